@@ -64,6 +64,8 @@ codes! {
         NoResources = 6,
         /// The queue is full.
         QueueFull = 7,
+        /// Any other reason.
+        Other = 255,
     }
 }
 
