@@ -212,7 +212,7 @@ impl<'a> Uris<'a> {
     }
 }
 
-/// The path of a message between servers (8.2.3.13).
+/// The path of a message between servers (6.5).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TrackInfo<'a> {
     /// Whether the participant can be queued.

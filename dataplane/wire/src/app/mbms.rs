@@ -32,7 +32,7 @@ pub struct Subchannel {
     pub address: IpAddr,
 }
 
-/// A field (8.4.3).
+/// A field (8.4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Field<'a> {

@@ -19,7 +19,7 @@ codes! {
     }
 }
 
-/// A field (8.3.3).
+/// A field (8.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Field<'a> {

@@ -1,0 +1,105 @@
+//! What a worker keeps for one leg, beside its listener record and its floor participant.
+
+use super::meter::Meter;
+use crate::fanout::Destination;
+use crate::floor::Seat;
+use crate::table::{Audio, Format, LegId, LegSpec, Remote, Ssrc};
+use std::net::Ipv6Addr;
+
+/// Which of a leg's two ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Channel {
+    Audio,
+    /// Floor control, and the audio stream's RTCP.
+    Floor,
+}
+
+/// How sure we are of a client's port.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Latch {
+    /// We have only its SDP.
+    #[default]
+    Open,
+    /// A keep-alive came from there. It might have come from the client's RTCP port.
+    Hinted,
+    /// RTP or a floor message came from there, and no other source is accepted.
+    Firm,
+}
+
+/// The keys under which a leg is found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Sources {
+    pub(crate) port: u16,
+    pub(crate) hosts: [Ipv6Addr; 3],
+}
+
+impl Sources {
+    pub(crate) fn distinct_hosts(&self) -> impl Iterator<Item = Ipv6Addr> {
+        self.hosts
+            .iter()
+            .enumerate()
+            .filter(|(at, host)| !self.hosts[..*at].contains(host))
+            .map(|(_, host)| *host)
+    }
+}
+
+/// A [`LegSpec`] without its names, so that a worker can drop it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Admission {
+    pub(crate) seat: Seat,
+    pub(super) id: LegId,
+    pub(super) local_port: u16,
+    pub(super) remote: Remote,
+    pub(super) audio: Audio,
+    pub(super) legacy: bool,
+    pub(super) implicit_request: bool,
+    pub(super) on_bearer: bool,
+    pub(super) held: bool,
+    /// Its addresses are new, and replace whatever was latched.
+    pub(super) moved: bool,
+    /// It made a new offer, perhaps from a new NAT binding.
+    pub(super) reopened: bool,
+}
+
+impl Admission {
+    pub(crate) fn new(seat: Seat, spec: &LegSpec, moved: bool, reopened: bool) -> Self {
+        Self {
+            seat,
+            id: spec.id,
+            local_port: spec.local_port,
+            remote: spec.remote,
+            audio: spec.audio,
+            legacy: spec.rights.legacy,
+            // Describing a leg anew does not repeat the request in its last offer.
+            implicit_request: spec.implicit_request && reopened,
+            on_bearer: spec.on_bearer,
+            held: spec.held,
+            moved,
+            reopened,
+        }
+    }
+}
+
+pub(super) struct Leg {
+    pub(super) id: LegId,
+    /// For a phone, the same as its voice.
+    pub(super) floor: Destination,
+    pub(super) signalling: Ipv6Addr,
+    pub(super) floor_ssrc: Option<Ssrc>,
+    /// The serial number of the floor's state that it was last told in person.
+    pub(super) told: u32,
+    /// The timestamp of its last telephone event, which every packet of one key press repeats.
+    pub(super) last_key: Option<u32>,
+    pub(super) meter: Meter,
+    pub(super) format: Format,
+    pub(super) local_payload_type: u8,
+    pub(super) dtmf_payload_type: Option<u8>,
+    pub(super) latches: [Latch; 2],
+    pub(super) has_floor_stream: bool,
+    pub(super) legacy: bool,
+    pub(super) on_bearer: bool,
+    pub(super) held: bool,
+    /// It stopped its voice with Unicast Media Flow Control.
+    pub(super) paused: bool,
+    pub(super) talking: bool,
+}

@@ -1,0 +1,81 @@
+//! Loss and jitter on one leg (RFC 3550 appendices A.1 and A.8).
+
+use crate::table::{Format, Quality};
+use crate::time::Time;
+use talkplane_wire::{rtcp, rtp};
+
+/// A larger step in sequence numbers is a restart, and not a loss.
+pub(super) const MAX_DROPOUT: i16 = 3000;
+/// A packet further back than this is a restart too, and not a straggler.
+pub(super) const MAX_MISORDER: i16 = 100;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Meter {
+    received: u32,
+    lost: u32,
+    /// In sixteenths of a timestamp unit.
+    jitter: u32,
+    transit: u32,
+    /// The talk burst that `sequence` and `transit` belong to.
+    burst: u32,
+    downlink_lost: u32,
+    downlink_jitter_us: u32,
+    /// The second, counted from 1, in which the leg was last reported.
+    reported: u32,
+    sequence: u16,
+}
+
+impl Meter {
+    #[inline]
+    pub(super) fn note_voice(
+        &mut self,
+        header: &rtp::Header,
+        burst: u32,
+        format: Format,
+        now: Time,
+    ) {
+        let arrival = (now.0 / 125_000).wrapping_mul((format.clock_rate() / 8000).into()) as u32;
+        let transit = arrival.wrapping_sub(header.timestamp);
+        let step = header.sequence.wrapping_sub(self.sequence) as i16;
+        self.received = self.received.saturating_add(1);
+        if burst == self.burst && (-MAX_MISORDER..MAX_DROPOUT).contains(&step) {
+            if step <= 0 {
+                self.lost = self.lost.saturating_sub((step < 0).into());
+                return;
+            }
+            self.lost = self.lost.saturating_add(step as u32 - 1);
+            let change = (transit.wrapping_sub(self.transit) as i32).unsigned_abs();
+            // More than a second is a jump in the sender's clock.
+            if change < format.clock_rate() {
+                self.jitter = self.jitter + change - (self.jitter + 8) / 16;
+            }
+        }
+        (self.sequence, self.transit, self.burst) = (header.sequence, transit, burst);
+    }
+
+    pub(super) fn note_report(&mut self, report: &rtcp::Report, format: Format) {
+        self.downlink_lost = report.cumulative_lost.try_into().unwrap_or(0);
+        self.downlink_jitter_us = micros(report.jitter, format);
+    }
+
+    /// True once a second.
+    #[inline]
+    pub(super) fn is_news(&mut self, now: Time) -> bool {
+        let second = (now.0 / 1_000_000_000 + 1) as u32;
+        std::mem::replace(&mut self.reported, second) != second
+    }
+
+    pub(super) fn quality(&self, format: Format) -> Quality {
+        Quality {
+            uplink_received: self.received,
+            uplink_lost: self.lost,
+            uplink_jitter_us: micros(self.jitter / 16, format),
+            downlink_lost: self.downlink_lost,
+            downlink_jitter_us: self.downlink_jitter_us,
+        }
+    }
+}
+
+fn micros(ticks: u32, format: Format) -> u32 {
+    (u64::from(ticks) * 1_000_000 / u64::from(format.clock_rate())).try_into().unwrap_or(u32::MAX)
+}

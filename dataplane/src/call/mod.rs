@@ -1,0 +1,311 @@
+//! One call on its worker: its floor, its legs, and where their voice goes.
+
+mod bearer;
+mod continuity;
+mod leg;
+mod meter;
+mod roster;
+mod signals;
+mod voice;
+
+pub(crate) use leg::{Admission, Channel, Sources};
+pub(crate) use roster::Seats;
+
+use crate::counters::{Count, Reason};
+use crate::fanout::{Announcement, Delivery, Outbox};
+use crate::floor::{Floor, Participant, Seat};
+use crate::mix::MixerLink;
+use crate::net::Network;
+use crate::port::Port;
+use crate::table::{CallId, CallSpec, Event, Format, Happening, Ssrc, Tier};
+use crate::time::Time;
+use bearer::Bearer;
+use continuity::Continuity;
+use roster::Roster;
+use signals::Signals;
+use std::net::SocketAddr;
+use talkplane_wire::app::Message;
+use talkplane_wire::app::floor::Kind;
+use talkplane_wire::{floor_field, rtcp, rtp};
+
+/// Finds a call in its worker's table, and notices when the slot has passed to another.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct CallKey {
+    pub(crate) slot: u32,
+    pub(crate) epoch: u32,
+}
+
+/// What a worker's calls share.
+pub(crate) struct Shared<P: Port> {
+    pub(crate) net: Network<P>,
+    pub(crate) deliveries: Outbox<Delivery>,
+    pub(crate) announcements: Outbox<Announcement>,
+    pub(crate) mixers: Vec<MixerLink>,
+    pub(crate) events: rtrb::Producer<Event>,
+}
+
+impl<P: Port> Shared<P> {
+    fn report(&mut self, call: CallId, what: Happening) {
+        if self.events.push(Event { call, what }).is_err() {
+            self.net.tx.counters.drop(Reason::EventsFull, 1);
+        }
+    }
+}
+
+pub(crate) struct Call {
+    floor: Floor,
+    /// Apart from the floor, so that the floor can send through it.
+    media: Media,
+    /// The deadline that the worker's schedule holds for this call.
+    pub(crate) scheduled: Time,
+}
+
+struct Media {
+    id: CallId,
+    key: CallKey,
+    ssrc: Ssrc,
+    roster: Roster,
+    bearer: Option<Box<Bearer>>,
+    /// The last talker whose voice was accepted.
+    speaker: Seat,
+    /// Continuous streams come from the mixer.
+    mixing: bool,
+    /// The mixer stays in the path until then, so that it can play out what it holds.
+    mix_until: Time,
+    continuity: [Continuity; Format::ALL.len()],
+}
+
+impl Call {
+    /// Runs on the control side, and allocates all that the call needs.
+    pub(crate) fn new(id: CallId, key: CallKey, spec: &CallSpec, mut seats: Seats) -> Self {
+        let mut call = Self {
+            floor: Floor::new(spec.floor, spec.mix.then_some(spec.ssrc)),
+            media: Media {
+                id,
+                key,
+                ssrc: spec.ssrc,
+                roster: Roster::new(spec.mix),
+                bearer: spec
+                    .multicast
+                    .clone()
+                    .map(|multicast| Box::new(Bearer::new(multicast, spec))),
+                speaker: Seat(0),
+                mixing: false,
+                mix_until: Time(0),
+                continuity: Default::default(),
+            },
+            scheduled: Time::NEVER,
+        };
+        call.grow(&mut seats);
+        call
+    }
+
+    pub(crate) fn key(&self) -> CallKey {
+        self.media.key
+    }
+
+    /// Moves into larger tables, and leaves the old ones in `seats` to be freed elsewhere.
+    pub(crate) fn grow(&mut self, seats: &mut Seats) {
+        self.floor.grow(&mut seats.participants);
+        self.media.roster.grow(seats);
+    }
+
+    /// `local_port` is any of the worker's, from which multicast is sent.
+    pub(crate) fn open<P: Port>(&mut self, local_port: u16, shared: &mut Shared<P>) {
+        if let Some(bearer) = &mut self.media.bearer {
+            bearer.open(local_port, &mut shared.net);
+        }
+    }
+
+    pub(crate) fn update<P: Port>(
+        &mut self,
+        tier: Tier,
+        initialising: bool,
+        shared: &mut Shared<P>,
+    ) {
+        self.with_floor(shared, |floor, now, out| floor.update(tier, initialising, now, out));
+    }
+
+    /// Seats a leg, or describes it anew. Returns the record that is no longer needed.
+    pub(crate) fn join<P: Port>(
+        &mut self,
+        admission: &Admission,
+        participant: Participant,
+        shared: &mut Shared<P>,
+    ) -> Option<Participant> {
+        let (seat, net) = (admission.seat, &mut shared.net);
+        let was_on_bearer = self.media.roster.leg(seat).map(|leg| leg.on_bearer);
+        self.media.roster.admit(admission, net);
+        if let (Some(bearer), true) =
+            (&mut self.media.bearer, admission.on_bearer && was_on_bearer != Some(true))
+        {
+            bearer.remind(net.now);
+        }
+        self.with_floor(shared, |floor, now, out| {
+            let replaced = floor.join(seat, participant, admission.implicit_request, now, out);
+            // A leg that has moved or left the bearer may have missed something.
+            if replaced.is_some()
+                && (admission.moved || was_on_bearer == Some(true) && !admission.on_bearer)
+            {
+                floor.tell_state(seat, now, out);
+            }
+            replaced
+        })
+    }
+
+    pub(crate) fn leave<P: Port>(
+        &mut self,
+        seat: Seat,
+        shared: &mut Shared<P>,
+    ) -> Option<Participant> {
+        let participant = self.with_floor(shared, |floor, now, out| floor.leave(seat, now, out));
+        self.media.roster.remove(seat, &mut shared.net);
+        participant
+    }
+
+    /// Gives back what the call holds of the worker's. Its legs have left already.
+    pub(crate) fn close<P: Port>(&mut self, shared: &mut Shared<P>) {
+        if let Some(bearer) = &mut self.media.bearer {
+            bearer.close(&mut shared.net);
+        }
+    }
+
+    /// Takes a leg out of a call that is being closed, without telling the others.
+    pub(crate) fn evict<P: Port>(&mut self, seat: Seat, shared: &mut Shared<P>) {
+        self.media.roster.remove(seat, &mut shared.net);
+    }
+
+    /// The local port and remote hosts by which a seat's packets are found.
+    #[inline]
+    pub(crate) fn sources(&self, seat: Seat) -> Option<Sources> {
+        self.media.roster.sources(seat)
+    }
+
+    #[inline]
+    pub(crate) fn deadline(&self) -> Time {
+        self.floor
+            .deadline()
+            .min(self.media.bearer.as_ref().map_or(Time::NEVER, |bearer| bearer.deadline()))
+    }
+
+    pub(crate) fn expire<P: Port>(&mut self, shared: &mut Shared<P>) {
+        self.with_floor(shared, |floor, now, out| floor.expire(now, out));
+        if let Some(bearer) = &mut self.media.bearer {
+            bearer.expire(&mut shared.net);
+        }
+    }
+
+    /// Handles a datagram from one of a leg's hosts. Latching may change the leg's [`Sources`].
+    #[inline]
+    pub(crate) fn receive<P: Port>(
+        &mut self,
+        seat: Seat,
+        channel: Channel,
+        source: SocketAddr,
+        datagram: &[u8],
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        if rtp::is_keep_alive(datagram) {
+            self.latch(seat, channel, source, false, shared)?;
+            shared.net.tx.counters.add(Count::Reports, 1);
+        } else if channel == Channel::Floor || rtcp::is_rtcp(datagram) {
+            self.receive_rtcp(seat, channel, source, datagram, shared)?;
+        } else {
+            let (header, payload) =
+                rtp::Header::parse(datagram).map_err(|_| Reason::MalformedRtp)?;
+            self.latch(seat, channel, source, true, shared)?;
+            self.media.heard_from(seat, shared);
+            return self.receive_rtp(seat, header, payload, shared);
+        }
+        self.media.heard_from(seat, shared);
+        Ok(())
+    }
+
+    fn receive_rtcp<P: Port>(
+        &mut self,
+        seat: Seat,
+        channel: Channel,
+        source: SocketAddr,
+        datagram: &[u8],
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        let mut outcome = Ok(());
+        for packet in rtcp::packets(datagram) {
+            let packet =
+                packet.ok().filter(|_| rtcp::is_rtcp(datagram)).ok_or(Reason::MalformedRtcp)?;
+            match Message::parse(packet).map_err(|_| Reason::MalformedRtcp)? {
+                Some(message) if channel == Channel::Floor && message.floor_kind().is_some() => {
+                    outcome = self.receive_message(seat, source, &message, shared).and(outcome);
+                }
+                Some(_) => outcome = Err(Reason::UnexpectedMessage),
+                // Reports come from a port of their own, so they latch nothing.
+                None => {
+                    let report = packet.reports().map_err(|_| Reason::MalformedRtcp)?.last();
+                    if let (Some(report), Some(leg)) = (report, self.media.roster.leg_mut(seat)) {
+                        leg.meter.note_report(&report, leg.format);
+                    }
+                    shared.net.tx.counters.add(Count::Reports, 1);
+                }
+            }
+        }
+        outcome
+    }
+
+    fn receive_message<P: Port>(
+        &mut self,
+        seat: Seat,
+        source: SocketAddr,
+        message: &Message,
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        self.latch(seat, Channel::Floor, source, true, shared)?;
+        shared.net.tx.counters.add(Count::FloorMessages, 1);
+        if let (Some(Kind::FlowControl), Some(resume)) =
+            (message.floor_kind(), floor_field!(message, MediaFlow))
+        {
+            self.media.roster.change(seat, |leg| leg.paused = !resume);
+        }
+        let understood =
+            self.with_floor(shared, |floor, now, out| floor.receive(seat, message, now, out));
+        if understood { Ok(()) } else { Err(Reason::UnexpectedMessage) }
+    }
+
+    /// Accepts a packet's source, and learns from it where a client behind NAT is.
+    #[inline]
+    fn latch<P: Port>(
+        &mut self,
+        seat: Seat,
+        channel: Channel,
+        source: SocketAddr,
+        firm: bool,
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        if self.media.roster.latch(seat, channel, source, firm, &mut shared.net)?
+            && channel == Channel::Floor
+        {
+            self.with_floor(shared, |floor, now, out| floor.tell_state(seat, now, out));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn with_floor<P: Port, R>(
+        &mut self,
+        shared: &mut Shared<P>,
+        act: impl FnOnce(&mut Floor, Time, &mut Signals<P>) -> R,
+    ) -> R {
+        let now = shared.net.now;
+        act(&mut self.floor, now, &mut Signals { media: &mut self.media, shared })
+    }
+}
+
+impl Media {
+    #[inline]
+    fn heard_from<P: Port>(&mut self, seat: Seat, shared: &mut Shared<P>) {
+        if let Some(leg) = self.roster.leg_mut(seat)
+            && leg.meter.is_news(shared.net.now)
+        {
+            shared.report(self.id, Happening::Heard(leg.id, leg.meter.quality(leg.format)));
+        }
+    }
+}

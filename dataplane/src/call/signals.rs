@@ -1,0 +1,176 @@
+//! Carries the floor's output to legs, the bearer and the control plane.
+
+use super::leg::Leg;
+use super::{Call, Media, Shared};
+use crate::counters::{Count, Reason};
+use crate::fanout::{Announcement, Destination, Payload, Template};
+use crate::floor::{Notice, Output, Scope, Seat};
+use crate::net::Network;
+use crate::port::{BURST, Port};
+use crate::table::{Happening, Ssrc, Tier};
+use talkplane_wire::app::floor::{Indicator, Kind, LAST_LEGACY_FIELD};
+use talkplane_wire::app::{self, Builder, SSRC_OFFSET};
+use talkplane_wire::{Writer, floor_field};
+
+pub(super) struct Signals<'a, P: Port> {
+    pub(super) media: &'a mut Media,
+    pub(super) shared: &'a mut Shared<P>,
+}
+
+impl<P: Port> Output for Signals<'_, P> {
+    fn send(&mut self, to: Seat, message: &[u8], state: Option<u32>) {
+        if let Some(leg) = self.media.roster.leg_mut(to).filter(|leg| leg.has_floor_stream) {
+            leg.told = state.unwrap_or(leg.told);
+            Courier::new(message, self.media.ssrc).deliver(leg, &mut self.shared.net);
+        }
+    }
+
+    fn announce(&mut self, message: &[u8], scope: Scope) {
+        let Shared { net, announcements, .. } = self.shared;
+        let starts_talk =
+            app::messages(message).any(|message| message.floor_kind() == Some(Kind::Taken));
+        let multicast = self
+            .media
+            .bearer
+            .as_mut()
+            .is_some_and(|bearer| bearer.carry(message, starts_talk, net));
+        // The engine keeps room for all that one step can announce.
+        let Some(slot) = announcements.push() else {
+            return net.tx.counters.drop(Reason::Overload, 1);
+        };
+        (slot.call, slot.cursor, slot.scope, slot.multicast) =
+            (self.media.key, 0, scope, multicast);
+        slot.message.clear();
+        let _ = slot.message.try_extend_from_slice(message);
+    }
+
+    fn notify(&mut self, notice: Notice) {
+        let (Media { id: call, roster, .. }, shared) = (&mut *self.media, &mut *self.shared);
+        match notice {
+            Notice::Inactive => shared.report(*call, Happening::FloorInactive),
+            Notice::IgnoresRevoke(seat) => {
+                roster.change(seat, |leg| shared.report(*call, Happening::IgnoresRevoke(leg.id)))
+            }
+            Notice::TalkStarted(seat) => roster.change(seat, |leg| {
+                leg.talking = true;
+                shared.net.tx.counters.add(Count::Grants, 1);
+                shared.report(*call, Happening::TalkStarted(leg.id));
+            }),
+            Notice::TalkEnded(seat) => roster.change(seat, |leg| {
+                leg.talking = false;
+                shared.report(*call, Happening::TalkEnded(leg.id));
+                if leg.meter.quality(leg.format).uplink_received > 0 {
+                    shared.report(*call, Happening::Heard(leg.id, leg.meter.quality(leg.format)));
+                }
+            }),
+        }
+    }
+}
+
+impl Call {
+    /// Sends the next slice of an announcement. True when there is none left to send.
+    pub(crate) fn announce<P: Port>(
+        &self,
+        job: &mut Announcement,
+        net: &mut Network<P>,
+        budget: &mut usize,
+    ) -> bool {
+        if matches!(job.scope, Scope::State(serial) if serial != self.floor.state_serial()) {
+            return true;
+        }
+        let mut courier = Courier::new(&job.message, self.media.ssrc);
+        while job.cursor < self.media.roster.listeners.len() {
+            // Half of the burst is kept for answers, which must not be dropped behind a large call.
+            if net.tx.control.len() >= BURST / 2 {
+                net.tx.flush(net.now);
+            }
+            if *budget == 0 || net.tx.control.len() >= BURST / 2 {
+                return false;
+            }
+            let seat = Seat(job.cursor as u32);
+            let wants = |leg: &&Leg| {
+                let is_news = match job.scope {
+                    Scope::State(serial) => (serial.wrapping_sub(leg.told) as i32) > 0,
+                    Scope::Change(except) => except != Some(seat),
+                };
+                is_news && leg.has_floor_stream && !(job.multicast && leg.on_bearer)
+            };
+            if let Some(leg) = self.media.roster.leg(seat).filter(wants) {
+                courier.deliver(leg, net);
+            }
+            job.cursor += 1;
+            *budget -= 1;
+        }
+        true
+    }
+}
+
+/// Sends one message to several receivers, laying it out again only when the next needs another form.
+pub(super) struct Courier<'a> {
+    message: &'a [u8],
+    ssrc: Ssrc,
+    /// Whether the template holds it for a legacy client, and for IPv6.
+    form: Option<(bool, bool)>,
+}
+
+impl<'a> Courier<'a> {
+    pub(super) fn new(message: &'a [u8], ssrc: Ssrc) -> Self {
+        Self { message, ssrc, form: None }
+    }
+
+    fn deliver<P: Port>(&mut self, leg: &Leg, net: &mut Network<P>) {
+        let form = Some((leg.legacy, leg.floor.is_ipv6()));
+        if self.form != form {
+            let reduced = leg.legacy.then(|| for_legacy(self.message));
+            let message = reduced.as_deref().unwrap_or(self.message);
+            self.form = prepare(message, &leg.floor, Template::HOPS, net).and(form);
+        }
+        if self.form.is_some() {
+            net.send_control(&leg.floor, leg.floor_ssrc.unwrap_or(self.ssrc).0.to_be_bytes());
+        }
+    }
+
+    pub(super) fn multicast<P: Port>(self, to: &Destination, hops: u8, net: &mut Network<P>) {
+        if prepare(self.message, to, hops, net).is_some() {
+            net.send_control(to, self.ssrc.0.to_be_bytes());
+        }
+    }
+}
+
+/// Lays a message out with the DSCP of the priority that it states.
+fn prepare<P: Port>(
+    message: &[u8],
+    to: &Destination,
+    hops: u8,
+    net: &mut Network<P>,
+) -> Option<()> {
+    let tier = match floor_field!(app::messages(message).next()?, Indicator) {
+        Some(bits) if bits.has(Indicator::EMERGENCY) => Tier::Emergency,
+        Some(bits) if bits.has(Indicator::IMMINENT_PERIL) => Tier::ImminentPeril,
+        _ => Tier::Normal,
+    };
+    let marks = (hops, net.interface.dscp.of(tier));
+    net.template.prepare(&net.interface, to.is_ipv6(), marks, [message, &[]], SSRC_OFFSET)
+}
+
+/// The message without what came after Release 13. It is empty if its whole kind did.
+fn for_legacy(message: &[u8]) -> Payload {
+    let mut reduced = Payload::from([0; _]);
+    let mut out = Writer::new(&mut reduced);
+    if let Some(message) = app::messages(message).find(|message| message.subtype <= Kind::Ack as u8)
+    {
+        let mut builder = Builder::new(
+            &mut out,
+            message.name,
+            message.subtype,
+            message.ack_required,
+            message.ssrc,
+        );
+        for (id, value) in message.raw_fields().filter(|(id, _)| *id <= LAST_LEGACY_FIELD) {
+            builder.raw(id, value);
+        }
+    }
+    let len = out.position();
+    reduced.truncate(len);
+    reduced
+}

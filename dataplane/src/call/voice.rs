@@ -1,0 +1,339 @@
+//! Where a talker's voice goes: straight to listeners, repacked, or through a mixer.
+
+use super::continuity::Origin;
+use super::{Call, Shared};
+use crate::counters::{Count, Reason};
+use crate::fanout::{self, Audience, Delivery, Lane, MAX_VOICE, Stream, Template};
+use crate::floor::Seat;
+use crate::mix::{FormatSet, FromMixer, Job, ToMixer};
+use crate::net::Network;
+use crate::port::Port;
+use crate::table::{Format, Millis, Multicast};
+use talkplane_wire::{Writer, amr, rtp};
+
+/// How long the mixer stays in the path after the last overlap: its buffer, and its concealment.
+const MIXER_DRAIN: Millis = Millis(200);
+const KEY_REQUEST: char = '*';
+const KEY_RELEASE: char = '#';
+
+/// One packet in one format.
+#[derive(Clone, Copy)]
+struct Voice<'a> {
+    format: Format,
+    header: rtp::Header,
+    payload: &'a [u8],
+    audience: &'a Audience,
+}
+
+impl Call {
+    #[inline]
+    pub(super) fn receive_rtp<P: Port>(
+        &mut self,
+        seat: Seat,
+        header: rtp::Header,
+        payload: &[u8],
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        let leg = self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?;
+        let format = leg.format;
+        if payload.is_empty() {
+            shared.net.tx.counters.add(Count::Reports, 1);
+            return Ok(());
+        } else if Some(header.payload_type) == leg.dtmf_payload_type {
+            return self.receive_key(seat, header.timestamp, payload, shared);
+        } else if header.payload_type != leg.local_payload_type
+            && header.payload_type != self.media.roster.listeners[seat.index()].payload_type
+        {
+            return Err(Reason::UnknownPayloadType);
+        } else if payload.len() > MAX_VOICE {
+            return Err(Reason::Oversize);
+        }
+
+        let permission = self
+            .with_floor(shared, |floor, now, out| floor.voice(seat, now, out))
+            .ok_or(Reason::NoFloor)?;
+        let (media, now) = (&mut self.media, shared.net.now);
+        shared.net.tx.counters.add(Count::Voice, 1);
+        if let Some(leg) = media.roster.leg_mut(seat) {
+            leg.meter.note_voice(&header, permission.burst, format, now);
+        }
+        if let Some(bearer) = &mut media.bearer {
+            bearer.note_talk(&mut shared.net);
+        }
+        if self.floor.talkers().len() > 1 {
+            media.mix_until = now + MIXER_DRAIN;
+        }
+        (media.speaker, media.mixing) = (seat, now < media.mix_until);
+
+        let header = rtp::Header { ssrc: permission.ssrc, ..header };
+        self.route(
+            seat,
+            permission.burst,
+            Voice { format, header, payload, audience: &Audience::all_but(seat) },
+            shared,
+        );
+        Ok(())
+    }
+
+    /// A phone asks for the floor and gives it up with its keypad.
+    #[cold]
+    fn receive_key<P: Port>(
+        &mut self,
+        seat: Seat,
+        timestamp: u32,
+        payload: &[u8],
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        let key = rtp::telephone_key(payload);
+        let leg = self
+            .media
+            .roster
+            .leg_mut(seat)
+            .filter(|leg| !leg.has_floor_stream)
+            .ok_or(Reason::UnknownPayloadType)?;
+        // Packets of a press that has been acted on may come again, even after the next press.
+        let recent = leg.format.clock_rate();
+        if leg.last_key.is_some_and(|last| last.wrapping_sub(timestamp) < recent) {
+            return Ok(());
+        }
+        leg.last_key = Some(timestamp);
+        self.with_floor(shared, |floor, now, out| match key {
+            Some(KEY_REQUEST) => floor.press(seat, now, out),
+            Some(KEY_RELEASE) => floor.release(seat, now, out),
+            _ => {}
+        });
+        Ok(())
+    }
+
+    #[inline]
+    fn route<P: Port>(&mut self, talker: Seat, burst: u32, voice: Voice, shared: &mut Shared<P>) {
+        let mixing = self.media.mixing;
+        let origin = (!mixing).then_some(Origin::Burst(burst));
+        self.distribute(voice, true, origin, shared);
+
+        let mut foreign = FormatSet::default();
+        for format in Format::ALL {
+            let wanted = self.wants(format, Stream::PerTalker)
+                || !mixing && self.wants(format, Stream::Continuous);
+            if format == voice.format || !wanted {
+                continue;
+            }
+            let (Some(from), Some(to)) = (voice.format.packing(), format.packing()) else {
+                foreign.insert(format);
+                continue;
+            };
+            let mut buffer = [0; amr::MAX_PAYLOAD];
+            let mut out = Writer::new(&mut buffer);
+            let repacked =
+                amr::parse(voice.payload, from).map(|frames| amr::emit(&frames, to, &mut out));
+            match repacked.ok().and(out.finish()) {
+                Some(payload) => {
+                    self.distribute(Voice { format, payload, ..voice }, true, origin, shared)
+                }
+                None => shared.net.tx.counters.drop(Reason::CorruptVoice, 1),
+            }
+        }
+        if !foreign.is_empty() {
+            self.send_to_mixer(Job::Transcode(talker), talker, foreign, false, voice, shared);
+        }
+        if mixing {
+            self.feed_mix(talker, voice, shared);
+        }
+    }
+
+    /// Asks for the whole mix only in formats that someone who is not talking listens in.
+    fn feed_mix<P: Port>(&self, talker: Seat, voice: Voice, shared: &mut Shared<P>) {
+        let roster = &self.media.roster;
+        let lane_of = |seat: Seat| roster.listeners[seat.index()].lane;
+        let lanes = |format| [false, true].map(|ipv6| Lane::new(format, Stream::Continuous, ipv6));
+        let has_listener = |lane| {
+            roster.population(lane) as usize
+                > self.floor.talkers().filter(|&seat| lane_of(seat) == lane).count()
+        };
+        let mut formats = FormatSet::default();
+        for format in Format::ALL {
+            if self.is_multicast(format) || lanes(format).into_iter().any(has_listener) {
+                formats.insert(format);
+            }
+        }
+        if Format::ALL.into_iter().any(|format| self.wants(format, Stream::Continuous)) {
+            let hears_mix = lanes(voice.format).contains(&lane_of(talker));
+            self.send_to_mixer(Job::Mix, talker, formats, hears_mix, voice, shared);
+        }
+    }
+
+    fn send_to_mixer<P: Port>(
+        &self,
+        job: Job,
+        talker: Seat,
+        formats: FormatSet,
+        hears_mix: bool,
+        voice: Voice,
+        shared: &mut Shared<P>,
+    ) {
+        let (call, Voice { format, header, .. }) = (self.media.key, voice);
+        let payload = voice.payload.try_into().unwrap_or_default();
+        let mixer =
+            (call.slot as usize).checked_rem(shared.mixers.len()).map(|at| &mut shared.mixers[at]);
+        let packet = ToMixer { call, job, talker, formats, hears_mix, format, header, payload };
+        match mixer.map(|mixer| mixer.input.push(packet).is_ok()) {
+            Some(true) => shared.net.tx.counters.add(Count::ToMixer, 1),
+            _ => shared.net.tx.counters.drop(Reason::MixerFull, 1),
+        }
+    }
+
+    /// Passes on what a mixer made, unless the call has moved on while it did.
+    pub(crate) fn receive_mixed<P: Port>(&mut self, packet: &FromMixer, shared: &mut Shared<P>) {
+        let FromMixer { job, format, header, audience, payload, .. } = packet;
+        let voice = Voice { format: *format, header: *header, payload, audience };
+        let (mixing, speaker) = (self.media.mixing, self.media.speaker);
+        match *job {
+            Job::Mix if mixing => {
+                let header = rtp::Header { ssrc: self.media.ssrc, ..voice.header };
+                self.distribute(Voice { header, ..voice }, false, Some(Origin::Mixer), shared);
+            }
+            Job::Transcode(talker)
+                if talker == speaker || self.floor.talkers().any(|seat| seat == talker) =>
+            {
+                self.distribute(
+                    voice,
+                    true,
+                    (!mixing && talker == speaker).then_some(Origin::Mixer),
+                    shared,
+                );
+            }
+            _ => shared.net.tx.counters.drop(Reason::LateVoice, 1),
+        }
+    }
+
+    #[inline]
+    fn wants(&self, format: Format, stream: Stream) -> bool {
+        [false, true]
+            .into_iter()
+            .any(|ipv6| self.media.roster.is_occupied(Lane::new(format, stream, ipv6)))
+            || stream == Stream::Continuous && self.is_multicast(format)
+    }
+
+    #[inline]
+    fn is_multicast(&self, format: Format) -> bool {
+        format == Multicast::FORMAT && self.media.bearer.is_some()
+    }
+
+    /// Queues a packet for its format's per-talker lanes, and given an origin, its continuous ones.
+    #[inline]
+    fn distribute<P: Port>(
+        &mut self,
+        voice: Voice,
+        per_talker: bool,
+        origin: Option<Origin>,
+        shared: &mut Shared<P>,
+    ) {
+        if per_talker {
+            self.queue_lanes(voice, Stream::PerTalker, 0, shared);
+        }
+        let Some(origin) = origin.filter(|_| self.wants(voice.format, Stream::Continuous)) else {
+            return;
+        };
+        let continuity = &mut self.media.continuity[voice.format as usize];
+        let Some(splice) = continuity.splice(origin, &voice.header, voice.format, shared.net.now)
+        else {
+            return shared.net.tx.counters.drop(Reason::LateVoice, 1);
+        };
+        let header = rtp::Header {
+            marker: splice.marker,
+            timestamp: splice.timestamp,
+            ssrc: self.media.ssrc,
+            ..voice.header
+        };
+        self.queue_lanes(Voice { header, ..voice }, Stream::Continuous, splice.step, shared);
+
+        let for_all =
+            matches!(voice.audience, Audience::AllBut(_)) && self.is_multicast(voice.format);
+        if let Some(bearer) = self.media.bearer.as_ref().filter(|_| for_all) {
+            // MCPTT clients listen too, so the SSRC is the one that Floor Taken gave them.
+            let ssrc = if self.media.roster.mixes() { header.ssrc } else { voice.header.ssrc };
+            let voice = Voice {
+                header: rtp::Header { ssrc, ..header },
+                audience: &Audience::Bearer,
+                ..voice
+            };
+            self.queue(voice, bearer.listener.lane, splice.step, shared);
+        }
+    }
+
+    #[inline]
+    fn queue_lanes<P: Port>(
+        &self,
+        voice: Voice,
+        stream: Stream,
+        step: u16,
+        shared: &mut Shared<P>,
+    ) {
+        for lane in [false, true].map(|ipv6| Lane::new(voice.format, stream, ipv6)) {
+            if self.media.roster.is_occupied(lane) {
+                self.queue(voice, lane, step, shared);
+            }
+        }
+    }
+
+    #[inline]
+    fn queue<P: Port>(&self, voice: Voice, lane: Lane, step: u16, shared: &mut Shared<P>) {
+        let Some(slot) = shared.deliveries.push() else {
+            return shared.net.tx.counters.drop(Reason::Overload, 1);
+        };
+        (slot.call, slot.cursor, slot.lane, slot.step, slot.header) =
+            (self.media.key, 0, lane, step, voice.header);
+        slot.dscp = shared.net.interface.dscp.of(self.floor.tier());
+        slot.audience.clone_from(voice.audience);
+        slot.payload.clear();
+        let _ = slot.payload.try_extend_from_slice(voice.payload);
+    }
+
+    /// Copies the next slice of a delivery. True when there is none left to copy.
+    #[inline]
+    pub(crate) fn deliver<P: Port>(
+        &mut self,
+        job: &mut Delivery,
+        net: &mut Network<P>,
+        budget: &mut usize,
+    ) -> bool {
+        let (listeners, hops) = match (&job.audience, &mut self.media.bearer) {
+            (Audience::Bearer, Some(bearer)) => {
+                (std::slice::from_mut(&mut bearer.listener), bearer.spec.hops)
+            }
+            _ => (&mut self.media.roster.listeners[..], Template::HOPS),
+        };
+        let mut header = [0; rtp::HEADER];
+        job.header.emit(&mut Writer::new(&mut header));
+        if net
+            .template
+            .prepare(
+                &net.interface,
+                job.lane.is_ipv6(),
+                (hops, job.dscp),
+                [&header, &job.payload],
+                0,
+            )
+            .is_none()
+        {
+            net.tx.counters.drop(Reason::NoRoute, 1);
+            return true;
+        }
+        loop {
+            let run = job.audience.next_run(job.cursor, listeners.len());
+            if run.is_empty() {
+                return true;
+            }
+            let done = fanout::copy_voice(
+                net,
+                &mut listeners[run.start..run.end.min(run.start + *budget)],
+                job,
+            );
+            job.cursor = run.start + done;
+            *budget -= done;
+            if job.cursor < run.end {
+                return false;
+            }
+        }
+    }
+}

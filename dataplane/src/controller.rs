@@ -1,0 +1,240 @@
+//! The control side of the data plane. It checks commands, and allocates and frees for the workers.
+
+use crate::Settings;
+use crate::call::{Admission, Call, CallKey, Seats};
+use crate::engine::{Instruction, Retired};
+use crate::floor::{Participant, Seat};
+use crate::table::{CallId, CallSpec, Change, Command, Event, LegId, LegSpec, PortPlan, Remote};
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap};
+use std::time::{Duration, Instant};
+
+/// A worker that takes no instruction for this long is not coming back.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// A name travels in a field with a one-octet length (TS 24.380 8.1.3).
+const LONGEST_NAME: usize = 255;
+
+/// Why a command was refused. A refused command changes nothing.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CommandError {
+    /// The worker's table of calls or legs is full.
+    #[error("the worker has no room for another {0}")]
+    Full(&'static str),
+    /// A leg is to join a call that is not open.
+    #[error("the call is not open")]
+    UnknownCall,
+    /// The command contradicts the set-up.
+    #[error("{0}")]
+    Invalid(&'static str),
+    /// The worker has stopped taking commands.
+    #[error("the worker has stopped taking commands")]
+    Stalled,
+}
+
+/// The control side's ends of one worker's rings, and its account of that worker's tables.
+pub(crate) struct WorkerHandle {
+    instructions: rtrb::Producer<Instruction>,
+    retired: rtrb::Consumer<Retired>,
+    events: rtrb::Consumer<Event>,
+    slots: Numbers,
+    legs: usize,
+}
+
+impl WorkerHandle {
+    pub(crate) fn new(
+        instructions: rtrb::Producer<Instruction>,
+        retired: rtrb::Consumer<Retired>,
+        events: rtrb::Consumer<Event>,
+    ) -> Self {
+        Self { instructions, retired, events, slots: Numbers::default(), legs: 0 }
+    }
+
+    /// Waits while the ring is full, which is how a slow worker slows the control plane down.
+    fn send(&mut self, mut instruction: Instruction) -> Result<(), CommandError> {
+        let mut deadline = None;
+        loop {
+            self.free_retired();
+            match self.instructions.push(instruction) {
+                Ok(()) => return Ok(()),
+                Err(rtrb::PushError::Full(refused)) => instruction = refused,
+            }
+            if self.instructions.is_abandoned()
+                || Instant::now() > *deadline.get_or_insert(Instant::now() + PATIENCE)
+            {
+                return Err(CommandError::Stalled);
+            }
+            std::thread::sleep(Duration::from_micros(100));
+        }
+    }
+
+    fn free_retired(&mut self) {
+        while self.retired.pop().is_ok() {}
+    }
+}
+
+/// Hands out the lowest free number, which keeps tables dense.
+#[derive(Default)]
+struct Numbers {
+    next: u32,
+    free: BinaryHeap<Reverse<u32>>,
+}
+
+impl Numbers {
+    fn take(&mut self, limit: usize) -> Option<u32> {
+        self.free.pop().map(|Reverse(number)| number).or_else(|| {
+            let number = Some(self.next).filter(|&next| (next as usize) < limit)?;
+            self.next += 1;
+            Some(number)
+        })
+    }
+}
+
+struct CallAccount {
+    worker: usize,
+    slot: u32,
+    capacity: usize,
+    seats: Numbers,
+    legs: HashMap<LegId, LegAccount>,
+}
+
+#[derive(Clone, Copy)]
+struct LegAccount {
+    seat: Seat,
+    place: (u16, Remote),
+    offers: u32,
+}
+
+/// Sends commands to the workers, and receives their events.
+pub struct Controller {
+    workers: Vec<WorkerHandle>,
+    calls: HashMap<CallId, CallAccount>,
+    ports: PortPlan,
+    max_calls: usize,
+    max_legs: usize,
+    generation: u64,
+    epoch: u32,
+}
+
+impl Controller {
+    pub(crate) fn new(settings: &Settings, workers: Vec<WorkerHandle>) -> Self {
+        let Settings { ports, max_calls, max_legs, .. } = *settings;
+        Self { workers, calls: HashMap::new(), ports, max_calls, max_legs, generation: 0, epoch: 0 }
+    }
+
+    /// The generation of the last command that was applied.
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    /// Passes a command to the worker that owns its call, which applies it between two bursts.
+    pub fn apply(&mut self, command: &Command) -> Result<(), CommandError> {
+        if command.generation <= self.generation {
+            return Ok(());
+        }
+        match &command.change {
+            Change::Open(spec) => self.open(command.call, spec),
+            Change::Join(spec) => self.join(command.call, spec),
+            Change::Leave(leg) => self.leave(command.call, *leg),
+            Change::Close => self.close(command.call),
+        }?;
+        self.generation = command.generation;
+        Ok(())
+    }
+
+    /// The events that are waiting. Call it every few milliseconds, since workers wake nobody.
+    pub fn events(&mut self) -> impl Iterator<Item = Event> {
+        self.workers.iter_mut().flat_map(|worker| {
+            worker.free_retired();
+            let waiting = worker.events.slots();
+            std::iter::from_fn(|| worker.events.pop().ok()).take(waiting)
+        })
+    }
+
+    fn open(&mut self, id: CallId, spec: &CallSpec) -> Result<(), CommandError> {
+        let update =
+            |slot| Instruction::Update { slot, tier: spec.tier, initialising: spec.initialising };
+        if let Some(call) = self.calls.get(&id) {
+            return self.workers[call.worker].send(update(call.slot));
+        }
+        let worker = self
+            .workers
+            .get_mut(spec.worker)
+            .ok_or(CommandError::Invalid("there is no such worker"))?;
+        if spec.multicast.as_ref().is_some_and(|bearer| {
+            !bearer.address.ip().is_multicast() || bearer.group.len() > LONGEST_NAME
+        }) {
+            return Err(CommandError::Invalid(
+                "a bearer needs a multicast address and a group ID of at most 255 bytes",
+            ));
+        }
+        let slot = worker.slots.take(self.max_calls).ok_or(CommandError::Full("call"))?;
+        let capacity = spec.expected_legs.min(self.max_legs);
+        self.epoch = self.epoch.wrapping_add(1);
+        let call = Call::new(id, CallKey { slot, epoch: self.epoch }, spec, Seats::new(capacity));
+        worker.send(Instruction::Open(Box::new(call)))?;
+        let account = CallAccount {
+            worker: spec.worker,
+            slot,
+            capacity,
+            seats: Numbers::default(),
+            legs: HashMap::new(),
+        };
+        self.calls.insert(id, account);
+        worker.send(update(slot))
+    }
+
+    fn join(&mut self, id: CallId, spec: &LegSpec) -> Result<(), CommandError> {
+        let call = self.calls.get_mut(&id).ok_or(CommandError::UnknownCall)?;
+        let hosts = spec.remote.hosts();
+        if spec.local_port % 2 == 1 || self.ports.owner(spec.local_port) != Some(call.worker) {
+            return Err(CommandError::Invalid(
+                "the leg's port is not an even one of its call's worker",
+            ));
+        } else if hosts
+            .iter()
+            .any(|host| host.is_ipv6() != hosts[0].is_ipv6() || *host != host.to_canonical())
+        {
+            return Err(CommandError::Invalid("the leg's addresses are not all of one IP version"));
+        } else if spec.user.len().max(spec.alias.as_ref().map_or(0, String::len)) > LONGEST_NAME {
+            return Err(CommandError::Invalid("the leg's ID or alias is longer than 255 bytes"));
+        }
+
+        let (worker, known) = (&mut self.workers[call.worker], call.legs.get(&spec.id).copied());
+        let seat = match known {
+            Some(known) => known.seat,
+            None if worker.legs == self.max_legs => return Err(CommandError::Full("leg")),
+            None => Seat(call.seats.take(self.max_legs).ok_or(CommandError::Full("leg"))?),
+        };
+        if seat.index() >= call.capacity {
+            call.capacity += call.capacity / 2 + 4;
+            worker.send(Instruction::Grow(call.slot, Seats::new(call.capacity)))?;
+        }
+        let leg = LegAccount { seat, place: (spec.local_port, spec.remote), offers: spec.offers };
+        let moved = known.is_none_or(|known| known.place != leg.place);
+        let admission =
+            Admission::new(seat, spec, moved, known.is_none_or(|known| known.offers != leg.offers));
+        worker.send(Instruction::Join(call.slot, admission, Participant::new(spec)))?;
+        worker.legs += usize::from(call.legs.insert(spec.id, leg).is_none());
+        Ok(())
+    }
+
+    fn leave(&mut self, id: CallId, leg: LegId) -> Result<(), CommandError> {
+        let Some(call) = self.calls.get_mut(&id) else { return Ok(()) };
+        let Some(LegAccount { seat, .. }) = call.legs.remove(&leg) else { return Ok(()) };
+        call.seats.free.push(Reverse(seat.0));
+        self.workers[call.worker].legs -= 1;
+        self.workers[call.worker].send(Instruction::Leave(call.slot, seat))
+    }
+
+    fn close(&mut self, id: CallId) -> Result<(), CommandError> {
+        let Some(call) = self.calls.remove(&id) else { return Ok(()) };
+        let worker = &mut self.workers[call.worker];
+        worker.legs -= call.legs.len();
+        worker.slots.free.push(Reverse(call.slot));
+        call.legs
+            .values()
+            .try_for_each(|leg| worker.send(Instruction::Evict(call.slot, leg.seat)))?;
+        worker.send(Instruction::Close(call.slot))
+    }
+}

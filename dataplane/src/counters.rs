@@ -1,0 +1,170 @@
+//! What a worker counts. It adds to private numbers, and publishes them now and then.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+macro_rules! named {
+    ($(#[$doc:meta])* $name:ident { $($(#[$each:meta])* $variant:ident = $text:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum $name { $($(#[$each])* $variant,)* }
+
+        impl $name {
+            /// Every value.
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// Its name in metrics and reports.
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $text,)* }
+            }
+        }
+    };
+}
+
+named! {
+    /// Work that was done.
+    Count {
+        /// Frames received from the port.
+        Received = "received_frames",
+        /// Frames that the port accepted.
+        Transmitted = "transmitted_frames",
+        /// Frames passed to the worker that owns them.
+        HandedOver = "handed_over_frames",
+        /// Voice packets accepted from talkers.
+        Voice = "voice_packets",
+        /// Copies of voice made for listeners.
+        Copies = "voice_copies",
+        /// Floor control messages received.
+        FloorMessages = "floor_messages",
+        /// Times that the floor was granted.
+        Grants = "floor_grants",
+        /// RTCP packets and keep-alives received.
+        Reports = "reports",
+        /// Voice packets passed to a mixer.
+        ToMixer = "mixer_inputs",
+    }
+}
+
+named! {
+    /// Why a packet, or something like one, was dropped.
+    Reason {
+        /// Its Ethernet, ARP, IP, ICMP or UDP header is invalid or cut short.
+        MalformedFrame = "malformed_frame",
+        /// A checksum is wrong.
+        BadChecksum = "bad_checksum",
+        /// It is an IP fragment.
+        Fragment = "fragment",
+        /// It is on another VLAN.
+        ForeignVlan = "foreign_vlan",
+        /// It is not ARP, UDP, echo or neighbour discovery.
+        UnknownProtocol = "unknown_protocol",
+        /// It is for another host.
+        NotForUs = "not_for_us",
+        /// It is for a port outside the media range.
+        UnknownPort = "unknown_port",
+        /// No leg has its port and sender.
+        UnknownSender = "unknown_sender",
+        /// It comes from a leg's host, but not from the port that was latched.
+        WrongSource = "wrong_source",
+        /// It is not valid RTP.
+        MalformedRtp = "malformed_rtp",
+        /// It is not valid RTCP or floor control.
+        MalformedRtcp = "malformed_rtcp",
+        /// It is a floor message that is unknown, or not for this client to send.
+        UnexpectedMessage = "unexpected_message",
+        /// Its payload type was not negotiated.
+        UnknownPayloadType = "unknown_payload_type",
+        /// It is voice from someone without the floor.
+        NoFloor = "no_floor",
+        /// Its AMR-WB payload could not be repacked.
+        CorruptVoice = "corrupt_voice",
+        /// It came too late for a continuous stream.
+        LateVoice = "late_voice",
+        /// It does not fit in one frame.
+        Oversize = "oversize",
+        /// Too much voice is waiting to be copied.
+        Overload = "overload",
+        /// The ring to the owning worker is full.
+        HandOverFull = "hand_over_full",
+        /// The ring to the mixer is full.
+        MixerFull = "mixer_full",
+        /// The ring of events to the control plane is full.
+        EventsFull = "events_full",
+        /// The pool has no buffer.
+        NoBuffer = "no_buffer",
+        /// The receiver is off the link and there is no gateway, or the neighbour table is full.
+        NoRoute = "no_route",
+        /// The next hop's hardware address is not known.
+        Unresolved = "unresolved",
+        /// The port would not take it.
+        PortRefused = "port_refused",
+        /// The link is down.
+        LinkDown = "link_down",
+    }
+}
+
+impl From<talkplane_wire::Error> for Reason {
+    fn from(error: talkplane_wire::Error) -> Self {
+        match error {
+            talkplane_wire::Error::Checksum => Self::BadChecksum,
+            talkplane_wire::Error::Fragment => Self::Fragment,
+            _ => Self::MalformedFrame,
+        }
+    }
+}
+
+const SIZE: usize = Count::ALL.len() + Reason::ALL.len();
+
+/// One worker's counters.
+#[derive(Clone, Debug)]
+pub struct Counters([u64; SIZE]);
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self([0; SIZE])
+    }
+}
+
+impl Counters {
+    /// How much of some work was done.
+    pub fn count(&self, count: Count) -> u64 {
+        self.0[count as usize]
+    }
+
+    /// How many were dropped for a reason.
+    pub fn dropped(&self, reason: Reason) -> u64 {
+        self.0[Count::ALL.len() + reason as usize]
+    }
+
+    #[inline]
+    pub(crate) fn add(&mut self, count: Count, amount: usize) {
+        self.0[count as usize] += amount as u64;
+    }
+
+    #[inline]
+    pub(crate) fn drop(&mut self, reason: Reason, amount: usize) {
+        self.0[Count::ALL.len() + reason as usize] += amount as u64;
+    }
+}
+
+/// The copy that other threads read.
+#[derive(Debug)]
+pub(crate) struct Published {
+    values: [AtomicU64; SIZE],
+    /// When it was last written, which shows that the worker still runs.
+    pub(crate) heartbeat: AtomicU64,
+}
+
+impl Published {
+    pub(crate) fn new() -> Self {
+        Self { values: [const { AtomicU64::new(0) }; SIZE], heartbeat: AtomicU64::new(0) }
+    }
+
+    pub(crate) fn write(&self, counters: &Counters) {
+        self.values.iter().zip(counters.0).for_each(|(shared, value)| shared.store(value, Relaxed));
+    }
+
+    pub(crate) fn read(&self) -> Counters {
+        Counters(self.values.each_ref().map(|value| value.load(Relaxed)))
+    }
+}

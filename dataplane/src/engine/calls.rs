@@ -1,0 +1,109 @@
+//! A worker's calls: found by slot, by a packet's addresses, and by their next deadline.
+
+use crate::Settings;
+use crate::call::{Call, CallKey, Channel, Shared, Sources};
+use crate::counters::Reason;
+use crate::floor::Seat;
+use crate::index::{self, Index};
+use crate::port::Port;
+use crate::schedule::Schedule;
+use crate::time::Time;
+use std::net::SocketAddr;
+use talkplane_wire::ip::widen;
+
+pub(super) struct Calls {
+    slots: Box<[Option<Box<Call>>]>,
+    /// From (local port, remote host) to a slot and a seat.
+    legs: Index<(u32, Seat)>,
+    deadlines: Schedule,
+}
+
+impl Calls {
+    pub(super) fn new(settings: &Settings) -> Self {
+        Self {
+            slots: std::iter::repeat_with(|| None).take(settings.max_calls).collect(),
+            // A leg has up to three hosts and usually one, which keeps searches short.
+            legs: Index::new(3 * settings.max_legs),
+            deadlines: Schedule::new(settings.max_calls),
+        }
+    }
+
+    #[inline]
+    pub(super) fn get(&mut self, key: CallKey) -> Option<&mut Call> {
+        self.slots.get_mut(key.slot as usize)?.as_deref_mut().filter(|call| call.key() == key)
+    }
+
+    pub(super) fn insert(&mut self, call: Box<Call>) {
+        let slot = call.key().slot as usize;
+        self.slots[slot] = Some(call);
+    }
+
+    pub(super) fn remove(&mut self, slot: u32) -> Option<Box<Call>> {
+        self.deadlines.set(slot, Time::NEVER);
+        self.slots.get_mut(slot as usize)?.take()
+    }
+
+    /// Acts on a call, then brings the index for one seat and the call's deadline up to date.
+    #[inline]
+    pub(super) fn with<R>(
+        &mut self,
+        slot: u32,
+        seat: Seat,
+        act: impl FnOnce(&mut Call) -> R,
+    ) -> Option<R> {
+        let call = self.slots.get_mut(slot as usize)?.as_deref_mut()?;
+        let before = call.sources(seat);
+        let result = act(call);
+        let after = call.sources(seat);
+        if before != after {
+            keys(&before).for_each(|hash| self.legs.remove(hash, (slot, seat)));
+            keys(&after).for_each(|hash| self.legs.insert(hash, (slot, seat)));
+        }
+        // Voice only ever pushes deadlines back. That is left for the old deadline to find out.
+        let deadline = call.deadline();
+        if deadline < call.scheduled {
+            call.scheduled = deadline;
+            self.deadlines.set(slot, deadline);
+        }
+        Some(result)
+    }
+
+    #[inline]
+    pub(super) fn receive<P: Port>(
+        &mut self,
+        port: u16,
+        channel: Channel,
+        source: SocketAddr,
+        datagram: &[u8],
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        let host = widen(source.ip());
+        let is_sender = |&(slot, seat): &(u32, Seat)| {
+            let sources = self.slots[slot as usize].as_ref().and_then(|call| call.sources(seat));
+            sources.is_some_and(|sources| sources.port == port && sources.hosts.contains(&host))
+        };
+        let (slot, seat) =
+            self.legs.get(index::hash(host, port)).find(is_sender).ok_or(Reason::UnknownSender)?;
+        self.with(slot, seat, |call| call.receive(seat, channel, source, datagram, shared))
+            .unwrap_or(Err(Reason::UnknownSender))
+    }
+
+    /// Runs the timers of one call that is due. False if none is.
+    #[inline]
+    pub(super) fn expire_next<P: Port>(&mut self, shared: &mut Shared<P>) -> bool {
+        let Some(slot) = self.deadlines.due(shared.net.now) else { return false };
+        let deadline = self.slots[slot as usize].as_mut().map_or(Time::NEVER, |call| {
+            call.expire(shared);
+            call.scheduled = call.deadline();
+            call.scheduled
+        });
+        self.deadlines.set(slot, deadline);
+        true
+    }
+}
+
+fn keys(sources: &Option<Sources>) -> impl Iterator<Item = u32> {
+    sources
+        .iter()
+        .flat_map(|sources| sources.distinct_hosts().map(|host| index::hash(host, sources.port)))
+}

@@ -1,0 +1,84 @@
+//! Commands as a worker gets them: checked, numbered, and with their memory already allocated.
+
+use super::{CHORES, Engine};
+use crate::call::{Admission, Call, Seats};
+use crate::floor::{Participant, Seat};
+use crate::port::Port;
+use crate::table::Tier;
+
+/// Each names its call by slot.
+pub(crate) enum Instruction {
+    Open(Box<Call>),
+    Update {
+        slot: u32,
+        tier: Tier,
+        initialising: bool,
+    },
+    Grow(u32, Seats),
+    Join(u32, Admission, Participant),
+    Leave(u32, Seat),
+    /// Takes a leg out of a call that is closing. One at a time, so a large call stalls nothing.
+    Evict(u32, Seat),
+    Close(u32),
+}
+
+/// Memory on its way back to the control side, which frees it.
+#[expect(dead_code, reason = "the contents exist only to be dropped on another thread")]
+pub(crate) enum Retired {
+    Call(Box<Call>),
+    Seats(Seats),
+    Participant(Participant),
+}
+
+impl<P: Port> Engine<P> {
+    #[inline]
+    pub(super) fn follow_instructions(&mut self) -> usize {
+        let mut followed = 0;
+        while followed < CHORES
+            && !self.retired.is_full()
+            && let Ok(instruction) = self.instructions.pop()
+        {
+            self.make_room_to_announce();
+            if let Some(retired) = self.follow(instruction) {
+                // There was room a moment ago, and nobody else fills this ring.
+                let _ = self.retired.push(retired);
+            }
+            followed += 1;
+        }
+        followed
+    }
+
+    fn follow(&mut self, instruction: Instruction) -> Option<Retired> {
+        let (calls, shared, nobody) = (&mut self.calls, &mut self.shared, Seat(u32::MAX));
+        match instruction {
+            Instruction::Open(mut call) => {
+                call.open(self.ports.pairs_of(self.worker).next().unwrap_or_default(), shared);
+                calls.insert(call);
+                None
+            }
+            Instruction::Update { slot, tier, initialising } => {
+                calls.with(slot, nobody, |call| call.update(tier, initialising, shared));
+                None
+            }
+            Instruction::Grow(slot, mut seats) => {
+                calls.with(slot, nobody, |call| call.grow(&mut seats));
+                Some(Retired::Seats(seats))
+            }
+            Instruction::Join(slot, admission, participant) => calls
+                .with(slot, admission.seat, |call| call.join(&admission, participant, shared))?
+                .map(Retired::Participant),
+            Instruction::Leave(slot, seat) => {
+                calls.with(slot, seat, |call| call.leave(seat, shared))?.map(Retired::Participant)
+            }
+            Instruction::Evict(slot, seat) => {
+                calls.with(slot, seat, |call| call.evict(seat, shared));
+                None
+            }
+            Instruction::Close(slot) => {
+                let mut call = calls.remove(slot)?;
+                call.close(shared);
+                Some(Retired::Call(call))
+            }
+        }
+    }
+}

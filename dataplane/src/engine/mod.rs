@@ -1,0 +1,264 @@
+//! One worker's loop body: a burst in, decisions, and a slice of copies out.
+
+mod calls;
+mod instruction;
+
+pub(crate) use instruction::{Instruction, Retired};
+
+use crate::Settings;
+use crate::call::{Channel, Shared};
+use crate::counters::{Count, Counters, Published, Reason};
+use crate::fanout::Outbox;
+use crate::mix::MixerLink;
+use crate::net::{Arrival, Network};
+use crate::port::{BURST, Burst, Frame, Port};
+use crate::table::{Event, Millis, PortPlan};
+use crate::time::Time;
+use calls::Calls;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+/// How many seats are served before the worker polls again: about ten microseconds on DPDK.
+const SLICE: usize = 512;
+/// Voice packets that may wait. They come from talkers, so there are far fewer than copies.
+const DELIVERIES: usize = 2048;
+const ANNOUNCEMENTS: usize = 512;
+/// The most that one datagram, instruction or timer can announce, with room to spare.
+const ANNOUNCEMENTS_PER_STEP: usize = 256;
+/// How many instructions, timers and mixed packets one turn takes, so that none starves the port.
+const CHORES: usize = 32;
+const PUBLISH_EVERY: Millis = Millis(10);
+
+/// A worker's ends of the rings that join it to the other threads.
+pub(crate) struct Links {
+    pub(crate) instructions: rtrb::Consumer<Instruction>,
+    pub(crate) retired: rtrb::Producer<Retired>,
+    pub(crate) events: rtrb::Producer<Event>,
+    pub(crate) mixers: Vec<MixerLink>,
+    pub(crate) published: Arc<Published>,
+    pub(crate) link_up: Arc<AtomicBool>,
+}
+
+/// Everything that one worker does. It is handed the time, and reaches the world only by its port.
+pub struct Engine<P: Port> {
+    calls: Calls,
+    shared: Shared<P>,
+    worker: usize,
+    ports: PortPlan,
+    instructions: rtrb::Consumer<Instruction>,
+    retired: rtrb::Producer<Retired>,
+    published: Arc<Published>,
+    publish_at: Time,
+    link_up: Arc<AtomicBool>,
+}
+
+impl<P: Port> Engine<P> {
+    pub(crate) fn new(settings: &Settings, worker: usize, port: P, links: Links) -> Self {
+        let Links { instructions, retired, events, mixers, published, link_up } = links;
+        let mut net = Network::new(settings, port);
+        // The first turn then finds that the link has come up, and announces our addresses.
+        net.tx.link_up = false;
+        let (deliveries, announcements) = (Outbox::new(DELIVERIES), Outbox::new(ANNOUNCEMENTS));
+        Self {
+            calls: Calls::new(settings),
+            shared: Shared { net, deliveries, announcements, mixers, events },
+            worker,
+            ports: settings.ports,
+            instructions,
+            retired,
+            published,
+            publish_at: Time(0),
+            link_up,
+        }
+    }
+
+    /// Does one bounded round of work. False if there was nothing to do.
+    pub fn turn(&mut self, now: Time) -> bool {
+        self.shared.net.now = now;
+        self.follow_link();
+
+        // Frames are taken before instructions and handled after them. A client that hears of its
+        // leg from the control plane can then never be quicker than the leg itself.
+        let mut burst = Burst::new();
+        self.shared.net.tx.port.receive(&mut burst);
+        let mut work = burst.len() + self.follow_instructions();
+        self.shared.net.tx.counters.add(Count::Received, burst.len());
+        burst.drain(..).for_each(|frame| self.receive(frame, false));
+        if self.ports.workers() > 1 {
+            self.shared.net.tx.port.receive_handed_over(&mut burst);
+            work += burst.len() + self.follow_instructions();
+            burst.drain(..).for_each(|frame| self.receive(frame, true));
+        }
+        work += self.expire_timers() + self.collect_mixed();
+
+        // Answers such as Floor Granted leave first, then announcements, then voice.
+        if !self.shared.net.tx.control.is_empty() {
+            self.shared.net.tx.flush(now);
+        }
+        let mut budget = SLICE;
+        self.announce(&mut budget);
+        self.deliver(&mut budget);
+        self.shared.net.tx.flush(now);
+
+        if now >= self.publish_at {
+            self.publish();
+        }
+        work + self.shared.net.tx.waiting() > 0
+            || budget < SLICE
+            || !self.shared.deliveries.is_empty()
+    }
+
+    /// Gives back spare buffers and publishes the counters, then lets the port rest.
+    pub fn rest(&mut self, longest: Duration) {
+        self.shared.net.tx.rest();
+        self.publish();
+        if !longest.is_zero() {
+            self.shared.net.tx.port.wait(longest);
+        }
+    }
+
+    /// What it has done and dropped so far.
+    pub fn counters(&self) -> &Counters {
+        &self.shared.net.tx.counters
+    }
+
+    /// Its port.
+    pub fn port(&mut self) -> &mut P {
+        &mut self.shared.net.tx.port
+    }
+
+    fn publish(&mut self) {
+        self.published.write(self.counters());
+        self.published.heartbeat.store(self.shared.net.now.0, Relaxed);
+        self.publish_at = self.shared.net.now + PUBLISH_EVERY;
+    }
+
+    fn follow_link(&mut self) {
+        let (net, up) = (&mut self.shared.net, self.link_up.load(Relaxed));
+        if !std::mem::replace(&mut net.tx.link_up, up) && up {
+            net.neighbours.ask_again(net.now);
+            if self.worker == 0 {
+                net.announce_addresses();
+            }
+        }
+    }
+
+    #[inline]
+    fn receive(&mut self, frame: P::Frame, handed_over: bool) {
+        let outcome = match self.shared.net.interface.classify(&frame) {
+            Ok(Arrival::Udp(datagram)) => match self.ports.owner(datagram.destination.port()) {
+                Some(owner) if owner == self.worker => {
+                    self.make_room_to_announce();
+                    let port = datagram.destination.port();
+                    let channel = if port & 1 == 0 { Channel::Audio } else { Channel::Floor };
+                    self.calls.receive(
+                        port & !1,
+                        channel,
+                        datagram.source,
+                        datagram.payload,
+                        &mut self.shared,
+                    )
+                }
+                Some(owner) => self.hand_over(owner, frame),
+                None => Err(Reason::UnknownPort),
+            },
+            Ok(arrival) => self.receive_link_traffic(&arrival, frame.bytes(), handed_over),
+            Err(reason) => Err(reason),
+        };
+        if let Err(reason) = outcome {
+            self.shared.net.tx.counters.drop(reason, 1);
+        }
+    }
+
+    /// Each worker has its own neighbours, so each gets a copy. Only the first to see it answers.
+    #[cold]
+    fn receive_link_traffic(
+        &mut self,
+        arrival: &Arrival,
+        bytes: &[u8],
+        handed_over: bool,
+    ) -> Result<(), Reason> {
+        let teaches = self.shared.net.learn_from(arrival);
+        if handed_over {
+            return Ok(());
+        }
+        let worker = self.worker;
+        for other in (0..self.ports.workers()).filter(|&other| teaches && other != worker) {
+            if let Some(copy) = self.shared.net.tx.build(|out| _ = out.bytes(bytes))
+                && let Err(reason) = self.hand_over(other, copy)
+            {
+                self.shared.net.tx.counters.drop(reason, 1);
+            }
+        }
+        self.shared.net.answer(arrival)
+    }
+
+    fn hand_over(&mut self, worker: usize, frame: P::Frame) -> Result<(), Reason> {
+        if !self.port().hand_over(worker, frame) {
+            return Err(Reason::HandOverFull);
+        }
+        self.shared.net.tx.counters.add(Count::HandedOver, 1);
+        Ok(())
+    }
+
+    fn expire_timers(&mut self) -> usize {
+        self.shared.net.expire();
+        (0..CHORES)
+            .take_while(|_| {
+                self.make_room_to_announce();
+                self.calls.expire_next(&mut self.shared)
+            })
+            .count()
+    }
+
+    fn collect_mixed(&mut self) -> usize {
+        let mut collected = 0;
+        for mixer in 0..self.shared.mixers.len() {
+            for _ in 0..CHORES {
+                let Ok(packet) = self.shared.mixers[mixer].output.pop() else { break };
+                if let Some(call) = self.calls.get(packet.call) {
+                    call.receive_mixed(&packet, &mut self.shared);
+                }
+                collected += 1;
+            }
+        }
+        collected
+    }
+
+    /// Floor messages are not dropped for want of room: the worker sends older ones first.
+    #[inline]
+    fn make_room_to_announce(&mut self) {
+        while self.shared.announcements.room() < ANNOUNCEMENTS_PER_STEP {
+            let mut budget = BURST;
+            self.announce(&mut budget);
+            if budget == BURST {
+                return;
+            }
+        }
+    }
+
+    fn announce(&mut self, budget: &mut usize) {
+        while let Some(job) = self.shared.announcements.front()
+            && self
+                .calls
+                .get(job.call)
+                .is_none_or(|call| call.announce(job, &mut self.shared.net, budget))
+        {
+            self.shared.announcements.pop();
+        }
+    }
+
+    #[inline]
+    fn deliver(&mut self, budget: &mut usize) {
+        while *budget > 0
+            && let Some(job) = self.shared.deliveries.front()
+            && self
+                .calls
+                .get(job.call)
+                .is_none_or(|call| call.deliver(job, &mut self.shared.net, budget))
+        {
+            self.shared.deliveries.pop();
+        }
+    }
+}

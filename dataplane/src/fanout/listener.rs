@@ -1,0 +1,106 @@
+//! All that fan-out reads for one listener, in half a cache line.
+
+use crate::net::NeighbourId;
+use crate::table::Format;
+use std::net::{Ipv6Addr, SocketAddr};
+use talkplane_wire::checksum::Sum;
+use talkplane_wire::ip::widen;
+
+/// The header fields that address a packet to one socket, with their share of its checksums.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Destination {
+    /// IPv4 is in its mapped form.
+    pub(super) address: [u8; 16],
+    /// The source and destination port, as on the wire.
+    pub(super) ports: [u8; 4],
+    pub(super) address_sum: u16,
+    pub(super) address_and_ports_sum: u16,
+    pub(crate) neighbour: NeighbourId,
+}
+
+impl Destination {
+    pub(crate) fn new(local_port: u16, remote: SocketAddr, neighbour: NeighbourId) -> Self {
+        let ports = (u32::from(local_port) << 16 | u32::from(remote.port())).to_be_bytes();
+        let address_sum = Sum::of_address(remote.ip());
+        Self {
+            address: widen(remote.ip()).octets(),
+            ports,
+            address_sum: address_sum.folded(),
+            address_and_ports_sum: (address_sum + Sum::of(&ports)).folded(),
+            neighbour,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn host(&self) -> Ipv6Addr {
+        self.address.into()
+    }
+
+    #[inline]
+    pub(crate) fn is_ipv6(&self) -> bool {
+        self.host().to_ipv4_mapped().is_none()
+    }
+
+    #[inline]
+    pub(crate) fn local_port(&self) -> u16 {
+        u16::from_be_bytes([self.ports[0], self.ports[1]])
+    }
+
+    #[inline]
+    pub(crate) fn remote_port(&self) -> u16 {
+        u16::from_be_bytes([self.ports[2], self.ports[3]])
+    }
+}
+
+/// How a listener wants its voice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stream {
+    /// Each talker's own stream, as MCPTT clients expect.
+    PerTalker,
+    /// One continuous stream, mixed when several talk.
+    Continuous,
+}
+
+/// Listeners whose packets differ only in address, payload type and sequence number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Lane(u8);
+
+impl Lane {
+    pub(crate) const COUNT: usize = 4 * Format::ALL.len();
+    /// An empty seat, or a listener who wants no copy.
+    pub(crate) const NONE: Self = Self(Self::COUNT as u8);
+
+    #[inline]
+    pub(crate) fn new(format: Format, stream: Stream, ipv6: bool) -> Self {
+        Self(4 * format as u8 + 2 * stream as u8 + u8::from(ipv6))
+    }
+
+    #[inline]
+    pub(crate) fn is_ipv6(self) -> bool {
+        self.0 & 1 == 1
+    }
+
+    /// Up to and including [`Lane::COUNT`].
+    #[inline]
+    pub(crate) fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+#[repr(align(32))]
+pub(crate) struct Listener {
+    pub(crate) to: Destination,
+    pub(crate) lane: Lane,
+    pub(crate) payload_type: u8,
+    /// The last sequence number of a continuous stream, which has no gap where the listener talked.
+    pub(crate) sequence: u16,
+}
+
+const _: () = assert!(size_of::<Listener>() == 32);
+
+impl Default for Listener {
+    fn default() -> Self {
+        Self { to: Destination::default(), lane: Lane::NONE, payload_type: 0, sequence: 0 }
+    }
+}

@@ -1,0 +1,151 @@
+//! Packets that wait to be copied. They are served in slices, between which the worker polls.
+
+use super::Lane;
+use crate::call::CallKey;
+use crate::floor::{Scope, Seat};
+use crate::table::FloorMode;
+use arrayvec::ArrayVec;
+use std::ops::Range;
+use talkplane_wire::rtp;
+
+/// The longest RTP payload that fits the MTU over either IP version.
+pub(crate) const MAX_VOICE: usize = 1500 - 40 - 8 - rtp::HEADER;
+
+pub(crate) type Payload = ArrayVec<u8, MAX_VOICE>;
+
+/// A queue whose large slots are made once and rewritten in place.
+pub(crate) struct Outbox<T> {
+    slots: Box<[T]>,
+    head: usize,
+    len: usize,
+}
+
+impl<T: Default> Outbox<T> {
+    pub(crate) fn new(capacity: usize) -> Self {
+        Self { slots: std::iter::repeat_with(T::default).take(capacity).collect(), head: 0, len: 0 }
+    }
+
+    /// The next slot, still holding whatever it last did. `None` if the queue is full.
+    #[inline]
+    pub(crate) fn push(&mut self) -> Option<&mut T> {
+        if self.room() == 0 {
+            return None;
+        }
+        let at = self.wrap(self.head + self.len);
+        self.len += 1;
+        Some(&mut self.slots[at])
+    }
+
+    #[inline]
+    pub(crate) fn front(&mut self) -> Option<&mut T> {
+        self.slots.get_mut(self.head).filter(|_| self.len > 0)
+    }
+
+    #[inline]
+    pub(crate) fn pop(&mut self) {
+        self.len = self.len.saturating_sub(1);
+        // Starting again from the front keeps the slots in use few, and so in the cache.
+        self.head = if self.len == 0 { 0 } else { self.wrap(self.head + 1) };
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub(crate) fn room(&self) -> usize {
+        self.slots.len() - self.len
+    }
+
+    fn wrap(&self, at: usize) -> usize {
+        if at >= self.slots.len() { at - self.slots.len() } else { at }
+    }
+}
+
+/// Who gets a voice packet.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Audience {
+    /// Every seat but those whose voice is in it.
+    AllBut(ArrayVec<Seat, { FloorMode::MAX_TALKERS }>),
+    Only(Seat),
+    /// The call's multicast address.
+    Bearer,
+}
+
+impl Audience {
+    #[inline]
+    pub(crate) fn all_but(talker: Seat) -> Self {
+        Self::AllBut([talker].into_iter().collect())
+    }
+
+    /// The next unbroken run of seats from `from` on. It is empty when there are no more.
+    #[inline]
+    pub(crate) fn next_run(&self, mut from: usize, seats: usize) -> Range<usize> {
+        match self {
+            Self::AllBut(talkers) => {
+                while talkers.contains(&Seat(from as u32)) {
+                    from += 1;
+                }
+                from..talkers
+                    .iter()
+                    .map(|talker| talker.index())
+                    .filter(|&talker| talker > from)
+                    .fold(seats, usize::min)
+            }
+            Self::Only(seat) => seat.index().max(from)..seats.min(seat.index() + 1),
+            Self::Bearer => from..seats,
+        }
+    }
+}
+
+/// A voice packet for one lane of a call.
+#[repr(C)]
+pub(crate) struct Delivery {
+    pub(crate) call: CallKey,
+    /// The first seat that has not been dealt with.
+    pub(crate) cursor: usize,
+    pub(crate) lane: Lane,
+    pub(crate) dscp: u8,
+    /// How far to advance each listener's own sequence number, or 0 to use the header's.
+    pub(crate) step: u16,
+    pub(crate) header: rtp::Header,
+    pub(crate) audience: Audience,
+    pub(crate) payload: Payload,
+}
+
+impl Default for Delivery {
+    fn default() -> Self {
+        let (call, header, payload) = Default::default();
+        Self {
+            call,
+            cursor: 0,
+            lane: Lane::NONE,
+            dscp: 0,
+            step: 0,
+            header,
+            audience: Audience::Bearer,
+            payload,
+        }
+    }
+}
+
+/// A floor message for a whole call.
+pub(crate) struct Announcement {
+    pub(crate) call: CallKey,
+    pub(crate) cursor: usize,
+    pub(crate) scope: Scope,
+    /// It has gone over the multicast bearer, whose listeners need no copy.
+    pub(crate) multicast: bool,
+    pub(crate) message: Payload,
+}
+
+impl Default for Announcement {
+    fn default() -> Self {
+        Self {
+            call: CallKey::default(),
+            cursor: 0,
+            scope: Scope::Change(None),
+            multicast: false,
+            message: Payload::new(),
+        }
+    }
+}

@@ -1,0 +1,426 @@
+//! Floor control for one call (TS 24.380 6.3.4 to 6.3.6). It is handed messages and the time.
+//!
+//! The standard's states are not stored, but follow from three lists. The general machine is Idle
+//! without `talkers`, and Pending Revoke while a talker is being revoked. A participant is
+//! Permitted while in `talkers`, Sends Media while in `offenders`, and otherwise Not Permitted.
+//! Each input edits the lists, and `settle` then grants, revokes and denies until they obey the policy.
+
+mod arbitration;
+mod messages;
+mod participant;
+mod supervision;
+mod timers;
+
+pub(crate) use participant::Participant;
+
+use crate::table::{FloorPolicy, Ssrc, Tier};
+use crate::time::{Repeat, Time};
+use arrayvec::ArrayVec;
+use talkplane_wire::app::Message;
+use talkplane_wire::app::floor::{DenyCause, Indicator, Kind, Location, NOT_QUEUED, RevokeCause};
+use talkplane_wire::floor_field;
+
+/// A leg's place in its call's tables, which it keeps while it stays.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Seat(pub(crate) u32);
+
+impl Seat {
+    pub(crate) fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// How a message for everyone may be delivered, given that a large call is served in slices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    /// It tells the floor's whole state as of this serial number, so anything newer replaces it.
+    State(u32),
+    /// It tells of a change, and must reach everyone but this seat.
+    Change(Option<Seat>),
+}
+
+/// What the rest of the call needs to know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Notice {
+    TalkStarted(Seat),
+    TalkEnded(Seat),
+    Inactive,
+    IgnoresRevoke(Seat),
+}
+
+/// Where the machine's output goes. Messages have a zero SSRC, which the sender fills in.
+pub(crate) trait Output {
+    /// Sends to one participant. `state` is set if this tells it the state as of that serial number.
+    fn send(&mut self, to: Seat, message: &[u8], state: Option<u32>);
+    fn announce(&mut self, message: &[u8], scope: Scope);
+    fn notify(&mut self, notice: Notice);
+}
+
+/// How much a request matters: first its tier, then its number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    tier: Tier,
+    priority: u8,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Request {
+    seat: Seat,
+    rank: Rank,
+    location: Location,
+    /// The SSRC that an older client uses for its voice.
+    own_ssrc: Option<Ssrc>,
+    /// The client may not be waiting for the answer, so a grant is repeated (T20).
+    unattended: bool,
+    /// The position that the client was last told, or 0.
+    told_position: u8,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Talker {
+    request: Request,
+    ssrc: Ssrc,
+    /// The serial number of its grant.
+    burst: u32,
+    /// It talks over another, on a dual floor.
+    overriding: bool,
+    /// T1 or T11.
+    silence: Time,
+    /// T2 or T12.
+    limit: Time,
+    /// T20.
+    grant_repeat: Repeat,
+    revocation: Option<Revocation>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Revocation {
+    cause: RevokeCause,
+    /// T3.
+    grace: Time,
+    /// T8.
+    repeat: Repeat,
+}
+
+/// A participant that sends voice without the floor.
+#[derive(Clone, Copy, Debug)]
+struct Offender {
+    seat: Seat,
+    /// T8.
+    repeat: Repeat,
+    sent_since_revoke: bool,
+}
+
+/// Leave to forward one voice packet.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Permission {
+    /// The SSRC that Floor Taken announced.
+    pub(crate) ssrc: Ssrc,
+    /// Differs from one talk burst to the next.
+    pub(crate) burst: u32,
+}
+
+pub(crate) struct Floor {
+    talkers: Vec<Talker>,
+    /// Best first, and in order of arrival within a rank.
+    queue: Vec<Request>,
+    participants: Vec<Option<Participant>>,
+    population: u32,
+    policy: FloorPolicy,
+    tier: Tier,
+    initialising: bool,
+    /// The SSRC of the call's only stream, if the server mixes.
+    mixed_ssrc: Option<Ssrc>,
+    /// The Message Sequence Number, widened so that it does not wrap in practice.
+    serial: u32,
+    /// The serial number of the last [`Scope::State`] announcement.
+    state_serial: u32,
+    /// T4, which runs exactly while everyone has been told that the floor is idle.
+    inactivity: Time,
+    /// T7.
+    idle_repeat: Repeat,
+    /// When this is full, further offenders are only dropped until there is room.
+    offenders: ArrayVec<Offender, 2>,
+}
+
+impl Floor {
+    /// Allocates all that the machine will need, apart from seats. It starts as initialising.
+    pub(crate) fn new(policy: FloorPolicy, mixed_ssrc: Option<Ssrc>) -> Self {
+        let policy =
+            FloorPolicy { queue_size: policy.queue_size.min(FloorPolicy::MAX_QUEUE), ..policy };
+        let places = policy.mode.places();
+        Self {
+            talkers: Vec::with_capacity(places),
+            queue: Vec::with_capacity(usize::from(policy.queue_size) + places + 1),
+            participants: Vec::new(),
+            population: 0,
+            policy,
+            tier: Tier::Normal,
+            initialising: true,
+            mixed_ssrc,
+            serial: 0,
+            state_serial: 0,
+            inactivity: Time::NEVER,
+            idle_repeat: Repeat::STOPPED,
+            offenders: ArrayVec::new(),
+        }
+    }
+
+    /// Moves the participants to a larger, empty table, and leaves the old one in its place.
+    pub(crate) fn grow(&mut self, table: &mut Vec<Option<Participant>>) {
+        table.append(&mut self.participants);
+        std::mem::swap(table, &mut self.participants);
+    }
+
+    pub(crate) fn update(
+        &mut self,
+        tier: Tier,
+        initialising: bool,
+        now: Time,
+        out: &mut impl Output,
+    ) {
+        self.tier = tier;
+        self.initialising &= initialising;
+        self.settle(now, out);
+    }
+
+    /// Seats a participant. One that was there already keeps its turn, and its old record is returned.
+    pub(crate) fn join(
+        &mut self,
+        seat: Seat,
+        participant: Participant,
+        implicit_request: bool,
+        now: Time,
+        out: &mut impl Output,
+    ) -> Option<Participant> {
+        let rights = participant.rights;
+        if seat.index() >= self.participants.len() {
+            self.participants.resize_with(seat.index() + 1, || None);
+        }
+        let replaced = self.participants[seat.index()].replace(participant);
+        self.population += u32::from(replaced.is_none());
+
+        // A latecomer has not heard whom it would interrupt, so its number alone pre-empts nobody.
+        let talking = self.talkers.iter().map(|talker| talker.request.rank.priority);
+        let priority = talking.fold(rights.priority, u8::min);
+        let request = Request::new(seat, Rank { tier: rights.tier, priority });
+        // It is first told who talks, and is not denied what it cannot have (6.3.5).
+        let busy = !self.talkers.is_empty();
+        let asks =
+            implicit_request && (!busy || self.may_wait(seat) || self.would_prevail(&request));
+        if replaced.is_none() && (busy || !asks) {
+            self.tell_state(seat, now, out);
+        }
+        if asks {
+            self.request(Request { unattended: true, ..request }, now, out);
+            if self.talkers.is_empty() {
+                self.tell_state(seat, now, out);
+            }
+        }
+        replaced
+    }
+
+    pub(crate) fn leave(
+        &mut self,
+        seat: Seat,
+        now: Time,
+        out: &mut impl Output,
+    ) -> Option<Participant> {
+        self.withdraw(seat, now, out);
+        let participant = self.participants.get_mut(seat.index())?.take()?;
+        self.population -= 1;
+        if self.population == 1
+            && self.talkers.first().is_some_and(|talker| talker.revocation.is_none())
+        {
+            self.revoke(0, RevokeCause::OnlyParticipant, now, out);
+        }
+        self.settle(now, out);
+        Some(participant)
+    }
+
+    /// Handles a participant's message. False if it is not one that this participant may send.
+    pub(crate) fn receive(
+        &mut self,
+        seat: Seat,
+        message: &Message,
+        now: Time,
+        out: &mut impl Output,
+    ) -> bool {
+        let (Some(participant), Some(kind)) = (self.participant(seat), message.floor_kind()) else {
+            return false;
+        };
+        if message.ack_required
+            && matches!(kind, Kind::Release | Kind::FlowControl | Kind::QueuedRequests)
+        {
+            self.send_ack(seat, kind, out);
+        }
+        match kind {
+            Kind::Request => {
+                let rank = participant.rank_of(
+                    floor_field!(message, Priority).unwrap_or(0),
+                    floor_field!(message, Indicator).unwrap_or(Indicator::NORMAL),
+                );
+                let request = Request {
+                    location: floor_field!(message, Location).unwrap_or_default(),
+                    own_ssrc: participant.chooses_ssrc.then_some(message.ssrc),
+                    ..Request::new(seat, rank)
+                };
+                self.request(request, now, out);
+            }
+            Kind::Release => self.release(seat, now, out),
+            Kind::QueuePositionRequest => {
+                match self.queue.iter().position(|queued| queued.seat == seat) {
+                    Some(at) => {
+                        self.send_position(seat, at as u8 + 1, self.queue[at].rank.priority, out)
+                    }
+                    None => self.send_position(seat, NOT_QUEUED, 0, out),
+                }
+            }
+            Kind::Ack if floor_field!(message, MessageType) == Some(Kind::Granted as u8) => {
+                if let Some(at) = self.talker_at(seat) {
+                    self.talkers[at].grant_repeat = Repeat::STOPPED;
+                }
+            }
+            Kind::Ack | Kind::FlowControl => {}
+            Kind::QueuedRequests => return self.cancel_queued(seat, message, now, out),
+            Kind::RevokeRequest => return self.revoke_for(seat, message, now, out),
+            _ => return false,
+        }
+        true
+    }
+
+    /// A request with no message, as from a phone's keypad.
+    pub(crate) fn press(&mut self, seat: Seat, now: Time, out: &mut impl Output) {
+        if let Some(participant) = self.participant(seat) {
+            self.request(
+                Request::new(seat, participant.rank_of(u8::MAX, Indicator::NORMAL)),
+                now,
+                out,
+            );
+        }
+    }
+
+    pub(crate) fn release(&mut self, seat: Seat, now: Time, out: &mut impl Output) {
+        let talked = self.withdraw(seat, now, out);
+        let announced = self.state_serial;
+        self.settle(now, out);
+        // Every release is answered, by the announcement that it causes or else in person.
+        if !talked || announced == self.state_serial {
+            self.tell_state(seat, now, out);
+        }
+    }
+
+    /// Decides on one voice packet.
+    #[inline]
+    pub(crate) fn voice(
+        &mut self,
+        seat: Seat,
+        now: Time,
+        out: &mut impl Output,
+    ) -> Option<Permission> {
+        let Some(talker) = self.talkers.iter_mut().find(|talker| talker.request.seat == seat)
+        else {
+            self.reprove(seat, now, out);
+            return None;
+        };
+        let timers = &self.policy.timers;
+        let (silence, limit) =
+            if talker.overriding { (timers.t11, timers.t12) } else { (timers.t1, timers.t2) };
+        talker.silence = now + silence;
+        talker.grant_repeat = Repeat::STOPPED;
+        if talker.limit == Time::NEVER && talker.revocation.is_none() {
+            talker.limit = now + limit;
+        }
+        Some(Permission { ssrc: talker.ssrc, burst: talker.burst })
+    }
+
+    /// Tells one participant how things stand, as when its earlier messages may have gone astray.
+    pub(crate) fn tell_state(&mut self, seat: Seat, now: Time, out: &mut impl Output) {
+        match self.talker_at(seat) {
+            _ if self.initialising => {}
+            Some(at) => self.send_verdict(at, now, out),
+            None => self.send_state(seat, out),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn talkers(&self) -> impl ExactSizeIterator<Item = Seat> {
+        self.talkers.iter().map(|talker| talker.request.seat)
+    }
+
+    /// The priority of what is being said: the call's, or a more urgent talker's.
+    #[inline]
+    pub(crate) fn tier(&self) -> Tier {
+        self.talkers.iter().map(|talker| talker.request.rank.tier).fold(self.tier, Tier::max)
+    }
+
+    pub(crate) fn state_serial(&self) -> u32 {
+        self.state_serial
+    }
+
+    fn request(&mut self, request: Request, now: Time, out: &mut impl Output) {
+        let seat = request.seat;
+        self.offenders.retain(|offender| offender.seat != seat);
+        if let Some(at) = self.talker_at(seat) {
+            let rank = &mut self.talkers[at].request.rank;
+            *rank = request.rank.max(*rank);
+            self.send_verdict(at, now, out);
+        } else if self.participant(seat).is_none_or(|participant| participant.rights.receive_only) {
+            self.send_deny(seat, DenyCause::ReceiveOnly, out);
+        } else {
+            self.enqueue(request, out);
+            self.settle(now, out);
+        }
+    }
+
+    /// Ends whatever the seat has or wants. True if it was talking.
+    fn withdraw(&mut self, seat: Seat, now: Time, out: &mut impl Output) -> bool {
+        self.queue.retain(|queued| queued.seat != seat);
+        self.offenders.retain(|offender| offender.seat != seat);
+        self.talker_at(seat).map(|at| self.end_talk(at, now, out)).is_some()
+    }
+
+    /// Voice without the floor (6.3.5).
+    #[cold]
+    fn reprove(&mut self, seat: Seat, now: Time, out: &mut impl Output) {
+        if let Some(offender) = self.offenders.iter_mut().find(|offender| offender.seat == seat) {
+            offender.sent_since_revoke = true;
+            return;
+        }
+        let offends = self.participant(seat).is_some_and(|participant| {
+            participant.has_floor_stream
+                && participant
+                    .excused_until
+                    .map_or(!self.talkers.is_empty(), |excused| now >= excused)
+        });
+        let offender = Offender {
+            seat,
+            repeat: Repeat::start(now, self.policy.timers.t8),
+            sent_since_revoke: false,
+        };
+        if offends && self.offenders.try_push(offender).is_ok() {
+            self.send_revoke(seat, RevokeCause::NoPermission, false, out);
+        }
+    }
+
+    fn participant(&self, seat: Seat) -> Option<&Participant> {
+        self.participants.get(seat.index())?.as_ref()
+    }
+
+    fn talker_at(&self, seat: Seat) -> Option<usize> {
+        self.talkers().position(|talker| talker == seat)
+    }
+}
+
+impl Request {
+    fn new(seat: Seat, rank: Rank) -> Self {
+        Self {
+            seat,
+            rank,
+            location: Location::default(),
+            own_ssrc: None,
+            unattended: false,
+            told_position: 0,
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! The floor's timers (TS 24.380 clause 11).
+
+use super::{Floor, Notice, Output};
+use crate::table::Millis;
+use crate::time::Time;
+use talkplane_wire::app::floor::RevokeCause;
+
+/// A timer, with the index of the talker or offender that it belongs to.
+#[derive(Clone, Copy, Debug)]
+enum Timer {
+    /// End of RTP media; T11 for an overriding talker.
+    T1(usize),
+    /// Stop talking; T12 for an overriding talker.
+    T2(usize),
+    /// Stop talking grace.
+    T3(usize),
+    /// Inactivity.
+    T4,
+    /// Floor Idle.
+    T7,
+    /// Floor Revoke, to a talker.
+    T8(usize),
+    /// Floor Revoke, to a participant that sends without the floor.
+    T8Offender(usize),
+    /// Floor Granted.
+    T20(usize),
+}
+
+impl Floor {
+    /// When [`Floor::expire`] next has something to do.
+    #[inline]
+    pub(crate) fn deadline(&self) -> Time {
+        self.next_timer().0
+    }
+
+    pub(crate) fn expire(&mut self, now: Time, out: &mut impl Output) {
+        loop {
+            let (deadline, timer) = self.next_timer();
+            if deadline > now {
+                return;
+            }
+            self.fire(timer, now, out);
+            self.settle(now, out);
+        }
+    }
+
+    /// Of timers that end together, the first one named here wins.
+    #[inline]
+    fn next_timer(&self) -> (Time, Timer) {
+        let mut next = (self.inactivity, Timer::T4);
+        let mut consider = |deadline, timer| {
+            if deadline < next.0 {
+                next = (deadline, timer);
+            }
+        };
+        consider(self.idle_repeat.at, Timer::T7);
+        for (at, talker) in self.talkers.iter().enumerate() {
+            consider(talker.silence, Timer::T1(at));
+            consider(talker.limit, Timer::T2(at));
+            consider(talker.grant_repeat.at, Timer::T20(at));
+            if let Some(revocation) = &talker.revocation {
+                consider(revocation.grace, Timer::T3(at));
+                consider(revocation.repeat.at, Timer::T8(at));
+            }
+        }
+        for (at, offender) in self.offenders.iter().enumerate() {
+            consider(offender.repeat.at, Timer::T8Offender(at));
+        }
+        next
+    }
+
+    fn fire(&mut self, timer: Timer, now: Time, out: &mut impl Output) {
+        let timers = self.policy.timers;
+        match timer {
+            Timer::T1(at) | Timer::T3(at) => self.stop_talker(at, now, out),
+            Timer::T2(at) => self.revoke(at, RevokeCause::TooLong, now, out),
+            Timer::T4 => {
+                self.inactivity = now + timers.t4.max(Millis(1));
+                out.notify(Notice::Inactive);
+            }
+            Timer::T7 => {
+                if self.idle_repeat.again(now, timers.t7, timers.c7) {
+                    self.announce_state(out);
+                }
+            }
+            Timer::T8(at) => {
+                let revocation = self.talkers[at].revocation.as_mut();
+                if revocation
+                    .is_some_and(|revocation| revocation.repeat.again(now, timers.t8, timers.c8))
+                {
+                    self.send_verdict(at, now, out);
+                }
+            }
+            Timer::T8Offender(at) => {
+                let offender = &mut self.offenders[at];
+                let (seat, persists) =
+                    (offender.seat, std::mem::take(&mut offender.sent_since_revoke));
+                if offender.repeat.again(now, timers.t8, timers.c8) {
+                    return self.send_revoke(seat, RevokeCause::NoPermission, false, out);
+                }
+                self.offenders.remove(at);
+                // A few stray packets are no reason to cut someone off.
+                if persists {
+                    out.notify(Notice::IgnoresRevoke(seat));
+                }
+            }
+            Timer::T20(at) => {
+                if self.talkers[at].grant_repeat.again(now, timers.t20, timers.c20) {
+                    self.send_verdict(at, now, out);
+                }
+            }
+        }
+    }
+}

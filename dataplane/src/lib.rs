@@ -1,0 +1,32 @@
+//! The data plane: floor control, fan-out and mixing on pinned workers.
+//!
+//! A control plane sends [`table::Command`]s through a [`Controller`] and reads [`table::Event`]s
+//! back. Each worker runs an [`Engine`] over a [`port::Port`]. An engine takes no lock, allocates
+//! nothing and reads no clock.
+
+mod call;
+mod controller;
+mod counters;
+mod engine;
+mod fanout;
+mod floor;
+mod index;
+mod mix;
+mod net;
+mod plane;
+pub mod port;
+mod schedule;
+mod settings;
+pub mod table;
+mod threads;
+mod time;
+mod transmit;
+
+pub use controller::{CommandError, Controller};
+pub use counters::{Count, Counters, Reason};
+pub use engine::Engine;
+pub use mix::{Mixer, MixerCounters};
+pub use plane::{DataPlane, Monitor, Parts, StartError};
+pub use settings::{Dscp, Settings};
+pub use threads::usable_cores;
+pub use time::Time;

@@ -1,0 +1,107 @@
+//! A worker's share of an IP host: what comes in is classified, and what goes out is addressed.
+
+mod discovery;
+mod interface;
+mod neighbours;
+
+pub(crate) use interface::{Arrival, Interface};
+pub(crate) use neighbours::{NeighbourId, Neighbours};
+
+use crate::Settings;
+use crate::counters::Reason;
+use crate::fanout::{Destination, Template};
+use crate::port::{Frame, Port};
+use crate::table::Millis;
+use crate::time::Time;
+use crate::transmit::Transmitter;
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use talkplane_wire::ethernet::Mac;
+
+/// How many floor messages may wait for their next hop's address, and for how long.
+const HELD: usize = 1024;
+const HELD_FOR: Millis = Millis(3000);
+
+pub(crate) struct Network<P: Port> {
+    /// A call's first Floor Granted or Taken is usually made before the first ARP reply.
+    held: VecDeque<(NeighbourId, Time, P::Frame)>,
+    pub(crate) tx: Transmitter<P>,
+    pub(crate) interface: Interface,
+    pub(crate) neighbours: Neighbours,
+    /// Scratch space for the packet that is being copied.
+    pub(crate) template: Box<Template>,
+    /// The time of the current turn.
+    pub(crate) now: Time,
+}
+
+impl<P: Port> Network<P> {
+    pub(crate) fn new(settings: &Settings, port: P) -> Self {
+        let interface = Interface::new(settings, port.capabilities());
+        Self {
+            held: VecDeque::with_capacity(HELD),
+            tx: Transmitter::new(port),
+            neighbours: Neighbours::new(settings.max_legs, settings.neighbour_timeout),
+            template: Box::new(Template::new(&interface)),
+            interface,
+            now: Time(0),
+        }
+    }
+
+    /// Prepares to send to `remote`, and starts resolving its next hop. End with [`Network::forget`].
+    pub(crate) fn destination(&mut self, local_port: u16, remote: SocketAddr) -> Destination {
+        let neighbour = match self.interface.next_hop(remote.ip()) {
+            _ if self.interface.capabilities.routes => NeighbourId::KERNEL,
+            Some(hop) => self.neighbours.acquire(hop, self.now),
+            None => NeighbourId::NO_ROUTE,
+        };
+        Destination::new(local_port, remote, neighbour)
+    }
+
+    pub(crate) fn forget(&mut self, destination: &Destination) {
+        let neighbour = destination.neighbour;
+        if self.neighbours.release(neighbour) && self.neighbours.mac(neighbour).is_none() {
+            let before = self.held.len();
+            self.held.retain(|(waiting_for, ..)| *waiting_for != neighbour);
+            self.tx.counters.drop(Reason::Unresolved, before - self.held.len());
+        }
+    }
+
+    /// Sends the template's packet to one destination ahead of voice, holding it if need be.
+    pub(crate) fn send_control(&mut self, to: &Destination, word: [u8; 4]) {
+        let mac = self.neighbours.mac(to.neighbour);
+        if mac.is_none() && (to.neighbour == NeighbourId::NO_ROUTE || self.held.len() == HELD) {
+            return self.tx.counters.drop(to.neighbour.why_unknown(), 1);
+        }
+        let Some(mut frame) = self.tx.frame() else { return };
+        self.template.stamp(&mut frame, to, mac.unwrap_or_default(), word);
+        match mac {
+            Some(_) => self.tx.send_control(frame, self.now),
+            None => self.held.push_back((to.neighbour, self.now + HELD_FOR, frame)),
+        }
+    }
+
+    /// Asks for the neighbours that are due, and gives up on frames that have waited too long.
+    #[inline]
+    pub(crate) fn expire(&mut self) {
+        while self.held.front().is_some_and(|(_, deadline, _)| *deadline <= self.now) {
+            self.held.pop_front();
+            self.tx.counters.drop(Reason::Unresolved, 1);
+        }
+        for _ in 0..8 {
+            let Some(address) = self.neighbours.next_to_ask(self.now) else { break };
+            self.solicit(address);
+        }
+    }
+
+    fn send_held(&mut self, neighbour: NeighbourId, mac: Mac) {
+        for _ in 0..self.held.len() {
+            let Some((waiting_for, deadline, mut frame)) = self.held.pop_front() else { break };
+            if waiting_for != neighbour {
+                self.held.push_back((waiting_for, deadline, frame));
+            } else if let Some(room) = frame.fill(frame.bytes().len()) {
+                room[..6].copy_from_slice(&mac.0);
+                self.tx.send_control(frame, self.now);
+            }
+        }
+    }
+}

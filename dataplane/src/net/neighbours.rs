@@ -1,0 +1,168 @@
+//! Hardware addresses of the next hops that legs use.
+//!
+//! Only a leg makes an entry, so nothing that arrives from the network can fill the table.
+
+use crate::counters::Reason;
+use crate::index::{self, Index};
+use crate::schedule::Schedule;
+use crate::table::Millis;
+use crate::time::Time;
+use std::net::{IpAddr, Ipv4Addr};
+use talkplane_wire::ethernet::Mac;
+use talkplane_wire::ip::widen;
+
+/// RFC 1122 section 2.3.2.1 and RFC 4861 section 10: one request a second, three before giving up.
+const BETWEEN_REQUESTS: Millis = Millis(1000);
+const REQUESTS_BEFORE_EXPIRY: u8 = 3;
+
+/// An entry. Listeners hold this in place of the address, so a change reaches them all at once.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct NeighbourId(u16);
+
+impl NeighbourId {
+    /// Never resolved.
+    pub(crate) const NO_ROUTE: Self = Self(0);
+    /// Always resolved, for ports that route by themselves.
+    pub(crate) const KERNEL: Self = Self(1);
+    const RESERVED: usize = 2;
+
+    pub(crate) fn why_unknown(self) -> Reason {
+        if self == Self::NO_ROUTE { Reason::NoRoute } else { Reason::Unresolved }
+    }
+
+    fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+#[derive(Clone)]
+struct Entry {
+    address: IpAddr,
+    users: u32,
+    unanswered: u8,
+}
+
+pub(crate) struct Neighbours {
+    /// Apart from the entries, since it is all that fan-out reads.
+    macs: Box<[Option<Mac>]>,
+    entries: Box<[Entry]>,
+    free: Vec<NeighbourId>,
+    index: Index<NeighbourId>,
+    requests: Schedule,
+    timeout: Millis,
+}
+
+impl Neighbours {
+    pub(crate) fn new(legs: usize, timeout: Millis) -> Self {
+        // A leg's two streams may go to different hosts, and a moving leg briefly holds both ends.
+        let size = (2 * legs + 16).min(1 << 16);
+        let mut macs: Box<[_]> = vec![None; size].into();
+        macs[NeighbourId::KERNEL.index()] = Some(Mac::default());
+        Self {
+            macs,
+            entries: vec![
+                Entry { address: Ipv4Addr::UNSPECIFIED.into(), users: 0, unanswered: 0 };
+                size
+            ]
+            .into(),
+            free: (NeighbourId::RESERVED..size).rev().map(|id| NeighbourId(id as u16)).collect(),
+            index: Index::new(size),
+            requests: Schedule::new(size),
+            timeout,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn mac(&self, id: NeighbourId) -> Option<Mac> {
+        *self.macs.get(id.index())?
+    }
+
+    /// Starts or shares an entry. A full table gives [`NeighbourId::NO_ROUTE`].
+    pub(crate) fn acquire(&mut self, address: IpAddr, now: Time) -> NeighbourId {
+        if let Some(id) = self.find(address) {
+            self.entries[id.index()].users += 1;
+            return id;
+        }
+        let Some(id) = self.free.pop() else { return NeighbourId::NO_ROUTE };
+        self.entries[id.index()] = Entry { address, users: 1, unanswered: 0 };
+        self.index.insert(hash(address), id);
+        self.macs[id.index()] = address.is_multicast().then(|| Mac::of_multicast(address));
+        if !address.is_multicast() {
+            self.requests.set(id.0.into(), now);
+        }
+        id
+    }
+
+    /// True if that was the entry's last user.
+    pub(crate) fn release(&mut self, id: NeighbourId) -> bool {
+        let Some(entry) = self.entries.get_mut(id.index()).filter(|entry| entry.users > 0) else {
+            return false;
+        };
+        entry.users -= 1;
+        if entry.users == 0 {
+            self.index.remove(hash(entry.address), id);
+            self.requests.set(id.0.into(), Time::NEVER);
+            self.free.push(id);
+        }
+        entry.users == 0
+    }
+
+    /// Notes what a station says of itself. Returns its entry if that had no address until now.
+    pub(crate) fn learn(&mut self, address: IpAddr, mac: Mac, now: Time) -> Option<NeighbourId> {
+        let id = self.find(address).filter(|_| !address.is_multicast() && !mac.is_group())?;
+        self.entries[id.index()].unanswered = 0;
+        self.requests.set(id.0.into(), now + self.timeout);
+        self.macs[id.index()].replace(mac).is_none().then_some(id)
+    }
+
+    /// A neighbour that is due to be asked for. Its old address serves until it has stayed silent.
+    #[inline]
+    pub(crate) fn next_to_ask(&mut self, now: Time) -> Option<IpAddr> {
+        let slot = self.requests.due(now)?;
+        let entry = &mut self.entries[slot as usize];
+        if entry.unanswered < REQUESTS_BEFORE_EXPIRY {
+            entry.unanswered += 1;
+        } else {
+            self.macs[slot as usize] = None;
+        }
+        self.requests.set(slot, now + BETWEEN_REQUESTS);
+        Some(entry.address)
+    }
+
+    /// Makes every neighbour due, since the link may have come back somewhere else.
+    pub(crate) fn ask_again(&mut self, now: Time) {
+        for (slot, entry) in self.entries.iter_mut().enumerate() {
+            if entry.users > 0 && !entry.address.is_multicast() {
+                entry.unanswered = 0;
+                self.requests.set(slot as u32, now);
+            }
+        }
+    }
+
+    fn find(&self, address: IpAddr) -> Option<NeighbourId> {
+        self.index.get(hash(address)).find(|id| self.entries[id.index()].address == address)
+    }
+}
+
+fn hash(address: IpAddr) -> u32 {
+    index::hash(widen(address), 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_table_refuses_new_hops_until_one_is_released() {
+        let mut neighbours = Neighbours::new(1, Millis(1000));
+        let ids: Vec<_> =
+            (0..17).map(|last| neighbours.acquire([10, 0, 0, last].into(), Time(0))).collect();
+        assert_eq!(ids.iter().position(|&id| id == NeighbourId::NO_ROUTE), Some(16));
+        assert_eq!(neighbours.acquire([10, 0, 0, 3].into(), Time(0)), ids[3]);
+        assert_eq!(
+            [ids[16], ids[3], ids[3]].map(|id| neighbours.release(id)),
+            [false, false, true]
+        );
+        assert_eq!(neighbours.acquire([10, 0, 0, 99].into(), Time(0)), ids[3]);
+    }
+}

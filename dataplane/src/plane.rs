@@ -1,0 +1,229 @@
+//! Putting a data plane together, running it, and watching it.
+
+use crate::controller::WorkerHandle;
+use crate::counters::Published;
+use crate::engine::Links;
+use crate::port::{Device, DeviceStatus, Port};
+use crate::time::{Clock, Time};
+use crate::{Controller, Counters, Engine, Mixer, MixerCounters, Settings, threads};
+use rtrb::RingBuffer;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+const INSTRUCTIONS: usize = 4096;
+const EVENTS: usize = 16_384;
+const LINK_CHECK: Duration = Duration::from_millis(50);
+
+/// Why a data plane could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// A media port could not be bound.
+    #[error("cannot use the media port {0}: {1}")]
+    Bind(SocketAddr, io::Error),
+    /// A configured core is not there.
+    #[error("core {0} does not exist, or this process may not use it; it can use {1:?}")]
+    NoSuchCore(usize, Vec<usize>),
+    /// The driver failed, and says why.
+    #[error("{0}")]
+    Driver(String),
+    /// The system refused a thread or a descriptor.
+    #[error(transparent)]
+    System(#[from] io::Error),
+}
+
+/// A data plane without threads, for callers that supply the time themselves.
+pub struct Parts<P: Port> {
+    /// Its control side.
+    pub controller: Controller,
+    /// One engine for each port.
+    pub engines: Vec<Engine<P>>,
+    /// At least one mixer.
+    pub mixers: Vec<Mixer>,
+    /// Its counters.
+    pub monitor: Monitor,
+}
+
+impl<P: Port> Parts<P> {
+    /// Allocates every table and ring. There must be one port for each worker.
+    pub fn new(settings: &Settings, ports: Vec<P>) -> Self {
+        let (mixing, link_up) =
+            (Arc::new(MixerCounters::default()), Arc::new(AtomicBool::new(true)));
+        let mut mixers: Vec<_> =
+            (0..settings.mixer_cores.len().max(1)).map(|_| Mixer::new(mixing.clone())).collect();
+        let (mut engines, mut handles, mut workers) = (Vec::new(), Vec::new(), Vec::new());
+        for (worker, port) in ports.into_iter().enumerate() {
+            let (to_worker, instructions) = RingBuffer::new(INSTRUCTIONS);
+            let (retired, to_free) = RingBuffer::new(INSTRUCTIONS);
+            let (events, from_worker) = RingBuffer::new(EVENTS);
+            let published = Arc::new(Published::new());
+            workers.push(published.clone());
+            handles.push(WorkerHandle::new(to_worker, to_free, from_worker));
+            let mixers = mixers.iter_mut().map(Mixer::connect).collect();
+            let links = Links {
+                instructions,
+                retired,
+                events,
+                mixers,
+                published,
+                link_up: link_up.clone(),
+            };
+            engines.push(Engine::new(settings, worker, port, links));
+        }
+        let monitor = Monitor { workers, mixing, link_up, device: None, clock: Clock::start() };
+        Self { controller: Controller::new(settings, handles), engines, mixers, monitor }
+    }
+}
+
+/// Reads a data plane's counters from any thread, without slowing it.
+#[derive(Clone)]
+pub struct Monitor {
+    workers: Vec<Arc<Published>>,
+    mixing: Arc<MixerCounters>,
+    link_up: Arc<AtomicBool>,
+    device: Option<Arc<dyn Device>>,
+    clock: Clock,
+}
+
+impl Monitor {
+    /// Each worker's counters, at most 10 ms old.
+    pub fn workers(&self) -> impl Iterator<Item = Counters> {
+        self.workers.iter().map(|worker| worker.read())
+    }
+
+    /// The mixers' counters.
+    pub fn mixing(&self) -> &MixerCounters {
+        &self.mixing
+    }
+
+    /// The network interface's counters, if the driver has one of its own.
+    pub fn device(&self) -> Option<DeviceStatus> {
+        self.device.as_ref().map(|device| device.status())
+    }
+
+    /// Whether frames can leave.
+    pub fn link_is_up(&self) -> bool {
+        self.link_up.load(Relaxed)
+    }
+
+    /// How long ago the slowest worker last finished a turn.
+    pub fn longest_silence(&self) -> Duration {
+        let silence =
+            |worker: &Arc<Published>| self.clock.now().since(Time(worker.heartbeat.load(Relaxed)));
+        Duration::from_nanos(self.workers.iter().map(silence).max().unwrap_or(0))
+    }
+
+    fn watch_link(&self, stop: &AtomicBool) {
+        while let Some(device) = self.device.as_ref().filter(|_| !stop.load(Relaxed)) {
+            let up = device.link_is_up();
+            match (self.link_up.swap(up, Relaxed), up) {
+                (true, false) => tracing::warn!("the media link is down"),
+                (false, true) => tracing::info!("the media link is up"),
+                _ => {}
+            }
+            std::thread::sleep(LINK_CHECK);
+        }
+    }
+}
+
+/// A running data plane. Dropping it stops its threads.
+pub struct DataPlane {
+    monitor: Monitor,
+    spare_cores: Vec<usize>,
+    stop: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl DataPlane {
+    /// Fails if one of the configured cores cannot be used.
+    pub fn check_cores(settings: &Settings) -> Result<(), StartError> {
+        match settings
+            .cores
+            .iter()
+            .chain(&settings.mixer_cores)
+            .find(|&&core| !threads::can_use(core))
+        {
+            Some(&core) => Err(StartError::NoSuchCore(core, threads::usable_cores())),
+            None => Ok(()),
+        }
+    }
+
+    /// Starts a pinned worker for each port, and the mixers.
+    pub fn start<P>(
+        settings: &Settings,
+        ports: Vec<P>,
+        device: Option<Arc<dyn Device>>,
+    ) -> Result<(Self, Controller), StartError>
+    where
+        P: Port<Frame: Send> + Send + 'static,
+    {
+        Self::check_cores(settings)?;
+        let Parts { controller, engines, mixers, monitor } = Parts::new(settings, ports);
+        let (clock, busy_poll) = (monitor.clock, settings.busy_poll);
+        let mut spare_cores = threads::usable_cores();
+        spare_cores
+            .retain(|core| !settings.cores.contains(core) && !settings.mixer_cores.contains(core));
+        let shares_cores = spare_cores.is_empty();
+        if shares_cores {
+            spare_cores = threads::usable_cores();
+        }
+        let mut plane = Self {
+            monitor: Monitor { device, ..monitor },
+            spare_cores,
+            stop: Arc::default(),
+            threads: Vec::new(),
+        };
+
+        for (index, (engine, &core)) in engines.into_iter().zip(&settings.cores).enumerate() {
+            plane.spawn(format!("worker-{index}"), Some(core), move |stop| {
+                threads::run_worker(engine, clock, busy_poll, stop)
+            })?;
+        }
+        for (index, mixer) in mixers.into_iter().enumerate() {
+            let core = settings.mixer_cores.get(index).copied();
+            plane.spawn(format!("mixer-{index}"), core, move |stop| {
+                if core.is_none() && shares_cores {
+                    threads::yield_to_workers();
+                }
+                threads::run_mixer(mixer, clock, stop);
+            })?;
+        }
+        let monitor = plane.monitor();
+        plane.spawn("link".into(), None, move |stop| monitor.watch_link(stop))?;
+        Ok((plane, controller))
+    }
+
+    /// A handle to its counters.
+    pub fn monitor(&self) -> Monitor {
+        self.monitor.clone()
+    }
+
+    /// Keeps the calling thread, and any that it starts, off the data plane's cores if others exist.
+    pub fn step_aside(&self) -> io::Result<()> {
+        threads::confine_to(&self.spare_cores)
+    }
+
+    fn spawn(
+        &mut self,
+        name: String,
+        core: Option<usize>,
+        run: impl FnOnce(&AtomicBool) + Send + 'static,
+    ) -> io::Result<()> {
+        let (cores, stop) =
+            (core.map_or_else(|| self.spare_cores.clone(), |core| vec![core]), self.stop.clone());
+        self.threads.push(threads::spawn(name, cores, move || run(&stop))?);
+        Ok(())
+    }
+}
+
+impl Drop for DataPlane {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+        // A thread that panics ends the process, so joining cannot fail.
+        self.threads.drain(..).for_each(|thread| _ = thread.join());
+    }
+}

@@ -1,0 +1,166 @@
+//! Kernel UDP sockets. Datagrams are wrapped in frames on the way in, and unwrapped on the way out.
+
+mod batch;
+
+use super::heap::HeapPool;
+use super::{BURST, Burst, Capabilities, Frame, HeapFrame, Port, ROOM};
+use crate::{Settings, StartError};
+use batch::{Inbox, Outgoing};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, Socket, Type};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+use talkplane_wire::Writer;
+use talkplane_wire::ethernet::Mac;
+use talkplane_wire::udp::Datagram;
+
+/// Enough for a burst in each direction, and the spares.
+const BUFFERS: usize = 8 * BURST;
+/// One socket carries a whole call's copies, and those for unreachable hosts linger in it.
+const SEND_BUFFER: usize = 4 << 20;
+
+/// One worker's sockets: one for each of its ports and addresses.
+pub struct SocketPort {
+    /// Sorted by address.
+    sockets: Vec<(SocketAddr, Socket)>,
+    epoll: Epoll,
+    pool: HeapPool,
+    inbox: Box<Inbox>,
+}
+
+/// Binds every media port, and returns each worker's share.
+pub fn open(settings: &Settings) -> Result<Vec<SocketPort>, StartError> {
+    // The default range alone needs more descriptors than the usual soft limit.
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+    (0..settings.ports.workers()).map(|worker| SocketPort::open(settings, worker)).collect()
+}
+
+impl SocketPort {
+    fn open(settings: &Settings, worker: usize) -> Result<Self, StartError> {
+        let ports = settings.ports.pairs_of(worker).flat_map(|even| [even, even + 1]);
+        let mut addresses: Vec<_> = ports
+            .flat_map(|port| {
+                settings.addresses.iter().map(move |net| SocketAddr::new(net.addr(), port))
+            })
+            .collect();
+        addresses.sort();
+        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map_err(io::Error::from)?;
+        let mut sockets = Vec::new();
+        let ipv6_interface = addresses.last().and_then(|address| interface_of(address.ip()));
+        for (index, address) in addresses.into_iter().enumerate() {
+            let socket =
+                bind(address, ipv6_interface).map_err(|error| StartError::Bind(address, error))?;
+            epoll
+                .add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, index as u64))
+                .map_err(io::Error::from)?;
+            sockets.push((address, socket));
+        }
+        Ok(Self { sockets, epoll, pool: HeapPool::new(BUFFERS), inbox: Box::default() })
+    }
+
+    /// Sends datagrams that share a source, and returns how many failed.
+    fn send(&self, mut datagrams: &[Outgoing]) -> usize {
+        let source = datagrams.first().map(|first| first.datagram.source);
+        let Ok(index) = self.sockets.binary_search_by_key(&source, |(address, _)| Some(*address))
+        else {
+            return datagrams.len();
+        };
+        let mut failed = 0;
+        while !datagrams.is_empty() {
+            // Waiting for one socket would hold up the others, so a refused datagram is dropped.
+            let sent = batch::send(&self.sockets[index].1, datagrams);
+            failed += usize::from(sent == 0);
+            datagrams = &datagrams[sent.max(1)..];
+        }
+        failed
+    }
+}
+
+fn bind(address: SocketAddr, ipv6_interface: Option<u32>) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    socket.bind(&address.into())?;
+    // Only a privileged process may exceed the system's limit.
+    if setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER).is_err() {
+        socket.set_send_buffer_size(SEND_BUFFER)?;
+    }
+    match address.ip() {
+        IpAddr::V4(address) => socket.set_multicast_if_v4(&address)?,
+        IpAddr::V6(_) => socket.set_multicast_if_v6(ipv6_interface.unwrap_or(0))?,
+    }
+    Ok(socket)
+}
+
+/// The index of the interface that has an IPv6 address.
+fn interface_of(address: IpAddr) -> Option<u32> {
+    let has_it = |found: &nix::ifaddrs::InterfaceAddress| {
+        found
+            .address
+            .as_ref()
+            .and_then(|found| found.as_sockaddr_in6())
+            .is_some_and(|found| found.ip() == address)
+    };
+    nix::net::if_::if_nametoindex(&*nix::ifaddrs::getifaddrs().ok()?.find(has_it)?.interface_name)
+        .ok()
+}
+
+impl Port for SocketPort {
+    type Frame = HeapFrame;
+
+    fn capabilities(&self) -> Capabilities {
+        Capabilities { mac: Mac::default(), computes_checksums: true, routes: true }
+    }
+
+    fn receive(&mut self, burst: &mut Burst<HeapFrame>) {
+        // Asking for no more sockets than the burst can serve makes epoll take them in turn.
+        let mut events = [EpollEvent::empty(); BURST / Inbox::CAPACITY];
+        let ready = self.epoll.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0);
+        for event in &events[..ready] {
+            let (destination, socket) = &self.sockets[event.data() as usize];
+            for (source, payload) in self.inbox.receive(socket, burst.remaining_capacity()) {
+                let Some(mut frame) = self.pool.take() else { return };
+                let datagram = Datagram { source, destination: *destination, payload };
+                // One that does not fit becomes an empty frame, which is counted as malformed.
+                let len = frame.fill(ROOM).and_then(|room| {
+                    let mut out = Writer::new(room);
+                    datagram.emit_frame(Mac::default(), Mac::default(), &mut out);
+                    out.finish().map(|written| written.len())
+                });
+                frame.fill(len.unwrap_or(0));
+                burst.push(frame);
+            }
+        }
+    }
+
+    /// Each worker binds its own ports, so nothing arrives at the wrong one.
+    fn receive_handed_over(&mut self, _: &mut Burst<HeapFrame>) {}
+
+    fn hand_over(&mut self, _: usize, _: HeapFrame) -> bool {
+        false
+    }
+
+    fn allocate(&mut self, burst: &mut Burst<HeapFrame>, count: usize) {
+        self.pool.allocate(burst, count);
+    }
+
+    fn transmit(&mut self, burst: &mut Burst<HeapFrame>) -> usize {
+        let frames = std::mem::take(burst);
+        let parsed =
+            frames.iter().filter_map(|frame| Datagram::parse_frame(frame.bytes(), false).ok());
+        let datagrams: Burst<_> = parsed
+            .map(|(ip, datagram)| Outgoing { datagram, hops: ip.hops, dscp: ip.dscp })
+            .collect();
+        let runs = datagrams.chunk_by(|a, b| a.datagram.source == b.datagram.source);
+        frames.len() - datagrams.len() + runs.map(|run| self.send(run)).sum::<usize>()
+    }
+
+    fn wait(&mut self, longest: Duration) {
+        let millis = u8::try_from(longest.as_millis()).unwrap_or(u8::MAX).max(1);
+        // Whether a datagram, the time or a signal ends the wait, the worker polls next.
+        let _ = self.epoll.wait(&mut [EpollEvent::empty()], millis);
+    }
+}

@@ -1,0 +1,80 @@
+//! How a data plane is set up.
+
+use crate::table::{Millis, PortPlan, Tier};
+use ipnet::IpNet;
+use std::net::IpAddr;
+
+/// How a data plane is set up.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Our addresses with their prefixes, at most one of each IP version.
+    pub addresses: Vec<IpNet>,
+    /// The media ports, and how many workers share them.
+    pub ports: PortPlan,
+    /// The core of each worker.
+    pub cores: Vec<usize>,
+    /// The core of each mixer. With none, one mixer runs unpinned.
+    pub mixer_cores: Vec<usize>,
+    /// Routers for hosts outside our prefixes, at most one of each IP version.
+    pub gateways: Vec<IpAddr>,
+    /// The 802.1Q VLAN that we are on.
+    pub vlan: Option<u16>,
+    /// How packets are marked.
+    pub dscp: Dscp,
+    /// How long a neighbour's hardware address is trusted before it is asked for again.
+    pub neighbour_timeout: Millis,
+    /// The most calls on one worker.
+    pub max_calls: usize,
+    /// The most legs on one worker.
+    pub max_legs: usize,
+    /// Workers spin even when idle.
+    pub busy_poll: bool,
+}
+
+impl Settings {
+    /// The defaults, with one worker on each of `cores`. `ports` must be planned for as many.
+    pub fn new(addresses: Vec<IpNet>, ports: PortPlan, cores: Vec<usize>) -> Self {
+        Self {
+            addresses,
+            ports,
+            cores,
+            mixer_cores: Vec::new(),
+            gateways: Vec::new(),
+            vlan: None,
+            dscp: Dscp::default(),
+            neighbour_timeout: Millis(30_000),
+            max_calls: 20_000,
+            max_legs: 200_000,
+            busy_poll: false,
+        }
+    }
+}
+
+/// The differentiated services code point for each call priority.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Dscp {
+    /// Ordinary calls.
+    pub normal: u8,
+    /// Imminent peril.
+    pub imminent_peril: u8,
+    /// Emergencies.
+    pub emergency: u8,
+}
+
+impl Default for Dscp {
+    /// AF41, VOICE-ADMIT (RFC 5865) and EF.
+    fn default() -> Self {
+        Self { normal: 34, imminent_peril: 44, emergency: 46 }
+    }
+}
+
+impl Dscp {
+    pub(crate) fn of(self, tier: Tier) -> u8 {
+        match tier {
+            Tier::Normal => self.normal,
+            Tier::ImminentPeril => self.imminent_peril,
+            Tier::Emergency => self.emergency,
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! What the data plane knows of a call.
+
+use super::{Format, Millis, Ssrc};
+use std::net::SocketAddr;
+
+/// A call.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CallSpec {
+    /// The worker that owns it. Its legs' ports must be that worker's.
+    pub worker: usize,
+    /// How many legs to make room for at first.
+    pub expected_legs: usize,
+    /// The server's SSRC, in floor messages and on streams that it makes.
+    pub ssrc: Ssrc,
+    /// The rules of its floor.
+    pub floor: FloorPolicy,
+    /// Its priority.
+    pub tier: Tier,
+    /// While this is set, requests are held and nobody is granted (TS 24.380 6.3.4.8).
+    pub initialising: bool,
+    /// Every listener gets one stream, mixed here when several talk.
+    pub mix: bool,
+    /// Where its voice is also multicast.
+    pub multicast: Option<Multicast>,
+}
+
+impl CallSpec {
+    /// An ordinary call with the default floor policy.
+    pub fn new(worker: usize, ssrc: Ssrc) -> Self {
+        Self {
+            worker,
+            expected_legs: 8,
+            ssrc,
+            floor: FloorPolicy::default(),
+            tier: Tier::Normal,
+            initialising: false,
+            mix: false,
+            multicast: None,
+        }
+    }
+}
+
+/// The kinds of call priority, least urgent first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tier {
+    /// Everyday traffic.
+    #[default]
+    Normal,
+    /// Danger is near.
+    ImminentPeril,
+    /// A life is at risk.
+    Emergency,
+}
+
+/// Who may talk at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FloorMode {
+    /// One talker, whom a pre-emptive request revokes.
+    Single,
+    /// One talker, whom every new request replaces at once (TS 24.380 6.3.2.2).
+    CutIn,
+    /// One talker, beside whom one pre-emptive request may talk (6.3.6).
+    Dual,
+    /// Up to this many talkers (6.3.4.4.7a).
+    MultiTalker(u8),
+}
+
+impl FloorMode {
+    /// The most talkers of any mode.
+    pub const MAX_TALKERS: usize = 8;
+
+    /// The most talkers of this mode.
+    pub fn places(self) -> usize {
+        match self {
+            Self::Single | Self::CutIn => 1,
+            Self::Dual => 2,
+            Self::MultiTalker(talkers) => usize::from(talkers).clamp(1, Self::MAX_TALKERS),
+        }
+    }
+}
+
+/// The rules of a call's floor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FloorPolicy {
+    /// Who may talk at once.
+    pub mode: FloorMode,
+    /// How many requests may wait, up to [`FloorPolicy::MAX_QUEUE`]. With 0 they are denied.
+    pub queue_size: u8,
+    /// The lowest priority that pre-empts a lower one of its own tier; `None` if none does.
+    pub preempt_priority: Option<u8>,
+    /// Listeners are told that they may not ask for the floor.
+    pub broadcast: bool,
+    /// Timers and counters.
+    pub timers: FloorTimers,
+}
+
+impl FloorPolicy {
+    /// Positions from 254 up have special meanings, and pre-emptors need room too.
+    pub const MAX_QUEUE: u8 = 240;
+}
+
+impl Default for FloorPolicy {
+    fn default() -> Self {
+        let timers = FloorTimers::default();
+        Self {
+            mode: FloorMode::Single,
+            queue_size: 16,
+            preempt_priority: Some(1),
+            broadcast: false,
+            timers,
+        }
+    }
+}
+
+/// The timers and counters of TS 24.380 clause 11. Counters include the first transmission.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FloorTimers {
+    /// A talker's silence, after which the floor is free.
+    pub t1: Millis,
+    /// The longest talk burst, from its first packet.
+    pub t2: Millis,
+    /// How long a revoked talker is still heard.
+    pub t3: Millis,
+    /// How long the floor may stay idle: the hang time.
+    pub t4: Millis,
+    /// Between repeats of Floor Idle.
+    pub t7: Millis,
+    /// Between repeats of Floor Revoke.
+    pub t8: Millis,
+    /// T1 for an overriding talker.
+    pub t11: Millis,
+    /// T2 for an overriding talker.
+    pub t12: Millis,
+    /// Inactivity after which a conversation leaves its multicast bearer.
+    pub t15: Millis,
+    /// Between repeats of Map Group To Bearer.
+    pub t16: Millis,
+    /// Between repeats of Unmap Group To Bearer.
+    pub t17: Millis,
+    /// Between repeats of a Floor Granted that the client may not be waiting for.
+    pub t20: Millis,
+    /// How long voice may trail a release without offence, since the two use different ports.
+    pub trailing_voice: Millis,
+    /// Transmissions of Floor Idle.
+    pub c7: u8,
+    /// Transmissions of Floor Revoke.
+    pub c8: u8,
+    /// Transmissions of Unmap Group To Bearer.
+    pub c17: u8,
+    /// Transmissions of Floor Granted.
+    pub c20: u8,
+}
+
+impl Default for FloorTimers {
+    fn default() -> Self {
+        Self {
+            t1: Millis(4000),
+            t2: Millis(30_000),
+            t3: Millis(3000),
+            t4: Millis(30_000),
+            t7: Millis(1000),
+            t8: Millis(1000),
+            t11: Millis(4000),
+            t12: Millis(30_000),
+            t15: Millis(30_000),
+            t16: Millis(500),
+            t17: Millis(200),
+            t20: Millis(1000),
+            trailing_voice: Millis(200),
+            c7: 10,
+            c8: 10,
+            c17: 3,
+            c20: 3,
+        }
+    }
+}
+
+/// A multicast bearer. Floor messages go two ports above the voice, and subchannel control four.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Multicast {
+    /// Where the voice goes.
+    pub address: SocketAddr,
+    /// Time to live, or hop limit.
+    pub hops: u8,
+    /// The group's ID.
+    pub group: String,
+    /// The bearer's name: an MBMS service ID and a PLMN.
+    pub tmgi: [u8; 6],
+}
+
+impl Multicast {
+    /// The one AMR-WB packing that ffmpeg and VLC can play.
+    pub const FORMAT: Format = Format::AmrWbAligned;
+    /// The voice's payload type.
+    pub const PAYLOAD_TYPE: u8 = 96;
+    /// How many ports from the voice's a bearer takes up.
+    pub const PORTS: u16 = 5;
+
+    /// Where Floor Taken and Floor Idle go.
+    pub fn floor_address(&self) -> SocketAddr {
+        SocketAddr::new(self.address.ip(), self.address.port().saturating_add(2))
+    }
+
+    /// The general-purpose subchannel, where Map and Unmap Group To Bearer go.
+    pub fn control_address(&self) -> SocketAddr {
+        SocketAddr::new(self.address.ip(), self.address.port().saturating_add(4))
+    }
+}

@@ -1,0 +1,170 @@
+//! What the data plane knows of a leg.
+
+use super::{Format, LegId, Ssrc, Tier};
+use std::net::{IpAddr, SocketAddr};
+
+/// One client's part in a call.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LegSpec {
+    /// Its name.
+    pub id: LegId,
+    /// The user's MCPTT ID.
+    pub user: String,
+    /// The functional alias that the user talks under.
+    pub alias: Option<String>,
+    /// Our even port for its voice. Floor control and RTCP use the next one.
+    pub local_port: u16,
+    /// Where the client is.
+    pub remote: Remote,
+    /// Rises when the client makes a new offer, which lets its ports be latched again.
+    pub offers: u32,
+    /// Its voice stream.
+    pub audio: Audio,
+    /// What it may do with the floor.
+    pub rights: Rights,
+    /// It asks for the floor on joining.
+    pub implicit_request: bool,
+    /// It listens to the call's multicast bearer, and needs no copy of its own.
+    pub on_bearer: bool,
+    /// Its SDP asks for no voice, as a phone on hold does.
+    pub held: bool,
+}
+
+impl LegSpec {
+    /// An ordinary member.
+    pub fn new(id: LegId, user: String, local_port: u16, remote: Remote, audio: Audio) -> Self {
+        let rights = Rights::default();
+        Self {
+            id,
+            user,
+            alias: None,
+            local_port,
+            remote,
+            offers: 0,
+            audio,
+            rights,
+            implicit_request: false,
+            on_bearer: false,
+            held: false,
+        }
+    }
+}
+
+/// A client's addresses, all of one IP version. Packets from any other host are dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Remote {
+    /// Its voice port, from SDP.
+    pub audio: SocketAddr,
+    /// Its floor control port. A plain phone has none, and uses DTMF.
+    pub floor: Option<FloorStream>,
+    /// Where its SIP came from, which is where its media comes from if it is behind NAT.
+    pub signalling: IpAddr,
+}
+
+impl Remote {
+    /// The hosts that may send for this leg. Some may be the same.
+    pub fn hosts(&self) -> [IpAddr; 3] {
+        [
+            self.audio.ip(),
+            self.floor.map_or(self.audio, |floor| floor.address).ip(),
+            self.signalling,
+        ]
+    }
+}
+
+/// A client's end of floor control.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FloorStream {
+    /// Its port, from SDP.
+    pub address: SocketAddr,
+    /// The `mc_floor_ssrc` that it wants in our messages.
+    pub ssrc: Option<Ssrc>,
+}
+
+/// A leg's voice stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Audio {
+    /// The codec and packing.
+    pub format: Format,
+    /// The payload type that the client wants to receive.
+    pub payload_type: u8,
+    /// The one that we asked it to send, which an answerer may number differently.
+    pub local_payload_type: u8,
+    /// The payload type of its telephone events.
+    pub dtmf_payload_type: Option<u8>,
+    /// The SSRC under which it is heard, unless it brings its own as older clients do.
+    pub ssrc: Ssrc,
+}
+
+impl Audio {
+    /// A stream with one payload type in both directions, and no telephone events.
+    pub fn new(format: Format, payload_type: u8, ssrc: Ssrc) -> Self {
+        Self {
+            format,
+            payload_type,
+            local_payload_type: payload_type,
+            dtmf_payload_type: None,
+            ssrc,
+        }
+    }
+}
+
+/// What a leg may do with the floor, and how it is treated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Rights {
+    /// The highest floor priority that it may ask for.
+    pub priority: u8,
+    /// The tier of all its requests.
+    pub tier: Tier,
+    /// It may raise a request to imminent peril, with the Floor Indicator.
+    pub imminent_peril: bool,
+    /// It may raise a request to an emergency.
+    pub emergency: bool,
+    /// It negotiated queueing.
+    pub queueing: bool,
+    /// It may only listen.
+    pub receive_only: bool,
+    /// It may talk beside others in a multi-talker call.
+    pub multi_talker: bool,
+    /// It may revoke talkers and cancel queued requests.
+    pub supervisor: bool,
+    /// Its ID, alias and location are kept from listeners.
+    pub private: bool,
+    /// It understands only the messages and fields of Release 13.
+    pub legacy: bool,
+}
+
+impl Default for Rights {
+    fn default() -> Self {
+        Self {
+            priority: 0,
+            tier: Tier::Normal,
+            imminent_peril: false,
+            emergency: false,
+            queueing: true,
+            receive_only: false,
+            multi_talker: true,
+            supervisor: false,
+            private: false,
+            legacy: false,
+        }
+    }
+}
+
+/// How well voice travels on a leg.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Quality {
+    /// Voice packets that arrived from the client.
+    pub uplink_received: u32,
+    /// Those that did not, judged by sequence numbers.
+    pub uplink_lost: u32,
+    /// Their interarrival jitter in microseconds.
+    pub uplink_jitter_us: u32,
+    /// Packets that the client lost, by its last RTCP report.
+    pub downlink_lost: u32,
+    /// Its jitter in microseconds, by the same report.
+    pub downlink_jitter_us: u32,
+}

@@ -1,0 +1,70 @@
+//! All that the control plane and the data plane say to each other, as plain data.
+
+mod call;
+mod leg;
+mod ports;
+
+pub use crate::time::Millis;
+pub use call::{CallSpec, FloorMode, FloorPolicy, FloorTimers, Multicast, Tier};
+pub use leg::{Audio, FloorStream, LegSpec, Quality, Remote, Rights};
+pub use ports::{PortAllocator, PortPlan};
+pub use talkplane_codec::Format;
+pub use talkplane_wire::rtp::Ssrc;
+
+/// Names a call. The control plane chooses it, and never uses it again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CallId(pub u64);
+
+/// Names one client's part in a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LegId(pub u64);
+
+/// One change to the session tables.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Command {
+    /// Rises with each command, from 1. One that is not newer than the last is ignored.
+    pub generation: u64,
+    /// The call that changes.
+    pub call: CallId,
+    /// How it changes.
+    pub change: Change,
+}
+
+/// Each change states a result, so applying it twice does no harm.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Change {
+    /// The call exists. For a running call, only `tier` and `initialising` take effect.
+    Open(CallSpec),
+    /// The leg is in the call, as described. A talker that is described anew goes on talking.
+    Join(LegSpec),
+    /// The leg is not in the call.
+    Leave(LegId),
+    /// The call does not exist.
+    Close,
+}
+
+/// Something that happened in a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Event {
+    /// The call.
+    pub call: CallId,
+    /// What happened.
+    pub what: Happening,
+}
+
+/// What a worker reports. It never waits for the control plane to act on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Happening {
+    /// The leg has the floor.
+    TalkStarted(LegId),
+    /// The leg no longer has it.
+    TalkEnded(LegId),
+    /// Nobody has talked for the hang time (T4). It repeats until the call is closed.
+    FloorInactive,
+    /// The leg goes on sending voice after every Floor Revoke.
+    IgnoresRevoke(LegId),
+    /// The leg has just been heard from. At most one comes each second, and one after a talk burst.
+    Heard(LegId, Quality),
+}

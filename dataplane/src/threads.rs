@@ -1,0 +1,94 @@
+//! The threads that run engines and mixers: where they are pinned, and how they rest.
+
+use crate::port::Port;
+use crate::time::{Clock, Time};
+use crate::{Engine, Mixer};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+/// A worker spins for this long after its last work, then sleeps ever longer, up to the limit.
+const SPIN: Duration = Duration::from_micros(100);
+const LONGEST_REST: Duration = Duration::from_millis(1);
+/// A mixer without sessions has a whole jitter buffer's time to notice one.
+const MIXER_REST: Duration = Duration::from_millis(4);
+
+/// The cores that this thread may run on.
+pub fn usable_cores() -> Vec<usize> {
+    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
+    (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect()
+}
+
+/// Keeps the calling thread, and any that it starts, on `cores`.
+pub(crate) fn confine_to(cores: &[usize]) -> io::Result<()> {
+    let mut set = CpuSet::new();
+    cores.iter().try_for_each(|&core| set.set(core))?;
+    Ok(sched_setaffinity(Pid::from_raw(0), &set)?)
+}
+
+/// Whether a thread can be pinned to `core`, which holds for isolated cores though we start on none.
+pub(crate) fn can_use(core: usize) -> bool {
+    std::thread::spawn(move || confine_to(&[core]).is_ok()).join().unwrap_or(false)
+}
+
+/// A data plane with a dead thread would leave calls silent, so a panic ends the process.
+pub(crate) fn spawn(
+    name: String,
+    cores: Vec<usize>,
+    run: impl FnOnce() + Send + 'static,
+) -> io::Result<JoinHandle<()>> {
+    std::thread::Builder::new().name(name).spawn(move || {
+        if let Err(error) = confine_to(&cores) {
+            tracing::warn!("could not pin a thread to cores {cores:?}: {error}");
+        }
+        if catch_unwind(AssertUnwindSafe(run)).is_err() {
+            std::process::abort();
+        }
+    })
+}
+
+pub(crate) fn run_worker<P: Port>(
+    mut engine: Engine<P>,
+    clock: Clock,
+    busy_poll: bool,
+    stop: &AtomicBool,
+) {
+    let _attachment = engine.port().attach();
+    let (mut worked, mut rested) = (Time(0), false);
+    loop {
+        let now = clock.now();
+        if engine.turn(now) {
+            (worked, rested) = (now, false);
+        }
+        let idle = Duration::from_nanos(now.since(worked));
+        if stop.load(Relaxed) {
+            // One more turn, for the instructions that ended the calls.
+            engine.turn(clock.now());
+            return drop(engine);
+        } else if idle > SPIN && !(busy_poll && rested) {
+            engine.rest(if busy_poll { Duration::ZERO } else { (idle / 4).min(LONGEST_REST) });
+            rested = true;
+        }
+    }
+}
+
+pub(crate) fn run_mixer(mut mixer: Mixer, clock: Clock, stop: &AtomicBool) {
+    while !stop.load(Relaxed) {
+        let now = clock.now();
+        if !mixer.turn(now) {
+            let until_due = |due: Time| Duration::from_nanos(due.since(now)).min(LONGEST_REST);
+            std::thread::sleep(mixer.deadline().map_or(MIXER_REST, until_due));
+        }
+    }
+}
+
+/// Lets a worker on the same core always go first, and take the core as soon as it wakes.
+#[allow(unsafe_code)]
+pub(crate) fn yield_to_workers() {
+    // SAFETY: the call takes plain numbers, and on Linux changes only the calling thread.
+    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 19) };
+}

@@ -1,0 +1,159 @@
+//! Who hears what, from where, and how the tables change under a running call.
+
+use crate::rig::*;
+use std::net::SocketAddr;
+use talkplane_dataplane::table::*;
+use talkplane_dataplane::{CommandError, Reason};
+use talkplane_wire::app::floor::Kind;
+use talkplane_wire::rtcp;
+
+#[test]
+fn each_listener_gets_the_payload_with_its_own_type_and_outsiders_nothing() {
+    let mut rig = Rig::with_call(2, |_| {});
+    rig.join(3, |leg| leg.audio.payload_type = 110);
+    rig.call = CallId(1);
+    rig.open(|_| {});
+    rig.join(4, |_| {});
+    rig.press(1, 0);
+    rig.sent.clear();
+    for len in [1, 61, 62, 200, 1440] {
+        let payload: Vec<u8> = (0..len).map(|at| (at * 7) as u8).collect();
+        rig.udp((host(1), AUDIO).into(), PORT, &rtp_packet(97, 7, 2240, &payload));
+        let copies: Vec<_> = rig.sent.drain(..).collect();
+        let seen: Vec<_> =
+            copies.iter().map(|copy| (copy.link.destination, copy.rtp().0.payload_type)).collect();
+        assert_eq!(seen, [(mac(2), 97), (mac(3), 110)]);
+        let (header, heard) = copies[1].rtp();
+        assert_eq!(
+            (header.sequence, header.timestamp, header.ssrc, heard),
+            (7, 2240, Ssrc(1001), &payload[..])
+        );
+    }
+}
+
+#[test]
+fn behind_nat_each_port_is_latched_once_and_only_from_the_signalling_host() {
+    let mut rig = Rig::with_call(2, |_| {});
+    rig.join(3, |leg| leg.remote.signalling = host(30));
+    rig.press(1, 0);
+    let public = |port| SocketAddr::new(host(30), port);
+    rig.udp((host(31), 5000).into(), PORT, &rtp_packet(97, 0, 0, &[]));
+    rig.udp(public(5001), PORT, b"not RTP");
+    assert_eq!(rig.talk(1), [2, 3]);
+
+    rig.udp(public(5002), PORT, &rtp_packet(97, 0, 0, &[]));
+    rig.udp(public(5003), PORT + 1, &emitted(|out| rtcp::emit_receiver_report(Ssrc(3), None, out)));
+    rig.udp(public(5004), PORT + 1, &[]);
+    rig.udp(public(5005), PORT + 1, &message(Kind::Ack, &[]));
+    rig.udp(public(5006), PORT + 1, &message(Kind::Request, &[]));
+    rig.udp(public(5007), PORT, &rtp_packet(97, 0, 0, &[]));
+    assert_eq!(rig.talk(1), [2]);
+    let reached: Vec<_> = rig
+        .sent
+        .iter()
+        .filter(|sent| sent.to.ip() == host(30))
+        .map(|sent| sent.to.port())
+        .collect();
+    assert_eq!(reached, [5004, 5005, 5002], "Floor Taken again after each move, then voice");
+    assert_eq!(
+        [Reason::UnknownSender, Reason::WrongSource].map(|reason| rig.dropped(reason)),
+        [1, 2]
+    );
+
+    rig.join(3, |leg| (leg.remote.signalling, leg.offers) = (host(30), 1));
+    rig.udp(public(5007), PORT, &rtp_packet(97, 0, 0, &[]));
+    rig.talk(1);
+    assert_eq!(rig.take(public(5007)).len(), 1, "a new offer opens the latch");
+}
+
+#[test]
+fn a_talker_that_moves_keeps_the_floor_and_its_old_address_loses_it() {
+    let mut rig = Rig::with_call(2, |_| {});
+    rig.press(1, 0);
+    rig.join(1, |moved| moved.remote = leg(9).remote);
+    assert_eq!((rig.told(9), rig.talk(9), rig.talk(1)), ("Granted".into(), vec![2], vec![]));
+}
+
+#[test]
+fn a_huge_call_does_not_hold_up_another_calls_grant() {
+    let mut rig = Rig::with_call(2, |_| {});
+    for id in 0..3000_u16 {
+        rig.join(200, |leg| {
+            let host = [10, 0, 8 + (id >> 8) as u8, id as u8].into();
+            (leg.id, leg.remote) = (
+                LegId(1000 + u64::from(id)),
+                Remote { audio: (host, AUDIO).into(), floor: None, signalling: host },
+            );
+        });
+    }
+    rig.press(1, 0);
+    rig.call = CallId(1);
+    rig.open(|_| {});
+    (3..=4).for_each(|client| rig.join(client, |_| {}));
+    rig.sent.clear();
+
+    rig.link.send(&udp_frame((host(1), AUDIO).into(), PORT, &rtp_packet(97, 1, 0, b"voice")));
+    rig.turn();
+    rig.press(3, 0);
+    let granted = rig.sent.iter().position(|sent| sent.to == (host(3), FLOOR).into()).unwrap();
+    assert!((1..=1024).contains(&granted), "{granted}");
+    assert_eq!(rig.sent.iter().filter(|sent| sent.to.port() == AUDIO).count(), 3001);
+}
+
+#[test]
+fn stale_and_repeated_commands_change_nothing_and_bad_ones_are_refused() {
+    let mut rig = Rig::with_call(3, |_| {});
+    rig.press(1, 0);
+    rig.sent.clear();
+    rig.open(|_| {});
+    rig.join(2, |_| {});
+    rig.leave(77);
+    let mut apply = |generation, call, change| {
+        rig.parts.controller.apply(&Command { generation, call: CallId(call), change })
+    };
+    assert_eq!(apply(2, 0, Change::Close), Ok(()));
+    assert_eq!(apply(90, 5, Change::Join(leg(4))), Err(CommandError::UnknownCall));
+    let mut foreign = leg(4);
+    foreign.local_port = 20_000;
+    assert!(matches!(apply(90, 0, Change::Join(foreign)), Err(CommandError::Invalid(_))));
+    let opened = (1..20).take_while(|&call| {
+        apply(90 + call, call, Change::Open(CallSpec::new(1, CALL_SSRC))).is_ok()
+    });
+    assert_eq!(opened.count(), 7);
+    assert_eq!((rig.talk(1), rig.sent.len()), (vec![2, 3], 0));
+
+    rig.apply(Change::Close);
+    assert_eq!((rig.talk(1), rig.dropped(Reason::UnknownSender)), (vec![], 1));
+}
+
+#[test]
+fn loss_and_jitter_are_reported_for_both_directions() {
+    let mut rig = Rig::with_call(2, |_| {});
+    rig.press(1, 0);
+    for index in (0..100_u16).filter(|index| index % 20 != 7) {
+        rig.now = talkplane_dataplane::Time(
+            u64::from(index) * 20_000_000 + u64::from(index % 2) * 10_000_000,
+        );
+        rig.udp(
+            (host(1), AUDIO).into(),
+            PORT,
+            &rtp_packet(97, index.wrapping_sub(50), 320 * u32::from(index), b"x"),
+        );
+    }
+    rig.release(1);
+    let report = rtcp::Report { cumulative_lost: 12, jitter: 160, ..Default::default() };
+    rig.udp(
+        (host(2), AUDIO + 1).into(),
+        PORT + 1,
+        &emitted(|out| rtcp::emit_receiver_report(Ssrc(2), Some(report), out)),
+    );
+    let [.., Happening::Heard(LegId(1), up), Happening::Heard(LegId(2), down)] = rig.events()[..]
+    else {
+        panic!()
+    };
+    assert_eq!(
+        (up.uplink_received, up.uplink_lost, down.downlink_lost, down.downlink_jitter_us),
+        (95, 5, 12, 10_000)
+    );
+    assert!((9000..=10_000).contains(&up.uplink_jitter_us), "{up:?}");
+}

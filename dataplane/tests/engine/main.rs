@@ -1,0 +1,14 @@
+//! The engine on an in-memory link, in virtual time, judged by the frames that it sends.
+//!
+//! Every turn in every test runs under a counting allocator, and must not allocate or free.
+
+#![cfg(test)]
+
+mod floor;
+mod floor_modes;
+mod forwarding;
+mod mixing;
+mod multicast;
+mod network;
+mod rig;
+mod simulation;

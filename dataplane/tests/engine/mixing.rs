@@ -1,0 +1,206 @@
+//! Mixing, transcoding, repacking and phones, judged by decoding what each listener gets.
+
+use crate::rig::*;
+use std::sync::atomic::Ordering::Relaxed;
+use talkplane_codec::signal::{tone, tone_level};
+use talkplane_codec::{Decoder, Encoder, FRAME};
+use talkplane_dataplane::table::*;
+use talkplane_dataplane::{Count, Reason};
+
+const DTMF: u8 = 101;
+
+fn pitch(client: u8) -> u32 {
+    [400, 900, 1500, 2100, 2700][usize::from(client) - 1]
+}
+
+fn call_of(formats: &[Format], adjust: impl FnOnce(&mut CallSpec)) -> Rig {
+    let mut rig = Rig::with_call(0, adjust);
+    (1..)
+        .zip(formats)
+        .for_each(|(client, &format)| rig.join(client, |leg| leg.audio.format = format));
+    rig
+}
+
+/// Each talker says its own tone for `frames`, after which the mixer is given time to finish.
+fn speak(rig: &mut Rig, talkers: &[(u8, Format)], frames: u16, damage: impl Fn(u16, &mut Vec<u8>)) {
+    let mut encoders: Vec<_> = talkers.iter().map(|&(_, format)| Encoder::new(format)).collect();
+    let first = (rig.now.0 / 20_000_000) as u16;
+    for index in first..first + frames {
+        for (&(client, format), encoder) in talkers.iter().zip(&mut encoders) {
+            let mut payload =
+                encoder.encode(tone(pitch(client), 1).first_chunk().unwrap()).to_vec();
+            damage(index - first, &mut payload);
+            let packet = rtp_packet(
+                97,
+                index.wrapping_sub(10),
+                u32::from(index) * format.frame_ticks(),
+                &payload,
+            );
+            rig.udp((host(client), AUDIO).into(), PORT, &packet);
+        }
+        rig.wait(20);
+    }
+    rig.wait(300);
+}
+
+/// The talkers whose tones are in some packets, which must be loud or else absent.
+fn voices_in(packets: &[Sent], format: Format) -> Vec<u8> {
+    let (mut decoder, mut samples) = (Decoder::new(format), Vec::new());
+    packets.iter().for_each(|packet| decoder.decode(packet.rtp().1, &mut samples).unwrap());
+    let level = |client| tone_level(&samples[5 * FRAME..25 * FRAME], pitch(client));
+    assert!(
+        (1..=5).all(|client| !(0.05..0.5).contains(&level(client))),
+        "{:?}",
+        [1, 2, 3, 4, 5].map(level)
+    );
+    (1..=5).filter(|&client| level(client) > 0.5).collect()
+}
+
+fn assert_continuous(packets: &[Sent]) {
+    for pair in packets.windows(2) {
+        let (before, after) = (pair[0].rtp().0, pair[1].rtp().0);
+        assert_eq!((after.ssrc, after.sequence), (CALL_SSRC, before.sequence.wrapping_add(1)));
+        assert!(after.timestamp.wrapping_sub(before.timestamp) as i32 > 0);
+    }
+}
+
+fn mixer_inputs(rig: &Rig) -> u64 {
+    rig.parts.engines[1].counters().count(Count::ToMixer)
+}
+
+#[test]
+fn every_format_hears_every_other() {
+    let mut rig = call_of(&Format::ALL, |_| {});
+    for (talker, format) in (1..).zip(Format::ALL) {
+        rig.press(talker, 0);
+        speak(&mut rig, &[(talker, format)], 30, |_, _| {});
+        rig.release(talker);
+        assert!(rig.take((host(talker), AUDIO)).is_empty());
+        for (listener, format) in (1..).zip(Format::ALL).filter(|(listener, _)| *listener != talker)
+        {
+            let packets = rig.take((host(listener), AUDIO));
+            assert_eq!(voices_in(&packets, format), [talker], "{format:?}");
+            assert_eq!(packets[0].rtp().0.ssrc, Ssrc(1000 + u32::from(talker)));
+        }
+    }
+}
+
+#[test]
+fn one_talker_and_one_codec_cost_the_mixer_nothing_even_across_packings() {
+    let mut rig = call_of(&[Format::AmrWb, Format::AmrWbAligned], |call| {
+        (call.mix, call.floor.mode) = (true, FloorMode::MultiTalker(2))
+    });
+    rig.press(1, 0);
+    speak(&mut rig, &[(1, Format::AmrWb)], 30, |index, payload| {
+        payload.truncate(if index == 28 { 9 } else { 99 })
+    });
+    assert_eq!(voices_in(&rig.take((host(2), AUDIO)), Format::AmrWbAligned), [1]);
+    assert_eq!((mixer_inputs(&rig), rig.dropped(Reason::CorruptVoice)), (0, 1));
+}
+
+#[test]
+fn a_mix_holds_every_talker_but_the_listener_itself() {
+    let mut rig = call_of(&Format::ALL, |call| {
+        (call.mix, call.floor.mode) = (true, FloorMode::MultiTalker(3))
+    });
+    rig.join(6, |_| {});
+    let talkers = [(1, Format::AmrWb), (3, Format::Opus), (4, Format::Pcma)];
+    talkers.iter().for_each(|&(client, _)| rig.press(client, 0));
+    speak(&mut rig, &talkers, 30, |_, _| {});
+    let expected: [&[u8]; 6] = [&[3, 4], &[1, 3, 4], &[1, 4], &[1, 3], &[1, 3, 4], &[1, 3, 4]];
+    for ((client, &format), expected) in (1..).zip(Format::ALL.iter().cycle()).zip(expected) {
+        let packets = rig.take((host(client), AUDIO));
+        assert_eq!(voices_in(&packets, format), expected, "client {client}");
+        assert_continuous(&packets);
+    }
+}
+
+#[test]
+fn a_mixed_stream_stays_one_stream_as_talkers_come_and_go() {
+    let mut rig = call_of(&[Format::AmrWb; 3], |call| {
+        (call.mix, call.floor.mode) = (true, FloorMode::MultiTalker(2))
+    });
+    let [one, two] = [1, 2].map(|client| (client, Format::AmrWb));
+    rig.press(1, 0);
+    speak(&mut rig, &[one], 10, |_, _| {});
+    rig.press(2, 0);
+    speak(&mut rig, &[one, two], 10, |_, _| {});
+    rig.release(1);
+    let mixed = mixer_inputs(&rig);
+    speak(&mut rig, &[two], 10, |_, _| {});
+    assert_eq!((mixed, mixer_inputs(&rig)), (20, 20));
+    (1..=3).for_each(|client| assert_continuous(&rig.take((host(client), AUDIO))));
+}
+
+#[test]
+fn corrupt_frames_are_concealed() {
+    let mut rig = call_of(&[Format::AmrWb, Format::Pcmu], |_| {});
+    rig.press(1, 0);
+    speak(&mut rig, &[(1, Format::AmrWb)], 30, |index, payload| {
+        payload.truncate(if index == 15 { 9 } else { 99 })
+    });
+    let packets = rig.take((host(2), AUDIO));
+    assert_eq!(voices_in(&packets, Format::Pcmu), [1]);
+    assert!(packets.windows(2).all(|pair| pair[1].at == pair[0].at + Millis(20)));
+    assert_eq!(
+        rig.parts.monitor.mixing().concealed.load(Relaxed),
+        1 + 8,
+        "the frame, and the fade at the end"
+    );
+}
+
+#[test]
+fn a_stalled_mixer_sheds_its_own_work_and_delays_nobody_else() {
+    let mut rig = call_of(&[Format::AmrWb, Format::AmrWb, Format::Opus], |_| {});
+    rig.press(1, 0);
+    rig.talk(1);
+    rig.mixer_runs = false;
+    assert!((0..1100).all(|_| rig.talk(1) == [2]));
+    rig.wait(1000);
+    assert_eq!(rig.dropped(Reason::MixerFull), 1100 - 1024);
+    rig.mixer_runs = true;
+    rig.wait(1000);
+    assert!(rig.parts.monitor.mixing().shed.load(Relaxed) > 1000);
+    rig.sent.clear();
+    speak(&mut rig, &[(1, Format::AmrWb)], 30, |_, _| {});
+    assert_eq!(voices_in(&rig.take((host(3), AUDIO)), Format::Opus), [1]);
+}
+
+#[test]
+fn a_phone_hears_one_stream_and_takes_the_floor_with_its_keys() {
+    let mut rig =
+        call_of(&[Format::AmrWb, Format::Pcma], |call| call.floor.mode = FloorMode::MultiTalker(2));
+    rig.join(3, |leg| {
+        (leg.audio.format, leg.audio.dtmf_payload_type, leg.remote.floor) =
+            (Format::Pcma, Some(DTMF), None)
+    });
+    let key = |rig: &mut Rig, event, timestamp| {
+        rig.udp(
+            (host(3), AUDIO).into(),
+            PORT,
+            &rtp_packet(DTMF, 0, timestamp, &[event, 10, 0, 160]),
+        )
+    };
+    let talkers = [(1, Format::AmrWb), (2, Format::Pcma), (3, Format::Pcma)];
+    let mut stream = Vec::new();
+    for (speaking, expected) in
+        [(&talkers[..1], &[1][..]), (&talkers[1..2], &[2]), (&talkers[..2], &[1, 2])]
+    {
+        speaking.iter().for_each(|&(client, _)| rig.press(client, 0));
+        speak(&mut rig, &[speaking, &talkers[2..]].concat(), 30, |_, _| {});
+        speaking.iter().for_each(|&(client, _)| rig.release(client));
+        let packets = rig.take((host(3), AUDIO));
+        assert_eq!(voices_in(&packets, Format::Pcma), expected);
+        stream.extend(packets);
+    }
+    assert_continuous(&stream);
+
+    rig.sent.clear();
+    (0..3).for_each(|_| key(&mut rig, 10, 800));
+    speak(&mut rig, &talkers[2..], 30, |_, _| {});
+    key(&mut rig, 11, 8000);
+    key(&mut rig, 10, 800);
+    assert_eq!(voices_in(&rig.take((host(1), AUDIO)), Format::AmrWb), [3]);
+    assert_eq!(rig.told(1), "Taken 3, Idle");
+    assert!(rig.sent.iter().all(|sent| sent.to.ip() != host(3)));
+}
