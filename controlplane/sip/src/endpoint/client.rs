@@ -1,0 +1,206 @@
+//! Requests that we send, and their responses.
+
+use super::{Backoff, Endpoint, Event, LIFETIME, T2, TimerKey};
+use crate::{Flow, Message, Protocol, header};
+use std::time::{Duration, Instant};
+
+/// Timer C: how long an INVITE may ring.
+const RINGING: Duration = Duration::from_secs(180);
+const BRANCH_PREFIX: &str = "z9hG4bK";
+
+/// Names a request that we sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Outgoing {
+    branch: u128,
+    /// A CANCEL shares its INVITE's branch.
+    is_cancel: bool,
+}
+
+#[derive(Debug)]
+enum State {
+    /// Nothing has come back. A CANCEL has to wait until something does (RFC 3261 9.1).
+    Calling {
+        request: Message,
+        cancelled: bool,
+    },
+    Proceeding {
+        request: Message,
+        cancelled: bool,
+    },
+    /// An INVITE has its final response, and each copy of that gets this ACK.
+    Answered(Option<Vec<u8>>),
+}
+
+#[derive(Debug)]
+pub(super) struct ClientTransaction<T> {
+    state: State,
+    flow: Flow,
+    token: Option<T>,
+    backoff: Option<Backoff>,
+    ends: Instant,
+}
+
+fn stamp(request: &mut Message, flow: Flow) -> Outgoing {
+    let (branch, protocol) =
+        (rand::random::<u128>() >> 32, flow.protocol.to_string().to_uppercase());
+    request.push_via(format!(
+        "SIP/2.0/{protocol} {};branch={BRANCH_PREFIX}{branch:x};rport",
+        flow.local
+    ));
+    Outgoing { branch, is_cancel: false }
+}
+
+/// The CANCEL, or the ACK for a failure, that belongs to an INVITE's own transaction.
+fn companion(invite: &Message, method: &str, to_from: &Message) -> Message {
+    let copied = ["Via", "Max-Forwards", "Route", "From", "Call-ID"].into_iter();
+    copied
+        .fold(Message::request(method, invite.uri()), |request, name| {
+            request.with_each(name, invite.headers(name))
+        })
+        .with_each("To", to_from.header("To"))
+        .with("CSeq", format_args!("{} {method}", invite.cseq().map_or(0, |(number, _)| number)))
+}
+
+impl<T> Endpoint<T> {
+    /// Sends a request, adding Via and Max-Forwards. Exactly one [`Event::Response`] follows.
+    pub fn send(&mut self, flow: Flow, request: Message, token: T) -> Outgoing {
+        let mut request = request.with("Max-Forwards", 70);
+        let key = stamp(&mut request, flow);
+        self.begin(key, flow, request, Some(token));
+        key
+    }
+
+    /// Sends the ACK for a 2xx response to `invite`, and again if the response is repeated.
+    pub fn acknowledge(&mut self, invite: Outgoing, flow: Flow, ack: Message) {
+        let mut ack = ack.with("Max-Forwards", 70);
+        stamp(&mut ack, flow);
+        self.transmits.push_back((flow, ack.to_bytes()));
+        if let Some(transaction) = self.clients.get_mut(&invite) {
+            transaction.state = State::Answered(Some(ack.to_bytes()));
+        }
+    }
+
+    /// Withdraws an INVITE. Its response follows all the same, and may still be a 2xx.
+    pub fn cancel(&mut self, invite: Outgoing) {
+        let Some(transaction) = self.clients.get_mut(&invite) else { return };
+        match &mut transaction.state {
+            State::Calling { cancelled, .. } => *cancelled = true,
+            State::Proceeding { request, cancelled: cancelled @ false } => {
+                *cancelled = true;
+                let (flow, cancel) = (transaction.flow, companion(request, "CANCEL", request));
+                transaction.ends = self.now + LIFETIME;
+                self.wake(self.now + LIFETIME, TimerKey::Client(invite));
+                self.begin(Outgoing { is_cancel: true, ..invite }, flow, cancel, None);
+            }
+            _ => {}
+        }
+    }
+
+    /// Fails a request that the transport gave back (RFC 3261 8.1.3.1).
+    pub fn undeliverable(&mut self, bytes: &[u8]) {
+        let (request, _) = Message::parse(bytes);
+        if let Some(key) =
+            key_of(&request).filter(|_| request.status().is_none() && request.method() != "ACK")
+        {
+            self.give_up(key, 503);
+        }
+    }
+
+    fn begin(&mut self, key: Outgoing, flow: Flow, request: Message, token: Option<T>) {
+        self.transmits.push_back((flow, request.to_bytes()));
+        let (backoff, ends) = (
+            (flow.protocol == Protocol::Udp).then(|| Backoff::start(self.now)),
+            self.now + LIFETIME,
+        );
+        for at in backoff.map(|backoff| backoff.at).into_iter().chain([ends]) {
+            self.wake(at, TimerKey::Client(key));
+        }
+        self.clients.insert(
+            key,
+            ClientTransaction {
+                state: State::Calling { request, cancelled: false },
+                flow,
+                token,
+                backoff,
+                ends,
+            },
+        );
+    }
+
+    pub(super) fn receive_response(&mut self, response: Message) {
+        let Some((key, transaction)) =
+            key_of(&response).and_then(|key| Some((key, self.clients.get_mut(&key)?)))
+        else {
+            return;
+        };
+        let (status, flow) = (response.status().unwrap_or(0), transaction.flow);
+        let (request, cancelled) = match &transaction.state {
+            State::Calling { request, cancelled } | State::Proceeding { request, cancelled } => {
+                (request, *cancelled)
+            }
+            State::Answered(ack) => {
+                return self
+                    .transmits
+                    .extend(ack.clone().filter(|_| status >= 200).map(|ack| (flow, ack)));
+            }
+        };
+        let is_invite = request.method() == "INVITE";
+        if status < 200 {
+            if is_invite && matches!(transaction.state, State::Calling { .. }) {
+                transaction.state =
+                    State::Proceeding { request: request.clone(), cancelled: false };
+                (transaction.backoff, transaction.ends) = (None, self.now + RINGING);
+                self.wake(self.now + RINGING, TimerKey::Client(key));
+                if cancelled {
+                    self.cancel(key);
+                }
+            }
+            return;
+        }
+        let ack =
+            (is_invite && status >= 300).then(|| companion(request, "ACK", &response).to_bytes());
+        self.transmits.extend(ack.clone().map(|ack| (flow, ack)));
+        self.events
+            .extend(transaction.token.take().map(|token| Event::Response(token, key, response)));
+        if is_invite {
+            (transaction.state, transaction.backoff, transaction.ends) =
+                (State::Answered(ack), None, self.now + LIFETIME);
+            self.wake(self.now + LIFETIME, TimerKey::Client(key));
+        } else {
+            self.clients.remove(&key);
+        }
+    }
+
+    pub(super) fn expire_client(&mut self, key: Outgoing) {
+        let now = self.now;
+        let Some(transaction) = self.clients.get_mut(&key) else { return };
+        if transaction.ends <= now {
+            self.give_up(key, 408);
+        } else if let (Some(backoff), State::Calling { request, .. }) =
+            (&mut transaction.backoff, &transaction.state)
+            && backoff.at <= now
+        {
+            let next =
+                backoff.double(now, if request.method() == "INVITE" { LIFETIME } else { T2 });
+            self.transmits.push_back((transaction.flow, request.to_bytes()));
+            self.wake(next, TimerKey::Client(key));
+        }
+    }
+
+    fn give_up(&mut self, key: Outgoing, status: u16) {
+        if let Some(ClientTransaction {
+            state: State::Calling { request, .. } | State::Proceeding { request, .. },
+            token: Some(token),
+            ..
+        }) = self.clients.remove(&key)
+        {
+            self.events.push_back(Event::Response(token, key, request.response(status)));
+        }
+    }
+}
+
+fn key_of(message: &Message) -> Option<Outgoing> {
+    let branch = header::parameter(message.list("Via").next()?, "branch")?;
+    let branch = u128::from_str_radix(branch.strip_prefix(BRANCH_PREFIX)?, 16).ok()?;
+    Some(Outgoing { branch, is_cancel: message.method() == "CANCEL" })
+}

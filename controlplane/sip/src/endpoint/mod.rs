@@ -1,0 +1,130 @@
+//! The transaction layer (RFC 3261 section 17, RFC 6026): retransmissions, ACKs and time-outs.
+
+mod client;
+mod server;
+
+pub use client::Outgoing;
+pub use server::Incoming;
+
+use crate::{Flow, Message, header};
+use client::ClientTransaction;
+use server::{ServerKey, ServerTransaction};
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap, VecDeque};
+use std::hash::RandomState;
+use std::time::{Duration, Instant};
+
+const T1: Duration = Duration::from_millis(500);
+const T2: Duration = Duration::from_secs(4);
+/// 64 × T1: timers B, D, F, H, J, L and M.
+const LIFETIME: Duration = Duration::from_secs(32);
+
+/// What the layer above has to deal with. `T` is its own note of what a transaction was for.
+#[derive(Debug)]
+pub enum Event<T> {
+    /// A new, well-formed request other than ACK. It must be answered.
+    Request(Incoming),
+    /// The final response to a request. A time-out is a 408, and a transport failure a 503.
+    Response(T, Outgoing, Message),
+    /// Whether the ACK for our 2xx came.
+    Acknowledged(T, bool),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum TimerKey {
+    Server(ServerKey),
+    Client(Outgoing),
+}
+
+/// A message that is sent again at doubling intervals.
+#[derive(Clone, Copy, Debug)]
+struct Backoff {
+    at: Instant,
+    interval: Duration,
+}
+
+impl Backoff {
+    fn start(now: Instant) -> Self {
+        Self { at: now + T1, interval: T1 }
+    }
+
+    fn double(&mut self, now: Instant, longest: Duration) -> Instant {
+        self.interval = (2 * self.interval).min(longest);
+        self.at = now + self.interval;
+        self.at
+    }
+}
+
+/// All the transactions of one SIP element.
+#[derive(Debug)]
+pub struct Endpoint<T> {
+    servers: HashMap<ServerKey, ServerTransaction<T>>,
+    clients: HashMap<Outgoing, ClientTransaction<T>>,
+    /// A timer that no longer applies finds nothing to do.
+    timers: BinaryHeap<Reverse<(Instant, TimerKey)>>,
+    transmits: VecDeque<(Flow, Vec<u8>)>,
+    events: VecDeque<Event<T>>,
+    max_transactions: usize,
+    tag_secret: RandomState,
+    now: Instant,
+}
+
+impl<T> Endpoint<T> {
+    /// Once it holds `max_transactions`, new requests get 503.
+    pub fn new(max_transactions: usize, now: Instant) -> Self {
+        let (servers, clients, timers, transmits, events, tag_secret) = Default::default();
+        Self { servers, clients, timers, transmits, events, max_transactions, tag_secret, now }
+    }
+
+    /// Moves the clock on, and runs the timers that are due.
+    pub fn advance(&mut self, now: Instant) {
+        self.now = now;
+        while self.deadline().is_some_and(|deadline| deadline <= now) {
+            match self.timers.pop() {
+                Some(Reverse((_, TimerKey::Server(key)))) => self.expire_server(key),
+                Some(Reverse((_, TimerKey::Client(key)))) => self.expire_client(key),
+                None => {}
+            }
+        }
+    }
+
+    /// When [`Endpoint::advance`] may next have something to do.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.timers.peek().map(|Reverse((deadline, _))| *deadline)
+    }
+
+    /// Takes one message. False if it was malformed; such a request is answered here if it can be.
+    pub fn receive(&mut self, flow: Flow, bytes: &[u8]) -> bool {
+        let (message, check) = Message::parse(bytes);
+        match (message.status(), &check) {
+            (Some(_), Ok(())) => self.receive_response(message),
+            (None, Ok(())) => self.receive_request(Incoming::new(message, flow)),
+            (None, Err(cause)) if message.header("Via").is_some() && message.method() != "ACK" => {
+                let request = Incoming::new(message, flow);
+                let warning = format!("399 {} {}", flow.local, header::quote(&cause.0));
+                self.refuse(&request, request.message.response(400).with("Warning", warning));
+            }
+            _ => {}
+        }
+        check.is_ok()
+    }
+
+    /// The next thing to deal with.
+    pub fn poll_event(&mut self) -> Option<Event<T>> {
+        self.events.pop_front()
+    }
+
+    /// The next message to send.
+    pub fn poll_transmit(&mut self) -> Option<(Flow, Vec<u8>)> {
+        self.transmits.pop_front()
+    }
+
+    /// How many transactions it holds, those that only absorb retransmissions included.
+    pub fn transactions(&self) -> usize {
+        self.servers.len() + self.clients.len()
+    }
+
+    fn wake(&mut self, at: Instant, key: TimerKey) {
+        self.timers.push(Reverse((at, key)));
+    }
+}

@@ -1,0 +1,82 @@
+//! Reading and writing the XML bodies.
+
+use crate::Malformed;
+use roxmltree::{Document, Node, ParsingOptions};
+
+/// It bounds the parser's recursion as well as its memory.
+const MAX_NODES: u32 = 1000;
+
+pub(super) const PROLOGUE: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>";
+
+/// Parses a document, refusing DTDs, and reads it through its root element.
+pub(super) fn read<T>(
+    bytes: &[u8],
+    namespace: &str,
+    root: &str,
+    read: impl FnOnce(Element) -> Result<T, Malformed>,
+) -> Result<T, Malformed> {
+    let text = std::str::from_utf8(bytes.trim_ascii())
+        .map_err(|_| format!("the {root} body is not UTF-8"))?;
+    let options =
+        ParsingOptions { allow_dtd: false, nodes_limit: MAX_NODES, ..ParsingOptions::default() };
+    let document = Document::parse_with_options(text, options)
+        .map_err(|error| format!("the {root} body is not valid XML: {error}"))?;
+    let top = Element { node: document.root(), namespace };
+    read(top.find(root).ok_or_else(|| format!("the body has no {root} element in {namespace}"))?)
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Element<'a, 'input> {
+    node: Node<'a, 'input>,
+    namespace: &'a str,
+}
+
+impl Element<'_, '_> {
+    /// The elements below this one with a name, in any order or wrapping.
+    ///
+    /// Some clients leave the namespace out, so no namespace counts as the right one.
+    pub(super) fn all(self, name: &str) -> impl Iterator<Item = Self> {
+        let matches = move |node: &Node| {
+            node.tag_name().name() == name
+                && node.tag_name().namespace().is_none_or(|namespace| namespace == self.namespace)
+        };
+        self.node.descendants().skip(1).filter(matches).map(move |node| Self { node, ..self })
+    }
+
+    pub(super) fn find(self, name: &str) -> Option<Self> {
+        self.all(name).next()
+    }
+
+    /// All the text in this element, trimmed.
+    pub(super) fn text(self) -> String {
+        self.node
+            .descendants()
+            .filter(Node::is_text)
+            .filter_map(|node| node.text())
+            .collect::<String>()
+            .trim()
+            .into()
+    }
+
+    /// The text of the first element with a name, unless that is empty.
+    pub(super) fn value(self, name: &str) -> Option<String> {
+        self.find(name).map(Self::text).filter(|text| !text.is_empty())
+    }
+
+    pub(super) fn flag(self, name: &str) -> Result<Option<bool>, Malformed> {
+        match self.value(name).as_deref() {
+            None => Ok(None),
+            Some("true" | "1") => Ok(Some(true)),
+            Some("false" | "0") => Ok(Some(false)),
+            Some(_) => Err(format!("{name} is not true or false").into()),
+        }
+    }
+}
+
+/// An element that holds text.
+pub(super) fn leaf(name: &str, text: impl ToString) -> String {
+    format!(
+        "<{name}>{}</{name}>",
+        quick_xml::escape::escape(text.to_string().replace(char::is_control, " "))
+    )
+}

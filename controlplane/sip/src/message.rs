@@ -1,0 +1,340 @@
+//! Requests and responses (RFC 3261 section 7). Header values stay text until someone asks.
+
+use crate::{Malformed, header};
+use std::fmt::Display;
+use std::io::Write;
+
+/// The longest message, on any transport.
+pub const MAX_MESSAGE: usize = 65_535;
+const MAX_HEADERS: usize = 256;
+
+const COMPACT_NAMES: [(&str, &str); 15] = [
+    ("a", "Accept-Contact"),
+    ("b", "Referred-By"),
+    ("c", "Content-Type"),
+    ("e", "Content-Encoding"),
+    ("f", "From"),
+    ("i", "Call-ID"),
+    ("k", "Supported"),
+    ("l", "Content-Length"),
+    ("m", "Contact"),
+    ("o", "Event"),
+    ("r", "Refer-To"),
+    ("s", "Subject"),
+    ("t", "To"),
+    ("v", "Via"),
+    ("x", "Session-Expires"),
+];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum StartLine {
+    Request { method: String, uri: String },
+    Response { status: u16, reason: String },
+}
+
+/// A request or a response.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Message {
+    start: StartLine,
+    headers: Vec<(String, String)>,
+    body: Vec<u8>,
+}
+
+impl Message {
+    /// A request without headers.
+    pub fn request(method: &str, uri: &str) -> Self {
+        let uri = uri.chars().filter(|c| !c.is_whitespace() && !c.is_control()).collect();
+        Self {
+            start: StartLine::Request { method: method.into(), uri },
+            headers: Vec::new(),
+            body: Vec::new(),
+        }
+    }
+
+    /// A response to this request, with the headers that must be echoed (8.2.6.2).
+    pub fn response(&self, status: u16) -> Self {
+        let echoed = |name: &str| {
+            ["Via", "From", "To", "Call-ID", "CSeq"]
+                .iter()
+                .any(|echoed| echoed.eq_ignore_ascii_case(name))
+        };
+        Self {
+            start: StartLine::Response { status, reason: reason_phrase(status).into() },
+            headers: self.headers.iter().filter(|(name, _)| echoed(name)).cloned().collect(),
+            body: Vec::new(),
+        }
+    }
+
+    /// Reads one message, and says what is wrong with it.
+    ///
+    /// As much as possible is read whatever the fault, so that a faulty request can be answered.
+    pub fn parse(bytes: &[u8]) -> (Self, Result<(), Malformed>) {
+        let bytes = bytes.trim_ascii_start();
+        let end = head_length(bytes);
+        let (head, body) = bytes.split_at(end.unwrap_or(bytes.len()));
+        let head = String::from_utf8_lossy(head);
+        let (first, rest) = head.split_once('\n').unwrap_or((&head, ""));
+        let (start, start_check) = parse_start_line(first);
+        let (headers, headers_check) = parse_headers(rest);
+        let mut message = Self { start, headers, body: Vec::new() };
+        let body_check = content_length(&message.headers).and_then(|length| {
+            let body = body
+                .get(..length.unwrap_or(body.len()))
+                .ok_or("the body is shorter than its Content-Length")?;
+            message.body = body.into();
+            end.map(drop).ok_or("no empty line ends the headers".into())
+        });
+        let check = start_check
+            .and(headers_check)
+            .and(body_check)
+            .and_then(|()| message.check_mandatory_headers());
+        (message, check)
+    }
+
+    fn check_mandatory_headers(&self) -> Result<(), Malformed> {
+        for name in ["Via", "From", "To", "Call-ID", "CSeq"] {
+            match self.headers(name).filter(|value| !value.is_empty()).count() {
+                0 => return Err(format!("the {name} header is missing").into()),
+                2.. if name != "Via" => return Err(format!("the {name} header is repeated").into()),
+                _ => {}
+            }
+        }
+        header::sent_by(self.list("Via").next().unwrap_or_default())?;
+        match self.cseq() {
+            None => Err("the CSeq header is not a number and a method".into()),
+            Some((_, method)) if self.status().is_none() && method != self.method() => {
+                Err("the CSeq header names another method".into())
+            }
+            Some(_) => Ok(()),
+        }
+    }
+
+    /// The message on the wire, with its Content-Length.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(1024 + self.body.len());
+        // Writing to a vector cannot fail.
+        let _ = match &self.start {
+            StartLine::Request { method, uri } => write!(bytes, "{method} {uri} SIP/2.0\r\n"),
+            StartLine::Response { status, reason } => {
+                write!(bytes, "SIP/2.0 {status} {reason}\r\n")
+            }
+        };
+        for (name, value) in
+            self.headers.iter().filter(|(name, _)| !name.eq_ignore_ascii_case("Content-Length"))
+        {
+            let _ = write!(bytes, "{name}: {value}\r\n");
+        }
+        let _ = write!(bytes, "Content-Length: {}\r\n\r\n", self.body.len());
+        bytes.extend_from_slice(&self.body);
+        bytes
+    }
+
+    /// The request's method, or that of the request which this answers.
+    pub fn method(&self) -> &str {
+        match &self.start {
+            StartLine::Request { method, .. } => method,
+            StartLine::Response { .. } => self.cseq().map_or("", |(_, method)| method),
+        }
+    }
+
+    /// The Request-URI; empty in a response.
+    pub fn uri(&self) -> &str {
+        if let StartLine::Request { uri, .. } = &self.start { uri } else { "" }
+    }
+
+    /// The status code; `None` in a request.
+    pub fn status(&self) -> Option<u16> {
+        if let StartLine::Response { status, .. } = self.start { Some(status) } else { None }
+    }
+
+    /// The reason phrase; empty in a request.
+    pub fn reason(&self) -> &str {
+        if let StartLine::Response { reason, .. } = &self.start { reason } else { "" }
+    }
+
+    /// The value of each header line with this name.
+    pub fn headers<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
+        self.headers
+            .iter()
+            .filter(move |(key, _)| key.eq_ignore_ascii_case(name))
+            .map(|(_, value)| &**value)
+    }
+
+    /// The value of the first header line with this name.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers(name).next()
+    }
+
+    /// Each comma-separated element of the header lines with this name.
+    pub fn list<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
+        self.headers(name).flat_map(|value| header::split(value, ','))
+    }
+
+    /// Whether a list such as Supported holds a word.
+    pub fn lists(&self, name: &str, word: &str) -> bool {
+        self.list(name).any(|element| element.eq_ignore_ascii_case(word))
+    }
+
+    /// The CSeq header's number and method.
+    pub fn cseq(&self) -> Option<(u32, &str)> {
+        let (number, method) = self.header("CSeq")?.split_once([' ', '\t'])?;
+        Some((number.parse().ok()?, method.trim()))
+    }
+
+    /// The tag of the From or To header.
+    pub fn tag(&self, name: &str) -> Option<String> {
+        header::parameter(self.header(name)?, "tag")
+    }
+
+    /// The body.
+    pub fn body(&self) -> &[u8] {
+        &self.body
+    }
+
+    /// Adds a header. Control characters become spaces, so no value can start another header.
+    #[must_use]
+    pub fn with(mut self, name: &str, value: impl Display) -> Self {
+        self.headers.push((name.into(), value.to_string().replace(char::is_control, " ")));
+        self
+    }
+
+    /// Adds a header for each value.
+    #[must_use]
+    pub fn with_each(self, name: &str, values: impl IntoIterator<Item = impl Display>) -> Self {
+        values.into_iter().fold(self, |message, value| message.with(name, value))
+    }
+
+    /// Removes every header with this name.
+    #[must_use]
+    pub fn without(mut self, name: &str) -> Self {
+        self.headers.retain(|(key, _)| !key.eq_ignore_ascii_case(name));
+        self
+    }
+
+    /// Sets the body and its type.
+    #[must_use]
+    pub fn with_body(mut self, content_type: &str, body: impl Into<Vec<u8>>) -> Self {
+        self.body = body.into();
+        self.without("Content-Type").with("Content-Type", content_type)
+    }
+
+    /// Gives the To header a tag, unless it has one.
+    #[must_use]
+    pub fn with_to_tag(mut self, tag: &str) -> Self {
+        if let (None, Some(to)) = (self.tag("To"), self.first_mut("To")) {
+            *to = format!("{to};tag={tag}");
+        }
+        self
+    }
+
+    pub(crate) fn first_mut(&mut self, name: &str) -> Option<&mut String> {
+        self.headers
+            .iter_mut()
+            .find(|(key, _)| key.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value)
+    }
+
+    pub(crate) fn push_via(&mut self, via: String) {
+        self.headers.insert(0, ("Via".into(), via));
+    }
+}
+
+/// The length of the headers at the front of `bytes`, with the empty line that ends them.
+pub(crate) fn head_length(bytes: &[u8]) -> Option<usize> {
+    memchr::memchr_iter(b'\n', bytes).find_map(|at| match bytes.get(at + 1..)? {
+        [b'\r', b'\n', ..] => Some(at + 3),
+        [b'\n', ..] => Some(at + 2),
+        _ => None,
+    })
+}
+
+fn is_token(text: &str) -> bool {
+    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-.!%*_+`'~".contains(c))
+}
+
+fn parse_start_line(line: &str) -> (StartLine, Result<(), Malformed>) {
+    let is_version = |word: &str| word.eq_ignore_ascii_case("SIP/2.0");
+    let request =
+        |method: &str, uri: &str| StartLine::Request { method: method.into(), uri: uri.into() };
+    match line.split_ascii_whitespace().collect::<Vec<_>>()[..] {
+        [version, status, ref reason @ ..] if is_version(version) => {
+            let status = status.parse().ok().filter(|status| (100..700).contains(status));
+            let line =
+                StartLine::Response { status: status.unwrap_or(0), reason: reason.join(" ") };
+            (line, status.map(drop).ok_or("the status is not a number from 100 to 699".into()))
+        }
+        [method, uri, version] if is_token(method) && is_version(version) => {
+            (request(method, uri), Ok(()))
+        }
+        ref words => (
+            request(words.first().unwrap_or(&""), ""),
+            Err("the first line is not a method, a URI and SIP/2.0".into()),
+        ),
+    }
+}
+
+pub(crate) fn parse_headers(text: &str) -> (Vec<(String, String)>, Result<(), Malformed>) {
+    let mut headers: Vec<(String, String)> = Vec::new();
+    let mut check = Ok(());
+    for line in text.lines().filter(|line| !line.trim().is_empty()) {
+        let field = line.split_once(':').map(|(name, value)| (name.trim_end(), value.trim()));
+        match (headers.last_mut(), field) {
+            _ if line.contains(|c: char| c.is_ascii_control() && c != '\t') => {
+                check = Err("a header holds a control character".into())
+            }
+            (Some((_, value)), _) if line.starts_with([' ', '\t']) => {
+                value.extend([if value.is_empty() { "" } else { " " }, line.trim()])
+            }
+            (_, Some((name, value))) if is_token(name) => {
+                let long = COMPACT_NAMES.iter().find(|(short, _)| short.eq_ignore_ascii_case(name));
+                headers.push((long.map_or(name, |(_, long)| long).into(), value.into()));
+            }
+            _ => check = Err("a header line has no name and colon".into()),
+        }
+        if headers.len() > MAX_HEADERS {
+            return (headers, Err("there are too many headers".into()));
+        }
+    }
+    (headers, check)
+}
+
+pub(crate) fn content_length(headers: &[(String, String)]) -> Result<Option<usize>, Malformed> {
+    let mut values = headers
+        .iter()
+        .filter(|(name, _)| name.eq_ignore_ascii_case("Content-Length"))
+        .map(|(_, value)| value.parse());
+    match values.next() {
+        None => Ok(None),
+        Some(Ok(length)) if length > MAX_MESSAGE => {
+            Err("the Content-Length is above the limit of 65535 bytes".into())
+        }
+        Some(Ok(length)) if values.all(|other| other == Ok(length)) => Ok(Some(length)),
+        Some(_) => Err("the Content-Length is not one number".into()),
+    }
+}
+
+fn reason_phrase(status: u16) -> &'static str {
+    match status {
+        100 => "Trying",
+        180 => "Ringing",
+        200 => "OK",
+        400 => "Bad Request",
+        401 => "Unauthorized",
+        403 => "Forbidden",
+        404 => "Not Found",
+        405 => "Method Not Allowed",
+        408 => "Request Timeout",
+        415 => "Unsupported Media Type",
+        420 => "Bad Extension",
+        422 => "Session Interval Too Small",
+        480 => "Temporarily Unavailable",
+        481 => "Call/Transaction Does Not Exist",
+        486 => "Busy Here",
+        487 => "Request Terminated",
+        488 => "Not Acceptable Here",
+        491 => "Request Pending",
+        500 => "Server Internal Error",
+        503 => "Service Unavailable",
+        _ => "Response",
+    }
+}

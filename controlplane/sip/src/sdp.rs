@@ -1,0 +1,342 @@
+//! Session descriptions with one voice stream and one floor control stream (TS 24.380 clause 14).
+
+use crate::Malformed;
+use std::fmt::Write;
+use std::net::{IpAddr, SocketAddr};
+use talkplane_codec::Format;
+
+/// The media type of a session description.
+pub const MEDIA_TYPE: &str = "application/sdp";
+
+/// A codec in an m-line.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Codec {
+    /// The codec and its packing.
+    pub format: Format,
+    /// Its number.
+    pub payload_type: u8,
+    /// AMR-WB's `mode-set`, which an answer must echo (RFC 4867 section 8.3.1).
+    pub mode_set: Option<String>,
+}
+
+impl Codec {
+    /// A format under its static number, or the one that we usually give it.
+    pub fn new(format: Format) -> Self {
+        let payload_type = match format {
+            Format::Pcmu => 0,
+            Format::Pcma => 8,
+            Format::AmrWbAligned => 96,
+            Format::AmrWb => 97,
+            _ => 111,
+        };
+        Self { format, payload_type, mode_set: None }
+    }
+}
+
+/// The voice stream.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Audio {
+    /// Where its author receives.
+    pub address: SocketAddr,
+    /// The codecs that we know, best first.
+    pub codecs: Vec<Codec>,
+    /// Each telephone-event payload type, with its clock rate.
+    pub dtmf: Vec<(u8, u32)>,
+    /// Whether its author sends.
+    pub sends: bool,
+    /// Whether its author wants to receive.
+    pub receives: bool,
+}
+
+impl Audio {
+    /// A stream in both directions.
+    pub fn new(address: SocketAddr, codecs: Vec<Codec>) -> Self {
+        Self { address, codecs, dtmf: Vec::new(), sends: true, receives: true }
+    }
+}
+
+/// The parameters of `a=fmtp:MCPTT`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FloorOptions {
+    /// `mc_queueing`.
+    pub queueing: bool,
+    /// `mc_priority`.
+    pub priority: Option<u8>,
+    /// `mc_granted`.
+    pub granted: bool,
+    /// `mc_implicit_request`.
+    pub implicit_request: bool,
+    /// `mc_ssrc`: the SSRC for voice after an implicit request.
+    pub audio_ssrc: Option<u32>,
+    /// `mc_floor_ssrc`: the SSRC that its author wants in the floor messages that it receives.
+    pub floor_ssrc: Option<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Line {
+    Audio,
+    Floor,
+    /// An m-line that we do not use, as an answer refuses it.
+    Refused(String),
+}
+
+/// An offer or an answer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Description {
+    /// The first plain RTP audio stream with a codec that we know.
+    pub audio: Option<Audio>,
+    /// Where the floor control stream's author receives, and its parameters.
+    pub floor: Option<(SocketAddr, FloorOptions)>,
+    lines: Vec<Line>,
+}
+
+impl Description {
+    /// An offer.
+    pub fn new(audio: Audio, floor: Option<(SocketAddr, FloorOptions)>) -> Self {
+        let lines = [Line::Audio].into_iter().chain(floor.map(|_| Line::Floor)).collect();
+        Self { audio: Some(audio), floor, lines }
+    }
+
+    /// An answer to this offer, with the same m-lines in the same order (RFC 3264 section 6).
+    pub fn answer(&self, audio: Audio, floor: Option<(SocketAddr, FloorOptions)>) -> Self {
+        Self { audio: Some(audio), floor, lines: self.lines.clone() }
+    }
+
+    /// Reads a description.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+        let session = sdp_types::Session::parse(bytes.trim_ascii())
+            .map_err(|error| format!("the SDP is invalid: {error}"))?;
+        let mut description = Self { audio: None, floor: None, lines: Vec::new() };
+        for media in &session.medias {
+            let is = |kind: &str, protocol: &str| {
+                media.port != 0 && media.media == kind && media.proto.eq_ignore_ascii_case(protocol)
+            };
+            let line = if description.audio.is_none()
+                && is("audio", "RTP/AVP")
+                && !codecs(media).is_empty()
+            {
+                description.audio = Some(parse_audio(&session, media)?);
+                Line::Audio
+            } else if description.floor.is_none()
+                && is("application", "udp")
+                && media.fmt.trim().eq_ignore_ascii_case("MCPTT")
+            {
+                description.floor = Some((address(&session, media)?, parse_floor(media)));
+                Line::Floor
+            } else {
+                Line::Refused(
+                    format!("m={} 0 {} {}", media.media, media.proto, media.fmt)
+                        .replace(char::is_control, ""),
+                )
+            };
+            description.lines.push(line);
+        }
+        Ok(description)
+    }
+
+    /// The text, from `origin`. `version` must rise whenever the description changes.
+    ///
+    /// `hops` is for IPv4 multicast addresses, which must state it.
+    pub fn to_text(&self, origin: IpAddr, id: u64, version: u32, hops: Option<u8>) -> String {
+        let network = |address: IpAddr| {
+            format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" })
+        };
+        let host = self.audio.as_ref().map_or(origin, |audio| audio.address.ip());
+        let hops =
+            hops.filter(|_| host.is_ipv4()).map(|hops| format!("/{hops}")).unwrap_or_default();
+        let mut lines = vec![format!(
+            "v=0\r\no=- {id} {version} {}\r\ns=-\r\nc={}{hops}\r\nt=0 0",
+            network(origin),
+            network(host)
+        )];
+        for line in &self.lines {
+            match (line, &self.audio, &self.floor) {
+                (Line::Audio, Some(audio), _) => write_audio(audio, &mut lines),
+                (Line::Floor, _, Some((address, options))) => {
+                    lines.push(format!("m=application {} udp MCPTT", address.port()));
+                    lines.extend(
+                        (address.ip() != host).then(|| format!("c={}", network(address.ip()))),
+                    );
+                    lines.extend(floor_parameters(options));
+                }
+                (Line::Refused(line), ..) => lines.push(line.clone()),
+                (Line::Audio, ..) => lines.push("m=audio 0 RTP/AVP 0".into()),
+                (Line::Floor, ..) => lines.push("m=application 0 udp MCPTT".into()),
+            }
+        }
+        lines.join("\r\n") + "\r\n"
+    }
+}
+
+fn address(
+    session: &sdp_types::Session,
+    media: &sdp_types::Media,
+) -> Result<SocketAddr, Malformed> {
+    let connection = media
+        .connections
+        .first()
+        .or(session.connection.as_ref())
+        .ok_or("the SDP has no c= line")?;
+    let host = connection.connection_address.split('/').next().unwrap_or_default().trim();
+    let host: IpAddr = host.parse().map_err(|_| "the SDP's c= line is not an IP address")?;
+    Ok(SocketAddr::new(host.to_canonical(), media.port))
+}
+
+/// The value of `a=<name>:<format> <value>`.
+fn attribute<'a>(media: &'a sdp_types::Media, name: &str, format: &str) -> Option<&'a str> {
+    let values = media
+        .attributes
+        .iter()
+        .filter(|attribute| attribute.attribute == name)
+        .filter_map(|attribute| attribute.value.as_deref());
+    values
+        .filter_map(|value| value.trim().split_once(' '))
+        .find(|(key, _)| key.eq_ignore_ascii_case(format))
+        .map(|(_, value)| value.trim())
+}
+
+/// Finds a format parameter; one without a value is empty. Some servers separate them with colons.
+fn parameter<'a>(parameters: &'a str, name: &str) -> Option<&'a str> {
+    let mut assignments =
+        parameters.split([';', ':']).map(|part| part.split_once('=').unwrap_or((part, "")));
+    assignments
+        .find(|(key, _)| key.trim().eq_ignore_ascii_case(name))
+        .map(|(_, value)| value.trim())
+}
+
+/// Each payload type with its encoding in lower case, and its parameters.
+fn payloads(media: &sdp_types::Media) -> impl Iterator<Item = (u8, String, &str)> {
+    media.fmt.split_whitespace().take(128).filter_map(|number| {
+        // From 64 to 95, a packet with the marker bit could not be told from RTCP (RFC 5761).
+        let payload_type =
+            number.parse().ok().filter(|number| matches!(number, 0..64 | 96..128))?;
+        let encoding = attribute(media, "rtpmap", number).or(match payload_type {
+            0 => Some("PCMU/8000"),
+            8 => Some("PCMA/8000"),
+            _ => None,
+        })?;
+        Some((
+            payload_type,
+            encoding.to_ascii_lowercase(),
+            attribute(media, "fmtp", number).unwrap_or_default(),
+        ))
+    })
+}
+
+fn codecs(media: &sdp_types::Media) -> Vec<Codec> {
+    let codec = |(payload_type, encoding, parameters): (u8, String, &str)| {
+        let is_on = |name| parameter(parameters, name).is_some_and(|value| value != "0");
+        let format = match encoding.strip_suffix("/1").unwrap_or(&encoding) {
+            "amr-wb/16000" if ["crc", "robust-sorting", "interleaving"].into_iter().any(is_on) => {
+                return None;
+            }
+            "amr-wb/16000" if is_on("octet-align") => Format::AmrWbAligned,
+            "amr-wb/16000" => Format::AmrWb,
+            "opus/48000/2" | "opus/48000" => Format::Opus,
+            "pcma/8000" => Format::Pcma,
+            "pcmu/8000" => Format::Pcmu,
+            _ => return None,
+        };
+        let mode_set = parameter(parameters, "mode-set")
+            .filter(|modes| modes.chars().all(|c| c.is_ascii_digit() || c == ','));
+        Some(Codec { format, payload_type, mode_set: mode_set.map(Into::into) })
+    };
+    payloads(media).filter_map(codec).collect()
+}
+
+fn parse_audio(session: &sdp_types::Session, media: &sdp_types::Media) -> Result<Audio, Malformed> {
+    let mut attributes = media.attributes.iter().chain(&session.attributes);
+    let direction = attributes.find_map(|attribute| match attribute.attribute.trim() {
+        "sendrecv" => Some((true, true)),
+        "sendonly" => Some((true, false)),
+        "recvonly" => Some((false, true)),
+        "inactive" => Some((false, false)),
+        _ => None,
+    });
+    let (sends, receives) = direction.unwrap_or((true, true));
+    let dtmf = payloads(media).filter_map(|(number, encoding, _)| {
+        Some((number, encoding.strip_prefix("telephone-event/")?.split('/').next()?.parse().ok()?))
+    });
+    Ok(Audio {
+        address: address(session, media)?,
+        codecs: codecs(media),
+        dtmf: dtmf.collect(),
+        sends,
+        receives,
+    })
+}
+
+fn parse_floor(media: &sdp_types::Media) -> FloorOptions {
+    let get = |name| parameter(attribute(media, "fmtp", "MCPTT")?, name);
+    FloorOptions {
+        queueing: get("mc_queueing").is_some(),
+        priority: get("mc_priority").and_then(|number| number.parse().ok()),
+        granted: get("mc_granted").is_some(),
+        implicit_request: get("mc_implicit_request").is_some(),
+        audio_ssrc: get("mc_ssrc").and_then(|number| number.parse().ok()),
+        floor_ssrc: get("mc_floor_ssrc").and_then(|number| number.parse().ok()),
+    }
+}
+
+fn write_audio(audio: &Audio, lines: &mut Vec<String>) {
+    let numbers = audio
+        .codecs
+        .iter()
+        .map(|codec| codec.payload_type)
+        .chain(audio.dtmf.iter().map(|(number, _)| *number));
+    lines.push(numbers.fold(
+        format!("m=audio {} RTP/AVP", audio.address.port()),
+        |mut line, number| {
+            let _ = write!(line, " {number}");
+            line
+        },
+    ));
+    lines.push("i=speech".into());
+    for Codec { format, payload_type, mode_set } in &audio.codecs {
+        let encoding = match format {
+            Format::Pcma => "PCMA/8000",
+            Format::Pcmu => "PCMU/8000",
+            Format::Opus => "opus/48000/2",
+            _ => "AMR-WB/16000/1",
+        };
+        lines.push(format!("a=rtpmap:{payload_type} {encoding}"));
+        if format.packing().is_some() {
+            let packing = if *format == Format::AmrWbAligned { "octet-align=1;" } else { "" };
+            let modes =
+                mode_set.as_ref().map(|modes| format!("mode-set={modes};")).unwrap_or_default();
+            lines.push(format!(
+                "a=fmtp:{payload_type} {packing}{modes}mode-change-capability=2;max-red=0"
+            ));
+        }
+    }
+    lines.extend(audio.dtmf.iter().map(|(number, rate)| {
+        format!("a=rtpmap:{number} telephone-event/{rate}\r\na=fmtp:{number} 0-15")
+    }));
+    // 240 ms of G.711 would not fit in one frame.
+    let longest =
+        if audio.codecs.iter().all(|codec| codec.format.packing().is_some()) { 240 } else { 120 };
+    lines.push(format!("a=ptime:20\r\na=maxptime:{longest}"));
+    lines.extend(match (audio.sends, audio.receives) {
+        (true, true) => None,
+        (true, false) => Some("a=sendonly".into()),
+        (false, true) => Some("a=recvonly".into()),
+        (false, false) => Some("a=inactive".into()),
+    });
+}
+
+fn floor_parameters(options: &FloorOptions) -> Option<String> {
+    let parameters = [
+        options.queueing.then(|| "mc_queueing".into()),
+        options.priority.map(|priority| format!("mc_priority={priority}")),
+        options.granted.then(|| "mc_granted".into()),
+        options.implicit_request.then(|| "mc_implicit_request".into()),
+        options.audio_ssrc.map(|ssrc| format!("mc_ssrc={ssrc}")),
+        options.floor_ssrc.map(|ssrc| format!("mc_floor_ssrc={ssrc}")),
+    ];
+    let parameters: Vec<String> = parameters.into_iter().flatten().collect();
+    (!parameters.is_empty()).then(|| format!("a=fmtp:MCPTT {}", parameters.join(";")))
+}
