@@ -70,15 +70,16 @@ impl Dialog {
             && request.tag("From") == tag(&self.remote)
     }
 
-    /// Takes note of the peer's request, and where it came from. False if it is out of order.
-    pub fn accept(&mut self, request: &Incoming) -> bool {
-        let sequence = request.message.cseq().map(|(number, _)| number);
-        if sequence <= self.remote_sequence {
-            return false;
-        }
-        (self.remote_sequence, self.flow) = (sequence, request.flow);
+    /// Whether the peer's request is in order.
+    pub fn is_next(&self, request: &Message) -> bool {
+        request.cseq().map(|(number, _)| number) > self.remote_sequence
+    }
+
+    /// Takes note of a request that we accept, and of where it came from.
+    pub fn accept(&mut self, request: &Incoming) {
+        (self.remote_sequence, self.flow) =
+            (request.message.cseq().map(|(number, _)| number), request.flow);
         self.refresh_target(&request.message);
-        true
     }
 
     /// Follows the Contact in the peer's request or response, if there is one.

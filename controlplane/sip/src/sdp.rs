@@ -79,8 +79,8 @@ pub struct FloorOptions {
 enum Line {
     Audio,
     Floor,
-    /// An m-line that we do not use, as an answer refuses it.
-    Refused(String),
+    /// An m-line that we do not use: its port, and the line with which an answer refuses it.
+    Refused(u16, String),
 }
 
 /// An offer or an answer.
@@ -129,6 +129,7 @@ impl Description {
                 Line::Floor
             } else {
                 Line::Refused(
+                    media.port,
                     format!("m={} 0 {} {}", media.media, media.proto, media.fmt)
                         .replace(char::is_control, ""),
                 )
@@ -136,6 +137,15 @@ impl Description {
             description.lines.push(line);
         }
         Ok(description)
+    }
+
+    /// The port of an m-line, counted from 1.
+    pub fn port_of_line(&self, number: usize) -> Option<u16> {
+        match self.lines.get(number.checked_sub(1)?)? {
+            Line::Audio => self.audio.as_ref().map(|audio| audio.address.port()),
+            Line::Floor => self.floor.map(|(address, _)| address.port()),
+            Line::Refused(port, _) => Some(*port),
+        }
     }
 
     /// The text, from `origin`. `version` must rise whenever the description changes.
@@ -163,7 +173,7 @@ impl Description {
                     );
                     lines.extend(floor_parameters(options));
                 }
-                (Line::Refused(line), ..) => lines.push(line.clone()),
+                (Line::Refused(_, line), ..) => lines.push(line.clone()),
                 (Line::Audio, ..) => lines.push("m=audio 0 RTP/AVP 0".into()),
                 (Line::Floor, ..) => lines.push("m=application 0 udp MCPTT".into()),
             }

@@ -11,6 +11,8 @@ use crate::{Message, header};
 
 /// The IMS communication service identifier of MCPTT.
 pub const SERVICE: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
+/// Stands for a user who asked for privacy (RFC 3323).
+pub const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 /// The two feature tags, as they follow a Contact's URI.
 pub const FEATURE_TAGS: &str =
     ";+g.3gpp.mcptt;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\"";

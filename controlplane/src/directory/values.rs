@@ -1,0 +1,146 @@
+//! Values that are checked as they are read, so that an error can say what to write instead.
+
+use serde::Deserialize;
+use std::fmt;
+use std::net::SocketAddr;
+use std::time::Duration;
+use talkplane_dataplane::table::{Format, Multicast};
+use talkplane_sip::Uri;
+
+/// An MCPTT ID, group ID or functional alias, in its one spelling.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Id(String);
+
+impl Id {
+    /// The URI.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The user part, unescaped.
+    pub fn name(&self) -> String {
+        Uri::parse(&self.0).map(|uri| uri.user).unwrap_or_default()
+    }
+}
+
+impl TryFrom<String> for Id {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let refuse = |cause: &dyn fmt::Display| {
+            format!(
+                "{text:?} is not an ID, because {cause}; write one like \"sip:engine1@example.org\""
+            )
+        };
+        match Uri::parse(&text).map_err(|cause| refuse(&cause))? {
+            uri if uri.user.is_empty() => Err(refuse(&"it has no user part")),
+            // It must fit in one field of a floor message.
+            uri if uri.identity().len() > 255 => Err(refuse(&"it is longer than 255 bytes")),
+            uri => Ok(Self(uri.identity())),
+        }
+    }
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+/// A password or token, which is never printed.
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Secret(String);
+
+impl Secret {
+    /// The text.
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for Secret {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        if text.is_empty() {
+            Err("it is empty; write a long random string")
+        } else {
+            Ok(Self(text))
+        }
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("Secret(..)")
+    }
+}
+
+/// A length of time with its unit, up to 30 days.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span(pub Duration);
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Visitor;
+        impl serde::de::Visitor<'_> for Visitor {
+            type Value = Span;
+
+            fn expecting(&self, out: &mut fmt::Formatter) -> fmt::Result {
+                out.write_str("a time of up to 30 days with its unit, in quotes, such as \"30s\" or \"500ms\"")
+            }
+
+            fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<Span, E> {
+                let time = humantime::parse_duration(text)
+                    .ok()
+                    .filter(|time| time.as_secs() <= 30 * 86_400);
+                time.map(Span)
+                    .ok_or_else(|| E::invalid_value(serde::de::Unexpected::Str(text), &self))
+            }
+        }
+        deserializer.deserialize_str(Visitor)
+    }
+}
+
+/// A multicast address, and the even port of its voice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct MulticastAddress(pub(crate) SocketAddr);
+
+impl TryFrom<String> for MulticastAddress {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let fits = |port: u16| {
+            port > 0 && port.is_multiple_of(2) && port.checked_add(Multicast::PORTS).is_some()
+        };
+        let address = text
+            .parse()
+            .ok()
+            .filter(|address: &SocketAddr| address.ip().is_multicast() && fits(address.port()));
+        address.map(Self).ok_or_else(|| format!("{text:?} is not a multicast address with an even port; write one like \"239.1.1.1:5004\" or \"[ff15::1]:5004\""))
+    }
+}
+
+/// A codec, by name. `amr-wb` stands for both of its packings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum CodecName {
+    AmrWb,
+    Opus,
+    Pcma,
+    Pcmu,
+}
+
+impl CodecName {
+    pub(crate) fn covers(self, format: Format) -> bool {
+        match self {
+            Self::AmrWb => format.packing().is_some(),
+            Self::Opus => format == Format::Opus,
+            Self::Pcma => format == Format::Pcma,
+            Self::Pcmu => format == Format::Pcmu,
+        }
+    }
+}

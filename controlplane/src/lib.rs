@@ -1,0 +1,14 @@
+//! The control plane: who may do what, and the procedures that set calls up and end them.
+//!
+//! `calls` holds the procedures, which know nothing of SIP. `sip` and `api` are adapters onto
+//! them. Only [`Server`] touches sockets or the clock.
+
+mod api;
+mod calls;
+pub mod directory;
+mod server;
+mod settings;
+mod sip;
+
+pub use server::{Server, StartError};
+pub use settings::{ApiSettings, Settings};

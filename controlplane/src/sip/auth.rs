@@ -1,0 +1,155 @@
+//! Who sent a request: by digest, by the flow that it registered over, or on a trusted core's word.
+
+use super::registrar::Binding;
+use super::{Rejection, Service, uri_in};
+use crate::directory::UserKey;
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Instant;
+use talkplane_sip::digest::{self, Credentials};
+use talkplane_sip::{Incoming, Uri, header};
+
+const NONCE_SECONDS: u64 = 300;
+const MAX_USED_NONCES: usize = 500_000;
+
+/// When a nonce was made, and what makes it unique.
+type NonceId = (u64, u64);
+
+/// Makes nonces without remembering them, and remembers only those that a real user has used.
+pub(super) struct Authenticator {
+    key: [u8; 32],
+    started: Instant,
+    issued: u64,
+    /// The highest count that each nonce has been used with.
+    used: BTreeMap<NonceId, u32>,
+    /// Nonces up to this one have been forgotten, so they no longer work.
+    forgotten: NonceId,
+    succeeded: bool,
+}
+
+impl Authenticator {
+    pub(super) fn new(started: Instant) -> Self {
+        Self {
+            key: rand::random(),
+            started,
+            issued: 0,
+            used: BTreeMap::new(),
+            forgotten: (0, 0),
+            succeeded: false,
+        }
+    }
+
+    /// Whether credentials have been accepted since the last call.
+    pub(super) fn take_success(&mut self) -> bool {
+        std::mem::take(&mut self.succeeded)
+    }
+
+    fn nonce(&self, (second, serial): NonceId, peer: IpAddr) -> String {
+        let mac =
+            Hmac::<Sha256>::new_from_slice(&self.key).expect("HMAC takes a key of any length");
+        let seal = mac.chain_update(format!("{second} {serial} {peer}")).finalize().into_bytes();
+        format!("{second:x}.{serial:x}.{}", hex::encode(&seal[..16]))
+    }
+
+    fn issue(&mut self, peer: IpAddr, now: Instant) -> String {
+        self.issued += 1;
+        self.nonce(((now - self.started).as_secs(), self.issued), peer)
+    }
+
+    /// Accepts each count of a nonce once, while it is fresh and from the host that it was given to.
+    fn spend(&mut self, credentials: &Credentials, peer: IpAddr, now: Instant) -> bool {
+        let oldest = ((now - self.started).as_secs().saturating_sub(NONCE_SECONDS), 0);
+        while let Some((&first, _)) = self
+            .used
+            .first_key_value()
+            .filter(|(first, _)| **first < oldest || self.used.len() >= MAX_USED_NONCES)
+        {
+            self.used.remove(&first);
+            self.forgotten = first;
+        }
+        let mut numbers =
+            credentials.nonce.split('.').map(|number| u64::from_str_radix(number, 16).unwrap_or(0));
+        let id = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
+        self.succeeded = id > self.forgotten.max(oldest)
+            && self.nonce(id, peer) == credentials.nonce
+            && self.used.get(&id).is_none_or(|&highest| credentials.count() > highest);
+        if self.succeeded {
+            self.used.insert(id, credentials.count());
+        }
+        self.succeeded
+    }
+}
+
+impl Service {
+    /// Demands the password of `user`. An unknown user is treated like a wrong password.
+    pub(super) fn authenticate(
+        &mut self,
+        request: &Incoming,
+        user: Option<UserKey>,
+    ) -> Result<UserKey, Rejection> {
+        let (realm, peer) = (&self.settings.domain, request.flow.remote.ip());
+        let credentials = Credentials::of(&request.message, realm);
+        if let Some(credentials) = &credentials {
+            let named = self
+                .directory
+                .find_user_by_name(&credentials.username)
+                .or(self.directory.find_user(&format!("sip:{}", credentials.username)));
+            let proves = |&user: &UserKey| {
+                let password = self.directory.user(user).password.as_ref();
+                named == Some(user)
+                    && password.is_some_and(|password| {
+                        credentials.prove(request.message.method(), password.reveal())
+                    })
+            };
+            let user = user
+                .filter(proves)
+                .ok_or_else(|| Rejection::new(403, "101 the user name or password is wrong"))?;
+            if self.authenticator.spend(credentials, peer, self.now) {
+                return Ok(user);
+            }
+        }
+        let challenge = digest::challenge(
+            realm,
+            &self.authenticator.issue(peer, self.now),
+            credentials.is_some(),
+        );
+        Err(Rejection::new(401, "the request needs credentials")
+            .with("WWW-Authenticate", challenge))
+    }
+
+    /// The registered client that a request outside any dialog comes from.
+    pub(super) fn sender(&mut self, request: &Incoming) -> Result<(UserKey, Binding), Rejection> {
+        let (message, flow) = (&request.message, request.flow);
+        let trusted = self.is_trusted(flow);
+        let claims =
+            message.list(if trusted { "P-Asserted-Identity" } else { "P-Preferred-Identity" });
+        let claimed = claims
+            .filter_map(|claim| Uri::parse(header::address(claim)).ok())
+            .find_map(|uri| self.user_named(&uri));
+        let from = self.user_named(&uri_in(message, "From")?).filter(|_| !trusted);
+
+        let unbound = || Rejection::new(404, "141 the user is not registered");
+        let user = claimed.or(from).ok_or_else(unbound)?;
+        let contact = message.list("Contact").next().map(header::address);
+        let likeness = |binding: &&Binding| {
+            (
+                binding.flow == flow,
+                Some(&*binding.contact) == contact,
+                binding.flow.remote.ip() == flow.remote.ip(),
+            )
+        };
+        let binding = self
+            .registrar
+            .bindings(user, self.now)
+            .max_by_key(likeness)
+            .ok_or_else(unbound)?
+            .clone();
+        // A client may send a large request over TCP though it registered over UDP (RFC 3261 18.1.1).
+        if binding.flow != flow && !trusted {
+            self.authenticate(request, Some(user))?;
+        }
+        Ok((user, binding))
+    }
+}

@@ -1,0 +1,189 @@
+//! SDP offers and answers (RFC 3264, TS 24.380 clause 14), and the terms that they settle.
+
+use super::{Rejection, Service};
+use crate::calls::{Call, Leg, Terms};
+use crate::directory::{Group, Profile, User};
+use std::net::{IpAddr, SocketAddr};
+use talkplane_dataplane::table::{FloorStream, Format, Remote, Ssrc};
+use talkplane_sip::sdp::{self, Audio, Codec, Description, FloorOptions};
+use talkplane_sip::{Flow, Message, header};
+
+/// `mc_priority` has two digits in the grammar, and some clients read no more.
+const HIGHEST_OFFERED_PRIORITY: u8 = 99;
+
+fn unacceptable(cause: &str) -> Rejection {
+    Rejection::new(488, cause)
+}
+
+pub(super) fn description_in(message: &Message) -> Result<Option<Description>, Rejection> {
+    Ok(message.part(sdp::MEDIA_TYPE)?.map(Description::parse).transpose()?)
+}
+
+/// The client's first AMR-WB codec, since that is what most others will have, or else its first.
+fn choose<'a>(audio: &'a Audio, group: &Group) -> Option<&'a Codec> {
+    audio
+        .codecs
+        .iter()
+        .filter(|codec| group.accepts(codec.format))
+        .min_by_key(|codec| codec.format.packing().is_none())
+}
+
+/// Telephone events should share the voice's clock, but many phones offer only 8 kHz.
+fn dtmf_for(audio: &Audio, format: Format) -> Option<(u8, u32)> {
+    audio.dtmf.iter().copied().min_by_key(|(_, rate)| *rate != format.clock_rate())
+}
+
+impl Service {
+    /// The terms of a client's offer, or of its answer to `ours`.
+    pub(super) fn terms(
+        &self,
+        theirs: &Description,
+        ours: Option<&Description>,
+        (message, flow): (&Message, Flow),
+        user: &User,
+        group: &Group,
+    ) -> Result<Terms, Rejection> {
+        let no_codec = || {
+            unacceptable("the SDP has no RTP/AVP audio stream with a codec that this group uses")
+        };
+        let audio = theirs.audio.as_ref().ok_or_else(no_codec)?;
+        let codec = choose(audio, group).ok_or_else(no_codec)?;
+        let our_audio = ours.and_then(|ours| ours.audio.as_ref()).unwrap_or(audio);
+        let same = our_audio.codecs.iter().filter(|local| local.format == codec.format);
+        let local = same
+            .min_by_key(|local| local.payload_type != codec.payload_type)
+            .ok_or_else(no_codec)?;
+
+        // An unspecified address is the old way to ask for no media (RFC 3264 section 8.4).
+        let source = flow.remote.ip();
+        let locate = |address: SocketAddr| {
+            if address.ip().is_unspecified() {
+                SocketAddr::new(source, address.port())
+            } else {
+                address
+            }
+        };
+        let host = locate(audio.address).ip();
+        let floor = theirs.floor.filter(|_| ours.is_none_or(|ours| ours.floor.is_some()));
+        let remote = Remote {
+            audio: locate(audio.address),
+            floor: floor.map(|(address, options)| FloorStream {
+                address: locate(address),
+                ssrc: options.floor_ssrc.map(Ssrc),
+            }),
+            // A core's address says nothing of where its clients are.
+            signalling: if self.is_trusted(flow) || source.is_ipv4() != host.is_ipv4() {
+                host
+            } else {
+                source
+            },
+        };
+        let is_unicast = |host: IpAddr| !host.is_multicast() && host != IpAddr::from([255; 4]);
+        if self.media_address(host).is_none()
+            || our_audio.address.is_ipv4() != audio.address.is_ipv4()
+        {
+            return Err(unacceptable("the server has no media address of the SDP's IP version"));
+        } else if !remote
+            .hosts()
+            .into_iter()
+            .all(|other| is_unicast(other) && other.is_ipv4() == host.is_ipv4())
+        {
+            return Err(unacceptable("the SDP's addresses must be unicast, and of one IP version"));
+        }
+
+        let options = floor.map(|(_, options)| options);
+        let priority = match options.map(|options| options.priority.unwrap_or(0)) {
+            Some(HIGHEST_OFFERED_PRIORITY) if ours.is_some() => user.priority,
+            Some(wanted) => wanted.min(user.priority),
+            None => user.priority,
+        };
+        let privacy = message.headers("Privacy").flat_map(|value| header::split(value, ';'));
+        Ok(Terms {
+            remote,
+            format: codec.format,
+            payload_type: codec.payload_type,
+            local_payload_type: local.payload_type,
+            dtmf_payload_type: dtmf_for(our_audio, codec.format)
+                .map(|(number, _)| number)
+                .filter(|_| floor.is_none()),
+            held: !audio.receives || audio.address.ip().is_unspecified(),
+            // A phone cannot be told of a denial, so it is better off waiting.
+            queueing: options.is_none_or(|options| options.queueing)
+                && group.floor_policy().queue_size > 0,
+            priority,
+            implicit_request: ours.is_none()
+                && options.is_some_and(|options| options.implicit_request),
+            private: privacy.into_iter().any(|kind| kind.eq_ignore_ascii_case("id")),
+        })
+    }
+
+    /// Our answer to the offer that gave the leg its terms.
+    pub(super) fn answer(
+        &self,
+        offer: &Description,
+        leg: &Leg,
+        call: &Call,
+    ) -> Option<Description> {
+        let (terms, theirs) = (leg.terms?, offer.audio.as_ref()?);
+        let address = self.media_address(terms.remote.audio.ip())?;
+        let codec = theirs.codecs.iter().find(|codec| codec.payload_type == terms.payload_type)?;
+        let mut audio = Audio::new(SocketAddr::new(address, leg.port), vec![codec.clone()]);
+        audio
+            .dtmf
+            .extend(dtmf_for(theirs, terms.format).filter(|_| terms.dtmf_payload_type.is_some()));
+        (audio.sends, audio.receives) = (theirs.receives, theirs.sends);
+        // The floor is never granted here: Floor Granted comes from the worker, which alone knows.
+        let floor = offer.floor.map(|(_, offered)| {
+            let mut options = FloorOptions::default();
+            options.queueing = terms.queueing;
+            options.priority = Some(terms.priority).filter(|&priority| priority > 0);
+            options.implicit_request = terms.implicit_request;
+            options.audio_ssrc = terms.implicit_request.then_some(leg.ssrc.0);
+            options.floor_ssrc = offered.floor_ssrc.and(Some(call.ssrc.0));
+            (SocketAddr::new(address, leg.port + 1), options)
+        });
+        Some(offer.answer(audio, floor))
+    }
+
+    /// Our offer to a member at `host`. It starts with the caller's codec, so most need no transcoding.
+    pub(super) fn offer(
+        &self,
+        leg: &Leg,
+        call: &Call,
+        callers: Option<&Codec>,
+        host: IpAddr,
+    ) -> Option<Description> {
+        let (user, group) = (self.directory.user(leg.user), self.directory.group(call.group));
+        let address = self.media_address(host).or(self.media_addresses.first().copied())?;
+        let callers = callers.filter(|codec| codec.format.packing().is_some());
+        let mut spare = (98..128).filter(|&number| {
+            number != Codec::new(Format::Opus).payload_type
+                && callers.is_none_or(|codec| codec.payload_type != number)
+        });
+        let mut codecs: Vec<_> = callers.cloned().into_iter().collect();
+        for format in Format::ALL.into_iter().filter(|&format| {
+            group.accepts(format) && callers.is_none_or(|codec| codec.format != format)
+        }) {
+            let mut codec = Codec::new(format);
+            if callers.is_some_and(|taken| taken.payload_type == codec.payload_type) {
+                codec.payload_type = spare.next()?;
+            }
+            codecs.push(codec);
+        }
+        let mut audio = Audio::new(SocketAddr::new(address, leg.port), codecs);
+        audio.dtmf = spare.zip([16_000, 8000, 48_000]).collect();
+
+        let mut options = FloorOptions::default();
+        options.queueing = group.floor_policy().queue_size > 0;
+        options.priority =
+            Some(user.priority.min(HIGHEST_OFFERED_PRIORITY)).filter(|&priority| priority > 0);
+        options.floor_ssrc = Some(call.ssrc.0);
+        let floor = (user.profile != Profile::Phone)
+            .then_some((SocketAddr::new(address, leg.port + 1), options));
+        Some(Description::new(audio, floor))
+    }
+
+    pub(super) fn media_address(&self, like: IpAddr) -> Option<IpAddr> {
+        self.media_addresses.iter().copied().find(|address| address.is_ipv4() == like.is_ipv4())
+    }
+}
