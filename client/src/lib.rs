@@ -1,0 +1,58 @@
+//! An MCPTT client. It runs on Tokio, and all speech is 16 kHz mono.
+//!
+//! ```no_run
+//! use talkplane_client::{CallOptions, Client, Options, wav};
+//!
+//! # async fn example() -> Result<(), talkplane_client::Error> {
+//! let server = ([127, 0, 0, 1], 5060).into();
+//! let client = Client::register(Options::new(server, "sip:engine1@example.org", "secret")).await?;
+//! let call = client.call("sip:fire@example.org", CallOptions::default()).await?;
+//! call.take_floor().await?;
+//! call.speak(wav::read("report.wav".as_ref())?).await?;
+//! call.release().await;
+//! call.hang_up().await;
+//! # Ok(())
+//! # }
+//! ```
+
+mod agent;
+mod call;
+mod client;
+mod media;
+pub mod wav;
+
+pub use call::{Call, Event};
+pub use client::{CallOptions, Client, Options};
+pub use talkplane_codec::{Format, SAMPLE_RATE};
+
+/// Why something could not be done.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The server refused a request.
+    #[error("the server refused: {status} {reason}")]
+    Refused {
+        /// The SIP status.
+        status: u16,
+        /// The reason phrase, and the warning if there is one.
+        reason: String,
+    },
+    /// The server cannot be reached, or does not answer.
+    #[error("the server does not answer")]
+    NoAnswer,
+    /// The floor was not granted.
+    #[error("the floor was denied: {}", call::deny_cause(*.0))]
+    FloorDenied(u16),
+    /// Speech was cut short, or not begun, for want of the floor.
+    #[error("the floor is not ours")]
+    NoFloor,
+    /// The call, or the client, has ended.
+    #[error("the call has ended")]
+    Ended,
+    /// An argument, a file or an answer is not as it must be.
+    #[error("{0}")]
+    Invalid(String),
+    /// A socket could not be opened.
+    #[error("cannot open a socket: {0}")]
+    Socket(#[from] std::io::Error),
+}

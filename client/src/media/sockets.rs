@@ -1,0 +1,99 @@
+//! A call's UDP sockets, unicast and multicast.
+
+use crate::Format;
+use socket2::{Domain, Socket, Type};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::task::Poll;
+use tokio::io::ReadBuf;
+use tokio::net::UdpSocket;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Channel {
+    Audio,
+    Floor,
+    BearerAudio(Format),
+    BearerFloor,
+    BearerControl,
+}
+
+/// The three subchannels of a multicast bearer.
+pub(crate) struct Bearer([(Channel, UdpSocket); 3]);
+
+impl Bearer {
+    /// Joins the voice, floor control and general-purpose subchannel, on `interface`.
+    pub(crate) fn join(
+        [audio, floor, control]: [SocketAddr; 3],
+        format: Format,
+        interface: IpAddr,
+    ) -> io::Result<Self> {
+        let join = |group: SocketAddr| {
+            let socket = Socket::new(Domain::for_address(group), Type::DGRAM.nonblocking(), None)?;
+            socket.set_reuse_address(true)?;
+            socket.bind(&group.into())?;
+            match (group.ip(), interface) {
+                (IpAddr::V4(group), IpAddr::V4(interface)) => {
+                    socket.join_multicast_v4(&group, &interface)?
+                }
+                (IpAddr::V4(group), _) => socket.join_multicast_v4(&group, &[0; 4].into())?,
+                (IpAddr::V6(group), _) => socket.join_multicast_v6(&group, 0)?,
+            }
+            UdpSocket::from_std(socket.into())
+        };
+        Ok(Self([
+            (Channel::BearerControl, join(control)?),
+            (Channel::BearerFloor, join(floor)?),
+            (Channel::BearerAudio(format), join(audio)?),
+        ]))
+    }
+}
+
+pub(crate) struct Sockets {
+    unicast: [(Channel, UdpSocket); 2],
+    pub(super) bearer: Option<Bearer>,
+}
+
+impl Sockets {
+    /// Opens a voice and a floor control socket, and returns their addresses in that order.
+    pub(crate) fn bind(host: IpAddr) -> io::Result<(Self, [SocketAddr; 2])> {
+        let open = || {
+            let socket = std::net::UdpSocket::bind((host, 0))?;
+            socket.set_nonblocking(true)?;
+            UdpSocket::from_std(socket)
+        };
+        let (audio, floor) = (open()?, open()?);
+        let addresses = [audio.local_addr()?, floor.local_addr()?];
+        Ok((
+            Self { unicast: [(Channel::Floor, floor), (Channel::Audio, audio)], bearer: None },
+            addresses,
+        ))
+    }
+
+    /// A datagram that cannot be sent now is lost, as it might be on the way.
+    pub(super) fn send(&self, channel: Channel, datagram: &[u8], to: SocketAddr) {
+        if let Some((_, socket)) = self.unicast.iter().find(|(own, _)| *own == channel) {
+            let _ = socket2::SockRef::from(socket).send_to(datagram, &to.into());
+        }
+    }
+
+    /// Waits for a datagram from `server`, or on the bearer. Control comes before voice.
+    pub(super) async fn receive(&self, buffer: &mut [u8], server: IpAddr) -> (Channel, usize) {
+        std::future::poll_fn(|context| {
+            for (channel, socket) in
+                self.bearer.iter().flat_map(|bearer| &bearer.0).chain(&self.unicast)
+            {
+                let mut read = ReadBuf::new(buffer);
+                while let Poll::Ready(source) = socket.poll_recv_from(context, &mut read) {
+                    if source.is_ok_and(|source| {
+                        source.ip() == server || !matches!(channel, Channel::Audio | Channel::Floor)
+                    }) {
+                        return Poll::Ready((*channel, read.filled().len()));
+                    }
+                    read.clear();
+                }
+            }
+            Poll::Pending
+        })
+        .await
+    }
+}
