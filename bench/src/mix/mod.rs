@@ -1,0 +1,75 @@
+//! `talkplane bench mix`: what mixing costs, in processor time and in delay.
+
+mod capacity;
+mod delay;
+
+use crate::report;
+use crate::site::{self, FORMAT};
+use anyhow::{Context, Result};
+use serde::Serialize;
+use std::time::Duration;
+use talkplane_codec::Encoder;
+use talkplane_dataplane::port::Frame;
+use talkplane_dataplane::port::memory::{self, Link};
+use talkplane_wire::udp::Datagram;
+use talkplane_wire::{ethernet, rtp};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// How long to measure each of capacity and delay
+    #[arg(long, default_value_t = 4.0)]
+    seconds: f64,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Results {
+    mixes_per_core: f64,
+    codec_only_per_core: f64,
+    added_delay_median_ms: f64,
+    added_delay_max_ms: f64,
+    delay_trials: usize,
+}
+
+pub(crate) fn run(arguments: &Arguments) -> Result<()> {
+    let length = Duration::try_from_secs_f64(arguments.seconds)
+        .ok()
+        .filter(|length| !length.is_zero())
+        .context("--seconds must be above 0")?;
+    let (mixes_per_core, codec_only_per_core) = capacity::measure(length)?;
+    let mut delays = delay::measure(length)?;
+    delays.sort_by(f64::total_cmp);
+    let (added_delay_median_ms, added_delay_max_ms) =
+        (delays[delays.len() / 2], delays[delays.len() - 1]);
+    let results = Results {
+        mixes_per_core,
+        codec_only_per_core,
+        added_delay_median_ms,
+        added_delay_max_ms,
+        delay_trials: delays.len(),
+    };
+    report::print(&results, arguments.json)
+}
+
+fn encode(samples: &[i16]) -> Vec<Vec<u8>> {
+    let mut encoder = Encoder::new(FORMAT);
+    samples.as_chunks().0.iter().map(|frame| encoder.encode(frame).to_vec()).collect()
+}
+
+/// Plays the gateway, and passes each voice payload to `hear` with the leg that it is for.
+fn drain(link: &Link, site: &site::Site, mut hear: impl FnMut(usize, rtp::Header, &[u8])) {
+    while let Some(frame) = link.receive() {
+        if ethernet::Header::parse(frame.bytes())
+            .is_ok_and(|(header, _)| header.ether_type == ethernet::ARP)
+        {
+            link.send(&site::gateway_frame(memory::MAC));
+        } else if let Ok((_, datagram)) = Datagram::parse_frame(frame.bytes(), true)
+            && let (Some(leg), Ok((header, payload))) =
+                (site.leg_at(datagram.destination), rtp::Header::parse(datagram.payload))
+        {
+            hear(leg, header, payload);
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! `talkplane client`: one client in one call, reporting what happens on standard output.
+
+use anyhow::{Context, Result};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use std::net::{IpAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::pin::pin;
+use std::time::Duration;
+use talkplane_client::{Call, CallOptions, Client, Format, Options, wav};
+
+/// Time for the last voice to reach listeners through a mixer, before leaving ends the call.
+const LAST_WORD: Duration = Duration::from_millis(200);
+/// How long a server that has gone away may hold up our exit.
+const GOODBYE: Duration = Duration::from_secs(2);
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("role").required(true))]
+pub struct Arguments {
+    /// The server's SIP address
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:5060")]
+    server: String,
+    /// Use TCP for SIP
+    #[arg(long)]
+    tcp: bool,
+    /// The address to send from
+    #[arg(long, value_name = "IP")]
+    local_address: Option<IpAddr>,
+    /// The user's MCPTT ID, such as sip:engine1@example.org
+    #[arg(long, value_name = "ID")]
+    user: String,
+    /// The user's password
+    #[arg(long, env = "TALKPLANE_PASSWORD", hide_env_values = true)]
+    password: String,
+    /// Call this group, or join its call
+    #[arg(long, value_name = "GROUP", group = "role")]
+    call: Option<String>,
+    /// Wait for the server's invitation, and answer it
+    #[arg(long, group = "role")]
+    answer: bool,
+    /// Make the call an emergency call
+    #[arg(long, conflicts_with = "answer")]
+    emergency: bool,
+    /// Take the floor, speak this file, and release the floor
+    #[arg(long, value_name = "WAV")]
+    speak: Option<PathBuf>,
+    /// Write what is heard to this file
+    #[arg(long, value_name = "WAV")]
+    record: Option<PathBuf>,
+    /// Stay this long after speaking or joining [default: a speaker leaves at once, a listener stays]
+    #[arg(long)]
+    seconds: Option<u32>,
+    /// The floor priority to ask for
+    #[arg(long, default_value_t = 0)]
+    priority: u8,
+    /// Use only this codec [default: AMR-WB in either packing]
+    #[arg(long, value_parser = PossibleValuesParser::new(Format::ALL.map(Format::name)).try_map(format_named))]
+    codec: Option<Format>,
+    /// Listen to the group's multicast bearer, if the server offers one
+    #[arg(long)]
+    multicast: bool,
+}
+
+fn format_named(name: String) -> Result<Format, &'static str> {
+    Format::ALL.into_iter().find(|format| format.name() == name).ok_or("unknown codec")
+}
+
+pub fn run(arguments: Arguments) -> Result<()> {
+    let found = arguments.server.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
+    let server = found.with_context(|| {
+        format!("cannot find the server {:?}; write it like 127.0.0.1:5060", arguments.server)
+    })?;
+    let mut options = Options::new(server, &arguments.user, &arguments.password);
+    (options.tcp, options.local_address, options.priority) =
+        (arguments.tcp, arguments.local_address, arguments.priority);
+    (options.answer, options.multicast, options.record) =
+        (arguments.answer, arguments.multicast, arguments.record.is_some());
+    options.formats = arguments.codec.map_or(options.formats, |format| vec![format]);
+
+    // Both files are tried before the call, so that nothing that is said is lost to a typing error.
+    let speech = arguments.speak.as_deref().map(wav::read).transpose()?;
+    if let Some(path) = &arguments.record {
+        let file = std::fs::File::options().append(true).create(true).open(path);
+        file.with_context(|| format!("cannot write {}", path.display()))?;
+    }
+
+    crate::block_on(async {
+        let mut stop = pin!(crate::stop_signal()?);
+        let mut client = tokio::select! {
+            client = Client::register(options) => client.with_context(|| format!("cannot register with {server}"))?,
+            () = &mut stop => return Ok(()),
+        };
+        println!("registered as {}", arguments.user);
+        let call = tokio::select! {
+            call = join(&mut client, &arguments) => Some(call),
+            () = &mut stop => None,
+        };
+        let outcome = match call.transpose() {
+            Ok(Some(call)) => attend(&call, &arguments, speech, stop).await,
+            other => other.map(drop),
+        };
+        let _ = tokio::time::timeout(GOODBYE, client.close()).await;
+        outcome
+    })
+}
+
+async fn join(client: &mut Client, arguments: &Arguments) -> Result<Call> {
+    let Some(group) = &arguments.call else { return Ok(client.answer().await?) };
+    let mut options = CallOptions::default();
+    options.emergency = arguments.emergency;
+    client.call(group, options).await.with_context(|| format!("cannot call {group}"))
+}
+
+async fn attend(
+    call: &Call,
+    arguments: &Arguments,
+    speech: Option<Vec<i16>>,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    println!("in a call with {}", call.group().escape_debug());
+    let (has_speech, has_spoken) = (speech.is_some(), std::cell::Cell::new(false));
+    let report = async {
+        while let Some(event) = call.next_event().await {
+            println!("{event}");
+        }
+        println!("the call has ended");
+        anyhow::ensure!(
+            has_spoken.get() || !has_speech,
+            "the call ended before the whole file was spoken"
+        );
+        Ok(())
+    };
+    let act = async {
+        if let Some(speech) = speech {
+            call.take_floor().await?;
+            call.speak(speech).await.context("the file was cut short")?;
+            has_spoken.set(true);
+            call.release().await;
+        }
+        match arguments
+            .seconds
+            .map(|seconds| Duration::from_secs(seconds.into()))
+            .or(has_speech.then_some(LAST_WORD))
+        {
+            Some(time) => tokio::time::sleep(time).await,
+            None => std::future::pending().await,
+        }
+        Ok(())
+    };
+    let outcome = tokio::select! {
+        biased;
+        outcome = report => outcome,
+        outcome = act => outcome,
+        () = stop => Ok(()),
+    };
+    if let Some(path) = &arguments.record {
+        let recording = call.recording();
+        wav::write(path, &recording)?;
+        println!(
+            "recorded {:.1} s to {}",
+            recording.len() as f32 / talkplane_client::SAMPLE_RATE as f32,
+            path.display()
+        );
+    }
+    outcome
+}

@@ -1,0 +1,60 @@
+//! `talkplane demo`: a real server and four clients, with a check of what each one heard.
+
+mod network;
+mod scenes;
+mod server;
+mod stage;
+
+use anyhow::{Context, Result};
+use network::Network;
+use server::Server;
+use stage::Stage;
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Leave the server running afterwards, until Ctrl-C
+    #[arg(long)]
+    stay: bool,
+    /// Use kernel sockets on loopback, even where DPDK would work
+    #[arg(long)]
+    sockets: bool,
+    /// Where to put the recordings and the site file [default: a new temporary folder]
+    #[arg(long, value_name = "FOLDER")]
+    out: Option<PathBuf>,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let folder = match &arguments.out {
+        Some(folder) => std::fs::create_dir_all(folder).and_then(|()| folder.canonicalize()),
+        None => tempfile::Builder::new()
+            .prefix("talkplane-demo-")
+            .tempdir()
+            .map(tempfile::TempDir::keep),
+    };
+    let folder = folder.context("cannot make a folder for the recordings")?;
+    // A process can enter a user namespace only while it has one thread.
+    let network = Network::enter(arguments.sockets)?;
+    println!("{network}");
+
+    crate::block_on(async {
+        let mut stop = std::pin::pin!(crate::stop_signal()?);
+        let server = Server::start(&network, &folder).await?;
+        let mut stage = Stage::new(server.sip, &folder);
+        let outcome = tokio::select! {
+            outcome = scenes::play(&mut stage) => outcome,
+            () = &mut stop => Err(anyhow::anyhow!("interrupted")),
+        };
+        if outcome.is_ok() {
+            println!(
+                "\nEvery listener heard what it should. The recordings are in {}",
+                folder.display()
+            );
+        }
+        if outcome.is_ok() && arguments.stay {
+            server.explain(&network)?;
+            stop.await;
+        }
+        outcome.and(server.stop().await)
+    })
+}

@@ -1,0 +1,126 @@
+//! The demo's three calls.
+
+use super::stage::{Actor, Stage};
+use anyhow::{Context, Result, ensure};
+use std::time::Duration;
+use talkplane_client::{CallOptions, Client, Format, SAMPLE_RATE};
+use tokio::time::{sleep, timeout};
+use tokio::try_join;
+
+pub const CAST: [&str; 4] = ["engine1", "ladder2", "medic3", "chief"];
+/// Lets everyone settle into a call, and the last voice reach them.
+const PAUSE: Duration = Duration::from_millis(400);
+const LONGEST: Duration = Duration::from_secs(90);
+
+pub async fn play(stage: &mut Stage) -> Result<()> {
+    let mut clients = [
+        stage.register(CAST[0], |_| {}).await?,
+        stage.register(CAST[1], |_| {}).await?,
+        stage.register(CAST[2], |options| options.formats = vec![Format::Opus]).await?,
+        stage.register(CAST[3], |options| options.multicast = true).await?,
+    ];
+    let scenes = async {
+        queue(stage, &mut clients).await?;
+        cut_in(stage, &mut clients).await?;
+        mix(stage, &clients).await
+    };
+    timeout(LONGEST, scenes).await.context("the calls did not finish")??;
+    for client in clients {
+        client.close().await?;
+    }
+    Ok(())
+}
+
+/// The first client calls a pre-arranged group, and the server invites the others.
+async fn gather(
+    stage: &Stage,
+    [first, second, third, fourth]: &mut [Client; 4],
+    group: &str,
+) -> Result<[Actor; 4]> {
+    let caller = stage.enter(
+        CAST[0],
+        first.call(group, CallOptions::default()).await?,
+        &format!("calls {group}"),
+    );
+    let invited = "is invited, and answers";
+    Ok([
+        caller,
+        stage.enter(CAST[1], second.answer().await?, invited),
+        stage.enter(CAST[2], third.answer().await?, &format!("{invited} with Opus")),
+        stage.enter(CAST[3], fourth.answer().await?, invited),
+    ])
+}
+
+async fn leave(actors: &[Actor]) {
+    sleep(PAUSE).await;
+    for actor in actors {
+        actor.call.hang_up().await;
+    }
+}
+
+async fn queue(stage: &mut Stage, clients: &mut [Client; 4]) -> Result<()> {
+    let report = stage.line("en-us", "Engine one on scene. Smoke showing, second floor.")?;
+    let reply = stage.line("en-gb+f3", "Ladder two copies, going to the roof.")?;
+    stage.begin("A pre-arranged call with a queue: one talks, and the next waits its turn.");
+    let actors = gather(stage, clients, "sip:fire@example.org").await?;
+    try_join!(actors[0].say(PAUSE, &report), actors[1].say(3 * PAUSE, &reply))?;
+    leave(&actors).await;
+    for (index, actor) in actors.iter().enumerate() {
+        stage.check(
+            "queue",
+            actor,
+            &[(CAST[0], &report.speech, index != 0), (CAST[1], &reply.speech, index != 1)],
+        )?;
+    }
+    Ok(())
+}
+
+async fn cut_in(stage: &mut Stage, clients: &mut [Client; 4]) -> Result<()> {
+    let report = stage.line(
+        "en-us",
+        "We are moving up the back stairs, and will need a second line at the landing.",
+    )?;
+    let order = stage.line("en-us+m3", "All units, evacuate. Evacuate now.")?;
+    stage.begin("A cut-in group: whoever presses takes the floor at once.");
+    let actors = gather(stage, clients, "sip:command@example.org").await?;
+    let (finished, _) = try_join!(
+        actors[0].say(PAUSE, &report),
+        actors[3].say(PAUSE + Duration::from_secs(2), &order)
+    )?;
+    ensure!(!finished, "{} was not cut off", CAST[0]);
+    leave(&actors).await;
+    let (start, rest) = report.speech.split_at(SAMPLE_RATE as usize * 3 / 2);
+    for (index, actor) in actors.iter().enumerate() {
+        let passages = [
+            ("engine1's first words", start, index != 0),
+            ("the rest", rest, false),
+            (CAST[3], &order.speech, index != 3),
+        ];
+        stage.check("cut-in", actor, &passages[if index == 0 { 2 } else { 0 }..])?;
+    }
+    Ok(())
+}
+
+async fn mix(stage: &mut Stage, clients: &[Client; 4]) -> Result<()> {
+    let first = stage.line("en-us", "Two people, at the window, on the east side.")?;
+    let second = stage.line("en-gb+f3", "Raising the ladder now. Stand clear below.")?;
+    stage.begin("A chat group that the server mixes and multicasts: two talk at once.");
+    let mut actors = Vec::new();
+    for (name, client) in CAST.into_iter().zip(clients) {
+        actors.push(stage.enter(
+            name,
+            client.call("sip:rescue@example.org", CallOptions::default()).await?,
+            "joins sip:rescue@example.org",
+        ));
+    }
+    try_join!(actors[0].say(PAUSE, &first), actors[1].say(PAUSE, &second))?;
+    leave(&actors).await;
+    let both: Vec<i16> =
+        first.speech.iter().zip(&second.speech).map(|(a, b)| a / 2 + b / 2).collect();
+    // Each is checked while both talk, after which the longer one is heard directly.
+    let (first, second) = (&first.speech[..both.len()], &second.speech[..both.len()]);
+    stage.check("mix", &actors[0], &[(CAST[1], second, true), ("itself", first, false)])?;
+    stage.check("mix", &actors[1], &[(CAST[0], first, true), ("itself", second, false)])?;
+    stage.check("mix", &actors[2], &[("both voices", &both, true)])?;
+    stage.check("mix", &actors[3], &[("both voices, by multicast", &both, true)])
+}

@@ -1,0 +1,63 @@
+//! `talkplane serve`: starts the two planes, and stops them in order.
+
+use crate::site::{Driver, Site};
+use anyhow::{Context, Result};
+use std::io::ErrorKind;
+use std::path::Path;
+use talkplane_controlplane::Server;
+use talkplane_dataplane::port::socket;
+use talkplane_dataplane::{Controller, DataPlane, Settings, StartError};
+
+pub fn run(path: &Path) -> Result<()> {
+    let Site { control, directory, media, driver, warnings } = Site::load(path)?;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    crate::block_on(async {
+        let stop = crate::stop_signal()?;
+        let listen: Vec<_> = control
+            .listen
+            .iter()
+            .map(|(protocol, address)| format!("{protocol}:{address}"))
+            .collect();
+        let (users, groups) = directory.size();
+        let server = Server::bind(control, directory, &media).await?;
+        let (plane, controller) = start_media(&driver, &media).map_err(with_remedy)?;
+        plane.step_aside().context("cannot move the control plane off the workers' cores")?;
+        tracing::info!(sip = listen.join(" "), cores = ?media.cores, users, groups, "ready");
+        server.run(controller, plane.monitor(), stop).await?;
+        drop(plane);
+        tracing::info!("stopped");
+        Ok(())
+    })
+}
+
+fn start_media(
+    driver: &Driver,
+    settings: &Settings,
+) -> Result<(DataPlane, Controller), StartError> {
+    DataPlane::check_cores(settings)?;
+    match driver {
+        Driver::Socket => DataPlane::start(settings, socket::open(settings)?, None),
+        #[cfg(feature = "dpdk")]
+        Driver::Dpdk(arguments) => {
+            let (device, ports) = talkplane_dataplane::port::dpdk::open(settings, arguments)?;
+            DataPlane::start(settings, ports, Some(device))
+        }
+    }
+}
+
+/// Says which key of the site file is behind a failure.
+fn with_remedy(error: StartError) -> anyhow::Error {
+    let remedy = match &error {
+        StartError::Bind(_, cause) if cause.kind() == ErrorKind::AddrInUse => {
+            "stop whatever uses it, or change media.ports"
+        }
+        StartError::Bind(_, cause) if cause.kind() == ErrorKind::AddrNotAvailable => {
+            "set media.address to an address of this host"
+        }
+        StartError::Bind(..) => "check media.ports, and the limit on open files",
+        StartError::NoSuchCore(..) => "change media.cores or media.mixer_cores",
+        StartError::Driver(_) => "DPDK's arguments are in media.eal",
+        _ => return error.into(),
+    };
+    anyhow::anyhow!("{error}; {remedy}")
+}

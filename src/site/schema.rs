@@ -1,0 +1,169 @@
+//! The site file's keys, and the forms of their values. `docs/site-file.md` describes them.
+
+use ipnet::IpNet;
+use serde::Deserialize;
+use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
+use talkplane_controlplane::directory::{Group, Secret, Span, User};
+use talkplane_sip::{Protocol, Uri};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    pub domain: Domain,
+    pub state: Option<String>,
+    pub sip: Sip,
+    pub api: Option<Api>,
+    pub media: Media,
+    #[serde(default)]
+    pub user: Vec<User>,
+    #[serde(default)]
+    pub group: Vec<Group>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Sip {
+    pub listen: Vec<Listen>,
+    #[serde(default)]
+    pub trusted: Vec<Address>,
+    pub session_expires: Option<Span>,
+    pub min_session_expires: Option<Span>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Api {
+    pub listen: Socket,
+    pub token: Secret,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Media {
+    #[serde(default)]
+    pub driver: DriverName,
+    pub address: OneOrTwo<Network>,
+    pub ports: Option<Ports>,
+    pub cores: Option<Vec<usize>>,
+    #[serde(default)]
+    pub mixer_cores: Vec<usize>,
+    pub gateway: Option<OneOrTwo<Address>>,
+    pub eal: Option<Vec<String>>,
+    pub vlan: Option<u16>,
+    pub neighbour_timeout: Option<Span>,
+    #[serde(default)]
+    pub dscp: Dscp,
+    pub max_calls: Option<usize>,
+    pub max_legs: Option<usize>,
+    #[serde(default)]
+    pub busy_poll: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DriverName {
+    #[default]
+    Socket,
+    Dpdk,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Dscp {
+    pub normal: Option<u8>,
+    pub imminent_peril: Option<u8>,
+    pub emergency: Option<u8>,
+}
+
+/// Declares a value that is written as a string, with an example for when it is wrong.
+macro_rules! text_value {
+    ($name:ident($($field:ty),*), $what:literal, $parse:expr) => {
+        #[derive(Deserialize)]
+        #[serde(try_from = "String")]
+        pub struct $name($(pub $field),*);
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(text: String) -> Result<Self, String> {
+                let parse: fn(&str) -> Option<Self> = $parse;
+                parse(text.trim()).ok_or_else(|| format!("{text:?} is not {}", $what))
+            }
+        }
+    };
+}
+
+text_value!(Domain(String), "a domain; write one like \"example.org\"", |text| {
+    let uri = Uri::parse(&format!("sip:mcptt@{text}")).ok()?;
+    uri.host.eq_ignore_ascii_case(text).then_some(Self(uri.host))
+});
+text_value!(
+    Address(IpAddr),
+    "an IP address; write one like \"198.51.100.254\", with no port",
+    |text| text.parse().ok().map(Self)
+);
+text_value!(
+    Socket(SocketAddr),
+    "an address with a port; write one like \"127.0.0.1:8080\"",
+    |text| text.parse().ok().map(Self)
+);
+text_value!(
+    Listen(Protocol, SocketAddr),
+    "a place to listen; write one like \"udp:127.0.0.1:5060\" or \"tcp:[::1]:5060\"",
+    |text| {
+        let (protocol, address) = text.split_once(':')?;
+        let protocol = [Protocol::Udp, Protocol::Tcp]
+            .into_iter()
+            .find(|known| known.to_string().eq_ignore_ascii_case(protocol))?;
+        Some(Self(
+            protocol,
+            address.parse().ok().filter(|address: &SocketAddr| address.port() != 0)?,
+        ))
+    }
+);
+text_value!(
+    Network(IpAddr, Option<IpNet>),
+    "an address that clients can send to; write one like \"198.51.100.1\", or with a prefix length \"198.51.100.1/24\"",
+    |text| {
+        let network = text.parse::<IpNet>().ok();
+        let address = network.map_or_else(|| text.parse().ok(), |network| Some(network.addr()))?;
+        (!address.is_unspecified() && !address.is_multicast() && address == address.to_canonical())
+            .then_some(Self(address, network))
+    }
+);
+text_value!(
+    Ports(RangeInclusive<u16>),
+    "a range of ports; write the first and the last, like \"20000-20999\"",
+    |text| {
+        let (first, last) = text.split_once('-')?;
+        Some(Self(first.trim().parse().ok()?..=last.trim().parse().ok()?))
+            .filter(|ports| *ports.0.start() > 0 && !ports.0.is_empty())
+    }
+);
+
+/// One value, or a list with one for each IP version.
+pub struct OneOrTwo<T>(pub Vec<T>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrTwo<T> {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        use serde::de::value::{SeqAccessDeserializer, StrDeserializer};
+        struct Visitor<T>(std::marker::PhantomData<T>);
+        impl<'de, T: Deserialize<'de>> serde::de::Visitor<'de> for Visitor<T> {
+            type Value = Vec<T>;
+
+            fn expecting(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+                out.write_str("an address in quotes, or a list with one for each IP version")
+            }
+
+            fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<Vec<T>, E> {
+                Ok(vec![T::deserialize(StrDeserializer::new(text))?])
+            }
+
+            fn visit_seq<A: serde::de::SeqAccess<'de>>(self, list: A) -> Result<Vec<T>, A::Error> {
+                Vec::deserialize(SeqAccessDeserializer::new(list))
+            }
+        }
+        deserializer.deserialize_any(Visitor(std::marker::PhantomData)).map(Self)
+    }
+}
