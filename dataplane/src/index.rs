@@ -3,6 +3,7 @@
 //! A general hash map leaves tombstones and now and then rehashes everything, which would stall a
 //! worker. This one closes each gap as it is made.
 
+use crate::prefetch::prefetch;
 use std::net::Ipv6Addr;
 
 /// Hashes an address and a port. Never 0, which marks a free bucket.
@@ -36,6 +37,11 @@ impl<V: Copy + Default + PartialEq> Index<V> {
             .map(|at| self.buckets[at])
             .filter(move |bucket| bucket.0 == hash)
             .map(|bucket| bucket.1)
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: u32) {
+        prefetch(&self.buckets[self.home(hash)], usize::MAX);
     }
 
     /// Adds an entry, unless the index is full. One bucket always stays free, to end each search.

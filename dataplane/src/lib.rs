@@ -15,6 +15,7 @@ mod mix;
 mod net;
 mod plane;
 pub mod port;
+mod prefetch;
 mod schedule;
 mod settings;
 pub mod table;

@@ -12,7 +12,9 @@ const PATIENCE: Millis = Millis(20);
 pub(crate) struct Transmitter<P: Port> {
     /// Floor control and neighbour discovery, which leave before any voice.
     pub(crate) control: Burst<P::Frame>,
-    pub(crate) voice: Burst<P::Frame>,
+    /// The first `written` are ready to leave, and the rest are blank.
+    voice: Burst<P::Frame>,
+    written: usize,
     spare: Burst<P::Frame>,
     /// Declared after the frames, which may need it to be alive when they are freed.
     pub(crate) port: P,
@@ -26,6 +28,7 @@ impl<P: Port> Transmitter<P> {
         Self {
             control: Burst::new(),
             voice: Burst::new(),
+            written: 0,
             spare: Burst::new(),
             port,
             counters: Counters::default(),
@@ -35,20 +38,34 @@ impl<P: Port> Transmitter<P> {
     }
 
     /// An empty frame. If there is none, the drop is counted.
-    #[inline(always)]
     pub(crate) fn frame(&mut self) -> Option<P::Frame> {
-        self.spare.pop().or_else(|| self.restock())
-    }
-
-    #[inline(never)]
-    fn restock(&mut self) -> Option<P::Frame> {
-        self.port.allocate(&mut self.spare, BURST);
         if self.spare.is_empty() {
-            // A pool serves a request whole or not at all.
-            self.port.allocate(&mut self.spare, 1);
+            allocate(&mut self.port, &mut self.spare);
         }
         self.counters.drop(Reason::NoBuffer, self.spare.is_empty().into());
         self.spare.pop()
+    }
+
+    /// Blank frames for voice, already in their places in the burst. Follow with [`Self::wrote`].
+    ///
+    /// `None` while the port is full. There are no frames if the pool is empty.
+    #[inline]
+    pub(crate) fn blank_voice(&mut self, now: Time) -> Option<&mut [P::Frame]> {
+        if self.written == BURST {
+            self.flush(now);
+        }
+        if self.written == self.voice.len() {
+            let reused = self.spare.len().saturating_sub(BURST - self.written);
+            self.voice.extend(self.spare.drain(reused..));
+            allocate(&mut self.port, &mut self.voice);
+        }
+        self.voice.get_mut(self.written..).filter(|_| self.written < BURST)
+    }
+
+    #[inline]
+    pub(crate) fn wrote(&mut self, copies: usize) {
+        self.written += copies;
+        self.counters.add(Count::Copies, copies);
     }
 
     /// A frame holding what `write` emits.
@@ -73,6 +90,8 @@ impl<P: Port> Transmitter<P> {
 
     /// Offers the port all that is waiting. What it refuses is kept for the next try.
     pub(crate) fn flush(&mut self, now: Time) {
+        let room = self.spare.remaining_capacity();
+        self.spare.extend(self.voice.drain(self.written..).take(room));
         let waiting = self.waiting();
         if waiting == 0 {
             return;
@@ -85,6 +104,7 @@ impl<P: Port> Transmitter<P> {
         }
         if self.control.is_empty() && !self.voice.is_empty() {
             failed += self.port.transmit(&mut self.voice);
+            self.written = self.voice.len();
         }
         let taken = waiting - self.waiting();
         self.counters.add(Count::Transmitted, taken - failed);
@@ -97,7 +117,7 @@ impl<P: Port> Transmitter<P> {
     }
 
     pub(crate) fn waiting(&self) -> usize {
-        self.control.len() + self.voice.len()
+        self.control.len() + self.written
     }
 
     /// Returns the spare buffers, so that an idle server's pool is full.
@@ -109,5 +129,17 @@ impl<P: Port> Transmitter<P> {
         self.counters.drop(reason, self.waiting());
         self.control.clear();
         self.voice.clear();
+        self.written = 0;
+    }
+}
+
+/// Fills a burst. A pool serves a request whole or not at all, so its last buffers go one by one.
+#[inline]
+fn allocate<P: Port>(port: &mut P, burst: &mut Burst<P::Frame>) {
+    let before = burst.len();
+    for count in [BURST - before, 1] {
+        if burst.len() == before && !burst.is_full() {
+            port.allocate(burst, count);
+        }
     }
 }

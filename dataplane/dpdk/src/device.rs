@@ -6,8 +6,8 @@ use arrayvec::ArrayVec;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 const DESCRIPTORS: u16 = 1024;
-/// These drivers spread traffic over all their queues, whether or not the queues are set up.
-const USE_EVERY_QUEUE: [&str; 2] = ["net_af_packet", "net_af_xdp"];
+/// These drivers get traffic on all their queues, set up or not, and always report their link as up.
+const ON_KERNEL_SOCKETS: [&str; 2] = ["net_af_packet", "net_af_xdp"];
 
 /// What a device is, and which of its abilities are in use.
 #[derive(Clone, Debug)]
@@ -17,6 +17,8 @@ pub struct Features {
     pub name: String,
     /// Its poll-mode driver.
     pub driver: String,
+    /// The kernel interface that it sits on, for drivers that cannot see that interface's link.
+    pub kernel_interface: Option<u32>,
     /// Its hardware address.
     pub mac: [u8; 6],
     /// It checks received IPv4 and UDP checksums.
@@ -164,11 +166,12 @@ fn plan(port: u16, wanted_queues: u16) -> Result<(Features, sys::rte_eth_conf), 
     let most_queues = info.max_rx_queues.min(info.max_tx_queues);
     let features = Features {
         name: name_of(port),
-        queues: if USE_EVERY_QUEUE.contains(&&*driver) {
+        queues: if ON_KERNEL_SOCKETS.contains(&&*driver) {
             most_queues
         } else {
             most_queues.min(wanted_queues)
         },
+        kernel_interface: ON_KERNEL_SOCKETS.contains(&&*driver).then_some(info.if_index),
         driver,
         mac: [0; 6],
         receive_checksums: !info.rx_offload_capa & sys::TP_RX_OFFLOAD_CHECKSUMS == 0,

@@ -17,6 +17,7 @@ use crate::floor::{Floor, Participant, Seat};
 use crate::mix::MixerLink;
 use crate::net::Network;
 use crate::port::Port;
+use crate::prefetch::prefetch;
 use crate::table::{CallId, CallSpec, Event, Format, Happening, Ssrc, Tier};
 use crate::time::Time;
 use bearer::Bearer;
@@ -52,26 +53,29 @@ impl<P: Port> Shared<P> {
     }
 }
 
+/// Fields are laid out as written, with those that forwarding never reads at the end.
+#[repr(C, align(64))]
 pub(crate) struct Call {
+    /// The deadline that the worker's schedule holds for this call.
+    pub(crate) scheduled: Time,
     floor: Floor,
     /// Apart from the floor, so that the floor can send through it.
     media: Media,
-    /// The deadline that the worker's schedule holds for this call.
-    pub(crate) scheduled: Time,
 }
 
+#[repr(C)]
 struct Media {
-    id: CallId,
     key: CallKey,
-    ssrc: Ssrc,
-    roster: Roster,
     bearer: Option<Box<Bearer>>,
+    /// The mixer stays in the path until then, so that it can play out what it holds.
+    mix_until: Time,
     /// The last talker whose voice was accepted.
     speaker: Seat,
     /// Continuous streams come from the mixer.
     mixing: bool,
-    /// The mixer stays in the path until then, so that it can play out what it holds.
-    mix_until: Time,
+    roster: Roster,
+    id: CallId,
+    ssrc: Ssrc,
     continuity: [Continuity; Format::ALL.len()],
 }
 
@@ -102,6 +106,23 @@ impl Call {
 
     pub(crate) fn key(&self) -> CallKey {
         self.media.key
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        prefetch(self, std::mem::offset_of!(Self, media.roster) + Roster::HOT_BYTES);
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_leg(&self, seat: Seat) {
+        self.floor.prefetch_talkers();
+        self.media.roster.prefetch_leg(seat);
+    }
+
+    /// Beyond the first few, the processor sees the pattern by itself.
+    #[inline]
+    pub(crate) fn prefetch_listeners(&self) {
+        prefetch(&self.media.roster.listeners[..], 1280);
     }
 
     /// Moves into larger tables, and leaves the old ones in `seats` to be freed elsewhere.

@@ -6,6 +6,7 @@ use crate::fanout::{Lane, Listener, Stream};
 use crate::floor::{Participant, Seat};
 use crate::net::Network;
 use crate::port::Port;
+use crate::prefetch::prefetch;
 use std::net::SocketAddr;
 use talkplane_wire::ip::widen;
 
@@ -26,6 +27,7 @@ impl Seats {
     }
 }
 
+#[repr(C)]
 pub(super) struct Roster {
     pub(super) listeners: Vec<Listener>,
     legs: Vec<Option<Leg>>,
@@ -37,6 +39,9 @@ pub(super) struct Roster {
 }
 
 impl Roster {
+    /// How much of it forwarding reads.
+    pub(super) const HOT_BYTES: usize = std::mem::offset_of!(Self, population);
+
     pub(super) fn new(mix: bool) -> Self {
         Self {
             listeners: Vec::new(),
@@ -62,6 +67,16 @@ impl Roster {
     #[inline]
     pub(super) fn leg_mut(&mut self, seat: Seat) -> Option<&mut Leg> {
         self.legs.get_mut(seat.index())?.as_mut()
+    }
+
+    #[inline]
+    pub(super) fn prefetch_leg(&self, seat: Seat) {
+        if let (Some(leg), Some(listener)) =
+            (self.legs.get(seat.index()), self.listeners.get(seat.index()))
+        {
+            prefetch(leg, usize::MAX);
+            prefetch(listener, usize::MAX);
+        }
     }
 
     pub(super) fn mixes(&self) -> bool {

@@ -331,7 +331,7 @@ impl Call {
             );
             job.cursor = run.start + done;
             *budget -= done;
-            if job.cursor < run.end {
+            if done == 0 {
                 return false;
             }
         }

@@ -5,11 +5,12 @@ use crate::call::{Call, CallKey, Channel, Shared, Sources};
 use crate::counters::Reason;
 use crate::floor::Seat;
 use crate::index::{self, Index};
-use crate::port::Port;
+use crate::port::{Burst, Frame, Port};
 use crate::schedule::Schedule;
 use crate::time::Time;
 use std::net::SocketAddr;
 use talkplane_wire::ip::widen;
+use talkplane_wire::udp;
 
 pub(super) struct Calls {
     slots: Box<[Option<Box<Call>>]>,
@@ -86,6 +87,20 @@ impl Calls {
             self.legs.get(index::hash(host, port)).find(is_sender).ok_or(Reason::UnknownSender)?;
         self.with(slot, seat, |call| call.receive(seat, channel, source, datagram, shared))
             .unwrap_or(Err(Reason::UnknownSender))
+    }
+
+    /// Loads what a burst is about to need. A packet's leg lies behind several pointers, each a
+    /// likely cache miss at a large site, so every pass goes one step deeper for all the packets.
+    #[inline]
+    pub(super) fn prefetch(&self, burst: &[impl Frame]) {
+        let keys = burst.iter().filter_map(|frame| udp::peek_source_and_port(frame.bytes()));
+        let hashes = keys.map(|(host, port)| index::hash(widen(host), port & !1));
+        let hashes: Burst<_> = hashes.inspect(|&hash| self.legs.prefetch(hash)).collect();
+        let found = hashes.iter().filter_map(|&hash| self.legs.get(hash).next());
+        let calls =
+            found.filter_map(|(slot, seat)| Some((self.slots[slot as usize].as_deref()?, seat)));
+        let calls: Burst<_> = calls.inspect(|(call, _)| call.prefetch()).collect();
+        calls.iter().for_each(|(call, seat)| call.prefetch_leg(*seat));
     }
 
     /// Runs the timers of one call that is due. False if none is.

@@ -84,11 +84,11 @@ impl<P: Port> Engine<P> {
         self.shared.net.tx.port.receive(&mut burst);
         let mut work = burst.len() + self.follow_instructions();
         self.shared.net.tx.counters.add(Count::Received, burst.len());
-        burst.drain(..).for_each(|frame| self.receive(frame, false));
+        self.receive_all(&mut burst, false);
         if self.ports.workers() > 1 {
             self.shared.net.tx.port.receive_handed_over(&mut burst);
             work += burst.len() + self.follow_instructions();
-            burst.drain(..).for_each(|frame| self.receive(frame, true));
+            self.receive_all(&mut burst, true);
         }
         work += self.expire_timers() + self.collect_mixed();
 
@@ -142,6 +142,13 @@ impl<P: Port> Engine<P> {
                 net.announce_addresses();
             }
         }
+    }
+
+    fn receive_all(&mut self, burst: &mut Burst<P::Frame>, handed_over: bool) {
+        if burst.len() > 1 {
+            self.calls.prefetch(burst);
+        }
+        burst.drain(..).for_each(|frame| self.receive(frame, handed_over));
     }
 
     #[inline]
@@ -251,13 +258,21 @@ impl<P: Port> Engine<P> {
 
     #[inline]
     fn deliver(&mut self, budget: &mut usize) {
-        while *budget > 0
-            && let Some(job) = self.shared.deliveries.front()
-            && self
+        while *budget > 0 {
+            // The next call's listeners load while this one's are served.
+            if let Some(next) =
+                self.shared.deliveries.second().and_then(|job| self.calls.get(job.call))
+            {
+                next.prefetch_listeners();
+            }
+            let Some(job) = self.shared.deliveries.front() else { return };
+            if !self
                 .calls
                 .get(job.call)
                 .is_none_or(|call| call.deliver(job, &mut self.shared.net, budget))
-        {
+            {
+                return;
+            }
             self.shared.deliveries.pop();
         }
     }

@@ -42,6 +42,11 @@ impl<T: Default> Outbox<T> {
     }
 
     #[inline]
+    pub(crate) fn second(&self) -> Option<&T> {
+        self.slots.get(self.wrap(self.head + 1)).filter(|_| self.len > 1)
+    }
+
+    #[inline]
     pub(crate) fn pop(&mut self) {
         self.len = self.len.saturating_sub(1);
         // Starting again from the front keeps the slots in use few, and so in the cache.

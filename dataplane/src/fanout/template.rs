@@ -8,13 +8,18 @@ use talkplane_wire::checksum::Sum;
 use talkplane_wire::ethernet::{self, Mac};
 use talkplane_wire::{Writer, ip, udp};
 
-/// Frames up to this long are copied whole, in a few vector moves and with no call to `memcpy`.
+/// This much is always copied, in a few vector moves. Only longer frames need a call to `memcpy`.
 const SHORT: usize = 128;
 const MTU: usize = 1500;
 
 #[repr(C, align(64))]
 pub(crate) struct Template {
     bytes: [u8; ROOM],
+    layout: Layout,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Layout {
     len: usize,
     /// Offsets are bytes, so that the compiler can see that they are in bounds.
     ip_at: u8,
@@ -27,22 +32,20 @@ pub(crate) struct Template {
     udp_sum: Sum,
 }
 
+/// A template with its layout copied out, where writes to frames cannot force it to be read again.
+pub(crate) struct Stamp<'a> {
+    bytes: &'a [u8; ROOM],
+    layout: Layout,
+}
+
 impl Template {
     /// The default time to live.
     pub(crate) const HOPS: u8 = 64;
 
     pub(crate) fn new(interface: &Interface) -> Self {
-        Self {
-            bytes: [0; ROOM],
-            len: 0,
-            ip_at: 0,
-            word_at: 0,
-            ipv6: false,
-            offload: interface.capabilities.computes_checksums,
-            tagged: interface.vlan.is_some(),
-            ip_sum: Sum::default(),
-            udp_sum: Sum::default(),
-        }
+        let (offload, tagged) =
+            (interface.capabilities.computes_checksums, interface.vlan.is_some());
+        Self { bytes: [0; ROOM], layout: Layout { offload, tagged, ..Layout::default() } }
     }
 
     /// Lays out a datagram made of `parts`, whose four bytes at `word_at` differ for each receiver.
@@ -73,48 +76,63 @@ impl Template {
         let word_at = udp_at + udp::HEADER + word_at;
         frame.get_mut(word_at..word_at + 4)?.fill(0);
 
+        let (mut ip_sum, mut udp_sum) = (Sum::default(), header.pseudo_header(udp_len));
         if !ipv6 {
             frame[ip_at + 10..ip_at + 12].fill(0);
-            self.ip_sum = Sum::of(&frame[ip_at..udp_at]);
+            ip_sum = Sum::of(&frame[ip_at..udp_at]);
         }
-        self.udp_sum = header.pseudo_header(udp_len);
-        if !self.offload {
-            self.udp_sum = self.udp_sum + Sum::of(&frame[udp_at..]);
+        if !self.layout.offload {
+            udp_sum = udp_sum + Sum::of(&frame[udp_at..]);
         }
-        (self.len, self.ip_at, self.word_at, self.ipv6) =
-            (frame.len(), ip_at as u8, word_at as u8, ipv6);
+        self.layout = Layout {
+            len: frame.len(),
+            ip_at: ip_at as u8,
+            word_at: word_at as u8,
+            ipv6,
+            ip_sum,
+            udp_sum,
+            ..self.layout
+        };
         Some(())
     }
 
+    #[inline]
+    pub(crate) fn stamp(&self) -> Stamp<'_> {
+        Stamp { bytes: &self.bytes, layout: self.layout }
+    }
+}
+
+impl Stamp<'_> {
     /// Writes one receiver's copy into a fresh frame.
     #[inline(always)]
-    pub(crate) fn stamp(&self, frame: &mut impl Frame, to: &Destination, mac: Mac, word: [u8; 4]) {
-        let Some(bytes) = frame.fill(self.len) else { return };
-        if self.len <= SHORT {
-            bytes[..SHORT].copy_from_slice(&self.bytes[..SHORT]);
-        } else {
-            bytes[..self.len].copy_from_slice(&self.bytes[..self.len]);
+    pub(crate) fn apply(&self, frame: &mut impl Frame, to: &Destination, mac: Mac, word: [u8; 4]) {
+        let (Layout { len, ip_at, word_at, ipv6, offload, tagged, ip_sum, udp_sum }, to) =
+            (self.layout, *to);
+        let Some(bytes) = frame.fill(len) else { return };
+        bytes[..SHORT].copy_from_slice(&self.bytes[..SHORT]);
+        if len > SHORT {
+            bytes[SHORT..len].copy_from_slice(&self.bytes[SHORT..len]);
         }
         let mut put = |at: usize, field: &[u8]| bytes[at..at + field.len()].copy_from_slice(field);
-        let (ip_at, address_sum) = (usize::from(self.ip_at), Sum::from_folded(to.address_sum));
+        let (ip_at, address_sum) = (usize::from(ip_at), Sum::from_folded(to.address_sum));
         put(0, &mac.0);
-        put(self.word_at.into(), &word);
-        let udp_at = if self.ipv6 {
+        put(word_at.into(), &word);
+        let udp_at = if ipv6 {
             put(ip_at + 24, &to.address);
             ip_at + ip::V6_HEADER
         } else {
             put(ip_at + 16, &to.address[12..]);
-            if !self.offload {
-                put(ip_at + 10, &(self.ip_sum + address_sum).checksum());
+            if !offload {
+                put(ip_at + 10, &(ip_sum + address_sum).checksum());
             }
             ip_at + ip::V4_HEADER
         };
         put(udp_at, &to.ports);
-        if self.offload {
-            put(udp_at + 6, &(self.udp_sum + address_sum).folded().to_ne_bytes());
-            frame.offload_checksums(self.tagged, self.ipv6);
+        if offload {
+            put(udp_at + 6, &(udp_sum + address_sum).folded().to_ne_bytes());
+            frame.offload_checksums(tagged, ipv6);
         } else {
-            let sum = self.udp_sum + Sum::from_folded(to.address_and_ports_sum) + Sum::of(&word);
+            let sum = udp_sum + Sum::from_folded(to.address_and_ports_sum) + Sum::of(&word);
             put(udp_at + 6, &sum.udp_checksum());
         }
     }

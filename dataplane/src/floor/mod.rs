@@ -13,6 +13,7 @@ mod timers;
 
 pub(crate) use participant::Participant;
 
+use crate::prefetch::prefetch;
 use crate::table::{FloorPolicy, Ssrc, Tier};
 use crate::time::{Repeat, Time};
 use arrayvec::ArrayVec;
@@ -352,6 +353,11 @@ impl Floor {
     #[inline]
     pub(crate) fn tier(&self) -> Tier {
         self.talkers.iter().map(|talker| talker.request.rank.tier).fold(self.tier, Tier::max)
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_talkers(&self) {
+        prefetch(&self.talkers[..], usize::MAX);
     }
 
     pub(crate) fn state_serial(&self) -> u32 {

@@ -73,7 +73,7 @@ impl<P: Port> Network<P> {
             return self.tx.counters.drop(to.neighbour.why_unknown(), 1);
         }
         let Some(mut frame) = self.tx.frame() else { return };
-        self.template.stamp(&mut frame, to, mac.unwrap_or_default(), word);
+        self.template.stamp().apply(&mut frame, to, mac.unwrap_or_default(), word);
         match mac {
             Some(_) => self.tx.send_control(frame, self.now),
             None => self.held.push_back((to.neighbour, self.now + HELD_FOR, frame)),

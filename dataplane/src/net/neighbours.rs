@@ -30,7 +30,8 @@ impl NeighbourId {
         if self == Self::NO_ROUTE { Reason::NoRoute } else { Reason::Unresolved }
     }
 
-    fn index(self) -> usize {
+    #[inline]
+    pub(crate) fn index(self) -> usize {
         self.0.into()
     }
 }
@@ -72,7 +73,12 @@ impl Neighbours {
         }
     }
 
-    #[inline(always)]
+    /// By [`NeighbourId::index`].
+    #[inline]
+    pub(crate) fn macs(&self) -> &[Option<Mac>] {
+        &self.macs
+    }
+
     pub(crate) fn mac(&self, id: NeighbourId) -> Option<Mac> {
         *self.macs.get(id.index())?
     }

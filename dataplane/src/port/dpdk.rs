@@ -2,6 +2,8 @@
 
 use super::{BURST, Burst, Capabilities, Device, DeviceStatus, Frame, Port, ROOM};
 use crate::{Settings, StartError, usable_cores};
+use nix::ifaddrs::getifaddrs;
+use nix::net::if_::{InterfaceFlags, if_indextoname};
 use std::any::Any;
 use std::sync::Arc;
 use talkplane_dpdk::{self as dpdk, Eal, Mbuf, Pool, QueuePair, RingReceiver, RingSender};
@@ -211,9 +213,17 @@ impl Port for DpdkPort {
     }
 }
 
+fn is_running(kernel_interface: u32) -> Option<bool> {
+    let name = if_indextoname(kernel_interface).ok()?;
+    let interface = getifaddrs()
+        .ok()?
+        .find(|interface| interface.interface_name.as_bytes() == name.as_bytes())?;
+    Some(interface.flags.contains(InterfaceFlags::IFF_RUNNING))
+}
+
 impl Device for dpdk::Device {
     fn link_is_up(&self) -> bool {
-        self.link_is_up()
+        self.link_is_up() && self.features().kernel_interface.and_then(is_running).unwrap_or(true)
     }
 
     fn status(&self) -> DeviceStatus {

@@ -3,7 +3,7 @@
 use crate::checksum::Sum;
 use crate::cursor::Reader;
 use crate::{Error, Writer, ethernet, ip};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 /// Length of the header.
 pub const HEADER: usize = 8;
@@ -76,4 +76,17 @@ impl<'a> Datagram<'a> {
         ethernet::Header { destination, source, vlan: None, ether_type }.emit(out);
         self.emit(64, 0, out);
     }
+}
+
+/// Guesses a frame's source address and destination port from their usual places, checking nothing.
+#[inline]
+pub fn peek_source_and_port(frame: &[u8]) -> Option<(IpAddr, u16)> {
+    let (link, packet) = ethernet::Header::parse(frame).ok()?;
+    let field = |at| packet.get(at..).map(Reader);
+    Some(match link.ether_type {
+        ethernet::IPV4 => {
+            (field(12)?.array::<4>().ok()?.into(), field(ip::V4_HEADER + 2)?.u16().ok()?)
+        }
+        _ => (field(8)?.array::<16>().ok()?.into(), field(ip::V6_HEADER + 2)?.u16().ok()?),
+    })
 }

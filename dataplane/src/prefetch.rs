@@ -1,0 +1,23 @@
+//! Asking for memory ahead of need, so that a burst's cache misses overlap.
+
+const CACHE_LINE: usize = 64;
+
+/// Starts loading the cache lines under the first `most` bytes of a value. It is only a hint.
+#[inline(always)]
+pub(crate) fn prefetch<T: ?Sized>(value: &T, most: usize) {
+    let start = std::ptr::from_ref(value).cast::<u8>();
+    let slack = start.addr() % CACHE_LINE;
+    for offset in (0..slack + size_of_val(value).min(most)).step_by(CACHE_LINE) {
+        line(start.wrapping_add(offset).wrapping_sub(slack));
+    }
+}
+
+#[inline(always)]
+#[allow(unsafe_code)]
+fn line(_address: *const u8) {
+    // SAFETY: a prefetch cannot fault whatever the address, and every x86-64 has the instruction.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(_address.cast(), std::arch::x86_64::_MM_HINT_T0);
+    }
+}
