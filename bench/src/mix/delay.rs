@@ -59,7 +59,7 @@ pub(super) fn measure(length: Duration) -> Result<Vec<f64>> {
                 let (call, seat) = (leg / site.legs_per_call(), leg % site.legs_per_call());
                 // Unmixed, the listener gets the silent talker's stream too.
                 let is_speech =
-                    call == calls[1] || call == calls[0] && header.ssrc.0 as usize == leg - 1;
+                    call == calls[1] || call == calls[0] && header.ssrc.0 as usize + 1 == leg;
                 let ((decoder, onset), mut samples) = (&mut ears[call % 2], Vec::new());
                 if seat == 2
                     && is_speech

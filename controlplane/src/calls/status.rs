@@ -45,6 +45,11 @@ impl Calls {
         (self.calls.len(), self.legs.len())
     }
 
+    #[cfg(test)]
+    pub(crate) fn holds_no_ports(&self) -> bool {
+        self.ports.is_empty()
+    }
+
     pub(crate) fn status(&self, now: Instant) -> Vec<CallStatus> {
         let status = self.calls.iter().map(|(id, call)| {
             let group = self.directory.group(call.group);

@@ -4,6 +4,7 @@
 
 #![cfg(test)]
 
+mod drivers;
 mod floor;
 mod floor_modes;
 mod forwarding;

@@ -120,7 +120,7 @@ fn on_a_vlan_frames_are_tagged_with_the_calls_priority_and_others_refused() {
 }
 
 /// One frame for each reason that a received frame can be refused for. Client 1 has the floor.
-fn rejects() -> Vec<(Reason, Vec<u8>)> {
+pub fn rejects() -> Vec<(Reason, Vec<u8>)> {
     let voice = |client, port, packet: &[u8]| udp_frame((host(client), port).into(), PORT, packet);
     let control = |packet: &[u8]| udp_frame((host(1), FLOOR).into(), PORT + 1, packet);
     let good = voice(1, AUDIO, &rtp_packet(97, 1, 0, b"voice"));
@@ -136,7 +136,7 @@ fn rejects() -> Vec<(Reason, Vec<u8>)> {
         (Reason::UnknownProtocol, edited(12, &[0x88, 0xcc])),
         (Reason::NotForUs, edited(0, &mac(9).0)),
         (Reason::UnknownPort, udp_frame((host(1), AUDIO).into(), 53, b"")),
-        (Reason::UnknownSender, voice(9, AUDIO, &good[42..])),
+        (Reason::UnknownSender, voice(222, AUDIO, &good[42..])),
         (Reason::WrongSource, voice(1, 9, &good[42..])),
         (Reason::MalformedRtp, voice(1, AUDIO, b"junk")),
         (Reason::MalformedRtcp, control(&message(Kind::Request, &[])[..10])),

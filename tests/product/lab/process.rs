@@ -1,0 +1,76 @@
+//! Child processes, which end with the test and show their output if it fails.
+
+use super::eventually;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use std::process::{Child, Command, Stdio};
+use tempfile::NamedTempFile;
+
+pub struct Process {
+    child: Child,
+    log: NamedTempFile,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        let log = tempfile::Builder::new().append(true).tempfile().unwrap();
+        let output = || log.as_file().try_clone().unwrap();
+        let child = command.stdin(Stdio::null()).stdout(output()).stderr(output()).spawn();
+        Self {
+            child: child.unwrap_or_else(|error| {
+                panic!("{command:?}: {error}; scripts/test installs the tests' peers")
+            }),
+            log,
+        }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn output(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(&self.log).unwrap()).into()
+    }
+
+    pub fn wait_for(&mut self, text: &str) {
+        eventually(text, || {
+            let (ended, found) = (self.child.try_wait().unwrap(), self.output().contains(text));
+            assert!(found || ended.is_none(), "the process ended without printing {text:?}");
+            found.then_some(())
+        });
+    }
+
+    pub fn terminate(&self) {
+        kill(Pid::from_raw(self.id() as i32), Signal::SIGTERM).unwrap();
+    }
+
+    /// Waits for it to end, and returns its exit code.
+    pub fn finish(&mut self) -> Option<i32> {
+        eventually("a process to end", || self.child.try_wait().unwrap()).code()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let output = self.output();
+            let lines: Vec<_> = output.lines().collect();
+            println!(
+                "---- process {} ----\n{}",
+                self.id(),
+                lines[lines.len().saturating_sub(40)..].join("\n")
+            );
+        }
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// Runs a command that must succeed, and returns its standard output.
+pub fn run(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let [stdout, stderr] =
+        [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).to_string());
+    assert!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
+    stdout
+}

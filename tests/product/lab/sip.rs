@@ -1,0 +1,125 @@
+//! SIP as plain text, sharing no code with the server's.
+
+use super::PATIENCE;
+use socket2::{Domain, Socket, Type};
+use std::collections::{HashSet, VecDeque};
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{IpAddr, SocketAddr};
+
+#[derive(Clone, Debug)]
+pub struct Text(pub String);
+
+impl Text {
+    pub fn first_line(&self) -> &str {
+        self.0.lines().next().unwrap()
+    }
+
+    pub fn status(&self) -> Option<u16> {
+        self.first_line().split(' ').nth(1)?.parse().ok()
+    }
+
+    pub fn header(&self, name: &str) -> &str {
+        self.0
+            .lines()
+            .take_while(|line| !line.is_empty())
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+            .unwrap_or_default()
+    }
+
+    pub fn body(&self) -> &str {
+        self.0.split_once("\r\n\r\n").unwrap().1
+    }
+
+    /// What follows `start`, up to the first of `ends`.
+    pub fn after(&self, start: &str, ends: &[char]) -> Option<&str> {
+        self.0.split_once(start)?.1.split(ends).next()
+    }
+
+    /// The status, and the first word of the warning, such as `403 116`.
+    pub fn verdict(&self) -> String {
+        format!(
+            "{} {}",
+            self.status().unwrap(),
+            self.header("Warning").split('"').nth(1).unwrap_or_default().split(' ').next().unwrap()
+        )
+    }
+}
+
+pub struct Connection {
+    reader: BufReader<Socket>,
+    pub protocol: &'static str,
+    pub address: SocketAddr,
+    /// Messages that came before the one that was waited for.
+    backlog: VecDeque<Text>,
+    seen: HashSet<String>,
+}
+
+impl Connection {
+    pub fn open(host: IpAddr, tcp: bool) -> Self {
+        let server: SocketAddr =
+            if host.is_ipv4() { super::SIP } else { "[2001:db8::2]:5060" }.parse().unwrap();
+        let socket = Socket::new(
+            Domain::for_address(server),
+            if tcp { Type::STREAM } else { Type::DGRAM },
+            None,
+        )
+        .unwrap();
+        socket.bind(&SocketAddr::new(host, 0).into()).unwrap();
+        socket.connect(&server.into()).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        let (protocol, address) =
+            (if tcp { "TCP" } else { "UDP" }, socket.local_addr().unwrap().as_socket().unwrap());
+        Self {
+            reader: BufReader::with_capacity(1 << 16, socket),
+            protocol,
+            address,
+            backlog: VecDeque::new(),
+            seen: HashSet::new(),
+        }
+    }
+
+    pub fn send_raw(&mut self, bytes: &[u8]) {
+        self.reader.get_mut().write_all(bytes).unwrap();
+    }
+
+    /// `head` has one header on each line.
+    pub fn send(&mut self, head: &str, body: &str) {
+        let head: String = head
+            .lines()
+            .map(str::trim)
+            .filter(|line| !line.is_empty())
+            .flat_map(|line| [line, "\r\n"])
+            .collect();
+        self.send_raw(format!("{head}Content-Length: {}\r\n\r\n{body}", body.len()).as_bytes());
+    }
+
+    /// The first message that is wanted, leaving out retransmissions.
+    pub fn receive(&mut self, wanted: impl Fn(&Text) -> bool) -> Text {
+        loop {
+            if let Some(at) = self.backlog.iter().position(&wanted) {
+                return self.backlog.remove(at).unwrap();
+            }
+            let mut text = Text(String::new());
+            while !text.0.ends_with("\r\n\r\n") {
+                let read = self
+                    .reader
+                    .read_line(&mut text.0)
+                    .unwrap_or_else(|_| panic!("no such SIP message, only {:#?}", self.backlog));
+                assert!(read > 0, "the server closed the connection");
+            }
+            let length = text.header("Content-Length").parse().unwrap();
+            self.reader.by_ref().take(length).read_to_string(&mut text.0).unwrap();
+            if self.seen.insert(text.0.clone()) {
+                self.backlog.push_back(text);
+            }
+        }
+    }
+
+    pub fn final_response(&mut self) -> Text {
+        self.receive(|message| message.status() >= Some(200))
+    }
+
+    pub fn request(&mut self, method: &str) -> Text {
+        self.receive(|message| message.0.starts_with(method))
+    }
+}

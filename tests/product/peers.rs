@@ -1,0 +1,209 @@
+//! The verdicts of software that we did not write: SIPp, tshark and baresip.
+
+use crate::lab::*;
+use std::net::UdpSocket;
+use std::process::Command;
+use talkplane_codec::Format;
+use talkplane_codec::signal::tone;
+
+#[test]
+fn sipp_registers_and_completes_a_group_call() {
+    for (setup, transport) in [(Setup::DPDK, "u1"), (Setup::SOCKETS, "t1")] {
+        let lab = Lab::start(setup, Site::default());
+        let sipp = |name: &str, host: &str, scenarios: &[&str]| {
+            let mut command = Command::new("sipp");
+            command.args([
+                SIP,
+                "-m",
+                "1",
+                "-nostdin",
+                "-timeout",
+                "30s",
+                "-timeout_error",
+                "-t",
+                transport,
+                "-i",
+                host,
+                "-p",
+                "5070",
+            ]);
+            command
+                .args([
+                    "-s",
+                    name,
+                    "-au",
+                    name,
+                    "-ap",
+                    &format!("{name}-secret"),
+                    "-mi",
+                    host,
+                    "-mp",
+                    "6000",
+                ])
+                .args(scenarios);
+            Process::spawn(
+                command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/product/sipp")),
+            )
+        };
+        let mut carol = Peer::registered("carol");
+        assert_eq!(sipp("bob", "198.51.100.11", &["-sf", "register.xml"]).finish(), Some(0));
+        let mut member = sipp("bob", "198.51.100.11", &["-sf", "answer.xml"]);
+        eventually("SIPp to listen", || {
+            shell("ss -Hlntu").contains("198.51.100.11:5070").then_some(())
+        });
+        let mut caller = sipp("alice", "198.51.100.10", &["-sf", "call.xml"]);
+
+        // Carol joins once the two SIPps have set the call up between them, and hears the caller.
+        lab.wait_for_metric("floor_grants", 1);
+        carol.answer();
+        carol.is_told(&["Taken alice"]);
+        Packet::next(&carol.audio);
+        carol.hang_up();
+        assert_eq!((caller.finish(), member.finish()), (Some(0), Some(0)));
+    }
+}
+
+#[test]
+fn tshark_decodes_everything_that_the_server_sends() {
+    let users = [("alice", "alias = 'sip:chief@example.org'"), ("bob", "priority = 5")];
+    let lab = Lab::start(Setup::DPDK, Site { users: &users, ..Site::default() });
+    let _capture = lab.capture("any");
+    // It reads AMR-WB as octet-aligned, whatever the SDP says.
+    let [mut alice, mut bob] =
+        ["alice", "bob"].map(|name| Peer::registered(name).using(Format::AmrWbAligned));
+    let mut carol = Peer::at("carol", "2001:db8::12".parse().unwrap(), false)
+        .using(Format::AmrWbAligned)
+        .with(|carol| carol.floor_options = "mc_priority=1")
+        .with(Peer::register);
+    alice.invite("fire");
+    [&mut bob, &mut carol].into_iter().for_each(|member| _ = member.answer());
+    alice.connected();
+    [&alice, &bob, &carol].into_iter().for_each(|peer| _ = peer.is_told(&["Idle"]));
+    alice.signal(0, "130706457c2501ac34000000");
+    carol.is_told(&["Taken alice"]);
+    hum(&mut [&mut alice], 2);
+    carol.press();
+    carol.is_told(&["Deny 1"]);
+    bob.press_at(5);
+    alice.is_told(&["Granted", "Revoke 4"]);
+    alice.signal(20, "");
+    bob.is_told(&["Taken alice", "Queued 1", "Granted"]);
+    [&mut alice, &mut bob].into_iter().for_each(Peer::hang_up);
+    carol.receives("BYE");
+    eventually("the capture", || lab.dissect("sip.Method == BYE && ipv6", &["frame.number"]).pop());
+
+    let media = "(ip.src == 198.51.100.1 || ipv6.src == 2001:db8::1) && udp";
+    let fields = [
+        "rtcp.app.subtype",
+        "rtcp.app_data.mcptt.duration",
+        "rtcp.mcptt.granted_partys_id",
+        "rtcp.app_data.mcptt.rej_cause.floor_deny",
+        "rtcp.app_data.mcptt.rej_cause.floor_revoke",
+        "rtcp.app_data.mcptt.queue_pos_inf",
+        "rtcp.app_data.mcptt.msg_type",
+    ];
+    let decoded = lab.dissect(&format!("{media} && rtcp.app.name == \"MCPT\""), &fields);
+    let decoded: std::collections::BTreeSet<_> =
+        decoded.iter().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+    assert_eq!(
+        Vec::from_iter(decoded),
+        [
+            "1 30",
+            "10 4",
+            "2 sip:alice@example.org",
+            "2 sip:bob@example.org",
+            "3 1",
+            "5",
+            "6 4",
+            "9 1"
+        ]
+    );
+    assert!(!lab.dissect(&format!("{media} && amr.wb.toc.ft == 8"), &["frame.number"]).is_empty());
+    let faulty = format!(
+        "({media} && (udp.checksum.status != 1 || _ws.expert.severity >= warning)) || _ws.malformed"
+    );
+    assert_eq!(lab.dissect(&faulty, &["frame.number", "_ws.expert.message"]), [""; 0]);
+}
+
+/// It sends from the link's first address, whichever it listens on, so that is where it is put.
+fn baresip(lab: &Lab, codec: &str) -> Process {
+    let (folder, rate) = (lab.folder.path().display(), if codec == "PCMU" { 8000 } else { 16_000 });
+    let modules = ["g711", "amr", "aufile", "aubridge", "sndfile", "cons"]
+        .map(|module| format!("module {module}.so\n"))
+        .concat();
+    let config = format!(
+        "sip_listen 198.51.100.10:5080\nnet_interface 198.51.100.10\nmodule_path /usr/lib/baresip/modules\n{modules}module_tmp account.so\n\
+         module_app menu.so\ncons_listen 127.0.0.1:5555\nsnd_path {folder}\naudio_source aufile,{folder}/voice.wav\n\
+         audio_player aubridge,nowhere\naudio_alert aubridge,nowhere\n"
+    );
+    std::fs::write(lab.path("config"), config).unwrap();
+    let account = format!(
+        "<sip:dave@example.org>;auth_pass=dave-secret;outbound=\"sip:{SIP}\";audio_codecs={codec};answermode=auto\n"
+    );
+    std::fs::write(lab.path("accounts"), account).unwrap();
+    talkplane_client::wav::write(&lab.path("tone.wav"), &tone(pitch("dave"), 3000)).unwrap();
+    shell(&format!("sox {folder}/tone.wav -r {rate} {folder}/voice.wav"));
+    let mut phone = Process::spawn(
+        Command::new("stdbuf").args(["-oL", "baresip", "-f"]).arg(lab.folder.path()),
+    );
+    phone.wait_for("200 OK");
+    phone
+}
+
+fn key_in(keys: &str) {
+    UdpSocket::bind("127.0.0.1:0").unwrap().send_to(keys.as_bytes(), "127.0.0.1:5555").unwrap();
+}
+
+#[test]
+fn baresip_dials_a_group_hears_each_talker_and_takes_the_floor_with_dtmf() {
+    for (setup, codec) in [(Setup::DPDK, "PCMU"), (Setup::SOCKETS, "AMR-WB/16000/1")] {
+        let lab = Lab::start(setup, Site::default());
+        let [mut alice, mut bob] =
+            [Peer::new("alice"), Peer::new("bob").using(Format::Opus)].map(Peer::joined);
+        let mut phone = baresip(&lab, codec);
+        key_in("/dial sip:chat@example.org\n");
+        phone.wait_for("Call established");
+
+        for talker in [&mut alice, &mut bob] {
+            talker.press();
+            while Packet::next(&talker.floor).summary() != "Granted" {}
+            hum(&mut [talker], 60);
+            talker.release();
+            talker.is_told(&["Idle"]);
+        }
+        alice.is_told(&["Taken bob", "Idle"]);
+        assert_eq!(alice.voices_heard(), ["bob"], "the phone sends all the time, but has no floor");
+        key_in("*");
+        alice.is_told(&["Taken dave"]);
+        hum(&mut [], 50);
+        key_in("#");
+        alice.is_told(&["Idle"]);
+        assert_eq!(alice.voices_heard(), ["dave"]);
+
+        phone.terminate();
+        phone.finish();
+        assert!(!phone.output().contains("SSRC changed"));
+        let recording = std::fs::read_dir(&lab.folder)
+            .unwrap()
+            .map(|entry| entry.unwrap().path())
+            .find(|path| path.to_string_lossy().ends_with("-dec.wav"));
+        assert_eq!(
+            voices_in(&talkplane_client::wav::read(&recording.unwrap()).unwrap()),
+            ["alice", "bob"]
+        );
+    }
+}
+
+#[test]
+fn baresip_is_invited_like_any_member() {
+    let users = [("dave", "profile = 'phone'\naffiliate = ['sip:fire@example.org']")];
+    let lab = Lab::start(Setup::DPDK, Site { users: &users, ..Site::default() });
+    let _phone = baresip(&lab, "PCMU");
+    let mut alice = Peer::registered("alice");
+    alice.call("fire");
+    alice.is_told(&["Idle"]);
+    key_in("*");
+    alice.is_told(&["Taken dave"]);
+    hum(&mut [], 50);
+    assert_eq!(alice.voices_heard(), ["dave"]);
+}
