@@ -2,6 +2,7 @@
 
 use crate::site::{Driver, Site};
 use anyhow::{Context, Result};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::io::ErrorKind;
 use std::path::Path;
 use talkplane_controlplane::Server;
@@ -11,6 +12,9 @@ use talkplane_dataplane::{Controller, DataPlane, Settings, StartError};
 pub fn run(path: &Path) -> Result<()> {
     let Site { control, directory, media, driver, warnings } = Site::load(path)?;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    // Media sockets and SIP connections each need more descriptors than the usual soft limit.
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
     crate::block_on(async {
         let stop = crate::stop_signal()?;
         let listen: Vec<_> = control

@@ -7,6 +7,7 @@ use crate::floor::{Participant, Seat};
 use crate::table::{CallId, CallSpec, Change, Command, Event, LegId, LegSpec, PortPlan, Remote};
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 /// A worker that takes no instruction for this long is not coming back.
@@ -101,7 +102,8 @@ struct CallAccount {
 #[derive(Clone, Copy)]
 struct LegAccount {
     seat: Seat,
-    place: (u16, Remote),
+    /// Our port, and the addresses of its voice, floor control and signalling.
+    place: (u16, SocketAddr, Option<SocketAddr>, IpAddr),
     offers: u32,
 }
 
@@ -210,7 +212,9 @@ impl Controller {
             call.capacity += call.capacity / 2 + 4;
             worker.send(Instruction::Grow(call.slot, Seats::new(call.capacity)))?;
         }
-        let leg = LegAccount { seat, place: (spec.local_port, spec.remote), offers: spec.offers };
+        let Remote { audio, floor, signalling } = spec.remote;
+        let place = (spec.local_port, audio, floor.map(|floor| floor.address), signalling);
+        let leg = LegAccount { seat, place, offers: spec.offers };
         let moved = known.is_none_or(|known| known.place != leg.place);
         let admission =
             Admission::new(seat, spec, moved, known.is_none_or(|known| known.offers != leg.offers));

@@ -89,6 +89,8 @@ pub(crate) fn run_mixer(mut mixer: Mixer, clock: Clock, stop: &AtomicBool) {
 /// Lets a worker on the same core always go first, and take the core as soon as it wakes.
 #[allow(unsafe_code)]
 pub(crate) fn yield_to_workers() {
-    // SAFETY: the call takes plain numbers, and on Linux changes only the calling thread.
-    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 19) };
+    // SAFETY: the parameters outlive the call, which on Linux changes only the calling thread.
+    unsafe {
+        libc::sched_setscheduler(0, libc::SCHED_IDLE, &libc::sched_param { sched_priority: 0 })
+    };
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use talkplane_client::{Call, Client, Error, Event, Options, wav};
 use talkplane_codec::signal::likeness;
 
-/// Other speech scores about 0.5 against a recording, and the right speech above 0.9.
+/// The right speech scores above 0.9 through any of our codecs.
 const ALIKE: f32 = 0.8;
 
 pub struct Stage {

@@ -7,7 +7,7 @@ use super::{BURST, Burst, Capabilities, Frame, HeapFrame, Port, ROOM};
 use crate::{Settings, StartError};
 use batch::{Inbox, Outgoing};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 use std::io;
@@ -33,10 +33,6 @@ pub struct SocketPort {
 
 /// Binds every media port, and returns each worker's share.
 pub fn open(settings: &Settings) -> Result<Vec<SocketPort>, StartError> {
-    // The default range alone needs more descriptors than the usual soft limit.
-    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
-    }
     (0..settings.ports.workers()).map(|worker| SocketPort::open(settings, worker)).collect()
 }
 
