@@ -1,0 +1,49 @@
+# shellcheck shell=bash
+# Installs what the other scripts need on Debian or Ubuntu. They source it from the project's root.
+
+build_packages=(build-essential ca-certificates pkg-config libclang-dev libdpdk-dev
+    libopencore-amrwb-dev libvo-amrwbenc-dev libopus-dev)
+# shellcheck disable=SC2034  # The scripts that source this use it.
+demo_packages=("${build_packages[@]}" espeak-ng ethtool iproute2 util-linux)
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+install_packages() {
+    local package missing=()
+    if ! command -v apt-get >/dev/null; then
+        echo "This is not Debian or Ubuntu. Going on as if these were installed: $*"
+        return
+    fi
+    for package in "$@"; do
+        if [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" != installed ]; then
+            missing+=("$package")
+        fi
+    done
+    if [ "${#missing[@]}" -gt 0 ]; then
+        echo "Installing with apt-get: ${missing[*]}"
+        as_root apt-get update -qq
+        as_root env DEBIAN_FRONTEND=noninteractive \
+            apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+    fi
+}
+
+# The distributions' own Rust is too old, so a missing or old one comes from rustup.
+install_rust() {
+    local needed found
+    PATH="$PATH:${CARGO_HOME:-$HOME/.cargo}/bin"
+    needed=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+    found=$(rustc --version 2>/dev/null | cut -d ' ' -f 2) || true
+    if [ -n "$found" ] && printf '%s\n' "$needed" "$found" | sort -C -V; then
+        return
+    fi
+    echo "Installing Rust for this user with rustup, since $needed or later is needed."
+    if ! command -v rustup >/dev/null; then
+        install_packages curl
+        curl --proto '=https' -fsSL https://sh.rustup.rs |
+            sh -s -- -y --no-modify-path --default-toolchain none
+    fi
+    rustup toolchain install stable --profile minimal --component clippy,rustfmt
+    PATH="$(dirname "$(rustup which --toolchain stable cargo)"):$PATH"
+}
