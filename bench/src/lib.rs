@@ -1,8 +1,15 @@
 //! The benchmarks behind `talkplane bench`. Each drives the very engine that `talkplane serve` runs.
 
-#[cfg(feature = "dpdk")]
+mod calls;
+mod compare;
 mod fanout;
+mod floor;
+#[cfg(feature = "dpdk")]
+mod link;
+mod load;
+mod machine;
 mod mix;
+mod plane;
 mod report;
 mod site;
 
@@ -11,19 +18,47 @@ mod site;
 #[non_exhaustive]
 pub enum Command {
     /// How many copies of voice a worker makes each second
-    #[cfg(feature = "dpdk")]
     Fanout(fanout::Arguments),
+    /// How long a Floor Request or a voice packet takes to pass through a loaded worker
+    Floor(floor::Arguments),
     /// How many calls a core mixes, and how much delay mixing adds
     Mix(mix::Arguments),
+    /// How quickly calls are set up over SIP, and the times of TS 22.179
+    Calls(calls::Arguments),
+    /// Serve made-up calls on a DPDK device, for `bench generate` to load
+    #[cfg(feature = "dpdk")]
+    Target(link::TargetArguments),
+    /// Search for the highest loss-free rate of `bench target` at the far end of a link
+    #[cfg(feature = "dpdk")]
+    Generate(link::GenerateArguments),
+    /// Run the benchmarks in turn with dpdk-testpmd, rtpengine and SIPp, in a private network
+    Compare(compare::Arguments),
 }
 
 impl Command {
     /// Runs it, and prints its report.
     pub fn run(self) -> anyhow::Result<()> {
         match self {
-            #[cfg(feature = "dpdk")]
             Self::Fanout(arguments) => fanout::run(&arguments),
+            Self::Floor(arguments) => floor::run(&arguments),
             Self::Mix(arguments) => mix::run(&arguments),
+            Self::Calls(arguments) => calls::run(&arguments),
+            #[cfg(feature = "dpdk")]
+            Self::Target(arguments) => link::serve(&arguments),
+            #[cfg(feature = "dpdk")]
+            Self::Generate(arguments) => link::generate(&arguments),
+            Self::Compare(arguments) => compare::run(&arguments),
         }
     }
+}
+
+/// Reads `--seconds`.
+fn seconds(text: &str) -> Result<std::time::Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.01..=86_400.0).contains(seconds));
+    seconds.map(std::time::Duration::from_secs_f64).ok_or("write a number from 0.01 to 86400")
+}
+
+fn percentile(samples: &mut [f64], share: f64) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples.get((samples.len() as f64 * share) as usize).copied().unwrap_or(0.0)
 }

@@ -3,9 +3,9 @@
 mod capacity;
 mod delay;
 
-use crate::report;
+use crate::report::{Output, Plot, progress};
 use crate::site::{self, FORMAT};
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Serialize;
 use std::time::Duration;
 use talkplane_codec::Encoder;
@@ -17,11 +17,10 @@ use talkplane_wire::{ethernet, rtp};
 #[derive(clap::Args)]
 pub struct Arguments {
     /// How long to measure each of capacity and delay
-    #[arg(long, default_value_t = 4.0)]
-    seconds: f64,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
+    #[arg(long, default_value = "4", value_parser = crate::seconds)]
+    seconds: Duration,
+    #[command(flatten)]
+    output: Output,
 }
 
 #[derive(Serialize)]
@@ -34,12 +33,11 @@ struct Results {
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<()> {
-    let length = Duration::try_from_secs_f64(arguments.seconds)
-        .ok()
-        .filter(|length| !length.is_zero())
-        .context("--seconds must be above 0")?;
+    let (length, bar) = (arguments.seconds, progress(2, "mixing"));
     let (mixes_per_core, codec_only_per_core) = capacity::measure(length)?;
+    bar.inc(1);
     let mut delays = delay::measure(length)?;
+    drop(bar);
     delays.sort_by(f64::total_cmp);
     let (added_delay_median_ms, added_delay_max_ms) =
         (delays[delays.len() / 2], delays[delays.len() - 1]);
@@ -50,7 +48,17 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         added_delay_max_ms,
         delay_trials: delays.len(),
     };
-    report::print(&results, arguments.json)
+    let plots = [
+        Plot::new(
+            "Three-talker AMR-WB calls a core",
+            [("mixer", mixes_per_core), ("codec alone", codec_only_per_core)],
+        ),
+        Plot::new(
+            "Delay that mixing adds, in ms",
+            [("least", delays[0]), ("median", added_delay_median_ms), ("most", added_delay_max_ms)],
+        ),
+    ];
+    arguments.output.report("talkplane bench mix", &results, &plots)
 }
 
 fn encode(samples: &[i16]) -> Vec<Vec<u8>> {

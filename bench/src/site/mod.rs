@@ -1,19 +1,25 @@
-//! The made-up site that benchmarks run in: calls, their legs, and the frames that talkers send.
+//! The made-up site that benchmarks run in: its calls and their legs.
 //!
 //! Every address is in a range that is reserved for documentation or benchmarks (RFC 5737, RFC 2544).
+
+mod frames;
+
+#[cfg(feature = "dpdk")]
+pub(crate) use frames::gateway_frame_from;
+pub(crate) use frames::{Talkers, gateway_frame};
 
 use anyhow::{Context, Result};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use talkplane_dataplane::table::*;
 use talkplane_dataplane::{Controller, Settings, usable_cores};
-use talkplane_wire::ethernet::{self, Mac};
-use talkplane_wire::udp::Datagram;
-use talkplane_wire::{Writer, arp, rtp};
+use talkplane_wire::ethernet::Mac;
 
 pub(crate) const SERVER: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 pub(crate) const GATEWAY_MAC: Mac = Mac([0x02, 0, 0, 0, 0, 0xfe]);
 pub(crate) const FORMAT: Format = Format::AmrWbAligned;
 pub(crate) const PAYLOAD_TYPE: u8 = 96;
+/// Ethernet, IPv4, UDP and RTP.
+pub(crate) const HEADERS: usize = 54;
 const GATEWAY: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 254);
 const FIRST_CLIENT: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
 /// Legs beyond this many share addresses, and differ in their ports.
@@ -21,7 +27,7 @@ const CLIENT_HOSTS: usize = 1 << 17;
 const FIRST_CLIENT_PORT: u16 = 10_000;
 const FOR_EVER: Millis = Millis(u32::MAX);
 
-/// Calls of equal size, dealt to the workers in turn. Legs are numbered across all of them.
+/// A block of calls of equal size, dealt to the workers in turn. Legs are numbered across all blocks.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Site {
     pub(crate) calls: usize,
@@ -29,13 +35,8 @@ pub(crate) struct Site {
     pub(crate) talkers: usize,
     pub(crate) listeners: usize,
     pub(crate) ports: PortPlan,
-}
-
-pub(crate) fn emitted(emit: impl FnOnce(&mut Writer)) -> Vec<u8> {
-    let mut buffer = [0; ethernet::MAX_FRAME];
-    let mut out = Writer::new(&mut buffer);
-    emit(&mut out);
-    out.finish().map(|bytes| bytes.to_vec()).unwrap_or_default()
+    first_call: usize,
+    first_leg: usize,
 }
 
 impl Site {
@@ -46,15 +47,35 @@ impl Site {
         workers: usize,
     ) -> Result<Self> {
         let ports =
-            PortPlan::new(20_000..=29_999, workers).context("there are too many workers")?;
-        Ok(Self { calls, talkers, listeners, ports })
+            PortPlan::new(20_000..=20_999, workers).context("there are too many workers")?;
+        Ok(Self { calls, talkers, listeners, ports, first_call: 0, first_leg: 0 })
+    }
+
+    /// The block that follows this one.
+    pub(crate) fn then(&self, calls: usize, talkers: usize, listeners: usize) -> Self {
+        Self {
+            calls,
+            talkers,
+            listeners,
+            ports: self.ports,
+            first_call: self.first_call + self.calls,
+            first_leg: self.end_leg(),
+        }
+    }
+
+    pub(crate) fn leg(&self, call: usize, seat: usize) -> usize {
+        self.first_leg + call * self.legs_per_call() + seat
+    }
+
+    pub(crate) fn end_leg(&self) -> usize {
+        self.leg(self.calls, 0)
     }
 
     pub(crate) fn legs_per_call(&self) -> usize {
         self.talkers + self.listeners
     }
 
-    /// Workers take the last cores, as the server's does by default.
+    /// Room for this block and those before it. Workers take the last cores, as the server's does.
     pub(crate) fn settings(&self) -> Result<Settings> {
         let (usable, workers) = (usable_cores(), self.ports.workers());
         let first = usable.len().checked_sub(workers).with_context(|| {
@@ -65,15 +86,16 @@ impl Site {
             self.ports,
             usable[first..].into(),
         );
-        settings.max_calls = self.calls.div_ceil(workers);
-        settings.max_legs = settings.max_calls * self.legs_per_call();
+        settings.max_calls = (self.first_call + self.calls).div_ceil(workers);
+        settings.max_legs = self.end_leg().div_ceil(workers) + self.legs_per_call();
         (settings.gateways, settings.neighbour_timeout) = (vec![GATEWAY.into()], FOR_EVER);
         Ok(settings)
     }
 
     /// Opens one call, seats its legs and gives its talkers the floor.
     pub(crate) fn open(&self, call: usize, mix: bool, controller: &mut Controller) -> Result<()> {
-        let mut spec = CallSpec::new(call % self.ports.workers(), Ssrc(call as u32));
+        let mut spec =
+            CallSpec::new((self.first_call + call) % self.ports.workers(), Ssrc(call as u32));
         (spec.expected_legs, spec.mix, spec.initialising) = (self.legs_per_call(), mix, true);
         spec.floor.mode = if self.talkers > 1 {
             FloorMode::MultiTalker(self.talkers as u8)
@@ -84,7 +106,7 @@ impl Site {
         (timers.t1, timers.t2, timers.t4, timers.c7, timers.c20) =
             (FOR_EVER, FOR_EVER, FOR_EVER, 1, 1);
         let legs = (0..self.legs_per_call()).map(|seat| {
-            let leg = call * self.legs_per_call() + seat;
+            let leg = self.leg(call, seat);
             let audio = self.client(leg);
             let floor = FloorStream {
                 address: SocketAddr::new(audio.ip(), audio.port() + 1),
@@ -107,7 +129,7 @@ impl Site {
         for change in [Change::Open(spec)].into_iter().chain(legs).chain([Change::Open(started)]) {
             controller.apply(&Command {
                 generation: controller.generation() + 1,
-                call: CallId(call as u64),
+                call: CallId((self.first_call + call) as u64),
                 change,
             })?;
         }
@@ -133,54 +155,8 @@ impl Site {
 
     /// The server's end of a leg.
     pub(crate) fn server(&self, leg: usize) -> SocketAddr {
-        let mut ports = self.ports.pairs_of(leg / self.legs_per_call() % self.ports.workers());
+        let call = self.first_call + (leg - self.first_leg) / self.legs_per_call();
+        let mut ports = self.ports.pairs_of(call % self.ports.workers());
         SocketAddr::new(SERVER.into(), ports.nth(leg / CLIENT_HOSTS).unwrap_or_default())
     }
-
-    /// The frame that carries a talker's `index`th packet.
-    pub(crate) fn voice_frame(
-        &self,
-        leg: usize,
-        index: u16,
-        payload: &[u8],
-        server_mac: Mac,
-    ) -> Vec<u8> {
-        let datagram = Datagram {
-            source: self.client(leg),
-            destination: self.server(leg),
-            payload: &voice_packet(leg, index, payload),
-        };
-        emitted(|out| datagram.emit_frame(GATEWAY_MAC, server_mac, out))
-    }
-}
-
-pub(crate) fn voice_packet(leg: usize, index: u16, payload: &[u8]) -> Vec<u8> {
-    let timestamp = u32::from(index) * FORMAT.frame_ticks();
-    let header = rtp::Header {
-        marker: false,
-        payload_type: PAYLOAD_TYPE,
-        sequence: index,
-        timestamp,
-        ssrc: Ssrc(leg as u32),
-    };
-    [&emitted(|out| header.emit(out)), payload].concat()
-}
-
-/// The gateway's ARP reply.
-pub(crate) fn gateway_frame(server_mac: Mac) -> Vec<u8> {
-    emitted(|out| {
-        ethernet::Header {
-            destination: server_mac,
-            source: GATEWAY_MAC,
-            vlan: None,
-            ether_type: ethernet::ARP,
-        }
-        .emit(out);
-        arp::Packet {
-            operation: arp::Operation::Reply,
-            sender: (GATEWAY_MAC, GATEWAY),
-            target: (server_mac, SERVER),
-        }
-        .emit(out);
-    })
 }

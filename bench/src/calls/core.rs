@@ -1,0 +1,183 @@
+//! Many clients behind one socket, as a SIP core presents them. They have no media sockets.
+
+use super::server::id;
+use anyhow::{Result, ensure};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::Range;
+use std::time::{Duration, Instant};
+use talkplane_codec::Format;
+use talkplane_sip::mcptt::Info;
+use talkplane_sip::sdp::{self, Audio, Codec, Description, FloorOptions};
+use talkplane_sip::transport::{Delivery, Transport};
+use talkplane_sip::{
+    Dialog, Endpoint, Event, Flow, Message, Outgoing, Protocol, Uri, header, random_token,
+};
+
+pub(super) const CORE: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
+/// How many clients call at once.
+pub(super) const CALLERS: usize = 32;
+const PATIENCE: Duration = Duration::from_secs(40);
+
+pub(super) struct Core {
+    flow: Flow,
+    transport: Transport,
+    /// Each transaction is marked with its user's number.
+    endpoint: Endpoint<usize>,
+}
+
+/// Each client has a loopback address of its own, with the discard port.
+fn description(user: usize) -> String {
+    let host = Ipv4Addr::from_bits(0x7f01_0001 + user as u32).into();
+    let audio = Audio::new(SocketAddr::new(host, 9), vec![Codec::new(Format::AmrWb)]);
+    Description::new(audio, Some((SocketAddr::new(host, 9), FloorOptions::default())))
+        .to_text(host, 1, 1, None)
+}
+
+impl Core {
+    pub(super) fn new(protocol: Protocol, server: SocketAddr) -> Result<Self> {
+        let mut transport = Transport::new(4);
+        let local = transport.listen(protocol, (CORE, 0).into())?;
+        Ok(Self {
+            flow: Flow::new(protocol, local, server),
+            transport,
+            endpoint: Endpoint::new(usize::MAX, Instant::now()),
+        })
+    }
+
+    pub(super) async fn register(&mut self, users: Range<usize>) -> Result<()> {
+        for user in users {
+            self.endpoint.send(self.flow, self.request("REGISTER", user, &id(user)), user);
+            if let Event::Response(.., response) = self.next().await? {
+                ensure!(response.status() == Some(200), "REGISTER got {:?}", response.status());
+            }
+        }
+        Ok(())
+    }
+
+    /// Has each caller call and hang up over and over. Returns how many legs that made each second.
+    pub(super) async fn churn(&mut self, length: Duration) -> Result<f64> {
+        let (start, mut legs, mut busy) = (Instant::now(), 0, CALLERS);
+        (0..CALLERS).for_each(|user| self.call(user, &format!("chat{user}")));
+        while busy > 0 {
+            let Event::Response(user, sent, response) = self.next().await? else { continue };
+            if response.method() == "INVITE" {
+                let bye = self.confirm(sent, &response)?.request("BYE");
+                self.endpoint.send(self.flow, bye, user);
+            } else if start.elapsed() < length {
+                legs += 1;
+                self.call(user, &format!("chat{user}"));
+            } else {
+                busy -= 1;
+            }
+        }
+        Ok(f64::from(legs) / length.as_secs_f64())
+    }
+
+    /// Calls a pre-arranged group. Returns the milliseconds until its last member has had its ACK.
+    pub(super) async fn gather(&mut self, size: usize) -> Result<f64> {
+        let (start, mut dialogs, mut joined) = (Instant::now(), Vec::new(), 0);
+        self.call(0, &format!("group{size}"));
+        while joined < size {
+            match self.next().await? {
+                Event::Request(invite) => {
+                    let user = Uri::parse(header::address(
+                        invite.message.header("To").unwrap_or_default(),
+                    ))?
+                    .user
+                    .parse()?;
+                    let tag = random_token();
+                    let success = invite
+                        .message
+                        .response(200)
+                        .with_to_tag(&tag)
+                        .with("Contact", self.contact());
+                    self.endpoint.accept(
+                        &invite,
+                        success.with_body(sdp::MEDIA_TYPE, description(user)),
+                        user,
+                    );
+                    dialogs.push(Dialog::answering(&invite, &tag));
+                    continue;
+                }
+                Event::Response(_, sent, response) => dialogs.push(self.confirm(sent, &response)?),
+                Event::Acknowledged(_, acknowledged) => {
+                    ensure!(acknowledged, "a member's answer was not acknowledged")
+                }
+            }
+            joined += 1;
+        }
+        let elapsed = start.elapsed();
+
+        // The server sends the last member away itself.
+        dialogs
+            .iter_mut()
+            .skip(1)
+            .for_each(|dialog| _ = self.endpoint.send(self.flow, dialog.request("BYE"), 0));
+        for _ in 0..size {
+            if let Event::Request(bye) = self.next().await? {
+                self.endpoint.respond(&bye, bye.message.response(200));
+            }
+        }
+        Ok(1000.0 * elapsed.as_secs_f64())
+    }
+
+    fn call(&mut self, user: usize, group: &str) {
+        let mut info = Info::default();
+        info.request_uri = Some(id(group));
+        let invite = self.request("INVITE", user, &id("mcptt")).with_mcptt_routing();
+        self.endpoint.send(
+            self.flow,
+            invite.with_parts(&[
+                (sdp::MEDIA_TYPE, &description(user)),
+                (Info::MEDIA_TYPE, &info.to_xml()),
+            ]),
+            user,
+        );
+    }
+
+    fn confirm(&mut self, sent: Outgoing, response: &Message) -> Result<Dialog> {
+        ensure!(
+            response.status() == Some(200),
+            "a call got {:?} {:?}",
+            response.status(),
+            response.warning()
+        );
+        let dialog = Dialog::calling(response, self.flow);
+        self.endpoint.acknowledge(sent, self.flow, dialog.ack(response));
+        Ok(dialog)
+    }
+
+    fn request(&self, method: &str, user: usize, to: &str) -> Message {
+        Message::request(method, to)
+            .with("From", format_args!("<{}>;tag={}", id(user), random_token()))
+            .with("To", format_args!("<{to}>"))
+            .with("Call-ID", random_token())
+            .with("CSeq", format_args!("1 {method}"))
+            .with("Contact", self.contact())
+            .with("P-Asserted-Identity", format_args!("<{}>", id(user)))
+    }
+
+    fn contact(&self) -> String {
+        format!("<{}>", self.flow.contact_uri("core"))
+    }
+
+    async fn next(&mut self) -> Result<Event<usize>> {
+        let start = Instant::now();
+        loop {
+            while let Some((flow, message)) = self.endpoint.poll_transmit() {
+                self.transport.send(flow, message);
+            }
+            if let Some(event) = self.endpoint.poll_event() {
+                return Ok(event);
+            }
+            let delivery =
+                tokio::time::timeout(Duration::from_millis(50), self.transport.receive()).await;
+            self.endpoint.advance(Instant::now());
+            match delivery {
+                Ok(Delivery::Received(flow, bytes)) => _ = self.endpoint.receive(flow, &bytes),
+                Ok(Delivery::Undeliverable(bytes)) => self.endpoint.undeliverable(&bytes),
+                Err(_) => ensure!(start.elapsed() < PATIENCE, "the server has gone quiet"),
+            }
+        }
+    }
+}

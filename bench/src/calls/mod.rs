@@ -1,0 +1,86 @@
+//! `talkplane bench calls`: a real server on loopback, under SIP load from simulated clients.
+
+mod core;
+mod kpi;
+mod server;
+
+use crate::report::{Output, Plot, progress};
+use crate::{machine, seconds};
+use anyhow::Result;
+use core::Core;
+use serde_json::json;
+use server::Server;
+use std::net::SocketAddr;
+use std::time::Duration;
+use talkplane_sip::Protocol;
+
+/// The median of this many is reported for each group.
+const GROUP_ROUNDS: usize = 5;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The size of the big group. One a tenth of its size is measured too
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u16).range(20..=4000))]
+    members: u16,
+    /// How long to measure each of the set-up rate and the TS 22.179 times
+    #[arg(long, default_value = "3", value_parser = seconds)]
+    seconds: Duration,
+    #[command(flatten)]
+    output: Output,
+}
+
+fn block_on<T>(future: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(future)
+}
+
+/// The rate at which any SIP server on loopback takes the same calls.
+pub(crate) fn legs_per_second_of(server: SocketAddr, length: Duration) -> Result<f64> {
+    block_on(async { Core::new(Protocol::Udp, server)?.churn(length).await })
+}
+
+pub(crate) fn run(arguments: &Arguments) -> Result<()> {
+    machine::allow_many_files()?;
+    let sizes = [arguments.members / 10, arguments.members].map(usize::from);
+    let server = Server::start(sizes)?;
+    let bar = progress(3, "calling");
+    let (legs_per_second, groups, times) = block_on(async {
+        let mut core = Core::new(Protocol::Udp, server.sip)?;
+        core.register(0..core::CALLERS).await?;
+        let legs_per_second = core.churn(arguments.seconds).await?;
+        bar.inc(1);
+
+        // A whole group's invitations come to this one socket, which UDP's buffers would not hold.
+        let (mut core, mut groups) = (Core::new(Protocol::Tcp, server.sip)?, Vec::new());
+        core.register(0..sizes[1]).await?;
+        for size in sizes {
+            let mut rounds = Vec::new();
+            for _ in 0..GROUP_ROUNDS {
+                rounds.push(core.gather(size).await?);
+            }
+            groups.push(crate::percentile(&mut rounds, 0.5));
+        }
+        bar.inc(1);
+        Ok((legs_per_second, groups, kpi::measure(server.sip, arguments.seconds).await?))
+    })?;
+    drop((bar, server));
+
+    let results = json!({
+        "legs_per_second": legs_per_second,
+        "members": sizes[1],
+        "group_complete_ms": groups[1],
+        "tenth_group_complete_ms": groups[0],
+        "times": times,
+        "driver": "socket",
+    });
+    let plots = [
+        Plot::new(
+            "Until the last member has joined, in ms",
+            sizes.map(|size| format!("{size} members")).into_iter().zip(groups),
+        ),
+        Plot::new(
+            "TS 22.179 times at the 95th percentile, in ms",
+            times.iter().map(|time| (time.kpi.replace('_', " "), time.p95_ms)),
+        ),
+    ];
+    arguments.output.report("talkplane bench calls", &results, &plots)
+}

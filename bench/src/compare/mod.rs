@@ -1,0 +1,123 @@
+//! `talkplane bench compare`: our benchmarks and their yardsticks, in turn, over several rounds.
+//!
+//! A noisy machine slows neighbours in time alike, so each ratio is the median of the rounds' own.
+
+mod peers;
+
+use crate::machine::run_bench;
+use crate::report::{Output, Plot, progress};
+use crate::seconds;
+use anyhow::{Context, Result, ensure};
+use nix::sched::{CloneFlags, unshare};
+use serde_json::json;
+use std::collections::BTreeMap;
+use std::process::Command;
+use std::time::Duration;
+
+/// Copies leave by `tp0` for a hardware address that `tp1` does not have, so it drops them.
+const NETWORK: &str = "PATH=$PATH:/usr/sbin:/sbin
+    ip link set lo up
+    ip link add tp0 type veth peer name tp1
+    ip link set tp0 addrgenmode none up
+    ip link set tp1 addrgenmode none up
+    ip address add 192.0.2.1/24 dev tp0
+    ip neighbour add 192.0.2.254 lladdr 02:00:00:00:00:fe dev tp0
+    ip route add 198.18.0.0/15 via 192.0.2.254";
+
+const TESTPMD: &str = "testpmd txonly";
+const FANOUT: &str = "100,000 listeners";
+const MILLION: &str = "1,000,000 listeners";
+const IDLE: &str = "100,000, and 10,000 idle calls";
+const AF_XDP: &str = "talkplane on AF_XDP";
+const SOCKETS: &str = "talkplane on sockets";
+const RTPENGINE: &str = "rtpengine";
+const MIXER: &str = "mixer";
+const CODEC: &str = "codec alone";
+const CALLS: &str = "talkplane";
+const SIPP: &str = "SIPp";
+
+/// Each plot's title and bars.
+const PLOTS: [(&str, &[&str]); 4] = [
+    ("Frames a second on net_null", &[TESTPMD, FANOUT, MILLION, IDLE]),
+    ("Copies for each CPU-second, into a veth", &[AF_XDP, SOCKETS, RTPENGINE]),
+    ("Three-talker AMR-WB calls a core", &[MIXER, CODEC]),
+    ("Legs set up and released a second", &[CALLS, SIPP]),
+];
+/// Each measure, its yardstick, and the least that their ratio should be.
+const TARGETS: [(&str, &str, f64); 7] = [
+    (FANOUT, TESTPMD, 0.7),
+    (MILLION, FANOUT, 0.7),
+    (IDLE, FANOUT, 0.95),
+    (AF_XDP, RTPENGINE, 4.0),
+    (SOCKETS, RTPENGINE, 1.4),
+    (MIXER, CODEC, 0.9),
+    (CALLS, SIPP, 0.5),
+];
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// How many times to run everything
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
+    /// How long each run measures
+    #[arg(long, default_value = "2", value_parser = seconds)]
+    seconds: Duration,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub(crate) fn run(arguments: &Arguments) -> Result<()> {
+    unshare(CloneFlags::CLONE_NEWNET)
+        .context("the comparison makes a network namespace, which needs root")?;
+    ensure!(
+        Command::new("sh").args(["-ec", NETWORK]).status()?.success(),
+        "the private network could not be set up"
+    );
+    let rounds = progress(arguments.rounds.into(), "comparing")
+        .wrap_iter(0..arguments.rounds)
+        .map(|_| round(arguments.seconds));
+    let rounds = rounds.collect::<Result<Vec<_>>>()?;
+    let median = |value: &dyn Fn(&BTreeMap<&str, f64>) -> f64| {
+        crate::percentile(&mut Vec::from_iter(rounds.iter().map(value)), 0.5)
+    };
+
+    let ratios = TARGETS.map(|(measure, yardstick, target)| {
+        let ratio = median(&|round| round[measure] / round[yardstick]);
+        let [value, theirs] = [measure, yardstick].map(|name| median(&|round| round[name]));
+        json!({"measure": measure, "value": value, "yardstick": yardstick, "its_value": theirs, "ratio": ratio, "target": target, "met": ratio >= target})
+    });
+    let plots = PLOTS.map(|(title, bars)| {
+        Plot::new(title, bars.iter().map(|name| (name, median(&|round| round[name]))))
+    });
+    arguments.output.report(
+        "talkplane bench compare",
+        &json!({"ratios": ratios, "rounds": arguments.rounds, "frame_bytes": 116}),
+        &plots,
+    )
+}
+
+fn round(length: Duration) -> Result<BTreeMap<&'static str, f64>> {
+    let ours = |arguments: &str| {
+        let results = run_bench(&format!("{arguments} --seconds {}", length.as_secs_f64()))?;
+        ensure!(
+            results["drops"].as_object().is_none_or(|drops| drops.is_empty()),
+            "`bench {arguments}` dropped packets: {}",
+            results["drops"]
+        );
+        Ok(move |key: &str| results[key].as_f64().unwrap_or(f64::NAN))
+    };
+    let mix = ours("mix")?;
+    Ok(BTreeMap::from([
+        (MIXER, mix("mixes_per_core")),
+        (CODEC, mix("codec_only_per_core")),
+        (TESTPMD, peers::testpmd(length)?),
+        (FANOUT, ours("fanout")?("copies_per_second")),
+        (IDLE, ours("fanout --idle-calls 10000")?("copies_per_second")),
+        (MILLION, ours("fanout --calls 31250")?("copies_per_second")),
+        (AF_XDP, ours("fanout --calls 1 --vdev net_af_xdp0,iface=tp0")?("copies_per_cpu_second")),
+        (RTPENGINE, peers::rtpengine(length)?),
+        (SOCKETS, ours("fanout --calls 1 --driver socket")?("copies_per_cpu_second")),
+        (CALLS, ours("calls --members 20")?("legs_per_second")),
+        (SIPP, peers::sipp(length)?),
+    ]))
+}

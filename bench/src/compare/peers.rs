@@ -1,0 +1,162 @@
+//! The yardsticks: Debian's dpdk-testpmd, rtpengine and SIPp.
+
+use crate::site::{SERVER, Site};
+use crate::{calls, machine};
+use anyhow::{Context, Result, ensure};
+use std::io::{BufRead, BufReader};
+use std::net::{SocketAddr, UdpSocket};
+use std::process::{Child, Command, Stdio};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+use talkplane_dataplane::usable_cores;
+
+const SUBSCRIBERS: usize = 32;
+/// Well within what rtpengine can take, so that none of its time goes on packets that it drops.
+const PUBLISHER_PACKETS_PER_MS: u32 = 3;
+const CONTROL: &str = "127.0.0.1:2223";
+
+/// A peer that ends when this is dropped.
+struct Peer(Child);
+
+impl Peer {
+    fn start(command: &str, stdout: Stdio) -> Result<Self> {
+        let mut words = command.split_whitespace();
+        let program = words.next().unwrap_or_default();
+        let child = Command::new(program)
+            .args(words)
+            .stdin(Stdio::null())
+            .stdout(stdout)
+            .stderr(Stdio::null())
+            .spawn();
+        Ok(Self(
+            child.with_context(|| format!("cannot run {program}; scripts/compare installs it"))?,
+        ))
+    }
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// Frames a second that testpmd makes from nothing, on the core that our worker gets.
+pub(super) fn testpmd(length: Duration) -> Result<f64> {
+    let (cores, period) = (usable_cores(), length.as_secs().max(1));
+    let command = format!(
+        "stdbuf -oL dpdk-testpmd --lcores 0@{},1@{} --no-huge -m 256 --no-pci --no-shconf --no-telemetry --vdev net_null0 -- \
+         --forward-mode=txonly --txpkts=116 --total-num-mbufs=8192 --stats-period {period}",
+        cores[0],
+        cores[cores.len() - 1],
+    );
+    let mut peer = Peer::start(&command, Stdio::piped())?;
+    let lines = BufReader::new(peer.0.stdout.take().context("testpmd has no output")?)
+        .lines()
+        .map_while(Result::ok);
+    // Its first report covers no time.
+    let mut rates = lines
+        .filter_map(|line| line.split_once("Tx-pps:")?.1.split_whitespace().next()?.parse().ok());
+    rates.nth(1).context("dpdk-testpmd reported no rate; scripts/compare installs it")
+}
+
+/// Legs a second that SIPp's own answering scenario takes from the load of `bench calls`.
+pub(super) fn sipp(length: Duration) -> Result<f64> {
+    let _peer = Peer::start(
+        &format!("taskset -c {} sipp -sn uas -i 127.0.0.1 -p 5070 -nostdin", usable_cores()[0]),
+        Stdio::null(),
+    )?;
+    sleep(Duration::from_millis(500));
+    calls::legs_per_second_of("127.0.0.1:5070".parse()?, length)
+}
+
+/// Copies for each second of rtpengine's processor time, from one publisher to 32 subscribers.
+pub(super) fn rtpengine(length: Duration) -> Result<f64> {
+    let command = format!(
+        "rtpengine --config-file=none --foreground --log-stderr --log-level=3 --table=-1 --num-threads=1 --interface={SERVER} --listen-ng={CONTROL}"
+    );
+    let peer = Peer::start(&command, Stdio::null())?;
+    let (control, publisher) = (UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind((SERVER, 0))?);
+    control.set_read_timeout(Some(Duration::from_millis(200)))?;
+    (0..100)
+        .find_map(|_| ask(&control, &[("command", "ping")]).ok())
+        .context("rtpengine does not answer")?;
+
+    let call = [("call-id", "bench"), ("from-tag", "publisher")];
+    let answer = ask(
+        &control,
+        &[
+            ("command", "publish"),
+            call[0],
+            call[1],
+            ("sdp", &description(publisher.local_addr()?, "sendonly")),
+        ],
+    )?;
+    let port = answer
+        .split_once("m=audio ")
+        .and_then(|(_, rest)| rest.split(' ').next()?.parse().ok())
+        .context("rtpengine gave no port")?;
+    let site = Site::new(1, 1, SUBSCRIBERS, 1)?;
+    for leg in 1..=SUBSCRIBERS {
+        let tag = leg.to_string();
+        ask(&control, &[("command", "subscribe request"), call[0], call[1], ("to-tag", &tag)])?;
+        ask(
+            &control,
+            &[
+                ("command", "subscribe answer"),
+                call[0],
+                call[1],
+                ("to-tag", &tag),
+                ("sdp", &description(site.client(leg), "recvonly")),
+            ],
+        )?;
+    }
+
+    let (start, sent, used, mut sequence) =
+        (Instant::now(), machine::packets_sent()?, machine::cpu_seconds(peer.0.id())?, 0_u32);
+    while start.elapsed() < length {
+        while sequence < start.elapsed().as_millis() as u32 * PUBLISHER_PACKETS_PER_MS {
+            // It forwards this length only as PCMA.
+            let packet = [
+                &[0x80, 8][..],
+                &(sequence as u16).to_be_bytes(),
+                &(62 * sequence).to_be_bytes(),
+                &[1; 4],
+                &[0xd5; 62],
+            ]
+            .concat();
+            publisher.send_to(&packet, (SERVER, port))?;
+            sequence += 1;
+        }
+        sleep(Duration::from_millis(2));
+    }
+    let copies = machine::packets_sent()? - sent;
+    ensure!(copies > 0, "rtpengine forwarded nothing");
+    Ok(copies as f64 / (machine::cpu_seconds(peer.0.id())? - used).max(0.01))
+}
+
+fn description(address: SocketAddr, direction: &str) -> String {
+    let (host, port) = (address.ip(), address.port());
+    format!(
+        "v=0\r\no=- 1 1 IN IP4 {host}\r\ns=-\r\nc=IN IP4 {host}\r\nt=0 0\r\nm=audio {port} RTP/AVP 8\r\na={direction}\r\n"
+    )
+}
+
+/// One request of rtpengine's control protocol: a cookie, and a bencoded dictionary.
+fn ask(control: &UdpSocket, entries: &[(&str, &str)]) -> Result<String> {
+    let dictionary: String = entries
+        .iter()
+        .flat_map(|&(key, value)| [key, value])
+        .map(|text| format!("{}:{text}", text.len()))
+        .collect();
+    let (cookie, mut buffer) = (format!("{} ", fastrand::u64(..)), [0; 4096]);
+    control.send_to(format!("{cookie}d{dictionary}e").as_bytes(), CONTROL)?;
+    loop {
+        let len = control.recv(&mut buffer)?;
+        let reply = String::from_utf8_lossy(&buffer[..len]);
+        if reply.starts_with(&cookie) {
+            ensure!(!reply.contains("6:result5:error"), "rtpengine refused: {reply}");
+            return Ok(reply.into());
+        }
+    }
+}

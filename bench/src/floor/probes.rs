@@ -1,0 +1,151 @@
+//! Requests and voice packets that enter on a schedule, and are timed as their results leave.
+//!
+//! Each is timed from when it was due and not from when the worker took it, so a stall counts in full.
+
+use crate::load::Probe;
+use crate::site::{self, Site};
+use anyhow::Result;
+use hdrhistogram::Histogram;
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+use talkplane_dataplane::port::Frame;
+use talkplane_wire::app::floor::Kind;
+use talkplane_wire::ethernet::Mac;
+
+pub(super) const SERIES: [&str; 5] =
+    ["grant", "first_copy", "last_copy", "big_call_first_copy", "big_call_last_copy"];
+/// For requests, a call of 32, and the big call. The first two are prime, to meet the third at every phase.
+const PERIODS: [Duration; 3] =
+    [Duration::from_micros(199), Duration::from_micros(997), Duration::from_millis(20)];
+const PAYLOAD_AT: usize = 42;
+
+type Histograms = [Histogram<u64>; SERIES.len()];
+
+/// The benchmark's handle on the probes.
+pub(super) struct Stopwatch {
+    /// How many of the three kinds are being sent.
+    kinds: AtomicU8,
+    outstanding: AtomicU64,
+    /// Only read while the probes are stopped, so the worker never waits for it.
+    histograms: Mutex<Histograms>,
+}
+
+impl Stopwatch {
+    pub(super) fn new() -> Result<Self> {
+        let empty = Histogram::new_with_max(60_000_000_000, 3)?;
+        Ok(Self {
+            kinds: 0.into(),
+            outstanding: 0.into(),
+            histograms: Mutex::new(SERIES.map(|_| empty.clone())),
+        })
+    }
+
+    pub(super) fn start(&self, with_voice: bool) {
+        self.kinds.store(if with_voice { 3 } else { 1 }, Relaxed);
+    }
+
+    pub(super) fn stop(&self) {
+        self.kinds.store(0, Relaxed);
+    }
+
+    /// What has been timed since the last call, and how many probes never came out.
+    pub(super) fn take(&self) -> (Histograms, u64) {
+        let taken =
+            self.histograms().each_mut().map(|histogram| (histogram.clone(), histogram.reset()).0);
+        (taken, self.outstanding.load(Relaxed))
+    }
+
+    fn histograms(&self) -> MutexGuard<'_, Histograms> {
+        self.histograms.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn record(&self, series: usize, due: Instant) {
+        self.histograms()[series].saturating_record(due.elapsed().as_nanos() as u64);
+    }
+}
+
+#[derive(Default)]
+struct Schedule {
+    next: Option<Instant>,
+    sent: usize,
+    /// When each probe that is in the worker was due.
+    inside: VecDeque<Instant>,
+    /// How many copies of the oldest have left.
+    copies: usize,
+}
+
+pub(super) struct Probes {
+    asking: Site,
+    talking: [Site; 2],
+    schedules: [Schedule; 3],
+    stopwatch: Arc<Stopwatch>,
+}
+
+impl Probes {
+    pub(super) fn new(asking: Site, talking: [Site; 2], stopwatch: Arc<Stopwatch>) -> Self {
+        Self { asking, talking, schedules: Default::default(), stopwatch }
+    }
+}
+
+impl Probe for Probes {
+    fn inject(&mut self, mac: Mac, mut send: impl FnMut(&[u8])) {
+        let (kinds, now) = (self.stopwatch.kinds.load(Relaxed).into(), Instant::now());
+        for (kind, schedule) in self.schedules.iter_mut().enumerate() {
+            schedule.next = (kind < kinds).then(|| schedule.next.unwrap_or(now));
+            let Some(due) = schedule.next.filter(|&due| due <= now) else { continue };
+            if kind == 0 {
+                // Each call's floor is given back half a round later, in time for its next request.
+                let leg = |turn: usize| self.asking.leg(turn % self.asking.calls, 0);
+                send(&self.asking.floor_frame(leg(schedule.sent), Kind::Request, mac));
+                send(&self.asking.floor_frame(
+                    leg(schedule.sent + self.asking.calls / 2),
+                    Kind::Release,
+                    mac,
+                ));
+            } else {
+                let call = &self.talking[kind - 1];
+                send(&call.voice_frame(
+                    call.leg(0, 0),
+                    schedule.sent as u16,
+                    &[0; 116 - site::HEADERS],
+                    mac,
+                ));
+            }
+            schedule.inside.push_back(due);
+            (schedule.next, schedule.sent) = (Some(due + PERIODS[kind]), schedule.sent + 1);
+            self.stopwatch.outstanding.fetch_add(1, Relaxed);
+        }
+    }
+
+    fn identify(&self, frame: &impl Frame) -> u8 {
+        match frame.bytes().get(PAYLOAD_AT..) {
+            Some([0x81, 204, ..]) => 1,
+            Some(&[0x80, site::PAYLOAD_TYPE, _, _, _, _, _, _, a, b, c, d, ..]) => {
+                let talker = u32::from_be_bytes([a, b, c, d]) as usize;
+                self.talking
+                    .iter()
+                    .position(|call| call.leg(0, 0) == talker)
+                    .map_or(0, |call| 2 + call as u8)
+            }
+            _ => 0,
+        }
+    }
+
+    fn left(&mut self, mark: u8) {
+        let kind = usize::from(mark - 1);
+        let schedule = &mut self.schedules[kind];
+        let Some(&due) = schedule.inside.front() else { return };
+        schedule.copies += 1;
+        if kind > 0 && schedule.copies == 1 {
+            self.stopwatch.record(2 * kind - 1, due);
+        }
+        if kind == 0 || schedule.copies == self.talking[kind - 1].listeners {
+            self.stopwatch.record(2 * kind, due);
+            self.stopwatch.outstanding.fetch_sub(1, Relaxed);
+            schedule.inside.pop_front();
+            schedule.copies = 0;
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! What a benchmark needs to know of the machine and of its own process.
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::unistd::{SysconfVar, sysconf};
+use serde_json::Value;
+use std::process::{Command, Stdio};
+
+fn proc_field(file: &str, name: &str) -> Option<String> {
+    let text = std::fs::read_to_string(file).ok()?;
+    Some(text.lines().find_map(|line| line.strip_prefix(name)?.split_once(':'))?.1.trim().into())
+}
+
+pub(crate) fn cpu() -> String {
+    proc_field("/proc/cpuinfo", "model name").unwrap_or(std::env::consts::ARCH.into())
+}
+
+/// The clock that the kernel reports. A boosting core runs more cycles than this counts.
+pub(crate) fn hertz() -> Option<f64> {
+    Some(1e6 * proc_field("/proc/cpuinfo", "cpu MHz")?.parse::<f64>().ok()?)
+}
+
+pub(crate) fn free_memory() -> Option<usize> {
+    Some(
+        1024 * proc_field("/proc/meminfo", "MemAvailable")?
+            .strip_suffix(" kB")?
+            .parse::<usize>()
+            .ok()?,
+    )
+}
+
+pub(crate) fn dpdk_version() -> Option<String> {
+    #[cfg(feature = "dpdk")]
+    return Some(talkplane_dataplane::port::dpdk::version());
+    #[cfg(not(feature = "dpdk"))]
+    None
+}
+
+/// Bytes of heap in use, with the allocator's own overhead.
+#[allow(unsafe_code)]
+pub(crate) fn heap() -> usize {
+    // SAFETY: the call takes nothing, and returns plain numbers.
+    let info = unsafe { libc::mallinfo2() };
+    info.uordblks + info.hblkhd
+}
+
+/// The processor time that a process has used, in the kernel too.
+pub(crate) fn cpu_seconds(process: u32) -> Result<f64> {
+    let stat = std::fs::read_to_string(format!("/proc/{process}/stat"))?;
+    let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
+    let ticks: f64 = fields.skip(11).take(2).filter_map(|ticks| ticks.parse::<f64>().ok()).sum();
+    Ok(ticks / sysconf(SysconfVar::CLK_TCK)?.unwrap_or(100) as f64)
+}
+
+/// Packets that have left by any interface but loopback, in this network namespace.
+pub(crate) fn packets_sent() -> Result<u64> {
+    let table = std::fs::read_to_string("/proc/thread-self/net/dev")?;
+    let interfaces = table
+        .lines()
+        .filter_map(|line| line.split_once(':'))
+        .filter(|(name, _)| name.trim() != "lo");
+    Ok(interfaces
+        .filter_map(|(_, counts)| counts.split_whitespace().nth(9)?.parse::<u64>().ok())
+        .sum())
+}
+
+pub(crate) fn allow_many_files() -> Result<()> {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, most, most)?)
+}
+
+/// Runs a benchmark in a process of its own, since DPDK starts only once in each.
+pub(crate) fn run_bench(arguments: &str) -> Result<Value> {
+    let mut command = Command::new(std::env::current_exe()?);
+    let output = command
+        .arg("bench")
+        .args(arguments.split_whitespace())
+        .arg("--json")
+        .stdin(Stdio::null())
+        .output()?;
+    ensure!(
+        output.status.success(),
+        "`bench {arguments}` failed: {}",
+        String::from_utf8_lossy(&output.stderr).trim()
+    );
+    serde_json::from_slice(&output.stdout).context("a benchmark printed no JSON")
+}
