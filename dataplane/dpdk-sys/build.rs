@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 const FUNCTIONS: &str = "tp_.*|rte_(eal_init|version|strerror|socket_id|thread_(un)?register\
-    |pktmbuf_(pool_create|alloc_bulk|free)|mempool_avail_count|flow_(create|flush)\
+    |pktmbuf_(pool_create|free)|mempool_(get_bulk|avail_count)|flow_(create|flush)\
     |ring_(create|mp_enqueue|sc_dequeue_burst)\
     |eth_(find_next_owned_by|macaddr_get|allmulticast_enable|stats_get|[rt]x_queue_setup|[rt]x_burst\
     |tx_prepare|dev_(info_get|get_name_by_port|configure|adjust_nb_rx_tx_desc|socket_id|start|stop|close)))";

@@ -21,6 +21,7 @@ static const size_t TP_MBUF_TX_OFFLOAD = offsetof(struct rte_mbuf, tx_offload);
 static const unsigned TP_MBUF_L2_LEN_SHIFT = RTE_MBUF_L2_LEN_OFS;
 static const unsigned TP_MBUF_L3_LEN_SHIFT = RTE_MBUF_L3_LEN_OFS;
 static const unsigned TP_MBUF_L4_LEN_SHIFT = RTE_MBUF_L4_LEN_OFS;
+static const uint16_t TP_MBUF_HEADROOM = RTE_PKTMBUF_HEADROOM;
 static const uint16_t TP_MBUF_DEFAULT_BUF_SIZE = RTE_MBUF_DEFAULT_BUF_SIZE;
 
 static const uint64_t TP_RX_IP_CKSUM_MASK = RTE_MBUF_F_RX_IP_CKSUM_MASK;

@@ -1,13 +1,16 @@
 //! The way out of a worker: spare buffers, two bursts in order of urgency, and back-pressure.
 
 use crate::counters::{Count, Counters, Reason};
-use crate::port::{BURST, Burst, Frame, Port, ROOM};
+use crate::port::{Burst, Frame, Port, ROOM};
 use crate::table::Millis;
 use crate::time::Time;
 use talkplane_wire::Writer;
 
 /// A port that takes nothing for this long has stopped, and stale voice is worse than none.
 const PATIENCE: Millis = Millis(20);
+
+/// Each frame touches four cache lines, and more than this many push each other out of the L1 cache.
+const VOICE_BURST: usize = 32;
 
 pub(crate) struct Transmitter<P: Port> {
     /// Floor control and neighbour discovery, which leave before any voice.
@@ -51,15 +54,15 @@ impl<P: Port> Transmitter<P> {
     /// `None` while the port is full. There are no frames if the pool is empty.
     #[inline]
     pub(crate) fn blank_voice(&mut self, now: Time) -> Option<&mut [P::Frame]> {
-        if self.written == BURST {
+        if self.written == VOICE_BURST {
             self.flush(now);
         }
         if self.written == self.voice.len() {
-            let reused = self.spare.len().saturating_sub(BURST - self.written);
+            let reused = self.spare.len().saturating_sub(VOICE_BURST - self.written);
             self.voice.extend(self.spare.drain(reused..));
             allocate(&mut self.port, &mut self.voice);
         }
-        self.voice.get_mut(self.written..).filter(|_| self.written < BURST)
+        self.voice.get_mut(self.written..).filter(|_| self.written < VOICE_BURST)
     }
 
     #[inline]
@@ -90,8 +93,10 @@ impl<P: Port> Transmitter<P> {
 
     /// Offers the port all that is waiting. What it refuses is kept for the next try.
     pub(crate) fn flush(&mut self, now: Time) {
-        let room = self.spare.remaining_capacity();
-        self.spare.extend(self.voice.drain(self.written..).take(room));
+        if self.written < self.voice.len() {
+            let room = self.spare.remaining_capacity();
+            self.spare.extend(self.voice.drain(self.written..).take(room));
+        }
         let waiting = self.waiting();
         if waiting == 0 {
             return;
@@ -137,8 +142,8 @@ impl<P: Port> Transmitter<P> {
 #[inline]
 fn allocate<P: Port>(port: &mut P, burst: &mut Burst<P::Frame>) {
     let before = burst.len();
-    for count in [BURST - before, 1] {
-        if burst.len() == before && !burst.is_full() {
+    for count in [VOICE_BURST - before, 1] {
+        if burst.len() == before && before < VOICE_BURST {
             port.allocate(burst, count);
         }
     }

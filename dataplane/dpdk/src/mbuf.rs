@@ -104,6 +104,21 @@ impl Mbuf {
         }
     }
 
+    /// Empties a buffer that has just left its pool.
+    ///
+    /// Unlike `rte_pktmbuf_reset`, it leaves the header's second cache line alone: a free buffer
+    /// already has one reference and one segment, and nothing else there counts without a flag.
+    #[inline(always)]
+    pub(crate) fn reset(&mut self) {
+        // SAFETY: the fields have these types, and our pools' buffers are longer than the headroom.
+        unsafe {
+            self.set(sys::TP_MBUF_DATA_OFF, sys::TP_MBUF_HEADROOM);
+            self.set(sys::TP_MBUF_OL_FLAGS, 0_u64);
+            self.set(sys::TP_MBUF_PKT_LEN, 0_u32);
+            self.set(sys::TP_MBUF_DATA_LEN, 0_u16);
+        }
+    }
+
     pub(crate) fn as_ptr(&self) -> *mut sys::rte_mbuf {
         self.0.as_ptr()
     }
@@ -148,7 +163,9 @@ pub(crate) unsafe fn surrender<const N: usize>(
     let taken = consume(front.cast(), len);
     // SAFETY: the rest overwrite the pointers that were given up, so each buffer keeps one owner.
     unsafe {
-        front.copy_from(front.add(taken), len - taken);
+        if taken < len {
+            front.copy_from(front.add(taken), len - taken);
+        }
         burst.set_len(len - taken);
     }
     taken

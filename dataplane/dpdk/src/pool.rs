@@ -42,14 +42,17 @@ impl Pool {
     /// Appends `count` empty buffers, or as many as fit. Appends none if the pool has too few.
     #[inline]
     pub fn allocate<const N: usize>(&self, burst: &mut ArrayVec<Mbuf, N>, count: usize) {
-        // SAFETY: a bulk allocation writes all the pointers that were asked for, or none.
-        unsafe {
+        // SAFETY: a bulk get writes all the pointers that were asked for, or none. Each buffer is
+        // reset below, before anyone can read it.
+        let taken = unsafe {
             append(burst, |array, room| {
                 let count = count.min(room);
-                let status = sys::rte_pktmbuf_alloc_bulk(self.raw.as_ptr(), array, count as u32);
+                let status =
+                    sys::rte_mempool_get_bulk(self.raw.as_ptr(), array.cast(), count as u32);
                 if status == 0 { count } else { 0 }
-            });
-        }
+            })
+        };
+        burst.iter_mut().rev().take(taken).for_each(Mbuf::reset);
     }
 
     /// How many buffers the pool was made with.

@@ -22,8 +22,8 @@ use std::time::Duration;
 /// How many seats are served before the worker polls again: about ten microseconds on DPDK.
 const SLICE: usize = 512;
 /// Voice packets that may wait. They come from talkers, so there are far fewer than copies.
-const DELIVERIES: usize = 2048;
-const ANNOUNCEMENTS: usize = 512;
+const DELIVERIES: u16 = 2048;
+const ANNOUNCEMENTS: u16 = 512;
 /// The most that one datagram, instruction or timer can announce, with room to spare.
 const ANNOUNCEMENTS_PER_STEP: usize = 256;
 /// How many instructions, timers and mixed packets one turn takes, so that none starves the port.

@@ -5,6 +5,7 @@ use crate::call::CallKey;
 use crate::floor::{Scope, Seat};
 use crate::table::FloorMode;
 use arrayvec::ArrayVec;
+use std::collections::VecDeque;
 use std::ops::Range;
 use talkplane_wire::rtp;
 
@@ -16,53 +17,50 @@ pub(crate) type Payload = ArrayVec<u8, MAX_VOICE>;
 /// A queue whose large slots are made once and rewritten in place.
 pub(crate) struct Outbox<T> {
     slots: Box<[T]>,
-    head: usize,
-    len: usize,
+    queue: VecDeque<u16>,
+    /// The slot that was freed last is used first, since it is still in the cache.
+    free: Vec<u16>,
 }
 
 impl<T: Default> Outbox<T> {
-    pub(crate) fn new(capacity: usize) -> Self {
-        Self { slots: std::iter::repeat_with(T::default).take(capacity).collect(), head: 0, len: 0 }
+    pub(crate) fn new(capacity: u16) -> Self {
+        let slots = std::iter::repeat_with(T::default).take(capacity.into()).collect();
+        Self {
+            slots,
+            queue: VecDeque::with_capacity(capacity.into()),
+            free: (0..capacity).rev().collect(),
+        }
     }
 
     /// The next slot, still holding whatever it last did. `None` if the queue is full.
     #[inline]
     pub(crate) fn push(&mut self) -> Option<&mut T> {
-        if self.room() == 0 {
-            return None;
-        }
-        let at = self.wrap(self.head + self.len);
-        self.len += 1;
-        Some(&mut self.slots[at])
+        let slot = self.free.pop()?;
+        self.queue.push_back(slot);
+        self.slots.get_mut(usize::from(slot))
     }
 
     #[inline]
     pub(crate) fn front(&mut self) -> Option<&mut T> {
-        self.slots.get_mut(self.head).filter(|_| self.len > 0)
+        self.slots.get_mut(usize::from(*self.queue.front()?))
     }
 
     #[inline]
     pub(crate) fn second(&self) -> Option<&T> {
-        self.slots.get(self.wrap(self.head + 1)).filter(|_| self.len > 1)
+        self.slots.get(usize::from(*self.queue.get(1)?))
     }
 
     #[inline]
     pub(crate) fn pop(&mut self) {
-        self.len = self.len.saturating_sub(1);
-        // Starting again from the front keeps the slots in use few, and so in the cache.
-        self.head = if self.len == 0 { 0 } else { self.wrap(self.head + 1) };
+        self.free.extend(self.queue.pop_front());
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.len == 0
+        self.queue.is_empty()
     }
 
     pub(crate) fn room(&self) -> usize {
-        self.slots.len() - self.len
-    }
-
-    fn wrap(&self, at: usize) -> usize {
-        if at >= self.slots.len() { at - self.slots.len() } else { at }
+        self.free.len()
     }
 }
 

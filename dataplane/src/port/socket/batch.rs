@@ -71,11 +71,25 @@ impl Inbox {
     }
 }
 
-/// A datagram with the IP header fields that differ between packets of one socket.
+/// Our datagrams fit the MTU. Saying so spares the kernel choosing an identification for each.
+pub(super) fn never_fragment(socket: &Socket) {
+    let mode = libc::IP_PMTUDISC_DO;
+    // SAFETY: the value has the stated size, and outlives the call. Failure only costs speed.
+    unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::IPPROTO_IP,
+            libc::IP_MTU_DISCOVER,
+            std::ptr::from_ref(&mode).cast(),
+            size_of_val(&mode) as _,
+        )
+    };
+}
+
 pub(super) struct Outgoing<'a> {
     pub(super) datagram: Datagram<'a>,
-    pub(super) hops: u8,
-    pub(super) dscp: u8,
+    /// The hop limit and DSCP, if they are not the socket's own.
+    pub(super) marks: Option<(u8, u8)>,
 }
 
 /// A control message with one integer. Its size is `CMSG_SPACE(sizeof(int))`.
@@ -95,15 +109,17 @@ impl IntegerOption {
 
 /// Sends datagrams from the front of the list, and returns how many went.
 pub(super) fn send(socket: &Socket, datagrams: &[Outgoing]) -> usize {
-    let parts = datagrams.iter().take(BURST).map(|Outgoing { datagram, hops, dscp }| {
+    let parts = datagrams.iter().take(BURST).map(|Outgoing { datagram, marks }| {
         let (level, hops_name, class_name) = match datagram.destination {
             SocketAddr::V4(_) => (libc::IPPROTO_IP, libc::IP_TTL, libc::IP_TOS),
             SocketAddr::V6(_) => (libc::IPPROTO_IPV6, libc::IPV6_HOPLIMIT, libc::IPV6_TCLASS),
         };
-        let options = [
-            IntegerOption::new(level, hops_name, *hops),
-            IntegerOption::new(level, class_name, dscp << 2),
-        ];
+        let options = marks.map(|(hops, dscp)| {
+            [
+                IntegerOption::new(level, hops_name, hops),
+                IntegerOption::new(level, class_name, dscp << 2),
+            ]
+        });
         let vector = iovec {
             iov_base: datagram.payload.as_ptr().cast_mut().cast(),
             iov_len: datagram.payload.len(),
@@ -117,8 +133,10 @@ pub(super) fn send(socket: &Socket, datagrams: &[Outgoing]) -> usize {
         header.msg_hdr.msg_namelen = address.len();
         header.msg_hdr.msg_iov = vector;
         header.msg_hdr.msg_iovlen = 1;
-        header.msg_hdr.msg_controllen = size_of_val(options) as _;
-        header.msg_hdr.msg_control = from_mut(options).cast();
+        if let Some(options) = options {
+            header.msg_hdr.msg_controllen = size_of_val(options) as _;
+            header.msg_hdr.msg_control = from_mut(options).cast();
+        }
         header
     });
     let mut headers: Burst<_> = headers.collect();

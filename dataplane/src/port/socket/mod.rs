@@ -29,6 +29,8 @@ pub struct SocketPort {
     epoll: Epoll,
     pool: HeapPool,
     inbox: Box<Inbox>,
+    /// What the sockets mark packets with unless they are told otherwise.
+    dscp: u8,
 }
 
 /// Binds every media port, and returns each worker's share.
@@ -49,14 +51,20 @@ impl SocketPort {
         let mut sockets = Vec::new();
         let ipv6_interface = addresses.last().and_then(|address| interface_of(address.ip()));
         for (index, address) in addresses.into_iter().enumerate() {
-            let socket =
-                bind(address, ipv6_interface).map_err(|error| StartError::Bind(address, error))?;
+            let socket = bind(address, ipv6_interface, settings.dscp.normal)
+                .map_err(|error| StartError::Bind(address, error))?;
             epoll
                 .add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, index as u64))
                 .map_err(io::Error::from)?;
             sockets.push((address, socket));
         }
-        Ok(Self { sockets, epoll, pool: HeapPool::new(BUFFERS), inbox: Box::default() })
+        Ok(Self {
+            sockets,
+            epoll,
+            pool: HeapPool::new(BUFFERS),
+            inbox: Box::default(),
+            dscp: settings.dscp.normal,
+        })
     }
 
     /// Sends datagrams that share a source, and returns how many failed.
@@ -77,7 +85,7 @@ impl SocketPort {
     }
 }
 
-fn bind(address: SocketAddr, ipv6_interface: Option<u32>) -> io::Result<Socket> {
+fn bind(address: SocketAddr, ipv6_interface: Option<u32>, dscp: u8) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
     socket.bind(&address.into())?;
     // Only a privileged process may exceed the system's limit.
@@ -85,8 +93,15 @@ fn bind(address: SocketAddr, ipv6_interface: Option<u32>) -> io::Result<Socket> 
         socket.set_send_buffer_size(SEND_BUFFER)?;
     }
     match address.ip() {
-        IpAddr::V4(address) => socket.set_multicast_if_v4(&address)?,
-        IpAddr::V6(_) => socket.set_multicast_if_v6(ipv6_interface.unwrap_or(0))?,
+        IpAddr::V4(address) => {
+            socket.set_multicast_if_v4(&address)?;
+            socket.set_tos_v4(u32::from(dscp) << 2)?;
+            batch::never_fragment(&socket);
+        }
+        IpAddr::V6(_) => {
+            socket.set_multicast_if_v6(ipv6_interface.unwrap_or(0))?;
+            socket.set_tclass_v6(u32::from(dscp) << 2)?;
+        }
     }
     Ok(socket)
 }
@@ -148,7 +163,10 @@ impl Port for SocketPort {
         let parsed =
             frames.iter().filter_map(|frame| Datagram::parse_frame(frame.bytes(), false).ok());
         let datagrams: Burst<_> = parsed
-            .map(|(ip, datagram)| Outgoing { datagram, hops: ip.hops, dscp: ip.dscp })
+            .map(|(ip, datagram)| {
+                let is_usual = ip.dscp == self.dscp && !ip.destination.is_multicast();
+                Outgoing { datagram, marks: (!is_usual).then_some((ip.hops, ip.dscp)) }
+            })
             .collect();
         let runs = datagrams.chunk_by(|a, b| a.datagram.source == b.datagram.source);
         frames.len() - datagrams.len() + runs.map(|run| self.send(run)).sum::<usize>()
