@@ -17,12 +17,10 @@ pub(crate) enum Channel {
 /// How sure we are of a client's port.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Latch {
-    /// We have only its SDP.
+    /// We have its SDP, or a keep-alive that might have come from its RTCP port.
     #[default]
     Open,
-    /// A keep-alive came from there. It might have come from the client's RTCP port.
-    Hinted,
-    /// RTP or a floor message came from there, and no other source is accepted.
+    /// RTP or a floor message came from there, and only the SDP's own port can overrule that.
     Firm,
 }
 
@@ -95,6 +93,8 @@ pub(super) struct Leg {
     pub(super) local_payload_type: u8,
     pub(super) dtmf_payload_type: Option<u8>,
     pub(super) latches: [Latch; 2],
+    /// The ports that its SDP gave.
+    pub(super) stated_ports: [u16; 2],
     pub(super) has_floor_stream: bool,
     pub(super) legacy: bool,
     pub(super) on_bearer: bool,

@@ -141,6 +141,10 @@ impl Roster {
                 .filter(|_| !admission.moved && !admission.reopened)
                 .map(|old| old.latches)
                 .unwrap_or_default(),
+            stated_ports: [
+                remote.audio.port(),
+                remote.floor.map_or(0, |floor| floor.address.port()),
+            ],
             has_floor_stream: remote.floor.is_some(),
             legacy: admission.legacy,
             on_bearer: admission.on_bearer,
@@ -200,21 +204,26 @@ impl Roster {
         let (host, latch) = (widen(source.ip()), &mut leg.latches[channel as usize]);
         let moves = host != to.host() || source.port() != to.remote_port();
         if moves {
-            if !firm
-                && (*latch != Latch::Open
-                    || channel == Channel::Floor && source.port() == rtcp_port)
-            {
-                return Ok(false);
-            } else if *latch == Latch::Firm
-                || (host != to.host() && host != leg.signalling)
-                || source.port() == 0
-            {
-                return Err(Reason::WrongSource);
+            // A straggler from an earlier leg of the same host may have got here first.
+            let is_stated =
+                host == to.host() && source.port() == leg.stated_ports[channel as usize];
+            let is_rtcp_port = channel == Channel::Floor && source.port() == rtcp_port;
+            let is_foreign = (host != to.host() && host != leg.signalling) || source.port() == 0;
+            match (is_stated, firm, *latch) {
+                (true, ..) => {}
+                (_, false, Latch::Firm) => return Ok(false),
+                (_, false, _) if is_rtcp_port => return Ok(false),
+                (_, true, Latch::Firm) => return Err(Reason::WrongSource),
+                _ if is_foreign => return Err(Reason::WrongSource),
+                _ => {}
             }
             let moved = net.destination(to.local_port(), source);
             net.forget(&std::mem::replace(to, moved));
         }
-        *latch = if firm || *latch == Latch::Firm { Latch::Firm } else { Latch::Hinted };
+        // A keep-alive from the very port that the SDP gave leaves no doubt either.
+        if firm || source.port() == leg.stated_ports[channel as usize] {
+            *latch = Latch::Firm;
+        }
         Ok(moves)
     }
 

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-/// How many seats are served before the worker polls again: about ten microseconds on DPDK.
+/// How many seats are served before the worker polls again: about fifteen microseconds on DPDK.
 const SLICE: usize = 512;
 /// Voice packets that may wait. They come from talkers, so there are far fewer than copies.
 const DELIVERIES: u16 = 2048;
@@ -96,7 +96,10 @@ impl<P: Port> Engine<P> {
         if !self.shared.net.tx.control.is_empty() {
             self.shared.net.tx.flush(now);
         }
-        let mut budget = SLICE;
+        // After a stall, taking in more than is sent out would only overflow the queue.
+        let is_behind = self.shared.deliveries.room() < usize::from(DELIVERIES) / 2;
+        let slice = if is_behind { 8 * SLICE } else { SLICE };
+        let mut budget = slice;
         self.announce(&mut budget);
         self.deliver(&mut budget);
         self.shared.net.tx.flush(now);
@@ -105,7 +108,7 @@ impl<P: Port> Engine<P> {
             self.publish();
         }
         work + self.shared.net.tx.waiting() > 0
-            || budget < SLICE
+            || budget < slice
             || !self.shared.deliveries.is_empty()
     }
 

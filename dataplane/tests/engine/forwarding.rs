@@ -67,6 +67,31 @@ fn behind_nat_each_port_is_latched_once_and_only_from_the_signalling_host() {
 }
 
 #[test]
+fn a_straggler_from_the_same_host_cannot_lock_a_client_out() {
+    for straggler in [&[][..], &message(Kind::Release, &[])] {
+        let mut rig = Rig::with_call(2, |_| {});
+        rig.udp((host(2), 7000).into(), PORT + 1, straggler);
+        rig.udp((host(2), FLOOR).into(), PORT + 1, &[]);
+        rig.udp((host(2), 7000).into(), PORT + 1, straggler);
+        rig.press(1, 0);
+        assert_eq!(rig.told(2), "Idle, Taken 1");
+    }
+}
+
+#[test]
+fn a_backlog_of_voice_is_worked_off_and_not_dropped() {
+    let mut rig = Rig::with_call(25, |_| {});
+    rig.press(1, 0);
+    let voice = udp_frame((host(1), AUDIO).into(), PORT, &rtp_packet(97, 1, 0, b"voice"));
+    for _ in 0..100 {
+        assert!((0..64).all(|_| rig.link.send(&voice)));
+        rig.turn();
+        rig.sent.clear();
+    }
+    assert_eq!(rig.dropped(Reason::Overload), 0);
+}
+
+#[test]
 fn a_talker_that_moves_keeps_the_floor_and_its_old_address_loses_it() {
     let mut rig = Rig::with_call(2, |_| {});
     rig.press(1, 0);

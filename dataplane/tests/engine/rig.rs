@@ -124,7 +124,7 @@ impl Rig {
             Settings::new(addresses, PortPlan::new(20_000..=20_099, 2).unwrap(), Vec::new());
         (settings.max_calls, settings.max_legs) = (8, 4000);
         adjust(&mut settings);
-        let (link, ports) = memory::link(2, 2048);
+        let (link, ports) = memory::link(2, 8192);
         let (sent, other) = Default::default();
         let parts = Parts::new(&settings, ports);
         Self {
