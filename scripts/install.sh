@@ -29,6 +29,17 @@ install_packages() {
     fi
 }
 
+# Installing rtpengine starts it as a service on every interface, so a new one is stopped again.
+install_yardsticks() {
+    install_packages dpdk-dev sip-tester
+    if ! command -v rtpengine >/dev/null; then
+        install_packages rtpengine-daemon
+        if [ -d /run/systemd/system ]; then
+            as_root systemctl disable --now rtpengine-daemon
+        fi
+    fi
+}
+
 # The distributions' own Rust is too old, so a missing or old one comes from rustup.
 install_rust() {
     local needed found

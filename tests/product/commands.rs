@@ -1,4 +1,4 @@
-//! The command line: start-up errors, `check`, `client`, `demo` and `bench`.
+//! The command line: start-up errors, `check`, `client` and `demo`.
 
 use crate::lab::*;
 use std::net::UdpSocket;
@@ -160,43 +160,4 @@ fn the_demo_falls_back_to_sockets_and_can_stay_up() {
     run(Command::new(BINARY).args("client --user sip:chief@example.org --password demo --call sip:rescue@example.org --seconds 0".split(' ')));
     demo.terminate();
     assert_eq!(demo.finish(), Some(0));
-}
-
-fn bench(arguments: &str) -> serde_json::Value {
-    isolate();
-    serde_json::from_str(&run(Command::new(BINARY)
-        .args(["bench"].into_iter().chain(arguments.split(' ')))
-        .arg("--json")))
-    .unwrap()
-}
-
-#[cfg(feature = "dpdk")]
-#[test]
-fn the_fanout_benchmark_checks_its_copies() {
-    for shape in
-        ["--calls 50 --listeners 32 --workers 2", "--calls 2 --listeners 3000 --frame-bytes 301"]
-    {
-        let results =
-            bench(&format!("fanout --driver dpdk --vdev net_null0 --seconds 0.3 {shape}"));
-        assert!(
-            results["copies_per_second"].as_f64() > Some(0.0)
-                && results["checked_copies"].as_u64() > Some(0),
-            "{results}"
-        );
-        assert_eq!(
-            (&results["wrong_copies"], &results["drops"]),
-            (&0.into(), &serde_json::json!({}))
-        );
-    }
-}
-
-#[test]
-fn the_mix_benchmark_hears_its_own_tone() {
-    let results = bench("mix --seconds 0.3");
-    assert!(
-        ["mixes_per_core", "codec_only_per_core", "added_delay_max_ms"]
-            .iter()
-            .all(|key| results[key].is_f64()),
-        "{results}"
-    );
 }

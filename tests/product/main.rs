@@ -5,6 +5,7 @@
 #[macro_use]
 mod lab;
 
+mod benchmarks;
 mod calls;
 mod commands;
 mod floor;

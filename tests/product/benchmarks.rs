@@ -1,0 +1,162 @@
+//! Each benchmark, run briefly. These check that it measures something real, and never how fast.
+
+use crate::lab::*;
+use serde_json::Value;
+use std::path::Path;
+use std::process::Command;
+
+fn command(arguments: &str, folder: &Path) -> Command {
+    let mut command = Command::new(BINARY);
+    command
+        .arg("bench")
+        .args(arguments.split_whitespace())
+        .current_dir(folder)
+        .env("RUNTIME_DIRECTORY", folder);
+    command
+}
+
+fn results(arguments: &str, folder: &Path) -> Value {
+    serde_json::from_str(&run(&mut command(arguments, folder))).unwrap()
+}
+
+/// A private network, and a folder to run in.
+fn bench_room() -> tempfile::TempDir {
+    isolate();
+    tempfile::tempdir().unwrap()
+}
+
+#[track_caller]
+fn assert_measured(results: &Value, keys: &[&str]) {
+    assert!(
+        keys.iter().all(|key| results.pointer(key).and_then(Value::as_f64) > Some(0.0)),
+        "{results}"
+    );
+}
+
+#[test]
+fn mix_hears_its_own_tone() {
+    let results = results("mix --seconds 0.3 --json", bench_room().path());
+    assert_measured(&results, &["/mixes_per_core", "/codec_only_per_core", "/added_delay_max_ms"]);
+}
+
+#[test]
+fn calls_are_set_up_and_heard() {
+    let results = results("calls --members 50 --seconds 0.2 --json", bench_room().path());
+    assert_measured(
+        &results,
+        &["/legs_per_second", "/group_complete_ms", "/times/0/p95_ms", "/times/3/p95_ms"],
+    );
+}
+
+#[test]
+fn a_size_that_cannot_fit_is_refused_with_one_that_would() {
+    let room = bench_room();
+    for (arguments, remedy) in
+        [("--calls 4000000000", "calls of 32 listeners"), ("--workers 200", "cores for at most")]
+    {
+        let mut process = Process::spawn(&mut command(&format!("fanout {arguments}"), room.path()));
+        assert!(process.finish() == Some(1) && process.output().contains(remedy));
+    }
+}
+
+#[cfg(feature = "dpdk")]
+mod on_dpdk {
+    use super::*;
+
+    #[test]
+    fn fanout_checks_its_copies() {
+        let room = bench_room();
+        for shape in [
+            "--calls 50 --listeners 32 --workers 2 --idle-calls 7",
+            "--calls 2 --listeners 3000 --frame-bytes 301",
+        ] {
+            let results = results(
+                &format!("fanout --driver dpdk --vdev net_null0 --seconds 0.3 --json {shape}"),
+                room.path(),
+            );
+            assert_measured(&results, &["/copies_per_second", "/checked_copies", "/bytes_per_leg"]);
+            assert_eq!(
+                (&results["wrong_copies"], &results["drops"]),
+                (&0.into(), &serde_json::json!({}))
+            );
+        }
+    }
+
+    #[test]
+    fn a_sweep_gives_a_table_and_a_page_that_fetches_nothing() {
+        let room = bench_room();
+        let table = run(&mut command(
+            "fanout --calls 1,5 --listeners 2,40 --seconds 0.05 --html page.html",
+            room.path(),
+        ));
+        assert_eq!(table.lines().filter(|line| line.starts_with("none ")).count(), 4, "{table}");
+        let page = std::fs::read_to_string(room.path().join("page.html")).unwrap();
+        assert!(
+            ["<svg", "5 calls of 40", "DPDK ", "cpu", "frame bytes"]
+                .iter()
+                .all(|part| page.contains(part))
+        );
+        assert!(!page.contains("src=") && !page.contains("href="));
+    }
+
+    #[test]
+    fn floor_times_every_probe_and_exports_its_histograms() {
+        let room = bench_room();
+        let results = results(
+            "floor --calls 20 --big-call 600 --load 5 --seconds 0.3 --hdr-log times.hlog --json",
+            room.path(),
+        );
+        assert_measured(
+            &results,
+            &["/p50_us", "/p99_us", "/idle_p99_us", "/latencies/3/samples", "/latencies/5/samples"],
+        );
+        let log = std::fs::read_to_string(room.path().join("times.hlog")).unwrap();
+        assert!(
+            log.lines().any(|line| line.starts_with("Tag=grant,") && line.contains(",HISTF")),
+            "{log}"
+        );
+    }
+
+    #[test]
+    fn the_generator_finds_a_loss_free_rate_over_memif_and_af_xdp() {
+        let room = bench_room();
+        shell(
+            "ip link add tp0 type veth peer name tp1; ip link set tp0 addrgenmode none up; ip link set tp1 addrgenmode none up",
+        );
+        let memif = |role| format!("net_memif0,role={role},socket-abstract=yes,socket=link");
+        for [near, far] in [
+            [memif("server"), memif("client")],
+            [0, 1].map(|end| format!("net_af_xdp0,iface=tp{end}")),
+        ] {
+            let link = |vdev| {
+                format!(
+                    "--calls 10 --listeners 4 -- --no-huge -m 128 --no-pci --no-shconf --no-telemetry --vdev={vdev}"
+                )
+            };
+            let mut target = Process::spawn(&mut command(
+                &format!("target --seconds 120 {}", link(near)),
+                room.path(),
+            ));
+            target.wait_for("serving");
+            // No generator reaches this rate, so the search has to come down from it.
+            let results = results(
+                &format!(
+                    "generate --max-rate 4000000000 --trials 24 --seconds 0.05 --json {}",
+                    link(far)
+                ),
+                room.path(),
+            );
+            assert_measured(&results, &["/copies_per_second", "/checked_copies"]);
+            assert_eq!(
+                (&results["trials"][0]["kept_up"], &results["wrong_copies"]),
+                (&false.into(), &0.into())
+            );
+        }
+    }
+
+    #[test]
+    fn compare_runs_every_yardstick() {
+        let results = results("compare --rounds 1 --seconds 0.2 --json", bench_room().path());
+        (0..7).for_each(|row| assert_measured(&results["ratios"][row], &["/value", "/its_value"]));
+    }
+}
