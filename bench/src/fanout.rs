@@ -66,7 +66,7 @@ impl Arguments {
     fn blocks(&self, (calls, listeners, workers): (u32, u32, u8)) -> Result<[Site; 2]> {
         let active = Site::new(calls as usize, 1, listeners as usize, workers.into())?;
         let idle = active.then(self.idle_calls as usize, 0, active.legs_per_call());
-        check_size(&idle).and_then(|()| idle.settings())?;
+        check_size(&active).and_then(|()| check_size(&idle)).and_then(|()| idle.settings())?;
         Ok([active, idle])
     }
 }
