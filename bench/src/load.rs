@@ -11,6 +11,7 @@ use talkplane_dataplane::port::{BURST, Burst, Capabilities, Frame, Port};
 use talkplane_wire::ethernet::{self, Mac};
 
 pub(crate) const FLAT_OUT: u64 = u64::MAX;
+pub(crate) const PROBE_ROOM: usize = 16;
 /// More copies than this are never owed, so the worker is always busy and never overloaded.
 const WINDOW: usize = 1024;
 /// One copy is checked in this many bursts. It is prime, so that every seat gets its turn.
@@ -35,7 +36,7 @@ impl Shared {
 
 /// Further frames that a benchmark sends in, and watches for on their way out.
 pub(crate) trait Probe {
-    /// It may send up to four.
+    /// It may send up to [`PROBE_ROOM`].
     fn inject(&mut self, _server: Mac, _send: impl FnMut(&[u8])) {}
 
     /// A mark for a frame that matters, or else 0.
@@ -143,7 +144,7 @@ impl<P: Port, O: Probe> Port for Load<P, O> {
     }
 
     fn receive(&mut self, burst: &mut Burst<P::Frame>) {
-        let (count, mac) = (self.arrivals(BURST - 5), self.capabilities().mac);
+        let (count, mac) = (self.arrivals(BURST - PROBE_ROOM - 1), self.capabilities().mac);
         if count > 0 {
             self.inner.allocate(burst, count);
             burst.iter_mut().for_each(|frame| self.talkers.write_next(frame));

@@ -2,7 +2,7 @@
 //!
 //! Each is timed from when it was due and not from when the worker took it, so a stall counts in full.
 
-use crate::load::Probe;
+use crate::load::{PROBE_ROOM, Probe};
 use crate::site::{self, Site};
 use anyhow::Result;
 use hdrhistogram::Histogram;
@@ -19,6 +19,7 @@ pub(super) const SERIES: [&str; 5] =
 /// For requests, a call of 32, and the big call. The first two are prime, to meet the third at every phase.
 const PERIODS: [Duration; 3] =
     [Duration::from_micros(199), Duration::from_micros(997), Duration::from_millis(20)];
+const AT_ONCE: usize = PROBE_ROOM / 4;
 const PAYLOAD_AT: usize = 42;
 
 type Histograms = [Histogram<u64>; SERIES.len()];
@@ -94,28 +95,23 @@ impl Probe for Probes {
         let (kinds, now) = (self.stopwatch.kinds.load(Relaxed).into(), Instant::now());
         for (kind, schedule) in self.schedules.iter_mut().enumerate() {
             schedule.next = (kind < kinds).then(|| schedule.next.unwrap_or(now));
-            let Some(due) = schedule.next.filter(|&due| due <= now) else { continue };
-            if kind == 0 {
-                // Each call's floor is given back half a round later, in time for its next request.
-                let leg = |turn: usize| self.asking.leg(turn % self.asking.calls, 0);
-                send(&self.asking.floor_frame(leg(schedule.sent), Kind::Request, mac));
-                send(&self.asking.floor_frame(
-                    leg(schedule.sent + self.asking.calls / 2),
-                    Kind::Release,
-                    mac,
-                ));
-            } else {
-                let call = &self.talking[kind - 1];
-                send(&call.voice_frame(
-                    call.leg(0, 0),
-                    schedule.sent as u16,
-                    &[0; 116 - site::HEADERS],
-                    mac,
-                ));
+            // Those that fell due during a stall arrive together, as they would from a NIC's ring.
+            for _ in 0..AT_ONCE {
+                let Some(due) = schedule.next.filter(|&due| due <= now) else { break };
+                if kind == 0 {
+                    // Each call's floor is given back half a round later, in time for its next request.
+                    let leg = |turn: usize| self.asking.leg(turn % self.asking.calls, 0);
+                    let earlier = schedule.sent + self.asking.calls / 2;
+                    send(&self.asking.floor_frame(leg(schedule.sent), Kind::Request, mac));
+                    send(&self.asking.floor_frame(leg(earlier), Kind::Release, mac));
+                } else {
+                    let (call, voice) = (&self.talking[kind - 1], [0; 116 - site::HEADERS]);
+                    send(&call.voice_frame(call.leg(0, 0), schedule.sent as u16, &voice, mac));
+                }
+                schedule.inside.push_back(due);
+                (schedule.next, schedule.sent) = (Some(due + PERIODS[kind]), schedule.sent + 1);
+                self.stopwatch.outstanding.fetch_add(1, Relaxed);
             }
-            schedule.inside.push_back(due);
-            (schedule.next, schedule.sent) = (Some(due + PERIODS[kind]), schedule.sent + 1);
-            self.stopwatch.outstanding.fetch_add(1, Relaxed);
         }
     }
 

@@ -58,7 +58,9 @@ impl Bearer {
         if matches!(self.mapping, Mapping::Mapped { .. }) {
             self.send_mapping(false, net);
         }
-        [&self.listener.to, &self.floor, &self.control].into_iter().for_each(|to| net.forget(to));
+        [&self.listener.to, &self.floor, &self.control]
+            .into_iter()
+            .for_each(|to| net.release(to.neighbour));
     }
 
     /// Someone talks, which starts a conversation or keeps it going.
@@ -92,7 +94,7 @@ impl Bearer {
         }
         let mapped = matches!(self.mapping, Mapping::Mapped { .. });
         if mapped {
-            Courier::new(message, self.ssrc).multicast(&self.floor, self.spec.hops, net);
+            Courier::new(message).multicast(&self.floor, self.ssrc, self.spec.hops, net);
         }
         mapped
     }
@@ -140,7 +142,7 @@ impl Bearer {
             mbms::emit_unmap(self.ssrc, group, &mut out);
         }
         if let Some(message) = out.finish() {
-            Courier::new(message, self.ssrc).multicast(&self.control, *hops, net);
+            Courier::new(message).multicast(&self.control, self.ssrc, *hops, net);
         }
     }
 }

@@ -1,8 +1,8 @@
 //! What a worker keeps for one leg, beside its listener record and its floor participant.
 
 use super::meter::Meter;
-use crate::fanout::Destination;
 use crate::floor::Seat;
+use crate::net::NeighbourId;
 use crate::table::{Audio, Format, LegId, LegSpec, Remote, Ssrc};
 use std::net::Ipv6Addr;
 
@@ -28,16 +28,13 @@ pub(super) enum Latch {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Sources {
     pub(crate) port: u16,
-    pub(crate) hosts: [Ipv6Addr; 3],
+    pub(crate) hosts: [Ipv6Addr; 2],
 }
 
 impl Sources {
     pub(crate) fn distinct_hosts(&self) -> impl Iterator<Item = Ipv6Addr> {
-        self.hosts
-            .iter()
-            .enumerate()
-            .filter(|(at, host)| !self.hosts[..*at].contains(host))
-            .map(|(_, host)| *host)
+        let [first, second] = self.hosts;
+        [first].into_iter().chain((second != first).then_some(second))
     }
 }
 
@@ -80,26 +77,55 @@ impl Admission {
 
 pub(super) struct Leg {
     pub(super) id: LegId,
-    /// For a phone, the same as its voice.
-    pub(super) floor: Destination,
-    pub(super) signalling: Ipv6Addr,
-    pub(super) floor_ssrc: Option<Ssrc>,
-    /// The serial number of the floor's state that it was last told in person.
-    pub(super) told: u32,
-    /// The timestamp of its last telephone event, which every packet of one key press repeats.
-    pub(super) last_key: Option<u32>,
+    /// Of its two hosts, the one that its voice does not go to.
+    pub(super) other_host: Ipv6Addr,
     pub(super) meter: Meter,
+    pub(super) control: Control,
     pub(super) format: Format,
     pub(super) local_payload_type: u8,
-    pub(super) dtmf_payload_type: Option<u8>,
     pub(super) latches: [Latch; 2],
     /// The ports that its SDP gave.
     pub(super) stated_ports: [u16; 2],
-    pub(super) has_floor_stream: bool,
-    pub(super) legacy: bool,
     pub(super) on_bearer: bool,
     pub(super) held: bool,
     /// It stopped its voice with Unicast Media Flow Control.
     pub(super) paused: bool,
     pub(super) talking: bool,
+}
+
+const _: () = assert!(size_of::<Option<Leg>>() <= 80);
+
+/// How a leg asks for the floor.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Control {
+    Messages(FloorChannel),
+    Keypad {
+        payload_type: Option<u8>,
+        /// The timestamp of its last telephone event, which every packet of one key press repeats.
+        last_key: Option<u32>,
+    },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct FloorChannel {
+    pub(super) port: u16,
+    pub(super) neighbour: NeighbourId,
+    /// It is at the leg's other host, and not with its voice.
+    pub(super) apart: bool,
+    pub(super) legacy: bool,
+    /// What our messages to it carry.
+    pub(super) ssrc: Ssrc,
+    /// The serial number of the floor's state that it was last told in person.
+    pub(super) told: u32,
+}
+
+impl Leg {
+    #[inline]
+    pub(super) fn floor(&self) -> Option<&FloorChannel> {
+        if let Control::Messages(channel) = &self.control { Some(channel) } else { None }
+    }
+
+    pub(super) fn floor_mut(&mut self) -> Option<&mut FloorChannel> {
+        if let Control::Messages(channel) = &mut self.control { Some(channel) } else { None }
+    }
 }

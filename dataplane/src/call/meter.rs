@@ -16,29 +16,24 @@ pub(super) struct Meter {
     /// In sixteenths of a timestamp unit.
     jitter: u32,
     transit: u32,
-    /// The talk burst that `sequence` and `transit` belong to.
-    burst: u32,
+
     downlink_lost: u32,
     downlink_jitter_us: u32,
-    /// The second, counted from 1, in which the leg was last reported.
-    reported: u32,
     sequence: u16,
+    /// The low bits of the second in which the leg was last reported, under a bit that is set then.
+    reported: u8,
+    /// `sequence` and `transit` belong to the current talk burst.
+    in_burst: bool,
 }
 
 impl Meter {
     #[inline]
-    pub(super) fn note_voice(
-        &mut self,
-        header: &rtp::Header,
-        burst: u32,
-        format: Format,
-        now: Time,
-    ) {
+    pub(super) fn note_voice(&mut self, header: &rtp::Header, format: Format, now: Time) {
         let arrival = (now.0 / 125_000).wrapping_mul((format.clock_rate() / 8000).into()) as u32;
         let transit = arrival.wrapping_sub(header.timestamp);
         let step = header.sequence.wrapping_sub(self.sequence) as i16;
         self.received = self.received.saturating_add(1);
-        if burst == self.burst && (-MAX_MISORDER..MAX_DROPOUT).contains(&step) {
+        if self.in_burst && (-MAX_MISORDER..MAX_DROPOUT).contains(&step) {
             if step <= 0 {
                 self.lost = self.lost.saturating_sub((step < 0).into());
                 return;
@@ -50,7 +45,11 @@ impl Meter {
                 self.jitter = self.jitter + change - (self.jitter + 8) / 16;
             }
         }
-        (self.sequence, self.transit, self.burst) = (header.sequence, transit, burst);
+        (self.sequence, self.transit, self.in_burst) = (header.sequence, transit, true);
+    }
+
+    pub(super) fn start_burst(&mut self) {
+        self.in_burst = false;
     }
 
     pub(super) fn note_report(&mut self, report: &rtcp::Report, format: Format) {
@@ -61,7 +60,7 @@ impl Meter {
     /// True once a second.
     #[inline]
     pub(super) fn is_news(&mut self, now: Time) -> bool {
-        let second = (now.0 / 1_000_000_000 + 1) as u32;
+        let second = (now.0 / 1_000_000_000) as u8 | 0x80;
         std::mem::replace(&mut self.reported, second) != second
     }
 

@@ -156,7 +156,7 @@ impl Call {
     ) -> Option<Participant> {
         let (seat, net) = (admission.seat, &mut shared.net);
         let was_on_bearer = self.media.roster.leg(seat).map(|leg| leg.on_bearer);
-        self.media.roster.admit(admission, net);
+        self.media.roster.admit(admission, self.media.ssrc, net);
         if let (Some(bearer), true) =
             (&mut self.media.bearer, admission.on_bearer && was_on_bearer != Some(true))
         {
@@ -216,7 +216,7 @@ impl Call {
         }
     }
 
-    /// Handles a datagram from one of a leg's hosts. Latching may change the leg's [`Sources`].
+    /// Handles a datagram from one of a leg's hosts.
     #[inline]
     pub(crate) fn receive<P: Port>(
         &mut self,

@@ -1,12 +1,13 @@
 //! A call's legs by seat: their addresses, and the lanes that they listen in.
 
-use super::leg::{Admission, Channel, Latch, Leg, Sources};
+use super::leg::{Admission, Channel, Control, FloorChannel, Latch, Leg, Sources};
 use crate::counters::Reason;
-use crate::fanout::{Lane, Listener, Stream};
+use crate::fanout::{Destination, Lane, Listener, Stream};
 use crate::floor::{Participant, Seat};
-use crate::net::Network;
+use crate::net::{NeighbourId, Network};
 use crate::port::Port;
 use crate::prefetch::prefetch;
+use crate::table::Ssrc;
 use std::net::SocketAddr;
 use talkplane_wire::ip::widen;
 
@@ -95,85 +96,102 @@ impl Roster {
     #[inline]
     pub(super) fn sources(&self, seat: Seat) -> Option<Sources> {
         let (leg, audio) = (self.leg(seat)?, &self.listeners.get(seat.index())?.to);
-        Some(Sources {
-            port: audio.local_port(),
-            hosts: [audio.host(), leg.floor.host(), leg.signalling],
-        })
+        Some(Sources { port: audio.local_port(), hosts: [audio.host(), leg.other_host] })
     }
 
-    pub(super) fn admit<P: Port>(&mut self, admission: &Admission, net: &mut Network<P>) {
-        let Admission { seat, remote, audio, local_port, .. } = *admission;
+    /// A leg's floor channel, and where messages on it go.
+    #[inline]
+    pub(super) fn floor_of(&self, seat: Seat) -> Option<(&FloorChannel, Destination)> {
+        let (leg, audio) = (self.leg(seat)?, &self.listeners.get(seat.index())?.to);
+        let channel = leg.floor()?;
+        let host = if channel.apart { leg.other_host } else { audio.host() };
+        let remote = SocketAddr::new(host.to_canonical(), channel.port);
+        Some((channel, Destination::new(audio.local_port() + 1, remote, channel.neighbour)))
+    }
+
+    /// `ssrc` is the call's, for a client that names none.
+    pub(super) fn admit<P: Port>(
+        &mut self,
+        admission: &Admission,
+        ssrc: Ssrc,
+        net: &mut Network<P>,
+    ) {
+        let Admission { seat, remote, audio, local_port, legacy, .. } = *admission;
         if seat.index() >= self.legs.len() {
             self.legs.resize_with(seat.index() + 1, || None);
             self.listeners.resize(seat.index() + 1, Listener::default());
         }
         let (old, listener) = (self.legs[seat.index()].take(), &mut self.listeners[seat.index()]);
-        let old = old.as_ref();
-        let floor = match old {
-            Some(old) if !admission.moved => old.floor,
-            _ => {
-                // The new hops are acquired first, so one that stays the same is not resolved again.
-                let floor = net.destination(
-                    local_port + 1,
-                    remote.floor.map_or(remote.audio, |floor| floor.address),
-                );
-                let replaced =
-                    std::mem::replace(&mut listener.to, net.destination(local_port, remote.audio));
-                old.iter()
-                    .flat_map(|old| [&old.floor, &replaced])
-                    .for_each(|gone| net.forget(gone));
-                floor
+        let (old, old_voice) = (old.as_ref(), listener.to.neighbour);
+        let settled = old.filter(|_| !admission.moved);
+        let control = match remote.floor {
+            Some(floor) => {
+                let ssrc = floor.ssrc.unwrap_or(ssrc);
+                let channel =
+                    settled.and_then(Leg::floor).copied().unwrap_or_else(|| FloorChannel {
+                        port: floor.address.port(),
+                        neighbour: net.acquire(floor.address.ip()),
+                        apart: floor.address.ip() != remote.audio.ip(),
+                        told: old.and_then(Leg::floor).map_or(0, |old| old.told),
+                        legacy,
+                        ssrc,
+                    });
+                Control::Messages(FloorChannel { legacy, ssrc, ..channel })
             }
+            None => Control::Keypad {
+                payload_type: audio.dtmf_payload_type,
+                last_key: match old.map(|old| old.control) {
+                    Some(Control::Keypad { last_key, .. }) => last_key,
+                    _ => None,
+                },
+            },
         };
+        if settled.is_none() {
+            listener.to = net.destination(local_port, remote.audio);
+            // The new hops were acquired first, so one that stays the same is not resolved again.
+            old.iter().for_each(|old| forget(old, old_voice, net));
+        }
         listener.payload_type = audio.payload_type & 0x7f;
         self.legs[seat.index()] = Some(Leg {
             id: admission.id,
-            floor,
-            signalling: widen(remote.signalling),
-            floor_ssrc: remote.floor.and_then(|floor| floor.ssrc),
-            told: 0,
-            last_key: old.and_then(|old| old.last_key),
+            other_host: settled.map_or(widen(remote.hosts()[1]), |old| old.other_host),
             meter: old.map(|old| old.meter).unwrap_or_default(),
+            control,
             format: audio.format,
             local_payload_type: audio.local_payload_type,
-            dtmf_payload_type: audio.dtmf_payload_type,
-            latches: old
-                .filter(|_| !admission.moved && !admission.reopened)
+            latches: settled
+                .filter(|_| !admission.reopened)
                 .map(|old| old.latches)
                 .unwrap_or_default(),
             stated_ports: [
                 remote.audio.port(),
                 remote.floor.map_or(0, |floor| floor.address.port()),
             ],
-            has_floor_stream: remote.floor.is_some(),
-            legacy: admission.legacy,
             on_bearer: admission.on_bearer,
             held: admission.held,
             paused: old.is_some_and(|old| old.paused),
             talking: old.is_some_and(|old| old.talking),
         });
-        self.change(seat, |leg| leg.told = old.map_or(0, |old| old.told));
+        self.change(seat, |_| ());
     }
 
     pub(super) fn remove<P: Port>(&mut self, seat: Seat, net: &mut Network<P>) {
         if let Some(leg) = self.legs.get_mut(seat.index()).and_then(Option::take) {
-            net.forget(&leg.floor);
-            net.forget(&self.listeners[seat.index()].to);
+            forget(&leg, self.listeners[seat.index()].to.neighbour, net);
             self.move_to(seat, Lane::NONE);
         }
     }
 
     /// Edits a leg, and puts it in the lane that then suits it.
     pub(super) fn change(&mut self, seat: Seat, edit: impl FnOnce(&mut Leg)) {
-        let mix = self.mix;
-        let Some(leg) = self.leg_mut(seat) else { return };
+        let Some(Some(leg)) = self.legs.get_mut(seat.index()) else { return };
         edit(leg);
         // The bearer carries a talker's own voice, so while it talks it hears the others directly.
         let wants_copy = !leg.paused && !leg.held && (!leg.on_bearer || leg.talking);
         let stream =
-            if mix || !leg.has_floor_stream { Stream::Continuous } else { Stream::PerTalker };
+            if self.mix || leg.floor().is_none() { Stream::Continuous } else { Stream::PerTalker };
         let lane = if wants_copy {
-            Lane::new(leg.format, stream, leg.floor.is_ipv6())
+            Lane::new(leg.format, stream, self.listeners[seat.index()].to.is_ipv6())
         } else {
             Lane::NONE
         };
@@ -195,34 +213,33 @@ impl Roster {
         else {
             return Err(Reason::UnknownSender);
         };
-        let rtcp_port = listener.to.remote_port().wrapping_add(1);
-        let to = match channel {
-            Channel::Audio => &mut listener.to,
-            Channel::Floor if leg.has_floor_stream => &mut leg.floor,
-            Channel::Floor => return if firm { Err(Reason::UnexpectedMessage) } else { Ok(false) },
+        let (voice, host) = (listener.to, widen(source.ip()));
+        let (known_host, known_port) = match (channel, leg.floor()) {
+            (Channel::Audio, _) => (voice.host(), voice.remote_port()),
+            (Channel::Floor, Some(floor)) if floor.apart => (leg.other_host, floor.port),
+            (Channel::Floor, Some(floor)) => (voice.host(), floor.port),
+            _ => return if firm { Err(Reason::UnexpectedMessage) } else { Ok(false) },
         };
-        let (host, latch) = (widen(source.ip()), &mut leg.latches[channel as usize]);
-        let moves = host != to.host() || source.port() != to.remote_port();
+        let moves = host != known_host || source.port() != known_port;
         if moves {
             // A straggler from an earlier leg of the same host may have got here first.
             let is_stated =
-                host == to.host() && source.port() == leg.stated_ports[channel as usize];
-            let is_rtcp_port = channel == Channel::Floor && source.port() == rtcp_port;
-            let is_foreign = (host != to.host() && host != leg.signalling) || source.port() == 0;
-            match (is_stated, firm, *latch) {
+                host == known_host && source.port() == leg.stated_ports[channel as usize];
+            let is_rtcp_port =
+                channel == Channel::Floor && source.port() == voice.remote_port().wrapping_add(1);
+            match (is_stated, firm, leg.latches[channel as usize]) {
                 (true, ..) => {}
                 (_, false, Latch::Firm) => return Ok(false),
                 (_, false, _) if is_rtcp_port => return Ok(false),
                 (_, true, Latch::Firm) => return Err(Reason::WrongSource),
-                _ if is_foreign => return Err(Reason::WrongSource),
+                _ if source.port() == 0 => return Err(Reason::WrongSource),
                 _ => {}
             }
-            let moved = net.destination(to.local_port(), source);
-            net.forget(&std::mem::replace(to, moved));
+            relocate(leg, listener, channel, source, net);
         }
         // A keep-alive from the very port that the SDP gave leaves no doubt either.
         if firm || source.port() == leg.stated_ports[channel as usize] {
-            *latch = Latch::Firm;
+            leg.latches[channel as usize] = Latch::Firm;
         }
         Ok(moves)
     }
@@ -237,4 +254,36 @@ impl Roster {
             }
         }
     }
+}
+
+/// Points a channel at `source`, which is on one of the leg's two hosts. The leg keeps both.
+#[cold]
+fn relocate<P: Port>(
+    leg: &mut Leg,
+    listener: &mut Listener,
+    channel: Channel,
+    source: SocketAddr,
+    net: &mut Network<P>,
+) {
+    let (voice, moved) = (listener.to, net.destination(listener.to.local_port(), source));
+    let changes_host = moved.host() != voice.host();
+    match (channel, leg.floor_mut()) {
+        (Channel::Floor, Some(floor)) => {
+            net.release(std::mem::replace(&mut floor.neighbour, moved.neighbour));
+            (floor.port, floor.apart) = (source.port(), changes_host);
+        }
+        (_, floor) => {
+            if changes_host {
+                floor.into_iter().for_each(|floor| floor.apart = !floor.apart);
+                leg.other_host = voice.host();
+            }
+            listener.to = moved;
+            net.release(voice.neighbour);
+        }
+    }
+}
+
+fn forget<P: Port>(leg: &Leg, voice: NeighbourId, net: &mut Network<P>) {
+    leg.floor().into_iter().for_each(|floor| net.release(floor.neighbour));
+    net.release(voice);
 }

@@ -1,6 +1,6 @@
 //! Carries the floor's output to legs, the bearer and the control plane.
 
-use super::leg::Leg;
+use super::leg::{FloorChannel, Leg};
 use super::{Call, Media, Shared};
 use crate::counters::{Count, Reason};
 use crate::fanout::{Announcement, Destination, Payload, Template};
@@ -19,9 +19,11 @@ pub(super) struct Signals<'a, P: Port> {
 
 impl<P: Port> Output for Signals<'_, P> {
     fn send(&mut self, to: Seat, message: &[u8], state: Option<u32>) {
-        if let Some(leg) = self.media.roster.leg_mut(to).filter(|leg| leg.has_floor_stream) {
-            leg.told = state.unwrap_or(leg.told);
-            Courier::new(message, self.media.ssrc).deliver(leg, &mut self.shared.net);
+        if let Some(floor) = self.media.roster.leg_mut(to).and_then(Leg::floor_mut) {
+            floor.told = state.unwrap_or(floor.told);
+        }
+        if let Some((floor, to)) = self.media.roster.floor_of(to) {
+            Courier::new(message).deliver(floor, &to, &mut self.shared.net);
         }
     }
 
@@ -53,6 +55,7 @@ impl<P: Port> Output for Signals<'_, P> {
             }
             Notice::TalkStarted(seat) => roster.change(seat, |leg| {
                 leg.talking = true;
+                leg.meter.start_burst();
                 shared.net.tx.counters.add(Count::Grants, 1);
                 shared.report(*call, Happening::TalkStarted(leg.id));
             }),
@@ -78,7 +81,7 @@ impl Call {
         if matches!(job.scope, Scope::State(serial) if serial != self.floor.state_serial()) {
             return true;
         }
-        let mut courier = Courier::new(&job.message, self.media.ssrc);
+        let mut courier = Courier::new(&job.message);
         while job.cursor < self.media.roster.listeners.len() {
             // Half of the burst is kept for answers, which must not be dropped behind a large call.
             if net.tx.control.len() >= BURST / 2 {
@@ -88,15 +91,16 @@ impl Call {
                 return false;
             }
             let seat = Seat(job.cursor as u32);
-            let wants = |leg: &&Leg| {
+            if let Some((floor, to)) = self.media.roster.floor_of(seat) {
                 let is_news = match job.scope {
-                    Scope::State(serial) => (serial.wrapping_sub(leg.told) as i32) > 0,
+                    Scope::State(serial) => (serial.wrapping_sub(floor.told) as i32) > 0,
                     Scope::Change(except) => except != Some(seat),
                 };
-                is_news && leg.has_floor_stream && !(job.multicast && leg.on_bearer)
-            };
-            if let Some(leg) = self.media.roster.leg(seat).filter(wants) {
-                courier.deliver(leg, net);
+                let has_it =
+                    job.multicast && self.media.roster.leg(seat).is_some_and(|leg| leg.on_bearer);
+                if is_news && !has_it {
+                    courier.deliver(floor, &to, net);
+                }
             }
             job.cursor += 1;
             *budget -= 1;
@@ -108,31 +112,37 @@ impl Call {
 /// Sends one message to several receivers, laying it out again only when the next needs another form.
 pub(super) struct Courier<'a> {
     message: &'a [u8],
-    ssrc: Ssrc,
     /// Whether the template holds it for a legacy client, and for IPv6.
     form: Option<(bool, bool)>,
 }
 
 impl<'a> Courier<'a> {
-    pub(super) fn new(message: &'a [u8], ssrc: Ssrc) -> Self {
-        Self { message, ssrc, form: None }
+    pub(super) fn new(message: &'a [u8]) -> Self {
+        Self { message, form: None }
     }
 
-    fn deliver<P: Port>(&mut self, leg: &Leg, net: &mut Network<P>) {
-        let form = Some((leg.legacy, leg.floor.is_ipv6()));
+    #[inline]
+    fn deliver<P: Port>(&mut self, floor: &FloorChannel, to: &Destination, net: &mut Network<P>) {
+        let form = Some((floor.legacy, to.is_ipv6()));
         if self.form != form {
-            let reduced = leg.legacy.then(|| for_legacy(self.message));
+            let reduced = floor.legacy.then(|| for_legacy(self.message));
             let message = reduced.as_deref().unwrap_or(self.message);
-            self.form = prepare(message, &leg.floor, Template::HOPS, net).and(form);
+            self.form = prepare(message, to, Template::HOPS, net).and(form);
         }
         if self.form.is_some() {
-            net.send_control(&leg.floor, leg.floor_ssrc.unwrap_or(self.ssrc).0.to_be_bytes());
+            net.send_control(to, floor.ssrc.0.to_be_bytes());
         }
     }
 
-    pub(super) fn multicast<P: Port>(self, to: &Destination, hops: u8, net: &mut Network<P>) {
+    pub(super) fn multicast<P: Port>(
+        self,
+        to: &Destination,
+        ssrc: Ssrc,
+        hops: u8,
+        net: &mut Network<P>,
+    ) {
         if prepare(self.message, to, hops, net).is_some() {
-            net.send_control(to, self.ssrc.0.to_be_bytes());
+            net.send_control(to, ssrc.0.to_be_bytes());
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Where a talker's voice goes: straight to listeners, repacked, or through a mixer.
 
 use super::continuity::Origin;
+use super::leg::{Control, Leg};
 use super::{Call, Shared};
 use crate::counters::{Count, Reason};
 use crate::fanout::{self, Audience, Delivery, Lane, MAX_VOICE, Stream, Template};
@@ -39,7 +40,8 @@ impl Call {
         if payload.is_empty() {
             shared.net.tx.counters.add(Count::Reports, 1);
             return Ok(());
-        } else if Some(header.payload_type) == leg.dtmf_payload_type {
+        } else if matches!(leg.control, Control::Keypad { payload_type, .. } if payload_type == Some(header.payload_type))
+        {
             return self.receive_key(seat, header.timestamp, payload, shared);
         } else if header.payload_type != leg.local_payload_type
             && header.payload_type != self.media.roster.listeners[seat.index()].payload_type
@@ -55,7 +57,7 @@ impl Call {
         let (media, now) = (&mut self.media, shared.net.now);
         shared.net.tx.counters.add(Count::Voice, 1);
         if let Some(leg) = media.roster.leg_mut(seat) {
-            leg.meter.note_voice(&header, permission.burst, format, now);
+            leg.meter.note_voice(&header, format, now);
         }
         if let Some(bearer) = &mut media.bearer {
             bearer.note_talk(&mut shared.net);
@@ -85,18 +87,16 @@ impl Call {
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
         let key = rtp::telephone_key(payload);
-        let leg = self
-            .media
-            .roster
-            .leg_mut(seat)
-            .filter(|leg| !leg.has_floor_stream)
-            .ok_or(Reason::UnknownPayloadType)?;
+        let Some(Leg { control: Control::Keypad { last_key, .. }, format, .. }) =
+            self.media.roster.leg_mut(seat)
+        else {
+            return Err(Reason::UnknownPayloadType);
+        };
         // Packets of a press that has been acted on may come again, even after the next press.
-        let recent = leg.format.clock_rate();
-        if leg.last_key.is_some_and(|last| last.wrapping_sub(timestamp) < recent) {
+        if last_key.is_some_and(|last| last.wrapping_sub(timestamp) < format.clock_rate()) {
             return Ok(());
         }
-        leg.last_key = Some(timestamp);
+        *last_key = Some(timestamp);
         self.with_floor(shared, |floor, now, out| match key {
             Some(KEY_REQUEST) => floor.press(seat, now, out),
             Some(KEY_RELEASE) => floor.release(seat, now, out),

@@ -23,8 +23,8 @@ impl Calls {
     pub(super) fn new(settings: &Settings) -> Self {
         Self {
             slots: std::iter::repeat_with(|| None).take(settings.max_calls).collect(),
-            // A leg has up to three hosts and usually one, which keeps searches short.
-            legs: Index::new(3 * settings.max_legs),
+            // A leg has up to two hosts and usually one, which keeps searches short.
+            legs: Index::new(2 * settings.max_legs),
             deadlines: Schedule::new(settings.max_calls),
         }
     }
@@ -44,27 +44,32 @@ impl Calls {
         self.slots.get_mut(slot as usize)?.take()
     }
 
-    /// Acts on a call, then brings the index for one seat and the call's deadline up to date.
+    /// Acts on a call, then brings its deadline up to date.
     #[inline]
-    pub(super) fn with<R>(
-        &mut self,
-        slot: u32,
-        seat: Seat,
-        act: impl FnOnce(&mut Call) -> R,
-    ) -> Option<R> {
+    pub(super) fn with<R>(&mut self, slot: u32, act: impl FnOnce(&mut Call) -> R) -> Option<R> {
         let call = self.slots.get_mut(slot as usize)?.as_deref_mut()?;
-        let before = call.sources(seat);
         let result = act(call);
-        let after = call.sources(seat);
-        if before != after {
-            keys(&before).for_each(|hash| self.legs.remove(hash, (slot, seat)));
-            keys(&after).for_each(|hash| self.legs.insert(hash, (slot, seat)));
-        }
         // Voice only ever pushes deadlines back. That is left for the old deadline to find out.
         let deadline = call.deadline();
         if deadline < call.scheduled {
             call.scheduled = deadline;
             self.deadlines.set(slot, deadline);
+        }
+        Some(result)
+    }
+
+    /// As [`Calls::with`], for an act that may change who sits in `seat`.
+    pub(super) fn reseat<R>(
+        &mut self,
+        slot: u32,
+        seat: Seat,
+        act: impl FnOnce(&mut Call) -> R,
+    ) -> Option<R> {
+        let (before, result, after) =
+            self.with(slot, |call| (call.sources(seat), act(call), call.sources(seat)))?;
+        if before != after {
+            keys(&before).for_each(|hash| self.legs.remove(hash, (slot, seat)));
+            keys(&after).for_each(|hash| self.legs.insert(hash, (slot, seat)));
         }
         Some(result)
     }
@@ -85,7 +90,7 @@ impl Calls {
         };
         let (slot, seat) =
             self.legs.get(index::hash(host, port)).find(is_sender).ok_or(Reason::UnknownSender)?;
-        self.with(slot, seat, |call| call.receive(seat, channel, source, datagram, shared))
+        self.with(slot, |call| call.receive(seat, channel, source, datagram, shared))
             .unwrap_or(Err(Reason::UnknownSender))
     }
 

@@ -49,7 +49,7 @@ impl<P: Port> Engine<P> {
     }
 
     fn follow(&mut self, instruction: Instruction) -> Option<Retired> {
-        let (calls, shared, nobody) = (&mut self.calls, &mut self.shared, Seat(u32::MAX));
+        let (calls, shared) = (&mut self.calls, &mut self.shared);
         match instruction {
             Instruction::Open(mut call) => {
                 call.open(self.ports.pairs_of(self.worker).next().unwrap_or_default(), shared);
@@ -57,21 +57,21 @@ impl<P: Port> Engine<P> {
                 None
             }
             Instruction::Update { slot, tier, initialising } => {
-                calls.with(slot, nobody, |call| call.update(tier, initialising, shared));
+                calls.with(slot, |call| call.update(tier, initialising, shared));
                 None
             }
             Instruction::Grow(slot, mut seats) => {
-                calls.with(slot, nobody, |call| call.grow(&mut seats));
+                calls.with(slot, |call| call.grow(&mut seats));
                 Some(Retired::Seats(seats))
             }
             Instruction::Join(slot, admission, participant) => calls
-                .with(slot, admission.seat, |call| call.join(&admission, participant, shared))?
+                .reseat(slot, admission.seat, |call| call.join(&admission, participant, shared))?
                 .map(Retired::Participant),
             Instruction::Leave(slot, seat) => {
-                calls.with(slot, seat, |call| call.leave(seat, shared))?.map(Retired::Participant)
+                calls.reseat(slot, seat, |call| call.leave(seat, shared))?.map(Retired::Participant)
             }
             Instruction::Evict(slot, seat) => {
-                calls.with(slot, seat, |call| call.evict(seat, shared));
+                calls.reseat(slot, seat, |call| call.evict(seat, shared));
                 None
             }
             Instruction::Close(slot) => {

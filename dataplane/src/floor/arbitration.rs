@@ -1,6 +1,6 @@
 //! Who talks, who waits and who is refused (TS 24.380 4.1.1.4, 6.3.4, 6.3.5.4.4).
 
-use super::{Floor, Notice, Output, Rank, Request, Revocation, Seat, Talker};
+use super::{Floor, Notice, Output, Rank, Request, Revocation, Seat, Talker, Traits};
 use crate::table::{FloorMode, Millis, Ssrc};
 use crate::time::{Repeat, Time};
 use talkplane_wire::app::floor::{DenyCause, RevokeCause};
@@ -95,8 +95,7 @@ impl Floor {
     }
 
     pub(super) fn may_wait(&self, seat: Seat) -> bool {
-        self.queues()
-            && self.participant(seat).is_some_and(|participant| participant.rights.queueing)
+        self.queues() && self.has(seat, Traits::QUEUEING)
     }
 
     /// Whether a request would get the floor without waiting for anyone to finish.
@@ -118,7 +117,7 @@ impl Floor {
     }
 
     fn may_share(&self, seat: Seat) -> bool {
-        self.participant(seat).is_some_and(|participant| participant.rights.multi_talker)
+        self.has(seat, Traits::MULTI_TALKER)
     }
 
     fn preempts(&self, rank: Rank, talker: &Talker) -> bool {
@@ -234,8 +233,9 @@ impl Floor {
         let ended = self.talkers.remove(at);
         let seat = ended.request.seat;
         if let Some(Some(participant)) = self.participants.get_mut(seat.index()) {
-            participant.excused_until = Some(now + self.policy.timers.trailing_voice);
+            participant.traits |= Traits::HAS_TALKED;
         }
+        self.excused_until = now + self.policy.timers.trailing_voice;
         out.notify(Notice::TalkEnded(seat));
         match self.policy.mode {
             _ if self.talkers.is_empty() => {}

@@ -1,6 +1,6 @@
 //! The messages that the floor sends (TS 24.380 8.2).
 
-use super::{Floor, Output, Participant, Scope, Seat, Talker};
+use super::{Floor, Output, Participant, Scope, Seat, Talker, Traits};
 use crate::table::{FloorMode, Ssrc, Tier};
 use crate::time::Time;
 use arrayvec::ArrayVec;
@@ -212,7 +212,8 @@ impl Floor {
 
     /// The talker's record, unless it asked for privacy.
     fn public(&self, talker: &Talker) -> Option<&Participant> {
-        self.participant(talker.request.seat).filter(|participant| !participant.rights.private)
+        self.participant(talker.request.seat)
+            .filter(|participant| !participant.has(Traits::PRIVATE))
     }
 
     fn location(&self, talker: &Talker) -> Location {

@@ -12,6 +12,7 @@ mod supervision;
 mod timers;
 
 pub(crate) use participant::Participant;
+use participant::Traits;
 
 use crate::prefetch::prefetch;
 use crate::table::{FloorPolicy, Ssrc, Tier};
@@ -140,6 +141,8 @@ pub(crate) struct Floor {
     inactivity: Time,
     /// T7.
     idle_repeat: Repeat,
+    /// Until when voice may trail the last talk burst.
+    excused_until: Time,
     /// When this is full, further offenders are only dropped until there is room.
     offenders: ArrayVec<Offender, 2>,
 }
@@ -163,6 +166,7 @@ impl Floor {
             state_serial: 0,
             inactivity: Time::NEVER,
             idle_repeat: Repeat::STOPPED,
+            excused_until: Time(0),
             offenders: ArrayVec::new(),
         }
     }
@@ -194,7 +198,7 @@ impl Floor {
         now: Time,
         out: &mut impl Output,
     ) -> Option<Participant> {
-        let rights = participant.rights;
+        let rank = participant.rank;
         if seat.index() >= self.participants.len() {
             self.participants.resize_with(seat.index() + 1, || None);
         }
@@ -203,8 +207,8 @@ impl Floor {
 
         // A latecomer has not heard whom it would interrupt, so its number alone pre-empts nobody.
         let talking = self.talkers.iter().map(|talker| talker.request.rank.priority);
-        let priority = talking.fold(rights.priority, u8::min);
-        let request = Request::new(seat, Rank { tier: rights.tier, priority });
+        let priority = talking.fold(rank.priority, u8::min);
+        let request = Request::new(seat, Rank { priority, ..rank });
         // It is first told who talks, and is not denied what it cannot have (6.3.5).
         let busy = !self.talkers.is_empty();
         let asks =
@@ -263,7 +267,7 @@ impl Floor {
                 );
                 let request = Request {
                     location: floor_field!(message, Location).unwrap_or_default(),
-                    own_ssrc: participant.chooses_ssrc.then_some(message.ssrc),
+                    own_ssrc: participant.has(Traits::CHOOSES_SSRC).then_some(message.ssrc),
                     ..Request::new(seat, rank)
                 };
                 self.request(request, now, out);
@@ -371,7 +375,10 @@ impl Floor {
             let rank = &mut self.talkers[at].request.rank;
             *rank = request.rank.max(*rank);
             self.send_verdict(at, now, out);
-        } else if self.participant(seat).is_none_or(|participant| participant.rights.receive_only) {
+        } else if self
+            .participant(seat)
+            .is_none_or(|participant| participant.has(Traits::RECEIVE_ONLY))
+        {
             self.send_deny(seat, DenyCause::ReceiveOnly, out);
         } else {
             self.enqueue(request, out);
@@ -394,10 +401,12 @@ impl Floor {
             return;
         }
         let offends = self.participant(seat).is_some_and(|participant| {
-            participant.has_floor_stream
-                && participant
-                    .excused_until
-                    .map_or(!self.talkers.is_empty(), |excused| now >= excused)
+            let is_wrong = if participant.has(Traits::HAS_TALKED) {
+                now >= self.excused_until
+            } else {
+                !self.talkers.is_empty()
+            };
+            is_wrong && participant.has(Traits::FLOOR_STREAM)
         });
         let offender = Offender {
             seat,
@@ -411,6 +420,10 @@ impl Floor {
 
     fn participant(&self, seat: Seat) -> Option<&Participant> {
         self.participants.get(seat.index())?.as_ref()
+    }
+
+    fn has(&self, seat: Seat, traits: Traits) -> bool {
+        self.participant(seat).is_some_and(|participant| participant.has(traits))
     }
 
     fn talker_at(&self, seat: Seat) -> Option<usize> {

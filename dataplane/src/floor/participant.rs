@@ -1,37 +1,72 @@
 //! What floor control knows of one member of a call.
 
 use super::Rank;
-use crate::table::{LegSpec, Rights, Ssrc, Tier};
-use crate::time::Time;
+use crate::table::{LegSpec, Ssrc, Tier};
+use smallstr::SmallString;
 use talkplane_wire::app::floor::Indicator;
+
+bitflags::bitflags! {
+    /// The switches of [`crate::table::Rights`], and a few of the floor's own.
+    #[derive(Clone, Copy, Debug)]
+    pub(super) struct Traits: u16 {
+        const IMMINENT_PERIL = 1;
+        const EMERGENCY = 1 << 1;
+        const QUEUEING = 1 << 2;
+        const RECEIVE_ONLY = 1 << 3;
+        const MULTI_TALKER = 1 << 4;
+        const SUPERVISOR = 1 << 5;
+        const PRIVATE = 1 << 6;
+        const LEGACY = 1 << 7;
+        /// Without `mc_floor_ssrc`, its messages carry the SSRC that it uses for voice.
+        const CHOOSES_SSRC = 1 << 8;
+        /// A phone has none, and sends voice all the time without meaning offence.
+        const FLOOR_STREAM = 1 << 9;
+        const HAS_TALKED = 1 << 10;
+    }
+}
 
 #[derive(Debug)]
 pub(crate) struct Participant {
-    /// The MCPTT ID, then the functional alias if there is one, in one allocation.
-    names: Box<str>,
-    user_len: u16,
-    pub(super) rights: Rights,
+    /// The MCPTT ID, then the functional alias if there is one. Short ones need no allocation.
+    names: SmallString<[u8; 32]>,
+    user_len: u8,
+    /// The tier of all its requests, and the highest priority that it may ask for.
+    pub(super) rank: Rank,
+    pub(super) traits: Traits,
     /// The SSRC that the server made for its voice.
     pub(super) ssrc: Ssrc,
-    /// Without `mc_floor_ssrc`, its messages carry the SSRC that it uses for voice.
-    pub(super) chooses_ssrc: bool,
-    /// A phone has none, and sends voice all the time without meaning offence.
-    pub(super) has_floor_stream: bool,
-    /// Until when voice may trail its last talk burst.
-    pub(super) excused_until: Option<Time>,
 }
 
 impl Participant {
+    /// The controller has checked that the names are short enough.
     pub(crate) fn new(leg: &LegSpec) -> Self {
+        let (rights, floor) = (leg.rights, leg.remote.floor);
+        let traits = [
+            (Traits::IMMINENT_PERIL, rights.imminent_peril),
+            (Traits::EMERGENCY, rights.emergency),
+            (Traits::QUEUEING, rights.queueing),
+            (Traits::RECEIVE_ONLY, rights.receive_only),
+            (Traits::MULTI_TALKER, rights.multi_talker),
+            (Traits::SUPERVISOR, rights.supervisor),
+            (Traits::PRIVATE, rights.private),
+            (Traits::LEGACY, rights.legacy),
+            (Traits::CHOOSES_SSRC, floor.is_some_and(|floor| floor.ssrc.is_none())),
+            (Traits::FLOOR_STREAM, floor.is_some()),
+        ];
         Self {
-            names: [&leg.user, leg.alias.as_deref().unwrap_or_default()].concat().into(),
-            user_len: leg.user.len() as u16,
-            rights: leg.rights,
+            names: [&leg.user, leg.alias.as_deref().unwrap_or_default()].concat().as_str().into(),
+            user_len: leg.user.len() as u8,
+            rank: Rank { tier: rights.tier, priority: rights.priority },
+            traits: traits
+                .into_iter()
+                .filter_map(|(flag, is_set)| is_set.then_some(flag))
+                .collect(),
             ssrc: leg.audio.ssrc,
-            chooses_ssrc: leg.remote.floor.is_some_and(|floor| floor.ssrc.is_none()),
-            has_floor_stream: leg.remote.floor.is_some(),
-            excused_until: None,
         }
+    }
+
+    pub(super) fn has(&self, traits: Traits) -> bool {
+        self.traits.contains(traits)
     }
 
     pub(super) fn user(&self) -> &str {
@@ -44,13 +79,13 @@ impl Participant {
 
     /// What a request is worth: no more than this participant is entitled to (4.1.1.4).
     pub(super) fn rank_of(&self, priority: u8, indicator: Indicator) -> Rank {
-        let claimed = if indicator.has(Indicator::EMERGENCY) && self.rights.emergency {
+        let claimed = if indicator.has(Indicator::EMERGENCY) && self.has(Traits::EMERGENCY) {
             Tier::Emergency
-        } else if indicator.has(Indicator::IMMINENT_PERIL) && self.rights.imminent_peril {
+        } else if indicator.has(Indicator::IMMINENT_PERIL) && self.has(Traits::IMMINENT_PERIL) {
             Tier::ImminentPeril
         } else {
             Tier::Normal
         };
-        Rank { tier: claimed.max(self.rights.tier), priority: priority.min(self.rights.priority) }
+        Rank { tier: claimed.max(self.rank.tier), priority: priority.min(self.rank.priority) }
     }
 }

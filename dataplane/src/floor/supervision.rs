@@ -1,6 +1,6 @@
 //! What an authorised user may do to other people's requests.
 
-use super::{Floor, Output, Seat};
+use super::{Floor, Output, Seat, Traits};
 use crate::time::Time;
 use talkplane_wire::app::Message;
 use talkplane_wire::app::floor::{DenyCause, QueuePurpose, QueueResult, RevokeCause, Uris};
@@ -61,7 +61,7 @@ impl Floor {
             let seat = self.queue[at].seat;
             if users.is_none_or(|users| users.iter().any(|user| self.is_user(seat, user))) {
                 self.queue.remove(at);
-                if self.participant(seat).is_some_and(|participant| participant.rights.legacy) {
+                if self.has(seat, Traits::LEGACY) {
                     self.send_deny(seat, DenyCause::Other, out);
                 } else {
                     self.send_queue_news(seat, QueuePurpose::Notification, None, out);
@@ -76,7 +76,7 @@ impl Floor {
     }
 
     fn supervises(&self, seat: Seat) -> bool {
-        self.participant(seat).is_some_and(|participant| participant.rights.supervisor)
+        self.has(seat, Traits::SUPERVISOR)
     }
 
     fn is_user(&self, seat: Seat, user: &str) -> bool {

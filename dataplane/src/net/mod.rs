@@ -15,7 +15,7 @@ use crate::table::Millis;
 use crate::time::Time;
 use crate::transmit::Transmitter;
 use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use talkplane_wire::ethernet::Mac;
 
 /// How many floor messages may wait for their next hop's address, and for how long.
@@ -47,18 +47,21 @@ impl<P: Port> Network<P> {
         }
     }
 
-    /// Prepares to send to `remote`, and starts resolving its next hop. End with [`Network::forget`].
+    /// Prepares to send to `remote`. End with [`Network::release`] of its neighbour.
     pub(crate) fn destination(&mut self, local_port: u16, remote: SocketAddr) -> Destination {
-        let neighbour = match self.interface.next_hop(remote.ip()) {
+        Destination::new(local_port, remote, self.acquire(remote.ip()))
+    }
+
+    /// Starts resolving the next hop towards `host`.
+    pub(crate) fn acquire(&mut self, host: IpAddr) -> NeighbourId {
+        match self.interface.next_hop(host) {
             _ if self.interface.capabilities.routes => NeighbourId::KERNEL,
             Some(hop) => self.neighbours.acquire(hop, self.now),
             None => NeighbourId::NO_ROUTE,
-        };
-        Destination::new(local_port, remote, neighbour)
+        }
     }
 
-    pub(crate) fn forget(&mut self, destination: &Destination) {
-        let neighbour = destination.neighbour;
+    pub(crate) fn release(&mut self, neighbour: NeighbourId) {
         if self.neighbours.release(neighbour) && self.neighbours.mac(neighbour).is_none() {
             let before = self.held.len();
             self.held.retain(|(waiting_for, ..)| *waiting_for != neighbour);

@@ -63,13 +63,12 @@ pub struct Remote {
 }
 
 impl Remote {
-    /// The hosts that may send for this leg. Some may be the same.
-    pub fn hosts(&self) -> [IpAddr; 3] {
-        [
-            self.audio.ip(),
-            self.floor.map_or(self.audio, |floor| floor.address).ip(),
-            self.signalling,
-        ]
+    /// The hosts that may send for this leg, which are usually one and the same.
+    ///
+    /// A client whose floor control is on a host of its own is not taken to be behind NAT.
+    pub fn hosts(&self) -> [IpAddr; 2] {
+        let floor = self.floor.map(|floor| floor.address.ip());
+        [self.audio.ip(), floor.filter(|&host| host != self.audio.ip()).unwrap_or(self.signalling)]
     }
 }
 
