@@ -9,8 +9,9 @@ pub(crate) use outbox::{Announcement, Audience, Delivery, MAX_VOICE, Outbox, Pay
 pub(crate) use template::Template;
 
 use crate::counters::Reason;
-use crate::net::{NeighbourId, Network};
-use crate::port::Port;
+use crate::net::{Hop, NeighbourId, Network};
+use crate::port::{Frame, Port};
+use template::Stamp;
 
 /// Copies the template's voice packet to those of `listeners` that are in the delivery's lane.
 ///
@@ -24,41 +25,12 @@ pub(crate) fn copy_voice<P: Port>(
     let Network { tx, neighbours, template, now, .. } = net;
     let Some(frames) = tx.blank_voice(*now) else { return 0 };
     let (stamp, macs) = (template.stamp(), neighbours.macs());
-    let (lane, step, header) = (delivery.lane, delivery.step, delivery.header);
-    let (mut done, mut copies, mut lost) = (0, 0, [0; 3]);
-    for listener in listeners {
-        if listener.lane == lane {
-            let (frame, mac) = (
-                frames.get_mut(copies),
-                macs.get(listener.to.neighbour.index()).copied().flatten(),
-            );
-            if frame.is_none() && copies > 0 {
-                break;
-            }
-            let mut sequence = header.sequence;
-            if step != 0 {
-                listener.sequence = listener.sequence.wrapping_add(step);
-                sequence = listener.sequence;
-            }
-            match (frame, mac) {
-                (Some(frame), Some(mac)) => {
-                    let [high, low] = sequence.to_be_bytes();
-                    stamp.apply(
-                        frame,
-                        &listener.to,
-                        mac,
-                        [0x80, u8::from(header.marker) << 7 | listener.payload_type, high, low],
-                    );
-                    copies += 1;
-                }
-                (_, Some(_)) => lost[0] += 1,
-                (_, None) => {
-                    lost[1 + usize::from(listener.to.neighbour == NeighbourId::NO_ROUTE)] += 1
-                }
-            }
-        }
-        done += 1;
-    }
+    let copy = match (stamp.is_usual() && delivery.step == 0, stamp.offloads()) {
+        (true, false) => copy::<P::Frame, true, false>,
+        (true, true) => copy::<P::Frame, true, true>,
+        (false, _) => copy::<P::Frame, false, false>,
+    };
+    let Tally { done, copies, lost } = copy(stamp, delivery, listeners, macs, frames);
     tx.wrote(copies);
     for (reason, lost) in
         [Reason::NoBuffer, Reason::Unresolved, Reason::NoRoute].into_iter().zip(lost)
@@ -66,4 +38,53 @@ pub(crate) fn copy_voice<P: Port>(
         tx.counters.drop(reason, lost);
     }
     done
+}
+
+struct Tally {
+    done: usize,
+    copies: usize,
+    /// For want of a buffer, of a hardware address, and of a route.
+    lost: [usize; 3],
+}
+
+/// The innermost loop. On its own it has every register, and for the usual frame no layout to read.
+#[inline(never)]
+fn copy<F: Frame, const USUAL: bool, const OFFLOAD: bool>(
+    stamp: Stamp,
+    delivery: &Delivery,
+    listeners: &mut [Listener],
+    macs: &[Hop],
+    frames: &mut [F],
+) -> Tally {
+    let (stamp, step) = if USUAL { (stamp.as_usual(OFFLOAD), 0) } else { (stamp, delivery.step) };
+    let (lane, header, room) = (delivery.lane, delivery.header, frames.len());
+    let (mut frames, mut lost) = (frames.iter_mut(), [0; 3]);
+    let mut listeners = listeners.iter_mut();
+    let all = listeners.len();
+    while (frames.len() > 0 || room == 0)
+        && let Some(listener) = listeners.next()
+    {
+        if listener.lane != lane {
+            continue;
+        }
+        let mut sequence = header.sequence;
+        if step != 0 {
+            listener.sequence = listener.sequence.wrapping_add(step);
+            sequence = listener.sequence;
+        }
+        let Some(&Hop(Some(mac))) = macs.get(listener.to.neighbour.index()) else {
+            std::hint::cold_path();
+            lost[1 + usize::from(listener.to.neighbour == NeighbourId::NO_ROUTE)] += 1;
+            continue;
+        };
+        let Some(frame) = frames.next() else {
+            std::hint::cold_path();
+            lost[0] += 1;
+            continue;
+        };
+        let [high, low] = sequence.to_be_bytes();
+        let word = [0x80, u8::from(header.marker) << 7 | listener.payload_type, high, low];
+        stamp.apply(frame, &listener.to, mac, word);
+    }
+    Tally { done: all - listeners.len(), copies: room - frames.len(), lost }
 }

@@ -11,12 +11,19 @@ use talkplane_wire::{Writer, ip, udp};
 /// This much is always copied, in a few vector moves. Only longer frames need a call to `memcpy`.
 const SHORT: usize = 128;
 const MTU: usize = 1500;
+const USUAL_IP_AT: u8 = 14;
+const USUAL_WORD_AT: u8 = USUAL_IP_AT + (ip::V4_HEADER + udp::HEADER) as u8;
 
 #[repr(C, align(64))]
 pub(crate) struct Template {
     bytes: [u8; ROOM],
     layout: Layout,
+    /// What the headers in `bytes` were written for, and the sum of their UDP part.
+    headers: Option<(Shape, Sum)>,
 }
+
+/// The IP version, the hop limit and DSCP, and the UDP length.
+type Shape = (bool, (u8, u8), usize);
 
 #[derive(Clone, Copy, Default)]
 struct Layout {
@@ -45,7 +52,11 @@ impl Template {
     pub(crate) fn new(interface: &Interface) -> Self {
         let (offload, tagged) =
             (interface.capabilities.computes_checksums, interface.vlan.is_some());
-        Self { bytes: [0; ROOM], layout: Layout { offload, tagged, ..Layout::default() } }
+        Self {
+            bytes: [0; ROOM],
+            layout: Layout { offload, tagged, ..Layout::default() },
+            headers: None,
+        }
     }
 
     /// Lays out a datagram made of `parts`, whose four bytes at `word_at` differ for each receiver.
@@ -56,25 +67,42 @@ impl Template {
         &mut self,
         interface: &Interface,
         ipv6: bool,
-        (hops, dscp): (u8, u8),
+        marks: (u8, u8),
         parts: [&[u8]; 2],
         word_at: usize,
     ) -> Option<()> {
+        let payload_len = parts[0].len() + parts[1].len();
+        let shape = (ipv6, marks, udp::HEADER + payload_len);
+        // Most voice packets have the shape of the one before.
+        let header_sum = match self.headers {
+            Some((known, sum)) if known == shape => sum,
+            _ => self.write_headers(interface, shape)?,
+        };
+        let payload_at = self.layout.len - payload_len;
+        let payload = self.bytes.get_mut(payload_at..self.layout.len)?;
+        Writer::new(payload).bytes(parts[0]).bytes(parts[1]);
+        payload.get_mut(word_at..word_at + 4)?.fill(0);
+        self.layout.word_at = (payload_at + word_at) as u8;
+        self.layout.udp_sum =
+            if self.layout.offload { header_sum } else { header_sum + Sum::of(payload) };
+        Some(())
+    }
+
+    fn write_headers(&mut self, interface: &Interface, shape: Shape) -> Option<Sum> {
+        self.headers = None;
+        let (ipv6, (hops, dscp), udp_len) = shape;
         let source = interface.address(ipv6)?;
         let destination: IpAddr =
             if ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
         let header = ip::Header { source, destination, protocol: ip::UDP, hops, dscp };
-        let udp_len = udp::HEADER + parts[0].len() + parts[1].len();
 
         let mut out = Writer::new(&mut self.bytes);
         interface.link_header(Mac::default(), ethernet::type_for(source), dscp).emit(&mut out);
         let ip_at = out.position();
         header.emit(udp_len as u16, &mut out);
         let udp_at = out.position();
-        out.u32(0).u16(udp_len as u16).u16(0).bytes(parts[0]).bytes(parts[1]);
-        let frame = out.finish().filter(|frame| frame.len() - ip_at <= MTU)?;
-        let word_at = udp_at + udp::HEADER + word_at;
-        frame.get_mut(word_at..word_at + 4)?.fill(0);
+        out.u32(0).u16(udp_len as u16).u16(0);
+        let frame = out.finish().filter(|_| udp_at + udp_len - ip_at <= MTU)?;
 
         let (mut ip_sum, mut udp_sum) = (Sum::default(), header.pseudo_header(udp_len));
         if !ipv6 {
@@ -84,16 +112,10 @@ impl Template {
         if !self.layout.offload {
             udp_sum = udp_sum + Sum::of(&frame[udp_at..]);
         }
-        self.layout = Layout {
-            len: frame.len(),
-            ip_at: ip_at as u8,
-            word_at: word_at as u8,
-            ipv6,
-            ip_sum,
-            udp_sum,
-            ..self.layout
-        };
-        Some(())
+        self.layout =
+            Layout { len: udp_at + udp_len, ip_at: ip_at as u8, ipv6, ip_sum, ..self.layout };
+        self.headers = Some((shape, udp_sum));
+        Some(udp_sum)
     }
 
     #[inline]
@@ -103,6 +125,27 @@ impl Template {
 }
 
 impl Stamp<'_> {
+    /// Whether this is a short, untagged IPv4 frame that differs in its payload's first word.
+    #[inline]
+    pub(super) fn is_usual(&self) -> bool {
+        let Layout { len, ipv6, tagged, word_at, .. } = self.layout;
+        len <= SHORT && !ipv6 && !tagged && word_at == USUAL_WORD_AT
+    }
+
+    #[inline]
+    pub(super) fn offloads(&self) -> bool {
+        self.layout.offload
+    }
+
+    /// A usual frame's stamp, with all that is known of it as constants.
+    #[inline(always)]
+    pub(super) fn as_usual(&self, offload: bool) -> Self {
+        let (len, ip_at, word_at) = (self.layout.len.min(SHORT), USUAL_IP_AT, USUAL_WORD_AT);
+        let layout =
+            Layout { len, ip_at, word_at, ipv6: false, tagged: false, offload, ..self.layout };
+        Self { layout, ..*self }
+    }
+
     /// Writes one receiver's copy into a fresh frame.
     #[inline(always)]
     pub(crate) fn apply(&self, frame: &mut impl Frame, to: &Destination, mac: Mac, word: [u8; 4]) {

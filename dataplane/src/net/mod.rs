@@ -5,7 +5,7 @@ mod interface;
 mod neighbours;
 
 pub(crate) use interface::{Arrival, Interface};
-pub(crate) use neighbours::{NeighbourId, Neighbours};
+pub(crate) use neighbours::{Hop, NeighbourId, Neighbours};
 
 use crate::Settings;
 use crate::counters::Reason;
@@ -14,6 +14,7 @@ use crate::port::{Frame, Port};
 use crate::table::Millis;
 use crate::time::Time;
 use crate::transmit::Transmitter;
+use ipnet::IpNet;
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 use talkplane_wire::ethernet::Mac;
@@ -40,7 +41,7 @@ impl<P: Port> Network<P> {
         Self {
             held: VecDeque::with_capacity(HELD),
             tx: Transmitter::new(port),
-            neighbours: Neighbours::new(settings.max_legs, settings.neighbour_timeout),
+            neighbours: Neighbours::new(most_neighbours(settings), settings.neighbour_timeout),
             template: Box::new(Template::new(&interface)),
             interface,
             now: Time(0),
@@ -107,4 +108,14 @@ impl<P: Port> Network<P> {
             }
         }
     }
+}
+
+/// No more than the link has addresses, with a multicast group for each call, or than legs can use.
+fn most_neighbours(settings: &Settings) -> usize {
+    let hosts = |network: &IpNet| match network {
+        IpNet::V4(network) => 1 << (32 - network.prefix_len()).min(16),
+        IpNet::V6(_) => 1 << 16,
+    };
+    let on_link: usize = settings.addresses.iter().map(hosts).sum();
+    (on_link + settings.max_calls).min(2 * settings.max_legs)
 }

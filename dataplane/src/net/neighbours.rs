@@ -36,6 +36,11 @@ impl NeighbourId {
     }
 }
 
+/// A hardware address if it is known, laid out to be read in one go.
+#[derive(Clone, Copy, Debug)]
+#[repr(align(8))]
+pub(crate) struct Hop(pub(crate) Option<Mac>);
+
 #[derive(Clone)]
 struct Entry {
     address: IpAddr,
@@ -45,7 +50,7 @@ struct Entry {
 
 pub(crate) struct Neighbours {
     /// Apart from the entries, since it is all that fan-out reads.
-    macs: Box<[Option<Mac>]>,
+    macs: Box<[Hop]>,
     entries: Box<[Entry]>,
     free: Vec<NeighbourId>,
     index: Index<NeighbourId>,
@@ -54,11 +59,11 @@ pub(crate) struct Neighbours {
 }
 
 impl Neighbours {
-    pub(crate) fn new(legs: usize, timeout: Millis) -> Self {
-        // A leg's two streams may go to different hosts, and a moving leg briefly holds both ends.
-        let size = (2 * legs + 16).min(1 << 16);
-        let mut macs: Box<[_]> = vec![None; size].into();
-        macs[NeighbourId::KERNEL.index()] = Some(Mac::default());
+    pub(crate) fn new(hops: usize, timeout: Millis) -> Self {
+        // A moving leg briefly holds both ends.
+        let size = (hops + 16).min(1 << 16);
+        let mut macs: Box<[_]> = vec![Hop(None); size].into();
+        macs[NeighbourId::KERNEL.index()].0 = Some(Mac::default());
         Self {
             macs,
             entries: vec![
@@ -75,12 +80,12 @@ impl Neighbours {
 
     /// By [`NeighbourId::index`].
     #[inline]
-    pub(crate) fn macs(&self) -> &[Option<Mac>] {
+    pub(crate) fn macs(&self) -> &[Hop] {
         &self.macs
     }
 
     pub(crate) fn mac(&self, id: NeighbourId) -> Option<Mac> {
-        *self.macs.get(id.index())?
+        self.macs.get(id.index())?.0
     }
 
     /// Starts or shares an entry. A full table gives [`NeighbourId::NO_ROUTE`].
@@ -92,7 +97,7 @@ impl Neighbours {
         let Some(id) = self.free.pop() else { return NeighbourId::NO_ROUTE };
         self.entries[id.index()] = Entry { address, users: 1, unanswered: 0 };
         self.index.insert(hash(address), id);
-        self.macs[id.index()] = address.is_multicast().then(|| Mac::of_multicast(address));
+        self.macs[id.index()].0 = address.is_multicast().then(|| Mac::of_multicast(address));
         if !address.is_multicast() {
             self.requests.set(id.0.into(), now);
         }
@@ -118,7 +123,7 @@ impl Neighbours {
         let id = self.find(address).filter(|_| !address.is_multicast() && !mac.is_group())?;
         self.entries[id.index()].unanswered = 0;
         self.requests.set(id.0.into(), now + self.timeout);
-        self.macs[id.index()].replace(mac).is_none().then_some(id)
+        self.macs[id.index()].0.replace(mac).is_none().then_some(id)
     }
 
     /// A neighbour that is due to be asked for. Its old address serves until it has stayed silent.
@@ -129,7 +134,7 @@ impl Neighbours {
         if entry.unanswered < REQUESTS_BEFORE_EXPIRY {
             entry.unanswered += 1;
         } else {
-            self.macs[slot as usize] = None;
+            self.macs[slot as usize].0 = None;
         }
         self.requests.set(slot, now + BETWEEN_REQUESTS);
         Some(entry.address)
@@ -160,7 +165,7 @@ mod tests {
 
     #[test]
     fn a_full_table_refuses_new_hops_until_one_is_released() {
-        let mut neighbours = Neighbours::new(1, Millis(1000));
+        let mut neighbours = Neighbours::new(2, Millis(1000));
         let ids: Vec<_> =
             (0..17).map(|last| neighbours.acquire([10, 0, 0, last].into(), Time(0))).collect();
         assert_eq!(ids.iter().position(|&id| id == NeighbourId::NO_ROUTE), Some(16));
