@@ -4,7 +4,9 @@ use crate::Settings;
 use crate::call::{Admission, Call, CallKey, Seats};
 use crate::engine::{Instruction, Retired};
 use crate::floor::{Participant, Seat};
-use crate::table::{CallId, CallSpec, Change, Command, Event, LegId, LegSpec, PortPlan, Remote};
+use crate::table::{
+    CallId, CallSpec, Change, Command, Event, LegId, LegSpec, PortPlan, Remote, SessionMessage,
+};
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
 use std::net::{IpAddr, SocketAddr};
@@ -138,6 +140,7 @@ impl Controller {
             Change::Open(spec) => self.open(command.call, spec),
             Change::Join(spec) => self.join(command.call, spec),
             Change::Leave(leg) => self.leave(command.call, *leg),
+            Change::Tell(leg, message) => self.tell(command.call, *leg, message),
             Change::Close => self.close(command.call),
         }?;
         self.generation = command.generation;
@@ -229,6 +232,17 @@ impl Controller {
         call.seats.free.push(Reverse(seat.0));
         self.workers[call.worker].legs -= 1;
         self.workers[call.worker].send(Instruction::Leave(call.slot, seat))
+    }
+
+    fn tell(
+        &mut self,
+        id: CallId,
+        leg: LegId,
+        message: &SessionMessage,
+    ) -> Result<(), CommandError> {
+        let Some(call) = self.calls.get(&id) else { return Ok(()) };
+        let Some(leg) = call.legs.get(&leg) else { return Ok(()) };
+        self.workers[call.worker].send(Instruction::Tell(call.slot, leg.seat, message.to_bytes()))
     }
 
     fn close(&mut self, id: CallId) -> Result<(), CommandError> {

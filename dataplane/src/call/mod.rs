@@ -25,8 +25,8 @@ use continuity::Continuity;
 use roster::Roster;
 use signals::Signals;
 use std::net::SocketAddr;
-use talkplane_wire::app::Message;
 use talkplane_wire::app::floor::Kind;
+use talkplane_wire::app::{Message, session};
 use talkplane_wire::{floor_field, rtcp, rtp};
 
 /// Finds a call in its worker's table, and notices when the slot has passed to another.
@@ -258,6 +258,13 @@ impl Call {
                 Some(message) if channel == Channel::Floor && message.floor_kind().is_some() => {
                     outcome = self.receive_message(seat, source, &message, shared).and(outcome);
                 }
+                Some(message)
+                    if channel == Channel::Floor
+                        && message.session_kind() == Some(session::Kind::Acknowledge) =>
+                {
+                    outcome =
+                        self.receive_acknowledgement(seat, source, &message, shared).and(outcome);
+                }
                 Some(_) => outcome = Err(Reason::UnexpectedMessage),
                 // Reports come from a port of their own, so they latch nothing.
                 None => {
@@ -291,6 +298,24 @@ impl Call {
         if understood { Ok(()) } else { Err(Reason::UnexpectedMessage) }
     }
 
+    #[cold]
+    fn receive_acknowledgement<P: Port>(
+        &mut self,
+        seat: Seat,
+        source: SocketAddr,
+        message: &Message,
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        self.latch(seat, Channel::Floor, source, true, shared)?;
+        let code = message.session_fields().find_map(|field| match field {
+            session::Field::ReasonCode(code) => Some(code),
+            _ => None,
+        });
+        let leg = self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?;
+        shared.report(self.media.id, Happening::Acknowledged(leg.id, code.unwrap_or(0)));
+        Ok(())
+    }
+
     /// Accepts a packet's source, and learns from it where a client behind NAT is.
     #[inline]
     fn latch<P: Port>(
@@ -301,12 +326,27 @@ impl Call {
         firm: bool,
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
-        if self.media.roster.latch(seat, channel, source, firm, &mut shared.net)?
-            && channel == Channel::Floor
-        {
-            self.with_floor(shared, |floor, now, out| floor.tell_state(seat, now, out));
+        if self.media.roster.latch(seat, channel, source, firm, &mut shared.net)? {
+            self.found(seat, channel, source, shared);
         }
         Ok(())
+    }
+
+    #[cold]
+    fn found<P: Port>(
+        &mut self,
+        seat: Seat,
+        channel: Channel,
+        source: SocketAddr,
+        shared: &mut Shared<P>,
+    ) {
+        let Some(id) = self.media.roster.leg(seat).map(|leg| leg.id) else { return };
+        if channel == Channel::Floor {
+            shared.report(self.media.id, Happening::FloorFound(id, source));
+            self.with_floor(shared, |floor, now, out| floor.tell_state(seat, now, out));
+        } else {
+            shared.report(self.media.id, Happening::VoiceFound(id, source));
+        }
     }
 
     #[inline]

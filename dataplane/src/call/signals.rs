@@ -50,6 +50,7 @@ impl<P: Port> Output for Signals<'_, P> {
         let (Media { id: call, roster, .. }, shared) = (&mut *self.media, &mut *self.shared);
         match notice {
             Notice::Inactive => shared.report(*call, Happening::FloorInactive),
+            Notice::BroadcastIdle => shared.report(*call, Happening::BroadcastIdle),
             Notice::IgnoresRevoke(seat) => {
                 roster.change(seat, |leg| shared.report(*call, Happening::IgnoresRevoke(leg.id)))
             }
@@ -71,6 +72,13 @@ impl<P: Port> Output for Signals<'_, P> {
 }
 
 impl Call {
+    /// Sends one leg a message that the control plane wrote.
+    pub(crate) fn tell<P: Port>(&self, seat: Seat, message: &[u8], net: &mut Network<P>) {
+        if let Some((floor, to)) = self.media.roster.floor_of(seat) {
+            Courier::new(message).deliver(floor, &to, net);
+        }
+    }
+
     /// Sends the next slice of an announcement. True when there is none left to send.
     pub(crate) fn announce<P: Port>(
         &self,

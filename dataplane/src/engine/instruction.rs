@@ -17,6 +17,7 @@ pub(crate) enum Instruction {
     Grow(u32, Seats),
     Join(u32, Admission, Participant),
     Leave(u32, Seat),
+    Tell(u32, Seat, Box<[u8]>),
     /// Takes a leg out of a call that is closing. One at a time, so a large call stalls nothing.
     Evict(u32, Seat),
     Close(u32),
@@ -28,6 +29,7 @@ pub(crate) enum Retired {
     Call(Box<Call>),
     Seats(Seats),
     Participant(Participant),
+    Message(Box<[u8]>),
 }
 
 impl<P: Port> Engine<P> {
@@ -69,6 +71,10 @@ impl<P: Port> Engine<P> {
                 .map(Retired::Participant),
             Instruction::Leave(slot, seat) => {
                 calls.reseat(slot, seat, |call| call.leave(seat, shared))?.map(Retired::Participant)
+            }
+            Instruction::Tell(slot, seat, message) => {
+                calls.with(slot, |call| call.tell(seat, &message, &mut shared.net));
+                Some(Retired::Message(message))
             }
             Instruction::Evict(slot, seat) => {
                 calls.reseat(slot, seat, |call| call.evict(seat, shared));

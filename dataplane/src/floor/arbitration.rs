@@ -46,6 +46,9 @@ impl Floor {
             self.inactivity = now + self.policy.timers.t4.max(Millis(1));
             self.idle_repeat = Repeat::start(now, self.policy.timers.t7);
             self.announce_state(out);
+            if self.policy.broadcast {
+                out.notify(Notice::BroadcastIdle);
+            }
         }
     }
 

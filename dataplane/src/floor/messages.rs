@@ -173,7 +173,7 @@ impl Floor {
                 message.with(Field::GrantedParty(participant.user()));
             }
             message
-                .with(Field::PermissionToRequest(!self.policy.broadcast))
+                .with(Field::PermissionToRequest(!self.is_broadcast()))
                 .with(Field::Sequence(self.serial as u16))
                 .with(self.indicator(talker.overriding))
                 .with(Field::AudioSsrc(self.heard_as(talker)));
@@ -217,7 +217,9 @@ impl Floor {
     }
 
     fn location(&self, talker: &Talker) -> Location {
-        self.public(talker).map(|_| talker.request.location).unwrap_or_default()
+        self.public(talker)
+            .map(|public| public.location(talker.request.location))
+            .unwrap_or_default()
     }
 
     fn heard_as(&self, talker: &Talker) -> Ssrc {
@@ -226,12 +228,12 @@ impl Floor {
 
     fn indicator(&self, dual: bool) -> Field<'static> {
         let kind = match self.tier() {
-            Tier::Normal => Indicator::NORMAL.when(!self.policy.broadcast),
+            Tier::Normal => Indicator::NORMAL.when(!self.is_broadcast()),
             Tier::ImminentPeril => Indicator::IMMINENT_PERIL,
             Tier::Emergency => Indicator::EMERGENCY,
         };
         Field::Indicator(
-            kind | Indicator::BROADCAST.when(self.policy.broadcast)
+            kind | Indicator::BROADCAST.when(self.is_broadcast())
                 | Indicator::QUEUEING.when(self.queues())
                 | Indicator::DUAL_FLOOR.when(dual)
                 | Indicator::MULTI_TALKER

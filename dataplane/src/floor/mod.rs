@@ -47,6 +47,7 @@ pub(crate) enum Notice {
     TalkStarted(Seat),
     TalkEnded(Seat),
     Inactive,
+    BroadcastIdle,
     IgnoresRevoke(Seat),
 }
 
@@ -72,6 +73,8 @@ struct Request {
     location: Location,
     /// The SSRC that an older client uses for its voice.
     own_ssrc: Option<Ssrc>,
+    /// Its talk burst is to be a broadcast (TS 23.379 10.6.2.5.2, NOTE 1).
+    broadcast: bool,
     /// The client may not be waiting for the answer, so a grant is repeated (T20).
     unattended: bool,
     /// The position that the client was last told, or 0.
@@ -204,6 +207,12 @@ impl Floor {
         }
         let replaced = self.participants[seat.index()].replace(participant);
         self.population += u32::from(replaced.is_none());
+        // Whoever is in an emergency no more keeps the floor, but can be pre-empted again.
+        if let (Some(old), Some(at)) = (&replaced, self.talker_at(seat))
+            && old.rank.tier != rank.tier
+        {
+            self.talkers[at].request.rank.tier = rank.tier;
+        }
 
         // A latecomer has not heard whom it would interrupt, so its number alone pre-empts nobody.
         let talking = self.talkers.iter().map(|talker| talker.request.rank.priority);
@@ -261,11 +270,12 @@ impl Floor {
         }
         match kind {
             Kind::Request => {
-                let rank = participant.rank_of(
-                    floor_field!(message, Priority).unwrap_or(0),
-                    floor_field!(message, Indicator).unwrap_or(Indicator::NORMAL),
-                );
+                let indicator = floor_field!(message, Indicator).unwrap_or(Indicator::NORMAL);
+                let rank =
+                    participant.rank_of(floor_field!(message, Priority).unwrap_or(0), indicator);
                 let request = Request {
+                    broadcast: indicator.has(Indicator::BROADCAST)
+                        && participant.has(Traits::BROADCAST),
                     location: floor_field!(message, Location).unwrap_or_default(),
                     own_ssrc: participant.has(Traits::CHOOSES_SSRC).then_some(message.ssrc),
                     ..Request::new(seat, rank)
@@ -375,15 +385,28 @@ impl Floor {
             let rank = &mut self.talkers[at].request.rank;
             *rank = request.rank.max(*rank);
             self.send_verdict(at, now, out);
-        } else if self
-            .participant(seat)
-            .is_none_or(|participant| participant.has(Traits::RECEIVE_ONLY))
-        {
+        } else if self.must_listen(&request) {
             self.send_deny(seat, DenyCause::ReceiveOnly, out);
         } else {
             self.enqueue(request, out);
             self.settle(now, out);
         }
+    }
+
+    fn is_broadcast(&self) -> bool {
+        self.policy.broadcast || self.talkers.iter().any(|talker| talker.request.broadcast)
+    }
+
+    /// A broadcast gives way only to a more urgent request, or to someone who may override it.
+    fn must_listen(&self, request: &Request) -> bool {
+        let silences = |talker: &Talker| {
+            talker.request.broadcast && request.rank.tier <= talker.request.rank.tier
+        };
+        self.participant(request.seat).is_none_or(|participant| {
+            participant.has(Traits::RECEIVE_ONLY)
+                || !participant.has(Traits::OVERRIDES_BROADCAST)
+                    && self.talkers.iter().any(silences)
+        })
     }
 
     /// Ends whatever the seat has or wants. True if it was talking.
@@ -438,6 +461,7 @@ impl Request {
             rank,
             location: Location::default(),
             own_ssrc: None,
+            broadcast: false,
             unattended: false,
             told_position: 0,
         }

@@ -3,7 +3,7 @@
 use super::Rank;
 use crate::table::{LegSpec, Ssrc, Tier};
 use smallstr::SmallString;
-use talkplane_wire::app::floor::Indicator;
+use talkplane_wire::app::floor::{Indicator, Location};
 
 bitflags::bitflags! {
     /// The switches of [`crate::table::Rights`], and a few of the floor's own.
@@ -22,6 +22,10 @@ bitflags::bitflags! {
         /// A phone has none, and sends voice all the time without meaning offence.
         const FLOOR_STREAM = 1 << 9;
         const HAS_TALKED = 1 << 10;
+        const HIDES_LOCATION = 1 << 11;
+        const HAS_POSITION = 1 << 12;
+        const BROADCAST = 1 << 13;
+        const OVERRIDES_BROADCAST = 1 << 14;
     }
 }
 
@@ -30,12 +34,15 @@ pub(crate) struct Participant {
     /// The MCPTT ID, then the functional alias if there is one. Short ones need no allocation.
     names: SmallString<[u8; 32]>,
     user_len: u8,
+    position: [u8; 6],
     /// The tier of all its requests, and the highest priority that it may ask for.
     pub(super) rank: Rank,
     pub(super) traits: Traits,
     /// The SSRC that the server made for its voice.
     pub(super) ssrc: Ssrc,
 }
+
+const _: () = assert!(size_of::<Option<Participant>>() <= 56);
 
 impl Participant {
     /// The controller has checked that the names are short enough.
@@ -50,12 +57,17 @@ impl Participant {
             (Traits::SUPERVISOR, rights.supervisor),
             (Traits::PRIVATE, rights.private),
             (Traits::LEGACY, rights.legacy),
+            (Traits::HIDES_LOCATION, rights.hides_location),
+            (Traits::HAS_POSITION, leg.position.is_some()),
+            (Traits::BROADCAST, rights.broadcast),
+            (Traits::OVERRIDES_BROADCAST, rights.overrides_broadcast),
             (Traits::CHOOSES_SSRC, floor.is_some_and(|floor| floor.ssrc.is_none())),
             (Traits::FLOOR_STREAM, floor.is_some()),
         ];
         Self {
             names: [&leg.user, leg.alias.as_deref().unwrap_or_default()].concat().as_str().into(),
             user_len: leg.user.len() as u8,
+            position: leg.position.unwrap_or_default(),
             rank: Rank { tier: rights.tier, priority: rights.priority },
             traits: traits
                 .into_iter()
@@ -75,6 +87,17 @@ impl Participant {
 
     pub(super) fn alias(&self) -> Option<&str> {
         self.names.get(self.user_len.into()..).filter(|alias| !alias.is_empty())
+    }
+
+    /// What listeners may learn of where it is, given what its request said (TS 23.379 10.6.2.7).
+    pub(super) fn location(&self, stated: Location) -> Location {
+        if self.has(Traits::HIDES_LOCATION) {
+            Location::default()
+        } else if stated.is_known() || !self.has(Traits::HAS_POSITION) {
+            stated
+        } else {
+            Location::from_coordinates(self.position)
+        }
     }
 
     /// What a request is worth: no more than this participant is entitled to (4.1.1.4).

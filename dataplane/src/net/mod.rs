@@ -63,7 +63,8 @@ impl<P: Port> Network<P> {
     }
 
     pub(crate) fn release(&mut self, neighbour: NeighbourId) {
-        if self.neighbours.release(neighbour) && self.neighbours.mac(neighbour).is_none() {
+        if self.neighbours.release(neighbour, self.now) && self.neighbours.mac(neighbour).is_none()
+        {
             let before = self.held.len();
             self.held.retain(|(waiting_for, ..)| *waiting_for != neighbour);
             self.tx.counters.drop(Reason::Unresolved, before - self.held.len());

@@ -12,6 +12,7 @@ use talkplane_wire::ethernet::Mac;
 use talkplane_wire::ip::widen;
 
 /// RFC 1122 section 2.3.2.1 and RFC 4861 section 10: one request a second, three before giving up.
+const LINGER: Millis = Millis(100);
 const BETWEEN_REQUESTS: Millis = Millis(1000);
 const REQUESTS_BEFORE_EXPIRY: u8 = 3;
 
@@ -104,18 +105,30 @@ impl Neighbours {
         id
     }
 
-    /// True if that was the entry's last user.
-    pub(crate) fn release(&mut self, id: NeighbourId) -> bool {
+    /// True if that freed the entry. While there is room, a resolved one lingers for a leg that changes calls.
+    pub(crate) fn release(&mut self, id: NeighbourId, now: Time) -> bool {
         let Some(entry) = self.entries.get_mut(id.index()).filter(|entry| entry.users > 0) else {
             return false;
         };
         entry.users -= 1;
-        if entry.users == 0 {
-            self.index.remove(hash(entry.address), id);
-            self.requests.set(id.0.into(), Time::NEVER);
-            self.free.push(id);
+        if entry.users > 0 {
+            return false;
         }
-        entry.users == 0
+        let lingers = !entry.address.is_multicast()
+            && self.mac(id).is_some()
+            && self.free.len() > self.entries.len() / 2;
+        if lingers {
+            self.requests.set(id.0.into(), now + LINGER)
+        } else {
+            self.forget(id)
+        }
+        !lingers
+    }
+
+    fn forget(&mut self, id: NeighbourId) {
+        self.index.remove(hash(self.entries[id.index()].address), id);
+        self.requests.set(id.0.into(), Time::NEVER);
+        self.free.push(id);
     }
 
     /// Notes what a station says of itself. Returns its entry if that had no address until now.
@@ -131,7 +144,10 @@ impl Neighbours {
     pub(crate) fn next_to_ask(&mut self, now: Time) -> Option<IpAddr> {
         let slot = self.requests.due(now)?;
         let entry = &mut self.entries[slot as usize];
-        if entry.unanswered < REQUESTS_BEFORE_EXPIRY {
+        if entry.users == 0 {
+            self.forget(NeighbourId(slot as _));
+            return None;
+        } else if entry.unanswered < REQUESTS_BEFORE_EXPIRY {
             entry.unanswered += 1;
         } else {
             self.macs[slot as usize].0 = None;
@@ -164,6 +180,19 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_hop_that_is_taken_up_again_at_once_needs_no_new_request() {
+        let (mut neighbours, address) = (Neighbours::new(9, Millis(1000)), [10, 0, 0, 1].into());
+        let id = neighbours.acquire(address, Time(0));
+        neighbours.learn(address, Mac([2; 6]), Time(0));
+        for (wait, mac) in [(99, Some(Mac([2; 6]))), (100, None)] {
+            neighbours.release(id, Time(0));
+            assert_eq!(neighbours.next_to_ask(Time(0) + Millis(wait)), None);
+            let id = neighbours.acquire(address, Time(0));
+            assert_eq!(neighbours.mac(id), mac);
+        }
+    }
+
+    #[test]
     fn a_full_table_refuses_new_hops_until_one_is_released() {
         let mut neighbours = Neighbours::new(2, Millis(1000));
         let ids: Vec<_> =
@@ -171,7 +200,7 @@ mod tests {
         assert_eq!(ids.iter().position(|&id| id == NeighbourId::NO_ROUTE), Some(16));
         assert_eq!(neighbours.acquire([10, 0, 0, 3].into(), Time(0)), ids[3]);
         assert_eq!(
-            [ids[16], ids[3], ids[3]].map(|id| neighbours.release(id)),
+            [ids[16], ids[3], ids[3]].map(|id| neighbours.release(id, Time(0))),
             [false, false, true]
         );
         assert_eq!(neighbours.acquire([10, 0, 0, 99].into(), Time(0)), ids[3]);

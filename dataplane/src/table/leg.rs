@@ -13,6 +13,8 @@ pub struct LegSpec {
     pub user: String,
     /// The functional alias that the user talks under.
     pub alias: Option<String>,
+    /// Its latitude and longitude (TS 23.032), for Floor Taken when its request states none.
+    pub position: Option<[u8; 6]>,
     /// Our even port for its voice. Floor control and RTCP use the next one.
     pub local_port: u16,
     /// Where the client is.
@@ -39,6 +41,7 @@ impl LegSpec {
             id,
             user,
             alias: None,
+            position: None,
             local_port,
             remote,
             offers: 0,
@@ -131,6 +134,12 @@ pub struct Rights {
     pub supervisor: bool,
     /// Its ID, alias and location are kept from listeners.
     pub private: bool,
+    /// Its location is kept from listeners.
+    pub hides_location: bool,
+    /// It may make a talk burst a broadcast, with the Floor Indicator.
+    pub broadcast: bool,
+    /// It may ask for the floor during such a talk burst.
+    pub overrides_broadcast: bool,
     /// It understands only the messages and fields of Release 13.
     pub legacy: bool,
 }
@@ -147,6 +156,9 @@ impl Default for Rights {
             multi_talker: true,
             supervisor: false,
             private: false,
+            hides_location: false,
+            broadcast: false,
+            overrides_broadcast: false,
             legacy: false,
         }
     }

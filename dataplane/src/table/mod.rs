@@ -3,13 +3,17 @@
 mod call;
 mod leg;
 mod ports;
+mod session;
 
 pub use crate::time::Millis;
 pub use call::{CallSpec, FloorMode, FloorPolicy, FloorTimers, Multicast, Tier};
 pub use leg::{Audio, FloorStream, LegSpec, Quality, Remote, Rights};
 pub use ports::{PortAllocator, PortPlan};
+pub use session::{SessionMessage, SessionStep};
 pub use talkplane_codec::Format;
 pub use talkplane_wire::rtp::Ssrc;
+
+use std::net::SocketAddr;
 
 /// Names a call. The control plane chooses it, and never uses it again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -40,6 +44,8 @@ pub enum Change {
     Join(LegSpec),
     /// The leg is not in the call.
     Leave(LegId),
+    /// The leg is sent this, once. Whoever asks for it repeats it until it is acknowledged.
+    Tell(LegId, SessionMessage),
     /// The call does not exist.
     Close,
 }
@@ -61,6 +67,14 @@ pub enum Happening {
     TalkStarted(LegId),
     /// The leg no longer has it.
     TalkEnded(LegId),
+    /// The floor of a broadcast call has come free.
+    BroadcastIdle,
+    /// The leg has acknowledged a [`SessionMessage`], with this Reason Code. 0 accepts.
+    Acknowledged(LegId, u16),
+    /// The leg's voice comes from here, and not from where it was thought to be.
+    VoiceFound(LegId, SocketAddr),
+    /// The same for its floor control.
+    FloorFound(LegId, SocketAddr),
     /// Nobody has talked for the hang time (T4). It repeats until the call is closed.
     FloorInactive,
     /// The leg goes on sending voice after every Floor Revoke.

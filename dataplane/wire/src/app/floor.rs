@@ -159,12 +159,25 @@ impl BitOr for Indicator {
 pub struct Location([u8; 8]);
 
 impl Location {
+    const COORDINATES: u8 = 6;
+
     /// Reads the type octet and data at the front of `bytes`.
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
         let len = Self::len_of(Reader(bytes).u8()?).ok_or(Error::Invalid)?;
         let mut location = Self::default();
         Writer::new(&mut location.0).bytes(Reader(bytes).take(len)?);
         Ok(location)
+    }
+
+    /// Latitude and longitude, in three octets each (TS 23.032).
+    pub fn from_coordinates([a, b, c, d, e, f]: [u8; 6]) -> Self {
+        Self([Self::COORDINATES, a, b, c, d, e, f, 0])
+    }
+
+    /// Latitude and longitude, if it is of that type.
+    pub fn coordinates(&self) -> Option<[u8; 6]> {
+        let [kind, coordinates @ .., _] = self.0;
+        (kind == Self::COORDINATES).then_some(coordinates)
     }
 
     /// The type octet and data.

@@ -1,8 +1,9 @@
 //! Call control over a pre-established session (TS 24.380 8.3).
 
-use super::{Message, codes};
-use crate::Error;
+use super::{Builder, Message, codes};
 use crate::cursor::Reader;
+use crate::rtp::Ssrc;
+use crate::{Error, Writer};
 
 /// The APP name of this protocol.
 pub const NAME: [u8; 4] = *b"MCPC";
@@ -62,9 +63,39 @@ impl<'a> Field<'a> {
     }
 }
 
-impl Message<'_> {
+impl<'a> Message<'a> {
     /// What kind of session control message this is, if it is one that we know.
     pub fn session_kind(&self) -> Option<Kind> {
         Kind::from_code(self.subtype).filter(|_| self.name == NAME)
+    }
+
+    /// The fields of a session control message. Unknown and badly formed ones are skipped.
+    pub fn session_fields(&self) -> impl Iterator<Item = Field<'a>> + use<'a> {
+        self.raw_fields().filter_map(|(id, value)| Field::parse(id, value).ok())
+    }
+}
+
+/// Writes a message. Connect and Disconnect ask for an acknowledgement.
+pub fn emit<'a>(
+    kind: Kind,
+    ssrc: Ssrc,
+    fields: impl IntoIterator<Item = Field<'a>>,
+    out: &mut Writer,
+) {
+    let mut message = Builder::new(out, NAME, kind as u8, kind != Kind::Acknowledge, ssrc);
+    for field in fields {
+        match field {
+            Field::MediaStreams(audio, control) => message.raw(0, &[audio, control]),
+            Field::SessionIdentity(kind, uri) => {
+                message.field(1, |out| out.u8(kind).bytes(uri.as_bytes()))
+            }
+            Field::Warning(text) => message.raw(2, text.as_bytes()),
+            Field::Group(uri) => message.raw(3, uri.as_bytes()),
+            Field::AnswerState(state) => message.raw(4, &state.to_be_bytes()),
+            Field::InvitingUser(uri) => message.raw(5, uri.as_bytes()),
+            Field::ReasonCode(code) => message.raw(6, &code.to_be_bytes()),
+            Field::ReasonCause(cause) => message.raw(7, &cause.to_be_bytes()),
+            Field::InvitedUser(uri) => message.raw(8, uri.as_bytes()),
+        };
     }
 }
