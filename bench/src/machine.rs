@@ -64,6 +64,22 @@ pub(crate) fn packets_sent() -> Result<u64> {
         .sum())
 }
 
+/// The most memory that a process has had resident.
+pub(crate) fn peak_megabytes(process: u32) -> Option<f64> {
+    let kibibytes = proc_field(&format!("/proc/{process}/status"), "VmHWM")?;
+    Some(kibibytes.strip_suffix(" kB")?.parse::<f64>().ok()? * 1024.0 / 1e6)
+}
+
+/// A process that ends when this is dropped.
+pub(crate) struct Child(pub(crate) std::process::Child);
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
 pub(crate) fn allow_many_files() -> Result<()> {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     Ok(setrlimit(Resource::RLIMIT_NOFILE, most, most)?)

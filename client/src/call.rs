@@ -2,7 +2,8 @@
 
 use crate::client::ask;
 use crate::media::{Action, Recorder};
-use crate::{Error, agent};
+use crate::notice::place;
+use crate::{Error, Position, Urgency, agent};
 use std::fmt;
 use std::sync::{Arc, Mutex, PoisonError};
 use tokio::sync::mpsc;
@@ -15,6 +16,10 @@ pub enum Event {
     Granted(u16),
     /// Someone else talks: this user, unless it is anonymous.
     Taken(Option<String>),
+    /// The talker that was just named talks under this functional alias.
+    TalkerAlias(String),
+    /// It is at this place.
+    TalkerAt(Position),
     /// One of several talkers has finished.
     TalkerLeft(Option<String>),
     /// Nobody talks.
@@ -47,6 +52,8 @@ impl fmt::Display for Event {
             Self::Granted(seconds) => write!(out, "floor granted, for up to {seconds} s"),
             Self::Taken(user) => write!(out, "floor taken by {}", name(user)),
             Self::TalkerLeft(user) => write!(out, "{} has finished", name(user)),
+            Self::TalkerAlias(alias) => write!(out, "the talker acts as {}", alias.escape_debug()),
+            Self::TalkerAt(position) => write!(out, "the talker is at {}", place(*position)),
             Self::Idle => write!(out, "floor idle"),
             Self::Queued(position) => write!(out, "request queued, at position {position}"),
             Self::Denied(cause) => write!(out, "floor denied: {}", deny_cause(*cause)),
@@ -59,9 +66,20 @@ impl fmt::Display for Event {
     }
 }
 
+/// What was said of a call when we entered it.
+#[derive(Default)]
+pub(crate) struct About {
+    pub(crate) group: String,
+    /// Its session identity.
+    pub(crate) identity: String,
+    pub(crate) caller: Option<String>,
+    pub(crate) alias: Option<String>,
+    pub(crate) broadcast: bool,
+}
+
 /// Our part in one group call.
 pub struct Call {
-    pub(crate) group: String,
+    pub(crate) about: About,
     pub(crate) tag: String,
     pub(crate) signalling: mpsc::Sender<agent::Order>,
     pub(crate) media: mpsc::Sender<Action>,
@@ -72,7 +90,47 @@ pub struct Call {
 impl Call {
     /// The group's ID.
     pub fn group(&self) -> &str {
-        &self.group
+        &self.about.group
+    }
+
+    /// Who started it, if we were invited.
+    pub fn caller(&self) -> Option<&str> {
+        self.about.caller.as_deref()
+    }
+
+    /// The functional alias that the caller acts under.
+    pub fn caller_alias(&self) -> Option<&str> {
+        self.about.alias.as_deref()
+    }
+
+    /// Whether only its caller may talk.
+    pub fn is_broadcast(&self) -> bool {
+        self.about.broadcast
+    }
+
+    /// Makes it an emergency call, with or without an alert, or an imminent peril call.
+    pub async fn upgrade(&self, kinds: &[Urgency]) -> Result<(), Error> {
+        self.signal(kinds, true).await
+    }
+
+    /// Cancels its group's emergency, with or without our alert, or its imminent peril.
+    pub async fn downgrade(&self, kinds: &[Urgency]) -> Result<(), Error> {
+        self.signal(kinds, false).await
+    }
+
+    async fn signal(&self, kinds: &[Urgency], raise: bool) -> Result<(), Error> {
+        let (tag, group, kinds) = (self.tag.clone(), self.about.group.clone(), kinds.into());
+        ask(&self.signalling, |reply| agent::Order::Signal { tag, group, kinds, raise, reply })
+            .await?
+    }
+
+    /// Asks for a [`crate::Notice::Participants`] now, and whenever someone joins or leaves.
+    pub async fn watch_participants(&self) -> Result<(), Error> {
+        let About { group, identity, .. } = &self.about;
+        ask(&self.signalling, |reply| {
+            agent::Order::Participants(group.clone(), identity.clone(), reply)
+        })
+        .await?
     }
 
     /// The next event, or `None` once the call has ended. Only the first 256 unread ones are kept.
@@ -103,6 +161,9 @@ impl Call {
 
     /// Leaves the call, and waits until the server has taken note.
     pub async fn hang_up(&self) {
-        let _ = ask(&self.signalling, |reply| agent::Order::HangUp(self.tag.clone(), reply)).await;
+        let _ = ask(&self.signalling, |reply| {
+            agent::Order::HangUp(self.tag.clone(), self.about.identity.clone(), reply)
+        })
+        .await;
     }
 }

@@ -19,11 +19,16 @@ mod agent;
 mod call;
 mod client;
 mod media;
+mod notice;
+mod procedures;
 pub mod wav;
 
 pub use call::{Call, Event};
 pub use client::{CallOptions, Client, Options};
+pub use notice::{Notice, Presence, Urgency};
+pub use procedures::Members;
 pub use talkplane_codec::{Format, SAMPLE_RATE};
+pub use talkplane_sip::mcptt::{Attendee, Position};
 
 /// Why something could not be done.
 #[derive(Debug, thiserror::Error)]
@@ -55,4 +60,10 @@ pub enum Error {
     /// A socket could not be opened.
     #[error("cannot open a socket: {0}")]
     Socket(#[from] std::io::Error),
+}
+
+impl From<talkplane_sip::Malformed> for Error {
+    fn from(cause: talkplane_sip::Malformed) -> Self {
+        Self::Invalid(format!("the server's message cannot be used: {cause}"))
+    }
 }

@@ -1,11 +1,12 @@
 //! The control plane: who may do what, and the procedures that set calls up and end them.
 //!
-//! `calls` holds the procedures, which know nothing of SIP. `sip` and `api` are adapters onto
-//! them. Only [`Server`] touches sockets or the clock.
+//! The `procedures` know nothing of SIP. `sip` and `api` are adapters onto them.
+//! Only [`Server`] touches sockets or the clock.
 
 mod api;
-mod calls;
+mod deadlines;
 pub mod directory;
+mod procedures;
 mod server;
 mod settings;
 mod sip;

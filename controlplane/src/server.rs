@@ -2,8 +2,8 @@
 
 use crate::Settings;
 use crate::api::{self, Query};
-use crate::calls::Capacity;
 use crate::directory::Directory;
+use crate::procedures::Capacity;
 use crate::sip::Service;
 use std::io;
 use std::net::SocketAddr;

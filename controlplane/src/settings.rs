@@ -18,6 +18,10 @@ pub struct Settings {
     pub session_expires: Duration,
     /// The shortest one that we accept.
     pub min_session_expires: Duration,
+    /// The Resource-Priority values of normal, imminent peril and emergency calls (RFC 8101).
+    pub resource_priority: [String; 3],
+    /// How often clients are asked to report where they are.
+    pub location_interval: Option<Duration>,
     /// The HTTP listener.
     pub api: Option<ApiSettings>,
 }
@@ -33,6 +37,8 @@ impl Settings {
             trusted: Vec::new(),
             session_expires,
             min_session_expires,
+            resource_priority: ["mcpttp.0", "mcpttp.14", "mcpttp.15"].map(Into::into),
+            location_interval: None,
             api: None,
         }
     }

@@ -48,7 +48,7 @@ impl Site {
         }
         let control = control_settings(&file, &mut faults);
         let media = file.media.settings(&mut faults, &mut warnings);
-        let directory = Directory::new(&control.domain, file.user, file.group)
+        let directory = Directory::new(&control.domain, file.user, file.group, file.alias)
             .map_err(|more| faults.extend(more))
             .ok();
         if let (Some((media, _)), Some(directory)) = (&media, &directory) {
@@ -87,6 +87,17 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
     settings.api =
         file.api.as_ref().map(|api| ApiSettings { listen: api.listen.0, token: api.token.clone() });
 
+    settings.location_interval = sip.location_interval.map(|span| span.0);
+    let schema::PerTier { normal, imminent_peril, emergency } = &sip.resource_priority;
+    for (value, given) in
+        settings.resource_priority.iter_mut().zip([normal, imminent_peril, emergency])
+    {
+        given.iter().for_each(|given| value.clone_from(&given.0));
+    }
+
+    if settings.location_interval.is_some_and(|interval| interval.as_secs() == 0) {
+        faults.push(fault(&["sip", "location_interval"], "write at least \"1s\", or remove it"));
+    }
     if sip.listen.is_empty() {
         faults.push(fault(
             &["sip", "listen"],

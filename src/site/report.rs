@@ -9,7 +9,8 @@ use toml::de::{DeTable, DeValue};
 const MOST_SHOWN: usize = 20;
 
 /// Serde's words for types, and ours.
-const PLAIN_WORDS: [(&str, &str); 11] = [
+const PLAIN_WORDS: [(&str, &str); 12] = [
+    ("expected a nonzero u16", "write a whole number from 1 to 65535, without quotes"),
     ("expected u8", "write a whole number from 0 to 255, without quotes"),
     ("expected a nonzero u8", "write a whole number from 1 to 255, without quotes"),
     ("expected u16", "write a whole number from 0 to 65535, without quotes"),

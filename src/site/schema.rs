@@ -4,7 +4,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
-use talkplane_controlplane::directory::{Group, Secret, Span, User};
+use talkplane_controlplane::directory::{Alias, Group, Secret, Span, User};
 use talkplane_sip::{Protocol, Uri};
 
 #[derive(Deserialize)]
@@ -19,6 +19,8 @@ pub struct File {
     pub user: Vec<User>,
     #[serde(default)]
     pub group: Vec<Group>,
+    #[serde(default)]
+    pub alias: Vec<Alias>,
 }
 
 #[derive(Deserialize)]
@@ -29,6 +31,9 @@ pub struct Sip {
     pub trusted: Vec<Address>,
     pub session_expires: Option<Span>,
     pub min_session_expires: Option<Span>,
+    pub location_interval: Option<Span>,
+    #[serde(default)]
+    pub resource_priority: PerTier<ResourcePriority>,
 }
 
 #[derive(Deserialize)]
@@ -53,7 +58,7 @@ pub struct Media {
     pub vlan: Option<u16>,
     pub neighbour_timeout: Option<Span>,
     #[serde(default)]
-    pub dscp: Dscp,
+    pub dscp: PerTier<u8>,
     pub max_calls: Option<usize>,
     pub max_legs: Option<usize>,
     #[serde(default)]
@@ -68,12 +73,18 @@ pub enum DriverName {
     Dpdk,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Dscp {
-    pub normal: Option<u8>,
-    pub imminent_peril: Option<u8>,
-    pub emergency: Option<u8>,
+pub struct PerTier<T> {
+    pub normal: Option<T>,
+    pub imminent_peril: Option<T>,
+    pub emergency: Option<T>,
+}
+
+impl<T> Default for PerTier<T> {
+    fn default() -> Self {
+        Self { normal: None, imminent_peril: None, emergency: None }
+    }
 }
 
 /// Declares a value that is written as a string, with an example for when it is wrong.
@@ -139,6 +150,16 @@ text_value!(
         let (first, last) = text.split_once('-')?;
         Some(Self(first.trim().parse().ok()?..=last.trim().parse().ok()?))
             .filter(|ports| *ports.0.start() > 0 && !ports.0.is_empty())
+    }
+);
+
+text_value!(
+    ResourcePriority(String),
+    "a resource priority; write one from \"mcpttp.0\" to \"mcpttp.15\", or the same with mcpttq",
+    |text| {
+        let (namespace, level) = text.split_once('.')?;
+        let level = level.parse::<u8>().ok().filter(|level| *level <= 15)?;
+        ["mcpttp", "mcpttq"].contains(&namespace).then(|| Self(format!("{namespace}.{level}")))
     }
 );
 

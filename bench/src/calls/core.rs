@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 use talkplane_codec::Format;
-use talkplane_sip::mcptt::Info;
+use talkplane_sip::mcptt::{Body, Info};
 use talkplane_sip::sdp::{self, Audio, Codec, Description, FloorOptions};
 use talkplane_sip::transport::{Delivery, Transport};
 use talkplane_sip::{
@@ -50,6 +50,15 @@ impl Core {
             if let Event::Response(.., response) = self.next().await? {
                 ensure!(response.status() == Some(200), "REGISTER got {:?}", response.status());
             }
+        }
+        Ok(())
+    }
+
+    /// Has a user join a chat, and stay.
+    pub(super) async fn join(&mut self, user: usize, group: &str) -> Result<()> {
+        self.call(user, group);
+        if let Event::Response(_, sent, response) = self.next().await? {
+            self.confirm(sent, &response)?;
         }
         Ok(())
     }
@@ -127,10 +136,7 @@ impl Core {
         let invite = self.request("INVITE", user, &id("mcptt")).with_mcptt_routing();
         self.endpoint.send(
             self.flow,
-            invite.with_parts(&[
-                (sdp::MEDIA_TYPE, &description(user)),
-                (Info::MEDIA_TYPE, &info.to_xml()),
-            ]),
+            invite.with_parts([(sdp::MEDIA_TYPE, description(user)), info.part()]),
             user,
         );
     }

@@ -41,14 +41,14 @@ pub(super) async fn measure(server: SocketAddr, length: Duration) -> Result<Vec<
         options.answer = answer;
         Client::register(options)
     };
-    let (talker, mut listener, latecomer) = (
+    let (talker, listener, latecomer) = (
         register("talker", false).await?,
         register("listener", true).await?,
         register("latecomer", false).await?,
     );
     let (start, mut samples) = (Instant::now(), KPIS.map(|_| Vec::new()));
     while start.elapsed() < length || samples[0].is_empty() {
-        let round = timeout(Duration::from_secs(30), round(&talker, &mut listener, &latecomer))
+        let round = timeout(Duration::from_secs(30), round(&talker, &listener, &latecomer))
             .await
             .context("a call did not finish")??;
         samples.iter_mut().zip(round).for_each(|(samples, time)| samples.push(time));
@@ -64,7 +64,7 @@ pub(super) async fn measure(server: SocketAddr, length: Duration) -> Result<Vec<
 }
 
 /// One call, giving each of [`KPIS`] once.
-async fn round(talker: &Client, listener: &mut Client, latecomer: &Client) -> Result<[f64; 4]> {
+async fn round(talker: &Client, listener: &Client, latecomer: &Client) -> Result<[f64; 4]> {
     let (group, mut implicit) = (id("crew"), CallOptions::default());
     implicit.implicit_request = true;
     let start = Instant::now();

@@ -1,15 +1,16 @@
 //! `talkplane bench calls`: a real server on loopback, under SIP load from simulated clients.
 
 mod core;
+mod fleet;
 mod kpi;
 mod server;
 
 use crate::report::{Output, Plot, progress};
 use crate::{machine, seconds};
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use core::Core;
 use serde_json::json;
-use server::Server;
+use server::{Server, Tables};
 use std::net::SocketAddr;
 use std::time::Duration;
 use talkplane_sip::Protocol;
@@ -22,7 +23,13 @@ pub struct Arguments {
     /// The size of the big group. One a tenth of its size is measured too
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u16).range(20..=4000))]
     members: u16,
-    /// How long to measure each of the set-up rate and the TS 22.179 times
+    /// How many users the large site has
+    #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(u32).range(1..=200_000))]
+    users: u32,
+    /// How many groups it has, each with a running call
+    #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u16).range(1..=19_000))]
+    groups: u16,
+    /// How long to measure each set-up rate, and the TS 22.179 times
     #[arg(long, default_value = "3", value_parser = seconds)]
     seconds: Duration,
     #[command(flatten)]
@@ -39,10 +46,12 @@ pub(crate) fn legs_per_second_of(server: SocketAddr, length: Duration) -> Result
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<()> {
+    let (users, teams) = (arguments.users as usize, usize::from(arguments.groups));
+    ensure!(teams <= users, "each group needs a member; give at most {users} for --groups");
     machine::allow_many_files()?;
     let sizes = [arguments.members / 10, arguments.members].map(usize::from);
-    let server = Server::start(sizes)?;
-    let bar = progress(3, "calling");
+    let server = Server::start(&Tables::for_calls(sizes))?;
+    let bar = progress(4, "calling");
     let (legs_per_second, groups, times) = block_on(async {
         let mut core = Core::new(Protocol::Udp, server.sip)?;
         core.register(0..core::CALLERS).await?;
@@ -62,7 +71,10 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         bar.inc(1);
         Ok((legs_per_second, groups, kpi::measure(server.sip, arguments.seconds).await?))
     })?;
-    drop((bar, server));
+    drop(server);
+    bar.inc(1);
+    let fleet = block_on(fleet::measure(users, teams, arguments.seconds))?;
+    drop(bar);
 
     let results = json!({
         "legs_per_second": legs_per_second,
@@ -70,9 +82,17 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         "group_complete_ms": groups[1],
         "tenth_group_complete_ms": groups[0],
         "times": times,
+        "large_site": [&fleet],
         "driver": "socket",
     });
     let plots = [
+        Plot::new(
+            "Legs set up a second",
+            [
+                ("a small site".into(), legs_per_second),
+                (format!("{users} users, {teams} calls"), fleet.legs_per_second),
+            ],
+        ),
         Plot::new(
             "Until the last member has joined, in ms",
             sizes.map(|size| format!("{size} members")).into_iter().zip(groups),

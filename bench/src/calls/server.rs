@@ -1,96 +1,129 @@
-//! The server under test: both planes, as `talkplane serve` runs them, in this process.
+//! The server under test: `talkplane serve` in a process of its own, with a site file made for it.
 
 use super::core::{CALLERS, CORE};
-use anyhow::{Context, Result, anyhow};
-use serde_json::{from_value, json};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
-use std::thread::JoinHandle;
-use talkplane_controlplane::directory::Directory;
-use talkplane_controlplane::{self as control};
-use talkplane_dataplane::port::socket;
-use talkplane_dataplane::table::PortPlan;
-use talkplane_dataplane::{DataPlane, Settings, usable_cores};
-use talkplane_sip::Protocol;
-use tokio::sync::oneshot;
+use crate::machine;
+use anyhow::{Context, Result, bail};
+use std::fmt::Write;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+use tempfile::NamedTempFile;
 
-pub(super) const DOMAIN: &str = "example.org";
+const DOMAIN: &str = "example.org";
 pub(super) const PASSWORD: &str = "bench";
+const MEDIA_PORTS: u16 = 100;
+const PATIENCE: Duration = Duration::from_secs(60);
 
 pub(super) fn id(name: impl std::fmt::Display) -> String {
     format!("sip:{name}@{DOMAIN}")
 }
 
-pub(super) struct Server {
-    pub(super) sip: SocketAddr,
-    running: Option<(oneshot::Sender<()>, JoinHandle<Result<()>>)>,
-}
+/// The tables of a site file. Users are numbered, and each caller has a chat of its own.
+pub(super) struct Tables(String);
 
-/// Numbered users, with a chat for each caller and a group of each size; and three named ones.
-fn directory(sizes: [usize; 2]) -> Result<Directory> {
-    let numbered = (0..sizes[1].max(CALLERS)).map(|user| {
-        let groups =
-            sizes.iter().filter(|&&size| user < size).map(|size| id(format_args!("group{size}")));
-        json!({"id": id(user), "affiliate": Vec::from_iter(groups)})
-    });
-    let named = ["talker", "listener", "latecomer"].map(id);
-    let users = numbered.chain(
-        named
-            .iter()
-            .map(|user| json!({"id": user, "password": PASSWORD, "affiliate": [id("crew")]})),
-    );
-    let chats = (0..CALLERS).map(|user| json!({"id": id(format_args!("chat{user}")), "model": "chat", "members": [id(user)]}));
-    let groups = sizes.map(|size| json!({"id": id(format_args!("group{size}")), "members": Vec::from_iter((0..size).map(id))}));
-    let groups = chats.chain(groups).chain([json!({"id": id("crew"), "members": named})]);
-    Directory::new(DOMAIN, from_value(users.collect())?, from_value(groups.collect())?)
-        .map_err(|faults| anyhow!("{faults:?}"))
-}
+impl Tables {
+    fn new(users: usize, groups_of: impl Fn(usize) -> Vec<String>) -> Self {
+        let mut tables = Self(String::new());
+        (0..users.max(CALLERS)).for_each(|user| tables.user(user, &groups_of(user)));
+        (0..CALLERS)
+            .for_each(|user| tables.group(format_args!("chat{user}"), [user], "model = 'chat'"));
+        tables
+    }
 
-impl Server {
-    pub(super) fn start(sizes: [usize; 2]) -> Result<Self> {
-        let sip = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
-        let open = |first: u16| {
-            let cores = usable_cores().pop().into_iter().collect();
-            let media = Settings::new(
-                vec!["127.0.0.1/8".parse().ok()?],
-                PortPlan::new(first..=first + 99, 1)?,
-                cores,
-            );
-            Some((socket::open(&media).ok()?, media))
-        };
-        let (ports, media) = (20_000..32_000)
-            .step_by(100)
-            .find_map(open)
-            .context("there are no free media ports")?;
-        let mut settings =
-            control::Settings::new(DOMAIN.into(), vec![(Protocol::Udp, sip), (Protocol::Tcp, sip)]);
-        settings.trusted = vec![CORE.into()];
-        let (directory, (stop, stopped), (ready, is_ready)) =
-            (directory(sizes)?, oneshot::channel(), oneshot::channel());
-        let thread = std::thread::spawn(move || {
-            super::block_on(async {
-                let server = control::Server::bind(settings, directory, &media).await?;
-                let (plane, controller) = DataPlane::start(&media, ports, None)?;
-                plane.step_aside()?;
-                let _ = ready.send(());
-                Ok(server.run(controller, plane.monitor(), async { _ = stopped.await }).await?)
-            })
+    /// A pre-arranged group of each size, and a crew of three named users.
+    pub(super) fn for_calls(sizes: [usize; 2]) -> Self {
+        let mut tables = Self::new(sizes[1], |user| {
+            sizes
+                .iter()
+                .filter(|&&size| user < size)
+                .map(|size| id(format_args!("group{size}")))
+                .collect()
         });
-        match is_ready.blocking_recv() {
-            Ok(()) => Ok(Self { sip, running: Some((stop, thread)) }),
-            Err(_) => Err(thread
-                .join()
-                .ok()
-                .and_then(Result::err)
-                .unwrap_or(anyhow!("the server did not start"))),
+        sizes.into_iter().for_each(|size| tables.group(format_args!("group{size}"), 0..size, ""));
+        let crew = ["talker", "listener", "latecomer"];
+        crew.into_iter().for_each(|name| tables.user(name, &[id("crew")]));
+        tables.group("crew", crew, "");
+        tables
+    }
+
+    /// Users who are dealt into chat groups in turn, and affiliated to them.
+    pub(super) fn for_fleet(users: usize, groups: usize) -> Self {
+        let mut tables = Self::new(users, |user| vec![id(format_args!("team{}", user % groups))]);
+        for group in 0..groups {
+            tables.group(
+                format_args!("team{group}"),
+                (group..users.max(CALLERS)).step_by(groups),
+                "model = 'chat'\nhang_time = '0s'",
+            );
         }
+        tables
+    }
+
+    fn user(&mut self, name: impl std::fmt::Display, groups: &[String]) {
+        // Writing to a string cannot fail.
+        let _ = writeln!(
+            self.0,
+            "[[user]]\nid = '{}'\npassword = '{PASSWORD}'\naffiliate = {groups:?}",
+            id(name)
+        );
+    }
+
+    fn group(
+        &mut self,
+        name: impl std::fmt::Display,
+        members: impl IntoIterator<Item = impl std::fmt::Display>,
+        more: &str,
+    ) {
+        let members: Vec<_> = members.into_iter().map(id).collect();
+        let _ = writeln!(self.0, "[[group]]\nid = '{}'\nmembers = {members:?}\n{more}", id(name));
     }
 }
 
-impl Drop for Server {
-    fn drop(&mut self) {
-        if let Some((stop, thread)) = self.running.take() {
-            drop(stop);
-            let _ = thread.join();
+pub(super) struct Server {
+    pub(super) sip: SocketAddr,
+    /// When its process was started.
+    pub(super) started: Instant,
+    process: machine::Child,
+    _site: NamedTempFile,
+}
+
+impl Server {
+    /// Returns once it listens.
+    pub(super) fn start(tables: &Tables) -> Result<Self> {
+        let sip = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        let is_free = |&first: &u16| {
+            (first..first + MEDIA_PORTS)
+                .all(|port| UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).is_ok())
+        };
+        let first = (20_000..32_000)
+            .step_by(MEDIA_PORTS.into())
+            .find(is_free)
+            .context("there are no free media ports")?;
+        let (site, last) = (NamedTempFile::new()?, first + MEDIA_PORTS - 1);
+        let head = format!(
+            "domain = '{DOMAIN}'\n[sip]\nlisten = ['udp:{sip}', 'tcp:{sip}']\ntrusted = ['{CORE}']\n\
+             [media]\naddress = '127.0.0.1'\nports = '{first}-{last}'\n"
+        );
+        std::fs::write(&site, head + &tables.0)?;
+
+        let (started, mut command) = (Instant::now(), Command::new(std::env::current_exe()?));
+        command
+            .args(["serve", "--config"])
+            .arg(site.path())
+            .env("TALKPLANE_LOG", "error")
+            .stdin(Stdio::null())
+            .stdout(Stdio::null());
+        let mut process = machine::Child(command.spawn()?);
+        while TcpStream::connect(sip).is_err() {
+            if process.0.try_wait()?.is_some() || started.elapsed() > PATIENCE {
+                bail!("the server did not start");
+            }
+            std::thread::sleep(Duration::from_millis(5));
         }
+        Ok(Self { sip, started, process, _site: site })
+    }
+
+    pub(super) fn peak_megabytes(&self) -> Result<f64> {
+        machine::peak_megabytes(self.process.0.id()).context("cannot read the server's memory")
     }
 }

@@ -117,7 +117,7 @@ fn round(length: Duration) -> Result<BTreeMap<&'static str, f64>> {
         (AF_XDP, ours("fanout --calls 1 --vdev net_af_xdp0,iface=tp0")?("copies_per_cpu_second")),
         (RTPENGINE, peers::rtpengine(length)?),
         (SOCKETS, ours("fanout --calls 1 --driver socket")?("copies_per_cpu_second")),
-        (CALLS, ours("calls --members 20")?("legs_per_second")),
+        (CALLS, ours("calls --members 20 --users 1 --groups 1")?("legs_per_second")),
         (SIPP, peers::sipp(length)?),
     ]))
 }

@@ -5,7 +5,7 @@ use crate::{calls, machine};
 use anyhow::{Context, Result, ensure};
 use std::io::{BufRead, BufReader};
 use std::net::{SocketAddr, UdpSocket};
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 use talkplane_dataplane::usable_cores;
@@ -15,30 +15,18 @@ const SUBSCRIBERS: usize = 32;
 const PUBLISHER_PACKETS_PER_MS: u32 = 3;
 const CONTROL: &str = "127.0.0.1:2223";
 
-/// A peer that ends when this is dropped.
-struct Peer(Child);
-
-impl Peer {
-    fn start(command: &str, stdout: Stdio) -> Result<Self> {
-        let mut words = command.split_whitespace();
-        let program = words.next().unwrap_or_default();
-        let child = Command::new(program)
-            .args(words)
-            .stdin(Stdio::null())
-            .stdout(stdout)
-            .stderr(Stdio::null())
-            .spawn();
-        Ok(Self(
-            child.with_context(|| format!("cannot run {program}; scripts/compare installs it"))?,
-        ))
-    }
-}
-
-impl Drop for Peer {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
+fn start(command: &str, stdout: Stdio) -> Result<machine::Child> {
+    let mut words = command.split_whitespace();
+    let program = words.next().unwrap_or_default();
+    let child = Command::new(program)
+        .args(words)
+        .stdin(Stdio::null())
+        .stdout(stdout)
+        .stderr(Stdio::null())
+        .spawn();
+    Ok(machine::Child(
+        child.with_context(|| format!("cannot run {program}; scripts/compare installs it"))?,
+    ))
 }
 
 /// Frames a second that testpmd makes from nothing, on the core that our worker gets.
@@ -50,7 +38,7 @@ pub(super) fn testpmd(length: Duration) -> Result<f64> {
         cores[0],
         cores[cores.len() - 1],
     );
-    let mut peer = Peer::start(&command, Stdio::piped())?;
+    let mut peer = start(&command, Stdio::piped())?;
     let lines = BufReader::new(peer.0.stdout.take().context("testpmd has no output")?)
         .lines()
         .map_while(Result::ok);
@@ -62,7 +50,7 @@ pub(super) fn testpmd(length: Duration) -> Result<f64> {
 
 /// Legs a second that SIPp's own answering scenario takes from the load of `bench calls`.
 pub(super) fn sipp(length: Duration) -> Result<f64> {
-    let _peer = Peer::start(
+    let _peer = start(
         &format!("taskset -c {} sipp -sn uas -i 127.0.0.1 -p 5070 -nostdin", usable_cores()[0]),
         Stdio::null(),
     )?;
@@ -75,7 +63,7 @@ pub(super) fn rtpengine(length: Duration) -> Result<f64> {
     let command = format!(
         "rtpengine --config-file=none --foreground --log-stderr --log-level=3 --table=-1 --num-threads=1 --interface={SERVER} --listen-ng={CONTROL}"
     );
-    let peer = Peer::start(&command, Stdio::null())?;
+    let peer = start(&command, Stdio::null())?;
     let (control, publisher) = (UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind((SERVER, 0))?);
     control.set_read_timeout(Some(Duration::from_millis(200)))?;
     (0..100)

@@ -1,18 +1,23 @@
 //! The client's SIP task: its registration, and the requests that it makes.
 
 mod answering;
+mod calling;
+mod news;
 mod session;
 
-use crate::{Call, CallOptions, Error, Options};
+use crate::media::Action;
+use crate::{Call, CallOptions, Error, Notice, Options, Position, Presence, Urgency};
+use calling::Opening;
+use news::Watch;
 use session::Session;
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
+use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{self, Info};
-use talkplane_sip::sdp;
 use talkplane_sip::transport::{Delivery, Transport, local_address_towards};
 use talkplane_sip::{
-    Dialog, Endpoint, Event, Flow, Message, Outgoing, Protocol, Uri, digest, random_token,
+    Dialog, Endpoint, Event, Flow, Incoming, Message, Outgoing, Protocol, Uri, digest, random_token,
 };
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::sleep_until;
@@ -23,42 +28,91 @@ const REGISTER_EVERY: Duration = Duration::from_secs(25);
 
 type Reply<T> = oneshot::Sender<Result<T, Error>>;
 
+/// A request to the server that needs only its status.
+pub(crate) struct Request {
+    pub(crate) method: &'static str,
+    pub(crate) headers: Vec<(&'static str, String)>,
+    pub(crate) info: Info,
+    pub(crate) body: Option<Part>,
+}
+
+/// Sessions are named by our tag.
 pub(crate) enum Order {
     Register(Reply<()>),
     Unregister(Reply<()>),
-    Call(String, CallOptions, Reply<Call>),
-    HangUp(String, Reply<()>),
+    Request(Box<Request>, Reply<()>),
+    Locate(Position, Reply<()>),
+    /// Of this user, and whether it is watched from now on.
+    Presence(String, bool, Reply<Presence>),
+    /// Of this group's call with this session identity.
+    Participants(String, String, Reply<()>),
+    PreEstablish(Reply<()>),
+    /// To this group, and perhaps to this session identity.
+    Call(String, Option<String>, CallOptions, Reply<Call>),
+    PickUp(bool, Reply<()>),
+    Signal {
+        tag: String,
+        group: String,
+        kinds: Vec<Urgency>,
+        raise: bool,
+        reply: Reply<()>,
+    },
+    /// Whether a pre-established session has a call.
+    Carrying(String, bool),
+    /// This session leaves the call with this identity.
+    HangUp(String, String, Reply<()>),
 }
 
 enum Purpose {
     /// Only the outcome matters, if even that.
     Plain(Option<Reply<()>>),
-    Call(Box<Session>, Reply<Call>),
+    Open(Box<Session>, Opening),
+    Signal(String, Box<Info>, Reply<()>),
+    Refer(String),
+    Subscribe(String),
 }
 
 /// A request, kept in case the server asks for credentials.
 struct Pending {
     request: Option<Message>,
     purpose: Purpose,
+    /// Whether its success puts our user in an emergency, or ends that.
+    emergency: Option<bool>,
+}
+
+/// What a request says of its sender's own emergency.
+fn emergency_in(request: &Message) -> Option<bool> {
+    let info = Info::of(request.referral().as_ref().unwrap_or(request)).ok()?;
+    info.emergency.or(info.alert).filter(|_| info.originated_by.is_none())
 }
 
 pub(crate) struct Agent {
     options: Options,
     user: Uri,
-    instance: String,
+    /// Its MCPTT client ID, and its `+sip.instance`.
+    id: String,
     flow: Flow,
     transport: Transport,
     endpoint: Endpoint<Pending>,
     /// By our tag.
     sessions: HashMap<String, (Dialog, Session)>,
+    watches: HashMap<String, Watch>,
+    /// Invitations that wait for the user, each with our tag.
+    ringing: VecDeque<(Incoming, String)>,
+    position: Option<Position>,
+    /// Until its user cancels that, every call is an emergency call (TS 23.379 10.6.2.6.1.1, NOTE 3).
+    in_emergency: bool,
+    /// When the server next wants a location report, and how often.
+    reporting: Option<(Instant, Duration)>,
     registration_id: String,
     /// One count serves every request, which keeps each dialog's rising.
     sequence: u32,
     orders: mpsc::Sender<Order>,
     answered: mpsc::Sender<Call>,
+    notices: mpsc::Sender<Notice>,
 }
 
-fn parse_id(text: &str) -> Result<Uri, Error> {
+pub(crate) fn parse_id(text: &str) -> Result<Uri, Error> {
     Uri::parse(text).map_err(|cause| {
         Error::Invalid(format!("{text:?} is not an ID like sip:name@example.org: {cause}"))
     })
@@ -67,8 +121,10 @@ fn parse_id(text: &str) -> Result<Uri, Error> {
 impl Agent {
     pub(crate) fn new(
         options: Options,
+        id: String,
         orders: mpsc::Sender<Order>,
         answered: mpsc::Sender<Call>,
+        notices: mpsc::Sender<Notice>,
     ) -> Result<Self, Error> {
         let host =
             options.local_address.map_or_else(|| local_address_towards(options.server), Ok)?;
@@ -77,24 +133,32 @@ impl Agent {
         let local = transport.listen(protocol, SocketAddr::new(host, 0))?;
         Ok(Self {
             user: parse_id(&options.user)?,
-            instance: uuid::Uuid::new_v4().urn().to_string(),
+            id,
             flow: Flow::new(protocol, local, options.server),
             options,
             transport,
             endpoint: Endpoint::new(4096, Instant::now()),
             sessions: HashMap::new(),
+            watches: HashMap::new(),
+            ringing: VecDeque::new(),
+            position: None,
+            in_emergency: false,
+            reporting: None,
             registration_id: random_token(),
             sequence: 0,
             orders,
             answered,
+            notices,
         })
     }
 
     pub(crate) async fn run(mut self, mut orders: mpsc::Receiver<Order>) {
         let mut register_at = Instant::now() + REGISTER_EVERY;
         loop {
-            let wake =
-                self.endpoint.deadline().map_or(register_at, |deadline| deadline.min(register_at));
+            let wake = [self.endpoint.deadline(), self.reporting.map(|(at, _)| at)]
+                .into_iter()
+                .flatten()
+                .fold(register_at, Instant::min);
             let (delivery, order) = tokio::select! {
                 delivery = self.transport.receive() => (Some(delivery), None),
                 order = orders.recv() => (None, order),
@@ -118,6 +182,10 @@ impl Agent {
             if now >= register_at {
                 register_at = now + REGISTER_EVERY;
                 self.register(REGISTRATION_SECONDS, None);
+            }
+            if let Some((_, interval)) = self.reporting.filter(|(at, _)| now >= *at) {
+                self.reporting = Some((now + interval, interval));
+                self.report(None, None);
             }
             while let Some(event) = self.endpoint.poll_event() {
                 match event {
@@ -143,16 +211,46 @@ impl Agent {
                     .cloned()
                     .collect::<Vec<_>>()
                     .into_iter()
-                    .for_each(|tag| self.hang_up(&tag, None));
+                    .for_each(|tag| self.end_session(&tag, None));
                 self.register(0, Some(reply));
             }
-            Order::HangUp(tag, reply) => self.hang_up(&tag, Some(reply)),
-            Order::Call(group, options, reply) => match self.invitation(&group, options) {
-                Ok((request, session)) => {
-                    self.send(request, Purpose::Call(Box::new(session), reply))
-                }
-                Err(error) => _ = reply.send(Err(error)),
-            },
+            Order::Request(request, reply) => {
+                let Request { method, headers, info, body } = *request;
+                let request = headers
+                    .into_iter()
+                    .fold(self.to(method, None, &random_token()), |request, (name, value)| {
+                        request.with(name, value)
+                    });
+                self.send(
+                    request.with_parts(self.signed(info, false).chain(body)),
+                    Purpose::Plain(Some(reply)),
+                );
+            }
+            Order::Locate(position, reply) => {
+                self.position = Some(position);
+                self.report(None, Some(reply));
+            }
+            Order::Presence(user, lasts, reply) => {
+                self.subscribe(user, None, lasts, Watch::Presence(Some(reply)))
+            }
+            Order::Participants(group, identity, reply) => self.subscribe(
+                group,
+                Some(&identity),
+                true,
+                Watch::Participants(Default::default(), Some(reply)),
+            ),
+            Order::PreEstablish(reply) => self.pre_establish(reply),
+            Order::Call(group, session, options, reply) => {
+                self.call(group, session, options, reply)
+            }
+            Order::PickUp(accept, reply) => _ = reply.send(self.pick_up(accept)),
+            Order::Signal { tag, group, kinds, raise, reply } => {
+                self.signal(tag, group, &kinds, raise, reply)
+            }
+            Order::Carrying(tag, is_busy) => {
+                _ = self.sessions.entry(tag).and_modify(|(_, session)| session.is_busy = is_busy)
+            }
+            Order::HangUp(tag, identity, reply) => self.hang_up(&tag, &identity, reply),
         }
     }
 
@@ -163,7 +261,7 @@ impl Agent {
             &self.user.identity(),
             &random_token(),
         );
-        let contact = format!("{};+sip.instance=\"<{}>\"", self.contact(), self.instance);
+        let contact = format!("{};+sip.instance=\"<{}>\"", self.contact(), self.id);
         let request = request
             .without("Call-ID")
             .with("Call-ID", &self.registration_id)
@@ -171,29 +269,10 @@ impl Agent {
         self.send(request.with("Expires", seconds), Purpose::Plain(reply));
     }
 
-    /// TS 24.379 10.1.1.2. The server knows the group's kind, so no session type is given.
-    fn invitation(&self, group: &str, options: CallOptions) -> Result<(Message, Session), Error> {
-        let group = parse_id(group)?.identity();
-        let (session, offer) =
-            Session::offering(&self.options, self.flow.local.ip(), group.clone(), options)?;
-        let mut info = Info::default();
-        (info.request_uri, info.client_id) = (Some(group), Some(self.instance.clone()));
-        info.emergency = options.emergency.then_some(true);
-        let request = self.to_server("INVITE", &session.tag).with("Contact", self.contact());
-        Ok((
-            request.with_parts(&[(sdp::MEDIA_TYPE, &offer), (Info::MEDIA_TYPE, &info.to_xml())]),
-            session,
-        ))
-    }
-
-    fn hang_up(&mut self, tag: &str, reply: Option<Reply<()>>) {
-        if let Some((mut dialog, _)) = self.sessions.remove(tag) {
-            self.send(dialog.request("BYE"), Purpose::Plain(reply));
-        }
-    }
-
-    fn to_server(&self, method: &str, tag: &str) -> Message {
-        let server = format!("sip:mcptt@{}", self.user.host);
+    /// A request to one of the server's identities, by default the participating function's.
+    fn to(&self, method: &str, identity: Option<&str>, tag: &str) -> Message {
+        let server = identity
+            .map_or_else(|| format!("sip:{}@{}", mcptt::FUNCTION, self.user.host), Into::into);
         self.request(method, &server, &server, tag)
             .with_mcptt_routing()
             .with("P-Preferred-Service", mcptt::SERVICE)
@@ -211,7 +290,8 @@ impl Agent {
     }
 
     fn send(&mut self, request: Message, purpose: Purpose) {
-        self.transmit(request.clone(), Pending { request: Some(request), purpose });
+        let emergency = emergency_in(&request);
+        self.transmit(request.clone(), Pending { request: Some(request), purpose, emergency });
     }
 
     fn transmit(&mut self, request: Message, pending: Pending) {
@@ -222,42 +302,41 @@ impl Agent {
 
     fn conclude(
         &mut self,
-        Pending { request, purpose }: Pending,
+        Pending { request, purpose, emergency }: Pending,
         sent: Outgoing,
         response: &Message,
     ) {
         if let Some(retry) = request.and_then(|request| {
             digest::authorize(request, response, &self.user.user, &self.options.password)
         }) {
-            return self.transmit(retry, Pending { request: None, purpose });
+            return self.transmit(retry, Pending { request: None, purpose, emergency });
         }
         let outcome = match (response.status().unwrap_or(0), response.warning()) {
-            (200..300, _) => Ok(()),
+            (200..300, _) => Ok(response),
             (408 | 503, None) => Err(Error::NoAnswer),
             (status, None) => Err(Error::Refused { status, reason: response.reason().into() }),
             (status, Some(warning)) => {
                 Err(Error::Refused { status, reason: format!("{} ({warning})", response.reason()) })
             }
         };
-        match purpose {
-            Purpose::Plain(reply) => _ = reply.map(|reply| reply.send(outcome)),
-            Purpose::Call(session, reply) => {
-                let tag = session.tag.clone();
-                let call = outcome.and_then(|()| {
-                    let dialog = Dialog::calling(response, self.flow);
-                    self.endpoint.acknowledge(sent, self.flow, dialog.ack(response));
-                    let (_, session) =
-                        self.sessions.entry(tag.clone()).or_insert((dialog, *session));
-                    session.start(
-                        &session::description_in(response)?,
-                        &self.options,
-                        self.orders.clone(),
-                    )
-                });
-                if call.is_err() | reply.send(call).is_err() {
-                    self.hang_up(&tag, None);
-                }
+        self.in_emergency = emergency.filter(|_| outcome.is_ok()).unwrap_or(self.in_emergency);
+        match (purpose, outcome) {
+            (Purpose::Plain(reply), outcome) => {
+                _ = reply.map(|reply| reply.send(outcome.map(drop)))
             }
+            (Purpose::Open(session, opening), outcome) => {
+                self.opened(*session, opening, sent, outcome)
+            }
+            (Purpose::Signal(tag, info, reply), outcome) => {
+                _ = reply.send(outcome.map(|success| self.signalled(&tag, &info, sent, success)))
+            }
+            (Purpose::Refer(tag), Err(error)) => {
+                _ = self.sessions.get(&tag).map(|(_, session)| session.tell(Action::GiveUp(error)))
+            }
+            (Purpose::Subscribe(tag), Err(error)) => {
+                _ = self.watches.remove(&tag).map(|watch| watch.fail(error))
+            }
+            (Purpose::Refer(_) | Purpose::Subscribe(_), Ok(_)) => {}
         }
     }
 }

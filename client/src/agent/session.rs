@@ -1,20 +1,28 @@
-//! One call's SDP, and the start of its media task.
+//! One session's SDP, and the start of its media task.
 
 use super::Order;
 use crate::media::{Action, Media, Peer, Sockets};
-use crate::{Call, CallOptions, Error, Options};
+use crate::{Error, Options};
 use std::net::{IpAddr, SocketAddr};
+use talkplane_sip::body::Part;
+use talkplane_sip::mcptt::Info;
 use talkplane_sip::sdp::{self, Audio, Codec, Description, FloorOptions};
-use talkplane_sip::{Message, random_token};
+use talkplane_sip::{Malformed, Message, random_token};
+use talkplane_wire::app::floor::Indicator;
 use talkplane_wire::rtp::Ssrc;
 use tokio::sync::mpsc;
 
 pub(super) struct Session {
     pub(super) tag: String,
-    group: String,
+    /// The group of its one call, unless it is pre-established.
+    pub(super) group: Option<String>,
+    pub(super) is_preset: bool,
+    /// A pre-established session carries a call, or is about to.
+    pub(super) is_busy: bool,
     addresses: [SocketAddr; 2],
     ssrc: Ssrc,
-    options: CallOptions,
+    /// Our last SDP.
+    description: Option<Description>,
     version: u32,
     /// Until the media task takes them.
     sockets: Option<Sockets>,
@@ -22,11 +30,9 @@ pub(super) struct Session {
 }
 
 pub(super) fn description_in(message: &Message) -> Result<Description, Error> {
-    let description = message
-        .part(sdp::MEDIA_TYPE)
-        .and_then(|body| Description::parse(body.ok_or("there is no SDP")?));
-    description
-        .map_err(|cause| Error::Invalid(format!("the server's message cannot be used: {cause}")))
+    Ok(Description::parse(
+        message.part(sdp::MEDIA_TYPE)?.ok_or(Malformed::from("there is no SDP"))?,
+    )?)
 }
 
 fn common_codec<'a>(
@@ -40,58 +46,59 @@ fn common_codec<'a>(
 }
 
 impl Session {
-    pub(super) fn new(host: IpAddr, group: String) -> Result<Self, Error> {
+    pub(super) fn new(host: IpAddr) -> Result<Self, Error> {
         let (sockets, addresses) = Sockets::bind(host)?;
-        let (ssrc, options) = (Ssrc(rand::random()), CallOptions::default());
         Ok(Self {
             tag: random_token(),
-            group,
+            group: None,
+            is_preset: false,
+            is_busy: false,
             addresses,
-            ssrc,
-            options,
+            ssrc: Ssrc(rand::random()),
+            description: None,
             version: 0,
             sockets: Some(sockets),
             media: None,
         })
     }
 
-    /// A session that we start, with its offer.
-    pub(super) fn offering(
-        client: &Options,
-        host: IpAddr,
-        group: String,
-        options: CallOptions,
-    ) -> Result<(Self, String), Error> {
-        let mut session = Self::new(host, group)?;
-        session.options = options;
-        let mut floor = FloorOptions::default();
-        (floor.queueing, floor.implicit_request, floor.floor_ssrc) =
-            (true, options.implicit_request, Some(session.ssrc.0));
-        floor.priority = Some(client.priority).filter(|&priority| priority > 0);
-        let audio = Audio::new(
-            session.addresses[0],
-            client.formats.iter().copied().map(Codec::new).collect(),
-        );
-        let offer = session.text(&Description::new(audio, Some((session.addresses[1], floor))));
-        Ok((session, offer))
+    pub(super) fn is_idle_preset(&self) -> bool {
+        self.is_preset && !self.is_busy
     }
 
-    pub(super) fn answer(
-        &mut self,
-        offer: &Description,
-        client: &Options,
-    ) -> Result<String, Error> {
+    pub(super) fn offer(&mut self, client: &Options, implicit_request: bool) -> Part {
+        let mut floor = FloorOptions::default();
+        (floor.queueing, floor.implicit_request, floor.floor_ssrc) =
+            (true, implicit_request, Some(self.ssrc.0));
+        floor.priority = Some(client.priority).filter(|&priority| priority > 0);
+        let audio =
+            Audio::new(self.addresses[0], client.formats.iter().copied().map(Codec::new).collect());
+        self.part(Description::new(audio, Some((self.addresses[1], floor))))
+    }
+
+    /// Our last SDP again, without its request for the floor.
+    pub(super) fn repeat(&mut self) -> Option<Part> {
+        let mut description = self.description.take()?;
+        description.floor.iter_mut().for_each(|(_, options)| options.implicit_request = false);
+        Some(self.part(description))
+    }
+
+    pub(super) fn answer(&mut self, offer: &Description, client: &Options) -> Result<Part, Error> {
         let audio = Audio::new(self.addresses[0], vec![common_codec(offer, client)?.1.clone()]);
         let floor = offer.floor.map(|(_, mut options)| {
             options.floor_ssrc = options.floor_ssrc.and(Some(self.ssrc.0));
             (self.addresses[1], options)
         });
-        Ok(self.text(&offer.answer(audio, floor)))
+        Ok(self.part(offer.answer(audio, floor)))
     }
 
-    fn text(&mut self, description: &Description) -> String {
+    fn part(&mut self, description: Description) -> Part {
         self.version += 1;
-        description.to_text(self.addresses[0].ip(), self.ssrc.0.into(), self.version, None)
+        let description = self.description.insert(description);
+        (
+            sdp::MEDIA_TYPE,
+            description.to_text(self.addresses[0].ip(), self.ssrc.0.into(), self.version, None),
+        )
     }
 
     pub(super) fn peer(&self, theirs: &Description, client: &Options) -> Result<Peer, Error> {
@@ -108,30 +115,30 @@ impl Session {
         })
     }
 
-    pub(super) fn start(
+    pub(super) fn media(
         &mut self,
         theirs: &Description,
         client: &Options,
         signalling: mpsc::Sender<Order>,
-    ) -> Result<Call, Error> {
+    ) -> Result<Media, Error> {
         let (peer, sockets) =
             (self.peer(theirs, client)?, self.sockets.take().ok_or(Error::Ended)?);
-        let ((actions, inbox), (reports, events)) = (mpsc::channel(16), mpsc::channel(256));
-        let media = Media::new(sockets, peer, self.group.clone(), client, self.options, reports);
-        let recorder = media.recorder();
-        self.media = Some((actions.clone(), tokio::spawn(media.run(inbox)).abort_handle()));
-        Ok(Call {
-            group: self.group.clone(),
-            tag: self.tag.clone(),
-            signalling,
-            media: actions,
-            events: events.into(),
-            recorder,
-        })
+        Ok(Media::new(sockets, peer, client, self.tag.clone(), signalling))
     }
 
-    pub(super) fn is_running(&self) -> bool {
-        self.media.is_some()
+    pub(super) fn run(&mut self, media: Media) {
+        let (actions, inbox) = mpsc::channel(16);
+        self.group = media.group().map(Into::into);
+        self.media = Some((actions, tokio::spawn(media.run(inbox)).abort_handle()));
+    }
+
+    /// Has our floor requests state the priority that an info declares, or none.
+    pub(super) fn indicate(&self, info: &Info) {
+        self.tell(Action::Indicate(match (info.emergency, info.imminent_peril) {
+            (Some(true), _) => Indicator::EMERGENCY,
+            (_, Some(true)) => Indicator::IMMINENT_PERIL,
+            _ => Indicator::NORMAL,
+        }));
     }
 
     pub(super) fn tell(&self, action: Action) {

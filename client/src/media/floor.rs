@@ -1,7 +1,7 @@
 //! The floor participant (TS 24.380 6.2.4). It is handed messages and the time.
 
 use super::packet;
-use crate::{CallOptions, Error, Event};
+use crate::{CallOptions, Error, Event, Position};
 use std::time::{Duration, Instant};
 use talkplane_wire::app::floor::{DenyCause, Field, Indicator, Kind, NOT_QUEUED, QueuePurpose};
 use talkplane_wire::app::{Builder, Message};
@@ -35,7 +35,7 @@ enum State {
 pub(super) struct Participant {
     state: State,
     priority: u8,
-    indicator: Indicator,
+    pub(super) indicator: Indicator,
     voice_ssrc: Option<Ssrc>,
     sequence: Option<u16>,
     /// What was last reported of the floor, so that repeats are not.
@@ -45,7 +45,7 @@ pub(super) struct Participant {
 }
 
 impl Participant {
-    pub(super) fn new(priority: u8, options: CallOptions, now: Instant) -> Self {
+    pub(super) fn new(priority: u8, options: &CallOptions, now: Instant) -> Self {
         Self {
             state: if options.implicit_request {
                 State::Requesting { again: now + REPEAT, sent: 1 }
@@ -53,13 +53,23 @@ impl Participant {
                 State::Listening(None)
             },
             priority,
-            indicator: if options.emergency { Indicator::EMERGENCY } else { Indicator::NORMAL },
+            indicator: match options {
+                CallOptions { emergency: true, .. } => Indicator::EMERGENCY,
+                CallOptions { imminent_peril: true, .. } => Indicator::IMMINENT_PERIL,
+                CallOptions { broadcast: true, .. } => Indicator::BROADCAST,
+                _ => Indicator::NORMAL,
+            },
             voice_ssrc: None,
             sequence: None,
             reported: None,
             outbox: Vec::new(),
             events: Vec::new(),
         }
+    }
+
+    /// Starts afresh, for another call.
+    pub(super) fn reset(&mut self, options: &CallOptions) {
+        *self = Self::new(self.priority, options, Instant::now());
     }
 
     pub(super) fn is_talking(&self) -> bool {
@@ -180,6 +190,15 @@ impl Participant {
             || matches!(event, Event::Denied(_))
         {
             self.events.push(event);
+            if kind == Kind::Taken {
+                let position =
+                    floor_field!(message, Location).and_then(|location| location.coordinates());
+                self.events.extend(
+                    floor_field!(message, Alias).map(|alias| Event::TalkerAlias(alias.into())),
+                );
+                self.events
+                    .extend(position.map(|bytes| Event::TalkerAt(Position::from_bytes(bytes))));
+            }
         }
     }
 
@@ -244,7 +263,7 @@ mod tests {
     #[test]
     fn a_request_is_repeated_then_given_up_and_a_late_grant_is_returned() {
         let start = Instant::now();
-        let mut participant = Participant::new(0, CallOptions::default(), start);
+        let mut participant = Participant::new(0, &CallOptions::default(), start);
         participant.press(start);
         (1..=20).for_each(|step| participant.expire(start + REPEAT * step));
         assert_eq!(sent(&mut participant), [Kind::Request; REQUESTS as usize]);

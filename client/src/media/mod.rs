@@ -1,19 +1,23 @@
-//! One call's media task: floor control, speaking, listening and keeping NAT bindings open.
+//! One session's media task: floor control, speaking, listening and keeping NAT bindings open.
 
 mod floor;
+mod preset;
 mod recorder;
 mod sockets;
 
 pub(crate) use recorder::Recorder;
 pub(crate) use sockets::{Bearer, Sockets};
 
-use crate::{CallOptions, Error, Event, Format, Options};
+use crate::agent::Order;
+use crate::call::About;
+use crate::{Call, CallOptions, Error, Event, Format, Options};
 use floor::Participant;
 use sockets::Channel;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 use talkplane_codec::{Encoder, FRAME};
+use talkplane_wire::app::floor::Indicator;
 use talkplane_wire::app::{self, mbms};
 use talkplane_wire::rtp::{self, Ssrc};
 use talkplane_wire::{Writer, rtcp};
@@ -32,6 +36,11 @@ pub(crate) enum Action {
     Release,
     Redirect(Peer),
     Listen(Bearer),
+    Indicate(Indicator),
+    /// A call has been asked for on this pre-established session.
+    Expect(CallOptions, oneshot::Sender<Result<Call, Error>>),
+    /// It was refused.
+    GiveUp(Error),
 }
 
 /// The server's end of the call.
@@ -53,10 +62,22 @@ struct Speech {
     reply: Reply,
 }
 
+/// Our ends of a [`Call`]'s channels. Dropping them tells it that it has ended.
+struct Attached {
+    group: String,
+    actions: mpsc::Receiver<Action>,
+    events: mpsc::Sender<Event>,
+}
+
 pub(crate) struct Media {
     sockets: Sockets,
     peer: Peer,
-    group: String,
+    /// Its session's.
+    tag: String,
+    signalling: mpsc::Sender<Order>,
+    call: Option<Attached>,
+    preset: preset::Preset,
+    records: bool,
     floor: Participant,
     waiting_for_floor: Vec<Reply>,
     speech: Option<Speech>,
@@ -66,7 +87,6 @@ pub(crate) struct Media {
     /// A Map message has named our group, so the bearer carries it.
     on_bearer: bool,
     recorder: Arc<Mutex<Recorder>>,
-    events: mpsc::Sender<Event>,
 }
 
 fn packet(write: impl FnOnce(&mut Writer)) -> Vec<u8> {
@@ -80,30 +100,43 @@ impl Media {
     pub(crate) fn new(
         sockets: Sockets,
         peer: Peer,
-        group: String,
         client: &Options,
-        options: CallOptions,
-        events: mpsc::Sender<Event>,
+        tag: String,
+        signalling: mpsc::Sender<Order>,
     ) -> Self {
         let now = Instant::now();
         Self {
             sockets,
             peer,
-            group,
-            floor: Participant::new(client.priority, options, now),
+            tag,
+            signalling,
+            call: None,
+            preset: Default::default(),
+            records: client.record,
+            floor: Participant::new(client.priority, &CallOptions::default(), now),
             waiting_for_floor: Vec::new(),
             speech: None,
             sequence: rand::random(),
             started: now,
             keep_alive: (now, FIRST_KEEP_ALIVE),
             on_bearer: false,
-            recorder: Arc::new(Mutex::new(Recorder::new(client.record))),
-            events,
+            recorder: Arc::new(Mutex::new(Recorder::new(false))),
         }
     }
 
-    pub(crate) fn recorder(&self) -> Arc<Mutex<Recorder>> {
-        self.recorder.clone()
+    pub(crate) fn begin(&mut self, about: About, options: &CallOptions) -> Call {
+        let ((media, actions), (reports, events)) = (mpsc::channel(16), mpsc::channel(256));
+        self.call = Some(Attached { group: about.group.clone(), actions, events: reports });
+        (self.recorder, self.on_bearer) =
+            (Arc::new(Mutex::new(Recorder::new(self.records))), false);
+        self.floor.reset(options);
+        let (tag, signalling, recorder) =
+            (self.tag.clone(), self.signalling.clone(), self.recorder.clone());
+        Call { about, tag, signalling, media, events: events.into(), recorder }
+    }
+
+    pub(crate) fn group(&self) -> Option<&str> {
+        self.call.as_ref().map(|call| &*call.group)
     }
 
     pub(crate) async fn run(mut self, mut actions: mpsc::Receiver<Action>) {
@@ -116,9 +149,12 @@ impl Media {
                 .flatten()
                 .fold(self.keep_alive.0, Instant::min);
             tokio::select! {
+                // What the agent says of a REFER must be known before the Connect that follows it.
+                biased;
                 Some(action) = actions.recv() => self.act(action),
-                (channel, len) = self.sockets.receive(&mut buffer, self.peer.audio.ip()) => self.receive(channel, &buffer[..len]),
+                Some(action) = async { self.call.as_mut()?.actions.recv().await } => self.act(action),
                 () = tokio::time::sleep_until(wake.into()) => self.expire(Instant::now()),
+                (channel, len) = self.sockets.receive(&mut buffer, self.peer.audio.ip()) => self.receive(channel, &buffer[..len]),
             }
             self.settle();
         }
@@ -146,6 +182,9 @@ impl Media {
             }
             Action::Listen(bearer) if !self.on_bearer => self.sockets.bearer = Some(bearer),
             Action::Listen(_) => {}
+            Action::Indicate(indicator) => self.floor.indicator = indicator,
+            Action::Expect(options, reply) => self.preset.expected = Some((options, reply)),
+            Action::GiveUp(error) => self.give_up(error),
         }
     }
 
@@ -172,7 +211,11 @@ impl Media {
                 }
             }
             Channel::Floor => {
-                app::messages(datagram).for_each(|message| self.floor.receive(&message, now))
+                app::messages(datagram).for_each(|message| match message.session_kind() {
+                    Some(kind) => self.follow(kind, &message),
+                    None if self.call.is_some() => self.floor.receive(&message, now),
+                    None => {}
+                })
             }
             Channel::BearerFloor if self.on_bearer => {
                 app::messages(datagram).for_each(|message| self.floor.receive(&message, now))
@@ -182,11 +225,11 @@ impl Media {
                     message.mbms_kind() == Some(mbms::Kind::MapGroupToBearer)
                         && message
                             .mbms_fields()
-                            .any(|field| field == mbms::Field::Group(&self.group))
+                            .any(|field| Some(field) == self.group().map(mbms::Field::Group))
                 };
                 if !self.on_bearer && app::messages(datagram).any(maps_us) {
                     self.on_bearer = true;
-                    let _ = self.events.try_send(Event::OnMulticast);
+                    self.floor.events.push(Event::OnMulticast);
                 }
             }
             _ => {}
@@ -246,7 +289,10 @@ impl Media {
         for message in self.floor.messages(self.peer.ssrc) {
             self.sockets.send(Channel::Floor, &message, self.peer.floor);
         }
-        self.floor.events.drain(..).for_each(|event| _ = self.events.try_send(event));
+        self.floor
+            .events
+            .drain(..)
+            .for_each(|event| _ = self.call.as_ref().map(|call| call.events.try_send(event)));
         while let Some(outcome) = self.floor.outcome()
             && let Some(reply) = self.waiting_for_floor.pop()
         {

@@ -7,6 +7,9 @@ use memchr::memmem;
 const MAX_DEPTH: usize = 3;
 const MAX_PARTS: usize = 32;
 
+/// A media type, and content of that type.
+pub type Part = (&'static str, String);
+
 impl Message {
     /// The body if it has this media type, or else its first part that does.
     pub fn part(&self, media_type: &str) -> Result<Option<&[u8]>, Malformed> {
@@ -17,11 +20,14 @@ impl Message {
         }
     }
 
-    /// Sets the body to one part, or to several, each with its media type.
+    /// Sets the body to one part, or to several.
     #[must_use]
-    pub fn with_parts(self, parts: &[(&str, &str)]) -> Self {
-        if let [(media_type, content)] = *parts {
-            return self.with_body(media_type, content);
+    pub fn with_parts(self, parts: impl IntoIterator<Item = Part>) -> Self {
+        let parts: Vec<_> = parts.into_iter().collect();
+        match parts.as_slice() {
+            [] => return self,
+            [(media_type, content)] => return self.with_body(media_type, content.as_str()),
+            _ => {}
         }
         // Some clients need this exact spelling, an unquoted boundary and no part parameters.
         let boundary = random_token();

@@ -51,6 +51,22 @@ impl Dialog {
         }
     }
 
+    /// The Target-Dialog header with which we name this dialog to the peer (RFC 4538).
+    pub fn reference(&self) -> String {
+        let tag = |value| header::parameter(value, "tag").unwrap_or_default();
+        format!("{};local-tag={};remote-tag={}", self.call_id, tag(&self.local), tag(&self.remote))
+    }
+
+    /// Its Call-ID.
+    pub fn call_id(&self) -> &str {
+        &self.call_id
+    }
+
+    /// Where our requests go.
+    pub fn target(&self) -> &str {
+        &self.target
+    }
+
     /// Our next request.
     pub fn request(&mut self, method: &str) -> Message {
         self.local_sequence = self.local_sequence.saturating_add(1);

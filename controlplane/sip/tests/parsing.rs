@@ -4,7 +4,10 @@
 
 use talkplane_codec::Format;
 use talkplane_sip::digest::Credentials;
-use talkplane_sip::mcptt::{BearerAnnouncement, BearerUsage, Info};
+use talkplane_sip::mcptt::{
+    BearerAnnouncement, BearerUsage, Body, Conference, Info, Location, Presence, Regroup,
+    ResourceList,
+};
 use talkplane_sip::sdp::{self, Audio, Codec, Description};
 use talkplane_sip::{Message, Uri, header};
 
@@ -157,6 +160,20 @@ fn damaged_input_never_panics_a_parser() {
         assert_eq!(BearerUsage::parse(usage.to_xml().as_bytes()).as_ref(), Ok(&usage));
         seeds.push(usage.to_xml().into());
     }
+    seeds.extend(
+        [
+            Location::Report {
+                position: talkplane_sip::mcptt::Position::from_degrees(1.0, 2.0),
+                emergency: true,
+                id: None,
+            }
+            .to_xml(),
+            Presence::new("sip:a@x".into(), vec![Default::default()]).to_xml(),
+            Regroup { id: "sip:r@x".into(), users: vec!["sip:a@x".into()], ..Regroup::default() }
+                .to_xml(),
+        ]
+        .map(Vec::from),
+    );
     let mut understood = 0;
     for _ in 0..30_000 {
         let mut input = rng.choice(&seeds).unwrap().clone();
@@ -175,7 +192,16 @@ fn damaged_input_never_panics_a_parser() {
         let results = [
             check.is_ok() && Info::of(&message).is_ok(),
             Description::parse(&input).is_ok(),
-            BearerUsage::parse(&input).is_ok(),
+            BearerUsage::parse(&input).is_ok()
+                | Location::parse(&input).is_ok()
+                | Presence::parse(&input).is_ok(),
+            Regroup::parse(&input).is_ok()
+                | ResourceList::parse(&input).is_ok()
+                | Conference::parse(&input).is_ok(),
+            Message::request("REFER", "x")
+                .with("Refer-To", &text)
+                .referral()
+                .is_ok_and(|request| !request.body().is_empty()),
             Uri::parse(header::address(&text)).is_ok_and(|uri| Uri::parse(&uri.identity()).is_ok()),
             Credentials::of(&Message::request("X", "y").with("Authorization", &text), "r")
                 .is_some(),

@@ -11,8 +11,7 @@ type Labelled = Family<Vec<(&'static str, String)>, Counter>;
 
 pub(super) fn render(
     monitor: &Monitor,
-    calls: usize,
-    legs: usize,
+    census: &[(&str, &str, usize)],
     malformed_sip: u64,
 ) -> Result<String, std::fmt::Error> {
     let mut registry = Registry::with_prefix("talkplane");
@@ -71,9 +70,10 @@ pub(super) fn render(
     {
         registry.register(name, help, ConstCounter::new(value));
     }
+    for &(name, help, value) in census {
+        registry.register(name, help, ConstGauge::new(value as i64));
+    }
     let gauges = [
-        ("calls", "Running calls", Some(calls as u64)),
-        ("legs", "Legs, invited ones included", Some(legs as u64)),
         ("link_up", "Whether the media link is up", Some(monitor.link_is_up().into())),
         ("buffers", "Packet buffers in DPDK's pool", device.map(|device| device.buffers)),
         ("free_buffers", "Those that are free", device.map(|device| device.free_buffers)),

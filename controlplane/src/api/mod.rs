@@ -2,8 +2,8 @@
 
 mod metrics;
 
-use crate::calls::CallStatus;
 use crate::directory::Secret;
+use crate::procedures::CallStatus;
 use crate::sip::Service;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode, header};
@@ -73,9 +73,9 @@ async fn health(State(api): State<Api>) -> (StatusCode, &'static str) {
 }
 
 async fn scrape(State(api): State<Api>) -> Result<Response, StatusCode> {
-    let ((calls, legs), malformed) =
-        api.ask(|service| (service.calls.size(), service.malformed_messages)).await?;
-    let text = metrics::render(&api.monitor, calls, legs, malformed)
+    let (census, malformed) =
+        api.ask(|service| (service.system.census(), service.malformed_messages)).await?;
+    let text = metrics::render(&api.monitor, &census, malformed)
         .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
     Ok((
         [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
@@ -92,6 +92,6 @@ async fn calls(State(api): State<Api>, headers: HeaderMap) -> Result<Response, S
         return Ok((StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], error)
             .into_response());
     }
-    Ok(Json(CallList { calls: api.ask(|service| service.calls.status(Instant::now())).await? })
+    Ok(Json(CallList { calls: api.ask(|service| service.system.status(Instant::now())).await? })
         .into_response())
 }

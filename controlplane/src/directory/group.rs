@@ -1,12 +1,15 @@
 //! A group, with the keys of the site file, and the call policy that follows from them.
 
 use super::values::{CodecName, MulticastAddress};
-use super::{Id, Span};
+use super::{Id, Membership, Span};
+use serde::de::value::MapDeserializer;
 use serde::{Deserialize, Serialize};
 use std::num::NonZeroU8;
+use std::time::Duration;
 use talkplane_dataplane::table::{FloorMode, FloorPolicy, FloorTimers, Format, Millis};
 
 const DEFAULT_TALKERS: u8 = 3;
+const DEFAULT_REQUIRED_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// People who talk to each other.
 #[derive(Clone, Debug, Deserialize)]
@@ -20,12 +23,38 @@ pub struct Group {
     #[serde(default)]
     pub(crate) members: Vec<Id>,
     #[serde(default)]
-    pub(crate) receive_only: Vec<Id>,
+    pub(crate) subgroups: Vec<Id>,
+    #[serde(default)]
+    pub(crate) broadcast: bool,
+    #[serde(default)]
+    receive_only: Vec<Id>,
+    /// Without it, every member may start a call.
+    initiators: Option<Vec<Id>>,
+    #[serde(default)]
+    required: Vec<Id>,
+    required_timeout: Option<Span>,
+    #[serde(default)]
+    pub(crate) on_required_timeout: OnTimeout,
+    min_to_start: Option<usize>,
+    #[serde(default)]
+    pub(crate) min_affiliated: usize,
+    #[serde(default)]
+    pub(crate) must_be_affiliated: Vec<Id>,
+    #[serde(default)]
+    pub(crate) ends_with_initiator: bool,
+    max_duration: Option<Span>,
+    max_emergency_duration: Option<Span>,
+    #[serde(default)]
+    pub(crate) priority: u8,
+    #[serde(default)]
+    deny: Vec<GroupService>,
+    #[serde(default)]
+    pub(crate) disabled: bool,
     pub(super) multicast: Option<MulticastAddress>,
     pub(super) multicast_ttl: Option<NonZeroU8>,
     talkers: Option<u8>,
     /// Without it, every member may talk beside others.
-    pub(crate) multi_talkers: Option<Vec<Id>>,
+    multi_talkers: Option<Vec<Id>>,
     #[serde(default)]
     pub(crate) mix: bool,
     #[serde(default)]
@@ -58,6 +87,28 @@ impl Model {
         if self == Self::Chat { "chat" } else { "prearranged" }
     }
 }
+
+/// What becomes of a call that a required member does not answer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum OnTimeout {
+    #[default]
+    Proceed,
+    Abandon,
+}
+
+/// What can be done in a group unless it is denied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum GroupService {
+    Emergency,
+    ImminentPeril,
+    Alert,
+    SeeParticipants,
+}
+
+/// A key that lists some of the members, the list, and what it says of them.
+type Role<'a> = (&'static str, &'a [Id], fn(&mut Membership));
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -94,6 +145,81 @@ macro_rules! timers {
 timers!(spans: t1 t2 t3 t7 t8 t11 t12 t15 t16 t17 t20 trailing_voice; counters: c7 c8 c17 c20);
 
 impl Group {
+    /// A group without members that has a template's policy, or else the default one.
+    pub(crate) fn modelled_on(id: Id, template: Option<&Self>) -> Self {
+        let plain = || {
+            let keys = MapDeserializer::<_, serde::de::value::Error>::new(
+                [("id", id.as_str())].into_iter(),
+            );
+            Self::deserialize(keys).expect("every key but the ID has a default")
+        };
+        // A multicast address serves one group, and criteria that count members were for other members.
+        let (members, subgroups, must_be_affiliated, multicast, min_affiliated) =
+            Default::default();
+        let pattern = template.cloned().unwrap_or_else(plain);
+        Self {
+            id,
+            members,
+            subgroups,
+            must_be_affiliated,
+            multicast,
+            min_affiliated,
+            template: false,
+            disabled: false,
+            ..pattern
+        }
+    }
+
+    pub(super) fn ordinary_membership(&self) -> Membership {
+        Membership {
+            multi_talker: self.multi_talkers.is_none(),
+            initiator: self.initiators.is_none(),
+            ..Membership::default()
+        }
+    }
+
+    pub(super) fn roles(&self) -> [Role<'_>; 5] {
+        [
+            ("receive_only", &self.receive_only, |member| member.receive_only = true),
+            ("multi_talkers", self.multi_talkers.as_deref().unwrap_or_default(), |member| {
+                member.multi_talker = true
+            }),
+            ("initiators", self.initiators.as_deref().unwrap_or_default(), |member| {
+                member.initiator = true
+            }),
+            ("required", &self.required, |member| member.required = true),
+            ("must_be_affiliated", &self.must_be_affiliated, |_| ()),
+        ]
+    }
+
+    pub(crate) fn is_chat(&self) -> bool {
+        self.model == Model::Chat
+    }
+
+    pub(crate) fn denies(&self, service: GroupService) -> bool {
+        self.deny.contains(&service)
+    }
+
+    /// How many invited members must have answered before the caller is.
+    pub(crate) fn min_to_start(&self) -> usize {
+        self.min_to_start.unwrap_or(1)
+    }
+
+    /// TNG1.
+    pub(crate) fn required_timeout(&self) -> Duration {
+        self.required_timeout.map_or(DEFAULT_REQUIRED_TIMEOUT, |span| span.0)
+    }
+
+    /// TNG2.
+    pub(crate) fn max_emergency_duration(&self) -> Option<Duration> {
+        self.max_emergency_duration.and_then(Span::unless_zero)
+    }
+
+    /// TNG3.
+    pub(crate) fn max_duration(&self) -> Option<Duration> {
+        self.max_duration.and_then(Span::unless_zero)
+    }
+
     pub(crate) fn floor_policy(&self) -> FloorPolicy {
         let mut policy = FloorPolicy::default();
         policy.mode = match self.floor {
@@ -175,6 +301,27 @@ impl Group {
                 "the group has no multicast address; remove it, or add one",
             ),
             ("min_participants", self.min_participants == Some(0), "write 1 or more"),
+            (
+                "subgroups",
+                !self.subgroups.is_empty() && !self.broadcast,
+                "only a broadcast group has them; set broadcast = true",
+            ),
+            (
+                "required",
+                !self.required.is_empty() && self.is_chat(),
+                "nobody is invited to a chat; remove it, or set model = \"prearranged\"",
+            ),
+            (
+                "required_timeout",
+                self.required_timeout
+                    .is_some_and(|span| !(10..=30_000).contains(&span.0.as_millis())),
+                "write a time from \"10ms\" to \"30s\"",
+            ),
+            (
+                "min_to_start",
+                self.min_to_start.is_some_and(|least| least >= self.max_participants()),
+                "the caller counts as a participant too; write less than max_participants",
+            ),
             (
                 "max_participants",
                 self.max_participants() < self.min_participants().max(2),

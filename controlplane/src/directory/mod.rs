@@ -1,212 +1,98 @@
-//! The site's users and groups.
+//! The site's users, groups and functional aliases.
 
+mod alias;
+mod bearers;
 mod group;
+mod load;
 mod user;
 mod values;
 
+pub use alias::Alias;
+pub(crate) use bearers::bearer_audio;
+pub use bearers::player_sdp;
 pub use group::Group;
-pub(crate) use group::Model;
+pub(crate) use group::{GroupService, Model, OnTimeout};
+pub use load::Fault;
 pub use user::User;
-pub(crate) use user::{Permission, Profile};
+pub(crate) use user::{Permission, Profile, Service};
 pub use values::{Id, Secret, Span};
 
 use std::collections::{HashMap, HashSet};
-use std::net::{IpAddr, SocketAddr};
-use talkplane_dataplane::table::Multicast;
-use talkplane_sip::sdp::{Audio, Codec, Description};
+use std::sync::Arc;
 
-/// Enough to cross a site's routers, and not to leave it.
-const DEFAULT_MULTICAST_HOPS: u8 = 16;
-/// The test network 001-01, as a TMGI codes it.
-const PLMN: [u8; 3] = [0x00, 0xf1, 0x10];
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct UserKey(usize);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// It is never used again once its group is removed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct GroupKey(usize);
 
-/// A mistake among users and groups.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Fault {
-    /// The keys and list positions that lead to it, such as `group`, `0`, `members`, `2`.
-    pub path: Vec<String>,
-    /// What is wrong, and what to do.
-    pub message: String,
-}
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct AliasKey(usize);
 
 /// One user's standing in one group.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Membership {
-    pub(crate) affiliated: bool,
     pub(crate) receive_only: bool,
     pub(crate) multi_talker: bool,
+    pub(crate) initiator: bool,
+    pub(crate) required: bool,
 }
 
-/// Users and groups that are known to be consistent, indexed so that no look-up scans.
+/// What an ID names.
+#[derive(Clone, Copy, Debug)]
+enum Named {
+    User(UserKey),
+    Group(GroupKey),
+    Alias(AliasKey),
+    /// The server's own identities, and the aliases that users always have.
+    Reserved,
+}
+
+#[derive(Debug)]
+struct Entry {
+    group: Arc<Group>,
+    members: HashMap<UserKey, Membership>,
+    subgroups: Vec<GroupKey>,
+    parents: Vec<GroupKey>,
+}
+
+/// Users, groups and aliases that are known to be consistent, indexed so that no look-up scans.
 #[derive(Debug, Default)]
 pub struct Directory {
-    users: Vec<User>,
-    groups: Vec<Group>,
-    users_by_id: HashMap<String, UserKey>,
+    users: Vec<Arc<User>>,
+    groups: HashMap<GroupKey, Entry>,
+    aliases: Vec<(Alias, HashSet<UserKey>)>,
+    ids: HashMap<String, Named>,
     users_by_name: HashMap<String, UserKey>,
-    groups_by_id: HashMap<String, GroupKey>,
-    memberships: HashMap<(GroupKey, UserKey), Membership>,
-    affiliated: HashMap<GroupKey, Vec<UserKey>>,
-}
-
-#[derive(Default)]
-struct Faults(Vec<Fault>);
-
-impl Faults {
-    fn add(&mut self, path: &[&dyn ToString], message: String) {
-        self.0.push(Fault { path: path.iter().map(|step| step.to_string()).collect(), message });
-    }
+    next_group: usize,
 }
 
 impl Directory {
-    /// Checks that everything named exists, and that nothing is named twice.
-    pub fn new(domain: &str, users: Vec<User>, groups: Vec<Group>) -> Result<Self, Vec<Fault>> {
-        let (mut directory, mut faults) = (Self::default(), Faults::default());
-        let reserved = format!("sip:mcptt@{domain}");
-        for (index, user) in users.iter().enumerate() {
-            let namesake = directory.users_by_name.insert(user.id.name(), UserKey(index));
-            if directory.users_by_id.insert(user.id.to_string(), UserKey(index)).is_some()
-                || user.id.as_str() == reserved
-            {
-                faults.add(
-                    &[&"user", &index, &"id"],
-                    format!("{} is already taken; choose another ID", user.id),
-                );
-            } else if let Some(UserKey(other)) = namesake {
-                faults.add(
-                    &[&"user", &index, &"id"],
-                    format!(
-                        "it signs in under the same name as {}; change the part before the @",
-                        users[other].id
-                    ),
-                );
-            }
-        }
-        for (index, group) in groups.iter().enumerate() {
-            let id = group.id.as_str();
-            if directory.groups_by_id.insert(id.into(), GroupKey(index)).is_some()
-                || directory.users_by_id.contains_key(id)
-                || id == reserved
-            {
-                faults.add(
-                    &[&"group", &index, &"id"],
-                    format!("{id} is already taken; choose another ID"),
-                );
-            }
-            directory.enrol_members(index, group, &mut faults);
-        }
-        for (index, user) in users.iter().enumerate() {
-            directory.affiliate(index, user, &mut faults);
-        }
-        check_multicast_ports(&groups, &mut faults);
-        if faults.0.is_empty() { Ok(Self { users, groups, ..directory }) } else { Err(faults.0) }
-    }
-
-    fn enrol_members(&mut self, index: usize, group: &Group, faults: &mut Faults) {
-        for (keys, message) in group.faults() {
-            let path =
-                ["group", &index.to_string()].into_iter().chain(keys).map(String::from).collect();
-            faults.0.push(Fault { path, message });
-        }
-        let ordinary =
-            Membership { multi_talker: group.multi_talkers.is_none(), ..Membership::default() };
-        for (at, id) in group.members.iter().enumerate() {
-            match self.find_user(id.as_str()) {
-                Some(user) => _ = self.memberships.insert((GroupKey(index), user), ordinary),
-                None => faults.add(
-                    &[&"group", &index, &"members", &at],
-                    format!("{id} is not a user; add a [[user]] with that id, or correct it"),
-                ),
-            }
-        }
-        let mut mark = |key: &str, ids: &[Id], mark: fn(&mut Membership)| {
-            for (at, id) in ids.iter().enumerate() {
-                match self
-                    .find_user(id.as_str())
-                    .and_then(|user| self.memberships.get_mut(&(GroupKey(index), user)))
-                {
-                    Some(membership) => mark(membership),
-                    None => faults.add(
-                        &[&"group", &index, &key, &at],
-                        format!("{id} is not a member; add it to members too"),
-                    ),
-                }
-            }
-        };
-        mark("receive_only", &group.receive_only, |membership| membership.receive_only = true);
-        mark("multi_talkers", group.multi_talkers.as_deref().unwrap_or_default(), |membership| {
-            membership.multi_talker = true
-        });
-    }
-
-    fn affiliate(&mut self, index: usize, user: &User, faults: &mut Faults) {
-        // A repeated ID has been reported already, and its memberships went to the last of them.
-        let key = self.find_user(user.id.as_str()).unwrap_or(UserKey(index));
-        for (at, id) in user.affiliate.iter().enumerate() {
-            let path: [&dyn ToString; 4] = [&"user", &index, &"affiliate", &at];
-            let Some(group) = self.find_group(id.as_str()) else {
-                faults.add(
-                    &path,
-                    format!("{id} is not a group; add a [[group]] with that id, or correct it"),
-                );
-                continue;
-            };
-            match self.memberships.get_mut(&(group, key)) {
-                Some(membership) if membership.affiliated => {}
-                Some(membership) => {
-                    membership.affiliated = true;
-                    self.affiliated.entry(group).or_default().push(key);
-                }
-                None => faults.add(
-                    &path,
-                    format!("{} is not a member of {id}; add it to that group's members", user.id),
-                ),
-            }
-        }
-    }
-
     /// How many users there are, and how many groups.
     pub fn size(&self) -> (usize, usize) {
         (self.users.len(), self.groups.len())
     }
 
-    /// Each multicast group's bearer.
-    pub fn bearers(&self) -> impl Iterator<Item = Multicast> {
-        (0..self.groups.len()).filter_map(|index| self.bearer(GroupKey(index)))
-    }
-
-    pub(crate) fn bearer(&self, key: GroupKey) -> Option<Multicast> {
-        let (group, [_, a, b, c]) = (self.group(key), (key.0 as u32 + 1).to_be_bytes());
-        Some(Multicast {
-            address: group.multicast?.0,
-            hops: group.multicast_ttl.map_or(DEFAULT_MULTICAST_HOPS, Into::into),
-            group: group.id.to_string(),
-            tmgi: [a, b, c, PLMN[0], PLMN[1], PLMN[2]],
-        })
-    }
-
-    pub(crate) fn find_bearer(&self, tmgi: &[u8]) -> Option<GroupKey> {
-        let &[a, b, c] = tmgi.first_chunk()?;
-        let index = (u32::from_be_bytes([0, a, b, c]) as usize).checked_sub(1)?;
-        self.groups.get(index)?.multicast.and(Some(GroupKey(index)))
-    }
-
-    pub(crate) fn user(&self, key: UserKey) -> &User {
+    pub(crate) fn user(&self, key: UserKey) -> &Arc<User> {
         &self.users[key.0]
     }
 
-    pub(crate) fn group(&self, key: GroupKey) -> &Group {
-        &self.groups[key.0]
+    pub(crate) fn group(&self, key: GroupKey) -> &Arc<Group> {
+        &self.groups[&key].group
     }
 
+    pub(crate) fn alias(&self, key: AliasKey) -> &Alias {
+        &self.aliases[key.0].0
+    }
+
+    pub(crate) fn is_taken(&self, id: &str) -> bool {
+        self.ids.contains_key(id)
+    }
+
+    /// By its MCPTT ID or its public user identity.
     pub(crate) fn find_user(&self, id: &str) -> Option<UserKey> {
-        self.users_by_id.get(id).copied()
+        if let Named::User(key) = self.ids.get(id)? { Some(*key) } else { None }
     }
 
     /// By the user part of the ID, which is the digest user name.
@@ -215,43 +101,98 @@ impl Directory {
     }
 
     pub(crate) fn find_group(&self, id: &str) -> Option<GroupKey> {
-        self.groups_by_id.get(id).copied()
+        if let Named::Group(key) = self.ids.get(id)? { Some(*key) } else { None }
     }
 
+    /// An alias that `user` may activate.
+    pub(crate) fn find_alias(&self, id: &str, user: UserKey) -> Option<AliasKey> {
+        let Named::Alias(key) = *self.ids.get(id)? else { return None };
+        self.aliases[key.0].1.contains(&user).then_some(key)
+    }
+
+    /// The members of a subgroup are ordinary members of the groups above it.
     pub(crate) fn membership(&self, group: GroupKey, user: UserKey) -> Option<Membership> {
-        self.memberships.get(&(group, user)).copied()
+        let entry = self.groups.get(&group)?;
+        let below = || {
+            let mut groups = self.with_subgroups(group).into_iter();
+            let theirs = groups.find_map(|group| self.groups[&group].members.get(&user))?;
+            Some(Membership {
+                receive_only: theirs.receive_only,
+                ..entry.group.ordinary_membership()
+            })
+        };
+        entry.members.get(&user).copied().or_else(below)
     }
 
-    pub(crate) fn affiliated(&self, group: GroupKey) -> &[UserKey] {
-        self.affiliated.get(&group).map_or(&[], Vec::as_slice)
+    /// The group, and then every group below it.
+    pub(crate) fn with_subgroups(&self, group: GroupKey) -> Vec<GroupKey> {
+        self.reach(group, |entry| &entry.subgroups)
     }
-}
 
-fn check_multicast_ports(groups: &[Group], faults: &mut Faults) {
-    let mut taken = HashSet::new();
-    for (index, group) in groups.iter().enumerate() {
-        let Some(address) = group.multicast.map(|multicast| multicast.0) else { continue };
-        if !(0..Multicast::PORTS)
-            .all(|offset| taken.insert(SocketAddr::new(address.ip(), address.port() + offset)))
-        {
-            let message = format!(
-                "another group already uses {address} or a port near it; choose another address, or a port at least 6 away"
-            );
-            faults.add(&[&"group", &index, &"multicast"], message);
+    /// The group, and then every group above it.
+    pub(crate) fn with_parents(&self, group: GroupKey) -> Vec<GroupKey> {
+        self.reach(group, |entry| &entry.parents)
+    }
+
+    fn reach(&self, group: GroupKey, links: impl Fn(&Entry) -> &[GroupKey]) -> Vec<GroupKey> {
+        let (mut found, mut seen, mut next) = (vec![group], HashSet::new(), 0);
+        while let Some(entry) = found.get(next).and_then(|key| self.groups.get(key)) {
+            found.extend(links(entry).iter().filter(|&&key| key != group && seen.insert(key)));
+            next += 1;
+        }
+        found
+    }
+
+    /// Adds a group. Members and subgroups that do not exist are left out.
+    pub(crate) fn add_group(&mut self, group: Group) -> GroupKey {
+        let key = self.name_group(&group.id);
+        self.enter_group(key, group);
+        self.link_subgroups(key);
+        key
+    }
+
+    pub(crate) fn remove_group(&mut self, key: GroupKey) {
+        let Some(entry) = self.groups.remove(&key) else { return };
+        self.ids.remove(entry.group.id.as_str());
+        for other in entry.subgroups.iter().chain(&entry.parents) {
+            if let Some(other) = self.groups.get_mut(other) {
+                other.parents.retain(|&parent| parent != key);
+                other.subgroups.retain(|&subgroup| subgroup != key);
+            }
         }
     }
-}
 
-/// The SDP file with which an ordinary player listens to a bearer that is sent from `source`.
-pub fn player_sdp(bearer: &Multicast, source: IpAddr) -> String {
-    Description::new(bearer_audio(bearer), None).to_text(source, 1, 1, Some(bearer.hops))
-}
+    fn name_group(&mut self, id: &Id) -> GroupKey {
+        let key = GroupKey(self.next_group);
+        self.next_group += 1;
+        self.ids.entry(id.to_string()).or_insert(Named::Group(key));
+        key
+    }
 
-pub(crate) fn bearer_audio(bearer: &Multicast) -> Audio {
-    let mut codec = Codec::new(Multicast::FORMAT);
-    codec.payload_type = Multicast::PAYLOAD_TYPE;
-    let mut audio = Audio::new(bearer.address, vec![codec]);
-    // On a multicast address, the direction is that of whoever reads the description (RFC 3264 5.2).
-    audio.sends = false;
-    audio
+    fn enter_group(&mut self, key: GroupKey, group: Group) {
+        let ordinary = group.ordinary_membership();
+        let find = |id: &Id| self.find_user(id.as_str());
+        let mut members: HashMap<_, _> =
+            group.members.iter().filter_map(find).map(|user| (user, ordinary)).collect();
+        for (_, ids, mark) in group.roles() {
+            ids.iter().filter_map(find).for_each(|user| _ = members.get_mut(&user).map(mark));
+        }
+        self.groups.insert(
+            key,
+            Entry { group: Arc::new(group), members, subgroups: Vec::new(), parents: Vec::new() },
+        );
+    }
+
+    fn link_subgroups(&mut self, key: GroupKey) {
+        let subgroups: Vec<_> = self
+            .group(key)
+            .subgroups
+            .iter()
+            .filter_map(|id| self.find_group(id.as_str()))
+            .collect();
+        for subgroup in &subgroups {
+            self.groups.entry(*subgroup).and_modify(|entry| entry.parents.push(key));
+        }
+        self.groups.entry(key).and_modify(|entry| entry.subgroups = subgroups);
+    }
 }

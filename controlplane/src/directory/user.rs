@@ -2,20 +2,30 @@
 
 use super::{Id, Secret};
 use serde::Deserialize;
+use std::num::NonZeroU16;
+
+/// N2. It also keeps a user's presence document within one message.
+const DEFAULT_AFFILIATIONS: usize = 64;
 
 /// Someone who may register.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct User {
     pub(crate) id: Id,
+    /// The public user identity under which a SIP core knows it, if that is not its ID.
+    pub(crate) sip_id: Option<Id>,
     /// Without one, the user can come only through a trusted core.
     pub(crate) password: Option<Secret>,
     #[serde(default)]
     pub(crate) priority: u8,
     #[serde(default)]
-    pub(crate) allow: Vec<Permission>,
+    allow: Vec<Permission>,
+    #[serde(default)]
+    deny: Vec<Service>,
     #[serde(default)]
     pub(crate) affiliate: Vec<Id>,
+    pub(super) max_affiliations: Option<NonZeroU16>,
+    max_calls: Option<NonZeroU16>,
     pub(crate) alias: Option<Id>,
     #[serde(default)]
     pub(crate) private: bool,
@@ -27,8 +37,31 @@ impl User {
     pub(crate) fn may(&self, permission: Permission) -> bool {
         self.allow.contains(&permission)
     }
+
+    pub(crate) fn is_denied(&self, service: Service) -> bool {
+        self.deny.contains(&service)
+    }
+
+    pub(crate) fn shares_location(&self) -> bool {
+        !self.private && !self.is_denied(Service::ShareLocation)
+    }
+
+    pub(crate) fn public_id(&self) -> &str {
+        self.sip_id.as_ref().unwrap_or(&self.id).as_str()
+    }
+
+    pub(crate) fn max_affiliations(&self) -> usize {
+        self.max_affiliations
+            .map_or(DEFAULT_AFFILIATIONS.max(self.affiliate.len()), |most| most.get().into())
+    }
+
+    /// N6.
+    pub(crate) fn max_calls(&self) -> usize {
+        self.max_calls.map_or(usize::MAX, |most| most.get().into())
+    }
 }
 
+/// What a user may do only if it is allowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Permission {
@@ -36,9 +69,25 @@ pub(crate) enum Permission {
     ImminentPeril,
     CancelEmergency,
     Broadcast,
+    OverrideBroadcast,
     Adhoc,
     Regroup,
     SuperviseFloor,
+    ForceAnswer,
+    TakeOverAlias,
+    RemoteAffiliation,
+    RemoteSelection,
+}
+
+/// What a user may do unless it is denied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Service {
+    Prearranged,
+    Chat,
+    ShareLocation,
+    SeeParticipants,
+    BindAlias,
 }
 
 /// What the user's client understands.

@@ -1,15 +1,16 @@
 //! Who sent a request: by digest, by the flow that it registered over, or on a trusted core's word.
 
 use super::registrar::Binding;
-use super::{Rejection, Service, uri_in};
+use super::{Rejection, Service, no_such_dialog, uri_in};
 use crate::directory::UserKey;
+use crate::procedures::{ClientKey, Refusal};
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Instant;
 use talkplane_sip::digest::{self, Credentials};
-use talkplane_sip::{Incoming, Uri, header};
+use talkplane_sip::{Dialog, Incoming, Uri, header};
 
 const NONCE_SECONDS: u64 = 300;
 const MAX_USED_NONCES: usize = 500_000;
@@ -93,11 +94,12 @@ impl Service {
         let credentials = Credentials::of(&request.message, realm);
         if let Some(credentials) = &credentials {
             let named = self
+                .system
                 .directory
                 .find_user_by_name(&credentials.username)
-                .or(self.directory.find_user(&format!("sip:{}", credentials.username)));
+                .or(self.system.directory.find_user(&format!("sip:{}", credentials.username)));
             let proves = |&user: &UserKey| {
-                let password = self.directory.user(user).password.as_ref();
+                let password = self.system.directory.user(user).password.as_ref();
                 named == Some(user)
                     && password.is_some_and(|password| {
                         credentials.prove(request.message.method(), password.reveal())
@@ -119,37 +121,71 @@ impl Service {
             .with("WWW-Authenticate", challenge))
     }
 
-    /// The registered client that a request outside any dialog comes from.
-    pub(super) fn sender(&mut self, request: &Incoming) -> Result<(UserKey, Binding), Rejection> {
-        let (message, flow) = (&request.message, request.flow);
-        let trusted = self.is_trusted(flow);
+    /// The user that a request says it is from. Only a core is believed without proof.
+    pub(super) fn claimant(&self, request: &Incoming) -> Result<Option<UserKey>, Rejection> {
+        let (message, trusted) = (&request.message, self.is_trusted(request.flow));
         let claims =
             message.list(if trusted { "P-Asserted-Identity" } else { "P-Preferred-Identity" });
         let claimed = claims
             .filter_map(|claim| Uri::parse(header::address(claim)).ok())
             .find_map(|uri| self.user_named(&uri));
-        let from = self.user_named(&uri_in(message, "From")?).filter(|_| !trusted);
+        Ok(claimed.or(self.user_named(&uri_in(message, "From")?).filter(|_| !trusted)))
+    }
 
-        let unbound = || Rejection::new(404, "141 the user is not registered");
-        let user = claimed.or(from).ok_or_else(unbound)?;
-        let contact = message.list("Contact").next().map(header::address);
-        let likeness = |binding: &&Binding| {
+    /// The signed-in client that a request outside any dialog comes from. It may have named itself.
+    pub(super) fn sender(
+        &mut self,
+        request: &Incoming,
+        client_id: Option<&str>,
+    ) -> Result<ClientKey, Rejection> {
+        let client = self.registered_sender(request, client_id)?;
+        if self.system.is_signed_in(client) { Ok(client) } else { Err(Refusal::NotSignedIn.into()) }
+    }
+
+    pub(super) fn registered_sender(
+        &mut self,
+        request: &Incoming,
+        client_id: Option<&str>,
+    ) -> Result<ClientKey, Rejection> {
+        let (user, flow) = (self.claimant(request)?.ok_or(Refusal::NotSignedIn)?, request.flow);
+        let contact = request.message.list("Contact").next().map(header::address);
+        let likeness = |(_, binding): &(_, &Binding)| {
             (
                 binding.flow == flow,
+                Some(binding.name()) == client_id,
                 Some(&*binding.contact) == contact,
                 binding.flow.remote.ip() == flow.remote.ip(),
             )
         };
-        let binding = self
-            .registrar
-            .bindings(user, self.now)
-            .max_by_key(likeness)
-            .ok_or_else(unbound)?
-            .clone();
+        let (client, binding) =
+            self.registrar.bindings(user).max_by_key(likeness).ok_or(Refusal::NotSignedIn)?;
         // A client may send a large request over TCP though it registered over UDP (RFC 3261 18.1.1).
-        if binding.flow != flow && !trusted {
+        if binding.flow != flow && !self.is_trusted(flow) {
             self.authenticate(request, Some(user))?;
         }
-        Ok((user, binding))
+        Ok(client)
+    }
+
+    /// Whether a request is the next in a user's dialog, and really from that user.
+    pub(super) fn check_within(
+        &mut self,
+        request: &Incoming,
+        dialog: &Dialog,
+        user: UserKey,
+    ) -> Result<(), Rejection> {
+        if !dialog.contains(&request.message) {
+            return Err(no_such_dialog());
+        }
+        // Knowing a dialog's tags is not enough to take it over from another address.
+        let is_known = dialog.flow == request.flow
+            || self.registrar.bindings(user).any(|(_, binding)| binding.flow == request.flow);
+        if !is_known && !self.is_trusted(request.flow) {
+            self.authenticate(request, Some(user))?;
+        }
+        if dialog.is_next(&request.message) {
+            Ok(())
+        } else {
+            Err(Rejection::new(500, "the CSeq is not above the last one"))
+        }
     }
 }

@@ -1,284 +1,278 @@
-//! Requests from clients: calling a group, and changing or ending a session.
+//! Requests from clients that begin something: a call, or a pre-established session and its calls.
 
-use super::negotiation::description_in;
-use super::registrar::Binding;
+use super::messages::{importance_in, position_in};
+use super::negotiation::{description_in, offer_in};
 use super::session::{Phase, Session};
-use super::{ALLOW, Purpose, Rejection, Service};
-use crate::calls::{CallRequest, Reachable, Refusal};
+use super::{Purpose, Rejection, Service, id_in, no_such_dialog, uri_named};
 use crate::directory::{GroupKey, Model};
-use talkplane_dataplane::table::{CallId, LegId, Tier};
-use talkplane_sip::mcptt::Info;
-use talkplane_sip::sdp::{self, Description};
-use talkplane_sip::{Dialog, Incoming, Message, Uri};
+use crate::procedures::{
+    Acceptance, CallRequest, ClientKey, Indicators, Parting, Refusal, System, Terms, Wishes,
+};
+use talkplane_dataplane::table::{LegId, Tier};
+use talkplane_sip::mcptt::{Info, PRE_ESTABLISHED};
+use talkplane_sip::{Dialog, Incoming, Message, Uri, header};
 
-/// The user part of a session identity (TS 24.379 4.5) is this, and then the call's number.
-pub(super) const SESSION_PREFIX: &str = "mcptt-call-";
+/// More would not fit in a message.
+const MOST_UNACKNOWLEDGED: usize = 150;
 
-fn tier_of(info: &Info) -> Tier {
-    match (info.emergency, info.imminent_peril) {
-        (Some(true), _) => Tier::Emergency,
-        (_, Some(true)) => Tier::ImminentPeril,
-        _ => Tier::Normal,
+fn model_in(info: &Info) -> Result<Option<Model>, Rejection> {
+    match info.session_type.as_deref() {
+        None => Ok(None),
+        Some("prearranged") => Ok(Some(Model::Prearranged)),
+        Some("chat") => Ok(Some(Model::Chat)),
+        Some("adhoc") => Err(Rejection::new(403, "186 ad hoc group calls are not supported")),
+        Some(_) => {
+            Err(Rejection::new(403, "100 only prearranged and chat group calls are supported"))
+        }
     }
 }
 
-fn offer_in(message: &Message) -> Result<Description, Rejection> {
-    description_in(message)?.ok_or_else(|| Rejection::new(488, "the INVITE has no SDP offer"))
-}
-
-fn no_such_session() -> Rejection {
-    Rejection::new(481, "there is no such session")
+fn wishes_in(message: &Message, info: &Info) -> Wishes {
+    let is_manual =
+        |name| message.header(name).map(|mode| header::bare(mode).eq_ignore_ascii_case("Manual"));
+    let privileged = is_manual("Priv-Answer-Mode");
+    Wishes {
+        manual_answer: privileged.or(is_manual("Answer-Mode")),
+        force_answer: privileged == Some(false),
+        remotely_initiated: info.remotely_initiated == Some(true),
+    }
 }
 
 impl Service {
-    /// An INVITE outside any dialog (TS 24.379 10.1.1, 10.1.2).
+    /// An INVITE outside any dialog (TS 24.379 8.2, 10.1.1, 10.1.2).
     pub(super) fn call(&mut self, request: &Incoming) -> Result<(), Rejection> {
-        let message = &request.message;
-        let (user, binding) = self.sender(request)?;
-        let info = Info::of(message)?;
-        let group = self.target(message, &info)?;
-        let model = match info.session_type.as_deref() {
-            None => None,
-            Some("prearranged") => Some(Model::Prearranged),
-            Some("chat") => Some(Model::Chat),
-            Some("adhoc") => {
-                return Err(Rejection::new(403, "186 ad hoc group calls are not supported"));
-            }
-            Some(_) => {
-                return Err(Rejection::new(
-                    403,
-                    "100 only prearranged and chat group calls are supported",
-                ));
-            }
+        let (message, info) = (&request.message, Info::of(&request.message)?);
+        let client = self.sender(request, info.client_id.as_deref())?;
+        let is_preset = uri_named("the Request-URI", message.uri())?.user == PRE_ESTABLISHED;
+        let group = if is_preset {
+            None
+        } else {
+            model_in(&info).and_then(|_| self.target(client, message, &info)).map(Some)?
         };
         let (offer, refresh) = (offer_in(message)?, self.refresh_for(message)?);
-        let terms = self.terms(
-            &offer,
-            None,
-            (message, request.flow),
-            self.directory.user(user),
-            self.directory.group(group),
-        )?;
+        let terms = self.terms(&offer, None, (message, request.flow), client.user, group)?;
         if message.header("Contact").is_none() {
             return Err(Rejection::new(400, "the Contact header is missing"));
         }
 
-        let call = CallRequest {
-            client: binding.client,
-            user,
-            group,
-            model,
-            tier: tier_of(&info),
-            broadcast: info.broadcast == Some(true),
-            terms,
+        let (id, identity, asked) = match group {
+            None if terms.remote.floor.is_none() => {
+                return Err(Rejection::new(
+                    488,
+                    "a pre-established session needs a floor control stream",
+                ));
+            }
+            None => {
+                let id = self.system.pre_establish(client, terms)?;
+                (id, format!("{PRE_ESTABLISHED}-{}", id.0), Indicators::default())
+            }
+            Some(group) => {
+                let call = self.call_request(client, group, message, &info, terms)?;
+                let leg = self.system.request(&call)?;
+                (leg, self.session_identity(leg), call.indicators)
+            }
         };
-        let (registrar, trusted, now) = (&self.registrar, &self.settings.trusted, self.now);
-        let reach = |binding: &Binding| -> Reachable {
-            // Its Contact is most likely where its SDP will say that it is.
-            let contact = Uri::parse(&binding.contact).ok().and_then(|uri| uri.ip());
-            let source = Some(binding.flow.remote.ip()).filter(|source| !trusted.contains(source));
-            (binding.client, contact.into_iter().chain(source).collect())
-        };
-        let leg = self.calls.request(
-            call,
-            |user| registrar.bindings(user, now).map(reach).collect(),
-            now,
-        )?;
-
-        let mut session = Session::new(
-            Phase::Called(Box::new(request.clone())),
-            self.session_identity(leg),
-            refresh,
-        );
-        if let Some(answer) =
-            self.calls.leg(leg).and_then(|(state, call)| self.answer(&offer, state, call))
-        {
-            session.describe(leg, answer);
+        let mut session =
+            Session::new(Phase::Called(Box::new(request.clone())), client, identity, refresh);
+        (session.is_plain, session.asked) =
+            (info == Info::default() && terms.remote.floor.is_none(), asked);
+        if let Some(answer) = self.answer(&offer, id) {
+            session.describe(id, answer);
         }
-        self.sessions.insert(leg, session);
-        if self.calls.leg(leg).is_some_and(|(_, call)| call.waiting == Some(leg)) {
+        self.sessions.insert(id, session);
+        if self.system.is_waiting(id) {
             self.endpoint.respond(request, message.response(100));
         }
         Ok(())
     }
 
-    pub(super) fn session_identity(&self, leg: LegId) -> String {
-        format!("{SESSION_PREFIX}{}", self.calls.leg(leg).map_or(0, |(leg, _)| leg.call.0))
+    fn call_request(
+        &self,
+        client: ClientKey,
+        group: GroupKey,
+        message: &Message,
+        info: &Info,
+        terms: Terms,
+    ) -> Result<CallRequest, Rejection> {
+        let indicators = self.indicators(info)?;
+        self.check_resource_priority(message, indicators, group)?;
+        // A fault in what it says on the side is no reason to refuse a call for help.
+        let is_urgent = indicators.tier() > Tier::Normal;
+        let alias =
+            info.alias.as_deref().map(|alias| id_in("functional-alias-URI", alias)).transpose();
+        // Some clients dial the group's own ID, and call every call prearranged.
+        let is_dialled =
+            Uri::parse(message.uri()).is_ok_and(|uri| self.group_named(&uri) == Some(group));
+        Ok(CallRequest {
+            client,
+            group,
+            model: model_in(info)?.filter(|&model| !is_dialled || model != Model::Prearranged),
+            indicators,
+            broadcast: info.broadcast == Some(true),
+            alias: alias.or_else(|fault| if is_urgent { Ok(None) } else { Err(fault) })?,
+            position: position_in(message)
+                .or_else(|fault| if is_urgent { Ok(None) } else { Err(fault) })?,
+            importance: importance_in(info)?,
+            wishes: wishes_in(message, info),
+            terms,
+            preset: None,
+        })
     }
 
-    /// The group that an INVITE is for: by session identity, in its info, or in its Request-URI.
-    fn target(&self, message: &Message, info: &Info) -> Result<GroupKey, Rejection> {
-        let parse = |place, text| {
-            Uri::parse(text).map_err(|cause| Rejection::new(400, format!("in {place}, {cause}")))
-        };
-        let request_uri = parse("the Request-URI", message.uri())?;
-        if let Some(call) =
-            request_uri.user.strip_prefix(SESSION_PREFIX).and_then(|number| number.parse().ok())
+    /// The header alone declares nothing, so it must not claim a priority that the group does not have.
+    fn check_resource_priority(
+        &self,
+        message: &Message,
+        indicators: Indicators,
+        group: GroupKey,
+    ) -> Result<(), Rejection> {
+        let claims = |tier| message.lists("Resource-Priority", self.resource_priority(tier));
+        let is_urgent = indicators.tier().max(self.system.tier_of(group)) > Tier::Normal;
+        if !is_urgent
+            && !claims(Tier::Normal)
+            && (claims(Tier::ImminentPeril) || claims(Tier::Emergency))
         {
-            return Ok(self.calls.group_of(CallId(call)).ok_or(Refusal::NoSuchCall)?);
+            return Err(Rejection::new(
+                403,
+                "100 the Resource-Priority is for calls for help, and this is none",
+            ));
+        }
+        Ok(())
+    }
+
+    pub(super) fn session_identity(&self, leg: LegId) -> String {
+        self.system.leg(leg).map(|(leg, _)| System::session_name(leg.call)).unwrap_or_default()
+    }
+
+    /// The group that a request is for: by session identity, in its info, or in its Request-URI.
+    pub(super) fn target(
+        &mut self,
+        client: ClientKey,
+        message: &Message,
+        info: &Info,
+    ) -> Result<GroupKey, Rejection> {
+        let request_uri = uri_named("the Request-URI", message.uri())?;
+        if let Some(call) = System::call_named(&request_uri.user) {
+            return Ok(self.system.call(call).ok_or(Refusal::NoSuchCall)?.group);
         }
         let uri = info
             .request_uri
             .as_deref()
-            .map_or(Ok(request_uri), |text| parse("mcptt-request-uri", text))?;
-        self.group_named(&uri).ok_or_else(|| {
-            match uri.ip().is_some() || uri.host == self.settings.domain {
-                true => Rejection::new(404, "113 there is no such group"),
-                false => {
-                    Rejection::new(404, "142 the group is not in a domain that this server knows")
-                }
-            }
+            .map_or(Ok(request_uri), |text| uri_named("mcptt-request-uri", text))?;
+        if let Some(group) = self.group_named(&uri) {
+            return Ok(group);
+        }
+        self.system.check_not_cancelled(client, &uri.identity())?;
+        Err(match uri.ip().is_some() || uri.host == self.settings.domain {
+            true => Refusal::NoSuchGroup.into(),
+            false => Rejection::new(404, "142 the group is not in a domain that this server knows"),
         })
     }
 
-    /// Answers a caller that has been admitted.
-    pub(super) fn accept(&mut self, leg: LegId, joined: bool) {
-        let Some(mut session) = self.sessions.remove(leg) else { return };
+    /// Starts or leaves a call on a pre-established session (TS 24.379 10.1.1.2.2, 6.2.4.2).
+    pub(super) fn refer(&mut self, request: &Incoming) -> Result<(), Rejection> {
+        let (message, preset) = (&request.message, self.session_referred_to(request)?);
+        let end = self.system.media_end(preset).filter(|end| end.group.is_none());
+        let (client, terms) = end
+            .and_then(|end| Some((end.client, end.terms?)))
+            .ok_or_else(|| Rejection::new(403, "100 the session is not a pre-established one"))?;
+        let mut referral = message.referral()?;
+        // Some of what an INVITE would have had may be on the REFER itself.
+        for name in ["Resource-Priority", "Answer-Mode", "Priv-Answer-Mode"] {
+            referral = referral.with_each(name, message.headers(name));
+        }
+        match referral.method() {
+            "BYE" => {
+                let named = System::call_named(&uri_named("Refer-To", referral.uri())?.user);
+                self.system.leave_preset_call(preset, named)?;
+            }
+            "INVITE" => {
+                let info = Info::of(&referral)?;
+                let group = self.target(client, &referral, &info)?;
+                let asks = description_in(&referral)?
+                    .map(|sdp| sdp.floor.is_some_and(|(_, options)| options.implicit_request));
+                let terms =
+                    Terms { implicit_request: asks.unwrap_or(terms.implicit_request), ..terms };
+                let call = self.call_request(client, group, &referral, &info, terms)?;
+                let call = CallRequest {
+                    preset: Some(preset),
+                    position: call.position.or(position_in(message)?),
+                    ..call
+                };
+                self.system.request(&call)?;
+                self.sessions
+                    .get(preset)
+                    .into_iter()
+                    .for_each(|session| session.asked = call.indicators);
+            }
+            _ => return Err(Rejection::new(403, "100 only INVITE and BYE can be referred to")),
+        }
+        self.endpoint.respond(request, message.response(200).with("Refer-Sub", false));
+        Ok(())
+    }
+
+    /// The session that a REFER is in, or that its Target-Dialog names (RFC 4538).
+    fn session_referred_to(&mut self, request: &Incoming) -> Result<LegId, Rejection> {
+        if let Some(tag) = request.message.tag("To") {
+            let id = self.session_of(request, &tag)?;
+            self.dialog(id).into_iter().for_each(|dialog| dialog.accept(request));
+            return Ok(id);
+        }
+        let user = self.sender(request, None)?.user;
+        let reference = request
+            .message
+            .header("Target-Dialog")
+            .ok_or(Rejection::new(400, "the Target-Dialog header is missing"))?;
+        // Clients differ on whose tag is the local one.
+        let mut tags = ["remote-tag", "local-tag"]
+            .into_iter()
+            .filter_map(|name| header::parameter(reference, name));
+        let id = tags.find_map(|tag| self.sessions.by_tag(&tag)).ok_or_else(no_such_dialog)?;
+        let is_theirs = self.sessions.get(id).is_some_and(|session| session.client.user == user);
+        let is_named =
+            self.dialog(id).is_some_and(|dialog| dialog.call_id() == header::bare(reference));
+        if is_theirs && is_named { Ok(id) } else { Err(no_such_dialog()) }
+    }
+
+    /// Answers a caller that has been admitted. On a pre-established session, Connect has done that.
+    pub(super) fn accept(&mut self, id: LegId, acceptance: &Acceptance) {
+        let Some(mut session) = self.sessions.remove_keeping_timer(id) else { return };
+        let corrects = self.prepare_correction(id, &mut session);
+        if let Acceptance::Without(absent) = acceptance {
+            let info = session.follow_up.get_or_insert_default();
+            info.unacknowledged =
+                absent.iter().take(MOST_UNACKNOWLEDGED).map(|&user| self.id_of(user)).collect();
+        }
         if let (Phase::Called(invite), Some((answer, _))) =
             (&session.phase, session.description.clone())
         {
-            let invite = invite.clone();
-            let mut response = self
-                .success(&mut session, leg, &invite, Some(answer))
-                .with_each("Record-Route", invite.message.headers("Record-Route"));
-            if joined {
-                response = response
-                    .with_warning(&self.settings.domain, "123 MCPTT session already exists");
-            }
-            self.endpoint.accept(&invite, response, Purpose::Session(leg));
+            let (invite, domain) = (invite.clone(), &self.settings.domain);
+            let response = self.success(&mut session, id, &invite, Some(answer), corrects);
+            let response = acceptance
+                .warning()
+                .into_iter()
+                .fold(response, |response, text| response.with_warning(domain, text));
+            self.endpoint.accept(
+                &invite,
+                response.with_each("Record-Route", invite.message.headers("Record-Route")),
+                Purpose::Session(id),
+            );
             (session.phase, session.unacknowledged) =
                 (Phase::Established(Box::new(Dialog::answering(&invite, &session.tag))), true);
+            self.sessions.deadlines.set(id, self.now + session.refresh.due_in());
         }
-        self.sessions.insert(leg, session);
-        self.sessions.restart_timer(leg, self.now);
-    }
-
-    fn success(
-        &self,
-        session: &mut Session,
-        leg: LegId,
-        request: &Incoming,
-        answer: Option<Description>,
-    ) -> Message {
-        let response = request
-            .message
-            .response(200)
-            .with_to_tag(&session.tag)
-            .with("Contact", session.contact(request.flow));
-        let response = response
-            .with("P-Asserted-Identity", self.identity())
-            .with("Allow", ALLOW)
-            .with("Supported", "timer");
-        let response = session.refresh.state_in(response, &request.message);
-        match answer {
-            Some(answer) => response.with_body(sdp::MEDIA_TYPE, session.describe(leg, answer)),
-            None => response,
-        }
-    }
-
-    pub(super) fn acknowledged(&mut self, leg: LegId, acknowledged: bool) {
-        let Some(session) = self.sessions.get(leg) else { return };
-        session.unacknowledged = false;
-        if session.ending {
-            self.say_goodbye(leg);
-        } else if acknowledged {
-            self.announce_bearer(leg);
-        } else {
-            self.calls.leave(leg);
-        }
+        self.sessions.insert(id, session);
+        self.catch_up(id);
     }
 
     pub(super) fn cancel(&mut self, request: &Incoming) -> Result<(), Rejection> {
         if !self.endpoint.knows_cancelled(request) {
-            return Err(no_such_session());
+            return Err(no_such_dialog());
         }
         self.endpoint.respond(request, request.message.response(200));
         if let Some(leg) = self.sessions.cancelled_by(request) {
-            self.calls.leave(leg);
+            self.system.leave(leg, Parting::Chosen);
         }
         Ok(())
-    }
-
-    /// A BYE, re-INVITE or UPDATE.
-    pub(super) fn within_session(
-        &mut self,
-        request: &Incoming,
-        tag: &str,
-    ) -> Result<(), Rejection> {
-        let leg = self.sessions.by_tag(tag).ok_or_else(no_such_session)?;
-        let flow = self
-            .dialog(leg)
-            .filter(|dialog| dialog.contains(&request.message))
-            .ok_or_else(no_such_session)?
-            .flow;
-        // Knowing a dialog's tags is not enough to take it over from another address.
-        if flow != request.flow && !self.is_trusted(request.flow) {
-            let user = self.calls.leg(leg).ok_or_else(no_such_session)?.0.user;
-            if self.registrar.bindings(user, self.now).all(|binding| binding.flow != request.flow) {
-                self.authenticate(request, Some(user))?;
-            }
-        }
-        if !self.dialog(leg).is_some_and(|dialog| dialog.is_next(&request.message)) {
-            return Err(Rejection::new(500, "the CSeq is not above the last one"));
-        }
-        if request.message.method() == "BYE" {
-            self.endpoint.respond(request, request.message.response(200));
-            self.sessions.remove(leg);
-            self.calls.leave(leg);
-            return Ok(());
-        }
-        self.renegotiate(leg, request)
-    }
-
-    fn renegotiate(&mut self, leg: LegId, request: &Incoming) -> Result<(), Rejection> {
-        let (message, is_invite) = (&request.message, request.message.method() == "INVITE");
-        let offer = if is_invite { Some(offer_in(message)?) } else { description_in(message)? };
-        let refresh = self.refresh_for(message)?;
-        if offer.is_some()
-            && self.sessions.get(leg).is_some_and(|session| session.pending.is_some())
-        {
-            return Err(Rejection::new(491, "our own offer is still unanswered"));
-        }
-        let (state, call) = self.calls.leg(leg).ok_or_else(no_such_session)?;
-        if let Some(offer) = &offer {
-            let mut terms = self.terms(
-                offer,
-                None,
-                (message, request.flow),
-                self.directory.user(state.user),
-                self.directory.group(call.group),
-            )?;
-            let tier = tier_of(&Info::of(message)?);
-            terms.private |= state.terms.is_some_and(|earlier| earlier.private);
-            // A refresh repeats the first offer. Only a call for help asks for the floor anew.
-            terms.implicit_request &= tier > state.tier;
-            self.calls.offered(leg, terms, tier)?;
-        }
-
-        let answer = offer
-            .zip(self.calls.leg(leg))
-            .and_then(|(offer, (state, call))| self.answer(&offer, state, call));
-        let mut session = self.sessions.remove(leg).ok_or_else(no_such_session)?;
-        if let Phase::Established(dialog) = &mut session.phase {
-            dialog.accept(request);
-        }
-        session.refresh = refresh;
-        let response = self.success(&mut session, leg, request, answer);
-        if is_invite {
-            session.unacknowledged = true;
-            self.endpoint.accept(request, response, Purpose::Session(leg));
-        } else {
-            self.endpoint.respond(request, response);
-        }
-        self.sessions.insert(leg, session);
-        self.sessions.restart_timer(leg, self.now);
-        Ok(())
-    }
-
-    pub(super) fn dialog(&mut self, leg: LegId) -> Option<&mut Dialog> {
-        match &mut self.sessions.get(leg)?.phase {
-            Phase::Established(dialog) => Some(dialog),
-            _ => None,
-        }
     }
 }

@@ -1,34 +1,43 @@
-//! SIP (TS 24.379) as an adapter onto the call procedures. It is handed bytes and the time.
+//! SIP (TS 24.379) as an adapter onto the procedures. It is handed bytes and the time.
 
 mod auth;
 mod bearer;
+mod events;
 mod incoming;
+mod messages;
 mod negotiation;
+mod notices;
 mod outgoing;
+mod publish;
 mod registrar;
 mod rejection;
 mod session;
+mod subscriptions;
 #[cfg(test)]
 mod tests;
+mod within;
 
 use crate::Settings;
-use crate::calls::{Calls, Capacity, Effect};
-use crate::directory::{Directory, GroupKey, UserKey};
+use crate::directory::{Directory, GroupKey, Id, UserKey};
+use crate::procedures::{Capacity, Effect, Ending, System};
 use auth::Authenticator;
 use registrar::Registrar;
 use rejection::Rejection;
 use session::Sessions;
 use std::collections::VecDeque;
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Instant;
+use subscriptions::{SubscriptionId, Subscriptions, Topic};
 use talkplane_dataplane::table::{self, Command, LegId};
+use talkplane_sip::mcptt::FUNCTION;
 use talkplane_sip::{Endpoint, Event, Flow, Incoming, Message, Uri, header};
 
 /// Each is held for 32 s, so this carries some thousands of new legs a second.
 const MAX_TRANSACTIONS: usize = 400_000;
-const ALLOW: &str = "INVITE, ACK, BYE, CANCEL, UPDATE, OPTIONS, REGISTER, MESSAGE";
-const EXTENSIONS: [&str; 4] = ["timer", "path", "pref", "resource-priority"];
+const ALLOW: &str =
+    "INVITE, ACK, BYE, CANCEL, UPDATE, OPTIONS, REGISTER, MESSAGE, INFO, PUBLISH, SUBSCRIBE, REFER";
+const EXTENSIONS: [&str; 7] =
+    ["timer", "path", "pref", "resource-priority", "tdialog", "norefersub", "answermode"];
 
 /// What a transaction is for.
 #[derive(Clone, Copy, Debug)]
@@ -36,20 +45,22 @@ enum Purpose {
     /// An INVITE or re-INVITE of a leg, in either direction.
     Session(LegId),
     Bye,
-    Announcement,
+    Notify(SubscriptionId),
+    /// Nothing follows from its outcome.
+    Unheeded,
 }
 
 /// The whole control plane, short of its sockets.
 pub(crate) struct Service {
-    pub(crate) calls: Calls,
+    pub(crate) system: System,
     pub(crate) malformed_messages: u64,
     settings: Settings,
-    directory: Arc<Directory>,
     media_addresses: Vec<IpAddr>,
     endpoint: Endpoint<Purpose>,
     authenticator: Authenticator,
     registrar: Registrar,
     sessions: Sessions,
+    subscriptions: Subscriptions,
     commands: VecDeque<Command>,
     unanswered_byes: usize,
     now: Instant,
@@ -63,17 +74,16 @@ impl Service {
         capacity: Capacity,
         now: Instant,
     ) -> Self {
-        let directory = Arc::new(directory);
         Self {
-            calls: Calls::new(directory.clone(), capacity),
+            system: System::new(settings.domain.clone(), directory, capacity, now),
             malformed_messages: 0,
             settings,
-            directory,
             media_addresses,
             endpoint: Endpoint::new(MAX_TRANSACTIONS, now),
             authenticator: Authenticator::new(now),
             registrar: Registrar::default(),
             sessions: Sessions::default(),
+            subscriptions: Subscriptions::default(),
             commands: VecDeque::new(),
             unanswered_byes: 0,
             now,
@@ -84,8 +94,15 @@ impl Service {
     pub(crate) fn advance(&mut self, now: Instant) {
         self.now = now;
         self.endpoint.advance(now);
+        self.system.advance(now);
+        while let Some(client) = self.registrar.expiries.next_due(now) {
+            self.unbind(client);
+        }
+        while let Some(id) = self.subscriptions.expiries.next_due(now) {
+            self.subscriptions.touch(id, |subscription| subscription.ending = Some("timeout"));
+        }
         self.settle();
-        while let Some(leg) = self.sessions.next_due(now) {
+        while let Some(leg) = self.sessions.deadlines.next_due(now) {
             self.session_timer(leg);
             self.settle();
         }
@@ -102,19 +119,19 @@ impl Service {
     }
 
     pub(crate) fn media_event(&mut self, event: table::Event) {
-        self.calls.media_event(event, self.now);
+        self.system.media_event(event);
         self.settle();
     }
 
     /// The data plane refused a command, so its call cannot work as promised.
     pub(crate) fn media_failed(&mut self, command: &Command) {
-        self.calls.end_call(command.call, "the data plane refused it");
+        self.system.end_call(command.call, Ending::Failed);
         self.settle();
     }
 
     /// Ends every call.
     pub(crate) fn close(&mut self) {
-        self.calls.close();
+        self.system.close();
         self.settle();
     }
 
@@ -135,19 +152,19 @@ impl Service {
     /// Passes events to the procedures, and their effects back, until neither has more.
     fn settle(&mut self) {
         loop {
-            while let Some(effect) = self.calls.next_effect() {
-                match effect {
-                    Effect::Media(command) => self.commands.push_back(command),
-                    Effect::Invite(leg) => self.invite(leg),
-                    Effect::Accept { leg, joined } => self.accept(leg, joined),
-                    Effect::Renegotiate(leg) => self.reinvite(leg),
-                    Effect::Release(leg, refusal) => self.release(leg, refusal),
-                }
+            while let Some(effect) = self.system.next_effect() {
+                self.carry_out(effect);
+            }
+            while let Some(id) = self.subscriptions.next_touched() {
+                self.notify(id);
             }
             match self.endpoint.poll_event() {
                 Some(Event::Request(request)) => self.dispatch(&request),
                 Some(Event::Response(Purpose::Session(leg), sent, response)) => {
                     self.invite_answered(leg, sent, &response)
+                }
+                Some(Event::Response(Purpose::Notify(id), _, response)) => {
+                    self.notified(id, &response)
                 }
                 Some(Event::Response(Purpose::Bye, ..)) => self.unanswered_byes -= 1,
                 Some(Event::Acknowledged(Purpose::Session(leg), acknowledged)) => {
@@ -156,6 +173,29 @@ impl Service {
                 Some(_) => {}
                 None => return,
             }
+        }
+    }
+
+    fn carry_out(&mut self, effect: Effect) {
+        match effect {
+            Effect::Media(command) => self.commands.push_back(command),
+            Effect::Invite(leg) => self.invite(leg),
+            Effect::Accept(leg, acceptance) => self.accept(leg, &acceptance),
+            Effect::Renegotiate(leg) => self.reinvite(leg),
+            Effect::Reprioritise(leg, signal) => self.reprioritise(leg, signal),
+            Effect::Release(leg, refusal) => self.release(leg, refusal),
+            Effect::Tell(client, notice) => self.tell(client, notice),
+            Effect::PresenceChanged(user) => self
+                .subscriptions
+                .touch_all(Topic::Presence(user), |subscription| subscription.stale = true),
+            Effect::AttendanceChanged(call, user) => {
+                self.subscriptions.touch_all(Topic::Conference(call), |subscription| {
+                    _ = subscription.changed.insert(user)
+                })
+            }
+            Effect::CallEnded(call) => self
+                .subscriptions
+                .touch_all(Topic::Conference(call), |subscription| subscription.stale = true),
         }
     }
 
@@ -181,8 +221,11 @@ impl Service {
                 Ok(())
             }
             ("INVITE", None) => self.call(request),
-            ("MESSAGE", _) => self.bearer_status(request),
-            ("INVITE" | "UPDATE" | "BYE", tag) => {
+            ("MESSAGE", _) => self.message(request),
+            ("PUBLISH", _) => self.publish(request),
+            ("SUBSCRIBE", _) => self.subscribe(request),
+            ("REFER", _) => self.refer(request),
+            ("INVITE" | "UPDATE" | "BYE" | "INFO", tag) => {
                 self.within_session(request, &tag.unwrap_or_default())
             }
             _ => Err(Rejection::new(405, "the method is not supported").with("Allow", ALLOW)),
@@ -190,9 +233,9 @@ impl Service {
         if let Err(rejection) = outcome {
             tracing::debug!(method = message.method(), from = %request.flow.remote, ?rejection, "a request was refused");
             // Nothing has changed, so a retransmission can simply be judged again. But credentials
-            // work only once, so an answer to them has to be remembered.
+            // work only once, and a missed notice is sent once, so those answers are remembered.
             let response = rejection.response(message, &self.settings.domain);
-            if self.authenticator.take_success() {
+            if self.authenticator.take_success() || self.system.has_effects() {
                 self.endpoint.respond(request, response);
             } else {
                 self.endpoint.refuse(request, response);
@@ -203,7 +246,7 @@ impl Service {
 
     /// The participating function's public service identity.
     fn identity(&self) -> String {
-        format!("<sip:mcptt@{}>", self.settings.domain)
+        format!("<sip:{FUNCTION}@{}>", self.settings.domain)
     }
 
     fn is_trusted(&self, flow: Flow) -> bool {
@@ -213,16 +256,17 @@ impl Service {
     /// Phones put the server's address where the domain belongs.
     fn user_named(&self, uri: &Uri) -> Option<UserKey> {
         let is_ours = uri.ip().is_some() || uri.host == self.settings.domain;
-        self.directory
+        self.system
+            .directory
             .find_user(&uri.identity())
-            .or_else(|| self.directory.find_user_by_name(&uri.user).filter(|_| is_ours))
+            .or_else(|| self.system.directory.find_user_by_name(&uri.user).filter(|_| is_ours))
     }
 
     fn group_named(&self, uri: &Uri) -> Option<GroupKey> {
         let mut in_domain = uri.clone();
         in_domain.host.clone_from(&self.settings.domain);
-        self.directory.find_group(&uri.identity()).or_else(|| {
-            self.directory.find_group(&in_domain.identity()).filter(|_| uri.ip().is_some())
+        self.system.directory.find_group(&uri.identity()).or_else(|| {
+            self.system.directory.find_group(&in_domain.identity()).filter(|_| uri.ip().is_some())
         })
     }
 }
@@ -231,4 +275,21 @@ impl Service {
 fn uri_in(message: &Message, name: &str) -> Result<Uri, Rejection> {
     Uri::parse(header::address(message.header(name).unwrap_or_default()))
         .map_err(|cause| Rejection::new(400, format!("in the {name} header, {cause}")))
+}
+
+/// `place` says where the text stood, for when it is no URI.
+fn uri_named(place: &str, text: &str) -> Result<Uri, Rejection> {
+    Uri::parse(text).map_err(|cause| Rejection::new(400, format!("in {place}, {cause}")))
+}
+
+fn id_in(place: &str, text: &str) -> Result<Id, Rejection> {
+    uri_named(place, text)?;
+    Id::try_from(text.to_string()).or(Err(Rejection::new(
+        400,
+        format!("in {place}, the URI has no user part or is too long"),
+    )))
+}
+
+fn no_such_dialog() -> Rejection {
+    Rejection::new(481, "there is no such session or subscription")
 }

@@ -1,10 +1,10 @@
 //! SDP offers and answers (RFC 3264, TS 24.380 clause 14), and the terms that they settle.
 
 use super::{Rejection, Service};
-use crate::calls::{Call, Leg, Terms};
-use crate::directory::{Group, Profile, User};
+use crate::directory::{Group, GroupKey, Profile, UserKey};
+use crate::procedures::Terms;
 use std::net::{IpAddr, SocketAddr};
-use talkplane_dataplane::table::{FloorStream, Format, Remote, Ssrc};
+use talkplane_dataplane::table::{FloorStream, Format, LegId, Remote, Ssrc};
 use talkplane_sip::sdp::{self, Audio, Codec, Description, FloorOptions};
 use talkplane_sip::{Flow, Message, header};
 
@@ -19,12 +19,16 @@ pub(super) fn description_in(message: &Message) -> Result<Option<Description>, R
     Ok(message.part(sdp::MEDIA_TYPE)?.map(Description::parse).transpose()?)
 }
 
+pub(super) fn offer_in(message: &Message) -> Result<Description, Rejection> {
+    description_in(message)?.ok_or_else(|| unacceptable("the INVITE has no SDP offer"))
+}
+
 /// The client's first AMR-WB codec, since that is what most others will have, or else its first.
-fn choose<'a>(audio: &'a Audio, group: &Group) -> Option<&'a Codec> {
+fn choose<'a>(audio: &'a Audio, group: Option<&Group>) -> Option<&'a Codec> {
     audio
         .codecs
         .iter()
-        .filter(|codec| group.accepts(codec.format))
+        .filter(|codec| group.is_none_or(|group| group.accepts(codec.format)))
         .min_by_key(|codec| codec.format.packing().is_none())
 }
 
@@ -40,9 +44,13 @@ impl Service {
         theirs: &Description,
         ours: Option<&Description>,
         (message, flow): (&Message, Flow),
-        user: &User,
-        group: &Group,
+        user: UserKey,
+        group: Option<GroupKey>,
     ) -> Result<Terms, Rejection> {
+        let (user, group) = (
+            self.system.directory.user(user),
+            group.map(|group| &**self.system.directory.group(group)),
+        );
         let no_codec = || {
             unacceptable("the SDP has no RTP/AVP audio stream with a codec that this group uses")
         };
@@ -109,7 +117,7 @@ impl Service {
             held: !audio.receives || audio.address.ip().is_unspecified(),
             // A phone cannot be told of a denial, so it is better off waiting.
             queueing: options.is_none_or(|options| options.queueing)
-                && group.floor_policy().queue_size > 0,
+                && group.is_none_or(|group| group.floor_policy().queue_size > 0),
             priority,
             implicit_request: ours.is_none()
                 && options.is_some_and(|options| options.implicit_request),
@@ -118,12 +126,8 @@ impl Service {
     }
 
     /// Our answer to the offer that gave the leg its terms.
-    pub(super) fn answer(
-        &self,
-        offer: &Description,
-        leg: &Leg,
-        call: &Call,
-    ) -> Option<Description> {
+    pub(super) fn answer(&self, offer: &Description, id: LegId) -> Option<Description> {
+        let leg = self.system.media_end(id)?;
         let (terms, theirs) = (leg.terms?, offer.audio.as_ref()?);
         let address = self.media_address(terms.remote.audio.ip())?;
         let codec = theirs.codecs.iter().find(|codec| codec.payload_type == terms.payload_type)?;
@@ -138,8 +142,8 @@ impl Service {
             options.queueing = terms.queueing;
             options.priority = Some(terms.priority).filter(|&priority| priority > 0);
             options.implicit_request = terms.implicit_request;
-            options.audio_ssrc = terms.implicit_request.then_some(leg.ssrc.0);
-            options.floor_ssrc = offered.floor_ssrc.and(Some(call.ssrc.0));
+            options.audio_ssrc = terms.implicit_request.then_some(leg.voice_ssrc.0);
+            options.floor_ssrc = offered.floor_ssrc.and(Some(leg.floor_ssrc.0));
             (SocketAddr::new(address, leg.port + 1), options)
         });
         Some(offer.answer(audio, floor))
@@ -148,12 +152,13 @@ impl Service {
     /// Our offer to a member at `host`. It starts with the caller's codec, so most need no transcoding.
     pub(super) fn offer(
         &self,
-        leg: &Leg,
-        call: &Call,
+        id: LegId,
         callers: Option<&Codec>,
         host: IpAddr,
     ) -> Option<Description> {
-        let (user, group) = (self.directory.user(leg.user), self.directory.group(call.group));
+        let leg = self.system.media_end(id)?;
+        let (user, group) =
+            (self.system.directory.user(leg.client.user), self.system.directory.group(leg.group?));
         let address = self.media_address(host).or(self.media_addresses.first().copied())?;
         let callers = callers.filter(|codec| codec.format.packing().is_some());
         let mut spare = (98..128).filter(|&number| {
@@ -177,7 +182,7 @@ impl Service {
         options.queueing = group.floor_policy().queue_size > 0;
         options.priority =
             Some(user.priority.min(HIGHEST_OFFERED_PRIORITY)).filter(|&priority| priority > 0);
-        options.floor_ssrc = Some(call.ssrc.0);
+        options.floor_ssrc = Some(leg.floor_ssrc.0);
         let floor = (user.profile != Profile::Phone)
             .then_some((SocketAddr::new(address, leg.port + 1), options));
         Some(Description::new(audio, floor))

@@ -1,15 +1,16 @@
-//! Requests to clients: inviting a member, refreshing a session, and ending one.
+//! Requests to clients about their sessions: inviting a member, changing a session, and ending one.
 
 use super::negotiation::description_in;
-use super::registrar::Binding;
 use super::session::{Phase, Refresh, Session};
-use super::{ALLOW, Purpose, Rejection, Service};
-use crate::calls::Refusal;
-use crate::directory::Profile;
+use super::{ALLOW, Purpose, Rejection, Service, id_in};
+use crate::directory::{Id, Profile};
+use crate::procedures::{Call, ClientKey, Indicators, Parting, Refusal, Signal};
+use std::sync::Arc;
 use std::time::Duration;
 use talkplane_dataplane::table::{LegId, Tier};
-use talkplane_sip::mcptt::{self, Info};
-use talkplane_sip::{Dialog, Message, Outgoing, header, random_token, sdp};
+use talkplane_sip::body::Part;
+use talkplane_sip::mcptt::{self, Body, Info, Location};
+use talkplane_sip::{Dialog, Flow, Message, Outgoing, header, random_token, sdp};
 
 /// How long a member may take to answer.
 const RINGING: Duration = Duration::from_secs(30);
@@ -21,30 +22,37 @@ impl Service {
     pub(super) fn request_to(
         &self,
         method: &str,
-        binding: &Binding,
+        client: ClientKey,
         from: &str,
-        to: &str,
         tag: &str,
-    ) -> Message {
-        Message::request(method, &binding.contact)
+    ) -> Option<(Flow, Message)> {
+        let binding = self.registrar.binding(client)?;
+        // A core knows all of a user's clients under one identity.
+        let instance = binding.instance.as_deref().filter(|_| self.is_trusted(binding.flow));
+        let request = Message::request(method, &binding.contact)
             .with_each("Route", &binding.path)
             .with("From", format_args!("<{from}>;tag={tag}"))
-            .with("To", format_args!("<{to}>"))
+            .with("To", format_args!("<{}>", self.system.directory.user(client.user).public_id()))
             .with("Call-ID", random_token())
             .with("CSeq", format_args!("1 {method}"))
             .with("P-Asserted-Identity", self.identity())
+            .with_each(
+                "Accept-Contact",
+                instance.map(|instance| {
+                    format!("*;+sip.instance={};require;explicit", header::quote(instance))
+                }),
+            );
+        Some((binding.flow, request))
     }
 
     pub(super) fn invite(&mut self, leg: LegId) {
-        let refresh = Refresh { interval: self.settings.session_expires, by_us: true };
-        self.invite_with(leg, refresh);
-        self.sessions.set_deadline(leg, Some(self.now + RINGING));
+        self.invite_with(leg, Refresh { interval: self.settings.session_expires, by_us: true });
     }
 
     /// TS 24.379 10.1.1.4.1.
     fn invite_with(&mut self, id: LegId, refresh: Refresh) {
-        let Some((leg, call)) = self.calls.leg(id) else { return };
-        let caller = call.waiting.and_then(|caller| {
+        let Some((leg, call)) = self.system.leg(id) else { return };
+        let callers = call.first_leg.and_then(|caller| {
             self.sessions
                 .get(caller)?
                 .description
@@ -56,93 +64,168 @@ impl Service {
                 .first()
                 .cloned()
         });
-        let binding = self.registrar.binding(leg.user, leg.client, self.now);
-        let offer = binding
-            .and_then(|binding| self.offer(leg, call, caller.as_ref(), binding.flow.remote.ip()));
-        let (Some(binding), Some(offer)) = (binding, offer) else { return self.calls.leave(id) };
+        let (user, group, tag) = (
+            self.system.directory.user(leg.client.user),
+            self.system.directory.group(call.group),
+            random_token(),
+        );
+        let request = self.request_to("INVITE", leg.client, group.id.as_str(), &tag);
+        let offer = request
+            .as_ref()
+            .and_then(|(flow, _)| self.offer(id, callers.as_ref(), flow.remote.ip()));
+        let (Some((flow, request)), Some(offer)) = (request, offer) else {
+            return self.system.leave(id, Parting::Lost);
+        };
 
-        let (user, group) = (self.directory.user(leg.user), self.directory.group(call.group));
         let mut session =
-            Session::new(Phase::Inviting(binding.flow), self.session_identity(id), refresh);
-        let offer = session.describe(id, offer);
-        let request = self
-            .request_to("INVITE", binding, group.id.as_str(), user.id.as_str(), &session.tag)
-            .with("Contact", session.contact(binding.flow));
-        let request = with_timer(request, refresh, self.settings.min_session_expires)
-            .with("Answer-Mode", "Auto");
-        let request = if user.profile == Profile::Phone {
-            request.with("Supported", "timer").with_body(sdp::MEDIA_TYPE, offer)
+            Session::new(Phase::Inviting(flow), leg.client, self.session_identity(id), refresh);
+        (session.tag, session.is_plain) = (tag, user.profile == Profile::Phone);
+        let offer = [(sdp::MEDIA_TYPE, session.describe(id, offer))];
+        let request = with_timer(
+            request.with("Contact", session.contact(flow)),
+            refresh,
+            self.settings.min_session_expires,
+        )
+        .with("Answer-Mode", if leg.rings { "Manual" } else { "Auto" })
+        .with_each("Priv-Answer-Mode", call.wishes.force_answer.then_some("Auto"))
+        .with_each(
+            "Resource-Priority",
+            (call.tier > Tier::Normal).then(|| self.resource_priority(call.tier)),
+        );
+        let request = if session.is_plain {
+            request.with("Supported", "timer").with_parts(offer)
         } else {
-            let mut info = Info::default();
-            info.session_type = Some(group.model.name().into());
-            info.request_uri = Some(user.id.to_string());
-            info.calling_user = Some(if call.anonymous {
-                mcptt::ANONYMOUS.into()
-            } else {
-                self.directory.user(call.originator).id.to_string()
-            });
-            info.calling_group = Some(group.id.to_string());
-            info.emergency = (call.tier == Tier::Emergency).then_some(true);
-            info.imminent_peril = (call.tier == Tier::ImminentPeril).then_some(true);
-            info.broadcast = call.broadcast.then_some(true);
             let request = request
                 .with_mcptt_routing()
                 .with("P-Asserted-Service", mcptt::SERVICE)
                 .with("Supported", "timer, tdialog, norefersub");
-            request.with_parts(&[(sdp::MEDIA_TYPE, &offer), (Info::MEDIA_TYPE, &info.to_xml())])
+            request.with_parts(offer.into_iter().chain(self.invitation(leg.client, call)))
         };
-        session.pending = Some(self.endpoint.send(binding.flow, request, Purpose::Session(id)));
+        session.pending = Some(self.endpoint.send(flow, request, Purpose::Session(id)));
         self.sessions.remove(id);
         self.sessions.insert(id, session);
+        self.sessions.deadlines.set(id, self.now + RINGING);
     }
 
-    /// Offers the session again: to refresh it, or because its local port has changed.
+    /// What an invitee is told of the call, and of whoever started it or made it urgent.
+    fn invitation(&self, invitee: ClientKey, call: &Call) -> impl Iterator<Item = Part> {
+        let mut info = self.info_of_call(invitee, call);
+        let location = match call.signal.as_ref().filter(|_| call.tier > Tier::Normal) {
+            Some(signal) => self.state_signal(signal, &mut info),
+            None => {
+                self.state_indicators(Indicators::of(call.tier, true), &mut info);
+                info.calling_user = Some(if call.anonymous {
+                    mcptt::ANONYMOUS.into()
+                } else {
+                    self.id_of(call.originator)
+                });
+                info.alias = call.alias.as_ref().map(Id::to_string);
+                call.position.map(|position| Location::report(position, false).part())
+            }
+        };
+        info.alert = info.alert.map(|alert| alert && self.system.alert_stands(call));
+        info.required = self.system.awaits(call, invitee.user).then_some(true);
+        info.remotely_initiated = call.wishes.remotely_initiated.then_some(true);
+        [info.part()].into_iter().chain(location)
+    }
+
+    fn info_of_call(&self, client: ClientKey, call: &Call) -> Info {
+        let group = self.system.directory.group(call.group);
+        Info::with(|info| {
+            (info.session_type, info.broadcast) =
+                (Some(group.model.name().into()), call.broadcast.then_some(true));
+            (info.request_uri, info.calling_group) =
+                (Some(self.id_of(client.user)), Some(group.id.to_string()));
+        })
+    }
+
+    /// TS 24.379 6.3.3.1.6, 6.3.3.1.10.
+    pub(super) fn reprioritise(&mut self, id: LegId, signal: Arc<Signal>) {
+        if let Some(session) = self.sessions.get(id).filter(|session| !session.is_plain) {
+            session.news = Some(signal);
+            self.reinvite(id);
+        }
+    }
+
+    /// Offers the session again as soon as SIP allows: to refresh it, or because it has changed.
     pub(super) fn reinvite(&mut self, id: LegId) {
-        let (Some((leg, _)), Some(session)) = (self.calls.leg(id), self.sessions.get(id)) else {
+        self.sessions.get(id).into_iter().for_each(|session| session.stale = true);
+        self.catch_up(id);
+    }
+
+    /// A client has registered from a new place. Either its sessions are there too, or they are gone.
+    pub(super) fn follow_client(&mut self, client: ClientKey, flow: Flow) {
+        for id in self.system.sessions_of(client) {
+            if let Some(dialog) = self.dialog(id).filter(|dialog| dialog.flow != flow) {
+                dialog.flow = flow;
+                self.reinvite(id);
+            }
+        }
+        for id in self.subscriptions.of(client) {
+            self.subscriptions.touch(id, |subscription| {
+                (subscription.dialog.flow, subscription.stale) = (flow, true)
+            });
+        }
+    }
+
+    /// Sends the INFO and the re-INVITE that have been waiting for a transaction to finish.
+    pub(super) fn catch_up(&mut self, id: LegId) {
+        let Some(session) =
+            self.sessions.get(id).filter(|session| !session.unacknowledged && !session.ending)
+        else {
             return;
         };
-        let Some((mut offer, _)) = session
-            .description
-            .clone()
-            .filter(|_| session.pending.is_none() && !session.unacknowledged)
-        else {
-            return self.try_again_soon(id);
-        };
+        let Phase::Established(dialog) = &mut session.phase else { return };
+        if let Some(info) = session.follow_up.take().filter(|_| !session.is_plain) {
+            let request = dialog
+                .request("INFO")
+                .with("Info-Package", "g.3gpp.mcptt-info")
+                .with("Content-Disposition", "Info-Package");
+            self.endpoint.send(dialog.flow, request.with_parts([info.part()]), Purpose::Unheeded);
+        }
+        if session.stale && session.pending.is_none() {
+            self.send_reinvite(id);
+        }
+    }
+
+    fn send_reinvite(&mut self, id: LegId) -> Option<()> {
+        let (end, news) = (self.system.media_end(id)?, self.sessions.get(id)?.news.clone());
+        let news = news.zip(self.system.leg(id)).map(|(signal, (_, call))| {
+            let mut info = self.info_of_call(end.client, call);
+            let location = self.state_signal(&signal, &mut info);
+            (
+                self.resource_priority(call.tier).to_string(),
+                [info.part()].into_iter().chain(location),
+            )
+        });
+        let session = self.sessions.get(id)?;
+        let (mut offer, _) = session.description.clone()?;
         if let Some(audio) = &mut offer.audio {
-            audio.address.set_port(leg.port);
+            audio.address.set_port(end.port);
         }
         if let Some((address, options)) = &mut offer.floor {
-            address.set_port(leg.port + 1);
+            address.set_port(end.port + 1);
             (options.implicit_request, options.audio_ssrc) = (false, None);
         }
-        let offer = session.describe(id, offer);
-        let Phase::Established(dialog) = &mut session.phase else { return };
+        let offer = (sdp::MEDIA_TYPE, session.describe(id, offer));
+        let Phase::Established(dialog) = &mut session.phase else { return None };
         let (flow, request) = (dialog.flow, dialog.request("INVITE"));
         let request = with_timer(
             request.with("Contact", session.contact(flow)),
             session.refresh,
             self.settings.min_session_expires,
         );
-        session.pending = Some(self.endpoint.send(
-            flow,
-            request.with("Supported", "timer").with_body(sdp::MEDIA_TYPE, offer),
-            Purpose::Session(id),
-        ));
-    }
-
-    fn try_again_soon(&mut self, leg: LegId) {
-        if let Some(session) = self.sessions.get(leg) {
-            session.refresh.by_us = true;
-        }
-        self.sessions.set_deadline(
-            leg,
-            Some(self.now + Duration::from_millis(rand::random_range(AFTER_GLARE))),
-        );
+        let (priority, parts) = news.unzip();
+        let request = request.with("Supported", "timer").with_each("Resource-Priority", priority);
+        let request = request.with_parts([offer].into_iter().chain(parts.into_iter().flatten()));
+        session.pending = Some(self.endpoint.send(flow, request, Purpose::Session(id)));
+        session.stale = false;
+        Some(())
     }
 
     /// The final response to one of our INVITEs.
-    pub(super) fn invite_answered(&mut self, leg: LegId, sent: Outgoing, response: &Message) {
-        let Some(session) = self.sessions.get(leg) else { return };
+    pub(super) fn invite_answered(&mut self, id: LegId, sent: Outgoing, response: &Message) {
+        let Some(session) = self.sessions.get(id) else { return };
         session.pending = None;
         let (status, first) =
             (response.status().unwrap_or(0), matches!(session.phase, Phase::Inviting(_)));
@@ -150,27 +233,40 @@ impl Service {
             .header("Min-SE")
             .and_then(header::seconds)
             .map(|seconds| Duration::from_secs(seconds.into()));
-        match (status, longer.filter(|longer| *longer > session.refresh.interval)) {
-            (200..300, _) => self.invite_accepted(leg, sent, response),
-            _ if session.ending && first => _ = self.sessions.remove(leg),
-            _ if session.ending => self.say_goodbye(leg),
-            (422, Some(interval)) if first => {
-                self.invite_with(leg, Refresh { interval, by_us: true });
-                self.sessions.set_deadline(leg, Some(self.now + RINGING));
-            }
-            (422, Some(interval)) => {
-                session.refresh.interval = interval;
-                self.reinvite(leg);
-            }
-            _ if first || status == 481 => {
-                self.sessions.remove(leg);
-                self.calls.leave(leg);
-            }
-            (408 | 503, _) => self.calls.leave(leg),
-            (491, _) => self.try_again_soon(leg),
-            // It answers, so it is alive, and the session stays as it was (RFC 3261 14.1).
-            _ => self.sessions.restart_timer(leg, self.now),
+        // News that came meanwhile has made the session stale again, and is still to be told.
+        if !session.stale && ![422, 491].contains(&status) {
+            session.news = None;
         }
+        match (status, longer.filter(|longer| *longer > session.refresh.interval)) {
+            (200..300, _) => self.invite_accepted(id, sent, response),
+            _ if session.ending && first => _ = self.sessions.remove(id),
+            _ if session.ending => self.say_goodbye(id),
+            (422, Some(interval)) if first => {
+                self.invite_with(id, Refresh { interval, by_us: true })
+            }
+            (422, Some(interval)) => (session.refresh.interval, session.stale) = (interval, true),
+            _ if first => {
+                self.sessions.remove(id);
+                self.system
+                    .leave(id, if is_decline(response) { Parting::Chosen } else { Parting::Lost });
+            }
+            // The client has restarted, so it can be invited afresh.
+            (481, _) => {
+                self.sessions.remove(id);
+                self.system.replace(id);
+            }
+            (408 | 503, _) => self.system.leave(id, Parting::Lost),
+            (491, _) => {
+                session.stale = true;
+                return self
+                    .sessions
+                    .deadlines
+                    .set(id, self.now + Duration::from_millis(rand::random_range(AFTER_GLARE)));
+            }
+            // It answers, so it is alive, and the session stays as it was (RFC 3261 14.1).
+            _ => self.sessions.restart_timer(id, self.now),
+        }
+        self.catch_up(id);
     }
 
     fn invite_accepted(&mut self, id: LegId, sent: Outgoing, response: &Message) {
@@ -185,29 +281,35 @@ impl Service {
         session.refresh = session.refresh.answered(response, self.settings.min_session_expires);
         let ours = session.description.clone().map(|(description, _)| description);
 
-        let Some((leg, call)) = self.calls.leg(id) else { return self.say_goodbye(id) };
-        let (user, group) = (self.directory.user(leg.user), self.directory.group(call.group));
+        let Some(end) = self.system.media_end(id) else { return self.say_goodbye(id) };
         let answer = description_in(response)
             .and_then(|answer| answer.ok_or(Rejection::new(488, "the 200 has no SDP answer")));
-        match answer
-            .and_then(|answer| self.terms(&answer, ours.as_ref(), (response, flow), user, group))
-        {
+        match answer.and_then(|answer| {
+            self.terms(&answer, ours.as_ref(), (response, flow), end.client.user, end.group)
+        }) {
             Ok(mut terms) => {
-                terms.private |= leg.terms.is_some_and(|earlier| earlier.private);
+                terms.private |= end.terms.is_some_and(|earlier| earlier.private);
+                let alias = Info::of(response)
+                    .ok()
+                    .and_then(|info| id_in("functional-alias-URI", &info.alias?).ok());
                 self.sessions.restart_timer(id, self.now);
-                self.calls.answered(id, terms);
+                self.system.answered(id, terms, alias.as_ref());
                 self.announce_bearer(id);
             }
             Err(rejection) => {
-                tracing::warn!(user = %user.id, ?rejection, "a member's answer cannot be used");
-                self.calls.leave(id);
+                tracing::warn!(
+                    user = self.id_of(end.client.user),
+                    ?rejection,
+                    "a member's answer cannot be used"
+                );
+                self.system.leave(id, Parting::Chosen);
             }
         }
     }
 
     /// Ends a session in whichever way its phase allows.
     pub(super) fn release(&mut self, leg: LegId, refusal: Refusal) {
-        self.sessions.set_deadline(leg, None);
+        self.sessions.deadlines.set(leg, None);
         let Some(session) = self.sessions.get(leg) else { return };
         session.ending = true;
         match (&session.phase, session.pending) {
@@ -237,6 +339,11 @@ impl Service {
             self.unanswered_byes += 1;
         }
     }
+}
+
+/// A time-out or a server's failure says that the client was out of reach, and not that it said no.
+fn is_decline(response: &Message) -> bool {
+    !matches!(response.status(), Some(408 | 430 | 500..600))
 }
 
 /// The refresher is left to the client, which in MCPTT takes the task on.

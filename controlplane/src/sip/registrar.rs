@@ -1,11 +1,14 @@
-//! REGISTER (RFC 3261 section 10), which here is also service authorisation.
+//! REGISTER (RFC 3261 section 10), from a client or from a core on its behalf (TS 24.379 7.3.2).
 
+use super::publish::check_token;
 use super::{Rejection, Service, uri_in};
-use crate::calls::Client;
+use crate::deadlines::Deadlines;
 use crate::directory::UserKey;
-use std::collections::HashMap;
+use crate::procedures::ClientKey;
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
-use talkplane_sip::{Flow, Incoming, Uri, header};
+use talkplane_sip::mcptt::Info;
+use talkplane_sip::{Flow, Incoming, Message, Uri, header};
 
 const DEFAULT_EXPIRY: u32 = 3600;
 const LONGEST_EXPIRY: u32 = 600_000;
@@ -14,121 +17,270 @@ const CLIENTS_PER_USER: usize = 8;
 
 #[derive(Clone, Debug)]
 pub(super) struct Binding {
-    pub(super) client: Client,
     /// The Request-URI of requests to it.
     pub(super) contact: String,
     /// Its `+sip.instance`, by which it is known again at a new address (RFC 5626).
-    instance: Option<String>,
+    pub(super) instance: Option<String>,
+    /// Its MCPTT client ID, once it has given one.
+    pub(super) client_id: Option<String>,
     /// The proxies between us and it (RFC 3327).
     pub(super) path: Vec<String>,
     pub(super) flow: Flow,
-    expires: Instant,
+    /// The entity tags of its settings, affiliations and aliases (RFC 3903).
+    pub(super) publications: [Option<String>; 3],
+    /// It ended its service by PUBLISH, and a mere refresh does not undo that.
+    pub(super) logged_off: bool,
+    /// Rises with each registration.
+    serial: u64,
+}
+
+impl Binding {
+    fn new(
+        contact: String,
+        instance: Option<String>,
+        client_id: Option<String>,
+        flow: Flow,
+    ) -> Self {
+        Self {
+            contact,
+            instance,
+            client_id,
+            path: Vec::new(),
+            flow,
+            publications: Default::default(),
+            logged_off: false,
+            serial: 0,
+        }
+    }
+
+    /// Its client ID, or else the nearest thing to one.
+    pub(super) fn name(&self) -> &str {
+        let instance = self.instance.as_deref().map(|instance| instance.trim_matches(['<', '>']));
+        self.client_id.as_deref().or(instance).unwrap_or(&self.contact)
+    }
+
+    fn is_same_client(&self, old: &Self) -> bool {
+        match (&self.instance, &self.client_id) {
+            (Some(_), _) if old.instance.is_some() => old.instance == self.instance,
+            (_, Some(_)) if old.client_id.is_some() => old.client_id == self.client_id,
+            _ => old.contact == self.contact,
+        }
+    }
 }
 
 #[derive(Default)]
 pub(super) struct Registrar {
-    /// In order of registration. Expired bindings stay until their user next registers.
-    bindings: HashMap<UserKey, Vec<Binding>>,
-    clients: u64,
+    bindings: BTreeMap<ClientKey, Binding>,
+    pub(super) expiries: Deadlines<ClientKey>,
+    serial: u64,
 }
 
 impl Registrar {
-    pub(super) fn bindings(&self, user: UserKey, now: Instant) -> impl Iterator<Item = &Binding> {
-        self.bindings.get(&user).into_iter().flatten().filter(move |binding| binding.expires > now)
+    pub(super) fn bindings(&self, user: UserKey) -> impl Iterator<Item = (ClientKey, &Binding)> {
+        self.bindings.range(ClientKey::all_of(user)).map(|(client, binding)| (*client, binding))
     }
 
-    pub(super) fn binding(&self, user: UserKey, client: Client, now: Instant) -> Option<&Binding> {
-        self.bindings(user, now).find(|binding| binding.client == client)
+    pub(super) fn binding(&self, client: ClientKey) -> Option<&Binding> {
+        self.bindings.get(&client)
     }
 
-    fn bind(&mut self, user: UserKey, mut binding: Binding, now: Instant) {
-        let bindings = self.bindings.entry(user).or_default();
-        let is_same = |old: &Binding| {
-            if binding.instance.is_some() {
-                old.instance == binding.instance
-            } else {
-                old.contact == binding.contact
-            }
-        };
-        binding.client =
-            bindings.iter().position(is_same).map(|at| bindings.remove(at).client).unwrap_or_else(
-                || {
-                    self.clients += 1;
-                    Client { number: self.clients }
-                },
-            );
-        bindings.push(binding);
-        bindings.retain(|binding| binding.expires > now);
-        bindings.drain(..bindings.len().saturating_sub(CLIENTS_PER_USER));
+    pub(super) fn edit(&mut self, client: ClientKey, edit: impl FnOnce(&mut Binding)) {
+        self.bindings.entry(client).and_modify(edit);
     }
+
+    fn matching(&self, user: UserKey, binding: &Binding) -> Vec<ClientKey> {
+        self.bindings(user)
+            .filter(|(_, old)| binding.is_same_client(old))
+            .map(|(client, _)| client)
+            .collect()
+    }
+
+    /// Returns the client, and whether it has moved to another flow.
+    fn bind(&mut self, user: UserKey, mut binding: Binding, expires: Instant) -> (ClientKey, bool) {
+        self.serial += 1;
+        binding.serial = self.serial;
+        let client =
+            self.matching(user, &binding).pop().unwrap_or(ClientKey { user, number: self.serial });
+        let old = self.bindings.remove(&client);
+        let moved = old.as_ref().is_some_and(|old| old.flow != binding.flow);
+        if let Some(Binding { client_id, publications, logged_off, .. }) = old {
+            binding = Binding {
+                client_id: binding.client_id.or(client_id),
+                publications,
+                logged_off,
+                ..binding
+            };
+        }
+        self.bindings.insert(client, binding);
+        self.expiries.set(client, expires);
+        (client, moved)
+    }
+}
+
+fn seconds(text: Option<&str>) -> Result<Option<u32>, Rejection> {
+    text.map(|text| {
+        header::seconds(text).ok_or(Rejection::new(400, "the expiry is not a number of seconds"))
+    })
+    .transpose()
+}
+
+/// A request's Expires header.
+pub(super) fn expiry_of(request: &Message) -> Result<Option<u32>, Rejection> {
+    seconds(request.header("Expires"))
 }
 
 impl Service {
     pub(super) fn register(&mut self, request: &Incoming) -> Result<(), Rejection> {
-        let (message, now, trusted) = (&request.message, self.now, self.is_trusted(request.flow));
+        let (message, trusted) = (&request.message, self.is_trusted(request.flow));
         let named = self.user_named(&uri_in(message, "To")?);
         let user = match named {
             Some(user) if trusted => user,
             None if trusted => return Err(Rejection::new(403, "101 the user is not known here")),
             _ => self.authenticate(request, named)?,
         };
+        let nested =
+            message.part("message/sip")?.filter(|_| trusted).map(|bytes| Message::parse(bytes).0);
+        let info = Info::of(nested.as_ref().unwrap_or(message))?;
+        check_token(self.system.directory.user(user), &info)?;
+        let own_contact =
+            nested.as_ref().map(|nested| nested.list("Contact").next().unwrap_or_default());
 
-        let seconds = |text: Option<&str>| {
-            text.map(|text| {
-                header::seconds(text)
-                    .ok_or(Rejection::new(400, "the expiry is not a number of seconds"))
-            })
-            .transpose()
-        };
-        let default_expiry = seconds(message.header("Expires"))?;
-        let mut changes = Vec::new();
+        let (default_expiry, mut changes) = (expiry_of(message)?, Vec::new());
         for contact in message.list("Contact").filter(|contact| *contact != "*") {
-            let expiry = seconds(header::parameter(contact, "expires").as_deref())?
-                .or(default_expiry)
-                .unwrap_or(DEFAULT_EXPIRY);
+            let expiry =
+                seconds(header::parameter(contact, "expires").as_deref())?.or(default_expiry);
             Uri::parse(header::address(contact))
                 .map_err(|cause| Rejection::new(400, format!("in the Contact header, {cause}")))?;
-            changes.push(Binding {
-                client: Client { number: 0 },
-                // A third-party REGISTER names the core, which finds the user by its ID.
-                contact: if trusted {
-                    self.directory.user(user).id.as_str()
-                } else {
-                    header::address(contact)
-                }
-                .into(),
-                instance: header::parameter(contact, "+sip.instance"),
-                path: message.list("Path").map(Into::into).collect(),
-                flow: request.flow,
-                expires: now + Duration::from_secs(expiry.min(LONGEST_EXPIRY).into()),
-            });
+            // A third-party REGISTER names the core, which finds the user by its public identity.
+            let target = if trusted {
+                self.system.directory.user(user).public_id()
+            } else {
+                header::address(contact)
+            };
+            let instance = header::parameter(own_contact.unwrap_or(contact), "+sip.instance");
+            let mut binding =
+                Binding::new(target.into(), instance, info.client_id.clone(), request.flow);
+            binding.path = message.list("Path").map(Into::into).collect();
+            changes.push((binding, expiry.unwrap_or(DEFAULT_EXPIRY)));
         }
-        if message.lists("Contact", "*") {
-            if default_expiry != Some(0) || !changes.is_empty() {
-                return Err(Rejection::new(400, "Contact: * must stand alone, with Expires: 0"));
-            }
-            self.registrar.bindings.remove(&user);
+        let removes_all = message.lists("Contact", "*");
+        if removes_all && (default_expiry != Some(0) || !changes.is_empty()) {
+            return Err(Rejection::new(400, "Contact: * must stand alone, with Expires: 0"));
         }
-        changes.into_iter().for_each(|binding| self.registrar.bind(user, binding, now));
-        tracing::debug!(user = %self.directory.user(user).id, from = %request.flow.remote, "a user registered");
 
-        let contacts = self.registrar.bindings(user, now).map(|binding| {
+        let leaving = changes
+            .iter()
+            .filter(|(_, expiry)| *expiry == 0)
+            .flat_map(|(binding, _)| self.registrar.matching(user, binding));
+        let everyone =
+            self.registrar.bindings(user).map(|(client, _)| client).filter(|_| removes_all);
+        leaving
+            .chain(everyone)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|client| self.unbind(client));
+        let changes = changes.into_iter().filter(|(_, expiry)| *expiry > 0);
+        let bound: Vec<_> =
+            changes.map(|(binding, expiry)| self.bind(user, binding, expiry)).collect();
+        tracing::debug!(user = %self.system.directory.user(user).id, from = %request.flow.remote, "a user registered");
+        let response = message
+            .response(200)
+            .with_each("Contact", self.contacts_of(user))
+            .with_each("Path", message.headers("Path"));
+        self.endpoint.respond(request, response);
+
+        for (client, moved) in bound {
+            let logged_off =
+                self.registrar.binding(client).is_none_or(|binding| binding.logged_off);
+            let stays =
+                if own_contact.is_some() { self.system.is_signed_in(client) } else { !logged_off };
+            if own_contact.is_some_and(|contact| !contact.to_ascii_lowercase().contains("mcptt")) {
+                self.sign_out(client);
+            } else if stays || info.access_token.is_some() {
+                self.sign_in(client, None);
+            }
+            if moved {
+                self.follow_client(client, request.flow);
+            }
+        }
+        Ok(())
+    }
+
+    fn contacts_of(&self, user: UserKey) -> impl Iterator<Item = String> {
+        self.registrar.bindings(user).map(|(client, binding)| {
             let instance = binding
                 .instance
                 .as_deref()
                 .map(|instance| format!(";+sip.instance={}", header::quote(instance)));
-            format!(
-                "<{}>;expires={}{}",
-                binding.contact,
-                (binding.expires - now).as_secs(),
-                instance.unwrap_or_default()
-            )
-        });
-        let response = message
-            .response(200)
-            .with_each("Contact", contacts)
-            .with_each("Path", message.headers("Path"));
-        self.endpoint.respond(request, response);
-        Ok(())
+            let left = self
+                .registrar
+                .expiries
+                .get(client)
+                .map_or(0, |expires| (expires - self.now).as_secs());
+            format!("<{}>;expires={left}{}", binding.contact, instance.unwrap_or_default())
+        })
+    }
+
+    fn bind(&mut self, user: UserKey, binding: Binding, expiry: u32) -> (ClientKey, bool) {
+        let bound = self.registrar.bind(
+            user,
+            binding,
+            self.now + Duration::from_secs(expiry.min(LONGEST_EXPIRY).into()),
+        );
+        let oldest = self
+            .registrar
+            .bindings(user)
+            .min_by_key(|(_, binding)| binding.serial)
+            .map(|(client, _)| client);
+        if let Some(oldest) =
+            oldest.filter(|_| self.registrar.bindings(user).count() > CLIENTS_PER_USER)
+        {
+            self.unbind(oldest);
+        }
+        bound
+    }
+
+    /// The client behind a core that authorises itself by PUBLISH, of which no REGISTER may have told us.
+    pub(super) fn bind_through_core(
+        &mut self,
+        user: UserKey,
+        client_id: Option<String>,
+        flow: Flow,
+    ) -> ClientKey {
+        let binding = Binding::new(
+            self.system.directory.user(user).public_id().into(),
+            None,
+            client_id,
+            flow,
+        );
+        self.registrar
+            .matching(user, &binding)
+            .pop()
+            .unwrap_or_else(|| self.bind(user, binding, LONGEST_EXPIRY).0)
+    }
+
+    pub(super) fn unbind(&mut self, client: ClientKey) {
+        self.sign_out(client);
+        self.registrar.bindings.remove(&client);
+        self.registrar.expiries.set(client, None);
+    }
+
+    pub(super) fn sign_in(&mut self, client: ClientKey, manual_answer: Option<bool>) {
+        let Some(binding) = self.registrar.bindings.get_mut(&client) else { return };
+        binding.logged_off = false;
+        // Its Contact is most likely where its SDP will say that it is.
+        let (contact, flow) =
+            (Uri::parse(&binding.contact).ok().and_then(|uri| uri.ip()), binding.flow);
+        let source = Some(flow.remote.ip()).filter(|_| !self.is_trusted(flow));
+        if !self.system.is_signed_in(client) {
+            self.configure_location(client);
+        }
+        self.system.sign_in(client, contact.into_iter().chain(source).collect(), manual_answer);
+    }
+
+    pub(super) fn sign_out(&mut self, client: ClientKey) {
+        self.system.sign_out(client);
+        self.subscriptions.end_all_of(client);
+        self.registrar.edit(client, |binding| binding.publications = Default::default());
     }
 }

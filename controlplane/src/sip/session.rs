@@ -1,9 +1,13 @@
-//! The SIP side of one leg, and its session timer (RFC 4028).
+//! The SIP side of one leg or pre-established session, and its session timer (RFC 4028).
 
 use super::{Rejection, Service};
-use std::collections::{BTreeSet, HashMap};
+use crate::deadlines::Deadlines;
+use crate::procedures::{ClientKey, Indicators, Parting, Signal};
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use talkplane_dataplane::table::LegId;
+use talkplane_sip::mcptt::Info;
 use talkplane_sip::sdp::Description;
 use talkplane_sip::{Dialog, Flow, Incoming, Message, Outgoing, header, mcptt, random_token};
 
@@ -24,7 +28,7 @@ pub(super) struct Refresh {
 
 impl Refresh {
     /// When we refresh, or else when we give up on the client doing so (RFC 4028 section 10).
-    fn due_in(self) -> Duration {
+    pub(super) fn due_in(self) -> Duration {
         if self.by_us {
             self.interval / 2
         } else {
@@ -57,6 +61,9 @@ impl Refresh {
 
 pub(super) struct Session {
     pub(super) phase: Phase,
+    pub(super) client: ClientKey,
+    /// Its client is a phone, which knows nothing of MCPTT.
+    pub(super) is_plain: bool,
     pub(super) tag: String,
     /// The user part of our Contact, which names the call.
     identity: String,
@@ -71,14 +78,23 @@ pub(super) struct Session {
     pub(super) announced: bool,
     /// Our last SDP, and its version.
     pub(super) description: Option<(Description, u32)>,
-    deadline: Option<Instant>,
+    /// A re-INVITE is to be sent as soon as SIP allows one.
+    pub(super) stale: bool,
+    /// The change of priority that it is to tell of.
+    pub(super) news: Option<Arc<Signal>>,
+    /// What the client's unanswered request said of priority.
+    pub(super) asked: Indicators,
+    /// An INFO that waits for the ACK.
+    pub(super) follow_up: Option<Info>,
 }
 
 impl Session {
-    pub(super) fn new(phase: Phase, identity: String, refresh: Refresh) -> Self {
+    pub(super) fn new(phase: Phase, client: ClientKey, identity: String, refresh: Refresh) -> Self {
         let tag = random_token();
         Self {
             phase,
+            client,
+            is_plain: false,
             tag,
             identity,
             refresh,
@@ -87,7 +103,10 @@ impl Session {
             ending: false,
             announced: false,
             description: None,
-            deadline: None,
+            stale: false,
+            news: None,
+            asked: Indicators::default(),
+            follow_up: None,
         }
     }
 
@@ -114,7 +133,7 @@ pub(super) struct Sessions {
     by_tag: HashMap<String, LegId>,
     /// Callers that wait for an answer, by Call-ID, since a CANCEL has no tag.
     waiting: HashMap<String, LegId>,
-    deadlines: BTreeSet<(Instant, LegId)>,
+    pub(super) deadlines: Deadlines<LegId>,
 }
 
 impl Sessions {
@@ -127,7 +146,12 @@ impl Sessions {
     }
 
     pub(super) fn remove(&mut self, leg: LegId) -> Option<Session> {
-        self.set_deadline(leg, None);
+        self.deadlines.set(leg, None);
+        self.remove_keeping_timer(leg)
+    }
+
+    /// For a session that is put back.
+    pub(super) fn remove_keeping_timer(&mut self, leg: LegId) -> Option<Session> {
         let session = self.by_leg.remove(&leg)?;
         self.by_tag.remove(&session.tag);
         if let Phase::Called(invite) = &session.phase {
@@ -154,23 +178,9 @@ impl Sessions {
         self.by_leg.is_empty()
     }
 
-    pub(super) fn set_deadline(&mut self, leg: LegId, deadline: Option<Instant>) {
-        let Some(session) = self.by_leg.get_mut(&leg) else { return };
-        if let Some(old) = std::mem::replace(&mut session.deadline, deadline) {
-            self.deadlines.remove(&(old, leg));
-        }
-        self.deadlines.extend(deadline.map(|deadline| (deadline, leg)));
-    }
-
     pub(super) fn restart_timer(&mut self, leg: LegId, now: Instant) {
         let deadline = self.get(leg).map(|session| now + session.refresh.due_in());
-        self.set_deadline(leg, deadline);
-    }
-
-    pub(super) fn next_due(&mut self, now: Instant) -> Option<LegId> {
-        let &(_, leg) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now)?;
-        self.set_deadline(leg, None);
-        Some(leg)
+        self.deadlines.set(leg, deadline);
     }
 }
 
@@ -211,13 +221,18 @@ impl Service {
 
     pub(super) fn session_timer(&mut self, leg: LegId) {
         match self.sessions.get(leg) {
-            Some(Session {
-                phase: Phase::Established(_),
-                refresh: Refresh { by_us: true, .. },
-                ..
-            }) => self.reinvite(leg),
-            // The member has rung for too long, or the client has stopped refreshing.
-            _ => self.calls.leave(leg),
+            Some(session @ Session { phase: Phase::Established(_), .. })
+                if session.refresh.by_us || session.stale =>
+            {
+                self.reinvite(leg)
+            }
+            // A user who lets it ring has chosen not to take part.
+            Some(Session { phase: Phase::Inviting(_), .. })
+                if self.system.leg(leg).is_some_and(|(leg, _)| leg.rings) =>
+            {
+                self.system.leave(leg, Parting::Chosen)
+            }
+            _ => self.system.leave(leg, Parting::Lost),
         }
     }
 }

@@ -2,12 +2,13 @@
 
 use super::Service;
 use crate::Settings;
-use crate::calls::Capacity;
 use crate::directory::Directory;
+use crate::procedures::Capacity;
 use serde_json::json;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 use talkplane_dataplane::table::{Change, PortPlan};
+use talkplane_sip::mcptt::{Body, Info};
 use talkplane_sip::{Flow, Message, Protocol, digest, random_token, sdp};
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
@@ -71,12 +72,13 @@ impl Rig {
         let ids = NAMES.map(|name| format!("sip:{name}@x"));
         let users = ids
             .each_ref()
-            .map(|id| json!({"id": id, "password": "p", "affiliate": ["sip:fire@x"]}));
+            .map(|id| json!({"id": id, "password": "p", "allow": ["emergency"], "affiliate": ["sip:fire@x"]}));
         let groups = json!([{"id": "sip:fire@x", "members": ids}, {"id": "sip:chat@x", "model": "chat", "members": ids}]);
         let directory = Directory::new(
             "x",
             serde_json::from_value(json!(users)).unwrap(),
             serde_json::from_value(groups).unwrap(),
+            Vec::new(),
         )
         .unwrap();
         let (capacity, now) = (
@@ -146,8 +148,9 @@ impl Rig {
 
     fn assert_nothing_is_left(&mut self) {
         self.wait(300);
-        assert_eq!((self.service.calls.size(), self.service.endpoint.transactions()), ((0, 0), 0));
-        assert!(self.service.is_quiet() && self.service.calls.holds_no_ports());
+        assert_eq!((self.service.system.size(), self.service.endpoint.transactions()), ((0, 0), 0));
+        assert!(self.service.is_quiet() && self.service.system.holds_no_media());
+        assert!(self.service.subscriptions.is_empty());
     }
 }
 
@@ -182,6 +185,48 @@ fn our_refresh_survives_glare_and_finds_a_vanished_client() {
 }
 
 #[test]
+fn an_upgrade_that_crosses_a_members_reinvite_reaches_it_right_afterwards() {
+    let mut rig = Rig::new(9);
+    let invites = [0, 1].map(|client| invite(client, "chat"));
+    let successes = [0, 1].map(|client| rig.join(client, &invites[client]));
+    let again = |client: usize, method, number| {
+        following(&invites[client], &successes[client], method, number)
+    };
+    let offer = |client: usize| {
+        (sdp::MEDIA_TYPE, String::from_utf8_lossy(invites[client].body()).to_string())
+    };
+    let emergency = Info::with(|info| info.emergency = Some(true));
+    let upgrade =
+        rig.send(0, &again(0, "INVITE", 2).with_parts([offer(0), emergency.part()])).remove(1);
+    rig.send(0, &again(0, "ACK", 2));
+    assert_eq!(names(&rig.send(1, &again(1, "INVITE", 2).with_parts([offer(1)]))), ["491"]);
+    assert_eq!(names(&rig.send(1, &upgrade.response(491))), ["ACK"]);
+    assert_eq!(names(&rig.send(1, &again(1, "INVITE", 3).with_parts([offer(1)]))), ["200"]);
+    let repeated = rig.send(1, &again(1, "ACK", 3)).remove(0);
+    assert_eq!(Info::of(&repeated).unwrap().emergency, Some(true));
+    assert_eq!(names(&rig.accept(1, &repeated, "192.0.2.11")), ["ACK"]);
+    assert_eq!(names(&rig.wait(60)), [""; 0]);
+}
+
+#[test]
+fn a_subscription_ends_when_it_expires_or_its_subscriber_is_gone() {
+    let mut rig = Rig::new(9);
+    let subscribe = |client| {
+        request(client, "SUBSCRIBE", "mcptt").with("Event", "presence").with("Expires", 60)
+    };
+    let notify = rig.send(0, &subscribe(0)).remove(1);
+    rig.send(0, &notify.response(200));
+    assert_eq!(names(&rig.send(1, &subscribe(1))), ["200", "NOTIFY"]);
+    rig.wait(59);
+    let last = rig.wait(1);
+    assert_eq!(
+        (last.len(), last[0].header("Subscription-State")),
+        (1, Some("terminated;reason=timeout"))
+    );
+    rig.assert_nothing_is_left();
+}
+
+#[test]
 fn a_200_without_an_ack_ends_in_a_bye() {
     let mut rig = Rig::new(9);
     rig.send(0, &invite(0, "chat"));
@@ -211,7 +256,7 @@ fn two_callers_at_once_end_up_in_one_call() {
     rig.send(1, &invitations[1].response(180));
     assert_eq!(names(&rig.send(1, &invite(1, "fire"))), ["CANCEL", "200", "200"]);
     assert_eq!(names(&rig.accept(1, &invitations[1], "192.0.2.11")), ["ACK", "BYE"]);
-    assert_eq!(rig.service.calls.size(), (1, 3));
+    assert_eq!(rig.service.system.size(), (1, 3));
     rig.assert_nothing_is_left();
 }
 

@@ -1,5 +1,6 @@
 //! The MBMS usage body (TS 24.379 clause 14).
 
+use super::Body;
 use super::xml::{self, PROLOGUE, leaf};
 use crate::Malformed;
 
@@ -33,12 +34,10 @@ pub enum BearerUsage {
     },
 }
 
-impl BearerUsage {
-    /// The body's media type.
-    pub const MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-mbms-usage-info+xml";
+impl Body for BearerUsage {
+    const MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-mbms-usage-info+xml";
 
-    /// Reads the body.
-    pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+    fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         xml::read(bytes, NAMESPACE, "mcptt-mbms-usage-info", |root| {
             if let Some(announcement) = root.find("announcement") {
                 let tmgi = announcement.value("TMGI").ok_or("the announcement has no TMGI")?;
@@ -61,8 +60,7 @@ impl BearerUsage {
         })
     }
 
-    /// The body.
-    pub fn to_xml(&self) -> String {
+    fn to_xml(&self) -> String {
         let content = match self {
             Self::Announcement(BearerAnnouncement { tmgi, control_line }) => format!(
                 "<announcement>{}{}<mbms-service-areas>{}</mbms-service-areas>{}</announcement>",

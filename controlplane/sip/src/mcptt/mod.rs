@@ -2,13 +2,25 @@
 
 mod bearer;
 mod info;
+mod lists;
+mod location;
+mod presence;
+mod referral;
 mod xml;
 
 pub use bearer::{BearerAnnouncement, BearerUsage};
 pub use info::Info;
+pub use lists::{Attendee, Conference, Regroup, ResourceList};
+pub use location::{Location, Position};
+pub use presence::{ClientSettings, Presence, Standing, Tuple};
 
-use crate::{Message, header};
+use crate::body::Part;
+use crate::{Malformed, Message, header};
 
+/// The user part of the participating function's public service identity.
+pub const FUNCTION: &str = "mcptt";
+/// The user part of the identity at which a session is pre-established.
+pub const PRE_ESTABLISHED: &str = "mcptt-session";
 /// The IMS communication service identifier of MCPTT.
 pub const SERVICE: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
 /// Stands for a user who asked for privacy (RFC 3323).
@@ -17,7 +29,29 @@ pub const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 pub const FEATURE_TAGS: &str =
     ";+g.3gpp.mcptt;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\"";
 
+/// One of the XML bodies.
+pub trait Body: Sized {
+    /// Its media type.
+    const MEDIA_TYPE: &str;
+
+    /// Reads it, whatever its prefixes, order and wrapping.
+    fn parse(bytes: &[u8]) -> Result<Self, Malformed>;
+
+    /// Writes it, in the schema's order.
+    fn to_xml(&self) -> String;
+
+    /// Writes it for [`Message::with_parts`].
+    fn part(&self) -> Part {
+        (Self::MEDIA_TYPE, self.to_xml())
+    }
+}
+
 impl Message {
+    /// The body or part of one kind, if there is one.
+    pub fn read<B: Body>(&self) -> Result<Option<B>, Malformed> {
+        self.part(B::MEDIA_TYPE)?.map(B::parse).transpose()
+    }
+
     /// Adds the Accept-Contact headers that route a request to MCPTT clients and servers.
     #[must_use]
     pub fn with_mcptt_routing(self) -> Self {

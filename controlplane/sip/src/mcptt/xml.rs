@@ -3,8 +3,8 @@
 use crate::Malformed;
 use roxmltree::{Document, Node, ParsingOptions};
 
-/// It bounds the parser's recursion as well as its memory.
-const MAX_NODES: u32 = 1000;
+/// More than a message of the greatest length has, unless it is padded with empty elements.
+const MAX_NODES: u32 = 8000;
 
 pub(super) const PROLOGUE: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>";
 
@@ -31,7 +31,16 @@ pub(super) struct Element<'a, 'input> {
     namespace: &'a str,
 }
 
-impl Element<'_, '_> {
+impl<'a> Element<'a, '_> {
+    /// The same element, whose descendants are to be looked for in another namespace.
+    pub(super) fn extended(self, namespace: &'a str) -> Self {
+        Self { namespace, ..self }
+    }
+
+    pub(super) fn declares(self, namespace: &str) -> bool {
+        self.node.namespaces().any(|declared| declared.uri() == namespace)
+    }
+
     /// The elements below this one with a name, in any order or wrapping.
     ///
     /// Some clients leave the namespace out, so no namespace counts as the right one.
@@ -63,6 +72,16 @@ impl Element<'_, '_> {
         self.find(name).map(Self::text).filter(|text| !text.is_empty())
     }
 
+    pub(super) fn values(self, name: &str) -> Vec<String> {
+        self.all(name).map(Self::text).filter(|text| !text.is_empty()).collect()
+    }
+
+    /// An attribute, whatever its prefix, unless it is empty.
+    pub(super) fn attribute(self, name: &str) -> Option<String> {
+        let attribute = self.node.attributes().find(|attribute| attribute.name() == name)?;
+        Some(attribute.value().trim().to_string()).filter(|text| !text.is_empty())
+    }
+
     pub(super) fn flag(self, name: &str) -> Result<Option<bool>, Malformed> {
         match self.value(name).as_deref() {
             None => Ok(None),
@@ -73,10 +92,23 @@ impl Element<'_, '_> {
     }
 }
 
+/// Any text, made fit for an element's content or an attribute's value.
+pub(super) fn escaped(text: impl ToString) -> String {
+    let is_forbidden = |c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}');
+    quick_xml::escape::escape(text.to_string().replace(is_forbidden, " ")).into()
+}
+
 /// An element that holds text.
 pub(super) fn leaf(name: &str, text: impl ToString) -> String {
-    format!(
-        "<{name}>{}</{name}>",
-        quick_xml::escape::escape(text.to_string().replace(char::is_control, " "))
-    )
+    format!("<{name}>{}</{name}>", escaped(text))
+}
+
+/// An element for each text.
+pub(super) fn leaves(name: &str, texts: impl IntoIterator<Item = impl ToString>) -> String {
+    texts.into_iter().map(|text| leaf(name, text)).collect()
+}
+
+/// An element that holds others, or nothing if there are none.
+pub(super) fn branch(name: &str, content: String) -> String {
+    if content.is_empty() { content } else { format!("<{name}>{content}</{name}>") }
 }

@@ -1,11 +1,11 @@
 //! Running calls, as the HTTP API shows them.
 
-use super::{Calls, Leg};
+use super::System;
 use crate::directory::Model;
 use serde::Serialize;
 use std::net::SocketAddr;
 use std::time::Instant;
-use talkplane_dataplane::table::Tier;
+use talkplane_dataplane::table::{LegId, Tier};
 
 #[derive(Debug, Serialize)]
 pub(crate) struct CallStatus {
@@ -13,6 +13,7 @@ pub(crate) struct CallStatus {
     group: String,
     model: Model,
     priority: &'static str,
+    broadcast: bool,
     worker: usize,
     seconds: u64,
     legs: Vec<LegStatus>,
@@ -21,6 +22,7 @@ pub(crate) struct CallStatus {
 #[derive(Debug, Serialize)]
 struct LegStatus {
     user: String,
+    alias: Option<String>,
     address: SocketAddr,
     codec: &'static str,
     talking: bool,
@@ -39,15 +41,30 @@ struct Direction {
     jitter_us: u32,
 }
 
-impl Calls {
-    /// How many calls there are, and how many legs, invited ones included.
+impl System {
+    /// What there is of each kind, with the name and meaning of its gauge.
+    pub(crate) fn census(&self) -> [(&'static str, &'static str, usize); 5] {
+        [
+            ("calls", "Running calls", self.calls.len()),
+            ("legs", "Legs, invited ones included", self.legs.len()),
+            ("clients", "Clients that are signed in", self.clients.len()),
+            (
+                "pre_established_sessions",
+                "Pre-established sessions, with or without a call",
+                self.presets.len(),
+            ),
+            ("emergency_groups", "Groups that are in an emergency", self.emergencies()),
+        ]
+    }
+
+    #[cfg(test)]
     pub(crate) fn size(&self) -> (usize, usize) {
         (self.calls.len(), self.legs.len())
     }
 
     #[cfg(test)]
-    pub(crate) fn holds_no_ports(&self) -> bool {
-        self.ports.is_empty()
+    pub(crate) fn holds_no_media(&self) -> bool {
+        self.room.is_empty()
     }
 
     pub(crate) fn status(&self, now: Instant) -> Vec<CallStatus> {
@@ -62,13 +79,10 @@ impl Calls {
                     Tier::ImminentPeril => "imminent-peril",
                     Tier::Emergency => "emergency",
                 },
+                broadcast: call.broadcast,
                 worker: call.worker,
                 seconds: (now - call.started).as_secs(),
-                legs: call
-                    .legs
-                    .values()
-                    .filter_map(|leg| self.leg_status(self.legs.get(leg)?, now))
-                    .collect(),
+                legs: call.legs.values().filter_map(|leg| self.leg_status(*leg, now)).collect(),
             }
         });
         let mut status: Vec<_> = status.collect();
@@ -76,14 +90,16 @@ impl Calls {
         status
     }
 
-    fn leg_status(&self, leg: &Leg, now: Instant) -> Option<LegStatus> {
+    fn leg_status(&self, id: LegId, now: Instant) -> Option<LegStatus> {
+        let (leg, call) = self.leg(id)?;
         let (terms, quality) =
             (leg.terms?, leg.heard.map(|(_, quality)| quality).unwrap_or_default());
         Some(LegStatus {
-            user: self.directory.user(leg.user).id.to_string(),
+            user: self.directory.user(leg.client.user).id.to_string(),
+            alias: leg.alias.as_ref().map(ToString::to_string),
             address: terms.remote.audio,
             codec: terms.format.name(),
-            talking: leg.talking,
+            talking: call.talkers.contains(&id),
             multicast: leg.on_bearer,
             silent_seconds: leg.heard.map(|(at, _)| (now - at).as_secs()),
             uplink: Direction {

@@ -1,9 +1,12 @@
-//! `talkplane client`: one client in one call, reporting what happens on standard output.
+//! `talkplane client`: one client, which reports what happens on standard output.
+
+mod commands;
+mod shell;
 
 use anyhow::{Context, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use std::net::{IpAddr, ToSocketAddrs};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::time::Duration;
 use talkplane_client::{Call, CallOptions, Client, Format, Options, wav};
@@ -12,6 +15,9 @@ use talkplane_client::{Call, CallOptions, Client, Format, Options, wav};
 const LAST_WORD: Duration = Duration::from_millis(200);
 /// How long a server that has gone away may hold up our exit.
 const GOODBYE: Duration = Duration::from_secs(2);
+
+/// The options that only `--call` and `--answer` use.
+const ONE_CALL: [&str; 4] = ["emergency", "speak", "record", "seconds"];
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("role").required(true))]
@@ -37,6 +43,15 @@ pub struct Arguments {
     /// Wait for the server's invitation, and answer it
     #[arg(long, group = "role")]
     answer: bool,
+    /// Carry out this command, and then the next that is given; `--do help` lists them
+    #[arg(long = "do", value_name = "COMMAND", group = "role", conflicts_with_all = ONE_CALL)]
+    commands: Vec<String>,
+    /// Read such commands from standard input, one on each line
+    #[arg(long, group = "role", conflicts_with_all = ONE_CALL)]
+    interactive: bool,
+    /// The access token of service authorisation
+    #[arg(long, env = "TALKPLANE_ACCESS_TOKEN", hide_env_values = true)]
+    access_token: Option<String>,
     /// Make the call an emergency call
     #[arg(long, conflicts_with = "answer")]
     emergency: bool,
@@ -72,8 +87,17 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let mut options = Options::new(server, &arguments.user, &arguments.password);
     (options.tcp, options.local_address, options.priority) =
         (arguments.tcp, arguments.local_address, arguments.priority);
-    (options.answer, options.multicast, options.record) =
-        (arguments.answer, arguments.multicast, arguments.record.is_some());
+    let is_shell = arguments.interactive || !arguments.commands.is_empty();
+    (options.answer, options.record) =
+        (arguments.answer || is_shell, arguments.record.is_some() || is_shell);
+    (options.multicast, options.access_token) =
+        (arguments.multicast, arguments.access_token.clone());
+    let script = arguments
+        .commands
+        .iter()
+        .map(|line| commands::parse(line))
+        .collect::<Result<Vec<_>, _>>()
+        .unwrap_or_else(|error| error.exit());
     options.formats = arguments.codec.map_or(options.formats, |format| vec![format]);
 
     // Both files are tried before the call, so that nothing that is said is lost to a typing error.
@@ -85,25 +109,37 @@ pub fn run(arguments: Arguments) -> Result<()> {
 
     crate::block_on(async {
         let mut stop = pin!(crate::stop_signal()?);
-        let mut client = tokio::select! {
+        let client = tokio::select! {
             client = Client::register(options) => client.with_context(|| format!("cannot register with {server}"))?,
             () = &mut stop => return Ok(()),
         };
         println!("registered as {}", arguments.user);
-        let call = tokio::select! {
-            call = join(&mut client, &arguments) => Some(call),
-            () = &mut stop => None,
+        let work = async {
+            if is_shell {
+                return shell::run(&client, (!arguments.interactive).then_some(script), stop).await;
+            }
+            tokio::select! {
+                call = join(&client, &arguments) => attend(&call?, &arguments, speech, stop).await,
+                () = &mut stop => Ok(()),
+            }
         };
-        let outcome = match call.transpose() {
-            Ok(Some(call)) => attend(&call, &arguments, speech, stop).await,
-            other => other.map(drop),
+        let notices = async {
+            while let Ok(notice) = client.next_notice().await {
+                println!("{notice}");
+            }
+            std::future::pending().await
+        };
+        let outcome = tokio::select! {
+            biased;
+            never = notices => never,
+            outcome = work => outcome,
         };
         let _ = tokio::time::timeout(GOODBYE, client.close()).await;
         outcome
     })
 }
 
-async fn join(client: &mut Client, arguments: &Arguments) -> Result<Call> {
+async fn join(client: &Client, arguments: &Arguments) -> Result<Call> {
     let Some(group) = &arguments.call else { return Ok(client.answer().await?) };
     let mut options = CallOptions::default();
     options.emergency = arguments.emergency;
@@ -116,7 +152,7 @@ async fn attend(
     speech: Option<Vec<i16>>,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
-    println!("in a call with {}", call.group().escape_debug());
+    announce(call);
     let (has_speech, has_spoken) = (speech.is_some(), std::cell::Cell::new(false));
     let report = async {
         while let Some(event) = call.next_event().await {
@@ -152,14 +188,28 @@ async fn attend(
         outcome = act => outcome,
         () = stop => Ok(()),
     };
-    if let Some(path) = &arguments.record {
-        let recording = call.recording();
-        wav::write(path, &recording)?;
-        println!(
-            "recorded {:.1} s to {}",
-            recording.len() as f32 / talkplane_client::SAMPLE_RATE as f32,
-            path.display()
-        );
-    }
+    arguments.record.iter().try_for_each(|path| save(call, path))?;
     outcome
+}
+
+fn announce(call: &Call) {
+    let kind = if call.is_broadcast() { "broadcast" } else { "call" };
+    let caller = [(", called by", call.caller()), (" as", call.caller_alias())]
+        .into_iter()
+        .filter_map(|(words, id)| Some(format!("{words} {}", id?)));
+    println!(
+        "{}",
+        format!("in a {kind} with {}{}", call.group(), caller.collect::<String>()).escape_debug()
+    );
+}
+
+fn save(call: &Call, path: &Path) -> Result<()> {
+    let recording = call.recording();
+    wav::write(path, &recording)?;
+    println!(
+        "recorded {:.1} s to {}",
+        recording.len() as f32 / talkplane_client::SAMPLE_RATE as f32,
+        path.display()
+    );
+    Ok(())
 }

@@ -1,0 +1,39 @@
+//! A large site: how soon it starts, how much memory it takes, and whether its size slows a call down.
+
+use super::core::{CALLERS, Core};
+use super::server::{Server, Tables};
+use anyhow::Result;
+use serde::Serialize;
+use std::time::Duration;
+use talkplane_sip::Protocol;
+
+#[derive(Serialize)]
+pub(super) struct Fleet {
+    users: usize,
+    groups: usize,
+    /// Until the first REGISTER is answered.
+    start_seconds: f64,
+    /// With every user registered and a call in every group.
+    pub(super) legs_per_second: f64,
+    peak_megabytes: f64,
+}
+
+pub(super) async fn measure(users: usize, groups: usize, length: Duration) -> Result<Fleet> {
+    let server = Server::start(&Tables::for_fleet(users, groups))?;
+    let mut core = Core::new(Protocol::Udp, server.sip)?;
+    core.register(0..1).await?;
+    let start_seconds = server.started.elapsed().as_secs_f64();
+    core.register(1..users.max(CALLERS)).await?;
+    // The callers' own hosts are left free for their chats.
+    for user in (users - groups..users).filter(|&user| user >= CALLERS) {
+        core.join(user, &format!("team{}", user % groups)).await?;
+    }
+    let legs_per_second = core.churn(length).await?;
+    Ok(Fleet {
+        users,
+        groups,
+        start_seconds,
+        legs_per_second,
+        peak_megabytes: server.peak_megabytes()?,
+    })
+}

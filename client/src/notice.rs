@@ -1,0 +1,185 @@
+//! What the server tells a client outside floor control.
+
+use crate::Position;
+use std::fmt;
+use talkplane_sip::mcptt::{self, Attendee, Info};
+
+/// A kind of call for help.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Urgency {
+    /// A life is at risk.
+    Emergency,
+    /// Danger is near.
+    ImminentPeril,
+    /// An emergency alert, which needs no call.
+    Alert,
+}
+
+impl Urgency {
+    pub(crate) const ALL: [Self; 3] = [Self::Emergency, Self::ImminentPeril, Self::Alert];
+
+    pub(crate) fn indicator(self, info: &mut Info) -> &mut Option<bool> {
+        match self {
+            Self::Emergency => &mut info.emergency,
+            Self::ImminentPeril => &mut info.imminent_peril,
+            Self::Alert => &mut info.alert,
+        }
+    }
+}
+
+impl fmt::Display for Urgency {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::Emergency => "emergency",
+            Self::ImminentPeril => "imminent peril",
+            Self::Alert => "alert",
+        })
+    }
+}
+
+/// A user's groups and functional aliases.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Presence {
+    /// The user's ID.
+    pub user: String,
+    /// The groups that this client is affiliated to or, for another user, any of its clients.
+    pub groups: Vec<String>,
+    /// The aliases that the user holds.
+    pub aliases: Vec<String>,
+    /// Those that it asked for, and could take over.
+    pub contested: Vec<String>,
+}
+
+impl Presence {
+    pub(crate) fn of(document: mcptt::Presence, client: &str) -> Self {
+        let has_ours = document.tuples.iter().any(|tuple| tuple.client == client);
+        let mut presence = Self { user: document.user, ..Self::default() };
+        for tuple in document.tuples.into_iter().filter(|tuple| !has_ours || tuple.client == client)
+        {
+            for (id, status) in tuple.groups.into_iter().chain(tuple.aliases) {
+                let list = match status.as_deref() {
+                    Some("affiliated") => &mut presence.groups,
+                    Some("activated") => &mut presence.aliases,
+                    Some("take-over-possible") => &mut presence.contested,
+                    _ => continue,
+                };
+                list.extend((!list.contains(&id)).then_some(id));
+            }
+        }
+        presence
+    }
+}
+
+/// Something that the server has told this client.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Notice {
+    /// An invitation waits for [`crate::Client::pick_up`].
+    Ringing {
+        /// The group.
+        group: String,
+        /// The caller.
+        caller: Option<String>,
+    },
+    /// A call for help has begun or ended on a group.
+    Urgency {
+        /// The group.
+        group: String,
+        /// Its kind.
+        kind: Urgency,
+        /// False if it has ended.
+        active: bool,
+        /// Who began or ended it.
+        by: Option<String>,
+        /// Where that user is.
+        position: Option<Position>,
+    },
+    /// The server has taken our alert or cancellation on this group.
+    Confirmed(String),
+    /// Our call began without these members.
+    Unanswered(Vec<String>),
+    /// The presence of a user that is watched.
+    Presence(Presence),
+    /// Everyone who is in a group's call.
+    Participants(String, Vec<Attendee>),
+    /// We are part of this regroup or temporary group.
+    Regrouped(String),
+    /// It no longer exists.
+    RegroupCancelled(String),
+    /// Another user has chosen the group that we talk on.
+    GroupSelected {
+        /// The group.
+        group: String,
+        /// That user.
+        by: Option<String>,
+    },
+    /// How our choice of a group for another user ended.
+    SelectionAnswered {
+        /// That user.
+        user: String,
+        /// Whether its client took the group.
+        success: bool,
+    },
+}
+
+/// Shows a position to about a metre.
+pub(crate) fn place(position: Position) -> String {
+    let (north, east) = position.degrees();
+    format!("{north:.4}, {east:.4}")
+}
+
+impl fmt::Display for Presence {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { user, groups, aliases, contested } = self;
+        let list = |ids: &[String]| if ids.is_empty() { "none".into() } else { ids.join(" ") };
+        let mut text = format!("{user} has groups {}; aliases {}", list(groups), list(aliases));
+        if !contested.is_empty() {
+            text += &format!("; could take over {}", list(contested));
+        }
+        write!(out, "{}", text.escape_debug())
+    }
+}
+
+impl fmt::Display for Notice {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let by = |user: &Option<String>| {
+            user.as_ref().map(|user| format!(", by {user}")).unwrap_or_default()
+        };
+        let text = match self {
+            Self::Ringing { group, caller } => format!("ringing: a call on {group}{}", by(caller)),
+            Self::Urgency { group, kind, active, by: user, position } => {
+                let at = position
+                    .map(|position| format!(", at {}", place(position)))
+                    .unwrap_or_default();
+                format!(
+                    "{kind} {} on {group}{}{at}",
+                    if *active { "raised" } else { "cancelled" },
+                    by(user)
+                )
+            }
+            Self::Confirmed(group) => format!("the server confirms our request on {group}"),
+            Self::Unanswered(users) => format!("no answer from {}", users.join(" ")),
+            Self::Presence(presence) => return presence.fmt(out),
+            Self::Participants(group, attendees) => {
+                let name = |Attendee { user, alias, .. }: &Attendee| {
+                    alias.as_ref().map_or(user.clone(), |alias| format!("{user} as {alias}"))
+                };
+                format!(
+                    "in the call on {group}: {}",
+                    attendees.iter().map(name).collect::<Vec<_>>().join(", ")
+                )
+            }
+            Self::Regrouped(group) => format!("regrouped into {group}"),
+            Self::RegroupCancelled(group) => format!("the regroup {group} is cancelled"),
+            Self::GroupSelected { group, by: user } => format!("{group} is selected{}", by(user)),
+            Self::SelectionAnswered { user, success } => format!(
+                "{user} {} the group",
+                if *success { "has selected" } else { "did not select" }
+            ),
+        };
+        // The names come from the network, and must not steer a terminal.
+        write!(out, "{}", text.escape_debug())
+    }
+}

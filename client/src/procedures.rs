@@ -1,0 +1,209 @@
+//! What a client can ask for outside a call.
+
+use crate::agent::{Order, Request, parse_id};
+use crate::client::ask;
+use crate::{Client, Error, Position, Presence, Urgency};
+use talkplane_sip::body::Part;
+use talkplane_sip::mcptt::{self, Body, ClientSettings, Info, Regroup, ResourceList, Tuple};
+use talkplane_sip::random_token;
+
+/// Whom a regroup brings together.
+#[derive(Clone, Copy, Debug)]
+pub enum Members<'a> {
+    /// Everyone who is affiliated to these groups.
+    Groups(&'a [&'a str]),
+    /// These users.
+    Users(&'a [&'a str]),
+}
+
+fn id(text: &str) -> Result<String, Error> {
+    Ok(parse_id(text)?.identity())
+}
+
+fn ids(texts: &[&str]) -> Result<Vec<String>, Error> {
+    texts.iter().copied().map(id).collect()
+}
+
+impl Client {
+    /// Publishes its access token and answer mode, which also signs it in again after [`Client::log_off`].
+    pub async fn set_manual_answer(&self, manual: bool) -> Result<(), Error> {
+        let settings =
+            ClientSettings { client: Some(self.id.clone()), manual_answer: Some(manual) };
+        let info = Info::with(|info| match &self.access_token {
+            Some(token) => info.access_token = Some(token.clone()),
+            None => info.request_uri = Some(self.user.clone()),
+        });
+        self.publish("poc-settings", mcptt::Presence::FOREVER, info, Some(settings.part())).await
+    }
+
+    /// Ends its MCPTT service, with its calls, affiliations and aliases. It stays registered.
+    pub async fn log_off(&self) -> Result<(), Error> {
+        self.publish("poc-settings", 0, Info::default(), None).await
+    }
+
+    /// Replaces its groups, and returns those that it then has.
+    pub async fn affiliate(&self, groups: &[&str]) -> Result<Presence, Error> {
+        self.affiliate_user(&self.user, groups).await
+    }
+
+    /// The same for every client of another user.
+    pub async fn affiliate_user(&self, user: &str, groups: &[&str]) -> Result<Presence, Error> {
+        let groups = ids(groups)?.into_iter().map(|group| (group, None)).collect();
+        self.publish_presence(id(user)?, Tuple { groups, ..Tuple::default() }, None).await
+    }
+
+    /// Replaces its user's functional aliases, and returns those that it then has.
+    pub async fn activate_aliases(
+        &self,
+        aliases: &[&str],
+        take_over: bool,
+    ) -> Result<Presence, Error> {
+        let aliases = ids(aliases)?.into_iter().map(|alias| (alias, None)).collect();
+        self.publish_presence(
+            self.user.clone(),
+            Tuple { aliases, ..Tuple::default() },
+            Some(take_over),
+        )
+        .await
+    }
+
+    /// Makes an alias the one that it takes into these groups' calls or, with false, ends that.
+    pub async fn bind_alias(&self, alias: &str, groups: &[&str], bind: bool) -> Result<(), Error> {
+        let mut info = Info::with(|info| {
+            (info.request_type, info.binding) = (Some(Info::BIND_ALIAS.into()), Some(bind))
+        });
+        *if bind { &mut info.binding_alias } else { &mut info.unbinding_alias } = Some(id(alias)?);
+        self.message(info, Some(ResourceList(ids(groups)?).part())).await
+    }
+
+    /// A user's groups and aliases as they are now.
+    pub async fn presence(&self, user: &str) -> Result<Presence, Error> {
+        let user = id(user)?;
+        ask(&self.orders, |reply| Order::Presence(user, false, reply)).await?
+    }
+
+    /// The same, and each later change comes as a [`crate::Notice::Presence`].
+    pub async fn watch(&self, user: &str) -> Result<Presence, Error> {
+        let user = id(user)?;
+        ask(&self.orders, |reply| Order::Presence(user, true, reply)).await?
+    }
+
+    /// Reports where it is. Its later calls and alerts say so too, as do reports that the server asks for.
+    pub async fn report_location(&self, position: Position) -> Result<(), Error> {
+        ask(&self.orders, |reply| Order::Locate(position, reply)).await?
+    }
+
+    /// Raises an emergency alert on a group.
+    pub async fn alert(&self, group: &str) -> Result<(), Error> {
+        let group = id(group)?;
+        self.message(
+            Info::with(|info| (info.request_uri, info.alert) = (Some(group), Some(true))),
+            None,
+        )
+        .await
+    }
+
+    /// Cancels calls for help on a group, without a call. `of` names the user whose alert it is, if not ours.
+    pub async fn cancel(
+        &self,
+        group: &str,
+        kinds: &[Urgency],
+        of: Option<&str>,
+    ) -> Result<(), Error> {
+        let mut info = Info::default();
+        (info.request_uri, info.originated_by) = (Some(id(group)?), of.map(id).transpose()?);
+        kinds.iter().for_each(|kind| *kind.indicator(&mut info) = Some(false));
+        self.message(info, None).await
+    }
+
+    /// Forms a regroup that is configured like `template`.
+    pub async fn regroup(
+        &self,
+        regroup: &str,
+        template: &str,
+        members: Members<'_>,
+    ) -> Result<(), Error> {
+        let mut regroup = Regroup {
+            id: id(regroup)?,
+            template: Some(id(template)?),
+            create: true,
+            ..Regroup::default()
+        };
+        match members {
+            Members::Groups(groups) => regroup.groups = ids(groups)?,
+            Members::Users(users) => regroup.users = ids(users)?,
+        }
+        self.message(Info::default(), Some(regroup.part())).await
+    }
+
+    /// Creates a temporary group of these users and our own. In a broadcast group, only ours talks.
+    pub async fn create_group(
+        &self,
+        group: &str,
+        users: &[&str],
+        broadcast: bool,
+    ) -> Result<(), Error> {
+        let group =
+            Regroup { id: id(group)?, users: ids(users)?, create: true, ..Regroup::default() };
+        let info = Info::with(|info| {
+            (info.new_request_type, info.broadcast) =
+                (Some(Info::TEMPORARY_GROUP.into()), Some(broadcast))
+        });
+        self.message(info, Some(group.part())).await
+    }
+
+    /// Cancels a regroup, or deletes a temporary group.
+    pub async fn cancel_regroup(&self, regroup: &str) -> Result<(), Error> {
+        self.message(
+            Info::default(),
+            Some(Regroup { id: id(regroup)?, ..Regroup::default() }.part()),
+        )
+        .await
+    }
+
+    /// Chooses the group that another user talks on. A [`crate::Notice::SelectionAnswered`] follows.
+    pub async fn select_group(&self, user: &str, group: &str) -> Result<(), Error> {
+        let group = id(group)?;
+        let info = Info::with(|info| {
+            (info.request_type, info.request_uri) = (Some(Info::SELECT_GROUP.into()), Some(group))
+        });
+        self.message(info, Some(ResourceList(vec![id(user)?]).part())).await
+    }
+
+    /// `take_over` is given for aliases, and not for groups.
+    async fn publish_presence(
+        &self,
+        user: String,
+        tuple: Tuple,
+        take_over: Option<bool>,
+    ) -> Result<Presence, Error> {
+        let mut presence =
+            mcptt::Presence::new(user.clone(), vec![Tuple { client: self.id.clone(), ..tuple }]);
+        (presence.of_aliases, presence.take_over) = (take_over.is_some(), take_over == Some(true));
+        presence.publication = Some(random_token());
+        let info = Info::with(|info| info.request_uri = Some(user.clone()));
+        self.publish("presence", mcptt::Presence::FOREVER, info, Some(presence.part())).await?;
+        self.presence(&user).await
+    }
+
+    async fn publish(
+        &self,
+        event: &str,
+        expires: u32,
+        info: Info,
+        body: Option<Part>,
+    ) -> Result<(), Error> {
+        let request = Request {
+            method: "PUBLISH",
+            headers: vec![("Event", event.into()), ("Expires", expires.to_string())],
+            info,
+            body,
+        };
+        ask(&self.orders, |reply| Order::Request(Box::new(request), reply)).await?
+    }
+
+    async fn message(&self, info: Info, body: Option<Part>) -> Result<(), Error> {
+        let request = Request { method: "MESSAGE", headers: Vec::new(), info, body };
+        ask(&self.orders, |reply| Order::Request(Box::new(request), reply)).await?
+    }
+}

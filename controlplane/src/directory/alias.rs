@@ -1,0 +1,20 @@
+//! A functional alias, with the keys of the site file.
+
+use super::Id;
+use serde::Deserialize;
+use std::num::NonZeroU16;
+
+/// A role, such as an incident commander's, that users take on for a while.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Alias {
+    pub(crate) id: Id,
+    pub(super) users: Vec<Id>,
+    max_holders: Option<NonZeroU16>,
+}
+
+impl Alias {
+    pub(crate) fn max_holders(&self) -> usize {
+        self.max_holders.map_or(1, |most| most.get().into())
+    }
+}

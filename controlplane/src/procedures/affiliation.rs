@@ -1,0 +1,166 @@
+//! Which groups each client is affiliated to, and what follows when that changes (10.6.2.3.2).
+
+use super::{ClientKey, Effect, Ending, Parting, Refusal, System};
+use crate::directory::{GroupKey, Id, Permission, UserKey};
+use std::collections::BTreeSet;
+
+impl System {
+    /// Replaces the groups of each of `targets`. Those that it is not a member of are left out.
+    pub(crate) fn set_affiliations(
+        &mut self,
+        by: ClientKey,
+        targets: &[ClientKey],
+        wanted: &[GroupKey],
+    ) -> Result<(), Refusal> {
+        let user = targets.first().ok_or(Refusal::Unreachable)?.user;
+        self.check_presence_access(by, user)?;
+        let is_open = |&group: &GroupKey| {
+            let policy = self.directory.group(group);
+            !policy.template
+                && !policy.disabled
+                && !self.regroups.contains(group)
+                && self.directory.membership(group, user).is_some()
+        };
+        let wanted: BTreeSet<_> = wanted.iter().copied().filter(is_open).collect();
+        let others = self.clients.of(user).filter(|(key, _)| !targets.contains(key));
+        self.check_affiliation_count(
+            user,
+            others.flat_map(|(_, client)| &client.groups).chain(&wanted),
+        )?;
+
+        for &client in targets {
+            // The new ones come first, so that a move between a regroup's constituents is no exit.
+            wanted.iter().for_each(|&group| self.affiliate(client, group));
+            let held =
+                self.clients.get(client).map(|client| client.groups.clone()).unwrap_or_default();
+            for &group in held.difference(&wanted) {
+                if !self.regroups.contains(group) {
+                    self.deaffiliate(client, group);
+                }
+            }
+            self.offer_running_calls(client);
+        }
+        self.effect(Effect::PresenceChanged(user));
+        Ok(())
+    }
+
+    /// Another user's affiliations are seen and changed only with a permission.
+    pub(crate) fn check_presence_access(
+        &self,
+        by: ClientKey,
+        user: UserKey,
+    ) -> Result<(), Refusal> {
+        self.clients.get(by)?;
+        if by.user == user {
+            Ok(())
+        } else {
+            self.check_permission(by.user, Permission::RemoteAffiliation)
+        }
+    }
+
+    /// Whether N2 leaves room for one more group.
+    pub(super) fn check_room_to_affiliate(
+        &self,
+        user: UserKey,
+        group: GroupKey,
+    ) -> Result<(), Refusal> {
+        self.check_affiliation_count(
+            user,
+            self.clients.of(user).flat_map(|(_, client)| &client.groups).chain([&group]),
+        )
+    }
+
+    fn check_affiliation_count<'a>(
+        &self,
+        user: UserKey,
+        groups: impl Iterator<Item = &'a GroupKey>,
+    ) -> Result<(), Refusal> {
+        let groups: BTreeSet<_> = groups.filter(|&&group| !self.regroups.contains(group)).collect();
+        if groups.len() > self.directory.user(user).max_affiliations() {
+            Err(Refusal::TooManyAffiliations)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Each of a user's clients with its groups, regroups included.
+    pub(crate) fn affiliations(&self, user: UserKey) -> Vec<(ClientKey, Vec<&Id>)> {
+        let ids = |groups: &BTreeSet<GroupKey>| {
+            let regroups = groups.iter().flat_map(|&group| self.regroups_over(group));
+            let groups: BTreeSet<_> = groups.iter().copied().chain(regroups).collect();
+            groups.into_iter().map(|group| &self.directory.group(group).id).collect()
+        };
+        self.clients.of(user).map(|(key, client)| (key, ids(&client.groups))).collect()
+    }
+
+    /// Affiliation to a group counts for the groups above it.
+    pub(super) fn is_affiliated(&self, client: ClientKey, group: GroupKey) -> bool {
+        self.clients.get(client).is_ok_and(|client| {
+            client.groups.contains(&group)
+                || self
+                    .directory
+                    .with_subgroups(group)
+                    .iter()
+                    .any(|group| client.groups.contains(group))
+        })
+    }
+
+    /// Every client that is affiliated to a group, or to one below it.
+    pub(super) fn audience(&self, group: GroupKey) -> BTreeSet<ClientKey> {
+        self.directory
+            .with_subgroups(group)
+            .into_iter()
+            .flat_map(|group| self.clients.affiliated_to(group))
+            .collect()
+    }
+
+    /// Affiliates a client, and tells it what it has missed. Late entry is left to the caller.
+    pub(super) fn affiliate(&mut self, client: ClientKey, group: GroupKey) {
+        let regroups: Vec<_> = self
+            .regroups_over(group)
+            .filter(|&regroup| !self.is_affiliated(client, regroup))
+            .collect();
+        if !self.clients.set_affiliated(client, group, true) {
+            return;
+        }
+        self.effect(Effect::PresenceChanged(client.user));
+        for group in [group].into_iter().chain(regroups) {
+            self.tell_of_regroup(client, group);
+            self.tell_of_urgency(client, group);
+        }
+    }
+
+    pub(super) fn deaffiliate(&mut self, client: ClientKey, group: GroupKey) {
+        if !self.clients.set_affiliated(client, group, false) {
+            return;
+        }
+        self.effect(Effect::PresenceChanged(client.user));
+        for group in self.directory.with_parents(group) {
+            if let Some(leg) =
+                self.leg_in(group, client).filter(|_| !self.is_affiliated(client, group))
+            {
+                self.leave(leg, Parting::Lost);
+            }
+            if let Some((id, call)) = self.call_of(group)
+                && !call.is_urgent()
+                && !self.has_enough_affiliated(group, None)
+            {
+                self.end_call(id, Ending::TooFewAffiliated);
+            }
+        }
+    }
+
+    /// The criteria for starting a call, and for keeping it (10.6.2.3.1.1.2 step 3).
+    pub(super) fn has_enough_affiliated(&self, group: GroupKey, caller: Option<UserKey>) -> bool {
+        let policy = self.directory.group(group);
+        if policy.min_affiliated == 0 && policy.must_be_affiliated.is_empty() {
+            return true;
+        }
+        let users: BTreeSet<_> =
+            self.audience(group).into_iter().map(|client| client.user).chain(caller).collect();
+        let is_there = |id: &Id| {
+            self.directory.find_user(id.as_str()).is_some_and(|user| users.contains(&user))
+        };
+        users.len() >= policy.min_affiliated && policy.must_be_affiliated.iter().all(is_there)
+    }
+}

@@ -1,0 +1,223 @@
+//! Calls and legs, and the bookkeeping of making and dropping them.
+
+use super::{ClientKey, Effect, Ending, Refusal, Signal, System, Terms};
+use crate::directory::{GroupKey, Id, UserKey};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
+use talkplane_dataplane::table::{CallId, Change, LegId, Quality, Ssrc, Tier};
+use talkplane_sip::mcptt::Position;
+
+const SESSION_PREFIX: &str = "mcptt-call-";
+
+pub(crate) struct Call {
+    pub(crate) group: GroupKey,
+    pub(crate) originator: UserKey,
+    /// The originator's.
+    pub(crate) alias: Option<Id>,
+    pub(crate) position: Option<Position>,
+    pub(crate) wishes: Wishes,
+    pub(crate) tier: Tier,
+    /// What last changed its priority.
+    pub(crate) signal: Option<Arc<Signal>>,
+    pub(crate) broadcast: bool,
+    /// The originator asked for privacy.
+    pub(crate) anonymous: bool,
+    /// Among calls of one tier, the least important is the first to make room.
+    pub(super) importance: u8,
+    pub(crate) ssrc: Ssrc,
+    /// The originator's leg, until it leaves.
+    pub(crate) first_leg: Option<LegId>,
+    /// Set until the originator is answered.
+    pub(super) setup: Option<Setup>,
+    pub(super) worker: usize,
+    pub(super) legs: BTreeMap<ClientKey, LegId>,
+    /// How many of them have media.
+    pub(super) participants: usize,
+    /// Those who left or declined, and so get no late entry.
+    pub(super) left: HashSet<UserKey>,
+    pub(super) talkers: BTreeSet<LegId>,
+    pub(super) last_talker: Option<UserKey>,
+    pub(super) started: Instant,
+}
+
+/// What a caller asks to have passed on to the members.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Wishes {
+    /// Whether they should answer by hand, whatever their own settings.
+    pub(crate) manual_answer: Option<bool>,
+    /// They must answer automatically (RFC 5373).
+    pub(crate) force_answer: bool,
+    pub(crate) remotely_initiated: bool,
+}
+
+/// What a call that is being set up still waits for.
+#[derive(Default)]
+pub(super) struct Setup {
+    /// Everyone who was invited.
+    pub(super) invited: BTreeSet<UserKey>,
+    /// The required members who may still answer.
+    pub(super) awaited: BTreeSet<UserKey>,
+    /// A required member will not.
+    pub(super) incomplete: bool,
+    /// TNG1 has expired.
+    pub(super) overdue: bool,
+}
+
+pub(crate) struct Leg {
+    pub(crate) call: CallId,
+    pub(crate) client: ClientKey,
+    pub(crate) alias: Option<Id>,
+    pub(super) port: u16,
+    pub(super) ssrc: Ssrc,
+    /// `None` while it is only invited.
+    pub(crate) terms: Option<Terms>,
+    /// The hosts for which `port` is claimed.
+    pub(super) hosts: Vec<IpAddr>,
+    /// The pre-established session whose port it uses instead.
+    pub(super) preset: Option<LegId>,
+    pub(super) offers: u32,
+    /// The call's priority as its client knows it.
+    pub(super) told: Tier,
+    /// Its user was asked to answer by hand.
+    pub(crate) rings: bool,
+    pub(super) on_bearer: bool,
+    pub(super) heard: Option<(Instant, Quality)>,
+}
+
+/// Where a new leg's media is.
+pub(super) enum Place {
+    Hosts(Vec<IpAddr>),
+    Preset(LegId),
+}
+
+impl System {
+    /// A leg, or the one that a pre-established session carries.
+    pub(crate) fn leg(&self, id: LegId) -> Option<(&Leg, &Call)> {
+        let leg = self.legs.get(&self.carried(id))?;
+        Some((leg, self.calls.get(&leg.call)?))
+    }
+
+    /// The user part of a call's session identity (TS 24.379 4.5).
+    pub(crate) fn session_name(id: CallId) -> String {
+        format!("{SESSION_PREFIX}{}", id.0)
+    }
+
+    /// The call that such a name stands for, whether or not it still runs.
+    pub(crate) fn call_named(name: &str) -> Option<CallId> {
+        name.strip_prefix(SESSION_PREFIX)?.parse().ok().map(CallId)
+    }
+
+    pub(crate) fn call(&self, id: CallId) -> Option<&Call> {
+        self.calls.get(&id)
+    }
+
+    pub(crate) fn leg_in(&self, group: GroupKey, client: ClientKey) -> Option<LegId> {
+        self.call_of(group)?.1.legs.get(&client).copied()
+    }
+
+    pub(crate) fn call_of(&self, group: GroupKey) -> Option<(CallId, &Call)> {
+        let id = *self.by_group.get(&group)?;
+        Some((id, self.calls.get(&id)?))
+    }
+
+    /// The legs of a user's clients in a call.
+    pub(super) fn legs_of(
+        &self,
+        call: CallId,
+        user: UserKey,
+    ) -> impl Iterator<Item = (LegId, &Leg)> {
+        let ids = self
+            .calls
+            .get(&call)
+            .into_iter()
+            .flat_map(move |call| call.legs.range(ClientKey::all_of(user)));
+        ids.filter_map(|(_, id)| Some((*id, self.legs.get(id)?)))
+    }
+
+    /// `tier` is the call's, or the one that this client is about to raise it to.
+    pub(super) fn add_leg(
+        &mut self,
+        call: CallId,
+        client: ClientKey,
+        place: Place,
+        tier: Tier,
+    ) -> Result<LegId, Refusal> {
+        let worker = self.calls[&call].worker;
+        let (port, hosts, preset) = match place {
+            Place::Hosts(hosts) => {
+                self.make_room_for_leg(call, tier);
+                (self.room.take_leg(worker, call.0, &hosts)?, hosts, None)
+            }
+            Place::Preset(preset) => {
+                (self.move_preset_to(preset, worker)?, Vec::new(), Some(preset))
+            }
+        };
+        let id = LegId(self.next_id());
+        let leg = Leg {
+            call,
+            client,
+            alias: None,
+            port,
+            ssrc: Ssrc(rand::random()),
+            terms: None,
+            hosts,
+            preset,
+            offers: 0,
+            told: tier,
+            rings: false,
+            on_bearer: false,
+            heard: None,
+        };
+        self.legs.insert(id, leg);
+        self.call_mut(call).legs.insert(client, id);
+        self.clients.edit(client, |client| _ = client.legs.insert(id));
+        preset.into_iter().for_each(|preset| self.board(preset, id));
+        Ok(id)
+    }
+
+    /// Takes a leg out of a call that goes on.
+    pub(super) fn drop_leg(&mut self, id: LegId) {
+        let Some(&Leg { call: call_id, client, terms, .. }) = self.legs.get(&id) else { return };
+        if terms.is_some() {
+            self.command(call_id, Change::Leave(id));
+            self.note_attendance(id);
+        }
+        self.forget_leg(id, None);
+        let call = self.call_mut(call_id);
+        if call.legs.get(&client) == Some(&id) {
+            call.legs.remove(&client);
+        }
+        call.first_leg.take_if(|first| *first == id);
+        call.talkers.remove(&id);
+        call.participants -= usize::from(terms.is_some());
+    }
+
+    /// Frees what a leg holds outside its call, once the data plane is rid of it.
+    pub(super) fn forget_leg(&mut self, id: LegId, ending: Option<Ending>) {
+        let Some(leg) = self.legs.remove(&id) else { return };
+        self.clients.edit(leg.client, |client| _ = client.legs.remove(&id));
+        if let Some(preset) = leg.preset {
+            self.disconnect(preset, leg.call, ending);
+        } else {
+            self.room.free_leg(self.calls[&leg.call].worker, leg.port, &leg.hosts);
+            self.effect(Effect::Release(id, ending.map_or(Refusal::Superseded, Refusal::Ended)));
+        }
+        if leg.terms.is_some() {
+            self.follow_broadcast(leg.call, leg.client);
+        }
+    }
+
+    pub(super) fn call_mut(&mut self, id: CallId) -> &mut Call {
+        self.calls
+            .get_mut(&id)
+            .expect("the ID comes from a leg or an index, which are removed with their call")
+    }
+
+    pub(super) fn leg_mut(&mut self, id: LegId) -> &mut Leg {
+        self.legs
+            .get_mut(&id)
+            .expect("each procedure has found or made the leg before it gets here")
+    }
+}

@@ -1,0 +1,158 @@
+//! The clients that are signed in: their settings, and where they are.
+
+use super::{Effect, Parting, Refusal, System};
+use crate::directory::{GroupKey, UserKey};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use talkplane_dataplane::table::LegId;
+use talkplane_sip::mcptt::Position;
+
+/// One registered device of a user.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ClientKey {
+    pub(crate) user: UserKey,
+    pub(crate) number: u64,
+}
+
+impl ClientKey {
+    pub(crate) fn all_of(user: UserKey) -> RangeInclusive<Self> {
+        Self { user, number: 0 }..=Self { user, number: u64::MAX }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Client {
+    /// The hosts that its media will probably come from.
+    pub(super) hosts: Vec<IpAddr>,
+    pub(super) manual_answer: bool,
+    pub(super) groups: BTreeSet<GroupKey>,
+    pub(super) position: Option<Position>,
+    pub(super) legs: BTreeSet<LegId>,
+    pub(super) presets: Vec<LegId>,
+}
+
+#[derive(Default)]
+pub(super) struct Clients {
+    all: BTreeMap<ClientKey, Client>,
+    by_group: HashMap<GroupKey, BTreeSet<ClientKey>>,
+}
+
+impl Clients {
+    pub(super) fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub(super) fn get(&self, key: ClientKey) -> Result<&Client, Refusal> {
+        self.all.get(&key).ok_or(Refusal::NotSignedIn)
+    }
+
+    pub(super) fn edit(&mut self, key: ClientKey, edit: impl FnOnce(&mut Client)) {
+        if let Some(client) = self.all.get_mut(&key) {
+            edit(client);
+        }
+    }
+
+    pub(super) fn of(&self, user: UserKey) -> impl Iterator<Item = (ClientKey, &Client)> {
+        self.all.range(ClientKey::all_of(user)).map(|(key, client)| (*key, client))
+    }
+
+    pub(super) fn keys_of(&self, user: UserKey) -> Vec<ClientKey> {
+        self.of(user).map(|(key, _)| key).collect()
+    }
+
+    pub(super) fn legs(&self, key: ClientKey) -> Vec<LegId> {
+        self.all.get(&key).into_iter().flat_map(|client| &client.legs).copied().collect()
+    }
+
+    /// Those that are affiliated to this very group.
+    pub(super) fn affiliated_to(&self, group: GroupKey) -> impl Iterator<Item = ClientKey> {
+        self.by_group.get(&group).into_iter().flatten().copied()
+    }
+
+    /// True if that is a change.
+    pub(super) fn set_affiliated(
+        &mut self,
+        key: ClientKey,
+        group: GroupKey,
+        affiliated: bool,
+    ) -> bool {
+        let Some(client) = self.all.get_mut(&key) else { return false };
+        let clients = self.by_group.entry(group).or_default();
+        let changed = if affiliated {
+            client.groups.insert(group) & clients.insert(key)
+        } else {
+            client.groups.remove(&group) & clients.remove(&key)
+        };
+        if clients.is_empty() {
+            self.by_group.remove(&group);
+        }
+        changed
+    }
+}
+
+impl System {
+    /// A client is authorised, or is heard from again: perhaps it is back in coverage.
+    pub(crate) fn sign_in(
+        &mut self,
+        key: ClientKey,
+        hosts: Vec<IpAddr>,
+        manual_answer: Option<bool>,
+    ) {
+        let is_new = !self.is_signed_in(key);
+        let client = self.clients.all.entry(key).or_default();
+        (client.hosts, client.manual_answer) =
+            (hosts, manual_answer.unwrap_or(client.manual_answer));
+        if is_new {
+            let implicit = self.directory.user(key.user).affiliate.iter();
+            let implicit = implicit.filter_map(|id| self.directory.find_group(id.as_str()));
+            for group in implicit.chain(self.regroups.of_user(key.user)).collect::<Vec<_>>() {
+                self.affiliate(key, group);
+            }
+            self.effect(Effect::PresenceChanged(key.user));
+        }
+        self.offer_running_calls(key);
+    }
+
+    /// A client logs off, or its registration ends.
+    pub(crate) fn sign_out(&mut self, key: ClientKey) {
+        let Ok(client) = self.clients.get(key) else { return };
+        let (presets, groups) = (client.presets.clone(), client.groups.clone());
+        self.clients.legs(key).into_iter().for_each(|leg| self.leave(leg, Parting::Lost));
+        presets.into_iter().for_each(|preset| self.end_preset(preset));
+        groups.into_iter().for_each(|group| self.deaffiliate(key, group));
+        self.clients.all.remove(&key);
+        if self.clients.of(key.user).next().is_none() {
+            self.drop_aliases(key.user);
+        }
+        self.effect(Effect::PresenceChanged(key.user));
+    }
+
+    pub(crate) fn is_signed_in(&self, key: ClientKey) -> bool {
+        self.clients.get(key).is_ok()
+    }
+
+    /// The legs and pre-established sessions of a client.
+    pub(crate) fn sessions_of(&self, key: ClientKey) -> Vec<LegId> {
+        let sessions = self
+            .clients
+            .get(key)
+            .into_iter()
+            .flat_map(|client| client.legs.iter().chain(&client.presets));
+        sessions.copied().collect()
+    }
+
+    /// A location report. It shows in the client's next Floor Taken (10.6.2.7).
+    pub(crate) fn locate(&mut self, key: ClientKey, position: Option<Position>) {
+        if position.is_some()
+            && self.clients.get(key).is_ok_and(|client| client.position != position)
+        {
+            self.clients.edit(key, |client| client.position = position);
+            self.clients.legs(key).into_iter().for_each(|leg| self.publish_leg(leg));
+        }
+    }
+
+    pub(super) fn position_of(&self, key: ClientKey) -> Option<Position> {
+        self.clients.get(key).ok()?.position
+    }
+}

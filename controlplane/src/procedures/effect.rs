@@ -1,0 +1,173 @@
+//! What the procedures ask of the world outside, and the ways in which they refuse.
+
+use super::{ClientKey, Indicators};
+use crate::directory::{Group, Id, Model, Permission, Service, UserKey};
+use std::sync::Arc;
+use talkplane_dataplane::table::{CallId, Command, LegId};
+use talkplane_sip::mcptt::Position;
+
+/// What has to be done outside, in order. A [`LegId`] may name a pre-established session too.
+#[derive(Debug)]
+pub(crate) enum Effect {
+    Invite(LegId),
+    Accept(LegId, Acceptance),
+    /// The leg has a new local port, and its client must be told.
+    Renegotiate(LegId),
+    /// The call's priority has changed, and this participant must be told.
+    Reprioritise(LegId, Arc<Signal>),
+    /// The leg is gone. A caller that is still waiting is given this refusal.
+    Release(LegId, Refusal),
+    Tell(ClientKey, Notice),
+    /// The user's affiliations or aliases have changed.
+    PresenceChanged(UserKey),
+    /// The user has joined the call, or left it.
+    AttendanceChanged(CallId, UserKey),
+    CallEnded(CallId),
+    Media(Command),
+}
+
+/// What a caller is told beside that it is in the call.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Acceptance {
+    Started,
+    /// The call was already running.
+    Joined,
+    /// A required member did not answer. These are all who did not, the required ones first.
+    Without(Vec<UserKey>),
+}
+
+impl Acceptance {
+    pub(crate) fn warning(&self) -> Option<&'static str> {
+        match self {
+            Self::Started => None,
+            Self::Joined => Some("123 MCPTT session already exists"),
+            Self::Without(_) => Some("111 the call began without all required members"),
+        }
+    }
+}
+
+/// A change of emergency, imminent peril or alert in a group.
+#[derive(Debug)]
+pub(crate) struct Signal {
+    pub(crate) group: Id,
+    /// `None` if a timer made it.
+    pub(crate) by: Option<UserKey>,
+    pub(crate) alias: Option<Id>,
+    pub(crate) indicators: Indicators,
+    pub(crate) position: Option<Position>,
+}
+
+/// What a client is told outside any call.
+#[derive(Clone, Debug)]
+pub(crate) enum Notice {
+    Urgency(Arc<Signal>),
+    /// Its own alert or cancellation has been taken.
+    Receipt(Id, Indicators),
+    Regrouped {
+        group: Arc<Group>,
+        template: Option<Id>,
+    },
+    RegroupCancelled(Id),
+    Select {
+        group: Id,
+        by: UserKey,
+        affiliated: bool,
+    },
+    Selected {
+        group: Id,
+        target: UserKey,
+        success: bool,
+    },
+}
+
+/// Why a call ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ending {
+    HangTime,
+    TooFew,
+    TooFewAffiliated,
+    InitiatorLeft,
+    TooLong,
+    RequiredMissing,
+    BroadcastOver,
+    GaveWay,
+    Regrouped,
+    RegroupCancelled,
+    Displaced,
+    Failed,
+    Closing,
+}
+
+impl Ending {
+    pub(crate) fn text(self) -> &'static str {
+        match self {
+            Self::HangTime => "its hang time passed",
+            Self::TooFew => "too few participants remain",
+            Self::TooFewAffiliated => "too few members are affiliated",
+            Self::InitiatorLeft => "its initiator left",
+            Self::TooLong => "it reached its maximum duration",
+            Self::RequiredMissing => "a required member did not answer",
+            Self::BroadcastOver => "the broadcast is complete",
+            Self::GaveWay => "it gave way to a broadcast",
+            Self::Regrouped => "its group was regrouped",
+            Self::RegroupCancelled => "its regroup was cancelled",
+            Self::Displaced => "an emergency call needed its room",
+            Self::Failed => "the data plane refused it",
+            Self::Closing => "the server is stopping",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    /// The client has logged off.
+    NotSignedIn,
+    NoSuchUser,
+    NoSuchGroup,
+    Template,
+    Disabled,
+    /// The group is of this model, and not the one that was asked for.
+    WrongModel(Model),
+    NotMember,
+    NotAffiliated,
+    NotInitiator,
+    NotAllowed(Permission),
+    Denied(Service),
+    TooManyAffiliations,
+    TooManyCalls,
+    /// The members that the group needs are not affiliated.
+    StartCriteria,
+    CallIsFull,
+    NoSuchCall,
+    NotParticipant,
+    /// A broadcast on a group above has the right of way.
+    BroadcastRuns,
+    /// The participants of a broadcast are not disclosed.
+    IsBroadcast,
+    BadIndicators,
+    /// Someone who is in an emergency is talking.
+    EmergencyTalks,
+    AliasNotPermitted,
+    AliasNotActive,
+    BindingClashes,
+    Regrouped,
+    NoSuchRegroup,
+    MayNotCancelRegroup,
+    RegroupIdTaken,
+    RegroupInEmergency,
+    ConstituentInEmergency,
+    /// Nobody that it is for exists or is signed in.
+    Unreachable,
+    NotAsked,
+    /// A pre-established session has a call already, or none of its group's codecs.
+    SessionBusy,
+    WrongCodec,
+    /// The call ended before it began.
+    Ended(Ending),
+    /// The same client has called again, or withdrawn.
+    Superseded,
+    /// The server holds as many calls, legs or regroups as it can.
+    NoRoom,
+    /// Every port is taken by other legs from the client's address.
+    NoPort,
+}

@@ -1,0 +1,242 @@
+//! Calls and legs as the data plane is told of them, and what it reports back.
+
+use super::{ClientKey, Ending, Indicators, Parting, Refusal, System};
+use crate::directory::{GroupKey, GroupService, Permission, Profile, UserKey};
+use talkplane_dataplane::table::{
+    Audio, CallId, CallSpec, Change, Event, Format, Happening, LegId, LegSpec, Remote, Ssrc, Tier,
+};
+use talkplane_sip::mcptt::Position;
+
+/// What an offer and its answer have settled for one leg.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Terms {
+    pub(crate) remote: Remote,
+    pub(crate) format: Format,
+    pub(crate) payload_type: u8,
+    pub(crate) local_payload_type: u8,
+    pub(crate) dtmf_payload_type: Option<u8>,
+    pub(crate) held: bool,
+    pub(crate) queueing: bool,
+    /// The highest floor priority that it may use.
+    pub(crate) priority: u8,
+    pub(crate) implicit_request: bool,
+    /// The client asked that its identity be withheld.
+    pub(crate) private: bool,
+}
+
+/// Our end of a leg or of a pre-established session, which is what SDP describes.
+#[derive(Clone, Copy)]
+pub(crate) struct MediaEnd {
+    pub(crate) client: ClientKey,
+    /// A pre-established session is for any group.
+    pub(crate) group: Option<GroupKey>,
+    pub(crate) port: u16,
+    pub(crate) voice_ssrc: Ssrc,
+    pub(crate) floor_ssrc: Ssrc,
+    pub(crate) terms: Option<Terms>,
+}
+
+impl System {
+    pub(crate) fn media_end(&self, id: LegId) -> Option<MediaEnd> {
+        self.presets.media_end(id).or_else(|| {
+            let (leg, call) = self.leg(id)?;
+            Some(MediaEnd {
+                client: leg.client,
+                group: Some(call.group),
+                port: leg.port,
+                voice_ssrc: leg.ssrc,
+                floor_ssrc: call.ssrc,
+                terms: leg.terms,
+            })
+        })
+    }
+
+    /// A participant makes a new offer, perhaps from a new address or with a change of priority.
+    pub(crate) fn offered(
+        &mut self,
+        id: LegId,
+        mut terms: Terms,
+        indicators: Indicators,
+        position: Option<Position>,
+    ) -> Result<(), Refusal> {
+        let (leg, client) =
+            (self.carried(id), self.media_end(id).ok_or(Refusal::NoSuchCall)?.client);
+        let group =
+            self.leg(leg).filter(|(leg, _)| leg.terms.is_some()).map(|(_, call)| call.group);
+        if let Some(group) = group {
+            let tier = self.check_declaration(client.user, group, indicators)?;
+            self.check_cancellation(client.user, group, indicators)?;
+            // A refresh repeats the first offer. Only a call for help asks for the floor anew.
+            terms.implicit_request &= tier > self.tier_of_user(client.user, group);
+        }
+        if self.presets.contains(id) {
+            self.move_preset(id, terms)?;
+        } else {
+            self.move_leg(id, &terms)?;
+        }
+        if group.is_some() {
+            self.describe(leg, terms);
+        }
+        self.locate(client, position);
+        if let Some(group) = group {
+            self.declare(client, group, indicators, Some(leg));
+            self.cancel(client, group, indicators, Some(leg));
+            // The offer counts only now, so that its request for the floor has the new priority.
+            self.leg_mut(leg).offers += 1;
+            self.publish_leg(leg);
+        }
+        Ok(())
+    }
+
+    /// A client starts or stops listening to its call's multicast bearer.
+    pub(crate) fn set_on_bearer(&mut self, id: LegId, listening: bool) {
+        if let Some(leg) = self.legs.get_mut(&id).filter(|leg| leg.on_bearer != listening) {
+            leg.on_bearer = listening;
+            self.publish_leg(id);
+        }
+    }
+
+    pub(crate) fn media_event(&mut self, Event { call: id, what }: Event) {
+        match what {
+            Happening::TalkStarted(leg) | Happening::TalkEnded(leg) => {
+                self.note_talk(leg, matches!(what, Happening::TalkStarted(_)))
+            }
+            Happening::Heard(leg, quality) => {
+                _ = self.legs.get_mut(&leg).map(|leg| leg.heard = Some((self.now, quality)))
+            }
+            Happening::IgnoresRevoke(leg) => {
+                tracing::warn!(
+                    call = id.0,
+                    leg = leg.0,
+                    "removing a client that sends voice despite every Floor Revoke"
+                );
+                self.leave(leg, Parting::Chosen);
+            }
+            Happening::FloorInactive
+                if self
+                    .calls
+                    .get(&id)
+                    .is_some_and(|call| self.directory.group(call.group).ends_when_idle()) =>
+            {
+                self.end_call(id, Ending::HangTime);
+            }
+            Happening::BroadcastIdle => self.broadcast_fell_silent(id),
+            Happening::Acknowledged(leg, code) => {
+                self.session_message_acknowledged(self.session_of(leg), code == 0)
+            }
+            Happening::VoiceFound(leg, at) => {
+                self.presets.relocate(self.session_of(leg), |remote| remote.audio = at)
+            }
+            Happening::FloorFound(leg, at) => {
+                self.presets.relocate(self.session_of(leg), |remote| {
+                    remote.floor.iter_mut().for_each(|floor| floor.address = at)
+                })
+            }
+            _ => {}
+        }
+    }
+
+    fn note_talk(&mut self, id: LegId, talking: bool) {
+        let Some((call_id, user)) = self.legs.get(&id).map(|leg| (leg.call, leg.client.user))
+        else {
+            return;
+        };
+        tracing::debug!(call = call_id.0, user = %self.directory.user(user).id, talking, "the floor changed");
+        let call = self.call_mut(call_id);
+        if talking {
+            call.talkers.insert(id);
+            call.last_talker = Some(user);
+            self.timers.set(super::Timer::LastWord(call_id), None);
+        } else {
+            call.talkers.remove(&id);
+        }
+    }
+
+    /// Claims the leg's port for its new hosts. True if it had to take another port.
+    pub(super) fn move_leg(&mut self, id: LegId, terms: &Terms) -> Result<bool, Refusal> {
+        let leg = self.legs.get_mut(&id).ok_or(Refusal::NoSuchCall)?;
+        let hosts = terms.remote.hosts();
+        let port = self.room.reclaim(self.calls[&leg.call].worker, leg.port, &leg.hosts, &hosts)?;
+        leg.hosts = hosts.into();
+        Ok(std::mem::replace(&mut leg.port, port) != port)
+    }
+
+    pub(super) fn describe(&mut self, id: LegId, terms: Terms) {
+        let leg = self.leg_mut(id);
+        let (is_new, call, client, preset) =
+            (leg.terms.replace(terms).is_none(), leg.call, leg.client, leg.preset);
+        if let Some(port) = preset.and_then(|preset| self.unpark(preset)) {
+            self.leg_mut(id).port = port;
+        }
+        self.publish_leg(id);
+        if is_new {
+            self.call_mut(call).participants += 1;
+            self.note_attendance(id);
+            self.follow_broadcast(call, client);
+        }
+    }
+
+    pub(super) fn publish_call(&mut self, id: CallId) {
+        let call = &self.calls[&id];
+        let group = self.directory.group(call.group);
+        let mut spec = CallSpec::new(call.worker, call.ssrc);
+        spec.expected_legs =
+            self.clients.affiliated_to(call.group).size_hint().0.min(group.max_participants());
+        spec.floor = group.floor_policy();
+        spec.floor.broadcast = call.broadcast;
+        (spec.tier, spec.initialising, spec.mix) = (call.tier, call.setup.is_some(), group.mix);
+        spec.multicast = self.directory.bearer(call.group);
+        self.command(id, Change::Open(spec));
+    }
+
+    /// What holds for a user's leg in any call.
+    pub(super) fn leg_spec(
+        &self,
+        id: LegId,
+        user: UserKey,
+        port: u16,
+        ssrc: Ssrc,
+        terms: Terms,
+    ) -> LegSpec {
+        let user = self.directory.user(user);
+        let Terms { format, payload_type, local_payload_type, dtmf_payload_type, .. } = terms;
+        let audio = Audio { format, payload_type, local_payload_type, dtmf_payload_type, ssrc };
+        let mut spec = LegSpec::new(id, user.id.to_string(), port, terms.remote, audio);
+        let rights = &mut spec.rights;
+        (rights.priority, rights.queueing) = (terms.priority, terms.queueing);
+        rights.supervisor = user.may(Permission::SuperviseFloor);
+        rights.broadcast = user.may(Permission::Broadcast);
+        rights.overrides_broadcast = user.may(Permission::OverrideBroadcast);
+        (rights.private, rights.hides_location) =
+            (user.private || terms.private, !user.shares_location());
+        rights.legacy = user.profile == Profile::Legacy;
+        spec
+    }
+
+    pub(super) fn publish_leg(&mut self, id: LegId) {
+        let Some((leg, call, terms)) =
+            self.leg(id).and_then(|(leg, call)| Some((leg, call, leg.terms?)))
+        else {
+            return;
+        };
+        let (user, group) = (leg.client.user, self.directory.group(call.group));
+        let membership = self.directory.membership(call.group, user).unwrap_or_default();
+        let mut spec = self.leg_spec(id, user, leg.port, leg.ssrc, terms);
+        spec.alias = leg.alias.as_ref().map(ToString::to_string);
+        spec.position = self.position_of(leg.client).map(Position::to_bytes);
+        let yields = self.yields_to_broadcast(leg);
+        (spec.offers, spec.implicit_request) = (leg.offers, terms.implicit_request);
+        (spec.on_bearer, spec.held) = (leg.on_bearer, terms.held || yields);
+
+        let (rights, profile) = (&mut spec.rights, self.directory.user(user));
+        rights.tier = self.tier_of_user(user, call.group);
+        rights.imminent_peril =
+            profile.may(Permission::ImminentPeril) && !group.denies(GroupService::ImminentPeril);
+        rights.emergency =
+            profile.may(Permission::Emergency) && !group.denies(GroupService::Emergency);
+        let is_audience = call.broadcast && user != call.originator && !rights.overrides_broadcast;
+        rights.receive_only = rights.tier == Tier::Normal && is_audience || membership.receive_only;
+        rights.multi_talker = membership.multi_talker;
+        self.command(leg.call, Change::Join(spec));
+    }
+}

@@ -1,0 +1,158 @@
+//! The group procedures of TS 23.379 10.4 and 10.6.2, as a state machine that returns effects.
+//!
+//! There is one kind of call. Pre-arranged, chat, broadcast and regroup calls differ in who is
+//! invited, who may talk, and when they end. Each procedure makes all its checks before its first
+//! change, so a refused request leaves nothing to undo.
+
+mod admission;
+mod affiliation;
+mod aliases;
+mod broadcast;
+mod call;
+mod clients;
+mod effect;
+mod media;
+mod presets;
+mod regroup;
+mod release;
+mod room;
+mod selection;
+mod setup;
+mod status;
+#[cfg(test)]
+mod tests;
+mod urgency;
+
+pub(crate) use admission::CallRequest;
+pub(crate) use call::{Call, Leg, Wishes};
+pub(crate) use clients::ClientKey;
+pub(crate) use effect::{Acceptance, Effect, Ending, Notice, Refusal, Signal};
+pub(crate) use media::Terms;
+pub(crate) use regroup::{RegroupRequest, Regrouped};
+pub(crate) use release::Parting;
+pub(crate) use room::Capacity;
+pub(crate) use status::CallStatus;
+pub(crate) use urgency::Indicators;
+
+use crate::deadlines::Deadlines;
+use crate::directory::{Directory, GroupKey, UserKey};
+use std::collections::{HashMap, VecDeque};
+use std::time::Instant;
+use talkplane_dataplane::table::{CallId, Change, Command, LegId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Timer {
+    /// TNG1: required members have had their time to answer.
+    Required(CallId),
+    /// TNG2: an emergency has lasted as long as it may.
+    Emergency(GroupKey),
+    /// TNG3: a call has.
+    Duration(CallId),
+    /// A broadcast's last words have reached its listeners.
+    LastWord(CallId),
+    /// The target of a group selection has not answered.
+    Selection(UserKey),
+    /// T55 or T56: a Connect or Disconnect has no acknowledgement.
+    Repeat(LegId),
+}
+
+/// One MCPTT system: its participating and its controlling function.
+pub(crate) struct System {
+    pub(crate) directory: Directory,
+    /// The SIP domain, in which session identities are.
+    domain: String,
+    clients: clients::Clients,
+    aliases: aliases::Aliases,
+    urgencies: HashMap<GroupKey, urgency::Urgency>,
+    regroups: regroup::Regroups,
+    selections: HashMap<UserKey, selection::Selection>,
+    calls: HashMap<CallId, Call>,
+    legs: HashMap<LegId, Leg>,
+    by_group: HashMap<GroupKey, CallId>,
+    presets: presets::Presets,
+    room: room::Room,
+    timers: Deadlines<Timer>,
+    effects: VecDeque<Effect>,
+    last_id: u64,
+    generation: u64,
+    closing: bool,
+    now: Instant,
+}
+
+impl System {
+    pub(crate) fn new(
+        domain: String,
+        directory: Directory,
+        capacity: Capacity,
+        now: Instant,
+    ) -> Self {
+        let (clients, aliases, urgencies, regroups, selections) = Default::default();
+        let (calls, legs, by_group, presets, timers, effects) = Default::default();
+        Self {
+            directory,
+            domain,
+            clients,
+            aliases,
+            urgencies,
+            regroups,
+            selections,
+            calls,
+            legs,
+            by_group,
+            presets,
+            room: room::Room::new(capacity),
+            timers,
+            effects,
+            last_id: 0,
+            generation: 0,
+            closing: false,
+            now,
+        }
+    }
+
+    pub(crate) fn next_effect(&mut self) -> Option<Effect> {
+        self.effects.pop_front()
+    }
+
+    pub(crate) fn has_effects(&self) -> bool {
+        !self.effects.is_empty()
+    }
+
+    /// Moves the clock on, and runs the timers that are due.
+    pub(crate) fn advance(&mut self, now: Instant) {
+        self.now = now;
+        while let Some(timer) = self.timers.next_due(now) {
+            match timer {
+                Timer::Required(call) => self.stop_waiting(call),
+                Timer::Emergency(group) => self.time_out_emergency(group),
+                Timer::Duration(call) => self.end_call(call, Ending::TooLong),
+                Timer::LastWord(call) => self.end_call(call, Ending::BroadcastOver),
+                Timer::Selection(user) => self.conclude_selection(user, false),
+                Timer::Repeat(preset) => self.repeat_session_message(preset),
+            }
+        }
+    }
+
+    /// Ends every call and session, and refuses new ones.
+    pub(crate) fn close(&mut self) {
+        self.closing = true;
+        for call in self.calls.keys().copied().collect::<Vec<_>>() {
+            self.end_call(call, Ending::Closing);
+        }
+        self.presets.ids().into_iter().for_each(|preset| self.end_preset(preset));
+    }
+
+    fn effect(&mut self, effect: Effect) {
+        self.effects.push_back(effect);
+    }
+
+    fn command(&mut self, call: CallId, change: Change) {
+        self.generation += 1;
+        self.effect(Effect::Media(Command { generation: self.generation, call, change }));
+    }
+
+    fn next_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
+    }
+}

@@ -1,0 +1,386 @@
+//! Pre-established sessions (TS 24.379 clause 8, TS 24.380 9.3), called presets here.
+//!
+//! A preset owns a port, which it lends to one call's leg at a time. In between it is parked: it sits
+//! in a call whose floor never opens, so that its keep-alives and acknowledgements still arrive.
+
+use super::call::Place;
+use super::media::MediaEnd;
+use super::{
+    Acceptance, Call, CallRequest, ClientKey, Effect, Ending, Parting, Refusal, System, Terms,
+    Timer,
+};
+use crate::directory::Profile;
+use std::collections::HashMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::net::IpAddr;
+use std::time::Duration;
+use talkplane_dataplane::table::{
+    CallId, CallSpec, Change, LegId, Remote, SessionMessage, SessionStep, Ssrc, Tier,
+};
+use talkplane_sip::mcptt::ANONYMOUS;
+
+/// T55 and T56.
+const REPEAT: Duration = Duration::from_secs(2);
+/// C55 and C56.
+const TRANSMISSIONS: u8 = 3;
+const PRESETS_PER_CLIENT: usize = 8;
+
+struct Preset {
+    client: ClientKey,
+    worker: usize,
+    port: u16,
+    hosts: [IpAddr; 2],
+    ssrc: Ssrc,
+    /// With its addresses as they were last latched, so that a NAT need not be found out again.
+    terms: Terms,
+    offers: u32,
+    passenger: Option<LegId>,
+    parked: bool,
+    /// The message that is not acknowledged yet, and how often it has been sent.
+    pending: Option<(SessionMessage, u8)>,
+}
+
+#[derive(Default)]
+pub(super) struct Presets {
+    all: HashMap<LegId, Preset>,
+    /// Each worker's parking call, and how many presets belong to that worker.
+    parking: HashMap<usize, (CallId, usize)>,
+}
+
+impl Presets {
+    pub(super) fn contains(&self, id: LegId) -> bool {
+        self.all.contains_key(&id)
+    }
+
+    pub(super) fn ids(&self) -> Vec<LegId> {
+        self.all.keys().copied().collect()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub(super) fn passenger(&self, id: LegId) -> Option<LegId> {
+        self.all.get(&id)?.passenger
+    }
+
+    pub(super) fn media_end(&self, id: LegId) -> Option<MediaEnd> {
+        let &Preset { client, port, ssrc, terms, .. } = self.all.get(&id)?;
+        Some(MediaEnd {
+            client,
+            group: None,
+            port,
+            voice_ssrc: ssrc,
+            floor_ssrc: ssrc,
+            terms: Some(terms),
+        })
+    }
+
+    pub(super) fn relocate(&mut self, id: LegId, edit: impl FnOnce(&mut Remote)) {
+        if let Some(preset) = self.all.get_mut(&id) {
+            edit(&mut preset.terms.remote);
+            tracing::debug!(session = id.0, at = ?preset.terms.remote, "a pre-established session was found behind NAT");
+        }
+    }
+}
+
+/// The Reason Cause of a Disconnect (TS 24.380 8.3.3).
+fn cause_of(ending: Ending) -> Option<u16> {
+    match ending {
+        Ending::HangTime => Some(4),
+        Ending::TooFew => Some(5),
+        Ending::TooFewAffiliated => Some(6),
+        Ending::TooLong => Some(7),
+        _ => None,
+    }
+}
+
+impl System {
+    pub(crate) fn pre_establish(
+        &mut self,
+        client: ClientKey,
+        terms: Terms,
+    ) -> Result<LegId, Refusal> {
+        let device = self.clients.get(client)?;
+        if self.closing {
+            return Err(Refusal::Ended(Ending::Closing));
+        } else if device.presets.len() >= PRESETS_PER_CLIENT {
+            return Err(Refusal::TooManyCalls);
+        }
+        // A call's legs share a worker, so those who will call each other should start on one.
+        let kin = BuildHasherDefault::<DefaultHasher>::new().hash_one(device.groups.first());
+        let (worker, hosts) = (kin as usize % self.room.workers(), terms.remote.hosts());
+        let (port, id) = (self.take_preset_port(worker, &hosts)?, LegId(self.next_id()));
+        let ssrc = Ssrc(rand::random());
+        let preset = Preset {
+            client,
+            worker,
+            port,
+            hosts,
+            ssrc,
+            terms,
+            offers: 0,
+            passenger: None,
+            parked: false,
+            pending: None,
+        };
+        self.presets.all.insert(id, preset);
+        self.clients.edit(client, |client| client.presets.push(id));
+        self.park(id);
+        self.effect(Effect::Accept(id, Acceptance::Started));
+        Ok(id)
+    }
+
+    /// Its passenger has left already.
+    pub(super) fn end_preset(&mut self, id: LegId) {
+        self.unpark(id);
+        let Some(preset) = self.presets.all.remove(&id) else { return };
+        self.timers.set(Timer::Repeat(id), None);
+        self.clients.edit(preset.client, |client| client.presets.retain(|&other| other != id));
+        self.free_preset_port(preset.worker, preset.port, &preset.hosts);
+        self.effect(Effect::Release(id, Refusal::Superseded));
+    }
+
+    fn take_preset_port(&mut self, worker: usize, hosts: &[IpAddr]) -> Result<u16, Refusal> {
+        let is_open = self.presets.parking.contains_key(&worker);
+        if !is_open && !self.room.has_call_room(worker) {
+            return Err(Refusal::NoRoom);
+        }
+        let port = self.room.take_leg(worker, 0, hosts)?;
+        if !is_open {
+            let (id, mut spec) =
+                (CallId(self.next_id()), CallSpec::new(worker, Ssrc(rand::random())));
+            spec.initialising = true;
+            self.command(id, Change::Open(spec));
+            self.presets.parking.insert(worker, (id, 0));
+            self.room.set_parks(worker, true);
+        }
+        self.presets.parking.entry(worker).and_modify(|(_, presets)| *presets += 1);
+        Ok(port)
+    }
+
+    fn free_preset_port(&mut self, worker: usize, port: u16, hosts: &[IpAddr]) {
+        self.room.free_leg(worker, port, hosts);
+        let Some((call, presets)) = self.presets.parking.get_mut(&worker) else { return };
+        *presets -= 1;
+        if let (call, 0) = (*call, *presets) {
+            self.presets.parking.remove(&worker);
+            self.room.set_parks(worker, false);
+            self.command(call, Change::Close);
+        }
+    }
+
+    fn park(&mut self, id: LegId) {
+        let Some(preset) = self.presets.all.get_mut(&id) else { return };
+        preset.parked = true;
+        let Preset { client, worker, port, ssrc, terms, offers, .. } = *preset;
+        let mut spec = self.leg_spec(id, client.user, port, ssrc, terms);
+        (spec.offers, spec.rights.receive_only) = (offers, true);
+        self.command(self.presets.parking[&worker].0, Change::Join(spec));
+    }
+
+    /// Frees its port for its passenger, and returns that port.
+    pub(super) fn unpark(&mut self, id: LegId) -> Option<u16> {
+        let preset = self.presets.all.get_mut(&id)?;
+        let (worker, port) = (preset.worker, preset.port);
+        if std::mem::take(&mut preset.parked) {
+            self.command(self.presets.parking[&worker].0, Change::Leave(id));
+        }
+        Some(port)
+    }
+
+    /// The leg that a preset carries. Any other ID stays as it is.
+    pub(super) fn carried(&self, id: LegId) -> LegId {
+        self.presets.passenger(id).unwrap_or(id)
+    }
+
+    /// The preset that carries a leg. Any other ID stays as it is.
+    pub(super) fn session_of(&self, id: LegId) -> LegId {
+        self.legs.get(&id).and_then(|leg| leg.preset).unwrap_or(id)
+    }
+
+    pub(super) fn worker_of_preset(&self, id: LegId) -> Option<usize> {
+        Some(self.presets.all.get(&id)?.worker)
+    }
+
+    pub(super) fn place_for(&self, request: &CallRequest) -> Result<Place, Refusal> {
+        match request.preset {
+            None => Ok(Place::Hosts(request.terms.remote.hosts().into())),
+            Some(id) if self.presets.passenger(id).is_some() => Err(Refusal::SessionBusy),
+            Some(_) if !self.directory.group(request.group).accepts(request.terms.format) => {
+                Err(Refusal::WrongCodec)
+            }
+            Some(id) => Ok(Place::Preset(id)),
+        }
+    }
+
+    /// A client's preset that can take a call as it stands. Failing that, an INVITE is as quick.
+    pub(super) fn idle_preset(&self, client: ClientKey, call: &Call) -> Option<LegId> {
+        self.clients.get(client).ok()?.presets.iter().copied().find(|id| {
+            let preset = &self.presets.all[id];
+            preset.passenger.is_none()
+                && preset.pending.is_none()
+                && preset.worker == call.worker
+                && self.directory.group(call.group).accepts(preset.terms.format)
+        })
+    }
+
+    /// Returns its port, which is a new one if the call that it joins is on another worker.
+    pub(super) fn move_preset_to(&mut self, id: LegId, worker: usize) -> Result<u16, Refusal> {
+        let &Preset { worker: old_worker, port: old_port, hosts, .. } =
+            self.presets.all.get(&id).ok_or(Refusal::NoSuchCall)?;
+        if old_worker == worker {
+            return Ok(old_port);
+        }
+        let port = self.take_preset_port(worker, &hosts)?;
+        self.unpark(id);
+        self.free_preset_port(old_worker, old_port, &hosts);
+        self.presets
+            .all
+            .entry(id)
+            .and_modify(|preset| (preset.worker, preset.port) = (worker, port));
+        self.park(id);
+        self.effect(Effect::Renegotiate(id));
+        Ok(port)
+    }
+
+    /// Takes on new terms. True if that took another port.
+    pub(super) fn move_preset(&mut self, id: LegId, terms: Terms) -> Result<bool, Refusal> {
+        let preset = self.presets.all.get_mut(&id).ok_or(Refusal::NoSuchCall)?;
+        let port =
+            self.room.reclaim(preset.worker, preset.port, &preset.hosts, &terms.remote.hosts())?;
+        (preset.hosts, preset.terms, preset.offers) =
+            (terms.remote.hosts(), terms, preset.offers + 1);
+        let moved = std::mem::replace(&mut preset.port, port) != port;
+        if preset.parked {
+            self.park(id);
+        }
+        Ok(moved)
+    }
+
+    pub(super) fn preset_answered(&mut self, id: LegId, mut terms: Terms) {
+        // An answer that changes nothing must not undo what was learnt of a NAT.
+        let known = &self.presets.all[&id];
+        if terms.remote.hosts() == known.hosts && known.hosts[0] != known.hosts[1] {
+            terms.remote = known.terms.remote;
+        }
+        let Ok(moved) = self.move_preset(id, terms) else { return self.leave(id, Parting::Lost) };
+        if let Some(leg) = self.presets.passenger(id).filter(|leg| self.legs[leg].terms.is_some()) {
+            self.describe(leg, terms);
+        }
+        self.effects.extend(moved.then_some(Effect::Renegotiate(id)));
+        self.send_session_message(id);
+    }
+
+    pub(super) fn board(&mut self, id: LegId, leg: LegId) {
+        self.presets
+            .all
+            .entry(id)
+            .and_modify(|preset| (preset.passenger, preset.pending) = (Some(leg), None));
+        // Connect cannot tell of an emergency, so a re-INVITE follows it.
+        self.leg_mut(leg).told = Tier::Normal;
+    }
+
+    /// The client leaves the call that its preset carries, and keeps the preset.
+    pub(crate) fn leave_preset_call(
+        &mut self,
+        id: LegId,
+        named: Option<CallId>,
+    ) -> Result<(), Refusal> {
+        let leg = self
+            .presets
+            .passenger(id)
+            .filter(|leg| named.is_none_or(|call| self.legs[leg].call == call))
+            .ok_or(Refusal::NoSuchCall)?;
+        self.leave(leg, Parting::Chosen);
+        Ok(())
+    }
+
+    /// `acceptance` is `None` for a client that is invited.
+    pub(super) fn connect(&mut self, id: LegId, acceptance: Option<&Acceptance>) {
+        let Some((leg, call)) = self.leg(id) else { return };
+        let caller = if call.anonymous {
+            ANONYMOUS
+        } else {
+            self.directory.user(call.originator).id.as_str()
+        };
+        let step = SessionStep::Connect {
+            group: self.directory.group(call.group).id.to_string(),
+            caller: acceptance.is_none().then(|| caller.into()),
+            warning: acceptance.and_then(Acceptance::warning).map(Into::into),
+        };
+        self.begin_session_message(self.session_of(id), leg.call, step);
+    }
+
+    pub(super) fn disconnect(&mut self, id: LegId, call: CallId, ending: Option<Ending>) {
+        let Some(preset) = self.presets.all.get_mut(&id) else { return };
+        preset.passenger = None;
+        // A Release 13 client drops a message that has a Reason Cause.
+        let is_current = self.directory.user(preset.client.user).profile != Profile::Legacy;
+        self.park(id);
+        self.begin_session_message(
+            id,
+            call,
+            SessionStep::Disconnect(ending.and_then(cause_of).filter(|_| is_current)),
+        );
+    }
+
+    fn begin_session_message(&mut self, id: LegId, call: CallId, step: SessionStep) {
+        let chat = self.directory.group(self.calls[&call].group).is_chat();
+        let message = SessionMessage {
+            identity: format!("sip:{}@{}", Self::session_name(call), self.domain),
+            chat,
+            step,
+        };
+        self.presets.all.entry(id).and_modify(|preset| preset.pending = Some((message, 0)));
+        self.repeat_session_message(id);
+    }
+
+    pub(super) fn repeat_session_message(&mut self, id: LegId) {
+        let Some((_, sent)) =
+            self.presets.all.get_mut(&id).and_then(|preset| preset.pending.as_mut())
+        else {
+            return;
+        };
+        if *sent < TRANSMISSIONS {
+            *sent += 1;
+            self.timers.set(Timer::Repeat(id), self.now + REPEAT);
+            self.send_session_message(id);
+        } else {
+            self.presets.all.entry(id).and_modify(|preset| preset.pending = None);
+            self.presets.passenger(id).into_iter().for_each(|leg| self.leave(leg, Parting::Lost));
+        }
+    }
+
+    fn send_session_message(&mut self, id: LegId) {
+        let preset = &self.presets.all[&id];
+        let (call, leg) = match preset.passenger.filter(|_| !preset.parked) {
+            Some(leg) => (self.legs[&leg].call, leg),
+            None => (self.presets.parking[&preset.worker].0, id),
+        };
+        if let Some((message, _)) = &preset.pending {
+            self.command(call, Change::Tell(leg, message.clone()));
+        }
+    }
+
+    pub(super) fn session_message_acknowledged(&mut self, id: LegId, accepted: bool) {
+        let Some(preset) = self.presets.all.get_mut(&id).filter(|preset| preset.pending.is_some())
+        else {
+            return;
+        };
+        preset.pending = None;
+        tracing::debug!(
+            session = id.0,
+            accepted,
+            idle = preset.passenger.is_none(),
+            "a session message was acknowledged"
+        );
+        self.timers.set(Timer::Repeat(id), None);
+        match (preset.passenger, Terms { implicit_request: false, ..preset.terms }) {
+            (Some(leg), _) if !accepted => self.leave(leg, Parting::Chosen),
+            (Some(leg), terms) if self.legs[&leg].terms.is_none() => self.enter(leg, terms, None),
+            (Some(leg), _) => self.tell_priority(leg),
+            (None, _) => {}
+        }
+    }
+}

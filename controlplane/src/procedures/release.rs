@@ -1,0 +1,78 @@
+//! Leaving a call, and the conditions on which it ends (10.6.2.3.1.1.3, 10.6.2.3.3).
+
+use super::{Effect, Ending, System, Timer};
+use talkplane_dataplane::table::{CallId, Change, LegId, Tier};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Parting {
+    /// Its user left or declined, and is not invited to this call again.
+    Chosen,
+    /// It could not be reached, or was de-affiliated. Late entry may bring it back.
+    Lost,
+}
+
+impl System {
+    /// A client has left, declined or failed, or is to be removed.
+    pub(crate) fn leave(&mut self, id: LegId, parting: Parting) {
+        if self.presets.contains(id) {
+            if let Some(leg) = self.presets.passenger(id) {
+                self.leave(leg, parting);
+            }
+            return self.end_preset(id);
+        }
+        let Some((leg, call)) = self.leg(id) else { return };
+        let (call_id, user, declines) = (leg.call, leg.client.user, leg.terms.is_none());
+        let (group, is_first) =
+            (self.directory.group(call.group).clone(), call.first_leg == Some(id));
+        self.drop_leg(id);
+        let call = self.call_mut(call_id);
+        if parting == Parting::Chosen {
+            call.left.insert(user);
+        }
+
+        // Members who are still being invited count, as long as someone is there to wait for them.
+        let is_too_few = call.participants == 0
+            || call.legs.len() < group.min_participants()
+                && !(declines && (call.participants > 1 || call.is_urgent()));
+        if is_first
+            && (call.setup.is_some()
+                || call.broadcast
+                || group.ends_with_initiator && !call.is_urgent())
+        {
+            self.end_call(call_id, Ending::InitiatorLeft);
+        } else if call.setup.is_some() {
+            self.note_absence(call_id, user);
+        } else if is_too_few {
+            self.end_call(call_id, Ending::TooFew);
+        }
+    }
+
+    pub(crate) fn end_call(&mut self, id: CallId, ending: Ending) {
+        let Some(call) = self.calls.get_mut(&id) else { return };
+        let (group, legs) = (call.group, std::mem::take(&mut call.legs));
+        tracing::info!(call = id.0, group = %self.directory.group(group).id, "a call ended: {}", ending.text());
+        if self.by_group.get(&group) == Some(&id) {
+            self.by_group.remove(&group);
+        }
+        for timer in [Timer::Required, Timer::Duration, Timer::LastWord] {
+            self.timers.set(timer(id), None);
+        }
+        self.command(id, Change::Close);
+        legs.into_values().for_each(|leg| self.forget_leg(leg, Some(ending)));
+        if let Some(call) = self.calls.remove(&id) {
+            self.room.remove_call(id, &call);
+        }
+        self.effect(Effect::CallEnded(id));
+    }
+
+    /// TNG3 does not run in an emergency, and starts afresh after one.
+    pub(super) fn limit_duration(&mut self, id: CallId) {
+        let (call, timer) = (&self.calls[&id], Timer::Duration(id));
+        let longest =
+            self.directory.group(call.group).max_duration().filter(|_| call.tier < Tier::Emergency);
+        self.timers.set(
+            timer,
+            longest.map(|longest| self.timers.get(timer).unwrap_or(self.now + longest)),
+        );
+    }
+}

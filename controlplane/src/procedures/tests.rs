@@ -1,0 +1,373 @@
+//! The procedures in virtual time: their timers, and random histories of every kind of request.
+
+use super::*;
+use crate::directory::Id;
+use serde_json::{from_value, json};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+use talkplane_dataplane::table::{
+    Event, FloorStream, Format, Happening, PortPlan, Remote, SessionStep,
+};
+
+const USERS: usize = 5;
+const GROUPS: [&str; 8] = ["fire", "ems", "chat", "all", "staff", "pattern", "joint", "team"];
+
+fn id(name: impl std::fmt::Display) -> String {
+    format!("sip:{name}@x")
+}
+
+fn terms(host: u8) -> Terms {
+    let audio = SocketAddr::from(([192, 0, 2, host], 4000));
+    let remote = Remote {
+        audio,
+        floor: Some(FloorStream { address: audio, ssrc: None }),
+        signalling: audio.ip(),
+    };
+    Terms {
+        remote,
+        format: Format::AmrWb,
+        payload_type: 97,
+        local_payload_type: 97,
+        dtmf_payload_type: None,
+        held: false,
+        queueing: true,
+        priority: 0,
+        implicit_request: false,
+        private: false,
+    }
+}
+
+/// Each leg's port and hosts.
+type Seats = BTreeMap<LegId, (u16, [IpAddr; 2])>;
+
+/// A system, with an account of what it has told the two planes beside it.
+struct Rig {
+    system: System,
+    capacity: Capacity,
+    /// The data plane's calls, each with its worker.
+    media: BTreeMap<CallId, (usize, Seats)>,
+    /// The SIP sessions that have not been released.
+    sessions: BTreeSet<LegId>,
+}
+
+impl Rig {
+    fn new(calls: usize, legs: usize) -> Self {
+        let everyone: Vec<_> = (0..USERS).map(id).collect();
+        let allow = [
+            "emergency",
+            "imminent-peril",
+            "cancel-emergency",
+            "broadcast",
+            "override-broadcast",
+            "regroup",
+            "remote-selection",
+        ];
+        let users = (0..USERS).map(|user| json!({"id": id(user), "allow": allow[..if user < 3 { allow.len() } else { 0 }], "affiliate": [id("fire"), id("staff")]}));
+        let groups = json!([
+            {"id": id("fire"), "members": everyone, "max_duration": "10m", "max_emergency_duration": "1h"},
+            {"id": id("ems"), "members": everyone, "required": [id(1)], "on_required_timeout": "abandon", "min_affiliated": 2, "max_participants": 3},
+            {"id": id("chat"), "members": everyone, "model": "chat", "ends_with_initiator": true},
+            {"id": id("all"), "broadcast": true, "subgroups": [id("fire"), id("chat")]},
+            {"id": id("staff"), "members": everyone, "broadcast": true},
+            {"id": id("pattern"), "template": true},
+        ]);
+        let directory = Directory::new(
+            "x",
+            from_value(users.collect()).unwrap(),
+            from_value(groups).unwrap(),
+            Vec::new(),
+        )
+        .unwrap();
+        let capacity = Capacity { ports: PortPlan::new(100..=111, 2).unwrap(), calls, legs };
+        Self {
+            system: System::new("x".into(), directory, capacity, Instant::now()),
+            capacity,
+            media: BTreeMap::new(),
+            sessions: BTreeSet::new(),
+        }
+    }
+
+    fn client(&self, user: usize, number: u64) -> ClientKey {
+        ClientKey { user: self.system.directory.find_user(&id(user)).unwrap(), number }
+    }
+
+    fn group(&self, name: &str) -> Option<GroupKey> {
+        self.system.directory.find_group(&id(name))
+    }
+
+    fn sign_in<const N: usize>(&mut self) -> [ClientKey; N] {
+        let clients = std::array::from_fn(|user| self.client(user, 0));
+        clients.iter().for_each(|&client| self.system.sign_in(client, Vec::new(), None));
+        clients
+    }
+
+    fn call_request(&self, client: ClientKey, group: GroupKey, host: u8) -> CallRequest {
+        let (model, indicators, broadcast, alias, position, importance, wishes, preset) =
+            Default::default();
+        CallRequest {
+            client,
+            group,
+            model,
+            indicators,
+            broadcast,
+            alias,
+            position,
+            importance,
+            wishes,
+            terms: terms(host),
+            preset,
+        }
+    }
+
+    /// The first two users are in a call on this group. Returns the call and their legs.
+    fn pair(&mut self, group: &str) -> (CallId, [LegId; 2]) {
+        let ([caller, member], group) = (self.sign_in(), self.group(group).unwrap());
+        let first = self.system.request(&self.call_request(caller, group, 1)).unwrap();
+        let second = self.system.leg_in(group, member).unwrap();
+        self.system.answered(second, terms(2), None);
+        self.effects();
+        (self.system.by_group[&group], [first, second])
+    }
+
+    fn wait(&mut self, millis: u64) -> Vec<Effect> {
+        self.system.advance(self.system.now + Duration::from_millis(millis));
+        self.effects()
+    }
+
+    /// Checks every command as the data plane would, and that no two legs can be mistaken for each other.
+    fn effects(&mut self) -> Vec<Effect> {
+        let effects: Vec<_> = std::iter::from_fn(|| self.system.next_effect()).collect();
+        for effect in &effects {
+            match effect {
+                Effect::Invite(leg) | Effect::Accept(leg, _) => _ = self.sessions.insert(*leg),
+                Effect::Release(leg, _) => _ = self.sessions.remove(leg),
+                Effect::Media(command) => self.obey(command),
+                _ => {}
+            }
+        }
+        effects
+    }
+
+    fn obey(&mut self, Command { call, change, .. }: &Command) {
+        match change {
+            Change::Open(spec) => {
+                _ = self.media.entry(*call).or_insert((spec.worker, BTreeMap::new()))
+            }
+            Change::Join(spec) => {
+                let (worker, legs) = self.media.get_mut(call).unwrap();
+                assert_eq!(self.capacity.ports.owner(spec.local_port), Some(*worker));
+                legs.insert(spec.id, (spec.local_port, spec.remote.hosts()));
+            }
+            Change::Leave(leg) => _ = self.media.get_mut(call).unwrap().1.remove(leg).unwrap(),
+            Change::Tell(leg, _) => assert!(self.media[call].1.contains_key(leg)),
+            _ => _ = self.media.remove(call).unwrap(),
+        }
+        for worker in 0..2 {
+            let calls = self.media.values().filter(|(own, _)| *own == worker);
+            let places: Vec<_> = calls.clone().flat_map(|(_, legs)| legs.values()).collect();
+            assert!(calls.count() <= self.capacity.calls && places.len() <= self.capacity.legs);
+            assert_eq!(BTreeSet::from_iter(&places).len(), places.len());
+        }
+    }
+
+    /// One random request or event. True if it was a call, and was admitted.
+    fn stir(&mut self, rng: &mut fastrand::Rng) -> bool {
+        let (client, name) =
+            (self.client(rng.usize(..USERS), rng.u64(..2)), rng.choice(GROUPS).unwrap());
+        let groups: BTreeSet<_> = GROUPS
+            .iter()
+            .filter(|_| rng.u8(..3) == 0)
+            .filter_map(|name| self.group(name))
+            .collect();
+        let (group, host, action) =
+            (self.group(name).or(self.group("fire")).unwrap(), rng.u8(1..9), rng.u8(..24));
+        let mut flag =
+            || rng.choice([None, None, None, None, Some(true), Some(false), Some(false)]).unwrap();
+        let indicators = Indicators {
+            emergency: flag(),
+            imminent_peril: flag(),
+            alert: flag(),
+            originated_by: None,
+        };
+        let session =
+            rng.choice(self.sessions.iter().copied().collect::<Vec<_>>()).unwrap_or(LegId(0));
+        let seats =
+            self.media.iter().flat_map(|(call, (_, legs))| legs.keys().map(|leg| (*call, *leg)));
+        let (call, leg) = rng.choice(seats.collect::<Vec<_>>()).unwrap_or((CallId(0), LegId(0)));
+        let (regroup, other) = (
+            Id::try_from(id(rng.choice(["joint", "team"]).unwrap())).unwrap(),
+            self.client(rng.usize(..USERS), 0).user,
+        );
+        let mut request = CallRequest {
+            indicators,
+            broadcast: rng.u8(..8) == 0,
+            ..self.call_request(client, group, host)
+        };
+        let (template, system) = (self.group("pattern"), &mut self.system);
+        match action {
+            0..3 => system.sign_in(client, vec![[192, 0, 2, host].into()], Some(rng.u8(..4) == 0)),
+            3 if rng.bool() => system.sign_out(client),
+            3 => _ = system.pre_establish(client, terms(host)),
+            4 => _ = system.set_affiliations(client, &[client], &Vec::from_iter(groups)),
+            5..9 => {
+                if let Some(end) = system.media_end(session).filter(|end| end.group.is_none()) {
+                    (request.client, request.terms, request.preset) =
+                        (end.client, end.terms.unwrap(), Some(session));
+                }
+                let leg = system.request(&request);
+                self.sessions.extend(leg.ok().filter(|_| request.preset.is_none()));
+                return leg.is_ok();
+            }
+            9..13 => system.answered(session, terms(host), None),
+            13 => system.leave(session, rng.choice([Parting::Chosen, Parting::Lost]).unwrap()),
+            14 => _ = system.offered(session, terms(host), indicators, None),
+            15 => _ = system.signal(client, group, indicators, None, None),
+            16 => {
+                let regrouped = if rng.bool() {
+                    Regrouped::Groups(groups)
+                } else {
+                    Regrouped::Users([client.user, other].into())
+                };
+                _ = system.regroup(RegroupRequest {
+                    client,
+                    id: regroup,
+                    template,
+                    regrouped,
+                    broadcast: false,
+                    importance: 0,
+                });
+            }
+            17 => _ = system.cancel_regroup(client, &regroup),
+            18 if rng.bool() => _ = system.select_group(client, other, group),
+            18 => _ = system.group_selected(client, rng.bool()),
+            19 if rng.bool() => _ = system.leave_preset_call(session, None),
+            19 => system.replace(session),
+            20..23 => {
+                let happenings = [
+                    Happening::TalkStarted(leg),
+                    Happening::TalkEnded(leg),
+                    Happening::BroadcastIdle,
+                    Happening::FloorInactive,
+                ];
+                let what = if rng.bool() {
+                    Happening::Acknowledged(leg, rng.u16(..8) / 7)
+                } else {
+                    rng.choice(happenings).unwrap()
+                };
+                system.media_event(Event { call, what });
+            }
+            _ => system.advance(
+                system.now + Duration::from_secs(rng.choice([1, 2, 6, 700, 4000]).unwrap()),
+            ),
+        }
+        false
+    }
+
+    fn assert_consistent(&self) {
+        let system = &self.system;
+        assert_eq!(system.by_group.len(), system.calls.len());
+        for (id, call) in &system.calls {
+            let legs = call.legs.values().map(|leg| &system.legs[leg]);
+            assert_eq!(
+                (call.tier, system.by_group[&call.group]),
+                (system.tier_of(call.group), *id)
+            );
+            assert_eq!(legs.filter(|leg| leg.terms.is_some()).count(), call.participants);
+            assert!(call.participants > 0 && self.media[id].1.len() == call.participants);
+            assert!(call.legs.keys().all(|&client| system.is_affiliated(client, call.group)));
+            assert!(call.setup.is_none() || call.first_leg.is_some());
+        }
+    }
+}
+
+#[test]
+fn any_history_of_requests_keeps_one_consistent_state_and_leaves_nothing_behind() {
+    let mut admitted = 0;
+    for seed in 0..400 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut rig = Rig::new(rng.usize(1..6), rng.usize(3..20));
+        for _ in 0..400 {
+            admitted += usize::from(rig.stir(&mut rng));
+            rig.effects();
+            rig.assert_consistent();
+        }
+        rig.system.close();
+        rig.effects();
+        assert!(
+            rig.media.is_empty() && rig.sessions.is_empty() && rig.system.holds_no_media(),
+            "seed {seed}"
+        );
+    }
+    assert!(admitted > 3000, "too little got through to show anything: {admitted}");
+}
+
+#[test]
+fn an_overridden_broadcast_ends_only_after_its_originators_last_word() {
+    let mut rig = Rig::new(4, 9);
+    let (call, [originator, overrider]) = rig.pair("staff");
+    for (talker, lasts) in [(overrider, true), (originator, false)] {
+        for what in
+            [Happening::TalkStarted(talker), Happening::TalkEnded(talker), Happening::BroadcastIdle]
+        {
+            rig.system.media_event(Event { call, what });
+        }
+        rig.wait(249);
+        assert!(rig.system.call(call).is_some());
+        rig.wait(1);
+        assert_eq!(rig.system.call(call).is_some(), lasts);
+    }
+}
+
+#[test]
+fn the_maximum_duration_does_not_run_in_an_emergency() {
+    let mut rig = Rig::new(4, 9);
+    let (call, [leg, _]) = rig.pair("fire");
+    rig.wait(599_000);
+    rig.system
+        .offered(leg, terms(1), Indicators { emergency: Some(true), ..Indicators::default() }, None)
+        .unwrap();
+    rig.effects();
+    assert!(rig.wait(3_599_999).is_empty());
+    assert_eq!(
+        rig.wait(1).iter().filter(|effect| matches!(effect, Effect::Reprioritise(..))).count(),
+        2
+    );
+    assert!(rig.wait(599_999).is_empty());
+    rig.wait(1);
+    assert!(rig.system.call(call).is_none());
+}
+
+#[test]
+fn an_unacknowledged_connect_is_sent_three_times_and_then_taken_back() {
+    let mut rig = Rig::new(4, 9);
+    let ([caller, member], fire) = (rig.sign_in(), rig.group("fire").unwrap());
+    let [preset, _] = [(caller, 1), (member, 2)]
+        .map(|(client, host)| rig.system.pre_establish(client, terms(host)).unwrap());
+    rig.system
+        .request(&CallRequest { preset: Some(preset), ..rig.call_request(caller, fire, 1) })
+        .unwrap();
+    let connects = |effects: Vec<Effect>| -> Vec<bool> {
+        let told = effects.into_iter().filter_map(|effect| match effect {
+            Effect::Media(Command { change: Change::Tell(_, message), .. }) => Some(message.step),
+            _ => None,
+        });
+        told.map(|step| matches!(step, SessionStep::Connect { .. })).collect()
+    };
+    let sent = [0, 2000, 2000, 2000, 2000, 2000, 2000].map(|millis| connects(rig.wait(millis)));
+    assert_eq!(sent, [&[true][..], &[true], &[true], &[false; 2], &[false; 2], &[false; 2], &[]]);
+}
+
+#[test]
+fn a_group_selection_that_is_not_answered_fails_and_is_undone() {
+    let mut rig = Rig::new(4, 9);
+    let ([dispatcher, target], ems) = (rig.sign_in(), rig.group("ems").unwrap());
+    rig.system.select_group(dispatcher, target.user, ems).unwrap();
+    rig.wait(31_999);
+    assert!(rig.system.is_affiliated(target, ems));
+    assert!(matches!(
+        rig.wait(1).last(),
+        Some(Effect::Tell(_, Notice::Selected { success: false, .. }))
+    ));
+    assert!(!rig.system.is_affiliated(target, ems));
+}

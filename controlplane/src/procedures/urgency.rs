@@ -1,0 +1,425 @@
+//! Emergency, imminent peril and alerts (10.6.2.6). They are states of a group, which outlive its calls.
+
+use super::{Call, ClientKey, Effect, Notice, Refusal, Signal, System, Timer};
+use crate::directory::{GroupKey, GroupService, Id, Permission, UserKey};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use talkplane_dataplane::table::{LegId, Tier};
+use talkplane_sip::mcptt::Position;
+
+/// What a request or notice says of each state: that it begins, that it ends, or nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Indicators {
+    pub(crate) emergency: Option<bool>,
+    pub(crate) imminent_peril: Option<bool>,
+    pub(crate) alert: Option<bool>,
+    /// Whose alert ends, if not the sender's.
+    pub(crate) originated_by: Option<UserKey>,
+}
+
+impl Indicators {
+    /// The state that it declares.
+    pub(crate) fn tier(self) -> Tier {
+        match (self.emergency, self.imminent_peril) {
+            (Some(true), _) => Tier::Emergency,
+            (_, Some(true)) => Tier::ImminentPeril,
+            _ => Tier::Normal,
+        }
+    }
+
+    /// Says that a state begins or ends.
+    pub(crate) fn of(tier: Tier, begins: bool) -> Self {
+        let about = |which| (tier == which).then_some(begins);
+        Self {
+            emergency: about(Tier::Emergency),
+            imminent_peril: about(Tier::ImminentPeril),
+            ..Self::default()
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Urgency {
+    tier: Tier,
+    /// The users who declared it, and whose own floor requests have its priority.
+    declared: BTreeSet<UserKey>,
+    /// The first declaration.
+    signal: Option<Arc<Signal>>,
+    alerts: BTreeMap<UserKey, Arc<Signal>>,
+}
+
+impl System {
+    pub(crate) fn tier_of(&self, group: GroupKey) -> Tier {
+        self.urgencies.get(&group).map_or(Tier::Normal, |urgency| urgency.tier)
+    }
+
+    pub(super) fn emergencies(&self) -> usize {
+        self.urgencies.values().filter(|urgency| urgency.tier == Tier::Emergency).count()
+    }
+
+    pub(super) fn tier_of_user(&self, user: UserKey, group: GroupKey) -> Tier {
+        self.urgencies
+            .get(&group)
+            .filter(|urgency| urgency.declared.contains(&user))
+            .map_or(Tier::Normal, |urgency| urgency.tier)
+    }
+
+    /// Whether the alert that came with a call's emergency has not been cancelled.
+    pub(crate) fn alert_stands(&self, call: &Call) -> bool {
+        call.signal
+            .as_ref()
+            .and_then(|signal| signal.by)
+            .is_some_and(|user| self.has_alert(user, call.group))
+    }
+
+    fn has_alert(&self, user: UserKey, group: GroupKey) -> bool {
+        self.urgencies.get(&group).is_some_and(|urgency| urgency.alerts.contains_key(&user))
+    }
+
+    /// The true state, if a request with these indicators was granted only in part.
+    pub(crate) fn correction(
+        &self,
+        user: UserKey,
+        group: GroupKey,
+        asked: Indicators,
+    ) -> Option<Indicators> {
+        let has_alert = self.has_alert(asked.originated_by.unwrap_or(user), group);
+        match (asked.tier(), self.tier_of(group)) {
+            (Tier::ImminentPeril, Tier::Emergency) => Some(Indicators {
+                imminent_peril: Some(false),
+                ..Indicators::of(Tier::Emergency, true)
+            }),
+            (Tier::Emergency, _) if asked.alert == Some(true) && !has_alert => {
+                Some(Indicators { alert: Some(false), ..asked })
+            }
+            _ if asked.emergency == Some(false) && asked.originated_by.is_some() && has_alert => {
+                Some(Indicators { alert: Some(true), ..asked })
+            }
+            _ => None,
+        }
+    }
+
+    /// Returns the state that a call or upgrade declares, if it may.
+    pub(super) fn check_declaration(
+        &self,
+        user: UserKey,
+        group: GroupKey,
+        asked: Indicators,
+    ) -> Result<Tier, Refusal> {
+        let (permission, service) = match (asked.tier(), asked.imminent_peril, asked.alert) {
+            (Tier::Emergency, Some(true), _)
+            | (Tier::ImminentPeril | Tier::Normal, _, Some(true)) => {
+                return Err(Refusal::BadIndicators);
+            }
+            (Tier::Normal, ..) => return Ok(Tier::Normal),
+            (Tier::ImminentPeril, ..) => (Permission::ImminentPeril, GroupService::ImminentPeril),
+            (Tier::Emergency, ..) => (Permission::Emergency, GroupService::Emergency),
+        };
+        self.check_permission(user, permission)?;
+        if self.directory.group(group).denies(service) {
+            Err(Refusal::NotAllowed(permission))
+        } else {
+            Ok(asked.tier())
+        }
+    }
+
+    /// Whether these indicators end the group's present state.
+    fn cancels(&self, group: GroupKey, asked: Indicators) -> bool {
+        match self.tier_of(group) {
+            _ if asked.tier() > Tier::Normal => false,
+            Tier::Emergency => asked.emergency == Some(false),
+            Tier::ImminentPeril => asked.imminent_peril == Some(false),
+            Tier::Normal => false,
+        }
+    }
+
+    pub(super) fn check_cancellation(
+        &self,
+        user: UserKey,
+        group: GroupKey,
+        asked: Indicators,
+    ) -> Result<(), Refusal> {
+        if !self.cancels(group, asked) || self.tier_of_user(user, group) == Tier::ImminentPeril {
+            return Ok(());
+        }
+        self.check_permission(user, Permission::CancelEmergency)?;
+        // 10.6.2.6.1.3, NOTE 6.
+        let talkers = self.call_of(group).into_iter().flat_map(|(_, call)| &call.talkers);
+        let mut tiers = talkers.map(|leg| self.tier_of_user(self.legs[leg].client.user, group));
+        if tiers.any(|tier| tier == Tier::Emergency) {
+            Err(Refusal::EmergencyTalks)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// An alert or a cancellation outside a call's own signalling (10.6.2.6.1.3, 10.6.2.6.3).
+    pub(crate) fn signal(
+        &mut self,
+        client: ClientKey,
+        group: GroupKey,
+        asked: Indicators,
+        alias: Option<&Id>,
+        position: Option<Position>,
+    ) -> Result<(), Refusal> {
+        self.check_access(client, group)?;
+        let raises = asked.alert == Some(true);
+        if asked.tier() > Tier::Normal && !raises {
+            return Err(Refusal::BadIndicators);
+        } else if raises && !self.may_alert(client.user, group) {
+            return Err(Refusal::NotAllowed(Permission::Emergency));
+        } else if !raises {
+            self.check_cancellation(client.user, group, asked)?;
+            if asked.originated_by.is_some_and(|other| other != client.user) {
+                self.check_permission(client.user, Permission::CancelEmergency)?;
+            }
+        }
+
+        self.locate(client, position);
+        let id = self.directory.group(group).id.clone();
+        if raises {
+            let alert = Indicators { alert: Some(true), ..Indicators::default() };
+            if !self.is_affiliated(client, group) {
+                self.affiliate(client, group);
+            }
+            let signal =
+                self.new_signal(client, group, alert, self.alias_for(client.user, group, alias));
+            self.raise_alert(group, client.user, &signal);
+            self.tell_members(group, &signal, client);
+            self.effect(Effect::Tell(client, Notice::Receipt(id, alert)));
+            self.offer_running_calls(client);
+        } else {
+            self.cancel(client, group, asked, None);
+            self.effect(Effect::Tell(client, Notice::Receipt(id, asked)));
+        }
+        Ok(())
+    }
+
+    fn may_alert(&self, user: UserKey, group: GroupKey) -> bool {
+        self.directory.user(user).may(Permission::Emergency)
+            && !self.directory.group(group).denies(GroupService::Alert)
+    }
+
+    /// An alert says where its sender is whatever its privacy, since that is what it is for.
+    fn new_signal(
+        &self,
+        client: ClientKey,
+        group: GroupKey,
+        indicators: Indicators,
+        alias: Option<Id>,
+    ) -> Arc<Signal> {
+        let shares = indicators.alert == Some(true)
+            || indicators.tier() > Tier::Normal
+                && self.directory.user(client.user).shares_location();
+        let (group, position) =
+            (self.directory.group(group).id.clone(), self.position_of(client).filter(|_| shares));
+        Arc::new(Signal { group, by: Some(client.user), alias, indicators, position })
+    }
+
+    fn raise_alert(&mut self, group: GroupKey, user: UserKey, signal: &Signal) {
+        tracing::warn!(group = %signal.group, by = %self.directory.user(user).id, "an emergency alert was raised");
+        let indicators = Indicators { alert: Some(true), ..Indicators::default() };
+        let alert = Signal {
+            group: signal.group.clone(),
+            alias: signal.alias.clone(),
+            indicators,
+            ..*signal
+        };
+        self.urgencies.entry(group).or_default().alerts.insert(user, Arc::new(alert));
+    }
+
+    /// Acts on the indicators of a call or upgrade, which have been checked.
+    pub(super) fn declare(
+        &mut self,
+        client: ClientKey,
+        group: GroupKey,
+        asked: Indicators,
+        leg: Option<LegId>,
+    ) {
+        let (user, tier, before) = (client.user, asked.tier(), self.tier_of(group));
+        let has_alert = self.has_alert(user, group);
+        let alerts = asked.alert == Some(true) && self.may_alert(user, group);
+        if tier < before || tier == self.tier_of_user(user, group) && (has_alert || !alerts) {
+            return;
+        }
+        let indicators = Indicators {
+            alert: (tier == Tier::Emergency).then_some(alerts),
+            ..Indicators::of(tier, true)
+        };
+        let signal = self.new_signal(
+            client,
+            group,
+            indicators,
+            leg.and_then(|leg| self.legs[&leg].alias.clone()),
+        );
+        if alerts {
+            self.raise_alert(group, user, &signal);
+        }
+        tracing::warn!(group = %signal.group, by = %self.directory.user(user).id, ?tier, "a call for help was made");
+        let urgency = self.urgencies.entry(group).or_default();
+        let mut changed =
+            if tier > before { std::mem::take(&mut urgency.declared) } else { BTreeSet::new() };
+        changed.insert(user);
+        urgency.declared.insert(user);
+        if tier > before {
+            (urgency.tier, urgency.signal) = (tier, Some(signal.clone()));
+            let longest = self
+                .directory
+                .group(group)
+                .max_emergency_duration()
+                .filter(|_| tier == Tier::Emergency);
+            self.timers.set(Timer::Emergency(group), longest.map(|longest| self.now + longest));
+        }
+        self.spread(group, &signal, &changed, Some(client), leg, tier > before);
+    }
+
+    /// Ends the state, the alert or both, as far as the indicators ask and the user may.
+    pub(super) fn cancel(
+        &mut self,
+        client: ClientKey,
+        group: GroupKey,
+        asked: Indicators,
+        leg: Option<LegId>,
+    ) {
+        let (cancels, whose) =
+            (self.cancels(group, asked), asked.originated_by.unwrap_or(client.user));
+        // Some clients say that there is no alert in every ordinary INVITE.
+        let means_it = asked.alert == Some(false) && (leg.is_none() || cancels);
+        let may = whose == client.user
+            || self.directory.user(client.user).may(Permission::CancelEmergency);
+        let Some(urgency) = self.urgencies.get_mut(&group) else { return };
+        let ends_alert = means_it && may && urgency.alerts.remove(&whose).is_some();
+        let indicators = Indicators {
+            alert: ends_alert.then_some(false),
+            originated_by: asked.originated_by.filter(|_| ends_alert),
+            ..Indicators::of(if cancels { urgency.tier } else { Tier::Normal }, false)
+        };
+        let signal = self.new_signal(client, group, indicators, None);
+        if cancels {
+            self.calm(group, &signal, Some(client), leg);
+        } else if ends_alert {
+            self.tell_members(group, &signal, client);
+        }
+    }
+
+    /// TNG2.
+    pub(super) fn time_out_emergency(&mut self, group: GroupKey) {
+        let (id, indicators) =
+            (self.directory.group(group).id.clone(), Indicators::of(Tier::Emergency, false));
+        self.calm(
+            group,
+            &Arc::new(Signal { group: id, by: None, alias: None, indicators, position: None }),
+            None,
+            None,
+        );
+    }
+
+    fn calm(
+        &mut self,
+        group: GroupKey,
+        signal: &Arc<Signal>,
+        sender: Option<ClientKey>,
+        leg: Option<LegId>,
+    ) {
+        let by = signal.by.map_or("its time limit", |user| self.directory.user(user).id.as_str());
+        tracing::warn!(group = %signal.group, by, "a call for help was cancelled");
+        let urgency = self.urgencies.entry(group).or_default();
+        let changed = std::mem::take(&mut urgency.declared);
+        (urgency.tier, urgency.signal) = (Tier::Normal, None);
+        self.timers.set(Timer::Emergency(group), None);
+        self.spread(group, signal, &changed, sender, leg, true);
+    }
+
+    /// Brings a group's call in line with its state, and tells everyone but the sender.
+    fn spread(
+        &mut self,
+        group: GroupKey,
+        signal: &Arc<Signal>,
+        changed: &BTreeSet<UserKey>,
+        sender: Option<ClientKey>,
+        leg: Option<LegId>,
+        is_new_state: bool,
+    ) {
+        let tier = self.tier_of(group);
+        if let Some(&id) = self.by_group.get(&group) {
+            let mut call = self.calls.remove(&id).expect("the index is removed with its call");
+            self.room.remove_call(id, &call);
+            let is_new_call = call.participants == 0;
+            if is_new_state || is_new_call {
+                (call.tier, call.signal) = (tier, Some(signal.clone()));
+            }
+            if is_new_state && call.is_urgent() {
+                call.left.clear();
+            }
+            self.room.add_call(id, &call);
+            let (legs, is_chat): (Vec<_>, _) =
+                (call.legs.values().copied().collect(), self.directory.group(group).is_chat());
+            self.calls.insert(id, call);
+            leg.into_iter().for_each(|leg| self.leg_mut(leg).told = tier);
+            self.publish_call(id);
+            self.limit_duration(id);
+            if is_new_call {
+                return;
+            }
+            for other in legs {
+                let client = self.legs[&other].client;
+                // Whether it yields to a broadcast depends on the call's priority too.
+                if changed.contains(&client.user) || self.clients.legs(client).len() > 1 {
+                    self.publish_leg(other);
+                }
+                self.tell_priority(other);
+            }
+            if is_chat && is_new_state {
+                self.invite_all(id);
+            }
+        }
+        for client in self.audience(group) {
+            if Some(client) != sender && !(is_new_state && self.leg_in(group, client).is_some()) {
+                self.effect(Effect::Tell(client, Notice::Urgency(signal.clone())));
+            }
+        }
+    }
+
+    /// Tells a participant the call's priority, unless it knows.
+    pub(super) fn tell_priority(&mut self, id: LegId) {
+        let Some((leg, call)) =
+            self.leg(id).filter(|(leg, call)| leg.terms.is_some() && leg.told != call.tier)
+        else {
+            return;
+        };
+        let standing = || self.urgencies.get(&call.group)?.signal.clone();
+        let (tier, signal) = (call.tier, call.signal.clone().or_else(standing));
+        let session = leg.preset.unwrap_or(id);
+        self.leg_mut(id).told = tier;
+        self.effects.extend(signal.map(|signal| Effect::Reprioritise(session, signal)));
+    }
+
+    fn tell_members(&mut self, group: GroupKey, signal: &Arc<Signal>, sender: ClientKey) {
+        for client in self.audience(group).into_iter().filter(|&client| client != sender) {
+            self.effect(Effect::Tell(client, Notice::Urgency(signal.clone())));
+        }
+    }
+
+    /// Tells a newly affiliated client of alerts, and of a state that no call will tell it of.
+    pub(super) fn tell_of_urgency(&mut self, client: ClientKey, group: GroupKey) {
+        let Some(urgency) = self.urgencies.get(&group) else { return };
+        let state = urgency.signal.iter().filter(|_| !self.by_group.contains_key(&group));
+        let state = state.map(|signal| {
+            let indicators = Indicators::of(urgency.tier, true);
+            Arc::new(Signal {
+                group: signal.group.clone(),
+                alias: signal.alias.clone(),
+                indicators,
+                ..**signal
+            })
+        });
+        let signals = state.chain(
+            urgency
+                .alerts
+                .iter()
+                .filter(|(user, _)| **user != client.user)
+                .map(|(_, alert)| alert.clone()),
+        );
+        self.effects.extend(signals.map(|signal| Effect::Tell(client, Notice::Urgency(signal))));
+    }
+}

@@ -1,0 +1,198 @@
+//! The commands of `--do` and `--interactive`.
+
+use clap::error::ErrorKind;
+use clap::{Parser, ValueEnum};
+use std::path::PathBuf;
+use talkplane_client::{CallOptions, Urgency};
+
+#[derive(Parser)]
+#[command(multicall = true)]
+pub enum Command {
+    /// Publish how this client answers calls. It also signs in again after log-off
+    AnswerMode { mode: AnswerMode },
+    /// End the MCPTT service, and stay registered
+    LogOff,
+    /// Replace the groups that this client is affiliated to
+    Affiliate {
+        groups: Vec<String>,
+        /// Do it for another user
+        #[arg(long)]
+        user: Option<String>,
+    },
+    /// Show a user's groups and aliases [default: our own]
+    Presence {
+        user: Option<String>,
+        /// Show each later change too
+        #[arg(long)]
+        watch: bool,
+    },
+    /// Replace the user's functional aliases
+    Aliases {
+        aliases: Vec<String>,
+        /// Take them from whoever holds them
+        #[arg(long)]
+        take_over: bool,
+    },
+    /// Take part in these groups' calls under an alias
+    Bind {
+        alias: String,
+        #[arg(required = true)]
+        groups: Vec<String>,
+        /// End such a binding
+        #[arg(long)]
+        undo: bool,
+    },
+    /// Report a position, in degrees north and east
+    #[command(allow_negative_numbers = true)]
+    Locate { latitude: f64, longitude: f64 },
+    /// Raise an emergency alert
+    Alert { group: String },
+    /// Cancel calls for help on a group, without a call
+    Cancel {
+        group: String,
+        #[arg(required = true)]
+        kinds: Vec<Kind>,
+        /// The user whose alert it is, if not ours
+        #[arg(long)]
+        of: Option<String>,
+    },
+    /// Form a regroup of groups, configured like a template
+    Regroup {
+        id: String,
+        template: String,
+        #[arg(required = true)]
+        members: Vec<String>,
+        /// The members are users, and not groups
+        #[arg(long)]
+        users: bool,
+    },
+    /// Create a temporary group
+    CreateGroup {
+        id: String,
+        #[arg(required = true)]
+        users: Vec<String>,
+        /// Only its creator talks
+        #[arg(long)]
+        broadcast: bool,
+    },
+    /// Cancel a regroup, or delete a temporary group
+    CancelRegroup { id: String },
+    /// Choose the group that another user talks on
+    Select { user: String, group: String },
+    /// Set up a session that later calls use
+    PreEstablish,
+    /// Call a group, or join its call
+    Call {
+        group: String,
+        #[command(flatten)]
+        how: How,
+    },
+    /// Go back into the last call
+    Rejoin {
+        #[command(flatten)]
+        how: How,
+    },
+    /// Accept the call that is ringing
+    Accept,
+    /// Decline it
+    Decline,
+    /// Raise the call's priority
+    Upgrade {
+        #[arg(required = true)]
+        kinds: Vec<Kind>,
+    },
+    /// Cancel that
+    Downgrade {
+        #[arg(required = true)]
+        kinds: Vec<Kind>,
+    },
+    /// Show who is in the call, now and whenever that changes
+    Participants,
+    /// Ask for the floor, and wait for it
+    Press,
+    /// Give up the floor
+    Release,
+    /// Take the floor, say a WAV file, and release
+    Speak { file: PathBuf },
+    /// Write what has been heard in the call to a WAV file
+    Save { file: PathBuf },
+    /// Leave the call
+    HangUp,
+    /// Do nothing for a time, such as 500ms or 10s
+    Wait { time: humantime::Duration },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum AnswerMode {
+    Automatic,
+    Manual,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Kind {
+    Emergency,
+    ImminentPeril,
+    Alert,
+}
+
+pub fn urgencies(kinds: &[Kind]) -> Vec<Urgency> {
+    let urgency = |kind: &Kind| match kind {
+        Kind::Emergency => Urgency::Emergency,
+        Kind::ImminentPeril => Urgency::ImminentPeril,
+        Kind::Alert => Urgency::Alert,
+    };
+    kinds.iter().map(urgency).collect()
+}
+
+#[derive(clap::Args)]
+pub struct How {
+    /// Ask for the floor with the call
+    #[arg(long)]
+    press: bool,
+    /// Make it an emergency call
+    #[arg(long)]
+    emergency: bool,
+    /// Raise an alert with it
+    #[arg(long, requires = "emergency")]
+    alert: bool,
+    /// Make it an imminent peril call
+    #[arg(long, conflicts_with = "emergency")]
+    imminent_peril: bool,
+    /// Let nobody else talk
+    #[arg(long)]
+    broadcast: bool,
+    /// Take part under this functional alias
+    #[arg(long)]
+    alias: Option<String>,
+    /// How important the call is, up to the user's priority
+    #[arg(long)]
+    importance: Option<u8>,
+    /// How the members are to answer, whatever their settings
+    #[arg(long)]
+    answer_mode: Option<AnswerMode>,
+    /// Force an automatic answer
+    #[arg(long, conflicts_with = "answer_mode")]
+    force_answer: bool,
+}
+
+impl From<How> for CallOptions {
+    fn from(how: How) -> Self {
+        let mut options = Self::default();
+        (options.emergency, options.alert, options.imminent_peril) =
+            (how.emergency, how.alert, how.imminent_peril);
+        (options.implicit_request, options.broadcast, options.force_answer) =
+            (how.press, how.broadcast, how.force_answer);
+        (options.alias, options.importance) = (how.alias, how.importance);
+        options.manual_answer = how.answer_mode.map(|mode| mode == AnswerMode::Manual);
+        options
+    }
+}
+
+/// Words are split and quoted as in a shell.
+pub fn parse(line: &str) -> Result<Command, clap::Error> {
+    let words = shlex::split(line.trim_start_matches('\u{feff}').trim());
+    Command::try_parse_from(
+        words
+            .ok_or_else(|| clap::Error::raw(ErrorKind::InvalidValue, "a quote is not closed\n"))?,
+    )
+}

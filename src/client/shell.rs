@@ -1,0 +1,170 @@
+//! Carries out commands one after another, while it reports on every call that the client is in.
+
+use super::commands::{self, AnswerMode, Command, urgencies};
+use super::{announce, save};
+use anyhow::{Context, Result};
+use std::cell::RefCell;
+use std::rc::Rc;
+use talkplane_client::{Call, Client, Members, Position, wav};
+use tokio::sync::mpsc;
+use tokio::task::{LocalSet, spawn_local};
+
+struct Shell<'a> {
+    client: &'a Client,
+    /// The call that was entered last, which commands act on.
+    call: RefCell<Option<Rc<Call>>>,
+}
+
+/// A script stops at its first failure. Without one, commands come from standard input.
+pub async fn run(
+    client: &Client,
+    script: Option<Vec<Command>>,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    let shell = Shell { client, call: RefCell::default() };
+    let answer = async {
+        loop {
+            shell.enter(client.answer().await?);
+        }
+    };
+    let obey = async {
+        let Some(script) = script else { return shell.converse().await };
+        for command in script {
+            shell.obey(command).await?;
+        }
+        Ok(())
+    };
+    let work = async {
+        tokio::select! {
+            biased;
+            outcome = answer => outcome,
+            outcome = obey => outcome,
+            () = stop => Ok(()),
+        }
+    };
+    LocalSet::new().run_until(work).await
+}
+
+fn borrowed(texts: &[String]) -> Vec<&str> {
+    texts.iter().map(String::as_str).collect()
+}
+
+impl Shell<'_> {
+    async fn converse(&self) -> Result<()> {
+        // Tokio's own reader would hold up the exit until another line came.
+        let (typed, mut lines) = mpsc::channel(1);
+        std::thread::spawn(move || {
+            std::io::stdin().lines().try_for_each(|line| typed.blocking_send(line))
+        });
+        while let Some(line) = lines.recv().await {
+            let line = line.context("cannot read a command; standard input must be UTF-8 text")?;
+            match line.trim_start_matches('\u{feff}').trim() {
+                line if line.is_empty() || line.starts_with('#') => {}
+                line => match commands::parse(line) {
+                    Ok(command) => match self.obey(command).await {
+                        Ok(()) => println!("ok"),
+                        Err(error) => eprintln!("error: {error:#}"),
+                    },
+                    Err(error) => error.print()?,
+                },
+            }
+        }
+        Ok(())
+    }
+
+    fn enter(&self, call: Call) {
+        announce(&call);
+        let call = self.call.borrow_mut().insert(Rc::new(call)).clone();
+        spawn_local(async move {
+            while let Some(event) = call.next_event().await {
+                println!("{event}");
+            }
+            println!("the call with {} has ended", call.group().escape_debug());
+        });
+    }
+
+    async fn obey(&self, command: Command) -> Result<()> {
+        let (client, call) =
+            (self.client, self.call.borrow().clone().context("there has been no call yet"));
+        match command {
+            Command::AnswerMode { mode } => {
+                client.set_manual_answer(mode == AnswerMode::Manual).await?
+            }
+            Command::LogOff => client.log_off().await?,
+            Command::Affiliate { groups, user } => println!(
+                "{}",
+                client
+                    .affiliate_user(user.as_deref().unwrap_or(client.user()), &borrowed(&groups))
+                    .await?
+            ),
+            Command::Presence { user, watch } => {
+                let user = user.as_deref().unwrap_or(client.user());
+                println!(
+                    "{}",
+                    if watch { client.watch(user).await? } else { client.presence(user).await? }
+                );
+            }
+            Command::Aliases { aliases, take_over } => {
+                println!("{}", client.activate_aliases(&borrowed(&aliases), take_over).await?)
+            }
+            Command::Bind { alias, groups, undo } => {
+                client.bind_alias(&alias, &borrowed(&groups), !undo).await?
+            }
+            Command::Locate { latitude, longitude } => {
+                let position = Position::from_degrees(latitude, longitude);
+                client
+                    .report_location(
+                        position
+                            .context("a latitude is at most 90 degrees, and a longitude 180")?,
+                    )
+                    .await?;
+            }
+            Command::Alert { group } => client.alert(&group).await?,
+            Command::Cancel { group, kinds, of } => {
+                client.cancel(&group, &urgencies(&kinds), of.as_deref()).await?
+            }
+            Command::Regroup { id, template, members, users } => {
+                let members = borrowed(&members);
+                client
+                    .regroup(
+                        &id,
+                        &template,
+                        if users { Members::Users(&members) } else { Members::Groups(&members) },
+                    )
+                    .await?;
+            }
+            Command::CreateGroup { id, users, broadcast } => {
+                client.create_group(&id, &borrowed(&users), broadcast).await?
+            }
+            Command::CancelRegroup { id } => client.cancel_regroup(&id).await?,
+            Command::Select { user, group } => client.select_group(&user, &group).await?,
+            Command::PreEstablish => client.pre_establish().await?,
+            Command::Call { group, how } => self.enter(
+                client
+                    .call(&group, how.into())
+                    .await
+                    .with_context(|| format!("cannot call {group}"))?,
+            ),
+            Command::Rejoin { how } => self.enter(client.rejoin(&*call?, how.into()).await?),
+            Command::Accept => client.pick_up(true).await?,
+            Command::Decline => client.pick_up(false).await?,
+            Command::Upgrade { kinds } => call?.upgrade(&urgencies(&kinds)).await?,
+            Command::Downgrade { kinds } => call?.downgrade(&urgencies(&kinds)).await?,
+            Command::Participants => call?.watch_participants().await?,
+            Command::Press => call?.take_floor().await?,
+            Command::Release => call?.release().await,
+            Command::Speak { file } => {
+                let (call, speech) = (call?, wav::read(&file)?);
+                call.take_floor().await?;
+                call.speak(speech).await.context("the file was cut short")?;
+                call.release().await;
+            }
+            Command::Save { file } => save(&*call?, &file)?,
+            Command::HangUp => call?.hang_up().await,
+            Command::Wait { time } => tokio::time::sleep(time.into()).await,
+        }
+        // A call that the command brought about is entered before the next command looks for it.
+        tokio::task::yield_now().await;
+        Ok(())
+    }
+}
