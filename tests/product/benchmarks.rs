@@ -41,10 +41,21 @@ fn mix_hears_its_own_tone() {
 
 #[test]
 fn calls_are_set_up_and_heard() {
-    let results = results("calls --members 50 --seconds 0.2 --json", bench_room().path());
+    let results = results(
+        "calls --members 50 --users 300 --groups 30 --seconds 0.2 --json",
+        bench_room().path(),
+    );
     assert_measured(
         &results,
-        &["/legs_per_second", "/group_complete_ms", "/times/0/p95_ms", "/times/3/p95_ms"],
+        &[
+            "/legs_per_second",
+            "/group_complete_ms",
+            "/times/0/p95_ms",
+            "/times/3/p95_ms",
+            "/large_site/0/start_seconds",
+            "/large_site/0/legs_per_second",
+            "/large_site/0/peak_megabytes",
+        ],
     );
 }
 

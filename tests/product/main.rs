@@ -14,4 +14,5 @@ mod multicast;
 #[cfg(feature = "dpdk")]
 mod networks;
 mod peers;
+mod procedures;
 mod signalling;

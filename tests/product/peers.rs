@@ -6,44 +6,47 @@ use std::process::Command;
 use talkplane_codec::Format;
 use talkplane_codec::signal::tone;
 
+fn sipp_over(transport: &str, name: &str, host: &str, scenarios: &[&str]) -> Process {
+    let options = format!(
+        "{SIP} -m 1 -nostdin -timeout 30s -timeout_error -t {transport} -i {host} -p 5070 -s {name} -au {name} -ap {name}-secret -mi {host} -mp 6000"
+    );
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/product/sipp");
+    Process::spawn(
+        Command::new("sipp").args(options.split(' ')).args(scenarios).current_dir(folder),
+    )
+}
+
+#[test]
+fn sipp_regroups_affiliates_and_makes_an_emergency_call() {
+    let (users, more) = (
+        [("dave", "allow = ['regroup', 'emergency', 'cancel-emergency']")],
+        group("pattern", &[], "template = true"),
+    );
+    let _lab = Lab::start(Setup::DPDK, Site { users: &users, more: &more, ..Site::default() });
+    let sipp = |scenario| sipp_over("u1", "dave", "198.51.100.13", &["-sf", scenario]);
+    let mut alice = Peer::registered("alice");
+    assert_eq!(
+        ["register.xml", "regroup.xml", "affiliation.xml"].map(|scenario| sipp(scenario).finish()),
+        [Some(0); 3]
+    );
+    assert_eq!(
+        [(); 2].map(|()| alice.receives("MESSAGE").says("regroup-action")),
+        ["create", "remove"]
+    );
+    let mut caller = sipp("emergency.xml");
+    assert_eq!(
+        [(); 2].map(|()| alice.answer().says("emergency-ind alert-ind")),
+        ["true true", "false false"]
+    );
+    assert_eq!(caller.finish(), Some(0));
+}
+
 #[test]
 fn sipp_registers_and_completes_a_group_call() {
     for (setup, transport) in [(Setup::DPDK, "u1"), (Setup::SOCKETS, "t1")] {
         let lab = Lab::start(setup, Site::default());
         let sipp = |name: &str, host: &str, scenarios: &[&str]| {
-            let mut command = Command::new("sipp");
-            command.args([
-                SIP,
-                "-m",
-                "1",
-                "-nostdin",
-                "-timeout",
-                "30s",
-                "-timeout_error",
-                "-t",
-                transport,
-                "-i",
-                host,
-                "-p",
-                "5070",
-            ]);
-            command
-                .args([
-                    "-s",
-                    name,
-                    "-au",
-                    name,
-                    "-ap",
-                    &format!("{name}-secret"),
-                    "-mi",
-                    host,
-                    "-mp",
-                    "6000",
-                ])
-                .args(scenarios);
-            Process::spawn(
-                command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/product/sipp")),
-            )
+            sipp_over(transport, name, host, scenarios)
         };
         let mut carol = Peer::registered("carol");
         assert_eq!(sipp("bob", "198.51.100.11", &["-sf", "register.xml"]).finish(), Some(0));

@@ -37,6 +37,11 @@ fn callers_who_may_not_call_get_the_standards_status_and_warning() {
         alice.info = info;
         assert_eq!(alice.refusal(group).verdict(), verdict, "{info}");
     }
+    alice.info = "<session-type>prearranged</session-type>";
+    alice.begin_dialog("sip:other@example.org", "sip:other@example.org");
+    alice.offer("other");
+    alice.connected();
+    alice.hang_up();
     alice.info = "";
     for codec in ["G729/8000", "opus/48000/2"] {
         alice.codec.0 = codec;

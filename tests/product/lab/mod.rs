@@ -3,11 +3,13 @@
 mod audio;
 mod peer;
 mod process;
+mod requests;
 mod sip;
 
 pub use audio::*;
 pub use peer::{Packet, Peer, floor_message};
 pub use process::{Process, run};
+pub use requests::*;
 pub use sip::Text;
 
 use nix::sched::{CloneFlags, unshare};
@@ -78,11 +80,13 @@ pub struct Site<'a> {
     pub chat: &'a str,
     /// The chat group's timers. Floor Idle is never repeated, which keeps expectations short.
     pub timers: &'a str,
+    /// Further tables.
+    pub more: &'a str,
 }
 
 impl Site<'_> {
     pub fn text(&self, setup: Setup) -> String {
-        let Self { sip, media, fire, chat, timers, .. } = self;
+        let Self { sip, media, fire, chat, timers, more, .. } = self;
         let cores = &talkplane_dataplane::usable_cores()[..setup.workers];
         let driver = setup.vdev.map_or("driver = 'socket'".into(), |vdev| {
             format!("driver = 'dpdk'\neal = ['--no-huge', '-m', '128', '--no-pci', '--no-shconf', '--no-telemetry', '--vdev={vdev}']")
@@ -107,7 +111,7 @@ impl Site<'_> {
             [[group]]\nid = 'sip:fire@example.org'\nmembers = {members:?}\ntimers = {{ c7 = 1, c20 = 1, t1 = '30s' }}\n{fire}
             [[group]]\nid = 'sip:chat@example.org'\nmodel = 'chat'\nmembers = {members:?}\ntimers = {{ c7 = 1, {} }}\n{chat}
             [[group]]\nid = 'sip:other@example.org'\nmodel = 'chat'\nmembers = {members:?}\nhang_time = '0s'\ntimers = {{ c7 = 1 }}
-            [[group]]\nid = 'sip:parking@example.org'\nmodel = 'chat'\nmembers = {members:?}\nhang_time = '0s'",
+            [[group]]\nid = 'sip:parking@example.org'\nmodel = 'chat'\nmembers = {members:?}\nhang_time = '0s'\n{more}",
             if timers.is_empty() { "c20 = 1, t1 = '30s', t3 = '30s', t8 = '30s'" } else { timers },
         )
     }

@@ -1,7 +1,7 @@
 //! A scripted MCPTT client on ordinary sockets.
 
 use super::sip::{Connection, Text};
-use super::{PATIENCE, USERS};
+use super::{PATIENCE, Part, USERS, info, multipart};
 use md5::{Digest, Md5};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use std::io::IoSliceMut;
@@ -75,6 +75,9 @@ impl Packet {
 
     /// A floor message in a few words, such as `Taken alice` or `Deny 1`.
     pub fn summary(&self) -> String {
+        let Some(kind) = self.message().floor_kind() else {
+            return format!("{:?}", self.message().session_kind().unwrap());
+        };
         let detail = self.message().floor_fields().find_map(|field| match field {
             Field::RejectCause(number, _) | Field::QueueResult(number) => {
                 Some(format!(" {number}"))
@@ -85,8 +88,7 @@ impl Packet {
             }
             _ => None,
         });
-        format!("{:?}{}", self.message().floor_kind().unwrap(), detail.unwrap_or_default())
-            .replace("QueuePositionInfo", "Queued")
+        format!("{kind:?}{}", detail.unwrap_or_default()).replace("QueuePositionInfo", "Queued")
     }
 }
 
@@ -104,10 +106,13 @@ pub struct Peer {
     /// More headers for its INVITEs, and more elements for their mcptt-info.
     pub headers: String,
     pub info: &'static str,
+    /// More bodies for its INVITEs, and more parameters for its Contact.
+    pub parts: Vec<Part>,
+    pub contact_tags: &'static str,
     pub server_audio: Option<SocketAddr>,
     pub server_floor: Option<SocketAddr>,
     /// The target, and the From, To and Call-ID headers of its requests.
-    dialog: (String, String),
+    pub(super) dialog: (String, String),
     cseq: u32,
     sequence: u16,
 }
@@ -130,6 +135,8 @@ impl Peer {
             sdp_host: host,
             headers: String::new(),
             info: "",
+            parts: Vec::new(),
+            contact_tags: "",
             server_audio: None,
             server_floor: None,
             dialog: Default::default(),
@@ -212,7 +219,10 @@ impl Peer {
     }
 
     fn contact(&self) -> String {
-        format!("Contact: <sip:{}@{}>;+g.3gpp.mcptt", self.name, self.sip.address)
+        format!(
+            "Contact: <sip:{}@{}>;+g.3gpp.mcptt{}",
+            self.name, self.sip.address, self.contact_tags
+        )
     }
 
     pub fn sdp(&self) -> String {
@@ -236,18 +246,17 @@ impl Peer {
     /// Sends an INVITE in the current dialog.
     pub fn offer(&mut self, group: &str) {
         let group = if group.contains('@') { group.into() } else { format!("{group}@example.org") };
-        let body = format!(
-            "--b\r\nContent-Type: application/sdp\r\n\r\n{}\r\n--b\r\nContent-Type: application/vnd.3gpp.mcptt-info+xml\r\n\r\n\
-             <mcpttinfo xmlns=\"urn:3gpp:ns:mcpttInfo:1.0\"><mcptt-Params>{}\
-             <mcptt-request-uri type=\"Normal\"><mcpttURI>sip:{group}</mcpttURI></mcptt-request-uri></mcptt-Params></mcpttinfo>\r\n--b--\r\n",
-            self.sdp(),
-            self.info
+        let target = format!(
+            "<mcptt-request-uri type=\"Normal\"><mcpttURI>sip:{group}</mcpttURI></mcptt-request-uri>"
         );
-        self.send(
-            "INVITE",
-            &format!("Content-Type: multipart/mixed;boundary=b\n{}", self.headers),
-            &body,
+        let (content_type, body) = multipart(
+            &[
+                &[("application/sdp", self.sdp()), info(&(self.info.to_string() + &target))],
+                &self.parts[..],
+            ]
+            .concat(),
         );
+        self.send("INVITE", &format!("{content_type}\n{}", self.headers), &body);
     }
 
     /// Waits for the 200 to its INVITE, and acknowledges it.
@@ -271,8 +280,12 @@ impl Peer {
 
     /// Waits for the server's INVITE, accepts it, and returns it.
     pub fn answer(&mut self) -> Text {
+        self.answer_with(&self.sdp())
+    }
+
+    pub fn answer_with(&mut self, sdp: &str) -> Text {
         let invite = self.sip.request("INVITE");
-        let invite = self.respond(&invite, "200 OK", &self.sdp());
+        let invite = self.respond(&invite, "200 OK", sdp);
         self.enter(&invite, "To", "From");
         self.sip.request("ACK");
         invite
@@ -289,9 +302,12 @@ impl Peer {
         let echoed = ["Via", "From", "To", "Call-ID", "CSeq"]
             .map(|name| format!("{name}: {}\n", request.header(name)))
             .concat();
-        let content_type = if sdp.is_empty() { "" } else { "Content-Type: application/sdp" };
+        let parts = [("application/sdp", sdp.to_string()), info(self.info)];
+        let (content_type, body) = multipart(
+            &parts[..if sdp.is_empty() { 0 } else { 1 + usize::from(!self.info.is_empty()) }],
+        );
         self.sip
-            .send(&format!("SIP/2.0 {status}\n{echoed}{}\n{content_type}", self.contact()), sdp);
+            .send(&format!("SIP/2.0 {status}\n{echoed}{}\n{content_type}", self.contact()), &body);
         request
     }
 

@@ -3,7 +3,7 @@
 use super::eventually;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, ChildStdin, Command, Stdio};
 use tempfile::NamedTempFile;
 
 pub struct Process {
@@ -13,9 +13,20 @@ pub struct Process {
 
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
+        Self::reading(command, Stdio::null())
+    }
+
+    /// Returns its standard input too.
+    pub fn interactive(command: &mut Command) -> (Self, ChildStdin) {
+        let mut process = Self::reading(command, Stdio::piped());
+        let input = process.child.stdin.take().unwrap();
+        (process, input)
+    }
+
+    fn reading(command: &mut Command, input: Stdio) -> Self {
         let log = tempfile::Builder::new().append(true).tempfile().unwrap();
         let output = || log.as_file().try_clone().unwrap();
-        let child = command.stdin(Stdio::null()).stdout(output()).stderr(output()).spawn();
+        let child = command.stdin(input).stdout(output()).stderr(output()).spawn();
         Self {
             child: child.unwrap_or_else(|error| {
                 panic!("{command:?}: {error}; scripts/test installs the tests' peers")

@@ -50,7 +50,7 @@ pub struct Connection {
     pub protocol: &'static str,
     pub address: SocketAddr,
     /// Messages that came before the one that was waited for.
-    backlog: VecDeque<Text>,
+    pub backlog: VecDeque<Text>,
     seen: HashSet<String>,
 }
 

@@ -1,0 +1,244 @@
+//! The requests of the group procedures, written out as text, and ways to read what comes back.
+
+use super::{Packet, Peer, Text};
+
+pub type Part = (&'static str, String);
+
+pub const SERVER: &str = "sip:mcptt@example.org";
+pub const FOREVER: &str = "Expires: 4294967295";
+pub const EMERGENCY: &str =
+    "<emergency-ind type=\"Normal\"><mcpttBoolean>true</mcpttBoolean></emergency-ind>";
+pub const NO_EMERGENCY: &str = "<emergency-ind>false</emergency-ind>";
+pub const PERIL: &str = "<imminentperil-ind>true</imminentperil-ind>";
+pub const BROADCAST: &str = "<broadcast-ind>true</broadcast-ind>";
+
+pub fn id(name: &str) -> String {
+    format!("sip:{name}@example.org")
+}
+
+/// A table for the site file. Its floor messages are never repeated.
+pub fn group(name: &str, members: &[&str], more: &str) -> String {
+    let members: Vec<_> = members.iter().map(|name| id(name)).collect();
+    format!(
+        "[[group]]\nid = '{}'\nmembers = {members:?}\ntimers = {{ c7 = 1, c20 = 1, t1 = '30s', t3 = '0s' }}\n{more}\n",
+        id(name)
+    )
+}
+
+pub fn info(elements: &str) -> Part {
+    let xml = format!(
+        "<mcpttinfo xmlns=\"urn:3gpp:ns:mcpttInfo:1.0\"><mcptt-Params>{elements}</mcptt-Params></mcpttinfo>"
+    );
+    ("application/vnd.3gpp.mcptt-info+xml", xml)
+}
+
+/// An info about a user or group.
+pub fn about(name: &str, elements: &str) -> Part {
+    info(&format!(
+        "<mcptt-request-uri type=\"Normal\"><mcpttURI>{}</mcpttURI></mcptt-request-uri>{elements}",
+        id(name)
+    ))
+}
+
+pub fn list(uris: impl IntoIterator<Item = String>) -> Part {
+    let entries: String = uris.into_iter().map(|uri| format!("<entry uri=\"{uri}\"/>")).collect();
+    let xml = format!(
+        "<resource-lists xmlns=\"urn:ietf:params:xml:ns:resource-lists\"><list>{entries}</list></resource-lists>"
+    );
+    ("application/resource-lists+xml", xml)
+}
+
+pub fn location(latitude: u32, longitude: u32) -> Part {
+    let xml = format!(
+        "<location-info xmlns=\"urn:3gpp:ns:mcpttLocationInfo:1.0\"><Report ReportType=\"NonEmergency\"><CurrentLocation>\
+         <CurrentCoordinate><longitude><threebytes>{longitude}</threebytes></longitude>\
+         <latitude><threebytes>{latitude}</threebytes></latitude></CurrentCoordinate></CurrentLocation></Report></location-info>"
+    );
+    ("application/vnd.3gpp.mcptt-location-info+xml", xml)
+}
+
+/// A presence document whose prefix `m` stands for the namespace that ends in `kind`.
+pub fn pidf(kind: &str, user: &str, client: &str, status: &str, more: &str) -> Part {
+    let xml = format!(
+        "<presence xmlns=\"urn:ietf:params:xml:ns:pidf\" xmlns:m=\"urn:3gpp:ns:mcpttPresInfo{kind}:1.0\" entity=\"{}\">\
+         <tuple id=\"{client}\"><status>{status}</status></tuple>{more}</presence>",
+        id(user)
+    );
+    ("application/pidf+xml", xml)
+}
+
+/// The Content-Type header, and the body.
+pub fn multipart(parts: &[Part]) -> (String, String) {
+    let each =
+        parts.iter().map(|(kind, text)| format!("--b\r\nContent-Type: {kind}\r\n\r\n{text}\r\n"));
+    match parts {
+        [] => Default::default(),
+        [(kind, text)] => (format!("Content-Type: {kind}"), text.clone()),
+        _ => (
+            "Content-Type: multipart/mixed;boundary=b".into(),
+            each.collect::<String>() + "--b--\r\n",
+        ),
+    }
+}
+
+fn short(text: &str) -> String {
+    text.replace("sip:", "").replace("@example.org", "")
+}
+
+impl Text {
+    /// The text in each element of a name, with IDs cut down to their user part.
+    pub fn values(&self, name: &str) -> Vec<String> {
+        let end = format!("</{name}>");
+        let starts = self
+            .body()
+            .split(&format!("<{name}"))
+            .skip(1)
+            .filter(|rest| rest.starts_with(['>', ' ']))
+            .map(String::from)
+            .collect::<Vec<_>>();
+        let text = |inner: &str| {
+            inner.split('<').filter_map(|piece| Some(piece.split_once('>')?.1)).collect::<String>()
+        };
+        starts.iter().filter_map(|rest| Some(short(&text(rest.split_once(&end)?.0)))).collect()
+    }
+
+    /// The same for several names, joined by spaces, with `-` for one that is missing.
+    pub fn says(&self, names: &str) -> String {
+        let value = |name| {
+            Some(self.values(name).join(",")).filter(|text| !text.is_empty()).unwrap_or("-".into())
+        };
+        names.split(' ').map(value).collect::<Vec<_>>().join(" ")
+    }
+
+    /// What follows each `start`, up to the end of its tag, without quotes.
+    pub fn tags(&self, start: &str) -> Vec<String> {
+        self.body()
+            .split(start)
+            .skip(1)
+            .map(|rest| short(rest.split(['>', '/']).next().unwrap()).replace('"', ""))
+            .collect()
+    }
+}
+
+impl Peer {
+    /// Sends a request outside its call's dialog, and returns the final response.
+    pub fn ask(&mut self, method: &str, target: &str, headers: &str, parts: &[Part]) -> Text {
+        let (call, (content_type, body)) = (self.dialog.clone(), multipart(parts));
+        self.begin_dialog(target, target);
+        self.send(method, &format!("{headers}\n{content_type}\n{}", self.headers), &body);
+        self.dialog = call;
+        self.sip.receive(|message| {
+            message.status() >= Some(200) && message.header("CSeq").ends_with(method)
+        })
+    }
+
+    pub fn message(&mut self, parts: &[Part]) -> String {
+        self.ask("MESSAGE", SERVER, "", parts).verdict().trim().into()
+    }
+
+    pub fn client_id(&self) -> String {
+        format!("urn:uuid:{}", self.sip.address.port())
+    }
+
+    pub fn affiliate(&mut self, groups: &[&str]) -> String {
+        self.affiliate_user(self.name, groups)
+    }
+
+    pub fn affiliate_user(&mut self, user: &str, groups: &[&str]) -> String {
+        let status: String =
+            groups.iter().map(|name| format!("<m:affiliation group=\"{}\"/>", id(name))).collect();
+        let parts =
+            [about(user, ""), pidf("", user, &self.client_id(), &status, "<m:p-id>7d41</m:p-id>")];
+        self.ask("PUBLISH", SERVER, &format!("Event: presence\n{FOREVER}"), &parts)
+            .verdict()
+            .trim()
+            .into()
+    }
+
+    pub fn affiliated(name: &'static str, groups: &[&str]) -> Self {
+        Self::registered(name).with(|peer| assert_eq!(peer.affiliate(groups), "200"))
+    }
+
+    /// Subscribes to a user's presence, and returns the first notification.
+    pub fn watch(&mut self, user: &str, expires: &str) -> Text {
+        let response = self.ask(
+            "SUBSCRIBE",
+            SERVER,
+            &format!("Event: presence\n{expires}"),
+            &[about(user, "")],
+        );
+        assert_eq!(response.status(), Some(200), "{response:?}");
+        self.receives("NOTIFY")
+    }
+
+    /// The groups of all its user's clients, as the server has them now.
+    pub fn groups(&mut self) -> Vec<String> {
+        self.watch(self.name, "Expires: 0")
+            .tags("affiliation group=")
+            .iter()
+            .map(|tag| tag.replace(" status=affiliated", ""))
+            .collect()
+    }
+
+    /// Checks that the server has sent it no request, by one that the server answers afterwards.
+    #[track_caller]
+    pub fn is_left_alone(&mut self) {
+        self.ask("OPTIONS", SERVER, "", &[]);
+        let requests: Vec<_> = self
+            .sip
+            .backlog
+            .iter()
+            .filter(|text| text.status().is_none() && !text.0.starts_with("ACK"))
+            .collect();
+        assert!(requests.is_empty(), "to {}: {requests:#?}", self.name);
+    }
+
+    /// Calls a group, has these members answer, and returns the INVITEs that they got.
+    pub fn gathers(&mut self, group: &str, members: &mut [&mut Self]) -> Vec<Text> {
+        self.invite(group);
+        let invites = members.iter_mut().map(|member| member.answer()).collect();
+        self.connected();
+        invites
+    }
+
+    /// Sends a re-INVITE with these elements, and returns the final response.
+    pub fn signals(&mut self, group: &str, elements: &'static str) -> Text {
+        self.info = elements;
+        self.offer(group);
+        self.info = "";
+        let response = self.sip.final_response();
+        self.send("ACK", "", "");
+        response
+    }
+
+    /// Passes over floor messages until this one.
+    pub fn until(&self, summary: &str) -> Packet {
+        std::iter::repeat_with(|| Packet::next(&self.floor))
+            .find(|packet| packet.summary() == summary)
+            .unwrap()
+    }
+
+    /// Takes the floor, is heard by these listeners, and keeps the floor. Returns the first one's Floor Taken.
+    #[track_caller]
+    pub fn is_heard_by(&mut self, listeners: &[&Self]) -> Packet {
+        self.press();
+        self.until("Granted");
+        let taken: Vec<_> = listeners
+            .iter()
+            .map(|listener| listener.until(&format!("Taken {}", self.name)))
+            .collect();
+        let words = format!("words {}", fastrand::u32(..));
+        self.say(&words);
+        listeners.iter().for_each(|listener| _ = listener.hears(&words));
+        taken.into_iter().next().unwrap()
+    }
+
+    /// The same, and then it releases the floor.
+    #[track_caller]
+    pub fn talks_to(&mut self, listeners: &[&Self]) -> Packet {
+        let taken = self.is_heard_by(listeners);
+        self.release();
+        self.until("Idle");
+        taken
+    }
+}

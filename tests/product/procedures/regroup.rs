@@ -1,0 +1,238 @@
+//! Regroups and temporary groups (TS 23.379 10.6.2.9 to 10.6.2.12).
+
+use crate::lab::*;
+
+const NOTICE: &str = "regroup-action preconfigured-group group user";
+
+fn start() -> (Lab, Peer) {
+    let users = [
+        ("alice", "allow = ['emergency', 'broadcast', 'regroup']"),
+        ("outsider", "allow = ['regroup']"),
+        ("bob", "allow = ['cancel-emergency', 'broadcast']"),
+    ];
+    let more = [
+        group("ems", &["dave", "erin"], ""),
+        group("pattern", &[], "template = true\nfloor = 'deny'"),
+        group("herald", &[], "template = true\nbroadcast = true"),
+    ];
+    (super::start(&users, "", &more.concat()), Peer::registered("outsider"))
+}
+
+/// `kind` is `group` or `user`.
+fn body(action: &str, name: &str, template: &str, kind: &str, members: &[&str]) -> Part {
+    let template = if template.is_empty() {
+        String::new()
+    } else {
+        format!(
+            "<preconfig-group-id><preconfigured-group>{}</preconfigured-group></preconfig-group-id>",
+            id(template)
+        )
+    };
+    let members: String =
+        members.iter().map(|member| format!("<{kind}>{}</{kind}>", id(member))).collect();
+    let xml = format!(
+        "<mcpttregroup xmlns=\"urn:3gpp:ns:preconfiguredRegroup:1.0\"><mcpttregroup-Params>{template}\
+         <mcptt-regroup-uri><mcptt-regroup-uri>{}</mcptt-regroup-uri></mcptt-regroup-uri>\
+         <{kind}s-for-regroup>{members}</{kind}s-for-regroup><regroup-action>{action}</regroup-action></mcpttregroup-Params></mcpttregroup>",
+        id(name)
+    );
+    ("application/vnd.3gpp.mcptt-regroup+xml", xml)
+}
+
+fn join_groups(by: &mut Peer, name: &str, groups: &[&str]) -> String {
+    by.message(&[info(""), body("create", name, "pattern", "group", groups)])
+}
+
+fn remove(by: &mut Peer, name: &str) -> String {
+    by.message(&[info(""), body("remove", name, "", "group", &[])])
+}
+
+#[track_caller]
+fn are_told(members: &mut [&mut Peer], notice: &str) {
+    for member in members {
+        assert_eq!(member.receives("MESSAGE").says(NOTICE), notice, "to {}", member.name);
+    }
+}
+
+#[test]
+fn groups_are_regrouped_called_as_one_and_set_apart_again() {
+    let (_lab, mut dispatcher) = start();
+    let [mut alice, mut bob, mut erin] = ["alice", "bob", "erin"].map(Peer::registered);
+    let mut dave = Peer::affiliated("dave", &["ems"]);
+    alice.gathers("fire", &mut [&mut bob]);
+    assert_eq!(join_groups(&mut dispatcher, "joint", &["fire", "ems"]), "200");
+    [&mut alice, &mut bob].into_iter().for_each(|peer| _ = peer.receives("BYE"));
+    are_told(&mut [&mut alice, &mut bob, &mut dave], "create pattern fire,ems -");
+    erin.is_left_alone();
+    assert_eq!(dave.groups(), ["ems", "joint"]);
+    assert_eq!(
+        [&mut erin, &mut dispatcher].map(|peer| peer.refusal("joint").verdict()),
+        ["403 120", "403 116"]
+    );
+
+    dave.gathers("joint", &mut [&mut alice, &mut bob]);
+    dave.is_heard_by(&[&alice, &bob]);
+    bob.press();
+    bob.until("Deny 1");
+
+    // A client takes part for as long as it is affiliated to a constituent.
+    erin.affiliate(&["ems"]);
+    are_told(&mut [&mut erin], "create pattern fire,ems -");
+    erin.answer();
+    erin.affiliate(&["fire"]);
+    erin.is_left_alone();
+    erin.until("Taken dave");
+    dave.say("to erin");
+    erin.hears("to erin");
+    erin.affiliate(&[]);
+    erin.receives("BYE");
+
+    assert_eq!(remove(&mut dispatcher, "joint"), "200");
+    [&mut alice, &mut bob, &mut dave].into_iter().for_each(|peer| _ = peer.receives("BYE"));
+    are_told(&mut [&mut alice, &mut bob, &mut dave], "remove - - -");
+    assert_eq!(dave.groups(), ["ems"]);
+    alice.gathers("fire", &mut [&mut bob]);
+}
+
+#[test]
+fn a_client_that_missed_a_regroups_notice_is_refused_and_told_again() {
+    let (_lab, mut dispatcher) = start();
+    let mut alice = Peer::registered("alice");
+    join_groups(&mut dispatcher, "joint", &["fire", "ems"]);
+    alice.receives("MESSAGE");
+    assert_eq!(alice.refusal("fire").verdict(), "403 148");
+    are_told(&mut [&mut alice], "create pattern fire,ems -");
+    remove(&mut dispatcher, "joint");
+    alice.receives("MESSAGE");
+    assert_eq!(alice.refusal("joint").verdict(), "403 163");
+    are_told(&mut [&mut alice], "remove - - -");
+}
+
+#[test]
+fn a_regroup_that_is_refused_leaves_no_trace() {
+    let (_lab, mut dispatcher) = start();
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::registered);
+    assert_eq!(join_groups(&mut dispatcher, "joint", &["ems", "chat"]), "200");
+    for (name, groups, verdict) in [
+        ("second", &["fire", "ems"][..], "480 148"),
+        ("second", &["fire", "joint"], "480 148"),
+        ("second", &["fire", "unknown"], "480 113"),
+        ("second", &["fire", "pattern"], "480 167"),
+        ("second", &[], "400 the"),
+        ("joint", &["fire"], "403 165"),
+        ("other", &["fire"], "403 165"),
+        ("alice", &["fire"], "403 165"),
+    ] {
+        assert_eq!(join_groups(&mut dispatcher, name, groups), verdict, "{name} {groups:?}");
+    }
+    for (template, verdict) in [("unknown", "404 113"), ("", "400 the")] {
+        assert_eq!(
+            dispatcher.message(&[body("create", "second", template, "group", &["fire"])]),
+            verdict
+        );
+    }
+    assert_eq!(
+        [join_groups(&mut bob, "second", &["fire"]), remove(&mut bob, "joint")],
+        ["403 160", "403 161"]
+    );
+    assert_eq!(
+        [remove(&mut dispatcher, "second"), remove(&mut dispatcher, "fire")],
+        ["403 163"; 2]
+    );
+    assert_eq!(alice.refusal("second").verdict(), "404 113");
+    bob.is_left_alone();
+    alice.gathers("fire", &mut [&mut bob]);
+    alice.talks_to(&[&bob]);
+}
+
+#[test]
+fn an_emergency_keeps_a_group_from_being_regrouped_or_set_apart() {
+    let (_lab, mut dispatcher) = start();
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::registered);
+    alice.info = EMERGENCY;
+    alice.gathers("fire", &mut [&mut bob]);
+    assert_eq!(join_groups(&mut dispatcher, "joint", &["ems", "fire"]), "480 166");
+    alice.talks_to(&[&bob]);
+    alice.hang_up();
+    assert_eq!(bob.message(&[about("fire", NO_EMERGENCY)]), "200");
+
+    assert_eq!(join_groups(&mut dispatcher, "joint", &["ems", "fire"]), "200");
+    alice.gathers("joint", &mut [&mut bob]);
+    assert_eq!(remove(&mut dispatcher, "joint"), "403 169");
+    alice.talks_to(&[&bob]);
+}
+
+#[test]
+fn users_are_regrouped_and_count_as_affiliated() {
+    let (_lab, mut dispatcher) = start();
+    let [mut alice, mut bob, mut dave] = ["alice", "bob", "dave"].map(Peer::registered);
+    let regroup = |by: &mut Peer, name, users: &[&str]| {
+        by.message(&[body("create", name, "pattern", "user", users)])
+    };
+    assert_eq!(
+        [regroup(&mut bob, "team", &["bob"]), regroup(&mut dispatcher, "team", &["nobody"])],
+        ["403 160", "480 146"]
+    );
+    assert_eq!(regroup(&mut dispatcher, "team", &["alice", "dave", "erin", "nobody"]), "200");
+    are_told(&mut [&mut alice, &mut dave], "create pattern - alice,dave,erin");
+    assert_eq!(regroup(&mut dispatcher, "pair", &["bob", "dave"]), "200");
+    are_told(&mut [&mut bob, &mut dave], "create pattern - bob,dave");
+    dave.affiliate(&["ems"]);
+    assert_eq!(
+        (dave.groups(), bob.refusal("team").verdict()),
+        (vec!["ems".into(), "team".into(), "pair".into()], "403 116".into())
+    );
+
+    dave.gathers("team", &mut [&mut alice]);
+    let mut erin = Peer::registered("erin");
+    are_told(&mut [&mut erin], "create pattern - alice,dave,erin");
+    erin.answer();
+    dave.talks_to(&[&alice, &erin]);
+    assert_eq!(remove(&mut dispatcher, "team"), "200");
+    are_told(&mut [&mut alice, &mut dave, &mut erin], "remove - - -");
+    [&mut alice, &mut dave, &mut erin].into_iter().for_each(|peer| _ = peer.receives("BYE"));
+    assert_eq!(dave.groups(), ["ems", "pair"]);
+}
+
+#[test]
+fn a_temporary_group_is_created_used_and_deleted() {
+    let (_lab, _) = start();
+    let [mut alice, mut bob, mut dave] = ["alice", "bob", "dave"].map(Peer::registered);
+    let create = |by: &mut Peer, elements: &str| {
+        by.message(&[
+            info(&format!(
+                "{elements}<anyExt><req-type>temporary-group-request</req-type></anyExt>"
+            )),
+            body("create", "task", "", "user", &["bob", "dave"]),
+        ])
+    };
+    assert_eq!([create(&mut bob, ""), create(&mut alice, "")], ["403 160", "200"]);
+    are_told(&mut [&mut alice, &mut bob, &mut dave], "create - - alice,bob,dave");
+    dave.gathers("task", &mut [&mut alice, &mut bob]);
+    bob.talks_to(&[&alice, &dave]);
+    assert_eq!(remove(&mut alice, "task"), "200");
+    [&mut alice, &mut bob, &mut dave].into_iter().for_each(|peer| _ = peer.receives("BYE"));
+
+    assert_eq!(create(&mut alice, BROADCAST), "200");
+    assert_eq!(bob.refusal("task").verdict(), "403 119");
+    alice.gathers("task", &mut [&mut bob, &mut dave]);
+    bob.press();
+    bob.until("Deny 5");
+    alice.talks_to(&[&bob, &dave]);
+    dave.receives("BYE");
+}
+
+#[test]
+fn a_broadcast_regroup_carries_one_broadcast_and_no_answer() {
+    let (_lab, _) = start();
+    let (mut alice, mut bob, mut dave) =
+        (Peer::registered("alice"), Peer::registered("bob"), Peer::affiliated("dave", &["ems"]));
+    assert_eq!(alice.message(&[body("create", "all", "herald", "group", &["fire", "ems"])]), "200");
+    assert_eq!(dave.receives("MESSAGE").says("broadcast-ind preconfigured-group"), "true herald");
+    assert_eq!(alice.gathers("all", &mut [&mut bob, &mut dave])[1].says("broadcast-ind"), "true");
+    alice.talks_to(&[&bob, &dave]);
+    dave.receives("BYE");
+    assert_eq!(dave.refusal("all").verdict(), "403 100");
+    assert_eq!(remove(&mut alice, "all"), "200");
+    are_told(&mut [&mut dave], "remove - - -");
+}
