@@ -3,9 +3,10 @@
 use crate::Settings;
 use crate::call::{Admission, Call, CallKey, Seats};
 use crate::engine::{Instruction, Retired};
-use crate::floor::{Participant, Seat};
+use crate::floor::{Link, MAX_TRUNKS, PROXIES, Participant, Seat};
 use crate::table::{
-    CallId, CallSpec, Change, Command, Event, LegId, LegSpec, PortPlan, Remote, SessionMessage,
+    CallId, CallSpec, Change, Command, Event, LegId, LegSpec, PortPlan, Remote, Role,
+    SessionMessage,
 };
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
@@ -99,6 +100,8 @@ struct CallAccount {
     capacity: usize,
     seats: Numbers,
     legs: HashMap<LegId, LegAccount>,
+    /// The further seats of each trunk.
+    proxies: HashMap<LegId, Vec<Seat>>,
 }
 
 #[derive(Clone, Copy)]
@@ -184,6 +187,7 @@ impl Controller {
             capacity,
             seats: Numbers::default(),
             legs: HashMap::new(),
+            proxies: HashMap::new(),
         };
         self.calls.insert(id, account);
         worker.send(update(slot))
@@ -206,13 +210,21 @@ impl Controller {
         }
 
         let (worker, known) = (&mut self.workers[call.worker], call.legs.get(&spec.id).copied());
+        let links = known.is_none() && spec.role != Role::Member;
+        if links && call.proxies.len() == MAX_TRUNKS {
+            return Err(CommandError::Full("trunk in this call"));
+        }
+        let mut take_seat =
+            || call.seats.take(usize::MAX).map(Seat).ok_or(CommandError::Full("leg"));
         let seat = match known {
             Some(known) => known.seat,
             None if worker.legs == self.max_legs => return Err(CommandError::Full("leg")),
-            None => Seat(call.seats.take(self.max_legs).ok_or(CommandError::Full("leg"))?),
+            None => take_seat()?,
         };
-        if seat.index() >= call.capacity {
-            call.capacity += call.capacity / 2 + 4;
+        let proxies: Vec<_> =
+            (0..if links { PROXIES } else { 0 }).map(|_| take_seat()).collect::<Result<_, _>>()?;
+        if call.seats.next as usize > call.capacity {
+            call.capacity = (call.capacity + call.capacity / 2 + 4).max(call.seats.next as usize);
             worker.send(Instruction::Grow(call.slot, Seats::new(call.capacity)))?;
         }
         let Remote { audio, floor, signalling } = spec.remote;
@@ -223,6 +235,10 @@ impl Controller {
             Admission::new(seat, spec, moved, known.is_none_or(|known| known.offers != leg.offers));
         worker.send(Instruction::Join(call.slot, admission, Participant::new(spec)))?;
         worker.legs += usize::from(call.legs.insert(spec.id, leg).is_none());
+        if links {
+            worker.send(Instruction::Link(call.slot, Box::new(Link::new(seat, spec, &proxies))))?;
+            call.proxies.insert(spec.id, proxies);
+        }
         Ok(())
     }
 
@@ -230,6 +246,14 @@ impl Controller {
         let Some(call) = self.calls.get_mut(&id) else { return Ok(()) };
         let Some(LegAccount { seat, .. }) = call.legs.remove(&leg) else { return Ok(()) };
         call.seats.free.push(Reverse(seat.0));
+        if let Some(proxies) = call.proxies.remove(&leg) {
+            call.seats.free.extend(proxies.into_iter().map(|proxy| Reverse(proxy.0)));
+            self.workers[call.worker].send(Instruction::Unlink(
+                call.slot,
+                seat,
+                Box::new(Link::empty()),
+            ))?;
+        }
         self.workers[call.worker].legs -= 1;
         self.workers[call.worker].send(Instruction::Leave(call.slot, seat))
     }

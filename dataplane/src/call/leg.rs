@@ -3,7 +3,7 @@
 use super::meter::Meter;
 use crate::floor::Seat;
 use crate::net::NeighbourId;
-use crate::table::{Audio, Format, LegId, LegSpec, Remote, Ssrc};
+use crate::table::{Audio, Format, LegId, LegSpec, Remote, Role, Ssrc};
 use std::net::Ipv6Addr;
 
 /// Which of a leg's two ports.
@@ -47,6 +47,7 @@ pub(crate) struct Admission {
     pub(super) remote: Remote,
     pub(super) audio: Audio,
     pub(super) legacy: bool,
+    pub(super) trunk: bool,
     pub(super) implicit_request: bool,
     pub(super) on_bearer: bool,
     pub(super) held: bool,
@@ -65,6 +66,7 @@ impl Admission {
             remote: spec.remote,
             audio: spec.audio,
             legacy: spec.rights.legacy,
+            trunk: spec.role != Role::Member,
             // Describing a leg anew does not repeat the request in its last offer.
             implicit_request: spec.implicit_request && reopened,
             on_bearer: spec.on_bearer,
@@ -113,6 +115,8 @@ pub(super) struct FloorChannel {
     /// It is at the leg's other host, and not with its voice.
     pub(super) apart: bool,
     pub(super) legacy: bool,
+    /// It leads to another system, which is told everything in person and gets no mix.
+    pub(super) trunk: bool,
     /// What our messages to it carry.
     pub(super) ssrc: Ssrc,
     /// The serial number of the floor's state that it was last told in person.

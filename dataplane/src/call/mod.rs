@@ -13,7 +13,7 @@ pub(crate) use roster::Seats;
 
 use crate::counters::{Count, Reason};
 use crate::fanout::{Announcement, Delivery, Outbox};
-use crate::floor::{Floor, Participant, Seat};
+use crate::floor::{Floor, Link, Participant, Seat};
 use crate::mix::MixerLink;
 use crate::net::Network;
 use crate::port::Port;
@@ -182,6 +182,14 @@ impl Call {
         let participant = self.with_floor(shared, |floor, now, out| floor.leave(seat, now, out));
         self.media.roster.remove(seat, &mut shared.net);
         participant
+    }
+
+    pub(crate) fn link<P: Port>(&mut self, link: &mut Link, shared: &mut Shared<P>) {
+        self.with_floor(shared, |floor, now, out| floor.link(link, now, out));
+    }
+
+    pub(crate) fn unlink<P: Port>(&mut self, seat: Seat, link: &mut Link, shared: &mut Shared<P>) {
+        self.with_floor(shared, |floor, now, out| floor.unlink(seat, link, now, out));
     }
 
     /// Gives back what the call holds of the worker's. Its legs have left already.

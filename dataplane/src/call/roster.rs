@@ -134,6 +134,7 @@ impl Roster {
                         apart: floor.address.ip() != remote.audio.ip(),
                         told: old.and_then(Leg::floor).map_or(0, |old| old.told),
                         legacy,
+                        trunk: admission.trunk,
                         ssrc,
                     });
                 Control::Messages(FloorChannel { legacy, ssrc, ..channel })
@@ -188,8 +189,11 @@ impl Roster {
         edit(leg);
         // The bearer carries a talker's own voice, so while it talks it hears the others directly.
         let wants_copy = !leg.paused && !leg.held && (!leg.on_bearer || leg.talking);
-        let stream =
-            if self.mix || leg.floor().is_none() { Stream::Continuous } else { Stream::PerTalker };
+        let stream = if leg.floor().is_none_or(|floor| self.mix && !floor.trunk) {
+            Stream::Continuous
+        } else {
+            Stream::PerTalker
+        };
         let lane = if wants_copy {
             Lane::new(leg.format, stream, self.listeners[seat.index()].to.is_ipv6())
         } else {

@@ -106,7 +106,7 @@ impl Call {
                 };
                 let has_it =
                     job.multicast && self.media.roster.leg(seat).is_some_and(|leg| leg.on_bearer);
-                if is_news && !has_it {
+                if is_news && !has_it && !floor.trunk {
                     courier.deliver(floor, &to, net);
                 }
             }

@@ -51,8 +51,11 @@ impl Call {
             return Err(Reason::Oversize);
         }
 
-        let permission = self
-            .with_floor(shared, |floor, now, out| floor.voice(seat, now, out))
+        let (talker, permission) = self
+            .with_floor(shared, |floor, now, out| {
+                let talker = floor.speaker(seat, header.ssrc, now, out)?;
+                Some((talker, floor.voice(talker, now, out)?))
+            })
             .ok_or(Reason::NoFloor)?;
         let (media, now) = (&mut self.media, shared.net.now);
         shared.net.tx.counters.add(Count::Voice, 1);
@@ -65,11 +68,11 @@ impl Call {
         if self.floor.talkers().len() > 1 {
             media.mix_until = now + MIXER_DRAIN;
         }
-        (media.speaker, media.mixing) = (seat, now < media.mix_until);
+        (media.speaker, media.mixing) = (talker, now < media.mix_until);
 
         let header = rtp::Header { ssrc: permission.ssrc, ..header };
         self.route(
-            seat,
+            talker,
             permission.burst,
             Voice { format, header, payload, audience: &Audience::all_but(seat) },
             shared,
@@ -144,7 +147,9 @@ impl Call {
     /// Asks for the whole mix only in formats that someone who is not talking listens in.
     fn feed_mix<P: Port>(&self, talker: Seat, voice: Voice, shared: &mut Shared<P>) {
         let roster = &self.media.roster;
-        let lane_of = |seat: Seat| roster.listeners[seat.index()].lane;
+        let lane_of = |seat: Seat| {
+            roster.listeners.get(seat.index()).map_or(Lane::NONE, |listener| listener.lane)
+        };
         let lanes = |format| [false, true].map(|ipv6| Lane::new(format, Stream::Continuous, ipv6));
         let has_listener = |lane| {
             roster.population(lane) as usize

@@ -2,7 +2,7 @@
 
 use super::{CHORES, Engine};
 use crate::call::{Admission, Call, Seats};
-use crate::floor::{Participant, Seat};
+use crate::floor::{Link, Participant, Seat};
 use crate::port::Port;
 use crate::table::Tier;
 
@@ -17,6 +17,10 @@ pub(crate) enum Instruction {
     Grow(u32, Seats),
     Join(u32, Admission, Participant),
     Leave(u32, Seat),
+    /// Follows the first `Join` of a trunk.
+    Link(u32, Box<Link>),
+    /// Comes before its `Leave`.
+    Unlink(u32, Seat, Box<Link>),
     Tell(u32, Seat, Box<[u8]>),
     /// Takes a leg out of a call that is closing. One at a time, so a large call stalls nothing.
     Evict(u32, Seat),
@@ -30,6 +34,7 @@ pub(crate) enum Retired {
     Seats(Seats),
     Participant(Participant),
     Message(Box<[u8]>),
+    Link(Box<Link>),
 }
 
 impl<P: Port> Engine<P> {
@@ -71,6 +76,14 @@ impl<P: Port> Engine<P> {
                 .map(Retired::Participant),
             Instruction::Leave(slot, seat) => {
                 calls.reseat(slot, seat, |call| call.leave(seat, shared))?.map(Retired::Participant)
+            }
+            Instruction::Link(slot, mut link) => {
+                calls.with(slot, |call| call.link(&mut link, shared));
+                Some(Retired::Link(link))
+            }
+            Instruction::Unlink(slot, seat, mut link) => {
+                calls.with(slot, |call| call.unlink(seat, &mut link, shared));
+                Some(Retired::Link(link))
             }
             Instruction::Tell(slot, seat, message) => {
                 calls.with(slot, |call| call.tell(seat, &message, &mut shared.net));

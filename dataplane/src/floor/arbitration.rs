@@ -3,12 +3,12 @@
 use super::{Floor, Notice, Output, Rank, Request, Revocation, Seat, Talker, Traits};
 use crate::table::{FloorMode, Millis, Ssrc};
 use crate::time::{Repeat, Time};
-use talkplane_wire::app::floor::{DenyCause, RevokeCause};
+use talkplane_wire::app::floor::{DenyCause, Kind, RevokeCause};
 
 impl Floor {
     /// Puts a request in its place in the queue. Every request passes through, if only for a moment.
     pub(super) fn enqueue(&mut self, request: Request, out: &mut impl Output) {
-        match self.queue.iter().position(|queued| queued.seat == request.seat) {
+        match self.queued_at(request.seat) {
             Some(at) if self.queue[at].rank == request.rank => {
                 self.queue[at].told_position = 0;
                 return;
@@ -28,6 +28,23 @@ impl Floor {
 
     /// Acts until talkers and queue obey the policy, and tells everyone concerned.
     pub(super) fn settle(&mut self, now: Time, out: &mut impl Output) {
+        if self.uplink.is_some() {
+            self.relay_requests(now, out)
+        } else {
+            self.arbitrate(now, out)
+        }
+        // A queued request follows a talker with no Floor Idle in between (6.3.4.3.2).
+        if self.talkers.is_empty() && self.inactivity == Time::NEVER && !self.initialising {
+            self.inactivity = now + self.policy.timers.t4.max(Millis(1));
+            self.idle_repeat = Repeat::start(now, self.policy.timers.t7);
+            self.announce_state(out);
+            if self.policy.broadcast {
+                out.notify(Notice::BroadcastIdle);
+            }
+        }
+    }
+
+    fn arbitrate(&mut self, now: Time, out: &mut impl Output) {
         while !self.initialising && self.advance(now, out) {}
         self.refuse_those_who_cannot_wait(out);
         for at in 0..self.queue.len() {
@@ -40,15 +57,6 @@ impl Floor {
                 self.queue[at].told_position = position;
             }
             self.queue[at].unattended = true;
-        }
-        // A queued request follows a talker with no Floor Idle in between (6.3.4.3.2).
-        if self.talkers.is_empty() && self.inactivity == Time::NEVER && !self.initialising {
-            self.inactivity = now + self.policy.timers.t4.max(Millis(1));
-            self.idle_repeat = Repeat::start(now, self.policy.timers.t7);
-            self.announce_state(out);
-            if self.policy.broadcast {
-                out.notify(Notice::BroadcastIdle);
-            }
         }
     }
 
@@ -162,7 +170,7 @@ impl Floor {
     }
 
     /// 6.3.4.4.2.
-    fn grant(&mut self, request: Request, now: Time, out: &mut impl Output) {
+    pub(super) fn grant(&mut self, request: Request, now: Time, out: &mut impl Output) {
         let timers = self.policy.timers;
         let overriding = self.policy.mode == FloorMode::Dual && !self.talkers.is_empty();
         let generated =
@@ -190,7 +198,7 @@ impl Floor {
             },
             revocation: None,
         });
-        out.notify(Notice::TalkStarted(request.seat));
+        out.notify(Notice::TalkStarted(self.carrier(request.seat)));
         self.announce_talker(self.talkers.len() - 1, now, out);
     }
 
@@ -239,7 +247,10 @@ impl Floor {
             participant.traits |= Traits::HAS_TALKED;
         }
         self.excused_until = now + self.policy.timers.trailing_voice;
-        out.notify(Notice::TalkEnded(seat));
+        out.notify(Notice::TalkEnded(self.carrier(seat)));
+        if self.queued_at(seat).is_none() {
+            self.send_up(Kind::Release, seat, |_| (), out);
+        }
         match self.policy.mode {
             _ if self.talkers.is_empty() => {}
             FloorMode::Dual if ended.overriding => self.announce_override_ended(out),

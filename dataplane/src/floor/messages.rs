@@ -10,13 +10,13 @@ use talkplane_wire::app::floor::{
     DenyCause, Field, Indicator, Kind, Location, QueuePurpose, QueueResult, RevokeCause, UriList,
 };
 
-/// Room for a Floor Taken whose four fields of names all have their greatest length.
-const LONGEST: usize = 1280;
+/// Room for a Floor Taken whose Track Info and four fields of names all have their greatest length.
+const LONGEST: usize = 1360;
 const CONTROLLING_FUNCTION: u16 = 2;
 /// Stands in the List of Granted Users for a talker who asked for privacy (RFC 3323).
 const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 
-fn render(kind: Kind, fields: impl FnOnce(&mut Builder), deliver: impl FnOnce(&[u8])) {
+pub(super) fn render(kind: Kind, fields: impl FnOnce(&mut Builder), deliver: impl FnOnce(&[u8])) {
     let mut buffer = [0; LONGEST];
     let mut writer = Writer::new(&mut buffer);
     fields(&mut Builder::floor(&mut writer, kind, Ssrc(0)));
@@ -36,45 +36,69 @@ impl Floor {
             self.state_serial = self.serial;
             Scope::State(self.serial)
         };
-        self.taken(&talker, |message| out.announce(message, scope));
+        self.proclaim(scope, out, |is_trunk, deliver| self.taken(&talker, is_trunk, deliver));
     }
 
     /// Floor Idle to everyone.
     pub(super) fn announce_state(&mut self, out: &mut impl Output) {
         self.serial += 1;
         self.state_serial = self.serial;
-        self.idle(false, |message| out.announce(message, Scope::State(self.serial)));
+        self.proclaim(Scope::State(self.serial), out, |_, deliver| self.idle(false, deliver));
     }
 
     pub(super) fn announce_override_ended(&mut self, out: &mut impl Output) {
         self.serial += 1;
-        self.idle(true, |message| out.announce(message, Scope::Change(None)));
+        self.proclaim(Scope::Change(None), out, |_, deliver| self.idle(true, deliver));
     }
 
     pub(super) fn announce_talker_ended(&self, ended: &Talker, out: &mut impl Output) {
-        let fields = |message: &mut Builder| {
-            message
-                .with(Field::UserId(self.public(ended).map_or(ANONYMOUS, Participant::user)))
-                .with(self.indicator(false))
-                .with(Field::AudioSsrc(self.heard_as(ended)));
-        };
-        render(Kind::ReleaseMultiTalker, fields, |message| {
-            out.announce(message, Scope::Change(Some(ended.request.seat)))
+        let user = self.public(ended).map_or(ANONYMOUS, Participant::user);
+        self.proclaim(Scope::Change(Some(ended.request.seat)), out, |is_trunk, deliver| {
+            let fields = |message: &mut Builder| {
+                message
+                    .with(Field::UserId(user))
+                    .with(self.indicator(false))
+                    .with(Field::AudioSsrc(self.heard_as(ended, is_trunk)));
+            };
+            render(Kind::ReleaseMultiTalker, fields, deliver);
         });
+    }
+
+    /// Tells everyone. Other systems come first, and get a form of their own, since they get no mix.
+    fn proclaim(
+        &self,
+        scope: Scope,
+        out: &mut impl Output,
+        write: impl Fn(bool, &mut dyn FnMut(&[u8])),
+    ) {
+        for trunk in &self.trunks {
+            write(true, &mut |message| self.send(trunk.seat, message, None, out));
+        }
+        write(false, &mut |message| out.announce(message, scope));
     }
 
     /// Floor Idle or Floor Taken to someone who is not talking.
     pub(super) fn send_state(&mut self, to: Seat, out: &mut impl Output) {
         let ordinary = self.talkers.iter().rfind(|talker| !talker.overriding).copied();
         let overrider = self.talkers.iter().find(|talker| talker.overriding).copied();
+        let is_trunk = self.has(to, Traits::TRUNK);
+        // Another system must know every talker to pass its voice on.
+        for talker in self
+            .talkers
+            .iter()
+            .filter(|talker| is_trunk && ordinary.is_some_and(|last| talker.burst < last.burst))
+        {
+            self.taken(talker, true, |message| self.send(to, message, None, out));
+        }
         self.serial += 1;
         match ordinary {
-            Some(talker) => self.taken(&talker, |message| out.send(to, message, Some(self.serial))),
-            None => self.idle(false, |message| out.send(to, message, Some(self.serial))),
+            Some(talker) => self
+                .taken(&talker, is_trunk, |message| self.send(to, message, Some(self.serial), out)),
+            None => self.idle(false, |message| self.send(to, message, Some(self.serial), out)),
         }
         if let Some(talker) = overrider {
             self.serial += 1;
-            self.taken(&talker, |message| out.send(to, message, Some(self.serial)));
+            self.taken(&talker, is_trunk, |message| self.send(to, message, Some(self.serial), out));
         }
     }
 
@@ -84,7 +108,7 @@ impl Floor {
         let seat = talker.request.seat;
         if let Some(revocation) = talker.revocation {
             render(Kind::Revoke, self.cause(revocation.cause as u16, false), |message| {
-                out.send(seat, message, Some(self.serial))
+                self.send(seat, message, Some(self.serial), out)
             });
             return;
         }
@@ -98,7 +122,7 @@ impl Floor {
                 .with(Field::Priority(talker.request.rank.priority))
                 .with(self.indicator(talker.overriding));
         };
-        render(Kind::Granted, fields, |message| out.send(seat, message, Some(self.serial)));
+        render(Kind::Granted, fields, |message| self.send(seat, message, Some(self.serial), out));
     }
 
     pub(super) fn send_revoke(
@@ -109,12 +133,14 @@ impl Floor {
         out: &mut impl Output,
     ) {
         render(Kind::Revoke, self.cause(cause as u16, overriding), |message| {
-            out.send(to, message, None)
+            self.send(to, message, None, out)
         });
     }
 
     pub(super) fn send_deny(&self, to: Seat, cause: DenyCause, out: &mut impl Output) {
-        render(Kind::Deny, self.cause(cause as u16, false), |message| out.send(to, message, None));
+        render(Kind::Deny, self.cause(cause as u16, false), |message| {
+            self.send(to, message, None, out)
+        });
     }
 
     pub(super) fn send_position(
@@ -127,7 +153,7 @@ impl Floor {
         let fields = |message: &mut Builder| {
             _ = message.with(Field::QueueInfo(position, priority)).with(self.indicator(false))
         };
-        render(Kind::QueuePositionInfo, fields, |message| out.send(to, message, None));
+        render(Kind::QueuePositionInfo, fields, |message| self.send(to, message, None, out));
     }
 
     pub(super) fn send_ack(&self, to: Seat, kind: Kind, out: &mut impl Output) {
@@ -136,7 +162,7 @@ impl Floor {
                 .with(Field::Source(CONTROLLING_FUNCTION))
                 .with(Field::MessageType(kind as u8))
         };
-        render(Kind::Ack, fields, |message| out.send(to, message, None));
+        render(Kind::Ack, fields, |message| self.send(to, message, None, out));
     }
 
     pub(super) fn send_queue_news(
@@ -152,7 +178,7 @@ impl Floor {
                 message.with(Field::QueueResult(result as u16));
             }
         };
-        render(Kind::QueuedRequests, fields, |message| out.send(to, message, None));
+        render(Kind::QueuedRequests, fields, |message| self.send(to, message, None, out));
     }
 
     fn cause(&self, cause: u16, dual: bool) -> impl FnOnce(&mut Builder) {
@@ -166,7 +192,7 @@ impl Floor {
         render(Kind::Idle, fields, deliver);
     }
 
-    fn taken(&self, talker: &Talker, deliver: impl FnOnce(&[u8])) {
+    fn taken(&self, talker: &Talker, is_trunk: bool, deliver: impl FnOnce(&[u8])) {
         let fields = |message: &mut Builder| {
             let public = self.public(talker);
             if let Some(participant) = public {
@@ -176,7 +202,7 @@ impl Floor {
                 .with(Field::PermissionToRequest(!self.is_broadcast()))
                 .with(Field::Sequence(self.serial as u16))
                 .with(self.indicator(talker.overriding))
-                .with(Field::AudioSsrc(self.heard_as(talker)));
+                .with(Field::AudioSsrc(self.heard_as(talker, is_trunk)));
             if let Some(alias) = public.and_then(Participant::alias) {
                 message.with(Field::Alias(alias));
             }
@@ -184,13 +210,13 @@ impl Floor {
                 message.with(Field::Location(self.location(talker)));
             }
             if matches!(self.policy.mode, FloorMode::MultiTalker(_)) {
-                self.list_talkers(message);
+                self.list_talkers(message, is_trunk);
             }
         };
         render(Kind::Taken, fields, deliver);
     }
 
-    fn list_talkers(&self, message: &mut Builder) {
+    fn list_talkers(&self, message: &mut Builder, is_trunk: bool) {
         let public = self.talkers.iter().map(|talker| self.public(talker));
         message.with_uris(
             UriList::GrantedUsers,
@@ -205,8 +231,11 @@ impl Floor {
             message.with_locations(locations);
         }
         // Last, because decoders disagree on its layout and some lose their place after it.
-        let ssrcs: ArrayVec<_, { FloorMode::MAX_TALKERS }> =
-            self.talkers.iter().map(|talker| self.heard_as(talker).0.to_be_bytes()).collect();
+        let ssrcs: ArrayVec<_, { FloorMode::MAX_TALKERS }> = self
+            .talkers
+            .iter()
+            .map(|talker| self.heard_as(talker, is_trunk).0.to_be_bytes())
+            .collect();
         message.with(Field::Ssrcs(&ssrcs));
     }
 
@@ -222,8 +251,8 @@ impl Floor {
             .unwrap_or_default()
     }
 
-    fn heard_as(&self, talker: &Talker) -> Ssrc {
-        self.mixed_ssrc.unwrap_or(talker.ssrc)
+    fn heard_as(&self, talker: &Talker, is_trunk: bool) -> Ssrc {
+        self.mixed_ssrc.filter(|_| !is_trunk).unwrap_or(talker.ssrc)
     }
 
     fn indicator(&self, dual: bool) -> Field<'static> {

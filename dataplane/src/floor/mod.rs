@@ -6,13 +6,16 @@
 //! Each input edits the lists, and `settle` then grants, revokes and denies until they obey the policy.
 
 mod arbitration;
+mod following;
 mod messages;
 mod participant;
 mod supervision;
 mod timers;
+mod trunks;
 
 pub(crate) use participant::Participant;
 use participant::Traits;
+pub(crate) use trunks::{Link, MAX_TRUNKS, PROXIES};
 
 use crate::prefetch::prefetch;
 use crate::table::{FloorPolicy, Ssrc, Tier};
@@ -79,6 +82,8 @@ struct Request {
     unattended: bool,
     /// The position that the client was last told, or 0.
     told_position: u8,
+    /// It has been sent to the system that controls the floor.
+    relayed: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -127,6 +132,11 @@ pub(crate) struct Permission {
 
 pub(crate) struct Floor {
     talkers: Vec<Talker>,
+    trunks: Vec<trunks::Trunk>,
+    /// The trunk to the system that controls this floor, if it is not ours.
+    uplink: Option<Seat>,
+    /// When unanswered requests next go up it again.
+    resend: Time,
     /// Best first, and in order of arrival within a rank.
     queue: Vec<Request>,
     participants: Vec<Option<Participant>>,
@@ -160,6 +170,9 @@ impl Floor {
             talkers: Vec::with_capacity(places),
             queue: Vec::with_capacity(usize::from(policy.queue_size) + places + 1),
             participants: Vec::new(),
+            trunks: Vec::new(),
+            uplink: None,
+            resend: Time::NEVER,
             population: 0,
             policy,
             tier: Tier::Normal,
@@ -202,10 +215,8 @@ impl Floor {
         out: &mut impl Output,
     ) -> Option<Participant> {
         let rank = participant.rank;
-        if seat.index() >= self.participants.len() {
-            self.participants.resize_with(seat.index() + 1, || None);
-        }
-        let replaced = self.participants[seat.index()].replace(participant);
+        let is_trunk = participant.has(Traits::TRUNK);
+        let replaced = self.place(seat).replace(participant);
         self.population += u32::from(replaced.is_none());
         // Whoever is in an emergency no more keeps the floor, but can be pre-empted again.
         if let (Some(old), Some(at)) = (&replaced, self.talker_at(seat))
@@ -222,7 +233,7 @@ impl Floor {
         let busy = !self.talkers.is_empty();
         let asks =
             implicit_request && (!busy || self.may_wait(seat) || self.would_prevail(&request));
-        if replaced.is_none() && (busy || !asks) {
+        if replaced.is_none() && (busy || !asks) && !is_trunk {
             self.tell_state(seat, now, out);
         }
         if asks {
@@ -260,6 +271,11 @@ impl Floor {
         now: Time,
         out: &mut impl Output,
     ) -> bool {
+        if self.uplink == Some(seat) {
+            return self.obey(seat, message, now, out);
+        } else if self.is_trunk(seat) {
+            return self.receive_relayed(seat, message, now, out);
+        }
         let (Some(participant), Some(kind)) = (self.participant(seat), message.floor_kind()) else {
             return false;
         };
@@ -283,14 +299,18 @@ impl Floor {
                 self.request(request, now, out);
             }
             Kind::Release => self.release(seat, now, out),
-            Kind::QueuePositionRequest => {
-                match self.queue.iter().position(|queued| queued.seat == seat) {
-                    Some(at) => {
-                        self.send_position(seat, at as u8 + 1, self.queue[at].rank.priority, out)
-                    }
-                    None => self.send_position(seat, NOT_QUEUED, 0, out),
-                }
+            Kind::QueuedRequests | Kind::RevokeRequest
+                if self.uplink.is_some() && participant.has(Traits::SUPERVISOR) =>
+            {
+                return self.pass_up(kind, seat, message, out);
             }
+            Kind::QueuePositionRequest => match self.queued_at(seat) {
+                Some(_) if self.uplink.is_some() => self.send_up(kind, seat, |_| (), out),
+                Some(at) => {
+                    self.send_position(seat, at as u8 + 1, self.queue[at].rank.priority, out)
+                }
+                None => self.send_position(seat, NOT_QUEUED, 0, out),
+            },
             Kind::Ack if floor_field!(message, MessageType) == Some(Kind::Granted as u8) => {
                 if let Some(at) = self.talker_at(seat) {
                     self.talkers[at].grant_repeat = Repeat::STOPPED;
@@ -388,7 +408,11 @@ impl Floor {
         } else if self.must_listen(&request) {
             self.send_deny(seat, DenyCause::ReceiveOnly, out);
         } else {
-            self.enqueue(request, out);
+            if self.uplink.is_some() {
+                self.enqueue_for_uplink(request, out)
+            } else {
+                self.enqueue(request, out)
+            }
             self.settle(now, out);
         }
     }
@@ -411,7 +435,10 @@ impl Floor {
 
     /// Ends whatever the seat has or wants. True if it was talking.
     fn withdraw(&mut self, seat: Seat, now: Time, out: &mut impl Output) -> bool {
-        self.queue.retain(|queued| queued.seat != seat);
+        if let Some(at) = self.queued_at(seat) {
+            self.queue.remove(at);
+            self.send_up(Kind::Release, seat, |_| (), out);
+        }
         self.offenders.retain(|offender| offender.seat != seat);
         self.talker_at(seat).map(|at| self.end_talk(at, now, out)).is_some()
     }
@@ -445,6 +472,18 @@ impl Floor {
         self.participants.get(seat.index())?.as_ref()
     }
 
+    /// The controller has made room for every seat that it hands out.
+    fn place(&mut self, seat: Seat) -> &mut Option<Participant> {
+        if seat.index() >= self.participants.len() {
+            self.participants.resize_with(seat.index() + 1, || None);
+        }
+        &mut self.participants[seat.index()]
+    }
+
+    fn queued_at(&self, seat: Seat) -> Option<usize> {
+        self.queue.iter().position(|queued| queued.seat == seat)
+    }
+
     fn has(&self, seat: Seat, traits: Traits) -> bool {
         self.participant(seat).is_some_and(|participant| participant.has(traits))
     }
@@ -464,6 +503,7 @@ impl Request {
             broadcast: false,
             unattended: false,
             told_position: 0,
+            relayed: false,
         }
     }
 }

@@ -1,7 +1,7 @@
 //! What floor control knows of one member of a call.
 
 use super::Rank;
-use crate::table::{LegSpec, Ssrc, Tier};
+use crate::table::{LegSpec, Role, Ssrc, Tier};
 use smallstr::SmallString;
 use talkplane_wire::app::floor::{Indicator, Location};
 
@@ -26,6 +26,7 @@ bitflags::bitflags! {
         const HAS_POSITION = 1 << 12;
         const BROADCAST = 1 << 13;
         const OVERRIDES_BROADCAST = 1 << 14;
+        const TRUNK = 1 << 15;
     }
 }
 
@@ -57,6 +58,7 @@ impl Participant {
             (Traits::SUPERVISOR, rights.supervisor),
             (Traits::PRIVATE, rights.private),
             (Traits::LEGACY, rights.legacy),
+            (Traits::TRUNK, leg.role != Role::Member),
             (Traits::HIDES_LOCATION, rights.hides_location),
             (Traits::HAS_POSITION, leg.position.is_some()),
             (Traits::BROADCAST, rights.broadcast),
@@ -75,6 +77,24 @@ impl Participant {
                 .collect(),
             ssrc: leg.audio.ssrc,
         }
+    }
+
+    /// One of a trunk's proxies, with room for any names that a message can carry.
+    pub(super) fn proxy(trunk: &LegSpec, index: u32) -> Self {
+        let names = SmallString::with_capacity(2 * usize::from(u8::MAX));
+        Self {
+            names,
+            user_len: 0,
+            ssrc: Ssrc(trunk.audio.ssrc.0.wrapping_add(index)),
+            ..Self::new(trunk)
+        }
+    }
+
+    pub(super) fn rename(&mut self, user: &str, alias: &str) {
+        self.names.clear();
+        self.names.push_str(user);
+        self.names.push_str(alias);
+        self.user_len = user.len() as u8;
     }
 
     pub(super) fn has(&self, traits: Traits) -> bool {

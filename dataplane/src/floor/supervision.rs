@@ -60,18 +60,22 @@ impl Floor {
         for at in (0..before).rev() {
             let seat = self.queue[at].seat;
             if users.is_none_or(|users| users.iter().any(|user| self.is_user(seat, user))) {
-                self.queue.remove(at);
-                if self.has(seat, Traits::LEGACY) {
-                    self.send_deny(seat, DenyCause::Other, out);
-                } else {
-                    self.send_queue_news(seat, QueuePurpose::Notification, None, out);
-                }
+                self.strike_from_queue(at, out);
             }
         }
         match (self.queue.len() < before, all_queued) {
             (false, _) => QueueResult::NoneQueued,
             (true, false) => QueueResult::SomeNotQueued,
             (true, true) => QueueResult::Removed,
+        }
+    }
+
+    pub(super) fn strike_from_queue(&mut self, at: usize, out: &mut impl Output) {
+        let seat = self.queue.remove(at).seat;
+        if self.has(seat, Traits::LEGACY) {
+            self.send_deny(seat, DenyCause::Other, out);
+        } else {
+            self.send_queue_news(seat, QueuePurpose::Notification, None, out);
         }
     }
 

@@ -24,6 +24,8 @@ enum Timer {
     T8Offender(usize),
     /// Floor Granted.
     T20(usize),
+    /// A request that another system has not answered.
+    Resend,
 }
 
 impl Floor {
@@ -54,9 +56,12 @@ impl Floor {
             }
         };
         consider(self.idle_repeat.at, Timer::T7);
+        consider(self.resend, Timer::Resend);
         for (at, talker) in self.talkers.iter().enumerate() {
-            consider(talker.silence, Timer::T1(at));
-            consider(talker.limit, Timer::T2(at));
+            if self.uplink.is_none() {
+                consider(talker.silence, Timer::T1(at));
+                consider(talker.limit, Timer::T2(at));
+            }
             consider(talker.grant_repeat.at, Timer::T20(at));
             if let Some(revocation) = &talker.revocation {
                 consider(revocation.grace, Timer::T3(at));
@@ -74,6 +79,7 @@ impl Floor {
         match timer {
             Timer::T1(at) | Timer::T3(at) => self.stop_talker(at, now, out),
             Timer::T2(at) => self.revoke(at, RevokeCause::TooLong, now, out),
+            Timer::Resend => self.resend_requests(),
             Timer::T4 => {
                 self.inactivity = now + timers.t4.max(Millis(1));
                 out.notify(Notice::Inactive);

@@ -11,6 +11,8 @@ pub struct LegSpec {
     pub id: LegId,
     /// The user's MCPTT ID.
     pub user: String,
+    /// Whether it is one client, or another system.
+    pub role: Role,
     /// The functional alias that the user talks under.
     pub alias: Option<String>,
     /// Its latitude and longitude (TS 23.032), for Floor Taken when its request states none.
@@ -40,6 +42,7 @@ impl LegSpec {
         Self {
             id,
             user,
+            role: Role::Member,
             alias: None,
             position: None,
             local_port,
@@ -52,6 +55,19 @@ impl LegSpec {
             held: false,
         }
     }
+}
+
+/// What is at the far end of a leg. It stays the same for the leg's whole life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// One client.
+    Member,
+    /// Another system, which relays for its users with Track Info (TS 24.380 6.5). They have the
+    /// leg's rights at most, and IDs in the domain of the leg's own.
+    Trunk,
+    /// Another system, which controls this call's floor for as long as the leg lasts.
+    Uplink,
 }
 
 /// A client's addresses, all of one IP version. Packets from any other host are dropped.

@@ -13,3 +13,4 @@ mod multicast;
 mod network;
 mod rig;
 mod simulation;
+mod trunks;

@@ -1,0 +1,336 @@
+//! The non-controlling side of a floor that another system arbitrates (TS 24.380 6.5.4).
+//!
+//! Requests go up, and the verdicts that come down are acted out on this floor's own lists. So its
+//! members are told in the usual way, and if the other system goes, the floor carries on by itself.
+
+use super::messages::render;
+use super::{Floor, Output, Rank, Request, Seat, Talker, Traits};
+use crate::table::{FloorMode, Millis, Ssrc, Tier};
+use crate::time::Time;
+use talkplane_wire::app::floor::{
+    DenyCause, Field, Indicator, Kind, NOT_QUEUED, QueuePurpose, QueueResult, RevokeCause,
+    TrackInfo,
+};
+use talkplane_wire::app::{Builder, Message};
+use talkplane_wire::floor_field;
+
+/// An unanswered request is sent up again this often, since a phone or an INVITE cannot repeat it.
+const RESEND: Millis = Millis(250);
+/// A reference is a seat in these bits, and in the rest something of who sits there.
+const SEAT_BITS: u32 = (1 << 22) - 1;
+
+impl Floor {
+    /// Those who talk or wait already keep their order, and the talkers go first (TS 23.379 10.6.2.4.4).
+    pub(super) fn follow(&mut self, uplink: Seat) {
+        self.uplink = Some(uplink);
+        for talker in self.talkers.iter().rev().filter(|talker| talker.revocation.is_none()) {
+            if self.queue.len() < self.queue.capacity() {
+                self.queue.insert(0, talker.request);
+            }
+        }
+        self.queue
+            .iter_mut()
+            .for_each(|request| (request.relayed, request.told_position) = (false, 0));
+    }
+
+    pub(super) fn stop_following(&mut self, now: Time) {
+        (self.uplink, self.resend) = (None, Time::NEVER);
+        self.queue
+            .retain(|queued| self.talkers.iter().all(|talker| talker.request.seat != queued.seat));
+        self.talkers
+            .iter_mut()
+            .for_each(|talker| talker.silence = talker.silence.max(now + self.policy.timers.t1));
+    }
+
+    /// The queue is only a copy here, in the order that would hold if the other system went.
+    pub(super) fn enqueue_for_uplink(&mut self, request: Request, out: &mut impl Output) {
+        match self.queued_at(request.seat) {
+            Some(at) => self.queue[at] = request,
+            None if self.queue.len() == self.queue.capacity() => {
+                self.send_deny(request.seat, DenyCause::QueueFull, out)
+            }
+            None => self
+                .queue
+                .insert(self.queue.partition_point(|queued| queued.rank >= request.rank), request),
+        }
+    }
+
+    pub(super) fn relay_requests(&mut self, now: Time, out: &mut impl Output) {
+        for at in 0..if self.initialising { 0 } else { self.queue.len() } {
+            let request = self.queue[at];
+            let Some(participant) = self.participant(request.seat).filter(|_| !request.relayed)
+            else {
+                continue;
+            };
+            let fields = |message: &mut Builder| {
+                let indicator = match request.rank.tier {
+                    Tier::Normal => Indicator::NORMAL,
+                    Tier::ImminentPeril => Indicator::IMMINENT_PERIL,
+                    Tier::Emergency => Indicator::EMERGENCY,
+                };
+                message.with(Field::Priority(request.rank.priority)).with(Field::Indicator(
+                    indicator | Indicator::BROADCAST.when(request.broadcast),
+                ));
+                if !participant.has(Traits::PRIVATE) {
+                    let location = Some(participant.location(request.location))
+                        .filter(|location| location.is_known());
+                    let fields = [
+                        Some(Field::UserId(participant.user())),
+                        participant.alias().map(Field::Alias),
+                        location.map(Field::Location),
+                    ];
+                    fields.into_iter().flatten().for_each(|field| _ = message.with(field));
+                }
+            };
+            self.send_up(Kind::Request, request.seat, fields, out);
+            self.queue[at].relayed = true;
+            self.resend = self.resend.min(now + RESEND);
+        }
+    }
+
+    pub(super) fn resend_requests(&mut self) {
+        self.resend = Time::NEVER;
+        self.queue.iter_mut().for_each(|request| request.relayed &= request.told_position != 0);
+    }
+
+    /// Sends a message up for one of our members, if there is an uplink and this is one.
+    pub(super) fn send_up(
+        &self,
+        kind: Kind,
+        seat: Seat,
+        fields: impl FnOnce(&mut Builder),
+        out: &mut impl Output,
+    ) {
+        let (Some(uplink), Some(participant)) =
+            (self.uplink.filter(|&uplink| self.carrier(seat) != uplink), self.participant(seat))
+        else {
+            return;
+        };
+        let references = &[(seat.0 | participant.ssrc.0 & !SEAT_BITS).to_be_bytes()];
+        let track = TrackInfo {
+            queueing: participant.has(Traits::QUEUEING),
+            participant_type: "unknown",
+            references,
+        };
+        let fields = |message: &mut Builder| fields(message.with(Field::TrackInfo(track)));
+        render(kind, fields, |message| out.send(uplink, message, None));
+    }
+
+    /// A supervisor's request, which only the controlling system can carry out.
+    pub(super) fn pass_up(
+        &self,
+        kind: Kind,
+        seat: Seat,
+        message: &Message,
+        out: &mut impl Output,
+    ) -> bool {
+        let fields = |copy: &mut Builder| {
+            let wanted = |field: &Field| {
+                matches!(
+                    field,
+                    Field::QueuePurpose(_) | Field::QueuedUsers(_) | Field::RevokeUser(_)
+                )
+            };
+            message.floor_fields().filter(wanted).for_each(|field| _ = copy.with(field));
+        };
+        self.send_up(kind, seat, fields, out);
+        true
+    }
+
+    /// Voice has come from a talker that we know nothing of, so a Floor Taken was lost.
+    pub(super) fn ask_for_state(&mut self, now: Time, out: &mut impl Output) {
+        if let Some(uplink) = self.uplink.filter(|_| self.resend == Time::NEVER) {
+            self.resend = now + RESEND;
+            render(Kind::Release, |_| (), |message| out.send(uplink, message, None));
+        }
+    }
+
+    /// A message from the controlling system.
+    pub(super) fn obey(
+        &mut self,
+        uplink: Seat,
+        message: &Message,
+        now: Time,
+        out: &mut impl Output,
+    ) -> bool {
+        let reference = floor_field!(message, TrackInfo)
+            .and_then(|track| track.references.last())
+            .map(|bytes| u32::from_be_bytes(*bytes));
+        let is_theirs = |seat: &Seat| {
+            self.participant(*seat).zip(reference).is_some_and(|(participant, reference)| {
+                (participant.ssrc.0 ^ reference) & !SEAT_BITS == 0
+            })
+        };
+        let member = reference
+            .map(|reference| Seat(reference & SEAT_BITS))
+            .filter(is_theirs)
+            .filter(|&seat| self.carrier(seat) != uplink);
+        let is_dual =
+            floor_field!(message, Indicator).is_some_and(|bits| bits.has(Indicator::DUAL_FLOOR));
+        match (message.floor_kind(), member) {
+            (Some(Kind::Taken), _) => self.taken_elsewhere(uplink, message, now, out),
+            (Some(Kind::Idle), _) => self.displace(
+                |talker, is_waiting| !is_waiting && (talker.overriding || !is_dual),
+                now,
+                out,
+            ),
+            (Some(Kind::ReleaseMultiTalker), _) => self.displace(
+                |talker, _| Some(talker.ssrc) == floor_field!(message, AudioSsrc),
+                now,
+                out,
+            ),
+            (Some(kind), Some(seat)) => self.pass_down(kind, seat, message, now, out),
+            _ => return false,
+        }
+        self.settle(now, out);
+        true
+    }
+
+    fn pass_down(
+        &mut self,
+        kind: Kind,
+        seat: Seat,
+        message: &Message,
+        now: Time,
+        out: &mut impl Output,
+    ) {
+        let detail = message.floor_fields().find(|field| {
+            matches!(field, Field::RejectCause(..) | Field::QueueInfo(..) | Field::QueuePurpose(_))
+        });
+        match (kind, detail, self.queued_at(seat), self.talker_at(seat)) {
+            (Kind::Granted, _, Some(at), _) => {
+                if let Some(seconds) = floor_field!(message, Duration) {
+                    (self.policy.timers.t2, self.policy.timers.t12) =
+                        (Millis(1000 * u32::from(seconds)), Millis(1000 * u32::from(seconds)));
+                }
+                let request = self.queue.remove(at);
+                self.talkers.retain(|talker| talker.request.seat != seat);
+                self.enact(request, message, now, out);
+            }
+            (Kind::Granted, _, None, None) => self.send_up(Kind::Release, seat, |_| (), out),
+            (Kind::Revoke, Some(Field::RejectCause(cause, _)), _, Some(at))
+                if self.talkers[at].revocation.is_none() =>
+            {
+                self.revoke(
+                    at,
+                    RevokeCause::from_code(cause).unwrap_or(RevokeCause::Preempted),
+                    now,
+                    out,
+                );
+            }
+            (Kind::QueuePositionInfo, Some(Field::QueueInfo(position, priority)), Some(at), _)
+                if position != NOT_QUEUED =>
+            {
+                self.displace(|talker, _| talker.request.seat == seat, now, out);
+                (self.queue[at].told_position, self.queue[at].unattended) = (position, true);
+                self.send_position(seat, position, priority, out);
+            }
+            (Kind::Deny, Some(Field::RejectCause(cause, _)), Some(at), _) => {
+                self.displace(|talker, _| talker.request.seat == seat, now, out);
+                self.queue.remove(at);
+                self.send_deny(seat, DenyCause::from_code(cause).unwrap_or(DenyCause::Other), out);
+            }
+            (Kind::QueuedRequests, Some(Field::QueuePurpose(purpose)), ..)
+                if purpose == QueuePurpose::Result as u16 =>
+            {
+                self.send_queue_news(
+                    seat,
+                    QueuePurpose::Result,
+                    floor_field!(message, QueueResult).and_then(QueueResult::from_code),
+                    out,
+                );
+            }
+            (Kind::QueuedRequests, _, Some(at), None) => self.strike_from_queue(at, out),
+            _ => {}
+        }
+    }
+
+    fn taken_elsewhere(
+        &mut self,
+        uplink: Seat,
+        message: &Message,
+        now: Time,
+        out: &mut impl Output,
+    ) {
+        let (Some(ssrc), indicator) = (
+            floor_field!(message, AudioSsrc),
+            floor_field!(message, Indicator).unwrap_or_default(),
+        ) else {
+            return;
+        };
+        if let Some(listed) = floor_field!(message, Ssrcs) {
+            self.displace(
+                |talker, is_waiting| !is_waiting && !listed.contains(&talker.ssrc.0.to_be_bytes()),
+                now,
+                out,
+            );
+        }
+        if let Some(known) = self.talkers.iter().find(|talker| talker.ssrc == ssrc) {
+            // An overrider is announced again when it becomes the only talker.
+            if known.overriding && !indicator.has(Indicator::DUAL_FLOOR) {
+                self.displace(|talker, _| talker.ssrc != ssrc, now, out);
+            }
+            return;
+        }
+        let (user, alias) = (floor_field!(message, GrantedParty), floor_field!(message, Alias));
+        let Some(proxy) = self.lend_proxy(uplink, &ssrc.0.to_be_bytes(), user, alias, false) else {
+            return;
+        };
+        let tier =
+            self.participant(proxy).map_or(Tier::Normal, |proxy| proxy.rank_of(0, indicator).tier);
+        let location = floor_field!(message, Location).unwrap_or_default();
+        let request = Request {
+            location,
+            broadcast: indicator.has(Indicator::BROADCAST),
+            ..Request::new(proxy, Rank { tier, priority: 0 })
+        };
+        self.enact(request, message, now, out);
+    }
+
+    /// Seats a talker as a Floor Granted or Taken describes it.
+    fn enact(&mut self, request: Request, message: &Message, now: Time, out: &mut impl Output) {
+        let (ssrc, indicator): (Option<Ssrc>, _) = (
+            floor_field!(message, AudioSsrc),
+            floor_field!(message, Indicator).unwrap_or_default(),
+        );
+        let mode =
+            match (indicator.has(Indicator::MULTI_TALKER), indicator.has(Indicator::DUAL_FLOOR)) {
+                (true, _) => FloorMode::MultiTalker(FloorMode::MAX_TALKERS as u8),
+                (_, true) => FloorMode::Dual,
+                _ => FloorMode::Single,
+            };
+        let is_full = self.talkers.len() >= mode.places();
+        self.displace(
+            |talker, _| {
+                Some(talker.ssrc) == ssrc
+                    || is_full && (mode != FloorMode::Dual || talker.overriding)
+            },
+            now,
+            out,
+        );
+        self.policy.mode = mode;
+        if self.talkers.len() < mode.places() {
+            self.grant(Request { own_ssrc: ssrc, ..request }, now, out);
+        }
+    }
+
+    /// Ends talk bursts that are over in the controlling system. One that it has yet to judge is revoked.
+    fn displace(
+        &mut self,
+        is_over: impl Fn(&Talker, bool) -> bool,
+        now: Time,
+        out: &mut impl Output,
+    ) {
+        while let Some(at) = self
+            .talkers
+            .iter()
+            .position(|talker| is_over(talker, self.queued_at(talker.request.seat).is_some()))
+        {
+            let seat = self.talkers[at].request.seat;
+            if self.queued_at(seat).is_some() {
+                self.send_revoke(seat, RevokeCause::Preempted, false, out);
+            }
+            self.stop_talker(at, now, out);
+        }
+    }
+}
