@@ -5,7 +5,9 @@ use crate::media::{Action, Recorder};
 use crate::notice::place;
 use crate::{Error, Position, Urgency, agent};
 use std::fmt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use talkplane_sip::body::Part;
+use talkplane_sip::mcptt::Info;
 use tokio::sync::mpsc;
 
 /// Something that the server said, or that happened to the call.
@@ -75,6 +77,7 @@ pub(crate) struct About {
     pub(crate) caller: Option<String>,
     pub(crate) alias: Option<String>,
     pub(crate) broadcast: bool,
+    pub(crate) ending: Arc<OnceLock<String>>,
 }
 
 /// Our part in one group call.
@@ -108,6 +111,11 @@ impl Call {
         self.about.broadcast
     }
 
+    /// Why the server ended our part in it, if it has and said why.
+    pub fn ending(&self) -> Option<&str> {
+        self.about.ending.get().map(String::as_str)
+    }
+
     /// Makes it an emergency call, with or without an alert, or an imminent peril call.
     pub async fn upgrade(&self, kinds: &[Urgency]) -> Result<(), Error> {
         self.signal(kinds, true).await
@@ -119,9 +127,21 @@ impl Call {
     }
 
     async fn signal(&self, kinds: &[Urgency], raise: bool) -> Result<(), Error> {
-        let (tag, group, kinds) = (self.tag.clone(), self.about.group.clone(), kinds.into());
-        ask(&self.signalling, |reply| agent::Order::Signal { tag, group, kinds, raise, reply })
-            .await?
+        let mut info = Info::default();
+        kinds.iter().for_each(|kind| *kind.indicator(&mut info) = Some(raise));
+        self.change(info, None).await.map(drop)
+    }
+
+    pub(crate) async fn change(
+        &self,
+        mut info: Info,
+        list: Option<Part>,
+    ) -> Result<Vec<String>, Error> {
+        info.request_uri = Some(self.about.group.clone());
+        ask(&self.signalling, |reply| {
+            agent::Order::Change(self.tag.clone(), Box::new(info), list, reply)
+        })
+        .await?
     }
 
     /// Asks for a [`crate::Notice::Participants`] now, and whenever someone joins or leaves.
@@ -161,8 +181,12 @@ impl Call {
 
     /// Leaves the call, and waits until the server has taken note.
     pub async fn hang_up(&self) {
+        self.leave(None).await;
+    }
+
+    pub(crate) async fn leave(&self, reason: Option<&'static str>) {
         let _ = ask(&self.signalling, |reply| {
-            agent::Order::HangUp(self.tag.clone(), self.about.identity.clone(), reply)
+            agent::Order::HangUp(self.tag.clone(), self.about.identity.clone(), reason, reply)
         })
         .await;
     }

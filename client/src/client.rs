@@ -1,6 +1,6 @@
 //! A registered client.
 
-use crate::agent::{Agent, Order, parse_id};
+use crate::agent::{Agent, Order, Target, parse_id};
 use crate::{Call, Error, Format, Notice};
 use std::net::{IpAddr, SocketAddr};
 use tokio::sync::{Mutex, mpsc, oneshot};
@@ -127,13 +127,14 @@ impl Client {
     /// Calls a group, or joins its running call.
     pub async fn call(&self, group: &str, options: CallOptions) -> Result<Call, Error> {
         let group = parse_id(group)?.identity();
-        ask(&self.orders, |reply| Order::Call(group, None, options, reply)).await?
+        ask(&self.orders, |reply| Order::Call(Target::group(group, None), options, reply)).await?
     }
 
     /// Goes back into a call that it was in. Unlike [`Client::call`], this never starts a new one.
     pub async fn rejoin(&self, call: &Call, options: CallOptions) -> Result<Call, Error> {
         let (group, identity) = (call.about.group.clone(), call.about.identity.clone());
-        ask(&self.orders, |reply| Order::Call(group, Some(identity), options, reply)).await?
+        ask(&self.orders, |reply| Order::Call(Target::group(group, Some(identity)), options, reply))
+            .await?
     }
 
     /// Waits for the server's next invitation, which has been answered by the time this returns.

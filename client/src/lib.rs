@@ -15,6 +15,7 @@
 //! # }
 //! ```
 
+mod adhoc;
 mod agent;
 mod call;
 mod client;
@@ -23,6 +24,7 @@ mod notice;
 mod procedures;
 pub mod wav;
 
+pub use adhoc::Invitees;
 pub use call::{Call, Event};
 pub use client::{CallOptions, Client, Options};
 pub use notice::{Notice, Presence, Urgency};

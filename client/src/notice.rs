@@ -46,6 +46,8 @@ pub struct Presence {
     pub user: String,
     /// The groups that this client is affiliated to or, for another user, any of its clients.
     pub groups: Vec<String>,
+    /// Groups of partner systems that have yet to let it in.
+    pub pending: Vec<String>,
     /// The aliases that the user holds.
     pub aliases: Vec<String>,
     /// Those that it asked for, and could take over.
@@ -61,6 +63,7 @@ impl Presence {
             for (id, status) in tuple.groups.into_iter().chain(tuple.aliases) {
                 let list = match status.as_deref() {
                     Some("affiliated") => &mut presence.groups,
+                    Some("affiliating") => &mut presence.pending,
                     Some("activated") => &mut presence.aliases,
                     Some("take-over-possible") => &mut presence.contested,
                     _ => continue,
@@ -132,11 +135,11 @@ pub(crate) fn place(position: Position) -> String {
 
 impl fmt::Display for Presence {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { user, groups, aliases, contested } = self;
+        let Self { user, groups, pending, aliases, contested } = self;
         let list = |ids: &[String]| if ids.is_empty() { "none".into() } else { ids.join(" ") };
         let mut text = format!("{user} has groups {}; aliases {}", list(groups), list(aliases));
-        if !contested.is_empty() {
-            text += &format!("; could take over {}", list(contested));
+        for (words, ids) in [("waits for", pending), ("could take over", contested)] {
+            text.extend((!ids.is_empty()).then(|| format!("; {words} {}", list(ids))));
         }
         write!(out, "{}", text.escape_debug())
     }

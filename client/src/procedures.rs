@@ -7,11 +7,18 @@ use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{self, Body, ClientSettings, Info, Regroup, ResourceList, Tuple};
 use talkplane_sip::random_token;
 
+/// How long an affiliation waits for a partner system to confirm it.
+const POLLS: u32 = 40;
+const POLL_EVERY: std::time::Duration = std::time::Duration::from_millis(50);
+
 /// Whom a regroup brings together.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub enum Members<'a> {
     /// Everyone who is affiliated to these groups.
     Groups(&'a [&'a str]),
+    /// The same, and their running calls go on as one.
+    MergedGroups(&'a [&'a str]),
     /// These users.
     Users(&'a [&'a str]),
 }
@@ -130,10 +137,13 @@ impl Client {
             ..Regroup::default()
         };
         match members {
-            Members::Groups(groups) => regroup.groups = ids(groups)?,
+            Members::Groups(groups) | Members::MergedGroups(groups) => {
+                regroup.groups = ids(groups)?
+            }
             Members::Users(users) => regroup.users = ids(users)?,
         }
-        self.message(Info::default(), Some(regroup.part())).await
+        let kind = matches!(members, Members::MergedGroups(_)).then(|| Info::MERGE.into());
+        self.message(Info::with(|info| info.new_request_type = kind), Some(regroup.part())).await
     }
 
     /// Creates a temporary group of these users and our own. In a broadcast group, only ours talks.
@@ -183,7 +193,15 @@ impl Client {
         presence.publication = Some(random_token());
         let info = Info::with(|info| info.request_uri = Some(user.clone()));
         self.publish("presence", mcptt::Presence::FOREVER, info, Some(presence.part())).await?;
-        self.presence(&user).await
+        let mut presence = self.presence(&user).await?;
+        for _ in 0..POLLS {
+            if presence.pending.is_empty() {
+                break;
+            }
+            tokio::time::sleep(POLL_EVERY).await;
+            presence = self.presence(&user).await?;
+        }
+        Ok(presence)
     }
 
     async fn publish(
@@ -202,7 +220,7 @@ impl Client {
         ask(&self.orders, |reply| Order::Request(Box::new(request), reply)).await?
     }
 
-    async fn message(&self, info: Info, body: Option<Part>) -> Result<(), Error> {
+    pub(crate) async fn message(&self, info: Info, body: Option<Part>) -> Result<(), Error> {
         let request = Request { method: "MESSAGE", headers: Vec::new(), info, body };
         ask(&self.orders, |reply| Order::Request(Box::new(request), reply)).await?
     }

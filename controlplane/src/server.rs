@@ -2,7 +2,7 @@
 
 use crate::Settings;
 use crate::api::{self, Query};
-use crate::directory::Directory;
+use crate::directory::{Directory, Place};
 use crate::procedures::Capacity;
 use crate::sip::Service;
 use std::io;
@@ -10,7 +10,8 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::{Duration, Instant};
 use talkplane_dataplane::{self as dataplane, CommandError, Controller, Monitor};
-use talkplane_sip::transport::{Delivery, Transport};
+use talkplane_sip::transport::{Delivery, Transport, local_address_towards};
+use talkplane_sip::{Flow, Protocol};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio::time::MissedTickBehavior;
@@ -36,6 +37,26 @@ pub struct Server {
     service: Service,
     transport: Transport,
     api: Option<(TcpListener, crate::directory::Secret)>,
+}
+
+/// A partner is sent requests from the first listener that can reach it.
+fn flow_to(
+    Place(protocol, remote): Place,
+    listen: &[(Protocol, SocketAddr)],
+) -> Result<Flow, StartError> {
+    let fail = |cause| StartError {
+        what: format!("a partner's SIP over {protocol}"),
+        address: remote,
+        cause,
+    };
+    let found = listen
+        .iter()
+        .find(|(own, address)| *own == protocol && address.is_ipv4() == remote.is_ipv4());
+    let &(_, mut local) = found.ok_or_else(|| fail(io::ErrorKind::AddrNotAvailable.into()))?;
+    if local.ip().is_unspecified() {
+        local.set_ip(local_address_towards(remote).map_err(fail)?);
+    }
+    Ok(Flow::new(protocol, local, remote))
 }
 
 impl Server {
@@ -67,8 +88,19 @@ impl Server {
         let capacity =
             Capacity { ports: media.ports, calls: media.max_calls, legs: media.max_legs };
         let addresses = media.addresses.iter().map(|network| network.addr()).collect();
+        let partners: Vec<_> = directory
+            .partner_addresses()
+            .map(|place| flow_to(place, &settings.listen))
+            .collect::<Result<_, _>>()?;
         Ok(Self {
-            service: Service::new(settings, directory, addresses, capacity, Instant::now()),
+            service: Service::new(
+                settings,
+                directory,
+                addresses,
+                capacity,
+                &partners,
+                Instant::now(),
+            ),
             transport,
             api,
         })

@@ -47,6 +47,11 @@ pub enum Command {
     Locate { latitude: f64, longitude: f64 },
     /// Raise an emergency alert
     Alert { group: String },
+    /// Raise one on a new ad hoc group
+    AlertAdHoc {
+        #[command(flatten)]
+        whom: Whom,
+    },
     /// Cancel calls for help on a group, without a call
     Cancel {
         group: String,
@@ -65,6 +70,9 @@ pub enum Command {
         /// The members are users, and not groups
         #[arg(long)]
         users: bool,
+        /// The groups' running calls go on as one
+        #[arg(long, conflicts_with = "users")]
+        merge: bool,
     },
     /// Create a temporary group
     CreateGroup {
@@ -87,6 +95,27 @@ pub enum Command {
         #[command(flatten)]
         how: How,
     },
+    /// Start an ad hoc call
+    AdHoc {
+        #[command(flatten)]
+        whom: Whom,
+        #[command(flatten)]
+        how: How,
+    },
+    /// Add users or aliases to the ad hoc call
+    Add {
+        #[arg(required = true)]
+        users: Vec<String>,
+    },
+    /// Take them out of it
+    Remove {
+        #[arg(required = true)]
+        users: Vec<String>,
+    },
+    /// Replace its criteria
+    Criteria { criteria: String },
+    /// End it for everyone
+    End,
     /// Go back into the last call
     Rejoin {
         #[command(flatten)]
@@ -142,6 +171,19 @@ pub fn urgencies(kinds: &[Kind]) -> Vec<Urgency> {
         Kind::Alert => Urgency::Alert,
     };
     kinds.iter().map(urgency).collect()
+}
+
+#[derive(clap::Args)]
+#[group(required = true)]
+pub struct Whom {
+    /// Users and functional aliases
+    pub users: Vec<String>,
+    /// One whose answer the call waits for
+    #[arg(long, value_name = "USER")]
+    pub required: Vec<String>,
+    /// Whoever meets these, such as 'near caller 2km and tag medic'
+    #[arg(long, conflicts_with_all = ["users", "required"])]
+    pub criteria: Option<String>,
 }
 
 #[derive(clap::Args)]

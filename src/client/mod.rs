@@ -158,7 +158,7 @@ async fn attend(
         while let Some(event) = call.next_event().await {
             println!("{event}");
         }
-        println!("the call has ended");
+        println!("the call has ended{}", reason_of(call));
         anyhow::ensure!(
             has_spoken.get() || !has_speech,
             "the call ended before the whole file was spoken"
@@ -201,6 +201,10 @@ fn announce(call: &Call) {
         "{}",
         format!("in a {kind} with {}{}", call.group(), caller.collect::<String>()).escape_debug()
     );
+}
+
+fn reason_of(call: &Call) -> String {
+    call.ending().map(|reason| format!(": {}", reason.escape_debug())).unwrap_or_default()
 }
 
 fn save(call: &Call, path: &Path) -> Result<()> {

@@ -1,11 +1,11 @@
 //! Carries out commands one after another, while it reports on every call that the client is in.
 
-use super::commands::{self, AnswerMode, Command, urgencies};
-use super::{announce, save};
+use super::commands::{self, AnswerMode, Command, Whom, urgencies};
+use super::{announce, reason_of, save};
 use anyhow::{Context, Result};
 use std::cell::RefCell;
 use std::rc::Rc;
-use talkplane_client::{Call, Client, Members, Position, wav};
+use talkplane_client::{Call, Client, Invitees, Members, Position, wav};
 use tokio::sync::mpsc;
 use tokio::task::{LocalSet, spawn_local};
 
@@ -49,6 +49,12 @@ fn borrowed(texts: &[String]) -> Vec<&str> {
     texts.iter().map(String::as_str).collect()
 }
 
+async fn for_invitees<T>(whom: &Whom, act: impl AsyncFnOnce(Invitees) -> T) -> T {
+    let (users, required) = (&borrowed(&whom.users), &borrowed(&whom.required));
+    act(whom.criteria.as_deref().map_or(Invitees::Listed { users, required }, Invitees::Matching))
+        .await
+}
+
 impl Shell<'_> {
     async fn converse(&self) -> Result<()> {
         // Tokio's own reader would hold up the exit until another line came.
@@ -79,7 +85,7 @@ impl Shell<'_> {
             while let Some(event) = call.next_event().await {
                 println!("{event}");
             }
-            println!("the call with {} has ended", call.group().escape_debug());
+            println!("the call with {} has ended{}", call.group().escape_debug(), reason_of(&call));
         });
     }
 
@@ -123,15 +129,17 @@ impl Shell<'_> {
             Command::Cancel { group, kinds, of } => {
                 client.cancel(&group, &urgencies(&kinds), of.as_deref()).await?
             }
-            Command::Regroup { id, template, members, users } => {
+            Command::AlertAdHoc { whom } => {
+                for_invitees(&whom, async |whom| client.alert_ad_hoc(whom).await).await?
+            }
+            Command::Regroup { id, template, members, users, merge } => {
                 let members = borrowed(&members);
-                client
-                    .regroup(
-                        &id,
-                        &template,
-                        if users { Members::Users(&members) } else { Members::Groups(&members) },
-                    )
-                    .await?;
+                let kind = match (users, merge) {
+                    (true, _) => Members::Users,
+                    (_, true) => Members::MergedGroups,
+                    _ => Members::Groups,
+                };
+                client.regroup(&id, &template, kind(&members)).await?;
             }
             Command::CreateGroup { id, users, broadcast } => {
                 client.create_group(&id, &borrowed(&users), broadcast).await?
@@ -145,6 +153,23 @@ impl Shell<'_> {
                     .await
                     .with_context(|| format!("cannot call {group}"))?,
             ),
+            Command::AdHoc { whom, how } => self.enter(
+                for_invitees(&whom, async |whom| client.call_ad_hoc(whom, how.into()).await)
+                    .await?,
+            ),
+            Command::Add { users } => {
+                let refused = call?.change_participants(&borrowed(&users), &[]).await?;
+                anyhow::ensure!(
+                    refused.is_empty(),
+                    "all were added but {}",
+                    refused.join(" ").escape_debug()
+                );
+            }
+            Command::Remove { users } => {
+                _ = call?.change_participants(&[], &borrowed(&users)).await?
+            }
+            Command::Criteria { criteria } => call?.change_criteria(&criteria).await?,
+            Command::End => call?.end().await,
             Command::Rejoin { how } => self.enter(client.rejoin(&*call?, how.into()).await?),
             Command::Accept => client.pick_up(true).await?,
             Command::Decline => client.pick_up(false).await?,

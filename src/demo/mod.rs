@@ -1,4 +1,4 @@
-//! `talkplane demo`: a real server and four clients, with a check of what each one heard.
+//! `talkplane demo`: two real servers and six clients, with a check of what each one heard.
 
 mod network;
 mod scenes;
@@ -7,19 +7,19 @@ mod stage;
 
 use anyhow::{Context, Result};
 use network::Network;
-use server::Server;
+use server::Agencies;
 use stage::Stage;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Leave the server running afterwards, until Ctrl-C
+    /// Leave the servers running afterwards, until Ctrl-C
     #[arg(long)]
     stay: bool,
     /// Use kernel sockets on loopback, even where DPDK would work
     #[arg(long)]
     sockets: bool,
-    /// Where to put the recordings and the site file [default: a new temporary folder]
+    /// Where to put the recordings and the site files [default: a new temporary folder]
     #[arg(long, value_name = "FOLDER")]
     out: Option<PathBuf>,
 }
@@ -39,10 +39,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 
     crate::block_on(async {
         let mut stop = std::pin::pin!(crate::stop_signal()?);
-        let server = Server::start(&network, &folder).await?;
-        let mut stage = Stage::new(server.sip, &folder);
+        let servers = Agencies::start(&network, &folder).await?;
+        let mut stage = Stage::new(&folder);
         let outcome = tokio::select! {
-            outcome = scenes::play(&mut stage) => outcome,
+            outcome = scenes::play(&mut stage, &servers) => outcome,
             () = &mut stop => Err(anyhow::anyhow!("interrupted")),
         };
         if outcome.is_ok() {
@@ -52,9 +52,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             );
         }
         if outcome.is_ok() && arguments.stay {
-            server.explain(&network)?;
+            servers.explain(&network)?;
             stop.await;
         }
-        outcome.and(server.stop().await)
+        outcome.and(servers.stop().await)
     })
 }

@@ -1,31 +1,47 @@
-//! The demo's three calls.
+//! The demo's four calls.
 
+use super::server::{Agencies, Server};
 use super::stage::{Actor, Stage};
 use anyhow::{Context, Result, ensure};
 use std::time::Duration;
-use talkplane_client::{CallOptions, Client, Format, SAMPLE_RATE};
+use talkplane_client::{CallOptions, Client, Format, Invitees, Options, Position, SAMPLE_RATE};
 use tokio::time::{sleep, timeout};
 use tokio::try_join;
 
 pub const CAST: [&str; 4] = ["engine1", "ladder2", "medic3", "chief"];
+const CARS: [&str; 2] = ["car4", "car5"];
 /// Lets everyone settle into a call, and the last voice reach them.
 const PAUSE: Duration = Duration::from_millis(400);
 const LONGEST: Duration = Duration::from_secs(90);
 
-pub async fn play(stage: &mut Stage) -> Result<()> {
+async fn register(
+    server: &Server,
+    user: String,
+    adjust: impl FnOnce(&mut Options),
+) -> Result<Client> {
+    let mut options = Options::new(server.sip, &user, "demo");
+    adjust(&mut options);
+    Client::register(options).await.with_context(|| format!("{user} cannot register"))
+}
+
+pub async fn play(stage: &mut Stage, Agencies { fire, police, .. }: &Agencies) -> Result<()> {
+    let [first, second, third, fourth] = CAST.map(|name| format!("sip:{name}@example.org"));
     let mut clients = [
-        stage.register(CAST[0], |_| {}).await?,
-        stage.register(CAST[1], |_| {}).await?,
-        stage.register(CAST[2], |options| options.formats = vec![Format::Opus]).await?,
-        stage.register(CAST[3], |options| options.multicast = true).await?,
+        register(fire, first, |_| {}).await?,
+        register(fire, second, |_| {}).await?,
+        register(fire, third, |options| options.formats = vec![Format::Opus]).await?,
+        register(fire, fourth, |options| options.multicast = true).await?,
     ];
+    let [first, second] = CARS.map(|name| format!("sip:{name}@police.example"));
+    let cars = [register(police, first, |_| {}).await?, register(police, second, |_| {}).await?];
     let scenes = async {
         queue(stage, &mut clients).await?;
         cut_in(stage, &mut clients).await?;
-        mix(stage, &clients).await
+        mix(stage, &clients).await?;
+        ad_hoc(stage, &clients, &cars).await
     };
     timeout(LONGEST, scenes).await.context("the calls did not finish")??;
-    for client in clients {
+    for client in clients.into_iter().chain(cars) {
         client.close().await?;
     }
     Ok(())
@@ -123,4 +139,63 @@ async fn mix(stage: &mut Stage, clients: &[Client; 4]) -> Result<()> {
     stage.check("mix", &actors[1], &[(CAST[0], first, true), ("itself", second, false)])?;
     stage.check("mix", &actors[2], &[("both voices", &both, true)])?;
     stage.check("mix", &actors[3], &[("both voices, by multicast", &both, true)])
+}
+
+async fn report(client: &Client, kilometres_away: f64) -> Result<()> {
+    let position = Position::from_degrees(51.5 + kilometres_away / 111.2, -0.12)
+        .context("that is off the map")?;
+    Ok(client.report_location(position).await?)
+}
+
+async fn ad_hoc(
+    stage: &mut Stage,
+    [engine, ladder, _, chief]: &[Client; 4],
+    cars: &[Client; 2],
+) -> Result<()> {
+    let order = stage.line("en-us+m3", "Gas leak on Mill Road. Police, close both ends.")?;
+    let reply = stage.line("en-gb+f3", "Car five arriving. Taking the north end.")?;
+    stage.begin("An ad hoc call by location: fire and police, each on a server of its own, share one floor.");
+    for (client, distance) in
+        [(chief, 0.0), (engine, 0.3), (ladder, 7.0), (&cars[0], 1.2), (&cars[1], 5.0)]
+    {
+        report(client, distance).await?;
+    }
+    let call =
+        chief.call_ad_hoc(Invitees::Matching("near caller 2km"), CallOptions::default()).await?;
+    let caller = stage.enter(CAST[3], call, "calls everyone within 2 km");
+    let near = [
+        stage.enter(CAST[0], engine.answer().await?, "is 0.3 km away, and is invited"),
+        stage.enter(
+            CARS[0],
+            cars[0].answer().await?,
+            "is 1.2 km away, and is invited by the police's server",
+        ),
+    ];
+    caller.say(PAUSE, &order).await?;
+    sleep(PAUSE).await;
+    report(&cars[1], 1.8).await?;
+    let late =
+        stage.enter(CARS[1], cars[1].answer().await?, "drives into the area, and is invited");
+    late.say(PAUSE, &reply).await?;
+    sleep(PAUSE).await;
+    caller.note("ends the call for everyone");
+    caller.call.end().await;
+    for (actor, hears) in [
+        (&caller, [false, true]),
+        (&near[0], [true; 2]),
+        (&near[1], [true; 2]),
+        (&late, [false; 2]),
+    ] {
+        stage.check(
+            "ad-hoc",
+            actor,
+            &[(CAST[3], &order.speech, hears[0]), (CARS[1], &reply.speech, hears[1])],
+        )?;
+    }
+    ensure!(
+        timeout(PAUSE, ladder.answer()).await.is_err(),
+        "{} was invited from 7 km away",
+        CAST[1]
+    );
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! The demo's server: `talkplane serve` as a child process, with a site file of its own.
+//! The demo's servers: `talkplane serve` as child processes, each with a site file of its own.
 
 use super::Network;
 use super::scenes::CAST;
@@ -14,38 +14,43 @@ const MEDIA_PORTS: u16 = 100;
 
 pub struct Server {
     pub sip: SocketAddr,
-    api: SocketAddr,
     process: Child,
+    log: PathBuf,
+}
+
+/// A fire brigade's system, and its partner's.
+pub struct Agencies {
+    pub fire: Server,
+    pub police: Server,
+    api: SocketAddr,
     folder: PathBuf,
 }
 
-impl Server {
-    pub async fn start(network: &Network, folder: &Path) -> Result<Self> {
-        // The usual ports where they are free, since another server may be running.
-        let host = Ipv4Addr::from(network.host());
-        let sip =
-            UdpSocket::bind((host, 5060)).or_else(|_| UdpSocket::bind((host, 0)))?.local_addr()?;
-        let api = TcpListener::bind((host, 8080))
-            .or_else(|_| TcpListener::bind((host, 0)))?
-            .local_addr()?;
-        let is_free = |&first: &u16| {
-            (first..first + MEDIA_PORTS).all(|port| UdpSocket::bind((host, port)).is_ok())
-        };
-        let first_port = (20_000..32_000)
-            .step_by(MEDIA_PORTS.into())
-            .find(is_free)
-            .context("there are no free media ports")?;
+fn free_media_ports(host: Ipv4Addr) -> Result<String> {
+    let is_free = |&first: &u16| {
+        (first..first + MEDIA_PORTS).all(|port| UdpSocket::bind((host, port)).is_ok())
+    };
+    let first = (20_000..32_000)
+        .step_by(MEDIA_PORTS.into())
+        .find(is_free)
+        .context("there are no free media ports")?;
+    Ok(format!("{first}-{}", first + MEDIA_PORTS - 1))
+}
 
-        let site = include_str!("site.toml")
+impl Server {
+    async fn start(
+        name: &str,
+        site: &str,
+        [sip, partner]: [SocketAddr; 2],
+        host: Ipv4Addr,
+        folder: &Path,
+    ) -> Result<Self> {
+        let site = site
             .replace("{sip}", &sip.to_string())
-            .replace("{api}", &api.to_string())
-            .replace("{media}", network.media())
-            .replace("{ports}", &format!("{first_port}-{}", first_port + MEDIA_PORTS - 1))
-            .replace(
-                "{everyone}",
-                &format!("{:?}", CAST.map(|name| format!("sip:{name}@example.org"))),
-            );
-        let (site_file, log_file) = (folder.join("site.toml"), folder.join("server.log"));
+            .replace("{partner}", &partner.to_string())
+            .replace("{ports}", &free_media_ports(host)?);
+        let [site_file, log_file] =
+            ["toml", "log"].map(|kind| folder.join(name).with_extension(kind));
         std::fs::write(&site_file, site)
             .with_context(|| format!("cannot write {}", site_file.display()))?;
         let log = std::fs::File::create(&log_file)?;
@@ -63,14 +68,46 @@ impl Server {
             let log = std::fs::read_to_string(&log_file)?;
             ensure!(process.try_wait()?.is_none(), "the server did not start:\n{log}");
             if log.contains(" ready sip=") {
-                return Ok(Self { sip, api, process, folder: folder.into() });
+                return Ok(Self { sip, process, log: log_file });
             }
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
         bail!("the server did not start within 30 s; see {}", log_file.display())
     }
 
-    /// Says how to use the server that has been left running.
+    async fn stop(mut self) -> Result<()> {
+        if let Some(id) = self.process.id() {
+            kill(Pid::from_raw(id as i32), Signal::SIGTERM)?;
+        }
+        let status = self.process.wait().await?;
+        ensure!(status.success(), "the server ended with {status}; see {}", self.log.display());
+        Ok(())
+    }
+}
+
+impl Agencies {
+    pub async fn start(network: &Network, folder: &Path) -> Result<Self> {
+        // The usual ports where they are free, since another server may be running.
+        let host = Ipv4Addr::from(network.host());
+        let bind = |port| UdpSocket::bind((host, port)).or_else(|_| UdpSocket::bind((host, 0)));
+        let [ours, theirs] = [bind(5060)?, bind(5062)?].map(|socket| socket.local_addr());
+        let (ours, theirs) = (ours?, theirs?);
+        let api = TcpListener::bind((host, 8080))
+            .or_else(|_| TcpListener::bind((host, 0)))?
+            .local_addr()?;
+
+        let everyone = format!("{:?}", CAST.map(|name| format!("sip:{name}@example.org")));
+        let fire = include_str!("fire.toml")
+            .replace("{api}", &api.to_string())
+            .replace("{media}", network.media())
+            .replace("{everyone}", &everyone);
+        let fire = Server::start("fire", &fire, [ours, theirs], host, folder).await?;
+        let police = include_str!("police.toml").replace("{host}", &host.to_string());
+        let police = Server::start("police", &police, [theirs, ours], host, folder).await?;
+        Ok(Self { fire, police, api, folder: folder.into() })
+    }
+
+    /// Says how to use the servers that have been left running.
     pub fn explain(&self, network: &Network) -> Result<()> {
         let enter = match network {
             Network::Dpdk
@@ -84,10 +121,10 @@ impl Server {
         let client = format!(
             "{enter}{} client --server {} --password demo",
             std::env::current_exe()?.display(),
-            self.sip
+            self.fire.sip
         );
         println!(
-            "\nThe server stays up until Ctrl-C. Its site file and log are beside the recordings. Try:"
+            "\nThe servers stay up until Ctrl-C. Their site files and logs are beside the recordings. Try:"
         );
         println!("  {client} --user sip:ladder2@example.org --answer --record heard.wav");
         println!(
@@ -98,16 +135,7 @@ impl Server {
         Ok(())
     }
 
-    pub async fn stop(mut self) -> Result<()> {
-        if let Some(id) = self.process.id() {
-            kill(Pid::from_raw(id as i32), Signal::SIGTERM)?;
-        }
-        let status = self.process.wait().await?;
-        ensure!(
-            status.success(),
-            "the server ended with {status}; see {}",
-            self.folder.join("server.log").display()
-        );
-        Ok(())
+    pub async fn stop(self) -> Result<()> {
+        self.police.stop().await.and(self.fire.stop().await)
     }
 }

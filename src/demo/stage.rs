@@ -1,19 +1,17 @@
 //! What the demo's scenes are played with: voices, a timeline, and the check of each recording.
 
 use anyhow::{Context, Result, ensure};
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use talkplane_client::{Call, Client, Error, Event, Options, wav};
+use talkplane_client::{Call, Error, Event, wav};
 use talkplane_codec::signal::likeness;
 
 /// The right speech scores above 0.9 through any of our codecs.
 const ALIKE: f32 = 0.8;
 
 pub struct Stage {
-    server: SocketAddr,
     folder: PathBuf,
     lines: usize,
     started: Instant,
@@ -35,14 +33,8 @@ pub struct Line {
 }
 
 impl Stage {
-    pub fn new(server: SocketAddr, folder: &Path) -> Self {
-        Self { server, folder: folder.into(), lines: 0, started: Instant::now() }
-    }
-
-    pub async fn register(&self, name: &str, adjust: impl FnOnce(&mut Options)) -> Result<Client> {
-        let mut options = Options::new(self.server, &format!("sip:{name}@example.org"), "demo");
-        adjust(&mut options);
-        Client::register(options).await.with_context(|| format!("{name} cannot register"))
+    pub fn new(folder: &Path) -> Self {
+        Self { folder: folder.into(), lines: 0, started: Instant::now() }
     }
 
     /// Synthesises a line in one of eSpeak's voices.

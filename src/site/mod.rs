@@ -7,7 +7,7 @@ mod schema;
 use anyhow::{Context, Result, anyhow, bail};
 use report::{Report, fault};
 use std::path::Path;
-use talkplane_controlplane::directory::{Directory, Fault, Id, player_sdp};
+use talkplane_controlplane::directory::{Directory, Fault, Id, Place, Tables, player_sdp};
 use talkplane_controlplane::{self as control, ApiSettings};
 use talkplane_dataplane::{self as dataplane, DataPlane};
 
@@ -48,9 +48,11 @@ impl Site {
         }
         let control = control_settings(&file, &mut faults);
         let media = file.media.settings(&mut faults, &mut warnings);
-        let directory = Directory::new(&control.domain, file.user, file.group, file.alias)
-            .map_err(|more| faults.extend(more))
-            .ok();
+        let mut tables = Tables::default();
+        (tables.users, tables.groups, tables.aliases) = (file.user, file.group, file.alias);
+        (tables.partners, tables.ad_hoc) = (file.partner, file.adhoc);
+        let directory =
+            Directory::new(&file.domain, tables).map_err(|more| faults.extend(more)).ok();
         if let (Some((media, _)), Some(directory)) = (&media, &directory) {
             let is_served = |ipv4| media.addresses.iter().any(|own| own.addr().is_ipv4() == ipv4);
             let stranded =
@@ -64,6 +66,18 @@ impl Site {
                     ),
                 )
             }));
+        }
+        for (index, Place(protocol, address)) in
+            directory.iter().flat_map(Directory::partner_addresses).enumerate()
+        {
+            if !control
+                .listen
+                .iter()
+                .any(|(own, local)| *own == protocol && local.is_ipv4() == address.is_ipv4())
+            {
+                let remedy = format!("add a {protocol} address of its IP version to sip.listen");
+                faults.push(fault(&["partner", &index.to_string(), "address"], &remedy));
+            }
         }
         match (media, directory) {
             (Some((media, driver)), Some(directory)) if faults.is_empty() => {

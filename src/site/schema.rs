@@ -4,8 +4,9 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
-use talkplane_controlplane::directory::{Alias, Group, Secret, Span, User};
-use talkplane_sip::{Protocol, Uri};
+use talkplane_controlplane::directory::{
+    AdHoc, Alias, Domain, Group, Partner, Place, Secret, Span, User,
+};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -21,12 +22,16 @@ pub struct File {
     pub group: Vec<Group>,
     #[serde(default)]
     pub alias: Vec<Alias>,
+    #[serde(default)]
+    pub partner: Vec<Partner>,
+    #[serde(default)]
+    pub adhoc: AdHoc,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Sip {
-    pub listen: Vec<Listen>,
+    pub listen: Vec<Place>,
     #[serde(default)]
     pub trusted: Vec<Address>,
     pub session_expires: Option<Span>,
@@ -105,10 +110,6 @@ macro_rules! text_value {
     };
 }
 
-text_value!(Domain(String), "a domain; write one like \"example.org\"", |text| {
-    let uri = Uri::parse(&format!("sip:mcptt@{text}")).ok()?;
-    uri.host.eq_ignore_ascii_case(text).then_some(Self(uri.host))
-});
 text_value!(
     Address(IpAddr),
     "an IP address; write one like \"198.51.100.254\", with no port",
@@ -118,20 +119,6 @@ text_value!(
     Socket(SocketAddr),
     "an address with a port; write one like \"127.0.0.1:8080\"",
     |text| text.parse().ok().map(Self)
-);
-text_value!(
-    Listen(Protocol, SocketAddr),
-    "a place to listen; write one like \"udp:127.0.0.1:5060\" or \"tcp:[::1]:5060\"",
-    |text| {
-        let (protocol, address) = text.split_once(':')?;
-        let protocol = [Protocol::Udp, Protocol::Tcp]
-            .into_iter()
-            .find(|known| known.to_string().eq_ignore_ascii_case(protocol))?;
-        Some(Self(
-            protocol,
-            address.parse().ok().filter(|address: &SocketAddr| address.port() != 0)?,
-        ))
-    }
 );
 text_value!(
     Network(IpAddr, Option<IpNet>),

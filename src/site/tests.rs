@@ -82,6 +82,30 @@ fn each_mistake_is_reported_with_its_line_key_and_remedy() {
 }
 
 #[test]
+fn mistakes_about_partners_and_ad_hoc_calls_are_named() {
+    let partner =
+        "[[partner]]\ndomain = 'police'\naddress = 'udp:192.0.2.1:5060'\npassword = 'p'\n";
+    assert_eq!(mistakes(&format!("{EXAMPLE}{partner}")), "");
+    for (more, expected) in [
+        (partner.repeat(2), "partner[1].domain: this system or another partner has that domain"),
+        (partner.replace("192.0.2.1", "[2001:db8::1]"), "partner[0].address: add a udp address"),
+        (
+            format!("{partner}[[user]]\nid = 'sip:pat@police'"),
+            "user[2].id: sip:pat@police is in a partner's domain",
+        ),
+        (
+            "[[user]]\nid = 'sip:a@b'\ntags = ['two words']".into(),
+            "user[2].tags[0]: \"two words\" is not a tag",
+        ),
+        ("[adhoc]\ntemplate = 'sip:a@b'".into(), "adhoc.template: sip:a@b is not a group"),
+        ("[adhoc]\nmax_participants = 0".into(), "adhoc.max_participants: "),
+    ] {
+        let report = mistakes(&format!("{EXAMPLE}{more}"));
+        assert!(report.contains(expected), "{report}");
+    }
+}
+
+#[test]
 fn byte_order_marks_utf_16_and_crlf_read_alike_and_a_code_page_is_named() {
     let windows = EXAMPLE.replace('\n', "\r\n");
     let little_endian: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();

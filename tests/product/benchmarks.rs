@@ -55,6 +55,8 @@ fn calls_are_set_up_and_heard() {
             "/large_site/0/start_seconds",
             "/large_site/0/legs_per_second",
             "/large_site/0/peak_megabytes",
+            "/ad_hoc/0/select_ms",
+            "/ad_hoc/0/report_within_them_us",
         ],
     );
 }

@@ -135,6 +135,7 @@ fn the_demo_checks_its_recordings_and_leaves_the_network_alone() {
         "request queued",
         "someone has cut in",
         "both voices, by multicast",
+        "drives into the area, and is invited",
     ] {
         assert!(output.contains(words), "{output}");
     }
@@ -155,7 +156,7 @@ fn the_demo_falls_back_to_sockets_and_can_stay_up() {
             .env("PATH", folder.path()),
     );
     demo.wait_for("A cut-in group");
-    demo.wait_for("stays up");
+    demo.wait_for("stay up");
     assert!(demo.output().starts_with("Running on kernel sockets"));
     run(Command::new(BINARY).args("client --user sip:chief@example.org --password demo --call sip:rescue@example.org --seconds 0".split(' ')));
     demo.terminate();

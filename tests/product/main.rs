@@ -13,6 +13,7 @@ mod mixing;
 mod multicast;
 #[cfg(feature = "dpdk")]
 mod networks;
+mod partners;
 mod peers;
 mod procedures;
 mod signalling;

@@ -6,6 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 use talkplane_codec::Format;
+use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{Body, Info};
 use talkplane_sip::sdp::{self, Audio, Codec, Description, FloorOptions};
 use talkplane_sip::transport::{Delivery, Transport};
@@ -52,6 +53,37 @@ impl Core {
             }
         }
         Ok(())
+    }
+
+    /// Sends a MESSAGE, which must succeed or else be refused with this warning number.
+    pub(super) async fn message(
+        &mut self,
+        user: usize,
+        part: Part,
+        refusal: Option<&str>,
+    ) -> Result<()> {
+        self.endpoint.send(
+            self.flow,
+            self.request("MESSAGE", user, &id("mcptt")).with_parts([part]),
+            user,
+        );
+        loop {
+            match self.next().await? {
+                Event::Request(notice) => {
+                    self.endpoint.respond(&notice, notice.message.response(200))
+                }
+                Event::Response(.., response) => {
+                    let warning = response.warning();
+                    ensure!(
+                        warning.as_deref().and_then(|text| text.split(' ').next()) == refusal,
+                        "a MESSAGE got {:?} {warning:?}",
+                        response.status()
+                    );
+                    return Ok(());
+                }
+                Event::Acknowledged(..) => {}
+            }
+        }
     }
 
     /// Has a user join a chat, and stay.

@@ -1,5 +1,6 @@
 //! A large site: how soon it starts, how much memory it takes, and whether its size slows a call down.
 
+use super::adhoc::{self, AdHoc};
 use super::core::{CALLERS, Core};
 use super::server::{Server, Tables};
 use anyhow::Result;
@@ -18,7 +19,11 @@ pub(super) struct Fleet {
     peak_megabytes: f64,
 }
 
-pub(super) async fn measure(users: usize, groups: usize, length: Duration) -> Result<Fleet> {
+pub(super) async fn measure(
+    users: usize,
+    groups: usize,
+    length: Duration,
+) -> Result<(Fleet, AdHoc)> {
     let server = Server::start(&Tables::for_fleet(users, groups))?;
     let mut core = Core::new(Protocol::Udp, server.sip)?;
     core.register(0..1).await?;
@@ -29,11 +34,15 @@ pub(super) async fn measure(users: usize, groups: usize, length: Duration) -> Re
         core.join(user, &format!("team{}", user % groups)).await?;
     }
     let legs_per_second = core.churn(length).await?;
-    Ok(Fleet {
-        users,
-        groups,
-        start_seconds,
-        legs_per_second,
-        peak_megabytes: server.peak_megabytes()?,
-    })
+    let ad_hoc = adhoc::measure(&mut core, users.max(CALLERS)).await?;
+    Ok((
+        Fleet {
+            users,
+            groups,
+            start_seconds,
+            legs_per_second,
+            peak_megabytes: server.peak_megabytes()?,
+        },
+        ad_hoc,
+    ))
 }

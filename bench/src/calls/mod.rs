@@ -1,5 +1,6 @@
 //! `talkplane bench calls`: a real server on loopback, under SIP load from simulated clients.
 
+mod adhoc;
 mod core;
 mod fleet;
 mod kpi;
@@ -73,7 +74,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     })?;
     drop(server);
     bar.inc(1);
-    let fleet = block_on(fleet::measure(users, teams, arguments.seconds))?;
+    let (fleet, ad_hoc) = block_on(fleet::measure(users, teams, arguments.seconds))?;
     drop(bar);
 
     let results = json!({
@@ -83,6 +84,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         "tenth_group_complete_ms": groups[0],
         "times": times,
         "large_site": [&fleet],
+        "ad_hoc": [&ad_hoc],
         "driver": "socket",
     });
     let plots = [
@@ -100,6 +102,14 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         Plot::new(
             "TS 22.179 times at the 95th percentile, in ms",
             times.iter().map(|time| (time.kpi.replace('_', " "), time.p95_ms)),
+        ),
+        Plot::new(
+            "A location report's round trip, in µs",
+            [
+                ("no ad hoc groups".into(), ad_hoc.report_us),
+                (format!("{} elsewhere", ad_hoc.groups_elsewhere), ad_hoc.report_beside_them_us),
+                (format!("within {} more", ad_hoc.groups_around), ad_hoc.report_within_them_us),
+            ],
         ),
     ];
     arguments.output.report("talkplane bench calls", &results, &plots)

@@ -56,6 +56,10 @@ impl Tables {
                 "model = 'chat'\nhang_time = '0s'",
             );
         }
+        tables.0 += &format!(
+            "[adhoc]\nmax_participants = {}\n",
+            super::adhoc::most_participants(users.max(CALLERS))
+        );
         tables
     }
 
@@ -63,7 +67,7 @@ impl Tables {
         // Writing to a string cannot fail.
         let _ = writeln!(
             self.0,
-            "[[user]]\nid = '{}'\npassword = '{PASSWORD}'\naffiliate = {groups:?}",
+            "[[user]]\nid = '{}'\npassword = '{PASSWORD}'\naffiliate = {groups:?}\nallow = ['adhoc', 'emergency']",
             id(name)
         );
     }

@@ -38,7 +38,15 @@ impl Agent {
                 return Ok(message.response(if self.notified(&tag, message)? { 200 } else { 481 }));
             }
             (_, Some(_)) if session.is_none() => return Ok(message.response(481)),
-            ("BYE", Some(tag)) => _ = self.sessions.remove(&tag),
+            ("BYE", Some(tag)) => {
+                let reason =
+                    message.header("Reason").and_then(|reason| header::parameter(reason, "text"));
+                _ = self
+                    .sessions
+                    .remove(&tag)
+                    .zip(reason)
+                    .map(|((_, session), text)| session.ending.set(text));
+            }
             ("INVITE", Some(tag)) => return self.answer_again(&tag, info, message),
             ("INVITE", None) => return self.invited(request, info),
             ("MESSAGE" | "INFO", _) => {
@@ -127,6 +135,7 @@ impl Agent {
             caller: info.calling_user,
             alias: info.alias,
             broadcast: info.broadcast == Some(true),
+            ending: session.ending.clone(),
         };
         self.answered
             .try_send(media.begin(about, &CallOptions::default()))

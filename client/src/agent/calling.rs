@@ -1,34 +1,34 @@
 //! The client's requests about its sessions: calling, changing priority, and leaving.
 
 use super::session::{Session, description_in};
-use super::{Agent, Purpose, Reply, parse_id};
+use super::{Agent, Purpose, Reply, Target, parse_id};
 use crate::call::About;
 use crate::media::Action;
-use crate::{Call, CallOptions, Error, Urgency};
+use crate::{Call, CallOptions, Error};
 use talkplane_sip::body::Part;
-use talkplane_sip::mcptt::{Body, Info, Location, PRE_ESTABLISHED};
+use talkplane_sip::mcptt::{Body, FUNCTION, Info, Location, PRE_ESTABLISHED, ResourceList};
 use talkplane_sip::{Dialog, Message, Outgoing, header, random_token};
 
 const ANSWER_HEADERS: [&str; 2] = ["Answer-Mode", "Priv-Answer-Mode"];
 
 /// Who waits for a new session: a caller, or someone who pre-establishes it.
 pub(super) enum Opening {
-    Call(String, CallOptions, Reply<Call>),
+    Call(Option<String>, CallOptions, Reply<Call>),
     Preset(Reply<()>),
 }
 
 impl Agent {
-    /// TS 24.379 10.1.1.2. With `session`, it rejoins that very call.
+    /// TS 24.379 10.1.1.2, 17.2.2.
     pub(super) fn call(
         &mut self,
-        group: String,
-        session: Option<String>,
+        Target { info, list, session }: Target,
         mut options: CallOptions,
         reply: Reply<Call>,
     ) {
         options.emergency |= self.in_emergency;
         options.imminent_peril &= !options.emergency;
-        let details = match self.details(&group, &options) {
+        let group = info.request_uri.clone();
+        let details = match self.details(info, &options) {
             Ok(details) => details,
             Err(error) => return drop(reply.send(Err(error))),
         };
@@ -37,13 +37,17 @@ impl Agent {
             let request = request
                 .with_each("Answer-Mode", mode)
                 .with_each("Priv-Answer-Mode", options.force_answer.then_some("Auto"));
-            request.with_parts([offer].into_iter().chain(details))
+            request.with_parts([offer].into_iter().chain(details).chain(list))
         };
         if let Some((dialog, preset)) =
             self.sessions.values_mut().find(|(_, session)| session.is_idle_preset())
         {
+            let function = format!("sip:{FUNCTION}@{}", self.user.host);
             let invite = describe(
-                Message::request("INVITE", session.as_ref().unwrap_or(&group)),
+                Message::request(
+                    "INVITE",
+                    session.as_ref().or(group.as_ref()).unwrap_or(&function),
+                ),
                 preset.offer(&self.options, options.implicit_request),
             );
             let (tag, dialog) = (preset.tag.clone(), dialog.clone());
@@ -61,9 +65,8 @@ impl Agent {
         self.send(request, Purpose::Open(Box::new(new), Opening::Call(group, options, reply)));
     }
 
-    /// The server knows the group's kind, so no session type is given.
-    fn details(&self, group: &str, options: &CallOptions) -> Result<Vec<Part>, Error> {
-        let mut info = Info::with(|info| info.request_uri = Some(group.into()));
+    /// The server knows a group's kind, so no session type is added.
+    fn details(&self, mut info: Info, options: &CallOptions) -> Result<Vec<Part>, Error> {
         info.alias =
             options.alias.as_deref().map(parse_id).transpose()?.map(|alias| alias.identity());
         (info.emergency, info.imminent_peril) =
@@ -135,12 +138,12 @@ impl Agent {
                 let identity =
                     header::address(success.header("Contact").unwrap_or_default()).into();
                 let about = About {
-                    group,
+                    group: group.or(info.calling_group.clone()).unwrap_or_default(),
                     identity,
                     broadcast: info.broadcast == Some(true),
-                    caller: None,
-                    alias: None,
+                    ..About::default()
                 };
+                session.ending = about.ending.clone();
                 let call = media.begin(about, &options);
                 session.run(media);
                 self.note_urgency(info, success);
@@ -160,51 +163,68 @@ impl Agent {
         };
         self.sessions.extend(dialog.map(|dialog| (tag.clone(), (dialog, session))));
         if !is_wanted {
-            self.end_session(&tag, None);
+            self.end_session(&tag, None, None);
         }
     }
 
-    /// Upgrades a call, or cancels its state, by re-INVITE (TS 24.379 10.1.1.2.1.3 to 10.1.1.2.1.5).
-    pub(super) fn signal(
+    /// Changes a call's priority or participants by re-INVITE (TS 24.379 10.1.1.2.1.3 to 10.1.1.2.1.5, 17.2.6).
+    pub(super) fn change(
         &mut self,
         tag: String,
-        group: String,
-        kinds: &[Urgency],
-        raise: bool,
-        reply: Reply<()>,
+        info: Box<Info>,
+        list: Option<Part>,
+        reply: Reply<Vec<String>>,
     ) {
-        let mut info = Info::with(|info| info.request_uri = Some(group));
-        kinds.iter().for_each(|kind| *kind.indicator(&mut info) = Some(raise));
-        let (parts, contact) = (self.signed(info.clone(), false), self.contact());
+        let (parts, contact) = (self.signed(Info::clone(&info), false).chain(list), self.contact());
         let Some((dialog, session)) = self.sessions.get_mut(&tag) else { return };
         let request = dialog
             .request("INVITE")
             .with("Contact", contact)
             .with_parts(session.repeat().into_iter().chain(parts));
-        self.send(request, Purpose::Signal(tag, Box::new(info), reply));
+        self.send(request, Purpose::Change(tag, info, reply));
     }
 
-    pub(super) fn signalled(&mut self, tag: &str, info: &Info, sent: Outgoing, success: &Message) {
+    pub(super) fn changed(
+        &mut self,
+        tag: &str,
+        info: &Info,
+        sent: Outgoing,
+        success: &Message,
+    ) -> Vec<String> {
         if let Some((dialog, session)) = self.sessions.get(tag) {
             self.endpoint.acknowledge(sent, self.flow, dialog.ack(success));
-            session.indicate(info);
+            if info.emergency.or(info.imminent_peril).is_some() {
+                session.indicate(info);
+            }
         }
+        success.read::<ResourceList>().ok().flatten().unwrap_or_default().0
     }
 
     /// Leaves a call. A pre-established session stays for the next one.
-    pub(super) fn hang_up(&mut self, tag: &str, identity: &str, reply: Reply<()>) {
+    pub(super) fn hang_up(
+        &mut self,
+        tag: &str,
+        identity: &str,
+        reason: Option<&str>,
+        reply: Reply<()>,
+    ) {
         match self.sessions.get(tag) {
             Some((dialog, session)) if session.is_preset => self.send(
-                self.refer(dialog, &Message::request("BYE", identity)),
+                self.refer(dialog, &Message::request("BYE", identity)).with_each("Reason", reason),
                 Purpose::Plain(Some(reply)),
             ),
-            _ => self.end_session(tag, Some(reply)),
+            _ => self.end_session(tag, reason, Some(reply)),
         }
     }
 
-    pub(super) fn end_session(&mut self, tag: &str, reply: Option<Reply<()>>) {
+    pub(super) fn end_session(
+        &mut self,
+        tag: &str,
+        reason: Option<&str>,
+        reply: Option<Reply<()>>,
+    ) {
         if let Some((mut dialog, _)) = self.sessions.remove(tag) {
-            self.send(dialog.request("BYE"), Purpose::Plain(reply));
+            self.send(dialog.request("BYE").with_each("Reason", reason), Purpose::Plain(reply));
         }
     }
 }

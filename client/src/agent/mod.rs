@@ -6,7 +6,7 @@ mod news;
 mod session;
 
 use crate::media::Action;
-use crate::{Call, CallOptions, Error, Notice, Options, Position, Presence, Urgency};
+use crate::{Call, CallOptions, Error, Notice, Options, Position, Presence};
 use calling::Opening;
 use news::Watch;
 use session::Session;
@@ -36,6 +36,24 @@ pub(crate) struct Request {
     pub(crate) body: Option<Part>,
 }
 
+/// What a call is to: the group in `info`, or else whom it and `list` describe.
+pub(crate) struct Target {
+    pub(crate) info: Info,
+    pub(crate) list: Option<Part>,
+    /// The session identity of the very call to rejoin.
+    pub(crate) session: Option<String>,
+}
+
+impl Target {
+    pub(crate) fn group(group: String, session: Option<String>) -> Box<Self> {
+        Box::new(Self {
+            info: Info::with(|info| info.request_uri = Some(group)),
+            list: None,
+            session,
+        })
+    }
+}
+
 /// Sessions are named by our tag.
 pub(crate) enum Order {
     Register(Reply<()>),
@@ -47,27 +65,21 @@ pub(crate) enum Order {
     /// Of this group's call with this session identity.
     Participants(String, String, Reply<()>),
     PreEstablish(Reply<()>),
-    /// To this group, and perhaps to this session identity.
-    Call(String, Option<String>, CallOptions, Reply<Call>),
+    Call(Box<Target>, CallOptions, Reply<Call>),
     PickUp(bool, Reply<()>),
-    Signal {
-        tag: String,
-        group: String,
-        kinds: Vec<Urgency>,
-        raise: bool,
-        reply: Reply<()>,
-    },
+    /// A re-INVITE, which is answered with those whom it could not add to the call.
+    Change(String, Box<Info>, Option<Part>, Reply<Vec<String>>),
     /// Whether a pre-established session has a call.
     Carrying(String, bool),
-    /// This session leaves the call with this identity.
-    HangUp(String, String, Reply<()>),
+    /// This session leaves the call with this identity, perhaps with a Reason.
+    HangUp(String, String, Option<&'static str>, Reply<()>),
 }
 
 enum Purpose {
     /// Only the outcome matters, if even that.
     Plain(Option<Reply<()>>),
     Open(Box<Session>, Opening),
-    Signal(String, Box<Info>, Reply<()>),
+    Change(String, Box<Info>, Reply<Vec<String>>),
     Refer(String),
     Subscribe(String),
 }
@@ -211,7 +223,7 @@ impl Agent {
                     .cloned()
                     .collect::<Vec<_>>()
                     .into_iter()
-                    .for_each(|tag| self.end_session(&tag, None));
+                    .for_each(|tag| self.end_session(&tag, None, None));
                 self.register(0, Some(reply));
             }
             Order::Request(request, reply) => {
@@ -240,17 +252,15 @@ impl Agent {
                 Watch::Participants(Default::default(), Some(reply)),
             ),
             Order::PreEstablish(reply) => self.pre_establish(reply),
-            Order::Call(group, session, options, reply) => {
-                self.call(group, session, options, reply)
-            }
+            Order::Call(target, options, reply) => self.call(*target, options, reply),
             Order::PickUp(accept, reply) => _ = reply.send(self.pick_up(accept)),
-            Order::Signal { tag, group, kinds, raise, reply } => {
-                self.signal(tag, group, &kinds, raise, reply)
-            }
+            Order::Change(tag, info, list, reply) => self.change(tag, info, list, reply),
             Order::Carrying(tag, is_busy) => {
                 _ = self.sessions.entry(tag).and_modify(|(_, session)| session.is_busy = is_busy)
             }
-            Order::HangUp(tag, identity, reply) => self.hang_up(&tag, &identity, reply),
+            Order::HangUp(tag, identity, reason, reply) => {
+                self.hang_up(&tag, &identity, reason, reply)
+            }
         }
     }
 
@@ -327,8 +337,8 @@ impl Agent {
             (Purpose::Open(session, opening), outcome) => {
                 self.opened(*session, opening, sent, outcome)
             }
-            (Purpose::Signal(tag, info, reply), outcome) => {
-                _ = reply.send(outcome.map(|success| self.signalled(&tag, &info, sent, success)))
+            (Purpose::Change(tag, info, reply), outcome) => {
+                _ = reply.send(outcome.map(|success| self.changed(&tag, &info, sent, success)))
             }
             (Purpose::Refer(tag), Err(error)) => {
                 _ = self.sessions.get(&tag).map(|(_, session)| session.tell(Action::GiveUp(error)))

@@ -4,6 +4,7 @@ use super::Order;
 use crate::media::{Action, Media, Peer, Sockets};
 use crate::{Error, Options};
 use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, OnceLock};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::Info;
 use talkplane_sip::sdp::{self, Audio, Codec, Description, FloorOptions};
@@ -19,6 +20,8 @@ pub(super) struct Session {
     pub(super) is_preset: bool,
     /// A pre-established session carries a call, or is about to.
     pub(super) is_busy: bool,
+    /// Why the server ended it.
+    pub(super) ending: Arc<OnceLock<String>>,
     addresses: [SocketAddr; 2],
     ssrc: Ssrc,
     /// Our last SDP.
@@ -53,6 +56,7 @@ impl Session {
             group: None,
             is_preset: false,
             is_busy: false,
+            ending: Arc::default(),
             addresses,
             ssrc: Ssrc(rand::random()),
             description: None,

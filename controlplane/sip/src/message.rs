@@ -338,6 +338,7 @@ fn reason_phrase(status: u16) -> &'static str {
         491 => "Request Pending",
         500 => "Server Internal Error",
         503 => "Service Unavailable",
+        504 => "Server Time-out",
         _ => "Response",
     }
 }

@@ -1,7 +1,7 @@
 //! A group, with the keys of the site file, and the call policy that follows from them.
 
 use super::values::{CodecName, MulticastAddress};
-use super::{Id, Membership, Span};
+use super::{AdHoc, Id, Membership, PartnerKey, Span};
 use serde::de::value::MapDeserializer;
 use serde::{Deserialize, Serialize};
 use std::num::NonZeroU8;
@@ -69,6 +69,20 @@ pub struct Group {
     codecs: Option<Vec<CodecName>>,
     #[serde(default)]
     timers: Timers,
+    #[serde(skip)]
+    pub(crate) origin: Origin,
+    /// The partner that it belongs to, if it is only mirrored here.
+    #[serde(skip)]
+    pub(crate) home: Option<PartnerKey>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// A site has configured it.
+    #[default]
+    Site,
+    Regroup,
+    AdHoc,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -164,13 +178,33 @@ impl Group {
             must_be_affiliated,
             multicast,
             min_affiliated,
+            home: None,
+            origin: Origin::Site,
             template: false,
             disabled: false,
             ..pattern
         }
     }
 
-    pub(super) fn ordinary_membership(&self) -> Membership {
+    /// Its initiator may stay in its call alone.
+    pub(super) fn made_ad_hoc(self, policy: &AdHoc) -> Self {
+        Self {
+            origin: Origin::AdHoc,
+            model: Model::Prearranged,
+            broadcast: false,
+            initiators: None,
+            min_participants: Some(1),
+            max_participants: Some(policy.max_participants),
+            hang_time: policy.hang_time.or(self.hang_time),
+            max_duration: policy.max_duration.or(self.max_duration),
+            codecs: policy.codecs.clone().or(self.codecs),
+            required_timeout: policy.required_timeout.or(self.required_timeout),
+            on_required_timeout: policy.on_required_timeout.unwrap_or(self.on_required_timeout),
+            ..self
+        }
+    }
+
+    pub(crate) fn ordinary_membership(&self) -> Membership {
         Membership {
             multi_talker: self.multi_talkers.is_none(),
             initiator: self.initiators.is_none(),

@@ -1,24 +1,32 @@
-//! The site's users, groups and functional aliases.
+//! The site's users, groups, functional aliases and partners.
 
+mod adhoc;
 mod alias;
 mod bearers;
 mod group;
 mod load;
+mod partner;
 mod user;
 mod values;
 
+pub use adhoc::AdHoc;
 pub use alias::Alias;
 pub(crate) use bearers::bearer_audio;
 pub use bearers::player_sdp;
 pub use group::Group;
-pub(crate) use group::{GroupService, Model, OnTimeout};
-pub use load::Fault;
+pub(crate) use group::{GroupService, Model, OnTimeout, Origin};
+pub use load::{Fault, Tables};
+pub use partner::Partner;
 pub use user::User;
 pub(crate) use user::{Permission, Profile, Service};
-pub use values::{Id, Secret, Span};
+pub(crate) use values::is_tag;
+pub use values::{Domain, Id, Place, Secret, Span};
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+
+/// Users of partners that are remembered, beyond which they act under their system's name.
+const MAX_GUESTS: usize = 200_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct UserKey(usize);
@@ -29,6 +37,16 @@ pub(crate) struct GroupKey(usize);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct AliasKey(usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct PartnerKey(pub(crate) usize);
+
+/// One registered device of a user. For a partner and its users, the number is the partner's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ClientKey {
+    pub(crate) user: UserKey,
+    pub(crate) number: u64,
+}
 
 /// One user's standing in one group.
 #[derive(Clone, Copy, Debug, Default)]
@@ -58,8 +76,17 @@ struct Entry {
 }
 
 /// Users, groups and aliases that are known to be consistent, indexed so that no look-up scans.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Directory {
+    /// The participating function's identity.
+    own_id: Id,
+    ad_hoc: AdHoc,
+    ad_hoc_template: Option<GroupKey>,
+    /// Each with the user that stands for it.
+    partners: Vec<(Partner, UserKey)>,
+    guests: usize,
+    /// The users who have each tag, or always have an alias.
+    labelled: HashMap<String, Vec<UserKey>>,
     users: Vec<Arc<User>>,
     groups: HashMap<GroupKey, Entry>,
     aliases: Vec<(Alias, HashSet<UserKey>)>,
@@ -71,7 +98,70 @@ pub struct Directory {
 impl Directory {
     /// How many users there are, and how many groups.
     pub fn size(&self) -> (usize, usize) {
-        (self.users.len(), self.groups.len())
+        (self.users.len() - self.guests - self.partners.len(), self.groups.len())
+    }
+
+    /// Where each partner takes SIP.
+    pub fn partner_addresses(&self) -> impl Iterator<Item = Place> {
+        self.partners.iter().map(|(partner, _)| partner.address)
+    }
+
+    pub(crate) fn own_id(&self) -> &Id {
+        &self.own_id
+    }
+
+    pub(crate) fn partners(&self) -> impl Iterator<Item = (PartnerKey, &Partner)> {
+        self.partners.iter().enumerate().map(|(index, (partner, _))| (PartnerKey(index), partner))
+    }
+
+    pub(crate) fn partner(&self, key: PartnerKey) -> &Partner {
+        &self.partners[key.0].0
+    }
+
+    /// The partner in whose domain an ID is.
+    pub(crate) fn partner_of(&self, id: &Id) -> Option<PartnerKey> {
+        self.partners().find(|(_, partner)| partner.domain.0 == id.domain()).map(|(key, _)| key)
+    }
+
+    /// The client that stands for a partner system.
+    pub(crate) fn carrier(&self, key: PartnerKey) -> ClientKey {
+        ClientKey { user: self.partners[key.0].1, number: key.0 as u64 }
+    }
+
+    /// The partners that have members in a group.
+    pub(crate) fn partners_in(&self, group: GroupKey) -> impl Iterator<Item = PartnerKey> {
+        self.group(group).members.iter().filter_map(|id| self.partner_of(id))
+    }
+
+    /// A user that a partner speaks of. `None` if the ID is one of ours.
+    pub(crate) fn guest(&mut self, id: &Id, through: PartnerKey) -> Option<UserKey> {
+        if !self.is_taken(id.as_str()) && self.guests < MAX_GUESTS {
+            let user =
+                User::foreign(id.clone(), self.partner(self.partner_of(id).unwrap_or(through)));
+            self.ids.insert(id.to_string(), Named::User(UserKey(self.users.len())));
+            self.users.push(Arc::new(user));
+            self.guests += 1;
+        }
+        self.find_user(id.as_str()).filter(|&user| self.user(user).is_foreign)
+    }
+
+    pub(crate) fn labelled(&self, label: &str) -> &[UserKey] {
+        self.labelled.get(label).map_or(&[], Vec::as_slice)
+    }
+
+    pub(crate) fn ad_hoc(&self) -> &AdHoc {
+        &self.ad_hoc
+    }
+
+    pub(crate) fn ad_hoc_template(&self) -> Option<&Group> {
+        self.ad_hoc_template.map(|key| &**self.group(key))
+    }
+
+    /// A template that is not named in the policy serves only calls that need a preconfigured group.
+    pub(crate) fn ad_hoc_group(&self, id: Id, is_secured: bool) -> Group {
+        let template =
+            self.ad_hoc_template().filter(|_| is_secured || self.ad_hoc.template.is_some());
+        Group::modelled_on(id, template).made_ad_hoc(&self.ad_hoc)
     }
 
     pub(crate) fn user(&self, key: UserKey) -> &Arc<User> {
@@ -104,13 +194,17 @@ impl Directory {
         if let Named::Group(key) = self.ids.get(id)? { Some(*key) } else { None }
     }
 
+    pub(crate) fn find_any_alias(&self, id: &str) -> Option<AliasKey> {
+        if let Named::Alias(key) = self.ids.get(id)? { Some(*key) } else { None }
+    }
+
     /// An alias that `user` may activate.
     pub(crate) fn find_alias(&self, id: &str, user: UserKey) -> Option<AliasKey> {
-        let Named::Alias(key) = *self.ids.get(id)? else { return None };
-        self.aliases[key.0].1.contains(&user).then_some(key)
+        self.find_any_alias(id).filter(|key| self.aliases[key.0].1.contains(&user))
     }
 
     /// The members of a subgroup are ordinary members of the groups above it.
+    /// A partner's user is a member wherever its whole system is.
     pub(crate) fn membership(&self, group: GroupKey, user: UserKey) -> Option<Membership> {
         let entry = self.groups.get(&group)?;
         let below = || {
@@ -121,7 +215,28 @@ impl Directory {
                 ..entry.group.ordinary_membership()
             })
         };
-        entry.members.get(&user).copied().or_else(below)
+        let as_its_system = || {
+            let carrier = self.carrier(self.partner_of(&self.user(user).id)?).user;
+            self.membership(group, Some(carrier).filter(|&carrier| carrier != user)?)
+        };
+        entry.members.get(&user).copied().or_else(below).or_else(as_its_system)
+    }
+
+    pub(crate) fn add_member(&mut self, group: GroupKey, user: UserKey, required: bool) {
+        if let Some(entry) = self.groups.get_mut(&group) {
+            entry
+                .members
+                .entry(user)
+                .or_insert(Membership { required, ..entry.group.ordinary_membership() });
+        }
+    }
+
+    pub(crate) fn remove_member(&mut self, group: GroupKey, user: UserKey) {
+        self.groups.entry(group).and_modify(|entry| _ = entry.members.remove(&user));
+    }
+
+    pub(crate) fn set_model(&mut self, group: GroupKey, model: Model) {
+        self.groups.entry(group).and_modify(|entry| Arc::make_mut(&mut entry.group).model = model);
     }
 
     /// The group, and then every group below it.

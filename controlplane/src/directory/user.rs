@@ -1,6 +1,6 @@
 //! A user, with the keys of the site file.
 
-use super::{Id, Secret};
+use super::{Id, Partner, Secret};
 use serde::Deserialize;
 use std::num::NonZeroU16;
 
@@ -31,9 +31,38 @@ pub struct User {
     pub(crate) private: bool,
     #[serde(default)]
     pub(crate) profile: Profile,
+    #[serde(default)]
+    pub(crate) tags: Vec<String>,
+    /// It is a partner system, or one of its users.
+    #[serde(skip)]
+    pub(crate) is_foreign: bool,
 }
 
 impl User {
+    /// It has the rights that its whole system has here.
+    pub(super) fn foreign(id: Id, partner: &Partner) -> Self {
+        let (sip_id, password, deny, affiliate, max_calls, alias, private, profile, tags) =
+            Default::default();
+        let (priority, allow, max_affiliations) =
+            (partner.priority, partner.allow.clone(), Some(NonZeroU16::MAX));
+        Self {
+            id,
+            sip_id,
+            password,
+            priority,
+            allow,
+            deny,
+            affiliate,
+            max_affiliations,
+            max_calls,
+            alias,
+            private,
+            profile,
+            tags,
+            is_foreign: true,
+        }
+    }
+
     pub(crate) fn may(&self, permission: Permission) -> bool {
         self.allow.contains(&permission)
     }
@@ -71,6 +100,7 @@ pub(crate) enum Permission {
     Broadcast,
     OverrideBroadcast,
     Adhoc,
+    ManageAdhoc,
     Regroup,
     SuperviseFloor,
     ForceAnswer,
@@ -88,6 +118,9 @@ pub(crate) enum Service {
     ShareLocation,
     SeeParticipants,
     BindAlias,
+    Adhoc,
+    AdhocEmergency,
+    AdhocImminentPeril,
 }
 
 /// What the user's client understands.

@@ -5,10 +5,10 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 use talkplane_dataplane::table::{Format, Multicast};
-use talkplane_sip::Uri;
+use talkplane_sip::{Protocol, Uri};
 
 /// An MCPTT ID, group ID or functional alias, in its one spelling.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Id(String);
 
@@ -16,6 +16,11 @@ impl Id {
     /// The URI.
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// The host part, which is empty for a telephone number.
+    pub fn domain(&self) -> &str {
+        self.0.rsplit_once('@').map_or("", |(_, domain)| domain)
     }
 
     /// The user part, unescaped.
@@ -46,6 +51,56 @@ impl fmt::Display for Id {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(&self.0)
     }
+}
+
+/// A SIP domain, in lower case.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Domain(pub String);
+
+impl TryFrom<String> for Domain {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let host = Uri::parse(&format!("sip:mcptt@{}", text.trim())).ok().map(|uri| uri.host);
+        let host = host.filter(|host| host.eq_ignore_ascii_case(text.trim()));
+        host.map(Self)
+            .ok_or_else(|| format!("{text:?} is not a domain; write one like \"example.org\""))
+    }
+}
+
+impl fmt::Display for Domain {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+/// Where SIP is served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Place(pub Protocol, pub SocketAddr);
+
+impl TryFrom<String> for Place {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let parse = || {
+            let (protocol, address) = text.trim().split_once(':')?;
+            let protocol = [Protocol::Udp, Protocol::Tcp]
+                .into_iter()
+                .find(|known| known.to_string().eq_ignore_ascii_case(protocol))?;
+            Some(Self(
+                protocol,
+                address.parse().ok().filter(|address: &SocketAddr| address.port() != 0)?,
+            ))
+        };
+        parse().ok_or_else(|| format!("{text:?} is not a place to listen; write one like \"udp:127.0.0.1:5060\" or \"tcp:[::1]:5060\""))
+    }
+}
+
+/// Whether criteria can name this as a tag.
+pub(crate) fn is_tag(word: &str) -> bool {
+    !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c))
 }
 
 /// A password or token, which is never printed.

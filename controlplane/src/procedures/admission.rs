@@ -26,7 +26,9 @@ impl System {
     /// Whether a client may use a group at all.
     pub(super) fn check_access(&self, client: ClientKey, group: GroupKey) -> Result<(), Refusal> {
         self.clients.get(client)?;
-        self.directory.membership(group, client.user).ok_or(Refusal::NotMember)?;
+        if !self.is_from_home(client, group) {
+            self.directory.membership(group, client.user).ok_or(Refusal::NotMember)?;
+        }
         match self.directory.group(group) {
             _ if self.closing => Err(Refusal::Ended(Ending::Closing)),
             group if group.template => Err(Refusal::Template),
@@ -39,7 +41,14 @@ impl System {
     pub(super) fn admit(&self, request: &CallRequest, starts: bool) -> Result<(), Refusal> {
         let (client, user, key) = (request.client, request.client.user, request.group);
         let group = self.directory.group(key);
-        if request.model.is_some_and(|model| model != group.model) {
+        if self.is_from_home(client, key) {
+            return self
+                .leg_in(key, self.carrier_of(client))
+                .map_or(Ok(()), |_| Err(Refusal::Crossed));
+        } else if group.is_ad_hoc() && !self.is_foreign(client) && !self.is_affiliated(client, key)
+        {
+            return Err(Refusal::NotAffiliated);
+        } else if request.model.is_some_and(|model| model != group.model) && !group.is_ad_hoc() {
             return Err(Refusal::WrongModel(group.model));
         }
         let tier = self.check_declaration(user, key, request.indicators)?;
@@ -54,12 +63,14 @@ impl System {
             return Ok(());
         }
 
-        self.check_service(
-            user,
-            if group.model == Model::Chat { Service::Chat } else { Service::Prearranged },
-        )?;
+        let service = match group.model {
+            _ if group.is_ad_hoc() => Service::Adhoc,
+            Model::Chat => Service::Chat,
+            Model::Prearranged => Service::Prearranged,
+        };
+        self.check_service(user, service)?;
         self.check_alias(user, request.alias.as_ref())?;
-        if !self.is_affiliated(client, key) {
+        if !self.is_affiliated(client, key) && !self.is_foreign(client) {
             if group.model != Model::Chat && !group.broadcast {
                 return Err(Refusal::NotAffiliated);
             }
@@ -71,7 +82,7 @@ impl System {
         match self.call_of(key).filter(|_| !starts) {
             Some((_, call))
                 if call.legs.len() >= group.max_participants()
-                    && !call.legs.contains_key(&client) =>
+                    && !call.legs.contains_key(&self.carrier_of(client)) =>
             {
                 Err(Refusal::CallIsFull)
             }
@@ -123,7 +134,10 @@ impl System {
     pub(crate) fn check_spectator(&self, user: UserKey, id: CallId) -> Result<(), Refusal> {
         let call = self.calls.get(&id).ok_or(Refusal::NoSuchCall)?;
         self.check_service(user, Service::SeeParticipants)?;
-        if self.directory.group(call.group).denies(GroupService::SeeParticipants) {
+        let is_hidden = self.is_ad_hoc(call.group)
+            && !self.directory.ad_hoc().show_participants
+            && self.check_manager(user, call.group).is_err();
+        if is_hidden || self.directory.group(call.group).denies(GroupService::SeeParticipants) {
             Err(Refusal::Denied(Service::SeeParticipants))
         } else if self.legs_of(id, user).all(|(_, leg)| leg.terms.is_none()) {
             Err(Refusal::NotParticipant)

@@ -1,5 +1,6 @@
 //! Which groups each client is affiliated to, and what follows when that changes (10.6.2.3.2).
 
+use super::clients::Client;
 use super::{ClientKey, Effect, Ending, Parting, Refusal, System};
 use crate::directory::{GroupKey, Id, Permission, UserKey};
 use std::collections::BTreeSet;
@@ -10,7 +11,7 @@ impl System {
         &mut self,
         by: ClientKey,
         targets: &[ClientKey],
-        wanted: &[GroupKey],
+        wanted: &[Id],
     ) -> Result<(), Refusal> {
         let user = targets.first().ok_or(Refusal::Unreachable)?.user;
         self.check_presence_access(by, user)?;
@@ -18,23 +19,32 @@ impl System {
             let policy = self.directory.group(group);
             !policy.template
                 && !policy.disabled
-                && !self.regroups.contains(group)
+                && !self.is_chosen_for_it(group)
                 && self.directory.membership(group, user).is_some()
         };
-        let wanted: BTreeSet<_> = wanted.iter().copied().filter(is_open).collect();
+        let find = |id: &Id| self.directory.find_group(id.as_str());
+        let is_visit = |id: &&Id| {
+            !self.is_foreign(by)
+                && self.directory.partner_of(id).is_some()
+                && find(id).is_none_or(|group| !self.is_managed(group))
+        };
+        let visits: BTreeSet<_> = wanted.iter().filter(is_visit).cloned().collect();
+        let wanted: BTreeSet<_> = wanted.iter().filter_map(find).filter(is_open).collect();
         let others = self.clients.of(user).filter(|(key, _)| !targets.contains(key));
         self.check_affiliation_count(
             user,
             others.flat_map(|(_, client)| &client.groups).chain(&wanted),
+            &visits,
         )?;
 
         for &client in targets {
             // The new ones come first, so that a move between a regroup's constituents is no exit.
             wanted.iter().for_each(|&group| self.affiliate(client, group));
+            self.set_visits(client, &visits);
             let held =
                 self.clients.get(client).map(|client| client.groups.clone()).unwrap_or_default();
             for &group in held.difference(&wanted) {
-                if !self.regroups.contains(group) {
+                if !self.is_chosen_for_it(group) {
                     self.deaffiliate(client, group);
                 }
             }
@@ -42,6 +52,11 @@ impl System {
         }
         self.effect(Effect::PresenceChanged(user));
         Ok(())
+    }
+
+    /// Whether the server or a partner decides who is affiliated.
+    pub(super) fn is_chosen_for_it(&self, group: GroupKey) -> bool {
+        self.is_managed(group) || self.directory.group(group).home.is_some()
     }
 
     /// Another user's affiliations are seen and changed only with a permission.
@@ -67,6 +82,7 @@ impl System {
         self.check_affiliation_count(
             user,
             self.clients.of(user).flat_map(|(_, client)| &client.groups).chain([&group]),
+            &BTreeSet::new(),
         )
     }
 
@@ -74,8 +90,13 @@ impl System {
         &self,
         user: UserKey,
         groups: impl Iterator<Item = &'a GroupKey>,
+        visits: &BTreeSet<Id>,
     ) -> Result<(), Refusal> {
-        let groups: BTreeSet<_> = groups.filter(|&&group| !self.regroups.contains(group)).collect();
+        let groups: BTreeSet<_> = groups
+            .filter(|&&group| !self.is_managed(group))
+            .map(|&group| &self.directory.group(group).id)
+            .chain(visits)
+            .collect();
         if groups.len() > self.directory.user(user).max_affiliations() {
             Err(Refusal::TooManyAffiliations)
         } else {
@@ -83,14 +104,20 @@ impl System {
         }
     }
 
-    /// Each of a user's clients with its groups, regroups included.
-    pub(crate) fn affiliations(&self, user: UserKey) -> Vec<(ClientKey, Vec<&Id>)> {
-        let ids = |groups: &BTreeSet<GroupKey>| {
-            let regroups = groups.iter().flat_map(|&group| self.regroups_over(group));
-            let groups: BTreeSet<_> = groups.iter().copied().chain(regroups).collect();
-            groups.into_iter().map(|group| &self.directory.group(group).id).collect()
-        };
-        self.clients.of(user).map(|(key, client)| (key, ids(&client.groups))).collect()
+    /// A client's groups, regroups included. False marks one that a partner has yet to confirm.
+    pub(crate) fn affiliations(&self, client: ClientKey) -> Vec<(&Id, bool)> {
+        let Ok(Client { groups, visits, .. }) = self.clients.get(client) else { return Vec::new() };
+        let groups: BTreeSet<_> =
+            groups.iter().flat_map(|&group| self.regroups_over(group).chain([group])).collect();
+        let ids: Vec<_> = groups.into_iter().map(|group| &self.directory.group(group).id).collect();
+        ids.iter()
+            .map(|&id| (id, true))
+            .chain(visits.iter().filter(|id| !ids.contains(id)).map(|id| (id, false)))
+            .collect()
+    }
+
+    pub(crate) fn clients_of(&self, user: UserKey) -> Vec<ClientKey> {
+        self.clients.keys_of(user)
     }
 
     /// Affiliation to a group counts for the groups above it.
@@ -128,6 +155,27 @@ impl System {
             self.tell_of_regroup(client, group);
             self.tell_of_urgency(client, group);
         }
+        self.note_affiliation(client, group, true);
+    }
+
+    /// Partners and ad hoc criteria may depend on it.
+    fn note_affiliation(&mut self, client: ClientKey, group: GroupKey, affiliated: bool) {
+        self.note_membership(group);
+        if !self.is_managed(group) {
+            let groups: Vec<_> = self
+                .directory
+                .with_parents(group)
+                .into_iter()
+                .map(|group| self.directory.group(group).clone())
+                .collect();
+            if groups[0].home.is_some() {
+                self.note_visit(client, &groups[0].id, affiliated);
+            }
+            self.reconsider_names(
+                client,
+                &groups.iter().map(|group| group.id.as_str()).collect::<Vec<_>>(),
+            );
+        }
     }
 
     pub(super) fn deaffiliate(&mut self, client: ClientKey, group: GroupKey) {
@@ -135,11 +183,14 @@ impl System {
             return;
         }
         self.effect(Effect::PresenceChanged(client.user));
+        self.note_affiliation(client, group, false);
         for group in self.directory.with_parents(group) {
-            if let Some(leg) =
-                self.leg_in(group, client).filter(|_| !self.is_affiliated(client, group))
+            // A partner ends its trunk itself, once it has nobody left.
+            if let Some(leg) = self
+                .leg_in(group, client)
+                .filter(|_| !self.is_affiliated(client, group) && !self.is_foreign(client))
             {
-                self.leave(leg, Parting::Lost);
+                self.leave(leg, Parting::Removed);
             }
             if let Some((id, call)) = self.call_of(group)
                 && !call.is_urgent()

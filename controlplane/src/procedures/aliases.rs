@@ -44,6 +44,7 @@ impl System {
         }
 
         let before = self.aliases.wanted.get(&user).cloned().unwrap_or_default();
+        let touched: BTreeSet<_> = before.keys().chain(&wanted).copied().collect();
         for (alias, _) in
             before.into_iter().filter(|(alias, held)| !held || !wanted.contains(alias))
         {
@@ -65,11 +66,28 @@ impl System {
             }
             if let Some(rival) = rival.filter(|_| take_over) {
                 self.aliases.give_up(rival, alias);
-                self.effect(Effect::PresenceChanged(rival));
+                self.note_aliases(rival, [alias]);
             }
         }
-        self.effect(Effect::PresenceChanged(user));
+        self.note_aliases(user, touched);
         Ok(())
+    }
+
+    fn note_aliases(&mut self, user: UserKey, aliases: impl IntoIterator<Item = AliasKey>) {
+        self.effect(Effect::PresenceChanged(user));
+        let ids: Vec<_> =
+            aliases.into_iter().map(|alias| self.directory.alias(alias).id.clone()).collect();
+        for client in self.clients.keys_of(user) {
+            self.reconsider_names(client, &ids.iter().map(Id::as_str).collect::<Vec<_>>());
+        }
+    }
+
+    pub(super) fn holders_of(&self, id: &Id) -> impl Iterator<Item = UserKey> {
+        let holders = self
+            .directory
+            .find_any_alias(id.as_str())
+            .and_then(|alias| self.aliases.holders.get(&alias));
+        holders.into_iter().flatten().chain(self.directory.labelled(id.as_str())).copied()
     }
 
     pub(super) fn drop_aliases(&mut self, user: UserKey) {
@@ -125,7 +143,11 @@ impl System {
 
     /// The alias that a request names, which must be active (10.6.2.3.1.1.2 step 3).
     pub(super) fn check_alias(&self, user: UserKey, named: Option<&Id>) -> Result<(), Refusal> {
-        let is_active = |named| self.aliases_of(user).any(|alias| alias == (named, true));
+        // A partner checks its own users' aliases.
+        let is_active = |named| {
+            self.directory.user(user).is_foreign
+                || self.aliases_of(user).any(|alias| alias == (named, true))
+        };
         if named.is_none_or(is_active) { Ok(()) } else { Err(Refusal::AliasNotActive) }
     }
 

@@ -27,6 +27,7 @@ impl System {
         let call = &self.calls[&id];
         request.broadcast
             && !call.broadcast
+            && !self.is_ad_hoc(call.group)
             && call.tier < Tier::Emergency
             && self.directory.group(call.group).model == Model::Prearranged
     }
@@ -73,6 +74,7 @@ impl System {
                 && self.call_of(group).is_some_and(|(_, other)| other.tier == Tier::Emergency)
         };
         call.broadcast
+            && !self.is_foreign(client)
             && self.clients.get(client).is_ok_and(|client| {
                 let regroups = client.groups.iter().flat_map(|&group| self.regroups_over(group));
                 client.groups.iter().copied().chain(regroups).any(is_in_emergency)
@@ -89,6 +91,7 @@ impl System {
             .filter_map(|&other| self.leg(other));
         let call = &self.calls[&leg.call];
         call.tier < Tier::Emergency
+            && !self.is_foreign(leg.client)
             && !self.has_right_of_way(call)
             && others
                 .into_iter()
@@ -108,7 +111,11 @@ impl System {
 
     /// The call ends with its originator's transmission, but not with one that overrode it.
     pub(super) fn broadcast_fell_silent(&mut self, id: CallId) {
-        if self.calls.get(&id).is_some_and(|call| call.last_talker == Some(call.originator)) {
+        if self
+            .calls
+            .get(&id)
+            .is_some_and(|call| call.last_talker == Some(call.origin.user) && !self.is_led(call))
+        {
             self.timers.set(Timer::LastWord(id), self.now + LAST_WORD);
         }
     }

@@ -14,6 +14,8 @@ const SESSION_PREFIX: &str = "mcptt-call-";
 pub(crate) struct Call {
     pub(crate) group: GroupKey,
     pub(crate) originator: UserKey,
+    /// The client whose leg the originator has: its own, or its system's.
+    pub(super) origin: ClientKey,
     /// The originator's.
     pub(crate) alias: Option<Id>,
     pub(crate) position: Option<Position>,
@@ -63,6 +65,8 @@ pub(super) struct Setup {
     pub(super) incomplete: bool,
     /// TNG1 has expired.
     pub(super) overdue: bool,
+    /// The group's home has yet to answer.
+    pub(super) awaits_home: bool,
 }
 
 pub(crate) struct Leg {
@@ -178,13 +182,13 @@ impl System {
     }
 
     /// Takes a leg out of a call that goes on.
-    pub(super) fn drop_leg(&mut self, id: LegId) {
+    pub(super) fn drop_leg(&mut self, id: LegId, ending: Option<Ending>) {
         let Some(&Leg { call: call_id, client, terms, .. }) = self.legs.get(&id) else { return };
         if terms.is_some() {
             self.command(call_id, Change::Leave(id));
             self.note_attendance(id);
         }
-        self.forget_leg(id, None);
+        self.forget_leg(id, ending);
         let call = self.call_mut(call_id);
         if call.legs.get(&client) == Some(&id) {
             call.legs.remove(&client);

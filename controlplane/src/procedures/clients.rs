@@ -1,19 +1,12 @@
 //! The clients that are signed in: their settings, and where they are.
 
 use super::{Effect, Parting, Refusal, System};
-use crate::directory::{GroupKey, UserKey};
+use crate::directory::{ClientKey, GroupKey, Id, UserKey};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use talkplane_dataplane::table::LegId;
 use talkplane_sip::mcptt::Position;
-
-/// One registered device of a user.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct ClientKey {
-    pub(crate) user: UserKey,
-    pub(crate) number: u64,
-}
 
 impl ClientKey {
     pub(crate) fn all_of(user: UserKey) -> RangeInclusive<Self> {
@@ -27,9 +20,13 @@ pub(super) struct Client {
     pub(super) hosts: Vec<IpAddr>,
     pub(super) manual_answer: bool,
     pub(super) groups: BTreeSet<GroupKey>,
+    /// The partners' groups that it wants, whether or not it has been let in yet.
+    pub(super) visits: BTreeSet<Id>,
     pub(super) position: Option<Position>,
     pub(super) legs: BTreeSet<LegId>,
     pub(super) presets: Vec<LegId>,
+    /// It is signing out, so no criteria may bring it into anything.
+    pub(super) is_leaving: bool,
 }
 
 #[derive(Default)]
@@ -104,11 +101,24 @@ impl System {
         (client.hosts, client.manual_answer) =
             (hosts, manual_answer.unwrap_or(client.manual_answer));
         if is_new {
-            let implicit = self.directory.user(key.user).affiliate.iter();
-            let implicit = implicit.filter_map(|id| self.directory.find_group(id.as_str()));
-            for group in implicit.chain(self.regroups.of_user(key.user)).collect::<Vec<_>>() {
+            let user = self.directory.user(key.user).clone();
+            let (visits, own): (BTreeSet<_>, BTreeSet<_>) = user
+                .affiliate
+                .iter()
+                .cloned()
+                .partition(|id| self.directory.partner_of(id).is_some());
+            let own = own.iter().filter_map(|id| self.directory.find_group(id.as_str()));
+            for group in own.chain(self.regroups.of_user(key.user)).collect::<Vec<_>>() {
                 self.affiliate(key, group);
             }
+            self.set_visits(key, &visits);
+            let aliases: Vec<_> = self.aliases_of(key.user).map(|(id, _)| id.clone()).collect();
+            let names = aliases
+                .iter()
+                .chain([&user.id])
+                .map(Id::as_str)
+                .chain(user.tags.iter().map(String::as_str));
+            self.reconsider_names(key, &names.collect::<Vec<_>>());
             self.effect(Effect::PresenceChanged(key.user));
         }
         self.offer_running_calls(key);
@@ -117,10 +127,16 @@ impl System {
     /// A client logs off, or its registration ends.
     pub(crate) fn sign_out(&mut self, key: ClientKey) {
         let Ok(client) = self.clients.get(key) else { return };
-        let (presets, groups) = (client.presets.clone(), client.groups.clone());
+        let (presets, position) = (client.presets.clone(), client.position);
         self.clients.legs(key).into_iter().for_each(|leg| self.leave(leg, Parting::Lost));
         presets.into_iter().for_each(|preset| self.end_preset(preset));
-        groups.into_iter().for_each(|group| self.deaffiliate(key, group));
+        self.clients.edit(key, |client| client.is_leaving = true);
+        self.set_visits(key, &BTreeSet::new());
+        while let Some(&group) = self.clients.get(key).ok().and_then(|client| client.groups.first())
+        {
+            self.deaffiliate(key, group);
+        }
+        self.note_move(key, position, None);
         self.clients.all.remove(&key);
         if self.clients.of(key.user).next().is_none() {
             self.drop_aliases(key.user);
@@ -144,11 +160,11 @@ impl System {
 
     /// A location report. It shows in the client's next Floor Taken (10.6.2.7).
     pub(crate) fn locate(&mut self, key: ClientKey, position: Option<Position>) {
-        if position.is_some()
-            && self.clients.get(key).is_ok_and(|client| client.position != position)
-        {
+        let before = self.position_of(key);
+        if position.is_some() && position != before && self.is_signed_in(key) {
             self.clients.edit(key, |client| client.position = position);
             self.clients.legs(key).into_iter().for_each(|leg| self.publish_leg(leg));
+            self.note_move(key, before, position);
         }
     }
 

@@ -1,10 +1,10 @@
 //! What the procedures ask of the world outside, and the ways in which they refuse.
 
-use super::{ClientKey, Indicators};
-use crate::directory::{Group, Id, Model, Permission, Service, UserKey};
+use super::{ClientKey, Errand, Indicators, Ticket};
+use crate::directory::{Id, Model, PartnerKey, Permission, Service, UserKey};
 use std::sync::Arc;
 use talkplane_dataplane::table::{CallId, Command, LegId};
-use talkplane_sip::mcptt::Position;
+use talkplane_sip::mcptt::{Position, Regroup};
 
 /// What has to be done outside, in order. A [`LegId`] may name a pre-established session too.
 #[derive(Debug)]
@@ -23,6 +23,10 @@ pub(crate) enum Effect {
     /// The user has joined the call, or left it.
     AttendanceChanged(CallId, UserKey),
     CallEnded(CallId),
+    /// The call goes on under another group, and this participant must be told.
+    Regrouped(LegId),
+    Ask(PartnerKey, Errand),
+    Concluded(Ticket, Result<(), Refusal>),
     Media(Command),
 }
 
@@ -63,11 +67,11 @@ pub(crate) enum Notice {
     Urgency(Arc<Signal>),
     /// Its own alert or cancellation has been taken.
     Receipt(Id, Indicators),
-    Regrouped {
-        group: Arc<Group>,
-        template: Option<Id>,
+    /// One is formed or cancelled.
+    Regroup {
+        body: Arc<Regroup>,
+        broadcast: bool,
     },
-    RegroupCancelled(Id),
     Select {
         group: Id,
         by: UserKey,
@@ -80,7 +84,7 @@ pub(crate) enum Notice {
     },
 }
 
-/// Why a call ends.
+/// Why a call ends, for everyone or for one participant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Ending {
     HangTime,
@@ -94,6 +98,9 @@ pub(crate) enum Ending {
     Regrouped,
     RegroupCancelled,
     Displaced,
+    Released,
+    HomeReleased,
+    Removed,
     Failed,
     Closing,
 }
@@ -112,6 +119,9 @@ impl Ending {
             Self::Regrouped => "its group was regrouped",
             Self::RegroupCancelled => "its regroup was cancelled",
             Self::Displaced => "an emergency call needed its room",
+            Self::Released => "a user released it",
+            Self::HomeReleased => "its group's system released it",
+            Self::Removed => "the user is no longer one of its members",
             Self::Failed => "the data plane refused it",
             Self::Closing => "the server is stopping",
         }
@@ -159,6 +169,22 @@ pub(crate) enum Refusal {
     /// Nobody that it is for exists or is signed in.
     Unreachable,
     NotAsked,
+    NoSuchTemplate,
+    AdHocUnsupported,
+    NoSuchAdHocGroup,
+    NoPreconfiguredGroup,
+    CallerNotLocated,
+    NobodyMatches,
+    TooManyParticipants,
+    /// A partner speaks for a user, or names a regroup, in a domain that is not its own.
+    OutsideDomain,
+    /// A partner passes on a call of a third system's group.
+    NotItsGroup,
+    PartnerSilent,
+    /// A partner has refused, with this warning number.
+    ByPartner(u16),
+    /// Our own request for the call's uplink crossed the partner's invitation.
+    Crossed,
     /// A pre-established session has a call already, or none of its group's codecs.
     SessionBusy,
     WrongCodec,

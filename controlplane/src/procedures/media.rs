@@ -3,7 +3,8 @@
 use super::{ClientKey, Ending, Indicators, Parting, Refusal, System};
 use crate::directory::{GroupKey, GroupService, Permission, Profile, UserKey};
 use talkplane_dataplane::table::{
-    Audio, CallId, CallSpec, Change, Event, Format, Happening, LegId, LegSpec, Remote, Ssrc, Tier,
+    Audio, CallId, CallSpec, Change, Event, Format, Happening, LegId, LegSpec, Remote, Role, Ssrc,
+    Tier,
 };
 use talkplane_sip::mcptt::Position;
 
@@ -51,23 +52,44 @@ impl System {
         })
     }
 
+    /// Whether a participant may make the change of priority that comes with an offer.
+    pub(crate) fn check_offer(
+        &mut self,
+        id: LegId,
+        speaker: Option<ClientKey>,
+        indicators: Indicators,
+    ) -> Result<(), Refusal> {
+        let Some((client, group)) =
+            self.leg(id).map(|(leg, call)| (speaker.unwrap_or(leg.client), call.group))
+        else {
+            return Ok(());
+        };
+        if !self.is_from_home(client, group) {
+            self.check_declaration(client.user, group, indicators)?;
+            self.check_cancellation(client, group, indicators)?;
+        }
+        Ok(())
+    }
+
     /// A participant makes a new offer, perhaps from a new address or with a change of priority.
+    /// On a trunk, `speaker` is the user that it speaks for.
     pub(crate) fn offered(
         &mut self,
         id: LegId,
         mut terms: Terms,
+        speaker: Option<ClientKey>,
         indicators: Indicators,
         position: Option<Position>,
     ) -> Result<(), Refusal> {
         let (leg, client) =
             (self.carried(id), self.media_end(id).ok_or(Refusal::NoSuchCall)?.client);
+        let client = speaker.unwrap_or(client);
         let group =
             self.leg(leg).filter(|(leg, _)| leg.terms.is_some()).map(|(_, call)| call.group);
+        self.check_offer(id, speaker, indicators)?;
         if let Some(group) = group {
-            let tier = self.check_declaration(client.user, group, indicators)?;
-            self.check_cancellation(client.user, group, indicators)?;
             // A refresh repeats the first offer. Only a call for help asks for the floor anew.
-            terms.implicit_request &= tier > self.tier_of_user(client.user, group);
+            terms.implicit_request &= indicators.tier() > self.tier_of_user(client.user, group);
         }
         if self.presets.contains(id) {
             self.move_preset(id, terms)?;
@@ -78,7 +100,7 @@ impl System {
             self.describe(leg, terms);
         }
         self.locate(client, position);
-        if let Some(group) = group {
+        if let Some(group) = group.filter(|_| self.legs.contains_key(&leg)) {
             self.declare(client, group, indicators, Some(leg));
             self.cancel(client, group, indicators, Some(leg));
             // The offer counts only now, so that its request for the floor has the new priority.
@@ -113,10 +135,9 @@ impl System {
                 self.leave(leg, Parting::Chosen);
             }
             Happening::FloorInactive
-                if self
-                    .calls
-                    .get(&id)
-                    .is_some_and(|call| self.directory.group(call.group).ends_when_idle()) =>
+                if self.calls.get(&id).is_some_and(|call| {
+                    self.directory.group(call.group).ends_when_idle() && !self.is_led(call)
+                }) =>
             {
                 self.end_call(id, Ending::HangTime);
             }
@@ -234,9 +255,19 @@ impl System {
             profile.may(Permission::ImminentPeril) && !group.denies(GroupService::ImminentPeril);
         rights.emergency =
             profile.may(Permission::Emergency) && !group.denies(GroupService::Emergency);
-        let is_audience = call.broadcast && user != call.originator && !rights.overrides_broadcast;
+        if self.is_foreign(leg.client) {
+            // Each system has checked its own users, so a trunk only sets their limits.
+            let is_uplink = self.is_from_home(leg.client, call.group);
+            (spec.role, rights.priority) =
+                (if is_uplink { Role::Uplink } else { Role::Trunk }, profile.priority);
+            (rights.tier, rights.private, spec.implicit_request) = (Tier::Normal, false, false);
+            (rights.emergency, rights.imminent_peril) =
+                (rights.emergency || is_uplink, rights.imminent_peril || is_uplink);
+        }
+        let is_audience = call.broadcast && user != call.origin.user && !rights.overrides_broadcast;
         rights.receive_only = rights.tier == Tier::Normal && is_audience || membership.receive_only;
-        rights.multi_talker = membership.multi_talker;
+        rights.multi_talker = membership.multi_talker
+            || spec.role != Role::Member && group.ordinary_membership().multi_talker;
         self.command(leg.call, Change::Join(spec));
     }
 }

@@ -1,9 +1,10 @@
-//! The group procedures of TS 23.379 10.4 and 10.6.2, as a state machine that returns effects.
+//! The group procedures of TS 23.379 10.4, 10.6.2 and 10.19, as a state machine that returns effects.
 //!
-//! There is one kind of call. Pre-arranged, chat, broadcast and regroup calls differ in who is
+//! There is one kind of call. Pre-arranged, chat, broadcast, regroup and ad hoc calls differ in who is
 //! invited, who may talk, and when they end. Each procedure makes all its checks before its first
 //! change, so a refused request leaves nothing to undo.
 
+mod adhoc;
 mod admission;
 mod affiliation;
 mod aliases;
@@ -11,7 +12,9 @@ mod broadcast;
 mod call;
 mod clients;
 mod effect;
+mod groups;
 mod media;
+mod partners;
 mod presets;
 mod regroup;
 mod release;
@@ -23,19 +26,21 @@ mod status;
 mod tests;
 mod urgency;
 
+pub(crate) use crate::directory::ClientKey;
+pub(crate) use adhoc::{Criteria, Wanted};
 pub(crate) use admission::CallRequest;
 pub(crate) use call::{Call, Leg, Wishes};
-pub(crate) use clients::ClientKey;
 pub(crate) use effect::{Acceptance, Effect, Ending, Notice, Refusal, Signal};
 pub(crate) use media::Terms;
-pub(crate) use regroup::{RegroupRequest, Regrouped};
+pub(crate) use partners::{Errand, Granted, Roster, Ticket};
+pub(crate) use regroup::RegroupRequest;
 pub(crate) use release::Parting;
 pub(crate) use room::Capacity;
 pub(crate) use status::CallStatus;
 pub(crate) use urgency::Indicators;
 
 use crate::deadlines::Deadlines;
-use crate::directory::{Directory, GroupKey, UserKey};
+use crate::directory::{Directory, GroupKey, PartnerKey, UserKey};
 use std::collections::{HashMap, VecDeque};
 use std::time::Instant;
 use talkplane_dataplane::table::{CallId, Change, Command, LegId};
@@ -54,9 +59,15 @@ enum Timer {
     Selection(UserKey),
     /// T55 or T56: a Connect or Disconnect has no acknowledgement.
     Repeat(LegId),
+    /// Partners have had their time to answer.
+    Ticket(Ticket),
+    /// These three are due at once. They wait only until the procedure that set them is complete.
+    Retire(GroupKey),
+    Report(GroupKey),
+    Publish(PartnerKey),
 }
 
-/// One MCPTT system: its participating and its controlling function.
+/// One MCPTT system: its participating, controlling and non-controlling functions.
 pub(crate) struct System {
     pub(crate) directory: Directory,
     /// The SIP domain, in which session identities are.
@@ -66,6 +77,10 @@ pub(crate) struct System {
     urgencies: HashMap<GroupKey, urgency::Urgency>,
     regroups: regroup::Regroups,
     selections: HashMap<UserKey, selection::Selection>,
+    musters: HashMap<GroupKey, adhoc::Muster>,
+    indexes: adhoc::Indexes,
+    /// By [`PartnerKey`].
+    partners: Vec<partners::Partner>,
     calls: HashMap<CallId, Call>,
     legs: HashMap<LegId, Leg>,
     by_group: HashMap<GroupKey, CallId>,
@@ -89,6 +104,9 @@ impl System {
         let (clients, aliases, urgencies, regroups, selections) = Default::default();
         let (calls, legs, by_group, presets, timers, effects) = Default::default();
         Self {
+            partners: directory.partners().map(|_| Default::default()).collect(),
+            musters: HashMap::new(),
+            indexes: Default::default(),
             directory,
             domain,
             clients,
@@ -128,6 +146,10 @@ impl System {
                 Timer::Duration(call) => self.end_call(call, Ending::TooLong),
                 Timer::LastWord(call) => self.end_call(call, Ending::BroadcastOver),
                 Timer::Selection(user) => self.conclude_selection(user, false),
+                Timer::Ticket(ticket) => self.fail_ticket(ticket, Refusal::PartnerSilent),
+                Timer::Retire(group) => self.retire(group),
+                Timer::Report(group) => self.report(group),
+                Timer::Publish(partner) => self.publish_visits(partner),
                 Timer::Repeat(preset) => self.repeat_session_message(preset),
             }
         }
@@ -140,6 +162,12 @@ impl System {
             self.end_call(call, Ending::Closing);
         }
         self.presets.ids().into_iter().for_each(|preset| self.end_preset(preset));
+        self.musters
+            .keys()
+            .copied()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|group| self.retire(group));
     }
 
     fn effect(&mut self, effect: Effect) {

@@ -286,13 +286,14 @@ impl System {
         &mut self,
         id: LegId,
         named: Option<CallId>,
+        parting: Parting,
     ) -> Result<(), Refusal> {
         let leg = self
             .presets
             .passenger(id)
             .filter(|leg| named.is_none_or(|call| self.legs[leg].call == call))
             .ok_or(Refusal::NoSuchCall)?;
-        self.leave(leg, Parting::Chosen);
+        self.leave(leg, parting);
         Ok(())
     }
 

@@ -7,8 +7,12 @@ use talkplane_dataplane::table::{CallId, Change, LegId, Tier};
 pub(crate) enum Parting {
     /// Its user left or declined, and is not invited to this call again.
     Chosen,
-    /// It could not be reached, or was de-affiliated. Late entry may bring it back.
+    /// The same, and if it is an ad hoc call's initiator or a manager, the call ends (10.19.2.8a).
+    Releasing,
+    /// It could not be reached. Late entry may bring it back.
     Lost,
+    /// It is no longer affiliated. The same holds.
+    Removed,
 }
 
 impl System {
@@ -21,19 +25,35 @@ impl System {
             return self.end_preset(id);
         }
         let Some((leg, call)) = self.leg(id) else { return };
-        let (call_id, user, declines) = (leg.call, leg.client.user, leg.terms.is_none());
+        let (call_id, client, declines) = (leg.call, leg.client, leg.terms.is_none());
+        if parting == Parting::Releasing {
+            return match self.check_manager(client.user, call.group) {
+                Ok(()) => self.end_call(call_id, Ending::Released),
+                Err(_) => self.leave(id, Parting::Chosen),
+            };
+        }
         let (group, is_first) =
             (self.directory.group(call.group).clone(), call.first_leg == Some(id));
-        self.drop_leg(id);
-        let call = self.call_mut(call_id);
-        if parting == Parting::Chosen {
-            call.left.insert(user);
+        // The home of a mirror ends or refuses its call for everyone. Nothing ends a call for help unasked.
+        if parting == Parting::Chosen
+            && self.is_from_home(client, call.group)
+            && (!declines || call.setup.is_some() && !call.is_urgent())
+        {
+            return self.end_call(call_id, Ending::HomeReleased);
+        }
+        self.drop_leg(id, (parting == Parting::Removed).then_some(Ending::Removed));
+        if parting == Parting::Chosen && !self.is_foreign(client) {
+            self.call_mut(call_id).left.insert(client.user);
         }
 
         // Members who are still being invited count, as long as someone is there to wait for them.
+        let call = &self.calls[&call_id];
+        let is_short = call.legs.len() < group.min_participants()
+            && call.legs.len() + self.crowds_in(call) < group.min_participants();
+        let only_relays = self.uplink_of(call).is_some() && call.legs.len() == 1;
         let is_too_few = call.participants == 0
-            || call.legs.len() < group.min_participants()
-                && !(declines && (call.participants > 1 || call.is_urgent()));
+            || only_relays
+            || is_short && !(declines && (call.participants > 1 || call.is_urgent()));
         if is_first
             && (call.setup.is_some()
                 || call.broadcast
@@ -41,7 +61,7 @@ impl System {
         {
             self.end_call(call_id, Ending::InitiatorLeft);
         } else if call.setup.is_some() {
-            self.note_absence(call_id, user);
+            self.note_absence(call_id, client);
         } else if is_too_few {
             self.end_call(call_id, Ending::TooFew);
         }
@@ -63,6 +83,10 @@ impl System {
             self.room.remove_call(id, &call);
         }
         self.effect(Effect::CallEnded(id));
+        if self.is_ad_hoc(group) {
+            self.forget_state(group);
+            self.timers.set(Timer::Retire(group), self.now);
+        }
     }
 
     /// TNG3 does not run in an emergency, and starts afresh after one.

@@ -29,9 +29,13 @@ impl System {
     ) -> Result<(), Refusal> {
         self.check_selector(by)?;
         self.directory.membership(group, target).ok_or(Refusal::NotMember)?;
-        let clients = self.clients.keys_of(target);
+        let mut clients = self.clients.keys_of(target);
+        clients.retain(|&client| !self.is_foreign(client));
         self.check_access(*clients.first().ok_or(Refusal::Unreachable)?, group)?;
         self.check_room_to_affiliate(target, group)?;
+        if self.is_ad_hoc(group) {
+            return Err(Refusal::NoSuchGroup);
+        }
 
         self.conclude_selection(target, false);
         let affiliated: Vec<_> =

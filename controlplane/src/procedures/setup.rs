@@ -5,9 +5,13 @@ use super::{
     Acceptance, Call, CallRequest, ClientKey, Effect, Ending, Parting, Refusal, System, Terms,
     Timer,
 };
-use crate::directory::{Id, Model, OnTimeout, UserKey};
+use crate::directory::{GroupKey, Id, Model, OnTimeout, UserKey};
 use std::collections::BTreeSet;
+use std::time::Duration;
 use talkplane_dataplane::table::{CallId, LegId, Ssrc, Tier};
+
+/// A partner that takes longer does not hold up our own members.
+const HOME_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Call {
     pub(super) fn is_urgent(&self) -> bool {
@@ -18,21 +22,27 @@ impl Call {
 impl System {
     /// A member calls its group, which starts a call or joins the running one.
     pub(crate) fn request(&mut self, request: &CallRequest) -> Result<LegId, Refusal> {
-        let CallRequest { client, group, .. } = *request;
+        let (client, seat, group) =
+            (request.client, self.carrier_of(request.client), request.group);
         self.check_access(client, group)?;
         self.check_not_regrouped(client, group)?;
         let existing = self.by_group.get(&group).copied();
         let running = existing.filter(|&call| !self.is_displaced_by(call, request));
         self.admit(request, running.is_none())?;
         let place = self.place_for(request)?;
+        // Moving may end ad hoc calls, so it comes before this call is looked for again.
+        self.locate(client, request.position);
+        let (existing, running) = [existing, running]
+            .map(|call| call.filter(|call| self.calls.contains_key(call)))
+            .into();
 
         let tier = self.tier_of(group).max(request.indicators.tier());
         let call = match running {
             Some(call) => call,
             None => self.open(request, tier)?,
         };
-        let earlier = self.calls[&call].legs.get(&client).copied();
-        let leg = self.add_leg(call, client, place, tier).inspect_err(|_| {
+        let earlier = self.calls[&call].legs.get(&seat).copied();
+        let leg = self.add_leg(call, seat, place, tier).inspect_err(|_| {
             if running.is_none() {
                 self.end_call(call, Ending::TooFew);
             }
@@ -45,10 +55,12 @@ impl System {
         // The client has restarted, or its call crossed our invitation.
         let is_first =
             running.is_none() || earlier.is_some() && earlier == self.calls[&call].first_leg;
-        earlier.into_iter().for_each(|earlier| self.drop_leg(earlier));
-        self.leg_mut(leg).alias = self.alias_for(client.user, group, request.alias.as_ref());
-        self.locate(client, request.position);
-        if !self.is_affiliated(client, group) {
+        earlier.into_iter().for_each(|earlier| self.drop_leg(earlier, None));
+        self.leg_mut(leg).alias =
+            self.alias_for(client.user, group, request.alias.as_ref()).filter(|_| seat == client);
+        if !(self.is_affiliated(client, group)
+            || self.is_foreign(client) && self.is_chosen_for_it(group))
+        {
             self.affiliate(client, group);
         }
         if is_first {
@@ -63,7 +75,7 @@ impl System {
         if running.is_none() {
             self.gather(call);
         }
-        self.note_answer(call, client.user);
+        self.note_answer(call, seat);
         Ok(leg)
     }
 
@@ -77,6 +89,7 @@ impl System {
         let call = Call {
             group: request.group,
             originator: user,
+            origin: self.carrier_of(request.client),
             alias: self
                 .alias_for(user, request.group, request.alias.as_ref())
                 .filter(|_| !anonymous),
@@ -110,11 +123,14 @@ impl System {
         self.clear_the_way(id);
         self.invite_all(id);
         let call = &self.calls[&id];
-        let invited: BTreeSet<_> = call
-            .legs
-            .keys()
+        let is_invited = |client: &ClientKey| {
+            client.user != call.originator && call.legs.contains_key(&self.carrier_of(*client))
+        };
+        let members = if self.invites(call) { self.audience(call.group) } else { BTreeSet::new() };
+        let invited: BTreeSet<_> = members
+            .into_iter()
+            .filter(|&client| is_invited(&client) && self.carrier_of(client) != call.origin)
             .map(|client| client.user)
-            .filter(|&user| user != call.originator)
             .collect();
         let is_required = |user: &UserKey| {
             self.directory
@@ -122,13 +138,39 @@ impl System {
                 .is_some_and(|membership| membership.required)
         };
         let awaited: BTreeSet<_> = invited.iter().copied().filter(is_required).collect();
-        if !awaited.is_empty() || call.is_urgent() {
-            self.timers.set(
-                Timer::Required(id),
-                self.now + self.directory.group(call.group).required_timeout(),
-            );
+        let awaits_home = self.uplink_of(call).is_some_and(|leg| call.first_leg != Some(leg));
+        if !awaited.is_empty()
+            || call.is_urgent()
+            || awaits_home
+            || self.expects_rosters(call.group)
+        {
+            let patience = if awaits_home {
+                HOME_PATIENCE
+            } else {
+                self.directory.group(call.group).required_timeout()
+            };
+            self.timers.set(Timer::Required(id), self.now + patience);
         }
-        self.call_mut(id).setup = Some(Setup { invited, awaited, ..Setup::default() });
+        self.call_mut(id).setup = Some(Setup { invited, awaited, awaits_home, ..Setup::default() });
+    }
+
+    /// A constituent's call becomes its regroup's, with its floor as it stands (10.6.2.4.4).
+    pub(super) fn hand_call_to(&mut self, id: CallId, regroup: GroupKey) {
+        let Some(mut call) = self.calls.remove(&id) else { return };
+        self.room.remove_call(id, &call);
+        self.by_group.remove(&call.group);
+        self.by_group.insert(regroup, id);
+        (call.group, call.tier, call.signal, call.first_leg) = (regroup, Tier::Normal, None, None);
+        self.room.add_call(id, &call);
+        let legs: Vec<_> = call.legs.values().copied().collect();
+        self.calls.insert(id, call);
+        self.publish_call(id);
+        for leg in legs {
+            self.leg_mut(leg).told = Tier::Normal;
+            self.publish_leg(leg);
+            self.effect(Effect::Regrouped(self.session_of(leg)));
+        }
+        self.invite_all(id);
     }
 
     /// Whether the server invites members to this call, or they join by themselves.
@@ -153,6 +195,7 @@ impl System {
                 ))
             });
         }
+        self.invite_home(id);
         clients.into_iter().for_each(|client| self.invite(id, client));
     }
 
@@ -169,11 +212,19 @@ impl System {
         }
     }
 
-    fn invite(&mut self, id: CallId, client: ClientKey) {
+    pub(super) fn invite(&mut self, id: CallId, client: ClientKey) {
+        let (member, client) = (client, self.carrier_of(client));
         let (Some(call), Ok(device)) = (self.calls.get(&id), self.clients.get(client)) else {
             return;
         };
         let (group, user) = (self.directory.group(call.group), client.user);
+        // Only a group's home passes its calls on to other systems.
+        if self.is_foreign(client)
+            && group.home.is_some()
+            && (member != client || !self.is_from_home(client, call.group))
+        {
+            return;
+        }
         let is_caller = user == call.originator && self.legs_of(id, user).next().is_some();
         let is_full = call.legs.len() >= group.max_participants()
             || !call.is_urgent() && !self.has_room_for_call(user, call.group);
@@ -224,13 +275,13 @@ impl System {
     /// Gives a leg its media, which for an invited one makes it a participant.
     pub(super) fn enter(&mut self, id: LegId, terms: Terms, alias: Option<&Id>) {
         let Some((leg, call)) = self.leg(id) else { return };
-        let (call_id, user) = (leg.call, leg.client.user);
-        if leg.terms.is_none() {
+        let (call_id, client, user) = (leg.call, leg.client, leg.client.user);
+        if leg.terms.is_none() && !self.is_foreign(client) {
             self.leg_mut(id).alias = self.alias_for(user, call.group, alias);
         }
         self.describe(id, terms);
         self.tell_priority(id);
-        self.note_answer(call_id, user);
+        self.note_answer(call_id, client);
     }
 
     /// Whether this is the leg of an originator that has not been answered yet.
@@ -247,31 +298,53 @@ impl System {
     pub(crate) fn replace(&mut self, id: LegId) {
         let Some(client) = self.media_end(id).map(|end| end.client) else { return };
         let is_invitable = |call: &Call| {
-            self.invites(call)
+            !self.is_foreign(client)
+                && self.invites(call)
                 && call.first_leg != Some(id)
                 && call.setup.is_none()
                 && call.participants > 1
         };
         if self.legs.get(&id).is_some_and(|leg| is_invitable(&self.calls[&leg.call])) {
-            self.drop_leg(id);
+            self.drop_leg(id, None);
         } else {
             self.leave(id, Parting::Lost);
         }
         self.offer_running_calls(client);
     }
 
-    fn note_answer(&mut self, id: CallId, user: UserKey) {
-        if let Some(setup) = &mut self.call_mut(id).setup {
-            setup.awaited.remove(&user);
-        }
-        self.review_setup(id);
+    fn note_answer(&mut self, id: CallId, client: ClientKey) {
+        self.stop_awaiting(id, client, false);
     }
 
     /// One of a user's clients will not answer. A required member is missing once none of them may.
-    pub(super) fn note_absence(&mut self, id: CallId, user: UserKey) {
-        let is_gone = self.legs_of(id, user).next().is_none();
-        if let Some(setup) = self.call_mut(id).setup.as_mut().filter(|_| is_gone) {
-            setup.incomplete |= setup.awaited.remove(&user);
+    pub(super) fn note_absence(&mut self, id: CallId, client: ClientKey) {
+        if self.legs_of(id, client.user).next().is_none() {
+            self.stop_awaiting(id, client, true)
+        } else {
+            self.review_setup(id)
+        }
+    }
+
+    /// A partner answers for all of its users.
+    fn stop_awaiting(&mut self, id: CallId, client: ClientKey, is_absent: bool) {
+        let Some(call) = self.calls.get(&id) else { return };
+        let (is_home, partner) = (self.is_from_home(client, call.group), self.partner_of(client));
+        let is_behind = |user: &UserKey| {
+            partner.is_some()
+                && self.directory.partner_of(&self.directory.user(*user).id) == partner
+        };
+        let awaited = call
+            .setup
+            .iter()
+            .filter(|_| partner.is_some())
+            .flat_map(|setup| &setup.awaited)
+            .copied();
+        let users: Vec<_> = awaited.filter(is_behind).chain([client.user]).collect();
+        if let Some(setup) = &mut self.call_mut(id).setup {
+            users
+                .iter()
+                .for_each(|user| setup.incomplete |= setup.awaited.remove(user) && is_absent);
+            setup.awaits_home &= !is_home;
         }
         self.review_setup(id);
     }
@@ -279,18 +352,25 @@ impl System {
     pub(super) fn stop_waiting(&mut self, id: CallId) {
         if let Some(setup) = self.calls.get_mut(&id).and_then(|call| call.setup.as_mut()) {
             setup.incomplete |= !std::mem::take(&mut setup.awaited).is_empty();
-            setup.overdue = true;
+            (setup.overdue, setup.awaits_home) = (true, false);
             self.review_setup(id);
         }
     }
 
     /// Answers the originator once its call can start, or abandons a call that cannot (step 7).
-    fn review_setup(&mut self, id: CallId) {
-        let call = &self.calls[&id];
+    pub(super) fn review_setup(&mut self, id: CallId) {
+        let Some(call) = self.calls.get(&id) else { return };
         let (Some(setup), Some(caller)) = (&call.setup, call.first_leg) else { return };
         let group = self.directory.group(call.group);
         let needed = if self.invites(call) { 1 + group.min_to_start() } else { 1 };
-        let (is_enough, is_hopeless) = (call.participants >= needed, call.legs.len() < needed);
+        let crowds = if call.participants < needed && !self.partners.is_empty() {
+            self.crowds_in(call)
+        } else {
+            0
+        };
+        let is_enough = call.participants + crowds >= needed;
+        let is_hopeless = call.legs.len() + crowds < needed
+            && (setup.overdue || !self.expects_rosters(call.group));
         // A call for help is never abandoned: with nobody there yet, it waits for late entrants.
         if !call.is_urgent() {
             if setup.incomplete && group.on_required_timeout == OnTimeout::Abandon {
@@ -300,13 +380,20 @@ impl System {
             }
         }
         if !setup.awaited.is_empty()
+            || setup.awaits_home
             || !(is_enough || call.is_urgent() && (is_hopeless || setup.overdue))
         {
             return;
         }
         let acceptance = if setup.incomplete {
-            let is_absent =
-                |user: &UserKey| self.legs_of(id, *user).all(|(_, leg)| leg.terms.is_none());
+            let is_absent = |user: &UserKey| {
+                let partner = self.directory.partner_of(&self.directory.user(*user).id);
+                self.legs_of(
+                    id,
+                    partner.map_or(*user, |partner| self.directory.carrier(partner).user),
+                )
+                .all(|(_, leg)| leg.terms.is_none())
+            };
             let mut absent: Vec<_> = setup.invited.iter().copied().filter(is_absent).collect();
             absent.sort_by_key(|&user| {
                 self.directory

@@ -23,6 +23,9 @@ pub(crate) struct CallStatus {
 struct LegStatus {
     user: String,
     alias: Option<String>,
+    /// On a trunk, the members that the partner has named.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    members: Option<Vec<String>>,
     address: SocketAddr,
     codec: &'static str,
     talking: bool,
@@ -43,7 +46,7 @@ struct Direction {
 
 impl System {
     /// What there is of each kind, with the name and meaning of its gauge.
-    pub(crate) fn census(&self) -> [(&'static str, &'static str, usize); 5] {
+    pub(crate) fn census(&self) -> [(&'static str, &'static str, usize); 7] {
         [
             ("calls", "Running calls", self.calls.len()),
             ("legs", "Legs, invited ones included", self.legs.len()),
@@ -52,6 +55,12 @@ impl System {
                 "pre_established_sessions",
                 "Pre-established sessions, with or without a call",
                 self.presets.len(),
+            ),
+            ("ad_hoc_groups", "Ad hoc groups, ours and partners'", self.musters.len()),
+            (
+                "partners_down",
+                "Partners that do not answer",
+                self.directory.partners().filter(|(partner, _)| !self.is_up(*partner)).count(),
             ),
             ("emergency_groups", "Groups that are in an emergency", self.emergencies()),
         ]
@@ -97,6 +106,11 @@ impl System {
         Some(LegStatus {
             user: self.directory.user(leg.client.user).id.to_string(),
             alias: leg.alias.as_ref().map(ToString::to_string),
+            members: self.is_foreign(leg.client).then(|| {
+                self.guests_behind(leg.client, call.group)
+                    .map(|guest| self.directory.user(guest.user).id.to_string())
+                    .collect()
+            }),
             address: terms.remote.audio,
             codec: terms.format.name(),
             talking: call.talkers.contains(&id),

@@ -1,7 +1,7 @@
 //! Emergency, imminent peril and alerts (10.6.2.6). They are states of a group, which outlive its calls.
 
 use super::{Call, ClientKey, Effect, Notice, Refusal, Signal, System, Timer};
-use crate::directory::{GroupKey, GroupService, Id, Permission, UserKey};
+use crate::directory::{GroupKey, GroupService, Id, Permission, Service, UserKey};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use talkplane_dataplane::table::{LegId, Tier};
@@ -76,6 +76,77 @@ impl System {
         self.urgencies.get(&group).is_some_and(|urgency| urgency.alerts.contains_key(&user))
     }
 
+    pub(super) fn has_alerts(&self, group: GroupKey) -> bool {
+        self.urgencies.get(&group).is_some_and(|urgency| !urgency.alerts.is_empty())
+    }
+
+    /// What a user has itself declared on a group.
+    pub(super) fn declaration_of(&self, user: UserKey, group: GroupKey) -> Indicators {
+        let tier = self.tier_of_user(user, group);
+        Indicators {
+            alert: (tier == Tier::Emergency).then(|| self.has_alert(user, group)),
+            ..Indicators::of(tier, true)
+        }
+    }
+
+    /// What made a call urgent, which may be older than the call.
+    pub(crate) fn cause_of<'a>(&'a self, call: &'a Call) -> Option<&'a Arc<Signal>> {
+        call.signal
+            .as_ref()
+            .or(self.urgencies.get(&call.group).and_then(|urgency| urgency.signal.as_ref()))
+    }
+
+    /// An ad hoc group's state ends with its call. Its alerts stay.
+    pub(super) fn forget_state(&mut self, group: GroupKey) {
+        self.urgencies.entry(group).and_modify(|urgency| {
+            *urgency = Urgency { alerts: std::mem::take(&mut urgency.alerts), ..Urgency::default() }
+        });
+        self.timers.set(Timer::Emergency(group), None);
+    }
+
+    /// A group's home has answered our uplink, and says how things stand there.
+    pub(crate) fn adopt_state(&mut self, id: LegId, stated: Indicators) {
+        let Some((home, group)) = self
+            .leg(id)
+            .map(|(leg, call)| (leg.client, call.group))
+            .filter(|&(client, group)| self.is_from_home(client, group))
+        else {
+            return;
+        };
+        let is_ours = self
+            .urgencies
+            .get(&group)
+            .into_iter()
+            .flat_map(|urgency| &urgency.declared)
+            .any(|&user| !self.directory.user(user).is_foreign);
+        if stated.tier() > self.tier_of(group) {
+            self.declare(home, group, stated, Some(id));
+        } else if stated.tier() < self.tier_of(group) && !is_ours {
+            self.cancel(home, group, Indicators::of(self.tier_of(group), false), Some(id));
+        }
+    }
+
+    /// A client that no longer meets an ad hoc group's criteria need not heed its alerts.
+    pub(super) fn withdraw_alerts_from(&mut self, client: ClientKey, group: GroupKey) {
+        for (user, alert) in
+            self.urgencies.get(&group).into_iter().flat_map(|urgency| &urgency.alerts)
+        {
+            let indicators = Indicators {
+                alert: Some(false),
+                originated_by: Some(*user),
+                ..Indicators::default()
+            };
+            let signal = Signal {
+                group: alert.group.clone(),
+                by: None,
+                alias: None,
+                indicators,
+                position: None,
+            };
+            self.effects.push_back(Effect::Tell(client, Notice::Urgency(Arc::new(signal))));
+        }
+    }
+
     /// The true state, if a request with these indicators was granted only in part.
     pub(crate) fn correction(
         &self,
@@ -116,6 +187,16 @@ impl System {
             (Tier::Emergency, ..) => (Permission::Emergency, GroupService::Emergency),
         };
         self.check_permission(user, permission)?;
+        if self.is_ad_hoc(group) {
+            self.check_service(
+                user,
+                if permission == Permission::Emergency {
+                    Service::AdhocEmergency
+                } else {
+                    Service::AdhocImminentPeril
+                },
+            )?;
+        }
         if self.directory.group(group).denies(service) {
             Err(Refusal::NotAllowed(permission))
         } else {
@@ -133,12 +214,24 @@ impl System {
         }
     }
 
+    /// A partner has acted on its user's cancellation already, so if it is refused it is told the state again.
     pub(super) fn check_cancellation(
-        &self,
-        user: UserKey,
+        &mut self,
+        client: ClientKey,
         group: GroupKey,
         asked: Indicators,
     ) -> Result<(), Refusal> {
+        self.may_cancel(client.user, group, asked).inspect_err(|_| {
+            let signal = self
+                .urgencies
+                .get(&group)
+                .and_then(|urgency| urgency.signal.clone())
+                .filter(|_| self.is_foreign(client));
+            self.effects.extend(signal.map(|signal| Effect::Tell(client, Notice::Urgency(signal))));
+        })
+    }
+
+    fn may_cancel(&self, user: UserKey, group: GroupKey, asked: Indicators) -> Result<(), Refusal> {
         if !self.cancels(group, asked) || self.tier_of_user(user, group) == Tier::ImminentPeril {
             return Ok(());
         }
@@ -163,13 +256,24 @@ impl System {
         position: Option<Position>,
     ) -> Result<(), Refusal> {
         self.check_access(client, group)?;
-        let raises = asked.alert == Some(true);
-        if asked.tier() > Tier::Normal && !raises {
+        let (raises, is_home) = (asked.alert == Some(true), self.is_from_home(client, group));
+        if asked.tier() > Tier::Normal && self.is_foreign(client) {
+            if !is_home {
+                self.check_declaration(client.user, group, asked)?;
+            }
+            self.locate(client, position);
+            self.declare(client, group, asked, None);
+            return Ok(());
+        } else if is_home {
+            if raises && self.has_alert(client.user, group) {
+                return Ok(());
+            }
+        } else if asked.tier() > Tier::Normal && !raises {
             return Err(Refusal::BadIndicators);
-        } else if raises && !self.may_alert(client.user, group) {
+        } else if raises && !self.may_alert(client, group) {
             return Err(Refusal::NotAllowed(Permission::Emergency));
         } else if !raises {
-            self.check_cancellation(client.user, group, asked)?;
+            self.check_cancellation(client, group, asked)?;
             if asked.originated_by.is_some_and(|other| other != client.user) {
                 self.check_permission(client.user, Permission::CancelEmergency)?;
             }
@@ -179,7 +283,9 @@ impl System {
         let id = self.directory.group(group).id.clone();
         if raises {
             let alert = Indicators { alert: Some(true), ..Indicators::default() };
-            if !self.is_affiliated(client, group) {
+            if !(self.is_affiliated(client, group)
+                || self.is_foreign(client) && self.is_chosen_for_it(group))
+            {
                 self.affiliate(client, group);
             }
             let signal =
@@ -195,9 +301,10 @@ impl System {
         Ok(())
     }
 
-    fn may_alert(&self, user: UserKey, group: GroupKey) -> bool {
-        self.directory.user(user).may(Permission::Emergency)
-            && !self.directory.group(group).denies(GroupService::Alert)
+    fn may_alert(&self, client: ClientKey, group: GroupKey) -> bool {
+        self.is_from_home(client, group)
+            || self.directory.user(client.user).may(Permission::Emergency)
+                && !self.directory.group(group).denies(GroupService::Alert)
     }
 
     /// An alert says where its sender is whatever its privacy, since that is what it is for.
@@ -238,7 +345,7 @@ impl System {
     ) {
         let (user, tier, before) = (client.user, asked.tier(), self.tier_of(group));
         let has_alert = self.has_alert(user, group);
-        let alerts = asked.alert == Some(true) && self.may_alert(user, group);
+        let alerts = asked.alert == Some(true) && self.may_alert(client, group);
         if tier < before || tier == self.tier_of_user(user, group) && (has_alert || !alerts) {
             return;
         }
@@ -286,6 +393,7 @@ impl System {
         // Some clients say that there is no alert in every ordinary INVITE.
         let means_it = asked.alert == Some(false) && (leg.is_none() || cancels);
         let may = whose == client.user
+            || self.is_from_home(client, group)
             || self.directory.user(client.user).may(Permission::CancelEmergency);
         let Some(urgency) = self.urgencies.get_mut(&group) else { return };
         let ends_alert = means_it && may && urgency.alerts.remove(&whose).is_some();
@@ -299,6 +407,9 @@ impl System {
             self.calm(group, &signal, Some(client), leg);
         } else if ends_alert {
             self.tell_members(group, &signal, client);
+        }
+        if self.is_ad_hoc(group) {
+            self.timers.set(Timer::Retire(group), self.now);
         }
     }
 
@@ -340,7 +451,10 @@ impl System {
         leg: Option<LegId>,
         is_new_state: bool,
     ) {
-        let tier = self.tier_of(group);
+        let (tier, sender) = (self.tier_of(group), sender.map(|sender| self.carrier_of(sender)));
+        let leg = leg.or(sender
+            .filter(|&sender| self.is_foreign(sender))
+            .and_then(|carrier| self.leg_in(group, carrier)));
         if let Some(&id) = self.by_group.get(&group) {
             let mut call = self.calls.remove(&id).expect("the index is removed with its call");
             self.room.remove_call(id, &call);
@@ -373,7 +487,7 @@ impl System {
                 self.invite_all(id);
             }
         }
-        for client in self.audience(group) {
+        for client in self.recipients(group) {
             if Some(client) != sender && !(is_new_state && self.leg_in(group, client).is_some()) {
                 self.effect(Effect::Tell(client, Notice::Urgency(signal.clone())));
             }
@@ -387,22 +501,23 @@ impl System {
         else {
             return;
         };
-        let standing = || self.urgencies.get(&call.group)?.signal.clone();
-        let (tier, signal) = (call.tier, call.signal.clone().or_else(standing));
+        let (tier, signal) = (call.tier, self.cause_of(call).cloned());
         let session = leg.preset.unwrap_or(id);
         self.leg_mut(id).told = tier;
         self.effects.extend(signal.map(|signal| Effect::Reprioritise(session, signal)));
     }
 
     fn tell_members(&mut self, group: GroupKey, signal: &Arc<Signal>, sender: ClientKey) {
-        for client in self.audience(group).into_iter().filter(|&client| client != sender) {
+        let sender = self.carrier_of(sender);
+        for client in self.recipients(group).into_iter().filter(|&client| client != sender) {
             self.effect(Effect::Tell(client, Notice::Urgency(signal.clone())));
         }
     }
 
     /// Tells a newly affiliated client of alerts, and of a state that no call will tell it of.
     pub(super) fn tell_of_urgency(&mut self, client: ClientKey, group: GroupKey) {
-        let Some(urgency) = self.urgencies.get(&group) else { return };
+        let is_passed_on = !self.is_foreign(client) || self.directory.group(group).home.is_none();
+        let Some(urgency) = self.urgencies.get(&group).filter(|_| is_passed_on) else { return };
         let state = urgency.signal.iter().filter(|_| !self.by_group.contains_key(&group));
         let state = state.map(|signal| {
             let indicators = Indicators::of(urgency.tier, true);

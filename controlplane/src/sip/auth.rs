@@ -128,8 +128,8 @@ impl Service {
             message.list(if trusted { "P-Asserted-Identity" } else { "P-Preferred-Identity" });
         let claimed = claims
             .filter_map(|claim| Uri::parse(header::address(claim)).ok())
-            .find_map(|uri| self.user_named(&uri));
-        Ok(claimed.or(self.user_named(&uri_in(message, "From")?).filter(|_| !trusted)))
+            .find_map(|uri| self.own_user_named(&uri));
+        Ok(claimed.or(self.own_user_named(&uri_in(message, "From")?).filter(|_| !trusted)))
     }
 
     /// The signed-in client that a request outside any dialog comes from. It may have named itself.
@@ -138,7 +138,7 @@ impl Service {
         request: &Incoming,
         client_id: Option<&str>,
     ) -> Result<ClientKey, Rejection> {
-        let client = self.registered_sender(request, client_id)?;
+        let client = self.resumed.map_or_else(|| self.registered_sender(request, client_id), Ok)?;
         if self.system.is_signed_in(client) { Ok(client) } else { Err(Refusal::NotSignedIn.into()) }
     }
 
@@ -177,8 +177,12 @@ impl Service {
             return Err(no_such_dialog());
         }
         // Knowing a dialog's tags is not enough to take it over from another address.
-        let is_known = dialog.flow == request.flow
-            || self.registrar.bindings(user).any(|(_, binding)| binding.flow == request.flow);
+        let is_partner = self.system.directory.user(user).is_foreign;
+        let is_there = |(_, binding): (_, &Binding)| {
+            binding.flow == request.flow
+                || is_partner && binding.flow.remote.ip() == request.flow.remote.ip()
+        };
+        let is_known = dialog.flow == request.flow || self.registrar.bindings(user).any(is_there);
         if !is_known && !self.is_trusted(request.flow) {
             self.authenticate(request, Some(user))?;
         }

@@ -16,6 +16,7 @@ impl Service {
         let Some((leg, call)) = self.system.leg(id) else { return };
         let user = self.system.directory.user(leg.client.user);
         let is_capable = user.profile == Profile::Mcptt
+            && !user.is_foreign
             && leg.terms.is_some_and(|terms| terms.remote.floor.is_some());
         let Some(bearer) = self.system.directory.bearer(call.group).filter(|_| is_capable) else {
             return;

@@ -162,8 +162,15 @@ impl Service {
             .aliases_of(user)
             .map(|(id, held)| standing(id, if held { "activated" } else { "take-over-possible" }));
         let aliases: Vec<_> = aliases.collect();
-        let tuples = self.system.affiliations(user).into_iter().filter_map(|(client, groups)| {
-            let groups = groups.into_iter().map(|id| standing(id, "affiliated")).collect();
+        let tuples = self.system.clients_of(user).into_iter().filter_map(|client| {
+            let groups = self
+                .system
+                .affiliations(client)
+                .into_iter()
+                .map(|(id, confirmed)| {
+                    standing(id, if confirmed { "affiliated" } else { "affiliating" })
+                })
+                .collect();
             Some(Tuple {
                 client: self.registrar.binding(client)?.name().into(),
                 groups,

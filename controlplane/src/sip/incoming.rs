@@ -3,6 +3,7 @@
 use super::messages::{importance_in, position_in};
 use super::negotiation::{description_in, offer_in};
 use super::session::{Phase, Session};
+use super::within::parting_in;
 use super::{Purpose, Rejection, Service, id_in, no_such_dialog, uri_named};
 use crate::directory::{GroupKey, Model};
 use crate::procedures::{
@@ -17,13 +18,14 @@ const MOST_UNACKNOWLEDGED: usize = 150;
 
 fn model_in(info: &Info) -> Result<Option<Model>, Rejection> {
     match info.session_type.as_deref() {
-        None => Ok(None),
+        None | Some("adhoc") => Ok(None),
         Some("prearranged") => Ok(Some(Model::Prearranged)),
         Some("chat") => Ok(Some(Model::Chat)),
-        Some("adhoc") => Err(Rejection::new(403, "186 ad hoc group calls are not supported")),
-        Some(_) => {
-            Err(Rejection::new(403, "100 only prearranged and chat group calls are supported"))
-        }
+
+        Some(_) => Err(Rejection::new(
+            403,
+            "100 only prearranged, chat and ad hoc group calls are supported",
+        )),
     }
 }
 
@@ -43,39 +45,83 @@ impl Service {
     pub(super) fn call(&mut self, request: &Incoming) -> Result<(), Rejection> {
         let (message, info) = (&request.message, Info::of(&request.message)?);
         let client = self.sender(request, info.client_id.as_deref())?;
-        let is_preset = uri_named("the Request-URI", message.uri())?.user == PRE_ESTABLISHED;
-        let group = if is_preset {
-            None
-        } else {
-            model_in(&info).and_then(|_| self.target(client, message, &info)).map(Some)?
-        };
+        if uri_named("the Request-URI", message.uri())?.user == PRE_ESTABLISHED {
+            return self.open_session(request, &info, client, None, |service, terms| {
+                match terms.remote.floor {
+                    Some(_) => Ok(service.system.pre_establish(client, terms)?),
+                    None => Err(Rejection::new(
+                        488,
+                        "a pre-established session needs a floor control stream",
+                    )),
+                }
+            });
+        }
+        model_in(&info)?;
+        match self.ad_hoc_target(client, message, &info, self.indicators(&info)?.tier())? {
+            Some((group, true)) => {
+                self.open_session(request, &info, client, Some(group), |service, terms| {
+                    Ok(service.system.call_ad_hoc(
+                        &service.call_request(client, group, message, &info, terms)?,
+                    )?)
+                })
+            }
+            Some((group, false)) => self.call_group(request, &info, client, group),
+            None if self.defer_for_membership(request, client, message, &info)? => Ok(()),
+            None => self
+                .target(client, message, &info)
+                .and_then(|group| self.call_group(request, &info, client, group)),
+        }
+    }
+
+    pub(super) fn call_group(
+        &mut self,
+        request: &Incoming,
+        info: &Info,
+        client: ClientKey,
+        group: GroupKey,
+    ) -> Result<(), Rejection> {
+        self.open_session(request, info, client, Some(group), |service, terms| {
+            Ok(service.system.request(&service.call_request(
+                client,
+                group,
+                &request.message,
+                info,
+                terms,
+            )?)?)
+        })
+    }
+
+    /// Settles an INVITE's terms, has `admit` make its leg or pre-established session, and keeps its SIP side.
+    fn open_session(
+        &mut self,
+        request: &Incoming,
+        info: &Info,
+        client: ClientKey,
+        group: Option<GroupKey>,
+        admit: impl FnOnce(&mut Self, Terms) -> Result<LegId, Rejection>,
+    ) -> Result<(), Rejection> {
+        let message = &request.message;
         let (offer, refresh) = (offer_in(message)?, self.refresh_for(message)?);
         let terms = self.terms(&offer, None, (message, request.flow), client.user, group)?;
         if message.header("Contact").is_none() {
             return Err(Rejection::new(400, "the Contact header is missing"));
+        } else if terms.remote.floor.is_none() && self.system.is_foreign(client) {
+            return Err(Rejection::new(488, "a call between systems needs a floor control stream"));
         }
-
-        let (id, identity, asked) = match group {
-            None if terms.remote.floor.is_none() => {
-                return Err(Rejection::new(
-                    488,
-                    "a pre-established session needs a floor control stream",
-                ));
-            }
-            None => {
-                let id = self.system.pre_establish(client, terms)?;
-                (id, format!("{PRE_ESTABLISHED}-{}", id.0), Indicators::default())
-            }
-            Some(group) => {
-                let call = self.call_request(client, group, message, &info, terms)?;
-                let leg = self.system.request(&call)?;
-                (leg, self.session_identity(leg), call.indicators)
-            }
+        let (asked, id) = (self.indicators(info)?, admit(self, terms)?);
+        let identity = if group.is_some() {
+            self.session_identity(id)
+        } else {
+            format!("{PRE_ESTABLISHED}-{}", id.0)
         };
-        let mut session =
-            Session::new(Phase::Called(Box::new(request.clone())), client, identity, refresh);
-        (session.is_plain, session.asked) =
-            (info == Info::default() && terms.remote.floor.is_none(), asked);
+        let mut session = Session::new(
+            Phase::Called(Box::new(request.clone())),
+            self.system.carrier_of(client),
+            identity,
+            refresh,
+        );
+        session.is_plain = *info == Info::default() && terms.remote.floor.is_none();
+        session.asked = Some(asked).filter(|_| !self.system.is_foreign(client)).unwrap_or_default();
         if let Some(answer) = self.answer(&offer, id) {
             session.describe(id, answer);
         }
@@ -184,11 +230,22 @@ impl Service {
         match referral.method() {
             "BYE" => {
                 let named = System::call_named(&uri_named("Refer-To", referral.uri())?.user);
-                self.system.leave_preset_call(preset, named)?;
+                self.system.leave_preset_call(preset, named, parting_in(message))?;
             }
             "INVITE" => {
                 let info = Info::of(&referral)?;
-                let group = self.target(client, &referral, &info)?;
+                let (group, is_new) = match self.ad_hoc_target(
+                    client,
+                    &referral,
+                    &info,
+                    self.indicators(&info)?.tier(),
+                )? {
+                    Some(target) => target,
+                    None if self.defer_for_membership(request, client, &referral, &info)? => {
+                        return Ok(());
+                    }
+                    None => (self.target(client, &referral, &info)?, false),
+                };
                 let asks = description_in(&referral)?
                     .map(|sdp| sdp.floor.is_some_and(|(_, options)| options.implicit_request));
                 let terms =
@@ -199,13 +256,20 @@ impl Service {
                     position: call.position.or(position_in(message)?),
                     ..call
                 };
-                self.system.request(&call)?;
+                if is_new {
+                    self.system.call_ad_hoc(&call)?
+                } else {
+                    self.system.request(&call)?
+                };
                 self.sessions
                     .get(preset)
                     .into_iter()
                     .for_each(|session| session.asked = call.indicators);
             }
             _ => return Err(Rejection::new(403, "100 only INVITE and BYE can be referred to")),
+        }
+        if message.tag("To").is_some() {
+            self.dialog(preset).into_iter().for_each(|dialog| dialog.accept(request));
         }
         self.endpoint.respond(request, message.response(200).with("Refer-Sub", false));
         Ok(())
@@ -214,9 +278,7 @@ impl Service {
     /// The session that a REFER is in, or that its Target-Dialog names (RFC 4538).
     fn session_referred_to(&mut self, request: &Incoming) -> Result<LegId, Rejection> {
         if let Some(tag) = request.message.tag("To") {
-            let id = self.session_of(request, &tag)?;
-            self.dialog(id).into_iter().for_each(|dialog| dialog.accept(request));
-            return Ok(id);
+            return self.session_of(request, &tag);
         }
         let user = self.sender(request, None)?.user;
         let reference = request
@@ -247,7 +309,7 @@ impl Service {
             (&session.phase, session.description.clone())
         {
             let (invite, domain) = (invite.clone(), &self.settings.domain);
-            let response = self.success(&mut session, id, &invite, Some(answer), corrects);
+            let response = self.success(&mut session, id, &invite, Some(answer), corrects, None);
             let response = acceptance
                 .warning()
                 .into_iter()
@@ -270,6 +332,7 @@ impl Service {
             return Err(no_such_dialog());
         }
         self.endpoint.respond(request, request.message.response(200));
+        self.cancel_deferred(request);
         if let Some(leg) = self.sessions.cancelled_by(request) {
             self.system.leave(leg, Parting::Chosen);
         }

@@ -1,10 +1,12 @@
 //! MESSAGE from clients: alerts, cancellations, regroups, group selection, alias binding and location.
 
+use super::deferred::Deferred;
 use super::{Rejection, Service, id_in, uri_named};
-use crate::directory::GroupKey;
-use crate::procedures::{ClientKey, Indicators, Refusal, RegroupRequest, Regrouped};
+use crate::directory::{GroupKey, Id};
+use crate::procedures::{ClientKey, Indicators, Refusal, RegroupRequest, Ticket};
+use talkplane_dataplane::table::Tier;
 use talkplane_sip::mcptt::{BearerUsage, Body, Info, Location, Position, Regroup, ResourceList};
-use talkplane_sip::{Incoming, Message, Uri};
+use talkplane_sip::{Incoming, Message};
 
 pub(super) fn position_in(message: &Message) -> Result<Option<Position>, Rejection> {
     Ok(message.read::<Location>()?.and_then(|location| location.position()))
@@ -19,6 +21,11 @@ pub(super) fn importance_in(info: &Info) -> Result<u8, Rejection> {
         .unwrap_or(u8::MAX))
 }
 
+/// For where a fault in the alias is no reason to refuse: a call for help, or an answer.
+pub(super) fn alias_in(info: &Info) -> Option<Id> {
+    Id::try_from(info.alias.clone()?).ok()
+}
+
 impl Service {
     pub(super) fn message(&mut self, request: &Incoming) -> Result<(), Rejection> {
         let (message, info) = (&request.message, Info::of(&request.message)?);
@@ -27,7 +34,10 @@ impl Service {
         if let Some(usage) = message.read::<BearerUsage>()? {
             self.bearer_status(client, usage)?;
         } else if let Some(regroup) = message.read::<Regroup>()? {
-            self.regroup(client, &regroup, &info)?;
+            if let Some(ticket) = self.regroup(client, &regroup, &info)? {
+                self.defer(ticket, Deferred::Regroup(request.clone()));
+                return Ok(());
+            }
         } else if info.request_type.as_deref() == Some(Info::BIND_ALIAS) {
             self.bind_alias(client, message, &info)?;
         } else if info.request_type.as_deref() == Some(Info::SELECT_GROUP) {
@@ -36,11 +46,23 @@ impl Service {
             self.system
                 .group_selected(client, info.selection_outcome.as_deref() == Some("success"))?;
         } else if indicators != Indicators::default() {
-            let (group, position) = (self.target(client, message, &info)?, position_in(message)?);
-            // A fault in the alias is no reason to refuse a call for help.
-            let alias =
-                info.alias.as_deref().and_then(|alias| id_in("functional-alias-URI", alias).ok());
-            self.system.signal(client, group, indicators, alias.as_ref(), position)?;
+            let tier = if indicators.alert == Some(true) { Tier::Emergency } else { Tier::Normal };
+            match self.ad_hoc_target(client, message, &info, tier)? {
+                Some((group, true)) if tier == Tier::Emergency => self.system.alert_ad_hoc(
+                    client,
+                    group,
+                    alias_in(&info).as_ref(),
+                    position_in(message)?,
+                )?,
+                Some((_, true)) => return Err(Refusal::BadIndicators.into()),
+                Some((group, false)) => self.signal(client, group, message, &info)?,
+                None if self.defer_for_membership(request, client, message, &info)? => {
+                    return Ok(());
+                }
+                None => self
+                    .target(client, message, &info)
+                    .and_then(|group| self.signal(client, group, message, &info))?,
+            }
         } else if let Some(Location::Report { position, .. }) = message.read()? {
             self.system.locate(client, position);
         } else {
@@ -55,6 +77,17 @@ impl Service {
         }
         self.endpoint.respond(request, message.response(200));
         Ok(())
+    }
+
+    pub(super) fn signal(
+        &mut self,
+        client: ClientKey,
+        group: GroupKey,
+        message: &Message,
+        info: &Info,
+    ) -> Result<(), Rejection> {
+        let (indicators, position) = (self.indicators(info)?, position_in(message)?);
+        Ok(self.system.signal(client, group, indicators, alias_in(info).as_ref(), position)?)
     }
 
     pub(super) fn indicators(&self, info: &Info) -> Result<Indicators, Rejection> {
@@ -76,48 +109,58 @@ impl Service {
         Ok(self.group_named(&uri_named(place, text)?).ok_or(Refusal::NoSuchGroup)?)
     }
 
-    /// TS 24.379 16.2, 16.3.
-    fn regroup(
+    /// TS 24.379 16.2, 16.3. With a ticket, the answer has to wait for partners.
+    pub(super) fn regroup(
         &mut self,
         client: ClientKey,
         regroup: &Regroup,
         info: &Info,
-    ) -> Result<(), Rejection> {
+    ) -> Result<Option<Ticket>, Rejection> {
         let id = id_in("mcptt-regroup-uri", &regroup.id)?;
         if !regroup.create {
-            return Ok(self.system.cancel_regroup(client, &id)?);
+            return Ok(self.system.cancel_regroup(client, &id).map(|()| None)?);
         }
         self.system.check_regrouper(client)?;
-        let is_temporary = info.new_request_type.as_deref() == Some(Info::TEMPORARY_GROUP)
-            && regroup.groups.is_empty();
-        let template = match &regroup.template {
-            None if is_temporary => None,
-            None => return Err(Rejection::new(400, "the regroup names no preconfigured group")),
-            Some(template) => Some(self.group_in("preconfigured-group", template)?),
+        let (kind, is_partner) = (info.new_request_type.as_deref(), self.system.is_foreign(client));
+        let is_temporary = kind == Some(Info::TEMPORARY_GROUP) && regroup.groups.is_empty();
+        if !is_partner && regroup.template.is_none() && !is_temporary {
+            return Err(Rejection::new(400, "the regroup names no preconfigured group"));
+        } else if !is_partner && regroup.groups.is_empty() == regroup.users.is_empty() {
+            return Err(Rejection::new(400, "the regroup must list either groups or users"));
+        }
+        let request = RegroupRequest {
+            client,
+            id,
+            template: regroup
+                .template
+                .as_deref()
+                .map(|id| id_in("preconfigured-group", id))
+                .transpose()?,
+            groups: regroup
+                .groups
+                .iter()
+                .map(|id| id_in("groups-for-regroup", id))
+                .collect::<Result<_, _>>()?,
+            users: regroup.users.iter().filter_map(|id| Id::try_from(id.clone()).ok()).collect(),
+            broadcast: info.broadcast == Some(true),
+            importance: importance_in(info)?,
+            merge: kind == Some(Info::MERGE),
+        };
+        let outcome = if kind == Some(Info::CHECK_REGROUP) {
+            self.system.check_regroup(&request).map(|()| None)
+        } else {
+            self.system.regroup(request)
         };
         // A constituent's refusal reaches the client as 480, with the constituent's warning.
-        let regrouped = match (&regroup.groups[..], &regroup.users[..]) {
-            (groups @ [_, ..], []) => {
-                let groups = groups.iter().map(|group| {
-                    self.group_in("groups-for-regroup", group).map_err(Rejection::unavailable)
-                });
-                Regrouped::Groups(groups.collect::<Result<_, _>>()?)
-            }
-            ([], users @ [_, ..]) => Regrouped::Users(
-                users.iter().filter_map(|user| self.user_named(&Uri::parse(user).ok()?)).collect(),
-            ),
-            _ => return Err(Rejection::new(400, "the regroup must list either groups or users")),
-        };
-        let (broadcast, importance) = (info.broadcast == Some(true), importance_in(info)?);
-        self.system
-            .regroup(RegroupRequest { client, id, template, regrouped, broadcast, importance })
-            .map_err(|refusal| match refusal {
-                Refusal::Template
-                | Refusal::Disabled
-                | Refusal::Regrouped
-                | Refusal::ConstituentInEmergency => Rejection::from(refusal).unavailable(),
-                _ => refusal.into(),
-            })
+        outcome.map_err(|refusal| match refusal {
+            Refusal::NoSuchGroup
+            | Refusal::Template
+            | Refusal::Disabled
+            | Refusal::Regrouped
+            | Refusal::ConstituentInEmergency
+            | Refusal::PartnerSilent => Rejection::from(refusal).unavailable(),
+            _ => refusal.into(),
+        })
     }
 
     /// TS 24.379 9A.4.

@@ -1,13 +1,16 @@
 //! SIP (TS 24.379) as an adapter onto the procedures. It is handed bytes and the time.
 
+mod adhoc;
 mod auth;
 mod bearer;
+mod deferred;
 mod events;
 mod incoming;
 mod messages;
 mod negotiation;
 mod notices;
 mod outgoing;
+mod partners;
 mod publish;
 mod registrar;
 mod rejection;
@@ -18,13 +21,13 @@ mod tests;
 mod within;
 
 use crate::Settings;
-use crate::directory::{Directory, GroupKey, Id, UserKey};
-use crate::procedures::{Capacity, Effect, Ending, System};
+use crate::directory::{Directory, GroupKey, Id, PartnerKey, UserKey};
+use crate::procedures::{Capacity, ClientKey, Effect, Ending, System, Ticket};
 use auth::Authenticator;
 use registrar::Registrar;
 use rejection::Rejection;
 use session::Sessions;
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Instant;
 use subscriptions::{SubscriptionId, Subscriptions, Topic};
@@ -46,6 +49,8 @@ enum Purpose {
     Session(LegId),
     Bye,
     Notify(SubscriptionId),
+    Probe(PartnerKey),
+    Errand(u64),
     /// Nothing follows from its outcome.
     Unheeded,
 }
@@ -61,6 +66,10 @@ pub(crate) struct Service {
     registrar: Registrar,
     sessions: Sessions,
     subscriptions: Subscriptions,
+    links: partners::Links,
+    deferred: HashMap<Ticket, deferred::Deferred>,
+    /// The sender of the deferred request that is being judged, whose credentials are spent already.
+    resumed: Option<ClientKey>,
     commands: VecDeque<Command>,
     unanswered_byes: usize,
     now: Instant,
@@ -72,8 +81,14 @@ impl Service {
         directory: Directory,
         media_addresses: Vec<IpAddr>,
         capacity: Capacity,
+        partners: &[Flow],
         now: Instant,
     ) -> Self {
+        let mut registrar = Registrar::default();
+        for ((partner, _), &flow) in directory.partners().zip(partners) {
+            let carrier = directory.carrier(partner);
+            registrar.bind_partner(carrier, directory.user(carrier.user).id.to_string(), flow);
+        }
         Self {
             system: System::new(settings.domain.clone(), directory, capacity, now),
             malformed_messages: 0,
@@ -81,7 +96,10 @@ impl Service {
             media_addresses,
             endpoint: Endpoint::new(MAX_TRANSACTIONS, now),
             authenticator: Authenticator::new(now),
-            registrar: Registrar::default(),
+            registrar,
+            links: partners::Links::new(partners, now),
+            deferred: HashMap::new(),
+            resumed: None,
             sessions: Sessions::default(),
             subscriptions: Subscriptions::default(),
             commands: VecDeque::new(),
@@ -95,6 +113,7 @@ impl Service {
         self.now = now;
         self.endpoint.advance(now);
         self.system.advance(now);
+        self.probe_partners();
         while let Some(client) = self.registrar.expiries.next_due(now) {
             self.unbind(client);
         }
@@ -160,6 +179,14 @@ impl Service {
             }
             match self.endpoint.poll_event() {
                 Some(Event::Request(request)) => self.dispatch(&request),
+                Some(Event::Response(purpose, sent, response))
+                    if self.meet_challenge(purpose, sent, &response) => {}
+                Some(Event::Response(Purpose::Probe(partner), _, response)) => {
+                    self.probe_answered(partner, &response)
+                }
+                Some(Event::Response(Purpose::Errand(serial), _, response)) => {
+                    self.errand_answered(serial, &response)
+                }
                 Some(Event::Response(Purpose::Session(leg), sent, response)) => {
                     self.invite_answered(leg, sent, &response)
                 }
@@ -184,6 +211,9 @@ impl Service {
             Effect::Renegotiate(leg) => self.reinvite(leg),
             Effect::Reprioritise(leg, signal) => self.reprioritise(leg, signal),
             Effect::Release(leg, refusal) => self.release(leg, refusal),
+            Effect::Regrouped(leg) => self.redescribe(leg),
+            Effect::Ask(partner, errand) => self.ask(partner, errand),
+            Effect::Concluded(ticket, verdict) => self.resume(ticket, verdict),
             Effect::Tell(client, notice) => self.tell(client, notice),
             Effect::PresenceChanged(user) => self
                 .subscriptions
@@ -205,11 +235,15 @@ impl Service {
             .list("Require")
             .filter(|tag| !EXTENSIONS.contains(&&*tag.to_ascii_lowercase()))
             .collect();
+        let partner = self.claimed_partner(request).transpose();
         let outcome = match (message.method(), message.tag("To")) {
             ("CANCEL", _) => self.cancel(request),
             _ if !unsupported.is_empty() => {
                 Err(Rejection::new(420, "a required extension is not supported")
                     .with("Unsupported", unsupported.join(", ")))
+            }
+            _ if let Some(partner) = partner => {
+                partner.and_then(|partner| self.serve_partner(partner, request))
             }
             ("REGISTER", _) => self.register(request),
             ("OPTIONS", _) => {
@@ -235,7 +269,10 @@ impl Service {
             // Nothing has changed, so a retransmission can simply be judged again. But credentials
             // work only once, and a missed notice is sent once, so those answers are remembered.
             let response = rejection.response(message, &self.settings.domain);
-            if self.authenticator.take_success() || self.system.has_effects() {
+            if self.authenticator.take_success()
+                || self.system.has_effects()
+                || self.resumed.is_some()
+            {
                 self.endpoint.respond(request, response);
             } else {
                 self.endpoint.refuse(request, response);
@@ -260,6 +297,11 @@ impl Service {
             .directory
             .find_user(&uri.identity())
             .or_else(|| self.system.directory.find_user_by_name(&uri.user).filter(|_| is_ours))
+    }
+
+    /// Partners and their users never come in the way that clients do.
+    fn own_user_named(&self, uri: &Uri) -> Option<UserKey> {
+        self.user_named(uri).filter(|&user| !self.system.directory.user(user).is_foreign)
     }
 
     fn group_named(&self, uri: &Uri) -> Option<GroupKey> {

@@ -17,6 +17,14 @@ impl Service {
     }
 
     pub(super) fn tell(&mut self, client: ClientKey, notice: Notice) {
+        // A partner hears of regroups by errand, and tells its own users.
+        let client = match self.system.partner_of(client) {
+            Some(partner) if matches!(notice, Notice::Urgency(_)) => {
+                self.system.directory.carrier(partner)
+            }
+            Some(_) => return,
+            None => client,
+        };
         let mut info = Info::with(|info| info.request_uri = Some(self.id_of(client.user)));
         let more = match notice {
             Notice::Urgency(signal) => self.state_signal(&signal, &mut info),
@@ -29,28 +37,13 @@ impl Service {
                 info.emergency_received = asked.emergency.or(asked.imminent_peril).and(Some(true));
                 None
             }
-            Notice::Regrouped { group, template } => {
-                let texts = |ids: &[Id]| ids.iter().map(Id::to_string).collect();
-                let users = if group.members.len() > LONGEST_USER_LIST {
-                    vec![self.id_of(client.user)]
-                } else {
-                    texts(&group.members)
-                };
-                let template = template.map(|template| template.to_string());
-                info.broadcast = group.broadcast.then_some(true);
-                Some(
-                    Regroup {
-                        id: group.id.to_string(),
-                        template,
-                        groups: texts(&group.subgroups),
-                        users,
-                        create: true,
-                    }
-                    .part(),
-                )
-            }
-            Notice::RegroupCancelled(id) => {
-                Some(Regroup { id: id.to_string(), ..Regroup::default() }.part())
+            Notice::Regroup { body, broadcast } => {
+                let mut body = Regroup::clone(&body);
+                if body.users.len() > LONGEST_USER_LIST {
+                    body.users = vec![self.id_of(client.user)];
+                }
+                info.broadcast = broadcast.then_some(true);
+                Some(body.part())
             }
             Notice::Select { group, by, affiliated } => {
                 (info.calling_user, info.calling_group) =
@@ -67,7 +60,7 @@ impl Service {
                 None
             }
         };
-        self.send_message(client, [info.part()].into_iter().chain(more));
+        self.send_message(client, [self.info_part(info)].into_iter().chain(more));
     }
 
     /// TS 24.379 13.2.2.
@@ -92,7 +85,12 @@ impl Service {
             self.request_to("MESSAGE", client, &from, &random_token()).filter(|_| !is_phone)
         {
             let request = request.with_mcptt_routing().with("P-Asserted-Service", mcptt::SERVICE);
-            self.endpoint.send(flow, request.with_parts(parts), Purpose::Unheeded);
+            self.send_new(
+                flow,
+                request.with_parts(parts),
+                Purpose::Unheeded,
+                self.system.partner_of(client),
+            );
         }
     }
 

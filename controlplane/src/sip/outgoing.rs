@@ -1,10 +1,11 @@
 //! Requests to clients about their sessions: inviting a member, changing a session, and ending one.
 
+use super::messages::alias_in;
 use super::negotiation::description_in;
 use super::session::{Phase, Refresh, Session};
-use super::{ALLOW, Purpose, Rejection, Service, id_in};
+use super::{ALLOW, Purpose, Rejection, Service};
 use crate::directory::{Id, Profile};
-use crate::procedures::{Call, ClientKey, Indicators, Parting, Refusal, Signal};
+use crate::procedures::{Call, ClientKey, Ending, Indicators, Parting, Refusal, Signal};
 use std::sync::Arc;
 use std::time::Duration;
 use talkplane_dataplane::table::{LegId, Tier};
@@ -69,7 +70,13 @@ impl Service {
             self.system.directory.group(call.group),
             random_token(),
         );
-        let request = self.request_to("INVITE", leg.client, group.id.as_str(), &tag);
+        let partner = self.system.partner_of(leg.client);
+        let request = self.request_to(
+            "INVITE",
+            leg.client,
+            partner.map_or(&group.id, |_| self.system.directory.own_id()).as_str(),
+            &tag,
+        );
         let offer = request
             .as_ref()
             .and_then(|(flow, _)| self.offer(id, callers.as_ref(), flow.remote.ip()));
@@ -86,8 +93,17 @@ impl Service {
             refresh,
             self.settings.min_session_expires,
         )
-        .with("Answer-Mode", if leg.rings { "Manual" } else { "Auto" })
-        .with_each("Priv-Answer-Mode", call.wishes.force_answer.then_some("Auto"))
+        .with_each(
+            "Answer-Mode",
+            partner
+                .map_or(Some(leg.rings), |_| call.wishes.manual_answer)
+                .map(|rings| if rings { "Manual" } else { "Auto" }),
+        )
+        .with_each("Privacy", partner.filter(|_| call.anonymous).and(Some("id")))
+        .with_each(
+            "Priv-Answer-Mode",
+            (call.wishes.force_answer && partner.is_none()).then_some("Auto"),
+        )
         .with_each(
             "Resource-Priority",
             (call.tier > Tier::Normal).then(|| self.resource_priority(call.tier)),
@@ -101,7 +117,7 @@ impl Service {
                 .with("Supported", "timer, tdialog, norefersub");
             request.with_parts(offer.into_iter().chain(self.invitation(leg.client, call)))
         };
-        session.pending = Some(self.endpoint.send(flow, request, Purpose::Session(id)));
+        session.pending = Some(self.send_new(flow, request, Purpose::Session(id), partner));
         self.sessions.remove(id);
         self.sessions.insert(id, session);
         self.sessions.deadlines.set(id, self.now + RINGING);
@@ -110,7 +126,32 @@ impl Service {
     /// What an invitee is told of the call, and of whoever started it or made it urgent.
     fn invitation(&self, invitee: ClientKey, call: &Call) -> impl Iterator<Item = Part> {
         let mut info = self.info_of_call(invitee, call);
-        let location = match call.signal.as_ref().filter(|_| call.tier > Tier::Normal) {
+        let is_uplink = self.system.is_from_home(invitee, call.group);
+        let signal = if self.system.is_foreign(invitee) {
+            self.system.cause_of(call)
+        } else {
+            call.signal.as_ref()
+        };
+        let location = match signal.filter(|_| call.tier > Tier::Normal) {
+            // The group's home judges the request as one of a member's.
+            _ if is_uplink => {
+                let (user, declared) =
+                    self.system.spokesman(call).unwrap_or((call.originator, Indicators::default()));
+                self.state_indicators(declared, &mut info);
+                (info.request_uri, info.calling_user, info.session_type) =
+                    (info.calling_group.clone(), Some(self.id_of(user)), None);
+                let is_originator = user == call.originator;
+                (info.alias, info.broadcast) = (
+                    call.alias.as_ref().filter(|_| is_originator).map(Id::to_string),
+                    info.broadcast.filter(|_| is_originator),
+                );
+                let position = signal
+                    .filter(|signal| signal.by == Some(user))
+                    .map_or(call.position.filter(|_| is_originator), |signal| signal.position);
+                position.map(|position| {
+                    Location::report(position, declared.tier() > Tier::Normal).part()
+                })
+            }
             Some(signal) => self.state_signal(signal, &mut info),
             None => {
                 self.state_indicators(Indicators::of(call.tier, true), &mut info);
@@ -123,10 +164,10 @@ impl Service {
                 call.position.map(|position| Location::report(position, false).part())
             }
         };
-        info.alert = info.alert.map(|alert| alert && self.system.alert_stands(call));
+        info.alert = info.alert.map(|alert| alert && (is_uplink || self.system.alert_stands(call)));
         info.required = self.system.awaits(call, invitee.user).then_some(true);
         info.remotely_initiated = call.wishes.remotely_initiated.then_some(true);
-        [info.part()].into_iter().chain(location)
+        [self.info_part(info)].into_iter().chain(location)
     }
 
     fn info_of_call(&self, client: ClientKey, call: &Call) -> Info {
@@ -143,6 +184,13 @@ impl Service {
     pub(super) fn reprioritise(&mut self, id: LegId, signal: Arc<Signal>) {
         if let Some(session) = self.sessions.get(id).filter(|session| !session.is_plain) {
             session.news = Some(signal);
+            self.reinvite(id);
+        }
+    }
+
+    pub(super) fn redescribe(&mut self, id: LegId) {
+        if let Some(session) = self.sessions.get(id).filter(|session| !session.is_plain) {
+            session.regrouped = true;
             self.reinvite(id);
         }
     }
@@ -189,15 +237,17 @@ impl Service {
     }
 
     fn send_reinvite(&mut self, id: LegId) -> Option<()> {
-        let (end, news) = (self.system.media_end(id)?, self.sessions.get(id)?.news.clone());
-        let news = news.zip(self.system.leg(id)).map(|(signal, (_, call))| {
-            let mut info = self.info_of_call(end.client, call);
-            let location = self.state_signal(&signal, &mut info);
-            (
-                self.resource_priority(call.tier).to_string(),
-                [info.part()].into_iter().chain(location),
-            )
-        });
+        let (end, session) = (self.system.media_end(id)?, self.sessions.get(id)?);
+        let (signal, regrouped) = (session.news.clone(), session.regrouped);
+        let news =
+            self.system.leg(id).filter(|_| regrouped || signal.is_some()).map(|(_, call)| {
+                let mut info = self.info_of_call(end.client, call);
+                let location = signal.and_then(|signal| self.state_signal(&signal, &mut info));
+                (
+                    self.resource_priority(call.tier).to_string(),
+                    [self.info_part(info)].into_iter().chain(location),
+                )
+            });
         let session = self.sessions.get(id)?;
         let (mut offer, _) = session.description.clone()?;
         if let Some(audio) = &mut offer.audio {
@@ -235,7 +285,7 @@ impl Service {
             .map(|seconds| Duration::from_secs(seconds.into()));
         // News that came meanwhile has made the session stale again, and is still to be told.
         if !session.stale && ![422, 491].contains(&status) {
-            session.news = None;
+            (session.news, session.regrouped) = (None, false);
         }
         match (status, longer.filter(|longer| *longer > session.refresh.interval)) {
             (200..300, _) => self.invite_accepted(id, sent, response),
@@ -247,6 +297,9 @@ impl Service {
             (422, Some(interval)) => (session.refresh.interval, session.stale) = (interval, true),
             _ if first => {
                 self.sessions.remove(id);
+                if is_decline(response) {
+                    self.pass_refusal_on(id, response);
+                }
                 self.system
                     .leave(id, if is_decline(response) { Parting::Chosen } else { Parting::Lost });
             }
@@ -289,11 +342,12 @@ impl Service {
         }) {
             Ok(mut terms) => {
                 terms.private |= end.terms.is_some_and(|earlier| earlier.private);
-                let alias = Info::of(response)
-                    .ok()
-                    .and_then(|info| id_in("functional-alias-URI", &info.alias?).ok());
+                let info = Info::of(response).unwrap_or_default();
                 self.sessions.restart_timer(id, self.now);
-                self.system.answered(id, terms, alias.as_ref());
+                if end.terms.is_none() {
+                    self.system.adopt_state(id, self.indicators(&info).unwrap_or_default());
+                }
+                self.system.answered(id, terms, alias_in(&info).as_ref());
                 self.announce_bearer(id);
             }
             Err(rejection) => {
@@ -312,11 +366,16 @@ impl Service {
         self.sessions.deadlines.set(leg, None);
         let Some(session) = self.sessions.get(leg) else { return };
         session.ending = true;
+        session.reason = if let Refusal::Ended(ending) = refusal { Some(ending) } else { None };
+        let passed_on =
+            session.refusal.take().filter(|_| session.reason == Some(Ending::HomeReleased));
         match (&session.phase, session.pending) {
             (Phase::Called(invite), _) => {
                 self.endpoint.respond(
                     invite,
-                    Rejection::from(refusal).response(&invite.message, &self.settings.domain),
+                    passed_on
+                        .unwrap_or(refusal.into())
+                        .response(&invite.message, &self.settings.domain),
                 );
                 self.sessions.remove(leg);
             }
@@ -328,14 +387,22 @@ impl Service {
     }
 
     pub(super) fn say_goodbye(&mut self, leg: LegId) {
-        if let Some(Session { phase: Phase::Established(mut dialog), .. }) =
+        if let Some(Session { phase: Phase::Established(mut dialog), reason, .. }) =
             self.sessions.remove(leg)
         {
-            self.endpoint.send(
-                dialog.flow,
-                dialog.request("BYE").with("P-Asserted-Identity", self.identity()),
-                Purpose::Bye,
-            );
+            let cause =
+                if matches!(reason, Some(Ending::Closing | Ending::Displaced | Ending::Failed)) {
+                    503
+                } else {
+                    200
+                };
+            let reason = reason
+                .map(|reason| format!("SIP;cause={cause};text={}", header::quote(reason.text())));
+            let request = dialog
+                .request("BYE")
+                .with("P-Asserted-Identity", self.identity())
+                .with_each("Reason", reason);
+            self.endpoint.send(dialog.flow, request, Purpose::Bye);
             self.unanswered_byes += 1;
         }
     }
@@ -343,7 +410,7 @@ impl Service {
 
 /// A time-out or a server's failure says that the client was out of reach, and not that it said no.
 fn is_decline(response: &Message) -> bool {
-    !matches!(response.status(), Some(408 | 430 | 500..600))
+    !matches!(response.status(), Some(408 | 430 | 491 | 500..600))
 }
 
 /// The refresher is left to the client, which in MCPTT takes the task on.

@@ -2,7 +2,7 @@
 
 use super::registrar::expiry_of;
 use super::{Rejection, Service, id_in, uri_named};
-use crate::directory::{User, UserKey};
+use crate::directory::{Id, User, UserKey};
 use crate::procedures::{ClientKey, Refusal};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -175,7 +175,7 @@ impl Service {
         } else {
             let groups = wanted
                 .flat_map(|tuple| &tuple.groups)
-                .filter_map(|(group, _)| self.group_named(&Uri::parse(group).ok()?));
+                .filter_map(|(group, _)| Id::try_from(group.clone()).ok());
             let groups: Vec<_> = groups.collect();
             let targets =
                 if user == client.user { vec![client] } else { self.clients_named(user, named) };

@@ -88,6 +88,11 @@ impl Registrar {
         self.bindings.entry(client).and_modify(edit);
     }
 
+    /// A partner does not register, and its binding never expires.
+    pub(super) fn bind_partner(&mut self, carrier: ClientKey, identity: String, flow: Flow) {
+        self.bindings.insert(carrier, Binding::new(identity, None, None, flow));
+    }
+
     fn matching(&self, user: UserKey, binding: &Binding) -> Vec<ClientKey> {
         self.bindings(user)
             .filter(|(_, old)| binding.is_same_client(old))
@@ -132,7 +137,7 @@ pub(super) fn expiry_of(request: &Message) -> Result<Option<u32>, Rejection> {
 impl Service {
     pub(super) fn register(&mut self, request: &Incoming) -> Result<(), Rejection> {
         let (message, trusted) = (&request.message, self.is_trusted(request.flow));
-        let named = self.user_named(&uri_in(message, "To")?);
+        let named = self.own_user_named(&uri_in(message, "To")?);
         let user = match named {
             Some(user) if trusted => user,
             None if trusted => return Err(Rejection::new(403, "101 the user is not known here")),

@@ -68,7 +68,9 @@ fn lacking(permission: Permission) -> &'static str {
             "100 the user may not see or change another user's affiliations"
         }
         Permission::RemoteSelection => "155 the user may not change another user's selected group",
-        Permission::Adhoc | Permission::OverrideBroadcast | Permission::SuperviseFloor => {
+        Permission::Adhoc => "185 the user may not start an ad hoc call",
+        Permission::ManageAdhoc => "190 the user may not change this ad hoc call's participants",
+        Permission::OverrideBroadcast | Permission::SuperviseFloor => {
             "100 the user may not do this"
         }
     }
@@ -80,6 +82,10 @@ fn denied(service: Service) -> &'static str {
         Service::Prearranged => "109 the user may not make prearranged group calls",
         Service::SeeParticipants => "138 the user may not follow this call's participants",
         Service::BindAlias => "176 the user may not bind this functional alias",
+        Service::Adhoc => "188 the user may not take part in ad hoc calls",
+        Service::AdhocEmergency | Service::AdhocImminentPeril => {
+            "185 the user may not start an ad hoc call of this priority"
+        }
         Service::ShareLocation => "100 the user may not share its location",
     }
 }
@@ -128,6 +134,29 @@ impl From<Refusal> for Rejection {
             Refusal::ConstituentInEmergency => (403, "166 a constituent group is in an emergency"),
             Refusal::Unreachable => (480, "146 no user that it is for is known and signed in"),
             Refusal::NotAsked => (403, "100 no group selection is waiting for this answer"),
+            Refusal::NoSuchTemplate => (404, "113 there is no such preconfigured group"),
+            Refusal::AdHocUnsupported => (403, "186 this system has no such ad hoc procedure"),
+            Refusal::NoSuchAdHocGroup => (403, "195 there is no such ad hoc group"),
+            Refusal::NoPreconfiguredGroup => {
+                (403, "186 there is no preconfigured group for end-to-end security")
+            }
+            Refusal::CallerNotLocated => {
+                (403, "187 the criteria need the caller's location, which it has not given")
+            }
+            Refusal::NobodyMatches => (403, "187 the list or criteria select nobody"),
+            Refusal::TooManyParticipants => {
+                (403, "189 the list or criteria select too many participants")
+            }
+            Refusal::OutsideDomain => (
+                403,
+                "100 the user or regroup is not in the domain of the system that speaks for it",
+            ),
+            Refusal::NotItsGroup => (403, "100 only a group's own system passes its calls on"),
+            Refusal::PartnerSilent => (504, "142 a partner system does not answer"),
+            Refusal::ByPartner(number) => {
+                return Self::new(403, format!("{number} a partner system refused the request"));
+            }
+            Refusal::Crossed => (491, "this system has asked for the call itself"),
             Refusal::SessionBusy => (486, "100 the pre-established session carries a call already"),
             Refusal::WrongCodec => (488, "the group does not use the session's codec"),
             Refusal::Ended(Ending::Closing) => (503, "the server is stopping"),
@@ -143,7 +172,8 @@ impl From<Refusal> for Rejection {
             }
         };
         let state = match refusal {
-            Refusal::NotAllowed(Permission::Emergency | Permission::ImminentPeril) => Some(false),
+            Refusal::NotAllowed(Permission::Emergency | Permission::ImminentPeril)
+            | Refusal::Denied(Service::AdhocEmergency | Service::AdhocImminentPeril) => Some(false),
             Refusal::NotAllowed(Permission::CancelEmergency) | Refusal::EmergencyTalks => {
                 Some(true)
             }

@@ -2,7 +2,7 @@
 
 use super::{Rejection, Service};
 use crate::deadlines::Deadlines;
-use crate::procedures::{ClientKey, Indicators, Parting, Signal};
+use crate::procedures::{ClientKey, Ending, Indicators, Parting, Signal};
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -86,6 +86,12 @@ pub(super) struct Session {
     pub(super) asked: Indicators,
     /// An INFO that waits for the ACK.
     pub(super) follow_up: Option<Info>,
+    /// It is to tell of the call's new group.
+    pub(super) regrouped: bool,
+    /// What a partner refused its call with.
+    pub(super) refusal: Option<Rejection>,
+    /// Why it ends, for the BYE.
+    pub(super) reason: Option<Ending>,
 }
 
 impl Session {
@@ -107,6 +113,9 @@ impl Session {
             news: None,
             asked: Indicators::default(),
             follow_up: None,
+            regrouped: false,
+            refusal: None,
+            reason: None,
         }
     }
 

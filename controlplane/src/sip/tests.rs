@@ -2,7 +2,7 @@
 
 use super::Service;
 use crate::Settings;
-use crate::directory::Directory;
+use crate::directory::{Directory, Domain, Tables};
 use crate::procedures::Capacity;
 use serde_json::json;
 use std::net::SocketAddr;
@@ -74,13 +74,13 @@ impl Rig {
             .each_ref()
             .map(|id| json!({"id": id, "password": "p", "allow": ["emergency"], "affiliate": ["sip:fire@x"]}));
         let groups = json!([{"id": "sip:fire@x", "members": ids}, {"id": "sip:chat@x", "model": "chat", "members": ids}]);
-        let directory = Directory::new(
-            "x",
+        let (users, groups) = (
             serde_json::from_value(json!(users)).unwrap(),
             serde_json::from_value(groups).unwrap(),
-            Vec::new(),
-        )
-        .unwrap();
+        );
+        let directory =
+            Directory::new(&Domain("x".into()), Tables { users, groups, ..Tables::default() })
+                .unwrap();
         let (capacity, now) = (
             Capacity { ports: PortPlan::new(100..=103, 1).unwrap(), calls: 4, legs },
             Instant::now(),
@@ -91,6 +91,7 @@ impl Rig {
                 directory,
                 vec![[192, 0, 2, 1].into()],
                 capacity,
+                &[],
                 now,
             ),
             now,

@@ -6,9 +6,23 @@ use super::session::{Phase, Session};
 use super::{ALLOW, Purpose, Rejection, Service, no_such_dialog};
 use crate::procedures::{Indicators, Parting};
 use talkplane_dataplane::table::{LegId, Tier};
-use talkplane_sip::mcptt::{Body, Info};
+use talkplane_sip::body::Part;
+use talkplane_sip::mcptt::Info;
 use talkplane_sip::sdp::{self, Description};
-use talkplane_sip::{Dialog, Incoming, Message};
+use talkplane_sip::{Dialog, Incoming, Message, header};
+
+/// A BYE's Reason (RFC 3326) tells a release from a leave, and a partner's stop from its decision.
+pub(super) fn parting_in(message: &Message) -> Parting {
+    let reason = message.header("Reason").unwrap_or_default();
+    let [cause, text] =
+        ["cause", "text"].map(|name| header::parameter(reason, name).unwrap_or_default());
+    tracing::debug!(reason = text, "a participant left");
+    match &*cause {
+        "503" => Parting::Lost,
+        _ if text.to_ascii_lowercase().contains("requested release") => Parting::Releasing,
+        _ => Parting::Chosen,
+    }
+}
 
 impl Service {
     /// The session that a request is in, if its sender may speak for it.
@@ -29,7 +43,7 @@ impl Service {
         match request.message.method() {
             "BYE" => {
                 self.sessions.remove(id);
-                self.system.leave(id, Parting::Chosen);
+                self.system.leave(id, parting_in(&request.message));
             }
             // Some clients send it to see that the session is alive.
             "INFO" => self.dialog(id).into_iter().for_each(|dialog| dialog.accept(request)),
@@ -42,7 +56,9 @@ impl Service {
     fn renegotiate(&mut self, id: LegId, request: &Incoming) -> Result<(), Rejection> {
         let (message, is_invite) = (&request.message, request.message.method() == "INVITE");
         let offer = if is_invite { Some(offer_in(message)?) } else { description_in(message)? };
-        let (refresh, asked) = (self.refresh_for(message)?, self.indicators(&Info::of(message)?)?);
+        let info = Info::of(message)?;
+        let (refresh, asked, mut refused) =
+            (self.refresh_for(message)?, self.indicators(&info)?, None);
         if offer.is_some() && self.sessions.get(id).is_some_and(|session| session.pending.is_some())
         {
             return Err(Rejection::new(491, "our own offer is still unanswered"));
@@ -52,7 +68,20 @@ impl Service {
             let mut terms =
                 self.terms(offer, None, (message, request.flow), end.client.user, end.group)?;
             terms.private |= end.terms.is_some_and(|earlier| earlier.private);
-            self.system.offered(id, terms, asked, position_in(message).unwrap_or_default())?;
+            let speaker = self
+                .system
+                .partner_of(end.client)
+                .map(|partner| self.speaker(partner, &info, end.group))
+                .transpose()?;
+            self.system.check_offer(id, speaker, asked)?;
+            refused = self.modify_ad_hoc(id, message, &info)?;
+            self.system.offered(
+                id,
+                terms,
+                speaker,
+                asked,
+                position_in(message).unwrap_or_default(),
+            )?;
         }
 
         let answer = offer.and_then(|offer| self.answer(&offer, id));
@@ -60,9 +89,12 @@ impl Service {
         if let Phase::Established(dialog) = &mut session.phase {
             dialog.accept(request);
         }
-        (session.refresh, session.asked) = (refresh, asked);
+        (session.refresh, session.asked) = (
+            refresh,
+            Some(asked).filter(|_| !self.system.is_foreign(end.client)).unwrap_or_default(),
+        );
         let corrects = self.prepare_correction(id, &mut session);
-        let response = self.success(&mut session, id, request, answer, corrects);
+        let response = self.success(&mut session, id, request, answer, corrects, refused);
         if is_invite {
             session.unacknowledged = true;
             self.endpoint.accept(request, response, Purpose::Session(id));
@@ -95,6 +127,7 @@ impl Service {
         request: &Incoming,
         answer: Option<Description>,
         corrects: bool,
+        more: Option<Part>,
     ) -> Message {
         let response = request
             .message
@@ -117,15 +150,22 @@ impl Service {
             .leg(id)
             .map(|(_, call)| call)
             .filter(|_| answer.is_some() && !session.is_plain);
-        let info = call.filter(|call| call.tier > Tier::Normal || call.broadcast).map(|call| {
-            Info::with(|info| {
-                self.state_indicators(Indicators::of(call.tier, true), info);
-                info.calling_group = Some(self.system.directory.group(call.group).id.to_string());
-                info.broadcast = call.broadcast.then_some(true);
+        let info = call
+            .filter(|call| {
+                call.tier > Tier::Normal || call.broadcast || self.system.is_ad_hoc(call.group)
             })
-        });
+            .map(|call| {
+                Info::with(|info| {
+                    self.state_indicators(Indicators::of(call.tier, true), info);
+                    info.calling_group =
+                        Some(self.system.directory.group(call.group).id.to_string());
+                    info.broadcast = call.broadcast.then_some(true);
+                })
+            });
         let description = answer.map(|answer| (sdp::MEDIA_TYPE, session.describe(id, answer)));
-        response.with_parts(description.into_iter().chain(info.map(|info| info.part())))
+        response.with_parts(
+            description.into_iter().chain(info.map(|info| self.info_part(info))).chain(more),
+        )
     }
 
     pub(super) fn acknowledged(&mut self, id: LegId, acknowledged: bool) {

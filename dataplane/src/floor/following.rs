@@ -137,7 +137,7 @@ impl Floor {
         true
     }
 
-    /// Voice has come from a talker that we know nothing of, so a Floor Taken was lost.
+    /// For when a Floor Taken may have been lost. A Release that names nobody is answered with the state.
     pub(super) fn ask_for_state(&mut self, now: Time, out: &mut impl Output) {
         if let Some(uplink) = self.uplink.filter(|_| self.resend == Time::NEVER) {
             self.resend = now + RESEND;
@@ -265,14 +265,22 @@ impl Floor {
                 out,
             );
         }
-        if let Some(known) = self.talkers.iter().find(|talker| talker.ssrc == ssrc) {
+        let (user, alias) = (floor_field!(message, GrantedParty), floor_field!(message, Alias));
+        // Clients that choose their own SSRC may choose the same one.
+        let is_same = |seat| match self.participant(seat) {
+            Some(proxy) if self.carrier(seat) == uplink => proxy.user() == user.unwrap_or_default(),
+            _ => self.queued_at(seat).is_none(),
+        };
+        if let Some(known) =
+            self.talkers.iter().find(|talker| talker.ssrc == ssrc && is_same(talker.request.seat))
+        {
             // An overrider is announced again when it becomes the only talker.
             if known.overriding && !indicator.has(Indicator::DUAL_FLOOR) {
                 self.displace(|talker, _| talker.ssrc != ssrc, now, out);
             }
             return;
         }
-        let (user, alias) = (floor_field!(message, GrantedParty), floor_field!(message, Alias));
+        self.displace(|talker, _| talker.ssrc == ssrc, now, out);
         let Some(proxy) = self.lend_proxy(uplink, &ssrc.0.to_be_bytes(), user, alias, false) else {
             return;
         };

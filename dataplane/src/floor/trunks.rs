@@ -89,6 +89,8 @@ impl Floor {
             enlarge(&mut self.talkers, &mut link.talkers);
             enlarge(&mut self.queue, &mut link.queue);
             self.follow(seat);
+            // What it said of its floor may have overtaken its 200.
+            self.ask_for_state(now, out);
         } else {
             self.tell_state(seat, now, out);
         }

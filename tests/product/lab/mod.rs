@@ -1,16 +1,20 @@
 //! A running server in a private network, and the means to look at it from outside.
 
 mod audio;
+mod partner;
 mod peer;
 mod process;
 mod requests;
 mod sip;
 
 pub use audio::*;
+pub use partner::*;
 pub use peer::{Packet, Peer, floor_message};
 pub use process::{Process, run};
 pub use requests::*;
 pub use sip::Text;
+
+pub use nix::sys::signal::Signal;
 
 use nix::sched::{CloneFlags, unshare};
 use std::io::{Read, Write};
@@ -144,6 +148,7 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 pub struct Lab {
     pub server: Process,
     pub folder: TempDir,
+    api_port: u16,
     /// With two workers, a call that occupies the first, so that the test's own goes to the second.
     parked: Option<Peer>,
 }
@@ -164,17 +169,7 @@ impl Lab {
                 "ip link set tp1 up; ip address add 198.51.100.10/24 dev tp1; ip address add 198.51.100.1/24 dev tp1; ip address add 2001:db8::1/64 dev tp1 nodad",
             );
         }
-        let mut command = Command::new(BINARY);
-        command
-            .args(["serve", "--config", "site.toml"])
-            .current_dir(&folder)
-            .env("RUNTIME_DIRECTORY", folder.path());
-        let mut lab = Self {
-            server: Process::spawn(command.env("TALKPLANE_LOG", "debug")),
-            folder,
-            parked: None,
-        };
-        lab.server.wait_for("ready sip=");
+        let mut lab = Self::serve(folder, 8080);
         let addresses = (10..17).map(|last| format!("address replace 198.51.100.{last}/24 dev tp1\naddress add 2001:db8::{last}/64 dev tp1 nodad\n"));
         shell(&format!(
             "ip -batch - <<END\nlink set tp1 addrgenmode none up\n{}route add 224.0.0.0/4 dev tp1\nEND",
@@ -190,6 +185,29 @@ impl Lab {
         lab
     }
 
+    /// Runs the `site.toml` in a folder.
+    fn serve(folder: TempDir, api_port: u16) -> Self {
+        Self { server: Self::launch(&folder), folder, api_port, parked: None }
+    }
+
+    fn launch(folder: &TempDir) -> Process {
+        let mut command = Command::new(BINARY);
+        command
+            .args(["serve", "--config", "site.toml"])
+            .current_dir(folder)
+            .env("RUNTIME_DIRECTORY", folder.path());
+        let mut server = Process::spawn(command.env("TALKPLANE_LOG", "debug"));
+        server.wait_for("ready sip=");
+        server
+    }
+
+    /// Kills the server, if it still runs, and starts it again.
+    pub fn restart(&mut self) {
+        self.server.signal(Signal::SIGKILL);
+        self.server.finish();
+        self.server = Self::launch(&self.folder);
+    }
+
     /// Starts a server, and has the first `N` users join the chat group.
     pub fn chat<const N: usize>(setup: Setup, site: Site) -> (Self, [Peer; N]) {
         let lab = Self::start(setup, site);
@@ -201,7 +219,7 @@ impl Lab {
     }
 
     pub fn http(&self, path: &str, token: &str) -> Text {
-        let mut stream = TcpStream::connect("127.0.0.1:8080").unwrap();
+        let mut stream = TcpStream::connect(("127.0.0.1", self.api_port)).unwrap();
         write!(stream, "GET {path} HTTP/1.0\r\nAuthorization: Bearer {token}\r\n\r\n").unwrap();
         let mut response = String::new();
         stream.read_to_string(&mut response).unwrap();
@@ -223,16 +241,18 @@ impl Lab {
         eventually(part, || (self.metric(part) >= least).then_some(()));
     }
 
+    /// Waits until each of these gauges is at zero.
+    pub fn has_no(&self, gauges: &[&str]) {
+        for gauge in gauges {
+            eventually(gauge, || (self.metric(&format!("talkplane_{gauge} ")) == 0).then_some(()));
+        }
+    }
+
     /// The API's account of a group's call.
     pub fn call(&self, group: &str) -> Option<serde_json::Value> {
         let list: serde_json::Value =
             serde_json::from_str(self.http("/api/v1/calls", "token").body()).unwrap();
-        list["calls"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .find(|call| call["group"] == format!("sip:{group}@example.org"))
-            .cloned()
+        list["calls"].as_array().unwrap().iter().find(|call| call["group"] == id(group)).cloned()
     }
 
     /// Starts a capture on an interface. It has begun by the time this returns.

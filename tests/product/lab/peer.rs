@@ -1,7 +1,7 @@
 //! A scripted MCPTT client on ordinary sockets.
 
 use super::sip::{Connection, Text};
-use super::{PATIENCE, Part, USERS, info, multipart};
+use super::{PATIENCE, Part, USERS, id, info, multipart, sip_address};
 use md5::{Digest, Md5};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use std::io::IoSliceMut;
@@ -126,7 +126,7 @@ impl Peer {
     pub fn at(name: &'static str, host: IpAddr, tcp: bool) -> Self {
         Self {
             name,
-            sip: Connection::open(host, tcp),
+            sip: Connection::open(host, tcp, sip_address(name, host)),
             audio: Packet::socket((host, 0)),
             floor: Packet::socket((host, 0)),
             payload_type: 97,
@@ -162,12 +162,20 @@ impl Peer {
         self
     }
 
+    /// Its user name and its domain.
+    fn account(&self) -> (&str, &str) {
+        self.name.split_once('@').unwrap_or((self.name, "example.org"))
+    }
+
     pub fn register(&mut self) {
-        assert_eq!(self.register_with(&format!("{}-secret", self.name), 600).status(), Some(200));
+        assert_eq!(
+            self.register_with(&format!("{}-secret", self.account().0), 600).status(),
+            Some(200)
+        );
     }
 
     pub fn register_with(&mut self, password: &str, expires: u32) -> Text {
-        self.begin_dialog("sip:example.org", &format!("sip:{}@example.org", self.name));
+        self.begin_dialog(&format!("sip:{}", self.account().1), &id(self.name));
         self.send("REGISTER", &format!("Expires: {expires}"), "");
         let challenge = self.sip.final_response();
         self.send(
@@ -181,24 +189,27 @@ impl Peer {
     pub fn credentials(&self, challenge: &Text, method: &str, password: &str) -> String {
         assert_eq!(challenge.status(), Some(401));
         let md5 = |text: String| hex::encode(Md5::digest(text));
-        let (name, uri, nonce) =
-            (self.name, &self.dialog.0, challenge.after("nonce=\"", &['"']).unwrap());
+        // A system signs in under its whole ID.
+        let name = Some(self.account().0).filter(|name| *name != "mcptt").unwrap_or(self.name);
+        let (realm, uri, nonce) = (
+            challenge.after("realm=\"", &['"']).unwrap(),
+            &self.dialog.0,
+            challenge.after("nonce=\"", &['"']).unwrap(),
+        );
         let response = md5(format!(
             "{}:{nonce}:00000001:c:auth:{}",
-            md5(format!("{name}:example.org:{password}")),
+            md5(format!("{name}:{realm}:{password}")),
             md5(format!("{method}:{uri}"))
         ));
         format!(
-            r#"Authorization: Digest username="{name}",realm="example.org",nonce="{nonce}",uri="{uri}",qop=auth,nc=00000001,cnonce="c",response="{response}""#
+            r#"Authorization: Digest username="{name}",realm="{realm}",nonce="{nonce}",uri="{uri}",qop=auth,nc=00000001,cnonce="c",response="{response}""#
         )
     }
 
     pub fn begin_dialog(&mut self, target: &str, to: &str) {
-        let id = fastrand::u64(..);
-        self.dialog = (
-            target.into(),
-            format!("From: <sip:{}@example.org>;tag={id}\nTo: <{to}>\nCall-ID: {id}", self.name),
-        );
+        let (user, id) = (id(self.name), fastrand::u64(..));
+        self.dialog =
+            (target.into(), format!("From: <{user}>;tag={id}\nTo: <{to}>\nCall-ID: {id}"));
     }
 
     /// Sends a request in the current dialog. ACK and CANCEL reuse the last request's number.
@@ -221,7 +232,9 @@ impl Peer {
     fn contact(&self) -> String {
         format!(
             "Contact: <sip:{}@{}>;+g.3gpp.mcptt{}",
-            self.name, self.sip.address, self.contact_tags
+            self.account().0,
+            self.sip.address,
+            self.contact_tags
         )
     }
 
@@ -245,17 +258,16 @@ impl Peer {
 
     /// Sends an INVITE in the current dialog.
     pub fn offer(&mut self, group: &str) {
-        let group = if group.contains('@') { group.into() } else { format!("{group}@example.org") };
         let target = format!(
-            "<mcptt-request-uri type=\"Normal\"><mcpttURI>sip:{group}</mcpttURI></mcptt-request-uri>"
+            "<mcptt-request-uri type=\"Normal\"><mcpttURI>{}</mcpttURI></mcptt-request-uri>",
+            id(group)
         );
-        let (content_type, body) = multipart(
-            &[
-                &[("application/sdp", self.sdp()), info(&(self.info.to_string() + &target))],
-                &self.parts[..],
-            ]
-            .concat(),
-        );
+        self.offer_with(&target, &[]);
+    }
+
+    pub fn offer_with(&mut self, elements: &str, parts: &[Part]) {
+        let first = [("application/sdp", self.sdp()), info(&(self.info.to_string() + elements))];
+        let (content_type, body) = multipart(&[&first, &self.parts[..], parts].concat());
         self.send("INVITE", &format!("{content_type}\n{}", self.headers), &body);
     }
 

@@ -52,7 +52,12 @@ impl Process {
     }
 
     pub fn terminate(&self) {
-        kill(Pid::from_raw(self.id() as i32), Signal::SIGTERM).unwrap();
+        self.signal(Signal::SIGTERM);
+    }
+
+    /// It must not have been waited for, or its ID could be another's by now.
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.id() as i32), signal).unwrap();
     }
 
     /// Waits for it to end, and returns its exit code.

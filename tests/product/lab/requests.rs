@@ -1,6 +1,8 @@
 //! The requests of the group procedures, written out as text, and ways to read what comes back.
 
-use super::{Packet, Peer, Text};
+use super::{PATIENCE, Packet, Peer, Text};
+use nix::sys::socket::MsgFlags;
+use std::time::Instant;
 
 pub type Part = (&'static str, String);
 
@@ -12,8 +14,9 @@ pub const NO_EMERGENCY: &str = "<emergency-ind>false</emergency-ind>";
 pub const PERIL: &str = "<imminentperil-ind>true</imminentperil-ind>";
 pub const BROADCAST: &str = "<broadcast-ind>true</broadcast-ind>";
 
+/// A name without a domain is in the first system's.
 pub fn id(name: &str) -> String {
-    format!("sip:{name}@example.org")
+    if name.contains('@') { format!("sip:{name}") } else { format!("sip:{name}@example.org") }
 }
 
 /// A table for the site file. Its floor messages are never repeated.
@@ -48,6 +51,23 @@ pub fn list(uris: impl IntoIterator<Item = String>) -> Part {
     ("application/resource-lists+xml", xml)
 }
 
+/// A list of names, each of which may have a URI parameter.
+pub fn named(names: &str) -> [Part; 1] {
+    let entry = |name: &str| {
+        name.split_once(';').map_or(id(name), |(name, more)| format!("{};{more}", id(name)))
+    };
+    [list(names.split(' ').map(entry))]
+}
+
+/// A place this many metres north of where the equator meets the prime meridian.
+pub fn metres_north(metres: u32) -> Part {
+    location((f64::from(metres) / 111_195.0 / 90.0 * f64::from(1 << 23)) as u32, 0)
+}
+
+pub fn criteria(text: &str) -> String {
+    format!("<anyExt><call-participants-criterias>{text}</call-participants-criterias></anyExt>")
+}
+
 pub fn location(latitude: u32, longitude: u32) -> Part {
     let xml = format!(
         "<location-info xmlns=\"urn:3gpp:ns:mcpttLocationInfo:1.0\"><Report ReportType=\"NonEmergency\"><CurrentLocation>\
@@ -65,6 +85,27 @@ pub fn pidf(kind: &str, user: &str, client: &str, status: &str, more: &str) -> P
         id(user)
     );
     ("application/pidf+xml", xml)
+}
+
+/// `kind` is `group` or `user`.
+pub fn regroup(action: &str, name: &str, template: &str, kind: &str, members: &[&str]) -> Part {
+    let template = if template.is_empty() {
+        String::new()
+    } else {
+        format!(
+            "<preconfig-group-id><preconfigured-group>{}</preconfigured-group></preconfig-group-id>",
+            id(template)
+        )
+    };
+    let members: String =
+        members.iter().map(|member| format!("<{kind}>{}</{kind}>", id(member))).collect();
+    let xml = format!(
+        "<mcpttregroup xmlns=\"urn:3gpp:ns:preconfiguredRegroup:1.0\"><mcpttregroup-Params>{template}\
+         <mcptt-regroup-uri><mcptt-regroup-uri>{}</mcptt-regroup-uri></mcptt-regroup-uri>\
+         <{kind}s-for-regroup>{members}</{kind}s-for-regroup><regroup-action>{action}</regroup-action></mcpttregroup-Params></mcpttregroup>",
+        id(name)
+    );
+    ("application/vnd.3gpp.mcptt-regroup+xml", xml)
 }
 
 /// The Content-Type header, and the body.
@@ -211,11 +252,48 @@ impl Peer {
         response
     }
 
+    /// Starts an ad hoc call, with more elements for its info and more bodies.
+    pub fn invite_ad_hoc(&mut self, elements: &str, parts: &[Part]) {
+        self.begin_dialog(SERVER, SERVER);
+        self.offer_with(&format!("<session-type>adhoc</session-type>{elements}"), parts);
+    }
+
+    /// Sends a re-INVITE about its ad hoc call, and returns the final response.
+    pub fn changes(&mut self, elements: &str, parts: &[Part]) -> Text {
+        self.offer_with(elements, parts);
+        let response = self.sip.final_response();
+        self.send("ACK", "", "");
+        response
+    }
+
+    pub fn moves_to(&mut self, metres: u32) {
+        assert_eq!(self.message(&[metres_north(metres)]), "200");
+    }
+
+    /// Waits for a BYE, and returns the text of its Reason.
+    pub fn is_released(&mut self) -> String {
+        self.receives("BYE").after("text=\"", &['"']).unwrap_or_default().into()
+    }
+
     /// Passes over floor messages until this one.
+    #[track_caller]
     pub fn until(&self, summary: &str) -> Packet {
-        std::iter::repeat_with(|| Packet::next(&self.floor))
-            .find(|packet| packet.summary() == summary)
-            .unwrap()
+        self.until_each(&[summary])
+    }
+
+    /// The same for several in any order. Returns the last.
+    #[track_caller]
+    pub fn until_each(&self, summaries: &[&str]) -> Packet {
+        let (start, mut passed) = (Instant::now(), Vec::new());
+        while let Some(packet) =
+            Packet::read(&self.floor, MsgFlags::empty()).filter(|_| start.elapsed() < PATIENCE)
+        {
+            passed.push(packet.summary());
+            if summaries.iter().all(|summary| passed.iter().any(|seen| seen == summary)) {
+                return packet;
+            }
+        }
+        panic!("{} waited for {summaries:?}, and got {passed:?}", self.name);
     }
 
     /// Takes the floor, is heard by these listeners, and keeps the floor. Returns the first one's Floor Taken.

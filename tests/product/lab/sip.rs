@@ -55,9 +55,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn open(host: IpAddr, tcp: bool) -> Self {
-        let server: SocketAddr =
-            if host.is_ipv4() { super::SIP } else { "[2001:db8::2]:5060" }.parse().unwrap();
+    pub fn open(host: IpAddr, tcp: bool, server: SocketAddr) -> Self {
         let socket = Socket::new(
             Domain::for_address(server),
             if tcp { Type::STREAM } else { Type::DGRAM },

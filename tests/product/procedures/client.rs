@@ -6,7 +6,7 @@ use std::process::{ChildStdin, Command};
 use talkplane_client::wav;
 use talkplane_codec::signal::tone;
 
-const CHIEF: &str = "allow = ['emergency', 'imminent-peril', 'cancel-emergency', 'broadcast', 'regroup', 'remote-selection', 'remote-affiliation', 'take-over-alias']";
+const CHIEF: &str = "allow = ['emergency', 'imminent-peril', 'cancel-emergency', 'broadcast', 'regroup', 'adhoc', 'remote-selection', 'remote-affiliation', 'take-over-alias']";
 
 struct Console {
     process: Process,
@@ -197,4 +197,31 @@ fn the_client_regroups_and_broadcasts_over_pre_established_sessions() {
             && !refused.output().contains("in a call")
     );
     assert_eq!(script(&["call"]).finish(), Some(2));
+}
+
+#[test]
+fn the_client_makes_and_changes_ad_hoc_calls_and_alerts() {
+    let (lab, [mut alice, mut bob, mut carol, mut dave]) = start("");
+    alice.does("ad-hoc --required @dave").shows("in a call with sip:adhoc-");
+    alice.does("add @carol @nobody").shows("all were added but @nobody").does("remove @dave");
+    dave.shows("has ended: the user is no longer one of its members");
+    carol.shows("called by @alice");
+    bob.does("locate 48.2 16.37");
+    alice.does("criteria 'near 48.2 16.37'").shows("(187 ").does("criteria 'near 48.2 16.37 1km'");
+    bob.shows("in a call with");
+    alice.does("speak tone.wav").does("end");
+    bob.shows("has ended: a user released it");
+    heard_alice(&lab, &mut bob);
+
+    alice
+        .does("pre-establish")
+        .does("ad-hoc --criteria 'near 48.2 16.37 1km' --press")
+        .shows("floor granted")
+        .does("end");
+    bob.shows("has ended: a user released it");
+    alice.does("alert-ad-hoc @carol").shows("the server confirms our request on sip:adhoc-");
+    carol.shows("alert raised on sip:adhoc-");
+
+    alice.does("call @fire").does("regroup @joint @pattern @fire --merge").does("speak tone.wav");
+    carol.shows("regrouped into @joint").shows("floor taken by @alice");
 }

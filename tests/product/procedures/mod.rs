@@ -1,5 +1,6 @@
 //! The group procedures of TS 23.379, over SIP. `docs/conformance.md` says which test shows which clause.
 
+mod ad_hoc;
 mod affiliation;
 mod aliases;
 mod authorisation;

@@ -18,33 +18,12 @@ fn start() -> (Lab, Peer) {
     (super::start(&users, "", &more.concat()), Peer::registered("outsider"))
 }
 
-/// `kind` is `group` or `user`.
-fn body(action: &str, name: &str, template: &str, kind: &str, members: &[&str]) -> Part {
-    let template = if template.is_empty() {
-        String::new()
-    } else {
-        format!(
-            "<preconfig-group-id><preconfigured-group>{}</preconfigured-group></preconfig-group-id>",
-            id(template)
-        )
-    };
-    let members: String =
-        members.iter().map(|member| format!("<{kind}>{}</{kind}>", id(member))).collect();
-    let xml = format!(
-        "<mcpttregroup xmlns=\"urn:3gpp:ns:preconfiguredRegroup:1.0\"><mcpttregroup-Params>{template}\
-         <mcptt-regroup-uri><mcptt-regroup-uri>{}</mcptt-regroup-uri></mcptt-regroup-uri>\
-         <{kind}s-for-regroup>{members}</{kind}s-for-regroup><regroup-action>{action}</regroup-action></mcpttregroup-Params></mcpttregroup>",
-        id(name)
-    );
-    ("application/vnd.3gpp.mcptt-regroup+xml", xml)
-}
-
 fn join_groups(by: &mut Peer, name: &str, groups: &[&str]) -> String {
-    by.message(&[info(""), body("create", name, "pattern", "group", groups)])
+    by.message(&[info(""), regroup("create", name, "pattern", "group", groups)])
 }
 
 fn remove(by: &mut Peer, name: &str) -> String {
-    by.message(&[info(""), body("remove", name, "", "group", &[])])
+    by.message(&[info(""), regroup("remove", name, "", "group", &[])])
 }
 
 #[track_caller]
@@ -62,7 +41,7 @@ fn groups_are_regrouped_called_as_one_and_set_apart_again() {
     alice.gathers("fire", &mut [&mut bob]);
     assert_eq!(join_groups(&mut dispatcher, "joint", &["fire", "ems"]), "200");
     [&mut alice, &mut bob].into_iter().for_each(|peer| _ = peer.receives("BYE"));
-    are_told(&mut [&mut alice, &mut bob, &mut dave], "create pattern fire,ems -");
+    are_told(&mut [&mut alice, &mut bob, &mut dave], "create pattern ems,fire -");
     erin.is_left_alone();
     assert_eq!(dave.groups(), ["ems", "joint"]);
     assert_eq!(
@@ -77,7 +56,7 @@ fn groups_are_regrouped_called_as_one_and_set_apart_again() {
 
     // A client takes part for as long as it is affiliated to a constituent.
     erin.affiliate(&["ems"]);
-    are_told(&mut [&mut erin], "create pattern fire,ems -");
+    are_told(&mut [&mut erin], "create pattern ems,fire -");
     erin.answer();
     erin.affiliate(&["fire"]);
     erin.is_left_alone();
@@ -101,7 +80,7 @@ fn a_client_that_missed_a_regroups_notice_is_refused_and_told_again() {
     join_groups(&mut dispatcher, "joint", &["fire", "ems"]);
     alice.receives("MESSAGE");
     assert_eq!(alice.refusal("fire").verdict(), "403 148");
-    are_told(&mut [&mut alice], "create pattern fire,ems -");
+    are_told(&mut [&mut alice], "create pattern ems,fire -");
     remove(&mut dispatcher, "joint");
     alice.receives("MESSAGE");
     assert_eq!(alice.refusal("joint").verdict(), "403 163");
@@ -127,7 +106,7 @@ fn a_regroup_that_is_refused_leaves_no_trace() {
     }
     for (template, verdict) in [("unknown", "404 113"), ("", "400 the")] {
         assert_eq!(
-            dispatcher.message(&[body("create", "second", template, "group", &["fire"])]),
+            dispatcher.message(&[regroup("create", "second", template, "group", &["fire"])]),
             verdict
         );
     }
@@ -167,7 +146,7 @@ fn users_are_regrouped_and_count_as_affiliated() {
     let (_lab, mut dispatcher) = start();
     let [mut alice, mut bob, mut dave] = ["alice", "bob", "dave"].map(Peer::registered);
     let regroup = |by: &mut Peer, name, users: &[&str]| {
-        by.message(&[body("create", name, "pattern", "user", users)])
+        by.message(&[regroup("create", name, "pattern", "user", users)])
     };
     assert_eq!(
         [regroup(&mut bob, "team", &["bob"]), regroup(&mut dispatcher, "team", &["nobody"])],
@@ -203,7 +182,7 @@ fn a_temporary_group_is_created_used_and_deleted() {
             info(&format!(
                 "{elements}<anyExt><req-type>temporary-group-request</req-type></anyExt>"
             )),
-            body("create", "task", "", "user", &["bob", "dave"]),
+            regroup("create", "task", "", "user", &["bob", "dave"]),
         ])
     };
     assert_eq!([create(&mut bob, ""), create(&mut alice, "")], ["403 160", "200"]);
@@ -227,7 +206,10 @@ fn a_broadcast_regroup_carries_one_broadcast_and_no_answer() {
     let (_lab, _) = start();
     let (mut alice, mut bob, mut dave) =
         (Peer::registered("alice"), Peer::registered("bob"), Peer::affiliated("dave", &["ems"]));
-    assert_eq!(alice.message(&[body("create", "all", "herald", "group", &["fire", "ems"])]), "200");
+    assert_eq!(
+        alice.message(&[regroup("create", "all", "herald", "group", &["fire", "ems"])]),
+        "200"
+    );
     assert_eq!(dave.receives("MESSAGE").says("broadcast-ind preconfigured-group"), "true herald");
     assert_eq!(alice.gathers("all", &mut [&mut bob, &mut dave])[1].says("broadcast-ind"), "true");
     alice.talks_to(&[&bob, &dave]);

@@ -145,6 +145,22 @@ info! {
         binding_alias: Option<String> = "binding-fa-uri" PLAIN,
         /// The alias to unbind.
         unbinding_alias: Option<String> = "unbinding-fa-uri" PLAIN,
+        /// What a MESSAGE answers, if that is newer than the list of `response_type`.
+        new_response_type: Option<String> = "resp-type" STRING,
+        /// Whom an ad hoc call is for.
+        criteria: Option<String> = "call-participants-criterias" PLAIN,
+        /// The group whose configuration and keys an ad hoc call uses.
+        preconfigured_group: Option<String> = "preconfigured-group-id" PLAIN,
+        /// An ad hoc call is to be encrypted from end to end.
+        end_to_end_security: Option<bool> = "end-to-end-security" PLAIN,
+        /// `emergency`, on an ad hoc group.
+        adhoc_emergency: Option<bool> = "adhoc-emergency-ind" PLAIN,
+        /// `alert`, on an ad hoc group.
+        adhoc_alert: Option<bool> = "adhoc-alert-ind" PLAIN,
+        /// `emergency_received`, on an ad hoc group.
+        adhoc_emergency_received: Option<bool> = "adhoc-emergency-ind-rcvd" PLAIN,
+        /// `alert_received`, on an ad hoc group.
+        adhoc_alert_received: Option<bool> = "adhoc-alert-ind-rcvd" PLAIN,
     ]
 }
 
@@ -158,9 +174,31 @@ impl Info {
     /// The `new_request_type` of a regroup without a preconfigured group. It is our own.
     pub const TEMPORARY_GROUP: &str = "temporary-group-request";
 
+    /// The one of a regroup whose constituents' calls go on as one. It is our own too.
+    pub const MERGE: &str = "group-merge-request";
+    /// The one that only asks a partner whether it would accept a regroup. It is our own too.
+    pub const CHECK_REGROUP: &str = "regroup-check-request";
+    /// The one that asks a partner whom it has for an ad hoc group (17.4.6).
+    pub const GET_USERS: &str = "get-userlist-adhoc-group-call-request";
+    /// The `new_response_type` that answers it.
+    pub const USERS: &str = "get-userlist-adhoc-group-call-response";
+    /// The `new_request_type` with which the partner adds to its answer.
+    pub const USERS_ADDED: &str = "adhoc-group-call-add-participants-request";
+    /// The one with which it takes from it.
+    pub const USERS_REMOVED: &str = "adhoc-group-call-remove-participants-request";
+    /// The one that tells it to stop looking.
+    pub const AD_HOC_RELEASED: &str = "adhoc-group-call-release-notification-request";
+
     /// The info in a message. If it has none, every field is empty.
+    ///
+    /// The indicators of an ad hoc group are put into the ordinary fields too.
     pub fn of(message: &Message) -> Result<Self, Malformed> {
-        Ok(message.read()?.unwrap_or_default())
+        let mut info: Self = message.read()?.unwrap_or_default();
+        (info.emergency, info.alert) =
+            (info.adhoc_emergency.or(info.emergency), info.adhoc_alert.or(info.alert));
+        info.emergency_received = info.adhoc_emergency_received.or(info.emergency_received);
+        info.alert_received = info.adhoc_alert_received.or(info.alert_received);
+        Ok(info)
     }
 
     /// An info with the fields that `fill` sets.

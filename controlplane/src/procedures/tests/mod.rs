@@ -1,7 +1,9 @@
-//! The procedures in virtual time: their timers, and random histories of every kind of request.
+//! The procedures in virtual time.
+
+mod histories;
 
 use super::*;
-use crate::directory::Id;
+use crate::directory::{Domain, Id, Tables};
 use serde_json::{from_value, json};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
@@ -11,7 +13,6 @@ use talkplane_dataplane::table::{
 };
 
 const USERS: usize = 5;
-const GROUPS: [&str; 8] = ["fire", "ems", "chat", "all", "staff", "pattern", "joint", "team"];
 
 fn id(name: impl std::fmt::Display) -> String {
     format!("sip:{name}@x")
@@ -49,6 +50,8 @@ struct Rig {
     media: BTreeMap<CallId, (usize, Seats)>,
     /// The SIP sessions that have not been released.
     sessions: BTreeSet<LegId>,
+    /// What partners have been asked, and have not answered.
+    errands: Vec<(PartnerKey, Errand)>,
 }
 
 impl Rig {
@@ -61,9 +64,10 @@ impl Rig {
             "broadcast",
             "override-broadcast",
             "regroup",
+            "adhoc",
             "remote-selection",
         ];
-        let users = (0..USERS).map(|user| json!({"id": id(user), "allow": allow[..if user < 3 { allow.len() } else { 0 }], "affiliate": [id("fire"), id("staff")]}));
+        let users = (0..USERS).map(|user| json!({"id": id(user), "allow": allow[..if user < 3 { allow.len() } else { 0 }], "affiliate": [id("fire"), id("staff")], "tags": [format!("t{}", user % 2)]}));
         let groups = json!([
             {"id": id("fire"), "members": everyone, "max_duration": "10m", "max_emergency_duration": "1h"},
             {"id": id("ems"), "members": everyone, "required": [id(1)], "on_required_timeout": "abandon", "min_affiliated": 2, "max_participants": 3},
@@ -71,20 +75,27 @@ impl Rig {
             {"id": id("all"), "broadcast": true, "subgroups": [id("fire"), id("chat")]},
             {"id": id("staff"), "members": everyone, "broadcast": true},
             {"id": id("pattern"), "template": true},
+            {"id": id("shared"), "members": [id(0), id(1), "sip:a@y", "sip:mcptt@z"]},
         ]);
-        let directory = Directory::new(
-            "x",
-            from_value(users.collect()).unwrap(),
-            from_value(groups).unwrap(),
-            Vec::new(),
-        )
+        let partners = from_value(json!([
+            {"domain": "y", "address": "udp:192.0.2.9:5060", "password": "p", "trusted": true},
+            {"domain": "z", "address": "udp:192.0.2.10:5060", "password": "p"},
+        ]))
         .unwrap();
+        let tables = Tables {
+            users: from_value(users.collect()).unwrap(),
+            groups: from_value(groups).unwrap(),
+            partners,
+            ..Tables::default()
+        };
+        let directory = Directory::new(&Domain("x".into()), tables).unwrap();
         let capacity = Capacity { ports: PortPlan::new(100..=111, 2).unwrap(), calls, legs };
         Self {
             system: System::new("x".into(), directory, capacity, Instant::now()),
             capacity,
             media: BTreeMap::new(),
             sessions: BTreeSet::new(),
+            errands: Vec::new(),
         }
     }
 
@@ -143,6 +154,7 @@ impl Rig {
                 Effect::Invite(leg) | Effect::Accept(leg, _) => _ = self.sessions.insert(*leg),
                 Effect::Release(leg, _) => _ = self.sessions.remove(leg),
                 Effect::Media(command) => self.obey(command),
+                Effect::Ask(partner, errand) => self.errands.push((*partner, errand.clone())),
                 _ => {}
             }
         }
@@ -170,136 +182,6 @@ impl Rig {
             assert_eq!(BTreeSet::from_iter(&places).len(), places.len());
         }
     }
-
-    /// One random request or event. True if it was a call, and was admitted.
-    fn stir(&mut self, rng: &mut fastrand::Rng) -> bool {
-        let (client, name) =
-            (self.client(rng.usize(..USERS), rng.u64(..2)), rng.choice(GROUPS).unwrap());
-        let groups: BTreeSet<_> = GROUPS
-            .iter()
-            .filter(|_| rng.u8(..3) == 0)
-            .filter_map(|name| self.group(name))
-            .collect();
-        let (group, host, action) =
-            (self.group(name).or(self.group("fire")).unwrap(), rng.u8(1..9), rng.u8(..24));
-        let mut flag =
-            || rng.choice([None, None, None, None, Some(true), Some(false), Some(false)]).unwrap();
-        let indicators = Indicators {
-            emergency: flag(),
-            imminent_peril: flag(),
-            alert: flag(),
-            originated_by: None,
-        };
-        let session =
-            rng.choice(self.sessions.iter().copied().collect::<Vec<_>>()).unwrap_or(LegId(0));
-        let seats =
-            self.media.iter().flat_map(|(call, (_, legs))| legs.keys().map(|leg| (*call, *leg)));
-        let (call, leg) = rng.choice(seats.collect::<Vec<_>>()).unwrap_or((CallId(0), LegId(0)));
-        let (regroup, other) = (
-            Id::try_from(id(rng.choice(["joint", "team"]).unwrap())).unwrap(),
-            self.client(rng.usize(..USERS), 0).user,
-        );
-        let mut request = CallRequest {
-            indicators,
-            broadcast: rng.u8(..8) == 0,
-            ..self.call_request(client, group, host)
-        };
-        let (template, system) = (self.group("pattern"), &mut self.system);
-        match action {
-            0..3 => system.sign_in(client, vec![[192, 0, 2, host].into()], Some(rng.u8(..4) == 0)),
-            3 if rng.bool() => system.sign_out(client),
-            3 => _ = system.pre_establish(client, terms(host)),
-            4 => _ = system.set_affiliations(client, &[client], &Vec::from_iter(groups)),
-            5..9 => {
-                if let Some(end) = system.media_end(session).filter(|end| end.group.is_none()) {
-                    (request.client, request.terms, request.preset) =
-                        (end.client, end.terms.unwrap(), Some(session));
-                }
-                let leg = system.request(&request);
-                self.sessions.extend(leg.ok().filter(|_| request.preset.is_none()));
-                return leg.is_ok();
-            }
-            9..13 => system.answered(session, terms(host), None),
-            13 => system.leave(session, rng.choice([Parting::Chosen, Parting::Lost]).unwrap()),
-            14 => _ = system.offered(session, terms(host), indicators, None),
-            15 => _ = system.signal(client, group, indicators, None, None),
-            16 => {
-                let regrouped = if rng.bool() {
-                    Regrouped::Groups(groups)
-                } else {
-                    Regrouped::Users([client.user, other].into())
-                };
-                _ = system.regroup(RegroupRequest {
-                    client,
-                    id: regroup,
-                    template,
-                    regrouped,
-                    broadcast: false,
-                    importance: 0,
-                });
-            }
-            17 => _ = system.cancel_regroup(client, &regroup),
-            18 if rng.bool() => _ = system.select_group(client, other, group),
-            18 => _ = system.group_selected(client, rng.bool()),
-            19 if rng.bool() => _ = system.leave_preset_call(session, None),
-            19 => system.replace(session),
-            20..23 => {
-                let happenings = [
-                    Happening::TalkStarted(leg),
-                    Happening::TalkEnded(leg),
-                    Happening::BroadcastIdle,
-                    Happening::FloorInactive,
-                ];
-                let what = if rng.bool() {
-                    Happening::Acknowledged(leg, rng.u16(..8) / 7)
-                } else {
-                    rng.choice(happenings).unwrap()
-                };
-                system.media_event(Event { call, what });
-            }
-            _ => system.advance(
-                system.now + Duration::from_secs(rng.choice([1, 2, 6, 700, 4000]).unwrap()),
-            ),
-        }
-        false
-    }
-
-    fn assert_consistent(&self) {
-        let system = &self.system;
-        assert_eq!(system.by_group.len(), system.calls.len());
-        for (id, call) in &system.calls {
-            let legs = call.legs.values().map(|leg| &system.legs[leg]);
-            assert_eq!(
-                (call.tier, system.by_group[&call.group]),
-                (system.tier_of(call.group), *id)
-            );
-            assert_eq!(legs.filter(|leg| leg.terms.is_some()).count(), call.participants);
-            assert!(call.participants > 0 && self.media[id].1.len() == call.participants);
-            assert!(call.legs.keys().all(|&client| system.is_affiliated(client, call.group)));
-            assert!(call.setup.is_none() || call.first_leg.is_some());
-        }
-    }
-}
-
-#[test]
-fn any_history_of_requests_keeps_one_consistent_state_and_leaves_nothing_behind() {
-    let mut admitted = 0;
-    for seed in 0..400 {
-        let mut rng = fastrand::Rng::with_seed(seed);
-        let mut rig = Rig::new(rng.usize(1..6), rng.usize(3..20));
-        for _ in 0..400 {
-            admitted += usize::from(rig.stir(&mut rng));
-            rig.effects();
-            rig.assert_consistent();
-        }
-        rig.system.close();
-        rig.effects();
-        assert!(
-            rig.media.is_empty() && rig.sessions.is_empty() && rig.system.holds_no_media(),
-            "seed {seed}"
-        );
-    }
-    assert!(admitted > 3000, "too little got through to show anything: {admitted}");
 }
 
 #[test]
@@ -325,7 +207,13 @@ fn the_maximum_duration_does_not_run_in_an_emergency() {
     let (call, [leg, _]) = rig.pair("fire");
     rig.wait(599_000);
     rig.system
-        .offered(leg, terms(1), Indicators { emergency: Some(true), ..Indicators::default() }, None)
+        .offered(
+            leg,
+            terms(1),
+            None,
+            Indicators { emergency: Some(true), ..Indicators::default() },
+            None,
+        )
         .unwrap();
     rig.effects();
     assert!(rig.wait(3_599_999).is_empty());
