@@ -34,15 +34,12 @@ pub(super) async fn measure(
         core.join(user, &format!("team{}", user % groups)).await?;
     }
     let legs_per_second = core.churn(length).await?;
-    let ad_hoc = adhoc::measure(&mut core, users.max(CALLERS)).await?;
-    Ok((
-        Fleet {
-            users,
-            groups,
-            start_seconds,
-            legs_per_second,
-            peak_megabytes: server.peak_megabytes()?,
-        },
-        ad_hoc,
-    ))
+    let fleet = Fleet {
+        users,
+        groups,
+        start_seconds,
+        legs_per_second,
+        peak_megabytes: server.peak_megabytes()?,
+    };
+    Ok((fleet, adhoc::measure(&mut core, users.max(CALLERS)).await?))
 }

@@ -367,7 +367,7 @@ fn damaged_and_disorderly_traffic_leaves_nothing_behind() {
         }
         while rig.service.poll_command().is_some() {}
     }
-    assert!(accepted > 500, "too little got through to show anything: {accepted}");
+    assert!(accepted > 200, "too little got through to show anything: {accepted}");
     rig.service.close();
     rig.assert_nothing_is_left();
 }

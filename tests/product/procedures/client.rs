@@ -219,9 +219,8 @@ fn the_client_makes_and_changes_ad_hoc_calls_and_alerts() {
         .shows("floor granted")
         .does("end");
     bob.shows("has ended: a user released it");
-    alice.does("alert-ad-hoc @carol").shows("the server confirms our request on sip:adhoc-");
-    carol.shows("alert raised on sip:adhoc-");
-
     alice.does("call @fire").does("regroup @joint @pattern @fire --merge").does("speak tone.wav");
     carol.shows("regrouped into @joint").shows("floor taken by @alice");
+    alice.does("alert-ad-hoc @carol").shows("the server confirms our request on sip:adhoc-");
+    carol.shows("alert raised on sip:adhoc-");
 }
