@@ -29,15 +29,20 @@ install_packages() {
     fi
 }
 
-# Installing rtpengine starts it as a service on every interface, so a new one is stopped again.
-install_yardsticks() {
-    install_packages dpdk-dev sip-tester
-    if ! command -v rtpengine >/dev/null; then
-        install_packages rtpengine-daemon
-        if [ -d /run/systemd/system ]; then
-            as_root systemctl disable --now rtpengine-daemon
+# Some packages start a service on every interface when they are installed, so a new one is
+# stopped again. Takes the program, then its package, whose name the service shares.
+install_without_service() {
+    if ! command -v "$1" >/dev/null; then
+        install_packages "$2"
+        if [ -d /run/systemd/system ] && systemctl cat "$2" >/dev/null 2>&1; then
+            as_root systemctl disable --now "$2"
         fi
     fi
+}
+
+install_yardsticks() {
+    install_packages dpdk-dev sip-tester
+    install_without_service rtpengine rtpengine-daemon
 }
 
 # The distributions' own Rust is too old, so a missing or old one comes from rustup.

@@ -1,12 +1,14 @@
 //! The `talkplane` command.
 
 mod client;
+mod ctl;
 mod demo;
 mod serve;
 mod site;
 
-use clap::{Args, Parser, Subcommand};
-use std::io::IsTerminal;
+use anyhow::Context;
+use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
+use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use tokio::signal::unix::{SignalKind, signal};
@@ -24,10 +26,18 @@ struct Cli {
 enum Command {
     /// Run a server and several clients, and show their calls
     Demo(demo::Arguments),
-    /// Run the server until SIGTERM or SIGINT
-    Serve(SiteFile),
-    /// Check a site file without starting anything
+    /// Run the server until SIGTERM or SIGINT. SIGHUP reloads the site file, and SIGUSR1 drains and stops
+    Serve {
+        #[command(flatten)]
+        site: SiteFile,
+        /// How to write the log
+        #[arg(long, default_value = "text", env = "TALKPLANE_LOG_FORMAT")]
+        log_format: LogFormat,
+    },
+    /// Check a site file, and whether this machine suits it, without starting anything
     Check(SiteFile),
+    /// Watch and change a running server
+    Ctl(ctl::Arguments),
     /// Print the SDP file with which a player listens to a multicast group
     Sdp {
         #[command(flatten)]
@@ -41,6 +51,17 @@ enum Command {
     /// Measure the server
     #[command(subcommand)]
     Bench(talkplane_bench::Command),
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Man { folder: PathBuf },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    /// One object on each line
+    Json,
 }
 
 #[derive(Args)]
@@ -52,20 +73,23 @@ struct SiteFile {
 
 fn main() -> ExitCode {
     let command = Cli::parse().command;
-    let level = if matches!(command, Command::Serve(_)) { "info" } else { "warn" };
-    tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::try_from_env("TALKPLANE_LOG").unwrap_or_else(|_| level.into()))
-        .with_target(false)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_writer(std::io::stderr)
-        .init();
+    start_log(&command);
     let outcome = match command {
         Command::Demo(arguments) => demo::run(&arguments),
-        Command::Serve(site) => serve::run(&site.config),
+        Command::Ctl(arguments) => ctl::run(arguments),
+        Command::Serve { site, .. } => serve::run(&site.config),
         Command::Check(site) => site::check(&site.config),
         Command::Sdp { site, group } => site::print_sdp(&site.config, &group),
         Command::Client(arguments) => client::run(arguments),
         Command::Bench(command) => command.run(),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "talkplane", &mut script);
+            std::io::stdout().write_all(&script).context("cannot write the completions")
+        }
+        Command::Man { folder } => std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))
+            .with_context(|| format!("cannot write to {}", folder.display())),
     };
     outcome.map_or_else(
         |error| {
@@ -74,6 +98,20 @@ fn main() -> ExitCode {
         },
         |()| ExitCode::SUCCESS,
     )
+}
+
+fn start_log(command: &Command) {
+    let level = if matches!(command, Command::Serve { .. }) { "info" } else { "warn" };
+    // A log that cannot be written, as on a full disk, must not stop the server.
+    let log = tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::try_from_env("TALKPLANE_LOG").unwrap_or_else(|_| level.into()))
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_writer(std::io::stderr);
+    match command {
+        Command::Serve { log_format: LogFormat::Json, .. } => log.json().flatten_event(true).init(),
+        _ => log.with_ansi(std::io::stderr().is_terminal()).init(),
+    }
 }
 
 /// Runs a future on this thread.

@@ -4,34 +4,68 @@ use crate::site::{Driver, Site};
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::io::ErrorKind;
-use std::path::Path;
-use talkplane_controlplane::Server;
+use std::path::{Path, PathBuf};
+use talkplane_controlplane::directory::Directory;
+use talkplane_controlplane::{self as control, Handle, Server};
 use talkplane_dataplane::port::socket;
 use talkplane_dataplane::{Controller, DataPlane, Settings, StartError};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 pub fn run(path: &Path) -> Result<()> {
-    let Site { control, directory, media, driver, warnings } = Site::load(path)?;
+    let site = Site::load(path)?;
+    let reload = reloader(path.into(), &site);
+    let Site { control, directory, media, driver, warnings, .. } = site;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     // Media sockets and SIP connections each need more descriptors than the usual soft limit.
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
     crate::block_on(async {
         let stop = crate::stop_signal()?;
+        let signals = (signal(SignalKind::hangup())?, signal(SignalKind::user_defined1())?);
         let listen: Vec<_> = control
             .listen
             .iter()
             .map(|(protocol, address)| format!("{protocol}:{address}"))
             .collect();
-        let (users, groups) = directory.size();
-        let server = Server::bind(control, directory, &media).await?;
+        let server = Server::bind(control, directory, &media, reload).await?;
+        let (users, groups) = server.size();
         let (plane, controller) = start_media(&driver, &media).map_err(with_remedy)?;
         plane.step_aside().context("cannot move the control plane off the workers' cores")?;
         tracing::info!(sip = listen.join(" "), cores = ?media.cores, users, groups, "ready");
+        tokio::spawn(obey(signals, server.handle()));
         server.run(controller, plane.monitor(), stop).await?;
         drop(plane);
         tracing::info!("stopped");
         Ok(())
     })
+}
+
+fn reloader(
+    path: PathBuf,
+    first: &Site,
+) -> impl Fn() -> Result<(control::Settings, Directory), String> + use<> {
+    let fixed = first.fixed_keys();
+    move || {
+        let site = Site::load(&path).map_err(|error| format!("{error:#}"))?;
+        for ((key, _), _) in fixed.iter().zip(site.fixed_keys()).filter(|(then, now)| *then != now)
+        {
+            tracing::warn!("{key} has changed, which takes effect only after a restart");
+        }
+        Ok((site.control, site.directory))
+    }
+}
+
+/// SIGHUP reloads the site file. SIGUSR1 drains the server, and then stops it.
+async fn obey((mut reload, mut drain): (Signal, Signal), server: Handle) {
+    loop {
+        tokio::select! {
+            _ = reload.recv() => match server.reload().await {
+                Ok(()) => tracing::info!("the site file was reloaded"),
+                Err(error) => tracing::error!(error, "the site file was not reloaded, and nothing has changed"),
+            },
+            _ = drain.recv() => server.drain_and_stop().await,
+        }
+    }
 }
 
 fn start_media(

@@ -9,6 +9,7 @@ mod link;
 mod load;
 mod machine;
 mod mix;
+mod operations;
 mod plane;
 mod report;
 mod site;
@@ -25,6 +26,8 @@ pub enum Command {
     Mix(mix::Arguments),
     /// How quickly calls are set up over SIP, and the times of TS 22.179
     Calls(calls::Arguments),
+    /// How long a fleet's import takes, and what scraping and an open console cost fan-out
+    Operations(operations::Arguments),
     /// Serve made-up calls on a DPDK device, for `bench generate` to load
     #[cfg(feature = "dpdk")]
     Target(link::TargetArguments),
@@ -43,6 +46,7 @@ impl Command {
             Self::Floor(arguments) => floor::run(&arguments),
             Self::Mix(arguments) => mix::run(&arguments),
             Self::Calls(arguments) => calls::run(&arguments),
+            Self::Operations(arguments) => operations::run(&arguments),
             #[cfg(feature = "dpdk")]
             Self::Target(arguments) => link::serve(&arguments),
             #[cfg(feature = "dpdk")]

@@ -155,6 +155,10 @@ impl Plane {
         Ok(plane)
     }
 
+    pub(crate) fn monitor(&self) -> Monitor {
+        self.monitor.clone()
+    }
+
     pub(crate) fn count(&self, count: Count) -> u64 {
         self.monitor.workers().map(|counters| counters.count(count)).sum()
     }

@@ -4,12 +4,16 @@
 //! Only [`Server`] touches sockets or the clock.
 
 mod api;
+mod catalog;
 mod deadlines;
 pub mod directory;
+mod journal;
+mod problem;
 mod procedures;
 mod server;
 mod settings;
 mod sip;
+mod store;
 
-pub use server::{Server, StartError};
-pub use settings::{ApiSettings, Settings};
+pub use server::{Handle, Server, ServerError};
+pub use settings::{ApiSettings, Retention, Settings};

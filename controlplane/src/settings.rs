@@ -1,6 +1,8 @@
 //! How a control plane is set up.
 
+use crate::directory::Secret;
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 use talkplane_sip::Protocol;
 
@@ -24,6 +26,10 @@ pub struct Settings {
     pub location_interval: Option<Duration>,
     /// The HTTP listener.
     pub api: Option<ApiSettings>,
+    /// The database. Without one, nothing outlives the process.
+    pub state: Option<PathBuf>,
+    /// How much of the call history and the audit trail is kept.
+    pub history: Retention,
 }
 
 impl Settings {
@@ -40,15 +46,41 @@ impl Settings {
             resource_priority: ["mcpttp.0", "mcpttp.14", "mcpttp.15"].map(Into::into),
             location_interval: None,
             api: None,
+            state: None,
+            history: Retention::default(),
         }
     }
 }
 
 /// The HTTP listener.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct ApiSettings {
     /// Where it listens.
     pub listen: SocketAddr,
-    /// The bearer token for `/api/`.
-    pub token: crate::directory::Secret,
+    /// The bearer token that may do anything.
+    pub token: Secret,
+    /// One that may only look.
+    pub read_token: Option<Secret>,
+}
+
+impl ApiSettings {
+    /// With one token.
+    pub fn new(listen: SocketAddr, token: Secret) -> Self {
+        Self { listen, token, read_token: None }
+    }
+}
+
+/// An entry goes when it is beyond either limit.
+#[derive(Clone, Copy, Debug, serde::Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Retention {
+    pub(crate) days: u16,
+    pub(crate) max_entries: u32,
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        Self { days: 90, max_entries: 1_000_000 }
+    }
 }

@@ -2,10 +2,11 @@
 
 use crate::Settings;
 use crate::call::{Admission, Call, CallKey, Seats};
+use crate::capture::{Capture, Endpoint, Tap};
 use crate::engine::{Instruction, Retired};
 use crate::floor::{Link, MAX_TRUNKS, PROXIES, Participant, Seat};
 use crate::table::{
-    CallId, CallSpec, Change, Command, Event, LegId, LegSpec, PortPlan, Remote, Role,
+    CallId, CallSpec, Change, Command, Event, LegId, LegSpec, Multicast, PortPlan, Remote, Role,
     SessionMessage,
 };
 use std::cmp::Reverse;
@@ -43,6 +44,8 @@ pub(crate) struct WorkerHandle {
     events: rtrb::Consumer<Event>,
     slots: Numbers,
     legs: usize,
+    /// The call that was last captured.
+    tapped: Option<CallId>,
 }
 
 impl WorkerHandle {
@@ -51,7 +54,7 @@ impl WorkerHandle {
         retired: rtrb::Consumer<Retired>,
         events: rtrb::Consumer<Event>,
     ) -> Self {
-        Self { instructions, retired, events, slots: Numbers::default(), legs: 0 }
+        Self { instructions, retired, events, slots: Numbers::default(), legs: 0, tapped: None }
     }
 
     /// Waits while the ring is full, which is how a slow worker slows the control plane down.
@@ -70,6 +73,20 @@ impl WorkerHandle {
             }
             std::thread::sleep(Duration::from_micros(100));
         }
+    }
+
+    /// Keeps a capture up to date with where a leg of its call is.
+    fn watch(
+        &mut self,
+        call: CallId,
+        leg: Option<LegAccount>,
+        watches: bool,
+    ) -> Result<(), CommandError> {
+        let endpoints =
+            leg.filter(|_| self.tapped == Some(call)).into_iter().flat_map(LegAccount::endpoints);
+        endpoints
+            .into_iter()
+            .try_for_each(|endpoint| self.send(Instruction::Watch(endpoint, watches)))
     }
 
     fn free_retired(&mut self) {
@@ -102,6 +119,7 @@ struct CallAccount {
     legs: HashMap<LegId, LegAccount>,
     /// The further seats of each trunk.
     proxies: HashMap<LegId, Vec<Seat>>,
+    bearer: Option<SocketAddr>,
 }
 
 #[derive(Clone, Copy)]
@@ -110,6 +128,13 @@ struct LegAccount {
     /// Our port, and the addresses of its voice, floor control and signalling.
     place: (u16, SocketAddr, Option<SocketAddr>, IpAddr),
     offers: u32,
+}
+
+impl LegAccount {
+    fn endpoints(self) -> [Endpoint; 3] {
+        let (port, audio, floor, signalling) = self.place;
+        [audio.ip(), floor.unwrap_or(audio).ip(), signalling].map(|host| (host, port))
+    }
 }
 
 /// Sends commands to the workers, and receives their events.
@@ -144,6 +169,7 @@ impl Controller {
             Change::Join(spec) => self.join(command.call, spec),
             Change::Leave(leg) => self.leave(command.call, *leg),
             Change::Tell(leg, message) => self.tell(command.call, *leg, message),
+            Change::Revoke(leg) => self.revoke(command.call, *leg),
             Change::Close => self.close(command.call),
         }?;
         self.generation = command.generation;
@@ -157,6 +183,20 @@ impl Controller {
             let waiting = worker.events.slots();
             std::iter::from_fn(|| worker.events.pop().ok()).take(waiting)
         })
+    }
+
+    /// Starts copying a call's frames, which ends any other capture on its worker.
+    pub fn capture(&mut self, id: CallId) -> Result<Capture, CommandError> {
+        let call = self.calls.get(&id).ok_or(CommandError::UnknownCall)?;
+        let bearer = call.bearer.into_iter().flat_map(|bearer| {
+            (0..Multicast::PORTS)
+                .step_by(2)
+                .map(move |offset| (bearer.ip(), bearer.port() + offset))
+        });
+        let (tap, capture) =
+            Tap::new(call.legs.values().flat_map(|leg| leg.endpoints()).chain(bearer).collect());
+        self.workers[call.worker].tapped = Some(id);
+        self.workers[call.worker].send(Instruction::Tap(Some(Box::new(tap)))).map(|()| capture)
     }
 
     fn open(&mut self, id: CallId, spec: &CallSpec) -> Result<(), CommandError> {
@@ -188,6 +228,7 @@ impl Controller {
             seats: Numbers::default(),
             legs: HashMap::new(),
             proxies: HashMap::new(),
+            bearer: spec.multicast.as_ref().map(|bearer| bearer.address),
         };
         self.calls.insert(id, account);
         worker.send(update(slot))
@@ -233,6 +274,9 @@ impl Controller {
         let moved = known.is_none_or(|known| known.place != leg.place);
         let admission =
             Admission::new(seat, spec, moved, known.is_none_or(|known| known.offers != leg.offers));
+        if moved {
+            worker.watch(id, known, false).and(worker.watch(id, Some(leg), true))?;
+        }
         worker.send(Instruction::Join(call.slot, admission, Participant::new(spec)))?;
         worker.legs += usize::from(call.legs.insert(spec.id, leg).is_none());
         if links {
@@ -244,7 +288,8 @@ impl Controller {
 
     fn leave(&mut self, id: CallId, leg: LegId) -> Result<(), CommandError> {
         let Some(call) = self.calls.get_mut(&id) else { return Ok(()) };
-        let Some(LegAccount { seat, .. }) = call.legs.remove(&leg) else { return Ok(()) };
+        let Some(account @ LegAccount { seat, .. }) = call.legs.remove(&leg) else { return Ok(()) };
+        self.workers[call.worker].watch(id, Some(account), false)?;
         call.seats.free.push(Reverse(seat.0));
         if let Some(proxies) = call.proxies.remove(&leg) {
             call.seats.free.extend(proxies.into_iter().map(|proxy| Reverse(proxy.0)));
@@ -269,9 +314,18 @@ impl Controller {
         self.workers[call.worker].send(Instruction::Tell(call.slot, leg.seat, message.to_bytes()))
     }
 
+    fn revoke(&mut self, id: CallId, leg: LegId) -> Result<(), CommandError> {
+        let Some(call) = self.calls.get(&id) else { return Ok(()) };
+        let Some(leg) = call.legs.get(&leg) else { return Ok(()) };
+        self.workers[call.worker].send(Instruction::Revoke(call.slot, leg.seat))
+    }
+
     fn close(&mut self, id: CallId) -> Result<(), CommandError> {
         let Some(call) = self.calls.remove(&id) else { return Ok(()) };
         let worker = &mut self.workers[call.worker];
+        if worker.tapped.take_if(|tapped| *tapped == id).is_some() {
+            worker.send(Instruction::Tap(None))?;
+        }
         worker.legs -= call.legs.len();
         worker.slots.free.push(Reverse(call.slot));
         call.legs

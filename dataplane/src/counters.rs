@@ -1,6 +1,7 @@
 //! What a worker counts. It adds to private numbers, and publishes them now and then.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 macro_rules! named {
     ($(#[$doc:meta])* $name:ident { $(#[doc = $meaning:literal] $variant:ident = $text:literal,)* }) => {
@@ -95,6 +96,8 @@ named! {
         MixerFull = "mixer_full",
         /// The ring of events to the control plane is full.
         EventsFull = "events_full",
+        /// A capture was not read quickly enough. Only its copy was lost.
+        CaptureFull = "capture_full",
         /// The pool has no buffer.
         NoBuffer = "no_buffer",
         /// The receiver is off the link and there is no gateway, or the neighbour table is full.
@@ -118,7 +121,15 @@ impl From<talkplane_wire::Error> for Reason {
     }
 }
 
-const SIZE: usize = Count::ALL.len() + Reason::ALL.len();
+/// The upper ends of the grant times' buckets, in nanoseconds.
+const GRANT_BOUNDS: [u64; 10] =
+    [5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000, 5_000_000, u64::MAX];
+
+/// Where the other numbers are, after the counts and the drops.
+const BUSY: usize = Count::ALL.len() + Reason::ALL.len();
+const GRANT_TIME: usize = BUSY + 1;
+const GRANT_BUCKETS: usize = GRANT_TIME + 1;
+const SIZE: usize = GRANT_BUCKETS + GRANT_BOUNDS.len();
 
 /// One worker's counters.
 #[derive(Clone, Debug)]
@@ -139,6 +150,33 @@ impl Counters {
     /// How many were dropped for a reason.
     pub fn dropped(&self, reason: Reason) -> u64 {
         self.0[Count::ALL.len() + reason as usize]
+    }
+
+    /// The length of all the turns in which there was work.
+    pub fn busy(&self) -> Duration {
+        Duration::from_nanos(self.0[BUSY])
+    }
+
+    /// The sum of the grant times. Each is the length of the turn in which the floor was granted.
+    pub fn grant_time(&self) -> Duration {
+        Duration::from_nanos(self.0[GRANT_TIME])
+    }
+
+    /// How many grants took up to each time, and longer than the one before. The last has no limit.
+    pub fn grant_times(&self) -> impl Iterator<Item = (Option<Duration>, u64)> {
+        let bounds = GRANT_BOUNDS
+            .into_iter()
+            .map(|bound| (bound < u64::MAX).then(|| Duration::from_nanos(bound)));
+        bounds.zip(self.0[GRANT_BUCKETS..].iter().copied())
+    }
+
+    #[inline]
+    pub(crate) fn time_turn(&mut self, nanos: u64, grants: u64) {
+        self.0[BUSY] += nanos;
+        if grants > 0 {
+            self.0[GRANT_TIME] += nanos * grants;
+            self.0[GRANT_BUCKETS + GRANT_BOUNDS.partition_point(|&bound| bound < nanos)] += grants;
+        }
     }
 
     #[inline]

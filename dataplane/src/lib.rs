@@ -5,6 +5,7 @@
 //! nothing and reads no clock.
 
 mod call;
+mod capture;
 mod controller;
 mod counters;
 mod engine;
@@ -23,6 +24,7 @@ mod threads;
 mod time;
 mod transmit;
 
+pub use capture::Capture;
 pub use controller::{CommandError, Controller};
 pub use counters::{Count, Counters, Reason};
 pub use engine::Engine;

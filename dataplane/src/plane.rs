@@ -110,6 +110,11 @@ impl Monitor {
         self.link_up.load(Relaxed)
     }
 
+    /// The time that the workers have.
+    pub fn now(&self) -> Time {
+        self.clock.now()
+    }
+
     /// How long ago the slowest worker last finished a turn.
     pub fn longest_silence(&self) -> Duration {
         let silence =

@@ -1,5 +1,6 @@
 //! The way out of a worker: spare buffers, two bursts in order of urgency, and back-pressure.
 
+use crate::capture::Tap;
 use crate::counters::{Count, Counters, Reason};
 use crate::port::{Burst, Frame, Port, ROOM};
 use crate::table::Millis;
@@ -24,6 +25,7 @@ pub(crate) struct Transmitter<P: Port> {
     pub(crate) counters: Counters,
     pub(crate) link_up: bool,
     refusing_since: Option<Time>,
+    pub(crate) tap: Option<Box<Tap>>,
 }
 
 impl<P: Port> Transmitter<P> {
@@ -37,6 +39,7 @@ impl<P: Port> Transmitter<P> {
             counters: Counters::default(),
             link_up: true,
             refusing_since: None,
+            tap: None,
         }
     }
 
@@ -103,6 +106,9 @@ impl<P: Port> Transmitter<P> {
         } else if !self.link_up {
             return self.discard(Reason::LinkDown);
         }
+        if self.tap.is_some() {
+            self.tap_outgoing(now);
+        }
         let mut failed = 0;
         if !self.control.is_empty() {
             failed += self.port.transmit(&mut self.control);
@@ -119,6 +125,29 @@ impl<P: Port> Transmitter<P> {
         } else if now >= *self.refusing_since.get_or_insert(now) + PATIENCE {
             self.discard(Reason::PortRefused);
         }
+        if let Some(tap) = &mut self.tap {
+            tap.seen = [self.control.len(), self.written];
+        }
+    }
+
+    #[cold]
+    fn tap_outgoing(&mut self, now: Time) {
+        let Some(tap) = &mut self.tap else { return };
+        let frames =
+            self.control.iter().skip(tap.seen[0]).chain(self.voice.iter().skip(tap.seen[1]));
+        self.counters.drop(
+            Reason::CaptureFull,
+            frames.filter(|frame| !tap.offer(frame.bytes(), true, now)).count(),
+        );
+    }
+
+    #[cold]
+    pub(crate) fn tap_received(&mut self, frames: &[P::Frame], now: Time) {
+        let Some(tap) = &mut self.tap else { return };
+        self.counters.drop(
+            Reason::CaptureFull,
+            frames.iter().filter(|frame| !tap.offer(frame.bytes(), false, now)).count(),
+        );
     }
 
     pub(crate) fn waiting(&self) -> usize {

@@ -1,9 +1,11 @@
 //! `talkplane demo`: two real servers and six clients, with a check of what each one heard.
 
 mod network;
+mod relay;
 mod scenes;
 mod server;
 mod stage;
+mod traffic;
 
 use anyhow::{Context, Result};
 use network::Network;
@@ -13,7 +15,7 @@ use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Leave the servers running afterwards, until Ctrl-C
+    /// Leave the servers running afterwards, with made-up traffic for the console, until Ctrl-C
     #[arg(long)]
     stay: bool,
     /// Use kernel sockets on loopback, even where DPDK would work
@@ -33,6 +35,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             .map(tempfile::TempDir::keep),
     };
     let folder = folder.context("cannot make a folder for the recordings")?;
+    let door = arguments.stay.then(relay::listen).transpose()?;
     // A process can enter a user namespace only while it has one thread.
     let network = Network::enter(arguments.sockets)?;
     println!("{network}");
@@ -51,9 +54,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 folder.display()
             );
         }
-        if outcome.is_ok() && arguments.stay {
-            servers.explain(&network)?;
-            stop.await;
+        if let Some(door) = door.filter(|_| outcome.is_ok()) {
+            let _radios = traffic::start(&servers.fire).await?;
+            servers.explain(&network, door.local_addr()?)?;
+            tokio::select! {
+                Err(error) = relay::run(door, servers.api) => return Err(error),
+                () = stop => {}
+            }
         }
         outcome.and(servers.stop().await)
     })

@@ -14,7 +14,7 @@ const CARS: [&str; 2] = ["car4", "car5"];
 const PAUSE: Duration = Duration::from_millis(400);
 const LONGEST: Duration = Duration::from_secs(90);
 
-async fn register(
+pub async fn register(
     server: &Server,
     user: String,
     adjust: impl FnOnce(&mut Options),

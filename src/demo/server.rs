@@ -22,7 +22,7 @@ pub struct Server {
 pub struct Agencies {
     pub fire: Server,
     pub police: Server,
-    api: SocketAddr,
+    pub api: SocketAddr,
     folder: PathBuf,
 }
 
@@ -92,15 +92,14 @@ impl Agencies {
         let bind = |port| UdpSocket::bind((host, port)).or_else(|_| UdpSocket::bind((host, 0)));
         let [ours, theirs] = [bind(5060)?, bind(5062)?].map(|socket| socket.local_addr());
         let (ours, theirs) = (ours?, theirs?);
-        let api = TcpListener::bind((host, 8080))
-            .or_else(|_| TcpListener::bind((host, 0)))?
-            .local_addr()?;
+        let api = TcpListener::bind((host, 0))?.local_addr()?;
 
         let everyone = format!("{:?}", CAST.map(|name| format!("sip:{name}@example.org")));
         let fire = include_str!("fire.toml")
             .replace("{api}", &api.to_string())
             .replace("{media}", network.media())
-            .replace("{everyone}", &everyone);
+            .replace("{everyone}", &everyone)
+            + &super::traffic::tables();
         let fire = Server::start("fire", &fire, [ours, theirs], host, folder).await?;
         let police = include_str!("police.toml").replace("{host}", &host.to_string());
         let police = Server::start("police", &police, [theirs, ours], host, folder).await?;
@@ -108,7 +107,7 @@ impl Agencies {
     }
 
     /// Says how to use the servers that have been left running.
-    pub fn explain(&self, network: &Network) -> Result<()> {
+    pub fn explain(&self, network: &Network, console: SocketAddr) -> Result<()> {
         let enter = match network {
             Network::Dpdk
                 if std::fs::read_to_string("/proc/self/uid_map")?.trim_end().ends_with(" 1") =>
@@ -131,7 +130,8 @@ impl Agencies {
             "  {client} --user sip:engine1@example.org --call sip:fire@example.org --speak {}",
             self.folder.join("said-1.wav").display()
         );
-        println!("  {enter}curl http://{}/metrics", self.api);
+        println!("  {} ctl --url {console} --token demo top", std::env::current_exe()?.display());
+        println!("\nThe console is at http://{console}/#token=demo");
         Ok(())
     }
 

@@ -1,5 +1,6 @@
 //! The site file: reading it, and turning it into the two planes' settings.
 
+mod host;
 mod media;
 mod report;
 mod schema;
@@ -18,71 +19,92 @@ pub enum Driver {
     Dpdk(Vec<String>),
 }
 
+impl Driver {
+    fn eal(&self) -> Option<&[String]> {
+        match self {
+            Self::Socket => None,
+            #[cfg(feature = "dpdk")]
+            Self::Dpdk(arguments) => Some(arguments),
+        }
+    }
+}
+
 pub struct Site {
     pub control: control::Settings,
     pub directory: Directory,
     pub media: dataplane::Settings,
     pub driver: Driver,
+    /// As it was written, since its defaults depend on the thread that reads it.
+    media_table: String,
     /// Settings that are valid, but do not do what one might think.
     pub warnings: Vec<String>,
 }
 
+fn read(path: &Path) -> Result<Vec<u8>> {
+    std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+}
+
 impl Site {
+    /// Only the `[api]` table, so that a mistake elsewhere does not cut an operator off.
+    pub fn api_of(path: &Path) -> Result<schema::Api> {
+        #[derive(serde::Deserialize)]
+        struct File {
+            api: schema::Api,
+        }
+        let (name, bytes) = (path.display().to_string(), read(path)?);
+        Report::new(&name, &bytes)
+            .and_then(|report| report.deserialize())
+            .map(|file: File| file.api)
+            .map_err(anyhow::Error::msg)
+    }
+
     /// The error gives the line, key and remedy of each mistake.
     pub fn load(path: &Path) -> Result<Self> {
-        let bytes =
-            std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-        Self::parse(&path.display().to_string(), &bytes)
-            .map_err(|mistakes| anyhow!(mistakes.join("\nerror: ")))
+        let mut site = Self::parse(&path.display().to_string(), &read(path)?)
+            .map_err(|mistakes| anyhow!(mistakes.join("\nerror: ")))?;
+        site.control.state = site.control.state.map(|state| path.with_file_name("").join(state));
+        Ok(site)
+    }
+
+    /// The keys that take effect only at a start, each with its value.
+    pub fn fixed_keys(&self) -> [(&'static str, String); 4] {
+        let control::Settings { listen, api, state, .. } = &self.control;
+        [
+            ("sip.listen", format!("{listen:?}")),
+            ("api.listen", format!("{:?}", api.as_ref().map(|api| api.listen))),
+            ("state", format!("{state:?}")),
+            ("media", self.media_table.clone()),
+        ]
     }
 
     fn parse(name: &str, bytes: &[u8]) -> Result<Self, Vec<String>> {
         let report = Report::new(name, bytes).map_err(|mistake| vec![mistake])?;
         let file: schema::File = report.deserialize().map_err(|mistake| vec![mistake])?;
         let (mut faults, mut warnings) = (Vec::new(), Vec::new());
-        if file.state.is_some() {
-            warnings.push(fault(
-                &["state"],
-                "nothing is stored yet, so clients register again after a restart",
-            ));
+        if file.state.is_none() && file.api.is_some() {
+            warnings.push(fault(&["api"], "what is changed through it is lost at a restart; add state = \"state.db\" at the top of the file"));
         }
         let control = control_settings(&file, &mut faults);
         let media = file.media.settings(&mut faults, &mut warnings);
-        let mut tables = Tables::default();
+        let (mut tables, media_table) = (Tables::default(), format!("{:?}", file.media));
         (tables.users, tables.groups, tables.aliases) = (file.user, file.group, file.alias);
         (tables.partners, tables.ad_hoc) = (file.partner, file.adhoc);
+        let listen =
+            control.listen.iter().map(|&(protocol, address)| Place(protocol, address)).collect();
+        tables.reach = media
+            .as_ref()
+            .map(|(media, _)| (listen, media.addresses.iter().map(|own| own.addr()).collect()));
         let directory =
             Directory::new(&file.domain, tables).map_err(|more| faults.extend(more)).ok();
-        if let (Some((media, _)), Some(directory)) = (&media, &directory) {
-            let is_served = |ipv4| media.addresses.iter().any(|own| own.addr().is_ipv4() == ipv4);
-            let stranded =
-                directory.bearers().filter(|bearer| !is_served(bearer.address.is_ipv4()));
-            faults.extend(stranded.map(|bearer| {
-                fault(
-                    &["media", "address"],
-                    &format!(
-                        "{} is multicast to {}; add an address of that IP version",
-                        bearer.group, bearer.address
-                    ),
-                )
-            }));
-        }
-        for (index, Place(protocol, address)) in
-            directory.iter().flat_map(Directory::partner_addresses).enumerate()
-        {
-            if !control
-                .listen
-                .iter()
-                .any(|(own, local)| *own == protocol && local.is_ipv4() == address.is_ipv4())
-            {
-                let remedy = format!("add a {protocol} address of its IP version to sip.listen");
-                faults.push(fault(&["partner", &index.to_string(), "address"], &remedy));
-            }
-        }
         match (media, directory) {
-            (Some((media, driver)), Some(directory)) if faults.is_empty() => {
-                Ok(Self { control, directory, media, driver, warnings: report.describe(&warnings) })
-            }
+            (Some((media, driver)), Some(directory)) if faults.is_empty() => Ok(Self {
+                control,
+                directory,
+                media,
+                driver,
+                media_table,
+                warnings: report.describe(&warnings),
+            }),
             _ => Err(report.describe(&faults)),
         }
     }
@@ -98,8 +120,21 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
     settings.session_expires = sip.session_expires.map_or(settings.session_expires, |span| span.0);
     settings.min_session_expires =
         sip.min_session_expires.map_or(settings.min_session_expires, |span| span.0);
-    settings.api =
-        file.api.as_ref().map(|api| ApiSettings { listen: api.listen.0, token: api.token.clone() });
+    settings.api = file.api.as_ref().map(|api| {
+        let mut settings = ApiSettings::new(api.listen.0, api.token.clone());
+        settings.read_token.clone_from(&api.read_token);
+        settings
+    });
+    (settings.state, settings.history) = (file.state.as_ref().map(Into::into), file.history);
+    if file.api.as_ref().is_some_and(|api| api.read_token.as_ref() == Some(&api.token)) {
+        faults.push(fault(
+            &["api", "read_token"],
+            "it is the same as token, so it could change anything; write another",
+        ));
+    }
+    if file.state.as_ref().is_some_and(|state| state.trim().is_empty()) {
+        faults.push(fault(&["state"], "it is empty; write a file name such as \"state.db\""));
+    }
 
     settings.location_interval = sip.location_interval.map(|span| span.0);
     let schema::PerTier { normal, imminent_peril, emergency } = &sip.resource_priority;
@@ -136,7 +171,11 @@ pub fn check(path: &Path) -> Result<()> {
     let site = Site::load(path)?;
     site.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     // The file may be meant for another machine.
-    if let Err(error) = DataPlane::check_cores(&site.media) {
+    let findings = host::findings(&site);
+    findings.iter().for_each(|(what, command)| {
+        eprintln!("warning: on this machine, {what}. As root, run:\n    {command}")
+    });
+    if let Some(error) = DataPlane::check_cores(&site.media).err().filter(|_| findings.is_empty()) {
         eprintln!("warning: on this machine, {error}");
     }
     let (users, groups) = site.directory.size();

@@ -84,10 +84,10 @@ impl<'a> Report<'a> {
             .flatten()
             .map(|root| DeValue::Table(root.into_inner()));
         let describe = |fault: &Fault| {
-            let (mut value, mut offset, mut key) = (root.as_ref(), 0, String::new());
+            let (mut value, mut offset) = (root.as_ref(), 0);
             for step in &fault.path {
                 let index = step.parse::<usize>().ok();
-                key += &index.map_or(format!(".{step}"), |index| format!("[{index}]"));
+
                 let next = value.and_then(|value| {
                     index.map_or_else(|| value.get(&**step), |index| value.get(index))
                 });
@@ -96,7 +96,7 @@ impl<'a> Report<'a> {
                     next.map_or(offset, |next| next.span().start),
                 );
             }
-            self.locate(offset, key.trim_start_matches('.'), &fault.message)
+            self.locate(offset, &fault.key(), &fault.message)
         };
         let more = (faults.len() > MOST_SHOWN)
             .then(|| format!("{}: and {} more", self.name, faults.len() - MOST_SHOWN));

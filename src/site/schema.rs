@@ -4,6 +4,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
+use talkplane_controlplane::Retention;
 use talkplane_controlplane::directory::{
     AdHoc, Alias, Domain, Group, Partner, Place, Secret, Span, User,
 };
@@ -26,6 +27,8 @@ pub struct File {
     pub partner: Vec<Partner>,
     #[serde(default)]
     pub adhoc: AdHoc,
+    #[serde(default)]
+    pub history: Retention,
 }
 
 #[derive(Deserialize)]
@@ -46,9 +49,10 @@ pub struct Sip {
 pub struct Api {
     pub listen: Socket,
     pub token: Secret,
+    pub read_token: Option<Secret>,
 }
 
-#[derive(Deserialize)]
+#[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Media {
     #[serde(default)]
@@ -70,7 +74,7 @@ pub struct Media {
     pub busy_poll: bool,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum DriverName {
     #[default]
@@ -78,7 +82,7 @@ pub enum DriverName {
     Dpdk,
 }
 
-#[derive(Deserialize)]
+#[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PerTier<T> {
     pub normal: Option<T>,
@@ -95,7 +99,7 @@ impl<T> Default for PerTier<T> {
 /// Declares a value that is written as a string, with an example for when it is wrong.
 macro_rules! text_value {
     ($name:ident($($field:ty),*), $what:literal, $parse:expr) => {
-        #[derive(Deserialize)]
+        #[derive(Debug, Deserialize)]
         #[serde(try_from = "String")]
         pub struct $name($(pub $field),*);
 
@@ -151,6 +155,7 @@ text_value!(
 );
 
 /// One value, or a list with one for each IP version.
+#[derive(Debug)]
 pub struct OneOrTwo<T>(pub Vec<T>);
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrTwo<T> {

@@ -36,13 +36,13 @@ fn each_mistake_is_reported_with_its_line_key_and_remedy() {
             "affiliate = [\"sip:fire@example.org\"]",
             "affiliate = [\"sip:fier@example.org\"]",
             "user[0].affiliate[0]",
-            "add a [[group]]",
+            "add a group",
         ),
         (
             "members = [\"sip:engine1@",
             "members = [\"sip:engine9@",
             "group[0].members[0]",
-            "add a [[user]]",
+            "add a user",
         ),
         ("floor = \"queue\"", "floor = \"cutin\"", "group[0].floor", "did you mean `cut-in`?"),
         ("floor = \"queue\"", "talkers = 3", "group[0].talkers", "floor = \"multi-talker\""),
@@ -91,7 +91,7 @@ fn mistakes_about_partners_and_ad_hoc_calls_are_named() {
         (partner.replace("192.0.2.1", "[2001:db8::1]"), "partner[0].address: add a udp address"),
         (
             format!("{partner}[[user]]\nid = 'sip:pat@police'"),
-            "user[2].id: sip:pat@police is in a partner's domain",
+            "partner[0].domain: sip:pat@police is defined here",
         ),
         (
             "[[user]]\nid = 'sip:a@b'\ntags = ['two words']".into(),

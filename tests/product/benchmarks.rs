@@ -168,6 +168,14 @@ mod on_dpdk {
     }
 
     #[test]
+    fn operations_imports_a_fleet_and_drops_a_slow_subscriber() {
+        let results =
+            results("operations --users 500 --calls 20 --seconds 0.3 --json", bench_room().path());
+        assert_measured(&results, &["/import_seconds", "/events_until_slow_subscriber_dropped"]);
+        assert!(results["fanout_slowed_percent"].as_f64().is_some_and(|percent| percent < 100.0));
+    }
+
+    #[test]
     fn compare_runs_every_yardstick() {
         let results = results("compare --rounds 1 --seconds 0.2 --json", bench_room().path());
         (0..7).for_each(|row| assert_measured(&results["ratios"][row], &["/value", "/its_value"]));

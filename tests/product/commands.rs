@@ -10,15 +10,12 @@ use talkplane_codec::signal::tone;
 fn failure(command: &str, site: &str) -> String {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("site.toml"), site).unwrap();
-    let mut talkplane = Command::new(BINARY);
-    let mut process = Process::spawn(
-        talkplane
+    fails(
+        Command::new(BINARY)
             .args([command, "--config", "site.toml"])
             .current_dir(&folder)
             .env("RUNTIME_DIRECTORY", folder.path()),
-    );
-    assert_eq!(process.finish(), Some(1));
-    process.output()
+    )
 }
 
 #[test]
@@ -156,7 +153,9 @@ fn the_demo_falls_back_to_sockets_and_can_stay_up() {
             .env("PATH", folder.path()),
     );
     demo.wait_for("A cut-in group");
-    demo.wait_for("stay up");
+    demo.wait_for("The console is at http://127.0.0.1:8080/#token=demo");
+    let follow = "ctl --token demo events --recent 100 --group sip:triage@example.org";
+    Process::spawn(Command::new(BINARY).args(follow.split(' '))).wait_for("joined");
     assert!(demo.output().starts_with("Running on kernel sockets"));
     run(Command::new(BINARY).args("client --user sip:chief@example.org --password demo --call sip:rescue@example.org --seconds 0".split(' ')));
     demo.terminate();

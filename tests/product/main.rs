@@ -13,6 +13,7 @@ mod mixing;
 mod multicast;
 #[cfg(feature = "dpdk")]
 mod networks;
+mod operations;
 mod partners;
 mod peers;
 mod procedures;

@@ -3,6 +3,7 @@
 use crate::header::{self, quote};
 use crate::{Message, random_token};
 use md5::{Digest, Md5};
+use sha2::Sha256;
 
 fn field(value: &str, name: &str) -> Option<String> {
     let (scheme, fields) = value.split_once([' ', '\t'])?;
@@ -16,6 +17,23 @@ fn uses_md5(value: &str) -> bool {
 
 fn md5(parts: &[&str]) -> String {
     hex::encode(Md5::digest(parts.join(":")))
+}
+
+/// What proves a user name in one realm, and gives nobody the password: its HA1 by MD5, and by SHA-256.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Key(pub [u8; Self::BYTES]);
+
+impl Key {
+    /// Its length.
+    pub const BYTES: usize = 16 + 32;
+
+    /// Hashes a password.
+    pub fn new(username: &str, realm: &str, password: &str) -> Self {
+        let (text, mut key) = ([username, realm, password].join(":"), [0; Self::BYTES]);
+        key[..16].copy_from_slice(&Md5::digest(&text));
+        key[16..].copy_from_slice(&Sha256::digest(&text));
+        Self(key)
+    }
 }
 
 /// The value of a WWW-Authenticate header. `stale` says that only the last nonce was wrong.
@@ -70,8 +88,8 @@ impl Credentials {
     }
 
     /// Whether whoever made them knew the password. It takes the same time wherever they differ.
-    pub fn prove(&self, method: &str, password: &str) -> bool {
-        let expected = self.expected(method, password);
+    pub fn prove(&self, method: &str, key: &Key) -> bool {
+        let expected = self.expected(method, key);
         let difference = expected
             .bytes()
             .zip(self.response.bytes())
@@ -79,9 +97,8 @@ impl Credentials {
         expected.len() == self.response.len() && std::hint::black_box(difference) == 0
     }
 
-    fn expected(&self, method: &str, password: &str) -> String {
-        let (secret, target) =
-            (md5(&[&self.username, &self.realm, password]), md5(&[method, &self.uri]));
+    fn expected(&self, method: &str, key: &Key) -> String {
+        let (secret, target) = (hex::encode(&key.0[..16]), md5(&[method, &self.uri]));
         match &self.protection {
             Some((count, cnonce)) => md5(&[&secret, &self.nonce, count, cnonce, "auth", &target]),
             None => md5(&[&secret, &self.nonce, &target]),
@@ -95,6 +112,16 @@ pub fn authorize(
     refusal: &Message,
     username: &str,
     password: &str,
+) -> Option<Message> {
+    authorize_with(request, refusal, username, |realm| Key::new(username, realm, password))
+}
+
+/// The same, with the key for the challenge's realm.
+pub fn authorize_with(
+    request: Message,
+    refusal: &Message,
+    username: &str,
+    key: impl FnOnce(&str) -> Key,
 ) -> Option<Message> {
     let (asked, given) = match refusal.status()? {
         401 => ("WWW-Authenticate", "Authorization"),
@@ -112,7 +139,7 @@ pub fn authorize(
     };
     let Credentials { nonce, realm, uri, protection, .. } = &credentials;
     let [username, realm, nonce, uri] = [username, realm, nonce, uri].map(quote);
-    let response = credentials.expected(request.method(), password);
+    let response = credentials.expected(request.method(), &key(&credentials.realm));
     let protection = protection
         .as_ref()
         .map(|(count, cnonce)| format!(", qop=auth, nc={count}, cnonce=\"{cnonce}\""))

@@ -137,9 +137,13 @@ fn the_digest_example_of_rfc_2617_is_accepted() {
         uri=\"/dir/index.html\", qop=auth, nc=00000001, cnonce=\"0a4f113b\", response=\"6629fae49393a05397450978507c4ef1\"";
     let request = Message::request("GET", "/").with("Authorization", value);
     let credentials = Credentials::of(&request, "testrealm@host.com").unwrap();
-    assert!(
-        credentials.prove("GET", "Circle Of Life") && !credentials.prove("GET", "circle of life")
-    );
+    let proves = |password| {
+        credentials.prove(
+            "GET",
+            &talkplane_sip::digest::Key::new("Mufasa", "testrealm@host.com", password),
+        )
+    };
+    assert!(proves("Circle Of Life") && !proves("circle of life"));
     assert_eq!(Credentials::of(&request, "another realm"), None);
 }
 

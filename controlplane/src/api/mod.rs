@@ -1,97 +1,188 @@
-//! HTTP: health, metrics and the running calls.
+//! The HTTP API and the console, as an adapter onto the procedures and the catalog. It has a thread of its own.
 
+mod access;
+mod actions;
+mod capture;
+mod console;
+mod definitions;
+mod events;
+mod live;
 mod metrics;
+mod paging;
+mod status;
+mod upkeep;
 
-use crate::directory::Secret;
-use crate::procedures::CallStatus;
-use crate::sip::Service;
-use axum::extract::State;
-use axum::http::{HeaderMap, StatusCode, header};
+use crate::directory::read;
+use crate::problem::Problem;
+use crate::server::Handle;
+use axum::body::Bytes;
+use axum::extract::DefaultBodyLimit;
+use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use axum::{Json, Router};
-use serde::Serialize;
-use serde_json::json;
+use axum::serve::ListenerExt;
+use axum::{Json, Router, middleware};
+use serde::de::DeserializeOwned;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU8;
 use std::time::{Duration, Instant};
-use subtle::ConstantTimeEq;
 use talkplane_dataplane::Monitor;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Semaphore, oneshot};
+use utoipa::PartialSchema;
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
+use utoipa::openapi::{ContentBuilder, InfoBuilder, OpenApi, Ref, ResponseBuilder};
+use utoipa_axum::router::OpenApiRouter;
 
-/// A worker publishes every few milliseconds, so this much silence is a stall and not noise.
-const STALLED_AFTER: Duration = Duration::from_secs(2);
+/// A group of 100,000 members fits.
+const LONGEST_BODY: usize = 16 << 20;
+/// A peer that reads nothing for this long is cut off.
+const UNREAD: Duration = Duration::from_secs(30);
 
-/// A look at the service, which runs on the service's own task.
-pub(crate) type Query = Box<dyn FnOnce(&Service) + Send>;
-
-#[derive(Clone)]
-struct Api {
-    queries: mpsc::Sender<Query>,
+struct Shared {
+    handle: Handle,
     monitor: Monitor,
-    token: Secret,
+    started: Instant,
+    /// How far a running import is, from 1 to 100, or else 0.
+    import_percent: AtomicU8,
+    captures: Semaphore,
 }
 
-#[derive(Serialize)]
-struct CallList {
-    calls: Vec<CallStatus>,
-}
+type Api = Arc<Shared>;
+type Routes = OpenApiRouter<Api>;
 
-pub(crate) fn router(queries: mpsc::Sender<Query>, monitor: Monitor, token: Secret) -> Router {
-    Router::new()
-        .route("/healthz", get(health))
-        .route("/metrics", get(scrape))
-        .route("/api/v1/calls", get(calls))
-        .with_state(Api { queries, monitor, token })
-}
-
-impl Api {
-    async fn ask<T: Send + 'static>(
-        &self,
-        look: impl FnOnce(&Service) -> T + Send + 'static,
-    ) -> Result<T, StatusCode> {
-        let (reply, answer) = oneshot::channel();
-        let sent = self.queries.try_send(Box::new(move |service| _ = reply.send(look(service))));
-        sent.map_err(|_| StatusCode::SERVICE_UNAVAILABLE)?;
-        answer.await.map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
-    }
-
-    fn admits(&self, headers: &HeaderMap) -> bool {
-        let credentials = headers
-            .get(header::AUTHORIZATION)
-            .and_then(|value| value.to_str().ok()?.split_once(' '));
-        credentials.is_some_and(|(scheme, token)| {
-            scheme.eq_ignore_ascii_case("Bearer")
-                && token.as_bytes().ct_eq(self.token.reveal().as_bytes()).into()
-        })
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        (self.status, Json(self)).into_response()
     }
 }
 
-async fn health(State(api): State<Api>) -> (StatusCode, &'static str) {
-    match api.monitor.longest_silence() < STALLED_AFTER {
-        true => (StatusCode::OK, "ok\n"),
-        false => (StatusCode::SERVICE_UNAVAILABLE, "a worker has stalled\n"),
-    }
+/// Reads a JSON body, whatever its Content-Type says.
+fn body<T: DeserializeOwned>(bytes: &Bytes) -> Result<T, Problem> {
+    let json = serde_json::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes));
+    Ok(read(&json.map_err(|error| {
+        Problem::new(StatusCode::BAD_REQUEST, format!("the body is not JSON: {error}"))
+    })?)?)
 }
 
-async fn scrape(State(api): State<Api>) -> Result<Response, StatusCode> {
-    let (census, malformed) =
-        api.ask(|service| (service.system.census(), service.malformed_messages)).await?;
-    let text = metrics::render(&api.monitor, &census, malformed)
-        .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
-    Ok((
-        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-        text,
-    )
-        .into_response())
-}
-
-async fn calls(State(api): State<Api>, headers: HeaderMap) -> Result<Response, StatusCode> {
-    if !api.admits(&headers) {
-        let error = Json(
-            json!({ "error": "send the site file's api.token as `Authorization: Bearer <token>`" }),
+/// Serves on a new thread, until what it returns is dropped.
+pub(crate) fn spawn(
+    listener: std::net::TcpListener,
+    handle: Handle,
+    monitor: Monitor,
+) -> std::io::Result<oneshot::Sender<()>> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(8)
+        .build()?;
+    listener.set_nonblocking(true)?;
+    let listener = {
+        let _context = runtime.enter();
+        tokio::net::TcpListener::from_std(listener)?
+    };
+    let listener = listener.tap_io(|stream| {
+        let _ = stream
+            .set_nodelay(true)
+            .and(socket2::SockRef::from(&*stream).set_tcp_user_timeout(Some(UNREAD)));
+    });
+    let api = Arc::new(Shared {
+        handle,
+        monitor,
+        started: Instant::now(),
+        import_percent: 0.into(),
+        captures: Semaphore::new(1),
+    });
+    let (stop, stopped) = oneshot::channel();
+    let serve = async move {
+        tokio::spawn(
+            axum::serve(listener, router(api).into_make_service_with_connect_info::<SocketAddr>())
+                .into_future(),
         );
-        return Ok((StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], error)
-            .into_response());
+        let _ = stopped.await;
+    };
+    std::thread::Builder::new().name("api".into()).spawn(move || runtime.block_on(serve))?;
+    Ok(stop)
+}
+
+fn router(api: Api) -> Router {
+    let parts = [
+        definitions::routes(),
+        live::routes(),
+        actions::routes(),
+        events::routes(),
+        capture::routes(),
+        status::routes(),
+        upkeep::routes(),
+    ];
+    let guarded = parts
+        .into_iter()
+        .fold(Routes::new(), Routes::merge)
+        .route_layer(middleware::from_fn_with_state(api.clone(), access::guard));
+    let (router, document) =
+        Routes::new().nest("/api/v1", guarded).merge(metrics::routes()).split_for_parts();
+    let document = Json(Arc::new(described(document)));
+    router
+        .route("/openapi.json", get(move || async move { Json(&*document.0).into_response() }))
+        .merge(console::routes())
+        .layer(DefaultBodyLimit::max(LONGEST_BODY))
+        .layer(middleware::map_response(uniform))
+        .with_state(api)
+}
+
+/// Adds what holds for every route.
+fn described(mut document: OpenApi) -> OpenApi {
+    let about = "Users, groups, aliases and partners have the keys of the site file. A read-only token may only GET, and not the backup.";
+    document.info = InfoBuilder::new()
+        .title("talkplane")
+        .version(env!("CARGO_PKG_VERSION"))
+        .description(Some(about))
+        .build();
+    let components = document.components.get_or_insert_default();
+    components
+        .add_security_scheme("token", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
+    components.schemas.insert("Problem".into(), Problem::schema());
+    let problem = ContentBuilder::new().schema(Some(Ref::from_schema_name("Problem"))).build();
+    let refusal = ResponseBuilder::new()
+        .description("The request was refused")
+        .content("application/json", problem)
+        .build();
+    for (_, item) in document.paths.paths.iter_mut().filter(|(path, _)| path.starts_with("/api/")) {
+        for operation in
+            [&mut item.get, &mut item.post, &mut item.put, &mut item.patch, &mut item.delete]
+                .into_iter()
+                .flatten()
+        {
+            operation.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
+            operation.responses.responses.insert("default".into(), refusal.clone().into());
+        }
     }
-    Ok(Json(CallList { calls: api.ask(|service| service.system.status(Instant::now())).await? })
-        .into_response())
+    document
+}
+
+/// Gives the framework's own refusals the form of ours, and keeps browsers from guessing or caching.
+async fn uniform(mut response: Response) -> Response {
+    let status = response.status();
+    if status.is_client_error()
+        && response
+            .headers()
+            .get(header::CONTENT_TYPE)
+            .is_none_or(|kind| kind != "application/json")
+    {
+        let (parts, body) = response.into_parts();
+        let text = axum::body::to_bytes(body, 4096).await.unwrap_or_default();
+        let text = if text.is_empty() {
+            "there is no such route or method; /openapi.json lists them".into()
+        } else {
+            String::from_utf8_lossy(&text)
+        };
+        response = Problem::new(status, text).into_response();
+        parts
+            .headers
+            .get(header::ALLOW)
+            .into_iter()
+            .for_each(|methods| _ = response.headers_mut().insert(header::ALLOW, methods.clone()));
+    }
+    let headers =
+        [(header::X_CONTENT_TYPE_OPTIONS, "nosniff"), (header::CACHE_CONTROL, "no-store")];
+    (headers, response).into_response()
 }

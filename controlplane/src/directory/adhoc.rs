@@ -5,7 +5,7 @@ use super::{Id, OnTimeout, Span};
 use serde::Deserialize;
 
 /// The policy of ad hoc calls.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct AdHoc {
     pub(crate) enabled: bool,

@@ -1,15 +1,17 @@
 //! A functional alias, with the keys of the site file.
 
 use super::Id;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use std::num::NonZeroU16;
+use utoipa::ToSchema;
 
 /// A role, such as an incident commander's, that users take on for a while.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Alias {
     pub(crate) id: Id,
     pub(super) users: Vec<Id>,
+    #[schema(value_type = Option<u16>, minimum = 1)]
     max_holders: Option<NonZeroU16>,
 }
 

@@ -7,12 +7,13 @@ use serde::{Deserialize, Serialize};
 use std::num::NonZeroU8;
 use std::time::Duration;
 use talkplane_dataplane::table::{FloorMode, FloorPolicy, FloorTimers, Format, Millis};
+use utoipa::ToSchema;
 
 const DEFAULT_TALKERS: u8 = 3;
 const DEFAULT_REQUIRED_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// People who talk to each other.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Group {
     pub(crate) id: Id,
@@ -51,6 +52,7 @@ pub struct Group {
     #[serde(default)]
     pub(crate) disabled: bool,
     pub(super) multicast: Option<MulticastAddress>,
+    #[schema(value_type = Option<u16>, minimum = 1)]
     pub(super) multicast_ttl: Option<NonZeroU8>,
     talkers: Option<u8>,
     /// Without it, every member may talk beside others.
@@ -85,7 +87,7 @@ pub(crate) enum Origin {
     AdHoc,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Model {
     /// The server invites the affiliated members.
@@ -103,7 +105,7 @@ impl Model {
 }
 
 /// What becomes of a call that a required member does not answer.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum OnTimeout {
     #[default]
@@ -112,7 +114,7 @@ pub(crate) enum OnTimeout {
 }
 
 /// What can be done in a group unless it is denied.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum GroupService {
     Emergency,
@@ -124,7 +126,7 @@ pub(crate) enum GroupService {
 /// A key that lists some of the members, the list, and what it says of them.
 type Role<'a> = (&'static str, &'a [Id], fn(&mut Membership));
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 enum Floor {
     #[default]
@@ -137,11 +139,11 @@ enum Floor {
 /// Declares the keys of `timers`, each of which replaces the default of the same name.
 macro_rules! timers {
     (spans: $($span:ident)*; counters: $($counter:ident)*) => {
-        #[derive(Clone, Copy, Debug, Default, Deserialize)]
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
         #[serde(deny_unknown_fields)]
         struct Timers {
             $($span: Option<Span>,)*
-            $($counter: Option<NonZeroU8>,)*
+            $(#[schema(value_type = Option<u8>, minimum = 1)] $counter: Option<NonZeroU8>,)*
         }
 
         impl Timers {
@@ -224,6 +226,21 @@ impl Group {
             ("required", &self.required, |member| member.required = true),
             ("must_be_affiliated", &self.must_be_affiliated, |_| ()),
         ]
+    }
+
+    /// Takes the others out of its members, and out of every list of them.
+    pub(crate) fn keep_members(&mut self, stays: impl Fn(&Id) -> bool) {
+        let lists = [
+            &mut self.members,
+            &mut self.receive_only,
+            &mut self.required,
+            &mut self.must_be_affiliated,
+        ];
+        lists
+            .into_iter()
+            .chain(&mut self.initiators)
+            .chain(&mut self.multi_talkers)
+            .for_each(|ids| ids.retain(&stays));
     }
 
     pub(crate) fn is_chat(&self) -> bool {

@@ -3,9 +3,13 @@
 mod adhoc;
 mod alias;
 mod bearers;
+mod checks;
+mod definition;
+mod edit;
 mod group;
 mod load;
 mod partner;
+mod secrets;
 mod user;
 mod values;
 
@@ -13,16 +17,20 @@ pub use adhoc::AdHoc;
 pub use alias::Alias;
 pub(crate) use bearers::bearer_audio;
 pub use bearers::player_sdp;
+pub(crate) use definition::{Definition, Edit, Kind, Name, read};
 pub use group::Group;
 pub(crate) use group::{GroupService, Model, OnTimeout, Origin};
 pub use load::{Fault, Tables};
 pub use partner::Partner;
+use secrets::PasswordHash;
+pub use secrets::Secret;
 pub use user::User;
 pub(crate) use user::{Permission, Profile, Service};
 pub(crate) use values::is_tag;
-pub use values::{Domain, Id, Place, Secret, Span};
+pub use values::{Domain, Id, Place, Span};
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 /// Users of partners that are remembered, beyond which they act under their system's name.
@@ -48,6 +56,11 @@ pub(crate) struct ClientKey {
     pub(crate) number: u64,
 }
 
+impl ClientKey {
+    /// Whoever acts through the API. It is always signed in, and in no call.
+    pub(crate) const OPERATOR: Self = Self { user: UserKey(0), number: 0 };
+}
+
 /// One user's standing in one group.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Membership {
@@ -63,8 +76,18 @@ enum Named {
     User(UserKey),
     Group(GroupKey),
     Alias(AliasKey),
-    /// The server's own identities, and the aliases that users always have.
+    /// An alias that some users always have.
+    Label,
+    /// The server's own identities.
     Reserved,
+}
+
+#[derive(Debug)]
+struct PartnerSlot {
+    partner: Arc<Partner>,
+    /// The user that stands for it.
+    carrier: UserKey,
+    is_removed: bool,
 }
 
 #[derive(Debug)]
@@ -78,18 +101,20 @@ struct Entry {
 /// Users, groups and aliases that are known to be consistent, indexed so that no look-up scans.
 #[derive(Debug)]
 pub struct Directory {
+    domain: Domain,
     /// The participating function's identity.
     own_id: Id,
+    reach: Option<(Vec<Place>, Vec<IpAddr>)>,
     ad_hoc: AdHoc,
     ad_hoc_template: Option<GroupKey>,
-    /// Each with the user that stands for it.
-    partners: Vec<(Partner, UserKey)>,
+    partners: Vec<PartnerSlot>,
     guests: usize,
     /// The users who have each tag, or always have an alias.
-    labelled: HashMap<String, Vec<UserKey>>,
+    labelled: HashMap<String, BTreeSet<UserKey>>,
+    /// One that is removed stays here, for whatever still speaks of it.
     users: Vec<Arc<User>>,
     groups: HashMap<GroupKey, Entry>,
-    aliases: Vec<(Alias, HashSet<UserKey>)>,
+    aliases: Vec<(Arc<Alias>, HashSet<UserKey>)>,
     ids: HashMap<String, Named>,
     users_by_name: HashMap<String, UserKey>,
     next_group: usize,
@@ -98,12 +123,11 @@ pub struct Directory {
 impl Directory {
     /// How many users there are, and how many groups.
     pub fn size(&self) -> (usize, usize) {
-        (self.users.len() - self.guests - self.partners.len(), self.groups.len())
+        (self.users_by_name.len(), self.groups.len())
     }
 
-    /// Where each partner takes SIP.
-    pub fn partner_addresses(&self) -> impl Iterator<Item = Place> {
-        self.partners.iter().map(|(partner, _)| partner.address)
+    pub(crate) fn domain(&self) -> &Domain {
+        &self.domain
     }
 
     pub(crate) fn own_id(&self) -> &Id {
@@ -111,21 +135,26 @@ impl Directory {
     }
 
     pub(crate) fn partners(&self) -> impl Iterator<Item = (PartnerKey, &Partner)> {
-        self.partners.iter().enumerate().map(|(index, (partner, _))| (PartnerKey(index), partner))
+        let slots = self.partners.iter().enumerate().filter(|(_, slot)| !slot.is_removed);
+        slots.map(|(index, slot)| (PartnerKey(index), &*slot.partner))
     }
 
     pub(crate) fn partner(&self, key: PartnerKey) -> &Partner {
-        &self.partners[key.0].0
+        &self.partners[key.0].partner
     }
 
     /// The partner in whose domain an ID is.
     pub(crate) fn partner_of(&self, id: &Id) -> Option<PartnerKey> {
-        self.partners().find(|(_, partner)| partner.domain.0 == id.domain()).map(|(key, _)| key)
+        self.find_partner(id.domain())
+    }
+
+    pub(crate) fn find_partner(&self, domain: &str) -> Option<PartnerKey> {
+        self.partners().find(|(_, partner)| partner.domain.0 == domain).map(|(key, _)| key)
     }
 
     /// The client that stands for a partner system.
     pub(crate) fn carrier(&self, key: PartnerKey) -> ClientKey {
-        ClientKey { user: self.partners[key.0].1, number: key.0 as u64 }
+        ClientKey { user: self.partners[key.0].carrier, number: key.0 as u64 }
     }
 
     /// The partners that have members in a group.
@@ -145,8 +174,8 @@ impl Directory {
         self.find_user(id.as_str()).filter(|&user| self.user(user).is_foreign)
     }
 
-    pub(crate) fn labelled(&self, label: &str) -> &[UserKey] {
-        self.labelled.get(label).map_or(&[], Vec::as_slice)
+    pub(crate) fn labelled(&self, label: &str) -> impl Iterator<Item = &UserKey> + use<'_> {
+        self.labelled.get(label).into_iter().flatten()
     }
 
     pub(crate) fn ad_hoc(&self) -> &AdHoc {
@@ -154,7 +183,7 @@ impl Directory {
     }
 
     pub(crate) fn ad_hoc_template(&self) -> Option<&Group> {
-        self.ad_hoc_template.map(|key| &**self.group(key))
+        Some(&self.groups.get(&self.ad_hoc_template?)?.group)
     }
 
     /// A template that is not named in the policy serves only calls that need a preconfigured group.
@@ -222,6 +251,11 @@ impl Directory {
         entry.members.get(&user).copied().or_else(below).or_else(as_its_system)
     }
 
+    /// The users that it lists itself.
+    pub(crate) fn members(&self, group: GroupKey) -> impl Iterator<Item = UserKey> {
+        self.groups.get(&group).into_iter().flat_map(|entry| entry.members.keys().copied())
+    }
+
     pub(crate) fn add_member(&mut self, group: GroupKey, user: UserKey, required: bool) {
         if let Some(entry) = self.groups.get_mut(&group) {
             entry
@@ -260,31 +294,31 @@ impl Directory {
 
     /// Adds a group. Members and subgroups that do not exist are left out.
     pub(crate) fn add_group(&mut self, group: Group) -> GroupKey {
-        let key = self.name_group(&group.id);
-        self.enter_group(key, group);
+        let key = self.new_group_key();
+        self.enter_group(key, Arc::new(group));
         self.link_subgroups(key);
         key
     }
 
     pub(crate) fn remove_group(&mut self, key: GroupKey) {
+        self.unlink_subgroups(key);
         let Some(entry) = self.groups.remove(&key) else { return };
         self.ids.remove(entry.group.id.as_str());
-        for other in entry.subgroups.iter().chain(&entry.parents) {
-            if let Some(other) = self.groups.get_mut(other) {
-                other.parents.retain(|&parent| parent != key);
-                other.subgroups.retain(|&subgroup| subgroup != key);
-            }
+        for parent in entry.parents {
+            self.groups
+                .entry(parent)
+                .and_modify(|entry| entry.subgroups.retain(|&subgroup| subgroup != key));
         }
     }
 
-    fn name_group(&mut self, id: &Id) -> GroupKey {
-        let key = GroupKey(self.next_group);
+    fn new_group_key(&mut self) -> GroupKey {
         self.next_group += 1;
-        self.ids.entry(id.to_string()).or_insert(Named::Group(key));
-        key
+        GroupKey(self.next_group - 1)
     }
 
-    fn enter_group(&mut self, key: GroupKey, group: Group) {
+    /// The groups above one that it replaces stay above it.
+    fn enter_group(&mut self, key: GroupKey, group: Arc<Group>) {
+        self.ids.entry(group.id.to_string()).or_insert(Named::Group(key));
         let ordinary = group.ordinary_membership();
         let find = |id: &Id| self.find_user(id.as_str());
         let mut members: HashMap<_, _> =
@@ -292,10 +326,21 @@ impl Directory {
         for (_, ids, mark) in group.roles() {
             ids.iter().filter_map(find).for_each(|user| _ = members.get_mut(&user).map(mark));
         }
-        self.groups.insert(
-            key,
-            Entry { group: Arc::new(group), members, subgroups: Vec::new(), parents: Vec::new() },
-        );
+        let parents = self.groups.remove(&key).map(|old| old.parents).unwrap_or_default();
+        self.groups.insert(key, Entry { group, members, subgroups: Vec::new(), parents });
+    }
+
+    fn unlink_subgroups(&mut self, key: GroupKey) {
+        for subgroup in self
+            .groups
+            .get_mut(&key)
+            .map(|entry| std::mem::take(&mut entry.subgroups))
+            .unwrap_or_default()
+        {
+            self.groups
+                .entry(subgroup)
+                .and_modify(|entry| entry.parents.retain(|&parent| parent != key));
+        }
     }
 
     fn link_subgroups(&mut self, key: GroupKey) {

@@ -1,19 +1,26 @@
 //! A partner system, with the keys of the site file.
 
-use super::{Domain, Permission, Place, Secret, Span};
-use serde::Deserialize;
+use super::{Domain, PasswordHash, Permission, Place, Secret, Span};
+use serde::{Deserialize, Serialize};
 use std::time::Duration;
+use talkplane_sip::mcptt::FUNCTION;
+use utoipa::ToSchema;
 
 const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(2);
 
 /// Another MCPTT system, whose users take part in our calls and ours in its.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Partner {
     pub(crate) domain: Domain,
+    #[schema(value_type = String)]
     pub(crate) address: Place,
     /// Both systems have the same one.
-    pub(crate) password: Secret,
+    #[schema(write_only)]
+    password: Option<Secret>,
+    /// What is stored in place of the password.
+    #[schema(write_only)]
+    pub(crate) password_hash: Option<PasswordHash>,
     /// It may learn who our members are.
     #[serde(default)]
     pub(crate) trusted: bool,
@@ -31,6 +38,16 @@ fn usual_permissions() -> Vec<Permission> {
 }
 
 impl Partner {
+    /// Its hashes are for our name in its realm, and for its name in ours.
+    pub(super) fn sealed(mut self, own: &Domain) -> Self {
+        if let Some(password) = self.password.take() {
+            let [ours, theirs] = [own, &self.domain].map(|domain| format!("{FUNCTION}@{domain}"));
+            self.password_hash =
+                Some(PasswordHash::new(&password, [(&ours, &self.domain.0), (&theirs, &own.0)]));
+        }
+        self
+    }
+
     pub(crate) fn keep_alive(&self) -> Duration {
         self.keep_alive.map_or(DEFAULT_KEEP_ALIVE, |span| span.0)
     }

@@ -1,21 +1,26 @@
 //! A user, with the keys of the site file.
 
-use super::{Id, Partner, Secret};
-use serde::Deserialize;
+use super::{Domain, Id, Partner, PasswordHash, Secret};
+use serde::{Deserialize, Serialize};
 use std::num::NonZeroU16;
+use utoipa::ToSchema;
 
 /// N2. It also keeps a user's presence document within one message.
 const DEFAULT_AFFILIATIONS: usize = 64;
 
 /// Someone who may register.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct User {
     pub(crate) id: Id,
     /// The public user identity under which a SIP core knows it, if that is not its ID.
     pub(crate) sip_id: Option<Id>,
     /// Without one, the user can come only through a trusted core.
-    pub(crate) password: Option<Secret>,
+    #[schema(write_only)]
+    password: Option<Secret>,
+    /// What is stored in place of the password.
+    #[schema(write_only)]
+    pub(crate) password_hash: Option<PasswordHash>,
     #[serde(default)]
     pub(crate) priority: u8,
     #[serde(default)]
@@ -24,7 +29,9 @@ pub struct User {
     deny: Vec<Service>,
     #[serde(default)]
     pub(crate) affiliate: Vec<Id>,
+    #[schema(value_type = Option<u16>, minimum = 1)]
     pub(super) max_affiliations: Option<NonZeroU16>,
+    #[schema(value_type = Option<u16>, minimum = 1)]
     max_calls: Option<NonZeroU16>,
     pub(crate) alias: Option<Id>,
     #[serde(default)]
@@ -39,16 +46,16 @@ pub struct User {
 }
 
 impl User {
-    /// It has the rights that its whole system has here.
-    pub(super) fn foreign(id: Id, partner: &Partner) -> Self {
-        let (sip_id, password, deny, affiliate, max_calls, alias, private, profile, tags) =
+    fn plain(id: Id) -> Self {
+        let (sip_id, password, password_hash, priority, allow, deny, affiliate) =
             Default::default();
-        let (priority, allow, max_affiliations) =
-            (partner.priority, partner.allow.clone(), Some(NonZeroU16::MAX));
+        let (max_calls, alias, private, profile, tags, is_foreign) = Default::default();
+        let max_affiliations = Some(NonZeroU16::MAX);
         Self {
             id,
             sip_id,
             password,
+            password_hash,
             priority,
             allow,
             deny,
@@ -59,8 +66,41 @@ impl User {
             private,
             profile,
             tags,
-            is_foreign: true,
+            is_foreign,
         }
+    }
+
+    /// It has the rights that its whole system has here.
+    pub(super) fn foreign(id: Id, partner: &Partner) -> Self {
+        Self {
+            priority: partner.priority,
+            allow: partner.allow.clone(),
+            is_foreign: true,
+            ..Self::plain(id)
+        }
+    }
+
+    /// Whoever acts through the API.
+    pub(super) fn operator(id: Id) -> Self {
+        use Permission::*;
+        let allow =
+            vec![Emergency, CancelEmergency, Adhoc, Regroup, RemoteSelection, RemoteAffiliation];
+        Self { priority: u8::MAX, allow, ..Self::plain(id) }
+    }
+
+    /// Its hashes are for the user part of its ID, and for its whole public identity.
+    pub(super) fn sealed(mut self, domain: &Domain) -> Self {
+        if let Some(password) = self.password.take() {
+            let names = [&self.id.name(), self.public_id().trim_start_matches("sip:")];
+            self.password_hash =
+                Some(PasswordHash::new(&password, names.map(|name| (name, &*domain.0))));
+        }
+        self
+    }
+
+    /// Its tags, and the alias that it always has.
+    pub(crate) fn labels(&self) -> impl Iterator<Item = &str> {
+        self.tags.iter().map(String::as_str).chain(self.alias.as_ref().map(Id::as_str))
     }
 
     pub(crate) fn may(&self, permission: Permission) -> bool {
@@ -91,7 +131,7 @@ impl User {
 }
 
 /// What a user may do only if it is allowed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Permission {
     Emergency,
@@ -110,7 +150,7 @@ pub(crate) enum Permission {
 }
 
 /// What a user may do unless it is denied.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Service {
     Prearranged,
@@ -124,7 +164,7 @@ pub(crate) enum Service {
 }
 
 /// What the user's client understands.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Profile {
     #[default]

@@ -1,15 +1,37 @@
 //! Values that are checked as they are read, so that an error can say what to write instead.
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 use talkplane_dataplane::table::{Format, Multicast};
 use talkplane_sip::{Protocol, Uri};
+use utoipa::ToSchema;
+
+/// Writes a value as the text that it is read from.
+macro_rules! written_as {
+    ($($kind:ty: |$value:ident| $text:expr;)*) => {$(
+        impl Serialize for $kind {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                let $value = self;
+                serializer.collect_str(&$text)
+            }
+        }
+    )*};
+}
+
+written_as! {
+    Id: |id| id;
+    Domain: |domain| domain;
+    Place: |place| place;
+    Span: |span| humantime::format_duration(span.0);
+    MulticastAddress: |address| address.0;
+}
 
 /// An MCPTT ID, group ID or functional alias, in its one spelling.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, ToSchema)]
 #[serde(try_from = "String")]
+#[schema(value_type = String)]
 pub struct Id(String);
 
 impl Id {
@@ -54,8 +76,9 @@ impl fmt::Display for Id {
 }
 
 /// A SIP domain, in lower case.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, ToSchema)]
 #[serde(try_from = "String")]
+#[schema(value_type = String)]
 pub struct Domain(pub String);
 
 impl TryFrom<String> for Domain {
@@ -98,43 +121,20 @@ impl TryFrom<String> for Place {
     }
 }
 
+impl fmt::Display for Place {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}:{}", self.0, self.1)
+    }
+}
+
 /// Whether criteria can name this as a tag.
 pub(crate) fn is_tag(word: &str) -> bool {
     !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c))
 }
 
-/// A password or token, which is never printed.
-#[derive(Clone, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Secret(String);
-
-impl Secret {
-    /// The text.
-    pub fn reveal(&self) -> &str {
-        &self.0
-    }
-}
-
-impl TryFrom<String> for Secret {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        if text.is_empty() {
-            Err("it is empty; write a long random string")
-        } else {
-            Ok(Self(text))
-        }
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("Secret(..)")
-    }
-}
-
 /// A length of time with its unit, up to 30 days.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ToSchema)]
+#[schema(value_type = String)]
 pub struct Span(pub Duration);
 
 impl Span {
@@ -167,8 +167,9 @@ impl<'de> Deserialize<'de> for Span {
 }
 
 /// A multicast address, and the even port of its voice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, ToSchema)]
 #[serde(try_from = "String")]
+#[schema(value_type = String)]
 pub(crate) struct MulticastAddress(pub(crate) SocketAddr);
 
 impl TryFrom<String> for MulticastAddress {
@@ -187,7 +188,7 @@ impl TryFrom<String> for MulticastAddress {
 }
 
 /// A codec, by name. `amr-wb` stands for both of its packings.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum CodecName {
     AmrWb,

@@ -6,7 +6,7 @@ use talkplane_dataplane::table::{CallId, LegId, Tier};
 use talkplane_sip::mcptt::{Attendee, Position};
 
 /// A group call request or group join request (10.6.2.2).
-pub(crate) struct CallRequest {
+pub(crate) struct CallRequest<T = Terms> {
     pub(crate) client: ClientKey,
     pub(crate) group: GroupKey,
     /// The kind of call that the client means, if it says.
@@ -17,7 +17,7 @@ pub(crate) struct CallRequest {
     pub(crate) position: Option<Position>,
     pub(crate) importance: u8,
     pub(crate) wishes: Wishes,
-    pub(crate) terms: Terms,
+    pub(crate) terms: T,
     /// The pre-established session that is to carry it.
     pub(crate) preset: Option<LegId>,
 }
@@ -37,10 +37,20 @@ impl System {
         }
     }
 
+    /// A draining server still takes calls for help, and calls on a group that is in trouble.
+    pub(super) fn check_may_start(&self, group: GroupKey, tier: Tier) -> Result<(), Refusal> {
+        let refuses =
+            self.closing || self.draining && tier.max(self.tier_of(group)) == Tier::Normal;
+        if refuses { Err(Refusal::Ended(Ending::Closing)) } else { Ok(()) }
+    }
+
     /// `starts` is set if the request would start a call, and not join one.
     pub(super) fn admit(&self, request: &CallRequest, starts: bool) -> Result<(), Refusal> {
         let (client, user, key) = (request.client, request.client.user, request.group);
         let group = self.directory.group(key);
+        if starts {
+            self.check_may_start(key, request.indicators.tier())?;
+        }
         if self.is_from_home(client, key) {
             return self
                 .leg_in(key, self.carrier_of(client))

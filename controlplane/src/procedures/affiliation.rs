@@ -15,13 +15,6 @@ impl System {
     ) -> Result<(), Refusal> {
         let user = targets.first().ok_or(Refusal::Unreachable)?.user;
         self.check_presence_access(by, user)?;
-        let is_open = |&group: &GroupKey| {
-            let policy = self.directory.group(group);
-            !policy.template
-                && !policy.disabled
-                && !self.is_chosen_for_it(group)
-                && self.directory.membership(group, user).is_some()
-        };
         let find = |id: &Id| self.directory.find_group(id.as_str());
         let is_visit = |id: &&Id| {
             !self.is_foreign(by)
@@ -29,7 +22,8 @@ impl System {
                 && find(id).is_none_or(|group| !self.is_managed(group))
         };
         let visits: BTreeSet<_> = wanted.iter().filter(is_visit).cloned().collect();
-        let wanted: BTreeSet<_> = wanted.iter().filter_map(find).filter(is_open).collect();
+        let wanted: BTreeSet<_> =
+            wanted.iter().filter_map(find).filter(|&group| self.is_open_to(user, group)).collect();
         let others = self.clients.of(user).filter(|(key, _)| !targets.contains(key));
         self.check_affiliation_count(
             user,
@@ -52,6 +46,32 @@ impl System {
         }
         self.effect(Effect::PresenceChanged(user));
         Ok(())
+    }
+
+    fn is_open_to(&self, user: UserKey, group: GroupKey) -> bool {
+        let policy = self.directory.group(group);
+        !policy.template
+            && !policy.disabled
+            && !self.is_chosen_for_it(group)
+            && self.directory.membership(group, user).is_some()
+    }
+
+    /// Adds groups of its user's profile, as far as it is a member of them.
+    pub(super) fn affiliate_to_each<'a>(
+        &mut self,
+        client: ClientKey,
+        ids: impl IntoIterator<Item = &'a Id>,
+    ) {
+        let mut visits =
+            self.clients.get(client).map(|client| client.visits.clone()).unwrap_or_default();
+        for id in ids {
+            match self.directory.find_group(id.as_str()) {
+                _ if self.directory.partner_of(id).is_some() => _ = visits.insert(id.clone()),
+                Some(group) if self.is_open_to(client.user, group) => self.affiliate(client, group),
+                _ => {}
+            }
+        }
+        self.set_visits(client, &visits);
     }
 
     /// Whether the server or a partner decides who is affiliated.

@@ -10,12 +10,24 @@ pub(super) struct Aliases {
     holders: HashMap<AliasKey, Vec<UserKey>>,
     /// What each user has asked for: true if it has it, and false if it could take it over.
     wanted: HashMap<UserKey, BTreeMap<AliasKey, bool>>,
-    bindings: HashMap<(UserKey, GroupKey), AliasKey>,
+    bindings: HashMap<UserKey, BTreeMap<GroupKey, AliasKey>>,
 }
 
 impl Aliases {
     fn holds(&self, user: UserKey, alias: AliasKey) -> bool {
         self.wanted.get(&user).and_then(|wanted| wanted.get(&alias)) == Some(&true)
+    }
+
+    fn bound(&self, user: UserKey, group: GroupKey) -> Option<AliasKey> {
+        self.bindings.get(&user)?.get(&group).copied()
+    }
+
+    pub(super) fn bind(&mut self, user: UserKey, group: GroupKey, alias: AliasKey) {
+        self.bindings.entry(user).or_default().insert(group, alias);
+    }
+
+    fn unbind(&mut self, user: UserKey, group: GroupKey) {
+        self.bindings.entry(user).and_modify(|bound| _ = bound.remove(&group));
     }
 
     fn give_up(&mut self, user: UserKey, alias: AliasKey) {
@@ -119,26 +131,49 @@ impl System {
             .ok_or(Refusal::Denied(Service::BindAlias))?;
         for &group in groups {
             self.directory.membership(group, user).ok_or(Refusal::NotMember)?;
-            if self.aliases.bindings.get(&(user, group)).is_some_and(|&bound| bound != alias) {
+            if self.aliases.bound(user, group).is_some_and(|bound| bound != alias) {
                 return Err(Refusal::BindingClashes);
             }
         }
         for &group in groups {
             if bind {
-                self.aliases.bindings.insert((user, group), alias);
+                self.aliases.bind(user, group, alias);
             } else {
-                self.aliases.bindings.remove(&(user, group));
+                self.aliases.unbind(user, group);
             }
         }
+        self.effect(Effect::UserChanged(user));
         Ok(())
     }
 
-    pub(super) fn unbind_aliases(
-        &mut self,
-        group: GroupKey,
-        users: impl IntoIterator<Item = UserKey>,
-    ) {
-        users.into_iter().for_each(|user| _ = self.aliases.bindings.remove(&(user, group)));
+    /// Each of a user's bindings, as an alias and a group.
+    pub(super) fn bindings_of(&self, user: UserKey) -> impl Iterator<Item = (&Id, &Id)> {
+        let bound = self.aliases.bindings.get(&user).into_iter().flatten();
+        bound.map(|(&group, &alias)| {
+            (&self.directory.alias(alias).id, &self.directory.group(group).id)
+        })
+    }
+
+    /// Takes each alias from the holders that it no longer lists.
+    pub(super) fn drop_lost_aliases(&mut self) {
+        let held = self
+            .aliases
+            .holders
+            .iter()
+            .flat_map(|(&alias, users)| users.iter().map(move |&user| (user, alias)));
+        let is_lost = |&(user, alias): &_| {
+            self.directory.find_alias(self.directory.alias(alias).id.as_str(), user) != Some(alias)
+        };
+        for (user, alias) in held.filter(is_lost).collect::<Vec<_>>() {
+            self.aliases.give_up(user, alias);
+            self.note_aliases(user, [alias]);
+        }
+    }
+
+    pub(super) fn unbind_aliases(&mut self, group: GroupKey) {
+        self.aliases
+            .bindings
+            .retain(|_, bound| bound.remove(&group).is_none() || !bound.is_empty());
     }
 
     /// The alias that a request names, which must be active (10.6.2.3.1.1.2 step 3).
@@ -159,12 +194,9 @@ impl System {
         named: Option<&Id>,
     ) -> Option<Id> {
         let named = named.filter(|_| self.check_alias(user, named).is_ok());
-        let bound = self
-            .aliases
-            .bindings
-            .get(&(user, group))
-            .filter(|&&alias| self.aliases.holds(user, alias));
-        let bound = bound.map(|&alias| &self.directory.alias(alias).id);
+        let bound =
+            self.aliases.bound(user, group).filter(|&alias| self.aliases.holds(user, alias));
+        let bound = bound.map(|alias| &self.directory.alias(alias).id);
         named.or(bound).or(self.directory.user(user).alias.as_ref()).cloned()
     }
 }

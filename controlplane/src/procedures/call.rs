@@ -1,7 +1,9 @@
 //! Calls and legs, and the bookkeeping of making and dropping them.
 
+use super::status::Tally;
 use super::{ClientKey, Effect, Ending, Refusal, Signal, System, Terms};
 use crate::directory::{GroupKey, Id, UserKey};
+use crate::journal::EventKind;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -42,6 +44,7 @@ pub(crate) struct Call {
     pub(super) talkers: BTreeSet<LegId>,
     pub(super) last_talker: Option<UserKey>,
     pub(super) started: Instant,
+    pub(super) tally: Tally,
 }
 
 /// What a caller asks to have passed on to the members.
@@ -187,6 +190,7 @@ impl System {
         if terms.is_some() {
             self.command(call_id, Change::Leave(id));
             self.note_attendance(id);
+            self.note_leg(EventKind::Left, id, ending.map(Ending::text));
         }
         self.forget_leg(id, ending);
         let call = self.call_mut(call_id);

@@ -2,6 +2,7 @@
 
 use super::{Effect, Parting, Refusal, System};
 use crate::directory::{ClientKey, GroupKey, Id, UserKey};
+use crate::journal::EventKind;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -29,13 +30,21 @@ pub(super) struct Client {
     pub(super) is_leaving: bool,
 }
 
-#[derive(Default)]
 pub(super) struct Clients {
     all: BTreeMap<ClientKey, Client>,
     by_group: HashMap<GroupKey, BTreeSet<ClientKey>>,
 }
 
 impl Clients {
+    pub(super) fn new() -> Self {
+        Self { all: [(ClientKey::OPERATOR, Client::default())].into(), by_group: HashMap::new() }
+    }
+
+    /// The groups that anyone is affiliated to.
+    pub(super) fn groups(&self) -> impl Iterator<Item = GroupKey> {
+        self.by_group.keys().copied()
+    }
+
     pub(super) fn len(&self) -> usize {
         self.all.len()
     }
@@ -102,16 +111,13 @@ impl System {
             (hosts, manual_answer.unwrap_or(client.manual_answer));
         if is_new {
             let user = self.directory.user(key.user).clone();
-            let (visits, own): (BTreeSet<_>, BTreeSet<_>) = user
-                .affiliate
-                .iter()
-                .cloned()
-                .partition(|id| self.directory.partner_of(id).is_some());
-            let own = own.iter().filter_map(|id| self.directory.find_group(id.as_str()));
-            for group in own.chain(self.regroups.of_user(key.user)).collect::<Vec<_>>() {
-                self.affiliate(key, group);
-            }
-            self.set_visits(key, &visits);
+            self.note(self.event(EventKind::SignedIn, None, key.user));
+            self.affiliate_to_each(key, &user.affiliate);
+            self.regroups
+                .of_user(key.user)
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|regroup| self.affiliate(key, regroup));
             let aliases: Vec<_> = self.aliases_of(key.user).map(|(id, _)| id.clone()).collect();
             let names = aliases
                 .iter()
@@ -138,6 +144,7 @@ impl System {
         }
         self.note_move(key, position, None);
         self.clients.all.remove(&key);
+        self.note(self.event(EventKind::SignedOut, None, key.user));
         if self.clients.of(key.user).next().is_none() {
             self.drop_aliases(key.user);
         }
@@ -168,7 +175,7 @@ impl System {
         }
     }
 
-    pub(super) fn position_of(&self, key: ClientKey) -> Option<Position> {
+    pub(crate) fn position_of(&self, key: ClientKey) -> Option<Position> {
         self.clients.get(key).ok()?.position
     }
 }

@@ -2,6 +2,7 @@
 
 use super::{ClientKey, Errand, Indicators, Ticket};
 use crate::directory::{Id, Model, PartnerKey, Permission, Service, UserKey};
+use crate::journal::{Event, PastCall};
 use std::sync::Arc;
 use talkplane_dataplane::table::{CallId, Command, LegId};
 use talkplane_sip::mcptt::{Position, Regroup};
@@ -22,7 +23,12 @@ pub(crate) enum Effect {
     PresenceChanged(UserKey),
     /// The user has joined the call, or left it.
     AttendanceChanged(CallId, UserKey),
-    CallEnded(CallId),
+    CallEnded(CallId, Box<PastCall>),
+    /// Something else that is stored of the user has changed.
+    UserChanged(UserKey),
+    /// The same for a group.
+    StateChanged(Id),
+    Happened(Event),
     /// The call goes on under another group, and this participant must be told.
     Regrouped(LegId),
     Ask(PartnerKey, Errand),
@@ -101,6 +107,9 @@ pub(crate) enum Ending {
     Released,
     HomeReleased,
     Removed,
+    Dismissed,
+    Expelled,
+    GroupRemoved,
     Failed,
     Closing,
 }
@@ -122,6 +131,9 @@ impl Ending {
             Self::Released => "a user released it",
             Self::HomeReleased => "its group's system released it",
             Self::Removed => "the user is no longer one of its members",
+            Self::Dismissed => "a dispatcher ended it",
+            Self::Expelled => "a dispatcher removed the user",
+            Self::GroupRemoved => "its group was deleted",
             Self::Failed => "the data plane refused it",
             Self::Closing => "the server is stopping",
         }
@@ -169,6 +181,8 @@ pub(crate) enum Refusal {
     /// Nobody that it is for exists or is signed in.
     Unreachable,
     NotAsked,
+    NotTalking,
+    NothingToCancel,
     NoSuchTemplate,
     AdHocUnsupported,
     NoSuchAdHocGroup,

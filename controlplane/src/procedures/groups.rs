@@ -24,7 +24,8 @@ impl System {
             self.clients.set_affiliated(member, key, false);
             self.effect(Effect::PresenceChanged(member.user));
         }
-        self.unbind_aliases(key, members.iter().map(|member| member.user));
+        self.unbind_aliases(key);
+        self.note_state(key);
         self.urgencies.remove(&key);
         [Timer::Emergency, Timer::Retire, Timer::Report]
             .into_iter()

@@ -1,7 +1,8 @@
 //! Calls and legs as the data plane is told of them, and what it reports back.
 
-use super::{ClientKey, Ending, Indicators, Parting, Refusal, System};
+use super::{Call, ClientKey, Ending, Indicators, Parting, Refusal, System};
 use crate::directory::{GroupKey, GroupService, Permission, Profile, UserKey};
+use crate::journal::EventKind;
 use talkplane_dataplane::table::{
     Audio, CallId, CallSpec, Change, Event, Format, Happening, LegId, LegSpec, Remote, Role, Ssrc,
     Tier,
@@ -126,6 +127,25 @@ impl System {
             Happening::Heard(leg, quality) => {
                 _ = self.legs.get_mut(&leg).map(|leg| leg.heard = Some((self.now, quality)))
             }
+            Happening::Denied(leg, cause) => {
+                self.note_leg(EventKind::FloorDenied, leg, Some(&format!("cause {cause}")))
+            }
+            Happening::Revoked(leg, cause) => {
+                self.note_leg(EventKind::FloorRevoked, leg, Some(&format!("cause {cause}")))
+            }
+            Happening::Queue(length) => {
+                if let Some(Call { tally, .. }) = self.calls.get_mut(&id) {
+                    (tally.queued_before, tally.queue_length) =
+                        (std::mem::take(&mut tally.queue), length);
+                }
+            }
+            Happening::Waiting(leg) => {
+                let Some(Call { tally, .. }) = self.calls.get_mut(&id) else { return };
+                tally.queue.extend((tally.queue.len() < tally.queue_length.into()).then_some(leg));
+                if !tally.queued_before.contains(&leg) {
+                    self.note_leg(EventKind::FloorQueued, leg, None);
+                }
+            }
             Happening::IgnoresRevoke(leg) => {
                 tracing::warn!(
                     call = id.0,
@@ -163,8 +183,14 @@ impl System {
             return;
         };
         tracing::debug!(call = call_id.0, user = %self.directory.user(user).id, talking, "the floor changed");
+        self.note_leg(
+            if talking { EventKind::FloorGranted } else { EventKind::FloorReleased },
+            id,
+            None,
+        );
         let call = self.call_mut(call_id);
         if talking {
+            call.tally.talk_bursts += 1;
             call.talkers.insert(id);
             call.last_talker = Some(user);
             self.timers.set(super::Timer::LastWord(call_id), None);
@@ -191,13 +217,18 @@ impl System {
         }
         self.publish_leg(id);
         if is_new {
-            self.call_mut(call).participants += 1;
+            let Call { participants, tally, .. } = self.call_mut(call);
+            *participants += 1;
+            tally.add(client.user, *participants);
+            self.note_leg(EventKind::Joined, id, None);
             self.note_attendance(id);
             self.follow_broadcast(call, client);
         }
     }
 
     pub(super) fn publish_call(&mut self, id: CallId) {
+        let Call { tally, tier, .. } = self.call_mut(id);
+        tally.highest = tally.highest.max(*tier);
         let call = &self.calls[&id];
         let group = self.directory.group(call.group);
         let mut spec = CallSpec::new(call.worker, call.ssrc);

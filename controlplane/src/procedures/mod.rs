@@ -11,11 +11,14 @@ mod aliases;
 mod broadcast;
 mod call;
 mod clients;
+mod dispatch;
 mod effect;
 mod groups;
 mod media;
+mod memory;
 mod partners;
 mod presets;
+mod reconfigure;
 mod regroup;
 mod release;
 mod room;
@@ -32,6 +35,7 @@ pub(crate) use admission::CallRequest;
 pub(crate) use call::{Call, Leg, Wishes};
 pub(crate) use effect::{Acceptance, Effect, Ending, Notice, Refusal, Signal};
 pub(crate) use media::Terms;
+pub(crate) use memory::{Clocks, SavedAliases, SavedRegroup, SavedService, SavedUrgency};
 pub(crate) use partners::{Errand, Granted, Roster, Ticket};
 pub(crate) use regroup::RegroupRequest;
 pub(crate) use release::Parting;
@@ -91,6 +95,8 @@ pub(crate) struct System {
     last_id: u64,
     generation: u64,
     closing: bool,
+    /// Only calls for help are started.
+    pub(crate) draining: bool,
     now: Instant,
 }
 
@@ -101,7 +107,7 @@ impl System {
         capacity: Capacity,
         now: Instant,
     ) -> Self {
-        let (clients, aliases, urgencies, regroups, selections) = Default::default();
+        let (aliases, urgencies, regroups, selections) = Default::default();
         let (calls, legs, by_group, presets, timers, effects) = Default::default();
         Self {
             partners: directory.partners().map(|_| Default::default()).collect(),
@@ -109,7 +115,7 @@ impl System {
             indexes: Default::default(),
             directory,
             domain,
-            clients,
+            clients: clients::Clients::new(),
             aliases,
             urgencies,
             regroups,
@@ -124,6 +130,7 @@ impl System {
             last_id: 0,
             generation: 0,
             closing: false,
+            draining: false,
             now,
         }
     }

@@ -3,8 +3,11 @@
 //! Each is a group that is made at run time. The constituents of a group regroup are its subgroups.
 //! Partners are first asked whether they would accept, so that one's refusal ends nobody's call.
 
-use super::{Call, ClientKey, Effect, Ending, Errand, Notice, Refusal, System, Ticket};
+use super::{
+    Call, ClientKey, Effect, Ending, Errand, Notice, Refusal, SavedRegroup, System, Ticket,
+};
 use crate::directory::{Group, GroupKey, Id, Origin, PartnerKey, Permission, UserKey};
+use crate::journal::EventKind;
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use talkplane_dataplane::table::Tier;
@@ -56,6 +59,11 @@ pub(super) struct Regroups {
 impl Regroups {
     pub(super) fn contains(&self, group: GroupKey) -> bool {
         self.all.contains_key(&group)
+    }
+
+    /// The regroup that a group is a constituent of.
+    pub(super) fn absorbing(&self, group: GroupKey) -> Option<GroupKey> {
+        self.by_constituent.get(&group).copied()
     }
 
     pub(super) fn of_user(&self, user: UserKey) -> impl Iterator<Item = GroupKey> {
@@ -196,8 +204,9 @@ impl System {
                 || self.directory.partner_of(id).is_some()
                 || self.directory.find_user(id.as_str()).is_some()
         };
-        let creator = (is_own && request.template.is_none())
-            .then(|| &self.directory.user(request.client.user).id);
+        let creator =
+            (is_own && request.template.is_none() && request.client != ClientKey::OPERATOR)
+                .then(|| &self.directory.user(request.client.user).id);
         let users: BTreeSet<_> =
             request.users.iter().filter(exists).chain(creator).map(Id::to_string).collect();
         let (template, groups) = (
@@ -213,7 +222,7 @@ impl System {
         }
     }
 
-    fn form(&mut self, request: &RegroupRequest, ticket: Option<Ticket>) {
+    pub(super) fn form(&mut self, request: &RegroupRequest, ticket: Option<Ticket>) {
         request.groups.iter().for_each(|id| _ = self.mirror(id, None));
         let (directory, creator, home) =
             (&self.directory, request.client.user, self.partner_of(request.client));
@@ -241,6 +250,8 @@ impl System {
 
         self.regroups.cancelled.retain(|id| *id != group.id);
         let key = self.add_group(group);
+        self.note(self.event(EventKind::RegroupFormed, key, creator));
+        self.note_state(key);
         self.regroups.by_constituent.extend(groups.iter().map(|&constituent| (constituent, key)));
         for &user in &users {
             self.regroups.by_user.entry(user).or_default().insert(key);
@@ -395,6 +406,7 @@ impl System {
     pub(super) fn dissolve(&mut self, key: GroupKey) {
         let id = self.directory.group(key).id.clone();
         tracing::info!(group = %id, "a regroup was cancelled");
+        self.note(self.event(EventKind::RegroupCancelled, key, None));
         self.by_group
             .get(&key)
             .copied()
@@ -430,6 +442,25 @@ impl System {
         }
         self.regroups.cancelled.truncate(REMEMBERED - 1);
         self.regroups.cancelled.push_front(id);
+    }
+
+    pub(crate) fn regroup_keys(&self) -> impl Iterator<Item = GroupKey> {
+        self.regroups.all.keys().copied()
+    }
+
+    pub(crate) fn saved_regroup(&self, key: GroupKey) -> Option<SavedRegroup> {
+        let (Regroup { body, creator, .. }, group) =
+            (self.regroups.all.get(&key)?, self.directory.group(key));
+        let id = |text: &String| Id::try_from(text.clone()).ok();
+        Some(SavedRegroup {
+            id: group.id.clone(),
+            creator: self.directory.user(*creator).id.clone(),
+            template: body.template.as_ref().and_then(id),
+            groups: body.groups.iter().filter_map(id).collect(),
+            users: body.users.iter().filter_map(id).collect(),
+            broadcast: group.broadcast,
+            importance: group.priority,
+        })
     }
 
     /// A client that calls a constituent has missed the notice, and gets it again (10.6.2.9.5.1).

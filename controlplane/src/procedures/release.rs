@@ -1,6 +1,6 @@
 //! Leaving a call, and the conditions on which it ends (10.6.2.3.1.1.3, 10.6.2.3.3).
 
-use super::{Effect, Ending, System, Timer};
+use super::{ClientKey, Ending, System, Timer};
 use talkplane_dataplane::table::{CallId, Change, LegId, Tier};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,6 +13,8 @@ pub(crate) enum Parting {
     Lost,
     /// It is no longer affiliated. The same holds.
     Removed,
+    /// A dispatcher has taken it out.
+    Expelled,
 }
 
 impl System {
@@ -41,7 +43,12 @@ impl System {
         {
             return self.end_call(call_id, Ending::HomeReleased);
         }
-        self.drop_leg(id, (parting == Parting::Removed).then_some(Ending::Removed));
+        let ending = match parting {
+            Parting::Removed => Some(Ending::Removed),
+            Parting::Expelled => Some(Ending::Expelled),
+            _ => None,
+        };
+        self.drop_leg(id, ending);
         if parting == Parting::Chosen && !self.is_foreign(client) {
             self.call_mut(call_id).left.insert(client.user);
         }
@@ -51,7 +58,8 @@ impl System {
         let is_short = call.legs.len() < group.min_participants()
             && call.legs.len() + self.crowds_in(call) < group.min_participants();
         let only_relays = self.uplink_of(call).is_some() && call.legs.len() == 1;
-        let is_too_few = call.participants == 0
+        let is_summoned = call.origin == ClientKey::OPERATOR && !call.legs.is_empty();
+        let is_too_few = call.participants == 0 && !is_summoned
             || only_relays
             || is_short && !(declines && (call.participants > 1 || call.is_urgent()));
         if is_first
@@ -81,8 +89,8 @@ impl System {
         legs.into_values().for_each(|leg| self.forget_leg(leg, Some(ending)));
         if let Some(call) = self.calls.remove(&id) {
             self.room.remove_call(id, &call);
+            self.note_end(id, call, ending);
         }
-        self.effect(Effect::CallEnded(id));
         if self.is_ad_hoc(group) {
             self.forget_state(group);
             self.timers.set(Timer::Retire(group), self.now);

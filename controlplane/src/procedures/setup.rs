@@ -6,6 +6,7 @@ use super::{
     Timer,
 };
 use crate::directory::{GroupKey, Id, Model, OnTimeout, UserKey};
+use crate::journal::EventKind;
 use std::collections::BTreeSet;
 use std::time::Duration;
 use talkplane_dataplane::table::{CallId, LegId, Ssrc, Tier};
@@ -39,7 +40,7 @@ impl System {
         let tier = self.tier_of(group).max(request.indicators.tier());
         let call = match running {
             Some(call) => call,
-            None => self.open(request, tier)?,
+            None => self.open(request, request.terms.private, tier)?,
         };
         let earlier = self.calls[&call].legs.get(&seat).copied();
         let leg = self.add_leg(call, seat, place, tier).inspect_err(|_| {
@@ -79,12 +80,17 @@ impl System {
         Ok(leg)
     }
 
-    fn open(&mut self, request: &CallRequest, tier: Tier) -> Result<CallId, Refusal> {
+    pub(super) fn open<T>(
+        &mut self,
+        request: &CallRequest<T>,
+        private: bool,
+        tier: Tier,
+    ) -> Result<CallId, Refusal> {
         let worker = self
             .choose_worker(request.preset.and_then(|preset| self.worker_of_preset(preset)), tier)?;
         let (id, user) = (CallId(self.next_id()), request.client.user);
         let (group, originator) = (self.directory.group(request.group), self.directory.user(user));
-        let anonymous = request.terms.private || originator.private;
+        let anonymous = private || originator.private;
         tracing::info!(call = id.0, group = %group.id, by = %originator.id, "a call started");
         let call = Call {
             group: request.group,
@@ -110,9 +116,11 @@ impl System {
             talkers: Default::default(),
             last_talker: None,
             started: self.now,
+            tally: Default::default(),
         };
         self.room.add_call(id, &call);
         self.calls.insert(id, call);
+        self.note(self.event(EventKind::CallStarted, request.group, user).in_call(id));
         self.publish_call(id);
         self.limit_duration(id);
         Ok(id)
@@ -231,6 +239,7 @@ impl System {
         if call.legs.contains_key(&client)
             || call.left.contains(&user)
             || is_caller
+            || client == ClientKey::OPERATOR
             || is_full
             || self.is_spared(call, client)
         {
@@ -350,6 +359,9 @@ impl System {
     }
 
     pub(super) fn stop_waiting(&mut self, id: CallId) {
+        if self.calls.get(&id).is_some_and(|call| call.legs.is_empty()) {
+            return self.end_call(id, Ending::TooFew);
+        }
         if let Some(setup) = self.calls.get_mut(&id).and_then(|call| call.setup.as_mut()) {
             setup.incomplete |= !std::mem::take(&mut setup.awaited).is_empty();
             (setup.overdue, setup.awaits_home) = (true, false);

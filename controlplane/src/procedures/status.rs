@@ -1,42 +1,59 @@
-//! Running calls, as the HTTP API shows them.
+//! Running calls, and the events of the procedures, as the HTTP API shows them.
 
-use super::System;
-use crate::directory::Model;
+use super::{Call, ClientKey, Effect, Ending, System};
+use crate::directory::{GroupKey, Id, Model, UserKey};
+use crate::journal::{Event, EventKind, PastCall, Priority};
 use serde::Serialize;
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::time::Instant;
-use talkplane_dataplane::table::{LegId, Tier};
+use talkplane_dataplane::table::{CallId, LegId, Tier};
+use utoipa::ToSchema;
 
-#[derive(Debug, Serialize)]
+const MOST_NAMED: usize = 1000;
+
+/// A running call.
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Call)]
 pub(crate) struct CallStatus {
-    id: u64,
-    group: String,
+    pub(crate) id: u64,
+    group: Id,
     model: Model,
-    priority: &'static str,
+    priority: Priority,
     broadcast: bool,
     worker: usize,
     seconds: u64,
+    caller: Id,
+    participants: usize,
+    /// Who has the floor. A partner's user appears as its system.
+    talkers: Vec<Id>,
+    /// The first 16 who wait for it.
+    queue: Vec<Id>,
+    queue_length: u8,
     legs: Vec<LegStatus>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Leg)]
 struct LegStatus {
-    user: String,
-    alias: Option<String>,
+    user: Id,
+    alias: Option<Id>,
     /// On a trunk, the members that the partner has named.
     #[serde(skip_serializing_if = "Option::is_none")]
-    members: Option<Vec<String>>,
+    members: Option<Vec<Id>>,
+    #[schema(value_type = String)]
     address: SocketAddr,
     codec: &'static str,
     talking: bool,
     multicast: bool,
-    /// Since any packet last came from the client; `None` if none has.
+    /// Since any packet last came from the client; null if none has.
     silent_seconds: Option<u64>,
+    /// Its voice, as the server measures it.
     uplink: Direction,
+    /// Ours, from its last RTCP report.
     downlink: Direction,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, ToSchema)]
 struct Direction {
     #[serde(skip_serializing_if = "Option::is_none")]
     received: Option<u32>,
@@ -44,29 +61,50 @@ struct Direction {
     jitter_us: u32,
 }
 
+/// What is kept of a running call for operators.
+#[derive(Default)]
+pub(super) struct Tally {
+    pub(super) queue: Vec<LegId>,
+    /// Those that were in it before it last changed.
+    pub(super) queued_before: Vec<LegId>,
+    pub(super) queue_length: u8,
+    pub(super) highest: Tier,
+    pub(super) talk_bursts: u32,
+    most_participants: usize,
+    users: BTreeSet<UserKey>,
+}
+
+impl Tally {
+    pub(super) fn add(&mut self, user: UserKey, participants: usize) {
+        self.most_participants = self.most_participants.max(participants);
+        self.users.extend((self.users.len() < MOST_NAMED).then_some(user));
+    }
+}
+
 impl System {
     /// What there is of each kind, with the name and meaning of its gauge.
-    pub(crate) fn census(&self) -> [(&'static str, &'static str, usize); 7] {
+    pub(crate) fn census(&self) -> [(&'static str, &'static str, usize); 10] {
+        let (users, groups) = self.directory.size();
+        let partners_down =
+            self.directory.partners().filter(|(partner, _)| !self.is_up(*partner)).count();
         [
+            ("users", "Users of this system", users),
+            ("groups", "Groups, those made at run time included", groups),
             ("calls", "Running calls", self.calls.len()),
             ("legs", "Legs, invited ones included", self.legs.len()),
-            ("clients", "Clients that are signed in", self.clients.len()),
+            ("clients", "Clients that are signed in", self.clients.len() - 1),
             (
                 "pre_established_sessions",
                 "Pre-established sessions, with or without a call",
                 self.presets.len(),
             ),
             ("ad_hoc_groups", "Ad hoc groups, ours and partners'", self.musters.len()),
-            (
-                "partners_down",
-                "Partners that do not answer",
-                self.directory.partners().filter(|(partner, _)| !self.is_up(*partner)).count(),
-            ),
+            ("partners_down", "Partners that do not answer", partners_down),
             ("emergency_groups", "Groups that are in an emergency", self.emergencies()),
+            ("draining", "Whether new calls are refused", self.draining.into()),
         ]
     }
 
-    #[cfg(test)]
     pub(crate) fn size(&self) -> (usize, usize) {
         (self.calls.len(), self.legs.len())
     }
@@ -76,46 +114,108 @@ impl System {
         self.room.is_empty()
     }
 
-    pub(crate) fn status(&self, now: Instant) -> Vec<CallStatus> {
-        let status = self.calls.iter().map(|(id, call)| {
-            let group = self.directory.group(call.group);
-            CallStatus {
-                id: id.0,
-                group: group.id.to_string(),
-                model: group.model,
-                priority: match call.tier {
-                    Tier::Normal => "normal",
-                    Tier::ImminentPeril => "imminent-peril",
-                    Tier::Emergency => "emergency",
-                },
-                broadcast: call.broadcast,
-                worker: call.worker,
-                seconds: (now - call.started).as_secs(),
-                legs: call.legs.values().filter_map(|leg| self.leg_status(*leg, now)).collect(),
-            }
-        });
-        let mut status: Vec<_> = status.collect();
-        status.sort_by_key(|call| call.id);
-        status
+    /// An event about a group, a user or both.
+    pub(crate) fn event(
+        &self,
+        kind: EventKind,
+        group: impl Into<Option<GroupKey>>,
+        user: impl Into<Option<UserKey>>,
+    ) -> Event {
+        let group = group.into().map(|group| self.directory.group(group).id.clone());
+        Event {
+            group,
+            user: user.into().map(|user| self.directory.user(user).id.clone()),
+            ..Event::new(kind)
+        }
     }
 
-    fn leg_status(&self, id: LegId, now: Instant) -> Option<LegStatus> {
+    pub(super) fn note(&mut self, event: Event) {
+        self.effect(Effect::Happened(event));
+    }
+
+    pub(super) fn note_leg(&mut self, kind: EventKind, id: LegId, detail: Option<&str>) {
+        if let Some((leg, call)) = self.legs.get(&id).map(|leg| (leg, &self.calls[&leg.call])) {
+            let event = self.event(kind, call.group, leg.client.user).in_call(leg.call);
+            self.note(Event { detail: detail.map(Into::into), ..event });
+        }
+    }
+
+    pub(super) fn note_end(&mut self, id: CallId, call: Call, ending: Ending) {
+        let name = |user: UserKey| self.directory.user(user).id.clone();
+        let past = PastCall {
+            time: String::new(),
+            call: id.0,
+            group: self.directory.group(call.group).id.clone(),
+            caller: name(call.originator),
+            seconds: (self.now - call.started).as_millis() as f64 / 1000.0,
+            priority: call.tally.highest.into(),
+            broadcast: call.broadcast,
+            most_participants: call.tally.most_participants,
+            talk_bursts: call.tally.talk_bursts,
+            ending: ending.text(),
+            users: call.tally.users.into_iter().map(name).collect(),
+        };
+        self.note(
+            self.event(EventKind::CallEnded, call.group, None)
+                .in_call(id)
+                .with_detail(ending.text()),
+        );
+        self.effect(Effect::CallEnded(id, Box::new(past)));
+    }
+
+    /// The running calls that pass a test of their group's ID, oldest first.
+    pub(crate) fn call_ids(&self, is_wanted: impl Fn(&Id) -> bool) -> BTreeSet<CallId> {
+        self.calls
+            .iter()
+            .filter(|(_, call)| is_wanted(&self.directory.group(call.group).id))
+            .map(|(id, _)| *id)
+            .collect()
+    }
+
+    /// With at most `most_legs` of its legs.
+    pub(crate) fn status(&self, id: CallId, most_legs: usize) -> Option<CallStatus> {
+        let call = self.calls.get(&id)?;
+        let group = self.directory.group(call.group);
+        let name =
+            |leg: &LegId| Some(self.directory.user(self.legs.get(leg)?.client.user).id.clone());
+        Some(CallStatus {
+            id: id.0,
+            group: group.id.clone(),
+            model: group.model,
+            priority: call.tier.into(),
+            broadcast: call.broadcast,
+            worker: call.worker,
+            seconds: (self.now - call.started).as_secs(),
+            caller: self.directory.user(call.originator).id.clone(),
+            participants: call.participants,
+            talkers: call.talkers.iter().filter_map(name).collect(),
+            queue: call.tally.queue.iter().filter_map(name).collect(),
+            queue_length: call.tally.queue_length,
+            legs: call
+                .legs
+                .values()
+                .filter_map(|leg| self.leg_status(*leg))
+                .take(most_legs)
+                .collect(),
+        })
+    }
+
+    fn leg_status(&self, id: LegId) -> Option<LegStatus> {
         let (leg, call) = self.leg(id)?;
         let (terms, quality) =
             (leg.terms?, leg.heard.map(|(_, quality)| quality).unwrap_or_default());
+        let name = |client: ClientKey| self.directory.user(client.user).id.clone();
         Some(LegStatus {
-            user: self.directory.user(leg.client.user).id.to_string(),
-            alias: leg.alias.as_ref().map(ToString::to_string),
-            members: self.is_foreign(leg.client).then(|| {
-                self.guests_behind(leg.client, call.group)
-                    .map(|guest| self.directory.user(guest.user).id.to_string())
-                    .collect()
-            }),
+            user: name(leg.client),
+            alias: leg.alias.clone(),
+            members: self
+                .is_foreign(leg.client)
+                .then(|| self.guests_behind(leg.client, call.group).map(name).collect()),
             address: terms.remote.audio,
             codec: terms.format.name(),
             talking: call.talkers.contains(&id),
             multicast: leg.on_bearer,
-            silent_seconds: leg.heard.map(|(at, _)| (now - at).as_secs()),
+            silent_seconds: leg.heard.map(|(at, _)| (self.now - at).as_secs()),
             uplink: Direction {
                 received: Some(quality.uplink_received),
                 lost: quality.uplink_lost,
@@ -127,5 +227,10 @@ impl System {
                 jitter_us: quality.downlink_jitter_us,
             },
         })
+    }
+
+    /// The clients that are affiliated to a group, or to one below it.
+    pub(crate) fn affiliates(&self, group: GroupKey) -> BTreeSet<ClientKey> {
+        self.audience(group)
     }
 }

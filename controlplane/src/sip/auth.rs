@@ -93,17 +93,19 @@ impl Service {
         let (realm, peer) = (&self.settings.domain, request.flow.remote.ip());
         let credentials = Credentials::of(&request.message, realm);
         if let Some(credentials) = &credentials {
-            let named = self
-                .system
-                .directory
-                .find_user_by_name(&credentials.username)
-                .or(self.system.directory.find_user(&format!("sip:{}", credentials.username)));
+            let (directory, name) = (&self.system.directory, &credentials.username);
+            let named =
+                [directory.find_user_by_name(name), directory.find_user(&format!("sip:{name}"))];
             let proves = |&user: &UserKey| {
-                let password = self.system.directory.user(user).password.as_ref();
-                named == Some(user)
-                    && password.is_some_and(|password| {
-                        credentials.prove(request.message.method(), password.reveal())
-                    })
+                let mut keys = directory
+                    .user(user)
+                    .password_hash
+                    .iter()
+                    .flat_map(|hash| hash.0.iter())
+                    .zip(named);
+                keys.any(|(key, named)| {
+                    named == Some(user) && credentials.prove(request.message.method(), key)
+                })
             };
             let user = user
                 .filter(proves)

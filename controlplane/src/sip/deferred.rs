@@ -42,6 +42,7 @@ impl Service {
     }
 
     pub(super) fn resume(&mut self, ticket: Ticket, verdict: Result<(), Refusal>) {
+        self.verdicts.remove(&ticket).into_iter().for_each(|tell| tell(verdict));
         let Some(deferred) = self.deferred.remove(&ticket) else { return };
         let request = deferred.request();
         let rejection = match (&deferred, verdict) {

@@ -6,9 +6,11 @@ mod bearer;
 mod deferred;
 mod events;
 mod incoming;
+mod memory;
 mod messages;
 mod negotiation;
 mod notices;
+mod operating;
 mod outgoing;
 mod partners;
 mod publish;
@@ -20,14 +22,18 @@ mod subscriptions;
 mod tests;
 mod within;
 
+pub(crate) use memory::Registration;
+pub(crate) use operating::explain;
+
 use crate::Settings;
 use crate::directory::{Directory, GroupKey, Id, PartnerKey, UserKey};
+use crate::journal::{self, PastCall};
 use crate::procedures::{Capacity, ClientKey, Effect, Ending, System, Ticket};
 use auth::Authenticator;
 use registrar::Registrar;
 use rejection::Rejection;
 use session::Sessions;
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Instant;
 use subscriptions::{SubscriptionId, Subscriptions, Topic};
@@ -59,6 +65,11 @@ enum Purpose {
 pub(crate) struct Service {
     pub(crate) system: System,
     pub(crate) malformed_messages: u64,
+    /// These two wait for the server to take them.
+    pub(crate) events: Vec<journal::Event>,
+    pub(crate) past_calls: Vec<PastCall>,
+    changed_groups: BTreeSet<Id>,
+    verdicts: HashMap<Ticket, operating::Verdict>,
     settings: Settings,
     media_addresses: Vec<IpAddr>,
     endpoint: Endpoint<Purpose>,
@@ -81,23 +92,21 @@ impl Service {
         directory: Directory,
         media_addresses: Vec<IpAddr>,
         capacity: Capacity,
-        partners: &[Flow],
         now: Instant,
     ) -> Self {
-        let mut registrar = Registrar::default();
-        for ((partner, _), &flow) in directory.partners().zip(partners) {
-            let carrier = directory.carrier(partner);
-            registrar.bind_partner(carrier, directory.user(carrier.user).id.to_string(), flow);
-        }
-        Self {
+        let mut service = Self {
+            events: Vec::new(),
+            past_calls: Vec::new(),
+            changed_groups: BTreeSet::new(),
+            verdicts: HashMap::new(),
             system: System::new(settings.domain.clone(), directory, capacity, now),
             malformed_messages: 0,
             settings,
             media_addresses,
             endpoint: Endpoint::new(MAX_TRANSACTIONS, now),
             authenticator: Authenticator::new(now),
-            registrar,
-            links: partners::Links::new(partners, now),
+            registrar: Registrar::default(),
+            links: partners::Links::new(),
             deferred: HashMap::new(),
             resumed: None,
             sessions: Sessions::default(),
@@ -105,7 +114,9 @@ impl Service {
             commands: VecDeque::new(),
             unanswered_byes: 0,
             now,
-        }
+        };
+        service.link_partners();
+        service
     }
 
     /// Moves the clock on, and runs the timers that are due.
@@ -215,17 +226,24 @@ impl Service {
             Effect::Ask(partner, errand) => self.ask(partner, errand),
             Effect::Concluded(ticket, verdict) => self.resume(ticket, verdict),
             Effect::Tell(client, notice) => self.tell(client, notice),
-            Effect::PresenceChanged(user) => self
-                .subscriptions
-                .touch_all(Topic::Presence(user), |subscription| subscription.stale = true),
+            Effect::PresenceChanged(user) => {
+                self.registrar.changed.insert(user);
+                self.subscriptions
+                    .touch_all(Topic::Presence(user), |subscription| subscription.stale = true)
+            }
+            Effect::UserChanged(user) => _ = self.registrar.changed.insert(user),
+            Effect::StateChanged(group) => _ = self.changed_groups.insert(group),
+            Effect::Happened(event) => self.events.push(event),
             Effect::AttendanceChanged(call, user) => {
                 self.subscriptions.touch_all(Topic::Conference(call), |subscription| {
                     _ = subscription.changed.insert(user)
                 })
             }
-            Effect::CallEnded(call) => self
-                .subscriptions
-                .touch_all(Topic::Conference(call), |subscription| subscription.stale = true),
+            Effect::CallEnded(call, past) => {
+                self.past_calls.push(*past);
+                self.subscriptions
+                    .touch_all(Topic::Conference(call), |subscription| subscription.stale = true)
+            }
         }
     }
 

@@ -5,7 +5,8 @@ use super::{Rejection, Service, uri_in};
 use crate::deadlines::Deadlines;
 use crate::directory::UserKey;
 use crate::procedures::ClientKey;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 use talkplane_sip::mcptt::Info;
 use talkplane_sip::{Flow, Incoming, Message, Uri, header};
@@ -35,7 +36,7 @@ pub(super) struct Binding {
 }
 
 impl Binding {
-    fn new(
+    pub(super) fn new(
         contact: String,
         instance: Option<String>,
         client_id: Option<String>,
@@ -72,6 +73,8 @@ impl Binding {
 pub(super) struct Registrar {
     bindings: BTreeMap<ClientKey, Binding>,
     pub(super) expiries: Deadlines<ClientKey>,
+    /// The users whose record in the store is out of date.
+    pub(super) changed: BTreeSet<UserKey>,
     serial: u64,
 }
 
@@ -86,6 +89,11 @@ impl Registrar {
 
     pub(super) fn edit(&mut self, client: ClientKey, edit: impl FnOnce(&mut Binding)) {
         self.bindings.entry(client).and_modify(edit);
+        self.changed.insert(client.user);
+    }
+
+    pub(super) fn clients(&self) -> impl Iterator<Item = ClientKey> {
+        self.bindings.keys().copied()
     }
 
     /// A partner does not register, and its binding never expires.
@@ -101,7 +109,12 @@ impl Registrar {
     }
 
     /// Returns the client, and whether it has moved to another flow.
-    fn bind(&mut self, user: UserKey, mut binding: Binding, expires: Instant) -> (ClientKey, bool) {
+    pub(super) fn bind(
+        &mut self,
+        user: UserKey,
+        mut binding: Binding,
+        expires: Instant,
+    ) -> (ClientKey, bool) {
         self.serial += 1;
         binding.serial = self.serial;
         let client =
@@ -118,6 +131,7 @@ impl Registrar {
         }
         self.bindings.insert(client, binding);
         self.expiries.set(client, expires);
+        self.changed.insert(user);
         (client, moved)
     }
 }
@@ -271,16 +285,26 @@ impl Service {
     }
 
     pub(super) fn sign_in(&mut self, client: ClientKey, manual_answer: Option<bool>) {
-        let Some(binding) = self.registrar.bindings.get_mut(&client) else { return };
-        binding.logged_off = false;
-        // Its Contact is most likely where its SDP will say that it is.
-        let (contact, flow) =
-            (Uri::parse(&binding.contact).ok().and_then(|uri| uri.ip()), binding.flow);
-        let source = Some(flow.remote.ip()).filter(|_| !self.is_trusted(flow));
+        self.registrar.edit(client, |binding| binding.logged_off = false);
+        let Some(hosts) = self.registrar.binding(client).map(|binding| self.hosts_of(binding))
+        else {
+            return;
+        };
         if !self.system.is_signed_in(client) {
             self.configure_location(client);
         }
-        self.system.sign_in(client, contact.into_iter().chain(source).collect(), manual_answer);
+        self.system.sign_in(client, hosts, manual_answer);
+    }
+
+    /// Its Contact is most likely where its SDP will say that it is.
+    pub(super) fn hosts_of(&self, binding: &Binding) -> Vec<IpAddr> {
+        let source = Some(binding.flow.remote.ip()).filter(|_| !self.is_trusted(binding.flow));
+        Uri::parse(&binding.contact)
+            .ok()
+            .and_then(|uri| uri.ip())
+            .into_iter()
+            .chain(source)
+            .collect()
     }
 
     pub(super) fn sign_out(&mut self, client: ClientKey) {

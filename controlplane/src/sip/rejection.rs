@@ -24,6 +24,10 @@ impl Rejection {
         Self { header: Some((name, value.to_string())), ..self }
     }
 
+    pub(super) fn cause(&self) -> String {
+        self.warning.trim_start_matches(|c: char| c.is_ascii_digit()).trim_start().into()
+    }
+
     /// The same cause, as a function further on gave it.
     pub(super) fn unavailable(self) -> Self {
         Self { status: 480, ..self }
@@ -133,6 +137,8 @@ impl From<Refusal> for Rejection {
             Refusal::RegroupInEmergency => (403, "169 the regroup is in an emergency"),
             Refusal::ConstituentInEmergency => (403, "166 a constituent group is in an emergency"),
             Refusal::Unreachable => (480, "146 no user that it is for is known and signed in"),
+            Refusal::NotTalking => (403, "100 nobody has the floor who could lose it here"),
+            Refusal::NothingToCancel => (403, "100 the group has no call for help"),
             Refusal::NotAsked => (403, "100 no group selection is waiting for this answer"),
             Refusal::NoSuchTemplate => (404, "113 there is no such preconfigured group"),
             Refusal::AdHocUnsupported => (403, "186 this system has no such ad hoc procedure"),

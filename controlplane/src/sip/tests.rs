@@ -91,7 +91,6 @@ impl Rig {
                 directory,
                 vec![[192, 0, 2, 1].into()],
                 capacity,
-                &[],
                 now,
             ),
             now,

@@ -51,6 +51,13 @@ impl<P: Port> Shared<P> {
             self.net.tx.counters.drop(Reason::EventsFull, 1);
         }
     }
+
+    /// For what is only shown to operators. Half of the ring is kept for what calls depend on.
+    fn remark(&mut self, call: CallId, what: Happening) {
+        if self.events.slots() > self.events.buffer().capacity() / 2 {
+            self.report(call, what);
+        }
+    }
 }
 
 /// Fields are laid out as written, with those that forwarding never reads at the end.
@@ -190,6 +197,10 @@ impl Call {
 
     pub(crate) fn unlink<P: Port>(&mut self, seat: Seat, link: &mut Link, shared: &mut Shared<P>) {
         self.with_floor(shared, |floor, now, out| floor.unlink(seat, link, now, out));
+    }
+
+    pub(crate) fn revoke<P: Port>(&mut self, seat: Seat, shared: &mut Shared<P>) {
+        self.with_floor(shared, |floor, now, out| floor.silence(seat, now, out));
     }
 
     /// Gives back what the call holds of the worker's. Its legs have left already.

@@ -51,6 +51,11 @@ impl<P: Port> Output for Signals<'_, P> {
         match notice {
             Notice::Inactive => shared.report(*call, Happening::FloorInactive),
             Notice::BroadcastIdle => shared.report(*call, Happening::BroadcastIdle),
+            Notice::Queue(length) => shared.remark(*call, Happening::Queue(length)),
+            Notice::About(seat, remark) => roster
+                .leg(seat)
+                .into_iter()
+                .for_each(|leg| shared.remark(*call, remark.about(leg.id))),
             Notice::IgnoresRevoke(seat) => {
                 roster.change(seat, |leg| shared.report(*call, Happening::IgnoresRevoke(leg.id)))
             }

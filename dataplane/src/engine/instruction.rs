@@ -2,6 +2,7 @@
 
 use super::{CHORES, Engine};
 use crate::call::{Admission, Call, Seats};
+use crate::capture::{Endpoint, Tap};
 use crate::floor::{Link, Participant, Seat};
 use crate::port::Port;
 use crate::table::Tier;
@@ -22,6 +23,10 @@ pub(crate) enum Instruction {
     /// Comes before its `Leave`.
     Unlink(u32, Seat, Box<Link>),
     Tell(u32, Seat, Box<[u8]>),
+    Revoke(u32, Seat),
+    /// Starts the worker's one capture, or ends it.
+    Tap(Option<Box<Tap>>),
+    Watch(Endpoint, bool),
     /// Takes a leg out of a call that is closing. One at a time, so a large call stalls nothing.
     Evict(u32, Seat),
     Close(u32),
@@ -35,6 +40,7 @@ pub(crate) enum Retired {
     Participant(Participant),
     Message(Box<[u8]>),
     Link(Box<Link>),
+    Tap(Box<Tap>),
 }
 
 impl<P: Port> Engine<P> {
@@ -88,6 +94,17 @@ impl<P: Port> Engine<P> {
             Instruction::Tell(slot, seat, message) => {
                 calls.with(slot, |call| call.tell(seat, &message, &mut shared.net));
                 Some(Retired::Message(message))
+            }
+            Instruction::Revoke(slot, seat) => {
+                calls.with(slot, |call| call.revoke(seat, shared));
+                None
+            }
+            Instruction::Tap(tap) => {
+                std::mem::replace(&mut shared.net.tx.tap, tap).map(Retired::Tap)
+            }
+            Instruction::Watch(endpoint, watches) => {
+                shared.net.tx.tap.as_mut()?.watch(endpoint, watches);
+                None
             }
             Instruction::Evict(slot, seat) => {
                 calls.reseat(slot, seat, |call| call.evict(seat, shared));

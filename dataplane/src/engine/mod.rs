@@ -50,6 +50,8 @@ pub struct Engine<P: Port> {
     retired: rtrb::Producer<Retired>,
     published: Arc<Published>,
     publish_at: Time,
+    /// How many grants there had been before the last turn, if that had any work.
+    unfinished: Option<u64>,
     link_up: Arc<AtomicBool>,
 }
 
@@ -69,13 +71,19 @@ impl<P: Port> Engine<P> {
             retired,
             published,
             publish_at: Time(0),
+            unfinished: None,
             link_up,
         }
     }
 
     /// Does one bounded round of work. False if there was nothing to do.
     pub fn turn(&mut self, now: Time) -> bool {
-        self.shared.net.now = now;
+        let (grants, net) = (self.counters().count(Count::Grants), &mut self.shared.net);
+        // A turn with work is followed by the next at once, so this is how long it took.
+        if let Some(before) = self.unfinished {
+            net.tx.counters.time_turn(now.since(net.now), grants - before);
+        }
+        net.now = now;
         self.follow_link();
 
         // Frames are taken before instructions and handled after them. A client that hears of its
@@ -107,9 +115,11 @@ impl<P: Port> Engine<P> {
         if now >= self.publish_at {
             self.publish();
         }
-        work + self.shared.net.tx.waiting() > 0
+        let has_worked = work + self.shared.net.tx.waiting() > 0
             || budget < slice
-            || !self.shared.deliveries.is_empty()
+            || !self.shared.deliveries.is_empty();
+        self.unfinished = has_worked.then_some(grants);
+        has_worked
     }
 
     /// Gives back spare buffers and publishes the counters, then lets the port rest.
@@ -135,6 +145,11 @@ impl<P: Port> Engine<P> {
         self.published.write(self.counters());
         self.published.heartbeat.store(self.shared.net.now.0, Relaxed);
         self.publish_at = self.shared.net.now + PUBLISH_EVERY;
+        if let Some(tap) =
+            self.shared.net.tx.tap.take_if(|tap| tap.is_abandoned() && !self.retired.is_full())
+        {
+            let _ = self.retired.push(Retired::Tap(tap));
+        }
     }
 
     fn follow_link(&mut self) {
@@ -150,6 +165,9 @@ impl<P: Port> Engine<P> {
     fn receive_all(&mut self, burst: &mut Burst<P::Frame>, handed_over: bool) {
         if burst.len() > 1 {
             self.calls.prefetch(burst);
+        }
+        if self.shared.net.tx.tap.is_some() {
+            self.shared.net.tx.tap_received(burst, self.shared.net.now);
         }
         burst.drain(..).for_each(|frame| self.receive(frame, handed_over));
     }

@@ -1,9 +1,12 @@
 //! Who talks, who waits and who is refused (TS 24.380 4.1.1.4, 6.3.4, 6.3.5.4.4).
 
-use super::{Floor, Notice, Output, Rank, Request, Revocation, Seat, Talker, Traits};
+use super::{Floor, Notice, Output, Rank, Remark, Request, Revocation, Seat, Talker, Traits};
 use crate::table::{FloorMode, Millis, Ssrc};
 use crate::time::{Repeat, Time};
 use talkplane_wire::app::floor::{DenyCause, Kind, RevokeCause};
+
+/// How much of a queue operators are shown.
+const REPORTED: usize = 16;
 
 impl Floor {
     /// Puts a request in its place in the queue. Every request passes through, if only for a moment.
@@ -33,6 +36,7 @@ impl Floor {
         } else {
             self.arbitrate(now, out)
         }
+        self.report_queue(out);
         // A queued request follows a talker with no Floor Idle in between (6.3.4.3.2).
         if self.talkers.is_empty() && self.inactivity == Time::NEVER && !self.initialising {
             self.inactivity = now + self.policy.timers.t4.max(Millis(1));
@@ -41,6 +45,24 @@ impl Floor {
             if self.policy.broadcast {
                 out.notify(Notice::BroadcastIdle);
             }
+        }
+    }
+
+    fn report_queue(&mut self, out: &mut impl Output) {
+        // On an uplink, a request waits in the queue only once the controlling system has said so.
+        let waiting = self
+            .queue
+            .iter()
+            .filter(|request| request.told_position != 0)
+            .map(|request| request.seat);
+        let hash = waiting
+            .clone()
+            .fold(0u32, |hash, seat| (hash ^ (seat.0 + 1)).wrapping_mul(0x9e37_79b1));
+        if std::mem::replace(&mut self.reported_queue, hash) != hash {
+            out.notify(Notice::Queue(waiting.clone().count() as u8));
+            waiting
+                .take(REPORTED)
+                .for_each(|seat| out.notify(Notice::About(self.carrier(seat), Remark::Waiting)));
         }
     }
 
@@ -212,6 +234,7 @@ impl Floor {
     ) {
         let (talker, timers) = (self.talkers[at], self.policy.timers);
         self.send_revoke(talker.request.seat, cause, talker.overriding, out);
+        out.notify(Notice::About(self.carrier(talker.request.seat), Remark::Revoked(cause as u16)));
         let no_grace =
             self.policy.mode == FloorMode::CutIn || talker.overriding || timers.t3 == Millis(0);
         if no_grace {

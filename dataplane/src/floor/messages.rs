@@ -1,6 +1,6 @@
 //! The messages that the floor sends (TS 24.380 8.2).
 
-use super::{Floor, Output, Participant, Scope, Seat, Talker, Traits};
+use super::{Floor, Notice, Output, Participant, Remark, Scope, Seat, Talker, Traits};
 use crate::table::{FloorMode, Ssrc, Tier};
 use crate::time::Time;
 use arrayvec::ArrayVec;
@@ -138,6 +138,7 @@ impl Floor {
     }
 
     pub(super) fn send_deny(&self, to: Seat, cause: DenyCause, out: &mut impl Output) {
+        out.notify(Notice::About(self.carrier(to), Remark::Denied(cause as u16)));
         render(Kind::Deny, self.cause(cause as u16, false), |message| {
             self.send(to, message, None, out)
         });

@@ -18,7 +18,7 @@ use participant::Traits;
 pub(crate) use trunks::{Link, MAX_TRUNKS, PROXIES};
 
 use crate::prefetch::prefetch;
-use crate::table::{FloorPolicy, Ssrc, Tier};
+use crate::table::{FloorPolicy, Happening, LegId, Ssrc, Tier};
 use crate::time::{Repeat, Time};
 use arrayvec::ArrayVec;
 use talkplane_wire::app::Message;
@@ -52,6 +52,26 @@ pub(crate) enum Notice {
     Inactive,
     BroadcastIdle,
     IgnoresRevoke(Seat),
+    Queue(u8),
+    About(Seat, Remark),
+}
+
+/// What operators are shown of one leg.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Remark {
+    Waiting,
+    Denied(u16),
+    Revoked(u16),
+}
+
+impl Remark {
+    pub(crate) fn about(self, leg: LegId) -> Happening {
+        match self {
+            Self::Waiting => Happening::Waiting(leg),
+            Self::Denied(cause) => Happening::Denied(leg, cause),
+            Self::Revoked(cause) => Happening::Revoked(leg, cause),
+        }
+    }
 }
 
 /// Where the machine's output goes. Messages have a zero SSRC, which the sender fills in.
@@ -139,6 +159,8 @@ pub(crate) struct Floor {
     resend: Time,
     /// Best first, and in order of arrival within a rank.
     queue: Vec<Request>,
+    /// A hash of the queue as it was last reported.
+    reported_queue: u32,
     participants: Vec<Option<Participant>>,
     population: u32,
     policy: FloorPolicy,
@@ -174,6 +196,7 @@ impl Floor {
             uplink: None,
             resend: Time::NEVER,
             population: 0,
+            reported_queue: 0,
             policy,
             tier: Tier::Normal,
             initialising: true,

@@ -50,6 +50,18 @@ impl Floor {
         true
     }
 
+    /// An operator stops whoever talks on a leg. Only the controlling system can stop its own users.
+    pub(crate) fn silence(&mut self, leg: Seat, now: Time, out: &mut impl Output) {
+        while let Some(at) = self.talkers.iter().position(|talker| {
+            talker.revocation.is_none()
+                && self.carrier(talker.request.seat) == leg
+                && self.uplink != Some(leg)
+        }) {
+            self.revoke(at, RevokeCause::ByAnotherClient, now, out);
+        }
+        self.settle(now, out);
+    }
+
     fn remove_queued(&mut self, users: Option<Uris>, out: &mut impl Output) -> QueueResult {
         if self.queue.is_empty() {
             return QueueResult::QueueEmpty;

@@ -46,6 +46,8 @@ pub enum Change {
     Leave(LegId),
     /// The leg is sent this, once. Whoever asks for it repeats it until it is acknowledged.
     Tell(LegId, SessionMessage),
+    /// The leg loses the floor if it has it.
+    Revoke(LegId),
     /// The call does not exist.
     Close,
 }
@@ -67,6 +69,14 @@ pub enum Happening {
     TalkStarted(LegId),
     /// The leg no longer has it.
     TalkEnded(LegId),
+    /// The leg has been told to stop talking, with this Reject Cause.
+    Revoked(LegId, u16),
+    /// The leg's request was refused, with this one.
+    Denied(LegId, u16),
+    /// The queue has changed, and is now this long. A [`Happening::Waiting`] follows for each of its first 16.
+    Queue(u8),
+    /// The leg is next in it.
+    Waiting(LegId),
     /// The floor of a broadcast call has come free.
     BroadcastIdle,
     /// The leg has acknowledged a [`SessionMessage`], with this Reason Code. 0 accepts.

@@ -182,3 +182,34 @@ fn loss_and_jitter_are_reported_for_both_directions() {
     );
     assert!((9000..=10_000).contains(&up.uplink_jitter_us), "{up:?}");
 }
+
+#[test]
+fn a_capture_holds_one_calls_frames_follows_its_members_and_is_bounded() {
+    let mut rig = Rig::with_call(2, |_| {});
+    rig.press(1, 0);
+    let mut capture = rig.parts.controller.capture(rig.call).unwrap();
+    let mut count = |rig: &mut Rig, talker| {
+        rig.run();
+        while capture.next_frame().is_some() {}
+        rig.talk(talker);
+        std::iter::from_fn(|| capture.next_frame()).count()
+    };
+    assert_eq!(count(&mut rig, 1), 2);
+    rig.join(3, |_| {});
+    assert_eq!(count(&mut rig, 1), 3);
+    rig.leave(3);
+    rig.call = CallId(1);
+    rig.open(|_| {});
+    [3, 4].into_iter().for_each(|client| rig.join(client, |_| {}));
+    rig.press(3, 0);
+    assert_eq!(count(&mut rig, 3), 0);
+
+    // Nobody reads it now.
+    for sequence in 0..2000 {
+        rig.udp((host(1), AUDIO).into(), PORT, &rtp_packet(97, sequence, 0, &[0; 1200]));
+    }
+    assert!(rig.dropped(Reason::CaptureFull) > 0);
+    assert_eq!(rig.take((host(2), AUDIO)).len(), 2000);
+    drop(capture);
+    assert_eq!(rig.talk(1), [2]);
+}

@@ -1,24 +1,25 @@
 //! A running server in a private network, and the means to look at it from outside.
 
+mod api;
 mod audio;
+pub mod browser;
 mod partner;
 mod peer;
 mod process;
 mod requests;
 mod sip;
 
+pub use api::{Api, Reply};
 pub use audio::*;
 pub use partner::*;
 pub use peer::{Packet, Peer, floor_message};
-pub use process::{Process, run};
+pub use process::{Process, assert_holds, fails, run};
 pub use requests::*;
 pub use sip::Text;
 
 pub use nix::sys::signal::Signal;
 
 use nix::sched::{CloneFlags, unshare};
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -107,9 +108,9 @@ impl Site<'_> {
         let members: Vec<_> =
             USERS[..6].iter().map(|name| format!("sip:{name}@example.org")).collect();
         format!(
-            "domain = 'example.org'
+            "domain = 'example.org'\nstate = 'state.db'
             [sip]\nlisten = ['udp:{SIP}', 'tcp:{SIP}', 'udp:[2001:db8::2]:5060']\n{sip}
-            [api]\nlisten = '127.0.0.1:8080'\ntoken = 'token'
+            [api]\nlisten = '127.0.0.1:8080'\ntoken = 'token'\nread_token = 'reader'
             [media]\naddress = ['198.51.100.1/24', '2001:db8::1/64']\nports = '20000-20039'\nmax_legs = 1000\ncores = {cores:?}\n{driver}\n{media}
             {users}
             [[group]]\nid = 'sip:fire@example.org'\nmembers = {members:?}\ntimers = {{ c7 = 1, c20 = 1, t1 = '30s' }}\n{fire}
@@ -190,21 +191,26 @@ impl Lab {
         Self { server: Self::launch(&folder), folder, api_port, parked: None }
     }
 
-    fn launch(folder: &TempDir) -> Process {
+    /// The command that serves the site file.
+    pub fn command(folder: &TempDir) -> Command {
         let mut command = Command::new(BINARY);
         command
             .args(["serve", "--config", "site.toml"])
             .current_dir(folder)
-            .env("RUNTIME_DIRECTORY", folder.path());
-        let mut server = Process::spawn(command.env("TALKPLANE_LOG", "debug"));
+            .env("RUNTIME_DIRECTORY", folder.path())
+            .env("TALKPLANE_LOG", "debug");
+        command
+    }
+
+    fn launch(folder: &TempDir) -> Process {
+        let mut server = Process::spawn(&mut Self::command(folder));
         server.wait_for("ready sip=");
         server
     }
 
     /// Kills the server, if it still runs, and starts it again.
     pub fn restart(&mut self) {
-        self.server.signal(Signal::SIGKILL);
-        self.server.finish();
+        self.server.kill();
         self.server = Self::launch(&self.folder);
     }
 
@@ -219,11 +225,29 @@ impl Lab {
     }
 
     pub fn http(&self, path: &str, token: &str) -> Text {
-        let mut stream = TcpStream::connect(("127.0.0.1", self.api_port)).unwrap();
-        write!(stream, "GET {path} HTTP/1.0\r\nAuthorization: Bearer {token}\r\n\r\n").unwrap();
-        let mut response = String::new();
-        stream.read_to_string(&mut response).unwrap();
-        Text(response)
+        let Reply { head, body, .. } = Reply::to(self.api_port, &format!("GET {path}"), token, b"");
+        Text(head.0 + str::from_utf8(&body).unwrap())
+    }
+
+    pub fn api(&self) -> Api {
+        Api::new(self.api_port)
+    }
+
+    /// `talkplane ctl`, with arguments that are parted by spaces.
+    pub fn ctl(&self, arguments: &str) -> Command {
+        let mut command = Command::new(BINARY);
+        command
+            .args(["ctl", "--config", "site.toml"])
+            .args(arguments.split(' '))
+            .current_dir(&self.folder);
+        command
+    }
+
+    /// Replaces the first of some text in the site file.
+    pub fn edit_site(&self, old: &str, new: &str) {
+        let site = std::fs::read_to_string(self.path("site.toml")).unwrap();
+        assert!(site.contains(old), "{old}");
+        std::fs::write(self.path("site.toml"), site.replacen(old, new, 1)).unwrap();
     }
 
     /// The sum of the samples whose name or labels hold `part`.

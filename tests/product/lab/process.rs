@@ -60,6 +60,11 @@ impl Process {
         kill(Pid::from_raw(self.id() as i32), signal).unwrap();
     }
 
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+
     /// Waits for it to end, and returns its exit code.
     pub fn finish(&mut self) -> Option<i32> {
         eventually("a process to end", || self.child.try_wait().unwrap()).code()
@@ -77,8 +82,7 @@ impl Drop for Process {
                 lines[lines.len().saturating_sub(40)..].join("\n")
             );
         }
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        self.kill();
     }
 }
 
@@ -89,4 +93,18 @@ pub fn run(command: &mut Command) -> String {
         [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).to_string());
     assert!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
     stdout
+}
+
+/// Runs a command that must exit with 1, and returns what it printed.
+pub fn fails(command: &mut Command) -> String {
+    let mut process = Process::spawn(command);
+    assert_eq!(process.finish(), Some(1), "{command:?}");
+    process.output()
+}
+
+#[track_caller]
+pub fn assert_holds(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "there is no {part:?} in:\n{text}");
+    }
 }

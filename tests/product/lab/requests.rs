@@ -200,6 +200,18 @@ impl Peer {
         Self::registered(name).with(|peer| assert_eq!(peer.affiliate(groups), "200"))
     }
 
+    pub fn activate(&mut self, aliases: &[&str], more: &str) -> String {
+        let status: String = aliases
+            .iter()
+            .map(|alias| format!("<m:functionalAlias functionalAliasID=\"{}\"/>", id(alias)))
+            .collect();
+        let parts = [about(self.name, ""), pidf("FA", self.name, &self.client_id(), &status, more)];
+        self.ask("PUBLISH", SERVER, &format!("Event: presence\n{FOREVER}"), &parts)
+            .verdict()
+            .trim()
+            .into()
+    }
+
     /// Subscribes to a user's presence, and returns the first notification.
     pub fn watch(&mut self, user: &str, expires: &str) -> Text {
         let response = self.ask(

@@ -8,18 +8,6 @@ const ALIASES: &str = "[[alias]]\nid = 'sip:chief@example.org'\nusers = ['sip:al
     [[alias]]\nid = 'sip:medic@example.org'\nusers = ['sip:alice@example.org', 'sip:bob@example.org']\nmax_holders = 2";
 const AS_CHIEF: &str = "<anyExt><functional-alias-URI><mcpttURI>sip:chief@example.org</mcpttURI></functional-alias-URI></anyExt>";
 
-fn activate(peer: &mut Peer, aliases: &[&str], more: &str) -> String {
-    let status: String = aliases
-        .iter()
-        .map(|alias| format!("<m:functionalAlias functionalAliasID=\"{}\"/>", id(alias)))
-        .collect();
-    let parts = [about(peer.name, ""), pidf("FA", peer.name, &peer.client_id(), &status, more)];
-    peer.ask("PUBLISH", SERVER, &format!("Event: presence\n{FOREVER}"), &parts)
-        .verdict()
-        .trim()
-        .into()
-}
-
 fn held(peer: &mut Peer) -> Vec<String> {
     peer.watch(peer.name, "Expires: 0").tags("functionalAliasID=")
 }
@@ -38,7 +26,7 @@ fn an_alias_is_activated_shared_and_taken_over() {
     let _lab = start(&[("bob", "allow = ['take-over-alias']")], "", ALIASES);
     let [mut alice, mut bob, mut carol] = ["alice", "bob", "carol"].map(Peer::registered);
     alice.watch("alice", FOREVER);
-    assert_eq!(activate(&mut alice, &["chief", "medic"], "<m:p-id-fa>1</m:p-id-fa>"), "200");
+    assert_eq!(alice.activate(&["chief", "medic"], "<m:p-id-fa>1</m:p-id-fa>"), "200");
     let notify = alice.receives("NOTIFY");
     assert_eq!(
         notify.tags("functionalAliasID="),
@@ -52,28 +40,28 @@ fn an_alias_is_activated_shared_and_taken_over() {
     let take_over = "<m:take-over>true</m:take-over>";
     assert_eq!(
         [
-            activate(&mut carol, &["medic"], ""),
-            activate(&mut carol, &["chief"], take_over),
-            activate(&mut carol, &["chief"], "")
+            carol.activate(&["medic"], ""),
+            carol.activate(&["chief"], take_over),
+            carol.activate(&["chief"], "")
         ],
         ["403 201", "403 201", "200"]
     );
     assert_eq!(held(&mut carol), [""; 0]);
-    activate(&mut bob, &["chief", "medic"], "");
+    bob.activate(&["chief", "medic"], "");
     assert_eq!(held(&mut bob), ["chief status=take-over-possible", "medic status=activated"]);
-    activate(&mut bob, &["chief"], take_over);
+    bob.activate(&["chief"], take_over);
     assert_eq!(held(&mut bob), ["chief status=activated"]);
     assert_eq!(alice.receives("NOTIFY").tags("functionalAliasID="), ["medic status=activated"]);
 
     // An empty set is known by its namespace, and leaves the affiliations alone.
-    activate(&mut alice, &[], "");
+    alice.activate(&[], "");
     let notify = alice.receives("NOTIFY");
     assert_eq!(
         (notify.tags("functionalAliasID=").len(), notify.tags("affiliation group=").len()),
         (0, 1)
     );
     bob.register_with("bob-secret", 0);
-    activate(&mut carol, &["chief"], "");
+    carol.activate(&["chief"], "");
     assert_eq!(held(&mut carol), ["chief status=activated"]);
 }
 
@@ -94,14 +82,14 @@ fn a_call_carries_the_alias_that_is_named_or_bound() {
     alice.info = AS_CHIEF;
     assert_eq!(alice.refusal("fire").verdict(), "403 201");
 
-    activate(&mut alice, &["chief"], "");
-    activate(&mut bob, &["medic"], "");
+    alice.activate(&["chief"], "");
+    bob.activate(&["medic"], "");
     assert_eq!(
         alice.gathers("fire", &mut [&mut bob, &mut carol])[0].says("functional-alias-URI"),
         "chief"
     );
     // The alias stays the same for the whole call.
-    activate(&mut alice, &[], "");
+    alice.activate(&[], "");
     assert_eq!(
         floor_field!(alice.talks_to(&[&carol, &bob]).message(), Alias),
         Some("sip:chief@example.org")
@@ -128,7 +116,7 @@ fn a_call_carries_the_alias_that_is_named_or_bound() {
 fn an_alias_in_a_members_answer_counts_only_if_it_is_active() {
     let lab = start(&[], "", ALIASES);
     let [mut alice, mut bob, mut carol] = ["alice", "bob", "carol"].map(Peer::registered);
-    activate(&mut bob, &["chief"], "");
+    bob.activate(&["chief"], "");
     [&mut bob, &mut carol].into_iter().for_each(|member| member.info = AS_CHIEF);
     alice.gathers("fire", &mut [&mut bob, &mut carol]);
     let legs = lab.call("fire").unwrap()["legs"].clone();

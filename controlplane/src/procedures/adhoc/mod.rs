@@ -287,7 +287,7 @@ impl System {
         })
     }
 
-    fn ask_partners(&mut self, group: GroupKey) {
+    pub(super) fn ask_partners(&mut self, group: GroupKey) {
         self.partners_to_ask(group)
             .collect::<Vec<_>>()
             .into_iter()
@@ -367,14 +367,18 @@ impl System {
             None => self.has_alerts(key) && !self.closing,
         };
         if !is_needed {
-            let id = self.directory.group(key).id.clone();
-            self.unshare(key)
-                .into_iter()
-                .for_each(|partner| self.effect(Effect::Ask(partner, Errand::Release(id.clone()))));
-            self.musters.remove(&key);
-            self.indexes.forget(key);
-            self.remove_group(key);
+            self.disband(key);
         }
+    }
+
+    pub(super) fn disband(&mut self, key: GroupKey) {
+        let id = self.directory.group(key).id.clone();
+        self.unshare(key)
+            .into_iter()
+            .for_each(|partner| self.effect(Effect::Ask(partner, Errand::Release(id.clone()))));
+        self.musters.remove(&key);
+        self.indexes.forget(key);
+        self.remove_group(key);
     }
 }
 

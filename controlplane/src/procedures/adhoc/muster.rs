@@ -137,10 +137,7 @@ impl System {
                     self.standing_group(id).into_iter().flat_map(|group| self.audience(group)),
                 ),
                 (Term::Tag(tag), _) => found.extend(
-                    self.directory
-                        .labelled(tag)
-                        .iter()
-                        .flat_map(|&user| self.clients.keys_of(user)),
+                    self.directory.labelled(tag).flat_map(|&user| self.clients.keys_of(user)),
                 ),
                 _ => {}
             }

@@ -9,6 +9,7 @@ mod visits;
 
 use super::{Call, ClientKey, Effect, Indicators, Parting, Refusal, System, Timer, Wanted};
 use crate::directory::{GroupKey, Id, PartnerKey, UserKey};
+use crate::journal::EventKind;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
@@ -206,6 +207,7 @@ impl System {
         let details = self.directory.partner(partner);
         tracing::info!(partner = %details.domain, "a partner is reachable");
         self.sign_in(self.directory.carrier(partner), vec![details.address.1.ip()], None);
+        self.note(self.event(EventKind::PartnerUp, None, self.directory.carrier(partner).user));
         self.republish_visits(partner);
         for group in self.partners[partner.0].shared.clone() {
             if self.is_ad_hoc(group) {
@@ -227,6 +229,7 @@ impl System {
         let carrier = self.directory.carrier(partner);
         if self.is_up(partner) {
             tracing::warn!(partner = %self.directory.partner(partner).domain, has_restarted, "contact with a partner was lost");
+            self.note(self.event(EventKind::PartnerDown, None, carrier.user));
         }
         self.clients.legs(carrier).into_iter().for_each(|leg| self.leave(leg, Parting::Lost));
         std::mem::take(&mut self.partners[partner.0].guests)

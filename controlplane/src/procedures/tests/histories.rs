@@ -1,7 +1,9 @@
 //! Random histories of every kind of request, from clients and from partners.
 
 use super::*;
-use crate::directory::Origin;
+use crate::catalog::{Catalog, Source};
+use crate::directory::{Definition, Kind, Origin};
+use talkplane_dataplane::table::Tier;
 use talkplane_sip::mcptt::Position;
 
 const GROUPS: [&str; 12] = [
@@ -110,6 +112,43 @@ impl Rig {
                     .extend(system.call_ad_hoc(&CallRequest { client, group, ..request }).ok()),
                 Err(_) => {}
             },
+        }
+    }
+
+    /// What an operator does: an action, or a change of a group or a user.
+    fn stir_operator(&mut self, rng: &mut fastrand::Rng, catalog: &mut Catalog) {
+        let (group, user) = (self.any_group(rng), self.client(rng.usize(..USERS), 0).user);
+        let call = rng.choice(self.media.keys()).copied().unwrap_or(CallId(0));
+        let (system, tier) =
+            (&mut self.system, rng.choice([Tier::Normal, Tier::Emergency]).unwrap());
+        let (kind, json) = match rng.u8(..10) {
+            0 => return system.dismiss(call).map_or((), drop),
+            1 => return system.expel(call, user).map_or((), drop),
+            2 => return system.revoke_floor(call, None).map_or((), drop),
+            3 => return system.stand_down(group).map_or((), drop),
+            4 => return system.summon(wanted(rng), tier).map_or((), drop),
+            5 => return system.draining = rng.u8(..4) == 0,
+            6 => (
+                Kind::User,
+                json!({"id": id(rng.usize(..USERS)), "tags": ["t1"], "affiliate": some_of(&GROUPS, rng), "allow": ["emergency"]}),
+            ),
+            _ => {
+                let members: Vec<_> = (0..3).flat_map(|_| some_of(&PEOPLE, rng)).collect();
+                let model = rng.choice(["chat", "prearranged"]);
+                (
+                    Kind::Group,
+                    json!({"id": full(rng.choice(&GROUPS[..9]).unwrap()), "members": members, "model": model}),
+                )
+            }
+        };
+        let definition = Definition::from_json(kind, &json, catalog.domain()).unwrap();
+        let stays = kind == Kind::User || json["id"] == id("fire") || rng.u8(..3) > 0;
+        let name = definition.name();
+        if stays || catalog.get(&name).is_some() {
+            let change = [(name, stays.then_some(definition))].into();
+            let Ok(plan) = catalog.plan(change, Source::Request(&|_| None)) else { return };
+            let (edits, ad_hoc) = catalog.adopt(plan, &[]);
+            system.reconfigure(&edits, ad_hoc);
         }
     }
 
@@ -222,7 +261,8 @@ impl Rig {
                 (system.tier_of(call.group), *id)
             );
             assert_eq!(legs.filter(|leg| leg.terms.is_some()).count(), call.participants);
-            assert!(call.participants > 0 && self.media[id].1.len() == call.participants);
+            assert!(call.participants > 0 || call.originator == ClientKey::OPERATOR.user);
+            assert_eq!(self.media[id].1.len(), call.participants);
             assert!(call.legs.keys().all(
                 |&client| system.is_foreign(client) || system.is_affiliated(client, call.group)
             ));
@@ -234,10 +274,15 @@ impl Rig {
 #[test]
 fn any_history_of_requests_keeps_one_consistent_state_and_leaves_nothing_behind() {
     let (mut admitted, mut kinds) = (0, BTreeSet::new());
-    for seed in 0..400 {
+    for seed in 0..600 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut rig = Rig::new(rng.usize(1..6), rng.usize(3..20));
+        let mut catalog = Catalog::new(&rig.system.directory);
         for _ in 0..400 {
+            if seed >= 400 && rng.u8(..12) == 0 {
+                rig.stir_operator(&mut rng, &mut catalog);
+                rig.effects();
+            }
             admitted += usize::from(rig.stir(&mut rng));
             rig.system.advance(rig.system.now);
             for call in rig.system.calls.values() {

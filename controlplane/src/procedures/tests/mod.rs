@@ -148,7 +148,8 @@ impl Rig {
 
     /// Checks every command as the data plane would, and that no two legs can be mistaken for each other.
     fn effects(&mut self) -> Vec<Effect> {
-        let effects: Vec<_> = std::iter::from_fn(|| self.system.next_effect()).collect();
+        let mut effects: Vec<_> = std::iter::from_fn(|| self.system.next_effect()).collect();
+        effects.retain(|effect| !matches!(effect, Effect::Happened(_)));
         for effect in &effects {
             match effect {
                 Effect::Invite(leg) | Effect::Accept(leg, _) => _ = self.sessions.insert(*leg),
@@ -172,7 +173,9 @@ impl Rig {
                 legs.insert(spec.id, (spec.local_port, spec.remote.hosts()));
             }
             Change::Leave(leg) => _ = self.media.get_mut(call).unwrap().1.remove(leg).unwrap(),
-            Change::Tell(leg, _) => assert!(self.media[call].1.contains_key(leg)),
+            Change::Tell(leg, _) | Change::Revoke(leg) => {
+                assert!(self.media[call].1.contains_key(leg))
+            }
             _ => _ = self.media.remove(call).unwrap(),
         }
         for worker in 0..2 {

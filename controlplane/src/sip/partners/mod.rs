@@ -4,12 +4,14 @@ mod errands;
 mod requests;
 
 use super::{Purpose, Rejection, Service};
-use crate::directory::PartnerKey;
+use crate::directory::{PartnerKey, Place};
 use crate::procedures::{Errand, Refusal};
 use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
 use std::time::Instant;
 use talkplane_dataplane::table::LegId;
-use talkplane_sip::{Flow, Message, Outgoing, digest, random_token};
+use talkplane_sip::transport::local_address_towards;
+use talkplane_sip::{Flow, Message, Outgoing, Protocol, digest, random_token};
 
 /// It names a system's run, and counts the times that it has given the receiver up.
 ///
@@ -41,23 +43,9 @@ pub(super) struct Links {
 }
 
 impl Links {
-    pub(super) fn new(flows: &[Flow], now: Instant) -> Self {
-        let link = |&flow| Link {
-            flow,
-            heard: now,
-            probe_at: now,
-            epoch: None,
-            given_up: 0,
-            waiting: VecDeque::new(),
-            in_flight: None,
-        };
-        Self {
-            run: random_token(),
-            all: flows.iter().map(link).collect(),
-            errands: HashMap::new(),
-            unproven: HashMap::new(),
-            serial: 0,
-        }
+    pub(super) fn new() -> Self {
+        let (all, errands, unproven, serial) = Default::default();
+        Self { run: random_token(), all, errands, unproven, serial }
     }
 
     pub(super) fn flow(&self, partner: PartnerKey) -> Flow {
@@ -67,6 +55,18 @@ impl Links {
     fn stamp(&self, partner: PartnerKey, message: Message) -> Message {
         message.with(EPOCH, format_args!("{} {}", self.run, self.all[partner.0].given_up))
     }
+}
+
+/// A partner is sent requests from the first listener that can reach it.
+fn flow_to(Place(protocol, remote): Place, listen: &[(Protocol, SocketAddr)]) -> Flow {
+    let own = listen
+        .iter()
+        .find(|(own, address)| *own == protocol && address.is_ipv4() == remote.is_ipv4());
+    let mut local = own.map_or(([0; 4], 0).into(), |&(_, address)| address);
+    if local.ip().is_unspecified() {
+        local.set_ip(local_address_towards(remote).unwrap_or(local.ip()));
+    }
+    Flow::new(protocol, local, remote)
 }
 
 /// What a failure response from a partner means for the request behind it.
@@ -80,6 +80,28 @@ fn refusal_in(response: &Message) -> Refusal {
 }
 
 impl Service {
+    /// Brings the links in line with the directory's partners.
+    pub(super) fn link_partners(&mut self) {
+        let directory = &self.system.directory;
+        for (key, partner) in directory.partners() {
+            let (flow, carrier, now) =
+                (flow_to(partner.address, &self.settings.listen), directory.carrier(key), self.now);
+            match self.links.all.get_mut(key.0) {
+                Some(link) => link.flow = flow,
+                None => self.links.all.resize_with(key.0 + 1, || Link {
+                    flow,
+                    heard: now,
+                    probe_at: now,
+                    epoch: None,
+                    given_up: 0,
+                    waiting: VecDeque::new(),
+                    in_flight: None,
+                }),
+            }
+            self.registrar.bind_partner(carrier, directory.user(carrier.user).id.to_string(), flow);
+        }
+    }
+
     /// Sends a request outside any dialog. One to a partner is kept, for when it asks for credentials.
     pub(super) fn send_new(
         &mut self,
@@ -106,12 +128,8 @@ impl Service {
         let session = if let Purpose::Session(id) = purpose { self.sessions.get(id) } else { None };
         let (directory, cseq) = (&self.system.directory, format!("2 {}", request.method()));
         let name = directory.own_id().as_str().trim_start_matches("sip:");
-        let retry = digest::authorize(
-            request,
-            response,
-            name,
-            directory.partner(partner).password.reveal(),
-        );
+        let key = directory.partner(partner).password_hash.as_ref().map(|hash| hash.0[0]);
+        let retry = key.and_then(|key| digest::authorize_with(request, response, name, |_| key));
         let Some(retry) = retry.filter(|_| session.as_ref().is_none_or(|session| !session.ending))
         else {
             return false;
@@ -127,7 +145,7 @@ impl Service {
 
     /// Sends the keep-alives that are due, and gives up on partners that have not answered theirs.
     pub(super) fn probe_partners(&mut self) {
-        for partner in (0..self.links.all.len()).map(PartnerKey) {
+        for partner in self.system.directory.partners().map(|(key, _)| key).collect::<Vec<_>>() {
             let (link, interval) = (
                 &mut self.links.all[partner.0],
                 self.system.directory.partner(partner).keep_alive(),
@@ -152,6 +170,7 @@ impl Service {
 
     pub(super) fn probe_answered(&mut self, partner: PartnerKey, response: &Message) {
         match (response.status(), refusal_in(response)) {
+            _ if self.system.directory.partners().all(|(key, _)| key != partner) => {}
             (Some(200), _) => self.hear_from(partner, response),
             (_, Refusal::PartnerSilent) => {}
             (status, _) => {
@@ -179,7 +198,7 @@ impl Service {
         }
     }
 
-    fn lose(&mut self, partner: PartnerKey, has_restarted: bool) {
+    pub(super) fn lose(&mut self, partner: PartnerKey, has_restarted: bool) {
         let link = &mut self.links.all[partner.0];
         link.in_flight = None;
         let abandoned = self

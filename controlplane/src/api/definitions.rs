@@ -1,0 +1,206 @@
+//! Users, groups, aliases and partners: the same six routes for each.
+
+use super::access::Caller;
+use super::paging::{Page, Paging};
+use super::{Api, Routes};
+use crate::catalog::Source;
+use crate::directory::{Definition, Kind, Name};
+use crate::problem::{Problem, describe};
+use axum::Json;
+use axum::body::Bytes;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde_json::{Map, Value};
+
+/// Declares a kind's routes, which only hand on to the functions below.
+macro_rules! routes_of {
+    ($($plural:ident: $kind:ident, $page:ident, $list:literal, $one:literal;)*) => {
+        $(mod $plural {
+            use super::*;
+            use crate::directory::$kind;
+            use axum::Extension;
+            use axum::extract::{Path, Query, State};
+
+            crate::api::paging::page!($page, $plural: Value, as $kind);
+
+            /// List them
+            #[utoipa::path(get, path = $list, tag = stringify!($plural), operation_id = concat!("list_", stringify!($plural)), params(Paging), responses((status = OK, body = $page)))]
+            async fn list(State(api): State<Api>, Query(paging): Query<Paging>) -> Result<Json<$page>, Problem> {
+                Ok(Json(super::list(api, Kind::$kind, paging).await?.into()))
+            }
+
+            /// Create one
+            #[utoipa::path(post, path = $list, tag = stringify!($plural), operation_id = concat!("create_", stringify!($plural)), request_body = $kind, responses((status = CREATED, body = $kind)))]
+            async fn create(State(api): State<Api>, Extension(caller): Extension<Caller>, body: Bytes) -> Result<Response, Problem> {
+                write(api, caller, Kind::$kind, Write::Create, None, body).await
+            }
+
+            /// Show one
+            #[utoipa::path(get, path = $one, tag = stringify!($plural), operation_id = concat!("show_", stringify!($plural)), responses((status = OK, body = $kind)))]
+            async fn show(State(api): State<Api>, Path(id): Path<String>) -> Result<Json<Value>, Problem> {
+                super::show(api, name_in_path(Kind::$kind, &id)?).await
+            }
+
+            /// Create or replace one. A password that is left out stays
+            #[utoipa::path(put, path = $one, tag = stringify!($plural), operation_id = concat!("replace_", stringify!($plural)), request_body = $kind, responses((status = OK, body = $kind), (status = CREATED, body = $kind)))]
+            async fn replace(State(api): State<Api>, Extension(caller): Extension<Caller>, Path(id): Path<String>, body: Bytes) -> Result<Response, Problem> {
+                write(api, caller, Kind::$kind, Write::Replace, Some(id), body).await
+            }
+
+            /// Change some keys, by a merge patch (RFC 7396). Null restores a key's default
+            #[utoipa::path(patch, path = $one, tag = stringify!($plural), operation_id = concat!("change_", stringify!($plural)), request_body = Object, responses((status = OK, body = $kind)))]
+            async fn change(State(api): State<Api>, Extension(caller): Extension<Caller>, Path(id): Path<String>, body: Bytes) -> Result<Response, Problem> {
+                write(api, caller, Kind::$kind, Write::Change, Some(id), body).await
+            }
+
+            /// Delete one, and take it out of every list that names it
+            #[utoipa::path(delete, path = $one, tag = stringify!($plural), operation_id = concat!("delete_", stringify!($plural)), responses((status = NO_CONTENT)))]
+            async fn delete(State(api): State<Api>, Extension(caller): Extension<Caller>, Path(id): Path<String>) -> Result<StatusCode, Problem> {
+                super::delete(api, caller, name_in_path(Kind::$kind, &id)?).await
+            }
+
+            pub(super) fn routes() -> Routes {
+                Routes::new().routes(utoipa_axum::routes!(list, create)).routes(utoipa_axum::routes!(show, replace, change, delete))
+            }
+        })*
+
+        pub(super) fn routes() -> Routes {
+            Routes::new()$(.merge($plural::routes()))*
+        }
+    };
+}
+
+routes_of! {
+    users: User, UserPage, "/users", "/users/{id}";
+    groups: Group, GroupPage, "/groups", "/groups/{id}";
+    aliases: Alias, AliasPage, "/aliases", "/aliases/{id}";
+    partners: Partner, PartnerPage, "/partners", "/partners/{id}";
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Write {
+    Create,
+    Replace,
+    Change,
+}
+
+fn name_in_path(kind: Kind, text: &str) -> Result<Name, Problem> {
+    kind.named(text).map_err(|message| Problem::new(StatusCode::NOT_FOUND, message))
+}
+
+fn missing((kind, id): &Name) -> Problem {
+    Problem::missing(kind.name(), id)
+}
+
+async fn list(api: Api, kind: Kind, paging: Paging) -> Result<Page<Value>, Problem> {
+    api.handle
+        .edit(move |editor| {
+            paging.page(editor.catalog.all(kind), |definition| Some(definition.to_public_json()))
+        })
+        .await
+}
+
+async fn show(api: Api, name: Name) -> Result<Json<Value>, Problem> {
+    api.handle
+        .edit(move |editor| {
+            Ok(Json(editor.catalog.get(&name).ok_or_else(|| missing(&name))?.to_public_json()))
+        })
+        .await
+}
+
+fn merge(keys: &mut Map<String, Value>, patch: Map<String, Value>) {
+    for (key, value) in patch {
+        match (keys.get_mut(&key), value) {
+            (_, Value::Null) => _ = keys.remove(&key),
+            (Some(Value::Object(inner)), Value::Object(patch)) => merge(inner, patch),
+            (_, value) => _ = keys.insert(key, value),
+        }
+    }
+}
+
+/// The keys that a request leaves a definition with.
+fn keys_after(
+    how: Write,
+    old: Option<&Definition>,
+    id: Option<&Name>,
+    mut given: Map<String, Value>,
+) -> Value {
+    let mut keys = if let Some(Value::Object(keys)) = old.map(Definition::to_json) {
+        keys
+    } else {
+        Map::new()
+    };
+    keys.retain(|key, _| {
+        if key == "password_hash" { !given.contains_key("password") } else { how == Write::Change }
+    });
+    id.into_iter()
+        .for_each(|(kind, id)| _ = given.entry(kind.id_key()).or_insert(id.as_str().into()));
+    merge(&mut keys, given);
+    keys.into()
+}
+
+async fn write(
+    api: Api,
+    caller: Caller,
+    kind: Kind,
+    how: Write,
+    id: Option<String>,
+    body: Bytes,
+) -> Result<Response, Problem> {
+    let (named, given) = (id.map(|id| name_in_path(kind, &id)).transpose()?, super::body(&body)?);
+    api.handle
+        .edit(move |editor| {
+            let old = named.as_ref().and_then(|name| editor.catalog.get(name));
+            if let Some(name) = named.as_ref().filter(|_| how == Write::Change && old.is_none()) {
+                return Err(missing(name));
+            }
+            let definition = Definition::from_json(
+                kind,
+                &keys_after(how, old, named.as_ref(), given),
+                editor.catalog.domain(),
+            )?;
+            let (name, json, is_new) =
+                (definition.name(), definition.to_public_json(), old.is_none());
+            if named.is_some_and(|named| named != name) {
+                return Err(Problem::in_field(
+                    kind.id_key(),
+                    "it differs from the one in the path; to rename, create a new one",
+                ));
+            } else if how == Write::Create && editor.catalog.get(&name).is_some() {
+                return Err(Problem::in_field(kind.id_key(), format!("{} exists already", name.1))
+                    .with_status(StatusCode::CONFLICT));
+            }
+            let plan = editor.catalog.plan(
+                [(name.clone(), Some(definition))].into(),
+                Source::Request(&|other| (*other == name).then_some(None)),
+            )?;
+            let warnings = describe(&plan.warnings);
+            editor.commit(plan, "the API", &caller.from)?;
+
+            let mut response =
+                (if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(json))
+                    .into_response();
+            for warning in warnings.iter().filter_map(|warning| {
+                HeaderValue::try_from(format!("299 talkplane {warning:?}")).ok()
+            }) {
+                response.headers_mut().append(header::WARNING, warning);
+            }
+            Ok(response)
+        })
+        .await
+}
+
+async fn delete(api: Api, caller: Caller, name: Name) -> Result<StatusCode, Problem> {
+    api.handle
+        .edit(move |editor| {
+            editor.catalog.get(&name).ok_or_else(|| missing(&name))?;
+            let plan = editor.catalog.plan([(name, None)].into(), Source::Request(&|_| None));
+            editor.commit(
+                plan.map_err(|problem| problem.with_status(StatusCode::CONFLICT))?,
+                "the API",
+                &caller.from,
+            )?;
+            Ok(StatusCode::NO_CONTENT)
+        })
+        .await
+}

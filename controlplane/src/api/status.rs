@@ -1,0 +1,106 @@
+//! The server at a glance, for the console and `talkplane ctl top`.
+
+use super::access::Caller;
+use super::{Api, Routes};
+use crate::problem::Problem;
+use axum::extract::State;
+use axum::{Extension, Json};
+use serde::Serialize;
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+use talkplane_dataplane::{Count, Counters, Reason};
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+
+pub(super) fn routes() -> Routes {
+    Routes::new().routes(routes!(show_status))
+}
+
+#[derive(Serialize, ToSchema)]
+struct Status {
+    version: &'static str,
+    domain: String,
+    uptime_seconds: f64,
+    /// Whether the token that asked may only look.
+    read_only: bool,
+    /// No worker has stalled.
+    healthy: bool,
+    link_up: bool,
+    /// Whether there is a state file.
+    durable: bool,
+    /// Why changes cannot be stored just now.
+    store_error: Option<String>,
+    /// How far a running import is.
+    import_percent: Option<u8>,
+    /// The gauges of `/metrics`, such as `calls`, `clients` and `draining`.
+    gauges: BTreeMap<&'static str, usize>,
+    workers: Vec<Worker>,
+}
+
+/// Each number counts from the server's start.
+#[derive(Serialize, ToSchema)]
+struct Worker {
+    /// The counters of `/metrics`, such as `received_frames` and `floor_grants`.
+    counts: BTreeMap<&'static str, u64>,
+    /// By reason, for those that there have been.
+    drops: BTreeMap<&'static str, u64>,
+    busy_seconds: f64,
+    /// The sum of its grant times.
+    grant_seconds: f64,
+    /// How many grants were within each time and above the one before.
+    grant_times: Vec<Bucket>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Bucket {
+    /// Null for the last.
+    up_to_us: Option<u64>,
+    count: u64,
+}
+
+impl From<Counters> for Worker {
+    fn from(counters: Counters) -> Self {
+        Self {
+            counts: Count::ALL.iter().map(|&count| (count.name(), counters.count(count))).collect(),
+            drops: Reason::ALL
+                .iter()
+                .map(|&reason| (reason.name(), counters.dropped(reason)))
+                .filter(|(_, count)| *count > 0)
+                .collect(),
+            busy_seconds: counters.busy().as_secs_f64(),
+            grant_seconds: counters.grant_time().as_secs_f64(),
+            grant_times: counters
+                .grant_times()
+                .map(|(bound, count)| Bucket {
+                    up_to_us: bound.map(|bound| bound.as_micros() as u64),
+                    count,
+                })
+                .collect(),
+        }
+    }
+}
+
+/// Show the server's state and each worker's counters
+#[utoipa::path(get, path = "/status", tag = "upkeep", responses((status = OK, body = Status)))]
+async fn show_status(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+) -> Result<Json<Status>, Problem> {
+    let (census, durable, failure) = api
+        .handle
+        .ask(|core| (core.service.system.census(), core.is_durable, core.saver.failure.clone()))
+        .await?;
+    Ok(Json(Status {
+        version: env!("CARGO_PKG_VERSION"),
+        domain: api.handle.settings().domain.clone(),
+        uptime_seconds: api.started.elapsed().as_secs_f64(),
+        read_only: caller.is_read_only,
+        healthy: super::metrics::is_healthy(&api.monitor),
+        link_up: api.monitor.link_is_up(),
+        durable,
+        store_error: failure.map(|error| error.to_string()),
+        import_percent: Some(api.import_percent.load(Relaxed)).filter(|percent| *percent > 0),
+        gauges: census.into_iter().map(|(name, _, value)| (name, value)).collect(),
+        workers: api.monitor.workers().map(Worker::from).collect(),
+    }))
+}

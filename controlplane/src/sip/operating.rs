@@ -1,0 +1,65 @@
+//! What the API and the site file change in a running service.
+
+use super::{Rejection, Service};
+use crate::Settings;
+use crate::directory::{AdHoc, Edit, Kind, UserKey};
+use crate::procedures::{Refusal, System, Ticket};
+
+/// How a request ended that had to wait for partners.
+pub(crate) type Verdict = Box<dyn FnOnce(Result<(), Refusal>) + Send>;
+
+/// The words that a client would be refused with, without their number.
+pub(crate) fn explain(refusal: Refusal) -> String {
+    Rejection::from(refusal).cause()
+}
+
+impl Service {
+    /// Runs a procedure, and carries its effects out.
+    pub(crate) fn act<T>(&mut self, procedure: impl FnOnce(&mut System) -> T) -> T {
+        let outcome = procedure(&mut self.system);
+        self.settle();
+        outcome
+    }
+
+    pub(crate) fn await_verdict(&mut self, ticket: Ticket, verdict: Verdict) {
+        self.verdicts.insert(ticket, verdict);
+        self.settle();
+    }
+
+    /// Ends a user's registrations. False if it has none.
+    pub(crate) fn unregister(&mut self, user: UserKey) -> bool {
+        let clients: Vec<_> = self.registrar.bindings(user).map(|(client, _)| client).collect();
+        clients.iter().for_each(|&client| self.unbind(client));
+        self.settle();
+        !clients.is_empty()
+    }
+
+    /// The edits have been checked.
+    pub(crate) fn reconfigure(&mut self, edits: &[Edit], ad_hoc: AdHoc) {
+        for ((kind, id), _) in edits.iter().filter(|(_, definition)| definition.is_none()) {
+            match (
+                kind,
+                self.system.directory.find_user(id),
+                self.system.directory.find_partner(id),
+            ) {
+                (Kind::User, Some(user), _) => {
+                    self.unregister(user);
+                    self.registrar.changed.insert(user);
+                }
+                (Kind::Partner, _, Some(partner)) => {
+                    self.lose(partner, true);
+                    self.settle();
+                }
+                _ => {}
+            }
+        }
+        self.system.reconfigure(edits, ad_hoc);
+        self.link_partners();
+        self.settle();
+    }
+
+    /// Its domain and listeners must be the same.
+    pub(crate) fn set_settings(&mut self, settings: Settings) {
+        self.settings = settings;
+    }
+}

@@ -1,0 +1,47 @@
+# Alert rules for Prometheus. They expect the scrape job to be named talkplane.
+groups:
+  - name: talkplane
+    rules:
+      - alert: TalkplaneDown
+        expr: up{job="talkplane"} == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations: { summary: "The server does not answer." }
+      - alert: TalkplaneSilent
+        expr: talkplane_worker_stalled == 1 or talkplane_link_up == 0
+        labels: { severity: critical }
+        annotations: { summary: "A worker has stalled or the media link is down, so voice does not flow." }
+      - alert: TalkplaneEmergency
+        expr: talkplane_emergency_groups > 0
+        labels: { severity: critical }
+        annotations: { summary: "A group is in an emergency." }
+      - alert: TalkplaneLosesVoice
+        expr: sum by (instance, reason) (rate(talkplane_drops_total{reason=~"overload|no_buffer|port_refused|hand_over_full|mixer_full"}[2m])) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "Packets are dropped for want of capacity." }
+      - alert: TalkplaneWorkerBusy
+        expr: rate(talkplane_busy_seconds_total[5m]) > 0.7
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "A worker is over 70 % busy." }
+      - alert: TalkplaneSlowGrants
+        expr: histogram_quantile(0.99, rate(talkplane_grant_seconds_bucket[5m])) > 0.002
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "A worker takes over 2 ms to grant the floor." }
+      - alert: TalkplaneMixerOverloaded
+        expr: rate(talkplane_mixer_shed_total[2m]) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "A mixer skips frames." }
+      - alert: TalkplaneStoreFailing
+        expr: talkplane_store_failing == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "Changes cannot be stored, and would be lost at a restart." }
+      - alert: TalkplanePartnerDown
+        expr: talkplane_partners_down > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "A partner system does not answer." }

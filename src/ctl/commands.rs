@@ -1,0 +1,230 @@
+//! The commands of `talkplane ctl`.
+
+use clap::{Args, Subcommand, ValueEnum};
+use std::path::PathBuf;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show the server's state
+    Status,
+    /// Watch the workers' load, packets, drops and grant times
+    Top {
+        /// Stop after this many seconds
+        #[arg(long)]
+        seconds: Option<u32>,
+    },
+    /// Follow events as they happen
+    Events {
+        /// Begin with this many past ones
+        #[arg(long, default_value_t = 0)]
+        recent: u16,
+        /// Only this group's
+        #[arg(long)]
+        group: Option<String>,
+    },
+    /// List and edit users
+    #[command(subcommand)]
+    Users(Fleet),
+    /// List and edit groups
+    #[command(subcommand)]
+    Groups(Fleet),
+    /// List and edit functional aliases
+    #[command(subcommand)]
+    Aliases(Editing),
+    /// List and edit partner systems
+    #[command(subcommand)]
+    Partners(Editing),
+    /// See and steer running calls
+    #[command(subcommand)]
+    Calls(Calls),
+    /// See and steer users' clients
+    #[command(subcommand)]
+    Registrations(Registrations),
+    /// List the users that are affiliated to a group
+    Affiliations {
+        /// The group's ID
+        group: String,
+        #[command(flatten)]
+        listing: Listing,
+    },
+    /// See and cancel calls for help
+    #[command(subcommand)]
+    Emergencies(Emergencies),
+    /// See, form and cancel regroups
+    #[command(subcommand)]
+    Regroups(Regroups),
+    /// List the calls that have ended, newest first
+    History(Reading),
+    /// List changes, actions and calls for help, newest first
+    Audit(Reading),
+    /// Copy the database to a new file
+    Backup { file: PathBuf },
+    /// Bring back a backup's users, groups, aliases and partners
+    Restore { file: PathBuf },
+    /// Have the server read its site file again
+    Reload,
+    /// Refuse new calls, except calls for help
+    Drain {
+        /// Return only when no call is left
+        #[arg(long)]
+        wait: bool,
+        /// Stop the server when no call is left
+        #[arg(long, conflicts_with = "wait")]
+        stop: bool,
+        /// Take new calls again
+        #[arg(long, conflicts_with_all = ["wait", "stop"])]
+        cancel: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct Listing {
+    /// Only those whose ID holds this
+    pub search: Option<String>,
+    /// Stop after this many [default: all]
+    #[arg(long)]
+    pub limit: Option<usize>,
+}
+
+#[derive(Args)]
+pub struct Reading {
+    /// Only this group's
+    #[arg(long)]
+    pub group: Option<String>,
+    /// Stop after this many
+    #[arg(long, default_value_t = 50)]
+    pub limit: usize,
+}
+
+#[derive(Subcommand)]
+pub enum Fleet {
+    #[command(flatten)]
+    Editing(Editing),
+    /// Add and change them from a CSV file: all, or none
+    Import {
+        file: PathBuf,
+        /// Check everything, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+        /// The file's code page, such as windows-1250, if it is neither Unicode nor Western European
+        #[arg(long)]
+        encoding: Option<String>,
+    },
+    /// Print them as CSV, without passwords
+    Export,
+}
+
+#[derive(Args)]
+pub struct Keys {
+    /// Its ID, or a partner's domain
+    pub id: String,
+    /// Keys of the site file, such as priority=5 or allow=emergency,adhoc. `key=` restores a default, and `password=-` reads a line
+    #[arg(value_name = "KEY=VALUE")]
+    pub keys: Vec<String>,
+}
+
+#[derive(Subcommand)]
+pub enum Editing {
+    /// List them
+    List(Listing),
+    /// Show one
+    Show { id: String },
+    /// Create one
+    Create(Keys),
+    /// Change some of its keys. `key+=item` and `key-=item` edit a list
+    Change(Keys),
+    /// Delete one, and take it out of every list that names it
+    Delete { id: String },
+}
+
+#[derive(Subcommand)]
+pub enum Calls {
+    /// List them, with who talks and who waits
+    List(Listing),
+    /// Show one, with each leg's quality
+    Show { call: u64 },
+    /// Start an ad hoc call, to which everyone is invited
+    Start {
+        /// Users and functional aliases
+        #[arg(required_unless_present = "criteria")]
+        users: Vec<String>,
+        /// Whoever meets these, such as 'near 51.5 -0.12 2km'
+        #[arg(long, conflicts_with = "users")]
+        criteria: Option<String>,
+        /// How urgent it is
+        #[arg(long)]
+        priority: Option<Priority>,
+    },
+    /// End one for everyone
+    End { call: u64 },
+    /// Remove a member from one
+    Remove { call: u64, user: String },
+    /// Take the floor from a user, or from whoever talks
+    Revoke { call: u64, user: Option<String> },
+    /// Write one's packets to a new pcap file
+    Capture {
+        call: u64,
+        file: PathBuf,
+        /// For how long, up to 300
+        #[arg(long, default_value_t = 10)]
+        seconds: u16,
+        /// Stop after this many packets
+        #[arg(long)]
+        packets: Option<usize>,
+    },
+}
+
+#[derive(Clone, Copy, ValueEnum, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Priority {
+    Normal,
+    ImminentPeril,
+    Emergency,
+}
+
+#[derive(Subcommand)]
+pub enum Registrations {
+    /// List the users that have registered
+    List(Listing),
+    /// Show a user's clients
+    Show { user: String },
+    /// Replace the groups that a user's clients are affiliated to
+    Affiliate { user: String, groups: Vec<String> },
+    /// Change the group that a user talks on
+    Select { user: String, group: String },
+    /// End a user's registrations, and with them its calls
+    End { user: String },
+}
+
+#[derive(Subcommand)]
+pub enum Emergencies {
+    /// List the groups that have an emergency, imminent peril or an alert
+    List(Listing),
+    /// Cancel all of those on a group
+    Cancel { group: String },
+}
+
+#[derive(Subcommand)]
+pub enum Regroups {
+    /// List them
+    List(Listing),
+    /// Form one
+    Form {
+        /// Its ID
+        id: String,
+        /// Its groups
+        #[arg(required = true)]
+        members: Vec<String>,
+        /// The members are users, and not groups
+        #[arg(long)]
+        users: bool,
+        /// The group whose policy it copies
+        #[arg(long)]
+        template: Option<String>,
+        /// The groups' running calls go on as one
+        #[arg(long, conflicts_with = "users")]
+        merge: bool,
+    },
+    /// Cancel one
+    Cancel { id: String },
+}

@@ -1,0 +1,120 @@
+//! Requests to the server's API, and its refusals as errors.
+
+use anyhow::{Context, Result, bail};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::Value;
+use std::time::Duration;
+use ureq::http::{Request, Response};
+use ureq::{Agent, Body};
+
+const PAGE: usize = 1000;
+
+pub struct Http {
+    agent: Agent,
+    url: String,
+    token: String,
+}
+
+/// For one segment of a path, or one value in a query.
+pub fn escaped(text: &str) -> String {
+    utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
+}
+
+/// Leaves out the parameters that have no value.
+pub fn with_query(path: &str, parameters: &[(&str, Option<String>)]) -> String {
+    let pairs = parameters
+        .iter()
+        .filter_map(|(name, value)| Some(format!("{name}={}", escaped(value.as_ref()?))));
+    pairs.fold(path.into(), |path, pair| {
+        format!("{path}{}{pair}", if path.contains('?') { '&' } else { '?' })
+    })
+}
+
+impl Http {
+    pub fn new(url: &str, token: String) -> Self {
+        // The token is for the server alone, so it goes through no proxy and follows no redirection.
+        let config = Agent::config_builder()
+            .http_status_as_error(false)
+            .proxy(None)
+            .max_redirects(0)
+            .timeout_connect(Some(Duration::from_secs(10)));
+        let url = if url.contains("://") { url.into() } else { format!("http://{url}") };
+        Self { agent: config.build().into(), url: url.trim_end_matches('/').into(), token }
+    }
+
+    /// A path is below `/api/v1/`, unless it begins with a slash.
+    pub fn send(&self, method: &str, path: &str, body: &[u8]) -> Result<Response<Body>> {
+        let url =
+            format!("{}{}{path}", self.url, if path.starts_with('/') { "" } else { "/api/v1/" });
+        let request = Request::builder()
+            .method(method)
+            .uri(url)
+            .header("Authorization", format!("Bearer {}", self.token));
+        let response = match body {
+            [] if method == "GET" || method == "DELETE" => {
+                request.body(()).map(|request| self.agent.run(request))
+            }
+            _ => request.body(body).map(|request| self.agent.run(request)),
+        };
+        let mut response = response
+            .context("the URL or the token has a character that HTTP cannot carry")?
+            .with_context(|| format!("cannot reach the server at {}", self.url))?;
+        for warning in response
+            .headers()
+            .get_all("Warning")
+            .iter()
+            .filter_map(|warning| warning.to_str().ok()?.split_once('"'))
+        {
+            eprintln!("warning: {}", warning.1.trim_end_matches('"'));
+        }
+        if !response.status().is_success() {
+            let problem: Value = response.body_mut().read_json().unwrap_or_default();
+            let lines = problem["error"].as_str().map(|error| {
+                error.lines().map(super::show::harmless).collect::<Vec<_>>().join("\n")
+            });
+            bail!("{} ({})", lines.unwrap_or("the server refused".into()), response.status());
+        }
+        Ok(response)
+    }
+
+    /// An answer without a body gives null.
+    pub fn exchange(&self, method: &str, path: &str, body: &[u8]) -> Result<Value> {
+        let response = self.send(method, path, body)?;
+        if response.status() == 204 {
+            return Ok(Value::Null);
+        }
+        serde_json::from_reader(std::io::BufReader::new(response.into_body().into_reader()))
+            .context("the server's answer is not JSON")
+    }
+
+    pub fn call(&self, method: &str, path: &str, body: &Value) -> Result<Value> {
+        self.exchange(method, path, body.to_string().as_bytes())
+    }
+
+    pub fn get(&self, path: &str) -> Result<Value> {
+        self.exchange("GET", path, &[])
+    }
+
+    pub fn delete(&self, path: &str) -> Result<Value> {
+        self.exchange("DELETE", path, &[])
+    }
+
+    /// The items of as many pages as it takes.
+    pub fn list(&self, path: &str, limit: Option<usize>) -> Result<Value> {
+        let (mut items, mut after, limit) = (Vec::new(), None, limit.unwrap_or(usize::MAX));
+        while items.len() < limit {
+            let size = PAGE.min(limit - items.len()).to_string();
+            let mut page =
+                self.get(&with_query(path, &[("limit", Some(size)), ("after", after)]))?;
+            after = page["next"].as_str().map(String::from);
+            let list = page
+                .as_object_mut()
+                .and_then(|keys| keys.values_mut().find_map(Value::as_array_mut));
+            items.append(list.context("the server's answer has no list")?);
+            if after.is_none() {
+                break;
+            }
+        }
+        Ok(items.into())
+    }
+}

@@ -1,0 +1,316 @@
+//! `talkplane ctl`: the HTTP API from a shell.
+
+mod commands;
+mod http;
+mod keys;
+mod show;
+mod top;
+
+use crate::site::Site;
+use anyhow::{Context, Result};
+use commands::{
+    Calls, Command, Editing, Emergencies, Fleet, Keys, Listing, Reading, Registrations, Regroups,
+};
+use http::{Http, escaped, with_query};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::{Value, json};
+use std::io::{BufRead, BufReader, Write};
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+const POLL: Duration = Duration::from_millis(100);
+const LEGS: &[&str] = &[
+    "user",
+    "alias",
+    "address",
+    "codec",
+    "talking",
+    "silent_seconds",
+    "uplink/received",
+    "uplink/lost",
+    "uplink/jitter_us",
+    "downlink/lost",
+];
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Where the API is [default: the site file's, or http://127.0.0.1:8080]
+    #[arg(long, global = true, env = "TALKPLANE_URL")]
+    url: Option<String>,
+    /// The API's token [default: the site file's]
+    #[arg(long, global = true, env = "TALKPLANE_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// The site file that has those two
+    #[arg(long, global = true, value_name = "FILE", default_value = "/etc/talkplane/site.toml")]
+    config: PathBuf,
+    /// Print JSON, and not a table
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+/// An answer, and the columns that a table of it has.
+type Answer = (Value, &'static [&'static str]);
+
+fn connect(arguments: &Arguments) -> Result<Http> {
+    let Arguments { url, token, config, .. } = arguments;
+    if let Some(token) = token {
+        return Ok(Http::new(url.as_deref().unwrap_or("127.0.0.1:8080"), token.clone()));
+    }
+    let api = Site::api_of(config)
+        .context("there is no token; give --token, or --config with the site file")?;
+    let mut address = api.listen.0;
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    Ok(Http::new(url.as_ref().unwrap_or(&address.to_string()), api.token.reveal().into()))
+}
+
+pub fn run(arguments: Arguments) -> Result<()> {
+    let (http, as_json) = (connect(&arguments)?, arguments.json);
+    let outcome =
+        answer(&http, arguments.command, as_json).and_then(|(value, columns)| match value {
+            Value::Null => Ok(()),
+            value => Ok(writeln!(
+                std::io::stdout(),
+                "{}",
+                if as_json { value.to_string() } else { show::text(&value, columns) }
+            )?),
+        });
+    // Whoever reads our output, such as `head`, has had enough.
+    let is_cut_short = |error: &anyhow::Error| {
+        error
+            .downcast_ref::<std::io::Error>()
+            .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)
+    };
+    outcome.or_else(|error| if is_cut_short(&error) { Ok(()) } else { Err(error) })
+}
+
+fn list(
+    http: &Http,
+    path: &str,
+    Listing { search, limit }: Listing,
+    columns: &'static [&'static str],
+) -> Result<Answer> {
+    Ok((http.list(&with_query(path, &[("search", search)]), limit)?, columns))
+}
+
+fn read(
+    http: &Http,
+    path: &str,
+    Reading { group, limit }: Reading,
+    columns: &'static [&'static str],
+) -> Result<Answer> {
+    Ok((http.list(&with_query(path, &[("group", group)]), Some(limit))?, columns))
+}
+
+fn plain(value: Result<Value>) -> Result<Answer> {
+    Ok((value?, &[]))
+}
+
+fn answer(http: &Http, command: Command, as_json: bool) -> Result<Answer> {
+    match command {
+        Command::Status => Ok((http.get("status")?, &["busy_seconds", "counts/received_frames", "counts/transmitted_frames", "counts/floor_grants", "drops"])),
+        Command::Top { seconds } => plain(top::run(http, seconds, as_json).map(|()| Value::Null)),
+        Command::Events { recent, group } => plain(follow(http, recent, group, as_json).map(|()| Value::Null)),
+        Command::Users(command) => fleet(http, ("users", "User"), command, &["id", "priority", "allow", "affiliate", "tags"]),
+        Command::Groups(command) => fleet(http, ("groups", "Group"), command, &["id", "model", "floor", "members"]),
+        Command::Aliases(command) => edit(http, ("aliases", "Alias"), command, &["id", "max_holders", "users"]),
+        Command::Partners(command) => edit(http, ("partners", "Partner"), command, &["domain", "address", "trusted", "allow"]),
+        Command::Calls(command) => calls(http, command),
+        Command::Registrations(command) => registrations(http, command),
+        Command::Affiliations { group, listing } => list(http, &format!("groups/{}/affiliations", escaped(&group)), listing, &["user", "in_call"]),
+        Command::Emergencies(Emergencies::List(listing)) => list(http, "emergencies", listing, &["group", "priority", "since", "declared", "alerts/user", "alerts/position"]),
+        Command::Emergencies(Emergencies::Cancel { group }) => plain(http.delete(&format!("emergencies/{}", escaped(&group)))),
+        Command::Regroups(Regroups::List(listing)) => list(http, "regroups", listing, &["id", "creator", "groups", "users"]),
+        Command::Regroups(Regroups::Form { id, members, users, template, merge }) => {
+            plain(http.call("POST", "regroups", &json!({"id": id, if users { "users" } else { "groups" }: members, "template": template, "merge": merge})))
+        }
+        Command::Regroups(Regroups::Cancel { id }) => plain(http.delete(&format!("regroups/{}", escaped(&id)))),
+        Command::History(reading) => read(http, "history", reading, &["time", "call", "group", "caller", "seconds", "priority", "most_participants", "ending"]),
+        Command::Audit(reading) => read(http, "audit", reading, &["time", "kind", "from", "group", "user", "detail"]),
+        Command::Backup { file } => plain(download(http, "GET", "backup", &file)),
+        Command::Restore { file } => plain(http.exchange("PUT", "backup", &contents(&file)?)),
+        Command::Reload => plain(http.exchange("POST", "reload", &[])),
+        Command::Drain { cancel: true, .. } => plain(http.delete("drain")),
+        Command::Drain { wait, stop, .. } => {
+            http.exchange("PUT", &format!("drain?stop={stop}"), &[])?;
+            while wait && http.get("status")?["gauges"]["calls"] != 0 {
+                std::thread::sleep(POLL);
+            }
+            plain(Ok(Value::Null))
+        }
+    }
+}
+
+fn fleet(
+    http: &Http,
+    kind @ (path, _): (&str, &str),
+    command: Fleet,
+    columns: &'static [&'static str],
+) -> Result<Answer> {
+    match command {
+        Fleet::Editing(command) => edit(http, kind, command, columns),
+        Fleet::Export => {
+            std::io::copy(
+                &mut http.send("GET", &format!("csv/{path}"), &[])?.into_body().into_reader(),
+                &mut std::io::stdout(),
+            )?;
+            plain(Ok(Value::Null))
+        }
+        Fleet::Import { file, dry_run, encoding } => {
+            let (bytes, path) = (
+                contents(&file)?,
+                with_query(&format!("csv/{path}?dry_run={dry_run}"), &[("encoding", encoding)]),
+            );
+            let bar = ProgressBar::new(100)
+                .with_style(ProgressStyle::with_template("importing {wide_bar} {elapsed}")?)
+                .with_finish(ProgressFinish::AndClear);
+            plain(std::thread::scope(|scope| {
+                let import = scope.spawn(|| http.exchange("POST", &path, &bytes));
+                while !import.is_finished() && !bar.is_hidden() {
+                    let percent = http
+                        .get("status")
+                        .ok()
+                        .and_then(|status| status["import_percent"].as_u64());
+                    bar.set_position(percent.unwrap_or(bar.position()));
+                    std::thread::sleep(POLL);
+                }
+                import
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+                    .with_context(|| format!("cannot import {}", file.display()))
+            }))
+        }
+    }
+}
+
+/// A kind is its path, and the name of its schema.
+fn edit(
+    http: &Http,
+    (path, schema): (&str, &str),
+    command: Editing,
+    columns: &'static [&'static str],
+) -> Result<Answer> {
+    let one = |id: &str| format!("{path}/{}", escaped(id));
+    let parse = |Keys { id, keys }: &Keys| {
+        keys::parse(keys, &http.get("/openapi.json")?["components"]["schemas"][schema], || {
+            http.get(&one(id))
+        })
+    };
+    match command {
+        Editing::List(listing) => list(http, path, listing, columns),
+        Editing::Show { id } => plain(http.get(&one(&id))),
+        Editing::Create(given) => {
+            let mut keys = parse(&given)?;
+            keys.insert(columns[0].into(), given.id.into());
+            plain(http.call("POST", path, &keys.into()))
+        }
+        Editing::Change(given) => {
+            plain(http.call("PATCH", &one(&given.id), &parse(&given)?.into()))
+        }
+        Editing::Delete { id } => plain(http.delete(&one(&id))),
+    }
+}
+
+fn calls(http: &Http, command: Calls) -> Result<Answer> {
+    match command {
+        Calls::List(listing) => list(
+            http,
+            "calls?legs=0",
+            listing,
+            &["id", "group", "priority", "seconds", "participants", "talkers", "queue"],
+        ),
+        Calls::Show { call } => Ok((http.get(&format!("calls/{call}"))?, LEGS)),
+        Calls::Start { users, criteria, priority } => plain(http.call(
+            "POST",
+            "calls",
+            &json!({"users": users, "criteria": criteria, "priority": priority}),
+        )),
+        Calls::End { call } => plain(http.delete(&format!("calls/{call}"))),
+        Calls::Remove { call, user } => {
+            plain(http.delete(&format!("calls/{call}/members/{}", escaped(&user))))
+        }
+        Calls::Revoke { call, user } => {
+            plain(http.delete(&with_query(&format!("calls/{call}/floor"), &[("user", user)])))
+        }
+        Calls::Capture { call, file, seconds, packets } => {
+            let path = with_query(
+                &format!("calls/{call}/capture?seconds={seconds}"),
+                &[("packets", packets.map(|packets| packets.to_string()))],
+            );
+            plain(download(http, "POST", &path, &file))
+        }
+    }
+}
+
+fn registrations(http: &Http, command: Registrations) -> Result<Answer> {
+    let of = |user: &str, part: &str| format!("registrations/{}{part}", escaped(user));
+    match command {
+        Registrations::List(listing) => list(
+            http,
+            "registrations",
+            listing,
+            &["user", "clients/address", "clients/groups", "aliases"],
+        ),
+        Registrations::Show { user } => Ok((
+            http.get(&of(&user, ""))?,
+            &["name", "address", "expires_seconds", "signed_in", "groups", "position"],
+        )),
+        Registrations::Affiliate { user, groups } => {
+            plain(http.call("PUT", &of(&user, "/affiliations"), &json!({"groups": groups})))
+        }
+        Registrations::Select { user, group } => {
+            plain(http.call("PUT", &of(&user, "/selected-group"), &json!({"group": group})))
+        }
+        Registrations::End { user } => plain(http.delete(&of(&user, ""))),
+    }
+}
+
+fn follow(http: &Http, recent: u16, group: Option<String>, as_json: bool) -> Result<()> {
+    let response = http.send(
+        "GET",
+        &with_query(&format!("events?recent={recent}"), &[("group", group)]),
+        &[],
+    )?;
+    for line in BufReader::new(response.into_body().into_reader()).lines().map_while(Result::ok) {
+        if let Some(event) = line.strip_prefix("data: ") {
+            writeln!(
+                std::io::stdout(),
+                "{}",
+                if as_json { event.into() } else { show::line(&serde_json::from_str(event)?) }
+            )?;
+        }
+    }
+    anyhow::bail!(
+        "the events have ended: the server has stopped, or they were not read quickly enough"
+    )
+}
+
+fn contents(file: &Path) -> Result<Vec<u8>> {
+    std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))
+}
+
+/// The file appears only when it is whole, and never replaces another. Only its owner can read it.
+fn download(http: &Http, method: &str, path: &str, file: &Path) -> Result<Value> {
+    let cannot_write = || format!("cannot write {}", file.display());
+    anyhow::ensure!(!file.exists(), "{} exists already; give a new name", file.display());
+    let mut partial =
+        tempfile::NamedTempFile::new_in(std::path::absolute(file)?.with_file_name(""))
+            .with_context(cannot_write)?;
+    let bytes =
+        std::io::copy(&mut http.send(method, path, &[])?.into_body().into_reader(), &mut partial)
+            .with_context(cannot_write)?;
+    partial
+        .persist_noclobber(file)
+        .map_err(|error| error.error)
+        .and_then(|file| file.sync_all())
+        .with_context(cannot_write)?;
+    Ok(json!({"file": file, "bytes": bytes}))
+}

@@ -1,0 +1,94 @@
+//! JSON as tables for a terminal.
+
+use comfy_table::{Table, presets};
+use serde_json::Value;
+
+/// A longer list is cut short in a table's row.
+const MOST_ITEMS: usize = 4;
+
+/// Users' text must not steer a terminal.
+pub fn harmless(text: &str) -> String {
+    text.chars()
+        .flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] })
+        .collect()
+}
+
+fn cell(value: &Value, most_items: usize) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => harmless(text),
+        Value::Number(number) if number.is_f64() => {
+            format!("{:.4}", number.as_f64().unwrap_or_default())
+                .trim_end_matches('0')
+                .trim_end_matches('.')
+                .into()
+        }
+        Value::Array(items) => {
+            let more = (items.len() > most_items)
+                .then(|| format!("and {} more", items.len() - most_items));
+            items
+                .iter()
+                .take(most_items)
+                .map(|item| cell(item, most_items))
+                .chain(more)
+                .collect::<Vec<_>>()
+                .join(" ")
+        }
+        Value::Object(keys) => keys
+            .iter()
+            .map(|(key, value)| format!("{}={}", harmless(key), cell(value, most_items)))
+            .collect::<Vec<_>>()
+            .join(" "),
+        other => other.to_string(),
+    }
+}
+
+/// A column is a key, or keys with slashes between. It reaches into each item of a list.
+fn pick(value: &Value, column: &str) -> Value {
+    match (value, column.split_once('/')) {
+        (Value::Array(items), _) => items.iter().map(|item| pick(item, column)).collect(),
+        (_, Some((key, rest))) => pick(&value[key], rest),
+        (_, None) => value[column].clone(),
+    }
+}
+
+pub fn table(rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).add_rows(rows);
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.trim_fmt()
+}
+
+pub fn rows(items: &[Value], columns: &[&str]) -> String {
+    let heading =
+        columns.iter().map(|column| column.replace(['_', '/'], " ").to_uppercase()).collect();
+    let row = |item| columns.iter().map(|column| cell(&pick(item, column), MOST_ITEMS)).collect();
+    table([heading].into_iter().chain(items.iter().map(row)))
+}
+
+/// A list becomes rows. An object becomes its keys, and then the rows of each list of objects in it.
+pub fn text(value: &Value, columns: &[&str]) -> String {
+    let Value::Object(keys) = value else {
+        return value.as_array().map(|items| rows(items, columns)).unwrap_or_default();
+    };
+    let (lists, plain): (Vec<_>, Vec<_>) =
+        keys.iter().partition(|(_, value)| value[0].is_object() && !columns.is_empty());
+    let plain = plain
+        .into_iter()
+        .map(|(key, value)| vec![harmless(key), cell(value, usize::MAX)])
+        .filter(|row| !row[1].is_empty());
+    [table(plain)]
+        .into_iter()
+        .chain(lists.into_iter().map(|(_, list)| text(list, columns)))
+        .collect::<Vec<_>>()
+        .join("\n\n")
+}
+
+/// One event on one line.
+pub fn line(event: &Value) -> String {
+    let call = event["call"].as_u64().map(|call| format!("call {call}").into()).unwrap_or_default();
+    let parts =
+        [&event["time"], &event["kind"], &call, &event["group"], &event["user"], &event["detail"]]
+            .map(|value| cell(value, MOST_ITEMS));
+    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("  ")
+}
