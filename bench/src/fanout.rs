@@ -33,8 +33,11 @@ pub struct Arguments {
     /// Further calls of the same size, in which nobody talks
     #[arg(long, default_value_t = 0)]
     idle_calls: u32,
-    /// The length of each frame, without its check sequence
-    #[arg(long, default_value_t = 116, value_parser = value_parser!(u16).range(60..=1494))]
+    /// Protect voice end to end, and give each leg keys for floor control
+    #[arg(long)]
+    protected: bool,
+    /// The length of each frame, without its check sequence. With --protected it is 144
+    #[arg(long, default_value_t = 116, default_value_if("protected", "true", "144"), value_parser = value_parser!(u16).range(60..=1494))]
     frame_bytes: u16,
     /// How long to measure each run
     #[arg(long, default_value = "3", value_parser = seconds)]
@@ -56,6 +59,7 @@ struct Results<'a> {
     idle_calls: u32,
     listeners: u32,
     workers: u8,
+    protected: bool,
     frame_bytes: u16,
     seconds: f64,
     driver: &'a str,
@@ -64,7 +68,8 @@ struct Results<'a> {
 
 impl Arguments {
     fn blocks(&self, (calls, listeners, workers): (u32, u32, u8)) -> Result<[Site; 2]> {
-        let active = Site::new(calls as usize, 1, listeners as usize, workers.into())?;
+        let active = Site::new(calls as usize, 1, listeners as usize, workers.into())?
+            .protected(self.protected);
         let idle = active.then(self.idle_calls as usize, 0, active.legs_per_call());
         check_size(&active).and_then(|()| check_size(&idle)).and_then(|()| idle.settings())?;
         Ok([active, idle])
@@ -106,6 +111,7 @@ fn measure(
         idle_calls: *idle_calls,
         listeners,
         workers,
+        protected: arguments.protected,
         frame_bytes: *frame_bytes,
         seconds: rate.seconds,
         driver: &driver.name,
@@ -129,8 +135,9 @@ fn sweep(arguments: &Arguments, shapes: &[(u32, u32, u8)]) -> Result<()> {
     } = arguments;
     shapes.iter().try_for_each(|&shape| arguments.blocks(shape).map(drop))?;
     let common = format!(
-        "fanout --driver {name} --vdev {vdev} --idle-calls {idle_calls} --frame-bytes {frame_bytes} --seconds {}",
-        seconds.as_secs_f64()
+        "fanout --driver {name} --vdev {vdev} --idle-calls {idle_calls} --frame-bytes {frame_bytes} --seconds {}{}",
+        seconds.as_secs_f64(),
+        if arguments.protected { " --protected" } else { "" }
     );
     let run = |&(calls, listeners, workers): &(u32, u32, u8)| {
         let run = machine::run_bench(&format!(

@@ -26,6 +26,8 @@ pub enum Command {
     Mix(mix::Arguments),
     /// How quickly calls are set up over SIP, and the times of TS 22.179
     Calls(calls::Arguments),
+    /// Whether voice and emergency calls pass floods of SIP, of junk and of floor requests
+    Overload(calls::overload::Arguments),
     /// How long a fleet's import takes, and what scraping and an open console cost fan-out
     Operations(operations::Arguments),
     /// Serve made-up calls on a DPDK device, for `bench generate` to load
@@ -46,6 +48,7 @@ impl Command {
             Self::Floor(arguments) => floor::run(&arguments),
             Self::Mix(arguments) => mix::run(&arguments),
             Self::Calls(arguments) => calls::run(&arguments),
+            Self::Overload(arguments) => calls::overload::run(&arguments),
             Self::Operations(arguments) => operations::run(&arguments),
             #[cfg(feature = "dpdk")]
             Self::Target(arguments) => link::serve(&arguments),

@@ -13,6 +13,7 @@ use talkplane_dataplane::{Controller, Count, DataPlane, Monitor, Parts, Reason, 
 
 /// More than a leg takes on both sides of the rings together.
 const BYTES_PER_LEG: usize = 1024;
+const BYTES_PER_PROTECTED_LEG: usize = 4096;
 const MOST_LEGS: usize = 10_000_000;
 
 #[derive(clap::Args)]
@@ -57,8 +58,8 @@ pub(crate) struct Plane {
 
 /// Refuses a site that the machine cannot hold. `last` is its last block of calls.
 pub(crate) fn check_size(last: &Site) -> Result<()> {
-    let room =
-        machine::free_memory().map_or(MOST_LEGS, |bytes| (bytes / BYTES_PER_LEG).min(MOST_LEGS));
+    let each = if last.is_protected { BYTES_PER_PROTECTED_LEG } else { BYTES_PER_LEG };
+    let room = machine::free_memory().map_or(MOST_LEGS, |bytes| (bytes / each).min(MOST_LEGS));
     let (legs, calls) = (last.end_leg(), room / last.legs_per_call());
     ensure!(
         legs <= room,

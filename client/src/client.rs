@@ -13,6 +13,12 @@ pub struct Options {
     pub server: SocketAddr,
     /// Use TCP for SIP, and not UDP.
     pub tcp: bool,
+    /// Use TLS for SIP. The server's certificate must be for the user's domain, from one of these authorities in PEM.
+    pub tls_authorities: Option<Vec<u8>>,
+    /// Protect floor control with this key.
+    pub floor_key: Option<talkplane_srtp::FloorKey>,
+    /// Protect voice with SRTP as far as the server. An invitation that does so is followed in any case.
+    pub srtp: bool,
     /// The user's MCPTT ID.
     pub user: String,
     /// The user's password.
@@ -39,6 +45,9 @@ impl Options {
         Self {
             server,
             tcp: false,
+            tls_authorities: None,
+            floor_key: None,
+            srtp: false,
             user: user.into(),
             password: password.into(),
             access_token: None,

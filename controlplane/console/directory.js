@@ -45,7 +45,7 @@ function field(key, schema, old) {
     spellcheck: "false",
     autocomplete: "off",
   });
-  if (key === "password") {
+  if (key === "password" || key === "floor_key") {
     control = h("input", {
       name: key,
       type: "password",
@@ -61,7 +61,7 @@ function field(key, schema, old) {
   } else if (schema.type === "array") {
     control = h(
       "textarea",
-      { name: key, rows: 3, spellcheck: "false", placeholder: choices?.join(" ") ?? "one on each line" },
+      { name: key, rows: 6, spellcheck: "false", placeholder: choices?.join(" ") ?? "one on each line" },
       text,
     );
   }

@@ -7,6 +7,9 @@ mod api;
 mod catalog;
 mod deadlines;
 pub mod directory;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod journal;
 mod problem;
 mod procedures;
@@ -14,6 +17,8 @@ mod server;
 mod settings;
 mod sip;
 mod store;
+mod tokens;
 
 pub use server::{Handle, Server, ServerError};
 pub use settings::{ApiSettings, Retention, Settings};
+pub use tokens::Issuer;

@@ -1,10 +1,14 @@
 //! How a control plane is set up.
 
+use crate::Issuer;
 use crate::directory::Secret;
+use ipnet::IpNet;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 use talkplane_sip::Protocol;
+use talkplane_sip::digest::Algorithm;
+use talkplane_sip::transport::Tls;
 
 /// How a control plane is set up.
 #[derive(Clone, Debug)]
@@ -16,6 +20,18 @@ pub struct Settings {
     pub listen: Vec<(Protocol, SocketAddr)>,
     /// SIP cores, whose word on who is calling is taken.
     pub trusted: Vec<IpAddr>,
+    /// The certificate of SIP over TLS and of HTTPS, and the partners' authorities.
+    pub tls: Option<Tls>,
+    /// The digests that are accepted, in the order in which they are offered.
+    pub digest: Vec<Algorithm>,
+    /// Those whose access tokens are believed.
+    pub issuers: Vec<Issuer>,
+    /// Only an access token signs a client in, unless it is a phone.
+    pub require_token: bool,
+    /// Where an SDP may have media sent, besides its own source.
+    pub media_networks: Option<Vec<IpNet>>,
+    /// A client from whom no media has come for this long is asked whether it is there.
+    pub keep_alive: Option<Duration>,
     /// The session interval that we ask for (RFC 4028).
     pub session_expires: Duration,
     /// The shortest one that we accept.
@@ -41,6 +57,13 @@ impl Settings {
             domain,
             listen,
             trusted: Vec::new(),
+            tls: None,
+            // SIPp and many phones read only the first challenge.
+            digest: vec![Algorithm::Md5, Algorithm::Sha256],
+            issuers: Vec::new(),
+            require_token: false,
+            media_networks: None,
+            keep_alive: Some(Duration::from_secs(60)),
             session_expires,
             min_session_expires,
             resource_priority: ["mcpttp.0", "mcpttp.14", "mcpttp.15"].map(Into::into),
@@ -62,12 +85,14 @@ pub struct ApiSettings {
     pub token: Secret,
     /// One that may only look.
     pub read_token: Option<Secret>,
+    /// It is HTTPS.
+    pub tls: bool,
 }
 
 impl ApiSettings {
     /// With one token.
     pub fn new(listen: SocketAddr, token: Secret) -> Self {
-        Self { listen, token, read_token: None }
+        Self { listen, token, read_token: None, tls: false }
     }
 }
 

@@ -5,9 +5,10 @@ use crate::call::{Admission, Call, CallKey, Seats};
 use crate::capture::{Capture, Endpoint, Tap};
 use crate::engine::{Instruction, Retired};
 use crate::floor::{Link, MAX_TRUNKS, PROXIES, Participant, Seat};
+use crate::guard::KeyRing;
 use crate::table::{
     CallId, CallSpec, Change, Command, Event, LegId, LegSpec, Multicast, PortPlan, Remote, Role,
-    SessionMessage,
+    SessionMessage, VoiceProtection,
 };
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
@@ -141,6 +142,7 @@ impl LegAccount {
 pub struct Controller {
     workers: Vec<WorkerHandle>,
     calls: HashMap<CallId, CallAccount>,
+    keys: KeyRing,
     ports: PortPlan,
     max_calls: usize,
     max_legs: usize,
@@ -151,7 +153,16 @@ pub struct Controller {
 impl Controller {
     pub(crate) fn new(settings: &Settings, workers: Vec<WorkerHandle>) -> Self {
         let Settings { ports, max_calls, max_legs, .. } = *settings;
-        Self { workers, calls: HashMap::new(), ports, max_calls, max_legs, generation: 0, epoch: 0 }
+        Self {
+            workers,
+            calls: HashMap::new(),
+            keys: KeyRing::default(),
+            ports,
+            max_calls,
+            max_legs,
+            generation: 0,
+            epoch: 0,
+        }
     }
 
     /// The generation of the last command that was applied.
@@ -177,7 +188,10 @@ impl Controller {
     }
 
     /// The events that are waiting. Call it every few milliseconds, since workers wake nobody.
+    ///
+    /// Keys that no leg has are forgotten here, so it must not come between a leg's `Leave` and the `Join` that takes them over.
     pub fn events(&mut self) -> impl Iterator<Item = Event> {
+        self.keys.sweep();
         self.workers.iter_mut().flat_map(|worker| {
             worker.free_retired();
             let waiting = worker.events.slots();
@@ -248,6 +262,9 @@ impl Controller {
             return Err(CommandError::Invalid("the leg's addresses are not all of one IP version"));
         } else if spec.user.len().max(spec.alias.as_ref().map_or(0, String::len)) > LONGEST_NAME {
             return Err(CommandError::Invalid("the leg's ID or alias is longer than 255 bytes"));
+        } else if spec.protection.voice == VoiceProtection::EndToEnd && spec.remote.floor.is_none()
+        {
+            return Err(CommandError::Invalid("end-to-end protection needs a floor stream"));
         }
 
         let (worker, known) = (&mut self.workers[call.worker], call.legs.get(&spec.id).copied());
@@ -277,7 +294,12 @@ impl Controller {
         if moved {
             worker.watch(id, known, false).and(worker.watch(id, Some(leg), true))?;
         }
-        worker.send(Instruction::Join(call.slot, admission, Participant::new(spec)))?;
+        worker.send(Instruction::Join(
+            call.slot,
+            admission,
+            Participant::new(spec),
+            self.keys.guard(&spec.protection),
+        ))?;
         worker.legs += usize::from(call.legs.insert(spec.id, leg).is_none());
         if links {
             worker.send(Instruction::Link(call.slot, Box::new(Link::new(seat, spec, &proxies))))?;

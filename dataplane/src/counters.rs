@@ -80,6 +80,12 @@ named! {
         UnexpectedMessage = "unexpected_message",
         /// Its payload type was not negotiated.
         UnknownPayloadType = "unknown_payload_type",
+        /// Its leg has a key, and it was not made with that key.
+        Unauthentic = "unauthentic",
+        /// It is protected, and has come before or is too old to tell.
+        Replayed = "replayed",
+        /// Its leg has sent more in this second than any client needs to.
+        TooFast = "too_fast",
         /// It is voice from someone without the floor.
         NoFloor = "no_floor",
         /// Its AMR-WB payload could not be repacked.

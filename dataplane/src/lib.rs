@@ -11,6 +11,7 @@ mod counters;
 mod engine;
 mod fanout;
 mod floor;
+mod guard;
 mod index;
 mod mix;
 mod net;

@@ -10,13 +10,17 @@ use rtrb::RingBuffer;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 const INSTRUCTIONS: usize = 4096;
 const EVENTS: usize = 16_384;
-const LINK_CHECK: Duration = Duration::from_millis(50);
+const CHECK: Duration = Duration::from_millis(50);
+/// A thread that is silent for this many checks, 10 s, is dead. They are counted so that a pause of the whole process is no stall.
+const STALLED: u32 = 200;
+/// A mixer that only gets a worker's spare time may wait far longer for it.
+const STARVED: u32 = 30 * STALLED;
 
 /// Why a data plane could not start.
 #[derive(Debug, thiserror::Error)]
@@ -122,15 +126,29 @@ impl Monitor {
         Duration::from_nanos(self.workers.iter().map(silence).max().unwrap_or(0))
     }
 
-    fn watch_link(&self, stop: &AtomicBool) {
-        while let Some(device) = self.device.as_ref().filter(|_| !stop.load(Relaxed)) {
-            let up = device.link_is_up();
+    /// Follows the link, and ends the process if a worker or mixer has stalled. Each mixer comes with its limit.
+    fn watch(&self, mixers: &[(Arc<AtomicU64>, u32)], stop: &AtomicBool) {
+        let workers = self.workers.iter().map(|worker| ("worker", &worker.heartbeat, STALLED));
+        let mixers = mixers.iter().map(|(heartbeat, limit)| ("mixer", &**heartbeat, *limit));
+        let mut watched: Vec<_> = workers.chain(mixers).map(|thread| (thread, 0, 0)).collect();
+        while !stop.load(Relaxed) {
+            let up = self.device.as_ref().is_none_or(|device| device.link_is_up());
             match (self.link_up.swap(up, Relaxed), up) {
                 (true, false) => tracing::warn!("the media link is down"),
                 (false, true) => tracing::info!("the media link is up"),
                 _ => {}
             }
-            std::thread::sleep(LINK_CHECK);
+            for ((kind, heartbeat, limit), last, silent) in &mut watched {
+                let beat = heartbeat.load(Relaxed);
+                *silent = if std::mem::replace(last, beat) == beat { *silent + 1 } else { 0 };
+                if silent == limit {
+                    tracing::error!(
+                        "a {kind} has stalled, so the server ends rather than leave its calls silent"
+                    );
+                    std::process::abort();
+                }
+            }
+            std::thread::sleep(CHECK);
         }
     }
 }
@@ -188,17 +206,21 @@ impl DataPlane {
                 threads::run_worker(engine, clock, busy_poll, stop)
             })?;
         }
+        let mut heartbeats = Vec::new();
         for (index, mixer) in mixers.into_iter().enumerate() {
-            let core = settings.mixer_cores.get(index).copied();
+            let (core, heartbeat) =
+                (settings.mixer_cores.get(index).copied(), Arc::<AtomicU64>::default());
+            let yields = core.is_none() && shares_cores;
+            heartbeats.push((heartbeat.clone(), if yields { STARVED } else { STALLED }));
             plane.spawn(format!("mixer-{index}"), core, move |stop| {
-                if core.is_none() && shares_cores {
+                if yields {
                     threads::yield_to_workers();
                 }
-                threads::run_mixer(mixer, clock, stop);
+                threads::run_mixer(mixer, clock, &heartbeat, stop);
             })?;
         }
         let monitor = plane.monitor();
-        plane.spawn("link".into(), None, move |stop| monitor.watch_link(stop))?;
+        plane.spawn("watchdog".into(), None, move |stop| monitor.watch(&heartbeats, stop))?;
         Ok((plane, controller))
     }
 

@@ -30,6 +30,8 @@ pub struct Settings {
     pub max_legs: usize,
     /// Workers spin even when idle.
     pub busy_poll: bool,
+    /// Whether each client is held to 250 voice packets and 100 floor messages a second.
+    pub limits_rates: bool,
 }
 
 impl Settings {
@@ -47,6 +49,7 @@ impl Settings {
             max_calls: 20_000,
             max_legs: 200_000,
             busy_poll: false,
+            limits_rates: true,
         }
     }
 }

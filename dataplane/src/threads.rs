@@ -7,7 +7,7 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -58,6 +58,7 @@ pub(crate) fn run_worker<P: Port>(
     stop: &AtomicBool,
 ) {
     let _attachment = engine.port().attach();
+    talkplane_srtp::prepare_thread();
     let (mut worked, mut rested) = (Time(0), false);
     loop {
         let now = clock.now();
@@ -76,9 +77,10 @@ pub(crate) fn run_worker<P: Port>(
     }
 }
 
-pub(crate) fn run_mixer(mut mixer: Mixer, clock: Clock, stop: &AtomicBool) {
+pub(crate) fn run_mixer(mut mixer: Mixer, clock: Clock, heartbeat: &AtomicU64, stop: &AtomicBool) {
     while !stop.load(Relaxed) {
         let now = clock.now();
+        heartbeat.store(now.0, Relaxed);
         if !mixer.turn(now) {
             let until_due = |due: Time| Duration::from_nanos(due.since(now)).min(LONGEST_REST);
             std::thread::sleep(mixer.deadline().map_or(MIXER_REST, until_due));

@@ -28,6 +28,15 @@ pub struct Arguments {
     /// Use TCP for SIP
     #[arg(long)]
     tcp: bool,
+    /// Use TLS for SIP, and believe the authorities in this PEM file
+    #[arg(long, value_name = "FILE", conflicts_with = "tcp")]
+    tls: Option<PathBuf>,
+    /// Protect floor control with the user's floor_key
+    #[arg(long, value_name = "KEY", env = "TALKPLANE_FLOOR_KEY", hide_env_values = true)]
+    floor_key: Option<talkplane_srtp::FloorKey>,
+    /// Protect voice with SRTP as far as the server
+    #[arg(long)]
+    srtp: bool,
     /// The address to send from
     #[arg(long, value_name = "IP")]
     local_address: Option<IpAddr>,
@@ -87,6 +96,11 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let mut options = Options::new(server, &arguments.user, &arguments.password);
     (options.tcp, options.local_address, options.priority) =
         (arguments.tcp, arguments.local_address, arguments.priority);
+    (options.floor_key, options.srtp) = (arguments.floor_key, arguments.srtp);
+    let read = |path: &PathBuf| {
+        std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+    };
+    options.tls_authorities = arguments.tls.as_ref().map(read).transpose()?;
     let is_shell = arguments.interactive || !arguments.commands.is_empty();
     (options.answer, options.record) =
         (arguments.answer || is_shell, arguments.record.is_some() || is_shell);

@@ -3,8 +3,10 @@
 use anyhow::{Context, Result, bail};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
+use std::path::Path;
 use std::time::Duration;
 use ureq::http::{Request, Response};
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::{Agent, Body};
 
 const PAGE: usize = 1000;
@@ -30,16 +32,33 @@ pub fn with_query(path: &str, parameters: &[(&str, Option<String>)]) -> String {
     })
 }
 
+fn authorities(file: Option<&Path>) -> Result<RootCerts> {
+    let found = file.map_or_else(rustls_native_certs::load_native_certs, |file| {
+        rustls_native_certs::load_certs_from_paths(Some(file), None)
+    });
+    let found: Vec<_> =
+        found.certs.iter().map(|der| Certificate::from_der(der).to_owned()).collect();
+    anyhow::ensure!(
+        !found.is_empty(),
+        "there is no authority to check the server by; give --ca with a PEM file"
+    );
+    Ok(RootCerts::new_with_certs(&found))
+}
+
 impl Http {
-    pub fn new(url: &str, token: String) -> Self {
+    pub fn new(url: &str, token: String, ca: Option<&Path>) -> Result<Self> {
         // The token is for the server alone, so it goes through no proxy and follows no redirection.
-        let config = Agent::config_builder()
+        let mut config = Agent::config_builder()
             .http_status_as_error(false)
             .proxy(None)
             .max_redirects(0)
             .timeout_connect(Some(Duration::from_secs(10)));
-        let url = if url.contains("://") { url.into() } else { format!("http://{url}") };
-        Self { agent: config.build().into(), url: url.trim_end_matches('/').into(), token }
+        let url: String = if url.contains("://") { url.into() } else { format!("http://{url}") };
+        if url.starts_with("https:") {
+            talkplane_sip::transport::Tls::install_provider();
+            config = config.tls_config(TlsConfig::builder().root_certs(authorities(ca)?).build());
+        }
+        Ok(Self { agent: config.build().into(), url: url.trim_end_matches('/').into(), token })
     }
 
     /// A path is below `/api/v1/`, unless it begins with a slash.

@@ -10,8 +10,8 @@ fn is_of(schema: &Value, kind: &str) -> bool {
 fn typed(key: &str, text: &str, schema: &Value) -> Result<Value> {
     Ok(match text {
         "" => Value::Null,
-        "-" if key == "password" => {
-            std::io::stdin().lines().next().context("standard input has no password")??.into()
+        "-" if ["password", "floor_key"].contains(&key) => {
+            std::io::stdin().lines().next().context("standard input has no line for it")??.into()
         }
         _ if is_of(schema, "array") => {
             text.split([',', ' ']).filter(|item| !item.is_empty()).collect()

@@ -44,6 +44,9 @@ pub struct Arguments {
     /// The site file that has those two
     #[arg(long, global = true, value_name = "FILE", default_value = "/etc/talkplane/site.toml")]
     config: PathBuf,
+    /// For HTTPS, the authority of the server's certificate, in PEM [default: the system's]
+    #[arg(long, global = true, value_name = "FILE", env = "TALKPLANE_CA")]
+    ca: Option<PathBuf>,
     /// Print JSON, and not a table
     #[arg(long, global = true)]
     json: bool,
@@ -55,9 +58,9 @@ pub struct Arguments {
 type Answer = (Value, &'static [&'static str]);
 
 fn connect(arguments: &Arguments) -> Result<Http> {
-    let Arguments { url, token, config, .. } = arguments;
+    let Arguments { url, token, config, ca, .. } = arguments;
     if let Some(token) = token {
-        return Ok(Http::new(url.as_deref().unwrap_or("127.0.0.1:8080"), token.clone()));
+        return Http::new(url.as_deref().unwrap_or("127.0.0.1:8080"), token.clone(), ca.as_deref());
     }
     let api = Site::api_of(config)
         .context("there is no token; give --token, or --config with the site file")?;
@@ -69,7 +72,8 @@ fn connect(arguments: &Arguments) -> Result<Http> {
             Ipv6Addr::LOCALHOST.into()
         });
     }
-    Ok(Http::new(url.as_ref().unwrap_or(&address.to_string()), api.token.reveal().into()))
+    let own = format!("http{}://{address}", if api.tls { "s" } else { "" });
+    Http::new(url.as_ref().unwrap_or(&own), api.token.reveal().into(), ca.as_deref())
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {

@@ -3,10 +3,12 @@
 mod host;
 mod media;
 mod report;
+mod safety;
 mod schema;
 
 use anyhow::{Context, Result, anyhow, bail};
 use report::{Report, fault};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use talkplane_controlplane::directory::{Directory, Fault, Id, Place, Tables, player_sdp};
 use talkplane_controlplane::{self as control, ApiSettings};
@@ -71,7 +73,7 @@ impl Site {
         let control::Settings { listen, api, state, .. } = &self.control;
         [
             ("sip.listen", format!("{listen:?}")),
-            ("api.listen", format!("{:?}", api.as_ref().map(|api| api.listen))),
+            ("api.listen", format!("{:?}", api.as_ref().map(|api| (api.listen, api.tls)))),
             ("state", format!("{state:?}")),
             ("media", self.media_table.clone()),
         ]
@@ -84,7 +86,9 @@ impl Site {
         if file.state.is_none() && file.api.is_some() {
             warnings.push(fault(&["api"], "what is changed through it is lost at a restart; add state = \"state.db\" at the top of the file"));
         }
-        let control = control_settings(&file, &mut faults);
+        let mut control = control_settings(&file, &mut faults);
+        safety::apply(&file, Path::new(name), &mut control, &mut faults);
+        warnings.extend(safety::warnings(&file));
         let media = file.media.settings(&mut faults, &mut warnings);
         let (mut tables, media_table) = (Tables::default(), format!("{:?}", file.media));
         (tables.users, tables.groups, tables.aliases) = (file.user, file.group, file.alias);
@@ -122,7 +126,7 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
         sip.min_session_expires.map_or(settings.min_session_expires, |span| span.0);
     settings.api = file.api.as_ref().map(|api| {
         let mut settings = ApiSettings::new(api.listen.0, api.token.clone());
-        settings.read_token.clone_from(&api.read_token);
+        (settings.read_token, settings.tls) = (api.read_token.clone(), api.tls);
         settings
     });
     (settings.state, settings.history) = (file.state.as_ref().map(Into::into), file.history);
@@ -136,6 +140,9 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
         faults.push(fault(&["state"], "it is empty; write a file name such as \"state.db\""));
     }
 
+    sip.keep_alive
+        .iter()
+        .for_each(|span| settings.keep_alive = Some(span.0).filter(|span| !span.is_zero()));
     settings.location_interval = sip.location_interval.map(|span| span.0);
     let schema::PerTier { normal, imminent_peril, emergency } = &sip.resource_priority;
     for (value, given) in
@@ -146,6 +153,9 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
 
     if settings.location_interval.is_some_and(|interval| interval.as_secs() == 0) {
         faults.push(fault(&["sip", "location_interval"], "write at least \"1s\", or remove it"));
+    }
+    if settings.keep_alive.is_some_and(|interval| interval.as_secs() == 0) {
+        faults.push(fault(&["sip", "keep_alive"], "write at least \"1s\", or \"0s\" for never"));
     }
     if sip.listen.is_empty() {
         faults.push(fault(
@@ -170,6 +180,13 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
 pub fn check(path: &Path) -> Result<()> {
     let site = Site::load(path)?;
     site.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    let has_secrets = site.control.api.is_some() || site.directory.size().0 > 0;
+    if has_secrets && path.metadata().is_ok_and(|file| file.permissions().mode() & 0o004 != 0) {
+        eprintln!(
+            "warning: every user of this machine can read the file's secrets; run `chmod o-r {}`",
+            path.display()
+        );
+    }
     // The file may be meant for another machine.
     let findings = host::findings(&site);
     findings.iter().for_each(|(what, command)| {

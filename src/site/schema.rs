@@ -8,6 +8,7 @@ use talkplane_controlplane::Retention;
 use talkplane_controlplane::directory::{
     AdHoc, Alias, Domain, Group, Partner, Place, Secret, Span, User,
 };
+use talkplane_sip::digest::Algorithm;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -16,7 +17,10 @@ pub struct File {
     pub state: Option<String>,
     pub sip: Sip,
     pub api: Option<Api>,
+    pub tls: Option<Tls>,
     pub media: Media,
+    #[serde(default)]
+    pub issuer: Vec<Issuer>,
     #[serde(default)]
     pub user: Vec<User>,
     #[serde(default)]
@@ -37,6 +41,11 @@ pub struct Sip {
     pub listen: Vec<Place>,
     #[serde(default)]
     pub trusted: Vec<Address>,
+    pub digest: Option<Vec<Digest>>,
+    #[serde(default)]
+    pub require_token: bool,
+    pub media_networks: Option<Vec<Prefix>>,
+    pub keep_alive: Option<Span>,
     pub session_expires: Option<Span>,
     pub min_session_expires: Option<Span>,
     pub location_interval: Option<Span>,
@@ -50,6 +59,24 @@ pub struct Api {
     pub listen: Socket,
     pub token: Secret,
     pub read_token: Option<Secret>,
+    #[serde(default)]
+    pub tls: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tls {
+    pub certificate: String,
+    pub key: String,
+    pub authorities: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Issuer {
+    pub name: String,
+    pub keys: String,
+    pub audience: Option<String>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -134,6 +161,14 @@ text_value!(
             .then_some(Self(address, network))
     }
 );
+text_value!(Prefix(IpNet), "a network; write one like \"10.20.0.0/16\"", |text| text
+    .parse()
+    .ok()
+    .map(Self));
+text_value!(Digest(Algorithm), "a digest; write \"sha-256\" or \"md5\"", |text| Algorithm::named(
+    text
+)
+.map(Self));
 text_value!(
     Ports(RangeInclusive<u16>),
     "a range of ports; write the first and the last, like \"20000-20999\"",

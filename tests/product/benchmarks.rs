@@ -62,6 +62,21 @@ fn calls_are_set_up_and_heard() {
 }
 
 #[test]
+fn overload_counts_voice_and_calls_for_help_under_each_flood() {
+    let results =
+        results("overload --factor 2 --media-rate 2000 --seconds 0.5 --json", bench_room().path());
+    (0..2).for_each(|row| {
+        assert_measured(
+            &results["floods"][row],
+            &["/sent_per_second", "/voice_sent", "/emergency_calls"],
+        )
+    });
+    assert!(
+        results["floods"][1]["voice_lost"].as_u64() < results["floods"][1]["voice_sent"].as_u64()
+    );
+}
+
+#[test]
 fn a_size_that_cannot_fit_is_refused_with_one_that_would() {
     let room = bench_room();
     for (arguments, remedy) in
@@ -81,6 +96,7 @@ mod on_dpdk {
         let room = bench_room();
         for shape in [
             "--calls 50 --listeners 32 --workers 2 --idle-calls 7",
+            "--calls 20 --listeners 32 --protected",
             "--calls 2 --listeners 3000 --frame-bytes 301",
         ] {
             let results = results(
@@ -121,7 +137,14 @@ mod on_dpdk {
         );
         assert_measured(
             &results,
-            &["/p50_us", "/p99_us", "/idle_p99_us", "/latencies/3/samples", "/latencies/5/samples"],
+            &[
+                "/p50_us",
+                "/p99_us",
+                "/idle_p99_us",
+                "/latencies/3/samples",
+                "/latencies/5/samples",
+                "/protected_taken_p99_us",
+            ],
         );
         let log = std::fs::read_to_string(room.path().join("times.hlog")).unwrap();
         assert!(
@@ -178,6 +201,6 @@ mod on_dpdk {
     #[test]
     fn compare_runs_every_yardstick() {
         let results = results("compare --rounds 1 --seconds 0.2 --json", bench_room().path());
-        (0..7).for_each(|row| assert_measured(&results["ratios"][row], &["/value", "/its_value"]));
+        (0..8).for_each(|row| assert_measured(&results["ratios"][row], &["/value", "/its_value"]));
     }
 }

@@ -9,6 +9,8 @@ mod benchmarks;
 mod calls;
 mod commands;
 mod floor;
+mod kamailio;
+mod legal_sip;
 mod mixing;
 mod multicast;
 #[cfg(feature = "dpdk")]
@@ -17,4 +19,6 @@ mod operations;
 mod partners;
 mod peers;
 mod procedures;
+mod reliability;
+mod security;
 mod signalling;

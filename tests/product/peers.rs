@@ -68,7 +68,10 @@ fn sipp_registers_and_completes_a_group_call() {
 
 #[test]
 fn tshark_decodes_everything_that_the_server_sends() {
-    let users = [("alice", "alias = 'sip:chief@example.org'"), ("bob", "priority = 5")];
+    let users = [
+        ("alice", "alias = 'sip:chief@example.org'\nallow = ['emergency']"),
+        ("bob", "priority = 5"),
+    ];
     let lab = Lab::start(Setup::DPDK, Site { users: &users, ..Site::default() });
     let _capture = lab.capture("any");
     // It reads AMR-WB as octet-aligned, whatever the SDP says.
@@ -91,6 +94,17 @@ fn tshark_decodes_everything_that_the_server_sends() {
     alice.is_told(&["Granted", "Revoke 4"]);
     alice.signal(20, "");
     bob.is_told(&["Taken alice", "Queued 1", "Granted"]);
+    alice.activate(&[], "");
+    alice.groups();
+    alice.moves_to(100);
+    alice.signals("fire", EMERGENCY);
+    [&mut bob, &mut carol].into_iter().for_each(|member| _ = member.answer());
+    assert_eq!(
+        bob.ask("SUBSCRIBE", SERVER, "Event: conference\nExpires: 0", &[about("fire", "")])
+            .status(),
+        Some(200)
+    );
+    bob.receives("NOTIFY");
     [&mut alice, &mut bob].into_iter().for_each(Peer::hang_up);
     carol.receives("BYE");
     eventually("the capture", || lab.dissect("sip.Method == BYE && ipv6", &["frame.number"]).pop());
@@ -129,9 +143,9 @@ fn tshark_decodes_everything_that_the_server_sends() {
 }
 
 /// It sends from the link's first address, whichever it listens on, so that is where it is put.
-fn baresip(lab: &Lab, codec: &str) -> Process {
+fn baresip(lab: &Lab, codec: &str, options: &str) -> Process {
     let (folder, rate) = (lab.folder.path().display(), if codec == "PCMU" { 8000 } else { 16_000 });
-    let modules = ["g711", "amr", "aufile", "aubridge", "sndfile", "cons"]
+    let modules = ["g711", "amr", "aufile", "aubridge", "sndfile", "cons", "srtp"]
         .map(|module| format!("module {module}.so\n"))
         .concat();
     let config = format!(
@@ -141,7 +155,7 @@ fn baresip(lab: &Lab, codec: &str) -> Process {
     );
     std::fs::write(lab.path("config"), config).unwrap();
     let account = format!(
-        "<sip:dave@example.org>;auth_pass=dave-secret;outbound=\"sip:{SIP}\";audio_codecs={codec};answermode=auto\n"
+        "<sip:dave@example.org>;auth_pass=dave-secret;outbound=\"sip:{SIP}\";audio_codecs={codec};answermode=auto{options}\n"
     );
     std::fs::write(lab.path("accounts"), account).unwrap();
     talkplane_client::wav::write(&lab.path("tone.wav"), &tone(pitch("dave"), 3000)).unwrap();
@@ -159,11 +173,15 @@ fn key_in(keys: &str) {
 
 #[test]
 fn baresip_dials_a_group_hears_each_talker_and_takes_the_floor_with_dtmf() {
-    for (setup, codec) in [(Setup::DPDK, "PCMU"), (Setup::SOCKETS, "AMR-WB/16000/1")] {
+    for (setup, codec, options) in [
+        (Setup::DPDK, "PCMU", ""),
+        (Setup::SOCKETS, "AMR-WB/16000/1", ""),
+        (Setup::DPDK, "PCMU", ";mediaenc=srtp-mand"),
+    ] {
         let lab = Lab::start(setup, Site::default());
         let [mut alice, mut bob] =
             [Peer::new("alice"), Peer::new("bob").using(Format::Opus)].map(Peer::joined);
-        let mut phone = baresip(&lab, codec);
+        let mut phone = baresip(&lab, codec, options);
         key_in("/dial sip:chat@example.org\n");
         phone.wait_for("Call established");
 
@@ -186,6 +204,7 @@ fn baresip_dials_a_group_hears_each_talker_and_takes_the_floor_with_dtmf() {
         phone.terminate();
         phone.finish();
         assert!(!phone.output().contains("SSRC changed"));
+        assert_eq!(phone.output().contains("SRTP is Enabled"), !options.is_empty());
         let recording = std::fs::read_dir(&lab.folder)
             .unwrap()
             .map(|entry| entry.unwrap().path())
@@ -201,7 +220,7 @@ fn baresip_dials_a_group_hears_each_talker_and_takes_the_floor_with_dtmf() {
 fn baresip_is_invited_like_any_member() {
     let users = [("dave", "profile = 'phone'\naffiliate = ['sip:fire@example.org']")];
     let lab = Lab::start(Setup::DPDK, Site { users: &users, ..Site::default() });
-    let _phone = baresip(&lab, "PCMU");
+    let _phone = baresip(&lab, "PCMU", "");
     let mut alice = Peer::registered("alice");
     alice.call("fire");
     alice.is_told(&["Idle"]);

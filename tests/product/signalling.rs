@@ -92,7 +92,6 @@ fn malformed_requests_are_told_the_cause_and_the_server_goes_on() {
                 "too short",
             ),
             ("Require: 100rel", "", 420, "extension"),
-            ("", "", 488, "no SDP offer"),
             // On TCP nothing can follow this one.
             ("Content-Length: many", "", 400, "Content-Length"),
         ] {

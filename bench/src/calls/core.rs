@@ -2,7 +2,7 @@
 
 use super::server::id;
 use anyhow::{Result, ensure};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 use talkplane_codec::Format;
@@ -26,9 +26,14 @@ pub(super) struct Core {
     endpoint: Endpoint<usize>,
 }
 
-/// Each client has a loopback address of its own, with the discard port.
+/// Each client has a loopback address of its own.
+pub(super) fn host_of(user: usize) -> IpAddr {
+    Ipv4Addr::from_bits(0x7f01_0001 + user as u32).into()
+}
+
+/// Its media goes to the discard port, until it sends from another.
 fn description(user: usize) -> String {
-    let host = Ipv4Addr::from_bits(0x7f01_0001 + user as u32).into();
+    let host = host_of(user);
     let audio = Audio::new(SocketAddr::new(host, 9), vec![Codec::new(Format::AmrWb)]);
     Description::new(audio, Some((SocketAddr::new(host, 9), FloorOptions::default())))
         .to_text(host, 1, 1, None)
@@ -86,13 +91,33 @@ impl Core {
         }
     }
 
-    /// Has a user join a chat, and stay.
-    pub(super) async fn join(&mut self, user: usize, group: &str) -> Result<()> {
+    /// Has a user join a chat, and stay. Returns the server's answer.
+    pub(super) async fn join(&mut self, user: usize, group: &str) -> Result<Message> {
         self.call(user, group);
-        if let Event::Response(_, sent, response) = self.next().await? {
-            self.confirm(sent, &response)?;
+        let (sent, response) = self.next_response().await?;
+        self.confirm(sent, &response).map(|_| response)
+    }
+
+    /// Makes an emergency call, and leaves it. Returns the milliseconds until it was accepted, if it was.
+    pub(super) async fn call_for_help(&mut self, user: usize, group: &str) -> Result<Option<f64>> {
+        let start = Instant::now();
+        self.endpoint.send(self.flow, self.invite(user, group, true), user);
+        let ((sent, response), elapsed) = (self.next_response().await?, start.elapsed());
+        let Ok(mut dialog) = self.confirm(sent, &response) else { return Ok(None) };
+        self.endpoint.send(self.flow, dialog.request("BYE"), user);
+        self.next_response().await.map(|_| Some(1000.0 * elapsed.as_secs_f64()))
+    }
+
+    async fn next_response(&mut self) -> Result<(Outgoing, Message)> {
+        loop {
+            match self.next().await? {
+                Event::Response(_, sent, response) => return Ok((sent, response)),
+                Event::Request(request) => {
+                    self.endpoint.respond(&request, request.message.response(200))
+                }
+                Event::Acknowledged(..) => {}
+            }
         }
-        Ok(())
     }
 
     /// Has each caller call and hang up over and over. Returns how many legs that made each second.
@@ -142,7 +167,7 @@ impl Core {
                 }
                 Event::Response(_, sent, response) => dialogs.push(self.confirm(sent, &response)?),
                 Event::Acknowledged(_, acknowledged) => {
-                    ensure!(acknowledged, "a member's answer was not acknowledged")
+                    ensure!(acknowledged.is_some(), "a member's answer was not acknowledged")
                 }
             }
             joined += 1;
@@ -163,14 +188,14 @@ impl Core {
     }
 
     fn call(&mut self, user: usize, group: &str) {
+        self.endpoint.send(self.flow, self.invite(user, group, false), user);
+    }
+
+    pub(super) fn invite(&self, user: usize, group: &str, is_emergency: bool) -> Message {
         let mut info = Info::default();
-        info.request_uri = Some(id(group));
+        (info.request_uri, info.emergency) = (Some(id(group)), is_emergency.then_some(true));
         let invite = self.request("INVITE", user, &id("mcptt")).with_mcptt_routing();
-        self.endpoint.send(
-            self.flow,
-            invite.with_parts([(sdp::MEDIA_TYPE, description(user)), info.part()]),
-            user,
-        );
+        invite.with_parts([(sdp::MEDIA_TYPE, description(user)), info.part()])
     }
 
     fn confirm(&mut self, sent: Outgoing, response: &Message) -> Result<Dialog> {

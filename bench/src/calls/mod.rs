@@ -4,6 +4,7 @@ mod adhoc;
 mod core;
 mod fleet;
 mod kpi;
+pub(crate) mod overload;
 mod server;
 
 use crate::report::{Output, Plot, progress};

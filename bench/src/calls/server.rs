@@ -46,6 +46,18 @@ impl Tables {
         tables
     }
 
+    /// A chat of the three users after the callers, and one of the fourth.
+    pub(super) fn for_overload() -> Self {
+        let mut tables = Self::new(CALLERS + 4, |_| Vec::new());
+        tables.group(
+            "crew",
+            CALLERS..CALLERS + 3,
+            "model = 'chat'\ntimers = { t1 = '1h', t2 = '18h' }",
+        );
+        tables.group("help", [CALLERS + 3], "model = 'chat'");
+        tables
+    }
+
     /// Users who are dealt into chat groups in turn, and affiliated to them.
     pub(super) fn for_fleet(users: usize, groups: usize) -> Self {
         let mut tables = Self::new(users, |user| vec![id(format_args!("team{}", user % groups))]);

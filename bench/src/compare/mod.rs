@@ -28,6 +28,7 @@ const TESTPMD: &str = "testpmd txonly";
 const FANOUT: &str = "100,000 listeners";
 const MILLION: &str = "1,000,000 listeners";
 const IDLE: &str = "100,000, and 10,000 idle calls";
+const PROTECTED: &str = "100,000, protected end to end";
 const AF_XDP: &str = "talkplane on AF_XDP";
 const SOCKETS: &str = "talkplane on sockets";
 const RTPENGINE: &str = "rtpengine";
@@ -38,16 +39,17 @@ const SIPP: &str = "SIPp";
 
 /// Each plot's title and bars.
 const PLOTS: [(&str, &[&str]); 4] = [
-    ("Frames a second on net_null", &[TESTPMD, FANOUT, MILLION, IDLE]),
+    ("Frames a second on net_null", &[TESTPMD, FANOUT, MILLION, IDLE, PROTECTED]),
     ("Copies for each CPU-second, into a veth", &[AF_XDP, SOCKETS, RTPENGINE]),
     ("Three-talker AMR-WB calls a core", &[MIXER, CODEC]),
     ("Legs set up and released a second", &[CALLS, SIPP]),
 ];
 /// Each measure, its yardstick, and the least that their ratio should be.
-const TARGETS: [(&str, &str, f64); 7] = [
+const TARGETS: [(&str, &str, f64); 8] = [
     (FANOUT, TESTPMD, 0.7),
     (MILLION, FANOUT, 0.7),
     (IDLE, FANOUT, 0.95),
+    (PROTECTED, FANOUT, 0.85),
     (AF_XDP, RTPENGINE, 4.0),
     (SOCKETS, RTPENGINE, 1.4),
     (MIXER, CODEC, 0.9),
@@ -113,6 +115,7 @@ fn round(length: Duration) -> Result<BTreeMap<&'static str, f64>> {
         (TESTPMD, peers::testpmd(length)?),
         (FANOUT, ours("fanout")?("copies_per_second")),
         (IDLE, ours("fanout --idle-calls 10000")?("copies_per_second")),
+        (PROTECTED, ours("fanout --protected")?("copies_per_second")),
         (MILLION, ours("fanout --calls 31250")?("copies_per_second")),
         (AF_XDP, ours("fanout --calls 1 --vdev net_af_xdp0,iface=tp0")?("copies_per_cpu_second")),
         (RTPENGINE, peers::rtpengine(length)?),

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use hdrhistogram::Histogram;
 use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
-use probes::{Probes, SERIES, Stopwatch};
+use probes::{PROTECTED, Probes, REQUESTS, SERIES, Stopwatch, VOICE};
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -37,6 +37,9 @@ pub struct Arguments {
     /// The listeners of one more call that talks on the same worker
     #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..=100_000))]
     big_call: u32,
+    /// The listeners of a call with protected floor control, whose Floor Taken is timed afterwards
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    protected_call: u32,
     /// How long to measure, idle and then loaded
     #[arg(long, default_value = "3", value_parser = seconds)]
     seconds: Duration,
@@ -52,26 +55,32 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     let asking = background.then(ASKING_CALLS, 0, GROUP);
     let small = asking.then(1, 1, GROUP);
     let big = small.then(1, 1, arguments.big_call as usize);
+    let protected = big.then(1, 0, arguments.protected_call as usize + 1).protected(true);
     let (shared, stopwatch) = (Arc::new(Shared::new(116)), Arc::new(Stopwatch::new()?));
-    let mut plane =
-        Plane::loaded(&arguments.driver, &[background, asking, small, big], &shared, || {
-            Probes::new(asking, [small, big], stopwatch.clone())
-        })?;
+    let mut plane = Plane::loaded(
+        &arguments.driver,
+        &[background, asking, small, big, protected],
+        &shared,
+        || Probes::new(asking, [small, big], protected, stopwatch.clone()),
+    )?;
 
     shared.copies_per_second.store(FLAT_OUT, Relaxed);
     plane.serve(SETTLE);
     let peak = plane.measure(arguments.seconds / 3)?.per_second;
-    let mut phase = |copies_per_second: f64| {
+    let mut phase = |copies_per_second: f64, kinds| {
         shared.copies_per_second.store(copies_per_second as u64, Relaxed);
         plane.serve(SETTLE);
-        stopwatch.start(copies_per_second > 0.0);
+        stopwatch.start(kinds);
         let rate = plane.measure(arguments.seconds);
         stopwatch.stop();
         plane.serve(SETTLE);
         rate.map(|rate| (rate, stopwatch.take()))
     };
-    let (_, (idle, _)) = phase(0.0)?;
-    let (rate, (loaded, unanswered)) = phase(peak * f64::from(arguments.load) / 100.0)?;
+    let load = peak * f64::from(arguments.load) / 100.0;
+    let (_, (idle, _)) = phase(0.0, REQUESTS)?;
+    let (rate, (mut loaded, _)) = phase(load, REQUESTS | VOICE)?;
+    let (_, ([.., taken], unanswered)) = phase(load, PROTECTED)?;
+    loaded[SERIES.len() - 1] = taken.clone();
     plane.finish();
 
     let series: Vec<_> =
@@ -95,10 +104,13 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         "p99_us": micros(&loaded[0], 0.99),
         "idle_p50_us": micros(&idle[0], 0.5),
         "idle_p99_us": micros(&idle[0], 0.99),
+        "protected_taken_p50_us": micros(&taken, 0.5),
+        "protected_taken_p99_us": micros(&taken, 0.99),
         "latencies": Vec::from_iter(series.iter().map(row)),
         "copies_per_second": rate.per_second,
         "peak_copies_per_second": peak,
         "big_call": arguments.big_call,
+        "protected_call": arguments.protected_call,
         "frame_bytes": 116,
         "driver": arguments.driver.name,
         "device": arguments.driver.device(),

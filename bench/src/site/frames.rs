@@ -3,6 +3,7 @@
 use super::{FORMAT, GATEWAY, GATEWAY_MAC, HEADERS, PAYLOAD_TYPE, SERVER, Site};
 use std::net::SocketAddr;
 use talkplane_dataplane::port::{Capabilities, Frame};
+use talkplane_srtp::Sender;
 use talkplane_wire::app::Builder;
 use talkplane_wire::app::floor::Kind;
 use talkplane_wire::checksum::Sum;
@@ -21,7 +22,11 @@ fn emitted(emit: impl FnOnce(&mut Writer)) -> Vec<u8> {
     out.finish().map(|bytes| bytes.to_vec()).unwrap_or_default()
 }
 
-fn voice_packet(leg: usize, index: u16, payload: &[u8]) -> Vec<u8> {
+pub(crate) fn floor_message(kind: Kind) -> Vec<u8> {
+    emitted(|out| _ = Builder::floor(out, kind, Ssrc(0)))
+}
+
+pub(crate) fn voice_packet(leg: usize, index: u16, payload: &[u8]) -> Vec<u8> {
     let timestamp = u32::from(index) * FORMAT.frame_ticks();
     let header = rtp::Header {
         marker: false,
@@ -56,10 +61,21 @@ impl Site {
         emitted(|out| datagram.emit_frame(GATEWAY_MAC, server, out))
     }
 
-    pub(crate) fn floor_frame(&self, leg: usize, kind: Kind, server: Mac) -> Vec<u8> {
+    pub(crate) fn floor_frame(
+        &self,
+        leg: usize,
+        kind: Kind,
+        server: Mac,
+        keys: Option<&Sender>,
+    ) -> Vec<u8> {
         let [source, destination] = [self.client(leg), self.server(leg)]
             .map(|voice| SocketAddr::new(voice.ip(), voice.port() + 1));
-        let message = emitted(|out| _ = Builder::floor(out, kind, Ssrc(0)));
+        let mut message = floor_message(kind);
+        if let Some(keys) = keys {
+            let len = message.len();
+            message.resize(len + talkplane_srtp::OVERHEAD, 0);
+            message = keys.protect(&mut message, len, 1).unwrap_or_default().into();
+        }
         emitted(|out| {
             Datagram { source, destination, payload: &message }.emit_frame(GATEWAY_MAC, server, out)
         })

@@ -6,12 +6,13 @@ mod frames;
 
 #[cfg(feature = "dpdk")]
 pub(crate) use frames::gateway_frame_from;
-pub(crate) use frames::{Talkers, gateway_frame};
+pub(crate) use frames::{Talkers, floor_message, gateway_frame, voice_packet};
 
 use anyhow::{Context, Result};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use talkplane_dataplane::table::*;
 use talkplane_dataplane::{Controller, Settings, usable_cores};
+use talkplane_srtp::{FloorKey, Keys};
 use talkplane_wire::ethernet::Mac;
 
 pub(crate) const SERVER: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
@@ -25,6 +26,7 @@ const FIRST_CLIENT: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
 /// Legs beyond this many share addresses, and differ in their ports.
 const CLIENT_HOSTS: usize = 1 << 17;
 const FIRST_CLIENT_PORT: u16 = 10_000;
+const FLOOR_KEY: &str = "00000001:00000000000000000000000000000001";
 const FOR_EVER: Millis = Millis(u32::MAX);
 
 /// A block of calls of equal size, dealt to the workers in turn. Legs are numbered across all blocks.
@@ -35,6 +37,8 @@ pub(crate) struct Site {
     pub(crate) talkers: usize,
     pub(crate) listeners: usize,
     pub(crate) ports: PortPlan,
+    /// Its voice is protected end to end, and each leg has keys for its floor control.
+    pub(crate) is_protected: bool,
     first_call: usize,
     first_leg: usize,
 }
@@ -48,7 +52,15 @@ impl Site {
     ) -> Result<Self> {
         let ports =
             PortPlan::new(20_000..=20_999, workers).context("there are too many workers")?;
-        Ok(Self { calls, talkers, listeners, ports, first_call: 0, first_leg: 0 })
+        Ok(Self {
+            calls,
+            talkers,
+            listeners,
+            ports,
+            is_protected: false,
+            first_call: 0,
+            first_leg: 0,
+        })
     }
 
     /// The block that follows this one.
@@ -58,9 +70,20 @@ impl Site {
             talkers,
             listeners,
             ports: self.ports,
+            is_protected: self.is_protected,
             first_call: self.first_call + self.calls,
             first_leg: self.end_leg(),
         }
+    }
+
+    pub(crate) fn protected(self, is_protected: bool) -> Self {
+        Self { is_protected, ..self }
+    }
+
+    /// The server's, if the block is protected.
+    pub(crate) fn floor_keys(&self, leg: usize) -> Option<Keys> {
+        let key: FloorKey = FLOOR_KEY.parse().ok().filter(|_| self.is_protected)?;
+        Some(key.keys(&[0xff; _], &(leg as u128).to_be_bytes()))
     }
 
     pub(crate) fn leg(&self, call: usize, seat: usize) -> usize {
@@ -89,6 +112,8 @@ impl Site {
         settings.max_calls = (self.first_call + self.calls).div_ceil(workers);
         settings.max_legs = self.end_leg().div_ceil(workers) + self.legs_per_call();
         (settings.gateways, settings.neighbour_timeout) = (vec![GATEWAY.into()], FOR_EVER);
+        // A few talkers stand in for many, so each sends far more than a client may. The count still runs.
+        settings.limits_rates = false;
         Ok(settings)
     }
 
@@ -122,6 +147,10 @@ impl Site {
                 stream,
             );
             spec.implicit_request = seat < self.talkers;
+            if self.is_protected {
+                spec.protection =
+                    Protection { floor: self.floor_keys(leg), voice: VoiceProtection::EndToEnd };
+            }
             Change::Join(spec)
         });
         let mut started = spec.clone();

@@ -154,7 +154,7 @@ impl Agent {
         let (contact, offer) = (self.contact(), description_in(message)?);
         let (_, session) = self.sessions.get_mut(tag).ok_or(Error::Ended)?;
         let answer = session.answer(&offer, &self.options)?;
-        session.tell(Action::Redirect(session.peer(&offer, &self.options)?));
+        session.tell(Action::Redirect(Box::new(session.peer(&offer, &self.options)?)));
         // Another user's emergency gives us no priority, but the end of one ends ours.
         if [info.emergency, info.imminent_peril].contains(&Some(false)) {
             session.indicate(&info);

@@ -15,7 +15,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{self, Info};
-use talkplane_sip::transport::{Delivery, Transport, local_address_towards};
+use talkplane_sip::transport::{Delivery, Tls, Transport, local_address_towards};
 use talkplane_sip::{
     Dialog, Endpoint, Event, Flow, Incoming, Message, Outgoing, Protocol, Uri, digest, random_token,
 };
@@ -140,8 +140,13 @@ impl Agent {
     ) -> Result<Self, Error> {
         let host =
             options.local_address.map_or_else(|| local_address_towards(options.server), Ok)?;
-        let protocol = if options.tcp { Protocol::Tcp } else { Protocol::Udp };
+        let tls =
+            options.tls_authorities.as_deref().map(|pem| Tls::new(None, Some(pem))).transpose()?;
+        let protocol = tls
+            .as_ref()
+            .map_or(if options.tcp { Protocol::Tcp } else { Protocol::Udp }, |_| Protocol::Tls);
         let mut transport = Transport::new(4);
+        transport.secure(tls);
         let local = transport.listen(protocol, SocketAddr::new(host, 0))?;
         Ok(Self {
             user: parse_id(&options.user)?,
@@ -209,7 +214,7 @@ impl Agent {
                 }
             }
             while let Some((flow, message)) = self.endpoint.poll_transmit() {
-                self.transport.send(flow, message);
+                self.transport.send_to(flow, Some(&self.user.host), message);
             }
         }
     }

@@ -7,8 +7,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, OnceLock};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::Info;
-use talkplane_sip::sdp::{self, Audio, Codec, Description, FloorOptions};
+use talkplane_sip::sdp::{self, Audio, Codec, Crypto, Description, FloorOptions, Security};
 use talkplane_sip::{Malformed, Message, random_token};
+use talkplane_srtp::{Keys, Master, Nonce, Suite};
 use talkplane_wire::app::floor::Indicator;
 use talkplane_wire::rtp::Ssrc;
 use tokio::sync::mpsc;
@@ -24,6 +25,9 @@ pub(super) struct Session {
     pub(super) ending: Arc<OnceLock<String>>,
     addresses: [SocketAddr; 2],
     ssrc: Ssrc,
+    /// What we bring to the keys of floor control, and what we send voice with.
+    nonce: Nonce,
+    master: Master,
     /// Our last SDP.
     description: Option<Description>,
     version: u32,
@@ -59,6 +63,8 @@ impl Session {
             ending: Arc::default(),
             addresses,
             ssrc: Ssrc(rand::random()),
+            nonce: rand::random(),
+            master: Master::random(Suite::AeadAes128Gcm),
             description: None,
             version: 0,
             sockets: Some(sockets),
@@ -75,8 +81,13 @@ impl Session {
         (floor.queueing, floor.implicit_request, floor.floor_ssrc) =
             (true, implicit_request, Some(self.ssrc.0));
         floor.priority = Some(client.priority).filter(|&priority| priority > 0);
-        let audio =
+        floor.nonce = client.floor_key.and(Some(self.nonce));
+        let mut audio =
             Audio::new(self.addresses[0], client.formats.iter().copied().map(Codec::new).collect());
+        if client.srtp {
+            audio.security =
+                Security::with_keys(true, vec![Crypto { tag: 1, master: self.master }]);
+        }
         self.part(Description::new(audio, Some((self.addresses[1], floor))))
     }
 
@@ -88,12 +99,22 @@ impl Session {
     }
 
     pub(super) fn answer(&mut self, offer: &Description, client: &Options) -> Result<Part, Error> {
-        let audio = Audio::new(self.addresses[0], vec![common_codec(offer, client)?.1.clone()]);
+        let (theirs, codec) = common_codec(offer, client)?;
+        let mut audio = Audio::new(self.addresses[0], vec![codec.clone()]);
+        self.peer(offer, client)?;
+        if let Some(Crypto { tag, .. }) = self.their_key(theirs) {
+            audio.security = Security::with_keys(true, vec![Crypto { tag, master: self.master }]);
+        }
         let floor = offer.floor.map(|(_, mut options)| {
-            options.floor_ssrc = options.floor_ssrc.and(Some(self.ssrc.0));
+            (options.floor_ssrc, options.nonce) =
+                (options.floor_ssrc.and(Some(self.ssrc.0)), client.floor_key.and(Some(self.nonce)));
             (self.addresses[1], options)
         });
         Ok(self.part(offer.answer(audio, floor)))
+    }
+
+    fn their_key(&self, audio: &Audio) -> Option<Crypto> {
+        audio.security.usable().find(|crypto| crypto.master.suite() == self.master.suite())
     }
 
     fn part(&mut self, description: Description) -> Part {
@@ -110,7 +131,21 @@ impl Session {
         let (floor, options) =
             theirs.floor.ok_or_else(|| Error::Invalid("the server has no floor control".into()))?;
         let ssrc = options.floor_ssrc.map_or(self.ssrc, Ssrc);
+        let floor_keys =
+            client.floor_key.zip(options.nonce).map(|(key, theirs)| key.keys(&self.nonce, &theirs));
+        let voice_keys =
+            self.their_key(audio).map(|crypto| Keys { send: self.master, receive: crypto.master });
+        if floor_keys.is_none() && (client.floor_key.is_some() || options.nonce.is_some()) {
+            return Err(Error::Invalid(
+                "only one of us and the server has a floor key for this user".into(),
+            ));
+        } else if voice_keys.is_none() && (client.srtp || audio.security.is_required) {
+            return Err(Error::Invalid(
+                "the server's SDP has no AEAD_AES_128_GCM key for the voice".into(),
+            ));
+        }
         Ok(Peer {
+            keys: [voice_keys, floor_keys],
             audio: audio.address,
             floor,
             format: codec.format,

@@ -34,7 +34,7 @@ pub(crate) enum Action {
     Press(Reply),
     Speak(Vec<i16>, Reply),
     Release,
-    Redirect(Peer),
+    Redirect(Box<Peer>),
     Listen(Bearer),
     Indicate(Indicator),
     /// A call has been asked for on this pre-established session.
@@ -52,6 +52,8 @@ pub(crate) struct Peer {
     pub(crate) payload_type: u8,
     /// What our floor messages carry.
     pub(crate) ssrc: Ssrc,
+    /// For voice and for floor control. They stay the same throughout a session.
+    pub(crate) keys: [Option<talkplane_srtp::Keys>; 2],
 }
 
 struct Speech {
@@ -98,13 +100,14 @@ fn packet(write: impl FnOnce(&mut Writer)) -> Vec<u8> {
 
 impl Media {
     pub(crate) fn new(
-        sockets: Sockets,
+        mut sockets: Sockets,
         peer: Peer,
         client: &Options,
         tag: String,
         signalling: mpsc::Sender<Order>,
     ) -> Self {
         let now = Instant::now();
+        sockets.protect(peer.keys);
         Self {
             sockets,
             peer,
@@ -178,7 +181,7 @@ impl Media {
             }
             Action::Release => self.floor.release(now),
             Action::Redirect(peer) => {
-                (self.peer, self.keep_alive) = (peer, (now, FIRST_KEEP_ALIVE))
+                (self.peer, self.keep_alive) = (*peer, (now, FIRST_KEEP_ALIVE))
             }
             Action::Listen(bearer) if !self.on_bearer => self.sockets.bearer = Some(bearer),
             Action::Listen(_) => {}

@@ -5,6 +5,8 @@ use socket2::{Domain, Socket, Type};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::task::Poll;
+use talkplane_srtp::{Keys, Kind, OVERHEAD, Receiver, Sender};
+use talkplane_wire::rtcp;
 use tokio::io::ReadBuf;
 use tokio::net::UdpSocket;
 
@@ -51,6 +53,9 @@ impl Bearer {
 pub(crate) struct Sockets {
     unicast: [(Channel, UdpSocket); 2],
     pub(super) bearer: Option<Bearer>,
+    /// For voice, for floor control, and for our reports on the voice.
+    senders: [Option<Sender>; 3],
+    receivers: [Option<Receiver>; 2],
 }
 
 impl Sockets {
@@ -64,14 +69,46 @@ impl Sockets {
         let (audio, floor) = (open()?, open()?);
         let addresses = [audio.local_addr()?, floor.local_addr()?];
         Ok((
-            Self { unicast: [(Channel::Floor, floor), (Channel::Audio, audio)], bearer: None },
+            Self {
+                unicast: [(Channel::Floor, floor), (Channel::Audio, audio)],
+                bearer: None,
+                senders: Default::default(),
+                receivers: Default::default(),
+            },
             addresses,
         ))
     }
 
+    pub(super) fn protect(&mut self, [voice, floor]: [Option<Keys>; 2]) {
+        let streams = [(voice, Kind::Rtp), (floor, Kind::Rtcp), (voice, Kind::Rtcp)];
+        self.senders = streams.map(|(keys, kind)| Some(Sender::new(&keys?.send, kind)));
+        self.receivers =
+            [streams[0], streams[1]].map(|(keys, kind)| Some(Receiver::new(&keys?.receive, kind)));
+    }
+
+    /// The length of a datagram once it is decrypted, unless it is forged or replayed.
+    fn open(&self, channel: Channel, datagram: &mut [u8]) -> Option<usize> {
+        let index = [Channel::Audio, Channel::Floor].iter().position(|own| *own == channel);
+        match index.and_then(|index| self.receivers[index].as_ref()) {
+            Some(receiver) => receiver.unprotect(datagram).ok().map(<[u8]>::len),
+            None => Some(datagram.len()),
+        }
+    }
+
     /// A datagram that cannot be sent now is lost, as it might be on the way.
     pub(super) fn send(&self, channel: Channel, datagram: &[u8], to: SocketAddr) {
-        if let Some((_, socket)) = self.unicast.iter().find(|(own, _)| *own == channel) {
+        let stream = if channel == Channel::Audio {
+            0
+        } else {
+            1 + usize::from(datagram.get(1) != Some(&rtcp::APP))
+        };
+        let mut buffer = [datagram, &[0; OVERHEAD]].concat();
+        let sender = self.senders[stream].as_ref().filter(|_| !datagram.is_empty());
+        let datagram =
+            sender.map_or(Some(datagram), |sender| sender.protect(&mut buffer, datagram.len(), 1));
+        if let Some(((_, socket), datagram)) =
+            self.unicast.iter().find(|(own, _)| *own == channel).zip(datagram)
+        {
             let _ = socket2::SockRef::from(socket).send_to(datagram, &to.into());
         }
     }
@@ -86,8 +123,9 @@ impl Sockets {
                 while let Poll::Ready(source) = socket.poll_recv_from(context, &mut read) {
                     if source.is_ok_and(|source| {
                         source.ip() == server || !matches!(channel, Channel::Audio | Channel::Floor)
-                    }) {
-                        return Poll::Ready((*channel, read.filled().len()));
+                    }) && let Some(len) = self.open(*channel, read.filled_mut())
+                    {
+                        return Poll::Ready((*channel, len));
                     }
                     read.clear();
                 }

@@ -1,4 +1,4 @@
-//! Digest authentication with MD5 (RFC 3261 section 22, RFC 2617).
+//! Digest authentication with SHA-256 or MD5 (RFC 3261 section 22, RFC 8760).
 
 use crate::header::{self, quote};
 use crate::{Message, random_token};
@@ -11,12 +11,38 @@ fn field(value: &str, name: &str) -> Option<String> {
         .filter(|_| scheme.eq_ignore_ascii_case("Digest"))
 }
 
-fn uses_md5(value: &str) -> bool {
-    field(value, "algorithm").is_none_or(|algorithm| algorithm.eq_ignore_ascii_case("MD5"))
+/// A hash that digests are made with. The stronger sorts first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Algorithm {
+    /// SHA-256.
+    Sha256,
+    /// MD5, which many phones have alone.
+    Md5,
 }
 
-fn md5(parts: &[&str]) -> String {
-    hex::encode(Md5::digest(parts.join(":")))
+impl Algorithm {
+    /// By its name in a challenge, in either case.
+    pub fn named(name: &str) -> Option<Self> {
+        [Self::Sha256, Self::Md5]
+            .into_iter()
+            .find(|algorithm| algorithm.name().eq_ignore_ascii_case(name))
+    }
+
+    fn name(self) -> &'static str {
+        ["SHA-256", "MD5"][self as usize]
+    }
+
+    fn of(value: &str) -> Option<Self> {
+        field(value, "algorithm").map_or(Some(Self::Md5), |name| Self::named(&name))
+    }
+
+    fn hash(self, parts: &[&str]) -> String {
+        match self {
+            Self::Sha256 => hex::encode(Sha256::digest(parts.join(":"))),
+            Self::Md5 => hex::encode(Md5::digest(parts.join(":"))),
+        }
+    }
 }
 
 /// What proves a user name in one realm, and gives nobody the password: its HA1 by MD5, and by SHA-256.
@@ -37,12 +63,13 @@ impl Key {
 }
 
 /// The value of a WWW-Authenticate header. `stale` says that only the last nonce was wrong.
-pub fn challenge(realm: &str, nonce: &str, stale: bool) -> String {
+pub fn challenge(realm: &str, nonce: &str, algorithm: Algorithm, stale: bool) -> String {
     let stale = if stale { ", stale=true" } else { "" };
     format!(
-        "Digest realm={}, nonce={}, algorithm=MD5, qop=\"auth\"{stale}",
+        "Digest realm={}, nonce={}, algorithm={}, qop=\"auth\"{stale}",
         quote(realm),
-        quote(nonce)
+        quote(nonce),
+        algorithm.name()
     )
 }
 
@@ -54,6 +81,8 @@ pub struct Credentials {
     pub username: String,
     /// The challenge's nonce.
     pub nonce: String,
+    /// The hash.
+    pub algorithm: Algorithm,
     realm: String,
     uri: String,
     /// The nonce count and client nonce, if `qop` is `auth`.
@@ -64,14 +93,14 @@ pub struct Credentials {
 impl Credentials {
     /// A request's credentials for `realm`.
     pub fn of(request: &Message, realm: &str) -> Option<Self> {
-        let mut values =
-            request.headers("Authorization").chain(request.headers("Proxy-Authorization"));
-        let value = values
-            .find(|value| field(value, "realm").as_deref() == Some(realm) && uses_md5(value))?;
+        let values = request.headers("Authorization").chain(request.headers("Proxy-Authorization"));
+        let (algorithm, value) =
+            strongest(values.filter(|value| field(value, "realm").as_deref() == Some(realm)))?;
         let get = |name| field(value, name);
         Some(Self {
             username: get("username")?,
             nonce: get("nonce")?,
+            algorithm,
             realm: realm.into(),
             uri: get("uri")?,
             protection: get("qop").and(get("nc").zip(get("cnonce"))),
@@ -98,12 +127,22 @@ impl Credentials {
     }
 
     fn expected(&self, method: &str, key: &Key) -> String {
-        let (secret, target) = (hex::encode(&key.0[..16]), md5(&[method, &self.uri]));
+        let (algorithm, (md5, sha256)) = (self.algorithm, key.0.split_at(16));
+        let secret = hex::encode(if algorithm == Algorithm::Md5 { md5 } else { sha256 });
+        let target = algorithm.hash(&[method, &self.uri]);
         match &self.protection {
-            Some((count, cnonce)) => md5(&[&secret, &self.nonce, count, cnonce, "auth", &target]),
-            None => md5(&[&secret, &self.nonce, &target]),
+            Some((count, cnonce)) => {
+                algorithm.hash(&[&secret, &self.nonce, count, cnonce, "auth", &target])
+            }
+            None => algorithm.hash(&[&secret, &self.nonce, &target]),
         }
     }
+}
+
+fn strongest<'a>(values: impl Iterator<Item = &'a str>) -> Option<(Algorithm, &'a str)> {
+    values
+        .filter_map(|value| Some((Algorithm::of(value)?, value)))
+        .min_by_key(|(algorithm, _)| *algorithm)
 }
 
 /// Adds to `request` the credentials that a 401 or 407 asks for, if we can make them.
@@ -128,10 +167,11 @@ pub fn authorize_with(
         407 => ("Proxy-Authenticate", "Proxy-Authorization"),
         _ => return None,
     };
-    let challenge = refusal.headers(asked).find(|challenge| uses_md5(challenge))?;
+    let (algorithm, challenge) = strongest(refusal.headers(asked))?;
     let credentials = Credentials {
         username: username.into(),
         nonce: field(challenge, "nonce")?,
+        algorithm,
         realm: field(challenge, "realm")?,
         uri: request.uri().into(),
         protection: field(challenge, "qop").map(|_| ("00000001".into(), random_token())),
@@ -148,7 +188,8 @@ pub fn authorize_with(
         .map(|opaque| format!(", opaque={}", quote(&opaque)))
         .unwrap_or_default();
     let value = format!(
-        "Digest username={username}, realm={realm}, nonce={nonce}, uri={uri}, response=\"{response}\", algorithm=MD5{protection}{opaque}"
+        "Digest username={username}, realm={realm}, nonce={nonce}, uri={uri}, response=\"{response}\", algorithm={}{protection}{opaque}",
+        algorithm.name()
     );
     Some(request.without(given).with(given, value))
 }

@@ -11,11 +11,13 @@ pub enum Protocol {
     Udp,
     /// TCP.
     Tcp,
+    /// TLS over TCP.
+    Tls,
 }
 
 impl fmt::Display for Protocol {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(if *self == Self::Udp { "udp" } else { "tcp" })
+        out.write_str(["udp", "tcp", "tls"][*self as usize])
     }
 }
 
@@ -40,7 +42,7 @@ impl Flow {
 
     /// A URI that reaches our end.
     pub fn contact_uri(&self, user: &str) -> String {
-        let transport = if self.protocol == Protocol::Tcp { ";transport=tcp" } else { "" };
+        let transport = ["", ";transport=tcp", ";transport=tls"][self.protocol as usize];
         format!("sip:{user}@{}{transport}", self.local)
     }
 }

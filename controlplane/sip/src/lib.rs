@@ -11,6 +11,7 @@ mod flow;
 pub mod header;
 pub mod mcptt;
 mod message;
+pub mod overload;
 pub mod sdp;
 pub mod transport;
 mod uri;

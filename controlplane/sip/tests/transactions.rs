@@ -101,7 +101,7 @@ fn a_2xx_is_repeated_until_its_ack_and_each_copy_is_acknowledged() {
         (b.pass_to(&mut a), a.pass_to(&mut b), a.status()),
         (vec!["200".into()], vec!["ACK".into()], None)
     );
-    assert!(matches!(b.endpoint.poll_event(), Some(Event::Acknowledged("accepted", true))));
+    assert!(matches!(b.endpoint.poll_event(), Some(Event::Acknowledged("accepted", Some(_)))));
     assert_eq!((b.sends_into_silence(), b.endpoint.transactions()), (vec![], 0));
 }
 
@@ -113,7 +113,7 @@ fn a_2xx_that_is_never_acknowledged_is_reported() {
     let invite = b.incoming();
     b.endpoint.accept(&invite, invite.message.response(200), "accepted");
     assert_eq!(b.sends_into_silence().len(), 11);
-    assert!(matches!(b.endpoint.poll_event(), Some(Event::Acknowledged("accepted", false))));
+    assert!(matches!(b.endpoint.poll_event(), Some(Event::Acknowledged("accepted", None))));
 }
 
 #[test]

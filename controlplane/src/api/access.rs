@@ -1,13 +1,14 @@
 //! Who may do what: a full token, and one that may only look.
 
 use super::Api;
+use super::listener::Peer;
 use crate::directory::Secret;
 use crate::problem::Problem;
-use axum::extract::{ConnectInfo, Request, State};
+use axum::extract::{Extension, Request, State};
 use axum::http::{Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
-use std::net::SocketAddr;
+use std::sync::atomic::Ordering::Relaxed;
 use subtle::ConstantTimeEq;
 
 /// Whoever has sent a request.
@@ -40,7 +41,7 @@ fn is_read_only(api: &Api, given: &str) -> Option<bool> {
 
 pub(super) async fn guard(
     State(api): State<Api>,
-    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    Extension(peer): Extension<Peer>,
     mut request: Request,
     next: Next,
 ) -> Response {
@@ -67,8 +68,9 @@ pub(super) async fn guard(
                 .into_response()
         }
         Some(is_read_only) => {
+            peer.has_token.store(true, Relaxed);
             request.extensions_mut().insert(Caller {
-                from: peer.ip().to_string(),
+                from: peer.host.to_string(),
                 is_read_only,
                 token,
             });

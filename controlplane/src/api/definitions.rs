@@ -41,7 +41,7 @@ macro_rules! routes_of {
                 super::show(api, name_in_path(Kind::$kind, &id)?).await
             }
 
-            /// Create or replace one. A password that is left out stays
+            /// Create or replace one. A password or floor key that is left out stays
             #[utoipa::path(put, path = $one, tag = stringify!($plural), operation_id = concat!("replace_", stringify!($plural)), request_body = $kind, responses((status = OK, body = $kind), (status = CREATED, body = $kind)))]
             async fn replace(State(api): State<Api>, Extension(caller): Extension<Caller>, Path(id): Path<String>, body: Bytes) -> Result<Response, Problem> {
                 write(api, caller, Kind::$kind, Write::Replace, Some(id), body).await
@@ -131,7 +131,11 @@ fn keys_after(
         Map::new()
     };
     keys.retain(|key, _| {
-        if key == "password_hash" { !given.contains_key("password") } else { how == Write::Change }
+        if key == "password_hash" {
+            !given.contains_key("password")
+        } else {
+            how == Write::Change || key == "floor_key"
+        }
     });
     id.into_iter()
         .for_each(|(kind, id)| _ = given.entry(kind.id_key()).or_insert(id.as_str().into()));

@@ -62,11 +62,18 @@ async fn metrics(State(api): State<Api>) -> Result<Response, Problem> {
 }
 
 fn read_control_plane(core: &mut Core) -> Reading {
+    let connections =
+        ("sip_connections", "Open TCP and TLS connections", core.transport.connections());
     let census =
-        core.service.system.census().map(|(name, meaning, value)| (name, meaning, value as u64));
+        core.service.system.census().into_iter().chain(core.service.census()).chain([connections]);
     Reading {
         workers: Vec::new(),
         counters: vec![
+            (
+                "sip_shed_messages",
+                "SIP messages that were refused or dropped for overload",
+                core.shed,
+            ),
             (
                 "sip_malformed_messages",
                 "SIP messages that could not be understood",
@@ -84,7 +91,7 @@ fn read_control_plane(core: &mut Core) -> Reading {
             ),
         ],
         gauges: census
-            .into_iter()
+            .map(|(name, meaning, value)| (name, meaning, value as u64))
             .chain([(
                 "store_failing",
                 "Whether changes cannot be stored",

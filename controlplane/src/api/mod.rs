@@ -6,6 +6,7 @@ mod capture;
 mod console;
 mod definitions;
 mod events;
+mod listener;
 mod live;
 mod metrics;
 mod paging;
@@ -20,13 +21,11 @@ use axum::extract::DefaultBodyLimit;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use axum::serve::ListenerExt;
 use axum::{Json, Router, middleware};
 use serde::de::DeserializeOwned;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use talkplane_dataplane::Monitor;
 use tokio::sync::{Semaphore, oneshot};
 use utoipa::PartialSchema;
@@ -36,8 +35,6 @@ use utoipa_axum::router::OpenApiRouter;
 
 /// A group of 100,000 members fits.
 const LONGEST_BODY: usize = 16 << 20;
-/// A peer that reads nothing for this long is cut off.
-const UNREAD: Duration = Duration::from_secs(30);
 
 struct Shared {
     handle: Handle,
@@ -80,11 +77,6 @@ pub(crate) fn spawn(
         let _context = runtime.enter();
         tokio::net::TcpListener::from_std(listener)?
     };
-    let listener = listener.tap_io(|stream| {
-        let _ = stream
-            .set_nodelay(true)
-            .and(socket2::SockRef::from(&*stream).set_tcp_user_timeout(Some(UNREAD)));
-    });
     let api = Arc::new(Shared {
         handle,
         monitor,
@@ -94,10 +86,7 @@ pub(crate) fn spawn(
     });
     let (stop, stopped) = oneshot::channel();
     let serve = async move {
-        tokio::spawn(
-            axum::serve(listener, router(api).into_make_service_with_connect_info::<SocketAddr>())
-                .into_future(),
-        );
+        tokio::spawn(listener::serve(listener, router(api.clone()), api));
         let _ = stopped.await;
     };
     std::thread::Builder::new().name("api".into()).spawn(move || runtime.block_on(serve))?;

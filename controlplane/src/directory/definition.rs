@@ -1,6 +1,6 @@
 //! One user, group, alias or partner, as the site file, the API and the store all write it.
 
-use super::{Alias, Domain, Fault, Group, Id, Partner, User};
+use super::{Alias, Domain, Fault, Group, Id, Partner, SECRET_KEYS, User};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use std::sync::Arc;
@@ -104,7 +104,9 @@ impl Definition {
     /// What the API shows.
     pub(crate) fn to_public_json(&self) -> Value {
         let mut json = self.to_json();
-        json.as_object_mut().into_iter().for_each(|keys| _ = keys.shift_remove("password_hash"));
+        json.as_object_mut()
+            .into_iter()
+            .for_each(|keys| keys.retain(|key, _| !SECRET_KEYS.contains(&&**key)));
         json
     }
 

@@ -70,6 +70,8 @@ pub struct Group {
     max_participants: Option<usize>,
     codecs: Option<Vec<CodecName>>,
     #[serde(default)]
+    pub(crate) protection: Protection,
+    #[serde(default)]
     timers: Timers,
     #[serde(skip)]
     pub(crate) origin: Origin,
@@ -102,6 +104,19 @@ impl Model {
     pub(crate) fn name(self) -> &'static str {
         if self == Self::Chat { "chat" } else { "prearranged" }
     }
+}
+
+/// How a group's voice must be protected.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Protection {
+    /// A caller may still ask for SRTP on its own leg.
+    #[default]
+    None,
+    /// SRTP between each client and the server.
+    Hop,
+    /// SRTP with a key that the server does not have.
+    EndToEnd,
 }
 
 /// What becomes of a call that a required member does not answer.
@@ -350,6 +365,16 @@ impl Group {
                 "multicast_ttl",
                 self.multicast_ttl.is_some() && self.multicast.is_none(),
                 "the group has no multicast address; remove it, or add one",
+            ),
+            (
+                "protection",
+                self.protection != Protection::None && self.multicast.is_some(),
+                "a multicast bearer is not protected; remove one of the two",
+            ),
+            (
+                "protection",
+                self.protection == Protection::EndToEnd && self.mix,
+                "the server cannot mix what it cannot read; remove mix, or write \"hop\"",
             ),
             ("min_participants", self.min_participants == Some(0), "write 1 or more"),
             (

@@ -19,11 +19,12 @@ pub(crate) use bearers::bearer_audio;
 pub use bearers::player_sdp;
 pub(crate) use definition::{Definition, Edit, Kind, Name, read};
 pub use group::Group;
-pub(crate) use group::{GroupService, Model, OnTimeout, Origin};
+pub(crate) use group::{GroupService, Model, OnTimeout, Origin, Protection};
 pub use load::{Fault, Tables};
 pub use partner::Partner;
-use secrets::PasswordHash;
+pub(crate) use secrets::SECRET_KEYS;
 pub use secrets::Secret;
+use secrets::{FloorSecret, PasswordHash};
 pub use user::User;
 pub(crate) use user::{Permission, Profile, Service};
 pub(crate) use values::is_tag;
@@ -38,6 +39,12 @@ const MAX_GUESTS: usize = 200_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct UserKey(usize);
+
+impl UserKey {
+    pub(crate) fn number(self) -> usize {
+        self.0
+    }
+}
 
 /// It is never used again once its group is removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

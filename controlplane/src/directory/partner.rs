@@ -1,6 +1,6 @@
 //! A partner system, with the keys of the site file.
 
-use super::{Domain, PasswordHash, Permission, Place, Secret, Span};
+use super::{Domain, FloorSecret, PasswordHash, Permission, Place, Secret, Span};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 use talkplane_sip::mcptt::FUNCTION;
@@ -21,6 +21,9 @@ pub struct Partner {
     /// What is stored in place of the password.
     #[schema(write_only)]
     pub(crate) password_hash: Option<PasswordHash>,
+    /// With one, its floor control must be SRTCP.
+    #[schema(write_only)]
+    pub(crate) floor_key: Option<FloorSecret>,
     /// It may learn who our members are.
     #[serde(default)]
     pub(crate) trusted: bool,

@@ -5,7 +5,11 @@ use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use talkplane_sip::digest::Key;
+use talkplane_srtp::FloorKey;
 use utoipa::ToSchema;
+
+/// The keys of a definition that are never shown.
+pub(crate) const SECRET_KEYS: [&str; 3] = ["password", "password_hash", "floor_key"];
 
 /// A password or token.
 #[derive(Clone, PartialEq, Eq, ToSchema)]
@@ -86,5 +90,25 @@ impl From<PasswordHash> for String {
 impl fmt::Debug for PasswordHash {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str("PasswordHash(..)")
+    }
+}
+
+/// A key for floor control. Unlike a password it has to be kept as it is.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(try_from = "Secret", into = "String")]
+#[schema(value_type = String, format = Password)]
+pub(crate) struct FloorSecret(pub(crate) FloorKey);
+
+impl TryFrom<Secret> for FloorSecret {
+    type Error = &'static str;
+
+    fn try_from(text: Secret) -> Result<Self, Self::Error> {
+        text.0.parse().map(Self)
+    }
+}
+
+impl From<FloorSecret> for String {
+    fn from(secret: FloorSecret) -> Self {
+        secret.0.reveal()
     }
 }

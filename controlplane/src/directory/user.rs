@@ -1,6 +1,6 @@
 //! A user, with the keys of the site file.
 
-use super::{Domain, Id, Partner, PasswordHash, Secret};
+use super::{Domain, FloorSecret, Id, Partner, PasswordHash, Secret};
 use serde::{Deserialize, Serialize};
 use std::num::NonZeroU16;
 use utoipa::ToSchema;
@@ -21,6 +21,9 @@ pub struct User {
     /// What is stored in place of the password.
     #[schema(write_only)]
     pub(crate) password_hash: Option<PasswordHash>,
+    /// With one, its floor control must be SRTCP.
+    #[schema(write_only)]
+    pub(crate) floor_key: Option<FloorSecret>,
     #[serde(default)]
     pub(crate) priority: u8,
     #[serde(default)]
@@ -56,6 +59,7 @@ impl User {
             sip_id,
             password,
             password_hash,
+            floor_key: None,
             priority,
             allow,
             deny,
@@ -75,6 +79,7 @@ impl User {
         Self {
             priority: partner.priority,
             allow: partner.allow.clone(),
+            floor_key: partner.floor_key.clone(),
             is_foreign: true,
             ..Self::plain(id)
         }

@@ -109,7 +109,7 @@ impl TryFrom<String> for Place {
     fn try_from(text: String) -> Result<Self, String> {
         let parse = || {
             let (protocol, address) = text.trim().split_once(':')?;
-            let protocol = [Protocol::Udp, Protocol::Tcp]
+            let protocol = [Protocol::Udp, Protocol::Tcp, Protocol::Tls]
                 .into_iter()
                 .find(|known| known.to_string().eq_ignore_ascii_case(protocol))?;
             Some(Self(

@@ -31,6 +31,7 @@ pub(crate) struct Call {
     /// Among calls of one tier, the least important is the first to make room.
     pub(super) importance: u8,
     pub(crate) ssrc: Ssrc,
+    pub(super) demand: super::Demand,
     /// The originator's leg, until it leaves.
     pub(crate) first_leg: Option<LegId>,
     /// Set until the originator is answered.

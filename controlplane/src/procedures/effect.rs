@@ -202,6 +202,7 @@ pub(crate) enum Refusal {
     /// A pre-established session has a call already, or none of its group's codecs.
     SessionBusy,
     WrongCodec,
+    WrongProtection,
     /// The call ended before it began.
     Ended(Ending),
     /// The same client has called again, or withdrawn.

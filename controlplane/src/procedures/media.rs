@@ -3,11 +3,13 @@
 use super::{Call, ClientKey, Ending, Indicators, Parting, Refusal, System};
 use crate::directory::{GroupKey, GroupService, Permission, Profile, UserKey};
 use crate::journal::EventKind;
+use std::time::Instant;
 use talkplane_dataplane::table::{
-    Audio, CallId, CallSpec, Change, Event, Format, Happening, LegId, LegSpec, Remote, Role, Ssrc,
-    Tier,
+    Audio, CallId, CallSpec, Change, Event, Format, Happening, LegId, LegSpec, Protection, Remote,
+    Role, Ssrc, Tier,
 };
 use talkplane_sip::mcptt::Position;
+use talkplane_srtp::Nonce;
 
 /// What an offer and its answer have settled for one leg.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +26,18 @@ pub(crate) struct Terms {
     pub(crate) implicit_request: bool,
     /// The client asked that its identity be withheld.
     pub(crate) private: bool,
+    pub(crate) protection: Protection,
+    pub(crate) keying: Keying,
+    /// It called without an offer, so these only hold its place until it answers ours.
+    pub(crate) is_provisional: bool,
+}
+
+/// What our SDP has to repeat of how a leg's keys came about.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Keying {
+    pub(crate) tag: u32,
+    /// Ours, and the client's.
+    pub(crate) nonces: Option<[Nonce; 2]>,
 }
 
 /// Our end of a leg or of a pre-established session, which is what SDP describes.
@@ -51,6 +65,10 @@ impl System {
                 terms: leg.terms,
             })
         })
+    }
+
+    pub(crate) fn last_heard(&self, id: LegId) -> Option<Instant> {
+        self.leg(id)?.0.heard.map(|(at, _)| at)
     }
 
     /// Whether a participant may make the change of priority that comes with an offer.
@@ -212,6 +230,8 @@ impl System {
         let leg = self.leg_mut(id);
         let (is_new, call, client, preset) =
             (leg.terms.replace(terms).is_none(), leg.call, leg.client, leg.preset);
+        let demand = &mut self.call_mut(call).demand;
+        *demand = demand.settled_by(&terms);
         if let Some(port) = preset.and_then(|preset| self.unpark(preset)) {
             self.leg_mut(id).port = port;
         }
@@ -254,6 +274,7 @@ impl System {
         let Terms { format, payload_type, local_payload_type, dtmf_payload_type, .. } = terms;
         let audio = Audio { format, payload_type, local_payload_type, dtmf_payload_type, ssrc };
         let mut spec = LegSpec::new(id, user.id.to_string(), port, terms.remote, audio);
+        spec.protection = terms.protection;
         let rights = &mut spec.rights;
         (rights.priority, rights.queueing) = (terms.priority, terms.queueing);
         rights.supervisor = user.may(Permission::SuperviseFloor);
@@ -276,9 +297,10 @@ impl System {
         let mut spec = self.leg_spec(id, user, leg.port, leg.ssrc, terms);
         spec.alias = leg.alias.as_ref().map(ToString::to_string);
         spec.position = self.position_of(leg.client).map(Position::to_bytes);
-        let yields = self.yields_to_broadcast(leg);
+        // A merge can bring a leg into a call that wants more protection than it has.
+        let (yields, is_unfit) = (self.yields_to_broadcast(leg), !call.demand.admits(&terms));
         (spec.offers, spec.implicit_request) = (leg.offers, terms.implicit_request);
-        (spec.on_bearer, spec.held) = (leg.on_bearer, terms.held || yields);
+        (spec.on_bearer, spec.held) = (leg.on_bearer, terms.held || yields || is_unfit);
 
         let (rights, profile) = (&mut spec.rights, self.directory.user(user));
         rights.tier = self.tier_of_user(user, call.group);
@@ -296,7 +318,8 @@ impl System {
                 (rights.emergency || is_uplink, rights.imminent_peril || is_uplink);
         }
         let is_audience = call.broadcast && user != call.origin.user && !rights.overrides_broadcast;
-        rights.receive_only = rights.tier == Tier::Normal && is_audience || membership.receive_only;
+        rights.receive_only =
+            rights.tier == Tier::Normal && is_audience || membership.receive_only || is_unfit;
         rights.multi_talker = membership.multi_talker
             || spec.role != Role::Member && group.ordinary_membership().multi_talker;
         self.command(leg.call, Change::Join(spec));

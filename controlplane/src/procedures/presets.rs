@@ -30,6 +30,8 @@ struct Preset {
     worker: usize,
     port: u16,
     hosts: [IpAddr; 2],
+    /// Where its SDP put it. Its terms say where it has been found.
+    stated: Remote,
     ssrc: Ssrc,
     /// With its addresses as they were last latched, so that a NAT need not be found out again.
     terms: Terms,
@@ -117,6 +119,7 @@ impl System {
             worker,
             port,
             hosts,
+            stated: terms.remote,
             ssrc,
             terms,
             offers: 0,
@@ -210,6 +213,9 @@ impl System {
             Some(_) if !self.directory.group(request.group).accepts(request.terms.format) => {
                 Err(Refusal::WrongCodec)
             }
+            Some(_) if !self.demand(Some(request.group)).admits(&request.terms) => {
+                Err(Refusal::WrongProtection)
+            }
             Some(id) => Ok(Place::Preset(id)),
         }
     }
@@ -222,6 +228,7 @@ impl System {
                 && preset.pending.is_none()
                 && preset.worker == call.worker
                 && self.directory.group(call.group).accepts(preset.terms.format)
+                && call.demand.admits(&preset.terms)
         })
     }
 
@@ -251,6 +258,7 @@ impl System {
             self.room.reclaim(preset.worker, preset.port, &preset.hosts, &terms.remote.hosts())?;
         (preset.hosts, preset.terms, preset.offers) =
             (terms.remote.hosts(), terms, preset.offers + 1);
+        preset.stated = terms.remote;
         let moved = std::mem::replace(&mut preset.port, port) != port;
         if preset.parked {
             self.park(id);
@@ -260,11 +268,12 @@ impl System {
 
     pub(super) fn preset_answered(&mut self, id: LegId, mut terms: Terms) {
         // An answer that changes nothing must not undo what was learnt of a NAT.
-        let known = &self.presets.all[&id];
-        if terms.remote.hosts() == known.hosts && known.hosts[0] != known.hosts[1] {
+        let (known, stated) = (&self.presets.all[&id], terms.remote);
+        if stated == known.stated {
             terms.remote = known.terms.remote;
         }
         let Ok(moved) = self.move_preset(id, terms) else { return self.leave(id, Parting::Lost) };
+        self.presets.all.entry(id).and_modify(|preset| preset.stated = stated);
         if let Some(leg) = self.presets.passenger(id).filter(|leg| self.legs[leg].terms.is_some()) {
             self.describe(leg, terms);
         }

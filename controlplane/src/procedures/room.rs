@@ -48,6 +48,10 @@ impl Room {
         self.workers.len()
     }
 
+    pub(super) fn claimed_ports(&self) -> usize {
+        self.ports.len()
+    }
+
     pub(super) fn add_call(&mut self, id: CallId, call: &Call) {
         self.workers[call.worker].calls.insert(rank(id, call));
     }

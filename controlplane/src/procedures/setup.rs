@@ -107,6 +107,7 @@ impl System {
             anonymous,
             importance: request.importance.min(originator.priority).max(group.priority),
             ssrc: Ssrc(rand::random()),
+            demand: self.demand(Some(request.group)),
             first_leg: None,
             setup: Some(Setup::default()),
             worker,

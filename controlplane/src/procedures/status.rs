@@ -1,12 +1,12 @@
 //! Running calls, and the events of the procedures, as the HTTP API shows them.
 
 use super::{Call, ClientKey, Effect, Ending, System};
-use crate::directory::{GroupKey, Id, Model, UserKey};
+use crate::directory::{GroupKey, Id, Model, Protection, UserKey};
 use crate::journal::{Event, EventKind, PastCall, Priority};
 use serde::Serialize;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use talkplane_dataplane::table::{CallId, LegId, Tier};
+use talkplane_dataplane::table::{CallId, LegId, Tier, VoiceProtection};
 use utoipa::ToSchema;
 
 const MOST_NAMED: usize = 1000;
@@ -43,6 +43,9 @@ struct LegStatus {
     #[schema(value_type = String)]
     address: SocketAddr,
     codec: &'static str,
+    /// Of its voice.
+    protection: Protection,
+    floor_protected: bool,
     talking: bool,
     multicast: bool,
     /// Since any packet last came from the client; null if none has.
@@ -83,7 +86,7 @@ impl Tally {
 
 impl System {
     /// What there is of each kind, with the name and meaning of its gauge.
-    pub(crate) fn census(&self) -> [(&'static str, &'static str, usize); 10] {
+    pub(crate) fn census(&self) -> [(&'static str, &'static str, usize); 11] {
         let (users, groups) = self.directory.size();
         let partners_down =
             self.directory.partners().filter(|(partner, _)| !self.is_up(*partner)).count();
@@ -92,7 +95,16 @@ impl System {
             ("groups", "Groups, those made at run time included", groups),
             ("calls", "Running calls", self.calls.len()),
             ("legs", "Legs, invited ones included", self.legs.len()),
-            ("clients", "Clients that are signed in", self.clients.len() - 1),
+            (
+                "media_ports",
+                "Pairs of a media port and a host that legs have claimed",
+                self.room.claimed_ports(),
+            ),
+            (
+                "clients",
+                "This system's clients that are signed in",
+                self.clients.len() - 1 - self.foreign_clients(),
+            ),
             (
                 "pre_established_sessions",
                 "Pre-established sessions, with or without a call",
@@ -103,6 +115,10 @@ impl System {
             ("emergency_groups", "Groups that are in an emergency", self.emergencies()),
             ("draining", "Whether new calls are refused", self.draining.into()),
         ]
+    }
+
+    pub(crate) fn timers(&self) -> usize {
+        self.timers.len()
     }
 
     pub(crate) fn size(&self) -> (usize, usize) {
@@ -213,6 +229,12 @@ impl System {
                 .then(|| self.guests_behind(leg.client, call.group).map(name).collect()),
             address: terms.remote.audio,
             codec: terms.format.name(),
+            protection: match terms.protection.voice {
+                VoiceProtection::Hop(_) => Protection::Hop,
+                VoiceProtection::EndToEnd => Protection::EndToEnd,
+                _ => Protection::None,
+            },
+            floor_protected: terms.protection.floor.is_some(),
             talking: call.talkers.contains(&id),
             multicast: leg.on_bearer,
             silent_seconds: leg.heard.map(|(at, _)| (self.now - at).as_secs()),

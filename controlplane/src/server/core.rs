@@ -1,5 +1,6 @@
 //! What the control plane's one thread owns, and how each step's results leave it.
 
+use super::triage::Triage;
 use crate::journal::{Event, Feed, timestamp};
 use crate::procedures::Clocks;
 use crate::sip::Service;
@@ -7,13 +8,15 @@ use crate::store::{Line, Saver};
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 use talkplane_dataplane::{CommandError, Controller};
-use talkplane_sip::Flow;
 use talkplane_sip::transport::{Delivery, Transport};
+use talkplane_sip::{Flow, Protocol, overload};
 
 /// How long an answer waits for what it acknowledges to be stored. A call waits far less.
 const PATIENCE: Duration = Duration::from_secs(2);
 const CALLERS_PATIENCE: Duration = Duration::from_millis(100);
 const MAX_HELD: usize = 20_000;
+/// How many messages are read for each that is handled, at most.
+const READ_AHEAD: usize = 256;
 
 /// Who sent the message that is being handled, and whether it starts or changes a call.
 pub(super) type Sender = (Flow, bool);
@@ -32,7 +35,10 @@ pub(crate) struct Core {
     pub(crate) saver: Saver,
     pub(crate) is_durable: bool,
     pub(crate) stops_when_drained: bool,
-    pub(super) transport: Transport,
+    /// Messages that were refused or dropped for overload.
+    pub(crate) shed: u64,
+    pub(crate) transport: Transport,
+    triage: Triage,
     /// Other answers, and those to callers. Each is in the order of its deadlines.
     held: [VecDeque<Held>; 2],
 }
@@ -52,23 +58,49 @@ impl Core {
             saver,
             is_durable,
             stops_when_drained: false,
+            shed: 0,
             transport,
+            triage: Triage::default(),
             held: Default::default(),
         }
     }
 
-    pub(super) fn receive(&mut self, delivery: Delivery) -> Option<Sender> {
-        self.service.advance(Instant::now());
+    pub(super) fn has_backlog(&self) -> bool {
+        self.triage.len() > 0
+    }
+
+    pub(super) fn take_in(&mut self, delivery: Delivery) {
         match delivery {
             Delivery::Received(flow, bytes) => {
-                self.service.receive(flow, &bytes);
-                Some((flow, bytes.starts_with(b"INVITE") || bytes.starts_with(b"REFER")))
+                if let Err(bytes) =
+                    self.triage.offer(flow, bytes, self.service.source_of(flow), Instant::now())
+                {
+                    self.shed += 1;
+                    overload::refusal(&bytes)
+                        .into_iter()
+                        .for_each(|refusal| self.transport.send(flow, refusal));
+                }
             }
-            Delivery::Undeliverable(bytes) => {
-                self.service.undeliverable(&bytes);
-                None
-            }
+            Delivery::Undeliverable(bytes) => self.service.undeliverable(&bytes),
         }
+    }
+
+    /// Reads what has come, and handles the one message whose turn it is.
+    pub(super) fn serve_next(&mut self) -> Option<Sender> {
+        for _ in 0..READ_AHEAD {
+            let Some(delivery) = self.transport.try_receive() else { break };
+            self.take_in(delivery);
+        }
+        let ((flow, bytes), service) = (self.triage.next()?, &mut self.service);
+        service.advance(Instant::now());
+        service.certificate =
+            (flow.protocol == Protocol::Tls).then(|| self.transport.certificate(flow)).flatten();
+        service.receive(flow, &bytes);
+        let proven = service.proven.take();
+        if flow.protocol != Protocol::Udp && (proven.is_some() || service.is_trusted(flow)) {
+            self.transport.vouch(flow, proven.map(|user| user.number()));
+        }
+        Some((flow, bytes.starts_with(b"INVITE") || bytes.starts_with(b"REFER")))
     }
 
     pub(super) fn tick(&mut self) {
@@ -122,7 +154,7 @@ impl Core {
             while let Some(Held { flow, message, .. }) =
                 queue.pop_front_if(|held| self.saver.has_ended(held.batch) || now >= held.until)
             {
-                self.transport.send(flow, message);
+                send(&mut self.transport, &self.service, flow, message);
             }
         }
         // Only whoever caused a change waits for it, and only for its answer.
@@ -138,9 +170,18 @@ impl Core {
                     let until = now + if is_call { CALLERS_PATIENCE } else { PATIENCE };
                     self.held[usize::from(is_call)].push_back(Held { batch, until, flow, message });
                 }
-                None => self.transport.send(flow, message),
+                None => send(&mut self.transport, &self.service, flow, message),
             }
         }
         Ok(())
     }
+}
+
+/// Only a partner has a name that a new TLS connection could check.
+fn send(transport: &mut Transport, service: &Service, flow: Flow, message: Vec<u8>) {
+    transport.send_to(
+        flow,
+        (flow.protocol == Protocol::Tls).then(|| service.partner_at(flow)).flatten(),
+        message,
+    );
 }

@@ -187,12 +187,15 @@ impl Handle {
                 ));
             }
             (settings.listen, settings.state) = (old.listen.clone(), old.state.clone());
+            // The listeners stay, so they must keep a certificate.
+            settings.tls = settings.tls.or(old.tls.clone());
             let plan = editor.catalog.plan_reload(&site)?;
             editor.commit(plan, "a reload of the site file", &from)?;
             *editor.shared.settings.write().unwrap_or_else(PoisonError::into_inner) =
                 Arc::new(settings.clone());
             editor.tell(move |core| {
                 core.saver.retention = retention(&settings);
+                core.transport.secure(settings.tls.clone());
                 core.service.set_settings(settings);
             })
         })

@@ -2,9 +2,11 @@
 
 mod core;
 mod handle;
+mod triage;
 
 pub(crate) use core::Core;
 pub use handle::Handle;
+pub(crate) use triage::Source;
 
 use crate::Settings;
 use crate::api;
@@ -67,6 +69,7 @@ impl Server {
             ServerError(format!("cannot listen for {what} on {address}: {cause}"))
         };
         let mut transport = Transport::new(MAX_CONNECTIONS);
+        transport.secure(settings.tls.clone());
         for &(protocol, address) in &settings.listen {
             transport
                 .listen(protocol, address)
@@ -98,9 +101,13 @@ impl Server {
 
         let capacity =
             Capacity { ports: media.ports, calls: media.max_calls, legs: media.max_legs };
-        let addresses = media.addresses.iter().map(|network| network.addr()).collect();
-        let mut service =
-            Service::new(settings.clone(), directory, addresses, capacity, Instant::now());
+        let mut service = Service::new(
+            settings.clone(),
+            directory,
+            media.addresses.clone(),
+            capacity,
+            Instant::now(),
+        );
         stale.extend(service.restore(&records, Clocks::now()));
         // At once, so that no later change of the same definition can be overwritten.
         store.write(stale).map_err(unusable)?;
@@ -162,14 +169,16 @@ async fn serve(
     tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (mut stop, mut last_call) = (pin!(stop), None);
     while last_call.is_none_or(|last_call| Instant::now() < last_call && !core.service.is_quiet()) {
-        let (mut stops, mut sender) = (false, None);
+        let (mut stops, has_backlog) = (false, core.has_backlog());
         tokio::select! {
-            delivery = core.transport.receive() => sender = core.receive(delivery),
+            delivery = core.transport.receive(), if !has_backlog => core.take_in(delivery),
+            () = tokio::task::yield_now(), if has_backlog => {}
             _ = tick.tick() => core.tick(),
             Some(query) = queries.recv() => query(core),
             () = core.saver.written() => {}
             () = &mut stop, if last_call.is_none() => stops = true,
         }
+        let sender = core.serve_next();
         if last_call.is_none() && (stops || core.is_drained()) {
             core.service.close();
             last_call = Some(Instant::now() + GOODBYE);

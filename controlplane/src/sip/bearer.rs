@@ -17,7 +17,9 @@ impl Service {
         let user = self.system.directory.user(leg.client.user);
         let is_capable = user.profile == Profile::Mcptt
             && !user.is_foreign
-            && leg.terms.is_some_and(|terms| terms.remote.floor.is_some());
+            && leg.terms.is_some_and(|terms| {
+                terms.remote.floor.is_some() && terms.protection == Default::default()
+            });
         let Some(bearer) = self.system.directory.bearer(call.group).filter(|_| is_capable) else {
             return;
         };

@@ -1,7 +1,7 @@
 //! Requests from clients that begin something: a call, or a pre-established session and its calls.
 
 use super::messages::{importance_in, position_in};
-use super::negotiation::{description_in, offer_in};
+use super::negotiation::description_in;
 use super::session::{Phase, Session};
 use super::within::parting_in;
 use super::{Purpose, Rejection, Service, id_in, no_such_dialog, uri_named};
@@ -51,7 +51,7 @@ impl Service {
                     Some(_) => Ok(service.system.pre_establish(client, terms)?),
                     None => Err(Rejection::new(
                         488,
-                        "a pre-established session needs a floor control stream",
+                        "a pre-established session needs an offer with a floor control stream",
                     )),
                 }
             });
@@ -101,8 +101,13 @@ impl Service {
         admit: impl FnOnce(&mut Self, Terms) -> Result<LegId, Rejection>,
     ) -> Result<(), Rejection> {
         let message = &request.message;
-        let (offer, refresh) = (offer_in(message)?, self.refresh_for(message)?);
-        let terms = self.terms(&offer, None, (message, request.flow), client.user, group)?;
+        let (offer, refresh) = (description_in(message)?, self.refresh_for(message)?);
+        let terms = match &offer {
+            Some(offer) => {
+                self.terms(offer, None, (message, request.flow), client.user, group, None)
+            }
+            None => self.provisional_terms(message, request.flow),
+        }?;
         if message.header("Contact").is_none() {
             return Err(Rejection::new(400, "the Contact header is missing"));
         } else if terms.remote.floor.is_none() && self.system.is_foreign(client) {
@@ -122,10 +127,14 @@ impl Service {
         );
         session.is_plain = *info == Info::default() && terms.remote.floor.is_none();
         session.asked = Some(asked).filter(|_| !self.system.is_foreign(client)).unwrap_or_default();
-        if let Some(answer) = self.answer(&offer, id) {
-            session.describe(id, answer);
-        }
+        session.awaits_answer = offer.is_none();
+        let ours = offer.map_or_else(
+            || self.offer(id, None, request.flow.remote.ip()),
+            |offer| self.answer(&offer, id),
+        );
+        ours.into_iter().for_each(|ours| _ = session.describe(id, ours));
         self.sessions.insert(id, session);
+        self.watch(id);
         if self.system.is_waiting(id) {
             self.endpoint.respond(request, message.response(100));
         }

@@ -4,8 +4,11 @@ mod adhoc;
 mod auth;
 mod bearer;
 mod deferred;
+mod destination;
 mod events;
 mod incoming;
+mod keying;
+mod liveness;
 mod memory;
 mod messages;
 mod negotiation;
@@ -30,15 +33,16 @@ use crate::directory::{Directory, GroupKey, Id, PartnerKey, UserKey};
 use crate::journal::{self, PastCall};
 use crate::procedures::{Capacity, ClientKey, Effect, Ending, System, Ticket};
 use auth::Authenticator;
+use ipnet::IpNet;
 use registrar::Registrar;
 use rejection::Rejection;
 use session::Sessions;
 use std::collections::{BTreeSet, HashMap, VecDeque};
-use std::net::IpAddr;
 use std::time::Instant;
 use subscriptions::{SubscriptionId, Subscriptions, Topic};
-use talkplane_dataplane::table::{self, Command, LegId};
+use talkplane_dataplane::table::{self, Command, LegId, PortPlan};
 use talkplane_sip::mcptt::FUNCTION;
+use talkplane_sip::transport::Certificate;
 use talkplane_sip::{Endpoint, Event, Flow, Incoming, Message, Uri, header};
 
 /// Each is held for 32 s, so this carries some thousands of new legs a second.
@@ -54,6 +58,7 @@ enum Purpose {
     /// An INVITE or re-INVITE of a leg, in either direction.
     Session(LegId),
     Bye,
+    Alive(LegId),
     Notify(SubscriptionId),
     Probe(PartnerKey),
     Errand(u64),
@@ -68,10 +73,15 @@ pub(crate) struct Service {
     /// These two wait for the server to take them.
     pub(crate) events: Vec<journal::Event>,
     pub(crate) past_calls: Vec<PastCall>,
+    /// What the sender of the message that is being handled has shown over TLS.
+    pub(crate) certificate: Option<Certificate>,
+    /// The user whose password it has proved.
+    pub(crate) proven: Option<UserKey>,
     changed_groups: BTreeSet<Id>,
     verdicts: HashMap<Ticket, operating::Verdict>,
     settings: Settings,
-    media_addresses: Vec<IpAddr>,
+    media: Vec<IpNet>,
+    ports: PortPlan,
     endpoint: Endpoint<Purpose>,
     authenticator: Authenticator,
     registrar: Registrar,
@@ -90,7 +100,7 @@ impl Service {
     pub(crate) fn new(
         settings: Settings,
         directory: Directory,
-        media_addresses: Vec<IpAddr>,
+        media: Vec<IpNet>,
         capacity: Capacity,
         now: Instant,
     ) -> Self {
@@ -102,7 +112,10 @@ impl Service {
             system: System::new(settings.domain.clone(), directory, capacity, now),
             malformed_messages: 0,
             settings,
-            media_addresses,
+            media,
+            ports: capacity.ports,
+            certificate: None,
+            proven: None,
             endpoint: Endpoint::new(MAX_TRANSACTIONS, now),
             authenticator: Authenticator::new(now),
             registrar: Registrar::default(),
@@ -135,6 +148,9 @@ impl Service {
         while let Some(leg) = self.sessions.deadlines.next_due(now) {
             self.session_timer(leg);
             self.settle();
+        }
+        while let Some(leg) = self.sessions.probes.next_due(now) {
+            self.probe(leg);
         }
     }
 
@@ -205,8 +221,11 @@ impl Service {
                     self.notified(id, &response)
                 }
                 Some(Event::Response(Purpose::Bye, ..)) => self.unanswered_byes -= 1,
-                Some(Event::Acknowledged(Purpose::Session(leg), acknowledged)) => {
-                    self.acknowledged(leg, acknowledged)
+                Some(Event::Response(Purpose::Alive(leg), _, response)) => {
+                    self.probed(leg, &response)
+                }
+                Some(Event::Acknowledged(Purpose::Session(leg), ack)) => {
+                    self.acknowledged(leg, ack.as_ref())
                 }
                 Some(_) => {}
                 None => return,
@@ -304,7 +323,7 @@ impl Service {
         format!("<sip:{FUNCTION}@{}>", self.settings.domain)
     }
 
-    fn is_trusted(&self, flow: Flow) -> bool {
+    pub(crate) fn is_trusted(&self, flow: Flow) -> bool {
         self.settings.trusted.contains(&flow.remote.ip())
     }
 
@@ -323,11 +342,12 @@ impl Service {
     }
 
     fn group_named(&self, uri: &Uri) -> Option<GroupKey> {
-        let mut in_domain = uri.clone();
-        in_domain.host.clone_from(&self.settings.domain);
-        self.system.directory.find_group(&uri.identity()).or_else(|| {
-            self.system.directory.find_group(&in_domain.identity()).filter(|_| uri.ip().is_some())
-        })
+        let (mut plain, directory) = (uri.clone(), &self.system.directory);
+        plain.scheme = plain.scheme.replace("sips", "sip");
+        if uri.ip().is_some() {
+            plain.host.clone_from(&self.settings.domain);
+        }
+        directory.find_group(&uri.identity()).or_else(|| directory.find_group(&plain.identity()))
     }
 }
 

@@ -1,10 +1,10 @@
 //! SDP offers and answers (RFC 3264, TS 24.380 clause 14), and the terms that they settle.
 
-use super::{Rejection, Service};
+use super::{Rejection, Service, keying};
 use crate::directory::{Group, GroupKey, Profile, UserKey};
-use crate::procedures::Terms;
+use crate::procedures::{Demand, Terms};
 use std::net::{IpAddr, SocketAddr};
-use talkplane_dataplane::table::{FloorStream, Format, LegId, Remote, Ssrc};
+use talkplane_dataplane::table::{Format, LegId, Remote};
 use talkplane_sip::sdp::{self, Audio, Codec, Description, FloorOptions};
 use talkplane_sip::{Flow, Message, header};
 
@@ -19,17 +19,20 @@ pub(super) fn description_in(message: &Message) -> Result<Option<Description>, R
     Ok(message.part(sdp::MEDIA_TYPE)?.map(Description::parse).transpose()?)
 }
 
-pub(super) fn offer_in(message: &Message) -> Result<Description, Rejection> {
-    description_in(message)?.ok_or_else(|| unacceptable("the INVITE has no SDP offer"))
+/// The one that the call demands. Or else the client's first AMR-WB codec, since that is what most others will have, or else its first.
+fn choose<'a>(audio: &'a Audio, group: Option<&Group>, demand: Demand) -> Option<&'a Codec> {
+    let is_demanded =
+        |codec: &Codec| demand == Demand::Sealed(Some((codec.format, codec.payload_type)));
+    let accepted =
+        audio.codecs.iter().filter(|codec| group.is_none_or(|group| group.accepts(codec.format)));
+    accepted.min_by_key(|codec| (!is_demanded(codec), codec.format.packing().is_none()))
 }
 
-/// The client's first AMR-WB codec, since that is what most others will have, or else its first.
-fn choose<'a>(audio: &'a Audio, group: Option<&Group>) -> Option<&'a Codec> {
-    audio
-        .codecs
-        .iter()
-        .filter(|codec| group.is_none_or(|group| group.accepts(codec.format)))
-        .min_by_key(|codec| codec.format.packing().is_none())
+fn wants_privacy(message: &Message) -> bool {
+    message
+        .headers("Privacy")
+        .flat_map(|value| header::split(value, ';'))
+        .any(|kind| kind.eq_ignore_ascii_case("id"))
 }
 
 /// Telephone events should share the voice's clock, but many phones offer only 8 kHz.
@@ -38,7 +41,7 @@ fn dtmf_for(audio: &Audio, format: Format) -> Option<(u8, u32)> {
 }
 
 impl Service {
-    /// The terms of a client's offer, or of its answer to `ours`.
+    /// The terms of a client's offer, or of its answer to `ours`. `earlier` are those that held until now.
     pub(super) fn terms(
         &self,
         theirs: &Description,
@@ -46,58 +49,32 @@ impl Service {
         (message, flow): (&Message, Flow),
         user: UserKey,
         group: Option<GroupKey>,
+        earlier: Option<Terms>,
     ) -> Result<Terms, Rejection> {
+        let (demand, was_private) =
+            (self.system.demand(group), earlier.is_some_and(|earlier| earlier.private));
+        let earlier = earlier.filter(|earlier| !earlier.is_provisional);
         let (user, group) = (
             self.system.directory.user(user),
             group.map(|group| &**self.system.directory.group(group)),
         );
-        let no_codec = || {
-            unacceptable("the SDP has no RTP/AVP audio stream with a codec that this group uses")
-        };
+        let no_codec =
+            || unacceptable("the SDP has no RTP audio stream with a codec that this group uses");
         let audio = theirs.audio.as_ref().ok_or_else(no_codec)?;
-        let codec = choose(audio, group).ok_or_else(no_codec)?;
+        let codec = choose(audio, group, demand).ok_or_else(no_codec)?;
         let our_audio = ours.and_then(|ours| ours.audio.as_ref()).unwrap_or(audio);
         let same = our_audio.codecs.iter().filter(|local| local.format == codec.format);
         let local = same
             .min_by_key(|local| local.payload_type != codec.payload_type)
             .ok_or_else(no_codec)?;
 
-        // An unspecified address is the old way to ask for no media (RFC 3264 section 8.4).
-        let source = flow.remote.ip();
-        let locate = |address: SocketAddr| {
-            if address.ip().is_unspecified() {
-                SocketAddr::new(source, address.port())
-            } else {
-                address
-            }
-        };
-        let host = locate(audio.address).ip();
         let floor = theirs.floor.filter(|_| ours.is_none_or(|ours| ours.floor.is_some()));
-        let remote = Remote {
-            audio: locate(audio.address),
-            floor: floor.map(|(address, options)| FloorStream {
-                address: locate(address),
-                ssrc: options.floor_ssrc.map(Ssrc),
-            }),
-            // A core's address says nothing of where its clients are.
-            signalling: if self.is_trusted(flow) || source.is_ipv4() != host.is_ipv4() {
-                host
-            } else {
-                source
-            },
-        };
-        let is_unicast = |host: IpAddr| !host.is_multicast() && host != IpAddr::from([255; 4]);
-        if self.media_address(host).is_none()
-            || our_audio.address.is_ipv4() != audio.address.is_ipv4()
-        {
-            return Err(unacceptable("the server has no media address of the SDP's IP version"));
-        } else if !remote
-            .hosts()
-            .into_iter()
-            .all(|other| is_unicast(other) && other.is_ipv4() == host.is_ipv4())
-        {
-            return Err(unacceptable("the SDP's addresses must be unicast, and of one IP version"));
+        if our_audio.address.is_ipv4() != audio.address.is_ipv4() {
+            return Err(unacceptable("the answer is not of the offer's IP version"));
         }
+        let remote =
+            self.remote_of(audio.address, floor, flow, self.is_trusted(flow) || user.is_foreign)?;
+        let (protection, keying) = keying::negotiate(theirs, ours, user, earlier.as_ref())?;
 
         let options = floor.map(|(_, options)| options);
         let priority = match options.map(|options| options.priority.unwrap_or(0)) {
@@ -105,8 +82,7 @@ impl Service {
             Some(wanted) => wanted.min(user.priority),
             None => user.priority,
         };
-        let privacy = message.headers("Privacy").flat_map(|value| header::split(value, ';'));
-        Ok(Terms {
+        let terms = Terms {
             remote,
             format: codec.format,
             payload_type: codec.payload_type,
@@ -121,7 +97,39 @@ impl Service {
             priority,
             implicit_request: ours.is_none()
                 && options.is_some_and(|options| options.implicit_request),
-            private: privacy.into_iter().any(|kind| kind.eq_ignore_ascii_case("id")),
+            private: was_private || wants_privacy(message),
+            protection,
+            keying,
+            is_provisional: false,
+        };
+        keying::check(demand, &terms).map(|()| terms)
+    }
+
+    /// What holds the place of a caller who has made no offer (RFC 3261 13.2.1). It neither hears nor talks.
+    pub(super) fn provisional_terms(
+        &self,
+        message: &Message,
+        flow: Flow,
+    ) -> Result<Terms, Rejection> {
+        let host = flow.remote.ip();
+        self.media_address(host).ok_or_else(|| {
+            unacceptable("the server has no media address of the caller's IP version")
+        })?;
+        let Codec { format, payload_type, .. } = Codec::new(Format::AmrWb);
+        Ok(Terms {
+            remote: Remote { audio: SocketAddr::new(host, 9), floor: None, signalling: host },
+            format,
+            payload_type,
+            local_payload_type: payload_type,
+            dtmf_payload_type: None,
+            held: true,
+            queueing: false,
+            priority: 0,
+            implicit_request: false,
+            private: wants_privacy(message),
+            protection: Default::default(),
+            keying: Default::default(),
+            is_provisional: true,
         })
     }
 
@@ -136,10 +144,12 @@ impl Service {
             .dtmf
             .extend(dtmf_for(theirs, terms.format).filter(|_| terms.dtmf_payload_type.is_some()));
         (audio.sends, audio.receives) = (theirs.receives, theirs.sends);
+        audio.security = keying::answered(&terms, &theirs.security);
         // The floor is never granted here: Floor Granted comes from the worker, which alone knows.
         let floor = offer.floor.map(|(_, offered)| {
             let mut options = FloorOptions::default();
-            options.queueing = terms.queueing;
+            (options.queueing, options.nonce) =
+                (terms.queueing, terms.keying.nonces.map(|[ours, _]| ours));
             options.priority = Some(terms.priority).filter(|&priority| priority > 0);
             options.implicit_request = terms.implicit_request;
             options.audio_ssrc = terms.implicit_request.then_some(leg.voice_ssrc.0);
@@ -159,7 +169,9 @@ impl Service {
         let leg = self.system.media_end(id)?;
         let (user, group) =
             (self.system.directory.user(leg.client.user), self.system.directory.group(leg.group?));
-        let address = self.media_address(host).or(self.media_addresses.first().copied())?;
+        let address = self.media_address(host).or(self.media.first().map(|own| own.addr()))?;
+        let demand = Some(self.system.demand(leg.group))
+            .filter(|&demand| demand != Demand::Hop || !user.is_foreign)?;
         let callers = callers.filter(|codec| codec.format.packing().is_some());
         let mut spare = (98..128).filter(|&number| {
             number != Codec::new(Format::Opus).payload_type
@@ -176,19 +188,38 @@ impl Service {
             codecs.push(codec);
         }
         let mut audio = Audio::new(SocketAddr::new(address, leg.port), codecs);
-        audio.dtmf = spare.zip([16_000, 8000, 48_000]).collect();
+        audio.security = keying::offered(demand);
+        match demand {
+            Demand::Sealed(Some((format, number))) => {
+                audio.codecs.retain(|codec| codec.format == format);
+                audio.codecs.iter_mut().for_each(|codec| codec.payload_type = number);
+            }
+            Demand::Sealed(None) => audio.codecs.truncate(1),
+            _ => audio.dtmf = spare.zip([16_000, 8000, 48_000]).collect(),
+        }
 
         let mut options = FloorOptions::default();
         options.queueing = group.floor_policy().queue_size > 0;
         options.priority =
             Some(user.priority.min(HIGHEST_OFFERED_PRIORITY)).filter(|&priority| priority > 0);
-        options.floor_ssrc = Some(leg.floor_ssrc.0);
+        (options.floor_ssrc, options.nonce) =
+            (Some(leg.floor_ssrc.0), user.floor_key.as_ref().map(|_| rand::random()));
         let floor = (user.profile != Profile::Phone)
             .then_some((SocketAddr::new(address, leg.port + 1), options));
         Some(Description::new(audio, floor))
     }
 
-    pub(super) fn media_address(&self, like: IpAddr) -> Option<IpAddr> {
-        self.media_addresses.iter().copied().find(|address| address.is_ipv4() == like.is_ipv4())
+    /// Our last SDP as an offer, at the leg's present port.
+    pub(super) fn offer_again(&mut self, id: LegId) -> Option<Description> {
+        let (port, (mut offer, _)) =
+            (self.system.media_end(id)?.port, self.sessions.get(id)?.description.clone()?);
+        if let Some(audio) = &mut offer.audio {
+            audio.address.set_port(port);
+        }
+        if let Some((address, options)) = &mut offer.floor {
+            address.set_port(port + 1);
+            (options.implicit_request, options.audio_ssrc) = (false, None);
+        }
+        Some(offer)
     }
 }

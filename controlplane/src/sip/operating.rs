@@ -58,6 +58,29 @@ impl Service {
         self.settle();
     }
 
+    /// What the SIP side holds, with the name and meaning of each gauge.
+    pub(crate) fn census(&self) -> [(&'static str, &'static str, usize); 3] {
+        let sessions = self.sessions.deadlines.len() + self.sessions.probes.len();
+        let expiries = self.registrar.expiries.len() + self.subscriptions.expiries.len();
+        [
+            (
+                "sip_transactions",
+                "SIP transactions, which are kept for 32 s",
+                self.endpoint.transactions(),
+            ),
+            (
+                "sip_subscriptions",
+                "Subscriptions to presence and to calls",
+                self.subscriptions.expiries.len(),
+            ),
+            (
+                "timers",
+                "The control plane's timers",
+                self.system.timers() + self.endpoint.timers() + sessions + expiries,
+            ),
+        ]
+    }
+
     /// Its domain and listeners must be the same.
     pub(crate) fn set_settings(&mut self, settings: Settings) {
         self.settings = settings;

@@ -121,6 +121,7 @@ impl Service {
         self.sessions.remove(id);
         self.sessions.insert(id, session);
         self.sessions.deadlines.set(id, self.now + RINGING);
+        self.watch(id);
     }
 
     /// What an invitee is told of the call, and of whoever started it or made it urgent.
@@ -248,15 +249,7 @@ impl Service {
                     [self.info_part(info)].into_iter().chain(location),
                 )
             });
-        let session = self.sessions.get(id)?;
-        let (mut offer, _) = session.description.clone()?;
-        if let Some(audio) = &mut offer.audio {
-            audio.address.set_port(end.port);
-        }
-        if let Some((address, options)) = &mut offer.floor {
-            address.set_port(end.port + 1);
-            (options.implicit_request, options.audio_ssrc) = (false, None);
-        }
+        let (offer, session) = (self.offer_again(id)?, self.sessions.get(id)?);
         let offer = (sdp::MEDIA_TYPE, session.describe(id, offer));
         let Phase::Established(dialog) = &mut session.phase else { return None };
         let (flow, request) = (dialog.flow, dialog.request("INVITE"));
@@ -332,16 +325,31 @@ impl Service {
         let flow = dialog.flow;
         self.endpoint.acknowledge(sent, flow, dialog.ack(response));
         session.refresh = session.refresh.answered(response, self.settings.min_session_expires);
-        let ours = session.description.clone().map(|(description, _)| description);
+        self.take_answer(id, response);
+    }
 
+    /// The answer to our offer, in a 200 or an ACK.
+    pub(super) fn take_answer(&mut self, id: LegId, response: &Message) {
+        let Some(flow) = self.dialog(id).map(|dialog| dialog.flow) else { return };
+        let ours = self
+            .sessions
+            .get(id)
+            .and_then(|session| session.description.clone())
+            .map(|(description, _)| description);
         let Some(end) = self.system.media_end(id) else { return self.say_goodbye(id) };
         let answer = description_in(response)
-            .and_then(|answer| answer.ok_or(Rejection::new(488, "the 200 has no SDP answer")));
+            .and_then(|answer| answer.ok_or(Rejection::new(488, "there is no SDP answer")));
         match answer.and_then(|answer| {
-            self.terms(&answer, ours.as_ref(), (response, flow), end.client.user, end.group)
+            self.terms(
+                &answer,
+                ours.as_ref(),
+                (response, flow),
+                end.client.user,
+                end.group,
+                end.terms,
+            )
         }) {
-            Ok(mut terms) => {
-                terms.private |= end.terms.is_some_and(|earlier| earlier.private);
+            Ok(terms) => {
                 let info = Info::of(response).unwrap_or_default();
                 self.sessions.restart_timer(id, self.now);
                 if end.terms.is_none() {

@@ -2,10 +2,8 @@
 
 use super::registrar::expiry_of;
 use super::{Rejection, Service, id_in, uri_named};
-use crate::directory::{Id, User, UserKey};
+use crate::directory::{Id, UserKey};
 use crate::procedures::{ClientKey, Refusal};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use talkplane_sip::mcptt::{Body, ClientSettings, Info, Presence};
 use talkplane_sip::{Incoming, Message, Uri, header, random_token};
 
@@ -15,22 +13,6 @@ enum Kind {
     Settings,
     Affiliation,
     Aliases,
-}
-
-/// SIP has authenticated the user, so a token gives it nothing. It only must not name someone else.
-pub(super) fn check_token(user: &User, info: &Info) -> Result<(), Rejection> {
-    let claimed = || {
-        let payload =
-            URL_SAFE_NO_PAD.decode(info.access_token.as_deref()?.split('.').nth(1)?).ok()?;
-        let claims: serde_json::Value = serde_json::from_slice(&payload).ok()?;
-        Some(claims.get("mcptt_id")?.as_str()?.to_string())
-    };
-    match claimed() {
-        Some(id) if Uri::parse(&id).ok().is_none_or(|uri| uri.identity() != user.id.as_str()) => {
-            Err(Rejection::new(403, "101 the access token is for another user"))
-        }
-        _ => Ok(()),
-    }
 }
 
 fn no_body(media_type: &'static str) -> Rejection {
@@ -87,7 +69,7 @@ impl Service {
         let client =
             match claimant.filter(|_| authorises && !logs_off && self.is_trusted(request.flow)) {
                 Some(user) if message.header("SIP-If-Match").is_none() => {
-                    check_token(self.system.directory.user(user), info)?;
+                    self.check_token(user, info)?;
                     self.bind_through_core(user, client_id.clone(), request.flow)
                 }
                 None if authorises && claimant.is_none() && self.is_trusted(request.flow) => {
@@ -95,7 +77,7 @@ impl Service {
                 }
                 _ => self.registered_sender(request, client_id.as_deref())?,
             };
-        check_token(self.system.directory.user(client.user), info)?;
+        self.check_token(client.user, info)?;
         if self.subject(client, info)? != client.user {
             return Err(Rejection::new(403, "101 the settings are for another user"));
         }
@@ -106,7 +88,9 @@ impl Service {
             return Ok((client, Kind::Settings, None));
         } else if settings.is_none() && !authorises && !refreshes {
             return Err(no_body(ClientSettings::MEDIA_TYPE));
-        } else if !authorises && !self.system.is_signed_in(client) && self.is_trusted(request.flow)
+        } else if !authorises
+            && !self.system.is_signed_in(client)
+            && (self.is_trusted(request.flow) || self.needs_token(client.user))
         {
             return Err(Refusal::NotSignedIn.into());
         }

@@ -1,12 +1,11 @@
 //! REGISTER (RFC 3261 section 10), from a client or from a core on its behalf (TS 24.379 7.3.2).
 
-use super::publish::check_token;
 use super::{Rejection, Service, uri_in};
 use crate::deadlines::Deadlines;
 use crate::directory::UserKey;
 use crate::procedures::ClientKey;
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 use talkplane_sip::mcptt::Info;
 use talkplane_sip::{Flow, Incoming, Message, Uri, header};
@@ -72,6 +71,8 @@ impl Binding {
 #[derive(Default)]
 pub(super) struct Registrar {
     bindings: BTreeMap<ClientKey, Binding>,
+    /// How many of them come from each address.
+    sources: HashMap<SocketAddr, usize>,
     pub(super) expiries: Deadlines<ClientKey>,
     /// The users whose record in the store is out of date.
     pub(super) changed: BTreeSet<UserKey>,
@@ -96,9 +97,29 @@ impl Registrar {
         self.bindings.keys().copied()
     }
 
+    pub(super) fn knows(&self, source: SocketAddr) -> bool {
+        self.sources.contains_key(&source)
+    }
+
+    /// Sets or removes a binding, and returns the one before.
+    fn replace(&mut self, client: ClientKey, binding: Option<Binding>) -> Option<Binding> {
+        let old = self.bindings.remove(&client);
+        if let Some(source) = old.as_ref().map(|old| old.flow.remote) {
+            match self.sources.get_mut(&source) {
+                Some(count @ 2..) => *count -= 1,
+                _ => _ = self.sources.remove(&source),
+            }
+        }
+        if let Some(binding) = binding {
+            *self.sources.entry(binding.flow.remote).or_default() += 1;
+            self.bindings.insert(client, binding);
+        }
+        old
+    }
+
     /// A partner does not register, and its binding never expires.
     pub(super) fn bind_partner(&mut self, carrier: ClientKey, identity: String, flow: Flow) {
-        self.bindings.insert(carrier, Binding::new(identity, None, None, flow));
+        self.replace(carrier, Some(Binding::new(identity, None, None, flow)));
     }
 
     fn matching(&self, user: UserKey, binding: &Binding) -> Vec<ClientKey> {
@@ -119,7 +140,7 @@ impl Registrar {
         binding.serial = self.serial;
         let client =
             self.matching(user, &binding).pop().unwrap_or(ClientKey { user, number: self.serial });
-        let old = self.bindings.remove(&client);
+        let old = self.replace(client, None);
         let moved = old.as_ref().is_some_and(|old| old.flow != binding.flow);
         if let Some(Binding { client_id, publications, logged_off, .. }) = old {
             binding = Binding {
@@ -129,7 +150,7 @@ impl Registrar {
                 ..binding
             };
         }
-        self.bindings.insert(client, binding);
+        self.replace(client, Some(binding));
         self.expiries.set(client, expires);
         self.changed.insert(user);
         (client, moved)
@@ -160,7 +181,7 @@ impl Service {
         let nested =
             message.part("message/sip")?.filter(|_| trusted).map(|bytes| Message::parse(bytes).0);
         let info = Info::of(nested.as_ref().unwrap_or(message))?;
-        check_token(self.system.directory.user(user), &info)?;
+        self.check_token(user, &info)?;
         let own_contact =
             nested.as_ref().map(|nested| nested.list("Contact").next().unwrap_or_default());
 
@@ -211,8 +232,11 @@ impl Service {
         for (client, moved) in bound {
             let logged_off =
                 self.registrar.binding(client).is_none_or(|binding| binding.logged_off);
-            let stays =
-                if own_contact.is_some() { self.system.is_signed_in(client) } else { !logged_off };
+            let stays = if own_contact.is_some() || self.needs_token(user) {
+                self.system.is_signed_in(client)
+            } else {
+                !logged_off
+            };
             if own_contact.is_some_and(|contact| !contact.to_ascii_lowercase().contains("mcptt")) {
                 self.sign_out(client);
             } else if stays || info.access_token.is_some() {
@@ -280,7 +304,7 @@ impl Service {
 
     pub(super) fn unbind(&mut self, client: ClientKey) {
         self.sign_out(client);
-        self.registrar.bindings.remove(&client);
+        self.registrar.replace(client, None);
         self.registrar.expiries.set(client, None);
     }
 
@@ -302,6 +326,7 @@ impl Service {
         Uri::parse(&binding.contact)
             .ok()
             .and_then(|uri| uri.ip())
+            .filter(|_| self.settings.media_networks.is_some())
             .into_iter()
             .chain(source)
             .collect()

@@ -10,18 +10,19 @@ use talkplane_sip::{Malformed, Message};
 pub(super) struct Rejection {
     status: u16,
     warning: String,
-    header: Option<(&'static str, String)>,
+    headers: Vec<(&'static str, String)>,
     /// It tells the client that the priority state which it asked to change is still on, or still off.
     state: Option<bool>,
 }
 
 impl Rejection {
     pub(super) fn new(status: u16, warning: impl Into<String>) -> Self {
-        Self { status, warning: warning.into(), header: None, state: None }
+        Self { status, warning: warning.into(), headers: Vec::new(), state: None }
     }
 
-    pub(super) fn with(self, name: &'static str, value: impl ToString) -> Self {
-        Self { header: Some((name, value.to_string())), ..self }
+    pub(super) fn with(mut self, name: &'static str, value: impl ToString) -> Self {
+        self.headers.push((name, value.to_string()));
+        self
     }
 
     pub(super) fn cause(&self) -> String {
@@ -45,7 +46,7 @@ impl Rejection {
                 info.alert = asked.alert.and(Some(is_on));
             })
         });
-        self.header
+        self.headers
             .into_iter()
             .fold(response, |response, (name, value)| response.with(name, value))
             .with_parts(info.map(|info| info.part()))
@@ -165,6 +166,9 @@ impl From<Refusal> for Rejection {
             Refusal::Crossed => (491, "this system has asked for the call itself"),
             Refusal::SessionBusy => (486, "100 the pre-established session carries a call already"),
             Refusal::WrongCodec => (488, "the group does not use the session's codec"),
+            Refusal::WrongProtection => {
+                (488, "the session's voice is not protected as the group's must be")
+            }
             Refusal::Ended(Ending::Closing) => (503, "the server is stopping"),
             Refusal::Ended(Ending::RequiredMissing) => {
                 (480, "112 a required member did not answer")

@@ -72,6 +72,8 @@ pub(super) struct Session {
     pub(super) pending: Option<Outgoing>,
     /// Our 2xx has no ACK yet.
     pub(super) unacknowledged: bool,
+    /// That 2xx has our offer, so the ACK has the answer.
+    pub(super) awaits_answer: bool,
     /// The leg is gone, and a BYE is to be sent as soon as SIP allows one.
     pub(super) ending: bool,
     /// The client has been offered the call's multicast bearer.
@@ -106,6 +108,7 @@ impl Session {
             refresh,
             pending: None,
             unacknowledged: false,
+            awaits_answer: false,
             ending: false,
             announced: false,
             description: None,
@@ -143,6 +146,8 @@ pub(super) struct Sessions {
     /// Callers that wait for an answer, by Call-ID, since a CANCEL has no tag.
     waiting: HashMap<String, LegId>,
     pub(super) deadlines: Deadlines<LegId>,
+    /// When to see whether each is still alive.
+    pub(super) probes: Deadlines<LegId>,
 }
 
 impl Sessions {
@@ -156,6 +161,7 @@ impl Sessions {
 
     pub(super) fn remove(&mut self, leg: LegId) -> Option<Session> {
         self.deadlines.set(leg, None);
+        self.probes.set(leg, None);
         self.remove_keeping_timer(leg)
     }
 

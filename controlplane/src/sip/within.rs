@@ -1,7 +1,7 @@
 //! Requests from clients inside a session: changing it, refreshing it and ending it.
 
 use super::messages::position_in;
-use super::negotiation::{description_in, offer_in};
+use super::negotiation::description_in;
 use super::session::{Phase, Session};
 use super::{ALLOW, Purpose, Rejection, Service, no_such_dialog};
 use crate::procedures::{Indicators, Parting};
@@ -55,19 +55,20 @@ impl Service {
 
     fn renegotiate(&mut self, id: LegId, request: &Incoming) -> Result<(), Rejection> {
         let (message, is_invite) = (&request.message, request.message.method() == "INVITE");
-        let offer = if is_invite { Some(offer_in(message)?) } else { description_in(message)? };
-        let info = Info::of(message)?;
+        let (offer, info) = (description_in(message)?, Info::of(message)?);
+        let wants_offer = is_invite && offer.is_none();
         let (refresh, asked, mut refused) =
             (self.refresh_for(message)?, self.indicators(&info)?, None);
-        if offer.is_some() && self.sessions.get(id).is_some_and(|session| session.pending.is_some())
+        if (is_invite || offer.is_some())
+            && self.sessions.get(id).is_some_and(|session| session.pending.is_some())
         {
             return Err(Rejection::new(491, "our own offer is still unanswered"));
         }
         let end = self.system.media_end(id).ok_or_else(no_such_dialog)?;
-        if let Some(offer) = &offer {
-            let mut terms =
-                self.terms(offer, None, (message, request.flow), end.client.user, end.group)?;
-            terms.private |= end.terms.is_some_and(|earlier| earlier.private);
+        let terms = offer.as_ref().map(|offer| {
+            self.terms(offer, None, (message, request.flow), end.client.user, end.group, end.terms)
+        });
+        if let Some(terms) = terms.transpose()?.or(end.terms.filter(|_| wants_offer)) {
             let speaker = self
                 .system
                 .partner_of(end.client)
@@ -84,8 +85,12 @@ impl Service {
             )?;
         }
 
-        let answer = offer.and_then(|offer| self.answer(&offer, id));
-        let mut session = self.sessions.remove(id).ok_or_else(no_such_dialog)?;
+        let answer = if wants_offer {
+            self.offer_again(id)
+        } else {
+            offer.and_then(|offer| self.answer(&offer, id))
+        };
+        let mut session = self.sessions.remove_keeping_timer(id).ok_or_else(no_such_dialog)?;
         if let Phase::Established(dialog) = &mut session.phase {
             dialog.accept(request);
         }
@@ -96,7 +101,7 @@ impl Service {
         let corrects = self.prepare_correction(id, &mut session);
         let response = self.success(&mut session, id, request, answer, corrects, refused);
         if is_invite {
-            session.unacknowledged = true;
+            (session.unacknowledged, session.awaits_answer) = (true, wants_offer);
             self.endpoint.accept(request, response, Purpose::Session(id));
         } else {
             self.endpoint.respond(request, response);
@@ -168,12 +173,15 @@ impl Service {
         )
     }
 
-    pub(super) fn acknowledged(&mut self, id: LegId, acknowledged: bool) {
+    pub(super) fn acknowledged(&mut self, id: LegId, ack: Option<&Message>) {
         let Some(session) = self.sessions.get(id) else { return };
         session.unacknowledged = false;
         if session.ending {
             self.say_goodbye(id);
-        } else if acknowledged {
+        } else if let Some(ack) = ack {
+            if std::mem::take(&mut session.awaits_answer) {
+                self.take_answer(id, ack);
+            }
             self.announce_bearer(id);
             self.catch_up(id);
         } else {

@@ -2,8 +2,9 @@
 
 use super::meter::Meter;
 use crate::floor::Seat;
+use crate::guard::Guard;
 use crate::net::NeighbourId;
-use crate::table::{Audio, Format, LegId, LegSpec, Remote, Role, Ssrc};
+use crate::table::{Audio, Format, LegId, LegSpec, Remote, Role, Ssrc, VoiceProtection};
 use std::net::Ipv6Addr;
 
 /// Which of a leg's two ports.
@@ -48,6 +49,7 @@ pub(crate) struct Admission {
     pub(super) audio: Audio,
     pub(super) legacy: bool,
     pub(super) trunk: bool,
+    pub(super) sealed: bool,
     pub(super) implicit_request: bool,
     pub(super) on_bearer: bool,
     pub(super) held: bool,
@@ -67,6 +69,7 @@ impl Admission {
             audio: spec.audio,
             legacy: spec.rights.legacy,
             trunk: spec.role != Role::Member,
+            sealed: spec.protection.voice == VoiceProtection::EndToEnd,
             // Describing a leg anew does not repeat the request in its last offer.
             implicit_request: spec.implicit_request && reopened,
             on_bearer: spec.on_bearer,
@@ -81,6 +84,7 @@ pub(super) struct Leg {
     pub(super) id: LegId,
     /// Of its two hosts, the one that its voice does not go to.
     pub(super) other_host: Ipv6Addr,
+    pub(super) guard: Option<Box<Guard>>,
     pub(super) meter: Meter,
     pub(super) control: Control,
     pub(super) format: Format,
@@ -95,7 +99,7 @@ pub(super) struct Leg {
     pub(super) talking: bool,
 }
 
-const _: () = assert!(size_of::<Option<Leg>>() <= 80);
+const _: () = assert!(size_of::<Option<Leg>>() <= 88);
 
 /// How a leg asks for the floor.
 #[derive(Clone, Copy, Debug)]
@@ -117,6 +121,8 @@ pub(super) struct FloorChannel {
     pub(super) legacy: bool,
     /// It leads to another system, which is told everything in person and gets no mix.
     pub(super) trunk: bool,
+    /// Its voice is protected end to end.
+    pub(super) sealed: bool,
     /// What our messages to it carry.
     pub(super) ssrc: Ssrc,
     /// The serial number of the floor's state that it was last told in person.
@@ -124,6 +130,15 @@ pub(super) struct FloorChannel {
 }
 
 impl Leg {
+    pub(super) fn guard(&self) -> Option<&Guard> {
+        self.guard.as_deref()
+    }
+
+    #[inline]
+    pub(super) fn is_sealed(&self) -> bool {
+        self.floor().is_some_and(|floor| floor.sealed)
+    }
+
     #[inline]
     pub(super) fn floor(&self) -> Option<&FloorChannel> {
         if let Control::Messages(channel) = &self.control { Some(channel) } else { None }

@@ -1,5 +1,6 @@
 //! Loss and jitter on one leg (RFC 3550 appendices A.1 and A.8).
 
+use super::Channel;
 use crate::table::{Format, Quality};
 use crate::time::Time;
 use talkplane_wire::{rtcp, rtp};
@@ -16,12 +17,14 @@ pub(super) struct Meter {
     /// In sixteenths of a timestamp unit.
     jitter: u32,
     transit: u32,
-
     downlink_lost: u32,
-    downlink_jitter_us: u32,
+    /// In timestamp units.
+    downlink_jitter: u16,
     sequence: u16,
     /// The low bits of the second in which the leg was last reported, under a bit that is set then.
     reported: u8,
+    /// How many packets it has sent in that second, by [`Channel`].
+    spent: [u8; 2],
     /// `sequence` and `transit` belong to the current talk burst.
     in_burst: bool,
 }
@@ -52,16 +55,28 @@ impl Meter {
         self.in_burst = false;
     }
 
-    pub(super) fn note_report(&mut self, report: &rtcp::Report, format: Format) {
+    pub(super) fn note_report(&mut self, report: &rtcp::Report) {
         self.downlink_lost = report.cumulative_lost.try_into().unwrap_or(0);
-        self.downlink_jitter_us = micros(report.jitter, format);
+        self.downlink_jitter = report.jitter.try_into().unwrap_or(u16::MAX);
     }
 
     /// True once a second.
     #[inline]
     pub(super) fn is_news(&mut self, now: Time) -> bool {
         let second = (now.0 / 1_000_000_000) as u8 | 0x80;
-        std::mem::replace(&mut self.reported, second) != second
+        let is_news = std::mem::replace(&mut self.reported, second) != second;
+        if is_news {
+            self.spent = [0; 2];
+        }
+        is_news
+    }
+
+    /// Counts a packet, and returns how many this second has had.
+    #[inline]
+    pub(super) fn spend(&mut self, channel: Channel) -> u8 {
+        let spent = &mut self.spent[channel as usize];
+        *spent = spent.saturating_add(1);
+        *spent
     }
 
     pub(super) fn quality(&self, format: Format) -> Quality {
@@ -70,7 +85,7 @@ impl Meter {
             uplink_lost: self.lost,
             uplink_jitter_us: micros(self.jitter / 16, format),
             downlink_lost: self.downlink_lost,
-            downlink_jitter_us: self.downlink_jitter_us,
+            downlink_jitter_us: micros(self.downlink_jitter.into(), format),
         }
     }
 }

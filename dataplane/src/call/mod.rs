@@ -4,6 +4,7 @@ mod bearer;
 mod continuity;
 mod leg;
 mod meter;
+mod protected;
 mod roster;
 mod signals;
 mod voice;
@@ -14,6 +15,7 @@ pub(crate) use roster::Seats;
 use crate::counters::{Count, Reason};
 use crate::fanout::{Announcement, Delivery, Outbox};
 use crate::floor::{Floor, Link, Participant, Seat};
+use crate::guard::Guard;
 use crate::mix::MixerLink;
 use crate::net::Network;
 use crate::port::Port;
@@ -43,6 +45,8 @@ pub(crate) struct Shared<P: Port> {
     pub(crate) announcements: Outbox<Announcement>,
     pub(crate) mixers: Vec<MixerLink>,
     pub(crate) events: rtrb::Producer<Event>,
+    /// How many packets a client may send in a second, by [`Channel`].
+    pub(crate) allowance: [u8; 2],
 }
 
 impl<P: Port> Shared<P> {
@@ -154,16 +158,17 @@ impl Call {
         self.with_floor(shared, |floor, now, out| floor.update(tier, initialising, now, out));
     }
 
-    /// Seats a leg, or describes it anew. Returns the record that is no longer needed.
+    /// Seats a leg, or describes it anew. Returns the record that is no longer needed, and leaves its last guard.
     pub(crate) fn join<P: Port>(
         &mut self,
         admission: &Admission,
         participant: Participant,
+        guard: &mut Option<Box<Guard>>,
         shared: &mut Shared<P>,
     ) -> Option<Participant> {
         let (seat, net) = (admission.seat, &mut shared.net);
         let was_on_bearer = self.media.roster.leg(seat).map(|leg| leg.on_bearer);
-        self.media.roster.admit(admission, self.media.ssrc, net);
+        self.media.roster.admit(admission, guard, self.media.ssrc, net);
         if let (Some(bearer), true) =
             (&mut self.media.bearer, admission.on_bearer && was_on_bearer != Some(true))
         {
@@ -185,10 +190,9 @@ impl Call {
         &mut self,
         seat: Seat,
         shared: &mut Shared<P>,
-    ) -> Option<Participant> {
+    ) -> (Option<Participant>, Option<Box<Guard>>) {
         let participant = self.with_floor(shared, |floor, now, out| floor.leave(seat, now, out));
-        self.media.roster.remove(seat, &mut shared.net);
-        participant
+        (participant, self.evict(seat, shared))
     }
 
     pub(crate) fn link<P: Port>(&mut self, link: &mut Link, shared: &mut Shared<P>) {
@@ -211,8 +215,12 @@ impl Call {
     }
 
     /// Takes a leg out of a call that is being closed, without telling the others.
-    pub(crate) fn evict<P: Port>(&mut self, seat: Seat, shared: &mut Shared<P>) {
-        self.media.roster.remove(seat, &mut shared.net);
+    pub(crate) fn evict<P: Port>(
+        &mut self,
+        seat: Seat,
+        shared: &mut Shared<P>,
+    ) -> Option<Box<Guard>> {
+        self.media.roster.remove(seat, &mut shared.net)
     }
 
     /// The local port and remote hosts by which a seat's packets are found.
@@ -248,17 +256,46 @@ impl Call {
         if rtp::is_keep_alive(datagram) {
             self.latch(seat, channel, source, false, shared)?;
             shared.net.tx.counters.add(Count::Reports, 1);
-        } else if channel == Channel::Floor || rtcp::is_rtcp(datagram) {
-            self.receive_rtcp(seat, channel, source, datagram, shared)?;
-        } else {
-            let (header, payload) =
-                rtp::Header::parse(datagram).map_err(|_| Reason::MalformedRtp)?;
-            self.latch(seat, channel, source, true, shared)?;
             self.media.heard_from(seat, shared);
-            return self.receive_rtp(seat, header, payload, shared);
+            Ok(())
+        } else if self
+            .media
+            .roster
+            .leg(seat)
+            .is_some_and(|leg| leg.guard.is_some() || leg.is_sealed())
+        {
+            self.receive_protected(seat, channel, source, datagram, shared)
+        } else if channel == Channel::Floor || rtcp::is_rtcp(datagram) {
+            self.receive_rtcp(seat, channel, source, datagram, shared)
+        } else {
+            self.receive_voice(seat, source, datagram, shared)
         }
-        self.media.heard_from(seat, shared);
-        Ok(())
+    }
+
+    #[inline(always)]
+    fn receive_voice<P: Port>(
+        &mut self,
+        seat: Seat,
+        source: SocketAddr,
+        packet: &[u8],
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        let (header, payload) = rtp::Header::parse(packet).map_err(|_| Reason::MalformedRtp)?;
+        self.accept(seat, Channel::Audio, source, shared)?;
+        self.receive_rtp(seat, header, payload, shared)
+    }
+
+    /// Checks a packet's source, and then its leg's rate. Strangers thus cannot use a leg's allowance up.
+    #[inline(always)]
+    fn accept<P: Port>(
+        &mut self,
+        seat: Seat,
+        channel: Channel,
+        source: SocketAddr,
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        self.latch(seat, channel, source, true, shared)?;
+        self.media.charge(seat, channel, shared)
     }
 
     fn receive_rtcp<P: Port>(
@@ -289,8 +326,9 @@ impl Call {
                 None => {
                     let report = packet.reports().map_err(|_| Reason::MalformedRtcp)?.last();
                     if let (Some(report), Some(leg)) = (report, self.media.roster.leg_mut(seat)) {
-                        leg.meter.note_report(&report, leg.format);
+                        leg.meter.note_report(&report);
                     }
+                    self.media.heard_from(seat, shared);
                     shared.net.tx.counters.add(Count::Reports, 1);
                 }
             }
@@ -305,7 +343,7 @@ impl Call {
         message: &Message,
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
-        self.latch(seat, Channel::Floor, source, true, shared)?;
+        self.accept(seat, Channel::Floor, source, shared)?;
         shared.net.tx.counters.add(Count::FloorMessages, 1);
         if let (Some(Kind::FlowControl), Some(resume)) =
             (message.floor_kind(), floor_field!(message, MediaFlow))
@@ -325,7 +363,7 @@ impl Call {
         message: &Message,
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
-        self.latch(seat, Channel::Floor, source, true, shared)?;
+        self.accept(seat, Channel::Floor, source, shared)?;
         let code = message.session_fields().find_map(|field| match field {
             session::Field::ReasonCode(code) => Some(code),
             _ => None,
@@ -359,7 +397,11 @@ impl Call {
         source: SocketAddr,
         shared: &mut Shared<P>,
     ) {
-        let Some(id) = self.media.roster.leg(seat).map(|leg| leg.id) else { return };
+        // Keep-alives from ever new ports must not flood the control plane.
+        let is_heeded = self.media.charge(seat, Channel::Floor, shared).is_ok();
+        let Some(id) = self.media.roster.leg(seat).map(|leg| leg.id).filter(|_| is_heeded) else {
+            return;
+        };
         if channel == Channel::Floor {
             shared.report(self.media.id, Happening::FloorFound(id, source));
             self.with_floor(shared, |floor, now, out| floor.tell_state(seat, now, out));
@@ -380,6 +422,24 @@ impl Call {
 }
 
 impl Media {
+    /// A trunk speaks for many, so it has no limit.
+    #[inline(always)]
+    fn charge<P: Port>(
+        &mut self,
+        seat: Seat,
+        channel: Channel,
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        self.heard_from(seat, shared);
+        let leg = self.roster.leg_mut(seat).ok_or(Reason::UnknownSender)?;
+        let is_within = leg.meter.spend(channel) <= shared.allowance[channel as usize];
+        if is_within || leg.floor().is_some_and(|floor| floor.trunk) {
+            Ok(())
+        } else {
+            Err(Reason::TooFast)
+        }
+    }
+
     #[inline]
     fn heard_from<P: Port>(&mut self, seat: Seat, shared: &mut Shared<P>) {
         if let Some(leg) = self.roster.leg_mut(seat)

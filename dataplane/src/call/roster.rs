@@ -4,10 +4,11 @@ use super::leg::{Admission, Channel, Control, FloorChannel, Latch, Leg, Sources}
 use crate::counters::Reason;
 use crate::fanout::{Destination, Lane, Listener, Stream};
 use crate::floor::{Participant, Seat};
+use crate::guard::Guard;
 use crate::net::{NeighbourId, Network};
 use crate::port::Port;
 use crate::prefetch::prefetch;
-use crate::table::Ssrc;
+use crate::table::{Format, Ssrc};
 use std::net::SocketAddr;
 use talkplane_wire::ip::widen;
 
@@ -33,7 +34,7 @@ pub(super) struct Roster {
     pub(super) listeners: Vec<Listener>,
     legs: Vec<Option<Leg>>,
     /// One bit for each lane that has a listener.
-    occupied: u32,
+    occupied: u64,
     /// Every listener gets a continuous stream.
     mix: bool,
     population: [u32; Lane::COUNT],
@@ -84,9 +85,10 @@ impl Roster {
         self.mix
     }
 
+    /// One bit for each of a stream's lanes that has a listener.
     #[inline]
-    pub(super) fn is_occupied(&self, lane: Lane) -> bool {
-        self.occupied >> lane.index() & 1 == 1
+    pub(super) fn occupied(&self, format: Format, stream: Stream) -> u64 {
+        self.occupied & Lane::bits(format, stream)
     }
 
     pub(super) fn population(&self, lane: Lane) -> u32 {
@@ -109,19 +111,22 @@ impl Roster {
         Some((channel, Destination::new(audio.local_port() + 1, remote, channel.neighbour)))
     }
 
-    /// `ssrc` is the call's, for a client that names none.
+    /// `ssrc` is the call's, for a client that names none. `guard` is exchanged for the leg's last one.
     pub(super) fn admit<P: Port>(
         &mut self,
         admission: &Admission,
+        guard: &mut Option<Box<Guard>>,
         ssrc: Ssrc,
         net: &mut Network<P>,
     ) {
-        let Admission { seat, remote, audio, local_port, legacy, .. } = *admission;
+        let Admission { seat, remote, audio, local_port, legacy, sealed, .. } = *admission;
         if seat.index() >= self.legs.len() {
             self.legs.resize_with(seat.index() + 1, || None);
             self.listeners.resize(seat.index() + 1, Listener::default());
         }
-        let (old, listener) = (self.legs[seat.index()].take(), &mut self.listeners[seat.index()]);
+        let (mut old, listener) =
+            (self.legs[seat.index()].take(), &mut self.listeners[seat.index()]);
+        let guard = std::mem::replace(guard, old.as_mut().and_then(|old| old.guard.take()));
         let (old, old_voice) = (old.as_ref(), listener.to.neighbour);
         let settled = old.filter(|_| !admission.moved);
         let control = match remote.floor {
@@ -135,9 +140,10 @@ impl Roster {
                         told: old.and_then(Leg::floor).map_or(0, |old| old.told),
                         legacy,
                         trunk: admission.trunk,
+                        sealed,
                         ssrc,
                     });
-                Control::Messages(FloorChannel { legacy, ssrc, ..channel })
+                Control::Messages(FloorChannel { legacy, sealed, ssrc, ..channel })
             }
             None => Control::Keypad {
                 payload_type: audio.dtmf_payload_type,
@@ -156,6 +162,7 @@ impl Roster {
         self.legs[seat.index()] = Some(Leg {
             id: admission.id,
             other_host: settled.map_or(widen(remote.hosts()[1]), |old| old.other_host),
+            guard,
             meter: old.map(|old| old.meter).unwrap_or_default(),
             control,
             format: audio.format,
@@ -176,11 +183,16 @@ impl Roster {
         self.change(seat, |_| ());
     }
 
-    pub(super) fn remove<P: Port>(&mut self, seat: Seat, net: &mut Network<P>) {
-        if let Some(leg) = self.legs.get_mut(seat.index()).and_then(Option::take) {
-            forget(&leg, self.listeners[seat.index()].to.neighbour, net);
-            self.move_to(seat, Lane::NONE);
-        }
+    /// Returns its guard, to be freed elsewhere.
+    pub(super) fn remove<P: Port>(
+        &mut self,
+        seat: Seat,
+        net: &mut Network<P>,
+    ) -> Option<Box<Guard>> {
+        let leg = self.legs.get_mut(seat.index())?.take()?;
+        forget(&leg, self.listeners[seat.index()].to.neighbour, net);
+        self.move_to(seat, Lane::NONE);
+        leg.guard
     }
 
     /// Edits a leg, and puts it in the lane that then suits it.
@@ -189,7 +201,11 @@ impl Roster {
         edit(leg);
         // The bearer carries a talker's own voice, so while it talks it hears the others directly.
         let wants_copy = !leg.paused && !leg.held && (!leg.on_bearer || leg.talking);
-        let stream = if leg.floor().is_none_or(|floor| self.mix && !floor.trunk) {
+        let stream = if leg.is_sealed() {
+            Stream::Sealed
+        } else if leg.guard().is_some_and(|guard| guard.voice.is_some()) {
+            Stream::Encrypted
+        } else if leg.floor().is_none_or(|floor| self.mix && !floor.trunk) {
             Stream::Continuous
         } else {
             Stream::PerTalker
@@ -254,7 +270,7 @@ impl Roster {
             if let Some(population) = self.population.get_mut(lane.index()) {
                 *population = population.saturating_add_signed(change);
                 self.occupied = self.occupied & !(1 << lane.index())
-                    | u32::from(*population > 0) << lane.index();
+                    | u64::from(*population > 0) << lane.index();
             }
         }
     }

@@ -1,13 +1,16 @@
 //! Carries the floor's output to legs, the bearer and the control plane.
 
-use super::leg::{FloorChannel, Leg};
+use super::leg::Leg;
+use super::protected;
+use super::roster::Roster;
 use super::{Call, Media, Shared};
 use crate::counters::{Count, Reason};
 use crate::fanout::{Announcement, Destination, Payload, Template};
 use crate::floor::{Notice, Output, Scope, Seat};
 use crate::net::Network;
-use crate::port::{BURST, Port};
+use crate::port::{BURST, Port, ROOM};
 use crate::table::{Happening, Ssrc, Tier};
+use talkplane_srtp::Sender;
 use talkplane_wire::app::floor::{Indicator, Kind, LAST_LEGACY_FIELD};
 use talkplane_wire::app::{self, Builder, SSRC_OFFSET};
 use talkplane_wire::{Writer, floor_field};
@@ -22,9 +25,7 @@ impl<P: Port> Output for Signals<'_, P> {
         if let Some(floor) = self.media.roster.leg_mut(to).and_then(Leg::floor_mut) {
             floor.told = state.unwrap_or(floor.told);
         }
-        if let Some((floor, to)) = self.media.roster.floor_of(to) {
-            Courier::new(message).deliver(floor, &to, &mut self.shared.net);
-        }
+        Courier::new(message).deliver(&self.media.roster, to, &mut self.shared.net);
     }
 
     fn announce(&mut self, message: &[u8], scope: Scope) {
@@ -79,9 +80,7 @@ impl<P: Port> Output for Signals<'_, P> {
 impl Call {
     /// Sends one leg a message that the control plane wrote.
     pub(crate) fn tell<P: Port>(&self, seat: Seat, message: &[u8], net: &mut Network<P>) {
-        if let Some((floor, to)) = self.media.roster.floor_of(seat) {
-            Courier::new(message).deliver(floor, &to, net);
-        }
+        Courier::new(message).deliver(&self.media.roster, seat, net);
     }
 
     /// Sends the next slice of an announcement. True when there is none left to send.
@@ -103,8 +102,8 @@ impl Call {
             if *budget == 0 || net.tx.control.len() >= BURST / 2 {
                 return false;
             }
-            let seat = Seat(job.cursor as u32);
-            if let Some((floor, to)) = self.media.roster.floor_of(seat) {
+            let (seat, mut cost) = (Seat(job.cursor as u32), 1);
+            if let Some(floor) = self.media.roster.leg(seat).and_then(Leg::floor) {
                 let is_news = match job.scope {
                     Scope::State(serial) => (serial.wrapping_sub(floor.told) as i32) > 0,
                     Scope::Change(except) => except != Some(seat),
@@ -112,11 +111,11 @@ impl Call {
                 let has_it =
                     job.multicast && self.media.roster.leg(seat).is_some_and(|leg| leg.on_bearer);
                 if is_news && !has_it && !floor.trunk {
-                    courier.deliver(floor, &to, net);
+                    cost = courier.deliver(&self.media.roster, seat, net);
                 }
             }
             job.cursor += 1;
-            *budget -= 1;
+            *budget = budget.saturating_sub(cost);
         }
         true
     }
@@ -134,17 +133,27 @@ impl<'a> Courier<'a> {
         Self { message, form: None }
     }
 
+    /// Returns how much of a turn's budget it took.
     #[inline]
-    fn deliver<P: Port>(&mut self, floor: &FloorChannel, to: &Destination, net: &mut Network<P>) {
-        let form = Some((floor.legacy, to.is_ipv6()));
-        if self.form != form {
+    fn deliver<P: Port>(&mut self, roster: &Roster, seat: Seat, net: &mut Network<P>) -> usize {
+        let Some((floor, to)) = roster.floor_of(seat) else { return 1 };
+        let (form, ssrc) = (Some((floor.legacy, to.is_ipv6())), floor.ssrc.0.to_be_bytes());
+        let keys = roster.leg(seat).and_then(Leg::guard).and_then(|guard| guard.floor.as_ref());
+        let mut is_ready = self.form == form && keys.is_none();
+        if !is_ready {
             let reduced = floor.legacy.then(|| for_legacy(self.message));
             let message = reduced.as_deref().unwrap_or(self.message);
-            self.form = prepare(message, to, Template::HOPS, net).and(form);
+            is_ready = match keys {
+                Some(keys) => prepare_protected(message, &to, &keys.sender, ssrc, net),
+                None => prepare(message, message, &to, Template::HOPS, net),
+            }
+            .is_some();
+            self.form = form.filter(|_| is_ready && keys.is_none());
         }
-        if self.form.is_some() {
-            net.send_control(to, floor.ssrc.0.to_be_bytes());
+        if is_ready {
+            net.send_control(&to, ssrc);
         }
+        keys.map_or(1, |_| protected::COST)
     }
 
     pub(super) fn multicast<P: Port>(
@@ -154,15 +163,30 @@ impl<'a> Courier<'a> {
         hops: u8,
         net: &mut Network<P>,
     ) {
-        if prepare(self.message, to, hops, net).is_some() {
+        if prepare(self.message, self.message, to, hops, net).is_some() {
             net.send_control(to, ssrc.0.to_be_bytes());
         }
     }
 }
 
-/// Lays a message out with the DSCP of the priority that it states.
+#[inline(never)]
+fn prepare_protected<P: Port>(
+    message: &[u8],
+    to: &Destination,
+    sender: &Sender,
+    ssrc: [u8; 4],
+    net: &mut Network<P>,
+) -> Option<()> {
+    let mut buffer = [0; ROOM];
+    buffer.get_mut(..message.len())?.copy_from_slice(message);
+    buffer[SSRC_OFFSET..][..ssrc.len()].copy_from_slice(&ssrc);
+    prepare(message, sender.protect(&mut buffer, message.len(), 1)?, to, Template::HOPS, net)
+}
+
+/// Lays a message's datagram out with the DSCP of the priority that it states.
 fn prepare<P: Port>(
     message: &[u8],
+    datagram: &[u8],
     to: &Destination,
     hops: u8,
     net: &mut Network<P>,
@@ -173,7 +197,7 @@ fn prepare<P: Port>(
         _ => Tier::Normal,
     };
     let marks = (hops, net.interface.dscp.of(tier));
-    net.template.prepare(&net.interface, to.is_ipv6(), marks, [message, &[]], SSRC_OFFSET)
+    net.template.prepare(&net.interface, to.is_ipv6(), marks, [datagram, &[]], SSRC_OFFSET)
 }
 
 /// The message without what came after Release 13. It is empty if its whole kind did.

@@ -1,19 +1,22 @@
 //! Where a talker's voice goes: straight to listeners, repacked, or through a mixer.
 
 use super::continuity::Origin;
-use super::leg::{Control, Leg};
+use super::leg::{Channel, Control, Leg};
 use super::{Call, Shared};
 use crate::counters::{Count, Reason};
 use crate::fanout::{self, Audience, Delivery, Lane, MAX_VOICE, Stream, Template};
-use crate::floor::Seat;
+use crate::floor::{Permission, Seat};
 use crate::mix::{FormatSet, FromMixer, Job, ToMixer};
 use crate::net::Network;
 use crate::port::Port;
 use crate::table::{Format, Millis, Multicast};
+use std::net::SocketAddr;
 use talkplane_wire::{Writer, amr, rtp};
 
 /// How long the mixer stays in the path after the last overlap: its buffer, and its concealment.
 const MIXER_DRAIN: Millis = Millis(200);
+/// Version 2, with no padding, extension or contributing source.
+const PLAIN_HEADER: u8 = 0x80;
 const KEY_REQUEST: char = '*';
 const KEY_RELEASE: char = '#';
 
@@ -21,6 +24,7 @@ const KEY_RELEASE: char = '#';
 #[derive(Clone, Copy)]
 struct Voice<'a> {
     format: Format,
+    first: u8,
     header: rtp::Header,
     payload: &'a [u8],
     audience: &'a Audience,
@@ -43,25 +47,9 @@ impl Call {
         } else if matches!(leg.control, Control::Keypad { payload_type, .. } if payload_type == Some(header.payload_type))
         {
             return self.receive_key(seat, header.timestamp, payload, shared);
-        } else if header.payload_type != leg.local_payload_type
-            && header.payload_type != self.media.roster.listeners[seat.index()].payload_type
-        {
-            return Err(Reason::UnknownPayloadType);
-        } else if payload.len() > MAX_VOICE {
-            return Err(Reason::Oversize);
         }
-
-        let (talker, permission) = self
-            .with_floor(shared, |floor, now, out| {
-                let talker = floor.speaker(seat, header.ssrc, now, out)?;
-                Some((talker, floor.voice(talker, now, out)?))
-            })
-            .ok_or(Reason::NoFloor)?;
+        let (talker, permission) = self.authorise(seat, &header, payload, shared)?;
         let (media, now) = (&mut self.media, shared.net.now);
-        shared.net.tx.counters.add(Count::Voice, 1);
-        if let Some(leg) = media.roster.leg_mut(seat) {
-            leg.meter.note_voice(&header, format, now);
-        }
         if let Some(bearer) = &mut media.bearer {
             bearer.note_talk(&mut shared.net);
         }
@@ -70,14 +58,72 @@ impl Call {
         }
         (media.speaker, media.mixing) = (talker, now < media.mix_until);
 
-        let header = rtp::Header { ssrc: permission.ssrc, ..header };
+        let (header, audience) =
+            (rtp::Header { ssrc: permission.ssrc, ..header }, &Audience::all_but(seat));
         self.route(
             talker,
             permission.burst,
-            Voice { format, header, payload, audience: &Audience::all_but(seat) },
+            Voice { format, first: PLAIN_HEADER, header, payload, audience },
             shared,
         );
         Ok(())
+    }
+
+    /// Voice that is protected end to end. Its whole header is authenticated, so no byte may change.
+    #[inline]
+    pub(super) fn receive_sealed<P: Port>(
+        &mut self,
+        seat: Seat,
+        source: SocketAddr,
+        packet: &[u8],
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        let (&fixed, payload) =
+            packet.split_first_chunk::<{ rtp::HEADER }>().ok_or(Reason::MalformedRtp)?;
+        let (first, mut plain) = (fixed[0], fixed);
+        plain[0] &= 0xc0;
+        let (header, _) = rtp::Header::parse(&plain).map_err(|_| Reason::MalformedRtp)?;
+        self.accept(seat, Channel::Audio, source, shared)?;
+        self.authorise(seat, &header, payload, shared)?;
+        let (format, audience) = (
+            self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?.format,
+            &Audience::all_but(seat),
+        );
+        self.queue_lanes(
+            Voice { format, first, header, payload, audience },
+            Stream::Sealed,
+            0,
+            shared,
+        );
+        Ok(())
+    }
+
+    /// Finds whose voice a packet is, and whether it may be heard.
+    #[inline(always)]
+    fn authorise<P: Port>(
+        &mut self,
+        seat: Seat,
+        header: &rtp::Header,
+        payload: &[u8],
+        shared: &mut Shared<P>,
+    ) -> Result<(Seat, Permission), Reason> {
+        let leg = self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?;
+        if header.payload_type != leg.local_payload_type
+            && header.payload_type != self.media.roster.listeners[seat.index()].payload_type
+        {
+            return Err(Reason::UnknownPayloadType);
+        } else if payload.len() > MAX_VOICE {
+            return Err(Reason::Oversize);
+        }
+        let permitted = self.with_floor(shared, |floor, now, out| {
+            let talker = floor.speaker(seat, header.ssrc, now, out)?;
+            Some((talker, floor.voice(talker, now, out)?))
+        });
+        let (permitted, leg) =
+            permitted.zip(self.media.roster.leg_mut(seat)).ok_or(Reason::NoFloor)?;
+        shared.net.tx.counters.add(Count::Voice, 1);
+        leg.meter.note_voice(header, leg.format, shared.net.now);
+        Ok(permitted)
     }
 
     /// A phone asks for the floor and gives it up with its keypad.
@@ -150,19 +196,19 @@ impl Call {
         let lane_of = |seat: Seat| {
             roster.listeners.get(seat.index()).map_or(Lane::NONE, |listener| listener.lane)
         };
-        let lanes = |format| [false, true].map(|ipv6| Lane::new(format, Stream::Continuous, ipv6));
+        let lanes = |format| Lane::each(Lane::bits(format, Stream::Continuous));
         let has_listener = |lane| {
             roster.population(lane) as usize
                 > self.floor.talkers().filter(|&seat| lane_of(seat) == lane).count()
         };
         let mut formats = FormatSet::default();
         for format in Format::ALL {
-            if self.is_multicast(format) || lanes(format).into_iter().any(has_listener) {
+            if self.is_multicast(format) || lanes(format).any(has_listener) {
                 formats.insert(format);
             }
         }
         if Format::ALL.into_iter().any(|format| self.wants(format, Stream::Continuous)) {
-            let hears_mix = lanes(voice.format).contains(&lane_of(talker));
+            let hears_mix = lanes(voice.format).any(|lane| lane == lane_of(talker));
             self.send_to_mixer(Job::Mix, talker, formats, hears_mix, voice, shared);
         }
     }
@@ -190,7 +236,8 @@ impl Call {
     /// Passes on what a mixer made, unless the call has moved on while it did.
     pub(crate) fn receive_mixed<P: Port>(&mut self, packet: &FromMixer, shared: &mut Shared<P>) {
         let FromMixer { job, format, header, audience, payload, .. } = packet;
-        let voice = Voice { format: *format, header: *header, payload, audience };
+        let voice =
+            Voice { format: *format, first: PLAIN_HEADER, header: *header, payload, audience };
         let (mixing, speaker) = (self.media.mixing, self.media.speaker);
         match *job {
             Job::Mix if mixing => {
@@ -213,9 +260,7 @@ impl Call {
 
     #[inline]
     fn wants(&self, format: Format, stream: Stream) -> bool {
-        [false, true]
-            .into_iter()
-            .any(|ipv6| self.media.roster.is_occupied(Lane::new(format, stream, ipv6)))
+        self.media.roster.occupied(format, stream) != 0
             || stream == Stream::Continuous && self.is_multicast(format)
     }
 
@@ -274,10 +319,8 @@ impl Call {
         step: u16,
         shared: &mut Shared<P>,
     ) {
-        for lane in [false, true].map(|ipv6| Lane::new(voice.format, stream, ipv6)) {
-            if self.media.roster.is_occupied(lane) {
-                self.queue(voice, lane, step, shared);
-            }
+        for lane in Lane::each(self.media.roster.occupied(voice.format, stream)) {
+            self.queue(voice, lane, step, shared);
         }
     }
 
@@ -288,7 +331,7 @@ impl Call {
         };
         (slot.call, slot.cursor, slot.lane, slot.step, slot.header) =
             (self.media.key, 0, lane, step, voice.header);
-        slot.dscp = shared.net.interface.dscp.of(self.floor.tier());
+        (slot.first, slot.dscp) = (voice.first, shared.net.interface.dscp.of(self.floor.tier()));
         slot.audience.clone_from(voice.audience);
         slot.payload.clear();
         let _ = slot.payload.try_extend_from_slice(voice.payload);
@@ -302,6 +345,9 @@ impl Call {
         net: &mut Network<P>,
         budget: &mut usize,
     ) -> bool {
+        if job.lane.is_encrypted() {
+            return self.deliver_encrypted(job, net, budget);
+        }
         let (listeners, hops) = match (&job.audience, &mut self.media.bearer) {
             (Audience::Bearer, Some(bearer)) => {
                 (std::slice::from_mut(&mut bearer.listener), bearer.spec.hops)

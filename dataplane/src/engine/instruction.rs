@@ -4,6 +4,7 @@ use super::{CHORES, Engine};
 use crate::call::{Admission, Call, Seats};
 use crate::capture::{Endpoint, Tap};
 use crate::floor::{Link, Participant, Seat};
+use crate::guard::Guard;
 use crate::port::Port;
 use crate::table::Tier;
 
@@ -16,7 +17,7 @@ pub(crate) enum Instruction {
         initialising: bool,
     },
     Grow(u32, Seats),
-    Join(u32, Admission, Participant),
+    Join(u32, Admission, Participant, Option<Box<Guard>>),
     Leave(u32, Seat),
     /// Follows the first `Join` of a trunk.
     Link(u32, Box<Link>),
@@ -37,7 +38,7 @@ pub(crate) enum Instruction {
 pub(crate) enum Retired {
     Call(Box<Call>),
     Seats(Seats),
-    Participant(Participant),
+    Leg(Option<Participant>, Option<Box<Guard>>),
     Message(Box<[u8]>),
     Link(Box<Link>),
     Tap(Box<Tap>),
@@ -77,11 +78,14 @@ impl<P: Port> Engine<P> {
                 calls.with(slot, |call| call.grow(&mut seats));
                 Some(Retired::Seats(seats))
             }
-            Instruction::Join(slot, admission, participant) => calls
-                .reseat(slot, admission.seat, |call| call.join(&admission, participant, shared))?
-                .map(Retired::Participant),
+            Instruction::Join(slot, admission, participant, mut guard) => {
+                let join = |call: &mut Call| call.join(&admission, participant, &mut guard, shared);
+                Some(Retired::Leg(calls.reseat(slot, admission.seat, join).flatten(), guard))
+            }
             Instruction::Leave(slot, seat) => {
-                calls.reseat(slot, seat, |call| call.leave(seat, shared))?.map(Retired::Participant)
+                let (participant, guard) =
+                    calls.reseat(slot, seat, |call| call.leave(seat, shared))?;
+                Some(Retired::Leg(participant, guard))
             }
             Instruction::Link(slot, mut link) => {
                 calls.with(slot, |call| call.link(&mut link, shared));
@@ -107,8 +111,8 @@ impl<P: Port> Engine<P> {
                 None
             }
             Instruction::Evict(slot, seat) => {
-                calls.reseat(slot, seat, |call| call.evict(seat, shared));
-                None
+                let guard = calls.reseat(slot, seat, |call| call.evict(seat, shared))??;
+                Some(Retired::Leg(None, Some(guard)))
             }
             Instruction::Close(slot) => {
                 let mut call = calls.remove(slot)?;

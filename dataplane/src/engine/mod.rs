@@ -28,6 +28,8 @@ const ANNOUNCEMENTS: u16 = 512;
 const ANNOUNCEMENTS_PER_STEP: usize = 256;
 /// How many instructions, timers and mixed packets one turn takes, so that none starves the port.
 const CHORES: usize = 32;
+/// Five times the usual rate of voice, so that what a radio link has held back can come at once.
+const ALLOWANCE: [u8; 2] = [250, 100];
 const PUBLISH_EVERY: Millis = Millis(10);
 
 /// A worker's ends of the rings that join it to the other threads.
@@ -62,9 +64,10 @@ impl<P: Port> Engine<P> {
         // The first turn then finds that the link has come up, and announces our addresses.
         net.tx.link_up = false;
         let (deliveries, announcements) = (Outbox::new(DELIVERIES), Outbox::new(ANNOUNCEMENTS));
+        let allowance = if settings.limits_rates { ALLOWANCE } else { [u8::MAX; 2] };
         Self {
             calls: Calls::new(settings),
-            shared: Shared { net, deliveries, announcements, mixers, events },
+            shared: Shared { net, deliveries, announcements, mixers, events, allowance },
             worker,
             ports: settings.ports,
             instructions,

@@ -59,6 +59,10 @@ pub(crate) enum Stream {
     PerTalker,
     /// One continuous stream, mixed when several talk.
     Continuous,
+    /// The same, under the listener's own key.
+    Encrypted,
+    /// Each talker's own stream, protected end to end.
+    Sealed,
 }
 
 /// Listeners whose packets differ only in address, payload type and sequence number.
@@ -66,13 +70,34 @@ pub(crate) enum Stream {
 pub(crate) struct Lane(u8);
 
 impl Lane {
-    pub(crate) const COUNT: usize = 4 * Format::ALL.len();
+    pub(crate) const COUNT: usize = 8 * Format::ALL.len();
     /// An empty seat, or a listener who wants no copy.
     pub(crate) const NONE: Self = Self(Self::COUNT as u8);
 
     #[inline]
     pub(crate) fn new(format: Format, stream: Stream, ipv6: bool) -> Self {
-        Self(4 * format as u8 + 2 * stream as u8 + u8::from(ipv6))
+        Self(8 * format as u8 + 2 * stream as u8 + u8::from(ipv6))
+    }
+
+    /// One bit for each lane that carries a stream. Continuous ones include those that are encrypted.
+    #[inline]
+    pub(crate) fn bits(format: Format, stream: Stream) -> u64 {
+        (if stream == Stream::Continuous { 0b1111 } else { 0b11 })
+            << Self::new(format, stream, false).0
+    }
+
+    #[inline]
+    pub(crate) fn each(mut bits: u64) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            let lane = (bits != 0).then(|| Self(bits.trailing_zeros() as u8));
+            bits &= bits.wrapping_sub(1);
+            lane
+        })
+    }
+
+    #[inline]
+    pub(crate) fn is_encrypted(self) -> bool {
+        self.0 >> 1 & 3 == Stream::Encrypted as u8
     }
 
     #[inline]

@@ -11,7 +11,7 @@ pub(crate) use template::Template;
 use crate::counters::Reason;
 use crate::net::{Hop, NeighbourId, Network};
 use crate::port::{Frame, Port};
-use template::Stamp;
+use template::{MEDIUM, SHORT, Stamp};
 
 /// Copies the template's voice packet to those of `listeners` that are in the delivery's lane.
 ///
@@ -25,10 +25,12 @@ pub(crate) fn copy_voice<P: Port>(
     let Network { tx, neighbours, template, now, .. } = net;
     let Some(frames) = tx.blank_voice(*now) else { return 0 };
     let (stamp, macs) = (template.stamp(), neighbours.macs());
-    let copy = match (stamp.is_usual() && delivery.step == 0, stamp.offloads()) {
-        (true, false) => copy::<P::Frame, true, false>,
-        (true, true) => copy::<P::Frame, true, true>,
-        (false, _) => copy::<P::Frame, false, false>,
+    let copy = match (stamp.usual_length().filter(|_| delivery.step == 0), stamp.offloads()) {
+        (Some(SHORT), false) => copy::<P::Frame, SHORT, false>,
+        (Some(SHORT), true) => copy::<P::Frame, SHORT, true>,
+        (Some(_), false) => copy::<P::Frame, MEDIUM, false>,
+        (Some(_), true) => copy::<P::Frame, MEDIUM, true>,
+        (None, _) => copy::<P::Frame, 0, false>,
     };
     let Tally { done, copies, lost } = copy(stamp, delivery, listeners, macs, frames);
     tx.wrote(copies);
@@ -47,17 +49,21 @@ struct Tally {
     lost: [usize; 3],
 }
 
-/// The innermost loop. On its own it has every register, and for the usual frame no layout to read.
+/// The innermost loop. On its own it has every register, and for a usual frame no layout to read.
+///
+/// `USUAL` is how many bytes such a frame is copied as, or else 0.
 #[inline(never)]
-fn copy<F: Frame, const USUAL: bool, const OFFLOAD: bool>(
+fn copy<F: Frame, const USUAL: usize, const OFFLOAD: bool>(
     stamp: Stamp,
     delivery: &Delivery,
     listeners: &mut [Listener],
     macs: &[Hop],
     frames: &mut [F],
 ) -> Tally {
-    let (stamp, step) = if USUAL { (stamp.as_usual(OFFLOAD), 0) } else { (stamp, delivery.step) };
-    let (lane, header, room) = (delivery.lane, delivery.header, frames.len());
+    let (stamp, step) =
+        if USUAL > 0 { (stamp.as_usual(USUAL, OFFLOAD), 0) } else { (stamp, delivery.step) };
+    let (lane, first, header, room) =
+        (delivery.lane, delivery.first, delivery.header, frames.len());
     let (mut frames, mut lost) = (frames.iter_mut(), [0; 3]);
     let mut listeners = listeners.iter_mut();
     let all = listeners.len();
@@ -83,7 +89,7 @@ fn copy<F: Frame, const USUAL: bool, const OFFLOAD: bool>(
             continue;
         };
         let [high, low] = sequence.to_be_bytes();
-        let word = [0x80, u8::from(header.marker) << 7 | listener.payload_type, high, low];
+        let word = [first, u8::from(header.marker) << 7 | listener.payload_type, high, low];
         stamp.apply(frame, &listener.to, mac, word);
     }
     Tally { done: all - listeners.len(), copies: room - frames.len(), lost }

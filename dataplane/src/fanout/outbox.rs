@@ -108,6 +108,8 @@ pub(crate) struct Delivery {
     pub(crate) cursor: usize,
     pub(crate) lane: Lane,
     pub(crate) dscp: u8,
+    /// The packet's first byte. Where it tells of more header, that is at the front of `payload`.
+    pub(crate) first: u8,
     /// How far to advance each listener's own sequence number, or 0 to use the header's.
     pub(crate) step: u16,
     pub(crate) header: rtp::Header,
@@ -123,6 +125,7 @@ impl Default for Delivery {
             cursor: 0,
             lane: Lane::NONE,
             dscp: 0,
+            first: 0,
             step: 0,
             header,
             audience: Audience::Bearer,

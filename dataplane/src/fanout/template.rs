@@ -9,7 +9,9 @@ use talkplane_wire::ethernet::{self, Mac};
 use talkplane_wire::{Writer, ip, udp};
 
 /// This much is always copied, in a few vector moves. Only longer frames need a call to `memcpy`.
-const SHORT: usize = 128;
+pub(super) const SHORT: usize = 128;
+/// The same for a short frame with the 28 bytes of end-to-end protection.
+pub(super) const MEDIUM: usize = 160;
 const MTU: usize = 1500;
 const USUAL_IP_AT: u8 = 14;
 const USUAL_WORD_AT: u8 = USUAL_IP_AT + (ip::V4_HEADER + udp::HEADER) as u8;
@@ -43,6 +45,8 @@ struct Layout {
 pub(crate) struct Stamp<'a> {
     bytes: &'a [u8; ROOM],
     layout: Layout,
+    /// How much is copied whatever the length.
+    least: usize,
 }
 
 impl Template {
@@ -120,16 +124,18 @@ impl Template {
 
     #[inline]
     pub(crate) fn stamp(&self) -> Stamp<'_> {
-        Stamp { bytes: &self.bytes, layout: self.layout }
+        Stamp { bytes: &self.bytes, layout: self.layout, least: SHORT }
     }
 }
 
 impl Stamp<'_> {
-    /// Whether this is a short, untagged IPv4 frame that differs in its payload's first word.
+    /// How much to copy, if this is a short, untagged IPv4 frame that differs in its payload's first word.
     #[inline]
-    pub(super) fn is_usual(&self) -> bool {
+    pub(super) fn usual_length(&self) -> Option<usize> {
         let Layout { len, ipv6, tagged, word_at, .. } = self.layout;
-        len <= SHORT && !ipv6 && !tagged && word_at == USUAL_WORD_AT
+        [SHORT, MEDIUM]
+            .into_iter()
+            .find(|&most| len <= most && !ipv6 && !tagged && word_at == USUAL_WORD_AT)
     }
 
     #[inline]
@@ -139,11 +145,11 @@ impl Stamp<'_> {
 
     /// A usual frame's stamp, with all that is known of it as constants.
     #[inline(always)]
-    pub(super) fn as_usual(&self, offload: bool) -> Self {
-        let (len, ip_at, word_at) = (self.layout.len.min(SHORT), USUAL_IP_AT, USUAL_WORD_AT);
+    pub(super) fn as_usual(&self, least: usize, offload: bool) -> Self {
+        let (len, ip_at, word_at) = (self.layout.len.min(least), USUAL_IP_AT, USUAL_WORD_AT);
         let layout =
             Layout { len, ip_at, word_at, ipv6: false, tagged: false, offload, ..self.layout };
-        Self { layout, ..*self }
+        Self { layout, least, ..*self }
     }
 
     /// Writes one receiver's copy into a fresh frame.
@@ -152,9 +158,9 @@ impl Stamp<'_> {
         let (Layout { len, ip_at, word_at, ipv6, offload, tagged, ip_sum, udp_sum }, to) =
             (self.layout, *to);
         let Some(bytes) = frame.fill(len) else { return };
-        bytes[..SHORT].copy_from_slice(&self.bytes[..SHORT]);
-        if len > SHORT {
-            bytes[SHORT..len].copy_from_slice(&self.bytes[SHORT..len]);
+        bytes[..self.least].copy_from_slice(&self.bytes[..self.least]);
+        if len > self.least {
+            bytes[self.least..len].copy_from_slice(&self.bytes[self.least..len]);
         }
         let mut put = |at: usize, field: &[u8]| bytes[at..at + field.len()].copy_from_slice(field);
         let (ip_at, address_sum) = (usize::from(ip_at), Sum::from_folded(to.address_sum));

@@ -85,6 +85,27 @@ impl<P: Port> Network<P> {
         }
     }
 
+    /// Sends a voice packet that is for one destination alone. `marks` are its hop limit and DSCP.
+    pub(crate) fn send_voice(
+        &mut self,
+        to: &Destination,
+        marks: (u8, u8),
+        packet: &[u8],
+    ) -> Result<(), Reason> {
+        let mac = self.neighbours.mac(to.neighbour).ok_or(to.neighbour.why_unknown())?;
+        let prepared =
+            self.template.prepare(&self.interface, to.is_ipv6(), marks, [packet, &[]], 0);
+        let word = *prepared.and(packet.first_chunk()).ok_or(Reason::Oversize)?;
+        let frame = self
+            .tx
+            .blank_voice(self.now)
+            .and_then(|frames| frames.first_mut())
+            .ok_or(Reason::NoBuffer)?;
+        self.template.stamp().apply(frame, to, mac, word);
+        self.tx.wrote(1);
+        Ok(())
+    }
+
     /// Asks for the neighbours that are due, and gives up on frames that have waited too long.
     #[inline]
     pub(crate) fn expire(&mut self) {

@@ -2,6 +2,7 @@
 
 use super::{Format, LegId, Ssrc, Tier};
 use std::net::{IpAddr, SocketAddr};
+use talkplane_srtp::Keys;
 
 /// One client's part in a call.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,6 +34,30 @@ pub struct LegSpec {
     pub on_bearer: bool,
     /// Its SDP asks for no voice, as a phone on hold does.
     pub held: bool,
+    /// Its keys. One that is new to the data plane must never have been used before.
+    pub protection: Protection,
+}
+
+/// How a leg's packets are protected.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Protection {
+    /// The SRTCP keys of its floor control.
+    pub floor: Option<Keys>,
+    /// Its voice.
+    pub voice: VoiceProtection,
+}
+
+/// How a leg's voice is protected.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum VoiceProtection {
+    /// Plain RTP.
+    #[default]
+    Clear,
+    /// SRTP that ends here. The leg gets one continuous stream.
+    Hop(Keys),
+    /// SRTP whose key only the clients have. It passes untouched, among such legs alone. The leg needs a floor stream.
+    EndToEnd,
 }
 
 impl LegSpec {
@@ -53,6 +78,7 @@ impl LegSpec {
             implicit_request: false,
             on_bearer: false,
             held: false,
+            protection: Protection::default(),
         }
     }
 }

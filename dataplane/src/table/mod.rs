@@ -7,7 +7,9 @@ mod session;
 
 pub use crate::time::Millis;
 pub use call::{CallSpec, FloorMode, FloorPolicy, FloorTimers, Multicast, Tier};
-pub use leg::{Audio, FloorStream, LegSpec, Quality, Remote, Rights, Role};
+pub use leg::{
+    Audio, FloorStream, LegSpec, Protection, Quality, Remote, Rights, Role, VoiceProtection,
+};
 pub use ports::{PortAllocator, PortPlan};
 pub use session::{SessionMessage, SessionStep};
 pub use talkplane_codec::Format;

@@ -112,6 +112,11 @@ impl PortAllocator {
     pub fn is_empty(&self) -> bool {
         self.claims.is_empty()
     }
+
+    /// How many pairs of a port and a host are claimed.
+    pub fn len(&self) -> usize {
+        self.claims.len()
+    }
 }
 
 #[cfg(test)]

@@ -122,7 +122,7 @@ impl Rig {
         let addresses = vec!["10.0.0.1/16".parse().unwrap(), "2001:db8::1/64".parse().unwrap()];
         let mut settings =
             Settings::new(addresses, PortPlan::new(20_000..=20_099, 2).unwrap(), Vec::new());
-        (settings.max_calls, settings.max_legs) = (8, 4000);
+        (settings.max_calls, settings.max_legs, settings.limits_rates) = (8, 4000, false);
         adjust(&mut settings);
         let (link, ports) = memory::link(2, 8192);
         let (sent, other) = Default::default();

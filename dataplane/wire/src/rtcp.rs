@@ -7,7 +7,8 @@ use crate::{Error, Writer};
 const SENDER_REPORT: u8 = 200;
 const RECEIVER_REPORT: u8 = 201;
 const SOURCE_DESCRIPTION: u8 = 202;
-pub(crate) const APP: u8 = 204;
+/// The packet type of floor control and its kin.
+pub const APP: u8 = 204;
 
 /// Whether a datagram is RTCP rather than RTP (RFC 5761 section 4).
 #[inline]

@@ -2,20 +2,24 @@
 
 mod api;
 mod audio;
+mod authority;
 pub mod browser;
 mod partner;
 mod peer;
 mod process;
 mod requests;
 mod sip;
+mod srtp;
 
 pub use api::{Api, Reply};
 pub use audio::*;
+pub use authority::Authority;
 pub use partner::*;
 pub use peer::{Packet, Peer, floor_message};
 pub use process::{Process, assert_holds, fails, run};
 pub use requests::*;
-pub use sip::Text;
+pub use sip::{Connection, Text};
+pub use srtp::Libsrtp;
 
 pub use nix::sys::signal::Signal;
 
@@ -27,6 +31,8 @@ use tempfile::TempDir;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_talkplane");
 pub const SIP: &str = "198.51.100.2:5060";
+/// Where a site with a `[tls]` table listens too.
+pub const SIPS: &str = "198.51.100.2:5061";
 pub const USERS: [&str; 7] = ["alice", "bob", "carol", "dave", "erin", "parked", "outsider"];
 /// No test measures time. This only ends one that would otherwise wait for ever.
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -104,12 +110,13 @@ impl Site<'_> {
                 "[[user]]\nid = 'sip:{name}@example.org'\npassword = '{name}-secret'\n{affiliate}\n{more}\n"
             )
         };
+        let tls = if more.contains("[tls]") { format!(", 'tls:{SIPS}'") } else { String::new() };
         let users: String = USERS.iter().enumerate().map(user).collect();
         let members: Vec<_> =
             USERS[..6].iter().map(|name| format!("sip:{name}@example.org")).collect();
         format!(
             "domain = 'example.org'\nstate = 'state.db'
-            [sip]\nlisten = ['udp:{SIP}', 'tcp:{SIP}', 'udp:[2001:db8::2]:5060']\n{sip}
+            [sip]\nlisten = ['udp:{SIP}', 'tcp:{SIP}', 'udp:[2001:db8::2]:5060'{tls}]\n{sip}
             [api]\nlisten = '127.0.0.1:8080'\ntoken = 'token'\nread_token = 'reader'
             [media]\naddress = ['198.51.100.1/24', '2001:db8::1/64']\nports = '20000-20039'\nmax_legs = 1000\ncores = {cores:?}\n{driver}\n{media}
             {users}
@@ -263,6 +270,16 @@ impl Lab {
 
     pub fn wait_for_metric(&self, part: &str, least: u64) {
         eventually(part, || (self.metric(part) >= least).then_some(()));
+    }
+
+    /// A figure from the server's `/proc/PID/status`, such as `VmRSS` in kilobytes.
+    pub fn status(&self, name: &str) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.server.id())).unwrap();
+        Text(status).after(&format!("{name}:"), &['k', '\n']).unwrap().trim().parse().unwrap()
+    }
+
+    pub fn descriptors(&self) -> usize {
+        std::fs::read_dir(format!("/proc/{}/fd", self.server.id())).unwrap().count()
     }
 
     /// Waits until each of these gauges is at zero.

@@ -37,10 +37,15 @@ impl Lab {
         let user = |(name, more): &(&str, &str)| {
             format!("[[user]]\nid = 'sip:{name}@{domain}'\npassword = '{name}-secret'\n{more}\n")
         };
+        let tls = if more.contains("[tls]") {
+            format!(", 'tls:198.51.100.{number}:5061'")
+        } else {
+            String::new()
+        };
         let site = format!(
-            "domain = '{domain}'\n[sip]\nlisten = ['udp:198.51.100.{number}:5060', 'tcp:198.51.100.{number}:5060']
+            "domain = '{domain}'\n[sip]\nlisten = ['udp:198.51.100.{number}:5060', 'tcp:198.51.100.{number}:5060'{tls}]
             [api]\nlisten = '127.0.0.1:808{number}'\ntoken = 'token'
-            [media]\ndriver = 'socket'\naddress = '198.51.100.{number}'\nports = '20000-20039'\nmax_legs = 1000\n{}{more}",
+            [media]\ndriver = 'socket'\naddress = '198.51.100.{number}/24'\nports = '20000-20039'\nmax_legs = 1000\n{}{more}",
             users.iter().map(user).collect::<String>()
         );
         std::fs::write(folder.path().join("site.toml"), site).unwrap();

@@ -101,6 +101,9 @@ pub struct Peer {
     /// What follows the payload type in its `a=rtpmap` line, and in its `a=fmtp` line.
     pub codec: (&'static str, &'static str),
     pub floor_options: &'static str,
+    /// Its voice's transport, and more lines for its two streams.
+    pub profile: &'static str,
+    pub attributes: [String; 2],
     /// The address that it puts in SDP.
     pub sdp_host: IpAddr,
     /// More headers for its INVITEs, and more elements for their mcptt-info.
@@ -109,11 +112,12 @@ pub struct Peer {
     /// More bodies for its INVITEs, and more parameters for its Contact.
     pub parts: Vec<Part>,
     pub contact_tags: &'static str,
+    pub uses_sha256: bool,
     pub server_audio: Option<SocketAddr>,
     pub server_floor: Option<SocketAddr>,
     /// The target, and the From, To and Call-ID headers of its requests.
-    pub(super) dialog: (String, String),
-    cseq: u32,
+    pub dialog: (String, String),
+    pub cseq: u32,
     sequence: u16,
 }
 
@@ -132,11 +136,14 @@ impl Peer {
             payload_type: 97,
             codec: ("AMR-WB/16000", "mode-change-capability=2;max-red=0"),
             floor_options: "mc_queueing;mc_priority=9",
+            profile: "RTP/AVP",
+            attributes: Default::default(),
             sdp_host: host,
             headers: String::new(),
             info: "",
             parts: Vec::new(),
             contact_tags: "",
+            uses_sha256: false,
             server_audio: None,
             server_floor: None,
             dialog: Default::default(),
@@ -188,7 +195,10 @@ impl Peer {
 
     pub fn credentials(&self, challenge: &Text, method: &str, password: &str) -> String {
         assert_eq!(challenge.status(), Some(401));
-        let md5 = |text: String| hex::encode(Md5::digest(text));
+        let (algorithm, hash): (_, fn(String) -> String) = match self.uses_sha256 {
+            true => ("SHA-256", |text| hex::encode(sha2::Sha256::digest(text))),
+            false => ("MD5", |text| hex::encode(Md5::digest(text))),
+        };
         // A system signs in under its whole ID.
         let name = Some(self.account().0).filter(|name| *name != "mcptt").unwrap_or(self.name);
         let (realm, uri, nonce) = (
@@ -196,13 +206,13 @@ impl Peer {
             &self.dialog.0,
             challenge.after("nonce=\"", &['"']).unwrap(),
         );
-        let response = md5(format!(
+        let response = hash(format!(
             "{}:{nonce}:00000001:c:auth:{}",
-            md5(format!("{name}:{realm}:{password}")),
-            md5(format!("{method}:{uri}"))
+            hash(format!("{name}:{realm}:{password}")),
+            hash(format!("{method}:{uri}"))
         ));
         format!(
-            r#"Authorization: Digest username="{name}",realm="{realm}",nonce="{nonce}",uri="{uri}",qop=auth,nc=00000001,cnonce="c",response="{response}""#
+            r#"Authorization: Digest username="{name}",realm="{realm}",nonce="{nonce}",uri="{uri}",algorithm={algorithm},qop=auth,nc=00000001,cnonce="c",response="{response}""#
         )
     }
 
@@ -231,23 +241,31 @@ impl Peer {
 
     fn contact(&self) -> String {
         format!(
-            "Contact: <sip:{}@{}>;+g.3gpp.mcptt{}",
+            "Contact: <sip:{}@{}{}>;+g.3gpp.mcptt{}",
             self.account().0,
             self.sip.address,
+            if self.sip.protocol == "TCP" { ";transport=tcp" } else { "" },
             self.contact_tags
         )
     }
 
     pub fn sdp(&self) -> String {
-        let Self { sdp_host, payload_type, codec: (encoding, parameters), floor_options, .. } =
-            self;
+        let Self {
+            sdp_host,
+            payload_type,
+            codec: (encoding, parameters),
+            floor_options,
+            profile,
+            attributes: [of_audio, of_floor],
+            ..
+        } = self;
         let [audio, floor] =
             [&self.audio, &self.floor].map(|socket| socket.local_addr().unwrap().port());
         let host = format!("IN {} {sdp_host}", if sdp_host.is_ipv4() { "IP4" } else { "IP6" });
         format!(
-            "v=0\r\no=- 1 1 {host}\r\ns=-\r\nc={host}\r\nt=0 0\r\nm=audio {audio} RTP/AVP {payload_type}\r\ni=speech\r\n\
-             a=rtpmap:{payload_type} {encoding}\r\na=fmtp:{payload_type} {parameters}\r\n\
-             m=application {floor} udp MCPTT\r\na=fmtp:MCPTT {floor_options}\r\n"
+            "v=0\r\no=- 1 1 {host}\r\ns=-\r\nc={host}\r\nt=0 0\r\nm=audio {audio} {profile} {payload_type}\r\ni=speech\r\n\
+             a=rtpmap:{payload_type} {encoding}\r\na=fmtp:{payload_type} {parameters}\r\n{of_audio}\
+             m=application {floor} udp MCPTT\r\na=fmtp:MCPTT {floor_options}\r\n{of_floor}"
         )
     }
 
@@ -311,8 +329,14 @@ impl Peer {
         } else {
             Text(request.0.replacen(&format!("To: {to}"), &format!("To: {to};tag=t"), 1))
         };
-        let echoed = ["Via", "From", "To", "Call-ID", "CSeq"]
-            .map(|name| format!("{name}: {}\n", request.header(name)))
+        let echoed = ["Via", "Record-Route", "From", "To", "Call-ID", "CSeq"]
+            .map(|name| {
+                request
+                    .headers(name)
+                    .iter()
+                    .map(|value| format!("{name}: {value}\n"))
+                    .collect::<String>()
+            })
             .concat();
         let parts = [("application/sdp", sdp.to_string()), info(self.info)];
         let (content_type, body) = multipart(
@@ -323,9 +347,25 @@ impl Peer {
         request
     }
 
-    fn enter(&mut self, message: &Text, ours: &str, theirs: &str) {
+    pub fn enter(&mut self, message: &Text, ours: &str, theirs: &str) {
+        let mut routes: Vec<_> = message
+            .headers("Record-Route")
+            .iter()
+            .flat_map(|list| list.split(','))
+            .map(|route| format!("\nRoute: {route}"))
+            .collect();
+        if message.status().is_some() {
+            routes.reverse();
+        }
+        // A re-INVITE does not change the route.
+        let (dialog, mut routes) = (&self.dialog.1, routes.concat());
+        if let Some(at) =
+            dialog.find("\nRoute: ").filter(|_| dialog.contains(message.header("Call-ID")))
+        {
+            routes = dialog[at..].into();
+        }
         let headers = format!(
-            "From: {}\nTo: {}\nCall-ID: {}",
+            "From: {}\nTo: {}\nCall-ID: {}{routes}",
             message.header(ours),
             message.header(theirs),
             message.header("Call-ID")

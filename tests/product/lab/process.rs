@@ -3,6 +3,7 @@
 use super::eventually;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use std::os::fd::OwnedFd;
 use std::process::{Child, ChildStdin, Command, Stdio};
 use tempfile::NamedTempFile;
 
@@ -13,20 +14,29 @@ pub struct Process {
 
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
-        Self::reading(command, Stdio::null())
+        Self::reading(command, Stdio::null(), None)
     }
 
     /// Returns its standard input too.
     pub fn interactive(command: &mut Command) -> (Self, ChildStdin) {
-        let mut process = Self::reading(command, Stdio::piped());
+        let mut process = Self::reading(command, Stdio::piped(), None);
         let input = process.child.stdin.take().unwrap();
         (process, input)
     }
 
-    fn reading(command: &mut Command, input: Stdio) -> Self {
+    /// The socket is its standard input and output.
+    pub fn on_socket(command: &mut Command, socket: OwnedFd) -> Self {
+        Self::reading(command, socket.try_clone().unwrap().into(), Some(socket.into()))
+    }
+
+    fn reading(command: &mut Command, input: Stdio, results: Option<Stdio>) -> Self {
         let log = tempfile::Builder::new().append(true).tempfile().unwrap();
         let output = || log.as_file().try_clone().unwrap();
-        let child = command.stdin(input).stdout(output()).stderr(output()).spawn();
+        let child = command
+            .stdin(input)
+            .stdout(results.unwrap_or_else(|| output().into()))
+            .stderr(output())
+            .spawn();
         Self {
             child: child.unwrap_or_else(|error| {
                 panic!("{command:?}: {error}; scripts/test installs the tests' peers")

@@ -1,10 +1,11 @@
 //! SIP as plain text, sharing no code with the server's.
 
-use super::PATIENCE;
+use super::{PATIENCE, Process};
 use socket2::{Domain, Socket, Type};
 use std::collections::{HashSet, VecDeque};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{IpAddr, SocketAddr};
+use std::process::Command;
 
 #[derive(Clone, Debug)]
 pub struct Text(pub String);
@@ -19,11 +20,14 @@ impl Text {
     }
 
     pub fn header(&self, name: &str) -> &str {
-        self.0
-            .lines()
-            .take_while(|line| !line.is_empty())
-            .find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
-            .unwrap_or_default()
+        self.headers(name).first().copied().unwrap_or_default()
+    }
+
+    pub fn headers(&self, name: &str) -> Vec<&str> {
+        let lines = self.0.lines().take_while(|line| !line.is_empty());
+        lines
+            .filter_map(|line| Some(line.strip_prefix(name)?.strip_prefix(": ")?.trim_start()))
+            .collect()
     }
 
     pub fn body(&self) -> &str {
@@ -52,6 +56,7 @@ pub struct Connection {
     /// Messages that came before the one that was waited for.
     pub backlog: VecDeque<Text>,
     seen: HashSet<String>,
+    tunnel: Option<Process>,
 }
 
 impl Connection {
@@ -64,16 +69,39 @@ impl Connection {
         .unwrap();
         socket.bind(&SocketAddr::new(host, 0).into()).unwrap();
         socket.connect(&server.into()).unwrap();
+        let address = socket.local_addr().unwrap().as_socket().unwrap();
+        Self::over(socket, if tcp { "TCP" } else { "UDP" }, address)
+    }
+
+    /// TLS as OpenSSL speaks it, with more options for `s_client`.
+    pub fn through_openssl(host: IpAddr, server: &str, options: &str) -> Self {
+        let (ours, theirs) = Socket::pair(Domain::UNIX, Type::STREAM, None).unwrap();
+        let address = std::net::TcpListener::bind((host, 0)).unwrap().local_addr().unwrap();
+        let arguments = format!(
+            "s_client -quiet -nocommands -verify_return_error -bind {address} -connect {server} {options}"
+        );
+        let tunnel = Process::on_socket(
+            Command::new("openssl").args(arguments.split_whitespace()),
+            theirs.into(),
+        );
+        Self { tunnel: Some(tunnel), ..Self::over(ours, "TLS", address) }
+    }
+
+    fn over(socket: Socket, protocol: &'static str, address: SocketAddr) -> Self {
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        let (protocol, address) =
-            (if tcp { "TCP" } else { "UDP" }, socket.local_addr().unwrap().as_socket().unwrap());
-        Self {
-            reader: BufReader::with_capacity(1 << 16, socket),
-            protocol,
-            address,
-            backlog: VecDeque::new(),
-            seen: HashSet::new(),
-        }
+        let (reader, (backlog, seen, tunnel)) =
+            (BufReader::with_capacity(1 << 16, socket), Default::default());
+        Self { reader, protocol, address, backlog, seen, tunnel }
+    }
+
+    /// The next bytes, whatever they are. There are none once the server has closed the connection.
+    pub fn read_raw(&mut self) -> Vec<u8> {
+        let bytes = match self.reader.fill_buf() {
+            Err(error) if error.kind() == std::io::ErrorKind::ConnectionReset => Vec::new(),
+            read => read.unwrap().to_vec(),
+        };
+        self.reader.consume(bytes.len());
+        bytes
     }
 
     pub fn send_raw(&mut self, bytes: &[u8]) {
@@ -103,7 +131,11 @@ impl Connection {
                     .reader
                     .read_line(&mut text.0)
                     .unwrap_or_else(|_| panic!("no such SIP message, only {:#?}", self.backlog));
-                assert!(read > 0, "the server closed the connection");
+                assert!(
+                    read > 0,
+                    "the server closed the connection {:?}",
+                    self.tunnel.as_ref().map(Process::output)
+                );
             }
             let length = text.header("Content-Length").parse().unwrap();
             self.reader.by_ref().take(length).read_to_string(&mut text.0).unwrap();

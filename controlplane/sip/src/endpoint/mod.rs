@@ -19,6 +19,9 @@ const T2: Duration = Duration::from_secs(4);
 /// 64 × T1: timers B, D, F, H, J, L and M.
 const LIFETIME: Duration = Duration::from_secs(32);
 
+/// Responses echo their requests, so their number alone does not bound their memory.
+const MAX_HELD_BYTES: usize = 512 << 20;
+
 /// What the layer above has to deal with. `T` is its own note of what a transaction was for.
 #[derive(Debug)]
 pub enum Event<T> {
@@ -26,8 +29,8 @@ pub enum Event<T> {
     Request(Incoming),
     /// The final response to a request. A time-out is a 408, and a transport failure a 503.
     Response(T, Outgoing, Message),
-    /// Whether the ACK for our 2xx came.
-    Acknowledged(T, bool),
+    /// The ACK for our 2xx, unless none came.
+    Acknowledged(T, Option<Message>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -65,15 +68,28 @@ pub struct Endpoint<T> {
     transmits: VecDeque<(Flow, Vec<u8>)>,
     events: VecDeque<Event<T>>,
     max_transactions: usize,
+    /// The length of the responses that are kept.
+    held_bytes: usize,
     tag_secret: RandomState,
     now: Instant,
 }
 
 impl<T> Endpoint<T> {
-    /// Once it holds `max_transactions`, new requests get 503.
+    /// Once it holds `max_transactions`, new requests get 503. Calls for help have an eighth more.
     pub fn new(max_transactions: usize, now: Instant) -> Self {
-        let (servers, clients, timers, transmits, events, tag_secret) = Default::default();
-        Self { servers, clients, timers, transmits, events, max_transactions, tag_secret, now }
+        let (servers, clients, timers, transmits, events, held_bytes, tag_secret) =
+            Default::default();
+        Self {
+            servers,
+            clients,
+            timers,
+            transmits,
+            events,
+            max_transactions,
+            held_bytes,
+            tag_secret,
+            now,
+        }
     }
 
     /// Moves the clock on, and runs the timers that are due.
@@ -122,6 +138,11 @@ impl<T> Endpoint<T> {
     /// How many transactions it holds, those that only absorb retransmissions included.
     pub fn transactions(&self) -> usize {
         self.servers.len() + self.clients.len()
+    }
+
+    /// How many timers are set.
+    pub fn timers(&self) -> usize {
+        self.timers.len()
     }
 
     fn wake(&mut self, at: Instant, key: TimerKey) {

@@ -1,7 +1,7 @@
 //! Requests that come in, and our responses.
 
-use super::{Backoff, Endpoint, Event, LIFETIME, T2, TimerKey};
-use crate::{Flow, Message, Protocol, header};
+use super::{Backoff, Endpoint, Event, LIFETIME, MAX_HELD_BYTES, T2, TimerKey};
+use crate::{Flow, Message, Protocol, header, overload};
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::time::Instant;
@@ -49,7 +49,7 @@ impl Incoming {
                     (host == Some(flow.remote.ip()), header::parameter(top, "rport").is_some());
                 // A port in the Via means nothing if a NAT lies between.
                 if let Some(port) =
-                    port.filter(|_| direct && (flow.protocol == Protocol::Tcp || !symmetric))
+                    port.filter(|_| direct && (flow.protocol != Protocol::Udp || !symmetric))
                 {
                     flow.listening_port = port;
                 }
@@ -125,10 +125,11 @@ impl<T> Endpoint<T> {
         for at in backoff.map(|backoff| backoff.at).into_iter().chain(ends) {
             self.wake(at, TimerKey::Server(key.clone()));
         }
-        self.servers.insert(
-            key,
-            ServerTransaction { branch: request.branch(), flow, response, backoff, token, ends },
-        );
+        self.held_bytes += response.len();
+        let transaction =
+            ServerTransaction { branch: request.branch(), flow, response, backoff, token, ends };
+        self.held_bytes -=
+            self.servers.insert(key, transaction).map_or(0, |earlier| earlier.response.len());
     }
 
     fn tagged(&self, request: &Incoming, response: Message) -> Message {
@@ -136,12 +137,21 @@ impl<T> Endpoint<T> {
     }
 
     pub(super) fn receive_request(&mut self, request: Incoming) {
-        let is_full = self.transactions() >= self.max_transactions;
+        let is_past = |eighths: usize| {
+            self.transactions().saturating_mul(8) >= self.max_transactions.saturating_mul(eighths)
+                || self.held_bytes >= MAX_HELD_BYTES / 8 * eighths
+        };
+        let is_full =
+            is_past(8) && (is_past(9) || !overload::calls_for_help(&request.message.to_bytes()));
         match self.servers.get_mut(&request.key()) {
             Some(known) if request.message.method() == "ACK" => {
                 known.backoff = None;
-                self.events
-                    .extend(known.token.take().map(|token| Event::Acknowledged(token, true)));
+                self.events.extend(
+                    known
+                        .token
+                        .take()
+                        .map(|token| Event::Acknowledged(token, Some(request.message))),
+                );
             }
             None if request.message.method() == "ACK" => {}
             // An INVITE that is still in progress and comes by another path is the same one.
@@ -165,7 +175,8 @@ impl<T> Endpoint<T> {
         let Some(transaction) = self.servers.get_mut(&key) else { return };
         if transaction.ends.is_some_and(|ends| ends <= now) {
             self.events
-                .extend(transaction.token.take().map(|token| Event::Acknowledged(token, false)));
+                .extend(transaction.token.take().map(|token| Event::Acknowledged(token, None)));
+            self.held_bytes -= transaction.response.len();
             self.servers.remove(&key);
         } else if let Some(backoff) =
             transaction.backoff.as_mut().filter(|backoff| backoff.at <= now)

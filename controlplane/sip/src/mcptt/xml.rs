@@ -5,6 +5,8 @@ use roxmltree::{Document, Node, ParsingOptions};
 
 /// More than a message of the greatest length has, unless it is padded with empty elements.
 const MAX_NODES: u32 = 8000;
+/// The parser recurses, and no body of ours nests half as deep.
+const MAX_DEPTH: usize = 32;
 
 pub(super) const PROLOGUE: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>";
 
@@ -17,12 +19,30 @@ pub(super) fn read<T>(
 ) -> Result<T, Malformed> {
     let text = std::str::from_utf8(bytes.trim_ascii())
         .map_err(|_| format!("the {root} body is not UTF-8"))?;
+    if nests_too_deeply(text) {
+        return Err(format!("the {root} body nests more than {MAX_DEPTH} elements").into());
+    }
     let options =
         ParsingOptions { allow_dtd: false, nodes_limit: MAX_NODES, ..ParsingOptions::default() };
     let document = Document::parse_with_options(text, options)
         .map_err(|error| format!("the {root} body is not valid XML: {error}"))?;
     let top = Element { node: document.root(), namespace };
     read(top.find(root).ok_or_else(|| format!("the body has no {root} element in {namespace}"))?)
+}
+
+fn nests_too_deeply(text: &str) -> bool {
+    use quick_xml::events::Event::{End, Eof, Start};
+    let (mut reader, mut depth) = (quick_xml::Reader::from_str(text), 0_usize);
+    while depth <= MAX_DEPTH {
+        match reader.read_event() {
+            Ok(Start(_)) => depth += 1,
+            Ok(End(_)) => depth = depth.saturating_sub(1),
+            // The parser stops there too, and says why.
+            Ok(Eof) | Err(_) => return false,
+            Ok(_) => {}
+        }
+    }
+    true
 }
 
 #[derive(Clone, Copy)]

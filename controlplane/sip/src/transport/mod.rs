@@ -1,13 +1,18 @@
-//! SIP over UDP and TCP (RFC 3261 section 18), on Tokio. Every queue is bounded.
+//! SIP over UDP, TCP and TLS (RFC 3261 section 18), on Tokio. Every queue is bounded.
 
-mod tcp;
+mod connections;
+mod framer;
+mod stream;
+mod tls;
+
+pub use tls::{Certificate, Tls};
 
 use crate::{Flow, MAX_MESSAGE, Protocol};
+use connections::Connections;
 use socket2::{Domain, Socket, Type};
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
-use tcp::Connections;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
@@ -32,6 +37,8 @@ pub struct Transport {
     inbox: mpsc::Receiver<Delivery>,
     to_inbox: mpsc::Sender<Delivery>,
     tasks: JoinSet<()>,
+    /// For datagrams that are read at once.
+    buffer: Vec<u8>,
 }
 
 impl Transport {
@@ -39,14 +46,41 @@ impl Transport {
     pub fn new(max_connections: usize) -> Self {
         let (to_inbox, inbox) = mpsc::channel(QUEUE);
         let connections = Arc::new(Connections::new(max_connections, to_inbox.clone()));
-        Self { udp: Vec::new(), connections, inbox, to_inbox, tasks: JoinSet::new() }
+        Self {
+            udp: Vec::new(),
+            connections,
+            inbox,
+            to_inbox,
+            tasks: JoinSet::new(),
+            buffer: Vec::new(),
+        }
+    }
+
+    /// Sets what new TLS connections use.
+    pub fn secure(&mut self, tls: Option<Tls>) {
+        self.connections.secure(tls);
+    }
+
+    /// What the peer of a TLS connection has shown, if one of our authorities signed it.
+    pub fn certificate(&self, flow: Flow) -> Option<Certificate> {
+        self.connections.certificate(flow)
+    }
+
+    /// Keeps a connection from being closed to make room for strangers. Each `owner` may have 16 such.
+    pub fn vouch(&mut self, flow: Flow, owner: Option<usize>) {
+        self.connections.vouch(flow, owner);
+    }
+
+    /// How many connections are open.
+    pub fn connections(&self) -> usize {
+        self.connections.len()
     }
 
     /// Starts listening, and returns the address with its port filled in.
     pub fn listen(&mut self, protocol: Protocol, address: SocketAddr) -> io::Result<SocketAddr> {
         let kind = if protocol == Protocol::Udp { Type::DGRAM } else { Type::STREAM };
         let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
-        socket.set_reuse_address(protocol == Protocol::Tcp)?;
+        socket.set_reuse_address(protocol != Protocol::Udp)?;
         if address.is_ipv6() {
             socket.set_only_v6(true)?;
         }
@@ -64,7 +98,9 @@ impl Transport {
         } else {
             socket.listen(1024)?;
             self.tasks.spawn(
-                self.connections.clone().accept(tokio::net::TcpListener::from_std(socket.into())?),
+                self.connections
+                    .clone()
+                    .accept(protocol, tokio::net::TcpListener::from_std(socket.into())?),
             );
         }
         Ok(address)
@@ -72,8 +108,13 @@ impl Transport {
 
     /// Sends without waiting. A datagram that the kernel has no room for is left to be retransmitted.
     pub fn send(&mut self, flow: Flow, message: Vec<u8>) {
-        if flow.protocol == Protocol::Tcp {
-            return self.connections.send(flow, message);
+        self.send_to(flow, None, message);
+    }
+
+    /// The same, with the name that the peer must prove if a TLS connection has to be made. Without one, none is.
+    pub fn send_to(&mut self, flow: Flow, name: Option<&str>, message: Vec<u8>) {
+        if flow.protocol != Protocol::Udp {
+            return self.connections.send(flow, name, message);
         }
         let serves = |bound: &SocketAddr| {
             *bound == flow.local
@@ -88,6 +129,17 @@ impl Transport {
             Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {}
             _ => _ = self.to_inbox.try_send(Delivery::Undeliverable(message)),
         }
+    }
+
+    /// A delivery that is waiting. A busy server reads ahead with this, so that it chooses what is lost, and not the kernel.
+    pub fn try_receive(&mut self) -> Option<Delivery> {
+        self.inbox.try_recv().ok().or_else(|| {
+            self.buffer.resize(MAX_MESSAGE, 0);
+            self.udp.iter().find_map(|(bound, socket)| {
+                let (len, remote) = socket.recv_from(&mut self.buffer).ok()?;
+                delivery_of(&self.buffer[..len], *bound, remote)
+            })
+        })
     }
 
     /// Waits for the next delivery. Nothing is lost if the wait is abandoned.
@@ -120,21 +172,19 @@ async fn receive_datagrams(
     let mut buffer = vec![0; MAX_MESSAGE];
     loop {
         let Ok((len, remote)) = socket.recv_from(&mut buffer).await else { continue };
-        let mut local = bound;
-        if bound.ip().is_unspecified() {
-            local.set_ip(local_address_towards(remote).unwrap_or(bound.ip()));
-        }
-        let is_keep_alive = buffer[..len].trim_ascii().is_empty();
-        if !is_keep_alive
-            && inbox
-                .send(Delivery::Received(
-                    Flow::new(Protocol::Udp, local, remote),
-                    buffer[..len].into(),
-                ))
-                .await
-                .is_err()
+        if let Some(delivery) = delivery_of(&buffer[..len], bound, remote)
+            && inbox.send(delivery).await.is_err()
         {
             return;
         }
     }
+}
+
+/// `None` for a keep-alive.
+fn delivery_of(datagram: &[u8], mut local: SocketAddr, remote: SocketAddr) -> Option<Delivery> {
+    if local.ip().is_unspecified() {
+        local.set_ip(local_address_towards(remote).unwrap_or(local.ip()));
+    }
+    (!datagram.trim_ascii().is_empty())
+        .then(|| Delivery::Received(Flow::new(Protocol::Udp, local, remote), datagram.into()))
 }

@@ -4,7 +4,7 @@ mod cells;
 mod sheet;
 
 use super::{Catalog, Changes};
-use crate::directory::{Definition, Fault, Group, Id, Kind, Name};
+use crate::directory::{Definition, Fault, Group, Id, Kind, Name, SECRET_KEYS};
 use crate::problem::{Finding, Problem};
 use cells::{Column, Form};
 use serde::Serialize;
@@ -16,7 +16,6 @@ use utoipa::ToSchema;
 
 /// The one column that is no key: the groups that list a user among their members.
 const GROUPS: &str = "groups";
-const SECRETS: [&str; 2] = ["password", "password_hash"];
 
 /// What an import did, or would do.
 #[derive(Default, Serialize, ToSchema)]
@@ -62,8 +61,10 @@ impl Catalog {
 
     /// It holds no passwords.
     pub(crate) fn export(&self, kind: Kind) -> Result<Vec<u8>, csv::Error> {
-        let columns: Vec<_> =
-            columns(kind).into_iter().filter(|column| !SECRETS.contains(&&*column.key)).collect();
+        let columns: Vec<_> = columns(kind)
+            .into_iter()
+            .filter(|column| !SECRET_KEYS.contains(&&*column.key))
+            .collect();
         let mut memberships = HashMap::<_, Vec<_>>::new();
         for group in self.groups().filter(|_| kind == Kind::User) {
             group.members.iter().for_each(|member| {
@@ -190,7 +191,7 @@ impl Catalog {
         for (key, value) in given {
             match value {
                 // An export has no passwords, so an empty one is no change.
-                Value::Null if SECRETS.contains(&&*key) => {}
+                Value::Null if SECRET_KEYS.contains(&&*key) => {}
                 Value::Null => _ = json.remove(&key),
                 value => _ = json.insert(key, value),
             }

@@ -96,6 +96,14 @@ impl System {
             .is_some_and(|partner| self.directory.group(group).home == Some(partner))
     }
 
+    /// Guests and their carriers.
+    pub(super) fn foreign_clients(&self) -> usize {
+        let count = |(index, partner): (usize, &Partner)| {
+            partner.guests.len() + usize::from(self.is_up(PartnerKey(index)))
+        };
+        self.partners.iter().enumerate().map(count).sum()
+    }
+
     pub(crate) fn is_up(&self, partner: PartnerKey) -> bool {
         self.is_signed_in(self.directory.carrier(partner))
     }

@@ -36,6 +36,9 @@ fn terms(host: u8) -> Terms {
         priority: 0,
         implicit_request: false,
         private: false,
+        protection: Default::default(),
+        keying: Default::default(),
+        is_provisional: false,
     }
 }
 

@@ -102,6 +102,29 @@ impl Service {
         }
     }
 
+    /// The domain of the partner at a flow's far host. Of several there, it is the one whose port that is.
+    pub(crate) fn partner_at(&self, flow: Flow) -> Option<&str> {
+        let partners = self.system.directory.partners().map(|(_, partner)| partner);
+        let there = partners.filter(|partner| partner.address.1.ip() == flow.remote.ip());
+        there
+            .min_by_key(|partner| partner.address.1.port() != flow.listening_port)
+            .map(|partner| &*partner.domain.0)
+    }
+
+    /// A partner whose address is a TLS one is heard only with a certificate for its domain.
+    pub(super) fn check_certificate(&self, partner: PartnerKey) -> Result<(), Rejection> {
+        let partner = self.system.directory.partner(partner);
+        let is_certified =
+            self.certificate.as_ref().is_some_and(|shown| shown.names(&partner.domain.0));
+        if partner.address.0 == Protocol::Tls && !is_certified {
+            return Err(Rejection::new(
+                403,
+                "100 this partner must use TLS, with a certificate for its domain",
+            ));
+        }
+        Ok(())
+    }
+
     /// Sends a request outside any dialog. One to a partner is kept, for when it asks for credentials.
     pub(super) fn send_new(
         &mut self,

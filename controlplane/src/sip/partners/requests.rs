@@ -41,6 +41,7 @@ impl Service {
         request: &Incoming,
     ) -> Result<(), Rejection> {
         let (message, carrier) = (&request.message, self.system.directory.carrier(partner));
+        self.check_certificate(partner)?;
         self.authenticate(request, Some(carrier.user))?;
         self.hear_from(partner, message);
         let info = Info::of(message)?;

@@ -1,9 +1,14 @@
 //! Session descriptions with one voice stream and one floor control stream (TS 24.380 clause 14).
 
+mod crypto;
+
+pub use crypto::{Crypto, Security};
+
 use crate::Malformed;
 use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 use talkplane_codec::Format;
+use talkplane_srtp::Nonce;
 
 /// The media type of a session description.
 pub const MEDIA_TYPE: &str = "application/sdp";
@@ -48,16 +53,25 @@ pub struct Audio {
     pub sends: bool,
     /// Whether its author wants to receive.
     pub receives: bool,
+    /// Whether and how it is SRTP.
+    pub security: Security,
 }
 
 impl Audio {
     /// A stream in both directions.
     pub fn new(address: SocketAddr, codecs: Vec<Codec>) -> Self {
-        Self { address, codecs, dtmf: Vec::new(), sends: true, receives: true }
+        Self {
+            address,
+            codecs,
+            dtmf: Vec::new(),
+            sends: true,
+            receives: true,
+            security: Security::default(),
+        }
     }
 }
 
-/// The parameters of `a=fmtp:MCPTT`.
+/// The parameters of the floor control stream, most of them from `a=fmtp:MCPTT`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FloorOptions {
@@ -73,6 +87,8 @@ pub struct FloorOptions {
     pub audio_ssrc: Option<u32>,
     /// `mc_floor_ssrc`: the SSRC that its author wants in the floor messages that it receives.
     pub floor_ssrc: Option<u32>,
+    /// From `a=floor-nonce`: its author protects the stream, and brings this to its keys.
+    pub nonce: Option<Nonce>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -87,7 +103,7 @@ enum Line {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Description {
-    /// The first plain RTP audio stream with a codec that we know.
+    /// The first audio stream with a codec that we know.
     pub audio: Option<Audio>,
     /// Where the floor control stream's author receives, and its parameters.
     pub floor: Option<(SocketAddr, FloorOptions)>,
@@ -116,7 +132,7 @@ impl Description {
                 media.port != 0 && media.media == kind && media.proto.eq_ignore_ascii_case(protocol)
             };
             let line = if description.audio.is_none()
-                && is("audio", "RTP/AVP")
+                && (is("audio", "RTP/AVP") || is("audio", crypto::SECURE_PROFILE))
                 && !codecs(media).is_empty()
             {
                 description.audio = Some(parse_audio(&session, media)?);
@@ -172,6 +188,9 @@ impl Description {
                         (address.ip() != host).then(|| format!("c={}", network(address.ip()))),
                     );
                     lines.extend(floor_parameters(options));
+                    lines.extend(
+                        options.nonce.map(|nonce| format!("a=floor-nonce:{}", hex::encode(nonce))),
+                    );
                 }
                 (Line::Refused(_, line), ..) => lines.push(line.clone()),
                 (Line::Audio, ..) => lines.push("m=audio 0 RTP/AVP 0".into()),
@@ -196,14 +215,14 @@ fn address(
     Ok(SocketAddr::new(host.to_canonical(), media.port))
 }
 
+fn values<'a>(media: &'a sdp_types::Media, name: &str) -> impl Iterator<Item = &'a str> {
+    let named = media.attributes.iter().filter(move |attribute| attribute.attribute == name);
+    named.filter_map(|attribute| attribute.value.as_deref())
+}
+
 /// The value of `a=<name>:<format> <value>`.
 fn attribute<'a>(media: &'a sdp_types::Media, name: &str, format: &str) -> Option<&'a str> {
-    let values = media
-        .attributes
-        .iter()
-        .filter(|attribute| attribute.attribute == name)
-        .filter_map(|attribute| attribute.value.as_deref());
-    values
+    values(media, name)
         .filter_map(|value| value.trim().split_once(' '))
         .find(|(key, _)| key.eq_ignore_ascii_case(format))
         .map(|(_, value)| value.trim())
@@ -277,6 +296,7 @@ fn parse_audio(session: &sdp_types::Session, media: &sdp_types::Media) -> Result
         dtmf: dtmf.collect(),
         sends,
         receives,
+        security: Security::read(&media.proto, values(media, "crypto")),
     })
 }
 
@@ -289,6 +309,8 @@ fn parse_floor(media: &sdp_types::Media) -> FloorOptions {
         implicit_request: get("mc_implicit_request").is_some(),
         audio_ssrc: get("mc_ssrc").and_then(|number| number.parse().ok()),
         floor_ssrc: get("mc_floor_ssrc").and_then(|number| number.parse().ok()),
+        nonce: values(media, "floor-nonce")
+            .find_map(|digits| hex::FromHex::from_hex(digits.trim()).ok()),
     }
 }
 
@@ -299,13 +321,14 @@ fn write_audio(audio: &Audio, lines: &mut Vec<String>) {
         .map(|codec| codec.payload_type)
         .chain(audio.dtmf.iter().map(|(number, _)| *number));
     lines.push(numbers.fold(
-        format!("m=audio {} RTP/AVP", audio.address.port()),
+        format!("m=audio {} {}", audio.address.port(), audio.security.profile()),
         |mut line, number| {
             let _ = write!(line, " {number}");
             line
         },
     ));
     lines.push("i=speech".into());
+    lines.extend(audio.security.lines());
     for Codec { format, payload_type, mode_set } in &audio.codecs {
         let encoding = match format {
             Format::Pcma => "PCMA/8000",

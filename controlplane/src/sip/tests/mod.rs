@@ -1,5 +1,7 @@
 //! The service in virtual time: timers, crossing requests, and damaged input.
 
+mod loss;
+
 use super::Service;
 use crate::Settings;
 use crate::directory::{Directory, Domain, Tables};
@@ -87,9 +89,13 @@ impl Rig {
         );
         let mut rig = Self {
             service: Service::new(
-                Settings::new("x".into(), Vec::new()),
+                Settings {
+                    keep_alive: None,
+                    media_networks: Some(vec!["10.0.0.0/8".parse().unwrap()]),
+                    ..Settings::new("x".into(), Vec::new())
+                },
                 directory,
-                vec![[192, 0, 2, 1].into()],
+                vec!["192.0.2.1/24".parse().unwrap()],
                 capacity,
                 now,
             ),
@@ -223,6 +229,21 @@ fn a_subscription_ends_when_it_expires_or_its_subscriber_is_gone() {
         (last.len(), last[0].header("Subscription-State")),
         (1, Some("terminated;reason=timeout"))
     );
+    rig.assert_nothing_is_left();
+}
+
+#[test]
+fn a_silent_client_is_asked_and_one_that_does_not_answer_is_let_go() {
+    let mut rig = Rig::new(9);
+    rig.service.settings.keep_alive = Some(Duration::from_secs(60));
+    rig.join(0, &invite(0, "chat"));
+    let probe = rig.wait(76).remove(0);
+    rig.send(0, &probe.response(405));
+    assert_eq!(
+        (probe.method(), names(&rig.wait(40)).len(), rig.service.system.size().1),
+        ("OPTIONS", 0, 1)
+    );
+    assert_eq!(names(&rig.wait(55)), ["OPTIONS", "BYE"]);
     rig.assert_nothing_is_left();
 }
 

@@ -1,0 +1,20 @@
+//! The ways in to private parsers, for the fuzz targets.
+
+use crate::catalog::Catalog;
+use crate::directory::{Directory, Domain, Kind, Tables};
+use crate::procedures::Criteria;
+
+/// Whether a text is valid criteria.
+pub fn criteria(text: &str) -> bool {
+    Criteria::parse(text).is_ok()
+}
+
+/// Whether a file is a valid list of users or of groups.
+pub fn csv(bytes: &[u8]) -> bool {
+    Directory::new(&Domain("example.org".into()), Tables::default()).is_ok_and(|site| {
+        let catalog = Catalog::new(&site);
+        [Kind::User, Kind::Group]
+            .map(|kind| catalog.read_csv(kind, bytes, None, |_| ()).is_ok())
+            .contains(&true)
+    })
+}

@@ -1,0 +1,66 @@
+//! A leg's SRTP and SRTCP state, and the control side's record of it.
+
+use crate::table::{Protection, VoiceProtection};
+use std::collections::HashMap;
+use std::sync::Arc;
+use talkplane_srtp::{Keys, Kind, Master, Receiver, Sender};
+
+pub(crate) struct Duplex {
+    pub(crate) sender: Arc<Sender>,
+    pub(crate) receiver: Arc<Receiver>,
+}
+
+/// Only a leg that has keys has one.
+pub(crate) struct Guard {
+    pub(crate) floor: Option<Duplex>,
+    /// With the receiver of its RTCP.
+    pub(crate) voice: Option<(Duplex, Arc<Receiver>)>,
+}
+
+/// A key outlasts a leg when calls merge, or a pre-established session goes from call to call.
+/// Its counters must go with it, or nonces would repeat and old packets could be replayed.
+#[derive(Default)]
+pub(crate) struct KeyRing {
+    senders: HashMap<Master, Arc<Sender>>,
+    receivers: HashMap<(Master, Kind), Arc<Receiver>>,
+    /// How many receivers were in use at the last sweep.
+    kept: usize,
+}
+
+impl KeyRing {
+    pub(crate) fn guard(&mut self, protection: &Protection) -> Option<Box<Guard>> {
+        let voice = match &protection.voice {
+            VoiceProtection::Hop(keys) => {
+                Some((self.duplex(keys, Kind::Rtp), self.receiver(keys, Kind::Rtcp)))
+            }
+            _ => None,
+        };
+        let floor = protection.floor.as_ref().map(|keys| self.duplex(keys, Kind::Rtcp));
+        (floor.is_some() || voice.is_some()).then(|| Box::new(Guard { floor, voice }))
+    }
+
+    fn duplex(&mut self, keys: &Keys, kind: Kind) -> Duplex {
+        let sender = self
+            .senders
+            .entry(keys.send)
+            .or_insert_with(|| Arc::new(Sender::new(&keys.send, kind)))
+            .clone();
+        Duplex { sender, receiver: self.receiver(keys, kind) }
+    }
+
+    fn receiver(&mut self, keys: &Keys, kind: Kind) -> Arc<Receiver> {
+        self.receivers
+            .entry((keys.receive, kind))
+            .or_insert_with(|| Arc::new(Receiver::new(&keys.receive, kind)))
+            .clone()
+    }
+
+    /// Forgets the keys that no leg has, once there may be enough of them to be worth a search.
+    pub(crate) fn sweep(&mut self) {
+        if self.receivers.len() > 2 * self.kept + 64 {
+            self.senders.retain(|_, sender| Arc::strong_count(sender) > 1);
+            self.receivers.retain(|_, receiver| Arc::strong_count(receiver) > 1);
+            self.kept = self.receivers.len();
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! One kind of packet's session keys, and each suite's nonce and trailer.
+
+use crate::{ENCRYPTED, Kind, Master, RTCP_HEADER, Suite};
+use aws_lc_rs::aead::{self, AES_128_GCM, Aad, LessSafeKey, UnboundKey};
+use aws_lc_rs::cipher::{AES_128, EncryptingKey, EncryptionContext, UnboundCipherKey};
+use hmac::{Hmac, KeyInit, Mac};
+use sha1::Sha1;
+
+const GCM_TAG: usize = 16;
+const HMAC_TAG: usize = 10;
+const VALID: &str = "the key has the algorithm's length";
+
+enum Algorithm {
+    Gcm(LessSafeKey),
+    /// The bindings to AWS-LC's HMAC allocate for each message, so this one is RustCrypto's.
+    Counter(Box<(EncryptingKey, Hmac<Sha1>)>),
+}
+
+pub(crate) struct Cipher {
+    pub(crate) kind: Kind,
+    algorithm: Algorithm,
+    /// At the front of a block.
+    salt: u128,
+    mki: Option<[u8; 4]>,
+}
+
+fn counter_mode(key: &[u8]) -> EncryptingKey {
+    UnboundCipherKey::new(&AES_128, key).and_then(EncryptingKey::ctr).expect(VALID)
+}
+
+fn apply_stream(key: &EncryptingKey, start: u128, bytes: &mut [u8]) -> Option<()> {
+    key.less_safe_encrypt(bytes, EncryptionContext::Iv128(start.to_be_bytes().into()))
+        .ok()
+        .map(drop)
+}
+
+impl Cipher {
+    /// RFC 3711 4.3, with a key derivation rate of 0.
+    pub(crate) fn new(master: &Master, kind: Kind) -> Self {
+        let (key, salt) = master.bytes.split_at(16);
+        let (key, salt) = (
+            counter_mode(key),
+            salt.iter().fold(0, |salt, &byte| salt << 8 | u128::from(byte)) << 16,
+        );
+        let derive = |label: u128| {
+            let mut bytes = [0; 20];
+            apply_stream(&key, salt ^ (label + 3 * kind as u128) << 64, &mut bytes)
+                .expect("the mode takes a block as its start");
+            bytes
+        };
+        let algorithm = match master.suite() {
+            Suite::AeadAes128Gcm => Algorithm::Gcm(LessSafeKey::new(
+                UnboundKey::new(&AES_128_GCM, &derive(0)[..16]).expect(VALID),
+            )),
+            Suite::AesCm128HmacSha1_80 => {
+                let authentication = Hmac::new_from_slice(&derive(1)).expect(VALID);
+                Algorithm::Counter(Box::new((counter_mode(&derive(0)[..16]), authentication)))
+            }
+        };
+        let (mut salt, length) = ([0; 16], master.suite().master_length() - 16);
+        salt[..length].copy_from_slice(&derive(2)[..length]);
+        Self { kind, algorithm, salt: u128::from_be_bytes(salt), mki: master.mki }
+    }
+
+    /// GCM's trailer is its tag, the index and the MKI. The other's is the index, the MKI and its tag.
+    pub(crate) fn index_at(&self) -> usize {
+        if matches!(self.algorithm, Algorithm::Gcm(_)) { GCM_TAG } else { 0 }
+    }
+
+    fn mki_at(&self) -> usize {
+        self.index_at() + if self.kind == Kind::Rtcp { 4 } else { 0 }
+    }
+
+    pub(crate) fn overhead(&self) -> usize {
+        self.mki_at()
+            + self.mki.map_or(0, |mki| mki.len())
+            + if self.index_at() == 0 { HMAC_TAG } else { 0 }
+    }
+
+    pub(crate) fn is_named_by(&self, packet: &[u8]) -> bool {
+        let trailer =
+            packet.len().checked_sub(self.overhead()).map(|at| &packet[at + self.mki_at()..]);
+        trailer.is_some_and(|trailer| self.mki.is_none_or(|mki| trailer.starts_with(&mki)))
+    }
+
+    /// What is authenticated of an index: SRTCP's own field, or RTP's rollover counter.
+    fn index_word(&self, index: u64) -> [u8; 4] {
+        if self.kind == Kind::Rtcp { index as u32 | ENCRYPTED } else { (index >> 16) as u32 }
+            .to_be_bytes()
+    }
+
+    /// RFC 7714 8.1, 9.1 and 9.2.
+    fn with_gcm<R>(
+        &self,
+        ssrc: u32,
+        index: u64,
+        header: &[u8],
+        act: impl FnOnce(aead::Nonce, Aad<&[u8]>) -> R,
+    ) -> R {
+        let [nonce @ .., _, _, _, _] =
+            (self.salt ^ u128::from(ssrc) << 80 ^ u128::from(index) << 32).to_be_bytes();
+        let (nonce, mut both) = (aead::Nonce::assume_unique_for_key(nonce), [0; RTCP_HEADER + 4]);
+        if self.kind == Kind::Rtp {
+            return act(nonce, Aad::from(header));
+        }
+        both[..RTCP_HEADER].copy_from_slice(header);
+        both[RTCP_HEADER..].copy_from_slice(&self.index_word(index));
+        act(nonce, Aad::from(&both[..]))
+    }
+
+    /// RFC 3711 4.1.1.
+    fn counter_start(&self, ssrc: u32, index: u64) -> u128 {
+        self.salt ^ u128::from(ssrc) << 64 ^ u128::from(index) << 16
+    }
+
+    fn hmac_of(&self, key: &Hmac<Sha1>, index: u64, header: &[u8], payload: &[u8]) -> Hmac<Sha1> {
+        key.clone().chain_update(header).chain_update(payload).chain_update(self.index_word(index))
+    }
+
+    /// `trailer` is [`Self::overhead`] long.
+    pub(crate) fn seal(
+        &self,
+        ssrc: u32,
+        index: u64,
+        header: &[u8],
+        payload: &mut [u8],
+        trailer: &mut [u8],
+    ) -> Option<()> {
+        let mut put =
+            |at: usize, bytes: &[u8]| trailer[at..at + bytes.len()].copy_from_slice(bytes);
+        match &self.algorithm {
+            Algorithm::Gcm(key) => {
+                let tag = self.with_gcm(ssrc, index, header, |nonce, aad| {
+                    key.seal_in_place_separate_tag(nonce, aad, payload)
+                });
+                put(0, tag.ok()?.as_ref());
+            }
+            Algorithm::Counter(keys) => {
+                apply_stream(&keys.0, self.counter_start(ssrc, index), payload)?;
+                put(
+                    self.overhead() - HMAC_TAG,
+                    &self.hmac_of(&keys.1, index, header, payload).finalize().into_bytes()
+                        [..HMAC_TAG],
+                );
+            }
+        }
+        if self.kind == Kind::Rtcp {
+            put(self.index_at(), &self.index_word(index));
+        }
+        self.mki.iter().for_each(|mki| put(self.mki_at(), mki));
+        Some(())
+    }
+
+    pub(crate) fn open(
+        &self,
+        ssrc: u32,
+        index: u64,
+        header: &[u8],
+        payload: &mut [u8],
+        trailer: &[u8],
+    ) -> Option<()> {
+        match &self.algorithm {
+            Algorithm::Gcm(key) => self.with_gcm(ssrc, index, header, |nonce, aad| {
+                key.open_in_place_separate_tag(nonce, aad, &trailer[..GCM_TAG], payload)
+                    .ok()
+                    .map(drop)
+            }),
+            Algorithm::Counter(keys) => {
+                self.hmac_of(&keys.1, index, header, payload)
+                    .verify_truncated_left(&trailer[trailer.len() - HMAC_TAG..])
+                    .ok()?;
+                apply_stream(&keys.0, self.counter_start(ssrc, index), payload)
+            }
+        }
+    }
+}

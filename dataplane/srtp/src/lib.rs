@@ -1,0 +1,178 @@
+//! SRTP and SRTCP (RFC 3711, RFC 7714) on AWS-LC's ciphers.
+//!
+//! Making a [`Sender`] or [`Receiver`] allocates. Using one takes no lock and allocates nothing.
+//! Their state is atomic, so that it can follow a client from one worker to the next.
+
+mod cipher;
+mod keys;
+mod window;
+
+pub use keys::{FloorKey, Keys, Master, Nonce, Suite};
+
+use cipher::Cipher;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use window::Windows;
+
+/// The most that protection adds to a packet.
+pub const OVERHEAD: usize = 16 + 4 + 4;
+const RTCP_HEADER: usize = 8;
+/// The bit of an SRTCP index that says that the packet is encrypted.
+const ENCRYPTED: u32 = 1 << 31;
+
+/// Which of a master key's two kinds of packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    /// Voice.
+    Rtp,
+    /// Reports and floor control.
+    Rtcp,
+}
+
+/// Why a packet was not accepted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Error {
+    /// It was not made with the key, or has been changed.
+    Forged,
+    /// It has come before, is too old to tell, or begins one stream too many.
+    Replayed,
+}
+
+fn word(packet: &[u8], at: usize) -> Option<u32> {
+    Some(u32::from_be_bytes(*packet.get(at..)?.first_chunk()?))
+}
+
+fn rtp_header_length(packet: &[u8]) -> Option<usize> {
+    let first = *packet.first()?;
+    let fixed = 12 + 4 * usize::from(first & 0x0f);
+    let extension =
+        if first & 0x10 == 0 { 0 } else { 4 + 4 * usize::from(word(packet, fixed)? as u16) };
+    Some(fixed + extension)
+}
+
+/// The sending side of one master key. There must never be two for one key and kind.
+///
+/// It numbers packets itself, so that no input can make it use a nonce twice.
+pub struct Sender {
+    cipher: Cipher,
+    index: AtomicU64,
+    /// RTP keeps its first SSRC, under a bit that is set then, since a receiver counts wraps by SSRC.
+    ssrc: AtomicU64,
+}
+
+impl Sender {
+    /// It starts at the first index.
+    pub fn new(master: &Master, kind: Kind) -> Self {
+        Self { cipher: Cipher::new(master, kind), index: 0.into(), ssrc: 0.into() }
+    }
+
+    /// Protects the `len` bytes at the front of `buffer`. Its index is `step` above the last, and at least 1.
+    ///
+    /// `None` if it is no such packet, there is no room for [`OVERHEAD`], or the key is used up.
+    pub fn protect<'a>(&self, buffer: &'a mut [u8], len: usize, step: u16) -> Option<&'a [u8]> {
+        let step = u64::from(step.max(1));
+        let (index, cipher) = (self.index.fetch_add(step, Relaxed) + step, &self.cipher);
+        let (packet, trailer) = buffer.get_mut(..len + cipher.overhead())?.split_at_mut(len);
+        if cipher.kind == Kind::Rtp {
+            if self.ssrc.load(Relaxed) == 0 {
+                self.ssrc.store(1 << 32 | u64::from(word(packet, 8)?), Relaxed);
+            }
+            let ssrc = Some(self.ssrc.load(Relaxed) as u32).filter(|_| index < 1 << 48)?;
+            let (header, payload) = packet.split_at_mut_checked(rtp_header_length(packet)?)?;
+            header[2..4].copy_from_slice(&(index as u16).to_be_bytes());
+            header[8..12].copy_from_slice(&ssrc.to_be_bytes());
+            cipher.seal(ssrc, index, header, payload, trailer)?;
+        } else {
+            let ssrc = word(packet, 4).filter(|_| index < ENCRYPTED.into())?;
+            let (header, payload) = packet.split_at_mut(RTCP_HEADER);
+            cipher.seal(ssrc, index, header, payload, trailer)?;
+        }
+        buffer.get(..len + cipher.overhead())
+    }
+}
+
+/// The receiving side of one master key, with a replay window of 64 packets for each of up to 8 streams.
+pub struct Receiver {
+    cipher: Cipher,
+    windows: Windows,
+}
+
+impl Receiver {
+    /// It has seen nothing.
+    pub fn new(master: &Master, kind: Kind) -> Self {
+        Self { cipher: Cipher::new(master, kind), windows: Windows::default() }
+    }
+
+    /// Whether a packet says that it was made with this key, by its MKI.
+    pub fn is_named_by(&self, packet: &[u8]) -> bool {
+        self.cipher.is_named_by(packet)
+    }
+
+    /// Checks and decrypts a packet where it is. A packet that fails changes nothing here.
+    pub fn unprotect<'a>(&self, packet: &'a mut [u8]) -> Result<&'a [u8], Error> {
+        let (ssrc, index, len) = self.open(packet).ok_or(Error::Forged)?;
+        self.windows.admit(ssrc, index).then_some(&packet[..len]).ok_or(Error::Replayed)
+    }
+
+    fn open(&self, packet: &mut [u8]) -> Option<(u32, u64, usize)> {
+        let cipher = Some(&self.cipher).filter(|cipher| cipher.is_named_by(packet))?;
+        let len = packet.len().checked_sub(cipher.overhead())?;
+        let (packet, trailer) = packet.split_at_mut(len);
+        let (ssrc, index, header) = if cipher.kind == Kind::Rtp {
+            let ssrc = word(packet, 8)?;
+            (ssrc, self.windows.estimate(ssrc, word(packet, 0)? as u16), rtp_header_length(packet)?)
+        } else {
+            let stated =
+                word(trailer, cipher.index_at()).filter(|stated| stated & ENCRYPTED != 0)?;
+            (word(packet, 4)?, (stated & !ENCRYPTED).into(), RTCP_HEADER)
+        };
+        let (header, payload) = packet.split_at_mut_checked(header)?;
+        cipher.open(ssrc, index, header, payload, trailer).map(|()| (ssrc, index, len))
+    }
+}
+
+/// AWS-LC allocates when a thread first meets a forged packet. This has that happen now.
+pub fn prepare_thread() {
+    if let Some(master) = Master::new(Suite::AeadAes128Gcm, &[0; 28], None) {
+        let _ = Receiver::new(&master, Kind::Rtp).unprotect(&mut [0x80; 40]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_packet_is_accepted_once_in_any_order_and_no_changed_one_ever() {
+        let mut rng = fastrand::Rng::with_seed(8);
+        for (suite, kind) in
+            Suite::ALL.into_iter().flat_map(|suite| [(suite, Kind::Rtp), (suite, Kind::Rtcp)])
+        {
+            let master =
+                Master::new(suite, &[7; 30][..suite.master_length()], Some([1, 2, 3, 4])).unwrap();
+            let (sender, receiver) = (Sender::new(&master, kind), Receiver::new(&master, kind));
+            let protect = |step| {
+                let mut buffer = [0x80; 20 + OVERHEAD];
+                sender.protect(&mut buffer, 20, step).unwrap().to_vec()
+            };
+            let first = protect(1);
+            // The sequence number wraps several times.
+            for _ in 0..300 {
+                let mut packets = [1000, 1, 20, 1, 9].map(protect);
+                rng.shuffle(&mut packets);
+                for packet in packets {
+                    let mut changed = packet.clone();
+                    changed[rng.usize(..packet.len())] ^= 1 << rng.u8(..8);
+                    assert_eq!(receiver.unprotect(&mut changed), Err(Error::Forged));
+                    assert_eq!(
+                        receiver.unprotect(&mut packet[..rng.usize(..packet.len())].to_vec()),
+                        Err(Error::Forged)
+                    );
+                    assert_eq!(receiver.unprotect(&mut packet.clone()).unwrap()[4..], [0x80; 16]);
+                    assert_eq!(receiver.unprotect(&mut packet.clone()), Err(Error::Replayed));
+                }
+            }
+            assert!(receiver.unprotect(&mut first.clone()).is_err());
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! What each fuzz target does with its input. None may panic, and each checks what it can beyond that.
+
+mod engine;
+#[path = "../../dataplane/tests/engine/rig.rs"]
+#[allow(dead_code)]
+mod rig;
+
+pub use engine::{floor, frames, rtp};
+
+use std::fmt::Debug;
+use talkplane_codec::{Decoder, Format};
+use talkplane_controlplane::fuzzing;
+use talkplane_sip::digest::Credentials;
+use talkplane_sip::mcptt::*;
+use talkplane_sip::sdp::Description;
+use talkplane_sip::{Endpoint, Flow, Message, Protocol, Uri, header, overload};
+use talkplane_srtp::{Kind, Master, OVERHEAD, Receiver, Sender, Suite};
+use talkplane_wire::amr::{self, Packing};
+
+/// The first byte chooses the format.
+pub fn codec(input: &[u8]) {
+    let Some((&first, payload)) = input.split_first() else { return };
+    let format = Format::ALL[usize::from(first) % Format::ALL.len()];
+    let mut decoder = Decoder::new(format);
+    let _ = decoder.decode(payload, &mut Vec::new());
+    decoder.conceal();
+    if let Some(frames) = format.packing().and_then(|packing| amr::parse(payload, packing).ok()) {
+        for packing in [Packing::BandwidthEfficient, Packing::OctetAligned] {
+            let repacked = rig::emitted(|out| amr::emit(&frames, packing, out));
+            assert_eq!(amr::parse(&repacked, packing).unwrap(), frames);
+        }
+    }
+}
+
+/// The first byte chooses the suite and the kind.
+pub fn srtp(input: &[u8]) {
+    let Some((&first, packet)) = input.split_first() else { return };
+    let (suite, kind) =
+        (Suite::ALL[usize::from(first & 1)], if first & 2 == 0 { Kind::Rtp } else { Kind::Rtcp });
+    let master =
+        Master::new(suite, &[7; 30][..suite.master_length()], (first & 4 != 0).then_some([0; 4]))
+            .unwrap();
+    let (receiver, mut buffer) = (Receiver::new(&master, kind), [packet, &[0; OVERHEAD]].concat());
+    assert!(receiver.unprotect(&mut packet.to_vec()).is_err());
+    if let Some(protected) = Sender::new(&master, kind).protect(&mut buffer, packet.len(), 1) {
+        assert_eq!(receiver.unprotect(&mut protected.to_vec()).unwrap()[4..], packet[4..]);
+    }
+}
+
+/// A whole SIP message, with its headers and its multipart body.
+pub fn multipart(input: &[u8]) {
+    let (message, _) = Message::parse(input);
+    let _ = (
+        message.part("application/sdp"),
+        message.referral(),
+        message.warning(),
+        Credentials::of(&message, "b"),
+    );
+    let _ = (
+        overload::calls_for_help(input),
+        overload::refusal(input),
+        Uri::parse(message.uri()).map(|uri| uri.identity()),
+    );
+    for value in ["From", "To", "Contact"].into_iter().flat_map(|name| message.list(name)) {
+        let _ = (Uri::parse(header::address(value)), header::parameter(value, "tag"));
+    }
+    let address = ([192, 0, 2, 1], 5060).into();
+    Endpoint::<()>::new(1, std::time::Instant::now())
+        .receive(Flow::new(Protocol::Udp, address, address), input);
+}
+
+pub fn sdp(input: &[u8]) {
+    let Ok(offer) = Description::parse(input) else { return };
+    if let Some(audio) = offer.audio.clone() {
+        offer.answer(audio, offer.floor).to_text([192, 0, 2, 1].into(), 1, 1, None);
+    }
+}
+
+/// What is read and written again must still be readable, whatever text it holds.
+pub fn xml(input: &[u8]) {
+    fn rewrite<B: Body + Debug>(input: &[u8]) {
+        if let Ok(body) = B::parse(input) {
+            B::parse(body.to_xml().as_bytes()).unwrap_or_else(|cause| panic!("{cause}: {body:?}"));
+        }
+    }
+    let bodies = [
+        rewrite::<Info>,
+        rewrite::<ResourceList>,
+        rewrite::<Regroup>,
+        rewrite::<Conference>,
+        rewrite::<Location>,
+        rewrite::<ClientSettings>,
+        rewrite::<Presence>,
+        rewrite::<BearerUsage>,
+    ];
+    bodies.into_iter().for_each(|rewrite| rewrite(input));
+}
+
+pub fn criteria(input: &[u8]) {
+    fuzzing::criteria(&String::from_utf8_lossy(input));
+}
+
+pub fn csv(input: &[u8]) {
+    fuzzing::csv(input);
+}
+
+/// A finding joins the seeds, and so becomes a test.
+#[test]
+fn every_seed_passes() {
+    let targets = [frames, rtp, floor, codec, srtp, multipart, sdp, xml, criteria, csv];
+    for (name, target) in
+        "frames rtp floor codec srtp multipart sdp xml criteria csv".split(' ').zip(targets)
+    {
+        let seeds =
+            std::fs::read_dir(format!("{}/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        assert!(
+            seeds.map(|seed| target(&std::fs::read(seed.unwrap().path()).unwrap())).count() > 0
+        );
+    }
+    assert!(fuzzing::criteria(include_str!("../seeds/criteria/all")));
+    assert!(
+        fuzzing::csv(include_bytes!("../seeds/csv/users"))
+            && fuzzing::csv(include_bytes!("../seeds/csv/groups"))
+    );
+}

@@ -1,0 +1,6 @@
+//! Limits, floods, faults and long use.
+
+mod faults;
+mod floods;
+mod limits;
+mod soak;
