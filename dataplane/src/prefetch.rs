@@ -5,9 +5,15 @@ const CACHE_LINE: usize = 64;
 /// Starts loading the cache lines under the first `most` bytes of a value. It is only a hint.
 #[inline(always)]
 pub(crate) fn prefetch<T: ?Sized>(value: &T, most: usize) {
-    let start = std::ptr::from_ref(value).cast::<u8>();
+    prefetch_part(value, 0..size_of_val(value).min(most));
+}
+
+/// The same for some bytes within it.
+#[inline(always)]
+pub(crate) fn prefetch_part<T: ?Sized>(value: &T, bytes: std::ops::Range<usize>) {
+    let start = std::ptr::from_ref(value).cast::<u8>().wrapping_add(bytes.start);
     let slack = start.addr() % CACHE_LINE;
-    for offset in (0..slack + size_of_val(value).min(most)).step_by(CACHE_LINE) {
+    for offset in (0..slack + bytes.len()).step_by(CACHE_LINE) {
         line(start.wrapping_add(offset).wrapping_sub(slack));
     }
 }

@@ -58,7 +58,6 @@ pub(crate) fn run_worker<P: Port>(
     stop: &AtomicBool,
 ) {
     let _attachment = engine.port().attach();
-    talkplane_srtp::prepare_thread();
     let (mut worked, mut rested) = (Time(0), false);
     loop {
         let now = clock.now();

@@ -55,7 +55,7 @@ impl<P: Port> Transmitter<P> {
     /// Blank frames for voice, already in their places in the burst. Follow with [`Self::wrote`].
     ///
     /// `None` while the port is full. There are no frames if the pool is empty.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn blank_voice(&mut self, now: Time) -> Option<&mut [P::Frame]> {
         if self.written == VOICE_BURST {
             self.flush(now);

@@ -1,6 +1,7 @@
 //! Requests and responses (RFC 3261 section 7). Header values stay text until someone asks.
 
 use crate::{Malformed, header};
+use smallstr::SmallString;
 use std::fmt::Display;
 use std::io::Write;
 
@@ -26,6 +27,9 @@ const COMPACT_NAMES: [(&str, &str); 15] = [
     ("x", "Session-Expires"),
 ];
 
+/// A name and a value. Every usual name fits without an allocation of its own.
+type Header = (SmallString<[u8; 24]>, String);
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum StartLine {
     Request { method: String, uri: String },
@@ -36,7 +40,7 @@ enum StartLine {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
     start: StartLine,
-    headers: Vec<(String, String)>,
+    headers: Vec<Header>,
     body: Vec<u8>,
 }
 
@@ -122,7 +126,7 @@ impl Message {
         for (name, value) in
             self.headers.iter().filter(|(name, _)| !name.eq_ignore_ascii_case("Content-Length"))
         {
-            let _ = write!(bytes, "{name}: {value}\r\n");
+            [name, ": ", value, "\r\n"].iter().for_each(|part| bytes.extend(part.as_bytes()));
         }
         let _ = write!(bytes, "Content-Length: {}\r\n\r\n", self.body.len());
         bytes.extend_from_slice(&self.body);
@@ -194,7 +198,11 @@ impl Message {
     /// Adds a header. Control characters become spaces, so no value can start another header.
     #[must_use]
     pub fn with(mut self, name: &str, value: impl Display) -> Self {
-        self.headers.push((name.into(), value.to_string().replace(char::is_control, " ")));
+        let mut value = value.to_string();
+        if value.contains(char::is_control) {
+            value = value.replace(char::is_control, " ");
+        }
+        self.headers.push((name.into(), value));
         self
     }
 
@@ -273,13 +281,13 @@ fn parse_start_line(line: &str) -> (StartLine, Result<(), Malformed>) {
     }
 }
 
-pub(crate) fn parse_headers(text: &str) -> (Vec<(String, String)>, Result<(), Malformed>) {
-    let mut headers: Vec<(String, String)> = Vec::new();
+pub(crate) fn parse_headers(text: &str) -> (Vec<Header>, Result<(), Malformed>) {
+    let mut headers: Vec<Header> = Vec::with_capacity(16);
     let mut check = Ok(());
     for line in text.lines().filter(|line| !line.trim().is_empty()) {
         let field = line.split_once(':').map(|(name, value)| (name.trim_end(), value.trim()));
         match (headers.last_mut(), field) {
-            _ if line.contains(|c: char| c.is_ascii_control() && c != '\t') => {
+            _ if line.bytes().any(|byte| byte.is_ascii_control() && byte != b'\t') => {
                 check = Err("a header holds a control character".into())
             }
             (Some((_, value)), _) if line.starts_with([' ', '\t']) => {
@@ -298,7 +306,7 @@ pub(crate) fn parse_headers(text: &str) -> (Vec<(String, String)>, Result<(), Ma
     (headers, check)
 }
 
-pub(crate) fn content_length(headers: &[(String, String)]) -> Result<Option<usize>, Malformed> {
+pub(crate) fn content_length(headers: &[Header]) -> Result<Option<usize>, Malformed> {
     let mut values = headers
         .iter()
         .filter(|(name, _)| name.eq_ignore_ascii_case("Content-Length"))

@@ -15,8 +15,8 @@ use talkplane_sip::{Flow, Protocol, overload};
 const PATIENCE: Duration = Duration::from_secs(2);
 const CALLERS_PATIENCE: Duration = Duration::from_millis(100);
 const MAX_HELD: usize = 20_000;
-/// How many messages are read for each that is handled, at most.
-const READ_AHEAD: usize = 256;
+/// How many messages are read for each batch that is handled, at most.
+const READ_AHEAD: usize = 2048;
 
 /// Who sent the message that is being handled, and whether it starts or changes a call.
 pub(super) type Sender = (Flow, bool);
@@ -85,12 +85,15 @@ impl Core {
         }
     }
 
-    /// Reads what has come, and handles the one message whose turn it is.
-    pub(super) fn serve_next(&mut self) -> Option<Sender> {
+    pub(super) fn read_ahead(&mut self) {
         for _ in 0..READ_AHEAD {
             let Some(delivery) = self.transport.try_receive() else { break };
             self.take_in(delivery);
         }
+    }
+
+    /// Handles the one message whose turn it is.
+    pub(super) fn serve_next(&mut self) -> Option<Sender> {
         let ((flow, bytes), service) = (self.triage.next()?, &mut self.service);
         service.advance(Instant::now());
         service.certificate =

@@ -30,6 +30,8 @@ const TICK: Duration = Duration::from_millis(10);
 /// How long clients have to answer the BYEs of a stopping server: three sends over UDP.
 const GOODBYE: Duration = Duration::from_secs(2);
 const MAX_CONNECTIONS: usize = 100_000;
+/// How many messages are handled between two looks at everything else, each of which is a system call.
+const BATCH: usize = 16;
 const MAX_QUERIES: usize = 64;
 /// Without a state file, the history is in memory.
 const MOST_IN_MEMORY: u32 = 10_000;
@@ -178,12 +180,16 @@ async fn serve(
             () = core.saver.written() => {}
             () = &mut stop, if last_call.is_none() => stops = true,
         }
-        let sender = core.serve_next();
+        core.read_ahead();
+        for _ in 0..BATCH {
+            let Some(sender) = core.serve_next() else { break };
+            core.flush(Some(sender))?;
+        }
         if last_call.is_none() && (stops || core.is_drained()) {
             core.service.close();
             last_call = Some(Instant::now() + GOODBYE);
         }
-        core.flush(sender)?;
+        core.flush(None)?;
     }
     Ok(())
 }

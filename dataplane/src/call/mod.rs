@@ -19,7 +19,7 @@ use crate::guard::Guard;
 use crate::mix::MixerLink;
 use crate::net::Network;
 use crate::port::Port;
-use crate::prefetch::prefetch;
+use crate::prefetch::{prefetch, prefetch_part};
 use crate::table::{CallId, CallSpec, Event, Format, Happening, Ssrc, Tier};
 use crate::time::Time;
 use bearer::Bearer;
@@ -64,18 +64,22 @@ impl<P: Port> Shared<P> {
     }
 }
 
-/// Fields are laid out as written, with those that forwarding never reads at the end.
+/// Fields are laid out as written, so that all that forwarding reads lies together in the middle.
 #[repr(C, align(64))]
 pub(crate) struct Call {
+    /// Apart from the floor, so that the floor can send through it.
+    media: Media,
     /// The deadline that the worker's schedule holds for this call.
     pub(crate) scheduled: Time,
     floor: Floor,
-    /// Apart from the floor, so that the floor can send through it.
-    media: Media,
 }
 
 #[repr(C)]
 struct Media {
+    id: CallId,
+    ssrc: Ssrc,
+    continuity: [Continuity; Format::ALL.len()],
+    roster: Roster,
     key: CallKey,
     bearer: Option<Box<Bearer>>,
     /// The mixer stays in the path until then, so that it can play out what it holds.
@@ -84,10 +88,6 @@ struct Media {
     speaker: Seat,
     /// Continuous streams come from the mixer.
     mixing: bool,
-    roster: Roster,
-    id: CallId,
-    ssrc: Ssrc,
-    continuity: [Continuity; Format::ALL.len()],
 }
 
 impl Call {
@@ -121,7 +121,8 @@ impl Call {
 
     #[inline]
     pub(crate) fn prefetch(&self) {
-        prefetch(self, std::mem::offset_of!(Self, media.roster) + Roster::HOT_BYTES);
+        let from = std::mem::offset_of!(Self, media.roster) + Roster::HOT_FROM;
+        prefetch_part(self, from..std::mem::offset_of!(Self, floor) + Floor::HOT_BYTES);
     }
 
     #[inline]

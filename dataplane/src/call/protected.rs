@@ -39,9 +39,13 @@ impl Call {
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
         let leg = self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?;
-        let Guard { floor, voice } =
-            leg.guard.as_deref().unwrap_or(&Guard { floor: None, voice: None });
-        if channel == Channel::Audio && !rtcp::is_rtcp(datagram) {
+        let is_voice = channel == Channel::Audio && !rtcp::is_rtcp(datagram);
+        // Before its keys are looked at, which would cost a cache miss.
+        if is_voice && leg.is_sealed() {
+            return self.receive_sealed(seat, source, datagram, shared);
+        }
+        let Guard { floor, voice } = leg.guard().unwrap_or(&Guard { floor: None, voice: None });
+        if is_voice {
             return match voice {
                 Some((voice, _)) => self.receive_voice(
                     seat,
@@ -49,7 +53,6 @@ impl Call {
                     opened(&voice.receiver, datagram, &mut [0; _])?,
                     shared,
                 ),
-                None if leg.is_sealed() => self.receive_sealed(seat, source, datagram, shared),
                 None => self.receive_voice(seat, source, datagram, shared),
             };
         }
@@ -105,6 +108,7 @@ impl Call {
                 if *budget == 0 || net.tx.blank_voice(net.now).is_none() {
                     return false;
                 }
+                roster.prefetch_keys(seat, |guard| guard.voice.as_ref().map(|(voice, _)| voice));
                 let mut out = Writer::new(&mut buffer);
                 rtp::Header { payload_type: listener.payload_type, ..job.header }.emit(&mut out);
                 let len = out.bytes(&job.payload).position();

@@ -4,7 +4,7 @@ use super::leg::{Admission, Channel, Control, FloorChannel, Latch, Leg, Sources}
 use crate::counters::Reason;
 use crate::fanout::{Destination, Lane, Listener, Stream};
 use crate::floor::{Participant, Seat};
-use crate::guard::Guard;
+use crate::guard::{Duplex, Guard};
 use crate::net::{NeighbourId, Network};
 use crate::port::Port;
 use crate::prefetch::prefetch;
@@ -31,18 +31,18 @@ impl Seats {
 
 #[repr(C)]
 pub(super) struct Roster {
+    population: [u32; Lane::COUNT],
     pub(super) listeners: Vec<Listener>,
     legs: Vec<Option<Leg>>,
     /// One bit for each lane that has a listener.
     occupied: u64,
     /// Every listener gets a continuous stream.
     mix: bool,
-    population: [u32; Lane::COUNT],
 }
 
 impl Roster {
-    /// How much of it forwarding reads.
-    pub(super) const HOT_BYTES: usize = std::mem::offset_of!(Self, population);
+    /// Where that part of it begins which forwarding reads.
+    pub(super) const HOT_FROM: usize = std::mem::offset_of!(Self, listeners);
 
     pub(super) fn new(mix: bool) -> Self {
         Self {
@@ -81,6 +81,14 @@ impl Roster {
         }
     }
 
+    /// For a walk along the seats that encrypts for each: a leg's keys are two pointers away from it.
+    #[inline]
+    pub(super) fn prefetch_keys(&self, cursor: usize, of: impl Fn(&Guard) -> Option<&Duplex>) {
+        let guard = |ahead: usize| self.legs.get(cursor + ahead)?.as_ref()?.guard();
+        guard(4).into_iter().for_each(|guard| prefetch(guard, usize::MAX));
+        guard(2).and_then(of).into_iter().for_each(|keys| prefetch(&*keys.sender, usize::MAX));
+    }
+
     pub(super) fn mixes(&self) -> bool {
         self.mix
     }
@@ -89,6 +97,12 @@ impl Roster {
     #[inline]
     pub(super) fn occupied(&self, format: Format, stream: Stream) -> u64 {
         self.occupied & Lane::bits(format, stream)
+    }
+
+    /// Whether anyone listens to anything but the talkers' own streams in this format.
+    #[inline]
+    pub(super) fn has_other_than(&self, format: Format) -> bool {
+        self.occupied & !Lane::bits(format, Stream::PerTalker) != 0
     }
 
     pub(super) fn population(&self, lane: Lane) -> u32 {

@@ -10,7 +10,8 @@ use crate::floor::{Notice, Output, Scope, Seat};
 use crate::net::Network;
 use crate::port::{BURST, Port, ROOM};
 use crate::table::{Happening, Ssrc, Tier};
-use talkplane_srtp::Sender;
+use arrayvec::ArrayVec;
+use talkplane_srtp::{OVERHEAD, Sender};
 use talkplane_wire::app::floor::{Indicator, Kind, LAST_LEGACY_FIELD};
 use talkplane_wire::app::{self, Builder, SSRC_OFFSET};
 use talkplane_wire::{Writer, floor_field};
@@ -113,6 +114,9 @@ impl Call {
                 if is_news && !has_it && !floor.trunk {
                     cost = courier.deliver(&self.media.roster, seat, net);
                 }
+                if cost > 1 {
+                    self.media.roster.prefetch_keys(job.cursor, |guard| guard.floor.as_ref());
+                }
             }
             job.cursor += 1;
             *budget = budget.saturating_sub(cost);
@@ -126,11 +130,21 @@ pub(super) struct Courier<'a> {
     message: &'a [u8],
     /// Whether the template holds it for a legacy client, and for IPv6.
     form: Option<(bool, bool)>,
+    /// The priority that the message states, which sets its DSCP.
+    tier: Tier,
 }
 
 impl<'a> Courier<'a> {
     pub(super) fn new(message: &'a [u8]) -> Self {
-        Self { message, form: None }
+        let tier = match app::messages(message)
+            .next()
+            .and_then(|message| floor_field!(message, Indicator))
+        {
+            Some(bits) if bits.has(Indicator::EMERGENCY) => Tier::Emergency,
+            Some(bits) if bits.has(Indicator::IMMINENT_PERIL) => Tier::ImminentPeril,
+            _ => Tier::Normal,
+        };
+        Self { message, form: None, tier }
     }
 
     /// Returns how much of a turn's budget it took.
@@ -144,8 +158,8 @@ impl<'a> Courier<'a> {
             let reduced = floor.legacy.then(|| for_legacy(self.message));
             let message = reduced.as_deref().unwrap_or(self.message);
             is_ready = match keys {
-                Some(keys) => prepare_protected(message, &to, &keys.sender, ssrc, net),
-                None => prepare(message, message, &to, Template::HOPS, net),
+                Some(keys) => self.prepare_protected(message, &to, &keys.sender, ssrc, net),
+                None => self.prepare(message, &to, Template::HOPS, net),
             }
             .is_some();
             self.form = form.filter(|_| is_ready && keys.is_none());
@@ -163,41 +177,40 @@ impl<'a> Courier<'a> {
         hops: u8,
         net: &mut Network<P>,
     ) {
-        if prepare(self.message, self.message, to, hops, net).is_some() {
+        if self.prepare(self.message, to, hops, net).is_some() {
             net.send_control(to, ssrc.0.to_be_bytes());
         }
     }
-}
 
-#[inline(never)]
-fn prepare_protected<P: Port>(
-    message: &[u8],
-    to: &Destination,
-    sender: &Sender,
-    ssrc: [u8; 4],
-    net: &mut Network<P>,
-) -> Option<()> {
-    let mut buffer = [0; ROOM];
-    buffer.get_mut(..message.len())?.copy_from_slice(message);
-    buffer[SSRC_OFFSET..][..ssrc.len()].copy_from_slice(&ssrc);
-    prepare(message, sender.protect(&mut buffer, message.len(), 1)?, to, Template::HOPS, net)
-}
+    #[inline(never)]
+    fn prepare_protected<P: Port>(
+        &self,
+        message: &[u8],
+        to: &Destination,
+        sender: &Sender,
+        ssrc: [u8; 4],
+        net: &mut Network<P>,
+    ) -> Option<()> {
+        let mut buffer = ArrayVec::<u8, ROOM>::new();
+        buffer
+            .try_extend_from_slice(message)
+            .and(buffer.try_extend_from_slice(&[0; OVERHEAD]))
+            .ok()?;
+        buffer[SSRC_OFFSET..][..ssrc.len()].copy_from_slice(&ssrc);
+        self.prepare(sender.protect(&mut buffer, message.len(), 1)?, to, Template::HOPS, net)
+    }
 
-/// Lays a message's datagram out with the DSCP of the priority that it states.
-fn prepare<P: Port>(
-    message: &[u8],
-    datagram: &[u8],
-    to: &Destination,
-    hops: u8,
-    net: &mut Network<P>,
-) -> Option<()> {
-    let tier = match floor_field!(app::messages(message).next()?, Indicator) {
-        Some(bits) if bits.has(Indicator::EMERGENCY) => Tier::Emergency,
-        Some(bits) if bits.has(Indicator::IMMINENT_PERIL) => Tier::ImminentPeril,
-        _ => Tier::Normal,
-    };
-    let marks = (hops, net.interface.dscp.of(tier));
-    net.template.prepare(&net.interface, to.is_ipv6(), marks, [datagram, &[]], SSRC_OFFSET)
+    /// `None` too for an empty datagram, which is all that is left of some messages for a legacy client.
+    fn prepare<P: Port>(
+        &self,
+        datagram: &[u8],
+        to: &Destination,
+        hops: u8,
+        net: &mut Network<P>,
+    ) -> Option<()> {
+        let marks = (hops, net.interface.dscp.of(self.tier));
+        net.template.prepare(&net.interface, to.is_ipv6(), marks, [datagram, &[]], SSRC_OFFSET)
+    }
 }
 
 /// The message without what came after Release 13. It is empty if its whole kind did.

@@ -31,7 +31,7 @@ struct Voice<'a> {
 }
 
 impl Call {
-    #[inline]
+    #[inline(always)]
     pub(super) fn receive_rtp<P: Port>(
         &mut self,
         seat: Seat,
@@ -154,12 +154,26 @@ impl Call {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn route<P: Port>(&mut self, talker: Seat, burst: u32, voice: Voice, shared: &mut Shared<P>) {
         let mixing = self.media.mixing;
         let origin = (!mixing).then_some(Origin::Burst(burst));
         self.distribute(voice, true, origin, shared);
+        if mixing || self.media.bearer.is_some() || self.media.roster.has_other_than(voice.format) {
+            self.convert(talker, origin, voice, shared);
+        }
+    }
 
+    /// For the listeners that need another format, or a mix.
+    #[inline(never)]
+    fn convert<P: Port>(
+        &mut self,
+        talker: Seat,
+        origin: Option<Origin>,
+        voice: Voice,
+        shared: &mut Shared<P>,
+    ) {
+        let mixing = self.media.mixing;
         let mut foreign = FormatSet::default();
         for format in Format::ALL {
             let wanted = self.wants(format, Stream::PerTalker)
@@ -270,7 +284,7 @@ impl Call {
     }
 
     /// Queues a packet for its format's per-talker lanes, and given an origin, its continuous ones.
-    #[inline]
+    #[inline(always)]
     fn distribute<P: Port>(
         &mut self,
         voice: Voice,
@@ -311,7 +325,7 @@ impl Call {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn queue_lanes<P: Port>(
         &self,
         voice: Voice,
@@ -324,7 +338,7 @@ impl Call {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn queue<P: Port>(&self, voice: Voice, lane: Lane, step: u16, shared: &mut Shared<P>) {
         let Some(slot) = shared.deliveries.push() else {
             return shared.net.tx.counters.drop(Reason::Overload, 1);

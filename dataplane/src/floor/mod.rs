@@ -150,6 +150,8 @@ pub(crate) struct Permission {
     pub(crate) burst: u32,
 }
 
+/// Fields are laid out as written, with those that forwarding reads at the front.
+#[repr(C)]
 pub(crate) struct Floor {
     talkers: Vec<Talker>,
     trunks: Vec<trunks::Trunk>,
@@ -157,32 +159,35 @@ pub(crate) struct Floor {
     uplink: Option<Seat>,
     /// When unanswered requests next go up it again.
     resend: Time,
-    /// Best first, and in order of arrival within a rank.
-    queue: Vec<Request>,
-    /// A hash of the queue as it was last reported.
-    reported_queue: u32,
-    participants: Vec<Option<Participant>>,
-    population: u32,
-    policy: FloorPolicy,
-    tier: Tier,
-    initialising: bool,
-    /// The SSRC of the call's only stream, if the server mixes.
-    mixed_ssrc: Option<Ssrc>,
-    /// The Message Sequence Number, widened so that it does not wrap in practice.
-    serial: u32,
-    /// The serial number of the last [`Scope::State`] announcement.
-    state_serial: u32,
     /// T4, which runs exactly while everyone has been told that the floor is idle.
     inactivity: Time,
     /// T7.
     idle_repeat: Repeat,
-    /// Until when voice may trail the last talk burst.
-    excused_until: Time,
+    policy: FloorPolicy,
+    tier: Tier,
+    initialising: bool,
     /// When this is full, further offenders are only dropped until there is room.
     offenders: ArrayVec<Offender, 2>,
+    /// Best first, and in order of arrival within a rank.
+    queue: Vec<Request>,
+    participants: Vec<Option<Participant>>,
+    /// Until when voice may trail the last talk burst.
+    excused_until: Time,
+    /// The SSRC of the call's only stream, if the server mixes.
+    mixed_ssrc: Option<Ssrc>,
+    /// A hash of the queue as it was last reported.
+    reported_queue: u32,
+    population: u32,
+    /// The Message Sequence Number, widened so that it does not wrap in practice.
+    serial: u32,
+    /// The serial number of the last [`Scope::State`] announcement.
+    state_serial: u32,
 }
 
 impl Floor {
+    /// How much of it forwarding reads, which ends with the number of offenders.
+    pub(crate) const HOT_BYTES: usize = std::mem::offset_of!(Self, offenders) + 4;
+
     /// Allocates all that the machine will need, apart from seats. It starts as initialising.
     pub(crate) fn new(policy: FloorPolicy, mixed_ssrc: Option<Ssrc>) -> Self {
         let policy =

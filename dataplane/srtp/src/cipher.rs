@@ -1,8 +1,11 @@
 //! One kind of packet's session keys, and each suite's nonce and trailer.
 
 use crate::{ENCRYPTED, Kind, Master, RTCP_HEADER, Suite};
-use aws_lc_rs::aead::{self, AES_128_GCM, Aad, LessSafeKey, UnboundKey};
-use aws_lc_rs::cipher::{AES_128, EncryptingKey, EncryptionContext, UnboundCipherKey};
+use aes::Aes128Enc;
+use aes_gcm::{AeadInOut, AesGcm, Nonce};
+use ctr::cipher::consts::U12;
+use ctr::cipher::{InnerIvInit, StreamCipherCore};
+use ctr::{CtrCore, flavors::Ctr128BE};
 use hmac::{Hmac, KeyInit, Mac};
 use sha1::Sha1;
 
@@ -10,10 +13,10 @@ const GCM_TAG: usize = 16;
 const HMAC_TAG: usize = 10;
 const VALID: &str = "the key has the algorithm's length";
 
+/// Neither is boxed, so that one prefetch finds all that a packet needs.
 enum Algorithm {
-    Gcm(LessSafeKey),
-    /// The bindings to AWS-LC's HMAC allocate for each message, so this one is RustCrypto's.
-    Counter(Box<(EncryptingKey, Hmac<Sha1>)>),
+    Gcm(AesGcm<Aes128Enc, U12>),
+    Counter((Aes128Enc, Hmac<Sha1>)),
 }
 
 pub(crate) struct Cipher {
@@ -24,14 +27,13 @@ pub(crate) struct Cipher {
     mki: Option<[u8; 4]>,
 }
 
-fn counter_mode(key: &[u8]) -> EncryptingKey {
-    UnboundCipherKey::new(&AES_128, key).and_then(EncryptingKey::ctr).expect(VALID)
+fn block_cipher(key: &[u8]) -> Aes128Enc {
+    Aes128Enc::new_from_slice(key).expect(VALID)
 }
 
-fn apply_stream(key: &EncryptingKey, start: u128, bytes: &mut [u8]) -> Option<()> {
-    key.less_safe_encrypt(bytes, EncryptionContext::Iv128(start.to_be_bytes().into()))
-        .ok()
-        .map(drop)
+fn apply_stream(key: &Aes128Enc, start: u128, bytes: &mut [u8]) -> Option<()> {
+    let counter = CtrCore::<_, Ctr128BE>::inner_iv_init(key, &start.to_be_bytes().into());
+    counter.try_apply_keystream_partial(bytes.into()).ok()
 }
 
 impl Cipher {
@@ -39,23 +41,21 @@ impl Cipher {
     pub(crate) fn new(master: &Master, kind: Kind) -> Self {
         let (key, salt) = master.bytes.split_at(16);
         let (key, salt) = (
-            counter_mode(key),
+            block_cipher(key),
             salt.iter().fold(0, |salt, &byte| salt << 8 | u128::from(byte)) << 16,
         );
         let derive = |label: u128| {
             let mut bytes = [0; 20];
             apply_stream(&key, salt ^ (label + 3 * kind as u128) << 64, &mut bytes)
-                .expect("the mode takes a block as its start");
+                .expect("the counter has room for two blocks");
             bytes
         };
         let algorithm = match master.suite() {
-            Suite::AeadAes128Gcm => Algorithm::Gcm(LessSafeKey::new(
-                UnboundKey::new(&AES_128_GCM, &derive(0)[..16]).expect(VALID),
+            Suite::AeadAes128Gcm => Algorithm::Gcm(block_cipher(&derive(0)[..16]).into()),
+            Suite::AesCm128HmacSha1_80 => Algorithm::Counter((
+                block_cipher(&derive(0)[..16]),
+                Hmac::new_from_slice(&derive(1)).expect(VALID),
             )),
-            Suite::AesCm128HmacSha1_80 => {
-                let authentication = Hmac::new_from_slice(&derive(1)).expect(VALID);
-                Algorithm::Counter(Box::new((counter_mode(&derive(0)[..16]), authentication)))
-            }
         };
         let (mut salt, length) = ([0; 16], master.suite().master_length() - 16);
         salt[..length].copy_from_slice(&derive(2)[..length]);
@@ -95,17 +95,17 @@ impl Cipher {
         ssrc: u32,
         index: u64,
         header: &[u8],
-        act: impl FnOnce(aead::Nonce, Aad<&[u8]>) -> R,
+        act: impl FnOnce(&Nonce<U12>, &[u8]) -> R,
     ) -> R {
         let [nonce @ .., _, _, _, _] =
             (self.salt ^ u128::from(ssrc) << 80 ^ u128::from(index) << 32).to_be_bytes();
-        let (nonce, mut both) = (aead::Nonce::assume_unique_for_key(nonce), [0; RTCP_HEADER + 4]);
+        let (nonce, mut both) = (&nonce.into(), [0; RTCP_HEADER + 4]);
         if self.kind == Kind::Rtp {
-            return act(nonce, Aad::from(header));
+            return act(nonce, header);
         }
         both[..RTCP_HEADER].copy_from_slice(header);
         both[RTCP_HEADER..].copy_from_slice(&self.index_word(index));
-        act(nonce, Aad::from(&both[..]))
+        act(nonce, &both)
     }
 
     /// RFC 3711 4.1.1.
@@ -131,9 +131,9 @@ impl Cipher {
         match &self.algorithm {
             Algorithm::Gcm(key) => {
                 let tag = self.with_gcm(ssrc, index, header, |nonce, aad| {
-                    key.seal_in_place_separate_tag(nonce, aad, payload)
+                    key.encrypt_inout_detached(nonce, aad, payload.into())
                 });
-                put(0, tag.ok()?.as_ref());
+                put(0, &tag.ok()?);
             }
             Algorithm::Counter(keys) => {
                 apply_stream(&keys.0, self.counter_start(ssrc, index), payload)?;
@@ -161,9 +161,13 @@ impl Cipher {
     ) -> Option<()> {
         match &self.algorithm {
             Algorithm::Gcm(key) => self.with_gcm(ssrc, index, header, |nonce, aad| {
-                key.open_in_place_separate_tag(nonce, aad, &trailer[..GCM_TAG], payload)
-                    .ok()
-                    .map(drop)
+                key.decrypt_inout_detached(
+                    nonce,
+                    aad,
+                    payload.into(),
+                    trailer[..GCM_TAG].try_into().ok()?,
+                )
+                .ok()
             }),
             Algorithm::Counter(keys) => {
                 self.hmac_of(&keys.1, index, header, payload)

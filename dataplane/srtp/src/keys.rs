@@ -1,6 +1,7 @@
 //! Master keys, and where those of floor control come from.
 
-use aws_lc_rs::hmac;
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
 use std::fmt;
 
 const KEY: usize = 16;
@@ -53,8 +54,7 @@ impl Master {
     /// A new one, without an MKI.
     pub fn random(suite: Suite) -> Self {
         let mut bytes = [0; 30];
-        aws_lc_rs::rand::fill(&mut bytes[..suite.master_length()])
-            .expect("AWS-LC aborts if it has no entropy");
+        rand::fill(&mut bytes[..suite.master_length()]);
         Self { suite, bytes, mki: None }
     }
 
@@ -95,10 +95,11 @@ impl FloorKey {
     /// The keys of one session. GCM must never see one key with one index twice, so no two sessions or directions share a key.
     pub fn keys(&self, ours: &Nonce, theirs: &Nonce) -> Keys {
         let master = |sender: &Nonce, receiver: &Nonce| {
-            let key = hmac::Key::new(hmac::HMAC_SHA256, &self.key.to_be_bytes());
+            let key = Hmac::<Sha256>::new_from_slice(&self.key.to_be_bytes())
+                .expect("HMAC takes a key of any length");
             let (digest, mut bytes) =
-                (hmac::sign(&key, &[&b"floor"[..], sender, receiver].concat()), [0; 30]);
-            bytes[..28].copy_from_slice(&digest.as_ref()[..28]);
+                (key.chain_update([&b"floor"[..], sender, receiver].concat()).finalize(), [0; 30]);
+            bytes[..28].copy_from_slice(&digest.into_bytes()[..28]);
             Master { suite: Suite::AeadAes128Gcm, bytes, mki: Some(self.id.to_be_bytes()) }
         };
         Keys { send: master(ours, theirs), receive: master(theirs, ours) }

@@ -1,6 +1,6 @@
-//! SRTP and SRTCP (RFC 3711, RFC 7714) on AWS-LC's ciphers.
+//! SRTP and SRTCP (RFC 3711, RFC 7714) on RustCrypto's ciphers.
 //!
-//! Making a [`Sender`] or [`Receiver`] allocates. Using one takes no lock and allocates nothing.
+//! A [`Sender`] or [`Receiver`] takes no lock and allocates nothing.
 //! Their state is atomic, so that it can follow a client from one worker to the next.
 
 mod cipher;
@@ -128,13 +128,6 @@ impl Receiver {
         };
         let (header, payload) = packet.split_at_mut_checked(header)?;
         cipher.open(ssrc, index, header, payload, trailer).map(|()| (ssrc, index, len))
-    }
-}
-
-/// AWS-LC allocates when a thread first meets a forged packet. This has that happen now.
-pub fn prepare_thread() {
-    if let Some(master) = Master::new(Suite::AeadAes128Gcm, &[0; 28], None) {
-        let _ = Receiver::new(&master, Kind::Rtp).unprotect(&mut [0x80; 40]);
     }
 }
 

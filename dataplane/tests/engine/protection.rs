@@ -19,7 +19,6 @@ fn protect(sender: &Sender, mut packet: Vec<u8>) -> Vec<u8> {
 /// The rig fails any turn that allocates, which is the point here: the ciphers are not ours.
 #[test]
 fn a_large_protected_call_is_served_in_slices_without_allocating() {
-    srtp::prepare_thread();
     let mut rig = Rig::with_call(0, |_| {});
     let all: Vec<_> =
         (0..200).map(|index| (keys(Suite::AeadAes128Gcm), keys(Suite::ALL[index % 2]))).collect();

@@ -21,6 +21,8 @@ use talkplane_wire::udp::Datagram;
 const BUFFERS: usize = 8 * BURST;
 /// One socket carries a whole call's copies, and those for unreachable hosts linger in it.
 const SEND_BUFFER: usize = 4 << 20;
+/// A flood shares its socket with the call, whose voice must outlast a pause of the worker.
+const RECEIVE_BUFFER: usize = 4 << 20;
 
 /// One worker's sockets: one for each of its ports and addresses.
 pub struct SocketPort {
@@ -91,6 +93,9 @@ fn bind(address: SocketAddr, ipv6_interface: Option<u32>, dscp: u8) -> io::Resul
     // Only a privileged process may exceed the system's limit.
     if setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER).is_err() {
         socket.set_send_buffer_size(SEND_BUFFER)?;
+    }
+    if setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).is_err() {
+        socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
     }
     match address.ip() {
         IpAddr::V4(address) => {
