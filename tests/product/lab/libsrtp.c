@@ -8,8 +8,9 @@
 
 static int from_hex(const char *text, unsigned char *bytes, int room) {
     int length = 0;
-    while (length < room && sscanf(text + 2 * length, "%2hhx", bytes + length) == 1) {
-        length++;
+    unsigned int byte;
+    while (length < room && sscanf(text + 2 * length, "%2x", &byte) == 1) {
+        bytes[length++] = (unsigned char)byte;
     }
     return length;
 }
