@@ -1,6 +1,6 @@
 //! Message bodies, single or multipart (RFC 5621, RFC 2046 section 5.1).
 
-use crate::message::{head_length, parse_headers};
+use crate::message::{head_length, parse_headers, text_of};
 use crate::{Malformed, Message, header, random_token};
 use memchr::memmem;
 
@@ -45,9 +45,11 @@ fn find<'a>(
     wanted: &str,
     depth: usize,
 ) -> Result<Option<&'a [u8]>, Malformed> {
-    let media_type = header::bare(content_type).to_ascii_lowercase();
-    if media_type == wanted || !media_type.starts_with("multipart/") {
-        return Ok((media_type == wanted).then_some(body));
+    let media_type = header::bare(content_type);
+    let is_wanted = media_type.eq_ignore_ascii_case(wanted);
+    if is_wanted || !media_type.get(..10).is_some_and(|top| top.eq_ignore_ascii_case("multipart/"))
+    {
+        return Ok(is_wanted.then_some(body));
     }
     let depth = depth.checked_sub(1).ok_or("multipart bodies are nested too deeply")?;
     let boundary =
@@ -55,7 +57,7 @@ fn find<'a>(
     for part in split(body, &boundary.ok_or("the multipart Content-Type has no boundary")?)? {
         // A part starts with the line break of its delimiter, which finds one without headers too.
         let (head, content) = part.split_at(head_length(part).unwrap_or(part.len()));
-        let (headers, check) = parse_headers(&String::from_utf8_lossy(head));
+        let (headers, check) = parse_headers(&text_of(head));
         check.map_err(|cause| format!("in a body part, {cause}"))?;
         let content_type =
             headers.iter().find(|(name, _)| name.eq_ignore_ascii_case("Content-Type"));
@@ -69,7 +71,7 @@ fn find<'a>(
 }
 
 fn split<'a>(body: &'a [u8], boundary: &str) -> Result<Vec<&'a [u8]>, Malformed> {
-    let delimiter = format!("--{boundary}");
+    let delimiter = ["--", boundary].concat();
     let (mut parts, mut start) = (Vec::new(), None);
     for at in memmem::find_iter(body, &delimiter) {
         let (before, after) = (&body[..at], &body[at + delimiter.len()..]);

@@ -4,21 +4,35 @@ use crate::Malformed;
 use crate::uri::{host_and_port, host_ip};
 use std::net::IpAddr;
 
-/// Splits at each `separator` that is outside quotes and angle brackets, and trims the parts.
+/// Splits at each ASCII `separator` that is outside quotes and angle brackets, and trims the parts.
 pub fn split(text: &str, separator: char) -> impl Iterator<Item = &str> {
-    let (mut quoted, mut escaped, mut bracketed) = (false, false, false);
-    let separates = move |c| {
-        match c {
-            _ if std::mem::take(&mut escaped) => {}
-            '\\' if quoted => escaped = true,
-            '"' if !bracketed => quoted = !quoted,
-            _ if quoted => {}
-            '<' | '>' => bracketed = c == '<',
-            _ => return c == separator && !bracketed,
-        }
-        false
-    };
-    text.split(separates).map(str::trim).filter(|part| !part.is_empty())
+    let (mut rest, separator) = (Some(text), u8::try_from(separator).ok().filter(u8::is_ascii));
+    let parts = std::iter::from_fn(move || {
+        let text = rest.take()?;
+        let end = separator.and_then(|separator| find_outside(text.as_bytes(), separator));
+        rest = end.and_then(|end| text.get(end + 1..));
+        text.get(..end.unwrap_or(text.len()))
+    });
+    parts.map(str::trim_ascii).filter(|part| !part.is_empty())
+}
+
+fn find_outside(bytes: &[u8], separator: u8) -> Option<usize> {
+    let mut at = 0;
+    loop {
+        at += memchr::memchr3(separator, b'"', b'<', bytes.get(at..)?)?;
+        at += match bytes[at] {
+            b'<' => memchr::memchr(b'>', &bytes[at..])?,
+            b'"' => {
+                let mut escaped = false;
+                1 + bytes[at + 1..].iter().position(|&byte| {
+                    let closes = byte == b'"' && !escaped;
+                    escaped = byte == b'\\' && !escaped;
+                    closes
+                })?
+            }
+            _ => return Some(at),
+        } + 1;
+    }
 }
 
 /// A value without its parameters.
@@ -35,10 +49,14 @@ pub(crate) fn find_assignment<'a>(
     parts: impl Iterator<Item = &'a str>,
     name: &str,
 ) -> Option<String> {
-    let mut assignments = parts.map(|part| part.split_once('=').unwrap_or((part, "")));
-    assignments
-        .find(|(key, _)| key.trim().eq_ignore_ascii_case(name))
-        .map(|(_, value)| unquote(value.trim()))
+    parts.into_iter().find_map(|part| {
+        let (key, rest) = part.split_at_checked(name.len())?;
+        let value = key.eq_ignore_ascii_case(name).then(|| rest.trim_ascii_start())?;
+        value
+            .strip_prefix('=')
+            .or(value.is_empty().then_some(""))
+            .map(|value| unquote(value.trim_ascii()))
+    })
 }
 
 fn unquote(text: &str) -> String {

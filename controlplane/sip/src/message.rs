@@ -2,6 +2,7 @@
 
 use crate::{Malformed, header};
 use smallstr::SmallString;
+use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::Write;
 
@@ -76,7 +77,7 @@ impl Message {
         let bytes = bytes.trim_ascii_start();
         let end = head_length(bytes);
         let (head, body) = bytes.split_at(end.unwrap_or(bytes.len()));
-        let head = String::from_utf8_lossy(head);
+        let head = text_of(head);
         let (first, rest) = head.split_once('\n').unwrap_or((&head, ""));
         let (start, start_check) = parse_start_line(first);
         let (headers, headers_check) = parse_headers(rest);
@@ -199,7 +200,7 @@ impl Message {
     #[must_use]
     pub fn with(mut self, name: &str, value: impl Display) -> Self {
         let mut value = value.to_string();
-        if value.contains(char::is_control) {
+        if has_byte(&value, |byte| !(b' '..=b'~').contains(&byte)) {
             value = value.replace(char::is_control, " ");
         }
         self.headers.push((name.into(), value));
@@ -230,7 +231,7 @@ impl Message {
     #[must_use]
     pub fn with_to_tag(mut self, tag: &str) -> Self {
         if let (None, Some(to)) = (self.tag("To"), self.first_mut("To")) {
-            *to = format!("{to};tag={tag}");
+            to.extend([";tag=", tag]);
         }
         self
     }
@@ -256,8 +257,20 @@ pub(crate) fn head_length(bytes: &[u8]) -> Option<usize> {
     })
 }
 
+/// The lossy conversion is slow even where there is nothing to mend.
+pub(crate) fn text_of(bytes: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
+}
+
+/// It looks at every byte, so that it is compiled to vector instructions.
+fn has_byte(text: &str, is_wanted: impl Fn(u8) -> bool) -> bool {
+    text.bytes().fold(false, |found, byte| found | is_wanted(byte))
+}
+
 fn is_token(text: &str) -> bool {
-    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-.!%*_+`'~".contains(c))
+    let belongs =
+        |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-' || b".!%*_+`'~".contains(&byte);
+    !text.is_empty() && text.bytes().all(belongs)
 }
 
 fn parse_start_line(line: &str) -> (StartLine, Result<(), Malformed>) {
@@ -284,17 +297,19 @@ fn parse_start_line(line: &str) -> (StartLine, Result<(), Malformed>) {
 pub(crate) fn parse_headers(text: &str) -> (Vec<Header>, Result<(), Malformed>) {
     let mut headers: Vec<Header> = Vec::with_capacity(16);
     let mut check = Ok(());
-    for line in text.lines().filter(|line| !line.trim().is_empty()) {
-        let field = line.split_once(':').map(|(name, value)| (name.trim_end(), value.trim()));
+    for line in text.lines().filter(|line| !line.trim_ascii().is_empty()) {
+        let field = line.bytes().position(|byte| byte == b':');
+        let field = field.map(|at| (line[..at].trim_ascii_end(), line[at + 1..].trim_ascii()));
         match (headers.last_mut(), field) {
-            _ if line.bytes().any(|byte| byte.is_ascii_control() && byte != b'\t') => {
+            _ if has_byte(line, |byte| byte.is_ascii_control() & (byte != b'\t')) => {
                 check = Err("a header holds a control character".into())
             }
             (Some((_, value)), _) if line.starts_with([' ', '\t']) => {
                 value.extend([if value.is_empty() { "" } else { " " }, line.trim()])
             }
             (_, Some((name, value))) if is_token(name) => {
-                let long = COMPACT_NAMES.iter().find(|(short, _)| short.eq_ignore_ascii_case(name));
+                let mut compact = COMPACT_NAMES.iter().take_while(|_| name.len() == 1);
+                let long = compact.find(|(short, _)| short.eq_ignore_ascii_case(name));
                 headers.push((long.map_or(name, |(_, long)| long).into(), value.into()));
             }
             _ => check = Err("a header line has no name and colon".into()),

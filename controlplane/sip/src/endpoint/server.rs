@@ -2,18 +2,19 @@
 
 use super::{Backoff, Endpoint, Event, LIFETIME, MAX_HELD_BYTES, T2, TimerKey};
 use crate::{Flow, Message, Protocol, header, overload};
+use std::fmt::Write;
 use std::hash::BuildHasher;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Instant;
 
 /// Names a transaction without its branch, so that the ACK for a 2xx finds it too.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct ServerKey {
     peer: IpAddr,
-    call_id: String,
-    from_tag: Option<String>,
     sequence: u32,
-    method: String,
+    /// The method, the Call-ID and any From tag, a line each. Timers share it.
+    names: Arc<str>,
 }
 
 #[derive(Debug)]
@@ -42,8 +43,9 @@ impl Incoming {
     /// Notes in the top Via where the request really came from (RFC 3261 18.2.1, RFC 3581).
     pub(super) fn new(mut message: Message, mut flow: Flow) -> Self {
         if let Some(line) = message.first_mut("Via") {
-            let mut vias: Vec<String> = header::split(line, ',').map(Into::into).collect();
-            if let Some(top) = vias.first_mut() {
+            let (mut vias, mut noted) =
+                (header::split(line, ','), String::with_capacity(line.len() + 64));
+            if let Some(top) = vias.next() {
                 let (host, port) = header::sent_by(top).unwrap_or_default();
                 let (direct, symmetric) =
                     (host == Some(flow.remote.ip()), header::parameter(top, "rport").is_some());
@@ -53,15 +55,21 @@ impl Incoming {
                 {
                     flow.listening_port = port;
                 }
-                let parts = header::split(top, ';')
-                    .filter(|part| !part.eq_ignore_ascii_case("rport"))
-                    .map(String::from);
-                let rport = symmetric.then(|| format!("rport={}", flow.remote.port()));
-                let received =
-                    (symmetric || !direct).then(|| format!("received={}", flow.remote.ip()));
-                *top = parts.chain(rport).chain(received).collect::<Vec<_>>().join(";");
+                for part in
+                    header::split(top, ';').filter(|part| !part.eq_ignore_ascii_case("rport"))
+                {
+                    noted.extend([if noted.is_empty() { "" } else { ";" }, part]);
+                }
+                // Writing to a string cannot fail.
+                if symmetric {
+                    let _ = write!(noted, ";rport={}", flow.remote.port());
+                }
+                if symmetric || !direct {
+                    let _ = write!(noted, ";received={}", flow.remote.ip());
+                }
             }
-            *line = vias.join(", ");
+            vias.for_each(|via| noted.extend([", ", via]));
+            *line = noted;
         }
         Self { message, flow }
     }
@@ -76,12 +84,12 @@ impl Incoming {
     }
 
     fn key_as(&self, method: &str) -> ServerKey {
+        let (call_id, tag) = (self.message.header("Call-ID"), self.message.tag("From"));
+        let tag = tag.as_deref().map_or(["", ""], |tag| ["\n", tag]);
         ServerKey {
             peer: self.flow.remote.ip(),
-            call_id: self.message.header("Call-ID").unwrap_or_default().into(),
-            from_tag: self.message.tag("From"),
             sequence: self.message.cseq().map_or(0, |(number, _)| number),
-            method: method.into(),
+            names: [method, "\n", call_id.unwrap_or_default(), tag[0], tag[1]].concat().into(),
         }
     }
 
@@ -118,7 +126,7 @@ impl<T> Endpoint<T> {
             if status == 100 { response } else { self.tagged(request, response) }.to_bytes();
         self.transmits.push_back((flow, response.clone()));
         // A 2xx is repeated on any transport, since a later hop may be unreliable (13.3.1.4).
-        let repeats = key.method == "INVITE"
+        let repeats = request.message.method() == "INVITE"
             && (status / 100 == 2 || status >= 300 && flow.protocol == Protocol::Udp);
         let backoff = repeats.then(|| Backoff::start(self.now));
         let ends = (status >= 200).then(|| self.now + LIFETIME);
@@ -133,6 +141,9 @@ impl<T> Endpoint<T> {
     }
 
     fn tagged(&self, request: &Incoming, response: Message) -> Message {
+        if response.tag("To").is_some() {
+            return response;
+        }
         response.with_to_tag(&format!("{:x}", self.tag_secret.hash_one(request.key_as(""))))
     }
 

@@ -32,6 +32,9 @@ pub(super) fn read<T>(
 
 fn nests_too_deeply(text: &str) -> bool {
     use quick_xml::events::Event::{End, Eof, Start};
+    if memchr::memchr_iter(b'<', text.as_bytes()).count() <= MAX_DEPTH {
+        return false;
+    }
     let (mut reader, mut depth) = (quick_xml::Reader::from_str(text), 0_usize);
     while depth <= MAX_DEPTH {
         match reader.read_event() {
