@@ -45,3 +45,8 @@ groups:
         for: 1m
         labels: { severity: warning }
         annotations: { summary: "A partner system does not answer." }
+      - alert: TalkplaneLacksSpareNode
+        expr: talkplane_control_nodes < 2 or talkplane_media_nodes < 2
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "The cluster would not survive the loss of a node." }

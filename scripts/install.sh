@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Installs what the other scripts need on Debian or Ubuntu. They source it from the project's root.
 
-build_packages=(build-essential ca-certificates pkg-config libclang-dev libdpdk-dev
+build_packages=(build-essential ca-certificates pkg-config libclang-dev libdpdk-dev libprotobuf-dev protobuf-compiler
     libopencore-amrwb-dev libvo-amrwbenc-dev libopus-dev)
 # shellcheck disable=SC2034  # The scripts that source this use it.
 demo_packages=("${build_packages[@]}" espeak-ng ethtool iproute2 util-linux)
@@ -30,14 +30,19 @@ install_packages() {
 }
 
 # Some packages start a service on every interface when they are installed, so a new one is
-# stopped again. Takes the program, then its package, whose name the service shares.
+# stopped again. Takes the program, its package, and its service if that has another name.
 install_without_service() {
     if ! command -v "$1" >/dev/null; then
         install_packages "$2"
-        if [ -d /run/systemd/system ] && systemctl cat "$2" >/dev/null 2>&1; then
-            as_root systemctl disable --now "$2"
+        if [ -d /run/systemd/system ] && systemctl cat "${3:-$2}" >/dev/null 2>&1; then
+            as_root systemctl disable --now "${3:-$2}"
         fi
     fi
+}
+
+install_etcd() {
+    install_packages etcd-client nftables openssl
+    install_without_service etcd etcd-server etcd
 }
 
 install_yardsticks() {

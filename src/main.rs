@@ -36,6 +36,14 @@ enum Command {
     },
     /// Check a site file, and whether this machine suits it, without starting anything
     Check(SiteFile),
+    /// Copy a single server's database into a new cluster's etcd, while neither runs
+    Migrate {
+        #[command(flatten)]
+        site: SiteFile,
+        /// The database, or a backup of it. It is left as it is
+        #[arg(long, value_name = "FILE")]
+        from: PathBuf,
+    },
     /// Watch and change a running server
     Ctl(ctl::Arguments),
     /// Print the SDP file with which a player listens to a multicast group
@@ -79,6 +87,7 @@ fn main() -> ExitCode {
         Command::Ctl(arguments) => ctl::run(arguments),
         Command::Serve { site, .. } => serve::run(&site.config),
         Command::Check(site) => site::check(&site.config),
+        Command::Migrate { site, from } => site::migrate(&site.config, &from),
         Command::Sdp { site, group } => site::print_sdp(&site.config, &group),
         Command::Client(arguments) => client::run(arguments),
         Command::Bench(command) => command.run(),
@@ -102,9 +111,15 @@ fn main() -> ExitCode {
 
 fn start_log(command: &Command) {
     let level = if matches!(command, Command::Serve { .. }) { "info" } else { "warn" };
+    let mut filter = EnvFilter::try_from_env("TALKPLANE_LOG").unwrap_or_else(|_| level.into());
+    // These would log each frame of each request to etcd.
+    for library in ["h2", "hyper", "hyper_util", "rustls", "tonic", "tower"] {
+        filter =
+            format!("{library}=error").parse().into_iter().fold(filter, EnvFilter::add_directive);
+    }
     // A log that cannot be written, as on a full disk, must not stop the server.
     let log = tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::try_from_env("TALKPLANE_LOG").unwrap_or_else(|_| level.into()))
+        .with_env_filter(filter)
         .with_target(false)
         .log_internal_errors(false)
         .with_writer(std::io::stderr);

@@ -1,12 +1,13 @@
-//! `talkplane serve`: starts the two planes, and stops them in order.
+//! `talkplane serve`: starts the planes that the site file asks for, and stops them in order.
 
 use crate::site::{Driver, Site};
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use talkplane_controlplane::cluster::Node;
 use talkplane_controlplane::directory::Directory;
-use talkplane_controlplane::{self as control, Handle, Server};
+use talkplane_controlplane::{self as control, Server};
 use talkplane_dataplane::port::socket;
 use talkplane_dataplane::{Controller, DataPlane, Settings, StartError};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -14,7 +15,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 pub fn run(path: &Path) -> Result<()> {
     let site = Site::load(path)?;
     let reload = reloader(path.into(), &site);
-    let Site { control, directory, media, driver, warnings, .. } = site;
+    let Site { control, directory, media, warnings, .. } = site;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     // Media sockets and SIP connections each need more descriptors than the usual soft limit.
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
@@ -27,14 +28,40 @@ pub fn run(path: &Path) -> Result<()> {
             .iter()
             .map(|(protocol, address)| format!("{protocol}:{address}"))
             .collect();
-        let server = Server::bind(control, directory, &media, reload).await?;
-        let (users, groups) = server.size();
-        let (plane, controller) = start_media(&driver, &media).map_err(with_remedy)?;
-        plane.step_aside().context("cannot move the control plane off the workers' cores")?;
-        tracing::info!(sip = listen.join(" "), cores = ?media.cores, users, groups, "ready");
-        tokio::spawn(obey(signals, server.handle()));
-        server.run(controller, plane.monitor(), stop).await?;
-        drop(plane);
+        let (listen, cores) = (
+            listen.join(" "),
+            media.as_ref().map(|(media, _)| media.cores.clone()).unwrap_or_default(),
+        );
+        if let (None, Some((media, driver))) = (&control.cluster, &media) {
+            let server = Server::bind(control, directory, media, reload).await?;
+            let ((users, groups), handle) = (server.size(), server.handle());
+            let (plane, controller) = start_media(driver, media)?;
+            tracing::info!(sip = listen, ?cores, users, groups, "ready");
+            let obeys = obey(
+                signals,
+                async || handle.reload().await,
+                async || handle.drain_and_stop().await,
+            );
+            tokio::select! {
+                outcome = server.run(controller, plane.monitor(), stop) => outcome?,
+                () = obeys => {}
+            }
+        } else {
+            let node = Node::bind(control, directory, reload)?;
+            let started =
+                media.as_ref().map(|(media, driver)| start_media(driver, media)).transpose()?;
+            let ((plane, controller), handle) = (started.unzip(), node.handle());
+            let media = media.iter().zip(controller).zip(&plane).next();
+            let media =
+                media.map(|(((media, _), controller), plane)| (media, controller, plane.monitor()));
+            tracing::info!(sip = listen, ?cores, "ready");
+            let obeys =
+                obey(signals, async || handle.reload().await, async || handle.drain_and_stop());
+            tokio::select! {
+                outcome = node.run(media, stop) => outcome?,
+                () = obeys => {}
+            }
+        }
         tracing::info!("stopped");
         Ok(())
     })
@@ -56,19 +83,29 @@ fn reloader(
 }
 
 /// SIGHUP reloads the site file. SIGUSR1 drains the server, and then stops it.
-async fn obey((mut reload, mut drain): (Signal, Signal), server: Handle) {
+async fn obey(
+    (mut hangups, mut drains): (Signal, Signal),
+    reload: impl AsyncFn() -> Result<(), String>,
+    drain: impl AsyncFn(),
+) {
     loop {
         tokio::select! {
-            _ = reload.recv() => match server.reload().await {
+            _ = hangups.recv() => match reload().await {
                 Ok(()) => tracing::info!("the site file was reloaded"),
                 Err(error) => tracing::error!(error, "the site file was not reloaded, and nothing has changed"),
             },
-            _ = drain.recv() => server.drain_and_stop().await,
+            _ = drains.recv() => drain().await,
         }
     }
 }
 
-fn start_media(
+fn start_media(driver: &Driver, settings: &Settings) -> Result<(DataPlane, Controller)> {
+    let (plane, controller) = start_driver(driver, settings).map_err(with_remedy)?;
+    plane.step_aside().context("cannot move the control plane off the workers' cores")?;
+    Ok((plane, controller))
+}
+
+fn start_driver(
     driver: &Driver,
     settings: &Settings,
 ) -> Result<(DataPlane, Controller), StartError> {

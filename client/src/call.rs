@@ -68,6 +68,18 @@ impl fmt::Display for Event {
     }
 }
 
+/// One voice packet that was heard.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Arrival {
+    /// When it came.
+    pub time: std::time::Instant,
+    /// Whose stream it is in.
+    pub ssrc: u32,
+    /// Its number there.
+    pub sequence: u16,
+}
+
 /// What was said of a call when we entered it.
 #[derive(Default)]
 pub(crate) struct About {
@@ -177,6 +189,11 @@ impl Call {
     /// All that has been heard, up to an hour, with talkers mixed and long pauses shortened.
     pub fn recording(&self) -> Vec<i16> {
         self.recorder.lock().unwrap_or_else(PoisonError::into_inner).samples().into()
+    }
+
+    /// The packets of that recording, in the order in which they came.
+    pub fn arrivals(&self) -> Vec<Arrival> {
+        self.recorder.lock().unwrap_or_else(PoisonError::into_inner).arrivals.clone()
     }
 
     /// Leaves the call, and waits until the server has taken note.

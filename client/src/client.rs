@@ -11,6 +11,8 @@ use tokio::sync::{Mutex, mpsc, oneshot};
 pub struct Options {
     /// The server's SIP address.
     pub server: SocketAddr,
+    /// A cluster's other control nodes, which are used when that one falls silent.
+    pub other_servers: Vec<SocketAddr>,
     /// Use TCP for SIP, and not UDP.
     pub tcp: bool,
     /// Use TLS for SIP. The server's certificate must be for the user's domain, from one of these authorities in PEM.
@@ -44,6 +46,7 @@ impl Options {
     pub fn new(server: SocketAddr, user: &str, password: &str) -> Self {
         Self {
             server,
+            other_servers: Vec::new(),
             tcp: false,
             tls_authorities: None,
             floor_key: None,

@@ -25,7 +25,7 @@ mod procedures;
 pub mod wav;
 
 pub use adhoc::Invitees;
-pub use call::{Call, Event};
+pub use call::{Arrival, Call, Event};
 pub use client::{CallOptions, Client, Options};
 pub use notice::{Notice, Presence, Urgency};
 pub use procedures::Members;

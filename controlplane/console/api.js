@@ -3,7 +3,7 @@
 import { ask, h } from "./dom.js";
 
 /** @typedef {{time: string, kind: string, call?: number, group?: string, user?: string, from?: string, detail?: string}} Happening */
-/** @typedef {{counts: Record<string, number>, drops: Record<string, number>, busy_seconds: number, grant_seconds: number}} Worker */
+/** @typedef {{node?: string, index: number, counts: Record<string, number>, drops: Record<string, number>, busy_seconds: number, grant_seconds: number}} Worker */
 /**
  * @typedef {object} Status
  * @property {string} domain

@@ -1,9 +1,12 @@
-// Plots of each worker's packets, load, drops and grant times, since the page was opened.
+// A cluster's nodes, and plots of each worker's packets, load, drops and grant times, since the page was opened.
 
-import { h, panel } from "./dom.js";
+import { request, server } from "./api.js";
+import { chip, h, panel, table } from "./dom.js";
 
 /** @typedef {import("./api.js").Worker} Worker */
 /** @typedef {(rise: (read: (worker: Worker) => number) => number, seconds: number) => number} Measure */
+
+/** @typedef {{name: string, version?: string, control: boolean, media: boolean, owner: boolean, linked: boolean, draining: boolean, calls: number, legs: number}} ClusterNode */
 
 const SAMPLES = 120;
 const [WIDTH, HEIGHT] = [300, 110];
@@ -44,16 +47,21 @@ export function sample(status) {
 }
 
 /**
- * @param {number} index
+ * @param {Worker} worker
  * @param {(typeof PLOTS)[number]} plot
  */
-function draw(index, [title, series]) {
+function draw({ node, index }, [title, series]) {
+  /** Nodes come and go. @param {import("./api.js").Status} status @param {(worker: Worker) => number} read */
+  const valueIn = (status, read) => {
+    const worker = status.workers.find((other) => other.node === node && other.index === index);
+    return worker ? read(worker) : Number.NaN;
+  };
   const lines = series.map(([, measure]) =>
     samples
       .slice(1)
       .map((now, at) =>
         measure(
-          (read) => read(now.workers[index]) - read(samples[at].workers[index]),
+          (read) => Math.max(0, valueIn(now, read) - valueIn(samples[at], read)),
           now.uptime_seconds - samples[at].uptime_seconds,
         ),
       ),
@@ -91,19 +99,42 @@ function draw(index, [title, series]) {
   );
 }
 
+async function nodes() {
+  /** @type {{nodes: ClusterNode[]}} */
+  const { nodes } = await request("nodes");
+  return panel(
+    "Nodes",
+    [],
+    table(
+      ["Name", "Roles", "State", "Calls", "Legs", "Version"],
+      nodes.map((node) => [
+        node.name,
+        node.name,
+        [node.control && chip(node.owner ? "owner" : "control"), node.media && chip("media")],
+        node.linked ? (node.draining ? chip("draining", "wait") : "serving") : chip("out of touch", "emergency"),
+        node.calls,
+        node.legs,
+        node.version,
+      ]),
+      "",
+    ),
+  );
+}
+
 export async function workers() {
   return h(
     "div",
     {},
-    (samples.at(-1)?.workers ?? []).map((worker, index) => {
+    server.status?.gauges.media_nodes !== undefined && (await nodes()),
+    (samples.at(-1)?.workers ?? []).map((worker) => {
       const drops = Object.entries(worker.drops).map(([reason, count]) => `${reason.replaceAll("_", " ")} ${count}`);
       return panel(
-        `Worker ${index}`,
+        `Worker ${worker.index}${worker.node ? ` of ${worker.node}` : ""}`,
         [h("span", { class: "quiet" }, `Dropped since the start: ${drops.join(", ") || "nothing"}`)],
         h(
           "div",
           { class: "plots" },
-          PLOTS.map((plot) => draw(index, plot)),
+          PLOTS.map((plot) => draw(worker, plot)),
         ),
       );
     }),

@@ -44,6 +44,8 @@ pub(crate) enum EventKind {
     Change,
     /// A dispatcher's or an operator's.
     Action,
+    /// A cluster's node has come, gone or taken over.
+    Node,
 }
 
 impl EventKind {

@@ -1,10 +1,11 @@
 //! The control plane: who may do what, and the procedures that set calls up and end them.
 //!
 //! The `procedures` know nothing of SIP. `sip` and `api` are adapters onto them.
-//! Only [`Server`] touches sockets or the clock.
+//! Only [`Server`] and the [`cluster`] touch sockets or the clock.
 
 mod api;
 mod catalog;
+pub mod cluster;
 mod deadlines;
 pub mod directory;
 #[cfg(feature = "fuzzing")]

@@ -70,12 +70,16 @@ impl From<Fault> for Problem {
 
 impl From<StoreError> for Problem {
     fn from(error: StoreError) -> Self {
-        let status = if error == StoreError::Full {
-            StatusCode::INSUFFICIENT_STORAGE
-        } else {
-            StatusCode::INTERNAL_SERVER_ERROR
+        let status = match error {
+            StoreError::Deposed => {
+                let cause =
+                    format!("{error}; look whether the change was made, and if not ask again");
+                return Self::new(StatusCode::SERVICE_UNAVAILABLE, cause);
+            }
+            StoreError::Full | StoreError::OverQuota => StatusCode::INSUFFICIENT_STORAGE,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        Self::new(status, format!("the state file cannot be used, so nothing was changed: {error}"))
+        Self::new(status, format!("the store cannot be used, so nothing was changed: {error}"))
     }
 }
 

@@ -44,6 +44,8 @@ pub struct Settings {
     pub api: Option<ApiSettings>,
     /// The database. Without one, nothing outlives the process.
     pub state: Option<PathBuf>,
+    /// The cluster that it is a node of, whose store takes the database's place.
+    pub cluster: Option<crate::cluster::Settings>,
     /// How much of the call history and the audit trail is kept.
     pub history: Retention,
 }
@@ -70,8 +72,13 @@ impl Settings {
             location_interval: None,
             api: None,
             state: None,
+            cluster: None,
             history: Retention::default(),
         }
+    }
+
+    pub(crate) fn is_durable(&self) -> bool {
+        self.state.is_some() || self.cluster.is_some()
     }
 }
 

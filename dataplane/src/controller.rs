@@ -7,11 +7,11 @@ use crate::engine::{Instruction, Retired};
 use crate::floor::{Link, MAX_TRUNKS, PROXIES, Participant, Seat};
 use crate::guard::KeyRing;
 use crate::table::{
-    CallId, CallSpec, Change, Command, Event, LegId, LegSpec, Multicast, PortPlan, Remote, Role,
-    SessionMessage, VoiceProtection,
+    CallId, CallSpec, Change, Command, Event, FloorStream, LegId, LegSpec, Multicast, PortPlan,
+    Remote, Role, SessionMessage, VoiceProtection,
 };
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap};
+use std::collections::{BTreeMap, BinaryHeap, HashMap};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
@@ -168,6 +168,21 @@ impl Controller {
     /// The generation of the last command that was applied.
     pub fn generation(&self) -> u64 {
         self.generation
+    }
+
+    /// Whether it has this call.
+    pub fn is_open(&self, call: CallId) -> bool {
+        self.calls.contains_key(&call)
+    }
+
+    /// Each open call with its legs, and the local port and remote hosts by which each is found.
+    pub fn holdings(&self) -> impl Iterator<Item = (CallId, BTreeMap<LegId, (u16, [IpAddr; 2])>)> {
+        let found_by = |(id, leg): (&LegId, &LegAccount)| {
+            let (port, audio, floor, signalling) = leg.place;
+            let floor = floor.map(|address| FloorStream { address, ssrc: None });
+            (*id, (port, Remote { audio, floor, signalling }.hosts()))
+        };
+        self.calls.iter().map(move |(id, call)| (*id, call.legs.iter().map(found_by).collect()))
     }
 
     /// Passes a command to the worker that owns its call, which applies it between two bursts.

@@ -1,5 +1,7 @@
 //! What a worker counts. It adds to private numbers, and publishes them now and then.
 
+use serde::{Deserialize, Serialize};
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -138,8 +140,32 @@ const GRANT_BUCKETS: usize = GRANT_TIME + 1;
 const SIZE: usize = GRANT_BUCKETS + GRANT_BOUNDS.len();
 
 /// One worker's counters.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "ByName", into = "ByName")]
 pub struct Counters([u64; SIZE]);
+
+/// How they travel, so that nodes of different versions agree on what each number is.
+type ByName = HashMap<String, u64>;
+
+fn names() -> impl Iterator<Item = String> {
+    let counts = Count::ALL.iter().map(|count| count.name());
+    let drops = Reason::ALL.iter().map(|reason| reason.name());
+    let buckets = GRANT_BOUNDS.into_iter().map(|bound| format!("grants_within_{bound}"));
+    counts.chain(drops).chain(["busy", "grant_time"]).map(String::from).chain(buckets)
+}
+
+impl From<Counters> for ByName {
+    fn from(counters: Counters) -> Self {
+        names().zip(counters.0).filter(|(_, value)| *value > 0).collect()
+    }
+}
+
+impl From<ByName> for Counters {
+    fn from(named: ByName) -> Self {
+        let mut values = names().map(|name| named.get(&name).copied());
+        Self(std::array::from_fn(|_| values.next().flatten().unwrap_or(0)))
+    }
+}
 
 impl Default for Counters {
     fn default() -> Self {

@@ -1,5 +1,6 @@
 //! Time as plain numbers, so that tests can make it up.
 
+use serde::{Deserialize, Serialize};
 use std::ops::Add;
 use std::time::{Duration, Instant};
 
@@ -18,7 +19,7 @@ impl Time {
 }
 
 /// A length of time in milliseconds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Millis(pub u32);
 
 impl Millis {

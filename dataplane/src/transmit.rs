@@ -2,16 +2,32 @@
 
 use crate::capture::Tap;
 use crate::counters::{Count, Counters, Reason};
+use crate::net::Interface;
 use crate::port::{Burst, Frame, Port, ROOM};
-use crate::table::Millis;
+use crate::table::{Millis, PortPlan};
 use crate::time::Time;
-use talkplane_wire::Writer;
+use talkplane_wire::udp::Datagram;
+use talkplane_wire::{Writer, ethernet};
 
 /// A port that takes nothing for this long has stopped, and stale voice is worse than none.
 const PATIENCE: Millis = Millis(20);
 
 /// Each frame touches four cache lines, and more than this many push each other out of the L1 cache.
 const VOICE_BURST: usize = 32;
+
+/// No switch sends a frame back the way that it came, so those to our own address go through a ring.
+pub(crate) struct Hairpin {
+    /// How many destinations are at our own address.
+    pub(crate) users: u32,
+    interface: Interface,
+    ports: PortPlan,
+}
+
+impl Hairpin {
+    pub(crate) fn new(interface: Interface, ports: PortPlan) -> Self {
+        Self { users: 0, interface, ports }
+    }
+}
 
 pub(crate) struct Transmitter<P: Port> {
     /// Floor control and neighbour discovery, which leave before any voice.
@@ -26,10 +42,11 @@ pub(crate) struct Transmitter<P: Port> {
     pub(crate) link_up: bool,
     refusing_since: Option<Time>,
     pub(crate) tap: Option<Box<Tap>>,
+    pub(crate) hairpin: Hairpin,
 }
 
 impl<P: Port> Transmitter<P> {
-    pub(crate) fn new(port: P) -> Self {
+    pub(crate) fn new(port: P, hairpin: Hairpin) -> Self {
         Self {
             control: Burst::new(),
             voice: Burst::new(),
@@ -40,6 +57,7 @@ impl<P: Port> Transmitter<P> {
             link_up: true,
             refusing_since: None,
             tap: None,
+            hairpin,
         }
     }
 
@@ -100,6 +118,9 @@ impl<P: Port> Transmitter<P> {
             let room = self.spare.remaining_capacity();
             self.spare.extend(self.voice.drain(self.written..).take(room));
         }
+        if self.hairpin.users > 0 {
+            self.turn_back();
+        }
         let waiting = self.waiting();
         if waiting == 0 {
             return;
@@ -127,6 +148,40 @@ impl<P: Port> Transmitter<P> {
         }
         if let Some(tap) = &mut self.tap {
             tap.seen = [self.control.len(), self.written];
+        }
+    }
+
+    #[cold]
+    fn turn_back(&mut self) {
+        let own = self.hairpin.interface.capabilities.mac.0;
+        let is_own = |frame: &P::Frame| frame.bytes().starts_with(&own);
+        while let Some(at) = self.control.iter().position(is_own) {
+            let frame = self.control.remove(at);
+            self.hand_back(frame.bytes());
+        }
+        while let Some(at) = self.voice.iter().position(is_own) {
+            let frame = self.voice.remove(at);
+            self.written -= 1;
+            self.hand_back(frame.bytes());
+        }
+    }
+
+    /// It is written anew, since its checksums may have been left to the NIC.
+    fn hand_back(&mut self, frame: &[u8]) {
+        let Hairpin { interface, ports, .. } = self.hairpin;
+        let Ok((header, datagram)) = Datagram::parse_frame(frame, false) else { return };
+        let Some(owner) = ports.owner(datagram.destination.port()) else {
+            return self.counters.drop(Reason::UnknownPort, 1);
+        };
+        let ether_type = ethernet::type_for(header.source);
+        let copy = self.build(|out| {
+            interface.link_header(interface.capabilities.mac, ether_type, header.dscp).emit(out);
+            datagram.emit(header.hops, header.dscp, out);
+        });
+        match copy.map(|copy| self.port.hand_over(owner, copy)) {
+            Some(true) => self.counters.add(Count::HandedOver, 1),
+            Some(false) => self.counters.drop(Reason::HandOverFull, 1),
+            None => {}
         }
     }
 

@@ -22,9 +22,9 @@ const ONE_CALL: [&str; 4] = ["emergency", "speak", "record", "seconds"];
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("role").required(true))]
 pub struct Arguments {
-    /// The server's SIP address
+    /// The server's SIP address. For a cluster, give it once for each control node
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:5060")]
-    server: String,
+    server: Vec<String>,
     /// Use TCP for SIP
     #[arg(long)]
     tcp: bool,
@@ -89,11 +89,15 @@ fn format_named(name: String) -> Result<Format, &'static str> {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
-    let found = arguments.server.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
-    let server = found.with_context(|| {
-        format!("cannot find the server {:?}; write it like 127.0.0.1:5060", arguments.server)
-    })?;
-    let mut options = Options::new(server, &arguments.user, &arguments.password);
+    let find = |server: &String| {
+        let found = server.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
+        found.with_context(|| {
+            format!("cannot find the server {server:?}; write it like 127.0.0.1:5060")
+        })
+    };
+    let mut servers = arguments.server.iter().map(find).collect::<Result<Vec<_>>>()?;
+    let mut options = Options::new(servers.remove(0), &arguments.user, &arguments.password);
+    options.other_servers = servers;
     (options.tcp, options.local_address, options.priority) =
         (arguments.tcp, arguments.local_address, arguments.priority);
     (options.floor_key, options.srtp) = (arguments.floor_key, arguments.srtp);
@@ -124,7 +128,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
     crate::block_on(async {
         let mut stop = pin!(crate::stop_signal()?);
         let client = tokio::select! {
-            client = Client::register(options) => client.with_context(|| format!("cannot register with {server}"))?,
+            client = Client::register(options) => client.with_context(|| format!("cannot register with {}", arguments.server.join(" or ")))?,
             () = &mut stop => return Ok(()),
         };
         println!("registered as {}", arguments.user);

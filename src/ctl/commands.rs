@@ -53,6 +53,9 @@ pub enum Command {
     /// See, form and cancel regroups
     #[command(subcommand)]
     Regroups(Regroups),
+    /// See and drain a cluster's nodes
+    #[command(subcommand)]
+    Nodes(Nodes),
     /// List the calls that have ended, newest first
     History(Reading),
     /// List changes, actions and calls for help, newest first
@@ -227,4 +230,12 @@ pub enum Regroups {
     },
     /// Cancel one
     Cancel { id: String },
+}
+
+#[derive(Subcommand)]
+pub enum Nodes {
+    /// List them
+    List,
+    /// Move one's work to the others, and then stop it
+    Drain { name: String },
 }

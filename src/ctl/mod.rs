@@ -9,7 +9,8 @@ mod top;
 use crate::site::Site;
 use anyhow::{Context, Result};
 use commands::{
-    Calls, Command, Editing, Emergencies, Fleet, Keys, Listing, Reading, Registrations, Regroups,
+    Calls, Command, Editing, Emergencies, Fleet, Keys, Listing, Nodes, Reading, Registrations,
+    Regroups,
 };
 use http::{Http, escaped, with_query};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -137,6 +138,8 @@ fn answer(http: &Http, command: Command, as_json: bool) -> Result<Answer> {
             plain(http.call("POST", "regroups", &json!({"id": id, if users { "users" } else { "groups" }: members, "template": template, "merge": merge})))
         }
         Command::Regroups(Regroups::Cancel { id }) => plain(http.delete(&format!("regroups/{}", escaped(&id)))),
+        Command::Nodes(Nodes::List) => Ok((http.get("nodes")?["nodes"].take(), &["name", "version", "control", "media", "owner", "linked", "draining", "calls", "legs"])),
+        Command::Nodes(Nodes::Drain { name }) => plain(http.exchange("PUT", &format!("nodes/{}/drain", escaped(&name)), &[])),
         Command::History(reading) => read(http, "history", reading, &["time", "call", "group", "caller", "seconds", "priority", "most_participants", "ending"]),
         Command::Audit(reading) => read(http, "audit", reading, &["time", "kind", "from", "group", "user", "detail"]),
         Command::Backup { file } => plain(download(http, "GET", "backup", &file)),

@@ -7,25 +7,40 @@ use serde_json::{Value, json};
 use std::io::{IsTerminal, Write};
 use std::time::Duration;
 
-const COLUMNS: [&str; 8] =
-    ["worker", "load_percent", "received", "transmitted", "copies", "drops", "grants", "grant_us"];
+const COLUMNS: [&str; 9] = [
+    "node",
+    "worker",
+    "load_percent",
+    "received",
+    "transmitted",
+    "copies",
+    "drops",
+    "grants",
+    "grant_us",
+];
 const CLEAR: &str = "\x1b[H\x1b[2J";
 
 fn rates(before: &Value, now: &Value) -> Vec<Value> {
-    let rise = |pointer: &str| {
+    let rise = |before: &Value, now: &Value, pointer: &str| {
         let [now, before] = [now, before].map(|status| match status.pointer(pointer) {
             Some(Value::Object(counts)) => counts.values().filter_map(Value::as_f64).sum(),
             value => value.and_then(Value::as_f64).unwrap_or(0.0),
         });
         (now - before).max(0.0)
     };
-    let seconds = rise("/uptime_seconds").max(0.001);
-    let worker = |index: usize| {
-        let rise = |key: &str| rise(&format!("/workers/{index}/{key}"));
+    let seconds = rise(before, now, "/uptime_seconds").max(0.001);
+    let workers = |status: &Value| status["workers"].as_array().cloned().unwrap_or_default();
+    let worker = |now: Value| {
+        // A cluster's nodes come and go.
+        let is_same =
+            |other: &Value| (&other["node"], &other["index"]) == (&now["node"], &now["index"]);
+        let before = workers(before).into_iter().find(is_same).unwrap_or(now.clone());
+        let rise = |key: &str| rise(&before, &now, &format!("/{key}"));
         let (rate, grants) =
             (|key: &str| (rise(key) / seconds).round() as u64, rise("counts/floor_grants"));
         json!({
-            "worker": index,
+            "node": now["node"],
+            "worker": now["index"],
             "load_percent": (1000.0 * rise("busy_seconds") / seconds).round() / 10.0,
             "received": rate("counts/received_frames"),
             "transmitted": rate("counts/transmitted_frames"),
@@ -35,7 +50,7 @@ fn rates(before: &Value, now: &Value) -> Vec<Value> {
             "grant_us": (grants > 0.0).then(|| (1e6 * rise("grant_seconds") / grants).round() as u64),
         })
     };
-    (0..now["workers"].as_array().map_or(0, Vec::len)).map(worker).collect()
+    workers(now).into_iter().map(worker).collect()
 }
 
 pub fn run(http: &Http, seconds: Option<u32>, as_json: bool) -> Result<()> {
@@ -54,7 +69,7 @@ pub fn run(http: &Http, seconds: Option<u32>, as_json: bool) -> Result<()> {
                 out,
                 "{clear}{}. Packets and grants are for each second.\n\n{}\n",
                 summary.join(", "),
-                show::rows(&workers, &COLUMNS)
+                show::rows(&workers, &COLUMNS[usize::from(gauges["media_nodes"].is_null())..])
             )?;
         }
         before = now;

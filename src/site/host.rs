@@ -1,6 +1,6 @@
 //! Whether this machine suits a site. Each finding comes with the command that mends it.
 
-use super::Site;
+use super::Driver;
 use std::path::Path;
 
 const PCI: &str = "/sys/bus/pci/devices";
@@ -59,8 +59,11 @@ fn devices(eal: &[String]) -> Vec<String> {
 }
 
 /// What is amiss, and what to run as root.
-pub(super) fn findings(site: &Site) -> Vec<(String, String)> {
-    let (media, mut findings) = (&site.media, Vec::new());
+pub(super) fn findings(
+    media: &talkplane_dataplane::Settings,
+    driver: &Driver,
+) -> Vec<(String, String)> {
+    let mut findings = Vec::new();
     let cores: Vec<_> = media.cores.iter().chain(&media.mixer_cores).copied().collect();
     let online = cores_in("/sys/devices/system/cpu/online");
     for core in cores.iter().filter(|core| !online.is_empty() && !online.contains(core)) {
@@ -76,7 +79,7 @@ pub(super) fn findings(site: &Site) -> Vec<(String, String)> {
         ));
     }
     // Only a site that drives a NIC has to give up whole cores and pages.
-    let Some(eal) = site.driver.eal() else { return findings };
+    let Some(eal) = driver.eal() else { return findings };
     let (devices, has) = (devices(eal), |option: &str| eal.iter().any(|word| word == option));
     let node = devices
         .iter()

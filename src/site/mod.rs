@@ -1,5 +1,6 @@
 //! The site file: reading it, and turning it into the two planes' settings.
 
+mod cluster;
 mod host;
 mod media;
 mod report;
@@ -34,8 +35,8 @@ impl Driver {
 pub struct Site {
     pub control: control::Settings,
     pub directory: Directory,
-    pub media: dataplane::Settings,
-    pub driver: Driver,
+    /// Only a cluster's node can be without.
+    pub media: Option<(dataplane::Settings, Driver)>,
     /// As it was written, since its defaults depend on the thread that reads it.
     media_table: String,
     /// Settings that are valid, but do not do what one might think.
@@ -69,12 +70,13 @@ impl Site {
     }
 
     /// The keys that take effect only at a start, each with its value.
-    pub fn fixed_keys(&self) -> [(&'static str, String); 4] {
-        let control::Settings { listen, api, state, .. } = &self.control;
+    pub fn fixed_keys(&self) -> [(&'static str, String); 5] {
+        let control::Settings { listen, api, state, cluster, .. } = &self.control;
         [
             ("sip.listen", format!("{listen:?}")),
             ("api.listen", format!("{:?}", api.as_ref().map(|api| (api.listen, api.tls)))),
             ("state", format!("{state:?}")),
+            ("cluster", format!("{cluster:?}")),
             ("media", self.media_table.clone()),
         ]
     }
@@ -83,13 +85,15 @@ impl Site {
         let report = Report::new(name, bytes).map_err(|mistake| vec![mistake])?;
         let file: schema::File = report.deserialize().map_err(|mistake| vec![mistake])?;
         let (mut faults, mut warnings) = (Vec::new(), Vec::new());
-        if file.state.is_none() && file.api.is_some() {
+        if file.state.is_none() && file.cluster.is_none() && file.api.is_some() {
             warnings.push(fault(&["api"], "what is changed through it is lost at a restart; add state = \"state.db\" at the top of the file"));
         }
         let mut control = control_settings(&file, &mut faults);
         safety::apply(&file, Path::new(name), &mut control, &mut faults);
         warnings.extend(safety::warnings(&file));
-        let media = file.media.settings(&mut faults, &mut warnings);
+        control.cluster = cluster::settings(&file, Path::new(name), &mut faults, &mut warnings);
+        let media =
+            file.media.as_ref().and_then(|media| media.settings(&mut faults, &mut warnings));
         let (mut tables, media_table) = (Tables::default(), format!("{:?}", file.media));
         (tables.users, tables.groups, tables.aliases) = (file.user, file.group, file.alias);
         (tables.partners, tables.ad_hoc) = (file.partner, file.adhoc);
@@ -97,15 +101,15 @@ impl Site {
             control.listen.iter().map(|&(protocol, address)| Place(protocol, address)).collect();
         tables.reach = media
             .as_ref()
+            .filter(|_| !file.sip.is_absent)
             .map(|(media, _)| (listen, media.addresses.iter().map(|own| own.addr()).collect()));
         let directory =
             Directory::new(&file.domain, tables).map_err(|more| faults.extend(more)).ok();
-        match (media, directory) {
-            (Some((media, driver)), Some(directory)) if faults.is_empty() => Ok(Self {
+        match directory {
+            Some(directory) if faults.is_empty() => Ok(Self {
                 control,
                 directory,
                 media,
-                driver,
                 media_table,
                 warnings: report.describe(&warnings),
             }),
@@ -157,7 +161,7 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
     if settings.keep_alive.is_some_and(|interval| interval.as_secs() == 0) {
         faults.push(fault(&["sip", "keep_alive"], "write at least \"1s\", or \"0s\" for never"));
     }
-    if sip.listen.is_empty() {
+    if sip.listen.is_empty() && !sip.is_absent {
         faults.push(fault(
             &["sip", "listen"],
             "the list is empty; add an address such as \"udp:127.0.0.1:5060\"",
@@ -188,11 +192,20 @@ pub fn check(path: &Path) -> Result<()> {
         );
     }
     // The file may be meant for another machine.
-    let findings = host::findings(&site);
+    let findings = site
+        .media
+        .as_ref()
+        .map(|(media, driver)| host::findings(media, driver))
+        .unwrap_or_default();
     findings.iter().for_each(|(what, command)| {
         eprintln!("warning: on this machine, {what}. As root, run:\n    {command}")
     });
-    if let Some(error) = DataPlane::check_cores(&site.media).err().filter(|_| findings.is_empty()) {
+    if let Some(error) = site
+        .media
+        .as_ref()
+        .and_then(|(media, _)| DataPlane::check_cores(media).err())
+        .filter(|_| findings.is_empty())
+    {
         eprintln!("warning: on this machine, {error}");
     }
     let (users, groups) = site.directory.size();
@@ -206,6 +219,15 @@ pub fn check(path: &Path) -> Result<()> {
     Ok(())
 }
 
+/// `talkplane migrate`.
+pub fn migrate(path: &Path, database: &Path) -> Result<()> {
+    let cluster = Site::load(path)?.control.cluster;
+    let cluster = cluster.with_context(|| format!("{} has no [cluster] table", path.display()))?;
+    let (records, entries) = control::cluster::migrate(&cluster, database)?;
+    println!("{records} records and {entries} entries of the history and audit trail are in etcd");
+    Ok(())
+}
+
 /// `talkplane sdp`.
 pub fn print_sdp(path: &Path, group: &str) -> Result<()> {
     let (site, group) =
@@ -216,13 +238,19 @@ pub fn print_sdp(path: &Path, group: &str) -> Result<()> {
     };
     let source = site
         .media
-        .addresses
         .iter()
+        .flat_map(|(media, _)| &media.addresses)
         .map(|own| own.addr())
         .find(|own| own.is_ipv4() == bearer.address.is_ipv4());
+    // A cluster's call may be on any node.
+    let any = site
+        .control
+        .cluster
+        .as_ref()
+        .map(|_| if bearer.address.is_ipv4() { [0u8; 4].into() } else { [0u8; 16].into() });
     print!(
         "{}",
-        player_sdp(&bearer, source.context("no media address has the group's IP version")?)
+        player_sdp(&bearer, source.or(any).context("no media address has the group's IP version")?)
     );
     Ok(())
 }

@@ -10,13 +10,15 @@ use talkplane_sip::transport::Tls;
 
 const SHORTEST_TOKEN: usize = 16;
 
-/// Paths are relative to `site`, the file's own.
+/// The file that a key names. Its path is relative to `site`, the site file's own.
+pub(super) fn read(site: &Path, keys: &[&str], name: &str) -> Result<Vec<u8>, Fault> {
+    let path = site.with_file_name("").join(name);
+    std::fs::read(&path)
+        .map_err(|error| fault(keys, &format!("cannot read {}: {error}", path.display())))
+}
+
 pub(super) fn apply(file: &File, site: &Path, settings: &mut Settings, faults: &mut Vec<Fault>) {
-    let read = |keys: &[&str], name: &str| {
-        let path = site.with_file_name("").join(name);
-        std::fs::read(&path)
-            .map_err(|error| fault(keys, &format!("cannot read {}: {error}", path.display())))
-    };
+    let read = |keys: &[&str], name: &str| read(site, keys, name);
     let tls = file.tls.as_ref().map(|tls| {
         let (chain, key) =
             (read(&["tls", "certificate"], &tls.certificate)?, read(&["tls", "key"], &tls.key)?);

@@ -15,10 +15,12 @@ use talkplane_sip::digest::Algorithm;
 pub struct File {
     pub domain: Domain,
     pub state: Option<String>,
+    #[serde(default = "Sip::absent")]
     pub sip: Sip,
     pub api: Option<Api>,
     pub tls: Option<Tls>,
-    pub media: Media,
+    pub media: Option<Media>,
+    pub cluster: Option<Cluster>,
     #[serde(default)]
     pub issuer: Vec<Issuer>,
     #[serde(default)]
@@ -35,9 +37,11 @@ pub struct File {
     pub history: Retention,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Sip {
+    #[serde(skip)]
+    pub is_absent: bool,
     pub listen: Vec<Place>,
     #[serde(default)]
     pub trusted: Vec<Address>,
@@ -51,6 +55,37 @@ pub struct Sip {
     pub location_interval: Option<Span>,
     #[serde(default)]
     pub resource_priority: PerTier<ResourcePriority>,
+}
+
+impl Sip {
+    fn absent() -> Self {
+        Self { is_absent: true, ..Self::default() }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Cluster {
+    pub node: NodeName,
+    pub listen: Option<Socket>,
+    pub certificate: String,
+    pub key: String,
+    pub authorities: String,
+    pub lease: Option<Span>,
+    pub spread: Option<usize>,
+    pub etcd: Etcd,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Etcd {
+    pub endpoints: Vec<Endpoint>,
+    pub prefix: Option<String>,
+    pub user: Option<String>,
+    pub password: Option<Secret>,
+    pub certificate: Option<String>,
+    pub key: Option<String>,
+    pub authorities: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -159,6 +194,27 @@ text_value!(
         let address = network.map_or_else(|| text.parse().ok(), |network| Some(network.addr()))?;
         (!address.is_unspecified() && !address.is_multicast() && address == address.to_canonical())
             .then_some(Self(address, network))
+    }
+);
+text_value!(
+    NodeName(String),
+    "a node's name; write up to 63 letters, digits, dots and dashes",
+    |text| {
+        let is_plain =
+            text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
+        (is_plain && (1..64).contains(&text.len())).then(|| Self(text.into()))
+    }
+);
+text_value!(
+    Endpoint(String),
+    "a member's URL; write one like \"https://198.51.100.21:2379\"",
+    |text| {
+        let (scheme, place) = text.trim_end_matches('/').split_once("://")?;
+        let (host, port) = place.rsplit_once(':')?;
+        let is_host = !host.is_empty()
+            && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.:[]".contains(&byte));
+        (["http", "https"].contains(&scheme) && is_host && port.parse::<u16>().is_ok())
+            .then(|| Self(format!("{scheme}://{place}")))
     }
 );
 text_value!(Prefix(IpNet), "a network; write one like \"10.20.0.0/16\"", |text| text

@@ -7,6 +7,7 @@ mod lab;
 
 mod benchmarks;
 mod calls;
+mod cluster;
 mod commands;
 mod floor;
 mod kamailio;

@@ -11,16 +11,19 @@ use talkplane_sip::mcptt::{Body, Info};
 use talkplane_sip::sdp::{self, Audio, Codec, Description, FloorOptions};
 use talkplane_sip::transport::{Delivery, Transport};
 use talkplane_sip::{
-    Dialog, Endpoint, Event, Flow, Message, Outgoing, Protocol, Uri, header, random_token,
+    Dialog, Endpoint, Event, Flow, Incoming, Message, Outgoing, Protocol, Uri, header, random_token,
 };
 
 pub(super) const CORE: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
+const FIRST_HOST: Ipv4Addr = Ipv4Addr::new(127, 1, 0, 1);
 /// How many clients call at once.
 pub(super) const CALLERS: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(40);
 
-pub(super) struct Core {
+pub(crate) struct Core {
     flow: Flow,
+    /// The address of user 0. The others follow it.
+    first_host: Ipv4Addr,
     transport: Transport,
     /// Each transaction is marked with its user's number.
     endpoint: Endpoint<usize>,
@@ -28,36 +31,105 @@ pub(super) struct Core {
 
 /// Each client has a loopback address of its own.
 pub(super) fn host_of(user: usize) -> IpAddr {
-    Ipv4Addr::from_bits(0x7f01_0001 + user as u32).into()
-}
-
-/// Its media goes to the discard port, until it sends from another.
-fn description(user: usize) -> String {
-    let host = host_of(user);
-    let audio = Audio::new(SocketAddr::new(host, 9), vec![Codec::new(Format::AmrWb)]);
-    Description::new(audio, Some((SocketAddr::new(host, 9), FloorOptions::default())))
-        .to_text(host, 1, 1, None)
+    Ipv4Addr::from_bits(FIRST_HOST.to_bits() + user as u32).into()
 }
 
 impl Core {
     pub(super) fn new(protocol: Protocol, server: SocketAddr) -> Result<Self> {
+        Self::at(CORE, FIRST_HOST, protocol, server)
+    }
+
+    pub(crate) fn at(
+        own: Ipv4Addr,
+        first_host: Ipv4Addr,
+        protocol: Protocol,
+        server: SocketAddr,
+    ) -> Result<Self> {
         let mut transport = Transport::new(4);
-        let local = transport.listen(protocol, (CORE, 0).into())?;
+        let local = transport.listen(protocol, (own, 0).into())?;
         Ok(Self {
             flow: Flow::new(protocol, local, server),
+            first_host,
             transport,
             endpoint: Endpoint::new(usize::MAX, Instant::now()),
         })
     }
 
-    pub(super) async fn register(&mut self, users: Range<usize>) -> Result<()> {
-        for user in users {
-            self.endpoint.send(self.flow, self.request("REGISTER", user, &id(user)), user);
-            if let Event::Response(.., response) = self.next().await? {
-                ensure!(response.status() == Some(200), "REGISTER got {:?}", response.status());
+    /// A client's media goes to the discard port, until it sends from another.
+    fn description(&self, user: usize) -> String {
+        let host = Ipv4Addr::from_bits(self.first_host.to_bits() + user as u32).into();
+        let audio = Audio::new(SocketAddr::new(host, 9), vec![Codec::new(Format::AmrWb)]);
+        Description::new(audio, Some((SocketAddr::new(host, 9), FloorOptions::default())))
+            .to_text(host, 1, 1, None)
+    }
+
+    /// Makes a request for each user, several at once. Each must succeed.
+    async fn each(
+        &mut self,
+        mut users: Range<usize>,
+        request: impl Fn(&Self, usize) -> Message,
+    ) -> Result<()> {
+        // More datagrams would overrun a socket's buffer.
+        let (mut busy, most) = (0, if self.flow.protocol == Protocol::Udp { CALLERS } else { 512 });
+        while busy > 0 || !users.is_empty() {
+            for user in users.by_ref().take(most - busy) {
+                self.endpoint.send(self.flow, request(self, user), user);
+                busy += 1;
+            }
+            let (sent, response) = self.next_response().await?;
+            if response.method() == "INVITE" {
+                self.confirm(sent, &response)?;
+            }
+            ensure!(
+                response.status() == Some(200),
+                "{} got {:?}",
+                response.method(),
+                response.status()
+            );
+            busy -= 1;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn register(&mut self, users: Range<usize>) -> Result<()> {
+        self.each(users, |core, user| core.request("REGISTER", user, &id(user))).await
+    }
+
+    /// Has each user join its team's chat, and stay.
+    pub(crate) async fn join_teams(&mut self, users: Range<usize>, teams: usize) -> Result<()> {
+        self.each(users, |core, user| core.invite(user, &format!("team{}", user % teams), false))
+            .await
+    }
+
+    /// Accepts the server's offers, until this many have been acknowledged.
+    pub(crate) async fn follow_moves(&mut self, mut legs: usize) -> Result<()> {
+        while legs > 0 {
+            match self.next().await? {
+                Event::Request(offer) if offer.message.method() == "INVITE" => {
+                    _ = self.accept(&offer)?
+                }
+                Event::Request(request) => {
+                    ensure!(request.message.method() != "BYE", "a leg was ended, and not moved");
+                    self.endpoint.respond(&request, request.message.response(200))
+                }
+                Event::Acknowledged(_, acknowledged) => legs -= usize::from(acknowledged.is_some()),
+                Event::Response(..) => {}
             }
         }
         Ok(())
+    }
+
+    fn accept(&mut self, invite: &Incoming) -> Result<Dialog> {
+        let to = header::address(invite.message.header("To").unwrap_or_default());
+        let (user, tag) = (Uri::parse(to)?.user.parse()?, random_token());
+        let success =
+            invite.message.response(200).with_to_tag(&tag).with("Contact", self.contact());
+        self.endpoint.accept(
+            invite,
+            success.with_body(sdp::MEDIA_TYPE, self.description(user)),
+            user,
+        );
+        Ok(Dialog::answering(invite, &tag))
     }
 
     /// Sends a MESSAGE, which must succeed or else be refused with this warning number.
@@ -146,23 +218,7 @@ impl Core {
         while joined < size {
             match self.next().await? {
                 Event::Request(invite) => {
-                    let user = Uri::parse(header::address(
-                        invite.message.header("To").unwrap_or_default(),
-                    ))?
-                    .user
-                    .parse()?;
-                    let tag = random_token();
-                    let success = invite
-                        .message
-                        .response(200)
-                        .with_to_tag(&tag)
-                        .with("Contact", self.contact());
-                    self.endpoint.accept(
-                        &invite,
-                        success.with_body(sdp::MEDIA_TYPE, description(user)),
-                        user,
-                    );
-                    dialogs.push(Dialog::answering(&invite, &tag));
+                    dialogs.push(self.accept(&invite)?);
                     continue;
                 }
                 Event::Response(_, sent, response) => dialogs.push(self.confirm(sent, &response)?),
@@ -195,7 +251,7 @@ impl Core {
         let mut info = Info::default();
         (info.request_uri, info.emergency) = (Some(id(group)), is_emergency.then_some(true));
         let invite = self.request("INVITE", user, &id("mcptt")).with_mcptt_routing();
-        invite.with_parts([(sdp::MEDIA_TYPE, description(user)), info.part()])
+        invite.with_parts([(sdp::MEDIA_TYPE, self.description(user)), info.part()])
     }
 
     fn confirm(&mut self, sent: Outgoing, response: &Message) -> Result<Dialog> {

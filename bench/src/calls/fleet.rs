@@ -30,9 +30,7 @@ pub(super) async fn measure(
     let start_seconds = server.started.elapsed().as_secs_f64();
     core.register(1..users.max(CALLERS)).await?;
     // The callers' own hosts are left free for their chats.
-    for user in (users - groups..users).filter(|&user| user >= CALLERS) {
-        core.join(user, &format!("team{}", user % groups)).await?;
-    }
+    core.join_teams((users - groups).max(CALLERS)..users, groups).await?;
     let legs_per_second = core.churn(length).await?;
     let fleet = Fleet {
         users,

@@ -7,12 +7,15 @@ mod kpi;
 pub(crate) mod overload;
 mod server;
 
+use crate::block_on;
 use crate::report::{Output, Plot, progress};
 use crate::{machine, seconds};
 use anyhow::{Result, ensure};
-use core::Core;
+use core::CALLERS;
+pub(crate) use core::Core;
 use serde_json::json;
-use server::{Server, Tables};
+use server::Server;
+pub(crate) use server::Tables;
 use std::net::SocketAddr;
 use std::time::Duration;
 use talkplane_sip::Protocol;
@@ -38,10 +41,6 @@ pub struct Arguments {
     output: Output,
 }
 
-fn block_on<T>(future: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(future)
-}
-
 /// The rate at which any SIP server on loopback takes the same calls.
 pub(crate) fn legs_per_second_of(server: SocketAddr, length: Duration) -> Result<f64> {
     block_on(async { Core::new(Protocol::Udp, server)?.churn(length).await })
@@ -56,7 +55,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     let bar = progress(4, "calling");
     let (legs_per_second, groups, times) = block_on(async {
         let mut core = Core::new(Protocol::Udp, server.sip)?;
-        core.register(0..core::CALLERS).await?;
+        core.register(0..CALLERS).await?;
         let legs_per_second = core.churn(arguments.seconds).await?;
         bar.inc(1);
 

@@ -1,8 +1,8 @@
 //! `talkplane bench overload`: what a call in progress and a call for help suffer from a flood.
 
-use super::block_on;
 use super::core::{CALLERS, CORE, Core, host_of};
 use super::server::{Server, Tables};
+use crate::block_on;
 use crate::report::{Output, Plot, progress};
 use crate::site::{floor_message, voice_packet};
 use crate::{percentile, seconds};

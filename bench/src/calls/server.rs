@@ -19,7 +19,7 @@ pub(super) fn id(name: impl std::fmt::Display) -> String {
 }
 
 /// The tables of a site file. Users are numbered, and each caller has a chat of its own.
-pub(super) struct Tables(String);
+pub(crate) struct Tables(pub(crate) String);
 
 impl Tables {
     fn new(users: usize, groups_of: impl Fn(usize) -> Vec<String>) -> Self {
@@ -59,7 +59,7 @@ impl Tables {
     }
 
     /// Users who are dealt into chat groups in turn, and affiliated to them.
-    pub(super) fn for_fleet(users: usize, groups: usize) -> Self {
+    pub(crate) fn for_fleet(users: usize, groups: usize) -> Self {
         let mut tables = Self::new(users, |user| vec![id(format_args!("team{}", user % groups))]);
         for group in 0..groups {
             tables.group(

@@ -3,6 +3,7 @@
 mod answering;
 mod calling;
 mod news;
+mod servers;
 mod session;
 
 use crate::media::Action;
@@ -104,6 +105,7 @@ pub(crate) struct Agent {
     /// Its MCPTT client ID, and its `+sip.instance`.
     id: String,
     flow: Flow,
+    servers: servers::Servers,
     transport: Transport,
     endpoint: Endpoint<Pending>,
     /// By our tag.
@@ -152,6 +154,9 @@ impl Agent {
             user: parse_id(&options.user)?,
             id,
             flow: Flow::new(protocol, local, options.server),
+            servers: servers::Servers::new(
+                [&[options.server], &options.other_servers[..]].concat(),
+            ),
             options,
             transport,
             endpoint: Endpoint::new(4096, Instant::now()),
@@ -185,10 +190,11 @@ impl Agent {
             self.endpoint.advance(now);
             match delivery {
                 // Only our own server may invite us.
-                Some(Delivery::Received(flow, bytes))
-                    if flow.remote.ip() == self.flow.remote.ip() =>
-                {
+                Some(Delivery::Received(flow, bytes)) if self.servers.hear(flow.remote) => {
                     _ = self.endpoint.receive(flow, &bytes)
+                }
+                Some(Delivery::Undeliverable(bytes)) if self.servers.fail() => {
+                    self.put_on_wire(self.flow, bytes)
                 }
                 Some(Delivery::Undeliverable(bytes)) => self.endpoint.undeliverable(&bytes),
                 _ => {}
@@ -214,9 +220,26 @@ impl Agent {
                 }
             }
             while let Some((flow, message)) = self.endpoint.poll_transmit() {
-                self.transport.send_to(flow, Some(&self.user.host), message);
+                self.put_on_wire(flow, message);
+            }
+            // The server must learn where to reach us now.
+            if self.flow.remote != self.servers.current() {
+                self.flow = Flow::new(self.flow.protocol, self.flow.local, self.servers.current());
+                register_at = now;
             }
         }
+    }
+
+    fn put_on_wire(&mut self, mut flow: Flow, message: Vec<u8>) {
+        if !message.starts_with(b"SIP/") {
+            if !message.starts_with(b"ACK ") {
+                self.servers.ask(Instant::now());
+            }
+            if flow.remote.ip() != self.servers.current().ip() || flow == self.flow {
+                flow = Flow::new(self.flow.protocol, self.flow.local, self.servers.current());
+            }
+        }
+        self.transport.send_to(flow, Some(&self.user.host), message);
     }
 
     fn obey(&mut self, order: Order) {

@@ -28,6 +28,8 @@ pub(super) struct Session {
     /// What we bring to the keys of floor control, and what we send voice with.
     nonce: Nonce,
     master: Master,
+    /// The key that the server last sent voice with.
+    their_master: Option<Master>,
     /// Our last SDP.
     description: Option<Description>,
     version: u32,
@@ -65,6 +67,7 @@ impl Session {
             ssrc: Ssrc(rand::random()),
             nonce: rand::random(),
             master: Master::random(Suite::AeadAes128Gcm),
+            their_master: None,
             description: None,
             version: 0,
             sockets: Some(sockets),
@@ -102,7 +105,11 @@ impl Session {
         let (theirs, codec) = common_codec(offer, client)?;
         let mut audio = Audio::new(self.addresses[0], vec![codec.clone()]);
         self.peer(offer, client)?;
-        if let Some(Crypto { tag, .. }) = self.their_key(theirs) {
+        if let Some(Crypto { tag, master }) = self.their_key(theirs) {
+            // A node with a new key does not know how far ours has counted.
+            if self.their_master.replace(master).is_some_and(|old| old != master) {
+                self.master = Master::random(master.suite());
+            }
             audio.security = Security::with_keys(true, vec![Crypto { tag, master: self.master }]);
         }
         let floor = offer.floor.map(|(_, mut options)| {
@@ -162,6 +169,7 @@ impl Session {
     ) -> Result<Media, Error> {
         let (peer, sockets) =
             (self.peer(theirs, client)?, self.sockets.take().ok_or(Error::Ended)?);
+        self.their_master = peer.keys[0].map(|keys| keys.receive);
         Ok(Media::new(sockets, peer, client, self.tag.clone(), signalling))
     }
 

@@ -72,6 +72,14 @@ impl Participant {
         *self = Self::new(self.priority, options, Instant::now());
     }
 
+    /// Another worker has the floor now. It numbers its messages afresh, and has no queue yet.
+    pub(super) fn follow_move(&mut self) {
+        self.sequence = None;
+        if matches!(self.state, State::Requesting { .. } | State::Queued) {
+            self.state = State::Requesting { again: Instant::now() + REPEAT / 5, sent: 1 };
+        }
+    }
+
     pub(super) fn is_talking(&self) -> bool {
         self.state == State::Talking
     }

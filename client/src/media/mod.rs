@@ -52,7 +52,7 @@ pub(crate) struct Peer {
     pub(crate) payload_type: u8,
     /// What our floor messages carry.
     pub(crate) ssrc: Ssrc,
-    /// For voice and for floor control. They stay the same throughout a session.
+    /// For voice and for floor control. They change only when the call moves to another node.
     pub(crate) keys: [Option<talkplane_srtp::Keys>; 2],
 }
 
@@ -181,6 +181,10 @@ impl Media {
             }
             Action::Release => self.floor.release(now),
             Action::Redirect(peer) => {
+                if peer.floor != self.peer.floor || peer.keys != self.peer.keys {
+                    self.floor.follow_move();
+                }
+                self.sockets.protect(peer.keys);
                 (self.peer, self.keep_alive) = (*peer, (now, FIRST_KEEP_ALIVE))
             }
             Action::Listen(bearer) if !self.on_bearer => self.sockets.bearer = Some(bearer),

@@ -1,6 +1,6 @@
 //! Decodes what is heard, and lays it out on one timeline by its timestamps.
 
-use crate::{Format, SAMPLE_RATE};
+use crate::{Arrival, Format, SAMPLE_RATE};
 use std::time::{Duration, Instant};
 use talkplane_codec::Decoder;
 use talkplane_wire::rtcp::Report;
@@ -24,6 +24,7 @@ struct Spurt {
 pub(crate) struct Recorder {
     keeps: bool,
     samples: Vec<i16>,
+    pub(crate) arrivals: Vec<Arrival>,
     spurts: Vec<Spurt>,
     /// When the last packet came, and where it went.
     clock: Option<(Instant, usize)>,
@@ -36,7 +37,14 @@ fn samples_in(time: Duration) -> usize {
 
 impl Recorder {
     pub(super) fn new(keeps: bool) -> Self {
-        Self { keeps, samples: Vec::new(), spurts: Vec::new(), clock: None, report: None }
+        Self {
+            keeps,
+            samples: Vec::new(),
+            arrivals: Vec::new(),
+            spurts: Vec::new(),
+            clock: None,
+            report: None,
+        }
     }
 
     pub(crate) fn samples(&self) -> &[i16] {
@@ -55,6 +63,13 @@ impl Recorder {
         payload: &[u8],
         now: Instant,
     ) {
+        if self.keeps && self.arrivals.len() < LONGEST / talkplane_codec::FRAME {
+            self.arrivals.push(Arrival {
+                time: now,
+                ssrc: header.ssrc.0,
+                sequence: header.sequence,
+            });
+        }
         let per_ms = format.clock_rate() / 1000;
         let here = self
             .clock

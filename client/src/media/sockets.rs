@@ -56,6 +56,7 @@ pub(crate) struct Sockets {
     /// For voice, for floor control, and for our reports on the voice.
     senders: [Option<Sender>; 3],
     receivers: [Option<Receiver>; 2],
+    keys: [Option<Keys>; 2],
 }
 
 impl Sockets {
@@ -74,16 +75,30 @@ impl Sockets {
                 bearer: None,
                 senders: Default::default(),
                 receivers: Default::default(),
+                keys: [None; 2],
             },
             addresses,
         ))
     }
 
+    /// A key that stays keeps its counters.
     pub(super) fn protect(&mut self, [voice, floor]: [Option<Keys>; 2]) {
-        let streams = [(voice, Kind::Rtp), (floor, Kind::Rtcp), (voice, Kind::Rtcp)];
-        self.senders = streams.map(|(keys, kind)| Some(Sender::new(&keys?.send, kind)));
-        self.receivers =
-            [streams[0], streams[1]].map(|(keys, kind)| Some(Receiver::new(&keys?.receive, kind)));
+        let [old_voice, old_floor] = std::mem::replace(&mut self.keys, [voice, floor]);
+        let streams = [
+            (voice, old_voice, Kind::Rtp),
+            (floor, old_floor, Kind::Rtcp),
+            (voice, old_voice, Kind::Rtcp),
+        ];
+        for (sender, (keys, old, kind)) in self.senders.iter_mut().zip(streams) {
+            if keys.map(|keys| keys.send) != old.map(|keys| keys.send) {
+                *sender = keys.map(|keys| Sender::new(&keys.send, kind));
+            }
+        }
+        for (receiver, (keys, old, kind)) in self.receivers.iter_mut().zip(streams) {
+            if keys.map(|keys| keys.receive) != old.map(|keys| keys.receive) {
+                *receiver = keys.map(|keys| Receiver::new(&keys.receive, kind));
+            }
+        }
     }
 
     /// The length of a datagram once it is decrypted, unless it is forged or replayed.

@@ -1,9 +1,10 @@
 //! The state that two user agents share during a session (RFC 3261 section 12).
 
 use crate::{Flow, Incoming, Message, header};
+use serde::{Deserialize, Serialize};
 
 /// One side of a dialog.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Dialog {
     /// The path to the peer.
     pub flow: Flow,
@@ -15,6 +16,9 @@ pub struct Dialog {
     routes: Vec<String>,
     local_sequence: u32,
     remote_sequence: Option<u32>,
+    /// False for one that has been read from a store, until it sends a request.
+    #[serde(skip)]
+    has_sent: bool,
 }
 
 impl Dialog {
@@ -31,6 +35,7 @@ impl Dialog {
             routes: request.list("Record-Route").map(Into::into).collect(),
             local_sequence: 0,
             remote_sequence: request.cseq().map(|(number, _)| number),
+            has_sent: true,
         }
     }
 
@@ -48,6 +53,7 @@ impl Dialog {
             routes,
             local_sequence: success.cseq().map_or(0, |(number, _)| number),
             remote_sequence: None,
+            has_sent: true,
         }
     }
 
@@ -67,9 +73,18 @@ impl Dialog {
         &self.target
     }
 
+    /// As another node is to take it up. Its CSeq is well ahead, and so holds until many more requests have been sent.
+    pub fn for_successor(&self) -> Self {
+        let ahead = (self.local_sequence / 256).saturating_add(2).saturating_mul(256);
+        Self {
+            local_sequence: if self.has_sent { ahead } else { self.local_sequence },
+            ..self.clone()
+        }
+    }
+
     /// Our next request.
     pub fn request(&mut self, method: &str) -> Message {
-        self.local_sequence = self.local_sequence.saturating_add(1);
+        (self.local_sequence, self.has_sent) = (self.local_sequence.saturating_add(1), true);
         self.numbered(method, self.local_sequence)
     }
 

@@ -1,10 +1,11 @@
 //! The path to a peer.
 
+use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::net::SocketAddr;
 
 /// A SIP transport protocol.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Protocol {
     /// UDP, over which the transaction layer retransmits.
@@ -22,7 +23,7 @@ impl fmt::Display for Protocol {
 }
 
 /// A pair of sockets (RFC 5626). Messages to a peer go back the way that it came, through its NAT.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Flow {
     /// The protocol.
     pub protocol: Protocol,

@@ -9,7 +9,7 @@ use axum::extract::{Path, Query, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 use talkplane_dataplane::table::CallId;
 use utoipa::IntoParams;
 use utoipa_axum::routes;
@@ -53,18 +53,10 @@ async fn capture_call(
     let start = api.handle.act(caller.from, move |core| {
         let event =
             call_event(&core.service.system, "a call's packets were captured", CallId(id), None)?;
-        Ok((
-            core.controller
-                .capture(CallId(id))
-                .map_err(|error| Problem::new(StatusCode::CONFLICT, error))?,
-            event,
-        ))
+        let capture = core.reach.capture(&core.service, CallId(id));
+        Ok((capture.map_err(|error| Problem::new(StatusCode::CONFLICT, error))?, event))
     });
     let (mut capture, end) = (start.await?, Instant::now() + Duration::from_secs(seconds));
-    let epoch = SystemTime::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .saturating_sub(Duration::from_nanos(api.monitor.now().0));
 
     let (mut file, mut room) =
         (FILE_HEADER.map(u32::to_le_bytes).concat(), bounds.packets.unwrap_or(usize::MAX));
@@ -73,7 +65,7 @@ async fn capture_call(
             tokio::time::sleep(POLL).await;
             continue;
         };
-        let (time, len) = (epoch + Duration::from_nanos(time.0), frame.len() as u32);
+        let len = frame.len() as u32;
         file.extend(
             [time.as_secs() as u32, time.subsec_nanos(), len, len]
                 .into_iter()

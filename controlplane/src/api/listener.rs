@@ -1,6 +1,7 @@
 //! The API's connections. Those that have shown no token make room for new ones, so they cannot lock an operator out.
 
 use super::Api;
+use crate::cluster::Stream;
 use axum::Router;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -11,7 +12,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
+use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 
 const MAX_CONNECTIONS: usize = 512;
@@ -25,15 +27,50 @@ pub(super) struct Peer {
     pub(super) has_token: Arc<AtomicBool>,
 }
 
-/// Whether it is HTTPS is settled at the start, but its certificate follows a reload.
-pub(super) async fn serve(listener: TcpListener, router: Router, api: Api) {
-    let is_secure = api.handle.settings().api.as_ref().is_some_and(|api| api.tls);
-    let mut open: Vec<(AbortHandle, Peer)> = Vec::new();
+/// Where they come from.
+pub(crate) enum Connections {
+    Listener(std::net::TcpListener),
+    /// A cluster's control nodes have accepted them, from these hosts.
+    Tunnels(mpsc::Receiver<(Stream, IpAddr)>),
+}
+
+async fn accept(
+    listener: std::net::TcpListener,
+    accepted: mpsc::Sender<(Stream, IpAddr)>,
+) -> io::Result<()> {
+    listener.set_nonblocking(true)?;
+    let listener = TcpListener::from_std(listener)?;
     loop {
         let Ok((stream, address)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(50)).await;
             continue;
         };
+        if stream
+            .set_nodelay(true)
+            .and(socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(PATIENCE)))
+            .is_ok()
+        {
+            accepted
+                .send((Box::new(stream), address.ip()))
+                .await
+                .or(Err(io::ErrorKind::BrokenPipe))?;
+        }
+    }
+}
+
+/// Whether it is HTTPS is settled at the start, but its certificate follows a reload.
+pub(super) async fn serve(connections: Connections, router: Router, api: Api) {
+    let is_secure = api.handle.settings().api.as_ref().is_some_and(|api| api.tls);
+    let mut connections = match connections {
+        Connections::Tunnels(tunnels) => tunnels,
+        Connections::Listener(listener) => {
+            let (accepted, connections) = mpsc::channel(1);
+            tokio::spawn(accept(listener, accepted));
+            connections
+        }
+    };
+    let mut open: Vec<(AbortHandle, Peer)> = Vec::new();
+    while let Some((stream, host)) = connections.recv().await {
         open.retain(|(task, _)| !task.is_finished());
         if open.len() >= MAX_CONNECTIONS {
             let Some(oldest) = open.iter().position(|(_, peer)| !peer.has_token.load(Relaxed))
@@ -42,7 +79,7 @@ pub(super) async fn serve(listener: TcpListener, router: Router, api: Api) {
             };
             open.remove(oldest).0.abort();
         }
-        let peer = Peer { host: address.ip(), has_token: Arc::default() };
+        let peer = Peer { host, has_token: Arc::default() };
         let task = tokio::spawn(begin(
             stream,
             is_secure.then(|| api.clone()),
@@ -54,13 +91,11 @@ pub(super) async fn serve(listener: TcpListener, router: Router, api: Api) {
 }
 
 async fn begin(
-    stream: TcpStream,
+    stream: Stream,
     secured_by: Option<Api>,
     router: Router,
     peer: Peer,
 ) -> io::Result<()> {
-    stream.set_nodelay(true)?;
-    socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(PATIENCE))?;
     let Some(api) = secured_by else { return converse(stream, router, peer).await };
     let tls = api.handle.settings().tls.clone().ok_or(io::ErrorKind::NotFound)?;
     converse(tokio::time::timeout(PATIENCE, tls.accept(stream, false)).await??, router, peer).await

@@ -1,30 +1,25 @@
-//! Health, and the counters in Prometheus's format. Their only labels are the worker and the drop reason.
+//! Health, and the counters in Prometheus's format. Their only labels are the node, the worker and the drop reason.
 
 use super::{Api, Routes};
 use crate::problem::Problem;
-use crate::server::Core;
+use crate::server::{Core, MediaReading, STALLED_AFTER};
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
+use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use std::fmt;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
-use talkplane_dataplane::{Count, Counters, Monitor, Reason};
+use talkplane_dataplane::{Count, Reason};
 use utoipa_axum::routes;
-
-/// A worker publishes every few milliseconds, so this much silence is a stall and not noise.
-const STALLED_AFTER: Duration = Duration::from_secs(2);
 
 /// A name, its meaning and its value.
 type Sample = (&'static str, &'static str, u64);
 
 #[derive(Debug)]
 struct Reading {
-    workers: Vec<Counters>,
+    planes: Vec<(Option<String>, MediaReading)>,
     counters: Vec<Sample>,
     gauges: Vec<Sample>,
 }
@@ -33,27 +28,25 @@ pub(super) fn routes() -> Routes {
     Routes::new().routes(routes!(health)).routes(routes!(metrics))
 }
 
-pub(super) fn is_healthy(monitor: &Monitor) -> bool {
-    monitor.longest_silence() < STALLED_AFTER
-}
-
-/// Check that no worker has stalled, and that the control plane answers
+/// Check that the control plane answers and that no worker has stalled. A cluster needs only one sound media node
 #[utoipa::path(get, path = "/healthz", tag = "monitoring", responses((status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String)))]
 async fn health(State(api): State<Api>) -> (StatusCode, &'static str) {
-    if !is_healthy(&api.monitor) {
-        return (StatusCode::SERVICE_UNAVAILABLE, "a worker has stalled\n");
-    }
-    match tokio::time::timeout(STALLED_AFTER, api.handle.ask(|_| ())).await {
-        Ok(Ok(())) => (StatusCode::OK, "ok\n"),
-        _ => (StatusCode::SERVICE_UNAVAILABLE, "the control plane has stalled\n"),
-    }
+    let readings = api.handle.ask(|core| core.reach.readings());
+    let trouble = match tokio::time::timeout(STALLED_AFTER, readings).await {
+        Ok(Ok(planes)) if planes.iter().any(|(_, plane)| !plane.is_stalled) => {
+            return (StatusCode::OK, "ok\n");
+        }
+        Ok(Ok(planes)) if planes.is_empty() => "there is no media node\n",
+        Ok(Ok(_)) => "a worker has stalled\n",
+        _ => "the control plane has stalled\n",
+    };
+    (StatusCode::SERVICE_UNAVAILABLE, trouble)
 }
 
 /// Get the metrics, for Prometheus
 #[utoipa::path(get, path = "/metrics", tag = "monitoring", responses((status = OK, body = String)))]
 async fn metrics(State(api): State<Api>) -> Result<Response, Problem> {
-    let mut reading = api.handle.ask(read_control_plane).await?;
-    reading.add_data_plane(&api.monitor);
+    let reading = api.handle.ask(read).await?;
     let (mut registry, mut text) = (Registry::with_prefix("talkplane"), String::new());
     registry.register_collector(Box::new(reading));
     prometheus_text::encode(&mut text, &registry)
@@ -61,13 +54,11 @@ async fn metrics(State(api): State<Api>) -> Result<Response, Problem> {
     Ok(([(header::CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], text).into_response())
 }
 
-fn read_control_plane(core: &mut Core) -> Reading {
-    let connections =
-        ("sip_connections", "Open TCP and TLS connections", core.transport.connections());
-    let census =
-        core.service.system.census().into_iter().chain(core.service.census()).chain([connections]);
+fn read(core: &mut Core) -> Reading {
+    let connections = ("sip_connections", "Open TCP and TLS connections", core.reach.connections());
+    let census = core.census().into_iter().chain(core.service.census()).chain([connections]);
     Reading {
-        workers: Vec::new(),
+        planes: core.reach.readings(),
         counters: vec![
             (
                 "sip_shed_messages",
@@ -101,54 +92,70 @@ fn read_control_plane(core: &mut Core) -> Reading {
     }
 }
 
+/// A name, its meaning, whether it is a counter, and how it is read from a data plane that has it.
+type PlaneSample = (&'static str, &'static str, bool, fn(&MediaReading) -> Option<u64>);
+
+const PLANE_SAMPLES: [PlaneSample; 8] = [
+    ("mixer_frames", "Frames of 20 ms that were mixed or transcoded", true, |plane| {
+        Some(plane.mixed)
+    }),
+    (
+        "mixer_concealed_frames",
+        "Frames that a mixer made up for missing or corrupt ones",
+        true,
+        |plane| Some(plane.concealed),
+    ),
+    ("mixer_shed", "Frames and packets that an overloaded mixer skipped", true, |plane| {
+        Some(plane.shed)
+    }),
+    ("device_receive_drops", "Frames that the NIC lost before a worker saw them", true, |plane| {
+        Some(plane.device?.receive_drops)
+    }),
+    ("link_up", "Whether the media link is up", false, |plane| Some(plane.link_up.into())),
+    ("worker_stalled", "Whether a worker has not finished a turn for 2 s", false, |plane| {
+        Some(plane.is_stalled.into())
+    }),
+    ("buffers", "Packet buffers in DPDK's pool", false, |plane| Some(plane.device?.buffers)),
+    ("free_buffers", "Those that are free", false, |plane| Some(plane.device?.free_buffers)),
+];
+
 impl Reading {
-    fn add_data_plane(&mut self, monitor: &Monitor) {
-        let mixing = monitor.mixing();
-        self.workers = monitor.workers().collect();
-        self.counters.extend([
-            (
-                "mixer_frames",
-                "Frames of 20 ms that were mixed or transcoded",
-                mixing.frames.load(Relaxed),
-            ),
-            (
-                "mixer_concealed_frames",
-                "Frames that a mixer made up for missing or corrupt ones",
-                mixing.concealed.load(Relaxed),
-            ),
-            (
-                "mixer_shed",
-                "Frames and packets that an overloaded mixer skipped",
-                mixing.shed.load(Relaxed),
-            ),
-        ]);
-        self.gauges.extend([
-            ("link_up", "Whether the media link is up", monitor.link_is_up().into()),
-            (
-                "worker_stalled",
-                "Whether a worker has not finished a turn for 2 s",
-                (!is_healthy(monitor)).into(),
-            ),
-        ]);
-        if let Some(device) = monitor.device() {
-            self.counters.push((
-                "device_receive_drops",
-                "Frames that the NIC lost before a worker saw them",
-                device.receive_drops,
-            ));
-            self.gauges.push(("buffers", "Packet buffers in DPDK's pool", device.buffers));
-            self.gauges.push(("free_buffers", "Those that are free", device.free_buffers));
+    fn encode_planes(&self, out: &mut DescriptorEncoder) -> fmt::Result {
+        for (name, meaning, is_counter, read) in PLANE_SAMPLES {
+            let values: Vec<_> = self
+                .planes
+                .iter()
+                .filter_map(|(node, plane)| Some((node.as_deref(), read(plane)?)))
+                .collect();
+            if values.is_empty() {
+                continue;
+            }
+            let kind = if is_counter { MetricType::Counter } else { MetricType::Gauge };
+            let mut family = out.encode_descriptor(name, meaning, None, kind)?;
+            for (node, value) in values {
+                let encode = |sample: &mut MetricEncoder| match is_counter {
+                    true => sample.encode_counter::<NoLabelSet, _, u64>(&value, None),
+                    false => sample.encode_gauge(&(value as i64)),
+                };
+                match node {
+                    Some(node) => encode(&mut family.encode_family(&[("node", node)])?)?,
+                    None => encode(&mut family)?,
+                }
+            }
         }
+        Ok(())
     }
 }
 
 impl Collector for Reading {
     fn encode(&self, mut out: DescriptorEncoder) -> fmt::Result {
         let workers = || {
-            self.workers
-                .iter()
-                .enumerate()
-                .map(|(index, counters)| (("worker", index.to_string()), counters))
+            self.planes.iter().flat_map(|(node, plane)| {
+                plane.workers.iter().enumerate().map(move |(index, counters)| {
+                    let node = node.iter().map(|node| ("node", node.clone()));
+                    (Vec::from_iter(node.chain([("worker", index.to_string())])), counters)
+                })
+            })
         };
         for &count in Count::ALL {
             let mut family = out.encode_descriptor(
@@ -159,7 +166,7 @@ impl Collector for Reading {
             )?;
             for (worker, counters) in workers() {
                 family
-                    .encode_family(&[worker])?
+                    .encode_family(&worker)?
                     .encode_counter::<NoLabelSet, _, u64>(&counters.count(count), None)?;
             }
         }
@@ -172,7 +179,7 @@ impl Collector for Reading {
         for ((worker, counters), &reason) in workers()
             .flat_map(|worker| Reason::ALL.iter().map(move |reason| (worker.clone(), reason)))
         {
-            let labels = [worker, ("reason", reason.name().into())];
+            let labels = [worker, vec![("reason", reason.name().into())]].concat();
             family
                 .encode_family(&labels)?
                 .encode_counter::<NoLabelSet, _, u64>(&counters.dropped(reason), None)?;
@@ -185,7 +192,7 @@ impl Collector for Reading {
         )?;
         for (worker, counters) in workers() {
             family
-                .encode_family(&[worker])?
+                .encode_family(&worker)?
                 .encode_counter::<NoLabelSet, _, u64>(&counters.busy().as_secs_f64(), None)?;
         }
         let mut family = out.encode_descriptor(
@@ -202,9 +209,10 @@ impl Collector for Reading {
             let (sum, count) =
                 (counters.grant_time().as_secs_f64(), buckets.iter().map(|(_, count)| count).sum());
             family
-                .encode_family(&[worker])?
+                .encode_family(&worker)?
                 .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;
         }
+        self.encode_planes(&mut out)?;
         for (name, meaning, value) in &self.counters {
             out.encode_descriptor(name, meaning, None, MetricType::Counter)?
                 .encode_counter::<NoLabelSet, _, u64>(value, None)?;

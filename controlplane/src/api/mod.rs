@@ -9,13 +9,16 @@ mod events;
 mod listener;
 mod live;
 mod metrics;
+mod nodes;
 mod paging;
 mod status;
 mod upkeep;
 
+pub(crate) use listener::Connections;
+
 use crate::directory::read;
 use crate::problem::Problem;
-use crate::server::Handle;
+use crate::server::{Handle, ServerError, spawn_runtime};
 use axum::body::Bytes;
 use axum::extract::DefaultBodyLimit;
 use axum::http::{StatusCode, header};
@@ -26,7 +29,6 @@ use serde::de::DeserializeOwned;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
 use std::time::Instant;
-use talkplane_dataplane::Monitor;
 use tokio::sync::{Semaphore, oneshot};
 use utoipa::PartialSchema;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
@@ -38,7 +40,6 @@ const LONGEST_BODY: usize = 16 << 20;
 
 struct Shared {
     handle: Handle,
-    monitor: Monitor,
     started: Instant,
     /// How far a running import is, from 1 to 100, or else 0.
     import_percent: AtomicU8,
@@ -64,32 +65,20 @@ fn body<T: DeserializeOwned>(bytes: &Bytes) -> Result<T, Problem> {
 
 /// Serves on a new thread, until what it returns is dropped.
 pub(crate) fn spawn(
-    listener: std::net::TcpListener,
+    connections: Connections,
     handle: Handle,
-    monitor: Monitor,
-) -> std::io::Result<oneshot::Sender<()>> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .max_blocking_threads(8)
-        .build()?;
-    listener.set_nonblocking(true)?;
-    let listener = {
-        let _context = runtime.enter();
-        tokio::net::TcpListener::from_std(listener)?
-    };
+) -> Result<oneshot::Sender<()>, ServerError> {
     let api = Arc::new(Shared {
         handle,
-        monitor,
         started: Instant::now(),
         import_percent: 0.into(),
         captures: Semaphore::new(1),
     });
     let (stop, stopped) = oneshot::channel();
-    let serve = async move {
-        tokio::spawn(listener::serve(listener, router(api.clone()), api));
+    spawn_runtime("api", async move || {
+        tokio::spawn(listener::serve(connections, router(api.clone()), api));
         let _ = stopped.await;
-    };
-    std::thread::Builder::new().name("api".into()).spawn(move || runtime.block_on(serve))?;
+    })?;
     Ok(stop)
 }
 
@@ -101,6 +90,7 @@ fn router(api: Api) -> Router {
         events::routes(),
         capture::routes(),
         status::routes(),
+        nodes::routes(),
         upkeep::routes(),
     ];
     let guarded = parts

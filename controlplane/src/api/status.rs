@@ -3,6 +3,7 @@
 use super::access::Caller;
 use super::{Api, Routes};
 use crate::problem::Problem;
+use crate::server::Core;
 use axum::extract::State;
 use axum::{Extension, Json};
 use serde::Serialize;
@@ -26,7 +27,7 @@ struct Status {
     /// No worker has stalled.
     healthy: bool,
     link_up: bool,
-    /// Whether there is a state file.
+    /// Whether there is a state file, or a cluster's store.
     durable: bool,
     /// Why changes cannot be stored just now.
     store_error: Option<String>,
@@ -40,6 +41,11 @@ struct Status {
 /// Each number counts from the server's start.
 #[derive(Serialize, ToSchema)]
 struct Worker {
+    /// In a cluster, its media node.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    node: Option<String>,
+    /// Its number there.
+    index: usize,
     /// The counters of `/metrics`, such as `received_frames` and `floor_grants`.
     counts: BTreeMap<&'static str, u64>,
     /// By reason, for those that there have been.
@@ -58,9 +64,11 @@ struct Bucket {
     count: u64,
 }
 
-impl From<Counters> for Worker {
-    fn from(counters: Counters) -> Self {
+impl Worker {
+    fn new(node: Option<String>, index: usize, counters: &Counters) -> Self {
         Self {
+            node,
+            index,
             counts: Count::ALL.iter().map(|&count| (count.name(), counters.count(count))).collect(),
             drops: Reason::ALL
                 .iter()
@@ -86,21 +94,28 @@ async fn show_status(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
 ) -> Result<Json<Status>, Problem> {
-    let (census, durable, failure) = api
-        .handle
-        .ask(|core| (core.service.system.census(), core.is_durable, core.saver.failure.clone()))
-        .await?;
+    let read = |core: &mut Core| {
+        (core.census(), core.reach.readings(), core.is_durable, core.saver.failure.clone())
+    };
+    let (census, readings, durable, failure) = api.handle.ask(read).await?;
+    let workers = readings.iter().flat_map(|(node, reading)| {
+        reading
+            .workers
+            .iter()
+            .enumerate()
+            .map(|(index, counters)| Worker::new(node.clone(), index, counters))
+    });
     Ok(Json(Status {
         version: env!("CARGO_PKG_VERSION"),
         domain: api.handle.settings().domain.clone(),
         uptime_seconds: api.started.elapsed().as_secs_f64(),
         read_only: caller.is_read_only,
-        healthy: super::metrics::is_healthy(&api.monitor),
-        link_up: api.monitor.link_is_up(),
+        healthy: readings.iter().all(|(_, reading)| !reading.is_stalled),
+        link_up: readings.iter().all(|(_, reading)| reading.link_up),
         durable,
         store_error: failure.map(|error| error.to_string()),
         import_percent: Some(api.import_percent.load(Relaxed)).filter(|percent| *percent > 0),
         gauges: census.into_iter().map(|(name, _, value)| (name, value)).collect(),
-        workers: api.monitor.workers().map(Worker::from).collect(),
+        workers: workers.collect(),
     }))
 }

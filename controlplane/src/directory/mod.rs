@@ -89,7 +89,7 @@ enum Named {
     Reserved,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct PartnerSlot {
     partner: Arc<Partner>,
     /// The user that stands for it.
@@ -97,7 +97,7 @@ struct PartnerSlot {
     is_removed: bool,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Entry {
     group: Arc<Group>,
     members: HashMap<UserKey, Membership>,
@@ -106,7 +106,7 @@ struct Entry {
 }
 
 /// Users, groups and aliases that are known to be consistent, indexed so that no look-up scans.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Directory {
     domain: Domain,
     /// The participating function's identity.

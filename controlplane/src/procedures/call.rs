@@ -1,9 +1,11 @@
 //! Calls and legs, and the bookkeeping of making and dropping them.
 
+use super::spread::Branch;
 use super::status::Tally;
-use super::{ClientKey, Effect, Ending, Refusal, Signal, System, Terms};
+use super::{ClientKey, Effect, Ending, Part, Refusal, Signal, System, Terms, Worker};
 use crate::directory::{GroupKey, Id, UserKey};
 use crate::journal::EventKind;
+use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -36,7 +38,12 @@ pub(crate) struct Call {
     pub(crate) first_leg: Option<LegId>,
     /// Set until the originator is answered.
     pub(super) setup: Option<Setup>,
-    pub(super) worker: usize,
+    /// The one with its floor, and how many of its legs are there.
+    pub(super) worker: Worker,
+    pub(super) on_root: usize,
+    pub(super) branches: Vec<Branch>,
+    /// After a move, the legs that its floor waits for.
+    pub(super) awaited: BTreeSet<LegId>,
     pub(super) legs: BTreeMap<ClientKey, LegId>,
     /// How many of them have media.
     pub(super) participants: usize,
@@ -49,7 +56,7 @@ pub(crate) struct Call {
 }
 
 /// What a caller asks to have passed on to the members.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Wishes {
     /// Whether they should answer by hand, whatever their own settings.
     pub(crate) manual_answer: Option<bool>,
@@ -77,6 +84,7 @@ pub(crate) struct Leg {
     pub(crate) call: CallId,
     pub(crate) client: ClientKey,
     pub(crate) alias: Option<Id>,
+    pub(super) part: Part,
     pub(super) port: u16,
     pub(super) ssrc: Ssrc,
     /// `None` while it is only invited.
@@ -92,6 +100,14 @@ pub(crate) struct Leg {
     pub(crate) rings: bool,
     pub(super) on_bearer: bool,
     pub(super) heard: Option<(Instant, Quality)>,
+    /// It was talking when it was moved.
+    pub(super) resumes: bool,
+}
+
+impl Leg {
+    pub(super) fn place(&self) -> Place {
+        self.preset.map_or_else(|| Place::Hosts(self.hosts.clone()), Place::Preset)
+    }
 }
 
 /// Where a new leg's media is.
@@ -152,21 +168,17 @@ impl System {
         place: Place,
         tier: Tier,
     ) -> Result<LegId, Refusal> {
-        let worker = self.calls[&call].worker;
-        let (port, hosts, preset) = match place {
-            Place::Hosts(hosts) => {
-                self.make_room_for_leg(call, tier);
-                (self.room.take_leg(worker, call.0, &hosts)?, hosts, None)
-            }
-            Place::Preset(preset) => {
-                (self.move_preset_to(preset, worker)?, Vec::new(), Some(preset))
-            }
+        let (part, port) = self.take_place(call, client, &place, tier)?;
+        let (hosts, preset) = match place {
+            Place::Hosts(hosts) => (hosts, None),
+            Place::Preset(preset) => (Vec::new(), Some(preset)),
         };
         let id = LegId(self.next_id());
         let leg = Leg {
             call,
             client,
             alias: None,
+            part,
             port,
             ssrc: Ssrc(rand::random()),
             terms: None,
@@ -177,6 +189,7 @@ impl System {
             rings: false,
             on_bearer: false,
             heard: None,
+            resumes: false,
         };
         self.legs.insert(id, leg);
         self.call_mut(call).legs.insert(client, id);
@@ -185,11 +198,39 @@ impl System {
         Ok(id)
     }
 
+    /// Finds a leg its worker and its port.
+    pub(super) fn take_place(
+        &mut self,
+        call: CallId,
+        client: ClientKey,
+        place: &Place,
+        tier: Tier,
+    ) -> Result<(Part, u16), Refusal> {
+        let beside = match place {
+            Place::Preset(preset) => self.part_beside(*preset, call, client),
+            Place::Hosts(_) => None,
+        };
+        let part = beside.unwrap_or_else(|| self.choose_part(call, client));
+        self.enter_part(call, part);
+        let port = match place {
+            Place::Hosts(hosts) => {
+                self.make_room_for_leg(call, part.worker, tier);
+                self.room.take_leg(part.worker, call.0, hosts)
+            }
+            Place::Preset(preset) => self.move_preset_to(*preset, part.worker),
+        };
+        port.map(|port| (part, port)).inspect_err(|_| self.leave_part(call, part))
+    }
+
     /// Takes a leg out of a call that goes on.
     pub(super) fn drop_leg(&mut self, id: LegId, ending: Option<Ending>) {
-        let Some(&Leg { call: call_id, client, terms, .. }) = self.legs.get(&id) else { return };
+        let Some(&Leg { call: call_id, client, terms, part, .. }) = self.legs.get(&id) else {
+            return;
+        };
+        if self.is_seated(id) {
+            self.command(part, Change::Leave(id));
+        }
         if terms.is_some() {
-            self.command(call_id, Change::Leave(id));
             self.note_attendance(id);
             self.note_leg(EventKind::Left, id, ending.map(Ending::text));
         }
@@ -210,9 +251,11 @@ impl System {
         if let Some(preset) = leg.preset {
             self.disconnect(preset, leg.call, ending);
         } else {
-            self.room.free_leg(self.calls[&leg.call].worker, leg.port, &leg.hosts);
+            self.room.free_leg(leg.part.worker, leg.port, &leg.hosts);
+            self.unsettled.remove(&id);
             self.effect(Effect::Release(id, ending.map_or(Refusal::Superseded, Refusal::Ended)));
         }
+        self.leave_part(leg.call, leg.part);
         if leg.terms.is_some() {
             self.follow_broadcast(leg.call, leg.client);
         }

@@ -33,7 +33,7 @@ impl System {
             .filter(|leg| user.is_none_or(|user| self.legs[leg].client.user == user))
             .collect();
         talkers.first().ok_or(Refusal::NotTalking)?;
-        talkers.into_iter().for_each(|leg| self.command(id, Change::Revoke(leg)));
+        talkers.into_iter().for_each(|leg| self.command(self.legs[&leg].part, Change::Revoke(leg)));
         Ok(())
     }
 

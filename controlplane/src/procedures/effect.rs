@@ -1,6 +1,6 @@
 //! What the procedures ask of the world outside, and the ways in which they refuse.
 
-use super::{ClientKey, Errand, Indicators, Ticket};
+use super::{ClientKey, Errand, Indicators, NodeId, Ticket};
 use crate::directory::{Id, Model, PartnerKey, Permission, Service, UserKey};
 use crate::journal::{Event, PastCall};
 use std::sync::Arc;
@@ -14,6 +14,8 @@ pub(crate) enum Effect {
     Accept(LegId, Acceptance),
     /// The leg has a new local port, and its client must be told.
     Renegotiate(LegId),
+    /// It is on another node, and needs new keys too.
+    Moved(LegId),
     /// The call's priority has changed, and this participant must be told.
     Reprioritise(LegId, Arc<Signal>),
     /// The leg is gone. A caller that is still waiting is given this refusal.
@@ -33,7 +35,9 @@ pub(crate) enum Effect {
     Regrouped(LegId),
     Ask(PartnerKey, Errand),
     Concluded(Ticket, Result<(), Refusal>),
-    Media(Command),
+    Media(NodeId, Command),
+    /// A media node has come or gone.
+    NodeChanged(NodeId),
 }
 
 /// What a caller is told beside that it is in the call.
@@ -111,6 +115,7 @@ pub(crate) enum Ending {
     Expelled,
     GroupRemoved,
     Failed,
+    Stranded,
     Closing,
 }
 
@@ -135,6 +140,7 @@ impl Ending {
             Self::Expelled => "a dispatcher removed the user",
             Self::GroupRemoved => "its group was deleted",
             Self::Failed => "the data plane refused it",
+            Self::Stranded => "its media node was lost, and no other had room",
             Self::Closing => "the server is stopping",
         }
     }

@@ -1,8 +1,9 @@
 //! Calls and legs as the data plane is told of them, and what it reports back.
 
-use super::{Call, ClientKey, Ending, Indicators, Parting, Refusal, System};
+use super::{Call, ClientKey, Ending, Indicators, NodeId, Parting, Refusal, System};
 use crate::directory::{GroupKey, GroupService, Permission, Profile, UserKey};
 use crate::journal::EventKind;
+use serde::{Deserialize, Serialize};
 use std::time::Instant;
 use talkplane_dataplane::table::{
     Audio, CallId, CallSpec, Change, Event, Format, Happening, LegId, LegSpec, Protection, Remote,
@@ -12,7 +13,7 @@ use talkplane_sip::mcptt::Position;
 use talkplane_srtp::Nonce;
 
 /// What an offer and its answer have settled for one leg.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Terms {
     pub(crate) remote: Remote,
     pub(crate) format: Format,
@@ -33,7 +34,7 @@ pub(crate) struct Terms {
 }
 
 /// What our SDP has to repeat of how a leg's keys came about.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Keying {
     pub(crate) tag: u32,
     /// Ours, and the client's.
@@ -46,6 +47,7 @@ pub(crate) struct MediaEnd {
     pub(crate) client: ClientKey,
     /// A pre-established session is for any group.
     pub(crate) group: Option<GroupKey>,
+    pub(crate) node: NodeId,
     pub(crate) port: u16,
     pub(crate) voice_ssrc: Ssrc,
     pub(crate) floor_ssrc: Ssrc,
@@ -59,6 +61,7 @@ impl System {
             Some(MediaEnd {
                 client: leg.client,
                 group: Some(call.group),
+                node: leg.part.worker.node,
                 port: leg.port,
                 voice_ssrc: leg.ssrc,
                 floor_ssrc: call.ssrc,
@@ -195,7 +198,7 @@ impl System {
         }
     }
 
-    fn note_talk(&mut self, id: LegId, talking: bool) {
+    pub(super) fn note_talk(&mut self, id: LegId, talking: bool) {
         let Some((call_id, user)) = self.legs.get(&id).map(|leg| (leg.call, leg.client.user))
         else {
             return;
@@ -221,7 +224,7 @@ impl System {
     pub(super) fn move_leg(&mut self, id: LegId, terms: &Terms) -> Result<bool, Refusal> {
         let leg = self.legs.get_mut(&id).ok_or(Refusal::NoSuchCall)?;
         let hosts = terms.remote.hosts();
-        let port = self.room.reclaim(self.calls[&leg.call].worker, leg.port, &leg.hosts, &hosts)?;
+        let port = self.room.reclaim(leg.part.worker, leg.port, &leg.hosts, &hosts)?;
         leg.hosts = hosts.into();
         Ok(std::mem::replace(&mut leg.port, port) != port)
     }
@@ -231,7 +234,13 @@ impl System {
         let (is_new, call, client, preset) =
             (leg.terms.replace(terms).is_none(), leg.call, leg.client, leg.preset);
         let demand = &mut self.call_mut(call).demand;
-        *demand = demand.settled_by(&terms);
+        if std::mem::replace(demand, demand.settled_by(&terms)) != *demand {
+            self.calls[&call]
+                .branches
+                .clone()
+                .iter()
+                .for_each(|branch| self.publish_trunk(call, branch));
+        }
         if let Some(port) = preset.and_then(|preset| self.unpark(preset)) {
             self.leg_mut(id).port = port;
         }
@@ -251,14 +260,22 @@ impl System {
         tally.highest = tally.highest.max(*tier);
         let call = &self.calls[&id];
         let group = self.directory.group(call.group);
-        let mut spec = CallSpec::new(call.worker, call.ssrc);
-        spec.expected_legs =
-            self.clients.affiliated_to(call.group).size_hint().0.min(group.max_participants());
+        let mut spec = CallSpec::new(call.worker.index, call.ssrc);
+        spec.expected_legs = self
+            .clients
+            .affiliated_to(call.group)
+            .size_hint()
+            .0
+            .min(group.max_participants())
+            .min(self.room.spread.unwrap_or(usize::MAX));
         spec.floor = group.floor_policy();
         spec.floor.broadcast = call.broadcast;
-        (spec.tier, spec.initialising, spec.mix) = (call.tier, call.setup.is_some(), group.mix);
+        (spec.tier, spec.mix) = (call.tier, group.mix);
+        spec.initialising = call.setup.is_some() || !call.awaited.is_empty();
         spec.multicast = self.directory.bearer(call.group);
-        self.command(id, Change::Open(spec));
+        let root = call.root(id);
+        self.publish_branches(id, &spec);
+        self.command(root, Change::Open(spec));
     }
 
     /// What holds for a user's leg in any call.
@@ -287,8 +304,10 @@ impl System {
     }
 
     pub(super) fn publish_leg(&mut self, id: LegId) {
-        let Some((leg, call, terms)) =
-            self.leg(id).and_then(|(leg, call)| Some((leg, call, leg.terms?)))
+        let Some((leg, call, terms)) = self
+            .leg(id)
+            .and_then(|(leg, call)| Some((leg, call, leg.terms?)))
+            .filter(|_| self.is_seated(id))
         else {
             return;
         };
@@ -299,7 +318,7 @@ impl System {
         spec.position = self.position_of(leg.client).map(Position::to_bytes);
         // A merge can bring a leg into a call that wants more protection than it has.
         let (yields, is_unfit) = (self.yields_to_broadcast(leg), !call.demand.admits(&terms));
-        (spec.offers, spec.implicit_request) = (leg.offers, terms.implicit_request);
+        (spec.offers, spec.implicit_request) = (leg.offers, terms.implicit_request || leg.resumes);
         (spec.on_bearer, spec.held) = (leg.on_bearer, terms.held || yields || is_unfit);
 
         let (rights, profile) = (&mut spec.rights, self.directory.user(user));
@@ -322,6 +341,7 @@ impl System {
             rights.tier == Tier::Normal && is_audience || membership.receive_only || is_unfit;
         rights.multi_talker = membership.multi_talker
             || spec.role != Role::Member && group.ordinary_membership().multi_talker;
-        self.command(leg.call, Change::Join(spec));
+        self.command(leg.part, Change::Join(spec));
+        self.leg_mut(id).resumes = false;
     }
 }

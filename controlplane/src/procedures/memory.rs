@@ -211,7 +211,7 @@ impl System {
     /// A group's regroup or urgency has changed. A partner's group is remembered by the partner.
     pub(super) fn note_state(&mut self, group: GroupKey) {
         let group = self.directory.group(group);
-        if group.home.is_none() && !group.is_ad_hoc() {
+        if group.home.is_none() && (!group.is_ad_hoc() || self.is_clustered()) {
             self.effect(Effect::StateChanged(group.id.clone()));
         }
     }

@@ -14,8 +14,10 @@ mod clients;
 mod dispatch;
 mod effect;
 mod groups;
+mod handover;
 mod media;
 mod memory;
+mod moving;
 mod partners;
 mod presets;
 mod protection;
@@ -25,6 +27,7 @@ mod release;
 mod room;
 mod selection;
 mod setup;
+mod spread;
 mod status;
 #[cfg(test)]
 mod tests;
@@ -35,19 +38,22 @@ pub(crate) use adhoc::{Criteria, Wanted};
 pub(crate) use admission::CallRequest;
 pub(crate) use call::{Call, Leg, Wishes};
 pub(crate) use effect::{Acceptance, Effect, Ending, Notice, Refusal, Signal};
+pub(crate) use handover::{SavedClientKey, SavedMedia};
 pub(crate) use media::{Keying, Terms};
 pub(crate) use memory::{Clocks, SavedAliases, SavedRegroup, SavedService, SavedUrgency};
+pub(crate) use moving::{Haste, Holdings};
 pub(crate) use partners::{Errand, Granted, Roster, Ticket};
 pub(crate) use protection::Demand;
 pub(crate) use regroup::RegroupRequest;
 pub(crate) use release::Parting;
-pub(crate) use room::Capacity;
+pub(crate) use room::{Capacity, NodeId, Worker};
+pub(crate) use spread::Part;
 pub(crate) use status::CallStatus;
 pub(crate) use urgency::Indicators;
 
 use crate::deadlines::Deadlines;
 use crate::directory::{Directory, GroupKey, PartnerKey, UserKey};
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::Instant;
 use talkplane_dataplane::table::{CallId, Change, Command, LegId};
 
@@ -61,6 +67,8 @@ enum Timer {
     Duration(CallId),
     /// A broadcast's last words have reached its listeners.
     LastWord(CallId),
+    /// A moved call's members have had their time to follow it.
+    Gathered(CallId),
     /// The target of a group selection has not answered.
     Selection(UserKey),
     /// T55 or T56: a Connect or Disconnect has no acknowledgement.
@@ -90,6 +98,10 @@ pub(crate) struct System {
     calls: HashMap<CallId, Call>,
     legs: HashMap<LegId, Leg>,
     by_group: HashMap<GroupKey, CallId>,
+    /// The call of each branch.
+    roots: HashMap<CallId, CallId>,
+    /// The sessions that are on their way to another node.
+    unsettled: HashSet<LegId>,
     presets: presets::Presets,
     room: room::Room,
     timers: Deadlines<Timer>,
@@ -103,10 +115,11 @@ pub(crate) struct System {
 }
 
 impl System {
+    /// It has no media node yet. Only a cluster has a `spread`.
     pub(crate) fn new(
         domain: String,
         directory: Directory,
-        capacity: Capacity,
+        spread: Option<usize>,
         now: Instant,
     ) -> Self {
         let (aliases, urgencies, regroups, selections) = Default::default();
@@ -126,7 +139,9 @@ impl System {
             legs,
             by_group,
             presets,
-            room: room::Room::new(capacity),
+            room: room::Room::new(spread),
+            roots: HashMap::new(),
+            unsettled: HashSet::new(),
             timers,
             effects,
             last_id: 0,
@@ -154,6 +169,7 @@ impl System {
                 Timer::Emergency(group) => self.time_out_emergency(group),
                 Timer::Duration(call) => self.end_call(call, Ending::TooLong),
                 Timer::LastWord(call) => self.end_call(call, Ending::BroadcastOver),
+                Timer::Gathered(call) => self.open_floor(call),
                 Timer::Selection(user) => self.conclude_selection(user, false),
                 Timer::Ticket(ticket) => self.fail_ticket(ticket, Refusal::PartnerSilent),
                 Timer::Retire(group) => self.retire(group),
@@ -183,9 +199,13 @@ impl System {
         self.effects.push_back(effect);
     }
 
-    fn command(&mut self, call: CallId, change: Change) {
+    fn command(&mut self, part: Part, change: Change) {
+        self.command_to(part.worker.node, part.id, change);
+    }
+
+    fn command_to(&mut self, node: NodeId, call: CallId, change: Change) {
         self.generation += 1;
-        self.effect(Effect::Media(Command { generation: self.generation, call, change }));
+        self.effect(Effect::Media(node, Command { generation: self.generation, call, change }));
     }
 
     fn next_id(&mut self) -> u64 {

@@ -6,11 +6,12 @@
 use super::call::Place;
 use super::media::MediaEnd;
 use super::{
-    Acceptance, Call, CallRequest, ClientKey, Effect, Ending, Parting, Refusal, System, Terms,
-    Timer,
+    Acceptance, CallRequest, ClientKey, Effect, Ending, NodeId, Part, Parting, Refusal, System,
+    Terms, Timer, Worker,
 };
 use crate::directory::Profile;
-use std::collections::HashMap;
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::IpAddr;
 use std::time::Duration;
@@ -27,7 +28,7 @@ const PRESETS_PER_CLIENT: usize = 8;
 
 struct Preset {
     client: ClientKey,
-    worker: usize,
+    worker: Worker,
     port: u16,
     hosts: [IpAddr; 2],
     /// Where its SDP put it. Its terms say where it has been found.
@@ -46,7 +47,19 @@ struct Preset {
 pub(super) struct Presets {
     all: HashMap<LegId, Preset>,
     /// Each worker's parking call, and how many presets belong to that worker.
-    parking: HashMap<usize, (CallId, usize)>,
+    parking: BTreeMap<Worker, (CallId, usize)>,
+}
+
+/// A stored format: a key may be added, and none changed.
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedPreset {
+    parking: Part,
+    port: u16,
+    hosts: [IpAddr; 2],
+    stated: Remote,
+    ssrc: Ssrc,
+    terms: Terms,
+    offers: u32,
 }
 
 impl Presets {
@@ -67,14 +80,61 @@ impl Presets {
     }
 
     pub(super) fn media_end(&self, id: LegId) -> Option<MediaEnd> {
-        let &Preset { client, port, ssrc, terms, .. } = self.all.get(&id)?;
+        let &Preset { client, worker, port, ssrc, terms, .. } = self.all.get(&id)?;
         Some(MediaEnd {
             client,
             group: None,
+            node: worker.node,
             port,
             voice_ssrc: ssrc,
             floor_ssrc: ssrc,
             terms: Some(terms),
+        })
+    }
+
+    /// Its port, and the hosts for which it has it.
+    pub(super) fn claim(&self, id: LegId) -> Option<(u16, &[IpAddr])> {
+        self.all.get(&id).map(|preset| (preset.port, &preset.hosts[..]))
+    }
+
+    fn parking_on(&self, worker: Worker) -> Part {
+        Part { worker, id: self.parking[&worker].0 }
+    }
+
+    pub(super) fn parking_named(&self, id: CallId) -> Option<Part> {
+        let mut all = self.parking.keys().map(|&worker| self.parking_on(worker));
+        all.find(|part| part.id == id)
+    }
+
+    pub(super) fn parked_in(&self, id: LegId) -> Option<Part> {
+        self.all
+            .get(&id)
+            .filter(|preset| preset.parked)
+            .map(|preset| self.parking_on(preset.worker))
+    }
+
+    fn on(&self, node: NodeId) -> BTreeSet<LegId> {
+        self.all
+            .iter()
+            .filter(|(_, preset)| preset.worker.node == node)
+            .map(|(id, _)| *id)
+            .collect()
+    }
+
+    pub(super) fn idle_on(&self, node: NodeId) -> Vec<LegId> {
+        self.on(node).into_iter().filter(|&id| self.passenger(id).is_none()).collect()
+    }
+
+    pub(super) fn saved(&self, id: LegId) -> Option<SavedPreset> {
+        let &Preset { worker, port, hosts, stated, ssrc, terms, offers, .. } = self.all.get(&id)?;
+        Some(SavedPreset {
+            parking: self.parking_on(worker),
+            port,
+            hosts,
+            stated,
+            ssrc,
+            terms,
+            offers,
         })
     }
 
@@ -111,7 +171,9 @@ impl System {
         }
         // A call's legs share a worker, so those who will call each other should start on one.
         let kin = BuildHasherDefault::<DefaultHasher>::new().hash_one(device.groups.first());
-        let (worker, hosts) = (kin as usize % self.room.workers(), terms.remote.hosts());
+        let worker = (kin as usize).checked_rem(self.room.workers().count());
+        let worker = worker.and_then(|at| self.room.workers().nth(at)).ok_or(Refusal::NoRoom)?;
+        let hosts = terms.remote.hosts();
         let (port, id) = (self.take_preset_port(worker, &hosts)?, LegId(self.next_id()));
         let ssrc = Ssrc(rand::random());
         let preset = Preset {
@@ -139,37 +201,88 @@ impl System {
         self.unpark(id);
         let Some(preset) = self.presets.all.remove(&id) else { return };
         self.timers.set(Timer::Repeat(id), None);
+        self.unsettled.remove(&id);
         self.clients.edit(preset.client, |client| client.presets.retain(|&other| other != id));
         self.free_preset_port(preset.worker, preset.port, &preset.hosts);
         self.effect(Effect::Release(id, Refusal::Superseded));
     }
 
-    fn take_preset_port(&mut self, worker: usize, hosts: &[IpAddr]) -> Result<u16, Refusal> {
+    fn take_preset_port(&mut self, worker: Worker, hosts: &[IpAddr]) -> Result<u16, Refusal> {
         let is_open = self.presets.parking.contains_key(&worker);
         if !is_open && !self.room.has_call_room(worker) {
             return Err(Refusal::NoRoom);
         }
         let port = self.room.take_leg(worker, 0, hosts)?;
         if !is_open {
-            let (id, mut spec) =
-                (CallId(self.next_id()), CallSpec::new(worker, Ssrc(rand::random())));
-            spec.initialising = true;
-            self.command(id, Change::Open(spec));
+            let id = CallId(self.next_id());
             self.presets.parking.insert(worker, (id, 0));
-            self.room.set_parks(worker, true);
+            self.room.take_call(worker);
+            self.publish_parking(worker);
         }
         self.presets.parking.entry(worker).and_modify(|(_, presets)| *presets += 1);
         Ok(port)
     }
 
-    fn free_preset_port(&mut self, worker: usize, port: u16, hosts: &[IpAddr]) {
+    fn publish_parking(&mut self, worker: Worker) {
+        let mut spec = CallSpec::new(worker.index, Ssrc(rand::random()));
+        spec.initialising = true;
+        self.command(self.presets.parking_on(worker), Change::Open(spec));
+    }
+
+    /// Takes a stored one up, parked. False if its port or its node is gone.
+    pub(super) fn restore_preset(
+        &mut self,
+        id: LegId,
+        client: ClientKey,
+        saved: &SavedPreset,
+    ) -> bool {
+        let &SavedPreset { parking, port, hosts, stated, ssrc, terms, offers } = saved;
+        let worker = parking.worker;
+        if !self.room.retake_seat(worker, port, &hosts) {
+            return false;
+        } else if !self.presets.parking.contains_key(&worker) {
+            self.room.take_call(worker);
+        }
+        self.presets.parking.entry(worker).or_insert((parking.id, 0)).1 += 1;
+        let (passenger, parked, pending) = (None, true, None);
+        let preset = Preset {
+            client,
+            worker,
+            port,
+            hosts,
+            stated,
+            ssrc,
+            terms,
+            offers,
+            passenger,
+            parked,
+            pending,
+        };
+        self.presets.all.insert(id, preset);
+        self.clients.edit(client, |client| client.presets.push(id));
+        true
+    }
+
+    pub(super) fn reconcile_presets(&mut self, node: NodeId, holds: impl Fn(Part, LegId) -> bool) {
+        let workers = self.presets.parking.keys().copied().filter(|worker| worker.node == node);
+        workers.collect::<Vec<_>>().into_iter().for_each(|worker| self.publish_parking(worker));
+        for id in self.presets.on(node) {
+            match self.presets.parked_in(id).filter(|_| !self.unsettled.contains(&id)) {
+                Some(part) if holds(part, id) => self.park(id),
+                Some(_) => self.unsettle(id),
+                None => {}
+            }
+        }
+    }
+
+    fn free_preset_port(&mut self, worker: Worker, port: u16, hosts: &[IpAddr]) {
         self.room.free_leg(worker, port, hosts);
         let Some((call, presets)) = self.presets.parking.get_mut(&worker) else { return };
         *presets -= 1;
         if let (call, 0) = (*call, *presets) {
             self.presets.parking.remove(&worker);
-            self.room.set_parks(worker, false);
-            self.command(call, Change::Close);
+            self.room.free_call(worker);
+            self.command(Part { worker, id: call }, Change::Close);
         }
     }
 
@@ -179,15 +292,17 @@ impl System {
         let Preset { client, worker, port, ssrc, terms, offers, .. } = *preset;
         let mut spec = self.leg_spec(id, client.user, port, ssrc, terms);
         (spec.offers, spec.rights.receive_only) = (offers, true);
-        self.command(self.presets.parking[&worker].0, Change::Join(spec));
+        if !self.unsettled.contains(&id) {
+            self.command(self.presets.parking_on(worker), Change::Join(spec));
+        }
     }
 
     /// Frees its port for its passenger, and returns that port.
     pub(super) fn unpark(&mut self, id: LegId) -> Option<u16> {
         let preset = self.presets.all.get_mut(&id)?;
         let (worker, port) = (preset.worker, preset.port);
-        if std::mem::take(&mut preset.parked) {
-            self.command(self.presets.parking[&worker].0, Change::Leave(id));
+        if std::mem::take(&mut preset.parked) && !self.unsettled.contains(&id) {
+            self.command(self.presets.parking_on(worker), Change::Leave(id));
         }
         Some(port)
     }
@@ -198,12 +313,20 @@ impl System {
     }
 
     /// The preset that carries a leg. Any other ID stays as it is.
-    pub(super) fn session_of(&self, id: LegId) -> LegId {
+    pub(crate) fn session_of(&self, id: LegId) -> LegId {
         self.legs.get(&id).and_then(|leg| leg.preset).unwrap_or(id)
     }
 
-    pub(super) fn worker_of_preset(&self, id: LegId) -> Option<usize> {
+    pub(super) fn worker_of_preset(&self, id: LegId) -> Option<Worker> {
         Some(self.presets.all.get(&id)?.worker)
+    }
+
+    /// The part of a call that a preset can enter without moving.
+    pub(super) fn part_beside(&self, preset: LegId, id: CallId, client: ClientKey) -> Option<Part> {
+        let (call, worker) = (&self.calls[&id], self.worker_of_preset(preset)?);
+        let part = call.parts(id).map(|(part, _)| part).find(|part| part.worker == worker)?;
+        (part.id == id || self.room.is_open(worker) && self.may_be_on_branch(call, client))
+            .then_some(part)
     }
 
     pub(super) fn place_for(&self, request: &CallRequest) -> Result<Place, Refusal> {
@@ -221,19 +344,21 @@ impl System {
     }
 
     /// A client's preset that can take a call as it stands. Failing that, an INVITE is as quick.
-    pub(super) fn idle_preset(&self, client: ClientKey, call: &Call) -> Option<LegId> {
+    pub(super) fn idle_preset(&self, client: ClientKey, call_id: CallId) -> Option<LegId> {
+        let call = &self.calls[&call_id];
         self.clients.get(client).ok()?.presets.iter().copied().find(|id| {
             let preset = &self.presets.all[id];
             preset.passenger.is_none()
                 && preset.pending.is_none()
-                && preset.worker == call.worker
+                && !self.unsettled.contains(id)
+                && self.part_beside(*id, call_id, client).is_some()
                 && self.directory.group(call.group).accepts(preset.terms.format)
                 && call.demand.admits(&preset.terms)
         })
     }
 
     /// Returns its port, which is a new one if the call that it joins is on another worker.
-    pub(super) fn move_preset_to(&mut self, id: LegId, worker: usize) -> Result<u16, Refusal> {
+    pub(super) fn move_preset_to(&mut self, id: LegId, worker: Worker) -> Result<u16, Refusal> {
         let &Preset { worker: old_worker, port: old_port, hosts, .. } =
             self.presets.all.get(&id).ok_or(Refusal::NoSuchCall)?;
         if old_worker == worker {
@@ -246,8 +371,14 @@ impl System {
             .all
             .entry(id)
             .and_modify(|preset| (preset.worker, preset.port) = (worker, port));
-        self.park(id);
-        self.effect(Effect::Renegotiate(id));
+        if old_worker.node == worker.node {
+            self.effect(Effect::Renegotiate(id));
+        } else {
+            self.unsettle(id);
+        }
+        if self.presets.passenger(id).is_none_or(|leg| self.legs[&leg].terms.is_none()) {
+            self.park(id);
+        }
         Ok(port)
     }
 
@@ -365,10 +496,12 @@ impl System {
     fn send_session_message(&mut self, id: LegId) {
         let preset = &self.presets.all[&id];
         let (call, leg) = match preset.passenger.filter(|_| !preset.parked) {
-            Some(leg) => (self.legs[&leg].call, leg),
-            None => (self.presets.parking[&preset.worker].0, id),
+            Some(leg) => (self.legs[&leg].part, leg),
+            None => (self.presets.parking_on(preset.worker), id),
         };
-        if let Some((message, _)) = &preset.pending {
+        if let Some((message, _)) =
+            preset.pending.as_ref().filter(|_| !self.unsettled.contains(&id))
+        {
             self.command(call, Change::Tell(leg, message.clone()));
         }
     }

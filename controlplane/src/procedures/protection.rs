@@ -2,9 +2,10 @@
 
 use super::{System, Terms};
 use crate::directory::{GroupKey, Protection};
+use serde::{Deserialize, Serialize};
 use talkplane_dataplane::table::{Format, VoiceProtection};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Demand {
     /// Its first leg chooses between `Readable` and `Sealed`.
     Open,

@@ -1,7 +1,7 @@
 //! Leaving a call, and the conditions on which it ends (10.6.2.3.1.1.3, 10.6.2.3.3).
 
 use super::{ClientKey, Ending, System, Timer};
-use talkplane_dataplane::table::{CallId, Change, LegId, Tier};
+use talkplane_dataplane::table::{CallId, LegId, Tier};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Parting {
@@ -82,10 +82,10 @@ impl System {
         if self.by_group.get(&group) == Some(&id) {
             self.by_group.remove(&group);
         }
-        for timer in [Timer::Required, Timer::Duration, Timer::LastWord] {
+        for timer in [Timer::Required, Timer::Duration, Timer::LastWord, Timer::Gathered] {
             self.timers.set(timer(id), None);
         }
-        self.command(id, Change::Close);
+        self.close_parts(id);
         legs.into_values().for_each(|leg| self.forget_leg(leg, Some(ending)));
         if let Some(call) = self.calls.remove(&id) {
             self.room.remove_call(id, &call);

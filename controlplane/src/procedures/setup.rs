@@ -111,6 +111,9 @@ impl System {
             first_leg: None,
             setup: Some(Setup::default()),
             worker,
+            on_root: 0,
+            branches: Vec::new(),
+            awaited: BTreeSet::new(),
             legs: Default::default(),
             participants: 0,
             left: Default::default(),
@@ -248,7 +251,7 @@ impl System {
         }
         let rings =
             !call.wishes.force_answer && call.wishes.manual_answer.unwrap_or(device.manual_answer);
-        let preset = self.idle_preset(client, call).filter(|_| !rings);
+        let preset = self.idle_preset(client, id).filter(|_| !rings);
         match self.add_leg(
             id,
             client,

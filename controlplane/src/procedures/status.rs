@@ -1,6 +1,6 @@
 //! Running calls, and the events of the procedures, as the HTTP API shows them.
 
-use super::{Call, ClientKey, Effect, Ending, System};
+use super::{Call, ClientKey, Effect, Ending, Part, System};
 use crate::directory::{GroupKey, Id, Model, Protection, UserKey};
 use crate::journal::{Event, EventKind, PastCall, Priority};
 use serde::Serialize;
@@ -20,7 +20,13 @@ pub(crate) struct CallStatus {
     model: Model,
     priority: Priority,
     broadcast: bool,
+    /// In a cluster, the media node that has its floor.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    node: Option<String>,
     worker: usize,
+    /// The further workers of a call that is spread.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    branches: Option<Vec<BranchStatus>>,
     seconds: u64,
     caller: Id,
     participants: usize,
@@ -30,6 +36,14 @@ pub(crate) struct CallStatus {
     queue: Vec<Id>,
     queue_length: u8,
     legs: Vec<LegStatus>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Branch)]
+struct BranchStatus {
+    node: Option<String>,
+    worker: usize,
+    legs: usize,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -127,7 +141,7 @@ impl System {
 
     #[cfg(test)]
     pub(crate) fn holds_no_media(&self) -> bool {
-        self.room.is_empty()
+        self.room.is_empty() && self.roots.is_empty() && self.unsettled.is_empty()
     }
 
     /// An event about a group, a user or both.
@@ -194,13 +208,21 @@ impl System {
         let group = self.directory.group(call.group);
         let name =
             |leg: &LegId| Some(self.directory.user(self.legs.get(leg)?.client.user).id.clone());
+        let branch = |(Part { worker, .. }, legs)| BranchStatus {
+            node: self.room.capacity(worker).name.clone(),
+            worker: worker.index,
+            legs,
+        };
         Some(CallStatus {
             id: id.0,
             group: group.id.clone(),
             model: group.model,
             priority: call.tier.into(),
             broadcast: call.broadcast,
-            worker: call.worker,
+            node: self.room.capacity(call.worker).name.clone(),
+            worker: call.worker.index,
+            branches: (!call.branches.is_empty())
+                .then(|| call.parts(id).skip(1).map(branch).collect()),
             seconds: (self.now - call.started).as_secs(),
             caller: self.directory.user(call.originator).id.clone(),
             participants: call.participants,

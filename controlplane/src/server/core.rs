@@ -1,18 +1,21 @@
 //! What the control plane's one thread owns, and how each step's results leave it.
 
 use super::triage::Triage;
+use super::{Halt, Reach};
 use crate::journal::{Event, Feed, timestamp};
 use crate::procedures::Clocks;
 use crate::sip::Service;
 use crate::store::{Line, Saver};
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
-use talkplane_dataplane::{CommandError, Controller};
-use talkplane_sip::transport::{Delivery, Transport};
+use talkplane_sip::transport::Delivery;
 use talkplane_sip::{Flow, Protocol, overload};
 
 /// How long an answer waits for what it acknowledges to be stored. A call waits far less.
 const PATIENCE: Duration = Duration::from_secs(2);
+/// A cluster's owner may lose all that is not stored. It steps down if that takes long, so it waits for as long as SIP does.
+const OWNERS_PATIENCE: Duration = Duration::from_secs(32);
 const CALLERS_PATIENCE: Duration = Duration::from_millis(100);
 const MAX_HELD: usize = 20_000;
 /// How many messages are read for each batch that is handled, at most.
@@ -25,44 +28,45 @@ struct Held {
     batch: u64,
     until: Instant,
     flow: Flow,
-    message: Vec<u8>,
+    message: Arc<[u8]>,
 }
 
 pub(crate) struct Core {
     pub(crate) service: Service,
-    pub(crate) controller: Controller,
+    pub(crate) reach: Reach,
     pub(crate) feed: Feed,
     pub(crate) saver: Saver,
     pub(crate) is_durable: bool,
     pub(crate) stops_when_drained: bool,
     /// Messages that were refused or dropped for overload.
     pub(crate) shed: u64,
-    pub(crate) transport: Transport,
     triage: Triage,
     /// Other answers, and those to callers. Each is in the order of its deadlines.
     held: [VecDeque<Held>; 2],
+    /// Those answers again, so that a repeated request does not get its answer early.
+    unsent: HashSet<Arc<[u8]>>,
 }
 
 impl Core {
-    pub(super) fn new(
-        service: Service,
-        transport: Transport,
-        controller: Controller,
-        saver: Saver,
-        is_durable: bool,
-    ) -> Self {
+    pub(super) fn new(service: Service, reach: Reach, saver: Saver, is_durable: bool) -> Self {
         Self {
             service,
-            controller,
+            reach,
             feed: Feed::default(),
             saver,
             is_durable,
             stops_when_drained: false,
             shed: 0,
-            transport,
             triage: Triage::default(),
             held: Default::default(),
+            unsent: HashSet::new(),
         }
+    }
+
+    /// What there is of each kind, with the name and meaning of its gauge.
+    pub(crate) fn census(&self) -> Vec<(&'static str, &'static str, usize)> {
+        let nodes = self.reach.fleet().into_iter().flat_map(|fleet| fleet.census());
+        self.service.system.census().into_iter().chain(nodes).collect()
     }
 
     pub(super) fn has_backlog(&self) -> bool {
@@ -78,7 +82,7 @@ impl Core {
                     self.shed += 1;
                     overload::refusal(&bytes)
                         .into_iter()
-                        .for_each(|refusal| self.transport.send(flow, refusal));
+                        .for_each(|refusal| self.reach.send_to(flow, None, refusal));
                 }
             }
             Delivery::Undeliverable(bytes) => self.service.undeliverable(&bytes),
@@ -87,7 +91,7 @@ impl Core {
 
     pub(super) fn read_ahead(&mut self) {
         for _ in 0..READ_AHEAD {
-            let Some(delivery) = self.transport.try_receive() else { break };
+            let Some(delivery) = self.reach.try_receive() else { break };
             self.take_in(delivery);
         }
     }
@@ -97,18 +101,18 @@ impl Core {
         let ((flow, bytes), service) = (self.triage.next()?, &mut self.service);
         service.advance(Instant::now());
         service.certificate =
-            (flow.protocol == Protocol::Tls).then(|| self.transport.certificate(flow)).flatten();
+            (flow.protocol == Protocol::Tls).then(|| self.reach.certificate(flow)).flatten();
         service.receive(flow, &bytes);
         let proven = service.proven.take();
         if flow.protocol != Protocol::Udp && (proven.is_some() || service.is_trusted(flow)) {
-            self.transport.vouch(flow, proven.map(|user| user.number()));
+            self.reach.vouch(flow, proven.map(|user| user.number()));
         }
         Some((flow, bytes.starts_with(b"INVITE") || bytes.starts_with(b"REFER")))
     }
 
     pub(super) fn tick(&mut self) {
         self.service.advance(Instant::now());
-        self.controller.events().for_each(|event| self.service.media_event(event));
+        self.reach.tick(&mut self.service);
     }
 
     pub(super) fn is_drained(&self) -> bool {
@@ -138,26 +142,16 @@ impl Core {
         self.service.events.push(event);
     }
 
-    pub(super) fn flush(&mut self, sender: Option<Sender>) -> Result<(), CommandError> {
-        while let Some(command) = self.service.poll_command() {
-            match self.controller.apply(&command) {
-                Ok(()) => {}
-                Err(CommandError::Stalled) => return Err(CommandError::Stalled),
-                Err(error) => {
-                    tracing::error!(
-                        call = command.call.0,
-                        "the data plane refused a command: {error}"
-                    );
-                    self.service.media_failed(&command);
-                }
-            }
-        }
+    pub(super) fn flush(&mut self, sender: Option<Sender>) -> Result<(), Halt> {
+        self.reach.may_act()?;
+        self.reach.command(&mut self.service)?;
         let (batch, now) = (self.save().filter(|_| self.is_durable), Instant::now());
         for queue in &mut self.held {
             while let Some(Held { flow, message, .. }) =
                 queue.pop_front_if(|held| self.saver.has_ended(held.batch) || now >= held.until)
             {
-                send(&mut self.transport, &self.service, flow, message);
+                self.unsent.remove(&message);
+                send(&mut self.reach, &self.service, flow, message.to_vec());
             }
         }
         // Only whoever caused a change waits for it, and only for its answer.
@@ -170,10 +164,17 @@ impl Core {
             is_answered |= is_answer;
             match waits.filter(|((_, is_call), _)| is_answer || is_answered && !is_call) {
                 Some(((_, is_call), batch)) => {
-                    let until = now + if is_call { CALLERS_PATIENCE } else { PATIENCE };
+                    let patience =
+                        if self.reach.fleet().is_some() { OWNERS_PATIENCE } else { PATIENCE };
+                    let (until, message) = (
+                        now + if is_call { CALLERS_PATIENCE } else { patience },
+                        Arc::from(message),
+                    );
+                    self.unsent.insert(Arc::clone(&message));
                     self.held[usize::from(is_call)].push_back(Held { batch, until, flow, message });
                 }
-                None => send(&mut self.transport, &self.service, flow, message),
+                None if !self.unsent.is_empty() && self.unsent.contains(&message[..]) => {}
+                None => send(&mut self.reach, &self.service, flow, message),
             }
         }
         Ok(())
@@ -181,8 +182,8 @@ impl Core {
 }
 
 /// Only a partner has a name that a new TLS connection could check.
-fn send(transport: &mut Transport, service: &Service, flow: Flow, message: Vec<u8>) {
-    transport.send_to(
+fn send(reach: &mut Reach, service: &Service, flow: Flow, message: Vec<u8>) {
+    reach.send_to(
         flow,
         (flow.protocol == Protocol::Tls).then(|| service.partner_at(flow)).flatten(),
         message,

@@ -6,7 +6,7 @@ use crate::catalog::{Catalog, Committed, Plan};
 use crate::directory::Directory;
 use crate::journal::{Event, EventKind};
 use crate::problem::Problem;
-use crate::store::Keeper;
+use crate::store::{Keeper, StoreError};
 use axum::http::StatusCode;
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
 use std::time::Duration;
@@ -17,7 +17,28 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 /// It runs on the control plane's own thread.
 pub(super) type Query = Box<dyn FnOnce(&mut Core) + Send>;
-pub(super) type Loader = Box<dyn Fn() -> Result<(Settings, Directory), String> + Send + Sync>;
+pub(crate) type Loader = Arc<dyn Fn() -> Result<(Settings, Directory), String> + Send + Sync>;
+type Recipient = Box<dyn Fn((Settings, Directory)) + Send + Sync>;
+
+pub(crate) struct SiteFile {
+    pub(crate) load: Loader,
+    /// It is given what a reload has put in force.
+    pub(crate) taken_up: Option<Recipient>,
+}
+
+/// The `new` settings, with what cannot change while the server runs.
+pub(crate) fn reloaded(old: &Settings, new: Settings) -> Result<Settings, Problem> {
+    if new.domain != old.domain {
+        return Err(Problem::in_field(
+            "domain",
+            "it cannot change while the server runs; change it back, or restart",
+        ));
+    }
+    // The listeners stay, so they must keep a certificate.
+    let (Settings { listen, state, cluster, .. }, tls) =
+        (old.clone(), new.tls.clone().or(old.tls.clone()));
+    Ok(Settings { listen, state, cluster, tls, ..new })
+}
 
 /// The way to reload and drain a [`super::Server`] while it runs.
 #[derive(Clone)]
@@ -29,7 +50,7 @@ struct Shared {
     keeper: Keeper,
     stored: watch::Receiver<u64>,
     settings: RwLock<Arc<Settings>>,
-    loader: Loader,
+    file: SiteFile,
 }
 
 /// The catalog, held on a thread that may block.
@@ -72,7 +93,7 @@ impl Handle {
         keeper: Keeper,
         stored: watch::Receiver<u64>,
         settings: Settings,
-        loader: Loader,
+        file: SiteFile,
     ) -> Self {
         Self(Arc::new(Shared {
             queries,
@@ -80,7 +101,7 @@ impl Handle {
             keeper,
             stored,
             settings: Arc::new(settings).into(),
-            loader,
+            file,
         }))
     }
 
@@ -132,10 +153,11 @@ impl Handle {
         };
         let (outcome, batch) = self.ask(carry_out).await??;
         let mut stored = self.0.stored.clone();
-        let _ =
-            tokio::time::timeout(PATIENCE, stored.wait_for(|&ended| ended >= batch.unwrap_or(0)))
-                .await;
-        Ok(outcome)
+        let ended = stored.wait_for(|&ended| ended >= batch.unwrap_or(0));
+        match tokio::time::timeout(PATIENCE, ended).await {
+            Ok(Err(_)) => Err(StoreError::Deposed.into()),
+            _ => Ok(outcome),
+        }
     }
 
     /// Works on the catalog, one request at a time. It runs to its end even if its caller goes away.
@@ -178,24 +200,19 @@ impl Handle {
     pub(crate) async fn reload_for(&self, from: String) -> Result<(), Problem> {
         let old = self.settings();
         self.edit(move |editor| {
-            let (mut settings, site) = (editor.shared.loader)()
+            let (settings, site) = (editor.shared.file.load)()
                 .map_err(|error| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, error))?;
-            if settings.domain != old.domain {
-                return Err(Problem::in_field(
-                    "domain",
-                    "it cannot change while the server runs; change it back, or restart",
-                ));
-            }
-            (settings.listen, settings.state) = (old.listen.clone(), old.state.clone());
-            // The listeners stay, so they must keep a certificate.
-            settings.tls = settings.tls.or(old.tls.clone());
+            let settings = reloaded(&old, settings)?;
             let plan = editor.catalog.plan_reload(&site)?;
             editor.commit(plan, "a reload of the site file", &from)?;
             *editor.shared.settings.write().unwrap_or_else(PoisonError::into_inner) =
                 Arc::new(settings.clone());
+            if let Some(taken_up) = &editor.shared.file.taken_up {
+                taken_up((settings.clone(), site));
+            }
             editor.tell(move |core| {
                 core.saver.retention = retention(&settings);
-                core.transport.secure(settings.tls.clone());
+                core.reach.secure(settings.tls.clone());
                 core.service.set_settings(settings);
             })
         })

@@ -2,25 +2,31 @@
 
 mod core;
 mod handle;
+mod reach;
 mod triage;
 
 pub(crate) use core::Core;
 pub use handle::Handle;
+pub(crate) use handle::{Loader, SiteFile, reloaded};
+pub(crate) use reach::{Capturing, Halt, MediaReading, Reach, STALLED_AFTER};
 pub(crate) use triage::Source;
 
 use crate::Settings;
-use crate::api;
+use crate::api::{self, Connections};
 use crate::catalog::Catalog;
 use crate::directory::Directory;
-use crate::procedures::{Capacity, Clocks};
+use crate::procedures::{Capacity, Clocks, NodeId};
 use crate::settings::Retention;
 use crate::sip::Service;
-use crate::store::{Keeper, Saver, Sqlite, Store};
-use handle::{Loader, Query};
+use crate::store::{Keeper, Saver, Sqlite, Store, StoreError};
+use handle::Query;
+use reach::Alone;
 use std::net::{SocketAddr, TcpListener};
 use std::pin::pin;
+use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
-use talkplane_dataplane::{self as dataplane, CommandError, Controller, Monitor};
+use talkplane_dataplane::{self as dataplane, Controller, Monitor};
 use talkplane_sip::transport::Transport;
 use tokio::sync::mpsc;
 use tokio::time::MissedTickBehavior;
@@ -39,22 +45,80 @@ const MOST_IN_MEMORY: u32 = 10_000;
 /// Why a control plane could not start, or had to stop.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct ServerError(String);
+pub struct ServerError(pub(crate) String);
 
-/// A control plane whose sockets and store are open.
+impl From<Halt> for ServerError {
+    fn from(halt: Halt) -> Self {
+        Self(if let Halt::Failed(cause) = halt { cause } else { StoreError::Deposed.to_string() })
+    }
+}
+
+impl From<ServerError> for Halt {
+    fn from(error: ServerError) -> Self {
+        Self::Failed(error.0)
+    }
+}
+
+/// A single server's control plane, whose sockets and store are open.
 pub struct Server {
-    service: Service,
+    parts: Parts,
     transport: Transport,
+    api: Option<TcpListener>,
+}
+
+/// A control plane that has taken up what was stored.
+pub(crate) struct Parts {
+    pub(crate) service: Service,
+    pub(crate) handle: Handle,
     saver: Saver,
     store: Box<dyn FnOnce() + Send>,
-    api: Option<TcpListener>,
-    handle: Handle,
     queries: mpsc::Receiver<Query>,
 }
 
 fn retention(settings: &Settings) -> Retention {
-    let most = if settings.state.is_some() { u32::MAX } else { MOST_IN_MEMORY };
+    let most = if settings.is_durable() { u32::MAX } else { MOST_IN_MEMORY };
     Retention { max_entries: settings.history.max_entries.min(most), ..settings.history }
+}
+
+fn unheard(what: &str, address: SocketAddr, cause: std::io::Error) -> ServerError {
+    ServerError(format!("cannot listen for {what} on {address}: {cause}"))
+}
+
+pub(crate) fn listen_for(what: &str, address: SocketAddr) -> Result<TcpListener, ServerError> {
+    TcpListener::bind(address).map_err(|cause| unheard(what, address, cause))
+}
+
+/// Opens the sockets of SIP and of HTTP.
+pub(crate) fn listen(settings: &Settings) -> Result<(Transport, Option<TcpListener>), ServerError> {
+    let mut transport = Transport::new(MAX_CONNECTIONS);
+    transport.secure(settings.tls.clone());
+    for &(protocol, address) in &settings.listen {
+        transport
+            .listen(protocol, address)
+            .map_err(|cause| unheard(&format!("SIP over {protocol}"), address, cause))?;
+    }
+    let api = settings.api.as_ref().map(|api| listen_for("HTTP", api.listen));
+    Ok((transport, api.transpose()?))
+}
+
+pub(crate) fn no_thread(error: std::io::Error) -> ServerError {
+    ServerError(format!("cannot start a thread: {error}"))
+}
+
+/// Does some work on a thread with a runtime of its own.
+pub(crate) fn spawn_runtime(
+    name: &str,
+    work: impl AsyncFnOnce() + Send + 'static,
+) -> Result<JoinHandle<()>, ServerError> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(8)
+        .build()
+        .map_err(no_thread)?;
+    std::thread::Builder::new()
+        .name(name.into())
+        .spawn(move || runtime.block_on(work()))
+        .map_err(no_thread)
 }
 
 impl Server {
@@ -63,79 +127,32 @@ impl Server {
     /// `reload` reads the site file again. Its error is shown as it is.
     pub async fn bind(
         settings: Settings,
-        mut directory: Directory,
+        directory: Directory,
         media: &dataplane::Settings,
         reload: impl Fn() -> Result<(Settings, Directory), String> + Send + Sync + 'static,
     ) -> Result<Self, ServerError> {
-        let unheard = |what: &str, address: SocketAddr, cause| {
-            ServerError(format!("cannot listen for {what} on {address}: {cause}"))
-        };
-        let mut transport = Transport::new(MAX_CONNECTIONS);
-        transport.secure(settings.tls.clone());
-        for &(protocol, address) in &settings.listen {
-            transport
-                .listen(protocol, address)
-                .map_err(|cause| unheard(&format!("SIP over {protocol}"), address, cause))?;
-        }
-        let api = settings
-            .api
-            .as_ref()
-            .map(|api| {
-                TcpListener::bind(api.listen).map_err(|cause| unheard("HTTP", api.listen, cause))
-            })
-            .transpose()?;
-
-        let file = settings.state.clone().unwrap_or_default();
-        let unusable =
-            |cause| ServerError(format!("cannot use the state file {}: {cause}", file.display()));
-        let mut store = Sqlite::open(settings.state.as_deref()).map_err(unusable)?;
-        let (records, mut catalog) = (store.records().map_err(unusable)?, Catalog::new(&directory));
-        let clash = |error| {
-            ServerError(format!(
-                "the site file does not fit what was changed through the API, which is in {}:\n{error}",
-                file.display()
-            ))
-        };
-        let (edits, mut stale) =
-            catalog.resume(&records).map_err(|problem| clash(problem.error))?;
-        directory.apply(&edits);
-        directory.set_ad_hoc(directory.ad_hoc().clone());
-
-        let capacity =
-            Capacity { ports: media.ports, calls: media.max_calls, legs: media.max_legs };
-        let mut service = Service::new(
-            settings.clone(),
-            directory,
-            media.addresses.clone(),
-            capacity,
-            Instant::now(),
+        let (transport, api) = listen(&settings)?;
+        let place =
+            format!("the state file {}", settings.state.clone().unwrap_or_default().display());
+        let (store, file) = (
+            Sqlite::open(settings.state.as_deref()),
+            SiteFile { load: Arc::new(reload), taken_up: None },
         );
-        stale.extend(service.restore(&records, Clocks::now()));
-        // At once, so that no later change of the same definition can be overwritten.
-        store.write(stale).map_err(unusable)?;
-
-        let ((keeper, store), (to_queries, queries)) =
-            (Keeper::new(store), mpsc::channel(MAX_QUERIES));
-        let saver = Saver::new(keeper.clone(), retention(&settings));
-        let handle = Handle::new(
-            to_queries,
-            catalog,
-            keeper,
-            saver.progress(),
-            settings,
-            Box::new(reload) as Loader,
-        );
-        Ok(Self { service, transport, saver, store: Box::new(store), api, handle, queries })
+        let mut parts =
+            Parts::open(Settings { cluster: None, ..settings }, directory, store, &place, file)?;
+        parts.service.act(|system| system.add_node(NodeId::OWN, Capacity::of(None, media)));
+        parts.service.system.open_node(NodeId::OWN, true);
+        Ok(Self { parts, transport, api })
     }
 
     /// How many users it has, and how many groups.
     pub fn size(&self) -> (usize, usize) {
-        self.service.system.directory.size()
+        self.parts.service.system.directory.size()
     }
 
     /// The way to reload and drain it while it runs.
     pub fn handle(&self) -> Handle {
-        self.handle.clone()
+        self.parts.handle.clone()
     }
 
     /// Serves until `stop` completes, and then ends every call. It fails if a worker has stalled.
@@ -147,18 +164,65 @@ impl Server {
         monitor: Monitor,
         stop: impl Future<Output = ()>,
     ) -> Result<(), ServerError> {
-        let Self { service, transport, saver, store, api, handle, mut queries } = self;
-        let no_thread = |error| ServerError(format!("cannot start a thread: {error}"));
+        let reach =
+            Reach::Alone(Box::new(Alone { transport: self.transport, controller, monitor }));
+        Ok(self.parts.run(reach, self.api.map(Connections::Listener), stop).await?)
+    }
+}
+
+impl Parts {
+    /// `place` names the store in errors.
+    pub(crate) fn open(
+        settings: Settings,
+        mut directory: Directory,
+        store: Result<impl Store + 'static, StoreError>,
+        place: &str,
+        file: SiteFile,
+    ) -> Result<Self, Halt> {
+        let unusable = |cause| match cause {
+            StoreError::Deposed => Halt::Deposed,
+            _ => Halt::Failed(format!("cannot use {place}: {cause}")),
+        };
+        let mut store = store.map_err(unusable)?;
+        let (records, mut catalog) = (store.records().map_err(unusable)?, Catalog::new(&directory));
+        let clash = |error| {
+            Halt::Failed(format!(
+                "the site file does not fit what was changed through the API, which is in {place}:\n{error}"
+            ))
+        };
+        let (edits, mut stale) =
+            catalog.resume(&records).map_err(|problem| clash(problem.error))?;
+        directory.apply(&edits);
+        directory.set_ad_hoc(directory.ad_hoc().clone());
+
+        let spread = settings.cluster.as_ref().map(|cluster| cluster.spread);
+        let mut service = Service::new(settings.clone(), directory, spread, Instant::now());
+        stale.extend(service.restore(&records, Clocks::now()));
+        // At once, so that no later change of the same definition can be overwritten.
+        store.write(stale).map_err(unusable)?;
+
+        let ((keeper, store), (to_queries, queries)) =
+            (Keeper::new(store), mpsc::channel(MAX_QUERIES));
+        let saver = Saver::new(keeper.clone(), retention(&settings));
+        let handle = Handle::new(to_queries, catalog, keeper, saver.progress(), settings, file);
+        Ok(Self { service, saver, store: Box::new(store), handle, queries })
+    }
+
+    pub(crate) async fn run(
+        self,
+        reach: Reach,
+        api: Option<Connections>,
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), Halt> {
+        let Self { service, saver, store, handle, mut queries } = self;
         std::thread::Builder::new().name("store".into()).spawn(store).map_err(no_thread)?;
-        let is_durable = handle.settings().state.is_some();
-        let _api = api
-            .map(|listener| api::spawn(listener, handle, monitor))
-            .transpose()
-            .map_err(no_thread)?;
-        let mut core = Core::new(service, transport, controller, saver, is_durable);
+        let is_durable = handle.settings().is_durable();
+        let _api = api.map(|connections| api::spawn(connections, handle)).transpose()?;
+        let mut core = Core::new(service, reach, saver, is_durable);
         let outcome = serve(&mut core, &mut queries, stop).await;
         core.saver.finish().await;
-        outcome.map_err(|error| ServerError(error.to_string()))
+        // Answers may have been waiting for that.
+        outcome.map(|()| _ = core.flush(None))
     }
 }
 
@@ -166,17 +230,17 @@ async fn serve(
     core: &mut Core,
     queries: &mut mpsc::Receiver<Query>,
     stop: impl Future<Output = ()>,
-) -> Result<(), CommandError> {
+) -> Result<(), Halt> {
     let mut tick = tokio::time::interval(TICK);
     tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (mut stop, mut last_call) = (pin!(stop), None);
     while last_call.is_none_or(|last_call| Instant::now() < last_call && !core.service.is_quiet()) {
         let (mut stops, has_backlog) = (false, core.has_backlog());
         tokio::select! {
-            delivery = core.transport.receive(), if !has_backlog => core.take_in(delivery),
+            delivery = core.reach.receive(), if !has_backlog => core.take_in(delivery),
             () = tokio::task::yield_now(), if has_backlog => {}
             _ = tick.tick() => core.tick(),
-            Some(query) = queries.recv() => query(core),
+            Some(query) = queries.recv() => core.reach.may_act().map(|()| query(core))?,
             () = core.saver.written() => {}
             () = &mut stop, if last_call.is_none() => stops = true,
         }
@@ -186,6 +250,10 @@ async fn serve(
             core.flush(Some(sender))?;
         }
         if last_call.is_none() && (stops || core.is_drained()) {
+            // A cluster's calls go on under its next owner.
+            if core.reach.fleet().is_some() {
+                return core.flush(None);
+            }
             core.service.close();
             last_call = Some(Instant::now() + GOODBYE);
         }

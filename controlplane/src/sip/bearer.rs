@@ -23,7 +23,11 @@ impl Service {
         let Some(bearer) = self.system.directory.bearer(call.group).filter(|_| is_capable) else {
             return;
         };
-        let Some(source) = self.media_address(bearer.address.ip()) else { return };
+        let node = self.system.part(leg.call).map(|root| root.worker.node);
+        let Some(source) = node.and_then(|node| self.media_address(node, bearer.address.ip()))
+        else {
+            return;
+        };
         if self
             .sessions
             .get(id)

@@ -1,6 +1,7 @@
 //! Where an SDP may have us send media. Otherwise any user could aim a whole call at anyone.
 
 use super::{Rejection, Service};
+use crate::procedures::{NodeId, Refusal};
 use std::net::{IpAddr, SocketAddr};
 use talkplane_dataplane::table::{FloorStream, Remote, Ssrc};
 use talkplane_sip::Flow;
@@ -23,8 +24,8 @@ impl Service {
                 || host.is_ipv4() != audio.is_ipv4()
             {
                 return refuse("the SDP's addresses must be unicast, and of one IP version".into());
-            } else if self.media_address(host).is_none() {
-                return refuse("the server has no media address of the SDP's IP version".into());
+            } else if let Err(rejection) = self.check_version(host, "SDP's") {
+                return Err(rejection);
             } else if host == source || self.allows_media_at(host, relays) {
                 address
             } else if host.is_ipv4() == source.is_ipv4() && (host.is_unspecified() || !relays) {
@@ -63,7 +64,7 @@ impl Service {
             }
             None => {
                 relays
-                    && self.media.iter().any(|own| {
+                    && self.system.nodes().flat_map(|(_, node)| &node.addresses).any(|own| {
                         own.contains(&host) || own.addr().is_loopback() && host.is_loopback()
                     })
             }
@@ -71,18 +72,33 @@ impl Service {
     }
 
     fn is_own(&self, address: SocketAddr) -> bool {
-        let is_media = self.media.iter().any(|own| own.addr() == address.ip());
+        let nodes = || {
+            let nodes = self.system.nodes().map(|(_, node)| node);
+            nodes.filter(|node| node.address(address.ip()) == Some(address.ip()))
+        };
+        let is_media = nodes().next().is_some();
         let serves = |own: &SocketAddr| {
             *own == address
                 || own.port() == address.port()
                     && own.ip().is_unspecified()
                     && (is_media || address.ip().is_loopback())
         };
-        is_media && self.ports.owner(address.port()).is_some()
+        nodes().any(|node| node.ports.owner(address.port()).is_some())
             || self.settings.listen.iter().any(|(_, own)| serves(own))
     }
 
-    pub(super) fn media_address(&self, like: IpAddr) -> Option<IpAddr> {
-        self.media.iter().map(|own| own.addr()).find(|address| address.is_ipv4() == like.is_ipv4())
+    /// All of a cluster's media nodes have the same IP versions.
+    pub(super) fn check_version(&self, host: IpAddr, whose: &str) -> Result<(), Rejection> {
+        let (_, node) = self.system.nodes().next().ok_or(Refusal::NoRoom)?;
+        node.address(host).map(drop).ok_or_else(|| {
+            Rejection::new(
+                488,
+                format!("the server has no media address of the {whose} IP version"),
+            )
+        })
+    }
+
+    pub(super) fn media_address(&self, node: NodeId, like: IpAddr) -> Option<IpAddr> {
+        self.system.node(node)?.address(like)
     }
 }

@@ -1,4 +1,4 @@
-//! The keys that an offer and its answer settle. Ours never change within a session, so no counter starts twice.
+//! The keys that an offer and its answer settle. Ours change only with the media node, so no counter starts twice.
 
 use super::Rejection;
 use crate::directory::User;
@@ -11,12 +11,13 @@ fn refuse<T>(cause: &str) -> Result<T, Rejection> {
     Err(Rejection::new(488, cause))
 }
 
-/// `ours` is our offer, if `theirs` is an answer. `earlier` is what held until now.
+/// `ours` is our offer, if `theirs` is an answer. `earlier` is what held until now, unless that offer `renews` its keys.
 pub(super) fn negotiate(
     theirs: &Description,
     ours: Option<&Description>,
     user: &User,
     earlier: Option<&Terms>,
+    renews: bool,
 ) -> Result<(Protection, Keying), Rejection> {
     let security = |description: &Description| {
         description.audio.as_ref().map(|audio| audio.security.clone()).unwrap_or_default()
@@ -24,7 +25,9 @@ pub(super) fn negotiate(
     let (mut keying, before) = (Keying::default(), earlier.map(|earlier| earlier.protection.voice));
     let voice = voice(&security(theirs), ours.map(security), before, &mut keying.tag)?;
     let is_same_kind = match (before, voice) {
-        (Some(VoiceProtection::Hop(before)), VoiceProtection::Hop(now)) => before.send == now.send,
+        (Some(VoiceProtection::Hop(before)), VoiceProtection::Hop(now)) => {
+            before.send == now.send || renews
+        }
         (before, _) => before.is_none_or(|before| before == voice),
     };
     if !is_same_kind {
@@ -45,7 +48,7 @@ pub(super) fn negotiate(
                 protection: Protection { floor: Some(keys), .. }, keying: before, ..
             }),
             _,
-        ) => {
+        ) if !renews => {
             if nonce_in(theirs) != before.nonces.map(|[_, theirs]| theirs) {
                 return refuse("a=floor-nonce cannot change within a session");
             }
@@ -53,7 +56,12 @@ pub(super) fn negotiate(
             Some(*keys)
         }
         // A key that is given during a session applies from the next.
-        (Some(earlier), _) if earlier.remote.floor.is_some() || !has_floor => None,
+        (Some(earlier), _)
+            if earlier.protection.floor.is_none()
+                && (earlier.remote.floor.is_some() || !has_floor) =>
+        {
+            None
+        }
         (_, None) => None,
         (_, Some(_)) if !has_floor && voice != VoiceProtection::Clear => None,
         (_, Some(key)) => {
@@ -118,6 +126,16 @@ pub(super) fn check(demand: Demand, terms: &Terms) -> Result<(), Rejection> {
         Demand::Open | Demand::Readable => {
             refuse("this call is not protected end to end; use RTP/AVP, or give a key in a=crypto")
         }
+    }
+}
+
+/// Gives an offer keys that have never been used (RFC 4568 7.1.4).
+pub(super) fn renew(offer: &mut Description) {
+    for crypto in offer.audio.iter_mut().flat_map(|audio| &mut audio.security.keys).flatten() {
+        crypto.master = Master::random(crypto.master.suite());
+    }
+    if let Some((_, options)) = &mut offer.floor {
+        options.nonce = options.nonce.map(|_| rand::random());
     }
 }
 

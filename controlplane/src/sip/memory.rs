@@ -21,6 +21,7 @@ struct SavedUser {
 
 #[derive(Serialize, Deserialize)]
 struct SavedClient {
+    number: Option<u64>,
     contact: String,
     instance: Option<String>,
     client_id: Option<String>,
@@ -57,7 +58,7 @@ struct RegisteredClient {
     position: Option<[f64; 2]>,
 }
 
-fn parsed<T: DeserializeOwned>(
+pub(super) fn parsed<T: DeserializeOwned>(
     records: &[Record],
     table: Table,
 ) -> impl Iterator<Item = (&str, T)> {
@@ -78,6 +79,11 @@ impl Service {
             let urgency = group.and_then(|group| {
                 serde_json::to_string(&system.saved_urgency(group, clocks)?).ok()
             });
+            if system.is_clustered() {
+                let muster = group
+                    .and_then(|group| serde_json::to_string(&system.saved_muster(group)?).ok());
+                records.push(((Table::AdHocGroups, id.to_string()), muster));
+            }
             records.extend([
                 ((Table::Regroups, id.to_string()), regroup),
                 ((Table::Emergencies, id.to_string()), urgency),
@@ -92,6 +98,7 @@ impl Service {
                 records.push(((Table::Presence, profile.id.to_string()), saved));
             }
         }
+        records.extend(self.changed_calls(clocks));
         records
     }
 
@@ -99,14 +106,17 @@ impl Service {
     pub(crate) fn forget_changes(&mut self) {
         self.changed_groups.clear();
         self.registrar.changed.clear();
+        self.sessions.touched.clear();
+        self.subscriptions.changed.clear();
     }
 
     fn saved_user(&self, user: UserKey, clocks: Clocks) -> Option<SavedUser> {
-        let saved = |(client, binding): (_, &Binding)| {
+        let saved = |(client, binding): (ClientKey, &Binding)| {
             let Binding {
                 contact, instance, client_id, path, flow, publications, logged_off, ..
             } = binding.clone();
             Some(SavedClient {
+                number: Some(client.number),
                 contact,
                 instance,
                 client_id,
@@ -152,11 +162,16 @@ impl Service {
                 .for_each(|(user, saved)| self.restore_user(user, saved, clocks));
             while self.system.next_effect().is_some() {}
         }
+        self.restore_positions(records);
+        for (id, muster) in parsed(records, Table::AdHocGroups) {
+            keep_if(self.system.restore_muster(muster), Table::AdHocGroups, id);
+        }
         for (id, urgency) in parsed(records, Table::Emergencies) {
             keep_if(self.system.restore_urgency(urgency, clocks), Table::Emergencies, id);
         }
         while self.system.next_effect().is_some() {}
         self.forget_changes();
+        stale.extend(self.restore_calls(records, clocks));
         stale
     }
 
@@ -170,6 +185,7 @@ impl Service {
             (binding.path, binding.publications, binding.logged_off) =
                 (saved.path, saved.publications, saved.logged_off);
             let hosts = self.hosts_of(&binding);
+            saved.number.into_iter().for_each(|number| self.registrar.number_next(number));
             // One that has expired meanwhile goes at the next tick, and its record with it.
             let (client, _) = self.registrar.bind(user, binding, clocks.read(&saved.expires));
             if let Some(service) = saved.service {

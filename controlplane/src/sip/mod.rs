@@ -6,6 +6,7 @@ mod bearer;
 mod deferred;
 mod destination;
 mod events;
+mod handover;
 mod incoming;
 mod keying;
 mod liveness;
@@ -31,16 +32,15 @@ pub(crate) use operating::explain;
 use crate::Settings;
 use crate::directory::{Directory, GroupKey, Id, PartnerKey, UserKey};
 use crate::journal::{self, PastCall};
-use crate::procedures::{Capacity, ClientKey, Effect, Ending, System, Ticket};
+use crate::procedures::{ClientKey, Effect, Ending, NodeId, System, Ticket};
 use auth::Authenticator;
-use ipnet::IpNet;
 use registrar::Registrar;
 use rejection::Rejection;
 use session::Sessions;
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::Instant;
 use subscriptions::{SubscriptionId, Subscriptions, Topic};
-use talkplane_dataplane::table::{self, Command, LegId, PortPlan};
+use talkplane_dataplane::table::{self, CallId, Command, LegId};
 use talkplane_sip::mcptt::FUNCTION;
 use talkplane_sip::transport::Certificate;
 use talkplane_sip::{Endpoint, Event, Flow, Incoming, Message, Uri, header};
@@ -80,8 +80,8 @@ pub(crate) struct Service {
     changed_groups: BTreeSet<Id>,
     verdicts: HashMap<Ticket, operating::Verdict>,
     settings: Settings,
-    media: Vec<IpNet>,
-    ports: PortPlan,
+    /// Only a cluster stores its calls.
+    ledger: Option<handover::Ledger>,
     endpoint: Endpoint<Purpose>,
     authenticator: Authenticator,
     registrar: Registrar,
@@ -91,17 +91,17 @@ pub(crate) struct Service {
     deferred: HashMap<Ticket, deferred::Deferred>,
     /// The sender of the deferred request that is being judged, whose credentials are spent already.
     resumed: Option<ClientKey>,
-    commands: VecDeque<Command>,
+    commands: VecDeque<(NodeId, Command)>,
     unanswered_byes: usize,
     now: Instant,
 }
 
 impl Service {
+    /// It has no media node yet.
     pub(crate) fn new(
         settings: Settings,
         directory: Directory,
-        media: Vec<IpNet>,
-        capacity: Capacity,
+        spread: Option<usize>,
         now: Instant,
     ) -> Self {
         let mut service = Self {
@@ -109,11 +109,10 @@ impl Service {
             past_calls: Vec::new(),
             changed_groups: BTreeSet::new(),
             verdicts: HashMap::new(),
-            system: System::new(settings.domain.clone(), directory, capacity, now),
+            system: System::new(settings.domain.clone(), directory, spread, now),
             malformed_messages: 0,
             settings,
-            media,
-            ports: capacity.ports,
+            ledger: spread.map(|_| Default::default()),
             certificate: None,
             proven: None,
             endpoint: Endpoint::new(MAX_TRANSACTIONS, now),
@@ -170,8 +169,8 @@ impl Service {
     }
 
     /// The data plane refused a command, so its call cannot work as promised.
-    pub(crate) fn media_failed(&mut self, command: &Command) {
-        self.system.end_call(command.call, Ending::Failed);
+    pub(crate) fn media_failed(&mut self, call: CallId) {
+        self.system.end_call(self.system.root_of(call), Ending::Failed);
         self.settle();
     }
 
@@ -187,7 +186,7 @@ impl Service {
     }
 
     /// Commands go out before messages, so that a leg exists by the time its client hears of it.
-    pub(crate) fn poll_command(&mut self) -> Option<Command> {
+    pub(crate) fn poll_command(&mut self) -> Option<(NodeId, Command)> {
         self.commands.pop_front()
     }
 
@@ -234,8 +233,11 @@ impl Service {
     }
 
     fn carry_out(&mut self, effect: Effect) {
+        self.note_change(&effect);
         match effect {
-            Effect::Media(command) => self.commands.push_back(command),
+            Effect::Media(node, command) => self.commands.push_back((node, command)),
+            Effect::NodeChanged(_) => {}
+            Effect::Moved(leg) => self.follow_media(leg),
             Effect::Invite(leg) => self.invite(leg),
             Effect::Accept(leg, acceptance) => self.accept(leg, &acceptance),
             Effect::Renegotiate(leg) => self.reinvite(leg),

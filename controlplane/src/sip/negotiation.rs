@@ -11,6 +11,13 @@ use talkplane_sip::{Flow, Message, header};
 /// `mc_priority` has two digits in the grammar, and some clients read no more.
 const HIGHEST_OFFERED_PRIORITY: u8 = 99;
 
+/// One of ours.
+#[derive(Clone, Copy)]
+pub(super) struct Offer<'a> {
+    pub(super) description: &'a Description,
+    pub(super) renews_keys: bool,
+}
+
 fn unacceptable(cause: &str) -> Rejection {
     Rejection::new(488, cause)
 }
@@ -45,12 +52,14 @@ impl Service {
     pub(super) fn terms(
         &self,
         theirs: &Description,
-        ours: Option<&Description>,
+        ours: Option<Offer>,
         (message, flow): (&Message, Flow),
         user: UserKey,
         group: Option<GroupKey>,
         earlier: Option<Terms>,
     ) -> Result<Terms, Rejection> {
+        let (ours, renews) =
+            (ours.map(|ours| ours.description), ours.is_some_and(|ours| ours.renews_keys));
         let (demand, was_private) =
             (self.system.demand(group), earlier.is_some_and(|earlier| earlier.private));
         let earlier = earlier.filter(|earlier| !earlier.is_provisional);
@@ -74,7 +83,7 @@ impl Service {
         }
         let remote =
             self.remote_of(audio.address, floor, flow, self.is_trusted(flow) || user.is_foreign)?;
-        let (protection, keying) = keying::negotiate(theirs, ours, user, earlier.as_ref())?;
+        let (protection, keying) = keying::negotiate(theirs, ours, user, earlier.as_ref(), renews)?;
 
         let options = floor.map(|(_, options)| options);
         let priority = match options.map(|options| options.priority.unwrap_or(0)) {
@@ -112,9 +121,7 @@ impl Service {
         flow: Flow,
     ) -> Result<Terms, Rejection> {
         let host = flow.remote.ip();
-        self.media_address(host).ok_or_else(|| {
-            unacceptable("the server has no media address of the caller's IP version")
-        })?;
+        self.check_version(host, "caller's")?;
         let Codec { format, payload_type, .. } = Codec::new(Format::AmrWb);
         Ok(Terms {
             remote: Remote { audio: SocketAddr::new(host, 9), floor: None, signalling: host },
@@ -137,7 +144,7 @@ impl Service {
     pub(super) fn answer(&self, offer: &Description, id: LegId) -> Option<Description> {
         let leg = self.system.media_end(id)?;
         let (terms, theirs) = (leg.terms?, offer.audio.as_ref()?);
-        let address = self.media_address(terms.remote.audio.ip())?;
+        let address = self.media_address(leg.node, terms.remote.audio.ip())?;
         let codec = theirs.codecs.iter().find(|codec| codec.payload_type == terms.payload_type)?;
         let mut audio = Audio::new(SocketAddr::new(address, leg.port), vec![codec.clone()]);
         audio
@@ -169,7 +176,8 @@ impl Service {
         let leg = self.system.media_end(id)?;
         let (user, group) =
             (self.system.directory.user(leg.client.user), self.system.directory.group(leg.group?));
-        let address = self.media_address(host).or(self.media.first().map(|own| own.addr()))?;
+        let node = self.system.node(leg.node)?;
+        let address = node.address(host).or(node.addresses.first().map(|own| own.addr()))?;
         let demand = Some(self.system.demand(leg.group))
             .filter(|&demand| demand != Demand::Hop || !user.is_foreign)?;
         let callers = callers.filter(|codec| codec.format.packing().is_some());
@@ -209,15 +217,15 @@ impl Service {
         Some(Description::new(audio, floor))
     }
 
-    /// Our last SDP as an offer, at the leg's present port.
+    /// Our last SDP as an offer, at the leg's present address.
     pub(super) fn offer_again(&mut self, id: LegId) -> Option<Description> {
-        let (port, (mut offer, _)) =
-            (self.system.media_end(id)?.port, self.sessions.get(id)?.description.clone()?);
+        let (end, (mut offer, _)) =
+            (self.system.media_end(id)?, self.sessions.get(id)?.description.clone()?);
         if let Some(audio) = &mut offer.audio {
-            audio.address.set_port(port);
+            audio.address = (self.media_address(end.node, audio.address.ip())?, end.port).into();
         }
         if let Some((address, options)) = &mut offer.floor {
-            address.set_port(port + 1);
+            *address = (self.media_address(end.node, address.ip())?, end.port + 1).into();
             (options.implicit_request, options.audio_ssrc) = (false, None);
         }
         Some(offer)

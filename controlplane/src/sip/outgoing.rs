@@ -1,11 +1,11 @@
 //! Requests to clients about their sessions: inviting a member, changing a session, and ending one.
 
 use super::messages::alias_in;
-use super::negotiation::description_in;
-use super::session::{Phase, Refresh, Session};
-use super::{ALLOW, Purpose, Rejection, Service};
+use super::negotiation::{Offer, description_in};
+use super::session::{Move, Phase, Refresh, Session};
+use super::{ALLOW, Purpose, Rejection, Service, keying};
 use crate::directory::{Id, Profile};
-use crate::procedures::{Call, ClientKey, Ending, Indicators, Parting, Refusal, Signal};
+use crate::procedures::{Call, ClientKey, Ending, Indicators, Parting, Refusal, Signal, System};
 use std::sync::Arc;
 use std::time::Duration;
 use talkplane_dataplane::table::{LegId, Tier};
@@ -86,6 +86,7 @@ impl Service {
 
         let mut session =
             Session::new(Phase::Inviting(flow), leg.client, self.session_identity(id), refresh);
+        session.moving = self.system.is_unsettled(id).then_some(Move::Offered);
         (session.tag, session.is_plain) = (tag, user.profile == Profile::Phone);
         let offer = [(sdp::MEDIA_TYPE, session.describe(id, offer))];
         let request = with_timer(
@@ -198,8 +199,16 @@ impl Service {
 
     /// Offers the session again as soon as SIP allows: to refresh it, or because it has changed.
     pub(super) fn reinvite(&mut self, id: LegId) {
-        self.sessions.get(id).into_iter().for_each(|session| session.stale = true);
+        self.sessions
+            .get(id)
+            .into_iter()
+            .for_each(|session| (session.stale, session.is_courtesy) = (true, false));
         self.catch_up(id);
+    }
+
+    pub(super) fn follow_media(&mut self, id: LegId) {
+        self.sessions.get(id).into_iter().for_each(|session| session.moving = Some(Move::Due));
+        self.reinvite(id);
     }
 
     /// A client has registered from a new place. Either its sessions are there too, or they are gone.
@@ -249,7 +258,11 @@ impl Service {
                     [self.info_part(info)].into_iter().chain(location),
                 )
             });
-        let (offer, session) = (self.offer_again(id)?, self.sessions.get(id)?);
+        let (mut offer, session) = (self.offer_again(id)?, self.sessions.get(id)?);
+        if let Some(moving) = &mut session.moving {
+            keying::renew(&mut offer);
+            *moving = Move::Offered;
+        }
         let offer = (sdp::MEDIA_TYPE, session.describe(id, offer));
         let Phase::Established(dialog) = &mut session.phase else { return None };
         let (flow, request) = (dialog.flow, dialog.request("INVITE"));
@@ -301,6 +314,7 @@ impl Service {
                 self.sessions.remove(id);
                 self.system.replace(id);
             }
+            (408 | 503, _) if session.is_courtesy => self.sessions.restart_timer(id, self.now),
             (408 | 503, _) => self.system.leave(id, Parting::Lost),
             (491, _) => {
                 session.stale = true;
@@ -309,6 +323,8 @@ impl Service {
                     .deadlines
                     .set(id, self.now + Duration::from_millis(rand::random_range(AFTER_GLARE)));
             }
+            // It will not follow its media, so it starts afresh.
+            _ if session.moving == Some(Move::Offered) => self.system.replace(id),
             // It answers, so it is alive, and the session stays as it was (RFC 3261 14.1).
             _ => self.sessions.restart_timer(id, self.now),
         }
@@ -337,12 +353,15 @@ impl Service {
             .and_then(|session| session.description.clone())
             .map(|(description, _)| description);
         let Some(end) = self.system.media_end(id) else { return self.say_goodbye(id) };
+        let has_moved = self.sessions.get(id).is_some_and(|session| {
+            session.moving.take_if(|moving| *moving == Move::Offered).is_some()
+        });
         let answer = description_in(response)
             .and_then(|answer| answer.ok_or(Rejection::new(488, "there is no SDP answer")));
         match answer.and_then(|answer| {
             self.terms(
                 &answer,
-                ours.as_ref(),
+                ours.as_ref().map(|description| Offer { description, renews_keys: has_moved }),
                 (response, flow),
                 end.client.user,
                 end.group,
@@ -355,7 +374,13 @@ impl Service {
                 if end.terms.is_none() {
                     self.system.adopt_state(id, self.indicators(&info).unwrap_or_default());
                 }
-                self.system.answered(id, terms, alias_in(&info).as_ref());
+                let enter =
+                    |system: &mut System| system.answered(id, terms, alias_in(&info).as_ref());
+                if has_moved {
+                    self.system.settled(id, enter)
+                } else {
+                    enter(&mut self.system)
+                }
                 self.announce_bearer(id);
             }
             Err(rejection) => {
@@ -398,12 +423,14 @@ impl Service {
         if let Some(Session { phase: Phase::Established(mut dialog), reason, .. }) =
             self.sessions.remove(leg)
         {
-            let cause =
-                if matches!(reason, Some(Ending::Closing | Ending::Displaced | Ending::Failed)) {
-                    503
-                } else {
-                    200
-                };
+            let cause = if matches!(
+                reason,
+                Some(Ending::Closing | Ending::Displaced | Ending::Failed | Ending::Stranded)
+            ) {
+                503
+            } else {
+                200
+            };
             let reason = reason
                 .map(|reason| format!("SIP;cause={cause};text={}", header::quote(reason.text())));
             let request = dialog

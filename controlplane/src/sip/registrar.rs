@@ -77,6 +77,7 @@ pub(super) struct Registrar {
     /// The users whose record in the store is out of date.
     pub(super) changed: BTreeSet<UserKey>,
     serial: u64,
+    wanted_number: Option<u64>,
 }
 
 impl Registrar {
@@ -122,6 +123,12 @@ impl Registrar {
         self.replace(carrier, Some(Binding::new(identity, None, None, flow)));
     }
 
+    /// Has the next new client get this number, by which stored calls name it.
+    pub(super) fn number_next(&mut self, number: u64) {
+        self.wanted_number = Some(number);
+        self.serial = self.serial.max(number);
+    }
+
     fn matching(&self, user: UserKey, binding: &Binding) -> Vec<ClientKey> {
         self.bindings(user)
             .filter(|(_, old)| binding.is_same_client(old))
@@ -138,8 +145,8 @@ impl Registrar {
     ) -> (ClientKey, bool) {
         self.serial += 1;
         binding.serial = self.serial;
-        let client =
-            self.matching(user, &binding).pop().unwrap_or(ClientKey { user, number: self.serial });
+        let number = self.wanted_number.take().unwrap_or(self.serial);
+        let client = self.matching(user, &binding).pop().unwrap_or(ClientKey { user, number });
         let old = self.replace(client, None);
         let moved = old.as_ref().is_some_and(|old| old.flow != binding.flow);
         if let Some(Binding { client_id, publications, logged_off, .. }) = old {

@@ -3,7 +3,8 @@
 use super::{Rejection, Service};
 use crate::deadlines::Deadlines;
 use crate::procedures::{ClientKey, Ending, Indicators, Parting, Signal};
-use std::collections::HashMap;
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use talkplane_dataplane::table::LegId;
@@ -20,7 +21,7 @@ pub(super) enum Phase {
 }
 
 /// Who keeps a session alive, and how often.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Refresh {
     pub(super) interval: Duration,
     pub(super) by_us: bool,
@@ -59,6 +60,13 @@ impl Refresh {
     }
 }
 
+/// How far a session is in following its media to another node.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Move {
+    Due,
+    Offered,
+}
+
 pub(super) struct Session {
     pub(super) phase: Phase,
     pub(super) client: ClientKey,
@@ -66,7 +74,7 @@ pub(super) struct Session {
     pub(super) is_plain: bool,
     pub(super) tag: String,
     /// The user part of our Contact, which names the call.
-    identity: String,
+    pub(super) identity: String,
     pub(super) refresh: Refresh,
     /// Our INVITE that has no final response yet.
     pub(super) pending: Option<Outgoing>,
@@ -82,6 +90,9 @@ pub(super) struct Session {
     pub(super) description: Option<(Description, u32)>,
     /// A re-INVITE is to be sent as soon as SIP allows one.
     pub(super) stale: bool,
+    pub(super) moving: Option<Move>,
+    /// Its re-INVITE only tells of another control node, which a client behind NAT may never hear.
+    pub(super) is_courtesy: bool,
     /// The change of priority that it is to tell of.
     pub(super) news: Option<Arc<Signal>>,
     /// What the client's unanswered request said of priority.
@@ -113,6 +124,8 @@ impl Session {
             announced: false,
             description: None,
             stale: false,
+            moving: None,
+            is_courtesy: false,
             news: None,
             asked: Indicators::default(),
             follow_up: None,
@@ -148,6 +161,8 @@ pub(super) struct Sessions {
     pub(super) deadlines: Deadlines<LegId>,
     /// When to see whether each is still alive.
     pub(super) probes: Deadlines<LegId>,
+    /// Those that may have changed since they were stored.
+    pub(super) touched: BTreeSet<LegId>,
 }
 
 impl Sessions {
@@ -155,6 +170,7 @@ impl Sessions {
         if let Phase::Called(invite) = &session.phase {
             self.waiting.insert(call_id(invite).into(), leg);
         }
+        self.touched.insert(leg);
         self.by_tag.insert(session.tag.clone(), leg);
         self.by_leg.insert(leg, session);
     }
@@ -168,6 +184,7 @@ impl Sessions {
     /// For a session that is put back.
     pub(super) fn remove_keeping_timer(&mut self, leg: LegId) -> Option<Session> {
         let session = self.by_leg.remove(&leg)?;
+        self.touched.insert(leg);
         self.by_tag.remove(&session.tag);
         if let Phase::Called(invite) = &session.phase {
             self.waiting.remove(call_id(invite));
@@ -176,7 +193,11 @@ impl Sessions {
     }
 
     pub(super) fn get(&mut self, leg: LegId) -> Option<&mut Session> {
-        self.by_leg.get_mut(&leg)
+        self.by_leg.get_mut(&leg).inspect(|_| _ = self.touched.insert(leg))
+    }
+
+    pub(super) fn peek(&self, leg: LegId) -> Option<&Session> {
+        self.by_leg.get(&leg)
     }
 
     pub(super) fn by_tag(&self, tag: &str) -> Option<LegId> {

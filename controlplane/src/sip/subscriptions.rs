@@ -50,6 +50,8 @@ pub(super) struct Subscriptions {
     /// Those that may be owed something.
     touched: BTreeSet<SubscriptionId>,
     pub(super) expiries: Deadlines<SubscriptionId>,
+    /// Those that may have changed since they were stored.
+    pub(super) changed: BTreeSet<SubscriptionId>,
 }
 
 fn under<K: Ord + Copy>(
@@ -97,6 +99,7 @@ impl Subscriptions {
             self.by_topic.remove(&(subscription.topic, id));
             self.by_client.remove(&(subscription.subscriber, id));
             self.expiries.set(id, None);
+            self.changed.insert(id);
         }
     }
 
@@ -118,7 +121,7 @@ impl Subscriptions {
     }
 
     pub(super) fn next_touched(&mut self) -> Option<SubscriptionId> {
-        self.touched.pop_first()
+        self.touched.pop_first().inspect(|id| _ = self.changed.insert(*id))
     }
 
     pub(super) fn of(&self, client: ClientKey) -> Vec<SubscriptionId> {

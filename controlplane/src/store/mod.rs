@@ -1,27 +1,41 @@
 //! Durable state: records that are read back at a start, and two books that only grow.
 
+mod etcd;
 mod saver;
 mod sqlite;
+#[cfg(test)]
+mod tests;
 
+pub(crate) use etcd::EtcdStore;
 pub(crate) use saver::Saver;
 pub(crate) use sqlite::Sqlite;
 
 use crate::directory::{Id, Kind};
-use crate::journal::{Event, PastCall};
+use crate::journal::{Event, PastCall, timestamp};
 use crate::settings::Retention;
 use std::collections::BTreeMap;
 use std::sync::{Arc, mpsc};
+use std::time::{Duration, SystemTime};
 use tokio::sync::{Semaphore, oneshot};
 
 const MAX_JOBS: usize = 4;
+/// How many entries are copied at a time.
+const PAGE: usize = 2000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Table {
     /// What the API has changed of the site file's definitions.
     Defined(Kind),
     Presence,
     Regroups,
     Emergencies,
+    /// The rest are only in a cluster, for the next owner of its calls.
+    AdHocGroups,
+    Counters,
+    MediaNodes,
+    Calls,
+    Sessions,
+    Subscriptions,
 }
 
 impl Table {
@@ -30,7 +44,18 @@ impl Table {
             Self::Presence,
             Self::Regroups,
             Self::Emergencies,
+            Self::AdHocGroups,
+            Self::Counters,
+            Self::MediaNodes,
+            Self::Calls,
+            Self::Sessions,
+            Self::Subscriptions,
         ])
+    }
+
+    /// Whether it describes what is running, and so is in no backup.
+    pub(crate) fn is_live(self) -> bool {
+        self >= Self::AdHocGroups
     }
 
     /// As it is stored.
@@ -40,6 +65,12 @@ impl Table {
             Self::Presence => "presence",
             Self::Regroups => "regroup",
             Self::Emergencies => "emergency",
+            Self::AdHocGroups => "adhoc",
+            Self::Counters => "counter",
+            Self::MediaNodes => "media-node",
+            Self::Calls => "call",
+            Self::Sessions => "session",
+            Self::Subscriptions => "subscription",
         }
     }
 }
@@ -53,11 +84,40 @@ pub(crate) enum Book {
     Audit,
 }
 
+impl Book {
+    const ALL: [Self; 2] = [Self::Calls, Self::Audit];
+
+    /// As it is stored.
+    fn name(self) -> &'static str {
+        if self == Self::Calls { "calls" } else { "audit" }
+    }
+}
+
 pub(crate) struct Line {
     book: Book,
     time: String,
     group: Option<Id>,
     json: String,
+}
+
+impl Line {
+    /// Every entry states its own time and group.
+    fn read(book: Book, json: String) -> Self {
+        #[derive(Default, serde::Deserialize)]
+        struct Head {
+            time: String,
+            group: Option<Id>,
+        }
+        let Head { time, group } = serde_json::from_str(&json).unwrap_or_default();
+        Self { book, time, group, json }
+    }
+}
+
+impl Retention {
+    /// The time of the oldest entry that is kept.
+    fn oldest(self) -> String {
+        timestamp(SystemTime::now() - Duration::from_secs(86_400 * u64::from(self.days)))
+    }
 }
 
 impl From<&Event> for Line {
@@ -108,6 +168,10 @@ pub(crate) enum StoreError {
     TooNew(usize),
     #[error("another process has it open")]
     InUse,
+    #[error("etcd's quota is used up; compact and defragment it, and disarm its alarm")]
+    OverQuota,
+    #[error("this node has lost its lease in etcd")]
+    Deposed,
     #[error("the store's thread has ended")]
     Gone,
     #[error("{0}")]
@@ -134,6 +198,29 @@ pub(crate) trait Store: Send {
 
     /// All of it, as an SQLite file.
     fn backup(&mut self) -> Result<Vec<u8>, StoreError>;
+}
+
+/// Copies all that a backup holds. Returns how many records that was, and how many entries.
+pub(crate) fn copy(from: &mut dyn Store, to: &mut dyn Store) -> Result<(usize, usize), StoreError> {
+    let mut records = from.records()?;
+    records.retain(|((table, _), _)| !table.is_live());
+    let mut counts = (records.len(), 0);
+    to.write(records)?;
+    for book in Book::ALL {
+        // A book is read from its newest entry, and must be written from its oldest.
+        let mut ends = vec![u64::MAX];
+        while let Some((oldest, _)) = from.lines(book, None, ends[ends.len() - 1], PAGE)?.pop() {
+            ends.push(oldest);
+        }
+        for before in ends.into_iter().rev().skip(1) {
+            let page = from.lines(book, None, before, PAGE)?;
+            let lines: Vec<_> =
+                page.into_iter().rev().map(|(_, json)| Line::read(book, json)).collect();
+            counts.1 += lines.len();
+            to.commit(&Batch { lines, ..Batch::default() })?;
+        }
+    }
+    Ok(counts)
 }
 
 type Job = Box<dyn FnOnce(&mut dyn Store) + Send>;

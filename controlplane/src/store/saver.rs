@@ -60,7 +60,7 @@ impl Saver {
             }
         }
         self.pending.is_urgent |= is_awaited;
-        (is_awaited && self.failure.is_none()).then_some(self.started + 1)
+        (is_awaited && !self.is_failing()).then_some(self.started + 1)
     }
 
     /// Follows the number of the last batch that has been written, or has failed.
@@ -69,7 +69,12 @@ impl Saver {
     }
 
     pub(crate) fn has_ended(&self, batch: u64) -> bool {
-        *self.ended.borrow() >= batch || self.failure.is_some()
+        *self.ended.borrow() >= batch || self.is_failing()
+    }
+
+    /// Nothing waits for a store that fails. But a deposed node must not acknowledge what its successor will never see.
+    fn is_failing(&self) -> bool {
+        self.failure.as_ref().is_some_and(|error| *error != StoreError::Deposed)
     }
 
     /// Starts the next batch, if one is due.
@@ -110,6 +115,7 @@ impl Saver {
             error
         });
         match (&self.failure, &failure) {
+            (_, Some(StoreError::Deposed)) => {}
             (before, Some(error)) if before.as_ref() != Some(error) => {
                 tracing::error!("changes cannot be stored, and calls go on: {error}")
             }
@@ -117,7 +123,9 @@ impl Saver {
             _ => {}
         }
         self.failure = failure;
-        self.ended.send_replace(self.started);
+        if self.failure != Some(StoreError::Deposed) {
+            self.ended.send_replace(self.started);
+        }
     }
 
     /// Writes all that is left.

@@ -2,11 +2,10 @@
 
 use super::{Batch, Book, Record, Store, StoreError, Table};
 use crate::directory::Id;
-use crate::journal::timestamp;
 use rusqlite::{Connection, ErrorCode, MAIN_DB, params};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 /// "TKPL".
 const APPLICATION_ID: i32 = 0x544b_504c;
@@ -31,12 +30,6 @@ impl From<rusqlite::Error> for StoreError {
             Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => Self::InUse,
             _ => Self::Other(error.to_string()),
         }
-    }
-}
-
-impl Book {
-    fn table(self) -> &'static str {
-        if self == Self::Calls { "calls" } else { "audit" }
     }
 }
 
@@ -135,22 +128,19 @@ impl Store for Sqlite {
                 }
             };
         }
-        for book in [Book::Calls, Book::Audit] {
-            let table = book.table();
+        for book in Book::ALL {
+            let table = book.name();
             let insert = format!("INSERT INTO {table} (time, group_id, json) VALUES (?, ?, ?)");
             for line in batch.lines.iter().filter(|line| line.book == book) {
                 run(&insert, params![line.time, line.group.as_ref().map(Id::as_str), line.json])?;
             }
             let Some(retention) = batch.retention else { continue };
-            let oldest = timestamp(
-                SystemTime::now() - Duration::from_secs(86_400 * u64::from(retention.days)),
-            );
             let prune = format!(
                 "DELETE FROM {table} WHERE entry < max(
                     (SELECT max(entry) + 1 - ? FROM {table}),
                     coalesce((SELECT entry FROM {table} WHERE time >= ? ORDER BY entry LIMIT 1), 1 << 62))"
             );
-            run(&prune, params![retention.max_entries, oldest])?;
+            run(&prune, params![retention.max_entries, retention.oldest()])?;
         }
         Ok(transaction.commit()?)
     }
@@ -165,7 +155,7 @@ impl Store for Sqlite {
         let filter = if group.is_some() { "group_id = ?3" } else { "?3 IS NULL" };
         let select = format!(
             "SELECT entry, json FROM {} WHERE entry < ?1 AND {filter} ORDER BY entry DESC LIMIT ?2",
-            book.table()
+            book.name()
         );
         let values =
             params![i64::try_from(before).unwrap_or(i64::MAX), most as i64, group.map(Id::as_str)];

@@ -5,6 +5,7 @@ mod g711;
 mod opus;
 pub mod signal;
 
+use serde::{Deserialize, Serialize};
 pub use talkplane_wire::amr::Packing;
 
 /// Samples a second, whatever the codec's own rate.
@@ -15,7 +16,7 @@ pub const FRAME: usize = 320;
 pub const MAX_ENCODED: usize = 160;
 
 /// A codec with its packing. Listeners with the same format get the same payload.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Format {
     /// AMR-WB, bandwidth-efficient.

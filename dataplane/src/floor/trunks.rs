@@ -14,7 +14,8 @@ use talkplane_wire::floor_field;
 
 /// How many users of one system can talk or wait at once.
 pub(crate) const PROXIES: usize = 32;
-pub(crate) const MAX_TRUNKS: usize = 16;
+/// One for each partner, and as many for the branches of a call that is spread.
+pub(crate) const MAX_TRUNKS: usize = 32;
 pub(super) const TRACK_INFO: u8 = 11;
 
 /// A Track Info's value, which is echoed as it came.
@@ -218,9 +219,8 @@ impl Floor {
             floor_field!(message, TrackInfo).is_some_and(|track| track.queueing),
         );
         let domain = |id| str::rsplit_once(id, '@').map(|(_, domain)| domain);
-        let is_its_own = user.is_none_or(|user| {
-            domain(user) == self.participant(trunk).and_then(|trunk| domain(trunk.user()))
-        });
+        let own = self.participant(trunk).and_then(|trunk| domain(trunk.user()));
+        let is_its_own = own.is_none() || user.is_none_or(|user| domain(user) == own);
         let proxy = is_its_own
             .then(|| self.lend_proxy(trunk, track, user, floor_field!(message, Alias), queueing));
         if let Some(Some(proxy)) = proxy {

@@ -13,7 +13,7 @@ use crate::fanout::{Destination, Template};
 use crate::port::{Frame, Port};
 use crate::table::Millis;
 use crate::time::Time;
-use crate::transmit::Transmitter;
+use crate::transmit::{Hairpin, Transmitter};
 use ipnet::IpNet;
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
@@ -40,8 +40,12 @@ impl<P: Port> Network<P> {
         let interface = Interface::new(settings, port.capabilities());
         Self {
             held: VecDeque::with_capacity(HELD),
-            tx: Transmitter::new(port),
-            neighbours: Neighbours::new(most_neighbours(settings), settings.neighbour_timeout),
+            tx: Transmitter::new(port, Hairpin::new(interface, settings.ports)),
+            neighbours: Neighbours::new(
+                most_neighbours(settings),
+                settings.neighbour_timeout,
+                interface.capabilities.mac,
+            ),
             template: Box::new(Template::new(&interface)),
             interface,
             now: Time(0),
@@ -57,12 +61,17 @@ impl<P: Port> Network<P> {
     pub(crate) fn acquire(&mut self, host: IpAddr) -> NeighbourId {
         match self.interface.next_hop(host) {
             _ if self.interface.capabilities.routes => NeighbourId::KERNEL,
+            _ if self.interface.owns(host) => {
+                self.tx.hairpin.users += 1;
+                NeighbourId::OWN
+            }
             Some(hop) => self.neighbours.acquire(hop, self.now),
             None => NeighbourId::NO_ROUTE,
         }
     }
 
     pub(crate) fn release(&mut self, neighbour: NeighbourId) {
+        self.tx.hairpin.users -= u32::from(neighbour == NeighbourId::OWN);
         if self.neighbours.release(neighbour, self.now) && self.neighbours.mac(neighbour).is_none()
         {
             let before = self.held.len();

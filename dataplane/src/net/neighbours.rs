@@ -25,7 +25,9 @@ impl NeighbourId {
     pub(crate) const NO_ROUTE: Self = Self(0);
     /// Always resolved, for ports that route by themselves.
     pub(crate) const KERNEL: Self = Self(1);
-    const RESERVED: usize = 2;
+    /// Our own address, at which another worker has a branch of the same call.
+    pub(crate) const OWN: Self = Self(2);
+    const RESERVED: usize = 3;
 
     pub(crate) fn why_unknown(self) -> Reason {
         if self == Self::NO_ROUTE { Reason::NoRoute } else { Reason::Unresolved }
@@ -60,11 +62,12 @@ pub(crate) struct Neighbours {
 }
 
 impl Neighbours {
-    pub(crate) fn new(hops: usize, timeout: Millis) -> Self {
+    pub(crate) fn new(hops: usize, timeout: Millis, own: Mac) -> Self {
         // A moving leg briefly holds both ends.
-        let size = (hops + 16).min(1 << 16);
+        let size = (hops + 14 + NeighbourId::RESERVED).min(1 << 16);
         let mut macs: Box<[_]> = vec![Hop(None); size].into();
         macs[NeighbourId::KERNEL.index()].0 = Some(Mac::default());
+        macs[NeighbourId::OWN.index()].0 = Some(own);
         Self {
             macs,
             entries: vec![
@@ -181,7 +184,8 @@ mod tests {
 
     #[test]
     fn a_hop_that_is_taken_up_again_at_once_needs_no_new_request() {
-        let (mut neighbours, address) = (Neighbours::new(9, Millis(1000)), [10, 0, 0, 1].into());
+        let (mut neighbours, address) =
+            (Neighbours::new(9, Millis(1000), Mac::default()), [10, 0, 0, 1].into());
         let id = neighbours.acquire(address, Time(0));
         neighbours.learn(address, Mac([2; 6]), Time(0));
         for (wait, mac) in [(99, Some(Mac([2; 6]))), (100, None)] {
@@ -194,7 +198,7 @@ mod tests {
 
     #[test]
     fn a_full_table_refuses_new_hops_until_one_is_released() {
-        let mut neighbours = Neighbours::new(2, Millis(1000));
+        let mut neighbours = Neighbours::new(2, Millis(1000), Mac::default());
         let ids: Vec<_> =
             (0..17).map(|last| neighbours.acquire([10, 0, 0, last].into(), Time(0))).collect();
         assert_eq!(ids.iter().position(|&id| id == NeighbourId::NO_ROUTE), Some(16));

@@ -11,6 +11,7 @@ pub mod socket;
 pub use heap::HeapFrame;
 
 use arrayvec::ArrayVec;
+use serde::{Deserialize, Serialize};
 use std::any::Any;
 use std::time::Duration;
 use talkplane_wire::ethernet::Mac;
@@ -88,7 +89,7 @@ pub trait Port {
 }
 
 /// The state of a network interface.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct DeviceStatus {
     /// How many packet buffers there are.

@@ -1,10 +1,11 @@
 //! What the data plane knows of a call.
 
 use super::{Format, Millis, Ssrc};
+use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
 
 /// A call.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct CallSpec {
     /// The worker that owns it. Its legs' ports must be that worker's.
@@ -42,7 +43,7 @@ impl CallSpec {
 }
 
 /// The kinds of call priority, least urgent first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Tier {
     /// Everyday traffic.
     #[default]
@@ -54,7 +55,7 @@ pub enum Tier {
 }
 
 /// Who may talk at once.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum FloorMode {
     /// One talker, whom a pre-emptive request revokes.
@@ -82,7 +83,7 @@ impl FloorMode {
 }
 
 /// The rules of a call's floor.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FloorPolicy {
     /// Who may talk at once.
@@ -116,7 +117,7 @@ impl Default for FloorPolicy {
 }
 
 /// The timers and counters of TS 24.380 clause 11. Counters include the first transmission.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FloorTimers {
     /// A talker's silence, after which the floor is free.
@@ -180,7 +181,7 @@ impl Default for FloorTimers {
 }
 
 /// A multicast bearer. Floor messages go two ports above the voice, and subchannel control four.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Multicast {
     /// Where the voice goes.
     pub address: SocketAddr,

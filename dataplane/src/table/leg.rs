@@ -1,11 +1,12 @@
 //! What the data plane knows of a leg.
 
 use super::{Format, LegId, Ssrc, Tier};
+use serde::{Deserialize, Serialize};
 use std::net::{IpAddr, SocketAddr};
 use talkplane_srtp::Keys;
 
 /// One client's part in a call.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct LegSpec {
     /// Its name.
@@ -39,7 +40,7 @@ pub struct LegSpec {
 }
 
 /// How a leg's packets are protected.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Protection {
     /// The SRTCP keys of its floor control.
     pub floor: Option<Keys>,
@@ -48,7 +49,7 @@ pub struct Protection {
 }
 
 /// How a leg's voice is protected.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum VoiceProtection {
     /// Plain RTP.
@@ -84,20 +85,20 @@ impl LegSpec {
 }
 
 /// What is at the far end of a leg. It stays the same for the leg's whole life.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Role {
     /// One client.
     Member,
     /// Another system, which relays for its users with Track Info (TS 24.380 6.5). They have the
-    /// leg's rights at most, and IDs in the domain of the leg's own.
+    /// leg's rights at most, and IDs in the domain of the leg's own, if that has one.
     Trunk,
     /// Another system, which controls this call's floor for as long as the leg lasts.
     Uplink,
 }
 
 /// A client's addresses, all of one IP version. Packets from any other host are dropped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Remote {
     /// Its voice port, from SDP.
     pub audio: SocketAddr,
@@ -118,7 +119,7 @@ impl Remote {
 }
 
 /// A client's end of floor control.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FloorStream {
     /// Its port, from SDP.
     pub address: SocketAddr,
@@ -127,7 +128,7 @@ pub struct FloorStream {
 }
 
 /// A leg's voice stream.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Audio {
     /// The codec and packing.
     pub format: Format,
@@ -155,7 +156,7 @@ impl Audio {
 }
 
 /// What a leg may do with the floor, and how it is treated.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Rights {
     /// The highest floor priority that it may ask for.
@@ -207,7 +208,7 @@ impl Default for Rights {
 }
 
 /// How well voice travels on a leg.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Quality {
     /// Voice packets that arrived from the client.

@@ -1,4 +1,6 @@
 //! All that the control plane and the data plane say to each other, as plain data.
+//!
+//! In a cluster these cross the network and are stored, so a field may be added with a default, and none renamed.
 
 mod call;
 mod leg;
@@ -15,18 +17,19 @@ pub use session::{SessionMessage, SessionStep};
 pub use talkplane_codec::Format;
 pub use talkplane_wire::rtp::Ssrc;
 
+use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
 
 /// Names a call. The control plane chooses it, and never uses it again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct CallId(pub u64);
 
 /// Names one client's part in a call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LegId(pub u64);
 
 /// One change to the session tables.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Command {
     /// Rises with each command, from 1. One that is not newer than the last is ignored.
     pub generation: u64,
@@ -37,7 +40,7 @@ pub struct Command {
 }
 
 /// Each change states a result, so applying it twice does no harm.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Change {
     /// The call exists. For a running call, only `tier` and `initialising` take effect.
@@ -55,7 +58,7 @@ pub enum Change {
 }
 
 /// Something that happened in a call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Event {
     /// The call.
     pub call: CallId,
@@ -64,7 +67,7 @@ pub struct Event {
 }
 
 /// What a worker reports. It never waits for the control plane to act on it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Happening {
     /// The leg has the floor.

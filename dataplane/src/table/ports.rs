@@ -1,11 +1,12 @@
 //! Local media ports: which worker owns each, and which leg gets which.
 
+use serde::{Deserialize, Serialize};
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 /// A port range cut into pairs, which are dealt to the workers in turn.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PortPlan {
     first: u16,
     pairs: u16,

@@ -1,6 +1,7 @@
 //! Call control on a pre-established session, which travels on the floor port (TS 24.380 9.3).
 
 use crate::table::Ssrc;
+use serde::{Deserialize, Serialize};
 use talkplane_wire::Writer;
 use talkplane_wire::app::session::{self, Field, Kind};
 
@@ -8,7 +9,7 @@ use talkplane_wire::app::session::{self, Field, Kind};
 const LONGEST: usize = 1100;
 
 /// A Connect or a Disconnect.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SessionMessage {
     /// The call's session identity.
     pub identity: String,
@@ -19,7 +20,7 @@ pub struct SessionMessage {
 }
 
 /// What happens to a call on a pre-established session.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SessionStep {
     /// It begins.
     Connect {

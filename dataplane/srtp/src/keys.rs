@@ -1,6 +1,7 @@
 //! Master keys, and where those of floor control come from.
 
 use hmac::{Hmac, KeyInit, Mac};
+use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 use std::fmt;
 
@@ -10,7 +11,7 @@ const KEY: usize = 16;
 pub type Nonce = [u8; 16];
 
 /// A cipher, with its authentication.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Suite {
     /// MCPTT's (RFC 7714).
@@ -35,7 +36,7 @@ impl Suite {
 }
 
 /// A master key and salt, for one direction.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Master {
     suite: Suite,
     /// A shorter salt is followed by zeros, as the key derivation wants.
@@ -76,7 +77,7 @@ impl fmt::Debug for Master {
 }
 
 /// One end's keys for a stream.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Keys {
     /// For what it sends.
     pub send: Master,

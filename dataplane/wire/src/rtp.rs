@@ -2,12 +2,13 @@
 
 use crate::cursor::Reader;
 use crate::{Error, Writer};
+use serde::{Deserialize, Serialize};
 
 /// Length of a header without contributing sources or extensions.
 pub const HEADER: usize = 12;
 
 /// Names one stream of RTP or RTCP packets.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Ssrc(pub u32);
 
 /// The fixed header.

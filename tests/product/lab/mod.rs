@@ -4,6 +4,7 @@ mod api;
 mod audio;
 mod authority;
 pub mod browser;
+mod cluster;
 mod partner;
 mod peer;
 mod process;
@@ -14,6 +15,7 @@ mod srtp;
 pub use api::{Api, Reply};
 pub use audio::*;
 pub use authority::Authority;
+pub use cluster::Cluster;
 pub use partner::*;
 pub use peer::{Packet, Peer, floor_message};
 pub use process::{Process, assert_holds, fails, run};
@@ -78,6 +80,15 @@ impl Setup {
         vdev: if cfg!(feature = "dpdk") { Some("net_af_packet0,iface=tp0") } else { None },
         workers: 1,
     };
+
+    /// Its lines of the `[media]` table.
+    fn keys(self) -> String {
+        let cores = &talkplane_dataplane::usable_cores()[..self.workers];
+        let driver = self.vdev.map_or("driver = 'socket'".into(), |vdev| {
+            format!("driver = 'dpdk'\neal = ['--no-huge', '-m', '128', '--no-pci', '--no-shconf', '--no-telemetry', '--vdev={vdev}']")
+        });
+        format!("cores = {cores:?}\n{driver}")
+    }
 }
 
 /// Lines to add to the site file. Everyone but `outsider` is a member of each group.
@@ -98,10 +109,6 @@ pub struct Site<'a> {
 impl Site<'_> {
     pub fn text(&self, setup: Setup) -> String {
         let Self { sip, media, fire, chat, timers, more, .. } = self;
-        let cores = &talkplane_dataplane::usable_cores()[..setup.workers];
-        let driver = setup.vdev.map_or("driver = 'socket'".into(), |vdev| {
-            format!("driver = 'dpdk'\neal = ['--no-huge', '-m', '128', '--no-pci', '--no-shconf', '--no-telemetry', '--vdev={vdev}']")
-        });
         let user = |(index, name): (usize, &&str)| {
             let affiliate = if index < 3 { "affiliate = ['sip:fire@example.org']" } else { "" };
             let more =
@@ -118,12 +125,13 @@ impl Site<'_> {
             "domain = 'example.org'\nstate = 'state.db'
             [sip]\nlisten = ['udp:{SIP}', 'tcp:{SIP}', 'udp:[2001:db8::2]:5060'{tls}]\n{sip}
             [api]\nlisten = '127.0.0.1:8080'\ntoken = 'token'\nread_token = 'reader'
-            [media]\naddress = ['198.51.100.1/24', '2001:db8::1/64']\nports = '20000-20039'\nmax_legs = 1000\ncores = {cores:?}\n{driver}\n{media}
+            [media]\naddress = ['198.51.100.1/24', '2001:db8::1/64']\nports = '20000-20039'\nmax_legs = 1000\n{}\n{media}
             {users}
             [[group]]\nid = 'sip:fire@example.org'\nmembers = {members:?}\ntimers = {{ c7 = 1, c20 = 1, t1 = '30s' }}\n{fire}
             [[group]]\nid = 'sip:chat@example.org'\nmodel = 'chat'\nmembers = {members:?}\ntimers = {{ c7 = 1, {} }}\n{chat}
             [[group]]\nid = 'sip:other@example.org'\nmodel = 'chat'\nmembers = {members:?}\nhang_time = '0s'\ntimers = {{ c7 = 1 }}
             [[group]]\nid = 'sip:parking@example.org'\nmodel = 'chat'\nmembers = {members:?}\nhang_time = '0s'\n{more}",
+            setup.keys(),
             if timers.is_empty() { "c20 = 1, t1 = '30s', t3 = '30s', t8 = '30s'" } else { timers },
         )
     }
@@ -136,6 +144,29 @@ pub fn isolate() {
     shell(
         "ip link set lo up && ip address add 198.51.100.2/32 dev lo && ip address add 2001:db8::2/128 dev lo nodad",
     );
+}
+
+/// A private network, with the link between the server and its clients unless DPDK makes that.
+fn lay_link(setup: Setup) {
+    isolate();
+    if !setup.vdev.is_some_and(|vdev| vdev.starts_with("net_tap")) {
+        shell(
+            "ip link add tp0 type veth peer name tp1; ip link set tp0 arp off addrgenmode none up; ethtool -K tp1 tx off",
+        );
+    }
+    if setup.vdev.is_none() {
+        shell(
+            "ip link set tp1 up; ip address add 198.51.100.10/24 dev tp1; ip address add 198.51.100.1/24 dev tp1; ip address add 2001:db8::1/64 dev tp1 nodad",
+        );
+    }
+}
+
+fn add_clients() {
+    let addresses = (10..17).map(|last| format!("address replace 198.51.100.{last}/24 dev tp1\naddress add 2001:db8::{last}/64 dev tp1 nodad\n"));
+    shell(&format!(
+        "ip -batch - <<END\nlink set tp1 addrgenmode none up\n{}route add 224.0.0.0/4 dev tp1\nEND",
+        addresses.collect::<String>()
+    ));
 }
 
 pub fn shell(script: &str) -> String {
@@ -156,7 +187,7 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 pub struct Lab {
     pub server: Process,
     pub folder: TempDir,
-    api_port: u16,
+    pub api_port: u16,
     /// With two workers, a call that occupies the first, so that the test's own goes to the second.
     parked: Option<Peer>,
 }
@@ -164,25 +195,11 @@ pub struct Lab {
 impl Lab {
     /// The clients are on `tp1`, with the addresses from 198.51.100.10 and 2001:db8::10 on.
     pub fn start(setup: Setup, site: Site) -> Self {
-        isolate();
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join("site.toml"), site.text(setup)).unwrap();
-        if !setup.vdev.is_some_and(|vdev| vdev.starts_with("net_tap")) {
-            shell(
-                "ip link add tp0 type veth peer name tp1; ip link set tp0 arp off addrgenmode none up; ethtool -K tp1 tx off",
-            );
-        }
-        if setup.vdev.is_none() {
-            shell(
-                "ip link set tp1 up; ip address add 198.51.100.10/24 dev tp1; ip address add 198.51.100.1/24 dev tp1; ip address add 2001:db8::1/64 dev tp1 nodad",
-            );
-        }
+        lay_link(setup);
         let mut lab = Self::serve(folder, 8080);
-        let addresses = (10..17).map(|last| format!("address replace 198.51.100.{last}/24 dev tp1\naddress add 2001:db8::{last}/64 dev tp1 nodad\n"));
-        shell(&format!(
-            "ip -batch - <<END\nlink set tp1 addrgenmode none up\n{}route add 224.0.0.0/4 dev tp1\nEND",
-            addresses.collect::<String>()
-        ));
+        add_clients();
         if setup.vdev.is_some() {
             eventually("the link", || (lab.metric("link_up") == 1).then_some(()));
         }

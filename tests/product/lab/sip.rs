@@ -94,6 +94,11 @@ impl Connection {
         Self { reader, protocol, address, backlog, seen, tunnel }
     }
 
+    /// Talks to another server from the same UDP port.
+    pub fn redirect(&mut self, server: SocketAddr) {
+        self.reader.get_ref().connect(&server.into()).unwrap();
+    }
+
     /// The next bytes, whatever they are. There are none once the server has closed the connection.
     pub fn read_raw(&mut self) -> Vec<u8> {
         let bytes = match self.reader.fill_buf() {

@@ -24,8 +24,8 @@ fn every_route_wants_a_token_and_the_read_token_only_looks() {
         let only_looks = name.starts_with("GET") && !name.ends_with("/backup");
         assert_eq!([401, 403].contains(&status("reader")), !only_looks, "{name}");
     }
-    // Each tag's routes are all driven by one of the tests beside this one.
-    let driven = "aliases calls emergencies events groups monitoring partners registrations regroups upkeep users";
+    // Each tag's routes are all driven by one other test.
+    let driven = "aliases calls cluster emergencies events groups monitoring partners registrations regroups upkeep users";
     assert_eq!(Vec::from_iter(tags).join(" "), driven);
     assert_eq!(api.column("audit", "detail"), [""; 0]);
     for path in ["/api/v1/backup/", "/api/v1//backup", "/api/v1/%62ackup"] {

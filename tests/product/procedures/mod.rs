@@ -9,7 +9,7 @@ mod client;
 mod emergency;
 mod group_calls;
 mod location;
-mod pre_established;
+pub mod pre_established;
 mod regroup;
 
 use crate::lab::{Lab, Setup, Site};

@@ -10,7 +10,7 @@ everywhere!(
 const SESSIONS: &str = "sip:mcptt-session@example.org";
 
 /// Returns the headers that aim a REFER at the session.
-fn establish(peer: &mut Peer) -> String {
+pub fn establish(peer: &mut Peer) -> String {
     peer.begin_dialog(SESSIONS, SESSIONS);
     peer.send("INVITE", "Content-Type: application/sdp", &peer.sdp());
     let success = peer.connected();
@@ -23,7 +23,7 @@ fn establish(peer: &mut Peer) -> String {
     )
 }
 
-fn refer(peer: &mut Peer, session: &str, group: &str, elements: &str) -> String {
+pub fn refer(peer: &mut Peer, session: &str, group: &str, elements: &str) -> String {
     let body: String = info(elements).1.bytes().map(|byte| format!("%{byte:02X}")).collect();
     let entry = format!(
         "{}?Content-Type=application%2Fvnd.3gpp.mcptt-info%2Bxml&amp;body={body}",
@@ -36,7 +36,7 @@ fn refer(peer: &mut Peer, session: &str, group: &str, elements: &str) -> String 
 }
 
 /// Waits for a Connect or Disconnect, and answers with a Reason Code. Returns its subtype and fields.
-fn acknowledge(peer: &Peer, code: u8) -> (u8, Vec<(u8, String)>) {
+pub fn acknowledge(peer: &Peer, code: u8) -> (u8, Vec<(u8, String)>) {
     let packet = std::iter::repeat_with(|| Packet::next(&peer.floor))
         .find(|packet| &packet.bytes[8..12] == b"MCPC")
         .unwrap();

@@ -3,6 +3,7 @@
 use crate::Malformed;
 use std::io;
 use std::sync::Arc;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
@@ -23,7 +24,18 @@ impl Certificate {
         })
     }
 
-    pub(super) fn of(stream: &TlsStream<TcpStream>) -> Option<Self> {
+    /// Its DER form.
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// One that has been checked elsewhere, in DER.
+    pub fn vouched_for(bytes: Vec<u8>) -> Self {
+        Self(Arc::new(bytes.into()))
+    }
+
+    /// What the peer of a connection has shown.
+    pub fn of(stream: &TlsStream<TcpStream>) -> Option<Self> {
         Some(Self(Arc::new(stream.get_ref().1.peer_certificates()?.first()?.clone())))
     }
 }
@@ -34,6 +46,7 @@ pub struct Tls {
     /// The one that asks for no certificate, and the one that does.
     servers: Option<[Arc<ServerConfig>; 2]>,
     client: Option<Arc<ClientConfig>>,
+    own: Option<Certificate>,
 }
 
 impl std::fmt::Debug for Tls {
@@ -81,7 +94,11 @@ impl Tls {
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots.clone());
         let Some((chain, key)) = own else {
-            return Ok(Self { servers: None, client: Some(client.with_no_client_auth().into()) });
+            return Ok(Self {
+                servers: None,
+                client: Some(client.with_no_client_auth().into()),
+                own: None,
+            });
         };
         let server = |verifier| {
             ServerConfig::builder_with_provider(provider.clone())
@@ -98,9 +115,15 @@ impl Tls {
             Some([server(plain())?.into(), server(asking.unwrap_or_else(|_| plain()))?.into()]);
         Ok(Self {
             servers,
+            own: chain.first().cloned().map(|own| Certificate(Arc::new(own))),
             client: Some(client.with_client_auth_cert(chain, key)?.into())
                 .filter(|_| !roots.is_empty()),
         })
+    }
+
+    /// Whether our own certificate is for this name.
+    pub fn names(&self, name: &str) -> bool {
+        self.own.as_ref().is_some_and(|own| own.names(name))
     }
 
     /// Lets the process's other users of rustls have the same ciphers.
@@ -109,12 +132,17 @@ impl Tls {
     }
 
     /// The server's side of a handshake, in which it may ask for the peer's certificate.
-    pub async fn accept(&self, stream: TcpStream, asks: bool) -> io::Result<TlsStream<TcpStream>> {
+    pub async fn accept<S: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        stream: S,
+        asks: bool,
+    ) -> io::Result<TlsStream<S>> {
         let servers = self.servers.as_ref().ok_or(io::Error::other("there is no certificate"))?;
         TlsAcceptor::from(servers[usize::from(asks)].clone()).accept(stream).await.map(Into::into)
     }
 
-    pub(super) async fn connect(
+    /// The client's side, in which the peer must prove this name.
+    pub async fn connect(
         &self,
         stream: TcpStream,
         name: String,

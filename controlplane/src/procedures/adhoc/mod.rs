@@ -3,6 +3,7 @@
 mod criteria;
 mod geometry;
 mod muster;
+mod saving;
 
 pub(crate) use criteria::Criteria;
 pub(super) use muster::Indexes;

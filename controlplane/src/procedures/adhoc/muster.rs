@@ -151,6 +151,7 @@ impl System {
     /// Brings the indexes and the members in line with a group's list and criteria.
     pub(super) fn muster(&mut self, group: GroupKey) {
         self.indexes.forget(group);
+        self.note_state(group);
         let muster = &self.musters[&group];
         let terms: Vec<_> =
             muster.criteria.iter().flat_map(|criteria| criteria.expression.terms()).collect();

@@ -118,7 +118,7 @@ impl Rig {
     /// What an operator does: an action, or a change of a group or a user.
     fn stir_operator(&mut self, rng: &mut fastrand::Rng, catalog: &mut Catalog) {
         let (group, user) = (self.any_group(rng), self.client(rng.usize(..USERS), 0).user);
-        let call = rng.choice(self.media.keys()).copied().unwrap_or(CallId(0));
+        let call = rng.choice(self.media.keys()).map_or(CallId(0), |(_, call)| *call);
         let (system, tier) =
             (&mut self.system, rng.choice([Tier::Normal, Tier::Emergency]).unwrap());
         let (kind, json) = match rng.u8(..10) {
@@ -153,7 +153,7 @@ impl Rig {
     }
 
     /// One random request or event. True if it was a call, and was admitted.
-    fn stir(&mut self, rng: &mut fastrand::Rng) -> bool {
+    pub(super) fn stir(&mut self, rng: &mut fastrand::Rng) -> bool {
         let (group, host, action) = (self.any_group(rng), rng.u8(1..9), rng.u8(..32));
         let (client, own) =
             (self.anyone(rng, Some(group)), self.client(rng.usize(..USERS), rng.u64(..2)));
@@ -167,8 +167,10 @@ impl Rig {
         };
         let session =
             rng.choice(self.sessions.iter().copied().collect::<Vec<_>>()).unwrap_or(LegId(0));
-        let seats =
-            self.media.iter().flat_map(|(call, (_, legs))| legs.keys().map(|leg| (*call, *leg)));
+        let seats = self
+            .media
+            .iter()
+            .flat_map(|((_, call), (_, legs))| legs.keys().map(|leg| (*call, *leg)));
         let (call, leg) = rng.choice(seats.collect::<Vec<_>>()).unwrap_or((CallId(0), LegId(0)));
         let (regroup, other) = (
             full(rng.choice(["joint@x", "team@x", "joint@y"]).unwrap()),
@@ -251,7 +253,23 @@ impl Rig {
         false
     }
 
-    fn assert_consistent(&self) {
+    pub(super) fn assert_nothing_stays(&mut self, seed: u64) {
+        self.system.close();
+        (0..2).for_each(|partner| self.system.partner_down(PartnerKey(partner), true));
+        (0..2 * USERS)
+            .for_each(|index| self.system.sign_out(self.client(index / 2, index as u64 % 2)));
+        self.wait(0);
+        assert!(
+            self.system.musters.is_empty() && self.system.indexes.watches_nothing(),
+            "seed {seed}"
+        );
+        assert!(
+            self.media.is_empty() && self.sessions.is_empty() && self.system.holds_no_media(),
+            "seed {seed}"
+        );
+    }
+
+    pub(super) fn assert_consistent(&self) {
         let system = &self.system;
         assert_eq!(system.by_group.len(), system.calls.len());
         for (id, call) in &system.calls {
@@ -262,7 +280,10 @@ impl Rig {
             );
             assert_eq!(legs.filter(|leg| leg.terms.is_some()).count(), call.participants);
             assert!(call.participants > 0 || call.originator == ClientKey::OPERATOR.user);
-            assert_eq!(self.media[id].1.len(), call.participants);
+            assert!(
+                system.is_clustered()
+                    || self.media[&(NodeId::OWN, *id)].1.len() == call.participants
+            );
             assert!(call.legs.keys().all(
                 |&client| system.is_foreign(client) || system.is_affiliated(client, call.group)
             ));
@@ -297,19 +318,7 @@ fn any_history_of_requests_keeps_one_consistent_state_and_leaves_nothing_behind(
             rig.effects();
             rig.assert_consistent();
         }
-        rig.system.close();
-        (0..2).for_each(|partner| rig.system.partner_down(PartnerKey(partner), true));
-        (0..2 * USERS)
-            .for_each(|index| rig.system.sign_out(rig.client(index / 2, index as u64 % 2)));
-        rig.wait(0);
-        assert!(
-            rig.system.musters.is_empty() && rig.system.indexes.watches_nothing(),
-            "seed {seed}"
-        );
-        assert!(
-            rig.media.is_empty() && rig.sessions.is_empty() && rig.system.holds_no_media(),
-            "seed {seed}"
-        );
+        rig.assert_nothing_stays(seed);
     }
     assert!(admitted > 3000, "too little got through to show anything: {admitted}");
     assert_eq!(kinds.len(), 12, "some kind of call never came about: {kinds:?}");

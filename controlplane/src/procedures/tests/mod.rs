@@ -1,6 +1,7 @@
 //! The procedures in virtual time.
 
 mod histories;
+mod nodes;
 
 use super::*;
 use crate::directory::{Domain, Id, Tables};
@@ -50,7 +51,11 @@ struct Rig {
     system: System,
     capacity: Capacity,
     /// The data plane's calls, each with its worker.
-    media: BTreeMap<CallId, (usize, Seats)>,
+    media: BTreeMap<(NodeId, CallId), (usize, Seats)>,
+    /// The nodes that get no commands.
+    deaf: BTreeSet<NodeId>,
+    /// The sessions that have been offered another node.
+    moved: BTreeSet<LegId>,
     /// The SIP sessions that have not been released.
     sessions: BTreeSet<LegId>,
     /// What partners have been asked, and have not answered.
@@ -59,6 +64,10 @@ struct Rig {
 
 impl Rig {
     fn new(calls: usize, legs: usize) -> Self {
+        Self::spreading(calls, legs, None)
+    }
+
+    fn spreading(calls: usize, legs: usize, spread: Option<usize>) -> Self {
         let everyone: Vec<_> = (0..USERS).map(id).collect();
         let allow = [
             "emergency",
@@ -92,14 +101,25 @@ impl Rig {
             ..Tables::default()
         };
         let directory = Directory::new(&Domain("x".into()), tables).unwrap();
-        let capacity = Capacity { ports: PortPlan::new(100..=111, 2).unwrap(), calls, legs };
-        Self {
-            system: System::new("x".into(), directory, capacity, Instant::now()),
-            capacity,
-            media: BTreeMap::new(),
-            sessions: BTreeSet::new(),
-            errands: Vec::new(),
-        }
+        let capacity = Capacity {
+            name: None,
+            addresses: Vec::new(),
+            ports: PortPlan::new(100..=111, 2).unwrap(),
+            calls,
+            legs,
+        };
+        let (media, deaf, moved, sessions, errands) = Default::default();
+        let system = System::new("x".into(), directory, spread, Instant::now());
+        let mut rig = Self { system, capacity, media, deaf, moved, sessions, errands };
+        rig.add_node(NodeId::OWN);
+        rig.effects();
+        rig
+    }
+
+    fn add_node(&mut self, id: NodeId) {
+        let addresses = vec![IpAddr::from([198, 51, 100, id.0 as u8]).into()];
+        self.system.add_node(id, Capacity { addresses, ..self.capacity.clone() });
+        self.system.open_node(id, true);
     }
 
     fn client(&self, user: usize, number: u64) -> ClientKey {
@@ -157,7 +177,10 @@ impl Rig {
             match effect {
                 Effect::Invite(leg) | Effect::Accept(leg, _) => _ = self.sessions.insert(*leg),
                 Effect::Release(leg, _) => _ = self.sessions.remove(leg),
-                Effect::Media(command) => self.obey(command),
+                Effect::Media(node, command) if !self.deaf.contains(node) => {
+                    self.obey(*node, command)
+                }
+                Effect::Moved(leg) => _ = self.moved.insert(*leg),
                 Effect::Ask(partner, errand) => self.errands.push((*partner, errand.clone())),
                 _ => {}
             }
@@ -165,8 +188,13 @@ impl Rig {
         effects
     }
 
-    fn obey(&mut self, Command { call, change, .. }: &Command) {
+    fn obey(&mut self, node: NodeId, Command { call, change, .. }: &Command) {
+        let call = &(node, *call);
         match change {
+            // A node that has been out of touch is rid of both ends of a trunk, whichever it has.
+            Change::Leave(leg) if self.system.is_clustered() => {
+                _ = self.media.get_mut(call).unwrap().1.remove(leg)
+            }
             Change::Open(spec) => {
                 _ = self.media.entry(*call).or_insert((spec.worker, BTreeMap::new()))
             }
@@ -182,7 +210,11 @@ impl Rig {
             _ => _ = self.media.remove(call).unwrap(),
         }
         for worker in 0..2 {
-            let calls = self.media.values().filter(|(own, _)| *own == worker);
+            let calls = self
+                .media
+                .iter()
+                .filter(|((at, _), (own, _))| (*at, *own) == (node, worker))
+                .map(|(_, call)| call);
             let places: Vec<_> = calls.clone().flat_map(|(_, legs)| legs.values()).collect();
             assert!(calls.count() <= self.capacity.calls && places.len() <= self.capacity.legs);
             assert_eq!(BTreeSet::from_iter(&places).len(), places.len());
@@ -243,7 +275,9 @@ fn an_unacknowledged_connect_is_sent_three_times_and_then_taken_back() {
         .unwrap();
     let connects = |effects: Vec<Effect>| -> Vec<bool> {
         let told = effects.into_iter().filter_map(|effect| match effect {
-            Effect::Media(Command { change: Change::Tell(_, message), .. }) => Some(message.step),
+            Effect::Media(_, Command { change: Change::Tell(_, message), .. }) => {
+                Some(message.step)
+            }
             _ => None,
         });
         told.map(|step| matches!(step, SessionStep::Connect { .. })).collect()

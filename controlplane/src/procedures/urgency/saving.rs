@@ -2,7 +2,7 @@
 
 use super::{Indicators, Urgency};
 use crate::directory::{GroupKey, UserKey};
-use crate::procedures::{Clocks, SavedUrgency, System, Timer};
+use crate::procedures::{Clocks, SavedUrgency, Signal, System, Timer};
 use std::sync::Arc;
 use talkplane_dataplane::table::Tier;
 
@@ -19,6 +19,11 @@ impl System {
             .into_iter()
             .flat_map(|urgency| urgency.alerts.keys().copied())
             .collect()
+    }
+
+    /// What gave a group its priority.
+    pub(in crate::procedures) fn signal_in(&self, group: GroupKey) -> Option<Arc<Signal>> {
+        self.urgencies.get(&group)?.signal.clone()
     }
 
     pub(crate) fn urgent_groups(&self) -> impl Iterator<Item = GroupKey> {

@@ -102,6 +102,17 @@ impl Service {
         }
     }
 
+    /// A partner knows a cluster by one address, so what it is sent must leave by the node that has that.
+    fn follow_partner(&mut self, partner: PartnerKey, used: Flow) {
+        let (link, carrier) =
+            (&mut self.links.all[partner.0], self.system.directory.carrier(partner));
+        if link.flow.protocol == used.protocol && link.flow.local != used.local {
+            link.flow.local = used.local;
+            let identity = self.system.directory.user(carrier.user).id.to_string();
+            self.registrar.bind_partner(carrier, identity, link.flow);
+        }
+    }
+
     /// The domain of the partner at a flow's far host. Of several there, it is the one whose port that is.
     pub(crate) fn partner_at(&self, flow: Flow) -> Option<&str> {
         let partners = self.system.directory.partners().map(|(_, partner)| partner);

@@ -44,6 +44,9 @@ impl Service {
         self.check_certificate(partner)?;
         self.authenticate(request, Some(carrier.user))?;
         self.hear_from(partner, message);
+        if self.system.is_clustered() {
+            self.follow_partner(partner, request.flow);
+        }
         let info = Info::of(message)?;
         let parts = match message.method() {
             "OPTIONS" => Vec::new(),

@@ -5,7 +5,7 @@ mod loss;
 use super::Service;
 use crate::Settings;
 use crate::directory::{Directory, Domain, Tables};
-use crate::procedures::Capacity;
+use crate::procedures::{Capacity, NodeId};
 use serde_json::json;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -84,7 +84,13 @@ impl Rig {
             Directory::new(&Domain("x".into()), Tables { users, groups, ..Tables::default() })
                 .unwrap();
         let (capacity, now) = (
-            Capacity { ports: PortPlan::new(100..=103, 1).unwrap(), calls: 4, legs },
+            Capacity {
+                name: None,
+                addresses: vec!["192.0.2.1/24".parse().unwrap()],
+                ports: PortPlan::new(100..=103, 1).unwrap(),
+                calls: 4,
+                legs,
+            },
             Instant::now(),
         );
         let mut rig = Self {
@@ -95,12 +101,13 @@ impl Rig {
                     ..Settings::new("x".into(), Vec::new())
                 },
                 directory,
-                vec!["192.0.2.1/24".parse().unwrap()],
-                capacity,
+                None,
                 now,
             ),
             now,
         };
+        rig.service.act(|system| system.add_node(NodeId::OWN, capacity));
+        rig.service.system.open_node(NodeId::OWN, true);
         for client in 0..NAMES.len() {
             let register = rig.authorized_register(client);
             assert_eq!(names(&rig.send(client, &register)), ["200"]);
@@ -289,11 +296,11 @@ fn a_member_whose_address_is_taken_is_moved_to_another_port() {
     let sent = rig.accept(2, &invitations[2], "10.0.0.7");
     assert_eq!(names(&sent), ["ACK", "INVITE"]);
     let joins =
-        std::iter::from_fn(|| rig.service.poll_command()).filter_map(|command| {
-            match command.change {
-                Change::Join(leg) => Some(leg.local_port),
-                _ => None,
-            }
+        std::iter::from_fn(|| rig.service.poll_command()).filter_map(|(_, command)| match command
+            .change
+        {
+            Change::Join(leg) => Some(leg.local_port),
+            _ => None,
         });
     assert_eq!(joins.collect::<Vec<_>>(), [102, 102, 100]);
     assert!(String::from_utf8_lossy(sent[1].body()).contains("m=audio 100 "));

@@ -1,0 +1,234 @@
+//! A call that is too large for one worker. Each further worker has a branch, which follows the call's
+//! floor over a trunk as a partner system would. So the floor is one, and so is each branch's copy of the voice.
+
+use super::{Call, ClientKey, Demand, System, Worker};
+use serde::{Deserialize, Serialize};
+use std::net::{IpAddr, SocketAddr};
+use talkplane_dataplane::table::{
+    Audio, CallId, CallSpec, Change, FloorMode, FloorStream, Format, LegId, LegSpec, Remote, Role,
+    Ssrc, VoiceProtection,
+};
+use talkplane_sip::sdp::Codec;
+use talkplane_srtp::{Keys, Master, Suite};
+
+const MAX_BRANCHES: usize = 16;
+
+/// A call as one worker has it. The one with the floor has the call's own ID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Part {
+    pub(crate) worker: Worker,
+    pub(crate) id: CallId,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Branch {
+    pub(super) part: Part,
+    #[serde(skip)]
+    pub(super) legs: usize,
+    /// Its trunk's end at the floor, and its own.
+    pub(super) ends: [End; 2],
+    format: Format,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct End {
+    pub(super) leg: LegId,
+    pub(super) address: SocketAddr,
+    ssrc: Ssrc,
+    /// What its floor control is sent with.
+    key: Master,
+}
+
+impl End {
+    fn new(leg: LegId, address: SocketAddr) -> Self {
+        Self { leg, address, ssrc: Ssrc(rand::random()), key: Master::random(Suite::AeadAes128Gcm) }
+    }
+}
+
+impl Branch {
+    /// Each end of its trunk, with the part that it is in and the other end.
+    pub(super) fn sides(&self, root: Part) -> [(Part, End, End); 2] {
+        let [near, far] = self.ends;
+        [(root, near, far), (self.part, far, near)]
+    }
+}
+
+impl Call {
+    pub(super) fn root(&self, id: CallId) -> Part {
+        Part { worker: self.worker, id }
+    }
+
+    /// Each with how many legs it has.
+    pub(super) fn parts(&self, id: CallId) -> impl Iterator<Item = (Part, usize)> + Clone {
+        let root = (self.root(id), self.on_root);
+        [root].into_iter().chain(self.branches.iter().map(|branch| (branch.part, branch.legs)))
+    }
+}
+
+impl System {
+    /// Where a new leg goes: to the first part that has room, or else to a new branch.
+    pub(super) fn choose_part(&mut self, id: CallId, client: ClientKey) -> Part {
+        let (call, room) = (&self.calls[&id], &self.room);
+        let root = call.root(id);
+        let Some(spread) = room.spread.filter(|_| self.may_be_on_branch(call, client)) else {
+            return root;
+        };
+        let free = call.parts(id).filter(|(part, _)| {
+            room.leg_room(part.worker) > 0 && (room.is_open(part.worker) || *part == root)
+        });
+        let roomy = free.clone().find(|(_, legs)| *legs < spread);
+        let smallest = free.min_by_key(|(_, legs)| *legs);
+        let part = |(part, _)| part;
+        roomy.map(part).or_else(|| self.sprout(id)).or(smallest.map(part)).unwrap_or(root)
+    }
+
+    /// A mix is made in one place, and a trunk has no way to say who may not talk beside others.
+    pub(super) fn may_be_on_branch(&self, call: &Call, client: ClientKey) -> bool {
+        let group = self.directory.group(call.group);
+        let is_restricted = matches!(group.floor_policy().mode, FloorMode::MultiTalker(_))
+            && self
+                .directory
+                .membership(call.group, client.user)
+                .is_none_or(|member| !member.multi_talker && !member.receive_only);
+        !group.mix && !is_restricted && !self.is_foreign(client)
+    }
+
+    fn sprout(&mut self, id: CallId) -> Option<Part> {
+        let (call, room) = (&self.calls[&id], &self.room);
+        let root = call.root(id);
+        // A trunk's voice is not protected per hop, so for such a call it must not leave the node.
+        let suits = |&worker: &Worker| {
+            room.has_call_room(worker)
+                && room.leg_room(worker) > 1
+                && call.parts(id).all(|(part, _)| part.worker != worker)
+                && (call.demand != Demand::Hop || worker.node == root.worker.node)
+        };
+        let worker = room.workers().filter(suits).min_by_key(|&worker| room.fullness(worker));
+        let worker = worker.filter(|_| call.branches.len() < MAX_BRANCHES)?;
+        let near: IpAddr = room.capacity(root.worker).addresses.first()?.addr();
+        let far = room.capacity(worker).address(near)?;
+        let group = self.directory.group(call.group);
+        let spoken = call.legs.values().find_map(|leg| Some(self.legs[leg].terms?.format));
+        let format = spoken.or(Format::ALL.into_iter().find(|&format| group.accepts(format)))?;
+
+        let near_port = self.room.take_seat(root.worker, id.0, &[far]).ok()?;
+        let Ok(far_port) = self.room.take_seat(worker, id.0, &[near]) else {
+            self.room.free_leg(root.worker, near_port, &[far]);
+            return None;
+        };
+        self.room.take_call(worker);
+        let part = Part { worker, id: CallId(self.next_id()) };
+        let ends = [(near, near_port), (far, far_port)]
+            .map(|address| End::new(LegId(self.next_id()), address.into()));
+        let branch = Branch { part, legs: 0, ends, format };
+        self.call_mut(id).branches.push(branch);
+        self.roots.insert(part.id, id);
+        self.publish_call(id);
+        self.publish_trunk(id, &branch);
+        Some(part)
+    }
+
+    /// One whose worker or ports have gone is left out, and its legs with it.
+    pub(super) fn restore_branch(&mut self, id: CallId, branch: Branch) {
+        let [near, far] = branch
+            .sides(self.calls[&id].root(id))
+            .map(|(part, own, other)| (part.worker, own.address.port(), [other.address.ip()]));
+        if !self.room.retake_seat(near.0, near.1, &near.2) {
+            return;
+        } else if !self.room.retake_seat(far.0, far.1, &far.2) {
+            return self.room.free_leg(near.0, near.1, &near.2);
+        }
+        self.room.take_call(branch.part.worker);
+        self.roots.insert(branch.part.id, id);
+        self.call_mut(id).branches.push(branch);
+    }
+
+    pub(super) fn enter_part(&mut self, id: CallId, part: Part) {
+        let call = self.call_mut(id);
+        let branch = call.branches.iter_mut().find(|branch| branch.part == part);
+        *branch.map_or(&mut call.on_root, |branch| &mut branch.legs) += 1;
+    }
+
+    /// A branch goes with its last leg.
+    pub(super) fn leave_part(&mut self, id: CallId, part: Part) {
+        let call = self.call_mut(id);
+        call.on_root -= usize::from(part == call.root(id));
+        let Some(at) = call.branches.iter().position(|branch| branch.part == part) else { return };
+        call.branches[at].legs -= 1;
+        if call.branches[at].legs == 0 {
+            let (root, branch) = (call.root(id), call.branches.remove(at));
+            self.command(root, Change::Leave(branch.ends[0].leg));
+            self.fell(root, &branch);
+            self.publish_call(id);
+        }
+    }
+
+    /// Closes a call on every worker that has it. Its legs keep their seats.
+    pub(super) fn close_parts(&mut self, id: CallId) {
+        let call = self.call_mut(id);
+        let (root, branches) = (call.root(id), std::mem::take(&mut call.branches));
+        self.command(root, Change::Close);
+        branches.iter().for_each(|branch| self.fell(root, branch));
+    }
+
+    fn fell(&mut self, root: Part, branch: &Branch) {
+        self.command(branch.part, Change::Close);
+        self.roots.remove(&branch.part.id);
+        self.room.free_call(branch.part.worker);
+        for (part, own, other) in branch.sides(root) {
+            self.room.free_leg(part.worker, own.address.port(), &[other.address.ip()]);
+        }
+    }
+
+    /// `spec` is the call's own.
+    pub(super) fn publish_branches(&mut self, id: CallId, spec: &CallSpec) {
+        for Branch { part, .. } in self.calls[&id].branches.clone() {
+            let mut spec = spec.clone();
+            (spec.worker, spec.multicast) = (part.worker.index, None);
+            self.command(part, Change::Open(spec));
+        }
+    }
+
+    /// Each worker has checked its own members, so a trunk has every right.
+    pub(super) fn publish_trunk(&mut self, id: CallId, branch: &Branch) {
+        let call = &self.calls[&id];
+        let (root, demand) = (call.root(id), call.demand);
+        let (format, payload_type) = match demand {
+            Demand::Sealed(Some(codec)) => codec,
+            _ => (branch.format, Codec::new(branch.format).payload_type),
+        };
+        for (part, own, End { address, key, .. }) in branch.sides(root) {
+            let floor = SocketAddr::new(address.ip(), address.port() + 1);
+            let floor = Some(FloorStream { address: floor, ssrc: None });
+            let remote = Remote { audio: address, floor, signalling: address.ip() };
+            let audio = Audio::new(format, payload_type, own.ssrc);
+            let mut spec = LegSpec::new(own.leg, String::new(), own.address.port(), remote, audio);
+            spec.role = if part == root { Role::Trunk } else { Role::Uplink };
+            spec.protection.floor = Some(Keys { send: own.key, receive: key });
+            if matches!(demand, Demand::Sealed(_)) {
+                spec.protection.voice = VoiceProtection::EndToEnd;
+            }
+            let rights = &mut spec.rights;
+            (rights.priority, rights.emergency, rights.imminent_peril) = (u8::MAX, true, true);
+            (rights.supervisor, rights.broadcast, rights.overrides_broadcast) = (true, true, true);
+            self.command(part, Change::Join(spec));
+        }
+    }
+
+    /// For a trunk that one of its workers has lost, and whose keys must therefore not be used again.
+    pub(super) fn regraft(&mut self, id: CallId, at: usize) {
+        let (root, mut branch) = (self.calls[&id].root(id), self.calls[&id].branches[at]);
+        branch
+            .sides(root)
+            .into_iter()
+            .for_each(|(part, own, _)| self.command(part, Change::Leave(own.leg)));
+        branch.ends = branch.ends.map(|end| End::new(LegId(self.next_id()), end.address));
+        self.call_mut(id).branches[at] = branch;
+        self.publish_trunk(id, &branch);
+    }
+
+    /// The call that a part belongs to.
+    pub(crate) fn root_of(&self, part: CallId) -> CallId {
+        self.roots.get(&part).copied().unwrap_or(part)
+    }
+}

@@ -1,0 +1,40 @@
+//! Several nodes as one system, seen by scripted clients. `bench cluster` does the rest with real speech.
+
+mod admission;
+mod control;
+mod media;
+mod operating;
+
+use crate::lab::*;
+use serde_json::Value;
+
+const CHIEF: &str = "allow = ['emergency', 'cancel-emergency', 'adhoc']";
+
+fn start() -> Cluster {
+    Cluster::start(Setup::DPDK, Site { users: &[("alice", CHIEF)], ..Site::default() })
+}
+
+fn in_chat(name: &'static str, node: &str) -> Peer {
+    Cluster::peer(name, node, false).with(|peer| _ = peer.call("chat"))
+}
+
+/// The API's account of a call, once an owner answers with one that passes a test.
+fn call_where(node: &Lab, group: &str, passes: impl Fn(&Value) -> bool) -> Value {
+    eventually("the call", || {
+        let calls = Reply::try_to(node.api_port, "GET /api/v1/calls", "token", b"")?.json();
+        calls["calls"]
+            .as_array()?
+            .iter()
+            .find(|call| call["group"].as_str().unwrap().contains(group) && passes(call))
+            .cloned()
+    })
+}
+
+/// Waits until etcd has this many sessions, since an invited member's is stored only after its ACK.
+fn until_stored(cluster: &Cluster, sessions: usize) {
+    let keys =
+        || cluster.etcdctl("get --prefix --keys-only /talkplane/example.org/data/record/session/");
+    eventually("the sessions to be stored", || {
+        (keys().matches("session/").count() == sessions).then_some(())
+    });
+}
