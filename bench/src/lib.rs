@@ -2,8 +2,10 @@
 
 mod calls;
 mod compare;
+mod drill;
 mod fanout;
 mod floor;
+mod http;
 #[cfg(feature = "dpdk")]
 mod link;
 mod load;
@@ -30,6 +32,8 @@ pub enum Command {
     Overload(calls::overload::Arguments),
     /// How long a fleet's import takes, and what scraping and an open console cost fan-out
     Operations(operations::Arguments),
+    /// What a cluster's calls suffer when its nodes are killed, paused and cut off, in private networks
+    Cluster(drill::Arguments),
     /// Serve made-up calls on a DPDK device, for `bench generate` to load
     #[cfg(feature = "dpdk")]
     Target(link::TargetArguments),
@@ -54,9 +58,14 @@ impl Command {
             Self::Target(arguments) => link::serve(&arguments),
             #[cfg(feature = "dpdk")]
             Self::Generate(arguments) => link::generate(&arguments),
+            Self::Cluster(arguments) => drill::run(&arguments),
             Self::Compare(arguments) => compare::run(&arguments),
         }
     }
+}
+
+fn block_on<T>(future: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(future)
 }
 
 /// Reads `--seconds`.

@@ -1,24 +1,23 @@
 //! `talkplane bench operations`: what an import, a watching operator and a slow subscriber cost.
 
+use crate::http::{Http, TOKEN};
 use crate::load::{FLAT_OUT, Shared};
 use crate::plane::{Driver, Plane};
 use crate::report::{Output, Plot, progress};
 use crate::site::Site;
 use crate::{machine, percentile, seconds};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde_json::json;
-use std::io::{Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::net::{Ipv4Addr, TcpListener};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use talkplane_controlplane::directory::{Directory, Domain, Tables};
 use talkplane_controlplane::{ApiSettings, Server, Settings};
 use talkplane_dataplane::port::memory;
 use talkplane_dataplane::{Monitor, Parts};
 
-const TOKEN: &str = "bench";
 /// Short turns, with and without the operator, so that the machine's noise falls on both alike.
 const TURN: Duration = Duration::from_millis(50);
 /// A scrape, and all that the console polls. It does that twice a second, and not twenty times.
@@ -43,54 +42,28 @@ pub struct Arguments {
     output: Output,
 }
 
-struct Api(SocketAddr);
-
-impl Api {
-    /// Runs a control plane with a state file, whose metrics are those of the loaded workers.
-    fn start(monitor: Monitor, folder: &Path) -> Result<Self> {
-        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
-        let mut settings = Settings::new("example.org".into(), Vec::new());
-        settings.api = Some(ApiSettings::new(
-            address,
-            TOKEN.to_string().try_into().map_err(anyhow::Error::msg)?,
-        ));
-        settings.state = Some(folder.join("state.db"));
-        let directory = Directory::new(&Domain(settings.domain.clone()), Tables::default())
-            .ok()
-            .context("the empty site is refused")?;
-        let media = Site::new(1, 1, 1, 1)?.settings()?;
-        let idle = Parts::new(&media, memory::link(1, 1).1).controller;
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let server = runtime.block_on(Server::bind(settings, directory, &media, || {
-            Err("there is no site file".into())
-        }))?;
-        std::thread::spawn(move || {
-            runtime.block_on(server.run(idle, monitor, std::future::pending()))
-        });
-        Ok(Self(address))
-    }
-
-    fn send(&self, method: &str, path: &str, body: &str) -> Result<TcpStream> {
-        let mut stream = TcpStream::connect(self.0)?;
-        stream.write_all(format!("{method} {path} HTTP/1.0\r\nAuthorization: Bearer {TOKEN}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes())?;
-        Ok(stream)
-    }
-
-    fn ask(&self, method: &str, path: &str, body: &str) -> Result<String> {
-        let mut response = String::new();
-        self.send(method, path, body)?.read_to_string(&mut response)?;
-        ensure!(response.starts_with("HTTP/1.0 2"), "{method} {path} got {response}");
-        Ok(response)
-    }
-
-    fn milliseconds(&self, method: &str, path: &str, body: &str) -> Result<f64> {
-        let start = Instant::now();
-        self.ask(method, path, body).map(|_| 1000.0 * start.elapsed().as_secs_f64())
-    }
+/// Runs a control plane with a state file, whose metrics are those of the loaded workers.
+fn serve(monitor: Monitor, folder: &Path) -> Result<Http> {
+    let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+    let mut settings = Settings::new("example.org".into(), Vec::new());
+    settings.api =
+        Some(ApiSettings::new(address, TOKEN.to_string().try_into().map_err(anyhow::Error::msg)?));
+    settings.state = Some(folder.join("state.db"));
+    let directory = Directory::new(&Domain(settings.domain.clone()), Tables::default())
+        .ok()
+        .context("the empty site is refused")?;
+    let media = Site::new(1, 1, 1, 1)?.settings()?;
+    let idle = Parts::new(&media, memory::link(1, 1).1).controller;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let server = runtime.block_on(Server::bind(settings, directory, &media, || {
+        Err("there is no site file".into())
+    }))?;
+    std::thread::spawn(move || runtime.block_on(server.run(idle, monitor, std::future::pending())));
+    Ok(Http(address))
 }
 
 /// The median ratio of a watched turn's rate to that of the turn beside it.
-fn watched_share(plane: &mut Plane, api: &Api, length: Duration) -> Result<f64> {
+fn watched_share(plane: &mut Plane, api: &Http, length: Duration) -> Result<f64> {
     let _events = api.send("GET", "/api/v1/events", "")?;
     let pairs = (length.as_millis() / TURN.as_millis() / 2).max(1) as u64;
     let mut ratios = Vec::new();
@@ -114,7 +87,7 @@ fn watched_share(plane: &mut Plane, api: &Api, length: Duration) -> Result<f64> 
 }
 
 /// Makes events for a subscriber that reads none, and returns how many it took until it was dropped.
-fn events_until_dropped(api: &Api) -> Result<u32> {
+fn events_until_dropped(api: &Http) -> Result<u32> {
     let _unread = api.send("GET", "/api/v1/events", "")?;
     for round in 1..MOST_EVENTS / 40 {
         // Each changed definition is one event.
@@ -133,7 +106,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         (Site::new(arguments.calls as usize, 1, 32, 1)?, Arc::new(Shared::new(116)));
     let (mut plane, folder) =
         (Plane::loaded(&arguments.driver, &[site], &shared, || ())?, tempfile::tempdir()?);
-    let (api, users) = (Api::start(plane.monitor(), folder.path())?, arguments.users);
+    let (api, users) = (serve(plane.monitor(), folder.path())?, arguments.users);
 
     let group = |user: u32| format!("sip:team{}@example.org", user / 10);
     let groups: String = (0..users).step_by(10).map(|user| group(user) + "\n").collect();

@@ -34,6 +34,23 @@ fn assert_measured(results: &Value, keys: &[&str]) {
 }
 
 #[test]
+fn the_cluster_drill_finds_no_harm() {
+    let results = results("cluster --rounds 1 --legs 100 --json", bench_room().path());
+    assert_measured(
+        &results,
+        &[
+            "/failover_seconds",
+            "/takeover_seconds",
+            "/changes_of_talker_checked",
+            "/acknowledged_changes",
+            "/loaded/0/legs_per_second",
+            "/loaded/0/legs_moved",
+        ],
+    );
+    assert_eq!([&results["voice_packets_lost_on_control_kill"], &results["double_grants"]], [0, 0]);
+}
+
+#[test]
 fn mix_hears_its_own_tone() {
     let results = results("mix --seconds 0.3 --json", bench_room().path());
     assert_measured(&results, &["/mixes_per_core", "/codec_only_per_core", "/added_delay_max_ms"]);
