@@ -20,13 +20,6 @@ const GAUGES: [&str; 10] = [
 /// Each transaction is kept for 32 s after its end.
 const LINGERING: [&str; 2] = ["sip_transactions", "timers"];
 
-fn part(peers: [&mut Peer; 3]) {
-    let [first, second, last] = peers;
-    first.hang_up();
-    second.hang_up();
-    last.receives("BYE");
-}
-
 fn chat(peers: &mut [Peer], group: &str, talk: impl FnOnce(&mut [Peer])) {
     peers.iter_mut().for_each(|peer| _ = peer.call(group));
     talk(peers);
@@ -53,7 +46,9 @@ fn round() {
             alice.signals("fire", change);
             [&mut *bob, &mut *carol].into_iter().for_each(|member| _ = member.answer());
         }
-        part([alice, bob, carol]);
+        alice.hang_up();
+        bob.hang_up();
+        carol.receives("BYE");
     });
     with_clients(|[alice, bob, carol]| {
         alice.info = BROADCAST;
@@ -66,7 +61,11 @@ fn round() {
         alice.invite_ad_hoc("", &named("bob carol"));
         _ = (bob.answer(), carol.answer(), alice.connected());
         carol.talks_to(&[alice, bob]);
-        part([bob, carol, alice]);
+        bob.hang_up();
+        // A sole participant stays in an ad hoc call, so it has to be released (TS 24.379 17.2.3).
+        alice.send("BYE", "Reason: SIP;text=\"User requested release\"", "");
+        assert_eq!(alice.sip.final_response().status(), Some(200));
+        carol.receives("BYE");
     });
     with_clients(|[alice, bob, carol]| {
         assert_eq!(
@@ -137,6 +136,7 @@ fn calls_of_every_kind_leave_nothing_behind() {
         )
     };
     let more = [
+        "[adhoc]\nhang_time = '0s'\n".into(),
         partner("police", "keep_alive = '1h'"),
         group("pattern", &[], "template = true"),
         chat("mixed", "floor = 'multi-talker'\nmix = true"),
