@@ -2,10 +2,12 @@
 
 use super::{PATIENCE, Process};
 use socket2::{Domain, Socket, Type};
-use std::collections::{HashSet, VecDeque};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::process::Command;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 #[derive(Clone, Debug)]
 pub struct Text(pub String);
@@ -49,6 +51,18 @@ impl Text {
     }
 }
 
+/// Takes a UDP address, unless another client took it lately. The server repeats an unanswered
+/// message for 32 s (RFC 3261 17), and the port's next owner would read it as its own.
+fn claim(address: SocketAddr) -> bool {
+    static TAKEN: Mutex<BTreeMap<SocketAddr, Instant>> = Mutex::new(BTreeMap::new());
+    let mut taken = TAKEN.lock().unwrap();
+    let is_free = taken.get(&address).is_none_or(|at| at.elapsed() > Duration::from_secs(64));
+    if is_free {
+        taken.insert(address, Instant::now());
+    }
+    is_free
+}
+
 pub struct Connection {
     reader: BufReader<Socket>,
     pub protocol: &'static str,
@@ -61,15 +75,16 @@ pub struct Connection {
 
 impl Connection {
     pub fn open(host: IpAddr, tcp: bool, server: SocketAddr) -> Self {
-        let socket = Socket::new(
-            Domain::for_address(server),
-            if tcp { Type::STREAM } else { Type::DGRAM },
-            None,
-        )
-        .unwrap();
-        socket.bind(&SocketAddr::new(host, 0).into()).unwrap();
+        let bind = || {
+            let kind = if tcp { Type::STREAM } else { Type::DGRAM };
+            let socket = Socket::new(Domain::for_address(server), kind, None).unwrap();
+            socket.bind(&SocketAddr::new(host, 0).into()).unwrap();
+            let address = socket.local_addr().unwrap().as_socket().unwrap();
+            (socket, address)
+        };
+        let (socket, address) =
+            std::iter::repeat_with(bind).find(|(_, address)| tcp || claim(*address)).unwrap();
         socket.connect(&server.into()).unwrap();
-        let address = socket.local_addr().unwrap().as_socket().unwrap();
         Self::over(socket, if tcp { "TCP" } else { "UDP" }, address)
     }
 
