@@ -2,7 +2,7 @@
 
 mod engine;
 #[path = "../../dataplane/tests/engine/rig.rs"]
-#[allow(dead_code)]
+#[expect(dead_code, reason = "the engine's tests share this rig, and use more of it")]
 mod rig;
 
 pub use engine::{floor, frames, rtp};
