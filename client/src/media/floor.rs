@@ -13,6 +13,8 @@ const REPEAT: Duration = Duration::from_millis(500);
 /// A pre-emptor without queueing hears nothing for the 3 s of its victim's grace.
 const REQUESTS: u8 = 10;
 const RELEASES: u8 = 3;
+/// The grant or refusal that ends a wait can be lost, so a queued client asks for its place this often.
+const QUEUE_CHECK: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
@@ -24,7 +26,9 @@ enum State {
     },
     /// The server has said nothing to any of our requests.
     Unanswered,
-    Queued,
+    Queued {
+        again: Instant,
+    },
     Talking,
     Releasing {
         again: Instant,
@@ -75,7 +79,7 @@ impl Participant {
     /// Another worker has the floor now. It numbers its messages afresh, and has no queue yet.
     pub(super) fn follow_move(&mut self) {
         self.sequence = None;
-        if matches!(self.state, State::Requesting { .. } | State::Queued) {
+        if matches!(self.state, State::Requesting { .. } | State::Queued { .. }) {
             self.state = State::Requesting { again: Instant::now() + REPEAT / 5, sent: 1 };
         }
     }
@@ -92,7 +96,7 @@ impl Participant {
     /// How our request ended, or `None` while it is open.
     pub(super) fn outcome(&self) -> Option<Result<(), Error>> {
         match self.state {
-            State::Requesting { .. } | State::Queued => None,
+            State::Requesting { .. } | State::Queued { .. } => None,
             State::Talking => Some(Ok(())),
             State::Listening(Some(cause)) => Some(Err(Error::FloorDenied(cause))),
             State::Unanswered => Some(Err(Error::NoAnswer)),
@@ -101,14 +105,18 @@ impl Participant {
     }
 
     pub(super) fn press(&mut self, now: Instant) {
-        if !matches!(self.state, State::Requesting { .. } | State::Queued | State::Talking) {
-            self.state = State::Requesting { again: now + REPEAT, sent: 1 };
-            self.outbox.push((Kind::Request, None));
+        if !matches!(self.state, State::Requesting { .. } | State::Queued { .. } | State::Talking) {
+            self.request(now);
         }
     }
 
+    fn request(&mut self, now: Instant) {
+        self.state = State::Requesting { again: now + REPEAT, sent: 1 };
+        self.outbox.push((Kind::Request, None));
+    }
+
     pub(super) fn release(&mut self, now: Instant) {
-        if matches!(self.state, State::Requesting { .. } | State::Queued | State::Talking) {
+        if matches!(self.state, State::Requesting { .. } | State::Queued { .. } | State::Talking) {
             self.give_up(now);
         }
     }
@@ -120,7 +128,9 @@ impl Participant {
 
     pub(super) fn deadline(&self) -> Option<Instant> {
         match self.state {
-            State::Requesting { again, .. } | State::Releasing { again, .. } => Some(again),
+            State::Requesting { again, .. }
+            | State::Queued { again }
+            | State::Releasing { again, .. } => Some(again),
             _ => None,
         }
     }
@@ -132,6 +142,9 @@ impl Participant {
             State::Requesting { sent: REQUESTS, .. } => (State::Unanswered, None),
             State::Requesting { sent, .. } => {
                 (State::Requesting { again, sent: sent + 1 }, Some(Kind::Request))
+            }
+            State::Queued { .. } => {
+                (State::Queued { again: now + QUEUE_CHECK }, Some(Kind::QueuePositionRequest))
             }
             State::Releasing { sent: sent @ ..RELEASES, .. } => {
                 (State::Releasing { again, sent: sent + 1 }, Some(Kind::Release))
@@ -153,7 +166,7 @@ impl Participant {
             }
             self.sequence = Some(number);
         }
-        let wanted = matches!(self.state, State::Requesting { .. } | State::Queued);
+        let wanted = matches!(self.state, State::Requesting { .. } | State::Queued { .. });
         let detail = message
             .floor_fields()
             .find(|field| matches!(field, Field::RejectCause(..) | Field::QueueInfo(..)));
@@ -182,8 +195,13 @@ impl Participant {
             (Kind::QueuePositionInfo, Some(Field::QueueInfo(position, _)))
                 if wanted && position != NOT_QUEUED =>
             {
-                self.state = State::Queued;
+                self.state = State::Queued { again: now + QUEUE_CHECK };
                 Event::Queued(position)
+            }
+            (Kind::QueuePositionInfo, Some(Field::QueueInfo(NOT_QUEUED, _)))
+                if matches!(self.state, State::Queued { .. }) =>
+            {
+                return self.request(now);
             }
             (Kind::ReleaseMultiTalker, _) => {
                 Event::TalkerLeft(floor_field!(message, UserId).map(Into::into))
@@ -248,6 +266,7 @@ impl Participant {
                     None if kind == Kind::Request => {
                         builder.with(Field::Priority(priority)).with(Field::Indicator(indicator))
                     }
+                    None if kind == Kind::QueuePositionRequest => &mut builder,
                     None => builder.with(Field::Indicator(indicator)),
                 };
             })
@@ -281,5 +300,26 @@ mod tests {
         participant.receive(&talkplane_wire::app::messages(&granted).next().unwrap(), start);
         (1..=20).for_each(|step| participant.expire(start + REPEAT * step));
         assert_eq!(sent(&mut participant), [Kind::Release; RELEASES as usize]);
+    }
+
+    #[test]
+    fn a_queued_client_checks_its_place_and_asks_again_if_it_has_none() {
+        let start = Instant::now();
+        let mut participant = Participant::new(0, &CallOptions::default(), start);
+        participant.press(start);
+        let mut is_told_then_sends = |position, step| {
+            let info = packet(|out| {
+                Builder::floor(out, Kind::QueuePositionInfo, Ssrc(1))
+                    .with(Field::QueueInfo(position, 0));
+            });
+            let now = start + QUEUE_CHECK * step;
+            participant.receive(&talkplane_wire::app::messages(&info).next().unwrap(), now);
+            let at_once = sent(&mut participant);
+            participant.expire(now + QUEUE_CHECK);
+            [at_once, sent(&mut participant)]
+        };
+        assert_eq!(is_told_then_sends(2, 0), [[Kind::Request], [Kind::QueuePositionRequest]]);
+        assert_eq!(is_told_then_sends(1, 1), [vec![], vec![Kind::QueuePositionRequest]]);
+        assert_eq!(is_told_then_sends(NOT_QUEUED, 2), [[Kind::Request], [Kind::Request]]);
     }
 }
