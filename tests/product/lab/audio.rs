@@ -47,11 +47,13 @@ impl Peer {
     }
 }
 
+pub fn loud_frames(samples: &[i16], name: &str) -> usize {
+    samples.chunks_exact(FRAME).filter(|frame| tone_level(frame, pitch(name)) > 0.3).count()
+}
+
 /// Whose tones are loud in at least ten frames. The others must be loud in next to none.
 pub fn voices_in(samples: &[i16]) -> Vec<&'static str> {
-    let loud_frames = |name| {
-        samples.chunks_exact(FRAME).filter(|frame| tone_level(frame, pitch(name)) > 0.3).count()
-    };
+    let loud_frames = |name| loud_frames(samples, name);
     assert!(
         USERS.into_iter().all(|name| !(3..10).contains(&loud_frames(name))),
         "{:?}",

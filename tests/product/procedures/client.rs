@@ -2,73 +2,10 @@
 
 use crate::lab::*;
 use std::io::Write;
-use std::process::{ChildStdin, Command};
 use talkplane_client::wav;
 use talkplane_codec::signal::tone;
 
 const CHIEF: &str = "allow = ['emergency', 'imminent-peril', 'cancel-emergency', 'broadcast', 'regroup', 'adhoc', 'remote-selection', 'remote-affiliation', 'take-over-alias']";
-
-struct Console {
-    process: Process,
-    keys: ChildStdin,
-    /// How much of its output has been checked.
-    seen: usize,
-}
-
-fn command(lab: &Lab, name: &str) -> Command {
-    let mut command = Command::new(BINARY);
-    command.args([
-        "client",
-        "--server",
-        SIP,
-        "--local-address",
-        "198.51.100.10",
-        "--user",
-        &id(name),
-        "--password",
-        &format!("{name}-secret"),
-    ]);
-    command.current_dir(&lab.folder);
-    command
-}
-
-/// Spells out each `@name`.
-fn expand(text: &str) -> String {
-    let word = |word: &str| {
-        let name = word.trim_end_matches([',', ';', ':']);
-        name.strip_prefix('@').map_or(word.into(), |user| id(user) + &word[name.len()..])
-    };
-    text.split(' ').map(word).collect::<Vec<_>>().join(" ")
-}
-
-impl Console {
-    fn new(lab: &Lab, name: &str) -> Self {
-        let (process, keys) = Process::interactive(command(lab, name).arg("--interactive"));
-        let mut console = Self { process, keys, seen: 0 };
-        console.shows("registered as");
-        console
-    }
-
-    /// Types a line, and waits until it has been carried out.
-    #[track_caller]
-    fn does(&mut self, line: &str) -> &mut Self {
-        let verdicts = |output: String| {
-            output.lines().filter(|line| *line == "ok" || line.starts_with("error")).count()
-        };
-        let before = verdicts(self.process.output());
-        writeln!(self.keys, "{}\r", expand(line)).unwrap();
-        eventually(line, || (verdicts(self.process.output()) > before).then_some(()));
-        self
-    }
-
-    #[track_caller]
-    fn shows(&mut self, text: &str) -> &mut Self {
-        let text = expand(text);
-        self.seen +=
-            text.len() + eventually(&text, || self.process.output()[self.seen..].find(&text));
-        self
-    }
-}
 
 fn start<const N: usize>(fire: &str) -> (Lab, [Console; N]) {
     let more = [group("pattern", &[], "template = true"), "[[alias]]\nid = 'sip:chief@example.org'\nusers = ['sip:alice@example.org', 'sip:bob@example.org']".into()];
@@ -183,7 +120,8 @@ fn the_client_regroups_and_broadcasts_over_pre_established_sessions() {
 
     let script = |lines: &[&str]| {
         Process::spawn(
-            command(&lab, "dave").args(lines.iter().flat_map(|line| ["--do".into(), expand(line)])),
+            client_command(&lab, "dave")
+                .args(lines.iter().flat_map(|line| ["--do".into(), expand(line)])),
         )
     };
     let mut good = script(&["affiliate @fire", "call @fire", "wait 10ms"]);

@@ -3,4 +3,5 @@
 mod faults;
 mod floods;
 mod limits;
+mod loss;
 mod soak;
