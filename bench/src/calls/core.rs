@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use talkplane_codec::Format;
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{Body, Info};
+use talkplane_sip::overload::SHORT_BACKLOG;
 use talkplane_sip::sdp::{self, Audio, Codec, Description, FloorOptions};
 use talkplane_sip::transport::{Delivery, Transport};
 use talkplane_sip::{
@@ -69,8 +70,9 @@ impl Core {
         mut users: Range<usize>,
         request: impl Fn(&Self, usize) -> Message,
     ) -> Result<()> {
-        // More datagrams would overrun a socket's buffer.
-        let (mut busy, most) = (0, if self.flow.protocol == Protocol::Udp { CALLERS } else { 512 });
+        // More datagrams would overrun a socket's buffer. More requests would be refused when the server is slow.
+        let most = if self.flow.protocol == Protocol::Udp { CALLERS } else { SHORT_BACKLOG };
+        let mut busy = 0;
         while busy > 0 || !users.is_empty() {
             for user in users.by_ref().take(most - busy) {
                 self.endpoint.send(self.flow, request(self, user), user);

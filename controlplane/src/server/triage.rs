@@ -3,10 +3,9 @@
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
-use talkplane_sip::{Flow, overload};
+use talkplane_sip::Flow;
+use talkplane_sip::overload::{self, SHORT_BACKLOG};
 
-/// With a backlog up to this long, messages keep their order, and none is refused for its wait.
-const SHORT: usize = 256;
 /// A queue is late when its oldest has waited this long. At twice that, clients over UDP would send again.
 const LATE: Duration = Duration::from_millis(200);
 const MAX_BYTES: usize = 32 << 20;
@@ -91,7 +90,7 @@ impl Triage {
         let wait = queue
             .messages
             .front()
-            .filter(|_| queue.messages.len() > SHORT)
+            .filter(|_| queue.messages.len() > SHORT_BACKLOG)
             .map_or(Duration::ZERO, |oldest| now - oldest.since);
         let has_its_share = || {
             queue
@@ -102,9 +101,9 @@ impl Triage {
         let is_refused = match class {
             _ if queue.bytes + message.len() > MAX_BYTES => true,
             Class::Urgent | Class::Continuing if source == Source::Relay => false,
-            Class::Urgent | Class::Continuing => queue.shares.get(&sender) >= Some(&SHORT),
+            Class::Urgent | Class::Continuing => queue.shares.get(&sender) >= Some(&SHORT_BACKLOG),
             Class::New | Class::Unknown => {
-                wait > 2 * LATE && queue.shares.len() > SHORT
+                wait > 2 * LATE && queue.shares.len() > SHORT_BACKLOG
                     || (wait > LATE || queue.bytes > MAX_BYTES / 4) && has_its_share()
             }
         };
@@ -127,7 +126,7 @@ impl Triage {
     /// The most important, except that one turn in eight goes to the oldest, so that no class starves.
     pub(super) fn next(&mut self) -> Option<(Flow, Vec<u8>)> {
         self.turn = self.turn.wrapping_add(1);
-        let by_age = self.len() <= SHORT || self.turn.is_multiple_of(8);
+        let by_age = self.len() <= SHORT_BACKLOG || self.turn.is_multiple_of(8);
         let waiting = self.queues.iter_mut().filter(|queue| !queue.messages.is_empty());
         let queue = waiting.min_by_key(|queue| {
             queue.messages.front().filter(|_| by_age).map(|oldest| oldest.serial)
@@ -179,13 +178,23 @@ mod tests {
     }
 
     #[test]
+    fn only_a_long_backlog_is_refused_for_its_wait() {
+        let flow = Flow::new(Protocol::Tcp, ([0; 4], 0).into(), ([1; 4], 5060).into());
+        let (mut triage, start) = (Triage::default(), Instant::now());
+        let refused = (0..2 * SHORT_BACKLOG as u32).position(|turn| {
+            triage.offer(flow, CALL.into(), Source::Relay, start + turn * LATE).is_err()
+        });
+        assert_eq!(refused, Some(SHORT_BACKLOG + 1));
+    }
+
+    #[test]
     fn a_call_for_help_passes_every_flood_and_an_ordinary_call_a_strangers() {
         let (help, call) = ((HELP, Source::Registered), (CALL, Source::Registered));
         for (flood, source, hosts, own, most_turns) in [
             (CALL, Source::Relay, 1, (HELP, Source::Relay), 1),
             (CALL, Source::Registered, 100_000, help, 1),
             (HELP, Source::Stranger, 100_000, help, 1),
-            (HELP, Source::Registered, 1, help, SHORT + 40),
+            (HELP, Source::Registered, 1, help, SHORT_BACKLOG + 40),
             (CALL, Source::Stranger, 100_000, call, 1),
             (CALL, Source::Registered, 1, call, 30_000),
             (CALL, Source::Stranger, 3, (CALL, Source::Stranger), 30_000),
