@@ -63,21 +63,10 @@ fn clients_speak_a_file_and_record_it() {
         let lab =
             Lab::start(setup, Site { fire: "multicast = '239.1.1.1:5004'", ..Site::default() });
         let client = |name: &str, arguments: &str| {
-            let mut command = Command::new(BINARY);
-            command.args([
-                "client",
-                "--server",
-                SIP,
-                "--local-address",
-                "198.51.100.10",
-                "--user",
-                &format!("sip:{name}@example.org"),
-            ]);
             Process::spawn(
-                command
+                bare_client_command(&lab, name)
                     .args(arguments.split(' '))
-                    .env("TALKPLANE_PASSWORD", format!("{name}-secret"))
-                    .current_dir(&lab.folder),
+                    .env("TALKPLANE_PASSWORD", format!("{name}-secret")),
             )
         };
         wav::write(&lab.path("tone.wav"), &tone(pitch("alice"), 75)).unwrap();

@@ -11,20 +11,17 @@ pub struct Console {
     seen: usize,
 }
 
-pub fn client_command(lab: &Lab, name: &str) -> Command {
+/// It has no password yet.
+pub fn bare_client_command(lab: &Lab, name: &str) -> Command {
     let mut command = Command::new(BINARY);
-    command.args([
-        "client",
-        "--server",
-        SIP,
-        "--local-address",
-        "198.51.100.10",
-        "--user",
-        &id(name),
-        "--password",
-        &format!("{name}-secret"),
-    ]);
-    command.current_dir(&lab.folder);
+    command.args(["client", "--server", SIP, "--local-address", "198.51.100.10"]);
+    command.args(["--user", &id(name)]).current_dir(&lab.folder);
+    command
+}
+
+pub fn client_command(lab: &Lab, name: &str) -> Command {
+    let mut command = bare_client_command(lab, name);
+    command.args(["--password", &format!("{name}-secret")]);
     command
 }
 
