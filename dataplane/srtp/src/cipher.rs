@@ -100,7 +100,7 @@ impl Cipher {
         let [nonce @ .., _, _, _, _] =
             (self.salt ^ u128::from(ssrc) << 80 ^ u128::from(index) << 32).to_be_bytes();
         let (nonce, mut both) = (&nonce.into(), [0; RTCP_HEADER + 4]);
-        if self.kind == Kind::Rtp {
+        if self.kind != Kind::Rtcp {
             return act(nonce, header);
         }
         both[..RTCP_HEADER].copy_from_slice(header);

@@ -19,13 +19,17 @@ const RTCP_HEADER: usize = 8;
 /// The bit of an SRTCP index that says that the packet is encrypted.
 const ENCRYPTED: u32 = 1 << 31;
 
-/// Which of a master key's two kinds of packet.
+/// Which of a master key's kinds of packet. Each has session keys of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Kind {
     /// Voice.
     Rtp,
     /// Reports and floor control.
     Rtcp,
+    /// Our own, between workers: SRTP with its rollover counter in place of the timestamp.
+    /// So its receiver finds its place again after a gap of any length.
+    Tunnel,
 }
 
 /// Why a packet was not accepted.
@@ -73,13 +77,16 @@ impl Sender {
         let step = u64::from(step.max(1));
         let (index, cipher) = (self.index.fetch_add(step, Relaxed) + step, &self.cipher);
         let (packet, trailer) = buffer.get_mut(..len + cipher.overhead())?.split_at_mut(len);
-        if cipher.kind == Kind::Rtp {
+        if cipher.kind != Kind::Rtcp {
             if self.ssrc.load(Relaxed) == 0 {
                 self.ssrc.store(1 << 32 | u64::from(word(packet, 8)?), Relaxed);
             }
             let ssrc = Some(self.ssrc.load(Relaxed) as u32).filter(|_| index < 1 << 48)?;
             let (header, payload) = packet.split_at_mut_checked(rtp_header_length(packet)?)?;
             header[2..4].copy_from_slice(&(index as u16).to_be_bytes());
+            if cipher.kind == Kind::Tunnel {
+                header[4..8].copy_from_slice(&((index >> 16) as u32).to_be_bytes());
+            }
             header[8..12].copy_from_slice(&ssrc.to_be_bytes());
             cipher.seal(ssrc, index, header, payload, trailer)?;
         } else {
@@ -118,9 +125,13 @@ impl Receiver {
         let cipher = Some(&self.cipher).filter(|cipher| cipher.is_named_by(packet))?;
         let len = packet.len().checked_sub(cipher.overhead())?;
         let (packet, trailer) = packet.split_at_mut(len);
-        let (ssrc, index, header) = if cipher.kind == Kind::Rtp {
-            let ssrc = word(packet, 8)?;
-            (ssrc, self.windows.estimate(ssrc, word(packet, 0)? as u16), rtp_header_length(packet)?)
+        let (ssrc, index, header) = if cipher.kind != Kind::Rtcp {
+            let (ssrc, sequence) = (word(packet, 8)?, word(packet, 0)? as u16);
+            let index = match cipher.kind {
+                Kind::Tunnel => u64::from(word(packet, 4)?) << 16 | u64::from(sequence),
+                _ => self.windows.estimate(ssrc, sequence),
+            };
+            (ssrc, index, rtp_header_length(packet)?)
         } else {
             let stated =
                 word(trailer, cipher.index_at()).filter(|stated| stated & ENCRYPTED != 0)?;
@@ -138,9 +149,8 @@ mod tests {
     #[test]
     fn each_packet_is_accepted_once_in_any_order_and_no_changed_one_ever() {
         let mut rng = fastrand::Rng::with_seed(8);
-        for (suite, kind) in
-            Suite::ALL.into_iter().flat_map(|suite| [(suite, Kind::Rtp), (suite, Kind::Rtcp)])
-        {
+        let kinds = |suite| [Kind::Rtp, Kind::Rtcp, Kind::Tunnel].map(|kind| (suite, kind));
+        for (suite, kind) in Suite::ALL.into_iter().flat_map(kinds) {
             let master =
                 Master::new(suite, &[7; 30][..suite.master_length()], Some([1, 2, 3, 4])).unwrap();
             let (sender, receiver) = (Sender::new(&master, kind), Receiver::new(&master, kind));
@@ -161,11 +171,27 @@ mod tests {
                         receiver.unprotect(&mut packet[..rng.usize(..packet.len())].to_vec()),
                         Err(Error::Forged)
                     );
-                    assert_eq!(receiver.unprotect(&mut packet.clone()).unwrap()[4..], [0x80; 16]);
+                    let kept = if kind == Kind::Tunnel { 8 } else { 4 };
+                    let plain = receiver.unprotect(&mut packet.clone()).unwrap().to_vec();
+                    assert_eq!(plain[kept..], [0x80; 20][kept..]);
                     assert_eq!(receiver.unprotect(&mut packet.clone()), Err(Error::Replayed));
                 }
             }
             assert!(receiver.unprotect(&mut first.clone()).is_err());
+
+            let after_a_long_gap = [u16::MAX; 3].map(protect);
+            let outcome = receiver.unprotect(&mut after_a_long_gap[2].clone()).map(drop);
+            assert_eq!(outcome.is_ok(), kind != Kind::Rtp, "{kind:?}");
         }
+    }
+
+    #[test]
+    fn the_kinds_of_one_master_key_share_no_key_stream() {
+        let master = Master::new(Suite::AeadAes128Gcm, &[7; 28], None).unwrap();
+        let [plain, tunnel] = [Kind::Rtp, Kind::Tunnel].map(|kind| {
+            let mut buffer = [0x80; 20 + OVERHEAD];
+            Sender::new(&master, kind).protect(&mut buffer, 20, 1).unwrap()[12..20].to_vec()
+        });
+        assert_ne!(plain, tunnel);
     }
 }
