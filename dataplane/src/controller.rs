@@ -280,6 +280,10 @@ impl Controller {
         } else if spec.protection.voice == VoiceProtection::EndToEnd && spec.remote.floor.is_none()
         {
             return Err(CommandError::Invalid("end-to-end protection needs a floor stream"));
+        } else if matches!(spec.protection.voice, VoiceProtection::Tunnel(_))
+            && spec.role == Role::Member
+        {
+            return Err(CommandError::Invalid("only a trunk can be a tunnel"));
         }
 
         let (worker, known) = (&mut self.workers[call.worker], call.legs.get(&spec.id).copied());

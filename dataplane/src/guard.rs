@@ -15,13 +15,19 @@ pub(crate) struct Guard {
     pub(crate) floor: Option<Duplex>,
     /// With the receiver of its RTCP.
     pub(crate) voice: Option<(Duplex, Arc<Receiver>)>,
+    /// In place of `voice`, on a trunk to another worker.
+    pub(crate) tunnel: Option<Duplex>,
+}
+
+impl Guard {
+    pub(crate) const NONE: &Self = &Self { floor: None, voice: None, tunnel: None };
 }
 
 /// A key outlasts a leg when calls merge, or a pre-established session goes from call to call.
 /// Its counters must go with it, or nonces would repeat and old packets could be replayed.
 #[derive(Default)]
 pub(crate) struct KeyRing {
-    senders: HashMap<Master, Arc<Sender>>,
+    senders: HashMap<(Master, Kind), Arc<Sender>>,
     receivers: HashMap<(Master, Kind), Arc<Receiver>>,
     /// How many receivers were in use at the last sweep.
     kept: usize,
@@ -29,20 +35,22 @@ pub(crate) struct KeyRing {
 
 impl KeyRing {
     pub(crate) fn guard(&mut self, protection: &Protection) -> Option<Box<Guard>> {
-        let voice = match &protection.voice {
+        let (voice, tunnel) = match &protection.voice {
             VoiceProtection::Hop(keys) => {
-                Some((self.duplex(keys, Kind::Rtp), self.receiver(keys, Kind::Rtcp)))
+                (Some((self.duplex(keys, Kind::Rtp), self.receiver(keys, Kind::Rtcp))), None)
             }
-            _ => None,
+            VoiceProtection::Tunnel(keys) => (None, Some(self.duplex(keys, Kind::Tunnel))),
+            _ => (None, None),
         };
         let floor = protection.floor.as_ref().map(|keys| self.duplex(keys, Kind::Rtcp));
-        (floor.is_some() || voice.is_some()).then(|| Box::new(Guard { floor, voice }))
+        let has_keys = floor.is_some() || voice.is_some() || tunnel.is_some();
+        has_keys.then(|| Box::new(Guard { floor, voice, tunnel }))
     }
 
     fn duplex(&mut self, keys: &Keys, kind: Kind) -> Duplex {
         let sender = self
             .senders
-            .entry(keys.send)
+            .entry((keys.send, kind))
             .or_insert_with(|| Arc::new(Sender::new(&keys.send, kind)))
             .clone();
         Duplex { sender, receiver: self.receiver(keys, kind) }

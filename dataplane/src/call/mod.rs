@@ -7,6 +7,7 @@ mod meter;
 mod protected;
 mod roster;
 mod signals;
+mod tunnel;
 mod voice;
 
 pub(crate) use leg::{Admission, Channel, Sources};

@@ -3,7 +3,7 @@
 use super::leg::{Channel, Leg};
 use super::{Call, Shared};
 use crate::counters::{Count, Reason};
-use crate::fanout::{Delivery, Template};
+use crate::fanout::{Delivery, Lane, Template};
 use crate::floor::Seat;
 use crate::guard::Guard;
 use crate::net::Network;
@@ -44,16 +44,22 @@ impl Call {
         if is_voice && leg.is_sealed() {
             return self.receive_sealed(seat, source, datagram, shared);
         }
-        let Guard { floor, voice } = leg.guard().unwrap_or(&Guard { floor: None, voice: None });
+        let Guard { floor, voice, tunnel } = leg.guard().unwrap_or(Guard::NONE);
         if is_voice {
-            return match voice {
-                Some((voice, _)) => self.receive_voice(
+            return match (voice, tunnel) {
+                (_, Some(tunnel)) => self.receive_tunnelled(
+                    seat,
+                    source,
+                    opened(&tunnel.receiver, datagram, &mut [0; _])?,
+                    shared,
+                ),
+                (Some((voice, _)), _) => self.receive_voice(
                     seat,
                     source,
                     opened(&voice.receiver, datagram, &mut [0; _])?,
                     shared,
                 ),
-                None => self.receive_voice(seat, source, datagram, shared),
+                _ => self.receive_voice(seat, source, datagram, shared),
             };
         }
         // Floor control shares its port with the voice's reports, which have another key or none.
@@ -93,6 +99,9 @@ impl Call {
         net: &mut Network<P>,
         budget: &mut usize,
     ) -> bool {
+        if job.lane == Lane::TUNNEL {
+            return self.deliver_tunnelled(job, net, budget);
+        }
         let (roster, mut buffer) = (&self.media.roster, [0; ROOM]);
         loop {
             let Some(seat) = job.audience.next_run(job.cursor, roster.listeners.len()).next()

@@ -99,10 +99,15 @@ impl Roster {
         self.occupied & Lane::bits(format, stream)
     }
 
+    #[inline]
+    pub(super) fn has_tunnel(&self) -> bool {
+        self.occupied & 1 << Lane::TUNNEL.index() != 0
+    }
+
     /// Whether anyone listens to anything but the talkers' own streams in this format.
     #[inline]
     pub(super) fn has_other_than(&self, format: Format) -> bool {
-        self.occupied & !Lane::bits(format, Stream::PerTalker) != 0
+        self.occupied & !(Lane::bits(format, Stream::PerTalker) | 1 << Lane::TUNNEL.index()) != 0
     }
 
     pub(super) fn population(&self, lane: Lane) -> u32 {
@@ -224,10 +229,12 @@ impl Roster {
         } else {
             Stream::PerTalker
         };
-        let lane = if wants_copy {
-            Lane::new(leg.format, stream, self.listeners[seat.index()].to.is_ipv6())
-        } else {
+        let lane = if !wants_copy {
             Lane::NONE
+        } else if leg.guard().is_some_and(|guard| guard.tunnel.is_some()) {
+            Lane::TUNNEL
+        } else {
+            Lane::new(leg.format, stream, self.listeners[seat.index()].to.is_ipv6())
         };
         self.move_to(seat, lane);
     }

@@ -4,12 +4,12 @@ use super::continuity::Origin;
 use super::leg::{Channel, Control, Leg};
 use super::{Call, Shared};
 use crate::counters::{Count, Reason};
-use crate::fanout::{self, Audience, Delivery, Lane, MAX_VOICE, Stream, Template};
+use crate::fanout::{self, Audience, Delivery, Label, Lane, MAX_VOICE, Stream, Template};
 use crate::floor::{Permission, Seat};
 use crate::mix::{FormatSet, FromMixer, Job, ToMixer};
 use crate::net::Network;
 use crate::port::Port;
-use crate::table::{Format, Millis, Multicast};
+use crate::table::{Format, Millis, Multicast, Ssrc};
 use std::net::SocketAddr;
 use talkplane_wire::{Writer, amr, rtp};
 
@@ -30,6 +30,19 @@ struct Voice<'a> {
     audience: &'a Audience,
 }
 
+/// A packet's first byte, its fixed header, and all that follows unread.
+pub(super) type Sealed<'a> = (u8, rtp::Header, &'a [u8]);
+
+#[inline(always)]
+pub(super) fn split_sealed(packet: &[u8]) -> Result<Sealed<'_>, Reason> {
+    let (&fixed, rest) =
+        packet.split_first_chunk::<{ rtp::HEADER }>().ok_or(Reason::MalformedRtp)?;
+    let mut plain = fixed;
+    plain[0] &= 0xc0;
+    let (header, _) = rtp::Header::parse(&plain).map_err(|_| Reason::MalformedRtp)?;
+    Ok((fixed[0], header, rest))
+}
+
 impl Call {
     #[inline(always)]
     pub(super) fn receive_rtp<P: Port>(
@@ -48,7 +61,20 @@ impl Call {
         {
             return self.receive_key(seat, header.timestamp, payload, shared);
         }
-        let (talker, permission) = self.authorise(seat, &header, payload, shared)?;
+        self.check_payload_type(seat, header.payload_type)?;
+        self.receive_speech(seat, format, header, payload, shared)
+    }
+
+    #[inline(always)]
+    pub(super) fn receive_speech<P: Port>(
+        &mut self,
+        seat: Seat,
+        format: Format,
+        header: rtp::Header,
+        payload: &[u8],
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        let (talker, permission) = self.authorise(seat, header.ssrc, &header, payload, shared)?;
         let (media, now) = (&mut self.media, shared.net.now);
         if let Some(bearer) = &mut media.bearer {
             bearer.note_talk(&mut shared.net);
@@ -78,24 +104,42 @@ impl Call {
         packet: &[u8],
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
-        let (&fixed, payload) =
-            packet.split_first_chunk::<{ rtp::HEADER }>().ok_or(Reason::MalformedRtp)?;
-        let (first, mut plain) = (fixed[0], fixed);
-        plain[0] &= 0xc0;
-        let (header, _) = rtp::Header::parse(&plain).map_err(|_| Reason::MalformedRtp)?;
+        let sealed @ (_, header, _) = split_sealed(packet)?;
         self.accept(seat, Channel::Audio, source, shared)?;
-        self.authorise(seat, &header, payload, shared)?;
-        let (format, audience) = (
-            self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?.format,
-            &Audience::all_but(seat),
-        );
-        self.queue_lanes(
-            Voice { format, first, header, payload, audience },
-            Stream::Sealed,
-            0,
-            shared,
-        );
+        self.check_payload_type(seat, header.payload_type)?;
+        let format = self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?.format;
+        self.forward_sealed(seat, header.ssrc, format, sealed, shared)
+    }
+
+    /// On a trunk, `talker` says whose it is.
+    #[inline(always)]
+    pub(super) fn forward_sealed<P: Port>(
+        &mut self,
+        seat: Seat,
+        talker: Ssrc,
+        format: Format,
+        (first, header, payload): Sealed,
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        let (_, permission) = self.authorise(seat, talker, &header, payload, shared)?;
+        let voice = Voice { format, first, header, payload, audience: &Audience::all_but(seat) };
+        if self.media.roster.has_tunnel() {
+            self.queue_for_tunnels(
+                voice,
+                Label { talker: permission.ssrc, format, sealed: true },
+                shared,
+            );
+        }
+        self.queue_lanes(voice, Stream::Sealed, 0, shared);
         Ok(())
+    }
+
+    #[inline(always)]
+    fn check_payload_type(&self, seat: Seat, number: u8) -> Result<(), Reason> {
+        let leg = self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?;
+        let is_known = number == leg.local_payload_type
+            || number == self.media.roster.listeners[seat.index()].payload_type;
+        is_known.then_some(()).ok_or(Reason::UnknownPayloadType)
     }
 
     /// Finds whose voice a packet is, and whether it may be heard.
@@ -103,20 +147,16 @@ impl Call {
     fn authorise<P: Port>(
         &mut self,
         seat: Seat,
+        ssrc: Ssrc,
         header: &rtp::Header,
         payload: &[u8],
         shared: &mut Shared<P>,
     ) -> Result<(Seat, Permission), Reason> {
-        let leg = self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?;
-        if header.payload_type != leg.local_payload_type
-            && header.payload_type != self.media.roster.listeners[seat.index()].payload_type
-        {
-            return Err(Reason::UnknownPayloadType);
-        } else if payload.len() > MAX_VOICE {
+        if payload.len() > MAX_VOICE {
             return Err(Reason::Oversize);
         }
         let permitted = self.with_floor(shared, |floor, now, out| {
-            let talker = floor.speaker(seat, header.ssrc, now, out)?;
+            let talker = floor.speaker(seat, ssrc, now, out)?;
             Some((talker, floor.voice(talker, now, out)?))
         });
         let (permitted, leg) =
@@ -158,9 +198,21 @@ impl Call {
     fn route<P: Port>(&mut self, talker: Seat, burst: u32, voice: Voice, shared: &mut Shared<P>) {
         let mixing = self.media.mixing;
         let origin = (!mixing).then_some(Origin::Burst(burst));
+        // Other workers come first, so that they copy while this one does.
+        if self.media.roster.has_tunnel() {
+            let label = Label { talker: voice.header.ssrc, format: voice.format, sealed: false };
+            self.queue_for_tunnels(voice, label, shared);
+        }
         self.distribute(voice, true, origin, shared);
         if mixing || self.media.bearer.is_some() || self.media.roster.has_other_than(voice.format) {
             self.convert(talker, origin, voice, shared);
+        }
+    }
+
+    #[inline(never)]
+    fn queue_for_tunnels<P: Port>(&self, voice: Voice, label: Label, shared: &mut Shared<P>) {
+        if let Some(delivery) = self.queue(voice, Lane::TUNNEL, 0, shared) {
+            delivery.label = label;
         }
     }
 
@@ -339,9 +391,16 @@ impl Call {
     }
 
     #[inline(always)]
-    fn queue<P: Port>(&self, voice: Voice, lane: Lane, step: u16, shared: &mut Shared<P>) {
+    fn queue<'a, P: Port>(
+        &self,
+        voice: Voice,
+        lane: Lane,
+        step: u16,
+        shared: &'a mut Shared<P>,
+    ) -> Option<&'a mut Delivery> {
         let Some(slot) = shared.deliveries.push() else {
-            return shared.net.tx.counters.drop(Reason::Overload, 1);
+            shared.net.tx.counters.drop(Reason::Overload, 1);
+            return None;
         };
         (slot.call, slot.cursor, slot.lane, slot.step, slot.header) =
             (self.media.key, 0, lane, step, voice.header);
@@ -349,6 +408,7 @@ impl Call {
         slot.audience.clone_from(voice.audience);
         slot.payload.clear();
         let _ = slot.payload.try_extend_from_slice(voice.payload);
+        Some(slot)
     }
 
     /// Copies the next slice of a delivery. True when there is none left to copy.

@@ -70,7 +70,9 @@ pub(crate) enum Stream {
 pub(crate) struct Lane(u8);
 
 impl Lane {
-    pub(crate) const COUNT: usize = 8 * Format::ALL.len();
+    /// Trunks to other workers, which take every format and either IP version. It counts as encrypted.
+    pub(crate) const TUNNEL: Self = Self(8 * Format::ALL.len() as u8 + 2 * Stream::Encrypted as u8);
+    pub(crate) const COUNT: usize = Self::TUNNEL.0 as usize + 1;
     /// An empty seat, or a listener who wants no copy.
     pub(crate) const NONE: Self = Self(Self::COUNT as u8);
 

@@ -5,7 +5,7 @@ mod outbox;
 mod template;
 
 pub(crate) use listener::{Destination, Lane, Listener, Stream};
-pub(crate) use outbox::{Announcement, Audience, Delivery, MAX_VOICE, Outbox, Payload};
+pub(crate) use outbox::{Announcement, Audience, Delivery, Label, MAX_VOICE, Outbox, Payload};
 pub(crate) use template::Template;
 
 use crate::counters::Reason;

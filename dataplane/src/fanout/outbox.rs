@@ -3,7 +3,7 @@
 use super::Lane;
 use crate::call::CallKey;
 use crate::floor::{Scope, Seat};
-use crate::table::FloorMode;
+use crate::table::{FloorMode, Format, Ssrc};
 use arrayvec::ArrayVec;
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -80,6 +80,10 @@ impl Audience {
         Self::AllBut([talker].into_iter().collect())
     }
 
+    pub(crate) fn includes(&self, seat: Seat) -> bool {
+        self.next_run(seat.index(), seat.index() + 1).contains(&seat.index())
+    }
+
     /// The next unbroken run of seats from `from` on. It is empty when there are no more.
     #[inline]
     pub(crate) fn next_run(&self, mut from: usize, seats: usize) -> Range<usize> {
@@ -115,6 +119,18 @@ pub(crate) struct Delivery {
     pub(crate) header: rtp::Header,
     pub(crate) audience: Audience,
     pub(crate) payload: Payload,
+    /// Only for [`Lane::TUNNEL`].
+    pub(crate) label: Label,
+}
+
+/// What another worker has to be told of a packet.
+#[derive(Clone, Copy)]
+pub(crate) struct Label {
+    /// The SSRC that the floor knows its talker by.
+    pub(crate) talker: Ssrc,
+    pub(crate) format: Format,
+    /// It is protected end to end.
+    pub(crate) sealed: bool,
 }
 
 impl Default for Delivery {
@@ -130,6 +146,7 @@ impl Default for Delivery {
             header,
             audience: Audience::Bearer,
             payload,
+            label: Label { talker: Ssrc(0), format: Format::AmrWb, sealed: false },
         }
     }
 }

@@ -211,6 +211,7 @@ impl Floor {
             ssrc,
             burst: self.serial,
             overriding,
+            reranked: false,
             silence: now + if overriding { timers.t11 } else { timers.t1 },
             limit: Time::NEVER,
             grant_repeat: if request.unattended {

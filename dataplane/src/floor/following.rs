@@ -4,6 +4,7 @@
 //! members are told in the usual way, and if the other system goes, the floor carries on by itself.
 
 use super::messages::render;
+use super::trunks::{IMPLICIT, STATED_TRAITS};
 use super::{Floor, Output, Rank, Request, Seat, Talker, Traits};
 use crate::table::{FloorMode, Millis, Ssrc, Tier};
 use crate::time::Time;
@@ -23,6 +24,7 @@ impl Floor {
     /// Those who talk or wait already keep their order, and the talkers go first (TS 23.379 10.6.2.4.4).
     pub(super) fn follow(&mut self, uplink: Seat) {
         self.uplink = Some(uplink);
+        self.talkers.iter_mut().for_each(|talker| talker.reranked = false);
         for talker in self.talkers.iter().rev().filter(|talker| talker.revocation.is_none()) {
             if self.queue.len() < self.queue.capacity() {
                 self.queue.insert(0, talker.request);
@@ -45,52 +47,70 @@ impl Floor {
     /// The queue is only a copy here, in the order that would hold if the other system went.
     pub(super) fn enqueue_for_uplink(&mut self, request: Request, out: &mut impl Output) {
         match self.queued_at(request.seat) {
-            Some(at) => self.queue[at] = request,
+            Some(at) if self.queue[at].rank == request.rank => return self.queue[at] = request,
+            Some(at) => _ = self.queue.remove(at),
             None if self.queue.len() == self.queue.capacity() => {
-                self.send_deny(request.seat, DenyCause::QueueFull, out)
+                return self.send_deny(request.seat, DenyCause::QueueFull, out);
             }
-            None => self
-                .queue
-                .insert(self.queue.partition_point(|queued| queued.rank >= request.rank), request),
+            None => {}
         }
+        self.queue
+            .insert(self.queue.partition_point(|queued| queued.rank >= request.rank), request);
     }
 
+    /// Sends up the requests that are new, and those of talkers whose rank has changed.
     pub(super) fn relay_requests(&mut self, now: Time, out: &mut impl Output) {
-        for at in 0..if self.initialising { 0 } else { self.queue.len() } {
-            let request = self.queue[at];
-            let Some(participant) = self.participant(request.seat).filter(|_| !request.relayed)
-            else {
-                continue;
-            };
-            let fields = |message: &mut Builder| {
-                let indicator = match request.rank.tier {
-                    Tier::Normal => Indicator::NORMAL,
-                    Tier::ImminentPeril => Indicator::IMMINENT_PERIL,
-                    Tier::Emergency => Indicator::EMERGENCY,
-                };
-                message.with(Field::Priority(request.rank.priority)).with(Field::Indicator(
-                    indicator | Indicator::BROADCAST.when(request.broadcast),
-                ));
-                if !participant.has(Traits::PRIVATE) {
-                    let location = Some(participant.location(request.location))
-                        .filter(|location| location.is_known());
-                    let fields = [
-                        Some(Field::UserId(participant.user())),
-                        participant.alias().map(Field::Alias),
-                        location.map(Field::Location),
-                    ];
-                    fields.into_iter().flatten().for_each(|field| _ = message.with(field));
-                }
-            };
-            self.send_up(Kind::Request, request.seat, fields, out);
-            self.queue[at].relayed = true;
-            self.resend = self.resend.min(now + RESEND);
+        if self.initialising {
+            return;
         }
+        let reranked = self.talkers.iter().filter(|talker| talker.awaits_verdict());
+        for request in reranked.map(|talker| &talker.request).chain(&self.queue) {
+            if !request.relayed {
+                self.relay(request, out);
+                self.resend = self.resend.min(now + RESEND);
+            }
+        }
+        let talking = self.talkers.iter_mut().map(|talker| &mut talker.request);
+        talking.chain(&mut self.queue).for_each(|request| request.relayed = true);
+    }
+
+    fn relay(&self, request: &Request, out: &mut impl Output) {
+        let Some(participant) = self.participant(request.seat) else { return };
+        let fields = |message: &mut Builder| {
+            let indicator = match request.rank.tier {
+                Tier::Normal => Indicator::NORMAL,
+                Tier::ImminentPeril => Indicator::IMMINENT_PERIL,
+                Tier::Emergency => Indicator::EMERGENCY,
+            };
+            message
+                .with(Field::Priority(request.rank.priority))
+                .with(Field::Indicator(indicator | Indicator::BROADCAST.when(request.broadcast)));
+            if self.is_branch() {
+                let stated = participant.traits & Traits::STATED;
+                message.raw(STATED_TRAITS, &stated.bits().to_be_bytes());
+            }
+            if request.implicit {
+                message.raw(IMPLICIT, &[0; 2]);
+            }
+            // Our own floor keeps a private name to itself, but needs it for a supervisor's requests.
+            if !participant.has(Traits::PRIVATE) || self.is_branch() {
+                let location = Some(participant.location(request.location))
+                    .filter(|location| location.is_known());
+                let fields = [
+                    Some(Field::UserId(participant.user())),
+                    participant.alias().map(Field::Alias),
+                    location.map(Field::Location),
+                ];
+                fields.into_iter().flatten().for_each(|field| _ = message.with(field));
+            }
+        };
+        self.send_up(Kind::Request, request.seat, fields, out);
     }
 
     pub(super) fn resend_requests(&mut self) {
         self.resend = Time::NEVER;
         self.queue.iter_mut().for_each(|request| request.relayed &= request.told_position != 0);
+        self.talkers.iter_mut().for_each(|talker| talker.request.relayed = false);
     }
 
     /// Sends a message up for one of our members, if there is an uplink and this is one.
@@ -165,8 +185,12 @@ impl Floor {
             .map(|reference| Seat(reference & SEAT_BITS))
             .filter(is_theirs)
             .filter(|&seat| self.carrier(seat) != uplink);
-        let is_dual =
-            floor_field!(message, Indicator).is_some_and(|bits| bits.has(Indicator::DUAL_FLOOR));
+        let indicator = floor_field!(message, Indicator);
+        let is_dual = indicator.is_some_and(|bits| bits.has(Indicator::DUAL_FLOOR));
+        // The bit is the whole floor's, so one who joined a broadcaster was taken for one too.
+        if indicator.is_some_and(|bits| !bits.has(Indicator::BROADCAST)) {
+            self.talkers.iter_mut().for_each(|talker| talker.request.broadcast = false);
+        }
         match (message.floor_kind(), member) {
             (Some(Kind::Taken), _) => self.taken_elsewhere(uplink, message, now, out),
             (Some(Kind::Idle), _) => self.displace(
@@ -203,10 +227,13 @@ impl Floor {
                     (self.policy.timers.t2, self.policy.timers.t12) =
                         (Millis(1000 * u32::from(seconds)), Millis(1000 * u32::from(seconds)));
                 }
-                let request = self.queue.remove(at);
+                let mut request = Request { implicit: false, ..self.queue.remove(at) };
+                let granted = floor_field!(message, Priority).unwrap_or(u8::MAX);
+                request.rank.priority = request.rank.priority.min(granted);
                 self.talkers.retain(|talker| talker.request.seat != seat);
                 self.enact(request, message, now, out);
             }
+            (Kind::Granted, _, None, Some(at)) => self.talkers[at].reranked = false,
             (Kind::Granted, _, None, None) => self.send_up(Kind::Release, seat, |_| (), out),
             (Kind::Revoke, Some(Field::RejectCause(cause, _)), _, Some(at))
                 if self.talkers[at].revocation.is_none() =>
@@ -222,13 +249,19 @@ impl Floor {
                 if position != NOT_QUEUED =>
             {
                 self.displace(|talker, _| talker.request.seat == seat, now, out);
-                (self.queue[at].told_position, self.queue[at].unattended) = (position, true);
+                let request = &mut self.queue[at];
+                (request.told_position, request.unattended) = (position, true);
+                if std::mem::take(&mut request.implicit) {
+                    request.rank.priority = priority;
+                }
                 self.send_position(seat, position, priority, out);
             }
             (Kind::Deny, Some(Field::RejectCause(cause, _)), Some(at), _) => {
                 self.displace(|talker, _| talker.request.seat == seat, now, out);
-                self.queue.remove(at);
-                self.send_deny(seat, DenyCause::from_code(cause).unwrap_or(DenyCause::Other), out);
+                let cause = DenyCause::from_code(cause).unwrap_or(DenyCause::Other);
+                if !self.queue.remove(at).implicit || cause != DenyCause::FloorTaken {
+                    self.send_deny(seat, cause, out);
+                }
             }
             (Kind::QueuedRequests, Some(Field::QueuePurpose(purpose)), ..)
                 if purpose == QueuePurpose::Result as u16 =>
@@ -281,9 +314,9 @@ impl Floor {
             return;
         }
         self.displace(|talker, _| talker.ssrc == ssrc, now, out);
-        let Some(proxy) = self.lend_proxy(uplink, &ssrc.0.to_be_bytes(), user, alias, false) else {
-            return;
-        };
+        // A track whose only reference is the SSRC.
+        let [_, _, track @ ..] = u64::from(ssrc.0).to_be_bytes();
+        let Some(proxy) = self.lend_proxy(uplink, &track, user, alias) else { return };
         let tier =
             self.participant(proxy).map_or(Tier::Normal, |proxy| proxy.rank_of(0, indicator).tier);
         let location = floor_field!(message, Location).unwrap_or_default();
@@ -305,6 +338,7 @@ impl Floor {
             match (indicator.has(Indicator::MULTI_TALKER), indicator.has(Indicator::DUAL_FLOOR)) {
                 (true, _) => FloorMode::MultiTalker(FloorMode::MAX_TALKERS as u8),
                 (_, true) => FloorMode::Dual,
+                _ if self.is_branch() && self.policy.mode == FloorMode::CutIn => FloorMode::CutIn,
                 _ => FloorMode::Single,
             };
         let is_full = self.talkers.len() >= mode.places();

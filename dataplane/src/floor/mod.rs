@@ -9,6 +9,7 @@ mod arbitration;
 mod following;
 mod messages;
 mod participant;
+mod requests;
 mod supervision;
 mod timers;
 mod trunks;
@@ -22,7 +23,7 @@ use crate::table::{FloorPolicy, Happening, LegId, Ssrc, Tier};
 use crate::time::{Repeat, Time};
 use arrayvec::ArrayVec;
 use talkplane_wire::app::Message;
-use talkplane_wire::app::floor::{DenyCause, Indicator, Kind, Location, NOT_QUEUED, RevokeCause};
+use talkplane_wire::app::floor::{Kind, Location, NOT_QUEUED, RevokeCause};
 use talkplane_wire::floor_field;
 
 /// A leg's place in its call's tables, which it keeps while it stays.
@@ -104,6 +105,8 @@ struct Request {
     told_position: u8,
     /// It has been sent to the system that controls the floor.
     relayed: bool,
+    /// It came with a join on a branch, and has yet to be judged as a latecomer's.
+    implicit: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -114,6 +117,8 @@ struct Talker {
     burst: u32,
     /// It talks over another, on a dual floor.
     overriding: bool,
+    /// Its rank has changed since the controlling system last granted it.
+    reranked: bool,
     /// T1 or T11.
     silence: Time,
     /// T2 or T12.
@@ -250,22 +255,18 @@ impl Floor {
         if let (Some(old), Some(at)) = (&replaced, self.talker_at(seat))
             && old.rank.tier != rank.tier
         {
-            self.talkers[at].request.rank.tier = rank.tier;
+            let talker = &mut self.talkers[at];
+            talker.rerank(Rank { tier: rank.tier, ..talker.request.rank });
+            self.settle(now, out);
         }
 
-        // A latecomer has not heard whom it would interrupt, so its number alone pre-empts nobody.
-        let talking = self.talkers.iter().map(|talker| talker.request.rank.priority);
-        let priority = talking.fold(rank.priority, u8::min);
-        let request = Request::new(seat, Rank { priority, ..rank });
-        // It is first told who talks, and is not denied what it cannot have (6.3.5).
-        let busy = !self.talkers.is_empty();
-        let asks =
-            implicit_request && (!busy || self.may_wait(seat) || self.would_prevail(&request));
-        if replaced.is_none() && (busy || !asks) && !is_trunk {
+        let asked = implicit_request.then(|| self.implicit_request(seat, rank)).flatten();
+        // It is first told who talks.
+        if replaced.is_none() && (!self.talkers.is_empty() || asked.is_none()) && !is_trunk {
             self.tell_state(seat, now, out);
         }
-        if asks {
-            self.request(Request { unattended: true, ..request }, now, out);
+        if let Some(request) = asked {
+            self.request(request, now, out);
             if self.talkers.is_empty() {
                 self.tell_state(seat, now, out);
             }
@@ -313,19 +314,7 @@ impl Floor {
             self.send_ack(seat, kind, out);
         }
         match kind {
-            Kind::Request => {
-                let indicator = floor_field!(message, Indicator).unwrap_or(Indicator::NORMAL);
-                let rank =
-                    participant.rank_of(floor_field!(message, Priority).unwrap_or(0), indicator);
-                let request = Request {
-                    broadcast: indicator.has(Indicator::BROADCAST)
-                        && participant.has(Traits::BROADCAST),
-                    location: floor_field!(message, Location).unwrap_or_default(),
-                    own_ssrc: participant.has(Traits::CHOOSES_SSRC).then_some(message.ssrc),
-                    ..Request::new(seat, rank)
-                };
-                self.request(request, now, out);
-            }
+            Kind::Request => self.receive_request(seat, message, now, out),
             Kind::Release => self.release(seat, now, out),
             Kind::QueuedRequests | Kind::RevokeRequest
                 if self.uplink.is_some() && participant.has(Traits::SUPERVISOR) =>
@@ -350,17 +339,6 @@ impl Floor {
             _ => return false,
         }
         true
-    }
-
-    /// A request with no message, as from a phone's keypad.
-    pub(crate) fn press(&mut self, seat: Seat, now: Time, out: &mut impl Output) {
-        if let Some(participant) = self.participant(seat) {
-            self.request(
-                Request::new(seat, participant.rank_of(u8::MAX, Indicator::NORMAL)),
-                now,
-                out,
-            );
-        }
     }
 
     pub(crate) fn release(&mut self, seat: Seat, now: Time, out: &mut impl Output) {
@@ -426,41 +404,6 @@ impl Floor {
         self.state_serial
     }
 
-    fn request(&mut self, request: Request, now: Time, out: &mut impl Output) {
-        let seat = request.seat;
-        self.offenders.retain(|offender| offender.seat != seat);
-        if let Some(at) = self.talker_at(seat) {
-            let rank = &mut self.talkers[at].request.rank;
-            *rank = request.rank.max(*rank);
-            self.send_verdict(at, now, out);
-        } else if self.must_listen(&request) {
-            self.send_deny(seat, DenyCause::ReceiveOnly, out);
-        } else {
-            if self.uplink.is_some() {
-                self.enqueue_for_uplink(request, out)
-            } else {
-                self.enqueue(request, out)
-            }
-            self.settle(now, out);
-        }
-    }
-
-    fn is_broadcast(&self) -> bool {
-        self.policy.broadcast || self.talkers.iter().any(|talker| talker.request.broadcast)
-    }
-
-    /// A broadcast gives way only to a more urgent request, or to someone who may override it.
-    fn must_listen(&self, request: &Request) -> bool {
-        let silences = |talker: &Talker| {
-            talker.request.broadcast && request.rank.tier <= talker.request.rank.tier
-        };
-        self.participant(request.seat).is_none_or(|participant| {
-            participant.has(Traits::RECEIVE_ONLY)
-                || !participant.has(Traits::OVERRIDES_BROADCAST)
-                    && self.talkers.iter().any(silences)
-        })
-    }
-
     /// Ends whatever the seat has or wants. True if it was talking.
     fn withdraw(&mut self, seat: Seat, now: Time, out: &mut impl Output) -> bool {
         if let Some(at) = self.queued_at(seat) {
@@ -521,6 +464,21 @@ impl Floor {
     }
 }
 
+impl Talker {
+    /// True if that is a change. One who is being revoked goes anyway, and must not shut its pre-emptor out.
+    fn rerank(&mut self, rank: Rank) -> bool {
+        let changes = rank != self.request.rank && self.revocation.is_none();
+        if changes {
+            (self.request.rank, self.request.relayed, self.reranked) = (rank, false, true);
+        }
+        changes
+    }
+
+    fn awaits_verdict(&self) -> bool {
+        self.reranked && self.revocation.is_none()
+    }
+}
+
 impl Request {
     fn new(seat: Seat, rank: Rank) -> Self {
         Self {
@@ -532,6 +490,7 @@ impl Request {
             unattended: false,
             told_position: 0,
             relayed: false,
+            implicit: false,
         }
     }
 }

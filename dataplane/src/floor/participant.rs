@@ -30,6 +30,12 @@ bitflags::bitflags! {
     }
 }
 
+impl Traits {
+    /// Those that a branch states with each request. Nodes of different releases share calls, so these keep their bits.
+    pub(super) const STATED: Self =
+        Self::MULTI_TALKER.union(Self::PRIVATE).union(Self::OVERRIDES_BROADCAST);
+}
+
 #[derive(Debug)]
 pub(crate) struct Participant {
     /// The MCPTT ID, then the functional alias if there is one. Short ones need no allocation.

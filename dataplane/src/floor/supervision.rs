@@ -2,8 +2,10 @@
 
 use super::{Floor, Output, Seat, Traits};
 use crate::time::Time;
-use talkplane_wire::app::Message;
-use talkplane_wire::app::floor::{DenyCause, QueuePurpose, QueueResult, RevokeCause, Uris};
+use talkplane_wire::app::floor::{
+    DenyCause, Field, Kind, QueuePurpose, QueueResult, RevokeCause, Uris,
+};
+use talkplane_wire::app::{Builder, Message};
 use talkplane_wire::floor_field;
 
 impl Floor {
@@ -57,6 +59,12 @@ impl Floor {
                 && self.carrier(talker.request.seat) == leg
                 && self.uplink != Some(leg)
         }) {
+            // Or the floor's worker would pre-empt another for the place that is coming free.
+            if let Some(talker) = self.participant(leg).filter(|_| self.is_branch()) {
+                let name =
+                    |message: &mut Builder| _ = message.with(Field::RevokeUser(talker.user()));
+                self.send_up(Kind::RevokeRequest, leg, name, out);
+            }
             self.revoke(at, RevokeCause::ByAnotherClient, now, out);
         }
         self.settle(now, out);

@@ -5,7 +5,7 @@
 
 use super::messages::render;
 use super::{Floor, Output, Participant, Request, Seat, Talker, Traits};
-use crate::table::{FloorMode, FloorPolicy, LegSpec, Role, Ssrc};
+use crate::table::{FloorMode, FloorPolicy, LegSpec, Role, Ssrc, VoiceProtection};
 use crate::time::Time;
 use arrayvec::ArrayVec;
 use talkplane_wire::app::floor::{DenyCause, Field, Kind};
@@ -17,12 +17,24 @@ pub(crate) const PROXIES: usize = 32;
 /// One for each partner, and as many for the branches of a call that is spread.
 pub(crate) const MAX_TRUNKS: usize = 32;
 pub(super) const TRACK_INFO: u8 = 11;
+// Fields of our own in a Floor Request, which only an inner trunk carries.
+/// Its user's [`Traits::STATED`].
+pub(super) const STATED_TRAITS: u8 = 191;
+/// It came with a join. The value is spare.
+pub(super) const IMPLICIT: u8 = 190;
 
 /// A Track Info's value, which is echoed as it came.
 type Track = ArrayVec<u8, 64>;
 
+/// The end of a Track Info's value, which names its user. What comes before may change while that user talks.
+fn references(track: &[u8]) -> Option<&[u8]> {
+    track.get(2 + usize::from(*track.get(1)?).next_multiple_of(4)..)
+}
+
 pub(super) struct Trunk {
     pub(super) seat: Seat,
+    /// It leads to another of our own workers.
+    is_inner: bool,
     proxies: Vec<(Seat, Track)>,
 }
 
@@ -41,6 +53,7 @@ impl Link {
         let mut trunks = Vec::with_capacity(MAX_TRUNKS);
         trunks.push(Trunk {
             seat,
+            is_inner: matches!(spec.protection.voice, VoiceProtection::Tunnel(_)),
             proxies: proxies.iter().map(|&proxy| (proxy, Track::new())).collect(),
         });
         Self {
@@ -137,8 +150,32 @@ impl Floor {
         speaker
     }
 
+    pub(crate) fn trunks(&self) -> impl Iterator<Item = Seat> {
+        self.trunks.iter().map(|trunk| trunk.seat)
+    }
+
     pub(super) fn is_trunk(&self, seat: Seat) -> bool {
         self.trunks.iter().any(|trunk| trunk.seat == seat)
+    }
+
+    fn is_inner(&self, seat: Seat) -> bool {
+        self.trunks.iter().any(|trunk| trunk.seat == seat && trunk.is_inner)
+    }
+
+    /// One of the fields that count only on an inner trunk.
+    pub(super) fn own_field<'a>(
+        &self,
+        from: Seat,
+        message: &Message<'a>,
+        id: u8,
+    ) -> Option<&'a [u8]> {
+        let mut fields = self.is_inner(from).then(|| message.raw_fields())?;
+        fields.find(|(own, _)| *own == id).map(|(_, value)| value)
+    }
+
+    /// Whether another of our own workers arbitrates.
+    pub(super) fn is_branch(&self) -> bool {
+        self.uplink.is_some_and(|uplink| self.is_inner(uplink))
     }
 
     fn proxy(&self, seat: Seat) -> Option<(Seat, &Track)> {
@@ -177,25 +214,24 @@ impl Floor {
         track: &[u8],
         user: Option<&str>,
         alias: Option<&str>,
-        queueing: bool,
     ) -> Option<Seat> {
         let at = self.trunks.iter().position(|other| other.seat == trunk)?;
         let is_busy = |seat| {
             self.talker_at(seat).is_some() || self.queue.iter().any(|queued| queued.seat == seat)
         };
         let proxies = &self.trunks[at].proxies;
-        let own =
-            proxies.iter().position(|(seat, known)| is_busy(*seat) && known.as_slice() == track);
+        let own = proxies
+            .iter()
+            .position(|(seat, known)| is_busy(*seat) && references(known) == references(track));
         let index = own.or_else(|| proxies.iter().position(|(seat, _)| !is_busy(*seat)))?;
         let (seat, rights) =
             (proxies[index].0, self.participant(trunk).map(|trunk| (trunk.traits, trunk.rank))?);
+        self.trunks[at].proxies[index].1 = track.try_into().ok()?;
         if own.is_none() {
-            self.trunks[at].proxies[index].1 = track.try_into().ok()?;
             let proxy = self.place(seat).as_mut()?;
             proxy.rename(user.unwrap_or_default(), alias.unwrap_or_default());
             (proxy.traits, proxy.rank) = (rights.0 - Traits::CHOOSES_SSRC, rights.1);
             proxy.traits.set(Traits::PRIVATE, user.is_none());
-            proxy.traits.set(Traits::QUEUEING, queueing);
         }
         Some(seat)
     }
@@ -214,16 +250,23 @@ impl Floor {
             asks.then(|| self.tell_state(trunk, now, out));
             return asks;
         };
-        let (user, queueing) = (
-            floor_field!(message, UserId),
-            floor_field!(message, TrackInfo).is_some_and(|track| track.queueing),
-        );
+        let (user, info) = (floor_field!(message, UserId), floor_field!(message, TrackInfo));
         let domain = |id| str::rsplit_once(id, '@').map(|(_, domain)| domain);
         let own = self.participant(trunk).and_then(|trunk| domain(trunk.user()));
         let is_its_own = own.is_none() || user.is_none_or(|user| domain(user) == own);
-        let proxy = is_its_own
-            .then(|| self.lend_proxy(trunk, track, user, floor_field!(message, Alias), queueing));
+        let proxy =
+            is_its_own.then(|| self.lend_proxy(trunk, track, user, floor_field!(message, Alias)));
         if let Some(Some(proxy)) = proxy {
+            let stated = self
+                .own_field(trunk, message, STATED_TRAITS)
+                .and_then(|bits| Some(u16::from_be_bytes(*bits.first_chunk()?)))
+                .map(Traits::from_bits_truncate);
+            if let Some(Participant { traits, .. }) = self.place(proxy) {
+                traits.set(Traits::QUEUEING, info.is_some_and(|info| info.queueing));
+                if let Some(stated) = stated {
+                    *traits = (*traits - Traits::STATED) | (stated & Traits::STATED);
+                }
+            }
             return self.receive(proxy, message, now, out);
         }
         let cause = if is_its_own { DenyCause::QueueFull } else { DenyCause::Other };

@@ -59,6 +59,9 @@ pub enum VoiceProtection {
     Hop(Keys),
     /// SRTP whose key only the clients have. It passes untouched, among such legs alone. The leg needs a floor stream.
     EndToEnd,
+    /// For a trunk between our own workers. It carries each talker's packets encrypted, just as they came.
+    /// Its two ends also trust each other with their members' names and rights.
+    Tunnel(Keys),
 }
 
 impl LegSpec {

@@ -14,4 +14,5 @@ mod network;
 mod protection;
 mod rig;
 mod simulation;
+mod spread;
 mod trunks;

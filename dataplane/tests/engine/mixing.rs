@@ -9,7 +9,7 @@ use talkplane_dataplane::{Count, Reason};
 
 const DTMF: u8 = 101;
 
-fn pitch(client: u8) -> u32 {
+pub fn pitch(client: u8) -> u32 {
     [400, 900, 1500, 2100, 2700][usize::from(client) - 1]
 }
 
@@ -44,7 +44,7 @@ fn speak(rig: &mut Rig, talkers: &[(u8, Format)], frames: u16, damage: impl Fn(u
 }
 
 /// The talkers whose tones are in some packets, which must be loud or else absent.
-fn voices_in(packets: &[Sent], format: Format) -> Vec<u8> {
+pub fn voices_in(packets: &[Sent], format: Format) -> Vec<u8> {
     let (mut decoder, mut samples) = (Decoder::new(format), Vec::new());
     packets.iter().for_each(|packet| decoder.decode(packet.rtp().1, &mut samples).unwrap());
     let level = |client| tone_level(&samples[5 * FRAME..25 * FRAME], pitch(client));
@@ -56,7 +56,7 @@ fn voices_in(packets: &[Sent], format: Format) -> Vec<u8> {
     (1..=5).filter(|&client| level(client) > 0.5).collect()
 }
 
-fn assert_continuous(packets: &[Sent]) {
+pub fn assert_continuous(packets: &[Sent]) {
     for pair in packets.windows(2) {
         let (before, after) = (pair[0].rtp().0, pair[1].rtp().0);
         assert_eq!((after.ssrc, after.sequence), (CALL_SSRC, before.sequence.wrapping_add(1)));

@@ -2,6 +2,7 @@
 
 use crate::rig::*;
 use talkplane_dataplane::table::*;
+use talkplane_wire::app::Builder;
 use talkplane_wire::app::floor::{Field, Kind, TrackInfo};
 use talkplane_wire::floor_field;
 
@@ -199,6 +200,28 @@ fn a_trunk_speaks_only_for_its_own_domain_and_within_its_rights() {
         ("Taken 7".into(), vec![]),
         "voice needs the granted SSRC"
     );
+}
+
+#[test]
+fn a_partner_neither_learns_a_private_name_nor_raises_its_users_rights() {
+    const STATED_TRAITS: u8 = 191;
+    let mut pair = Pair::linked(|call| call.floor.mode = FloorMode::MultiTalker(2));
+    pair.sides[0].join(TRUNK, |leg| (leg.role, leg.rights.multi_talker) = (Role::Trunk, false));
+    pair.press(1, 0);
+    pair.sides[1].join(3, |leg| leg.rights.private = true);
+    pair.told();
+    pair.sides[1].press(3, 0);
+    let relayed = pair.sides[1].take((host(TRUNK), FLOOR)).remove(0);
+    assert_eq!(summary(&relayed.message()), "Request");
+    let boastful = emitted(|out| {
+        let (mut request, message) =
+            (Builder::floor(out, Kind::Request, Ssrc(1)), relayed.message());
+        message.raw_fields().for_each(|(id, value)| _ = request.raw(id, value));
+        request.raw(STATED_TRAITS, &[0xff; 2]);
+    });
+    pair.sides[0].udp(relayed.to, PORT + 1, &boastful);
+    pair.carry();
+    assert_eq!(pair.told()[2], "Queued 1");
 }
 
 #[test]
