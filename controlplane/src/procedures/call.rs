@@ -215,7 +215,11 @@ impl System {
         let port = match place {
             Place::Hosts(hosts) => {
                 self.make_room_for_leg(call, part.worker, tier);
-                self.room.take_leg(part.worker, call.0, hosts)
+                if self.is_foreign(client) {
+                    self.room.take_seat(part.worker, call.0, hosts)
+                } else {
+                    self.room.take_leg(part.worker, call.0, hosts)
+                }
             }
             Place::Preset(preset) => self.move_preset_to(*preset, part.worker),
         };

@@ -1,5 +1,6 @@
 //! Calls and legs as the data plane is told of them, and what it reports back.
 
+use super::status::Queue;
 use super::{Call, ClientKey, Ending, Indicators, NodeId, Parting, Refusal, System};
 use crate::directory::{GroupKey, GroupService, Permission, Profile, UserKey};
 use crate::journal::EventKind;
@@ -155,15 +156,13 @@ impl System {
                 self.note_leg(EventKind::FloorRevoked, leg, Some(&format!("cause {cause}")))
             }
             Happening::Queue(length) => {
-                if let Some(Call { tally, .. }) = self.calls.get_mut(&id) {
-                    (tally.queued_before, tally.queue_length) =
-                        (std::mem::take(&mut tally.queue), length);
-                }
+                let Some(queue) = self.queue_mut(id) else { return };
+                (queue.before, queue.length) = (std::mem::take(&mut queue.first), length);
             }
             Happening::Waiting(leg) => {
-                let Some(Call { tally, .. }) = self.calls.get_mut(&id) else { return };
-                tally.queue.extend((tally.queue.len() < tally.queue_length.into()).then_some(leg));
-                if !tally.queued_before.contains(&leg) {
+                let Some(queue) = self.queue_mut(id) else { return };
+                queue.first.extend((queue.first.len() < queue.length.into()).then_some(leg));
+                if !queue.before.contains(&leg) {
                     self.note_leg(EventKind::FloorQueued, leg, None);
                 }
             }
@@ -196,6 +195,11 @@ impl System {
             }
             _ => {}
         }
+    }
+
+    fn queue_mut(&mut self, part: CallId) -> Option<&mut Queue> {
+        let call = self.calls.get_mut(&self.root_of(part))?;
+        Some(call.tally.queues.entry(part).or_default())
     }
 
     pub(super) fn note_talk(&mut self, id: LegId, talking: bool) {
@@ -234,13 +238,7 @@ impl System {
         let (is_new, call, client, preset) =
             (leg.terms.replace(terms).is_none(), leg.call, leg.client, leg.preset);
         let demand = &mut self.call_mut(call).demand;
-        if std::mem::replace(demand, demand.settled_by(&terms)) != *demand {
-            self.calls[&call]
-                .branches
-                .clone()
-                .iter()
-                .for_each(|branch| self.publish_trunk(call, branch));
-        }
+        *demand = demand.settled_by(&terms);
         if let Some(port) = preset.and_then(|preset| self.unpark(preset)) {
             self.leg_mut(id).port = port;
         }

@@ -54,8 +54,7 @@ impl System {
     fn vacate(&mut self, part: Part, haste: Haste) -> usize {
         let id = self.root_of(part.id);
         let (call, is_whole) = (&self.calls[&id], part.id == id);
-        let is_busy =
-            !call.talkers.is_empty() || call.tally.queue_length > 0 || call.setup.is_some();
+        let is_busy = !call.talkers.is_empty() || call.queue_length(id) > 0 || call.setup.is_some();
         let legs =
             call.legs.values().copied().filter(|leg| is_whole || self.legs[leg].part == part);
         let (legs, tier): (Vec<_>, _) = (legs.collect(), call.tier);
@@ -86,7 +85,7 @@ impl System {
         let mut call = self.calls.remove(&id).ok_or(Refusal::NoSuchCall)?;
         self.room.remove_call(id, &call);
         (call.worker, call.on_root) = (worker, 0);
-        (call.tally.queue, call.tally.queue_length) = Default::default();
+        call.tally.queues.clear();
         let members = call.legs.values().copied().filter(|leg| self.legs[leg].terms.is_some());
         call.awaited = members.collect();
         // Until each has its new seat, none is on a worker.

@@ -151,7 +151,7 @@ impl Room {
         self.load_mut(worker).others -= 1;
     }
 
-    /// A few seats are kept for trunks, or a call on a full worker could not be spread.
+    /// A few seats are kept for trunks, or a call on a full worker could reach no branch or partner.
     pub(super) fn leg_room(&self, worker: Worker) -> usize {
         let most = self.capacity(worker).legs;
         let kept = self.spread.map_or(0, |_| (most / 16).clamp(1, 1024));

@@ -1,14 +1,13 @@
 //! A call that is too large for one worker. Each further worker has a branch, which follows the call's
 //! floor over a trunk as a partner system would. So the floor is one, and so is each branch's copy of the voice.
 
-use super::{Call, ClientKey, Demand, System, Worker};
+use super::{Call, ClientKey, System, Worker};
 use serde::{Deserialize, Serialize};
 use std::net::{IpAddr, SocketAddr};
 use talkplane_dataplane::table::{
-    Audio, CallId, CallSpec, Change, FloorMode, FloorStream, Format, LegId, LegSpec, Remote, Role,
+    Audio, CallId, CallSpec, Change, FloorStream, Format, LegId, LegSpec, Protection, Remote, Role,
     Ssrc, VoiceProtection,
 };
-use talkplane_sip::sdp::Codec;
 use talkplane_srtp::{Keys, Master, Suite};
 
 const MAX_BRANCHES: usize = 16;
@@ -27,7 +26,6 @@ pub(super) struct Branch {
     pub(super) legs: usize,
     /// Its trunk's end at the floor, and its own.
     pub(super) ends: [End; 2],
-    format: Format,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -35,7 +33,7 @@ pub(super) struct End {
     pub(super) leg: LegId,
     pub(super) address: SocketAddr,
     ssrc: Ssrc,
-    /// What its floor control is sent with.
+    /// What its floor control and its voice are sent with.
     key: Master,
 }
 
@@ -67,10 +65,11 @@ impl Call {
 
 impl System {
     /// Where a new leg goes: to the first part that has room, or else to a new branch.
+    /// A partner is a branch of its own, and may control the floor, so it joins the root.
     pub(super) fn choose_part(&mut self, id: CallId, client: ClientKey) -> Part {
         let (call, room) = (&self.calls[&id], &self.room);
         let root = call.root(id);
-        let Some(spread) = room.spread.filter(|_| self.may_be_on_branch(call, client)) else {
+        let Some(spread) = room.spread.filter(|_| !self.is_foreign(client)) else {
             return root;
         };
         let free = call.parts(id).filter(|(part, _)| {
@@ -82,34 +81,18 @@ impl System {
         roomy.map(part).or_else(|| self.sprout(id)).or(smallest.map(part)).unwrap_or(root)
     }
 
-    /// A mix is made in one place, and a trunk has no way to say who may not talk beside others.
-    pub(super) fn may_be_on_branch(&self, call: &Call, client: ClientKey) -> bool {
-        let group = self.directory.group(call.group);
-        let is_restricted = matches!(group.floor_policy().mode, FloorMode::MultiTalker(_))
-            && self
-                .directory
-                .membership(call.group, client.user)
-                .is_none_or(|member| !member.multi_talker && !member.receive_only);
-        !group.mix && !is_restricted && !self.is_foreign(client)
-    }
-
     fn sprout(&mut self, id: CallId) -> Option<Part> {
         let (call, room) = (&self.calls[&id], &self.room);
         let root = call.root(id);
-        // A trunk's voice is not protected per hop, so for such a call it must not leave the node.
         let suits = |&worker: &Worker| {
             room.has_call_room(worker)
                 && room.leg_room(worker) > 1
                 && call.parts(id).all(|(part, _)| part.worker != worker)
-                && (call.demand != Demand::Hop || worker.node == root.worker.node)
         };
         let worker = room.workers().filter(suits).min_by_key(|&worker| room.fullness(worker));
         let worker = worker.filter(|_| call.branches.len() < MAX_BRANCHES)?;
         let near: IpAddr = room.capacity(root.worker).addresses.first()?.addr();
         let far = room.capacity(worker).address(near)?;
-        let group = self.directory.group(call.group);
-        let spoken = call.legs.values().find_map(|leg| Some(self.legs[leg].terms?.format));
-        let format = spoken.or(Format::ALL.into_iter().find(|&format| group.accepts(format)))?;
 
         let near_port = self.room.take_seat(root.worker, id.0, &[far]).ok()?;
         let Ok(far_port) = self.room.take_seat(worker, id.0, &[near]) else {
@@ -120,7 +103,7 @@ impl System {
         let part = Part { worker, id: CallId(self.next_id()) };
         let ends = [(near, near_port), (far, far_port)]
             .map(|address| End::new(LegId(self.next_id()), address.into()));
-        let branch = Branch { part, legs: 0, ends, format };
+        let branch = Branch { part, legs: 0, ends };
         self.call_mut(id).branches.push(branch);
         self.roots.insert(part.id, id);
         self.publish_call(id);
@@ -157,6 +140,7 @@ impl System {
         call.branches[at].legs -= 1;
         if call.branches[at].legs == 0 {
             let (root, branch) = (call.root(id), call.branches.remove(at));
+            call.tally.queues.remove(&part.id);
             self.command(root, Change::Leave(branch.ends[0].leg));
             self.fell(root, &branch);
             self.publish_call(id);
@@ -190,24 +174,19 @@ impl System {
     }
 
     /// Each worker has checked its own members, so a trunk has every right.
-    pub(super) fn publish_trunk(&mut self, id: CallId, branch: &Branch) {
-        let call = &self.calls[&id];
-        let (root, demand) = (call.root(id), call.demand);
-        let (format, payload_type) = match demand {
-            Demand::Sealed(Some(codec)) => codec,
-            _ => (branch.format, Codec::new(branch.format).payload_type),
-        };
+    fn publish_trunk(&mut self, id: CallId, branch: &Branch) {
+        let root = self.calls[&id].root(id);
         for (part, own, End { address, key, .. }) in branch.sides(root) {
             let floor = SocketAddr::new(address.ip(), address.port() + 1);
             let floor = Some(FloorStream { address: floor, ssrc: None });
             let remote = Remote { audio: address, floor, signalling: address.ip() };
-            let audio = Audio::new(format, payload_type, own.ssrc);
+            // A tunnel takes every format, whichever is named here.
+            let audio = Audio::new(Format::AmrWb, 0, own.ssrc);
             let mut spec = LegSpec::new(own.leg, String::new(), own.address.port(), remote, audio);
             spec.role = if part == root { Role::Trunk } else { Role::Uplink };
-            spec.protection.floor = Some(Keys { send: own.key, receive: key });
-            if matches!(demand, Demand::Sealed(_)) {
-                spec.protection.voice = VoiceProtection::EndToEnd;
-            }
+            let keys = Keys { send: own.key, receive: key };
+            spec.protection =
+                Protection { floor: Some(keys), voice: VoiceProtection::Tunnel(keys) };
             let rights = &mut spec.rights;
             (rights.priority, rights.emergency, rights.imminent_peril) = (u8::MAX, true, true);
             (rights.supervisor, rights.broadcast, rights.overrides_broadcast) = (true, true, true);
@@ -230,5 +209,24 @@ impl System {
     /// The call that a part belongs to.
     pub(crate) fn root_of(&self, part: CallId) -> CallId {
         self.roots.get(&part).copied().unwrap_or(part)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::json;
+
+    /// The sample of a cluster's keys has no call that is spread. This must never be rewritten either.
+    #[test]
+    fn a_branch_of_the_first_stored_format_opens_whole() {
+        let end = |leg: u8| {
+            let key = json!({"suite": "AeadAes128Gcm", "bytes": vec![leg; 30], "mki": null});
+            json!({"leg": leg, "address": format!("192.0.2.{leg}:20000"), "ssrc": 9, "key": key})
+        };
+        let part = json!({"worker": {"node": 3, "index": 1}, "id": 6});
+        let stored = json!({"part": part, "ends": [end(7), end(8)]});
+        let branch: Branch = serde_json::from_value(stored.clone()).unwrap();
+        assert_eq!(serde_json::to_value(branch).unwrap(), stored);
     }
 }

@@ -4,7 +4,7 @@ use super::{Call, ClientKey, Effect, Ending, Part, System};
 use crate::directory::{GroupKey, Id, Model, Protection, UserKey};
 use crate::journal::{Event, EventKind, PastCall, Priority};
 use serde::Serialize;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use talkplane_dataplane::table::{CallId, LegId, Tier, VoiceProtection};
 use utoipa::ToSchema;
@@ -81,14 +81,35 @@ struct Direction {
 /// What is kept of a running call for operators.
 #[derive(Default)]
 pub(super) struct Tally {
-    pub(super) queue: Vec<LegId>,
-    /// Those that were in it before it last changed.
-    pub(super) queued_before: Vec<LegId>,
-    pub(super) queue_length: u8,
+    /// As each part of the call has reported it. The root's has a branch's members as its trunk.
+    pub(super) queues: BTreeMap<CallId, Queue>,
     pub(super) highest: Tier,
     pub(super) talk_bursts: u32,
     most_participants: usize,
     users: BTreeSet<UserKey>,
+}
+
+#[derive(Default)]
+pub(super) struct Queue {
+    pub(super) first: Vec<LegId>,
+    /// Those that were in it before it last changed.
+    pub(super) before: Vec<LegId>,
+    pub(super) length: u8,
+}
+
+impl Call {
+    pub(super) fn queue_length(&self, id: CallId) -> u8 {
+        self.tally.queues.get(&id).map_or(0, |queue| queue.length)
+    }
+
+    /// The first who wait for the floor, wherever they are.
+    fn queue(&self, id: CallId) -> impl Iterator<Item = &LegId> {
+        let waiting =
+            |part| self.tally.queues.get(&part).into_iter().flat_map(|queue| &queue.first);
+        let mut behind: BTreeMap<_, _> =
+            self.branches.iter().map(|own| (own.ends[0].leg, waiting(own.part.id))).collect();
+        waiting(id).filter_map(move |leg| behind.get_mut(leg).map_or(Some(leg), Iterator::next))
+    }
 }
 
 impl Tally {
@@ -227,8 +248,8 @@ impl System {
             caller: self.directory.user(call.originator).id.clone(),
             participants: call.participants,
             talkers: call.talkers.iter().filter_map(name).collect(),
-            queue: call.tally.queue.iter().filter_map(name).collect(),
-            queue_length: call.tally.queue_length,
+            queue: call.queue(id).filter_map(name).collect(),
+            queue_length: call.queue_length(id),
             legs: call
                 .legs
                 .values()

@@ -1,18 +1,7 @@
-//! Calls that are placed on media nodes, spread over them, and moved between them.
+//! Calls that are placed on media nodes, and moved between them.
 
 use super::*;
 use crate::procedures::pre_established::{acknowledge, establish, refer};
-use serde_json::json;
-
-fn node_of(peer: &Peer) -> &'static str {
-    if peer.server_audio.unwrap().ip() == Cluster::host("m1") { "m1" } else { "m2" }
-}
-
-/// Starts `m2` only once the call is on `m1`.
-fn then_another(cluster: &Cluster) -> Lab {
-    let [m2] = cluster.nodes(["m2"]);
-    m2
-}
 
 #[test]
 fn a_dead_nodes_call_moves_with_its_emergency_its_talker_and_new_keys() {
@@ -96,58 +85,4 @@ fn a_draining_node_lets_the_talker_finish_then_hands_over_and_stops() {
     _ = (alice.answer(), bob.answer());
     assert_eq!((m1.server.finish(), node_of(&bob)), (Some(0), "m2"));
     bob.talks_to(&[&alice]);
-}
-
-#[test]
-fn a_large_call_is_spread_over_workers_and_nodes_with_one_floor() {
-    let site = Site { users: &[("erin", "priority = 9")], ..Site::default() };
-    let mut cluster = Cluster::start(Setup { workers: 2, ..Setup::DPDK }, site);
-    cluster.keys += "spread = 2";
-    let [mut c1, c2, _m1] = cluster.nodes(["c1", "c2", "m1"]);
-    let [mut alice, mut bob, mut carol, dave] =
-        ["alice", "bob", "carol", "dave"].map(|name| in_chat(name, "c2"));
-    let mut m2 = then_another(&cluster);
-    let (mut erin, mut parked) = (in_chat("erin", "c2"), in_chat("parked", "c2"));
-    let call = c2.call("chat").unwrap();
-    assert_eq!(
-        call["branches"],
-        json!([{"node": "m1", "worker": 1, "legs": 2}, {"node": "m2", "worker": 0, "legs": 2}])
-    );
-    alice.talks_to(&[&bob, &carol, &dave, &erin, &parked]);
-    // The floor's worker makes one copy for its other member, and one for each branch.
-    for (worker, copies) in [("m1\",worker=\"0", 3), ("m1\",worker=\"1", 2), ("m2\",worker=\"0", 2)]
-    {
-        let name = format!("voice_copies_total{{node=\"{worker}\"}}");
-        c2.wait_for_metric(&name, copies);
-        assert_eq!(c2.metric(&name), copies);
-    }
-
-    carol.is_heard_by(&[&alice, &bob, &dave, &erin, &parked]);
-    parked.press();
-    parked.until("Queued 1");
-    until_stored(&cluster, 6);
-    c1.server.kill();
-    call_where(&c2, "chat", |now| {
-        now["branches"] == call["branches"] && now["talkers"][0] == id("carol")
-    });
-    erin.press_at(9);
-    carol.until("Revoke 4");
-    carol.release();
-    erin.until("Granted");
-    carol.until("Taken erin");
-    erin.say("one floor");
-    [&alice, &bob, &carol, &dave, &parked]
-        .into_iter()
-        .for_each(|listener| _ = listener.hears("one floor"));
-    parked.release();
-    erin.release();
-    bob.until_each(&["Taken erin", "Idle"]);
-
-    // Only the members of the branch that is lost have to move.
-    m2.server.kill();
-    _ = (erin.answer(), parked.answer());
-    bob.talks_to(&[&alice, &dave, &erin, &parked]);
-    [&mut alice, &mut carol].into_iter().for_each(Peer::is_left_alone);
-    [alice, bob, carol, dave, erin, parked].iter_mut().for_each(Peer::hang_up);
-    c2.has_no(&["calls", "media_ports"]);
 }

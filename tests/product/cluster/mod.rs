@@ -4,6 +4,7 @@ mod admission;
 mod control;
 mod media;
 mod operating;
+mod spread;
 
 use crate::lab::*;
 use serde_json::Value;
@@ -16,6 +17,16 @@ fn start() -> Cluster {
 
 fn in_chat(name: &'static str, node: &str) -> Peer {
     Cluster::peer(name, node, false).with(|peer| _ = peer.call("chat"))
+}
+
+fn node_of(peer: &Peer) -> &'static str {
+    if peer.server_audio.unwrap().ip() == Cluster::host("m1") { "m1" } else { "m2" }
+}
+
+/// Starts `m2` only once the call is on `m1`.
+fn then_another(cluster: &Cluster) -> Lab {
+    let [m2] = cluster.nodes(["m2"]);
+    m2
 }
 
 /// The API's account of a call, once an owner answers with one that passes a test.

@@ -62,11 +62,10 @@ pub fn voices_in(samples: &[i16]) -> Vec<&'static str> {
     USERS.into_iter().filter(|name| loud_frames(name) >= 10).collect()
 }
 
-/// Has each talker say its tone at once, in real time, and then gives a mixer time to finish.
+/// Has each talker say its tone at once.
 pub fn hum(talkers: &mut [&mut Peer], frames: u32) {
     let mut encoders: Vec<_> = talkers.iter().map(|talker| Encoder::new(talker.format())).collect();
-    let start = Instant::now();
-    for frame in 0..frames {
+    in_real_time(frames, || {
         for (talker, encoder) in talkers.iter_mut().zip(&mut encoders) {
             let samples = tone(pitch(talker.name), 1);
             talker.say_after(
@@ -74,6 +73,14 @@ pub fn hum(talkers: &mut [&mut Peer], frames: u32) {
                 encoder.encode(samples.first_chunk().unwrap()),
             );
         }
+    });
+}
+
+/// Says a frame every 20 ms, and then gives a mixer time to finish.
+pub(super) fn in_real_time(frames: u32, mut say: impl FnMut()) {
+    let start = Instant::now();
+    for frame in 0..frames {
+        say();
         std::thread::sleep(
             (start + Duration::from_millis(20) * (frame + 1))
                 .saturating_duration_since(Instant::now()),

@@ -10,6 +10,7 @@ mod partner;
 mod peer;
 mod process;
 mod requests;
+mod secured;
 mod sip;
 mod srtp;
 
@@ -22,6 +23,7 @@ pub use partner::*;
 pub use peer::{Packet, Peer, floor_message};
 pub use process::{Process, assert_holds, fails, run};
 pub use requests::*;
+pub use secured::*;
 pub use sip::{Connection, Text};
 pub use srtp::Libsrtp;
 

@@ -1,14 +1,10 @@
 //! Protected floor control and voice, with libsrtp2 at each client.
 
 use crate::lab::*;
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use serde_json::json;
+use talkplane_codec::Format;
 use talkplane_codec::signal::tone;
-use talkplane_codec::{Decoder, Encoder, Format};
 
-const GCM: &str = "AEAD_AES_128_GCM";
-const CM: &str = "AES_CM_128_HMAC_SHA1_80";
 const KEY_ID: &str = "2000abcd";
 const KEY: &str = "000102030405060708090a0b0c0d0e0f";
 
@@ -90,67 +86,6 @@ fn floor_control_is_protected_both_ways(setup: Setup) {
     );
 }
 
-/// A client whose voice is SRTP as far as the server.
-struct Secured {
-    peer: Peer,
-    sending: Libsrtp,
-    receiving: Libsrtp,
-    sequence: u16,
-    frames: u32,
-}
-
-impl Secured {
-    /// `meet` makes the call or answers it, and returns the server's message.
-    fn new(mut peer: Peer, suite: &str, meet: impl FnOnce(&mut Peer) -> Text) -> Self {
-        let (tag, length) = if suite == GCM { (1, 28) } else { (2, 30) };
-        let key: Vec<_> = (0..length).map(|_| fastrand::u8(..)).collect();
-        peer.profile = "RTP/SAVP";
-        peer.attributes[0] = format!("a=crypto:{tag} {suite} inline:{}\r\n", STANDARD.encode(&key));
-        let message = meet(&mut peer);
-        let theirs = STANDARD
-            .decode(message.after(&format!("a=crypto:{tag} {suite} inline:"), &['\r']).unwrap())
-            .unwrap();
-        Self {
-            peer,
-            sending: Libsrtp::new(suite, &key, None),
-            receiving: Libsrtp::new(suite, &theirs, None),
-            sequence: 65_000,
-            frames: 0,
-        }
-    }
-
-    fn chatting(peer: Peer, suite: &str) -> Self {
-        Self::new(peer, suite, |peer| peer.call("chat"))
-    }
-
-    fn say(&mut self, step: u16, payload: &[u8]) -> Vec<u8> {
-        self.sequence = self.sequence.wrapping_add(step);
-        let header = [0x80, self.peer.payload_type];
-        self.frames += 1;
-        let timestamp = self.frames * 320;
-        let packet = self.sending.protect(
-            &[
-                &header[..],
-                &self.sequence.to_be_bytes(),
-                &timestamp.to_be_bytes(),
-                &[7; 4],
-                payload,
-            ]
-            .concat(),
-        );
-        self.peer.audio.send_to(&packet, self.peer.server_audio.unwrap()).unwrap();
-        packet
-    }
-
-    /// Returns the packet's sequence number.
-    #[track_caller]
-    fn hears(&mut self, words: &str) -> u16 {
-        let packet = self.receiving.unprotect(&Packet::next(&self.peer.audio).bytes);
-        assert_eq!(String::from_utf8_lossy(&packet[12..]), words);
-        u16::from_be_bytes([packet[2], packet[3]])
-    }
-}
-
 fn voice_is_protected_per_hop_across_wraps_talkers_and_late_entry(setup: Setup) {
     let (lab, [mut plain]) = Lab::chat(setup, Site::default());
     let mut members: Vec<_> = [("bob", GCM), ("carol", CM)]
@@ -220,26 +155,8 @@ fn protected_talkers_are_mixed_for_a_protected_listener() {
     );
     let [mut alice, mut bob, mut carol] = [("alice", GCM), ("bob", CM), ("carol", GCM)]
         .map(|(name, suite)| Secured::chatting(Peer::registered(name), suite));
-    let mut talkers = [&mut alice, &mut bob].map(|talker| {
-        talker.peer.press();
-        talker.peer.until("Granted");
-        (talker, Encoder::new(Format::AmrWb))
-    });
-    let start = std::time::Instant::now();
-    for frame in 1..=60 {
-        for (talker, encoder) in &mut talkers {
-            talker.say(1, encoder.encode(tone(pitch(talker.peer.name), 1).first_chunk().unwrap()));
-        }
-        std::thread::sleep(
-            (frame * std::time::Duration::from_millis(20)).saturating_sub(start.elapsed()),
-        );
-    }
-    hum(&mut [], 0);
-    let (mut decoder, mut samples) = (Decoder::new(Format::AmrWb), Vec::new());
-    for packet in carol.peer.heard() {
-        decoder.decode(&carol.receiving.unprotect(&packet.bytes)[12..], &mut samples).unwrap();
-    }
-    assert_eq!(voices_in(&samples), ["alice", "bob"]);
+    Secured::hum([&mut alice, &mut bob]);
+    assert_eq!(carol.voices_heard(), ["alice", "bob"]);
 }
 
 #[test]

@@ -72,6 +72,26 @@ impl Rig {
 }
 
 #[test]
+fn a_partner_joins_a_call_whose_worker_has_no_room_for_members() {
+    let mut rig = Rig::spreading(4, 3, Some(9));
+    let (group, partner) = (rig.group("shared").unwrap(), PartnerKey(1));
+    let shared = [rig.system.directory.group(group).id.clone()];
+    for client in rig.sign_in::<2>() {
+        rig.system.set_affiliations(client, &[client], &shared).unwrap();
+    }
+    let (call, _) = rig.pair("shared");
+    assert_eq!(rig.system.room.leg_room(rig.system.calls[&call].worker), 0);
+    rig.system.partner_up(partner);
+    let guest = Id::try_from("sip:b@z".to_string()).unwrap();
+    let guest = rig.system.guest(partner, Some(&guest), Some(group)).unwrap();
+    rig.system.set_affiliations(guest, &[guest], &shared).unwrap();
+    let leg = rig.system.leg_in(group, rig.system.carrier_of(guest)).expect("an invitation");
+    rig.system.answered(leg, terms(10), None);
+    rig.effects();
+    assert!(rig.holdings(NodeId::OWN)[&call].contains_key(&leg));
+}
+
+#[test]
 fn nodes_stay_in_step_through_any_history_and_nothing_is_left_behind() {
     let (mut moves, mut branches) = (0, 0);
     for seed in 0..300 {
