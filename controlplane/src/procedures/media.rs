@@ -181,6 +181,7 @@ impl System {
             {
                 self.end_call(id, Ending::HangTime);
             }
+            Happening::Unreachable(trunk) => self.branch_is_cut_off(id, trunk),
             Happening::BroadcastIdle => self.broadcast_fell_silent(id),
             Happening::Acknowledged(leg, code) => {
                 self.session_message_acknowledged(self.session_of(leg), code == 0)

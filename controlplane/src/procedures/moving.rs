@@ -51,7 +51,7 @@ impl System {
     }
 
     /// Returns how many legs have moved.
-    fn vacate(&mut self, part: Part, haste: Haste) -> usize {
+    pub(super) fn vacate(&mut self, part: Part, haste: Haste) -> usize {
         let id = self.root_of(part.id);
         let (call, is_whole) = (&self.calls[&id], part.id == id);
         let is_busy = !call.talkers.is_empty() || call.queue_length(id) > 0 || call.setup.is_some();

@@ -325,7 +325,7 @@ impl System {
     pub(super) fn part_beside(&self, preset: LegId, id: CallId, client: ClientKey) -> Option<Part> {
         let (call, worker) = (&self.calls[&id], self.worker_of_preset(preset)?);
         let part = call.parts(id).map(|(part, _)| part).find(|part| part.worker == worker)?;
-        (part.id == id || self.room.is_open(worker) && !self.is_foreign(client)).then_some(part)
+        (part.id == id || self.may_branch(call, worker) && !self.is_foreign(client)).then_some(part)
     }
 
     pub(super) fn place_for(&self, request: &CallRequest) -> Result<Place, Refusal> {

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::time::Instant;
 use talkplane_dataplane::Settings;
 use talkplane_dataplane::table::{CallId, PortAllocator, PortPlan, Tier};
 
@@ -71,6 +72,8 @@ pub(super) struct Room {
     nodes: BTreeMap<NodeId, Node>,
     /// In a cluster, how many of one call's legs a worker takes before the call is spread.
     pub(super) spread: Option<usize>,
+    /// A floor's node and one that it has failed to reach, with when that is forgotten.
+    pub(super) cuts: BTreeMap<[NodeId; 2], Instant>,
 }
 
 fn rank(id: CallId, call: &Call) -> Rank {
@@ -79,7 +82,7 @@ fn rank(id: CallId, call: &Call) -> Rank {
 
 impl Room {
     pub(super) fn new(spread: Option<usize>) -> Self {
-        Self { nodes: BTreeMap::new(), spread }
+        Self { nodes: BTreeMap::new(), spread, cuts: BTreeMap::new() }
     }
 
     fn node(&mut self, worker: Worker) -> &mut Node {

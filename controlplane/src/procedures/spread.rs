@@ -1,9 +1,11 @@
 //! A call that is too large for one worker. Each further worker has a branch, which follows the call's
 //! floor over a trunk as a partner system would. So the floor is one, and so is each branch's copy of the voice.
 
-use super::{Call, ClientKey, System, Worker};
+use super::{Call, ClientKey, Haste, System, Worker};
+use crate::journal::{Event, EventKind};
 use serde::{Deserialize, Serialize};
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 use talkplane_dataplane::table::{
     Audio, CallId, CallSpec, Change, FloorStream, Format, LegId, LegSpec, Protection, Remote, Role,
     Ssrc, VoiceProtection,
@@ -11,6 +13,8 @@ use talkplane_dataplane::table::{
 use talkplane_srtp::{Keys, Master, Suite};
 
 const MAX_BRANCHES: usize = 16;
+/// How long after a cut a floor gets no branch on the node behind it.
+const QUARANTINE: Duration = Duration::from_secs(60);
 
 /// A call as one worker has it. The one with the floor has the call's own ID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -73,7 +77,7 @@ impl System {
             return root;
         };
         let free = call.parts(id).filter(|(part, _)| {
-            room.leg_room(part.worker) > 0 && (room.is_open(part.worker) || *part == root)
+            room.leg_room(part.worker) > 0 && (*part == root || self.may_branch(call, part.worker))
         });
         let roomy = free.clone().find(|(_, legs)| *legs < spread);
         let smallest = free.min_by_key(|(_, legs)| *legs);
@@ -81,11 +85,35 @@ impl System {
         roomy.map(part).or_else(|| self.sprout(id)).or(smallest.map(part)).unwrap_or(root)
     }
 
+    /// Whether a worker takes legs of a call whose floor is on another.
+    pub(super) fn may_branch(&self, call: &Call, worker: Worker) -> bool {
+        let cut = self.room.cuts.get(&[call.worker.node, worker.node]);
+        self.room.is_open(worker) && cut.is_none_or(|until| *until <= self.now)
+    }
+
+    /// Its members hear nobody else, so they move as if its node had died.
+    pub(super) fn branch_is_cut_off(&mut self, id: CallId, trunk: LegId) {
+        let Some(call) = self.calls.get(&id) else { return };
+        let Some(branch) = call.branches.iter().find(|own| own.ends[0].leg == trunk) else {
+            return;
+        };
+        let (part, ends) = (branch.part, [call.worker, branch.part.worker]);
+        self.room.cuts.retain(|_, until| *until > self.now);
+        if self.room.cuts.insert(ends.map(|end| end.node), self.now + QUARANTINE).is_none() {
+            let [near, far] = ends.map(|end| self.room.capacity(end).name.as_deref().unwrap_or(""));
+            let news = format!("the media node {near} cannot reach its branches on {far}");
+            tracing::warn!("{news}");
+            self.note(Event::new(EventKind::Node).with_detail(&news));
+        }
+        self.vacate(part, Haste::Lost);
+    }
+
     fn sprout(&mut self, id: CallId) -> Option<Part> {
         let (call, room) = (&self.calls[&id], &self.room);
         let root = call.root(id);
         let suits = |&worker: &Worker| {
-            room.has_call_room(worker)
+            self.may_branch(call, worker)
+                && room.has_call_room(worker)
                 && room.leg_room(worker) > 1
                 && call.parts(id).all(|(part, _)| part.worker != worker)
         };

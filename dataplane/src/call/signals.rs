@@ -61,6 +61,10 @@ impl<P: Port> Output for Signals<'_, P> {
             Notice::IgnoresRevoke(seat) => {
                 roster.change(seat, |leg| shared.report(*call, Happening::IgnoresRevoke(leg.id)))
             }
+            Notice::Unreachable(seat) => roster
+                .leg(seat)
+                .into_iter()
+                .for_each(|leg| shared.report(*call, Happening::Unreachable(leg.id))),
             Notice::TalkStarted(seat) => roster.change(seat, |leg| {
                 leg.talking = true;
                 leg.meter.start_burst();

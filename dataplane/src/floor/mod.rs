@@ -9,6 +9,7 @@ mod arbitration;
 mod following;
 mod messages;
 mod participant;
+mod probes;
 mod requests;
 mod supervision;
 mod timers;
@@ -53,6 +54,7 @@ pub(crate) enum Notice {
     Inactive,
     BroadcastIdle,
     IgnoresRevoke(Seat),
+    Unreachable(Seat),
     Queue(u8),
     About(Seat, Remark),
 }
@@ -300,10 +302,14 @@ impl Floor {
         now: Time,
         out: &mut impl Output,
     ) -> bool {
-        if self.uplink == Some(seat) {
-            return self.obey(seat, message, now, out);
-        } else if self.is_trunk(seat) {
-            return self.receive_relayed(seat, message, now, out);
+        if self.is_trunk(seat) {
+            return if self.receive_probe(seat, message, out) {
+                true
+            } else if self.uplink == Some(seat) {
+                self.obey(seat, message, now, out)
+            } else {
+                self.receive_relayed(seat, message, now, out)
+            };
         }
         let (Some(participant), Some(kind)) = (self.participant(seat), message.floor_kind()) else {
             return false;

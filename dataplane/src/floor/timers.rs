@@ -5,7 +5,7 @@ use crate::table::Millis;
 use crate::time::Time;
 use talkplane_wire::app::floor::RevokeCause;
 
-/// A timer, with the index of the talker or offender that it belongs to.
+/// A timer, with the index of the talker, offender or trunk that it belongs to.
 #[derive(Clone, Copy, Debug)]
 enum Timer {
     /// End of RTP media; T11 for an overriding talker.
@@ -26,6 +26,8 @@ enum Timer {
     T20(usize),
     /// A request that another system has not answered.
     Resend,
+    /// The next probe on a trunk.
+    Probe(usize),
 }
 
 impl Floor {
@@ -71,6 +73,9 @@ impl Floor {
         for (at, offender) in self.offenders.iter().enumerate() {
             consider(offender.repeat.at, Timer::T8Offender(at));
         }
+        for (at, trunk) in self.trunks.iter().enumerate() {
+            consider(trunk.probes.next, Timer::Probe(at));
+        }
         next
     }
 
@@ -80,6 +85,7 @@ impl Floor {
             Timer::T1(at) | Timer::T3(at) => self.stop_talker(at, now, out),
             Timer::T2(at) => self.revoke(at, RevokeCause::TooLong, now, out),
             Timer::Resend => self.resend_requests(),
+            Timer::Probe(at) => self.probe(at, now, out),
             Timer::T4 => {
                 self.inactivity = now + timers.t4.max(Millis(1));
                 out.notify(Notice::Inactive);

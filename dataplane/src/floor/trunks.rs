@@ -4,6 +4,7 @@
 //! or waits, so the rest of the floor treats it like anyone else.
 
 use super::messages::render;
+use super::probes::Probes;
 use super::{Floor, Output, Participant, Request, Seat, Talker, Traits};
 use crate::table::{FloorMode, FloorPolicy, LegSpec, Role, Ssrc, VoiceProtection};
 use crate::time::Time;
@@ -35,6 +36,7 @@ pub(super) struct Trunk {
     pub(super) seat: Seat,
     /// It leads to another of our own workers.
     is_inner: bool,
+    pub(super) probes: Probes,
     proxies: Vec<(Seat, Track)>,
 }
 
@@ -54,6 +56,7 @@ impl Link {
         trunks.push(Trunk {
             seat,
             is_inner: matches!(spec.protection.voice, VoiceProtection::Tunnel(_)),
+            probes: Probes::NONE,
             proxies: proxies.iter().map(|&proxy| (proxy, Track::new())).collect(),
         });
         Self {
@@ -91,9 +94,12 @@ fn enlarge<T>(list: &mut Vec<T>, larger: &mut Vec<T>) {
 impl Floor {
     /// Makes a trunk of a leg that has just joined.
     pub(crate) fn link(&mut self, link: &mut Link, now: Time, out: &mut impl Output) {
-        let Some(trunk) = link.trunks.first() else { return };
+        let Some(trunk) = link.trunks.first_mut() else { return };
         for (&(seat, _), participant) in trunk.proxies.iter().zip(link.participants.drain(..)) {
             *self.place(seat) = Some(participant);
+        }
+        if trunk.is_inner && !link.is_uplink {
+            trunk.probes = Probes::start(now);
         }
         let seat = trunk.seat;
         enlarge(&mut self.trunks, &mut link.trunks);

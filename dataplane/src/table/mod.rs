@@ -94,6 +94,8 @@ pub enum Happening {
     FloorInactive,
     /// The leg goes on sending voice after every Floor Revoke.
     IgnoresRevoke(LegId),
+    /// The worker at the other end of this trunk has not answered for 3 s. It repeats while that lasts.
+    Unreachable(LegId),
     /// The leg has just been heard from. At most one comes each second, and one after a talk burst.
     Heard(LegId, Quality),
 }

@@ -217,6 +217,10 @@ fn what_crosses_a_trunk_keeps_its_form() {
     let request = tree.parts[1].take((host(TRUNK + 1), FLOOR)).remove(0);
     let own = request.message().raw_fields().filter(|(id, _)| *id >= 190);
     assert_eq!(Vec::from_iter(own), [(191, &[0x40, 0x50][..]), (190, &[0, 0])]);
+    tree.parts[0].wait(250);
+    let probe = tree.parts[0].take((host(TRUNK + 1), FLOOR)).remove(0);
+    assert_eq!(probe.message().floor_kind(), Some(Kind::Ack));
+    assert_eq!(Vec::from_iter(probe.message().raw_fields()), [(189, &[0, 0][..])]);
 }
 
 #[test]
@@ -250,6 +254,42 @@ fn a_talker_whose_emergency_begins_on_a_branch_is_not_pre_empted_even_if_the_new
         tree.at(5, |rig| rig.join(5, |_| {}));
         assert_eq!(tree.told(5), "Revoke 4");
     }
+}
+
+#[test]
+fn a_branch_is_reported_only_while_nothing_comes_back_from_it() {
+    let mut tree = Tree::new(2, |_| {}, |_, _| {});
+    let mut reports_in = |millis, losses| {
+        tree.losses = losses;
+        tree.wait(millis);
+        let events = tree.parts.iter_mut().flat_map(Rig::events);
+        Vec::from_iter(events.filter(|event| matches!(event, Happening::Unreachable(_))))
+    };
+    let report = Happening::Unreachable(LegId((TRUNK + 1).into()));
+    assert_eq!(reports_in(10_000, 11), [], "a burst of losses");
+    assert_eq!(reports_in(3000, usize::MAX), []);
+    assert_eq!(reports_in(500, usize::MAX), [report]);
+    assert_eq!(reports_in(3200, usize::MAX), [report], "in case the first was lost");
+    assert_eq!(reports_in(10_000, 0), []);
+}
+
+#[test]
+fn a_branch_that_can_send_but_not_receive_is_reported_and_a_partner_is_never_probed() {
+    let mut tree = Tree::rooted_at(1, 3, |_| {}, |_, _| {});
+    for _ in 0..16 {
+        tree.parts.iter_mut().for_each(|part| part.sent.clear());
+        tree.parts[1].wait(250);
+        assert!(
+            tree.parts[1]
+                .take((host(TRUNK + 1), FLOOR))
+                .iter()
+                .all(|sent| { sent.message().floor_kind() != Some(Kind::Ack) })
+        );
+        tree.parts[1].sent.clear();
+        tree.press(5, 0);
+        tree.at(5, |rig| rig.release(5));
+    }
+    assert!(tree.parts[1].events().contains(&Happening::Unreachable(LegId((TRUNK + 2).into()))));
 }
 
 #[test]

@@ -65,6 +65,36 @@ fn a_large_call_is_spread_over_workers_and_nodes_with_one_floor() {
 }
 
 #[test]
+fn members_behind_a_cut_between_media_nodes_are_brought_back_to_the_floor() {
+    let mut cluster = Cluster::start(Setup::SOCKETS, Site::default());
+    cluster.keys += "spread = 2";
+    let [c1, _m1] = cluster.nodes(["c1", "m1"]);
+    let [mut alice, mut bob] = ["alice", "bob"].map(|name| in_chat(name, "c1"));
+    let _m2 = then_another(&cluster);
+    let mut carol = in_chat("carol", "c1");
+    assert_eq!(node_of(&carol), "m2");
+    alice.is_heard_by(&[&bob, &carol]);
+
+    // Only one direction is cut, and both nodes still reach the owner.
+    shell(
+        "nft 'add table ip cut; add chain ip cut input { type filter hook input priority 0; }
+        add rule ip cut input ip saddr 198.51.100.1 ip daddr 198.51.100.7 ip protocol udp drop'",
+    );
+    alice.release();
+    bob.until("Idle");
+    carol.answer();
+    let dave = in_chat("dave", "c1");
+    assert_eq!([&carol, &dave].map(node_of), ["m1"; 2]);
+    carol.talks_to(&[&alice, &bob, &dave]);
+    bob.talks_to(&[&alice, &carol, &dave]);
+    [&mut alice, &mut bob].into_iter().for_each(Peer::is_left_alone);
+    eventually("the audit log", || {
+        let log = Reply::try_to(c1.api_port, "GET /api/v1/audit", "token", b"")?.json();
+        log.to_string().contains("the media node m1 cannot reach its branches on m2").then_some(())
+    });
+}
+
+#[test]
 fn a_protected_call_is_mixed_on_each_node_and_is_unreadable_between_them() {
     let chat = "floor = 'multi-talker'\nmix = true\nprotection = 'hop'";
     let cluster = spreading(Site { chat, ..Site::default() });

@@ -15,6 +15,16 @@ impl Rig {
         self.effects();
     }
 
+    /// The floor's worker reports that this branch does not answer.
+    fn cut_off(&mut self, part: CallId) {
+        let call = self.system.root_of(part);
+        let branch = self.system.calls[&call].branches.iter().find(|own| own.part.id == part);
+        let what = Happening::Unreachable(branch.unwrap().ends[0].leg);
+        self.system.media_event(Event { call, what });
+        self.effects();
+        assert!(self.system.part(part).is_none(), "the branch is still there");
+    }
+
     fn stir_nodes(&mut self, rng: &mut fastrand::Rng) {
         let node = NodeId(rng.u64(..3));
         match rng.u8(..12) {
@@ -34,6 +44,9 @@ impl Rig {
                 self.system.evacuate(node, haste.unwrap(), rng.usize(1..9));
                 self.effects();
                 self.system.remove_node(node);
+            }
+            5 => {
+                self.system.roots.keys().min().copied().into_iter().for_each(|id| self.cut_off(id))
             }
             _ => {
                 if let Some(session) =
