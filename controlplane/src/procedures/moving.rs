@@ -72,10 +72,16 @@ impl System {
         let mut homeless = Vec::new();
         for &leg in &legs {
             if self.reseat(leg, is_whole, tier).is_err() {
-                homeless.push(leg);
+                homeless.push((leg, self.session_of(leg)));
             }
         }
-        homeless.into_iter().for_each(|leg| self.leave(leg, Parting::Lost));
+        for (leg, session) in homeless {
+            self.leave(leg, Parting::Lost);
+            // A preset outlives its leg, and no worker has it until it has answered an offer.
+            if self.is_unsettled(session) {
+                self.unsettle(session);
+            }
+        }
         legs.len()
     }
 
