@@ -274,22 +274,26 @@ fn a_branch_is_reported_only_while_nothing_comes_back_from_it() {
 }
 
 #[test]
-fn a_branch_that_can_send_but_not_receive_is_reported_and_a_partner_is_never_probed() {
-    let mut tree = Tree::rooted_at(1, 3, |_| {}, |_, _| {});
+fn a_branch_that_can_send_but_not_receive_is_reported() {
+    let mut tree = Tree::new(2, |_| {}, |_, _| {});
     for _ in 0..16 {
-        tree.parts.iter_mut().for_each(|part| part.sent.clear());
-        tree.parts[1].wait(250);
-        assert!(
-            tree.parts[1]
-                .take((host(TRUNK + 1), FLOOR))
-                .iter()
-                .all(|sent| { sent.message().floor_kind() != Some(Kind::Ack) })
-        );
-        tree.parts[1].sent.clear();
+        tree.parts[0].wait(250);
+        tree.parts[0].sent.clear();
         tree.press(5, 0);
         tree.at(5, |rig| rig.release(5));
     }
-    assert!(tree.parts[1].events().contains(&Happening::Unreachable(LegId((TRUNK + 2).into()))));
+    assert!(tree.parts[0].events().contains(&Happening::Unreachable(LegId((TRUNK + 1).into()))));
+}
+
+#[test]
+fn a_partner_is_never_probed_whichever_side_has_the_floor() {
+    let mut tree = Tree::rooted_at(1, 3, |_| {}, |_, _| {});
+    let mut is_probed = |from: usize, trunk| {
+        tree.parts[from].wait(1000);
+        let sent = tree.parts[from].take((host(TRUNK + trunk), FLOOR));
+        sent.iter().any(|sent| sent.message().floor_kind() == Some(Kind::Ack))
+    };
+    assert_eq!([is_probed(0, 1), is_probed(1, 1), is_probed(1, 2)], [false, false, true]);
 }
 
 #[test]
