@@ -10,6 +10,16 @@ fn spreading(site: Site) -> Cluster {
     cluster
 }
 
+/// Returns `c1`, `m1` and `m2`, and then Alice, Bob and Carol.
+fn with_carol_on_a_branch(cluster: &Cluster) -> ([Lab; 3], [Peer; 3]) {
+    let [c1, m1] = cluster.nodes(["c1", "m1"]);
+    let [alice, bob] = ["alice", "bob"].map(|name| in_chat(name, "c1"));
+    let m2 = then_another(cluster);
+    let carol = in_chat("carol", "c1");
+    assert_eq!(node_of(&carol), "m2");
+    ([c1, m1, m2], [alice, bob, carol])
+}
+
 #[test]
 fn a_large_call_is_spread_over_workers_and_nodes_with_one_floor() {
     let site = Site { users: &[("erin", "priority = 9")], ..Site::default() };
@@ -68,11 +78,7 @@ fn a_large_call_is_spread_over_workers_and_nodes_with_one_floor() {
 fn members_behind_a_cut_between_media_nodes_are_brought_back_to_the_floor() {
     let mut cluster = Cluster::start(Setup::SOCKETS, Site::default());
     cluster.keys += "spread = 2";
-    let [c1, _m1] = cluster.nodes(["c1", "m1"]);
-    let [mut alice, mut bob] = ["alice", "bob"].map(|name| in_chat(name, "c1"));
-    let _m2 = then_another(&cluster);
-    let mut carol = in_chat("carol", "c1");
-    assert_eq!(node_of(&carol), "m2");
+    let ([c1, _m1, _m2], [mut alice, mut bob, mut carol]) = with_carol_on_a_branch(&cluster);
     alice.is_heard_by(&[&bob, &carol]);
 
     // Only one direction is cut, and both nodes still reach the owner.
@@ -179,11 +185,7 @@ fn members_on_a_branch_keep_their_own_rights_and_show_in_the_queue() {
 fn a_talker_on_a_branch_who_declares_an_emergency_is_not_pre_empted() {
     let users = &[("bob", "priority = 9"), ("carol", CHIEF)];
     let cluster = spreading(Site { users, ..Site::default() });
-    let [_c1, _m1] = cluster.nodes(["c1", "m1"]);
-    let [mut alice, mut bob] = ["alice", "bob"].map(|name| in_chat(name, "c1"));
-    let _m2 = then_another(&cluster);
-    let mut carol = in_chat("carol", "c1");
-    assert_eq!(node_of(&carol), "m2");
+    let ([_c1, _m1, _m2], [mut alice, mut bob, mut carol]) = with_carol_on_a_branch(&cluster);
 
     carol.is_heard_by(&[&alice, &bob]);
     carol.info = EMERGENCY;
