@@ -20,6 +20,7 @@ mod operations;
 mod partners;
 mod peers;
 mod procedures;
+mod release;
 mod reliability;
 mod security;
 mod signalling;

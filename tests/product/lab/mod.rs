@@ -30,6 +30,7 @@ pub use srtp::Libsrtp;
 pub use nix::sys::signal::Signal;
 
 use nix::sched::{CloneFlags, unshare};
+use std::cell::RefCell;
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -42,6 +43,16 @@ pub const SIPS: &str = "198.51.100.2:5061";
 pub const USERS: [&str; 7] = ["alice", "bob", "carol", "dave", "erin", "parked", "outsider"];
 /// No test measures time. This only ends one that would otherwise wait for ever.
 pub const PATIENCE: Duration = Duration::from_secs(30);
+
+thread_local! {
+    /// The binary that this thread's servers and `ctl` commands are started from.
+    pub static PROGRAM: RefCell<PathBuf> = RefCell::new(BINARY.into());
+}
+
+/// A command that runs [`PROGRAM`].
+pub fn talkplane() -> Command {
+    PROGRAM.with_borrow(|program| Command::new(program))
+}
 
 /// Runs a test on both drivers, with one worker and with two.
 macro_rules! everywhere {
@@ -221,7 +232,7 @@ impl Lab {
 
     /// The command that serves the site file.
     pub fn command(folder: &TempDir) -> Command {
-        let mut command = Command::new(BINARY);
+        let mut command = talkplane();
         command
             .args(["serve", "--config", "site.toml"])
             .current_dir(folder)
@@ -263,7 +274,7 @@ impl Lab {
 
     /// `talkplane ctl`, with arguments that are parted by spaces.
     pub fn ctl(&self, arguments: &str) -> Command {
-        let mut command = Command::new(BINARY);
+        let mut command = talkplane();
         command
             .args(["ctl", "--config", "site.toml"])
             .args(arguments.split(' '))
