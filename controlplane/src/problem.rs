@@ -91,7 +91,7 @@ impl From<Refusal> for Problem {
                 StatusCode::NOT_FOUND
             }
             PartnerSilent => StatusCode::GATEWAY_TIMEOUT,
-            NoRoom | NoPort | Ended(_) => StatusCode::SERVICE_UNAVAILABLE,
+            NoCapacity | NoPort | Ended(_) => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::CONFLICT,
         };
         Self::new(status, crate::sip::explain(refusal))

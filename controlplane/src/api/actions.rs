@@ -7,7 +7,7 @@ use crate::directory::{ClientKey, GroupKey, Id, UserKey};
 use crate::journal::{Event, EventKind, Priority};
 use crate::problem::Problem;
 use crate::procedures::{
-    CallStatus, Criteria, Refusal, RegroupRequest, SavedRegroup, System, Wanted,
+    CallStatus, Criteria, ParticipantCriteria, Refusal, RegroupRequest, SavedRegroup, System,
 };
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
@@ -124,10 +124,10 @@ async fn start_call(
         .map(Criteria::parse)
         .transpose()
         .map_err(|cause| Problem::in_field("criteria", cause))?;
-    let wanted = Wanted {
+    let wanted = ParticipantCriteria {
         criteria,
         listed: users.into_iter().map(|id| (id, false)).collect(),
-        ..Wanted::default()
+        ..ParticipantCriteria::default()
     };
     api.handle
         .act(caller.from, move |core| {

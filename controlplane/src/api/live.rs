@@ -4,7 +4,7 @@ use super::paging::{Page, Paging, holds, limit_of, page};
 use super::{Api, Routes};
 use crate::directory::{ClientKey, GroupKey, Id, UserKey};
 use crate::problem::Problem;
-use crate::procedures::{CallStatus, Clocks, Refusal, SavedRegroup, SavedUrgency, System};
+use crate::procedures::{CallStatus, Clocks, Refusal, SavedEmergency, SavedRegroup, System};
 use crate::sip::Registration;
 use axum::Json;
 use axum::extract::{Path, Query, State};
@@ -30,7 +30,7 @@ pub(super) fn routes() -> Routes {
 page!(CallPage, calls: CallStatus);
 page!(RegistrationPage, registrations: Registration);
 page!(AffiliationPage, affiliations: Affiliation);
-page!(EmergencyPage, emergencies: SavedUrgency);
+page!(EmergencyPage, emergencies: SavedEmergency);
 page!(RegroupPage, regroups: SavedRegroup);
 
 /// A user that is affiliated to a group.

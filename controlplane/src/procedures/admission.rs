@@ -1,12 +1,14 @@
 //! Who may call which group, and who may see who is in a call.
 
-use super::{ClientKey, Effect, Ending, Indicators, Leg, Refusal, System, Terms, Wishes};
+use super::{
+    AnswerMode, ClientKey, Effect, Indicators, Leg, NegotiatedMedia, Refusal, ReleaseCause, System,
+};
 use crate::directory::{GroupKey, GroupService, Id, Model, Permission, Service, UserKey};
 use talkplane_dataplane::table::{CallId, LegId, Tier};
 use talkplane_sip::mcptt::{Attendee, Position};
 
 /// A group call request or group join request (10.6.2.2).
-pub(crate) struct CallRequest<T = Terms> {
+pub(crate) struct CallRequest<T = NegotiatedMedia> {
     pub(crate) client: ClientKey,
     pub(crate) group: GroupKey,
     /// The kind of call that the client means, if it says.
@@ -16,7 +18,7 @@ pub(crate) struct CallRequest<T = Terms> {
     pub(crate) alias: Option<Id>,
     pub(crate) position: Option<Position>,
     pub(crate) importance: u8,
-    pub(crate) wishes: Wishes,
+    pub(crate) wishes: AnswerMode,
     pub(crate) terms: T,
     /// The pre-established session that is to carry it.
     pub(crate) preset: Option<LegId>,
@@ -30,7 +32,7 @@ impl System {
             self.directory.membership(group, client.user).ok_or(Refusal::NotMember)?;
         }
         match self.directory.group(group) {
-            _ if self.closing => Err(Refusal::Ended(Ending::Closing)),
+            _ if self.closing => Err(Refusal::Ended(ReleaseCause::Closing)),
             group if group.template => Err(Refusal::Template),
             group if group.disabled => Err(Refusal::Disabled),
             _ => Ok(()),
@@ -41,7 +43,7 @@ impl System {
     pub(super) fn check_may_start(&self, group: GroupKey, tier: Tier) -> Result<(), Refusal> {
         let refuses =
             self.closing || self.draining && tier.max(self.tier_of(group)) == Tier::Normal;
-        if refuses { Err(Refusal::Ended(Ending::Closing)) } else { Ok(()) }
+        if refuses { Err(Refusal::Ended(ReleaseCause::Closing)) } else { Ok(()) }
     }
 
     /// `starts` is set if the request would start a call, and not join one.

@@ -1,7 +1,7 @@
 //! Which groups each client is affiliated to, and what follows when that changes (10.6.2.3.2).
 
 use super::clients::Client;
-use super::{ClientKey, Effect, Ending, Parting, Refusal, System};
+use super::{ClientKey, Effect, LeaveReason, Refusal, ReleaseCause, System};
 use crate::directory::{GroupKey, Id, Permission, UserKey};
 use std::collections::BTreeSet;
 
@@ -210,13 +210,13 @@ impl System {
                 .leg_in(group, client)
                 .filter(|_| !self.is_affiliated(client, group) && !self.is_foreign(client))
             {
-                self.leave(leg, Parting::Removed);
+                self.leave(leg, LeaveReason::Removed);
             }
             if let Some((id, call)) = self.call_of(group)
                 && !call.is_urgent()
                 && !self.has_enough_affiliated(group, None)
             {
-                self.end_call(id, Ending::TooFewAffiliated);
+                self.end_call(id, ReleaseCause::TooFewAffiliated);
             }
         }
     }

@@ -1,6 +1,6 @@
 //! Broadcast calls, and the calls that give way to them (10.6.2.5).
 
-use super::{Call, CallRequest, ClientKey, Ending, Leg, Refusal, System, Timer};
+use super::{Call, CallRequest, ClientKey, Leg, Refusal, ReleaseCause, System, Timer};
 use crate::directory::{GroupKey, Model, Permission, UserKey};
 use std::time::Duration;
 use talkplane_dataplane::table::{CallId, Tier};
@@ -50,7 +50,7 @@ impl System {
                 && call.tier < Tier::Emergency
                 && self.directory.group(group).model == Model::Prearranged
             {
-                self.end_call(other, Ending::GaveWay);
+                self.end_call(other, ReleaseCause::GaveWay);
             }
         }
     }

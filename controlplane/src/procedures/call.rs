@@ -2,7 +2,10 @@
 
 use super::spread::Branch;
 use super::status::Tally;
-use super::{ClientKey, Effect, Ending, Part, Refusal, Signal, System, Terms, Worker};
+use super::{
+    ClientKey, Effect, EmergencyEvent, NegotiatedMedia, Refusal, ReleaseCause, Segment, System,
+    Worker,
+};
 use crate::directory::{GroupKey, Id, UserKey};
 use crate::journal::EventKind;
 use serde::{Deserialize, Serialize};
@@ -23,17 +26,17 @@ pub(crate) struct Call {
     /// The originator's.
     pub(crate) alias: Option<Id>,
     pub(crate) position: Option<Position>,
-    pub(crate) wishes: Wishes,
+    pub(crate) wishes: AnswerMode,
     pub(crate) tier: Tier,
     /// What last changed its priority.
-    pub(crate) signal: Option<Arc<Signal>>,
+    pub(crate) signal: Option<Arc<EmergencyEvent>>,
     pub(crate) broadcast: bool,
     /// The originator asked for privacy.
     pub(crate) anonymous: bool,
     /// Among calls of one tier, the least important is the first to make room.
     pub(super) importance: u8,
     pub(crate) ssrc: Ssrc,
-    pub(super) demand: super::Demand,
+    pub(super) demand: super::SecurityPolicy,
     /// The originator's leg, until it leaves.
     pub(crate) first_leg: Option<LegId>,
     /// Set until the originator is answered.
@@ -57,7 +60,7 @@ pub(crate) struct Call {
 
 /// What a caller asks to have passed on to the members.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Wishes {
+pub(crate) struct AnswerMode {
     /// Whether they should answer by hand, whatever their own settings.
     pub(crate) manual_answer: Option<bool>,
     /// They must answer automatically (RFC 5373).
@@ -84,11 +87,11 @@ pub(crate) struct Leg {
     pub(crate) call: CallId,
     pub(crate) client: ClientKey,
     pub(crate) alias: Option<Id>,
-    pub(super) part: Part,
+    pub(super) part: Segment,
     pub(super) port: u16,
     pub(super) ssrc: Ssrc,
     /// `None` while it is only invited.
-    pub(crate) terms: Option<Terms>,
+    pub(crate) terms: Option<NegotiatedMedia>,
     /// The hosts for which `port` is claimed.
     pub(super) hosts: Vec<IpAddr>,
     /// The pre-established session whose port it uses instead.
@@ -205,7 +208,7 @@ impl System {
         client: ClientKey,
         place: &Place,
         tier: Tier,
-    ) -> Result<(Part, u16), Refusal> {
+    ) -> Result<(Segment, u16), Refusal> {
         let beside = match place {
             Place::Preset(preset) => self.part_beside(*preset, call, client),
             Place::Hosts(_) => None,
@@ -227,7 +230,7 @@ impl System {
     }
 
     /// Takes a leg out of a call that goes on.
-    pub(super) fn drop_leg(&mut self, id: LegId, ending: Option<Ending>) {
+    pub(super) fn drop_leg(&mut self, id: LegId, ending: Option<ReleaseCause>) {
         let Some(&Leg { call: call_id, client, terms, part, .. }) = self.legs.get(&id) else {
             return;
         };
@@ -236,7 +239,7 @@ impl System {
         }
         if terms.is_some() {
             self.note_attendance(id);
-            self.note_leg(EventKind::Left, id, ending.map(Ending::text));
+            self.note_leg(EventKind::Left, id, ending.map(ReleaseCause::text));
         }
         self.forget_leg(id, ending);
         let call = self.call_mut(call_id);
@@ -249,7 +252,7 @@ impl System {
     }
 
     /// Frees what a leg holds outside its call, once the data plane is rid of it.
-    pub(super) fn forget_leg(&mut self, id: LegId, ending: Option<Ending>) {
+    pub(super) fn forget_leg(&mut self, id: LegId, ending: Option<ReleaseCause>) {
         let Some(leg) = self.legs.remove(&id) else { return };
         self.clients.edit(leg.client, |client| _ = client.legs.remove(&id));
         if let Some(preset) = leg.preset {

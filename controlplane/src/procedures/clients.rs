@@ -1,6 +1,6 @@
 //! The clients that are signed in: their settings, and where they are.
 
-use super::{Effect, Parting, Refusal, System};
+use super::{Effect, LeaveReason, Refusal, System};
 use crate::directory::{ClientKey, GroupKey, Id, UserKey};
 use crate::journal::EventKind;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -134,7 +134,7 @@ impl System {
     pub(crate) fn sign_out(&mut self, key: ClientKey) {
         let Ok(client) = self.clients.get(key) else { return };
         let (presets, position) = (client.presets.clone(), client.position);
-        self.clients.legs(key).into_iter().for_each(|leg| self.leave(leg, Parting::Lost));
+        self.clients.legs(key).into_iter().for_each(|leg| self.leave(leg, LeaveReason::Lost));
         presets.into_iter().for_each(|preset| self.end_preset(preset));
         self.clients.edit(key, |client| client.is_leaving = true);
         self.set_visits(key, &BTreeSet::new());

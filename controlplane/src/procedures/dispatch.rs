@@ -1,13 +1,16 @@
 //! What a dispatcher does through the API, in the server's own name.
 
-use super::{CallRequest, ClientKey, Ending, Indicators, Parting, Refusal, System, Timer, Wanted};
+use super::{
+    CallRequest, ClientKey, Indicators, LeaveReason, ParticipantCriteria, Refusal, ReleaseCause,
+    System, Timer,
+};
 use crate::directory::{GroupKey, UserKey};
 use talkplane_dataplane::table::{CallId, Change, Tier};
 
 impl System {
     pub(crate) fn dismiss(&mut self, id: CallId) -> Result<(), Refusal> {
         self.calls.get(&id).ok_or(Refusal::NoSuchCall)?;
-        self.end_call(id, Ending::Dismissed);
+        self.end_call(id, ReleaseCause::Dismissed);
         Ok(())
     }
 
@@ -17,7 +20,7 @@ impl System {
         let legs: Vec<_> = self.legs_of(id, user).map(|(leg, _)| leg).collect();
         legs.first().ok_or(Refusal::NotParticipant)?;
         self.call_mut(id).left.insert(user);
-        legs.into_iter().for_each(|leg| self.leave(leg, Parting::Expelled));
+        legs.into_iter().for_each(|leg| self.leave(leg, LeaveReason::Expelled));
         Ok(())
     }
 
@@ -56,7 +59,11 @@ impl System {
     }
 
     /// An ad hoc call that has no caller's leg, and so waits for nobody.
-    pub(crate) fn summon(&mut self, wanted: Wanted, tier: Tier) -> Result<CallId, Refusal> {
+    pub(crate) fn summon(
+        &mut self,
+        wanted: ParticipantCriteria,
+        tier: Tier,
+    ) -> Result<CallId, Refusal> {
         let client = ClientKey::OPERATOR;
         self.check_ad_hoc(client.user, Tier::Normal)?;
         let group = self.form_ad_hoc(client, wanted, None, false)?;

@@ -1,6 +1,6 @@
 //! What the procedures ask of the world outside, and the ways in which they refuse.
 
-use super::{ClientKey, Errand, Indicators, NodeId, Ticket};
+use super::{ClientKey, Indicators, NodeId, PartnerRequest, RequestId};
 use crate::directory::{Id, Model, PartnerKey, Permission, Service, UserKey};
 use crate::journal::{Event, PastCall};
 use std::sync::Arc;
@@ -15,12 +15,12 @@ pub(crate) enum Effect {
     /// The leg has a new local port, and its client must be told.
     Renegotiate(LegId),
     /// It is on another node, and needs new keys too.
-    Moved(LegId),
+    Migrated(LegId),
     /// The call's priority has changed, and this participant must be told.
-    Reprioritise(LegId, Arc<Signal>),
+    Reprioritise(LegId, Arc<EmergencyEvent>),
     /// The leg is gone. A caller that is still waiting is given this refusal.
     Release(LegId, Refusal),
-    Tell(ClientKey, Notice),
+    Notify(ClientKey, Notification),
     /// The user's affiliations or aliases have changed.
     PresenceChanged(UserKey),
     /// The user has joined the call, or left it.
@@ -33,8 +33,8 @@ pub(crate) enum Effect {
     Happened(Event),
     /// The call goes on under another group, and this participant must be told.
     Regrouped(LegId),
-    Ask(PartnerKey, Errand),
-    Concluded(Ticket, Result<(), Refusal>),
+    Ask(PartnerKey, PartnerRequest),
+    Concluded(RequestId, Result<(), Refusal>),
     Media(NodeId, Command),
     /// A media node has come or gone.
     NodeChanged(NodeId),
@@ -62,7 +62,7 @@ impl Acceptance {
 
 /// A change of emergency, imminent peril or alert in a group.
 #[derive(Debug)]
-pub(crate) struct Signal {
+pub(crate) struct EmergencyEvent {
     pub(crate) group: Id,
     /// `None` if a timer made it.
     pub(crate) by: Option<UserKey>,
@@ -73,8 +73,8 @@ pub(crate) struct Signal {
 
 /// What a client is told outside any call.
 #[derive(Clone, Debug)]
-pub(crate) enum Notice {
-    Urgency(Arc<Signal>),
+pub(crate) enum Notification {
+    Emergency(Arc<EmergencyEvent>),
     /// Its own alert or cancellation has been taken.
     Receipt(Id, Indicators),
     /// One is formed or cancelled.
@@ -96,7 +96,7 @@ pub(crate) enum Notice {
 
 /// Why a call ends, for everyone or for one participant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Ending {
+pub(crate) enum ReleaseCause {
     HangTime,
     TooFew,
     TooFewAffiliated,
@@ -107,9 +107,9 @@ pub(crate) enum Ending {
     GaveWay,
     Regrouped,
     RegroupCancelled,
-    Displaced,
+    Preempted,
     Released,
-    HomeReleased,
+    ControllingReleased,
     Removed,
     Dismissed,
     Expelled,
@@ -119,7 +119,7 @@ pub(crate) enum Ending {
     Closing,
 }
 
-impl Ending {
+impl ReleaseCause {
     pub(crate) fn text(self) -> &'static str {
         match self {
             Self::HangTime => "its hang time passed",
@@ -132,9 +132,9 @@ impl Ending {
             Self::GaveWay => "it gave way to a broadcast",
             Self::Regrouped => "its group was regrouped",
             Self::RegroupCancelled => "its regroup was cancelled",
-            Self::Displaced => "an emergency call needed its room",
+            Self::Preempted => "an emergency call needed its room",
             Self::Released => "a user released it",
-            Self::HomeReleased => "its group's system released it",
+            Self::ControllingReleased => "its group's system released it",
             Self::Removed => "the user is no longer one of its members",
             Self::Dismissed => "a dispatcher ended it",
             Self::Expelled => "a dispatcher removed the user",
@@ -210,11 +210,11 @@ pub(crate) enum Refusal {
     WrongCodec,
     WrongProtection,
     /// The call ended before it began.
-    Ended(Ending),
+    Ended(ReleaseCause),
     /// The same client has called again, or withdrawn.
     Superseded,
     /// The server holds as many calls, legs or regroups as it can.
-    NoRoom,
+    NoCapacity,
     /// Every port is taken by other legs from the client's address.
     NoPort,
 }

@@ -6,7 +6,10 @@
 use super::presets::SavedPreset;
 use super::spread::Branch;
 use super::status::Tally;
-use super::{Call, ClientKey, Clocks, Demand, Leg, Part, System, Terms, Timer, Wishes, Worker};
+use super::{
+    AnswerMode, Call, ClientKey, Clocks, Leg, NegotiatedMedia, SecurityPolicy, Segment, System,
+    Timer, Worker,
+};
 use crate::directory::{GroupKey, Id, Origin};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
@@ -31,12 +34,12 @@ pub(crate) struct SavedCall {
     origin: SavedClientKey,
     alias: Option<Id>,
     position: Option<[u8; 6]>,
-    wishes: Wishes,
+    wishes: AnswerMode,
     broadcast: bool,
     anonymous: bool,
     importance: u8,
     ssrc: Ssrc,
-    demand: Demand,
+    demand: SecurityPolicy,
     first_leg: Option<LegId>,
     worker: Worker,
     branches: Vec<Branch>,
@@ -62,10 +65,10 @@ struct SavedLeg {
     id: LegId,
     call: CallId,
     alias: Option<Id>,
-    part: Part,
+    part: Segment,
     port: u16,
     ssrc: Ssrc,
-    terms: Terms,
+    terms: NegotiatedMedia,
     hosts: Vec<IpAddr>,
     offers: u32,
     told: Tier,
@@ -132,7 +135,7 @@ impl System {
         let leg = self.legs.get(&id).and_then(|leg| {
             let &Leg { call, part, port, ssrc, offers, told, on_bearer, .. } = leg;
             // A request for the floor must not be made a second time.
-            let terms = Terms { implicit_request: false, ..leg.terms? };
+            let terms = NegotiatedMedia { implicit_request: false, ..leg.terms? };
             let (alias, hosts) = (leg.alias.clone(), leg.hosts.clone());
             Some(SavedLeg {
                 id,
@@ -296,7 +299,7 @@ impl System {
             let Some(call) = self.calls.get_mut(&id) else { continue };
             call.first_leg.take_if(|leg| !legs.contains_key(leg));
             if call.legs.is_empty() {
-                self.end_call(id, super::Ending::TooFew);
+                self.end_call(id, super::ReleaseCause::TooFew);
             }
         }
     }

@@ -1,7 +1,7 @@
 //! Calls and legs as the data plane is told of them, and what it reports back.
 
 use super::status::Queue;
-use super::{Call, ClientKey, Ending, Indicators, NodeId, Parting, Refusal, System};
+use super::{Call, ClientKey, Indicators, LeaveReason, NodeId, Refusal, ReleaseCause, System};
 use crate::directory::{GroupKey, GroupService, Permission, Profile, UserKey};
 use crate::journal::EventKind;
 use serde::{Deserialize, Serialize};
@@ -15,7 +15,7 @@ use talkplane_srtp::Nonce;
 
 /// What an offer and its answer have settled for one leg.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Terms {
+pub(crate) struct NegotiatedMedia {
     pub(crate) remote: Remote,
     pub(crate) format: Format,
     pub(crate) payload_type: u8,
@@ -52,7 +52,7 @@ pub(crate) struct MediaEnd {
     pub(crate) port: u16,
     pub(crate) voice_ssrc: Ssrc,
     pub(crate) floor_ssrc: Ssrc,
-    pub(crate) terms: Option<Terms>,
+    pub(crate) terms: Option<NegotiatedMedia>,
 }
 
 impl System {
@@ -99,7 +99,7 @@ impl System {
     pub(crate) fn offered(
         &mut self,
         id: LegId,
-        mut terms: Terms,
+        mut terms: NegotiatedMedia,
         speaker: Option<ClientKey>,
         indicators: Indicators,
         position: Option<Position>,
@@ -172,14 +172,14 @@ impl System {
                     leg = leg.0,
                     "removing a client that sends voice despite every Floor Revoke"
                 );
-                self.leave(leg, Parting::Chosen);
+                self.leave(leg, LeaveReason::Voluntary);
             }
             Happening::FloorInactive
                 if self.calls.get(&id).is_some_and(|call| {
                     self.directory.group(call.group).ends_when_idle() && !self.is_led(call)
                 }) =>
             {
-                self.end_call(id, Ending::HangTime);
+                self.end_call(id, ReleaseCause::HangTime);
             }
             Happening::Unreachable(trunk) => self.branch_is_cut_off(id, trunk),
             Happening::BroadcastIdle => self.broadcast_fell_silent(id),
@@ -226,7 +226,7 @@ impl System {
     }
 
     /// Claims the leg's port for its new hosts. True if it had to take another port.
-    pub(super) fn move_leg(&mut self, id: LegId, terms: &Terms) -> Result<bool, Refusal> {
+    pub(super) fn move_leg(&mut self, id: LegId, terms: &NegotiatedMedia) -> Result<bool, Refusal> {
         let leg = self.legs.get_mut(&id).ok_or(Refusal::NoSuchCall)?;
         let hosts = terms.remote.hosts();
         let port = self.room.reclaim(leg.part.worker, leg.port, &leg.hosts, &hosts)?;
@@ -234,7 +234,7 @@ impl System {
         Ok(std::mem::replace(&mut leg.port, port) != port)
     }
 
-    pub(super) fn describe(&mut self, id: LegId, terms: Terms) {
+    pub(super) fn describe(&mut self, id: LegId, terms: NegotiatedMedia) {
         let leg = self.leg_mut(id);
         let (is_new, call, client, preset) =
             (leg.terms.replace(terms).is_none(), leg.call, leg.client, leg.preset);
@@ -284,10 +284,11 @@ impl System {
         user: UserKey,
         port: u16,
         ssrc: Ssrc,
-        terms: Terms,
+        terms: NegotiatedMedia,
     ) -> LegSpec {
         let user = self.directory.user(user);
-        let Terms { format, payload_type, local_payload_type, dtmf_payload_type, .. } = terms;
+        let NegotiatedMedia { format, payload_type, local_payload_type, dtmf_payload_type, .. } =
+            terms;
         let audio = Audio { format, payload_type, local_payload_type, dtmf_payload_type, ssrc };
         let mut spec = LegSpec::new(id, user.id.to_string(), port, terms.remote, audio);
         spec.protection = terms.protection;

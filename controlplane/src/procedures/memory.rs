@@ -1,6 +1,6 @@
 //! What outlives a restart, as plain data. These are stored formats: a key may be added, and none changed.
 
-use super::{ClientKey, Effect, Indicators, RegroupRequest, Signal, System};
+use super::{ClientKey, Effect, EmergencyEvent, Indicators, RegroupRequest, System};
 use crate::directory::{GroupKey, Id, UserKey};
 use crate::journal::Priority;
 use serde::{Deserialize, Serialize};
@@ -66,7 +66,7 @@ pub(crate) struct SavedRegroup {
 /// A group's calls for help.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(as = Emergency)]
-pub(crate) struct SavedUrgency {
+pub(crate) struct SavedEmergency {
     pub(crate) group: Id,
     /// It is `normal` if there are only alerts.
     pub(super) priority: Priority,
@@ -180,7 +180,7 @@ impl System {
         is_possible
     }
 
-    pub(super) fn plea_of(&self, signal: &Signal) -> Plea {
+    pub(super) fn plea_of(&self, signal: &EmergencyEvent) -> Plea {
         let user = self.directory.user(signal.by.unwrap_or(ClientKey::OPERATOR.user)).id.clone();
         Plea {
             user,
@@ -194,12 +194,12 @@ impl System {
         plea: Plea,
         group: GroupKey,
         indicators: Indicators,
-    ) -> Signal {
+    ) -> EmergencyEvent {
         let (by, position) = (
             Some(self.remembered(&plea.user)),
             plea.position.and_then(|[north, east]| Position::from_degrees(north, east)),
         );
-        Signal {
+        EmergencyEvent {
             group: self.directory.group(group).id.clone(),
             by,
             alias: plea.alias,

@@ -34,20 +34,20 @@ mod tests;
 mod urgency;
 
 pub(crate) use crate::directory::ClientKey;
-pub(crate) use adhoc::{Criteria, Wanted};
+pub(crate) use adhoc::{Criteria, ParticipantCriteria};
 pub(crate) use admission::CallRequest;
-pub(crate) use call::{Call, Leg, Wishes};
-pub(crate) use effect::{Acceptance, Effect, Ending, Notice, Refusal, Signal};
+pub(crate) use call::{AnswerMode, Call, Leg};
+pub(crate) use effect::{Acceptance, Effect, EmergencyEvent, Notification, Refusal, ReleaseCause};
 pub(crate) use handover::{SavedClientKey, SavedMedia};
-pub(crate) use media::{Keying, Terms};
-pub(crate) use memory::{Clocks, SavedAliases, SavedRegroup, SavedService, SavedUrgency};
-pub(crate) use moving::{Haste, Holdings};
-pub(crate) use partners::{Errand, Granted, Roster, Ticket};
-pub(crate) use protection::Demand;
+pub(crate) use media::{Keying, NegotiatedMedia};
+pub(crate) use memory::{Clocks, SavedAliases, SavedEmergency, SavedRegroup, SavedService};
+pub(crate) use moving::{Holdings, MigrationMode};
+pub(crate) use partners::{GrantedGroups, PartnerRequest, RequestId, Roster};
+pub(crate) use protection::SecurityPolicy;
 pub(crate) use regroup::RegroupRequest;
-pub(crate) use release::Parting;
+pub(crate) use release::LeaveReason;
 pub(crate) use room::{Capacity, NodeId, Worker};
-pub(crate) use spread::Part;
+pub(crate) use spread::Segment;
 pub(crate) use status::CallStatus;
 pub(crate) use urgency::Indicators;
 
@@ -74,7 +74,7 @@ enum Timer {
     /// T55 or T56: a Connect or Disconnect has no acknowledgement.
     Repeat(LegId),
     /// Partners have had their time to answer.
-    Ticket(Ticket),
+    Ticket(RequestId),
     /// These three are due at once. They wait only until the procedure that set them is complete.
     Retire(GroupKey),
     Report(GroupKey),
@@ -167,8 +167,8 @@ impl System {
             match timer {
                 Timer::Required(call) => self.stop_waiting(call),
                 Timer::Emergency(group) => self.time_out_emergency(group),
-                Timer::Duration(call) => self.end_call(call, Ending::TooLong),
-                Timer::LastWord(call) => self.end_call(call, Ending::BroadcastOver),
+                Timer::Duration(call) => self.end_call(call, ReleaseCause::TooLong),
+                Timer::LastWord(call) => self.end_call(call, ReleaseCause::BroadcastOver),
                 Timer::Gathered(call) => self.open_floor(call),
                 Timer::Selection(user) => self.conclude_selection(user, false),
                 Timer::Ticket(ticket) => self.fail_ticket(ticket, Refusal::PartnerSilent),
@@ -184,7 +184,7 @@ impl System {
     pub(crate) fn close(&mut self) {
         self.closing = true;
         for call in self.calls.keys().copied().collect::<Vec<_>>() {
-            self.end_call(call, Ending::Closing);
+            self.end_call(call, ReleaseCause::Closing);
         }
         self.presets.ids().into_iter().for_each(|preset| self.end_preset(preset));
         self.musters
@@ -199,7 +199,7 @@ impl System {
         self.effects.push_back(effect);
     }
 
-    fn command(&mut self, part: Part, change: Change) {
+    fn command(&mut self, part: Segment, change: Change) {
         self.command_to(part.worker.node, part.id, change);
     }
 

@@ -3,7 +3,7 @@
 //! A session that moves is unsettled until its client has answered an offer with its new address and
 //! new keys. No worker has it meanwhile, so no key's counters can start twice.
 
-use super::{Effect, Ending, NodeId, Part, Parting, Refusal, System, Timer};
+use super::{Effect, LeaveReason, NodeId, Refusal, ReleaseCause, Segment, System, Timer};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
@@ -17,20 +17,20 @@ pub(crate) type Holdings = BTreeMap<CallId, BTreeMap<LegId, (u16, [IpAddr; 2])>>
 
 /// How pressing it is to empty a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Haste {
+pub(crate) enum MigrationMode {
     /// Calls move between talk bursts, if there is room.
-    AtEase,
+    BetweenBursts,
     /// They move whoever talks, if there is room.
-    Overdue,
+    Immediate,
     /// They are silent, so an emergency may take another call's room.
-    Lost,
+    NodeLost,
     /// Those that there is still no room for end.
-    Hopeless,
+    LastAttempt,
 }
 
 impl System {
     /// Moves calls off a node that is not open, until about `budget` sessions have been.
-    pub(crate) fn evacuate(&mut self, node: NodeId, haste: Haste, mut budget: usize) {
+    pub(crate) fn evacuate(&mut self, node: NodeId, haste: MigrationMode, mut budget: usize) {
         let is_there =
             |part: &CallId| self.part(*part).is_some_and(|part| part.worker.node == node);
         let branches: BTreeSet<_> = self.roots.keys().copied().filter(is_there).collect();
@@ -44,14 +44,14 @@ impl System {
         for id in self.presets.idle_on(node).into_iter().take(budget) {
             let moved =
                 self.choose_worker(None, Tier::Normal).and_then(|to| self.move_preset_to(id, to));
-            if moved.is_err() && haste == Haste::Hopeless {
-                self.leave(id, Parting::Lost);
+            if moved.is_err() && haste == MigrationMode::LastAttempt {
+                self.leave(id, LeaveReason::Lost);
             }
         }
     }
 
     /// Returns how many legs have moved.
-    pub(super) fn vacate(&mut self, part: Part, haste: Haste) -> usize {
+    pub(super) fn vacate(&mut self, part: Segment, haste: MigrationMode) -> usize {
         let id = self.root_of(part.id);
         let (call, is_whole) = (&self.calls[&id], part.id == id);
         let is_busy = !call.talkers.is_empty() || call.queue_length(id) > 0 || call.setup.is_some();
@@ -59,13 +59,15 @@ impl System {
             call.legs.values().copied().filter(|leg| is_whole || self.legs[leg].part == part);
         let (legs, tier): (Vec<_>, _) = (legs.collect(), call.tier);
         let free: usize = self.room.workers().map(|worker| self.room.leg_room(worker)).sum();
-        if haste == Haste::AtEase && is_busy || haste < Haste::Lost && free <= legs.len() {
+        if haste == MigrationMode::BetweenBursts && is_busy
+            || haste < MigrationMode::NodeLost && free <= legs.len()
+        {
             return 0;
         }
-        let tier = if haste < Haste::Lost { Tier::Normal } else { tier };
+        let tier = if haste < MigrationMode::NodeLost { Tier::Normal } else { tier };
         if is_whole && self.move_floor(id, tier).is_err() {
-            if haste == Haste::Hopeless {
-                self.end_call(id, Ending::Stranded);
+            if haste == MigrationMode::LastAttempt {
+                self.end_call(id, ReleaseCause::Stranded);
             }
             return 0;
         }
@@ -76,7 +78,7 @@ impl System {
             }
         }
         for (leg, session) in homeless {
-            self.leave(leg, Parting::Lost);
+            self.leave(leg, LeaveReason::Lost);
             // A preset outlives its leg, and no worker has it until it has answered an offer.
             if self.is_unsettled(session) {
                 self.unsettle(session);
@@ -151,7 +153,7 @@ impl System {
             self.leg_mut(id).resumes |= was_talking;
         }
         self.unsettled.insert(session);
-        self.effect(Effect::Moved(session));
+        self.effect(Effect::Migrated(session));
     }
 
     /// Its client has answered that offer.
@@ -190,7 +192,7 @@ impl System {
                 }
             }
         }
-        let holds = |part: Part, leg| kept.contains(&(part.id, leg));
+        let holds = |part: Segment, leg| kept.contains(&(part.id, leg));
         let is_there = |(id, call): &(&CallId, &super::Call)| {
             call.parts(**id).any(|(part, _)| part.worker.node == node)
         };
@@ -227,7 +229,7 @@ impl System {
         claim.is_none_or(|claim| claim.0 == port && hosts.iter().all(|host| claim.1.contains(host)))
     }
 
-    fn has_seat(&self, part: Part, id: LegId) -> bool {
+    fn has_seat(&self, part: Segment, id: LegId) -> bool {
         let is_trunk = || {
             let root = self.root_of(part.id);
             let call = self.calls.get(&root).into_iter();
@@ -242,7 +244,7 @@ impl System {
     }
 
     /// Where the data plane has the call with this ID.
-    pub(crate) fn part(&self, id: CallId) -> Option<Part> {
+    pub(crate) fn part(&self, id: CallId) -> Option<Segment> {
         let root = self.root_of(id);
         let parts = self.calls.get(&root).into_iter().flat_map(|call| call.parts(root));
         parts

@@ -6,8 +6,8 @@
 use super::call::Place;
 use super::media::MediaEnd;
 use super::{
-    Acceptance, CallRequest, ClientKey, Effect, Ending, NodeId, Part, Parting, Refusal, System,
-    Terms, Timer, Worker,
+    Acceptance, CallRequest, ClientKey, Effect, LeaveReason, NegotiatedMedia, NodeId, Refusal,
+    ReleaseCause, Segment, System, Timer, Worker,
 };
 use crate::directory::Profile;
 use serde::{Deserialize, Serialize};
@@ -35,7 +35,7 @@ struct Preset {
     stated: Remote,
     ssrc: Ssrc,
     /// With its addresses as they were last latched, so that a NAT need not be found out again.
-    terms: Terms,
+    terms: NegotiatedMedia,
     offers: u32,
     passenger: Option<LegId>,
     parked: bool,
@@ -53,12 +53,12 @@ pub(super) struct Presets {
 /// A stored format: a key may be added, and none changed.
 #[derive(Serialize, Deserialize)]
 pub(super) struct SavedPreset {
-    parking: Part,
+    parking: Segment,
     port: u16,
     hosts: [IpAddr; 2],
     stated: Remote,
     ssrc: Ssrc,
-    terms: Terms,
+    terms: NegotiatedMedia,
     offers: u32,
 }
 
@@ -97,16 +97,16 @@ impl Presets {
         self.all.get(&id).map(|preset| (preset.port, &preset.hosts[..]))
     }
 
-    fn parking_on(&self, worker: Worker) -> Part {
-        Part { worker, id: self.parking[&worker].0 }
+    fn parking_on(&self, worker: Worker) -> Segment {
+        Segment { worker, id: self.parking[&worker].0 }
     }
 
-    pub(super) fn parking_named(&self, id: CallId) -> Option<Part> {
+    pub(super) fn parking_named(&self, id: CallId) -> Option<Segment> {
         let mut all = self.parking.keys().map(|&worker| self.parking_on(worker));
         all.find(|part| part.id == id)
     }
 
-    pub(super) fn parked_in(&self, id: LegId) -> Option<Part> {
+    pub(super) fn parked_in(&self, id: LegId) -> Option<Segment> {
         self.all
             .get(&id)
             .filter(|preset| preset.parked)
@@ -147,12 +147,12 @@ impl Presets {
 }
 
 /// The Reason Cause of a Disconnect (TS 24.380 8.3.3).
-fn cause_of(ending: Ending) -> Option<u16> {
+fn cause_of(ending: ReleaseCause) -> Option<u16> {
     match ending {
-        Ending::HangTime => Some(4),
-        Ending::TooFew => Some(5),
-        Ending::TooFewAffiliated => Some(6),
-        Ending::TooLong => Some(7),
+        ReleaseCause::HangTime => Some(4),
+        ReleaseCause::TooFew => Some(5),
+        ReleaseCause::TooFewAffiliated => Some(6),
+        ReleaseCause::TooLong => Some(7),
         _ => None,
     }
 }
@@ -161,18 +161,19 @@ impl System {
     pub(crate) fn pre_establish(
         &mut self,
         client: ClientKey,
-        terms: Terms,
+        terms: NegotiatedMedia,
     ) -> Result<LegId, Refusal> {
         let device = self.clients.get(client)?;
         if self.closing {
-            return Err(Refusal::Ended(Ending::Closing));
+            return Err(Refusal::Ended(ReleaseCause::Closing));
         } else if device.presets.len() >= PRESETS_PER_CLIENT {
             return Err(Refusal::TooManyCalls);
         }
         // A call's legs share a worker, so those who will call each other should start on one.
         let kin = BuildHasherDefault::<DefaultHasher>::new().hash_one(device.groups.first());
         let worker = (kin as usize).checked_rem(self.room.workers().count());
-        let worker = worker.and_then(|at| self.room.workers().nth(at)).ok_or(Refusal::NoRoom)?;
+        let worker =
+            worker.and_then(|at| self.room.workers().nth(at)).ok_or(Refusal::NoCapacity)?;
         let hosts = terms.remote.hosts();
         let (port, id) = (self.take_preset_port(worker, &hosts)?, LegId(self.next_id()));
         let ssrc = Ssrc(rand::random());
@@ -210,7 +211,7 @@ impl System {
     fn take_preset_port(&mut self, worker: Worker, hosts: &[IpAddr]) -> Result<u16, Refusal> {
         let is_open = self.presets.parking.contains_key(&worker);
         if !is_open && !self.room.has_call_room(worker) {
-            return Err(Refusal::NoRoom);
+            return Err(Refusal::NoCapacity);
         }
         let port = self.room.take_leg(worker, 0, hosts)?;
         if !is_open {
@@ -263,7 +264,11 @@ impl System {
         true
     }
 
-    pub(super) fn reconcile_presets(&mut self, node: NodeId, holds: impl Fn(Part, LegId) -> bool) {
+    pub(super) fn reconcile_presets(
+        &mut self,
+        node: NodeId,
+        holds: impl Fn(Segment, LegId) -> bool,
+    ) {
         let workers = self.presets.parking.keys().copied().filter(|worker| worker.node == node);
         workers.collect::<Vec<_>>().into_iter().for_each(|worker| self.publish_parking(worker));
         for id in self.presets.on(node) {
@@ -282,7 +287,7 @@ impl System {
         if let (call, 0) = (*call, *presets) {
             self.presets.parking.remove(&worker);
             self.room.free_call(worker);
-            self.command(Part { worker, id: call }, Change::Close);
+            self.command(Segment { worker, id: call }, Change::Close);
         }
     }
 
@@ -322,7 +327,12 @@ impl System {
     }
 
     /// The part of a call that a preset can enter without moving.
-    pub(super) fn part_beside(&self, preset: LegId, id: CallId, client: ClientKey) -> Option<Part> {
+    pub(super) fn part_beside(
+        &self,
+        preset: LegId,
+        id: CallId,
+        client: ClientKey,
+    ) -> Option<Segment> {
         let (call, worker) = (&self.calls[&id], self.worker_of_preset(preset)?);
         let part = call.parts(id).map(|(part, _)| part).find(|part| part.worker == worker)?;
         (part.id == id || self.may_branch(call, worker) && !self.is_foreign(client)).then_some(part)
@@ -382,7 +392,11 @@ impl System {
     }
 
     /// Takes on new terms. True if that took another port.
-    pub(super) fn move_preset(&mut self, id: LegId, terms: Terms) -> Result<bool, Refusal> {
+    pub(super) fn move_preset(
+        &mut self,
+        id: LegId,
+        terms: NegotiatedMedia,
+    ) -> Result<bool, Refusal> {
         let preset = self.presets.all.get_mut(&id).ok_or(Refusal::NoSuchCall)?;
         let port =
             self.room.reclaim(preset.worker, preset.port, &preset.hosts, &terms.remote.hosts())?;
@@ -396,13 +410,15 @@ impl System {
         Ok(moved)
     }
 
-    pub(super) fn preset_answered(&mut self, id: LegId, mut terms: Terms) {
+    pub(super) fn preset_answered(&mut self, id: LegId, mut terms: NegotiatedMedia) {
         // An answer that changes nothing must not undo what was learnt of a NAT.
         let (known, stated) = (&self.presets.all[&id], terms.remote);
         if stated == known.stated {
             terms.remote = known.terms.remote;
         }
-        let Ok(moved) = self.move_preset(id, terms) else { return self.leave(id, Parting::Lost) };
+        let Ok(moved) = self.move_preset(id, terms) else {
+            return self.leave(id, LeaveReason::Lost);
+        };
         self.presets.all.entry(id).and_modify(|preset| preset.stated = stated);
         if let Some(leg) = self.presets.passenger(id).filter(|leg| self.legs[leg].terms.is_some()) {
             self.describe(leg, terms);
@@ -425,7 +441,7 @@ impl System {
         &mut self,
         id: LegId,
         named: Option<CallId>,
-        parting: Parting,
+        parting: LeaveReason,
     ) -> Result<(), Refusal> {
         let leg = self
             .presets
@@ -452,7 +468,7 @@ impl System {
         self.begin_session_message(self.session_of(id), leg.call, step);
     }
 
-    pub(super) fn disconnect(&mut self, id: LegId, call: CallId, ending: Option<Ending>) {
+    pub(super) fn disconnect(&mut self, id: LegId, call: CallId, ending: Option<ReleaseCause>) {
         let Some(preset) = self.presets.all.get_mut(&id) else { return };
         preset.passenger = None;
         // A Release 13 client drops a message that has a Reason Cause.
@@ -488,7 +504,10 @@ impl System {
             self.send_session_message(id);
         } else {
             self.presets.all.entry(id).and_modify(|preset| preset.pending = None);
-            self.presets.passenger(id).into_iter().for_each(|leg| self.leave(leg, Parting::Lost));
+            self.presets
+                .passenger(id)
+                .into_iter()
+                .for_each(|leg| self.leave(leg, LeaveReason::Lost));
         }
     }
 
@@ -518,8 +537,8 @@ impl System {
             "a session message was acknowledged"
         );
         self.timers.set(Timer::Repeat(id), None);
-        match (preset.passenger, Terms { implicit_request: false, ..preset.terms }) {
-            (Some(leg), _) if !accepted => self.leave(leg, Parting::Chosen),
+        match (preset.passenger, NegotiatedMedia { implicit_request: false, ..preset.terms }) {
+            (Some(leg), _) if !accepted => self.leave(leg, LeaveReason::Voluntary),
             (Some(leg), terms) if self.legs[&leg].terms.is_none() => self.enter(leg, terms, None),
             (Some(leg), _) => self.tell_priority(leg),
             (None, _) => {}

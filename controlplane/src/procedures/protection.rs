@@ -1,27 +1,28 @@
 //! What a call demands of its legs' voice.
 
-use super::{System, Terms};
+use super::{NegotiatedMedia, System};
 use crate::directory::{GroupKey, Protection};
 use serde::{Deserialize, Serialize};
 use talkplane_dataplane::table::{Format, VoiceProtection};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Demand {
-    /// Its first leg chooses between `Readable` and `Sealed`.
+pub(crate) enum SecurityPolicy {
+    /// Its first leg chooses between `Readable` and `EndToEnd`.
     Open,
     /// Plain RTP, or SRTP that ends here.
     Readable,
     Hop,
     /// End to end. Nothing can be rewritten, so all have its first leg's format and payload type.
-    Sealed(Option<(Format, u8)>),
+    #[serde(rename = "Sealed")]
+    EndToEnd(Option<(Format, u8)>),
 }
 
-impl Demand {
-    pub(crate) fn admits(self, terms: &Terms) -> bool {
+impl SecurityPolicy {
+    pub(crate) fn admits(self, terms: &NegotiatedMedia) -> bool {
         match (self, terms.protection.voice) {
             _ if terms.is_provisional => false,
             (Self::Open, _) | (Self::Hop, VoiceProtection::Hop(_)) => true,
-            (Self::Sealed(codec), VoiceProtection::EndToEnd) => {
+            (Self::EndToEnd(codec), VoiceProtection::EndToEnd) => {
                 codec.is_none_or(|codec| codec == (terms.format, terms.payload_type))
             }
             (demand, voice) => demand == Self::Readable && voice != VoiceProtection::EndToEnd,
@@ -29,11 +30,11 @@ impl Demand {
     }
 
     /// What it is once a leg with these terms is in the call.
-    pub(super) fn settled_by(self, terms: &Terms) -> Self {
+    pub(super) fn settled_by(self, terms: &NegotiatedMedia) -> Self {
         match self {
             _ if !self.admits(terms) => self,
             _ if terms.protection.voice == VoiceProtection::EndToEnd => {
-                Self::Sealed(Some((terms.format, terms.payload_type)))
+                Self::EndToEnd(Some((terms.format, terms.payload_type)))
             }
             Self::Open => Self::Readable,
             _ => self,
@@ -43,16 +44,16 @@ impl Demand {
 
 impl System {
     /// Its running call's, or else what a new one would begin with. A pre-established session has no group.
-    pub(crate) fn demand(&self, group: Option<GroupKey>) -> Demand {
-        let Some(key) = group else { return Demand::Open };
+    pub(crate) fn demand(&self, group: Option<GroupKey>) -> SecurityPolicy {
+        let Some(key) = group else { return SecurityPolicy::Open };
         let group = self.directory.group(key);
         match (self.call_of(key), group.protection) {
             (Some((_, call)), _) => call.demand,
-            (_, Protection::Hop) => Demand::Hop,
-            (_, Protection::EndToEnd) => Demand::Sealed(None),
+            (_, Protection::Hop) => SecurityPolicy::Hop,
+            (_, Protection::EndToEnd) => SecurityPolicy::EndToEnd(None),
             // A partner's group is judged at its home.
-            _ if group.home.is_some() || group.is_ad_hoc() && !group.mix => Demand::Open,
-            _ => Demand::Readable,
+            _ if group.home.is_some() || group.is_ad_hoc() && !group.mix => SecurityPolicy::Open,
+            _ => SecurityPolicy::Readable,
         }
     }
 }

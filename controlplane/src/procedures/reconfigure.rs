@@ -1,6 +1,6 @@
 //! Following a change of users, groups, aliases and partners. Calls go on, less whoever may no longer be in them.
 
-use super::{ClientKey, Ending, System};
+use super::{ClientKey, ReleaseCause, System};
 use crate::directory::{AdHoc, Definition, Edit, GroupKey, Id, Kind, PartnerKey, User, UserKey};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -76,7 +76,7 @@ impl System {
             .get(&group)
             .copied()
             .into_iter()
-            .for_each(|call| self.end_call(call, Ending::GroupRemoved));
+            .for_each(|call| self.end_call(call, ReleaseCause::GroupRemoved));
         if self.is_ad_hoc(group) {
             return self.disband(group);
         }
@@ -117,7 +117,7 @@ impl System {
             if self.is_affiliated(client, group) || self.is_foreign(client) && has_members() {
                 self.publish_leg(leg);
             } else {
-                self.leave(leg, super::Parting::Removed);
+                self.leave(leg, super::LeaveReason::Removed);
             }
         }
     }

@@ -4,7 +4,8 @@
 //! Partners are first asked whether they would accept, so that one's refusal ends nobody's call.
 
 use super::{
-    Call, ClientKey, Effect, Ending, Errand, Notice, Refusal, SavedRegroup, System, Ticket,
+    Call, ClientKey, Effect, Notification, PartnerRequest, Refusal, ReleaseCause, RequestId,
+    SavedRegroup, System,
 };
 use crate::directory::{Group, GroupKey, Id, Origin, PartnerKey, Permission, UserKey};
 use crate::journal::EventKind;
@@ -53,7 +54,7 @@ pub(super) struct Regroups {
     by_constituent: HashMap<GroupKey, GroupKey>,
     by_user: HashMap<UserKey, BTreeSet<GroupKey>>,
     cancelled: VecDeque<Id>,
-    proposals: HashMap<Ticket, Proposal>,
+    proposals: HashMap<RequestId, Proposal>,
 }
 
 impl Regroups {
@@ -80,7 +81,10 @@ impl Regroups {
 
 impl System {
     /// 10.6.2.9.2.1, 10.6.2.9.3.1, 10.6.2.10.2 and 10.6.2.12.2.1. With a ticket, the verdict comes later.
-    pub(crate) fn regroup(&mut self, request: RegroupRequest) -> Result<Option<Ticket>, Refusal> {
+    pub(crate) fn regroup(
+        &mut self,
+        request: RegroupRequest,
+    ) -> Result<Option<RequestId>, Refusal> {
         let awaited = self.hosts_of(&request);
         if self.is_repeat(&request) {
             self.partner_of(request.client)
@@ -101,7 +105,7 @@ impl System {
             let (by, broadcast, merge) = (request.client.user, false, request.merge);
             self.effect(Effect::Ask(
                 partner,
-                Errand::Regroup {
+                PartnerRequest::Regroup {
                     body: body.clone(),
                     by,
                     broadcast,
@@ -160,7 +164,7 @@ impl System {
         } else if directory.is_taken(request.id.as_str()) || is_proposed {
             return Err(Refusal::RegroupIdTaken);
         } else if self.regroups.all.len() + self.regroups.proposals.len() >= MAX_REGROUPS {
-            return Err(Refusal::NoRoom);
+            return Err(Refusal::NoCapacity);
         } else if from.is_none()
             && request
                 .template
@@ -222,7 +226,7 @@ impl System {
         }
     }
 
-    pub(super) fn form(&mut self, request: &RegroupRequest, ticket: Option<Ticket>) {
+    pub(super) fn form(&mut self, request: &RegroupRequest, ticket: Option<RequestId>) {
         request.groups.iter().for_each(|id| _ = self.mirror(id, None));
         let (directory, creator, home) =
             (&self.directory, request.client.user, self.partner_of(request.client));
@@ -306,7 +310,7 @@ impl System {
             .filter(|&id| Some(id) != survivor)
             .collect::<Vec<_>>()
         {
-            self.end_call(id, Ending::Regrouped);
+            self.end_call(id, ReleaseCause::Regrouped);
         }
         survivor.into_iter().for_each(|id| self.hand_call_to(id, regroup));
     }
@@ -316,14 +320,14 @@ impl System {
         partner: PartnerKey,
         key: GroupKey,
         merge: bool,
-        ticket: Option<Ticket>,
+        ticket: Option<RequestId>,
     ) {
         let (Regroup { body, creator, .. }, broadcast) =
             (&self.regroups.all[&key], self.directory.group(key).broadcast);
         if self.is_up(partner) {
             self.effect(Effect::Ask(
                 partner,
-                Errand::Regroup {
+                PartnerRequest::Regroup {
                     body: body.clone(),
                     by: *creator,
                     broadcast,
@@ -341,7 +345,7 @@ impl System {
 
     pub(super) fn regroup_answered(
         &mut self,
-        ticket: Ticket,
+        ticket: RequestId,
         partner: PartnerKey,
         outcome: Result<(), Refusal>,
     ) {
@@ -370,7 +374,7 @@ impl System {
     }
 
     /// One partner's refusal or silence undoes the rest (10.6.2.9.3.3).
-    pub(super) fn fail_ticket(&mut self, ticket: Ticket, refusal: Refusal) {
+    pub(super) fn fail_ticket(&mut self, ticket: RequestId, refusal: Refusal) {
         let formed = self.regroups.proposals.remove(&ticket).filter(|proposal| proposal.is_formed);
         let key =
             formed.and_then(|proposal| self.directory.find_group(proposal.request.id.as_str()));
@@ -411,7 +415,7 @@ impl System {
             .get(&key)
             .copied()
             .into_iter()
-            .for_each(|call| self.end_call(call, Ending::RegroupCancelled));
+            .for_each(|call| self.end_call(call, ReleaseCause::RegroupCancelled));
         let Some(Regroup { creator: by, groups, users, .. }) = self.regroups.all.remove(&key)
         else {
             return;
@@ -424,7 +428,7 @@ impl System {
         for partner in self.unshare(key) {
             self.effect(Effect::Ask(
                 partner,
-                Errand::Regroup {
+                PartnerRequest::Regroup {
                     body: body.clone(),
                     by,
                     broadcast: false,
@@ -435,9 +439,9 @@ impl System {
             ));
         }
         for member in self.remove_group(key) {
-            self.effect(Effect::Tell(
+            self.effect(Effect::Notify(
                 member,
-                Notice::Regroup { body: body.clone(), broadcast: false },
+                Notification::Regroup { body: body.clone(), broadcast: false },
             ));
         }
         self.regroups.cancelled.truncate(REMEMBERED - 1);
@@ -485,7 +489,7 @@ impl System {
             return Ok(());
         }
         let body = Arc::new(mcptt::Regroup { id: id.into(), ..Default::default() });
-        self.effect(Effect::Tell(client, Notice::Regroup { body, broadcast: false }));
+        self.effect(Effect::Notify(client, Notification::Regroup { body, broadcast: false }));
         self.offer_running_calls(client);
         Err(Refusal::NoSuchRegroup)
     }
@@ -502,11 +506,11 @@ impl System {
     /// Does nothing unless the group is a regroup.
     pub(super) fn tell_of_regroup(&mut self, client: ClientKey, key: GroupKey) {
         if let Some(regroup) = self.regroups.all.get(&key) {
-            let notice = Notice::Regroup {
+            let notice = Notification::Regroup {
                 body: regroup.body.clone(),
                 broadcast: self.directory.group(key).broadcast,
             };
-            self.effect(Effect::Tell(client, notice));
+            self.effect(Effect::Notify(client, notice));
         }
     }
 }

@@ -1,12 +1,12 @@
 //! Leaving a call, and the conditions on which it ends (10.6.2.3.1.1.3, 10.6.2.3.3).
 
-use super::{ClientKey, Ending, System, Timer};
+use super::{ClientKey, ReleaseCause, System, Timer};
 use talkplane_dataplane::table::{CallId, LegId, Tier};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Parting {
+pub(crate) enum LeaveReason {
     /// Its user left or declined, and is not invited to this call again.
-    Chosen,
+    Voluntary,
     /// The same, and if it is an ad hoc call's initiator or a manager, the call ends (10.19.2.8a).
     Releasing,
     /// It could not be reached. Late entry may bring it back.
@@ -19,7 +19,7 @@ pub(crate) enum Parting {
 
 impl System {
     /// A client has left, declined or failed, or is to be removed.
-    pub(crate) fn leave(&mut self, id: LegId, parting: Parting) {
+    pub(crate) fn leave(&mut self, id: LegId, parting: LeaveReason) {
         if self.presets.contains(id) {
             if let Some(leg) = self.presets.passenger(id) {
                 self.leave(leg, parting);
@@ -28,28 +28,28 @@ impl System {
         }
         let Some((leg, call)) = self.leg(id) else { return };
         let (call_id, client, declines) = (leg.call, leg.client, leg.terms.is_none());
-        if parting == Parting::Releasing {
+        if parting == LeaveReason::Releasing {
             return match self.check_manager(client.user, call.group) {
-                Ok(()) => self.end_call(call_id, Ending::Released),
-                Err(_) => self.leave(id, Parting::Chosen),
+                Ok(()) => self.end_call(call_id, ReleaseCause::Released),
+                Err(_) => self.leave(id, LeaveReason::Voluntary),
             };
         }
         let (group, is_first) =
             (self.directory.group(call.group).clone(), call.first_leg == Some(id));
         // The home of a mirror ends or refuses its call for everyone. Nothing ends a call for help unasked.
-        if parting == Parting::Chosen
+        if parting == LeaveReason::Voluntary
             && self.is_from_home(client, call.group)
             && (!declines || call.setup.is_some() && !call.is_urgent())
         {
-            return self.end_call(call_id, Ending::HomeReleased);
+            return self.end_call(call_id, ReleaseCause::ControllingReleased);
         }
         let ending = match parting {
-            Parting::Removed => Some(Ending::Removed),
-            Parting::Expelled => Some(Ending::Expelled),
+            LeaveReason::Removed => Some(ReleaseCause::Removed),
+            LeaveReason::Expelled => Some(ReleaseCause::Expelled),
             _ => None,
         };
         self.drop_leg(id, ending);
-        if parting == Parting::Chosen && !self.is_foreign(client) {
+        if parting == LeaveReason::Voluntary && !self.is_foreign(client) {
             self.call_mut(call_id).left.insert(client.user);
         }
 
@@ -67,15 +67,15 @@ impl System {
                 || call.broadcast
                 || group.ends_with_initiator && !call.is_urgent())
         {
-            self.end_call(call_id, Ending::InitiatorLeft);
+            self.end_call(call_id, ReleaseCause::InitiatorLeft);
         } else if call.setup.is_some() {
             self.note_absence(call_id, client);
         } else if is_too_few {
-            self.end_call(call_id, Ending::TooFew);
+            self.end_call(call_id, ReleaseCause::TooFew);
         }
     }
 
-    pub(crate) fn end_call(&mut self, id: CallId, ending: Ending) {
+    pub(crate) fn end_call(&mut self, id: CallId, ending: ReleaseCause) {
         let Some(call) = self.calls.get_mut(&id) else { return };
         let (group, legs) = (call.group, std::mem::take(&mut call.legs));
         tracing::info!(call = id.0, group = %self.directory.group(group).id, "a call ended: {}", ending.text());

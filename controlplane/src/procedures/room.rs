@@ -1,6 +1,6 @@
 //! What the media nodes can hold, and who makes room when an emergency finds them full.
 
-use super::{Call, Effect, Ending, Refusal, System};
+use super::{Call, Effect, Refusal, ReleaseCause, System};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
@@ -169,7 +169,7 @@ impl Room {
         hosts: &[IpAddr],
     ) -> Result<u16, Refusal> {
         if self.leg_room(worker) == 0 {
-            Err(Refusal::NoRoom)
+            Err(Refusal::NoCapacity)
         } else {
             self.take_seat(worker, affinity, hosts)
         }
@@ -183,7 +183,7 @@ impl Room {
         hosts: &[IpAddr],
     ) -> Result<u16, Refusal> {
         if self.load(worker).legs >= self.capacity(worker).legs {
-            return Err(Refusal::NoRoom);
+            return Err(Refusal::NoCapacity);
         }
         let port = self
             .node(worker)
@@ -302,8 +302,8 @@ impl System {
         let victims =
             room.workers().filter_map(|worker| Some((room.victim(worker, None)?, worker)));
         let ((.., Reverse(victim)), worker) =
-            victims.min().filter(|_| tier == Tier::Emergency).ok_or(Refusal::NoRoom)?;
-        self.end_call(victim, Ending::Displaced);
+            victims.min().filter(|_| tier == Tier::Emergency).ok_or(Refusal::NoCapacity)?;
+        self.end_call(victim, ReleaseCause::Preempted);
         Ok(worker)
     }
 
@@ -312,7 +312,7 @@ impl System {
             && self.room.leg_room(worker) == 0
             && let Some((.., Reverse(victim))) = self.room.victim(worker, Some(call))
         {
-            self.end_call(victim, Ending::Displaced);
+            self.end_call(victim, ReleaseCause::Preempted);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! An authorised user changes the group that another user talks on (10.4.3).
 
-use super::{ClientKey, Effect, Notice, Refusal, System, Timer};
+use super::{ClientKey, Effect, Notification, Refusal, System, Timer};
 use crate::directory::{GroupKey, Permission, UserKey};
 use std::time::Duration;
 
@@ -43,9 +43,9 @@ impl System {
         for client in clients {
             let (id, needs_it) =
                 (self.directory.group(group).id.clone(), affiliated.contains(&client));
-            self.effect(Effect::Tell(
+            self.effect(Effect::Notify(
                 client,
-                Notice::Select { group: id, by: by.user, affiliated: needs_it },
+                Notification::Select { group: id, by: by.user, affiliated: needs_it },
             ));
             if needs_it {
                 self.affiliate(client, group);
@@ -76,9 +76,13 @@ impl System {
         if !success {
             affiliated.into_iter().for_each(|client| self.deaffiliate(client, group));
         }
-        self.effect(Effect::Tell(
+        self.effect(Effect::Notify(
             by,
-            Notice::Selected { group: self.directory.group(group).id.clone(), target, success },
+            Notification::Selected {
+                group: self.directory.group(group).id.clone(),
+                target,
+                success,
+            },
         ));
     }
 

@@ -2,8 +2,8 @@
 
 use super::call::{Place, Setup};
 use super::{
-    Acceptance, Call, CallRequest, ClientKey, Effect, Ending, Parting, Refusal, System, Terms,
-    Timer,
+    Acceptance, Call, CallRequest, ClientKey, Effect, LeaveReason, NegotiatedMedia, Refusal,
+    ReleaseCause, System, Timer,
 };
 use crate::directory::{GroupKey, Id, Model, OnTimeout, UserKey};
 use crate::journal::EventKind;
@@ -45,12 +45,12 @@ impl System {
         let earlier = self.calls[&call].legs.get(&seat).copied();
         let leg = self.add_leg(call, seat, place, tier).inspect_err(|_| {
             if running.is_none() {
-                self.end_call(call, Ending::TooFew);
+                self.end_call(call, ReleaseCause::TooFew);
             }
         })?;
 
         if let Some(displaced) = existing.filter(|_| running.is_none()) {
-            self.end_call(displaced, Ending::GaveWay);
+            self.end_call(displaced, ReleaseCause::GaveWay);
         }
         self.by_group.insert(group, call);
         // The client has restarted, or its call crossed our invitation.
@@ -270,7 +270,7 @@ impl System {
     }
 
     /// A client has answered an offer of ours, perhaps naming an alias.
-    pub(crate) fn answered(&mut self, id: LegId, terms: Terms, alias: Option<&Id>) {
+    pub(crate) fn answered(&mut self, id: LegId, terms: NegotiatedMedia, alias: Option<&Id>) {
         if self.presets.contains(id) {
             return self.preset_answered(id, terms);
         }
@@ -281,12 +281,12 @@ impl System {
                     self.effect(Effect::Renegotiate(id));
                 }
             }
-            Err(_) => self.leave(id, Parting::Lost),
+            Err(_) => self.leave(id, LeaveReason::Lost),
         }
     }
 
     /// Gives a leg its media, which for an invited one makes it a participant.
-    pub(super) fn enter(&mut self, id: LegId, terms: Terms, alias: Option<&Id>) {
+    pub(super) fn enter(&mut self, id: LegId, terms: NegotiatedMedia, alias: Option<&Id>) {
         let Some((leg, call)) = self.leg(id) else { return };
         let (call_id, client, user) = (leg.call, leg.client, leg.client.user);
         if leg.terms.is_none() && !self.is_foreign(client) {
@@ -320,7 +320,7 @@ impl System {
         if self.legs.get(&id).is_some_and(|leg| is_invitable(&self.calls[&leg.call])) {
             self.drop_leg(id, None);
         } else {
-            self.leave(id, Parting::Lost);
+            self.leave(id, LeaveReason::Lost);
         }
         self.offer_running_calls(client);
     }
@@ -364,7 +364,7 @@ impl System {
 
     pub(super) fn stop_waiting(&mut self, id: CallId) {
         if self.calls.get(&id).is_some_and(|call| call.legs.is_empty()) {
-            return self.end_call(id, Ending::TooFew);
+            return self.end_call(id, ReleaseCause::TooFew);
         }
         if let Some(setup) = self.calls.get_mut(&id).and_then(|call| call.setup.as_mut()) {
             setup.incomplete |= !std::mem::take(&mut setup.awaited).is_empty();
@@ -390,9 +390,9 @@ impl System {
         // A call for help is never abandoned: with nobody there yet, it waits for late entrants.
         if !call.is_urgent() {
             if setup.incomplete && group.on_required_timeout == OnTimeout::Abandon {
-                return self.end_call(id, Ending::RequiredMissing);
+                return self.end_call(id, ReleaseCause::RequiredMissing);
             } else if is_hopeless {
-                return self.end_call(id, Ending::TooFew);
+                return self.end_call(id, ReleaseCause::TooFew);
             }
         }
         if !setup.awaited.is_empty()

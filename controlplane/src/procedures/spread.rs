@@ -1,7 +1,7 @@
 //! A call that is too large for one worker. Each further worker has a branch, which follows the call's
 //! floor over a trunk as a partner system would. So the floor is one, and so is each branch's copy of the voice.
 
-use super::{Call, ClientKey, Haste, System, Worker};
+use super::{Call, ClientKey, MigrationMode, System, Worker};
 use crate::journal::{Event, EventKind};
 use serde::{Deserialize, Serialize};
 use std::net::{IpAddr, SocketAddr};
@@ -18,14 +18,14 @@ const QUARANTINE: Duration = Duration::from_secs(60);
 
 /// A call as one worker has it. The one with the floor has the call's own ID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Part {
+pub(crate) struct Segment {
     pub(crate) worker: Worker,
     pub(crate) id: CallId,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Branch {
-    pub(super) part: Part,
+    pub(super) part: Segment,
     #[serde(skip)]
     pub(super) legs: usize,
     /// Its trunk's end at the floor, and its own.
@@ -49,19 +49,19 @@ impl End {
 
 impl Branch {
     /// Each end of its trunk, with the part that it is in and the other end.
-    pub(super) fn sides(&self, root: Part) -> [(Part, End, End); 2] {
+    pub(super) fn sides(&self, root: Segment) -> [(Segment, End, End); 2] {
         let [near, far] = self.ends;
         [(root, near, far), (self.part, far, near)]
     }
 }
 
 impl Call {
-    pub(super) fn root(&self, id: CallId) -> Part {
-        Part { worker: self.worker, id }
+    pub(super) fn root(&self, id: CallId) -> Segment {
+        Segment { worker: self.worker, id }
     }
 
     /// Each with how many legs it has.
-    pub(super) fn parts(&self, id: CallId) -> impl Iterator<Item = (Part, usize)> + Clone {
+    pub(super) fn parts(&self, id: CallId) -> impl Iterator<Item = (Segment, usize)> + Clone {
         let root = (self.root(id), self.on_root);
         [root].into_iter().chain(self.branches.iter().map(|branch| (branch.part, branch.legs)))
     }
@@ -70,7 +70,7 @@ impl Call {
 impl System {
     /// Where a new leg goes: to the first part that has room, or else to a new branch.
     /// A partner is a branch of its own, and may control the floor, so it joins the root.
-    pub(super) fn choose_part(&mut self, id: CallId, client: ClientKey) -> Part {
+    pub(super) fn choose_part(&mut self, id: CallId, client: ClientKey) -> Segment {
         let (call, room) = (&self.calls[&id], &self.room);
         let root = call.root(id);
         let Some(spread) = room.spread.filter(|_| !self.is_foreign(client)) else {
@@ -105,10 +105,10 @@ impl System {
             tracing::warn!("{news}");
             self.note(Event::new(EventKind::Node).with_detail(&news));
         }
-        self.vacate(part, Haste::Lost);
+        self.vacate(part, MigrationMode::NodeLost);
     }
 
-    fn sprout(&mut self, id: CallId) -> Option<Part> {
+    fn sprout(&mut self, id: CallId) -> Option<Segment> {
         let (call, room) = (&self.calls[&id], &self.room);
         let root = call.root(id);
         let suits = |&worker: &Worker| {
@@ -128,7 +128,7 @@ impl System {
             return None;
         };
         self.room.take_call(worker);
-        let part = Part { worker, id: CallId(self.next_id()) };
+        let part = Segment { worker, id: CallId(self.next_id()) };
         let ends = [(near, near_port), (far, far_port)]
             .map(|address| End::new(LegId(self.next_id()), address.into()));
         let branch = Branch { part, legs: 0, ends };
@@ -154,14 +154,14 @@ impl System {
         self.call_mut(id).branches.push(branch);
     }
 
-    pub(super) fn enter_part(&mut self, id: CallId, part: Part) {
+    pub(super) fn enter_part(&mut self, id: CallId, part: Segment) {
         let call = self.call_mut(id);
         let branch = call.branches.iter_mut().find(|branch| branch.part == part);
         *branch.map_or(&mut call.on_root, |branch| &mut branch.legs) += 1;
     }
 
     /// A branch goes with its last leg.
-    pub(super) fn leave_part(&mut self, id: CallId, part: Part) {
+    pub(super) fn leave_part(&mut self, id: CallId, part: Segment) {
         let call = self.call_mut(id);
         call.on_root -= usize::from(part == call.root(id));
         let Some(at) = call.branches.iter().position(|branch| branch.part == part) else { return };
@@ -183,7 +183,7 @@ impl System {
         branches.iter().for_each(|branch| self.fell(root, branch));
     }
 
-    fn fell(&mut self, root: Part, branch: &Branch) {
+    fn fell(&mut self, root: Segment, branch: &Branch) {
         self.command(branch.part, Change::Close);
         self.roots.remove(&branch.part.id);
         self.room.free_call(branch.part.worker);

@@ -1,6 +1,6 @@
 //! Running calls, and the events of the procedures, as the HTTP API shows them.
 
-use super::{Call, ClientKey, Effect, Ending, Part, System};
+use super::{Call, ClientKey, Effect, ReleaseCause, Segment, System};
 use crate::directory::{GroupKey, Id, Model, Protection, UserKey};
 use crate::journal::{Event, EventKind, PastCall, Priority};
 use serde::Serialize;
@@ -191,7 +191,7 @@ impl System {
         }
     }
 
-    pub(super) fn note_end(&mut self, id: CallId, call: Call, ending: Ending) {
+    pub(super) fn note_end(&mut self, id: CallId, call: Call, ending: ReleaseCause) {
         let name = |user: UserKey| self.directory.user(user).id.clone();
         let past = PastCall {
             time: String::new(),
@@ -229,7 +229,7 @@ impl System {
         let group = self.directory.group(call.group);
         let name =
             |leg: &LegId| Some(self.directory.user(self.legs.get(leg)?.client.user).id.clone());
-        let branch = |(Part { worker, .. }, legs)| BranchStatus {
+        let branch = |(Segment { worker, .. }, legs)| BranchStatus {
             node: self.room.capacity(worker).name.clone(),
             worker: worker.index,
             legs,

@@ -3,19 +3,19 @@
 use super::messages::position_in;
 use super::{Rejection, Service, id_in};
 use crate::directory::{GroupKey, Id};
-use crate::procedures::{ClientKey, Criteria, Refusal, System, Wanted};
+use crate::procedures::{ClientKey, Criteria, ParticipantCriteria, Refusal, System};
 use talkplane_dataplane::table::{LegId, Tier};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{Body, Info, ResourceList};
 use talkplane_sip::{Message, Uri, header};
 
 /// The list and the criteria of a request. An entry may have `;method=BYE`, or `;required`.
-pub(super) fn wanted_in(message: &Message, info: &Info) -> Result<Wanted, Rejection> {
+pub(super) fn wanted_in(message: &Message, info: &Info) -> Result<ParticipantCriteria, Rejection> {
     let criteria = info.criteria.as_deref().map(Criteria::parse).transpose();
     let criteria = criteria.map_err(|cause| {
         Rejection::new(403, format!("187 the criteria cannot be read: {cause}"))
     })?;
-    let mut wanted = Wanted { criteria, ..Wanted::default() };
+    let mut wanted = ParticipantCriteria { criteria, ..ParticipantCriteria::default() };
     for entry in message.read::<ResourceList>()?.unwrap_or_default().0 {
         let id = id_in("the list", &entry)?;
         if header::parameter(&entry, "method")

@@ -1,7 +1,7 @@
 //! Requests whose answer depends on a partner's.
 
 use super::{Rejection, Service, id_in};
-use crate::procedures::{ClientKey, Refusal, Ticket};
+use crate::procedures::{ClientKey, Refusal, RequestId};
 use talkplane_sip::mcptt::Info;
 use talkplane_sip::{Incoming, Message};
 
@@ -36,12 +36,12 @@ impl Service {
             .is_some())
     }
 
-    pub(super) fn defer(&mut self, ticket: Ticket, deferred: Deferred) {
+    pub(super) fn defer(&mut self, ticket: RequestId, deferred: Deferred) {
         self.endpoint.respond(deferred.request(), deferred.request().message.response(100));
         self.deferred.insert(ticket, deferred);
     }
 
-    pub(super) fn resume(&mut self, ticket: Ticket, verdict: Result<(), Refusal>) {
+    pub(super) fn resume(&mut self, ticket: RequestId, verdict: Result<(), Refusal>) {
         self.verdicts.remove(&ticket).into_iter().for_each(|tell| tell(verdict));
         let Some(deferred) = self.deferred.remove(&ticket) else { return };
         let request = deferred.request();

@@ -89,7 +89,7 @@ impl Service {
 
     /// All of a cluster's media nodes have the same IP versions.
     pub(super) fn check_version(&self, host: IpAddr, whose: &str) -> Result<(), Rejection> {
-        let (_, node) = self.system.nodes().next().ok_or(Refusal::NoRoom)?;
+        let (_, node) = self.system.nodes().next().ok_or(Refusal::NoCapacity)?;
         node.address(host).map(drop).ok_or_else(|| {
             Rejection::new(
                 488,

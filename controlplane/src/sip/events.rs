@@ -61,7 +61,7 @@ impl Service {
             }
         };
         if !self.subscriptions.has_room_for(client) {
-            return Err(Refusal::NoRoom.into());
+            return Err(Refusal::NoCapacity.into());
         }
         let id = SubscriptionId(rand::random());
         self.subscriptions.insert(

@@ -7,7 +7,8 @@ use super::within::parting_in;
 use super::{Purpose, Rejection, Service, id_in, no_such_dialog, uri_named};
 use crate::directory::{GroupKey, Model};
 use crate::procedures::{
-    Acceptance, CallRequest, ClientKey, Indicators, Parting, Refusal, System, Terms, Wishes,
+    Acceptance, AnswerMode, CallRequest, ClientKey, Indicators, LeaveReason, NegotiatedMedia,
+    Refusal, System,
 };
 use talkplane_dataplane::table::{LegId, Tier};
 use talkplane_sip::mcptt::{Info, PRE_ESTABLISHED};
@@ -29,11 +30,11 @@ fn model_in(info: &Info) -> Result<Option<Model>, Rejection> {
     }
 }
 
-fn wishes_in(message: &Message, info: &Info) -> Wishes {
+fn wishes_in(message: &Message, info: &Info) -> AnswerMode {
     let is_manual =
         |name| message.header(name).map(|mode| header::bare(mode).eq_ignore_ascii_case("Manual"));
     let privileged = is_manual("Priv-Answer-Mode");
-    Wishes {
+    AnswerMode {
         manual_answer: privileged.or(is_manual("Answer-Mode")),
         force_answer: privileged == Some(false),
         remotely_initiated: info.remotely_initiated == Some(true),
@@ -98,7 +99,7 @@ impl Service {
         info: &Info,
         client: ClientKey,
         group: Option<GroupKey>,
-        admit: impl FnOnce(&mut Self, Terms) -> Result<LegId, Rejection>,
+        admit: impl FnOnce(&mut Self, NegotiatedMedia) -> Result<LegId, Rejection>,
     ) -> Result<(), Rejection> {
         let message = &request.message;
         let (offer, refresh) = (description_in(message)?, self.refresh_for(message)?);
@@ -147,7 +148,7 @@ impl Service {
         group: GroupKey,
         message: &Message,
         info: &Info,
-        terms: Terms,
+        terms: NegotiatedMedia,
     ) -> Result<CallRequest, Rejection> {
         let indicators = self.indicators(info)?;
         self.check_resource_priority(message, indicators, group)?;
@@ -257,8 +258,10 @@ impl Service {
                 };
                 let asks = description_in(&referral)?
                     .map(|sdp| sdp.floor.is_some_and(|(_, options)| options.implicit_request));
-                let terms =
-                    Terms { implicit_request: asks.unwrap_or(terms.implicit_request), ..terms };
+                let terms = NegotiatedMedia {
+                    implicit_request: asks.unwrap_or(terms.implicit_request),
+                    ..terms
+                };
                 let call = self.call_request(client, group, &referral, &info, terms)?;
                 let call = CallRequest {
                     preset: Some(preset),
@@ -343,7 +346,7 @@ impl Service {
         self.endpoint.respond(request, request.message.response(200));
         self.cancel_deferred(request);
         if let Some(leg) = self.sessions.cancelled_by(request) {
-            self.system.leave(leg, Parting::Chosen);
+            self.system.leave(leg, LeaveReason::Voluntary);
         }
         Ok(())
     }

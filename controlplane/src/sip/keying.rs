@@ -2,7 +2,7 @@
 
 use super::Rejection;
 use crate::directory::User;
-use crate::procedures::{Demand, Keying, Terms};
+use crate::procedures::{Keying, NegotiatedMedia, SecurityPolicy};
 use talkplane_dataplane::table::{Protection, VoiceProtection};
 use talkplane_sip::sdp::{Crypto, Description, Security};
 use talkplane_srtp::{Keys, Master};
@@ -16,7 +16,7 @@ pub(super) fn negotiate(
     theirs: &Description,
     ours: Option<&Description>,
     user: &User,
-    earlier: Option<&Terms>,
+    earlier: Option<&NegotiatedMedia>,
     renews: bool,
 ) -> Result<(Protection, Keying), Rejection> {
     let security = |description: &Description| {
@@ -44,8 +44,10 @@ pub(super) fn negotiate(
             return refuse("end-to-end protection needs a floor control stream");
         }
         (
-            Some(Terms {
-                protection: Protection { floor: Some(keys), .. }, keying: before, ..
+            Some(NegotiatedMedia {
+                protection: Protection { floor: Some(keys), .. },
+                keying: before,
+                ..
             }),
             _,
         ) if !renews => {
@@ -112,18 +114,18 @@ fn voice(
 }
 
 /// Fails with what the call wants instead.
-pub(super) fn check(demand: Demand, terms: &Terms) -> Result<(), Rejection> {
+pub(super) fn check(demand: SecurityPolicy, terms: &NegotiatedMedia) -> Result<(), Rejection> {
     match demand {
         _ if demand.admits(terms) => Ok(()),
-        Demand::Hop => refuse("this group's voice must be SRTP, with a key in a=crypto"),
-        Demand::Sealed(None) => {
+        SecurityPolicy::Hop => refuse("this group's voice must be SRTP, with a key in a=crypto"),
+        SecurityPolicy::EndToEnd(None) => {
             refuse("this group's voice must be protected end to end: RTP/SAVP without a=crypto")
         }
-        Demand::Sealed(Some((format, number))) => refuse(&format!(
+        SecurityPolicy::EndToEnd(Some((format, number))) => refuse(&format!(
             "this call is protected end to end: RTP/SAVP without a=crypto, and {} as payload type {number}",
             format.name()
         )),
-        Demand::Open | Demand::Readable => {
+        SecurityPolicy::Open | SecurityPolicy::Readable => {
             refuse("this call is not protected end to end; use RTP/AVP, or give a key in a=crypto")
         }
     }
@@ -139,15 +141,15 @@ pub(super) fn renew(offer: &mut Description) {
     }
 }
 
-pub(super) fn offered(demand: Demand) -> Security {
+pub(super) fn offered(demand: SecurityPolicy) -> Security {
     match demand {
-        Demand::Hop => Security::offer(),
-        Demand::Sealed(_) => Security::END_TO_END,
-        Demand::Open | Demand::Readable => Security::default(),
+        SecurityPolicy::Hop => Security::offer(),
+        SecurityPolicy::EndToEnd(_) => Security::END_TO_END,
+        SecurityPolicy::Open | SecurityPolicy::Readable => Security::default(),
     }
 }
 
-pub(super) fn answered(terms: &Terms, offer: &Security) -> Security {
+pub(super) fn answered(terms: &NegotiatedMedia, offer: &Security) -> Security {
     match terms.protection.voice {
         VoiceProtection::Hop(keys) => Security::with_keys(
             offer.is_required,

@@ -2,7 +2,7 @@
 
 use super::session::Phase;
 use super::{Purpose, Service};
-use crate::procedures::Parting;
+use crate::procedures::LeaveReason;
 use talkplane_dataplane::table::LegId;
 use talkplane_sip::Message;
 
@@ -49,7 +49,7 @@ impl Service {
                 self.system.replace(id);
             }
             Some(408 | 430 | 477 | 480 | 503) if response.header("Retry-After").is_none() => {
-                self.system.leave(id, Parting::Lost)
+                self.system.leave(id, LeaveReason::Lost)
             }
             _ => {}
         }

@@ -3,7 +3,7 @@
 use super::deferred::Deferred;
 use super::{Rejection, Service, id_in, uri_named};
 use crate::directory::{GroupKey, Id};
-use crate::procedures::{ClientKey, Indicators, Refusal, RegroupRequest, Ticket};
+use crate::procedures::{ClientKey, Indicators, Refusal, RegroupRequest, RequestId};
 use talkplane_dataplane::table::Tier;
 use talkplane_sip::mcptt::{BearerUsage, Body, Info, Location, Position, Regroup, ResourceList};
 use talkplane_sip::{Incoming, Message};
@@ -115,7 +115,7 @@ impl Service {
         client: ClientKey,
         regroup: &Regroup,
         info: &Info,
-    ) -> Result<Option<Ticket>, Rejection> {
+    ) -> Result<Option<RequestId>, Rejection> {
         let id = id_in("mcptt-regroup-uri", &regroup.id)?;
         if !regroup.create {
             return Ok(self.system.cancel_regroup(client, &id).map(|()| None)?);

@@ -32,7 +32,7 @@ pub(crate) use operating::explain;
 use crate::Settings;
 use crate::directory::{Directory, GroupKey, Id, PartnerKey, UserKey};
 use crate::journal::{self, PastCall};
-use crate::procedures::{ClientKey, Effect, Ending, NodeId, System, Ticket};
+use crate::procedures::{ClientKey, Effect, NodeId, ReleaseCause, RequestId, System};
 use auth::Authenticator;
 use registrar::Registrar;
 use rejection::Rejection;
@@ -78,7 +78,7 @@ pub(crate) struct Service {
     /// The user whose password it has proved.
     pub(crate) proven: Option<UserKey>,
     changed_groups: BTreeSet<Id>,
-    verdicts: HashMap<Ticket, operating::Verdict>,
+    verdicts: HashMap<RequestId, operating::Verdict>,
     settings: Settings,
     /// Only a cluster stores its calls.
     ledger: Option<handover::Ledger>,
@@ -88,7 +88,7 @@ pub(crate) struct Service {
     sessions: Sessions,
     subscriptions: Subscriptions,
     links: partners::Links,
-    deferred: HashMap<Ticket, deferred::Deferred>,
+    deferred: HashMap<RequestId, deferred::Deferred>,
     /// The sender of the deferred request that is being judged, whose credentials are spent already.
     resumed: Option<ClientKey>,
     commands: VecDeque<(NodeId, Command)>,
@@ -170,7 +170,7 @@ impl Service {
 
     /// The data plane refused a command, so its call cannot work as promised.
     pub(crate) fn media_failed(&mut self, call: CallId) {
-        self.system.end_call(self.system.root_of(call), Ending::Failed);
+        self.system.end_call(self.system.root_of(call), ReleaseCause::Failed);
         self.settle();
     }
 
@@ -237,7 +237,7 @@ impl Service {
         match effect {
             Effect::Media(node, command) => self.commands.push_back((node, command)),
             Effect::NodeChanged(_) => {}
-            Effect::Moved(leg) => self.follow_media(leg),
+            Effect::Migrated(leg) => self.follow_media(leg),
             Effect::Invite(leg) => self.invite(leg),
             Effect::Accept(leg, acceptance) => self.accept(leg, &acceptance),
             Effect::Renegotiate(leg) => self.reinvite(leg),
@@ -246,7 +246,7 @@ impl Service {
             Effect::Regrouped(leg) => self.redescribe(leg),
             Effect::Ask(partner, errand) => self.ask(partner, errand),
             Effect::Concluded(ticket, verdict) => self.resume(ticket, verdict),
-            Effect::Tell(client, notice) => self.tell(client, notice),
+            Effect::Notify(client, notice) => self.tell(client, notice),
             Effect::PresenceChanged(user) => {
                 self.registrar.changed.insert(user);
                 self.subscriptions

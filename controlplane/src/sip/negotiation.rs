@@ -2,7 +2,7 @@
 
 use super::{Rejection, Service, keying};
 use crate::directory::{Group, GroupKey, Profile, UserKey};
-use crate::procedures::{Demand, Terms};
+use crate::procedures::{NegotiatedMedia, SecurityPolicy};
 use std::net::{IpAddr, SocketAddr};
 use talkplane_dataplane::table::{Format, LegId, Remote};
 use talkplane_sip::sdp::{self, Audio, Codec, Description, FloorOptions};
@@ -27,9 +27,14 @@ pub(super) fn description_in(message: &Message) -> Result<Option<Description>, R
 }
 
 /// The one that the call demands. Or else the client's first AMR-WB codec, since that is what most others will have, or else its first.
-fn choose<'a>(audio: &'a Audio, group: Option<&Group>, demand: Demand) -> Option<&'a Codec> {
-    let is_demanded =
-        |codec: &Codec| demand == Demand::Sealed(Some((codec.format, codec.payload_type)));
+fn choose<'a>(
+    audio: &'a Audio,
+    group: Option<&Group>,
+    demand: SecurityPolicy,
+) -> Option<&'a Codec> {
+    let is_demanded = |codec: &Codec| {
+        demand == SecurityPolicy::EndToEnd(Some((codec.format, codec.payload_type)))
+    };
     let accepted =
         audio.codecs.iter().filter(|codec| group.is_none_or(|group| group.accepts(codec.format)));
     accepted.min_by_key(|codec| (!is_demanded(codec), codec.format.packing().is_none()))
@@ -56,8 +61,8 @@ impl Service {
         (message, flow): (&Message, Flow),
         user: UserKey,
         group: Option<GroupKey>,
-        earlier: Option<Terms>,
-    ) -> Result<Terms, Rejection> {
+        earlier: Option<NegotiatedMedia>,
+    ) -> Result<NegotiatedMedia, Rejection> {
         let (ours, renews) =
             (ours.map(|ours| ours.description), ours.is_some_and(|ours| ours.renews_keys));
         let (demand, was_private) =
@@ -91,7 +96,7 @@ impl Service {
             Some(wanted) => wanted.min(user.priority),
             None => user.priority,
         };
-        let terms = Terms {
+        let terms = NegotiatedMedia {
             remote,
             format: codec.format,
             payload_type: codec.payload_type,
@@ -119,11 +124,11 @@ impl Service {
         &self,
         message: &Message,
         flow: Flow,
-    ) -> Result<Terms, Rejection> {
+    ) -> Result<NegotiatedMedia, Rejection> {
         let host = flow.remote.ip();
         self.check_version(host, "caller's")?;
         let Codec { format, payload_type, .. } = Codec::new(Format::AmrWb);
-        Ok(Terms {
+        Ok(NegotiatedMedia {
             remote: Remote { audio: SocketAddr::new(host, 9), floor: None, signalling: host },
             format,
             payload_type,
@@ -179,7 +184,7 @@ impl Service {
         let node = self.system.node(leg.node)?;
         let address = node.address(host).or(node.addresses.first().map(|own| own.addr()))?;
         let demand = Some(self.system.demand(leg.group))
-            .filter(|&demand| demand != Demand::Hop || !user.is_foreign)?;
+            .filter(|&demand| demand != SecurityPolicy::Hop || !user.is_foreign)?;
         let callers = callers.filter(|codec| codec.format.packing().is_some());
         let mut spare = (98..128).filter(|&number| {
             number != Codec::new(Format::Opus).payload_type
@@ -198,11 +203,11 @@ impl Service {
         let mut audio = Audio::new(SocketAddr::new(address, leg.port), codecs);
         audio.security = keying::offered(demand);
         match demand {
-            Demand::Sealed(Some((format, number))) => {
+            SecurityPolicy::EndToEnd(Some((format, number))) => {
                 audio.codecs.retain(|codec| codec.format == format);
                 audio.codecs.iter_mut().for_each(|codec| codec.payload_type = number);
             }
-            Demand::Sealed(None) => audio.codecs.truncate(1),
+            SecurityPolicy::EndToEnd(None) => audio.codecs.truncate(1),
             _ => audio.dtmf = spare.zip([16_000, 8000, 48_000]).collect(),
         }
 

@@ -2,7 +2,7 @@
 
 use super::{Purpose, Service};
 use crate::directory::{Id, Profile, UserKey};
-use crate::procedures::{ClientKey, Indicators, Notice, Signal};
+use crate::procedures::{ClientKey, EmergencyEvent, Indicators, Notification};
 use talkplane_dataplane::table::Tier;
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{self, Body, Info, Location, Regroup};
@@ -16,10 +16,10 @@ impl Service {
         self.system.directory.user(user).id.to_string()
     }
 
-    pub(super) fn tell(&mut self, client: ClientKey, notice: Notice) {
+    pub(super) fn tell(&mut self, client: ClientKey, notice: Notification) {
         // A partner hears of regroups by errand, and tells its own users.
         let client = match self.system.partner_of(client) {
-            Some(partner) if matches!(notice, Notice::Urgency(_)) => {
+            Some(partner) if matches!(notice, Notification::Emergency(_)) => {
                 self.system.directory.carrier(partner)
             }
             Some(_) => return,
@@ -27,8 +27,8 @@ impl Service {
         };
         let mut info = Info::with(|info| info.request_uri = Some(self.id_of(client.user)));
         let more = match notice {
-            Notice::Urgency(signal) => self.state_signal(&signal, &mut info),
-            Notice::Receipt(group, asked) => {
+            Notification::Emergency(signal) => self.state_signal(&signal, &mut info),
+            Notification::Receipt(group, asked) => {
                 self.state_indicators(asked, &mut info);
                 info.calling_group = Some(group.to_string());
                 info.client_id =
@@ -37,7 +37,7 @@ impl Service {
                 info.emergency_received = asked.emergency.or(asked.imminent_peril).and(Some(true));
                 None
             }
-            Notice::Regroup { body, broadcast } => {
+            Notification::Regroup { body, broadcast } => {
                 let mut body = Regroup::clone(&body);
                 if body.users.len() > LONGEST_USER_LIST {
                     body.users = vec![self.id_of(client.user)];
@@ -45,14 +45,14 @@ impl Service {
                 info.broadcast = broadcast.then_some(true);
                 Some(body.part())
             }
-            Notice::Select { group, by, affiliated } => {
+            Notification::Select { group, by, affiliated } => {
                 (info.calling_user, info.calling_group) =
                     (Some(self.id_of(by)), Some(group.to_string()));
                 (info.request_type, info.affiliation_required) =
                     (Some(Info::SELECT_GROUP.into()), affiliated.then_some(true));
                 None
             }
-            Notice::Selected { group, target, success } => {
+            Notification::Selected { group, target, success } => {
                 (info.calling_user, info.calling_group) =
                     (Some(self.id_of(target)), Some(group.to_string()));
                 info.response_type = Some(Info::GROUP_SELECTED.into());
@@ -95,7 +95,7 @@ impl Service {
     }
 
     /// Puts a signal into an info, and returns the location that goes beside it.
-    pub(super) fn state_signal(&self, signal: &Signal, info: &mut Info) -> Option<Part> {
+    pub(super) fn state_signal(&self, signal: &EmergencyEvent, info: &mut Info) -> Option<Part> {
         self.state_indicators(signal.indicators, info);
         (info.calling_user, info.calling_group) =
             (signal.by.map(|user| self.id_of(user)), Some(signal.group.to_string()));

@@ -3,7 +3,7 @@
 use super::{Rejection, Service};
 use crate::Settings;
 use crate::directory::{AdHoc, Edit, Kind, UserKey};
-use crate::procedures::{Refusal, System, Ticket};
+use crate::procedures::{Refusal, RequestId, System};
 
 /// How a request ended that had to wait for partners.
 pub(crate) type Verdict = Box<dyn FnOnce(Result<(), Refusal>) + Send>;
@@ -21,7 +21,7 @@ impl Service {
         outcome
     }
 
-    pub(crate) fn await_verdict(&mut self, ticket: Ticket, verdict: Verdict) {
+    pub(crate) fn await_verdict(&mut self, ticket: RequestId, verdict: Verdict) {
         self.verdicts.insert(ticket, verdict);
         self.settle();
     }

@@ -5,7 +5,9 @@ use super::negotiation::{Offer, description_in};
 use super::session::{Move, Phase, Refresh, Session};
 use super::{ALLOW, Purpose, Rejection, Service, keying};
 use crate::directory::{Id, Profile};
-use crate::procedures::{Call, ClientKey, Ending, Indicators, Parting, Refusal, Signal, System};
+use crate::procedures::{
+    Call, ClientKey, EmergencyEvent, Indicators, LeaveReason, Refusal, ReleaseCause, System,
+};
 use std::sync::Arc;
 use std::time::Duration;
 use talkplane_dataplane::table::{LegId, Tier};
@@ -81,7 +83,7 @@ impl Service {
             .as_ref()
             .and_then(|(flow, _)| self.offer(id, callers.as_ref(), flow.remote.ip()));
         let (Some((flow, request)), Some(offer)) = (request, offer) else {
-            return self.system.leave(id, Parting::Lost);
+            return self.system.leave(id, LeaveReason::Lost);
         };
 
         let mut session =
@@ -183,7 +185,7 @@ impl Service {
     }
 
     /// TS 24.379 6.3.3.1.6, 6.3.3.1.10.
-    pub(super) fn reprioritise(&mut self, id: LegId, signal: Arc<Signal>) {
+    pub(super) fn reprioritise(&mut self, id: LegId, signal: Arc<EmergencyEvent>) {
         if let Some(session) = self.sessions.get(id).filter(|session| !session.is_plain) {
             session.news = Some(signal);
             self.reinvite(id);
@@ -306,8 +308,10 @@ impl Service {
                 if is_decline(response) {
                     self.pass_refusal_on(id, response);
                 }
-                self.system
-                    .leave(id, if is_decline(response) { Parting::Chosen } else { Parting::Lost });
+                self.system.leave(
+                    id,
+                    if is_decline(response) { LeaveReason::Voluntary } else { LeaveReason::Lost },
+                );
             }
             // The client has restarted, so it can be invited afresh.
             (481, _) => {
@@ -315,7 +319,7 @@ impl Service {
                 self.system.replace(id);
             }
             (408 | 503, _) if session.is_courtesy => self.sessions.restart_timer(id, self.now),
-            (408 | 503, _) => self.system.leave(id, Parting::Lost),
+            (408 | 503, _) => self.system.leave(id, LeaveReason::Lost),
             (491, _) => {
                 session.stale = true;
                 return self
@@ -389,7 +393,7 @@ impl Service {
                     ?rejection,
                     "a member's answer cannot be used"
                 );
-                self.system.leave(id, Parting::Chosen);
+                self.system.leave(id, LeaveReason::Voluntary);
             }
         }
     }
@@ -400,8 +404,10 @@ impl Service {
         let Some(session) = self.sessions.get(leg) else { return };
         session.ending = true;
         session.reason = if let Refusal::Ended(ending) = refusal { Some(ending) } else { None };
-        let passed_on =
-            session.refusal.take().filter(|_| session.reason == Some(Ending::HomeReleased));
+        let passed_on = session
+            .refusal
+            .take()
+            .filter(|_| session.reason == Some(ReleaseCause::ControllingReleased));
         match (&session.phase, session.pending) {
             (Phase::Called(invite), _) => {
                 self.endpoint.respond(
@@ -425,7 +431,12 @@ impl Service {
         {
             let cause = if matches!(
                 reason,
-                Some(Ending::Closing | Ending::Displaced | Ending::Failed | Ending::Stranded)
+                Some(
+                    ReleaseCause::Closing
+                        | ReleaseCause::Preempted
+                        | ReleaseCause::Failed
+                        | ReleaseCause::Stranded
+                )
             ) {
                 503
             } else {

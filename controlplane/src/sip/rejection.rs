@@ -1,7 +1,7 @@
 //! Failure responses, with the warning numbers of TS 24.379 4.4.2.
 
 use crate::directory::{Model, Permission, Service};
-use crate::procedures::{Ending, Refusal};
+use crate::procedures::{Refusal, ReleaseCause};
 use talkplane_sip::mcptt::{Body, Info};
 use talkplane_sip::{Malformed, Message};
 
@@ -169,14 +169,16 @@ impl From<Refusal> for Rejection {
             Refusal::WrongProtection => {
                 (488, "the session's voice is not protected as the group's must be")
             }
-            Refusal::Ended(Ending::Closing) => (503, "the server is stopping"),
-            Refusal::Ended(Ending::RequiredMissing) => {
+            Refusal::Ended(ReleaseCause::Closing) => (503, "the server is stopping"),
+            Refusal::Ended(ReleaseCause::RequiredMissing) => {
                 (480, "112 a required member did not answer")
             }
-            Refusal::Ended(Ending::TooFew) => (480, "too few other affiliated members answered"),
+            Refusal::Ended(ReleaseCause::TooFew) => {
+                (480, "too few other affiliated members answered")
+            }
             Refusal::Ended(ending) => (480, ending.text()),
             Refusal::Superseded => (487, "the request was withdrawn or replaced"),
-            Refusal::NoRoom => (503, "the server holds as much as it is set up for"),
+            Refusal::NoCapacity => (503, "the server holds as much as it is set up for"),
             Refusal::NoPort => {
                 (503, "other legs from the same address have taken every media port")
             }

@@ -2,7 +2,7 @@
 
 use super::{Rejection, Service};
 use crate::deadlines::Deadlines;
-use crate::procedures::{ClientKey, Ending, Indicators, Parting, Signal};
+use crate::procedures::{ClientKey, EmergencyEvent, Indicators, LeaveReason, ReleaseCause};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -94,7 +94,7 @@ pub(super) struct Session {
     /// Its re-INVITE only tells of another control node, which a client behind NAT may never hear.
     pub(super) is_courtesy: bool,
     /// The change of priority that it is to tell of.
-    pub(super) news: Option<Arc<Signal>>,
+    pub(super) news: Option<Arc<EmergencyEvent>>,
     /// What the client's unanswered request said of priority.
     pub(super) asked: Indicators,
     /// An INFO that waits for the ACK.
@@ -104,7 +104,7 @@ pub(super) struct Session {
     /// What a partner refused its call with.
     pub(super) refusal: Option<Rejection>,
     /// Why it ends, for the BYE.
-    pub(super) reason: Option<Ending>,
+    pub(super) reason: Option<ReleaseCause>,
 }
 
 impl Session {
@@ -266,9 +266,9 @@ impl Service {
             Some(Session { phase: Phase::Inviting(_), .. })
                 if self.system.leg(leg).is_some_and(|(leg, _)| leg.rings) =>
             {
-                self.system.leave(leg, Parting::Chosen)
+                self.system.leave(leg, LeaveReason::Voluntary)
             }
-            _ => self.system.leave(leg, Parting::Lost),
+            _ => self.system.leave(leg, LeaveReason::Lost),
         }
     }
 }

@@ -4,7 +4,7 @@ use super::messages::position_in;
 use super::negotiation::description_in;
 use super::session::{Phase, Session};
 use super::{ALLOW, Purpose, Rejection, Service, no_such_dialog};
-use crate::procedures::{Indicators, Parting};
+use crate::procedures::{Indicators, LeaveReason};
 use talkplane_dataplane::table::{LegId, Tier};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::Info;
@@ -12,15 +12,15 @@ use talkplane_sip::sdp::{self, Description};
 use talkplane_sip::{Dialog, Incoming, Message, header};
 
 /// A BYE's Reason (RFC 3326) tells a release from a leave, and a partner's stop from its decision.
-pub(super) fn parting_in(message: &Message) -> Parting {
+pub(super) fn parting_in(message: &Message) -> LeaveReason {
     let reason = message.header("Reason").unwrap_or_default();
     let [cause, text] =
         ["cause", "text"].map(|name| header::parameter(reason, name).unwrap_or_default());
     tracing::debug!(reason = text, "a participant left");
     match &*cause {
-        "503" => Parting::Lost,
-        _ if text.to_ascii_lowercase().contains("requested release") => Parting::Releasing,
-        _ => Parting::Chosen,
+        "503" => LeaveReason::Lost,
+        _ if text.to_ascii_lowercase().contains("requested release") => LeaveReason::Releasing,
+        _ => LeaveReason::Voluntary,
     }
 }
 
@@ -185,7 +185,7 @@ impl Service {
             self.announce_bearer(id);
             self.catch_up(id);
         } else {
-            self.system.leave(id, Parting::Lost);
+            self.system.leave(id, LeaveReason::Lost);
         }
     }
 

@@ -3,7 +3,7 @@
 use super::{LinkId, note};
 use crate::cluster::link::Outbox;
 use crate::cluster::protocol::{Down, Up};
-use crate::procedures::{Capacity, Haste, NodeId, System};
+use crate::procedures::{Capacity, MigrationMode, NodeId, System};
 use crate::server::{Capturing, MediaReading};
 use crate::sip::Service;
 use std::collections::BTreeMap;
@@ -240,11 +240,11 @@ impl MediaNodes {
                 link.outbox.tell(&Down::Capture(None));
             }
             let haste = match (node.lost_since, node.draining_since) {
-                (Some(since), _) if since.elapsed() > PATIENCE => Haste::Hopeless,
-                (Some(_), _) => Haste::Lost,
-                _ if node.is_linked() && node.is_cut_off() => Haste::Overdue,
-                (_, Some(since)) if since.elapsed() > PATIENCE => Haste::Overdue,
-                (_, Some(_)) => Haste::AtEase,
+                (Some(since), _) if since.elapsed() > PATIENCE => MigrationMode::LastAttempt,
+                (Some(_), _) => MigrationMode::NodeLost,
+                _ if node.is_linked() && node.is_cut_off() => MigrationMode::Immediate,
+                (_, Some(since)) if since.elapsed() > PATIENCE => MigrationMode::Immediate,
+                (_, Some(_)) => MigrationMode::BetweenBursts,
                 _ => return true,
             };
             if service.system.burden(id) != (0, 0) {

@@ -8,7 +8,7 @@ mod saving;
 pub(crate) use criteria::Criteria;
 pub(super) use muster::Indexes;
 
-use super::{CallRequest, ClientKey, Effect, Errand, Indicators, Refusal, System, Timer};
+use super::{CallRequest, ClientKey, Effect, Indicators, PartnerRequest, Refusal, System, Timer};
 use crate::directory::{Group, GroupKey, Id, Origin, PartnerKey, Permission, Service, UserKey};
 use std::collections::{BTreeMap, BTreeSet};
 use talkplane_dataplane::table::{LegId, Tier};
@@ -18,7 +18,7 @@ const MAX_GROUPS: usize = 10_000;
 
 /// Whom an ad hoc group is for. Both kinds can be added to the other later.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Wanted {
+pub(crate) struct ParticipantCriteria {
     pub(crate) criteria: Option<Criteria>,
     /// Users and aliases, each with whether its answer is required.
     pub(crate) listed: BTreeMap<Id, bool>,
@@ -31,7 +31,7 @@ pub(crate) struct Wanted {
 pub(super) struct Muster {
     /// Its initiator, or the partner whose group this is.
     owner: ClientKey,
-    wanted: Wanted,
+    wanted: ParticipantCriteria,
     /// The preconfigured group, if end-to-end security was asked for.
     template: Option<Id>,
     /// The partner whose group this is has no more use for it.
@@ -39,15 +39,15 @@ pub(super) struct Muster {
 }
 
 impl std::ops::Deref for Muster {
-    type Target = Wanted;
+    type Target = ParticipantCriteria;
 
-    fn deref(&self) -> &Wanted {
+    fn deref(&self) -> &ParticipantCriteria {
         &self.wanted
     }
 }
 
 impl std::ops::DerefMut for Muster {
-    fn deref_mut(&mut self) -> &mut Wanted {
+    fn deref_mut(&mut self) -> &mut ParticipantCriteria {
         &mut self.wanted
     }
 }
@@ -75,7 +75,7 @@ impl System {
     pub(crate) fn form_ad_hoc(
         &mut self,
         owner: ClientKey,
-        mut wanted: Wanted,
+        mut wanted: ParticipantCriteria,
         position: Option<Position>,
         is_secured: bool,
     ) -> Result<GroupKey, Refusal> {
@@ -94,7 +94,7 @@ impl System {
         // It tells nobody which machine made it, or when.
         let id =
             Id::try_from(format!("sip:adhoc-{}@{}", talkplane_sip::random_token(), self.domain))
-                .or(Err(Refusal::NoRoom))?;
+                .or(Err(Refusal::NoCapacity))?;
         let key =
             self.add_ad_hoc(self.directory.ad_hoc_group(id, is_secured), owner, wanted, template)?;
 
@@ -117,7 +117,7 @@ impl System {
 
     fn centre_for(
         &self,
-        wanted: &Wanted,
+        wanted: &ParticipantCriteria,
         caller: Option<Position>,
     ) -> Result<Option<Position>, Refusal> {
         let is_needed = wanted.criteria.as_ref().and_then(Criteria::radius_around_caller).is_some();
@@ -128,11 +128,11 @@ impl System {
         &mut self,
         group: Group,
         owner: ClientKey,
-        wanted: Wanted,
+        wanted: ParticipantCriteria,
         template: Option<Id>,
     ) -> Result<GroupKey, Refusal> {
         if self.musters.len() >= MAX_GROUPS {
-            return Err(Refusal::NoRoom);
+            return Err(Refusal::NoCapacity);
         }
         let key = self.add_group(group);
         self.musters.insert(key, Muster { owner, wanted, template, released: false });
@@ -190,7 +190,7 @@ impl System {
         &mut self,
         user: UserKey,
         group: GroupKey,
-        change: Wanted,
+        change: ParticipantCriteria,
     ) -> Result<Vec<Id>, Refusal> {
         self.check_manager(user, group)?;
         let muster = &self.musters[&group];
@@ -301,7 +301,7 @@ impl System {
         let (criteria, is_theirs) = (self.shared_criteria(muster).cloned(), |id: &Id| {
             self.directory.partner_of(id) == Some(partner)
         });
-        let wanted = Wanted {
+        let wanted = ParticipantCriteria {
             centre: muster.centre.filter(|_| criteria.is_some()),
             criteria,
             listed: muster
@@ -312,7 +312,7 @@ impl System {
                 .collect(),
             removed: muster.removed.iter().filter(|id| is_theirs(id)).cloned().collect(),
         };
-        let errand = Errand::Muster {
+        let errand = PartnerRequest::AdHocParticipants {
             group: self.directory.group(group).id.clone(),
             wanted,
             template: muster.template.clone(),
@@ -326,7 +326,7 @@ impl System {
         &mut self,
         partner: PartnerKey,
         id: &Id,
-        wanted: Wanted,
+        wanted: ParticipantCriteria,
         template: Option<Id>,
     ) -> Result<(), Refusal> {
         let owner = self.directory.carrier(partner);
@@ -340,7 +340,7 @@ impl System {
             None => {
                 let mut group = self.directory.ad_hoc_group(id.clone(), false);
                 group.home = Some(partner);
-                self.add_ad_hoc(group, owner, Wanted::default(), template)?
+                self.add_ad_hoc(group, owner, ParticipantCriteria::default(), template)?
             }
         };
         self.musters
@@ -374,9 +374,9 @@ impl System {
 
     pub(super) fn disband(&mut self, key: GroupKey) {
         let id = self.directory.group(key).id.clone();
-        self.unshare(key)
-            .into_iter()
-            .for_each(|partner| self.effect(Effect::Ask(partner, Errand::Release(id.clone()))));
+        self.unshare(key).into_iter().for_each(|partner| {
+            self.effect(Effect::Ask(partner, PartnerRequest::Release(id.clone())))
+        });
         self.musters.remove(&key);
         self.indexes.forget(key);
         self.remove_group(key);

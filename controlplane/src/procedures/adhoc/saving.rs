@@ -1,6 +1,6 @@
 //! Our own ad hoc groups, as a cluster stores them.
 
-use super::{Criteria, Wanted};
+use super::{Criteria, ParticipantCriteria};
 use crate::directory::{ClientKey, GroupKey, Id};
 use crate::procedures::{SavedClientKey, System};
 use serde::{Deserialize, Serialize};
@@ -9,7 +9,7 @@ use talkplane_sip::mcptt::Position;
 
 /// A stored format: a key may be added, and none changed.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct SavedMuster {
+pub(crate) struct SavedAdHocGroup {
     id: Id,
     owner: SavedClientKey,
     template: Option<Id>,
@@ -20,9 +20,9 @@ pub(crate) struct SavedMuster {
 }
 
 impl System {
-    pub(crate) fn saved_muster(&self, group: GroupKey) -> Option<SavedMuster> {
+    pub(crate) fn saved_muster(&self, group: GroupKey) -> Option<SavedAdHocGroup> {
         let muster = self.musters.get(&group)?;
-        Some(SavedMuster {
+        Some(SavedAdHocGroup {
             id: self.directory.group(group).id.clone(),
             owner: self.saved_client(muster.owner),
             template: muster.template.clone(),
@@ -34,8 +34,8 @@ impl System {
     }
 
     /// It goes again at once, unless its call or an alert is taken up too.
-    pub(crate) fn restore_muster(&mut self, saved: SavedMuster) -> bool {
-        let wanted = Wanted {
+    pub(crate) fn restore_muster(&mut self, saved: SavedAdHocGroup) -> bool {
+        let wanted = ParticipantCriteria {
             criteria: saved.criteria.and_then(|text| Criteria::parse(&text).ok()),
             listed: saved.listed.into_iter().collect(),
             removed: saved.removed,

@@ -7,7 +7,9 @@
 mod rosters;
 mod visits;
 
-use super::{Call, ClientKey, Effect, Indicators, Parting, Refusal, System, Timer, Wanted};
+use super::{
+    Call, ClientKey, Effect, Indicators, LeaveReason, ParticipantCriteria, Refusal, System, Timer,
+};
 use crate::directory::{GroupKey, Id, PartnerKey, UserKey};
 use crate::journal::EventKind;
 use std::collections::{BTreeSet, HashMap};
@@ -21,15 +23,15 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(4);
 
 /// Names a request that is answered later, by [`Effect::Concluded`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Ticket(pub(super) u64);
+pub(crate) struct RequestId(pub(super) u64);
 
 /// What a partner is asked outside any call.
 #[derive(Clone, Debug)]
-pub(crate) enum Errand {
+pub(crate) enum PartnerRequest {
     /// These are all of its groups that a user of ours wants.
     Affiliate { user: UserKey, groups: BTreeSet<Id> },
     /// Whom does it have for our ad hoc group?
-    Muster { group: Id, wanted: Wanted, template: Option<Id> },
+    AdHocParticipants { group: Id, wanted: ParticipantCriteria, template: Option<Id> },
     /// It can stop looking.
     Release(Id),
     /// News of whom we have for its ad hoc group or regroup.
@@ -41,7 +43,7 @@ pub(crate) enum Errand {
         broadcast: bool,
         merge: bool,
         only_check: bool,
-        ticket: Option<Ticket>,
+        ticket: Option<RequestId>,
     },
 }
 
@@ -239,7 +241,7 @@ impl System {
             tracing::warn!(partner = %self.directory.partner(partner).domain, has_restarted, "contact with a partner was lost");
             self.note(self.event(EventKind::PartnerDown, None, carrier.user));
         }
-        self.clients.legs(carrier).into_iter().for_each(|leg| self.leave(leg, Parting::Lost));
+        self.clients.legs(carrier).into_iter().for_each(|leg| self.leave(leg, LeaveReason::Lost));
         std::mem::take(&mut self.partners[partner.0].guests)
             .into_iter()
             .chain([carrier])
@@ -275,24 +277,24 @@ impl System {
     pub(crate) fn errand_done(
         &mut self,
         partner: PartnerKey,
-        errand: &Errand,
-        outcome: Result<Granted, Refusal>,
+        errand: &PartnerRequest,
+        outcome: Result<GrantedGroups, Refusal>,
     ) {
         match errand {
-            Errand::Affiliate { user, groups } => {
+            PartnerRequest::Affiliate { user, groups } => {
                 self.visits_answered(partner, *user, groups, outcome)
             }
-            Errand::Muster { group, .. } if outcome.is_err() => {
+            PartnerRequest::AdHocParticipants { group, .. } if outcome.is_err() => {
                 self.directory
                     .find_group(group.as_str())
                     .into_iter()
                     .for_each(|group| self.note_roster(partner, group));
             }
-            Errand::Regroup { ticket: Some(ticket), .. } => {
+            PartnerRequest::Regroup { ticket: Some(ticket), .. } => {
                 self.regroup_answered(*ticket, partner, outcome.map(drop))
             }
             // The partner has no such group any more, and its notice was lost.
-            Errand::Roster { group, .. }
+            PartnerRequest::Roster { group, .. }
                 if outcome.is_err_and(|refusal| refusal == Refusal::ByPartner(195)) =>
             {
                 self.partner_released(partner, group)
@@ -318,18 +320,18 @@ impl System {
         }
     }
 
-    pub(super) fn new_ticket(&mut self) -> Ticket {
-        let ticket = Ticket(self.next_id());
+    pub(super) fn new_ticket(&mut self) -> RequestId {
+        let ticket = RequestId(self.next_id());
         self.timers.set(Timer::Ticket(ticket), self.now + PATIENCE);
         ticket
     }
 
     /// Does nothing if it is concluded already.
-    pub(super) fn conclude(&mut self, ticket: Ticket, outcome: Result<(), Refusal>) {
+    pub(super) fn conclude(&mut self, ticket: RequestId, outcome: Result<(), Refusal>) {
         self.timers.set(Timer::Ticket(ticket), None);
         self.effect(Effect::Concluded(ticket, outcome));
     }
 }
 
 /// The groups that a partner lets a user of ours into, each with whether it is a chat.
-pub(crate) type Granted = HashMap<Id, bool>;
+pub(crate) type GrantedGroups = HashMap<Id, bool>;

@@ -2,7 +2,7 @@
 //!
 //! A system names its users only to a partner that it trusts. To any other it names itself.
 
-use super::{Errand, Roster};
+use super::{PartnerRequest, Roster};
 use crate::directory::{GroupKey, Id, PartnerKey};
 use crate::procedures::{Effect, Refusal, System, Timer};
 use std::collections::BTreeSet;
@@ -57,7 +57,7 @@ impl System {
         {
             self.effect(Effect::Ask(
                 home,
-                Errand::Roster { group: group.id.clone(), change, users: users.into() },
+                PartnerRequest::Roster { group: group.id.clone(), change, users: users.into() },
             ));
         }
     }

@@ -1,6 +1,6 @@
 //! Our users' affiliation to partners' groups (10.6.2.4.3). Only a group's home says who is a member.
 
-use super::{Errand, Granted, Ticket};
+use super::{GrantedGroups, PartnerRequest, RequestId};
 use crate::directory::{Group, GroupKey, Id, Model, PartnerKey, UserKey};
 use crate::procedures::{ClientKey, Effect, Refusal, System, Timer};
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,7 +20,7 @@ pub(super) struct Visits {
     /// A user has one publication under way at most, so the partner cannot get them out of order.
     publishing: BTreeSet<UserKey>,
     /// Requests that wait to hear whether their sender is a member.
-    inquiries: BTreeMap<(UserKey, Ticket), Id>,
+    inquiries: BTreeMap<(UserKey, RequestId), Id>,
 }
 
 impl System {
@@ -66,7 +66,7 @@ impl System {
         &mut self,
         client: ClientKey,
         id: &Id,
-    ) -> Result<Option<Ticket>, Refusal> {
+    ) -> Result<Option<RequestId>, Refusal> {
         let is_known = |group| {
             self.is_managed(group) || self.directory.membership(group, client.user).is_some()
         };
@@ -78,11 +78,11 @@ impl System {
         let pending = self.partners[partner.0]
             .visits
             .inquiries
-            .range((client.user, Ticket(0))..=(client.user, Ticket(u64::MAX)));
+            .range((client.user, RequestId(0))..=(client.user, RequestId(u64::MAX)));
         if !self.is_up(partner) {
             return Err(Refusal::PartnerSilent);
         } else if pending.count() >= IN_FLIGHT {
-            return Err(Refusal::NoRoom);
+            return Err(Refusal::NoCapacity);
         }
         let ticket = self.new_ticket();
         let visits = &mut self.partners[partner.0].visits;
@@ -100,7 +100,7 @@ impl System {
         {
             let asked = visits
                 .inquiries
-                .range((user, Ticket(0))..=(user, Ticket(u64::MAX)))
+                .range((user, RequestId(0))..=(user, RequestId(u64::MAX)))
                 .map(|(_, id)| id);
             let wanted = self
                 .clients
@@ -116,7 +116,7 @@ impl System {
             } else {
                 visits.visitors.insert(user)
             };
-            self.effect(Effect::Ask(partner, Errand::Affiliate { user, groups }));
+            self.effect(Effect::Ask(partner, PartnerRequest::Affiliate { user, groups }));
         }
     }
 
@@ -139,13 +139,15 @@ impl System {
         partner: PartnerKey,
         user: UserKey,
         asked: &BTreeSet<Id>,
-        outcome: Result<Granted, Refusal>,
+        outcome: Result<GrantedGroups, Refusal>,
     ) {
         let visits = &mut self.partners[partner.0].visits;
         visits.publishing.remove(&user);
         let inquiries: Vec<_> = visits
             .inquiries
-            .extract_if((user, Ticket(0))..=(user, Ticket(u64::MAX)), |_, id| asked.contains(id))
+            .extract_if((user, RequestId(0))..=(user, RequestId(u64::MAX)), |_, id| {
+                asked.contains(id)
+            })
             .collect();
         // What was only inquired after is taken back, unless the request then affiliates.
         if outcome == Err(Refusal::PartnerSilent) || !inquiries.is_empty() {

@@ -37,8 +37,8 @@ fn some_of(names: &[&str], rng: &mut fastrand::Rng) -> BTreeSet<Id> {
     names.iter().filter(|_| rng.usize(..names.len()) < 2).map(|name| full(name)).collect()
 }
 
-fn wanted(rng: &mut fastrand::Rng) -> Wanted {
-    Wanted {
+fn wanted(rng: &mut fastrand::Rng) -> ParticipantCriteria {
+    ParticipantCriteria {
         criteria: rng
             .choice(CRITERIA)
             .filter(|_| rng.bool())
@@ -89,7 +89,7 @@ impl Rig {
             }
             _ => {
                 for (partner, errand) in self.errands.drain(..rng.usize(..=self.errands.len())) {
-                    let granted = Granted::from([(full("far@y"), rng.bool())]);
+                    let granted = GrantedGroups::from([(full("far@y"), rng.bool())]);
                     let refusal = rng
                         .choice([Refusal::PartnerSilent, Refusal::ByPartner(195)])
                         .filter(|_| rng.u8(..8) == 0);
@@ -104,7 +104,7 @@ impl Rig {
         match rng.u8(..8) {
             0..3 => system.locate(client, Position::from_degrees(rng.f64() / 40.0, 0.0)),
             3 => _ = system.modify_ad_hoc(client.user, request.group, wanted(rng)),
-            4 => system.leave(session, Parting::Releasing),
+            4 => system.leave(session, LeaveReason::Releasing),
             kind => match system.form_ad_hoc(client, wanted(rng), None, rng.bool()) {
                 Ok(group) if kind == 5 => _ = system.alert_ad_hoc(client, group, None, None),
                 Ok(group) => self
@@ -203,7 +203,8 @@ impl Rig {
                 return leg.is_ok();
             }
             9..13 => system.answered(session, terms(host), None),
-            13 => system.leave(session, rng.choice([Parting::Chosen, Parting::Lost]).unwrap()),
+            13 => system
+                .leave(session, rng.choice([LeaveReason::Voluntary, LeaveReason::Lost]).unwrap()),
             14 => _ = system.offered(session, terms(host), None, indicators, None),
             15 => _ = system.signal(client, group, indicators, None, None),
             16 => {
@@ -228,7 +229,7 @@ impl Rig {
             17 => _ = system.cancel_regroup(client, &regroup),
             18 if rng.bool() => _ = system.select_group(own, other, group),
             18 => _ = system.group_selected(own, rng.bool()),
-            19 if rng.bool() => _ = system.leave_preset_call(session, None, Parting::Chosen),
+            19 if rng.bool() => _ = system.leave_preset_call(session, None, LeaveReason::Voluntary),
             19 => system.replace(session),
             20..23 => {
                 let happenings = [

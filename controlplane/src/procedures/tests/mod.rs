@@ -19,14 +19,14 @@ fn id(name: impl std::fmt::Display) -> String {
     format!("sip:{name}@x")
 }
 
-fn terms(host: u8) -> Terms {
+fn terms(host: u8) -> NegotiatedMedia {
     let audio = SocketAddr::from(([192, 0, 2, host], 4000));
     let remote = Remote {
         audio,
         floor: Some(FloorStream { address: audio, ssrc: None }),
         signalling: audio.ip(),
     };
-    Terms {
+    NegotiatedMedia {
         remote,
         format: Format::AmrWb,
         payload_type: 97,
@@ -59,7 +59,7 @@ struct Rig {
     /// The SIP sessions that have not been released.
     sessions: BTreeSet<LegId>,
     /// What partners have been asked, and have not answered.
-    errands: Vec<(PartnerKey, Errand)>,
+    errands: Vec<(PartnerKey, PartnerRequest)>,
 }
 
 impl Rig {
@@ -180,7 +180,7 @@ impl Rig {
                 Effect::Media(node, command) if !self.deaf.contains(node) => {
                     self.obey(*node, command)
                 }
-                Effect::Moved(leg) => _ = self.moved.insert(*leg),
+                Effect::Migrated(leg) => _ = self.moved.insert(*leg),
                 Effect::Ask(partner, errand) => self.errands.push((*partner, errand.clone())),
                 _ => {}
             }
@@ -295,7 +295,7 @@ fn a_group_selection_that_is_not_answered_fails_and_is_undone() {
     assert!(rig.system.is_affiliated(target, ems));
     assert!(matches!(
         rig.wait(1).last(),
-        Some(Effect::Tell(_, Notice::Selected { success: false, .. }))
+        Some(Effect::Notify(_, Notification::Selected { success: false, .. }))
     ));
     assert!(!rig.system.is_affiliated(target, ems));
 }

@@ -39,8 +39,12 @@ impl Rig {
             }
             3 | 4 => {
                 self.system.open_node(node, false);
-                let haste =
-                    rng.choice([Haste::AtEase, Haste::Overdue, Haste::Lost, Haste::Hopeless]);
+                let haste = rng.choice([
+                    MigrationMode::BetweenBursts,
+                    MigrationMode::Immediate,
+                    MigrationMode::NodeLost,
+                    MigrationMode::LastAttempt,
+                ]);
                 self.system.evacuate(node, haste.unwrap(), rng.usize(1..9));
                 self.effects();
                 self.system.remove_node(node);

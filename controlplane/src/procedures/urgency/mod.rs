@@ -3,7 +3,7 @@
 mod saving;
 mod telling;
 
-use super::{Call, ClientKey, Effect, Notice, Refusal, Signal, System, Timer};
+use super::{Call, ClientKey, Effect, EmergencyEvent, Notification, Refusal, System, Timer};
 use crate::directory::{GroupKey, GroupService, Id, Permission, Service, UserKey};
 use crate::journal::EventKind;
 use std::collections::{BTreeMap, BTreeSet};
@@ -49,8 +49,8 @@ pub(super) struct Urgency {
     /// The users who declared it, and whose own floor requests have its priority.
     declared: BTreeSet<UserKey>,
     /// The first declaration.
-    signal: Option<Arc<Signal>>,
-    alerts: BTreeMap<UserKey, Arc<Signal>>,
+    signal: Option<Arc<EmergencyEvent>>,
+    alerts: BTreeMap<UserKey, Arc<EmergencyEvent>>,
     since: Option<Instant>,
 }
 
@@ -96,7 +96,7 @@ impl System {
     }
 
     /// What made a call urgent, which may be older than the call.
-    pub(crate) fn cause_of<'a>(&'a self, call: &'a Call) -> Option<&'a Arc<Signal>> {
+    pub(crate) fn cause_of<'a>(&'a self, call: &'a Call) -> Option<&'a Arc<EmergencyEvent>> {
         call.signal
             .as_ref()
             .or(self.urgencies.get(&call.group).and_then(|urgency| urgency.signal.as_ref()))
@@ -142,14 +142,15 @@ impl System {
                 originated_by: Some(*user),
                 ..Indicators::default()
             };
-            let signal = Signal {
+            let signal = EmergencyEvent {
                 group: alert.group.clone(),
                 by: None,
                 alias: None,
                 indicators,
                 position: None,
             };
-            self.effects.push_back(Effect::Tell(client, Notice::Urgency(Arc::new(signal))));
+            self.effects
+                .push_back(Effect::Notify(client, Notification::Emergency(Arc::new(signal))));
         }
     }
 
@@ -233,7 +234,9 @@ impl System {
                 .get(&group)
                 .and_then(|urgency| urgency.signal.clone())
                 .filter(|_| self.is_foreign(client));
-            self.effects.extend(signal.map(|signal| Effect::Tell(client, Notice::Urgency(signal))));
+            self.effects.extend(
+                signal.map(|signal| Effect::Notify(client, Notification::Emergency(signal))),
+            );
         })
     }
 
@@ -298,11 +301,11 @@ impl System {
                 self.new_signal(client, group, alert, self.alias_for(client.user, group, alias));
             self.raise_alert(group, client.user, &signal);
             self.tell_members(group, &signal, client);
-            self.effect(Effect::Tell(client, Notice::Receipt(id, alert)));
+            self.effect(Effect::Notify(client, Notification::Receipt(id, alert)));
             self.offer_running_calls(client);
         } else {
             self.cancel(client, group, asked, None);
-            self.effect(Effect::Tell(client, Notice::Receipt(id, asked)));
+            self.effect(Effect::Notify(client, Notification::Receipt(id, asked)));
         }
         Ok(())
     }
@@ -320,19 +323,19 @@ impl System {
         group: GroupKey,
         indicators: Indicators,
         alias: Option<Id>,
-    ) -> Arc<Signal> {
+    ) -> Arc<EmergencyEvent> {
         let shares = indicators.alert == Some(true)
             || indicators.tier() > Tier::Normal
                 && self.directory.user(client.user).shares_location();
         let (group, position) =
             (self.directory.group(group).id.clone(), self.position_of(client).filter(|_| shares));
-        Arc::new(Signal { group, by: Some(client.user), alias, indicators, position })
+        Arc::new(EmergencyEvent { group, by: Some(client.user), alias, indicators, position })
     }
 
-    fn raise_alert(&mut self, group: GroupKey, user: UserKey, signal: &Signal) {
+    fn raise_alert(&mut self, group: GroupKey, user: UserKey, signal: &EmergencyEvent) {
         tracing::warn!(group = %signal.group, by = %self.directory.user(user).id, "an emergency alert was raised");
         let indicators = Indicators { alert: Some(true), ..Indicators::default() };
-        let alert = Signal {
+        let alert = EmergencyEvent {
             group: signal.group.clone(),
             alias: signal.alias.clone(),
             indicators,
@@ -447,7 +450,13 @@ impl System {
             (self.directory.group(group).id.clone(), Indicators::of(Tier::Emergency, false));
         self.calm(
             group,
-            &Arc::new(Signal { group: id, by: None, alias: None, indicators, position: None }),
+            &Arc::new(EmergencyEvent {
+                group: id,
+                by: None,
+                alias: None,
+                indicators,
+                position: None,
+            }),
             None,
             None,
         );
@@ -456,7 +465,7 @@ impl System {
     fn calm(
         &mut self,
         group: GroupKey,
-        signal: &Arc<Signal>,
+        signal: &Arc<EmergencyEvent>,
         sender: Option<ClientKey>,
         leg: Option<LegId>,
     ) {

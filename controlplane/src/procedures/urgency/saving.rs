@@ -2,7 +2,7 @@
 
 use super::{Indicators, Urgency};
 use crate::directory::{GroupKey, UserKey};
-use crate::procedures::{Clocks, SavedUrgency, Signal, System, Timer};
+use crate::procedures::{Clocks, EmergencyEvent, SavedEmergency, System, Timer};
 use std::sync::Arc;
 use talkplane_dataplane::table::Tier;
 
@@ -22,7 +22,7 @@ impl System {
     }
 
     /// What gave a group its priority.
-    pub(in crate::procedures) fn signal_in(&self, group: GroupKey) -> Option<Arc<Signal>> {
+    pub(in crate::procedures) fn signal_in(&self, group: GroupKey) -> Option<Arc<EmergencyEvent>> {
         self.urgencies.get(&group)?.signal.clone()
     }
 
@@ -30,9 +30,9 @@ impl System {
         self.urgencies.iter().filter(|(_, urgency)| urgency.stands()).map(|(group, _)| *group)
     }
 
-    pub(crate) fn saved_urgency(&self, group: GroupKey, clocks: Clocks) -> Option<SavedUrgency> {
+    pub(crate) fn saved_urgency(&self, group: GroupKey, clocks: Clocks) -> Option<SavedEmergency> {
         let urgency = self.urgencies.get(&group).filter(|urgency| urgency.stands())?;
-        Some(SavedUrgency {
+        Some(SavedEmergency {
             group: self.directory.group(group).id.clone(),
             priority: urgency.tier.into(),
             since: clocks.to_text(urgency.since.unwrap_or(self.now)),
@@ -47,7 +47,7 @@ impl System {
     }
 
     /// False if its group has gone.
-    pub(crate) fn restore_urgency(&mut self, saved: SavedUrgency, clocks: Clocks) -> bool {
+    pub(crate) fn restore_urgency(&mut self, saved: SavedEmergency, clocks: Clocks) -> bool {
         let Some(group) = self.directory.find_group(saved.group.as_str()) else { return false };
         let (tier, since) = (saved.priority.into(), clocks.read(&saved.since));
         let mut urgency = Urgency { tier, since: Some(since), ..Urgency::default() };

@@ -2,7 +2,7 @@
 
 use super::Indicators;
 use crate::directory::{GroupKey, UserKey};
-use crate::procedures::{ClientKey, Effect, Notice, Signal, System};
+use crate::procedures::{ClientKey, Effect, EmergencyEvent, Notification, System};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use talkplane_dataplane::table::LegId;
@@ -12,7 +12,7 @@ impl System {
     pub(super) fn spread(
         &mut self,
         group: GroupKey,
-        signal: &Arc<Signal>,
+        signal: &Arc<EmergencyEvent>,
         changed: &BTreeSet<UserKey>,
         sender: Option<ClientKey>,
         leg: Option<LegId>,
@@ -56,7 +56,7 @@ impl System {
         }
         for client in self.recipients(group) {
             if Some(client) != sender && !(is_new_state && self.leg_in(group, client).is_some()) {
-                self.effect(Effect::Tell(client, Notice::Urgency(signal.clone())));
+                self.effect(Effect::Notify(client, Notification::Emergency(signal.clone())));
             }
         }
     }
@@ -77,12 +77,12 @@ impl System {
     pub(super) fn tell_members(
         &mut self,
         group: GroupKey,
-        signal: &Arc<Signal>,
+        signal: &Arc<EmergencyEvent>,
         sender: ClientKey,
     ) {
         let sender = self.carrier_of(sender);
         for client in self.recipients(group).into_iter().filter(|&client| client != sender) {
-            self.effect(Effect::Tell(client, Notice::Urgency(signal.clone())));
+            self.effect(Effect::Notify(client, Notification::Emergency(signal.clone())));
         }
     }
 
@@ -93,7 +93,7 @@ impl System {
         let state = urgency.signal.iter().filter(|_| !self.by_group.contains_key(&group));
         let state = state.map(|signal| {
             let indicators = Indicators::of(urgency.tier, true);
-            Arc::new(Signal {
+            Arc::new(EmergencyEvent {
                 group: signal.group.clone(),
                 alias: signal.alias.clone(),
                 indicators,
@@ -107,6 +107,7 @@ impl System {
                 .filter(|(user, _)| **user != client.user)
                 .map(|(_, alert)| alert.clone()),
         );
-        self.effects.extend(signals.map(|signal| Effect::Tell(client, Notice::Urgency(signal))));
+        self.effects
+            .extend(signals.map(|signal| Effect::Notify(client, Notification::Emergency(signal))));
     }
 }

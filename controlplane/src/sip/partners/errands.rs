@@ -2,13 +2,13 @@
 
 use super::Service;
 use crate::directory::{Id, PartnerKey};
-use crate::procedures::{Errand, Granted, Roster};
+use crate::procedures::{GrantedGroups, PartnerRequest, Roster};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{self, Body, Info, Location, Presence, ResourceList, Tuple};
 use talkplane_sip::{Flow, Message};
 
 /// The answer to a partner's PUBLISH lists the groups that the user is in, and which of them are chats.
-pub(super) fn granted_in(response: &Message) -> Granted {
+pub(super) fn granted_in(response: &Message) -> GrantedGroups {
     let ResourceList(chats) = response.read().ok().flatten().unwrap_or_default();
     let groups = response
         .read::<Presence>()
@@ -30,14 +30,14 @@ impl Service {
     pub(super) fn errand_request(
         &self,
         partner: PartnerKey,
-        errand: &Errand,
+        errand: &PartnerRequest,
     ) -> Option<(Flow, Message)> {
         let (mut info, mut parts) = (Info::default(), Vec::new());
         let about = |info: &mut Info, group: &Id, kind: &str| {
             (info.request_uri, info.new_request_type) = (Some(group.to_string()), Some(kind.into()))
         };
         match errand {
-            Errand::Affiliate { user, groups } => {
+            PartnerRequest::Affiliate { user, groups } => {
                 let (user, groups) = (
                     self.id_of(*user),
                     groups.iter().map(|group| (group.to_string(), None)).collect(),
@@ -56,7 +56,7 @@ impl Service {
                         .with_parts([info.part(), presence.part()]),
                 ));
             }
-            Errand::Muster { group, wanted, template } => {
+            PartnerRequest::AdHocParticipants { group, wanted, template } => {
                 about(&mut info, group, Info::GET_USERS);
                 (info.criteria, info.preconfigured_group) = (
                     wanted.criteria.as_ref().map(|criteria| criteria.text.clone()),
@@ -70,8 +70,8 @@ impl Service {
                 parts.push(ResourceList(entries.collect()).part());
                 parts.extend(wanted.centre.map(|centre| Location::report(centre, false).part()));
             }
-            Errand::Release(group) => about(&mut info, group, Info::AD_HOC_RELEASED),
-            Errand::Roster { group, change, users } => {
+            PartnerRequest::Release(group) => about(&mut info, group, Info::AD_HOC_RELEASED),
+            PartnerRequest::Roster { group, change, users } => {
                 match change {
                     Roster::Whole => {
                         (info.request_uri, info.new_response_type) =
@@ -82,7 +82,7 @@ impl Service {
                 }
                 parts.push(list(users));
             }
-            Errand::Regroup { body, by, broadcast, merge, only_check, .. } => {
+            PartnerRequest::Regroup { body, by, broadcast, merge, only_check, .. } => {
                 info.calling_user = Some(self.id_of(*by))
                     .filter(|id| id.ends_with(&format!("@{}", self.settings.domain)));
                 info.broadcast = broadcast.then_some(true);

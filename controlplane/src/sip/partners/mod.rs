@@ -5,7 +5,7 @@ mod requests;
 
 use super::{Purpose, Rejection, Service};
 use crate::directory::{PartnerKey, Place};
-use crate::procedures::{Errand, Refusal};
+use crate::procedures::{PartnerRequest, Refusal};
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -29,14 +29,14 @@ struct Link {
     epoch: Option<(String, u64)>,
     given_up: u64,
     /// Errands about groups go one at a time, so that they arrive in order.
-    waiting: VecDeque<Errand>,
+    waiting: VecDeque<PartnerRequest>,
     in_flight: Option<u64>,
 }
 
 pub(super) struct Links {
     run: String,
     all: Vec<Link>,
-    errands: HashMap<u64, (PartnerKey, Errand)>,
+    errands: HashMap<u64, (PartnerKey, PartnerRequest)>,
     /// Requests that may yet be challenged.
     unproven: HashMap<Outgoing, (PartnerKey, Message)>,
     serial: u64,
@@ -256,9 +256,9 @@ impl Service {
         )
     }
 
-    pub(super) fn ask(&mut self, partner: PartnerKey, errand: Errand) {
+    pub(super) fn ask(&mut self, partner: PartnerKey, errand: PartnerRequest) {
         let link = &mut self.links.all[partner.0];
-        if matches!(errand, Errand::Affiliate { .. }) {
+        if matches!(errand, PartnerRequest::Affiliate { .. }) {
             self.begin_errand(partner, errand);
         } else if link.in_flight.is_none() {
             self.links.all[partner.0].in_flight = Some(self.begin_errand(partner, errand));
@@ -271,7 +271,7 @@ impl Service {
         }
     }
 
-    fn begin_errand(&mut self, partner: PartnerKey, errand: Errand) -> u64 {
+    fn begin_errand(&mut self, partner: PartnerKey, errand: PartnerRequest) -> u64 {
         self.links.serial += 1;
         if let Some((flow, request)) = self.errand_request(partner, &errand) {
             self.send_new(flow, request, Purpose::Errand(self.links.serial), Some(partner));
