@@ -326,7 +326,7 @@ async fn sign_out(
     api.handle
         .act(caller.from, move |core| {
             let user = user_named(&core.service.system, &name)?;
-            if core.service.system.directory.user(user).is_foreign || !core.service.unregister(user)
+            if core.service.system.directory.user(user).is_partner || !core.service.unregister(user)
             {
                 return Err(Problem::missing("registration of", &name));
             }

@@ -63,7 +63,7 @@ impl Directory {
         let index = match (kind, self.ids.get(id).copied()) {
             (Kind::Partner, _) => return self.withdraw_partner(id, removes),
             (Kind::User, Some(Named::User(key)))
-                if self.user(key).id.as_str() == id && !self.user(key).is_foreign =>
+                if self.user(key).id.as_str() == id && !self.user(key).is_partner =>
             {
                 let user = self.user(key).clone();
                 self.users_by_name.remove(&user.id.name());
@@ -103,12 +103,12 @@ impl Directory {
     fn withdraw_partner(&mut self, domain: &str, removes: bool) -> Option<usize> {
         let key = self.find_partner(domain)?;
         self.partners[key.0].is_removed = removes;
-        let carrier = self.partners[key.0].carrier;
-        self.ids.remove(self.users[carrier.0].id.as_str());
+        let trunk_user = self.partners[key.0].trunk_user;
+        self.ids.remove(self.users[trunk_user.0].id.as_str());
         if removes {
             let (before, users) = (self.ids.len(), &self.users);
-            self.ids.retain(|_, named| !matches!(named, Named::User(user) if users[user.0].is_foreign && users[user.0].id.domain() == domain));
-            self.guests -= before - self.ids.len();
+            self.ids.retain(|_, named| !matches!(named, Named::User(user) if users[user.0].is_partner && users[user.0].id.domain() == domain));
+            self.partner_users -= before - self.ids.len();
         }
         Some(key.0)
     }
@@ -158,25 +158,25 @@ impl Directory {
             .filter(|id| !self.is_taken(id.as_str()));
         self.check_partner(partner, id.is_some(), kept.is_none(), faults);
         let Some(id) = id else { return };
-        for guest in self
+        for partner_user in self
             .users
             .iter_mut()
-            .filter(|user| user.is_foreign && user.id.domain() == partner.domain.0)
+            .filter(|user| user.is_partner && user.id.domain() == partner.domain.0)
         {
-            *guest = Arc::new(User::foreign(guest.id.clone(), partner));
+            *partner_user = Arc::new(User::of_partner(partner_user.id.clone(), partner));
         }
-        let mut user = User::foreign(id.clone(), partner);
+        let mut user = User::of_partner(id.clone(), partner);
         user.password_hash.clone_from(&partner.password_hash);
-        let carrier = UserKey(place(
+        let trunk_user = UserKey(place(
             &mut self.users,
-            kept.map(|key| self.partners[key.0].carrier.0),
+            kept.map(|key| self.partners[key.0].trunk_user.0),
             Arc::new(user),
         ));
-        self.ids.insert(id.to_string(), Named::User(carrier));
+        self.ids.insert(id.to_string(), Named::User(trunk_user));
         place(
             &mut self.partners,
             kept.map(|key| key.0),
-            PartnerSlot { partner: partner.clone(), carrier, is_removed: false },
+            PartnerSlot { partner: partner.clone(), trunk_user, is_removed: false },
         );
     }
 
@@ -188,7 +188,7 @@ impl Directory {
     ) -> GroupKey {
         self.check_free(&group.id, "id", faults);
         for id in &group.members {
-            self.partner_of(id).into_iter().for_each(|partner| _ = self.guest(id, partner));
+            self.partner_of(id).into_iter().for_each(|partner| _ = self.partner_user(id, partner));
         }
         let key = kept.unwrap_or_else(|| self.new_group_key());
         self.enter_group(key, group.clone());

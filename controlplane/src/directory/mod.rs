@@ -35,7 +35,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 /// Users of partners that are remembered, beyond which they act under their system's name.
-const MAX_GUESTS: usize = 200_000;
+const MAX_PARTNER_USERS: usize = 200_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct UserKey(usize);
@@ -93,7 +93,7 @@ enum Named {
 struct PartnerSlot {
     partner: Arc<Partner>,
     /// The user that stands for it.
-    carrier: UserKey,
+    trunk_user: UserKey,
     is_removed: bool,
 }
 
@@ -115,7 +115,7 @@ pub struct Directory {
     ad_hoc: AdHoc,
     ad_hoc_template: Option<GroupKey>,
     partners: Vec<PartnerSlot>,
-    guests: usize,
+    partner_users: usize,
     /// The users who have each tag, or always have an alias.
     labelled: HashMap<String, BTreeSet<UserKey>>,
     /// One that is removed stays here, for whatever still speaks of it.
@@ -160,8 +160,8 @@ impl Directory {
     }
 
     /// The client that stands for a partner system.
-    pub(crate) fn carrier(&self, key: PartnerKey) -> ClientKey {
-        ClientKey { user: self.partners[key.0].carrier, number: key.0 as u64 }
+    pub(crate) fn trunk_client(&self, key: PartnerKey) -> ClientKey {
+        ClientKey { user: self.partners[key.0].trunk_user, number: key.0 as u64 }
     }
 
     /// The partners that have members in a group.
@@ -170,15 +170,15 @@ impl Directory {
     }
 
     /// A user that a partner speaks of. `None` if the ID is one of ours.
-    pub(crate) fn guest(&mut self, id: &Id, through: PartnerKey) -> Option<UserKey> {
-        if !self.is_taken(id.as_str()) && self.guests < MAX_GUESTS {
+    pub(crate) fn partner_user(&mut self, id: &Id, through: PartnerKey) -> Option<UserKey> {
+        if !self.is_taken(id.as_str()) && self.partner_users < MAX_PARTNER_USERS {
             let user =
-                User::foreign(id.clone(), self.partner(self.partner_of(id).unwrap_or(through)));
+                User::of_partner(id.clone(), self.partner(self.partner_of(id).unwrap_or(through)));
             self.ids.insert(id.to_string(), Named::User(UserKey(self.users.len())));
             self.users.push(Arc::new(user));
-            self.guests += 1;
+            self.partner_users += 1;
         }
-        self.find_user(id.as_str()).filter(|&user| self.user(user).is_foreign)
+        self.find_user(id.as_str()).filter(|&user| self.user(user).is_partner)
     }
 
     pub(crate) fn labelled(&self, label: &str) -> impl Iterator<Item = &UserKey> + use<'_> {
@@ -252,8 +252,8 @@ impl Directory {
             })
         };
         let as_its_system = || {
-            let carrier = self.carrier(self.partner_of(&self.user(user).id)?).user;
-            self.membership(group, Some(carrier).filter(|&carrier| carrier != user)?)
+            let trunk_user = self.trunk_client(self.partner_of(&self.user(user).id)?).user;
+            self.membership(group, Some(trunk_user).filter(|&trunk_user| trunk_user != user)?)
         };
         entry.members.get(&user).copied().or_else(below).or_else(as_its_system)
     }

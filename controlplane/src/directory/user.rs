@@ -45,14 +45,14 @@ pub struct User {
     pub(crate) tags: Vec<String>,
     /// It is a partner system, or one of its users.
     #[serde(skip)]
-    pub(crate) is_foreign: bool,
+    pub(crate) is_partner: bool,
 }
 
 impl User {
     fn plain(id: Id) -> Self {
         let (sip_id, password, password_hash, priority, allow, deny, affiliate) =
             Default::default();
-        let (max_calls, alias, private, profile, tags, is_foreign) = Default::default();
+        let (max_calls, alias, private, profile, tags, is_partner) = Default::default();
         let max_affiliations = Some(NonZeroU16::MAX);
         Self {
             id,
@@ -70,17 +70,17 @@ impl User {
             private,
             profile,
             tags,
-            is_foreign,
+            is_partner,
         }
     }
 
     /// It has the rights that its whole system has here.
-    pub(super) fn foreign(id: Id, partner: &Partner) -> Self {
+    pub(super) fn of_partner(id: Id, partner: &Partner) -> Self {
         Self {
             priority: partner.priority,
             allow: partner.allow.clone(),
             floor_key: partner.floor_key.clone(),
-            is_foreign: true,
+            is_partner: true,
             ..Self::plain(id)
         }
     }

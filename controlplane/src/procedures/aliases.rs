@@ -180,7 +180,7 @@ impl System {
     pub(super) fn check_alias(&self, user: UserKey, named: Option<&Id>) -> Result<(), Refusal> {
         // A partner checks its own users' aliases.
         let is_active = |named| {
-            self.directory.user(user).is_foreign
+            self.directory.user(user).is_partner
                 || self.aliases_of(user).any(|alias| alias == (named, true))
         };
         if named.is_none_or(is_active) { Ok(()) } else { Err(Refusal::AliasNotActive) }

@@ -146,8 +146,10 @@ impl System {
 
     /// A user of ours or of a partner's, or else the server itself.
     pub(super) fn remembered(&mut self, id: &Id) -> UserKey {
-        let guest =
-            self.directory.partner_of(id).and_then(|partner| self.directory.guest(id, partner));
+        let guest = self
+            .directory
+            .partner_of(id)
+            .and_then(|partner| self.directory.partner_user(id, partner));
         guest.or(self.directory.find_user(id.as_str())).unwrap_or(ClientKey::OPERATOR.user)
     }
 

@@ -241,7 +241,7 @@ impl System {
             .users
             .iter()
             .filter_map(|id| directory.find_user(id))
-            .filter(|&user| !directory.user(user).is_foreign)
+            .filter(|&user| !directory.user(user).is_partner)
             .collect();
         let mut group = Group::modelled_on(request.id.clone(), template);
         (group.origin, group.home, group.subgroups) =

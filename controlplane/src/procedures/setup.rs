@@ -406,7 +406,7 @@ impl System {
                 let partner = self.directory.partner_of(&self.directory.user(*user).id);
                 self.legs_of(
                     id,
-                    partner.map_or(*user, |partner| self.directory.carrier(partner).user),
+                    partner.map_or(*user, |partner| self.directory.trunk_client(partner).user),
                 )
                 .all(|(_, leg)| leg.terms.is_none())
             };

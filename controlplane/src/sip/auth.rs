@@ -258,7 +258,7 @@ impl Service {
             return Err(no_such_dialog());
         }
         // Knowing a dialog's tags is not enough to take it over from another address.
-        let is_partner = self.system.directory.user(user).is_foreign;
+        let is_partner = self.system.directory.user(user).is_partner;
         let is_there = |(_, binding): (_, &Binding)| {
             binding.flow == request.flow
                 || is_partner && binding.flow.remote.ip() == request.flow.remote.ip()

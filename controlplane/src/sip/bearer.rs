@@ -16,7 +16,7 @@ impl Service {
         let Some((leg, call)) = self.system.leg(id) else { return };
         let user = self.system.directory.user(leg.client.user);
         let is_capable = user.profile == Profile::Mcptt
-            && !user.is_foreign
+            && !user.is_partner
             && leg.terms.is_some_and(|terms| {
                 terms.remote.floor.is_some() && terms.protection == Default::default()
             });

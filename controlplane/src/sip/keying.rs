@@ -32,7 +32,7 @@ pub(super) fn negotiate(
     };
     if !is_same_kind {
         return refuse("the voice's protection cannot change within a session");
-    } else if user.is_foreign && matches!(voice, VoiceProtection::Hop(_)) {
+    } else if user.is_partner && matches!(voice, VoiceProtection::Hop(_)) {
         return refuse("voice between systems is plain, or protected end to end");
     }
 

@@ -91,7 +91,7 @@ impl Service {
         }
         for user in std::mem::take(&mut self.registrar.changed) {
             let profile = system.directory.user(user);
-            if !profile.is_foreign && user != ClientKey::OPERATOR.user {
+            if !profile.is_partner && user != ClientKey::OPERATOR.user {
                 let saved = self
                     .saved_user(user, clocks)
                     .and_then(|saved| serde_json::to_string(&saved).ok());
@@ -155,7 +155,7 @@ impl Service {
                 .system
                 .directory
                 .find_user(id)
-                .filter(|&user| !self.system.directory.user(user).is_foreign);
+                .filter(|&user| !self.system.directory.user(user).is_partner);
             keep_if(user.is_some(), Table::Presence, id);
             user.into_iter()
                 .zip([saved])
@@ -204,7 +204,7 @@ impl Service {
             .clients()
             .map(|client| client.user)
             .filter(move |&user| last.replace(user) != Some(user));
-        users.filter(|&user| !self.system.directory.user(user).is_foreign)
+        users.filter(|&user| !self.system.directory.user(user).is_partner)
     }
 
     pub(crate) fn registration(&self, user: UserKey) -> Registration {

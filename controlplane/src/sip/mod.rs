@@ -340,7 +340,7 @@ impl Service {
 
     /// Partners and their users never come in the way that clients do.
     fn own_user_named(&self, uri: &Uri) -> Option<UserKey> {
-        self.user_named(uri).filter(|&user| !self.system.directory.user(user).is_foreign)
+        self.user_named(uri).filter(|&user| !self.system.directory.user(user).is_partner)
     }
 
     fn group_named(&self, uri: &Uri) -> Option<GroupKey> {

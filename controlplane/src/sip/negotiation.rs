@@ -87,7 +87,7 @@ impl Service {
             return Err(unacceptable("the answer is not of the offer's IP version"));
         }
         let remote =
-            self.remote_of(audio.address, floor, flow, self.is_trusted(flow) || user.is_foreign)?;
+            self.remote_of(audio.address, floor, flow, self.is_trusted(flow) || user.is_partner)?;
         let (protection, keying) = keying::negotiate(theirs, ours, user, earlier.as_ref(), renews)?;
 
         let options = floor.map(|(_, options)| options);
@@ -184,7 +184,7 @@ impl Service {
         let node = self.system.node(leg.node)?;
         let address = node.address(host).or(node.addresses.first().map(|own| own.addr()))?;
         let demand = Some(self.system.demand(leg.group))
-            .filter(|&demand| demand != SecurityPolicy::Hop || !user.is_foreign)?;
+            .filter(|&demand| demand != SecurityPolicy::Hop || !user.is_partner)?;
         let callers = callers.filter(|codec| codec.format.packing().is_some());
         let mut spare = (98..128).filter(|&number| {
             number != Codec::new(Format::Opus).payload_type

@@ -20,7 +20,7 @@ impl Service {
         // A partner hears of regroups by errand, and tells its own users.
         let client = match self.system.partner_of(client) {
             Some(partner) if matches!(notice, Notification::Emergency(_)) => {
-                self.system.directory.carrier(partner)
+                self.system.directory.trunk_client(partner)
             }
             Some(_) => return,
             None => client,

@@ -329,7 +329,7 @@ impl System {
         wanted: ParticipantCriteria,
         template: Option<Id>,
     ) -> Result<(), Refusal> {
-        let owner = self.directory.carrier(partner);
+        let owner = self.directory.trunk_client(partner);
         self.check_ad_hoc(owner.user, Tier::Normal)?;
         if self.directory.partner_of(id) != Some(partner) {
             return Err(Refusal::OutsideDomain);

@@ -110,7 +110,7 @@ impl System {
             })
         };
         client == muster.owner
-            || !user.is_foreign
+            || !user.is_partner
                 && !user.is_denied(Service::Adhoc)
                 && names.clone().all(|name| !muster.removed.contains(name))
                 && (names.any(|name| muster.listed.contains_key(name)) || meets_criteria())

@@ -79,7 +79,7 @@ impl Partner {
 
 impl System {
     pub(crate) fn is_foreign(&self, client: ClientKey) -> bool {
-        self.directory.user(client.user).is_foreign
+        self.directory.user(client.user).is_partner
     }
 
     /// The partner through which a client reaches us.
@@ -89,7 +89,7 @@ impl System {
 
     /// The client whose leg and messages serve this one.
     pub(crate) fn carrier_of(&self, client: ClientKey) -> ClientKey {
-        self.partner_of(client).map_or(client, |partner| self.directory.carrier(partner))
+        self.partner_of(client).map_or(client, |partner| self.directory.trunk_client(partner))
     }
 
     /// Whether a client speaks for the system that a group belongs to, which has judged it already.
@@ -107,7 +107,7 @@ impl System {
     }
 
     pub(crate) fn is_up(&self, partner: PartnerKey) -> bool {
-        self.is_signed_in(self.directory.carrier(partner))
+        self.is_signed_in(self.directory.trunk_client(partner))
     }
 
     /// The user that a partner speaks for. On its own groups that may be anyone.
@@ -117,14 +117,14 @@ impl System {
         id: Option<&Id>,
         group: Option<GroupKey>,
     ) -> Result<ClientKey, Refusal> {
-        let carrier = self.directory.carrier(partner);
+        let carrier = self.directory.trunk_client(partner);
         let is_home = group.is_some_and(|group| self.is_from_home(carrier, group));
         if group.is_some_and(|group| self.directory.group(group).home.is_some()) && !is_home {
             return Err(Refusal::NotItsGroup);
         } else if !is_home && id.is_some_and(|id| self.directory.partner_of(id) != Some(partner)) {
             return Err(Refusal::OutsideDomain);
         }
-        let Some(user) = id.and_then(|id| self.directory.guest(id, partner)) else {
+        let Some(user) = id.and_then(|id| self.directory.partner_user(id, partner)) else {
             return Ok(carrier);
         };
         let guest = ClientKey { user, ..carrier };
@@ -143,13 +143,13 @@ impl System {
             .filter(|&client| home.is_none() || !self.is_foreign(client));
         members
             .map(|client| self.carrier_of(client))
-            .chain(home.map(|home| self.directory.carrier(home)))
+            .chain(home.map(|home| self.directory.trunk_client(home)))
             .collect()
     }
 
     /// A call's leg to its group's home, answered or not.
     pub(super) fn uplink_of(&self, call: &Call) -> Option<LegId> {
-        call.legs.get(&self.directory.carrier(self.directory.group(call.group).home?)).copied()
+        call.legs.get(&self.directory.trunk_client(self.directory.group(call.group).home?)).copied()
     }
 
     /// Whether another system runs this call's floor and timers.
@@ -196,7 +196,7 @@ impl System {
 
     pub(super) fn share(&mut self, partner: PartnerKey, group: GroupKey) {
         self.partners[partner.0].shared.insert(group);
-        self.directory.add_member(group, self.directory.carrier(partner).user, false);
+        self.directory.add_member(group, self.directory.trunk_client(partner).user, false);
     }
 
     pub(super) fn shares(&self, partner: PartnerKey, group: GroupKey) -> bool {
@@ -216,8 +216,12 @@ impl System {
     pub(crate) fn partner_up(&mut self, partner: PartnerKey) {
         let details = self.directory.partner(partner);
         tracing::info!(partner = %details.domain, "a partner is reachable");
-        self.sign_in(self.directory.carrier(partner), vec![details.address.1.ip()], None);
-        self.note(self.event(EventKind::PartnerUp, None, self.directory.carrier(partner).user));
+        self.sign_in(self.directory.trunk_client(partner), vec![details.address.1.ip()], None);
+        self.note(self.event(
+            EventKind::PartnerUp,
+            None,
+            self.directory.trunk_client(partner).user,
+        ));
         self.republish_visits(partner);
         for group in self.partners[partner.0].shared.clone() {
             if self.is_ad_hoc(group) {
@@ -236,7 +240,7 @@ impl System {
 
     /// Its trunks and guests go, and calls carry on without them. After a restart, its own groups are gone too.
     pub(crate) fn partner_down(&mut self, partner: PartnerKey, has_restarted: bool) {
-        let carrier = self.directory.carrier(partner);
+        let carrier = self.directory.trunk_client(partner);
         if self.is_up(partner) {
             tracing::warn!(partner = %self.directory.partner(partner).domain, has_restarted, "contact with a partner was lost");
             self.note(self.event(EventKind::PartnerDown, None, carrier.user));
@@ -269,7 +273,7 @@ impl System {
         if let Some(home) =
             self.calls.get(&id).and_then(|call| self.directory.group(call.group).home)
         {
-            self.invite(id, self.directory.carrier(home));
+            self.invite(id, self.directory.trunk_client(home));
         }
     }
 

@@ -124,7 +124,7 @@ impl System {
             .get(&group)
             .into_iter()
             .flat_map(|urgency| &urgency.declared)
-            .any(|&user| !self.directory.user(user).is_foreign);
+            .any(|&user| !self.directory.user(user).is_partner);
         if stated.tier() > self.tier_of(group) {
             self.declare(home, group, stated, Some(id));
         } else if stated.tier() < self.tier_of(group) && !is_ours {

@@ -84,8 +84,11 @@ impl Service {
     pub(super) fn link_partners(&mut self) {
         let directory = &self.system.directory;
         for (key, partner) in directory.partners() {
-            let (flow, carrier, now) =
-                (flow_to(partner.address, &self.settings.listen), directory.carrier(key), self.now);
+            let (flow, carrier, now) = (
+                flow_to(partner.address, &self.settings.listen),
+                directory.trunk_client(key),
+                self.now,
+            );
             match self.links.all.get_mut(key.0) {
                 Some(link) => link.flow = flow,
                 None => self.links.all.resize_with(key.0 + 1, || Link {
@@ -105,7 +108,7 @@ impl Service {
     /// A partner knows a cluster by one address, so what it is sent must leave by the node that has that.
     fn follow_partner(&mut self, partner: PartnerKey, used: Flow) {
         let (link, carrier) =
-            (&mut self.links.all[partner.0], self.system.directory.carrier(partner));
+            (&mut self.links.all[partner.0], self.system.directory.trunk_client(partner));
         if link.flow.protocol == used.protocol && link.flow.local != used.local {
             link.flow.local = used.local;
             let identity = self.system.directory.user(carrier.user).id.to_string();
@@ -250,7 +253,7 @@ impl Service {
     fn request_to_partner(&self, method: &str, partner: PartnerKey) -> Option<(Flow, Message)> {
         self.request_to(
             method,
-            self.system.directory.carrier(partner),
+            self.system.directory.trunk_client(partner),
             self.system.directory.own_id().as_str(),
             &random_token(),
         )

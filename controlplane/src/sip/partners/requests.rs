@@ -40,7 +40,7 @@ impl Service {
         partner: PartnerKey,
         request: &Incoming,
     ) -> Result<(), Rejection> {
-        let (message, carrier) = (&request.message, self.system.directory.carrier(partner));
+        let (message, carrier) = (&request.message, self.system.directory.trunk_client(partner));
         self.check_certificate(partner)?;
         self.authenticate(request, Some(carrier.user))?;
         self.hear_from(partner, message);
@@ -149,7 +149,7 @@ impl Service {
             Some(_) => return Err(Refusal::AdHocUnsupported.into()),
             None => {
                 let group =
-                    self.group_meant(self.system.directory.carrier(partner), message, info)?;
+                    self.group_meant(self.system.directory.trunk_client(partner), message, info)?;
                 let guest = self.speaker(partner, info, Some(group))?;
                 return self.signal(guest, group, message, info);
             }
