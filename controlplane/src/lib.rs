@@ -4,22 +4,24 @@
 //! Only [`Server`] and the [`cluster`] touch sockets or the clock.
 
 mod api;
-mod catalog;
 pub mod cluster;
-mod deadlines;
 pub mod directory;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
 mod journal;
+mod overrides;
 mod problem;
-mod procedures;
 mod server;
 mod settings;
 mod sip;
-mod store;
 mod tokens;
 
 pub use server::{Handle, Server, ServerError};
-pub use settings::{ApiSettings, Retention, Settings};
+pub use settings::{ApiSettings, Settings};
+pub use talkplane_store::Retention;
 pub use tokens::Issuer;
+
+use talkplane_directory::catalog;
+use talkplane_mcptt::{self as procedures, deadlines};
+use talkplane_store as store;

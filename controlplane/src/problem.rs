@@ -1,6 +1,6 @@
 //! Why an operator's request was refused.
 
-use crate::directory::Fault;
+use crate::directory::{Fault, Finding};
 use crate::procedures::Refusal;
 use crate::store::StoreError;
 use axum::http::StatusCode;
@@ -21,9 +21,6 @@ pub(crate) struct Problem {
     #[serde(skip_serializing_if = "Option::is_none")]
     field: Option<String>,
 }
-
-/// A fault, and the row or definition that it is in if that is not plain from the request.
-pub(crate) type Finding = (Option<String>, Fault);
 
 pub(crate) fn describe(findings: &[Finding]) -> Vec<String> {
     let line = |(place, fault): &Finding| {
@@ -65,6 +62,12 @@ impl Problem {
 impl From<Fault> for Problem {
     fn from(fault: Fault) -> Self {
         Self::invalid(&[(None, fault)])
+    }
+}
+
+impl From<Vec<Finding>> for Problem {
+    fn from(findings: Vec<Finding>) -> Self {
+        Self::invalid(&findings)
     }
 }
 

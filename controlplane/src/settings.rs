@@ -1,7 +1,7 @@
 //! How a control plane is set up.
 
-use crate::Issuer;
 use crate::directory::Secret;
+use crate::{Issuer, Retention};
 use ipnet::IpNet;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -100,19 +100,5 @@ impl ApiSettings {
     /// With one token.
     pub fn new(listen: SocketAddr, token: Secret) -> Self {
         Self { listen, token, read_token: None, tls: false }
-    }
-}
-
-/// An entry goes when it is beyond either limit.
-#[derive(Clone, Copy, Debug, serde::Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub struct Retention {
-    pub(crate) days: u16,
-    pub(crate) max_entries: u32,
-}
-
-impl Default for Retention {
-    fn default() -> Self {
-        Self { days: 90, max_entries: 1_000_000 }
     }
 }

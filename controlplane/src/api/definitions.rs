@@ -200,7 +200,7 @@ async fn delete(api: Api, caller: Caller, name: Name) -> Result<StatusCode, Prob
             editor.catalog.get(&name).ok_or_else(|| missing(&name))?;
             let plan = editor.catalog.plan([(name, None)].into(), Source::Request(&|_| None));
             editor.commit(
-                plan.map_err(|problem| problem.with_status(StatusCode::CONFLICT))?,
+                plan.map_err(|faults| Problem::from(faults).with_status(StatusCode::CONFLICT))?,
                 "the API",
                 &caller.from,
             )?;

@@ -144,8 +144,9 @@ async fn restore(
 ) -> Result<Json<RestoreReport>, Problem> {
     api.handle
         .edit(move |editor| {
-            let changes = Sqlite::from_backup(bytes.into())
-                .and_then(|mut backup| editor.catalog.recall(&backup.records()?));
+            let changes = Sqlite::from_backup(bytes.into()).and_then(|mut backup| {
+                crate::overrides::recall(editor.catalog, &backup.records()?)
+            });
             let changes = changes.map_err(|error| {
                 Problem::new(
                     StatusCode::UNPROCESSABLE_ENTITY,

@@ -1,6 +1,6 @@
 //! This node's key and lease in etcd, and what it knows of the others'. It has a thread of its own.
 
-use super::{Etcd, EtcdSettings, Settings, Trouble};
+use super::Settings;
 use crate::ServerError;
 use crate::procedures::NodeId;
 use etcd_client::{Compare, CompareOp, GetOptions, PutOptions, Txn, TxnOp, WatchOptions};
@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
+use talkplane_store::{Etcd, EtcdSettings, Leadership, Trouble};
 use tokio::sync::{oneshot, watch};
 
 const PAUSE: Duration = Duration::from_millis(50);
@@ -70,27 +71,19 @@ pub(crate) struct Tenure {
     key: String,
 }
 
-impl Tenure {
+impl Leadership for Tenure {
     /// It asks nobody. The lease is counted from before its renewal was sent, so it ends here before it does in etcd.
-    pub(crate) fn holds(&self) -> bool {
+    fn holds(&self) -> bool {
         let view = self.view.borrow();
         view.is_owner() && view.term() == self.term
     }
 
     /// The key that a write must find, and its revision.
-    pub(crate) fn claim(&self) -> (String, i64) {
+    fn claim(&self) -> (String, i64) {
         (self.key.clone(), self.term)
     }
 
-    /// As a node would have it that is paused between asking and acting.
-    #[cfg(test)]
-    pub(crate) fn believed_for_ever(self) -> Self {
-        let own = Some((self.term, Instant::now() + Duration::from_secs(3600)));
-        let view = View { own, ..self.view.borrow().clone() };
-        Self { view: watch::channel(view).1, ..self }
-    }
-
-    pub(crate) fn etcd(&self) -> &EtcdSettings {
+    fn etcd(&self) -> &EtcdSettings {
         &self.settings.etcd
     }
 }

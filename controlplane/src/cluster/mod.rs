@@ -6,7 +6,6 @@
 
 mod agent;
 mod edge;
-mod etcd;
 mod fleet;
 mod greeting;
 mod link;
@@ -15,14 +14,12 @@ mod node;
 mod protocol;
 mod settings;
 
-pub(crate) use etcd::{Etcd, Trouble};
 pub(crate) use fleet::{Fleet, NodeStatus};
 pub(crate) use link::Stream;
 pub(crate) use membership::Tenure;
-#[cfg(test)]
-pub(crate) use membership::{Member, Membership};
 pub use node::{Node, NodeHandle};
-pub use settings::{EtcdSettings, Settings};
+pub use settings::Settings;
+pub use talkplane_store::EtcdSettings;
 
 use crate::ServerError;
 use crate::store::{EtcdStore, Sqlite};

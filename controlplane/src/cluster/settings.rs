@@ -1,9 +1,9 @@
 //! How a node is set up.
 
-use crate::directory::Secret;
 use std::net::SocketAddr;
 use std::time::Duration;
 use talkplane_sip::transport::Tls;
+use talkplane_store::EtcdSettings;
 
 /// How a node is set up.
 #[derive(Clone, Debug)]
@@ -32,32 +32,5 @@ impl Settings {
     /// The name that each node's certificate is for.
     pub fn certificate_name(domain: &str) -> String {
         format!("cluster.{domain}")
-    }
-}
-
-/// The way to etcd.
-#[derive(Clone)]
-#[non_exhaustive]
-pub struct EtcdSettings {
-    /// Its members' URLs.
-    pub endpoints: Vec<String>,
-    /// What each of this site's keys begins with.
-    pub prefix: String,
-    /// A user's name and password.
-    pub user: Option<(String, Secret)>,
-    /// For `https`: our certificate, its key, and the authorities of etcd's, in PEM.
-    pub tls: Option<[Vec<u8>; 3]>,
-}
-
-impl EtcdSettings {
-    /// Without TLS or a user.
-    pub fn new(endpoints: Vec<String>, prefix: String) -> Self {
-        Self { endpoints, prefix, user: None, tls: None }
-    }
-}
-
-impl std::fmt::Debug for EtcdSettings {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(out, "EtcdSettings({:?}, {})", self.endpoints, self.prefix)
     }
 }

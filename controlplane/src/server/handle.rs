@@ -2,9 +2,10 @@
 
 use super::{Core, retention};
 use crate::Settings;
-use crate::catalog::{Catalog, Committed, Plan};
+use crate::catalog::{Catalog, Plan};
 use crate::directory::Directory;
 use crate::journal::{Event, EventKind};
+use crate::overrides::{Committed, Overrides};
 use crate::problem::Problem;
 use crate::store::{Keeper, StoreError};
 use axum::http::StatusCode;
@@ -46,7 +47,7 @@ pub struct Handle(Arc<Shared>);
 
 struct Shared {
     queries: mpsc::Sender<Query>,
-    catalog: Mutex<Catalog>,
+    catalog: Mutex<(Catalog, Overrides)>,
     keeper: Keeper,
     stored: watch::Receiver<u64>,
     settings: RwLock<Arc<Settings>>,
@@ -56,6 +57,7 @@ struct Shared {
 /// The catalog, held on a thread that may block.
 pub(crate) struct Editor<'a> {
     pub(crate) catalog: &'a mut Catalog,
+    overrides: &'a mut Overrides,
     shared: &'a Shared,
 }
 
@@ -63,7 +65,7 @@ impl Editor<'_> {
     /// Stores a change, and returns once it is in force.
     pub(crate) fn commit(&mut self, plan: Plan, what: &str, from: &str) -> Result<(), Problem> {
         let Committed { edits, ad_hoc, events, is_stored } =
-            self.catalog.commit(plan, what, from, &self.shared.keeper)?;
+            self.overrides.commit(self.catalog, plan, what, from, &self.shared.keeper)?;
         events.iter().for_each(|event| {
             tracing::info!(from, "{}", event.detail.as_deref().unwrap_or_default())
         });
@@ -89,7 +91,7 @@ impl Editor<'_> {
 impl Handle {
     pub(super) fn new(
         queries: mpsc::Sender<Query>,
-        catalog: Catalog,
+        catalog: (Catalog, Overrides),
         keeper: Keeper,
         stored: watch::Receiver<u64>,
         settings: Settings,
@@ -167,10 +169,9 @@ impl Handle {
     ) -> Result<T, Problem> {
         let shared = self.0.clone();
         let work = move || {
-            work(&mut Editor {
-                catalog: &mut shared.catalog.lock().unwrap_or_else(PoisonError::into_inner),
-                shared: &shared,
-            })
+            let (catalog, overrides) =
+                &mut *shared.catalog.lock().unwrap_or_else(PoisonError::into_inner);
+            work(&mut Editor { catalog, overrides, shared: &shared })
         };
         tokio::task::spawn_blocking(work)
             .await

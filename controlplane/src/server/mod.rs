@@ -11,12 +11,13 @@ pub(crate) use handle::{Loader, SiteFile, reloaded};
 pub(crate) use reach::{Capturing, Halt, MediaReading, Reach, STALLED_AFTER};
 pub(crate) use triage::Source;
 
+use crate::Retention;
 use crate::Settings;
 use crate::api::{self, Connections};
 use crate::catalog::Catalog;
 use crate::directory::Directory;
+use crate::overrides::Overrides;
 use crate::procedures::{Capacity, Clocks, NodeId};
-use crate::settings::Retention;
 use crate::sip::Service;
 use crate::store::{Keeper, Saver, Sqlite, Store, StoreError};
 use handle::Query;
@@ -77,7 +78,7 @@ pub(crate) struct Parts {
 
 fn retention(settings: &Settings) -> Retention {
     let most = if settings.is_durable() { u32::MAX } else { MOST_IN_MEMORY };
-    Retention { max_entries: settings.history.max_entries.min(most), ..settings.history }
+    settings.history.at_most(most)
 }
 
 fn unheard(what: &str, address: SocketAddr, cause: std::io::Error) -> ServerError {
@@ -190,8 +191,9 @@ impl Parts {
                 "the site file does not fit what was changed through the API, which is in {place}:\n{error}"
             ))
         };
+        let mut overrides = Overrides::default();
         let (edits, mut stale) =
-            catalog.resume(&records).map_err(|problem| clash(problem.error))?;
+            overrides.resume(&mut catalog, &records).map_err(|problem| clash(problem.error))?;
         directory.apply(&edits);
         directory.set_ad_hoc(directory.ad_hoc().clone());
 
@@ -204,7 +206,8 @@ impl Parts {
         let ((keeper, store), (to_queries, queries)) =
             (Keeper::new(store), mpsc::channel(MAX_QUERIES));
         let saver = Saver::new(keeper.clone(), retention(&settings));
-        let handle = Handle::new(to_queries, catalog, keeper, saver.progress(), settings, file);
+        let handle =
+            Handle::new(to_queries, (catalog, overrides), keeper, saver.progress(), settings, file);
         Ok(Self { service, saver, store: Box::new(store), handle, queries })
     }
 

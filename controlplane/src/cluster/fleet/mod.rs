@@ -14,6 +14,7 @@ use serde::Serialize;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
+use talkplane_store::Leadership;
 use tokio::sync::{mpsc, oneshot};
 use utoipa::ToSchema;
 

@@ -1,0 +1,145 @@
+//! One key's value, to and from the text of a cell.
+
+use crate::{Group, Kind, User};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+/// A spreadsheet would run a cell that begins with one of these, so an export puts an apostrophe first.
+const FORMULA_STARTS: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
+/// Spreadsheets write truth values in their user's language.
+const YES: [&str; 9] = ["true", "yes", "y", "1", "wahr", "vrai", "verdadero", "vero", "waar"];
+const NO: [&str; 8] = ["false", "no", "n", "0", "falsch", "faux", "falso", "onwaar"];
+
+#[derive(Clone, Copy)]
+pub(super) enum Form {
+    Text,
+    /// One of a fixed set.
+    Word,
+    Number,
+    Truth,
+    /// If it may be unset, an empty one is written `none`.
+    List {
+        may_be_unset: bool,
+        of_words: bool,
+    },
+    Json,
+}
+
+#[derive(Clone)]
+pub(super) struct Column {
+    pub(super) key: String,
+    pub(super) form: Form,
+}
+
+/// They come from the same schema as the OpenAPI document, so a new key gets its column by itself.
+pub(super) fn columns(kind: Kind) -> Vec<Column> {
+    fn of<T: ToSchema>() -> Vec<Column> {
+        let mut named = Vec::new();
+        T::schemas(&mut named);
+        let resolve = |schema: &Value| {
+            let reference = [schema]
+                .into_iter()
+                .chain(schema["oneOf"].as_array().into_iter().flatten())
+                .find_map(|schema| schema["$ref"].as_str());
+            let found = named.iter().find(|(name, _)| {
+                reference.and_then(|reference| reference.rsplit('/').next()) == Some(name)
+            });
+            found
+                .and_then(|(_, schema)| serde_json::to_value(schema).ok())
+                .unwrap_or(schema.clone())
+        };
+        let column = |(key, schema): (&String, &Value)| {
+            let schema = resolve(schema);
+            let form = match schema["type"].as_str().or(schema["type"][0].as_str()) {
+                Some("array") => Form::List {
+                    may_be_unset: schema["type"].is_array(),
+                    of_words: resolve(&schema["items"])["enum"].is_array(),
+                },
+                Some("integer") => Form::Number,
+                Some("boolean") => Form::Truth,
+                Some("object") => Form::Json,
+                _ if schema["enum"].is_array() => Form::Word,
+                _ => Form::Text,
+            };
+            Column { key: key.clone(), form }
+        };
+        let schema = serde_json::to_value(T::schema()).unwrap_or_default();
+        schema["properties"].as_object().into_iter().flatten().map(column).collect()
+    }
+    if kind == Kind::User { of::<User>() } else { of::<Group>() }
+}
+
+/// Items are parted by spaces, commas or semicolons. An ID may hold the last two itself.
+fn items(text: &str) -> impl Iterator<Item = &str> {
+    let words = text.split_whitespace().map(|word| word.trim_matches([',', ';']));
+    words.flat_map(|word| {
+        let are_alike =
+            word.split([',', ';']).all(|piece| piece.contains(':') == word.contains(':'));
+        word.split(move |c| are_alike && [',', ';'].contains(&c)).filter(|item| !item.is_empty())
+    })
+}
+
+impl Column {
+    /// An empty cell gives null.
+    pub(super) fn read(&self, cell: &str) -> Result<Value, String> {
+        let cell = cell.trim();
+        let is_password = self.key == "password";
+        let text = cell
+            .strip_prefix('\'')
+            .filter(|rest| rest.starts_with(FORMULA_STARTS) && !is_password)
+            .unwrap_or(cell);
+        let word = text.to_lowercase();
+        Ok(match self.form {
+            _ if text.is_empty() => Value::Null,
+            Form::List { may_be_unset: true, .. } if word == "none" => Value::Array(Vec::new()),
+            Form::List { of_words, .. } => items(if of_words { &word } else { text }).collect(),
+            _ if text.contains('\n') => {
+                return Err(
+                    "it runs over several lines; look for a quote that is not closed".into()
+                );
+            }
+            Form::Text
+                if is_password
+                    && word.contains("e+")
+                    && word.replace(',', ".").parse::<f64>().is_ok() =>
+            {
+                return Err("a spreadsheet has turned it into a rounded number; format the column as text, and type it again".into());
+            }
+            Form::Text => text.into(),
+            Form::Word => word.into(),
+            Form::Number => {
+                let whole = [".0", ".00", ",0", ",00"]
+                    .into_iter()
+                    .find_map(|zero| text.strip_suffix(zero))
+                    .unwrap_or(text);
+                whole
+                    .parse::<u64>()
+                    .or(Err(format!("{text:?} is not a whole number; write only digits")))?
+                    .into()
+            }
+            Form::Truth if YES.contains(&&*word) || NO.contains(&&*word) => {
+                YES.contains(&&*word).into()
+            }
+            Form::Truth => return Err(format!("{text:?} is neither true nor false")),
+            Form::Json => serde_json::from_str(text).map_err(|error| {
+                format!("write it as JSON, such as {{\"t2\": \"1m\"}}: {error}")
+            })?,
+        })
+    }
+
+    pub(super) fn write(&self, value: &Value) -> String {
+        let text = match (value, self.form) {
+            (Value::Array(items), Form::List { may_be_unset: true, .. }) if items.is_empty() => {
+                "none".into()
+            }
+            (Value::Array(items), _) => {
+                items.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(" ")
+            }
+            (Value::Object(keys), _) if keys.is_empty() => String::new(),
+            (Value::Null, _) => String::new(),
+            (Value::String(text), _) => text.clone(),
+            (other, _) => other.to_string(),
+        };
+        if text.starts_with(FORMULA_STARTS) { format!("'{text}") } else { text }
+    }
+}

@@ -1,0 +1,204 @@
+//! The definitions as operators edit them: the site file's, and over those the API's changes.
+
+pub mod csv;
+
+use crate::{AdHoc, Definition, Directory, Domain, Edit, Fault, Finding, Id, Kind, Name};
+use std::collections::{BTreeMap, HashSet};
+
+type Definitions = BTreeMap<Name, Definition>;
+pub type Changes = BTreeMap<Name, Option<Definition>>;
+
+pub struct Catalog {
+    file: Definitions,
+    current: Definitions,
+    ad_hoc: AdHoc,
+    blank: Directory,
+    /// A directory to try changes on. It is built when needed, and thrown away after a change that fails.
+    trial: Option<Directory>,
+}
+
+/// A change that has been checked.
+pub struct Plan {
+    pub edits: Vec<Edit>,
+    pub ad_hoc: AdHoc,
+    pub warnings: Vec<Finding>,
+    file: Option<Definitions>,
+    trial: Directory,
+}
+
+/// Where a change comes from, which says whose faults are whose.
+pub enum Source<'a> {
+    /// What it defines must be right as it is. This names each one's place in the request, if it has several.
+    Request(&'a dyn Fn(&Name) -> Option<Option<String>>),
+    /// What it defines may name users and groups that have gone since.
+    Memory,
+}
+
+fn by_name(definitions: impl Iterator<Item = Definition>) -> Definitions {
+    definitions.map(|definition| (definition.name(), definition)).collect()
+}
+
+fn difference(from: &Definitions, to: &Definitions) -> Changes {
+    let removed =
+        from.keys().filter(|name| !to.contains_key(name)).map(|name| (name.clone(), None));
+    let changed = to.iter().filter(|(name, definition)| from.get(name) != Some(definition));
+    removed
+        .chain(changed.map(|(name, definition)| (name.clone(), Some(definition.clone()))))
+        .collect()
+}
+
+impl Catalog {
+    /// It begins with what the site file defines.
+    pub fn new(site: &Directory) -> Self {
+        let file = by_name(site.definitions());
+        Self {
+            current: file.clone(),
+            file,
+            ad_hoc: site.ad_hoc().clone(),
+            blank: site.emptied(),
+            trial: None,
+        }
+    }
+
+    pub fn domain(&self) -> &Domain {
+        self.blank.domain()
+    }
+
+    pub fn get(&self, name: &Name) -> Option<&Definition> {
+        self.current.get(name)
+    }
+
+    /// In the order of their IDs.
+    pub fn all(&self, kind: Kind) -> impl Iterator<Item = (&str, &Definition)> + Clone {
+        let definitions = self
+            .current
+            .range((kind, String::new())..)
+            .take_while(move |((other, _), _)| *other == kind);
+        definitions.map(|((_, id), definition)| (id.as_str(), definition))
+    }
+
+    /// What the site file says of a name.
+    pub fn in_file(&self, name: &Name) -> Option<&Definition> {
+        self.file.get(name)
+    }
+
+    /// What the site file says of a name once a plan is adopted.
+    pub fn in_file_after<'a>(&'a self, plan: &'a Plan, name: &Name) -> Option<&'a Definition> {
+        plan.file.as_ref().unwrap_or(&self.file).get(name)
+    }
+
+    /// The changes that leave the site file's definitions with just these overrides.
+    pub fn changes_to(&self, overrides: Changes) -> Changes {
+        let mut wanted = self.file.clone();
+        for (name, definition) in overrides {
+            match definition {
+                Some(definition) => wanted.insert(name, definition),
+                None => wanted.remove(&name),
+            };
+        }
+        difference(&self.current, &wanted)
+    }
+
+    pub fn plan(&mut self, changes: Changes, source: Source) -> Result<Plan, Vec<Finding>> {
+        self.plan_with(changes, &source, self.ad_hoc.clone())
+    }
+
+    /// The site file wins wherever it has changed.
+    pub fn plan_reload(&mut self, site: &Directory) -> Result<Plan, Vec<Finding>> {
+        let file = by_name(site.definitions());
+        let plan =
+            self.plan_with(difference(&self.file, &file), &Source::Memory, site.ad_hoc().clone())?;
+        Ok(Plan { file: Some(file), ..plan })
+    }
+
+    fn plan_with(
+        &mut self,
+        mut changes: Changes,
+        source: &Source,
+        ad_hoc: AdHoc,
+    ) -> Result<Plan, Vec<Finding>> {
+        let place = |name: &Name| match source {
+            Source::Request(place) => place(name),
+            Source::Memory => None,
+        };
+        self.prune(&mut changes, matches!(source, Source::Memory), |name| place(name).is_some());
+        let edits: Vec<_> = changes.into_iter().collect();
+        let mut trial = self.trial.take().unwrap_or_else(|| {
+            let mut directory = self.blank.emptied();
+            directory.apply(
+                &self
+                    .current
+                    .iter()
+                    .map(|(name, definition)| (name.clone(), Some(definition.clone())))
+                    .collect::<Vec<_>>(),
+            );
+            directory
+        });
+        let locate = |(at, fault): (usize, Fault)| {
+            let name @ (kind, id) = &edits[at].0;
+            (place(name).unwrap_or_else(|| Some(format!("{} {id}", kind.name()))), fault)
+        };
+        let mut faults: Vec<_> = trial.apply(&edits).into_iter().map(locate).collect();
+        faults.extend(
+            trial
+                .set_ad_hoc(ad_hoc.clone())
+                .into_iter()
+                .map(|fault| (Some("the site file".into()), fault)),
+        );
+        if !faults.is_empty() {
+            return Err(faults);
+        }
+        let warnings = trial.doubts(&edits).into_iter().map(locate).collect();
+        Ok(Plan { edits, ad_hoc, warnings, file: None, trial })
+    }
+
+    /// Takes whatever will no longer exist out of the groups and aliases that name it.
+    fn prune(&self, changes: &mut Changes, always: bool, is_spared: impl Fn(&Name) -> bool) {
+        let public_id = |definition: &Definition| {
+            if let Definition::User(user) = definition { user.sip_id.clone() } else { None }
+        };
+        let frees_a_name = |(name, new): (&Name, &Option<Definition>)| {
+            new.as_ref().is_none_or(|new| {
+                self.get(name).and_then(public_id).is_some_and(|old| Some(old) != public_id(new))
+            })
+        };
+        if !always && !changes.iter().any(frees_a_name) {
+            return;
+        }
+        let kept = self.current.iter().filter(|(name, _)| !changes.contains_key(name));
+        let after = kept.chain(
+            changes.iter().filter_map(|(name, definition)| Some((name, definition.as_ref()?))),
+        );
+        let mut names: HashSet<_> =
+            after.clone().map(|((kind, id), _)| (*kind, id.as_str())).collect();
+        names.extend(after.clone().filter_map(|(_, definition)| {
+            if let Definition::User(user) = definition {
+                Some((Kind::User, user.public_id()))
+            } else {
+                None
+            }
+        }));
+        let exists = |kind, id: &Id| {
+            names.contains(&(kind, id.as_str()))
+                || kind == Kind::User && names.contains(&(Kind::Partner, id.domain()))
+        };
+        let pruned = after.filter(|(name, _)| !is_spared(name)).filter_map(|(name, definition)| {
+            Some((name.clone(), Some(definition.pruned(exists)?)))
+        });
+        let pruned: Vec<_> = pruned.collect();
+        changes.extend(pruned);
+    }
+
+    /// Makes a plan's definitions the current ones. Returns what a running directory must be told.
+    pub fn adopt(&mut self, Plan { edits, ad_hoc, file, trial, .. }: Plan) -> (Vec<Edit>, AdHoc) {
+        for (name, definition) in &edits {
+            _ = match definition {
+                Some(definition) => self.current.insert(name.clone(), definition.clone()),
+                None => self.current.remove(name),
+            };
+        }
+        file.into_iter().for_each(|file| self.file = file);
+        (self.ad_hoc, self.trial) = (ad_hoc.clone(), Some(trial));
+        (edits, ad_hoc)
+    }
+}

@@ -1,0 +1,143 @@
+//! One user, group, alias or partner, as the site file, the API and the store all write it.
+
+use super::{Alias, Domain, Fault, Group, Id, Partner, SECRET_KEYS, User};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use std::sync::Arc;
+
+/// In the order in which they can depend on each other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Kind {
+    User,
+    Partner,
+    Group,
+    Alias,
+}
+
+impl Kind {
+    pub const ALL: [Self; 4] = [Self::User, Self::Partner, Self::Group, Self::Alias];
+
+    /// Its table in the site file, and in the store.
+    pub fn name(self) -> &'static str {
+        ["user", "partner", "group", "alias"][self as usize]
+    }
+
+    /// The key that tells its definitions apart.
+    pub fn id_key(self) -> &'static str {
+        if self == Self::Partner { "domain" } else { "id" }
+    }
+
+    /// Names a definition by an ID, or by a partner's domain, in any spelling.
+    pub fn named(self, text: &str) -> Result<Name, String> {
+        let spelt = match self {
+            Self::Partner => Domain::try_from(text.to_string())?.0,
+            _ => Id::try_from(text.to_string())?.to_string(),
+        };
+        Ok((self, spelt))
+    }
+}
+
+pub type Name = (Kind, String);
+
+/// What a name is to stand for from now on, if anything.
+pub type Edit = (Name, Option<Definition>);
+
+/// Its password has been replaced by hashes.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Definition {
+    User(Arc<User>),
+    Partner(Arc<Partner>),
+    Group(Arc<Group>),
+    Alias(Arc<Alias>),
+}
+
+/// Reads JSON, and names the key that is wrong.
+pub fn read<T: DeserializeOwned>(json: &Value) -> Result<T, Fault> {
+    serde_path_to_error::deserialize(json).map_err(|error| {
+        let message = error.inner().to_string();
+        let missing = message
+            .strip_prefix("missing field `")
+            .map(|key| key.trim_end_matches('`').to_string());
+        let steps =
+            error.path().iter().map(|step| step.to_string().trim_matches(['[', ']']).to_string());
+        Fault { path: steps.chain(missing).collect(), message }
+    })
+}
+
+fn strip_nulls(json: &mut Value) {
+    if let Value::Object(keys) = json {
+        keys.retain(|_, value| !value.is_null());
+        keys.values_mut().for_each(strip_nulls);
+    }
+}
+
+impl Definition {
+    pub fn from_json(kind: Kind, json: &Value, domain: &Domain) -> Result<Self, Fault> {
+        // Serde would take a list for the keys in their order.
+        if !json.is_object() {
+            return Err(Fault {
+                path: Vec::new(),
+                message: format!("a {} is an object, in braces", kind.name()),
+            });
+        }
+        Ok(match kind {
+            Kind::User => Self::User(Arc::new(read::<User>(json)?.sealed(domain))),
+            Kind::Partner => Self::Partner(Arc::new(read::<Partner>(json)?.sealed(domain))),
+            Kind::Group => Self::Group(Arc::new(read(json)?)),
+            Kind::Alias => Self::Alias(Arc::new(read(json)?)),
+        })
+    }
+
+    /// With its `password_hash`, and without the keys that are not set.
+    pub fn to_json(&self) -> Value {
+        let json = match self {
+            Self::User(user) => serde_json::to_value(&**user),
+            Self::Partner(partner) => serde_json::to_value(&**partner),
+            Self::Group(group) => serde_json::to_value(&**group),
+            Self::Alias(alias) => serde_json::to_value(&**alias),
+        };
+        let mut json = json.expect("every key is a string, and every value plain data");
+        strip_nulls(&mut json);
+        json
+    }
+
+    /// What the API shows.
+    pub fn to_public_json(&self) -> Value {
+        let mut json = self.to_json();
+        json.as_object_mut()
+            .into_iter()
+            .for_each(|keys| keys.retain(|key, _| !SECRET_KEYS.contains(&&**key)));
+        json
+    }
+
+    pub fn name(&self) -> Name {
+        match self {
+            Self::User(user) => (Kind::User, user.id.to_string()),
+            Self::Partner(partner) => (Kind::Partner, partner.domain.to_string()),
+            Self::Group(group) => (Kind::Group, group.id.to_string()),
+            Self::Alias(alias) => (Kind::Alias, alias.id.to_string()),
+        }
+    }
+
+    /// A copy without the users and groups that do not exist, if it names any.
+    pub fn pruned(&self, exists: impl Fn(Kind, &Id) -> bool) -> Option<Self> {
+        let is_user = |id: &Id| exists(Kind::User, id);
+        match self {
+            Self::Group(group)
+                if !group.members.iter().all(is_user)
+                    || !group.subgroups.iter().all(|id| exists(Kind::Group, id)) =>
+            {
+                let mut group = Group::clone(group);
+                group.keep_members(is_user);
+                group.subgroups.retain(|id| exists(Kind::Group, id));
+                Some(Self::Group(Arc::new(group)))
+            }
+            Self::Alias(alias) if !alias.users.iter().all(is_user) => {
+                let mut alias = Alias::clone(alias);
+                alias.users.retain(is_user);
+                Some(Self::Alias(Arc::new(alias)))
+            }
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! Changing definitions. One that is replaced keeps its key, so whatever refers to it goes on.
+
+use super::checks::Faults;
+use super::{
+    AdHoc, AliasKey, Definition, Directory, Edit, Fault, Group, GroupKey, Id, Kind, Name, Named,
+    Partner, PartnerKey, PartnerSlot, User, UserKey,
+};
+use std::sync::Arc;
+use talkplane_sip::mcptt::FUNCTION;
+
+#[doc(hidden)]
+impl Directory {
+    /// Makes the edits, which are in the order of their kinds. Each fault comes with its edit's position.
+    ///
+    /// After a fault the directory is fit only to be thrown away.
+    pub fn apply(&mut self, edits: &[Edit]) -> Vec<(usize, Fault)> {
+        let kept: Vec<_> = edits
+            .iter()
+            .map(|(name, definition)| self.withdraw(name, definition.is_none()))
+            .collect();
+        let puts =
+            || {
+                edits.iter().zip(&kept).enumerate().filter_map(|(at, ((_, definition), kept))| {
+                    Some((at, definition.as_ref()?, *kept))
+                })
+            };
+        let (mut faults, mut users, mut groups) = (Faults::default(), Vec::new(), Vec::new());
+        for (at, definition, kept) in puts() {
+            faults.edit = at;
+            match definition {
+                Definition::User(user) => {
+                    users.push((at, self.put_user(user, kept.map(UserKey), &mut faults)))
+                }
+                Definition::Partner(partner) => {
+                    self.put_partner(partner, kept.map(PartnerKey), &mut faults)
+                }
+                Definition::Group(group) => {
+                    groups.push((at, self.put_group(group, kept.map(GroupKey), &mut faults)))
+                }
+                Definition::Alias(_) => {}
+            }
+        }
+        groups.iter().for_each(|&(_, key)| self.link_subgroups(key));
+        self.check_groups(&groups, &mut faults);
+        for (at, key) in users {
+            faults.edit = at;
+            self.check_user(key, &mut faults);
+            self.label(key);
+        }
+        for (at, definition, kept) in puts() {
+            let Definition::Alias(alias) = definition else { continue };
+            faults.edit = at;
+            self.check_free(&alias.id, "id", &mut faults);
+            faults.check("users", &alias.users, |id| self.unless_user(id));
+            let users = alias.users.iter().filter_map(|id| self.find_user(id.as_str())).collect();
+            let index = place(&mut self.aliases, kept, (alias.clone(), users));
+            self.ids.insert(alias.id.to_string(), Named::Alias(AliasKey(index)));
+        }
+        faults.found
+    }
+
+    /// Frees the names of a definition that is to be replaced or removed, and returns its key.
+    fn withdraw(&mut self, (kind, id): &Name, removes: bool) -> Option<usize> {
+        let index = match (kind, self.ids.get(id).copied()) {
+            (Kind::Partner, _) => return self.withdraw_partner(id, removes),
+            (Kind::User, Some(Named::User(key)))
+                if self.user(key).id.as_str() == id && !self.user(key).is_partner =>
+            {
+                let user = self.user(key).clone();
+                self.users_by_name.remove(&user.id.name());
+                self.ids.remove(user.public_id());
+                for label in user.labels() {
+                    if self
+                        .labelled
+                        .get_mut(label)
+                        .is_some_and(|users| users.remove(&key) && users.is_empty())
+                    {
+                        self.labelled.remove(label);
+                        if let Some(Named::Label) = self.ids.get(label) {
+                            self.ids.remove(label);
+                        }
+                    }
+                }
+                key.0
+            }
+            (Kind::Group, Some(Named::Group(key))) => {
+                if removes {
+                    self.remove_group(key)
+                } else {
+                    self.unlink_subgroups(key)
+                }
+                key.0
+            }
+            (Kind::Alias, Some(Named::Alias(key))) => {
+                self.aliases[key.0].1.clear();
+                key.0
+            }
+            _ => return None,
+        };
+        self.ids.remove(id);
+        Some(index)
+    }
+
+    fn withdraw_partner(&mut self, domain: &str, removes: bool) -> Option<usize> {
+        let key = self.find_partner(domain)?;
+        self.partners[key.0].is_removed = removes;
+        let trunk_user = self.partners[key.0].trunk_user;
+        self.ids.remove(self.users[trunk_user.0].id.as_str());
+        if removes {
+            let (before, users) = (self.ids.len(), &self.users);
+            self.ids.retain(|_, named| !matches!(named, Named::User(user) if users[user.0].is_partner && users[user.0].id.domain() == domain));
+            self.partner_users -= before - self.ids.len();
+        }
+        Some(key.0)
+    }
+
+    fn put_user(
+        &mut self,
+        user: &Arc<User>,
+        kept: Option<UserKey>,
+        faults: &mut Faults,
+    ) -> UserKey {
+        let key = UserKey(place(&mut self.users, kept.map(|key| key.0), user.clone()));
+        let namesake = self.users_by_name.insert(user.id.name(), key);
+        if let (true, Some(other)) = (self.check_free(&user.id, "id", faults), namesake) {
+            faults.add(
+                &[&"id"],
+                format!(
+                    "it signs in under the same name as {}; change the part before the @",
+                    self.user(other).id
+                ),
+            );
+        }
+        self.ids.insert(user.id.to_string(), Named::User(key));
+        if let Some(public) = user.sip_id.as_ref().filter(|public| **public != user.id) {
+            self.check_free(public, "sip_id", faults);
+            self.ids.insert(public.to_string(), Named::User(key));
+        }
+        key
+    }
+
+    fn label(&mut self, key: UserKey) {
+        let user = self.user(key).clone();
+        user.labels()
+            .for_each(|label| _ = self.labelled.entry(label.into()).or_default().insert(key));
+        user.alias
+            .iter()
+            .for_each(|alias| _ = self.ids.entry(alias.to_string()).or_insert(Named::Label));
+    }
+
+    fn put_partner(
+        &mut self,
+        partner: &Arc<Partner>,
+        kept: Option<PartnerKey>,
+        faults: &mut Faults,
+    ) {
+        let id = Id::try_from(format!("sip:{FUNCTION}@{}", partner.domain))
+            .ok()
+            .filter(|id| !self.is_taken(id.as_str()));
+        self.check_partner(partner, id.is_some(), kept.is_none(), faults);
+        let Some(id) = id else { return };
+        for partner_user in self
+            .users
+            .iter_mut()
+            .filter(|user| user.is_partner && user.id.domain() == partner.domain.0)
+        {
+            *partner_user = Arc::new(User::of_partner(partner_user.id.clone(), partner));
+        }
+        let mut user = User::of_partner(id.clone(), partner);
+        user.password_hash.clone_from(&partner.password_hash);
+        let trunk_user = UserKey(place(
+            &mut self.users,
+            kept.map(|key| self.partners[key.0].trunk_user.0),
+            Arc::new(user),
+        ));
+        self.ids.insert(id.to_string(), Named::User(trunk_user));
+        place(
+            &mut self.partners,
+            kept.map(|key| key.0),
+            PartnerSlot { partner: partner.clone(), trunk_user, is_removed: false },
+        );
+    }
+
+    fn put_group(
+        &mut self,
+        group: &Arc<Group>,
+        kept: Option<GroupKey>,
+        faults: &mut Faults,
+    ) -> GroupKey {
+        self.check_free(&group.id, "id", faults);
+        for id in &group.members {
+            self.partner_of(id).into_iter().for_each(|partner| _ = self.partner_user(id, partner));
+        }
+        let key = kept.unwrap_or_else(|| self.new_group_key());
+        self.enter_group(key, group.clone());
+        key
+    }
+
+    /// It must follow any change of groups, since it looks for the template.
+    pub fn set_ad_hoc(&mut self, policy: AdHoc) -> Vec<Fault> {
+        let fault = |key: &str, message| Fault { path: vec!["adhoc".into(), key.into()], message };
+        let named = policy.template.as_ref().map(|id| self.group_or_fault(id)).transpose();
+        let first = || {
+            self.groups.iter().filter(|(_, entry)| entry.group.template).map(|(key, _)| *key).min()
+        };
+        self.ad_hoc_template = named.clone().ok().flatten().or_else(first);
+        let faults =
+            Group::modelled_on(self.own_id.clone(), None).made_ad_hoc(&policy).faults().into_iter();
+        self.ad_hoc = policy;
+        let faults = faults.map(|(keys, message)| {
+            fault(&keys.concat(), message.replace(", and no less than min_participants", ""))
+        });
+        named.err().map(|message| fault("template", message)).into_iter().chain(faults).collect()
+    }
+}
+
+/// Replaces the item at `index`, or adds one. Returns where it is.
+fn place<T>(items: &mut Vec<T>, index: Option<usize>, item: T) -> usize {
+    match index {
+        Some(index) => items[index] = item,
+        None => items.push(item),
+    }
+    index.unwrap_or(items.len() - 1)
+}

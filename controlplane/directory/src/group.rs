@@ -1,0 +1,446 @@
+//! A group, with the keys of the site file, and the call policy that follows from them.
+
+use super::values::{CodecName, MulticastAddress};
+use super::{AdHoc, Id, Membership, PartnerKey, Span};
+use serde::de::value::MapDeserializer;
+use serde::{Deserialize, Serialize};
+use std::num::NonZeroU8;
+use std::time::Duration;
+use talkplane_dataplane::table::{FloorMode, FloorPolicy, FloorTimers, Format, Millis};
+use utoipa::ToSchema;
+
+const DEFAULT_TALKERS: u8 = 3;
+const DEFAULT_REQUIRED_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// People who talk to each other.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Group {
+    #[doc(hidden)]
+    pub id: Id,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub model: Model,
+    #[serde(default)]
+    floor: Floor,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub members: Vec<Id>,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub subgroups: Vec<Id>,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub broadcast: bool,
+    #[serde(default)]
+    receive_only: Vec<Id>,
+    /// Without it, every member may start a call.
+    initiators: Option<Vec<Id>>,
+    #[serde(default)]
+    required: Vec<Id>,
+    required_timeout: Option<Span>,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub on_required_timeout: OnTimeout,
+    min_to_start: Option<usize>,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub min_affiliated: usize,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub must_be_affiliated: Vec<Id>,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub ends_with_initiator: bool,
+    max_duration: Option<Span>,
+    max_emergency_duration: Option<Span>,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub priority: u8,
+    #[serde(default)]
+    deny: Vec<GroupService>,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub disabled: bool,
+    pub(crate) multicast: Option<MulticastAddress>,
+    #[schema(value_type = Option<u16>, minimum = 1)]
+    pub(crate) multicast_ttl: Option<NonZeroU8>,
+    talkers: Option<u8>,
+    /// Without it, every member may talk beside others.
+    multi_talkers: Option<Vec<Id>>,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub mix: bool,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub template: bool,
+    #[serde(default)]
+    dual_floor: bool,
+    queue_size: Option<u8>,
+    preempt_priority: Option<u16>,
+    hang_time: Option<Span>,
+    min_participants: Option<usize>,
+    max_participants: Option<usize>,
+    codecs: Option<Vec<CodecName>>,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub protection: Protection,
+    #[serde(default)]
+    timers: Timers,
+    #[serde(skip)]
+    #[doc(hidden)]
+    pub origin: Origin,
+    /// The partner that it belongs to, if it is only mirrored here.
+    #[serde(skip)]
+    #[doc(hidden)]
+    pub home: Option<PartnerKey>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Origin {
+    /// A site has configured it.
+    #[default]
+    Site,
+    Regroup,
+    AdHoc,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Model {
+    /// The server invites the affiliated members.
+    #[default]
+    Prearranged,
+    /// Each member joins by itself.
+    Chat,
+}
+
+impl Model {
+    /// Its `session-type`.
+    pub fn name(self) -> &'static str {
+        if self == Self::Chat { "chat" } else { "prearranged" }
+    }
+}
+
+/// How a group's voice must be protected.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Protection {
+    /// A caller may still ask for SRTP on its own leg.
+    #[default]
+    None,
+    /// SRTP between each client and the server.
+    Hop,
+    /// SRTP with a key that the server does not have.
+    EndToEnd,
+}
+
+/// What becomes of a call that a required member does not answer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum OnTimeout {
+    #[default]
+    Proceed,
+    Abandon,
+}
+
+/// What can be done in a group unless it is denied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum GroupService {
+    Emergency,
+    ImminentPeril,
+    Alert,
+    SeeParticipants,
+}
+
+/// A key that lists some of the members, the list, and what it says of them.
+type Role<'a> = (&'static str, &'a [Id], fn(&mut Membership));
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+enum Floor {
+    #[default]
+    Queue,
+    Deny,
+    CutIn,
+    MultiTalker,
+}
+
+/// Declares the keys of `timers`, each of which replaces the default of the same name.
+macro_rules! timers {
+    (spans: $($span:ident)*; counters: $($counter:ident)*) => {
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+        #[serde(deny_unknown_fields)]
+        struct Timers {
+            $($span: Option<Span>,)*
+            $(#[schema(value_type = Option<u8>, minimum = 1)] $counter: Option<NonZeroU8>,)*
+        }
+
+        impl Timers {
+            fn apply(&self, timers: &mut FloorTimers) {
+                $(timers.$span = self.$span.map_or(timers.$span, |span| span.0.into());)*
+                $(timers.$counter = self.$counter.map_or(timers.$counter, NonZeroU8::get);)*
+            }
+
+            fn spans(&self) -> impl Iterator<Item = (&'static str, Option<Span>)> {
+                [$((stringify!($span), self.$span),)*].into_iter()
+            }
+        }
+    };
+}
+timers!(spans: t1 t2 t3 t7 t8 t11 t12 t15 t16 t17 t20 trailing_voice; counters: c7 c8 c17 c20);
+
+#[doc(hidden)]
+impl Group {
+    /// A group without members that has a template's policy, or else the default one.
+    pub fn modelled_on(id: Id, template: Option<&Self>) -> Self {
+        let plain = || {
+            let keys = MapDeserializer::<_, serde::de::value::Error>::new(
+                [("id", id.as_str())].into_iter(),
+            );
+            Self::deserialize(keys).expect("every key but the ID has a default")
+        };
+        // A multicast address serves one group, and criteria that count members were for other members.
+        let (members, subgroups, must_be_affiliated, multicast, min_affiliated) =
+            Default::default();
+        let pattern = template.cloned().unwrap_or_else(plain);
+        Self {
+            id,
+            members,
+            subgroups,
+            must_be_affiliated,
+            multicast,
+            min_affiliated,
+            home: None,
+            origin: Origin::Site,
+            template: false,
+            disabled: false,
+            ..pattern
+        }
+    }
+
+    /// Its initiator may stay in its call alone.
+    pub(crate) fn made_ad_hoc(self, policy: &AdHoc) -> Self {
+        Self {
+            origin: Origin::AdHoc,
+            model: Model::Prearranged,
+            broadcast: false,
+            initiators: None,
+            min_participants: Some(1),
+            max_participants: Some(policy.max_participants),
+            hang_time: policy.hang_time.or(self.hang_time),
+            max_duration: policy.max_duration.or(self.max_duration),
+            codecs: policy.codecs.clone().or(self.codecs),
+            required_timeout: policy.required_timeout.or(self.required_timeout),
+            on_required_timeout: policy.on_required_timeout.unwrap_or(self.on_required_timeout),
+            ..self
+        }
+    }
+
+    pub fn ordinary_membership(&self) -> Membership {
+        Membership {
+            multi_talker: self.multi_talkers.is_none(),
+            initiator: self.initiators.is_none(),
+            ..Membership::default()
+        }
+    }
+
+    pub(crate) fn roles(&self) -> [Role<'_>; 5] {
+        [
+            ("receive_only", &self.receive_only, |member| member.receive_only = true),
+            ("multi_talkers", self.multi_talkers.as_deref().unwrap_or_default(), |member| {
+                member.multi_talker = true
+            }),
+            ("initiators", self.initiators.as_deref().unwrap_or_default(), |member| {
+                member.initiator = true
+            }),
+            ("required", &self.required, |member| member.required = true),
+            ("must_be_affiliated", &self.must_be_affiliated, |_| ()),
+        ]
+    }
+
+    /// Takes the others out of its members, and out of every list of them.
+    pub fn keep_members(&mut self, stays: impl Fn(&Id) -> bool) {
+        let lists = [
+            &mut self.members,
+            &mut self.receive_only,
+            &mut self.required,
+            &mut self.must_be_affiliated,
+        ];
+        lists
+            .into_iter()
+            .chain(&mut self.initiators)
+            .chain(&mut self.multi_talkers)
+            .for_each(|ids| ids.retain(&stays));
+    }
+
+    pub fn is_chat(&self) -> bool {
+        self.model == Model::Chat
+    }
+
+    pub fn denies(&self, service: GroupService) -> bool {
+        self.deny.contains(&service)
+    }
+
+    /// How many invited members must have answered before the caller is.
+    pub fn min_to_start(&self) -> usize {
+        self.min_to_start.unwrap_or(1)
+    }
+
+    /// TNG1.
+    pub fn required_timeout(&self) -> Duration {
+        self.required_timeout.map_or(DEFAULT_REQUIRED_TIMEOUT, |span| span.0)
+    }
+
+    /// TNG2.
+    pub fn max_emergency_duration(&self) -> Option<Duration> {
+        self.max_emergency_duration.and_then(Span::unless_zero)
+    }
+
+    /// TNG3.
+    pub fn max_duration(&self) -> Option<Duration> {
+        self.max_duration.and_then(Span::unless_zero)
+    }
+
+    pub fn floor_policy(&self) -> FloorPolicy {
+        let mut policy = FloorPolicy::default();
+        policy.mode = match self.floor {
+            Floor::CutIn => FloorMode::CutIn,
+            Floor::MultiTalker => FloorMode::MultiTalker(self.talkers.unwrap_or(DEFAULT_TALKERS)),
+            _ if self.dual_floor => FloorMode::Dual,
+            _ => FloorMode::Single,
+        };
+        policy.queue_size = if matches!(self.floor, Floor::Deny | Floor::CutIn) {
+            0
+        } else {
+            self.queue_size.unwrap_or(policy.queue_size)
+        };
+        policy.preempt_priority =
+            self.preempt_priority.map_or(policy.preempt_priority, |least| least.try_into().ok());
+        policy.timers.t4 = match self.hang_time {
+            Some(span) if !span.0.is_zero() => span.0.into(),
+            Some(_) => Millis(u32::MAX),
+            None => policy.timers.t4,
+        };
+        self.timers.apply(&mut policy.timers);
+        policy
+    }
+
+    pub fn ends_when_idle(&self) -> bool {
+        self.hang_time.is_none_or(|span| !span.0.is_zero())
+    }
+
+    /// A call ends when someone leaves and fewer than this remain. One may wait alone in a chat.
+    pub fn min_participants(&self) -> usize {
+        self.min_participants.unwrap_or(if self.model == Model::Chat { 1 } else { 2 })
+    }
+
+    pub fn max_participants(&self) -> usize {
+        self.max_participants.unwrap_or(usize::MAX)
+    }
+
+    pub fn accepts(&self, format: Format) -> bool {
+        self.codecs.as_ref().is_none_or(|codecs| codecs.iter().any(|codec| codec.covers(format)))
+    }
+
+    /// The settings that contradict each other or their limits, each with its key and remedy.
+    pub(crate) fn faults(&self) -> Vec<(Vec<&'static str>, String)> {
+        let is_multi = self.floor == Floor::MultiTalker;
+        let only_multi =
+            "it applies only to multi-talker groups; remove it, or set floor = \"multi-talker\"";
+        let (most_talkers, longest_queue) = (FloorMode::MAX_TALKERS as u8, FloorPolicy::MAX_QUEUE);
+        let checks = [
+            ("talkers", self.talkers.is_some() && !is_multi, only_multi),
+            ("multi_talkers", self.multi_talkers.is_some() && !is_multi, only_multi),
+            (
+                "talkers",
+                self.talkers.is_some_and(|talkers| !(2..=most_talkers).contains(&talkers)),
+                &format!("write a number from 2 to {most_talkers}"),
+            ),
+            (
+                "dual_floor",
+                self.dual_floor && !matches!(self.floor, Floor::Queue | Floor::Deny),
+                "it needs floor = \"queue\" or \"deny\"",
+            ),
+            (
+                "queue_size",
+                self.queue_size.is_some() && matches!(self.floor, Floor::Deny | Floor::CutIn),
+                "this floor has no queue; remove it, or set floor = \"queue\"",
+            ),
+            (
+                "queue_size",
+                self.queue_size > Some(longest_queue),
+                &format!("write a number up to {longest_queue}"),
+            ),
+            (
+                "preempt_priority",
+                self.preempt_priority > Some(256),
+                "write a number up to 255, or 256 so that no number pre-empts",
+            ),
+            (
+                "multicast_ttl",
+                self.multicast_ttl.is_some() && self.multicast.is_none(),
+                "the group has no multicast address; remove it, or add one",
+            ),
+            (
+                "protection",
+                self.protection != Protection::None && self.multicast.is_some(),
+                "a multicast bearer is not protected; remove one of the two",
+            ),
+            (
+                "protection",
+                self.protection == Protection::EndToEnd && self.mix,
+                "the server cannot mix what it cannot read; remove mix, or write \"hop\"",
+            ),
+            ("min_participants", self.min_participants == Some(0), "write 1 or more"),
+            (
+                "subgroups",
+                !self.subgroups.is_empty() && !self.broadcast,
+                "only a broadcast group has them; set broadcast = true",
+            ),
+            (
+                "required",
+                !self.required.is_empty() && self.is_chat(),
+                "nobody is invited to a chat; remove it, or set model = \"prearranged\"",
+            ),
+            (
+                "required_timeout",
+                self.required_timeout
+                    .is_some_and(|span| !(10..=30_000).contains(&span.0.as_millis())),
+                "write a time from \"10ms\" to \"30s\"",
+            ),
+            (
+                "min_to_start",
+                self.min_to_start.is_some_and(|least| least >= self.max_participants()),
+                "the caller counts as a participant too; write less than max_participants",
+            ),
+            (
+                "max_participants",
+                self.max_participants() < self.min_participants().max(2),
+                "write at least 2, and no less than min_participants",
+            ),
+            (
+                "codecs",
+                self.codecs.as_ref().is_some_and(Vec::is_empty),
+                "name at least one codec, or remove it to allow all",
+            ),
+        ];
+        let settings = checks
+            .into_iter()
+            .filter(|(_, fails, _)| *fails)
+            .map(|(key, _, remedy)| (vec![key], remedy.into()));
+        let too_short = |(key, span): &(_, Option<Span>)| {
+            !["t3", "trailing_voice"].contains(key)
+                && span.is_some_and(|span| span.0.as_millis() < 10)
+        };
+        settings
+            .chain(
+                self.timers
+                    .spans()
+                    .filter(too_short)
+                    .map(|(key, _)| (vec!["timers", key], "write at least \"10ms\"".into())),
+            )
+            .collect()
+    }
+}

@@ -1,0 +1,63 @@
+//! A partner system, with the keys of the site file.
+
+use super::{Domain, FloorSecret, PasswordHash, Permission, Place, Secret, Span};
+use serde::{Deserialize, Serialize};
+use std::time::Duration;
+use talkplane_sip::mcptt::FUNCTION;
+use utoipa::ToSchema;
+
+const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(2);
+
+/// Another MCPTT system, whose users take part in our calls and ours in its.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Partner {
+    #[doc(hidden)]
+    pub domain: Domain,
+    #[schema(value_type = String)]
+    #[doc(hidden)]
+    pub address: Place,
+    /// Both systems have the same one.
+    #[schema(write_only)]
+    password: Option<Secret>,
+    /// What is stored in place of the password.
+    #[schema(write_only)]
+    #[doc(hidden)]
+    pub password_hash: Option<PasswordHash>,
+    /// With one, its floor control must be SRTCP.
+    #[schema(write_only)]
+    #[doc(hidden)]
+    pub floor_key: Option<FloorSecret>,
+    /// It may learn who our members are.
+    #[serde(default)]
+    #[doc(hidden)]
+    pub trusted: bool,
+    /// The most that its users may ask for here, whatever it lets them do at home.
+    #[serde(default)]
+    pub(crate) priority: u8,
+    #[serde(default = "usual_permissions")]
+    pub(crate) allow: Vec<Permission>,
+    pub(crate) keep_alive: Option<Span>,
+}
+
+fn usual_permissions() -> Vec<Permission> {
+    use Permission::*;
+    vec![Emergency, ImminentPeril, CancelEmergency, Broadcast, Adhoc, Regroup]
+}
+
+#[doc(hidden)]
+impl Partner {
+    /// Its hashes are for our name in its realm, and for its name in ours.
+    pub(crate) fn sealed(mut self, own: &Domain) -> Self {
+        if let Some(password) = self.password.take() {
+            let [ours, theirs] = [own, &self.domain].map(|domain| format!("{FUNCTION}@{domain}"));
+            self.password_hash =
+                Some(PasswordHash::new(&password, [(&ours, &self.domain.0), (&theirs, &own.0)]));
+        }
+        self
+    }
+
+    pub fn keep_alive(&self) -> Duration {
+        self.keep_alive.map_or(DEFAULT_KEEP_ALIVE, |span| span.0)
+    }
+}

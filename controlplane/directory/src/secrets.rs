@@ -1,0 +1,114 @@
+//! Passwords and tokens, which are never printed, and the hashes that are kept in their place.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use talkplane_sip::digest::Key;
+use talkplane_srtp::FloorKey;
+use utoipa::ToSchema;
+
+/// The keys of a definition that are never shown.
+pub const SECRET_KEYS: [&str; 3] = ["password", "password_hash", "floor_key"];
+
+/// A password or token.
+#[derive(Clone, PartialEq, Eq, ToSchema)]
+#[schema(value_type = String, format = Password)]
+pub struct Secret(String);
+
+impl Secret {
+    /// The text.
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for Secret {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        if text.is_empty() {
+            Err("it is empty; write a long random string")
+        } else {
+            Ok(Self(text))
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        // Serde's own complaint would quote the value.
+        let text =
+            String::deserialize(deserializer).or(Err("it is not a string; write it in quotes"));
+        text.and_then(Self::try_from).map_err(serde::de::Error::custom)
+    }
+}
+
+/// It is left out of whatever holds it.
+impl Serialize for Secret {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_none()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("Secret(..)")
+    }
+}
+
+/// The digest keys of a password, for two user names.
+#[derive(Clone, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(try_from = "Secret", into = "String")]
+#[schema(value_type = String, format = Password)]
+pub struct PasswordHash(pub Box<[Key; 2]>);
+
+impl PasswordHash {
+    /// Each account is a user name and a realm.
+    pub(crate) fn new(password: &Secret, accounts: [(&str, &str); 2]) -> Self {
+        Self(Box::new(accounts.map(|(name, realm)| Key::new(name, realm, password.reveal()))))
+    }
+}
+
+impl TryFrom<Secret> for PasswordHash {
+    type Error = &'static str;
+
+    fn try_from(text: Secret) -> Result<Self, Self::Error> {
+        match STANDARD.decode(text.0).unwrap_or_default().as_chunks() {
+            ([first, second], []) => Ok(Self(Box::new([Key(*first), Key(*second)]))),
+            _ => Err("it is not one that talkplane wrote; give a password instead"),
+        }
+    }
+}
+
+impl From<PasswordHash> for String {
+    fn from(hash: PasswordHash) -> Self {
+        STANDARD.encode(hash.0.map(|key| key.0).concat())
+    }
+}
+
+impl fmt::Debug for PasswordHash {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("PasswordHash(..)")
+    }
+}
+
+/// A key for floor control. Unlike a password it has to be kept as it is.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(try_from = "Secret", into = "String")]
+#[schema(value_type = String, format = Password)]
+pub struct FloorSecret(pub FloorKey);
+
+impl TryFrom<Secret> for FloorSecret {
+    type Error = &'static str;
+
+    fn try_from(text: Secret) -> Result<Self, Self::Error> {
+        text.0.parse().map(Self)
+    }
+}
+
+impl From<FloorSecret> for String {
+    fn from(secret: FloorSecret) -> Self {
+        secret.0.reveal()
+    }
+}

@@ -1,0 +1,193 @@
+//! A user, with the keys of the site file.
+
+use super::{Domain, FloorSecret, Id, Partner, PasswordHash, Secret};
+use serde::{Deserialize, Serialize};
+use std::num::NonZeroU16;
+use utoipa::ToSchema;
+
+/// N2. It also keeps a user's presence document within one message.
+const DEFAULT_AFFILIATIONS: usize = 64;
+
+/// Someone who may register.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct User {
+    #[doc(hidden)]
+    pub id: Id,
+    /// The public user identity under which a SIP core knows it, if that is not its ID.
+    #[doc(hidden)]
+    pub sip_id: Option<Id>,
+    /// Without one, the user can come only through a trusted core.
+    #[schema(write_only)]
+    password: Option<Secret>,
+    /// What is stored in place of the password.
+    #[schema(write_only)]
+    #[doc(hidden)]
+    pub password_hash: Option<PasswordHash>,
+    /// With one, its floor control must be SRTCP.
+    #[schema(write_only)]
+    #[doc(hidden)]
+    pub floor_key: Option<FloorSecret>,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub priority: u8,
+    #[serde(default)]
+    allow: Vec<Permission>,
+    #[serde(default)]
+    deny: Vec<Service>,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub affiliate: Vec<Id>,
+    #[schema(value_type = Option<u16>, minimum = 1)]
+    pub(crate) max_affiliations: Option<NonZeroU16>,
+    #[schema(value_type = Option<u16>, minimum = 1)]
+    max_calls: Option<NonZeroU16>,
+    #[doc(hidden)]
+    pub alias: Option<Id>,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub private: bool,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub profile: Profile,
+    #[serde(default)]
+    #[doc(hidden)]
+    pub tags: Vec<String>,
+    /// It is a partner system, or one of its users.
+    #[serde(skip)]
+    #[doc(hidden)]
+    pub is_partner: bool,
+}
+
+#[doc(hidden)]
+impl User {
+    fn plain(id: Id) -> Self {
+        let (sip_id, password, password_hash, priority, allow, deny, affiliate) =
+            Default::default();
+        let (max_calls, alias, private, profile, tags, is_partner) = Default::default();
+        let max_affiliations = Some(NonZeroU16::MAX);
+        Self {
+            id,
+            sip_id,
+            password,
+            password_hash,
+            floor_key: None,
+            priority,
+            allow,
+            deny,
+            affiliate,
+            max_affiliations,
+            max_calls,
+            alias,
+            private,
+            profile,
+            tags,
+            is_partner,
+        }
+    }
+
+    /// It has the rights that its whole system has here.
+    pub(crate) fn of_partner(id: Id, partner: &Partner) -> Self {
+        Self {
+            priority: partner.priority,
+            allow: partner.allow.clone(),
+            floor_key: partner.floor_key.clone(),
+            is_partner: true,
+            ..Self::plain(id)
+        }
+    }
+
+    /// Whoever acts through the API.
+    pub(crate) fn operator(id: Id) -> Self {
+        use Permission::*;
+        let allow =
+            vec![Emergency, CancelEmergency, Adhoc, Regroup, RemoteSelection, RemoteAffiliation];
+        Self { priority: u8::MAX, allow, ..Self::plain(id) }
+    }
+
+    /// Its hashes are for the user part of its ID, and for its whole public identity.
+    pub(crate) fn sealed(mut self, domain: &Domain) -> Self {
+        if let Some(password) = self.password.take() {
+            let names = [&self.id.name(), self.public_id().trim_start_matches("sip:")];
+            self.password_hash =
+                Some(PasswordHash::new(&password, names.map(|name| (name, &*domain.0))));
+        }
+        self
+    }
+
+    /// Its tags, and the alias that it always has.
+    pub fn labels(&self) -> impl Iterator<Item = &str> {
+        self.tags.iter().map(String::as_str).chain(self.alias.as_ref().map(Id::as_str))
+    }
+
+    pub fn may(&self, permission: Permission) -> bool {
+        self.allow.contains(&permission)
+    }
+
+    pub fn is_denied(&self, service: Service) -> bool {
+        self.deny.contains(&service)
+    }
+
+    pub fn shares_location(&self) -> bool {
+        !self.private && !self.is_denied(Service::ShareLocation)
+    }
+
+    pub fn public_id(&self) -> &str {
+        self.sip_id.as_ref().unwrap_or(&self.id).as_str()
+    }
+
+    pub fn max_affiliations(&self) -> usize {
+        self.max_affiliations
+            .map_or(DEFAULT_AFFILIATIONS.max(self.affiliate.len()), |most| most.get().into())
+    }
+
+    /// N6.
+    pub fn max_calls(&self) -> usize {
+        self.max_calls.map_or(usize::MAX, |most| most.get().into())
+    }
+}
+
+/// What a user may do only if it is allowed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Permission {
+    Emergency,
+    ImminentPeril,
+    CancelEmergency,
+    Broadcast,
+    OverrideBroadcast,
+    Adhoc,
+    ManageAdhoc,
+    Regroup,
+    SuperviseFloor,
+    ForceAnswer,
+    TakeOverAlias,
+    RemoteAffiliation,
+    RemoteSelection,
+}
+
+/// What a user may do unless it is denied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Service {
+    Prearranged,
+    Chat,
+    ShareLocation,
+    SeeParticipants,
+    BindAlias,
+    Adhoc,
+    AdhocEmergency,
+    AdhocImminentPeril,
+}
+
+/// What the user's client understands.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Profile {
+    #[default]
+    Mcptt,
+    /// Release 13 floor control.
+    Legacy,
+    /// Plain SIP and SDP.
+    Phone,
+}

@@ -1,0 +1,209 @@
+//! Values that are checked as they are read, so that an error can say what to write instead.
+
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use std::net::SocketAddr;
+use std::time::Duration;
+use talkplane_dataplane::table::{Format, Multicast};
+use talkplane_sip::{Protocol, Uri};
+use utoipa::ToSchema;
+
+/// Writes a value as the text that it is read from.
+macro_rules! written_as {
+    ($($kind:ty: |$value:ident| $text:expr;)*) => {$(
+        impl Serialize for $kind {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                let $value = self;
+                serializer.collect_str(&$text)
+            }
+        }
+    )*};
+}
+
+written_as! {
+    Id: |id| id;
+    Domain: |domain| domain;
+    Place: |place| place;
+    Span: |span| humantime::format_duration(span.0);
+    MulticastAddress: |address| address.0;
+}
+
+/// An MCPTT ID, group ID or functional alias, in its one spelling.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, ToSchema)]
+#[serde(try_from = "String")]
+#[schema(value_type = String)]
+pub struct Id(String);
+
+impl Id {
+    /// The URI.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The host part, which is empty for a telephone number.
+    pub fn domain(&self) -> &str {
+        self.0.rsplit_once('@').map_or("", |(_, domain)| domain)
+    }
+
+    /// The user part, unescaped.
+    pub fn name(&self) -> String {
+        Uri::parse(&self.0).map(|uri| uri.user).unwrap_or_default()
+    }
+}
+
+impl TryFrom<String> for Id {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let refuse = |cause: &dyn fmt::Display| {
+            format!(
+                "{text:?} is not an ID, because {cause}; write one like \"sip:engine1@example.org\""
+            )
+        };
+        match Uri::parse(&text).map_err(|cause| refuse(&cause))? {
+            uri if uri.user.is_empty() => Err(refuse(&"it has no user part")),
+            // It must fit in one field of a floor message.
+            uri if uri.identity().len() > 255 => Err(refuse(&"it is longer than 255 bytes")),
+            uri => Ok(Self(uri.identity())),
+        }
+    }
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+/// A SIP domain, in lower case.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(try_from = "String")]
+#[schema(value_type = String)]
+pub struct Domain(pub String);
+
+impl TryFrom<String> for Domain {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let host = Uri::parse(&format!("sip:mcptt@{}", text.trim())).ok().map(|uri| uri.host);
+        let host = host.filter(|host| host.eq_ignore_ascii_case(text.trim()));
+        host.map(Self)
+            .ok_or_else(|| format!("{text:?} is not a domain; write one like \"example.org\""))
+    }
+}
+
+impl fmt::Display for Domain {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+/// Where SIP is served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Place(pub Protocol, pub SocketAddr);
+
+impl TryFrom<String> for Place {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let parse = || {
+            let (protocol, address) = text.trim().split_once(':')?;
+            let protocol = [Protocol::Udp, Protocol::Tcp, Protocol::Tls]
+                .into_iter()
+                .find(|known| known.to_string().eq_ignore_ascii_case(protocol))?;
+            Some(Self(
+                protocol,
+                address.parse().ok().filter(|address: &SocketAddr| address.port() != 0)?,
+            ))
+        };
+        parse().ok_or_else(|| format!("{text:?} is not a place to listen; write one like \"udp:127.0.0.1:5060\" or \"tcp:[::1]:5060\""))
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}:{}", self.0, self.1)
+    }
+}
+
+/// Whether criteria can name this as a tag.
+pub fn is_tag(word: &str) -> bool {
+    !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c))
+}
+
+/// A length of time with its unit, up to 30 days.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ToSchema)]
+#[schema(value_type = String)]
+pub struct Span(pub Duration);
+
+impl Span {
+    /// For a limit, zero stands for none.
+    pub(crate) fn unless_zero(self) -> Option<Duration> {
+        Some(self.0).filter(|span| !span.is_zero())
+    }
+}
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Visitor;
+        impl serde::de::Visitor<'_> for Visitor {
+            type Value = Span;
+
+            fn expecting(&self, out: &mut fmt::Formatter) -> fmt::Result {
+                out.write_str("a time of up to 30 days with its unit, in quotes, such as \"30s\" or \"500ms\"")
+            }
+
+            fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<Span, E> {
+                let time = humantime::parse_duration(text)
+                    .ok()
+                    .filter(|time| time.as_secs() <= 30 * 86_400);
+                time.map(Span)
+                    .ok_or_else(|| E::invalid_value(serde::de::Unexpected::Str(text), &self))
+            }
+        }
+        deserializer.deserialize_str(Visitor)
+    }
+}
+
+/// A multicast address, and the even port of its voice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(try_from = "String")]
+#[schema(value_type = String)]
+pub(crate) struct MulticastAddress(pub(crate) SocketAddr);
+
+impl TryFrom<String> for MulticastAddress {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let fits = |port: u16| {
+            port > 0 && port.is_multiple_of(2) && port.checked_add(Multicast::PORTS).is_some()
+        };
+        let address = text
+            .parse()
+            .ok()
+            .filter(|address: &SocketAddr| address.ip().is_multicast() && fits(address.port()));
+        address.map(Self).ok_or_else(|| format!("{text:?} is not a multicast address with an even port; write one like \"239.1.1.1:5004\" or \"[ff15::1]:5004\""))
+    }
+}
+
+/// A codec, by name. `amr-wb` stands for both of its packings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum CodecName {
+    AmrWb,
+    Opus,
+    Pcma,
+    Pcmu,
+}
+
+impl CodecName {
+    pub(crate) fn covers(self, format: Format) -> bool {
+        match self {
+            Self::AmrWb => format.packing().is_some(),
+            Self::Opus => format == Format::Opus,
+            Self::Pcma => format == Format::Pcma,
+            Self::Pcmu => format == Format::Pcmu,
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! Timers, of which each key has at most one.
+
+use std::collections::{BTreeSet, HashMap};
+use std::hash::Hash;
+use std::time::Instant;
+
+pub struct Deadlines<K> {
+    by_key: HashMap<K, Instant>,
+    by_time: BTreeSet<(Instant, K)>,
+}
+
+impl<K> Default for Deadlines<K> {
+    fn default() -> Self {
+        Self { by_key: HashMap::new(), by_time: BTreeSet::new() }
+    }
+}
+
+impl<K: Copy + Ord + Hash> Deadlines<K> {
+    /// Starts, restarts or, with `None`, stops a timer.
+    pub fn set(&mut self, key: K, deadline: impl Into<Option<Instant>>) {
+        if let Some(old) = self.by_key.remove(&key) {
+            self.by_time.remove(&(old, key));
+        }
+        if let Some(deadline) = deadline.into() {
+            self.by_key.insert(key, deadline);
+            self.by_time.insert((deadline, key));
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.by_key.len()
+    }
+
+    pub fn get(&self, key: K) -> Option<Instant> {
+        self.by_key.get(&key).copied()
+    }
+
+    pub fn next_due(&mut self, now: Instant) -> Option<K> {
+        let &(_, key) = self.by_time.first().filter(|(deadline, _)| *deadline <= now)?;
+        self.set(key, None);
+        Some(key)
+    }
+}

@@ -1,0 +1,133 @@
+//! What operators are told: events as they happen, and a line for each call that has ended.
+
+use crate::directory::Id;
+use serde::{Deserialize, Serialize};
+use std::time::SystemTime;
+use talkplane_dataplane::table::{CallId, Tier};
+use utoipa::ToSchema;
+
+/// What happened. Later releases may add kinds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum EventKind {
+    SignedIn,
+    SignedOut,
+    CallStarted,
+    CallEnded,
+    Joined,
+    Left,
+    FloorGranted,
+    FloorReleased,
+    FloorQueued,
+    FloorDenied,
+    FloorRevoked,
+    PartnerUp,
+    PartnerDown,
+    Emergency,
+    ImminentPeril,
+    Alert,
+    /// An emergency or imminent peril has ended.
+    Cancelled,
+    AlertCancelled,
+    RegroupFormed,
+    RegroupCancelled,
+    /// A user, group, alias or partner was changed.
+    Change,
+    /// A dispatcher's or an operator's.
+    Action,
+    /// A cluster's node has come, gone or taken over.
+    Node,
+}
+
+impl EventKind {
+    pub fn is_audited(self) -> bool {
+        self as u8 >= Self::Emergency as u8
+    }
+}
+
+/// Something that happened.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Event {
+    /// In RFC 3339's form.
+    pub time: String,
+    pub kind: EventKind,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub call: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group: Option<Id>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<Id>,
+    /// For a change or an action, the address that it came from, or `signal`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
+    /// For people to read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub detail: Option<String>,
+}
+
+impl Event {
+    /// It gets its time when it is published.
+    pub fn new(kind: EventKind) -> Self {
+        Self {
+            time: String::new(),
+            kind,
+            call: None,
+            group: None,
+            user: None,
+            from: None,
+            detail: None,
+        }
+    }
+
+    pub fn in_call(self, call: CallId) -> Self {
+        Self { call: Some(call.0), ..self }
+    }
+
+    pub fn with_detail(self, detail: impl ToString) -> Self {
+        Self { detail: Some(detail.to_string()), ..self }
+    }
+}
+
+/// How urgent a call or a group is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Priority {
+    Normal,
+    ImminentPeril,
+    Emergency,
+}
+
+impl From<Tier> for Priority {
+    fn from(tier: Tier) -> Self {
+        [Self::Normal, Self::ImminentPeril, Self::Emergency][tier as usize]
+    }
+}
+
+impl From<Priority> for Tier {
+    fn from(priority: Priority) -> Self {
+        [Self::Normal, Self::ImminentPeril, Self::Emergency][priority as usize]
+    }
+}
+
+/// A call that has ended.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct PastCall {
+    /// When it ended.
+    pub time: String,
+    pub call: u64,
+    pub group: Id,
+    pub caller: Id,
+    pub seconds: f64,
+    /// The highest that it had.
+    pub priority: Priority,
+    pub broadcast: bool,
+    pub most_participants: usize,
+    pub talk_bursts: u32,
+    pub ending: &'static str,
+    /// The first 1,000 users who took part.
+    pub users: Vec<Id>,
+}
+
+pub fn timestamp(time: SystemTime) -> String {
+    humantime::format_rfc3339_millis(time.max(SystemTime::UNIX_EPOCH)).to_string()
+}

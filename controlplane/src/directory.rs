@@ -1,0 +1,8 @@
+//! The site's users, groups, functional aliases and partners.
+
+pub use talkplane_directory::{
+    AdHoc, Alias, Directory, Domain, Fault, Group, Id, Partner, Place, Secret, Span, Tables, User,
+    player_sdp,
+};
+
+pub(crate) use talkplane_directory::*;
