@@ -12,7 +12,7 @@ use std::time::SystemTime;
 use talkplane_directory::catalog::{Catalog, Changes, Plan, Source};
 use talkplane_directory::{AdHoc, Definition, Edit, Id, Kind, Name};
 use talkplane_mcptt::journal::{Event, EventKind, timestamp};
-use talkplane_store::{Keeper, Line, Record, StoreError, Table};
+use talkplane_store::{Line, Record, StoreError, StoreHandle, Table};
 
 /// A larger change is one line in the audit trail, and not one for each definition.
 const MOST_AUDITED: usize = 50;
@@ -94,7 +94,7 @@ impl Overrides {
         plan: Plan,
         what: &str,
         from: &str,
-        keeper: &Keeper,
+        store_handle: &StoreHandle,
     ) -> Result<Committed, Problem> {
         let record = |(name, definition): &Edit| {
             self.record(name, definition.as_ref(), catalog.in_file_after(&plan, name))
@@ -108,7 +108,7 @@ impl Overrides {
         // A site file that overrules nothing can be reloaded even while the store fails.
         let is_stored = !records.is_empty();
         if is_stored {
-            keeper.commit(records.clone(), events.iter().map(Line::from).collect())?;
+            store_handle.commit(records.clone(), events.iter().map(Line::from).collect())?;
         }
         self.note_stored(&records);
         let (edits, ad_hoc) = catalog.adopt(plan);

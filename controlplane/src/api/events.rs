@@ -6,7 +6,7 @@ use super::{Api, Routes};
 use crate::directory::Id;
 use crate::journal::{Event, PastCall, REMEMBERED};
 use crate::problem::Problem;
-use crate::store::{Book, StoreError};
+use crate::store::{Log, StoreError};
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use axum::response::sse::{self, KeepAlive, Sse};
@@ -90,15 +90,12 @@ async fn follow_events(
 
 async fn read(
     api: Api,
-    book: Book,
+    log: Log,
     Reading { limit, after, group }: Reading,
 ) -> Result<(Vec<Value>, Option<String>), Problem> {
     let limit = limit_of(limit)?;
-    let lines = api
-        .handle
-        .keeper()
-        .ask(move |store| store.lines(book, group.as_ref(), after.unwrap_or(u64::MAX), limit + 1))
-        .await?;
+    let lines =
+        api.handle.store_handle().lines(log, group, after.unwrap_or(u64::MAX), limit + 1).await?;
     let next = lines.get(limit).and(lines.get(limit - 1)).map(|(entry, _)| entry.to_string());
     let entries = lines.iter().take(limit).map(|(_, json)| {
         serde_json::from_str(json).map_err(|error| StoreError::Damaged(error.to_string()))
@@ -112,7 +109,7 @@ async fn list_history(
     State(api): State<Api>,
     Query(reading): Query<Reading>,
 ) -> Result<Json<HistoryPage>, Problem> {
-    read(api, Book::Calls, reading).await.map(|(history, next)| Json(HistoryPage { history, next }))
+    read(api, Log::Calls, reading).await.map(|(history, next)| Json(HistoryPage { history, next }))
 }
 
 /// List changes, actions and calls for help, newest first
@@ -121,5 +118,5 @@ async fn list_audit(
     State(api): State<Api>,
     Query(reading): Query<Reading>,
 ) -> Result<Json<AuditPage>, Problem> {
-    read(api, Book::Audit, reading).await.map(|(audit, next)| Json(AuditPage { audit, next }))
+    read(api, Log::Audit, reading).await.map(|(audit, next)| Json(AuditPage { audit, next }))
 }

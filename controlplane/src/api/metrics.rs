@@ -78,7 +78,7 @@ fn read(core: &mut Core) -> Reading {
             (
                 "store_lost_entries",
                 "Entries of the history and audit trail that a failing store had no room for",
-                core.saver.lost_lines,
+                core.batcher.lost_lines(),
             ),
         ],
         gauges: census
@@ -86,7 +86,7 @@ fn read(core: &mut Core) -> Reading {
             .chain([(
                 "store_failing",
                 "Whether changes cannot be stored",
-                core.saver.failure.is_some().into(),
+                core.batcher.failure().is_some().into(),
             )])
             .collect(),
     }

@@ -131,7 +131,7 @@ async fn back_up(
             Ok(((), Event::new(EventKind::Action).with_detail("a backup was asked for")))
         })
         .await?;
-    let file = api.handle.keeper().ask(|store| store.backup()).await?;
+    let file = api.handle.store_handle().backup().await?;
     Ok(([(header::CONTENT_TYPE, "application/vnd.sqlite3")], file).into_response())
 }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
-use talkplane_store::{Etcd, EtcdSettings, Leadership, Trouble};
+use talkplane_store::{Etcd, EtcdError, EtcdSettings, Leadership};
 use tokio::sync::{oneshot, watch};
 
 const PAUSE: Duration = Duration::from_millis(50);
@@ -203,10 +203,10 @@ impl Keeper {
                     );
                 }
                 Ok(()) => {}
-                Err(Trouble::Refused(cause)) if !self.has_joined => {
+                Err(EtcdError::Refused(cause)) if !self.has_joined => {
                     return format!("etcd refuses this node: {cause}");
                 }
-                Err(Trouble::Expired) => {
+                Err(EtcdError::Expired) => {
                     tracing::warn!("this node's lease has expired, so it joins anew");
                     self.lease = None;
                     self.view.send_modify(|view| view.own = None);
@@ -223,7 +223,7 @@ impl Keeper {
     }
 
     /// Renews the lease, reads every node's key, and waits until that is due again.
-    async fn step(&mut self) -> Result<(), Trouble> {
+    async fn step(&mut self) -> Result<(), EtcdError> {
         let (sent, limit, seconds) =
             (Instant::now(), self.length / 4, self.length.as_secs() as i64);
         let lease = match self.lease {
@@ -278,7 +278,7 @@ impl Keeper {
         Ok(())
     }
 
-    async fn enrol(&mut self, lease: i64) -> Result<(), Trouble> {
+    async fn enrol(&mut self, lease: i64) -> Result<(), EtcdError> {
         let value = serde_json::to_string(&self.member).unwrap_or_default();
         let txn = Txn::new()
             .when([Compare::create_revision(&*self.key, CompareOp::Equal, 0)])

@@ -5,7 +5,7 @@ use super::{Halt, Reach};
 use crate::journal::{Event, Feed, timestamp};
 use crate::procedures::Clocks;
 use crate::sip::Service;
-use crate::store::{Line, Saver};
+use crate::store::{Line, WriteBatcher};
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -35,7 +35,7 @@ pub(crate) struct Core {
     pub(crate) service: Service,
     pub(crate) reach: Reach,
     pub(crate) feed: Feed,
-    pub(crate) saver: Saver,
+    pub(crate) batcher: WriteBatcher,
     pub(crate) is_durable: bool,
     pub(crate) stops_when_drained: bool,
     /// Messages that were refused or dropped for overload.
@@ -48,12 +48,17 @@ pub(crate) struct Core {
 }
 
 impl Core {
-    pub(super) fn new(service: Service, reach: Reach, saver: Saver, is_durable: bool) -> Self {
+    pub(super) fn new(
+        service: Service,
+        reach: Reach,
+        batcher: WriteBatcher,
+        is_durable: bool,
+    ) -> Self {
         Self {
             service,
             reach,
             feed: Feed::default(),
-            saver,
+            batcher,
             is_durable,
             stops_when_drained: false,
             shed: 0,
@@ -132,9 +137,9 @@ impl Core {
             .chain(past_calls.iter_mut().map(|call| &mut call.time));
         times.for_each(|time| *time = timestamp(clocks.1));
         let audited = events.iter().filter(|event| event.kind.is_audited()).map(Line::from);
-        let batch = self.saver.add(records, audited.chain(past_calls.drain(..).map(Line::from)));
+        let batch = self.batcher.add(records, audited.chain(past_calls.drain(..).map(Line::from)));
         events.drain(..).for_each(|event| self.feed.publish(event));
-        self.saver.write(clocks.0);
+        self.batcher.write(clocks.0);
         batch
     }
 
@@ -148,7 +153,7 @@ impl Core {
         let (batch, now) = (self.save().filter(|_| self.is_durable), Instant::now());
         for queue in &mut self.held {
             while let Some(Held { flow, message, .. }) =
-                queue.pop_front_if(|held| self.saver.has_ended(held.batch) || now >= held.until)
+                queue.pop_front_if(|held| self.batcher.has_ended(held.batch) || now >= held.until)
             {
                 self.unsent.remove(&message);
                 send(&mut self.reach, &self.service, flow, message.to_vec());

@@ -7,7 +7,7 @@ use crate::directory::Directory;
 use crate::journal::{Event, EventKind};
 use crate::overrides::{Committed, Overrides};
 use crate::problem::Problem;
-use crate::store::{Keeper, StoreError};
+use crate::store::{StoreError, StoreHandle};
 use axum::http::StatusCode;
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
 use std::time::Duration;
@@ -48,7 +48,7 @@ pub struct Handle(Arc<Shared>);
 struct Shared {
     queries: mpsc::Sender<Query>,
     catalog: Mutex<(Catalog, Overrides)>,
-    keeper: Keeper,
+    store_handle: StoreHandle,
     stored: watch::Receiver<u64>,
     settings: RwLock<Arc<Settings>>,
     file: SiteFile,
@@ -65,7 +65,7 @@ impl Editor<'_> {
     /// Stores a change, and returns once it is in force.
     pub(crate) fn commit(&mut self, plan: Plan, what: &str, from: &str) -> Result<(), Problem> {
         let Committed { edits, ad_hoc, events, is_stored } =
-            self.overrides.commit(self.catalog, plan, what, from, &self.shared.keeper)?;
+            self.overrides.commit(self.catalog, plan, what, from, &self.shared.store_handle)?;
         events.iter().for_each(|event| {
             tracing::info!(from, "{}", event.detail.as_deref().unwrap_or_default())
         });
@@ -92,7 +92,7 @@ impl Handle {
     pub(super) fn new(
         queries: mpsc::Sender<Query>,
         catalog: (Catalog, Overrides),
-        keeper: Keeper,
+        store_handle: StoreHandle,
         stored: watch::Receiver<u64>,
         settings: Settings,
         file: SiteFile,
@@ -100,7 +100,7 @@ impl Handle {
         Self(Arc::new(Shared {
             queries,
             catalog: catalog.into(),
-            keeper,
+            store_handle,
             stored,
             settings: Arc::new(settings).into(),
             file,
@@ -122,8 +122,8 @@ impl Handle {
         self.0.settings.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    pub(crate) fn keeper(&self) -> &Keeper {
-        &self.0.keeper
+    pub(crate) fn store_handle(&self) -> &StoreHandle {
+        &self.0.store_handle
     }
 
     pub(crate) async fn ask<T: Send + 'static>(
@@ -212,7 +212,7 @@ impl Handle {
                 taken_up((settings.clone(), site));
             }
             editor.tell(move |core| {
-                core.saver.retention = retention(&settings);
+                core.batcher.set_retention(retention(&settings));
                 core.reach.secure(settings.tls.clone());
                 core.service.set_settings(settings);
             })

@@ -19,7 +19,7 @@ use crate::directory::Directory;
 use crate::overrides::Overrides;
 use crate::procedures::{Capacity, Clocks, NodeId};
 use crate::sip::Service;
-use crate::store::{Keeper, Saver, Sqlite, Store, StoreError};
+use crate::store::{Sqlite, Store, StoreError, StoreHandle, WriteBatcher};
 use handle::Query;
 use reach::Alone;
 use std::net::{SocketAddr, TcpListener};
@@ -71,7 +71,7 @@ pub struct Server {
 pub(crate) struct Parts {
     pub(crate) service: Service,
     pub(crate) handle: Handle,
-    saver: Saver,
+    batcher: WriteBatcher,
     store: Box<dyn FnOnce() + Send>,
     queries: mpsc::Receiver<Query>,
 }
@@ -203,12 +203,18 @@ impl Parts {
         // At once, so that no later change of the same definition can be overwritten.
         store.write(stale).map_err(unusable)?;
 
-        let ((keeper, store), (to_queries, queries)) =
-            (Keeper::new(store), mpsc::channel(MAX_QUERIES));
-        let saver = Saver::new(keeper.clone(), retention(&settings));
-        let handle =
-            Handle::new(to_queries, (catalog, overrides), keeper, saver.progress(), settings, file);
-        Ok(Self { service, saver, store: Box::new(store), handle, queries })
+        let ((store_handle, store), (to_queries, queries)) =
+            (StoreHandle::new(store), mpsc::channel(MAX_QUERIES));
+        let batcher = WriteBatcher::new(store_handle.clone(), retention(&settings));
+        let handle = Handle::new(
+            to_queries,
+            (catalog, overrides),
+            store_handle,
+            batcher.progress(),
+            settings,
+            file,
+        );
+        Ok(Self { service, batcher, store: Box::new(store), handle, queries })
     }
 
     pub(crate) async fn run(
@@ -217,13 +223,13 @@ impl Parts {
         api: Option<Connections>,
         stop: impl Future<Output = ()>,
     ) -> Result<(), Halt> {
-        let Self { service, saver, store, handle, mut queries } = self;
+        let Self { service, batcher, store, handle, mut queries } = self;
         std::thread::Builder::new().name("store".into()).spawn(store).map_err(no_thread)?;
         let is_durable = handle.settings().is_durable();
         let _api = api.map(|connections| api::spawn(connections, handle)).transpose()?;
-        let mut core = Core::new(service, reach, saver, is_durable);
+        let mut core = Core::new(service, reach, batcher, is_durable);
         let outcome = serve(&mut core, &mut queries, stop).await;
-        core.saver.finish().await;
+        core.batcher.finish().await;
         // Answers may have been waiting for that.
         outcome.map(|()| _ = core.flush(None))
     }
@@ -244,7 +250,7 @@ async fn serve(
             () = tokio::task::yield_now(), if has_backlog => {}
             _ = tick.tick() => core.tick(),
             Some(query) = queries.recv() => core.reach.may_act().map(|()| query(core))?,
-            () = core.saver.written() => {}
+            () = core.batcher.written() => {}
             () = &mut stop, if last_call.is_none() => stops = true,
         }
         core.read_ahead();

@@ -1,16 +1,20 @@
 //! The store as one SQLite file.
 
-use super::{Batch, Book, Record, Store, StoreError, Table};
+use crate::backend::{Batch, Store};
+use crate::error::StoreError;
+use crate::log::Log;
+use crate::record::{Record, Table};
 use rusqlite::{Connection, ErrorCode, MAIN_DB, params};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 use talkplane_directory::Id;
 
-/// "TKPL".
+/// The mark of a talkplane database: "TKPL".
 const APPLICATION_ID: i32 = 0x544b_504c;
 
-/// Each takes the format from the version of its index to the next. One that has been released never changes.
+/// The statements that take the format from the version of their index to the next. One that has been released
+/// never changes.
 const MIGRATIONS: [&str; 1] = ["
     CREATE TABLE records (kind TEXT, id TEXT, json TEXT NOT NULL, PRIMARY KEY (kind, id)) WITHOUT ROWID, STRICT;
     CREATE TABLE calls (entry INTEGER PRIMARY KEY AUTOINCREMENT, time TEXT NOT NULL, group_id TEXT, json TEXT NOT NULL) STRICT;
@@ -19,6 +23,7 @@ const MIGRATIONS: [&str; 1] = ["
     CREATE INDEX audit_by_group ON audit (group_id);
 "];
 
+/// A single server's store.
 pub struct Sqlite(Connection);
 
 impl From<rusqlite::Error> for StoreError {
@@ -34,7 +39,8 @@ impl From<rusqlite::Error> for StoreError {
 }
 
 impl Sqlite {
-    /// Without a path, it is only in memory. A file that cannot be used is left as it is.
+    /// Opens or creates a database, which is only in memory without a path. A file that cannot be used is left as
+    /// it is.
     pub fn open(path: Option<&Path>) -> Result<Self, StoreError> {
         let Some(path) = path else { return Self::prepared(Connection::open_in_memory()?) };
         // It holds password hashes and where people are.
@@ -87,7 +93,8 @@ fn check_integrity(connection: &Connection) -> Result<(), StoreError> {
     if cause == "ok" { Ok(()) } else { Err(StoreError::Damaged(cause.into())) }
 }
 
-/// A file whose header asks for a write-ahead log cannot be opened in memory. `None` if it has no such header.
+/// Clears a file's request for a write-ahead log, with which it cannot be opened in memory. `None` if it has no
+/// SQLite header.
 fn leave_wal_mode(file: &mut [u8]) -> Option<()> {
     file.starts_with(b"SQLite format 3\0").then(|| file.get_mut(18..20))??.fill(1);
     Some(())
@@ -128,10 +135,10 @@ impl Store for Sqlite {
                 }
             };
         }
-        for book in Book::ALL {
-            let table = book.name();
+        for log in Log::ALL {
+            let table = log.name();
             let insert = format!("INSERT INTO {table} (time, group_id, json) VALUES (?, ?, ?)");
-            for line in batch.lines.iter().filter(|line| line.book == book) {
+            for line in batch.lines.iter().filter(|line| line.log == log) {
                 run(&insert, params![line.time, line.group.as_ref().map(Id::as_str), line.json])?;
             }
             let Some(retention) = batch.retention else { continue };
@@ -147,7 +154,7 @@ impl Store for Sqlite {
 
     fn lines(
         &mut self,
-        book: Book,
+        log: Log,
         group: Option<&Id>,
         before: u64,
         most: usize,
@@ -155,7 +162,7 @@ impl Store for Sqlite {
         let filter = if group.is_some() { "group_id = ?3" } else { "?3 IS NULL" };
         let select = format!(
             "SELECT entry, json FROM {} WHERE entry < ?1 AND {filter} ORDER BY entry DESC LIMIT ?2",
-            book.name()
+            log.name()
         );
         let values =
             params![i64::try_from(before).unwrap_or(i64::MAX), most as i64, group.map(Id::as_str)];

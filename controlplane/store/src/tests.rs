@@ -2,7 +2,11 @@
 
 use super::*;
 use serde_json::json;
+use std::collections::BTreeMap;
 use std::process::{Child, Command, Stdio};
+use std::time::SystemTime;
+use talkplane_directory::{Id, Kind};
+use talkplane_mcptt::journal::timestamp;
 
 /// A member of etcd on loopback.
 struct Server {
@@ -111,14 +115,14 @@ macro_rules! on_both {
             #[test]
             fn etcd() {
                 let server = Server::start();
-                let tenure = server.elect();
-                super::$test(&mut || opened(EtcdStore::open(tenure.clone()).unwrap()));
+                let leadership = server.elect();
+                super::$test(&mut || opened(EtcdStore::open(leadership.clone()).unwrap()));
             }
         }
     )*};
 }
 
-on_both!(records_of_any_size_and_number_are_read_back, books_are_paged_pruned_and_backed_up);
+on_both!(records_of_any_size_and_number_are_read_back, logs_are_paged_pruned_and_backed_up);
 
 fn record(id: impl ToString, json: Option<&str>) -> Record {
     ((Table::Defined(Kind::Group), id.to_string()), json.map(Into::into))
@@ -150,19 +154,19 @@ fn records_of_any_size_and_number_are_read_back(open: Open) {
     }
 }
 
-fn books_are_paged_pruned_and_backed_up(open: Open) {
+fn logs_are_paged_pruned_and_backed_up(open: Open) {
     let (now, group) =
         (timestamp(SystemTime::now()), |number: u64| format!("sip:g{}@x", number % 2));
     let line = |number: u64| {
         let time = if number <= 10 { "2001-01-01T00:00:00.000Z" } else { &now };
         Line::read(
-            Book::Audit,
+            Log::Audit,
             json!({"time": time, "group": group(number), "number": number}).to_string(),
         )
     };
     let numbers = |store: &mut dyn Store, group: Option<&str>, before, most| {
         let group = group.map(|group| Id::try_from(group.to_string()).unwrap());
-        let lines = store.lines(Book::Audit, group.as_ref(), before, most).unwrap();
+        let lines = store.lines(Log::Audit, group.as_ref(), before, most).unwrap();
         let number = |(_, json): (u64, String)| {
             serde_json::from_str::<serde_json::Value>(&json).unwrap()["number"].as_u64().unwrap()
         };
@@ -186,7 +190,7 @@ fn books_are_paged_pruned_and_backed_up(open: Open) {
         Vec::from_iter((2000..2400).rev().step_by(2))
     );
     assert_eq!(
-        (numbers(store, Some("sip:g@x"), u64::MAX, 9), store.lines(Book::Calls, None, u64::MAX, 9)),
+        (numbers(store, Some("sip:g@x"), u64::MAX, 9), store.lines(Log::Calls, None, u64::MAX, 9)),
         (vec![], Ok(vec![]))
     );
 
@@ -222,8 +226,8 @@ fn a_write_after_its_nodes_key_has_gone_changes_nothing_whatever_the_node_believ
 #[test]
 fn a_large_batch_that_was_cut_short_counts_wholly_or_not_at_all() {
     let server = Server::start();
-    let tenure = server.elect();
-    let open = || EtcdStore::open(tenure.clone());
+    let leadership = server.elect();
+    let open = || EtcdStore::open(leadership.clone());
     open().unwrap();
     for (is_whole, count) in [(false, 0), (true, 2)] {
         server.control(&[

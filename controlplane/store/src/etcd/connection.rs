@@ -15,18 +15,18 @@ const FAILED_PRECONDITION: i32 = 9;
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct EtcdSettings {
-    /// Its members' URLs.
+    /// The URLs of etcd's members.
     pub endpoints: Vec<String>,
     /// What each of this site's keys begins with.
     pub prefix: String,
     /// A user's name and password.
     pub user: Option<(String, Secret)>,
-    /// For `https`: our certificate, its key, and the authorities of etcd's, in PEM.
+    /// Our certificate, its key, and the authorities of etcd's, in PEM, for `https`.
     pub tls: Option<[Vec<u8>; 3]>,
 }
 
 impl EtcdSettings {
-    /// Without TLS or a user.
+    /// Makes settings without TLS or a user.
     pub fn new(endpoints: Vec<String>, prefix: String) -> Self {
         Self { endpoints, prefix, user: None, tls: None }
     }
@@ -38,22 +38,27 @@ impl std::fmt::Debug for EtcdSettings {
     }
 }
 
+/// Why a request to etcd failed.
 #[derive(Debug, thiserror::Error)]
-pub enum Trouble {
+pub enum EtcdError {
+    /// The member did not answer in time.
     #[error("it does not answer")]
     Silent,
+    /// The member cannot serve just now, for this cause.
     #[error("{0}")]
     Unreachable(String),
-    /// Asking again will not help.
+    /// The request is refused for this cause, and asking again will not help.
     #[error("{0}")]
     Refused(String),
+    /// The space that etcd may use is full.
     #[error("its quota is used up")]
     OverQuota,
+    /// The lease that the request named has ended.
     #[error("the lease has expired")]
     Expired,
 }
 
-impl From<Error> for Trouble {
+impl From<Error> for EtcdError {
     fn from(error: Error) -> Self {
         let status = match error {
             Error::GRpcStatus(status) => status,
@@ -81,6 +86,7 @@ impl From<Error> for Trouble {
     }
 }
 
+/// A client of etcd, connected to one member at a time.
 pub struct Etcd {
     settings: EtcdSettings,
     at: usize,
@@ -88,6 +94,7 @@ pub struct Etcd {
 }
 
 impl Etcd {
+    /// Makes a client that will connect to a random member when it is first used.
     pub fn new(settings: EtcdSettings) -> Self {
         Self { at: rand::random_range(..settings.endpoints.len().max(1)), settings, client: None }
     }
@@ -106,18 +113,19 @@ impl Etcd {
         Client::connect(endpoints.get(self.at..=self.at).unwrap_or_default(), Some(options)).await
     }
 
-    /// One try. Signing in is slow by design, so it has twice the `limit`.
+    /// Tries a request once. Signing in is slow by design, so that has twice the `limit`.
     pub async fn ask<T>(
         &mut self,
         limit: Duration,
         request: impl AsyncFnOnce(&mut Client) -> Result<T, Error>,
-    ) -> Result<T, Trouble> {
+    ) -> Result<T, EtcdError> {
         let outcome = async {
             let mut client = match self.client.take() {
                 Some(client) => client,
-                None => timeout(2 * limit, self.connect()).await.or(Err(Trouble::Silent))??,
+                None => timeout(2 * limit, self.connect()).await.or(Err(EtcdError::Silent))??,
             };
-            let answer = timeout(limit, request(&mut client)).await.or(Err(Trouble::Silent))??;
+            let answer =
+                timeout(limit, request(&mut client)).await.or(Err(EtcdError::Silent))??;
             self.client = Some(client);
             Ok(answer)
         }
@@ -128,7 +136,7 @@ impl Etcd {
         outcome
     }
 
-    /// For a watch, whose silence says nothing of the member.
+    /// The present connection, for a watch, whose silence says nothing of the member.
     pub fn client(&self) -> Option<Client> {
         self.client.clone()
     }

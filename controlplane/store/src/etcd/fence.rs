@@ -1,10 +1,10 @@
-//! Writes that take effect only while this node owns the groups, and whole whatever their size.
+//! Writes that take effect only while this node is the leader, and whole whatever their size.
 //!
 //! etcd takes 128 operations and 1.5 MiB at a time. A larger change is first written under `journal/`,
 //! and counts from the moment that `journal/whole` does. Whoever opens the store next finishes it.
 
-use super::connection::{Etcd, EtcdSettings, Trouble};
-use crate::StoreError;
+use super::connection::{Etcd, EtcdError, EtcdSettings};
+use crate::error::StoreError;
 use etcd_client::{
     Client, Compare, CompareOp, DeleteOptions, GetOptions, GetResponse, Txn, TxnOp, TxnOpResponse,
 };
@@ -15,18 +15,19 @@ use tokio::runtime::Runtime;
 const MOST_OPS: usize = 120;
 const MOST_BYTES: usize = 1 << 20;
 const PIECE: usize = 256 << 10;
-/// Counting a page's keys takes etcd 3.4 as long as all that follow it, so pages are large.
+/// How many keys are read at a time. Counting a page's keys takes etcd 3.4 as long as all that follow it, so pages
+/// are large.
 const PAGE: usize = 5000;
-/// A member that takes longer is passed over. The limit doubles, for an etcd that is only slow.
-const FIRST_TRY: Duration = Duration::from_secs(1);
-const LONGEST_TRY: Duration = Duration::from_secs(16);
-const PAUSE: Duration = Duration::from_millis(50);
+/// How long a member may take before it is passed over. The limit doubles, for an etcd that is only slow.
+const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(16);
+const RETRY_AFTER: Duration = Duration::from_millis(50);
 
 /// The journal's stored format. Keys are without the prefix.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Op {
     Put(String, String),
-    /// From the first key to just before the second.
+    /// Deletes from the first key to just before the second.
     Delete(String, String),
 }
 
@@ -74,46 +75,47 @@ pub trait Leadership: Send + 'static {
 
 type Pairs = Vec<(String, String)>;
 
+/// Access to etcd that ends with the term in which it was opened.
 pub(super) struct Fence {
     etcd: Etcd,
     runtime: Runtime,
-    tenure: Box<dyn Leadership>,
+    leadership: Box<dyn Leadership>,
     prefix: String,
     /// The revision of `head`, which each write changes. So one that was given up on cannot land after a later one.
     head: i64,
-    /// There may be a journal.
+    /// Whether there may be a journal.
     is_unfinished: bool,
 }
 
 impl Fence {
-    pub(super) fn open(tenure: impl Leadership) -> Result<Self, StoreError> {
+    pub(super) fn open(leadership: impl Leadership) -> Result<Self, StoreError> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let mut fence = Self {
-            etcd: Etcd::new(tenure.etcd().clone()),
+            etcd: Etcd::new(leadership.etcd().clone()),
             runtime: runtime.map_err(|error| StoreError::Other(error.to_string()))?,
-            prefix: tenure.etcd().prefix.clone(),
-            tenure: Box::new(tenure),
+            prefix: leadership.etcd().prefix.clone(),
+            leadership: Box::new(leadership),
             head: 0,
             is_unfinished: true,
         };
-        // This shuts out what an earlier tenure may still have on its way.
+        // This shuts out what an earlier term may still have on its way.
         fence.transact(&[])?;
         fence.finish().map(|()| fence)
     }
 
-    /// Tries each member in turn, for as long as this node is the owner.
+    /// Tries each member in turn, for as long as this node is the leader.
     fn ask<T>(
         &mut self,
         request: impl AsyncFn(&mut Client) -> Result<T, etcd_client::Error>,
     ) -> Result<T, StoreError> {
-        let mut limit = FIRST_TRY;
-        while self.tenure.holds() {
+        let mut limit = FIRST_TIMEOUT;
+        while self.leadership.holds() {
             match self.runtime.block_on(self.etcd.ask(limit, &request)) {
                 Ok(answer) => return Ok(answer),
-                Err(Trouble::Silent) => limit = (2 * limit).min(LONGEST_TRY),
-                Err(Trouble::Unreachable(_)) => std::thread::sleep(PAUSE),
-                Err(Trouble::OverQuota) => return Err(StoreError::OverQuota),
-                Err(trouble) => return Err(StoreError::Other(trouble.to_string())),
+                Err(EtcdError::Silent) => limit = (2 * limit).min(LONGEST_TIMEOUT),
+                Err(EtcdError::Unreachable(_)) => std::thread::sleep(RETRY_AFTER),
+                Err(EtcdError::OverQuota) => return Err(StoreError::OverQuota),
+                Err(error) => return Err(StoreError::Other(error.to_string())),
             }
         }
         Err(StoreError::Deposed)
@@ -154,7 +156,7 @@ impl Fence {
         Ok(self.ask(async |client| client.get(&*from, Some(options.clone())).await)?.count() as u64)
     }
 
-    /// Those of the keys that exist.
+    /// Reads those of the keys that exist.
     pub(super) fn get(&mut self, keys: &[String]) -> Result<Pairs, StoreError> {
         let mut found = Vec::new();
         for keys in keys.chunks(MOST_OPS) {
@@ -176,7 +178,7 @@ impl Fence {
         Ok(found)
     }
 
-    /// All of them, or none.
+    /// Applies all of the operations, or none.
     pub(super) fn commit(&mut self, ops: Vec<Op>) -> Result<(), StoreError> {
         self.finish()?;
         if fitting(&ops) == ops.len() {
@@ -215,7 +217,7 @@ impl Fence {
         Ok(())
     }
 
-    /// In order, in as many transactions as they need.
+    /// Applies operations in order, in as many transactions as they need.
     pub(super) fn apply(&mut self, mut ops: &[Op]) -> Result<(), StoreError> {
         while !ops.is_empty() {
             let some;
@@ -225,9 +227,10 @@ impl Fence {
         Ok(())
     }
 
-    /// Each operation states a result, so a transaction whose answer was lost is simply made again.
+    /// Runs one fenced transaction. Each operation states a result, so one whose answer was lost is simply made
+    /// again.
     fn transact(&mut self, ops: &[Op]) -> Result<(), StoreError> {
-        let (head, (owner, term)) = (self.key("head"), self.tenure.claim());
+        let (head, (leader, term)) = (self.key("head"), self.leadership.claim());
         let op = |op: &Op| match op {
             Op::Put(key, value) => TxnOp::put(self.key(key), &**value, None),
             Op::Delete(from, to) => {
@@ -238,21 +241,21 @@ impl Fence {
         loop {
             let txn = Txn::new()
                 .when([
-                    Compare::create_revision(&*owner, CompareOp::Equal, term),
+                    Compare::create_revision(&*leader, CompareOp::Equal, term),
                     Compare::mod_revision(&*head, CompareOp::Equal, self.head),
                 ])
                 .and_then(ops.clone())
-                .or_else([TxnOp::get(&*owner, None), TxnOp::get(&*head, None)]);
+                .or_else([TxnOp::get(&*leader, None), TxnOp::get(&*head, None)]);
             let answer = self.ask(async |client| client.txn(txn.clone()).await)?;
             if answer.succeeded() {
                 self.head = answer.header().map_or(0, |header| header.revision());
                 return Ok(());
             }
-            let [TxnOpResponse::Get(owner), TxnOpResponse::Get(head)] = &answer.op_responses()[..]
+            let [TxnOpResponse::Get(leader), TxnOpResponse::Get(head)] = &answer.op_responses()[..]
             else {
                 return Err(StoreError::Other("etcd's answer is not to what was asked".into()));
             };
-            if owner.kvs().first().is_none_or(|key| key.create_revision() != term) {
+            if leader.kvs().first().is_none_or(|key| key.create_revision() != term) {
                 return Err(StoreError::Deposed);
             }
             self.head = head.kvs().first().map_or(0, |key| key.mod_revision());

@@ -1,20 +1,23 @@
-//! The store in etcd, under one prefix. Only the owner of the groups writes it.
+//! The store in etcd, under one prefix. Only the cluster's leader writes it.
 //!
 //! | Key | Value |
 //! | --- | --- |
 //! | `format` | The version of this layout |
 //! | `data/record/TABLE/ID` | A record. A long one goes on under that key with a NUL and a number |
-//! | `data/book/BOOK/N` | An entry. `N` counts down, since etcd reads upwards without sorting |
-//! | `data/index/BOOK/GROUP`, a NUL and `N` | Nothing: it finds a group's entries |
+//! | `data/book/LOG/N` | An entry. `N` counts down, since etcd reads upwards without sorting |
+//! | `data/index/LOG/GROUP`, a NUL and `N` | Nothing: it finds a group's entries |
 
 mod connection;
 mod fence;
 
-pub use connection::{Etcd, EtcdSettings, Trouble};
+pub use connection::{Etcd, EtcdError, EtcdSettings};
 pub use fence::Leadership;
 
-use super::{Batch, Book, Line, Record, Sqlite, Store, StoreError, Table};
-use crate::Retention;
+use crate::backend::{Batch, Store, copy};
+use crate::error::StoreError;
+use crate::log::{Line, Log, Retention};
+use crate::record::{Record, Table};
+use crate::sqlite::Sqlite;
 use fence::{Fence, Op, pieces};
 use std::collections::{BTreeMap, HashSet};
 use talkplane_directory::Id;
@@ -22,28 +25,29 @@ use talkplane_directory::Id;
 const FORMAT: usize = 1;
 const PRUNE_AT_ONCE: u64 = 1000;
 
-/// A book's entries are numbered without gaps.
+/// The range of a log's entries, which are numbered without gaps.
 #[derive(Clone, Default)]
-struct Shelf {
+struct Extent {
     first: u64,
     next: u64,
     /// The first one's time, if it has been read.
     oldest: Option<String>,
 }
 
+/// A cluster's store.
 pub struct EtcdStore {
     fence: Fence,
-    shelves: [Shelf; 2],
+    extents: [Extent; 2],
     /// The keys of the records that are, or have been, in several pieces.
     long: HashSet<String>,
 }
 
-fn entry_key(book: Book, entry: u64) -> String {
-    format!("data/book/{}/{:020}", book.name(), u64::MAX - entry)
+fn entry_key(log: Log, entry: u64) -> String {
+    format!("data/book/{}/{:020}", log.name(), u64::MAX - entry)
 }
 
-fn index_key(book: Book, group: &Id, entry: u64) -> String {
-    format!("data/index/{}/{group}\0{:020}", book.name(), u64::MAX - entry)
+fn index_key(log: Log, group: &Id, entry: u64) -> String {
+    format!("data/index/{}/{group}\0{:020}", log.name(), u64::MAX - entry)
 }
 
 fn entry_in(key: &str) -> u64 {
@@ -52,9 +56,9 @@ fn entry_in(key: &str) -> u64 {
 }
 
 impl EtcdStore {
-    /// Its records must be read before any is written.
-    pub fn open(tenure: impl Leadership) -> Result<Self, StoreError> {
-        let mut fence = Fence::open(tenure)?;
+    /// Opens the store for one term. Its records must be read before any is written.
+    pub fn open(leadership: impl Leadership) -> Result<Self, StoreError> {
+        let mut fence = Fence::open(leadership)?;
         match fence.get(&["format".into()])?.pop().map(|(_, format)| format.parse()) {
             Some(Ok(FORMAT)) => {}
             Some(Ok(later)) => return Err(StoreError::TooNew(later)),
@@ -70,22 +74,22 @@ impl EtcdStore {
     }
 
     fn over(mut fence: Fence) -> Result<Self, StoreError> {
-        let mut shelves = <[Shelf; 2]>::default();
-        for (shelf, book) in shelves.iter_mut().zip(Book::ALL) {
-            let (from, to) = (entry_key(book, u64::MAX), entry_key(book, 0));
-            shelf.next =
+        let mut extents = <[Extent; 2]>::default();
+        for (extent, log) in extents.iter_mut().zip(Log::ALL) {
+            let (from, to) = (entry_key(log, u64::MAX), entry_key(log, 0));
+            extent.next =
                 fence.range(&from, &to, 1)?.first().map_or(1, |(key, _)| entry_in(key) + 1);
-            shelf.first = shelf.next.saturating_sub(fence.count(&from, &to)?).max(1);
+            extent.first = extent.next.saturating_sub(fence.count(&from, &to)?).max(1);
         }
-        Ok(Self { fence, shelves, long: HashSet::new() })
+        Ok(Self { fence, extents, long: HashSet::new() })
     }
 
     /// Fills an empty store from another. No node takes it up unless that has finished.
     pub fn fill(
-        tenure: impl Leadership,
+        leadership: impl Leadership,
         from: &mut dyn Store,
     ) -> Result<(usize, usize), StoreError> {
-        let mut store = Self::over(Fence::open(tenure)?)?;
+        let mut store = Self::over(Fence::open(leadership)?)?;
         let is_whole = !store.fence.get(&["format".into()])?.is_empty();
         if is_whole && store.records()?.iter().any(|((table, _), _)| !table.is_live()) {
             return Err(StoreError::Other(
@@ -96,7 +100,7 @@ impl EtcdStore {
             .fence
             .commit(vec![Op::delete("format"), Op::Delete("data/".into(), "data0".into())])?;
         let mut store = Self::over(store.fence)?;
-        let counts = super::copy(from, &mut store)?;
+        let counts = copy(from, &mut store)?;
         store.fence.commit(vec![Op::Put("format".into(), FORMAT.to_string())]).map(|()| counts)
     }
 
@@ -118,37 +122,37 @@ impl EtcdStore {
         }
     }
 
-    fn prune(&mut self, book: Book, retention: Retention) -> Result<(), StoreError> {
+    fn prune(&mut self, log: Log, retention: Retention) -> Result<(), StoreError> {
         let limit = retention.oldest();
         loop {
-            let Shelf { first, next, oldest } = self.shelves[book as usize].clone();
+            let Extent { first, next, oldest } = self.extents[log as usize].clone();
             let wanted = next.saturating_sub(retention.max_entries.into()).max(first);
-            if first == next || first == wanted && oldest.is_some_and(|oldest| oldest >= limit) {
+            let is_empty = first == next;
+            let is_within_limits = first == wanted && oldest.is_some_and(|oldest| oldest >= limit);
+            if is_empty || is_within_limits {
                 return Ok(());
             }
             // One more than must go is read, for its time.
             let last = (if wanted > first { wanted } else { next })
                 .min(first + PRUNE_AT_ONCE)
                 .min(next - 1);
-            let page = self.fence.range(
-                &entry_key(book, last),
-                &entry_key(book, first - 1),
-                usize::MAX,
-            )?;
-            let (mut ops, mut shelf) = (Vec::new(), Shelf { first: last + 1, next, oldest: None });
+            let page =
+                self.fence.range(&entry_key(log, last), &entry_key(log, first - 1), usize::MAX)?;
+            let (mut ops, mut extent) =
+                (Vec::new(), Extent { first: last + 1, next, oldest: None });
             for (key, json) in page.into_iter().rev() {
-                let (entry, line) = (entry_in(&key), Line::read(book, json));
+                let (entry, line) = (entry_in(&key), Line::read(log, json));
                 if entry >= wanted && line.time >= limit {
-                    (shelf.first, shelf.oldest) = (entry, Some(line.time));
+                    (extent.first, extent.oldest) = (entry, Some(line.time));
                     break;
                 }
-                ops.extend(line.group.map(|group| Op::delete(&index_key(book, &group, entry))));
+                ops.extend(line.group.map(|group| Op::delete(&index_key(log, &group, entry))));
             }
-            if shelf.first > first {
-                ops.push(Op::Delete(entry_key(book, shelf.first - 1), entry_key(book, first - 1)));
+            if extent.first > first {
+                ops.push(Op::Delete(entry_key(log, extent.first - 1), entry_key(log, first - 1)));
                 self.fence.apply(&ops)?;
             }
-            self.shelves[book as usize] = shelf;
+            self.extents[log as usize] = extent;
         }
     }
 }
@@ -168,7 +172,7 @@ impl Store for EtcdStore {
     }
 
     fn commit(&mut self, batch: &Batch) -> Result<(), StoreError> {
-        let (mut ops, mut next) = (Vec::new(), self.shelves.each_ref().map(|shelf| shelf.next));
+        let (mut ops, mut next) = (Vec::new(), self.extents.each_ref().map(|extent| extent.next));
         for ((table, id), json) in &batch.records {
             self.write_record(
                 format!("data/record/{}/{id}", table.name()),
@@ -176,19 +180,19 @@ impl Store for EtcdStore {
                 &mut ops,
             );
         }
-        for Line { book, group, json, .. } in &batch.lines {
-            let entry = &mut next[*book as usize];
-            ops.push(Op::Put(entry_key(*book, *entry), json.clone()));
+        for Line { log, group, json, .. } in &batch.lines {
+            let entry = &mut next[*log as usize];
+            ops.push(Op::Put(entry_key(*log, *entry), json.clone()));
             ops.extend(
-                group.iter().map(|group| Op::Put(index_key(*book, group, *entry), String::new())),
+                group.iter().map(|group| Op::Put(index_key(*log, group, *entry), String::new())),
             );
             *entry += 1;
         }
         self.fence.commit(ops)?;
-        self.shelves.iter_mut().zip(next).for_each(|(shelf, next)| shelf.next = next);
-        for (book, retention) in Book::ALL.into_iter().zip([batch.retention; 2]) {
+        self.extents.iter_mut().zip(next).for_each(|(extent, next)| extent.next = next);
+        for (log, retention) in Log::ALL.into_iter().zip([batch.retention; 2]) {
             // The batch is stored whatever comes of this, and the next one tries again.
-            if let Some(Err(error)) = retention.map(|retention| self.prune(book, retention)) {
+            if let Some(Err(error)) = retention.map(|retention| self.prune(log, retention)) {
                 tracing::debug!(%error, "old entries could not be removed");
             }
         }
@@ -197,26 +201,26 @@ impl Store for EtcdStore {
 
     fn lines(
         &mut self,
-        book: Book,
+        log: Log,
         group: Option<&Id>,
         before: u64,
         most: usize,
     ) -> Result<Vec<(u64, String)>, StoreError> {
-        let newest = before.min(self.shelves[book as usize].next).saturating_sub(1);
+        let newest = before.min(self.extents[log as usize].next).saturating_sub(1);
         let found = match group {
             _ if newest == 0 || most == 0 => Vec::new(),
             None => {
-                let end = entry_key(book, newest.saturating_sub(most as u64));
-                self.fence.range(&entry_key(book, newest), &end, most)?
+                let end = entry_key(log, newest.saturating_sub(most as u64));
+                self.fence.range(&entry_key(log, newest), &end, most)?
             }
             Some(group) => {
                 let index = self.fence.range(
-                    &index_key(book, group, newest),
-                    &index_key(book, group, 0),
+                    &index_key(log, group, newest),
+                    &index_key(log, group, 0),
                     most,
                 )?;
                 let keys: Vec<_> =
-                    index.iter().map(|(key, _)| entry_key(book, entry_in(key))).collect();
+                    index.iter().map(|(key, _)| entry_key(log, entry_in(key))).collect();
                 self.fence.get(&keys)?
             }
         };
@@ -225,6 +229,6 @@ impl Store for EtcdStore {
 
     fn backup(&mut self) -> Result<Vec<u8>, StoreError> {
         let mut file = Sqlite::open(None)?;
-        super::copy(self, &mut file).and_then(|_| file.backup())
+        copy(self, &mut file).and_then(|_| file.backup())
     }
 }

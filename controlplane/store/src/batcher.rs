@@ -1,54 +1,74 @@
 //! Gathers the control plane's changes into batches, one of which is being written at a time.
 
-use super::{Batch, Keeper, Line, Record, StoreError};
-use crate::Retention;
+use crate::backend::Batch;
+use crate::error::StoreError;
+use crate::handle::StoreHandle;
+use crate::log::{Line, Log, Retention};
+use crate::record::Record;
 use std::time::{Duration, Instant};
 use tokio::sync::{oneshot, watch};
 
-const RETRY: Duration = Duration::from_secs(1);
-/// Lines alone can wait this long, which makes for fewer and larger writes.
-const GATHER: Duration = Duration::from_millis(50);
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+/// How long lines that nobody waits for are gathered, which makes for fewer and larger writes.
+const GATHER_LINES_FOR: Duration = Duration::from_millis(50);
 const PRUNE_EVERY: Duration = Duration::from_secs(3600);
 /// How many lines wait for a store that fails. Records are bounded by what they describe.
 const MAX_LINES: usize = 100_000;
 
-pub struct Saver {
-    keeper: Keeper,
+/// The control thread's writer, which never blocks.
+pub struct WriteBatcher {
+    store: StoreHandle,
     pending: Batch,
     in_flight: Option<oneshot::Receiver<Result<(), (StoreError, Batch)>>>,
     /// How many batches have been started, and how many have ended.
     started: u64,
     ended: watch::Sender<u64>,
     last_start: Option<Instant>,
-    pub retention: Retention,
+    retention: Retention,
     /// Why the last batch failed.
-    pub failure: Option<StoreError>,
-    pub lost_lines: u64,
+    failure: Option<StoreError>,
+    lost_lines: u64,
 }
 
-impl Saver {
-    pub fn new(keeper: Keeper, retention: Retention) -> Self {
-        let (pending, in_flight, started, ended, last_start, failure, lost_lines) =
-            Default::default();
+impl WriteBatcher {
+    /// Makes a batcher that has nothing to write.
+    pub fn new(store: StoreHandle, retention: Retention) -> Self {
         Self {
-            keeper,
-            pending,
-            in_flight,
-            started,
-            ended,
-            last_start,
+            store,
+            pending: Batch::default(),
+            in_flight: None,
+            started: 0,
+            ended: watch::Sender::new(0),
+            last_start: None,
             retention,
-            failure,
-            lost_lines,
+            failure: None,
+            lost_lines: 0,
         }
     }
 
-    /// Returns the number of the batch to wait for, unless there is nothing to write or the store is failing.
+    /// Changes how much of the logs is kept, from the next batch on.
+    pub fn set_retention(&mut self, retention: Retention) {
+        self.retention = retention;
+    }
+
+    /// Why the last batch failed, if it did.
+    pub fn failure(&self) -> Option<&StoreError> {
+        self.failure.as_ref()
+    }
+
+    /// How many lines were dropped because too many waited for a failing store.
+    pub fn lost_lines(&self) -> u64 {
+        self.lost_lines
+    }
+
+    /// Adds changes to the next batch.
+    ///
+    /// Returns the number of the batch to wait for, unless nobody need wait or the store is failing.
     pub fn add(&mut self, records: Vec<Record>, lines: impl Iterator<Item = Line>) -> Option<u64> {
         let mut is_awaited = !records.is_empty();
         self.pending.records.extend(records);
         for line in lines {
-            is_awaited |= line.book == super::Book::Audit;
+            is_awaited |= line.log == Log::Audit;
             if self.pending.lines.len() < MAX_LINES {
                 self.pending.lines.push(line)
             } else {
@@ -64,11 +84,14 @@ impl Saver {
         self.ended.subscribe()
     }
 
+    /// Whether there is no more point in waiting for a batch.
     pub fn has_ended(&self, batch: u64) -> bool {
         *self.ended.borrow() >= batch || self.is_failing()
     }
 
-    /// Nothing waits for a store that fails. But a deposed node must not acknowledge what its successor will never see.
+    /// Whether the store fails in a way that nothing waits for.
+    ///
+    /// A deposed node does wait: it must not acknowledge what its successor will never see.
     fn is_failing(&self) -> bool {
         self.failure.as_ref().is_some_and(|error| *error != StoreError::Deposed)
     }
@@ -76,9 +99,9 @@ impl Saver {
     /// Starts the next batch, if one is due.
     pub fn write(&mut self, now: Instant) {
         let pause = match &self.pending {
-            _ if self.failure.is_some() => RETRY,
+            _ if self.failure.is_some() => RETRY_AFTER,
             batch if batch.is_urgent => Duration::ZERO,
-            batch if !batch.lines.is_empty() => GATHER,
+            batch if !batch.lines.is_empty() => GATHER_LINES_FOR,
             _ => PRUNE_EVERY,
         };
         if self.in_flight.is_none() && self.last_start.is_none_or(|last| now >= last + pause) {
@@ -89,11 +112,11 @@ impl Saver {
 
     fn start(&mut self) {
         let mut batch = std::mem::take(&mut self.pending);
-        batch.retention =
-            Some(self.retention).filter(|_| batch.records.is_empty() || !batch.lines.is_empty());
+        let has_only_records = !batch.records.is_empty() && batch.lines.is_empty();
+        batch.retention = (!has_only_records).then_some(self.retention);
         self.started += 1;
         self.in_flight = Some(
-            self.keeper.submit(move |store| store.commit(&batch).map_err(|error| (error, batch))),
+            self.store.submit(move |store| store.commit(&batch).map_err(|error| (error, batch))),
         );
     }
 
