@@ -6,6 +6,7 @@
 mod api;
 pub mod cluster;
 pub mod directory;
+mod error;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -17,7 +18,8 @@ mod settings;
 mod sip;
 mod tokens;
 
-pub use server::{Handle, Server, ServerError};
+pub use error::ServerError;
+pub use server::{Handle, Server};
 pub use settings::{ApiSettings, Settings};
 pub use talkplane_store::Retention;
 pub use tokens::Issuer;

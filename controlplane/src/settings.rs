@@ -1,14 +1,18 @@
 //! How a control plane is set up.
 
-use crate::directory::Secret;
-use crate::{Issuer, Retention};
+use crate::tokens::Issuer;
 use ipnet::IpNet;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
+use talkplane_directory::{Fault, Secret};
 use talkplane_sip::Protocol;
 use talkplane_sip::digest::Algorithm;
 use talkplane_sip::transport::Tls;
+use talkplane_store::Retention;
+
+/// The most entries in each log of a server without a store, which keeps them in memory.
+const MAX_ENTRIES_IN_MEMORY: u32 = 10_000;
 
 /// How a control plane is set up.
 #[derive(Clone, Debug)]
@@ -24,17 +28,17 @@ pub struct Settings {
     pub tls: Option<Tls>,
     /// The digests that are accepted, in the order in which they are offered.
     pub digest: Vec<Algorithm>,
-    /// Those whose access tokens are believed.
+    /// The identity servers whose access tokens are believed.
     pub issuers: Vec<Issuer>,
-    /// Only an access token signs a client in, unless it is a phone.
+    /// Whether only an access token signs a client in, unless it is a phone.
     pub require_token: bool,
     /// Where an SDP may have media sent, besides its own source.
     pub media_networks: Option<Vec<IpNet>>,
-    /// A client from whom no media has come for this long is asked whether it is there.
+    /// How long no media may come from a client before it is asked whether it is there.
     pub keep_alive: Option<Duration>,
     /// The session interval that we ask for (RFC 4028).
     pub session_expires: Duration,
-    /// The shortest one that we accept.
+    /// The shortest session interval that we accept.
     pub min_session_expires: Duration,
     /// The Resource-Priority values of normal, imminent peril and emergency calls (RFC 8101).
     pub resource_priority: [String; 3],
@@ -45,13 +49,13 @@ pub struct Settings {
     /// The database. Without one, nothing outlives the process.
     pub state: Option<PathBuf>,
     /// The cluster that it is a node of, whose store takes the database's place.
-    pub cluster: Option<crate::cluster::Settings>,
+    pub cluster: Option<talkplane_cluster::Settings>,
     /// How much of the call history and the audit trail is kept.
     pub history: Retention,
 }
 
 impl Settings {
-    /// The defaults.
+    /// Makes the default settings.
     pub fn new(domain: String, listen: Vec<(Protocol, SocketAddr)>) -> Self {
         let (session_expires, min_session_expires) =
             (Duration::from_secs(1800), Duration::from_secs(90));
@@ -77,8 +81,25 @@ impl Settings {
         }
     }
 
+    /// Whether anything outlives the process.
     pub(crate) fn is_durable(&self) -> bool {
         self.state.is_some() || self.cluster.is_some()
+    }
+
+    /// How much of the logs is kept in fact.
+    pub(crate) fn retention(&self) -> Retention {
+        if self.is_durable() { self.history } else { self.history.at_most(MAX_ENTRIES_IN_MEMORY) }
+    }
+
+    /// The `new` settings, with those of these that cannot change while the server runs.
+    pub(crate) fn reloaded(&self, new: Self) -> Result<Self, Fault> {
+        if new.domain != self.domain {
+            let message = "it cannot change while the server runs; change it back, or restart";
+            return Err(Fault { path: vec!["domain".into()], message: message.into() });
+        }
+        let Self { listen, state, cluster, tls, .. } = self.clone();
+        // The listeners stay, so they must keep a certificate.
+        Ok(Self { listen, state, cluster, tls: new.tls.clone().or(tls), ..new })
     }
 }
 
@@ -90,14 +111,14 @@ pub struct ApiSettings {
     pub listen: SocketAddr,
     /// The bearer token that may do anything.
     pub token: Secret,
-    /// One that may only look.
+    /// The bearer token that may only look.
     pub read_token: Option<Secret>,
-    /// It is HTTPS.
+    /// Whether it is HTTPS.
     pub tls: bool,
 }
 
 impl ApiSettings {
-    /// With one token.
+    /// Makes settings for plain HTTP with one token.
     pub fn new(listen: SocketAddr, token: Secret) -> Self {
         Self { listen, token, read_token: None, tls: false }
     }

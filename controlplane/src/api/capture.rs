@@ -53,7 +53,7 @@ async fn capture_call(
     let start = api.handle.act(caller.from, move |core| {
         let event =
             call_event(&core.service.system, "a call's packets were captured", CallId(id), None)?;
-        let capture = core.reach.capture(&core.service, CallId(id));
+        let capture = core.io.capture(&core.service.system, CallId(id));
         Ok((capture.map_err(|error| Problem::new(StatusCode::CONFLICT, error))?, event))
     });
     let (mut capture, end) = (start.await?, Instant::now() + Duration::from_secs(seconds));

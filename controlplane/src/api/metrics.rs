@@ -2,7 +2,7 @@
 
 use super::{Api, Routes};
 use crate::problem::Problem;
-use crate::server::{Core, MediaReading, STALLED_AFTER};
+use crate::server::Core;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -11,8 +11,13 @@ use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, 
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use std::fmt;
+use std::time::Duration;
+use talkplane_cluster::MediaReading;
 use talkplane_dataplane::{Count, Reason};
 use utoipa_axum::routes;
+
+/// How long the control thread may take to answer before it counts as stalled.
+const HEALTH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A name, its meaning and its value.
 type Sample = (&'static str, &'static str, u64);
@@ -31,8 +36,8 @@ pub(super) fn routes() -> Routes {
 /// Check that the control plane answers and that no worker has stalled. A cluster needs only one sound media node
 #[utoipa::path(get, path = "/healthz", tag = "monitoring", responses((status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String)))]
 async fn health(State(api): State<Api>) -> (StatusCode, &'static str) {
-    let readings = api.handle.ask(|core| core.reach.readings());
-    let trouble = match tokio::time::timeout(STALLED_AFTER, readings).await {
+    let readings = api.handle.ask(|core| core.io.readings());
+    let trouble = match tokio::time::timeout(HEALTH_TIMEOUT, readings).await {
         Ok(Ok(planes)) if planes.iter().any(|(_, plane)| !plane.is_stalled) => {
             return (StatusCode::OK, "ok\n");
         }
@@ -55,10 +60,10 @@ async fn metrics(State(api): State<Api>) -> Result<Response, Problem> {
 }
 
 fn read(core: &mut Core) -> Reading {
-    let connections = ("sip_connections", "Open TCP and TLS connections", core.reach.connections());
-    let census = core.census().into_iter().chain(core.service.census()).chain([connections]);
+    let connections = ("sip_connections", "Open TCP and TLS connections", core.io.connections());
+    let census = core.gauges().into_iter().chain(core.service.census()).chain([connections]);
     Reading {
-        planes: core.reach.readings(),
+        planes: core.io.readings(),
         counters: vec![
             (
                 "sip_shed_messages",

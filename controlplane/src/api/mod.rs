@@ -18,7 +18,7 @@ pub(crate) use listener::Connections;
 
 use crate::directory::read;
 use crate::problem::Problem;
-use crate::server::{Handle, ServerError, spawn_runtime};
+use crate::server::Handle;
 use axum::body::Bytes;
 use axum::extract::DefaultBodyLimit;
 use axum::http::{StatusCode, header};
@@ -67,7 +67,7 @@ fn body<T: DeserializeOwned>(bytes: &Bytes) -> Result<T, Problem> {
 pub(crate) fn spawn(
     connections: Connections,
     handle: Handle,
-) -> Result<oneshot::Sender<()>, ServerError> {
+) -> std::io::Result<oneshot::Sender<()>> {
     let api = Arc::new(Shared {
         handle,
         started: Instant::now(),
@@ -75,10 +75,15 @@ pub(crate) fn spawn(
         captures: Semaphore::new(1),
     });
     let (stop, stopped) = oneshot::channel();
-    spawn_runtime("api", async move || {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(8)
+        .build()?;
+    let serve = async move {
         tokio::spawn(listener::serve(connections, router(api.clone()), api));
         let _ = stopped.await;
-    })?;
+    };
+    std::thread::Builder::new().name("api".into()).spawn(move || runtime.block_on(serve))?;
     Ok(stop)
 }
 

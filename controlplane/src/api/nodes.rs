@@ -2,7 +2,6 @@
 
 use super::access::Caller;
 use super::{Api, Routes};
-use crate::cluster::NodeStatus;
 use crate::journal::{Event, EventKind};
 use crate::problem::Problem;
 use crate::server::Core;
@@ -10,6 +9,7 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::{Extension, Json};
 use serde::Serialize;
+use talkplane_cluster::NodeStatus;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
@@ -19,14 +19,52 @@ pub(super) fn routes() -> Routes {
 
 #[derive(Serialize, ToSchema)]
 struct NodeList {
-    nodes: Vec<NodeStatus>,
+    nodes: Vec<Node>,
+}
+
+/// A node of the cluster.
+#[derive(Serialize, ToSchema)]
+struct Node {
+    name: String,
+    version: Option<String>,
+    control: bool,
+    media: bool,
+    /// Whether it is the leader, which owns the groups.
+    owner: bool,
+    /// Whether it has a lease in etcd.
+    leased: bool,
+    /// Whether the leader hears from it.
+    linked: bool,
+    draining: bool,
+    sip_connections: usize,
+    /// How many calls are on its workers, branches and trunks included.
+    calls: usize,
+    legs: usize,
+}
+
+fn node(status: NodeStatus) -> Node {
+    Node {
+        name: status.name,
+        version: status.version,
+        control: status.is_control,
+        media: status.is_media,
+        owner: status.is_leader,
+        leased: status.is_leased,
+        linked: status.is_linked,
+        draining: status.is_draining,
+        sip_connections: status.sip_connections,
+        calls: status.calls,
+        legs: status.legs,
+    }
 }
 
 /// List a cluster's nodes. A single server has none
 #[utoipa::path(get, path = "/nodes", tag = "cluster", responses((status = OK, body = NodeList)))]
 async fn list_nodes(State(api): State<Api>) -> Result<Json<NodeList>, Problem> {
-    let nodes = |core: &mut Core| core.reach.fleet().map(|fleet| fleet.nodes(&core.service.system));
-    Ok(Json(NodeList { nodes: api.handle.ask(nodes).await?.unwrap_or_default() }))
+    let nodes = |core: &mut Core| core.io.leader().map(|leader| leader.nodes(&core.service.system));
+    Ok(Json(NodeList {
+        nodes: api.handle.ask(nodes).await?.unwrap_or_default().into_iter().map(node).collect(),
+    }))
 }
 
 /// Move a node's work to the others and then stop it, as SIGUSR1 does
@@ -37,7 +75,7 @@ async fn drain_node(
     Path(name): Path<String>,
 ) -> Result<StatusCode, Problem> {
     let drain = move |core: &mut Core| {
-        if !core.reach.fleet().is_some_and(|fleet| fleet.drain(&name)) {
+        if !core.io.leader().is_some_and(|leader| leader.drain(&name)) {
             return Err(Problem::missing("linked node", &name));
         }
         Ok((

@@ -95,7 +95,7 @@ async fn show_status(
     Extension(caller): Extension<Caller>,
 ) -> Result<Json<Status>, Problem> {
     let read = |core: &mut Core| {
-        (core.census(), core.reach.readings(), core.is_durable, core.batcher.failure().cloned())
+        (core.gauges(), core.io.readings(), core.is_durable, core.batcher.failure().cloned())
     };
     let (census, readings, durable, failure) = api.handle.ask(read).await?;
     let workers = readings.iter().flat_map(|(node, reading)| {

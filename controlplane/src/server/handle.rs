@@ -1,6 +1,6 @@
 //! The way into a running control plane from other threads.
 
-use super::{Core, retention};
+use super::core::Core;
 use crate::Settings;
 use crate::catalog::{Catalog, Plan};
 use crate::directory::Directory;
@@ -25,20 +25,6 @@ pub(crate) struct SiteFile {
     pub(crate) load: Loader,
     /// It is given what a reload has put in force.
     pub(crate) taken_up: Option<Recipient>,
-}
-
-/// The `new` settings, with what cannot change while the server runs.
-pub(crate) fn reloaded(old: &Settings, new: Settings) -> Result<Settings, Problem> {
-    if new.domain != old.domain {
-        return Err(Problem::in_field(
-            "domain",
-            "it cannot change while the server runs; change it back, or restart",
-        ));
-    }
-    // The listeners stay, so they must keep a certificate.
-    let (Settings { listen, state, cluster, .. }, tls) =
-        (old.clone(), new.tls.clone().or(old.tls.clone()));
-    Ok(Settings { listen, state, cluster, tls, ..new })
 }
 
 /// The way to reload and drain a [`super::Server`] while it runs.
@@ -203,7 +189,7 @@ impl Handle {
         self.edit(move |editor| {
             let (settings, site) = (editor.shared.file.load)()
                 .map_err(|error| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, error))?;
-            let settings = reloaded(&old, settings)?;
+            let settings = old.reloaded(settings)?;
             let plan = editor.catalog.plan_reload(&site)?;
             editor.commit(plan, "a reload of the site file", &from)?;
             *editor.shared.settings.write().unwrap_or_else(PoisonError::into_inner) =
@@ -212,8 +198,8 @@ impl Handle {
                 taken_up((settings.clone(), site));
             }
             editor.tell(move |core| {
-                core.batcher.set_retention(retention(&settings));
-                core.reach.secure(settings.tls.clone());
+                core.batcher.set_retention(settings.retention());
+                core.io.secure(settings.tls.clone());
                 core.service.set_settings(settings);
             })
         })

@@ -198,7 +198,7 @@ impl Service {
         } else if self.registrar.knows(flow.remote) {
             Source::Registered
         } else {
-            Source::Stranger
+            Source::Unauthenticated
         }
     }
 

@@ -1,11 +1,10 @@
-//! A media node's side of its link. Its workers need nothing from it, so they go on while there is no owner.
+//! A media node's side of its link. Its workers need nothing from it, so they go on while there is no leader.
 
-use super::greeting::Greeter;
-use super::link::{self, Outbox};
-use super::protocol::{Down, Purpose, Up};
-use crate::ServerError;
-use crate::procedures::Capacity;
-use crate::server::{Capturing, MediaReading};
+use crate::capture::Capturing;
+use crate::error::ClusterError;
+use crate::handshake::Handshaker;
+use crate::link::{self, Outbox};
+use crate::protocol::{FromLeader, MediaReading, NodeCapacity, Purpose, ToLeader};
 use std::collections::BTreeSet;
 use std::pin::pin;
 use std::sync::Arc;
@@ -17,32 +16,33 @@ use tokio::time::{MissedTickBehavior, interval};
 
 const TICK: Duration = Duration::from_millis(10);
 const REPORT_EVERY: Duration = Duration::from_millis(200);
-/// A capture that is further behind waits in its ring, whose losses are counted.
+/// How many bytes may wait for the link before a capture is left in its ring, whose losses are counted.
 const CAPTURE_BACKLOG: usize = 4 << 20;
 
-pub(super) struct Agent {
+/// The relay between a media node's workers and the leader.
+pub(crate) struct MediaAgent {
     controller: Controller,
     monitor: Monitor,
-    greeter: Arc<Greeter>,
+    handshaker: Arc<Handshaker>,
     draining: watch::Sender<bool>,
-    /// For an owner that has missed their events.
+    /// The legs that have the floor, for a leader that has missed their events.
     talkers: BTreeSet<(CallId, LegId)>,
     capture: Option<Capturing>,
-    /// A step's commands have come only in part, and keys must not be swept between them.
+    /// Whether a step's commands have come only in part. Keys must not be swept between them.
     is_in_step: bool,
 }
 
-impl Agent {
-    pub(super) fn new(
+impl MediaAgent {
+    pub(crate) fn new(
         controller: Controller,
         monitor: Monitor,
-        greeter: Arc<Greeter>,
+        handshaker: Arc<Handshaker>,
         draining: watch::Sender<bool>,
     ) -> Self {
         Self {
             controller,
             monitor,
-            greeter,
+            handshaker,
             draining,
             talkers: BTreeSet::new(),
             capture: None,
@@ -50,27 +50,28 @@ impl Agent {
         }
     }
 
-    /// Returns once the node has drained.
-    pub(super) async fn run(mut self, capacity: Capacity) -> Result<(), ServerError> {
-        let (greeter, mut tick) = (self.greeter.clone(), interval(TICK));
+    /// Serves each leader in turn, and returns once the node has drained.
+    pub(crate) async fn run(mut self, capacity: NodeCapacity) -> Result<(), ClusterError> {
+        let (handshaker, mut tick) = (self.handshaker.clone(), interval(TICK));
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             (self.capture, self.is_in_step) = (None, false);
-            let mut owner = pin!(greeter.owner(Purpose::Media(capacity.clone())));
+            let mut leader = pin!(handshaker.link_to_leader(Purpose::Media(capacity.clone())));
             let (stream, term) = loop {
                 tokio::select! {
-                    linked = &mut owner => break linked,
+                    linked = &mut leader => break linked,
                     _ = tick.tick() => drop(self.events()),
                 }
                 if *self.draining.borrow() && self.is_empty() {
                     return Ok(());
                 }
             };
-            let (inbox, outbox) = link::open(stream, greeter.settings.lease);
+            let (inbox, outbox) = link::open(stream, handshaker.lease());
             outbox.tell(&self.holdings());
             tracing::info!(term, "the workers take their commands from the owner");
-            let (mut inbox, mut deposed, mut report_at) =
-                (inbox.spawn(), pin!(greeter.deposed(term)), Instant::now());
+            let mut inbox = inbox.spawn();
+            let mut deposed = pin!(handshaker.deposed(term));
+            let mut report_at = Instant::now();
             loop {
                 let message = tokio::select! {
                     biased;
@@ -79,15 +80,15 @@ impl Agent {
                     message = inbox.recv() => message,
                 };
                 match message.map(|(message, _)| message) {
-                    Some(Down::Commands { commands, goes_on }) => {
+                    Some(FromLeader::Commands { commands, goes_on }) => {
                         self.is_in_step = goes_on;
                         commands.iter().try_for_each(|command| self.obey(command, &outbox))?;
                     }
-                    Some(Down::Capture(call)) => self.capture(call, &outbox),
-                    Some(Down::Drain) => _ = self.draining.send_replace(true),
-                    Some(Down::Released) => return Ok(()),
-                    Some(Down::Refused(reason)) => {
-                        greeter
+                    Some(FromLeader::Capture(call)) => self.capture(call, &outbox),
+                    Some(FromLeader::Drain) => _ = self.draining.send_replace(true),
+                    Some(FromLeader::Released) => return Ok(()),
+                    Some(FromLeader::Refused(reason)) => {
+                        handshaker
                             .refused(
                                 format!("the owner refuses this node: {reason}"),
                                 self.is_empty(),
@@ -105,9 +106,9 @@ impl Agent {
         self.controller.holdings().next().is_none()
     }
 
-    fn holdings(&mut self) -> Up {
+    fn holdings(&mut self) -> ToLeader {
         self.events();
-        Up::Holdings {
+        ToLeader::Holdings {
             generation: self.controller.generation(),
             calls: self.controller.holdings().collect(),
             talkers: self.talkers.iter().map(|(_, leg)| *leg).collect(),
@@ -115,15 +116,16 @@ impl Agent {
         }
     }
 
-    fn obey(&mut self, command: &Command, outbox: &Outbox) -> Result<(), ServerError> {
+    fn obey(&mut self, command: &Command, outbox: &Outbox) -> Result<(), ClusterError> {
         match self.controller.apply(command) {
-            Err(error @ CommandError::Stalled) => return Err(ServerError(error.to_string())),
-            Err(error) => _ = outbox.tell(&Up::Refused(command.call, error.to_string())),
+            Err(error @ CommandError::Stalled) => return Err(ClusterError::new(error)),
+            Err(error) => _ = outbox.tell(&ToLeader::Refused(command.call, error.to_string())),
             Ok(()) => {}
         }
         Ok(())
     }
 
+    /// Takes the workers' events, and notes who is talking.
     fn events(&mut self) -> Vec<Event> {
         let events: Vec<_> =
             if self.is_in_step { Vec::new() } else { self.controller.events().collect() };
@@ -137,33 +139,33 @@ impl Agent {
         events
     }
 
-    /// False if the link has failed.
+    /// Sends captured frames, events and, when they are due, the counters. False if the link has failed.
     fn report(&mut self, outbox: &Outbox, report_at: &mut Instant) -> bool {
         while let Some((time, frame)) = self.capture.as_mut().and_then(Capturing::next_frame) {
-            if !outbox.send(&Up::Captured(time), &frame, CAPTURE_BACKLOG) {
+            if !outbox.send(&ToLeader::Captured(time), &frame, CAPTURE_BACKLOG) {
                 break;
             }
         }
         if self.capture.take_if(|capture| capture.is_finished()).is_some() {
-            outbox.tell(&Up::CaptureEnded);
+            outbox.tell(&ToLeader::CaptureEnded);
         }
         if Instant::now() >= *report_at {
             *report_at = Instant::now() + REPORT_EVERY;
             self.talkers.retain(|(call, _)| self.controller.is_open(*call));
-            outbox.tell(&Up::Report {
+            outbox.tell(&ToLeader::Report {
                 reading: MediaReading::of(&self.monitor),
                 is_draining: *self.draining.borrow(),
             });
         }
         let events = self.events();
-        events.is_empty() || outbox.tell(&Up::Events(events))
+        events.is_empty() || outbox.tell(&ToLeader::Events(events))
     }
 
     fn capture(&mut self, call: Option<CallId>, outbox: &Outbox) {
         self.capture =
             call.and_then(|call| Capturing::start(&mut self.controller, &self.monitor, call).ok());
         if call.is_some() && self.capture.is_none() {
-            outbox.tell(&Up::CaptureEnded);
+            outbox.tell(&ToLeader::CaptureEnded);
         }
     }
 }

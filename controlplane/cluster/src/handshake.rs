@@ -1,50 +1,70 @@
-//! How a link begins: mutual TLS, a hello, and the owner's welcome or its reason for refusing.
+//! How a link begins: mutual TLS, a hello, and the leader's welcome or its reason for refusing.
 
-use super::Settings;
-use super::fleet::Door;
-use super::link::{self, Stream};
-use super::membership::{Member, View};
-use super::protocol::{Hello, Purpose, VERSION, Versioned, Welcome};
+use crate::election::{Member, View};
+use crate::leader::{LinkAcceptor, LinkGate};
+use crate::link::{self, Stream};
+use crate::protocol::{Hello, Identity, Purpose, VERSION, Versioned, Welcome};
+use crate::settings::Settings;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 use talkplane_sip::transport::Certificate;
-use talkplane_store::Leadership;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
-const LONGEST_GREETING: usize = 64 << 10;
+const LONGEST_HANDSHAKE: usize = 64 << 10;
 const MAX_HANDSHAKES: usize = 1024;
-const PAUSE: Duration = Duration::from_millis(50);
-const AFTER_REFUSAL: Duration = Duration::from_secs(1);
+const RETRY_AFTER: Duration = Duration::from_millis(50);
+const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(1);
 
-/// Who this node is, and what it knows of the others.
-pub(super) struct Greeter {
-    pub(super) settings: Settings,
+/// This node's side of every handshake: who it is, and what it knows of the others.
+pub(crate) struct Handshaker {
+    settings: Settings,
     domain: String,
-    member: Member,
+    identity: Identity,
     view: watch::Receiver<View>,
-    /// No owner of an earlier term is obeyed.
+    /// The latest term that this node has heard of. No leader of an earlier one is obeyed.
     highest_term: AtomicI64,
     has_linked: AtomicBool,
     /// Why a node that has never been let in was refused.
-    pub(super) refusal: watch::Sender<Option<String>>,
+    refusal: watch::Sender<Option<String>>,
     last_complaint: Mutex<String>,
 }
 
-impl Greeter {
-    pub(super) fn new(
+impl Handshaker {
+    pub(crate) fn new(
         settings: Settings,
         domain: String,
         member: Member,
         view: watch::Receiver<View>,
     ) -> Self {
-        let (highest_term, has_linked, refusal, last_complaint) = Default::default();
-        Self { settings, domain, member, view, highest_term, has_linked, refusal, last_complaint }
+        let Member { name, run, version, control, listen, media } = member;
+        Self {
+            settings,
+            domain,
+            identity: Identity { name, run, version, control, listen, media },
+            view,
+            highest_term: AtomicI64::new(0),
+            has_linked: AtomicBool::new(false),
+            refusal: watch::Sender::new(None),
+            last_complaint: Mutex::default(),
+        }
+    }
+
+    /// How long a node may be silent before its work is taken over.
+    pub(crate) fn lease(&self) -> Duration {
+        self.settings.lease
+    }
+
+    /// Completes, with the cause, if a node that has never been let in is refused.
+    pub(crate) async fn refusal(&self) -> String {
+        let mut refusals = self.refusal.subscribe();
+        let refusal = refusals.wait_for(Option::is_some).await;
+        refusal.ok().and_then(|refusal| refusal.clone()).unwrap_or_default()
     }
 
     fn highest_term(&self) -> i64 {
@@ -53,7 +73,7 @@ impl Greeter {
     }
 
     /// Completes once a later term is known.
-    pub(super) async fn deposed(&self, term: i64) {
+    pub(crate) async fn deposed(&self, term: i64) {
         let mut view = self.view.clone();
         while self.highest_term() <= term {
             if view.changed().await.is_err() {
@@ -62,7 +82,7 @@ impl Greeter {
         }
     }
 
-    /// Each is logged once, since a node that is refused goes on trying.
+    /// Logs an error unless it was the last one too, since a node that is refused goes on trying.
     fn complain(&self, complaint: String) {
         let mut last = self.last_complaint.lock().unwrap_or_else(PoisonError::into_inner);
         if *last != complaint {
@@ -71,22 +91,22 @@ impl Greeter {
         }
     }
 
-    /// Waits for a link to the owner, and returns it with its term.
+    /// Waits for a link to the leader, and returns it with its term.
     ///
-    /// Every control node is asked, so that one who is cut off from etcd still finds a new owner.
-    pub(super) async fn owner(&self, purpose: Purpose) -> (Stream, i64) {
-        let (domain, member) = (self.domain.clone(), self.member.clone());
+    /// Every control node is asked, so that one who is cut off from etcd still finds a new leader.
+    pub(crate) async fn link_to_leader(&self, purpose: Purpose) -> (Stream, i64) {
+        let (domain, member) = (self.domain.clone(), self.identity.clone());
         let hello = link::encode(&Hello { protocol: VERSION, domain, member, purpose }, &[]);
         loop {
             let controls: Vec<_> = self.view.borrow().controls().cloned().collect();
             for (revision, Member { name, listen, .. }) in controls {
                 let Some(address) = listen else { continue };
-                let greeted = tokio::select! {
-                    greeted = timeout(self.settings.lease / 2, self.greet(address, &hello)) => greeted,
+                let answer = tokio::select! {
+                    answer = timeout(self.settings.lease / 2, self.connect(address, &hello)) => answer,
                     () = self.deposed(revision) => continue,
                 };
-                let reason = match greeted {
-                    Ok(Ok((stream, Welcome::Owner(term)))) if term >= self.highest_term() => {
+                let reason = match answer {
+                    Ok(Ok((stream, Welcome::Leader(term)))) if term >= self.highest_term() => {
                         self.highest_term.fetch_max(term, Relaxed);
                         self.has_linked.store(true, Relaxed);
                         return (stream, term);
@@ -96,7 +116,7 @@ impl Greeter {
                     Ok(Err(error)) if error.kind() == ErrorKind::InvalidData => {
                         format!(
                             "{error}; each node's certificate must be for {}, from cluster.authorities",
-                            self.name()
+                            self.certificate_name()
                         )
                     }
                     _ => continue,
@@ -107,54 +127,50 @@ impl Greeter {
                 )
                 .await;
             }
-            sleep(PAUSE).await;
+            sleep(RETRY_AFTER).await;
         }
     }
 
-    /// A node that may have calls goes on. Any other stops, before it can become the owner.
-    pub(super) async fn refused(&self, complaint: String, stops: bool) {
+    /// Handles a refusal of this node, and waits before the next try.
+    ///
+    /// A node that may have calls goes on. Any other `stops`, before it can become the leader.
+    pub(crate) async fn refused(&self, complaint: String, stops: bool) {
         if stops {
-            _ = self.refusal.send_replace(Some(complaint))
+            self.refusal.send_replace(Some(complaint));
         } else {
-            self.complain(complaint)
+            self.complain(complaint);
         }
-        sleep(AFTER_REFUSAL).await;
+        sleep(RETRY_AFTER_REFUSAL).await;
     }
 
-    fn name(&self) -> String {
+    fn certificate_name(&self) -> String {
         Settings::certificate_name(&self.domain)
     }
 
-    async fn greet(&self, address: SocketAddr, hello: &[u8]) -> io::Result<(Stream, Welcome)> {
+    async fn connect(&self, address: SocketAddr, hello: &[u8]) -> io::Result<(Stream, Welcome)> {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
-        let mut stream = self.settings.tls.connect(stream, self.name()).await?;
+        let mut stream = self.settings.tls.connect(stream, self.certificate_name()).await?;
         stream.write_all(hello).await?;
         stream.flush().await?;
-        let [json, _] = link::read(&mut stream, LONGEST_GREETING).await?;
+        let [json, _] = link::read(&mut stream, LONGEST_HANDSHAKE).await?;
         Ok((Box::new(stream), serde_json::from_slice(&json)?))
     }
 
-    /// Lets other nodes in, while there is a `door`.
-    pub(super) async fn listen(
-        self: Arc<Self>,
-        listener: TcpListener,
-        door: watch::Receiver<Option<Door>>,
-    ) {
+    /// Answers other nodes' handshakes, and hands their links to this node's leader while it has one.
+    pub(crate) async fn listen(self: Arc<Self>, listener: TcpListener, gate: LinkGate) {
         let turns = Arc::new(Semaphore::new(MAX_HANDSHAKES));
         while let Ok(turn) = turns.clone().acquire_owned().await {
             let Ok((stream, from)) = listener.accept().await else {
-                sleep(PAUSE).await;
+                sleep(RETRY_AFTER).await;
                 continue;
             };
-            let (this, door) = (self.clone(), door.clone());
+            let (this, gate) = (self.clone(), gate.clone());
             tokio::spawn(async move {
-                let admitted = timeout(this.settings.lease, this.admit(stream, door)).await;
+                let admitted = timeout(this.settings.lease, this.admit(stream, gate)).await;
                 drop(turn);
                 match admitted {
-                    Ok(Ok(Some((door, hello, stream)))) => {
-                        door.enter(hello, stream, this.settings.lease).await
-                    }
+                    Ok(Ok(Some((acceptor, hello, stream)))) => acceptor.serve(hello, stream).await,
                     Ok(Err(error)) if error.kind() == ErrorKind::InvalidData => {
                         this.complain(format!("a node at {} was refused: {error}", from.ip()))
                     }
@@ -167,32 +183,33 @@ impl Greeter {
     async fn admit(
         &self,
         stream: TcpStream,
-        door: watch::Receiver<Option<Door>>,
-    ) -> io::Result<Option<(Door, Hello, Stream)>> {
+        gate: LinkGate,
+    ) -> io::Result<Option<(LinkAcceptor, Hello, Stream)>> {
         stream.set_nodelay(true)?;
         let mut stream = self.settings.tls.accept(stream, true).await?;
-        let [json, _] = link::read(&mut stream, LONGEST_GREETING).await?;
-        let (hello, door) = (self.judge(Certificate::of(&stream), &json), door.borrow().clone());
-        let welcome = match (&hello, &door) {
+        let [json, _] = link::read(&mut stream, LONGEST_HANDSHAKE).await?;
+        let hello = self.judge(Certificate::of(&stream), &json);
+        let acceptor = gate.acceptor();
+        let welcome = match (&hello, &acceptor) {
             (Err(reason), _) => Welcome::Refused(reason.clone()),
-            (Ok(_), Some(door)) if door.tenure.holds() => Welcome::Owner(door.tenure.term),
-            _ => Welcome::NotOwner,
+            (Ok(_), Some(acceptor)) => Welcome::Leader(acceptor.term()),
+            (Ok(_), None) => Welcome::NotLeader,
         };
         stream.write_all(&link::encode(&welcome, &[])).await?;
         stream.flush().await?;
         let hello = hello.map_err(|reason| io::Error::new(ErrorKind::InvalidData, reason))?;
-        let door = door.filter(|_| matches!(welcome, Welcome::Owner(_)));
-        Ok(door.map(|door| (door, hello, Box::new(stream) as Stream)))
+        Ok(acceptor.map(|acceptor| (acceptor, hello, Box::new(stream) as Stream)))
     }
 
+    /// Reads a hello, or gives the reason to refuse its node.
     fn judge(&self, certificate: Option<Certificate>, json: &[u8]) -> Result<Hello, String> {
-        if !certificate.is_some_and(|shown| shown.names(&self.name())) {
-            return Err(format!("it has shown no certificate for {}", self.name()));
+        if !certificate.is_some_and(|shown| shown.names(&self.certificate_name())) {
+            return Err(format!("it has shown no certificate for {}", self.certificate_name()));
         }
         let unreadable = |error| format!("its hello cannot be read: {error}");
         let Versioned { protocol } = serde_json::from_slice(json).map_err(unreadable)?;
         if protocol != VERSION {
-            let own = &self.member.version;
+            let own = &self.identity.version;
             return Err(format!(
                 "it speaks version {protocol} of the link, and talkplane {own} speaks {VERSION}"
             ));

@@ -1,32 +1,34 @@
 //! The media nodes: their commands and events, and when their calls have to move.
 
-use super::{LinkId, note};
-use crate::cluster::link::Outbox;
-use crate::cluster::protocol::{Down, Up};
-use crate::procedures::{Capacity, MigrationMode, NodeId, System};
-use crate::server::{Capturing, MediaReading};
-use crate::sip::Service;
+use super::acceptor::LinkId;
+use super::call_control::{CallControl, note_node};
+use crate::capture::Capturing;
+use crate::link::Outbox;
+use crate::protocol::{FromLeader, MediaReading, ToLeader};
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 use talkplane_dataplane::table::{CallId, Command};
+use talkplane_mcptt::{Capacity, MigrationMode, NodeId, System};
 use tokio::sync::mpsc;
 
-/// How long a draining node's call may wait for a pause, and a lost node's for room.
-const PATIENCE: Duration = Duration::from_secs(30);
+/// How long a draining node's call may wait for a pause, and a lost node's for capacity elsewhere.
+const MIGRATION_TIMEOUT: Duration = Duration::from_secs(30);
 /// How many sessions are moved at each review, so that other work goes on meanwhile.
 const MOVES_AT_ONCE: usize = 500;
 const COMMANDS_IN_A_FRAME: usize = 256;
 const CAPTURED_FRAMES: usize = 16_384;
 
+/// A media node's present link.
 struct Link {
     id: LinkId,
     outbox: Outbox,
-    /// Of the last command. Until the node has said what it holds, it is sent none.
+    /// The number of the last command. Until the node has said what it holds, it is sent none.
     generation: Option<u64>,
     commands: Vec<Command>,
     capture: Option<mpsc::Sender<(Duration, Vec<u8>)>>,
 }
 
+/// One run of a media node.
 struct Node {
     name: String,
     link: Option<Link>,
@@ -46,25 +48,65 @@ impl Node {
         self.link.as_ref().is_some_and(|link| link.generation.is_some())
     }
 
-    /// One whose own network is down is as good as gone.
+    /// Whether its own media link is down, which makes it as good as gone.
     fn is_cut_off(&self) -> bool {
         self.reading.as_ref().is_some_and(|reading| !reading.link_up)
     }
 
+    /// Whether it takes new calls.
     fn is_open(&self) -> bool {
         self.is_linked() && self.draining_since.is_none() && !self.is_cut_off()
     }
 
-    /// False if its link is too far behind.
+    /// Whether it has been without a link for half a lease and etcd agrees, or else for two leases.
+    fn is_lost(&self, is_leased: bool, lease: Duration) -> bool {
+        let longest_silence = if is_leased { 2 * lease } else { lease / 2 };
+        !self.is_linked() && self.heard.elapsed() > longest_silence
+    }
+
+    /// How urgently its calls must move, if they must.
+    fn migration_mode(&self) -> Option<MigrationMode> {
+        let is_overdue = |since: Instant| since.elapsed() > MIGRATION_TIMEOUT;
+        if let Some(since) = self.lost_since {
+            return Some(if is_overdue(since) {
+                MigrationMode::LastAttempt
+            } else {
+                MigrationMode::NodeLost
+            });
+        }
+        if self.is_linked() && self.is_cut_off() {
+            return Some(MigrationMode::Immediate);
+        }
+        let since = self.draining_since?;
+        Some(if is_overdue(since) {
+            MigrationMode::Immediate
+        } else {
+            MigrationMode::BetweenBursts
+        })
+    }
+
+    /// Sends the commands that wait. False if its link is too far behind.
     fn flush(&mut self, goes_on: bool) -> bool {
         let Some(link) = self.link.as_mut().filter(|link| !link.commands.is_empty()) else {
             return true;
         };
-        link.outbox.tell(&Down::Commands { commands: std::mem::take(&mut link.commands), goes_on })
+        link.outbox
+            .tell(&FromLeader::Commands { commands: std::mem::take(&mut link.commands), goes_on })
     }
 }
 
-pub(crate) struct MediaNodes(BTreeMap<NodeId, Node>);
+/// Whether a call, or a segment of one, is on a node.
+fn is_on(system: &System, call: CallId, node: NodeId) -> bool {
+    system.part(call).is_some_and(|segment| segment.worker.node == node)
+}
+
+/// Whether nothing is on a node.
+fn is_idle(system: &System, node: NodeId) -> bool {
+    system.burden(node) == (0, 0)
+}
+
+/// Every media node that is linked, or still has calls.
+pub(super) struct MediaNodes(BTreeMap<NodeId, Node>);
 
 impl MediaNodes {
     pub(super) fn new(system: &System) -> Self {
@@ -83,31 +125,30 @@ impl MediaNodes {
         Some(&self.0.get(&id)?.link.as_ref()?.outbox)
     }
 
+    /// How many nodes take new calls.
     pub(super) fn open(&self) -> usize {
         self.0.values().filter(|node| node.is_open()).count()
     }
 
-    pub(crate) fn readings(&self) -> Vec<(Option<String>, MediaReading)> {
+    pub(super) fn readings(&self) -> BTreeMap<String, MediaReading> {
         let linked = self.0.values().filter(|node| node.is_linked());
-        let by_name: BTreeMap<_, _> = linked
-            .filter_map(|node| Some((Some(node.name.clone()), node.reading.clone()?)))
-            .collect();
-        by_name.into_iter().collect()
+        linked.filter_map(|node| Some((node.name.clone(), node.reading.clone()?))).collect()
     }
 
+    /// Takes a node's new link, unless its IP versions are not the other nodes'.
     pub(super) fn link(
         &mut self,
         link: LinkId,
         id: NodeId,
         capacity: Capacity,
         outbox: Outbox,
-        service: &mut Service,
+        control: &mut impl CallControl,
     ) {
         let versions = |node: &Capacity| {
             [false, true].map(|v6| node.addresses.iter().any(|own| own.addr().is_ipv6() == v6))
         };
-        if service.system.nodes().any(|(_, other)| versions(other) != versions(&capacity)) {
-            outbox.tell(&Down::Refused(
+        if control.system().nodes().any(|(_, other)| versions(other) != versions(&capacity)) {
+            outbox.tell(&FromLeader::Refused(
                 "its media.address must have the same IP versions as the other nodes'".into(),
             ));
             return;
@@ -115,8 +156,10 @@ impl MediaNodes {
         let node = self.0.entry(id).or_insert_with(|| Node::new(&capacity));
         node.link =
             Some(Link { id: link, outbox, generation: None, commands: Vec::new(), capture: None });
-        service.act(|system| system.add_node(id, capacity));
-        service.system.open_node(id, false);
+        control.act(|system| {
+            system.add_node(id, capacity);
+            system.open_node(id, false);
+        });
     }
 
     pub(super) fn unlink(
@@ -124,76 +167,77 @@ impl MediaNodes {
         link: LinkId,
         id: NodeId,
         heard: Instant,
-        service: &mut Service,
+        control: &mut impl CallControl,
     ) {
         if let Some(node) =
             self.0.get_mut(&id).filter(|node| node.link.as_ref().is_some_and(|own| own.id == link))
         {
             (node.link, node.heard) = (None, heard);
-            service.system.open_node(id, false);
+            control.act(|system| system.open_node(id, false));
         }
     }
 
+    /// Handles a message on a node's present link.
     pub(super) fn hear(
         &mut self,
         link: LinkId,
         id: NodeId,
-        message: Up,
+        message: ToLeader,
         body: Vec<u8>,
-        service: &mut Service,
+        control: &mut impl CallControl,
     ) {
-        if matches!(message, Up::Holdings { .. }) {
+        if matches!(message, ToLeader::Holdings { .. }) {
             // What was meant for it until now is part of what it has missed.
-            self.dispatch(service);
+            self.send_commands(control);
         }
         let Some(node) = self.0.get_mut(&id) else { return };
         let Some(own) = node.link.as_mut().filter(|own| own.id == link) else { return };
-        let has = |service: &Service, call| {
-            service.system.part(call).is_some_and(|part| part.worker.node == id)
-        };
         node.heard = Instant::now();
         let is_draining = match message {
-            Up::Holdings { generation, calls, talkers, is_draining } => {
+            ToLeader::Holdings { generation, calls, talkers, is_draining } => {
                 (own.generation, node.lost_since) = (Some(generation), None);
-                service.act(|system| system.reconcile(id, &calls, &talkers));
-                note(service, format!("the media node {} is linked", node.name));
+                control.act(|system| system.reconcile(id, &calls, &talkers));
+                note_node(control, format!("the media node {} is linked", node.name));
                 is_draining
             }
-            Up::Report { reading, is_draining } => {
+            ToLeader::Report { reading, is_draining } => {
                 node.reading = Some(reading);
                 is_draining
             }
-            Up::Events(events) => {
-                return events.into_iter().for_each(|event| {
-                    _ = has(service, event.call).then(|| service.media_event(event))
-                });
+            ToLeader::Events(events) => {
+                for event in events {
+                    if is_on(control.system(), event.call, id) {
+                        control.media_event(event);
+                    }
+                }
+                return;
             }
-            Up::Refused(call, cause) if has(service, call) => {
+            ToLeader::Refused(call, cause) if is_on(control.system(), call, id) => {
                 tracing::error!(
                     call = call.0,
                     node = node.name,
                     "the data plane refused a command: {cause}"
                 );
-                return service.media_failed(call);
+                return control.media_failed(call);
             }
-            Up::Captured(time) => {
+            ToLeader::Captured(time) => {
                 let _ = own.capture.as_ref().map(|capture| capture.try_send((time, body)));
                 return;
             }
-            Up::CaptureEnded => return own.capture = None,
+            ToLeader::CaptureEnded => return own.capture = None,
             _ => return,
         };
         if is_draining && node.draining_since.is_none() {
             node.draining_since = Some(node.heard);
-            note(service, format!("the media node {} is draining", node.name));
+            note_node(control, format!("the media node {} is draining", node.name));
         }
-        service.system.open_node(id, node.is_open());
+        control.act(|system| system.open_node(id, node.is_open()));
     }
 
     /// Numbers the waiting commands for their nodes, and sends them. A node that misses some is reconciled when it links.
-    pub(crate) fn dispatch(&mut self, service: &mut Service) {
+    pub(super) fn send_commands(&mut self, control: &mut impl CallControl) {
         let mut behind = Vec::new();
-        while let Some((id, command)) = service.poll_command() {
+        while let Some((id, command)) = control.poll_command() {
             let Some(node) = self.0.get_mut(&id) else { continue };
             if node.link.as_ref().is_some_and(|link| link.commands.len() == COMMANDS_IN_A_FRAME)
                 && !node.flush(true)
@@ -212,57 +256,47 @@ impl MediaNodes {
                 behind.push(*id);
             }
         }
-        behind.into_iter().for_each(|id| service.system.open_node(id, false));
+        for id in behind {
+            control.act(|system| system.open_node(id, false));
+        }
     }
 
-    /// A node without a link is lost once etcd agrees, or else after two leases.
-    pub(super) fn review(&mut self, leased: &[NodeId], lease: Duration, service: &mut Service) {
+    /// Finds the nodes that are lost, moves calls off those and draining ones, and forgets those that are done.
+    pub(super) fn review(
+        &mut self,
+        leased: &[NodeId],
+        lease: Duration,
+        control: &mut impl CallControl,
+    ) {
         self.0.retain(|&id, node| {
-            let silence = node.heard.elapsed();
-            let is_lost = !node.is_linked()
-                && (silence > 2 * lease || silence > lease / 2 && !leased.contains(&id));
-            if is_lost && node.lost_since.is_none() {
+            if node.lost_since.is_none() && node.is_lost(leased.contains(&id), lease) {
                 node.lost_since = Some(Instant::now());
-                let has_drained =
-                    node.draining_since.is_some() && service.system.burden(id) == (0, 0);
-                note(
-                    service,
-                    format!(
-                        "the media node {} {}",
-                        node.name,
-                        if has_drained { "has left" } else { "is lost" }
-                    ),
-                );
+                let has_drained = node.draining_since.is_some() && is_idle(control.system(), id);
+                let fate = if has_drained { "has left" } else { "is lost" };
+                note_node(control, format!("the media node {} {fate}", node.name));
             }
             if let Some(link) = &mut node.link
                 && link.capture.take_if(|capture| capture.is_closed()).is_some()
             {
-                link.outbox.tell(&Down::Capture(None));
+                link.outbox.tell(&FromLeader::Capture(None));
             }
-            let haste = match (node.lost_since, node.draining_since) {
-                (Some(since), _) if since.elapsed() > PATIENCE => MigrationMode::LastAttempt,
-                (Some(_), _) => MigrationMode::NodeLost,
-                _ if node.is_linked() && node.is_cut_off() => MigrationMode::Immediate,
-                (_, Some(since)) if since.elapsed() > PATIENCE => MigrationMode::Immediate,
-                (_, Some(_)) => MigrationMode::BetweenBursts,
-                _ => return true,
-            };
-            if service.system.burden(id) != (0, 0) {
-                service.act(|system| system.evacuate(id, haste, MOVES_AT_ONCE));
+            let Some(mode) = node.migration_mode() else { return true };
+            if !is_idle(control.system(), id) {
+                control.act(|system| system.evacuate(id, mode, MOVES_AT_ONCE));
             } else if node.lost_since.is_some() {
-                return !service.act(|system| system.remove_node(id));
+                return !control.act(|system| system.remove_node(id));
             } else if let (Some(link), Some(_)) = (&node.link, node.draining_since) {
-                link.outbox.tell(&Down::Released);
+                link.outbox.tell(&FromLeader::Released);
             }
             true
         });
     }
 
-    /// `None` if the node with its floor is out of touch.
-    pub(crate) fn capture(&mut self, system: &System, call: CallId) -> Option<Capturing> {
+    /// Starts to capture a call's packets. `None` if the node with its floor is out of touch.
+    pub(super) fn capture(&mut self, system: &System, call: CallId) -> Option<Capturing> {
         let link = self.0.get_mut(&system.part(call)?.worker.node)?.link.as_mut()?;
         let (capture, frames) = mpsc::channel(CAPTURED_FRAMES);
         link.capture = Some(capture);
-        link.outbox.tell(&Down::Capture(Some(call))).then_some(Capturing::Remote(frames))
+        link.outbox.tell(&FromLeader::Capture(Some(call))).then_some(Capturing::Remote(frames))
     }
 }

@@ -9,11 +9,11 @@ use talkplane_store::EtcdSettings;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Settings {
-    /// Its name, which no other node has.
+    /// The node's name, which no other node has.
     pub node: String,
     /// Where a control node takes the others' links.
     pub listen: Option<SocketAddr>,
-    /// Its certificate, and the authority of every node's.
+    /// The node's certificate, and the authority of every node's.
     pub tls: Tls,
     /// How long a node may be silent before its work is taken over, in whole seconds.
     pub lease: Duration,
@@ -24,7 +24,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The defaults.
+    /// Makes the default settings.
     pub fn new(node: String, tls: Tls, etcd: EtcdSettings) -> Self {
         Self { node, listen: None, tls, lease: Duration::from_secs(3), spread: 20_000, etcd }
     }

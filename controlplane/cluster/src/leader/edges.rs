@@ -1,35 +1,37 @@
 //! SIP through the control nodes' listeners. A flow's local address says whose it is.
 
-use super::LinkId;
-use crate::cluster::link::Outbox;
-use crate::cluster::protocol::{Down, Up};
-use crate::procedures::NodeId;
-use crate::sip::Service;
+use super::acceptor::LinkId;
+use super::call_control::CallControl;
+use crate::link::Outbox;
+use crate::protocol::{FromLeader, ToLeader};
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Instant;
+use talkplane_mcptt::NodeId;
 use talkplane_sip::transport::{Certificate, Delivery};
 use talkplane_sip::{Flow, Protocol};
 use tokio::sync::mpsc;
 
-/// A large group's invitations all leave at once.
+/// How many bytes of SIP may wait for one link. A large group's invitations all leave at once.
 const BACKLOG: usize = 256 << 20;
-/// Only partners show one.
+/// How many peers' certificates are remembered. Only partners show one.
 const MAX_CERTIFICATES: usize = 4096;
 const MAX_UNDELIVERABLE: usize = 1024;
 
-pub(super) struct Edge {
+/// One control node's link.
+struct Edge {
     node: NodeId,
     listen: Vec<(Protocol, SocketAddr)>,
-    pub(super) outbox: Outbox,
-    pub(super) connections: usize,
+    outbox: Outbox,
+    connections: usize,
 }
 
-pub(crate) struct Edges {
+/// The linked control nodes, which together are the leader's SIP transport.
+pub struct Edges {
     all: BTreeMap<LinkId, Edge>,
-    /// Several may listen on a floating address. The one that was last reached there has it.
+    /// The node that was last reached at each address, since several may listen on a floating one.
     routes: HashMap<(Protocol, SocketAddr), LinkId>,
-    messages: mpsc::Receiver<(LinkId, Up, Vec<u8>)>,
+    messages: mpsc::Receiver<(LinkId, ToLeader, Vec<u8>)>,
     undeliverable: VecDeque<Vec<u8>>,
     certificates: HashMap<(SocketAddr, SocketAddr), Certificate>,
     /// When the clients of a node that has gone are handed to the others.
@@ -37,16 +39,31 @@ pub(crate) struct Edges {
 }
 
 impl Edges {
-    pub(super) fn new(messages: mpsc::Receiver<(LinkId, Up, Vec<u8>)>) -> Self {
-        let (all, routes, undeliverable, certificates, rehome_at) = Default::default();
-        Self { all, routes, messages, undeliverable, certificates, rehome_at }
+    pub(super) fn new(messages: mpsc::Receiver<(LinkId, ToLeader, Vec<u8>)>) -> Self {
+        Self {
+            all: BTreeMap::new(),
+            routes: HashMap::new(),
+            messages,
+            undeliverable: VecDeque::new(),
+            certificates: HashMap::new(),
+            rehome_at: None,
+        }
     }
 
-    pub(super) fn len(&self) -> usize {
+    /// How many control nodes are linked.
+    pub(super) fn linked(&self) -> usize {
         self.all.len()
     }
 
-    pub(super) fn of(&self, node: NodeId) -> Option<&Edge> {
+    pub(super) fn outbox(&self, node: NodeId) -> Option<&Outbox> {
+        self.of(node).map(|edge| &edge.outbox)
+    }
+
+    pub(super) fn connections_of(&self, node: NodeId) -> usize {
+        self.of(node).map_or(0, |edge| edge.connections)
+    }
+
+    fn of(&self, node: NodeId) -> Option<&Edge> {
         self.all.values().find(|edge| edge.node == node)
     }
 
@@ -67,14 +84,16 @@ impl Edges {
         }
     }
 
-    pub(super) fn review(&mut self, service: &mut Service) {
+    /// Hands the clients of a node that has gone to the others, once that is due.
+    pub(super) fn review(&mut self, control: &mut impl CallControl) {
         if self.rehome_at.take_if(|at| Instant::now() >= *at).is_some() {
-            self.rehome(service);
+            self.rehome(control);
         }
     }
 
-    pub(super) fn rehome(&self, service: &mut Service) {
-        service.rehome(|flow| {
+    /// Moves each flow whose local address no node has any more to an address of the same kind.
+    pub(super) fn rehome(&self, control: &mut impl CallControl) {
+        control.rehome(|flow| {
             self.route(flow).map(|(_, local)| local).filter(|local| *local != flow.local)
         });
     }
@@ -95,10 +114,11 @@ impl Edges {
         self.all.values().find_map(|edge| Some((edge, edge.listen.iter().find(suits)?.1)))
     }
 
-    pub(crate) fn send_to(&mut self, flow: Flow, name: Option<&str>, message: Vec<u8>) {
+    /// Sends a message. `name` is what the peer of a new TLS connection must prove.
+    pub fn send_to(&mut self, flow: Flow, name: Option<&str>, message: Vec<u8>) {
         let is_sent = self.route(flow).is_some_and(|(edge, local)| {
             edge.outbox.send(
-                &Down::Sip(Flow { local, ..flow }, name.map(Into::into)),
+                &FromLeader::Sip(Flow { local, ..flow }, name.map(Into::into)),
                 &message,
                 BACKLOG,
             )
@@ -112,31 +132,38 @@ impl Edges {
         }
     }
 
-    pub(crate) fn vouch(&self, flow: Flow, owner: Option<usize>) {
-        self.route(flow).map(|(edge, _)| edge.outbox.send(&Down::Vouch(flow, owner), &[], BACKLOG));
+    /// Tells a connection's node that its peer has authenticated, as the user of this number if it is one.
+    pub fn vouch(&self, flow: Flow, user: Option<usize>) {
+        if let Some((edge, _)) = self.route(flow) {
+            edge.outbox.send(&FromLeader::Vouch(flow, user), &[], BACKLOG);
+        }
     }
 
-    pub(crate) fn certificate(&self, flow: Flow) -> Option<Certificate> {
+    /// The certificate that a connection's peer has shown.
+    pub fn certificate(&self, flow: Flow) -> Option<Certificate> {
         self.certificates.get(&(flow.local, flow.remote)).cloned()
     }
 
-    pub(crate) fn connections(&self) -> usize {
+    /// How many TCP and TLS connections the nodes have in all.
+    pub fn connections(&self) -> usize {
         self.all.values().map(|edge| edge.connections).sum()
     }
 
-    pub(crate) fn try_receive(&mut self) -> Option<Delivery> {
-        self.undeliverable.pop_front().map(Delivery::Undeliverable).or_else(|| {
-            loop {
-                let (link, message, body) = self.messages.try_recv().ok()?;
-                if let Some(delivery) = self.take(link, message, body) {
-                    return Some(delivery);
-                }
+    /// Takes the next delivery, if one waits.
+    pub fn try_receive(&mut self) -> Option<Delivery> {
+        if let Some(message) = self.undeliverable.pop_front() {
+            return Some(Delivery::Undeliverable(message));
+        }
+        loop {
+            let (link, message, body) = self.messages.try_recv().ok()?;
+            if let Some(delivery) = self.take(link, message, body) {
+                return Some(delivery);
             }
-        })
+        }
     }
 
-    /// Nothing is lost if the wait is abandoned.
-    pub(crate) async fn receive(&mut self) -> Delivery {
+    /// Waits for the next delivery. Nothing is lost if the wait is abandoned.
+    pub async fn receive(&mut self) -> Delivery {
         while let Some((link, message, body)) = self.messages.recv().await {
             if let Some(delivery) = self.take(link, message, body) {
                 return delivery;
@@ -145,9 +172,9 @@ impl Edges {
         std::future::pending().await
     }
 
-    fn take(&mut self, link: LinkId, message: Up, body: Vec<u8>) -> Option<Delivery> {
+    fn take(&mut self, link: LinkId, message: ToLeader, body: Vec<u8>) -> Option<Delivery> {
         match message {
-            Up::Sip(flow, certificate) => {
+            ToLeader::Sip(flow, certificate) => {
                 self.routes.insert((flow.protocol, flow.local), link);
                 if self.certificates.len() >= MAX_CERTIFICATES {
                     self.certificates.clear();
@@ -160,8 +187,8 @@ impl Edges {
                 };
                 Some(Delivery::Received(flow, body))
             }
-            Up::Undeliverable => Some(Delivery::Undeliverable(body)),
-            Up::Connections(count) => {
+            ToLeader::Undeliverable => Some(Delivery::Undeliverable(body)),
+            ToLeader::Connections(count) => {
                 self.all.entry(link).and_modify(|edge| edge.connections = count);
                 None
             }

@@ -1,4 +1,4 @@
-//! The order in which SIP messages are handled when they come faster than that can be done, and which are refused.
+//! Overload control: the order in which SIP messages are handled when they come faster than that can be done, and which are refused.
 
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use talkplane_sip::Flow;
 use talkplane_sip::overload::{self, SHORT_BACKLOG};
 
-/// A queue is late when its oldest has waited this long. At twice that, clients over UDP would send again.
+/// How long a queue's oldest message has waited when the queue is late. At twice that, clients over UDP would send
+/// again.
 const LATE: Duration = Duration::from_millis(200);
 const MAX_BYTES: usize = 32 << 20;
 /// What a message takes beyond its own bytes.
@@ -18,16 +19,17 @@ pub(crate) enum Source {
     /// A core or a partner.
     Relay,
     Registered,
-    Stranger,
+    Unauthenticated,
 }
 
+/// The queues, most important first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Class {
-    Urgent,
-    /// It finishes work that has begun.
+    Emergency,
+    /// Messages that finish work that has begun.
     Continuing,
     New,
-    Unknown,
+    Unauthenticated,
 }
 
 struct Waiting {
@@ -46,8 +48,38 @@ struct Queue {
     shares: HashMap<SocketAddr, usize>,
 }
 
+impl Queue {
+    fn waiting_from(&self, sender: SocketAddr) -> usize {
+        self.shares.get(&sender).copied().unwrap_or(0)
+    }
+
+    /// How long the oldest message has waited, which counts only in a long backlog.
+    fn delay(&self, now: Instant) -> Duration {
+        match self.messages.front() {
+            Some(oldest) if self.messages.len() > SHORT_BACKLOG => now - oldest.since,
+            _ => Duration::ZERO,
+        }
+    }
+
+    /// Whether a sender has at least half as many messages waiting as the average one.
+    fn has_its_share(&self, sender: SocketAddr) -> bool {
+        self.shares
+            .get(&sender)
+            .is_some_and(|count| count * self.shares.len() >= self.messages.len() / 2)
+    }
+
+    /// Whether a sender's new request is refused. A congested queue still takes those who have less than their share.
+    fn refuses_new_work(&self, sender: SocketAddr, now: Instant) -> bool {
+        let delay = self.delay(now);
+        let is_swamped_by_many = delay > 2 * LATE && self.shares.len() > SHORT_BACKLOG;
+        let is_congested = delay > LATE || self.bytes > MAX_BYTES / 4;
+        is_swamped_by_many || (is_congested && self.has_its_share(sender))
+    }
+}
+
+/// The SIP messages that wait to be handled, in a queue for each class.
 #[derive(Default)]
-pub(super) struct Triage {
+pub(super) struct OverloadControl {
     queues: [Queue; 4],
     serial: u64,
     turn: u8,
@@ -59,22 +91,22 @@ fn class_of(message: &[u8], source: Source) -> Class {
             .iter()
             .any(|start| message.starts_with(start))
     };
-    // Anyone can claim an emergency, so a stranger's claim only puts it among the known.
+    // Anyone can claim an emergency, so the claim of an unauthenticated source only puts it among the known.
     match (source, overload::calls_for_help(message)) {
-        (Source::Stranger, true) => Class::New,
-        (Source::Stranger, false) => Class::Unknown,
-        (_, true) => Class::Urgent,
+        (Source::Unauthenticated, true) => Class::New,
+        (Source::Unauthenticated, false) => Class::Unauthenticated,
+        (_, true) => Class::Emergency,
         _ if continues() => Class::Continuing,
         _ => Class::New,
     }
 }
 
-impl Triage {
+impl OverloadControl {
     pub(super) fn len(&self) -> usize {
         self.queues.iter().map(|queue| queue.messages.len()).sum()
     }
 
-    /// Gives a message back if it is to be refused. A late queue still takes those who have less than their share of it.
+    /// Queues a message, or gives it back if it is to be refused.
     pub(super) fn offer(
         &mut self,
         flow: Flow,
@@ -83,29 +115,18 @@ impl Triage {
         now: Instant,
     ) -> Result<(), Vec<u8>> {
         let class = class_of(&message, source);
-        let (queue, sender) = (
-            &mut self.queues[class as usize],
-            if source == Source::Stranger { (flow.remote.ip(), 0).into() } else { flow.remote },
-        );
-        let wait = queue
-            .messages
-            .front()
-            .filter(|_| queue.messages.len() > SHORT_BACKLOG)
-            .map_or(Duration::ZERO, |oldest| now - oldest.since);
-        let has_its_share = || {
-            queue
-                .shares
-                .get(&sender)
-                .is_some_and(|count| count * queue.shares.len() >= queue.messages.len() / 2)
+        let queue = &mut self.queues[class as usize];
+        // Anyone can vary its port, so an unauthenticated host has one share.
+        let sender = if source == Source::Unauthenticated {
+            (flow.remote.ip(), 0).into()
+        } else {
+            flow.remote
         };
         let is_refused = match class {
             _ if queue.bytes + message.len() > MAX_BYTES => true,
-            Class::Urgent | Class::Continuing if source == Source::Relay => false,
-            Class::Urgent | Class::Continuing => queue.shares.get(&sender) >= Some(&SHORT_BACKLOG),
-            Class::New | Class::Unknown => {
-                wait > 2 * LATE && queue.shares.len() > SHORT_BACKLOG
-                    || (wait > LATE || queue.bytes > MAX_BYTES / 4) && has_its_share()
-            }
+            Class::Emergency | Class::Continuing if source == Source::Relay => false,
+            Class::Emergency | Class::Continuing => queue.waiting_from(sender) >= SHORT_BACKLOG,
+            Class::New | Class::Unauthenticated => queue.refuses_new_work(sender, now),
         };
         if is_refused {
             return Err(message);
@@ -123,7 +144,7 @@ impl Triage {
         Ok(())
     }
 
-    /// The most important, except that one turn in eight goes to the oldest, so that no class starves.
+    /// Takes the most important message. One turn in eight goes to the oldest instead, so that no class starves.
     pub(super) fn next(&mut self) -> Option<(Flow, Vec<u8>)> {
         self.turn = self.turn.wrapping_add(1);
         let by_age = self.len() <= SHORT_BACKLOG || self.turn.is_multiple_of(8);
@@ -147,7 +168,7 @@ mod tests {
     use talkplane_sip::Protocol;
 
     const CALL: &str = "INVITE sip:x SIP/2.0\r\n\r\n<emergency-ind>false</emergency-ind><broadcast-ind>true</broadcast-ind>";
-    const HELP: &str = "INVITE sip:x SIP/2.0\r\n\r\n<emergency-ind type=\"Normal\"><mcpttBoolean>true</mcpttBoolean></emergency-ind>";
+    const EMERGENCY: &str = "INVITE sip:x SIP/2.0\r\n\r\n<emergency-ind type=\"Normal\"><mcpttBoolean>true</mcpttBoolean></emergency-ind>";
 
     /// Ten messages of a flood come for each that is handled, in 100 µs. Returns how many turns one of another client's then waits.
     fn wait_behind(
@@ -159,18 +180,18 @@ mod tests {
         let flow = |host: u32| {
             Flow::new(Protocol::Udp, ([0; 4], 0).into(), (host.to_be_bytes(), 5060).into())
         };
-        let (mut triage, start, mut sent) = (Triage::default(), Instant::now(), 0);
+        let (mut control, start, mut sent) = (OverloadControl::default(), Instant::now(), 0);
         for turn in 0..60_000 {
             let now = start + Duration::from_micros(100 * turn as u64);
             for _ in 0..10 {
                 sent += 1;
-                let _ = triage.offer(flow(1 + sent % hosts), flood.into(), source, now);
+                let _ = control.offer(flow(1 + sent % hosts), flood.into(), source, now);
             }
             if turn == 30_000 {
-                triage.offer(flow(0), own.into(), own_source, now).ok()?;
+                control.offer(flow(0), own.into(), own_source, now).ok()?;
             }
-            assert!(triage.len() < 50_000);
-            if triage.next().is_some_and(|(from, _)| from == flow(0)) {
+            assert!(control.len() < 50_000);
+            if control.next().is_some_and(|(from, _)| from == flow(0)) {
                 return Some(turn - 30_000);
             }
         }
@@ -180,24 +201,24 @@ mod tests {
     #[test]
     fn only_a_long_backlog_is_refused_for_its_wait() {
         let flow = Flow::new(Protocol::Tcp, ([0; 4], 0).into(), ([1; 4], 5060).into());
-        let (mut triage, start) = (Triage::default(), Instant::now());
+        let (mut control, start) = (OverloadControl::default(), Instant::now());
         let refused = (0..2 * SHORT_BACKLOG as u32).position(|turn| {
-            triage.offer(flow, CALL.into(), Source::Relay, start + turn * LATE).is_err()
+            control.offer(flow, CALL.into(), Source::Relay, start + turn * LATE).is_err()
         });
         assert_eq!(refused, Some(SHORT_BACKLOG + 1));
     }
 
     #[test]
-    fn a_call_for_help_passes_every_flood_and_an_ordinary_call_a_strangers() {
-        let (help, call) = ((HELP, Source::Registered), (CALL, Source::Registered));
+    fn an_emergency_call_passes_every_flood_and_an_ordinary_call_an_unauthenticated_one() {
+        let (emergency, call) = ((EMERGENCY, Source::Registered), (CALL, Source::Registered));
         for (flood, source, hosts, own, most_turns) in [
-            (CALL, Source::Relay, 1, (HELP, Source::Relay), 1),
-            (CALL, Source::Registered, 100_000, help, 1),
-            (HELP, Source::Stranger, 100_000, help, 1),
-            (HELP, Source::Registered, 1, help, SHORT_BACKLOG + 40),
-            (CALL, Source::Stranger, 100_000, call, 1),
+            (CALL, Source::Relay, 1, (EMERGENCY, Source::Relay), 1),
+            (CALL, Source::Registered, 100_000, emergency, 1),
+            (EMERGENCY, Source::Unauthenticated, 100_000, emergency, 1),
+            (EMERGENCY, Source::Registered, 1, emergency, SHORT_BACKLOG + 40),
+            (CALL, Source::Unauthenticated, 100_000, call, 1),
             (CALL, Source::Registered, 1, call, 30_000),
-            (CALL, Source::Stranger, 3, (CALL, Source::Stranger), 30_000),
+            (CALL, Source::Unauthenticated, 3, (CALL, Source::Unauthenticated), 30_000),
         ] {
             let turns = wait_behind(flood, source, hosts, own);
             assert!(

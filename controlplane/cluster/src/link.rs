@@ -12,16 +12,18 @@ use tokio::io::{
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-/// The legs of a node with ten million fit.
-const LONGEST: usize = 256 << 20;
+/// The most bytes of JSON or of body in a frame. The legs of a node with ten million fit.
+const LONGEST_FRAME: usize = 256 << 20;
 const HEARTBEAT: [u8; 8] = [0; 8];
 
-pub(crate) trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
+/// A stream that can be read and written.
+pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Duplex for S {}
 
-pub(crate) type Stream = Box<dyn Duplex>;
+/// A connection between two nodes, inside TLS.
+pub type Stream = Box<dyn Duplex>;
 
-pub(super) fn encode(message: &impl Serialize, body: &[u8]) -> Vec<u8> {
+pub(crate) fn encode(message: &impl Serialize, body: &[u8]) -> Vec<u8> {
     let mut frame = Vec::with_capacity(256 + body.len());
     frame.extend(HEARTBEAT);
     // Each message is plain data, which always has a JSON form.
@@ -33,8 +35,8 @@ pub(super) fn encode(message: &impl Serialize, body: &[u8]) -> Vec<u8> {
     frame
 }
 
-/// A frame's JSON and its body, neither of which may be longer than `most`.
-pub(super) async fn read(
+/// Reads a frame's JSON and its body, neither of which may be longer than `most`.
+pub(crate) async fn read(
     stream: &mut (impl AsyncRead + Unpin),
     most: usize,
 ) -> io::Result<[Vec<u8>; 2]> {
@@ -50,56 +52,69 @@ pub(super) async fn read(
     Ok(parts)
 }
 
-/// Sends without waiting. Dropping it closes the link.
-pub(super) struct Outbox {
+/// The sending half of a link, which never waits. Dropping it closes the link.
+pub(crate) struct Outbox {
     frames: mpsc::UnboundedSender<Vec<u8>>,
-    /// Their bytes, by which the queue is bounded.
+    /// The bytes of the queued frames, by which the queue is bounded.
     waiting: Arc<AtomicUsize>,
 }
 
 impl Outbox {
-    /// False if `most` bytes wait already, or the link is gone.
-    pub(super) fn send(&self, message: &impl Serialize, body: &[u8], most: usize) -> bool {
-        self.waiting.load(Relaxed) < most && {
-            let frame = encode(message, body);
-            self.waiting.fetch_add(frame.len(), Relaxed);
-            self.frames.send(frame).is_ok()
+    /// Queues a frame. False if `most` bytes wait already, or the link is gone.
+    pub(crate) fn send(&self, message: &impl Serialize, body: &[u8], most: usize) -> bool {
+        if self.waiting.load(Relaxed) >= most {
+            return false;
         }
+        let frame = encode(message, body);
+        self.waiting.fetch_add(frame.len(), Relaxed);
+        self.frames.send(frame).is_ok()
     }
 
-    /// For what a link cannot do without.
-    pub(super) fn tell(&self, message: &impl Serialize) -> bool {
-        self.send(message, &[], LONGEST)
+    /// Queues a message that the link cannot do without, behind the longest backlog that is allowed.
+    pub(crate) fn tell(&self, message: &impl Serialize) -> bool {
+        self.send(message, &[], LONGEST_FRAME)
     }
 }
 
-pub(super) struct Inbox {
+/// The receiving half of a link.
+pub(crate) struct Inbox {
     stream: BufReader<ReadHalf<Stream>>,
-    silence: Duration,
-    pub(super) heard: Instant,
+    silence_timeout: Duration,
+    heard: Instant,
 }
 
 impl Inbox {
+    /// When the last frame came.
+    pub(crate) fn heard(&self) -> Instant {
+        self.heard
+    }
+
     /// Passes each message on, until the link ends or nobody takes them.
-    pub(super) async fn forward<M: DeserializeOwned, T>(
+    pub(crate) async fn forward<M: DeserializeOwned, T>(
         &mut self,
         to: &mpsc::Sender<T>,
         wrap: impl Fn(M, Vec<u8>) -> T,
     ) -> io::Result<()> {
         loop {
-            let [json, body] = timeout(self.silence, read(&mut self.stream, LONGEST)).await??;
+            let [json, body] =
+                timeout(self.silence_timeout, read(&mut self.stream, LONGEST_FRAME)).await??;
             self.heard = Instant::now();
-            if to.is_closed()
-                || !json.is_empty()
-                    && to.send(wrap(serde_json::from_slice(&json)?, body)).await.is_err()
-            {
+            if to.is_closed() {
+                return Ok(());
+            }
+            let is_heartbeat = json.is_empty();
+            if is_heartbeat {
+                continue;
+            }
+            let message = serde_json::from_slice(&json)?;
+            if to.send(wrap(message, body)).await.is_err() {
                 return Ok(());
             }
         }
     }
 
-    /// The messages, with their bodies. They end when the link does.
-    pub(super) fn spawn<M: DeserializeOwned + Send + 'static>(
+    /// Reads the link in a task of its own. The messages come with their bodies, and end when the link does.
+    pub(crate) fn spawn<M: DeserializeOwned + Send + 'static>(
         mut self,
     ) -> mpsc::Receiver<(M, Vec<u8>)> {
         let (to, messages) = mpsc::channel(64);
@@ -112,12 +127,12 @@ impl Inbox {
     }
 }
 
-/// A link that is silent for a whole `lease` has failed.
-pub(super) fn open(stream: Stream, lease: Duration) -> (Inbox, Outbox) {
-    let ((reader, writer), (frames, mut queue)) =
-        (tokio::io::split(stream), mpsc::unbounded_channel::<Vec<u8>>());
-    let (mut writer, waiting) =
-        (BufWriter::with_capacity(64 << 10, writer), Arc::<AtomicUsize>::default());
+/// Splits a connection into a link's halves. A link that is silent for a whole `lease` has failed.
+pub(crate) fn open(stream: Stream, lease: Duration) -> (Inbox, Outbox) {
+    let (reader, writer) = tokio::io::split(stream);
+    let (frames, mut queue) = mpsc::unbounded_channel::<Vec<u8>>();
+    let mut writer = BufWriter::with_capacity(64 << 10, writer);
+    let waiting = Arc::<AtomicUsize>::default();
     let outbox = Outbox { frames, waiting: waiting.clone() };
     tokio::spawn(async move {
         loop {
@@ -134,5 +149,5 @@ pub(super) fn open(stream: Stream, lease: Duration) -> (Inbox, Outbox) {
         }
     });
     let stream = BufReader::with_capacity(64 << 10, reader);
-    (Inbox { stream, silence: lease, heard: Instant::now() }, outbox)
+    (Inbox { stream, silence_timeout: lease, heard: Instant::now() }, outbox)
 }

@@ -1,0 +1,110 @@
+//! What this node knows of its cluster's members.
+
+use serde::{Deserialize, Serialize};
+use std::time::Instant;
+use talkplane_mcptt::NodeId;
+
+/// The value of a node's key. A stored format: a key may be added, and none changed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Member {
+    pub(crate) name: String,
+    pub(crate) run: u64,
+    pub(crate) version: String,
+    /// Whether it may become the leader.
+    pub(crate) control: bool,
+    pub(crate) listen: Option<std::net::SocketAddr>,
+    pub(crate) media: bool,
+}
+
+impl Member {
+    pub(crate) fn new(name: &str) -> Self {
+        let (run, version) = (rand::random(), env!("CARGO_PKG_VERSION").into());
+        Self { name: name.into(), run, version, control: false, listen: None, media: false }
+    }
+
+    /// The procedures' name for this run of the node.
+    pub(crate) fn id(&self) -> NodeId {
+        NodeId(self.run)
+    }
+}
+
+/// This node's own key.
+#[derive(Clone, Copy)]
+pub(super) struct Claim {
+    /// The revision at which it was created.
+    pub(super) revision: i64,
+    /// Until when its lease is sure to last.
+    pub(super) until: Instant,
+}
+
+/// The cluster as etcd last described it.
+#[derive(Clone, Default)]
+pub(crate) struct View {
+    /// The members, each with its key's revision, oldest first.
+    members: Vec<(i64, Member)>,
+    claim: Option<Claim>,
+    etcd_error: Option<String>,
+    refusal: Option<String>,
+}
+
+impl View {
+    pub(super) fn new(mut members: Vec<(i64, Member)>, claim: Option<Claim>) -> Self {
+        members.sort_by_key(|(revision, _)| *revision);
+        Self { members, claim, etcd_error: None, refusal: None }
+    }
+
+    pub(super) fn members(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().map(|(_, member)| member)
+    }
+
+    /// The control nodes with their keys' revisions: the leader, and then those who would follow it.
+    pub(crate) fn controls(&self) -> impl Iterator<Item = &(i64, Member)> {
+        self.members.iter().filter(|(_, member)| member.control)
+    }
+
+    /// The leader's term, or 0 if there is no control node.
+    pub(crate) fn term(&self) -> i64 {
+        self.controls().next().map_or(0, |(term, _)| *term)
+    }
+
+    /// Whether this node is the leader, and its lease is sure to last still.
+    pub(super) fn is_leader(&self) -> bool {
+        self.claim
+            .is_some_and(|claim| claim.revision == self.term() && Instant::now() < claim.until)
+    }
+
+    /// The leader, if this node has joined behind another.
+    pub(super) fn other_leader(&self) -> Option<&Member> {
+        let (term, leader) = self.controls().next()?;
+        (self.claim?.revision != *term).then_some(leader)
+    }
+
+    /// Why etcd could not be asked the last time.
+    pub(super) fn etcd_error(&self) -> Option<&str> {
+        self.etcd_error.as_deref()
+    }
+
+    /// Why this node has given up joining.
+    pub(super) fn refusal(&self) -> Option<&str> {
+        self.refusal.as_deref()
+    }
+
+    pub(super) fn note_etcd_error(&mut self, error: String) {
+        self.etcd_error = Some(error);
+    }
+
+    pub(super) fn extend_claim(&mut self, until: Instant) {
+        if let Some(claim) = &mut self.claim {
+            claim.until = until;
+        }
+    }
+
+    pub(super) fn lose_claim(&mut self) {
+        self.claim = None;
+    }
+
+    pub(super) fn leave(&mut self, refusal: Option<String>) {
+        self.claim = None;
+        self.refusal = refusal;
+    }
+}

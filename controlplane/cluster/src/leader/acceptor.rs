@@ -1,0 +1,106 @@
+//! How other nodes' links reach the leader's thread.
+
+use crate::election::Term;
+use crate::link::{self, Outbox, Stream};
+use crate::protocol::{Hello, Purpose, ToLeader};
+use std::net::IpAddr;
+use std::time::Instant;
+use talkplane_mcptt::NodeId;
+use talkplane_store::Leadership;
+use tokio::sync::{mpsc, oneshot, watch};
+
+const MAX_QUEUED_MESSAGES: usize = 4096;
+const MAX_QUEUED_TUNNELS: usize = 64;
+
+/// The number of one link. A node that links again has another.
+pub(super) type LinkId = u64;
+
+/// What happens on a link, apart from SIP.
+pub(super) enum LinkEvent {
+    /// The link has opened. The sender is to be dropped once the link is known.
+    Linked(Purpose, Outbox, oneshot::Sender<()>),
+    /// A media node's message, with its body.
+    Media(ToLeader, Vec<u8>),
+    /// The link has ended, and was last heard at this time.
+    Unlinked(Instant),
+}
+
+/// The queues in which the links' traffic waits for the leader.
+pub(super) struct Queues {
+    pub(super) events: mpsc::Receiver<(LinkId, NodeId, LinkEvent)>,
+    pub(super) sip: mpsc::Receiver<(LinkId, ToLeader, Vec<u8>)>,
+    pub(super) http: mpsc::Receiver<(Stream, IpAddr)>,
+}
+
+/// The way in for other nodes' links, which is open while this node is the leader.
+#[derive(Clone, Default)]
+pub struct LinkGate(watch::Sender<Option<LinkAcceptor>>);
+
+impl LinkGate {
+    /// Lets links in for one term.
+    pub(super) fn open(&self, term: Term) -> Queues {
+        let (to_events, events) = mpsc::channel(MAX_QUEUED_MESSAGES);
+        let (to_sip, sip) = mpsc::channel(MAX_QUEUED_MESSAGES);
+        let (to_http, http) = mpsc::channel(MAX_QUEUED_TUNNELS);
+        self.0.send_replace(Some(LinkAcceptor {
+            term,
+            events: to_events,
+            sip: to_sip,
+            http: to_http,
+        }));
+        Queues { events, sip, http }
+    }
+
+    /// Lets no more links in.
+    pub fn close(&self) {
+        self.0.send_replace(None);
+    }
+
+    /// The acceptor of the present term, while that lasts.
+    pub(crate) fn acceptor(&self) -> Option<LinkAcceptor> {
+        self.0.borrow().clone().filter(|acceptor| acceptor.term.holds())
+    }
+}
+
+/// The reader of links for the leader of one term.
+#[derive(Clone)]
+pub(crate) struct LinkAcceptor {
+    term: Term,
+    events: mpsc::Sender<(LinkId, NodeId, LinkEvent)>,
+    sip: mpsc::Sender<(LinkId, ToLeader, Vec<u8>)>,
+    http: mpsc::Sender<(Stream, IpAddr)>,
+}
+
+impl LinkAcceptor {
+    pub(crate) fn term(&self) -> i64 {
+        self.term.number()
+    }
+
+    /// Serves a link until it ends.
+    pub(crate) async fn serve(self, hello: Hello, stream: Stream) {
+        if let Purpose::Http(host) = hello.purpose {
+            let _ = self.http.send((stream, host)).await;
+            return;
+        }
+        let link = rand::random();
+        let node = NodeId(hello.member.run);
+        let is_sip = matches!(hello.purpose, Purpose::Sip(_));
+        let (mut inbox, outbox) = link::open(stream, self.term.settings().lease);
+        let (known, is_known) = oneshot::channel();
+        let _ =
+            self.events.send((link, node, LinkEvent::Linked(hello.purpose, outbox, known))).await;
+        // SIP takes another way in, and its first answers must find this link.
+        let _ = is_known.await;
+        let outcome = if is_sip {
+            inbox.forward(&self.sip, |message, body| (link, message, body)).await
+        } else {
+            inbox
+                .forward(&self.events, |message, body| {
+                    (link, node, LinkEvent::Media(message, body))
+                })
+                .await
+        };
+        tracing::debug!(?outcome, "a node's link ended");
+        let _ = self.events.send((link, node, LinkEvent::Unlinked(inbox.heard()))).await;
+    }
+}

@@ -1,0 +1,146 @@
+//! What a node does whoever the leader is: it stays a member, relays SIP and HTTP, and takes media commands.
+
+use crate::agent::MediaAgent;
+use crate::edge::Edge;
+use crate::election::{Member, Membership, Term};
+use crate::error::ClusterError;
+use crate::handshake::Handshaker;
+use crate::leader::LinkGate;
+use crate::protocol::NodeCapacity;
+use crate::settings::Settings;
+use crate::tunnel::tunnel_http;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+use talkplane_dataplane::{self as dataplane, Controller, Monitor};
+use talkplane_sip::Protocol;
+use talkplane_sip::transport::{Tls, Transport};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+/// How long a control node that leaves gives the leader's last answers to pass its edge.
+const LINGER: Duration = Duration::from_millis(50);
+
+/// A control node's open sockets.
+pub struct Listeners {
+    /// The SIP transport.
+    pub sip: Transport,
+    /// Where that listens.
+    pub sip_addresses: Vec<(Protocol, SocketAddr)>,
+    /// The certificate of SIP over TLS, which a reload may replace.
+    pub sip_tls: watch::Receiver<Option<Tls>>,
+    /// The listener for other nodes' links.
+    pub links: TcpListener,
+    /// The API's listener.
+    pub http: Option<TcpListener>,
+    /// Whether the API is HTTP without TLS, so that the node can itself say that there is no leader.
+    pub is_http_plain: bool,
+}
+
+/// The running roles of a node that has begun to join its cluster.
+pub struct Roles {
+    name: String,
+    is_control: bool,
+    membership: Membership,
+    handshaker: Arc<Handshaker>,
+    gate: LinkGate,
+    draining: watch::Sender<bool>,
+    tasks: JoinSet<()>,
+}
+
+impl Roles {
+    /// Joins the cluster that serves `domain`, as a control node if it is given `listeners`.
+    ///
+    /// `draining` is set by the node's operator or by the leader. It must be called within a Tokio runtime.
+    pub fn start(
+        settings: &Settings,
+        domain: String,
+        listeners: Option<Listeners>,
+        has_media: bool,
+        draining: watch::Sender<bool>,
+    ) -> Result<Self, ClusterError> {
+        let is_control = listeners.is_some();
+        let listen = settings.listen.filter(|_| is_control);
+        let member =
+            Member { control: is_control, listen, media: has_media, ..Member::new(&settings.node) };
+        let membership = Membership::join(settings, member.clone())?;
+        let handshaker =
+            Arc::new(Handshaker::new(settings.clone(), domain, member, membership.view()));
+        let gate = LinkGate::default();
+        let mut tasks = JoinSet::new();
+        if let Some(listeners) = listeners {
+            let edge =
+                Edge::new(listeners.sip, handshaker.clone(), listeners.sip_tls, draining.clone());
+            tasks.spawn(edge.run(listeners.sip_addresses));
+            tasks.spawn(handshaker.clone().listen(on_runtime(listeners.links)?, gate.clone()));
+            if let Some(http) = listeners.http {
+                tasks.spawn(tunnel_http(
+                    on_runtime(http)?,
+                    handshaker.clone(),
+                    listeners.is_http_plain,
+                ));
+            }
+        }
+        Ok(Self {
+            name: settings.node.clone(),
+            is_control,
+            membership,
+            handshaker,
+            gate,
+            draining,
+            tasks,
+        })
+    }
+
+    /// Lends the data plane, if there is one, to each leader until the node has drained. It fails if the node is refused.
+    pub async fn serve(
+        &self,
+        media: Option<(&dataplane::Settings, Controller, Monitor)>,
+    ) -> Result<(), ClusterError> {
+        let drained = async {
+            let Some((settings, controller, monitor)) = media else {
+                let _ = self.draining.subscribe().wait_for(|drains| *drains).await;
+                return Ok(());
+            };
+            let agent = MediaAgent::new(
+                controller,
+                monitor,
+                self.handshaker.clone(),
+                self.draining.clone(),
+            );
+            agent.run(NodeCapacity::new(self.name.clone(), settings)).await
+        };
+        tokio::select! {
+            drained = drained => drained,
+            refusal = self.membership.refusal() => Err(ClusterError::new(refusal)),
+            refusal = self.handshaker.refusal() => Err(ClusterError::new(refusal)),
+        }
+    }
+
+    /// Waits until this node is the leader.
+    pub async fn elected(&self) -> Term {
+        self.membership.elected().await
+    }
+
+    /// The gate through which other nodes' links reach this node's leader.
+    pub fn gate(&self) -> &LinkGate {
+        &self.gate
+    }
+
+    /// Closes the listeners, and gives the lease up.
+    pub async fn leave(self) {
+        let Self { is_control, membership, mut tasks, .. } = self;
+        if is_control {
+            tokio::time::sleep(LINGER).await;
+        }
+        tasks.shutdown().await;
+        let _ = tokio::task::spawn_blocking(|| membership.leave()).await;
+    }
+}
+
+fn on_runtime(listener: TcpListener) -> Result<tokio::net::TcpListener, ClusterError> {
+    listener
+        .set_nonblocking(true)
+        .and_then(|()| tokio::net::TcpListener::from_std(listener))
+        .map_err(ClusterError::new)
+}

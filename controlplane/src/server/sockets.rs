@@ -1,0 +1,30 @@
+//! Opening the listeners.
+
+use crate::error::ServerError;
+use crate::settings::Settings;
+use std::net::{SocketAddr, TcpListener};
+use talkplane_sip::transport::Transport;
+
+const MAX_SIP_CONNECTIONS: usize = 100_000;
+
+fn cannot_listen(what: &str, address: SocketAddr, cause: std::io::Error) -> ServerError {
+    ServerError::new(format!("cannot listen for {what} on {address}: {cause}"))
+}
+
+/// Opens a TCP listener. `what` names its traffic in the error.
+pub(crate) fn listen_for(what: &str, address: SocketAddr) -> Result<TcpListener, ServerError> {
+    TcpListener::bind(address).map_err(|cause| cannot_listen(what, address, cause))
+}
+
+/// Opens the sockets of SIP and of HTTP.
+pub(crate) fn listen(settings: &Settings) -> Result<(Transport, Option<TcpListener>), ServerError> {
+    let mut transport = Transport::new(MAX_SIP_CONNECTIONS);
+    transport.secure(settings.tls.clone());
+    for &(protocol, address) in &settings.listen {
+        transport
+            .listen(protocol, address)
+            .map_err(|cause| cannot_listen(&format!("SIP over {protocol}"), address, cause))?;
+    }
+    let api = settings.api.as_ref().map(|api| listen_for("HTTP", api.listen));
+    Ok((transport, api.transpose()?))
+}

@@ -1,0 +1,71 @@
+//! A server that is no node of a cluster.
+
+use super::control_plane::ControlPlane;
+use super::handle::{Handle, SiteFile};
+use super::io::Io;
+use super::sockets::listen;
+use crate::api::Connections;
+use crate::error::ServerError;
+use crate::settings::Settings;
+use std::net::TcpListener;
+use std::sync::Arc;
+use talkplane_dataplane::{self as dataplane, Controller, Monitor};
+use talkplane_directory::Directory;
+use talkplane_mcptt::{Capacity, NodeId};
+use talkplane_sip::transport::Transport;
+use talkplane_store::Sqlite;
+
+/// A single server's control plane, whose sockets and store are open.
+pub struct Server {
+    plane: ControlPlane,
+    transport: Transport,
+    api: Option<TcpListener>,
+}
+
+impl Server {
+    /// Opens the sockets, and takes up what was stored. It must be called within a Tokio runtime.
+    ///
+    /// `reload` reads the site file again. Its error is shown as it is.
+    pub async fn bind(
+        settings: Settings,
+        directory: Directory,
+        media: &dataplane::Settings,
+        reload: impl Fn() -> Result<(Settings, Directory), String> + Send + Sync + 'static,
+    ) -> Result<Self, ServerError> {
+        let (transport, api) = listen(&settings)?;
+        let place =
+            format!("the state file {}", settings.state.clone().unwrap_or_default().display());
+        let store = Sqlite::open(settings.state.as_deref());
+        let file = SiteFile { load: Arc::new(reload), taken_up: None };
+        let settings = Settings { cluster: None, ..settings };
+        let mut plane = ControlPlane::open(settings, directory, store, &place, file)?;
+        plane.service_mut().act(|system| {
+            system.add_node(NodeId::OWN, Capacity::of(None, media));
+            system.open_node(NodeId::OWN, true);
+        });
+        Ok(Self { plane, transport, api })
+    }
+
+    /// How many users it has, and how many groups.
+    pub fn size(&self) -> (usize, usize) {
+        self.plane.system().directory.size()
+    }
+
+    /// The way to reload and drain it while it runs.
+    pub fn handle(&self) -> Handle {
+        self.plane.handle()
+    }
+
+    /// Serves until `stop` completes, and then ends every call. It fails if a worker has stalled.
+    ///
+    /// Its other threads run on the cores that the calling one may use.
+    pub async fn run(
+        self,
+        controller: Controller,
+        monitor: Monitor,
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), ServerError> {
+        let io = Io::standalone(self.transport, controller, monitor);
+        Ok(self.plane.run(io, self.api.map(Connections::Listener), stop).await?)
+    }
+}
