@@ -1,8 +1,8 @@
 //! The ways in to private parsers, for the fuzz targets.
 
-use crate::catalog::Catalog;
-use crate::directory::{Directory, Domain, Kind, Tables};
-use crate::procedures::Criteria;
+use talkplane_directory::catalog::Catalog;
+use talkplane_directory::{Directory, Domain, Kind, Tables};
+use talkplane_mcptt::Criteria;
 
 /// Whether a text is valid criteria.
 pub fn criteria(text: &str) -> bool {

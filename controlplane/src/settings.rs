@@ -5,7 +5,8 @@ use ipnet::IpNet;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
-use talkplane_directory::{Fault, Secret};
+use talkplane_api::ApiSettings;
+use talkplane_directory::Fault;
 use talkplane_sip::Protocol;
 use talkplane_sip::digest::Algorithm;
 use talkplane_sip::transport::Tls;
@@ -100,26 +101,5 @@ impl Settings {
         let Self { listen, state, cluster, tls, .. } = self.clone();
         // The listeners stay, so they must keep a certificate.
         Ok(Self { listen, state, cluster, tls: new.tls.clone().or(tls), ..new })
-    }
-}
-
-/// The HTTP listener.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct ApiSettings {
-    /// Where it listens.
-    pub listen: SocketAddr,
-    /// The bearer token that may do anything.
-    pub token: Secret,
-    /// The bearer token that may only look.
-    pub read_token: Option<Secret>,
-    /// Whether it is HTTPS.
-    pub tls: bool,
-}
-
-impl ApiSettings {
-    /// Makes settings for plain HTTP with one token.
-    pub fn new(listen: SocketAddr, token: Secret) -> Self {
-        Self { listen, token, read_token: None, tls: false }
     }
 }

@@ -1,8 +1,6 @@
 //! One node's life: it joins, serves its roles, takes its terms as the leader, and leaves.
 
-use crate::api::Connections;
 use crate::error::{Halt, ServerError};
-use crate::problem::Problem;
 use crate::server::{self, ControlPlane, Handle, Io, LeaderControl, Loader, SiteFile};
 use crate::settings::Settings;
 use std::future::pending;
@@ -10,6 +8,7 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
+use talkplane_api::{Connections, Problem};
 use talkplane_cluster::{Leader, LinkGate, Listeners, Roles, Term};
 use talkplane_dataplane::{self as dataplane, Controller, Monitor};
 use talkplane_directory::Directory;
@@ -147,7 +146,8 @@ impl NodeHandle {
         let old = self.site.get();
         let loaded = tokio::task::spawn_blocking(move || loader()).await;
         let (settings, directory) = loaded.map_err(|error| error.to_string())??;
-        let settings = old.0.reloaded(settings).map_err(|fault| Problem::from(fault).error)?;
+        let settings =
+            old.0.reloaded(settings).map_err(|fault| Problem::from(fault).to_string())?;
         self.site.replace((settings, directory));
         Ok(())
     }
@@ -206,7 +206,7 @@ impl NodeHandle {
             let leader = self.leader.borrow().clone();
             let answer = async {
                 let Some(leader) = leader else { return };
-                if leader.ask(|_| ()).await.is_err() {
+                if !leader.ping().await {
                     pending::<()>().await;
                 }
             };
@@ -234,7 +234,7 @@ impl NodeHandle {
             let (mut leader, tunnels) = Leader::new(term, gate, plane.system());
             self.leader.send_replace(Some(plane.handle()));
             leader.take_over(&mut LeaderControl(plane.service_mut())).await;
-            let api = has_api.then_some(Connections::Tunnels(tunnels));
+            let api = has_api.then_some(Connections::tunnels(tunnels));
             plane.run(Io::Cluster(Box::new(leader)), api, async { _ = stop.await }).await
         })
     }

@@ -1,30 +1,29 @@
 //! Starting a control plane from what was stored, and running its threads.
 
-use super::core::{Core, serve};
-use super::handle::{Handle, Query, SiteFile};
+use super::core::Core;
+use super::handle::Handle;
 use super::io::Io;
-use crate::api::{self, Connections};
+use super::site::{RunningSite, SiteFile};
 use crate::error::{Halt, ServerError};
-use crate::overrides::Overrides;
 use crate::settings::Settings;
 use crate::sip::Service;
+use std::sync::Arc;
 use std::time::Instant;
+use talkplane_api::{Backend, Connections, ControlHandle, EditorHandle, Request, StoredCatalog};
 use talkplane_directory::Directory;
-use talkplane_directory::catalog::Catalog;
 use talkplane_mcptt::{Clocks, System};
 use talkplane_store::{Store, StoreError, StoreHandle, WriteBatcher};
-use tokio::sync::mpsc;
-
-const MAX_QUERIES: usize = 64;
+use tokio::sync::{mpsc, watch};
 
 /// A control plane that has taken up what was stored, and has yet to run.
 pub(crate) struct ControlPlane {
     service: Service,
-    handle: Handle,
+    backend: Backend,
+    settings: watch::Receiver<Settings>,
     batcher: WriteBatcher,
     /// The work of the store's thread.
     store: Box<dyn FnOnce() + Send>,
-    queries: mpsc::Receiver<Query>,
+    requests: mpsc::Receiver<Request>,
 }
 
 impl ControlPlane {
@@ -47,12 +46,8 @@ impl ControlPlane {
         };
         let mut store = store.map_err(unusable)?;
         let records = store.records().map_err(unusable)?;
-        let mut catalog = Catalog::new(&directory);
-        let mut overrides = Overrides::default();
-        let (edits, mut stale) =
-            overrides.resume(&mut catalog, &records).map_err(|problem| clash(problem.error))?;
-        directory.apply(&edits);
-        directory.set_ad_hoc(directory.ad_hoc().clone());
+        let (catalog, mut stale) =
+            StoredCatalog::restore(&mut directory, &records).map_err(clash)?;
 
         let spread = settings.cluster.as_ref().map(|cluster| cluster.spread);
         let mut service = Service::new(settings.clone(), directory, spread, Instant::now());
@@ -62,16 +57,11 @@ impl ControlPlane {
 
         let (store_handle, store) = StoreHandle::new(store);
         let batcher = WriteBatcher::new(store_handle.clone(), settings.retention());
-        let (to_queries, queries) = mpsc::channel(MAX_QUERIES);
-        let handle = Handle::new(
-            to_queries,
-            (catalog, overrides),
-            store_handle,
-            batcher.progress(),
-            settings,
-            file,
-        );
-        Ok(Self { service, batcher, store: Box::new(store), handle, queries })
+        let (control, requests) = ControlHandle::new(batcher.progress());
+        let editor = EditorHandle::new(catalog, store_handle.clone(), control.clone());
+        let (site, settings) = RunningSite::new(settings, file, control.clone());
+        let backend = Backend::new(control, editor, store_handle, Arc::new(site));
+        Ok(Self { service, backend, settings, batcher, store: Box::new(store), requests })
     }
 
     pub(crate) fn system(&self) -> &System {
@@ -84,7 +74,7 @@ impl ControlPlane {
     }
 
     pub(crate) fn handle(&self) -> Handle {
-        self.handle.clone()
+        Handle::new(self.backend.clone())
     }
 
     /// Starts the store's and the API's threads, and serves on this one until `stop` completes.
@@ -94,18 +84,13 @@ impl ControlPlane {
         api: Option<Connections>,
         stop: impl Future<Output = ()>,
     ) -> Result<(), Halt> {
-        let Self { service, batcher, store, handle, mut queries } = self;
+        let Self { service, backend, settings, batcher, store, requests } = self;
         std::thread::Builder::new()
             .name("store".into())
             .spawn(store)
             .map_err(ServerError::no_thread)?;
-        let is_durable = handle.settings().is_durable();
-        let api = api.map(|connections| api::spawn(connections, handle));
+        let api = api.map(|connections| talkplane_api::spawn(connections, backend));
         let _api = api.transpose().map_err(ServerError::no_thread)?;
-        let mut core = Core::new(service, io, batcher, is_durable);
-        let outcome = serve(&mut core, &mut queries, stop).await;
-        core.batcher.finish().await;
-        // Answers may have been waiting for that.
-        outcome.map(|()| _ = core.flush(None))
+        Core::new(service, io, batcher, settings).run(requests, stop).await
     }
 }

@@ -1,20 +1,22 @@
 //! What the control plane's one thread owns, and how each step's results leave it.
 
-use super::handle::Query;
 use super::io::Io;
 use super::overload::OverloadControl;
+use super::{commands, queries};
 use crate::error::Halt;
-use crate::journal::{Event, Feed, timestamp};
-use crate::procedures::Clocks;
+use crate::settings::Settings;
 use crate::sip::Service;
-use crate::store::{Line, WriteBatcher};
 use std::collections::{HashSet, VecDeque};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use talkplane_api::{Change, Command, Drain, Feed, Problem, Readings, Request, Sample};
+use talkplane_mcptt::Clocks;
+use talkplane_mcptt::journal::{Event, timestamp};
 use talkplane_sip::transport::Delivery;
 use talkplane_sip::{Flow, Protocol, overload};
-use tokio::sync::mpsc;
+use talkplane_store::{Line, WriteBatcher};
+use tokio::sync::{mpsc, watch};
 use tokio::time::MissedTickBehavior;
 
 /// How often the workers' events are fetched, since they wake nobody. Timers run on the same beat.
@@ -36,7 +38,7 @@ const MAX_HELD: usize = 20_000;
 const READ_AHEAD: usize = 2048;
 
 /// Who sent the message that is being handled, and whether it starts or changes a call.
-pub(super) type Sender = (Flow, bool);
+type Sender = (Flow, bool);
 
 struct Held {
     batch: u64,
@@ -45,15 +47,18 @@ struct Held {
     message: Arc<[u8]>,
 }
 
-pub(crate) struct Core {
-    pub(crate) service: Service,
-    pub(crate) io: Io,
-    pub(crate) feed: Feed,
-    pub(crate) batcher: WriteBatcher,
-    pub(crate) is_durable: bool,
-    pub(crate) stops_when_drained: bool,
+/// The state of the control thread.
+pub(super) struct Core {
+    service: Service,
+    io: Io,
+    feed: Feed,
+    batcher: WriteBatcher,
+    /// The settings as the last reload has left them.
+    settings: watch::Receiver<Settings>,
+    is_durable: bool,
+    stops_when_drained: bool,
     /// Messages that were refused or dropped for overload.
-    pub(crate) shed: u64,
+    shed: u64,
     overload: OverloadControl,
     /// Other answers, and those to callers. Each is in the order of its deadlines.
     held: [VecDeque<Held>; 2],
@@ -62,12 +67,19 @@ pub(crate) struct Core {
 }
 
 impl Core {
-    pub(super) fn new(service: Service, io: Io, batcher: WriteBatcher, is_durable: bool) -> Self {
+    pub(super) fn new(
+        service: Service,
+        io: Io,
+        batcher: WriteBatcher,
+        settings: watch::Receiver<Settings>,
+    ) -> Self {
+        let is_durable = settings.borrow().is_durable();
         Self {
             service,
             io,
             feed: Feed::default(),
             batcher,
+            settings,
             is_durable,
             stops_when_drained: false,
             shed: 0,
@@ -77,17 +89,67 @@ impl Core {
         }
     }
 
-    /// What there is of each kind, with the name and meaning of its gauge.
-    pub(crate) fn gauges(&self) -> Vec<(&'static str, &'static str, usize)> {
-        let nodes = self.io.leader().into_iter().flat_map(|leader| leader.gauges());
-        self.service.system.census().into_iter().chain(nodes).collect()
+    /// Serves until `stop` completes or the server has drained, and then stores what is left.
+    pub(super) async fn run(
+        mut self,
+        mut requests: mpsc::Receiver<Request>,
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), Halt> {
+        let outcome = self.serve(&mut requests, stop).await;
+        self.batcher.finish().await;
+        // Answers may have been waiting for that.
+        outcome.map(|()| _ = self.flush(None))
     }
 
-    pub(super) fn has_backlog(&self) -> bool {
+    async fn serve(
+        &mut self,
+        requests: &mut mpsc::Receiver<Request>,
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), Halt> {
+        let mut tick = tokio::time::interval(TICK);
+        tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut stop, mut bye_deadline) = (pin!(stop), None);
+        while !self.has_closed(bye_deadline) {
+            let (mut stops, has_backlog) = (false, self.has_backlog());
+            tokio::select! {
+                delivery = self.io.receive(), if !has_backlog => self.take_in(delivery),
+                () = tokio::task::yield_now(), if has_backlog => {}
+                _ = tick.tick() => self.tick(),
+                Some(request) = requests.recv() => {
+                    self.io.may_act()?;
+                    self.handle(request);
+                }
+                () = self.batcher.written() => {}
+                () = &mut stop, if bye_deadline.is_none() => stops = true,
+            }
+            self.read_ahead();
+            for _ in 0..BATCH {
+                let Some(sender) = self.serve_next() else { break };
+                self.flush(Some(sender))?;
+            }
+            if bye_deadline.is_none() && (stops || self.is_drained()) {
+                // A cluster's calls go on under its next leader.
+                if self.io.leader().is_some() {
+                    return self.flush(None);
+                }
+                self.service.close();
+                bye_deadline = Some(Instant::now() + BYE_TIMEOUT);
+            }
+            self.flush(None)?;
+        }
+        Ok(())
+    }
+
+    /// Whether a stopping server's BYEs have all been answered, or have had their time.
+    fn has_closed(&self, bye_deadline: Option<Instant>) -> bool {
+        bye_deadline.is_some_and(|deadline| Instant::now() >= deadline || self.service.is_quiet())
+    }
+
+    fn has_backlog(&self) -> bool {
         self.overload.len() > 0
     }
 
-    pub(super) fn take_in(&mut self, delivery: Delivery) {
+    fn take_in(&mut self, delivery: Delivery) {
         match delivery {
             Delivery::Received(flow, bytes) => {
                 if let Err(bytes) =
@@ -103,7 +165,7 @@ impl Core {
         }
     }
 
-    pub(super) fn read_ahead(&mut self) {
+    fn read_ahead(&mut self) {
         for _ in 0..READ_AHEAD {
             let Some(delivery) = self.io.try_receive() else { break };
             self.take_in(delivery);
@@ -111,7 +173,7 @@ impl Core {
     }
 
     /// Handles the one message whose turn it is.
-    pub(super) fn serve_next(&mut self) -> Option<Sender> {
+    fn serve_next(&mut self) -> Option<Sender> {
         let ((flow, bytes), service) = (self.overload.next()?, &mut self.service);
         service.advance(Instant::now());
         service.certificate =
@@ -124,17 +186,17 @@ impl Core {
         Some((flow, bytes.starts_with(b"INVITE") || bytes.starts_with(b"REFER")))
     }
 
-    pub(super) fn tick(&mut self) {
+    fn tick(&mut self) {
         self.service.advance(Instant::now());
         self.io.tick(&mut self.service);
     }
 
-    pub(super) fn is_drained(&self) -> bool {
+    fn is_drained(&self) -> bool {
         self.stops_when_drained && self.service.system.size().0 == 0
     }
 
     /// Publishes the events so far, and has the changes stored. Returns the batch that will hold them, if any.
-    pub(crate) fn save(&mut self) -> Option<u64> {
+    fn save(&mut self) -> Option<u64> {
         let clocks = Clocks::now();
         let records =
             if self.is_durable { self.service.changed_records(clocks) } else { Vec::new() };
@@ -152,11 +214,103 @@ impl Core {
         batch
     }
 
-    pub(crate) fn note(&mut self, event: Event) {
-        self.service.events.push(event);
+    /// Handles a request of the API's.
+    fn handle(&mut self, request: Request) {
+        match request {
+            Request::Ping(reply) => reply.send(()),
+            Request::Query(query) => queries::answer(query, &self.service, &self.io),
+            Request::Readings(reply) => reply.send(self.readings()),
+            Request::Subscribe(repeated, reply) => reply.send(self.feed.subscribe(repeated)),
+            Request::Command { command, from, reply } => reply.send(self.command(command, from)),
+            Request::FormRegroup(regroup, reply) => {
+                commands::form_regroup(&mut self.service, regroup, reply)
+            }
+            Request::Reconfigure(change, reply) => {
+                self.reconfigure(change);
+                reply.send(());
+            }
+            Request::ApplySettings(reply) => {
+                self.apply_settings();
+                reply.send(());
+            }
+        }
     }
 
-    pub(super) fn flush(&mut self, sender: Option<Sender>) -> Result<(), Halt> {
+    /// Carries a command out and audits it. Returns the store's batch to wait for, if any.
+    fn command(&mut self, command: Command, from: String) -> Result<Option<u64>, Problem> {
+        if let Command::Drain(how) = command {
+            self.stops_when_drained = how == Drain::ThenStop;
+        }
+        let event = commands::carry_out(command, &mut self.service, &mut self.io)?;
+        tracing::info!(
+            from,
+            group = event.group.as_ref().map(ToString::to_string),
+            user = event.user.as_ref().map(ToString::to_string),
+            "{}",
+            event.detail.as_deref().unwrap_or_default()
+        );
+        self.service.events.push(Event { from: Some(from), ..event });
+        Ok(self.save())
+    }
+
+    fn reconfigure(&mut self, Change { edits, ad_hoc, events, is_audited }: Change) {
+        for event in events {
+            if is_audited { self.feed.publish(event) } else { self.service.events.push(event) }
+        }
+        self.service.reconfigure(&edits, ad_hoc);
+    }
+
+    fn apply_settings(&mut self) {
+        let settings = self.settings.borrow().clone();
+        self.batcher.set_retention(settings.retention());
+        self.io.secure(settings.tls.clone());
+        self.service.set_settings(settings);
+    }
+
+    fn readings(&self) -> Readings {
+        let sample =
+            |(name, meaning, value): (_, _, usize)| -> Sample { (name, meaning, value as u64) };
+        let nodes = self.io.leader().into_iter().flat_map(|leader| leader.gauges());
+        let connections =
+            ("sip_connections", "Open TCP and TLS connections", self.io.connections());
+        Readings {
+            planes: queries::planes(&self.io),
+            counters: vec![
+                (
+                    "sip_shed_messages",
+                    "SIP messages that were refused or dropped for overload",
+                    self.shed,
+                ),
+                (
+                    "sip_malformed_messages",
+                    "SIP messages that could not be understood",
+                    self.service.malformed_messages,
+                ),
+                (
+                    "dropped_subscribers",
+                    "Event subscribers that were dropped for being slow",
+                    self.feed.dropped_subscribers(),
+                ),
+                (
+                    "store_lost_entries",
+                    "Entries of the history and audit trail that a failing store had no room for",
+                    self.batcher.lost_lines(),
+                ),
+            ],
+            gauges: self.service.system.census().into_iter().chain(nodes).map(sample).collect(),
+            sip_gauges: self
+                .service
+                .census()
+                .into_iter()
+                .chain([connections])
+                .map(sample)
+                .collect(),
+            is_durable: self.is_durable,
+            store_failure: self.batcher.failure().cloned(),
+        }
+    }
+
+    fn flush(&mut self, sender: Option<Sender>) -> Result<(), Halt> {
         self.io.may_act()?;
         self.io.command(&mut self.service)?;
         let (batch, now) = (self.save().filter(|_| self.is_durable), Instant::now());
@@ -205,40 +359,4 @@ fn send(io: &mut Io, service: &Service, flow: Flow, message: Vec<u8>) {
         (flow.protocol == Protocol::Tls).then(|| service.partner_at(flow)).flatten(),
         message,
     );
-}
-
-pub(super) async fn serve(
-    core: &mut Core,
-    queries: &mut mpsc::Receiver<Query>,
-    stop: impl Future<Output = ()>,
-) -> Result<(), Halt> {
-    let mut tick = tokio::time::interval(TICK);
-    tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (mut stop, mut last_call) = (pin!(stop), None);
-    while last_call.is_none_or(|last_call| Instant::now() < last_call && !core.service.is_quiet()) {
-        let (mut stops, has_backlog) = (false, core.has_backlog());
-        tokio::select! {
-            delivery = core.io.receive(), if !has_backlog => core.take_in(delivery),
-            () = tokio::task::yield_now(), if has_backlog => {}
-            _ = tick.tick() => core.tick(),
-            Some(query) = queries.recv() => core.io.may_act().map(|()| query(core))?,
-            () = core.batcher.written() => {}
-            () = &mut stop, if last_call.is_none() => stops = true,
-        }
-        core.read_ahead();
-        for _ in 0..BATCH {
-            let Some(sender) = core.serve_next() else { break };
-            core.flush(Some(sender))?;
-        }
-        if last_call.is_none() && (stops || core.is_drained()) {
-            // A cluster's calls go on under its next leader.
-            if core.io.leader().is_some() {
-                return core.flush(None);
-            }
-            core.service.close();
-            last_call = Some(Instant::now() + BYE_TIMEOUT);
-        }
-        core.flush(None)?;
-    }
-    Ok(())
 }

@@ -35,7 +35,7 @@ impl Io {
     }
 
     /// The cluster's leader, unless this is a single server.
-    pub(crate) fn leader(&self) -> Option<&Leader> {
+    pub(super) fn leader(&self) -> Option<&Leader> {
         if let Self::Cluster(leader) = self { Some(leader) } else { None }
     }
 
@@ -87,7 +87,7 @@ impl Io {
     }
 
     /// How many TCP and TLS connections are open.
-    pub(crate) fn connections(&self) -> usize {
+    pub(super) fn connections(&self) -> usize {
         match self {
             Self::Standalone(own) => own.transport.connections(),
             Self::Cluster(leader) => leader.edges().connections(),
@@ -137,7 +137,7 @@ impl Io {
     }
 
     /// Each data plane's counters, with its node's name in a cluster.
-    pub(crate) fn readings(&self) -> Vec<(Option<String>, MediaReading)> {
+    pub(super) fn readings(&self) -> Vec<(Option<String>, MediaReading)> {
         match self {
             Self::Standalone(own) => vec![(None, MediaReading::of(&own.monitor))],
             Self::Cluster(leader) => {
@@ -147,7 +147,7 @@ impl Io {
     }
 
     /// Starts to capture a call's packets, or says why that cannot be done.
-    pub(crate) fn capture(&mut self, system: &System, call: CallId) -> Result<Capturing, String> {
+    pub(super) fn capture(&mut self, system: &System, call: CallId) -> Result<Capturing, String> {
         match self {
             Self::Standalone(own) => Capturing::start(&mut own.controller, &own.monitor, call)
                 .map_err(|error| error.to_string()),

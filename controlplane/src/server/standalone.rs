@@ -1,14 +1,15 @@
 //! A server that is no node of a cluster.
 
 use super::control_plane::ControlPlane;
-use super::handle::{Handle, SiteFile};
+use super::handle::Handle;
 use super::io::Io;
+use super::site::SiteFile;
 use super::sockets::listen;
-use crate::api::Connections;
 use crate::error::ServerError;
 use crate::settings::Settings;
 use std::net::TcpListener;
 use std::sync::Arc;
+use talkplane_api::Connections;
 use talkplane_dataplane::{self as dataplane, Controller, Monitor};
 use talkplane_directory::Directory;
 use talkplane_mcptt::{Capacity, NodeId};
@@ -66,6 +67,6 @@ impl Server {
         stop: impl Future<Output = ()>,
     ) -> Result<(), ServerError> {
         let io = Io::standalone(self.transport, controller, monitor);
-        Ok(self.plane.run(io, self.api.map(Connections::Listener), stop).await?)
+        Ok(self.plane.run(io, self.api.map(Connections::listener), stop).await?)
     }
 }

@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
 use talkplane_sip::Flow;
 use talkplane_sip::mcptt::Position;
-use utoipa::ToSchema;
 
 /// A stored format: a key may be added, and none changed.
 #[derive(Serialize, Deserialize)]
@@ -36,26 +35,23 @@ struct SavedClient {
 }
 
 /// A user that has registered.
-#[derive(Serialize, ToSchema)]
 pub(crate) struct Registration {
     pub(crate) user: Id,
     /// The functional aliases that it holds.
-    aliases: Vec<Id>,
-    clients: Vec<RegisteredClient>,
+    pub(crate) aliases: Vec<Id>,
+    pub(crate) clients: Vec<RegisteredClient>,
 }
 
-#[derive(Serialize, ToSchema)]
-struct RegisteredClient {
+pub(crate) struct RegisteredClient {
     /// Its MCPTT client ID, or the nearest thing to one.
-    name: String,
-    #[schema(value_type = String)]
-    address: Place,
-    expires_seconds: u64,
-    signed_in: bool,
+    pub(crate) name: String,
+    pub(crate) address: Place,
+    pub(crate) expires_seconds: u64,
+    pub(crate) signed_in: bool,
     /// The groups that it is affiliated to.
-    groups: Vec<Id>,
+    pub(crate) groups: Vec<Id>,
     /// Degrees north and east.
-    position: Option<[f64; 2]>,
+    pub(crate) position: Option<[f64; 2]>,
 }
 
 pub(super) fn parsed<T: DeserializeOwned>(

@@ -26,7 +26,6 @@ mod subscriptions;
 mod tests;
 mod within;
 
-pub(crate) use memory::Registration;
 pub(crate) use operating::explain;
 
 use crate::Settings;

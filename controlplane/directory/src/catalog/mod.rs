@@ -19,11 +19,23 @@ pub struct Catalog {
 
 /// A change that has been checked.
 pub struct Plan {
-    pub edits: Vec<Edit>,
-    pub ad_hoc: AdHoc,
-    pub warnings: Vec<Finding>,
+    edits: Vec<Edit>,
+    ad_hoc: AdHoc,
+    warnings: Vec<Finding>,
     file: Option<Definitions>,
     trial: Directory,
+}
+
+impl Plan {
+    /// The edits that were asked for and those that follow from them, in the order of their kinds.
+    pub fn edits(&self) -> &[Edit] {
+        &self.edits
+    }
+
+    /// What is allowed, but will have no effect.
+    pub fn warnings(&self) -> &[Finding] {
+        &self.warnings
+    }
 }
 
 /// Where a change comes from, which says whose faults are whose.

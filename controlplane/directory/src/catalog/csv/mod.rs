@@ -7,28 +7,27 @@ use super::{Catalog, Changes};
 use crate::Finding;
 use crate::{Definition, Fault, Group, Id, Kind, Name, SECRET_KEYS};
 use cells::{Column, Form};
-use serde::Serialize;
 use serde_json::{Map, Value};
 use sheet::Sheet;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
-use utoipa::ToSchema;
 
 /// The one column that is no key: the groups that list a user among their members.
 const GROUPS: &str = "groups";
 
-/// What an import did, or would do.
-#[derive(Default, Serialize, ToSchema)]
-pub struct ImportReport {
-    pub dry_run: bool,
-    /// How the file was read.
-    encoding: &'static str,
-    created: usize,
-    changed: usize,
-    unchanged: usize,
-    /// The groups whose members the `groups` column changed.
-    groups_changed: usize,
-    pub warnings: Vec<String>,
+/// What reading a CSV file has found.
+#[derive(Default)]
+pub struct ImportCounts {
+    /// The encoding that the file was read in.
+    pub encoding: &'static str,
+    /// How many rows are new definitions.
+    pub created: usize,
+    /// How many rows change a definition.
+    pub changed: usize,
+    /// How many rows change nothing.
+    pub unchanged: usize,
+    /// How many groups the `groups` column changes the members of.
+    pub groups_changed: usize,
 }
 
 #[derive(Default)]
@@ -36,7 +35,7 @@ pub struct Import {
     pub changes: Changes,
     /// The row of each definition.
     pub rows: HashMap<Name, usize>,
-    pub report: ImportReport,
+    pub counts: ImportCounts,
 }
 
 fn columns(kind: Kind) -> Vec<Column> {
@@ -100,7 +99,7 @@ impl Catalog {
             Sheet::read(bytes, encoding, &columns(kind)).map_err(|finding| vec![finding])?;
         let (mut import, mut faults, mut memberships) =
             (Import::default(), Vec::<Finding>::new(), HashMap::new());
-        import.report.encoding = sheet.encoding;
+        import.counts.encoding = sheet.encoding;
         for (index, (row, cells)) in sheet.rows.iter().enumerate() {
             progress(index as f64 / sheet.rows.len() as f64);
             let outcome =
@@ -116,12 +115,12 @@ impl Catalog {
                         memberships.insert(user.id.clone(), (groups, user.sip_id.clone()));
                     }
                     match self.get(&name).map(|old| *old == definition) {
-                        Some(true) => import.report.unchanged += 1,
+                        Some(true) => import.counts.unchanged += 1,
                         known => {
                             *if known.is_some() {
-                                &mut import.report.changed
+                                &mut import.counts.changed
                             } else {
-                                &mut import.report.created
+                                &mut import.counts.created
                             } += 1;
                             import.changes.insert(name, Some(definition));
                         }
@@ -134,7 +133,7 @@ impl Catalog {
             return Err(faults);
         }
         let groups = self.regrouped(&memberships);
-        import.report.groups_changed = groups.len();
+        import.counts.groups_changed = groups.len();
         import.changes.extend(groups.into_iter().map(|group| (group.name(), Some(group))));
         Ok(import)
     }

@@ -1,44 +1,59 @@
 //! Who may do what: a full token, and one that may only look.
 
-use super::Api;
 use super::listener::Peer;
-use crate::directory::Secret;
+use super::state::Api;
 use crate::problem::Problem;
 use axum::extract::{Extension, Request, State};
 use axum::http::{Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
-use std::sync::atomic::Ordering::Relaxed;
+use std::net::IpAddr;
 use subtle::ConstantTimeEq;
+use talkplane_directory::Secret;
 
-/// Whoever has sent a request.
+/// What a token allows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rights {
+    Full,
+    ReadOnly,
+}
+
+/// The sender of a request, who has shown a token.
 #[derive(Clone)]
 pub(super) struct Caller {
-    /// Its address, for the audit trail.
-    pub(super) from: String,
-    pub(super) is_read_only: bool,
+    host: IpAddr,
+    rights: Rights,
     token: String,
 }
 
 impl Caller {
-    /// A reload may have taken its token away.
+    /// The caller's address, for the audit trail.
+    pub(super) fn address(&self) -> String {
+        self.host.to_string()
+    }
+
+    pub(super) fn is_read_only(&self) -> bool {
+        self.rights == Rights::ReadOnly
+    }
+
+    /// Whether its token is still good. A reload may have taken it away.
     pub(super) fn is_still_admitted(&self, api: &Api) -> bool {
-        is_read_only(api, &self.token).is_some()
+        rights_of(api, &self.token).is_some()
     }
 }
 
-/// `None` if it is neither token.
-fn is_read_only(api: &Api, given: &str) -> Option<bool> {
+/// What a token allows, if it is one of the two.
+fn rights_of(api: &Api, given: &str) -> Option<Rights> {
     let is = |token: &Secret| bool::from(given.as_bytes().ct_eq(token.reveal().as_bytes()));
-    let settings = api.handle.settings();
-    let tokens = settings.api.as_ref()?;
-    if is(&tokens.token) {
-        Some(false)
+    let settings = api.site().api()?;
+    if is(&settings.token) {
+        Some(Rights::Full)
     } else {
-        tokens.read_token.as_ref().is_some_and(is).then_some(true)
+        settings.read_token.as_ref().is_some_and(is).then_some(Rights::ReadOnly)
     }
 }
 
+/// Lets a request through to its route if its token allows that, with its [`Caller`].
 pub(super) async fn guard(
     State(api): State<Api>,
     Extension(peer): Extension<Peer>,
@@ -55,7 +70,7 @@ pub(super) async fn guard(
         .to_string();
     let only_looks =
         [Method::GET, Method::HEAD].contains(request.method()) && request.uri().path() != "/backup";
-    match is_read_only(&api, &token) {
+    match rights_of(&api, &token) {
         None => {
             let problem = Problem::new(
                 StatusCode::UNAUTHORIZED,
@@ -63,17 +78,13 @@ pub(super) async fn guard(
             );
             ([(header::WWW_AUTHENTICATE, "Bearer")], problem).into_response()
         }
-        Some(true) if !only_looks => {
+        Some(Rights::ReadOnly) if !only_looks => {
             Problem::new(StatusCode::FORBIDDEN, "this token may only look; use api.token")
                 .into_response()
         }
-        Some(is_read_only) => {
-            peer.has_token.store(true, Relaxed);
-            request.extensions_mut().insert(Caller {
-                from: peer.host.to_string(),
-                is_read_only,
-                token,
-            });
+        Some(rights) => {
+            peer.note_token();
+            request.extensions_mut().insert(Caller { host: peer.host(), rights, token });
             next.run(request).await
         }
     }

@@ -1,8 +1,9 @@
 //! Health, and the counters in Prometheus's format. Their only labels are the node, the worker and the drop reason.
 
-use super::{Api, Routes};
+use super::state::{Api, Routes};
 use crate::problem::Problem;
-use crate::server::Core;
+use crate::readings::{PlaneReading, Readings};
+use crate::request::{Query, Request};
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -12,22 +13,11 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use std::fmt;
 use std::time::Duration;
-use talkplane_cluster::MediaReading;
 use talkplane_dataplane::{Count, Reason};
 use utoipa_axum::routes;
 
 /// How long the control thread may take to answer before it counts as stalled.
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(2);
-
-/// A name, its meaning and its value.
-type Sample = (&'static str, &'static str, u64);
-
-#[derive(Debug)]
-struct Reading {
-    planes: Vec<(Option<String>, MediaReading)>,
-    counters: Vec<Sample>,
-    gauges: Vec<Sample>,
-}
 
 pub(super) fn routes() -> Routes {
     Routes::new().routes(routes!(health)).routes(routes!(metrics))
@@ -36,9 +26,9 @@ pub(super) fn routes() -> Routes {
 /// Check that the control plane answers and that no worker has stalled. A cluster needs only one sound media node
 #[utoipa::path(get, path = "/healthz", tag = "monitoring", responses((status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String)))]
 async fn health(State(api): State<Api>) -> (StatusCode, &'static str) {
-    let readings = api.handle.ask(|core| core.io.readings());
-    let trouble = match tokio::time::timeout(HEALTH_TIMEOUT, readings).await {
-        Ok(Ok(planes)) if planes.iter().any(|(_, plane)| !plane.is_stalled) => {
+    let planes = tokio::time::timeout(HEALTH_TIMEOUT, api.control().query(Query::Planes)).await;
+    let trouble = match planes {
+        Ok(Ok(planes)) if planes.iter().any(|plane| !plane.is_stalled) => {
             return (StatusCode::OK, "ok\n");
         }
         Ok(Ok(planes)) if planes.is_empty() => "there is no media node\n",
@@ -51,54 +41,15 @@ async fn health(State(api): State<Api>) -> (StatusCode, &'static str) {
 /// Get the metrics, for Prometheus
 #[utoipa::path(get, path = "/metrics", tag = "monitoring", responses((status = OK, body = String)))]
 async fn metrics(State(api): State<Api>) -> Result<Response, Problem> {
-    let reading = api.handle.ask(read).await?;
+    let readings = api.control().ask(Request::Readings).await?;
     let (mut registry, mut text) = (Registry::with_prefix("talkplane"), String::new());
-    registry.register_collector(Box::new(reading));
-    prometheus_text::encode(&mut text, &registry)
-        .map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+    registry.register_collector(Box::new(Metrics(readings)));
+    prometheus_text::encode(&mut text, &registry).map_err(Problem::internal)?;
     Ok(([(header::CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], text).into_response())
 }
 
-fn read(core: &mut Core) -> Reading {
-    let connections = ("sip_connections", "Open TCP and TLS connections", core.io.connections());
-    let census = core.gauges().into_iter().chain(core.service.census()).chain([connections]);
-    Reading {
-        planes: core.io.readings(),
-        counters: vec![
-            (
-                "sip_shed_messages",
-                "SIP messages that were refused or dropped for overload",
-                core.shed,
-            ),
-            (
-                "sip_malformed_messages",
-                "SIP messages that could not be understood",
-                core.service.malformed_messages,
-            ),
-            (
-                "dropped_subscribers",
-                "Event subscribers that were dropped for being slow",
-                core.feed.dropped_subscribers,
-            ),
-            (
-                "store_lost_entries",
-                "Entries of the history and audit trail that a failing store had no room for",
-                core.batcher.lost_lines(),
-            ),
-        ],
-        gauges: census
-            .map(|(name, meaning, value)| (name, meaning, value as u64))
-            .chain([(
-                "store_failing",
-                "Whether changes cannot be stored",
-                core.batcher.failure().is_some().into(),
-            )])
-            .collect(),
-    }
-}
-
 /// A name, its meaning, whether it is a counter, and how it is read from a data plane that has it.
-type PlaneSample = (&'static str, &'static str, bool, fn(&MediaReading) -> Option<u64>);
+type PlaneSample = (&'static str, &'static str, bool, fn(&PlaneReading) -> Option<u64>);
 
 const PLANE_SAMPLES: [PlaneSample; 8] = [
     ("mixer_frames", "Frames of 20 ms that were mixed or transcoded", true, |plane| {
@@ -124,13 +75,18 @@ const PLANE_SAMPLES: [PlaneSample; 8] = [
     ("free_buffers", "Those that are free", false, |plane| Some(plane.device?.free_buffers)),
 ];
 
-impl Reading {
+/// One scrape.
+#[derive(Debug)]
+struct Metrics(Readings);
+
+impl Metrics {
     fn encode_planes(&self, out: &mut DescriptorEncoder) -> fmt::Result {
         for (name, meaning, is_counter, read) in PLANE_SAMPLES {
             let values: Vec<_> = self
+                .0
                 .planes
                 .iter()
-                .filter_map(|(node, plane)| Some((node.as_deref(), read(plane)?)))
+                .filter_map(|plane| Some((plane.node.as_deref(), read(plane)?)))
                 .collect();
             if values.is_empty() {
                 continue;
@@ -152,12 +108,12 @@ impl Reading {
     }
 }
 
-impl Collector for Reading {
+impl Collector for Metrics {
     fn encode(&self, mut out: DescriptorEncoder) -> fmt::Result {
         let workers = || {
-            self.planes.iter().flat_map(|(node, plane)| {
+            self.0.planes.iter().flat_map(|plane| {
                 plane.workers.iter().enumerate().map(move |(index, counters)| {
-                    let node = node.iter().map(|node| ("node", node.clone()));
+                    let node = plane.node.iter().map(|node| ("node", node.clone()));
                     (Vec::from_iter(node.chain([("worker", index.to_string())])), counters)
                 })
             })
@@ -218,11 +174,14 @@ impl Collector for Reading {
                 .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;
         }
         self.encode_planes(&mut out)?;
-        for (name, meaning, value) in &self.counters {
+        for (name, meaning, value) in &self.0.counters {
             out.encode_descriptor(name, meaning, None, MetricType::Counter)?
                 .encode_counter::<NoLabelSet, _, u64>(value, None)?;
         }
-        self.gauges.iter().try_for_each(|&(name, meaning, value)| {
+        let is_failing = self.0.store_failure.is_some();
+        let store = ("store_failing", "Whether changes cannot be stored", is_failing.into());
+        let mut gauges = self.0.gauges.iter().chain(&self.0.sip_gauges).chain([&store]);
+        gauges.try_for_each(|&(name, meaning, value)| {
             out.encode_descriptor(name, meaning, None, MetricType::Gauge)?
                 .encode_gauge(&(value as i64))
         })

@@ -1,37 +1,75 @@
 //! The API's connections. Those that have shown no token make room for new ones, so they cannot lock an operator out.
 
-use super::Api;
+use super::state::Api;
 use axum::Router;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use std::io;
 use std::net::IpAddr;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
-use talkplane_cluster::Stream;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
 
 const MAX_CONNECTIONS: usize = 512;
-/// A peer that reads nothing, or finishes no handshake or headers, for this long is cut off.
-const PATIENCE: Duration = Duration::from_secs(30);
+/// How long a peer may read nothing, or finish no handshake or headers, before it is cut off.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The far end of a connection.
 #[derive(Clone)]
 pub(super) struct Peer {
-    pub(super) host: IpAddr,
-    pub(super) has_token: Arc<AtomicBool>,
+    host: IpAddr,
+    has_token: Arc<AtomicBool>,
 }
 
-/// Where they come from.
-pub(crate) enum Connections {
+impl Peer {
+    pub(super) fn host(&self) -> IpAddr {
+        self.host
+    }
+
+    /// Notes that it has shown a good token, after which its connection never makes room for another.
+    pub(super) fn note_token(&self) {
+        self.has_token.store(true, Relaxed);
+    }
+}
+
+trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Duplex for S {}
+
+type Stream = Box<dyn Duplex>;
+
+/// Connections that have been accepted, each with the host that it comes from.
+type Accepted = Pin<Box<dyn tokio_stream::Stream<Item = (Stream, IpAddr)> + Send>>;
+
+/// Where the API's connections come from.
+pub struct Connections(Origin);
+
+enum Origin {
     Listener(std::net::TcpListener),
-    /// A cluster's control nodes have accepted them, from these hosts.
-    Tunnels(mpsc::Receiver<(Stream, IpAddr)>),
+    Tunnels(Accepted),
+}
+
+impl Connections {
+    /// The connections that a single server's listener accepts.
+    pub fn listener(listener: std::net::TcpListener) -> Self {
+        Self(Origin::Listener(listener))
+    }
+
+    /// The connections that a cluster's control nodes have accepted, each with the host that it comes from.
+    pub fn tunnels(
+        tunnels: mpsc::Receiver<(impl AsyncRead + AsyncWrite + Unpin + Send + 'static, IpAddr)>,
+    ) -> Self {
+        let tunnels =
+            ReceiverStream::new(tunnels).map(|(stream, host)| (Box::new(stream) as Stream, host));
+        Self(Origin::Tunnels(Box::pin(tunnels)))
+    }
 }
 
 async fn accept(
@@ -47,7 +85,7 @@ async fn accept(
         };
         if stream
             .set_nodelay(true)
-            .and(socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(PATIENCE)))
+            .and(socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(IDLE_TIMEOUT)))
             .is_ok()
         {
             accepted
@@ -58,19 +96,20 @@ async fn accept(
     }
 }
 
-/// Whether it is HTTPS is settled at the start, but its certificate follows a reload.
+/// Serves each connection in a task of its own. Whether it is HTTPS is settled at the start, but its certificate
+/// follows a reload.
 pub(super) async fn serve(connections: Connections, router: Router, api: Api) {
-    let is_secure = api.handle.settings().api.as_ref().is_some_and(|api| api.tls);
-    let mut connections = match connections {
-        Connections::Tunnels(tunnels) => tunnels,
-        Connections::Listener(listener) => {
+    let is_secure = api.site().api().is_some_and(|api| api.tls);
+    let mut connections: Accepted = match connections.0 {
+        Origin::Tunnels(tunnels) => tunnels,
+        Origin::Listener(listener) => {
             let (accepted, connections) = mpsc::channel(1);
             tokio::spawn(accept(listener, accepted));
-            connections
+            Box::pin(ReceiverStream::new(connections))
         }
     };
     let mut open: Vec<(AbortHandle, Peer)> = Vec::new();
-    while let Some((stream, host)) = connections.recv().await {
+    while let Some((stream, host)) = connections.next().await {
         open.retain(|(task, _)| !task.is_finished());
         if open.len() >= MAX_CONNECTIONS {
             let Some(oldest) = open.iter().position(|(_, peer)| !peer.has_token.load(Relaxed))
@@ -97,8 +136,9 @@ async fn begin(
     peer: Peer,
 ) -> io::Result<()> {
     let Some(api) = secured_by else { return converse(stream, router, peer).await };
-    let tls = api.handle.settings().tls.clone().ok_or(io::ErrorKind::NotFound)?;
-    converse(tokio::time::timeout(PATIENCE, tls.accept(stream, false)).await??, router, peer).await
+    let tls = api.site().tls().ok_or(io::ErrorKind::NotFound)?;
+    converse(tokio::time::timeout(IDLE_TIMEOUT, tls.accept(stream, false)).await??, router, peer)
+        .await
 }
 
 async fn converse(
@@ -113,6 +153,6 @@ async fn converse(
             hyper::service::Service::call(&routes, request)
         });
     let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(64 << 10);
+    http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(64 << 10);
     http.serve_connection(TokioIo::new(stream), service).await.map_err(io::Error::other)
 }

@@ -1,14 +1,14 @@
 //! The server at a glance, for the console and `talkplane ctl top`.
 
 use super::access::Caller;
-use super::{Api, Routes};
+use super::state::{Api, Routes};
 use crate::problem::Problem;
-use crate::server::Core;
+use crate::readings::Readings;
+use crate::request::Request;
 use axum::extract::State;
 use axum::{Extension, Json};
 use serde::Serialize;
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::Relaxed;
 use talkplane_dataplane::{Count, Counters, Reason};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
@@ -24,7 +24,7 @@ struct Status {
     uptime_seconds: f64,
     /// Whether the token that asked may only look.
     read_only: bool,
-    /// No worker has stalled.
+    /// Whether no worker has stalled.
     healthy: bool,
     link_up: bool,
     /// Whether there is a state file, or a cluster's store.
@@ -38,17 +38,17 @@ struct Status {
     workers: Vec<Worker>,
 }
 
-/// Each number counts from the server's start.
+/// One worker's counters, each of which counts from the server's start.
 #[derive(Serialize, ToSchema)]
 struct Worker {
-    /// In a cluster, its media node.
+    /// The media node that it is on, in a cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
     node: Option<String>,
-    /// Its number there.
+    /// The worker's number on its node.
     index: usize,
     /// The counters of `/metrics`, such as `received_frames` and `floor_grants`.
     counts: BTreeMap<&'static str, u64>,
-    /// By reason, for those that there have been.
+    /// The dropped packets by reason, for the reasons that there have been.
     drops: BTreeMap<&'static str, u64>,
     busy_seconds: f64,
     /// The sum of its grant times.
@@ -59,7 +59,7 @@ struct Worker {
 
 #[derive(Serialize, ToSchema)]
 struct Bucket {
-    /// Null for the last.
+    /// The bucket's upper bound, which is null for the last.
     up_to_us: Option<u64>,
     count: u64,
 }
@@ -94,28 +94,25 @@ async fn show_status(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
 ) -> Result<Json<Status>, Problem> {
-    let read = |core: &mut Core| {
-        (core.gauges(), core.io.readings(), core.is_durable, core.batcher.failure().cloned())
-    };
-    let (census, readings, durable, failure) = api.handle.ask(read).await?;
-    let workers = readings.iter().flat_map(|(node, reading)| {
-        reading
-            .workers
-            .iter()
-            .enumerate()
-            .map(|(index, counters)| Worker::new(node.clone(), index, counters))
-    });
+    let Readings { planes, gauges, is_durable, store_failure, .. } =
+        api.control().ask(Request::Readings).await?;
+    let mut workers = Vec::new();
+    for plane in &planes {
+        for (index, counters) in plane.workers.iter().enumerate() {
+            workers.push(Worker::new(plane.node.clone(), index, counters));
+        }
+    }
     Ok(Json(Status {
         version: env!("CARGO_PKG_VERSION"),
-        domain: api.handle.settings().domain.clone(),
-        uptime_seconds: api.started.elapsed().as_secs_f64(),
-        read_only: caller.is_read_only,
-        healthy: readings.iter().all(|(_, reading)| !reading.is_stalled),
-        link_up: readings.iter().all(|(_, reading)| reading.link_up),
-        durable,
-        store_error: failure.map(|error| error.to_string()),
-        import_percent: Some(api.import_percent.load(Relaxed)).filter(|percent| *percent > 0),
-        gauges: census.into_iter().map(|(name, _, value)| (name, value)).collect(),
-        workers: workers.collect(),
+        domain: api.site().domain(),
+        uptime_seconds: api.uptime().as_secs_f64(),
+        read_only: caller.is_read_only(),
+        healthy: planes.iter().all(|plane| !plane.is_stalled),
+        link_up: planes.iter().all(|plane| plane.link_up),
+        durable: is_durable,
+        store_error: store_failure.map(|error| error.to_string()),
+        import_percent: api.import_percent(),
+        gauges: gauges.into_iter().map(|(name, _, value)| (name, value as usize)).collect(),
+        workers,
     }))
 }

@@ -1,7 +1,9 @@
-//! The HTTP API and the console, as an adapter onto the procedures and the catalog. It has a thread of its own.
+//! The HTTP server: its routes, the OpenAPI document and the console.
 
 mod access;
 mod actions;
+mod admin;
+mod body;
 mod capture;
 mod console;
 mod definitions;
@@ -10,70 +12,38 @@ mod listener;
 mod live;
 mod metrics;
 mod nodes;
-mod paging;
+mod page;
+mod state;
 mod status;
-mod upkeep;
 
-pub(crate) use listener::Connections;
+pub use listener::Connections;
 
-use crate::directory::read;
+use crate::backend::Backend;
 use crate::problem::Problem;
-use crate::server::Handle;
-use axum::body::Bytes;
 use axum::extract::DefaultBodyLimit;
-use axum::http::{StatusCode, header};
+use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router, middleware};
-use serde::de::DeserializeOwned;
+use state::{Api, Routes};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU8;
-use std::time::Instant;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::oneshot;
 use utoipa::PartialSchema;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
 use utoipa::openapi::{ContentBuilder, InfoBuilder, OpenApi, Ref, ResponseBuilder};
-use utoipa_axum::router::OpenApiRouter;
 
-/// A group of 100,000 members fits.
+/// The most bytes in a request's body. A group of 100,000 members fits.
 const LONGEST_BODY: usize = 16 << 20;
-
-struct Shared {
-    handle: Handle,
-    started: Instant,
-    /// How far a running import is, from 1 to 100, or else 0.
-    import_percent: AtomicU8,
-    captures: Semaphore,
-}
-
-type Api = Arc<Shared>;
-type Routes = OpenApiRouter<Api>;
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        (self.status, Json(self)).into_response()
+        (self.status(), Json(self)).into_response()
     }
 }
 
-/// Reads a JSON body, whatever its Content-Type says.
-fn body<T: DeserializeOwned>(bytes: &Bytes) -> Result<T, Problem> {
-    let json = serde_json::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes));
-    Ok(read(&json.map_err(|error| {
-        Problem::new(StatusCode::BAD_REQUEST, format!("the body is not JSON: {error}"))
-    })?)?)
-}
-
 /// Serves on a new thread, until what it returns is dropped.
-pub(crate) fn spawn(
-    connections: Connections,
-    handle: Handle,
-) -> std::io::Result<oneshot::Sender<()>> {
-    let api = Arc::new(Shared {
-        handle,
-        started: Instant::now(),
-        import_percent: 0.into(),
-        captures: Semaphore::new(1),
-    });
+pub fn spawn(connections: Connections, backend: Backend) -> std::io::Result<oneshot::Sender<()>> {
+    let api = Api::new(backend);
     let (stop, stopped) = oneshot::channel();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -96,7 +66,7 @@ fn router(api: Api) -> Router {
         capture::routes(),
         status::routes(),
         nodes::routes(),
-        upkeep::routes(),
+        admin::routes(),
     ];
     let guarded = parts
         .into_iter()

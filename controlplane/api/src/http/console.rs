@@ -1,11 +1,11 @@
 //! The web console's files, which are part of the binary.
 
-use super::Api;
+use super::state::Api;
 use axum::Router;
 use axum::http::header;
 use axum::routing::get;
 
-/// The page may run only its own scripts, and reach only its own server.
+/// The Content-Security-Policy: the page may run only its own scripts, and reach only its own server.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; form-action 'none'; base-uri 'none'; frame-ancestors 'none'";
 
 macro_rules! files {

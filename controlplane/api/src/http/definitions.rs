@@ -1,27 +1,28 @@
 //! Users, groups, aliases and partners: the same six routes for each.
 
 use super::access::Caller;
-use super::paging::{Page, Paging};
-use super::{Api, Routes};
-use crate::catalog::Source;
-use crate::directory::{Definition, Kind, Name};
+use super::body::read_json;
+use super::state::{Api, Routes};
+use crate::paging::{Page, Paging};
 use crate::problem::{Problem, describe};
 use axum::Json;
 use axum::body::Bytes;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Map, Value};
+use talkplane_directory::catalog::Source;
+use talkplane_directory::{Definition, Kind, Name};
 
 /// Declares a kind's routes, which only hand on to the functions below.
 macro_rules! routes_of {
     ($($plural:ident: $kind:ident, $page:ident, $list:literal, $one:literal;)*) => {
         $(mod $plural {
             use super::*;
-            use crate::directory::$kind;
+            use talkplane_directory::$kind;
             use axum::Extension;
             use axum::extract::{Path, Query, State};
 
-            crate::api::paging::page!($page, $plural: Value, as $kind);
+            crate::http::page::page!($page, $plural: Value, as $kind);
 
             /// List them
             #[utoipa::path(get, path = $list, tag = stringify!($plural), operation_id = concat!("list_", stringify!($plural)), params(Paging), responses((status = OK, body = $page)))]
@@ -93,17 +94,17 @@ fn missing((kind, id): &Name) -> Problem {
 }
 
 async fn list(api: Api, kind: Kind, paging: Paging) -> Result<Page<Value>, Problem> {
-    api.handle
+    api.editor()
         .edit(move |editor| {
-            paging.page(editor.catalog.all(kind), |definition| Some(definition.to_public_json()))
+            paging.page(editor.catalog().all(kind), |definition| Some(definition.to_public_json()))
         })
         .await
 }
 
 async fn show(api: Api, name: Name) -> Result<Json<Value>, Problem> {
-    api.handle
+    api.editor()
         .edit(move |editor| {
-            Ok(Json(editor.catalog.get(&name).ok_or_else(|| missing(&name))?.to_public_json()))
+            Ok(Json(editor.catalog().get(&name).ok_or_else(|| missing(&name))?.to_public_json()))
         })
         .await
 }
@@ -130,15 +131,15 @@ fn keys_after(
     } else {
         Map::new()
     };
-    keys.retain(|key, _| {
-        if key == "password_hash" {
-            !given.contains_key("password")
-        } else {
-            how == Write::Change || key == "floor_key"
-        }
+    // The API never shows secrets, so even a replacement keeps those that it does not give.
+    keys.retain(|key, _| match key.as_str() {
+        "password_hash" => !given.contains_key("password"),
+        "floor_key" => true,
+        _ => how == Write::Change,
     });
-    id.into_iter()
-        .for_each(|(kind, id)| _ = given.entry(kind.id_key()).or_insert(id.as_str().into()));
+    if let Some((kind, id)) = id {
+        given.entry(kind.id_key()).or_insert(id.as_str().into());
+    }
     merge(&mut keys, given);
     keys.into()
 }
@@ -151,17 +152,17 @@ async fn write(
     id: Option<String>,
     body: Bytes,
 ) -> Result<Response, Problem> {
-    let (named, given) = (id.map(|id| name_in_path(kind, &id)).transpose()?, super::body(&body)?);
-    api.handle
+    let (named, given) = (id.map(|id| name_in_path(kind, &id)).transpose()?, read_json(&body)?);
+    api.editor()
         .edit(move |editor| {
-            let old = named.as_ref().and_then(|name| editor.catalog.get(name));
+            let old = named.as_ref().and_then(|name| editor.catalog().get(name));
             if let Some(name) = named.as_ref().filter(|_| how == Write::Change && old.is_none()) {
                 return Err(missing(name));
             }
             let definition = Definition::from_json(
                 kind,
                 &keys_after(how, old, named.as_ref(), given),
-                editor.catalog.domain(),
+                editor.catalog().domain(),
             )?;
             let (name, json, is_new) =
                 (definition.name(), definition.to_public_json(), old.is_none());
@@ -170,16 +171,16 @@ async fn write(
                     kind.id_key(),
                     "it differs from the one in the path; to rename, create a new one",
                 ));
-            } else if how == Write::Create && editor.catalog.get(&name).is_some() {
+            } else if how == Write::Create && editor.catalog().get(&name).is_some() {
                 return Err(Problem::in_field(kind.id_key(), format!("{} exists already", name.1))
                     .with_status(StatusCode::CONFLICT));
             }
-            let plan = editor.catalog.plan(
+            let plan = editor.plan(
                 [(name.clone(), Some(definition))].into(),
                 Source::Request(&|other| (*other == name).then_some(None)),
             )?;
-            let warnings = describe(&plan.warnings);
-            editor.commit(plan, "the API", &caller.from)?;
+            let warnings = describe(plan.warnings());
+            editor.commit(plan, "the API", &caller.address())?;
 
             let mut response =
                 (if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(json))
@@ -195,14 +196,14 @@ async fn write(
 }
 
 async fn delete(api: Api, caller: Caller, name: Name) -> Result<StatusCode, Problem> {
-    api.handle
+    api.editor()
         .edit(move |editor| {
-            editor.catalog.get(&name).ok_or_else(|| missing(&name))?;
-            let plan = editor.catalog.plan([(name, None)].into(), Source::Request(&|_| None));
+            editor.catalog().get(&name).ok_or_else(|| missing(&name))?;
+            let plan = editor.plan([(name, None)].into(), Source::Request(&|_| None));
             editor.commit(
-                plan.map_err(|faults| Problem::from(faults).with_status(StatusCode::CONFLICT))?,
+                plan.map_err(|problem| problem.with_status(StatusCode::CONFLICT))?,
                 "the API",
-                &caller.from,
+                &caller.address(),
             )?;
             Ok(StatusCode::NO_CONTENT)
         })

@@ -1,20 +1,22 @@
-//! Import and export, backup and restore, reload and drain.
+//! Administration: import and export, backup and restore, reload and drain.
 
 use super::access::Caller;
-use super::{Api, Routes};
-use crate::catalog::Source;
-use crate::catalog::csv::{Import, ImportReport};
-use crate::directory::Kind;
-use crate::journal::{Event, EventKind};
+use super::actions::carry_out;
+use super::state::{Api, Routes};
+use crate::editor::Editor;
 use crate::problem::{Problem, describe};
-use crate::store::{Sqlite, Store};
+use crate::request::{Command, Drain};
+use crate::view::ImportReport;
 use axum::body::Bytes;
 use axum::extract::{DefaultBodyLimit, Path, Query, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
-use std::sync::atomic::Ordering::Relaxed;
+use talkplane_directory::catalog::Source;
+use talkplane_directory::catalog::csv::Import;
+use talkplane_directory::{Kind, Name};
+use talkplane_store::{Sqlite, Store};
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
@@ -71,12 +73,9 @@ struct RestoreReport {
 /// Export users or groups, without passwords
 #[utoipa::path(get, path = "/csv/{sheet}", tag = "upkeep", params(("sheet" = inline(Sheet), Path)), responses((status = OK, content_type = "text/csv", body = String)))]
 async fn export_csv(State(api): State<Api>, Path(sheet): Path<Sheet>) -> Result<Response, Problem> {
-    let text = api.handle.edit(move |editor| {
-        editor
-            .catalog
-            .export(sheet.into())
-            .map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))
-    });
+    let text = api
+        .editor()
+        .edit(move |editor| editor.catalog().export(sheet.into()).map_err(Problem::internal));
     Ok(([(header::CONTENT_TYPE, "text/csv; charset=utf-8")], text.await?).into_response())
 }
 
@@ -89,35 +88,37 @@ async fn import_csv(
     Query(how): Query<Importing>,
     bytes: Bytes,
 ) -> Result<Json<ImportReport>, Problem> {
-    api.handle
-        .clone()
-        .edit(move |editor| {
-            // Reading the rows is about half of the work.
-            let reach = |percent: f64| api.import_percent.store(percent as u8, Relaxed);
-            let mut work = || {
-                let Import { changes, rows, mut report } = editor.catalog.read_csv(
-                    sheet.into(),
-                    &bytes,
-                    how.encoding.as_deref(),
-                    |share| reach(1.0 + 44.0 * share),
-                )?;
-                let plan = editor.catalog.plan(
-                    changes,
-                    Source::Request(&|name| rows.get(name).map(|row| Some(format!("row {row}")))),
-                )?;
-                reach(60.0);
-                (report.warnings, report.dry_run) =
-                    (describe(&plan.warnings), how.dry_run == Some(true));
-                if !report.dry_run {
-                    editor.commit(plan, "an import", &caller.from)?;
-                }
-                Ok(Json(report))
-            };
-            let outcome = work();
-            reach(0.0);
-            outcome
-        })
-        .await
+    let progress = api.clone();
+    let work = move |editor: &mut Editor| {
+        let report = import(editor, &progress, sheet.into(), &bytes, &how, &caller);
+        progress.set_import_percent(None);
+        report
+    };
+    api.editor().edit(work).await.map(Json)
+}
+
+/// Reads, checks and commits a CSV file, and tells `api` how far it is.
+fn import(
+    editor: &mut Editor,
+    api: &Api,
+    kind: Kind,
+    bytes: &[u8],
+    how: &Importing,
+    caller: &Caller,
+) -> Result<ImportReport, Problem> {
+    // Reading the rows is about half of the work.
+    let progress = |share: f64| api.set_import_percent(Some((1.0 + 44.0 * share) as u8));
+    let Import { changes, rows, counts } =
+        editor.catalog().read_csv(kind, bytes, how.encoding.as_deref(), progress)?;
+    let row_of = |name: &Name| rows.get(name).map(|row| Some(format!("row {row}")));
+    let plan = editor.plan(changes, Source::Request(&row_of))?;
+    api.set_import_percent(Some(60));
+    let warnings = describe(plan.warnings());
+    let is_dry_run = how.dry_run == Some(true);
+    if !is_dry_run {
+        editor.commit(plan, "an import", &caller.address())?;
+    }
+    Ok(ImportReport::new(counts, warnings, is_dry_run))
 }
 
 /// Copy the whole database, as it is at one moment. It holds password hashes, so it takes the full token
@@ -126,12 +127,8 @@ async fn back_up(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
 ) -> Result<Response, Problem> {
-    api.handle
-        .act(caller.from, |_| {
-            Ok(((), Event::new(EventKind::Action).with_detail("a backup was asked for")))
-        })
-        .await?;
-    let file = api.handle.store_handle().backup().await?;
+    api.control().command(caller.address(), Command::ReportBackup).await?;
+    let file = api.store().backup().await?;
     Ok(([(header::CONTENT_TYPE, "application/vnd.sqlite3")], file).into_response())
 }
 
@@ -142,20 +139,18 @@ async fn restore(
     Extension(caller): Extension<Caller>,
     bytes: Bytes,
 ) -> Result<Json<RestoreReport>, Problem> {
-    api.handle
+    api.editor()
         .edit(move |editor| {
-            let changes = Sqlite::from_backup(bytes.into()).and_then(|mut backup| {
-                crate::overrides::recall(editor.catalog, &backup.records()?)
-            });
+            let changes = Sqlite::from_backup(bytes.into())
+                .and_then(|mut backup| editor.recall(&backup.records()?));
             let changes = changes.map_err(|error| {
-                Problem::new(
-                    StatusCode::UNPROCESSABLE_ENTITY,
-                    format!("the backup cannot be used: {error}"),
-                )
+                Problem::unprocessable(format!("the backup cannot be used: {error}"))
             })?;
-            let plan = editor.catalog.plan(changes, Source::Memory)?;
-            let changed = plan.edits.len();
-            editor.commit(plan, "a restore", &caller.from).map(|()| Json(RestoreReport { changed }))
+            let plan = editor.plan(changes, Source::Memory)?;
+            let changed = plan.edits().len();
+            editor
+                .commit(plan, "a restore", &caller.address())
+                .map(|()| Json(RestoreReport { changed }))
         })
         .await
 }
@@ -166,20 +161,18 @@ async fn reload(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
 ) -> Result<StatusCode, Problem> {
-    api.handle.reload_for(caller.from).await.map(|()| StatusCode::NO_CONTENT)
+    api.reload(caller.address()).await.map(|()| StatusCode::NO_CONTENT)
 }
 
-/// Refuse new calls, except calls for help. Running ones go on, and can be joined
+/// Refuse new calls, except emergency calls. Running ones go on, and can be joined
 #[utoipa::path(put, path = "/drain", tag = "upkeep", params(Draining), responses((status = NO_CONTENT)))]
 async fn begin_draining(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
     Query(how): Query<Draining>,
 ) -> Result<StatusCode, Problem> {
-    api.handle
-        .drain(caller.from, true, how.stop == Some(true))
-        .await
-        .map(|()| StatusCode::NO_CONTENT)
+    let drain = if how.stop == Some(true) { Drain::ThenStop } else { Drain::On };
+    carry_out(&api, &caller, Command::Drain(drain)).await
 }
 
 /// Take new calls again
@@ -188,5 +181,5 @@ async fn end_draining(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
 ) -> Result<StatusCode, Problem> {
-    api.handle.drain(caller.from, false, false).await.map(|()| StatusCode::NO_CONTENT)
+    carry_out(&api, &caller, Command::Drain(Drain::Off)).await
 }

@@ -1,28 +1,33 @@
 //! The subscribers to events.
 
-pub(crate) use talkplane_mcptt::journal::*;
-
+use crate::view::Event;
 use std::collections::VecDeque;
 use std::sync::Arc;
+use talkplane_mcptt::journal;
 use tokio::sync::mpsc;
 
 /// How many events a new subscriber can have repeated.
-pub(crate) const REMEMBERED: usize = 1000;
-/// A subscriber that falls this far behind is dropped.
+const REMEMBERED: usize = 1000;
+/// How far a subscriber may fall behind before it is dropped.
 const BACKLOG: usize = 8192;
 const MAX_SUBSCRIBERS: usize = 64;
 
 /// The subscribers to events.
 #[derive(Default)]
-pub(crate) struct Feed {
+pub struct Feed {
     recent: VecDeque<Arc<Event>>,
     subscribers: Vec<mpsc::Sender<Arc<Event>>>,
-    pub(crate) dropped_subscribers: u64,
+    dropped_subscribers: u64,
 }
 
 impl Feed {
-    /// Begins with up to `repeated` past events. `None` if there are too many subscribers.
-    pub(crate) fn subscribe(&mut self, repeated: usize) -> Option<mpsc::Receiver<Arc<Event>>> {
+    /// How many subscribers have been dropped for being slow.
+    pub fn dropped_subscribers(&self) -> u64 {
+        self.dropped_subscribers
+    }
+
+    /// Adds a subscriber, which begins with up to `repeated` past events. `None` if there are too many subscribers.
+    pub fn subscribe(&mut self, repeated: usize) -> Option<mpsc::Receiver<Arc<Event>>> {
         self.subscribers.retain(|subscriber| !subscriber.is_closed());
         if self.subscribers.len() == MAX_SUBSCRIBERS {
             return None;
@@ -36,8 +41,9 @@ impl Feed {
         Some(events)
     }
 
-    pub(crate) fn publish(&mut self, event: Event) {
-        let event = Arc::new(event);
+    /// Hands an event to every subscriber, without waiting for any.
+    pub fn publish(&mut self, event: journal::Event) {
+        let event = Arc::new(Event::from(event));
         self.subscribers.retain(|subscriber| {
             let outcome = subscriber.try_send(event.clone());
             if let Err(mpsc::error::TrySendError::Full(_)) = outcome {

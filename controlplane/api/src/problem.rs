@@ -1,27 +1,29 @@
 //! Why an operator's request was refused.
 
-use crate::directory::{Fault, Finding};
-use crate::procedures::Refusal;
-use crate::store::StoreError;
 use axum::http::StatusCode;
 use serde::Serialize;
+use std::fmt;
+use talkplane_directory::{Fault, Finding};
+use talkplane_mcptt::Refusal;
+use talkplane_store::StoreError;
 use utoipa::ToSchema;
 
-/// One mistake in a file can cause thousands more.
+/// How many mistakes are shown. One in a file can cause thousands more.
 const MOST_SHOWN: usize = 20;
 
 /// Why a request was refused. A refused request changes nothing.
 #[derive(Debug, Serialize, ToSchema)]
-pub(crate) struct Problem {
+pub struct Problem {
     #[serde(skip)]
-    pub(crate) status: StatusCode,
+    status: StatusCode,
     /// The cause and the remedy, with one line for each mistake.
-    pub(crate) error: String,
+    error: String,
     /// The key of the first mistake, such as `members[2]`.
     #[serde(skip_serializing_if = "Option::is_none")]
     field: Option<String>,
 }
 
+/// Puts each finding in a line for people to read.
 pub(crate) fn describe(findings: &[Finding]) -> Vec<String> {
     let line = |(place, fault): &Finding| {
         let parts = [place.clone().unwrap_or_default(), fault.key(), fault.message.clone()];
@@ -42,20 +44,60 @@ impl Problem {
         Self { field, ..Self::new(StatusCode::UNPROCESSABLE_ENTITY, describe(findings).join("\n")) }
     }
 
-    pub(crate) fn in_field(key: &str, message: impl ToString) -> Self {
+    /// Refuses a request for a mistake in one key.
+    pub fn in_field(key: &str, message: impl ToString) -> Self {
         Fault { path: vec![key.into()], message: message.to_string() }.into()
+    }
+
+    /// Refuses a request that the procedures have refused. `cause` is the words that a client would get.
+    pub fn refused(refusal: Refusal, cause: String) -> Self {
+        use Refusal::*;
+        let status = match refusal {
+            NoSuchCall | NoSuchUser | NoSuchRegroup | NotParticipant | NothingToCancel => {
+                StatusCode::NOT_FOUND
+            }
+            PartnerSilent => StatusCode::GATEWAY_TIMEOUT,
+            NoCapacity | NoPort | Ended(_) => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::CONFLICT,
+        };
+        Self::new(status, cause)
+    }
+
+    /// Refuses a request that cannot be served as things are now.
+    pub fn conflict(cause: impl ToString) -> Self {
+        Self::new(StatusCode::CONFLICT, cause)
+    }
+
+    /// Refuses a request whose file has a mistake.
+    pub fn unprocessable(cause: impl ToString) -> Self {
+        Self::new(StatusCode::UNPROCESSABLE_ENTITY, cause)
+    }
+
+    pub(crate) fn internal(cause: impl ToString) -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, cause)
+    }
+
+    pub(crate) fn status(&self) -> StatusCode {
+        self.status
     }
 
     pub(crate) fn with_status(self, status: StatusCode) -> Self {
         Self { status, ..self }
     }
 
-    pub(crate) fn missing(what: &str, id: &str) -> Self {
+    /// Refuses a request that names a user, a group or the like that does not exist.
+    pub fn missing(what: &str, id: &str) -> Self {
         Self::new(StatusCode::NOT_FOUND, format!("there is no {what} {id:?}"))
     }
 
     pub(crate) fn stopping() -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "the server is stopping")
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.error)
     }
 }
 
@@ -83,20 +125,5 @@ impl From<StoreError> for Problem {
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self::new(status, format!("the store cannot be used, so nothing was changed: {error}"))
-    }
-}
-
-impl From<Refusal> for Problem {
-    fn from(refusal: Refusal) -> Self {
-        use Refusal::*;
-        let status = match refusal {
-            NoSuchCall | NoSuchUser | NoSuchRegroup | NotParticipant | NothingToCancel => {
-                StatusCode::NOT_FOUND
-            }
-            PartnerSilent => StatusCode::GATEWAY_TIMEOUT,
-            NoCapacity | NoPort | Ended(_) => StatusCode::SERVICE_UNAVAILABLE,
-            _ => StatusCode::CONFLICT,
-        };
-        Self::new(status, crate::sip::explain(refusal))
     }
 }

@@ -1,0 +1,68 @@
+//! What the API is served from.
+
+use crate::control::ControlHandle;
+use crate::editor::{Editor, EditorHandle};
+use crate::problem::Problem;
+use crate::settings::ApiSettings;
+use std::sync::Arc;
+use talkplane_sip::transport::Tls;
+use talkplane_store::StoreHandle;
+
+/// The site file's settings as they are in force, and the way to read that file again.
+pub trait Site: Send + Sync {
+    /// The SIP domain.
+    fn domain(&self) -> String;
+
+    /// The API's settings. A reload may have removed them, and with them every token.
+    fn api(&self) -> Option<ApiSettings>;
+
+    /// The certificate of HTTPS.
+    fn tls(&self) -> Option<Tls>;
+
+    /// Reads the site file and puts it in force, on behalf of the address `from`. It blocks.
+    fn reload(&self, editor: &mut Editor, from: &str) -> Result<(), Problem>;
+}
+
+/// The ways to the parts of a running control plane.
+#[derive(Clone)]
+pub struct Backend {
+    control: ControlHandle,
+    editor: EditorHandle,
+    store: StoreHandle,
+    site: Arc<dyn Site>,
+}
+
+impl Backend {
+    /// Gathers the ways to the parts.
+    pub fn new(
+        control: ControlHandle,
+        editor: EditorHandle,
+        store: StoreHandle,
+        site: Arc<dyn Site>,
+    ) -> Self {
+        Self { control, editor, store, site }
+    }
+
+    /// The way to the control thread.
+    pub fn control(&self) -> &ControlHandle {
+        &self.control
+    }
+
+    /// Reads the site file again, on behalf of the address `from`. If it has a mistake, nothing changes.
+    pub async fn reload(&self, from: String) -> Result<(), Problem> {
+        let site = self.site.clone();
+        self.editor.edit(move |editor| site.reload(editor, &from)).await
+    }
+
+    pub(crate) fn editor(&self) -> &EditorHandle {
+        &self.editor
+    }
+
+    pub(crate) fn store(&self) -> &StoreHandle {
+        &self.store
+    }
+
+    pub(crate) fn site(&self) -> &dyn Site {
+        &*self.site
+    }
+}

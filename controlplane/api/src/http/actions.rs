@@ -1,0 +1,232 @@
+//! A dispatcher's actions. Each is a procedure in the server's own name, and a line in the audit trail.
+
+use super::access::Caller;
+use super::body::read_json;
+use super::state::{Api, Routes};
+use crate::problem::Problem;
+use crate::request::{Command, Request};
+use crate::view::{Call, Priority, Regroup};
+use axum::body::Bytes;
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use axum::{Extension, Json};
+use serde::Deserialize;
+use std::collections::BTreeSet;
+use talkplane_dataplane::table::CallId;
+use talkplane_directory::{ClientKey, Id};
+use talkplane_mcptt::{Criteria, ParticipantCriteria, RegroupRequest};
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::routes;
+
+pub(super) fn routes() -> Routes {
+    let each = [
+        routes!(start_call),
+        routes!(end_call),
+        routes!(remove_member),
+        routes!(revoke_floor),
+        routes!(cancel_emergency),
+        routes!(form_regroup),
+        routes!(cancel_regroup),
+        routes!(select_group),
+        routes!(set_affiliations),
+        routes!(sign_out),
+    ];
+    each.into_iter().fold(Routes::new(), Routes::routes)
+}
+
+/// Whom an ad hoc call is for.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct NewCall {
+    /// Users and functional aliases.
+    #[serde(default)]
+    users: Vec<Id>,
+    /// Criteria in place of users, such as `near 51.5 -0.12 2km and tag medic`.
+    criteria: Option<String>,
+    priority: Option<Priority>,
+}
+
+/// A regroup of groups, or of users.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct NewRegroup {
+    id: Id,
+    /// The group whose policy it copies. Without one, it has the default policy.
+    template: Option<Id>,
+    #[serde(default)]
+    groups: BTreeSet<Id>,
+    #[serde(default)]
+    users: BTreeSet<Id>,
+    /// Whether the groups' running calls go on as one.
+    #[serde(default)]
+    merge: bool,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Selection {
+    group: Id,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Affiliations {
+    groups: Vec<Id>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct Talker {
+    /// The only user to revoke it from. By default, it is whoever talks.
+    user: Option<String>,
+}
+
+/// Has a command carried out that has no result to answer with.
+pub(super) async fn carry_out(
+    api: &Api,
+    caller: &Caller,
+    command: Command,
+) -> Result<StatusCode, Problem> {
+    api.control().command(caller.address(), command).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Start an ad hoc call, to which everyone is invited
+#[utoipa::path(post, path = "/calls", tag = "calls", request_body = NewCall, responses((status = CREATED, body = Call)))]
+async fn start_call(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    bytes: Bytes,
+) -> Result<(StatusCode, Json<Call>), Problem> {
+    let NewCall { users, criteria, priority } = read_json(&bytes)?;
+    if users.is_empty() == criteria.is_none() {
+        return Err(Problem::in_field("users", "give either users or criteria"));
+    }
+    let criteria = criteria
+        .as_deref()
+        .map(Criteria::parse)
+        .transpose()
+        .map_err(|cause| Problem::in_field("criteria", cause))?;
+    let wanted = ParticipantCriteria {
+        criteria,
+        listed: users.into_iter().map(|id| (id, false)).collect(),
+        ..ParticipantCriteria::default()
+    };
+    let tier = priority.unwrap_or(Priority::Normal).into();
+    let start = |reply| Command::StartCall(wanted, tier, reply);
+    let call = api.control().command_for(caller.address(), start).await?;
+    Ok((StatusCode::CREATED, Json(call)))
+}
+
+/// End a call for everyone
+#[utoipa::path(delete, path = "/calls/{id}", tag = "calls", responses((status = NO_CONTENT)))]
+async fn end_call(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    Path(id): Path<u64>,
+) -> Result<StatusCode, Problem> {
+    carry_out(&api, &caller, Command::EndCall(CallId(id))).await
+}
+
+/// Remove a member from a call. It is not invited again
+#[utoipa::path(delete, path = "/calls/{id}/members/{user}", tag = "calls", responses((status = NO_CONTENT)))]
+async fn remove_member(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    Path((id, user)): Path<(u64, String)>,
+) -> Result<StatusCode, Problem> {
+    carry_out(&api, &caller, Command::RemoveMember(CallId(id), user)).await
+}
+
+/// Revoke the floor
+#[utoipa::path(delete, path = "/calls/{id}/floor", tag = "calls", params(Talker), responses((status = NO_CONTENT)))]
+async fn revoke_floor(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    Path(id): Path<u64>,
+    Query(talker): Query<Talker>,
+) -> Result<StatusCode, Problem> {
+    carry_out(&api, &caller, Command::RevokeFloor(CallId(id), talker.user)).await
+}
+
+/// Cancel a group's emergency or imminent peril, and its alerts
+#[utoipa::path(delete, path = "/emergencies/{group}", tag = "emergencies", responses((status = NO_CONTENT)))]
+async fn cancel_emergency(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    Path(group): Path<String>,
+) -> Result<StatusCode, Problem> {
+    carry_out(&api, &caller, Command::CancelEmergency(group)).await
+}
+
+/// Form a regroup
+#[utoipa::path(post, path = "/regroups", tag = "regroups", request_body = NewRegroup, responses((status = CREATED, body = Regroup)))]
+async fn form_regroup(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    bytes: Bytes,
+) -> Result<(StatusCode, Json<Regroup>), Problem> {
+    let NewRegroup { id, template, groups, users, merge } = read_json(&bytes)?;
+    if groups.is_empty() == users.is_empty() {
+        return Err(Problem::in_field("groups", "give either groups or users"));
+    }
+    let request = RegroupRequest {
+        client: ClientKey::OPERATOR,
+        id: id.clone(),
+        template,
+        groups,
+        users,
+        broadcast: false,
+        importance: 0,
+        merge,
+    };
+    api.control().ask(|reply| Request::FormRegroup(request, reply)).await??;
+    let report = |reply| Command::ReportRegroup(id, reply);
+    let regroup = api.control().command_for(caller.address(), report).await?;
+    Ok((StatusCode::CREATED, Json(regroup)))
+}
+
+/// Cancel a regroup
+#[utoipa::path(delete, path = "/regroups/{id}", tag = "regroups", responses((status = NO_CONTENT)))]
+async fn cancel_regroup(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    Path(id): Path<String>,
+) -> Result<StatusCode, Problem> {
+    carry_out(&api, &caller, Command::CancelRegroup(id)).await
+}
+
+/// Change the group that a user talks on. It is affiliated if need be, and that is undone unless its client agrees
+#[utoipa::path(put, path = "/registrations/{user}/selected-group", tag = "registrations", request_body = Selection, responses((status = NO_CONTENT)))]
+async fn select_group(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    Path(user): Path<String>,
+    bytes: Bytes,
+) -> Result<StatusCode, Problem> {
+    let Selection { group } = read_json(&bytes)?;
+    carry_out(&api, &caller, Command::SelectGroup(user, group)).await
+}
+
+/// Replace the groups that a user's clients are affiliated to
+#[utoipa::path(put, path = "/registrations/{user}/affiliations", tag = "registrations", request_body = Affiliations, responses((status = NO_CONTENT)))]
+async fn set_affiliations(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    Path(user): Path<String>,
+    bytes: Bytes,
+) -> Result<StatusCode, Problem> {
+    let Affiliations { groups } = read_json(&bytes)?;
+    carry_out(&api, &caller, Command::SetAffiliations(user, groups)).await
+}
+
+/// End a user's registrations, and with them its calls
+#[utoipa::path(delete, path = "/registrations/{user}", tag = "registrations", responses((status = NO_CONTENT)))]
+async fn sign_out(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    Path(name): Path<String>,
+) -> Result<StatusCode, Problem> {
+    carry_out(&api, &caller, Command::SignOut(name)).await
+}

@@ -1,0 +1,127 @@
+//! What is going on now: calls, registrations, affiliations, emergencies and regroups.
+
+use super::page::page;
+use super::state::{Api, Routes};
+use crate::paging::{CallPaging, Paging};
+use crate::problem::Problem;
+use crate::request;
+use crate::view::{Affiliation, Call, Emergency, Registration, Regroup};
+use axum::Json;
+use axum::extract::{Path, Query, State};
+use serde::Deserialize;
+use talkplane_dataplane::table::CallId;
+use utoipa::IntoParams;
+use utoipa_axum::routes;
+
+pub(super) fn routes() -> Routes {
+    let each = [
+        routes!(list_calls),
+        routes!(show_call),
+        routes!(list_registrations),
+        routes!(show_registration),
+        routes!(list_affiliations),
+        routes!(list_emergencies),
+        routes!(list_regroups),
+    ];
+    each.into_iter().fold(Routes::new(), Routes::routes)
+}
+
+page!(CallPage, calls: Call);
+page!(RegistrationPage, registrations: Registration);
+page!(AffiliationPage, affiliations: Affiliation);
+page!(EmergencyPage, emergencies: Emergency);
+page!(RegroupPage, regroups: Regroup);
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct CallFilter {
+    /// How many to give: 100, unless this says from 1 to 1,000.
+    limit: Option<usize>,
+    /// The last page's `next`.
+    after: Option<u64>,
+    /// Text that the ID of a call's group must hold.
+    search: Option<String>,
+    /// The most legs to give of each call. By default, all.
+    legs: Option<usize>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct LegLimit {
+    /// The most legs to give. By default, all.
+    legs: Option<usize>,
+}
+
+/// List the running calls, oldest first
+#[utoipa::path(get, path = "/calls", tag = "calls", params(CallFilter), responses((status = OK, body = CallPage)))]
+async fn list_calls(
+    State(api): State<Api>,
+    Query(filter): Query<CallFilter>,
+) -> Result<Json<CallPage>, Problem> {
+    let paging = CallPaging::new(filter.limit, filter.after, filter.search)?;
+    let legs = filter.legs.unwrap_or(usize::MAX);
+    Ok(Json(api.control().query(|reply| request::Query::Calls(paging, legs, reply)).await?.into()))
+}
+
+/// Show a running call
+#[utoipa::path(get, path = "/calls/{id}", tag = "calls", params(LegLimit), responses((status = OK, body = Call)))]
+async fn show_call(
+    State(api): State<Api>,
+    Path(id): Path<u64>,
+    Query(limit): Query<LegLimit>,
+) -> Result<Json<Call>, Problem> {
+    let legs = limit.legs.unwrap_or(usize::MAX);
+    Ok(Json(api.control().query(|reply| request::Query::Call(CallId(id), legs, reply)).await??))
+}
+
+/// List the users that have registered, with their clients' affiliations
+#[utoipa::path(get, path = "/registrations", tag = "registrations", params(Paging), responses((status = OK, body = RegistrationPage)))]
+async fn list_registrations(
+    State(api): State<Api>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<RegistrationPage>, Problem> {
+    Ok(Json(
+        api.control().query(|reply| request::Query::Registrations(paging, reply)).await??.into(),
+    ))
+}
+
+/// Show one user's clients
+#[utoipa::path(get, path = "/registrations/{user}", tag = "registrations", responses((status = OK, body = Registration)))]
+async fn show_registration(
+    State(api): State<Api>,
+    Path(user): Path<String>,
+) -> Result<Json<Registration>, Problem> {
+    Ok(Json(api.control().query(|reply| request::Query::Registration(user, reply)).await??))
+}
+
+/// List the users that are affiliated to a group
+#[utoipa::path(get, path = "/groups/{id}/affiliations", tag = "registrations", params(Paging), responses((status = OK, body = AffiliationPage)))]
+async fn list_affiliations(
+    State(api): State<Api>,
+    Path(id): Path<String>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<AffiliationPage>, Problem> {
+    Ok(Json(
+        api.control().query(|reply| request::Query::Affiliations(id, paging, reply)).await??.into(),
+    ))
+}
+
+/// List the groups that have an emergency, imminent peril or an alert
+#[utoipa::path(get, path = "/emergencies", tag = "emergencies", params(Paging), responses((status = OK, body = EmergencyPage)))]
+async fn list_emergencies(
+    State(api): State<Api>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<EmergencyPage>, Problem> {
+    Ok(Json(api.control().query(|reply| request::Query::Emergencies(paging, reply)).await??.into()))
+}
+
+/// List the regroups and temporary groups
+#[utoipa::path(get, path = "/regroups", tag = "regroups", params(Paging), responses((status = OK, body = RegroupPage)))]
+async fn list_regroups(
+    State(api): State<Api>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<RegroupPage>, Problem> {
+    Ok(Json(api.control().query(|reply| request::Query::Regroups(paging, reply)).await??.into()))
+}

@@ -1,0 +1,32 @@
+//! The operators' API: typed queries and commands, the editing of definitions, HTTP and the console.
+//!
+//! It runs on a thread of its own. Whatever it needs of the control thread it asks for with a [`Request`],
+//! and what it shows are the types of [`view`].
+//!
+//! This crate is internal to `talkplane-controlplane`, and no part of the released interface,
+//! except for the items that it re-exports.
+
+mod backend;
+mod control;
+mod editor;
+mod feed;
+mod http;
+mod overrides;
+mod paging;
+mod problem;
+mod readings;
+mod request;
+mod settings;
+pub mod view;
+
+pub use backend::{Backend, Site};
+pub use control::ControlHandle;
+pub use editor::{Editor, EditorHandle};
+pub use feed::Feed;
+pub use http::{Connections, spawn};
+pub use overrides::StoredCatalog;
+pub use paging::{CallPaging, Page, Paging};
+pub use problem::Problem;
+pub use readings::{FrameSource, PlaneReading, Readings, Sample};
+pub use request::{Change, Command, Drain, Query, Reply, Request};
+pub use settings::ApiSettings;

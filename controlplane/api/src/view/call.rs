@@ -1,0 +1,128 @@
+//! Running calls.
+
+use super::priority::Priority;
+use serde::Serialize;
+use std::net::SocketAddr;
+use talkplane_directory::{Id, Model, Protection};
+use talkplane_mcptt::{self as mcptt, BranchStatus, CallStatus, LegStatus};
+use utoipa::ToSchema;
+
+/// A running call.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Call {
+    id: u64,
+    group: Id,
+    model: Model,
+    priority: Priority,
+    broadcast: bool,
+    /// In a cluster, the media node that has its floor.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    node: Option<String>,
+    worker: usize,
+    /// The further workers of a call that is spread.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    branches: Option<Vec<Branch>>,
+    seconds: u64,
+    caller: Id,
+    participants: usize,
+    /// Who has the floor. A partner's user appears as its system.
+    talkers: Vec<Id>,
+    /// The first 16 users who wait for the floor.
+    queue: Vec<Id>,
+    queue_length: u8,
+    legs: Vec<Leg>,
+}
+
+/// A segment of a call that is spread over several workers.
+#[derive(Debug, Serialize, ToSchema)]
+struct Branch {
+    node: Option<String>,
+    worker: usize,
+    legs: usize,
+}
+
+/// One participant's media in a call.
+#[derive(Debug, Serialize, ToSchema)]
+struct Leg {
+    user: Id,
+    alias: Option<Id>,
+    /// On a trunk, the members that the partner has named.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    members: Option<Vec<Id>>,
+    #[schema(value_type = String)]
+    address: SocketAddr,
+    codec: &'static str,
+    /// How its voice is protected.
+    protection: Protection,
+    floor_protected: bool,
+    talking: bool,
+    multicast: bool,
+    /// How long it is since any packet last came from the client; null if none has.
+    silent_seconds: Option<u64>,
+    /// The client's voice, as the server measures it.
+    uplink: Direction,
+    /// The server's voice, from the client's last RTCP report.
+    downlink: Direction,
+}
+
+/// The quality of one direction of a leg.
+#[derive(Debug, Serialize, ToSchema)]
+struct Direction {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    received: Option<u32>,
+    lost: u32,
+    jitter_us: u32,
+}
+
+impl From<CallStatus> for Call {
+    fn from(call: CallStatus) -> Self {
+        Self {
+            id: call.id,
+            group: call.group,
+            model: call.model,
+            priority: call.priority.into(),
+            broadcast: call.broadcast,
+            node: call.node,
+            worker: call.worker,
+            branches: call.branches.map(|all| all.into_iter().map(Into::into).collect()),
+            seconds: call.seconds,
+            caller: call.caller,
+            participants: call.participants,
+            talkers: call.talkers,
+            queue: call.queue,
+            queue_length: call.queue_length,
+            legs: call.legs.into_iter().map(Into::into).collect(),
+        }
+    }
+}
+
+impl From<BranchStatus> for Branch {
+    fn from(branch: BranchStatus) -> Self {
+        Self { node: branch.node, worker: branch.worker, legs: branch.legs }
+    }
+}
+
+impl From<LegStatus> for Leg {
+    fn from(leg: LegStatus) -> Self {
+        Self {
+            user: leg.user,
+            alias: leg.alias,
+            members: leg.members,
+            address: leg.address,
+            codec: leg.codec,
+            protection: leg.protection,
+            floor_protected: leg.floor_protected,
+            talking: leg.talking,
+            multicast: leg.multicast,
+            silent_seconds: leg.silent_seconds,
+            uplink: leg.uplink.into(),
+            downlink: leg.downlink.into(),
+        }
+    }
+}
+
+impl From<mcptt::Direction> for Direction {
+    fn from(direction: mcptt::Direction) -> Self {
+        Self { received: direction.received, lost: direction.lost, jitter_us: direction.jitter_us }
+    }
+}

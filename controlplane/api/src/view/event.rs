@@ -1,0 +1,162 @@
+//! Events, and calls that have ended.
+
+use super::priority::Priority;
+use serde::Serialize;
+use talkplane_directory::Id;
+use talkplane_mcptt::journal;
+use talkplane_store::{AuditEntry, CallEntry};
+use utoipa::ToSchema;
+
+/// What happened. Later releases may add kinds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+enum EventKind {
+    SignedIn,
+    SignedOut,
+    CallStarted,
+    CallEnded,
+    Joined,
+    Left,
+    FloorGranted,
+    FloorReleased,
+    FloorQueued,
+    FloorDenied,
+    FloorRevoked,
+    PartnerUp,
+    PartnerDown,
+    Emergency,
+    ImminentPeril,
+    Alert,
+    /// An emergency or imminent peril has ended.
+    Cancelled,
+    AlertCancelled,
+    RegroupFormed,
+    RegroupCancelled,
+    /// A user, group, alias or partner was changed.
+    Change,
+    /// A dispatcher or an operator has acted.
+    Action,
+    /// A cluster's node has come, gone or taken over.
+    Node,
+}
+
+/// Something that happened.
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct Event {
+    /// When it happened, in RFC 3339's form.
+    time: String,
+    kind: EventKind,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    call: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    group: Option<Id>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    user: Option<Id>,
+    /// For a change or an action, the address that it came from, or `signal`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    from: Option<String>,
+    /// A description for people to read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    detail: Option<String>,
+}
+
+impl Event {
+    pub(crate) fn group(&self) -> Option<&Id> {
+        self.group.as_ref()
+    }
+}
+
+/// A call that has ended.
+#[derive(Debug, Serialize, ToSchema)]
+pub(crate) struct PastCall {
+    /// When it ended.
+    time: String,
+    call: u64,
+    group: Id,
+    caller: Id,
+    seconds: f64,
+    /// The highest priority that it had.
+    priority: Priority,
+    broadcast: bool,
+    most_participants: usize,
+    talk_bursts: u32,
+    ending: String,
+    /// The first 1,000 users who took part.
+    users: Vec<Id>,
+}
+
+impl From<journal::EventKind> for EventKind {
+    fn from(kind: journal::EventKind) -> Self {
+        match kind {
+            journal::EventKind::SignedIn => Self::SignedIn,
+            journal::EventKind::SignedOut => Self::SignedOut,
+            journal::EventKind::CallStarted => Self::CallStarted,
+            journal::EventKind::CallEnded => Self::CallEnded,
+            journal::EventKind::Joined => Self::Joined,
+            journal::EventKind::Left => Self::Left,
+            journal::EventKind::FloorGranted => Self::FloorGranted,
+            journal::EventKind::FloorReleased => Self::FloorReleased,
+            journal::EventKind::FloorQueued => Self::FloorQueued,
+            journal::EventKind::FloorDenied => Self::FloorDenied,
+            journal::EventKind::FloorRevoked => Self::FloorRevoked,
+            journal::EventKind::PartnerUp => Self::PartnerUp,
+            journal::EventKind::PartnerDown => Self::PartnerDown,
+            journal::EventKind::Emergency => Self::Emergency,
+            journal::EventKind::ImminentPeril => Self::ImminentPeril,
+            journal::EventKind::Alert => Self::Alert,
+            journal::EventKind::Cancelled => Self::Cancelled,
+            journal::EventKind::AlertCancelled => Self::AlertCancelled,
+            journal::EventKind::RegroupFormed => Self::RegroupFormed,
+            journal::EventKind::RegroupCancelled => Self::RegroupCancelled,
+            journal::EventKind::Change => Self::Change,
+            journal::EventKind::Action => Self::Action,
+            journal::EventKind::Node => Self::Node,
+        }
+    }
+}
+
+impl From<journal::Event> for Event {
+    fn from(event: journal::Event) -> Self {
+        Self {
+            time: event.time,
+            kind: event.kind.into(),
+            call: event.call,
+            group: event.group,
+            user: event.user,
+            from: event.from,
+            detail: event.detail,
+        }
+    }
+}
+
+impl From<AuditEntry> for Event {
+    fn from(entry: AuditEntry) -> Self {
+        Self {
+            time: entry.time,
+            kind: entry.kind.into(),
+            call: entry.call,
+            group: entry.group,
+            user: entry.user,
+            from: entry.from,
+            detail: entry.detail,
+        }
+    }
+}
+
+impl From<CallEntry> for PastCall {
+    fn from(entry: CallEntry) -> Self {
+        Self {
+            time: entry.time,
+            call: entry.call,
+            group: entry.group,
+            caller: entry.caller,
+            seconds: entry.seconds,
+            priority: entry.priority.into(),
+            broadcast: entry.broadcast,
+            most_participants: entry.most_participants,
+            talk_bursts: entry.talk_bursts,
+            ending: entry.ending,
+            users: entry.users,
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! What the API shows: its JSON, and the schemas of the OpenAPI document.
+//!
+//! These are released formats, apart from what is stored and what crosses a cluster's links. A key may be
+//! added, and none changed. Their doc comments are the document's descriptions.
+
+mod call;
+mod event;
+mod group;
+mod import;
+mod node;
+mod priority;
+mod registration;
+
+pub use call::Call;
+pub use event::Event;
+pub(crate) use event::PastCall;
+pub use group::{Emergency, Regroup};
+pub(crate) use import::ImportReport;
+pub use node::Node;
+pub(crate) use priority::Priority;
+pub use registration::{Affiliation, RegisteredClient, Registration};

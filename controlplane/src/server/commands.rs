@@ -1,0 +1,194 @@
+//! Carrying out the API's commands. Each is a procedure in the server's own name.
+
+use super::io::Io;
+use super::queries::{group_named, refused, user_named};
+use crate::sip::Service;
+use std::time::Duration;
+use talkplane_api::{Command, Drain, FrameSource, Problem, Reply, view};
+use talkplane_cluster::Capturing;
+use talkplane_dataplane::table::{CallId, Tier};
+use talkplane_directory::{ClientKey, GroupKey, Id, UserKey};
+use talkplane_mcptt::journal::{Event, EventKind};
+use talkplane_mcptt::{ParticipantCriteria, Refusal, RegroupRequest, System};
+
+/// The event for the audit trail that a command has left, or why it was refused.
+type Outcome = Result<Event, Problem>;
+
+/// Carries a command out.
+pub(super) fn carry_out(command: Command, service: &mut Service, io: &mut Io) -> Outcome {
+    match command {
+        Command::StartCall(wanted, tier, reply) => start_call(service, wanted, tier, reply),
+        Command::EndCall(call) => service.act(|system| end_call(system, call)),
+        Command::RemoveMember(call, user) => {
+            service.act(|system| remove_member(system, call, &user))
+        }
+        Command::RevokeFloor(call, user) => service.act(|system| revoke_floor(system, call, user)),
+        Command::Capture(call, reply) => capture(&service.system, io, call, reply),
+        Command::CancelEmergency(group) => service.act(|system| cancel_emergency(system, &group)),
+        Command::ReportRegroup(id, reply) => report_regroup(&service.system, &id, reply),
+        Command::CancelRegroup(group) => service.act(|system| cancel_regroup(system, &group)),
+        Command::SelectGroup(user, group) => {
+            service.act(|system| select_group(system, &user, &group))
+        }
+        Command::SetAffiliations(user, groups) => {
+            service.act(|system| set_affiliations(system, &user, &groups))
+        }
+        Command::SignOut(user) => sign_out(service, &user),
+        Command::Drain(how) => Ok(service.act(|system| drain(system, how))),
+        Command::DrainNode(name) => drain_node(io, &name),
+        Command::ReportBackup => {
+            Ok(Event::new(EventKind::Action).with_detail("a backup was asked for"))
+        }
+    }
+}
+
+/// Forms a regroup, and replies once any partners that it needs have answered.
+pub(super) fn form_regroup(
+    service: &mut Service,
+    request: RegroupRequest,
+    reply: Reply<Result<(), Problem>>,
+) {
+    match service.system.regroup(request) {
+        Ok(Some(pending)) => service
+            .await_verdict(pending, Box::new(move |verdict| reply.send(verdict.map_err(refused)))),
+        outcome => reply.send(service.act(|_| outcome.map(drop).map_err(refused))),
+    }
+}
+
+fn action(system: &System, detail: &str, group: Option<GroupKey>, user: Option<UserKey>) -> Event {
+    system.event(EventKind::Action, group, user).with_detail(detail)
+}
+
+/// The event of an action on a call. It fails unless the call runs.
+fn action_in_call(system: &System, detail: &str, id: CallId, user: Option<UserKey>) -> Outcome {
+    let call = system.call(id).ok_or(Refusal::NoSuchCall).map_err(refused)?;
+    Ok(action(system, detail, Some(call.group), user).in_call(id))
+}
+
+fn start_call(
+    service: &mut Service,
+    wanted: ParticipantCriteria,
+    tier: Tier,
+    reply: Reply<view::Call>,
+) -> Outcome {
+    let call = service.act(|system| system.summon(wanted, tier)).map_err(refused)?;
+    let status = service.system.status(call, 0).ok_or(Refusal::Unreachable).map_err(refused)?;
+    reply.send(status.into());
+    action_in_call(&service.system, "an ad hoc call was started", call, None)
+}
+
+fn end_call(system: &mut System, call: CallId) -> Outcome {
+    let event = action_in_call(system, "a call was ended", call, None)?;
+    system.dismiss(call).map_err(refused)?;
+    Ok(event)
+}
+
+fn remove_member(system: &mut System, call: CallId, user: &str) -> Outcome {
+    let user = user_named(system, user)?;
+    let event = action_in_call(system, "a member was removed from a call", call, Some(user))?;
+    system.expel(call, user).map_err(refused)?;
+    Ok(event)
+}
+
+fn revoke_floor(system: &mut System, call: CallId, user: Option<String>) -> Outcome {
+    let user = user.map(|user| user_named(system, &user)).transpose()?;
+    system.revoke_floor(call, user).map_err(refused)?;
+    action_in_call(system, "the floor was revoked", call, user)
+}
+
+fn capture(
+    system: &System,
+    io: &mut Io,
+    call: CallId,
+    reply: Reply<Box<dyn FrameSource>>,
+) -> Outcome {
+    let event = action_in_call(system, "a call's packets were captured", call, None)?;
+    let capture = io.capture(system, call).map_err(Problem::conflict)?;
+    reply.send(Box::new(CapturedFrames(capture)));
+    Ok(event)
+}
+
+fn cancel_emergency(system: &mut System, group: &str) -> Outcome {
+    let group = group_named(system, group)?;
+    system.stand_down(group).map_err(refused)?;
+    Ok(action(system, "a call for help was cancelled", Some(group), None))
+}
+
+fn report_regroup(system: &System, id: &Id, reply: Reply<view::Regroup>) -> Outcome {
+    let group = group_named(system, id.as_str())?;
+    let regroup = system.saved_regroup(group).ok_or(Refusal::NoSuchRegroup).map_err(refused)?;
+    reply.send(regroup.into());
+    Ok(action(system, "a regroup was formed", Some(group), None))
+}
+
+fn cancel_regroup(system: &mut System, group: &str) -> Outcome {
+    let group = group_named(system, group)?;
+    let id = system.directory.group(group).id.clone();
+    let event = action(system, "a regroup was cancelled", Some(group), None);
+    system.cancel_regroup(ClientKey::OPERATOR, &id).map_err(refused)?;
+    Ok(event)
+}
+
+fn select_group(system: &mut System, user: &str, group: &Id) -> Outcome {
+    let user = user_named(system, user)?;
+    let group = group_named(system, group.as_str())
+        .map_err(|problem| Problem::in_field("group", problem))?;
+    system.select_group(ClientKey::OPERATOR, user, group).map_err(refused)?;
+    Ok(action(system, "a group was selected for a user", Some(group), Some(user)))
+}
+
+fn set_affiliations(system: &mut System, user: &str, groups: &[Id]) -> Outcome {
+    let user = user_named(system, user)?;
+    for id in groups {
+        let directory = &system.directory;
+        // A partner judges the members of its own groups.
+        let is_partners = directory.partner_of(id).is_some();
+        let membership =
+            directory.find_group(id.as_str()).and_then(|group| directory.membership(group, user));
+        if !is_partners && membership.is_none() {
+            return Err(Problem::in_field("groups", format!("the user is not a member of {id}")));
+        }
+    }
+    let clients = system.clients_of(user).into_iter();
+    let clients: Vec<_> = clients.filter(|&client| !system.is_foreign(client)).collect();
+    system.set_affiliations(ClientKey::OPERATOR, &clients, groups).map_err(refused)?;
+    Ok(action(system, "a user's affiliations were replaced", None, Some(user)))
+}
+
+fn sign_out(service: &mut Service, name: &str) -> Outcome {
+    let user = user_named(&service.system, name)?;
+    if service.system.directory.user(user).is_partner || !service.unregister(user) {
+        return Err(Problem::missing("registration of", name));
+    }
+    Ok(action(&service.system, "a user was signed out", None, Some(user)))
+}
+
+fn drain(system: &mut System, how: Drain) -> Event {
+    system.draining = how != Drain::Off;
+    let detail = match how {
+        Drain::Off => "draining ended",
+        Drain::On => "draining began",
+        Drain::ThenStop => "draining began, before a stop",
+    };
+    action(system, detail, None, None)
+}
+
+fn drain_node(io: &Io, name: &str) -> Outcome {
+    if !io.leader().is_some_and(|leader| leader.drain(name)) {
+        return Err(Problem::missing("linked node", name));
+    }
+    Ok(Event::new(EventKind::Action).with_detail(format!("the node {name} was told to drain")))
+}
+
+/// A capture, as the API reads it.
+struct CapturedFrames(Capturing);
+
+impl FrameSource for CapturedFrames {
+    fn next_frame(&mut self) -> Option<(Duration, Vec<u8>)> {
+        self.0.next_frame()
+    }
+
+    fn is_finished(&self) -> bool {
+        self.0.is_finished()
+    }
+}
