@@ -4,11 +4,9 @@ use crate::directory::Id;
 use serde::{Deserialize, Serialize};
 use std::time::SystemTime;
 use talkplane_dataplane::table::{CallId, Tier};
-use utoipa::ToSchema;
 
 /// What happened. Later releases may add kinds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EventKind {
     SignedIn,
     SignedOut,
@@ -46,22 +44,17 @@ impl EventKind {
 }
 
 /// Something that happened.
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug)]
 pub struct Event {
     /// In RFC 3339's form.
     pub time: String,
     pub kind: EventKind,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub call: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub group: Option<Id>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub user: Option<Id>,
     /// For a change or an action, the address that it came from, or `signal`.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub from: Option<String>,
     /// For people to read.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub detail: Option<String>,
 }
 
@@ -88,8 +81,8 @@ impl Event {
     }
 }
 
-/// How urgent a call or a group is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+/// How urgent a call or a group is. Its names are a stored format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Priority {
     Normal,
@@ -110,7 +103,7 @@ impl From<Priority> for Tier {
 }
 
 /// A call that has ended.
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug)]
 pub struct PastCall {
     /// When it ended.
     pub time: String,

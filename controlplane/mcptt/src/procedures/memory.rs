@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant, SystemTime};
 use talkplane_sip::mcptt::Position;
-use utoipa::ToSchema;
 
 /// One moment on both clocks.
 #[derive(Clone, Copy)]
@@ -51,8 +50,7 @@ pub struct SavedAliases {
 }
 
 /// A regroup or temporary group of ours.
-#[derive(Serialize, Deserialize, ToSchema)]
-#[schema(as = Regroup)]
+#[derive(Serialize, Deserialize)]
 pub struct SavedRegroup {
     pub id: Id,
     pub creator: Id,
@@ -64,8 +62,7 @@ pub struct SavedRegroup {
 }
 
 /// A group's calls for help.
-#[derive(Serialize, Deserialize, ToSchema)]
-#[schema(as = Emergency)]
+#[derive(Serialize, Deserialize)]
 pub struct SavedEmergency {
     pub group: Id,
     /// It is `normal` if there are only alerts.
@@ -80,7 +77,7 @@ pub struct SavedEmergency {
 }
 
 /// Who called for help, and from where.
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize)]
 pub struct Plea {
     pub user: Id,
     pub alias: Option<Id>,

@@ -3,17 +3,14 @@
 use super::{Call, ClientKey, Effect, ReleaseCause, Segment, System};
 use crate::directory::{GroupKey, Id, Model, Protection, UserKey};
 use crate::journal::{Event, EventKind, PastCall, Priority};
-use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use talkplane_dataplane::table::{CallId, LegId, Tier, VoiceProtection};
-use utoipa::ToSchema;
 
 const MOST_NAMED: usize = 1000;
 
 /// A running call.
-#[derive(Debug, Serialize, ToSchema)]
-#[schema(as = Call)]
+#[derive(Debug)]
 pub struct CallStatus {
     pub id: u64,
     pub group: Id,
@@ -21,11 +18,9 @@ pub struct CallStatus {
     pub priority: Priority,
     pub broadcast: bool,
     /// In a cluster, the media node that has its floor.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<String>,
     pub worker: usize,
     /// The further workers of a call that is spread.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub branches: Option<Vec<BranchStatus>>,
     pub seconds: u64,
     pub caller: Id,
@@ -38,23 +33,19 @@ pub struct CallStatus {
     pub legs: Vec<LegStatus>,
 }
 
-#[derive(Debug, Serialize, ToSchema)]
-#[schema(as = Branch)]
+#[derive(Debug)]
 pub struct BranchStatus {
     pub node: Option<String>,
     pub worker: usize,
     pub legs: usize,
 }
 
-#[derive(Debug, Serialize, ToSchema)]
-#[schema(as = Leg)]
+#[derive(Debug)]
 pub struct LegStatus {
     pub user: Id,
     pub alias: Option<Id>,
     /// On a trunk, the members that the partner has named.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub members: Option<Vec<Id>>,
-    #[schema(value_type = String)]
     pub address: SocketAddr,
     pub codec: &'static str,
     /// Of its voice.
@@ -70,9 +61,8 @@ pub struct LegStatus {
     pub downlink: Direction,
 }
 
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug)]
 pub struct Direction {
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub received: Option<u32>,
     pub lost: u32,
     pub jitter_us: u32,
