@@ -2,7 +2,7 @@
 
 import { ask, h } from "./dom.js";
 
-/** @typedef {{time: string, kind: string, call?: number, group?: string, user?: string, from?: string, detail?: string}} Happening */
+/** @typedef {{time: string, kind: string, call?: number, group?: string, user?: string, from?: string, detail?: string}} ServerEvent */
 /** @typedef {{node?: string, index: number, counts: Record<string, number>, drops: Record<string, number>, busy_seconds: number, grant_seconds: number}} Worker */
 /**
  * @typedef {object} Status
@@ -28,7 +28,7 @@ export const server = {
 export class Unauthorised extends Error {}
 
 /**
- * An error's cause is the field that it is about.
+ * Sends a request to the API. An error's cause is the field that it is about.
  * @param {string} path
  * @param {RequestInit} options
  */

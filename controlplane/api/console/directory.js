@@ -69,7 +69,7 @@ function field(key, schema, old) {
 }
 
 /**
- * What cannot be read goes as text, so that the server names the mistake.
+ * Reads a field of a form. What cannot be read goes as text, so that the server names the mistake.
  * @param {string} key
  * @param {string} text
  * @param {ReturnType<typeof resolve>} schema
@@ -86,7 +86,8 @@ function typed(key, text, { type }) {
 }
 
 /**
- * Only the keys that were changed are sent, so two people can edit one definition.
+ * Shows the form of a definition. Only the keys that were changed are sent,
+ * so two people can edit one definition.
  * @param {keyof typeof USUAL} kind
  * @param {Definition} [old]
  */

@@ -1,12 +1,12 @@
-// Calls for help. They stand above every view until they are cancelled, and show in the tab's title.
+// Emergencies and alerts. They stand above every view until they are cancelled, and show in the tab's title.
 
 import { action, request, server, short } from "./api.js";
 import { duration, find, h, update } from "./dom.js";
 
-/** @typedef {{user: string, alias: string | null, position: number[] | null}} Plea */
-/** @typedef {{group: string, priority: string, since: string, cause: Plea | null, alerts: Plea[]}} Emergency */
+/** @typedef {{user: string, alias: string | null, position: number[] | null}} Declaration */
+/** @typedef {{group: string, priority: string, since: string, cause: Declaration | null, alerts: Declaration[]}} Emergency */
 
-/** @param {Plea} plea */
+/** @param {Declaration} declaration */
 function who({ user, alias, position }) {
   return (
     short(user) +
@@ -18,10 +18,10 @@ function who({ user, alias, position }) {
 /** @param {Emergency} emergency */
 function banner({ group, priority, since, cause, alerts }) {
   const kind = priority === "normal" ? "alert" : priority;
-  const people = new Map([...(cause ? [cause] : []), ...alerts].map((plea) => [plea.user, who(plea)]));
+  const people = new Map([...(cause ? [cause] : []), ...alerts].map((each) => [each.user, who(each)]));
   return h(
     "div",
-    { class: `plea ${kind}`, "data-key": group },
+    { class: `banner ${kind}`, "data-key": group },
     h("strong", {}, kind.replace("-", " ")),
     h("span", {}, `on ${short(group)}, from ${[...people.values()].join("; ")}`),
     // A screen reader would otherwise announce each second.

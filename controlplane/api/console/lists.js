@@ -1,4 +1,4 @@
-// Lists that the server searches and pages, so that their length does not matter here. And the two books.
+// Lists that the server searches and pages, so that their length does not matter here. And the two logs.
 
 import { request, short } from "./api.js";
 import { chip, duration, h, panel, table } from "./dom.js";
@@ -112,7 +112,7 @@ export async function history() {
 }
 
 export async function audit() {
-  /** @type {import("./api.js").Happening[]} */
+  /** @type {import("./api.js").ServerEvent[]} */
   const events = await trail.items();
   return panel(
     "Audit trail",

@@ -10,7 +10,7 @@ import { follow } from "./timeline.js";
 import { sample, workers } from "./workers.js";
 
 const POLL_MS = 500;
-/** Other views are asked for again only this often, unless the user does something. */
+/** How often the other views are asked for again, unless the user does something. */
 const SLOW_MS = 5000;
 
 /** @type {Record<string, (detail: string | undefined) => Promise<HTMLElement>>} */

@@ -8,7 +8,7 @@ const SPAN_MS = 60000;
 const MOST_LANES = 10;
 const [LEFT, WIDTH, LANE] = [130, 520, 20];
 
-/** @type {import("./api.js").Happening[]} */
+/** @type {import("./api.js").ServerEvent[]} */
 let events = [];
 
 /** Follows the server's events for as long as the page is open. A busy server may drop us, so it starts again. */
@@ -38,7 +38,7 @@ async function read() {
   }
 }
 
-/** @param {import("./api.js").Happening[]} shown */
+/** @param {import("./api.js").ServerEvent[]} shown */
 function lanes(shown) {
   const now = Date.now() + server.skew;
   /** @param {number} time */
