@@ -1,6 +1,6 @@
 //! The ways in to private parsers, for the fuzz targets.
 
-use talkplane_directory::catalog::Catalog;
+use talkplane_directory::catalog::{self, Catalog};
 use talkplane_directory::{Directory, Domain, Kind, Tables};
 use talkplane_mcptt::Criteria;
 
@@ -14,7 +14,7 @@ pub fn csv(bytes: &[u8]) -> bool {
     Directory::new(&Domain("example.org".into()), Tables::default()).is_ok_and(|site| {
         let catalog = Catalog::new(&site);
         [Kind::User, Kind::Group]
-            .map(|kind| catalog.read_csv(kind, bytes, None, |_| ()).is_ok())
+            .map(|kind| catalog::csv::import(&catalog, kind, bytes, None, |_| ()).is_ok())
             .contains(&true)
     })
 }

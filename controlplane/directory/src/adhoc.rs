@@ -1,7 +1,6 @@
 //! The policy of ad hoc calls (TR 23.700-76 7.3), with the keys of the site file.
 
-use super::values::CodecName;
-use super::{Id, OnTimeout, Span};
+use crate::values::{CodecName, Id, OnTimeout, Span};
 use serde::Deserialize;
 
 /// The policy of ad hoc calls.
@@ -25,18 +24,16 @@ pub struct AdHoc {
 
 impl Default for AdHoc {
     fn default() -> Self {
-        let (template, hang_time, max_duration, codecs, required_timeout, on_required_timeout) =
-            Default::default();
         Self {
             enabled: true,
             max_participants: 1000,
             show_participants: true,
-            template,
-            hang_time,
-            max_duration,
-            codecs,
-            required_timeout,
-            on_required_timeout,
+            template: None,
+            hang_time: None,
+            max_duration: None,
+            codecs: None,
+            required_timeout: None,
+            on_required_timeout: None,
         }
     }
 }

@@ -1,6 +1,6 @@
 //! A functional alias, with the keys of the site file.
 
-use super::Id;
+use crate::values::Id;
 use serde::{Deserialize, Serialize};
 use std::num::NonZeroU16;
 use utoipa::ToSchema;
@@ -18,6 +18,7 @@ pub struct Alias {
 
 #[doc(hidden)]
 impl Alias {
+    /// How many users may have it active at once.
     pub fn max_holders(&self) -> usize {
         self.max_holders.map_or(1, |most| most.get().into())
     }

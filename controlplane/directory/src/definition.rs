@@ -1,23 +1,34 @@
 //! One user, group, alias or partner, as the site file, the API and the store all write it.
 
-use super::{Alias, Domain, Fault, Group, Id, Partner, SECRET_KEYS, User};
+use crate::alias::Alias;
+use crate::fault::Fault;
+use crate::group::Group;
+use crate::partner::Partner;
+use crate::secrets::SECRET_KEYS;
+use crate::user::User;
+use crate::values::{Domain, Id};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use std::sync::Arc;
 
-/// In the order in which they can depend on each other.
+/// The kinds of definition, in the order in which they can depend on each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Kind {
+    /// A `[[user]]`.
     User,
+    /// A `[[partner]]`.
     Partner,
+    /// A `[[group]]`.
     Group,
+    /// An `[[alias]]`.
     Alias,
 }
 
 impl Kind {
+    /// Every kind, in order.
     pub const ALL: [Self; 4] = [Self::User, Self::Partner, Self::Group, Self::Alias];
 
-    /// Its table in the site file, and in the store.
+    /// The name of the kind's table in the site file, and in the store.
     pub fn name(self) -> &'static str {
         ["user", "partner", "group", "alias"][self as usize]
     }
@@ -37,17 +48,22 @@ impl Kind {
     }
 }
 
+/// A definition's kind, and its ID or a partner's domain.
 pub type Name = (Kind, String);
 
 /// What a name is to stand for from now on, if anything.
 pub type Edit = (Name, Option<Definition>);
 
-/// Its password has been replaced by hashes.
+/// One definition, whose password has been replaced by hashes.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Definition {
+    /// A user.
     User(Arc<User>),
+    /// A partner system.
     Partner(Arc<Partner>),
+    /// A group.
     Group(Arc<Group>),
+    /// A functional alias.
     Alias(Arc<Alias>),
 }
 
@@ -72,6 +88,7 @@ fn strip_nulls(json: &mut Value) {
 }
 
 impl Definition {
+    /// Reads a definition of the system that serves `domain`.
     pub fn from_json(kind: Kind, json: &Value, domain: &Domain) -> Result<Self, Fault> {
         // Serde would take a list for the keys in their order.
         if !json.is_object() {
@@ -81,14 +98,14 @@ impl Definition {
             });
         }
         Ok(match kind {
-            Kind::User => Self::User(Arc::new(read::<User>(json)?.sealed(domain))),
-            Kind::Partner => Self::Partner(Arc::new(read::<Partner>(json)?.sealed(domain))),
+            Kind::User => Self::User(Arc::new(read::<User>(json)?.hashed(domain))),
+            Kind::Partner => Self::Partner(Arc::new(read::<Partner>(json)?.hashed(domain))),
             Kind::Group => Self::Group(Arc::new(read(json)?)),
             Kind::Alias => Self::Alias(Arc::new(read(json)?)),
         })
     }
 
-    /// With its `password_hash`, and without the keys that are not set.
+    /// The definition as JSON, with its `password_hash` and without the keys that are not set.
     pub fn to_json(&self) -> Value {
         let json = match self {
             Self::User(user) => serde_json::to_value(&**user),
@@ -101,7 +118,7 @@ impl Definition {
         json
     }
 
-    /// What the API shows.
+    /// The definition as the API shows it, without its secrets.
     pub fn to_public_json(&self) -> Value {
         let mut json = self.to_json();
         json.as_object_mut()
@@ -110,6 +127,7 @@ impl Definition {
         json
     }
 
+    /// The name that the definition is known by.
     pub fn name(&self) -> Name {
         match self {
             Self::User(user) => (Kind::User, user.id.to_string()),

@@ -1,7 +1,8 @@
 //! A group, with the keys of the site file, and the call policy that follows from them.
 
-use super::values::{CodecName, MulticastAddress};
-use super::{AdHoc, Id, Membership, PartnerKey, Span};
+use crate::adhoc::AdHoc;
+use crate::keys::PartnerKey;
+use crate::values::{CodecName, Id, MulticastAddress, OnTimeout, Span};
 use serde::de::value::MapDeserializer;
 use serde::{Deserialize, Serialize};
 use std::num::NonZeroU8;
@@ -34,7 +35,7 @@ pub struct Group {
     pub broadcast: bool,
     #[serde(default)]
     receive_only: Vec<Id>,
-    /// Without it, every member may start a call.
+    /// The members who may start a call. Without it, every member may.
     initiators: Option<Vec<Id>>,
     #[serde(default)]
     required: Vec<Id>,
@@ -66,7 +67,7 @@ pub struct Group {
     #[schema(value_type = Option<u16>, minimum = 1)]
     pub(crate) multicast_ttl: Option<NonZeroU8>,
     talkers: Option<u8>,
-    /// Without it, every member may talk beside others.
+    /// The members who may talk beside others. Without it, every member may.
     multi_talkers: Option<Vec<Id>>,
     #[serde(default)]
     #[doc(hidden)]
@@ -96,15 +97,32 @@ pub struct Group {
     pub home: Option<PartnerKey>,
 }
 
+/// One user's standing in one group.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Membership {
+    /// Whether the user may only listen.
+    pub receive_only: bool,
+    /// Whether the user may talk beside others.
+    pub multi_talker: bool,
+    /// Whether the user may start a call.
+    pub initiator: bool,
+    /// Whether a call waits for the user's answer.
+    pub required: bool,
+}
+
+/// How a group came to be.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Origin {
-    /// A site has configured it.
+    /// A group that a site has configured.
     #[default]
     Site,
+    /// A regroup or a temporary group.
     Regroup,
+    /// The group of one ad hoc call.
     AdHoc,
 }
 
+/// How a group's members come to be in its call.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Model {
@@ -116,7 +134,7 @@ pub enum Model {
 }
 
 impl Model {
-    /// Its `session-type`.
+    /// The model's `session-type`.
     pub fn name(self) -> &'static str {
         if self == Self::Chat { "chat" } else { "prearranged" }
     }
@@ -135,28 +153,24 @@ pub enum Protection {
     EndToEnd,
 }
 
-/// What becomes of a call that a required member does not answer.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
-#[serde(rename_all = "kebab-case")]
-pub enum OnTimeout {
-    #[default]
-    Proceed,
-    Abandon,
-}
-
 /// What can be done in a group unless it is denied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum GroupService {
+    /// Emergency calls.
     Emergency,
+    /// Imminent peril calls.
     ImminentPeril,
+    /// Emergency alerts.
     Alert,
+    /// Subscribing to a call's participants.
     SeeParticipants,
 }
 
 /// A key that lists some of the members, the list, and what it says of them.
 type Role<'a> = (&'static str, &'a [Id], fn(&mut Membership));
 
+/// What becomes of a floor request while another talks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 enum Floor {
@@ -220,7 +234,7 @@ impl Group {
         }
     }
 
-    /// Its initiator may stay in its call alone.
+    /// This group's policy, changed into that of an ad hoc group. Its initiator may stay in its call alone.
     pub(crate) fn made_ad_hoc(self, policy: &AdHoc) -> Self {
         Self {
             origin: Origin::AdHoc,
@@ -238,6 +252,7 @@ impl Group {
         }
     }
 
+    /// The standing of a member whom no other list names.
     pub fn ordinary_membership(&self) -> Membership {
         Membership {
             multi_talker: self.multi_talkers.is_none(),
@@ -260,7 +275,7 @@ impl Group {
         ]
     }
 
-    /// Takes the others out of its members, and out of every list of them.
+    /// Takes the users for whom `stays` is false out of its members, and out of every list of them.
     pub fn keep_members(&mut self, stays: impl Fn(&Id) -> bool) {
         let lists = [
             &mut self.members,
@@ -275,10 +290,12 @@ impl Group {
             .for_each(|ids| ids.retain(&stays));
     }
 
+    /// Whether each member joins by itself.
     pub fn is_chat(&self) -> bool {
         self.model == Model::Chat
     }
 
+    /// Whether a service is denied in the group.
     pub fn denies(&self, service: GroupService) -> bool {
         self.deny.contains(&service)
     }
@@ -288,21 +305,22 @@ impl Group {
         self.min_to_start.unwrap_or(1)
     }
 
-    /// TNG1.
+    /// How long a call waits for its required members (TNG1).
     pub fn required_timeout(&self) -> Duration {
         self.required_timeout.map_or(DEFAULT_REQUIRED_TIMEOUT, |span| span.0)
     }
 
-    /// TNG2.
+    /// How long an emergency may last (TNG2).
     pub fn max_emergency_duration(&self) -> Option<Duration> {
         self.max_emergency_duration.and_then(Span::unless_zero)
     }
 
-    /// TNG3.
+    /// How long a call may last (TNG3).
     pub fn max_duration(&self) -> Option<Duration> {
         self.max_duration.and_then(Span::unless_zero)
     }
 
+    /// The floor control rules that the data plane is given.
     pub fn floor_policy(&self) -> FloorPolicy {
         let mut policy = FloorPolicy::default();
         policy.mode = match self.floor {
@@ -327,19 +345,22 @@ impl Group {
         policy
     }
 
+    /// Whether a call ends when nobody has talked for its hang time.
     pub fn ends_when_idle(&self) -> bool {
         self.hang_time.is_none_or(|span| !span.0.is_zero())
     }
 
-    /// A call ends when someone leaves and fewer than this remain. One may wait alone in a chat.
+    /// The fewest participants that a call goes on with when someone leaves. One may wait alone in a chat.
     pub fn min_participants(&self) -> usize {
         self.min_participants.unwrap_or(if self.model == Model::Chat { 1 } else { 2 })
     }
 
+    /// The most participants that a call may have.
     pub fn max_participants(&self) -> usize {
         self.max_participants.unwrap_or(usize::MAX)
     }
 
+    /// Whether the group's calls may use a codec.
     pub fn accepts(&self, format: Format) -> bool {
         self.codecs.as_ref().is_none_or(|codecs| codecs.iter().any(|codec| codec.covers(format)))
     }

@@ -1,6 +1,8 @@
 //! A partner system, with the keys of the site file.
 
-use super::{Domain, FloorSecret, PasswordHash, Permission, Place, Secret, Span};
+use crate::permission::Permission;
+use crate::secrets::{FloorSecret, PasswordHash, Secret};
+use crate::values::{Domain, Place, Span};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 use talkplane_sip::mcptt::FUNCTION;
@@ -17,22 +19,22 @@ pub struct Partner {
     #[schema(value_type = String)]
     #[doc(hidden)]
     pub address: Place,
-    /// Both systems have the same one.
+    /// The password that both systems have.
     #[schema(write_only)]
     password: Option<Secret>,
     /// What is stored in place of the password.
     #[schema(write_only)]
     #[doc(hidden)]
     pub password_hash: Option<PasswordHash>,
-    /// With one, its floor control must be SRTCP.
+    /// The key of its floor control, which must then be SRTCP.
     #[schema(write_only)]
     #[doc(hidden)]
     pub floor_key: Option<FloorSecret>,
-    /// It may learn who our members are.
+    /// Whether it may learn who our members are.
     #[serde(default)]
     #[doc(hidden)]
     pub trusted: bool,
-    /// The most that its users may ask for here, whatever it lets them do at home.
+    /// The highest floor priority that its users may ask for here, whatever it lets them do at home.
     #[serde(default)]
     pub(crate) priority: u8,
     #[serde(default = "usual_permissions")]
@@ -47,8 +49,8 @@ fn usual_permissions() -> Vec<Permission> {
 
 #[doc(hidden)]
 impl Partner {
-    /// Its hashes are for our name in its realm, and for its name in ours.
-    pub(crate) fn sealed(mut self, own: &Domain) -> Self {
+    /// Replaces the password by hashes: for our name in the partner's realm, and for its name in ours.
+    pub(crate) fn hashed(mut self, own: &Domain) -> Self {
         if let Some(password) = self.password.take() {
             let [ours, theirs] = [own, &self.domain].map(|domain| format!("{FUNCTION}@{domain}"));
             self.password_hash =
@@ -57,6 +59,7 @@ impl Partner {
         self
     }
 
+    /// How often the partner is asked whether it is there.
     pub fn keep_alive(&self) -> Duration {
         self.keep_alive.map_or(DEFAULT_KEEP_ALIVE, |span| span.0)
     }

@@ -9,7 +9,7 @@ use talkplane_srtp::FloorKey;
 use utoipa::ToSchema;
 
 /// The keys of a definition that are never shown.
-pub const SECRET_KEYS: [&str; 3] = ["password", "password_hash", "floor_key"];
+pub(crate) const SECRET_KEYS: [&str; 3] = ["password", "password_hash", "floor_key"];
 
 /// A password or token.
 #[derive(Clone, PartialEq, Eq, ToSchema)]
@@ -44,7 +44,7 @@ impl<'de> Deserialize<'de> for Secret {
     }
 }
 
-/// It is left out of whatever holds it.
+/// A secret is left out of whatever holds it.
 impl Serialize for Secret {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_none()
@@ -64,7 +64,7 @@ impl fmt::Debug for Secret {
 pub struct PasswordHash(pub Box<[Key; 2]>);
 
 impl PasswordHash {
-    /// Each account is a user name and a realm.
+    /// Hashes a password for two accounts, each of which is a user name and a realm.
     pub(crate) fn new(password: &Secret, accounts: [(&str, &str); 2]) -> Self {
         Self(Box::new(accounts.map(|(name, realm)| Key::new(name, realm, password.reveal()))))
     }

@@ -1,11 +1,15 @@
 //! A user, with the keys of the site file.
 
-use super::{Domain, FloorSecret, Id, Partner, PasswordHash, Secret};
+use crate::partner::Partner;
+use crate::permission::Permission;
+use crate::secrets::{FloorSecret, PasswordHash, Secret};
+use crate::values::{Domain, Id};
 use serde::{Deserialize, Serialize};
 use std::num::NonZeroU16;
 use utoipa::ToSchema;
 
-/// N2. It also keeps a user's presence document within one message.
+/// The most groups that a user may be affiliated to by default (N2). It also keeps a user's presence document
+/// within one message.
 const DEFAULT_AFFILIATIONS: usize = 64;
 
 /// Someone who may register.
@@ -17,14 +21,14 @@ pub struct User {
     /// The public user identity under which a SIP core knows it, if that is not its ID.
     #[doc(hidden)]
     pub sip_id: Option<Id>,
-    /// Without one, the user can come only through a trusted core.
+    /// The user's password. Without one, the user can come only through a trusted core.
     #[schema(write_only)]
     password: Option<Secret>,
     /// What is stored in place of the password.
     #[schema(write_only)]
     #[doc(hidden)]
     pub password_hash: Option<PasswordHash>,
-    /// With one, its floor control must be SRTCP.
+    /// The key of its floor control, which must then be SRTCP.
     #[schema(write_only)]
     #[doc(hidden)]
     pub floor_key: Option<FloorSecret>,
@@ -53,7 +57,7 @@ pub struct User {
     #[serde(default)]
     #[doc(hidden)]
     pub tags: Vec<String>,
-    /// It is a partner system, or one of its users.
+    /// Whether it is a partner system, or one of its users.
     #[serde(skip)]
     #[doc(hidden)]
     pub is_partner: bool,
@@ -62,31 +66,27 @@ pub struct User {
 #[doc(hidden)]
 impl User {
     fn plain(id: Id) -> Self {
-        let (sip_id, password, password_hash, priority, allow, deny, affiliate) =
-            Default::default();
-        let (max_calls, alias, private, profile, tags, is_partner) = Default::default();
-        let max_affiliations = Some(NonZeroU16::MAX);
         Self {
             id,
-            sip_id,
-            password,
-            password_hash,
+            sip_id: None,
+            password: None,
+            password_hash: None,
             floor_key: None,
-            priority,
-            allow,
-            deny,
-            affiliate,
-            max_affiliations,
-            max_calls,
-            alias,
-            private,
-            profile,
-            tags,
-            is_partner,
+            priority: 0,
+            allow: Vec::new(),
+            deny: Vec::new(),
+            affiliate: Vec::new(),
+            max_affiliations: Some(NonZeroU16::MAX),
+            max_calls: None,
+            alias: None,
+            private: false,
+            profile: Profile::default(),
+            tags: Vec::new(),
+            is_partner: false,
         }
     }
 
-    /// It has the rights that its whole system has here.
+    /// A partner system or one of its users, with the rights that the whole system has here.
     pub(crate) fn of_partner(id: Id, partner: &Partner) -> Self {
         Self {
             priority: partner.priority,
@@ -97,7 +97,7 @@ impl User {
         }
     }
 
-    /// Whoever acts through the API.
+    /// The user of whoever acts through the API.
     pub(crate) fn operator(id: Id) -> Self {
         use Permission::*;
         let allow =
@@ -105,8 +105,8 @@ impl User {
         Self { priority: u8::MAX, allow, ..Self::plain(id) }
     }
 
-    /// Its hashes are for the user part of its ID, and for its whole public identity.
-    pub(crate) fn sealed(mut self, domain: &Domain) -> Self {
+    /// Replaces the password by hashes: for the user part of the ID, and for the whole public identity.
+    pub(crate) fn hashed(mut self, domain: &Domain) -> Self {
         if let Some(password) = self.password.take() {
             let names = [&self.id.name(), self.public_id().trim_start_matches("sip:")];
             self.password_hash =
@@ -115,68 +115,62 @@ impl User {
         self
     }
 
-    /// Its tags, and the alias that it always has.
+    /// The user's tags, and the alias that it always has.
     pub fn labels(&self) -> impl Iterator<Item = &str> {
         self.tags.iter().map(String::as_str).chain(self.alias.as_ref().map(Id::as_str))
     }
 
+    /// Whether the user has a permission.
     pub fn may(&self, permission: Permission) -> bool {
         self.allow.contains(&permission)
     }
 
+    /// Whether a service is denied to the user.
     pub fn is_denied(&self, service: Service) -> bool {
         self.deny.contains(&service)
     }
 
+    /// Whether others may learn where the user is.
     pub fn shares_location(&self) -> bool {
         !self.private && !self.is_denied(Service::ShareLocation)
     }
 
+    /// The user's public user identity in SIP.
     pub fn public_id(&self) -> &str {
         self.sip_id.as_ref().unwrap_or(&self.id).as_str()
     }
 
+    /// The most groups that the user may be affiliated to (N2).
     pub fn max_affiliations(&self) -> usize {
         self.max_affiliations
             .map_or(DEFAULT_AFFILIATIONS.max(self.affiliate.len()), |most| most.get().into())
     }
 
-    /// N6.
+    /// The most group calls that the user may be in at once (N6).
     pub fn max_calls(&self) -> usize {
         self.max_calls.map_or(usize::MAX, |most| most.get().into())
     }
-}
-
-/// What a user may do only if it is allowed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
-#[serde(rename_all = "kebab-case")]
-pub enum Permission {
-    Emergency,
-    ImminentPeril,
-    CancelEmergency,
-    Broadcast,
-    OverrideBroadcast,
-    Adhoc,
-    ManageAdhoc,
-    Regroup,
-    SuperviseFloor,
-    ForceAnswer,
-    TakeOverAlias,
-    RemoteAffiliation,
-    RemoteSelection,
 }
 
 /// What a user may do unless it is denied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Service {
+    /// Starting prearranged group calls.
     Prearranged,
+    /// Joining chat group calls.
     Chat,
+    /// Having its location shown to others.
     ShareLocation,
+    /// Subscribing to a call's participants.
     SeeParticipants,
+    /// Binding a functional alias to a group.
     BindAlias,
+    /// Taking part in ad hoc calls.
     Adhoc,
+    /// Starting ad hoc emergency calls.
     AdhocEmergency,
+    /// Starting ad hoc imminent peril calls.
     AdhocImminentPeril,
 }
 
@@ -184,6 +178,7 @@ pub enum Service {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Profile {
+    /// MCPTT, as the current release has it.
     #[default]
     Mcptt,
     /// Release 13 floor control.

@@ -138,7 +138,7 @@ pub fn is_tag(word: &str) -> bool {
 pub struct Span(pub Duration);
 
 impl Span {
-    /// For a limit, zero stands for none.
+    /// The span as a limit, for which zero stands for none.
     pub(crate) fn unless_zero(self) -> Option<Duration> {
         Some(self.0).filter(|span| !span.is_zero())
     }
@@ -206,4 +206,15 @@ impl CodecName {
             Self::Pcmu => format == Format::Pcmu,
         }
     }
+}
+
+/// What becomes of a call that a required member does not answer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum OnTimeout {
+    /// The call goes on without that member.
+    #[default]
+    Proceed,
+    /// The call is given up.
+    Abandon,
 }

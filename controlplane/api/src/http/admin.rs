@@ -14,7 +14,7 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use talkplane_directory::catalog::Source;
-use talkplane_directory::catalog::csv::Import;
+use talkplane_directory::catalog::csv::{self, Import};
 use talkplane_directory::{Kind, Name};
 use talkplane_store::{Sqlite, Store};
 use utoipa::{IntoParams, ToSchema};
@@ -75,7 +75,7 @@ struct RestoreReport {
 async fn export_csv(State(api): State<Api>, Path(sheet): Path<Sheet>) -> Result<Response, Problem> {
     let text = api
         .editor()
-        .edit(move |editor| editor.catalog().export(sheet.into()).map_err(Problem::internal));
+        .edit(move |editor| csv::export(editor.catalog(), sheet.into()).map_err(Problem::internal));
     Ok(([(header::CONTENT_TYPE, "text/csv; charset=utf-8")], text.await?).into_response())
 }
 
@@ -109,7 +109,7 @@ fn import(
     // Reading the rows is about half of the work.
     let progress = |share: f64| api.set_import_percent(Some((1.0 + 44.0 * share) as u8));
     let Import { changes, rows, counts } =
-        editor.catalog().read_csv(kind, bytes, how.encoding.as_deref(), progress)?;
+        csv::import(editor.catalog(), kind, bytes, how.encoding.as_deref(), progress)?;
     let row_of = |name: &Name| rows.get(name).map(|row| Some(format!("row {row}")));
     let plan = editor.plan(changes, Source::Request(&row_of))?;
     api.set_import_percent(Some(60));

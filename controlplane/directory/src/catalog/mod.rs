@@ -2,12 +2,18 @@
 
 pub mod csv;
 
-use crate::{AdHoc, Definition, Directory, Domain, Edit, Fault, Finding, Id, Kind, Name};
+use crate::adhoc::AdHoc;
+use crate::definition::{Definition, Edit, Kind, Name};
+use crate::directory::Directory;
+use crate::fault::{Fault, Finding};
+use crate::values::{Domain, Id};
 use std::collections::{BTreeMap, HashSet};
 
 type Definitions = BTreeMap<Name, Definition>;
+/// What some names are to stand for from now on, if anything.
 pub type Changes = BTreeMap<Name, Option<Definition>>;
 
+/// Every definition, as the site file has it and as it is now.
 pub struct Catalog {
     file: Definitions,
     current: Definitions,
@@ -40,9 +46,10 @@ impl Plan {
 
 /// Where a change comes from, which says whose faults are whose.
 pub enum Source<'a> {
-    /// What it defines must be right as it is. This names each one's place in the request, if it has several.
+    /// A request, whose definitions must be right as they are. The function names each one's place in it, if it has
+    /// several.
     Request(&'a dyn Fn(&Name) -> Option<Option<String>>),
-    /// What it defines may name users and groups that have gone since.
+    /// The store or the site file, whose definitions may name users and groups that have gone since.
     Memory,
 }
 
@@ -60,7 +67,7 @@ fn difference(from: &Definitions, to: &Definitions) -> Changes {
 }
 
 impl Catalog {
-    /// It begins with what the site file defines.
+    /// Makes a catalog of what a site file defines.
     pub fn new(site: &Directory) -> Self {
         let file = by_name(site.definitions());
         Self {
@@ -72,15 +79,17 @@ impl Catalog {
         }
     }
 
+    /// The system's SIP domain.
     pub fn domain(&self) -> &Domain {
         self.blank.domain()
     }
 
+    /// What a name stands for now.
     pub fn get(&self, name: &Name) -> Option<&Definition> {
         self.current.get(name)
     }
 
-    /// In the order of their IDs.
+    /// The definitions of one kind, in the order of their IDs.
     pub fn all(&self, kind: Kind) -> impl Iterator<Item = (&str, &Definition)> + Clone {
         let definitions = self
             .current
@@ -111,11 +120,12 @@ impl Catalog {
         difference(&self.current, &wanted)
     }
 
+    /// Checks some changes, and makes none.
     pub fn plan(&mut self, changes: Changes, source: Source) -> Result<Plan, Vec<Finding>> {
         self.plan_with(changes, &source, self.ad_hoc.clone())
     }
 
-    /// The site file wins wherever it has changed.
+    /// Checks the changes that a new site file brings. The file wins wherever it has changed.
     pub fn plan_reload(&mut self, site: &Directory) -> Result<Plan, Vec<Finding>> {
         let file = by_name(site.definitions());
         let plan =
@@ -160,7 +170,7 @@ impl Catalog {
         if !faults.is_empty() {
             return Err(faults);
         }
-        let warnings = trial.doubts(&edits).into_iter().map(locate).collect();
+        let warnings = trial.warnings(&edits).into_iter().map(locate).collect();
         Ok(Plan { edits, ad_hoc, warnings, file: None, trial })
     }
 
@@ -191,8 +201,9 @@ impl Catalog {
             }
         }));
         let exists = |kind, id: &Id| {
-            names.contains(&(kind, id.as_str()))
-                || kind == Kind::User && names.contains(&(Kind::Partner, id.domain()))
+            let is_partners_user =
+                || kind == Kind::User && names.contains(&(Kind::Partner, id.domain()));
+            names.contains(&(kind, id.as_str())) || is_partners_user()
         };
         let pruned = after.filter(|(name, _)| !is_spared(name)).filter_map(|(name, definition)| {
             Some((name.clone(), Some(definition.pruned(exists)?)))

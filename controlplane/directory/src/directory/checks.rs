@@ -1,22 +1,37 @@
 //! Finding the mistakes in definitions, each with its key and its remedy.
 
-use super::{Definition, Directory, Edit, Fault, GroupKey, Id, Partner, Place, UserKey, is_tag};
+use super::Directory;
+use crate::definition::{Definition, Edit};
+use crate::fault::Fault;
+use crate::keys::{GroupKey, UserKey};
+use crate::partner::Partner;
+use crate::values::{Id, Place, is_tag};
 use std::collections::HashSet;
 use std::net::SocketAddr;
 use talkplane_dataplane::table::Multicast;
 
-/// A call has room for a trunk to each.
+/// The most partners of one system. A call has room for a trunk to each.
 const MAX_PARTNERS: usize = 16;
 
+/// The faults that have been found, each with the position of its edit.
 #[derive(Default)]
-pub(crate) struct Faults {
+pub(super) struct Faults {
     /// The position of the edit that is being checked.
-    pub(crate) edit: usize,
-    pub(crate) found: Vec<(usize, Fault)>,
+    edit: usize,
+    found: Vec<(usize, Fault)>,
 }
 
 impl Faults {
-    pub(crate) fn add(&mut self, path: &[&dyn ToString], message: String) {
+    /// Puts the faults that follow down to the edit at this position.
+    pub(super) fn begin_edit(&mut self, at: usize) {
+        self.edit = at;
+    }
+
+    pub(super) fn into_found(self) -> Vec<(usize, Fault)> {
+        self.found
+    }
+
+    pub(super) fn add(&mut self, path: &[&dyn ToString], message: String) {
         self.found.push((
             self.edit,
             Fault { path: path.iter().map(|step| step.to_string()).collect(), message },
@@ -24,7 +39,7 @@ impl Faults {
     }
 
     /// Checks each ID of a list.
-    pub(crate) fn check(&mut self, key: &str, ids: &[Id], fault: impl Fn(&Id) -> Option<String>) {
+    pub(super) fn check(&mut self, key: &str, ids: &[Id], fault: impl Fn(&Id) -> Option<String>) {
         for (at, message) in ids.iter().enumerate().filter_map(|(at, id)| Some((at, fault(id)?))) {
             self.add(&[&key, &at], message);
         }
@@ -35,185 +50,187 @@ fn ports_of(address: SocketAddr) -> impl Iterator<Item = SocketAddr> {
     (0..Multicast::PORTS).map(move |offset| SocketAddr::new(address.ip(), address.port() + offset))
 }
 
-impl Directory {
-    pub(crate) fn check_free(&self, id: &Id, key: &str, faults: &mut Faults) -> bool {
-        let is_taken = self.is_taken(id.as_str());
-        if is_taken {
-            faults.add(&[&key], format!("{id} is already taken; choose another ID"));
-        } else if self.partner_of(id).is_some() {
-            faults.add(
-                &[&key],
-                format!("{id} is in a partner's domain, so only that partner can define it"),
-            );
-        }
-        !is_taken
+/// Checks that an ID is neither taken nor a partner's. False if it is taken.
+pub(super) fn check_free(directory: &Directory, id: &Id, key: &str, faults: &mut Faults) -> bool {
+    let is_taken = directory.is_taken(id.as_str());
+    if is_taken {
+        faults.add(&[&key], format!("{id} is already taken; choose another ID"));
+    } else if directory.partner_of(id).is_some() {
+        faults.add(
+            &[&key],
+            format!("{id} is in a partner's domain, so only that partner can define it"),
+        );
     }
+    !is_taken
+}
 
-    pub(crate) fn unless_user(&self, id: &Id) -> Option<String> {
-        self.find_user(id.as_str())
-            .is_none()
-            .then(|| format!("{id} is not a user; add a user with that id, or correct it"))
+/// The fault of an ID that names no user.
+pub(super) fn unless_user(directory: &Directory, id: &Id) -> Option<String> {
+    directory
+        .find_user(id.as_str())
+        .is_none()
+        .then(|| format!("{id} is not a user; add a user with that id, or correct it"))
+}
+
+pub(super) fn group_or_fault(directory: &Directory, id: &Id) -> Result<GroupKey, String> {
+    directory
+        .find_group(id.as_str())
+        .ok_or_else(|| format!("{id} is not a group; add a group with that id, or correct it"))
+}
+
+pub(super) fn check_user(directory: &Directory, key: UserKey, faults: &mut Faults) {
+    let user = directory.user(key);
+    for (at, tag) in user.tags.iter().enumerate().filter(|(_, tag)| !is_tag(tag)) {
+        faults.add(
+            &[&"tags", &at],
+            format!("{tag:?} is not a tag; write one word of letters, digits, `-`, `_` and `.`"),
+        );
     }
-
-    pub(crate) fn group_or_fault(&self, id: &Id) -> Result<GroupKey, String> {
-        self.find_group(id.as_str())
-            .ok_or_else(|| format!("{id} is not a group; add a group with that id, or correct it"))
+    if user.max_affiliations() < user.affiliate.len() {
+        faults.add(
+            &[&"max_affiliations"],
+            "affiliate lists more groups than this; change one of them".into(),
+        );
     }
+}
 
-    pub(crate) fn check_user(&self, key: UserKey, faults: &mut Faults) {
-        let user = self.user(key);
-        for (at, tag) in user.tags.iter().enumerate().filter(|(_, tag)| !is_tag(tag)) {
-            faults.add(
-                &[&"tags", &at],
-                format!(
-                    "{tag:?} is not a tag; write one word of letters, digits, `-`, `_` and `.`"
-                ),
-            );
-        }
-        if user.max_affiliations() < user.affiliate.len() {
-            faults.add(
-                &[&"max_affiliations"],
-                "affiliate lists more groups than this; change one of them".into(),
-            );
-        }
-    }
-
-    /// The `affiliate` entries that have no effect. Users and groups name each other, so the API must let one come first.
-    pub(crate) fn doubts(&self, edits: &[Edit]) -> Vec<(usize, Fault)> {
-        let mut faults = Faults::default();
-        for (at, (_, definition)) in edits.iter().enumerate() {
-            let Some(Definition::User(user)) = definition else { continue };
-            let is_member = |group| {
-                self.find_user(user.id.as_str())
-                    .and_then(|user| self.membership(group, user))
-                    .is_some()
-            };
-            faults.edit = at;
-            faults.check("affiliate", &user.affiliate, |id| match self.group_or_fault(id) {
-                _ if self.partner_of(id).is_some() => None,
-                Ok(group) if !is_member(group) => Some(format!(
-                    "{} is not a member of {id}; add it to that group's members",
-                    user.id
-                )),
-                found => found.err(),
-            });
-        }
-        faults.found
-    }
-
-    pub(crate) fn check_partner(
-        &self,
-        partner: &Partner,
-        is_free: bool,
-        is_new: bool,
-        faults: &mut Faults,
-    ) {
-        let Place(protocol, address) = partner.address;
-        let can_reach = |own: &Place| own.0 == protocol && own.1.is_ipv4() == address.is_ipv4();
-        let own_users = self.users_by_name.values().map(|&user| &self.user(user).id);
-        let own_groups = self
-            .groups
-            .values()
-            .filter(|entry| entry.group.home.is_none())
-            .map(|entry| &entry.group.id);
-        let ours = own_users
-            .chain(own_groups)
-            .filter(|id| is_free && id.domain() == partner.domain.0)
-            .min();
-        let checks = [
-            ("domain", !is_free, "this system or another partner has that domain already".into()),
-            (
-                "domain",
-                is_new && self.partners().count() >= MAX_PARTNERS,
-                format!("a system can have {MAX_PARTNERS} partners at most"),
-            ),
-            (
-                "domain",
-                ours.is_some(),
-                format!(
-                    "{} is defined here; list a partner's users only among a group's members",
-                    ours.map_or("", Id::as_str)
-                ),
-            ),
-            (
-                "address",
-                address.ip().is_unspecified() || address.ip().is_multicast(),
-                "write the address at which the partner takes SIP".into(),
-            ),
-            (
-                "address",
-                self.reach.as_ref().is_some_and(|(listen, _)| !listen.iter().any(can_reach)),
-                format!("add a {protocol} address of its IP version to sip.listen"),
-            ),
-            (
-                "password",
-                partner.password_hash.is_none(),
-                "add the password that both systems have".into(),
-            ),
-            (
-                "keep_alive",
-                partner.keep_alive().as_millis() < 100,
-                "write at least \"100ms\"".into(),
-            ),
-        ];
-        checks
-            .into_iter()
-            .filter(|(_, fails, _)| *fails)
-            .for_each(|(key, _, remedy)| faults.add(&[&key], remedy));
-    }
-
-    /// Each group comes with the position of its edit.
-    pub(crate) fn check_groups(&self, groups: &[(usize, GroupKey)], faults: &mut Faults) {
-        let edited: HashSet<_> = groups.iter().map(|&(_, key)| key).collect();
-        let others = self
-            .groups
-            .iter()
-            .take_while(|_| !edited.is_empty())
-            .filter(|(key, _)| !edited.contains(key));
-        let mut taken: HashSet<_> = others
-            .filter_map(|(_, entry)| entry.group.multicast)
-            .flat_map(|multicast| ports_of(multicast.0))
-            .collect();
-        for &(at, key) in groups {
-            faults.edit = at;
-            self.check_group(key, faults);
-            let Some(address) = self.group(key).multicast.map(|multicast| multicast.0) else {
-                continue;
-            };
-            if !ports_of(address).all(|port| taken.insert(port)) {
-                faults.add(&[&"multicast"], format!("another group already uses {address} or a port near it; choose another address, or a port at least 6 away"));
-            } else if self.reach.as_ref().is_some_and(|(_, media)| {
-                media.iter().all(|own| own.is_ipv4() != address.is_ipv4())
-            }) {
-                faults.add(
-                    &[&"multicast"],
-                    "add an address of that IP version to media.address".into(),
-                );
-            }
-        }
-    }
-
-    fn check_group(&self, key: GroupKey, faults: &mut Faults) {
-        let group = self.group(key);
-        for (keys, message) in group.faults() {
-            faults.add(&keys.iter().map(|key| key as &dyn ToString).collect::<Vec<_>>(), message);
-        }
-        faults.check("members", &group.members, |id| self.unless_user(id));
-        let is_member = |id: &Id| {
-            self.find_user(id.as_str())
-                .is_some_and(|user| self.groups[&key].members.contains_key(&user))
+/// The `affiliate` entries that have no effect. Users and groups name each other, so the API must let one come first.
+pub(super) fn idle_affiliations(directory: &Directory, edits: &[Edit]) -> Vec<(usize, Fault)> {
+    let mut faults = Faults::default();
+    for (at, (_, definition)) in edits.iter().enumerate() {
+        let Some(Definition::User(user)) = definition else { continue };
+        let is_member = |group| {
+            directory
+                .find_user(user.id.as_str())
+                .and_then(|user| directory.membership(group, user))
+                .is_some()
         };
-        for (name, ids, _) in group.roles() {
-            faults.check(name, ids, |id| {
-                (!is_member(id)).then(|| format!("{id} is not a member; add it to members too"))
-            });
-        }
-        faults.check("subgroups", &group.subgroups, |id| match self.group_or_fault(id) {
-            Ok(subgroup) if self.with_subgroups(subgroup).contains(&key) => Some(format!(
-                "{id} is not below {}, since that would make a circle; remove it",
-                group.id
-            )),
+        faults.begin_edit(at);
+        faults.check("affiliate", &user.affiliate, |id| match group_or_fault(directory, id) {
+            _ if directory.partner_of(id).is_some() => None,
+            Ok(group) if !is_member(group) => {
+                Some(format!("{} is not a member of {id}; add it to that group's members", user.id))
+            }
             found => found.err(),
         });
     }
+    faults.found
+}
+
+pub(super) fn check_partner(
+    directory: &Directory,
+    partner: &Partner,
+    is_free: bool,
+    is_new: bool,
+    faults: &mut Faults,
+) {
+    let Place(protocol, address) = partner.address;
+    let can_reach = |own: &Place| own.0 == protocol && own.1.is_ipv4() == address.is_ipv4();
+    let own_users = directory.users_by_name.values().map(|&user| &directory.user(user).id);
+    let own_groups = directory
+        .groups
+        .values()
+        .filter(|entry| entry.group.home.is_none())
+        .map(|entry| &entry.group.id);
+    let ours =
+        own_users.chain(own_groups).filter(|id| is_free && id.domain() == partner.domain.0).min();
+    let checks = [
+        ("domain", !is_free, "this system or another partner has that domain already".into()),
+        (
+            "domain",
+            is_new && directory.partners().count() >= MAX_PARTNERS,
+            format!("a system can have {MAX_PARTNERS} partners at most"),
+        ),
+        (
+            "domain",
+            ours.is_some(),
+            format!(
+                "{} is defined here; list a partner's users only among a group's members",
+                ours.map_or("", Id::as_str)
+            ),
+        ),
+        (
+            "address",
+            address.ip().is_unspecified() || address.ip().is_multicast(),
+            "write the address at which the partner takes SIP".into(),
+        ),
+        (
+            "address",
+            directory
+                .own_addresses
+                .as_ref()
+                .is_some_and(|(listen, _)| !listen.iter().any(can_reach)),
+            format!("add a {protocol} address of its IP version to sip.listen"),
+        ),
+        (
+            "password",
+            partner.password_hash.is_none(),
+            "add the password that both systems have".into(),
+        ),
+        ("keep_alive", partner.keep_alive().as_millis() < 100, "write at least \"100ms\"".into()),
+    ];
+    checks
+        .into_iter()
+        .filter(|(_, fails, _)| *fails)
+        .for_each(|(key, _, remedy)| faults.add(&[&key], remedy));
+}
+
+/// Checks the groups that were edited, each of which comes with the position of its edit.
+pub(super) fn check_groups(
+    directory: &Directory,
+    groups: &[(usize, GroupKey)],
+    faults: &mut Faults,
+) {
+    let edited: HashSet<_> = groups.iter().map(|&(_, key)| key).collect();
+    let others = directory
+        .groups
+        .iter()
+        .take_while(|_| !edited.is_empty())
+        .filter(|(key, _)| !edited.contains(key));
+    let mut taken: HashSet<_> = others
+        .filter_map(|(_, entry)| entry.group.multicast)
+        .flat_map(|multicast| ports_of(multicast.0))
+        .collect();
+    for &(at, key) in groups {
+        faults.begin_edit(at);
+        check_group(directory, key, faults);
+        let Some(address) = directory.group(key).multicast.map(|multicast| multicast.0) else {
+            continue;
+        };
+        if !ports_of(address).all(|port| taken.insert(port)) {
+            faults.add(&[&"multicast"], format!("another group already uses {address} or a port near it; choose another address, or a port at least 6 away"));
+        } else if directory
+            .own_addresses
+            .as_ref()
+            .is_some_and(|(_, media)| media.iter().all(|own| own.is_ipv4() != address.is_ipv4()))
+        {
+            faults
+                .add(&[&"multicast"], "add an address of that IP version to media.address".into());
+        }
+    }
+}
+
+fn check_group(directory: &Directory, key: GroupKey, faults: &mut Faults) {
+    let group = directory.group(key);
+    for (keys, message) in group.faults() {
+        faults.add(&keys.iter().map(|key| key as &dyn ToString).collect::<Vec<_>>(), message);
+    }
+    faults.check("members", &group.members, |id| unless_user(directory, id));
+    let is_member = |id: &Id| {
+        directory
+            .find_user(id.as_str())
+            .is_some_and(|user| directory.groups[&key].members.contains_key(&user))
+    };
+    for (name, ids, _) in group.roles() {
+        faults.check(name, ids, |id| {
+            (!is_member(id)).then(|| format!("{id} is not a member; add it to members too"))
+        });
+    }
+    faults.check("subgroups", &group.subgroups, |id| match group_or_fault(directory, id) {
+        Ok(subgroup) if directory.with_subgroups(subgroup).contains(&key) => Some(format!(
+            "{id} is not below {}, since that would make a circle; remove it",
+            group.id
+        )),
+        found => found.err(),
+    });
 }

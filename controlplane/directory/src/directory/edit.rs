@@ -1,12 +1,92 @@
-//! Changing definitions. One that is replaced keeps its key, so whatever refers to it goes on.
+//! Building a directory, and changing its definitions. One that is replaced keeps its key, so whatever refers to it goes on.
 
-use super::checks::Faults;
-use super::{
-    AdHoc, AliasKey, Definition, Directory, Edit, Fault, Group, GroupKey, Id, Kind, Name, Named,
-    Partner, PartnerKey, PartnerSlot, User, UserKey,
-};
+use super::checks::{self, Faults};
+use super::{Directory, Named, PartnerSlot};
+use crate::adhoc::AdHoc;
+use crate::definition::{Definition, Edit, Kind, Name};
+use crate::fault::Fault;
+use crate::group::Group;
+use crate::keys::{AliasKey, GroupKey, PartnerKey, UserKey};
+use crate::partner::Partner;
+use crate::tables::Tables;
+use crate::user::User;
+use crate::values::{Domain, Id, Place};
+use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::Arc;
-use talkplane_sip::mcptt::FUNCTION;
+use talkplane_sip::mcptt::{FUNCTION, PRE_ESTABLISHED};
+
+impl Directory {
+    /// Builds a directory from a site file's tables. Everything that is named must exist, and nothing may be named twice.
+    pub fn new(domain: &Domain, tables: Tables) -> Result<Self, Vec<Fault>> {
+        let Tables { users, groups, aliases, partners, ad_hoc, reach } = tables;
+        let own_id = Id::try_from(format!("sip:{FUNCTION}@{domain}"))
+            .map_err(|message| vec![Fault { path: vec!["domain".into()], message }])?;
+        let users = users.into_iter().map(|user| Definition::User(Arc::new(user.hashed(domain))));
+        let partners = partners
+            .into_iter()
+            .map(|partner| Definition::Partner(Arc::new(partner.hashed(domain))));
+        let groups = groups.into_iter().map(|group| Definition::Group(Arc::new(group)));
+        let aliases = aliases.into_iter().map(|alias| Definition::Alias(Arc::new(alias)));
+        let definitions = users.chain(partners).chain(groups).chain(aliases);
+        let edits: Vec<Edit> =
+            definitions.map(|definition| (definition.name(), Some(definition))).collect();
+
+        let mut directory = Self::empty(domain.clone(), own_id, reach);
+        let mut found = directory.apply(&edits);
+        found.extend(directory.warnings(&edits));
+        let in_table = |(at, fault): (usize, Fault)| {
+            let ((kind, _), _) = &edits[at];
+            let index = at - edits.partition_point(|((other, _), _)| other < kind);
+            let path = [kind.name().into(), index.to_string()].into_iter().chain(fault.path);
+            Fault { path: path.collect(), ..fault }
+        };
+        let faults: Vec<_> =
+            found.into_iter().map(in_table).chain(directory.set_ad_hoc(ad_hoc)).collect();
+        if faults.is_empty() { Ok(directory) } else { Err(faults) }
+    }
+
+    fn empty(domain: Domain, own_id: Id, own_addresses: Option<(Vec<Place>, Vec<IpAddr>)>) -> Self {
+        let reserved = [FUNCTION, PRE_ESTABLISHED]
+            .map(|name| (format!("sip:{name}@{domain}"), Named::Reserved));
+        Self {
+            users: vec![Arc::new(User::operator(own_id.clone()))],
+            ids: reserved.into(),
+            domain,
+            own_id,
+            own_addresses,
+            ad_hoc: AdHoc::default(),
+            ad_hoc_template: None,
+            partners: Vec::new(),
+            partner_users: 0,
+            labelled: HashMap::new(),
+            groups: HashMap::new(),
+            aliases: Vec::new(),
+            users_by_name: HashMap::new(),
+            next_group: 0,
+        }
+    }
+
+    /// A directory for the same server, with nothing in it.
+    pub(crate) fn emptied(&self) -> Self {
+        Self::empty(self.domain.clone(), self.own_id.clone(), self.own_addresses.clone())
+    }
+
+    /// All that a site file has defined.
+    pub(crate) fn definitions(&self) -> impl Iterator<Item = Definition> {
+        let users =
+            self.users_by_name.values().map(|&user| Definition::User(self.user(user).clone()));
+        let partners = self.partners.iter().map(|slot| Definition::Partner(slot.partner.clone()));
+        let groups = self.groups.values().map(|entry| Definition::Group(entry.group.clone()));
+        let aliases = self.aliases.iter().map(|(alias, _)| Definition::Alias(alias.clone()));
+        users.chain(partners).chain(groups).chain(aliases)
+    }
+
+    /// What has no effect in edits that have been made, each with its edit's position.
+    pub(crate) fn warnings(&self, edits: &[Edit]) -> Vec<(usize, Fault)> {
+        checks::idle_affiliations(self, edits)
+    }
+}
 
 #[doc(hidden)]
 impl Directory {
@@ -26,7 +106,7 @@ impl Directory {
             };
         let (mut faults, mut users, mut groups) = (Faults::default(), Vec::new(), Vec::new());
         for (at, definition, kept) in puts() {
-            faults.edit = at;
+            faults.begin_edit(at);
             match definition {
                 Definition::User(user) => {
                     users.push((at, self.put_user(user, kept.map(UserKey), &mut faults)))
@@ -41,22 +121,22 @@ impl Directory {
             }
         }
         groups.iter().for_each(|&(_, key)| self.link_subgroups(key));
-        self.check_groups(&groups, &mut faults);
+        checks::check_groups(self, &groups, &mut faults);
         for (at, key) in users {
-            faults.edit = at;
-            self.check_user(key, &mut faults);
+            faults.begin_edit(at);
+            checks::check_user(self, key, &mut faults);
             self.label(key);
         }
         for (at, definition, kept) in puts() {
             let Definition::Alias(alias) = definition else { continue };
-            faults.edit = at;
-            self.check_free(&alias.id, "id", &mut faults);
-            faults.check("users", &alias.users, |id| self.unless_user(id));
+            faults.begin_edit(at);
+            checks::check_free(self, &alias.id, "id", &mut faults);
+            faults.check("users", &alias.users, |id| checks::unless_user(self, id));
             let users = alias.users.iter().filter_map(|id| self.find_user(id.as_str())).collect();
             let index = place(&mut self.aliases, kept, (alias.clone(), users));
             self.ids.insert(alias.id.to_string(), Named::Alias(AliasKey(index)));
         }
-        faults.found
+        faults.into_found()
     }
 
     /// Frees the names of a definition that is to be replaced or removed, and returns its key.
@@ -122,7 +202,7 @@ impl Directory {
     ) -> UserKey {
         let key = UserKey(place(&mut self.users, kept.map(|key| key.0), user.clone()));
         let namesake = self.users_by_name.insert(user.id.name(), key);
-        if let (true, Some(other)) = (self.check_free(&user.id, "id", faults), namesake) {
+        if let (true, Some(other)) = (checks::check_free(self, &user.id, "id", faults), namesake) {
             faults.add(
                 &[&"id"],
                 format!(
@@ -133,7 +213,7 @@ impl Directory {
         }
         self.ids.insert(user.id.to_string(), Named::User(key));
         if let Some(public) = user.sip_id.as_ref().filter(|public| **public != user.id) {
-            self.check_free(public, "sip_id", faults);
+            checks::check_free(self, public, "sip_id", faults);
             self.ids.insert(public.to_string(), Named::User(key));
         }
         key
@@ -157,7 +237,7 @@ impl Directory {
         let id = Id::try_from(format!("sip:{FUNCTION}@{}", partner.domain))
             .ok()
             .filter(|id| !self.is_taken(id.as_str()));
-        self.check_partner(partner, id.is_some(), kept.is_none(), faults);
+        checks::check_partner(self, partner, id.is_some(), kept.is_none(), faults);
         let Some(id) = id else { return };
         for partner_user in self
             .users
@@ -187,7 +267,7 @@ impl Directory {
         kept: Option<GroupKey>,
         faults: &mut Faults,
     ) -> GroupKey {
-        self.check_free(&group.id, "id", faults);
+        checks::check_free(self, &group.id, "id", faults);
         for id in &group.members {
             self.partner_of(id).into_iter().for_each(|partner| _ = self.partner_user(id, partner));
         }
@@ -196,10 +276,11 @@ impl Directory {
         key
     }
 
-    /// It must follow any change of groups, since it looks for the template.
+    /// Replaces the policy of ad hoc calls, and returns its faults. It must follow any change of groups, since it
+    /// looks for the template.
     pub fn set_ad_hoc(&mut self, policy: AdHoc) -> Vec<Fault> {
         let fault = |key: &str, message| Fault { path: vec!["adhoc".into(), key.into()], message };
-        let named = policy.template.as_ref().map(|id| self.group_or_fault(id)).transpose();
+        let named = policy.template.as_ref().map(|id| checks::group_or_fault(self, id)).transpose();
         let first = || {
             self.groups.iter().filter(|(_, entry)| entry.group.template).map(|(key, _)| *key).min()
         };

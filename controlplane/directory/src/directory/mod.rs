@@ -1,88 +1,23 @@
-//! The site's users, groups, functional aliases and partners, and their editing.
-//!
-//! This crate is internal to `talkplane-controlplane`, and no part of the released interface,
-//! except for the items that it re-exports. What those have only for its other crates is hidden.
+//! The index of users, groups, aliases and partners.
 
-#![allow(missing_docs)]
-
-mod adhoc;
-mod alias;
-mod bearers;
-pub mod catalog;
 mod checks;
-mod definition;
 mod edit;
-mod group;
-mod load;
-mod partner;
-mod secrets;
-mod user;
-mod values;
 
-pub use adhoc::AdHoc;
-pub use alias::Alias;
-pub use bearers::bearer_audio;
-pub use bearers::player_sdp;
-pub use definition::{Definition, Edit, Kind, Name, read};
-pub use group::Group;
-pub use group::{GroupService, Model, OnTimeout, Origin, Protection};
-pub use load::{Fault, Finding, Tables};
-pub use partner::Partner;
-pub use secrets::SECRET_KEYS;
-pub use secrets::Secret;
-pub use secrets::{FloorSecret, PasswordHash};
-pub use talkplane_sip::mcptt::Position;
-pub use user::User;
-pub use user::{Permission, Profile, Service};
-pub use values::is_tag;
-pub use values::{Domain, Id, Place, Span};
-
+use crate::adhoc::AdHoc;
+use crate::alias::Alias;
+use crate::bearers::{bearer_of, key_in_tmgi};
+use crate::group::{Group, Membership, Model};
+use crate::keys::{AliasKey, ClientKey, GroupKey, PartnerKey, UserKey};
+use crate::partner::Partner;
+use crate::user::User;
+use crate::values::{Domain, Id, Place};
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
+use talkplane_dataplane::table::Multicast;
 
-/// Users of partners that are remembered, beyond which they act under their system's name.
+/// How many of partners' users are remembered. Any more act under their system's name.
 const MAX_PARTNER_USERS: usize = 200_000;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct UserKey(usize);
-
-impl UserKey {
-    pub fn number(self) -> usize {
-        self.0
-    }
-}
-
-/// It is never used again once its group is removed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct GroupKey(usize);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct AliasKey(usize);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct PartnerKey(pub usize);
-
-/// One registered device of a user. For a partner and its users, the number is the partner's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ClientKey {
-    pub user: UserKey,
-    pub number: u64,
-}
-
-impl ClientKey {
-    /// Whoever acts through the API. It is always signed in, and in no call.
-    pub const OPERATOR: Self = Self { user: UserKey(0), number: 0 };
-}
-
-/// One user's standing in one group.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Membership {
-    pub receive_only: bool,
-    pub multi_talker: bool,
-    pub initiator: bool,
-    pub required: bool,
-}
 
 /// What an ID names.
 #[derive(Clone, Copy, Debug)]
@@ -99,13 +34,13 @@ enum Named {
 #[derive(Clone, Debug)]
 struct PartnerSlot {
     partner: Arc<Partner>,
-    /// The user that stands for it.
+    /// The user that stands for the whole system.
     trunk_user: UserKey,
     is_removed: bool,
 }
 
 #[derive(Clone, Debug)]
-struct Entry {
+struct GroupEntry {
     group: Arc<Group>,
     members: HashMap<UserKey, Membership>,
     subgroups: Vec<GroupKey>,
@@ -118,16 +53,17 @@ pub struct Directory {
     domain: Domain,
     /// The participating function's identity.
     own_id: Id,
-    reach: Option<(Vec<Place>, Vec<IpAddr>)>,
+    /// Where the server takes SIP, and its media addresses.
+    own_addresses: Option<(Vec<Place>, Vec<IpAddr>)>,
     ad_hoc: AdHoc,
     ad_hoc_template: Option<GroupKey>,
     partners: Vec<PartnerSlot>,
     partner_users: usize,
     /// The users who have each tag, or always have an alias.
     labelled: HashMap<String, BTreeSet<UserKey>>,
-    /// One that is removed stays here, for whatever still speaks of it.
+    /// Every user by its key. One that is removed stays here, for whatever still speaks of it.
     users: Vec<Arc<User>>,
-    groups: HashMap<GroupKey, Entry>,
+    groups: HashMap<GroupKey, GroupEntry>,
     aliases: Vec<(Arc<Alias>, HashSet<UserKey>)>,
     ids: HashMap<String, Named>,
     users_by_name: HashMap<String, UserKey>,
@@ -139,23 +75,43 @@ impl Directory {
     pub fn size(&self) -> (usize, usize) {
         (self.users_by_name.len(), self.groups.len())
     }
+
+    /// Each multicast group's bearer.
+    pub fn bearers(&self) -> impl Iterator<Item = Multicast> {
+        (0..self.next_group).filter_map(|index| self.bearer(GroupKey(index)))
+    }
 }
 
 #[doc(hidden)]
 impl Directory {
+    /// A group's multicast bearer, if it has one.
+    pub fn bearer(&self, key: GroupKey) -> Option<Multicast> {
+        bearer_of(key, &self.groups.get(&key)?.group)
+    }
+
+    /// The group whose bearer has this TMGI.
+    pub fn find_bearer(&self, tmgi: &[u8]) -> Option<GroupKey> {
+        let key = key_in_tmgi(tmgi)?;
+        self.groups.get(&key)?.group.multicast.and(Some(key))
+    }
+
+    /// The system's SIP domain.
     pub fn domain(&self) -> &Domain {
         &self.domain
     }
 
+    /// The participating function's identity.
     pub fn own_id(&self) -> &Id {
         &self.own_id
     }
 
+    /// The partners that have not been removed.
     pub fn partners(&self) -> impl Iterator<Item = (PartnerKey, &Partner)> {
         let slots = self.partners.iter().enumerate().filter(|(_, slot)| !slot.is_removed);
         slots.map(|(index, slot)| (PartnerKey(index), &*slot.partner))
     }
 
+    /// A partner's definition.
     pub fn partner(&self, key: PartnerKey) -> &Partner {
         &self.partners[key.0].partner
     }
@@ -165,11 +121,12 @@ impl Directory {
         self.find_partner(id.domain())
     }
 
+    /// The partner that has a domain.
     pub fn find_partner(&self, domain: &str) -> Option<PartnerKey> {
         self.partners().find(|(_, partner)| partner.domain.0 == domain).map(|(key, _)| key)
     }
 
-    /// The client that stands for a partner system.
+    /// The client that stands for a partner system, and whose legs are the trunks to it.
     pub fn trunk_client(&self, key: PartnerKey) -> ClientKey {
         ClientKey { user: self.partners[key.0].trunk_user, number: key.0 as u64 }
     }
@@ -179,7 +136,7 @@ impl Directory {
         self.group(group).members.iter().filter_map(|id| self.partner_of(id))
     }
 
-    /// A user that a partner speaks of. `None` if the ID is one of ours.
+    /// The user that a partner speaks of, who is remembered if need be. `None` if the ID is one of ours.
     pub fn partner_user(&mut self, id: &Id, through: PartnerKey) -> Option<UserKey> {
         if !self.is_taken(id.as_str()) && self.partner_users < MAX_PARTNER_USERS {
             let user =
@@ -191,66 +148,78 @@ impl Directory {
         self.find_user(id.as_str()).filter(|&user| self.user(user).is_partner)
     }
 
+    /// The users who have a tag, or always have an alias.
     pub fn labelled(&self, label: &str) -> impl Iterator<Item = &UserKey> + use<'_> {
         self.labelled.get(label).into_iter().flatten()
     }
 
+    /// The policy of ad hoc calls.
     pub fn ad_hoc(&self) -> &AdHoc {
         &self.ad_hoc
     }
 
+    /// The preconfigured group of ad hoc calls.
     pub fn ad_hoc_template(&self) -> Option<&Group> {
         Some(&self.groups.get(&self.ad_hoc_template?)?.group)
     }
 
-    /// A template that is not named in the policy serves only calls that need a preconfigured group.
+    /// Makes the group of an ad hoc call. A template that the policy does not name serves only calls that need a
+    /// preconfigured group.
     pub fn ad_hoc_group(&self, id: Id, is_secured: bool) -> Group {
         let template =
             self.ad_hoc_template().filter(|_| is_secured || self.ad_hoc.template.is_some());
         Group::modelled_on(id, template).made_ad_hoc(&self.ad_hoc)
     }
 
+    /// A user's definition.
     pub fn user(&self, key: UserKey) -> &Arc<User> {
         &self.users[key.0]
     }
 
+    /// The definition of a group that has not been removed.
     pub fn group(&self, key: GroupKey) -> &Arc<Group> {
         &self.groups[&key].group
     }
 
+    /// A functional alias's definition.
     pub fn alias(&self, key: AliasKey) -> &Alias {
         &self.aliases[key.0].0
     }
 
+    /// Whether an ID names anything, or is reserved.
     pub fn is_taken(&self, id: &str) -> bool {
         self.ids.contains_key(id)
     }
 
-    /// By its MCPTT ID or its public user identity.
+    /// Finds a user by its MCPTT ID or its public user identity.
     pub fn find_user(&self, id: &str) -> Option<UserKey> {
         if let Named::User(key) = self.ids.get(id)? { Some(*key) } else { None }
     }
 
-    /// By the user part of the ID, which is the digest user name.
+    /// Finds a user by the user part of its ID, which is the digest user name.
     pub fn find_user_by_name(&self, name: &str) -> Option<UserKey> {
         self.users_by_name.get(name).copied()
     }
 
+    /// Finds a group by its ID.
     pub fn find_group(&self, id: &str) -> Option<GroupKey> {
         if let Named::Group(key) = self.ids.get(id)? { Some(*key) } else { None }
     }
 
+    /// Finds a functional alias by its ID.
     pub fn find_any_alias(&self, id: &str) -> Option<AliasKey> {
         if let Named::Alias(key) = self.ids.get(id)? { Some(*key) } else { None }
     }
 
-    /// An alias that `user` may activate.
+    /// Finds a functional alias that `user` may activate.
     pub fn find_alias(&self, id: &str, user: UserKey) -> Option<AliasKey> {
         self.find_any_alias(id).filter(|key| self.aliases[key.0].1.contains(&user))
     }
 
-    /// The members of a subgroup are ordinary members of the groups above it.
-    /// A partner's user is a member wherever its whole system is.
+    /// A user's standing in a group, if it is a member.
+    ///
+    /// The members of a subgroup are ordinary members of the groups above it. A partner's user is a member wherever
+    /// its whole system is.
     pub fn membership(&self, group: GroupKey, user: UserKey) -> Option<Membership> {
         let entry = self.groups.get(&group)?;
         let below = || {
@@ -268,11 +237,12 @@ impl Directory {
         entry.members.get(&user).copied().or_else(below).or_else(as_its_system)
     }
 
-    /// The users that it lists itself.
+    /// The users that a group lists itself.
     pub fn members(&self, group: GroupKey) -> impl Iterator<Item = UserKey> {
         self.groups.get(&group).into_iter().flat_map(|entry| entry.members.keys().copied())
     }
 
+    /// Makes a user a member of a group, without changing the group's definition.
     pub fn add_member(&mut self, group: GroupKey, user: UserKey, required: bool) {
         if let Some(entry) = self.groups.get_mut(&group) {
             entry
@@ -282,25 +252,31 @@ impl Directory {
         }
     }
 
+    /// Takes a user out of a group, without changing the group's definition.
     pub fn remove_member(&mut self, group: GroupKey, user: UserKey) {
         self.groups.entry(group).and_modify(|entry| _ = entry.members.remove(&user));
     }
 
+    /// Changes a group's model, such as when its own system says that it is a chat.
     pub fn set_model(&mut self, group: GroupKey, model: Model) {
         self.groups.entry(group).and_modify(|entry| Arc::make_mut(&mut entry.group).model = model);
     }
 
     /// The group, and then every group below it.
     pub fn with_subgroups(&self, group: GroupKey) -> Vec<GroupKey> {
-        self.reach(group, |entry| &entry.subgroups)
+        self.follow_links(group, |entry| &entry.subgroups)
     }
 
     /// The group, and then every group above it.
     pub fn with_parents(&self, group: GroupKey) -> Vec<GroupKey> {
-        self.reach(group, |entry| &entry.parents)
+        self.follow_links(group, |entry| &entry.parents)
     }
 
-    fn reach(&self, group: GroupKey, links: impl Fn(&Entry) -> &[GroupKey]) -> Vec<GroupKey> {
+    fn follow_links(
+        &self,
+        group: GroupKey,
+        links: impl Fn(&GroupEntry) -> &[GroupKey],
+    ) -> Vec<GroupKey> {
         let (mut found, mut seen, mut next) = (vec![group], HashSet::new(), 0);
         while let Some(entry) = found.get(next).and_then(|key| self.groups.get(key)) {
             found.extend(links(entry).iter().filter(|&&key| key != group && seen.insert(key)));
@@ -317,6 +293,7 @@ impl Directory {
         key
     }
 
+    /// Removes a group, and its links to the groups above and below it.
     pub fn remove_group(&mut self, key: GroupKey) {
         self.unlink_subgroups(key);
         let Some(entry) = self.groups.remove(&key) else { return };
@@ -333,7 +310,7 @@ impl Directory {
         GroupKey(self.next_group - 1)
     }
 
-    /// The groups above one that it replaces stay above it.
+    /// Indexes a group under a key. The groups above one that it replaces stay above it.
     fn enter_group(&mut self, key: GroupKey, group: Arc<Group>) {
         self.ids.entry(group.id.to_string()).or_insert(Named::Group(key));
         let ordinary = group.ordinary_membership();
@@ -344,7 +321,7 @@ impl Directory {
             ids.iter().filter_map(find).for_each(|user| _ = members.get_mut(&user).map(mark));
         }
         let parents = self.groups.remove(&key).map(|old| old.parents).unwrap_or_default();
-        self.groups.insert(key, Entry { group, members, subgroups: Vec::new(), parents });
+        self.groups.insert(key, GroupEntry { group, members, subgroups: Vec::new(), parents });
     }
 
     fn unlink_subgroups(&mut self, key: GroupKey) {

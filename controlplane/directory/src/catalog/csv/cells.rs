@@ -1,12 +1,14 @@
 //! One key's value, to and from the text of a cell.
 
-use crate::{Group, Kind, User};
+use crate::definition::Kind;
+use crate::group::Group;
+use crate::user::User;
 use serde_json::Value;
 use utoipa::ToSchema;
 
-/// A spreadsheet would run a cell that begins with one of these, so an export puts an apostrophe first.
+/// The characters with which a spreadsheet would run a cell, so an export puts an apostrophe before them.
 const FORMULA_STARTS: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
-/// Spreadsheets write truth values in their user's language.
+/// The words for true. Spreadsheets write truth values in their user's language.
 const YES: [&str; 9] = ["true", "yes", "y", "1", "wahr", "vrai", "verdadero", "vero", "waar"];
 const NO: [&str; 8] = ["false", "no", "n", "0", "falsch", "faux", "falso", "onwaar"];
 
@@ -17,7 +19,7 @@ pub(super) enum Form {
     Word,
     Number,
     Truth,
-    /// If it may be unset, an empty one is written `none`.
+    /// A list. If it may be unset, an empty one is written `none`.
     List {
         may_be_unset: bool,
         of_words: bool,
@@ -31,7 +33,8 @@ pub(super) struct Column {
     pub(super) form: Form,
 }
 
-/// They come from the same schema as the OpenAPI document, so a new key gets its column by itself.
+/// The columns of users or of groups. They come from the same schema as the OpenAPI document, so a new key gets its
+/// column by itself.
 pub(super) fn columns(kind: Kind) -> Vec<Column> {
     fn of<T: ToSchema>() -> Vec<Column> {
         let mut named = Vec::new();
@@ -69,7 +72,7 @@ pub(super) fn columns(kind: Kind) -> Vec<Column> {
     if kind == Kind::User { of::<User>() } else { of::<Group>() }
 }
 
-/// Items are parted by spaces, commas or semicolons. An ID may hold the last two itself.
+/// The items of a list, which are parted by spaces, commas or semicolons. An ID may hold the last two itself.
 fn items(text: &str) -> impl Iterator<Item = &str> {
     let words = text.split_whitespace().map(|word| word.trim_matches([',', ';']));
     words.flat_map(|word| {
@@ -80,7 +83,7 @@ fn items(text: &str) -> impl Iterator<Item = &str> {
 }
 
 impl Column {
-    /// An empty cell gives null.
+    /// Reads a cell. An empty one gives null.
     pub(super) fn read(&self, cell: &str) -> Result<Value, String> {
         let cell = cell.trim();
         let is_password = self.key == "password";

@@ -1,19 +1,19 @@
 //! A CSV file as people save it: its encoding, its separator and where its headings are.
 
 use super::cells::Column;
-use crate::{Fault, Finding};
+use crate::fault::{Fault, Finding};
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use csv::StringRecord;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-/// Titles and notes may come before the headings.
+/// How many rows of titles and notes may come before the headings.
 const MOST_TITLE_ROWS: usize = 20;
 
 pub(super) struct Sheet {
     pub(super) encoding: &'static str,
-    /// `None` where there is no heading.
+    /// Each heading's column, with `None` where there is no heading.
     pub(super) columns: Vec<Option<Column>>,
-    /// Those that are not empty, each with its line number.
+    /// The rows that are not empty, each with its line number.
     pub(super) rows: Vec<(usize, StringRecord)>,
 }
 
@@ -25,7 +25,8 @@ fn row_of(text: &str, is_odd: impl Fn(char) -> bool) -> Option<usize> {
     text.lines().position(|line| line.contains(&is_odd)).map(|index| index + 1)
 }
 
-/// No file says which code page it is in. Western European is taken where the text reads like that, and any other must be named.
+/// Decodes a file, which never says which code page it is in. Western European is taken where the text reads like
+/// that, and any other must be named.
 fn decode(bytes: &[u8], label: Option<&str>) -> Result<(&'static Encoding, String), Finding> {
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
         return Err(finding(None, "this is a workbook; save it as CSV".into()));
@@ -72,7 +73,7 @@ fn decode(bytes: &[u8], label: Option<&str>) -> Result<(&'static Encoding, Strin
     Ok((encoding, text_as_read.trim_end_matches(['\u{1a}', '\0']).into()))
 }
 
-/// `Max calls` and `max-calls` both stand for `max_calls`.
+/// The key that a heading stands for: `Max calls` and `max-calls` are both `max_calls`.
 fn key_of(heading: &str) -> String {
     let words = heading
         .split(|c: char| c.is_whitespace() || "-_\"\u{feff}\u{200b}".contains(c))

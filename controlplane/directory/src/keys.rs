@@ -1,0 +1,38 @@
+//! The numbers by which a running server refers to what its directory holds.
+
+/// A user of ours or of a partner's. It stays the same when the user's definition is replaced.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct UserKey(pub(crate) usize);
+
+impl UserKey {
+    /// The key as a plain number.
+    pub fn number(self) -> usize {
+        self.0
+    }
+}
+
+/// A group. The key is never used again once its group is removed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct GroupKey(pub(crate) usize);
+
+/// A functional alias.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct AliasKey(pub(crate) usize);
+
+/// A partner system, by its position among the partners.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PartnerKey(pub usize);
+
+/// One registered device of a user. For a partner and its users, the number is the partner's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ClientKey {
+    /// The user whose device it is.
+    pub user: UserKey,
+    /// The number that tells the user's devices apart.
+    pub number: u64,
+}
+
+impl ClientKey {
+    /// The client of whoever acts through the API. It is always signed in, and in no call.
+    pub const OPERATOR: Self = Self { user: UserKey(0), number: 0 };
+}

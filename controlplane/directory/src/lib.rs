@@ -1,0 +1,36 @@
+//! The site's users, groups, functional aliases and partners, and their editing.
+//!
+//! This crate is internal to `talkplane-controlplane`, and no part of the released interface,
+//! except for the items that it re-exports. What those have only for its other crates is hidden.
+
+mod adhoc;
+mod alias;
+mod bearers;
+pub mod catalog;
+mod definition;
+mod directory;
+mod fault;
+mod group;
+mod keys;
+mod partner;
+mod permission;
+mod secrets;
+mod tables;
+mod user;
+mod values;
+
+pub use adhoc::AdHoc;
+pub use alias::Alias;
+pub use bearers::{bearer_audio, player_sdp};
+pub use definition::{Definition, Edit, Kind, Name, read};
+pub use directory::Directory;
+pub use fault::{Fault, Finding};
+pub use group::{Group, GroupService, Membership, Model, Origin, Protection};
+pub use keys::{AliasKey, ClientKey, GroupKey, PartnerKey, UserKey};
+pub use partner::Partner;
+pub use permission::Permission;
+pub use secrets::{FloorSecret, PasswordHash, Secret};
+pub use tables::Tables;
+pub use talkplane_sip::mcptt::Position;
+pub use user::{Profile, Service, User};
+pub use values::{Domain, Id, OnTimeout, Place, Span, is_tag};
