@@ -1,9 +1,10 @@
-//! The XML bodies of the group procedures.
+//! The XML bodies of group and private calls, and the key of a private call.
 
 #![cfg(test)]
 
 use talkplane_sip::Message;
 use talkplane_sip::mcptt::*;
+use talkplane_sip::sdp::{Description, KeyManagement};
 
 const NASTY: &str = "sip:a&b\"'<x/>]]>é@example.org";
 
@@ -104,4 +105,67 @@ fn a_refer_carries_a_whole_request() {
         (carried.uri(), carried.header("Answer-Mode"), Info::of(&carried)),
         ("sip:g@x", Some("Auto"), Ok(info))
     );
+}
+
+#[test]
+fn a_private_call_is_written_in_the_order_and_wrapping_of_the_schema() {
+    let info = Info::with(|info| {
+        info.session_type = Some(Info::FIRST_TO_ANSWER.into());
+        info.calling_user = Some("sip:a@x".into());
+        info.called_party = Some("sip:b@x".into());
+        info.emergency = Some(true);
+        info.request_type = Some(Info::CALL_BACK_REQUEST.into());
+        info.call_to_alias = Some(true);
+        info.called_alias = Some("sip:chief@x".into());
+        info.release_reason = Some(Info::NOT_SELECTED.into());
+        info.urgency = Some("high".into());
+        info.time_of_request = Some("2026-01-02T03:04:05".into());
+    });
+    let expected = concat!(
+        "<mcptt-Params><session-type>first-to-answer</session-type>",
+        r#"<mcptt-calling-user-id type="Normal"><mcpttURI>sip:a@x</mcpttURI></mcptt-calling-user-id>"#,
+        r#"<mcptt-called-party-id type="Normal"><mcpttURI>sip:b@x</mcpttURI></mcptt-called-party-id>"#,
+        r#"<emergency-ind type="Normal"><mcpttBoolean>true</mcpttBoolean></emergency-ind>"#,
+        "<anyExt><request-type>private-call-call-back-request</request-type>",
+        "<call-to-functional-alias-ind>true</call-to-functional-alias-ind>",
+        r#"<called-functional-alias-URI type="Normal"><mcpttURI>sip:chief@x</mcpttURI></called-functional-alias-URI>"#,
+        "<release-reason>not selected for call</release-reason><urgency-ind>high</urgency-ind>",
+        "<time-of-request>2026-01-02T03:04:05</time-of-request></anyExt></mcptt-Params></mcpttinfo>",
+    );
+    assert!(info.to_xml().ends_with(expected), "{}", info.to_xml());
+    survives(info);
+}
+
+fn sdp_with(session: &str, media: &str) -> Description {
+    let text = format!(
+        "v=0\r\no=- 1 1 IN IP4 10.0.0.1\r\ns=-\r\nc=IN IP4 10.0.0.1\r\nt=0 0\r\n{session}\
+         m=audio 4000 RTP/SAVP 0\r\n{media}m=application 4002 udp MCPTT\r\na=fmtp:MCPTT mc_no_floor_ctrl\r\n"
+    );
+    Description::parse(text.as_bytes()).unwrap()
+}
+
+#[test]
+fn a_key_management_line_is_passed_on_verbatim_at_its_own_level() {
+    let (line, other) = ("a=key-mgmt:MIKEY  AQID/w\r\n", "a=key-mgmt:keyp1 AAAA\r\n");
+    for (session, media, at_session_level) in [
+        (line, "", true),
+        ("", line, false),
+        (other, line, false),
+        ("", &format!("{other}{line}"), false),
+    ] {
+        let offer = sdp_with(session, media);
+        let key = offer.key_management.as_ref().unwrap();
+        assert_eq!(
+            (key.mikey(), key.at_session_level),
+            (Some(vec![1, 2, 3, 255]), at_session_level)
+        );
+        let text = offer.to_text([10, 0, 0, 2].into(), 1, 1, None);
+        assert_eq!(text.find(line).unwrap() < text.find("m=audio").unwrap(), at_session_level);
+        assert_eq!(Description::parse(text.as_bytes()).as_ref(), Ok(&offer));
+        assert!(offer.floor.unwrap().1.no_floor_control);
+        assert_eq!(offer.answer(offer.audio.clone().unwrap(), None).key_management, None);
+    }
+    assert_eq!(sdp_with("", other).key_management.unwrap().mikey(), None);
+    assert_eq!(sdp_with("", "a=key-mgmt:mikey AQID\ra=inactive\r\n").key_management, None);
+    assert_eq!(KeyManagement::from_mikey(&[1, 2, 3, 255]).value(), "mikey AQID/w==");
 }

@@ -97,6 +97,8 @@ info! {
         request_uri: Option<String> = "mcptt-request-uri" URI,
         /// The caller's MCPTT ID.
         calling_user: Option<String> = "mcptt-calling-user-id" URI,
+        /// The MCPTT ID of the user who answered a first-to-answer call.
+        called_party: Option<String> = "mcptt-called-party-id" URI,
         /// The group's ID, from a server.
         calling_group: Option<String> = "mcptt-calling-group-id" URI,
         /// The call waits for this invitee's answer.
@@ -161,6 +163,16 @@ info! {
         adhoc_emergency_received: Option<bool> = "adhoc-emergency-ind-rcvd" PLAIN,
         /// `alert_received`, on an ad hoc group.
         adhoc_alert_received: Option<bool> = "adhoc-alert-ind-rcvd" PLAIN,
+        /// Whether the callee in the resource list is a functional alias, and not a user.
+        call_to_alias: Option<bool> = "call-to-functional-alias-ind" PLAIN,
+        /// The functional alias by which the callee was called.
+        called_alias: Option<String> = "called-functional-alias-URI" URI,
+        /// Why a BYE ends the call, such as [`Info::NOT_SELECTED`].
+        release_reason: Option<String> = "release-reason" PLAIN,
+        /// How urgent a call-back request is: `low`, `normal` or `high`.
+        urgency: Option<String> = "urgency-ind" PLAIN,
+        /// When a call-back was requested, as `YYYY-MM-DDThh:mm:ss`.
+        time_of_request: Option<String> = "time-of-request" PLAIN,
     ]
 }
 
@@ -188,6 +200,27 @@ impl Info {
     pub const USERS_REMOVED: &str = "adhoc-group-call-remove-participants-request";
     /// The one that tells it to stop looking.
     pub const AD_HOC_RELEASED: &str = "adhoc-group-call-release-notification-request";
+
+    /// The `session_type` of a call to one user (11.1.1).
+    pub const PRIVATE: &str = "private";
+    /// The `session_type` of a call to whichever of several users answers first (11.1.1).
+    pub const FIRST_TO_ANSWER: &str = "first-to-answer";
+    /// The `request_type` that asks a user to call back (11.1.5).
+    pub const CALL_BACK_REQUEST: &str = "private-call-call-back-request";
+    /// The `response_type` that confirms a call-back request.
+    pub const CALL_BACK_RESPONSE: &str = "private-call-call-back-response";
+    /// The `request_type` that withdraws a call-back request.
+    pub const CALL_BACK_CANCEL_REQUEST: &str = "private-call-call-back-cancel-request";
+    /// The `response_type` that confirms that a call-back request is withdrawn.
+    pub const CALL_BACK_CANCEL_RESPONSE: &str = "private-call-call-back-cancel-response";
+    /// The `release_reason` for a callee of a first-to-answer call who answered too late.
+    pub const NOT_SELECTED: &str = "not selected for call";
+    /// The `release_reason` of a private call that has reached its longest duration.
+    pub const PRIVATE_CALL_EXPIRY: &str = "private-call-expiry";
+    /// The `release_reason` of a call that an administrator has ended.
+    pub const ADMINISTRATOR_ACTION: &str = "administrator-action";
+    /// The `release_reason` for an answer whose key does not verify. The spelling is the schema's.
+    pub const KEY_NOT_AUTHENTIC: &str = "authentication of the MIKEY-SAKE I_MESSAGE failed";
 
     /// The info in a message. If it has none, every field is empty.
     ///

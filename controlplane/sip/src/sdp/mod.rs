@@ -1,8 +1,10 @@
 //! Session descriptions with one voice stream and one floor control stream (TS 24.380 clause 14).
 
 mod crypto;
+mod key_management;
 
 pub use crypto::{Crypto, Security};
+pub use key_management::KeyManagement;
 
 use crate::Malformed;
 use std::fmt::Write;
@@ -89,6 +91,8 @@ pub struct FloorOptions {
     pub floor_ssrc: Option<u32>,
     /// From `a=floor-nonce`: its author protects the stream, and brings this to its keys.
     pub nonce: Option<Nonce>,
+    /// `mc_no_floor_ctrl`: a call on a pre-established session is to have no floor control.
+    pub no_floor_control: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -107,6 +111,8 @@ pub struct Description {
     pub audio: Option<Audio>,
     /// Where the floor control stream's author receives, and its parameters.
     pub floor: Option<(SocketAddr, FloorOptions)>,
+    /// The `a=key-mgmt` line that applies to the voice stream. An answer does not inherit its offer's.
+    pub key_management: Option<KeyManagement>,
     lines: Vec<Line>,
 }
 
@@ -114,19 +120,20 @@ impl Description {
     /// An offer.
     pub fn new(audio: Audio, floor: Option<(SocketAddr, FloorOptions)>) -> Self {
         let lines = [Line::Audio].into_iter().chain(floor.map(|_| Line::Floor)).collect();
-        Self { audio: Some(audio), floor, lines }
+        Self { audio: Some(audio), floor, key_management: None, lines }
     }
 
     /// An answer to this offer, with the same m-lines in the same order (RFC 3264 section 6).
     pub fn answer(&self, audio: Audio, floor: Option<(SocketAddr, FloorOptions)>) -> Self {
-        Self { audio: Some(audio), floor, lines: self.lines.clone() }
+        Self { audio: Some(audio), floor, key_management: None, lines: self.lines.clone() }
     }
 
     /// Reads a description.
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let session = sdp_types::Session::parse(bytes.trim_ascii())
             .map_err(|error| format!("the SDP is invalid: {error}"))?;
-        let mut description = Self { audio: None, floor: None, lines: Vec::new() };
+        let mut description =
+            Self { audio: None, floor: None, key_management: None, lines: Vec::new() };
         for media in &session.medias {
             let is = |kind: &str, protocol: &str| {
                 media.port != 0 && media.media == kind && media.proto.eq_ignore_ascii_case(protocol)
@@ -136,6 +143,7 @@ impl Description {
                 && !codecs(media).is_empty()
             {
                 description.audio = Some(parse_audio(&session, media)?);
+                description.key_management = KeyManagement::read(&session, media);
                 Line::Audio
             } else if description.floor.is_none()
                 && is("application", "udp")
@@ -179,9 +187,14 @@ impl Description {
             network(origin),
             network(host)
         )];
+        let key_line = |at_session_level| self.key_management.as_ref()?.line(at_session_level);
+        lines.extend(key_line(true));
         for line in &self.lines {
             match (line, &self.audio, &self.floor) {
-                (Line::Audio, Some(audio), _) => write_audio(audio, &mut lines),
+                (Line::Audio, Some(audio), _) => {
+                    write_audio(audio, &mut lines);
+                    lines.extend(key_line(false));
+                }
                 (Line::Floor, _, Some((address, options))) => {
                     lines.push(format!("m=application {} udp MCPTT", address.port()));
                     lines.extend(
@@ -309,6 +322,7 @@ fn parse_floor(media: &sdp_types::Media) -> FloorOptions {
         implicit_request: get("mc_implicit_request").is_some(),
         audio_ssrc: get("mc_ssrc").and_then(|number| number.parse().ok()),
         floor_ssrc: get("mc_floor_ssrc").and_then(|number| number.parse().ok()),
+        no_floor_control: get("mc_no_floor_ctrl").is_some(),
         nonce: values(media, "floor-nonce")
             .find_map(|digits| hex::FromHex::from_hex(digits.trim()).ok()),
     }
@@ -369,6 +383,7 @@ fn floor_parameters(options: &FloorOptions) -> Option<String> {
         options.implicit_request.then(|| "mc_implicit_request".into()),
         options.audio_ssrc.map(|ssrc| format!("mc_ssrc={ssrc}")),
         options.floor_ssrc.map(|ssrc| format!("mc_floor_ssrc={ssrc}")),
+        options.no_floor_control.then(|| "mc_no_floor_ctrl".into()),
     ];
     let parameters: Vec<String> = parameters.into_iter().flatten().collect();
     (!parameters.is_empty()).then(|| format!("a=fmtp:MCPTT {}", parameters.join(";")))
