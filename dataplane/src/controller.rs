@@ -8,7 +8,7 @@ use crate::floor::{Link, MAX_TRUNKS, PROXIES, Participant, Seat};
 use crate::guard::KeyRing;
 use crate::table::{
     CallId, CallSpec, Change, Command, Event, FloorStream, LegId, LegSpec, Multicast, PortPlan,
-    Remote, Role, SessionMessage, VoiceProtection,
+    PrivateSession, Remote, Role, SessionMessage, VoiceProtection,
 };
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, HashMap};
@@ -121,6 +121,7 @@ struct CallAccount {
     /// The further seats of each trunk.
     proxies: HashMap<LegId, Vec<Seat>>,
     bearer: Option<SocketAddr>,
+    full_duplex: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -194,7 +195,10 @@ impl Controller {
             Change::Open(spec) => self.open(command.call, spec),
             Change::Join(spec) => self.join(command.call, spec),
             Change::Leave(leg) => self.leave(command.call, *leg),
-            Change::Tell(leg, message) => self.tell(command.call, *leg, message),
+            Change::Tell(leg, message) => self.tell(command.call, *leg, message, None),
+            Change::TellPrivate(leg, message, private) => {
+                self.tell(command.call, *leg, message, Some(private))
+            }
             Change::Revoke(leg) => self.revoke(command.call, *leg),
             Change::Close => self.close(command.call),
         }?;
@@ -245,6 +249,9 @@ impl Controller {
                 "a bearer needs a multicast address and a group ID of at most 255 bytes",
             ));
         }
+        if spec.full_duplex && spec.multicast.is_some() {
+            return Err(CommandError::Invalid("a full-duplex call cannot be multicast"));
+        }
         let slot = worker.slots.take(self.max_calls).ok_or(CommandError::Full("call"))?;
         let capacity = spec.expected_legs.min(self.max_legs);
         self.epoch = self.epoch.wrapping_add(1);
@@ -258,6 +265,7 @@ impl Controller {
             legs: HashMap::new(),
             proxies: HashMap::new(),
             bearer: spec.multicast.as_ref().map(|bearer| bearer.address),
+            full_duplex: spec.full_duplex,
         };
         self.calls.insert(id, account);
         worker.send(update(slot))
@@ -266,6 +274,8 @@ impl Controller {
     fn join(&mut self, id: CallId, spec: &LegSpec) -> Result<(), CommandError> {
         let call = self.calls.get_mut(&id).ok_or(CommandError::UnknownCall)?;
         let hosts = spec.remote.hosts();
+        let is_end_to_end = spec.protection.voice == VoiceProtection::EndToEnd;
+        let is_tunnel = matches!(spec.protection.voice, VoiceProtection::Tunnel(_));
         if spec.local_port % 2 == 1 || self.ports.owner(spec.local_port) != Some(call.worker) {
             return Err(CommandError::Invalid(
                 "the leg's port is not an even one of its call's worker",
@@ -277,17 +287,20 @@ impl Controller {
             return Err(CommandError::Invalid("the leg's addresses are not all of one IP version"));
         } else if spec.user.len().max(spec.alias.as_ref().map_or(0, String::len)) > LONGEST_NAME {
             return Err(CommandError::Invalid("the leg's ID or alias is longer than 255 bytes"));
-        } else if spec.protection.voice == VoiceProtection::EndToEnd && spec.remote.floor.is_none()
-        {
+        } else if is_end_to_end && spec.remote.floor.is_none() && !call.full_duplex {
             return Err(CommandError::Invalid("end-to-end protection needs a floor stream"));
-        } else if matches!(spec.protection.voice, VoiceProtection::Tunnel(_))
-            && spec.role == Role::Member
-        {
+        } else if is_tunnel && spec.role == Role::Member {
             return Err(CommandError::Invalid("only a trunk can be a tunnel"));
+        } else if is_tunnel && call.full_duplex {
+            return Err(CommandError::Invalid("a full-duplex call cannot be cascaded"));
         }
 
         let (worker, known) = (&mut self.workers[call.worker], call.legs.get(&spec.id).copied());
-        let links = known.is_none() && spec.role != Role::Member;
+        if call.full_duplex && known.is_none() && call.legs.len() == 2 {
+            return Err(CommandError::Full("leg in this full-duplex call"));
+        }
+        // Without a floor, a trunk has one user behind it and needs no proxies.
+        let links = known.is_none() && spec.role != Role::Member && !call.full_duplex;
         if links && call.proxies.len() == MAX_TRUNKS {
             return Err(CommandError::Full("trunk in this call"));
         }
@@ -349,10 +362,14 @@ impl Controller {
         id: CallId,
         leg: LegId,
         message: &SessionMessage,
+        private: Option<&PrivateSession>,
     ) -> Result<(), CommandError> {
         let Some(call) = self.calls.get(&id) else { return Ok(()) };
         let Some(leg) = call.legs.get(&leg) else { return Ok(()) };
-        self.workers[call.worker].send(Instruction::Tell(call.slot, leg.seat, message.to_bytes()))
+        let datagram = message
+            .to_bytes(private)
+            .ok_or(CommandError::Invalid("the session message is too long for one datagram"))?;
+        self.workers[call.worker].send(Instruction::Tell(call.slot, leg.seat, datagram))
     }
 
     fn revoke(&mut self, id: CallId, leg: LegId) -> Result<(), CommandError> {

@@ -109,6 +109,8 @@ pub(super) enum Control {
         payload_type: Option<u8>,
         /// The timestamp of its last telephone event, which every packet of one key press repeats.
         last_key: Option<u32>,
+        /// Whether its voice is protected end to end, which only a full-duplex call allows.
+        sealed: bool,
     },
 }
 
@@ -136,7 +138,11 @@ impl Leg {
 
     #[inline]
     pub(super) fn is_sealed(&self) -> bool {
-        self.floor().is_some_and(|floor| floor.sealed)
+        match self.control {
+            Control::Messages(FloorChannel { sealed, .. }) | Control::Keypad { sealed, .. } => {
+                sealed
+            }
+        }
     }
 
     #[inline]

@@ -2,6 +2,7 @@
 
 mod bearer;
 mod continuity;
+mod full_duplex;
 mod leg;
 mod meter;
 mod protected;
@@ -89,6 +90,8 @@ struct Media {
     speaker: Seat,
     /// Continuous streams come from the mixer.
     mixing: bool,
+    /// Whether two legs hear each other with no floor control. The floor then never opens.
+    full_duplex: bool,
 }
 
 impl Call {
@@ -107,6 +110,7 @@ impl Call {
                     .map(|multicast| Box::new(Bearer::new(multicast, spec))),
                 speaker: Seat(0),
                 mixing: false,
+                full_duplex: spec.full_duplex,
                 mix_until: Time(0),
                 continuity: Default::default(),
             },
@@ -157,6 +161,7 @@ impl Call {
         initialising: bool,
         shared: &mut Shared<P>,
     ) {
+        let initialising = initialising || self.media.full_duplex;
         self.with_floor(shared, |floor, now, out| floor.update(tier, initialising, now, out));
     }
 
@@ -176,8 +181,9 @@ impl Call {
         {
             bearer.remind(net.now);
         }
+        let implicit_request = admission.implicit_request && !self.media.full_duplex;
         self.with_floor(shared, |floor, now, out| {
-            let replaced = floor.join(seat, participant, admission.implicit_request, now, out);
+            let replaced = floor.join(seat, participant, implicit_request, now, out);
             // A leg that has moved or left the bearer may have missed something.
             if replaced.is_some()
                 && (admission.moved || was_on_bearer == Some(true) && !admission.on_bearer)
@@ -346,6 +352,9 @@ impl Call {
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
         self.accept(seat, Channel::Floor, source, shared)?;
+        if self.media.full_duplex {
+            return Err(Reason::UnexpectedMessage);
+        }
         shared.net.tx.counters.add(Count::FloorMessages, 1);
         if let (Some(Kind::FlowControl), Some(resume)) =
             (message.floor_kind(), floor_field!(message, MediaFlow))

@@ -170,6 +170,7 @@ impl Roster {
                     Some(Control::Keypad { last_key, .. }) => last_key,
                     _ => None,
                 },
+                sealed,
             },
         };
         if settled.is_none() {

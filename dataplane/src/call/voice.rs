@@ -16,18 +16,18 @@ use talkplane_wire::{Writer, amr, rtp};
 /// How long the mixer stays in the path after the last overlap: its buffer, and its concealment.
 const MIXER_DRAIN: Millis = Millis(200);
 /// Version 2, with no padding, extension or contributing source.
-const PLAIN_HEADER: u8 = 0x80;
+pub(super) const PLAIN_HEADER: u8 = 0x80;
 const KEY_REQUEST: char = '*';
 const KEY_RELEASE: char = '#';
 
 /// One packet in one format.
 #[derive(Clone, Copy)]
-struct Voice<'a> {
-    format: Format,
-    first: u8,
-    header: rtp::Header,
-    payload: &'a [u8],
-    audience: &'a Audience,
+pub(super) struct Voice<'a> {
+    pub(super) format: Format,
+    pub(super) first: u8,
+    pub(super) header: rtp::Header,
+    pub(super) payload: &'a [u8],
+    pub(super) audience: &'a Audience,
 }
 
 /// A packet's first byte, its fixed header, and all that follows unread.
@@ -41,6 +41,19 @@ pub(super) fn split_sealed(packet: &[u8]) -> Result<Sealed<'_>, Reason> {
     plain[0] &= 0xc0;
     let (header, _) = rtp::Header::parse(&plain).map_err(|_| Reason::MalformedRtp)?;
     Ok((fixed[0], header, rest))
+}
+
+/// Rewrites an AMR-WB payload in its other packing. `None` if it is corrupt.
+#[inline]
+pub(super) fn repack<'a>(
+    payload: &[u8],
+    from: amr::Packing,
+    to: amr::Packing,
+    buffer: &'a mut [u8; amr::MAX_PAYLOAD],
+) -> Option<&'a [u8]> {
+    let mut out = Writer::new(buffer);
+    amr::emit(&amr::parse(payload, from).ok()?, to, &mut out);
+    out.finish().map(|payload| &*payload)
 }
 
 impl Call {
@@ -74,6 +87,9 @@ impl Call {
         payload: &[u8],
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
+        if self.media.full_duplex {
+            return self.relay(seat, PLAIN_HEADER, header, payload, shared);
+        }
         let (talker, permission) = self.authorise(seat, header.ssrc, &header, payload, shared)?;
         let (media, now) = (&mut self.media, shared.net.now);
         if let Some(bearer) = &mut media.bearer {
@@ -121,6 +137,9 @@ impl Call {
         (first, header, payload): Sealed,
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
+        if self.media.full_duplex {
+            return self.relay(seat, first, header, payload, shared);
+        }
         let (_, permission) = self.authorise(seat, talker, &header, payload, shared)?;
         let voice = Voice { format, first, header, payload, audience: &Audience::all_but(seat) };
         if self.media.roster.has_tunnel() {
@@ -175,6 +194,9 @@ impl Call {
         payload: &[u8],
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
+        if self.media.full_duplex {
+            return Ok(());
+        }
         let key = rtp::telephone_key(payload);
         let Some(Leg { control: Control::Keypad { last_key, .. }, format, .. }) =
             self.media.roster.leg_mut(seat)
@@ -237,11 +259,7 @@ impl Call {
                 foreign.insert(format);
                 continue;
             };
-            let mut buffer = [0; amr::MAX_PAYLOAD];
-            let mut out = Writer::new(&mut buffer);
-            let repacked =
-                amr::parse(voice.payload, from).map(|frames| amr::emit(&frames, to, &mut out));
-            match repacked.ok().and(out.finish()) {
+            match repack(voice.payload, from, to, &mut [0; _]) {
                 Some(payload) => {
                     self.distribute(Voice { format, payload, ..voice }, true, origin, shared)
                 }
@@ -279,7 +297,7 @@ impl Call {
         }
     }
 
-    fn send_to_mixer<P: Port>(
+    pub(super) fn send_to_mixer<P: Port>(
         &self,
         job: Job,
         talker: Seat,
@@ -306,6 +324,9 @@ impl Call {
             Voice { format: *format, first: PLAIN_HEADER, header: *header, payload, audience };
         let (mixing, speaker) = (self.media.mixing, self.media.speaker);
         match *job {
+            Job::Transcode(talker) if self.media.full_duplex => {
+                self.send_to_peer(talker, Origin::Mixer, voice, shared);
+            }
             Job::Mix if mixing => {
                 let header = rtp::Header { ssrc: self.media.ssrc, ..voice.header };
                 self.distribute(Voice { header, ..voice }, false, Some(Origin::Mixer), shared);
@@ -378,7 +399,7 @@ impl Call {
     }
 
     #[inline(always)]
-    fn queue_lanes<P: Port>(
+    pub(super) fn queue_lanes<P: Port>(
         &self,
         voice: Voice,
         stream: Stream,
@@ -391,7 +412,7 @@ impl Call {
     }
 
     #[inline(always)]
-    fn queue<'a, P: Port>(
+    pub(super) fn queue<'a, P: Port>(
         &self,
         voice: Voice,
         lane: Lane,

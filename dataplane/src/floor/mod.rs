@@ -406,6 +406,10 @@ impl Floor {
         prefetch(&self.talkers[..], usize::MAX);
     }
 
+    pub(crate) fn is_receive_only(&self, seat: Seat) -> bool {
+        self.has(seat, Traits::RECEIVE_ONLY)
+    }
+
     pub(crate) fn state_serial(&self) -> u32 {
         self.state_serial
     }

@@ -24,6 +24,11 @@ pub struct CallSpec {
     pub mix: bool,
     /// Where its voice is also multicast.
     pub multicast: Option<Multicast>,
+    /// Whether its two legs hear each other all the time, with no floor control (TS 24.379 11.1.2).
+    ///
+    /// Such a call ignores `floor`, `initialising` and `mix`, and takes no multicast, tunnel or third leg.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub full_duplex: bool,
 }
 
 impl CallSpec {
@@ -38,6 +43,7 @@ impl CallSpec {
             initialising: false,
             mix: false,
             multicast: None,
+            full_duplex: false,
         }
     }
 }

@@ -57,7 +57,8 @@ pub enum VoiceProtection {
     Clear,
     /// SRTP that ends here. The leg gets one continuous stream.
     Hop(Keys),
-    /// SRTP whose key only the clients have. It passes untouched, among such legs alone. The leg needs a floor stream.
+    /// SRTP whose key only the clients have. It passes untouched, among such legs alone.
+    /// The leg needs a floor stream, unless its call is full duplex.
     EndToEnd,
     /// For a trunk between our own workers. It carries each talker's packets encrypted, just as they came.
     /// Its two ends also trust each other with their members' names and rights.

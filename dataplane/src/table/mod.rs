@@ -4,6 +4,7 @@
 
 mod call;
 mod leg;
+mod link;
 mod ports;
 mod session;
 
@@ -13,7 +14,7 @@ pub use leg::{
     Audio, FloorStream, LegSpec, Protection, Quality, Remote, Rights, Role, VoiceProtection,
 };
 pub use ports::{PortAllocator, PortPlan};
-pub use session::{SessionMessage, SessionStep};
+pub use session::{PrivateSession, SessionMessage, SessionStep};
 pub use talkplane_codec::Format;
 pub use talkplane_wire::rtp::Ssrc;
 
@@ -41,6 +42,7 @@ pub struct Command {
 
 /// Each change states a result, so applying it twice does no harm.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "link::ReceivedChange")]
 #[non_exhaustive]
 pub enum Change {
     /// The call exists. For a running call, only `tier` and `initialising` take effect.
@@ -55,6 +57,9 @@ pub enum Change {
     Revoke(LegId),
     /// The call does not exist.
     Close,
+    /// As [`Change::Tell`], for a private call. The message's `chat` and `group` are not used.
+    #[serde(rename = "Tell", serialize_with = "link::serialize_private")]
+    TellPrivate(LegId, SessionMessage, PrivateSession),
 }
 
 /// Something that happened in a call.

@@ -11,6 +11,7 @@ mod forwarding;
 mod mixing;
 mod multicast;
 mod network;
+mod private_calls;
 mod protection;
 mod rig;
 mod simulation;

@@ -22,7 +22,12 @@ fn call_of(formats: &[Format], adjust: impl FnOnce(&mut CallSpec)) -> Rig {
 }
 
 /// Each talker says its own tone for `frames`, after which the mixer is given time to finish.
-fn speak(rig: &mut Rig, talkers: &[(u8, Format)], frames: u16, damage: impl Fn(u16, &mut Vec<u8>)) {
+pub fn speak(
+    rig: &mut Rig,
+    talkers: &[(u8, Format)],
+    frames: u16,
+    damage: impl Fn(u16, &mut Vec<u8>),
+) {
     let mut encoders: Vec<_> = talkers.iter().map(|&(_, format)| Encoder::new(format)).collect();
     let first = (rig.now.0 / 20_000_000) as u16;
     for index in first..first + frames {
@@ -64,7 +69,7 @@ pub fn assert_continuous(packets: &[Sent]) {
     }
 }
 
-fn mixer_inputs(rig: &Rig) -> u64 {
+pub fn mixer_inputs(rig: &Rig) -> u64 {
     rig.parts.engines[1].counters().count(Count::ToMixer)
 }
 

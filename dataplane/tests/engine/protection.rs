@@ -6,11 +6,11 @@ use talkplane_dataplane::table::*;
 use talkplane_srtp::{self as srtp, Keys, Master, Receiver, Sender, Suite};
 use talkplane_wire::app::{self, floor::Kind};
 
-fn keys(suite: Suite) -> Keys {
+pub fn keys(suite: Suite) -> Keys {
     Keys { send: Master::random(suite), receive: Master::random(suite) }
 }
 
-fn protect(sender: &Sender, mut packet: Vec<u8>) -> Vec<u8> {
+pub fn protect(sender: &Sender, mut packet: Vec<u8>) -> Vec<u8> {
     let len = packet.len();
     packet.resize(len + srtp::OVERHEAD, 0);
     sender.protect(&mut packet, len, 1).unwrap().into()

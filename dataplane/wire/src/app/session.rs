@@ -42,6 +42,8 @@ pub enum Field<'a> {
     ReasonCause(u16),
     /// The callee's MCPTT ID.
     InvitedUser(&'a str),
+    /// The MIKEY-SAKKE I_MESSAGE that carries a private call's key (PCK).
+    PckMessage(&'a [u8]),
 }
 
 impl<'a> Field<'a> {
@@ -58,6 +60,7 @@ impl<'a> Field<'a> {
             6 => Self::ReasonCode(value.u16()?),
             7 => Self::ReasonCause(value.u16()?),
             8 => Self::InvitedUser(value.text()?),
+            192 => Self::PckMessage(value.0),
             _ => return Err(Error::Invalid),
         })
     }
@@ -96,6 +99,7 @@ pub fn emit<'a>(
             Field::ReasonCode(code) => message.raw(6, &code.to_be_bytes()),
             Field::ReasonCause(cause) => message.raw(7, &cause.to_be_bytes()),
             Field::InvitedUser(uri) => message.raw(8, uri.as_bytes()),
+            Field::PckMessage(bytes) => message.raw(192, bytes),
         };
     }
 }

@@ -1,0 +1,100 @@
+//! Voice in a call of two legs with no floor control (TS 24.379 11.1.2).
+//!
+//! Each leg is sent the other's voice as one continuous stream, in its own format. Nothing is mixed.
+
+use super::continuity::Origin;
+use super::voice::{Voice, repack};
+use super::{Call, Shared};
+use crate::counters::{Count, Reason};
+use crate::fanout::{Audience, Lane, MAX_VOICE, Stream};
+use crate::floor::Seat;
+use crate::mix::{FormatSet, Job};
+use crate::port::Port;
+use crate::table::Format;
+use talkplane_wire::rtp;
+
+/// The leg that listens to a talker.
+struct Peer {
+    seat: Seat,
+    format: Format,
+    lane: Lane,
+}
+
+impl Call {
+    /// Passes one leg's voice packet on to the other leg. `first` is the packet's first byte.
+    #[inline(never)]
+    pub(super) fn relay<P: Port>(
+        &mut self,
+        talker: Seat,
+        first: u8,
+        header: rtp::Header,
+        payload: &[u8],
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        if payload.len() > MAX_VOICE {
+            return Err(Reason::Oversize);
+        } else if self.floor.is_receive_only(talker) {
+            return Err(Reason::NoFloor);
+        }
+        let leg = self.media.roster.leg_mut(talker).ok_or(Reason::UnknownSender)?;
+        leg.meter.note_voice(&header, leg.format, shared.net.now);
+        shared.net.tx.counters.add(Count::Voice, 1);
+
+        let audience = &Audience::all_but(talker);
+        let voice = Voice { format: leg.format, first, header, payload, audience };
+        if leg.is_sealed() {
+            self.queue_lanes(voice, Stream::Sealed, 0, shared);
+            return Ok(());
+        }
+        let Some(Peer { format, .. }) = self.peer_of(talker) else { return Ok(()) };
+        let origin = Origin::Burst(header.ssrc.0);
+        if format == voice.format {
+            self.send_to_peer(talker, origin, voice, shared);
+        } else if let (Some(from), Some(to)) = (voice.format.packing(), format.packing()) {
+            let mut buffer = [0; _];
+            let payload = repack(payload, from, to, &mut buffer).ok_or(Reason::CorruptVoice)?;
+            self.send_to_peer(talker, origin, Voice { format, payload, ..voice }, shared);
+        } else {
+            let mut formats = FormatSet::default();
+            formats.insert(format);
+            self.send_to_mixer(Job::Transcode(talker), talker, formats, false, voice, shared);
+        }
+        Ok(())
+    }
+
+    /// Splices a packet into the stream of the talker's peer, if the peer still wants it in this format.
+    pub(super) fn send_to_peer<P: Port>(
+        &mut self,
+        talker: Seat,
+        origin: Origin,
+        voice: Voice,
+        shared: &mut Shared<P>,
+    ) {
+        let Some(peer) = self.peer_of(talker).filter(|peer| peer.format == voice.format) else {
+            return shared.net.tx.counters.drop(Reason::LateVoice, 1);
+        };
+        // A group call has a stream for each format. Here the same table has one for each direction.
+        let stream = &mut self.media.continuity[peer.seat.index()];
+        let Some(splice) = stream.splice(origin, &voice.header, voice.format, shared.net.now)
+        else {
+            return shared.net.tx.counters.drop(Reason::LateVoice, 1);
+        };
+        let header = rtp::Header {
+            marker: splice.marker,
+            timestamp: splice.timestamp,
+            ssrc: self.media.ssrc,
+            ..voice.header
+        };
+        self.queue(Voice { header, ..voice }, peer.lane, splice.step, shared);
+    }
+
+    /// The other leg, unless it is absent, on hold, or takes only voice that is protected end to end.
+    ///
+    /// The controller admits two legs at most and hands out the lowest seats, so they are 0 and 1.
+    fn peer_of(&self, talker: Seat) -> Option<Peer> {
+        let seat = Seat(u32::from(talker == Seat(0)));
+        let leg = self.media.roster.leg(seat).filter(|leg| !leg.is_sealed())?;
+        let lane = self.media.roster.listeners.get(seat.index())?.lane;
+        (lane != Lane::NONE).then_some(Peer { seat, format: leg.format, lane })
+    }
+}
