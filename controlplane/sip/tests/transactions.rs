@@ -161,3 +161,30 @@ fn a_message_that_the_transport_gives_back_fails_at_once() {
     a.endpoint.undeliverable(&bytes);
     assert_eq!(a.status(), Some(503));
 }
+
+#[test]
+fn ringing_is_reported_once_and_only_for_a_watched_invite_that_is_still_open() {
+    for (is_watched, statuses, expected) in [
+        (true, &[100, 180, 180, 183][..], &[180, 183][..]),
+        (false, &[180], &[]),
+        (true, &[180, 486], &[]),
+    ] {
+        let [mut a, mut b] = pair(Protocol::Udp);
+        let sent = a.endpoint.send(a.flow, request("INVITE", "c"), "note");
+        if is_watched {
+            a.endpoint.watch_progress(sent);
+        }
+        a.pass_to(&mut b);
+        let invite = b.incoming();
+        for &status in statuses {
+            b.endpoint.respond(&invite, invite.message.response(status));
+        }
+        b.pass_to(&mut a);
+        let reported = std::iter::from_fn(|| {
+            let (&note, request, response) = a.endpoint.poll_progress()?;
+            assert_eq!((note, request), ("note", sent));
+            response.status()
+        });
+        assert_eq!(reported.collect::<Vec<_>>(), expected);
+    }
+}

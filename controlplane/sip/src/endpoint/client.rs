@@ -38,6 +38,8 @@ pub(super) struct ClientTransaction<T> {
     token: Option<T>,
     backoff: Option<Backoff>,
     ends: Instant,
+    /// The status of the last provisional response, if those are to be reported.
+    progress: Option<u16>,
 }
 
 fn stamp(request: &mut Message, flow: Flow) -> Outgoing {
@@ -68,6 +70,25 @@ impl<T> Endpoint<T> {
         let key = stamp(&mut request, flow);
         self.begin(key, flow, request, Some(token));
         key
+    }
+
+    /// Has [`Endpoint::poll_progress`] report the provisional responses to a request, such as 180 Ringing.
+    ///
+    /// A 100, and a repeat of the last status, are left out. Whoever asks for this must also poll.
+    pub fn watch_progress(&mut self, request: Outgoing) {
+        if let Some(transaction) = self.clients.get_mut(&request) {
+            transaction.progress.get_or_insert(100);
+        }
+    }
+
+    /// The next provisional response to a watched request that has no final response yet.
+    pub fn poll_progress(&mut self) -> Option<(&T, Outgoing, Message)> {
+        while let Some((key, response)) = self.progress.pop_front() {
+            if let Some(token) = self.clients.get(&key).and_then(|known| known.token.as_ref()) {
+                return Some((token, key, response));
+            }
+        }
+        None
     }
 
     /// Sends the ACK for a 2xx response to `invite`, and again if the response is repeated.
@@ -123,6 +144,7 @@ impl<T> Endpoint<T> {
                 token,
                 backoff,
                 ends,
+                progress: None,
             },
         );
     }
@@ -146,6 +168,8 @@ impl<T> Endpoint<T> {
         };
         let is_invite = request.method() == "INVITE";
         if status < 200 {
+            let last = transaction.progress.as_mut().filter(|_| status > 100);
+            let is_progress = last.is_some_and(|last| std::mem::replace(last, status) != status);
             if is_invite && matches!(transaction.state, State::Calling { .. }) {
                 transaction.state =
                     State::Proceeding { request: request.clone(), cancelled: false };
@@ -154,6 +178,9 @@ impl<T> Endpoint<T> {
                 if cancelled {
                     self.cancel(key);
                 }
+            }
+            if is_progress {
+                self.progress.push_back((key, response));
             }
             return;
         }

@@ -67,6 +67,8 @@ pub struct Endpoint<T> {
     timers: BinaryHeap<Reverse<(Instant, TimerKey)>>,
     transmits: VecDeque<(Flow, Vec<u8>)>,
     events: VecDeque<Event<T>>,
+    /// The provisional responses that [`Endpoint::poll_progress`] has yet to hand out.
+    progress: VecDeque<(Outgoing, Message)>,
     max_transactions: usize,
     /// The length of the responses that are kept.
     held_bytes: usize,
@@ -85,6 +87,7 @@ impl<T> Endpoint<T> {
             timers,
             transmits,
             events,
+            progress: VecDeque::new(),
             max_transactions,
             held_bytes,
             tag_secret,
