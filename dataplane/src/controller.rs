@@ -5,7 +5,7 @@ use crate::call::{Admission, Call, CallKey, Seats};
 use crate::capture::{Capture, Endpoint, Tap};
 use crate::engine::{Instruction, Retired};
 use crate::floor::{Link, MAX_TRUNKS, PROXIES, Participant, Seat};
-use crate::guard::KeyRing;
+use crate::srtp_context::KeyRing;
 use crate::table::{
     CallId, CallSpec, Change, Command, Event, FloorStream, LegId, LegSpec, Multicast, PortPlan,
     PrivateSession, Remote, Role, SessionMessage, VoiceProtection,
@@ -16,7 +16,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 /// A worker that takes no instruction for this long is not coming back.
-const PATIENCE: Duration = Duration::from_secs(5);
+const WORKER_STALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// A name travels in a field with a one-octet length (TS 24.380 8.1.3).
 const LONGEST_NAME: usize = 255;
 
@@ -68,7 +68,7 @@ impl WorkerHandle {
                 Err(rtrb::PushError::Full(refused)) => instruction = refused,
             }
             if self.instructions.is_abandoned()
-                || Instant::now() > *deadline.get_or_insert(Instant::now() + PATIENCE)
+                || Instant::now() > *deadline.get_or_insert(Instant::now() + WORKER_STALL_TIMEOUT)
             {
                 return Err(CommandError::Stalled);
             }
@@ -330,7 +330,7 @@ impl Controller {
             call.slot,
             admission,
             Participant::new(spec),
-            self.keys.guard(&spec.protection),
+            self.keys.context(&spec.protection),
         ))?;
         worker.legs += usize::from(call.legs.insert(spec.id, leg).is_none());
         if links {

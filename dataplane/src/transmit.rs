@@ -10,7 +10,7 @@ use talkplane_wire::udp::Datagram;
 use talkplane_wire::{Writer, ethernet};
 
 /// A port that takes nothing for this long has stopped, and stale voice is worse than none.
-const PATIENCE: Millis = Millis(20);
+const TRANSMIT_STALL_TIMEOUT: Millis = Millis(20);
 
 /// Each frame touches four cache lines, and more than this many push each other out of the L1 cache.
 const VOICE_BURST: usize = 32;
@@ -143,7 +143,7 @@ impl<P: Port> Transmitter<P> {
         self.counters.drop(Reason::PortRefused, failed);
         if taken > 0 {
             self.refusing_since = None;
-        } else if now >= *self.refusing_since.get_or_insert(now) + PATIENCE {
+        } else if now >= *self.refusing_since.get_or_insert(now) + TRANSMIT_STALL_TIMEOUT {
             self.discard(Reason::PortRefused);
         }
         if let Some(tap) = &mut self.tap {

@@ -52,7 +52,7 @@ pub enum Command {
         #[command(flatten)]
         whom: Whom,
     },
-    /// Cancel calls for help on a group, without a call
+    /// Cancel emergencies, imminent perils and alerts on a group, without a call
     Cancel {
         group: String,
         #[arg(required = true)]

@@ -47,7 +47,7 @@ pub enum Command {
         #[command(flatten)]
         listing: Listing,
     },
-    /// See and cancel calls for help
+    /// See and cancel emergencies, imminent perils and alerts
     #[command(subcommand)]
     Emergencies(Emergencies),
     /// See, form and cancel regroups
@@ -58,7 +58,7 @@ pub enum Command {
     Nodes(Nodes),
     /// List the calls that have ended, newest first
     History(Reading),
-    /// List changes, actions and calls for help, newest first
+    /// List changes, actions and emergencies, newest first
     Audit(Reading),
     /// Copy the database to a new file
     Backup { file: PathBuf },
@@ -66,7 +66,7 @@ pub enum Command {
     Restore { file: PathBuf },
     /// Have the server read its site file again
     Reload,
-    /// Refuse new calls, except calls for help
+    /// Refuse new calls, except emergency and imminent peril calls
     Drain {
         /// Return only when no call is left
         #[arg(long)]

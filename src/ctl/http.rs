@@ -89,7 +89,7 @@ impl Http {
         if !response.status().is_success() {
             let problem: Value = response.body_mut().read_json().unwrap_or_default();
             let lines = problem["error"].as_str().map(|error| {
-                error.lines().map(super::show::harmless).collect::<Vec<_>>().join("\n")
+                error.lines().map(super::show::escape_controls).collect::<Vec<_>>().join("\n")
             });
             bail!("{} ({})", lines.unwrap_or("the server refused".into()), response.status());
         }

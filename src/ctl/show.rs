@@ -7,7 +7,7 @@ use serde_json::Value;
 const MOST_ITEMS: usize = 4;
 
 /// Users' text must not steer a terminal.
-pub fn harmless(text: &str) -> String {
+pub fn escape_controls(text: &str) -> String {
     text.chars()
         .flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] })
         .collect()
@@ -16,7 +16,7 @@ pub fn harmless(text: &str) -> String {
 fn cell(value: &Value, most_items: usize) -> String {
     match value {
         Value::Null => String::new(),
-        Value::String(text) => harmless(text),
+        Value::String(text) => escape_controls(text),
         Value::Number(number) if number.is_f64() => {
             format!("{:.4}", number.as_f64().unwrap_or_default())
                 .trim_end_matches('0')
@@ -36,7 +36,7 @@ fn cell(value: &Value, most_items: usize) -> String {
         }
         Value::Object(keys) => keys
             .iter()
-            .map(|(key, value)| format!("{}={}", harmless(key), cell(value, most_items)))
+            .map(|(key, value)| format!("{}={}", escape_controls(key), cell(value, most_items)))
             .collect::<Vec<_>>()
             .join(" "),
         other => other.to_string(),
@@ -75,7 +75,7 @@ pub fn text(value: &Value, columns: &[&str]) -> String {
         keys.iter().partition(|(_, value)| value[0].is_object() && !columns.is_empty());
     let plain = plain
         .into_iter()
-        .map(|(key, value)| vec![harmless(key), cell(value, usize::MAX)])
+        .map(|(key, value)| vec![escape_controls(key), cell(value, usize::MAX)])
         .filter(|row| !row[1].is_empty());
     [table(plain)]
         .into_iter()

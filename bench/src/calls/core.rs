@@ -19,7 +19,7 @@ pub(super) const CORE: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
 const FIRST_HOST: Ipv4Addr = Ipv4Addr::new(127, 1, 0, 1);
 /// How many clients call at once.
 pub(super) const CALLERS: usize = 32;
-const PATIENCE: Duration = Duration::from_secs(40);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(40);
 
 pub(crate) struct Core {
     flow: Flow,
@@ -173,7 +173,7 @@ impl Core {
     }
 
     /// Makes an emergency call, and leaves it. Returns the milliseconds until it was accepted, if it was.
-    pub(super) async fn call_for_help(&mut self, user: usize, group: &str) -> Result<Option<f64>> {
+    pub(super) async fn emergency_call(&mut self, user: usize, group: &str) -> Result<Option<f64>> {
         let start = Instant::now();
         self.endpoint.send(self.flow, self.invite(user, group, true), user);
         let ((sent, response), elapsed) = (self.next_response().await?, start.elapsed());
@@ -297,7 +297,7 @@ impl Core {
             match delivery {
                 Ok(Delivery::Received(flow, bytes)) => _ = self.endpoint.receive(flow, &bytes),
                 Ok(Delivery::Undeliverable(bytes)) => self.endpoint.undeliverable(&bytes),
-                Err(_) => ensure!(start.elapsed() < PATIENCE, "the server has gone quiet"),
+                Err(_) => ensure!(start.elapsed() < RESPONSE_TIMEOUT, "the server has gone quiet"),
             }
         }
     }

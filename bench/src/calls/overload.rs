@@ -1,4 +1,4 @@
-//! `talkplane bench overload`: what a call in progress and a call for help suffer from a flood.
+//! `talkplane bench overload`: what a call in progress and an emergency call suffer from a flood.
 
 use super::core::{CALLERS, CORE, Core, host_of};
 use super::server::{Server, Tables};
@@ -134,16 +134,16 @@ fn sip_flood(
     })
 }
 
-/// A member's floor requests and junk, in turn with a stranger's.
+/// A member's floor requests and junk, in turn with an outsider's.
 fn media_flood(member: &Member) -> Result<impl FnMut(usize) -> std::io::Result<usize>> {
-    let (stranger, request) = (UdpSocket::bind((CORE, 0))?, floor_message(Kind::Request));
+    let (outsider, request) = (UdpSocket::bind((CORE, 0))?, floor_message(Kind::Request));
     let (voice, floor) = (member.voice.peer_addr()?, member.floor.peer_addr()?);
     let junk: Vec<_> = (0..200).map(|_| fastrand::u8(..)).collect();
     Ok(move |serial: usize| match serial % 4 {
         0 => member.floor.send(&request),
         1 => member.voice.send(&junk[serial % 100..]),
-        2 => stranger.send_to(&request, floor),
-        _ => stranger.send_to(&junk[serial % 100..], voice),
+        2 => outsider.send_to(&request, floor),
+        _ => outsider.send_to(&junk[serial % 100..], voice),
     })
 }
 
@@ -152,7 +152,11 @@ fn finish<T>(thread: ScopedJoinHandle<Result<T>>) -> Result<T> {
 }
 
 /// Floods a new server. `rate` is for its media ports, and without one its SIP port is flooded.
-fn endure(arguments: &Arguments, capacity: f64, rate: Option<u32>) -> Result<(Outcome, f64)> {
+fn measure_under_flood(
+    arguments: &Arguments,
+    capacity: f64,
+    rate: Option<u32>,
+) -> Result<(Outcome, f64)> {
     let (server, length) = (Server::start(&Tables::for_overload())?, arguments.seconds);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (mut core, [talker, listener, nuisance]) = runtime.block_on(async {
@@ -175,7 +179,7 @@ fn endure(arguments: &Arguments, capacity: f64, rate: Option<u32>) -> Result<(Ou
         let (talking, mut calls) = (scope.spawn(|| talker.talk_to(&listener, length)), Vec::new());
         while calls.is_empty() || !flooding.is_finished() {
             sleep(BETWEEN_EMERGENCIES);
-            calls.push(runtime.block_on(core.call_for_help(CALLERS + 3, "help"))?);
+            calls.push(runtime.block_on(core.emergency_call(CALLERS + 3, "help"))?);
         }
         let (mut times, (voice_sent, voice_lost)) =
             (Vec::from_iter(calls.iter().flatten().copied()), finish(talking)?);
@@ -202,9 +206,9 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     })?;
     drop(server);
     bar.inc(1);
-    let (sip, peak_megabytes) = endure(arguments, capacity, None)?;
+    let (sip, peak_megabytes) = measure_under_flood(arguments, capacity, None)?;
     bar.inc(1);
-    let (media, _) = endure(arguments, capacity, Some(arguments.media_rate))?;
+    let (media, _) = measure_under_flood(arguments, capacity, Some(arguments.media_rate))?;
     drop(bar);
 
     let plot = Plot::new(

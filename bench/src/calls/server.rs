@@ -12,7 +12,7 @@ use tempfile::NamedTempFile;
 const DOMAIN: &str = "example.org";
 pub(super) const PASSWORD: &str = "bench";
 const MEDIA_PORTS: u16 = 100;
-const PATIENCE: Duration = Duration::from_secs(60);
+const START_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) fn id(name: impl std::fmt::Display) -> String {
     format!("sip:{name}@{DOMAIN}")
@@ -131,7 +131,7 @@ impl Server {
             .stdout(Stdio::null());
         let mut process = machine::Child(command.spawn()?);
         while TcpStream::connect(sip).is_err() {
-            if process.0.try_wait()?.is_some() || started.elapsed() > PATIENCE {
+            if process.0.try_wait()?.is_some() || started.elapsed() > START_TIMEOUT {
                 bail!("the server did not start");
             }
             std::thread::sleep(Duration::from_millis(5));

@@ -1,4 +1,4 @@
-//! `talkplane bench compare`: our benchmarks and their yardsticks, in turn, over several rounds.
+//! `talkplane bench compare`: our benchmarks and their baselines, in turn, over several rounds.
 //!
 //! A noisy machine slows neighbours in time alike, so each ratio is the median of the rounds' own.
 
@@ -44,7 +44,7 @@ const PLOTS: [(&str, &[&str]); 4] = [
     ("Three-talker AMR-WB calls a core", &[MIXER, CODEC]),
     ("Legs set up and released a second", &[CALLS, SIPP]),
 ];
-/// Each measure, its yardstick, and the least that their ratio should be.
+/// Each measure, its baseline, and the least that their ratio should be.
 const TARGETS: [(&str, &str, f64); 8] = [
     (FANOUT, TESTPMD, 0.7),
     (MILLION, FANOUT, 0.7),
@@ -83,10 +83,10 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         crate::percentile(&mut Vec::from_iter(rounds.iter().map(value)), 0.5)
     };
 
-    let ratios = TARGETS.map(|(measure, yardstick, target)| {
-        let ratio = median(&|round| round[measure] / round[yardstick]);
-        let [value, theirs] = [measure, yardstick].map(|name| median(&|round| round[name]));
-        json!({"measure": measure, "value": value, "yardstick": yardstick, "its_value": theirs, "ratio": ratio, "target": target, "met": ratio >= target})
+    let ratios = TARGETS.map(|(measure, baseline, target)| {
+        let ratio = median(&|round| round[measure] / round[baseline]);
+        let [value, theirs] = [measure, baseline].map(|name| median(&|round| round[name]));
+        json!({"measure": measure, "value": value, "yardstick": baseline, "its_value": theirs, "ratio": ratio, "target": target, "met": ratio >= target})
     });
     let plots = PLOTS.map(|(title, bars)| {
         Plot::new(title, bars.iter().map(|name| (name, median(&|round| round[name]))))

@@ -1,4 +1,4 @@
-//! The yardsticks: Debian's dpdk-testpmd, rtpengine and SIPp.
+//! The baselines: Debian's dpdk-testpmd, rtpengine and SIPp.
 
 use crate::site::{SERVER, Site};
 use crate::{calls, machine};

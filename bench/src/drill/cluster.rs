@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 pub(super) const USERS: [&str; 3] = ["alice", "bob", "carol"];
 /// Nothing that the drill waits for should take nearly this long.
-pub(super) const PATIENCE: Duration = Duration::from_secs(40);
+pub(super) const STEP_TIMEOUT: Duration = Duration::from_secs(40);
 const RECORDS: &str = "/talkplane/example.org/data/record/";
 const ETCD_FILES: &str = "--cacert ca.pem --cert node.pem --key node.key";
 
@@ -43,7 +43,7 @@ pub(super) async fn eventually<T>(
     let start = Instant::now();
     loop {
         match attempt().await {
-            Err(_) if start.elapsed() < PATIENCE => {
+            Err(_) if start.elapsed() < STEP_TIMEOUT => {
                 tokio::time::sleep(Duration::from_millis(50)).await
             }
             outcome => return outcome.with_context(|| format!("gave up waiting for {what}")),

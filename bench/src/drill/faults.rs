@@ -1,6 +1,6 @@
 //! Each fault, injected into a running call, and what the call's clients saw of it.
 
-use super::cluster::{Cluster, PATIENCE, ask, eventually, id, list};
+use super::cluster::{Cluster, STEP_TIMEOUT, ask, eventually, id, list};
 use super::network::{CLIENTS, SERVERS, address};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
@@ -28,7 +28,7 @@ fn frames(length: Duration) -> usize {
 
 /// Takes the floor, says this many frames, and releases it.
 async fn talk(call: &Call, frames: usize) -> Result<()> {
-    timeout(PATIENCE, call.take_floor()).await.context("the floor never came")??;
+    timeout(STEP_TIMEOUT, call.take_floor()).await.context("the floor never came")??;
     call.speak(tone(500, frames)).await?;
     call.release().await;
     Ok(())
@@ -117,7 +117,7 @@ impl Scene {
         .await
     }
 
-    /// Everyone hangs up, which only an owner that has their dialogs can take note of.
+    /// Everyone hangs up, which only a leader that has their dialogs can take note of.
     async fn end(self, cluster: &Cluster) -> Result<()> {
         for (call, client) in self.calls.iter().zip(self.clients) {
             call.hang_up().await;
@@ -132,18 +132,18 @@ impl Scene {
     }
 }
 
-/// The owner is killed while Alice talks, and Bob has the floor before there is another. Returns the
+/// The leader is killed while Alice talks, and Bob has the floor before there is another. Returns the
 /// packets lost, and the seconds until the API answered again.
 pub(super) async fn kill_control(cluster: &mut Cluster) -> Result<(usize, f64)> {
-    let [owner, other] = cluster.whole().await?;
+    let [leader, other] = cluster.whole().await?;
     let scene =
-        Scene::new(cluster, "control", [owner, other, owner], &CallOptions::default()).await?;
+        Scene::new(cluster, "control", [leader, other, leader], &CallOptions::default()).await?;
     let (before, long) =
         (scene.status(cluster, other).await?, frames(cluster.lease + Duration::from_secs(2)));
     let speech = async { talk(&scene.calls[0], 50).await.and(talk(&scene.calls[1], long).await) };
     let fault = async {
         scene.first(|_| true).await?;
-        cluster.controls[owner].kill();
+        cluster.controls[leader].kill();
         let killed = Instant::now();
         let after = scene.status(cluster, other).await?;
         ensure!(after["id"] == before["id"], "the call was not taken over");
@@ -151,16 +151,16 @@ pub(super) async fn kill_control(cluster: &mut Cluster) -> Result<(usize, f64)> 
     };
     let ((), seconds) = tokio::try_join!(speech, fault)?;
     let lost = scene.lost_of(50 + long).await;
-    cluster.controls[owner].start(cluster.folder.path())?;
+    cluster.controls[leader].start(cluster.folder.path())?;
     cluster.whole().await?;
     scene.end(cluster).await.map(|()| (lost, seconds))
 }
 
 /// The node of an emergency call is killed while Alice talks. Returns the seconds until Carol heard her again.
 pub(super) async fn kill_media(cluster: &mut Cluster) -> Result<f64> {
-    let ([owner, other], mut emergency) = (cluster.whole().await?, CallOptions::default());
+    let ([leader, other], mut emergency) = (cluster.whole().await?, CallOptions::default());
     emergency.emergency = true;
-    let scene = Scene::new(cluster, "media", [other, owner, other], &emergency).await?;
+    let scene = Scene::new(cluster, "media", [other, leader, other], &emergency).await?;
     let node = scene.media_node(cluster).await?;
     let fault = async {
         scene.first(|_| true).await?;
@@ -170,7 +170,7 @@ pub(super) async fn kill_media(cluster: &mut Cluster) -> Result<f64> {
     };
     let silence = tokio::select! {
         silence = fault => silence?,
-        spoken = talk(&scene.calls[0], frames(2 * PATIENCE)) => spoken.and(Err(anyhow::anyhow!("nobody heard her")))?,
+        spoken = talk(&scene.calls[0], frames(2 * STEP_TIMEOUT)) => spoken.and(Err(anyhow::anyhow!("nobody heard her")))?,
     };
     scene.calls[0].release().await;
     talk(&scene.calls[1], TURN).await?;
@@ -179,7 +179,7 @@ pub(super) async fn kill_media(cluster: &mut Cluster) -> Result<f64> {
     })
     .await?;
     ensure!(
-        scene.status(cluster, owner).await?["priority"] == "emergency",
+        scene.status(cluster, leader).await?["priority"] == "emergency",
         "the emergency was lost"
     );
     scene.calls[0].downgrade(&[Urgency::Emergency]).await?;
@@ -190,8 +190,8 @@ pub(super) async fn kill_media(cluster: &mut Cluster) -> Result<f64> {
 /// The worst partition: Alice and her media node can reach each other and no server, so she goes on
 /// holding the old floor while Bob is given the new one. Returns what Carol heard.
 pub(super) async fn partition_media(cluster: &Cluster) -> Result<Vec<Arrival>> {
-    let [owner, _] = cluster.whole().await?;
-    let scene = Scene::new(cluster, "partition", [owner; 3], &CallOptions::default()).await?;
+    let [leader, _] = cluster.whole().await?;
+    let scene = Scene::new(cluster, "partition", [leader; 3], &CallOptions::default()).await?;
     let (node, alice) =
         (&cluster.media[scene.media_node(cluster).await?], address(CLIENTS.start).to_string());
     let fault = async {
@@ -206,7 +206,7 @@ pub(super) async fn partition_media(cluster: &Cluster) -> Result<Vec<Arrival>> {
     };
     tokio::select! {
         outcome = fault => outcome?,
-        spoken = talk(&scene.calls[0], frames(2 * PATIENCE)) => spoken.and(Err(anyhow::anyhow!("Bob was never heard")))?,
+        spoken = talk(&scene.calls[0], frames(2 * STEP_TIMEOUT)) => spoken.and(Err(anyhow::anyhow!("Bob was never heard")))?,
     }
     let heard = scene.heard();
     cluster.controls.iter().chain([node]).try_for_each(|host| host.heal())?;
@@ -214,13 +214,13 @@ pub(super) async fn partition_media(cluster: &Cluster) -> Result<Vec<Arrival>> {
     scene.end(cluster).await.map(|()| heard)
 }
 
-/// The owner is paused, or cut off, until another has taken over, and then comes back. Alice and Bob
+/// The leader is paused, or cut off, until another has taken over, and then comes back. Alice and Bob
 /// take turns throughout. Returns what Carol heard.
-pub(super) async fn depose_owner(cluster: &Cluster, pauses: bool) -> Result<Vec<Arrival>> {
-    let [owner, other] = cluster.whole().await?;
+pub(super) async fn depose_leader(cluster: &Cluster, pauses: bool) -> Result<Vec<Arrival>> {
+    let [leader, other] = cluster.whole().await?;
     let (scene, node) = (
-        Scene::new(cluster, "pause", [owner, other, other], &CallOptions::default()).await?,
-        &cluster.controls[owner],
+        Scene::new(cluster, "pause", [leader, other, other], &CallOptions::default()).await?,
+        &cluster.controls[leader],
     );
     let fault = async {
         scene.first(|_| true).await?;
@@ -245,11 +245,11 @@ pub(super) async fn depose_owner(cluster: &Cluster, pauses: bool) -> Result<Vec<
         never = contend(&scene.calls[1]) => match never {},
     }
     let heard = scene.heard();
-    scene.status(cluster, owner).await?;
+    scene.status(cluster, leader).await?;
     scene.end(cluster).await.map(|()| heard)
 }
 
-/// etcd's leader is killed while users are being created. Then the owner is, so that they are read
+/// etcd's leader is killed while users are being created. Then the leader is, so that they are read
 /// back from etcd. Returns how many were acknowledged, and how many of those are missing.
 pub(super) async fn kill_etcd_member(cluster: &mut Cluster, round: u8) -> Result<(usize, usize)> {
     let ([_, other], leader) = (cluster.whole().await?, cluster.etcd_leader().await?);
@@ -261,13 +261,13 @@ pub(super) async fn kill_etcd_member(cluster: &mut Cluster, round: u8) -> Result
         } else if acknowledged.len() == 60 {
             break;
         }
-        ensure!(start.elapsed() < PATIENCE, "no change was taken after a member of etcd died");
+        ensure!(start.elapsed() < STEP_TIMEOUT, "no change was taken after a member of etcd died");
         let created =
             ask(&cluster.controls[other], "POST", "users", json!({"id": user}).to_string()).await;
         acknowledged.extend(created.ok().map(|_| user));
     }
-    let [owner, other] = cluster.whole().await?;
-    cluster.controls[owner].kill();
+    let [leader, other] = cluster.whole().await?;
+    cluster.controls[leader].kill();
     let path = format!("users?limit=1000&search=new-{round}-");
     let users = eventually("the users", async || {
         ask(&cluster.controls[other], "GET", &path, String::new()).await
@@ -277,16 +277,16 @@ pub(super) async fn kill_etcd_member(cluster: &mut Cluster, round: u8) -> Result
         users["users"].as_array().into_iter().flatten().all(|user| user["id"] != **id)
     };
     cluster.etcd[leader].start(cluster.folder.path())?;
-    cluster.controls[owner].start(cluster.folder.path())?;
+    cluster.controls[leader].start(cluster.folder.path())?;
     Ok((acknowledged.len(), acknowledged.iter().filter(is_missing).count()))
 }
 
 /// No node can reach etcd for two leases, while Alice and then Bob talk. Returns the packets lost.
 pub(super) async fn lose_etcd(cluster: &Cluster) -> Result<usize> {
-    let [owner, other] = cluster.whole().await?;
+    let [leader, other] = cluster.whole().await?;
     let scene =
-        Scene::new(cluster, "outage", [owner, other, other], &CallOptions::default()).await?;
-    let (before, turn) = (scene.status(cluster, owner).await?, frames(2 * cluster.lease));
+        Scene::new(cluster, "outage", [leader, other, other], &CallOptions::default()).await?;
+    let (before, turn) = (scene.status(cluster, leader).await?, frames(2 * cluster.lease));
     cluster.etcd.iter().try_for_each(|member| member.cut_off(SERVERS))?;
     talk(&scene.calls[0], turn).await?;
     let heal = async {

@@ -13,7 +13,7 @@ const LEGS_IN_A_CALL: usize = 10;
 #[derive(Default, Serialize)]
 pub(super) struct Load {
     legs: usize,
-    /// Through the control node that is not the owner, until etcd has the last.
+    /// Through the control node that is not the leader, until etcd has the last.
     registrations_per_second: f64,
     legs_per_second: f64,
     /// Keys and values in etcd.
@@ -36,7 +36,7 @@ pub(super) fn tables(legs: usize) -> String {
 
 /// It leaves the cluster with one node of each kind.
 pub(super) async fn measure(cluster: &mut Cluster, legs: usize) -> Result<Load> {
-    let [owner, other] = cluster.whole().await?;
+    let [leader, other] = cluster.whole().await?;
     let sip = (cluster.controls[other].address, 5060).into();
     let mut core = Core::at(address(CORE), CROWD, Protocol::Tcp, sip)?;
     let rate_until_stored = async |table, start: Instant| {
@@ -59,7 +59,7 @@ pub(super) async fn measure(cluster: &mut Cluster, legs: usize) -> Result<Load> 
         cluster.bytes("session")? / legs,
     );
 
-    cluster.controls[owner].kill();
+    cluster.controls[leader].kill();
     let (killed, successor) = (Instant::now(), &cluster.controls[other]);
     let running = eventually("a new owner", async || {
         ask(successor, "GET", "calls?limit=1", String::new()).await

@@ -33,7 +33,7 @@ pub struct Arguments {
 struct Results {
     /// From a media node's death until a listener hears the talker again.
     failover_seconds: f64,
-    /// From the owner's death until another has its calls.
+    /// From the leader's death until another has its calls.
     takeover_seconds: f64,
     voice_packets_lost_on_control_kill: usize,
     voice_packets_lost_without_etcd: usize,
@@ -112,7 +112,7 @@ async fn drill(
         results.check(&faults::partition_media(cluster).await.context(fault)?);
         for (fault, pauses) in [("pausing the owner", true), ("cutting the owner off", false)] {
             let fault = begin(fault);
-            results.check(&faults::depose_owner(cluster, pauses).await.context(fault)?);
+            results.check(&faults::depose_leader(cluster, pauses).await.context(fault)?);
         }
         let fault = begin("killing etcd's leader");
         let (acknowledged, lost) = faults::kill_etcd_member(cluster, round).await.context(fault)?;

@@ -2,7 +2,7 @@
 //!
 //! Each leg is sent the other's voice as one continuous stream, in its own format. Nothing is mixed.
 
-use super::continuity::Origin;
+use super::splicer::Origin;
 use super::voice::{Voice, repack};
 use super::{Call, Shared};
 use crate::counters::{Count, Reason};
@@ -37,13 +37,13 @@ impl Call {
             return Err(Reason::NoFloor);
         }
         let leg = self.media.roster.leg_mut(talker).ok_or(Reason::UnknownSender)?;
-        leg.meter.note_voice(&header, leg.format, shared.net.now);
+        leg.statistics.note_voice(&header, leg.format, shared.net.now);
         shared.net.tx.counters.add(Count::Voice, 1);
 
         let audience = &Audience::all_but(talker);
         let voice = Voice { format: leg.format, first, header, payload, audience };
-        if leg.is_sealed() {
-            self.queue_lanes(voice, Stream::Sealed, 0, shared);
+        if leg.is_end_to_end() {
+            self.queue_lanes(voice, Stream::EndToEnd, 0, shared);
             return Ok(());
         }
         let Some(Peer { format, .. }) = self.peer_of(talker) else { return Ok(()) };
@@ -74,7 +74,7 @@ impl Call {
             return shared.net.tx.counters.drop(Reason::LateVoice, 1);
         };
         // A group call has a stream for each format. Here the same table has one for each direction.
-        let stream = &mut self.media.continuity[peer.seat.index()];
+        let stream = &mut self.media.splicers[peer.seat.index()];
         let Some(splice) = stream.splice(origin, &voice.header, voice.format, shared.net.now)
         else {
             return shared.net.tx.counters.drop(Reason::LateVoice, 1);
@@ -93,7 +93,7 @@ impl Call {
     /// The controller admits two legs at most and hands out the lowest seats, so they are 0 and 1.
     fn peer_of(&self, talker: Seat) -> Option<Peer> {
         let seat = Seat(u32::from(talker == Seat(0)));
-        let leg = self.media.roster.leg(seat).filter(|leg| !leg.is_sealed())?;
+        let leg = self.media.roster.leg(seat).filter(|leg| !leg.is_end_to_end())?;
         let lane = self.media.roster.listeners.get(seat.index())?.lane;
         (lane != Lane::NONE).then_some(Peer { seat, format: leg.format, lane })
     }

@@ -1,9 +1,9 @@
 //! What a worker keeps for one leg, beside its listener record and its floor participant.
 
-use super::meter::Meter;
+use super::statistics::RtpStatistics;
 use crate::floor::Seat;
-use crate::guard::Guard;
 use crate::net::NeighbourId;
+use crate::srtp_context::SrtpContext;
 use crate::table::{Audio, Format, LegId, LegSpec, Remote, Role, Ssrc, VoiceProtection};
 use std::net::Ipv6Addr;
 
@@ -49,7 +49,7 @@ pub(crate) struct Admission {
     pub(super) audio: Audio,
     pub(super) legacy: bool,
     pub(super) trunk: bool,
-    pub(super) sealed: bool,
+    pub(super) end_to_end: bool,
     pub(super) implicit_request: bool,
     pub(super) on_bearer: bool,
     pub(super) held: bool,
@@ -69,7 +69,7 @@ impl Admission {
             audio: spec.audio,
             legacy: spec.rights.legacy,
             trunk: spec.role != Role::Member,
-            sealed: spec.protection.voice == VoiceProtection::EndToEnd,
+            end_to_end: spec.protection.voice == VoiceProtection::EndToEnd,
             // Describing a leg anew does not repeat the request in its last offer.
             implicit_request: spec.implicit_request && reopened,
             on_bearer: spec.on_bearer,
@@ -84,8 +84,8 @@ pub(super) struct Leg {
     pub(super) id: LegId,
     /// Of its two hosts, the one that its voice does not go to.
     pub(super) other_host: Ipv6Addr,
-    pub(super) guard: Option<Box<Guard>>,
-    pub(super) meter: Meter,
+    pub(super) srtp: Option<Box<SrtpContext>>,
+    pub(super) statistics: RtpStatistics,
     pub(super) control: Control,
     pub(super) format: Format,
     pub(super) local_payload_type: u8,
@@ -110,7 +110,7 @@ pub(super) enum Control {
         /// The timestamp of its last telephone event, which every packet of one key press repeats.
         last_key: Option<u32>,
         /// Whether its voice is protected end to end, which only a full-duplex call allows.
-        sealed: bool,
+        end_to_end: bool,
     },
 }
 
@@ -124,7 +124,7 @@ pub(super) struct FloorChannel {
     /// It leads to another system, which is told everything in person and gets no mix.
     pub(super) trunk: bool,
     /// Its voice is protected end to end.
-    pub(super) sealed: bool,
+    pub(super) end_to_end: bool,
     /// What our messages to it carry.
     pub(super) ssrc: Ssrc,
     /// The serial number of the floor's state that it was last told in person.
@@ -132,16 +132,15 @@ pub(super) struct FloorChannel {
 }
 
 impl Leg {
-    pub(super) fn guard(&self) -> Option<&Guard> {
-        self.guard.as_deref()
+    pub(super) fn srtp(&self) -> Option<&SrtpContext> {
+        self.srtp.as_deref()
     }
 
     #[inline]
-    pub(super) fn is_sealed(&self) -> bool {
+    pub(super) fn is_end_to_end(&self) -> bool {
         match self.control {
-            Control::Messages(FloorChannel { sealed, .. }) | Control::Keypad { sealed, .. } => {
-                sealed
-            }
+            Control::Messages(FloorChannel { end_to_end, .. })
+            | Control::Keypad { end_to_end, .. } => end_to_end,
         }
     }
 

@@ -1,13 +1,13 @@
 //! One call on its worker: its floor, its legs, and where their voice goes.
 
-mod bearer;
-mod continuity;
 mod full_duplex;
 mod leg;
-mod meter;
+mod mbms;
 mod protected;
 mod roster;
 mod signals;
+mod splicer;
+mod statistics;
 mod tunnel;
 mod voice;
 
@@ -17,17 +17,17 @@ pub(crate) use roster::Seats;
 use crate::counters::{Count, Reason};
 use crate::fanout::{Announcement, Delivery, Outbox};
 use crate::floor::{Floor, Link, Participant, Seat};
-use crate::guard::Guard;
 use crate::mix::MixerLink;
 use crate::net::Network;
 use crate::port::Port;
 use crate::prefetch::{prefetch, prefetch_part};
+use crate::srtp_context::SrtpContext;
 use crate::table::{CallId, CallSpec, Event, Format, Happening, Ssrc, Tier};
 use crate::time::Time;
-use bearer::Bearer;
-use continuity::Continuity;
+use mbms::MbmsBearer;
 use roster::Roster;
 use signals::Signals;
+use splicer::RtpSplicer;
 use std::net::SocketAddr;
 use talkplane_wire::app::floor::Kind;
 use talkplane_wire::app::{Message, session};
@@ -48,7 +48,7 @@ pub(crate) struct Shared<P: Port> {
     pub(crate) mixers: Vec<MixerLink>,
     pub(crate) events: rtrb::Producer<Event>,
     /// How many packets a client may send in a second, by [`Channel`].
-    pub(crate) allowance: [u8; 2],
+    pub(crate) rate_limits: [u8; 2],
 }
 
 impl<P: Port> Shared<P> {
@@ -80,10 +80,10 @@ pub(crate) struct Call {
 struct Media {
     id: CallId,
     ssrc: Ssrc,
-    continuity: [Continuity; Format::ALL.len()],
+    splicers: [RtpSplicer; Format::ALL.len()],
     roster: Roster,
     key: CallKey,
-    bearer: Option<Box<Bearer>>,
+    mbms: Option<Box<MbmsBearer>>,
     /// The mixer stays in the path until then, so that it can play out what it holds.
     mix_until: Time,
     /// The last talker whose voice was accepted.
@@ -104,15 +104,15 @@ impl Call {
                 key,
                 ssrc: spec.ssrc,
                 roster: Roster::new(spec.mix),
-                bearer: spec
+                mbms: spec
                     .multicast
                     .clone()
-                    .map(|multicast| Box::new(Bearer::new(multicast, spec))),
+                    .map(|multicast| Box::new(MbmsBearer::new(multicast, spec))),
                 speaker: Seat(0),
                 mixing: false,
                 full_duplex: spec.full_duplex,
                 mix_until: Time(0),
-                continuity: Default::default(),
+                splicers: Default::default(),
             },
             scheduled: Time::NEVER,
         };
@@ -150,7 +150,7 @@ impl Call {
 
     /// `local_port` is any of the worker's, from which multicast is sent.
     pub(crate) fn open<P: Port>(&mut self, local_port: u16, shared: &mut Shared<P>) {
-        if let Some(bearer) = &mut self.media.bearer {
+        if let Some(bearer) = &mut self.media.mbms {
             bearer.open(local_port, &mut shared.net);
         }
     }
@@ -165,19 +165,19 @@ impl Call {
         self.with_floor(shared, |floor, now, out| floor.update(tier, initialising, now, out));
     }
 
-    /// Seats a leg, or describes it anew. Returns the record that is no longer needed, and leaves its last guard.
+    /// Seats a leg, or describes it anew. Returns the record that is no longer needed, and leaves its last SRTP context.
     pub(crate) fn join<P: Port>(
         &mut self,
         admission: &Admission,
         participant: Participant,
-        guard: &mut Option<Box<Guard>>,
+        srtp: &mut Option<Box<SrtpContext>>,
         shared: &mut Shared<P>,
     ) -> Option<Participant> {
         let (seat, net) = (admission.seat, &mut shared.net);
         let was_on_bearer = self.media.roster.leg(seat).map(|leg| leg.on_bearer);
-        self.media.roster.admit(admission, guard, self.media.ssrc, net);
+        self.media.roster.admit(admission, srtp, self.media.ssrc, net);
         if let (Some(bearer), true) =
-            (&mut self.media.bearer, admission.on_bearer && was_on_bearer != Some(true))
+            (&mut self.media.mbms, admission.on_bearer && was_on_bearer != Some(true))
         {
             bearer.remind(net.now);
         }
@@ -198,7 +198,7 @@ impl Call {
         &mut self,
         seat: Seat,
         shared: &mut Shared<P>,
-    ) -> (Option<Participant>, Option<Box<Guard>>) {
+    ) -> (Option<Participant>, Option<Box<SrtpContext>>) {
         let participant = self.with_floor(shared, |floor, now, out| floor.leave(seat, now, out));
         (participant, self.evict(seat, shared))
     }
@@ -217,7 +217,7 @@ impl Call {
 
     /// Gives back what the call holds of the worker's. Its legs have left already.
     pub(crate) fn close<P: Port>(&mut self, shared: &mut Shared<P>) {
-        if let Some(bearer) = &mut self.media.bearer {
+        if let Some(bearer) = &mut self.media.mbms {
             bearer.close(&mut shared.net);
         }
     }
@@ -227,7 +227,7 @@ impl Call {
         &mut self,
         seat: Seat,
         shared: &mut Shared<P>,
-    ) -> Option<Box<Guard>> {
+    ) -> Option<Box<SrtpContext>> {
         self.media.roster.remove(seat, &mut shared.net)
     }
 
@@ -241,12 +241,12 @@ impl Call {
     pub(crate) fn deadline(&self) -> Time {
         self.floor
             .deadline()
-            .min(self.media.bearer.as_ref().map_or(Time::NEVER, |bearer| bearer.deadline()))
+            .min(self.media.mbms.as_ref().map_or(Time::NEVER, |bearer| bearer.deadline()))
     }
 
     pub(crate) fn expire<P: Port>(&mut self, shared: &mut Shared<P>) {
         self.with_floor(shared, |floor, now, out| floor.expire(now, out));
-        if let Some(bearer) = &mut self.media.bearer {
+        if let Some(bearer) = &mut self.media.mbms {
             bearer.expire(&mut shared.net);
         }
     }
@@ -270,7 +270,7 @@ impl Call {
             .media
             .roster
             .leg(seat)
-            .is_some_and(|leg| leg.guard.is_some() || leg.is_sealed())
+            .is_some_and(|leg| leg.srtp.is_some() || leg.is_end_to_end())
         {
             self.receive_protected(seat, channel, source, datagram, shared)
         } else if channel == Channel::Floor || rtcp::is_rtcp(datagram) {
@@ -334,7 +334,7 @@ impl Call {
                 None => {
                     let report = packet.reports().map_err(|_| Reason::MalformedRtcp)?.last();
                     if let (Some(report), Some(leg)) = (report, self.media.roster.leg_mut(seat)) {
-                        leg.meter.note_report(&report);
+                        leg.statistics.note_report(&report);
                     }
                     self.media.heard_from(seat, shared);
                     shared.net.tx.counters.add(Count::Reports, 1);
@@ -443,7 +443,7 @@ impl Media {
     ) -> Result<(), Reason> {
         self.heard_from(seat, shared);
         let leg = self.roster.leg_mut(seat).ok_or(Reason::UnknownSender)?;
-        let is_within = leg.meter.spend(channel) <= shared.allowance[channel as usize];
+        let is_within = leg.statistics.spend(channel) <= shared.rate_limits[channel as usize];
         if is_within || leg.floor().is_some_and(|floor| floor.trunk) {
             Ok(())
         } else {
@@ -454,9 +454,9 @@ impl Media {
     #[inline]
     fn heard_from<P: Port>(&mut self, seat: Seat, shared: &mut Shared<P>) {
         if let Some(leg) = self.roster.leg_mut(seat)
-            && leg.meter.is_news(shared.net.now)
+            && leg.statistics.is_report_due(shared.net.now)
         {
-            shared.report(self.id, Happening::Heard(leg.id, leg.meter.quality(leg.format)));
+            shared.report(self.id, Happening::Heard(leg.id, leg.statistics.quality(leg.format)));
         }
     }
 }

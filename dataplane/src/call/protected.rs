@@ -5,11 +5,11 @@ use super::{Call, Shared};
 use crate::counters::{Count, Reason};
 use crate::fanout::{Delivery, Lane, Template};
 use crate::floor::Seat;
-use crate::guard::Guard;
 use crate::net::Network;
 use crate::port::{Port, ROOM};
+use crate::srtp_context::SrtpContext;
 use std::net::SocketAddr;
-use talkplane_srtp::{self as srtp, Receiver};
+use talkplane_srtp::{Error, Receiver};
 use talkplane_wire::{Writer, rtcp, rtp};
 
 /// Encrypting for one listener takes about as long as this many plain copies.
@@ -23,7 +23,7 @@ fn opened<'a>(
     let packet = buffer.get_mut(..datagram.len()).ok_or(Reason::Oversize)?;
     packet.copy_from_slice(datagram);
     receiver.unprotect(packet).map_err(|error| {
-        if error == srtp::Error::Replayed { Reason::Replayed } else { Reason::Unauthentic }
+        if error == Error::Replayed { Reason::Replayed } else { Reason::Unauthentic }
     })
 }
 
@@ -41,10 +41,10 @@ impl Call {
         let leg = self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?;
         let is_voice = channel == Channel::Audio && !rtcp::is_rtcp(datagram);
         // Before its keys are looked at, which would cost a cache miss.
-        if is_voice && leg.is_sealed() {
-            return self.receive_sealed(seat, source, datagram, shared);
+        if is_voice && leg.is_end_to_end() {
+            return self.receive_end_to_end(seat, source, datagram, shared);
         }
-        let Guard { floor, voice, tunnel } = leg.guard().unwrap_or(Guard::NONE);
+        let SrtpContext { floor, voice, tunnel } = leg.srtp().unwrap_or(SrtpContext::NONE);
         if is_voice {
             return match (voice, tunnel) {
                 (_, Some(tunnel)) => self.receive_tunnelled(
@@ -82,7 +82,7 @@ impl Call {
                 opened(reports, datagram, &mut [0; _])?,
                 shared,
             ),
-            _ if leg.is_sealed() => {
+            _ if leg.is_end_to_end() => {
                 shared.net.tx.counters.add(Count::Reports, 1);
                 self.media.heard_from(seat, shared);
                 Ok(())
@@ -110,14 +110,14 @@ impl Call {
             };
             let (listener, leg) = (&roster.listeners[seat], roster.leg(Seat(seat as u32)));
             if let Some((voice, _)) = leg
-                .and_then(Leg::guard)
-                .and_then(|guard| guard.voice.as_ref())
+                .and_then(Leg::srtp)
+                .and_then(|srtp| srtp.voice.as_ref())
                 .filter(|_| listener.lane == job.lane)
             {
                 if *budget == 0 || net.tx.blank_voice(net.now).is_none() {
                     return false;
                 }
-                roster.prefetch_keys(seat, |guard| guard.voice.as_ref().map(|(voice, _)| voice));
+                roster.prefetch_keys(seat, |srtp| srtp.voice.as_ref().map(|(voice, _)| voice));
                 let mut out = Writer::new(&mut buffer);
                 rtp::Header { payload_type: listener.payload_type, ..job.header }.emit(&mut out);
                 let len = out.bytes(&job.payload).position();

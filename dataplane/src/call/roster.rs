@@ -4,10 +4,10 @@ use super::leg::{Admission, Channel, Control, FloorChannel, Latch, Leg, Sources}
 use crate::counters::Reason;
 use crate::fanout::{Destination, Lane, Listener, Stream};
 use crate::floor::{Participant, Seat};
-use crate::guard::{Duplex, Guard};
 use crate::net::{NeighbourId, Network};
 use crate::port::Port;
 use crate::prefetch::prefetch;
+use crate::srtp_context::{SrtpContext, SrtpPair};
 use crate::table::{Format, Ssrc};
 use std::net::SocketAddr;
 use talkplane_wire::ip::widen;
@@ -83,10 +83,14 @@ impl Roster {
 
     /// For a walk along the seats that encrypts for each: a leg's keys are two pointers away from it.
     #[inline]
-    pub(super) fn prefetch_keys(&self, cursor: usize, of: impl Fn(&Guard) -> Option<&Duplex>) {
-        let guard = |ahead: usize| self.legs.get(cursor + ahead)?.as_ref()?.guard();
-        guard(4).into_iter().for_each(|guard| prefetch(guard, usize::MAX));
-        guard(2).and_then(of).into_iter().for_each(|keys| prefetch(&*keys.sender, usize::MAX));
+    pub(super) fn prefetch_keys(
+        &self,
+        cursor: usize,
+        of: impl Fn(&SrtpContext) -> Option<&SrtpPair>,
+    ) {
+        let srtp = |ahead: usize| self.legs.get(cursor + ahead)?.as_ref()?.srtp();
+        srtp(4).into_iter().for_each(|srtp| prefetch(srtp, usize::MAX));
+        srtp(2).and_then(of).into_iter().for_each(|keys| prefetch(&*keys.sender, usize::MAX));
     }
 
     pub(super) fn mixes(&self) -> bool {
@@ -130,22 +134,22 @@ impl Roster {
         Some((channel, Destination::new(audio.local_port() + 1, remote, channel.neighbour)))
     }
 
-    /// `ssrc` is the call's, for a client that names none. `guard` is exchanged for the leg's last one.
+    /// `ssrc` is the call's, for a client that names none. `srtp` is exchanged for the leg's last one.
     pub(super) fn admit<P: Port>(
         &mut self,
         admission: &Admission,
-        guard: &mut Option<Box<Guard>>,
+        srtp: &mut Option<Box<SrtpContext>>,
         ssrc: Ssrc,
         net: &mut Network<P>,
     ) {
-        let Admission { seat, remote, audio, local_port, legacy, sealed, .. } = *admission;
+        let Admission { seat, remote, audio, local_port, legacy, end_to_end, .. } = *admission;
         if seat.index() >= self.legs.len() {
             self.legs.resize_with(seat.index() + 1, || None);
             self.listeners.resize(seat.index() + 1, Listener::default());
         }
         let (mut old, listener) =
             (self.legs[seat.index()].take(), &mut self.listeners[seat.index()]);
-        let guard = std::mem::replace(guard, old.as_mut().and_then(|old| old.guard.take()));
+        let srtp = std::mem::replace(srtp, old.as_mut().and_then(|old| old.srtp.take()));
         let (old, old_voice) = (old.as_ref(), listener.to.neighbour);
         let settled = old.filter(|_| !admission.moved);
         let control = match remote.floor {
@@ -159,10 +163,10 @@ impl Roster {
                         told: old.and_then(Leg::floor).map_or(0, |old| old.told),
                         legacy,
                         trunk: admission.trunk,
-                        sealed,
+                        end_to_end,
                         ssrc,
                     });
-                Control::Messages(FloorChannel { legacy, sealed, ssrc, ..channel })
+                Control::Messages(FloorChannel { legacy, end_to_end, ssrc, ..channel })
             }
             None => Control::Keypad {
                 payload_type: audio.dtmf_payload_type,
@@ -170,7 +174,7 @@ impl Roster {
                     Some(Control::Keypad { last_key, .. }) => last_key,
                     _ => None,
                 },
-                sealed,
+                end_to_end,
             },
         };
         if settled.is_none() {
@@ -182,8 +186,8 @@ impl Roster {
         self.legs[seat.index()] = Some(Leg {
             id: admission.id,
             other_host: settled.map_or(widen(remote.hosts()[1]), |old| old.other_host),
-            guard,
-            meter: old.map(|old| old.meter).unwrap_or_default(),
+            srtp,
+            statistics: old.map(|old| old.statistics).unwrap_or_default(),
             control,
             format: audio.format,
             local_payload_type: audio.local_payload_type,
@@ -203,16 +207,16 @@ impl Roster {
         self.change(seat, |_| ());
     }
 
-    /// Returns its guard, to be freed elsewhere.
+    /// Returns its SRTP context, to be freed elsewhere.
     pub(super) fn remove<P: Port>(
         &mut self,
         seat: Seat,
         net: &mut Network<P>,
-    ) -> Option<Box<Guard>> {
+    ) -> Option<Box<SrtpContext>> {
         let leg = self.legs.get_mut(seat.index())?.take()?;
         forget(&leg, self.listeners[seat.index()].to.neighbour, net);
         self.move_to(seat, Lane::NONE);
-        leg.guard
+        leg.srtp
     }
 
     /// Edits a leg, and puts it in the lane that then suits it.
@@ -221,9 +225,9 @@ impl Roster {
         edit(leg);
         // The bearer carries a talker's own voice, so while it talks it hears the others directly.
         let wants_copy = !leg.paused && !leg.held && (!leg.on_bearer || leg.talking);
-        let stream = if leg.is_sealed() {
-            Stream::Sealed
-        } else if leg.guard().is_some_and(|guard| guard.voice.is_some()) {
+        let stream = if leg.is_end_to_end() {
+            Stream::EndToEnd
+        } else if leg.srtp().is_some_and(|srtp| srtp.voice.is_some()) {
             Stream::Encrypted
         } else if leg.floor().is_none_or(|floor| self.mix && !floor.trunk) {
             Stream::Continuous
@@ -232,7 +236,7 @@ impl Roster {
         };
         let lane = if !wants_copy {
             Lane::NONE
-        } else if leg.guard().is_some_and(|guard| guard.tunnel.is_some()) {
+        } else if leg.srtp().is_some_and(|srtp| srtp.tunnel.is_some()) {
             Lane::TUNNEL
         } else {
             Lane::new(leg.format, stream, self.listeners[seat.index()].to.is_ipv6())

@@ -26,7 +26,7 @@ impl<P: Port> Output for Signals<'_, P> {
         if let Some(floor) = self.media.roster.leg_mut(to).and_then(Leg::floor_mut) {
             floor.told = state.unwrap_or(floor.told);
         }
-        Courier::new(message).deliver(&self.media.roster, to, &mut self.shared.net);
+        MessageSender::new(message).deliver(&self.media.roster, to, &mut self.shared.net);
     }
 
     fn announce(&mut self, message: &[u8], scope: Scope) {
@@ -35,7 +35,7 @@ impl<P: Port> Output for Signals<'_, P> {
             app::messages(message).any(|message| message.floor_kind() == Some(Kind::Taken));
         let multicast = self
             .media
-            .bearer
+            .mbms
             .as_mut()
             .is_some_and(|bearer| bearer.carry(message, starts_talk, net));
         // The engine keeps room for all that one step can announce.
@@ -67,15 +67,18 @@ impl<P: Port> Output for Signals<'_, P> {
                 .for_each(|leg| shared.report(*call, Happening::Unreachable(leg.id))),
             Notice::TalkStarted(seat) => roster.change(seat, |leg| {
                 leg.talking = true;
-                leg.meter.start_burst();
+                leg.statistics.start_burst();
                 shared.net.tx.counters.add(Count::Grants, 1);
                 shared.report(*call, Happening::TalkStarted(leg.id));
             }),
             Notice::TalkEnded(seat) => roster.change(seat, |leg| {
                 leg.talking = false;
                 shared.report(*call, Happening::TalkEnded(leg.id));
-                if leg.meter.quality(leg.format).uplink_received > 0 {
-                    shared.report(*call, Happening::Heard(leg.id, leg.meter.quality(leg.format)));
+                if leg.statistics.quality(leg.format).uplink_received > 0 {
+                    shared.report(
+                        *call,
+                        Happening::Heard(leg.id, leg.statistics.quality(leg.format)),
+                    );
                 }
             }),
         }
@@ -85,7 +88,7 @@ impl<P: Port> Output for Signals<'_, P> {
 impl Call {
     /// Sends one leg a message that the control plane wrote.
     pub(crate) fn tell<P: Port>(&self, seat: Seat, message: &[u8], net: &mut Network<P>) {
-        Courier::new(message).deliver(&self.media.roster, seat, net);
+        MessageSender::new(message).deliver(&self.media.roster, seat, net);
     }
 
     /// Sends the next slice of an announcement. True when there is none left to send.
@@ -98,7 +101,7 @@ impl Call {
         if matches!(job.scope, Scope::State(serial) if serial != self.floor.state_serial()) {
             return true;
         }
-        let mut courier = Courier::new(&job.message);
+        let mut sender = MessageSender::new(&job.message);
         while job.cursor < self.media.roster.listeners.len() {
             // Half of the burst is kept for answers, which must not be dropped behind a large call.
             if net.tx.control.len() >= BURST / 2 {
@@ -116,10 +119,10 @@ impl Call {
                 let has_it =
                     job.multicast && self.media.roster.leg(seat).is_some_and(|leg| leg.on_bearer);
                 if is_news && !has_it && !floor.trunk {
-                    cost = courier.deliver(&self.media.roster, seat, net);
+                    cost = sender.deliver(&self.media.roster, seat, net);
                 }
                 if cost > 1 {
-                    self.media.roster.prefetch_keys(job.cursor, |guard| guard.floor.as_ref());
+                    self.media.roster.prefetch_keys(job.cursor, |srtp| srtp.floor.as_ref());
                 }
             }
             job.cursor += 1;
@@ -130,7 +133,7 @@ impl Call {
 }
 
 /// Sends one message to several receivers, laying it out again only when the next needs another form.
-pub(super) struct Courier<'a> {
+pub(super) struct MessageSender<'a> {
     message: &'a [u8],
     /// Whether the template holds it for a legacy client, and for IPv6.
     form: Option<(bool, bool)>,
@@ -138,7 +141,7 @@ pub(super) struct Courier<'a> {
     tier: Tier,
 }
 
-impl<'a> Courier<'a> {
+impl<'a> MessageSender<'a> {
     pub(super) fn new(message: &'a [u8]) -> Self {
         let tier = match app::messages(message)
             .next()
@@ -156,7 +159,7 @@ impl<'a> Courier<'a> {
     fn deliver<P: Port>(&mut self, roster: &Roster, seat: Seat, net: &mut Network<P>) -> usize {
         let Some((floor, to)) = roster.floor_of(seat) else { return 1 };
         let (form, ssrc) = (Some((floor.legacy, to.is_ipv6())), floor.ssrc.0.to_be_bytes());
-        let keys = roster.leg(seat).and_then(Leg::guard).and_then(|guard| guard.floor.as_ref());
+        let keys = roster.leg(seat).and_then(Leg::srtp).and_then(|srtp| srtp.floor.as_ref());
         let mut is_ready = self.form == form && keys.is_none();
         if !is_ready {
             let reduced = floor.legacy.then(|| for_legacy(self.message));

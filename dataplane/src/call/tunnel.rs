@@ -1,11 +1,11 @@
-//! Voice between the workers of a call that is spread.
+//! Voice between the workers of a cascaded call.
 //!
 //! Each talker's RTP packet travels whole, as the payload of the trunk's one encrypted stream. That stream's
 //! contributing source names the talker, and its payload type the format. So voice is converted and mixed only
 //! once, on the worker that has the listener.
 
 use super::leg::{Channel, Leg};
-use super::voice::split_sealed;
+use super::voice::split_end_to_end;
 use super::{Call, Shared, protected};
 use crate::counters::Reason;
 use crate::fanout::{Delivery, Label, Lane, Template};
@@ -22,13 +22,14 @@ const FIRST: u8 = 0x81;
 const FORMATS: [Format; Format::ALL.len()] =
     [Format::AmrWb, Format::AmrWbAligned, Format::Opus, Format::Pcma, Format::Pcmu];
 /// The payload type's bit for voice that is protected end to end.
-const SEALED: u8 = 0x20;
+const END_TO_END: u8 = 0x20;
 
 /// Returns its length. The sequence number and the timestamp are left to the key's sender.
 fn wrap(job: &Delivery, ssrc: Ssrc, buffer: &mut [u8; ROOM]) -> usize {
-    let Label { talker, format, sealed } = job.label;
+    let Label { talker, format, end_to_end } = job.label;
     let number = FORMATS.iter().take_while(|&&other| other != format).count() as u8;
-    let (payload_type, mut out) = (number | if sealed { SEALED } else { 0 }, Writer::new(buffer));
+    let (payload_type, mut out) =
+        (number | if end_to_end { END_TO_END } else { 0 }, Writer::new(buffer));
     rtp::Header { payload_type, ssrc, ..Default::default() }.emit(&mut out);
     let inner = out.u32(talker.0).position();
     job.header.emit(&mut out);
@@ -43,9 +44,9 @@ fn unwrap(packet: &[u8]) -> Option<(Label, &[u8])> {
     else {
         return None;
     };
-    let format = *FORMATS.get(usize::from(number & !SEALED))?;
+    let format = *FORMATS.get(usize::from(number & !END_TO_END))?;
     let talker = Ssrc(u32::from_be_bytes([a, b, c, d]));
-    Some((Label { talker, format, sealed: number & SEALED != 0 }, inner))
+    Some((Label { talker, format, end_to_end: number & END_TO_END != 0 }, inner))
 }
 
 impl Call {
@@ -59,12 +60,12 @@ impl Call {
     ) -> Result<(), Reason> {
         let (label, inner) = unwrap(packet).ok_or(Reason::MalformedRtp)?;
         self.accept(seat, Channel::Audio, source, shared)?;
-        if label.sealed {
-            return self.forward_sealed(
+        if label.end_to_end {
+            return self.forward_end_to_end(
                 seat,
                 label.talker,
                 label.format,
-                split_sealed(inner)?,
+                split_end_to_end(inner)?,
                 shared,
             );
         }
@@ -81,7 +82,7 @@ impl Call {
     ) -> bool {
         let (roster, mut buffer) = (&self.media.roster, [0; ROOM]);
         while let Some(seat) = self.floor.trunks().filter(|seat| seat.index() >= job.cursor).min() {
-            let keys = roster.leg(seat).and_then(Leg::guard).and_then(|keys| keys.tunnel.as_ref());
+            let keys = roster.leg(seat).and_then(Leg::srtp).and_then(|keys| keys.tunnel.as_ref());
             let listener = roster
                 .listeners
                 .get(seat.index())

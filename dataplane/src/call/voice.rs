@@ -1,7 +1,7 @@
 //! Where a talker's voice goes: straight to listeners, repacked, or through a mixer.
 
-use super::continuity::Origin;
 use super::leg::{Channel, Control, Leg};
+use super::splicer::Origin;
 use super::{Call, Shared};
 use crate::counters::{Count, Reason};
 use crate::fanout::{self, Audience, Delivery, Label, Lane, MAX_VOICE, Stream, Template};
@@ -31,10 +31,10 @@ pub(super) struct Voice<'a> {
 }
 
 /// A packet's first byte, its fixed header, and all that follows unread.
-pub(super) type Sealed<'a> = (u8, rtp::Header, &'a [u8]);
+pub(super) type EndToEndPacket<'a> = (u8, rtp::Header, &'a [u8]);
 
 #[inline(always)]
-pub(super) fn split_sealed(packet: &[u8]) -> Result<Sealed<'_>, Reason> {
+pub(super) fn split_end_to_end(packet: &[u8]) -> Result<EndToEndPacket<'_>, Reason> {
     let (&fixed, rest) =
         packet.split_first_chunk::<{ rtp::HEADER }>().ok_or(Reason::MalformedRtp)?;
     let mut plain = fixed;
@@ -92,7 +92,7 @@ impl Call {
         }
         let (talker, permission) = self.authorise(seat, header.ssrc, &header, payload, shared)?;
         let (media, now) = (&mut self.media, shared.net.now);
-        if let Some(bearer) = &mut media.bearer {
+        if let Some(bearer) = &mut media.mbms {
             bearer.note_talk(&mut shared.net);
         }
         if self.floor.talkers().len() > 1 {
@@ -113,28 +113,28 @@ impl Call {
 
     /// Voice that is protected end to end. Its whole header is authenticated, so no byte may change.
     #[inline]
-    pub(super) fn receive_sealed<P: Port>(
+    pub(super) fn receive_end_to_end<P: Port>(
         &mut self,
         seat: Seat,
         source: SocketAddr,
         packet: &[u8],
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
-        let sealed @ (_, header, _) = split_sealed(packet)?;
+        let packet @ (_, header, _) = split_end_to_end(packet)?;
         self.accept(seat, Channel::Audio, source, shared)?;
         self.check_payload_type(seat, header.payload_type)?;
         let format = self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?.format;
-        self.forward_sealed(seat, header.ssrc, format, sealed, shared)
+        self.forward_end_to_end(seat, header.ssrc, format, packet, shared)
     }
 
     /// On a trunk, `talker` says whose it is.
     #[inline(always)]
-    pub(super) fn forward_sealed<P: Port>(
+    pub(super) fn forward_end_to_end<P: Port>(
         &mut self,
         seat: Seat,
         talker: Ssrc,
         format: Format,
-        (first, header, payload): Sealed,
+        (first, header, payload): EndToEndPacket,
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
         if self.media.full_duplex {
@@ -145,11 +145,11 @@ impl Call {
         if self.media.roster.has_tunnel() {
             self.queue_for_tunnels(
                 voice,
-                Label { talker: permission.ssrc, format, sealed: true },
+                Label { talker: permission.ssrc, format, end_to_end: true },
                 shared,
             );
         }
-        self.queue_lanes(voice, Stream::Sealed, 0, shared);
+        self.queue_lanes(voice, Stream::EndToEnd, 0, shared);
         Ok(())
     }
 
@@ -181,7 +181,7 @@ impl Call {
         let (permitted, leg) =
             permitted.zip(self.media.roster.leg_mut(seat)).ok_or(Reason::NoFloor)?;
         shared.net.tx.counters.add(Count::Voice, 1);
-        leg.meter.note_voice(header, leg.format, shared.net.now);
+        leg.statistics.note_voice(header, leg.format, shared.net.now);
         Ok(permitted)
     }
 
@@ -222,11 +222,12 @@ impl Call {
         let origin = (!mixing).then_some(Origin::Burst(burst));
         // Other workers come first, so that they copy while this one does.
         if self.media.roster.has_tunnel() {
-            let label = Label { talker: voice.header.ssrc, format: voice.format, sealed: false };
+            let label =
+                Label { talker: voice.header.ssrc, format: voice.format, end_to_end: false };
             self.queue_for_tunnels(voice, label, shared);
         }
         self.distribute(voice, true, origin, shared);
-        if mixing || self.media.bearer.is_some() || self.media.roster.has_other_than(voice.format) {
+        if mixing || self.media.mbms.is_some() || self.media.roster.has_other_than(voice.format) {
             self.convert(talker, origin, voice, shared);
         }
     }
@@ -353,7 +354,7 @@ impl Call {
 
     #[inline]
     fn is_multicast(&self, format: Format) -> bool {
-        format == Multicast::FORMAT && self.media.bearer.is_some()
+        format == Multicast::FORMAT && self.media.mbms.is_some()
     }
 
     /// Queues a packet for its format's per-talker lanes, and given an origin, its continuous ones.
@@ -371,8 +372,8 @@ impl Call {
         let Some(origin) = origin.filter(|_| self.wants(voice.format, Stream::Continuous)) else {
             return;
         };
-        let continuity = &mut self.media.continuity[voice.format as usize];
-        let Some(splice) = continuity.splice(origin, &voice.header, voice.format, shared.net.now)
+        let splicer = &mut self.media.splicers[voice.format as usize];
+        let Some(splice) = splicer.splice(origin, &voice.header, voice.format, shared.net.now)
         else {
             return shared.net.tx.counters.drop(Reason::LateVoice, 1);
         };
@@ -386,7 +387,7 @@ impl Call {
 
         let for_all =
             matches!(voice.audience, Audience::AllBut(_)) && self.is_multicast(voice.format);
-        if let Some(bearer) = self.media.bearer.as_ref().filter(|_| for_all) {
+        if let Some(bearer) = self.media.mbms.as_ref().filter(|_| for_all) {
             // MCPTT clients listen too, so the SSRC is the one that Floor Taken gave them.
             let ssrc = if self.media.roster.mixes() { header.ssrc } else { voice.header.ssrc };
             let voice = Voice {
@@ -443,7 +444,7 @@ impl Call {
         if job.lane.is_encrypted() {
             return self.deliver_encrypted(job, net, budget);
         }
-        let (listeners, hops) = match (&job.audience, &mut self.media.bearer) {
+        let (listeners, hops) = match (&job.audience, &mut self.media.mbms) {
             (Audience::Bearer, Some(bearer)) => {
                 (std::slice::from_mut(&mut bearer.listener), bearer.spec.hops)
             }

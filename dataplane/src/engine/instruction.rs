@@ -1,11 +1,11 @@
 //! Commands as a worker gets them: checked, numbered, and with their memory already allocated.
 
-use super::{CHORES, Engine};
+use super::{Engine, MAX_TASKS_PER_TURN};
 use crate::call::{Admission, Call, Seats};
 use crate::capture::{Endpoint, Tap};
 use crate::floor::{Link, Participant, Seat};
-use crate::guard::Guard;
 use crate::port::Port;
+use crate::srtp_context::SrtpContext;
 use crate::table::Tier;
 
 /// Each names its call by slot.
@@ -17,7 +17,7 @@ pub(crate) enum Instruction {
         initialising: bool,
     },
     Grow(u32, Seats),
-    Join(u32, Admission, Participant, Option<Box<Guard>>),
+    Join(u32, Admission, Participant, Option<Box<SrtpContext>>),
     Leave(u32, Seat),
     /// Follows the first `Join` of a trunk.
     Link(u32, Box<Link>),
@@ -38,7 +38,7 @@ pub(crate) enum Instruction {
 pub(crate) enum Retired {
     Call(Box<Call>),
     Seats(Seats),
-    Leg(Option<Participant>, Option<Box<Guard>>),
+    Leg(Option<Participant>, Option<Box<SrtpContext>>),
     Message(Box<[u8]>),
     Link(Box<Link>),
     Tap(Box<Tap>),
@@ -46,23 +46,23 @@ pub(crate) enum Retired {
 
 impl<P: Port> Engine<P> {
     #[inline]
-    pub(super) fn follow_instructions(&mut self) -> usize {
-        let mut followed = 0;
-        while followed < CHORES
+    pub(super) fn execute_instructions(&mut self) -> usize {
+        let mut executed = 0;
+        while executed < MAX_TASKS_PER_TURN
             && !self.retired.is_full()
             && let Ok(instruction) = self.instructions.pop()
         {
             self.make_room_to_announce();
-            if let Some(retired) = self.follow(instruction) {
+            if let Some(retired) = self.execute(instruction) {
                 // There was room a moment ago, and nobody else fills this ring.
                 let _ = self.retired.push(retired);
             }
-            followed += 1;
+            executed += 1;
         }
-        followed
+        executed
     }
 
-    fn follow(&mut self, instruction: Instruction) -> Option<Retired> {
+    fn execute(&mut self, instruction: Instruction) -> Option<Retired> {
         let (calls, shared) = (&mut self.calls, &mut self.shared);
         match instruction {
             Instruction::Open(mut call) => {
@@ -78,14 +78,14 @@ impl<P: Port> Engine<P> {
                 calls.with(slot, |call| call.grow(&mut seats));
                 Some(Retired::Seats(seats))
             }
-            Instruction::Join(slot, admission, participant, mut guard) => {
-                let join = |call: &mut Call| call.join(&admission, participant, &mut guard, shared);
-                Some(Retired::Leg(calls.reseat(slot, admission.seat, join).flatten(), guard))
+            Instruction::Join(slot, admission, participant, mut srtp) => {
+                let join = |call: &mut Call| call.join(&admission, participant, &mut srtp, shared);
+                Some(Retired::Leg(calls.reseat(slot, admission.seat, join).flatten(), srtp))
             }
             Instruction::Leave(slot, seat) => {
-                let (participant, guard) =
+                let (participant, srtp) =
                     calls.reseat(slot, seat, |call| call.leave(seat, shared))?;
-                Some(Retired::Leg(participant, guard))
+                Some(Retired::Leg(participant, srtp))
             }
             Instruction::Link(slot, mut link) => {
                 calls.with(slot, |call| call.link(&mut link, shared));
@@ -111,8 +111,8 @@ impl<P: Port> Engine<P> {
                 None
             }
             Instruction::Evict(slot, seat) => {
-                let guard = calls.reseat(slot, seat, |call| call.evict(seat, shared))??;
-                Some(Retired::Leg(None, Some(guard)))
+                let srtp = calls.reseat(slot, seat, |call| call.evict(seat, shared))??;
+                Some(Retired::Leg(None, Some(srtp)))
             }
             Instruction::Close(slot) => {
                 let mut call = calls.remove(slot)?;

@@ -27,9 +27,9 @@ const ANNOUNCEMENTS: u16 = 512;
 /// The most that one datagram, instruction or timer can announce, with room to spare.
 const ANNOUNCEMENTS_PER_STEP: usize = 256;
 /// How many instructions, timers and mixed packets one turn takes, so that none starves the port.
-const CHORES: usize = 32;
+const MAX_TASKS_PER_TURN: usize = 32;
 /// Five times the usual rate of voice, so that what a radio link has held back can come at once.
-const ALLOWANCE: [u8; 2] = [250, 100];
+const RATE_LIMITS: [u8; 2] = [250, 100];
 const PUBLISH_EVERY: Millis = Millis(10);
 
 /// A worker's ends of the rings that join it to the other threads.
@@ -64,10 +64,10 @@ impl<P: Port> Engine<P> {
         // The first turn then finds that the link has come up, and announces our addresses.
         net.tx.link_up = false;
         let (deliveries, announcements) = (Outbox::new(DELIVERIES), Outbox::new(ANNOUNCEMENTS));
-        let allowance = if settings.limits_rates { ALLOWANCE } else { [u8::MAX; 2] };
+        let rate_limits = if settings.limits_rates { RATE_LIMITS } else { [u8::MAX; 2] };
         Self {
             calls: Calls::new(settings),
-            shared: Shared { net, deliveries, announcements, mixers, events, allowance },
+            shared: Shared { net, deliveries, announcements, mixers, events, rate_limits },
             worker,
             ports: settings.ports,
             instructions,
@@ -87,18 +87,18 @@ impl<P: Port> Engine<P> {
             net.tx.counters.time_turn(now.since(net.now), grants - before);
         }
         net.now = now;
-        self.follow_link();
+        self.track_link_state();
 
         // Frames are taken before instructions and handled after them. A client that hears of its
         // leg from the control plane can then never be quicker than the leg itself.
         let mut burst = Burst::new();
         self.shared.net.tx.port.receive(&mut burst);
-        let mut work = burst.len() + self.follow_instructions();
+        let mut work = burst.len() + self.execute_instructions();
         self.shared.net.tx.counters.add(Count::Received, burst.len());
         self.receive_all(&mut burst, false);
         if self.ports.workers() > 1 {
             self.shared.net.tx.port.receive_handed_over(&mut burst);
-            work += burst.len() + self.follow_instructions();
+            work += burst.len() + self.execute_instructions();
             self.receive_all(&mut burst, true);
         }
         work += self.expire_timers() + self.collect_mixed();
@@ -155,7 +155,7 @@ impl<P: Port> Engine<P> {
         }
     }
 
-    fn follow_link(&mut self) {
+    fn track_link_state(&mut self) {
         let (net, up) = (&mut self.shared.net, self.link_up.load(Relaxed));
         if !std::mem::replace(&mut net.tx.link_up, up) && up {
             net.neighbours.ask_again(net.now);
@@ -235,7 +235,7 @@ impl<P: Port> Engine<P> {
 
     fn expire_timers(&mut self) -> usize {
         self.shared.net.expire();
-        (0..CHORES)
+        (0..MAX_TASKS_PER_TURN)
             .take_while(|_| {
                 self.make_room_to_announce();
                 self.calls.expire_next(&mut self.shared)
@@ -246,7 +246,7 @@ impl<P: Port> Engine<P> {
     fn collect_mixed(&mut self) -> usize {
         let mut collected = 0;
         for mixer in 0..self.shared.mixers.len() {
-            for _ in 0..CHORES {
+            for _ in 0..MAX_TASKS_PER_TURN {
                 let Ok(packet) = self.shared.mixers[mixer].output.pop() else { break };
                 if let Some(call) = self.calls.get(packet.call) {
                     call.receive_mixed(&packet, &mut self.shared);

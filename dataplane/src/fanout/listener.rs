@@ -62,7 +62,7 @@ pub(crate) enum Stream {
     /// The same, under the listener's own key.
     Encrypted,
     /// Each talker's own stream, protected end to end.
-    Sealed,
+    EndToEnd,
 }
 
 /// Listeners whose packets differ only in address, payload type and sequence number.

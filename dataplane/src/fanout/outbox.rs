@@ -130,7 +130,7 @@ pub(crate) struct Label {
     pub(crate) talker: Ssrc,
     pub(crate) format: Format,
     /// It is protected end to end.
-    pub(crate) sealed: bool,
+    pub(crate) end_to_end: bool,
 }
 
 impl Default for Delivery {
@@ -146,7 +146,7 @@ impl Default for Delivery {
             header,
             audience: Audience::Bearer,
             payload,
-            label: Label { talker: Ssrc(0), format: Format::AmrWb, sealed: false },
+            label: Label { talker: Ssrc(0), format: Format::AmrWb, end_to_end: false },
         }
     }
 }

@@ -62,7 +62,7 @@ impl Floor {
             out.notify(Notice::Queue(waiting.clone().count() as u8));
             waiting
                 .take(REPORTED)
-                .for_each(|seat| out.notify(Notice::About(self.carrier(seat), Remark::Waiting)));
+                .for_each(|seat| out.notify(Notice::About(self.leg_of(seat), Remark::Waiting)));
         }
     }
 
@@ -205,7 +205,7 @@ impl Floor {
         self.serial += 1;
         self.inactivity = Time::NEVER;
         self.idle_repeat = Repeat::STOPPED;
-        self.offenders.retain(|offender| offender.seat != request.seat);
+        self.unpermitted.retain(|sender| sender.seat != request.seat);
         self.talkers.push(Talker {
             request,
             ssrc,
@@ -221,7 +221,7 @@ impl Floor {
             },
             revocation: None,
         });
-        out.notify(Notice::TalkStarted(self.carrier(request.seat)));
+        out.notify(Notice::TalkStarted(self.leg_of(request.seat)));
         self.announce_talker(self.talkers.len() - 1, now, out);
     }
 
@@ -235,7 +235,7 @@ impl Floor {
     ) {
         let (talker, timers) = (self.talkers[at], self.policy.timers);
         self.send_revoke(talker.request.seat, cause, talker.overriding, out);
-        out.notify(Notice::About(self.carrier(talker.request.seat), Remark::Revoked(cause as u16)));
+        out.notify(Notice::About(self.leg_of(talker.request.seat), Remark::Revoked(cause as u16)));
         let no_grace =
             self.policy.mode == FloorMode::CutIn || talker.overriding || timers.t3 == Millis(0);
         if no_grace {
@@ -271,7 +271,7 @@ impl Floor {
             participant.traits |= Traits::HAS_TALKED;
         }
         self.excused_until = now + self.policy.timers.trailing_voice;
-        out.notify(Notice::TalkEnded(self.carrier(seat)));
+        out.notify(Notice::TalkEnded(self.leg_of(seat)));
         if self.queued_at(seat).is_none() {
             self.send_up(Kind::Release, seat, |_| (), out);
         }

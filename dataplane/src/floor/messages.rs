@@ -36,24 +36,28 @@ impl Floor {
             self.state_serial = self.serial;
             Scope::State(self.serial)
         };
-        self.proclaim(scope, out, |is_trunk, deliver| self.taken(&talker, is_trunk, deliver));
+        self.announce_to_all(scope, out, |is_trunk, deliver| {
+            self.taken(&talker, is_trunk, deliver)
+        });
     }
 
     /// Floor Idle to everyone.
     pub(super) fn announce_state(&mut self, out: &mut impl Output) {
         self.serial += 1;
         self.state_serial = self.serial;
-        self.proclaim(Scope::State(self.serial), out, |_, deliver| self.idle(false, deliver));
+        self.announce_to_all(Scope::State(self.serial), out, |_, deliver| {
+            self.idle(false, deliver)
+        });
     }
 
     pub(super) fn announce_override_ended(&mut self, out: &mut impl Output) {
         self.serial += 1;
-        self.proclaim(Scope::Change(None), out, |_, deliver| self.idle(true, deliver));
+        self.announce_to_all(Scope::Change(None), out, |_, deliver| self.idle(true, deliver));
     }
 
     pub(super) fn announce_talker_ended(&self, ended: &Talker, out: &mut impl Output) {
         let user = self.public(ended).map_or(ANONYMOUS, Participant::user);
-        self.proclaim(Scope::Change(Some(ended.request.seat)), out, |is_trunk, deliver| {
+        self.announce_to_all(Scope::Change(Some(ended.request.seat)), out, |is_trunk, deliver| {
             let fields = |message: &mut Builder| {
                 message
                     .with(Field::UserId(user))
@@ -65,7 +69,7 @@ impl Floor {
     }
 
     /// Tells everyone. Other systems come first, and get a form of their own, since they get no mix.
-    fn proclaim(
+    fn announce_to_all(
         &self,
         scope: Scope,
         out: &mut impl Output,
@@ -138,7 +142,7 @@ impl Floor {
     }
 
     pub(super) fn send_deny(&self, to: Seat, cause: DenyCause, out: &mut impl Output) {
-        out.notify(Notice::About(self.carrier(to), Remark::Denied(cause as u16)));
+        out.notify(Notice::About(self.leg_of(to), Remark::Denied(cause as u16)));
         render(Kind::Deny, self.cause(cause as u16, false), |message| {
             self.send(to, message, None, out)
         });

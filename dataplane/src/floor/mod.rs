@@ -2,12 +2,12 @@
 //!
 //! The standard's states are not stored, but follow from three lists. The general machine is Idle
 //! without `talkers`, and Pending Revoke while a talker is being revoked. A participant is
-//! Permitted while in `talkers`, Sends Media while in `offenders`, and otherwise Not Permitted.
+//! Permitted while in `talkers`, Sends Media while in `unpermitted`, and otherwise Not Permitted.
 //! Each input edits the lists, and `settle` then grants, revokes and denies until they obey the policy.
 
 mod arbitration;
-mod following;
 mod messages;
+mod non_controlling;
 mod participant;
 mod probes;
 mod requests;
@@ -107,7 +107,7 @@ struct Request {
     told_position: u8,
     /// It has been sent to the system that controls the floor.
     relayed: bool,
-    /// It came with a join on a branch, and has yet to be judged as a latecomer's.
+    /// It came with a join on a branch, and has yet to be judged as a late entry.
     implicit: bool,
 }
 
@@ -141,7 +141,7 @@ struct Revocation {
 
 /// A participant that sends voice without the floor.
 #[derive(Clone, Copy, Debug)]
-struct Offender {
+struct UnpermittedSender {
     seat: Seat,
     /// T8.
     repeat: Repeat,
@@ -173,8 +173,8 @@ pub(crate) struct Floor {
     policy: FloorPolicy,
     tier: Tier,
     initialising: bool,
-    /// When this is full, further offenders are only dropped until there is room.
-    offenders: ArrayVec<Offender, 2>,
+    /// When this is full, further unpermitted senders are only dropped until there is room.
+    unpermitted: ArrayVec<UnpermittedSender, 2>,
     /// Best first, and in order of arrival within a rank.
     queue: Vec<Request>,
     participants: Vec<Option<Participant>>,
@@ -192,8 +192,8 @@ pub(crate) struct Floor {
 }
 
 impl Floor {
-    /// How much of it forwarding reads, which ends with the number of offenders.
-    pub(crate) const HOT_BYTES: usize = std::mem::offset_of!(Self, offenders) + 4;
+    /// How much of it forwarding reads, which ends with the number of unpermitted senders.
+    pub(crate) const HOT_BYTES: usize = std::mem::offset_of!(Self, unpermitted) + 4;
 
     /// Allocates all that the machine will need, apart from seats. It starts as initialising.
     pub(crate) fn new(policy: FloorPolicy, mixed_ssrc: Option<Ssrc>) -> Self {
@@ -218,7 +218,7 @@ impl Floor {
             inactivity: Time::NEVER,
             idle_repeat: Repeat::STOPPED,
             excused_until: Time(0),
-            offenders: ArrayVec::new(),
+            unpermitted: ArrayVec::new(),
         }
     }
 
@@ -306,7 +306,7 @@ impl Floor {
             return if self.receive_probe(seat, message, out) {
                 true
             } else if self.uplink == Some(seat) {
-                self.obey(seat, message, now, out)
+                self.receive_from_controlling(seat, message, now, out)
             } else {
                 self.receive_relayed(seat, message, now, out)
             };
@@ -367,7 +367,7 @@ impl Floor {
     ) -> Option<Permission> {
         let Some(talker) = self.talkers.iter_mut().find(|talker| talker.request.seat == seat)
         else {
-            self.reprove(seat, now, out);
+            self.receive_unpermitted_voice(seat, now, out);
             return None;
         };
         let timers = &self.policy.timers;
@@ -420,15 +420,15 @@ impl Floor {
             self.queue.remove(at);
             self.send_up(Kind::Release, seat, |_| (), out);
         }
-        self.offenders.retain(|offender| offender.seat != seat);
+        self.unpermitted.retain(|sender| sender.seat != seat);
         self.talker_at(seat).map(|at| self.end_talk(at, now, out)).is_some()
     }
 
     /// Voice without the floor (6.3.5).
     #[cold]
-    fn reprove(&mut self, seat: Seat, now: Time, out: &mut impl Output) {
-        if let Some(offender) = self.offenders.iter_mut().find(|offender| offender.seat == seat) {
-            offender.sent_since_revoke = true;
+    fn receive_unpermitted_voice(&mut self, seat: Seat, now: Time, out: &mut impl Output) {
+        if let Some(sender) = self.unpermitted.iter_mut().find(|sender| sender.seat == seat) {
+            sender.sent_since_revoke = true;
             return;
         }
         let offends = self.participant(seat).is_some_and(|participant| {
@@ -439,12 +439,12 @@ impl Floor {
             };
             is_wrong && participant.has(Traits::FLOOR_STREAM)
         });
-        let offender = Offender {
+        let sender = UnpermittedSender {
             seat,
             repeat: Repeat::start(now, self.policy.timers.t8),
             sent_since_revoke: false,
         };
-        if offends && self.offenders.try_push(offender).is_ok() {
+        if offends && self.unpermitted.try_push(sender).is_ok() {
             self.send_revoke(seat, RevokeCause::NoPermission, false, out);
         }
     }

@@ -11,7 +11,7 @@ use talkplane_wire::app::floor::Kind;
 const PROBE: u8 = 189;
 const INTERVAL: Millis = Millis(250);
 /// So many in a row must go unanswered, since a busy link loses a few.
-const PATIENCE: u8 = 12;
+const MAX_UNANSWERED_PROBES: u8 = 12;
 
 /// The floor's watch on one trunk.
 pub(super) struct Probes {
@@ -35,7 +35,7 @@ impl Floor {
     #[cold]
     pub(super) fn probe(&mut self, at: usize, now: Time, out: &mut impl Output) {
         let trunk = &mut self.trunks[at];
-        if trunk.probes.unanswered == PATIENCE {
+        if trunk.probes.unanswered == MAX_UNANSWERED_PROBES {
             trunk.probes.unanswered = 0;
             out.notify(Notice::Unreachable(trunk.seat));
         }

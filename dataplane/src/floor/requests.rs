@@ -24,8 +24,8 @@ impl Floor {
             own_ssrc: participant.has(Traits::CHOOSES_SSRC).then_some(message.ssrc),
             ..Request::new(seat, rank)
         };
-        let is_implicit = self.own_field(self.carrier(seat), message, IMPLICIT).is_some();
-        match if is_implicit { self.as_latecomer(request) } else { Some(request) } {
+        let is_implicit = self.own_field(self.leg_of(seat), message, IMPLICIT).is_some();
+        match if is_implicit { self.as_late_entry(request) } else { Some(request) } {
             Some(request) => self.request(request, now, out),
             None => self.send_deny(seat, DenyCause::FloorTaken, out),
         }
@@ -49,12 +49,12 @@ impl Floor {
         if self.is_branch() && self.talker_at(seat).is_none() {
             Some(Request { implicit: true, ..request })
         } else {
-            self.as_latecomer(request)
+            self.as_late_entry(request)
         }
     }
 
     /// A request that came with a join is dropped, and not denied, if it cannot be met.
-    fn as_latecomer(&self, mut request: Request) -> Option<Request> {
+    fn as_late_entry(&self, mut request: Request) -> Option<Request> {
         // It has not heard whom it would interrupt, so its number alone pre-empts nobody.
         let talking = self.talkers.iter().map(|talker| talker.request.rank.priority);
         request.rank.priority = talking.fold(request.rank.priority, u8::min);
@@ -69,12 +69,12 @@ impl Floor {
 
     pub(super) fn request(&mut self, request: Request, now: Time, out: &mut impl Output) {
         let seat = request.seat;
-        self.offenders.retain(|offender| offender.seat != seat);
+        self.unpermitted.retain(|sender| sender.seat != seat);
         if let Some(at) = self.talker_at(seat) {
             // A trunk states a talker's rank as it now is, which is lower once its emergency is over.
             let held = self.talkers[at].request.rank;
             let rank =
-                if self.carrier(seat) == seat { request.rank.max(held) } else { request.rank };
+                if self.leg_of(seat) == seat { request.rank.max(held) } else { request.rank };
             let has_changed = self.talkers[at].rerank(rank);
             self.send_verdict(at, now, out);
             if has_changed {

@@ -56,7 +56,7 @@ impl Floor {
     pub(crate) fn silence(&mut self, leg: Seat, now: Time, out: &mut impl Output) {
         while let Some(at) = self.talkers.iter().position(|talker| {
             talker.revocation.is_none()
-                && self.carrier(talker.request.seat) == leg
+                && self.leg_of(talker.request.seat) == leg
                 && self.uplink != Some(leg)
         }) {
             // Or the floor's worker would pre-empt another for the place that is coming free.

@@ -5,7 +5,7 @@ use crate::table::Millis;
 use crate::time::Time;
 use talkplane_wire::app::floor::RevokeCause;
 
-/// A timer, with the index of the talker, offender or trunk that it belongs to.
+/// A timer, with the index of the talker, unpermitted sender or trunk that it belongs to.
 #[derive(Clone, Copy, Debug)]
 enum Timer {
     /// End of RTP media; T11 for an overriding talker.
@@ -21,7 +21,7 @@ enum Timer {
     /// Floor Revoke, to a talker.
     T8(usize),
     /// Floor Revoke, to a participant that sends without the floor.
-    T8Offender(usize),
+    T8Unpermitted(usize),
     /// Floor Granted.
     T20(usize),
     /// A request that another system has not answered.
@@ -70,8 +70,8 @@ impl Floor {
                 consider(revocation.repeat.at, Timer::T8(at));
             }
         }
-        for (at, offender) in self.offenders.iter().enumerate() {
-            consider(offender.repeat.at, Timer::T8Offender(at));
+        for (at, sender) in self.unpermitted.iter().enumerate() {
+            consider(sender.repeat.at, Timer::T8Unpermitted(at));
         }
         for (at, trunk) in self.trunks.iter().enumerate() {
             consider(trunk.probes.next, Timer::Probe(at));
@@ -103,14 +103,13 @@ impl Floor {
                     self.send_verdict(at, now, out);
                 }
             }
-            Timer::T8Offender(at) => {
-                let offender = &mut self.offenders[at];
-                let (seat, persists) =
-                    (offender.seat, std::mem::take(&mut offender.sent_since_revoke));
-                if offender.repeat.again(now, timers.t8, timers.c8) {
+            Timer::T8Unpermitted(at) => {
+                let sender = &mut self.unpermitted[at];
+                let (seat, persists) = (sender.seat, std::mem::take(&mut sender.sent_since_revoke));
+                if sender.repeat.again(now, timers.t8, timers.c8) {
                     return self.send_revoke(seat, RevokeCause::NoPermission, false, out);
                 }
-                self.offenders.remove(at);
+                self.unpermitted.remove(at);
                 // A few stray packets are no reason to cut someone off.
                 if persists {
                     out.notify(Notice::IgnoresRevoke(seat));

@@ -15,7 +15,7 @@ use talkplane_wire::floor_field;
 
 /// How many users of one system can talk or wait at once.
 pub(crate) const PROXIES: usize = 32;
-/// One for each partner, and as many for the branches of a call that is spread.
+/// One for each partner, and as many for the branches of a cascaded call.
 pub(crate) const MAX_TRUNKS: usize = 32;
 pub(super) const TRACK_INFO: u8 = 11;
 // Fields of our own in a Floor Request, which only an inner trunk carries.
@@ -108,7 +108,7 @@ impl Floor {
         if link.is_uplink {
             enlarge(&mut self.talkers, &mut link.talkers);
             enlarge(&mut self.queue, &mut link.queue);
-            self.follow(seat);
+            self.become_non_controlling(seat);
             // What it said of its floor may have overtaken its 200.
             self.ask_for_state(now, out);
         } else {
@@ -121,7 +121,7 @@ impl Floor {
     pub(crate) fn unlink(&mut self, seat: Seat, link: &mut Link, now: Time, out: &mut impl Output) {
         let Some(at) = self.trunks.iter().position(|trunk| trunk.seat == seat) else { return };
         if self.uplink == Some(seat) {
-            self.stop_following(now);
+            self.become_controlling(now);
         }
         for index in 0..self.trunks[at].proxies.len() {
             let proxy = self.trunks[at].proxies[index].0;
@@ -149,7 +149,7 @@ impl Floor {
             .iter()
             .find(|talker| talker.ssrc == ssrc)
             .map(|talker| talker.request.seat);
-        let speaker = talker.filter(|&talker| self.carrier(talker) == seat);
+        let speaker = talker.filter(|&talker| self.leg_of(talker) == seat);
         if speaker.is_none() && self.uplink == Some(seat) {
             self.ask_for_state(now, out);
         }
@@ -191,14 +191,14 @@ impl Floor {
     }
 
     /// The leg that a seat's packets travel on.
-    pub(super) fn carrier(&self, seat: Seat) -> Seat {
+    pub(super) fn leg_of(&self, seat: Seat) -> Seat {
         self.proxy(seat).map_or(seat, |(trunk, _)| trunk)
     }
 
     /// Sends to one participant, wherever it is. The controlling system is told nothing of its own floor.
     pub(super) fn send(&self, to: Seat, message: &[u8], state: Option<u32>, out: &mut impl Output) {
         match (self.proxy(to), app::messages(message).next()) {
-            _ if self.uplink == Some(self.carrier(to)) => {}
+            _ if self.uplink == Some(self.leg_of(to)) => {}
             (Some((trunk, track)), Some(message)) => {
                 let Some(kind) = message.floor_kind() else { return };
                 let fields = |copy: &mut app::Builder| {

@@ -17,7 +17,7 @@ const MAX_GAP: i32 = 25;
 const MAX_CONCEALED: u8 = 8;
 /// Packets that can wait without being surplus, and for how many ticks more of them are put up with.
 const SLACK: usize = 2;
-const PATIENCE: u8 = 25;
+const MAX_SURPLUS_TICKS: u8 = 25;
 
 /// 20 ms from a talker.
 pub(super) struct Sound {
@@ -91,7 +91,7 @@ impl JitterBuffer {
             return None;
         }
         self.surplus = if self.packets.len() > SLACK + 1 { self.surplus + 1 } else { 0 };
-        if self.surplus > PATIENCE {
+        if self.surplus > MAX_SURPLUS_TICKS {
             self.skip();
         }
         let mut concealed = false;

@@ -17,7 +17,7 @@ pub struct Link {
     inbound: ArrayQueue<HeapFrame>,
     outbound: ArrayQueue<HeapFrame>,
     inboxes: Vec<ArrayQueue<HeapFrame>>,
-    allowance: AtomicUsize,
+    rate_limits: AtomicUsize,
 }
 
 /// One worker's end of a [`Link`].
@@ -34,7 +34,7 @@ pub fn link(workers: usize, buffers: usize) -> (Arc<Link>, Vec<MemoryPort>) {
         inbound: ArrayQueue::new(buffers),
         outbound: ArrayQueue::new(buffers),
         inboxes: (0..workers).map(|_| ArrayQueue::new(256)).collect(),
-        allowance: AtomicUsize::new(usize::MAX),
+        rate_limits: AtomicUsize::new(usize::MAX),
     });
     let ports = (0..workers).map(|worker| MemoryPort { link: link.clone(), worker }).collect();
     (link, ports)
@@ -56,7 +56,7 @@ impl Link {
 
     /// Makes the ports accept at most this many frames of each burst, like a congested NIC.
     pub fn accept_at_most(&self, frames: usize) {
-        self.allowance.store(frames, Relaxed);
+        self.rate_limits.store(frames, Relaxed);
     }
 
     /// Whether every buffer is back in the pool.
@@ -96,7 +96,7 @@ impl Port for MemoryPort {
     }
 
     fn transmit(&mut self, burst: &mut Burst<HeapFrame>) -> usize {
-        let accepted = burst.len().min(self.link.allowance.load(Relaxed));
+        let accepted = burst.len().min(self.link.rate_limits.load(Relaxed));
         burst.drain(..accepted).filter_map(|frame| self.link.outbound.push(frame).err()).count()
     }
 }

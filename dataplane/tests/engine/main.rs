@@ -4,6 +4,7 @@
 
 #![cfg(test)]
 
+mod cascade;
 mod drivers;
 mod floor;
 mod floor_modes;
@@ -15,5 +16,4 @@ mod private_calls;
 mod protection;
 mod rig;
 mod simulation;
-mod spread;
 mod trunks;

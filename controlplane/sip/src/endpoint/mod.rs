@@ -77,7 +77,7 @@ pub struct Endpoint<T> {
 }
 
 impl<T> Endpoint<T> {
-    /// Once it holds `max_transactions`, new requests get 503. Calls for help have an eighth more.
+    /// Once it holds `max_transactions`, new requests get 503. Emergency requests have an eighth more.
     pub fn new(max_transactions: usize, now: Instant) -> Self {
         let (servers, clients, timers, transmits, events, held_bytes, tag_secret) =
             Default::default();

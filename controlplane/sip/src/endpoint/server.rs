@@ -99,7 +99,7 @@ impl Incoming {
 }
 
 impl<T> Endpoint<T> {
-    /// Answers and remembers nothing (RFC 3261 8.2.7), so that strangers cannot use up memory.
+    /// Answers and remembers nothing (RFC 3261 8.2.7), so that unauthenticated peers cannot use up memory.
     pub fn refuse(&mut self, request: &Incoming, response: Message) {
         let response = self.tagged(request, response);
         self.transmits.push_back((request.flow, response.to_bytes()));

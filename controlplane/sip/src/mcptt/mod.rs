@@ -1,17 +1,17 @@
 //! What TS 24.379 adds to SIP: feature tags, warnings and XML bodies.
 
-mod bearer;
 mod info;
 mod lists;
 mod location;
+mod mbms;
 mod presence;
 mod referral;
 mod xml;
 
-pub use bearer::{BearerAnnouncement, BearerUsage};
 pub use info::Info;
 pub use lists::{Attendee, Conference, Regroup, ResourceList};
 pub use location::{Location, Position};
+pub use mbms::{BearerAnnouncement, BearerUsage};
 pub use presence::{ClientSettings, Presence, Standing, Tuple};
 
 use crate::body::Part;

@@ -1,4 +1,4 @@
-//! The open connections, and which of them makes room. Strangers can only ever displace each other.
+//! The open connections, and which of them makes room. Unauthenticated peers can only ever displace each other.
 
 use super::stream::{Opening, State, Stream};
 use super::{Certificate, Delivery, Tls};
@@ -16,7 +16,7 @@ use tokio::task::AbortHandle;
 const QUEUE: usize = 16_384;
 /// And their length, by [`Standing`].
 const WAITING_BYTES: [usize; 3] = [128 << 10, 4 << 20, 64 << 20];
-const MAX_STRANGERS: usize = 4096;
+const MAX_UNAUTHENTICATED: usize = 4096;
 const PER_OWNER: usize = 16;
 
 type Key = (SocketAddr, SocketAddr);
@@ -24,7 +24,7 @@ type Key = (SocketAddr, SocketAddr);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Standing {
     /// Nobody has proved anything over it.
-    Stranger(IpAddr),
+    Unauthenticated(IpAddr),
     Owned(usize),
     /// It is ours, or a core's.
     Kept,
@@ -42,23 +42,24 @@ struct Entry {
 struct Table {
     open: HashMap<Key, Entry>,
     /// Each host's or owner's, oldest first.
-    strangers: HashMap<Standing, VecDeque<Key>>,
+    unauthenticated: HashMap<Standing, VecDeque<Key>>,
     owned: HashMap<Standing, VecDeque<Key>>,
-    stranger_count: usize,
+    unauthenticated_count: usize,
     tls: Option<Tls>,
 }
 
 impl Table {
     fn lists(&mut self, standing: Standing) -> Option<&mut HashMap<Standing, VecDeque<Key>>> {
         match standing {
-            Standing::Stranger(_) => Some(&mut self.strangers),
+            Standing::Unauthenticated(_) => Some(&mut self.unauthenticated),
             Standing::Owned(_) => Some(&mut self.owned),
             Standing::Kept => None,
         }
     }
 
     fn insert(&mut self, key: Key, entry: Entry) {
-        self.stranger_count += usize::from(matches!(entry.standing, Standing::Stranger(_)));
+        self.unauthenticated_count +=
+            usize::from(matches!(entry.standing, Standing::Unauthenticated(_)));
         self.lists(entry.standing)
             .into_iter()
             .for_each(|lists| lists.entry(entry.standing).or_default().push_back(key));
@@ -67,7 +68,8 @@ impl Table {
 
     fn remove(&mut self, key: Key) -> Option<Entry> {
         let entry = self.open.remove(&key)?;
-        self.stranger_count -= usize::from(matches!(entry.standing, Standing::Stranger(_)));
+        self.unauthenticated_count -=
+            usize::from(matches!(entry.standing, Standing::Unauthenticated(_)));
         if let Some(lists) = self.lists(entry.standing)
             && let Some(list) = lists.get_mut(&entry.standing)
         {
@@ -85,10 +87,10 @@ impl Table {
             .for_each(|entry| self.insert(key, Entry { standing, ..entry }));
     }
 
-    /// Closes the oldest connection of the host that has the most strangers. False if there is none.
+    /// Closes the oldest connection of the host that has the most unauthenticated ones. False if there is none.
     fn evict(&mut self) -> bool {
         let oldest = self
-            .strangers
+            .unauthenticated
             .values()
             .max_by_key(|list| list.len())
             .and_then(|list| list.front().copied());
@@ -135,10 +137,10 @@ impl Connections {
         }
         let (table, len) = (self.table(), message.len());
         let has_room = |entry: &&Entry| {
-            let [stranger, owned, kept] = WAITING_BYTES;
+            let [unauthenticated, owned, kept] = WAITING_BYTES;
             entry.state.waiting_bytes.load(Relaxed)
                 < match entry.standing {
-                    Standing::Stranger(_) => stranger,
+                    Standing::Unauthenticated(_) => unauthenticated,
                     Standing::Owned(_) => owned,
                     Standing::Kept => kept,
                 }
@@ -172,7 +174,7 @@ impl Connections {
             .filter(|list| list.len() > PER_OWNER)
             .and_then(VecDeque::front)
         {
-            table.rank(oldest, Standing::Stranger(oldest.1.ip()));
+            table.rank(oldest, Standing::Unauthenticated(oldest.1.ip()));
         }
     }
 
@@ -201,12 +203,13 @@ impl Connections {
         let tls = table.tls.clone().filter(|_| flow.protocol == Protocol::Tls);
         // A newer connection between the same ports takes the entry over.
         table.remove(key);
-        let is_full = table.open.len() >= self.limit || table.stranger_count >= MAX_STRANGERS;
+        let is_full =
+            table.open.len() >= self.limit || table.unauthenticated_count >= MAX_UNAUTHENTICATED;
         if flow.protocol == Protocol::Tls && tls.is_none() || is_full && !table.evict() {
             return;
         }
         let standing = if matches!(opening, Opening::Accept(_)) {
-            Standing::Stranger(flow.remote.ip())
+            Standing::Unauthenticated(flow.remote.ip())
         } else {
             Standing::Kept
         };

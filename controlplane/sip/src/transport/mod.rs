@@ -66,7 +66,7 @@ impl Transport {
         self.connections.certificate(flow)
     }
 
-    /// Keeps a connection from being closed to make room for strangers. Each `owner` may have 16 such.
+    /// Keeps a connection from being closed to make room for unauthenticated peers. Each `owner` may have 16 such.
     pub fn vouch(&mut self, flow: Flow, owner: Option<usize>) {
         self.connections.vouch(flow, owner);
     }

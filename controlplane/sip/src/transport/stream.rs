@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until, timeout};
 
 /// How long a peer may take to connect, to read, to send its first message or to finish one.
-const PATIENCE: Duration = Duration::from_secs(32);
+const PEER_TIMEOUT: Duration = Duration::from_secs(32);
 const KEEP_ALIVE: Duration = Duration::from_secs(120);
 const PONG: &[u8] = b"\r\n";
 
@@ -45,14 +45,16 @@ async fn connect(flow: Flow) -> io::Result<TcpStream> {
 }
 
 async fn write(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
-    timeout(PATIENCE, async { stream.write_all(bytes).await.and(stream.flush().await) }).await?
+    timeout(PEER_TIMEOUT, async { stream.write_all(bytes).await.and(stream.flush().await) }).await?
 }
 
 impl Stream {
     pub(super) async fn run(&mut self, opening: Opening, tls: Option<Tls>) -> io::Result<()> {
         let (stream, name) = match opening {
             Opening::Accept(stream) => (stream, None),
-            Opening::Connect(name) => (timeout(PATIENCE, connect(self.flow)).await??, Some(name)),
+            Opening::Connect(name) => {
+                (timeout(PEER_TIMEOUT, connect(self.flow)).await??, Some(name))
+            }
         };
         stream.set_nodelay(true)?;
         socket2::SockRef::from(&stream)
@@ -71,12 +73,12 @@ impl Stream {
         tls: Tls,
     ) -> io::Result<()> {
         let stream = match name {
-            Some(name) => {
-                timeout(PATIENCE, tls.connect(stream, name.clone())).await?.inspect_err(|error| {
+            Some(name) => timeout(PEER_TIMEOUT, tls.connect(stream, name.clone()))
+                .await?
+                .inspect_err(|error| {
                     tracing::warn!(peer = %self.flow.remote, name, "TLS failed: {error}");
-                })
-            }
-            None => timeout(PATIENCE, tls.accept(stream, true)).await?,
+                }),
+            None => timeout(PEER_TIMEOUT, tls.accept(stream, true)).await?,
         }?;
         Certificate::of(&stream)
             .into_iter()
@@ -89,7 +91,7 @@ impl Stream {
         mut stream: impl AsyncRead + AsyncWrite + Unpin,
     ) -> io::Result<()> {
         let mut framer = Framer::default();
-        let (mut deadline, mut reading) = (Some(Instant::now() + PATIENCE), true);
+        let (mut deadline, mut reading) = (Some(Instant::now() + PEER_TIMEOUT), true);
         loop {
             tokio::select! {
                 message = self.outbox.recv() => {
@@ -114,7 +116,7 @@ impl Stream {
                         // Just long enough to answer what has been read.
                         deadline = Some(Instant::now() + Duration::from_millis(100));
                     } else if !framer.buffer.trim_ascii().is_empty() {
-                        deadline.get_or_insert(Instant::now() + PATIENCE);
+                        deadline.get_or_insert(Instant::now() + PEER_TIMEOUT);
                     }
                 }
             }

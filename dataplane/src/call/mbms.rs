@@ -1,6 +1,6 @@
 //! A call's multicast bearer, and the messages that map the group onto it (TS 24.380 clause 10).
 
-use super::signals::Courier;
+use super::signals::MessageSender;
 use crate::fanout::{Destination, Lane, Listener, Stream};
 use crate::net::Network;
 use crate::port::Port;
@@ -17,7 +17,7 @@ enum Mapping {
     Mapped { inactivity: Time, repeat: Time },
 }
 
-pub(super) struct Bearer {
+pub(super) struct MbmsBearer {
     pub(super) listener: Listener,
     pub(super) spec: Multicast,
     floor: Destination,
@@ -27,7 +27,7 @@ pub(super) struct Bearer {
     timers: FloorTimers,
 }
 
-impl Bearer {
+impl MbmsBearer {
     pub(super) fn new(spec: Multicast, call: &CallSpec) -> Self {
         let lane = Lane::new(Multicast::FORMAT, Stream::Continuous, spec.address.is_ipv6());
         Self {
@@ -94,7 +94,7 @@ impl Bearer {
         }
         let mapped = matches!(self.mapping, Mapping::Mapped { .. });
         if mapped {
-            Courier::new(message).multicast(&self.floor, self.ssrc, self.spec.hops, net);
+            MessageSender::new(message).multicast(&self.floor, self.ssrc, self.spec.hops, net);
         }
         mapped
     }
@@ -142,7 +142,7 @@ impl Bearer {
             mbms::emit_unmap(self.ssrc, group, &mut out);
         }
         if let Some(message) = out.finish() {
-            Courier::new(message).multicast(&self.control, self.ssrc, *hops, net);
+            MessageSender::new(message).multicast(&self.control, self.ssrc, *hops, net);
         }
     }
 }

@@ -11,7 +11,7 @@ pub(super) const MAX_DROPOUT: i16 = 3000;
 pub(super) const MAX_MISORDER: i16 = 100;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Meter {
+pub(super) struct RtpStatistics {
     received: u32,
     lost: u32,
     /// In sixteenths of a timestamp unit.
@@ -29,7 +29,7 @@ pub(super) struct Meter {
     in_burst: bool,
 }
 
-impl Meter {
+impl RtpStatistics {
     #[inline]
     pub(super) fn note_voice(&mut self, header: &rtp::Header, format: Format, now: Time) {
         let arrival = (now.0 / 125_000).wrapping_mul((format.clock_rate() / 8000).into()) as u32;
@@ -62,13 +62,13 @@ impl Meter {
 
     /// True once a second.
     #[inline]
-    pub(super) fn is_news(&mut self, now: Time) -> bool {
+    pub(super) fn is_report_due(&mut self, now: Time) -> bool {
         let second = (now.0 / 1_000_000_000) as u8 | 0x80;
-        let is_news = std::mem::replace(&mut self.reported, second) != second;
-        if is_news {
+        let is_report_due = std::mem::replace(&mut self.reported, second) != second;
+        if is_report_due {
             self.spent = [0; 2];
         }
-        is_news
+        is_report_due
     }
 
     /// Counts a packet, and returns how many this second has had.

@@ -22,7 +22,7 @@ const SEAT_BITS: u32 = (1 << 22) - 1;
 
 impl Floor {
     /// Those who talk or wait already keep their order, and the talkers go first (TS 23.379 10.6.2.4.4).
-    pub(super) fn follow(&mut self, uplink: Seat) {
+    pub(super) fn become_non_controlling(&mut self, uplink: Seat) {
         self.uplink = Some(uplink);
         self.talkers.iter_mut().for_each(|talker| talker.reranked = false);
         for talker in self.talkers.iter().rev().filter(|talker| talker.revocation.is_none()) {
@@ -35,7 +35,7 @@ impl Floor {
             .for_each(|request| (request.relayed, request.told_position) = (false, 0));
     }
 
-    pub(super) fn stop_following(&mut self, now: Time) {
+    pub(super) fn become_controlling(&mut self, now: Time) {
         (self.uplink, self.resend) = (None, Time::NEVER);
         self.queue
             .retain(|queued| self.talkers.iter().all(|talker| talker.request.seat != queued.seat));
@@ -122,7 +122,7 @@ impl Floor {
         out: &mut impl Output,
     ) {
         let (Some(uplink), Some(participant)) =
-            (self.uplink.filter(|&uplink| self.carrier(seat) != uplink), self.participant(seat))
+            (self.uplink.filter(|&uplink| self.leg_of(seat) != uplink), self.participant(seat))
         else {
             return;
         };
@@ -166,7 +166,7 @@ impl Floor {
     }
 
     /// A message from the controlling system.
-    pub(super) fn obey(
+    pub(super) fn receive_from_controlling(
         &mut self,
         uplink: Seat,
         message: &Message,
@@ -184,7 +184,7 @@ impl Floor {
         let member = reference
             .map(|reference| Seat(reference & SEAT_BITS))
             .filter(is_theirs)
-            .filter(|&seat| self.carrier(seat) != uplink);
+            .filter(|&seat| self.leg_of(seat) != uplink);
         let indicator = floor_field!(message, Indicator);
         let is_dual = indicator.is_some_and(|bits| bits.has(Indicator::DUAL_FLOOR));
         // The bit is the whole floor's, so one who joined a broadcaster was taken for one too.
@@ -301,7 +301,7 @@ impl Floor {
         let (user, alias) = (floor_field!(message, GrantedParty), floor_field!(message, Alias));
         // Clients that choose their own SSRC may choose the same one.
         let is_same = |seat| match self.participant(seat) {
-            Some(proxy) if self.carrier(seat) == uplink => proxy.user() == user.unwrap_or_default(),
+            Some(proxy) if self.leg_of(seat) == uplink => proxy.user() == user.unwrap_or_default(),
             _ => self.queued_at(seat).is_none(),
         };
         if let Some(known) =

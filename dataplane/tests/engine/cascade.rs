@@ -309,7 +309,7 @@ fn a_private_talker_on_a_branch_is_named_to_nobody_but_can_be_revoked_by_name() 
 }
 
 #[test]
-fn a_spread_call_follows_a_partners_floor_and_keeps_private_names_from_it() {
+fn a_cascaded_call_obeys_a_partners_floor_and_keeps_private_names_from_it() {
     let mut tree = Tree::rooted_at(1, 3, |_| {}, |client, leg| leg.rights.private = client == 6);
     tree.press(1, 0);
     assert_eq!(tree.talk(1), [2, 3, 4, 5, 6]);
@@ -388,10 +388,10 @@ fn through_any_history_the_same_members_are_heard_as_on_one_worker() {
             let step = rng.fork();
             let [what, _] = trees.each_mut().map(|tree| stir(tree, &rights, step.clone()));
             history.push(what);
-            let [whole, spread] = trees
+            let [whole, cascaded] = trees
                 .each_mut()
                 .map(|tree| Vec::from_iter(CLIENTS.map(|client| tree.talk(client))));
-            assert_eq!(spread, whole, "seed {seed}, {mode:?}: {history:#?}");
+            assert_eq!(cascaded, whole, "seed {seed}, {mode:?}: {history:#?}");
             trees.iter_mut().flat_map(|tree| &mut tree.parts).for_each(|part| part.sent.clear());
             bursts += whole.iter().filter(|listeners| !listeners.is_empty()).count();
         }

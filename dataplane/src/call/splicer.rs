@@ -1,6 +1,6 @@
 //! Splices talk bursts and the mixer's output into one RTP stream, for listeners that need one.
 
-use super::meter::{MAX_DROPOUT, MAX_MISORDER};
+use super::statistics::{MAX_DROPOUT, MAX_MISORDER};
 use crate::table::Format;
 use crate::time::Time;
 use talkplane_wire::amr::MAX_FRAMES;
@@ -25,7 +25,7 @@ pub(super) struct Splice {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Continuity {
+pub(super) struct RtpSplicer {
     origin: Option<Origin>,
     /// The last packet, as it came and as it went.
     sequence: u16,
@@ -36,7 +36,7 @@ pub(super) struct Continuity {
     frames: u8,
 }
 
-impl Continuity {
+impl RtpSplicer {
     /// `None` for a packet that comes too late, or twice.
     pub(super) fn splice(
         &mut self,
@@ -80,7 +80,7 @@ mod tests {
 
     #[test]
     fn time_runs_on_through_wraps_losses_jumps_and_changes_of_talker() {
-        let mut stream = Continuity::default();
+        let mut stream = RtpSplicer::default();
         let mut send = |burst, millis, sequence, timestamp| {
             let header = rtp::Header { sequence, timestamp, ..Default::default() };
             let splice = stream.splice(

@@ -5,21 +5,21 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use talkplane_srtp::{Keys, Kind, Master, Receiver, Sender};
 
-pub(crate) struct Duplex {
+pub(crate) struct SrtpPair {
     pub(crate) sender: Arc<Sender>,
     pub(crate) receiver: Arc<Receiver>,
 }
 
 /// Only a leg that has keys has one.
-pub(crate) struct Guard {
-    pub(crate) floor: Option<Duplex>,
+pub(crate) struct SrtpContext {
+    pub(crate) floor: Option<SrtpPair>,
     /// With the receiver of its RTCP.
-    pub(crate) voice: Option<(Duplex, Arc<Receiver>)>,
+    pub(crate) voice: Option<(SrtpPair, Arc<Receiver>)>,
     /// In place of `voice`, on a trunk to another worker.
-    pub(crate) tunnel: Option<Duplex>,
+    pub(crate) tunnel: Option<SrtpPair>,
 }
 
-impl Guard {
+impl SrtpContext {
     pub(crate) const NONE: &Self = &Self { floor: None, voice: None, tunnel: None };
 }
 
@@ -34,26 +34,26 @@ pub(crate) struct KeyRing {
 }
 
 impl KeyRing {
-    pub(crate) fn guard(&mut self, protection: &Protection) -> Option<Box<Guard>> {
+    pub(crate) fn context(&mut self, protection: &Protection) -> Option<Box<SrtpContext>> {
         let (voice, tunnel) = match &protection.voice {
             VoiceProtection::Hop(keys) => {
-                (Some((self.duplex(keys, Kind::Rtp), self.receiver(keys, Kind::Rtcp))), None)
+                (Some((self.pair(keys, Kind::Rtp), self.receiver(keys, Kind::Rtcp))), None)
             }
-            VoiceProtection::Tunnel(keys) => (None, Some(self.duplex(keys, Kind::Tunnel))),
+            VoiceProtection::Tunnel(keys) => (None, Some(self.pair(keys, Kind::Tunnel))),
             _ => (None, None),
         };
-        let floor = protection.floor.as_ref().map(|keys| self.duplex(keys, Kind::Rtcp));
+        let floor = protection.floor.as_ref().map(|keys| self.pair(keys, Kind::Rtcp));
         let has_keys = floor.is_some() || voice.is_some() || tunnel.is_some();
-        has_keys.then(|| Box::new(Guard { floor, voice, tunnel }))
+        has_keys.then(|| Box::new(SrtpContext { floor, voice, tunnel }))
     }
 
-    fn duplex(&mut self, keys: &Keys, kind: Kind) -> Duplex {
+    fn pair(&mut self, keys: &Keys, kind: Kind) -> SrtpPair {
         let sender = self
             .senders
             .entry((keys.send, kind))
             .or_insert_with(|| Arc::new(Sender::new(&keys.send, kind)))
             .clone();
-        Duplex { sender, receiver: self.receiver(keys, kind) }
+        SrtpPair { sender, receiver: self.receiver(keys, kind) }
     }
 
     fn receiver(&mut self, keys: &Keys, kind: Kind) -> Arc<Receiver> {
