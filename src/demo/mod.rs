@@ -42,7 +42,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 
     crate::block_on(async {
         let mut stop = std::pin::pin!(crate::stop_signal()?);
-        let servers = Agencies::start(&network, &folder).await?;
+        let servers = Agencies::start(&network, &folder, &traffic::tables()).await?;
         let mut stage = Stage::new(&folder);
         let outcome = tokio::select! {
             outcome = scenes::play(&mut stage, &servers) => outcome,

@@ -1,6 +1,6 @@
 //! The demo's four calls.
 
-use super::server::{Agencies, Server};
+use super::server::{Agencies, CAST, register};
 use super::stage::{Actor, Stage};
 use anyhow::{Context, Result, ensure};
 use std::time::Duration;
@@ -8,21 +8,10 @@ use talkplane_client::{CallOptions, Client, Format, Invitees, Options, Position,
 use tokio::time::{sleep, timeout};
 use tokio::try_join;
 
-pub const CAST: [&str; 4] = ["engine1", "ladder2", "medic3", "chief"];
 const CARS: [&str; 2] = ["car4", "car5"];
 /// Lets everyone settle into a call, and the last voice reach them.
 const PAUSE: Duration = Duration::from_millis(400);
 const LONGEST: Duration = Duration::from_secs(90);
-
-pub async fn register(
-    server: &Server,
-    user: String,
-    adjust: impl FnOnce(&mut Options),
-) -> Result<Client> {
-    let mut options = Options::new(server.sip, &user, "demo");
-    adjust(&mut options);
-    Client::register(options).await.with_context(|| format!("{user} cannot register"))
-}
 
 pub async fn play(stage: &mut Stage, Agencies { fire, police, .. }: &Agencies) -> Result<()> {
     let [first, second, third, fourth] = CAST.map(|name| format!("sip:{name}@example.org"));

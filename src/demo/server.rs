@@ -1,15 +1,17 @@
 //! The demo's servers: `talkplane serve` as child processes, each with a site file of its own.
 
 use super::Network;
-use super::scenes::CAST;
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+use talkplane_client::{Client, Options};
 use tokio::process::{Child, Command};
 
+/// The fire brigade's users who play the scenes.
+pub const CAST: [&str; 4] = ["engine1", "ladder2", "medic3", "chief"];
 const MEDIA_PORTS: u16 = 100;
 
 pub struct Server {
@@ -24,6 +26,16 @@ pub struct Agencies {
     pub police: Server,
     pub api: SocketAddr,
     folder: PathBuf,
+}
+
+pub async fn register(
+    server: &Server,
+    user: String,
+    adjust: impl FnOnce(&mut Options),
+) -> Result<Client> {
+    let mut options = Options::new(server.sip, &user, "demo");
+    adjust(&mut options);
+    Client::register(options).await.with_context(|| format!("{user} cannot register"))
 }
 
 fn free_media_ports(host: Ipv4Addr) -> Result<String> {
@@ -86,7 +98,8 @@ impl Server {
 }
 
 impl Agencies {
-    pub async fn start(network: &Network, folder: &Path) -> Result<Self> {
+    /// Starts both servers. `more_tables` are added to the fire brigade's site file.
+    pub async fn start(network: &Network, folder: &Path, more_tables: &str) -> Result<Self> {
         // The usual ports where they are free, since another server may be running.
         let host = Ipv4Addr::from(network.host());
         let bind = |port| UdpSocket::bind((host, port)).or_else(|_| UdpSocket::bind((host, 0)));
@@ -99,7 +112,7 @@ impl Agencies {
             .replace("{api}", &api.to_string())
             .replace("{media}", network.media())
             .replace("{everyone}", &everyone)
-            + &super::traffic::tables();
+            + more_tables;
         let fire = Server::start("fire", &fire, [ours, theirs], host, folder).await?;
         let police = include_str!("police.toml").replace("{host}", &host.to_string());
         let police = Server::start("police", &police, [theirs, ours], host, folder).await?;

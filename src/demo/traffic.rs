@@ -1,7 +1,6 @@
 //! Made-up radio traffic for a demo that stays up, so that the console has something to show.
 
-use super::scenes::register;
-use super::server::Server;
+use super::server::{Server, register};
 use anyhow::Result;
 use std::time::Duration;
 use talkplane_client::{CallOptions, Client, Format, Position, SAMPLE_RATE, Urgency};

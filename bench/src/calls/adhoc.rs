@@ -1,6 +1,7 @@
 //! What it costs to select users by location, and to keep ad hoc groups current as they move.
 
 use super::core::Core;
+use super::site::most_participants;
 use anyhow::{Context, Result};
 use serde::Serialize;
 use std::time::Instant;
@@ -24,11 +25,6 @@ pub(super) struct AdHoc {
     pub(super) report_beside_them_us: f64,
     pub(super) groups_around: usize,
     pub(super) report_within_them_us: f64,
-}
-
-/// How many of a site's users an ad hoc call may hold.
-pub(super) fn most_participants(users: usize) -> usize {
-    (users / 100).max(2)
 }
 
 fn degrees_of(user: usize) -> (f64, f64) {

@@ -1,6 +1,6 @@
 //! Many clients behind one socket, as a SIP core presents them. They have no media sockets.
 
-use super::server::id;
+use super::site::{CALLERS, CORE, id};
 use anyhow::{Result, ensure};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::Range;
@@ -15,10 +15,7 @@ use talkplane_sip::{
     Dialog, Endpoint, Event, Flow, Incoming, Message, Outgoing, Protocol, Uri, header, random_token,
 };
 
-pub(super) const CORE: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
 const FIRST_HOST: Ipv4Addr = Ipv4Addr::new(127, 1, 0, 1);
-/// How many clients call at once.
-pub(super) const CALLERS: usize = 32;
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(40);
 
 pub(crate) struct Core {

@@ -1,8 +1,9 @@
 //! A large site: how soon it starts, how much memory it takes, and whether its size slows a call down.
 
 use super::adhoc::{self, AdHoc};
-use super::core::{CALLERS, Core};
-use super::server::{Server, Tables};
+use super::core::Core;
+use super::server::Server;
+use super::site::{CALLERS, Tables};
 use anyhow::Result;
 use serde::Serialize;
 use std::time::Duration;

@@ -1,6 +1,6 @@
 //! The times of TS 22.179 6.15, between real clients with real speech. There is no radio in them.
 
-use super::server::{PASSWORD, id};
+use super::site::{PASSWORD, id};
 use crate::percentile;
 use anyhow::{Context, Result};
 use serde::Serialize;

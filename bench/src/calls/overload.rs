@@ -1,7 +1,8 @@
 //! `talkplane bench overload`: what a call in progress and an emergency call suffer from a flood.
 
-use super::core::{CALLERS, CORE, Core, host_of};
-use super::server::{Server, Tables};
+use super::core::{Core, host_of};
+use super::server::Server;
+use super::site::{CALLERS, CORE, Tables};
 use crate::block_on;
 use crate::report::{Output, Plot, progress};
 use crate::site::{floor_message, voice_packet};

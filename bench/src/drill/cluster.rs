@@ -9,6 +9,8 @@ use talkplane_client::{Client, Options};
 use tempfile::TempDir;
 
 pub(super) const USERS: [&str; 3] = ["alice", "bob", "carol"];
+/// One chat group for each fault.
+const GROUPS: [&str; 5] = ["control", "media", "partition", "pause", "outage"];
 /// Nothing that the drill waits for should take nearly this long.
 pub(super) const STEP_TIMEOUT: Duration = Duration::from_secs(40);
 const RECORDS: &str = "/talkplane/example.org/data/record/";
@@ -67,7 +69,8 @@ pub(super) async fn list(node: &Host, what: &str) -> Result<Vec<Value>> {
 }
 
 impl Cluster {
-    pub(super) fn start(lease: u64, legs: usize) -> Result<Self> {
+    /// Starts every process. `load_tables` are the site file's users and groups for a load of `legs`.
+    pub(super) fn start(lease: u64, legs: usize, load_tables: &str) -> Result<Self> {
         isolate()?;
         let (etcd, controls, media) =
             (hosts("etcd", 20, 3)?, hosts("control", 10, 2)?, hosts("media", 30, 2)?);
@@ -102,10 +105,8 @@ impl Cluster {
         }
         let (binary, folder) =
             (std::env::current_exe()?.display().to_string(), cluster.folder.path());
-        let controls = cluster
-            .controls
-            .iter_mut()
-            .map(|host| (control_tables(host) + &super::load::tables(legs), host));
+        let controls =
+            cluster.controls.iter_mut().map(|host| (control_tables(host) + load_tables, host));
         let media = cluster.media.iter_mut().map(|host| {
             (
                 format!(
@@ -232,6 +233,6 @@ fn control_tables(host: &Host) -> String {
         host.address,
         address(CORE),
         USERS.map(user).concat(),
-        super::faults::GROUPS.map(group).concat()
+        GROUPS.map(group).concat()
     )
 }

@@ -10,7 +10,6 @@ use talkplane_client::{Arrival, Call, CallOptions, Client, Urgency};
 use talkplane_codec::signal::tone;
 use tokio::time::{sleep, timeout};
 
-pub(super) const GROUPS: [&str; 5] = ["control", "media", "partition", "pause", "outage"];
 /// For the last packets to arrive.
 const TAIL: Duration = Duration::from_millis(300);
 const TURN: usize = 10;

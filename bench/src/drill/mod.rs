@@ -59,7 +59,8 @@ impl Results {
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<()> {
-    let mut cluster = Cluster::start(arguments.lease, arguments.legs as usize)?;
+    let legs = arguments.legs as usize;
+    let mut cluster = Cluster::start(arguments.lease, legs, &load::tables(legs))?;
     let outcome = crate::block_on(async {
         let (mut interrupt, mut terminate) =
             (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
