@@ -82,7 +82,7 @@ fn reloader(
     }
 }
 
-/// SIGHUP reloads the site file. SIGUSR1 drains the server, and then stops it.
+/// Acts on signals. SIGHUP reloads the site file. SIGUSR1 drains the server, and then stops it.
 async fn obey(
     (mut hangups, mut drains): (Signal, Signal),
     reload: impl AsyncFn() -> Result<(), String>,

@@ -21,7 +21,7 @@ impl Http {
         Ok(stream)
     }
 
-    /// The whole response, which must be a success.
+    /// Makes a request, and returns the whole response, which must be a success.
     pub(crate) fn ask(&self, method: &str, path: &str, body: &str) -> Result<String> {
         let mut response = String::new();
         self.send(method, path, body)?.read_to_string(&mut response)?;

@@ -45,7 +45,7 @@ pub enum Command {
 }
 
 impl Command {
-    /// Runs it, and prints its report.
+    /// Runs the benchmark, and prints its report.
     pub fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Fanout(arguments) => fanout::run(&arguments),

@@ -12,11 +12,12 @@ use talkplane_wire::ethernet::{self, Mac};
 
 pub(crate) const FLAT_OUT: u64 = u64::MAX;
 pub(crate) const PROBE_ROOM: usize = 16;
-/// More copies than this are never owed, so the worker is always busy and never overloaded.
+/// The most copies that may be owed, so that the worker is always busy and never overloaded.
 const WINDOW: usize = 1024;
-/// One copy is checked in this many bursts. It is prime, so that every seat gets its turn.
+/// How many bursts pass for each copy that is checked. It is prime, so that every seat gets its
+/// turn.
 const SAMPLE_EVERY: u32 = 1021;
-/// Copies that are owed for this long were dropped.
+/// How long a copy may be owed before it counts as dropped.
 const WRITE_OFF: Duration = Duration::from_millis(100);
 
 /// The benchmark's handle on its ports.
@@ -36,7 +37,7 @@ impl Shared {
 
 /// Further frames that a benchmark sends in, and watches for on their way out.
 pub(crate) trait Probe {
-    /// It may send up to [`PROBE_ROOM`].
+    /// Sends the probes that are due, up to [`PROBE_ROOM`] of them.
     fn inject(&mut self, _server: Mac, _send: impl FnMut(&[u8])) {}
 
     /// A mark for a frame that matters, or else 0.
@@ -44,7 +45,7 @@ pub(crate) trait Probe {
         0
     }
 
-    /// The port has taken a marked frame.
+    /// Notes that the port has taken a marked frame.
     fn left(&mut self, _mark: u8) {}
 }
 
@@ -61,7 +62,7 @@ pub(crate) struct Load<P, O> {
     /// At a set rate, when the next talker's frame is due.
     due: Option<Instant>,
     bursts: u32,
-    /// The worker has asked for the gateway's address.
+    /// Whether the worker has asked for the gateway's address.
     asked: bool,
     shared: Arc<Shared>,
 }
@@ -134,7 +135,8 @@ impl<P: Port, O: Probe> Load<P, O> {
 impl<P: Port, O: Probe> Port for Load<P, O> {
     type Frame = P::Frame;
 
-    /// Checksums stay in software, so that every device measures the same work.
+    /// The inner port's capabilities, but with checksums in software, so that every device measures
+    /// the same work.
     fn capabilities(&self) -> Capabilities {
         Capabilities { computes_checksums: false, ..self.inner.capabilities() }
     }

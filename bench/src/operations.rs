@@ -18,9 +18,11 @@ use talkplane_controlplane::{ApiSettings, Server, Settings};
 use talkplane_dataplane::port::memory;
 use talkplane_dataplane::{Monitor, Parts};
 
-/// Short turns, with and without the operator, so that the machine's noise falls on both alike.
+/// The length of one turn, with or without the operator. It is short, so that the machine's noise
+/// falls on both alike.
 const TURN: Duration = Duration::from_millis(50);
-/// A scrape, and all that the console polls. It does that twice a second, and not twenty times.
+/// The paths of a scrape, and of all that the console polls. It does that twice a second, and not
+/// twenty times.
 const POLLED: [&str; 4] =
     ["/metrics", "/api/v1/status", "/api/v1/emergencies", "/api/v1/calls?legs=0"];
 const MOST_EVENTS: u32 = 500_000;

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use talkplane_dataplane::port::{Device, Port, memory, socket};
 use talkplane_dataplane::{Controller, Count, DataPlane, Monitor, Parts, Reason, Settings};
 
-/// More than a leg takes on both sides of the rings together.
+/// An upper bound on the memory of a leg, on both sides of the rings together.
 const BYTES_PER_LEG: usize = 1024;
 const BYTES_PER_PROTECTED_LEG: usize = 4096;
 const MOST_LEGS: usize = 10_000_000;
@@ -40,7 +40,7 @@ struct Reading {
     drops: Vec<u64>,
 }
 
-/// What left it in some time.
+/// What left a plane in some time.
 pub(crate) struct Throughput {
     pub(crate) seconds: f64,
     pub(crate) per_second: f64,
@@ -164,7 +164,7 @@ impl Plane {
         self.monitor.workers().map(|counters| counters.count(count)).sum()
     }
 
-    /// The control plane's share of the work is to keep the event rings empty.
+    /// Keeps the event rings empty for a while, which is the control plane's share of the work.
     pub(crate) fn serve(&mut self, length: Duration) {
         let (end, bar) =
             (Instant::now() + length, report::progress(length.as_millis() as u64, "running"));

@@ -4,9 +4,10 @@ use crate::time::Time;
 use std::net::IpAddr;
 use talkplane_wire::udp::Datagram;
 
-/// A call of 1,000 listeners fills this in about half a second.
+/// The size of a capture's ring. A call of 1,000 listeners fills this in about half a second.
 const RING_BYTES: usize = 4 << 20;
-/// Each frame in the ring follows its time, and then its length.
+/// The length of a frame's time in the ring. Each frame in the ring follows its time, and then its
+/// length.
 const TIME_BYTES: usize = size_of::<u64>();
 const HEAD_BYTES: usize = TIME_BYTES + size_of::<u16>();
 
@@ -15,7 +16,7 @@ pub(crate) type Endpoint = (IpAddr, u16);
 
 /// A worker's end of a capture.
 pub(crate) struct Tap {
-    /// Sorted, and never beyond its capacity.
+    /// The endpoints whose frames are copied. The list is sorted, and never beyond its capacity.
     endpoints: Vec<Endpoint>,
     ring: rtrb::Producer<u8>,
     /// How many frames of each outgoing burst were copied already, and then refused by the port.
@@ -26,7 +27,7 @@ pub(crate) struct Tap {
 pub struct Capture(rtrb::Consumer<u8>);
 
 impl Tap {
-    /// It has room for as many endpoints again, and more.
+    /// Makes both ends of a capture. It has room for as many endpoints again, and more.
     pub(crate) fn new(mut endpoints: Vec<Endpoint>) -> (Self, Capture) {
         let (ring, frames) = rtrb::RingBuffer::new(RING_BYTES);
         endpoints.reserve(endpoints.len() + 4096);
@@ -78,7 +79,7 @@ impl Capture {
         Some((Time(time), self.0.read_chunk(len.into()).ok()?.into_iter().collect()))
     }
 
-    /// Whether its call has ended, and every frame has been read.
+    /// Whether the capture's call has ended, and every frame has been read.
     pub fn is_finished(&self) -> bool {
         self.0.is_abandoned() && self.0.is_empty()
     }

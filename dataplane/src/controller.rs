@@ -15,9 +15,9 @@ use std::collections::{BTreeMap, BinaryHeap, HashMap};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-/// A worker that takes no instruction for this long is not coming back.
+/// How long a worker may take no instruction before it counts as dead.
 const WORKER_STALL_TIMEOUT: Duration = Duration::from_secs(5);
-/// A name travels in a field with a one-octet length (TS 24.380 8.1.3).
+/// The longest ID or alias, which travels in a field with a one-octet length (TS 24.380 8.1.3).
 const LONGEST_NAME: usize = 255;
 
 /// Why a command was refused. A refused command changes nothing.
@@ -58,7 +58,8 @@ impl WorkerHandle {
         Self { instructions, retired, events, slots: Numbers::default(), legs: 0, tapped: None }
     }
 
-    /// Waits while the ring is full, which is how a slow worker slows the control plane down.
+    /// Sends an instruction. It waits while the ring is full, which is how a slow worker slows the
+    /// control plane down.
     fn send(&mut self, mut instruction: Instruction) -> Result<(), CommandError> {
         let mut deadline = None;
         loop {
@@ -127,7 +128,7 @@ struct CallAccount {
 #[derive(Clone, Copy)]
 struct LegAccount {
     seat: Seat,
-    /// Our port, and the addresses of its voice, floor control and signalling.
+    /// Our port, and the addresses of the leg's voice, floor control and signalling.
     place: (u16, SocketAddr, Option<SocketAddr>, IpAddr),
     offers: u32,
 }
@@ -171,7 +172,7 @@ impl Controller {
         self.generation
     }
 
-    /// Whether it has this call.
+    /// Whether the data plane has this call.
     pub fn is_open(&self, call: CallId) -> bool {
         self.calls.contains_key(&call)
     }

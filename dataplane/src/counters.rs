@@ -16,12 +16,12 @@ macro_rules! named {
             /// Every value.
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
 
-            /// What it counts, in a sentence.
+            /// What the counter counts, in a sentence.
             pub fn meaning(self) -> &'static str {
                 match self { $(Self::$variant => $meaning.trim_ascii(),)* }
             }
 
-            /// Its name in metrics and reports.
+            /// The counter's name in metrics and reports.
             pub fn name(self) -> &'static str {
                 match self { $(Self::$variant => $text,)* }
             }
@@ -56,45 +56,45 @@ named! {
 named! {
     /// Why a packet, or something like one, was dropped.
     Reason {
-        /// Its Ethernet, ARP, IP, ICMP or UDP header is invalid or cut short.
+        /// The packet's Ethernet, ARP, IP, ICMP or UDP header is invalid or cut short.
         MalformedFrame = "malformed_frame",
         /// A checksum is wrong.
         BadChecksum = "bad_checksum",
-        /// It is an IP fragment.
+        /// The packet is an IP fragment.
         Fragment = "fragment",
-        /// It is on another VLAN.
+        /// The packet is on another VLAN.
         ForeignVlan = "foreign_vlan",
-        /// It is not ARP, UDP, echo or neighbour discovery.
+        /// The packet is not ARP, UDP, echo or neighbour discovery.
         UnknownProtocol = "unknown_protocol",
-        /// It is for another host.
+        /// The packet is for another host.
         NotForUs = "not_for_us",
-        /// It is for a port outside the media range.
+        /// The packet is for a port outside the media range.
         UnknownPort = "unknown_port",
         /// No leg has its port and sender.
         UnknownSender = "unknown_sender",
-        /// It comes from a leg's host, but not from the port that was latched.
+        /// The packet comes from a leg's host, but not from the port that was latched.
         WrongSource = "wrong_source",
-        /// It is not valid RTP.
+        /// The packet is not valid RTP.
         MalformedRtp = "malformed_rtp",
-        /// It is not valid RTCP or floor control.
+        /// The packet is not valid RTCP or floor control.
         MalformedRtcp = "malformed_rtcp",
-        /// It is a floor message that is unknown, or not for this client to send.
+        /// The packet is a floor message that is unknown, or not for this client to send.
         UnexpectedMessage = "unexpected_message",
-        /// Its payload type was not negotiated.
+        /// The packet's payload type was not negotiated.
         UnknownPayloadType = "unknown_payload_type",
-        /// Its leg has a key, and it was not made with that key.
+        /// The packet's leg has a key, and it was not made with that key.
         Unauthentic = "unauthentic",
-        /// It is protected, and has come before or is too old to tell.
+        /// The packet is protected, and has come before or is too old to tell.
         Replayed = "replayed",
-        /// Its leg has sent more in this second than any client needs to.
+        /// The packet's leg has sent more in this second than any client needs to.
         TooFast = "too_fast",
-        /// It is voice from someone without the floor.
+        /// The packet is voice from someone without the floor.
         NoFloor = "no_floor",
-        /// Its AMR-WB payload could not be repacked.
+        /// The packet's AMR-WB payload could not be repacked.
         CorruptVoice = "corrupt_voice",
-        /// It came too late for a continuous stream.
+        /// The packet came too late for a continuous stream.
         LateVoice = "late_voice",
-        /// It does not fit in one frame.
+        /// The packet does not fit in one frame.
         Oversize = "oversize",
         /// Too much voice is waiting to be copied.
         Overload = "overload",
@@ -112,7 +112,7 @@ named! {
         NoRoute = "no_route",
         /// The next hop's hardware address is not known.
         Unresolved = "unresolved",
-        /// The port would not take it.
+        /// The port would not take the frame.
         PortRefused = "port_refused",
         /// The link is down.
         LinkDown = "link_down",
@@ -133,7 +133,7 @@ impl From<talkplane_wire::Error> for Reason {
 const GRANT_BOUNDS: [u64; 10] =
     [5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000, 5_000_000, u64::MAX];
 
-/// Where the other numbers are, after the counts and the drops.
+/// The index of the first number after the counts and the drops.
 const BUSY: usize = Count::ALL.len() + Reason::ALL.len();
 const GRANT_TIME: usize = BUSY + 1;
 const GRANT_BUCKETS: usize = GRANT_TIME + 1;
@@ -144,7 +144,8 @@ const SIZE: usize = GRANT_BUCKETS + GRANT_BOUNDS.len();
 #[serde(from = "ByName", into = "ByName")]
 pub struct Counters([u64; SIZE]);
 
-/// How they travel, so that nodes of different versions agree on what each number is.
+/// The form in which counters travel, so that nodes of different versions agree on what each number
+/// is.
 type ByName = HashMap<String, u64>;
 
 fn names() -> impl Iterator<Item = String> {
@@ -179,7 +180,7 @@ impl Counters {
         self.0[count as usize]
     }
 
-    /// How many were dropped for a reason.
+    /// How many packets were dropped for a reason.
     pub fn dropped(&self, reason: Reason) -> u64 {
         self.0[Count::ALL.len() + reason as usize]
     }
@@ -222,11 +223,11 @@ impl Counters {
     }
 }
 
-/// The copy that other threads read.
+/// The copy of a worker's counters that other threads read.
 #[derive(Debug)]
 pub(crate) struct Published {
     values: [AtomicU64; SIZE],
-    /// When it was last written, which shows that the worker still runs.
+    /// When the copy was last written, which shows that the worker still runs.
     pub(crate) heartbeat: AtomicU64,
 }
 

@@ -25,7 +25,7 @@ pub(crate) struct Index<V> {
 }
 
 impl<V: Copy + Default + PartialEq> Index<V> {
-    /// Has room for `entries`.
+    /// An empty index with room for `entries`.
     pub(crate) fn new(entries: usize) -> Self {
         Self { buckets: vec![(0, V::default()); entries + entries / 8 + 1].into(), len: 0 }
     }

@@ -17,9 +17,11 @@ use std::time::Duration;
 const INSTRUCTIONS: usize = 4096;
 const EVENTS: usize = 16_384;
 const CHECK: Duration = Duration::from_millis(50);
-/// A thread that is silent for this many checks, 10 s, is dead. They are counted so that a pause of the whole process is no stall.
+/// After how many silent checks, which make 10 s, a thread counts as dead. They are counted so that
+/// a pause of the whole process is no stall.
 const STALLED: u32 = 200;
-/// A mixer that only gets a worker's spare time may wait far longer for it.
+/// The limit of silent checks for a mixer that only gets a worker's spare time, and may wait far
+/// longer for it.
 const STARVED: u32 = 30 * STALLED;
 
 /// Why a data plane could not start.
@@ -42,13 +44,13 @@ pub enum StartError {
 
 /// A data plane without threads, for callers that supply the time themselves.
 pub struct Parts<P: Port> {
-    /// Its control side.
+    /// The data plane's control side.
     pub controller: Controller,
     /// One engine for each port.
     pub engines: Vec<Engine<P>>,
-    /// At least one mixer.
+    /// The mixers, of which there is at least one.
     pub mixers: Vec<Mixer>,
-    /// Its counters.
+    /// The data plane's counters.
     pub monitor: Monitor,
 }
 
@@ -224,7 +226,7 @@ impl DataPlane {
         Ok((plane, controller))
     }
 
-    /// A handle to its counters.
+    /// A handle to the data plane's counters.
     pub fn monitor(&self) -> Monitor {
         self.monitor.clone()
     }

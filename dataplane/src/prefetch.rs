@@ -8,7 +8,7 @@ pub(crate) fn prefetch<T: ?Sized>(value: &T, most: usize) {
     prefetch_part(value, 0..size_of_val(value).min(most));
 }
 
-/// The same for some bytes within it.
+/// Starts loading the cache lines under some bytes within a value.
 #[inline(always)]
 pub(crate) fn prefetch_part<T: ?Sized>(value: &T, bytes: std::ops::Range<usize>) {
     let start = std::ptr::from_ref(value).cast::<u8>().wrapping_add(bytes.start);

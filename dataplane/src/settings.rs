@@ -28,7 +28,7 @@ pub struct Settings {
     pub max_calls: usize,
     /// The most legs on one worker.
     pub max_legs: usize,
-    /// Workers spin even when idle.
+    /// Whether workers spin even when idle.
     pub busy_poll: bool,
     /// Whether each client is held to 250 voice packets and 100 floor messages a second.
     pub limits_rates: bool,
@@ -57,16 +57,16 @@ impl Settings {
 /// The differentiated services code point for each call priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Dscp {
-    /// Ordinary calls.
+    /// The code point of ordinary calls.
     pub normal: u8,
-    /// Imminent peril.
+    /// The code point of imminent peril calls.
     pub imminent_peril: u8,
-    /// Emergencies.
+    /// The code point of emergency calls.
     pub emergency: u8,
 }
 
 impl Default for Dscp {
-    /// AF41, VOICE-ADMIT (RFC 5865) and EF.
+    /// The usual code points: AF41, VOICE-ADMIT (RFC 5865) and EF.
     fn default() -> Self {
         Self { normal: 34, imminent_peril: 44, emergency: 46 }
     }

@@ -10,12 +10,12 @@ pub(crate) struct SrtpPair {
     pub(crate) receiver: Arc<Receiver>,
 }
 
-/// Only a leg that has keys has one.
+/// A leg's SRTP and SRTCP state. Only a leg that has keys has one.
 pub(crate) struct SrtpContext {
     pub(crate) floor: Option<SrtpPair>,
-    /// With the receiver of its RTCP.
+    /// The state of hop-by-hop voice, with the receiver of its RTCP.
     pub(crate) voice: Option<(SrtpPair, Arc<Receiver>)>,
-    /// In place of `voice`, on a trunk to another worker.
+    /// The state that a trunk to another worker has in place of `voice`.
     pub(crate) tunnel: Option<SrtpPair>,
 }
 
@@ -23,8 +23,9 @@ impl SrtpContext {
     pub(crate) const NONE: &Self = &Self { floor: None, voice: None, tunnel: None };
 }
 
-/// A key outlasts a leg when calls merge, or a pre-established session goes from call to call.
-/// Its counters must go with it, or nonces would repeat and old packets could be replayed.
+/// The SRTP state of every key in use, which the control side keeps. A key outlasts a leg when
+/// calls merge, or a pre-established session goes from call to call. Its counters must go with it,
+/// or nonces would repeat and old packets could be replayed.
 #[derive(Default)]
 pub(crate) struct KeyRing {
     senders: HashMap<(Master, Kind), Arc<Sender>>,

@@ -11,10 +11,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-/// A worker spins for this long after its last work, then sleeps ever longer, up to the limit.
+/// How long a worker spins after its last work. Then it sleeps ever longer, up to [`LONGEST_REST`].
 const SPIN: Duration = Duration::from_micros(100);
 const LONGEST_REST: Duration = Duration::from_millis(1);
-/// A mixer without sessions has a whole jitter buffer's time to notice one.
+/// How long a mixer without sessions sleeps. It has a whole jitter buffer's time to notice one.
 const MIXER_REST: Duration = Duration::from_millis(4);
 
 /// The cores that this thread may run on.
@@ -35,7 +35,8 @@ pub(crate) fn can_use(core: usize) -> bool {
     std::thread::spawn(move || confine_to(&[core]).is_ok()).join().unwrap_or(false)
 }
 
-/// A data plane with a dead thread would leave calls silent, so a panic ends the process.
+/// Starts a thread on `cores`. A data plane with a dead thread would leave calls silent, so a panic
+/// ends the process.
 pub(crate) fn spawn(
     name: String,
     cores: Vec<usize>,

@@ -67,7 +67,7 @@ pub(crate) struct Repeat {
 impl Repeat {
     pub(crate) const STOPPED: Self = Self { at: Time::NEVER, sent: 0 };
 
-    /// Follows a first transmission.
+    /// Starts the timer, after a first transmission.
     pub(crate) fn start(now: Time, interval: Millis) -> Self {
         Self { at: now + interval.max(Millis(1)), sent: 1 }
     }

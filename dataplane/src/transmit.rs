@@ -9,13 +9,16 @@ use crate::time::Time;
 use talkplane_wire::udp::Datagram;
 use talkplane_wire::{Writer, ethernet};
 
-/// A port that takes nothing for this long has stopped, and stale voice is worse than none.
+/// How long a port may take nothing before it counts as stopped, since stale voice is worse than
+/// none.
 const TRANSMIT_STALL_TIMEOUT: Millis = Millis(20);
 
-/// Each frame touches four cache lines, and more than this many push each other out of the L1 cache.
+/// The most voice frames in one burst. Each frame touches four cache lines, and more than this many
+/// push each other out of the L1 cache.
 const VOICE_BURST: usize = 32;
 
-/// No switch sends a frame back the way that it came, so those to our own address go through a ring.
+/// The way back in for frames to our own address. No switch sends a frame back the way that it
+/// came, so those to our own address go through a ring.
 pub(crate) struct Hairpin {
     /// How many destinations are at our own address.
     pub(crate) users: u32,
@@ -32,11 +35,12 @@ impl Hairpin {
 pub(crate) struct Transmitter<P: Port> {
     /// Floor control and neighbour discovery, which leave before any voice.
     pub(crate) control: Burst<P::Frame>,
-    /// The first `written` are ready to leave, and the rest are blank.
+    /// The frames for voice. The first `written` are ready to leave, and the rest are blank.
     voice: Burst<P::Frame>,
     written: usize,
     spare: Burst<P::Frame>,
-    /// Declared after the frames, which may need it to be alive when they are freed.
+    /// The port. It is declared after the frames, which may need it to be alive when they are
+    /// freed.
     pub(crate) port: P,
     pub(crate) counters: Counters,
     pub(crate) link_up: bool,
@@ -166,7 +170,8 @@ impl<P: Port> Transmitter<P> {
         }
     }
 
-    /// It is written anew, since its checksums may have been left to the NIC.
+    /// Passes a frame for our own address to the worker that owns its port. It is written anew,
+    /// since its checksums may have been left to the NIC.
     fn hand_back(&mut self, frame: &[u8]) {
         let Hairpin { interface, ports, .. } = self.hairpin;
         let Ok((header, datagram)) = Datagram::parse_frame(frame, false) else { return };

@@ -10,11 +10,12 @@ use talkplane_wire::checksum::Sum;
 const MOST_STEPS: usize = 32;
 
 thread_local! {
-    /// Making one takes far longer than an input does.
+    /// The engine under test. It is kept, since making one takes far longer than an input does.
     static RIG: RefCell<Rig> = RefCell::new(Rig::new(|_| {}));
 }
 
-/// The call mixes two talkers for clients 1 and 2, a phone, a partner and a client with Opus.
+/// Plays an input into a call. The call mixes two talkers for clients 1 and 2, a phone, a partner
+/// and a client with Opus.
 fn play(mut input: &[u8], talkers: u8, send: impl Fn(&mut Rig, u8, &[u8])) {
     RIG.with_borrow_mut(|rig| {
         rig.call.0 += 1;
@@ -41,7 +42,8 @@ fn play(mut input: &[u8], talkers: u8, send: impl Fn(&mut Rig, u8, &[u8])) {
     });
 }
 
-/// Whole Ethernet frames. An IPv4 header's checksum is put right, or few would get past it.
+/// Feeds the engine whole Ethernet frames. An IPv4 header's checksum is put right, or few would get
+/// past it.
 pub fn frames(input: &[u8]) {
     play(input, 1, |rig, _, frame| {
         let mut frame = frame.to_vec();

@@ -17,7 +17,7 @@ use talkplane_sip::{Endpoint, Flow, Message, Protocol, Uri, header, overload};
 use talkplane_srtp::{Kind, Master, OVERHEAD, Receiver, Sender, Suite};
 use talkplane_wire::amr::{self, Packing};
 
-/// The first byte chooses the format.
+/// Fuzzes the decoders. The first byte chooses the format.
 pub fn codec(input: &[u8]) {
     let Some((&first, payload)) = input.split_first() else { return };
     let format = Format::ALL[usize::from(first) % Format::ALL.len()];
@@ -32,7 +32,7 @@ pub fn codec(input: &[u8]) {
     }
 }
 
-/// The first byte chooses the suite and the kind.
+/// Fuzzes SRTP. The first byte chooses the suite and the kind.
 pub fn srtp(input: &[u8]) {
     let Some((&first, packet)) = input.split_first() else { return };
     let (suite, kind) =
@@ -47,7 +47,7 @@ pub fn srtp(input: &[u8]) {
     }
 }
 
-/// A whole SIP message, with its headers and its multipart body.
+/// Fuzzes a whole SIP message, with its headers and its multipart body.
 pub fn multipart(input: &[u8]) {
     let (message, _) = Message::parse(input);
     let _ = (
@@ -76,7 +76,8 @@ pub fn sdp(input: &[u8]) {
     }
 }
 
-/// What is read and written again must still be readable, whatever text it holds.
+/// Fuzzes the XML bodies. What is read and written again must still be readable, whatever text it
+/// holds.
 pub fn xml(input: &[u8]) {
     fn rewrite<B: Body + Debug>(input: &[u8]) {
         if let Ok(body) = B::parse(input) {
@@ -104,7 +105,7 @@ pub fn csv(input: &[u8]) {
     fuzzing::csv(input);
 }
 
-/// A finding joins the seeds, and so becomes a test.
+/// Every seed passes its target. A finding joins the seeds, and so becomes a test.
 #[test]
 fn every_seed_passes() {
     let targets = [frames, rtp, floor, codec, srtp, multipart, sdp, xml, criteria, csv];

@@ -15,10 +15,10 @@ pub enum Command {
     },
     /// Follow events as they happen
     Events {
-        /// Begin with this many past ones
+        /// Begin with this many past events
         #[arg(long, default_value_t = 0)]
         recent: u16,
-        /// Only this group's
+        /// Only this group's events
         #[arg(long)]
         group: Option<String>,
     },
@@ -82,19 +82,19 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Listing {
-    /// Only those whose ID holds this
+    /// Only the items whose ID holds this
     pub search: Option<String>,
-    /// Stop after this many [default: all]
+    /// Stop after this many items [default: all]
     #[arg(long)]
     pub limit: Option<usize>,
 }
 
 #[derive(Args)]
 pub struct Reading {
-    /// Only this group's
+    /// Only this group's entries
     #[arg(long)]
     pub group: Option<String>,
-    /// Stop after this many
+    /// Stop after this many entries
     #[arg(long, default_value_t = 50)]
     pub limit: usize,
 }
@@ -103,7 +103,7 @@ pub struct Reading {
 pub enum Fleet {
     #[command(flatten)]
     Editing(Editing),
-    /// Add and change them from a CSV file: all, or none
+    /// Add and change definitions from a CSV file: all, or none
     Import {
         file: PathBuf,
         /// Check everything, and change nothing
@@ -113,13 +113,13 @@ pub enum Fleet {
         #[arg(long)]
         encoding: Option<String>,
     },
-    /// Print them as CSV, without passwords
+    /// Print the definitions as CSV, without passwords
     Export,
 }
 
 #[derive(Args)]
 pub struct Keys {
-    /// Its ID, or a partner's domain
+    /// The definition's ID, or a partner's domain
     pub id: String,
     /// Keys of the site file, such as priority=5 or allow=emergency,adhoc. `key=` restores a default, and `password=-` reads a line
     #[arg(value_name = "KEY=VALUE")]
@@ -128,23 +128,23 @@ pub struct Keys {
 
 #[derive(Subcommand)]
 pub enum Editing {
-    /// List them
+    /// List the definitions
     List(Listing),
-    /// Show one
+    /// Show a definition
     Show { id: String },
-    /// Create one
+    /// Create a definition
     Create(Keys),
-    /// Change some of its keys. `key+=item` and `key-=item` edit a list
+    /// Change some of a definition's keys. `key+=item` and `key-=item` edit a list
     Change(Keys),
-    /// Delete one, and take it out of every list that names it
+    /// Delete a definition, and take it out of every list that names it
     Delete { id: String },
 }
 
 #[derive(Subcommand)]
 pub enum Calls {
-    /// List them, with who talks and who waits
+    /// List the calls, with who talks and who waits
     List(Listing),
-    /// Show one, with each leg's quality
+    /// Show a call, with each leg's quality
     Show { call: u64 },
     /// Start an ad hoc call, to which everyone is invited
     Start {
@@ -154,17 +154,17 @@ pub enum Calls {
         /// Whoever meets these, such as 'near 51.5 -0.12 2km'
         #[arg(long, conflicts_with = "users")]
         criteria: Option<String>,
-        /// How urgent it is
+        /// How urgent the call is
         #[arg(long)]
         priority: Option<Priority>,
     },
-    /// End one for everyone
+    /// End a call for everyone
     End { call: u64 },
-    /// Remove a member from one
+    /// Remove a member from a call
     Remove { call: u64, user: String },
     /// Take the floor from a user, or from whoever talks
     Revoke { call: u64, user: Option<String> },
-    /// Write one's packets to a new pcap file
+    /// Write a call's packets to a new pcap file
     Capture {
         call: u64,
         file: PathBuf,
@@ -203,39 +203,39 @@ pub enum Registrations {
 pub enum Emergencies {
     /// List the groups that have an emergency, imminent peril or an alert
     List(Listing),
-    /// Cancel all of those on a group
+    /// Cancel a group's emergency, imminent peril and alerts
     Cancel { group: String },
 }
 
 #[derive(Subcommand)]
 pub enum Regroups {
-    /// List them
+    /// List the regroups
     List(Listing),
-    /// Form one
+    /// Form a regroup
     Form {
-        /// Its ID
+        /// The regroup's ID
         id: String,
-        /// Its groups
+        /// The regroup's groups
         #[arg(required = true)]
         members: Vec<String>,
         /// The members are users, and not groups
         #[arg(long)]
         users: bool,
-        /// The group whose policy it copies
+        /// The group whose policy the regroup copies
         #[arg(long)]
         template: Option<String>,
         /// The groups' running calls go on as one
         #[arg(long, conflicts_with = "users")]
         merge: bool,
     },
-    /// Cancel one
+    /// Cancel a regroup
     Cancel { id: String },
 }
 
 #[derive(Subcommand)]
 pub enum Nodes {
-    /// List them
+    /// List the nodes
     List,
-    /// Move one's work to the others, and then stop it
+    /// Move a node's work to the others, and then stop it
     Drain { name: String },
 }

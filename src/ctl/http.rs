@@ -17,12 +17,12 @@ pub struct Http {
     token: String,
 }
 
-/// For one segment of a path, or one value in a query.
+/// Escapes text for one segment of a path, or one value in a query.
 pub fn escaped(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }
 
-/// Leaves out the parameters that have no value.
+/// Adds a query to a path, without the parameters that have no value.
 pub fn with_query(path: &str, parameters: &[(&str, Option<String>)]) -> String {
     let pairs = parameters
         .iter()
@@ -61,7 +61,7 @@ impl Http {
         Ok(Self { agent: config.build().into(), url: url.trim_end_matches('/').into(), token })
     }
 
-    /// A path is below `/api/v1/`, unless it begins with a slash.
+    /// Sends a request to the API. A path is below `/api/v1/`, unless it begins with a slash.
     pub fn send(&self, method: &str, path: &str, body: &[u8]) -> Result<Response<Body>> {
         let url =
             format!("{}{}{path}", self.url, if path.starts_with('/') { "" } else { "/api/v1/" });
@@ -96,7 +96,7 @@ impl Http {
         Ok(response)
     }
 
-    /// An answer without a body gives null.
+    /// Sends a request, and reads its answer as JSON. An answer without a body gives null.
     pub fn exchange(&self, method: &str, path: &str, body: &[u8]) -> Result<Value> {
         let response = self.send(method, path, body)?;
         if response.status() == 204 {

@@ -23,7 +23,8 @@ fn typed(key: &str, text: &str, schema: &Value) -> Result<Value> {
     })
 }
 
-/// `current` is asked for only if a list is edited.
+/// Reads `key=value` arguments into a definition's keys. `current` is asked for only if a list is
+/// edited.
 pub fn parse(
     arguments: &[String],
     schema: &Value,

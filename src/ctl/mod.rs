@@ -42,7 +42,7 @@ pub struct Arguments {
     /// The API's token [default: the site file's]
     #[arg(long, global = true, env = "TALKPLANE_TOKEN", hide_env_values = true)]
     token: Option<String>,
-    /// The site file that has those two
+    /// The site file that has the API's address and token
     #[arg(long, global = true, value_name = "FILE", default_value = "/etc/talkplane/site.toml")]
     config: PathBuf,
     /// For HTTPS, the authority of the server's certificate, in PEM [default: the system's]
@@ -198,7 +198,7 @@ fn fleet(
     }
 }
 
-/// A kind is its path, and the name of its schema.
+/// Carries out a command on one kind of definition. A kind is its path, and the name of its schema.
 fn edit(
     http: &Http,
     (path, schema): (&str, &str),
@@ -304,7 +304,8 @@ fn contents(file: &Path) -> Result<Vec<u8>> {
     std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))
 }
 
-/// The file appears only when it is whole, and never replaces another. Only its owner can read it.
+/// Saves an answer's body to a new file. The file appears only when it is whole, and never replaces
+/// another. Only its owner can read it.
 fn download(http: &Http, method: &str, path: &str, file: &Path) -> Result<Value> {
     let cannot_write = || format!("cannot write {}", file.display());
     anyhow::ensure!(!file.exists(), "{} exists already; give a new name", file.display());

@@ -3,10 +3,10 @@
 use comfy_table::{Table, presets};
 use serde_json::Value;
 
-/// A longer list is cut short in a table's row.
+/// The most items of a list that a table's row shows.
 const MOST_ITEMS: usize = 4;
 
-/// Users' text must not steer a terminal.
+/// Escapes control characters, since users' text must not steer a terminal.
 pub fn escape_controls(text: &str) -> String {
     text.chars()
         .flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] })
@@ -43,7 +43,8 @@ fn cell(value: &Value, most_items: usize) -> String {
     }
 }
 
-/// A column is a key, or keys with slashes between. It reaches into each item of a list.
+/// Picks one column's value. A column is a key, or keys with slashes between. It reaches into each
+/// item of a list.
 fn pick(value: &Value, column: &str) -> Value {
     match (value, column.split_once('/')) {
         (Value::Array(items), _) => items.iter().map(|item| pick(item, column)).collect(),
@@ -66,7 +67,8 @@ pub fn rows(items: &[Value], columns: &[&str]) -> String {
     table([heading].into_iter().chain(items.iter().map(row)))
 }
 
-/// A list becomes rows. An object becomes its keys, and then the rows of each list of objects in it.
+/// Lays an answer out as text. A list becomes rows. An object becomes its keys, and then the rows
+/// of each list of objects in it.
 pub fn text(value: &Value, columns: &[&str]) -> String {
     let Value::Object(keys) = value else {
         return value.as_array().map(|items| rows(items, columns)).unwrap_or_default();

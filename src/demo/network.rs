@@ -6,7 +6,8 @@ use nix::unistd::{getgid, getuid};
 use std::fmt;
 use std::process::Command;
 
-/// DPDK takes one end of a veth pair, and the clients' ordinary sockets use the other.
+/// The script that sets up the private network. DPDK takes one end of a veth pair, and the clients'
+/// ordinary sockets use the other.
 const SET_UP: &str = "PATH=$PATH:/usr/sbin:/sbin
     ip link set lo up
     ip link add tp0 type veth peer name tp1
@@ -18,7 +19,7 @@ const SET_UP: &str = "PATH=$PATH:/usr/sbin:/sbin
 
 pub enum Network {
     Dpdk,
-    /// With the reason.
+    /// Kernel sockets on loopback, with the reason that DPDK is not used.
     Sockets(String),
 }
 

@@ -5,7 +5,8 @@ use std::convert::Infallible;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use tokio::net::TcpStream;
 
-/// A socket stays in the network that it was opened in, so this comes before the demo leaves that.
+/// Opens the console's listening socket. A socket stays in the network that it was opened in, so
+/// this comes before the demo leaves that.
 pub fn listen() -> Result<TcpListener> {
     let bind = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port));
     bind(8080).or_else(|_| bind(0)).context("cannot listen on loopback, for the console")

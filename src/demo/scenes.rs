@@ -4,12 +4,12 @@ use super::server::{Agencies, CAST, register};
 use super::stage::{Actor, Stage};
 use anyhow::{Context, Result, ensure};
 use std::time::Duration;
-use talkplane_client::{CallOptions, Client, Format, Invitees, Options, Position, SAMPLE_RATE};
+use talkplane_client::{CallOptions, Client, Format, Invitees, Position, SAMPLE_RATE};
 use tokio::time::{sleep, timeout};
 use tokio::try_join;
 
 const CARS: [&str; 2] = ["car4", "car5"];
-/// Lets everyone settle into a call, and the last voice reach them.
+/// The pause that lets everyone settle into a call, and the last voice reach them.
 const PAUSE: Duration = Duration::from_millis(400);
 const LONGEST: Duration = Duration::from_secs(90);
 
@@ -36,7 +36,7 @@ pub async fn play(stage: &mut Stage, Agencies { fire, police, .. }: &Agencies) -
     Ok(())
 }
 
-/// The first client calls a pre-arranged group, and the server invites the others.
+/// Has the first client call a pre-arranged group, to which the server invites the others.
 async fn gather(
     stage: &Stage,
     [first, second, third, fourth]: &mut [Client; 4],

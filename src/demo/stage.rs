@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use talkplane_client::{Call, Error, Event, wav};
 use talkplane_codec::signal::likeness;
 
-/// The right speech scores above 0.9 through any of our codecs.
+/// The likeness above which a recording holds a passage. The right speech scores above 0.9 through
+/// any of our codecs.
 const ALIKE: f32 = 0.8;
 
 pub struct Stage {

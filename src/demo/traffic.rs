@@ -12,14 +12,14 @@ const CREWS: [(&str, [&str; 4]); 3] = [
     ("water-supply", ["tanker2", "tanker5", "pump4", "hose6"]),
     ("triage", ["medic1", "medic2", "ambulance9", "doctor"]),
 ];
-/// Now and then, this one is in trouble for a while.
+/// The user who is in an emergency now and then.
 const UNLUCKY: &str = "truck3";
 
 fn id(name: &str) -> String {
     format!("sip:{name}@example.org")
 }
 
-/// The tables that the site file needs for it.
+/// The tables that the site file needs for the made-up traffic.
 pub fn tables() -> String {
     let user = |name: &str| {
         format!(
@@ -38,7 +38,7 @@ pub fn tables() -> String {
     CREWS.map(group).concat()
 }
 
-/// It goes on until what it returns is dropped.
+/// Starts the made-up traffic, which goes on until the result is dropped.
 pub async fn start(server: &Server) -> Result<JoinSet<()>> {
     let mut radios = JoinSet::new();
     for (group, name) in CREWS.into_iter().flat_map(|(group, crew)| crew.map(|name| (group, name)))

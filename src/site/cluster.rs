@@ -8,10 +8,10 @@ use talkplane_controlplane::cluster::{EtcdSettings, Settings};
 use talkplane_controlplane::directory::Fault;
 use talkplane_sip::transport::Tls;
 
-/// etcd grants no shorter lease.
+/// The shortest lease that etcd grants, in seconds.
 const SHORTEST_LEASE: u64 = 2;
 
-/// Paths are relative to `site`, the file's own.
+/// Reads the `[cluster]` table. Paths are relative to `site`, the file's own.
 pub(super) fn settings(
     file: &File,
     site: &Path,

@@ -5,9 +5,9 @@ use std::path::Path;
 
 const PCI: &str = "/sys/bus/pci/devices";
 const HUGE_PAGES: &str = "/sys/kernel/mm/hugepages";
-/// Pages of 2 MB: enough for DPDK itself, and for each worker's buffers.
+/// How many pages of 2 MB DPDK itself needs, and how many each worker's buffers do.
 const PAGES: (usize, usize) = (128, 32);
-/// These share a device with DPDK, or hand it over.
+/// The kernel drivers that share a device with DPDK, or hand it over.
 const FIT_DRIVERS: [&str; 4] = ["vfio-pci", "mlx5_core", "mlx4_core", "uio_pci_generic"];
 
 fn read(path: impl AsRef<Path>) -> String {

@@ -17,7 +17,7 @@ use talkplane_dataplane::{self as dataplane, DataPlane};
 
 pub enum Driver {
     Socket,
-    /// With DPDK's arguments.
+    /// DPDK, with its arguments.
     #[cfg(feature = "dpdk")]
     Dpdk(Vec<String>),
 }
@@ -35,9 +35,10 @@ impl Driver {
 pub struct Site {
     pub control: control::Settings,
     pub directory: Directory,
-    /// Only a cluster's node can be without.
+    /// The data plane's settings and driver. Only a cluster's node can be without.
     pub media: Option<(dataplane::Settings, Driver)>,
-    /// As it was written, since its defaults depend on the thread that reads it.
+    /// The `[media]` table as it was written, since its defaults depend on the thread that reads
+    /// it.
     media_table: String,
     /// Settings that are valid, but do not do what one might think.
     pub warnings: Vec<String>,
@@ -48,7 +49,7 @@ fn read(path: &Path) -> Result<Vec<u8>> {
 }
 
 impl Site {
-    /// Only the `[api]` table, so that a mistake elsewhere does not cut an operator off.
+    /// Reads only the `[api]` table, so that a mistake elsewhere does not cut an operator off.
     pub fn api_of(path: &Path) -> Result<schema::Api> {
         #[derive(serde::Deserialize)]
         struct File {
@@ -61,7 +62,7 @@ impl Site {
             .map_err(anyhow::Error::msg)
     }
 
-    /// The error gives the line, key and remedy of each mistake.
+    /// Reads and checks a site file. The error gives the line, key and remedy of each mistake.
     pub fn load(path: &Path) -> Result<Self> {
         let mut site = Self::parse(&path.display().to_string(), &read(path)?)
             .map_err(|mistakes| anyhow!(mistakes.join("\nerror: ")))?;
@@ -180,7 +181,7 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
     settings
 }
 
-/// `talkplane check`.
+/// Carries out `talkplane check`.
 pub fn check(path: &Path) -> Result<()> {
     let site = Site::load(path)?;
     site.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
@@ -219,7 +220,7 @@ pub fn check(path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// `talkplane migrate`.
+/// Carries out `talkplane migrate`.
 pub fn migrate(path: &Path, database: &Path) -> Result<()> {
     let cluster = Site::load(path)?.control.cluster;
     let cluster = cluster.with_context(|| format!("{} has no [cluster] table", path.display()))?;
@@ -228,7 +229,7 @@ pub fn migrate(path: &Path, database: &Path) -> Result<()> {
     Ok(())
 }
 
-/// `talkplane sdp`.
+/// Carries out `talkplane sdp`.
 pub fn print_sdp(path: &Path, group: &str) -> Result<()> {
     let (site, group) =
         (Site::load(path)?, Id::try_from(group.to_string()).map_err(anyhow::Error::msg)?);

@@ -5,7 +5,8 @@ use serde::de::DeserializeOwned;
 use talkplane_controlplane::directory::Fault;
 use toml::de::{DeTable, DeValue};
 
-/// One mistake can cause thousands more, such as a misspelt group that every user affiliates to.
+/// The most mistakes that are shown. One mistake can cause thousands more, such as a misspelt group
+/// that every user affiliates to.
 const MOST_SHOWN: usize = 20;
 
 /// Serde's words for types, and ours.

@@ -10,7 +10,7 @@ use talkplane_sip::transport::Tls;
 
 const SHORTEST_TOKEN: usize = 16;
 
-/// The file that a key names. Its path is relative to `site`, the site file's own.
+/// Reads the file that a key names. Its path is relative to `site`, the site file's own.
 pub(super) fn read(site: &Path, keys: &[&str], name: &str) -> Result<Vec<u8>, Fault> {
     let path = site.with_file_name("").join(name);
     std::fs::read(&path)

@@ -7,7 +7,8 @@ use serde::Serialize;
 use std::time::Instant;
 use talkplane_sip::mcptt::{Body, Info, Location, Position};
 
-/// User `n` is `SPACING * sqrt(n)` metres from the origin, so a circle holds a known number.
+/// The scale of the spiral on which users are placed, in metres. User `n` is `SPACING * sqrt(n)`
+/// metres from the origin, so a circle holds a known number.
 const SPACING: f64 = 500.0;
 const GOLDEN_ANGLE: f64 = 2.399_963;
 const METRES_A_DEGREE: f64 = 111_195.0;
@@ -40,7 +41,7 @@ async fn locate(core: &mut Core, user: usize, metres_north: f64) -> Result<()> {
     core.message(user, Location::report(position, false).part(), None).await
 }
 
-/// An alert makes an ad hoc group that stays.
+/// Raises an alert on everyone within `metres` of a user, which makes an ad hoc group that stays.
 async fn alert(core: &mut Core, around: usize, metres: f64, refusal: Option<&str>) -> Result<()> {
     let (north, east) = degrees_of(around);
     let criteria = format!("near {north:.6} {east:.6} {metres:.0}m");

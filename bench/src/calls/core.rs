@@ -23,11 +23,11 @@ pub(crate) struct Core {
     /// The address of user 0. The others follow it.
     first_host: Ipv4Addr,
     transport: Transport,
-    /// Each transaction is marked with its user's number.
+    /// The SIP transactions, each marked with its user's number.
     endpoint: Endpoint<usize>,
 }
 
-/// Each client has a loopback address of its own.
+/// A client's own loopback address.
 pub(super) fn host_of(user: usize) -> IpAddr {
     Ipv4Addr::from_bits(FIRST_HOST.to_bits() + user as u32).into()
 }
@@ -53,7 +53,8 @@ impl Core {
         })
     }
 
-    /// A client's media goes to the discard port, until it sends from another.
+    /// Writes a client's SDP. A client's media goes to the discard port, until it sends from
+    /// another.
     fn description(&self, user: usize) -> String {
         let host = Ipv4Addr::from_bits(self.first_host.to_bits() + user as u32).into();
         let audio = Audio::new(SocketAddr::new(host, 9), vec![Codec::new(Format::AmrWb)]);

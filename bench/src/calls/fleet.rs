@@ -13,9 +13,9 @@ use talkplane_sip::Protocol;
 pub(super) struct Fleet {
     users: usize,
     groups: usize,
-    /// Until the first REGISTER is answered.
+    /// The seconds from the server's start until the first REGISTER is answered.
     start_seconds: f64,
-    /// With every user registered and a call in every group.
+    /// The set-up rate with every user registered and a call in every group.
     pub(super) legs_per_second: f64,
     peak_megabytes: f64,
 }

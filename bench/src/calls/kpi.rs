@@ -10,7 +10,7 @@ use talkplane_client::{Call, CallOptions, Client, Options};
 use talkplane_codec::signal::tone;
 use tokio::time::{sleep, timeout};
 
-/// Speech is gathered for one frame before any of it can be sent.
+/// The delay of framing: speech is gathered for one frame before any of it can be sent.
 const FRAMING_MS: f64 = 20.0;
 /// Each time's name, and its limit in milliseconds.
 const KPIS: [(&str, u32); 4] =
@@ -63,7 +63,7 @@ pub(super) async fn measure(server: SocketAddr, length: Duration) -> Result<Vec<
     Ok(KPIS.into_iter().zip(samples).map(time).collect())
 }
 
-/// One call, giving each of [`KPIS`] once.
+/// Makes one call, and measures each of [`KPIS`] once.
 async fn round(talker: &Client, listener: &Client, latecomer: &Client) -> Result<[f64; 4]> {
     let (group, mut implicit) = (id("crew"), CallOptions::default());
     implicit.implicit_request = true;

@@ -21,7 +21,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 use talkplane_sip::Protocol;
 
-/// The median of this many is reported for each group.
+/// How many times each group is called. The median is reported.
 const GROUP_ROUNDS: usize = 5;
 
 #[derive(clap::Args)]
@@ -32,7 +32,7 @@ pub struct Arguments {
     /// How many users the large site has
     #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(u32).range(1..=200_000))]
     users: u32,
-    /// How many groups it has, each with a running call
+    /// How many groups the large site has, each with a running call
     #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u16).range(1..=19_000))]
     groups: u16,
     /// How long to measure each set-up rate, and the TS 22.179 times

@@ -19,9 +19,9 @@ use talkplane_wire::app::floor::Kind;
 
 const FRAME: Duration = Duration::from_millis(20);
 const BETWEEN_EMERGENCIES: Duration = Duration::from_millis(100);
-/// A voice packet that takes longer than this is as good as lost.
+/// The delay beyond which a voice packet counts as lost.
 const LATE: Duration = Duration::from_millis(300);
-/// Stands in a flood's INVITE wherever its serial number goes.
+/// The placeholder for the serial number in a flood's INVITE.
 const SERIAL: &str = "################";
 
 #[derive(clap::Args)]
@@ -72,7 +72,8 @@ impl Member {
         Ok(Self { voice: open(audio.address)?, floor: open(floor)?, payload_type })
     }
 
-    /// Returns how many packets it sent, and how many of them did not reach the listener in time.
+    /// Talks for `length`. Returns how many packets were sent, and how many did not reach the
+    /// listener in time.
     fn talk_to(&self, listener: &Self, length: Duration) -> Result<(usize, usize)> {
         let (start, count) = (Instant::now(), length.div_duration_f64(FRAME).ceil() as u32);
         let (mut heard, mut buffer) = (0, [0; 64]);

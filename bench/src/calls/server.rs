@@ -13,14 +13,14 @@ const START_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Server {
     pub(super) sip: SocketAddr,
-    /// When its process was started.
+    /// When the server's process was started.
     pub(super) started: Instant,
     process: machine::Child,
     _site: NamedTempFile,
 }
 
 impl Server {
-    /// Returns once it listens.
+    /// Starts the server, and returns once it listens.
     pub(super) fn start(tables: &Tables) -> Result<Self> {
         let sip = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let is_free = |&first: &u16| {

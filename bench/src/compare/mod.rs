@@ -14,7 +14,8 @@ use std::collections::BTreeMap;
 use std::process::Command;
 use std::time::Duration;
 
-/// Copies leave by `tp0` for a hardware address that `tp1` does not have, so it drops them.
+/// The script that sets up the private network. Copies leave by `tp0` for a hardware address that
+/// `tp1` does not have, so it drops them.
 const NETWORK: &str = "PATH=$PATH:/usr/sbin:/sbin
     ip link set lo up
     ip link add tp0 type veth peer name tp1

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 pub(super) const USERS: [&str; 3] = ["alice", "bob", "carol"];
 /// One chat group for each fault.
 const GROUPS: [&str; 5] = ["control", "media", "partition", "pause", "outage"];
-/// Nothing that the drill waits for should take nearly this long.
+/// How long the drill waits for any one step. None should take nearly this long.
 pub(super) const STEP_TIMEOUT: Duration = Duration::from_secs(40);
 const RECORDS: &str = "/talkplane/example.org/data/record/";
 const ETCD_FILES: &str = "--cacert ca.pem --cert node.pem --key node.key";
@@ -21,7 +21,7 @@ pub(super) struct Cluster {
     pub(super) etcd: Vec<Host>,
     pub(super) controls: Vec<Host>,
     pub(super) media: Vec<Host>,
-    /// Declared last, so that it goes after the processes.
+    /// The nodes' files. It is declared last, so that it is removed after the processes have ended.
     pub(super) folder: TempDir,
 }
 
@@ -37,7 +37,7 @@ fn words(line: &str) -> Vec<String> {
     line.split_whitespace().map(Into::into).collect()
 }
 
-/// Tries until it works.
+/// Repeats an attempt until it succeeds, or until [`STEP_TIMEOUT`].
 pub(super) async fn eventually<T>(
     what: &str,
     mut attempt: impl AsyncFnMut() -> Result<T>,
@@ -53,7 +53,7 @@ pub(super) async fn eventually<T>(
     }
 }
 
-/// A request to a control node's API. The clients go on talking meanwhile.
+/// Makes a request to a control node's API. The clients go on talking meanwhile.
 pub(super) async fn ask(
     node: &Host,
     method: &'static str,
@@ -133,7 +133,7 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// One certificate serves every node and every member of etcd.
+    /// Makes the one certificate that serves every node and every member of etcd.
     fn certify(&self) -> Result<()> {
         let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1";
         let members: String =
@@ -166,7 +166,7 @@ impl Cluster {
         Ok(serde_json::from_str::<Value>(&answer)?["count"].as_u64().unwrap_or(0) as usize)
     }
 
-    /// The length of their keys and values.
+    /// The length of the keys and values of etcd's records of a kind.
     pub(super) fn bytes(&self, table: &str) -> Result<usize> {
         Ok(self.etcdctl(&format!("get --prefix {RECORDS}{table}/"))?.lines().map(str::len).sum())
     }
@@ -184,7 +184,8 @@ impl Cluster {
         .await
     }
 
-    /// Waits until each node is linked. Returns the control node that owns the groups, and the other.
+    /// Waits until each node is linked. Returns the indexes of the leader and of the other control
+    /// node.
     pub(super) async fn whole(&self) -> Result<[usize; 2]> {
         eventually("every node", async || {
             let nodes = list(&self.controls[0], "nodes").await?;

@@ -10,7 +10,7 @@ use talkplane_client::{Arrival, Call, CallOptions, Client, Urgency};
 use talkplane_codec::signal::tone;
 use tokio::time::{sleep, timeout};
 
-/// For the last packets to arrive.
+/// How long the last packets are given to arrive.
 const TAIL: Duration = Duration::from_millis(300);
 const TURN: usize = 10;
 
@@ -48,7 +48,7 @@ pub(super) fn overlaps(ssrcs: &[u32]) -> usize {
 }
 
 impl Scene {
-    /// Each registers through the control node at its index.
+    /// Puts the three in a group's call. Each registers through the control node at its index.
     async fn new(
         cluster: &Cluster,
         group: &str,
@@ -116,7 +116,7 @@ impl Scene {
         .await
     }
 
-    /// Everyone hangs up, which only a leader that has their dialogs can take note of.
+    /// Hangs everyone up, which only a leader that has their dialogs can take note of.
     async fn end(self, cluster: &Cluster) -> Result<()> {
         for (call, client) in self.calls.iter().zip(self.clients) {
             call.hang_up().await;
@@ -131,7 +131,7 @@ impl Scene {
     }
 }
 
-/// The leader is killed while Alice talks, and Bob has the floor before there is another. Returns the
+/// Kills the leader while Alice talks, and gives Bob the floor before there is another. Returns the
 /// packets lost, and the seconds until the API answered again.
 pub(super) async fn kill_control(cluster: &mut Cluster) -> Result<(usize, f64)> {
     let [leader, other] = cluster.whole().await?;
@@ -155,7 +155,8 @@ pub(super) async fn kill_control(cluster: &mut Cluster) -> Result<(usize, f64)> 
     scene.end(cluster).await.map(|()| (lost, seconds))
 }
 
-/// The node of an emergency call is killed while Alice talks. Returns the seconds until Carol heard her again.
+/// Kills the node of an emergency call while Alice talks. Returns the seconds until Carol heard her
+/// again.
 pub(super) async fn kill_media(cluster: &mut Cluster) -> Result<f64> {
     let ([leader, other], mut emergency) = (cluster.whole().await?, CallOptions::default());
     emergency.emergency = true;
@@ -186,8 +187,9 @@ pub(super) async fn kill_media(cluster: &mut Cluster) -> Result<f64> {
     scene.end(cluster).await.map(|()| silence.as_secs_f64())
 }
 
-/// The worst partition: Alice and her media node can reach each other and no server, so she goes on
-/// holding the old floor while Bob is given the new one. Returns what Carol heard.
+/// Cuts a media node off from the cluster. The worst partition: Alice and her media node can reach
+/// each other and no server, so she goes on holding the old floor while Bob is given the new one.
+/// Returns what Carol heard.
 pub(super) async fn partition_media(cluster: &Cluster) -> Result<Vec<Arrival>> {
     let [leader, _] = cluster.whole().await?;
     let scene = Scene::new(cluster, "partition", [leader; 3], &CallOptions::default()).await?;
@@ -213,8 +215,8 @@ pub(super) async fn partition_media(cluster: &Cluster) -> Result<Vec<Arrival>> {
     scene.end(cluster).await.map(|()| heard)
 }
 
-/// The leader is paused, or cut off, until another has taken over, and then comes back. Alice and Bob
-/// take turns throughout. Returns what Carol heard.
+/// Pauses the leader, or cuts it off, until another has taken over, and then brings it back. Alice
+/// and Bob take turns throughout. Returns what Carol heard.
 pub(super) async fn depose_leader(cluster: &Cluster, pauses: bool) -> Result<Vec<Arrival>> {
     let [leader, other] = cluster.whole().await?;
     let (scene, node) = (
@@ -248,8 +250,9 @@ pub(super) async fn depose_leader(cluster: &Cluster, pauses: bool) -> Result<Vec
     scene.end(cluster).await.map(|()| heard)
 }
 
-/// etcd's leader is killed while users are being created. Then the leader is, so that they are read
-/// back from etcd. Returns how many were acknowledged, and how many of those are missing.
+/// Kills etcd's leader while users are being created, and then the leading control node, so that
+/// they are read back from etcd. Returns how many were acknowledged, and how many of those are
+/// missing.
 pub(super) async fn kill_etcd_member(cluster: &mut Cluster, round: u8) -> Result<(usize, usize)> {
     let ([_, other], leader) = (cluster.whole().await?, cluster.etcd_leader().await?);
     let (start, mut acknowledged) = (Instant::now(), Vec::new());
@@ -280,7 +283,8 @@ pub(super) async fn kill_etcd_member(cluster: &mut Cluster, round: u8) -> Result
     Ok((acknowledged.len(), acknowledged.iter().filter(is_missing).count()))
 }
 
-/// No node can reach etcd for two leases, while Alice and then Bob talk. Returns the packets lost.
+/// Cuts every node off from etcd for two leases, while Alice and then Bob talk. Returns the packets
+/// lost.
 pub(super) async fn lose_etcd(cluster: &Cluster) -> Result<usize> {
     let [leader, other] = cluster.whole().await?;
     let scene =

@@ -13,15 +13,17 @@ const LEGS_IN_A_CALL: usize = 10;
 #[derive(Default, Serialize)]
 pub(super) struct Load {
     legs: usize,
-    /// Through the control node that is not the leader, until etcd has the last.
+    /// The rate of registrations through the control node that is not the leader, until etcd has
+    /// the last.
     registrations_per_second: f64,
     legs_per_second: f64,
-    /// Keys and values in etcd.
+    /// The length of a registration's keys and values in etcd.
     bytes_per_registration: usize,
     bytes_per_call: usize,
     bytes_per_leg: usize,
     takeover_seconds: f64,
-    /// Those of a media node that is killed, and the time until the last has answered its offer.
+    /// How many legs a killed media node had. `move_seconds` lasts until the last has answered its
+    /// offer.
     legs_moved: usize,
     move_seconds: f64,
 }
@@ -34,7 +36,7 @@ pub(super) fn tables(legs: usize) -> String {
     Tables::for_fleet(legs, calls(legs)).0
 }
 
-/// It leaves the cluster with one node of each kind.
+/// Measures the cluster under a load of `legs`. It leaves the cluster with one node of each kind.
 pub(super) async fn measure(cluster: &mut Cluster, legs: usize) -> Result<Load> {
     let [leader, other] = cluster.whole().await?;
     let sip = (cluster.controls[other].address, 5060).into();

@@ -28,17 +28,17 @@ pub struct Arguments {
     output: Output,
 }
 
-/// Each time is the worst of the rounds, and each count their sum.
+/// What the drill measured. Each time is the worst of the rounds, and each count their sum.
 #[derive(Default, Serialize)]
 struct Results {
-    /// From a media node's death until a listener hears the talker again.
+    /// The seconds from a media node's death until a listener hears the talker again.
     failover_seconds: f64,
-    /// From the leader's death until another has its calls.
+    /// The seconds from the leader's death until another node has its calls.
     takeover_seconds: f64,
     voice_packets_lost_on_control_kill: usize,
     voice_packets_lost_without_etcd: usize,
     double_grants: usize,
-    /// What the listener heard while it could have heard two.
+    /// How many packets the listener heard while it could have heard two talkers.
     voice_packets_checked: usize,
     changes_of_talker_checked: usize,
     acknowledged_changes: usize,

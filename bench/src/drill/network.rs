@@ -11,12 +11,12 @@ use std::process::{Command, Stdio};
 
 /// The drill's own addresses, which its clients use.
 pub(super) const CLIENTS: std::ops::Range<u8> = 101..105;
-/// The last of them is a SIP core's.
+/// The address of the simulated SIP core, which is the last of [`CLIENTS`].
 pub(super) const CORE: u8 = CLIENTS.end - 1;
-/// The clients behind that core begin here. Each host takes in what it sends them.
+/// The first address of the clients behind the SIP core. Each host takes in what it sends them.
 pub(super) const CROWD: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 pub(super) const CROWDS_NETWORK: &str = "198.18.0.0/15";
-/// All that are not clients.
+/// The prefix of every host that is not a client.
 pub(super) const SERVERS: &str = "198.51.100.0/26";
 
 pub(super) fn address(last: u8) -> Ipv4Addr {
@@ -47,7 +47,7 @@ pub(super) fn isolate() -> Result<()> {
 pub(super) struct Host {
     pub(super) name: String,
     pub(super) address: Ipv4Addr,
-    /// Its one program, as a command line.
+    /// The host's one program, as a command line.
     pub(super) program: Vec<String>,
     process: Option<Child>,
     namespace: File,
@@ -89,7 +89,8 @@ impl Host {
         shell(&format!("nsenter --net={} sh -ec '{script}'", self.path())).map(drop)
     }
 
-    /// Its output is added to a file in `folder`. The kernel ends it if the drill is killed.
+    /// Starts the host's program, and adds its output to a file in `folder`. The kernel ends it if
+    /// the drill is killed.
     pub(super) fn start(&mut self, folder: &Path) -> Result<()> {
         let log = File::options()
             .append(true)
@@ -113,7 +114,7 @@ impl Host {
             .map(drop)
     }
 
-    /// Drops whatever passes between it and some addresses.
+    /// Drops whatever passes between the host and some addresses.
     pub(super) fn cut_off(&self, from: &str) -> Result<()> {
         let rules = [("input", "saddr", "iif"), ("output", "daddr", "oif")].map(|(hook, end, link)| {
             format!("add chain ip cut {hook}s {{ type filter hook {hook} priority 0; }}; add rule ip cut {hook}s {link} eth0 ip {end} {from} drop")

@@ -23,14 +23,15 @@ pub(super) const SERIES: [&str; 6] = [
     "big_call_last_copy",
     "protected_last_taken",
 ];
-/// For requests, a call of 32, the big call, and the protected one. The primes meet the third at every phase.
+/// The time between probes: for requests, a call of 32, the big call, and the protected one. The
+/// primes meet the third at every phase.
 const PERIODS: [Duration; 4] = [
     Duration::from_micros(199),
     Duration::from_micros(997),
     Duration::from_millis(20),
     Duration::from_micros(4999),
 ];
-/// Sets of those four kinds of probe.
+/// The first of the masks that select among the four kinds of probe in [`PERIODS`].
 pub(super) const REQUESTS: u8 = 0b0001;
 pub(super) const VOICE: u8 = 0b0110;
 pub(super) const PROTECTED: u8 = 0b1000;
@@ -42,10 +43,11 @@ type Histograms = [Histogram<u64>; SERIES.len()];
 
 /// The benchmark's handle on the probes.
 pub(super) struct Stopwatch {
-    /// Those that are being sent.
+    /// The mask of the kinds of probe that are being sent.
     kinds: AtomicU8,
     outstanding: AtomicU64,
-    /// Only read while the probes are stopped, so the worker never waits for it.
+    /// The times measured. They are read only while the probes are stopped, so the worker never
+    /// waits for the lock.
     histograms: Mutex<Histograms>,
 }
 
@@ -89,7 +91,7 @@ struct Schedule {
     sent: usize,
     /// When each probe that is in the worker was due.
     inside: VecDeque<Instant>,
-    /// How many copies of the oldest have left.
+    /// How many copies of the oldest probe have left.
     copies: usize,
 }
 
@@ -97,7 +99,7 @@ pub(super) struct Probes {
     asking: Site,
     talking: [Site; 2],
     protected: Site,
-    /// Its one talker's keys, and whether that still has the floor.
+    /// The keys of the protected call's one talker, and whether that still has the floor.
     talker: (Option<Sender>, bool),
     schedules: [Schedule; 4],
     stopwatch: Arc<Stopwatch>,

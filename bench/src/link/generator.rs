@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 use talkplane_dataplane::port::{Burst, Capabilities, Frame, Port};
 use talkplane_wire::ethernet::{self, Mac};
 
-/// A trial is over once the link has been quiet for this long.
+/// How long the link must be quiet for a trial to be over.
 const QUIET: Duration = Duration::from_millis(200);
 const ATTEMPTS_TO_CONNECT: usize = 150;
 const SAMPLE_EVERY: u64 = 1021;
-/// The second octet of a copy's RTP header.
+/// The offset in a copy of its RTP header's second octet.
 const PAYLOAD_TYPE_AT: usize = 43;
 
 #[derive(Clone, Copy, Serialize)]
@@ -21,7 +21,7 @@ pub(super) struct Trial {
     pub(super) copies_per_second: f64,
     pub(super) expected: u64,
     pub(super) lost: u64,
-    /// False if the generator itself could not hold the rate.
+    /// Whether the generator itself could hold the rate.
     pub(super) kept_up: bool,
 }
 
@@ -113,7 +113,7 @@ impl<P: Port> Generator<P> {
         }
     }
 
-    /// False if nothing came.
+    /// Takes in one burst. False if nothing came.
     fn receive(&mut self) -> bool {
         let (mut burst, ours) = (Burst::new(), self.port.capabilities().mac);
         self.port.receive(&mut burst);

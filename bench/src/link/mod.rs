@@ -13,7 +13,7 @@ use serde_json::json;
 use std::time::Duration;
 use talkplane_dataplane::port::dpdk;
 
-/// Both ends must be given the same.
+/// The load on a link. Both ends must be given the same.
 #[derive(clap::Args)]
 struct Shape {
     /// How many calls talk at once; the same at both ends
@@ -78,7 +78,7 @@ pub(crate) fn serve(arguments: &TargetArguments) -> Result<()> {
     Ok(())
 }
 
-/// The throughput test of RFC 2544 section 26.1, with copies as the frames that must arrive.
+/// Runs the throughput test of RFC 2544 section 26.1, with copies as the frames that must arrive.
 pub(crate) fn generate(arguments: &GenerateArguments) -> Result<()> {
     let site = arguments.shape.site()?;
     let settings = Site::new(1, 1, 1, 1)?.settings()?;

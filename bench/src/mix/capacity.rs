@@ -38,7 +38,8 @@ impl Bare {
     }
 }
 
-/// Calls a core, by the mixer and by the codec alone. The two take turns, so noise hits both alike.
+/// Measures the calls that one core serves, by the mixer and by the codec alone. The two take
+/// turns, so noise hits both alike.
 pub(super) fn measure(length: Duration) -> Result<(f64, f64)> {
     let site = Site::new(CALLS, TALKERS, LISTENERS, 1)?;
     let (link, ports) = memory::link(1, 2048);

@@ -10,7 +10,8 @@ use talkplane_dataplane::DataPlane;
 use talkplane_dataplane::port::memory;
 
 const FRAME_TIME: Duration = Duration::from_millis(20);
-/// A trial is silence, a tone from the second talker, and time for the mix to end.
+/// How many frames of silence begin a trial. A trial is silence, a tone from the second talker, and
+/// time for the mix to end.
 const QUIET_FRAMES: usize = 6;
 const TRIAL_FRAMES: usize = 14;
 const TRIAL: Duration = Duration::from_millis(400);

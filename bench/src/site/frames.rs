@@ -38,7 +38,8 @@ pub(crate) fn voice_packet(leg: usize, index: u16, payload: &[u8]) -> Vec<u8> {
     [&emitted(|out| header.emit(out)), payload].concat()
 }
 
-/// Each talker says something else, so a copy that reaches the wrong call is noticed.
+/// Makes up a talker's payload. Each talker says something else, so a copy that reaches the wrong
+/// call is noticed.
 fn words_of(talker: usize, frame_len: usize) -> Vec<u8> {
     let mut rng = fastrand::Rng::with_seed(talker as u64);
     (HEADERS..frame_len).map(|_| rng.u8(..)).collect()
@@ -143,7 +144,7 @@ pub(crate) fn gateway_frame_from(gateway: Mac, server: Option<Mac>) -> Vec<u8> {
 
 /// Some calls' talkers, who take turns in a shuffled order for ever.
 pub(crate) struct Talkers {
-    /// Each one's first frame, end to end.
+    /// Each talker's first frame, end to end.
     frames: Vec<u8>,
     frame_len: usize,
     next: usize,

@@ -19,11 +19,12 @@ pub(crate) const SERVER: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 pub(crate) const GATEWAY_MAC: Mac = Mac([0x02, 0, 0, 0, 0, 0xfe]);
 pub(crate) const FORMAT: Format = Format::AmrWbAligned;
 pub(crate) const PAYLOAD_TYPE: u8 = 96;
-/// Ethernet, IPv4, UDP and RTP.
+/// The length of the Ethernet, IPv4, UDP and RTP headers.
 pub(crate) const HEADERS: usize = 54;
 const GATEWAY: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 254);
 const FIRST_CLIENT: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
-/// Legs beyond this many share addresses, and differ in their ports.
+/// How many addresses the clients have. Legs beyond this many share them, and differ in their
+/// ports.
 const CLIENT_HOSTS: usize = 1 << 17;
 const FIRST_CLIENT_PORT: u16 = 10_000;
 const FLOOR_KEY: &str = "00000001:00000000000000000000000000000001";
@@ -37,7 +38,8 @@ pub(crate) struct Site {
     pub(crate) talkers: usize,
     pub(crate) listeners: usize,
     pub(crate) ports: PortPlan,
-    /// Its voice is protected end to end, and each leg has keys for its floor control.
+    /// Whether the block's voice is protected end to end, and each leg has keys for its floor
+    /// control.
     pub(crate) is_protected: bool,
     first_call: usize,
     first_leg: usize,
@@ -80,7 +82,7 @@ impl Site {
         Self { is_protected, ..self }
     }
 
-    /// The server's, if the block is protected.
+    /// The server's keys for a leg's floor control, if the block is protected.
     pub(crate) fn floor_keys(&self, leg: usize) -> Option<Keys> {
         let key: FloorKey = FLOOR_KEY.parse().ok().filter(|_| self.is_protected)?;
         Some(key.keys(&[0xff; _], &(leg as u128).to_be_bytes()))
@@ -98,7 +100,8 @@ impl Site {
         self.talkers + self.listeners
     }
 
-    /// Room for this block and those before it. Workers take the last cores, as the server's does.
+    /// The data plane's settings, with room for this block and those before it. Workers take the
+    /// last cores, as the server's does.
     pub(crate) fn settings(&self) -> Result<Settings> {
         let (usable, workers) = (usable_cores(), self.ports.workers());
         let first = usable.len().checked_sub(workers).with_context(|| {

@@ -16,7 +16,8 @@ pub struct Dialog {
     routes: Vec<String>,
     local_sequence: u32,
     remote_sequence: Option<u32>,
-    /// False for one that has been read from a store, until it sends a request.
+    /// Whether this node has sent a request in the dialog. It is false at first for one that was
+    /// read from a store.
     #[serde(skip)]
     has_sent: bool,
 }
@@ -63,7 +64,7 @@ impl Dialog {
         format!("{};local-tag={};remote-tag={}", self.call_id, tag(&self.local), tag(&self.remote))
     }
 
-    /// Its Call-ID.
+    /// The dialog's Call-ID.
     pub fn call_id(&self) -> &str {
         &self.call_id
     }
@@ -73,7 +74,8 @@ impl Dialog {
         &self.target
     }
 
-    /// As another node is to take it up. Its CSeq is well ahead, and so holds until many more requests have been sent.
+    /// A copy of the dialog for the node that takes over. Its CSeq is well ahead, and so holds
+    /// until many more requests have been sent.
     pub fn for_successor(&self) -> Self {
         let ahead = (self.local_sequence / 256).saturating_add(2).saturating_mul(256);
         Self {

@@ -22,7 +22,7 @@ pub enum Algorithm {
 }
 
 impl Algorithm {
-    /// By its name in a challenge, in either case.
+    /// The algorithm with this name in a challenge, in either case.
     pub fn named(name: &str) -> Option<Self> {
         [Self::Sha256, Self::Md5]
             .into_iter()
@@ -50,7 +50,7 @@ impl Algorithm {
 pub struct Key(pub [u8; Self::BYTES]);
 
 impl Key {
-    /// Its length.
+    /// A key's length.
     pub const BYTES: usize = 16 + 32;
 
     /// Hashes a password.
@@ -81,7 +81,7 @@ pub struct Credentials {
     pub username: String,
     /// The challenge's nonce.
     pub nonce: String,
-    /// The hash.
+    /// The hash that the response was made with.
     pub algorithm: Algorithm,
     realm: String,
     uri: String,
@@ -116,7 +116,8 @@ impl Credentials {
             .unwrap_or(1)
     }
 
-    /// Whether whoever made them knew the password. It takes the same time wherever they differ.
+    /// Whether whoever made the credentials knew the password. It takes the same time wherever they
+    /// differ.
     pub fn prove(&self, method: &str, key: &Key) -> bool {
         let expected = self.expected(method, key);
         let difference = expected
@@ -155,7 +156,8 @@ pub fn authorize(
     authorize_with(request, refusal, username, |realm| Key::new(username, realm, password))
 }
 
-/// The same, with the key for the challenge's realm.
+/// Adds credentials as [`authorize`] does, with the key for the challenge's realm in place of a
+/// password.
 pub fn authorize_with(
     request: Message,
     refusal: &Message,

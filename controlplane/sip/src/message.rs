@@ -257,12 +257,14 @@ pub(crate) fn head_length(bytes: &[u8]) -> Option<usize> {
     })
 }
 
-/// The lossy conversion is slow even where there is nothing to mend.
+/// Reads bytes as text, replacing what is not UTF-8. The lossy conversion is slow even where there
+/// is nothing to mend.
 pub(crate) fn text_of(bytes: &[u8]) -> Cow<'_, str> {
     str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
 }
 
-/// It looks at every byte, so that it is compiled to vector instructions.
+/// Whether any byte of `text` passes a test. It looks at every byte, so that it is compiled to
+/// vector instructions.
 fn has_byte(text: &str, is_wanted: impl Fn(u8) -> bool) -> bool {
     text.bytes().fold(false, |found, byte| found | is_wanted(byte))
 }

@@ -3,7 +3,7 @@
 use crate::message::head_length;
 use memchr::memmem;
 
-/// With a backlog up to this long, messages keep their order, and none is refused for its wait.
+/// The longest backlog in which messages keep their order, and none is refused for its wait.
 pub const SHORT_BACKLOG: usize = 256;
 /// How far an indicator's value may lie behind its name, past a wrapping element.
 const REACH: usize = 120;

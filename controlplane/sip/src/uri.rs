@@ -24,7 +24,7 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Uri {
-    /// `sip`, `sips` or `tel`.
+    /// The scheme: `sip`, `sips` or `tel`.
     pub scheme: String,
     /// The user part or telephone number, unescaped. It may be empty.
     pub user: String,

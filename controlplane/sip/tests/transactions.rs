@@ -44,7 +44,7 @@ impl Side {
             .collect()
     }
 
-    /// The times, in half seconds, at which it sends something when nothing comes back.
+    /// The times, in half seconds, at which this side sends something when nothing comes back.
     fn sends_into_silence(&mut self) -> Vec<u64> {
         let sends = |&step: &u64| {
             self.endpoint.advance(self.start + Duration::from_millis(500 * step));

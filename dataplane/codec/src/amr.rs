@@ -8,9 +8,11 @@ use std::ptr::NonNull;
 use talkplane_wire::Writer;
 use talkplane_wire::amr::{self, Frame, Packing};
 
-/// 23.85 kbit/s: mixed or transcoded speech is coded twice, so it gets the best mode.
+/// The encoder's mode, 23.85 kbit/s. Mixed or transcoded speech is coded twice, so it gets the
+/// best.
 const MODE: c_int = 8;
-/// Both libraries work a word at a time, so they get more room than the 61 octets of a frame.
+/// The size of a buffer for one stored frame. Both libraries work a word at a time, so they get
+/// more room than the 61 octets of a frame.
 const STORAGE: usize = 128;
 
 unsafe extern "C" {
@@ -99,7 +101,8 @@ impl Decode for Decoder {
         Ok(())
     }
 
-    /// The decoder treats "no data" as a loss during speech, and as comfort noise after a SID frame.
+    /// Decodes a "no data" frame. The decoder treats "no data" as a loss during speech, and as
+    /// comfort noise after a SID frame.
     fn conceal(&mut self) -> [i16; FRAME] {
         self.synthesise(&[amr::NO_DATA << 3])
     }

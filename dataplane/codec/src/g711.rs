@@ -5,7 +5,8 @@ use crate::{Corrupt, Decode, Encode, FRAME, MAX_ENCODED};
 use std::sync::LazyLock;
 
 const TAPS: usize = 47;
-/// The telephone band ends at 3.4 kHz, and nothing above 4.6 kHz may fold back into it.
+/// The taps of the low-pass filter. The telephone band ends at 3.4 kHz, and nothing above 4.6 kHz
+/// may fold back into it.
 static KERNEL: LazyLock<[f32; TAPS]> = LazyLock::new(|| {
     std::array::from_fn(|tap| {
         low_pass(tap as f32 - (TAPS / 2) as f32, 3900.0 / 16_000.0, TAPS as f32 / 2.0)
@@ -74,7 +75,7 @@ impl Decode for Decoder {
         Ok(())
     }
 
-    /// Playing the last frame backwards starts where it ended, so there is no click.
+    /// Plays the last frame backwards, which starts where it ended, so there is no click.
     fn conceal(&mut self) -> [i16; FRAME] {
         self.recent.reverse();
         for (index, sample) in self.recent.iter_mut().enumerate() {

@@ -59,7 +59,8 @@ impl Format {
         }
     }
 
-    /// The name that people know it by: `amr-wb`, `amr-wb-aligned`, `opus`, `pcma` or `pcmu`.
+    /// The name that people know the format by: `amr-wb`, `amr-wb-aligned`, `opus`, `pcma` or
+    /// `pcmu`.
     pub const fn name(self) -> &'static str {
         match self {
             Self::AmrWb => "amr-wb",

@@ -7,9 +7,10 @@ use opusic_sys as sys;
 use std::ptr::{NonNull, null_mut};
 
 const BITS_PER_SECOND: i32 = 24_000;
-/// Half of the encoder's greatest effort, which changes little for speech at this rate.
+/// The encoder's complexity: half of its greatest effort, which changes little for speech at this
+/// rate.
 const COMPLEXITY: i32 = 5;
-/// A packet holds at most 120 ms.
+/// The most samples in a packet, which holds at most 120 ms.
 const MAX_SAMPLES: usize = 6 * FRAME;
 const STARTS: &str =
     "with these fixed parameters, Opus fails to start only when memory has run out";
@@ -72,7 +73,7 @@ impl Decoder {
         )
     }
 
-    /// An empty payload stands for a lost packet.
+    /// Decodes one packet into `samples`. An empty payload stands for a lost packet.
     fn run(&mut self, payload: &[u8], samples: &mut [i16]) -> Result<usize, Corrupt> {
         let len = i32::try_from(payload.len()).map_err(|_| Corrupt)?;
         // SAFETY: both lengths are those of the buffers, and there is one channel.

@@ -6,24 +6,26 @@ use arrayvec::ArrayVec;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 const DESCRIPTORS: u16 = 1024;
-/// These drivers get traffic on all their queues, set up or not, and always report their link as up.
+/// The drivers that sit on kernel sockets. They get traffic on all their queues, set up or not, and
+/// always report their link as up.
 const ON_KERNEL_SOCKETS: [&str; 2] = ["net_af_packet", "net_af_xdp"];
 
 /// What a device is, and which of its abilities are in use.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Features {
-    /// Its PCI address or virtual name.
+    /// The device's PCI address or virtual name.
     pub name: String,
-    /// Its poll-mode driver.
+    /// The device's poll-mode driver.
     pub driver: String,
-    /// The kernel interface that it sits on, for drivers that cannot see that interface's link.
+    /// The kernel interface that the device sits on, for drivers that cannot see that interface's
+    /// link.
     pub kernel_interface: Option<u32>,
-    /// Its hardware address.
+    /// The device's hardware address.
     pub mac: [u8; 6],
-    /// It checks received IPv4 and UDP checksums.
+    /// Whether the device checks received IPv4 and UDP checksums.
     pub receive_checksums: bool,
-    /// It computes them on transmit.
+    /// Whether the device computes IPv4 and UDP checksums on transmit.
     pub transmit_checksums: bool,
     /// How many queue pairs are set up.
     pub queues: u16,
@@ -49,7 +51,7 @@ pub struct Device {
     port: u16,
     features: Features,
     pool: Pool,
-    /// DPDK's control functions are not thread-safe. Queues never take this.
+    /// The lock around DPDK's control functions, which are not thread-safe. Queues never take it.
     control: Mutex<()>,
 }
 
@@ -92,7 +94,7 @@ impl Device {
         &self.features
     }
 
-    /// The pool that it receives into.
+    /// The pool that the device receives into.
     pub fn pool(&self) -> Pool {
         self.pool
     }

@@ -40,7 +40,7 @@ pub enum Error {
     /// The environment has no Ethernet device.
     #[error("DPDK found no network device")]
     NoDevice,
-    /// The environment has several.
+    /// The environment has several Ethernet devices, with these names.
     #[error("DPDK found several network devices ({})", .0.join(", "))]
     SeveralDevices(Vec<String>),
 }
@@ -75,7 +75,7 @@ unsafe fn text(pointer: *const c_char) -> String {
     unsafe { CStr::from_ptr(pointer) }.to_string_lossy().into_owned()
 }
 
-/// Pools and rings are looked up by name, so each needs its own.
+/// Makes a name for a pool or a ring. Pools and rings are looked up by name, so each needs its own.
 fn unique_name() -> CString {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     CString::new(format!("talkplane{}", NEXT.fetch_add(1, Ordering::Relaxed))).unwrap_or_default()

@@ -60,7 +60,8 @@ impl Pool {
         self.capacity
     }
 
-    /// How many are free, those in threads' caches included. Exact only while nothing moves.
+    /// How many buffers are free, those in threads' caches included. Exact only while nothing
+    /// moves.
     pub fn available(&self) -> u32 {
         // SAFETY: the pool is valid, and counting only reads.
         unsafe { sys::rte_mempool_avail_count(self.raw.as_ptr()) }

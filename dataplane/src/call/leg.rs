@@ -18,10 +18,12 @@ pub(crate) enum Channel {
 /// How sure we are of a client's port.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Latch {
-    /// We have its SDP, or a keep-alive that might have come from its RTCP port.
+    /// The port is unconfirmed: we have its SDP, or a keep-alive that might have come from its RTCP
+    /// port.
     #[default]
     Open,
-    /// RTP or a floor message came from there, and only the SDP's own port can overrule that.
+    /// The port is confirmed by RTP or a floor message from it, and only the SDP's own port can
+    /// overrule that.
     Firm,
 }
 
@@ -53,9 +55,9 @@ pub(crate) struct Admission {
     pub(super) implicit_request: bool,
     pub(super) on_bearer: bool,
     pub(super) held: bool,
-    /// Its addresses are new, and replace whatever was latched.
+    /// Whether the leg's addresses are new, and replace whatever was latched.
     pub(super) moved: bool,
-    /// It made a new offer, perhaps from a new NAT binding.
+    /// Whether the leg made a new offer, perhaps from a new NAT binding.
     pub(super) reopened: bool,
 }
 
@@ -82,7 +84,7 @@ impl Admission {
 
 pub(super) struct Leg {
     pub(super) id: LegId,
-    /// Of its two hosts, the one that its voice does not go to.
+    /// Of the leg's two hosts, the one that its voice does not go to.
     pub(super) other_host: Ipv6Addr,
     pub(super) srtp: Option<Box<SrtpContext>>,
     pub(super) statistics: RtpStatistics,
@@ -90,11 +92,11 @@ pub(super) struct Leg {
     pub(super) format: Format,
     pub(super) local_payload_type: u8,
     pub(super) latches: [Latch; 2],
-    /// The ports that its SDP gave.
+    /// The ports that the leg's SDP gave.
     pub(super) stated_ports: [u16; 2],
     pub(super) on_bearer: bool,
     pub(super) held: bool,
-    /// It stopped its voice with Unicast Media Flow Control.
+    /// Whether the leg stopped its voice with Unicast Media Flow Control.
     pub(super) paused: bool,
     pub(super) talking: bool,
 }
@@ -107,9 +109,10 @@ pub(super) enum Control {
     Messages(FloorChannel),
     Keypad {
         payload_type: Option<u8>,
-        /// The timestamp of its last telephone event, which every packet of one key press repeats.
+        /// The timestamp of the leg's last telephone event, which every packet of one key press
+        /// repeats.
         last_key: Option<u32>,
-        /// Whether its voice is protected end to end, which only a full-duplex call allows.
+        /// Whether the leg's voice is protected end to end, which only a full-duplex call allows.
         end_to_end: bool,
     },
 }
@@ -118,16 +121,16 @@ pub(super) enum Control {
 pub(super) struct FloorChannel {
     pub(super) port: u16,
     pub(super) neighbour: NeighbourId,
-    /// It is at the leg's other host, and not with its voice.
+    /// Whether floor control is at the leg's other host, and not with its voice.
     pub(super) apart: bool,
     pub(super) legacy: bool,
-    /// It leads to another system, which is told everything in person and gets no mix.
+    /// Whether the leg leads to another system, which is sent every message itself and gets no mix.
     pub(super) trunk: bool,
-    /// Its voice is protected end to end.
+    /// Whether the leg's voice is protected end to end.
     pub(super) end_to_end: bool,
-    /// What our messages to it carry.
+    /// The SSRC that our messages to the leg carry.
     pub(super) ssrc: Ssrc,
-    /// The serial number of the floor's state that it was last told in person.
+    /// The serial number of the floor's state that the leg was last sent by unicast.
     pub(super) told: u32,
 }
 

@@ -11,7 +11,8 @@ use talkplane_wire::app::mbms::{self, Subchannel};
 
 #[derive(Clone, Copy, Debug)]
 enum Mapping {
-    /// Unmap Group To Bearer is repeated on T17, if the group was mapped.
+    /// No conversation is running. Unmap Group To Bearer is repeated on T17, if the group was
+    /// mapped.
     Unmapped(Repeat),
     /// A conversation is running: T15 ends it, and T16 repeats Map Group To Bearer.
     Mapped { inactivity: Time, repeat: Time },
@@ -63,7 +64,7 @@ impl MbmsBearer {
             .for_each(|to| net.release(to.neighbour));
     }
 
-    /// Someone talks, which starts a conversation or keeps it going.
+    /// Notes that someone talks, which starts a conversation or keeps it going.
     pub(super) fn note_talk<P: Port>(&mut self, net: &mut Network<P>) {
         let repeat = match self.mapping {
             Mapping::Mapped { repeat, .. } => repeat,

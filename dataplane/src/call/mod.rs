@@ -58,7 +58,8 @@ impl<P: Port> Shared<P> {
         }
     }
 
-    /// For what is only shown to operators. Half of the ring is kept for what calls depend on.
+    /// Reports an event that is only shown to operators. Half of the ring is kept for what calls
+    /// depend on.
     fn remark(&mut self, call: CallId, what: Happening) {
         if self.events.slots() > self.events.buffer().capacity() / 2 {
             self.report(call, what);
@@ -66,10 +67,12 @@ impl<P: Port> Shared<P> {
     }
 }
 
-/// Fields are laid out as written, so that all that forwarding reads lies together in the middle.
+/// One call on its worker. Fields are laid out as written, so that all that forwarding reads lies
+/// together in the middle.
 #[repr(C, align(64))]
 pub(crate) struct Call {
-    /// Apart from the floor, so that the floor can send through it.
+    /// The legs and their streams. They are apart from the floor, so that the floor can send
+    /// through them.
     media: Media,
     /// The deadline that the worker's schedule holds for this call.
     pub(crate) scheduled: Time,
@@ -84,18 +87,18 @@ struct Media {
     roster: Roster,
     key: CallKey,
     mbms: Option<Box<MbmsBearer>>,
-    /// The mixer stays in the path until then, so that it can play out what it holds.
+    /// Until when the mixer stays in the path, so that it can play out what it holds.
     mix_until: Time,
     /// The last talker whose voice was accepted.
     speaker: Seat,
-    /// Continuous streams come from the mixer.
+    /// Whether continuous streams come from the mixer.
     mixing: bool,
     /// Whether two legs hear each other with no floor control. The floor then never opens.
     full_duplex: bool,
 }
 
 impl Call {
-    /// Runs on the control side, and allocates all that the call needs.
+    /// Allocates all that a call needs. It runs on the control side.
     pub(crate) fn new(id: CallId, key: CallKey, spec: &CallSpec, mut seats: Seats) -> Self {
         let mut call = Self {
             floor: Floor::new(spec.floor, spec.mix.then_some(spec.ssrc)),
@@ -136,7 +139,8 @@ impl Call {
         self.media.roster.prefetch_leg(seat);
     }
 
-    /// Beyond the first few, the processor sees the pattern by itself.
+    /// Prefetches the first listeners. Beyond the first few, the processor sees the pattern by
+    /// itself.
     #[inline]
     pub(crate) fn prefetch_listeners(&self) {
         prefetch(&self.media.roster.listeners[..], 1280);
@@ -148,7 +152,8 @@ impl Call {
         self.media.roster.grow(seats);
     }
 
-    /// `local_port` is any of the worker's, from which multicast is sent.
+    /// Opens the call's multicast bearer, if it has one. `local_port` is any of the worker's, from
+    /// which multicast is sent.
     pub(crate) fn open<P: Port>(&mut self, local_port: u16, shared: &mut Shared<P>) {
         if let Some(bearer) = &mut self.media.mbms {
             bearer.open(local_port, &mut shared.net);
@@ -293,7 +298,8 @@ impl Call {
         self.receive_rtp(seat, header, payload, shared)
     }
 
-    /// Checks a packet's source, and then its leg's rate. Strangers thus cannot use a leg's allowance up.
+    /// Checks a packet's source, and then its leg's rate. So packets from elsewhere cannot use up a
+    /// leg's rate limit.
     #[inline(always)]
     fn accept<P: Port>(
         &mut self,
@@ -433,7 +439,7 @@ impl Call {
 }
 
 impl Media {
-    /// A trunk speaks for many, so it has no limit.
+    /// Counts a packet against its leg's rate limit. A trunk speaks for many, so it has no limit.
     #[inline(always)]
     fn charge<P: Port>(
         &mut self,

@@ -12,7 +12,7 @@ use std::net::SocketAddr;
 use talkplane_srtp::{Error, Receiver};
 use talkplane_wire::{Writer, rtcp, rtp};
 
-/// Encrypting for one listener takes about as long as this many plain copies.
+/// The cost of encrypting for one listener, in plain copies.
 pub(super) const COST: usize = 8;
 
 fn opened<'a>(

@@ -36,12 +36,12 @@ pub(super) struct Roster {
     legs: Vec<Option<Leg>>,
     /// One bit for each lane that has a listener.
     occupied: u64,
-    /// Every listener gets a continuous stream.
+    /// Whether every listener gets a continuous stream.
     mix: bool,
 }
 
 impl Roster {
-    /// Where that part of it begins which forwarding reads.
+    /// The offset from which forwarding reads a roster.
     pub(super) const HOT_FROM: usize = std::mem::offset_of!(Self, listeners);
 
     pub(super) fn new(mix: bool) -> Self {
@@ -81,7 +81,8 @@ impl Roster {
         }
     }
 
-    /// For a walk along the seats that encrypts for each: a leg's keys are two pointers away from it.
+    /// Prefetches the keys of the seats ahead of `cursor`, in a walk that encrypts for each. A
+    /// leg's keys are two pointers away from it.
     #[inline]
     pub(super) fn prefetch_keys(
         &self,
@@ -134,7 +135,8 @@ impl Roster {
         Some((channel, Destination::new(audio.local_port() + 1, remote, channel.neighbour)))
     }
 
-    /// `ssrc` is the call's, for a client that names none. `srtp` is exchanged for the leg's last one.
+    /// Seats a leg, or describes it anew. `ssrc` is the call's, for a client that names none.
+    /// `srtp` is exchanged for the leg's last one.
     pub(super) fn admit<P: Port>(
         &mut self,
         admission: &Admission,
@@ -207,7 +209,7 @@ impl Roster {
         self.change(seat, |_| ());
     }
 
-    /// Returns its SRTP context, to be freed elsewhere.
+    /// Removes a leg, and returns its SRTP context to be freed elsewhere.
     pub(super) fn remove<P: Port>(
         &mut self,
         seat: Seat,

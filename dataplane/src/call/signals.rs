@@ -135,7 +135,7 @@ impl Call {
 /// Sends one message to several receivers, laying it out again only when the next needs another form.
 pub(super) struct MessageSender<'a> {
     message: &'a [u8],
-    /// Whether the template holds it for a legacy client, and for IPv6.
+    /// Whether the template holds the message for a legacy client, and for IPv6.
     form: Option<(bool, bool)>,
     /// The priority that the message states, which sets its DSCP.
     tier: Tier,
@@ -154,7 +154,7 @@ impl<'a> MessageSender<'a> {
         Self { message, form: None, tier }
     }
 
-    /// Returns how much of a turn's budget it took.
+    /// Sends the message to one seat. Returns how much of a turn's budget that took.
     #[inline]
     fn deliver<P: Port>(&mut self, roster: &Roster, seat: Seat, net: &mut Network<P>) -> usize {
         let Some((floor, to)) = roster.floor_of(seat) else { return 1 };
@@ -207,7 +207,8 @@ impl<'a> MessageSender<'a> {
         self.prepare(sender.protect(&mut buffer, message.len(), 1)?, to, Template::HOPS, net)
     }
 
-    /// `None` too for an empty datagram, which is all that is left of some messages for a legacy client.
+    /// Lays a datagram out in the template. It fails for an empty one, which is all that is left of
+    /// some messages for a legacy client.
     fn prepare<P: Port>(
         &self,
         datagram: &[u8],

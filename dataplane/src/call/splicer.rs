@@ -27,17 +27,18 @@ pub(super) struct Splice {
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct RtpSplicer {
     origin: Option<Origin>,
-    /// The last packet, as it came and as it went.
+    /// The last packet's sequence number as it came. `timestamp` is as it came too, and `splice` as
+    /// it went.
     sequence: u16,
     timestamp: u32,
     splice: Splice,
     at: Time,
-    /// How long its packets are, in frames.
+    /// How long the origin's packets are, in frames.
     frames: u8,
 }
 
 impl RtpSplicer {
-    /// `None` for a packet that comes too late, or twice.
+    /// Gives a packet its place in the stream. `None` for a packet that comes too late, or twice.
     pub(super) fn splice(
         &mut self,
         origin: Origin,

@@ -5,27 +5,27 @@ use crate::table::{Format, Quality};
 use crate::time::Time;
 use talkplane_wire::{rtcp, rtp};
 
-/// A larger step in sequence numbers is a restart, and not a loss.
+/// The step in sequence numbers from which a gap is a restart, and not a loss.
 pub(super) const MAX_DROPOUT: i16 = 3000;
-/// A packet further back than this is a restart too, and not a straggler.
+/// How far back a packet may be and still be a straggler, and not a restart.
 pub(super) const MAX_MISORDER: i16 = 100;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct RtpStatistics {
     received: u32,
     lost: u32,
-    /// In sixteenths of a timestamp unit.
+    /// The interarrival jitter, in sixteenths of a timestamp unit.
     jitter: u32,
     transit: u32,
     downlink_lost: u32,
-    /// In timestamp units.
+    /// The jitter in the client's last report, in timestamp units.
     downlink_jitter: u16,
     sequence: u16,
     /// The low bits of the second in which the leg was last reported, under a bit that is set then.
     reported: u8,
-    /// How many packets it has sent in that second, by [`Channel`].
+    /// How many packets the leg has sent in the current second, by [`Channel`].
     spent: [u8; 2],
-    /// `sequence` and `transit` belong to the current talk burst.
+    /// Whether `sequence` and `transit` belong to the current talk burst.
     in_burst: bool,
 }
 
@@ -60,7 +60,8 @@ impl RtpStatistics {
         self.downlink_jitter = report.jitter.try_into().unwrap_or(u16::MAX);
     }
 
-    /// True once a second.
+    /// Whether the leg is to be reported as heard, which is so once a second. That also renews its
+    /// rate limits.
     #[inline]
     pub(super) fn is_report_due(&mut self, now: Time) -> bool {
         let second = (now.0 / 1_000_000_000) as u8 | 0x80;

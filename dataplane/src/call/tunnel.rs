@@ -16,15 +16,17 @@ use crate::table::{Format, Ssrc};
 use std::net::SocketAddr;
 use talkplane_wire::{Writer, rtp};
 
-/// Version 2, with one contributing source.
+/// The first byte of a tunnel's packets: version 2, with one contributing source.
 const FIRST: u8 = 0x81;
-/// By payload type. Nodes of different releases share calls, so a format keeps its place for good.
+/// The formats, by payload type. Nodes of different releases share calls, so a format keeps its
+/// place for good.
 const FORMATS: [Format; Format::ALL.len()] =
     [Format::AmrWb, Format::AmrWbAligned, Format::Opus, Format::Pcma, Format::Pcmu];
 /// The payload type's bit for voice that is protected end to end.
 const END_TO_END: u8 = 0x20;
 
-/// Returns its length. The sequence number and the timestamp are left to the key's sender.
+/// Writes a delivery as a tunnel's packet, and returns its length. The sequence number and the
+/// timestamp are left to the key's sender.
 fn wrap(job: &Delivery, ssrc: Ssrc, buffer: &mut [u8; ROOM]) -> usize {
     let Label { talker, format, end_to_end } = job.label;
     let number = FORMATS.iter().take_while(|&&other| other != format).count() as u8;
@@ -50,7 +52,7 @@ fn unwrap(packet: &[u8]) -> Option<(Label, &[u8])> {
 }
 
 impl Call {
-    /// `packet` has been checked and decrypted.
+    /// Handles a packet from a tunnel, which has been checked and decrypted.
     pub(super) fn receive_tunnelled<P: Port>(
         &mut self,
         seat: Seat,

@@ -15,7 +15,8 @@ use talkplane_wire::{Writer, amr, rtp};
 
 /// How long the mixer stays in the path after the last overlap: its buffer, and its concealment.
 const MIXER_DRAIN: Millis = Millis(200);
-/// Version 2, with no padding, extension or contributing source.
+/// The first byte of a plain RTP header: version 2, with no padding, extension or contributing
+/// source.
 pub(super) const PLAIN_HEADER: u8 = 0x80;
 const KEY_REQUEST: char = '*';
 const KEY_RELEASE: char = '#';
@@ -111,7 +112,8 @@ impl Call {
         Ok(())
     }
 
-    /// Voice that is protected end to end. Its whole header is authenticated, so no byte may change.
+    /// Handles voice that is protected end to end. Its whole header is authenticated, so no byte
+    /// may change.
     #[inline]
     pub(super) fn receive_end_to_end<P: Port>(
         &mut self,
@@ -127,7 +129,7 @@ impl Call {
         self.forward_end_to_end(seat, header.ssrc, format, packet, shared)
     }
 
-    /// On a trunk, `talker` says whose it is.
+    /// Queues a packet that is protected end to end. On a trunk, `talker` says whose it is.
     #[inline(always)]
     pub(super) fn forward_end_to_end<P: Port>(
         &mut self,
@@ -185,7 +187,7 @@ impl Call {
         Ok(permitted)
     }
 
-    /// A phone asks for the floor and gives it up with its keypad.
+    /// Handles a telephone event, with which a phone asks for the floor and gives it up.
     #[cold]
     fn receive_key<P: Port>(
         &mut self,
@@ -239,7 +241,7 @@ impl Call {
         }
     }
 
-    /// For the listeners that need another format, or a mix.
+    /// Serves the listeners that need another format, or a mix.
     #[inline(never)]
     fn convert<P: Port>(
         &mut self,
@@ -275,7 +277,8 @@ impl Call {
         }
     }
 
-    /// Asks for the whole mix only in formats that someone who is not talking listens in.
+    /// Sends a talker's voice to the mix. It asks for the whole mix only in formats that someone
+    /// who is not talking listens in.
     fn feed_mix<P: Port>(&self, talker: Seat, voice: Voice, shared: &mut Shared<P>) {
         let roster = &self.media.roster;
         let lane_of = |seat: Seat| {

@@ -14,7 +14,7 @@ use talkplane_wire::udp;
 
 pub(super) struct Calls {
     slots: Box<[Option<Box<Call>>]>,
-    /// From (local port, remote host) to a slot and a seat.
+    /// The index from (local port, remote host) to a slot and a seat.
     legs: Index<(u32, Seat)>,
     deadlines: Schedule,
 }
@@ -58,7 +58,7 @@ impl Calls {
         Some(result)
     }
 
-    /// As [`Calls::with`], for an act that may change who sits in `seat`.
+    /// Acts on a call as [`Calls::with`] does, for an act that may change who sits in `seat`.
     pub(super) fn reseat<R>(
         &mut self,
         slot: u32,

@@ -8,7 +8,7 @@ use crate::port::Port;
 use crate::srtp_context::SrtpContext;
 use crate::table::Tier;
 
-/// Each names its call by slot.
+/// A command as a worker gets it. Each names its call by slot.
 pub(crate) enum Instruction {
     Open(Box<Call>),
     Update {
@@ -19,9 +19,9 @@ pub(crate) enum Instruction {
     Grow(u32, Seats),
     Join(u32, Admission, Participant, Option<Box<SrtpContext>>),
     Leave(u32, Seat),
-    /// Follows the first `Join` of a trunk.
+    /// Makes a trunk of a leg, after its first `Join`.
     Link(u32, Box<Link>),
-    /// Comes before its `Leave`.
+    /// Takes a trunk's proxies away, before its `Leave`.
     Unlink(u32, Seat, Box<Link>),
     Tell(u32, Seat, Box<[u8]>),
     Revoke(u32, Seat),

@@ -28,7 +28,8 @@ const ANNOUNCEMENTS: u16 = 512;
 const ANNOUNCEMENTS_PER_STEP: usize = 256;
 /// How many instructions, timers and mixed packets one turn takes, so that none starves the port.
 const MAX_TASKS_PER_TURN: usize = 32;
-/// Five times the usual rate of voice, so that what a radio link has held back can come at once.
+/// The most voice packets and floor messages that a leg may send in a second. The first is five
+/// times the usual rate, so that what a radio link has held back can come at once.
 const RATE_LIMITS: [u8; 2] = [250, 100];
 const PUBLISH_EVERY: Millis = Millis(10);
 
@@ -134,12 +135,12 @@ impl<P: Port> Engine<P> {
         }
     }
 
-    /// What it has done and dropped so far.
+    /// What the worker has done and dropped so far.
     pub fn counters(&self) -> &Counters {
         &self.shared.net.tx.counters
     }
 
-    /// Its port.
+    /// The worker's port.
     pub fn port(&mut self) -> &mut P {
         &mut self.shared.net.tx.port
     }
@@ -202,7 +203,8 @@ impl<P: Port> Engine<P> {
         }
     }
 
-    /// Each worker has its own neighbours, so each gets a copy. Only the first to see it answers.
+    /// Handles ARP, ICMP and neighbour discovery. Each worker has its own neighbours, so each gets
+    /// a copy. Only the first to see it answers.
     #[cold]
     fn receive_link_traffic(
         &mut self,
@@ -257,7 +259,8 @@ impl<P: Port> Engine<P> {
         collected
     }
 
-    /// Floor messages are not dropped for want of room: the worker sends older ones first.
+    /// Sends older announcements until there is room for one step's, so that no floor message is
+    /// dropped.
     #[inline]
     fn make_room_to_announce(&mut self) {
         while self.shared.announcements.room() < ANNOUNCEMENTS_PER_STEP {

@@ -9,7 +9,7 @@ use talkplane_wire::ip::widen;
 /// The header fields that address a packet to one socket, with their share of its checksums.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Destination {
-    /// IPv4 is in its mapped form.
+    /// The remote address, with IPv4 in its mapped form.
     pub(super) address: [u8; 16],
     /// The source and destination port, as on the wire.
     pub(super) ports: [u8; 4],
@@ -59,7 +59,7 @@ pub(crate) enum Stream {
     PerTalker,
     /// One continuous stream, mixed when several talk.
     Continuous,
-    /// The same, under the listener's own key.
+    /// One continuous stream, under the listener's own key.
     Encrypted,
     /// Each talker's own stream, protected end to end.
     EndToEnd,
@@ -70,10 +70,11 @@ pub(crate) enum Stream {
 pub(crate) struct Lane(u8);
 
 impl Lane {
-    /// Trunks to other workers, which take every format and either IP version. It counts as encrypted.
+    /// The lane of trunks to other workers, which take every format and either IP version. It
+    /// counts as encrypted.
     pub(crate) const TUNNEL: Self = Self(8 * Format::ALL.len() as u8 + 2 * Stream::Encrypted as u8);
     pub(crate) const COUNT: usize = Self::TUNNEL.0 as usize + 1;
-    /// An empty seat, or a listener who wants no copy.
+    /// The lane of an empty seat, or of a listener who wants no copy.
     pub(crate) const NONE: Self = Self(Self::COUNT as u8);
 
     #[inline]
@@ -107,7 +108,7 @@ impl Lane {
         self.0 & 1 == 1
     }
 
-    /// Up to and including [`Lane::COUNT`].
+    /// The lane's number, up to and including [`Lane::COUNT`].
     #[inline]
     pub(crate) fn index(self) -> usize {
         self.0.into()

@@ -45,11 +45,12 @@ pub(crate) fn copy_voice<P: Port>(
 struct Tally {
     done: usize,
     copies: usize,
-    /// For want of a buffer, of a hardware address, and of a route.
+    /// The copies lost for want of a buffer, of a hardware address, and of a route.
     lost: [usize; 3],
 }
 
-/// The innermost loop. On its own it has every register, and for a usual frame no layout to read.
+/// Stamps a copy for each listener in the lane, in the innermost loop. On its own it has every
+/// register, and for a usual frame no layout to read.
 ///
 /// `USUAL` is how many bytes such a frame is copied as, or else 0.
 #[inline(never)]

@@ -18,7 +18,7 @@ pub(crate) type Payload = ArrayVec<u8, MAX_VOICE>;
 pub(crate) struct Outbox<T> {
     slots: Box<[T]>,
     queue: VecDeque<u16>,
-    /// The slot that was freed last is used first, since it is still in the cache.
+    /// The free slots. The slot that was freed last is used first, since it is still in the cache.
     free: Vec<u16>,
 }
 
@@ -119,7 +119,7 @@ pub(crate) struct Delivery {
     pub(crate) header: rtp::Header,
     pub(crate) audience: Audience,
     pub(crate) payload: Payload,
-    /// Only for [`Lane::TUNNEL`].
+    /// What another worker is told of the packet. It is set only for [`Lane::TUNNEL`].
     pub(crate) label: Label,
 }
 
@@ -129,7 +129,7 @@ pub(crate) struct Label {
     /// The SSRC that the floor knows its talker by.
     pub(crate) talker: Ssrc,
     pub(crate) format: Format,
-    /// It is protected end to end.
+    /// Whether the packet is protected end to end.
     pub(crate) end_to_end: bool,
 }
 
@@ -156,7 +156,7 @@ pub(crate) struct Announcement {
     pub(crate) call: CallKey,
     pub(crate) cursor: usize,
     pub(crate) scope: Scope,
-    /// It has gone over the multicast bearer, whose listeners need no copy.
+    /// Whether the message has gone over the multicast bearer, whose listeners need no copy.
     pub(crate) multicast: bool,
     pub(crate) message: Payload,
 }

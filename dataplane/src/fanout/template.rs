@@ -8,9 +8,10 @@ use talkplane_wire::checksum::Sum;
 use talkplane_wire::ethernet::{self, Mac};
 use talkplane_wire::{Writer, ip, udp};
 
-/// This much is always copied, in a few vector moves. Only longer frames need a call to `memcpy`.
+/// How many bytes are always copied, in a few vector moves. Only longer frames need a call to
+/// `memcpy`.
 pub(super) const SHORT: usize = 128;
-/// The same for a short frame with the 28 bytes of end-to-end protection.
+/// How many bytes are copied of a short frame with the 28 bytes of end-to-end protection.
 pub(super) const MEDIUM: usize = 160;
 const MTU: usize = 1500;
 const USUAL_IP_AT: u8 = 14;
@@ -30,7 +31,8 @@ type Shape = (bool, (u8, u8), usize);
 #[derive(Clone, Copy, Default)]
 struct Layout {
     len: usize,
-    /// Offsets are bytes, so that the compiler can see that they are in bounds.
+    /// Where the IP header begins. Offsets are bytes, so that the compiler can see that they are in
+    /// bounds.
     ip_at: u8,
     word_at: u8,
     ipv6: bool,

@@ -191,7 +191,7 @@ impl Floor {
         if needs_them_all { usize::from(revoking == self.talkers.len()) } else { revoking }
     }
 
-    /// 6.3.4.4.2.
+    /// Grants the floor to a request (6.3.4.4.2).
     pub(super) fn grant(&mut self, request: Request, now: Time, out: &mut impl Output) {
         let timers = self.policy.timers;
         let overriding = self.policy.mode == FloorMode::Dual && !self.talkers.is_empty();
@@ -225,7 +225,8 @@ impl Floor {
         self.announce_talker(self.talkers.len() - 1, now, out);
     }
 
-    /// 6.3.4.5.2. The caller settles afterwards, since the talker may be gone at once.
+    /// Tells a talker to stop (6.3.4.5.2). The caller settles afterwards, since the talker may be
+    /// gone at once.
     pub(super) fn revoke(
         &mut self,
         at: usize,

@@ -13,7 +13,7 @@ use talkplane_wire::app::floor::{
 /// Room for a Floor Taken whose Track Info and four fields of names all have their greatest length.
 const LONGEST: usize = 1360;
 const CONTROLLING_FUNCTION: u16 = 2;
-/// Stands in the List of Granted Users for a talker who asked for privacy (RFC 3323).
+/// The URI that stands in the List of Granted Users for a talker who asked for privacy (RFC 3323).
 const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 
 pub(super) fn render(kind: Kind, fields: impl FnOnce(&mut Builder), deliver: impl FnOnce(&[u8])) {
@@ -26,7 +26,8 @@ pub(super) fn render(kind: Kind, fields: impl FnOnce(&mut Builder), deliver: imp
 }
 
 impl Floor {
-    /// Floor Granted to a talker, then Floor Taken to the others, under the current serial number.
+    /// Sends Floor Granted to a talker, then Floor Taken to the others, under the current serial
+    /// number.
     pub(super) fn announce_talker(&mut self, at: usize, now: Time, out: &mut impl Output) {
         let talker = self.talkers[at];
         self.send_verdict(at, now, out);
@@ -41,7 +42,7 @@ impl Floor {
         });
     }
 
-    /// Floor Idle to everyone.
+    /// Sends Floor Idle to everyone.
     pub(super) fn announce_state(&mut self, out: &mut impl Output) {
         self.serial += 1;
         self.state_serial = self.serial;
@@ -81,7 +82,7 @@ impl Floor {
         write(false, &mut |message| out.announce(message, scope));
     }
 
-    /// Floor Idle or Floor Taken to someone who is not talking.
+    /// Sends Floor Idle or Floor Taken to someone who is not talking.
     pub(super) fn send_state(&mut self, to: Seat, out: &mut impl Output) {
         let ordinary = self.talkers.iter().rfind(|talker| !talker.overriding).copied();
         let overrider = self.talkers.iter().find(|talker| talker.overriding).copied();
@@ -106,7 +107,8 @@ impl Floor {
         }
     }
 
-    /// Floor Granted with the time that is left, or Floor Revoke to a talker that is being revoked.
+    /// Sends a talker Floor Granted with the time that is left, or Floor Revoke if it is being
+    /// revoked.
     pub(super) fn send_verdict(&self, at: usize, now: Time, out: &mut impl Output) {
         let (talker, timers) = (&self.talkers[at], &self.policy.timers);
         let seat = talker.request.seat;

@@ -40,9 +40,10 @@ impl Seat {
 /// How a message for everyone may be delivered, given that a large call is served in slices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Scope {
-    /// It tells the floor's whole state as of this serial number, so anything newer replaces it.
+    /// The message tells the floor's whole state as of this serial number, so anything newer
+    /// replaces it.
     State(u32),
-    /// It tells of a change, and must reach everyone but this seat.
+    /// The message tells of a change, and must reach everyone but this seat.
     Change(Option<Seat>),
 }
 
@@ -99,15 +100,15 @@ struct Request {
     location: Location,
     /// The SSRC that an older client uses for its voice.
     own_ssrc: Option<Ssrc>,
-    /// Its talk burst is to be a broadcast (TS 23.379 10.6.2.5.2, NOTE 1).
+    /// Whether the request's talk burst is to be a broadcast (TS 23.379 10.6.2.5.2, NOTE 1).
     broadcast: bool,
-    /// The client may not be waiting for the answer, so a grant is repeated (T20).
+    /// Whether the client may not be waiting for the answer, so that a grant is repeated (T20).
     unattended: bool,
     /// The position that the client was last told, or 0.
     told_position: u8,
-    /// It has been sent to the system that controls the floor.
+    /// Whether the request has been sent to the system that controls the floor.
     relayed: bool,
-    /// It came with a join on a branch, and has yet to be judged as a late entry.
+    /// Whether the request came with a join on a branch, and has yet to be judged as a late entry.
     implicit: bool,
 }
 
@@ -115,17 +116,17 @@ struct Request {
 struct Talker {
     request: Request,
     ssrc: Ssrc,
-    /// The serial number of its grant.
+    /// The serial number of the talker's grant.
     burst: u32,
-    /// It talks over another, on a dual floor.
+    /// Whether the talker talks over another, on a dual floor.
     overriding: bool,
-    /// Its rank has changed since the controlling system last granted it.
+    /// Whether the talker's rank has changed since the controlling system last granted it.
     reranked: bool,
-    /// T1 or T11.
+    /// When silence ends the talk burst (T1 or T11).
     silence: Time,
-    /// T2 or T12.
+    /// When the talk burst has lasted too long (T2 or T12).
     limit: Time,
-    /// T20.
+    /// The repeats of Floor Granted (T20).
     grant_repeat: Repeat,
     revocation: Option<Revocation>,
 }
@@ -133,9 +134,9 @@ struct Talker {
 #[derive(Clone, Copy, Debug)]
 struct Revocation {
     cause: RevokeCause,
-    /// T3.
+    /// When the revoked talker is no longer heard (T3).
     grace: Time,
-    /// T8.
+    /// The repeats of Floor Revoke (T8).
     repeat: Repeat,
 }
 
@@ -143,39 +144,42 @@ struct Revocation {
 #[derive(Clone, Copy, Debug)]
 struct UnpermittedSender {
     seat: Seat,
-    /// T8.
+    /// The repeats of Floor Revoke (T8).
     repeat: Repeat,
     sent_since_revoke: bool,
 }
 
-/// Leave to forward one voice packet.
+/// Permission to forward one voice packet.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Permission {
     /// The SSRC that Floor Taken announced.
     pub(crate) ssrc: Ssrc,
-    /// Differs from one talk burst to the next.
+    /// A number that differs from one talk burst to the next.
     pub(crate) burst: u32,
 }
 
-/// Fields are laid out as written, with those that forwarding reads at the front.
+/// The floor control server of one call. Fields are laid out as written, with those that forwarding
+/// reads at the front.
 #[repr(C)]
 pub(crate) struct Floor {
     talkers: Vec<Talker>,
     trunks: Vec<trunks::Trunk>,
     /// The trunk to the system that controls this floor, if it is not ours.
     uplink: Option<Seat>,
-    /// When unanswered requests next go up it again.
+    /// When unanswered requests are next sent up the uplink again.
     resend: Time,
-    /// T4, which runs exactly while everyone has been told that the floor is idle.
+    /// The inactivity timer (T4), which runs exactly while everyone has been told that the floor is
+    /// idle.
     inactivity: Time,
-    /// T7.
+    /// The repeats of Floor Idle (T7).
     idle_repeat: Repeat,
     policy: FloorPolicy,
     tier: Tier,
     initialising: bool,
-    /// When this is full, further unpermitted senders are only dropped until there is room.
+    /// The participants that send voice without the floor. When it is full, the voice of further
+    /// ones is only dropped.
     unpermitted: ArrayVec<UnpermittedSender, 2>,
-    /// Best first, and in order of arrival within a rank.
+    /// The requests that wait: best first, and in order of arrival within a rank.
     queue: Vec<Request>,
     participants: Vec<Option<Participant>>,
     /// Until when voice may trail the last talk burst.
@@ -192,7 +196,8 @@ pub(crate) struct Floor {
 }
 
 impl Floor {
-    /// How much of it forwarding reads, which ends with the number of unpermitted senders.
+    /// How many bytes of a floor forwarding reads, which end with the number of unpermitted
+    /// senders.
     pub(crate) const HOT_BYTES: usize = std::mem::offset_of!(Self, unpermitted) + 4;
 
     /// Allocates all that the machine will need, apart from seats. It starts as initialising.
@@ -424,7 +429,7 @@ impl Floor {
         self.talker_at(seat).map(|at| self.end_talk(at, now, out)).is_some()
     }
 
-    /// Voice without the floor (6.3.5).
+    /// Handles voice from someone without the floor, who may be sent Floor Revoke (6.3.5).
     #[cold]
     fn receive_unpermitted_voice(&mut self, seat: Seat, now: Time, out: &mut impl Output) {
         if let Some(sender) = self.unpermitted.iter_mut().find(|sender| sender.seat == seat) {
@@ -453,7 +458,8 @@ impl Floor {
         self.participants.get(seat.index())?.as_ref()
     }
 
-    /// The controller has made room for every seat that it hands out.
+    /// A seat's entry in the table of participants. The controller has made room for every seat
+    /// that it hands out.
     fn place(&mut self, seat: Seat) -> &mut Option<Participant> {
         if seat.index() >= self.participants.len() {
             self.participants.resize_with(seat.index() + 1, || None);
@@ -475,7 +481,8 @@ impl Floor {
 }
 
 impl Talker {
-    /// True if that is a change. One who is being revoked goes anyway, and must not shut its pre-emptor out.
+    /// Gives the talker another rank, and returns whether that is a change. One who is being
+    /// revoked goes anyway, and must not shut its pre-emptor out.
     fn rerank(&mut self, rank: Rank) -> bool {
         let changes = rank != self.request.rank && self.revocation.is_none();
         if changes {

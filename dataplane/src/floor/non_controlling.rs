@@ -15,13 +15,14 @@ use talkplane_wire::app::floor::{
 use talkplane_wire::app::{Builder, Message};
 use talkplane_wire::floor_field;
 
-/// An unanswered request is sent up again this often, since a phone or an INVITE cannot repeat it.
+/// How often an unanswered request is sent up again, since a phone or an INVITE cannot repeat it.
 const RESEND: Millis = Millis(250);
-/// A reference is a seat in these bits, and in the rest something of who sits there.
+/// The bits of a Track Info reference that hold a seat. The rest hold something of who sits there.
 const SEAT_BITS: u32 = (1 << 22) - 1;
 
 impl Floor {
-    /// Those who talk or wait already keep their order, and the talkers go first (TS 23.379 10.6.2.4.4).
+    /// Hands arbitration to the system behind `uplink`. Those who talk or wait already keep their
+    /// order, and the talkers go first (TS 23.379 10.6.2.4.4).
     pub(super) fn become_non_controlling(&mut self, uplink: Seat) {
         self.uplink = Some(uplink);
         self.talkers.iter_mut().for_each(|talker| talker.reranked = false);
@@ -44,7 +45,8 @@ impl Floor {
             .for_each(|talker| talker.silence = talker.silence.max(now + self.policy.timers.t1));
     }
 
-    /// The queue is only a copy here, in the order that would hold if the other system went.
+    /// Queues a request that the controlling system is to judge. The queue is only a copy here, in
+    /// the order that would hold if the other system went.
     pub(super) fn enqueue_for_uplink(&mut self, request: Request, out: &mut impl Output) {
         match self.queued_at(request.seat) {
             Some(at) if self.queue[at].rank == request.rank => return self.queue[at] = request,
@@ -136,7 +138,7 @@ impl Floor {
         render(kind, fields, |message| out.send(uplink, message, None));
     }
 
-    /// A supervisor's request, which only the controlling system can carry out.
+    /// Sends up a supervisor's request, which only the controlling system can carry out.
     pub(super) fn pass_up(
         &self,
         kind: Kind,
@@ -157,7 +159,8 @@ impl Floor {
         true
     }
 
-    /// For when a Floor Taken may have been lost. A Release that names nobody is answered with the state.
+    /// Asks the controlling system for the floor's state, when a Floor Taken may have been lost. A
+    /// Release that names nobody is answered with the state.
     pub(super) fn ask_for_state(&mut self, now: Time, out: &mut impl Output) {
         if let Some(uplink) = self.uplink.filter(|_| self.resend == Time::NEVER) {
             self.resend = now + RESEND;
@@ -165,7 +168,7 @@ impl Floor {
         }
     }
 
-    /// A message from the controlling system.
+    /// Acts out a message from the controlling system. False if it is not understood.
     pub(super) fn receive_from_controlling(
         &mut self,
         uplink: Seat,

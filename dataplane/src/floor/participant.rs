@@ -17,9 +17,11 @@ bitflags::bitflags! {
         const SUPERVISOR = 1 << 5;
         const PRIVATE = 1 << 6;
         const LEGACY = 1 << 7;
-        /// Without `mc_floor_ssrc`, its messages carry the SSRC that it uses for voice.
+        /// The participant has no `mc_floor_ssrc`, so its messages carry the SSRC that it uses for
+        /// voice.
         const CHOOSES_SSRC = 1 << 8;
-        /// A phone has none, and sends voice all the time without meaning offence.
+        /// The participant has a floor control stream. A phone has none, and sends voice all the
+        /// time without meaning offence.
         const FLOOR_STREAM = 1 << 9;
         const HAS_TALKED = 1 << 10;
         const HIDES_LOCATION = 1 << 11;
@@ -31,7 +33,8 @@ bitflags::bitflags! {
 }
 
 impl Traits {
-    /// Those that a branch states with each request. Nodes of different releases share calls, so these keep their bits.
+    /// The traits that a branch states with each request. Nodes of different releases share calls,
+    /// so these keep their bits.
     pub(super) const STATED: Self =
         Self::MULTI_TALKER.union(Self::PRIVATE).union(Self::OVERRIDES_BROADCAST);
 }
@@ -42,17 +45,17 @@ pub(crate) struct Participant {
     names: SmallString<[u8; 32]>,
     user_len: u8,
     position: [u8; 6],
-    /// The tier of all its requests, and the highest priority that it may ask for.
+    /// The tier of all the participant's requests, and the highest priority that it may ask for.
     pub(super) rank: Rank,
     pub(super) traits: Traits,
-    /// The SSRC that the server made for its voice.
+    /// The SSRC that the server made for the participant's voice.
     pub(super) ssrc: Ssrc,
 }
 
 const _: () = assert!(size_of::<Option<Participant>>() <= 56);
 
 impl Participant {
-    /// The controller has checked that the names are short enough.
+    /// The record of a leg. The controller has checked that the names are short enough.
     pub(crate) fn new(leg: &LegSpec) -> Self {
         let (rights, floor) = (leg.rights, leg.remote.floor);
         let traits = [
@@ -115,7 +118,8 @@ impl Participant {
         self.names.get(self.user_len.into()..).filter(|alias| !alias.is_empty())
     }
 
-    /// What listeners may learn of where it is, given what its request said (TS 23.379 10.6.2.7).
+    /// What listeners may learn of where the participant is, given what its request said (TS 23.379
+    /// 10.6.2.7).
     pub(super) fn location(&self, stated: Location) -> Location {
         if self.has(Traits::HIDES_LOCATION) {
             Location::default()

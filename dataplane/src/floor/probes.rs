@@ -10,7 +10,8 @@ use talkplane_wire::app::floor::Kind;
 /// A field of our own, which makes a Floor Ack a probe or its echo. The value is spare.
 const PROBE: u8 = 189;
 const INTERVAL: Millis = Millis(250);
-/// So many in a row must go unanswered, since a busy link loses a few.
+/// How many probes in a row must go unanswered for a trunk to be unreachable, since a busy link
+/// loses a few.
 const MAX_UNANSWERED_PROBES: u8 = 12;
 
 /// The floor's watch on one trunk.
@@ -43,7 +44,8 @@ impl Floor {
         send_probe(trunk.seat, out);
     }
 
-    /// False for any other message. Only an echo counts, as it has travelled both ways.
+    /// Handles a probe or its echo, and returns false for any other message. Only an echo counts,
+    /// as it has travelled both ways.
     pub(super) fn receive_probe(
         &mut self,
         from: Seat,

@@ -31,7 +31,7 @@ impl Floor {
         }
     }
 
-    /// A request with no message, as from a phone's keypad.
+    /// Makes a request that has no message, as from a phone's keypad.
     pub(crate) fn press(&mut self, seat: Seat, now: Time, out: &mut impl Output) {
         if let Some(participant) = self.participant(seat) {
             self.request(
@@ -53,7 +53,7 @@ impl Floor {
         }
     }
 
-    /// A request that came with a join is dropped, and not denied, if it cannot be met.
+    /// Judges a request that came with a join, which is dropped and not denied if it cannot be met.
     fn as_late_entry(&self, mut request: Request) -> Option<Request> {
         // It has not heard whom it would interrupt, so its number alone pre-empts nobody.
         let talking = self.talkers.iter().map(|talker| talker.request.rank.priority);
@@ -101,8 +101,9 @@ impl Floor {
         self.policy.broadcast || self.talkers.iter().any(|talker| talker.request.broadcast)
     }
 
-    /// A broadcast gives way only to a more urgent request, or to someone who may override it.
-    /// A branch does not know each talker's tier, and leaves that to the floor's worker.
+    /// Whether a request is to be denied because its participant may only listen. A broadcast gives
+    /// way only to a more urgent request, or to someone who may override it. A branch does not know
+    /// each talker's tier, and leaves that to the floor's worker.
     fn must_listen(&self, request: &Request) -> bool {
         let silences = |talker: &Talker| {
             talker.request.broadcast && request.rank.tier <= talker.request.rank.tier

@@ -9,7 +9,8 @@ use talkplane_wire::app::{Builder, Message};
 use talkplane_wire::floor_field;
 
 impl Floor {
-    /// Queued Floor Requests (TS 24.380 6.3.4). Without a list, it cancels them all.
+    /// Handles a Queued Floor Requests message (TS 24.380 6.3.4). Without a list, it cancels them
+    /// all.
     pub(super) fn cancel_queued(
         &mut self,
         by: Seat,
@@ -31,7 +32,7 @@ impl Floor {
         true
     }
 
-    /// Floor Revoke Request (TS 23.379 10.9.1.3.6).
+    /// Handles a Floor Revoke Request (TS 23.379 10.9.1.3.6).
     pub(super) fn revoke_for(
         &mut self,
         by: Seat,
@@ -52,7 +53,8 @@ impl Floor {
         true
     }
 
-    /// An operator stops whoever talks on a leg. Only the controlling system can stop its own users.
+    /// Revokes whoever talks on a leg, for an operator. Only the controlling system can stop its
+    /// own users.
     pub(crate) fn silence(&mut self, leg: Seat, now: Time, out: &mut impl Output) {
         while let Some(at) = self.talkers.iter().position(|talker| {
             talker.revocation.is_none()

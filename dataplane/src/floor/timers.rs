@@ -8,23 +8,24 @@ use talkplane_wire::app::floor::RevokeCause;
 /// A timer, with the index of the talker, unpermitted sender or trunk that it belongs to.
 #[derive(Clone, Copy, Debug)]
 enum Timer {
-    /// End of RTP media; T11 for an overriding talker.
+    /// End of RTP media, which frees a silent talker's floor. It is T11 for an overriding talker.
     T1(usize),
-    /// Stop talking; T12 for an overriding talker.
+    /// Stop talking, which revokes a talk burst that is too long. It is T12 for an overriding
+    /// talker.
     T2(usize),
-    /// Stop talking grace.
+    /// Stop talking grace, after which a revoked talker is no longer heard.
     T3(usize),
-    /// Inactivity.
+    /// Inactivity, which reports a floor that has stayed idle.
     T4,
-    /// Floor Idle.
+    /// The repeat of Floor Idle.
     T7,
-    /// Floor Revoke, to a talker.
+    /// The repeat of Floor Revoke, to a talker.
     T8(usize),
-    /// Floor Revoke, to a participant that sends without the floor.
+    /// The repeat of Floor Revoke, to a participant that sends without the floor.
     T8Unpermitted(usize),
-    /// Floor Granted.
+    /// The repeat of Floor Granted.
     T20(usize),
-    /// A request that another system has not answered.
+    /// The repeat of a request that another system has not answered.
     Resend,
     /// The next probe on a trunk.
     Probe(usize),
@@ -48,7 +49,8 @@ impl Floor {
         }
     }
 
-    /// Of timers that end together, the first one named here wins.
+    /// The timer that ends first, with its deadline. Of timers that end together, the first one
+    /// named here wins.
     #[inline]
     fn next_timer(&self) -> (Time, Timer) {
         let mut next = (self.inactivity, Timer::T4);

@@ -15,13 +15,14 @@ use talkplane_wire::floor_field;
 
 /// How many users of one system can talk or wait at once.
 pub(crate) const PROXIES: usize = 32;
-/// One for each partner, and as many for the branches of a cascaded call.
+/// The most trunks in a call: one for each partner, and as many for the branches of a cascaded
+/// call.
 pub(crate) const MAX_TRUNKS: usize = 32;
 pub(super) const TRACK_INFO: u8 = 11;
 // Fields of our own in a Floor Request, which only an inner trunk carries.
-/// Its user's [`Traits::STATED`].
+/// The ID of the field that holds the requester's [`Traits::STATED`].
 pub(super) const STATED_TRAITS: u8 = 191;
-/// It came with a join. The value is spare.
+/// The ID of the field that marks a request that came with a join. The value is spare.
 pub(super) const IMPLICIT: u8 = 190;
 
 /// A Track Info's value, which is echoed as it came.
@@ -34,7 +35,7 @@ fn references(track: &[u8]) -> Option<&[u8]> {
 
 pub(super) struct Trunk {
     pub(super) seat: Seat,
-    /// It leads to another of our own workers.
+    /// Whether the trunk leads to another of our own workers.
     is_inner: bool,
     pub(super) probes: Probes,
     proxies: Vec<(Seat, Track)>,
@@ -45,7 +46,7 @@ pub(crate) struct Link {
     is_uplink: bool,
     trunks: Vec<Trunk>,
     participants: Vec<Participant>,
-    /// The largest that another system's policy can need.
+    /// Room for as many talkers as another system's policy can need.
     talkers: Vec<Talker>,
     queue: Vec<Request>,
 }
@@ -72,7 +73,7 @@ impl Link {
         }
     }
 
-    /// One with room for all that [`Floor::unlink`] gives back.
+    /// A link with room for all that [`Floor::unlink`] gives back.
     pub(crate) fn empty() -> Self {
         let (talkers, queue) = Default::default();
         Self {
@@ -168,7 +169,7 @@ impl Floor {
         self.trunks.iter().any(|trunk| trunk.seat == seat && trunk.is_inner)
     }
 
-    /// One of the fields that count only on an inner trunk.
+    /// The value of one of our own fields, which count only on an inner trunk.
     pub(super) fn own_field<'a>(
         &self,
         from: Seat,
@@ -242,7 +243,7 @@ impl Floor {
         Some(seat)
     }
 
-    /// A message that a non-controlling system relays for one of its users.
+    /// Handles a message that a non-controlling system relays for one of its users.
     pub(super) fn receive_relayed(
         &mut self,
         trunk: Seat,

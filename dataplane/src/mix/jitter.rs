@@ -11,9 +11,10 @@ use talkplane_wire::rtp;
 /// How long the first packet of a spurt waits for those behind it.
 pub(super) const DELAY: Millis = Millis(20);
 const MAX_PACKETS: usize = 16;
-/// A timestamp further than this many frames from the expected one is a jump, not a gap.
+/// How many frames a timestamp may be from the expected one and still be a gap, and not a jump.
 const MAX_GAP: i32 = 25;
-/// Comfort noise parameters come every 160 ms, so a pause is bridged for that long.
+/// The most frames in a row that are concealed. Comfort noise parameters come every 160 ms, so a
+/// pause is bridged for that long.
 const MAX_CONCEALED: u8 = 8;
 /// Packets that can wait without being surplus, and for how many ticks more of them are put up with.
 const SLACK: usize = 2;
@@ -34,7 +35,7 @@ struct Packet {
 pub(super) struct JitterBuffer {
     pub(super) format: Format,
     decoder: Decoder,
-    /// In order of sequence number.
+    /// The packets that wait, in order of sequence number.
     packets: VecDeque<Packet>,
     decoded: Vec<i16>,
     /// The sequence number that was last played, and the timestamp that comes next.
@@ -59,7 +60,7 @@ impl JitterBuffer {
         }
     }
 
-    /// False if the buffer was full, and its oldest packet had to go.
+    /// Adds a packet. False if the buffer was full, and its oldest packet had to go.
     pub(super) fn push(&mut self, header: &rtp::Header, payload: &[u8], now: Time) -> bool {
         let is_past = |newer: u16| newer.wrapping_sub(header.sequence) < 100;
         if self.position.is_some_and(|(played, _)| is_past(played)) {

@@ -2,9 +2,10 @@
 
 use talkplane_codec::FRAME;
 
-/// Codecs overshoot a little, so some headroom is kept.
+/// The highest level that the limiter lets through. Codecs overshoot a little, so some headroom is
+/// kept.
 const CEILING: f32 = 29_000.0;
-/// The gain recovers by about 10 dB a second.
+/// The factor by which the gain recovers each frame, which makes about 10 dB a second.
 const RECOVERY: f32 = 1.023;
 
 pub(super) struct Limiter {

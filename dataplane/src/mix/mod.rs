@@ -22,7 +22,8 @@ use talkplane_codec::MAX_ENCODED;
 use talkplane_wire::rtp;
 
 const RING: usize = 1024;
-/// Far more than one core can encode, so only memory is at stake.
+/// The most sessions on one mixer. It is far more than one core can encode, so only memory is at
+/// stake.
 const MAX_SESSIONS: usize = 2048;
 
 /// What is to be made of a talker's voice.
@@ -57,7 +58,7 @@ pub(crate) struct ToMixer {
     pub(crate) talker: Seat,
     /// The formats in which listeners want the result.
     pub(crate) formats: FormatSet,
-    /// The talker wants the mix without its own voice.
+    /// Whether the talker wants the mix without its own voice.
     pub(crate) hears_mix: bool,
     pub(crate) format: Format,
     pub(crate) header: rtp::Header,

@@ -13,9 +13,9 @@ use talkplane_codec::{Encoder, FRAME};
 use talkplane_wire::{Writer, amr, rtp};
 
 const TICK: Millis = Millis(20);
-/// A frame that is later than this would only add delay, and is skipped.
+/// How late a frame may be before it is skipped, since it would only add delay.
 const TOO_LATE: Millis = Millis(100);
-/// A talker that has sent nothing for this long has stopped, and not merely paused.
+/// How long a talker may send nothing before it has stopped, and not merely paused.
 const FORGET_AFTER: Millis = Millis(500);
 
 struct Input {
@@ -35,7 +35,8 @@ pub(super) struct Session {
     encoders: [Option<Encoder>; Format::ALL.len()],
     due: Time,
     sounding: bool,
-    /// It counts frames, but starts from the clock so that it is ahead of any earlier session's.
+    /// The last sequence number. It counts frames, but starts from the clock so that it is ahead of
+    /// any earlier session's.
     sequence: u16,
 }
 
@@ -58,7 +59,7 @@ impl Session {
         self.due
     }
 
-    /// False if something had to be dropped to make room.
+    /// Takes in a talker's packet. False if something had to be dropped to make room.
     pub(super) fn accept(&mut self, packet: ToMixer, now: Time) -> bool {
         let ToMixer { talker: seat, format, header, hears_mix, .. } = packet;
         self.formats = packet.formats;

@@ -118,7 +118,7 @@ impl<P: Port> Network<P> {
         }
     }
 
-    /// `mac` is used unless `to` is a multicast group, which has its own.
+    /// Sends an ICMP message. `mac` is used unless `to` is a multicast group, which has its own.
     fn send_icmp(&mut self, mac: Mac, to: IpAddr, message: icmp::Message) {
         if let Some(source) = self.interface.address(to.is_ipv6()) {
             let mac = if to.is_multicast() { Mac::of_multicast(to) } else { mac };

@@ -14,7 +14,7 @@ pub(crate) struct Interface {
     pub(crate) capabilities: Capabilities,
     pub(crate) vlan: Option<u16>,
     pub(crate) dscp: Dscp,
-    /// IPv4, then IPv6.
+    /// Our networks: IPv4, then IPv6.
     networks: [Option<IpNet>; 2],
     gateways: [Option<IpAddr>; 2],
 }

@@ -24,7 +24,8 @@ const HELD: usize = 1024;
 const HELD_FOR: Millis = Millis(3000);
 
 pub(crate) struct Network<P: Port> {
-    /// A call's first Floor Granted or Taken is usually made before the first ARP reply.
+    /// The floor messages that wait for their next hop's address. A call's first Floor Granted or
+    /// Taken is usually made before the first ARP reply.
     held: VecDeque<(NeighbourId, Time, P::Frame)>,
     pub(crate) tx: Transmitter<P>,
     pub(crate) interface: Interface,

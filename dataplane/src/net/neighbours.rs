@@ -11,19 +11,21 @@ use std::net::{IpAddr, Ipv4Addr};
 use talkplane_wire::ethernet::Mac;
 use talkplane_wire::ip::widen;
 
-/// RFC 1122 section 2.3.2.1 and RFC 4861 section 10: one request a second, three before giving up.
+/// How long a resolved entry that nobody uses is kept, for a leg that changes calls.
 const LINGER: Millis = Millis(100);
+/// The time between requests for one neighbour (RFC 1122 section 2.3.2.1, RFC 4861 section 10).
 const BETWEEN_REQUESTS: Millis = Millis(1000);
 const REQUESTS_BEFORE_EXPIRY: u8 = 3;
 
-/// An entry. Listeners hold this in place of the address, so a change reaches them all at once.
+/// The index of an entry in the neighbour table. Listeners hold this in place of the address, so a
+/// change reaches them all at once.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct NeighbourId(u16);
 
 impl NeighbourId {
-    /// Never resolved.
+    /// The entry that is never resolved.
     pub(crate) const NO_ROUTE: Self = Self(0);
-    /// Always resolved, for ports that route by themselves.
+    /// The entry that is always resolved, for ports that route by themselves.
     pub(crate) const KERNEL: Self = Self(1);
     /// Our own address, at which another worker has a branch of the same call.
     pub(crate) const OWN: Self = Self(2);
@@ -52,7 +54,8 @@ struct Entry {
 }
 
 pub(crate) struct Neighbours {
-    /// Apart from the entries, since it is all that fan-out reads.
+    /// Each entry's hardware address. They are apart from the entries, since they are all that
+    /// fan-out reads.
     macs: Box<[Hop]>,
     entries: Box<[Entry]>,
     free: Vec<NeighbourId>,
@@ -82,7 +85,7 @@ impl Neighbours {
         }
     }
 
-    /// By [`NeighbourId::index`].
+    /// Each entry's hardware address, by [`NeighbourId::index`].
     #[inline]
     pub(crate) fn macs(&self) -> &[Hop] {
         &self.macs
@@ -108,7 +111,8 @@ impl Neighbours {
         id
     }
 
-    /// True if that freed the entry. While there is room, a resolved one lingers for a leg that changes calls.
+    /// Gives up a share of an entry, and returns whether that freed it. While there is room, a
+    /// resolved one lingers for a leg that changes calls.
     pub(crate) fn release(&mut self, id: NeighbourId, now: Time) -> bool {
         let Some(entry) = self.entries.get_mut(id.index()).filter(|entry| entry.users > 0) else {
             return false;

@@ -12,7 +12,8 @@ use talkplane_wire::ethernet::Mac;
 pub use talkplane_dpdk::version;
 
 const RING: u32 = 1024;
-/// Two full rings, the frames that wait for neighbours, the pool's cache, and a few bursts.
+/// The buffers that a worker needs: two full rings, the frames that wait for neighbours, the pool's
+/// cache, and a few bursts.
 const BUFFERS_PER_WORKER: u32 = 4096;
 
 /// One worker's queues and rings.
@@ -26,7 +27,7 @@ pub struct DpdkPort {
     inboxes: Vec<RingSender>,
     /// Where a worker without a queue sends its frames: to the first worker.
     to_relay: RingSender,
-    /// The first worker's end of that, with frames that its queue has not yet taken.
+    /// The first worker's end of the relay ring, with frames that its queue has not yet taken.
     relay: Option<(RingReceiver, Burst<Mbuf>)>,
 }
 
@@ -84,7 +85,8 @@ pub fn open(
     Ok((device, ports))
 }
 
-/// Workers are our own threads, so DPDK is given one core and starts none for the others.
+/// Adds our defaults to DPDK's arguments. Workers are our own threads, so DPDK is given one core
+/// and starts none for the others.
 fn with_defaults(arguments: &[String]) -> Vec<String> {
     let has = |flags: &[&str]| {
         arguments.iter().any(|argument| flags.iter().any(|flag| argument.starts_with(flag)))

@@ -33,7 +33,7 @@ impl HeapPool {
 /// A frame in ordinary memory.
 #[derive(Debug)]
 pub struct HeapFrame {
-    /// `None` only while the frame is being dropped.
+    /// The frame's buffer, which is `None` only while the frame is being dropped.
     buffer: Option<Buffer>,
     len: usize,
     pool: HeapPool,

@@ -44,20 +44,21 @@ pub trait Frame {
 /// What a port does by itself.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Capabilities {
-    /// Its hardware address.
+    /// The port's hardware address.
     pub mac: Mac,
-    /// It finishes checksums, given zero for IPv4 and the pseudo-header's sum for UDP.
+    /// Whether the port finishes checksums, given zero for IPv4 and the pseudo-header's sum for
+    /// UDP.
     pub computes_checksums: bool,
-    /// It routes and resolves neighbours, so hardware addresses mean nothing.
+    /// Whether the port routes and resolves neighbours, so hardware addresses mean nothing.
     pub routes: bool,
 }
 
 /// One worker's share of a network interface. Only [`Port::wait`] may block.
 pub trait Port {
-    /// Its buffers.
+    /// The port's buffers.
     type Frame: Frame;
 
-    /// What it does by itself.
+    /// What the port does by itself.
     fn capabilities(&self) -> Capabilities;
 
     /// Prepares the worker's thread. The result is dropped there when the worker ends.
@@ -94,11 +95,11 @@ pub trait Port {
 pub struct DeviceStatus {
     /// How many packet buffers there are.
     pub buffers: u64,
-    /// How many of them are free.
+    /// How many of the packet buffers are free.
     pub free_buffers: u64,
     /// Frames that the interface sent, by its own count.
     pub transmitted: u64,
-    /// Frames that it lost before a worker saw them.
+    /// Frames that the interface lost before a worker saw them.
     pub receive_drops: u64,
 }
 
@@ -107,6 +108,6 @@ pub trait Device: Send + Sync {
     /// Whether frames can leave.
     fn link_is_up(&self) -> bool;
 
-    /// Its counters.
+    /// The interface's counters.
     fn status(&self) -> DeviceStatus;
 }

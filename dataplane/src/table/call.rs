@@ -4,27 +4,28 @@ use super::{Format, Millis, Ssrc};
 use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
 
-/// A call.
+/// What the data plane is told of a call.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct CallSpec {
-    /// The worker that owns it. Its legs' ports must be that worker's.
+    /// The worker that owns the call. Its legs' ports must be that worker's.
     pub worker: usize,
     /// How many legs to make room for at first.
     pub expected_legs: usize,
     /// The server's SSRC, in floor messages and on streams that it makes.
     pub ssrc: Ssrc,
-    /// The rules of its floor.
+    /// The rules of the call's floor.
     pub floor: FloorPolicy,
-    /// Its priority.
+    /// The call's priority.
     pub tier: Tier,
-    /// While this is set, requests are held and nobody is granted (TS 24.380 6.3.4.8).
+    /// Whether requests are held, and nobody is granted (TS 24.380 6.3.4.8).
     pub initialising: bool,
-    /// Every listener gets one stream, mixed here when several talk.
+    /// Whether every listener gets one stream, mixed here when several talk.
     pub mix: bool,
-    /// Where its voice is also multicast.
+    /// Where the call's voice is also multicast.
     pub multicast: Option<Multicast>,
-    /// Whether its two legs hear each other all the time, with no floor control (TS 24.379 11.1.2).
+    /// Whether the call's two legs hear each other all the time, with no floor control (TS 24.379
+    /// 11.1.2).
     ///
     /// Such a call ignores `floor`, `initialising` and `mix`, and takes no multicast, tunnel or third leg.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -98,14 +99,15 @@ pub struct FloorPolicy {
     pub queue_size: u8,
     /// The lowest priority that pre-empts a lower one of its own tier; `None` if none does.
     pub preempt_priority: Option<u8>,
-    /// Listeners are told that they may not ask for the floor.
+    /// Whether listeners are told that they may not ask for the floor.
     pub broadcast: bool,
     /// Timers and counters.
     pub timers: FloorTimers,
 }
 
 impl FloorPolicy {
-    /// Positions from 254 up have special meanings, and pre-emptors need room too.
+    /// The longest queue. Positions from 254 up have special meanings, and pre-emptors need room
+    /// too.
     pub const MAX_QUEUE: u8 = 240;
 }
 
@@ -126,7 +128,7 @@ impl Default for FloorPolicy {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FloorTimers {
-    /// A talker's silence, after which the floor is free.
+    /// How long a talker may be silent before the floor is free.
     pub t1: Millis,
     /// The longest talk burst, from its first packet.
     pub t2: Millis,
@@ -134,9 +136,9 @@ pub struct FloorTimers {
     pub t3: Millis,
     /// How long the floor may stay idle: the hang time.
     pub t4: Millis,
-    /// Between repeats of Floor Idle.
+    /// The time between repeats of Floor Idle.
     pub t7: Millis,
-    /// Between repeats of Floor Revoke.
+    /// The time between repeats of Floor Revoke.
     pub t8: Millis,
     /// T1 for an overriding talker.
     pub t11: Millis,
@@ -144,21 +146,21 @@ pub struct FloorTimers {
     pub t12: Millis,
     /// Inactivity after which a conversation leaves its multicast bearer.
     pub t15: Millis,
-    /// Between repeats of Map Group To Bearer.
+    /// The time between repeats of Map Group To Bearer.
     pub t16: Millis,
-    /// Between repeats of Unmap Group To Bearer.
+    /// The time between repeats of Unmap Group To Bearer.
     pub t17: Millis,
-    /// Between repeats of a Floor Granted that the client may not be waiting for.
+    /// The time between repeats of a Floor Granted that the client may not be waiting for.
     pub t20: Millis,
     /// How long voice may trail a release without offence, since the two use different ports.
     pub trailing_voice: Millis,
-    /// Transmissions of Floor Idle.
+    /// How many times Floor Idle is sent.
     pub c7: u8,
-    /// Transmissions of Floor Revoke.
+    /// How many times Floor Revoke is sent.
     pub c8: u8,
-    /// Transmissions of Unmap Group To Bearer.
+    /// How many times Unmap Group To Bearer is sent.
     pub c17: u8,
-    /// Transmissions of Floor Granted.
+    /// How many times Floor Granted is sent.
     pub c20: u8,
 }
 
@@ -200,7 +202,7 @@ pub struct Multicast {
 }
 
 impl Multicast {
-    /// The one AMR-WB packing that ffmpeg and VLC can play.
+    /// The format of multicast voice: the one AMR-WB packing that ffmpeg and VLC can play.
     pub const FORMAT: Format = Format::AmrWbAligned;
     /// The voice's payload type.
     pub const PAYLOAD_TYPE: u8 = 96;

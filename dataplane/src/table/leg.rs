@@ -9,42 +9,42 @@ use talkplane_srtp::Keys;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct LegSpec {
-    /// Its name.
+    /// The leg's ID.
     pub id: LegId,
     /// The user's MCPTT ID.
     pub user: String,
-    /// Whether it is one client, or another system.
+    /// Whether the leg is one client, or another system.
     pub role: Role,
     /// The functional alias that the user talks under.
     pub alias: Option<String>,
-    /// Its latitude and longitude (TS 23.032), for Floor Taken when its request states none.
+    /// The user's latitude and longitude (TS 23.032), for Floor Taken when its request states none.
     pub position: Option<[u8; 6]>,
-    /// Our even port for its voice. Floor control and RTCP use the next one.
+    /// Our even port for the leg's voice. Floor control and RTCP use the next one.
     pub local_port: u16,
     /// Where the client is.
     pub remote: Remote,
-    /// Rises when the client makes a new offer, which lets its ports be latched again.
+    /// A count of the client's offers. When it rises, the leg's ports can be latched again.
     pub offers: u32,
-    /// Its voice stream.
+    /// The leg's voice stream.
     pub audio: Audio,
-    /// What it may do with the floor.
+    /// What the leg may do with the floor.
     pub rights: Rights,
-    /// It asks for the floor on joining.
+    /// Whether the leg asks for the floor on joining.
     pub implicit_request: bool,
-    /// It listens to the call's multicast bearer, and needs no copy of its own.
+    /// Whether the leg listens to the call's multicast bearer, and needs no copy of its own.
     pub on_bearer: bool,
-    /// Its SDP asks for no voice, as a phone on hold does.
+    /// Whether the leg's SDP asks for no voice, as a phone on hold does.
     pub held: bool,
-    /// Its keys. One that is new to the data plane must never have been used before.
+    /// The leg's keys. One that is new to the data plane must never have been used before.
     pub protection: Protection,
 }
 
 /// How a leg's packets are protected.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Protection {
-    /// The SRTCP keys of its floor control.
+    /// The SRTCP keys of the leg's floor control.
     pub floor: Option<Keys>,
-    /// Its voice.
+    /// How the leg's voice is protected.
     pub voice: VoiceProtection,
 }
 
@@ -60,8 +60,9 @@ pub enum VoiceProtection {
     /// SRTP whose key only the clients have. It passes untouched, among such legs alone.
     /// The leg needs a floor stream, unless its call is full duplex.
     EndToEnd,
-    /// For a trunk between our own workers. It carries each talker's packets encrypted, just as they came.
-    /// Its two ends also trust each other with their members' names and rights.
+    /// The protection of a trunk between our own workers. It carries each talker's packets
+    /// encrypted, just as they came. Its two ends also trust each other with their members' names
+    /// and rights.
     Tunnel(Keys),
 }
 
@@ -104,11 +105,11 @@ pub enum Role {
 /// A client's addresses, all of one IP version. Packets from any other host are dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Remote {
-    /// Its voice port, from SDP.
+    /// The client's voice port, from SDP.
     pub audio: SocketAddr,
-    /// Its floor control port. A plain phone has none, and uses DTMF.
+    /// The client's floor control port. A plain phone has none, and uses DTMF.
     pub floor: Option<FloorStream>,
-    /// Where its SIP came from, which is where its media comes from if it is behind NAT.
+    /// Where the client's SIP came from, which is where its media comes from if it is behind NAT.
     pub signalling: IpAddr,
 }
 
@@ -125,9 +126,9 @@ impl Remote {
 /// A client's end of floor control.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FloorStream {
-    /// Its port, from SDP.
+    /// The address of the client's floor control, from SDP.
     pub address: SocketAddr,
-    /// The `mc_floor_ssrc` that it wants in our messages.
+    /// The `mc_floor_ssrc` that the client wants in our messages.
     pub ssrc: Option<Ssrc>,
 }
 
@@ -138,11 +139,11 @@ pub struct Audio {
     pub format: Format,
     /// The payload type that the client wants to receive.
     pub payload_type: u8,
-    /// The one that we asked it to send, which an answerer may number differently.
+    /// The payload type that we asked the client to send, which an answerer may number differently.
     pub local_payload_type: u8,
-    /// The payload type of its telephone events.
+    /// The payload type of the client's telephone events.
     pub dtmf_payload_type: Option<u8>,
-    /// The SSRC under which it is heard, unless it brings its own as older clients do.
+    /// The SSRC under which the client is heard, unless it brings its own as older clients do.
     pub ssrc: Ssrc,
 }
 
@@ -163,31 +164,31 @@ impl Audio {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Rights {
-    /// The highest floor priority that it may ask for.
+    /// The highest floor priority that the leg may ask for.
     pub priority: u8,
-    /// The tier of all its requests.
+    /// The tier of all the leg's requests.
     pub tier: Tier,
-    /// It may raise a request to imminent peril, with the Floor Indicator.
+    /// Whether the leg may raise a request to imminent peril, with the Floor Indicator.
     pub imminent_peril: bool,
-    /// It may raise a request to an emergency.
+    /// Whether the leg may raise a request to an emergency.
     pub emergency: bool,
-    /// It negotiated queueing.
+    /// Whether the leg negotiated queueing.
     pub queueing: bool,
-    /// It may only listen.
+    /// Whether the leg may only listen.
     pub receive_only: bool,
-    /// It may talk beside others in a multi-talker call.
+    /// Whether the leg may talk beside others in a multi-talker call.
     pub multi_talker: bool,
-    /// It may revoke talkers and cancel queued requests.
+    /// Whether the leg may revoke talkers and cancel queued requests.
     pub supervisor: bool,
-    /// Its ID, alias and location are kept from listeners.
+    /// Whether the leg's ID, alias and location are kept from listeners.
     pub private: bool,
-    /// Its location is kept from listeners.
+    /// Whether the leg's location is kept from listeners.
     pub hides_location: bool,
-    /// It may make a talk burst a broadcast, with the Floor Indicator.
+    /// Whether the leg may make a talk burst a broadcast, with the Floor Indicator.
     pub broadcast: bool,
-    /// It may ask for the floor during such a talk burst.
+    /// Whether the leg may ask for the floor during another's broadcast talk burst.
     pub overrides_broadcast: bool,
-    /// It understands only the messages and fields of Release 13.
+    /// Whether the leg understands only the messages and fields of Release 13.
     pub legacy: bool,
 }
 
@@ -217,12 +218,12 @@ impl Default for Rights {
 pub struct Quality {
     /// Voice packets that arrived from the client.
     pub uplink_received: u32,
-    /// Those that did not, judged by sequence numbers.
+    /// Voice packets from the client that did not arrive, judged by sequence numbers.
     pub uplink_lost: u32,
-    /// Their interarrival jitter in microseconds.
+    /// The interarrival jitter of the client's packets, in microseconds.
     pub uplink_jitter_us: u32,
     /// Packets that the client lost, by its last RTCP report.
     pub downlink_lost: u32,
-    /// Its jitter in microseconds, by the same report.
+    /// The jitter at the client in microseconds, by its last RTCP report.
     pub downlink_jitter_us: u32,
 }

@@ -32,15 +32,16 @@ pub struct LegId(pub u64);
 /// One change to the session tables.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Command {
-    /// Rises with each command, from 1. One that is not newer than the last is ignored.
+    /// The command's number, which rises with each from 1. One that is not newer than the last is
+    /// ignored.
     pub generation: u64,
     /// The call that changes.
     pub call: CallId,
-    /// How it changes.
+    /// How the call changes.
     pub change: Change,
 }
 
-/// Each change states a result, so applying it twice does no harm.
+/// How a call changes. Each change states a result, so applying it twice does no harm.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "link::ReceivedChange")]
 #[non_exhaustive]
@@ -51,13 +52,15 @@ pub enum Change {
     Join(LegSpec),
     /// The leg is not in the call.
     Leave(LegId),
-    /// The leg is sent this, once. Whoever asks for it repeats it until it is acknowledged.
+    /// The leg is sent this Connect or Disconnect, once. Whoever asks for it repeats it until it is
+    /// acknowledged.
     Tell(LegId, SessionMessage),
     /// The leg loses the floor if it has it.
     Revoke(LegId),
     /// The call does not exist.
     Close,
-    /// As [`Change::Tell`], for a private call. The message's `chat` and `group` are not used.
+    /// The leg is sent this Connect or Disconnect for a private call, once. The message's `chat`
+    /// and `group` are not used.
     #[serde(rename = "Tell", serialize_with = "link::serialize_private")]
     TellPrivate(LegId, SessionMessage, PrivateSession),
 }
@@ -77,15 +80,15 @@ pub struct Event {
 pub enum Happening {
     /// The leg has the floor.
     TalkStarted(LegId),
-    /// The leg no longer has it.
+    /// The leg no longer has the floor.
     TalkEnded(LegId),
     /// The leg has been told to stop talking, with this Reject Cause.
     Revoked(LegId, u16),
-    /// The leg's request was refused, with this one.
+    /// The leg's request was refused, with this Reject Cause.
     Denied(LegId, u16),
     /// The queue has changed, and is now this long. A [`Happening::Waiting`] follows for each of its first 16.
     Queue(u8),
-    /// The leg is next in it.
+    /// The leg is next in the queue that was just reported.
     Waiting(LegId),
     /// The floor of a broadcast call has come free.
     BroadcastIdle,
@@ -93,7 +96,7 @@ pub enum Happening {
     Acknowledged(LegId, u16),
     /// The leg's voice comes from here, and not from where it was thought to be.
     VoiceFound(LegId, SocketAddr),
-    /// The same for its floor control.
+    /// The leg's floor control comes from here, and not from where it was thought to be.
     FloorFound(LegId, SocketAddr),
     /// Nobody has talked for the hang time (T4). It repeats until the call is closed.
     FloorInactive,

@@ -14,7 +14,8 @@ pub struct PortPlan {
 }
 
 impl PortPlan {
-    /// `None` unless the range holds an even port and its successor for each worker.
+    /// A plan for a range. `None` unless the range holds an even port and its successor for each
+    /// worker.
     pub fn new(range: RangeInclusive<u16>, workers: usize) -> Option<Self> {
         let first = range.start().max(&1).checked_next_multiple_of(2)?;
         let pairs = range.end().checked_sub(first)?.div_ceil(2);

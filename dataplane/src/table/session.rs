@@ -18,25 +18,25 @@ const CHAT: u8 = 4;
 pub struct SessionMessage {
     /// The call's session identity.
     pub identity: String,
-    /// It is a chat call, and not a pre-arranged one.
+    /// Whether the call is a chat call, and not a pre-arranged one.
     pub chat: bool,
-    /// What happens to it.
+    /// What happens to the call.
     pub step: SessionStep,
 }
 
 /// What happens to a call on a pre-established session.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SessionStep {
-    /// It begins.
+    /// The call begins.
     Connect {
         /// The group's ID.
         group: String,
-        /// Who started it, for a client that is invited.
+        /// Who started the call, for a client that is invited.
         caller: Option<String>,
         /// What a SIP answer would have warned of.
         warning: Option<String>,
     },
-    /// It ends, with this Reason Cause.
+    /// The call ends, with this Reason Cause.
     Disconnect(Option<u16>),
 }
 

@@ -13,7 +13,8 @@ const GCM_TAG: usize = 16;
 const HMAC_TAG: usize = 10;
 const VALID: &str = "the key has the algorithm's length";
 
-/// Neither is boxed, so that one prefetch finds all that a packet needs.
+/// A suite's cipher state. Neither variant is boxed, so that one prefetch finds all that a packet
+/// needs.
 enum Algorithm {
     Gcm(AesGcm<Aes128Enc, U12>),
     Counter((Aes128Enc, Hmac<Sha1>)),
@@ -22,7 +23,7 @@ enum Algorithm {
 pub(crate) struct Cipher {
     pub(crate) kind: Kind,
     algorithm: Algorithm,
-    /// At the front of a block.
+    /// The session salt, at the front of a block.
     salt: u128,
     mki: Option<[u8; 4]>,
 }
@@ -37,7 +38,7 @@ fn apply_stream(key: &Aes128Enc, start: u128, bytes: &mut [u8]) -> Option<()> {
 }
 
 impl Cipher {
-    /// RFC 3711 4.3, with a key derivation rate of 0.
+    /// Derives the session keys (RFC 3711 4.3), with a key derivation rate of 0.
     pub(crate) fn new(master: &Master, kind: Kind) -> Self {
         let (key, salt) = master.bytes.split_at(16);
         let (key, salt) = (
@@ -62,7 +63,8 @@ impl Cipher {
         Self { kind, algorithm, salt: u128::from_be_bytes(salt), mki: master.mki }
     }
 
-    /// GCM's trailer is its tag, the index and the MKI. The other's is the index, the MKI and its tag.
+    /// Where the index is in the trailer. GCM's is its tag, the index and the MKI. The other
+    /// suite's is the index, the MKI and its tag.
     pub(crate) fn index_at(&self) -> usize {
         if matches!(self.algorithm, Algorithm::Gcm(_)) { GCM_TAG } else { 0 }
     }
@@ -89,7 +91,7 @@ impl Cipher {
             .to_be_bytes()
     }
 
-    /// RFC 7714 8.1, 9.1 and 9.2.
+    /// Calls `act` with a packet's GCM nonce and associated data (RFC 7714 8.1, 9.1 and 9.2).
     fn with_gcm<R>(
         &self,
         ssrc: u32,
@@ -108,7 +110,7 @@ impl Cipher {
         act(nonce, &both)
     }
 
-    /// RFC 3711 4.1.1.
+    /// The first counter block of a packet (RFC 3711 4.1.1).
     fn counter_start(&self, ssrc: u32, index: u64) -> u128 {
         self.salt ^ u128::from(ssrc) << 64 ^ u128::from(index) << 16
     }
@@ -117,7 +119,7 @@ impl Cipher {
         key.clone().chain_update(header).chain_update(payload).chain_update(self.index_word(index))
     }
 
-    /// `trailer` is [`Self::overhead`] long.
+    /// Encrypts and authenticates a payload in place. `trailer` is [`Self::overhead`] long.
     pub(crate) fn seal(
         &self,
         ssrc: u32,

@@ -14,22 +14,22 @@ pub type Nonce = [u8; 16];
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Suite {
-    /// MCPTT's (RFC 7714).
+    /// The suite of MCPTT (RFC 7714).
     AeadAes128Gcm,
-    /// The one that every phone has (RFC 4568).
+    /// The suite that every phone has (RFC 4568).
     AesCm128HmacSha1_80,
 }
 
 impl Suite {
-    /// Best first.
+    /// Every suite, best first.
     pub const ALL: [Self; 2] = [Self::AeadAes128Gcm, Self::AesCm128HmacSha1_80];
 
-    /// Its name in SDP.
+    /// The suite's name in SDP.
     pub fn name(self) -> &'static str {
         ["AEAD_AES_128_GCM", "AES_CM_128_HMAC_SHA1_80"][self as usize]
     }
 
-    /// The length of its master key and salt together.
+    /// The length of the suite's master key and salt together.
     pub fn master_length(self) -> usize {
         KEY + [12, 14][self as usize]
     }
@@ -39,27 +39,28 @@ impl Suite {
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Master {
     suite: Suite,
-    /// A shorter salt is followed by zeros, as the key derivation wants.
+    /// The key, and then the salt. A shorter salt is followed by zeros, as the key derivation
+    /// wants.
     pub(crate) bytes: [u8; 30],
     pub(crate) mki: Option<[u8; 4]>,
 }
 
 impl Master {
-    /// `None` if the length is not the suite's.
+    /// A master key from its bytes. `None` if the length is not the suite's.
     pub fn new(suite: Suite, key_and_salt: &[u8], mki: Option<[u8; 4]>) -> Option<Self> {
         let mut bytes = [0; 30];
         bytes.get_mut(..key_and_salt.len())?.copy_from_slice(key_and_salt);
         (key_and_salt.len() == suite.master_length()).then_some(Self { suite, bytes, mki })
     }
 
-    /// A new one, without an MKI.
+    /// A new master key, without an MKI.
     pub fn random(suite: Suite) -> Self {
         let mut bytes = [0; 30];
         rand::fill(&mut bytes[..suite.master_length()]);
         Self { suite, bytes, mki: None }
     }
 
-    /// Its suite.
+    /// The key's suite.
     pub fn suite(&self) -> Suite {
         self.suite
     }
@@ -79,9 +80,9 @@ impl fmt::Debug for Master {
 /// One end's keys for a stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Keys {
-    /// For what it sends.
+    /// The master key for what this end sends.
     pub send: Master,
-    /// For what it receives.
+    /// The master key for what this end receives.
     pub receive: Master,
 }
 
@@ -106,7 +107,7 @@ impl FloorKey {
         Keys { send: master(ours, theirs), receive: master(theirs, ours) }
     }
 
-    /// The text that it is read from.
+    /// The text that the key is read from.
     pub fn reveal(&self) -> String {
         format!("{:08x}:{:032x}", self.id, self.key)
     }

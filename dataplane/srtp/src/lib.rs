@@ -27,8 +27,8 @@ pub enum Kind {
     Rtp,
     /// Reports and floor control.
     Rtcp,
-    /// Our own, between workers: SRTP with its rollover counter in place of the timestamp.
-    /// So its receiver finds its place again after a gap of any length.
+    /// Our own kind, between workers: SRTP with its rollover counter in place of the timestamp. So
+    /// its receiver finds its place again after a gap of any length.
     Tunnel,
 }
 
@@ -36,9 +36,9 @@ pub enum Kind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Error {
-    /// It was not made with the key, or has been changed.
+    /// The packet was not made with the key, or has been changed.
     Forged,
-    /// It has come before, is too old to tell, or begins one stream too many.
+    /// The packet has come before, is too old to tell, or begins one stream too many.
     Replayed,
 }
 
@@ -60,12 +60,13 @@ fn rtp_header_length(packet: &[u8]) -> Option<usize> {
 pub struct Sender {
     cipher: Cipher,
     index: AtomicU64,
-    /// RTP keeps its first SSRC, under a bit that is set then, since a receiver counts wraps by SSRC.
+    /// The first SSRC that was sent, under a bit that is set then. RTP keeps it, since a receiver
+    /// counts wraps by SSRC.
     ssrc: AtomicU64,
 }
 
 impl Sender {
-    /// It starts at the first index.
+    /// A sender that starts at the first index.
     pub fn new(master: &Master, kind: Kind) -> Self {
         Self { cipher: Cipher::new(master, kind), index: 0.into(), ssrc: 0.into() }
     }
@@ -105,7 +106,7 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    /// It has seen nothing.
+    /// A receiver that has seen nothing.
     pub fn new(master: &Master, kind: Kind) -> Self {
         Self { cipher: Cipher::new(master, kind), windows: Windows::default() }
     }

@@ -2,12 +2,13 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// A stream that was forgotten could be replayed, so further ones are refused.
+/// The most streams under one key. A stream that was forgotten could be replayed, so further ones
+/// are refused.
 const STREAMS: usize = 8;
 
 #[derive(Default)]
 struct Window {
-    /// Its SSRC under a bit that is set, or 0 while it is unused.
+    /// The stream's SSRC under a bit that is set, or 0 while it is unused.
     name: AtomicU64,
     highest: AtomicU64,
     /// One bit for the highest index, and for each of the 63 before it.
@@ -33,7 +34,7 @@ impl Windows {
         highest.checked_add_signed(step.into()).unwrap_or(sequence.into())
     }
 
-    /// False if the packet has been seen, or may have been.
+    /// Records a packet's index. False if the packet has been seen, or may have been.
     pub(crate) fn admit(&self, ssrc: u32, index: u64) -> bool {
         let Some(window) = self.find(ssrc) else { return false };
         let (highest, seen) = (window.highest.load(Relaxed), window.seen.load(Relaxed));

@@ -9,7 +9,8 @@ use talkplane_dataplane::{Count, Reason};
 use talkplane_srtp::{self as srtp, Keys, Master, Receiver, Suite};
 use talkplane_wire::app::floor::{Field, Indicator, Kind, QueuePurpose};
 
-/// Both ends know the trunk to part `n` as client `TRUNK + n`.
+/// The base of the trunks' client numbers. Both ends know the trunk to part `n` as client `TRUNK +
+/// n`.
 const TRUNK: u8 = 200;
 const CLIENTS: std::ops::RangeInclusive<u8> = 1..=6;
 
@@ -17,7 +18,7 @@ fn key(seed: u8) -> Master {
     Master::new(Suite::AeadAes128Gcm, &[seed; 28], None).unwrap()
 }
 
-/// The clients are shared out evenly and in order. The first part has the floor.
+/// A cascaded call. The clients are shared out evenly and in order. The first part has the floor.
 struct Tree {
     parts: Vec<Rig>,
     /// The part that every later one hangs on. One before it is a partner system.
@@ -129,7 +130,7 @@ impl Tree {
         CLIENTS.flat_map(|listener| vec![listener; self.heard(listener).len()]).collect()
     }
 
-    /// Each talker says its own tone for 30 frames.
+    /// Has each talker say its own tone for 30 frames.
     fn speak(&mut self, talkers: &[u8], format_of: impl Fn(u8) -> Format) {
         let mut encoders: Vec<_> =
             talkers.iter().map(|&own| Encoder::new(format_of(own))).collect();

@@ -61,7 +61,8 @@ mod dpdk {
 
     type Mbuf = <DpdkPort as Port>::Frame;
 
-    /// `net_ring` keeps what it is sent until that is read back, so it fills up in mid-burst.
+    /// A port that fills up in mid-burst, since `net_ring` keeps what it is sent until that is read
+    /// back.
     struct Congested {
         inner: DpdkPort,
         arriving: Burst<Mbuf>,

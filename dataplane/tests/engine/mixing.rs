@@ -21,7 +21,7 @@ fn call_of(formats: &[Format], adjust: impl FnOnce(&mut CallSpec)) -> Rig {
     rig
 }
 
-/// Each talker says its own tone for `frames`, after which the mixer is given time to finish.
+/// Has each talker say its own tone for `frames`, and then gives the mixer time to finish.
 pub fn speak(
     rig: &mut Rig,
     talkers: &[(u8, Format)],

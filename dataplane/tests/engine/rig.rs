@@ -271,7 +271,7 @@ impl Rig {
         summaries.join(", ")
     }
 
-    /// The same for clients 1 to `N`.
+    /// The floor messages that each of clients 1 to `N` has been sent since the last look.
     pub fn all_told<const N: usize>(&mut self) -> [String; N] {
         std::array::from_fn(|index| self.told(index as u8 + 1))
     }

@@ -132,7 +132,7 @@ impl History<'_> {
         self.observe();
     }
 
-    /// Loses, duplicates and delays.
+    /// Sends a packet over a link that loses, duplicates and delays.
     fn transmit(&mut self, client: u8, packet: Packet) {
         for _ in 0..self.rng.choice([0, 1, 1, 1, 1, 1, 1, 2]).unwrap() {
             let delay = if self.rng.u8(..5) == 0 { self.rng.u32(..300) } else { 0 };

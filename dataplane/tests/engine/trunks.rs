@@ -9,7 +9,8 @@ use talkplane_wire::floor_field;
 /// The client number under which each engine knows the other.
 const TRUNK: u8 = 200;
 
-/// Clients 1 and 2 are at home, and 3 and 4 away.
+/// Two systems joined by a trunk. Clients 1 and 2 are on the controlling one, and 3 and 4 on the
+/// other.
 struct Pair {
     sides: [Rig; 2],
     /// One datagram in this many is lost between them, or none.

@@ -56,7 +56,7 @@ impl Frame {
         self.kind
     }
 
-    /// False if the sender marked the frame as damaged.
+    /// Whether the sender has not marked the frame as damaged.
     pub fn is_intact(&self) -> bool {
         self.intact
     }

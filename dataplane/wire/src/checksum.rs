@@ -67,7 +67,7 @@ impl Sum {
         (!self.folded()).to_ne_bytes()
     }
 
-    /// The same for UDP, where zero would mean "no checksum" (RFC 768).
+    /// The checksum field's two octets for UDP, where zero would mean "no checksum" (RFC 768).
     #[inline]
     pub fn udp_checksum(self) -> [u8; 2] {
         match self.checksum() {
@@ -86,7 +86,8 @@ impl Sum {
 impl Add for Sum {
     type Output = Self;
 
-    /// Each term is at most 16 bits, so 65,536 of them fit before a carry could be lost.
+    /// Adds two sums. Each term is at most 16 bits, so 65,536 of them fit before a carry could be
+    /// lost.
     #[inline]
     fn add(self, other: Self) -> Self {
         Self(self.0 + other.0)

@@ -23,22 +23,22 @@ const OVERRIDE: u8 = 0x20;
 pub enum Message<'a> {
     /// A ping: identifier, sequence number and data.
     EchoRequest(&'a [u8]),
-    /// Its answer, with the same bytes.
+    /// The answer to a ping, with the same bytes.
     EchoReply(&'a [u8]),
     /// Asks for a hardware address.
     Solicitation {
         /// Whose address is wanted.
         target: Ipv6Addr,
-        /// The asker's own.
+        /// The asker's own hardware address.
         mac: Option<Mac>,
     },
     /// Gives a hardware address.
     Advertisement {
         /// Whose address this is.
         target: Ipv6Addr,
-        /// The address.
+        /// The target's hardware address.
         mac: Option<Mac>,
-        /// Whether a solicitation asked for it.
+        /// Whether a solicitation asked for the advertisement.
         solicited: bool,
     },
     /// A router asks which multicast groups have listeners (RFC 3810 section 5.1).
@@ -133,7 +133,7 @@ pub fn solicited_node(address: Ipv6Addr) -> Ipv6Addr {
     Ipv6Addr::from_bits(prefix.to_bits() | address.to_bits() & 0xff_ffff)
 }
 
-/// Only ICMPv6 has a pseudo-header.
+/// The sum of the pseudo-header that a checksum covers. Only ICMPv6 has a pseudo-header.
 fn covered_header(header: &ip::Header, len: usize) -> Sum {
     if header.source.is_ipv4() { Sum::default() } else { header.pseudo_header(len) }
 }

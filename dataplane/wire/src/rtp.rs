@@ -14,11 +14,11 @@ pub struct Ssrc(pub u32);
 /// The fixed header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Header {
-    /// Set on the first packet of a talk spurt.
+    /// The marker bit, which is set on the first packet of a talk spurt.
     pub marker: bool,
     /// What the payload is, as negotiated in SDP.
     pub payload_type: u8,
-    /// Rises by one for each packet, and wraps.
+    /// The sequence number, which rises by one for each packet, and wraps.
     pub sequence: u16,
     /// When the first sample was taken, in the codec's clock. It wraps.
     pub timestamp: u32,

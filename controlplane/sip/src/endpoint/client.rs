@@ -12,13 +12,13 @@ const BRANCH_PREFIX: &str = "z9hG4bK";
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Outgoing {
     branch: u128,
-    /// A CANCEL shares its INVITE's branch.
+    /// Whether the request is a CANCEL, which shares its INVITE's branch.
     is_cancel: bool,
 }
 
 #[derive(Debug)]
 enum State {
-    /// Nothing has come back. A CANCEL has to wait until something does (RFC 3261 9.1).
+    /// No response has come back yet. A CANCEL has to wait until something does (RFC 3261 9.1).
     Calling {
         request: Message,
         cancelled: bool,

@@ -19,7 +19,8 @@ const T2: Duration = Duration::from_secs(4);
 /// 64 × T1: timers B, D, F, H, J, L and M.
 const LIFETIME: Duration = Duration::from_secs(32);
 
-/// Responses echo their requests, so their number alone does not bound their memory.
+/// The most bytes of responses that are kept. Responses echo their requests, so their number alone
+/// does not bound their memory.
 const MAX_HELD_BYTES: usize = 512 << 20;
 
 /// What the layer above has to deal with. `T` is its own note of what a transaction was for.
@@ -63,7 +64,7 @@ impl Backoff {
 pub struct Endpoint<T> {
     servers: HashMap<ServerKey, ServerTransaction<T>>,
     clients: HashMap<Outgoing, ClientTransaction<T>>,
-    /// A timer that no longer applies finds nothing to do.
+    /// The timers, earliest first. A timer that no longer applies finds nothing to do.
     timers: BinaryHeap<Reverse<(Instant, TimerKey)>>,
     transmits: VecDeque<(Flow, Vec<u8>)>,
     events: VecDeque<Event<T>>,
@@ -77,7 +78,8 @@ pub struct Endpoint<T> {
 }
 
 impl<T> Endpoint<T> {
-    /// Once it holds `max_transactions`, new requests get 503. Emergency requests have an eighth more.
+    /// An endpoint with no transactions. Once it holds `max_transactions`, new requests get 503.
+    /// Emergency requests have an eighth more.
     pub fn new(max_transactions: usize, now: Instant) -> Self {
         let (servers, clients, timers, transmits, events, held_bytes, tag_secret) =
             Default::default();
@@ -138,7 +140,7 @@ impl<T> Endpoint<T> {
         self.transmits.pop_front()
     }
 
-    /// How many transactions it holds, those that only absorb retransmissions included.
+    /// How many transactions the endpoint holds, those that only absorb retransmissions included.
     pub fn transactions(&self) -> usize {
         self.servers.len() + self.clients.len()
     }

@@ -22,10 +22,10 @@ pub(super) struct ServerTransaction<T> {
     branch: Option<String>,
     flow: Flow,
     response: Vec<u8>,
-    /// Set while a final response to an INVITE waits for its ACK.
+    /// The retransmissions of a final response to an INVITE, while it waits for its ACK.
     backoff: Option<Backoff>,
     token: Option<T>,
-    /// Set by the final response.
+    /// When the transaction is forgotten. The final response sets it.
     ends: Option<Instant>,
 }
 
@@ -35,7 +35,7 @@ pub(super) struct ServerTransaction<T> {
 pub struct Incoming {
     /// The request.
     pub message: Message,
-    /// The way that it came.
+    /// The flow that the request came over.
     pub flow: Flow,
 }
 

@@ -57,10 +57,11 @@ fn write(name: &str, wrapping: Wrapping, value: &impl Value) -> String {
     value.texts().into_iter().map(element).collect()
 }
 
-/// Declares each field with its element, in the schema's order: first its own, then those of `anyExt`.
+/// Declares [`Info`], with each field's element in the schema's order: first those of
+/// `mcptt-Params`, then those of `anyExt`.
 macro_rules! info {
     ($([$($(#[$doc:meta])* $field:ident: $kind:ty = $name:literal $wrapping:ident,)*])*) => {
-        /// Who calls whom, how urgently, and what a MESSAGE is about.
+        /// The mcptt-info body: who calls whom, how urgently, and what a MESSAGE is about.
         #[derive(Clone, Debug, Default, PartialEq, Eq)]
         #[non_exhaustive]
         pub struct Info {
@@ -91,7 +92,7 @@ info! {
     [
         /// The token of service authorisation.
         access_token: Option<String> = "mcptt-access-token" STRING,
-        /// `prearranged`, `chat` and so on.
+        /// The kind of call: `prearranged`, `chat`, [`Info::PRIVATE`] and so on.
         session_type: Option<String> = "session-type" PLAIN,
         /// The real target: a group from a client, and the invitee from a server.
         request_uri: Option<String> = "mcptt-request-uri" URI,
@@ -101,13 +102,13 @@ info! {
         called_party: Option<String> = "mcptt-called-party-id" URI,
         /// The group's ID, from a server.
         calling_group: Option<String> = "mcptt-calling-group-id" URI,
-        /// The call waits for this invitee's answer.
+        /// Whether the call waits for this invitee's answer.
         required: Option<bool> = "required" BOOLEAN,
-        /// An emergency begins or ends.
+        /// Whether an emergency begins (true) or ends (false).
         emergency: Option<bool> = "emergency-ind" BOOLEAN,
-        /// An emergency alert begins or ends.
+        /// Whether an emergency alert begins (true) or ends (false).
         alert: Option<bool> = "alert-ind" BOOLEAN,
-        /// Imminent peril begins or ends.
+        /// Whether imminent peril begins (true) or ends (false).
         imminent_peril: Option<bool> = "imminentperil-ind" BOOLEAN,
         /// Whether this is a broadcast call.
         broadcast: Option<bool> = "broadcast-ind" PLAIN,
@@ -115,7 +116,7 @@ info! {
         originated_by: Option<String> = "originated-by" URI,
         /// The client's `urn:uuid:`.
         client_id: Option<String> = "mcptt-client-id" STRING,
-        /// The server confirms an alert, or its cancellation.
+        /// The server's confirmation of an alert, or of its cancellation.
         alert_received: Option<bool> = "alert-ind-rcvd" BOOLEAN,
     ]
     [
@@ -123,13 +124,13 @@ info! {
         alias: Option<String> = "functional-alias-URI" URI,
         /// How important the caller thinks the call is.
         requested_priority: Option<String> = "user-requested-priority" PLAIN,
-        /// Another user had the caller make this call.
+        /// Whether another user had the caller make this call.
         remotely_initiated: Option<bool> = "remotely-initiated-call-request-ind" PLAIN,
         /// The members who did not answer.
         unacknowledged: Vec<String> = "non-acknowledged-user" URI,
-        /// The server confirms that an emergency is cancelled.
+        /// The server's confirmation that an emergency is cancelled.
         emergency_received: Option<bool> = "emergency-ind-rcvd" BOOLEAN,
-        /// The user is signed in on another client too.
+        /// Whether the user is signed in on another client too.
         multiple_devices: Option<bool> = "multiple-devices-ind" BOOLEAN,
         /// What a MESSAGE asks for.
         request_type: Option<String> = "request-type" PLAIN,
@@ -137,9 +138,9 @@ info! {
         response_type: Option<String> = "response-type" PLAIN,
         /// What a MESSAGE asks for, if that is newer than the list of `request_type`.
         new_request_type: Option<String> = "req-type" STRING,
-        /// The target of a group selection was not affiliated.
+        /// Whether the target of a group selection was not yet affiliated.
         affiliation_required: Option<bool> = "affiliation-required" PLAIN,
-        /// `success` or `fail`.
+        /// How a group selection ended: `success` or `fail`.
         selection_outcome: Option<String> = "selected-group-change-outcome" PLAIN,
         /// Whether an alias is to be bound to groups, or unbound.
         binding: Option<bool> = "binding-ind" PLAIN,
@@ -153,15 +154,15 @@ info! {
         criteria: Option<String> = "call-participants-criterias" PLAIN,
         /// The group whose configuration and keys an ad hoc call uses.
         preconfigured_group: Option<String> = "preconfigured-group-id" PLAIN,
-        /// An ad hoc call is to be encrypted from end to end.
+        /// Whether an ad hoc call is to be encrypted from end to end.
         end_to_end_security: Option<bool> = "end-to-end-security" PLAIN,
-        /// `emergency`, on an ad hoc group.
+        /// The form of `emergency` for an ad hoc group.
         adhoc_emergency: Option<bool> = "adhoc-emergency-ind" PLAIN,
-        /// `alert`, on an ad hoc group.
+        /// The form of `alert` for an ad hoc group.
         adhoc_alert: Option<bool> = "adhoc-alert-ind" PLAIN,
-        /// `emergency_received`, on an ad hoc group.
+        /// The form of `emergency_received` for an ad hoc group.
         adhoc_emergency_received: Option<bool> = "adhoc-emergency-ind-rcvd" PLAIN,
-        /// `alert_received`, on an ad hoc group.
+        /// The form of `alert_received` for an ad hoc group.
         adhoc_alert_received: Option<bool> = "adhoc-alert-ind-rcvd" PLAIN,
         /// Whether the callee in the resource list is a functional alias, and not a user.
         call_to_alias: Option<bool> = "call-to-functional-alias-ind" PLAIN,
@@ -181,24 +182,25 @@ impl Info {
     pub const BIND_ALIAS: &str = "fa-group-binding-req";
     /// The `request_type` that changes another user's selected group (10.1.4).
     pub const SELECT_GROUP: &str = "group-selection-change-request";
-    /// The `response_type` that answers it.
+    /// The `response_type` that answers [`Info::SELECT_GROUP`].
     pub const GROUP_SELECTED: &str = "group-selection-change-response";
     /// The `new_request_type` of a regroup without a preconfigured group. It is our own.
     pub const TEMPORARY_GROUP: &str = "temporary-group-request";
 
-    /// The one of a regroup whose constituents' calls go on as one. It is our own too.
+    /// The `new_request_type` of a regroup whose constituents' calls go on as one. It is our own.
     pub const MERGE: &str = "group-merge-request";
-    /// The one that only asks a partner whether it would accept a regroup. It is our own too.
+    /// The `new_request_type` that only asks a partner whether it would accept a regroup. It is our
+    /// own.
     pub const CHECK_REGROUP: &str = "regroup-check-request";
-    /// The one that asks a partner whom it has for an ad hoc group (17.4.6).
+    /// The `new_request_type` that asks a partner whom it has for an ad hoc group (17.4.6).
     pub const GET_USERS: &str = "get-userlist-adhoc-group-call-request";
-    /// The `new_response_type` that answers it.
+    /// The `new_response_type` that answers [`Info::GET_USERS`].
     pub const USERS: &str = "get-userlist-adhoc-group-call-response";
-    /// The `new_request_type` with which the partner adds to its answer.
+    /// The `new_request_type` with which a partner adds users to an ad hoc group.
     pub const USERS_ADDED: &str = "adhoc-group-call-add-participants-request";
-    /// The one with which it takes from it.
+    /// The `new_request_type` with which a partner takes users out of an ad hoc group.
     pub const USERS_REMOVED: &str = "adhoc-group-call-remove-participants-request";
-    /// The one that tells it to stop looking.
+    /// The `new_request_type` that tells a partner to stop looking for an ad hoc group's users.
     pub const AD_HOC_RELEASED: &str = "adhoc-group-call-release-notification-request";
 
     /// The `session_type` of a call to one user (11.1.1).

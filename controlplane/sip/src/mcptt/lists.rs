@@ -37,13 +37,13 @@ impl Body for ResourceList {
 pub struct Regroup {
     /// The regroup's own group ID.
     pub id: String,
-    /// The group whose configuration it takes.
+    /// The group whose configuration the regroup takes.
     pub template: Option<String>,
-    /// The groups that it joins together.
+    /// The groups that the regroup joins together.
     pub groups: Vec<String>,
-    /// Or else, the users.
+    /// The users that the regroup joins together, if it has no groups.
     pub users: Vec<String>,
-    /// False if it is removed.
+    /// Whether the regroup is created, and not removed.
     pub create: bool,
 }
 
@@ -83,11 +83,11 @@ impl Body for Regroup {
 /// A user who is in a call, or has left it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attendee {
-    /// The MCPTT ID.
+    /// The user's MCPTT ID.
     pub user: String,
-    /// The functional alias that it takes part under.
+    /// The functional alias that the user takes part under.
     pub alias: Option<String>,
-    /// False if it has left.
+    /// Whether the user is still in the call.
     pub present: bool,
 }
 
@@ -96,11 +96,11 @@ pub struct Attendee {
 pub struct Conference {
     /// The group's ID.
     pub group: String,
-    /// Rises by one with each notification of a subscription.
+    /// The document's version, which rises by one with each notification of a subscription.
     pub version: u32,
-    /// It replaces what was known, and does not just add to it.
+    /// Whether the document replaces what was known, and does not just add to it.
     pub full: bool,
-    /// The users that it tells of.
+    /// The users that the document tells of.
     pub attendees: Vec<Attendee>,
 }
 

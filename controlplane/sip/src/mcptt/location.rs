@@ -16,7 +16,7 @@ pub struct Position {
 }
 
 impl Position {
-    /// From degrees north and east. `None` if there is no such place.
+    /// The position at these degrees north and east. `None` if there is no such place.
     pub fn from_degrees(latitude: f64, longitude: f64) -> Option<Self> {
         let steps = |degrees: f64, span: f64| (f64::from(HALF) * degrees / span).floor() as i32;
         (latitude.abs() <= 90.0 && longitude.abs() <= 180.0).then(|| Self {
@@ -26,14 +26,14 @@ impl Position {
         })
     }
 
-    /// Degrees north and east.
+    /// The position in degrees north and east.
     pub fn degrees(self) -> (f64, f64) {
         let north = 90.0 * f64::from(self.latitude % HALF) / f64::from(HALF);
         let east = 180.0 * f64::from((self.longitude << 8) as i32 >> 8) / f64::from(HALF);
         (if self.latitude < HALF { north } else { -north }, east)
     }
 
-    /// From latitude and longitude as floor control carries them.
+    /// Reads latitude and longitude as floor control carries them.
     pub fn from_bytes([a, b, c, d, e, f]: [u8; 6]) -> Self {
         Self {
             latitude: u32::from_be_bytes([0, a, b, c]),
@@ -69,11 +69,11 @@ pub enum Location {
     Request(String),
     /// The client's report.
     Report {
-        /// `None` if it names only cells or areas.
+        /// Where the client is, or `None` if the report names only cells or areas.
         position: Option<Position>,
-        /// It is made in an emergency.
+        /// Whether the report is made in an emergency.
         emergency: bool,
-        /// The request that it answers.
+        /// The ID of the request that the report answers.
         id: Option<String>,
     },
 }

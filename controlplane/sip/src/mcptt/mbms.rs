@@ -7,7 +7,7 @@ use crate::Malformed;
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttMbmsUsage:1.0";
 /// The QoS class of mission-critical voice.
 const QCI: u8 = 65;
-/// Service area 0 stands for the whole network, which is all that IP multicast knows.
+/// The service area that stands for the whole network, which is all that IP multicast knows.
 const WHOLE_NETWORK: &str = "0000";
 
 /// A multicast bearer that a client may listen to. Its addresses are in the SDP beside it.
@@ -15,7 +15,7 @@ const WHOLE_NETWORK: &str = "0000";
 pub struct BearerAnnouncement {
     /// The bearer's name, in hexadecimal.
     pub tmgi: String,
-    /// The m-line of its general-purpose subchannel, from 1.
+    /// The m-line of the bearer's general-purpose subchannel, from 1.
     pub control_line: u8,
 }
 
@@ -23,11 +23,11 @@ pub struct BearerAnnouncement {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum BearerUsage {
-    /// The server offers one.
+    /// The server offers a bearer.
     Announcement(BearerAnnouncement),
     /// The client has started or stopped listening.
     Status {
-        /// Which of the two.
+        /// Whether the client now listens.
         listening: bool,
         /// The bearers' names, in hexadecimal.
         tmgis: Vec<String>,

@@ -23,7 +23,7 @@ pub const FUNCTION: &str = "mcptt";
 pub const PRE_ESTABLISHED: &str = "mcptt-session";
 /// The IMS communication service identifier of MCPTT.
 pub const SERVICE: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
-/// Stands for a user who asked for privacy (RFC 3323).
+/// The URI that stands for a user who asked for privacy (RFC 3323).
 pub const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 /// The two feature tags, as they follow a Contact's URI.
 pub const FEATURE_TAGS: &str =
@@ -31,16 +31,16 @@ pub const FEATURE_TAGS: &str =
 
 /// One of the XML bodies.
 pub trait Body: Sized {
-    /// Its media type.
+    /// The body's media type.
     const MEDIA_TYPE: &str;
 
-    /// Reads it, whatever its prefixes, order and wrapping.
+    /// Reads the body, whatever its prefixes, order and wrapping.
     fn parse(bytes: &[u8]) -> Result<Self, Malformed>;
 
-    /// Writes it, in the schema's order.
+    /// Writes the body, in the schema's order.
     fn to_xml(&self) -> String;
 
-    /// Writes it for [`Message::with_parts`].
+    /// Writes the body for [`Message::with_parts`].
     fn part(&self) -> Part {
         (Self::MEDIA_TYPE, self.to_xml())
     }

@@ -14,7 +14,7 @@ const ALIAS: &str = "urn:3gpp:ns:mcpttPresInfoFA:1.0";
 pub struct ClientSettings {
     /// The client's ID.
     pub client: Option<String>,
-    /// Whether its user answers calls by hand, if it says.
+    /// Whether the client's user answers calls by hand, if the settings say.
     pub manual_answer: Option<bool>,
 }
 
@@ -53,9 +53,9 @@ pub type Standing = (String, Option<String>);
 pub struct Tuple {
     /// The client's ID.
     pub client: String,
-    /// The groups that it wants or has.
+    /// The groups that the client wants or has.
     pub groups: Vec<Standing>,
-    /// The aliases that its user wants or has.
+    /// The aliases that the client's user wants or has.
     pub aliases: Vec<Standing>,
 }
 
@@ -65,13 +65,14 @@ pub struct Tuple {
 pub struct Presence {
     /// The user's MCPTT ID.
     pub user: String,
-    /// Its clients.
+    /// The user's clients.
     pub tuples: Vec<Tuple>,
-    /// It publishes aliases, or answers such a publication, and is not about affiliation.
+    /// Whether the document publishes aliases or answers such a publication, and is not about
+    /// affiliation.
     pub of_aliases: bool,
     /// The `p-id` or `p-id-fa` that ties a notification to its publication.
     pub publication: Option<String>,
-    /// Aliases that others hold are to be taken over.
+    /// Whether aliases that others hold are to be taken over.
     pub take_over: bool,
 }
 

@@ -3,9 +3,11 @@
 use crate::Malformed;
 use roxmltree::{Document, Node, ParsingOptions};
 
-/// More than a message of the greatest length has, unless it is padded with empty elements.
+/// The most nodes in a document. A message of the greatest length has fewer, unless it is padded
+/// with empty elements.
 const MAX_NODES: u32 = 8000;
-/// The parser recurses, and no body of ours nests half as deep.
+/// The deepest nesting that is accepted. The parser recurses, and no body of ours nests half as
+/// deep.
 const MAX_DEPTH: usize = 32;
 
 pub(super) const PROLOGUE: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>";
@@ -55,7 +57,7 @@ pub(super) struct Element<'a, 'input> {
 }
 
 impl<'a> Element<'a, '_> {
-    /// The same element, whose descendants are to be looked for in another namespace.
+    /// This element, with another namespace for its descendants to be looked for in.
     pub(super) fn extended(self, namespace: &'a str) -> Self {
         Self { namespace, ..self }
     }

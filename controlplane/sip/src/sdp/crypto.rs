@@ -9,9 +9,9 @@ pub(super) const SECURE_PROFILE: &str = "RTP/SAVP";
 /// One `a=crypto` line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Crypto {
-    /// An answer repeats that of the line which it chooses.
+    /// The line's tag. An answer repeats that of the line which it chooses.
     pub tag: u32,
-    /// What its author sends with.
+    /// The master key that the line's author sends with.
     pub master: Master,
 }
 
@@ -19,9 +19,9 @@ pub struct Crypto {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Security {
-    /// Its profile is `RTP/SAVP`. Keys under `RTP/AVP` are only a wish (RFC 8643).
+    /// Whether the stream's profile is `RTP/SAVP`. Keys under `RTP/AVP` are only a wish (RFC 8643).
     pub is_required: bool,
-    /// Those that we can use, unless it has no such line at all.
+    /// The `a=crypto` lines that we can use, or `None` if the stream has no such line at all.
     pub keys: Option<Vec<Crypto>>,
 }
 
@@ -71,7 +71,8 @@ impl Security {
     }
 }
 
-/// A line with several keys, an MKI of other than four bytes, or a parameter that weakens or rekeys it, is of no use.
+/// Reads the value of an `a=crypto` line. A line with several keys, an MKI of other than four
+/// bytes, or a parameter that weakens or rekeys it, is of no use.
 fn parse(line: &str) -> Option<Crypto> {
     let mut words = line.split_whitespace();
     let (tag, name, key) = (words.next()?.parse().ok()?, words.next()?, words.next()?);

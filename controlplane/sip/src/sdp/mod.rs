@@ -21,14 +21,14 @@ pub const MEDIA_TYPE: &str = "application/sdp";
 pub struct Codec {
     /// The codec and its packing.
     pub format: Format,
-    /// Its number.
+    /// The codec's payload type.
     pub payload_type: u8,
     /// AMR-WB's `mode-set`, which an answer must echo (RFC 4867 section 8.3.1).
     pub mode_set: Option<String>,
 }
 
 impl Codec {
-    /// A format under its static number, or the one that we usually give it.
+    /// A codec under its format's static payload type, or the one that we usually give it.
     pub fn new(format: Format) -> Self {
         let payload_type = match format {
             Format::Pcmu => 0,
@@ -45,17 +45,17 @@ impl Codec {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Audio {
-    /// Where its author receives.
+    /// Where the stream's author receives.
     pub address: SocketAddr,
     /// The codecs that we know, best first.
     pub codecs: Vec<Codec>,
     /// Each telephone-event payload type, with its clock rate.
     pub dtmf: Vec<(u8, u32)>,
-    /// Whether its author sends.
+    /// Whether the stream's author sends.
     pub sends: bool,
-    /// Whether its author wants to receive.
+    /// Whether the stream's author wants to receive.
     pub receives: bool,
-    /// Whether and how it is SRTP.
+    /// Whether and how the stream is SRTP.
     pub security: Security,
 }
 
@@ -77,21 +77,24 @@ impl Audio {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FloorOptions {
-    /// `mc_queueing`.
+    /// Whether requests may be queued (`mc_queueing`).
     pub queueing: bool,
-    /// `mc_priority`.
+    /// The highest floor priority (`mc_priority`).
     pub priority: Option<u8>,
-    /// `mc_granted`.
+    /// Whether the floor may be granted, or is granted, in the answer (`mc_granted`).
     pub granted: bool,
-    /// `mc_implicit_request`.
+    /// Whether the offer asks for the floor (`mc_implicit_request`).
     pub implicit_request: bool,
-    /// `mc_ssrc`: the SSRC for voice after an implicit request.
+    /// The SSRC for voice after an implicit request (`mc_ssrc`).
     pub audio_ssrc: Option<u32>,
-    /// `mc_floor_ssrc`: the SSRC that its author wants in the floor messages that it receives.
+    /// The SSRC that the description's author wants in the floor messages that it receives
+    /// (`mc_floor_ssrc`).
     pub floor_ssrc: Option<u32>,
-    /// From `a=floor-nonce`: its author protects the stream, and brings this to its keys.
+    /// What the description's author brings to the stream's keys, if it protects the stream
+    /// (`a=floor-nonce`).
     pub nonce: Option<Nonce>,
-    /// `mc_no_floor_ctrl`: a call on a pre-established session is to have no floor control.
+    /// Whether a call on a pre-established session is to have no floor control
+    /// (`mc_no_floor_ctrl`).
     pub no_floor_control: bool,
 }
 
@@ -172,7 +175,8 @@ impl Description {
         }
     }
 
-    /// The text, from `origin`. `version` must rise whenever the description changes.
+    /// Writes the description, as coming from `origin`. `version` must rise whenever the
+    /// description changes.
     ///
     /// `hops` is for IPv4 multicast addresses, which must state it.
     pub fn to_text(&self, origin: IpAddr, id: u64, version: u32, hops: Option<u8>) -> String {

@@ -14,7 +14,7 @@ use tokio::task::AbortHandle;
 
 /// Messages that may wait for one peer. A SIP core carries a whole group's invitations.
 const QUEUE: usize = 16_384;
-/// And their length, by [`Standing`].
+/// How many bytes may wait for one peer, by [`Standing`].
 const WAITING_BYTES: [usize; 3] = [128 << 10, 4 << 20, 64 << 20];
 const MAX_UNAUTHENTICATED: usize = 4096;
 const PER_OWNER: usize = 16;
@@ -23,10 +23,10 @@ type Key = (SocketAddr, SocketAddr);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Standing {
-    /// Nobody has proved anything over it.
+    /// A connection over which nobody has proved anything, from this host.
     Unauthenticated(IpAddr),
     Owned(usize),
-    /// It is ours, or a core's.
+    /// A connection that we made, or a SIP core's.
     Kept,
 }
 
@@ -41,7 +41,7 @@ struct Entry {
 #[derive(Debug, Default)]
 struct Table {
     open: HashMap<Key, Entry>,
-    /// Each host's or owner's, oldest first.
+    /// The unauthenticated connections of each host, oldest first.
     unauthenticated: HashMap<Standing, VecDeque<Key>>,
     owned: HashMap<Standing, VecDeque<Key>>,
     unauthenticated_count: usize,
@@ -127,7 +127,7 @@ impl Connections {
         }
     }
 
-    /// Uses the flow's connection, or makes a new one to the peer's listening port.
+    /// Sends a message over the flow's connection, or over a new one to the peer's listening port.
     pub(super) fn send(self: &Arc<Self>, flow: Flow, name: Option<&str>, message: Vec<u8>) {
         let key = (flow.local, flow.remote);
         if !self.table().open.contains_key(&key)

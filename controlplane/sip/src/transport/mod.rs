@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 const QUEUE: usize = 1024;
-/// A large group's answers all come at once.
+/// The size of a UDP socket's receive buffer. A large group's answers all come at once.
 const UDP_BUFFER: usize = 4 << 20;
 
 /// What the network has for us.
@@ -37,7 +37,7 @@ pub struct Transport {
     inbox: mpsc::Receiver<Delivery>,
     to_inbox: mpsc::Sender<Delivery>,
     tasks: JoinSet<()>,
-    /// For datagrams that are read at once.
+    /// Room for a datagram that is read at once.
     buffer: Vec<u8>,
 }
 
@@ -111,7 +111,8 @@ impl Transport {
         self.send_to(flow, None, message);
     }
 
-    /// The same, with the name that the peer must prove if a TLS connection has to be made. Without one, none is.
+    /// Sends as [`Transport::send`] does, with the name that the peer must prove if a TLS
+    /// connection has to be made. Without one, none is.
     pub fn send_to(&mut self, flow: Flow, name: Option<&str>, message: Vec<u8>) {
         if flow.protocol != Protocol::Udp {
             return self.connections.send(flow, name, message);
@@ -180,7 +181,7 @@ async fn receive_datagrams(
     }
 }
 
-/// `None` for a keep-alive.
+/// What a datagram delivers, or `None` for a keep-alive.
 fn delivery_of(datagram: &[u8], mut local: SocketAddr, remote: SocketAddr) -> Option<Delivery> {
     if local.ip().is_unspecified() {
         local.set_ip(local_address_towards(remote).unwrap_or(local.ip()));

@@ -20,7 +20,7 @@ const PONG: &[u8] = b"\r\n";
 
 pub(super) enum Opening {
     Accept(TcpStream),
-    /// With the name that the peer must prove.
+    /// A connection to make, with the name that the peer must prove.
     Connect(String),
 }
 

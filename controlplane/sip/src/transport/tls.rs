@@ -16,7 +16,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 pub struct Certificate(Arc<CertificateDer<'static>>);
 
 impl Certificate {
-    /// Whether it is for this domain.
+    /// Whether the certificate is for this domain.
     pub fn names(&self, domain: &str) -> bool {
         let (parsed, name) = (ParsedCertificate::try_from(&*self.0), ServerName::try_from(domain));
         parsed.ok().zip(name.ok()).is_some_and(|(parsed, name)| {
@@ -24,12 +24,12 @@ impl Certificate {
         })
     }
 
-    /// Its DER form.
+    /// The certificate's DER form.
     pub fn bytes(&self) -> &[u8] {
         &self.0
     }
 
-    /// One that has been checked elsewhere, in DER.
+    /// A certificate that has been checked elsewhere, in DER.
     pub fn vouched_for(bytes: Vec<u8>) -> Self {
         Self(Arc::new(bytes.into()))
     }
@@ -43,7 +43,7 @@ impl Certificate {
 /// Our own certificate, and the authorities that we believe. It speaks TLS 1.2 and 1.3.
 #[derive(Clone)]
 pub struct Tls {
-    /// The one that asks for no certificate, and the one that does.
+    /// The configuration that asks for no client certificate, and the one that does.
     servers: Option<[Arc<ServerConfig>; 2]>,
     client: Option<Arc<ClientConfig>>,
     own: Option<Certificate>,
@@ -63,7 +63,8 @@ fn certificates(pem: &[u8], whose: &str) -> Result<Vec<CertificateDer<'static>>,
 }
 
 impl Tls {
-    /// `own` is a chain of certificates and its key. All three are in PEM.
+    /// Reads our certificate and the authorities. `own` is a chain of certificates and its key. All
+    /// three are in PEM.
     pub fn new(own: Option<(&[u8], &[u8])>, authorities: Option<&[u8]>) -> Result<Self, Malformed> {
         let own = own.map(|(chain, key)| {
             let key = PrivateKeyDer::from_pem_slice(key)
@@ -141,7 +142,7 @@ impl Tls {
         TlsAcceptor::from(servers[usize::from(asks)].clone()).accept(stream).await.map(Into::into)
     }
 
-    /// The client's side, in which the peer must prove this name.
+    /// The client's side of a handshake, in which the peer must prove this name.
     pub async fn connect(
         &self,
         stream: TcpStream,

@@ -71,7 +71,8 @@ impl Inbox {
     }
 }
 
-/// Our datagrams fit the MTU. Saying so spares the kernel choosing an identification for each.
+/// Forbids fragmentation on a socket. Our datagrams fit the MTU. Saying so spares the kernel
+/// choosing an identification for each.
 pub(super) fn never_fragment(socket: &Socket) {
     let mode = libc::IP_PMTUDISC_DO;
     // SAFETY: the value has the stated size, and outlives the call. Failure only costs speed.

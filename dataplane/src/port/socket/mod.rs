@@ -17,16 +17,18 @@ use talkplane_wire::Writer;
 use talkplane_wire::ethernet::Mac;
 use talkplane_wire::udp::Datagram;
 
-/// Enough for a burst in each direction, and the spares.
+/// How many buffers a port has: enough for a burst in each direction, and the spares.
 const BUFFERS: usize = 8 * BURST;
-/// One socket carries a whole call's copies, and those for unreachable hosts linger in it.
+/// The size of a socket's send buffer. One socket carries a whole call's copies, and those for
+/// unreachable hosts linger in it.
 const SEND_BUFFER: usize = 4 << 20;
-/// A flood shares its socket with the call, whose voice must outlast a pause of the worker.
+/// The size of a socket's receive buffer. A flood shares its socket with the call, whose voice must
+/// outlast a pause of the worker.
 const RECEIVE_BUFFER: usize = 4 << 20;
 
 /// One worker's sockets: one for each of its ports and addresses.
 pub struct SocketPort {
-    /// Sorted by address.
+    /// The sockets, sorted by address.
     sockets: Vec<(SocketAddr, Socket)>,
     epoll: Epoll,
     pool: HeapPool,
@@ -152,7 +154,7 @@ impl Port for SocketPort {
         }
     }
 
-    /// Each worker binds its own ports, so nothing arrives at the wrong one.
+    /// Does nothing. Each worker binds its own ports, so nothing arrives at the wrong one.
     fn receive_handed_over(&mut self, _: &mut Burst<HeapFrame>) {}
 
     fn hand_over(&mut self, _: usize, _: HeapFrame) -> bool {

@@ -18,7 +18,7 @@ codes! {
     Kind: u8 {
         /// A participant asks to talk.
         Request = 0,
-        /// The server lets it.
+        /// The server lets a participant talk.
         Granted = 1,
         /// Someone else talks.
         Taken = 2,
@@ -34,13 +34,13 @@ codes! {
         RevokeRequest = 7,
         /// A participant asks for its place in the queue.
         QueuePositionRequest = 8,
-        /// The answer, also sent on being queued.
+        /// A participant's place in the queue, sent when it asks and when it is queued.
         QueuePositionInfo = 9,
         /// Acknowledges a message that asked for it.
         Ack = 10,
         /// A listener stops or resumes its copy of the voice.
         FlowControl = 11,
-        /// Cancels queued requests, or reports on that.
+        /// A participant cancels queued requests, or the server reports on that.
         QueuedRequests = 14,
         /// One of several talkers has finished.
         ReleaseMultiTalker = 15,
@@ -76,13 +76,13 @@ codes! {
         OnlyParticipant = 1,
         /// The talk limit has passed.
         TooLong = 2,
-        /// It sends voice without the floor.
+        /// The participant sends voice without the floor.
         NoPermission = 3,
         /// A more important request came.
         Preempted = 4,
         /// The server has no resources.
         NoResources = 6,
-        /// An authorised participant asked for it.
+        /// An authorised participant asked for the revocation.
         ByAnotherClient = 7,
     }
 }
@@ -130,7 +130,7 @@ impl Indicator {
     pub const IMMINENT_PERIL: Self = Self(0x0800);
     /// Queueing is supported.
     pub const QUEUEING: Self = Self(0x0400);
-    /// About the overriding talker of a dual floor.
+    /// The message is about the overriding talker of a dual floor.
     pub const DUAL_FLOOR: Self = Self(0x0200);
     /// A multi-talker group.
     pub const MULTI_TALKER: Self = Self(0x0080);
@@ -169,12 +169,12 @@ impl Location {
         Ok(location)
     }
 
-    /// Latitude and longitude, in three octets each (TS 23.032).
+    /// A location of latitude and longitude, in three octets each (TS 23.032).
     pub fn from_coordinates([a, b, c, d, e, f]: [u8; 6]) -> Self {
         Self([Self::COORDINATES, a, b, c, d, e, f, 0])
     }
 
-    /// Latitude and longitude, if it is of that type.
+    /// Latitude and longitude, if the location is of that type.
     pub fn coordinates(&self) -> Option<[u8; 6]> {
         let [kind, coordinates @ .., _] = self.0;
         (kind == Self::COORDINATES).then_some(coordinates)
@@ -185,7 +185,7 @@ impl Location {
         Self::len_of(self.0[0]).and_then(|len| self.0.get(..len)).unwrap_or_default()
     }
 
-    /// False for "not provided".
+    /// Whether the location is anything but "not provided".
     pub fn is_known(&self) -> bool {
         self.0[0] != 0
     }
@@ -200,7 +200,7 @@ impl Location {
 pub struct Uris<'a> {
     count: u8,
     entries: &'a [u8],
-    /// Implementations differ on whether an entry's length takes one octet or two.
+    /// Whether an entry's length takes two octets, and not one. Implementations differ.
     wide: bool,
 }
 
@@ -256,7 +256,7 @@ pub enum Field<'a> {
     UserId(&'a str),
     /// How many requests are queued.
     QueueSize(u16),
-    /// Orders Floor Taken and Floor Idle.
+    /// The Message Sequence Number, which orders Floor Taken and Floor Idle.
     Sequence(u16),
     /// A queued user's MCPTT ID.
     QueuedUserId(&'a str),
@@ -272,7 +272,7 @@ pub enum Field<'a> {
     AudioSsrc(Ssrc),
     /// All talkers.
     GrantedUsers(Uris<'a>),
-    /// Their SSRCs, big-endian.
+    /// All talkers' SSRCs, big-endian.
     Ssrcs(&'a [[u8; 4]]),
     /// The talker's functional alias.
     Alias(&'a str),
@@ -280,13 +280,13 @@ pub enum Field<'a> {
     Aliases(Uris<'a>),
     /// The talker's location.
     Location(Location),
-    /// A [`QueuePurpose`].
+    /// What a Queued Floor Requests message is for, as a [`QueuePurpose`].
     QueuePurpose(u16),
     /// The users whose requests are meant.
     QueuedUsers(Uris<'a>),
-    /// A [`QueueResult`].
+    /// The outcome of a cancellation, as a [`QueueResult`].
     QueueResult(u16),
-    /// True resumes the listener's voice, false stops it.
+    /// Whether the listener's voice is to resume (true) or stop (false).
     MediaFlow(bool),
     /// The talker who is to be stopped.
     RevokeUser(&'a str),
@@ -295,15 +295,15 @@ pub enum Field<'a> {
 /// The fields that hold a list of URIs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum UriList {
-    /// [`Field::GrantedUsers`].
+    /// The list of [`Field::GrantedUsers`].
     GrantedUsers = 15,
-    /// [`Field::Aliases`].
+    /// The list of [`Field::Aliases`].
     Aliases = 18,
-    /// [`Field::QueuedUsers`].
+    /// The list of [`Field::QueuedUsers`].
     QueuedUsers = 22,
 }
 
-/// Early Release 13 numbered its fields from 102.
+/// A field's ID in the current numbering. Early Release 13 numbered its fields from 102.
 fn current_id(id: u8) -> u8 {
     match id {
         102..=106 => id - 102,
@@ -312,7 +312,8 @@ fn current_id(id: u8) -> u8 {
     }
 }
 
-/// MCOP leaves the participant type out of a Track Info's length, which makes that length odd.
+/// A field's real length. MCOP leaves the participant type out of a Track Info's length, which
+/// makes that length odd.
 pub(super) fn true_length(id: u8, declared: usize, value: &[u8]) -> usize {
     match (current_id(id), value) {
         (11, &[_, type_len, ..]) if declared % 2 == 1 => {

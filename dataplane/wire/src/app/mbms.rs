@@ -14,7 +14,7 @@ codes! {
     Kind: u8 {
         /// The group's conversation is on a subchannel.
         MapGroupToBearer = 0,
-        /// It no longer is.
+        /// The group's conversation has left its subchannel.
         UnmapGroupToBearer = 1,
     }
 }

@@ -15,7 +15,7 @@ codes! {
         Connect = 0,
         /// The call ends.
         Disconnect = 1,
-        /// The client's answer to either.
+        /// The client's answer to a Connect or a Disconnect.
         Acknowledge = 2,
     }
 }
@@ -32,7 +32,7 @@ pub enum Field<'a> {
     Warning(&'a str),
     /// The group's ID.
     Group(&'a str),
-    /// 1 if the callee has answered.
+    /// The answer state, which is 1 if the callee has answered.
     AnswerState(u16),
     /// The caller's MCPTT ID.
     InvitingUser(&'a str),
