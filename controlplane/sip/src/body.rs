@@ -76,9 +76,9 @@ fn split<'a>(body: &'a [u8], boundary: &str) -> Result<Vec<&'a [u8]>, Malformed>
     for at in memmem::find_iter(body, &delimiter) {
         let (before, after) = (&body[..at], &body[at + delimiter.len()..]);
         let closes = after.starts_with(b"--");
-        if before.last().is_some_and(|&byte| byte != b'\n')
-            || !(closes || after.first().is_some_and(u8::is_ascii_whitespace))
-        {
+        let starts_line = before.last().is_none_or(|&byte| byte == b'\n');
+        let is_whole = closes || after.first().is_some_and(u8::is_ascii_whitespace);
+        if !starts_line || !is_whole {
             continue;
         }
         if let Some(part) = start.and_then(|start| before.get(start..)) {

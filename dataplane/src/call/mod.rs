@@ -181,18 +181,16 @@ impl Call {
         let (seat, net) = (admission.seat, &mut shared.net);
         let was_on_bearer = self.media.roster.leg(seat).map(|leg| leg.on_bearer);
         self.media.roster.admit(admission, srtp, self.media.ssrc, net);
-        if let (Some(bearer), true) =
-            (&mut self.media.mbms, admission.on_bearer && was_on_bearer != Some(true))
-        {
+        let has_joined_bearer = admission.on_bearer && was_on_bearer != Some(true);
+        if has_joined_bearer && let Some(bearer) = &mut self.media.mbms {
             bearer.remind(net.now);
         }
         let implicit_request = admission.implicit_request && !self.media.full_duplex;
         self.with_floor(shared, |floor, now, out| {
             let replaced = floor.join(seat, participant, implicit_request, now, out);
-            // A leg that has moved or left the bearer may have missed something.
-            if replaced.is_some()
-                && (admission.moved || was_on_bearer == Some(true) && !admission.on_bearer)
-            {
+            let has_left_bearer = was_on_bearer == Some(true) && !admission.on_bearer;
+            let may_have_missed_state = admission.moved || has_left_bearer;
+            if replaced.is_some() && may_have_missed_state {
                 floor.tell_state(seat, now, out);
             }
             replaced

@@ -226,7 +226,8 @@ impl Roster {
         let Some(Some(leg)) = self.legs.get_mut(seat.index()) else { return };
         edit(leg);
         // The bearer carries a talker's own voice, so while it talks it hears the others directly.
-        let wants_copy = !leg.paused && !leg.held && (!leg.on_bearer || leg.talking);
+        let hears_bearer = leg.on_bearer && !leg.talking;
+        let wants_copy = !leg.paused && !leg.held && !hears_bearer;
         let stream = if leg.is_end_to_end() {
             Stream::EndToEnd
         } else if leg.srtp().is_some_and(|srtp| srtp.voice.is_some()) {

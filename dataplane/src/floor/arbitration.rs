@@ -105,11 +105,13 @@ impl Floor {
         let room = usize::from(self.policy.queue_size) + self.policy.mode.places();
         let mut at = 0;
         while let Some(&request) = self.queue.get(at) {
+            let awaits_opening = self.initialising && at < self.policy.mode.places();
             // Even without queueing, a pre-emptor waits for its victim to stop (6.3.4.4.7).
-            let stays = self.may_wait(request.seat)
-                || (self.initialising && at < self.policy.mode.places())
-                || (at < self.revoking()
-                    && self.talkers.iter().any(|talker| self.preempts(request.rank, talker)));
+            let awaits_victim = || {
+                at < self.revoking()
+                    && self.talkers.iter().any(|talker| self.preempts(request.rank, talker))
+            };
+            let stays = self.may_wait(request.seat) || awaits_opening || awaits_victim();
             if stays && at < room {
                 at += 1;
             } else {
@@ -133,9 +135,11 @@ impl Floor {
 
     /// Whether a request would get the floor without waiting for anyone to finish.
     pub(super) fn would_prevail(&self, request: &Request) -> bool {
-        self.queue.first().is_none_or(|head| request.rank > head.rank)
-            && (self.has_place(request)
-                || self.talkers.iter().any(|talker| self.preempts(request.rank, talker)))
+        if self.queue.first().is_some_and(|head| head.rank >= request.rank) {
+            return false;
+        }
+        self.has_place(request)
+            || self.talkers.iter().any(|talker| self.preempts(request.rank, talker))
     }
 
     fn has_place(&self, request: &Request) -> bool {

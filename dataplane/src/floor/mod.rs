@@ -268,8 +268,10 @@ impl Floor {
         }
 
         let asked = implicit_request.then(|| self.implicit_request(seat, rank)).flatten();
-        // It is first told who talks.
-        if replaced.is_none() && (!self.talkers.is_empty() || asked.is_none()) && !is_trunk {
+        // A new member is first told the floor's state, unless its own request is about to end the idle floor.
+        let is_new_member = replaced.is_none() && !is_trunk;
+        let asks_for_idle_floor = asked.is_some() && self.talkers.is_empty();
+        if is_new_member && !asks_for_idle_floor {
             self.tell_state(seat, now, out);
         }
         if let Some(request) = asked {

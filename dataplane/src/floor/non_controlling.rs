@@ -345,14 +345,9 @@ impl Floor {
                 _ => FloorMode::Single,
             };
         let is_full = self.talkers.len() >= mode.places();
-        self.displace(
-            |talker, _| {
-                Some(talker.ssrc) == ssrc
-                    || is_full && (mode != FloorMode::Dual || talker.overriding)
-            },
-            now,
-            out,
-        );
+        // On a dual floor, a new overrider replaces only the last one.
+        let gives_way = |talker: &Talker| is_full && (mode != FloorMode::Dual || talker.overriding);
+        self.displace(|talker, _| Some(talker.ssrc) == ssrc || gives_way(talker), now, out);
         self.policy.mode = mode;
         if self.talkers.len() < mode.places() {
             self.grant(Request { own_ssrc: ssrc, ..request }, now, out);

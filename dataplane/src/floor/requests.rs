@@ -60,11 +60,9 @@ impl Floor {
         request.rank.priority = talking.fold(request.rank.priority, u8::min);
         let seat = request.seat;
         let has_asked = self.talker_at(seat).or(self.queued_at(seat)).is_some();
-        (has_asked
-            || self.talkers.is_empty()
-            || self.may_wait(seat)
-            || self.would_prevail(&request))
-        .then_some(request)
+        let can_be_met =
+            self.talkers.is_empty() || self.may_wait(seat) || self.would_prevail(&request);
+        (has_asked || can_be_met).then_some(request)
     }
 
     pub(super) fn request(&mut self, request: Request, now: Time, out: &mut impl Output) {
@@ -105,16 +103,17 @@ impl Floor {
     /// way only to a more urgent request, or to someone who may override it. A branch does not know
     /// each talker's tier, and leaves that to the floor's worker.
     fn must_listen(&self, request: &Request) -> bool {
+        let Some(participant) = self.participant(request.seat) else { return true };
+        if participant.has(Traits::RECEIVE_ONLY) {
+            return true;
+        }
+        if participant.has(Traits::OVERRIDES_BROADCAST) || self.is_branch() {
+            return false;
+        }
         let silences = |talker: &Talker| {
             talker.request.broadcast && request.rank.tier <= talker.request.rank.tier
         };
         let repeats = |queued: &Request| (queued.seat, queued.rank) == (request.seat, request.rank);
-        self.participant(request.seat).is_none_or(|participant| {
-            participant.has(Traits::RECEIVE_ONLY)
-                || !participant.has(Traits::OVERRIDES_BROADCAST)
-                    && self.talkers.iter().any(silences)
-                    && !self.queue.iter().any(repeats)
-                    && !self.is_branch()
-        })
+        self.talkers.iter().any(silences) && !self.queue.iter().any(repeats)
     }
 }

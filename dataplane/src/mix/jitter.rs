@@ -88,7 +88,8 @@ impl JitterBuffer {
 
     /// The next 20 ms, or `None` while the talker is silent.
     pub(super) fn pull(&mut self, now: Time) -> Option<Sound> {
-        if now < self.starts || self.position.is_none() && self.packets.is_empty() {
+        let is_between_spurts = self.position.is_none() && self.packets.is_empty();
+        if now < self.starts || is_between_spurts {
             return None;
         }
         self.surplus = if self.packets.len() > SLACK + 1 { self.surplus + 1 } else { 0 };

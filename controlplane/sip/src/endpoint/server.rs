@@ -126,8 +126,12 @@ impl<T> Endpoint<T> {
             if status == 100 { response } else { self.tagged(request, response) }.to_bytes();
         self.transmits.push_back((flow, response.clone()));
         // A 2xx is repeated on any transport, since a later hop may be unreliable (13.3.1.4).
-        let repeats = request.message.method() == "INVITE"
-            && (status / 100 == 2 || status >= 300 && flow.protocol == Protocol::Udp);
+        let may_be_lost = match status {
+            200..300 => true,
+            300.. => flow.protocol == Protocol::Udp,
+            _ => false,
+        };
+        let repeats = request.message.method() == "INVITE" && may_be_lost;
         let backoff = repeats.then(|| Backoff::start(self.now));
         let ends = (status >= 200).then(|| self.now + LIFETIME);
         for at in backoff.map(|backoff| backoff.at).into_iter().chain(ends) {
@@ -152,8 +156,10 @@ impl<T> Endpoint<T> {
             self.transactions().saturating_mul(8) >= self.max_transactions.saturating_mul(eighths)
                 || self.held_bytes >= MAX_HELD_BYTES / 8 * eighths
         };
-        let is_full =
-            is_past(8) && (is_past(9) || !overload::calls_for_help(&request.message.to_bytes()));
+        // Emergencies have an eighth more than the limit. A request is searched for one only in that reserve.
+        let may_use_reserve =
+            || !is_past(9) && overload::calls_for_help(&request.message.to_bytes());
+        let is_full = is_past(8) && !may_use_reserve();
         match self.servers.get_mut(&request.key()) {
             Some(known) if request.message.method() == "ACK" => {
                 known.backoff = None;

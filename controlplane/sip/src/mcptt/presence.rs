@@ -113,16 +113,15 @@ impl Body for Presence {
             let tuples: Vec<_> = root.all("tuple").map(tuple).collect::<Result<_, Malformed>>()?;
             let (groups, aliases) = (root.extended(AFFILIATION), root.extended(ALIAS));
             let (of_groups, of_aliases) = (groups.value("p-id"), aliases.value("p-id-fa"));
+            let lists_only_aliases =
+                tuples.iter().any(|tuple| !tuple.aliases.is_empty() && tuple.groups.is_empty());
+            // An empty set shows its kind only by the namespace that it declares.
+            let declares_only_aliases = root.declares(ALIAS)
+                && !root.declares(AFFILIATION)
+                && groups.find("affiliation").is_none();
             Ok(Self {
                 user: root.attribute("entity").unwrap_or_default(),
-                // An empty set shows its kind only by the namespace that it declares.
-                of_aliases: of_aliases.is_some()
-                    || tuples
-                        .iter()
-                        .any(|tuple| !tuple.aliases.is_empty() && tuple.groups.is_empty())
-                    || root.declares(ALIAS)
-                        && !root.declares(AFFILIATION)
-                        && groups.find("affiliation").is_none(),
+                of_aliases: of_aliases.is_some() || lists_only_aliases || declares_only_aliases,
                 tuples,
                 publication: of_aliases.or(of_groups),
                 take_over: aliases.find("take-over").is_some()

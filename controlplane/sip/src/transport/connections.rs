@@ -205,7 +205,10 @@ impl Connections {
         table.remove(key);
         let is_full =
             table.open.len() >= self.limit || table.unauthenticated_count >= MAX_UNAUTHENTICATED;
-        if flow.protocol == Protocol::Tls && tls.is_none() || is_full && !table.evict() {
+        if flow.protocol == Protocol::Tls && tls.is_none() {
+            return;
+        }
+        if is_full && !table.evict() {
             return;
         }
         let standing = if matches!(opening, Opening::Accept(_)) {

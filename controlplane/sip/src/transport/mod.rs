@@ -118,9 +118,9 @@ impl Transport {
             return self.connections.send(flow, name, message);
         }
         let serves = |bound: &SocketAddr| {
-            *bound == flow.local
-                || bound.ip().is_unspecified()
-                    && (bound.port(), bound.is_ipv4()) == (flow.local.port(), flow.local.is_ipv4())
+            let is_wildcard =
+                bound.ip().is_unspecified() && bound.is_ipv4() == flow.local.is_ipv4();
+            *bound == flow.local || (is_wildcard && bound.port() == flow.local.port())
         };
         let socket = self.udp.iter().find(|(bound, _)| serves(bound));
         match socket
