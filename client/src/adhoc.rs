@@ -1,7 +1,7 @@
 //! Ad hoc calls and alerts, whose group the server makes up (TS 23.379 10.19).
 
-use crate::agent::{Order, Target, parse_id};
-use crate::client::ask;
+use crate::agent::Target;
+use crate::id::parse_id;
 use crate::{Call, CallOptions, Client, Error};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{Body, Info, ResourceList};
@@ -12,16 +12,16 @@ use talkplane_sip::mcptt::{Body, Info, ResourceList};
 pub enum Invitees<'a> {
     /// Users and functional aliases.
     Listed {
-        /// Those who need not answer.
+        /// The invitees who need not answer.
         users: &'a [&'a str],
-        /// Those whose answer the call waits for.
+        /// The invitees whose answer the call waits for.
         required: &'a [&'a str],
     },
     /// Whoever meets criteria such as `near caller 2km and tag medic`, now or later.
     Matching(&'a str),
 }
 
-/// Each list's IDs get its URI parameter.
+/// Writes one resource list, in which each list's IDs get its URI parameter.
 fn resource_list(lists: [(&[&str], &str); 2]) -> Result<Part, Error> {
     let entries = lists.into_iter().flat_map(|(ids, parameter)| {
         ids.iter().map(move |id| Ok(parse_id(id)?.identity() + parameter))
@@ -51,10 +51,7 @@ impl Client {
     ) -> Result<Call, Error> {
         let (mut info, list) = invitees.bodies()?;
         info.session_type = Some("adhoc".into());
-        ask(&self.orders, |reply| {
-            Order::Call(Box::new(Target { info, list, session: None }), options, reply)
-        })
-        .await?
+        self.start_call(Target { info, list, session: None }, options).await
     }
 
     /// Raises an emergency alert on a new ad hoc group, which a [`crate::Notice::Confirmed`] then names.
@@ -72,7 +69,7 @@ impl Call {
         add: &[&str],
         remove: &[&str],
     ) -> Result<Vec<String>, Error> {
-        self.change(
+        self.reinvite(
             Info::default(),
             Some(resource_list([(add, ";method=INVITE"), (remove, ";method=BYE")])?),
         )
@@ -81,7 +78,7 @@ impl Call {
 
     /// Replaces an ad hoc call's criteria.
     pub async fn change_criteria(&self, criteria: &str) -> Result<(), Error> {
-        self.change(Invitees::Matching(criteria).bodies()?.0, None).await.map(drop)
+        self.reinvite(Invitees::Matching(criteria).bodies()?.0, None).await.map(drop)
     }
 
     /// Ends an ad hoc call for everyone. A user who may not do that only leaves.

@@ -4,7 +4,7 @@ use crate::Position;
 use std::fmt;
 use talkplane_sip::mcptt::{self, Attendee, Info};
 
-/// A kind of call for help.
+/// An emergency, imminent peril or an emergency alert.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Urgency {
@@ -46,11 +46,11 @@ pub struct Presence {
     pub user: String,
     /// The groups that this client is affiliated to or, for another user, any of its clients.
     pub groups: Vec<String>,
-    /// Groups of partner systems that have yet to let it in.
+    /// Groups of partner systems that have yet to let the client in.
     pub pending: Vec<String>,
     /// The aliases that the user holds.
     pub aliases: Vec<String>,
-    /// Those that it asked for, and could take over.
+    /// The aliases that the user asked for, and could take over.
     pub contested: Vec<String>,
 }
 
@@ -86,17 +86,17 @@ pub enum Notice {
         /// The caller.
         caller: Option<String>,
     },
-    /// A call for help has begun or ended on a group.
+    /// An emergency, imminent peril or an alert has begun or ended on a group.
     Urgency {
         /// The group.
         group: String,
-        /// Its kind.
+        /// Which of the three it is.
         kind: Urgency,
-        /// False if it has ended.
+        /// Whether it has begun, and not ended.
         active: bool,
         /// Who began or ended it.
         by: Option<String>,
-        /// Where that user is.
+        /// Where the user in `by` is.
         position: Option<Position>,
     },
     /// The server has taken our alert or cancellation on this group.
@@ -109,20 +109,20 @@ pub enum Notice {
     Participants(String, Vec<Attendee>),
     /// We are part of this regroup or temporary group.
     Regrouped(String),
-    /// It no longer exists.
+    /// This regroup or temporary group no longer exists.
     RegroupCancelled(String),
     /// Another user has chosen the group that we talk on.
     GroupSelected {
         /// The group.
         group: String,
-        /// That user.
+        /// The user who chose the group.
         by: Option<String>,
     },
     /// How our choice of a group for another user ended.
     SelectionAnswered {
-        /// That user.
+        /// The user for whom we chose.
         user: String,
-        /// Whether its client took the group.
+        /// Whether that user's client took the group.
         success: bool,
     },
 }

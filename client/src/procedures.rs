@@ -1,13 +1,13 @@
 //! What a client can ask for outside a call.
 
-use crate::agent::{Order, Request, parse_id};
-use crate::client::ask;
+use crate::agent::{Command, Request};
+use crate::id::{id, ids};
 use crate::{Client, Error, Position, Presence, Urgency};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{self, Body, ClientSettings, Info, Regroup, ResourceList, Tuple};
 use talkplane_sip::random_token;
 
-/// How long an affiliation waits for a partner system to confirm it.
+/// How many times an affiliation is polled while it waits for a partner system to confirm it.
 const POLLS: u32 = 40;
 const POLL_EVERY: std::time::Duration = std::time::Duration::from_millis(50);
 
@@ -17,49 +17,41 @@ const POLL_EVERY: std::time::Duration = std::time::Duration::from_millis(50);
 pub enum Members<'a> {
     /// Everyone who is affiliated to these groups.
     Groups(&'a [&'a str]),
-    /// The same, and their running calls go on as one.
+    /// Everyone who is affiliated to these groups, whose running calls go on as one.
     MergedGroups(&'a [&'a str]),
     /// These users.
     Users(&'a [&'a str]),
 }
 
-fn id(text: &str) -> Result<String, Error> {
-    Ok(parse_id(text)?.identity())
-}
-
-fn ids(texts: &[&str]) -> Result<Vec<String>, Error> {
-    texts.iter().copied().map(id).collect()
-}
-
 impl Client {
-    /// Publishes its access token and answer mode, which also signs it in again after [`Client::log_off`].
+    /// Publishes the client's access token and answer mode, which also signs it in again after [`Client::log_off`].
     pub async fn set_manual_answer(&self, manual: bool) -> Result<(), Error> {
         let settings =
-            ClientSettings { client: Some(self.id.clone()), manual_answer: Some(manual) };
-        let info = Info::with(|info| match &self.access_token {
-            Some(token) => info.access_token = Some(token.clone()),
-            None => info.request_uri = Some(self.user.clone()),
+            ClientSettings { client: Some(self.client_id().into()), manual_answer: Some(manual) };
+        let info = Info::with(|info| match self.access_token() {
+            Some(token) => info.access_token = Some(token.into()),
+            None => info.request_uri = Some(self.user().into()),
         });
         self.publish("poc-settings", mcptt::Presence::FOREVER, info, Some(settings.part())).await
     }
 
-    /// Ends its MCPTT service, with its calls, affiliations and aliases. It stays registered.
+    /// Ends the client's MCPTT service, with its calls, affiliations and aliases. It stays registered.
     pub async fn log_off(&self) -> Result<(), Error> {
         self.publish("poc-settings", 0, Info::default(), None).await
     }
 
-    /// Replaces its groups, and returns those that it then has.
+    /// Replaces the client's groups, and returns those that it then has.
     pub async fn affiliate(&self, groups: &[&str]) -> Result<Presence, Error> {
-        self.affiliate_user(&self.user, groups).await
+        self.affiliate_user(self.user(), groups).await
     }
 
-    /// The same for every client of another user.
+    /// Replaces the groups of every client of a user, and returns those that the user then has.
     pub async fn affiliate_user(&self, user: &str, groups: &[&str]) -> Result<Presence, Error> {
         let groups = ids(groups)?.into_iter().map(|group| (group, None)).collect();
         self.publish_presence(id(user)?, Tuple { groups, ..Tuple::default() }, None).await
     }
 
-    /// Replaces its user's functional aliases, and returns those that it then has.
+    /// Replaces the user's functional aliases, and returns those that the user then has.
     pub async fn activate_aliases(
         &self,
         aliases: &[&str],
@@ -67,14 +59,14 @@ impl Client {
     ) -> Result<Presence, Error> {
         let aliases = ids(aliases)?.into_iter().map(|alias| (alias, None)).collect();
         self.publish_presence(
-            self.user.clone(),
+            self.user().into(),
             Tuple { aliases, ..Tuple::default() },
             Some(take_over),
         )
         .await
     }
 
-    /// Makes an alias the one that it takes into these groups' calls or, with false, ends that.
+    /// Makes an alias the one that the user takes into these groups' calls or, with false, ends that.
     pub async fn bind_alias(&self, alias: &str, groups: &[&str], bind: bool) -> Result<(), Error> {
         let mut info = Info::with(|info| {
             (info.request_type, info.binding) = (Some(Info::BIND_ALIAS.into()), Some(bind))
@@ -86,18 +78,18 @@ impl Client {
     /// A user's groups and aliases as they are now.
     pub async fn presence(&self, user: &str) -> Result<Presence, Error> {
         let user = id(user)?;
-        ask(&self.orders, |reply| Order::Presence(user, false, reply)).await?
+        self.ask(|reply| Command::Presence { user, watch: false, reply }).await
     }
 
-    /// The same, and each later change comes as a [`crate::Notice::Presence`].
+    /// A user's groups and aliases as they are now. Each later change comes as a [`crate::Notice::Presence`].
     pub async fn watch(&self, user: &str) -> Result<Presence, Error> {
         let user = id(user)?;
-        ask(&self.orders, |reply| Order::Presence(user, true, reply)).await?
+        self.ask(|reply| Command::Presence { user, watch: true, reply }).await
     }
 
-    /// Reports where it is. Its later calls and alerts say so too, as do reports that the server asks for.
+    /// Reports where the client is. Its later calls and alerts say so too, as do reports that the server asks for.
     pub async fn report_location(&self, position: Position) -> Result<(), Error> {
-        ask(&self.orders, |reply| Order::Locate(position, reply)).await?
+        self.ask(|reply| Command::Locate(position, reply)).await
     }
 
     /// Raises an emergency alert on a group.
@@ -110,7 +102,7 @@ impl Client {
         .await
     }
 
-    /// Cancels calls for help on a group, without a call. `of` names the user whose alert it is, if not ours.
+    /// Cancels a group's emergency, imminent peril or alert, without a call. `of` names the user whose alert it is, if not ours.
     pub async fn cancel(
         &self,
         group: &str,
@@ -180,15 +172,17 @@ impl Client {
         self.message(info, Some(ResourceList(vec![id(user)?]).part())).await
     }
 
-    /// `take_over` is given for aliases, and not for groups.
+    /// Publishes groups or aliases, and waits for them to settle. `take_over` is given for aliases, and not for groups.
     async fn publish_presence(
         &self,
         user: String,
         tuple: Tuple,
         take_over: Option<bool>,
     ) -> Result<Presence, Error> {
-        let mut presence =
-            mcptt::Presence::new(user.clone(), vec![Tuple { client: self.id.clone(), ..tuple }]);
+        let mut presence = mcptt::Presence::new(
+            user.clone(),
+            vec![Tuple { client: self.client_id().into(), ..tuple }],
+        );
         (presence.of_aliases, presence.take_over) = (take_over.is_some(), take_over == Some(true));
         presence.publication = Some(random_token());
         let info = Info::with(|info| info.request_uri = Some(user.clone()));
@@ -217,11 +211,11 @@ impl Client {
             info,
             body,
         };
-        ask(&self.orders, |reply| Order::Request(Box::new(request), reply)).await?
+        self.ask(|reply| Command::Request(Box::new(request), reply)).await
     }
 
     pub(crate) async fn message(&self, info: Info, body: Option<Part>) -> Result<(), Error> {
         let request = Request { method: "MESSAGE", headers: Vec::new(), info, body };
-        ask(&self.orders, |reply| Order::Request(Box::new(request), reply)).await?
+        self.ask(|reply| Command::Request(Box::new(request), reply)).await
     }
 }

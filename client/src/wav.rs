@@ -35,7 +35,7 @@ pub fn read(path: &Path) -> Result<Vec<i16>, Error> {
     Ok(talkplane_codec::signal::resample(&samples, sample_rate))
 }
 
-/// A program that wrote to a pipe could not go back to fill the length in, and left it too large.
+/// Corrects the length in a WAV header. A program that wrote to a pipe could not go back to fill the length in, and left it too large.
 fn correct_length(bytes: &mut [u8]) {
     let (mut at, mut block) = (12, 1);
     while let Some(&[a, b, c, d, e, f, g, h]) = bytes.get(at..).and_then(|rest| rest.first_chunk())

@@ -3,15 +3,15 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-/// Two retransmissions over UDP.
-const PATIENCE: Duration = Duration::from_millis(1400);
+/// How long a node may leave a request unanswered before the next is tried: two retransmissions over UDP.
+const FAILOVER_TIMEOUT: Duration = Duration::from_millis(1400);
 
 pub(super) struct Servers {
-    /// The one in use comes first.
+    /// The nodes' addresses, with the one in use first.
     all: Vec<SocketAddr>,
-    /// Since when a request has had no word from it.
+    /// Since when a request has had no word from the node in use.
     waiting_since: Option<Instant>,
-    /// How many in a row could not be connected to.
+    /// How many nodes in a row could not be connected to.
     failures: usize,
 }
 
@@ -24,7 +24,7 @@ impl Servers {
         self.all[0]
     }
 
-    /// Follows whichever speaks. False if it is none of them.
+    /// Switches to whichever node speaks. False if it is none of them.
     pub(super) fn hear(&mut self, source: SocketAddr) -> bool {
         let at = self.all.iter().position(|server| *server == source);
         let Some(at) = at.or(self.all.iter().position(|server| server.ip() == source.ip())) else {
@@ -37,13 +37,13 @@ impl Servers {
 
     /// Notes that a request is being sent, or sent again.
     pub(super) fn ask(&mut self, now: Instant) {
-        if now > *self.waiting_since.get_or_insert(now) + PATIENCE {
+        if now > *self.waiting_since.get_or_insert(now) + FAILOVER_TIMEOUT {
             self.all.rotate_left(1);
             self.waiting_since = Some(now);
         }
     }
 
-    /// A message could not be sent. False if there is no other to try it on.
+    /// Notes that a message could not be sent. False if there is no other node to try it on.
     pub(super) fn fail(&mut self) -> bool {
         self.all.rotate_left(1);
         (self.waiting_since, self.failures) = (None, (self.failures + 1) % self.all.len());

@@ -1,28 +1,24 @@
 //! One session's SDP, and the start of its media task.
 
-use super::Order;
-use crate::media::{Action, Media, Peer, Sockets};
-use crate::{Error, Options};
+use crate::media::{About, Action, Busy, Expected, Leg, Media, Peer, PreEstablished, Sockets};
+use crate::{CallOptions, Error, Options};
 use std::net::{IpAddr, SocketAddr};
-use std::sync::{Arc, OnceLock};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::Info;
 use talkplane_sip::sdp::{self, Audio, Codec, Crypto, Description, FloorOptions, Security};
-use talkplane_sip::{Malformed, Message, random_token};
+use talkplane_sip::{Malformed, Message};
 use talkplane_srtp::{Keys, Master, Nonce, Suite};
 use talkplane_wire::app::floor::Indicator;
 use talkplane_wire::rtp::Ssrc;
 use tokio::sync::mpsc;
 
 pub(super) struct Session {
-    pub(super) tag: String,
-    /// The group of its one call, unless it is pre-established.
-    pub(super) group: Option<String>,
-    pub(super) is_preset: bool,
-    /// A pre-established session carries a call, or is about to.
-    pub(super) is_busy: bool,
-    /// Why the server ended it.
-    pub(super) ending: Arc<OnceLock<String>>,
+    /// Our tag in the session's dialog.
+    tag: String,
+    /// The session's one call, unless it is pre-established.
+    call: Option<About>,
+    /// Whether the session carries a call, if it is pre-established.
+    busy: Option<Busy>,
     addresses: [SocketAddr; 2],
     ssrc: Ssrc,
     /// What we bring to the keys of floor control, and what we send voice with.
@@ -33,7 +29,7 @@ pub(super) struct Session {
     /// Our last SDP.
     description: Option<Description>,
     version: u32,
-    /// Until the media task takes them.
+    /// The sockets, until the media task takes them.
     sockets: Option<Sockets>,
     media: Option<(mpsc::Sender<Action>, tokio::task::AbortHandle)>,
 }
@@ -55,14 +51,12 @@ fn common_codec<'a>(
 }
 
 impl Session {
-    pub(super) fn new(host: IpAddr) -> Result<Self, Error> {
+    pub(super) fn new(tag: String, host: IpAddr) -> Result<Self, Error> {
         let (sockets, addresses) = Sockets::bind(host)?;
         Ok(Self {
-            tag: random_token(),
-            group: None,
-            is_preset: false,
-            is_busy: false,
-            ending: Arc::default(),
+            tag,
+            call: None,
+            busy: None,
             addresses,
             ssrc: Ssrc(rand::random()),
             nonce: rand::random(),
@@ -75,8 +69,28 @@ impl Session {
         })
     }
 
-    pub(super) fn is_idle_preset(&self) -> bool {
-        self.is_preset && !self.is_busy
+    pub(super) fn tag(&self) -> &str {
+        &self.tag
+    }
+
+    /// What is known of the session's one call, unless it is pre-established.
+    pub(super) fn call(&self) -> Option<&About> {
+        self.call.as_ref()
+    }
+
+    pub(super) fn is_pre_established(&self) -> bool {
+        self.busy.is_some()
+    }
+
+    /// Whether the session is pre-established, and free for a call.
+    pub(super) fn is_idle(&self) -> bool {
+        self.busy.as_ref().is_some_and(|busy| !busy.get())
+    }
+
+    /// Has a pre-established session wait for the Connect of a call that we ask for.
+    pub(super) fn expect(&self, call: Expected) {
+        self.busy.iter().for_each(|busy| busy.set(true));
+        self.tell(Action::Expect(call.into()));
     }
 
     pub(super) fn offer(&mut self, client: &Options, implicit_request: bool) -> Part {
@@ -161,21 +175,44 @@ impl Session {
         })
     }
 
-    pub(super) fn media(
+    /// Starts the media of the session's one call, given the server's SDP.
+    pub(super) fn start_call(
         &mut self,
         theirs: &Description,
         client: &Options,
-        signalling: mpsc::Sender<Order>,
-    ) -> Result<Media, Error> {
-        let (peer, sockets) =
-            (self.peer(theirs, client)?, self.sockets.take().ok_or(Error::Ended)?);
-        self.their_master = peer.keys[0].map(|keys| keys.receive);
-        Ok(Media::new(sockets, peer, client, self.tag.clone(), signalling))
+        about: About,
+        options: &CallOptions,
+    ) -> Result<Leg, Error> {
+        let mut media = self.media(theirs, client)?;
+        let leg = media.begin(About { tag: self.tag.clone(), ..about }, options);
+        self.run(media);
+        Ok(leg)
     }
 
-    pub(super) fn run(&mut self, media: Media) {
+    /// Starts the media of a pre-established session. The calls that it answers go to `answered`.
+    pub(super) fn start_pre_established(
+        &mut self,
+        theirs: &Description,
+        client: &Options,
+        answered: Option<mpsc::Sender<Leg>>,
+    ) -> Result<(), Error> {
+        let mut media = self.media(theirs, client)?;
+        let busy = self.busy.insert(Busy::default()).clone();
+        media.pre_establish(PreEstablished::new(self.tag.clone(), answered, busy));
+        self.run(media);
+        Ok(())
+    }
+
+    fn media(&mut self, theirs: &Description, client: &Options) -> Result<Media, Error> {
+        let peer = self.peer(theirs, client)?;
+        let sockets = self.sockets.take().ok_or(Error::Ended)?;
+        self.their_master = peer.keys[0].map(|keys| keys.receive);
+        Ok(Media::new(sockets, peer, client))
+    }
+
+    fn run(&mut self, media: Media) {
         let (actions, inbox) = mpsc::channel(16);
-        self.group = media.group().map(Into::into);
+        self.call = media.about().cloned();
         self.media = Some((actions, tokio::spawn(media.run(inbox)).abort_handle()));
     }
 

@@ -1,6 +1,6 @@
 //! The floor participant (TS 24.380 6.2.4). It is handed messages and the time.
 
-use super::packet;
+use super::sockets::packet;
 use crate::{CallOptions, Error, Event, Position};
 use std::time::{Duration, Instant};
 use talkplane_wire::app::floor::{DenyCause, Field, Indicator, Kind, NOT_QUEUED, QueuePurpose};
@@ -8,17 +8,17 @@ use talkplane_wire::app::{Builder, Message};
 use talkplane_wire::floor_field;
 use talkplane_wire::rtp::Ssrc;
 
-/// T100 and T101.
+/// The time between repeats of a Floor Release or a Floor Request (T100 and T101).
 const REPEAT: Duration = Duration::from_millis(500);
-/// A pre-emptor without queueing hears nothing for the 3 s of its victim's grace.
+/// How many times a request is sent. A pre-emptor without queueing hears nothing for the 3 s of its victim's grace.
 const REQUESTS: u8 = 10;
 const RELEASES: u8 = 3;
-/// The grant or refusal that ends a wait can be lost, so a queued client asks for its place this often.
+/// How often a queued client asks for its place, since the grant or refusal that ends a wait can be lost.
 const QUEUE_CHECK: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
-    /// With the cause, if our last request was denied.
+    /// We neither have nor want the floor. It holds the cause, if our last request was denied.
     Listening(Option<u16>),
     Requesting {
         again: Instant,
@@ -39,13 +39,13 @@ enum State {
 pub(super) struct Participant {
     state: State,
     priority: u8,
-    pub(super) indicator: Indicator,
+    indicator: Indicator,
     voice_ssrc: Option<Ssrc>,
     sequence: Option<u16>,
     /// What was last reported of the floor, so that repeats are not.
     reported: Option<Event>,
     outbox: Vec<(Kind, Option<u8>)>,
-    pub(super) events: Vec<Event>,
+    events: Vec<Event>,
 }
 
 impl Participant {
@@ -76,12 +76,22 @@ impl Participant {
         *self = Self::new(self.priority, options, Instant::now());
     }
 
-    /// Another worker has the floor now. It numbers its messages afresh, and has no queue yet.
+    /// Carries on with another worker, which numbers its messages afresh, and has no queue yet.
     pub(super) fn follow_move(&mut self) {
         self.sequence = None;
         if matches!(self.state, State::Requesting { .. } | State::Queued { .. }) {
             self.state = State::Requesting { again: Instant::now() + REPEAT / 5, sent: 1 };
         }
+    }
+
+    /// Sets the Floor Indicator of our messages from now on.
+    pub(super) fn indicate(&mut self, indicator: Indicator) {
+        self.indicator = indicator;
+    }
+
+    /// Takes the events that the user has yet to be told of.
+    pub(super) fn events(&mut self) -> impl Iterator<Item = Event> {
+        self.events.drain(..)
     }
 
     pub(super) fn is_talking(&self) -> bool {
@@ -241,8 +251,8 @@ impl Participant {
             && floor_field!(message, AudioSsrc) == self.voice_ssrc;
         let shared = indicator.has(Indicator::DUAL_FLOOR)
             || kind == Kind::Taken && indicator.has(Indicator::MULTI_TALKER);
-        if matches!(self.state, State::Releasing { .. }) || self.is_talking() && !shared && !is_ours
-        {
+        let has_lost_floor = self.is_talking() && !shared && !is_ours;
+        if has_lost_floor || matches!(self.state, State::Releasing { .. }) {
             self.state = State::Listening(None);
         }
         match kind {

@@ -1,45 +1,44 @@
 //! One session's media task: floor control, speaking, listening and keeping NAT bindings open.
 
 mod floor;
-mod preset;
+mod leg;
+mod pre_established;
 mod recorder;
 mod sockets;
 
-pub(crate) use recorder::Recorder;
-pub(crate) use sockets::{Bearer, Sockets};
+pub(crate) use leg::{About, Leg};
+pub(crate) use pre_established::{Busy, Expected, PreEstablished};
+pub(crate) use sockets::{MbmsBearer, Sockets};
 
-use crate::agent::Order;
-use crate::call::About;
-use crate::{Call, CallOptions, Error, Event, Format, Options};
+use crate::task::Reply;
+use crate::{CallOptions, Error, Event, Format, Options};
 use floor::Participant;
-use sockets::Channel;
+use leg::{Attached, UserAction};
+use pre_established::Verdict;
+use sockets::{Channel, packet};
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 use talkplane_codec::{Encoder, FRAME};
 use talkplane_wire::app::floor::Indicator;
 use talkplane_wire::app::{self, mbms};
+use talkplane_wire::rtcp;
 use talkplane_wire::rtp::{self, Ssrc};
-use talkplane_wire::{Writer, rtcp};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 
 const FRAME_TIME: Duration = Duration::from_millis(20);
-/// The first keep-alive may beat our SDP answer to the server, so they start out frequent.
+/// The time after the first keep-alive, which may beat our SDP answer to the server.
 const FIRST_KEEP_ALIVE: Duration = Duration::from_millis(50);
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
 
-type Reply = oneshot::Sender<Result<(), Error>>;
-
+/// What the SIP task tells a media task.
 pub(crate) enum Action {
-    Press(Reply),
-    Speak(Vec<i16>, Reply),
-    Release,
-    Redirect(Box<Peer>),
-    Listen(Bearer),
+    /// The server has made a new offer.
+    Update(Box<Peer>),
+    Listen(MbmsBearer),
     Indicate(Indicator),
     /// A call has been asked for on this pre-established session.
-    Expect(CallOptions, oneshot::Sender<Result<Call, Error>>),
-    /// It was refused.
+    Expect(Box<Expected>),
+    /// The call that was asked for has been refused.
     GiveUp(Error),
 }
 
@@ -50,9 +49,9 @@ pub(crate) struct Peer {
     pub(crate) floor: SocketAddr,
     pub(crate) format: Format,
     pub(crate) payload_type: u8,
-    /// What our floor messages carry.
+    /// The SSRC that our floor messages carry.
     pub(crate) ssrc: Ssrc,
-    /// For voice and for floor control. They change only when the call moves to another node.
+    /// The keys for voice and for floor control. They change only when the call moves to another node.
     pub(crate) keys: [Option<talkplane_srtp::Keys>; 2],
 }
 
@@ -61,60 +60,35 @@ struct Speech {
     frames_sent: u32,
     started: Instant,
     encoder: Encoder,
-    reply: Reply,
-}
-
-/// Our ends of a [`Call`]'s channels. Dropping them tells it that it has ended.
-struct Attached {
-    group: String,
-    actions: mpsc::Receiver<Action>,
-    events: mpsc::Sender<Event>,
+    reply: Reply<()>,
 }
 
 pub(crate) struct Media {
     sockets: Sockets,
     peer: Peer,
-    /// Its session's.
-    tag: String,
-    signalling: mpsc::Sender<Order>,
     call: Option<Attached>,
-    preset: preset::Preset,
+    pre_established: Option<PreEstablished>,
     records: bool,
     floor: Participant,
-    waiting_for_floor: Vec<Reply>,
+    waiting_for_floor: Vec<Reply<()>>,
     speech: Option<Speech>,
     sequence: u16,
     started: Instant,
+    /// When the next keep-alive is due, and the time from then to the one after.
     keep_alive: (Instant, Duration),
-    /// A Map message has named our group, so the bearer carries it.
+    /// Whether a Map message has named our group, so that the bearer carries it.
     on_bearer: bool,
-    recorder: Arc<Mutex<Recorder>>,
-}
-
-fn packet(write: impl FnOnce(&mut Writer)) -> Vec<u8> {
-    let mut buffer = [0; 512];
-    let mut out = Writer::new(&mut buffer);
-    write(&mut out);
-    out.finish().map(|packet| packet.to_vec()).unwrap_or_default()
 }
 
 impl Media {
-    pub(crate) fn new(
-        mut sockets: Sockets,
-        peer: Peer,
-        client: &Options,
-        tag: String,
-        signalling: mpsc::Sender<Order>,
-    ) -> Self {
+    pub(crate) fn new(mut sockets: Sockets, peer: Peer, client: &Options) -> Self {
         let now = Instant::now();
         sockets.protect(peer.keys);
         Self {
             sockets,
             peer,
-            tag,
-            signalling,
             call: None,
-            preset: Default::default(),
+            pre_established: None,
             records: client.record,
             floor: Participant::new(client.priority, &CallOptions::default(), now),
             waiting_for_floor: Vec::new(),
@@ -123,23 +97,32 @@ impl Media {
             started: now,
             keep_alive: (now, FIRST_KEEP_ALIVE),
             on_bearer: false,
-            recorder: Arc::new(Mutex::new(Recorder::new(false))),
         }
     }
 
-    pub(crate) fn begin(&mut self, about: About, options: &CallOptions) -> Call {
-        let ((media, actions), (reports, events)) = (mpsc::channel(16), mpsc::channel(256));
-        self.call = Some(Attached { group: about.group.clone(), actions, events: reports });
-        (self.recorder, self.on_bearer) =
-            (Arc::new(Mutex::new(Recorder::new(self.records))), false);
-        self.floor.reset(options);
-        let (tag, signalling, recorder) =
-            (self.tag.clone(), self.signalling.clone(), self.recorder.clone());
-        Call { about, tag, signalling, media, events: events.into(), recorder }
+    /// Makes this the media of a pre-established session, whose calls begin by Connect.
+    pub(crate) fn pre_establish(&mut self, control: PreEstablished) {
+        self.pre_established = Some(control);
     }
 
-    pub(crate) fn group(&self) -> Option<&str> {
-        self.call.as_ref().map(|call| &*call.group)
+    /// Begins a call, and returns the user's end of it.
+    pub(crate) fn begin(&mut self, about: About, options: &CallOptions) -> Leg {
+        let (leg, attached) = leg::pair(about, self.records);
+        self.call = Some(attached);
+        self.on_bearer = false;
+        self.floor.reset(options);
+        leg
+    }
+
+    fn end(&mut self) {
+        (self.call, self.speech) = (None, None);
+        self.waiting_for_floor.clear();
+        self.floor.reset(&CallOptions::default());
+    }
+
+    /// What is known of the current call.
+    pub(crate) fn about(&self) -> Option<&About> {
+        self.call.as_ref().map(Attached::about)
     }
 
     pub(crate) async fn run(mut self, mut actions: mpsc::Receiver<Action>) {
@@ -155,7 +138,7 @@ impl Media {
                 // What the agent says of a REFER must be known before the Connect that follows it.
                 biased;
                 Some(action) = actions.recv() => self.act(action),
-                Some(action) = async { self.call.as_mut()?.actions.recv().await } => self.act(action),
+                Some(action) = async { self.call.as_mut()?.next_action().await } => self.act_for_user(action),
                 () = tokio::time::sleep_until(wake.into()) => self.expire(Instant::now()),
                 (channel, len) = self.sockets.receive(&mut buffer, self.peer.audio.ip()) => self.receive(channel, &buffer[..len]),
             }
@@ -163,14 +146,14 @@ impl Media {
         }
     }
 
-    fn act(&mut self, action: Action) {
+    fn act_for_user(&mut self, action: UserAction) {
         let now = Instant::now();
         match action {
-            Action::Press(reply) => {
+            UserAction::Press(reply) => {
                 self.floor.press(now);
                 self.waiting_for_floor.push(reply);
             }
-            Action::Speak(samples, reply) => {
+            UserAction::Speak(samples, reply) => {
                 self.speech = Some(Speech {
                     samples,
                     frames_sent: 0,
@@ -179,77 +162,105 @@ impl Media {
                     reply,
                 });
             }
-            Action::Release => self.floor.release(now),
-            Action::Redirect(peer) => {
+            UserAction::Release => self.floor.release(now),
+        }
+    }
+
+    fn act(&mut self, action: Action) {
+        match action {
+            Action::Update(peer) => {
                 if peer.floor != self.peer.floor || peer.keys != self.peer.keys {
                     self.floor.follow_move();
                 }
                 self.sockets.protect(peer.keys);
-                (self.peer, self.keep_alive) = (*peer, (now, FIRST_KEEP_ALIVE))
+                self.peer = *peer;
+                self.keep_alive = (Instant::now(), FIRST_KEEP_ALIVE);
             }
-            Action::Listen(bearer) if !self.on_bearer => self.sockets.bearer = Some(bearer),
+            Action::Listen(bearer) if !self.on_bearer => self.sockets.listen_to(bearer),
             Action::Listen(_) => {}
-            Action::Indicate(indicator) => self.floor.indicator = indicator,
-            Action::Expect(options, reply) => self.preset.expected = Some((options, reply)),
-            Action::GiveUp(error) => self.give_up(error),
+            Action::Indicate(indicator) => self.floor.indicate(indicator),
+            Action::Expect(call) => {
+                if let Some(control) = &mut self.pre_established {
+                    control.expect(*call);
+                }
+            }
+            Action::GiveUp(error) => {
+                if let Some(control) = &mut self.pre_established {
+                    control.give_up(error);
+                }
+            }
         }
     }
 
     fn receive(&mut self, channel: Channel, datagram: &[u8]) {
         let now = Instant::now();
         // A talker would hear itself on the bearer, so the server sends it the others directly.
-        let bearer_counts = self.on_bearer && !self.floor.is_talking();
+        let hears_bearer = self.on_bearer && !self.floor.is_talking();
         match channel {
-            Channel::Audio | Channel::BearerAudio(_)
-                if matches!(channel, Channel::BearerAudio(_)) == bearer_counts =>
-            {
-                let format = if let Channel::BearerAudio(format) = channel {
-                    format
-                } else {
-                    self.peer.format
-                };
-                if let Ok((header, payload)) = rtp::Header::parse(datagram)
-                    && Some(header.ssrc) != self.floor.voice_ssrc()
-                {
-                    self.recorder
-                        .lock()
-                        .unwrap_or_else(PoisonError::into_inner)
-                        .hear(format, &header, payload, now);
-                }
-            }
+            Channel::Audio if !hears_bearer => self.hear(self.peer.format, datagram, now),
+            Channel::BearerAudio(format) if hears_bearer => self.hear(format, datagram, now),
             Channel::Floor => {
-                app::messages(datagram).for_each(|message| match message.session_kind() {
-                    Some(kind) => self.follow(kind, &message),
-                    None if self.call.is_some() => self.floor.receive(&message, now),
-                    None => {}
-                })
+                for message in app::messages(datagram) {
+                    if message.session_kind().is_some() {
+                        self.receive_call_control(&message);
+                    } else if self.call.is_some() {
+                        self.floor.receive(&message, now);
+                    }
+                }
             }
             Channel::BearerFloor if self.on_bearer => {
                 app::messages(datagram).for_each(|message| self.floor.receive(&message, now))
             }
-            Channel::BearerControl => {
-                let maps_us = |message: app::Message| {
-                    message.mbms_kind() == Some(mbms::Kind::MapGroupToBearer)
-                        && message
-                            .mbms_fields()
-                            .any(|field| Some(field) == self.group().map(mbms::Field::Group))
-                };
-                if !self.on_bearer && app::messages(datagram).any(maps_us) {
-                    self.on_bearer = true;
-                    self.floor.events.push(Event::OnMulticast);
-                }
-            }
+            Channel::BearerControl if !self.on_bearer => self.receive_mapping(datagram),
             _ => {}
         }
+    }
+
+    fn hear(&self, format: Format, packet: &[u8], now: Instant) {
+        let (Some(call), Ok((header, payload))) = (&self.call, rtp::Header::parse(packet)) else {
+            return;
+        };
+        if Some(header.ssrc) != self.floor.voice_ssrc() {
+            call.recorder().hear(format, &header, payload, now);
+        }
+    }
+
+    fn receive_call_control(&mut self, message: &app::Message) {
+        let Some(mut control) = self.pre_established.take() else { return };
+        let verdict = control.receive(message, |about, options| self.begin(about, options));
+        self.pre_established = Some(control);
+        let Some(verdict) = verdict else { return };
+        if !matches!(verdict, Verdict::Accepted) {
+            self.end();
+        }
+        self.send_on_floor_channel(&verdict.acknowledgement(self.peer.ssrc));
+    }
+
+    /// Starts listening to the bearer if a Map Group To Bearer names our group.
+    fn receive_mapping(&mut self, datagram: &[u8]) {
+        let Some(call) = &self.call else { return };
+        let ours = mbms::Field::Group(&call.about().group);
+        let maps_us = |message: app::Message| {
+            message.mbms_kind() == Some(mbms::Kind::MapGroupToBearer)
+                && message.mbms_fields().any(|field| field == ours)
+        };
+        if app::messages(datagram).any(maps_us) {
+            self.on_bearer = true;
+            call.report(Event::OnMulticast);
+        }
+    }
+
+    fn send_on_floor_channel(&self, datagram: &[u8]) {
+        self.sockets.send(Channel::Floor, datagram, self.peer.floor);
     }
 
     fn expire(&mut self, now: Instant) {
         self.floor.expire(now);
         if now >= self.keep_alive.0 {
             self.keep_alive = (now + self.keep_alive.1, (4 * self.keep_alive.1).min(KEEP_ALIVE));
-            let report = self.recorder.lock().unwrap_or_else(PoisonError::into_inner).report();
+            let report = self.call.as_ref().and_then(|call| call.recorder().report());
             self.sockets.send(Channel::Audio, &[], self.peer.audio);
-            self.sockets.send(Channel::Floor, &[], self.peer.floor);
+            self.send_on_floor_channel(&[]);
             let rtcp_port =
                 SocketAddr::new(self.peer.audio.ip(), self.peer.audio.port().saturating_add(1));
             self.sockets.send(
@@ -294,12 +305,13 @@ impl Media {
     /// Sends what the floor has to say, and answers those who were waiting for it.
     fn settle(&mut self) {
         for message in self.floor.messages(self.peer.ssrc) {
-            self.sockets.send(Channel::Floor, &message, self.peer.floor);
+            self.send_on_floor_channel(&message);
         }
-        self.floor
-            .events
-            .drain(..)
-            .for_each(|event| _ = self.call.as_ref().map(|call| call.events.try_send(event)));
+        for event in self.floor.events() {
+            if let Some(call) = &self.call {
+                call.report(event);
+            }
+        }
         while let Some(outcome) = self.floor.outcome()
             && let Some(reply) = self.waiting_for_floor.pop()
         {

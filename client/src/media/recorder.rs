@@ -7,7 +7,7 @@ use talkplane_wire::rtcp::Report;
 use talkplane_wire::rtp;
 
 const LONGEST: usize = 3600 * SAMPLE_RATE as usize;
-/// A longer pause is shortened to this, and ends a stream's talk spurt.
+/// The longest pause in a recording. A longer one is shortened, and ends a stream's talk spurt.
 const LONGEST_PAUSE: Duration = Duration::from_millis(600);
 const MAX_STREAMS: usize = 16;
 
@@ -15,7 +15,7 @@ const MAX_STREAMS: usize = 16;
 struct Spurt {
     format: Format,
     decoder: Decoder,
-    /// Its first packet's timestamp, and that packet's place in the recording.
+    /// The first packet's timestamp, and that packet's place in the recording.
     origin: (u32, usize),
     last: rtp::Header,
     arrived: Instant,
@@ -24,7 +24,7 @@ struct Spurt {
 pub(crate) struct Recorder {
     keeps: bool,
     samples: Vec<i16>,
-    pub(crate) arrivals: Vec<Arrival>,
+    arrivals: Vec<Arrival>,
     spurts: Vec<Spurt>,
     /// When the last packet came, and where it went.
     clock: Option<(Instant, usize)>,
@@ -49,6 +49,10 @@ impl Recorder {
 
     pub(crate) fn samples(&self) -> &[i16] {
         &self.samples
+    }
+
+    pub(crate) fn arrivals(&self) -> &[Arrival] {
+        &self.arrivals
     }
 
     /// How well the last stream has been arriving.

@@ -6,7 +6,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::task::Poll;
 use talkplane_srtp::{Keys, Kind, OVERHEAD, Receiver, Sender};
-use talkplane_wire::rtcp;
+use talkplane_wire::{Writer, rtcp};
 use tokio::io::ReadBuf;
 use tokio::net::UdpSocket;
 
@@ -19,10 +19,18 @@ pub(crate) enum Channel {
     BearerControl,
 }
 
-/// The three subchannels of a multicast bearer.
-pub(crate) struct Bearer([(Channel, UdpSocket); 3]);
+/// The datagram that `write` emits.
+pub(super) fn packet(write: impl FnOnce(&mut Writer)) -> Vec<u8> {
+    let mut buffer = [0; 512];
+    let mut out = Writer::new(&mut buffer);
+    write(&mut out);
+    out.finish().map(|packet| packet.to_vec()).unwrap_or_default()
+}
 
-impl Bearer {
+/// The three subchannels of a multicast bearer.
+pub(crate) struct MbmsBearer([(Channel, UdpSocket); 3]);
+
+impl MbmsBearer {
     /// Joins the voice, floor control and general-purpose subchannel, on `interface`.
     pub(crate) fn join(
         [audio, floor, control]: [SocketAddr; 3],
@@ -52,8 +60,8 @@ impl Bearer {
 
 pub(crate) struct Sockets {
     unicast: [(Channel, UdpSocket); 2],
-    pub(super) bearer: Option<Bearer>,
-    /// For voice, for floor control, and for our reports on the voice.
+    bearer: Option<MbmsBearer>,
+    /// The SRTP state for voice, for floor control, and for our reports on the voice.
     senders: [Option<Sender>; 3],
     receivers: [Option<Receiver>; 2],
     keys: [Option<Keys>; 2],
@@ -81,7 +89,11 @@ impl Sockets {
         ))
     }
 
-    /// A key that stays keeps its counters.
+    pub(super) fn listen_to(&mut self, bearer: MbmsBearer) {
+        self.bearer = Some(bearer);
+    }
+
+    /// Sets the keys of voice and of floor control. A key that stays keeps its counters.
     pub(super) fn protect(&mut self, [voice, floor]: [Option<Keys>; 2]) {
         let [old_voice, old_floor] = std::mem::replace(&mut self.keys, [voice, floor]);
         let streams = [
@@ -110,7 +122,7 @@ impl Sockets {
         }
     }
 
-    /// A datagram that cannot be sent now is lost, as it might be on the way.
+    /// Protects and sends a datagram. One that cannot be sent now is lost, as it might be on the way.
     pub(super) fn send(&self, channel: Channel, datagram: &[u8], to: SocketAddr) {
         let stream = if channel == Channel::Audio {
             0
