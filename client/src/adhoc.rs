@@ -51,7 +51,7 @@ impl Client {
     ) -> Result<Call, Error> {
         let (mut info, list) = invitees.bodies()?;
         info.session_type = Some("adhoc".into());
-        self.start_call(Target { info, list, session: None }, options).await
+        self.start_call(Target { info, list, ..Target::default() }, options).await
     }
 
     /// Raises an emergency alert on a new ad hoc group, which a [`crate::Notice::Confirmed`] then names.

@@ -19,9 +19,29 @@ impl Call {
         Self { leg, agent }
     }
 
-    /// The group's ID.
+    /// The group's ID. It is empty in a private call.
     pub fn group(&self) -> &str {
         &self.leg.about().group
+    }
+
+    /// Whether this is a private call, and not a group's.
+    pub fn is_private(&self) -> bool {
+        self.leg.about().private
+    }
+
+    /// The other user of a private call, if the server has named it.
+    pub fn other_party(&self) -> Option<&str> {
+        self.leg.about().other_party.as_deref()
+    }
+
+    /// The functional alias that a private call was made to.
+    pub fn called_alias(&self) -> Option<&str> {
+        self.leg.about().called_alias.as_deref()
+    }
+
+    /// Whether the call has no floor control, so that both parties may speak at any time.
+    pub fn is_full_duplex(&self) -> bool {
+        self.leg.about().full_duplex
     }
 
     /// Who started the call, if we were invited.
@@ -57,6 +77,10 @@ impl Call {
     async fn indicate(&self, kinds: &[Urgency], raise: bool) -> Result<(), Error> {
         let mut info = Info::default();
         kinds.iter().for_each(|kind| *kind.indicator(&mut info) = Some(raise));
+        // A private call's emergency must say whether an alert comes with it (TS 24.379 11.1.1.4.3).
+        if self.is_private() && info.emergency == Some(true) {
+            info.alert.get_or_insert(false);
+        }
         self.reinvite(info, None).await.map(drop)
     }
 
@@ -66,7 +90,11 @@ impl Call {
         mut info: Info,
         list: Option<Part>,
     ) -> Result<Vec<String>, Error> {
-        info.request_uri = Some(self.group().into());
+        if self.is_private() {
+            info.session_type = Some(Info::PRIVATE.into());
+        } else {
+            info.request_uri = Some(self.group().into());
+        }
         let tag = self.leg.about().tag.clone();
         ask(&self.agent, |reply| Command::Reinvite { tag, info: info.into(), list, reply }).await
     }
@@ -83,6 +111,8 @@ impl Call {
     }
 
     /// Asks for the floor, and waits until it is granted, in the queue if need be.
+    ///
+    /// In a full-duplex call this succeeds at once.
     pub async fn take_floor(&self) -> Result<(), Error> {
         self.leg.take_floor().await
     }

@@ -60,6 +60,9 @@ impl Client {
 
     /// Goes back into a call that the client was in. Unlike [`Client::call`], this never starts a new one.
     pub async fn rejoin(&self, call: &Call, options: CallOptions) -> Result<Call, Error> {
+        if call.is_private() {
+            return Err(Error::Invalid("a private call cannot be rejoined; call again".into()));
+        }
         let target = Target::group(call.group().into(), Some(call.session_identity().into()));
         self.start_call(target, options).await
     }

@@ -38,6 +38,40 @@ impl fmt::Display for Urgency {
     }
 }
 
+/// How urgently a user asks to be called back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CallBackUrgency {
+    /// The call can wait.
+    Low,
+    /// The call is an ordinary one.
+    #[default]
+    Normal,
+    /// The call should be made soon.
+    High,
+}
+
+impl CallBackUrgency {
+    /// The urgency that an `urgency-ind` states. One that is absent or unknown is normal.
+    pub(crate) fn of(info: &Info) -> Self {
+        match info.urgency.as_deref() {
+            Some("low") => Self::Low,
+            Some("high") => Self::High,
+            _ => Self::Normal,
+        }
+    }
+}
+
+impl fmt::Display for CallBackUrgency {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::Low => "low",
+            Self::Normal => "normal",
+            Self::High => "high",
+        })
+    }
+}
+
 /// A user's groups and functional aliases.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -125,6 +159,43 @@ pub enum Notice {
         /// Whether that user's client took the group.
         success: bool,
     },
+    /// A private call waits for [`crate::Client::pick_up`].
+    PrivateRinging {
+        /// The caller.
+        caller: Option<String>,
+        /// The functional alias of ours that was called.
+        called_alias: Option<String>,
+    },
+    /// A private call from this caller has stopped ringing: the caller gave up, or someone else answered.
+    Missed(Option<String>),
+    /// Our private call is ringing at this user, or at those of a first-to-answer call.
+    CalleeRinging(Option<String>),
+    /// An emergency or an alert has begun or ended in a private call.
+    PrivateUrgency {
+        /// The other party.
+        with: Option<String>,
+        /// Which of the two it is.
+        kind: Urgency,
+        /// Whether it has begun, and not ended.
+        active: bool,
+        /// Where the other party is.
+        position: Option<Position>,
+    },
+    /// A user asks to be called back. The client has confirmed that.
+    CallBackRequested {
+        /// The user who asks.
+        by: String,
+        /// How urgent the request is.
+        urgency: CallBackUrgency,
+        /// When the request was made, as `YYYY-MM-DDThh:mm:ss`.
+        time: Option<String>,
+    },
+    /// This user no longer asks to be called back. The client has confirmed that.
+    CallBackCancelled(String),
+    /// This user's client has our call-back request.
+    CallBackConfirmed(String),
+    /// This user's client has dropped our call-back request.
+    CallBackCancelConfirmed(String),
 }
 
 /// Shows a position to about a metre.
@@ -150,17 +221,15 @@ impl fmt::Display for Notice {
         let by = |user: &Option<String>| {
             user.as_ref().map(|user| format!(", by {user}")).unwrap_or_default()
         };
+        let name = |user: &Option<String>| user.clone().unwrap_or("someone".into());
+        let change = |active: &bool| if *active { "raised" } else { "cancelled" };
+        let at = |position: &Option<Position>| {
+            position.map(|position| format!(", at {}", place(position))).unwrap_or_default()
+        };
         let text = match self {
             Self::Ringing { group, caller } => format!("ringing: a call on {group}{}", by(caller)),
             Self::Urgency { group, kind, active, by: user, position } => {
-                let at = position
-                    .map(|position| format!(", at {}", place(position)))
-                    .unwrap_or_default();
-                format!(
-                    "{kind} {} on {group}{}{at}",
-                    if *active { "raised" } else { "cancelled" },
-                    by(user)
-                )
+                format!("{kind} {} on {group}{}{}", change(active), by(user), at(position))
             }
             Self::Confirmed(group) => format!("the server confirms our request on {group}"),
             Self::Unanswered(users) => format!("no answer from {}", users.join(" ")),
@@ -181,6 +250,28 @@ impl fmt::Display for Notice {
                 "{user} {} the group",
                 if *success { "has selected" } else { "did not select" }
             ),
+            Self::PrivateRinging { caller, called_alias } => {
+                let to = called_alias.as_ref().map(|alias| format!(", to {alias}"));
+                format!("ringing: a private call from {}{}", name(caller), to.unwrap_or_default())
+            }
+            Self::Missed(caller) => format!("missed a private call from {}", name(caller)),
+            Self::CalleeRinging(Some(user)) => format!("ringing at {user}"),
+            Self::CalleeRinging(None) => "ringing at those who were called".into(),
+            Self::PrivateUrgency { with, kind, active, position } => format!(
+                "{kind} {} in the private call with {}{}",
+                change(active),
+                name(with),
+                at(position)
+            ),
+            Self::CallBackRequested { by, urgency, time } => {
+                let time = time.as_ref().map(|time| format!(", at {time}")).unwrap_or_default();
+                format!("{by} asks to be called back, with {urgency} urgency{time}")
+            }
+            Self::CallBackCancelled(user) => format!("{user} no longer asks to be called back"),
+            Self::CallBackConfirmed(user) => format!("{user} has our call-back request"),
+            Self::CallBackCancelConfirmed(user) => {
+                format!("{user} has dropped our call-back request")
+            }
         };
         // The names come from the network, and must not steer a terminal.
         write!(out, "{}", text.escape_debug())

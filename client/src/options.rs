@@ -80,8 +80,10 @@ pub struct CallOptions {
     pub alias: Option<String>,
     /// How important the call is, up to the user's priority.
     pub importance: Option<u8>,
-    /// Have the members answer by hand, or automatically, whatever their settings.
+    /// Have those who are called answer by hand, or automatically, whatever their settings.
     pub manual_answer: Option<bool>,
     /// Force an automatic answer, which takes a permission.
     pub force_answer: bool,
+    /// Have no floor control, so that both parties talk at once. Only a private call can.
+    pub full_duplex: bool,
 }

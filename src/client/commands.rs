@@ -3,7 +3,7 @@
 use clap::error::ErrorKind;
 use clap::{Parser, ValueEnum};
 use std::path::PathBuf;
-use talkplane_client::{CallOptions, Urgency};
+use talkplane_client::{CallBackUrgency, CallOptions, Urgency};
 
 #[derive(Parser)]
 #[command(multicall = true)]
@@ -15,7 +15,7 @@ pub enum Command {
     /// Replace the groups that this client is affiliated to
     Affiliate {
         groups: Vec<String>,
-        /// Do it for another user
+        /// Affiliate another user
         #[arg(long)]
         user: Option<String>,
     },
@@ -29,7 +29,7 @@ pub enum Command {
     /// Replace the user's functional aliases
     Aliases {
         aliases: Vec<String>,
-        /// Take them from whoever holds them
+        /// Take the aliases from whoever holds them
         #[arg(long)]
         take_over: bool,
     },
@@ -38,7 +38,7 @@ pub enum Command {
         alias: String,
         #[arg(required = true)]
         groups: Vec<String>,
-        /// End such a binding
+        /// End the binding
         #[arg(long)]
         undo: bool,
     },
@@ -47,7 +47,7 @@ pub enum Command {
     Locate { latitude: f64, longitude: f64 },
     /// Raise an emergency alert
     Alert { group: String },
-    /// Raise one on a new ad hoc group
+    /// Raise an alert on a new ad hoc group
     AlertAdHoc {
         #[command(flatten)]
         whom: Whom,
@@ -79,7 +79,7 @@ pub enum Command {
         id: String,
         #[arg(required = true)]
         users: Vec<String>,
-        /// Only its creator talks
+        /// Only the group's creator talks
         #[arg(long)]
         broadcast: bool,
     },
@@ -95,6 +95,35 @@ pub enum Command {
         #[command(flatten)]
         how: How,
     },
+    /// Make a private call to a user, or to the first of several who answers
+    Private {
+        #[arg(required = true)]
+        users: Vec<String>,
+        /// The one ID is a functional alias, of whose holders the server picks one
+        #[arg(long)]
+        to_alias: bool,
+        /// Ring everyone who is called, as is done anyway for several users
+        #[arg(long)]
+        first_to_answer: bool,
+        /// Have no floor control, so that both talk at once
+        #[arg(long, conflicts_with = "press")]
+        full_duplex: bool,
+        /// Cancel the call if it is not answered in this time, such as 20s
+        #[arg(long, value_name = "TIME")]
+        timeout: Option<humantime::Duration>,
+        #[command(flatten)]
+        how: How,
+    },
+    /// Ask a user to call back
+    CallBack {
+        user: String,
+        /// How urgent the request is
+        #[arg(long, default_value = "normal")]
+        urgency: CallBackLevel,
+        /// Withdraw the request
+        #[arg(long, conflicts_with = "urgency")]
+        cancel: bool,
+    },
     /// Start an ad hoc call
     AdHoc {
         #[command(flatten)]
@@ -107,14 +136,14 @@ pub enum Command {
         #[arg(required = true)]
         users: Vec<String>,
     },
-    /// Take them out of it
+    /// Take users or aliases out of the ad hoc call
     Remove {
         #[arg(required = true)]
         users: Vec<String>,
     },
-    /// Replace its criteria
+    /// Replace the ad hoc call's criteria
     Criteria { criteria: String },
-    /// End it for everyone
+    /// End the ad hoc call for everyone
     End,
     /// Go back into the last call
     Rejoin {
@@ -122,15 +151,23 @@ pub enum Command {
         how: How,
     },
     /// Accept the call that is ringing
-    Accept,
-    /// Decline it
-    Decline,
+    Accept {
+        /// Wait for a call to ring, if none does
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Decline the call that is ringing
+    Decline {
+        /// Wait for a call to ring, if none does
+        #[arg(long)]
+        wait: bool,
+    },
     /// Raise the call's priority
     Upgrade {
         #[arg(required = true)]
         kinds: Vec<Kind>,
     },
-    /// Cancel that
+    /// Cancel the call's emergency, imminent peril or alert
     Downgrade {
         #[arg(required = true)]
         kinds: Vec<Kind>,
@@ -164,6 +201,23 @@ pub enum Kind {
     Alert,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+pub enum CallBackLevel {
+    Low,
+    Normal,
+    High,
+}
+
+impl From<CallBackLevel> for CallBackUrgency {
+    fn from(level: CallBackLevel) -> Self {
+        match level {
+            CallBackLevel::Low => Self::Low,
+            CallBackLevel::Normal => Self::Normal,
+            CallBackLevel::High => Self::High,
+        }
+    }
+}
+
 pub fn urgencies(kinds: &[Kind]) -> Vec<Urgency> {
     let urgency = |kind: &Kind| match kind {
         Kind::Emergency => Urgency::Emergency,
@@ -178,7 +232,7 @@ pub fn urgencies(kinds: &[Kind]) -> Vec<Urgency> {
 pub struct Whom {
     /// Users and functional aliases
     pub users: Vec<String>,
-    /// One whose answer the call waits for
+    /// A user whose answer the call waits for
     #[arg(long, value_name = "USER")]
     pub required: Vec<String>,
     /// Whoever meets these, such as 'near caller 2km and tag medic'
@@ -191,13 +245,13 @@ pub struct How {
     /// Ask for the floor with the call
     #[arg(long)]
     press: bool,
-    /// Make it an emergency call
+    /// Make the call an emergency call
     #[arg(long)]
     emergency: bool,
-    /// Raise an alert with it
+    /// Raise an alert with the emergency
     #[arg(long, requires = "emergency")]
     alert: bool,
-    /// Make it an imminent peril call
+    /// Make the call an imminent peril call
     #[arg(long, conflicts_with = "emergency")]
     imminent_peril: bool,
     /// Let nobody else talk
@@ -209,7 +263,7 @@ pub struct How {
     /// How important the call is, up to the user's priority
     #[arg(long)]
     importance: Option<u8>,
-    /// How the members are to answer, whatever their settings
+    /// How those who are called are to answer, whatever their settings
     #[arg(long)]
     answer_mode: Option<AnswerMode>,
     /// Force an automatic answer

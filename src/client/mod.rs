@@ -1,22 +1,25 @@
 //! `talkplane client`: one client, which reports what happens on standard output.
 
 mod commands;
+mod output;
 mod shell;
 
 use anyhow::{Context, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use output::Output;
 use std::net::{IpAddr, ToSocketAddrs};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::pin::pin;
 use std::time::Duration;
-use talkplane_client::{Call, CallOptions, Client, Format, Options, wav};
+use talkplane_client::{Call, CallOptions, Callee, Client, Format, Notice, Options, wav};
+use tokio::sync::Notify;
 
 /// Time for the last voice to reach listeners through a mixer, before leaving ends the call.
 const LAST_WORD: Duration = Duration::from_millis(200);
 /// How long a server that has gone away may hold up our exit.
 const GOODBYE: Duration = Duration::from_secs(2);
 
-/// The options that only `--call` and `--answer` use.
+/// The options that only `--call`, `--private` and `--answer` use.
 const ONE_CALL: [&str; 4] = ["emergency", "speak", "record", "seconds"];
 
 #[derive(clap::Args)]
@@ -49,13 +52,19 @@ pub struct Arguments {
     /// Call this group, or join its call
     #[arg(long, value_name = "GROUP", group = "role")]
     call: Option<String>,
+    /// Make a private call to this user. Given several times, it goes to the first who answers
+    #[arg(long, value_name = "USER", group = "role")]
+    private: Vec<String>,
+    /// Make the private call without floor control, so that both talk at once
+    #[arg(long, conflicts_with_all = ["call", "answer", "commands", "interactive"])]
+    full_duplex: bool,
     /// Wait for the server's invitation, and answer it
     #[arg(long, group = "role")]
     answer: bool,
     /// Carry out this command, and then the next that is given; `--do help` lists them
     #[arg(long = "do", value_name = "COMMAND", group = "role", conflicts_with_all = ONE_CALL)]
     commands: Vec<String>,
-    /// Read such commands from standard input, one on each line
+    /// Read the commands of --do from standard input, one on each line
     #[arg(long, group = "role", conflicts_with_all = ONE_CALL)]
     interactive: bool,
     /// The access token of service authorisation
@@ -82,6 +91,9 @@ pub struct Arguments {
     /// Listen to the group's multicast bearer, if the server offers one
     #[arg(long)]
     multicast: bool,
+    /// Print each thing that happens as a JSON object on one line
+    #[arg(long)]
+    json: bool,
 }
 
 fn format_named(name: String) -> Result<Format, &'static str> {
@@ -131,19 +143,29 @@ pub fn run(arguments: Arguments) -> Result<()> {
             client = Client::register(options) => client.with_context(|| format!("cannot register with {}", arguments.server.join(" or ")))?,
             () = &mut stop => return Ok(()),
         };
-        println!("registered as {}", arguments.user);
+        let (output, ringing) = (Output { json: arguments.json }, Notify::new());
+        output.registered(&arguments.user);
         let work = async {
             if is_shell {
-                return shell::run(&client, (!arguments.interactive).then_some(script), stop).await;
+                let script = (!arguments.interactive).then_some(script);
+                return shell::run(&client, output, &ringing, script, stop).await;
             }
             tokio::select! {
-                call = join(&client, &arguments) => attend(&call?, &arguments, speech, stop).await,
+                call = join(&client, &arguments) => attend(&call?, &arguments, output, speech, stop).await,
                 () = &mut stop => Ok(()),
             }
         };
         let notices = async {
             while let Ok(notice) = client.next_notice().await {
-                println!("{notice}");
+                output.notice(&notice);
+                match notice {
+                    // The caller may have given up in the meantime, which is no error of ours.
+                    Notice::PrivateRinging { .. } if arguments.answer => {
+                        _ = client.pick_up(true).await
+                    }
+                    Notice::PrivateRinging { .. } | Notice::Ringing { .. } => ringing.notify_one(),
+                    _ => {}
+                }
             }
             std::future::pending().await
         };
@@ -158,25 +180,38 @@ pub fn run(arguments: Arguments) -> Result<()> {
 }
 
 async fn join(client: &Client, arguments: &Arguments) -> Result<Call> {
-    let Some(group) = &arguments.call else { return Ok(client.answer().await?) };
     let mut options = CallOptions::default();
     options.emergency = arguments.emergency;
-    client.call(group, options).await.with_context(|| format!("cannot call {group}"))
+    options.full_duplex = arguments.full_duplex;
+    let users: Vec<_> = arguments.private.iter().map(String::as_str).collect();
+    let call = match (&arguments.call, users.as_slice()) {
+        (Some(group), _) => {
+            return client
+                .call(group, options)
+                .await
+                .with_context(|| format!("cannot call {group}"));
+        }
+        (None, []) => return Ok(client.answer().await?),
+        (None, [user]) => client.call_private(Callee::User(user), options).await,
+        (None, users) => client.call_private(Callee::FirstToAnswer(users), options).await,
+    };
+    call.with_context(|| format!("cannot call {}", users.join(" or ")))
 }
 
 async fn attend(
     call: &Call,
     arguments: &Arguments,
+    output: Output,
     speech: Option<Vec<i16>>,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
-    announce(call);
+    output.call_began(call);
     let (has_speech, has_spoken) = (speech.is_some(), std::cell::Cell::new(false));
     let report = async {
         while let Some(event) = call.next_event().await {
-            println!("{event}");
+            output.event(call, &event);
         }
-        println!("the call has ended{}", reason_of(call));
+        output.call_ended(call, false);
         anyhow::ensure!(
             has_spoken.get() || !has_speech,
             "the call ended before the whole file was spoken"
@@ -206,32 +241,6 @@ async fn attend(
         outcome = act => outcome,
         () = stop => Ok(()),
     };
-    arguments.record.iter().try_for_each(|path| save(call, path))?;
+    arguments.record.iter().try_for_each(|path| output.save(call, path))?;
     outcome
-}
-
-fn announce(call: &Call) {
-    let kind = if call.is_broadcast() { "broadcast" } else { "call" };
-    let caller = [(", called by", call.caller()), (" as", call.caller_alias())]
-        .into_iter()
-        .filter_map(|(words, id)| Some(format!("{words} {}", id?)));
-    println!(
-        "{}",
-        format!("in a {kind} with {}{}", call.group(), caller.collect::<String>()).escape_debug()
-    );
-}
-
-fn reason_of(call: &Call) -> String {
-    call.ending().map(|reason| format!(": {}", reason.escape_debug())).unwrap_or_default()
-}
-
-fn save(call: &Call, path: &Path) -> Result<()> {
-    let recording = call.recording();
-    wav::write(path, &recording)?;
-    println!(
-        "recorded {:.1} s to {}",
-        recording.len() as f32 / talkplane_client::SAMPLE_RATE as f32,
-        path.display()
-    );
-    Ok(())
 }

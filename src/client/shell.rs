@@ -1,27 +1,34 @@
 //! Carries out commands one after another, while it reports on every call that the client is in.
 
 use super::commands::{self, AnswerMode, Command, Whom, urgencies};
-use super::{announce, reason_of, save};
-use anyhow::{Context, Result};
+use super::output::Output;
+use anyhow::{Context, Result, anyhow, bail};
 use std::cell::RefCell;
 use std::rc::Rc;
-use talkplane_client::{Call, Client, Invitees, Members, Position, wav};
-use tokio::sync::mpsc;
+use talkplane_client::{
+    Call, CallOptions, Callee, Client, Error, Invitees, Members, Position, wav,
+};
+use tokio::sync::{Notify, mpsc};
 use tokio::task::{LocalSet, spawn_local};
 
 struct Shell<'a> {
     client: &'a Client,
+    output: Output,
+    /// Woken whenever a call begins to ring.
+    ringing: &'a Notify,
     /// The call that was entered last, which commands act on.
     call: RefCell<Option<Rc<Call>>>,
 }
 
-/// A script stops at its first failure. Without one, commands come from standard input.
+/// Carries out a script, which stops at its first failure. Without one, commands come from standard input.
 pub async fn run(
     client: &Client,
+    output: Output,
+    ringing: &Notify,
     script: Option<Vec<Command>>,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
-    let shell = Shell { client, call: RefCell::default() };
+    let shell = Shell { client, output, ringing, call: RefCell::default() };
     let answer = async {
         loop {
             shell.enter(client.answer().await?);
@@ -55,6 +62,26 @@ async fn for_invitees<T>(whom: &Whom, act: impl AsyncFnOnce(Invitees) -> T) -> T
         .await
 }
 
+fn callee<'a>(ids: &'a [&'a str], to_alias: bool, first_to_answer: bool) -> Result<Callee<'a>> {
+    Ok(match (ids, to_alias, first_to_answer) {
+        ([alias], true, false) => Callee::Alias(alias),
+        ([alias], true, true) => Callee::FirstHolderToAnswer(alias),
+        (_, true, _) => bail!("--to-alias takes one functional alias"),
+        ([user], false, false) => Callee::User(user),
+        (users, false, _) => Callee::FirstToAnswer(users),
+    })
+}
+
+/// Waits for a call to be answered. When the time is up the call is dropped, which cancels it.
+async fn within(
+    limit: Option<humantime::Duration>,
+    calling: impl Future<Output = Result<Call, Error>>,
+) -> Result<Call> {
+    let Some(limit) = limit else { return Ok(calling.await?) };
+    let outcome = tokio::time::timeout(limit.into(), calling).await;
+    Ok(outcome.map_err(|_| anyhow!("there was no answer within {limit}"))??)
+}
+
 impl Shell<'_> {
     async fn converse(&self) -> Result<()> {
         // Tokio's own reader would hold up the exit until another line came.
@@ -68,7 +95,7 @@ impl Shell<'_> {
                 line if line.is_empty() || line.starts_with('#') => {}
                 line => match commands::parse(line) {
                     Ok(command) => match self.obey(command).await {
-                        Ok(()) => println!("ok"),
+                        Ok(()) => self.output.ok(),
                         Err(error) => eprintln!("error: {error:#}"),
                     },
                     Err(error) => error.print()?,
@@ -79,14 +106,25 @@ impl Shell<'_> {
     }
 
     fn enter(&self, call: Call) {
-        announce(&call);
+        let output = self.output;
+        output.call_began(&call);
         let call = self.call.borrow_mut().insert(Rc::new(call)).clone();
         spawn_local(async move {
             while let Some(event) = call.next_event().await {
-                println!("{event}");
+                output.event(&call, &event);
             }
-            println!("the call with {} has ended{}", call.group().escape_debug(), reason_of(&call));
+            output.call_ended(&call, true);
         });
+    }
+
+    /// Accepts or declines the call that has rung longest. With `wait`, it is no error that none rings yet.
+    async fn pick_up(&self, accept: bool, wait: bool) -> Result<()> {
+        loop {
+            match self.client.pick_up(accept).await {
+                Err(Error::Invalid(_)) if wait => self.ringing.notified().await,
+                outcome => return Ok(outcome?),
+            }
+        }
     }
 
     async fn obey(&self, command: Command) -> Result<()> {
@@ -97,22 +135,19 @@ impl Shell<'_> {
                 client.set_manual_answer(mode == AnswerMode::Manual).await?
             }
             Command::LogOff => client.log_off().await?,
-            Command::Affiliate { groups, user } => println!(
-                "{}",
-                client
-                    .affiliate_user(user.as_deref().unwrap_or(client.user()), &borrowed(&groups))
-                    .await?
-            ),
+            Command::Affiliate { groups, user } => {
+                let user = user.as_deref().unwrap_or(client.user());
+                self.output.presence(&client.affiliate_user(user, &borrowed(&groups)).await?);
+            }
             Command::Presence { user, watch } => {
                 let user = user.as_deref().unwrap_or(client.user());
-                println!(
-                    "{}",
-                    if watch { client.watch(user).await? } else { client.presence(user).await? }
-                );
+                let presence =
+                    if watch { client.watch(user).await? } else { client.presence(user).await? };
+                self.output.presence(&presence);
             }
-            Command::Aliases { aliases, take_over } => {
-                println!("{}", client.activate_aliases(&borrowed(&aliases), take_over).await?)
-            }
+            Command::Aliases { aliases, take_over } => self
+                .output
+                .presence(&client.activate_aliases(&borrowed(&aliases), take_over).await?),
             Command::Bind { alias, groups, undo } => {
                 client.bind_alias(&alias, &borrowed(&groups), !undo).await?
             }
@@ -153,6 +188,19 @@ impl Shell<'_> {
                     .await
                     .with_context(|| format!("cannot call {group}"))?,
             ),
+            Command::Private { users, to_alias, first_to_answer, full_duplex, timeout, how } => {
+                let mut options = CallOptions::from(how);
+                options.full_duplex = full_duplex;
+                let users = borrowed(&users);
+                let calling =
+                    client.call_private(callee(&users, to_alias, first_to_answer)?, options);
+                let call = within(timeout, calling).await;
+                self.enter(call.with_context(|| format!("cannot call {}", users.join(" or ")))?);
+            }
+            Command::CallBack { user, cancel: true, .. } => client.cancel_call_back(&user).await?,
+            Command::CallBack { user, urgency, .. } => {
+                client.request_call_back(&user, urgency.into()).await?
+            }
             Command::AdHoc { whom, how } => self.enter(
                 for_invitees(&whom, async |whom| client.call_ad_hoc(whom, how.into()).await)
                     .await?,
@@ -171,8 +219,8 @@ impl Shell<'_> {
             Command::Criteria { criteria } => call?.change_criteria(&criteria).await?,
             Command::End => call?.end().await,
             Command::Rejoin { how } => self.enter(client.rejoin(&*call?, how.into()).await?),
-            Command::Accept => client.pick_up(true).await?,
-            Command::Decline => client.pick_up(false).await?,
+            Command::Accept { wait } => self.pick_up(true, wait).await?,
+            Command::Decline { wait } => self.pick_up(false, wait).await?,
             Command::Upgrade { kinds } => call?.upgrade(&urgencies(&kinds)).await?,
             Command::Downgrade { kinds } => call?.downgrade(&urgencies(&kinds)).await?,
             Command::Participants => call?.watch_participants().await?,
@@ -184,7 +232,7 @@ impl Shell<'_> {
                 call.speak(speech).await.context("the file was cut short")?;
                 call.release().await;
             }
-            Command::Save { file } => save(&*call?, &file)?,
+            Command::Save { file } => self.output.save(&*call?, &file)?,
             Command::HangUp => call?.hang_up().await,
             Command::Wait { time } => tokio::time::sleep(time.into()).await,
         }

@@ -4,14 +4,15 @@ use super::command::Target;
 use super::dialogs::{Dialogs, refer};
 use super::location::LocationReporter;
 use super::notifier::Notifier;
-use super::session::{Session, description_in};
+use super::session::{Session, description_in, is_private};
 use super::user_agent::{RequestId, Response, UserAgent};
 use crate::id::id;
 use crate::media::{About, Action, Expected, Leg};
 use crate::task::Reply;
-use crate::{CallOptions, Error, Options};
+use crate::{CallOptions, Error, Notice, Options};
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::task::Poll;
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{FUNCTION, Info, PRE_ESTABLISHED};
 use talkplane_sip::{Message, header, random_token};
@@ -32,6 +33,15 @@ impl CallRequest {
         mut target: Target,
         mut options: CallOptions,
     ) -> Result<Self, Error> {
+        let private = is_private(&target.info);
+        if options.full_duplex && !private {
+            return Err(Error::Invalid("only a private call can be full duplex".into()));
+        } else if private && (options.broadcast || options.imminent_peril) {
+            return Err(Error::Invalid(
+                "a private call cannot be a broadcast or an imminent peril call".into(),
+            ));
+        }
+        options.implicit_request &= !options.full_duplex;
         // Until the user cancels its emergency, every call is an emergency call (TS 23.379 10.6.2.6.1.1, NOTE 3).
         options.emergency |= sip.is_in_emergency();
         options.imminent_peril &= !options.emergency;
@@ -46,6 +56,30 @@ impl CallRequest {
         Ok(Self { target, options, location })
     }
 
+    fn is_private(&self) -> bool {
+        is_private(&self.target.info)
+    }
+
+    /// Whether a REFER can ask for the call. It has one entry, and its session cannot be redirected.
+    fn can_be_referred(&self) -> bool {
+        !self.is_private() || self.target.callee.is_some()
+    }
+
+    /// Turns a call to an alias into one to the holder that a 300 names (TS 24.379 11.1.1.4.2). False for any other response.
+    fn follow_redirection(&mut self, response: &Message) -> bool {
+        let target = &mut self.target;
+        if response.status() != Some(300) || target.info.call_to_alias != Some(true) {
+            return false;
+        }
+        let holder = Info::of(response).ok().and_then(|info| id(&info.request_uri?).ok());
+        let Some(holder) = holder else { return false };
+        let Target { list, callee, .. } = Target::user(holder);
+        (target.list, target.callee) = (list, callee);
+        target.info.call_to_alias = None;
+        target.info.called_alias.clone_from(&target.alias);
+        true
+    }
+
     /// Adds the answer mode and the bodies to an INVITE, with an offer from `session`.
     fn fill(
         &self,
@@ -56,8 +90,7 @@ impl CallRequest {
     ) -> Message {
         let Self { target, options, location } = self;
         let mode = options.manual_answer.map(|manual| if manual { "Manual" } else { "Auto" });
-        let parts =
-            [session.offer(client, options.implicit_request), sip.info_part(target.info.clone())];
+        let parts = [session.offer(client, options), sip.info_part(target.info.clone())];
         invite
             .with_each("Answer-Mode", mode)
             .with_each("Priv-Answer-Mode", options.force_answer.then_some("Auto"))
@@ -68,9 +101,12 @@ impl CallRequest {
     fn about(&self, success: &Message, info: &Info) -> About {
         let group = self.target.info.request_uri.as_ref().or(info.calling_group.as_ref());
         About {
-            group: group.cloned().unwrap_or_default(),
+            group: group.filter(|_| !self.is_private()).cloned().unwrap_or_default(),
             identity: header::address(success.header("Contact").unwrap_or_default()).into(),
             broadcast: info.broadcast == Some(true),
+            private: self.is_private(),
+            other_party: info.called_party.clone().or(self.target.callee.clone()),
+            called_alias: self.target.alias.clone(),
             ..About::default()
         }
     }
@@ -83,6 +119,7 @@ enum Attempt {
         session: Box<Session>,
         call: Box<CallRequest>,
         reply: Reply<Leg>,
+        is_cancelled: bool,
     },
     /// A call on the pre-established session with this tag, whose media task replies to the user.
     Refer {
@@ -111,7 +148,7 @@ impl Calls {
         Self { attempts: HashMap::new(), answered, options, notifier }
     }
 
-    /// Asks for a call, on a pre-established session if one is free (TS 24.379 10.1.1.2, 17.2.2).
+    /// Asks for a call, on a pre-established session if one is free (TS 24.379 10.1.1.2, 11.1.1.2, 17.2.2).
     pub(super) fn call(
         &mut self,
         sip: &mut UserAgent,
@@ -119,31 +156,47 @@ impl Calls {
         call: CallRequest,
         reply: Reply<Leg>,
     ) {
-        let Some((dialog, session)) = dialogs.idle_session() else {
+        let Some((dialog, session)) = dialogs.idle_session().filter(|_| call.can_be_referred())
+        else {
             return self.invite(sip, call, reply);
         };
-        session.expect(Expected { options: call.options.clone(), reply });
+        let Target { callee, alias, .. } = &call.target;
+        session.expect(Expected {
+            options: call.options.clone(),
+            callee: callee.clone(),
+            called_alias: alias.clone(),
+            reply,
+        });
         let function = format!("sip:{FUNCTION}@{}", sip.domain());
-        let uri = call.target.session.as_ref().or(call.target.info.request_uri.as_ref());
+        let uri = call
+            .target
+            .session
+            .as_ref()
+            .or(call.target.info.request_uri.as_ref())
+            .or(callee.as_ref());
         let invite = Message::request("INVITE", uri.unwrap_or(&function));
         let request = refer(sip, dialog, &call.fill(invite, sip, session, &self.options));
         self.attempts.insert(sip.send(request), Attempt::Refer { tag: session.tag().into() });
     }
 
     fn invite(&mut self, sip: &mut UserAgent, call: CallRequest, reply: Reply<Leg>) {
-        let mut session = match Session::new(random_token(), sip.local_address()) {
+        let mut session = match Session::new(random_token(), sip.local_address(), call.is_private())
+        {
             Ok(session) => Box::new(session),
             Err(error) => return drop(reply.send(Err(error))),
         };
         let invite = sip.request("INVITE", call.target.session.as_deref(), session.tag());
         let invite = invite.with("Contact", sip.contact());
         let request = sip.send(call.fill(invite, sip, &mut session, &self.options));
-        self.attempts.insert(request, Attempt::Invite { session, call: call.into(), reply });
+        self.attempts.insert(
+            request,
+            Attempt::Invite { session, call: call.into(), reply, is_cancelled: false },
+        );
     }
 
     /// Asks for a pre-established session (TS 24.379 8.2.1).
     pub(super) fn pre_establish(&mut self, sip: &mut UserAgent, reply: Reply<()>) {
-        let mut session = match Session::new(random_token(), sip.local_address()) {
+        let mut session = match Session::new(random_token(), sip.local_address(), false) {
             Ok(session) => Box::new(session),
             Err(error) => return drop(reply.send(Err(error))),
         };
@@ -151,8 +204,43 @@ impl Calls {
         let request = sip
             .request("INVITE", Some(&identity), session.tag())
             .with("Contact", sip.contact())
-            .with_parts([session.offer(&self.options, false)]);
+            .with_parts([session.offer(&self.options, &CallOptions::default())]);
         self.attempts.insert(sip.send(request), Attempt::PreEstablish { session, reply });
+    }
+
+    /// Waits until the user has given up on a private call that is not answered yet, which is then to be cancelled.
+    pub(super) async fn next_abandoned(&mut self) -> RequestId {
+        std::future::poll_fn(|context| {
+            for (request, attempt) in &mut self.attempts {
+                let Attempt::Invite { call, reply, is_cancelled, .. } = attempt else { continue };
+                if call.is_private() && !*is_cancelled && reply.poll_closed(context).is_ready() {
+                    *is_cancelled = true;
+                    return Poll::Ready(*request);
+                }
+            }
+            Poll::Pending
+        })
+        .await
+    }
+
+    /// Cancels every private call that is not answered yet.
+    pub(super) fn cancel_all(&self, sip: &mut UserAgent) {
+        for (request, attempt) in &self.attempts {
+            if matches!(attempt, Attempt::Invite { call, .. } if call.is_private()) {
+                sip.cancel(*request);
+            }
+        }
+    }
+
+    /// Tells the user that its private call rings. A first-to-answer call says so with 183.
+    pub(super) fn receive_progress(&self, request: RequestId, status: u16) {
+        let Some(Attempt::Invite { call, .. }) = self.attempts.get(&request) else { return };
+        let is_first_to_answer =
+            call.target.info.session_type.as_deref() == Some(Info::FIRST_TO_ANSWER);
+        let rings = status == if is_first_to_answer { 183 } else { 180 };
+        if call.is_private() && rings {
+            self.notifier.notify(Notice::CalleeRinging(call.target.callee.clone()));
+        }
     }
 
     /// Concludes the attempt that a response is to, if it is to one.
@@ -163,7 +251,10 @@ impl Calls {
         response: &Response,
     ) {
         match self.attempts.remove(&response.id) {
-            Some(Attempt::Invite { session, call, reply }) => {
+            Some(Attempt::Invite { session, mut call, reply, is_cancelled }) => {
+                if !is_cancelled && call.follow_redirection(&response.message) {
+                    return self.call(sip, dialogs, *call, reply);
+                }
                 establish(sip, dialogs, *session, response, reply, |session, success| {
                     let info = Info::of(success).unwrap_or_default();
                     let about = call.about(success, &info);
@@ -173,7 +264,7 @@ impl Calls {
                         about,
                         &call.options,
                     )?;
-                    self.notifier.notify_indicators(info, success);
+                    self.notifier.notify_indicators(info, success, Some(leg.about()));
                     Ok(leg)
                 });
             }

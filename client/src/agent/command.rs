@@ -4,7 +4,7 @@ use crate::media::Leg;
 use crate::task::Reply;
 use crate::{CallOptions, Position, Presence};
 use talkplane_sip::body::Part;
-use talkplane_sip::mcptt::Info;
+use talkplane_sip::mcptt::{Body, Info, ResourceList};
 
 /// A request to the server that needs only its status.
 pub(crate) struct Request {
@@ -15,16 +15,40 @@ pub(crate) struct Request {
 }
 
 /// What a call is to: the group in `info`, or else whom it and `list` describe.
+#[derive(Default)]
 pub(crate) struct Target {
     pub(crate) info: Info,
     pub(crate) list: Option<Part>,
     /// The session identity of the very call to rejoin.
     pub(crate) session: Option<String>,
+    /// The user that a private call is to, if that is known before it is answered.
+    pub(crate) callee: Option<String>,
+    /// The functional alias that a private call is to.
+    pub(crate) alias: Option<String>,
 }
 
 impl Target {
     pub(crate) fn group(group: String, session: Option<String>) -> Self {
-        Self { info: Info::with(|info| info.request_uri = Some(group)), list: None, session }
+        Self { info: Info::with(|info| info.request_uri = Some(group)), session, ..Self::default() }
+    }
+
+    /// A private call to one user.
+    pub(crate) fn user(user: String) -> Self {
+        Self { callee: Some(user.clone()), ..Self::listed(Info::PRIVATE, vec![user]) }
+    }
+
+    /// A private or first-to-answer call to a functional alias.
+    pub(crate) fn alias(session_type: &str, alias: String) -> Self {
+        let mut target = Self::listed(session_type, vec![alias.clone()]);
+        target.alias = Some(alias);
+        target.info.call_to_alias = Some(true);
+        target
+    }
+
+    /// A private or first-to-answer call, whose callees are named in a list (TS 24.379 11.1.1).
+    pub(crate) fn listed(session_type: &str, callees: Vec<String>) -> Self {
+        let info = Info::with(|info| info.session_type = Some(session_type.into()));
+        Self { info, list: Some(ResourceList(callees).part()), ..Self::default() }
     }
 }
 

@@ -113,15 +113,15 @@ impl Dialogs {
         if [info.emergency, info.imminent_peril].contains(&Some(false)) {
             session.indicate(&info);
         }
-        self.notifier.notify_indicators(info, message);
+        self.notifier.notify_indicators(info, message, session.call().as_ref());
         Ok(message.response(200).with("Contact", sip.contact()).with_parts([answer]))
     }
 
     /// Ends the session that a BYE is within, and keeps the reason for its user.
-    pub(super) fn receive_bye(&mut self, tag: &str, bye: &Message) {
+    pub(super) fn receive_bye(&mut self, tag: &str, info: Info, bye: &Message) {
         let Some((_, session)) = self.all.remove(tag) else { return };
         let reason = bye.header("Reason").and_then(|reason| header::parameter(reason, "text"));
-        if let (Some(call), Some(reason)) = (session.call(), reason) {
+        if let (Some(call), Some(reason)) = (session.call(), reason.or(info.release_reason)) {
             let _ = call.release_reason.set(reason);
         }
     }

@@ -2,7 +2,7 @@
 
 use super::dialogs::Dialogs;
 use super::notifier::Notifier;
-use super::session::{Session, description_in};
+use super::session::{Session, description_in, is_private};
 use super::user_agent::UserAgent;
 use crate::media::{About, Leg};
 use crate::{CallOptions, Error, Notice, Options};
@@ -23,21 +23,27 @@ struct Invitation {
 impl Invitation {
     fn new(request: &Incoming, info: &Info) -> Self {
         let address = |name| header::address(request.message.header(name).unwrap_or_default());
+        let private = is_private(info);
+        let group = info.calling_group.clone().unwrap_or_else(|| address("From").into());
         let about = About {
             tag: random_token(),
-            group: info.calling_group.clone().unwrap_or_else(|| address("From").into()),
+            group: if private { String::new() } else { group },
             identity: address("Contact").into(),
             caller: info.calling_user.clone(),
             caller_alias: info.alias.clone(),
             broadcast: info.broadcast == Some(true),
+            private,
+            other_party: info.calling_user.clone().filter(|_| private),
+            called_alias: info.called_alias.clone(),
             ..About::default()
         };
         Self { request: request.clone(), about }
     }
 
-    /// Whether the user is to answer by hand (RFC 5373).
+    /// Whether the user is to answer by hand. Priv-Answer-Mode overrules Answer-Mode (RFC 5373).
     fn is_manual(&self) -> bool {
-        let mode = self.request.message.header("Answer-Mode");
+        let invite = &self.request.message;
+        let mode = invite.header("Priv-Answer-Mode").or(invite.header("Answer-Mode"));
         mode.is_some_and(|mode| header::bare(mode).eq_ignore_ascii_case("Manual"))
     }
 
@@ -81,12 +87,16 @@ impl Invitations {
         if !self.options.answer || !has_room {
             return Ok(invitation.refusal(sip));
         }
-        self.notifier.notify_indicators(info, &request.message);
+        self.notifier.notify_indicators(info, &request.message, Some(&invitation.about));
         if !invitation.is_manual() {
             return self.answer(sip, dialogs, &invitation);
         }
-        let About { group, caller, .. } = invitation.about.clone();
-        self.notifier.notify(Notice::Ringing { group, caller });
+        let About { group, caller, private, called_alias, .. } = invitation.about.clone();
+        self.notifier.notify(if private {
+            Notice::PrivateRinging { caller, called_alias }
+        } else {
+            Notice::Ringing { group, caller }
+        });
         let ringing = invitation.response(180).with("Contact", sip.contact());
         self.ringing.push_back(invitation);
         Ok(ringing)
@@ -97,6 +107,9 @@ impl Invitations {
         let at = self.ringing.iter().position(|ringing| cancel.cancels(&ringing.request));
         let Some(invitation) = at.and_then(|at| self.ringing.remove(at)) else { return };
         sip.respond(&invitation.request, Ok(invitation.response(487)));
+        if invitation.about.private {
+            self.notifier.notify(Notice::Missed(invitation.about.caller));
+        }
     }
 
     /// Accepts or declines the invitation that has rung longest.
@@ -125,7 +138,7 @@ impl Invitations {
     ) -> Result<Message, Error> {
         let Invitation { request, about } = invitation;
         let offer = description_in(&request.message)?;
-        let mut session = Session::new(about.tag.clone(), sip.local_address())?;
+        let mut session = Session::new(about.tag.clone(), sip.local_address(), about.private)?;
         let answer = session.answer(&offer, &self.options)?;
         let leg =
             session.start_call(&offer, &self.options, about.clone(), &CallOptions::default())?;

@@ -67,6 +67,10 @@ impl Agent {
             let (delivery, command) = tokio::select! {
                 delivery = self.sip.next_delivery() => (Some(delivery), None),
                 command = commands.recv() => (None, command),
+                request = self.calls.next_abandoned() => {
+                    self.sip.cancel(request);
+                    (None, None)
+                }
                 () = sleep_until(wake.into()) => (None, None),
             };
             let now = Instant::now();
@@ -87,6 +91,7 @@ impl Agent {
         match command {
             Command::Register(reply) => sip.register(Some(reply)),
             Command::Unregister(reply) => {
+                calls.cancel_all(sip);
                 dialogs.end_all(sip);
                 sip.unregister(reply);
             }
@@ -133,6 +138,7 @@ impl Agent {
                 let response = self.serve(&request);
                 self.sip.respond(&request, response);
             }
+            Received::Progress(request, status) => self.calls.receive_progress(request, status),
             Received::Response(response) => {
                 self.calls.receive_response(&mut self.sip, &mut self.dialogs, &response);
                 self.dialogs.receive_response(&mut self.sip, &response);
@@ -147,7 +153,8 @@ impl Agent {
         let message = &request.message;
         let mut info = Info::of(message)?;
         let session = dialogs.session_of(message);
-        if let Some(call) = session.and_then(|session| session.call()) {
+        let call = session.and_then(|session| session.call());
+        if let Some(call) = &call {
             info.calling_group.get_or_insert_with(|| call.group.clone());
         }
         match (message.method(), message.tag("To")) {
@@ -156,12 +163,12 @@ impl Agent {
                 return Ok(message.response(status));
             }
             (_, Some(_)) if session.is_none() => return Ok(message.response(481)),
-            ("BYE", Some(tag)) => dialogs.receive_bye(&tag, message),
+            ("BYE", Some(tag)) => dialogs.receive_bye(&tag, info, message),
             ("INVITE", Some(tag)) => return dialogs.receive_reinvite(sip, &tag, info, message),
             ("INVITE", None) => return invitations.receive_invite(sip, dialogs, request, info),
             ("MESSAGE" | "INFO", _) => {
                 dialogs.join_announced_bearer(sip, message)?;
-                messages::receive(sip, notifier, info, message)?;
+                messages::receive(sip, notifier, info, message, call.as_ref())?;
                 if let Some(body) = message.read()? {
                     location.receive(sip, body);
                 }

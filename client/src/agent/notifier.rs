@@ -1,5 +1,6 @@
 //! The way that notices take to the user.
 
+use crate::media::About;
 use crate::{Notice, Urgency};
 use talkplane_sip::Message;
 use talkplane_sip::mcptt::{Info, Location};
@@ -19,7 +20,14 @@ impl Notifier {
     }
 
     /// Tells of each emergency, imminent peril or alert that a message's info begins or ends.
-    pub(super) fn notify_indicators(&self, mut info: Info, message: &Message) {
+    ///
+    /// `call` is the one that the message belongs to, if any.
+    pub(super) fn notify_indicators(
+        &self,
+        mut info: Info,
+        message: &Message,
+        call: Option<&About>,
+    ) {
         let location = message.read::<Location>().ok().flatten();
         let position = location.and_then(|location| location.position());
         // Beside an emergency that begins, false only says that no alert comes with it.
@@ -28,9 +36,18 @@ impl Notifier {
         }
         for kind in Urgency::ALL {
             let Some(active) = *kind.indicator(&mut info) else { continue };
-            let group = info.calling_group.clone().unwrap_or_default();
-            let by = info.calling_user.clone();
-            self.notify(Notice::Urgency { group, kind, active, by, position });
+            self.notify(match call {
+                Some(call) if call.private => Notice::PrivateUrgency {
+                    with: call.other_party.clone(),
+                    kind,
+                    active,
+                    position,
+                },
+                _ => {
+                    let group = info.calling_group.clone().unwrap_or_default();
+                    Notice::Urgency { group, kind, active, by: info.calling_user.clone(), position }
+                }
+            });
         }
     }
 }

@@ -1,6 +1,6 @@
 //! One session's SDP, and the start of its media task.
 
-use crate::media::{About, Action, Busy, Expected, Leg, Media, Peer, PreEstablished, Sockets};
+use crate::media::{About, Action, Expected, Leg, Media, Occupancy, Peer, PreEstablished, Sockets};
 use crate::{CallOptions, Error, Options};
 use std::net::{IpAddr, SocketAddr};
 use talkplane_sip::body::Part;
@@ -17,8 +17,10 @@ pub(super) struct Session {
     tag: String,
     /// The session's one call, unless it is pre-established.
     call: Option<About>,
-    /// Whether the session carries a call, if it is pre-established.
-    busy: Option<Busy>,
+    /// What the session is being used for, if it is pre-established.
+    occupancy: Option<Occupancy>,
+    /// Whether the session is a private call's, which may do without floor control.
+    is_private: bool,
     addresses: [SocketAddr; 2],
     ssrc: Ssrc,
     /// What we bring to the keys of floor control, and what we send voice with.
@@ -32,6 +34,11 @@ pub(super) struct Session {
     /// The sockets, until the media task takes them.
     sockets: Option<Sockets>,
     media: Option<(mpsc::Sender<Action>, tokio::task::AbortHandle)>,
+}
+
+/// Whether an info is that of a private call, first-to-answer included.
+pub(super) fn is_private(info: &Info) -> bool {
+    matches!(info.session_type.as_deref(), Some(Info::PRIVATE | Info::FIRST_TO_ANSWER))
 }
 
 pub(super) fn description_in(message: &Message) -> Result<Description, Error> {
@@ -51,12 +58,13 @@ fn common_codec<'a>(
 }
 
 impl Session {
-    pub(super) fn new(tag: String, host: IpAddr) -> Result<Self, Error> {
+    pub(super) fn new(tag: String, host: IpAddr, is_private: bool) -> Result<Self, Error> {
         let (sockets, addresses) = Sockets::bind(host)?;
         Ok(Self {
             tag,
             call: None,
-            busy: None,
+            occupancy: None,
+            is_private,
             addresses,
             ssrc: Ssrc(rand::random()),
             nonce: rand::random(),
@@ -73,30 +81,32 @@ impl Session {
         &self.tag
     }
 
-    /// What is known of the session's one call, unless it is pre-established.
-    pub(super) fn call(&self) -> Option<&About> {
-        self.call.as_ref()
+    /// What is known of the call that the session carries.
+    pub(super) fn call(&self) -> Option<About> {
+        self.call.clone().or_else(|| self.occupancy.as_ref()?.call())
     }
 
     pub(super) fn is_pre_established(&self) -> bool {
-        self.busy.is_some()
+        self.occupancy.is_some()
     }
 
     /// Whether the session is pre-established, and free for a call.
     pub(super) fn is_idle(&self) -> bool {
-        self.busy.as_ref().is_some_and(|busy| !busy.get())
+        self.occupancy.as_ref().is_some_and(Occupancy::is_idle)
     }
 
     /// Has a pre-established session wait for the Connect of a call that we ask for.
     pub(super) fn expect(&self, call: Expected) {
-        self.busy.iter().for_each(|busy| busy.set(true));
+        self.occupancy.iter().for_each(Occupancy::reserve);
         self.tell(Action::Expect(call.into()));
     }
 
-    pub(super) fn offer(&mut self, client: &Options, implicit_request: bool) -> Part {
+    /// Writes an offer. A full-duplex call has no floor line, but on a pre-established session, which keeps its own.
+    pub(super) fn offer(&mut self, client: &Options, call: &CallOptions) -> Part {
         let mut floor = FloorOptions::default();
         (floor.queueing, floor.implicit_request, floor.floor_ssrc) =
-            (true, implicit_request, Some(self.ssrc.0));
+            (true, call.implicit_request, Some(self.ssrc.0));
+        floor.no_floor_control = call.full_duplex;
         floor.priority = Some(client.priority).filter(|&priority| priority > 0);
         floor.nonce = client.floor_key.and(Some(self.nonce));
         let mut audio =
@@ -105,13 +115,17 @@ impl Session {
             audio.security =
                 Security::with_keys(true, vec![Crypto { tag: 1, master: self.master }]);
         }
-        self.part(Description::new(audio, Some((self.addresses[1], floor))))
+        let has_floor_line = !call.full_duplex || self.is_pre_established();
+        self.part(Description::new(audio, has_floor_line.then_some((self.addresses[1], floor))))
     }
 
-    /// Our last SDP again, without its request for the floor.
+    /// Our last SDP again, without what it asked of its call's floor.
     pub(super) fn repeat(&mut self) -> Option<Part> {
         let mut description = self.description.take()?;
-        description.floor.iter_mut().for_each(|(_, options)| options.implicit_request = false);
+        if let Some((_, options)) = &mut description.floor {
+            options.implicit_request = false;
+            options.no_floor_control = false;
+        }
         Some(self.part(description))
     }
 
@@ -149,14 +163,19 @@ impl Session {
 
     pub(super) fn peer(&self, theirs: &Description, client: &Options) -> Result<Peer, Error> {
         let (audio, codec) = common_codec(theirs, client)?;
-        let (floor, options) =
-            theirs.floor.ok_or_else(|| Error::Invalid("the server has no floor control".into()))?;
+        if theirs.floor.is_none() && !self.is_private {
+            return Err(Error::Invalid("the server has no floor control".into()));
+        }
+        let (floor, options) = theirs.floor.unzip();
+        let options = options.unwrap_or_default();
         let ssrc = options.floor_ssrc.map_or(self.ssrc, Ssrc);
         let floor_keys =
             client.floor_key.zip(options.nonce).map(|(key, theirs)| key.keys(&self.nonce, &theirs));
         let voice_keys =
             self.their_key(audio).map(|crypto| Keys { send: self.master, receive: crypto.master });
-        if floor_keys.is_none() && (client.floor_key.is_some() || options.nonce.is_some()) {
+        let wants_floor_keys =
+            floor.is_some() && (client.floor_key.is_some() || options.nonce.is_some());
+        if floor_keys.is_none() && wants_floor_keys {
             return Err(Error::Invalid(
                 "only one of us and the server has a floor key for this user".into(),
             ));
@@ -184,7 +203,8 @@ impl Session {
         options: &CallOptions,
     ) -> Result<Leg, Error> {
         let mut media = self.media(theirs, client)?;
-        let leg = media.begin(About { tag: self.tag.clone(), ..about }, options);
+        let about = About { tag: self.tag.clone(), full_duplex: theirs.floor.is_none(), ..about };
+        let leg = media.begin(about, options);
         self.run(media);
         Ok(leg)
     }
@@ -197,8 +217,8 @@ impl Session {
         answered: Option<mpsc::Sender<Leg>>,
     ) -> Result<(), Error> {
         let mut media = self.media(theirs, client)?;
-        let busy = self.busy.insert(Busy::default()).clone();
-        media.pre_establish(PreEstablished::new(self.tag.clone(), answered, busy));
+        let occupancy = self.occupancy.insert(Occupancy::default()).clone();
+        media.pre_establish(PreEstablished::new(self.tag.clone(), answered, occupancy));
         self.run(media);
         Ok(())
     }

@@ -4,6 +4,7 @@ use super::servers::Servers;
 use crate::id::parse_id;
 use crate::task::Reply;
 use crate::{Error, Options};
+use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 use talkplane_sip::body::Part;
@@ -33,6 +34,12 @@ struct Pending {
     emergency: Option<bool>,
 }
 
+/// An INVITE of ours that has no final response yet.
+struct OpenInvite {
+    transaction: Outgoing,
+    is_cancelled: bool,
+}
+
 /// The final response to one of our requests.
 pub(super) struct Response {
     pub(super) id: RequestId,
@@ -59,6 +66,8 @@ impl Response {
 pub(super) enum Received {
     Request(Incoming),
     Response(Response),
+    /// A provisional response to one of our INVITEs, with its status.
+    Progress(RequestId, u16),
 }
 
 /// What a request says of its sender's own emergency.
@@ -76,6 +85,7 @@ pub(super) struct UserAgent {
     servers: Servers,
     transport: Transport,
     endpoint: Endpoint<Pending>,
+    open_invites: HashMap<RequestId, OpenInvite>,
     /// The Call-ID of every REGISTER.
     registration_id: String,
     register_at: Instant,
@@ -109,6 +119,7 @@ impl UserAgent {
             servers: Servers::new([&[options.server], &options.other_servers[..]].concat()),
             transport,
             endpoint: Endpoint::new(4096, now),
+            open_invites: HashMap::new(),
             registration_id: random_token(),
             register_at: now + REGISTER_EVERY,
             sequence: 0,
@@ -163,8 +174,11 @@ impl UserAgent {
         }
     }
 
-    /// The next request or final response. Challenges are answered here.
+    /// The next request or response. Challenges are answered here.
     pub(super) fn poll(&mut self) -> Option<Received> {
+        if let Some((pending, _, response)) = self.endpoint.poll_progress() {
+            return Some(Received::Progress(pending.id, response.status().unwrap_or(0)));
+        }
         loop {
             match self.endpoint.poll_event()? {
                 Event::Request(request) => return Some(Received::Request(request)),
@@ -275,6 +289,14 @@ impl UserAgent {
         self.transmit(request, pending);
     }
 
+    /// Withdraws an INVITE. Its response follows all the same, and may still be a 2xx.
+    pub(super) fn cancel(&mut self, request: RequestId) {
+        if let Some(invite) = self.open_invites.get_mut(&request) {
+            invite.is_cancelled = true;
+            self.endpoint.cancel(invite.transaction);
+        }
+    }
+
     /// Acknowledges the 2xx of an INVITE that opens a dialog, and returns that dialog.
     pub(super) fn confirm(&mut self, success: &Response) -> Dialog {
         let dialog = Dialog::calling(&success.message, self.flow);
@@ -302,7 +324,13 @@ impl UserAgent {
     fn transmit(&mut self, request: Message, pending: Pending) {
         self.sequence += 1;
         let cseq = format!("{} {}", self.sequence, request.method());
-        self.endpoint.send(self.flow, request.without("CSeq").with("CSeq", cseq), pending);
+        let (id, is_invite) = (pending.id, request.method() == "INVITE");
+        let transaction =
+            self.endpoint.send(self.flow, request.without("CSeq").with("CSeq", cseq), pending);
+        if is_invite {
+            self.endpoint.watch_progress(transaction);
+            self.open_invites.insert(id, OpenInvite { transaction, is_cancelled: false });
+        }
     }
 
     /// Handles a final response. `None` if it was a challenge, and the request has been sent again.
@@ -312,9 +340,11 @@ impl UserAgent {
         transaction: Outgoing,
         message: Message,
     ) -> Option<Response> {
+        let is_cancelled =
+            self.open_invites.remove(&pending.id).is_some_and(|invite| invite.is_cancelled);
         let authorize =
             |request| digest::authorize(request, &message, &self.user.user, &self.password);
-        if let Some(retry) = pending.request.take().and_then(authorize) {
+        if let Some(retry) = pending.request.take().filter(|_| !is_cancelled).and_then(authorize) {
             self.transmit(retry, pending);
             return None;
         }

@@ -17,6 +17,11 @@ pub(crate) struct About {
     pub(crate) caller: Option<String>,
     pub(crate) caller_alias: Option<String>,
     pub(crate) broadcast: bool,
+    pub(crate) private: bool,
+    /// The other user of a private call.
+    pub(crate) other_party: Option<String>,
+    pub(crate) called_alias: Option<String>,
+    pub(crate) full_duplex: bool,
     /// Why the server ended our part in the call, once it has.
     pub(crate) release_reason: Arc<OnceLock<String>>,
 }

@@ -7,7 +7,7 @@ mod recorder;
 mod sockets;
 
 pub(crate) use leg::{About, Leg};
-pub(crate) use pre_established::{Busy, Expected, PreEstablished};
+pub(crate) use pre_established::{Expected, Occupancy, PreEstablished};
 pub(crate) use sockets::{MbmsBearer, Sockets};
 
 use crate::task::Reply;
@@ -46,7 +46,8 @@ pub(crate) enum Action {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Peer {
     pub(crate) audio: SocketAddr,
-    pub(crate) floor: SocketAddr,
+    /// Where floor control goes. A full-duplex call's own session has none.
+    pub(crate) floor: Option<SocketAddr>,
     pub(crate) format: Format,
     pub(crate) payload_type: u8,
     /// The SSRC that our floor messages carry.
@@ -107,10 +108,11 @@ impl Media {
 
     /// Begins a call, and returns the user's end of it.
     pub(crate) fn begin(&mut self, about: About, options: &CallOptions) -> Leg {
+        let implicit_request = options.implicit_request && !about.full_duplex;
+        self.floor.reset(&CallOptions { implicit_request, ..options.clone() });
         let (leg, attached) = leg::pair(about, self.records);
         self.call = Some(attached);
         self.on_bearer = false;
-        self.floor.reset(options);
         leg
     }
 
@@ -123,6 +125,10 @@ impl Media {
     /// What is known of the current call.
     pub(crate) fn about(&self) -> Option<&About> {
         self.call.as_ref().map(Attached::about)
+    }
+
+    fn is_full_duplex(&self) -> bool {
+        self.about().is_some_and(|call| call.full_duplex)
     }
 
     pub(crate) async fn run(mut self, mut actions: mpsc::Receiver<Action>) {
@@ -149,6 +155,7 @@ impl Media {
     fn act_for_user(&mut self, action: UserAction) {
         let now = Instant::now();
         match action {
+            UserAction::Press(reply) if self.is_full_duplex() => _ = reply.send(Ok(())),
             UserAction::Press(reply) => {
                 self.floor.press(now);
                 self.waiting_for_floor.push(reply);
@@ -203,7 +210,7 @@ impl Media {
                 for message in app::messages(datagram) {
                     if message.session_kind().is_some() {
                         self.receive_call_control(&message);
-                    } else if self.call.is_some() {
+                    } else if self.call.is_some() && !self.is_full_duplex() {
                         self.floor.receive(&message, now);
                     }
                 }
@@ -251,7 +258,9 @@ impl Media {
     }
 
     fn send_on_floor_channel(&self, datagram: &[u8]) {
-        self.sockets.send(Channel::Floor, datagram, self.peer.floor);
+        if let Some(floor) = self.peer.floor {
+            self.sockets.send(Channel::Floor, datagram, floor);
+        }
     }
 
     fn expire(&mut self, now: Instant) {
@@ -317,7 +326,8 @@ impl Media {
         {
             let _ = reply.send(outcome);
         }
-        if let Some(speech) = self.speech.take_if(|_| !self.floor.is_talking()) {
+        let may_speak = self.floor.is_talking() || self.is_full_duplex();
+        if let Some(speech) = self.speech.take_if(|_| !may_speak) {
             let _ = speech.reply.send(Err(Error::NoFloor));
         }
     }

@@ -4,8 +4,7 @@ use super::leg::{About, Leg};
 use super::sockets::packet;
 use crate::task::Reply;
 use crate::{CallOptions, Error};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use talkplane_wire::app::Message;
 use talkplane_wire::app::session::{self, Field, Kind};
 use talkplane_wire::rtp::Ssrc;
@@ -15,23 +14,47 @@ use tokio::sync::mpsc;
 const ACCEPTED: u16 = 0;
 const NOT_ACCEPTED: u16 = 2;
 
-/// Whether a pre-established session carries a call, or is about to. Its media task and the SIP task share it.
-#[derive(Clone, Default)]
-pub(crate) struct Busy(Arc<AtomicBool>);
+/// The type of session in a Session Identity field that stands for a private call.
+const PRIVATE: u8 = 1;
 
-impl Busy {
-    pub(crate) fn get(&self) -> bool {
-        self.0.load(Relaxed)
+#[derive(Default)]
+struct Usage {
+    /// Whether we have asked for a call, whose Connect has yet to come.
+    is_reserved: bool,
+    call: Option<About>,
+}
+
+/// What a pre-established session is being used for. Its media task and the SIP task share it.
+#[derive(Clone, Default)]
+pub(crate) struct Occupancy(Arc<Mutex<Usage>>);
+
+impl Occupancy {
+    fn usage(&self) -> MutexGuard<'_, Usage> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn set(&self, is_busy: bool) {
-        self.0.store(is_busy, Relaxed);
+    pub(crate) fn is_idle(&self) -> bool {
+        let usage = self.usage();
+        !usage.is_reserved && usage.call.is_none()
+    }
+
+    /// Keeps the session for a call that we ask for.
+    pub(crate) fn reserve(&self) {
+        self.usage().is_reserved = true;
+    }
+
+    /// The call that the session carries.
+    pub(crate) fn call(&self) -> Option<About> {
+        self.usage().call.clone()
     }
 }
 
 /// Our own call, which has been asked for by REFER.
 pub(crate) struct Expected {
     pub(crate) options: CallOptions,
+    /// The user that a private call is to, and the alias by which it was found.
+    pub(crate) callee: Option<String>,
+    pub(crate) called_alias: Option<String>,
     pub(crate) reply: Reply<Leg>,
 }
 
@@ -41,10 +64,8 @@ pub(crate) struct PreEstablished {
     tag: String,
     /// Where the calls that the session answers go. Without it they are declined.
     answered: Option<mpsc::Sender<Leg>>,
-    busy: Busy,
+    occupancy: Occupancy,
     expected: Option<Expected>,
-    /// The session identity of the call that the session carries.
-    carries: Option<String>,
 }
 
 /// What a Connect or a Disconnect means for the call that a session carries.
@@ -66,8 +87,12 @@ impl Verdict {
 }
 
 impl PreEstablished {
-    pub(crate) fn new(tag: String, answered: Option<mpsc::Sender<Leg>>, busy: Busy) -> Self {
-        Self { tag, answered, busy, expected: None, carries: None }
+    pub(crate) fn new(
+        tag: String,
+        answered: Option<mpsc::Sender<Leg>>,
+        occupancy: Occupancy,
+    ) -> Self {
+        Self { tag, answered, occupancy, expected: None }
     }
 
     pub(super) fn expect(&mut self, call: Expected) {
@@ -77,7 +102,7 @@ impl PreEstablished {
     /// Fails our own call, which will not come.
     pub(super) fn give_up(&mut self, error: Error) {
         if let Some(Expected { reply, .. }) = self.expected.take() {
-            self.busy.set(self.carries.is_some());
+            self.occupancy.usage().is_reserved = false;
             let _ = reply.send(Err(error));
         }
     }
@@ -89,7 +114,7 @@ impl PreEstablished {
         begin: impl FnOnce(About, &CallOptions) -> Leg,
     ) -> Option<Verdict> {
         let about = self.read(message);
-        let is_current = self.carries.as_ref() == Some(&about.identity);
+        let is_current = self.occupancy.call().is_some_and(|call| call.identity == about.identity);
         let verdict = match message.session_kind()? {
             Kind::Connect if is_current => Verdict::Accepted,
             Kind::Connect => self.connect(about, begin),
@@ -101,8 +126,7 @@ impl PreEstablished {
             _ => return None,
         };
         if !matches!(verdict, Verdict::Accepted) {
-            self.carries = None;
-            self.busy.set(false);
+            self.occupancy.usage().call = None;
         }
         Some(verdict)
     }
@@ -111,11 +135,21 @@ impl PreEstablished {
         let mut about = About { tag: self.tag.clone(), ..About::default() };
         for field in message.session_fields() {
             match field {
-                Field::SessionIdentity(_, identity) => about.identity = identity.into(),
+                Field::SessionIdentity(kind, identity) => {
+                    about.identity = identity.into();
+                    about.private = kind == PRIVATE;
+                }
+                Field::MediaStreams(_, floor_line) => about.full_duplex = floor_line == 0,
+                Field::InvitedUser(user) => about.other_party = Some(user.into()),
                 Field::Group(group) => about.group = group.into(),
                 Field::InvitingUser(user) => about.caller = Some(user.into()),
                 _ => {}
             }
+        }
+        if !about.private {
+            about.other_party = None;
+        } else if about.caller.is_some() {
+            about.other_party.clone_from(&about.caller);
         }
         about
     }
@@ -125,12 +159,17 @@ impl PreEstablished {
         mut about: About,
         begin: impl FnOnce(About, &CallOptions) -> Leg,
     ) -> Verdict {
-        self.carries = Some(about.identity.clone());
-        self.busy.set(true);
         let is_our_own = about.caller.is_none();
-        let is_wanted = match (self.expected.take_if(|_| is_our_own), &self.answered) {
-            (Some(Expected { options, reply }), _) => {
-                about.broadcast = options.broadcast;
+        let expected = self.expected.take_if(|_| is_our_own);
+        if let Some(expected) = &expected {
+            about.broadcast = expected.options.broadcast;
+            about.other_party = about.other_party.or(expected.callee.clone());
+            about.called_alias.clone_from(&expected.called_alias);
+            self.occupancy.usage().is_reserved = false;
+        }
+        self.occupancy.usage().call = Some(about.clone());
+        let is_wanted = match (expected, &self.answered) {
+            (Some(Expected { options, reply, .. }), _) => {
                 reply.send(Ok(begin(about, &options))).is_ok()
             }
             (None, Some(answered)) => {
