@@ -81,16 +81,18 @@ fn calls_are_set_up_and_heard() {
 #[test]
 fn overload_counts_voice_and_calls_for_help_under_each_flood() {
     let results =
-        results("overload --factor 2 --media-rate 2000 --seconds 0.5 --json", bench_room().path());
-    (0..2).for_each(|row| {
-        assert_measured(
-            &results["floods"][row],
-            &["/sent_per_second", "/voice_sent", "/emergency_calls"],
-        )
-    });
-    assert!(
-        results["floods"][1]["voice_lost"].as_u64() < results["floods"][1]["voice_sent"].as_u64()
-    );
+        results("overload --factor 2 --media-rate 2000 --seconds 1 --json", bench_room().path());
+    let number = |key: &str| results.pointer(key).and_then(Value::as_f64).expect(key);
+    assert!(number("/times_capacity") > 1.0, "SIP was not flooded: {results}");
+    assert!(number("/floods/1/sent_per_second") > 1000.0, "media was not flooded: {results}");
+    for flood in 0..2 {
+        let count = |key| number(&format!("/floods/{flood}/{key}"));
+        assert_eq!(count("voice_sent"), 50.0, "{results}");
+        // Late voice counts as lost, so a machine that pauses may cost a few packets.
+        assert!(count("voice_lost") <= 5.0, "voice was lost: {results}");
+        assert!(count("emergency_calls") > 0.0, "{results}");
+        assert_eq!(count("emergency_calls_failed"), 0.0, "{results}");
+    }
 }
 
 #[test]

@@ -5,16 +5,17 @@ use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
-/// Runs `flood` over and over while `scene` plays, and for no longer than the tests' patience.
+/// Runs `flood` over and over while `scene` plays, and fails if the scene outlasts it.
 fn under(mut flood: impl FnMut(u32) + Send, scene: impl FnOnce()) {
     let (is_over, start) = (AtomicBool::new(false), Instant::now());
     std::thread::scope(|scope| {
-        scope.spawn(|| {
+        let flooding = scope.spawn(|| {
             (0..20_000_000)
                 .take_while(|_| !is_over.load(Relaxed) && start.elapsed() < PATIENCE)
                 .for_each(&mut flood)
         });
         scene();
+        assert!(!flooding.is_finished(), "the flood ended before the scene did");
         is_over.store(true, Relaxed);
     });
 }
@@ -59,11 +60,13 @@ fn more_sip_than_it_can_handle_is_refused_while_voice_and_a_call_for_help_pass()
                 .find(|answer| answer.status() == Some(503))
         });
         assert_eq!(refusal.header("Retry-After"), "5");
+        let shed_at_first = lab.metric("sip_shed_messages");
         converse(&mut alice, &bob);
         carol.info = EMERGENCY;
         carol.call("other");
+        assert!(lab.metric("sip_shed_messages") > shed_at_first, "the overload did not last");
     });
-    assert!(lab.metric("sip_shed_messages") > 0 && lab.status("VmHWM") < before + 200_000);
+    assert!(lab.status("VmHWM") < before + 200_000);
     eventually("the backlog to go", || {
         (core.ask("OPTIONS", SERVER, "", &[]).status() == Some(200)).then_some(())
     });

@@ -2,8 +2,9 @@
 
 use crate::lab::*;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use std::io::Write;
+use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
+use std::time::Duration;
 
 #[test]
 fn a_message_past_a_limit_is_told_which() {
@@ -65,10 +66,9 @@ fn thousands_of_slow_and_silent_connections_keep_nobody_out() {
         };
         (0..count).map(open).collect::<Vec<_>>()
     };
-    let _held = [
-        hold(SIP, 5000, b"INVITE sip:x SIP/2.0\r\nVia: "),
-        hold("127.0.0.1:8080", 700, b"GET / HTTP/1.1\r\n"),
-    ];
+    let _sip = hold(SIP, 5000, b"INVITE sip:x SIP/2.0\r\nVia: ");
+    lab.wait_for_metric("talkplane_sip_connections ", 4096);
+    let _http = hold("127.0.0.1:8080", 700, b"GET / HTTP/1.1\r\n");
 
     newcomer = newcomer.joined();
     let late = Peer::at("carol", host(12), true).joined();
@@ -78,26 +78,41 @@ fn thousands_of_slow_and_silent_connections_keep_nobody_out() {
     eventually("the descriptors", || (lab.descriptors() <= before + 4096 + 512 + 3).then_some(()));
 }
 
+/// How many bytes the server has written to a peer's connection that the peer has not taken.
+fn unsent_bytes(peer: &TcpStream) -> usize {
+    let (server, peer) = (peer.peer_addr().unwrap(), peer.local_addr().unwrap());
+    let row = shell(&format!("ss --no-header --tcp state established src {server} dst {peer}"));
+    row.split_whitespace().nth(1).expect("the connection is closed").parse().unwrap()
+}
+
 #[test]
 fn a_peer_that_never_reads_takes_little_memory() {
     let lab = Lab::start(Setup::SOCKETS, Site::default());
-    let (mut deaf, before) =
-        (Peer::at("alice", [198, 51, 100, 10].into(), true), lab.status("VmRSS"));
-    let mut bob = Peer::registered("bob");
-    // Each answer repeats this, so they come to 200 MB.
-    deaf.dialog = (
-        SERVER.into(),
-        format!("From: <sip:a@b>;tag=1\nTo: <{SERVER}>\nCall-ID: {}", "x".repeat(50_000)),
-    );
-    let sender = std::thread::spawn(move || {
-        (0..4000).for_each(|_| deaf.send("OPTIONS", "", ""));
-        deaf
-    });
-    let start = std::time::Instant::now();
-    while !sender.is_finished() && start.elapsed() < PATIENCE / 10 {
-        bob.is_left_alone();
+    let (mut bob, before) = (Peer::registered("bob"), lab.status("VmRSS"));
+    let mut deaf = TcpStream::connect(SIP).unwrap();
+    deaf.set_write_timeout(Some(Duration::from_secs(2))).unwrap();
+    deaf.set_read_timeout(Some(PATIENCE)).unwrap();
+    // Each answer repeats this, so they would come to 200 MB.
+    let call_id = "x".repeat(50_000);
+    let request = |serial: u32| {
+        format!(
+            "OPTIONS {SERVER} SIP/2.0\r\nVia: SIP/2.0/TCP x;branch=z9hG4bK{serial}\r\nFrom: <sip:a@b>;tag=1\r\nTo: <{SERVER}>\r\n\
+             Call-ID: {call_id}\r\nCSeq: {serial} OPTIONS\r\nContent-Length: 0\r\n\r\n"
+        )
+    };
+    // It sends until the server has taken every request, or takes no more.
+    for serial in 1..=4000 {
+        if let Err(error) = deaf.write_all(request(serial).as_bytes()) {
+            assert_eq!(error.kind(), ErrorKind::WouldBlock, "{error}");
+            break;
+        }
     }
-    assert!(lab.status("VmHWM") < before + 100_000);
-    drop(lab);
-    let _ = sender.join();
+    eventually("the answers to back up", || (unsent_bytes(&deaf) > call_id.len()).then_some(()));
+
+    bob.is_left_alone();
+    let growth_kb = lab.status("VmHWM") - before;
+    assert!(growth_kb < 100_000, "the server grew by {growth_kb} kB");
+    let mut first_answer = String::new();
+    deaf.take(call_id.len() as u64).read_to_string(&mut first_answer).unwrap();
+    assert!(first_answer.starts_with("SIP/2.0 200 "), "{first_answer:.200}");
 }
