@@ -1,12 +1,14 @@
 //! Each benchmark, run briefly. These check that it measures something real, and never how fast.
 
 use crate::lab::*;
+use crate::release;
 use serde_json::Value;
 use std::path::Path;
 use std::process::Command;
 
 fn command(arguments: &str, folder: &Path) -> Command {
-    let mut command = Command::new(BINARY);
+    release::choose_binary();
+    let mut command = talkplane();
     command
         .arg("bench")
         .args(arguments.split_whitespace())
@@ -16,7 +18,9 @@ fn command(arguments: &str, folder: &Path) -> Command {
 }
 
 fn results(arguments: &str, folder: &Path) -> Value {
-    serde_json::from_str(&run(&mut command(arguments, folder))).unwrap()
+    let output = run(&mut command(arguments, folder));
+    release::benchmark_keeps_its_keys(arguments.split(' ').next().unwrap(), &output);
+    serde_json::from_str(&output).unwrap()
 }
 
 /// A private network, and a folder to run in.

@@ -115,3 +115,19 @@ fn ctl_prints_every_key_of_the_release() {
         facts
     });
 }
+
+/// Checks the keys and types of a benchmark's JSON. The tests that run each benchmark call this.
+#[track_caller]
+pub fn benchmark_keeps_its_keys(name: &str, output: &str) {
+    let (fixture, mut facts) = (format!("bench-{name}.txt"), shape_of_output(name, output));
+    // Words name the machine or the run.
+    facts.retain(|fact| !fact.contains(": may be ") && !fact.ends_with(": is a text"));
+    pin::record(&fixture, || facts.iter().map(|fact| format!("{fact}\n")).collect());
+    // A figure that could not be measured this time is null, and so has no type.
+    let is_type = |fact: &String| !fact.ends_with(": is always there");
+    let typed = pin::subjects(&facts.iter().filter(|fact| is_type(fact)).cloned().collect());
+    let is_null = |fact: &String| is_type(fact) && !typed.contains(fact.split(':').next().unwrap());
+    let released = pin::facts(&fixture);
+    let lost = Vec::from_iter(released.difference(&facts).filter(|fact| !is_null(fact)));
+    assert!(lost.is_empty(), "this breaks the release's {fixture}: {lost:#?}");
+}

@@ -16,3 +16,6 @@ mod site;
 mod store;
 mod tap;
 mod upgrade;
+
+pub use commands::benchmark_keeps_its_keys;
+pub use pin::choose_binary;
