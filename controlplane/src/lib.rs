@@ -11,15 +11,13 @@ mod error;
 pub mod fuzzing;
 mod server;
 mod settings;
-mod sip;
-mod tokens;
 
 pub use error::ServerError;
 pub use server::{Handle, Server};
 pub use settings::Settings;
 pub use talkplane_api::ApiSettings;
+pub use talkplane_signalling::Issuer;
 pub use talkplane_store::Retention;
-pub use tokens::Issuer;
 
 use talkplane_mcptt::{self as procedures, deadlines, journal};
 use talkplane_store as store;

@@ -87,6 +87,24 @@ impl Settings {
         self.state.is_some() || self.cluster.is_some()
     }
 
+    /// The part of the settings that the SIP signalling goes by.
+    pub(crate) fn signalling(&self) -> talkplane_signalling::Settings {
+        talkplane_signalling::Settings {
+            domain: self.domain.clone(),
+            listen: self.listen.clone(),
+            trusted: self.trusted.clone(),
+            digest: self.digest.clone(),
+            issuers: self.issuers.clone(),
+            require_token: self.require_token,
+            media_networks: self.media_networks.clone(),
+            keep_alive: self.keep_alive,
+            session_expires: self.session_expires,
+            min_session_expires: self.min_session_expires,
+            resource_priority: self.resource_priority.clone(),
+            location_interval: self.location_interval,
+        }
+    }
+
     /// How much of the logs is kept in fact.
     pub(crate) fn retention(&self) -> Retention {
         if self.is_durable() { self.history } else { self.history.at_most(MAX_ENTRIES_IN_MEMORY) }

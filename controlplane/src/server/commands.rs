@@ -2,7 +2,6 @@
 
 use super::io::Io;
 use super::queries::{group_named, refused, user_named};
-use crate::sip::Service;
 use std::time::Duration;
 use talkplane_api::{Command, Drain, FrameSource, Problem, Reply, view};
 use talkplane_cluster::Capturing;
@@ -10,6 +9,7 @@ use talkplane_dataplane::table::{CallId, Tier};
 use talkplane_directory::{ClientKey, GroupKey, Id, UserKey};
 use talkplane_mcptt::journal::{Event, EventKind};
 use talkplane_mcptt::{ParticipantCriteria, Refusal, RegroupRequest, System};
+use talkplane_signalling::Service;
 
 /// The event for the audit trail that a command has left, or why it was refused.
 type Outcome = Result<Event, Problem>;
@@ -23,9 +23,9 @@ pub(super) fn carry_out(command: Command, service: &mut Service, io: &mut Io) ->
             service.act(|system| remove_member(system, call, &user))
         }
         Command::RevokeFloor(call, user) => service.act(|system| revoke_floor(system, call, user)),
-        Command::Capture(call, reply) => capture(&service.system, io, call, reply),
+        Command::Capture(call, reply) => capture(service.system(), io, call, reply),
         Command::CancelEmergency(group) => service.act(|system| cancel_emergency(system, &group)),
-        Command::ReportRegroup(id, reply) => report_regroup(&service.system, &id, reply),
+        Command::ReportRegroup(id, reply) => report_regroup(service.system(), &id, reply),
         Command::CancelRegroup(group) => service.act(|system| cancel_regroup(system, &group)),
         Command::SelectGroup(user, group) => {
             service.act(|system| select_group(system, &user, &group))
@@ -48,7 +48,7 @@ pub(super) fn form_regroup(
     request: RegroupRequest,
     reply: Reply<Result<(), Problem>>,
 ) {
-    match service.system.regroup(request) {
+    match service.system_mut().regroup(request) {
         Ok(Some(pending)) => service
             .await_verdict(pending, Box::new(move |verdict| reply.send(verdict.map_err(refused)))),
         outcome => reply.send(service.act(|_| outcome.map(drop).map_err(refused))),
@@ -72,9 +72,9 @@ fn start_call(
     reply: Reply<view::Call>,
 ) -> Outcome {
     let call = service.act(|system| system.summon(wanted, tier)).map_err(refused)?;
-    let status = service.system.status(call, 0).ok_or(Refusal::Unreachable).map_err(refused)?;
+    let status = service.system().status(call, 0).ok_or(Refusal::Unreachable).map_err(refused)?;
     reply.send(status.into());
-    action_in_call(&service.system, "an ad hoc call was started", call, None)
+    action_in_call(service.system(), "an ad hoc call was started", call, None)
 }
 
 fn end_call(system: &mut System, call: CallId) -> Outcome {
@@ -156,11 +156,11 @@ fn set_affiliations(system: &mut System, user: &str, groups: &[Id]) -> Outcome {
 }
 
 fn sign_out(service: &mut Service, name: &str) -> Outcome {
-    let user = user_named(&service.system, name)?;
-    if service.system.directory.user(user).is_partner || !service.unregister(user) {
+    let user = user_named(service.system(), name)?;
+    if service.system().directory.user(user).is_partner || !service.unregister(user) {
         return Err(Problem::missing("registration of", name));
     }
-    Ok(action(&service.system, "a user was signed out", None, Some(user)))
+    Ok(action(service.system(), "a user was signed out", None, Some(user)))
 }
 
 fn drain(system: &mut System, how: Drain) -> Event {

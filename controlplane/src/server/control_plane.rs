@@ -6,12 +6,12 @@ use super::io::Io;
 use super::site::{RunningSite, SiteFile};
 use crate::error::{Halt, ServerError};
 use crate::settings::Settings;
-use crate::sip::Service;
 use std::sync::Arc;
 use std::time::Instant;
 use talkplane_api::{Backend, Connections, ControlHandle, EditorHandle, Request, StoredCatalog};
 use talkplane_directory::Directory;
 use talkplane_mcptt::{Clocks, System};
+use talkplane_signalling::Service;
 use talkplane_store::{Store, StoreError, StoreHandle, WriteBatcher};
 use tokio::sync::{mpsc, watch};
 
@@ -50,7 +50,7 @@ impl ControlPlane {
             StoredCatalog::restore(&mut directory, &records).map_err(clash)?;
 
         let spread = settings.cluster.as_ref().map(|cluster| cluster.spread);
-        let mut service = Service::new(settings.clone(), directory, spread, Instant::now());
+        let mut service = Service::new(settings.signalling(), directory, spread, Instant::now());
         stale.extend(service.restore(&records, Clocks::now()));
         // At once, so that no later change of the same definition can be overwritten.
         store.write(stale).map_err(unusable)?;
@@ -65,7 +65,7 @@ impl ControlPlane {
     }
 
     pub(crate) fn system(&self) -> &System {
-        &self.service.system
+        self.service.system()
     }
 
     /// The SIP service, which is given its media nodes before it runs.

@@ -5,14 +5,14 @@ use super::overload::OverloadControl;
 use super::{commands, queries};
 use crate::error::Halt;
 use crate::settings::Settings;
-use crate::sip::Service;
 use std::collections::{HashSet, VecDeque};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use talkplane_api::{Change, Command, Drain, Feed, Problem, Readings, Request, Sample};
 use talkplane_mcptt::Clocks;
-use talkplane_mcptt::journal::{Event, timestamp};
+use talkplane_mcptt::journal::Event;
+use talkplane_signalling::Service;
 use talkplane_sip::transport::Delivery;
 use talkplane_sip::{Flow, Protocol, overload};
 use talkplane_store::{Line, WriteBatcher};
@@ -176,10 +176,9 @@ impl Core {
     fn serve_next(&mut self) -> Option<Sender> {
         let ((flow, bytes), service) = (self.overload.next()?, &mut self.service);
         service.advance(Instant::now());
-        service.certificate =
+        let certificate =
             (flow.protocol == Protocol::Tls).then(|| self.io.certificate(flow)).flatten();
-        service.receive(flow, &bytes);
-        let proven = service.proven.take();
+        let proven = service.receive(flow, &bytes, certificate.as_ref());
         if flow.protocol != Protocol::Udp && (proven.is_some() || service.is_trusted(flow)) {
             self.io.vouch(flow, proven.map(|user| user.number()));
         }
@@ -192,7 +191,7 @@ impl Core {
     }
 
     fn is_drained(&self) -> bool {
-        self.stops_when_drained && self.service.system.size().0 == 0
+        self.stops_when_drained && self.service.system().size().0 == 0
     }
 
     /// Publishes the events so far, and has the changes stored. Returns the batch that will hold them, if any.
@@ -201,15 +200,11 @@ impl Core {
         let records =
             if self.is_durable { self.service.changed_records(clocks) } else { Vec::new() };
         self.service.forget_changes();
-        let Service { events, past_calls, .. } = &mut self.service;
-        let times = events
-            .iter_mut()
-            .map(|event| &mut event.time)
-            .chain(past_calls.iter_mut().map(|call| &mut call.time));
-        times.for_each(|time| *time = timestamp(clocks.1));
-        let audited = events.iter().filter(|event| event.kind.is_audited()).map(Line::from);
-        let batch = self.batcher.add(records, audited.chain(past_calls.drain(..).map(Line::from)));
-        events.drain(..).for_each(|event| self.feed.publish(event));
+        let (events, past_calls) = self.service.drain_journal(clocks.1);
+        let audited =
+            events.as_slice().iter().filter(|event| event.kind.is_audited()).map(Line::from);
+        let batch = self.batcher.add(records, audited.chain(past_calls.map(Line::from)));
+        events.for_each(|event| self.feed.publish(event));
         self.batcher.write(clocks.0);
         batch
     }
@@ -249,13 +244,13 @@ impl Core {
             "{}",
             event.detail.as_deref().unwrap_or_default()
         );
-        self.service.events.push(Event { from: Some(from), ..event });
+        self.service.note(Event { from: Some(from), ..event });
         Ok(self.save())
     }
 
     fn reconfigure(&mut self, Change { edits, ad_hoc, events, is_audited }: Change) {
         for event in events {
-            if is_audited { self.feed.publish(event) } else { self.service.events.push(event) }
+            if is_audited { self.feed.publish(event) } else { self.service.note(event) }
         }
         self.service.reconfigure(&edits, ad_hoc);
     }
@@ -264,7 +259,7 @@ impl Core {
         let settings = self.settings.borrow().clone();
         self.batcher.set_retention(settings.retention());
         self.io.secure(settings.tls.clone());
-        self.service.set_settings(settings);
+        self.service.set_settings(settings.signalling());
     }
 
     fn readings(&self) -> Readings {
@@ -284,7 +279,7 @@ impl Core {
                 (
                     "sip_malformed_messages",
                     "SIP messages that could not be understood",
-                    self.service.malformed_messages,
+                    self.service.malformed_messages(),
                 ),
                 (
                     "dropped_subscribers",
@@ -297,7 +292,7 @@ impl Core {
                     self.batcher.lost_lines(),
                 ),
             ],
-            gauges: self.service.system.census().into_iter().chain(nodes).map(sample).collect(),
+            gauges: self.service.system().census().into_iter().chain(nodes).map(sample).collect(),
             sip_gauges: self
                 .service
                 .census()

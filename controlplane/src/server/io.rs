@@ -1,7 +1,6 @@
 //! The control thread's I/O with clients and workers: its own, or through a cluster's nodes.
 
 use crate::error::Halt;
-use crate::sip::Service;
 use std::net::SocketAddr;
 use std::time::Instant;
 use talkplane_cluster::{CallControl, Capturing, Leader, MediaReading};
@@ -9,6 +8,7 @@ use talkplane_dataplane::table::{self, CallId, Command};
 use talkplane_dataplane::{CommandError, Controller, Monitor};
 use talkplane_mcptt::journal::Event;
 use talkplane_mcptt::{NodeId, System};
+use talkplane_signalling::Service;
 use talkplane_sip::Flow;
 use talkplane_sip::transport::{Certificate, Delivery, Tls, Transport};
 
@@ -163,7 +163,7 @@ pub(crate) struct LeaderControl<'a>(pub(crate) &'a mut Service);
 
 impl CallControl for LeaderControl<'_> {
     fn system(&self) -> &System {
-        &self.0.system
+        self.0.system()
     }
 
     fn act<T>(&mut self, procedure: impl FnOnce(&mut System) -> T) -> T {
@@ -191,6 +191,6 @@ impl CallControl for LeaderControl<'_> {
     }
 
     fn note(&mut self, event: Event) {
-        self.0.events.push(event);
+        self.0.note(event);
     }
 }

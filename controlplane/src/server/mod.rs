@@ -14,7 +14,6 @@ mod standalone;
 pub(crate) use control_plane::ControlPlane;
 pub use handle::Handle;
 pub(crate) use io::{Io, LeaderControl};
-pub(crate) use overload::Source;
 pub(crate) use site::{Loader, SiteFile};
 pub(crate) use sockets::{listen, listen_for};
 pub use standalone::Server;

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
+use talkplane_signalling::Source;
 use talkplane_sip::Flow;
 use talkplane_sip::overload::{self, SHORT_BACKLOG};
 
@@ -12,15 +13,6 @@ const LATE: Duration = Duration::from_millis(200);
 const MAX_BYTES: usize = 32 << 20;
 /// What a message takes beyond its own bytes.
 const OVERHEAD: usize = 128;
-
-/// How well a message's source is known.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Source {
-    /// A core or a partner.
-    Relay,
-    Registered,
-    Unauthenticated,
-}
 
 /// The queues, most important first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,16 +1,16 @@
 //! The answers to the API's queries.
 
 use super::io::Io;
-use crate::sip::{self, Service};
 use std::collections::BTreeSet;
 use talkplane_api::{Page, Paging, PlaneReading, Problem, Query, view};
 use talkplane_cluster::{MediaReading, NodeStatus};
 use talkplane_directory::{ClientKey, GroupKey, Id, UserKey};
 use talkplane_mcptt::{Clocks, Refusal, System};
+use talkplane_signalling::{Service, explain};
 
 /// Answers a query.
 pub(super) fn answer(query: Query, service: &Service, io: &Io) {
-    let system = &service.system;
+    let system = service.system();
     let user_id = |user| system.directory.user(user).id.as_str();
     let group_id = |group| system.directory.group(group).id.as_str();
     match query {
@@ -53,7 +53,7 @@ pub(super) fn answer(query: Query, service: &Service, io: &Io) {
 
 /// The API's form of a procedure's refusal, which has the words that a client would get.
 pub(super) fn refused(refusal: Refusal) -> Problem {
-    Problem::refused(refusal, sip::explain(refusal))
+    Problem::refused(refusal, explain(refusal))
 }
 
 /// The user of ours or of a partner's that an operator has named, in any spelling.

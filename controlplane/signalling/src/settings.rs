@@ -1,0 +1,37 @@
+//! How the signalling is set up.
+
+use crate::tokens::Issuer;
+use ipnet::IpNet;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+use talkplane_sip::Protocol;
+use talkplane_sip::digest::Algorithm;
+
+/// How the signalling is set up.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The SIP domain, which is also the digest realm.
+    pub domain: String,
+    /// Where SIP is served.
+    pub listen: Vec<(Protocol, SocketAddr)>,
+    /// The SIP cores, whose word on who is calling is taken.
+    pub trusted: Vec<IpAddr>,
+    /// The digests that are accepted, in the order in which they are offered.
+    pub digest: Vec<Algorithm>,
+    /// The identity servers whose access tokens are believed.
+    pub issuers: Vec<Issuer>,
+    /// Whether only an access token signs a client in, unless it is a phone.
+    pub require_token: bool,
+    /// Where an SDP may have media sent, besides its own source.
+    pub media_networks: Option<Vec<IpNet>>,
+    /// How long a client may send no media before it is asked whether it is there.
+    pub keep_alive: Option<Duration>,
+    /// The session interval that we ask for (RFC 4028).
+    pub session_expires: Duration,
+    /// The shortest session interval that we accept.
+    pub min_session_expires: Duration,
+    /// The Resource-Priority values of normal, imminent peril and emergency calls (RFC 8101).
+    pub resource_priority: [String; 3],
+    /// How often clients are asked to report where they are.
+    pub location_interval: Option<Duration>,
+}
