@@ -4,5 +4,3 @@ pub use talkplane_directory::{
     AdHoc, Alias, Directory, Domain, Fault, Group, Id, Partner, Place, Secret, Span, Tables, User,
     player_sdp,
 };
-
-pub(crate) use talkplane_directory::*;

@@ -18,6 +18,3 @@ pub use settings::Settings;
 pub use talkplane_api::ApiSettings;
 pub use talkplane_signalling::Issuer;
 pub use talkplane_store::Retention;
-
-use talkplane_mcptt::{self as procedures, deadlines, journal};
-use talkplane_store as store;

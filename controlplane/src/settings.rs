@@ -1,12 +1,12 @@
 //! How a control plane is set up.
 
-use crate::tokens::Issuer;
 use ipnet::IpNet;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 use talkplane_api::ApiSettings;
 use talkplane_directory::Fault;
+use talkplane_signalling::Issuer;
 use talkplane_sip::Protocol;
 use talkplane_sip::digest::Algorithm;
 use talkplane_sip::transport::Tls;

@@ -295,6 +295,11 @@ impl Group {
         self.model == Model::Chat
     }
 
+    /// Whether it is the group of one ad hoc call.
+    pub fn is_ad_hoc(&self) -> bool {
+        self.origin == Origin::AdHoc
+    }
+
     /// Whether a service is denied in the group.
     pub fn denies(&self, service: GroupService) -> bool {
         self.deny.contains(&service)

@@ -1,5 +1,7 @@
 //! The numbers by which a running server refers to what its directory holds.
 
+use std::ops::RangeInclusive;
+
 /// A user of ours or of a partner's. It stays the same when the user's definition is replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct UserKey(pub(crate) usize);
@@ -35,4 +37,9 @@ pub struct ClientKey {
 impl ClientKey {
     /// The client of whoever acts through the API. It is always signed in, and in no call.
     pub const OPERATOR: Self = Self { user: UserKey(0), number: 0 };
+
+    /// The range that holds every client of a user.
+    pub fn all_of(user: UserKey) -> RangeInclusive<Self> {
+        Self { user, number: 0 }..=Self { user, number: u64::MAX }
+    }
 }

@@ -166,6 +166,6 @@ fn a_key_management_line_is_passed_on_verbatim_at_its_own_level() {
         assert_eq!(offer.answer(offer.audio.clone().unwrap(), None).key_management, None);
     }
     assert_eq!(sdp_with("", other).key_management.unwrap().mikey(), None);
-    assert_eq!(sdp_with("", "a=key-mgmt:mikey AQID\ra=inactive\r\n").key_management, None);
+    assert_eq!(sdp_with("", "a=key-mgmt:mikey AQID\x0ba=inactive\r\n").key_management, None);
     assert_eq!(KeyManagement::from_mikey(&[1, 2, 3, 255]).value(), "mikey AQID/w==");
 }

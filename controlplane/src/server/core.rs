@@ -295,7 +295,7 @@ impl Core {
             gauges: self.service.system().census().into_iter().chain(nodes).map(sample).collect(),
             sip_gauges: self
                 .service
-                .census()
+                .gauges()
                 .into_iter()
                 .chain([connections])
                 .map(sample)

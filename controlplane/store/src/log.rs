@@ -52,7 +52,7 @@ pub struct Retention {
 }
 
 impl Default for Retention {
-    pub(crate) fn default() -> Self {
+    fn default() -> Self {
         Self { days: 90, max_entries: 1_000_000 }
     }
 }

@@ -145,7 +145,7 @@ fn a_release_is_acknowledged_first_and_always_answered() {
 #[test]
 fn voice_without_the_floor_is_revoked_until_a_release() {
     let mut rig = talking(3, |_| {});
-    assert_eq!(rig.talk(2), []);
+    assert!(rig.talk(2).is_empty());
     rig.wait(1000);
     rig.release(2);
     rig.wait(2000);

@@ -9,7 +9,10 @@ use std::sync::LazyLock;
 static PROGRAM: LazyLock<String> = LazyLock::new(|| {
     let program = concat!(env!("CARGO_TARGET_TMPDIR"), "/libsrtp");
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/product/lab/libsrtp.c");
-    run(Command::new("cc").args(["-Wall", "-Wextra", "-Werror", source, "-lsrtp2", "-o", program]));
+    // Tests in other processes may be running the program, so it is replaced and not overwritten.
+    let built = format!("{program}.{}", std::process::id());
+    run(Command::new("cc").args(["-Wall", "-Wextra", "-Werror", source, "-lsrtp2", "-o", &built]));
+    std::fs::rename(built, program).unwrap();
     program.into()
 });
 

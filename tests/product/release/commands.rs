@@ -17,8 +17,9 @@ fn describe(command: &str, arguments: &[&str], facts: &mut Facts) -> Vec<String>
             let words = Vec::from_iter(usage.split(' '));
             let flags = words.iter().filter(|word| word.starts_with("--") && **word != "--");
             facts.extend(flags.map(|flag| format!("{command}: requires {flag}")));
-            let is_operand =
-                |at: &usize| words[*at].starts_with('<') && !words[at - 1].starts_with("--");
+            // A choice between flags reads `<--one <VALUE>|--other>`.
+            let is_value = |at: usize| words[at].starts_with('<') && !words[at].starts_with("<--");
+            let is_operand = |at: &usize| is_value(*at) && !words[at - 1].contains("--");
             let operands = (1..words.len()).filter(is_operand).enumerate();
             facts
                 .extend(operands.map(|(at, _)| format!("{command}: requires argument {}", at + 1)));

@@ -5,15 +5,8 @@ use crate::directory::{ClientKey, GroupKey, Id, UserKey};
 use crate::journal::EventKind;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
-use std::ops::RangeInclusive;
 use talkplane_dataplane::table::LegId;
 use talkplane_sip::mcptt::Position;
-
-impl ClientKey {
-    pub fn all_of(user: UserKey) -> RangeInclusive<Self> {
-        Self { user, number: 0 }..=Self { user, number: u64::MAX }
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Client {

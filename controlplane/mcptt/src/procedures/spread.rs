@@ -24,7 +24,7 @@ pub struct Segment {
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Branch {
+pub struct Branch {
     pub(super) part: Segment,
     #[serde(skip)]
     pub(super) legs: usize,

@@ -93,13 +93,10 @@ impl Rig {
             .each_ref()
             .map(|id| json!({"id": id, "password": "p", "allow": ["emergency"], "affiliate": ["sip:fire@x"]}));
         let groups = json!([{"id": "sip:fire@x", "members": ids}, {"id": "sip:chat@x", "model": "chat", "members": ids}]);
-        let (users, groups) = (
-            serde_json::from_value(json!(users)).unwrap(),
-            serde_json::from_value(groups).unwrap(),
-        );
-        let directory =
-            Directory::new(&Domain("x".into()), Tables { users, groups, ..Tables::default() })
-                .unwrap();
+        let mut tables = Tables::default();
+        tables.users = serde_json::from_value(json!(users)).unwrap();
+        tables.groups = serde_json::from_value(groups).unwrap();
+        let directory = Directory::new(&Domain("x".into()), tables).unwrap();
         let (capacity, now) = (
             Capacity {
                 name: None,

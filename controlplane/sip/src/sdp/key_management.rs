@@ -47,7 +47,7 @@ impl KeyManagement {
             .iter()
             .filter(|attribute| attribute.attribute == ATTRIBUTE)
             .filter_map(|attribute| attribute.value.clone())
-            // A bare carriage return would start a line of its author's choosing in our own SDP.
+            // A lax parser could take a control character for the end of the line.
             .filter(|value| !value.contains(char::is_control))
             .map(|value| Self { value, at_session_level })
             .min_by_key(|line| line.mikey_text().is_none())

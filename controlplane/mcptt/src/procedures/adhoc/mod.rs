@@ -9,7 +9,7 @@ pub use criteria::Criteria;
 pub(super) use muster::Indexes;
 
 use super::{CallRequest, ClientKey, Effect, Indicators, PartnerRequest, Refusal, System, Timer};
-use crate::directory::{Group, GroupKey, Id, Origin, PartnerKey, Permission, Service, UserKey};
+use crate::directory::{Group, GroupKey, Id, PartnerKey, Permission, Service, UserKey};
 use std::collections::{BTreeMap, BTreeSet};
 use talkplane_dataplane::table::{LegId, Tier};
 use talkplane_sip::mcptt::Position;
@@ -380,11 +380,5 @@ impl System {
         self.musters.remove(&key);
         self.indexes.forget(key);
         self.remove_group(key);
-    }
-}
-
-impl Group {
-    pub(super) fn is_ad_hoc(&self) -> bool {
-        self.origin == Origin::AdHoc
     }
 }

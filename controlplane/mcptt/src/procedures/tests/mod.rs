@@ -94,12 +94,10 @@ impl Rig {
             {"domain": "z", "address": "udp:192.0.2.10:5060", "password": "p"},
         ]))
         .unwrap();
-        let tables = Tables {
-            users: from_value(users.collect()).unwrap(),
-            groups: from_value(groups).unwrap(),
-            partners,
-            ..Tables::default()
-        };
+        let mut tables = Tables::default();
+        tables.users = from_value(users.collect()).unwrap();
+        tables.groups = from_value(groups).unwrap();
+        tables.partners = partners;
         let directory = Directory::new(&Domain("x".into()), tables).unwrap();
         let capacity = Capacity {
             name: None,
