@@ -124,7 +124,11 @@ fn contend_for_the_floor(scene: &Scene, control: &Lab, talker: &mut Peer, waiter
     assert!(Reply::to(port, &format!("DELETE {path}/floor"), "token", b"").status < 300);
     waiter.until("Granted");
     eventually("the talker's removal", || {
-        talker.say("regardless");
+        // It must be heard between two Floor Revokes, which are closer than two answers of the API.
+        for _ in 0..40 {
+            talker.say("regardless");
+            std::thread::sleep(std::time::Duration::from_millis(8));
+        }
         (control.call("strict")?["participants"] == 2).then_some(())
     });
     waiter.hang_up();
