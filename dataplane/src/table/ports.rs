@@ -67,20 +67,44 @@ impl PortAllocator {
     ///
     /// Legs with the same `affinity` share a port where they can, so one system call serves them.
     pub fn allocate(&mut self, worker: usize, affinity: u64, hosts: &[IpAddr]) -> Option<u16> {
-        let pairs = self.plan.pairs_of(worker);
-        let count = pairs.len();
-        let preferred = affinity.checked_rem(count as u64)? as usize;
-        let resume =
-            hosts.iter().filter_map(|host| self.crowded.get(host)).max_by_key(|crowd| crowd.claims);
-        let resume = resume.map_or(preferred, |crowd| crowd.next);
-        let (index, port) = std::iter::once(preferred)
-            .chain((resume..resume + count).map(|index| index % count))
-            .filter_map(|index| Some((index, pairs.clone().nth(index)?)))
-            .find(|&(_, port)| self.claim(port, hosts))?;
-        for host in hosts.iter().filter(|_| index != preferred) {
+        let is_free = |port| hosts.iter().all(|&host| !self.is_claimed(port, host));
+        let mut candidates = self.search(worker, affinity, hosts).enumerate();
+        let (attempt, (index, port)) = candidates.find(|(_, (_, port))| is_free(*port))?;
+        self.claim(port, hosts);
+        for host in hosts.iter().filter(|_| attempt > 0) {
             self.crowded.entry(*host).and_modify(|crowd| crowd.next = index + 1);
         }
         Some(port)
+    }
+
+    /// Every pair of `worker`'s, in an order in which one that is free for `hosts` comes early.
+    #[doc(hidden)]
+    pub fn candidates(&self, worker: usize, hosts: &[IpAddr]) -> impl Iterator<Item = u16> + use<> {
+        self.search(worker, 0, hosts).map(|(_, port)| port)
+    }
+
+    /// Whether a pair is claimed for a host.
+    #[doc(hidden)]
+    pub fn is_claimed(&self, port: u16, host: IpAddr) -> bool {
+        self.claims.contains(&(port, host))
+    }
+
+    /// The pair that `affinity` prefers and then all of them, each with its place among the worker's.
+    fn search(
+        &self,
+        worker: usize,
+        affinity: u64,
+        hosts: &[IpAddr],
+    ) -> impl Iterator<Item = (usize, u16)> + use<> {
+        let pairs = self.plan.pairs_of(worker);
+        let count = pairs.len();
+        let preferred = affinity.checked_rem(count as u64).map(|index| index as usize);
+        let crowd =
+            hosts.iter().filter_map(|host| self.crowded.get(host)).max_by_key(|crowd| crowd.claims);
+        let resume = crowd.map(|crowd| crowd.next).or(preferred).unwrap_or(0);
+        let all = (resume..resume + count).map(move |index| index % count);
+        let indexes = preferred.into_iter().chain(all);
+        indexes.filter_map(move |index| Some((index, pairs.clone().nth(index)?)))
     }
 
     /// Claims one pair for all of `hosts`, or for none.
