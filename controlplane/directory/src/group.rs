@@ -94,7 +94,7 @@ pub struct Group {
     /// The partner that it belongs to, if it is only mirrored here.
     #[serde(skip)]
     #[doc(hidden)]
-    pub home: Option<PartnerKey>,
+    pub controlling_system: Option<PartnerKey>,
 }
 
 /// One user's standing in one group.
@@ -226,7 +226,7 @@ impl Group {
             must_be_affiliated,
             multicast,
             min_affiliated,
-            home: None,
+            controlling_system: None,
             origin: Origin::Site,
             template: false,
             disabled: false,

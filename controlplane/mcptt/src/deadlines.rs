@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::hash::Hash;
 use std::time::Instant;
 
+/// A set of timers, found by key and by when they are due.
 pub struct Deadlines<K> {
     by_key: HashMap<K, Instant>,
     by_time: BTreeSet<(Instant, K)>,
@@ -31,10 +32,15 @@ impl<K: Copy + Ord + Hash> Deadlines<K> {
         self.by_key.len()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.by_key.is_empty()
+    }
+
     pub fn get(&self, key: K) -> Option<Instant> {
         self.by_key.get(&key).copied()
     }
 
+    /// Stops the earliest timer that is due, and returns its key.
     pub fn next_due(&mut self, now: Instant) -> Option<K> {
         let &(_, key) = self.by_time.first().filter(|(deadline, _)| *deadline <= now)?;
         self.set(key, None);

@@ -1,9 +1,9 @@
 //! What operators are told: events as they happen, and a line for each call that has ended.
 
-use crate::directory::Id;
 use serde::{Deserialize, Serialize};
 use std::time::SystemTime;
 use talkplane_dataplane::table::{CallId, Tier};
+use talkplane_directory::{Directory, GroupKey, Id, UserKey};
 
 /// What happened. Later releases may add kinds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,13 +31,14 @@ pub enum EventKind {
     RegroupCancelled,
     /// A user, group, alias or partner was changed.
     Change,
-    /// A dispatcher's or an operator's.
+    /// A dispatcher or an operator has acted.
     Action,
     /// A cluster's node has come, gone or taken over.
     Node,
 }
 
 impl EventKind {
+    /// Whether events of this kind are kept in the audit trail.
     pub fn is_audited(self) -> bool {
         self as u8 >= Self::Emergency as u8
     }
@@ -46,7 +47,7 @@ impl EventKind {
 /// Something that happened.
 #[derive(Clone, Debug)]
 pub struct Event {
-    /// In RFC 3339's form.
+    /// When it happened, in RFC 3339's form.
     pub time: String,
     pub kind: EventKind,
     pub call: Option<u64>,
@@ -54,12 +55,12 @@ pub struct Event {
     pub user: Option<Id>,
     /// For a change or an action, the address that it came from, or `signal`.
     pub from: Option<String>,
-    /// For people to read.
+    /// A description for people to read.
     pub detail: Option<String>,
 }
 
 impl Event {
-    /// It gets its time when it is published.
+    /// An event about nothing in particular. It gets its time when it is published.
     pub fn new(kind: EventKind) -> Self {
         Self {
             time: String::new(),
@@ -69,6 +70,20 @@ impl Event {
             user: None,
             from: None,
             detail: None,
+        }
+    }
+
+    /// An event about a group, a user or both.
+    pub fn about(
+        kind: EventKind,
+        directory: &Directory,
+        group: impl Into<Option<GroupKey>>,
+        user: impl Into<Option<UserKey>>,
+    ) -> Self {
+        Self {
+            group: group.into().map(|group| directory.group(group).id.clone()),
+            user: user.into().map(|user| directory.user(user).id.clone()),
+            ..Self::new(kind)
         }
     }
 
@@ -111,7 +126,7 @@ pub struct PastCall {
     pub group: Id,
     pub caller: Id,
     pub seconds: f64,
-    /// The highest that it had.
+    /// The highest priority that it had.
     pub priority: Priority,
     pub broadcast: bool,
     pub most_participants: usize,

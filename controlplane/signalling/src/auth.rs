@@ -1,20 +1,15 @@
 //! Who sent a request: by digest, by the flow that it registered over, or on a trusted core's word.
 
-use super::registrar::Binding;
-use super::{Rejection, Service, no_such_dialog, uri_in};
-use crate::{Settings, tokens};
-use hmac::{Hmac, KeyInit, Mac};
-use sha2::Sha256;
-use std::collections::{BTreeMap, HashMap};
-use std::hash::BuildHasher;
-use std::net::IpAddr;
-use std::time::Instant;
-use subtle::ConstantTimeEq;
-use talkplane_directory::{Profile, UserKey};
-use talkplane_mcptt::{ClientKey, Refusal};
+use crate::names::{find_own_user, uri_in};
+use crate::rejection::Rejection;
+use crate::request::Request;
+use crate::state::{Binding, Context};
+use crate::tokens;
+use talkplane_directory::{ClientKey, Directory, PartnerKey, Profile, UserKey};
+use talkplane_mcptt::Refusal;
 use talkplane_sip::digest::{self, Algorithm, Credentials};
 use talkplane_sip::mcptt::Info;
-use talkplane_sip::{Dialog, Flow, Incoming, Uri, header};
+use talkplane_sip::{Dialog, Flow, Incoming, Protocol, Uri, header};
 
 /// How well a message's source is known before the message is parsed, which overload control goes by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,274 +22,206 @@ pub enum Source {
     Unauthenticated,
 }
 
-const NONCE_SECONDS: u64 = 300;
-const MAX_USED_NONCES: usize = 500_000;
-/// How many wrong passwords one host may try for one name in a minute.
-const GUESSES: u8 = 10;
-const MAX_GUESSERS: usize = 500_000;
-
-/// When a nonce was made, and what makes it unique.
-type NonceId = (u64, u64);
-
-/// Makes nonces without remembering them, and remembers only those that a real user has used.
-pub(super) struct Authenticator {
-    key: [u8; 32],
-    started: Instant,
-    issued: u64,
-    /// The highest count that each nonce has been used with.
-    used: BTreeMap<NonceId, u32>,
-    /// Nonces up to this one have been forgotten, so they no longer work.
-    forgotten: NonceId,
-    succeeded: bool,
-    /// The minute, and its wrong passwords by a hash of the host and the name.
-    guesses: (u64, HashMap<u64, u8>),
-}
-
-impl Authenticator {
-    pub(super) fn new(started: Instant) -> Self {
-        Self {
-            key: rand::random(),
-            started,
-            issued: 0,
-            used: BTreeMap::new(),
-            forgotten: (0, 0),
-            succeeded: false,
-            guesses: Default::default(),
-        }
-    }
-
-    /// Whether credentials have been accepted since the last call.
-    pub(super) fn take_success(&mut self) -> bool {
-        std::mem::take(&mut self.succeeded)
-    }
-
-    fn nonce(&self, (second, serial): NonceId, peer: IpAddr) -> String {
-        let mac =
-            Hmac::<Sha256>::new_from_slice(&self.key).expect("HMAC takes a key of any length");
-        let seal = mac.chain_update(format!("{second} {serial} {peer}")).finalize().into_bytes();
-        format!("{second:x}.{serial:x}.{}", hex::encode(&seal[..16]))
-    }
-
-    fn issue(&mut self, peer: IpAddr, now: Instant) -> String {
-        self.issued += 1;
-        self.nonce(((now - self.started).as_secs(), self.issued), peer)
-    }
-
-    /// Each count of a nonce works once, while it is fresh and from the host that it was given to.
-    fn unspent(
-        &mut self,
-        credentials: &Credentials,
-        peer: IpAddr,
-        now: Instant,
-    ) -> Option<NonceId> {
-        let oldest = ((now - self.started).as_secs().saturating_sub(NONCE_SECONDS), 0);
-        while let Some((&first, _)) = self
-            .used
-            .first_key_value()
-            .filter(|(first, _)| **first < oldest || self.used.len() >= MAX_USED_NONCES)
-        {
-            self.used.remove(&first);
-            self.forgotten = first;
-        }
-        let mut numbers =
-            credentials.nonce.split('.').map(|number| u64::from_str_radix(number, 16).unwrap_or(0));
-        let id = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
-        let is_ours =
-            bool::from(self.nonce(id, peer).as_bytes().ct_eq(credentials.nonce.as_bytes()));
-        let is_unspent = self.used.get(&id).is_none_or(|&highest| credentials.count() > highest);
-        (is_ours && id > self.forgotten.max(oldest) && is_unspent).then_some(id)
-    }
-
-    /// Counts a try, and says whether it may be judged. A host has to receive a nonce first, so nobody can use up another's.
-    fn may_try(&mut self, name: &str, peer: IpAddr, is_right: bool, now: Instant) -> bool {
-        let (minute, guesses) = &mut self.guesses;
-        if std::mem::replace(minute, (now - self.started).as_secs() / 60) != *minute {
-            *guesses = HashMap::new();
-        }
-        let guesser = guesses.hasher().hash_one((name, peer));
-        let may = guesses.get(&guesser) < Some(&GUESSES);
-        if may && !is_right && guesses.len() < MAX_GUESSERS {
-            *guesses.entry(guesser).or_default() += 1;
-        }
-        may
+/// How well the far end of a flow is known.
+pub(crate) fn source_of(cx: &Context, flow: Flow) -> Source {
+    if cx.settings.trusts(flow) || partner_at(cx.directory(), flow).is_some() {
+        Source::Relay
+    } else if cx.registrar.knows(flow.remote) {
+        Source::Registered
+    } else {
+        Source::Unauthenticated
     }
 }
 
-/// All who are behind one proxy share its flow, which then proves nothing of any of them.
+/// The domain of the partner at a flow's far host. Of several there, it is the one whose port that is.
+pub(crate) fn partner_at(directory: &Directory, flow: Flow) -> Option<&str> {
+    let partners = directory.partners().map(|(_, partner)| partner);
+    let there = partners.filter(|partner| partner.address.1.ip() == flow.remote.ip());
+    let best = there.min_by_key(|partner| partner.address.1.port() != flow.listening_port);
+    best.map(|partner| &*partner.domain.0)
+}
+
+/// Demands the password of `user`. An unknown user is treated like a wrong password.
+pub(crate) fn authenticate(
+    cx: &mut Context,
+    request: &Request,
+    user: Option<UserKey>,
+) -> Result<UserKey, Rejection> {
+    let peer = request.flow.remote.ip();
+    // IMS clients begin with credentials that have no nonce.
+    let credentials = Credentials::of(&request.message, &cx.settings.domain)
+        .filter(|given| !given.nonce.is_empty() && cx.settings.digest.contains(&given.algorithm));
+    let Some(credentials) = credentials else { return Err(challenge(cx, request, false)) };
+    let Some(nonce) = cx.nonces.unspent(&credentials, peer, cx.now) else {
+        return Err(challenge(cx, request, true));
+    };
+    let user = user.filter(|&user| proves(cx.directory(), &credentials, request, user));
+    if !cx.nonces.may_try(&credentials.username, peer, user.is_some(), cx.now) {
+        let rejection = Rejection::new(503, "this host has tried too many passwords");
+        return Err(rejection.with("Retry-After", 60));
+    }
+    let user = user.ok_or_else(|| Rejection::new(403, "101 the user name or password is wrong"))?;
+    cx.nonces.spend(nonce, &credentials);
+    request.set_proven_user(user);
+    Ok(user)
+}
+
+/// Checks that a request's access token, if it has one, is valid and the user's own.
+pub(crate) fn check_token(cx: &Context, user: UserKey, info: &Info) -> Result<(), Rejection> {
+    let Some(token) = &info.access_token else { return Ok(()) };
+    let refuse = |cause| Rejection::new(403, format!("101 the access token {cause}"));
+    let is_theirs = |id: String| {
+        Uri::parse(&id).is_ok_and(|uri| uri.identity() == cx.directory().user(user).id.as_str())
+    };
+    let subject = tokens::subject(token, &cx.settings.issuers).map_err(refuse)?;
+    if subject.is_none_or(is_theirs) { Ok(()) } else { Err(refuse("is for another user")) }
+}
+
+/// Whether only an access token signs a user's clients in.
+pub(crate) fn needs_token(cx: &Context, user: UserKey) -> bool {
+    cx.settings.require_token && cx.directory().user(user).profile != Profile::Phone
+}
+
+/// Checks that a partner whose address is a TLS one has shown a certificate for its domain.
+pub(crate) fn check_certificate(
+    directory: &Directory,
+    request: &Request,
+    partner: PartnerKey,
+) -> Result<(), Rejection> {
+    let partner = directory.partner(partner);
+    let is_certified = request.certificate.is_some_and(|shown| shown.names(&partner.domain.0));
+    if partner.address.0 == Protocol::Tls && !is_certified {
+        let cause = "100 this partner must use TLS, with a certificate for its domain";
+        return Err(Rejection::new(403, cause));
+    }
+    Ok(())
+}
+
+/// The user that a request says it is from. Only a core is believed without proof.
+pub(crate) fn claimed_user(cx: &Context, request: &Request) -> Result<Option<UserKey>, Rejection> {
+    let (message, is_trusted) = (&request.message, cx.settings.trusts(request.flow));
+    let claims =
+        message.list(if is_trusted { "P-Asserted-Identity" } else { "P-Preferred-Identity" });
+    let mut uris = claims.filter_map(|claim| Uri::parse(header::address(claim)).ok());
+    let claimed = uris.find_map(|uri| find_own_user(cx.directory(), &uri));
+    let from = find_own_user(cx.directory(), &uri_in(message, "From")?);
+    Ok(claimed.or(from.filter(|_| !is_trusted)))
+}
+
+/// The signed-in client that a request outside any dialog comes from. It may have named itself.
+pub(crate) fn sender(
+    cx: &mut Context,
+    request: &Request,
+    client_id: Option<&str>,
+) -> Result<ClientKey, Rejection> {
+    let client =
+        request.resumed_for.map_or_else(|| registered_sender(cx, request, client_id), Ok)?;
+    if cx.view().is_signed_in(client) { Ok(client) } else { Err(Refusal::NotSignedIn.into()) }
+}
+
+/// The registered client that a request outside any dialog comes from, signed in or not.
+pub(crate) fn registered_sender(
+    cx: &mut Context,
+    request: &Request,
+    client_id: Option<&str>,
+) -> Result<ClientKey, Rejection> {
+    let (user, flow) = (claimed_user(cx, request)?.ok_or(Refusal::NotSignedIn)?, request.flow);
+    let contact = request.message.list("Contact").next().map(header::address);
+    let likeness = |(_, binding): &(_, &Binding)| {
+        (
+            binding.flow == flow,
+            Some(binding.name()) == client_id,
+            Some(&*binding.contact) == contact,
+            binding.flow.remote.ip() == flow.remote.ip(),
+        )
+    };
+    let likest = cx.registrar.bindings(user).max_by_key(likeness);
+    let (client, binding) = likest.ok_or(Refusal::NotSignedIn)?;
+    // A client may send a large request over TCP though it registered over UDP (RFC 3261 18.1.1).
+    let is_proved_by_flow = binding.flow == flow && !is_relayed(request);
+    if !is_proved_by_flow && !cx.settings.trusts(flow) {
+        authenticate(cx, request, Some(user))?;
+    }
+    Ok(client)
+}
+
+/// Checks that a request is the next in a user's dialog, and really from that user.
+///
+/// Knowing a dialog's tags is not enough to take it over from another address.
+pub(crate) fn check_in_dialog(
+    cx: &mut Context,
+    request: &Request,
+    dialog: &Dialog,
+    user: UserKey,
+) -> Result<(), Rejection> {
+    if !dialog.contains(&request.message) {
+        return Err(Rejection::no_such_dialog());
+    }
+    let is_known = comes_from_known_place(cx, request, dialog, user)?;
+    if let Some(partner) = cx.directory().partner_of(&cx.directory().user(user).id) {
+        check_certificate(cx.directory(), request, partner)?;
+    }
+    if !is_known {
+        authenticate(cx, request, Some(user))?;
+    }
+    if !dialog.is_next(&request.message) {
+        return Err(Rejection::new(500, "the CSeq is not above the last one"));
+    }
+    Ok(())
+}
+
+/// Whether a request in a user's dialog comes from where that user is known to be.
+fn comes_from_known_place(
+    cx: &Context,
+    request: &Request,
+    dialog: &Dialog,
+    user: UserKey,
+) -> Result<bool, Rejection> {
+    let (flow, mut bindings) = (request.flow, cx.registrar.bindings(user));
+    if cx.directory().user(user).is_partner {
+        return Ok(dialog.flow == flow
+            || bindings.any(|(_, own)| own.flow.remote.ip() == flow.remote.ip()));
+    }
+    // A core serves many users over one flow, so it must have carried this dialog, and must not name another.
+    if cx.settings.trusts(flow) {
+        let asserts = request.message.header("P-Asserted-Identity").is_some();
+        if asserts && claimed_user(cx, request)? != Some(user) {
+            return Err(Rejection::new(403, "100 the dialog is another user's"));
+        }
+        return Ok(cx.settings.trusts(dialog.flow));
+    }
+    Ok(!is_relayed(request) && (dialog.flow == flow || bindings.any(|(_, own)| own.flow == flow)))
+}
+
+/// Whether a request has come through a proxy. All who are behind one share its flow, which then proves nothing.
 fn is_relayed(request: &Incoming) -> bool {
     request.message.list("Via").nth(1).is_some()
 }
 
-impl Service {
-    /// Demands the password of `user`. An unknown user is treated like a wrong password.
-    pub(super) fn authenticate(
-        &mut self,
-        request: &Incoming,
-        user: Option<UserKey>,
-    ) -> Result<UserKey, Rejection> {
-        let (Settings { domain: realm, digest: algorithms, .. }, peer) =
-            (&self.settings, request.flow.remote.ip());
-        // IMS clients begin with credentials that have no nonce.
-        let credentials = Credentials::of(&request.message, realm)
-            .filter(|given| !given.nonce.is_empty() && algorithms.contains(&given.algorithm));
-        if let Some(credentials) = &credentials
-            && let Some(nonce) = self.authenticator.unspent(credentials, peer, self.now)
-        {
-            let (directory, name) = (&self.system.directory, &credentials.username);
-            let named =
-                [directory.find_user_by_name(name), directory.find_user(&format!("sip:{name}"))];
-            let proves = |&user: &UserKey| {
-                let mut keys = directory
-                    .user(user)
-                    .password_hash
-                    .iter()
-                    .flat_map(|hash| hash.0.iter())
-                    .zip(named);
-                keys.any(|(key, named)| {
-                    named == Some(user) && credentials.prove(request.message.method(), key)
-                })
-            };
-            let user = user.filter(proves);
-            if !self.authenticator.may_try(name, peer, user.is_some(), self.now) {
-                return Err(Rejection::new(503, "this host has tried too many passwords")
-                    .with("Retry-After", 60));
-            }
-            let user =
-                user.ok_or_else(|| Rejection::new(403, "101 the user name or password is wrong"))?;
-            self.authenticator.used.insert(nonce, credentials.count());
-            (self.authenticator.succeeded, self.proven) = (true, Some(user));
-            return Ok(user);
-        }
-        let nonce = self.authenticator.issue(peer, self.now);
-        // baresip 1.0 gives up on a response that holds any challenge but MD5.
-        let wants_md5 = algorithms.contains(&Algorithm::Md5)
-            && request
-                .message
-                .header("User-Agent")
-                .is_some_and(|agent| agent.starts_with("baresip"));
-        let challenges = algorithms
-            .iter()
-            .filter(|&&algorithm| !wants_md5 || algorithm == Algorithm::Md5)
-            .map(|&algorithm| digest::challenge(realm, &nonce, algorithm, credentials.is_some()));
-        Err(challenges
-            .fold(Rejection::new(401, "the request needs credentials"), |rejection, challenge| {
-                rejection.with("WWW-Authenticate", challenge)
-            }))
-    }
+/// Whether credentials prove a user's password, under either of its names.
+fn proves(
+    directory: &Directory,
+    credentials: &Credentials,
+    request: &Incoming,
+    user: UserKey,
+) -> bool {
+    let name = &credentials.username;
+    let named = [directory.find_user_by_name(name), directory.find_user(&format!("sip:{name}"))];
+    let keys = directory.user(user).password_hash.iter().flat_map(|hash| hash.0.iter());
+    let mut keys = keys.zip(named).filter(|(_, named)| *named == Some(user));
+    keys.any(|(key, _)| credentials.prove(request.message.method(), key))
+}
 
-    /// A request's access token, if it has one, must be valid and the user's own.
-    pub(super) fn check_token(&self, user: UserKey, info: &Info) -> Result<(), Rejection> {
-        let subject = info
-            .access_token
-            .as_deref()
-            .map_or(Ok(None), |token| tokens::subject(token, &self.settings.issuers));
-        let is_theirs = |id: &String| {
-            Uri::parse(id)
-                .is_ok_and(|uri| uri.identity() == self.system.directory.user(user).id.as_str())
-        };
-        let verdict = subject.and_then(|id| {
-            id.as_ref().is_none_or(is_theirs).then_some(()).ok_or("is for another user")
-        });
-        verdict.map_err(|cause| Rejection::new(403, format!("101 the access token {cause}")))
+fn challenge(cx: &mut Context, request: &Incoming, is_stale: bool) -> Rejection {
+    let nonce = cx.nonces.issue(request.flow.remote.ip(), cx.now);
+    let (realm, algorithms) = (&cx.settings.domain, &cx.settings.digest);
+    // baresip 1.0 gives up on a response that holds any challenge but MD5.
+    let agent = request.message.header("User-Agent").unwrap_or_default();
+    let wants_md5 = agent.starts_with("baresip") && algorithms.contains(&Algorithm::Md5);
+    let mut rejection = Rejection::new(401, "the request needs credentials");
+    for &algorithm in algorithms.iter().filter(|&&own| !wants_md5 || own == Algorithm::Md5) {
+        let challenge = digest::challenge(realm, &nonce, algorithm, is_stale);
+        rejection = rejection.with("WWW-Authenticate", challenge);
     }
-
-    pub(super) fn needs_token(&self, user: UserKey) -> bool {
-        self.settings.require_token && self.system.directory.user(user).profile != Profile::Phone
-    }
-
-    /// How well the far end of a flow is known.
-    pub fn source_of(&self, flow: Flow) -> Source {
-        if self.is_trusted(flow) || self.partner_at(flow).is_some() {
-            Source::Relay
-        } else if self.registrar.knows(flow.remote) {
-            Source::Registered
-        } else {
-            Source::Unauthenticated
-        }
-    }
-
-    /// The user that a request says it is from. Only a core is believed without proof.
-    pub(super) fn claimant(&self, request: &Incoming) -> Result<Option<UserKey>, Rejection> {
-        let (message, trusted) = (&request.message, self.is_trusted(request.flow));
-        let claims =
-            message.list(if trusted { "P-Asserted-Identity" } else { "P-Preferred-Identity" });
-        let claimed = claims
-            .filter_map(|claim| Uri::parse(header::address(claim)).ok())
-            .find_map(|uri| self.own_user_named(&uri));
-        Ok(claimed.or(self.own_user_named(&uri_in(message, "From")?).filter(|_| !trusted)))
-    }
-
-    /// The signed-in client that a request outside any dialog comes from. It may have named itself.
-    pub(super) fn sender(
-        &mut self,
-        request: &Incoming,
-        client_id: Option<&str>,
-    ) -> Result<ClientKey, Rejection> {
-        let client = self.resumed.map_or_else(|| self.registered_sender(request, client_id), Ok)?;
-        if self.system.is_signed_in(client) { Ok(client) } else { Err(Refusal::NotSignedIn.into()) }
-    }
-
-    pub(super) fn registered_sender(
-        &mut self,
-        request: &Incoming,
-        client_id: Option<&str>,
-    ) -> Result<ClientKey, Rejection> {
-        let (user, flow) = (self.claimant(request)?.ok_or(Refusal::NotSignedIn)?, request.flow);
-        let contact = request.message.list("Contact").next().map(header::address);
-        let likeness = |(_, binding): &(_, &Binding)| {
-            (
-                binding.flow == flow,
-                Some(binding.name()) == client_id,
-                Some(&*binding.contact) == contact,
-                binding.flow.remote.ip() == flow.remote.ip(),
-            )
-        };
-        let (client, binding) =
-            self.registrar.bindings(user).max_by_key(likeness).ok_or(Refusal::NotSignedIn)?;
-        // A client may send a large request over TCP though it registered over UDP (RFC 3261 18.1.1).
-        if (binding.flow != flow || is_relayed(request)) && !self.is_trusted(flow) {
-            self.authenticate(request, Some(user))?;
-        }
-        Ok(client)
-    }
-
-    /// Whether a request is the next in a user's dialog, and really from that user.
-    pub(super) fn check_within(
-        &mut self,
-        request: &Incoming,
-        dialog: &Dialog,
-        user: UserKey,
-    ) -> Result<(), Rejection> {
-        if !dialog.contains(&request.message) {
-            return Err(no_such_dialog());
-        }
-        // Knowing a dialog's tags is not enough to take it over from another address.
-        let is_partner = self.system.directory.user(user).is_partner;
-        let is_there = |(_, binding): (_, &Binding)| {
-            binding.flow == request.flow
-                || is_partner && binding.flow.remote.ip() == request.flow.remote.ip()
-        };
-        // A core serves many users over one flow, so it must have carried this dialog, and must not name another.
-        let is_known = if self.is_trusted(request.flow) && !is_partner {
-            if request.message.header("P-Asserted-Identity").is_some()
-                && self.claimant(request)? != Some(user)
-            {
-                return Err(Rejection::new(403, "100 the dialog is another user's"));
-            }
-            self.is_trusted(dialog.flow)
-        } else {
-            (is_partner || !is_relayed(request))
-                && (dialog.flow == request.flow || self.registrar.bindings(user).any(is_there))
-        };
-        let partner = self.system.directory.partner_of(&self.system.directory.user(user).id);
-        partner.map_or(Ok(()), |partner| self.check_certificate(partner))?;
-        if !is_known {
-            self.authenticate(request, Some(user))?;
-        }
-        if dialog.is_next(&request.message) {
-            Ok(())
-        } else {
-            Err(Rejection::new(500, "the CSeq is not above the last one"))
-        }
-    }
+    rejection
 }

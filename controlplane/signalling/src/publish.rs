@@ -1,11 +1,16 @@
 //! PUBLISH (RFC 3903): service authorisation, settings, affiliation and aliases (TS 24.379 7.3, 9, 9A).
 
-use super::registrar::expiry_of;
-use super::{Rejection, Service, id_in, uri_named};
-use talkplane_directory::{Id, UserKey};
-use talkplane_mcptt::{ClientKey, Refusal};
-use talkplane_sip::mcptt::{Body, ClientSettings, Info, Presence};
-use talkplane_sip::{Incoming, Message, Uri, header, random_token};
+use crate::auth::{check_token, claimed_user, needs_token, registered_sender, sender};
+use crate::bodies::{groups_in, parse_expiry};
+use crate::names::{find_user, parse_id, user_in};
+use crate::register::{bind_through_core, sign_in, sign_out};
+use crate::rejection::Rejection;
+use crate::request::Request;
+use crate::state::Context;
+use talkplane_directory::{ClientKey, Id, UserKey};
+use talkplane_mcptt::Refusal;
+use talkplane_sip::mcptt::{Body, ClientSettings, Info, Presence, Tuple};
+use talkplane_sip::{Message, Uri, header, random_token};
 
 /// What a client has published, as an index into its entity tags.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -15,181 +20,177 @@ enum Kind {
     Aliases,
 }
 
-fn no_body(media_type: &'static str) -> Rejection {
-    Rejection::new(400, format!("the PUBLISH has no {media_type} body"))
+pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
+    let message = &request.message;
+    let (info, expiry) = (Info::of(message)?, parse_expiry(message.header("Expires"))?);
+    let removes = expiry == Some(0);
+    let (client, kind) = match header::bare(message.header("Event").unwrap_or_default()) {
+        "poc-settings" => (publish_settings(cx, request, &info, removes)?, Kind::Settings),
+        "presence" => publish_presence(cx, request, &info, expiry)?,
+        _ => {
+            let rejection = Rejection::new(489, "only poc-settings and presence are published");
+            return Err(rejection.with("Allow-Events", "poc-settings, presence"));
+        }
+    };
+    let has_others = kind == Kind::Settings
+        && !removes
+        && cx.view().clients_of(client.user).any(|own| own != client);
+    let reply = has_others.then(|| Info::with(|info| info.multiple_devices = Some(true)).part());
+    let tag = random_token();
+    let response = message.response(200).with("SIP-ETag", &tag);
+    let response = response.with("Expires", if removes { 0 } else { Presence::FOREVER });
+    cx.registrar
+        .edit(client, |binding| binding.publications[kind as usize] = (!removes).then_some(tag));
+    cx.transactions.confirm(request, response.with_parts(reply));
+    Ok(())
 }
 
-impl Service {
-    pub(super) fn publish(&mut self, request: &Incoming) -> Result<(), Rejection> {
-        let message = &request.message;
-        let (info, expiry) = (Info::of(message)?, expiry_of(message)?);
-        let (client, kind, reply) = match header::bare(message.header("Event").unwrap_or_default())
-        {
-            "poc-settings" => self.publish_settings(request, &info, expiry == Some(0))?,
-            "presence" => self.publish_presence(request, &info, expiry)?,
-            _ => {
-                return Err(Rejection::new(489, "only poc-settings and presence are published")
-                    .with("Allow-Events", "poc-settings, presence"));
-            }
-        };
-        let tag = random_token();
-        let response = message
-            .response(200)
-            .with("SIP-ETag", &tag)
-            .with("Expires", if expiry == Some(0) { 0 } else { Presence::FOREVER });
-        self.registrar.edit(client, |binding| {
-            binding.publications[kind as usize] = Some(tag).filter(|_| expiry != Some(0))
-        });
-        self.endpoint.respond(request, response.with_parts(reply.map(|info| info.part())));
-        Ok(())
+/// The user whose presence a request is about.
+pub(crate) fn subject(cx: &Context, sender: ClientKey, info: &Info) -> Result<UserKey, Rejection> {
+    match &info.request_uri {
+        Some(text) => user_in(cx.directory(), "mcptt-request-uri", text),
+        None => Ok(sender.user),
     }
+}
 
-    /// Which of its publications a request changes, if it names one.
-    fn matched(&self, client: ClientKey, message: &Message) -> Result<Option<Kind>, Rejection> {
-        let Some(tag) = message.header("SIP-If-Match") else { return Ok(None) };
-        let tags = self.registrar.binding(client).map(|binding| &binding.publications);
-        let is_it =
-            |&kind: &Kind| tags.is_some_and(|tags| tags[kind as usize].as_deref() == Some(tag));
-        let kind = [Kind::Settings, Kind::Affiliation, Kind::Aliases].into_iter().find(is_it);
-        kind.map(Some).ok_or_else(|| Rejection::new(412, "the entity tag is not the current one"))
+/// Takes a client's settings, with which it signs in, or their removal, with which it logs off.
+fn publish_settings(
+    cx: &mut Context,
+    request: &Request,
+    info: &Info,
+    logs_off: bool,
+) -> Result<ClientKey, Rejection> {
+    let settings = request.message.read::<ClientSettings>()?;
+    let client_id = info.client_id.clone().or(settings.as_ref().and_then(|own| own.client.clone()));
+    let client = publisher(cx, request, info, client_id.as_deref(), logs_off)?;
+    check_token(cx, client.user, info)?;
+    if subject(cx, client, info)? != client.user {
+        return Err(Rejection::new(403, "101 the settings are for another user"));
     }
-
-    fn publish_settings(
-        &mut self,
-        request: &Incoming,
-        info: &Info,
-        logs_off: bool,
-    ) -> Result<(ClientKey, Kind, Option<Info>), Rejection> {
-        let (message, settings) = (&request.message, request.message.read::<ClientSettings>()?);
-        let client_id = info
-            .client_id
-            .clone()
-            .or(settings.as_ref().and_then(|settings| settings.client.clone()));
-        let (authorises, claimant) = (info.access_token.is_some(), self.claimant(request)?);
-        let client =
-            match claimant.filter(|_| authorises && !logs_off && self.is_trusted(request.flow)) {
-                Some(user) if message.header("SIP-If-Match").is_none() => {
-                    self.check_token(user, info)?;
-                    self.bind_through_core(user, client_id.clone(), request.flow)
-                }
-                None if authorises && claimant.is_none() && self.is_trusted(request.flow) => {
-                    return Err(Rejection::new(403, "101 the user is not known here"));
-                }
-                _ => self.registered_sender(request, client_id.as_deref())?,
-            };
-        self.check_token(client.user, info)?;
-        if self.subject(client, info)? != client.user {
-            return Err(Rejection::new(403, "101 the settings are for another user"));
-        }
-        let refreshes = self.matched(client, message)?.is_some();
-        if logs_off {
-            self.sign_out(client);
-            self.registrar.edit(client, |binding| binding.logged_off = true);
-            return Ok((client, Kind::Settings, None));
-        } else if settings.is_none() && !authorises && !refreshes {
+    let refreshes = matched(cx, client, &request.message)?.is_some();
+    if logs_off {
+        sign_out(cx, client);
+        cx.registrar.edit(client, |binding| binding.logged_off = true);
+        return Ok(client);
+    }
+    if info.access_token.is_none() {
+        let needs_authorisation = cx.settings.trusts(request.flow) || needs_token(cx, client.user);
+        if settings.is_none() && !refreshes {
             return Err(no_body(ClientSettings::MEDIA_TYPE));
-        } else if !authorises
-            && !self.system.is_signed_in(client)
-            && (self.is_trusted(request.flow) || self.needs_token(client.user))
-        {
+        } else if needs_authorisation && !cx.view().is_signed_in(client) {
             return Err(Refusal::NotSignedIn.into());
         }
-        self.registrar
-            .edit(client, |binding| binding.client_id = client_id.or(binding.client_id.take()));
-        self.sign_in(client, settings.and_then(|settings| settings.manual_answer));
-        let has_others = self
-            .registrar
-            .bindings(client.user)
-            .any(|(other, _)| other != client && self.system.is_signed_in(other));
-        Ok((
-            client,
-            Kind::Settings,
-            has_others.then(|| Info::with(|info| info.multiple_devices = Some(true))),
-        ))
     }
+    cx.registrar.edit(client, |binding| binding.client_id = client_id.or(binding.client_id.take()));
+    sign_in(cx, client, settings.and_then(|settings| settings.manual_answer));
+    Ok(client)
+}
 
-    fn publish_presence(
-        &mut self,
-        request: &Incoming,
-        info: &Info,
-        expiry: Option<u32>,
-    ) -> Result<(ClientKey, Kind, Option<Info>), Rejection> {
-        let presence = request.message.read::<Presence>()?;
-        let tuple = presence.as_ref().and_then(|presence| presence.tuples.first());
-        let named = tuple.map(|tuple| tuple.client.as_str()).filter(|name| !name.is_empty());
-        let client = self.sender(request, info.client_id.as_deref().or(named))?;
-        if !matches!(expiry, Some(0 | Presence::FOREVER)) {
-            return Err(Rejection::new(423, "Expires must be 0 or 4294967295")
-                .with("Min-Expires", Presence::FOREVER));
-        }
-        let (user, matched) =
-            (self.subject(client, info)?, self.matched(client, &request.message)?);
-        let kind = match (&presence, matched) {
-            (Some(presence), _) if presence.of_aliases => Kind::Aliases,
-            (None, Some(kind)) if expiry != Some(0) => return Ok((client, kind, None)),
-            (None, _) if expiry != Some(0) => return Err(no_body(Presence::MEDIA_TYPE)),
-            (None, Some(Kind::Aliases)) => Kind::Aliases,
-            _ => Kind::Affiliation,
-        };
-        let entity = presence
-            .as_ref()
-            .and_then(|presence| self.user_named(&Uri::parse(&presence.user).ok()?));
-        if entity.is_some_and(|entity| entity != user) {
-            return Err(Rejection::new(
-                403,
-                "100 the presence document is about another user than the request",
-            ));
-        }
-
-        let wanted =
-            presence.iter().flat_map(|presence| &presence.tuples).filter(|_| expiry != Some(0));
-        if kind == Kind::Aliases {
-            let aliases = wanted
-                .flat_map(|tuple| &tuple.aliases)
-                .map(|(alias, _)| id_in("functionalAliasID", alias));
-            let aliases: Vec<_> = aliases.collect::<Result<_, _>>()?;
-            if user != client.user {
-                return Err(Refusal::AliasNotPermitted.into());
-            }
-            self.system.set_aliases(
-                client,
-                &aliases,
-                presence.as_ref().is_some_and(|presence| presence.take_over),
-            )?;
-        } else {
-            let groups = wanted
-                .flat_map(|tuple| &tuple.groups)
-                .filter_map(|(group, _)| Id::try_from(group.clone()).ok());
-            let groups: Vec<_> = groups.collect();
-            let targets =
-                if user == client.user { vec![client] } else { self.clients_named(user, named) };
-            self.system.check_presence_access(client, user)?;
-            self.system.set_affiliations(client, &targets, &groups)?;
-        }
-        if let Some(name) = named.filter(|_| user == client.user) {
-            self.registrar
-                .edit(client, |binding| _ = binding.client_id.get_or_insert_with(|| name.into()));
-        }
-        if let Some(id) = presence.and_then(|presence| presence.publication) {
-            self.subscriptions.echo(user, id, kind == Kind::Aliases);
-        }
-        Ok((client, kind, None))
-    }
-
-    /// The user whose presence a request is about.
-    pub(super) fn subject(&self, sender: ClientKey, info: &Info) -> Result<UserKey, Rejection> {
-        let Some(text) = &info.request_uri else { return Ok(sender.user) };
-        Ok(self.user_named(&uri_named("mcptt-request-uri", text)?).ok_or(Refusal::NoSuchUser)?)
-    }
-
-    /// The user's client of this name, or else all of them.
-    fn clients_named(&self, user: UserKey, name: Option<&str>) -> Vec<ClientKey> {
-        let clients = || {
-            self.registrar.bindings(user).filter(|(client, _)| self.system.is_signed_in(*client))
-        };
-        match clients().find(|(_, binding)| Some(binding.name()) == name) {
-            Some((client, _)) => vec![client],
-            None => clients().map(|(client, _)| client).collect(),
+/// The client that publishes its settings. One behind a core that brings a token needs no REGISTER.
+fn publisher(
+    cx: &mut Context,
+    request: &Request,
+    info: &Info,
+    client_id: Option<&str>,
+    logs_off: bool,
+) -> Result<ClientKey, Rejection> {
+    let claimed = claimed_user(cx, request)?;
+    if info.access_token.is_some() && cx.settings.trusts(request.flow) {
+        let user = claimed.ok_or_else(|| Rejection::new(403, "101 the user is not known here"))?;
+        if !logs_off && request.message.header("SIP-If-Match").is_none() {
+            check_token(cx, user, info)?;
+            return Ok(bind_through_core(cx, user, client_id.map(Into::into), request.flow));
         }
     }
+    registered_sender(cx, request, client_id)
+}
+
+/// Takes a user's affiliations or aliases.
+fn publish_presence(
+    cx: &mut Context,
+    request: &Request,
+    info: &Info,
+    expiry: Option<u32>,
+) -> Result<(ClientKey, Kind), Rejection> {
+    let presence = request.message.read::<Presence>()?;
+    let tuple = presence.as_ref().and_then(|presence| presence.tuples.first());
+    let named = tuple.map(|tuple| tuple.client.as_str()).filter(|name| !name.is_empty());
+    let client = sender(cx, request, info.client_id.as_deref().or(named))?;
+    if !matches!(expiry, Some(0 | Presence::FOREVER)) {
+        let rejection = Rejection::new(423, "Expires must be 0 or 4294967295");
+        return Err(rejection.with("Min-Expires", Presence::FOREVER));
+    }
+    let (user, removes) = (subject(cx, client, info)?, expiry == Some(0));
+    let kind = match (&presence, matched(cx, client, &request.message)?) {
+        (Some(presence), _) if presence.of_aliases => Kind::Aliases,
+        (None, Some(refreshed)) if !removes => return Ok((client, refreshed)),
+        (None, None) if !removes => return Err(no_body(Presence::MEDIA_TYPE)),
+        (None, Some(Kind::Aliases)) => Kind::Aliases,
+        _ => Kind::Affiliation,
+    };
+    let entity =
+        presence.as_ref().and_then(|own| find_user(cx.directory(), &Uri::parse(&own.user).ok()?));
+    if entity.is_some_and(|entity| entity != user) {
+        let cause = "100 the presence document is about another user than the request";
+        return Err(Rejection::new(403, cause));
+    }
+
+    let tuples =
+        presence.as_ref().filter(|_| !removes).map_or(&[][..], |presence| &presence.tuples);
+    if kind == Kind::Aliases {
+        let takes_over = presence.as_ref().is_some_and(|presence| presence.take_over);
+        set_aliases(cx, client, user, tuples, takes_over)?;
+    } else {
+        let targets =
+            if user == client.user { vec![client] } else { clients_named(cx, user, named) };
+        cx.view().check_presence_access(client, user)?;
+        cx.system.set_affiliations(client, &targets, &groups_in(tuples))?;
+    }
+    if let Some(name) = named.filter(|_| user == client.user) {
+        cx.registrar
+            .edit(client, |binding| _ = binding.client_id.get_or_insert_with(|| name.into()));
+    }
+    if let Some(id) = presence.and_then(|presence| presence.publication) {
+        cx.subscriptions.echo(user, id, kind == Kind::Aliases);
+    }
+    Ok((client, kind))
+}
+
+fn set_aliases(
+    cx: &mut Context,
+    client: ClientKey,
+    user: UserKey,
+    tuples: &[Tuple],
+    takes_over: bool,
+) -> Result<(), Rejection> {
+    let aliases = tuples.iter().flat_map(|tuple| &tuple.aliases);
+    let aliases: Vec<Id> =
+        aliases.map(|(alias, _)| parse_id("functionalAliasID", alias)).collect::<Result<_, _>>()?;
+    if user != client.user {
+        return Err(Refusal::AliasNotPermitted.into());
+    }
+    Ok(cx.system.set_aliases(client, &aliases, takes_over)?)
+}
+
+/// Which of a client's publications a request changes, if it names one.
+fn matched(cx: &Context, client: ClientKey, message: &Message) -> Result<Option<Kind>, Rejection> {
+    let Some(tag) = message.header("SIP-If-Match") else { return Ok(None) };
+    let tags = cx.registrar.binding(client).map(|binding| &binding.publications);
+    let is_it = |&kind: &Kind| tags.is_some_and(|tags| tags[kind as usize].as_deref() == Some(tag));
+    let kind = [Kind::Settings, Kind::Affiliation, Kind::Aliases].into_iter().find(is_it);
+    kind.map(Some).ok_or_else(|| Rejection::new(412, "the entity tag is not the current one"))
+}
+
+/// The user's signed-in client of this name, or else all of them.
+fn clients_named(cx: &Context, user: UserKey, name: Option<&str>) -> Vec<ClientKey> {
+    let clients =
+        || cx.registrar.bindings(user).filter(|(client, _)| cx.view().is_signed_in(*client));
+    match clients().find(|(_, binding)| Some(binding.name()) == name) {
+        Some((client, _)) => vec![client],
+        None => clients().map(|(client, _)| client).collect(),
+    }
+}
+
+fn no_body(media_type: &'static str) -> Rejection {
+    Rejection::new(400, format!("the PUBLISH has no {media_type} body"))
 }

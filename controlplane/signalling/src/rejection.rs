@@ -7,34 +7,35 @@ use talkplane_sip::{Malformed, Message};
 
 /// A status, and a warning that names the cause.
 #[derive(Debug)]
-pub(super) struct Rejection {
+pub(crate) struct Rejection {
     status: u16,
     warning: String,
     headers: Vec<(&'static str, String)>,
-    /// It tells the client that the priority state which it asked to change is still on, or still off.
+    /// Whether the emergency state that the client asked to change is still on, if it is to be told.
     state: Option<bool>,
 }
 
 impl Rejection {
-    pub(super) fn new(status: u16, warning: impl Into<String>) -> Self {
+    pub(crate) fn new(status: u16, warning: impl Into<String>) -> Self {
         Self { status, warning: warning.into(), headers: Vec::new(), state: None }
     }
 
-    pub(super) fn with(mut self, name: &'static str, value: impl ToString) -> Self {
+    pub(crate) fn with(mut self, name: &'static str, value: impl ToString) -> Self {
         self.headers.push((name, value.to_string()));
         self
     }
 
-    pub(super) fn cause(&self) -> String {
-        self.warning.trim_start_matches(|c: char| c.is_ascii_digit()).trim_start().into()
+    /// The answer to a request in a dialog that we do not have.
+    pub(crate) fn no_such_dialog() -> Self {
+        Self::new(481, "there is no such session or subscription")
     }
 
-    /// The same cause, as a function further on gave it.
-    pub(super) fn unavailable(self) -> Self {
+    /// Turns it into a 480 with the same cause, as when a function further on has refused.
+    pub(crate) fn unavailable(self) -> Self {
         Self { status: 480, ..self }
     }
 
-    pub(super) fn response(self, request: &Message, domain: &str) -> Message {
+    pub(crate) fn response(self, request: &Message, domain: &str) -> Message {
         let response = request.response(self.status).with_warning(domain, &self.warning);
         let info = self.state.map(|is_on| {
             let asked = Info::of(request).unwrap_or_default();
@@ -53,6 +54,12 @@ impl Rejection {
     }
 }
 
+/// The words that a client would be refused with, without their number.
+pub fn explain(refusal: Refusal) -> String {
+    let Rejection { warning, .. } = refusal.into();
+    warning.trim_start_matches(|c: char| c.is_ascii_digit()).trim_start().into()
+}
+
 impl From<Malformed> for Rejection {
     fn from(cause: Malformed) -> Self {
         Self::new(400, cause.0)
@@ -62,9 +69,9 @@ impl From<Malformed> for Rejection {
 fn lacking(permission: Permission) -> &'static str {
     match permission {
         Permission::Emergency | Permission::ImminentPeril => {
-            "100 the user may not call for help in this way on this group"
+            "100 the user may not make an emergency call or alert of this kind here"
         }
-        Permission::CancelEmergency => "100 the user may not cancel this call for help",
+        Permission::CancelEmergency => "100 the user may not cancel this emergency",
         Permission::Broadcast => "100 the user may not make broadcast calls",
         Permission::Regroup => "160 the user may not create a regroup",
         Permission::ForceAnswer => "143 the user may not force an automatic answer",
@@ -139,7 +146,9 @@ impl From<Refusal> for Rejection {
             Refusal::ConstituentInEmergency => (403, "166 a constituent group is in an emergency"),
             Refusal::Unreachable => (480, "146 no user that it is for is known and signed in"),
             Refusal::NotTalking => (403, "100 nobody has the floor who could lose it here"),
-            Refusal::NothingToCancel => (403, "100 the group has no call for help"),
+            Refusal::NothingToCancel => {
+                (403, "100 the group has no emergency, imminent peril or alert")
+            }
             Refusal::NotAsked => (403, "100 no group selection is waiting for this answer"),
             Refusal::NoSuchTemplate => (404, "113 there is no such preconfigured group"),
             Refusal::AdHocUnsupported => (403, "186 this system has no such ad hoc procedure"),

@@ -4,8 +4,10 @@ use crate::tokens::Issuer;
 use ipnet::IpNet;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
-use talkplane_sip::Protocol;
+use talkplane_dataplane::table::Tier;
 use talkplane_sip::digest::Algorithm;
+use talkplane_sip::mcptt::FUNCTION;
+use talkplane_sip::{Flow, Protocol};
 
 /// How the signalling is set up.
 #[derive(Clone, Debug)]
@@ -34,4 +36,21 @@ pub struct Settings {
     pub resource_priority: [String; 3],
     /// How often clients are asked to report where they are.
     pub location_interval: Option<Duration>,
+}
+
+impl Settings {
+    /// Whether a flow comes from a trusted SIP core.
+    pub(crate) fn trusts(&self, flow: Flow) -> bool {
+        self.trusted.contains(&flow.remote.ip())
+    }
+
+    /// The Resource-Priority of calls of a priority.
+    pub(crate) fn resource_priority(&self, priority: Tier) -> &str {
+        &self.resource_priority[priority as usize]
+    }
+
+    /// The participating function's public service identity, as a header has it.
+    pub(crate) fn identity(&self) -> String {
+        format!("<sip:{FUNCTION}@{}>", self.domain)
+    }
 }

@@ -48,21 +48,17 @@ pub(super) fn form_regroup(
     request: RegroupRequest,
     reply: Reply<Result<(), Problem>>,
 ) {
-    match service.system_mut().regroup(request) {
-        Ok(Some(pending)) => service
-            .await_verdict(pending, Box::new(move |verdict| reply.send(verdict.map_err(refused)))),
-        outcome => reply.send(service.act(|_| outcome.map(drop).map_err(refused))),
-    }
+    service.form_regroup(request, Box::new(move |verdict| reply.send(verdict.map_err(refused))));
 }
 
 fn action(system: &System, detail: &str, group: Option<GroupKey>, user: Option<UserKey>) -> Event {
-    system.event(EventKind::Action, group, user).with_detail(detail)
+    Event::about(EventKind::Action, system.directory(), group, user).with_detail(detail)
 }
 
 /// The event of an action on a call. It fails unless the call runs.
 fn action_in_call(system: &System, detail: &str, id: CallId, user: Option<UserKey>) -> Outcome {
-    let call = system.call(id).ok_or(Refusal::NoSuchCall).map_err(refused)?;
-    Ok(action(system, detail, Some(call.group), user).in_call(id))
+    let call = system.view().call(id).ok_or(Refusal::NoSuchCall).map_err(refused)?;
+    Ok(action(system, detail, call.target.group(), user).in_call(id))
 }
 
 fn start_call(
@@ -71,22 +67,23 @@ fn start_call(
     tier: Tier,
     reply: Reply<view::Call>,
 ) -> Outcome {
-    let call = service.act(|system| system.summon(wanted, tier)).map_err(refused)?;
-    let status = service.system().status(call, 0).ok_or(Refusal::Unreachable).map_err(refused)?;
+    let call = service.act(|system| system.start_call(wanted, tier)).map_err(refused)?;
+    let status =
+        service.system().view().status(call, 0).ok_or(Refusal::Unreachable).map_err(refused)?;
     reply.send(status.into());
     action_in_call(service.system(), "an ad hoc call was started", call, None)
 }
 
 fn end_call(system: &mut System, call: CallId) -> Outcome {
     let event = action_in_call(system, "a call was ended", call, None)?;
-    system.dismiss(call).map_err(refused)?;
+    system.end_call(call).map_err(refused)?;
     Ok(event)
 }
 
 fn remove_member(system: &mut System, call: CallId, user: &str) -> Outcome {
     let user = user_named(system, user)?;
     let event = action_in_call(system, "a member was removed from a call", call, Some(user))?;
-    system.expel(call, user).map_err(refused)?;
+    system.remove_participant(call, user).map_err(refused)?;
     Ok(event)
 }
 
@@ -110,20 +107,21 @@ fn capture(
 
 fn cancel_emergency(system: &mut System, group: &str) -> Outcome {
     let group = group_named(system, group)?;
-    system.stand_down(group).map_err(refused)?;
-    Ok(action(system, "a call for help was cancelled", Some(group), None))
+    system.cancel_emergency(group).map_err(refused)?;
+    Ok(action(system, "an emergency was cancelled", Some(group), None))
 }
 
 fn report_regroup(system: &System, id: &Id, reply: Reply<view::Regroup>) -> Outcome {
     let group = group_named(system, id.as_str())?;
-    let regroup = system.saved_regroup(group).ok_or(Refusal::NoSuchRegroup).map_err(refused)?;
+    let regroup =
+        system.snapshots().regroup(group).ok_or(Refusal::NoSuchRegroup).map_err(refused)?;
     reply.send(regroup.into());
     Ok(action(system, "a regroup was formed", Some(group), None))
 }
 
 fn cancel_regroup(system: &mut System, group: &str) -> Outcome {
     let group = group_named(system, group)?;
-    let id = system.directory.group(group).id.clone();
+    let id = system.directory().group(group).id.clone();
     let event = action(system, "a regroup was cancelled", Some(group), None);
     system.cancel_regroup(ClientKey::OPERATOR, &id).map_err(refused)?;
     Ok(event)
@@ -140,7 +138,7 @@ fn select_group(system: &mut System, user: &str, group: &Id) -> Outcome {
 fn set_affiliations(system: &mut System, user: &str, groups: &[Id]) -> Outcome {
     let user = user_named(system, user)?;
     for id in groups {
-        let directory = &system.directory;
+        let directory = system.directory();
         // A partner judges the members of its own groups.
         let is_partners = directory.partner_of(id).is_some();
         let membership =
@@ -149,22 +147,22 @@ fn set_affiliations(system: &mut System, user: &str, groups: &[Id]) -> Outcome {
             return Err(Problem::in_field("groups", format!("the user is not a member of {id}")));
         }
     }
-    let clients = system.clients_of(user).into_iter();
-    let clients: Vec<_> = clients.filter(|&client| !system.is_foreign(client)).collect();
+    let clients = system.view().clients_of(user);
+    let clients: Vec<_> = clients.filter(|&client| system.directory().is_local(client)).collect();
     system.set_affiliations(ClientKey::OPERATOR, &clients, groups).map_err(refused)?;
     Ok(action(system, "a user's affiliations were replaced", None, Some(user)))
 }
 
 fn sign_out(service: &mut Service, name: &str) -> Outcome {
     let user = user_named(service.system(), name)?;
-    if service.system().directory.user(user).is_partner || !service.unregister(user) {
+    if service.system().directory().user(user).is_partner || !service.unregister(user) {
         return Err(Problem::missing("registration of", name));
     }
     Ok(action(service.system(), "a user was signed out", None, Some(user)))
 }
 
 fn drain(system: &mut System, how: Drain) -> Event {
-    system.draining = how != Drain::Off;
+    system.set_draining(how != Drain::Off);
     let detail = match how {
         Drain::Off => "draining ended",
         Drain::On => "draining began",

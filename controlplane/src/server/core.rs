@@ -10,9 +10,9 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use talkplane_api::{Change, Command, Drain, Feed, Problem, Readings, Request, Sample};
-use talkplane_mcptt::Clocks;
 use talkplane_mcptt::journal::Event;
-use talkplane_signalling::Service;
+use talkplane_mcptt::{Clocks, System};
+use talkplane_signalling::{Service, StoreWait, Transmit};
 use talkplane_sip::transport::Delivery;
 use talkplane_sip::{Flow, Protocol, overload};
 use talkplane_store::{Line, WriteBatcher};
@@ -37,9 +37,7 @@ const MAX_HELD: usize = 20_000;
 /// How many messages are read for each batch that is handled, at most.
 const READ_AHEAD: usize = 2048;
 
-/// Who sent the message that is being handled, and whether it starts or changes a call.
-type Sender = (Flow, bool);
-
+/// A message that waits for a batch of the store's.
 struct Held {
     batch: u64,
     until: Instant,
@@ -60,9 +58,9 @@ pub(super) struct Core {
     /// Messages that were refused or dropped for overload.
     shed: u64,
     overload: OverloadControl,
-    /// Other answers, and those to callers. Each is in the order of its deadlines.
+    /// The messages that wait, for each kind of [`StoreWait`]. Each queue is in the order of its deadlines.
     held: [VecDeque<Held>; 2],
-    /// Those answers again, so that a repeated request does not get its answer early.
+    /// The same messages as a set, so that a repeated request does not get its answer early.
     unsent: HashSet<Arc<[u8]>>,
 }
 
@@ -132,7 +130,7 @@ impl Core {
                 if self.io.leader().is_some() {
                     return self.flush(None);
                 }
-                self.service.close();
+                self.service.act(System::close);
                 bye_deadline = Some(Instant::now() + BYE_TIMEOUT);
             }
             self.flush(None)?;
@@ -172,8 +170,8 @@ impl Core {
         }
     }
 
-    /// Handles the one message whose turn it is.
-    fn serve_next(&mut self) -> Option<Sender> {
+    /// Handles the one message whose turn it is, and returns where it came from.
+    fn serve_next(&mut self) -> Option<Flow> {
         let ((flow, bytes), service) = (self.overload.next()?, &mut self.service);
         service.advance(Instant::now());
         let certificate =
@@ -182,7 +180,7 @@ impl Core {
         if flow.protocol != Protocol::Udp && (proven.is_some() || service.is_trusted(flow)) {
             self.io.vouch(flow, proven.map(|user| user.number()));
         }
-        Some((flow, bytes.starts_with(b"INVITE") || bytes.starts_with(b"REFER")))
+        Some(flow)
     }
 
     fn tick(&mut self) {
@@ -191,7 +189,7 @@ impl Core {
     }
 
     fn is_drained(&self) -> bool {
-        self.stops_when_drained && self.service.system().size().0 == 0
+        self.stops_when_drained && self.service.system().view().size().0 == 0
     }
 
     /// Publishes the events so far, and has the changes stored. Returns the batch that will hold them, if any.
@@ -292,7 +290,15 @@ impl Core {
                     self.batcher.lost_lines(),
                 ),
             ],
-            gauges: self.service.system().census().into_iter().chain(nodes).map(sample).collect(),
+            gauges: self
+                .service
+                .system()
+                .view()
+                .gauges()
+                .into_iter()
+                .chain(nodes)
+                .map(sample)
+                .collect(),
             sip_gauges: self
                 .service
                 .gauges()
@@ -305,7 +311,8 @@ impl Core {
         }
     }
 
-    fn flush(&mut self, sender: Option<Sender>) -> Result<(), Halt> {
+    /// Sends what the last step has left. It handled a message from `sender`, if from anyone.
+    fn flush(&mut self, sender: Option<Flow>) -> Result<(), Halt> {
         self.io.may_act()?;
         self.io.command(&mut self.service)?;
         let (batch, now) = (self.save().filter(|_| self.is_durable), Instant::now());
@@ -317,33 +324,31 @@ impl Core {
                 send(&mut self.io, &self.service, flow, message.to_vec());
             }
         }
-        // Only whoever caused a change waits for it, and only for its answer.
-        let mut is_answered = false;
-        while let Some((flow, message)) = self.service.poll_transmit() {
-            let waits = sender.zip(batch).filter(|((from, is_call), _)| {
-                *from == flow && self.held[usize::from(*is_call)].len() < MAX_HELD
-            });
-            let is_answer = waits.is_some() && message.starts_with(b"SIP/2.0 2");
-            is_answered |= is_answer;
-            match waits.filter(|((_, is_call), _)| is_answer || is_answered && !is_call) {
-                Some(((_, is_call), batch)) => {
-                    let timeout = if self.io.leader().is_some() {
-                        LEADER_STORE_TIMEOUT
-                    } else {
-                        STORE_TIMEOUT
-                    };
-                    let (until, message) = (
-                        now + if is_call { CALL_STORE_TIMEOUT } else { timeout },
-                        Arc::from(message),
-                    );
+        // Only whoever caused a change waits for it. What follows its confirmation, such as a NOTIFY, waits too.
+        let mut following = None;
+        while let Some(Transmit { flow, bytes, wait }) = self.service.poll_transmit() {
+            let wait = wait.or(following).filter(|_| sender == Some(flow));
+            match wait.filter(|&wait| self.held[wait as usize].len() < MAX_HELD).zip(batch) {
+                Some((wait, batch)) => {
+                    following = following.or((wait == StoreWait::Change).then_some(wait));
+                    let (until, message) = (now + self.store_timeout(wait), Arc::from(bytes));
                     self.unsent.insert(Arc::clone(&message));
-                    self.held[usize::from(is_call)].push_back(Held { batch, until, flow, message });
+                    self.held[wait as usize].push_back(Held { batch, until, flow, message });
                 }
-                None if !self.unsent.is_empty() && self.unsent.contains(&message[..]) => {}
-                None => send(&mut self.io, &self.service, flow, message),
+                None if !self.unsent.is_empty() && self.unsent.contains(&bytes[..]) => {}
+                None => send(&mut self.io, &self.service, flow, bytes),
             }
         }
         Ok(())
+    }
+
+    /// How long a message may wait for the store.
+    fn store_timeout(&self, wait: StoreWait) -> Duration {
+        match wait {
+            StoreWait::Call => CALL_STORE_TIMEOUT,
+            StoreWait::Change if self.io.leader().is_some() => LEADER_STORE_TIMEOUT,
+            StoreWait::Change => STORE_TIMEOUT,
+        }
     }
 }
 

@@ -104,9 +104,10 @@ impl Io {
     /// Takes in what the workers have to say.
     pub(super) fn tick(&mut self, service: &mut Service) {
         match self {
-            Self::Standalone(own) => {
-                own.controller.events().for_each(|event| service.media_event(event))
-            }
+            Self::Standalone(own) => own
+                .controller
+                .events()
+                .for_each(|event| service.act(|system| system.media_event(event))),
             Self::Cluster(leader) => leader.tick(&mut LeaderControl(service)),
         }
     }
@@ -129,7 +130,7 @@ impl Io {
                         call = command.call.0,
                         "the data plane refused a command: {error}"
                     );
-                    service.media_failed(command.call);
+                    service.act(|system| system.media_failed(command.call));
                 }
             }
         }
@@ -179,11 +180,11 @@ impl CallControl for LeaderControl<'_> {
     }
 
     fn media_event(&mut self, event: table::Event) {
-        self.0.media_event(event);
+        self.0.act(|system| system.media_event(event));
     }
 
     fn media_failed(&mut self, call: CallId) {
-        self.0.media_failed(call);
+        self.0.act(|system| system.media_failed(call));
     }
 
     fn rehome(&mut self, successor: impl Fn(Flow) -> Option<SocketAddr>) {

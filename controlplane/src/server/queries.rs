@@ -11,15 +11,16 @@ use talkplane_signalling::{Service, explain};
 /// Answers a query.
 pub(super) fn answer(query: Query, service: &Service, io: &Io) {
     let system = service.system();
-    let user_id = |user| system.directory.user(user).id.as_str();
-    let group_id = |group| system.directory.group(group).id.as_str();
+    let (state, snapshots) = (system.view(), system.snapshots());
+    let user_id = |user| system.directory().user(user).id.as_str();
+    let group_id = |group| system.directory().group(group).id.as_str();
     match query {
         Query::Calls(paging, legs, reply) => {
-            let calls = system.call_ids(|group| paging.matches(group.as_str()));
-            reply.send(paging.page(&calls, |call| system.status(call, legs).map(Into::into)));
+            let calls = state.call_ids(|group| paging.matches(group.as_str()));
+            reply.send(paging.page(&calls, |call| state.status(call, legs).map(Into::into)));
         }
         Query::Call(call, legs, reply) => {
-            let status = system.status(call, legs).ok_or(Refusal::NoSuchCall);
+            let status = state.status(call, legs).ok_or(Refusal::NoSuchCall);
             reply.send(status.map(Into::into).map_err(refused));
         }
         Query::Registrations(paging, reply) => {
@@ -34,14 +35,14 @@ pub(super) fn answer(query: Query, service: &Service, io: &Io) {
         }
         Query::Emergencies(paging, reply) => {
             let clocks = Clocks::now();
-            let groups = system.urgent_groups().map(|group| (group_id(group), group));
+            let groups = state.emergency_groups().map(|group| (group_id(group), group));
             reply.send(
-                paging.page(groups, |group| system.saved_urgency(group, clocks).map(Into::into)),
+                paging.page(groups, |group| snapshots.emergency(group, clocks).map(Into::into)),
             );
         }
         Query::Regroups(paging, reply) => {
-            let groups = system.regroup_keys().map(|group| (group_id(group), group));
-            reply.send(paging.page(groups, |group| system.saved_regroup(group).map(Into::into)));
+            let groups = state.regroups().map(|group| (group_id(group), group));
+            reply.send(paging.page(groups, |group| snapshots.regroup(group).map(Into::into)));
         }
         Query::Nodes(reply) => {
             let nodes = io.leader().map(|leader| leader.nodes(system)).unwrap_or_default();
@@ -59,14 +60,14 @@ pub(super) fn refused(refusal: Refusal) -> Problem {
 /// The user of ours or of a partner's that an operator has named, in any spelling.
 pub(super) fn user_named(system: &System, text: &str) -> Result<UserKey, Problem> {
     let id = Id::try_from(text.to_string()).ok();
-    let found = id.and_then(|id| system.directory.find_user(id.as_str()));
+    let found = id.and_then(|id| system.directory().find_user(id.as_str()));
     found.ok_or_else(|| Problem::missing("user", text))
 }
 
 /// The group that an operator has named, in any spelling.
 pub(super) fn group_named(system: &System, text: &str) -> Result<GroupKey, Problem> {
     let id = Id::try_from(text.to_string()).ok();
-    let found = id.and_then(|id| system.directory.find_group(id.as_str()));
+    let found = id.and_then(|id| system.directory().find_group(id.as_str()));
     found.ok_or_else(|| Problem::missing("group", text))
 }
 
@@ -103,12 +104,12 @@ fn affiliations(
 ) -> Result<Page<view::Affiliation>, Problem> {
     let group = group_named(system, group)?;
     let clients =
-        system.affiliates(group).into_iter().filter(|&client| client != ClientKey::OPERATOR);
+        system.view().affiliates(group).into_iter().filter(|&client| client != ClientKey::OPERATOR);
     let users: BTreeSet<_> = clients.map(|client| client.user).collect();
-    let id = |user| &system.directory.user(user).id;
-    let has_leg = |client| system.leg_in(group, system.carrier_of(client)).is_some();
+    let id = |user| &system.directory().user(user).id;
+    let has_leg = |client| system.view().is_in_call(client, group);
     paging.page(users.into_iter().map(|user| (id(user).as_str(), user)), |user| {
-        let in_call = system.clients_of(user).into_iter().any(has_leg);
+        let in_call = system.view().clients_of(user).any(has_leg);
         Some(view::Affiliation { user: id(user).clone(), in_call })
     })
 }

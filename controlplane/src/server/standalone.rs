@@ -49,7 +49,7 @@ impl Server {
 
     /// How many users it has, and how many groups.
     pub fn size(&self) -> (usize, usize) {
-        self.plane.system().directory.size()
+        self.plane.system().directory().size()
     }
 
     /// The way to reload and drain it while it runs.

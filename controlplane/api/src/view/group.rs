@@ -4,7 +4,7 @@ use super::priority::Priority;
 use serde::Serialize;
 use std::collections::BTreeSet;
 use talkplane_directory::Id;
-use talkplane_mcptt::{Plea, SavedEmergency, SavedRegroup};
+use talkplane_mcptt::stored::{SavedDeclaration, SavedEmergency, SavedRegroup};
 use utoipa::ToSchema;
 
 /// A regroup or temporary group of ours.
@@ -71,8 +71,8 @@ impl From<SavedEmergency> for Emergency {
     }
 }
 
-impl From<Plea> for Declaration {
-    fn from(declaration: Plea) -> Self {
+impl From<SavedDeclaration> for Declaration {
+    fn from(declaration: SavedDeclaration) -> Self {
         Self { user: declaration.user, alias: declaration.alias, position: declaration.position }
     }
 }

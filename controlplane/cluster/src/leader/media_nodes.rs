@@ -97,12 +97,12 @@ impl Node {
 
 /// Whether a call, or a segment of one, is on a node.
 fn is_on(system: &System, call: CallId, node: NodeId) -> bool {
-    system.part(call).is_some_and(|segment| segment.worker.node == node)
+    system.view().segment(call).is_some_and(|segment| segment.worker.node == node)
 }
 
 /// Whether nothing is on a node.
 fn is_idle(system: &System, node: NodeId) -> bool {
-    system.burden(node) == (0, 0)
+    system.view().load(node) == (0, 0)
 }
 
 /// Every media node that is linked, or still has calls.
@@ -110,7 +110,7 @@ pub(super) struct MediaNodes(BTreeMap<NodeId, Node>);
 
 impl MediaNodes {
     pub(super) fn new(system: &System) -> Self {
-        Self(system.nodes().map(|(id, capacity)| (id, Node::new(capacity))).collect())
+        Self(system.view().nodes().map(|(id, capacity)| (id, Node::new(capacity))).collect())
     }
 
     pub(super) fn is_linked(&self, id: NodeId) -> bool {
@@ -147,7 +147,8 @@ impl MediaNodes {
         let versions = |node: &Capacity| {
             [false, true].map(|v6| node.addresses.iter().any(|own| own.addr().is_ipv6() == v6))
         };
-        if control.system().nodes().any(|(_, other)| versions(other) != versions(&capacity)) {
+        if control.system().view().nodes().any(|(_, other)| versions(other) != versions(&capacity))
+        {
             outbox.tell(&FromLeader::Refused(
                 "its media.address must have the same IP versions as the other nodes'".into(),
             ));
@@ -294,7 +295,7 @@ impl MediaNodes {
 
     /// Starts to capture a call's packets. `None` if the node with its floor is out of touch.
     pub(super) fn capture(&mut self, system: &System, call: CallId) -> Option<Capturing> {
-        let link = self.0.get_mut(&system.part(call)?.worker.node)?.link.as_mut()?;
+        let link = self.0.get_mut(&system.view().segment(call)?.worker.node)?.link.as_mut()?;
         let (capture, frames) = mpsc::channel(CAPTURED_FRAMES);
         link.capture = Some(capture);
         link.outbox.tell(&FromLeader::Capture(Some(call))).then_some(Capturing::Remote(frames))

@@ -108,7 +108,7 @@ impl Leader {
         }
         control.advance(Instant::now());
         self.edges.rehome(control);
-        control.act(System::carry_on);
+        control.act(System::resume);
         let (name, term) = (&self.term.settings().node, self.term.number());
         note_node(control, format!("{name} owns the groups, in term {term}"));
     }
@@ -156,7 +156,7 @@ impl Leader {
                 ..self.status_without_lease(id, member.name.clone(), system)
             });
         }
-        for (id, capacity) in system.nodes().filter(|(id, _)| !members.contains_key(id)) {
+        for (id, capacity) in system.view().nodes().filter(|(id, _)| !members.contains_key(id)) {
             nodes.push(self.status_without_lease(
                 id,
                 capacity.name.clone().unwrap_or_default(),
@@ -205,7 +205,7 @@ impl Leader {
 
     /// What is known of a node without its key in etcd. Only a media node outlasts its key.
     fn status_without_lease(&self, id: NodeId, name: String, system: &System) -> NodeStatus {
-        let (calls, legs) = system.burden(id);
+        let (calls, legs) = system.view().load(id);
         NodeStatus {
             name,
             version: None,

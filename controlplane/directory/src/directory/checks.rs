@@ -130,7 +130,7 @@ pub(super) fn check_partner(
     let own_groups = directory
         .groups
         .values()
-        .filter(|entry| entry.group.home.is_none())
+        .filter(|entry| entry.group.controlling_system.is_none())
         .map(|entry| &entry.group.id);
     let ours =
         own_users.chain(own_groups).filter(|id| is_free && id.domain() == partner.domain.0).min();

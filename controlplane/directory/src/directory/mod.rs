@@ -2,6 +2,7 @@
 
 mod checks;
 mod edit;
+mod relations;
 
 use crate::adhoc::AdHoc;
 use crate::alias::Alias;

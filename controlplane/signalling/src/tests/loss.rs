@@ -1,7 +1,9 @@
 //! Whole calls over a network that loses a tenth of all messages, and duplicates and reorders others.
 
 use super::{NAMES, Rig, description, flow, request};
+use crate::Transmit;
 use std::time::{Duration, Instant};
+use talkplane_mcptt::System;
 use talkplane_sip::{Dialog, Endpoint, Event, Flow, Message, Protocol, random_token, sdp};
 
 const STEP: Duration = Duration::from_millis(50);
@@ -84,7 +86,7 @@ impl Network {
                     client.react();
                 }
             }
-            while let Some((to, bytes)) = self.rig.service.poll_transmit() {
+            while let Some(Transmit { flow: to, bytes, .. }) = self.rig.service.poll_transmit() {
                 self.carry(
                     false,
                     (0..NAMES.len()).position(|client| flow(client) == to).unwrap(),
@@ -129,7 +131,7 @@ fn the_server_and_its_clients_agree_on_who_is_in_a_call() {
         let expect = |network: &mut Network, inside: [bool; 3]| {
             let legs = inside.iter().filter(|is_in| **is_in).count();
             assert_eq!(
-                (network.settle(), network.rig.service.system.size().1),
+                (network.settle(), network.rig.service.system().view().size().1),
                 (inside, legs),
                 "seed {seed}"
             );
@@ -142,7 +144,7 @@ fn the_server_and_its_clients_agree_on_who_is_in_a_call() {
         expect(&mut network, [true; 3]);
         (1..3).for_each(|client| network.hang_up(client));
         expect(&mut network, [false; 3]);
-        network.rig.service.close();
+        network.rig.service.act(System::close);
         network.rig.assert_nothing_is_left();
     }
 }

@@ -2,14 +2,13 @@
 
 mod loss;
 
-use super::Service;
-use crate::Settings;
+use crate::{Service, Settings, Transmit};
 use serde_json::json;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 use talkplane_dataplane::table::{Change, PortPlan};
 use talkplane_directory::{Directory, Domain, Tables};
-use talkplane_mcptt::{Capacity, NodeId};
+use talkplane_mcptt::{Capacity, NodeId, System};
 use talkplane_sip::mcptt::{Body, Info};
 use talkplane_sip::{Flow, Message, Protocol, digest, random_token, sdp};
 
@@ -109,7 +108,7 @@ impl Rig {
         );
         let mut rig = Self { service: Service::new(settings(), directory, None, now), now };
         rig.service.act(|system| system.add_node(NodeId::OWN, capacity));
-        rig.service.system.open_node(NodeId::OWN, true);
+        rig.service.act(|system| system.open_node(NodeId::OWN, true));
         for client in 0..NAMES.len() {
             let register = rig.authorized_register(client);
             assert_eq!(names(&rig.send(client, &register)), ["200"]);
@@ -125,7 +124,7 @@ impl Rig {
 
     fn sent(&mut self) -> Vec<Message> {
         std::iter::from_fn(|| self.service.poll_transmit())
-            .map(|(_, bytes)| Message::parse(&bytes).0)
+            .map(|transmit| Message::parse(&transmit.bytes).0)
             .collect()
     }
 
@@ -163,9 +162,12 @@ impl Rig {
 
     fn assert_nothing_is_left(&mut self) {
         self.wait(300);
-        assert_eq!((self.service.system.size(), self.service.endpoint.transactions()), ((0, 0), 0));
-        assert!(self.service.is_quiet() && self.service.system.holds_no_media());
-        assert!(self.service.subscriptions.is_empty());
+        assert_eq!(
+            (self.service.system().view().size(), self.service.cx.transactions.len()),
+            ((0, 0), 0)
+        );
+        assert!(self.service.is_quiet() && self.service.system().view().holds_no_media());
+        assert!(self.service.cx.subscriptions.is_empty());
     }
 }
 
@@ -244,12 +246,12 @@ fn a_subscription_ends_when_it_expires_or_its_subscriber_is_gone() {
 #[test]
 fn a_silent_client_is_asked_and_one_that_does_not_answer_is_let_go() {
     let mut rig = Rig::new(9);
-    rig.service.settings.keep_alive = Some(Duration::from_secs(60));
+    rig.service.cx.settings.keep_alive = Some(Duration::from_secs(60));
     rig.join(0, &invite(0, "chat"));
     let probe = rig.wait(76).remove(0);
     rig.send(0, &probe.response(405));
     assert_eq!(
-        (probe.method(), names(&rig.wait(40)).len(), rig.service.system.size().1),
+        (probe.method(), names(&rig.wait(40)).len(), rig.service.system().view().size().1),
         ("OPTIONS", 0, 1)
     );
     assert_eq!(names(&rig.wait(55)), ["OPTIONS", "BYE"]);
@@ -286,7 +288,7 @@ fn two_callers_at_once_end_up_in_one_call() {
     rig.send(1, &invitations[1].response(180));
     assert_eq!(names(&rig.send(1, &invite(1, "fire"))), ["CANCEL", "200", "200"]);
     assert_eq!(names(&rig.accept(1, &invitations[1], "192.0.2.11")), ["ACK", "BYE"]);
-    assert_eq!(rig.service.system.size(), (1, 3));
+    assert_eq!(rig.service.system().view().size(), (1, 3));
     rig.assert_nothing_is_left();
 }
 
@@ -316,7 +318,7 @@ fn a_full_server_says_when_to_retry_and_a_stopping_one_refuses() {
         let refusal = rig.send(1, &invite(1, group)).remove(0);
         assert_eq!((refusal.status(), refusal.header("Retry-After")), (Some(503), Some("10")));
     }
-    rig.service.close();
+    rig.service.act(System::close);
     assert_eq!(names(&rig.send(1, &invite(1, "chat"))), ["BYE", "503"]);
     rig.assert_nothing_is_left();
 }
@@ -367,7 +369,7 @@ fn damaged_and_disorderly_traffic_leaves_nothing_behind() {
         rig.service.receive(flow(client), &bytes, None);
         rig.now += Duration::from_millis(rng.u64(..300));
         rig.service.advance(rig.now);
-        while let Some((to, bytes)) = rig.service.poll_transmit() {
+        while let Some(Transmit { flow: to, bytes, .. }) = rig.service.poll_transmit() {
             let (sent, client) = (
                 Message::parse(&bytes).0,
                 (0..NAMES.len()).position(|client| flow(client) == to).unwrap(),
@@ -397,6 +399,6 @@ fn damaged_and_disorderly_traffic_leaves_nothing_behind() {
         while rig.service.poll_command().is_some() {}
     }
     assert!(accepted > 200, "too little got through to show anything: {accepted}");
-    rig.service.close();
+    rig.service.act(System::close);
     rig.assert_nothing_is_left();
 }

@@ -1,0 +1,57 @@
+//! How clients, partners and groups stand to each other.
+
+use super::Directory;
+use crate::group::Origin;
+use crate::keys::{ClientKey, GroupKey, PartnerKey, UserKey};
+use crate::values::Id;
+
+#[doc(hidden)]
+impl Directory {
+    /// The partner through which a client reaches us, unless it is one of ours.
+    pub fn partner_behind(&self, client: ClientKey) -> Option<PartnerKey> {
+        self.user(client.user).is_partner.then_some(PartnerKey(client.number as usize))
+    }
+
+    /// Whether a client is one of this system's, and not a partner or a partner's user.
+    pub fn is_local(&self, client: ClientKey) -> bool {
+        !self.user(client.user).is_partner
+    }
+
+    /// The client whose legs and messages serve this one: itself, or its system's trunk client.
+    pub fn serving_client(&self, client: ClientKey) -> ClientKey {
+        self.partner_behind(client).map_or(client, |partner| self.trunk_client(partner))
+    }
+
+    /// Whether a client speaks for the partner that controls a group, which has judged it already.
+    pub fn is_from_controlling_system(&self, client: ClientKey, group: GroupKey) -> bool {
+        let partner = self.partner_behind(client);
+        partner.is_some() && self.group(group).controlling_system == partner
+    }
+
+    /// Whether a group has not been removed.
+    pub fn has_group(&self, group: GroupKey) -> bool {
+        self.groups.contains_key(&group)
+    }
+
+    /// Whether a group was made at run time. The server affiliates the members of such a group.
+    pub fn is_temporary(&self, group: GroupKey) -> bool {
+        self.group(group).origin != Origin::Site
+    }
+
+    /// Whether a group is one that this site has configured, and so neither temporary nor a partner's.
+    pub fn is_configured(&self, group: GroupKey) -> bool {
+        !self.is_temporary(group) && self.group(group).controlling_system.is_none()
+    }
+
+    /// The regroups that affiliation to a group makes a client part of.
+    pub fn regroups_over(&self, group: GroupKey) -> impl Iterator<Item = GroupKey> {
+        let parents = self.with_parents(group).into_iter().skip(1);
+        parents.filter(|&parent| self.group(parent).origin == Origin::Regroup)
+    }
+
+    /// The user that a stored record names: ours, a partner's, or else the server itself.
+    pub fn recall_user(&mut self, id: &Id) -> UserKey {
+        let partner_user = self.partner_of(id).and_then(|partner| self.partner_user(id, partner));
+        partner_user.or(self.find_user(id.as_str())).unwrap_or(ClientKey::OPERATOR.user)
+    }
+}

@@ -1,0 +1,91 @@
+//! What operators, subscribers and the store are told of calls and groups.
+
+use super::state::{Call, Context, Leg, Target};
+use crate::effect::Effect;
+use crate::journal::{Event, EventKind, PastCall};
+use crate::outbox::Timer;
+use crate::refusal::ReleaseCause;
+use talkplane_dataplane::table::{CallId, LegId};
+use talkplane_directory::{GroupKey, Id, UserKey};
+
+/// The ID of whom a call is for.
+pub(super) fn target_id<'a>(cx: &'a Context, call: &Call) -> &'a Id {
+    match call.target() {
+        Target::Group(group) => &cx.directory.group(group).id,
+    }
+}
+
+/// Whether the others in a call may know that a leg is in it.
+pub(super) fn is_public(cx: &Context, leg: &Leg) -> bool {
+    leg.media.is_some_and(|media| !media.private) && !cx.directory.user(leg.client.user).private
+}
+
+/// Notes an event of a call's.
+pub(super) fn note_call(cx: &mut Context, kind: EventKind, id: CallId, user: UserKey) {
+    let event = Event::about(kind, &cx.directory, cx.calls[id].group(), user);
+    cx.out.journal(event.in_call(id));
+}
+
+/// Notes an event of a leg's, if there is such a leg.
+pub(super) fn note_leg(cx: &mut Context, kind: EventKind, id: LegId, detail: Option<&str>) {
+    if let Some((leg, call)) = cx.calls.leg_and_call(id) {
+        let event = Event::about(kind, &cx.directory, call.group(), leg.client.user);
+        cx.out.journal(Event { detail: detail.map(Into::into), ..event.in_call(leg.call) });
+    }
+}
+
+/// Has a call's subscribers told that a leg enters or leaves, unless it asked for privacy.
+pub(super) fn note_attendance(cx: &mut Context, id: LegId) {
+    let leg = &cx.calls[id];
+    if is_public(cx, leg) {
+        cx.out.effect(Effect::AttendanceChanged(leg.call, leg.client.user));
+    }
+}
+
+/// Writes a call's line in the history.
+pub(super) fn note_end(cx: &mut Context, id: CallId, call: &Call, cause: ReleaseCause) {
+    let name = |user: UserKey| cx.directory.user(user).id.clone();
+    let past = PastCall {
+        time: String::new(),
+        call: id.0,
+        group: target_id(cx, call).clone(),
+        caller: name(call.caller.user),
+        seconds: (cx.out.now() - call.started).as_millis() as f64 / 1000.0,
+        priority: call.statistics.highest_priority.into(),
+        broadcast: call.is_broadcast,
+        most_participants: call.statistics.most_participants,
+        talk_bursts: call.statistics.talk_bursts,
+        ending: cause.text(),
+        users: call.statistics.users.iter().copied().map(name).collect(),
+    };
+    let event = Event::about(EventKind::CallEnded, &cx.directory, call.group(), None);
+    cx.out.journal(event.in_call(id).with_detail(cause.text()));
+    cx.out.effect(Effect::CallEnded(id, Box::new(past)));
+}
+
+/// Has a group's state stored. A partner remembers its own groups, and only a cluster stores ad hoc ones.
+pub(super) fn note_group_change(cx: &mut Context, group: GroupKey) {
+    let group = cx.directory.group(group);
+    let is_stored = !group.is_ad_hoc() || cx.placement.segment_size().is_some();
+    if is_stored && group.controlling_system.is_none() {
+        cx.out.effect(Effect::GroupChanged(group.id.clone()));
+    }
+}
+
+/// Notes that a leg has got the floor, or no longer has it.
+pub(super) fn note_talk(cx: &mut Context, id: LegId, is_talking: bool) {
+    let Some(&Leg { call: call_id, client, .. }) = cx.calls.leg(id) else { return };
+    let user = &cx.directory.user(client.user).id;
+    tracing::debug!(call = call_id.0, %user, talking = is_talking, "the floor changed");
+    let kind = if is_talking { EventKind::FloorGranted } else { EventKind::FloorReleased };
+    note_leg(cx, kind, id, None);
+    let call = &mut cx.calls[call_id];
+    if is_talking {
+        call.statistics.talk_bursts += 1;
+        call.floor.talkers.insert(id);
+        call.floor.last_talker = Some(client.user);
+        cx.out.stop(Timer::BroadcastEnd(call_id));
+    } else {
+        call.floor.talkers.remove(&id);
+    }
+}

@@ -1,0 +1,97 @@
+//! What the data plane reports of calls and legs.
+
+use super::journal::{note_leg, note_talk};
+use super::migration::branch_is_cut_off;
+use super::participation::acknowledged;
+use super::release::leave;
+use super::state::{Context, Queue};
+use super::teardown::end_call;
+use crate::journal::EventKind;
+use crate::outbox::Timer;
+use crate::refusal::{LeaveReason, ReleaseCause};
+use std::time::Duration;
+use talkplane_dataplane::table::{CallId, Event, Happening, LegId};
+
+/// How long a broadcast's last voice takes to pass a mixer and a listener's jitter buffer.
+const BROADCAST_TAIL: Duration = Duration::from_millis(250);
+
+/// Acts on one event.
+pub(crate) fn handle(cx: &mut Context, Event { call: id, what }: Event) {
+    match what {
+        Happening::TalkStarted(leg) => note_talk(cx, leg, true),
+        Happening::TalkEnded(leg) => note_talk(cx, leg, false),
+        Happening::Heard(leg, quality) => {
+            if let Some(leg) = cx.calls.leg_mut(leg) {
+                leg.heard = Some((cx.out.now(), quality));
+            }
+        }
+        Happening::Denied(leg, cause) => {
+            note_leg(cx, EventKind::FloorDenied, leg, Some(&format!("cause {cause}")));
+        }
+        Happening::Revoked(leg, cause) => {
+            note_leg(cx, EventKind::FloorRevoked, leg, Some(&format!("cause {cause}")));
+        }
+        Happening::Queue(length) => {
+            if let Some(queue) = queue_of(cx, id) {
+                (queue.before, queue.length) = (std::mem::take(&mut queue.first), length);
+            }
+        }
+        Happening::Waiting(leg) => note_waiting(cx, id, leg),
+        Happening::IgnoresRevoke(leg) => {
+            tracing::warn!(
+                call = id.0,
+                leg = leg.0,
+                "removing a client that sends voice despite every Floor Revoke"
+            );
+            leave(cx, leg, LeaveReason::Voluntary);
+        }
+        Happening::FloorInactive => hang_time_passed(cx, id),
+        Happening::BroadcastIdle => broadcast_fell_silent(cx, id),
+        Happening::Unreachable(trunk) => branch_is_cut_off(cx, id, trunk),
+        Happening::Acknowledged(leg, code) => acknowledged(cx, cx.calls.session_of(leg), code == 0),
+        Happening::VoiceFound(leg, at) => {
+            cx.sessions.latch(cx.calls.session_of(leg), |remote| remote.audio = at);
+        }
+        Happening::FloorFound(leg, at) => cx.sessions.latch(cx.calls.session_of(leg), |remote| {
+            remote.floor.iter_mut().for_each(|floor| floor.address = at);
+        }),
+        _ => {}
+    }
+}
+
+/// A segment's queue. Those of branches that have closed are dropped here.
+fn queue_of(cx: &mut Context, segment: CallId) -> Option<&mut Queue> {
+    let id = cx.placement.call_of(segment);
+    let queues = &mut cx.calls.get_mut(id)?.floor.queues;
+    queues.retain(|&other, _| cx.placement.call_of(other) == id);
+    Some(queues.entry(segment).or_default())
+}
+
+fn note_waiting(cx: &mut Context, segment: CallId, leg: LegId) {
+    let Some(queue) = queue_of(cx, segment) else { return };
+    if queue.first.len() < queue.length.into() {
+        queue.first.push(leg);
+    }
+    if !queue.before.contains(&leg) {
+        note_leg(cx, EventKind::FloorQueued, leg, None);
+    }
+}
+
+/// Ends a call in which nobody has talked for T4, unless another system controls it.
+fn hang_time_passed(cx: &mut Context, id: CallId) {
+    if cx
+        .calls
+        .get(id)
+        .is_some_and(|call| call.policy.ends_when_idle && !cx.is_non_controlling(call))
+    {
+        end_call(cx, id, ReleaseCause::HangTime);
+    }
+}
+
+/// Has a broadcast end with its caller's transmission, but not with one that overrode it.
+fn broadcast_fell_silent(cx: &mut Context, id: CallId) {
+    let Some(call) = cx.calls.get(id) else { return };
+    if call.floor.last_talker == Some(call.caller.client.user) && !cx.is_non_controlling(call) {
+        cx.out.start(Timer::BroadcastEnd(id), BROADCAST_TAIL);
+    }
+}

@@ -1,0 +1,129 @@
+//! A participant's answers and new offers.
+
+use super::emergency::{cancel, check_cancellation, check_declaration, declare, notify_priority};
+use super::publish::{declared_priority, publish_leg};
+use super::release::{end_session, leave};
+use super::seating::set_media;
+use super::setup::note_answer;
+use super::state::Context;
+use crate::effect::Effect;
+use crate::indicators::Indicators;
+use crate::media::NegotiatedMedia;
+use crate::participating::Acknowledgement;
+use crate::refusal::{LeaveReason, Refusal};
+use crate::request::Offer;
+use talkplane_dataplane::table::LegId;
+use talkplane_directory::{ClientKey, GroupKey, Id};
+
+/// Takes a client's answer to an offer of ours, in which it may have named an alias.
+pub(crate) fn answered(
+    cx: &mut Context,
+    session: LegId,
+    media: NegotiatedMedia,
+    alias: Option<&Id>,
+) {
+    let is_pre_established = cx.sessions.contains(session);
+    let has_moved = if is_pre_established {
+        cx.sessions.take_answer(session, media, &mut cx.placement, &cx.directory, &mut cx.out)
+    } else {
+        cx.placement.set_hosts(session, &media.remote.hosts())
+    };
+    let Ok(has_moved) = has_moved else { return end_session(cx, session, LeaveReason::Lost) };
+
+    if !is_pre_established {
+        enter(cx, session, media, alias);
+    } else if let Some((leg, (.., latched))) =
+        cx.sessions.leg(session).zip(cx.sessions.get(session))
+        && cx.calls[leg].media.is_some()
+    {
+        set_media(cx, leg, latched);
+    }
+    if has_moved {
+        cx.out.effect(Effect::Renegotiate(session));
+    }
+    cx.sessions.transmit(session, &cx.placement, &mut cx.out);
+}
+
+/// Takes a client's acknowledgement of a Connect or Disconnect.
+pub(super) fn acknowledged(cx: &mut Context, session: LegId, is_accepted: bool) {
+    match cx.sessions.acknowledged(session, is_accepted, &mut cx.out) {
+        Some(Acknowledgement::Declined(leg)) => leave(cx, leg, LeaveReason::Voluntary),
+        Some(Acknowledgement::Accepted(leg, media)) if cx.calls[leg].media.is_none() => {
+            enter(cx, leg, media, None);
+        }
+        Some(Acknowledgement::Accepted(leg, _)) => notify_priority(cx, leg),
+        None => {}
+    }
+}
+
+/// Whether a participant may make the change of priority that comes with an offer.
+pub(crate) fn check_offer(
+    cx: &mut Context,
+    session: LegId,
+    speaker: Option<ClientKey>,
+    asked: Indicators,
+) -> Result<(), Refusal> {
+    let Some((leg, call)) = cx.calls.leg_and_call(cx.leg_in_session(session)) else {
+        return Ok(());
+    };
+    let client = speaker.unwrap_or(leg.client);
+    if let Some(group) = call.group().filter(|_| !cx.is_uplink(call, client)) {
+        check_declaration(cx, client.user, group, asked)?;
+        check_cancellation(cx, client, group, asked)?;
+    }
+    Ok(())
+}
+
+/// Takes a client's new offer.
+pub(crate) fn offered(cx: &mut Context, session: LegId, offer: Offer) -> Result<(), Refusal> {
+    let Offer { mut media, speaker, indicators, position } = offer;
+    let id = cx.leg_in_session(session);
+    let own = cx.calls.leg(id).map(|leg| leg.client);
+    let own = own.or(cx.sessions.get(session).map(|(client, ..)| client));
+    let client = speaker.unwrap_or(own.ok_or(Refusal::NoSuchCall)?);
+    check_offer(cx, session, speaker, indicators)?;
+    let call = cx.calls.leg(id).filter(|leg| leg.media.is_some()).map(|leg| leg.call);
+    if let Some(call) = call {
+        // A refresh repeats the first offer. Only an upgrade asks for the floor anew.
+        let declared = declared_priority(cx, &cx.calls[call], client.user);
+        media.implicit_request &= indicators.priority() > declared;
+    }
+
+    if cx.sessions.contains(session) {
+        cx.sessions.take_offer(session, media, &mut cx.placement, &cx.directory, &mut cx.out)?;
+    } else {
+        cx.placement.set_hosts(session, &media.remote.hosts())?;
+    }
+    cx.clients.locate(client, position, &mut cx.out);
+    let Some(call) = call else { return Ok(()) };
+    set_media(cx, id, media);
+    if let Some(group) = cx.calls[call].group() {
+        declare(cx, client, group, indicators, Some(id));
+        cancel(cx, client, group, indicators, Some(id));
+    }
+    // The offer counts only now, so that its request for the floor has the new priority.
+    cx.calls[id].offers += 1;
+    publish_leg(cx, id);
+    Ok(())
+}
+
+/// Notes whether a client listens to the multicast bearer of a group's call (TS 24.379 14.3).
+pub(crate) fn set_on_bearer(cx: &mut Context, client: ClientKey, group: GroupKey, listens: bool) {
+    if let Some(id) = cx.calls.leg_in(group, client)
+        && std::mem::replace(&mut cx.calls[id].is_on_bearer, listens) != listens
+    {
+        publish_leg(cx, id);
+    }
+}
+
+/// Gives a leg the media of its answer, which makes an invited one a participant.
+fn enter(cx: &mut Context, id: LegId, media: NegotiatedMedia, alias: Option<&Id>) {
+    let Some((leg, call)) = cx.calls.leg_and_call(id) else { return };
+    let (call_id, client) = (leg.call, leg.client);
+    if leg.media.is_none() && cx.directory.is_local(client) {
+        cx.calls[id].alias = cx.aliases.for_call(client.user, call.group(), alias, &cx.directory);
+    }
+    set_media(cx, id, media);
+    notify_priority(cx, id);
+    note_answer(cx, call_id, client);
+}

@@ -1,0 +1,6 @@
+//! The procedures' state, to and from its stored formats.
+
+pub(crate) mod restore;
+mod snapshots;
+
+pub use snapshots::Snapshots;

@@ -1,0 +1,207 @@
+//! Taking up what was stored, after a restart or a failover. Whatever no longer holds is left out.
+
+use super::snapshots::Snapshots;
+use crate::clocks::Clocks;
+use crate::controlling::emergency::notify_priority;
+use crate::controlling::invitation::invite_all;
+use crate::controlling::seating::announce_migration;
+use crate::controlling::state::{
+    AdHocGroup, Call, CallPolicy, Caller, Context, GroupEmergency, Leg, Target,
+};
+use crate::controlling::teardown::end_call;
+use crate::controlling::{ad_hoc, regroup};
+use crate::criteria::{Criteria, ParticipantCriteria};
+use crate::indicators::{EmergencyEvent, Indicators};
+use crate::outbox::Timer;
+use crate::placement::PortClaim;
+use crate::refusal::ReleaseCause;
+use crate::request::RegroupRequest;
+use crate::stored::{
+    SavedAdHocGroup, SavedCall, SavedClientKey, SavedDeclaration, SavedEmergency, SavedLeg,
+    SavedMedia, SavedRegroup,
+};
+use std::sync::Arc;
+use talkplane_dataplane::table::{CallId, LegId, Tier};
+use talkplane_directory::{ClientKey, Id, Position};
+
+/// Forms a stored regroup again. False if its ID has been taken since, or a constituent has gone.
+pub(crate) fn regroup(cx: &mut Context, saved: SavedRegroup) -> bool {
+    let SavedRegroup { id, creator, template, groups, users, broadcast, importance } = saved;
+    let client = ClientKey { user: cx.directory.recall_user(&creator), number: 0 };
+    let directory = &cx.directory;
+    let exists =
+        |id: &Id| directory.partner_of(id).is_some() || directory.find_group(id.as_str()).is_some();
+    let is_possible =
+        !directory.is_taken(id.as_str()) && directory.is_local(client) && groups.iter().all(exists);
+    if is_possible {
+        let merge = false;
+        let request =
+            RegroupRequest { client, id, template, groups, users, broadcast, importance, merge };
+        regroup::form(cx, &request, None);
+    }
+    is_possible
+}
+
+/// Forms a stored ad hoc group again. It goes at once, unless its call or an alert is taken up too.
+pub(crate) fn ad_hoc_group(cx: &mut Context, saved: SavedAdHocGroup) -> bool {
+    let participants = ParticipantCriteria {
+        criteria: saved.criteria.and_then(|text| Criteria::parse(&text).ok()),
+        listed: saved.listed.into_iter().collect(),
+        removed: saved.removed,
+        centre: saved.centre.map(Position::from_bytes),
+    };
+    let initiator = Snapshots(cx).find_client(&saved.initiator).unwrap_or(ClientKey::OPERATOR);
+    let group =
+        AdHocGroup { initiator, participants, template: saved.template, is_released: false };
+    ad_hoc::restore(cx, saved.id, group).is_ok()
+}
+
+/// Takes up a group's emergency state. False if the group has gone.
+pub(crate) fn emergency(cx: &mut Context, saved: SavedEmergency, clocks: Clocks) -> bool {
+    let Some(group) = cx.directory.find_group(saved.group.as_str()) else { return false };
+    let (priority, since) = (saved.priority.into(), clocks.read(&saved.since));
+    let declared = saved.declared.iter().map(|id| cx.directory.recall_user(id)).collect();
+    let mut event = |declaration: SavedDeclaration, indicators| {
+        let user = cx.directory.recall_user(&declaration.user);
+        let position =
+            declaration.position.and_then(|[north, east]| Position::from_degrees(north, east));
+        let (group, alias) = (Some(saved.group.clone()), declaration.alias);
+        (user, Arc::new(EmergencyEvent { group, by: Some(user), alias, indicators, position }))
+    };
+    let cause = saved.cause.map(|cause| event(cause, Indicators::of(priority, true)).1);
+    let alerts = saved.alerts.into_iter().map(|alert| event(alert, Indicators::ALERT)).collect();
+    let state = GroupEmergency { priority, declared, cause, alerts, since: Some(since) };
+    cx.emergencies.restore(group, state);
+    if priority == Tier::Emergency {
+        let longest = cx.directory.group(group).max_emergency_duration();
+        cx.out
+            .set_deadline(Timer::EmergencyDuration(group), longest.map(|longest| since + longest));
+    }
+    true
+}
+
+/// Gives a session's client its stored position. That comes before ad hoc groups, whose criteria may ask for it.
+pub(crate) fn position(cx: &mut Context, saved: &SavedMedia) {
+    if let Some(client) = Snapshots(cx).find_client(&saved.client) {
+        cx.clients.locate(client, saved.position.map(Position::from_bytes), &mut cx.out);
+    }
+}
+
+/// Takes up a call without its legs. False if its group or its node has gone.
+pub(crate) fn call(cx: &mut Context, id: CallId, saved: SavedCall, clocks: Clocks) -> bool {
+    let SavedClientKey(origin, number) = &saved.origin;
+    let caller = Caller {
+        user: cx.directory.recall_user(&saved.originator),
+        client: ClientKey { user: cx.directory.recall_user(origin), number: *number },
+        alias: saved.alias.clone(),
+        position: saved.position.map(Position::from_bytes),
+        is_anonymous: saved.anonymous,
+        answer_mode: saved.answer_mode,
+    };
+    if !cx.placement.has_worker(saved.worker) {
+        return false;
+    }
+    let Some(mut call) = group_call(cx, &saved, caller) else { return false };
+    call.started = clocks.read(&saved.started);
+    call.caller_leg = saved.caller_leg;
+    call.is_broadcast = saved.broadcast;
+    call.importance = saved.importance;
+    call.ssrc = saved.ssrc;
+    call.left = saved.left.iter().filter_map(|id| cx.directory.find_user(id.as_str())).collect();
+    call.statistics.highest_priority = saved.highest;
+    call.statistics.talk_bursts = saved.talk_bursts;
+    cx.placement.add_call(call.rank(id), saved.worker);
+    cx.calls.insert(id, call);
+    cx.out.set_deadline(Timer::CallDuration(id), saved.ends.map(|ends| clocks.read(&ends)));
+    saved.branches.into_iter().for_each(|branch| cx.placement.restore_branch(id, branch));
+    true
+}
+
+/// Takes up what a session carries. Returns its client, unless nothing of it could be taken up.
+pub(crate) fn media(cx: &mut Context, session: LegId, saved: SavedMedia) -> Option<ClientKey> {
+    let client = Snapshots(cx).find_client(&saved.client)?;
+    let carrier = saved.pre_established.as_ref().map(|_| session);
+    if let Some(saved) = saved.pre_established
+        && !cx.sessions.restore(session, client, saved, &mut cx.placement)
+    {
+        return None;
+    }
+    let has_leg = saved.leg.is_some_and(|saved| leg(cx, client, carrier, saved));
+    if !has_leg && carrier.is_none() {
+        return None;
+    }
+    cx.placement.set_migrating(session, saved.is_migrating);
+    Some(client)
+}
+
+/// Drops the branches and calls that the stored legs have left empty.
+pub(crate) fn finish(cx: &mut Context) {
+    for id in cx.calls.ids() {
+        cx.placement.prune(id, &mut cx.out);
+        if cx.calls[id].caller_leg.is_some_and(|leg| cx.calls.leg(leg).is_none()) {
+            cx.calls[id].caller_leg = None;
+        }
+        if cx.calls[id].legs().len() == 0 {
+            end_call(cx, id, ReleaseCause::TooFew);
+        }
+    }
+}
+
+/// Does what was under way when the last leader went: migrations, news of priority and invitations.
+pub(crate) fn resume(cx: &mut Context) {
+    cx.placement.migrating().into_iter().for_each(|session| announce_migration(cx, session));
+    for id in cx.calls.ids() {
+        // An emergency call's invitations may have pre-empted it.
+        let Some(call) = cx.calls.get(id) else { continue };
+        call.leg_ids().into_iter().for_each(|leg| notify_priority(cx, leg));
+        invite_all(cx, id);
+    }
+}
+
+/// A stored call on a group, with the policy and the priority that the group has now.
+fn group_call(cx: &mut Context, saved: &SavedCall, caller: Caller) -> Option<Call> {
+    let group = match saved.mirrors_chat {
+        Some(is_chat) => cx.partners.mirror(&saved.group, Some(is_chat), &mut cx.directory),
+        None => cx.directory.find_group(saved.group.as_str()),
+    };
+    let group = group.filter(|&group| cx.calls.id_of(group).is_none())?;
+    let policy = CallPolicy::of_group(cx.directory.group(group));
+    let mut call = Call::new(Target::Group(group), policy, saved.security, caller, cx.out.now());
+    call.priority = cx.emergencies.priority(group);
+    call.cause = cx.emergencies.cause(group).cloned();
+    Some(call)
+}
+
+fn leg(cx: &mut Context, client: ClientKey, session: Option<LegId>, saved: SavedLeg) -> bool {
+    let SavedLeg { id, call, segment, port, .. } = saved;
+    let Some(running) = cx.calls.get(call).filter(|own| own.leg_of(client).is_none()) else {
+        return false;
+    };
+    if let Some(group) = running.group() {
+        // A partner let the client into its group, and will be asked again.
+        if running.policy.controlling_system.is_some() {
+            cx.directory.add_member(group, client.user, false);
+            cx.clients.set_affiliated(client, group, true);
+        }
+        if !cx.is_affiliated(client, group) {
+            return false;
+        }
+    }
+    let claim = PortClaim { worker: segment.worker, port, hosts: saved.hosts.into() };
+    if !cx.placement.restore_seat(call, id, segment, session.is_none().then_some(claim)) {
+        return false;
+    }
+    let mut leg = Leg::new(call, client, session);
+    leg.alias = saved.alias;
+    leg.ssrc = saved.ssrc;
+    leg.offers = saved.offers;
+    leg.known_priority = saved.known_priority;
+    leg.is_on_bearer = saved.on_bearer;
+    cx.calls.insert_leg(id, leg);
+    cx.calls.set_media(id, saved.media);
+    if let Some(session) = session {
+        cx.sessions.attach(session, call, id);
+        cx.placement.make_busy(session, &mut cx.out);
+    }
+    true
+}

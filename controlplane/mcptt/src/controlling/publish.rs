@@ -1,0 +1,148 @@
+//! Calls and legs, as the data plane and pre-established sessions are told of them.
+
+use super::broadcast;
+use super::journal::target_id;
+use super::state::{Call, Context, Leg};
+use crate::effect::Acceptance;
+use crate::media::NegotiatedMedia;
+use crate::participating::{session_name, user_leg_spec};
+use talkplane_dataplane::table::{
+    CallId, CallSpec, Change, LegId, LegSpec, Role, SessionMessage, SessionStep, Tier,
+};
+use talkplane_directory::{ClientKey, Permission, Position, UserKey};
+
+/// The caller that a Connect names for one who asked for privacy (RFC 3323).
+const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
+
+/// The priority that a user has itself declared in a call, which its floor requests have.
+pub(super) fn declared_priority(cx: &Context, call: &Call, user: UserKey) -> Tier {
+    call.group().map_or(Tier::Normal, |group| cx.emergencies.declared_by(user, group))
+}
+
+/// What the root of a call is told of it.
+pub(super) fn call_spec(cx: &Context, id: CallId) -> CallSpec {
+    let call = &cx.calls[id];
+    let mut spec = CallSpec::new(cx.placement.root(id).worker.index, call.ssrc);
+    let members = call.group().map_or(0, |group| cx.clients.count_affiliated(group));
+    let segment_size = cx.placement.segment_size().unwrap_or(usize::MAX);
+    spec.expected_legs = members.min(call.policy.max_participants).min(segment_size);
+    spec.floor = call.policy.floor;
+    spec.floor.broadcast = call.is_broadcast;
+    spec.tier = call.priority;
+    spec.mix = call.policy.mix;
+    spec.initialising = call.setup.is_some() || !call.migrating_legs.is_empty();
+    spec.multicast = call.group().and_then(|group| cx.directory.bearer(group));
+    spec
+}
+
+/// Tells a call's workers how it stands.
+pub(super) fn publish_call(cx: &mut Context, id: CallId) {
+    let Call { statistics, priority, .. } = &mut cx.calls[id];
+    statistics.highest_priority = statistics.highest_priority.max(*priority);
+    let spec = call_spec(cx, id);
+    cx.placement.publish(id, spec, &mut cx.out);
+}
+
+/// Tells a leg's worker how it stands, if a worker is to have it.
+pub(super) fn publish_leg(cx: &mut Context, id: LegId) {
+    if !cx.is_on_worker(id) {
+        return;
+    }
+    let Some((leg, call)) = cx.calls.leg_and_call(id) else { return };
+    let Some((media, claim)) = leg.media.zip(cx.placement.claim(cx.calls.session_of(id))) else {
+        return;
+    };
+    let spec = leg_spec(cx, id, leg, call, claim.port, &media);
+    cx.placement.segment_of(leg.call, id).command(Change::Join(spec), &mut cx.out);
+    cx.calls[id].resumes_talking = false;
+}
+
+/// Tells the workers how each of a client's legs stands.
+pub(super) fn publish_legs_of(cx: &mut Context, client: ClientKey) {
+    for leg in Vec::from_iter(cx.calls.legs_of_client(client)) {
+        publish_leg(cx, leg);
+    }
+}
+
+/// Silences or restores a client's other legs, if the call that it has entered or left has the right of way.
+pub(super) fn follow_right_of_way(cx: &mut Context, call: CallId, client: ClientKey) {
+    if cx.calls[call].policy.has_right_of_way {
+        for leg in Vec::from_iter(cx.calls.legs_of_client(client)) {
+            if cx.calls[leg].call != call {
+                publish_leg(cx, leg);
+            }
+        }
+    }
+}
+
+fn leg_spec(
+    cx: &Context,
+    id: LegId,
+    leg: &Leg,
+    call: &Call,
+    port: u16,
+    media: &NegotiatedMedia,
+) -> LegSpec {
+    let (user, profile) = (leg.client.user, cx.directory.user(leg.client.user));
+    let membership = call.group().and_then(|group| cx.directory.membership(group, user));
+    let membership = membership.unwrap_or_default();
+    // A merge can bring a leg into a call that wants more protection than it has.
+    let is_unfit = !call.security.admits(media);
+
+    let mut spec = user_leg_spec(id, profile, port, leg.ssrc, media);
+    spec.alias = leg.alias.as_ref().map(ToString::to_string);
+    spec.position = cx.clients.position(leg.client).map(Position::to_bytes);
+    spec.offers = leg.offers;
+    spec.implicit_request = media.implicit_request || leg.resumes_talking;
+    spec.on_bearer = leg.is_on_bearer;
+    spec.held = media.held || is_unfit || broadcast::silences(cx, leg, call);
+    spec.rights.tier = declared_priority(cx, call, user);
+    spec.rights.emergency = profile.may(Permission::Emergency) && call.policy.allows_emergency;
+    spec.rights.imminent_peril =
+        profile.may(Permission::ImminentPeril) && call.policy.allows_imminent_peril;
+    spec.rights.multi_talker = membership.multi_talker;
+    if profile.is_partner {
+        make_trunk(cx, &mut spec, leg, call);
+    }
+    let is_audience = call.is_broadcast
+        && user != call.caller.client.user
+        && !spec.rights.overrides_broadcast
+        && spec.rights.tier == Tier::Normal;
+    spec.rights.receive_only = is_audience || membership.receive_only || is_unfit;
+    spec
+}
+
+/// Makes a partner's leg a trunk or an uplink. Each system has checked its own users, so this only sets limits.
+fn make_trunk(cx: &Context, spec: &mut LegSpec, leg: &Leg, call: &Call) {
+    let is_uplink = cx.is_uplink(call, leg.client);
+    let ordinary = call.group().map(|group| cx.directory.group(group).ordinary_membership());
+    spec.role = if is_uplink { Role::Uplink } else { Role::Trunk };
+    spec.implicit_request = false;
+    let rights = &mut spec.rights;
+    rights.priority = cx.directory.user(leg.client.user).priority;
+    rights.tier = Tier::Normal;
+    rights.private = false;
+    rights.emergency |= is_uplink;
+    rights.imminent_peril |= is_uplink;
+    rights.multi_talker |= ordinary.is_some_and(|ordinary| ordinary.multi_talker);
+}
+
+/// Sends Connect on a leg's pre-established session. Only a caller has an `acceptance`.
+pub(super) fn connect(cx: &mut Context, id: LegId, acceptance: Option<&Acceptance>) {
+    let Some((leg, call)) = cx.calls.leg_and_call(id) else { return };
+    let caller = cx.directory.user(call.caller.user).id.as_str();
+    let caller = if call.caller.is_anonymous { ANONYMOUS } else { caller };
+    let step = SessionStep::Connect {
+        group: target_id(cx, call).to_string(),
+        caller: acceptance.is_none().then(|| caller.into()),
+        warning: acceptance.and_then(Acceptance::warning).map(Into::into),
+    };
+    tell_session(cx, cx.calls.session_of(id), leg.call, step);
+}
+
+/// Sends Connect or Disconnect about a call on a pre-established session.
+pub(super) fn tell_session(cx: &mut Context, session: LegId, call: CallId, step: SessionStep) {
+    let identity = format!("sip:{}@{}", session_name(call), cx.directory.domain());
+    let message = SessionMessage { identity, chat: cx.calls[call].policy.is_chat, step };
+    cx.sessions.tell(session, message, &cx.placement, &mut cx.out);
+}

@@ -1,0 +1,140 @@
+//! Following a change of users, groups, aliases and partners. Calls go on, less whoever may no longer be in them.
+
+use super::groups::remove_group;
+use super::inbox::deliver;
+use super::publish::{publish_leg, publish_legs_of};
+use super::release::leave;
+use super::state::{CallPolicy, Context};
+use super::teardown::end_call;
+use super::{ad_hoc, regroup};
+use crate::outbox::Message;
+use crate::refusal::{LeaveReason, ReleaseCause};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use talkplane_directory::{AdHoc, Definition, Edit, GroupKey, Id, Kind, User, UserKey};
+
+/// Applies edits that have been checked. The clients of removed users and partners have signed out already.
+pub(crate) fn apply(cx: &mut Context, edits: &[Edit], policy: AdHoc) {
+    let mut users_before: Vec<(UserKey, Arc<User>)> = Vec::new();
+    let mut members_before: Vec<(&str, BTreeSet<UserKey>)> = Vec::new();
+    for edit @ ((_, id), definition) in edits {
+        clear_the_way(cx, edit);
+        match definition {
+            Some(Definition::User(_)) => {
+                let is_signed_in = |&user: &UserKey| cx.clients.of(user).next().is_some();
+                let user = cx.directory.find_user(id).filter(is_signed_in);
+                users_before.extend(user.map(|user| (user, cx.directory.user(user).clone())));
+            }
+            Some(Definition::Group(_)) => {
+                let group = cx.directory.find_group(id).into_iter();
+                members_before
+                    .push((id, group.flat_map(|own| cx.directory.members(own)).collect()));
+            }
+            _ => {}
+        }
+    }
+    cx.directory.apply(edits);
+    cx.directory.set_ad_hoc(policy);
+    cx.aliases.follow_directory(&cx.directory, &mut cx.out);
+
+    let removes_groups = edits.iter().any(|((kind, _), new)| *kind == Kind::Group && new.is_none());
+    let mut affected: BTreeSet<_> =
+        cx.clients.affiliated_groups().filter(|_| removes_groups).collect();
+    for (id, before) in members_before {
+        let Some(group) = cx.directory.find_group(id) else { continue };
+        affected.extend(cx.directory.with_parents(group));
+        if let Some(call) = cx.calls.id_of(group) {
+            cx.calls[call].policy = CallPolicy::of_group(cx.directory.group(group));
+        }
+        for user in Vec::from_iter(cx.directory.members(group).filter(|own| !before.contains(own)))
+        {
+            affiliate_as_configured(cx, user, |wanted| wanted.as_str() == id);
+        }
+    }
+    deliver(cx);
+    affected.into_iter().for_each(|group| follow_group(cx, group));
+    users_before.into_iter().for_each(|(user, before)| follow_user(cx, user, &before));
+}
+
+/// Removes what an edit deletes, and any group made at run time whose ID it takes.
+fn clear_the_way(cx: &mut Context, ((kind, id), definition): &Edit) {
+    if let Some(group) = cx.directory.find_group(id) {
+        let is_redefined = *kind == Kind::Group && definition.is_some();
+        if !is_redefined || !cx.directory.is_configured(group) {
+            abolish(cx, group);
+        }
+    } else if let (Kind::Partner, None, Some(partner)) =
+        (kind, definition, cx.directory.find_partner(id))
+    {
+        for mirror in cx.partners.mirrors(partner) {
+            // A regroup goes with its first constituent.
+            if cx.directory.has_group(mirror) {
+                abolish(cx, mirror);
+            }
+        }
+    }
+}
+
+/// Removes a group of any origin, with its call and the regroup that it is part of.
+fn abolish(cx: &mut Context, group: GroupKey) {
+    if cx.regroups.contains(group) {
+        return regroup::dissolve(cx, group);
+    }
+    if let Some(regroup) = cx.regroups.containing(group) {
+        regroup::dissolve(cx, regroup);
+    }
+    if let Some(call) = cx.calls.id_of(group) {
+        end_call(cx, call, ReleaseCause::GroupRemoved);
+    }
+    if cx.directory.group(group).is_ad_hoc() {
+        return ad_hoc::disband(cx, group);
+    }
+    for client in Vec::from_iter(cx.clients.affiliated_to(group)) {
+        cx.clients.deaffiliate(client, group, &cx.directory, &mut cx.out);
+    }
+    // The calls of the groups above it follow while it is still below them.
+    deliver(cx);
+    remove_group(cx, group);
+}
+
+/// Takes those who are no longer members out of a group and its call, and gives the others their new rights.
+fn follow_group(cx: &mut Context, group: GroupKey) {
+    for client in Vec::from_iter(cx.clients.affiliated_to(group)) {
+        let is_member = cx.directory.membership(group, client.user).is_some();
+        if !is_member && !cx.directory.is_from_controlling_system(client, group) {
+            cx.clients.deaffiliate(client, group, &cx.directory, &mut cx.out);
+        }
+    }
+    deliver(cx);
+    let legs = cx.calls.of_group(group).into_iter().flat_map(|(_, call)| call.legs());
+    for (client, leg) in Vec::from_iter(legs) {
+        let is_needed_trunk = !cx.directory.is_local(client)
+            && (!cx.directory.is_configured(group)
+                || cx.members_behind(client, group).next().is_some());
+        if is_needed_trunk || cx.is_affiliated(client, group) {
+            publish_leg(cx, leg);
+        } else {
+            leave(cx, leg, LeaveReason::Removed);
+        }
+    }
+}
+
+/// Gives a user's clients its new groups, rights and labels.
+fn follow_user(cx: &mut Context, user: UserKey, before: &User) {
+    let now = cx.directory.user(user).clone();
+    affiliate_as_configured(cx, user, |id| !before.affiliate.contains(id));
+    for client in Vec::from_iter(cx.clients.of(user)) {
+        publish_legs_of(cx, client);
+        let names = before.labels().chain(now.labels()).chain([now.id.as_str()]);
+        ad_hoc::reconsider_names(cx, client, names);
+    }
+}
+
+/// Gives a user's clients those of its `affiliate` groups that are new to it.
+fn affiliate_as_configured(cx: &mut Context, user: UserKey, is_new: impl Fn(&Id) -> bool) {
+    for client in Vec::from_iter(cx.clients.of(user)) {
+        let groups = cx.directory.user(user).affiliate.iter().filter(|id| is_new(id));
+        cx.clients.affiliate_to_each(client, groups, &cx.directory, &mut cx.out);
+        cx.out.send(Message::Available(client));
+    }
+}

@@ -1,0 +1,183 @@
+//! Forming and dissolving a regroup, once that has been decided.
+
+use super::checks::named_partners;
+use crate::controlling::groups::{notify_regroup, remove_group};
+use crate::controlling::invitation::invite_all;
+use crate::controlling::journal::note_group_change;
+use crate::controlling::publish::{publish_call, publish_leg};
+use crate::controlling::state::{Call, CallPolicy, Context, Regroup, Target};
+use crate::controlling::teardown::end_call;
+use crate::effect::{Effect, Notification, PartnerRequest, RegroupNotice, RequestId};
+use crate::journal::{Event, EventKind};
+use crate::refusal::ReleaseCause;
+use crate::request::RegroupRequest;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use talkplane_dataplane::table::{CallId, Tier};
+use talkplane_directory::{ClientKey, Group, GroupKey, Id, Origin, PartnerKey, UserKey};
+
+/// What members are told of a regroup. Unknown users of ours are left out, and a temporary group's creator is in.
+pub(super) fn notice_of(cx: &Context, request: &RegroupRequest) -> RegroupNotice {
+    let (directory, mut users) = (&cx.directory, request.users.clone());
+    if directory.is_local(request.client) {
+        users.retain(|id| {
+            directory.partner_of(id).is_some() || directory.find_user(id.as_str()).is_some()
+        });
+        if request.template.is_none() && request.client != ClientKey::OPERATOR {
+            users.insert(directory.user(request.client.user).id.clone());
+        }
+    }
+    let (id, template, groups) =
+        (request.id.clone(), request.template.clone(), request.groups.clone());
+    RegroupNotice { id, template, groups, users, is_formed: true }
+}
+
+/// Forms a regroup. The partners that it names answer under `pending`.
+pub(crate) fn form(cx: &mut Context, request: &RegroupRequest, pending: Option<RequestId>) {
+    for id in &request.groups {
+        cx.partners.mirror(id, None, &mut cx.directory);
+    }
+    let (notice, creator) = (Arc::new(notice_of(cx, request)), request.client.user);
+    let find_group = |id: &Id| cx.directory.find_group(id.as_str());
+    let constituents: BTreeSet<_> = request.groups.iter().filter_map(find_group).collect();
+    let users = notice.users.iter().filter_map(|id| cx.directory.find_user(id.as_str()));
+    let users: BTreeSet<_> = users.filter(|&user| !cx.directory.user(user).is_partner).collect();
+    let definition = definition_of(cx, request, &users);
+    tracing::info!(group = %definition.id, by = %cx.directory.user(creator).id, "a regroup was formed");
+
+    let key = cx.partners.add_group(definition, &mut cx.directory);
+    cx.out.journal(Event::about(EventKind::RegroupFormed, &cx.directory, key, creator));
+    note_group_change(cx, key);
+    for client in Vec::from_iter(users.iter().flat_map(|&user| cx.clients.of(user))) {
+        cx.clients.set_affiliated(client, key, true);
+    }
+    cx.regroups.insert(key, Regroup { notice, creator, constituents: constituents.clone(), users });
+    for client in cx.audience(key) {
+        notify_regroup(cx, client, key);
+        cx.out.effect(Effect::PresenceChanged(client.user));
+    }
+    let is_ours = cx.directory.is_local(request.client);
+    if is_ours {
+        tell_partners(cx, request, key, &constituents, pending);
+    }
+    take_over_calls(cx, key, &constituents, request.merge);
+    if !is_ours {
+        cx.rosters.report_whole(key, &cx.clients, &cx.directory, &mut cx.out);
+    }
+}
+
+/// Tells a partner of a regroup of ours, if it can be reached.
+pub(crate) fn send_to(
+    cx: &mut Context,
+    partner: PartnerKey,
+    key: GroupKey,
+    merge: bool,
+    pending: Option<RequestId>,
+) {
+    let Some(regroup) = cx.regroups.get(key).filter(|_| cx.is_up(partner)) else { return };
+    let request = PartnerRequest::Regroup {
+        notice: regroup.notice.clone(),
+        by: regroup.creator,
+        broadcast: cx.directory.group(key).broadcast,
+        merge,
+        only_check: false,
+        request: pending,
+    };
+    cx.out.effect(Effect::Ask(partner, request));
+}
+
+/// Cancels a regroup, with its call.
+pub(crate) fn dissolve(cx: &mut Context, key: GroupKey) {
+    let id = cx.directory.group(key).id.clone();
+    tracing::info!(group = %id, "a regroup was cancelled");
+    cx.out.journal(Event::about(EventKind::RegroupCancelled, &cx.directory, key, None));
+    if let Some(call) = cx.calls.id_of(key) {
+        end_call(cx, call, ReleaseCause::RegroupCancelled);
+    }
+    let Some(regroup) = cx.regroups.remove(key) else { return };
+    let notice = RegroupNotice::cancelling(id);
+    for partner in cx.rosters.forget(key, &cx.clients, &cx.directory) {
+        let request = PartnerRequest::Regroup {
+            notice: notice.clone(),
+            by: regroup.creator,
+            broadcast: false,
+            merge: false,
+            only_check: false,
+            request: None,
+        };
+        cx.out.effect(Effect::Ask(partner, request));
+    }
+    for member in remove_group(cx, key) {
+        cx.out.notify(member, Notification::Regroup { notice: notice.clone(), broadcast: false });
+    }
+}
+
+/// The group that a request makes. A partner's template means nothing here.
+fn definition_of(cx: &Context, request: &RegroupRequest, users: &BTreeSet<UserKey>) -> Group {
+    let (directory, partner) = (&cx.directory, cx.directory.partner_behind(request.client));
+    let template = request.template.as_ref().filter(|_| partner.is_none());
+    let template = template.and_then(|id| directory.find_group(id.as_str()));
+    let mut group =
+        Group::modelled_on(request.id.clone(), template.map(|key| &**directory.group(key)));
+    group.origin = Origin::Regroup;
+    group.controlling_system = partner;
+    group.subgroups = Vec::from_iter(request.groups.iter().cloned());
+    group.members = users.iter().map(|&user| directory.user(user).id.clone()).collect();
+    group.broadcast |= request.broadcast && template.is_none();
+    let importance = request.importance.min(directory.user(request.client.user).priority);
+    group.priority = group.priority.max(importance);
+    group
+}
+
+/// Tells the partners that a regroup of ours names, and those that have members in its constituents.
+fn tell_partners(
+    cx: &mut Context,
+    request: &RegroupRequest,
+    key: GroupKey,
+    constituents: &BTreeSet<GroupKey>,
+    pending: Option<RequestId>,
+) {
+    let named = named_partners(cx, request);
+    let with_members = constituents.iter().flat_map(|&group| cx.directory.partners_in(group));
+    for partner in BTreeSet::from_iter(with_members.chain(named.iter().copied())) {
+        let is_named = named.contains(&partner);
+        cx.rosters.share(partner, key, &mut cx.directory);
+        if is_named {
+            cx.rosters.expect(partner, key);
+        }
+        send_to(cx, partner, key, request.merge, pending.filter(|_| is_named));
+    }
+}
+
+/// Ends the constituents' calls. In a merge, the largest that is wholly ours goes on, and the others join it.
+fn take_over_calls(cx: &mut Context, key: GroupKey, groups: &BTreeSet<GroupKey>, merge: bool) {
+    let can_go_on = |call: &Call| {
+        let is_wholly_ours = call.legs().all(|(client, _)| cx.directory.is_local(client));
+        merge && call.setup.is_none() && !call.is_broadcast && is_wholly_ours
+    };
+    let calls = Vec::from_iter(groups.iter().filter_map(|&group| cx.calls.id_of(group)));
+    let candidates = calls.iter().copied().filter(|&id| can_go_on(&cx.calls[id]));
+    let survivor = candidates.max_by_key(|&id| cx.calls[id].participants());
+    for id in calls.into_iter().filter(|&id| Some(id) != survivor) {
+        end_call(cx, id, ReleaseCause::Regrouped);
+    }
+    if let Some(id) = survivor {
+        hand_over(cx, id, key);
+    }
+}
+
+/// Makes a constituent's call its regroup's, with its floor as it stands (10.6.2.4.4).
+fn hand_over(cx: &mut Context, id: CallId, regroup: GroupKey) {
+    cx.calls.retarget(id, Target::Group(regroup));
+    let call = &mut cx.calls[id];
+    call.policy = CallPolicy::of_group(cx.directory.group(regroup));
+    (call.priority, call.cause, call.caller_leg) = (Tier::Normal, None, None);
+    cx.placement.set_rank(call.rank(id));
+    publish_call(cx, id);
+    for leg in cx.calls[id].leg_ids() {
+        cx.calls[leg].known_priority = Tier::Normal;
+        publish_leg(cx, leg);
+        cx.out.effect(Effect::Regrouped(cx.calls.session_of(leg)));
+    }
+    invite_all(cx, id);
+}

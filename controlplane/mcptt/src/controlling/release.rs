@@ -1,0 +1,159 @@
+//! Leaving a call, and the conditions on which it ends (TS 23.379 10.6.2.3.1.1.3, 10.6.2.3.3).
+
+use super::invitation::offer_late_entry;
+use super::setup::{note_absence, shared_trunks};
+use super::state::{Call, Context};
+use super::teardown::{drop_leg, end_call};
+use crate::refusal::{LeaveReason, Refusal, ReleaseCause};
+use crate::rights::require;
+use talkplane_dataplane::table::{CallId, LegId};
+use talkplane_directory::{ClientKey, GroupKey, Permission, UserKey};
+
+/// What is known of a leg that has just left.
+#[derive(Clone, Copy)]
+struct Departure {
+    was_caller: bool,
+    /// Whether it was only invited.
+    declined: bool,
+}
+
+/// Ends a session whose client has left, declined or failed, or is to be removed.
+pub(crate) fn end_session(cx: &mut Context, session: LegId, reason: LeaveReason) {
+    leave(cx, cx.leg_in_session(session), reason);
+    cx.sessions.end(session, &mut cx.placement, &mut cx.out);
+}
+
+/// Takes a client out of the call that its pre-established session carries, and keeps the session.
+pub(crate) fn leave_carried_call(
+    cx: &mut Context,
+    session: LegId,
+    named: Option<CallId>,
+    reason: LeaveReason,
+) -> Result<(), Refusal> {
+    let is_meant = |&leg: &LegId| named.is_none_or(|call| cx.calls[leg].call == call);
+    let leg = cx.sessions.leg(session).filter(is_meant).ok_or(Refusal::NoSuchCall)?;
+    leave(cx, leg, reason);
+    Ok(())
+}
+
+/// Takes a leg out of its call, and ends the call if it cannot go on.
+pub(super) fn leave(cx: &mut Context, id: LegId, reason: LeaveReason) {
+    let Some((leg, call)) = cx.calls.leg_and_call(id) else { return };
+    let (call_id, client) = (leg.call, leg.client);
+    let departure =
+        Departure { was_caller: call.caller_leg == Some(id), declined: leg.media.is_none() };
+    let is_voluntary = matches!(reason, LeaveReason::Voluntary | LeaveReason::Releasing);
+
+    if reason == LeaveReason::Releasing && may_release(cx, call, client.user) {
+        return end_call(cx, call_id, ReleaseCause::Released);
+    }
+    if is_voluntary && cx.is_uplink(call, client) && ends_with_uplink(call, departure) {
+        return end_call(cx, call_id, ReleaseCause::ControllingReleased);
+    }
+
+    let cause = match reason {
+        LeaveReason::Removed => Some(ReleaseCause::Removed),
+        LeaveReason::Expelled => Some(ReleaseCause::Expelled),
+        LeaveReason::Voluntary | LeaveReason::Releasing | LeaveReason::Lost => None,
+    };
+    drop_leg(cx, id, cause);
+    if is_voluntary && cx.directory.is_local(client) {
+        cx.calls[call_id].left.insert(client.user);
+    }
+
+    let call = &cx.calls[call_id];
+    if departure.was_caller && needs_its_caller(call) {
+        end_call(cx, call_id, ReleaseCause::InitiatorLeft);
+    } else if call.setup.is_some() {
+        note_absence(cx, call_id, client);
+    } else if is_deserted(call) || only_relays(cx, call) || is_below_minimum(cx, call, departure) {
+        end_call(cx, call_id, ReleaseCause::TooFew);
+    }
+}
+
+/// Invites anew a client that has forgotten a session, before it is missed, so that its call survives.
+pub(crate) fn replace_session(cx: &mut Context, session: LegId) {
+    let own_leg = cx.calls.leg(session).map(|leg| leg.client);
+    let Some(client) = own_leg.or(cx.sessions.get(session).map(|(client, ..)| client)) else {
+        return;
+    };
+    let is_replaceable = cx.calls.leg_and_call(session).is_some_and(|(_, call)| {
+        let is_invitee = cx.directory.is_local(client) && call.caller_leg != Some(session);
+        is_invitee && call.invites() && call.setup.is_none() && call.participants() > 1
+    });
+    if is_replaceable {
+        drop_leg(cx, session, None);
+    } else {
+        end_session(cx, session, LeaveReason::Lost);
+    }
+    offer_late_entry(cx, client);
+}
+
+/// Signs a client out, after taking it out of its calls and sessions.
+pub(crate) fn sign_out(cx: &mut Context, client: ClientKey) {
+    if !cx.clients.contains(client) {
+        return;
+    }
+    let legs = cx.calls.legs_of_client(client);
+    for session in Vec::from_iter(legs.chain(cx.sessions.of(client))) {
+        end_session(cx, session, LeaveReason::Lost);
+    }
+    cx.clients.sign_out(client, &cx.directory, &mut cx.out);
+    if cx.clients.of(client.user).next().is_none() {
+        cx.aliases.release(client.user);
+    }
+}
+
+/// Ends a call for everyone, if it runs.
+pub(crate) fn release_call(cx: &mut Context, id: CallId, cause: ReleaseCause) {
+    end_call(cx, id, cause);
+}
+
+/// Whether a user may change an ad hoc call's participants, or end it for everyone (10.19.2.8a).
+pub(super) fn check_manager(cx: &Context, user: UserKey, group: GroupKey) -> Result<(), Refusal> {
+    let is_ours = cx.directory.group(group).controlling_system.is_none();
+    match cx.ad_hoc.get(group).filter(|_| is_ours) {
+        Some(ad_hoc) if ad_hoc.initiator.user == user => Ok(()),
+        Some(_) => require(cx.directory.user(user), Permission::ManageAdhoc),
+        None => Err(Refusal::NotAllowed(Permission::ManageAdhoc)),
+    }
+}
+
+fn may_release(cx: &Context, call: &Call, user: UserKey) -> bool {
+    call.group().is_some_and(|group| check_manager(cx, user, group).is_ok())
+}
+
+/// Whether the controlling system has ended a call, or refused a new one, for everyone here.
+///
+/// Its refusal does not end an emergency or imminent peril call.
+fn ends_with_uplink(call: &Call, departure: Departure) -> bool {
+    !departure.declined || call.setup.is_some() && !call.is_urgent()
+}
+
+/// Whether a call ends when its caller leaves.
+fn needs_its_caller(call: &Call) -> bool {
+    let by_policy = call.policy.ends_with_initiator && !call.is_urgent();
+    call.setup.is_some() || call.is_broadcast || by_policy
+}
+
+/// Whether nobody is in a call. One that a dispatcher has started waits for those who are still invited.
+fn is_deserted(call: &Call) -> bool {
+    let awaits_invitees = call.caller.client == ClientKey::OPERATOR && call.legs().len() > 0;
+    call.participants() == 0 && !awaits_invitees
+}
+
+/// Whether all that is left of a call here is its uplink.
+fn only_relays(cx: &Context, call: &Call) -> bool {
+    call.legs().len() == 1 && cx.uplink(call).is_some()
+}
+
+/// Whether a call has fallen below its fewest participants. Members who are still being invited count.
+///
+/// A decline takes nobody away, so it does not end a call that two are in, nor an urgent one.
+fn is_below_minimum(cx: &Context, call: &Call, departure: Departure) -> bool {
+    if departure.declined && (call.participants() > 1 || call.is_urgent()) {
+        return false;
+    }
+    let (legs, fewest) = (call.legs().len(), call.policy.min_participants);
+    legs < fewest && legs + shared_trunks(cx, call) < fewest
+}

@@ -1,0 +1,174 @@
+//! Waiting for a new call's members, and answering its caller (TS 23.379 10.6.2.3.1.1.2 step 7).
+
+use super::publish::{connect, publish_call};
+use super::state::{Call, Context, Setup};
+use super::teardown::end_call;
+use crate::effect::{Acceptance, Effect};
+use crate::outbox::Timer;
+use crate::refusal::ReleaseCause;
+use std::collections::BTreeSet;
+use std::time::Duration;
+use talkplane_dataplane::table::{CallId, LegId};
+use talkplane_directory::{ClientKey, GroupKey, UserKey};
+
+/// How long a call waits for its controlling system. One that takes longer does not hold up our own members.
+const UPLINK_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// What is to become of a call that is being set up.
+enum Verdict {
+    Wait,
+    Start,
+    Abandon(ReleaseCause),
+}
+
+/// Starts to wait for those who have just been invited to a new group call.
+pub(super) fn await_members(cx: &mut Context, id: CallId, group: GroupKey) {
+    let call = &cx.calls[id];
+    let is_invited = |member: &ClientKey| {
+        let client = cx.directory.serving_client(*member);
+        let is_caller = member.user == call.caller.user || client == call.caller.client;
+        !is_caller && call.leg_of(client).is_some()
+    };
+    let members = if call.invites() { cx.audience(group) } else { BTreeSet::new() };
+    let invited: BTreeSet<_> = members.into_iter().filter(is_invited).map(|own| own.user).collect();
+    let awaited: BTreeSet<_> =
+        invited.iter().copied().filter(|&user| is_required(cx, call, user)).collect();
+    let awaits_uplink = cx.uplink(call).is_some_and(|leg| call.caller_leg != Some(leg));
+
+    if awaits_uplink {
+        cx.out.start(Timer::RequiredAnswer(id), UPLINK_TIMEOUT);
+    } else if !awaited.is_empty() || call.is_urgent() || cx.rosters.is_expected(group) {
+        cx.out.start(Timer::RequiredAnswer(id), call.policy.required_timeout);
+    }
+    cx.calls[id].setup = Some(Setup { invited, awaited, awaits_uplink, ..Setup::default() });
+}
+
+/// Notes that a client has answered.
+pub(super) fn note_answer(cx: &mut Context, id: CallId, client: ClientKey) {
+    stop_awaiting(cx, id, client, false);
+    review(cx, id);
+}
+
+/// Notes that a client will not answer. A required member is missing once none of its clients may.
+pub(super) fn note_absence(cx: &mut Context, id: CallId, client: ClientKey) {
+    if !cx.calls[id].has_user(client.user) {
+        stop_awaiting(cx, id, client, true);
+    }
+    review(cx, id);
+}
+
+/// Stops waiting for anyone, because TNG1 has expired.
+pub(super) fn time_out(cx: &mut Context, id: CallId) {
+    let Some(call) = cx.calls.get_mut(id) else { return };
+    if call.legs().len() == 0 {
+        return end_call(cx, id, ReleaseCause::TooFew);
+    }
+    if let Some(setup) = &mut call.setup {
+        setup.lacks_required |= !std::mem::take(&mut setup.awaited).is_empty();
+        setup.is_overdue = true;
+        setup.awaits_uplink = false;
+        review(cx, id);
+    }
+}
+
+/// Answers the caller once its call can start, or abandons a call that cannot.
+pub(super) fn review(cx: &mut Context, id: CallId) {
+    let Some(call) = cx.calls.get(id) else { return };
+    let (Some(setup), Some(_)) = (&call.setup, call.caller_leg) else { return };
+    match verdict(cx, call, setup) {
+        Verdict::Wait => {}
+        Verdict::Abandon(cause) => end_call(cx, id, cause),
+        Verdict::Start if setup.lacks_required => {
+            let absent = absentees(cx, call, setup);
+            start(cx, id, Acceptance::Without(absent));
+        }
+        Verdict::Start => start(cx, id, Acceptance::Started),
+    }
+}
+
+/// Ends a call's set-up: its caller is answered, and its floor opens.
+pub(super) fn start(cx: &mut Context, id: CallId, acceptance: Acceptance) {
+    cx.calls[id].setup = None;
+    cx.out.stop(Timer::RequiredAnswer(id));
+    if let Some(caller) = cx.calls[id].caller_leg {
+        accept(cx, caller, acceptance);
+    }
+    publish_call(cx, id);
+}
+
+/// Tells a client that has called that it is in the call.
+pub(super) fn accept(cx: &mut Context, leg: LegId, acceptance: Acceptance) {
+    if cx.calls[leg].session.is_some() {
+        connect(cx, leg, Some(&acceptance));
+    }
+    cx.out.effect(Effect::Accept(cx.calls.session_of(leg), acceptance));
+}
+
+/// How many of a call's trunks may have more than one user behind them, and so count double.
+pub(super) fn shared_trunks(cx: &Context, call: &Call) -> usize {
+    let (Some(group), Some(_)) = (call.group(), cx.directory.partners().next()) else { return 0 };
+    let is_trunk = |&(client, leg): &(ClientKey, LegId)| {
+        !cx.directory.is_local(client)
+            && !cx.is_uplink(call, client)
+            && cx.calls[leg].media.is_some()
+    };
+    let is_shared = |&(trunk, _): &(ClientKey, LegId)| {
+        cx.directory.is_temporary(group) || cx.members_behind(trunk, group).nth(1).is_some()
+    };
+    call.legs().filter(is_trunk).filter(is_shared).count()
+}
+
+fn verdict(cx: &Context, call: &Call, setup: &Setup) -> Verdict {
+    let needed = if call.invites() { 1 + call.policy.min_to_start } else { 1 };
+    let behind_trunks = if call.participants() < needed { shared_trunks(cx, call) } else { 0 };
+    let has_enough = call.participants() + behind_trunks >= needed;
+    let expects_rosters =
+        !setup.is_overdue && call.group().is_some_and(|group| cx.rosters.is_expected(group));
+    let is_hopeless = call.legs().len() + behind_trunks < needed && !expects_rosters;
+
+    // An emergency or imminent peril call is not abandoned: with nobody there, it waits for late entrants.
+    if !call.is_urgent() {
+        if setup.lacks_required && call.policy.needs_required {
+            return Verdict::Abandon(ReleaseCause::RequiredMissing);
+        } else if is_hopeless {
+            return Verdict::Abandon(ReleaseCause::TooFew);
+        }
+    }
+    if !setup.awaited.is_empty() || setup.awaits_uplink {
+        return Verdict::Wait;
+    }
+    let starts_alone = call.is_urgent() && (is_hopeless || setup.is_overdue);
+    if has_enough || starts_alone { Verdict::Start } else { Verdict::Wait }
+}
+
+/// The invited users who have not answered, the required ones first. A partner answers for its own.
+fn absentees(cx: &Context, call: &Call, setup: &Setup) -> Vec<UserKey> {
+    let is_absent = |&user: &UserKey| {
+        let partner = cx.directory.partner_of(&cx.directory.user(user).id);
+        let answerer = partner.map_or(user, |partner| cx.directory.trunk_client(partner).user);
+        call.legs_of(answerer).all(|leg| cx.calls[leg].media.is_none())
+    };
+    let mut absent = Vec::from_iter(setup.invited.iter().copied().filter(is_absent));
+    absent.sort_by_key(|&user| !is_required(cx, call, user));
+    absent
+}
+
+fn is_required(cx: &Context, call: &Call, user: UserKey) -> bool {
+    let membership = call.group().and_then(|group| cx.directory.membership(group, user));
+    membership.is_some_and(|membership| membership.required)
+}
+
+/// Stops waiting for a client's user or, if it is a partner, for all of that partner's users.
+fn stop_awaiting(cx: &mut Context, id: CallId, client: ClientKey, is_absent: bool) {
+    let is_uplink = cx.calls.get(id).is_some_and(|call| cx.is_uplink(call, client));
+    let Some(setup) = cx.calls.get_mut(id).and_then(|call| call.setup.as_mut()) else { return };
+    let (directory, awaited) = (&cx.directory, setup.awaited.len());
+    setup.awaited.remove(&client.user);
+    if let Some(partner) = directory.partner_behind(client) {
+        setup
+            .awaited
+            .retain(|&user| directory.partner_of(&directory.user(user).id) != Some(partner));
+    }
+    setup.lacks_required |= is_absent && setup.awaited.len() < awaited;
+    setup.awaits_uplink &= !is_uplink;
+}

@@ -1,0 +1,413 @@
+//! The running calls and their legs, and the indexes that find them.
+
+use super::policy::CallPolicy;
+use crate::indicators::EmergencyEvent;
+use crate::media::{MediaPolicy, NegotiatedMedia, SecurityPolicy};
+use crate::placement::Rank;
+use crate::request::AnswerMode;
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::ops::{Index, IndexMut};
+use std::sync::Arc;
+use std::time::Instant;
+use talkplane_dataplane::table::{CallId, LegId, Quality, Ssrc, Tier};
+use talkplane_directory::{ClientKey, GroupKey, Id, Position, UserKey};
+
+/// How many of a call's users its line in the history names.
+const MAX_NAMED_USERS: usize = 1000;
+
+/// Whom a call is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    Group(GroupKey),
+}
+
+impl Target {
+    /// The group, if it is one.
+    pub fn group(self) -> Option<GroupKey> {
+        match self {
+            Self::Group(group) => Some(group),
+        }
+    }
+}
+
+/// Who started a call, and what the others are told of that.
+pub(crate) struct Caller {
+    pub(crate) user: UserKey,
+    /// The client whose leg the caller has: its own, or its system's trunk client.
+    pub(crate) client: ClientKey,
+    pub(crate) alias: Option<Id>,
+    pub(crate) position: Option<Position>,
+    /// Whether the caller asked for privacy.
+    pub(crate) is_anonymous: bool,
+    pub(crate) answer_mode: AnswerMode,
+}
+
+/// One running call.
+pub(crate) struct Call {
+    target: Target,
+    pub(crate) policy: CallPolicy,
+    pub(crate) security: SecurityPolicy,
+    pub(crate) caller: Caller,
+    /// The caller's leg, until it leaves.
+    pub(crate) caller_leg: Option<LegId>,
+    pub(crate) priority: Tier,
+    /// What last changed the priority.
+    pub(crate) cause: Option<Arc<EmergencyEvent>>,
+    pub(crate) is_broadcast: bool,
+    /// Among calls of one priority, the least important is the first to be pre-empted.
+    pub(crate) importance: u8,
+    pub(crate) ssrc: Ssrc,
+    /// What the call waits for, until its caller is answered.
+    pub(crate) setup: Option<Setup>,
+    /// After a migration, the legs that its floor waits for.
+    pub(crate) migrating_legs: BTreeSet<LegId>,
+    /// The users who left or declined, and so get no late entry.
+    pub(crate) left: HashSet<UserKey>,
+    pub(crate) floor: FloorState,
+    pub(crate) started: Instant,
+    pub(crate) statistics: Statistics,
+    legs: BTreeMap<ClientKey, LegId>,
+    participants: usize,
+}
+
+/// What a call that is being set up still waits for.
+#[derive(Default)]
+pub(crate) struct Setup {
+    /// Everyone who was invited.
+    pub(crate) invited: BTreeSet<UserKey>,
+    /// The required members who may still answer.
+    pub(crate) awaited: BTreeSet<UserKey>,
+    /// Whether a required member will not answer.
+    pub(crate) lacks_required: bool,
+    /// Whether TNG1 has expired.
+    pub(crate) is_overdue: bool,
+    /// Whether the controlling system has yet to answer.
+    pub(crate) awaits_uplink: bool,
+}
+
+/// A call's floor, as its workers have reported it.
+#[derive(Default)]
+pub(crate) struct FloorState {
+    pub(crate) talkers: BTreeSet<LegId>,
+    pub(crate) last_talker: Option<UserKey>,
+    /// Each segment's queue. The root's has a branch's members as its trunk.
+    pub(crate) queues: BTreeMap<CallId, Queue>,
+}
+
+/// The floor requests that wait in one segment.
+#[derive(Default)]
+pub(crate) struct Queue {
+    pub(crate) first: Vec<LegId>,
+    /// The legs that were in it before it last changed.
+    pub(crate) before: Vec<LegId>,
+    pub(crate) length: u8,
+}
+
+/// What a call's line in the history will say.
+#[derive(Default)]
+pub(crate) struct Statistics {
+    pub(crate) highest_priority: Tier,
+    pub(crate) talk_bursts: u32,
+    pub(crate) most_participants: usize,
+    pub(crate) users: BTreeSet<UserKey>,
+}
+
+impl Call {
+    /// A call of normal priority that has no legs, and waits for nothing.
+    pub(crate) fn new(
+        target: Target,
+        policy: CallPolicy,
+        security: SecurityPolicy,
+        caller: Caller,
+        started: Instant,
+    ) -> Self {
+        Self {
+            target,
+            policy,
+            security,
+            caller,
+            caller_leg: None,
+            priority: Tier::Normal,
+            cause: None,
+            is_broadcast: false,
+            importance: 0,
+            ssrc: Ssrc(rand::random()),
+            setup: None,
+            migrating_legs: BTreeSet::new(),
+            left: HashSet::new(),
+            floor: FloorState::default(),
+            started,
+            statistics: Statistics::default(),
+            legs: BTreeMap::new(),
+            participants: 0,
+        }
+    }
+
+    pub(crate) fn target(&self) -> Target {
+        self.target
+    }
+
+    pub(crate) fn group(&self) -> Option<GroupKey> {
+        self.target.group()
+    }
+
+    /// Whether it is an emergency or imminent peril call.
+    pub(crate) fn is_urgent(&self) -> bool {
+        self.priority > Tier::Normal
+    }
+
+    /// Whether the server invites members, or they join by themselves.
+    pub(crate) fn invites(&self) -> bool {
+        !self.policy.is_chat || self.policy.has_right_of_way || self.is_urgent()
+    }
+
+    pub(crate) fn rank(&self, id: CallId) -> Rank {
+        Rank::new(id, self.priority, self.importance)
+    }
+
+    pub(crate) fn media_policy(&self) -> MediaPolicy {
+        let queueing = self.policy.floor.queue_size > 0;
+        MediaPolicy { codecs: self.policy.codecs, security: self.security, queueing }
+    }
+
+    /// The legs, invited ones included, each with its client.
+    pub(crate) fn legs(&self) -> impl ExactSizeIterator<Item = (ClientKey, LegId)> + use<'_> {
+        self.legs.iter().map(|(client, leg)| (*client, *leg))
+    }
+
+    pub(crate) fn leg_ids(&self) -> Vec<LegId> {
+        self.legs.values().copied().collect()
+    }
+
+    pub(crate) fn leg_of(&self, client: ClientKey) -> Option<LegId> {
+        self.legs.get(&client).copied()
+    }
+
+    /// The legs of a user's clients.
+    pub(crate) fn legs_of(&self, user: UserKey) -> impl Iterator<Item = LegId> + use<'_> {
+        self.legs.range(ClientKey::all_of(user)).map(|(_, leg)| *leg)
+    }
+
+    pub(crate) fn has_user(&self, user: UserKey) -> bool {
+        self.legs_of(user).next().is_some()
+    }
+
+    /// How many of the legs have media.
+    pub(crate) fn participants(&self) -> usize {
+        self.participants
+    }
+
+    /// How many floor requests wait at the root, whose ID is the call's.
+    pub(crate) fn queue_length(&self, id: CallId) -> u8 {
+        self.floor.queues.get(&id).map_or(0, |queue| queue.length)
+    }
+}
+
+/// One client's part in a call.
+pub(crate) struct Leg {
+    pub(crate) call: CallId,
+    pub(crate) client: ClientKey,
+    pub(crate) alias: Option<Id>,
+    pub(crate) ssrc: Ssrc,
+    /// Its media, unless it is only invited. [`Calls::set_media`] sets it.
+    pub(crate) media: Option<NegotiatedMedia>,
+    /// The pre-established session that carries it.
+    pub(crate) session: Option<LegId>,
+    /// How many new offers its client has made.
+    pub(crate) offers: u32,
+    /// The call's priority, as its client knows it.
+    pub(crate) known_priority: Tier,
+    /// Whether its user was asked to answer by hand.
+    pub(crate) rings: bool,
+    /// Whether its client listens to the multicast bearer.
+    pub(crate) is_on_bearer: bool,
+    /// When a packet last came from its client, and the quality then.
+    pub(crate) heard: Option<(Instant, Quality)>,
+    /// Whether it was talking when it migrated, and so asks for the floor again.
+    pub(crate) resumes_talking: bool,
+}
+
+impl Leg {
+    /// A leg that has no media yet.
+    pub(crate) fn new(call: CallId, client: ClientKey, session: Option<LegId>) -> Self {
+        Self {
+            call,
+            client,
+            alias: None,
+            ssrc: Ssrc(rand::random()),
+            media: None,
+            session,
+            offers: 0,
+            known_priority: Tier::Normal,
+            rings: false,
+            is_on_bearer: false,
+            heard: None,
+            resumes_talking: false,
+        }
+    }
+}
+
+/// Every running call and its legs.
+///
+/// Indexing is for an ID that the same procedure has just found here, and so cannot fail.
+#[derive(Default)]
+pub(crate) struct Calls {
+    calls: HashMap<CallId, Call>,
+    legs: HashMap<LegId, Leg>,
+    by_group: HashMap<GroupKey, CallId>,
+    by_client: BTreeSet<(ClientKey, LegId)>,
+}
+
+impl Calls {
+    /// How many calls there are, and how many legs.
+    pub(crate) fn size(&self) -> (usize, usize) {
+        (self.calls.len(), self.legs.len())
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (CallId, &Call)> {
+        self.calls.iter().map(|(id, call)| (*id, call))
+    }
+
+    /// The calls' IDs, oldest first.
+    pub(crate) fn ids(&self) -> BTreeSet<CallId> {
+        self.calls.keys().copied().collect()
+    }
+
+    pub(crate) fn get(&self, id: CallId) -> Option<&Call> {
+        self.calls.get(&id)
+    }
+
+    pub(crate) fn get_mut(&mut self, id: CallId) -> Option<&mut Call> {
+        self.calls.get_mut(&id)
+    }
+
+    pub(crate) fn leg(&self, id: LegId) -> Option<&Leg> {
+        self.legs.get(&id)
+    }
+
+    pub(crate) fn leg_mut(&mut self, id: LegId) -> Option<&mut Leg> {
+        self.legs.get_mut(&id)
+    }
+
+    pub(crate) fn leg_and_call(&self, id: LegId) -> Option<(&Leg, &Call)> {
+        self.legs.get(&id).map(|leg| (leg, &self[leg.call]))
+    }
+
+    /// A group's call.
+    pub(crate) fn id_of(&self, group: GroupKey) -> Option<CallId> {
+        self.by_group.get(&group).copied()
+    }
+
+    pub(crate) fn of_group(&self, group: GroupKey) -> Option<(CallId, &Call)> {
+        self.id_of(group).map(|id| (id, &self[id]))
+    }
+
+    /// A client's leg in a group's call.
+    pub(crate) fn leg_in(&self, group: GroupKey, client: ClientKey) -> Option<LegId> {
+        self.of_group(group)?.1.leg_of(client)
+    }
+
+    /// A client's legs in every call.
+    pub(crate) fn legs_of_client(
+        &self,
+        client: ClientKey,
+    ) -> impl Iterator<Item = LegId> + use<'_> {
+        self.by_client.range((client, LegId(0))..=(client, LegId(u64::MAX))).map(|(_, leg)| *leg)
+    }
+
+    /// The legs of all of a user's clients in every call.
+    pub(crate) fn legs_of_user(&self, user: UserKey) -> impl Iterator<Item = LegId> + use<'_> {
+        let (first, last) = ClientKey::all_of(user).into_inner();
+        self.by_client.range((first, LegId(0))..=(last, LegId(u64::MAX))).map(|(_, leg)| *leg)
+    }
+
+    /// The session that carries a leg: a pre-established one, or else the one of the same ID.
+    pub(crate) fn session_of(&self, id: LegId) -> LegId {
+        self.legs.get(&id).and_then(|leg| leg.session).unwrap_or(id)
+    }
+
+    /// Adds a call, which from now on is its group's.
+    pub(crate) fn insert(&mut self, id: CallId, call: Call) {
+        self.by_group.extend(call.group().map(|group| (group, id)));
+        self.calls.insert(id, call);
+    }
+
+    /// Removes a call whose legs have been removed.
+    pub(crate) fn remove(&mut self, id: CallId) -> Option<Call> {
+        let call = self.calls.remove(&id)?;
+        if let Some(group) = call.group().filter(|&group| self.id_of(group) == Some(id)) {
+            self.by_group.remove(&group);
+        }
+        Some(call)
+    }
+
+    /// Gives a call another target.
+    pub(crate) fn retarget(&mut self, id: CallId, target: Target) {
+        if let Some(call) = self.remove(id) {
+            self.insert(id, Call { target, ..call });
+        }
+    }
+
+    /// Adds a leg without media, which from now on is its client's in that call.
+    pub(crate) fn insert_leg(&mut self, id: LegId, leg: Leg) {
+        self[leg.call].legs.insert(leg.client, id);
+        self.by_client.insert((leg.client, id));
+        self.legs.insert(id, leg);
+    }
+
+    pub(crate) fn remove_leg(&mut self, id: LegId) -> Option<Leg> {
+        let leg = self.legs.remove(&id)?;
+        self.by_client.remove(&(leg.client, id));
+        let call = &mut self[leg.call];
+        if call.leg_of(leg.client) == Some(id) {
+            call.legs.remove(&leg.client);
+        }
+        call.caller_leg.take_if(|caller| *caller == id);
+        call.floor.talkers.remove(&id);
+        call.participants -= usize::from(leg.media.is_some());
+        Some(leg)
+    }
+
+    /// Sets a leg's media. True if that makes it a participant.
+    pub(crate) fn set_media(&mut self, id: LegId, media: NegotiatedMedia) -> bool {
+        let leg = &mut self[id];
+        let (is_new, call, user) = (leg.media.replace(media).is_none(), leg.call, leg.client.user);
+        if is_new {
+            let Call { participants, statistics, .. } = &mut self[call];
+            *participants += 1;
+            statistics.most_participants = statistics.most_participants.max(*participants);
+            if statistics.users.len() < MAX_NAMED_USERS {
+                statistics.users.insert(user);
+            }
+        }
+        is_new
+    }
+}
+
+impl Index<CallId> for Calls {
+    type Output = Call;
+
+    fn index(&self, id: CallId) -> &Call {
+        &self.calls[&id]
+    }
+}
+
+impl IndexMut<CallId> for Calls {
+    fn index_mut(&mut self, id: CallId) -> &mut Call {
+        self.calls.get_mut(&id).expect("legs and indexes are removed with their call")
+    }
+}
+
+impl Index<LegId> for Calls {
+    type Output = Leg;
+
+    fn index(&self, id: LegId) -> &Leg {
+        &self.legs[&id]
+    }
+}
+
+impl IndexMut<LegId> for Calls {
+    fn index_mut(&mut self, id: LegId) -> &mut Leg {
+        self.legs.get_mut(&id).expect("the procedure has found or made the leg")
+    }
+}

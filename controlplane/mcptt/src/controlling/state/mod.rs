@@ -1,0 +1,133 @@
+//! What the controlling function owns, and the parts beneath it.
+
+mod ad_hoc;
+mod calls;
+mod emergencies;
+mod policy;
+mod regroups;
+
+pub(crate) use ad_hoc::{AdHocGroup, AdHocGroups};
+pub use calls::Target;
+pub(crate) use calls::{Call, Caller, Calls, Leg, Queue, Setup};
+pub(crate) use emergencies::{Emergencies, GroupEmergency};
+pub(crate) use policy::CallPolicy;
+pub(crate) use regroups::{Proposal, Regroup, Regroups};
+
+use crate::interconnect::{Partners, RemoteAffiliations, Rosters, is_up};
+use crate::outbox::Outbox;
+use crate::participating::{Aliases, Clients, PreEstablishedSessions, Selections};
+use crate::placement::{Placement, Planner};
+use std::collections::BTreeSet;
+use std::time::Instant;
+use talkplane_dataplane::table::LegId;
+use talkplane_directory::{ClientKey, Directory, GroupKey, PartnerKey};
+
+/// Whether new calls are taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Availability {
+    Open,
+    /// Only emergency and imminent peril calls are started.
+    Draining,
+    /// The server is stopping.
+    Closed,
+}
+
+/// Every part that a procedure of the controlling function works with. Each keeps its fields to itself.
+pub(crate) struct Context {
+    pub(crate) directory: Directory,
+    pub(crate) out: Outbox,
+    pub(crate) placement: Placement,
+
+    pub(crate) clients: Clients,
+    pub(crate) aliases: Aliases,
+    pub(crate) selections: Selections,
+    pub(crate) sessions: PreEstablishedSessions,
+
+    pub(crate) partners: Partners,
+    pub(crate) remote_affiliations: RemoteAffiliations,
+    pub(crate) rosters: Rosters,
+
+    pub(crate) calls: Calls,
+    pub(crate) emergencies: Emergencies,
+    pub(crate) regroups: Regroups,
+    pub(crate) ad_hoc: AdHocGroups,
+    pub(crate) availability: Availability,
+}
+
+impl Context {
+    pub(crate) fn new(directory: Directory, segment_size: Option<usize>, now: Instant) -> Self {
+        Self {
+            directory,
+            out: Outbox::new(now),
+            placement: Placement::new(segment_size),
+            clients: Clients::default(),
+            aliases: Aliases::default(),
+            selections: Selections::default(),
+            sessions: PreEstablishedSessions::default(),
+            partners: Partners::default(),
+            remote_affiliations: RemoteAffiliations::default(),
+            rosters: Rosters::default(),
+            calls: Calls::default(),
+            emergencies: Emergencies::default(),
+            regroups: Regroups::default(),
+            ad_hoc: AdHocGroups::default(),
+            availability: Availability::Open,
+        }
+    }
+
+    pub(crate) fn planner(&self) -> Planner<'_> {
+        Planner::new(&self.placement, self.out.now())
+    }
+
+    /// The leg that a session carries: a pre-established session's, or else the one of the same ID.
+    pub(crate) fn leg_in_session(&self, session: LegId) -> LegId {
+        self.sessions.leg(session).unwrap_or(session)
+    }
+
+    /// Whether a worker has a leg.
+    pub(crate) fn is_on_worker(&self, id: LegId) -> bool {
+        let is_participant = self.calls.leg(id).is_some_and(|leg| leg.media.is_some());
+        is_participant && !self.placement.is_migrating(self.calls.session_of(id))
+    }
+
+    pub(crate) fn is_affiliated(&self, client: ClientKey, group: GroupKey) -> bool {
+        self.clients.is_affiliated(client, group, &self.directory)
+    }
+
+    /// Every client that is affiliated to a group, or to one below it.
+    pub(crate) fn audience(&self, group: GroupKey) -> BTreeSet<ClientKey> {
+        self.clients.audience(group, &self.directory)
+    }
+
+    /// The members of a group that are behind a partner's trunk client.
+    pub(crate) fn members_behind(
+        &self,
+        trunk: ClientKey,
+        group: GroupKey,
+    ) -> impl Iterator<Item = ClientKey> {
+        let is_behind = move |&client: &ClientKey| {
+            client != trunk && self.directory.serving_client(client) == trunk
+        };
+        self.audience(group).into_iter().filter(is_behind)
+    }
+
+    pub(crate) fn is_up(&self, partner: PartnerKey) -> bool {
+        is_up(partner, &self.clients, &self.directory)
+    }
+
+    /// A call's leg to its controlling system, answered or not.
+    pub(crate) fn uplink(&self, call: &Call) -> Option<LegId> {
+        call.leg_of(self.directory.trunk_client(call.policy.controlling_system?))
+    }
+
+    /// Whether a client's leg in a call is, or would be, the uplink to its controlling system.
+    pub(crate) fn is_uplink(&self, call: &Call, client: ClientKey) -> bool {
+        let partner = self.directory.partner_behind(client);
+        partner.is_some() && partner == call.policy.controlling_system
+    }
+
+    /// Whether another system runs a call's floor and timers just now.
+    pub(crate) fn is_non_controlling(&self, call: &Call) -> bool {
+        self.uplink(call).is_some_and(|leg| self.calls[leg].media.is_some())
+    }
+}

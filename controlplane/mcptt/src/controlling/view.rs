@@ -1,0 +1,457 @@
+//! What signalling, the API and the cluster may read of the procedures' state.
+
+use super::emergency::{cause_of, correction};
+use super::journal::{is_public, target_id};
+use super::publish::declared_priority;
+use super::release::check_manager;
+use super::state::{Availability, Call, Context, Leg, Target};
+use super::status::{CallStatus, call_status};
+use super::{ad_hoc, group_call, regroup};
+use crate::indicators::Indicators;
+use crate::media::{MediaPolicy, NegotiatedMedia, NodeId};
+use crate::participating::Selections;
+use crate::placement::{Capacity, Segment};
+use crate::refusal::Refusal;
+use crate::request::{AnswerMode, RegroupRequest};
+use crate::rights::require_service;
+use std::collections::BTreeSet;
+use std::time::Instant;
+use talkplane_dataplane::table::{CallId, LegId, Ssrc, Tier};
+use talkplane_directory::{
+    ClientKey, GroupKey, GroupService, Id, PartnerKey, Position, Service, UserKey,
+};
+
+/// What every message about a call says of it.
+#[derive(Clone, Copy, Debug)]
+pub struct CallSummary {
+    pub id: CallId,
+    pub target: Target,
+    pub priority: Tier,
+    pub is_broadcast: bool,
+}
+
+/// Our end of a session, which is what SDP describes.
+#[derive(Clone, Copy)]
+pub struct MediaEnd {
+    pub client: ClientKey,
+    pub is_pre_established: bool,
+    pub policy: MediaPolicy,
+    pub node: NodeId,
+    pub port: u16,
+    pub voice_ssrc: Ssrc,
+    pub floor_ssrc: Ssrc,
+    /// What has been negotiated, unless the client is only invited.
+    pub media: Option<NegotiatedMedia>,
+}
+
+/// What an invited client is told.
+pub struct Invitation {
+    pub call: CallSummary,
+    pub invitee: ClientKey,
+    /// The session of the caller, while it is in the call.
+    pub caller_session: Option<LegId>,
+    /// Whether it asks the group's controlling system for the uplink, which is judged as a member's request.
+    pub is_uplink: bool,
+    /// The user who started the call or made it urgent, unless that is withheld.
+    pub from: Option<UserKey>,
+    /// Whether the caller asked for privacy.
+    pub is_anonymous: bool,
+    pub alias: Option<Id>,
+    pub position: Option<Position>,
+    pub indicators: Indicators,
+    pub answer_mode: AnswerMode,
+    /// Whether the invitee is to answer by hand.
+    pub rings: bool,
+    /// Whether the call waits for the invitee's answer.
+    pub is_required: bool,
+}
+
+/// A user, as the others in a call may see it.
+pub struct Attendee {
+    pub alias: Option<Id>,
+    /// Whether the user is in the call. One that asked for privacy never is.
+    pub is_present: bool,
+}
+
+/// A read-only view of the procedures' state.
+#[derive(Clone, Copy)]
+pub struct View<'a>(pub(crate) &'a Context);
+
+/// Clients and groups.
+impl<'a> View<'a> {
+    pub fn is_signed_in(self, client: ClientKey) -> bool {
+        self.0.clients.contains(client)
+    }
+
+    /// A user's clients that are signed in.
+    pub fn clients_of(self, user: UserKey) -> impl Iterator<Item = ClientKey> + use<'a> {
+        self.0.clients.of(user)
+    }
+
+    pub fn position_of(self, client: ClientKey) -> Option<Position> {
+        self.0.clients.position(client)
+    }
+
+    /// A client's groups, regroups included. False marks one that a partner has yet to confirm.
+    pub fn affiliations(self, client: ClientKey) -> Vec<(&'a Id, bool)> {
+        self.0.clients.affiliations(client, &self.0.directory)
+    }
+
+    /// The clients that are affiliated to a group, or to one below it.
+    pub fn affiliates(self, group: GroupKey) -> BTreeSet<ClientKey> {
+        self.0.audience(group)
+    }
+
+    /// A user's functional aliases: true if it has one, and false if it could take it over.
+    pub fn aliases_of(self, user: UserKey) -> impl Iterator<Item = (&'a Id, bool)> {
+        self.0.aliases.of(user, &self.0.directory)
+    }
+
+    /// Whether a partner answers.
+    pub fn is_up(self, partner: PartnerKey) -> bool {
+        self.0.is_up(partner)
+    }
+
+    pub fn priority_of(self, group: GroupKey) -> Tier {
+        self.0.emergencies.priority(group)
+    }
+
+    /// The groups that have an emergency, an imminent peril or an alert.
+    pub fn emergency_groups(self) -> impl Iterator<Item = GroupKey> {
+        self.0.emergencies.groups()
+    }
+
+    pub fn regroups(self) -> impl Iterator<Item = GroupKey> {
+        self.0.regroups.keys()
+    }
+
+    /// An ad hoc group's criteria and its preconfigured group, which its participants are told.
+    pub fn ad_hoc_details(self, group: GroupKey) -> Option<(Option<&'a str>, Option<&'a Id>)> {
+        let group = self.0.ad_hoc.get(group)?;
+        let criteria = group.participants.criteria.as_ref();
+        Some((criteria.map(|criteria| &*criteria.text), group.template.as_ref()))
+    }
+
+    /// What a group's running call allows, or else what a new one would begin with.
+    pub fn media_policy(self, group: GroupKey) -> MediaPolicy {
+        group_call::media_policy(self.0, group)
+    }
+}
+
+/// The checks that come before a request is read in full, so that a refusal names the first fault.
+impl View<'_> {
+    /// Whether a client may see and change a user's affiliations.
+    pub fn check_presence_access(self, by: ClientKey, user: UserKey) -> Result<(), Refusal> {
+        self.0.clients.check_presence_access(by, user, &self.0.directory)
+    }
+
+    /// Whether a client may select groups for others.
+    pub fn check_selector(self, by: ClientKey) -> Result<(), Refusal> {
+        Selections::check_selector(by, &self.0.clients, &self.0.directory)
+    }
+
+    /// Whether a client may form regroups.
+    pub fn check_regroup_creator(self, client: ClientKey) -> Result<(), Refusal> {
+        regroup::check_creator(self.0, client)
+    }
+
+    /// Whether this system would form a regroup.
+    pub fn check_regroup(self, request: &RegroupRequest) -> Result<(), Refusal> {
+        regroup::check(self.0, request)
+    }
+
+    /// Whether a user may start an ad hoc call or alert of this priority.
+    pub fn check_ad_hoc_initiator(self, user: UserKey, priority: Tier) -> Result<(), Refusal> {
+        ad_hoc::check_initiator(self.0, user, priority)
+    }
+
+    /// Whether a user may change an ad hoc call's participants.
+    pub fn check_ad_hoc_manager(self, user: UserKey, group: GroupKey) -> Result<(), Refusal> {
+        check_manager(self.0, user, group)
+    }
+
+    /// Whether a user may follow who is in a call (TS 24.379 10.1.3). Returns the call's group.
+    pub fn check_conference_subscriber(
+        self,
+        user: UserKey,
+        id: CallId,
+    ) -> Result<GroupKey, Refusal> {
+        let cx = self.0;
+        let call = cx.calls.get(id).ok_or(Refusal::NoSuchCall)?;
+        require_service(cx.directory.user(user), Service::SeeParticipants)?;
+        let key = call.group().ok_or(Refusal::Denied(Service::SeeParticipants))?;
+        let group = cx.directory.group(key);
+        let is_hidden = group.is_ad_hoc()
+            && !cx.directory.ad_hoc().show_participants
+            && check_manager(cx, user, key).is_err();
+        if is_hidden || group.denies(GroupService::SeeParticipants) {
+            Err(Refusal::Denied(Service::SeeParticipants))
+        } else if call.legs_of(user).all(|leg| cx.calls[leg].media.is_none()) {
+            Err(Refusal::NotParticipant)
+        } else if call.is_broadcast {
+            Err(Refusal::IsBroadcast)
+        } else {
+            Ok(key)
+        }
+    }
+}
+
+/// Calls.
+impl<'a> View<'a> {
+    pub fn call(self, id: CallId) -> Option<CallSummary> {
+        self.0.calls.get(id).map(|call| summary(id, call))
+    }
+
+    /// A group's running call.
+    pub fn call_of(self, group: GroupKey) -> Option<CallId> {
+        self.0.calls.id_of(group)
+    }
+
+    /// Whether a client, or the partner that it is behind, has a leg in a group's call.
+    pub fn is_in_call(self, client: ClientKey, group: GroupKey) -> bool {
+        self.0.calls.leg_in(group, self.0.directory.serving_client(client)).is_some()
+    }
+
+    /// The running calls that pass a test of whom they are for, oldest first.
+    pub fn call_ids(self, is_wanted: impl Fn(&Id) -> bool) -> BTreeSet<CallId> {
+        let calls = self.0.calls.iter().filter(|(_, call)| is_wanted(target_id(self.0, call)));
+        calls.map(|(id, _)| id).collect()
+    }
+
+    /// A call's status, with at most `most_legs` of its legs.
+    pub fn status(self, id: CallId, most_legs: usize) -> Option<CallStatus> {
+        call_status(self.0, id, most_legs)
+    }
+
+    /// The users who are in a call, or invited to it.
+    pub fn users_in(self, id: CallId) -> impl Iterator<Item = UserKey> + use<'a> {
+        self.0.calls.get(id).into_iter().flat_map(Call::legs).map(|(client, _)| client.user)
+    }
+
+    pub fn attendee(self, id: CallId, user: UserKey) -> Attendee {
+        let legs = self.0.calls.get(id).into_iter().flat_map(|call| call.legs_of(user));
+        let leg = legs.map(|leg| &self.0.calls[leg]).find(|leg| is_public(self.0, leg));
+        Attendee { alias: leg.and_then(|leg| leg.alias.clone()), is_present: leg.is_some() }
+    }
+}
+
+/// Sessions. Each is a leg's own or a pre-established one.
+impl<'a> View<'a> {
+    /// A client's legs and pre-established sessions.
+    pub fn sessions_of(self, client: ClientKey) -> Vec<LegId> {
+        self.0.calls.legs_of_client(client).chain(self.0.sessions.of(client)).collect()
+    }
+
+    /// The session that carries a leg.
+    pub fn session_of(self, leg: LegId) -> LegId {
+        self.0.calls.session_of(leg)
+    }
+
+    /// The call that a session is in.
+    pub fn call_in(self, session: LegId) -> Option<CallSummary> {
+        self.leg(session).map(|(leg, call)| summary(leg.call, call))
+    }
+
+    pub fn media_end(self, session: LegId) -> Option<MediaEnd> {
+        let claim = self.0.placement.claim(session)?;
+        let (client, policy, [voice_ssrc, floor_ssrc], media) = match self.0.sessions.get(session) {
+            Some((client, ssrc, media)) => (client, MediaPolicy::ANY, [ssrc; 2], Some(media)),
+            None => {
+                let (leg, call) = self.leg(session)?;
+                (leg.client, call.media_policy(), [leg.ssrc, call.ssrc], leg.media)
+            }
+        };
+        Some(MediaEnd {
+            client,
+            is_pre_established: self.0.sessions.contains(session),
+            policy,
+            node: claim.worker.node,
+            port: claim.port,
+            voice_ssrc,
+            floor_ssrc,
+            media,
+        })
+    }
+
+    /// When a packet last came from a session's client in its present call.
+    pub fn last_heard(self, session: LegId) -> Option<Instant> {
+        self.leg(session)?.0.heard.map(|(at, _)| at)
+    }
+
+    /// Whether a session's client has yet to answer an offer of another node.
+    pub fn is_migrating(self, session: LegId) -> bool {
+        self.0.placement.is_migrating(session)
+    }
+
+    /// Whether a session's client has started a call, and has not been answered yet.
+    pub fn is_waiting(self, session: LegId) -> bool {
+        let is_caller = |call: &Call| call.caller_leg == Some(session);
+        self.leg(session).is_some_and(|(_, call)| call.setup.is_some() && is_caller(call))
+    }
+
+    /// Whether a session's user was asked to answer by hand.
+    pub fn rings(self, session: LegId) -> bool {
+        self.leg(session).is_some_and(|(leg, _)| leg.rings)
+    }
+
+    /// The session whose caller is given this session's refusal, if that ends its call.
+    pub fn caller_behind(self, session: LegId) -> Option<LegId> {
+        let (leg, call) = self.leg(session)?;
+        call.caller_leg.filter(|_| self.0.is_uplink(call, leg.client))
+    }
+
+    /// The true state, if a session's request with these indicators was granted only in part.
+    pub fn correction(self, session: LegId, asked: Indicators) -> Option<Indicators> {
+        let (leg, call) = self.leg(session)?;
+        correction(self.0, leg.client.user, call.group()?, asked)
+    }
+
+    /// What a session's client is told when it is invited.
+    pub fn invitation(self, session: LegId) -> Option<Invitation> {
+        let (cx, (leg, call)) = (self.0, self.leg(session)?);
+        let awaited = call.setup.as_ref().map(|setup| &setup.awaited);
+        let mut invitation = Invitation {
+            call: summary(leg.call, call),
+            invitee: leg.client,
+            caller_session: call.caller_leg.map(|leg| cx.calls.session_of(leg)),
+            is_uplink: cx.is_uplink(call, leg.client),
+            from: Some(call.caller.user).filter(|_| !call.caller.is_anonymous),
+            is_anonymous: call.caller.is_anonymous,
+            alias: call.caller.alias.clone(),
+            position: call.caller.position,
+            indicators: Indicators::of(call.priority, true),
+            answer_mode: call.caller.answer_mode,
+            rings: leg.rings,
+            is_required: awaited.is_some_and(|awaited| awaited.contains(&leg.client.user)),
+        };
+        // Our own members have been told of an emergency that is older than the call.
+        let cause = if cx.directory.is_local(leg.client) {
+            call.cause.as_ref()
+        } else {
+            cause_of(cx, call)
+        };
+        let cause = cause.filter(|_| call.is_urgent());
+        if invitation.is_uplink {
+            let user = spokesperson(cx, call);
+            invitation.from = Some(user);
+            invitation.indicators = declaration_of(cx, call, user);
+            if user != call.caller.user {
+                (invitation.alias, invitation.position) = (None, None);
+                invitation.call.is_broadcast = false;
+            }
+            if let Some(cause) = cause.filter(|cause| cause.by == Some(user)) {
+                invitation.position = cause.position;
+            }
+        } else if let Some(cause) = cause {
+            let alert_stands = cause.by.is_some_and(|user| has_alert(cx, call, user));
+            let alert = cause.indicators.alert.map(|alert| alert && alert_stands);
+            invitation.indicators = Indicators { alert, ..cause.indicators };
+            invitation.from = cause.by;
+            invitation.alias = cause.alias.clone();
+            invitation.position = cause.position;
+        }
+        Some(invitation)
+    }
+
+    fn leg(self, session: LegId) -> Option<(&'a Leg, &'a Call)> {
+        self.0.calls.leg_and_call(self.0.leg_in_session(session))
+    }
+}
+
+/// Media nodes, and the sizes of things.
+impl<'a> View<'a> {
+    pub fn is_clustered(self) -> bool {
+        self.0.placement.segment_size().is_some()
+    }
+
+    pub fn nodes(self) -> impl Iterator<Item = (NodeId, &'a Capacity)> {
+        self.0.placement.nodes()
+    }
+
+    pub fn node(self, id: NodeId) -> Option<&'a Capacity> {
+        self.0.placement.node(id)
+    }
+
+    /// How many calls a node has, and how many legs.
+    pub fn load(self, id: NodeId) -> (usize, usize) {
+        self.0.placement.load(id)
+    }
+
+    /// Where the data plane has the call with this ID.
+    pub fn segment(self, id: CallId) -> Option<Segment> {
+        self.0.placement.segment(id)
+    }
+
+    /// How many calls there are, and how many legs.
+    pub fn size(self) -> (usize, usize) {
+        self.0.calls.size()
+    }
+
+    /// How many timers run.
+    pub fn timers(self) -> usize {
+        self.0.out.timers()
+    }
+
+    /// Whether no worker has anything, and no port is claimed.
+    pub fn holds_no_media(self) -> bool {
+        self.0.placement.is_empty()
+    }
+
+    /// What there is of each kind, with the name and meaning of its gauge.
+    pub fn gauges(self) -> [(&'static str, &'static str, usize); 11] {
+        let cx = self.0;
+        let ((users, groups), (calls, legs)) = (cx.directory.size(), cx.calls.size());
+        let ports = cx.placement.claimed_ports();
+        // The operator is always signed in.
+        let clients = cx.clients.len() - 1 - cx.partners.count_clients(&cx.clients, &cx.directory);
+        let sessions = cx.sessions.len();
+        let down = cx.directory.partners().filter(|(partner, _)| !cx.is_up(*partner)).count();
+        let is_in_emergency = |&group: &GroupKey| self.priority_of(group) == Tier::Emergency;
+        let emergencies = self.emergency_groups().filter(is_in_emergency).count();
+        let draining = usize::from(cx.availability == Availability::Draining);
+        [
+            ("users", "Users of this system", users),
+            ("groups", "Groups, those made at run time included", groups),
+            ("calls", "Running calls", calls),
+            ("legs", "Legs, invited ones included", legs),
+            ("media_ports", "Pairs of a media port and a host that legs have claimed", ports),
+            ("clients", "This system's clients that are signed in", clients),
+            (
+                "pre_established_sessions",
+                "Pre-established sessions, with or without a call",
+                sessions,
+            ),
+            ("ad_hoc_groups", "Ad hoc groups, ours and partners'", cx.ad_hoc.len()),
+            ("partners_down", "Partners that do not answer", down),
+            ("emergency_groups", "Groups that are in an emergency", emergencies),
+            ("draining", "Whether new calls are refused", draining),
+        ]
+    }
+}
+
+fn summary(id: CallId, call: &Call) -> CallSummary {
+    let (target, priority) = (call.target(), call.priority);
+    CallSummary { id, target, priority, is_broadcast: call.is_broadcast }
+}
+
+fn has_alert(cx: &Context, call: &Call, user: UserKey) -> bool {
+    call.group().is_some_and(|group| cx.emergencies.has_alert(user, group))
+}
+
+/// The participant of ours in whose name a call's uplink is asked for: one who is in trouble, or the caller.
+fn spokesperson(cx: &Context, call: &Call) -> UserKey {
+    let is_own_participant = |&(client, leg): &(ClientKey, LegId)| {
+        cx.directory.is_local(client) && cx.calls[leg].media.is_some()
+    };
+    let users = call.legs().filter(is_own_participant).map(|(client, _)| client.user);
+    let user =
+        users.max_by_key(|&user| (declared_priority(cx, call, user), user == call.caller.user));
+    user.unwrap_or(call.caller.user)
+}
+
+/// What a user has itself declared in a call.
+fn declaration_of(cx: &Context, call: &Call, user: UserKey) -> Indicators {
+    let priority = declared_priority(cx, call, user);
+    let alert = (priority == Tier::Emergency).then(|| has_alert(cx, call, user));
+    Indicators { alert, ..Indicators::of(priority, true) }
+}

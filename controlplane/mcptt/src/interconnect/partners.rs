@@ -1,0 +1,108 @@
+//! What is known here of each partner: its users who are signed in, and its groups.
+
+use crate::outbox::Outbox;
+use crate::participating::Clients;
+use crate::refusal::Refusal;
+use std::collections::{BTreeSet, HashMap};
+use talkplane_directory::{ClientKey, Directory, Group, GroupKey, Id, Model, PartnerKey};
+
+/// The most groups of one partner's that are mirrored.
+const MAX_MIRRORS: usize = 20_000;
+
+/// Whether a partner answers. Its trunk client is signed in for as long as it does.
+pub(crate) fn is_up(partner: PartnerKey, clients: &Clients, directory: &Directory) -> bool {
+    clients.contains(directory.trunk_client(partner))
+}
+
+#[derive(Default)]
+struct Partner {
+    users: BTreeSet<ClientKey>,
+    mirrors: BTreeSet<GroupKey>,
+}
+
+/// Every partner's users and mirrors.
+#[derive(Default)]
+pub(crate) struct Partners(HashMap<PartnerKey, Partner>);
+
+impl Partners {
+    /// Signs in the user that a partner speaks for. On one of its own groups that may be anyone.
+    ///
+    /// Without an ID, or if too many are known already, the partner speaks for itself.
+    pub(crate) fn user(
+        &mut self,
+        partner: PartnerKey,
+        id: Option<&Id>,
+        group: Option<GroupKey>,
+        clients: &mut Clients,
+        directory: &mut Directory,
+        out: &mut Outbox,
+    ) -> Result<ClientKey, Refusal> {
+        match group.and_then(|group| directory.group(group).controlling_system) {
+            Some(controlling) if controlling != partner => return Err(Refusal::NotItsGroup),
+            None if id.is_some_and(|id| directory.partner_of(id) != Some(partner)) => {
+                return Err(Refusal::OutsideDomain);
+            }
+            _ => {}
+        }
+        let trunk = directory.trunk_client(partner);
+        let user = id.and_then(|id| directory.partner_user(id, partner));
+        let client = ClientKey { user: user.unwrap_or(trunk.user), ..trunk };
+        if client != trunk && self.0.entry(partner).or_default().users.insert(client) {
+            clients.sign_in(client, Vec::new(), None, directory, out);
+        }
+        Ok(client)
+    }
+
+    /// Forgets a partner's users, and returns them to be signed out.
+    pub(crate) fn take_users(&mut self, partner: PartnerKey) -> BTreeSet<ClientKey> {
+        std::mem::take(&mut self.0.entry(partner).or_default().users)
+    }
+
+    /// How many of the clients that are signed in are partners or their users.
+    pub(crate) fn count_clients(&self, clients: &Clients, directory: &Directory) -> usize {
+        let users: usize = self.0.values().map(|partner| partner.users.len()).sum();
+        users + directory.partners().filter(|(key, _)| is_up(*key, clients, directory)).count()
+    }
+
+    /// The mirrors of a partner's groups.
+    pub(crate) fn mirrors(&self, partner: PartnerKey) -> BTreeSet<GroupKey> {
+        self.0.get(&partner).map(|partner| partner.mirrors.clone()).unwrap_or_default()
+    }
+
+    /// Adds a group to the directory, and notes it as a mirror if it is a partner's.
+    pub(crate) fn add_group(&mut self, group: Group, directory: &mut Directory) -> GroupKey {
+        let (partner, key) = (group.controlling_system, directory.add_group(group));
+        if let Some(partner) = partner {
+            self.0.entry(partner).or_default().mirrors.insert(key);
+        }
+        key
+    }
+
+    /// Forgets a group that is about to be removed, if it is a mirror.
+    pub(crate) fn forget_group(&mut self, group: GroupKey, directory: &Directory) {
+        if let Some(partner) = directory.group(group).controlling_system {
+            self.0.entry(partner).or_default().mirrors.remove(&group);
+        }
+    }
+
+    /// Finds or makes the mirror of one of a partner's configured groups.
+    pub(crate) fn mirror(
+        &mut self,
+        id: &Id,
+        is_chat: Option<bool>,
+        directory: &mut Directory,
+    ) -> Option<GroupKey> {
+        let partner = directory.partner_of(id)?;
+        let has_room = self.0.entry(partner).or_default().mirrors.len() < MAX_MIRRORS;
+        if has_room && !directory.is_taken(id.as_str()) {
+            let mut group = Group::modelled_on(id.clone(), None);
+            group.controlling_system = Some(partner);
+            self.add_group(group, directory);
+        }
+        let key = directory.find_group(id.as_str()).filter(|&key| !directory.is_temporary(key))?;
+        if let Some(is_chat) = is_chat {
+            directory.set_model(key, if is_chat { Model::Chat } else { Model::Prearranged });
+        }
+        Some(key)
+    }
+}

@@ -1,0 +1,316 @@
+//! Plans: where a call or a leg can go, and which calls must make room. Planning changes nothing.
+
+use super::cascade::{Cascade, Segment};
+use super::nodes::{PortClaim, Rank, Worker};
+use super::state::{Placement, Seat};
+use crate::refusal::Refusal;
+use std::collections::HashSet;
+use std::net::IpAddr;
+use std::time::Instant;
+use talkplane_dataplane::table::{CallId, LegId, Tier};
+
+const MAX_BRANCHES: usize = 16;
+
+/// Where a call's root goes.
+pub(crate) struct CallPlan {
+    pub(crate) worker: Worker,
+    /// The calls that have to end first.
+    pub(crate) preempted: Vec<CallId>,
+}
+
+/// Where one more leg of a running call goes.
+pub(crate) struct SeatPlan {
+    pub(crate) site: Site,
+    /// The calls that have to end first.
+    pub(crate) preempted: Vec<CallId>,
+}
+
+/// The segment that a leg is to be in.
+pub(crate) enum Site {
+    Segment(Segment),
+    /// A branch that has yet to be opened on this worker.
+    NewBranch(Worker),
+}
+
+/// What is wanted of one worker.
+#[derive(Clone, Copy)]
+struct Need<'a> {
+    calls: usize,
+    seats: &'a [Seat],
+}
+
+/// What the calls that are to be pre-empted would free on one worker.
+#[derive(Default)]
+struct Freed {
+    calls: Vec<CallId>,
+    legs: usize,
+    ports: HashSet<(u16, IpAddr)>,
+}
+
+/// A view of the placement that makes plans.
+#[derive(Clone, Copy)]
+pub(crate) struct Planner<'a> {
+    placement: &'a Placement,
+    now: Instant,
+}
+
+impl<'a> Planner<'a> {
+    pub(crate) fn new(placement: &'a Placement, now: Instant) -> Self {
+        Self { placement, now }
+    }
+
+    /// Plans a root with room for `seats`. Only an emergency call pre-empts others.
+    ///
+    /// The worker of a pre-established session among the seats comes first, and then the least loaded.
+    pub(crate) fn call(self, seats: &[Seat], priority: Tier) -> Result<CallPlan, Refusal> {
+        let nodes = &self.placement.nodes;
+        let need = Need { calls: 1, seats };
+        let preferred = seats.iter().find_map(|seat| self.worker_of(seat));
+        let mut workers: Vec<_> = nodes.open_workers().collect();
+        workers.sort_by_key(|&worker| (Some(worker) != preferred, nodes.fullness(worker)));
+
+        let mut refusal = Refusal::NoCapacity;
+        for &worker in &workers {
+            match self.check(worker, need, &Freed::default()) {
+                Ok(()) => return Ok(CallPlan { worker, preempted: Vec::new() }),
+                Err(Refusal::NoPort) => refusal = Refusal::NoPort,
+                Err(_) => {}
+            }
+        }
+        if priority == Tier::Emergency {
+            workers.sort_by_key(|&worker| self.victims(worker).next());
+            for worker in workers {
+                match self.make_room(worker, need, priority, None) {
+                    Ok(preempted) => return Ok(CallPlan { worker, preempted }),
+                    Err(Refusal::NoPort) => refusal = Refusal::NoPort,
+                    Err(_) => {}
+                }
+            }
+        }
+        Err(refusal)
+    }
+
+    /// Plans a root for a call whose legs are seated later. The worker has room for one at least.
+    pub(crate) fn root(self, priority: Tier) -> Result<CallPlan, Refusal> {
+        self.call(&[Seat::Member(Vec::new())], priority)
+    }
+
+    /// Plans one more leg of a call. Only one of an emergency call pre-empts others.
+    pub(crate) fn seat(
+        self,
+        call: CallId,
+        seat: &Seat,
+        priority: Tier,
+    ) -> Result<SeatPlan, Refusal> {
+        let site = self.site(&self.placement.cascades[&call], seat);
+        let preempted = match site {
+            Site::NewBranch(_) => Vec::new(),
+            Site::Segment(segment) => {
+                let need = Need { calls: 0, seats: std::slice::from_ref(seat) };
+                self.make_room(segment.worker, need, priority, Some(call))?
+            }
+        };
+        Ok(SeatPlan { site, preempted })
+    }
+
+    /// Chooses a worker for a new pre-established session.
+    ///
+    /// A call's legs share a worker, so sessions with the same `affinity` start on the same one.
+    pub(crate) fn session(self, affinity: u64, hosts: &[IpAddr]) -> Result<Worker, Refusal> {
+        let nodes = &self.placement.nodes;
+        let at = (affinity as usize).checked_rem(nodes.open_workers().count());
+        let worker = at.and_then(|at| nodes.open_workers().nth(at)).ok_or(Refusal::NoCapacity)?;
+        let calls = usize::from(!self.placement.idle_calls.contains_key(&worker));
+        let need = Need { calls, seats: &[Seat::Member(hosts.into())] };
+        self.check(worker, need, &Freed::default()).map(|()| worker)
+    }
+
+    /// Chooses the least loaded worker that can take an idle pre-established session from another.
+    pub(crate) fn move_session(self, session: LegId) -> Result<Worker, Refusal> {
+        let nodes = &self.placement.nodes;
+        let need = Need { calls: 0, seats: &[Seat::Session(session)] };
+        let fits = |&worker: &Worker| self.check(worker, need, &Freed::default()).is_ok();
+        let workers = nodes.open_workers().filter(fits);
+        workers.min_by_key(|&worker| nodes.fullness(worker)).ok_or(Refusal::NoCapacity)
+    }
+
+    /// The segment of a call that a pre-established session can enter without moving.
+    pub(crate) fn segment_beside(self, call: CallId, session: LegId) -> Option<Segment> {
+        let (cascade, worker) =
+            (&self.placement.cascades[&call], self.placement.claim(session)?.worker);
+        let mut segments = cascade.segments().map(|(segment, _)| segment);
+        segments.find(|&segment| segment.worker == worker && self.takes_legs(cascade, segment))
+    }
+
+    /// How many more members' legs the open workers can take.
+    pub(crate) fn free_legs(self) -> usize {
+        self.placement.nodes.open_workers().map(|worker| self.free_legs_on(worker)).sum()
+    }
+
+    /// How many more members' legs a worker can take.
+    pub(crate) fn free_legs_on(self, worker: Worker) -> usize {
+        let (_, legs) = self.placement.nodes.worker_load(worker);
+        self.member_limit(worker).saturating_sub(legs)
+    }
+
+    /// The most legs that members may fill. A cluster keeps a few for trunks, or a call on a full worker
+    /// could reach no branch or partner.
+    fn member_limit(self, worker: Worker) -> usize {
+        let most = self.placement.nodes.capacity(worker).legs;
+        let reserved = self.placement.segment_size.map_or(0, |_| (most / 16).clamp(1, 1024));
+        most.saturating_sub(reserved)
+    }
+
+    /// Where a new leg goes: to the first segment that is below its size, or else to a new branch.
+    fn site(self, cascade: &Cascade, seat: &Seat) -> Site {
+        if let Seat::Session(session) = seat
+            && let Some(segment) = self.segment_beside(cascade.root.id, *session)
+        {
+            return Site::Segment(segment);
+        }
+        // A partner is a branch of its own, and may control the floor, so it joins the root.
+        let is_member = !matches!(seat, Seat::Trunk(_));
+        let Some(size) = self.placement.segment_size.filter(|_| is_member) else {
+            return Site::Segment(cascade.root);
+        };
+        let with_room = cascade.segments().filter(|&(segment, _)| {
+            self.free_legs_on(segment.worker) > 0 && self.takes_legs(cascade, segment)
+        });
+        if let Some((segment, _)) = with_room.clone().find(|(_, legs)| *legs < size) {
+            return Site::Segment(segment);
+        }
+        if let Some(worker) = self.worker_for_branch(cascade, seat) {
+            return Site::NewBranch(worker);
+        }
+        let smallest = with_room.min_by_key(|(_, legs)| *legs);
+        Site::Segment(smallest.map_or(cascade.root, |(segment, _)| segment))
+    }
+
+    /// The least loaded worker that can take a new branch of a call, with its trunk and one leg.
+    fn worker_for_branch(self, cascade: &Cascade, seat: &Seat) -> Option<Worker> {
+        if cascade.branches.len() >= MAX_BRANCHES {
+            return None;
+        }
+        let (nodes, root) = (&self.placement.nodes, cascade.root.worker);
+        let has_room = |worker, calls, seats: &[Seat]| {
+            self.check(worker, Need { calls, seats }, &Freed::default()).is_ok()
+        };
+        let suits = |&worker: &Worker| {
+            let Some([near, far]) = self.placement.trunk_hosts(root, worker) else { return false };
+            self.may_branch(cascade, worker)
+                && cascade.segments().all(|(segment, _)| segment.worker != worker)
+                && has_room(root, 0, &[Seat::Trunk(vec![far])])
+                && has_room(worker, 1, &[Seat::Trunk(vec![near]), seat.clone()])
+        };
+        nodes.open_workers().filter(suits).min_by_key(|&worker| nodes.fullness(worker))
+    }
+
+    fn takes_legs(self, cascade: &Cascade, segment: Segment) -> bool {
+        segment == cascade.root || self.may_branch(cascade, segment.worker)
+    }
+
+    /// Whether a worker takes legs of a call whose root is on another.
+    fn may_branch(self, cascade: &Cascade, worker: Worker) -> bool {
+        let cut = self.placement.cuts.get(&[cascade.root.worker.node, worker.node]);
+        self.placement.nodes.is_open(worker) && cut.is_none_or(|until| *until <= self.now)
+    }
+
+    /// The calls that a worker would give up for an emergency, in that order.
+    fn victims(self, worker: Worker) -> impl Iterator<Item = Rank> {
+        self.placement.nodes.roots(worker).take_while(|rank| rank.priority < Tier::Emergency)
+    }
+
+    /// The fewest calls that have to end for a need to be met. None ends for want of a port alone.
+    fn make_room(
+        self,
+        worker: Worker,
+        need: Need,
+        priority: Tier,
+        spared: Option<CallId>,
+    ) -> Result<Vec<CallId>, Refusal> {
+        let mut victims = self.victims(worker).map(Rank::call).filter(|&id| Some(id) != spared);
+        let mut freed = Freed::default();
+        loop {
+            match self.check(worker, need, &freed) {
+                Err(Refusal::NoCapacity) if priority == Tier::Emergency => {
+                    self.free(victims.next().ok_or(Refusal::NoCapacity)?, worker, &mut freed);
+                }
+                verdict => return verdict.map(|()| freed.calls),
+            }
+        }
+    }
+
+    /// Adds what a call has on the worker of its root. Pre-established sessions keep their ports.
+    fn free(self, call: CallId, worker: Worker, freed: &mut Freed) {
+        let cascade = &self.placement.cascades[&call];
+        let legs = cascade.legs().filter_map(|leg| self.placement.claim(leg)).cloned();
+        let trunks = cascade.branches.iter().flat_map(|branch| branch.claims(cascade.root));
+        for PortClaim { port, hosts, .. } in legs.chain(trunks).filter(|own| own.worker == worker) {
+            freed.legs += 1;
+            freed.ports.extend(hosts.iter().map(|&host| (port, host)));
+        }
+        freed.calls.push(call);
+    }
+
+    /// Whether a worker could meet a need, if it had what is `freed`.
+    fn check(self, worker: Worker, need: Need, freed: &Freed) -> Result<(), Refusal> {
+        let capacity = self.placement.nodes.capacity(worker);
+        let (calls, legs) = self.placement.nodes.worker_load(worker);
+        let (calls, mut legs) = (calls - freed.calls.len(), legs - freed.legs);
+        // A session that is there already needs nothing.
+        let seats = need.seats.iter().filter(|seat| self.worker_of(seat) != Some(worker));
+
+        let brings_session = seats.clone().any(|seat| matches!(seat, Seat::Session(_)));
+        let opens_idle_call = brings_session && !self.placement.idle_calls.contains_key(&worker);
+        let new_calls = need.calls + usize::from(opens_idle_call);
+        if new_calls > 0 && calls + new_calls > capacity.calls {
+            return Err(Refusal::NoCapacity);
+        }
+        for seat in seats.clone() {
+            let is_trunk = matches!(seat, Seat::Trunk(_));
+            legs += 1;
+            if legs > if is_trunk { capacity.legs } else { self.member_limit(worker) } {
+                return Err(Refusal::NoCapacity);
+            }
+        }
+        self.check_ports(worker, seats.map(|seat| self.hosts_of(seat)), freed)
+    }
+
+    /// Whether a worker has a port for each of these sets of hosts.
+    fn check_ports<'b>(
+        self,
+        worker: Worker,
+        seats: impl Iterator<Item = &'b [IpAddr]>,
+        freed: &Freed,
+    ) -> Result<(), Refusal> {
+        let ports = self.placement.nodes.ports(worker);
+        let mut taken = Vec::new();
+        for hosts in seats {
+            let is_free = |port, host| {
+                let is_held = ports.is_claimed(port, host) && !freed.ports.contains(&(port, host));
+                !is_held && !taken.contains(&(port, host))
+            };
+            let mut candidates = ports.candidates(worker.index, hosts);
+            let port = candidates.find(|&port| hosts.iter().all(|&host| is_free(port, host)));
+            let port = port.ok_or(Refusal::NoPort)?;
+            taken.extend(hosts.iter().map(|&host| (port, host)));
+        }
+        Ok(())
+    }
+
+    /// The worker on which a seat's pre-established session is.
+    fn worker_of(self, seat: &Seat) -> Option<Worker> {
+        let Seat::Session(session) = seat else { return None };
+        self.placement.claim(*session).map(|claim| claim.worker)
+    }
+
+    fn hosts_of<'b>(self, seat: &'b Seat) -> &'b [IpAddr]
+    where
+        'a: 'b,
+    {
+        match seat {
+            Seat::Member(hosts) | Seat::Trunk(hosts) => hosts,
+            Seat::Session(session) => self.placement.claim(*session).map_or(&[], |own| &own.hosts),
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! What clients ask for, once signalling has read and authenticated it.
+
+use crate::indicators::Indicators;
+use crate::media::NegotiatedMedia;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+use talkplane_dataplane::table::LegId;
+use talkplane_directory::{ClientKey, GroupKey, Id, Model, Position};
+
+/// How a caller wants those whom it calls to answer (RFC 5373). This is a stored format.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct AnswerMode {
+    /// Whether they should answer by hand, whatever their own settings.
+    pub manual_answer: Option<bool>,
+    /// Whether they must answer automatically.
+    pub force_answer: bool,
+    pub remotely_initiated: bool,
+}
+
+/// What every request for a call says, whoever is called.
+#[derive(Clone)]
+pub struct CallRequest {
+    pub client: ClientKey,
+    pub indicators: Indicators,
+    /// The functional alias under which the user calls.
+    pub alias: Option<Id>,
+    pub position: Option<Position>,
+    /// The `user-requested-priority`.
+    pub importance: u8,
+    pub answer_mode: AnswerMode,
+    pub media: NegotiatedMedia,
+    /// The pre-established session that is to carry the call.
+    pub session: Option<LegId>,
+}
+
+/// A group call request or group join request (TS 23.379 10.6.2.2).
+pub struct GroupCallRequest {
+    pub call: CallRequest,
+    pub group: GroupKey,
+    /// The kind of call that the client means, if it says.
+    pub model: Option<Model>,
+    pub broadcast: bool,
+}
+
+/// A participant's new offer, perhaps from a new address or with a change of call priority.
+#[derive(Clone, Copy)]
+pub struct Offer {
+    pub media: NegotiatedMedia,
+    /// On a trunk, the partner's user that it speaks for.
+    pub speaker: Option<ClientKey>,
+    pub indicators: Indicators,
+    pub position: Option<Position>,
+}
+
+/// A request to form a regroup or a temporary group (TS 23.379 10.6.2.9 to 10.6.2.12).
+#[derive(Clone)]
+pub struct RegroupRequest {
+    pub client: ClientKey,
+    pub id: Id,
+    /// The preconfigured group. Without one it is a temporary group, with the default configuration.
+    pub template: Option<Id>,
+    /// The constituent groups. Either these or the users are empty.
+    pub groups: BTreeSet<Id>,
+    pub users: BTreeSet<Id>,
+    pub broadcast: bool,
+    pub importance: u8,
+    /// Whether running calls go on as the regroup's call.
+    pub merge: bool,
+}

@@ -1,0 +1,156 @@
+//! What outlives a restart or a failover, as plain data.
+//!
+//! These are stored formats: a key may be added, and none changed. Only a cluster stores calls. It leaves
+//! partners' trunks out, since a partner sets them up anew when it hears from another run of ours.
+
+use crate::journal::Priority;
+use crate::media::{NegotiatedMedia, SecurityPolicy};
+use crate::placement::{Branch, Segment, Worker};
+use crate::request::AnswerMode;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use talkplane_dataplane::table::{CallId, LegId, Remote, Ssrc, Tier};
+use talkplane_directory::Id;
+
+/// A client that is signed in.
+#[derive(Serialize, Deserialize)]
+pub struct SavedService {
+    pub(crate) manual_answer: bool,
+    pub(crate) groups: BTreeSet<Id>,
+}
+
+/// A user's functional aliases, and the groups that each is bound to.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+pub struct SavedAliases {
+    pub(crate) active: Vec<Id>,
+    pub(crate) bound: Vec<(Id, Id)>,
+}
+
+/// A regroup or temporary group of ours.
+#[derive(Serialize, Deserialize)]
+pub struct SavedRegroup {
+    pub id: Id,
+    pub creator: Id,
+    pub template: Option<Id>,
+    pub groups: BTreeSet<Id>,
+    pub users: BTreeSet<Id>,
+    pub broadcast: bool,
+    pub importance: u8,
+}
+
+/// A group's emergency or imminent peril, and its alerts.
+#[derive(Serialize, Deserialize)]
+pub struct SavedEmergency {
+    pub group: Id,
+    /// The group's priority, which is `normal` if there are only alerts.
+    pub priority: Priority,
+    /// When it took that priority, or had its first alert.
+    pub since: String,
+    /// The first declaration.
+    pub cause: Option<SavedDeclaration>,
+    /// Everyone who has declared it.
+    pub declared: Vec<Id>,
+    pub alerts: Vec<SavedDeclaration>,
+}
+
+/// Who declared an emergency or raised an alert, and from where.
+#[derive(Serialize, Deserialize)]
+pub struct SavedDeclaration {
+    pub user: Id,
+    pub alias: Option<Id>,
+    /// The position, in degrees north and east.
+    pub position: Option<[f64; 2]>,
+}
+
+/// A client: its user's ID, and its number.
+#[derive(Serialize, Deserialize)]
+pub struct SavedClientKey(pub(crate) Id, pub(crate) u64);
+
+/// An ad hoc group of ours.
+#[derive(Serialize, Deserialize)]
+pub struct SavedAdHocGroup {
+    pub(crate) id: Id,
+    #[serde(rename = "owner")]
+    pub(crate) initiator: SavedClientKey,
+    pub(crate) template: Option<Id>,
+    pub(crate) criteria: Option<String>,
+    pub(crate) listed: Vec<(Id, bool)>,
+    pub(crate) removed: BTreeSet<Id>,
+    pub(crate) centre: Option<[u8; 6]>,
+}
+
+/// A call whose caller has been answered.
+#[derive(Serialize, Deserialize)]
+pub struct SavedCall {
+    pub(crate) group: Id,
+    /// For a partner's own group, whether it is a chat.
+    pub(crate) mirrors_chat: Option<bool>,
+    pub(crate) originator: Id,
+    pub(crate) origin: SavedClientKey,
+    pub(crate) alias: Option<Id>,
+    pub(crate) position: Option<[u8; 6]>,
+    #[serde(rename = "wishes")]
+    pub(crate) answer_mode: AnswerMode,
+    pub(crate) broadcast: bool,
+    pub(crate) anonymous: bool,
+    pub(crate) importance: u8,
+    pub(crate) ssrc: Ssrc,
+    #[serde(rename = "demand")]
+    pub(crate) security: SecurityPolicy,
+    #[serde(rename = "first_leg")]
+    pub(crate) caller_leg: Option<LegId>,
+    pub(crate) worker: Worker,
+    pub(crate) branches: Vec<Branch>,
+    pub(crate) left: BTreeSet<Id>,
+    pub(crate) started: String,
+    pub(crate) ends: Option<String>,
+    pub(crate) highest: Tier,
+    pub(crate) talk_bursts: u32,
+}
+
+/// What a SIP session carries: a leg, a pre-established session, or both.
+#[derive(Serialize, Deserialize)]
+pub struct SavedMedia {
+    pub(crate) client: SavedClientKey,
+    pub(crate) position: Option<[u8; 6]>,
+    #[serde(rename = "is_unsettled")]
+    pub(crate) is_migrating: bool,
+    #[serde(rename = "preset")]
+    pub(crate) pre_established: Option<SavedPreEstablished>,
+    pub(crate) leg: Option<SavedLeg>,
+}
+
+/// A pre-established session.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SavedPreEstablished {
+    #[serde(rename = "parking")]
+    pub(crate) idle_call: Segment,
+    pub(crate) port: u16,
+    pub(crate) hosts: [IpAddr; 2],
+    pub(crate) stated: Remote,
+    pub(crate) ssrc: Ssrc,
+    #[serde(rename = "terms")]
+    pub(crate) media: NegotiatedMedia,
+    pub(crate) offers: u32,
+}
+
+/// A participant's leg.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SavedLeg {
+    pub(crate) id: LegId,
+    pub(crate) call: CallId,
+    pub(crate) alias: Option<Id>,
+    #[serde(rename = "part")]
+    pub(crate) segment: Segment,
+    pub(crate) port: u16,
+    pub(crate) ssrc: Ssrc,
+    #[serde(rename = "terms")]
+    pub(crate) media: NegotiatedMedia,
+    /// The hosts for which the port is claimed: none, if it is a pre-established session's.
+    pub(crate) hosts: Vec<IpAddr>,
+    pub(crate) offers: u32,
+    #[serde(rename = "told")]
+    pub(crate) known_priority: Tier,
+    pub(crate) on_bearer: bool,
+}

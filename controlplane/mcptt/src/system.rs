@@ -1,0 +1,482 @@
+//! The one way in to the procedures: each request goes to the part that it is for.
+
+use crate::clocks::Clocks;
+use crate::controlling::{
+    Availability, Context, Holdings, MigrationMode, Snapshots, View, access, ad_hoc, dispatcher,
+    emergency, group_call, inbox, media_events, migration, participation, partners, reconfigure,
+    regroup, release, restore,
+};
+use crate::criteria::ParticipantCriteria;
+use crate::effect::{Effect, GrantedGroups, PartnerRequest, RequestId, Roster};
+use crate::indicators::Indicators;
+use crate::media::{NegotiatedMedia, NodeId};
+use crate::placement::Capacity;
+use crate::refusal::{LeaveReason, Refusal, ReleaseCause};
+use crate::request::{GroupCallRequest, Offer, RegroupRequest};
+use crate::stored::{
+    SavedAdHocGroup, SavedAliases, SavedCall, SavedEmergency, SavedMedia, SavedRegroup,
+    SavedService,
+};
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::time::Instant;
+use talkplane_dataplane::table::{CallId, Event, LegId, Tier};
+use talkplane_directory::{
+    AdHoc, ClientKey, Directory, Edit, GroupKey, Id, PartnerKey, Position, UserKey,
+};
+
+type Outcome<T = ()> = Result<T, Refusal>;
+
+/// One MCPTT system: its participating, controlling and non-controlling functions.
+///
+/// It has no logic of its own. A [`LegId`] names a session: a leg's own, or a pre-established one.
+pub struct System(pub(crate) Context);
+
+/// The system as a whole.
+impl System {
+    /// Makes a system that has no media node yet. Only a cluster has a `segment_size`.
+    pub fn new(directory: Directory, segment_size: Option<usize>, now: Instant) -> Self {
+        Self(Context::new(directory, segment_size, now))
+    }
+
+    pub fn directory(&self) -> &Directory {
+        &self.0.directory
+    }
+
+    /// The state, to read.
+    pub fn view(&self) -> View<'_> {
+        View(&self.0)
+    }
+
+    /// The state, to store.
+    pub fn snapshots(&self) -> Snapshots<'_> {
+        Snapshots(&self.0)
+    }
+
+    pub fn next_effect(&mut self) -> Option<Effect> {
+        self.0.out.next_effect()
+    }
+
+    pub fn has_effects(&self) -> bool {
+        self.0.out.has_effects()
+    }
+
+    /// Moves the clock on, and runs the timers that are due.
+    pub fn advance(&mut self, now: Instant) {
+        while let Some(timer) = self.0.out.next_due(now) {
+            self.run(|cx| inbox::expire(cx, timer));
+        }
+    }
+
+    /// Starts or stops refusing new calls of normal priority.
+    pub fn set_draining(&mut self, is_draining: bool) {
+        if self.0.availability != Availability::Closed {
+            self.0.availability =
+                if is_draining { Availability::Draining } else { Availability::Open };
+        }
+    }
+
+    /// Ends every call and session, and refuses new ones.
+    pub fn close(&mut self) {
+        self.run(|cx| {
+            cx.availability = Availability::Closed;
+            for call in cx.calls.ids() {
+                release::release_call(cx, call, ReleaseCause::Closing);
+            }
+            for session in cx.sessions.ids() {
+                cx.sessions.end(session, &mut cx.placement, &mut cx.out);
+            }
+            cx.ad_hoc.keys().into_iter().for_each(|group| ad_hoc::retire(cx, group));
+        });
+    }
+
+    /// Applies edits that have been checked. The clients of removed users and partners have signed out already.
+    pub fn reconfigure(&mut self, edits: &[Edit], policy: AdHoc) {
+        self.run(|cx| reconfigure::apply(cx, edits, policy));
+    }
+
+    /// Runs a procedure, and delivers the messages that it leaves.
+    fn run<T>(&mut self, procedure: impl FnOnce(&mut Context) -> T) -> T {
+        let outcome = procedure(&mut self.0);
+        inbox::deliver(&mut self.0);
+        outcome
+    }
+}
+
+/// What clients ask of the participating function.
+impl System {
+    /// Signs a client in, or notes that it has been heard from again. Its media will probably come from `hosts`.
+    pub fn sign_in(&mut self, client: ClientKey, hosts: Vec<IpAddr>, manual_answer: Option<bool>) {
+        self.run(|cx| cx.clients.sign_in(client, hosts, manual_answer, &cx.directory, &mut cx.out));
+    }
+
+    pub fn sign_out(&mut self, client: ClientKey) {
+        self.run(|cx| release::sign_out(cx, client));
+    }
+
+    /// Takes a location report.
+    pub fn locate(&mut self, client: ClientKey, position: Option<Position>) {
+        self.run(|cx| cx.clients.locate(client, position, &mut cx.out));
+    }
+
+    /// Replaces the groups of each of `targets`, which are one user's clients.
+    pub fn set_affiliations(
+        &mut self,
+        by: ClientKey,
+        targets: &[ClientKey],
+        groups: &[Id],
+    ) -> Outcome {
+        self.run(|cx| cx.clients.set_affiliations(by, targets, groups, &cx.directory, &mut cx.out))
+    }
+
+    /// Replaces the functional aliases of a client's user.
+    pub fn set_aliases(&mut self, client: ClientKey, aliases: &[Id], takes_over: bool) -> Outcome {
+        self.0.clients.require(client)?;
+        self.run(|cx| cx.aliases.set(client.user, aliases, takes_over, &cx.directory, &mut cx.out))
+    }
+
+    /// Makes an alias the one that a client's user takes into these groups' calls, or ends that.
+    pub fn bind_alias(
+        &mut self,
+        client: ClientKey,
+        alias: &Id,
+        groups: &[GroupKey],
+        binds: bool,
+    ) -> Outcome {
+        let cx = &mut self.0;
+        cx.clients.require(client)?;
+        cx.aliases.bind(client.user, alias, groups, binds, &cx.directory)?;
+        cx.out.effect(Effect::UserChanged(client.user));
+        Ok(())
+    }
+
+    /// Asks another user to select a group.
+    pub fn select_group(&mut self, by: ClientKey, target: UserKey, group: GroupKey) -> Outcome {
+        self.run(|cx| {
+            cx.selections.select(by, target, group, &mut cx.clients, &cx.directory, &mut cx.out)
+        })
+    }
+
+    /// Takes the answer to such a request. The first of the user's clients to give one decides.
+    pub fn group_selected(&mut self, client: ClientKey, success: bool) -> Outcome {
+        let was_asked = self.run(|cx| {
+            cx.selections.conclude(
+                client.user,
+                success,
+                &mut cx.clients,
+                &cx.directory,
+                &mut cx.out,
+            )
+        });
+        if was_asked { Ok(()) } else { Err(Refusal::NotAsked) }
+    }
+
+    /// Sets up a pre-established session.
+    pub fn pre_establish(&mut self, client: ClientKey, media: NegotiatedMedia) -> Outcome<LegId> {
+        let cx = &mut self.0;
+        cx.clients.require(client)?;
+        access::check_not_closed(cx)?;
+        let group = cx.clients.groups_of(client).next();
+        cx.sessions.establish(client, group, media, &mut cx.placement, &cx.directory, &mut cx.out)
+    }
+}
+
+/// What clients ask of the controlling function.
+impl System {
+    /// Starts or joins a group's call, and returns the client's leg.
+    pub fn call_group(&mut self, request: &GroupCallRequest) -> Outcome<LegId> {
+        self.run(|cx| group_call::request(cx, request))
+    }
+
+    /// Takes a client's answer to an offer of ours, in which it may have named an alias.
+    pub fn answered(&mut self, session: LegId, media: NegotiatedMedia, alias: Option<&Id>) {
+        self.run(|cx| participation::answered(cx, session, media, alias));
+    }
+
+    /// Takes a client's answer to the offer that follows [`Effect::Migrated`].
+    pub fn followed(&mut self, session: LegId, media: NegotiatedMedia, alias: Option<&Id>) {
+        self.run(|cx| {
+            cx.placement.set_migrating(session, false);
+            participation::answered(cx, session, media, alias);
+            migration::followed(cx, session);
+        });
+    }
+
+    /// Whether a participant may make the change of priority that comes with an offer.
+    pub fn check_offer(&mut self, session: LegId, offer: &Offer) -> Outcome {
+        self.run(|cx| participation::check_offer(cx, session, offer.speaker, offer.indicators))
+    }
+
+    /// Takes a client's new offer.
+    pub fn offered(&mut self, session: LegId, offer: Offer) -> Outcome {
+        self.run(|cx| participation::offered(cx, session, offer))
+    }
+
+    /// Notes whether a client listens to the multicast bearer of a group's call.
+    pub fn set_on_bearer(&mut self, client: ClientKey, group: GroupKey, listens: bool) {
+        self.run(|cx| participation::set_on_bearer(cx, client, group, listens));
+    }
+
+    /// Ends a session whose client has left, declined or failed.
+    pub fn leave(&mut self, session: LegId, reason: LeaveReason) {
+        self.run(|cx| release::end_session(cx, session, reason));
+    }
+
+    /// Takes a client out of the call that its pre-established session carries, and keeps the session.
+    pub fn leave_carried_call(
+        &mut self,
+        session: LegId,
+        call: Option<CallId>,
+        reason: LeaveReason,
+    ) -> Outcome {
+        self.run(|cx| release::leave_carried_call(cx, session, call, reason))
+    }
+
+    /// Invites anew a client that has forgotten a session.
+    pub fn replace(&mut self, session: LegId) {
+        self.run(|cx| release::replace_session(cx, session));
+    }
+
+    /// Takes an alert or a cancellation outside a call's own signalling.
+    pub fn signal(
+        &mut self,
+        client: ClientKey,
+        group: GroupKey,
+        asked: Indicators,
+        alias: Option<&Id>,
+        position: Option<Position>,
+    ) -> Outcome {
+        self.run(|cx| emergency::signal(cx, client, group, asked, alias, position))
+    }
+
+    /// Forms a regroup. A request that gets an ID waits for partners.
+    pub fn regroup(&mut self, request: RegroupRequest) -> Outcome<Option<RequestId>> {
+        self.run(|cx| regroup::request(cx, request))
+    }
+
+    pub fn cancel_regroup(&mut self, client: ClientKey, id: &Id) -> Outcome {
+        self.run(|cx| regroup::cancel(cx, client, id))
+    }
+
+    /// Refuses a request for a regroup that was cancelled, and tells its client of that again.
+    pub fn check_not_cancelled(&mut self, client: ClientKey, id: &str) -> Outcome {
+        self.run(|cx| regroup::check_not_cancelled(cx, client, id))
+    }
+
+    /// Forms an ad hoc group, which goes again at once unless a call or an alert is started on it.
+    pub fn form_ad_hoc(
+        &mut self,
+        client: ClientKey,
+        participants: ParticipantCriteria,
+        position: Option<Position>,
+        is_secured: bool,
+    ) -> Outcome<GroupKey> {
+        self.run(|cx| ad_hoc::form(cx, client, participants, position, is_secured))
+    }
+
+    /// Asks partners for their members of a new ad hoc group, once it has its call or alert.
+    pub fn share_ad_hoc(&mut self, group: GroupKey) {
+        self.run(|cx| ad_hoc::ask_partners(cx, group));
+    }
+
+    /// Changes an ad hoc group's participants or criteria. Returns those who could not be added.
+    pub fn modify_ad_hoc(
+        &mut self,
+        user: UserKey,
+        group: GroupKey,
+        change: ParticipantCriteria,
+    ) -> Outcome<Vec<Id>> {
+        self.run(|cx| ad_hoc::modify(cx, user, group, change))
+    }
+}
+
+/// What dispatchers ask.
+impl System {
+    /// Starts an ad hoc call in the server's own name.
+    pub fn start_call(
+        &mut self,
+        participants: ParticipantCriteria,
+        priority: Tier,
+    ) -> Outcome<CallId> {
+        self.run(|cx| dispatcher::start_call(cx, participants, priority))
+    }
+
+    pub fn end_call(&mut self, call: CallId) -> Outcome {
+        self.run(|cx| dispatcher::dismiss(cx, call))
+    }
+
+    pub fn remove_participant(&mut self, call: CallId, user: UserKey) -> Outcome {
+        self.run(|cx| dispatcher::remove_participant(cx, call, user))
+    }
+
+    /// Revokes the floor from one user, or from whoever talks.
+    pub fn revoke_floor(&mut self, call: CallId, user: Option<UserKey>) -> Outcome {
+        self.run(|cx| dispatcher::revoke_floor(cx, call, user))
+    }
+
+    /// Ends a group's emergency or imminent peril, and all its alerts.
+    pub fn cancel_emergency(&mut self, group: GroupKey) -> Outcome {
+        self.run(|cx| dispatcher::cancel_emergency(cx, group))
+    }
+}
+
+/// What concerns partners.
+impl System {
+    pub fn partner_up(&mut self, partner: PartnerKey) {
+        self.run(|cx| partners::up(cx, partner));
+    }
+
+    pub fn partner_down(&mut self, partner: PartnerKey, has_restarted: bool) {
+        self.run(|cx| partners::down(cx, partner, has_restarted));
+    }
+
+    /// Signs in the user that a partner speaks for, perhaps on a group. Without an ID, it speaks for itself.
+    pub fn partner_user(
+        &mut self,
+        partner: PartnerKey,
+        id: Option<&Id>,
+        group: Option<GroupKey>,
+    ) -> Outcome<ClientKey> {
+        self.run(|cx| partners::user(cx, partner, id, group))
+    }
+
+    /// Asks a partner whether a user is a member of its group, unless that is known or the group is ours.
+    pub fn inquire(&mut self, user: UserKey, group: &Id) -> Outcome<Option<RequestId>> {
+        let cx = &mut self.0;
+        cx.remote_affiliations.inquire(user, group, &cx.clients, &cx.directory, &mut cx.out)
+    }
+
+    /// Takes a partner's answer to [`Effect::Ask`], or its silence.
+    pub fn partner_answered(
+        &mut self,
+        partner: PartnerKey,
+        request: &PartnerRequest,
+        outcome: Outcome<GrantedGroups>,
+    ) {
+        self.run(|cx| partners::answered(cx, partner, request, outcome));
+    }
+
+    /// Takes a partner's word that one of its ad hoc groups or regroups is over.
+    pub fn partner_released(&mut self, partner: PartnerKey, group: &Id) {
+        self.run(|cx| partners::released(cx, partner, group));
+    }
+
+    /// Takes a partner's report of whom it has for a temporary group of ours.
+    pub fn take_roster(
+        &mut self,
+        partner: PartnerKey,
+        group: &Id,
+        change: Roster,
+        users: &[Id],
+    ) -> Outcome {
+        self.run(|cx| partners::take_roster(cx, partner, group, change, users))
+    }
+
+    /// Finds our members of a partner's ad hoc group.
+    pub fn host_ad_hoc(
+        &mut self,
+        partner: PartnerKey,
+        group: &Id,
+        participants: ParticipantCriteria,
+        template: Option<Id>,
+    ) -> Outcome {
+        self.run(|cx| ad_hoc::host(cx, partner, group, participants, template))
+    }
+
+    /// Takes on the priority that a group's controlling system has stated in its answer on a session.
+    pub fn adopt_priority(&mut self, session: LegId, stated: Indicators) {
+        self.run(|cx| emergency::adopt(cx, session, stated));
+    }
+}
+
+/// What concerns media nodes.
+impl System {
+    /// Adds a node, which takes no calls until it is opened. One that is known already stays as it is.
+    pub fn add_node(&mut self, id: NodeId, capacity: Capacity) {
+        self.0.placement.add_node(id, capacity, &mut self.0.out);
+    }
+
+    /// Sets whether new calls may be put on a node.
+    pub fn open_node(&mut self, id: NodeId, is_open: bool) {
+        self.0.placement.open_node(id, is_open);
+    }
+
+    /// Removes a node. False while anything is on it.
+    pub fn remove_node(&mut self, id: NodeId) -> bool {
+        self.0.placement.remove_node(id, &mut self.0.out)
+    }
+
+    /// Moves calls off a node that is not open, until about `budget` sessions have been.
+    pub fn evacuate(&mut self, node: NodeId, mode: MigrationMode, budget: usize) {
+        self.run(|cx| migration::evacuate(cx, node, mode, budget));
+    }
+
+    /// Brings a node that has been out of touch in line with what it should have.
+    pub fn reconcile(&mut self, node: NodeId, held: &Holdings, talkers: &BTreeSet<LegId>) {
+        self.run(|cx| migration::reconcile(cx, node, held, talkers));
+    }
+
+    pub fn media_event(&mut self, event: Event) {
+        self.run(|cx| media_events::handle(cx, event));
+    }
+
+    /// Ends the call of a segment for which the data plane has refused a command.
+    pub fn media_failed(&mut self, segment: CallId) {
+        self.run(|cx| {
+            release::release_call(cx, cx.placement.call_of(segment), ReleaseCause::Failed)
+        });
+    }
+}
+
+/// Taking up what was stored, in this order. False means that a record no longer holds.
+impl System {
+    pub fn restore_regroup(&mut self, saved: SavedRegroup) -> bool {
+        self.run(|cx| restore::regroup(cx, saved))
+    }
+
+    /// Gives a client that has just signed in its settings and groups.
+    pub fn restore_service(&mut self, client: ClientKey, saved: &SavedService) {
+        self.run(|cx| cx.clients.restore(client, saved, &cx.directory, &mut cx.out));
+    }
+
+    pub fn restore_aliases(&mut self, user: UserKey, saved: SavedAliases) {
+        let is_signed_in = self.0.clients.of(user).next().is_some();
+        self.run(|cx| cx.aliases.restore(user, saved, is_signed_in, &cx.directory, &mut cx.out));
+    }
+
+    pub fn restore_position(&mut self, saved: &SavedMedia) {
+        self.run(|cx| restore::position(cx, saved));
+    }
+
+    pub fn restore_ad_hoc_group(&mut self, saved: SavedAdHocGroup) -> bool {
+        self.run(|cx| restore::ad_hoc_group(cx, saved))
+    }
+
+    pub fn restore_emergency(&mut self, saved: SavedEmergency, clocks: Clocks) -> bool {
+        self.run(|cx| restore::emergency(cx, saved, clocks))
+    }
+
+    /// Leaves out the IDs that an earlier leader may have used.
+    pub fn skip_ids(&mut self, ceiling: u64) {
+        self.0.out.skip_ids(ceiling);
+    }
+
+    pub fn restore_call(&mut self, id: CallId, saved: SavedCall, clocks: Clocks) -> bool {
+        self.run(|cx| restore::call(cx, id, saved, clocks))
+    }
+
+    /// Takes up what a session carries, and returns its client.
+    pub fn restore_media(&mut self, session: LegId, saved: SavedMedia) -> Option<ClientKey> {
+        self.run(|cx| restore::media(cx, session, saved))
+    }
+
+    /// Drops the branches and calls that the stored legs have left empty.
+    pub fn finish_restoring(&mut self) {
+        self.run(restore::finish);
+    }
+
+    /// Does what was under way when the last leader went.
+    pub fn resume(&mut self) {
+        self.run(restore::resume);
+    }
+}

@@ -1,0 +1,51 @@
+//! Pre-emption, which is planned before anything ends.
+
+use super::*;
+use talkplane_dataplane::table::Tier;
+
+/// A system of one worker with room for two calls, of which `chat` has one.
+///
+/// The worker's six ports are all taken for host 1: one by that call, and five by pre-established sessions.
+fn crowded_host() -> (Rig, ClientKey, CallId) {
+    let mut rig = Rig::new(2, 20);
+    rig.capacity.ports = PortPlan::new(100..=111, 1).unwrap();
+    assert!(rig.system.remove_node(NodeId::OWN));
+    rig.add_node(NodeId::OWN);
+    let ([caller, other], chat) = (rig.sign_in(), rig.group("chat").unwrap());
+    (0..5).for_each(|_| _ = rig.system.pre_establish(other, media(1)).unwrap());
+    rig.system.call_group(&rig.call_request(other, chat, 1)).unwrap();
+    rig.effects();
+    let call = rig.system.view().call_of(chat).unwrap();
+    (rig, caller, call)
+}
+
+fn emergency_from(rig: &Rig, caller: ClientKey, host: u8) -> GroupCallRequest {
+    let mut request = rig.call_request(caller, rig.group("fire").unwrap(), host);
+    request.call.indicators = Indicators::of(Tier::Emergency, true);
+    request
+}
+
+#[test]
+fn an_emergency_call_that_finds_no_port_has_pre_empted_nothing() {
+    let (mut rig, caller, routine) = crowded_host();
+    // The routine call moves to another host, and a sixth session takes the port that it had.
+    let (_, leg) = rig.system.0.calls[routine].legs().next().unwrap();
+    rig.system.offered(leg, offer(2, Indicators::default())).unwrap();
+    rig.system.pre_establish(rig.client(1, 0), media(1)).unwrap();
+    rig.effects();
+
+    assert_eq!(rig.system.call_group(&emergency_from(&rig, caller, 1)), Err(Refusal::NoPort));
+    assert!(!rig.system.has_effects() && rig.system.view().call(routine).is_some());
+
+    rig.system.call_group(&emergency_from(&rig, caller, 3)).unwrap();
+    rig.effects();
+    assert!(rig.system.view().call(routine).is_none());
+}
+
+#[test]
+fn an_emergency_call_takes_the_port_of_the_call_that_it_pre_empts() {
+    let (mut rig, caller, routine) = crowded_host();
+    rig.system.call_group(&emergency_from(&rig, caller, 1)).unwrap();
+    rig.effects();
+    assert!(rig.system.view().call(routine).is_none());
+}

@@ -1,0 +1,113 @@
+//! Passing each request and response to its handler.
+
+use crate::invite::{self, in_dialog, liveness, refer};
+use crate::outbound::ALLOW;
+use crate::rejection::Rejection;
+use crate::request::Request;
+use crate::state::{Context, Deferred, Purpose};
+use crate::{message, partners, publish, register, subscribe};
+use talkplane_mcptt::{LeaveReason, Refusal};
+use talkplane_sip::{Message, Outgoing};
+
+/// The option tags that a request may require.
+const EXTENSIONS: [&str; 7] =
+    ["timer", "path", "pref", "resource-priority", "tdialog", "norefersub", "answermode"];
+
+/// Handles a request, and refuses it if its handler does.
+pub(crate) fn request(cx: &mut Context, request: &Request) {
+    let Err(rejection) = route(cx, request) else { return };
+    let message = &request.message;
+    tracing::debug!(method = message.method(), from = %request.flow.remote, ?rejection, "a request was refused");
+    // Nothing has changed, so a retransmission can simply be judged again. But credentials work only once, and
+    // a missed notice is sent once, so those answers are remembered.
+    let has_spent_credentials = request.proven_user().is_some() || request.resumed_for.is_some();
+    let response = rejection.response(message, &cx.settings.domain);
+    if has_spent_credentials || cx.system.has_effects() {
+        cx.transactions.respond(request, response);
+    } else {
+        cx.transactions.respond_statelessly(request, response);
+    }
+}
+
+/// Handles the final response to a request of ours.
+pub(crate) fn response(cx: &mut Context, purpose: Purpose, sent: Outgoing, response: &Message) {
+    if partners::link::meet_challenge(cx, purpose, sent, response) {
+        return;
+    }
+    match purpose {
+        Purpose::Invite(session) => invite::client::finished(cx, session, sent, response),
+        Purpose::SessionProbe(session) => liveness::probe_answered(cx, session, response),
+        Purpose::Notify(subscription) => subscribe::notified(cx, subscription, response),
+        Purpose::PartnerProbe(partner) => partners::link::probe_answered(cx, partner, response),
+        Purpose::PartnerRequest(number) => partners::client::answered(cx, number, response),
+        Purpose::Bye | Purpose::Unheeded => {}
+    }
+}
+
+/// Goes on with a request that has waited for partners.
+pub(crate) fn resume(cx: &mut Context, deferred: Deferred, verdict: Result<(), Refusal>) {
+    let (waiting, rejection) = match (deferred, verdict) {
+        (Deferred::Operator(tell), _) => return tell(verdict),
+        (Deferred::Inquiry(waiting, client), Ok(())) => {
+            return request(cx, &Request::resumed(&waiting, client));
+        }
+        (Deferred::Regroup(waiting), Ok(())) => {
+            return cx.transactions.confirm(&waiting, waiting.message.response(200));
+        }
+        (Deferred::Inquiry(waiting, _), Err(refusal)) => (waiting, Rejection::from(refusal)),
+        (Deferred::Regroup(waiting), Err(refusal)) => {
+            (waiting, Rejection::from(refusal).unavailable())
+        }
+    };
+    cx.transactions.respond(&waiting, rejection.response(&waiting.message, &cx.settings.domain));
+}
+
+fn route(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
+    let message = &request.message;
+    if message.method() == "CANCEL" {
+        return cancel(cx, request);
+    }
+    let is_unsupported = |tag: &&str| !EXTENSIONS.contains(&&*tag.to_ascii_lowercase());
+    let unsupported = Vec::from_iter(message.list("Require").filter(is_unsupported));
+    if !unsupported.is_empty() {
+        let rejection = Rejection::new(420, "a required extension is not supported");
+        return Err(rejection.with("Unsupported", unsupported.join(", ")));
+    }
+    if let Some(domain) = partners::server::claimed_domain(cx, request) {
+        return partners::server::handle(cx, request, &domain);
+    }
+    match message.method() {
+        "REGISTER" => register::handle(cx, request),
+        "INVITE" if message.tag("To").is_none() => invite::server::handle(cx, request),
+        "INVITE" | "UPDATE" | "BYE" | "INFO" => in_dialog::handle(cx, request),
+        "MESSAGE" => message::handle(cx, request),
+        "PUBLISH" => publish::handle(cx, request),
+        "SUBSCRIBE" => subscribe::handle(cx, request),
+        "REFER" => refer::handle(cx, request),
+        "OPTIONS" => {
+            let response = message
+                .response(200)
+                .with("Allow", ALLOW)
+                .with("Accept", "application/sdp, multipart/mixed")
+                .with("Supported", EXTENSIONS.join(", "));
+            cx.transactions.respond_statelessly(request, response);
+            Ok(())
+        }
+        _ => Err(Rejection::new(405, "the method is not supported").with("Allow", ALLOW)),
+    }
+}
+
+/// Handles a CANCEL. One that comes after our final response changes nothing (RFC 3261 9.2).
+fn cancel(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
+    if !cx.transactions.knows_cancelled(request) {
+        return Err(Rejection::no_such_dialog());
+    }
+    cx.transactions.confirm(request, request.message.response(200));
+    if let Some(deferred) = cx.deferred.remove_cancelled(request) {
+        resume(cx, deferred, Err(Refusal::Superseded));
+    }
+    if let Some(session) = cx.sessions.cancelled_by(request) {
+        cx.system.leave(session, LeaveReason::Voluntary);
+    }
+    Ok(())
+}

@@ -1,0 +1,209 @@
+//! The INVITE client: inviting a client or a partner, and the responses to our INVITEs (TS 24.379 10.1.1.4.1).
+
+use super::release::send_bye;
+use super::reoffer::{catch_up, with_timer};
+use super::{answers, liveness};
+use crate::bodies::{call_info, info_part, state_indicators};
+use crate::names::id_of;
+use crate::outbound::{self, for_mcptt, request_to};
+use crate::rejection::Rejection;
+use crate::sdp;
+use crate::state::{Context, Exchange, OfferAnswer, Purpose, Reoffer, Session, SessionTimer};
+use std::ops::Range;
+use std::time::Duration;
+use talkplane_dataplane::table::{LegId, Tier};
+use talkplane_directory::{Id, Profile};
+use talkplane_mcptt::{Invitation, LeaveReason, Target, session_name};
+use talkplane_sip::body::Part;
+use talkplane_sip::mcptt::{ANONYMOUS, Body, Location};
+use talkplane_sip::{Dialog, Flow, Message, Outgoing, header, random_token};
+
+/// How long an invited client may take to answer.
+const RINGING_TIMEOUT: Duration = Duration::from_secs(30);
+/// How many milliseconds we wait to try again when two re-INVITEs have crossed (RFC 3261 14.1).
+const GLARE_BACKOFF_MS: Range<u64> = 2100..4000;
+
+/// Invites a leg's client. A leg whose client cannot be sent an INVITE is lost.
+pub(crate) fn invite(cx: &mut Context, id: LegId) {
+    invite_with(cx, id, SessionTimer { interval: cx.settings.session_expires, by_us: true });
+}
+
+/// Takes the final response to one of our INVITEs.
+pub(crate) fn finished(cx: &mut Context, id: LegId, sent: Outgoing, response: &Message) {
+    let Some(session) = cx.sessions.get_mut(id) else { return };
+    let Some((offer, first_flow)) = session.offer_answer.invite_finished() else { return };
+    match (response.status(), first_flow) {
+        (Some(200..300), _) => accepted(cx, id, sent, first_flow, &offer, response),
+        _ if session.release.is_some() => send_bye(cx, id),
+        (_, Some(_)) => invitation_failed(cx, id, response),
+        (Some(491), None) => {
+            session.offer_answer.retry(offer);
+            let backoff = Duration::from_millis(rand::random_range(GLARE_BACKOFF_MS));
+            return cx.sessions.set_deadline(id, cx.now + backoff);
+        }
+        (_, None) => reinvite_failed(cx, id, offer, response),
+    }
+    catch_up(cx, id);
+}
+
+fn invite_with(cx: &mut Context, id: LegId, timer: SessionTimer) {
+    let Some(invitation) = cx.view().invitation(id) else { return };
+    if send_invite(cx, id, &invitation, timer).is_none() {
+        cx.system.leave(id, LeaveReason::Lost);
+    }
+}
+
+fn send_invite(
+    cx: &mut Context,
+    id: LegId,
+    invitation: &Invitation,
+    timer: SessionTimer,
+) -> Option<()> {
+    let (client, tag) = (invitation.invitee, random_token());
+    let (flow, request) = request_to(cx, "INVITE", client, sender_of(cx, invitation), &tag)?;
+    let callers =
+        invitation.caller_session.and_then(|caller| cx.sessions.get(caller)?.offer_answer.local());
+    let callers = callers.and_then(|(description, _)| description.audio.as_ref()?.codecs.first());
+    let description = sdp::offer(cx, id, callers, flow.remote.ip())?;
+    let mut first = OfferAnswer::new(Exchange::Stable, None);
+    let offer = (talkplane_sip::sdp::MEDIA_TYPE, first.describe(id, description));
+
+    let identity = session_name(invitation.call.id);
+    let request = request.with("Contact", Session::contact_of(&identity, flow));
+    let request = with_call_headers(cx, with_timer(request, timer, &cx.settings), invitation);
+    let is_plain = cx.directory().user(client.user).profile == Profile::Phone;
+    let request = if is_plain {
+        request.with("Supported", "timer").with_parts([offer])
+    } else {
+        let request = for_mcptt(request).with("Supported", "timer, tdialog, norefersub");
+        request.with_parts([offer].into_iter().chain(bodies_of(cx, invitation)))
+    };
+    let partner = cx.directory().partner_behind(client);
+    let invite = outbound::send(cx, flow, request, Purpose::Invite(id), partner);
+
+    let offer = Reoffer { migrates: cx.view().is_migrating(id), ..Reoffer::default() };
+    let offer_answer =
+        OfferAnswer::new(Exchange::Inviting { flow, invite, offer }, first.local().cloned());
+    cx.sessions.remove(id);
+    cx.sessions.insert(
+        id,
+        Session { is_plain, ..Session::new(client, tag, identity, timer, offer_answer) },
+    );
+    cx.sessions.set_deadline(id, cx.now + RINGING_TIMEOUT);
+    liveness::watch(cx, id);
+    Some(())
+}
+
+/// The identity in an invitation's From header, which a phone shows.
+fn sender_of<'a>(cx: &'a Context, invitation: &Invitation) -> &'a str {
+    let directory = cx.directory();
+    match invitation.call.target {
+        _ if !directory.is_local(invitation.invitee) => directory.own_id().as_str(),
+        Target::Group(group) => directory.group(group).id.as_str(),
+    }
+}
+
+/// Adds the answer mode, privacy and priority. A partner is told only what the caller asked for.
+fn with_call_headers(cx: &Context, request: Message, invitation: &Invitation) -> Message {
+    let (mode, priority) = (invitation.answer_mode, invitation.call.priority);
+    let is_local = cx.directory().is_local(invitation.invitee);
+    let is_manual = if is_local { Some(invitation.rings) } else { mode.manual_answer };
+    request
+        .with_each(
+            "Answer-Mode",
+            is_manual.map(|is_manual| if is_manual { "Manual" } else { "Auto" }),
+        )
+        .with_each("Privacy", (!is_local && invitation.is_anonymous).then_some("id"))
+        .with_each("Priv-Answer-Mode", (is_local && mode.force_answer).then_some("Auto"))
+        .with_each(
+            "Resource-Priority",
+            (priority > Tier::Normal).then(|| cx.settings.resource_priority(priority)),
+        )
+}
+
+/// What an invitee is told of the call, and of whoever started it or made it urgent.
+fn bodies_of(cx: &Context, invitation: &Invitation) -> impl Iterator<Item = Part> {
+    let directory = cx.directory();
+    let mut info = call_info(invitation.call, invitation.invitee, directory);
+    if invitation.is_uplink {
+        (info.request_uri, info.session_type) = (info.calling_group.clone(), None);
+    }
+    state_indicators(&mut info, invitation.indicators, directory);
+    info.calling_user =
+        Some(invitation.from.map_or(ANONYMOUS.into(), |user| id_of(directory, user)));
+    info.alias = invitation.alias.as_ref().map(Id::to_string);
+    info.required = invitation.is_required.then_some(true);
+    info.remotely_initiated = invitation.answer_mode.remotely_initiated.then_some(true);
+    let is_urgent = invitation.indicators.priority() > Tier::Normal;
+    let location = invitation.position.map(|position| Location::report(position, is_urgent).part());
+    [info_part(info, &cx.system)].into_iter().chain(location)
+}
+
+fn accepted(
+    cx: &mut Context,
+    id: LegId,
+    sent: Outgoing,
+    first_flow: Option<Flow>,
+    offer: &Reoffer,
+    response: &Message,
+) {
+    let Some(session) = cx.sessions.get_mut(id) else { return };
+    if let Some(flow) = first_flow {
+        session.dialog = Some(Box::new(Dialog::calling(response, flow)));
+    }
+    let Some(dialog) = &mut session.dialog else { return };
+    dialog.refresh_target(response);
+    cx.transactions.acknowledge(sent, dialog.flow, dialog.ack(response));
+    session.timer = session.timer.answered(response, cx.settings.min_session_expires);
+    answers::take(cx, id, offer, response);
+}
+
+fn invitation_failed(cx: &mut Context, id: LegId, response: &Message) {
+    let Some(session) = cx.sessions.remove(id) else { return };
+    if let Some(interval) = longer_interval(response, session.timer) {
+        return invite_with(cx, id, SessionTimer { interval, by_us: true });
+    }
+    // A time-out or a server's failure says that the client was out of reach, and not that it said no.
+    if matches!(response.status(), Some(408 | 430 | 491 | 500..600)) {
+        return cx.system.leave(id, LeaveReason::Lost);
+    }
+    if let Some(caller) = cx.view().caller_behind(id).and_then(|caller| cx.sessions.get_mut(caller))
+    {
+        caller.relayed_refusal = Some(Box::new(relayed(response)));
+    }
+    cx.system.leave(id, LeaveReason::Voluntary);
+}
+
+fn reinvite_failed(cx: &mut Context, id: LegId, offer: Reoffer, response: &Message) {
+    let Some(session) = cx.sessions.get_mut(id) else { return };
+    if let Some(interval) = longer_interval(response, session.timer) {
+        session.timer.interval = interval;
+        return session.offer_answer.retry(offer);
+    }
+    match response.status() {
+        // The client has restarted, so it can be invited afresh.
+        Some(481) => {
+            cx.sessions.remove(id);
+            cx.system.replace(id);
+        }
+        Some(408 | 503) if !offer.is_optional => cx.system.leave(id, LeaveReason::Lost),
+        // The client will not follow its media, so it starts afresh.
+        _ if offer.migrates => cx.system.replace(id),
+        // The session stays as it was (RFC 3261 14.1).
+        _ => cx.sessions.restart_timer(id, cx.now),
+    }
+}
+
+/// The session interval that a 422 asks for, if it is longer than ours.
+fn longer_interval(response: &Message, ours: SessionTimer) -> Option<Duration> {
+    let seconds = response.header("Min-SE").filter(|_| response.status() == Some(422));
+    let interval = Duration::from_secs(header::seconds(seconds?)?.into());
+    (interval > ours.interval).then_some(interval)
+}
+
+/// A refusal from further on as a caller is given it, with the same status and warning.
+fn relayed(response: &Message) -> Rejection {
+    let status = response.status().filter(|status| [403, 404, 480, 486, 488].contains(status));
+    let warning = response.warning().unwrap_or("the group's system refused the call".into());
+    Rejection::new(status.unwrap_or(403), warning)
+}

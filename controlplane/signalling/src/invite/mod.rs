@@ -1,0 +1,16 @@
+//! INVITE sessions: the legs of calls, and pre-established sessions.
+//!
+//! Each module uses only those before it here.
+
+pub(crate) mod liveness;
+pub(crate) mod release;
+pub(crate) mod reoffer;
+
+mod answers;
+mod success;
+
+pub(crate) mod client;
+pub(crate) mod in_dialog;
+pub(crate) mod server;
+
+pub(crate) mod refer;

@@ -1,0 +1,111 @@
+//! Our re-INVITEs and INFOs in a session (TS 24.379 6.3.3.1.6, 6.3.3.1.10, 6.3.3.1.18).
+
+use crate::bodies::{call_info, info_part, state_event};
+use crate::outbound::ALLOW;
+use crate::sdp;
+use crate::settings::Settings;
+use crate::state::{Context, Purpose, Reoffer, SessionTimer};
+use talkplane_dataplane::table::LegId;
+use talkplane_directory::ClientKey;
+use talkplane_mcptt::LeaveReason;
+use talkplane_sip::body::Part;
+use talkplane_sip::mcptt::Body;
+use talkplane_sip::{Flow, Message};
+
+/// Offers a session again as soon as SIP allows.
+pub(crate) fn request(cx: &mut Context, id: LegId, offer: Reoffer) {
+    if let Some(session) = cx.sessions.get_mut(id) {
+        session.offer_answer.request_offer(offer);
+        catch_up(cx, id);
+    }
+}
+
+/// Tells a participant news of its call in a new offer, unless it is a phone.
+pub(crate) fn tell(cx: &mut Context, id: LegId, news: Reoffer) {
+    if cx.sessions.get(id).is_some_and(|session| !session.is_plain) {
+        request(cx, id, news);
+    }
+}
+
+/// Follows a client that has registered from a new place. Either its sessions are there too, or they are gone.
+pub(crate) fn follow_client(cx: &mut Context, client: ClientKey, flow: Flow) {
+    for id in cx.view().sessions_of(client) {
+        if let Some(dialog) = cx.sessions.dialog_mut(id).filter(|dialog| dialog.flow != flow) {
+            dialog.flow = flow;
+            request(cx, id, Reoffer::default());
+        }
+    }
+}
+
+/// Acts on a session's deadline: refreshes it, or gives up on its client.
+pub(crate) fn time_out(cx: &mut Context, id: LegId) {
+    let Some(session) = cx.sessions.get(id) else { return };
+    let is_ours_to_refresh = session.timer.by_us || session.offer_answer.due().is_some();
+    match session.dialog {
+        Some(_) if is_ours_to_refresh => request(cx, id, Reoffer::default()),
+        // A user who lets it ring has chosen not to take part.
+        None if cx.view().rings(id) => cx.system.leave(id, LeaveReason::Voluntary),
+        _ => cx.system.leave(id, LeaveReason::Lost),
+    }
+}
+
+/// Sends the INFO and the re-INVITE that have been waiting for an exchange to finish.
+pub(super) fn catch_up(cx: &mut Context, id: LegId) {
+    let Some(session) = cx.sessions.get_mut(id) else { return };
+    let may_send = session.release.is_none() && !session.offer_answer.awaits_ack();
+    let Some(dialog) = session.dialog.as_mut().filter(|_| may_send) else { return };
+    if let Some(info) = session.follow_up.take().filter(|_| !session.is_plain) {
+        let request = dialog.request("INFO").with("Info-Package", "g.3gpp.mcptt-info");
+        let request = request.with("Content-Disposition", "Info-Package").with_parts([info.part()]);
+        cx.transactions.send(dialog.flow, request, Purpose::Unheeded);
+    }
+    if session.offer_answer.due().is_some() {
+        send_reinvite(cx, id);
+    }
+}
+
+/// Adds what each INVITE of ours says of the session timer. The refresher is left to the client.
+pub(super) fn with_timer(request: Message, timer: SessionTimer, settings: &Settings) -> Message {
+    request
+        .with("Allow", ALLOW)
+        .with("Session-Expires", timer.interval.as_secs())
+        .with("Min-SE", settings.min_session_expires.as_secs())
+}
+
+fn send_reinvite(cx: &mut Context, id: LegId) -> Option<()> {
+    let mut description = sdp::offer_again(cx, id)?;
+    let session = cx.sessions.get_mut(id)?;
+    let (offer, client) = (session.offer_answer.begin_reoffer()?, session.client);
+    if offer.migrates {
+        sdp::renew(&mut description);
+    }
+    let (priority, news) = news_of(cx, id, client, &offer).unzip();
+
+    let session = cx.sessions.get_mut(id)?;
+    let description =
+        (talkplane_sip::sdp::MEDIA_TYPE, session.offer_answer.describe(id, description));
+    let dialog = session.dialog.as_mut()?;
+    let (flow, request) = (dialog.flow, dialog.request("INVITE"));
+    let request =
+        with_timer(request.with("Contact", session.contact(flow)), session.timer, &cx.settings)
+            .with("Supported", "timer")
+            .with_each("Resource-Priority", priority)
+            .with_parts([description].into_iter().chain(news.into_iter().flatten()));
+    cx.transactions.send(flow, request, Purpose::Invite(id));
+    Some(())
+}
+
+/// The Resource-Priority and the bodies of an offer that has news of its call.
+fn news_of(
+    cx: &Context,
+    id: LegId,
+    client: ClientKey,
+    offer: &Reoffer,
+) -> Option<(String, Vec<Part>)> {
+    let call = cx.view().call_in(id).filter(|_| offer.is_regrouped || offer.priority.is_some())?;
+    let mut info = call_info(call, client, cx.directory());
+    let location =
+        offer.priority.as_ref().and_then(|event| state_event(&mut info, event, cx.directory()));
+    let parts = [info_part(info, &cx.system)].into_iter().chain(location).collect();
+    Some((cx.settings.resource_priority(call.priority).into(), parts))
+}

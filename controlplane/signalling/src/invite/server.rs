@@ -1,0 +1,238 @@
+//! The INVITE server: a call or a pre-established session that a client or a partner asks for.
+//!
+//! TS 24.379 8.2, 10.1.1 and 10.1.2.
+
+use super::liveness;
+use super::reoffer::catch_up;
+use super::success::{prepare_correction, success};
+use crate::auth::sender;
+use crate::bodies::{answer_mode_in, importance_in, indicators_in, position_in};
+use crate::names::{find_group, id_of, parse_optional_id, parse_uri};
+use crate::rejection::Rejection;
+use crate::request::Request;
+use crate::sdp::{self, Negotiation, description_in, provisional_media};
+use crate::state::{Context, Exchange, OfferAnswer, Session, SessionTimer};
+use crate::target::{self, GroupTarget};
+use talkplane_dataplane::table::{LegId, Tier};
+use talkplane_directory::{ClientKey, Model};
+use talkplane_mcptt::{
+    Acceptance, CallRequest, GroupCallRequest, MediaPolicy, NegotiatedMedia, session_name,
+};
+use talkplane_sip::mcptt::{Info, PRE_ESTABLISHED};
+use talkplane_sip::sdp::Description;
+use talkplane_sip::{Message, Uri, random_token};
+
+/// The most users that an INFO names as not having answered. More would not fit in a message.
+const MAX_ABSENTEES: usize = 150;
+
+/// An INVITE whose offer and timer have been read, and which the procedures have yet to admit.
+pub(super) struct Applicant {
+    pub(super) client: ClientKey,
+    pub(super) media: NegotiatedMedia,
+    offer: Option<Description>,
+    timer: SessionTimer,
+}
+
+impl Applicant {
+    /// Reads an INVITE, and settles its media under a policy.
+    pub(super) fn read(
+        cx: &Context,
+        request: &Request,
+        client: ClientKey,
+        policy: MediaPolicy,
+    ) -> Result<Self, Rejection> {
+        let message = &request.message;
+        let offer = description_in(message)?;
+        let timer = SessionTimer::requested(message, &cx.settings)?;
+        let negotiation = Negotiation { user: client.user, policy, earlier: None, ours: None };
+        let media = match &offer {
+            Some(offer) => negotiation.settle(cx, offer, message, request.flow)?,
+            None => provisional_media(cx, message, request.flow)?,
+        };
+        if message.header("Contact").is_none() {
+            return Err(Rejection::new(400, "the Contact header is missing"));
+        } else if media.remote.floor.is_none() && !cx.directory().is_local(client) {
+            return Err(Rejection::new(488, "a call between systems needs a floor control stream"));
+        }
+        Ok(Self { client, media, offer, timer })
+    }
+
+    /// Keeps the SIP side of the session that the procedures have made. It is answered when they accept it.
+    pub(super) fn open_session(self, cx: &mut Context, id: LegId, request: &Request, info: &Info) {
+        let call = cx.view().call_in(id).map(|call| session_name(call.id));
+        let identity = call.unwrap_or_else(|| format!("{PRE_ESTABLISHED}-{}", id.0));
+        let ours = match &self.offer {
+            Some(offer) => sdp::answer(cx, id, offer),
+            None => sdp::offer(cx, id, None, request.flow.remote.ip()),
+        };
+        let invite = Box::new((**request).clone());
+        let exchange = Exchange::Called { invite, has_offer: self.offer.is_some() };
+        let offer_answer = OfferAnswer::new(exchange, ours.map(|ours| (ours, 1)));
+        let client = cx.directory().serving_client(self.client);
+        let mut session = Session::new(client, random_token(), identity, self.timer, offer_answer);
+        session.is_plain = *info == Info::default() && self.media.remote.floor.is_none();
+        if cx.directory().is_local(client) {
+            session.asked = indicators_in(info, cx.directory()).unwrap_or_default();
+        }
+        cx.sessions.insert(id, session);
+        liveness::watch(cx, id);
+        if cx.view().is_waiting(id) {
+            cx.transactions.respond(request, request.message.response(100));
+        }
+    }
+}
+
+/// Handles a client's INVITE outside any dialog.
+pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
+    let (message, info) = (&request.message, Info::of(&request.message)?);
+    let client = sender(cx, request, info.client_id.as_deref())?;
+    if parse_uri("the Request-URI", message.uri())?.user == PRE_ESTABLISHED {
+        return pre_establish(cx, request, &info, client);
+    }
+    model_in(&info)?;
+    let priority = indicators_in(&info, cx.directory())?.priority();
+    match target::resolve(cx, request, client, message, &info, priority)? {
+        Some(target) => call_group(cx, request, &info, client, target),
+        None => Ok(()),
+    }
+}
+
+/// Starts or joins a group's call for a client or a partner's user.
+pub(crate) fn call_group(
+    cx: &mut Context,
+    request: &Request,
+    info: &Info,
+    client: ClientKey,
+    target: GroupTarget,
+) -> Result<(), Rejection> {
+    let applicant = Applicant::read(cx, request, client, cx.view().media_policy(target.key()))?;
+    let call = call_request(cx, client, &request.message, info, applicant.media)?;
+    let id = request_group_call(cx, call, target, &request.message, info)?;
+    applicant.open_session(cx, id, request, info);
+    Ok(())
+}
+
+/// Answers a caller that has been admitted. On a pre-established session, Connect has done that.
+pub(crate) fn accept(cx: &mut Context, id: LegId, acceptance: &Acceptance) {
+    let is_partial = prepare_correction(cx, id);
+    let Some(session) = cx.sessions.get_mut(id) else { return };
+    if let Acceptance::Without(absent) = acceptance {
+        let absent =
+            absent.iter().take(MAX_ABSENTEES).map(|&user| id_of(cx.system.directory(), user));
+        session.follow_up.get_or_insert_default().unacknowledged = absent.collect();
+    }
+    let ours = session.waiting_invite().and(session.offer_answer.local()).cloned();
+    if let Some((ours, _)) = ours
+        && let Some(invite) = cx.sessions.establish(id)
+        && let Some(mut response) = success(cx, id, &invite, Some(ours), is_partial, None)
+    {
+        if let Some(warning) = acceptance.warning() {
+            response = response.with_warning(&cx.settings.domain, warning);
+        }
+        let response = response.with_each("Record-Route", invite.message.headers("Record-Route"));
+        cx.transactions.accept(&invite, response, id);
+        cx.sessions.restart_timer(id, cx.now);
+    }
+    catch_up(cx, id);
+}
+
+/// What an INVITE, or the one that a REFER stands for, says of any kind of call.
+pub(super) fn call_request(
+    cx: &Context,
+    client: ClientKey,
+    message: &Message,
+    info: &Info,
+    media: NegotiatedMedia,
+) -> Result<CallRequest, Rejection> {
+    let indicators = indicators_in(info, cx.directory())?;
+    let mut alias = parse_optional_id("functional-alias-URI", info.alias.as_deref());
+    let mut position = position_in(message);
+    // A fault in what it says on the side is no reason to refuse an emergency or imminent peril call.
+    if indicators.priority() > Tier::Normal {
+        (alias, position) = (alias.or(Ok(None)), position.or(Ok(None)));
+    }
+    Ok(CallRequest {
+        client,
+        indicators,
+        alias: alias?,
+        position: position?,
+        importance: importance_in(info)?,
+        answer_mode: answer_mode_in(message, info),
+        media,
+        session: None,
+    })
+}
+
+/// Passes a request for a group's call on to the procedures.
+pub(super) fn request_group_call(
+    cx: &mut Context,
+    call: CallRequest,
+    target: GroupTarget,
+    message: &Message,
+    info: &Info,
+) -> Result<LegId, Rejection> {
+    let group = target.key();
+    check_resource_priority(
+        cx,
+        message,
+        call.indicators.priority().max(cx.view().priority_of(group)),
+    )?;
+    // Some clients dial the group's own ID, and call every call prearranged.
+    let is_dialled =
+        Uri::parse(message.uri()).is_ok_and(|uri| find_group(cx.directory(), &uri) == Some(group));
+    let model = model_in(info)?.filter(|&model| !is_dialled || model != Model::Prearranged);
+    let broadcast = info.broadcast == Some(true);
+    let id = cx.system.call_group(&GroupCallRequest { call, group, model, broadcast })?;
+    if let GroupTarget::NewAdHoc(group) = target {
+        cx.system.share_ad_hoc(group);
+    }
+    Ok(id)
+}
+
+/// Refuses a Resource-Priority above that of a normal call. The header alone declares nothing.
+pub(super) fn check_resource_priority(
+    cx: &Context,
+    message: &Message,
+    priority: Tier,
+) -> Result<(), Rejection> {
+    let claims =
+        |priority| message.lists("Resource-Priority", cx.settings.resource_priority(priority));
+    let claims_urgency =
+        !claims(Tier::Normal) && (claims(Tier::ImminentPeril) || claims(Tier::Emergency));
+    if priority == Tier::Normal && claims_urgency {
+        let cause =
+            "100 the Resource-Priority is for emergency and imminent peril calls, and this is none";
+        return Err(Rejection::new(403, cause));
+    }
+    Ok(())
+}
+
+fn pre_establish(
+    cx: &mut Context,
+    request: &Request,
+    info: &Info,
+    client: ClientKey,
+) -> Result<(), Rejection> {
+    let applicant = Applicant::read(cx, request, client, MediaPolicy::ANY)?;
+    indicators_in(info, cx.directory())?;
+    if applicant.media.remote.floor.is_none() {
+        let cause = "a pre-established session needs an offer with a floor control stream";
+        return Err(Rejection::new(488, cause));
+    }
+    let id = cx.system.pre_establish(client, applicant.media)?;
+    applicant.open_session(cx, id, request, info);
+    Ok(())
+}
+
+/// The kind of group call that a request means, if it says.
+fn model_in(info: &Info) -> Result<Option<Model>, Rejection> {
+    match info.session_type.as_deref() {
+        None | Some("adhoc") => Ok(None),
+        Some("prearranged") => Ok(Some(Model::Prearranged)),
+        Some("chat") => Ok(Some(Model::Chat)),
+        Some(_) => Err(Rejection::new(
+            403,
+            "100 only prearranged, chat and ad hoc group calls are supported",
+        )),
+    }
+}

@@ -1,0 +1,143 @@
+//! Keeping in touch with each partner: its flow, our credentials, and whether it is there.
+
+use crate::outbound::{self, own_request_to};
+use crate::state::{Context, Epoch, Purpose};
+use std::net::SocketAddr;
+use talkplane_directory::{PartnerKey, Place};
+use talkplane_mcptt::Refusal;
+use talkplane_sip::transport::local_address_towards;
+use talkplane_sip::{Flow, Message, Outgoing, Protocol, digest};
+
+/// Brings the links in line with the directory's partners.
+pub(crate) fn link_all(cx: &mut Context) {
+    for partner in keys(cx) {
+        set_flow(
+            cx,
+            partner,
+            flow_to(cx.directory().partner(partner).address, &cx.settings.listen),
+        );
+    }
+}
+
+/// Has what a partner is sent leave by the node that its request came to. It knows a cluster by one address.
+pub(super) fn follow(cx: &mut Context, partner: PartnerKey, used: Flow) {
+    let flow = cx.links.flow(partner);
+    if flow.protocol == used.protocol && flow.local != used.local {
+        set_flow(cx, partner, Flow { local: used.local, ..flow });
+    }
+}
+
+/// Sends a request again with our credentials, if this response is a partner's challenge. True if it was.
+pub(crate) fn meet_challenge(
+    cx: &mut Context,
+    purpose: Purpose,
+    sent: Outgoing,
+    response: &Message,
+) -> bool {
+    let Some((partner, request)) = cx.links.take_unproven(sent) else { return false };
+    let session = if let Purpose::Invite(id) = purpose { cx.sessions.get_mut(id) } else { None };
+    if session.as_ref().is_some_and(|session| session.release.is_some()) {
+        return false;
+    }
+    let (directory, cseq) = (cx.system.directory(), format!("2 {}", request.method()));
+    let name = directory.own_id().as_str().trim_start_matches("sip:");
+    let key = directory.partner(partner).password_hash.as_ref().map(|hash| hash.0[0]);
+    let Some(retry) = key.and_then(|key| digest::authorize_with(request, response, name, |_| key))
+    else {
+        return false;
+    };
+    let retry = retry.without("CSeq").with("CSeq", cseq);
+    let sent = cx.transactions.send(cx.links.flow(partner), retry, purpose);
+    if let Some(session) = session {
+        session.offer_answer.resent(sent);
+    }
+    true
+}
+
+/// Sends the keep-alives that are due, and gives up on partners that have not answered theirs.
+pub(crate) fn probe_all(cx: &mut Context) {
+    for partner in keys(cx) {
+        let interval = cx.directory().partner(partner).keep_alive();
+        if !cx.links.take_probe(partner, interval, cx.now) {
+            continue;
+        }
+        if cx.links.is_silent(partner, interval, cx.now) && cx.view().is_up(partner) {
+            give_up(cx, partner);
+        }
+        if let Some((flow, request)) =
+            own_request_to(cx, "OPTIONS", cx.directory().trunk_client(partner))
+        {
+            outbound::send(cx, flow, request, Purpose::PartnerProbe(partner), Some(partner));
+        }
+    }
+}
+
+pub(crate) fn probe_answered(cx: &mut Context, partner: PartnerKey, response: &Message) {
+    if !keys(cx).contains(&partner) || refusal_in(response) == Refusal::PartnerSilent {
+        return;
+    }
+    match response.status() {
+        Some(200) => hear_from(cx, partner, response),
+        status => {
+            let (partner, warning) = (&cx.directory().partner(partner).domain, response.warning());
+            tracing::warn!(%partner, status, warning, "a partner refuses us; compare both [[partner]] tables");
+        }
+    }
+}
+
+/// Notes an authenticated message from a partner, which is up from now on.
+pub(super) fn hear_from(cx: &mut Context, partner: PartnerKey, message: &Message) {
+    match cx.links.hear(partner, message, cx.now) {
+        Epoch::Unchanged => {}
+        epoch => lose(cx, partner, epoch == Epoch::Restarted),
+    }
+    if !cx.view().is_up(partner) {
+        cx.system.partner_up(partner);
+    }
+}
+
+/// Drops a partner, and has both sides start afresh when they next hear from each other.
+pub(super) fn give_up(cx: &mut Context, partner: PartnerKey) {
+    cx.links.give_up(partner);
+    lose(cx, partner, false);
+}
+
+/// Drops a partner, and fails the requests that were for it.
+pub(crate) fn lose(cx: &mut Context, partner: PartnerKey, has_restarted: bool) {
+    let abandoned = cx.links.abandon(partner);
+    cx.system.partner_down(partner, has_restarted);
+    for request in abandoned {
+        cx.system.partner_answered(partner, &request, Err(Refusal::PartnerSilent));
+    }
+}
+
+/// What a failure response from a partner means for the request behind it.
+pub(super) fn refusal_in(response: &Message) -> Refusal {
+    if matches!(response.status(), Some(408 | 500..600)) {
+        return Refusal::PartnerSilent;
+    }
+    let number = response.warning().and_then(|warning| warning.split(' ').next()?.parse().ok());
+    Refusal::ByPartner(number.unwrap_or(100))
+}
+
+fn keys(cx: &Context) -> Vec<PartnerKey> {
+    cx.directory().partners().map(|(key, _)| key).collect()
+}
+
+fn set_flow(cx: &mut Context, partner: PartnerKey, flow: Flow) {
+    let trunk = cx.directory().trunk_client(partner);
+    cx.links.set_flow(partner, flow, cx.now);
+    cx.registrar.bind_partner(trunk, cx.system.directory().user(trunk.user).id.to_string(), flow);
+}
+
+/// The flow to a partner, from the first listener that can reach it.
+fn flow_to(Place(protocol, remote): Place, listen: &[(Protocol, SocketAddr)]) -> Flow {
+    let own = listen
+        .iter()
+        .find(|(own, address)| *own == protocol && address.is_ipv4() == remote.is_ipv4());
+    let mut local = own.map_or(([0; 4], 0).into(), |&(_, address)| address);
+    if local.ip().is_unspecified() {
+        local.set_ip(local_address_towards(remote).unwrap_or(local.ip()));
+    }
+    Flow::new(protocol, local, remote)
+}

@@ -1,0 +1,281 @@
+//! What one control node of a cluster needs to carry on with another's calls and clients.
+
+use super::records::{json, numbered, parsed};
+use crate::invite::{liveness, reoffer};
+use crate::state::{
+    Context, Exchange, OfferAnswer, Purpose, Reoffer, Session, SessionTimer, SubscriptionId, Topic,
+};
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeSet, HashMap};
+use std::hash::BuildHasher;
+use std::net::SocketAddr;
+use std::time::{Duration, SystemTime};
+use talkplane_dataplane::table::{CallId, Change, Command, LegId};
+use talkplane_directory::Id;
+use talkplane_mcptt::stored::{SavedClientKey, SavedMedia};
+use talkplane_mcptt::{Clocks, Effect, NodeId};
+use talkplane_sip::sdp::Description;
+use talkplane_sip::{Dialog, Flow, Protocol};
+use talkplane_store::{Record, Table};
+
+/// The ID of the record that holds the ceiling of IDs.
+const ID_CEILING: &str = "ids";
+/// A subscription's version is stored in steps of this many, and well ahead.
+const VERSION_STEP: u32 = 256;
+
+/// A session. This is a stored format: a key may be added, and none changed.
+#[derive(Serialize, Deserialize)]
+struct SavedSession {
+    dialog: Dialog,
+    tag: String,
+    identity: String,
+    is_plain: bool,
+    #[serde(rename = "refresh")]
+    timer: SessionTimer,
+    #[serde(rename = "announced")]
+    knows_bearer: bool,
+    sdp: String,
+    version: u32,
+    media: SavedMedia,
+}
+
+/// A subscription. This is a stored format too.
+#[derive(Serialize, Deserialize)]
+struct SavedSubscription {
+    dialog: Dialog,
+    subscriber: SavedClientKey,
+    user: Option<Id>,
+    call: Option<CallId>,
+    event: String,
+    version: u32,
+    /// When it expires, in minutes since 1970.
+    expires: u64,
+}
+
+/// What has been stored of calls, sessions, subscriptions and media nodes, and what is out of date.
+#[derive(Default)]
+pub(super) struct Ledger {
+    calls: BTreeSet<CallId>,
+    nodes: BTreeSet<NodeId>,
+    id_ceiling: u64,
+    /// A digest of each record as it was last written, since most that are touched have not changed.
+    digests: HashMap<(Table, u64), u64>,
+}
+
+impl Ledger {
+    /// Notes which record an effect puts out of date. A leg changes by a command to its worker.
+    pub(super) fn note(&mut self, cx: &mut Context, effect: &Effect) {
+        match effect {
+            Effect::NodeChanged(node) => _ = self.nodes.insert(*node),
+            Effect::CallChanged(call)
+            | Effect::AttendanceChanged(call, _)
+            | Effect::CallEnded(call, _) => {
+                self.calls.insert(*call);
+            }
+            Effect::Media(_, Command { change: Change::Join(leg), .. }) => {
+                cx.sessions.mark_changed(cx.system.view().session_of(leg.id));
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn changed_records(&mut self, cx: &mut Context, clocks: Clocks) -> Vec<Record> {
+        let (mut records, ceiling) = (Vec::new(), cx.system.snapshots().id_ceiling());
+        if std::mem::replace(&mut self.id_ceiling, ceiling) != ceiling {
+            records.push(((Table::Counters, ID_CEILING.into()), Some(ceiling.to_string())));
+        }
+        for id in std::mem::take(&mut self.nodes) {
+            records.extend(self.record(Table::MediaNodes, id.0, cx.view().node(id)));
+        }
+        for id in std::mem::take(&mut self.calls) {
+            records.extend(self.record(Table::Calls, id.0, cx.system.snapshots().call(id, clocks)));
+        }
+        for id in cx.sessions.take_changed() {
+            records.extend(self.record(Table::Sessions, id.0, saved_session(cx, id)));
+        }
+        for id in cx.subscriptions.take_changed() {
+            records.extend(self.record(
+                Table::Subscriptions,
+                id.0,
+                saved_subscription(cx, id, clocks),
+            ));
+        }
+        records
+    }
+
+    /// Takes the records of an earlier leader for written, and has those deleted that could not be taken up.
+    pub(super) fn adopt(&mut self, cx: &mut Context, records: &[Record]) {
+        for ((table, id), json) in records.iter().filter(|((table, _), _)| table.is_live()) {
+            let (Ok(id), Some(json)) = (id.parse(), json) else { continue };
+            self.digests.insert((*table, id), self.digests.hasher().hash_one(json));
+            match table {
+                Table::MediaNodes => _ = self.nodes.insert(NodeId(id)),
+                Table::Calls if cx.view().call(CallId(id)).is_none() => {
+                    _ = self.calls.insert(CallId(id))
+                }
+                Table::Sessions if cx.sessions.get(LegId(id)).is_none() => {
+                    cx.sessions.mark_changed(LegId(id))
+                }
+                Table::Subscriptions if cx.subscriptions.get(SubscriptionId(id)).is_none() => {
+                    cx.subscriptions.mark_changed(SubscriptionId(id));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// A record to write or delete, unless it is stored like that already.
+    fn record(&mut self, table: Table, id: u64, saved: Option<impl Serialize>) -> Option<Record> {
+        let json = json(saved);
+        let digest = json.as_ref().map(|json| self.digests.hasher().hash_one(json));
+        let before = match digest {
+            Some(digest) => self.digests.insert((table, id), digest),
+            None => self.digests.remove(&(table, id)),
+        };
+        (before != digest).then(|| ((table, id.to_string()), json))
+    }
+}
+
+/// Gives the clients that have sessions their stored positions.
+pub(super) fn restore_positions(cx: &mut Context, records: &[Record]) {
+    for (_, saved) in parsed::<SavedSession>(records, Table::Sessions) {
+        cx.system.restore_position(&saved.media);
+    }
+}
+
+/// Takes up the media nodes, and the calls, sessions and subscriptions.
+pub(super) fn restore_calls(cx: &mut Context, records: &[Record], clocks: Clocks) {
+    for (_, ceiling) in parsed(records, Table::Counters) {
+        cx.system.skip_ids(ceiling);
+    }
+    for (id, capacity) in numbered(records, Table::MediaNodes) {
+        cx.system.add_node(NodeId(id), capacity);
+    }
+    for (id, saved) in numbered(records, Table::Calls) {
+        cx.system.restore_call(CallId(id), saved, clocks);
+    }
+    for (id, saved) in numbered(records, Table::Sessions) {
+        restore_session(cx, LegId(id), saved);
+    }
+    for (id, saved) in numbered(records, Table::Subscriptions) {
+        restore_subscription(cx, SubscriptionId(id), saved, clocks);
+    }
+}
+
+/// Has clients whose control node has gone reached through another.
+///
+/// `successor` names that node's address, for a flow that needs one.
+pub(crate) fn rehome(cx: &mut Context, successor: impl Fn(Flow) -> Option<SocketAddr>) {
+    for client in Vec::from_iter(cx.registrar.clients()) {
+        let flow = cx.registrar.binding(client).map(|binding| binding.flow);
+        if let Some(local) = flow.filter(|_| cx.directory().is_local(client)).and_then(&successor) {
+            cx.registrar.edit(client, |binding| binding.flow.local = local);
+        }
+        for id in cx.subscriptions.of(client) {
+            if let Some(flow) = cx.subscriptions.get(id).map(|own| &mut own.dialog.flow) {
+                flow.local = successor(*flow).unwrap_or(flow.local);
+            }
+        }
+        for id in cx.view().sessions_of(client) {
+            if let Some(local) = cx.sessions.dialog(id).and_then(|dialog| successor(dialog.flow)) {
+                rehome_session(cx, id, local);
+            }
+        }
+    }
+}
+
+/// Moves a dialog to another node, whose Contact tells the client where its own requests are to go.
+fn rehome_session(cx: &mut Context, id: LegId, local: SocketAddr) {
+    let Some(Session { dialog: Some(dialog), offer_answer, .. }) = cx.sessions.get_mut(id) else {
+        return;
+    };
+    dialog.flow.local = local;
+    // Over TLS only the client can connect.
+    if dialog.flow.protocol != Protocol::Tls
+        && offer_answer.due().is_none()
+        && !offer_answer.is_inviting()
+    {
+        reoffer::request(cx, id, Reoffer { is_optional: true, ..Reoffer::default() });
+    }
+}
+
+fn saved_session(cx: &Context, id: LegId) -> Option<SavedSession> {
+    let session = cx.sessions.get(id).filter(|session| session.release.is_none())?;
+    let (dialog, (description, version)) =
+        (session.dialog.as_ref()?, session.offer_answer.local()?);
+    Some(SavedSession {
+        dialog: dialog.for_successor(),
+        tag: session.tag.clone(),
+        identity: session.identity.clone(),
+        is_plain: session.is_plain,
+        timer: session.timer,
+        knows_bearer: session.knows_bearer,
+        sdp: description.to_text(description.audio.as_ref()?.address.ip(), id.0, *version, None),
+        version: *version,
+        media: cx.system.snapshots().media(id)?,
+    })
+}
+
+/// Takes a session up. The client of one that cannot go on is told so.
+fn restore_session(cx: &mut Context, id: LegId, mut saved: SavedSession) {
+    let description = Description::parse(saved.sdp.as_bytes()).ok();
+    let Some(client) = description.as_ref().and_then(|_| cx.system.restore_media(id, saved.media))
+    else {
+        let bye = saved.dialog.request("BYE").with("Reason", "SIP;cause=503");
+        cx.transactions.send(saved.dialog.flow, bye, Purpose::Unheeded);
+        return;
+    };
+    let offer_answer =
+        OfferAnswer::new(Exchange::Stable, description.map(|own| (own, saved.version)));
+    let mut session = Session::new(client, saved.tag, saved.identity, saved.timer, offer_answer);
+    session.dialog = Some(Box::new(saved.dialog));
+    session.is_plain = saved.is_plain;
+    session.knows_bearer = saved.knows_bearer;
+    cx.sessions.insert(id, session);
+    // Up to half of its interval may have passed, and all must not be refreshed at once.
+    let share = if saved.timer.by_us { rand::random_range(0.1..0.5) } else { 1.0 };
+    cx.sessions.set_deadline(id, cx.now + saved.timer.due_in().mul_f64(share));
+    liveness::watch(cx, id);
+}
+
+fn saved_subscription(
+    cx: &mut Context,
+    id: SubscriptionId,
+    clocks: Clocks,
+) -> Option<SavedSubscription> {
+    let expires = clocks.1 + (cx.subscriptions.expiry(id)? - clocks.0);
+    let subscription = cx.subscriptions.get(id)?;
+    let (user, call) = match subscription.topic {
+        Topic::Presence(user) => (Some(cx.system.directory().user(user).id.clone()), None),
+        Topic::Conference(call) => (None, Some(call)),
+    };
+    Some(SavedSubscription {
+        dialog: subscription.dialog.for_successor(),
+        subscriber: cx.system.snapshots().client_key(subscription.subscriber),
+        user,
+        call,
+        event: subscription.event.clone(),
+        version: (subscription.version / VERSION_STEP)
+            .saturating_add(2)
+            .saturating_mul(VERSION_STEP),
+        expires: expires.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs() / 60 + 1,
+    })
+}
+
+fn restore_subscription(
+    cx: &mut Context,
+    id: SubscriptionId,
+    saved: SavedSubscription,
+    clocks: Clocks,
+) -> Option<()> {
+    let user = saved.user.and_then(|user| cx.directory().find_user(user.as_str()));
+    let call = saved.call.filter(|&call| cx.view().call(call).is_some());
+    let topic = user.map(Topic::Presence).or(call.map(Topic::Conference))?;
+    let expires =
+        SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(saved.expires.checked_mul(60)?))?;
+    let expires = clocks.0.checked_add(expires.duration_since(clocks.1).ok()?)?;
+    let subscriber = cx.system.snapshots().find_client(&saved.subscriber)?;
+    cx.subscriptions.insert(id, saved.dialog, subscriber, topic, saved.event);
+    cx.subscriptions.set_expiry(id, expires);
+    cx.subscriptions.get(id).map(|subscription| subscription.version = saved.version)
+}

@@ -1,0 +1,88 @@
+//! A user's registrations and aliases. These are stored formats: a key may be added, and none changed.
+
+use crate::register::hosts_of;
+use crate::state::{Binding, Context};
+use serde::{Deserialize, Serialize};
+use std::net::SocketAddr;
+use talkplane_directory::{ClientKey, Place, UserKey};
+use talkplane_mcptt::Clocks;
+use talkplane_mcptt::stored::{SavedAliases, SavedService};
+use talkplane_sip::Flow;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedUser {
+    clients: Vec<SavedClient>,
+    aliases: SavedAliases,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedClient {
+    number: Option<u64>,
+    contact: String,
+    instance: Option<String>,
+    client_id: Option<String>,
+    path: Vec<String>,
+    remote: Place,
+    local: SocketAddr,
+    listening_port: u16,
+    publications: [Option<String>; 3],
+    logged_off: bool,
+    expires: String,
+    service: Option<SavedService>,
+}
+
+/// A user's record, unless it has been deleted or has nothing to store.
+pub(super) fn saved(cx: &Context, user: UserKey, clocks: Clocks) -> Option<SavedUser> {
+    let client = |(client, binding): (ClientKey, &Binding)| {
+        let Binding { contact, instance, client_id, path, flow, publications, logged_off, .. } =
+            binding.clone();
+        Some(SavedClient {
+            number: Some(client.number),
+            contact,
+            instance,
+            client_id,
+            path,
+            publications,
+            logged_off,
+            remote: Place(flow.protocol, flow.remote),
+            local: flow.local,
+            listening_port: flow.listening_port,
+            expires: clocks.to_text(cx.registrar.expiry(client)?),
+            service: cx.system.snapshots().service(client),
+        })
+    };
+    let clients = Vec::from_iter(cx.registrar.bindings(user).filter_map(client));
+    let aliases = cx.system.snapshots().aliases(user);
+    let exists = cx.directory().find_user(cx.directory().user(user).id.as_str()) == Some(user);
+    let is_empty = clients.is_empty() && aliases == SavedAliases::default();
+    (exists && !is_empty).then_some(SavedUser { clients, aliases })
+}
+
+/// Takes a user's record up. False if there is no such user any more.
+pub(super) fn restore(cx: &mut Context, id: &str, saved: SavedUser, clocks: Clocks) -> bool {
+    let Some(user) =
+        cx.directory().find_user(id).filter(|&user| !cx.directory().user(user).is_partner)
+    else {
+        return false;
+    };
+    for saved in saved.clients {
+        let mut flow = Flow::new(saved.remote.0, saved.local, saved.remote.1);
+        flow.listening_port = saved.listening_port;
+        let mut binding = Binding::new(saved.contact, saved.instance, saved.client_id, flow);
+        binding.path = saved.path;
+        binding.publications = saved.publications;
+        binding.logged_off = saved.logged_off;
+        let hosts = hosts_of(cx, &binding);
+        if let Some(number) = saved.number {
+            cx.registrar.number_next(number);
+        }
+        // One that has expired meanwhile goes at the next tick, and its record with it.
+        let (client, _) = cx.registrar.bind(user, binding, clocks.read(&saved.expires));
+        if let Some(service) = saved.service {
+            cx.system.sign_in(client, hosts, None);
+            cx.system.restore_service(client, &service);
+        }
+    }
+    cx.system.restore_aliases(user, saved.aliases);
+    true
+}

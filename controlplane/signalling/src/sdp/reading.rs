@@ -1,0 +1,144 @@
+//! The media that a client's offer or answer settles.
+
+use super::destination::{check_version, remote_of};
+use super::keying;
+use crate::rejection::Rejection;
+use crate::state::Context;
+use std::net::SocketAddr;
+use talkplane_dataplane::table::{Format, Remote};
+use talkplane_directory::UserKey;
+use talkplane_mcptt::{MediaEnd, MediaPolicy, NegotiatedMedia, SecurityPolicy};
+use talkplane_sip::sdp::{self, Audio, Codec, Description};
+use talkplane_sip::{Flow, Message, header};
+
+/// The highest floor priority in our offers. `mc_priority` has two digits, and some clients read no more.
+pub(super) const HIGHEST_OFFERED_PRIORITY: u8 = 99;
+
+/// The offer of ours that a client answers.
+#[derive(Clone, Copy)]
+pub(crate) struct OurOffer<'a> {
+    pub(crate) description: &'a Description,
+    pub(crate) renews_keys: bool,
+}
+
+/// What a client's SDP is judged against.
+#[derive(Clone, Copy)]
+pub(crate) struct Negotiation<'a> {
+    pub(crate) user: UserKey,
+    pub(crate) policy: MediaPolicy,
+    /// The media that held until now.
+    pub(crate) earlier: Option<NegotiatedMedia>,
+    /// Our offer, if the SDP is an answer.
+    pub(crate) ours: Option<OurOffer<'a>>,
+}
+
+impl Negotiation<'_> {
+    /// The negotiation of a client's offer in a session that exists.
+    pub(crate) fn of(end: &MediaEnd) -> Self {
+        Self { user: end.client.user, policy: end.policy, earlier: end.media, ours: None }
+    }
+
+    /// Settles the media of a client's SDP, which came in `message` over `flow`.
+    pub(crate) fn settle(
+        self,
+        cx: &Context,
+        theirs: &Description,
+        message: &Message,
+        flow: Flow,
+    ) -> Result<NegotiatedMedia, Rejection> {
+        let (user, ours) = (cx.directory().user(self.user), self.ours.map(|ours| ours.description));
+        let no_codec = || {
+            Rejection::new(488, "the SDP has no RTP audio stream with a codec that this group uses")
+        };
+        let audio = theirs.audio.as_ref().ok_or_else(no_codec)?;
+        let codec = choose_codec(audio, self.policy).ok_or_else(no_codec)?;
+        let our_audio = ours.and_then(|ours| ours.audio.as_ref()).unwrap_or(audio);
+        let same = our_audio.codecs.iter().filter(|local| local.format == codec.format);
+        let local = same.min_by_key(|local| local.payload_type != codec.payload_type);
+        let local = local.ok_or_else(no_codec)?;
+        if our_audio.address.is_ipv4() != audio.address.is_ipv4() {
+            return Err(Rejection::new(488, "the answer is not of the offer's IP version"));
+        }
+
+        let floor = theirs.floor.filter(|_| ours.is_none_or(|ours| ours.floor.is_some()));
+        let relays = cx.settings.trusts(flow) || user.is_partner;
+        let remote = remote_of(cx, audio.address, floor, flow, relays)?;
+        let earlier = self.earlier.filter(|earlier| !earlier.is_provisional);
+        let renews = self.ours.is_some_and(|ours| ours.renews_keys);
+        let (protection, keying) = keying::negotiate(theirs, ours, user, earlier.as_ref(), renews)?;
+
+        let options = floor.map(|(_, options)| options);
+        let priority = match options.map(|options| options.priority.unwrap_or(0)) {
+            Some(HIGHEST_OFFERED_PRIORITY) if ours.is_some() => user.priority,
+            Some(wanted) => wanted.min(user.priority),
+            None => user.priority,
+        };
+        let dtmf = dtmf_for(our_audio, codec.format).filter(|_| floor.is_none());
+        let media = NegotiatedMedia {
+            remote,
+            format: codec.format,
+            payload_type: codec.payload_type,
+            local_payload_type: local.payload_type,
+            dtmf_payload_type: dtmf.map(|(number, _)| number),
+            held: !audio.receives || audio.address.ip().is_unspecified(),
+            // A phone cannot be told of a denial, so it is better off waiting.
+            queueing: self.policy.queueing && options.is_none_or(|options| options.queueing),
+            priority,
+            implicit_request: ours.is_none() && options.is_some_and(|own| own.implicit_request),
+            private: self.earlier.is_some_and(|earlier| earlier.private) || wants_privacy(message),
+            protection,
+            keying,
+            is_provisional: false,
+        };
+        keying::check(self.policy.security, &media).map(|()| media)
+    }
+}
+
+pub(crate) fn description_in(message: &Message) -> Result<Option<Description>, Rejection> {
+    Ok(message.part(sdp::MEDIA_TYPE)?.map(Description::parse).transpose()?)
+}
+
+/// What holds the place of a caller who has made no offer (RFC 3261 13.2.1). It neither hears nor talks.
+pub(crate) fn provisional_media(
+    cx: &Context,
+    message: &Message,
+    flow: Flow,
+) -> Result<NegotiatedMedia, Rejection> {
+    let host = flow.remote.ip();
+    check_version(cx, host, "caller's")?;
+    let Codec { format, payload_type, .. } = Codec::new(Format::AmrWb);
+    Ok(NegotiatedMedia {
+        remote: Remote { audio: SocketAddr::new(host, 9), floor: None, signalling: host },
+        format,
+        payload_type,
+        local_payload_type: payload_type,
+        dtmf_payload_type: None,
+        held: true,
+        queueing: false,
+        priority: 0,
+        implicit_request: false,
+        private: wants_privacy(message),
+        protection: Default::default(),
+        keying: Default::default(),
+        is_provisional: true,
+    })
+}
+
+/// The telephone events to use. They should share the voice's clock, but many phones offer only 8 kHz.
+pub(super) fn dtmf_for(audio: &Audio, format: Format) -> Option<(u8, u32)> {
+    audio.dtmf.iter().copied().min_by_key(|(_, rate)| *rate != format.clock_rate())
+}
+
+/// The codec that the call demands, or else the first AMR-WB, which most others will have, or else the first.
+fn choose_codec(audio: &Audio, policy: MediaPolicy) -> Option<&Codec> {
+    let is_demanded = |codec: &Codec| {
+        policy.security == SecurityPolicy::EndToEnd(Some((codec.format, codec.payload_type)))
+    };
+    let accepted = audio.codecs.iter().filter(|codec| policy.codecs.contains(codec.format));
+    accepted.min_by_key(|codec| (!is_demanded(codec), codec.format.packing().is_none()))
+}
+
+fn wants_privacy(message: &Message) -> bool {
+    let mut kinds = message.headers("Privacy").flat_map(|value| header::split(value, ';'));
+    kinds.any(|kind| kind.eq_ignore_ascii_case("id"))
+}

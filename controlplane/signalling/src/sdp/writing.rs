@@ -1,0 +1,113 @@
+//! Our own offers and answers.
+
+use super::keying;
+use super::reading::{HIGHEST_OFFERED_PRIORITY, dtmf_for};
+use crate::state::Context;
+use std::net::{IpAddr, SocketAddr};
+use talkplane_dataplane::table::{Format, LegId};
+use talkplane_directory::Profile;
+use talkplane_mcptt::{Codecs, SecurityPolicy};
+use talkplane_sip::sdp::{Audio, Codec, Description, FloorOptions};
+
+/// The clock rates at which we offer telephone events.
+const DTMF_RATES: [u32; 3] = [16_000, 8000, 48_000];
+
+/// Our answer to the offer that gave a session its media.
+pub(crate) fn answer(cx: &Context, session: LegId, offer: &Description) -> Option<Description> {
+    let end = cx.view().media_end(session)?;
+    let (media, theirs) = (end.media?, offer.audio.as_ref()?);
+    let address = cx.view().node(end.node)?.address(media.remote.audio.ip())?;
+    let codec = theirs.codecs.iter().find(|codec| codec.payload_type == media.payload_type)?;
+    let mut audio = Audio::new(SocketAddr::new(address, end.port), vec![codec.clone()]);
+    audio.dtmf.extend(dtmf_for(theirs, media.format).filter(|_| media.dtmf_payload_type.is_some()));
+    (audio.sends, audio.receives) = (theirs.receives, theirs.sends);
+    audio.security = keying::answered(&media, &theirs.security);
+    // The floor is not granted here: Floor Granted comes from the worker, which alone knows.
+    let floor = offer.floor.map(|(_, offered)| {
+        let mut options = FloorOptions::default();
+        options.queueing = media.queueing;
+        options.nonce = media.keying.nonces.map(|[ours, _]| ours);
+        options.priority = Some(media.priority).filter(|&priority| priority > 0);
+        options.implicit_request = media.implicit_request;
+        options.audio_ssrc = media.implicit_request.then_some(end.voice_ssrc.0);
+        options.floor_ssrc = offered.floor_ssrc.and(Some(end.floor_ssrc.0));
+        (SocketAddr::new(address, end.port + 1), options)
+    });
+    Some(offer.answer(audio, floor))
+}
+
+/// Our first offer to a client at `host`. It starts with the caller's codec, so most need no transcoding.
+pub(crate) fn offer(
+    cx: &Context,
+    session: LegId,
+    callers: Option<&Codec>,
+    host: IpAddr,
+) -> Option<Description> {
+    let end = cx.view().media_end(session).filter(|end| !end.is_pre_established)?;
+    let (user, node, policy) =
+        (cx.directory().user(end.client.user), cx.view().node(end.node)?, end.policy);
+    let address = node.address(host).or(node.addresses.first().map(|own| own.addr()))?;
+    if policy.security == SecurityPolicy::Hop && user.is_partner {
+        return None;
+    }
+    let (codecs, spare) = offered_codecs(policy.codecs, callers)?;
+    let mut audio = Audio::new(SocketAddr::new(address, end.port), codecs);
+    audio.security = keying::offered(policy.security);
+    match policy.security {
+        SecurityPolicy::EndToEnd(Some((format, number))) => {
+            audio.codecs.retain(|codec| codec.format == format);
+            audio.codecs.iter_mut().for_each(|codec| codec.payload_type = number);
+        }
+        SecurityPolicy::EndToEnd(None) => audio.codecs.truncate(1),
+        _ => audio.dtmf = spare.zip(DTMF_RATES).collect(),
+    }
+
+    let mut options = FloorOptions::default();
+    options.queueing = policy.queueing;
+    options.priority = Some(user.priority.min(HIGHEST_OFFERED_PRIORITY)).filter(|&own| own > 0);
+    options.floor_ssrc = Some(end.floor_ssrc.0);
+    options.nonce = user.floor_key.as_ref().map(|_| rand::random());
+    let has_floor = user.profile != Profile::Phone;
+    Some(Description::new(
+        audio,
+        has_floor.then_some((SocketAddr::new(address, end.port + 1), options)),
+    ))
+}
+
+/// Our last SDP as an offer, at the session's present address.
+pub(crate) fn offer_again(cx: &Context, session: LegId) -> Option<Description> {
+    let end = cx.view().media_end(session)?;
+    let (node, (last, _)) =
+        (cx.view().node(end.node)?, cx.sessions.get(session)?.offer_answer.local()?);
+    let mut offer = last.clone();
+    if let Some(audio) = &mut offer.audio {
+        audio.address = (node.address(audio.address.ip())?, end.port).into();
+    }
+    if let Some((address, options)) = &mut offer.floor {
+        *address = (node.address(address.ip())?, end.port + 1).into();
+        (options.implicit_request, options.audio_ssrc) = (false, None);
+    }
+    Some(offer)
+}
+
+/// The codecs to offer, an AMR-WB of the caller's first, and the dynamic payload types that are left.
+fn offered_codecs(
+    allowed: Codecs,
+    callers: Option<&Codec>,
+) -> Option<(Vec<Codec>, impl Iterator<Item = u8> + use<>)> {
+    let callers = callers.filter(|codec| codec.format.packing().is_some());
+    let (taken, opus) =
+        (callers.map(|codec| codec.payload_type), Codec::new(Format::Opus).payload_type);
+    let mut spare = (98..128).filter(move |&number| number != opus && Some(number) != taken);
+    let mut codecs = Vec::from_iter(callers.cloned());
+    for format in Format::ALL {
+        if allowed.contains(format) && callers.is_none_or(|codec| codec.format != format) {
+            let mut codec = Codec::new(format);
+            if Some(codec.payload_type) == taken {
+                codec.payload_type = spare.next()?;
+            }
+            codecs.push(codec);
+        }
+    }
+    Some((codecs, spare))
+}

@@ -1,0 +1,317 @@
+//! The adapter as the server drives it: messages, events and the time go in, and messages and commands come out.
+
+use crate::auth::{self, Source};
+use crate::invite::{self, in_dialog, liveness, reoffer};
+use crate::persistence::{self, Persistence};
+use crate::register::{self, Registration};
+use crate::request::Request;
+use crate::settings::Settings;
+use crate::state::{Context, Deferred, Purpose, Reoffer, Topic, Transmit, Verdict};
+use crate::{dispatch, notify, partners, subscribe};
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::{Instant, SystemTime};
+use std::vec::Drain;
+use talkplane_dataplane::table::Command;
+use talkplane_directory::{AdHoc, Directory, Edit, Kind, UserKey};
+use talkplane_mcptt::journal::{self, PastCall};
+use talkplane_mcptt::{Clocks, Effect, NodeId, RegroupRequest, System};
+use talkplane_sip::transport::Certificate;
+use talkplane_sip::{Event, Flow};
+use talkplane_store::Record;
+
+/// The whole control plane, short of its sockets.
+pub struct Service {
+    pub(crate) cx: Context,
+    persistence: Persistence,
+    commands: VecDeque<(NodeId, Command)>,
+    events: Vec<journal::Event>,
+    past_calls: Vec<PastCall>,
+    malformed_messages: u64,
+}
+
+/// What goes in.
+impl Service {
+    /// Makes a service that has no media node yet. Only a cluster has a `segment_size`.
+    pub fn new(
+        settings: Settings,
+        directory: Directory,
+        segment_size: Option<usize>,
+        now: Instant,
+    ) -> Self {
+        let mut cx = Context::new(settings, System::new(directory, segment_size, now), now);
+        partners::link::link_all(&mut cx);
+        let persistence = Persistence::new(segment_size.is_some());
+        let (commands, events, past_calls) = Default::default();
+        Self { cx, persistence, commands, events, past_calls, malformed_messages: 0 }
+    }
+
+    /// Moves the clock on, and runs the timers that are due.
+    pub fn advance(&mut self, now: Instant) {
+        let cx = &mut self.cx;
+        cx.now = now;
+        cx.transactions.advance(now);
+        cx.system.advance(now);
+        partners::link::probe_all(cx);
+        while let Some(client) = cx.registrar.next_expired(now) {
+            register::unbind(cx, client);
+        }
+        cx.subscriptions.expire(now);
+        self.settle(None);
+        while let Some(session) = self.cx.sessions.next_overdue(now) {
+            reoffer::time_out(&mut self.cx, session);
+            self.settle(None);
+        }
+        while let Some(session) = self.cx.sessions.next_to_probe(now) {
+            liveness::probe(&mut self.cx, session);
+        }
+    }
+
+    /// Handles one message, whose sender has shown `certificate` over TLS. Returns the user whose password it proved.
+    pub fn receive(
+        &mut self,
+        flow: Flow,
+        bytes: &[u8],
+        certificate: Option<&Certificate>,
+    ) -> Option<UserKey> {
+        self.malformed_messages += u64::from(!self.cx.transactions.receive(flow, bytes));
+        self.settle(certificate)
+    }
+
+    /// Fails a request of ours that the transport could not deliver.
+    pub fn undeliverable(&mut self, bytes: &[u8]) {
+        self.cx.transactions.undeliverable(bytes);
+        self.settle(None);
+    }
+
+    /// Makes a request of the procedures, and carries its effects out.
+    pub fn act<T>(&mut self, request: impl FnOnce(&mut System) -> T) -> T {
+        let outcome = request(&mut self.cx.system);
+        self.settle(None);
+        outcome
+    }
+
+    /// Forms a regroup for an operator, and calls `verdict` once any partners that it needs have answered.
+    pub fn form_regroup(&mut self, request: RegroupRequest, verdict: Verdict) {
+        match self.cx.system.regroup(request) {
+            Ok(Some(pending)) => self.cx.deferred.insert(pending, Deferred::Operator(verdict)),
+            outcome => verdict(outcome.map(drop)),
+        }
+        self.settle(None);
+    }
+
+    /// Ends a user's registrations. False if it has none.
+    pub fn unregister(&mut self, user: UserKey) -> bool {
+        let clients = Vec::from_iter(self.cx.registrar.bindings(user).map(|(client, _)| client));
+        clients.iter().for_each(|&client| register::unbind(&mut self.cx, client));
+        self.settle(None);
+        !clients.is_empty()
+    }
+
+    /// Applies edits of users, groups, aliases and partners that have been checked.
+    pub fn reconfigure(&mut self, edits: &[Edit], ad_hoc: AdHoc) {
+        for ((kind, id), _) in edits.iter().filter(|(_, definition)| definition.is_none()) {
+            if let (Kind::User, Some(user)) = (kind, self.cx.directory().find_user(id)) {
+                self.unregister(user);
+                self.cx.registrar.mark_changed(user);
+            } else if let (Kind::Partner, Some(partner)) =
+                (kind, self.cx.directory().find_partner(id))
+            {
+                partners::link::lose(&mut self.cx, partner, true);
+                self.settle(None);
+            }
+        }
+        self.cx.system.reconfigure(edits, ad_hoc);
+        partners::link::link_all(&mut self.cx);
+        self.settle(None);
+    }
+
+    /// Replaces the settings. The domain and the listeners must be the same.
+    pub fn set_settings(&mut self, settings: Settings) {
+        self.cx.settings = settings;
+    }
+
+    /// Adds an event from outside the procedures to the journal.
+    pub fn note(&mut self, event: journal::Event) {
+        self.events.push(event);
+    }
+
+    /// Takes up where an earlier run left off, and tells nobody. Returns the records that no longer hold.
+    pub fn restore(&mut self, records: &[Record], clocks: Clocks) -> Vec<Record> {
+        let mut stale = self.persistence.restore(&mut self.cx, records, clocks);
+        if self.cx.view().is_clustered() {
+            self.settle(None);
+            stale.extend(self.changed_records(clocks));
+        }
+        stale
+    }
+
+    /// Has clients whose control node has gone reached through another, whose address `successor` names.
+    pub fn rehome(&mut self, successor: impl Fn(Flow) -> Option<SocketAddr>) {
+        persistence::rehome(&mut self.cx, successor);
+        self.settle(None);
+    }
+
+    /// Passes requests and responses to their handlers, and the procedures' effects back, until neither has more.
+    ///
+    /// A request among them came with `certificate`. Returns the user whose password it proved.
+    fn settle(&mut self, certificate: Option<&Certificate>) -> Option<UserKey> {
+        let mut proven_user = None;
+        loop {
+            while let Some(effect) = self.cx.system.next_effect() {
+                self.carry_out(effect);
+            }
+            let cx = &mut self.cx;
+            while let Some(subscription) = cx.subscriptions.next_touched() {
+                subscribe::notify(cx, subscription);
+            }
+            match cx.transactions.poll_event() {
+                Some(Event::Request(incoming)) => {
+                    let request = Request::new(&incoming, certificate);
+                    dispatch::request(cx, &request);
+                    proven_user = request.proven_user();
+                }
+                Some(Event::Response(purpose, sent, response)) => {
+                    dispatch::response(cx, purpose, sent, &response)
+                }
+                Some(Event::Acknowledged(Purpose::Invite(session), ack)) => {
+                    in_dialog::acknowledged(cx, session, ack.as_ref());
+                }
+                Some(Event::Acknowledged(..)) => {}
+                None => return proven_user,
+            }
+        }
+    }
+
+    fn carry_out(&mut self, effect: Effect) {
+        let cx = &mut self.cx;
+        self.persistence.note(cx, &effect);
+        let plain = Reoffer::default();
+        match effect {
+            Effect::Invite(id) => invite::client::invite(cx, id),
+            Effect::Accept(id, acceptance) => invite::server::accept(cx, id, &acceptance),
+            Effect::Renegotiate(id) => reoffer::request(cx, id, plain),
+            Effect::Migrated(id) => reoffer::request(cx, id, Reoffer { migrates: true, ..plain }),
+            Effect::Reprioritise(id, event) => {
+                reoffer::tell(cx, id, Reoffer { priority: Some(event), ..plain })
+            }
+            Effect::Regrouped(id) => reoffer::tell(cx, id, Reoffer { is_regrouped: true, ..plain }),
+            Effect::Release(id, why) => invite::release::release(cx, id, why),
+            Effect::Notify(client, notification) => notify::notify(cx, client, notification),
+            Effect::Ask(partner, request) => partners::client::ask(cx, partner, request),
+            Effect::Concluded(pending, verdict) => {
+                if let Some(deferred) = cx.deferred.remove(pending) {
+                    dispatch::resume(cx, deferred, verdict);
+                }
+            }
+            Effect::Media(node, command) => self.commands.push_back((node, command)),
+            Effect::PresenceChanged(user) => {
+                cx.subscriptions.touch_all(Topic::Presence(user), |own| own.stale = true);
+            }
+            Effect::AttendanceChanged(call, user) => {
+                cx.subscriptions
+                    .touch_all(Topic::Conference(call), |own| _ = own.changed.insert(user));
+            }
+            Effect::CallEnded(call, past) => {
+                cx.subscriptions.touch_all(Topic::Conference(call), |own| own.stale = true);
+                self.past_calls.push(*past);
+            }
+            Effect::Happened(event) => self.events.push(event),
+            Effect::CallChanged(_)
+            | Effect::UserChanged(_)
+            | Effect::GroupChanged(_)
+            | Effect::NodeChanged(_) => {}
+        }
+    }
+}
+
+/// What comes out.
+impl Service {
+    /// The next command for a media node. Commands go first, so that a leg exists when its client hears of it.
+    pub fn poll_command(&mut self) -> Option<(NodeId, Command)> {
+        self.commands.pop_front()
+    }
+
+    /// The next SIP message to send.
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.cx.transactions.poll_transmit()
+    }
+
+    /// Takes the events and the ended calls so far, each stamped with `time`.
+    pub fn drain_journal(
+        &mut self,
+        time: SystemTime,
+    ) -> (Drain<'_, journal::Event>, Drain<'_, PastCall>) {
+        self.events.iter_mut().for_each(|event| event.time = journal::timestamp(time));
+        self.past_calls.iter_mut().for_each(|call| call.time = journal::timestamp(time));
+        (self.events.drain(..), self.past_calls.drain(..))
+    }
+
+    /// The records that have changed since the last call.
+    pub fn changed_records(&mut self, clocks: Clocks) -> Vec<Record> {
+        self.persistence.changed_records(&mut self.cx, clocks)
+    }
+
+    /// Takes every record for up to date, as a server that stores nothing does.
+    pub fn forget_changes(&mut self) {
+        self.persistence.forget_changes(&mut self.cx);
+    }
+}
+
+/// What can be read.
+impl Service {
+    /// The procedures.
+    pub fn system(&self) -> &System {
+        &self.cx.system
+    }
+
+    /// Whether every client has been told that its call is over.
+    pub fn is_quiet(&self) -> bool {
+        self.cx.sessions.is_empty() && !self.cx.transactions.has_unanswered_byes()
+    }
+
+    /// How well the far end of a flow is known.
+    pub fn source_of(&self, flow: Flow) -> Source {
+        auth::source_of(&self.cx, flow)
+    }
+
+    /// Whether a flow comes from a trusted SIP core.
+    pub fn is_trusted(&self, flow: Flow) -> bool {
+        self.cx.settings.trusts(flow)
+    }
+
+    /// The domain of the partner at a flow's far end.
+    pub fn partner_at(&self, flow: Flow) -> Option<&str> {
+        auth::partner_at(self.cx.directory(), flow)
+    }
+
+    /// The users of this system that have a client.
+    pub fn registered_users(&self) -> impl Iterator<Item = UserKey> {
+        let clients =
+            self.cx.registrar.clients().filter(|&client| self.cx.directory().is_local(client));
+        let mut last = None;
+        clients.map(|client| client.user).filter(move |&user| last.replace(user) != Some(user))
+    }
+
+    /// What operators see of a user's registrations.
+    pub fn registration(&self, user: UserKey) -> Registration {
+        register::registration(&self.cx, user)
+    }
+
+    /// How many messages could not be parsed.
+    pub fn malformed_messages(&self) -> u64 {
+        self.malformed_messages
+    }
+
+    /// What the SIP side holds, with the name and meaning of each gauge.
+    pub fn gauges(&self) -> [(&'static str, &'static str, usize); 3] {
+        let Context { transactions, registrar, sessions, subscriptions, .. } = &self.cx;
+        let own =
+            transactions.timers() + registrar.timers() + sessions.timers() + subscriptions.len();
+        [
+            ("sip_transactions", "SIP transactions, which are kept for 32 s", transactions.len()),
+            ("sip_subscriptions", "Subscriptions to presence and to calls", subscriptions.len()),
+            ("timers", "The control plane's timers", own + self.cx.view().timers()),
+        ]
+    }
+}

@@ -1,0 +1,199 @@
+//! The SIP side of each leg and pre-established session.
+
+use super::offer_answer::{Exchange, OfferAnswer};
+use super::session_timer::SessionTimer;
+use crate::rejection::Rejection;
+use std::collections::{BTreeSet, HashMap};
+use std::time::Instant;
+use talkplane_dataplane::table::LegId;
+use talkplane_mcptt::deadlines::Deadlines;
+use talkplane_mcptt::{ClientKey, Indicators, Refusal};
+use talkplane_sip::mcptt::{FEATURE_TAGS, Info};
+use talkplane_sip::{Dialog, Flow, Incoming};
+
+/// One SIP session.
+pub(crate) struct Session {
+    pub(crate) client: ClientKey,
+    /// Our tag in the dialog.
+    pub(crate) tag: String,
+    /// The user part of our Contact, which names the call.
+    pub(crate) identity: String,
+    /// Whether its client is a phone, which knows nothing of MCPTT.
+    pub(crate) is_plain: bool,
+    pub(crate) timer: SessionTimer,
+    /// The dialog, once the first INVITE has had a 2xx.
+    pub(crate) dialog: Option<Box<Dialog>>,
+    pub(crate) offer_answer: OfferAnswer,
+    /// Whether the client has been offered the call's multicast bearer.
+    pub(crate) knows_bearer: bool,
+    /// What the client's unanswered request said of priority.
+    pub(crate) asked: Indicators,
+    /// An INFO that waits for the ACK.
+    pub(crate) follow_up: Option<Box<Info>>,
+    /// The refusal from further on that its caller is to be given.
+    pub(crate) relayed_refusal: Option<Box<Rejection>>,
+    /// Why the procedures have released it. A BYE is then sent as soon as SIP allows one.
+    pub(crate) release: Option<Refusal>,
+}
+
+impl Session {
+    pub(crate) fn new(
+        client: ClientKey,
+        tag: String,
+        identity: String,
+        timer: SessionTimer,
+        offer_answer: OfferAnswer,
+    ) -> Self {
+        Self {
+            client,
+            tag,
+            identity,
+            is_plain: false,
+            timer,
+            dialog: None,
+            offer_answer,
+            knows_bearer: false,
+            asked: Indicators::default(),
+            follow_up: None,
+            relayed_refusal: None,
+            release: None,
+        }
+    }
+
+    /// Our Contact header in this session.
+    pub(crate) fn contact(&self, flow: Flow) -> String {
+        Self::contact_of(&self.identity, flow)
+    }
+
+    /// Our Contact header in a session with this identity.
+    pub(crate) fn contact_of(identity: &str, flow: Flow) -> String {
+        format!("<{}>{FEATURE_TAGS};isfocus", flow.contact_uri(identity))
+    }
+
+    /// The client's INVITE, while it waits for our final response.
+    pub(crate) fn waiting_invite(&self) -> Option<&Incoming> {
+        match self.offer_answer.exchange() {
+            Exchange::Called { invite, .. } => Some(invite),
+            _ => None,
+        }
+    }
+}
+
+/// Every session, and its timers.
+#[derive(Default)]
+pub(crate) struct Sessions {
+    by_id: HashMap<LegId, Session>,
+    by_tag: HashMap<String, LegId>,
+    /// The callers that wait for an answer, by Call-ID, since a CANCEL has no tag.
+    waiting: HashMap<String, LegId>,
+    /// When each is to be refreshed, or given up.
+    deadlines: Deadlines<LegId>,
+    /// When to see whether each is still alive.
+    probes: Deadlines<LegId>,
+    /// The sessions that may have changed since they were stored.
+    changed: BTreeSet<LegId>,
+}
+
+impl Sessions {
+    pub(crate) fn insert(&mut self, id: LegId, session: Session) {
+        if let Some(invite) = session.waiting_invite() {
+            self.waiting.insert(call_id(invite).into(), id);
+        }
+        self.changed.insert(id);
+        self.by_tag.insert(session.tag.clone(), id);
+        self.by_id.insert(id, session);
+    }
+
+    pub(crate) fn remove(&mut self, id: LegId) -> Option<Session> {
+        let session = self.by_id.remove(&id)?;
+        self.deadlines.set(id, None);
+        self.probes.set(id, None);
+        self.changed.insert(id);
+        self.by_tag.remove(&session.tag);
+        if let Some(invite) = session.waiting_invite() {
+            self.waiting.remove(call_id(invite));
+        }
+        Some(session)
+    }
+
+    pub(crate) fn get(&self, id: LegId) -> Option<&Session> {
+        self.by_id.get(&id)
+    }
+
+    pub(crate) fn get_mut(&mut self, id: LegId) -> Option<&mut Session> {
+        self.by_id.get_mut(&id).inspect(|_| _ = self.changed.insert(id))
+    }
+
+    pub(crate) fn dialog(&self, id: LegId) -> Option<&Dialog> {
+        self.get(id)?.dialog.as_deref()
+    }
+
+    pub(crate) fn dialog_mut(&mut self, id: LegId) -> Option<&mut Dialog> {
+        self.get_mut(id)?.dialog.as_deref_mut()
+    }
+
+    /// The session in whose dialog we have this tag.
+    pub(crate) fn with_tag(&self, tag: &str) -> Option<LegId> {
+        self.by_tag.get(tag).copied()
+    }
+
+    /// The session whose first INVITE a CANCEL is for.
+    pub(crate) fn cancelled_by(&self, cancel: &Incoming) -> Option<LegId> {
+        let id = *self.waiting.get(call_id(cancel))?;
+        cancel.cancels(self.get(id)?.waiting_invite()?).then_some(id)
+    }
+
+    /// Begins the dialog of a caller that is about to get its 2xx. Returns its INVITE, if that still waits.
+    pub(crate) fn establish(&mut self, id: LegId) -> Option<Box<Incoming>> {
+        let session = self.get_mut(id)?;
+        let invite = session.offer_answer.accept_first()?;
+        session.dialog = Some(Box::new(Dialog::answering(&invite, &session.tag)));
+        self.waiting.remove(call_id(&invite));
+        Some(invite)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.by_id.is_empty()
+    }
+
+    /// Sets when a session is next refreshed or given up, or with `None` that it is not.
+    pub(crate) fn set_deadline(&mut self, id: LegId, deadline: impl Into<Option<Instant>>) {
+        self.deadlines.set(id, deadline);
+    }
+
+    /// Starts a session's timer afresh.
+    pub(crate) fn restart_timer(&mut self, id: LegId, now: Instant) {
+        let deadline = self.get(id).map(|session| now + session.timer.due_in());
+        self.deadlines.set(id, deadline);
+    }
+
+    pub(crate) fn next_overdue(&mut self, now: Instant) -> Option<LegId> {
+        self.deadlines.next_due(now)
+    }
+
+    /// Sets when to see whether a session is still alive.
+    pub(crate) fn set_probe(&mut self, id: LegId, at: Option<Instant>) {
+        self.probes.set(id, at);
+    }
+
+    pub(crate) fn next_to_probe(&mut self, now: Instant) -> Option<LegId> {
+        self.probes.next_due(now)
+    }
+
+    pub(crate) fn timers(&self) -> usize {
+        self.deadlines.len() + self.probes.len()
+    }
+
+    pub(crate) fn mark_changed(&mut self, id: LegId) {
+        self.changed.insert(id);
+    }
+
+    /// Takes the sessions that may have changed since this was last called.
+    pub(crate) fn take_changed(&mut self) -> BTreeSet<LegId> {
+        std::mem::take(&mut self.changed)
+    }
+}
+
+fn call_id(request: &Incoming) -> &str {
+    request.message.header("Call-ID").unwrap_or_default()
+}
