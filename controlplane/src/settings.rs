@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 use talkplane_api::ApiSettings;
-use talkplane_directory::Fault;
+use talkplane_directory::{Fault, PrivateCallPolicy};
 use talkplane_signalling::Issuer;
 use talkplane_sip::Protocol;
 use talkplane_sip::digest::Algorithm;
@@ -45,6 +45,8 @@ pub struct Settings {
     pub resource_priority: [String; 3],
     /// How often clients are asked to report where they are.
     pub location_interval: Option<Duration>,
+    /// The policy of private calls.
+    pub private_call: PrivateCallPolicy,
     /// The HTTP listener.
     pub api: Option<ApiSettings>,
     /// The database. Without one, nothing outlives the process.
@@ -75,6 +77,7 @@ impl Settings {
             min_session_expires,
             resource_priority: ["mcpttp.0", "mcpttp.14", "mcpttp.15"].map(Into::into),
             location_interval: None,
+            private_call: PrivateCallPolicy::default(),
             api: None,
             state: None,
             cluster: None,
@@ -102,6 +105,7 @@ impl Settings {
             min_session_expires: self.min_session_expires,
             resource_priority: self.resource_priority.clone(),
             location_interval: self.location_interval,
+            private_call: self.private_call.clone(),
         }
     }
 

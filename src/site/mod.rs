@@ -148,6 +148,7 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
     sip.keep_alive
         .iter()
         .for_each(|span| settings.keep_alive = Some(span.0).filter(|span| !span.is_zero()));
+    settings.private_call = file.private_call.clone();
     settings.location_interval = sip.location_interval.map(|span| span.0);
     let schema::PerTier { normal, imminent_peril, emergency } = &sip.resource_priority;
     for (value, given) in

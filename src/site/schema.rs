@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use talkplane_controlplane::Retention;
 use talkplane_controlplane::directory::{
-    AdHoc, Alias, Domain, Group, Partner, Place, Secret, Span, User,
+    AdHoc, Alias, Domain, Group, Partner, Place, PrivateCallPolicy, Secret, Span, User,
 };
 use talkplane_sip::digest::Algorithm;
 
@@ -33,6 +33,8 @@ pub struct File {
     pub partner: Vec<Partner>,
     #[serde(default)]
     pub adhoc: AdHoc,
+    #[serde(default)]
+    pub private_call: PrivateCallPolicy,
     #[serde(default)]
     pub history: Retention,
 }

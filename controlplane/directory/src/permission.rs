@@ -33,4 +33,6 @@ pub enum Permission {
     RemoteAffiliation,
     /// Change the group that another user talks on.
     RemoteSelection,
+    /// Make private calls, and ask to be called back.
+    PrivateCall,
 }

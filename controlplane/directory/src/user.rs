@@ -12,6 +12,9 @@ use utoipa::ToSchema;
 /// within one message.
 const DEFAULT_AFFILIATIONS: usize = 64;
 
+/// The most private calls that a user may be in by default.
+const DEFAULT_PRIVATE_CALLS: usize = 8;
+
 /// Someone who may register.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -46,6 +49,16 @@ pub struct User {
     pub(crate) max_affiliations: Option<NonZeroU16>,
     #[schema(value_type = Option<u16>, minimum = 1)]
     max_calls: Option<NonZeroU16>,
+    // A node of the first release refuses keys that it does not know, so these three are left out unless set.
+    #[schema(value_type = Option<u16>, minimum = 1)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max_private_calls: Option<NonZeroU16>,
+    /// The only users whom it may call privately. Without it, it may call anyone.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    private_call_to: Option<Vec<Id>>,
+    /// The only users who may call it privately. Without it, anyone may.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    private_call_from: Option<Vec<Id>>,
     #[doc(hidden)]
     pub alias: Option<Id>,
     #[serde(default)]
@@ -78,6 +91,9 @@ impl User {
             affiliate: Vec::new(),
             max_affiliations: Some(NonZeroU16::MAX),
             max_calls: None,
+            max_private_calls: None,
+            private_call_to: None,
+            private_call_from: None,
             alias: None,
             private: false,
             profile: Profile::default(),
@@ -150,6 +166,21 @@ impl User {
     pub fn max_calls(&self) -> usize {
         self.max_calls.map_or(usize::MAX, |most| most.get().into())
     }
+
+    /// The most private calls that the user may be in at once.
+    pub fn max_private_calls(&self) -> usize {
+        self.max_private_calls.map_or(DEFAULT_PRIVATE_CALLS, |most| most.get().into())
+    }
+
+    /// Whether the user's list lets it call another privately. An empty list is none.
+    pub fn may_call(&self, callee: &Id) -> bool {
+        self.private_call_to.as_ref().is_none_or(|list| list.is_empty() || list.contains(callee))
+    }
+
+    /// Whether the user's list lets another call it privately. An empty list is none.
+    pub fn takes_calls_from(&self, caller: &Id) -> bool {
+        self.private_call_from.as_ref().is_none_or(|list| list.is_empty() || list.contains(caller))
+    }
 }
 
 /// What a user may do unless it is denied.
@@ -172,6 +203,22 @@ pub enum Service {
     AdhocEmergency,
     /// Starting ad hoc imminent peril calls.
     AdhocImminentPeril,
+    /// Asking for a private call to be answered automatically.
+    PrivateAutomatic,
+    /// Asking for a private call to be answered by hand.
+    PrivateManual,
+    /// Making emergency private calls.
+    PrivateEmergency,
+    /// Sending an emergency alert with a private call.
+    PrivateAlert,
+    /// Being called privately.
+    ReceivePrivate,
+    /// Making first-to-answer calls.
+    FirstToAnswer,
+    /// Asking to be called back.
+    CallBack,
+    /// Withdrawing a request to be called back.
+    CancelCallBack,
 }
 
 /// What the user's client understands.

@@ -5,6 +5,7 @@ use crate::indicators::{EmergencyEvent, Indicators};
 use crate::journal::{Event, PastCall};
 use crate::media::NodeId;
 use crate::refusal::Refusal;
+use crate::request::CallBack;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use talkplane_dataplane::table::{CallId, Command, LegId};
@@ -15,6 +16,8 @@ use talkplane_directory::{ClientKey, Id, PartnerKey, UserKey};
 pub enum Effect {
     /// The session's client is to be invited.
     Invite(LegId),
+    /// The session's client has made a private call, and is to be told that it rings.
+    Ringing(LegId),
     /// The session's client has called, and is to be answered.
     Accept(LegId, Acceptance),
     /// The session has a new local port, and its client must be told.
@@ -87,6 +90,8 @@ pub enum Notification {
     Select { group: Id, by: UserKey, affiliated: bool },
     /// The target of this client's group selection has answered, or has not.
     Selected { group: Id, target: UserKey, success: bool },
+    /// A user asks another to call back, or answers such a request.
+    CallBack { from: UserKey, to: Id, call_back: CallBack },
 }
 
 /// What members and partners are told of a regroup.

@@ -117,13 +117,23 @@ impl From<Priority> for Tier {
     }
 }
 
+/// The kind of a private call. Its names are a stored format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PrivateKind {
+    pub first_to_answer: bool,
+    pub full_duplex: bool,
+}
+
 /// A call that has ended.
 #[derive(Debug)]
 pub struct PastCall {
     /// When it ended.
     pub time: String,
     pub call: u64,
+    /// Whom it was for: its group, or a private call's callee.
     pub group: Id,
+    /// What kind of private call it was, if it was one.
+    pub private: Option<PrivateKind>,
     pub caller: Id,
     pub seconds: f64,
     /// The highest priority that it had.

@@ -3,7 +3,7 @@
 //! [`System`] takes requests and gives [`Effect`]s. Each of its parts owns its state, and may call only the
 //! parts below it:
 //!
-//! 1. `controlling`: calls, emergencies, regroups and ad hoc groups.
+//! 1. `controlling`: group and private calls, emergencies, regroups and ad hoc groups.
 //! 2. `interconnect`: partner systems.
 //! 3. `participating`: clients, affiliation, aliases and pre-established sessions.
 //! 4. `placement`: workers, ports and cascades.
@@ -38,7 +38,7 @@ mod tests;
 pub use clocks::Clocks;
 pub use controlling::{
     Attendee, BranchStatus, CallStatus, CallSummary, Direction, Holdings, Invitation, LegStatus,
-    MediaEnd, MigrationMode, Snapshots, Target, View,
+    MediaEnd, MigrationMode, PrivateParties, SessionType, Snapshots, View,
 };
 pub use criteria::{Criteria, ParticipantCriteria};
 pub use effect::{
@@ -50,6 +50,9 @@ pub use media::{Codecs, Keying, MediaPolicy, NegotiatedMedia, NodeId, SecurityPo
 pub use participating::{call_named, session_name};
 pub use placement::{Capacity, Segment, Worker};
 pub use refusal::{LeaveReason, Refusal, ReleaseCause};
-pub use request::{AnswerMode, CallRequest, GroupCallRequest, Offer, RegroupRequest};
+pub use request::{
+    Answer, AnswerMode, CallBack, CallRequest, Callees, GroupCallRequest, Offer,
+    PrivateCallRequest, RegroupRequest,
+};
 pub use system::System;
 pub use talkplane_directory::ClientKey;

@@ -113,10 +113,16 @@ pub struct MediaPolicy {
     pub security: SecurityPolicy,
     /// Whether floor requests can be queued.
     pub queueing: bool,
+    /// Whether the call has floor control, and is not full duplex.
+    pub has_floor_control: bool,
 }
 
 impl MediaPolicy {
     /// The policy of a pre-established session, which is for any call.
-    pub const ANY: Self =
-        Self { codecs: Codecs::ALL, security: SecurityPolicy::Open, queueing: true };
+    pub const ANY: Self = Self {
+        codecs: Codecs::ALL,
+        security: SecurityPolicy::Open,
+        queueing: true,
+        has_floor_control: true,
+    };
 }

@@ -11,6 +11,8 @@ pub enum LeaveReason {
     Releasing,
     /// The client could not be reached. Late entry may bring it back.
     Lost,
+    /// The client was invited, and has not answered in time.
+    NoAnswer,
     /// The client is no longer affiliated. Late entry may bring it back.
     Removed,
     /// A dispatcher has taken the user out.
@@ -40,6 +42,15 @@ pub enum ReleaseCause {
     Failed,
     Stranded,
     Closing,
+    // The rest are of private calls.
+    PartyLeft,
+    PartyLost,
+    Declined,
+    NoAnswer,
+    CalleeUnreachable,
+    NobodyAccepted,
+    NotSelected,
+    Replaced,
 }
 
 impl ReleaseCause {
@@ -66,6 +77,14 @@ impl ReleaseCause {
             Self::Failed => "the data plane refused it",
             Self::Stranded => "its media node was lost, and no other had room",
             Self::Closing => "the server is stopping",
+            Self::PartyLeft => "a party hung up",
+            Self::PartyLost => "a party could no longer be reached",
+            Self::Declined => "the callee refused it",
+            Self::NoAnswer => "the callee did not answer",
+            Self::CalleeUnreachable => "the callee could not be reached",
+            Self::NobodyAccepted => "none of the callees accepted it",
+            Self::NotSelected => "another client answered first",
+            Self::Replaced => "a new call between the same users replaced it",
         }
     }
 }
@@ -136,6 +155,21 @@ pub enum Refusal {
     WrongCodec,
     /// The pre-established session's voice is not protected as the call's must be.
     WrongProtection,
+    /// A private call names no callee, too many, only its caller, or an alias that nobody holds.
+    CalleeUndetermined,
+    /// The callee is not in the caller's list.
+    CalleeNotPermitted,
+    /// None of a first-to-answer call's callees is in the caller's list.
+    NoPermittedCallee,
+    /// The caller is not in the callee's list.
+    CallerNotAccepted,
+    /// The callee does not exist, or is not signed in.
+    CalleeAbsent,
+    /// The callee is at its limit of private calls, or has one with the caller that goes first.
+    CalleeBusy,
+    /// A call-back request is for a phone, which cannot take it.
+    CalleeIsPhone,
+    TooManyPrivateCalls,
     /// The call ended before it began.
     Ended(ReleaseCause),
     /// The same client has called again, or withdrawn.

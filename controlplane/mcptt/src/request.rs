@@ -17,6 +17,13 @@ pub struct AnswerMode {
     pub remotely_initiated: bool,
 }
 
+impl AnswerMode {
+    /// Whether a client is to ring, given whether its own setting is to answer by hand.
+    pub(crate) fn rings(self, answers_manually: bool) -> bool {
+        !self.force_answer && self.manual_answer.unwrap_or(answers_manually)
+    }
+}
+
 /// What every request for a call says, whoever is called.
 #[derive(Clone)]
 pub struct CallRequest {
@@ -40,6 +47,61 @@ pub struct GroupCallRequest {
     /// The kind of call that the client means, if it says.
     pub model: Option<Model>,
     pub broadcast: bool,
+}
+
+/// Whom a private call is for.
+#[derive(Clone, Debug)]
+pub struct Callees {
+    /// The users, or the one functional alias.
+    pub ids: Vec<Id>,
+    /// Whether all of them ring, and the first to answer gets the call.
+    pub is_first_to_answer: bool,
+    /// Whether the ID is a functional alias.
+    pub is_alias: bool,
+    /// The functional alias by which the caller has found the user.
+    pub called_alias: Option<Id>,
+}
+
+/// A request for a private or first-to-answer call (TS 24.379 11.1.1).
+pub struct PrivateCallRequest {
+    pub call: CallRequest,
+    pub callees: Callees,
+    /// Whether the call has floor control, and is not full duplex.
+    pub has_floor_control: bool,
+    /// The MIKEY message with the call's key (PCK), which the server passes on unread.
+    pub pck_message: Option<Vec<u8>>,
+}
+
+/// One step of asking a user to call back (TS 24.379 11.1.5).
+#[derive(Clone, Debug)]
+pub enum CallBack {
+    /// The request, with its `urgency-ind` and `time-of-request`.
+    Request {
+        urgency: Option<String>,
+        time: Option<String>,
+    },
+    Confirm,
+    Cancel,
+    ConfirmCancel,
+}
+
+/// A client's answer to an offer of ours.
+#[derive(Clone)]
+pub struct Answer {
+    pub media: NegotiatedMedia,
+    /// The functional alias under which the user takes part.
+    pub alias: Option<Id>,
+    /// Which of a partner's users has answered a first-to-answer call.
+    pub called_party: Option<Id>,
+    /// The MIKEY message with a first-to-answer call's key.
+    pub pck_message: Option<Vec<u8>>,
+}
+
+impl Answer {
+    /// An answer that says nothing beside its media.
+    pub fn new(media: NegotiatedMedia) -> Self {
+        Self { media, alias: None, called_party: None, pck_message: None }
+    }
 }
 
 /// A participant's new offer, perhaps from a new address or with a change of call priority.

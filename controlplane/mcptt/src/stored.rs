@@ -3,7 +3,7 @@
 //! These are stored formats: a key may be added, and none changed. Only a cluster stores calls. It leaves
 //! partners' trunks out, since a partner sets them up anew when it hears from another run of ours.
 
-use crate::journal::Priority;
+use crate::journal::{Priority, PrivateKind};
 use crate::media::{NegotiatedMedia, SecurityPolicy};
 use crate::placement::{Branch, Segment, Worker};
 use crate::request::AnswerMode;
@@ -83,7 +83,10 @@ pub struct SavedAdHocGroup {
 /// A call whose caller has been answered.
 #[derive(Serialize, Deserialize)]
 pub struct SavedCall {
+    /// Its group, or a private call's callee. So a node that knows no private calls ends one that it takes over.
     pub(crate) group: Id,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) private: Option<SavedPrivateCall>,
     /// For a partner's own group, whether it is a chat.
     pub(crate) mirrors_chat: Option<bool>,
     pub(crate) originator: Id,
@@ -107,6 +110,17 @@ pub struct SavedCall {
     pub(crate) ends: Option<String>,
     pub(crate) highest: Tier,
     pub(crate) talk_bursts: u32,
+}
+
+/// What a private call has beside what every call has.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SavedPrivateCall {
+    pub(crate) kind: PrivateKind,
+    pub(crate) called_alias: Option<Id>,
+    /// The parties who have declared an emergency.
+    pub(crate) declared: Vec<Id>,
+    /// The parties whose alert stands.
+    pub(crate) alerts: Vec<Id>,
 }
 
 /// What a SIP session carries: a leg, a pre-established session, or both.

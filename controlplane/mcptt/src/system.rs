@@ -3,8 +3,8 @@
 use crate::clocks::Clocks;
 use crate::controlling::{
     Availability, Context, Holdings, MigrationMode, Snapshots, View, access, ad_hoc, dispatcher,
-    emergency, group_call, inbox, media_events, migration, participation, partners, reconfigure,
-    regroup, release, restore,
+    emergency, group_call, inbox, media_events, migration, participation, partners, private,
+    reconfigure, regroup, release, restore,
 };
 use crate::criteria::ParticipantCriteria;
 use crate::effect::{Effect, GrantedGroups, PartnerRequest, RequestId, Roster};
@@ -12,7 +12,9 @@ use crate::indicators::Indicators;
 use crate::media::{NegotiatedMedia, NodeId};
 use crate::placement::Capacity;
 use crate::refusal::{LeaveReason, Refusal, ReleaseCause};
-use crate::request::{GroupCallRequest, Offer, RegroupRequest};
+use crate::request::{
+    Answer, CallBack, GroupCallRequest, Offer, PrivateCallRequest, RegroupRequest,
+};
 use crate::stored::{
     SavedAdHocGroup, SavedAliases, SavedCall, SavedEmergency, SavedMedia, SavedRegroup,
     SavedService,
@@ -22,7 +24,8 @@ use std::net::IpAddr;
 use std::time::Instant;
 use talkplane_dataplane::table::{CallId, Event, LegId, Tier};
 use talkplane_directory::{
-    AdHoc, ClientKey, Directory, Edit, GroupKey, Id, PartnerKey, Position, UserKey,
+    AdHoc, ClientKey, Directory, Edit, GroupKey, Id, PartnerKey, Position, PrivateCallPolicy,
+    UserKey,
 };
 
 type Outcome<T = ()> = Result<T, Refusal>;
@@ -66,6 +69,11 @@ impl System {
         while let Some(timer) = self.0.out.next_due(now) {
             self.run(|cx| inbox::expire(cx, timer));
         }
+    }
+
+    /// Sets the policy of the private calls that start from now on.
+    pub fn set_private_call_policy(&mut self, policy: PrivateCallPolicy) {
+        self.0.private_policy = policy;
     }
 
     /// Starts or stops refusing new calls of normal priority.
@@ -188,16 +196,31 @@ impl System {
         self.run(|cx| group_call::request(cx, request))
     }
 
-    /// Takes a client's answer to an offer of ours, in which it may have named an alias.
-    pub fn answered(&mut self, session: LegId, media: NegotiatedMedia, alias: Option<&Id>) {
-        self.run(|cx| participation::answered(cx, session, media, alias));
+    /// Makes a private call, and returns the caller's leg.
+    pub fn call_private(&mut self, request: &PrivateCallRequest) -> Outcome<LegId> {
+        self.run(|cx| private::request(cx, request))
+    }
+
+    /// Takes a client's word that it rings.
+    pub fn ringing(&mut self, session: LegId) {
+        self.run(|cx| private::ringing(cx, session));
+    }
+
+    /// Passes a step of a call-back request on to a user.
+    pub fn call_back(&mut self, client: ClientKey, to: &Id, call_back: CallBack) -> Outcome {
+        self.run(|cx| private::relay_call_back(cx, client, to, call_back))
+    }
+
+    /// Takes a client's answer to an offer of ours.
+    pub fn answered(&mut self, session: LegId, answer: &Answer) {
+        self.run(|cx| participation::answered(cx, session, answer));
     }
 
     /// Takes a client's answer to the offer that follows [`Effect::Migrated`].
-    pub fn followed(&mut self, session: LegId, media: NegotiatedMedia, alias: Option<&Id>) {
+    pub fn followed(&mut self, session: LegId, answer: &Answer) {
         self.run(|cx| {
             cx.placement.set_migrating(session, false);
-            participation::answered(cx, session, media, alias);
+            participation::answered(cx, session, answer);
             migration::followed(cx, session);
         });
     }

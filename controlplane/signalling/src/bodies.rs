@@ -1,11 +1,11 @@
 //! Between the bodies and headers of TS 24.379 and the procedures' own types.
 
-use crate::names::{id_of, parse_id, user_in};
+use crate::names::{find_own_user, id_of, parse_id, parse_uri, user_in};
 use crate::rejection::Rejection;
 use talkplane_directory::{ClientKey, Directory, Id};
 use talkplane_mcptt::{
     AnswerMode, CallSummary, Criteria, EmergencyEvent, Indicators, LeaveReason,
-    ParticipantCriteria, RegroupNotice, System, Target,
+    ParticipantCriteria, RegroupNotice, SessionType, System,
 };
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{Body, Info, Location, Position, Regroup, ResourceList, Tuple};
@@ -90,6 +90,26 @@ pub(crate) fn participants_in(
     Ok(participants)
 }
 
+/// The users or aliases that a request's list names, ours by their MCPTT IDs (TS 24.379 11.1.1.3.1.1).
+///
+/// Between systems, one recipient may stand in `mcptt-request-uri` instead.
+pub(crate) fn recipients_in(
+    message: &Message,
+    info: &Info,
+    directory: &Directory,
+    sender: ClientKey,
+) -> Result<Vec<Id>, Rejection> {
+    let ResourceList(mut entries) = message.read()?.unwrap_or_default();
+    if entries.is_empty() && !directory.is_local(sender) {
+        entries.extend(info.request_uri.clone());
+    }
+    let id = |entry: &String| match find_own_user(directory, &parse_uri("the list", entry)?) {
+        Some(user) => Ok(directory.user(user).id.clone()),
+        None => parse_id("the list", entry),
+    };
+    entries.iter().map(id).collect()
+}
+
 /// A resource list of these IDs.
 pub(crate) fn list_part<'a>(ids: impl IntoIterator<Item = &'a Id>) -> Part {
     ResourceList(ids.into_iter().map(Id::to_string).collect()).part()
@@ -131,8 +151,10 @@ pub(crate) fn call_info(call: CallSummary, to: ClientKey, directory: &Directory)
     let mut info = Info::default();
     info.request_uri = Some(id_of(directory, to.user));
     info.broadcast = call.is_broadcast.then_some(true);
-    match call.target {
-        Target::Group(group) => {
+    match call.session_type {
+        SessionType::Private => info.session_type = Some(Info::PRIVATE.into()),
+        SessionType::FirstToAnswer => info.session_type = Some(Info::FIRST_TO_ANSWER.into()),
+        SessionType::Group(group) => {
             let group = directory.group(group);
             info.session_type = Some(group.model.name().into());
             info.calling_group = Some(group.id.to_string());

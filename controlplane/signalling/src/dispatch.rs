@@ -1,12 +1,14 @@
 //! Passing each request and response to its handler.
 
-use crate::invite::{self, in_dialog, liveness, refer};
+use crate::invite::{self, in_dialog, liveness, private, refer};
 use crate::outbound::ALLOW;
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::state::{Context, Deferred, Purpose};
 use crate::{message, partners, publish, register, subscribe};
+use talkplane_directory::{ClientKey, Permission};
 use talkplane_mcptt::{LeaveReason, Refusal};
+use talkplane_sip::mcptt::Info;
 use talkplane_sip::{Message, Outgoing};
 
 /// The option tags that a request may require.
@@ -51,6 +53,13 @@ pub(crate) fn resume(cx: &mut Context, deferred: Deferred, verdict: Result<(), R
         (Deferred::Inquiry(waiting, client), Ok(())) => {
             return request(cx, &Request::resumed(&waiting, client));
         }
+        (Deferred::Inquiry(waiting, client), Err(Refusal::NotMember))
+            if may_mean_user(cx, &waiting.message, client) =>
+        {
+            let mut again = Request::resumed(&waiting, client);
+            again.dials_no_group = true;
+            return request(cx, &again);
+        }
         (Deferred::Regroup(waiting), Ok(())) => {
             return cx.transactions.confirm(&waiting, waiting.message.response(200));
         }
@@ -60,6 +69,13 @@ pub(crate) fn resume(cx: &mut Context, deferred: Deferred, verdict: Result<(), R
         }
     };
     cx.transactions.respond(&waiting, rejection.response(&waiting.message, &cx.settings.domain));
+}
+
+/// Whether what a phone has dialled in a partner's domain could be a user. The ID alone does not tell.
+fn may_mean_user(cx: &Context, message: &Message, client: ClientKey) -> bool {
+    message.method() == "INVITE"
+        && cx.directory().user(client.user).may(Permission::PrivateCall)
+        && Info::of(message).is_ok_and(|info| private::is_dialled(message, &info))
 }
 
 fn route(cx: &mut Context, request: &Request) -> Result<(), Rejection> {

@@ -14,7 +14,7 @@ const CONTROL_LINE: u8 = 3;
 /// Announces the bearer once to a client that has just joined, if it could use it.
 pub(crate) fn announce(cx: &mut Context, id: LegId) -> Option<()> {
     let (call, end) = (cx.view().call_in(id)?, cx.view().media_end(id)?);
-    let bearer = cx.directory().bearer(call.target.group()?)?;
+    let bearer = cx.directory().bearer(call.session_type.group()?)?;
     let (user, media) = (cx.directory().user(end.client.user), end.media?);
     let is_mcptt =
         user.profile == Profile::Mcptt && !user.is_partner && media.remote.floor.is_some();

@@ -1,7 +1,7 @@
-//! MESSAGE from clients: alerts, cancellations, regroups, group selection, alias binding and location.
+//! MESSAGE from clients: alerts, cancellations, regroups, group selection, alias binding, call-back and location.
 
 use crate::auth::sender;
-use crate::bodies::{alias_in, importance_in, indicators_in, position_in};
+use crate::bodies::{alias_in, importance_in, indicators_in, position_in, recipients_in};
 use crate::mbms;
 use crate::names::{find_group, parse_id, parse_optional_id, parse_uri, user_in};
 use crate::rejection::Rejection;
@@ -10,9 +10,12 @@ use crate::state::{Context, Deferred};
 use crate::target::{self, GroupTarget};
 use talkplane_dataplane::table::Tier;
 use talkplane_directory::{ClientKey, GroupKey, Id};
-use talkplane_mcptt::{Indicators, Refusal, RegroupRequest, RequestId};
+use talkplane_mcptt::{CallBack, Indicators, Refusal, RegroupRequest, RequestId};
 use talkplane_sip::Message;
 use talkplane_sip::mcptt::{BearerUsage, Body, Info, Location, Regroup, ResourceList};
+
+/// The longest `time-of-request` that is passed on. The standard's form has 19 characters.
+const LONGEST_TIME: usize = 40;
 
 pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
     let (message, info) = (&request.message, Info::of(&request.message)?);
@@ -26,6 +29,8 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
             cx.deferred.insert(pending, Deferred::Regroup((**request).clone()));
             return Ok(());
         }
+    } else if let Some(step) = call_back_in(&info) {
+        call_back(cx, client, step, message, &info)?;
     } else if info.request_type.as_deref() == Some(Info::BIND_ALIAS) {
         bind_alias(cx, client, message, &info)?;
     } else if info.request_type.as_deref() == Some(Info::SELECT_GROUP) {
@@ -117,6 +122,40 @@ pub(crate) fn regroup(
         | Refusal::PartnerSilent => Rejection::from(refusal).unavailable(),
         _ => refusal.into(),
     })
+}
+
+/// The step of a call-back request that a MESSAGE is, if it is one.
+pub(crate) fn call_back_in(info: &Info) -> Option<CallBack> {
+    match info.request_type.as_deref().or(info.response_type.as_deref())? {
+        Info::CALL_BACK_REQUEST => Some(CallBack::Request {
+            urgency: info.urgency.clone(),
+            time: info.time_of_request.clone(),
+        }),
+        Info::CALL_BACK_RESPONSE => Some(CallBack::Confirm),
+        Info::CALL_BACK_CANCEL_REQUEST => Some(CallBack::Cancel),
+        Info::CALL_BACK_CANCEL_RESPONSE => Some(CallBack::ConfirmCancel),
+        _ => None,
+    }
+}
+
+/// Passes such a step on to its one recipient (TS 24.379 11.1.5).
+pub(crate) fn call_back(
+    cx: &mut Context,
+    client: ClientKey,
+    step: CallBack,
+    message: &Message,
+    info: &Info,
+) -> Result<(), Rejection> {
+    if info.urgency.as_deref().is_some_and(|urgency| !["low", "normal", "high"].contains(&urgency))
+    {
+        return Err(Rejection::new(400, "urgency-ind must be low, normal or high"));
+    } else if info.time_of_request.as_ref().is_some_and(|time| time.len() > LONGEST_TIME) {
+        return Err(Rejection::new(400, "time-of-request must be a time like 2030-01-31T12:00:00"));
+    }
+    let [recipient] = &recipients_in(message, info, cx.directory(), client)?[..] else {
+        return Err(Refusal::CalleeUndetermined.into());
+    };
+    Ok(cx.system.call_back(client, recipient, step)?)
 }
 
 /// Binds a functional alias to groups, or ends that (TS 24.379 9A.4).

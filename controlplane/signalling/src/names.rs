@@ -53,13 +53,19 @@ pub(crate) fn user_in(
     Ok(find_user(directory, &parse_uri(place, text)?).ok_or(Refusal::NoSuchUser)?)
 }
 
-pub(crate) fn find_group(directory: &Directory, uri: &Uri) -> Option<GroupKey> {
+/// A URI as our own IDs are spelt: with `sip:`, and with our domain in place of an address.
+pub(crate) fn in_our_domain(directory: &Directory, uri: &Uri) -> Uri {
     let mut plain = uri.clone();
     plain.scheme = plain.scheme.replace("sips", "sip");
     if uri.ip().is_some() {
         plain.host.clone_from(&directory.domain().0);
     }
-    directory.find_group(&uri.identity()).or_else(|| directory.find_group(&plain.identity()))
+    plain
+}
+
+pub(crate) fn find_group(directory: &Directory, uri: &Uri) -> Option<GroupKey> {
+    let respelt = || directory.find_group(&in_our_domain(directory, uri).identity());
+    directory.find_group(&uri.identity()).or_else(respelt)
 }
 
 /// A user's MCPTT ID, for a body.

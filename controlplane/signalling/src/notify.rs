@@ -5,16 +5,18 @@ use crate::names::id_of;
 use crate::outbound::send_message;
 use crate::state::Context;
 use talkplane_directory::ClientKey;
-use talkplane_mcptt::Notification;
+use talkplane_mcptt::{CallBack, Notification};
 use talkplane_sip::mcptt::{Body, Info, Location};
 
 /// The longest list of a regroup's users that fits in a message. Beyond it, each is told only of itself.
 const LONGEST_USER_LIST: usize = 100;
 
-/// Sends a notification. A partner hears only of emergencies in this way, and tells its own users.
+/// Sends a notification. A partner hears only of emergencies and call-backs in this way, and tells its own users.
 pub(crate) fn notify(cx: &mut Context, client: ClientKey, notification: Notification) {
     let directory = cx.directory();
-    if !directory.is_local(client) && !matches!(notification, Notification::Emergency(_)) {
+    let is_for_partners =
+        matches!(notification, Notification::Emergency(_) | Notification::CallBack { .. });
+    if !directory.is_local(client) && !is_for_partners {
         return;
     }
     let client = directory.serving_client(client);
@@ -43,6 +45,21 @@ pub(crate) fn notify(cx: &mut Context, client: ClientKey, notification: Notifica
             info.calling_group = Some(group.to_string());
             info.request_type = Some(Info::SELECT_GROUP.into());
             info.affiliation_required = affiliated.then_some(true);
+        }
+        Notification::CallBack { from, to, call_back } => {
+            info.request_uri = Some(to.to_string());
+            info.calling_user = Some(id_of(directory, from));
+            match call_back {
+                CallBack::Request { urgency, time } => {
+                    info.request_type = Some(Info::CALL_BACK_REQUEST.into());
+                    (info.urgency, info.time_of_request) = (urgency, time);
+                }
+                CallBack::Cancel => info.request_type = Some(Info::CALL_BACK_CANCEL_REQUEST.into()),
+                CallBack::Confirm => info.response_type = Some(Info::CALL_BACK_RESPONSE.into()),
+                CallBack::ConfirmCancel => {
+                    info.response_type = Some(Info::CALL_BACK_CANCEL_RESPONSE.into())
+                }
+            }
         }
         Notification::Selected { group, target, success } => {
             info.calling_user = Some(id_of(directory, target));

@@ -1,5 +1,6 @@
 //! Failure responses, with the warning numbers of TS 24.379 4.4.2.
 
+use crate::settings::Settings;
 use talkplane_directory::{Model, Permission, Service};
 use talkplane_mcptt::{Refusal, ReleaseCause};
 use talkplane_sip::mcptt::{Body, Info};
@@ -13,16 +14,31 @@ pub(crate) struct Rejection {
     headers: Vec<(&'static str, String)>,
     /// Whether the emergency state that the client asked to change is still on, if it is to be told.
     state: Option<bool>,
+    /// The user whom the client is to call instead.
+    redirection: Option<String>,
 }
 
 impl Rejection {
     pub(crate) fn new(status: u16, warning: impl Into<String>) -> Self {
-        Self { status, warning: warning.into(), headers: Vec::new(), state: None }
+        Self {
+            status,
+            warning: warning.into(),
+            headers: Vec::new(),
+            state: None,
+            redirection: None,
+        }
     }
 
     pub(crate) fn with(mut self, name: &'static str, value: impl ToString) -> Self {
         self.headers.push((name, value.to_string()));
         self
+    }
+
+    /// The 300 that sends a private call to a functional alias on to one of its holders (TS 24.379 11.1.1.4.2).
+    pub(crate) fn redirecting(holder: String, settings: &Settings) -> Self {
+        let rejection =
+            Self::new(300, "the functional alias is held by the user that the body names");
+        Self { redirection: Some(holder), ..rejection.with("Contact", settings.identity()) }
     }
 
     /// The answer to a request in a dialog that we do not have.
@@ -47,10 +63,12 @@ impl Rejection {
                 info.alert = asked.alert.and(Some(is_on));
             })
         });
+        let holder =
+            self.redirection.map(|holder| Info::with(|info| info.request_uri = Some(holder)));
         self.headers
             .into_iter()
             .fold(response, |response, (name, value)| response.with(name, value))
-            .with_parts(info.map(|info| info.part()))
+            .with_parts(info.or(holder).map(|info| info.part()))
     }
 }
 
@@ -82,6 +100,7 @@ fn lacking(permission: Permission) -> &'static str {
         Permission::RemoteSelection => "155 the user may not change another user's selected group",
         Permission::Adhoc => "185 the user may not start an ad hoc call",
         Permission::ManageAdhoc => "190 the user may not change this ad hoc call's participants",
+        Permission::PrivateCall => "107 the user may not make private calls",
         Permission::OverrideBroadcast | Permission::SuperviseFloor => {
             "100 the user may not do this"
         }
@@ -98,6 +117,15 @@ fn denied(service: Service) -> &'static str {
         Service::AdhocEmergency | Service::AdhocImminentPeril => {
             "185 the user may not start an ad hoc call of this priority"
         }
+        Service::PrivateAutomatic => "125 the user may not ask for automatic commencement",
+        Service::PrivateManual => "126 the user may not ask for manual commencement",
+        Service::PrivateEmergency | Service::PrivateAlert => {
+            "100 the user may not make emergency private calls"
+        }
+        Service::ReceivePrivate => "127 the callee may not be called privately",
+        Service::FirstToAnswer => "156 the user may not make first-to-answer calls",
+        Service::CallBack => "151 the user may not ask to be called back",
+        Service::CancelCallBack => "152 the user may not cancel a call-back request",
         Service::ShareLocation => "100 the user may not share its location",
     }
 }
@@ -178,6 +206,23 @@ impl From<Refusal> for Rejection {
             Refusal::WrongProtection => {
                 (488, "the session's voice is not protected as the group's must be")
             }
+            Refusal::CalleeUndetermined => (403, "145 the callee cannot be determined"),
+            Refusal::CalleeNotPermitted => (403, "144 the user may not call this user"),
+            Refusal::NoPermittedCallee => (403, "153 the user may call none of these users"),
+            Refusal::CallerNotAccepted => {
+                (403, "159 the callee takes no private calls from this user")
+            }
+            Refusal::CalleeAbsent => (404, "the callee is not known here, or not registered"),
+            Refusal::CalleeBusy => (486, "the callee is busy"),
+            Refusal::CalleeIsPhone => {
+                (480, "the user has a plain phone, which takes no such message")
+            }
+            Refusal::TooManyPrivateCalls => {
+                (486, "124 the user is in as many private calls as it may be")
+            }
+            Refusal::Ended(ReleaseCause::Declined) => (480, "110 the callee declined the call"),
+            Refusal::Ended(cause @ ReleaseCause::NoAnswer) => (408, cause.text()),
+            Refusal::Ended(cause @ ReleaseCause::Replaced) => (486, cause.text()),
             Refusal::Ended(ReleaseCause::Closing) => (503, "the server is stopping"),
             Refusal::Ended(ReleaseCause::RequiredMissing) => {
                 (480, "112 a required member did not answer")
@@ -194,7 +239,9 @@ impl From<Refusal> for Rejection {
         };
         let state = match refusal {
             Refusal::NotAllowed(Permission::Emergency | Permission::ImminentPeril)
-            | Refusal::Denied(Service::AdhocEmergency | Service::AdhocImminentPeril) => Some(false),
+            | Refusal::Denied(
+                Service::AdhocEmergency | Service::AdhocImminentPeril | Service::PrivateEmergency,
+            ) => Some(false),
             Refusal::NotAllowed(Permission::CancelEmergency) | Refusal::EmergencyTalks => {
                 Some(true)
             }

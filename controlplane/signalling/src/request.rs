@@ -13,12 +13,20 @@ pub(crate) struct Request<'a> {
     pub(crate) certificate: Option<&'a Certificate>,
     /// The sender of a request that has waited for a partner, and whose credentials are spent already.
     pub(crate) resumed_for: Option<ClientKey>,
+    /// Whether a partner has said that the ID which it dials is no group of its sender's.
+    pub(crate) dials_no_group: bool,
     proven_user: Cell<Option<UserKey>>,
 }
 
 impl<'a> Request<'a> {
     pub(crate) fn new(incoming: &'a Incoming, certificate: Option<&'a Certificate>) -> Self {
-        Self { incoming, certificate, resumed_for: None, proven_user: Cell::new(None) }
+        Self {
+            incoming,
+            certificate,
+            resumed_for: None,
+            dials_no_group: false,
+            proven_user: Cell::new(None),
+        }
     }
 
     /// A request that has waited for a partner, and is now judged again.

@@ -39,7 +39,9 @@ impl Service {
         segment_size: Option<usize>,
         now: Instant,
     ) -> Self {
-        let mut cx = Context::new(settings, System::new(directory, segment_size, now), now);
+        let mut system = System::new(directory, segment_size, now);
+        system.set_private_call_policy(settings.private_call.clone());
+        let mut cx = Context::new(settings, system, now);
         partners::link::link_all(&mut cx);
         let persistence = Persistence::new(segment_size.is_some());
         let (commands, events, past_calls) = Default::default();
@@ -128,6 +130,7 @@ impl Service {
 
     /// Replaces the settings. The domain and the listeners must be the same.
     pub fn set_settings(&mut self, settings: Settings) {
+        self.cx.system.set_private_call_policy(settings.private_call.clone());
         self.cx.settings = settings;
     }
 
@@ -165,6 +168,10 @@ impl Service {
             while let Some(subscription) = cx.subscriptions.next_touched() {
                 subscribe::notify(cx, subscription);
             }
+            if let Some((Purpose::Invite(session), response)) = cx.transactions.poll_progress() {
+                invite::client::progressed(cx, session, &response);
+                continue;
+            }
             match cx.transactions.poll_event() {
                 Some(Event::Request(incoming)) => {
                     let request = Request::new(&incoming, certificate);
@@ -189,6 +196,7 @@ impl Service {
         let plain = Reoffer::default();
         match effect {
             Effect::Invite(id) => invite::client::invite(cx, id),
+            Effect::Ringing(id) => invite::server::ring_back(cx, id),
             Effect::Accept(id, acceptance) => invite::server::accept(cx, id, &acceptance),
             Effect::Renegotiate(id) => reoffer::request(cx, id, plain),
             Effect::Migrated(id) => reoffer::request(cx, id, Reoffer { migrates: true, ..plain }),

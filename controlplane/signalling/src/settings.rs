@@ -5,6 +5,7 @@ use ipnet::IpNet;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 use talkplane_dataplane::table::Tier;
+use talkplane_directory::PrivateCallPolicy;
 use talkplane_sip::digest::Algorithm;
 use talkplane_sip::mcptt::FUNCTION;
 use talkplane_sip::{Flow, Protocol};
@@ -36,6 +37,8 @@ pub struct Settings {
     pub resource_priority: [String; 3],
     /// How often clients are asked to report where they are.
     pub location_interval: Option<Duration>,
+    /// The policy of private calls.
+    pub private_call: PrivateCallPolicy,
 }
 
 impl Settings {

@@ -60,7 +60,7 @@ pub(crate) fn group(
 ) -> Result<GroupKey, Rejection> {
     let request_uri = parse_uri("the Request-URI", message.uri())?;
     if let Some(call) = call_named(&request_uri.user) {
-        let group = cx.view().call(call).and_then(|call| call.target.group());
+        let group = cx.view().call(call).and_then(|call| call.session_type.group());
         return Ok(group.ok_or(Refusal::NoSuchCall)?);
     }
     let uri = named.map_or(Ok(request_uri), |text| parse_uri("mcptt-request-uri", text))?;

@@ -58,7 +58,7 @@ fn action(system: &System, detail: &str, group: Option<GroupKey>, user: Option<U
 /// The event of an action on a call. It fails unless the call runs.
 fn action_in_call(system: &System, detail: &str, id: CallId, user: Option<UserKey>) -> Outcome {
     let call = system.view().call(id).ok_or(Refusal::NoSuchCall).map_err(refused)?;
-    Ok(action(system, detail, call.target.group(), user).in_call(id))
+    Ok(action(system, detail, call.session_type.group(), user).in_call(id))
 }
 
 fn start_call(

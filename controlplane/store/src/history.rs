@@ -5,7 +5,7 @@
 use crate::log::{Line, Log};
 use serde::{Deserialize, Serialize};
 use talkplane_directory::Id;
-use talkplane_mcptt::journal::{Event, EventKind, PastCall, Priority};
+use talkplane_mcptt::journal::{Event, EventKind, PastCall, Priority, PrivateKind};
 
 /// The stored name of each kind of event.
 #[derive(Serialize, Deserialize)]
@@ -70,8 +70,11 @@ pub struct CallEntry {
     pub time: String,
     /// The call's number.
     pub call: u64,
-    /// The group that was called.
+    /// The group that was called, or a private call's callee.
     pub group: Id,
+    /// What kind of private call it was, if it was one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub private: Option<PrivateKind>,
     /// The user who started it.
     pub caller: Id,
     /// How long it lasted.
@@ -105,6 +108,7 @@ impl From<PastCall> for Line {
             time: call.time,
             call: call.call,
             group: call.group,
+            private: call.private,
             caller: call.caller,
             seconds: call.seconds,
             priority: call.priority,

@@ -33,11 +33,8 @@ impl<P: Port> Output for Signals<'_, P> {
         let Shared { net, announcements, .. } = self.shared;
         let starts_talk =
             app::messages(message).any(|message| message.floor_kind() == Some(Kind::Taken));
-        let multicast = self
-            .media
-            .mbms
-            .as_mut()
-            .is_some_and(|bearer| bearer.carry(message, starts_talk, net));
+        let multicast =
+            self.media.mbms.as_mut().is_some_and(|bearer| bearer.carry(message, starts_talk, net));
         // The engine keeps room for all that one step can announce.
         let Some(slot) = announcements.push() else {
             return net.tx.counters.drop(Reason::Overload, 1);

@@ -1,6 +1,7 @@
 //! Running calls.
 
 use super::priority::Priority;
+use super::private::PrivateCall;
 use serde::Serialize;
 use std::net::SocketAddr;
 use talkplane_directory::{Id, Model, Protection};
@@ -11,8 +12,12 @@ use utoipa::ToSchema;
 #[derive(Debug, Serialize, ToSchema)]
 pub struct Call {
     id: u64,
+    /// Whom it is for: its group, or a private call's callee.
     group: Id,
-    model: Model,
+    model: CallModel,
+    /// Only a private call has this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    private: Option<PrivateCall>,
     priority: Priority,
     broadcast: bool,
     /// In a cluster, the media node that has its floor.
@@ -31,6 +36,15 @@ pub struct Call {
     queue: Vec<Id>,
     queue_length: u8,
     legs: Vec<Leg>,
+}
+
+/// The kind of a call. Later releases may add kinds.
+#[derive(Debug, Serialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+enum CallModel {
+    Prearranged,
+    Chat,
+    Private,
 }
 
 /// A segment of a call that is spread over several workers.
@@ -78,8 +92,13 @@ impl From<CallStatus> for Call {
     fn from(call: CallStatus) -> Self {
         Self {
             id: call.id,
+            private: call.private.map(|kind| PrivateCall::new(&call.group, kind)),
             group: call.group,
-            model: call.model,
+            model: match call.model {
+                _ if call.private.is_some() => CallModel::Private,
+                Model::Prearranged => CallModel::Prearranged,
+                Model::Chat => CallModel::Chat,
+            },
             priority: call.priority.into(),
             broadcast: call.broadcast,
             node: call.node,

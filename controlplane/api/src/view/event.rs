@@ -1,6 +1,7 @@
 //! Events, and calls that have ended.
 
 use super::priority::Priority;
+use super::private::PrivateCall;
 use serde::Serialize;
 use talkplane_directory::Id;
 use talkplane_mcptt::journal;
@@ -72,7 +73,11 @@ pub(crate) struct PastCall {
     /// When it ended.
     time: String,
     call: u64,
+    /// Whom it was for: its group, or a private call's callee.
     group: Id,
+    /// Only a private call has this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    private: Option<PrivateCall>,
     caller: Id,
     seconds: f64,
     /// The highest priority that it had.
@@ -148,6 +153,7 @@ impl From<CallEntry> for PastCall {
         Self {
             time: entry.time,
             call: entry.call,
+            private: entry.private.map(|kind| PrivateCall::new(&entry.group, kind)),
             group: entry.group,
             caller: entry.caller,
             seconds: entry.seconds,

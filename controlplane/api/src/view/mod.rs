@@ -9,6 +9,7 @@ mod group;
 mod import;
 mod node;
 mod priority;
+mod private;
 mod registration;
 
 pub use call::Call;

@@ -76,7 +76,7 @@ pub(super) fn media_policy(cx: &Context, key: GroupKey) -> MediaPolicy {
         Protection::None => SecurityPolicy::Readable,
     };
     let queueing = group.floor_policy().queue_size > 0;
-    MediaPolicy { codecs: Codecs::of(group), security, queueing }
+    MediaPolicy { codecs: Codecs::of(group), security, queueing, has_floor_control: true }
 }
 
 /// A call on a group that has no legs yet. `importance` is what its caller asked for.

@@ -8,7 +8,7 @@ use crate::effect::Effect;
 use crate::placement::Seat;
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
-use talkplane_dataplane::table::{CallId, LegId};
+use talkplane_dataplane::table::{CallId, LegId, PrivateSession};
 use talkplane_directory::{ClientKey, GroupKey, UserKey};
 
 /// Invites a call's controlling system and its members.
@@ -84,9 +84,7 @@ fn is_invitable(cx: &Context, call: &Call, member: ClientKey, client: ClientKey)
 /// Gives a client a leg, and calls it: by Connect if it answers automatically and has a session to spare.
 pub(super) fn ring(cx: &mut Context, id: CallId, client: ClientKey) -> Option<LegId> {
     let call = &cx.calls[id];
-    let mode = call.caller.answer_mode;
-    let rings =
-        !mode.force_answer && mode.manual_answer.unwrap_or(cx.clients.answers_manually(client));
+    let rings = call.caller.answer_mode.rings(cx.clients.answers_manually(client));
     let session = if rings { None } else { suitable_session(cx, id, client) };
     let seat = session.map_or_else(|| seat_at(cx, client, cx.clients.hosts(client)), Seat::Session);
     let leg = add_leg(cx, id, client, &seat, call.priority).inspect_err(|refusal| {
@@ -105,6 +103,10 @@ pub(super) fn ring(cx: &mut Context, id: CallId, client: ClientKey) -> Option<Le
 /// A client's pre-established session that can take a call as it stands. Failing that, an INVITE is as quick.
 fn suitable_session(cx: &Context, id: CallId, client: ClientKey) -> Option<LegId> {
     let call = &cx.calls[id];
+    let key = call.private().and_then(|private| private.pck_message.as_ref());
+    if key.is_some_and(|key| key.len() > PrivateSession::MAX_PCK_MESSAGE) {
+        return None;
+    }
     let mut available = cx.sessions.available(client, &cx.placement);
     let found = available.find(|(session, media)| {
         cx.planner().segment_beside(id, *session).is_some()

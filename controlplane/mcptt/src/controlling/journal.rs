@@ -9,9 +9,10 @@ use talkplane_dataplane::table::{CallId, LegId};
 use talkplane_directory::{GroupKey, Id, UserKey};
 
 /// The ID of whom a call is for.
-pub(super) fn target_id<'a>(cx: &'a Context, call: &Call) -> &'a Id {
+pub(super) fn target_id<'a>(cx: &'a Context, call: &'a Call) -> &'a Id {
     match call.target() {
-        Target::Group(group) => &cx.directory.group(group).id,
+        Target::Group(group) => &cx.directory.group(*group).id,
+        Target::Private(private) => private.callee(),
     }
 }
 
@@ -49,6 +50,7 @@ pub(super) fn note_end(cx: &mut Context, id: CallId, call: &Call, cause: Release
         time: String::new(),
         call: id.0,
         group: target_id(cx, call).clone(),
+        private: call.private_kind(),
         caller: name(call.caller.user),
         seconds: (cx.out.now() - call.started).as_millis() as f64 / 1000.0,
         priority: call.statistics.highest_priority.into(),

@@ -3,7 +3,7 @@
 use super::journal::note_talk;
 use super::publish::{publish_call, publish_leg};
 use super::release::{end_session, leave};
-use super::seating::{announce_migration, follow_relocation, preempt, reseat};
+use super::seating::{announce_migration, follow_relocation, preempt, reseat, seat_of};
 use super::state::Context;
 use super::teardown::end_call;
 use crate::media::NodeId;
@@ -214,7 +214,13 @@ fn vacate(cx: &mut Context, segment: Segment, mode: MigrationMode) -> usize {
 
 /// Gives a call a root on another worker, where its floor stays shut until its members have followed.
 fn move_root(cx: &mut Context, id: CallId, priority: Tier) -> Result<(), Refusal> {
-    let plan = cx.planner().root(priority)?;
+    let plan = if cx.calls[id].private().is_some() {
+        // It has no branches, so all of it must fit.
+        let seats = cx.calls[id].legs().map(|(_, leg)| seat_of(cx, leg));
+        cx.planner().call(&Vec::from_iter(seats), priority)?
+    } else {
+        cx.planner().root(priority)?
+    };
     preempt(cx, plan.preempted);
     cx.placement.move_root(id, plan.worker, &mut cx.out);
     let mut legs = cx.calls[id].leg_ids();

@@ -17,6 +17,8 @@ mod seating;
 mod setup;
 
 pub(crate) mod emergency;
+
+pub(crate) mod private;
 pub(crate) mod release;
 
 mod admission;
@@ -43,7 +45,7 @@ pub(crate) use state::{Availability, Context};
 pub use {
     migration::{Holdings, MigrationMode},
     persistence::Snapshots,
-    state::Target,
+    state::SessionType,
     status::{BranchStatus, CallStatus, Direction, LegStatus},
-    view::{Attendee, CallSummary, Invitation, MediaEnd, View},
+    view::{Attendee, CallSummary, Invitation, MediaEnd, PrivateParties, View},
 };

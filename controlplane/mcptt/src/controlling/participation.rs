@@ -1,6 +1,7 @@
 //! A participant's answers and new offers.
 
 use super::emergency::{cancel, check_cancellation, check_declaration, declare, notify_priority};
+use super::private;
 use super::publish::{declared_priority, publish_leg};
 use super::release::{end_session, leave};
 use super::seating::set_media;
@@ -8,20 +9,15 @@ use super::setup::note_answer;
 use super::state::Context;
 use crate::effect::Effect;
 use crate::indicators::Indicators;
-use crate::media::NegotiatedMedia;
 use crate::participating::Acknowledgement;
 use crate::refusal::{LeaveReason, Refusal};
-use crate::request::Offer;
+use crate::request::{Answer, Offer};
 use talkplane_dataplane::table::LegId;
-use talkplane_directory::{ClientKey, GroupKey, Id};
+use talkplane_directory::{ClientKey, GroupKey};
 
-/// Takes a client's answer to an offer of ours, in which it may have named an alias.
-pub(crate) fn answered(
-    cx: &mut Context,
-    session: LegId,
-    media: NegotiatedMedia,
-    alias: Option<&Id>,
-) {
+/// Takes a client's answer to an offer of ours.
+pub(crate) fn answered(cx: &mut Context, session: LegId, answer: &Answer) {
+    let media = answer.media;
     let is_pre_established = cx.sessions.contains(session);
     let has_moved = if is_pre_established {
         cx.sessions.take_answer(session, media, &mut cx.placement, &cx.directory, &mut cx.out)
@@ -31,7 +27,7 @@ pub(crate) fn answered(
     let Ok(has_moved) = has_moved else { return end_session(cx, session, LeaveReason::Lost) };
 
     if !is_pre_established {
-        enter(cx, session, media, alias);
+        enter(cx, session, answer);
     } else if let Some((leg, (.., latched))) =
         cx.sessions.leg(session).zip(cx.sessions.get(session))
         && cx.calls[leg].media.is_some()
@@ -49,7 +45,7 @@ pub(super) fn acknowledged(cx: &mut Context, session: LegId, is_accepted: bool) 
     match cx.sessions.acknowledged(session, is_accepted, &mut cx.out) {
         Some(Acknowledgement::Declined(leg)) => leave(cx, leg, LeaveReason::Voluntary),
         Some(Acknowledgement::Accepted(leg, media)) if cx.calls[leg].media.is_none() => {
-            enter(cx, leg, media, None);
+            enter(cx, leg, &Answer::new(media));
         }
         Some(Acknowledgement::Accepted(leg, _)) => notify_priority(cx, leg),
         None => {}
@@ -67,7 +63,10 @@ pub(crate) fn check_offer(
         return Ok(());
     };
     let client = speaker.unwrap_or(leg.client);
-    if let Some(group) = call.group().filter(|_| !cx.is_uplink(call, client)) {
+    let Some(group) = call.group() else {
+        return private::check_change(cx, client.user, call.priority, asked);
+    };
+    if !cx.is_uplink(call, client) {
         check_declaration(cx, client.user, group, asked)?;
         check_cancellation(cx, client, group, asked)?;
     }
@@ -100,6 +99,8 @@ pub(crate) fn offered(cx: &mut Context, session: LegId, offer: Offer) -> Result<
     if let Some(group) = cx.calls[call].group() {
         declare(cx, client, group, indicators, Some(id));
         cancel(cx, client, group, indicators, Some(id));
+    } else {
+        private::change_priority(cx, id, client, indicators);
     }
     // The offer counts only now, so that its request for the floor has the new priority.
     cx.calls[id].offers += 1;
@@ -117,13 +118,17 @@ pub(crate) fn set_on_bearer(cx: &mut Context, client: ClientKey, group: GroupKey
 }
 
 /// Gives a leg the media of its answer, which makes an invited one a participant.
-fn enter(cx: &mut Context, id: LegId, media: NegotiatedMedia, alias: Option<&Id>) {
+fn enter(cx: &mut Context, id: LegId, answer: &Answer) {
     let Some((leg, call)) = cx.calls.leg_and_call(id) else { return };
     let (call_id, client) = (leg.call, leg.client);
     if leg.media.is_none() && cx.directory.is_local(client) {
-        cx.calls[id].alias = cx.aliases.for_call(client.user, call.group(), alias, &cx.directory);
+        cx.calls[id].alias =
+            cx.aliases.for_call(client.user, call.group(), answer.alias.as_ref(), &cx.directory);
     }
-    set_media(cx, id, media);
+    set_media(cx, id, answer.media);
     notify_priority(cx, id);
-    note_answer(cx, call_id, client);
+    match cx.calls[call_id].private() {
+        Some(_) => private::answered(cx, id, answer),
+        None => note_answer(cx, call_id, client),
+    }
 }

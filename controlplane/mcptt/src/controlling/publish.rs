@@ -2,12 +2,13 @@
 
 use super::broadcast;
 use super::journal::target_id;
-use super::state::{Call, Context, Leg};
+use super::state::{Call, Context, Leg, Target};
 use crate::effect::Acceptance;
 use crate::media::NegotiatedMedia;
 use crate::participating::{session_name, user_leg_spec};
 use talkplane_dataplane::table::{
-    CallId, CallSpec, Change, LegId, LegSpec, Role, SessionMessage, SessionStep, Tier,
+    CallId, CallSpec, Change, LegId, LegSpec, PrivateSession, Role, SessionMessage, SessionStep,
+    Tier,
 };
 use talkplane_directory::{ClientKey, Permission, Position, UserKey};
 
@@ -16,18 +17,23 @@ const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 
 /// The priority that a user has itself declared in a call, which its floor requests have.
 pub(super) fn declared_priority(cx: &Context, call: &Call, user: UserKey) -> Tier {
-    call.group().map_or(Tier::Normal, |group| cx.emergencies.declared_by(user, group))
+    match call.target() {
+        Target::Group(group) => cx.emergencies.declared_by(user, *group),
+        Target::Private(private) if private.declared.contains(&user) => Tier::Emergency,
+        Target::Private(_) => Tier::Normal,
+    }
 }
 
 /// What the root of a call is told of it.
 pub(super) fn call_spec(cx: &Context, id: CallId) -> CallSpec {
     let call = &cx.calls[id];
     let mut spec = CallSpec::new(cx.placement.root(id).worker.index, call.ssrc);
-    let members = call.group().map_or(0, |group| cx.clients.count_affiliated(group));
+    let members = call.group().map_or(usize::MAX, |group| cx.clients.count_affiliated(group));
     let segment_size = cx.placement.segment_size().unwrap_or(usize::MAX);
     spec.expected_legs = members.min(call.policy.max_participants).min(segment_size);
     spec.floor = call.policy.floor;
     spec.floor.broadcast = call.is_broadcast;
+    spec.full_duplex = !call.policy.has_floor_control;
     spec.tier = call.priority;
     spec.mix = call.policy.mix;
     spec.initialising = call.setup.is_some() || !call.migrating_legs.is_empty();
@@ -143,6 +149,17 @@ pub(super) fn connect(cx: &mut Context, id: LegId, acceptance: Option<&Acceptanc
 /// Sends Connect or Disconnect about a call on a pre-established session.
 pub(super) fn tell_session(cx: &mut Context, session: LegId, call: CallId, step: SessionStep) {
     let identity = format!("sip:{}@{}", session_name(call), cx.directory.domain());
-    let message = SessionMessage { identity, chat: cx.calls[call].policy.is_chat, step };
-    cx.sessions.tell(session, message, &cx.placement, &mut cx.out);
+    let call = &cx.calls[call];
+    let is_caller = call.caller_leg.is_some_and(|leg| cx.calls.session_of(leg) == session);
+    let private = call.private().map(|private| {
+        let mut told = PrivateSession::default();
+        if matches!(step, SessionStep::Connect { .. }) {
+            told.full_duplex = !call.policy.has_floor_control;
+            told.callee = is_caller.then(|| private.callee().to_string());
+            told.pck_message = private.pck_message.clone();
+        }
+        told
+    });
+    let message = SessionMessage { identity, chat: call.policy.is_chat, step };
+    cx.sessions.tell(session, message, private, &cx.placement, &mut cx.out);
 }

@@ -1,6 +1,7 @@
 //! Leaving a call, and the conditions on which it ends (TS 23.379 10.6.2.3.1.1.3, 10.6.2.3.3).
 
 use super::invitation::offer_late_entry;
+use super::private;
 use super::setup::{note_absence, shared_trunks};
 use super::state::{Call, Context};
 use super::teardown::{drop_leg, end_call};
@@ -39,10 +40,18 @@ pub(crate) fn leave_carried_call(
 /// Takes a leg out of its call, and ends the call if it cannot go on.
 pub(super) fn leave(cx: &mut Context, id: LegId, reason: LeaveReason) {
     let Some((leg, call)) = cx.calls.leg_and_call(id) else { return };
+    if call.private().is_some() {
+        return private::leave(cx, id, reason);
+    }
     let (call_id, client) = (leg.call, leg.client);
     let departure =
         Departure { was_caller: call.caller_leg == Some(id), declined: leg.media.is_none() };
-    let is_voluntary = matches!(reason, LeaveReason::Voluntary | LeaveReason::Releasing);
+    let is_voluntary = match reason {
+        LeaveReason::Voluntary | LeaveReason::Releasing => true,
+        // A user who lets it ring has chosen not to take part.
+        LeaveReason::NoAnswer => leg.rings,
+        LeaveReason::Lost | LeaveReason::Removed | LeaveReason::Expelled => false,
+    };
 
     if reason == LeaveReason::Releasing && may_release(cx, call, client.user) {
         return end_call(cx, call_id, ReleaseCause::Released);
@@ -54,7 +63,7 @@ pub(super) fn leave(cx: &mut Context, id: LegId, reason: LeaveReason) {
     let cause = match reason {
         LeaveReason::Removed => Some(ReleaseCause::Removed),
         LeaveReason::Expelled => Some(ReleaseCause::Expelled),
-        LeaveReason::Voluntary | LeaveReason::Releasing | LeaveReason::Lost => None,
+        _ => None,
     };
     drop_leg(cx, id, cause);
     if is_voluntary && cx.directory.is_local(client) {
@@ -78,7 +87,8 @@ pub(crate) fn replace_session(cx: &mut Context, session: LegId) {
         return;
     };
     let is_replaceable = cx.calls.leg_and_call(session).is_some_and(|(_, call)| {
-        let is_invitee = cx.directory.is_local(client) && call.caller_leg != Some(session);
+        let is_member = call.group().is_some() && cx.directory.is_local(client);
+        let is_invitee = is_member && call.caller_leg != Some(session);
         is_invitee && call.invites() && call.setup.is_none() && call.participants() > 1
     });
     if is_replaceable {

@@ -70,7 +70,7 @@ pub(super) fn open_call(cx: &mut Context, call: Call, plan: CallPlan) -> CallId 
     let (id, caller) = (CallId(cx.out.next_id()), call.caller.user);
     let by = &cx.directory.user(caller).id;
     tracing::info!(call = id.0, group = %target_id(cx, &call), %by, "a call started");
-    cx.placement.add_call(call.rank(id), plan.worker);
+    cx.placement.add_call(call.rank(id), plan.worker, call.group().is_some());
     cx.calls.insert(id, call);
     note_call(cx, EventKind::CallStarted, id, caller);
     publish_call(cx, id);
@@ -112,12 +112,16 @@ pub(super) fn add_first_leg(
         .inspect_err(|_| end_call(cx, call, ReleaseCause::Failed))
 }
 
-/// Finds a leg that no worker has a new seat.
+/// The seat that a leg has, or would need on another worker.
+pub(super) fn seat_of(cx: &Context, id: LegId) -> Seat {
+    let (leg, hosts) =
+        (&cx.calls[id], cx.placement.claim(id).map_or(&[][..], |claim| &claim.hosts));
+    leg.session.map_or_else(|| seat_at(cx, leg.client, hosts), Seat::Session)
+}
+
+/// Finds a new seat for a leg that no worker has.
 pub(super) fn reseat(cx: &mut Context, id: LegId, priority: Tier) -> Result<(), Refusal> {
-    let leg = &cx.calls[id];
-    let hosts = cx.placement.claim(id).map_or(&[][..], |claim| &claim.hosts);
-    let seat = leg.session.map_or_else(|| seat_at(cx, leg.client, hosts), Seat::Session);
-    let call = leg.call;
+    let (call, seat) = (cx.calls[id].call, seat_of(cx, id));
     let site = make_room(cx, call, &seat, priority)?;
     occupy(cx, call, id, &seat, site)
 }

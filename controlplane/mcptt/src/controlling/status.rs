@@ -2,7 +2,7 @@
 
 use super::journal::target_id;
 use super::state::{Call, Context};
-use crate::journal::Priority;
+use crate::journal::{Priority, PrivateKind};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use talkplane_dataplane::table::{CallId, LegId, VoiceProtection};
@@ -12,8 +12,11 @@ use talkplane_directory::{ClientKey, Id, Model, Protection};
 #[derive(Debug)]
 pub struct CallStatus {
     pub id: u64,
+    /// Whom it is for: its group, or a private call's callee.
     pub group: Id,
     pub model: Model,
+    /// What kind of private call it is, if it is one.
+    pub private: Option<PrivateKind>,
     pub priority: Priority,
     pub broadcast: bool,
     /// In a cluster, the media node that has its floor.
@@ -84,6 +87,7 @@ pub(super) fn call_status(cx: &Context, id: CallId, most_legs: usize) -> Option<
         id: id.0,
         group: target_id(cx, call).clone(),
         model: if call.policy.is_chat { Model::Chat } else { Model::Prearranged },
+        private: call.private_kind(),
         priority: call.priority.into(),
         broadcast: call.is_broadcast,
         node: node_name(root),

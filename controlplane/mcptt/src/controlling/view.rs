@@ -4,15 +4,15 @@ use super::emergency::{cause_of, correction};
 use super::journal::{is_public, target_id};
 use super::publish::declared_priority;
 use super::release::check_manager;
-use super::state::{Availability, Call, Context, Leg, Target};
+use super::state::{Availability, Call, Context, Leg, SessionType, Target};
 use super::status::{CallStatus, call_status};
-use super::{ad_hoc, group_call, regroup};
+use super::{ad_hoc, group_call, private, regroup};
 use crate::indicators::Indicators;
 use crate::media::{MediaPolicy, NegotiatedMedia, NodeId};
 use crate::participating::Selections;
 use crate::placement::{Capacity, Segment};
 use crate::refusal::Refusal;
-use crate::request::{AnswerMode, RegroupRequest};
+use crate::request::{AnswerMode, Callees, RegroupRequest};
 use crate::rights::require_service;
 use std::collections::BTreeSet;
 use std::time::Instant;
@@ -25,9 +25,20 @@ use talkplane_directory::{
 #[derive(Clone, Copy, Debug)]
 pub struct CallSummary {
     pub id: CallId,
-    pub target: Target,
+    pub session_type: SessionType,
     pub priority: Tier,
     pub is_broadcast: bool,
+}
+
+/// Whom a private call is to.
+#[derive(Clone, Copy)]
+pub struct PrivateParties<'a> {
+    /// The users who are called or, once the call is answered, the one who has.
+    pub callees: &'a [Id],
+    /// Whether the one callee is a functional alias, which its own system has yet to resolve.
+    pub calls_alias: bool,
+    /// The functional alias by which they are called.
+    pub called_alias: Option<&'a Id>,
 }
 
 /// Our end of a session, which is what SDP describes.
@@ -136,6 +147,16 @@ impl<'a> View<'a> {
     pub fn media_policy(self, group: GroupKey) -> MediaPolicy {
         group_call::media_policy(self.0, group)
     }
+
+    /// What a new private call allows its caller to negotiate.
+    pub fn private_media_policy(self, has_floor_control: bool) -> MediaPolicy {
+        private::media_policy(self.0, has_floor_control)
+    }
+
+    /// The holder of one of our functional aliases that a user's private call goes to.
+    pub fn alias_holder(self, caller: UserKey, alias: &Id) -> Result<Id, Refusal> {
+        private::alias_holder(self.0, caller, alias)
+    }
 }
 
 /// The checks that come before a request is read in full, so that a refusal names the first fault.
@@ -148,6 +169,16 @@ impl View<'_> {
     /// Whether a client may select groups for others.
     pub fn check_selector(self, by: ClientKey) -> Result<(), Refusal> {
         Selections::check_selector(by, &self.0.clients, &self.0.directory)
+    }
+
+    /// Whether a client may make such a private call.
+    pub fn check_private_caller(
+        self,
+        client: ClientKey,
+        callees: &Callees,
+        mode: AnswerMode,
+    ) -> Result<(), Refusal> {
+        private::check_caller(self.0, client, callees, mode)
     }
 
     /// Whether a client may form regroups.
@@ -200,6 +231,13 @@ impl View<'_> {
 impl<'a> View<'a> {
     pub fn call(self, id: CallId) -> Option<CallSummary> {
         self.0.calls.get(id).map(|call| summary(id, call))
+    }
+
+    /// Whom a call is to, if it is a private one.
+    pub fn private_parties(self, id: CallId) -> Option<PrivateParties<'a>> {
+        let private = self.0.calls.get(id)?.private()?;
+        let (callees, called_alias) = (&private.callees[..], private.called_alias.as_ref());
+        Some(PrivateParties { callees, calls_alias: private.calls_alias(), called_alias })
     }
 
     /// A group's running call.
@@ -289,21 +327,21 @@ impl<'a> View<'a> {
         self.leg(session).is_some_and(|(_, call)| call.setup.is_some() && is_caller(call))
     }
 
-    /// Whether a session's user was asked to answer by hand.
-    pub fn rings(self, session: LegId) -> bool {
-        self.leg(session).is_some_and(|(leg, _)| leg.rings)
-    }
-
     /// The session whose caller is given this session's refusal, if that ends its call.
     pub fn caller_behind(self, session: LegId) -> Option<LegId> {
         let (leg, call) = self.leg(session)?;
-        call.caller_leg.filter(|_| self.0.is_uplink(call, leg.client))
+        let is_called = call.private().is_some() || self.0.is_uplink(call, leg.client);
+        let caller = call.caller_leg.filter(|&caller| is_called && caller != session)?;
+        Some(self.0.calls.session_of(caller))
     }
 
     /// The true state, if a session's request with these indicators was granted only in part.
     pub fn correction(self, session: LegId, asked: Indicators) -> Option<Indicators> {
         let (leg, call) = self.leg(session)?;
-        correction(self.0, leg.client.user, call.group()?, asked)
+        match call.group() {
+            Some(group) => correction(self.0, leg.client.user, group, asked),
+            None => private::correction(call, leg.client.user, asked),
+        }
     }
 
     /// What a session's client is told when it is invited.
@@ -324,6 +362,10 @@ impl<'a> View<'a> {
             rings: leg.rings,
             is_required: awaited.is_some_and(|awaited| awaited.contains(&leg.client.user)),
         };
+        // A partner judges a private call by its caller, and withholds the name itself.
+        if call.private().is_some() && !cx.directory.is_local(leg.client) {
+            invitation.from = Some(call.caller.user);
+        }
         // Our own members have been told of an emergency that is older than the call.
         let cause = if cx.directory.is_local(leg.client) {
             call.cause.as_ref()
@@ -430,12 +472,15 @@ impl<'a> View<'a> {
 }
 
 fn summary(id: CallId, call: &Call) -> CallSummary {
-    let (target, priority) = (call.target(), call.priority);
-    CallSummary { id, target, priority, is_broadcast: call.is_broadcast }
+    let (session_type, priority) = (call.session_type(), call.priority);
+    CallSummary { id, session_type, priority, is_broadcast: call.is_broadcast }
 }
 
 fn has_alert(cx: &Context, call: &Call, user: UserKey) -> bool {
-    call.group().is_some_and(|group| cx.emergencies.has_alert(user, group))
+    match call.target() {
+        Target::Group(group) => cx.emergencies.has_alert(user, *group),
+        Target::Private(private) => private.alerts.contains(&user),
+    }
 }
 
 /// The participant of ours in whose name a call's uplink is asked for: one who is in trouble, or the caller.

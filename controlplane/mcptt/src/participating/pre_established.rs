@@ -13,7 +13,8 @@ use std::collections::{BTreeSet, HashMap};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 use talkplane_dataplane::table::{
-    Audio, CallId, Change, LegId, LegSpec, Remote, SessionMessage, SessionStep, Ssrc,
+    Audio, CallId, Change, LegId, LegSpec, PrivateSession, Remote, SessionMessage, SessionStep,
+    Ssrc,
 };
 use talkplane_directory::{ClientKey, Directory, GroupKey, Permission, Profile, User};
 
@@ -69,6 +70,8 @@ pub(crate) enum Acknowledgement {
 /// A Connect or Disconnect that is not acknowledged yet.
 struct Pending {
     message: SessionMessage,
+    /// What the message says of its call, if that is a private one.
+    private: Option<PrivateSession>,
     transmissions: u8,
 }
 
@@ -314,11 +317,12 @@ impl PreEstablishedSessions {
         &mut self,
         id: LegId,
         message: SessionMessage,
+        private: Option<PrivateSession>,
         placement: &Placement,
         out: &mut Outbox,
     ) {
         if let Some(session) = self.all.get_mut(&id) {
-            session.pending = Some(Pending { message, transmissions: 0 });
+            session.pending = Some(Pending { message, private, transmissions: 0 });
             self.retransmit(id, placement, out);
         }
     }
@@ -351,7 +355,11 @@ impl PreEstablishedSessions {
         let idle = placement.idle_segment(id).map(|segment| (segment, id));
         let busy = || leg.map(|(call, leg)| (placement.segment_of(call, leg), leg));
         if let Some((segment, leg)) = idle.or_else(busy) {
-            segment.command(Change::Tell(leg, pending.message.clone()), out);
+            let change = match pending.private.clone() {
+                Some(private) => Change::TellPrivate(leg, pending.message.clone(), private),
+                None => Change::Tell(leg, pending.message.clone()),
+            };
+            segment.command(change, out);
         }
     }
 

@@ -136,6 +136,8 @@ impl Branch {
 pub(super) struct Cascade {
     pub(super) root: Segment,
     pub(super) rank: Rank,
+    /// Whether the call may have branches.
+    pub(super) may_branch: bool,
     pub(super) branches: Vec<Branch>,
     /// Each leg's segment. While a call migrates, that may be one which is closed already.
     legs: BTreeMap<LegId, Segment>,
@@ -143,8 +145,8 @@ pub(super) struct Cascade {
 }
 
 impl Cascade {
-    pub(super) fn new(root: Segment, rank: Rank) -> Self {
-        Self { root, rank, branches: Vec::new(), legs: BTreeMap::new(), on_root: 0 }
+    pub(super) fn new(root: Segment, rank: Rank, may_branch: bool) -> Self {
+        Self { root, rank, may_branch, branches: Vec::new(), legs: BTreeMap::new(), on_root: 0 }
     }
 
     /// The root and the branches, each with how many legs it has.

@@ -170,7 +170,8 @@ impl<'a> Planner<'a> {
         }
         // A partner is a branch of its own, and may control the floor, so it joins the root.
         let is_member = !matches!(seat, Seat::Trunk(_));
-        let Some(size) = self.placement.segment_size.filter(|_| is_member) else {
+        let Some(size) = self.placement.segment_size.filter(|_| is_member && cascade.may_branch)
+        else {
             return Site::Segment(cascade.root);
         };
         let with_room = cascade.segments().filter(|&(segment, _)| {

@@ -143,9 +143,12 @@ impl Placement {
 /// Calls.
 impl Placement {
     /// Gives a call its root, on the worker that a plan has chosen.
-    pub(crate) fn add_call(&mut self, rank: Rank, worker: Worker) {
+    pub(crate) fn add_call(&mut self, rank: Rank, worker: Worker, may_branch: bool) {
         self.nodes.add_root(worker, rank);
-        self.cascades.insert(rank.call(), Cascade::new(Segment { worker, id: rank.call() }, rank));
+        self.cascades.insert(
+            rank.call(),
+            Cascade::new(Segment { worker, id: rank.call() }, rank, may_branch),
+        );
     }
 
     /// Forgets a call that is closed, and whose legs have been released.

@@ -224,7 +224,7 @@ impl Rig {
                 self.sessions.extend(leg.ok().filter(|_| request.call.session.is_none()));
                 return leg.is_ok();
             }
-            9..13 => system.answered(session, media(host), None),
+            9..13 => system.answered(session, &Answer::new(media(host))),
             13 => system
                 .leave(session, rng.choice([LeaveReason::Voluntary, LeaveReason::Lost]).unwrap()),
             14 => _ = system.offered(session, offer(host, indicators)),

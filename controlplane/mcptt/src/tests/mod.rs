@@ -155,7 +155,7 @@ impl Rig {
         let ([caller, member], group) = (self.sign_in(), self.group(group).unwrap());
         let first = self.system.call_group(&self.call_request(caller, group, 1)).unwrap();
         let second = self.system.0.calls.leg_in(group, member).unwrap();
-        self.system.answered(second, media(2), None);
+        self.system.answered(second, &Answer::new(media(2)));
         self.effects();
         (self.system.view().call_of(group).unwrap(), [first, second])
     }

@@ -61,7 +61,7 @@ impl Rig {
                 if let Some(session) =
                     self.moved.pop_first().filter(|&leg| self.system.view().is_migrating(leg))
                 {
-                    self.system.followed(session, media(rng.u8(1..9)), None);
+                    self.system.followed(session, &Answer::new(media(rng.u8(1..9))));
                 }
             }
         }
@@ -107,7 +107,7 @@ fn a_partner_joins_a_call_whose_worker_has_no_room_for_members() {
     rig.system.set_affiliations(partner_user, &[partner_user], &shared).unwrap();
     let trunk = rig.system.directory().trunk_client(partner);
     let leg = rig.system.0.calls.leg_in(group, trunk).expect("an invitation");
-    rig.system.answered(leg, media(10), None);
+    rig.system.answered(leg, &Answer::new(media(10)));
     rig.effects();
     assert!(rig.holdings(NodeId::OWN)[&call].contains_key(&leg));
 }

@@ -1,9 +1,9 @@
-//! The INVITE client: inviting a client or a partner, and the responses to our INVITEs (TS 24.379 10.1.1.4.1).
+//! The INVITE client: inviting a client or a partner, and the responses to our INVITEs (TS 24.379 10.1.1.4.1, 11.1.1.4.1).
 
 use super::release::send_bye;
 use super::reoffer::{catch_up, with_timer};
 use super::{answers, liveness};
-use crate::bodies::{call_info, info_part, state_indicators};
+use crate::bodies::{call_info, info_part, list_part, state_indicators};
 use crate::names::id_of;
 use crate::outbound::{self, for_mcptt, request_to};
 use crate::rejection::Rejection;
@@ -13,9 +13,9 @@ use std::ops::Range;
 use std::time::Duration;
 use talkplane_dataplane::table::{LegId, Tier};
 use talkplane_directory::{Id, Profile};
-use talkplane_mcptt::{Invitation, LeaveReason, Target, session_name};
+use talkplane_mcptt::{Invitation, LeaveReason, PrivateParties, SessionType, session_name};
 use talkplane_sip::body::Part;
-use talkplane_sip::mcptt::{ANONYMOUS, Body, Location};
+use talkplane_sip::mcptt::{ANONYMOUS, Body, Info, Location};
 use talkplane_sip::{Dialog, Flow, Message, Outgoing, header, random_token};
 
 /// How long an invited client may take to answer.
@@ -26,6 +26,13 @@ const GLARE_BACKOFF_MS: Range<u64> = 2100..4000;
 /// Invites a leg's client. A leg whose client cannot be sent an INVITE is lost.
 pub(crate) fn invite(cx: &mut Context, id: LegId) {
     invite_with(cx, id, SessionTimer { interval: cx.settings.session_expires, by_us: true });
+}
+
+/// Takes a provisional response to an invitation. A partner says with 183 that a first-to-answer call rings.
+pub(crate) fn progressed(cx: &mut Context, id: LegId, response: &Message) {
+    if matches!(response.status(), Some(180 | 183)) {
+        cx.system.ringing(id);
+    }
 }
 
 /// Takes the final response to one of our INVITEs.
@@ -61,10 +68,14 @@ fn send_invite(
 ) -> Option<()> {
     let (client, tag) = (invitation.invitee, random_token());
     let (flow, request) = request_to(cx, "INVITE", client, sender_of(cx, invitation), &tag)?;
-    let callers =
-        invitation.caller_session.and_then(|caller| cx.sessions.get(caller)?.offer_answer.local());
+    let caller = invitation.caller_session.and_then(|caller| cx.sessions.get(caller));
+    let callers = caller.and_then(|caller| caller.offer_answer.local());
     let callers = callers.and_then(|(description, _)| description.audio.as_ref()?.codecs.first());
-    let description = sdp::offer(cx, id, callers, flow.remote.ip())?;
+    let mut description = sdp::offer(cx, id, callers, flow.remote.ip())?;
+    if invitation.call.session_type == SessionType::Private {
+        description.key_management =
+            caller.and_then(|caller| caller.key_management.as_deref().cloned());
+    }
     let mut first = OfferAnswer::new(Exchange::Stable, None);
     let offer = (talkplane_sip::sdp::MEDIA_TYPE, first.describe(id, description));
 
@@ -80,6 +91,9 @@ fn send_invite(
     };
     let partner = cx.directory().partner_behind(client);
     let invite = outbound::send(cx, flow, request, Purpose::Invite(id), partner);
+    if invitation.call.session_type.group().is_none() {
+        cx.transactions.watch_progress(invite);
+    }
 
     let offer = Reoffer { migrates: cx.view().is_migrating(id), ..Reoffer::default() };
     let offer_answer =
@@ -97,9 +111,10 @@ fn send_invite(
 /// The identity in an invitation's From header, which a phone shows.
 fn sender_of<'a>(cx: &'a Context, invitation: &Invitation) -> &'a str {
     let directory = cx.directory();
-    match invitation.call.target {
+    match invitation.call.session_type {
         _ if !directory.is_local(invitation.invitee) => directory.own_id().as_str(),
-        Target::Group(group) => directory.group(group).id.as_str(),
+        SessionType::Group(group) => directory.group(group).id.as_str(),
+        _ => invitation.from.map_or(ANONYMOUS, |caller| directory.user(caller).id.as_str()),
     }
 }
 
@@ -107,14 +122,19 @@ fn sender_of<'a>(cx: &'a Context, invitation: &Invitation) -> &'a str {
 fn with_call_headers(cx: &Context, request: Message, invitation: &Invitation) -> Message {
     let (mode, priority) = (invitation.answer_mode, invitation.call.priority);
     let is_local = cx.directory().is_local(invitation.invitee);
-    let is_manual = if is_local { Some(invitation.rings) } else { mode.manual_answer };
+    let (is_manual, privileged) = match invitation.call.session_type {
+        SessionType::FirstToAnswer => (None, Some("Manual")),
+        _ if is_local => (Some(invitation.rings), mode.force_answer.then_some("Auto")),
+        SessionType::Private => (mode.manual_answer, mode.force_answer.then_some("Auto")),
+        SessionType::Group(_) => (mode.manual_answer, None),
+    };
     request
         .with_each(
             "Answer-Mode",
             is_manual.map(|is_manual| if is_manual { "Manual" } else { "Auto" }),
         )
         .with_each("Privacy", (!is_local && invitation.is_anonymous).then_some("id"))
-        .with_each("Priv-Answer-Mode", (is_local && mode.force_answer).then_some("Auto"))
+        .with_each("Priv-Answer-Mode", privileged)
         .with_each(
             "Resource-Priority",
             (priority > Tier::Normal).then(|| cx.settings.resource_priority(priority)),
@@ -136,7 +156,28 @@ fn bodies_of(cx: &Context, invitation: &Invitation) -> impl Iterator<Item = Part
     info.remotely_initiated = invitation.answer_mode.remotely_initiated.then_some(true);
     let is_urgent = invitation.indicators.priority() > Tier::Normal;
     let location = invitation.position.map(|position| Location::report(position, is_urgent).part());
-    [info_part(info, &cx.system)].into_iter().chain(location)
+    let parties = cx.view().private_parties(invitation.call.id);
+    let list = parties.and_then(|parties| name_callees(cx, &mut info, invitation, parties));
+    [info_part(info, &cx.system)].into_iter().chain(location).chain(list)
+}
+
+/// Says whom a private call is to. A partner is told those who are its own, in a list.
+fn name_callees(
+    cx: &Context,
+    info: &mut Info,
+    invitation: &Invitation,
+    parties: PrivateParties,
+) -> Option<Part> {
+    info.called_alias = parties.called_alias.filter(|_| !parties.calls_alias).map(Id::to_string);
+    let partner = cx.directory().partner_behind(invitation.invitee)?;
+    let mut theirs = parties
+        .callees
+        .iter()
+        .filter(|id| cx.directory().partner_of(id) == Some(partner))
+        .peekable();
+    info.request_uri = theirs.peek().map(|id| id.to_string());
+    info.call_to_alias = parties.calls_alias.then_some(true);
+    Some(list_part(theirs))
 }
 
 fn accepted(
@@ -164,14 +205,13 @@ fn invitation_failed(cx: &mut Context, id: LegId, response: &Message) {
         return invite_with(cx, id, SessionTimer { interval, by_us: true });
     }
     // A time-out or a server's failure says that the client was out of reach, and not that it said no.
-    if matches!(response.status(), Some(408 | 430 | 491 | 500..600)) {
-        return cx.system.leave(id, LeaveReason::Lost);
+    let is_unreached = matches!(response.status(), Some(408 | 430 | 491 | 500..600));
+    if cx.view().call_in(id).is_some_and(|call| call.session_type.group().is_none()) {
+        answers::relay_refusal(cx, id, callees_refusal(cx, response));
+    } else if !is_unreached {
+        answers::relay_refusal(cx, id, controlling_systems_refusal(response));
     }
-    if let Some(caller) = cx.view().caller_behind(id).and_then(|caller| cx.sessions.get_mut(caller))
-    {
-        caller.relayed_refusal = Some(Box::new(relayed(response)));
-    }
-    cx.system.leave(id, LeaveReason::Voluntary);
+    cx.system.leave(id, if is_unreached { LeaveReason::Lost } else { LeaveReason::Voluntary });
 }
 
 fn reinvite_failed(cx: &mut Context, id: LegId, offer: Reoffer, response: &Message) {
@@ -201,8 +241,24 @@ fn longer_interval(response: &Message, ours: SessionTimer) -> Option<Duration> {
     (interval > ours.interval).then_some(interval)
 }
 
-/// A refusal from further on as a caller is given it, with the same status and warning.
-fn relayed(response: &Message) -> Rejection {
+/// The refusal of a private call as its caller is given it, with the same status and warning.
+///
+/// A status that would mean something else to the caller, such as a challenge, becomes 480.
+fn callees_refusal(cx: &Context, response: &Message) -> Rejection {
+    let holder = Info::of(response).ok().and_then(|info| Id::try_from(info.request_uri?).ok());
+    let status = match (response.status(), holder) {
+        (Some(300), Some(holder)) => {
+            return Rejection::redirecting(holder.to_string(), &cx.settings);
+        }
+        (Some(status @ (403 | 404 | 408 | 480 | 486 | 488 | 600 | 603 | 606)), _) => status,
+        _ => 480,
+    };
+    let cause = || format!("the callee's side answered {}", response.status().unwrap_or(status));
+    Rejection::new(status, response.warning().unwrap_or_else(cause))
+}
+
+/// The refusal of a group's controlling system as a caller is given it, with the same status and warning.
+fn controlling_systems_refusal(response: &Message) -> Rejection {
     let status = response.status().filter(|status| [403, 404, 480, 486, 488].contains(status));
     let warning = response.warning().unwrap_or("the group's system refused the call".into());
     Rejection::new(status.unwrap_or(403), warning)

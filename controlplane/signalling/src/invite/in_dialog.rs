@@ -115,7 +115,7 @@ fn take_offer(
     message: &Message,
     info: &Info,
 ) -> Result<Option<Part>, Rejection> {
-    let group = cx.view().call_in(id).and_then(|call| call.target.group());
+    let group = cx.view().call_in(id).and_then(|call| call.session_type.group());
     let partner = cx.directory().partner_behind(client);
     let speaker = partner.map(|partner| speaker(cx, partner, info, group)).transpose()?;
     let offer =
@@ -135,7 +135,7 @@ fn modify_ad_hoc(
     message: &Message,
     info: &Info,
 ) -> Result<Option<Part>, Rejection> {
-    let Some(group) = cx.view().call_in(id).and_then(|call| call.target.group()) else {
+    let Some(group) = cx.view().call_in(id).and_then(|call| call.session_type.group()) else {
         return Ok(None);
     };
     let Some((criteria, _)) = cx.view().ad_hoc_details(group) else { return Ok(None) };

@@ -7,6 +7,7 @@ pub(crate) mod release;
 pub(crate) mod reoffer;
 
 mod answers;
+pub(crate) mod private;
 mod success;
 
 pub(crate) mod client;

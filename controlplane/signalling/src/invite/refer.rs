@@ -1,7 +1,8 @@
-//! REFER, which starts or leaves a call on a pre-established session (TS 24.379 10.1.1.2.2, 6.2.4.2).
+//! REFER, which starts or leaves a call on a pre-established session (TS 24.379 10.1.1.2.2, 11.1.1.2.2, 6.2.4.2).
 
 use super::in_dialog::session_of;
-use super::server::{call_request, request_group_call};
+use super::private::{self, Addressing};
+use super::server::{call_request, request_group_call, request_private_call};
 use crate::auth::sender;
 use crate::bodies::{indicators_in, leave_reason_in, position_in};
 use crate::names::parse_uri;
@@ -45,11 +46,21 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
         "INVITE" => {
             let info = Info::of(&referral)?;
             let asked = indicators_in(&info, cx.directory())?;
-            let target =
-                target::resolve(cx, request, carrier.client, &referral, &info, asked.priority())?;
-            let Some(target) = target else { return Ok(()) };
-            let call = referred_call(cx, carrier, message, &referral, &info)?;
-            request_group_call(cx, call, target, &referral, &info)?;
+            if private::is_private(&info) {
+                call_private(cx, carrier, message, &referral, &info)?;
+            } else {
+                let target = target::resolve(
+                    cx,
+                    request,
+                    carrier.client,
+                    &referral,
+                    &info,
+                    asked.priority(),
+                )?;
+                let Some(target) = target else { return Ok(()) };
+                let call = referred_call(cx, carrier, message, &referral, &info)?;
+                request_group_call(cx, call, target, &referral, &info)?;
+            }
             cx.sessions.get_mut(id).into_iter().for_each(|session| session.asked = asked);
         }
         _ => return Err(Rejection::new(403, "100 only INVITE and BYE can be referred to")),
@@ -58,6 +69,28 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
         cx.sessions.dialog_mut(id).into_iter().for_each(|dialog| dialog.accept(request));
     }
     cx.transactions.confirm(request, message.response(200).with("Refer-Sub", false));
+    Ok(())
+}
+
+/// Makes a private call. It has floor control unless its SDP says otherwise (11.1.2.2).
+fn call_private(
+    cx: &mut Context,
+    carrier: Carrier,
+    refer: &Message,
+    referral: &Message,
+    info: &Info,
+) -> Result<(), Rejection> {
+    let callees = private::callees(cx, carrier.client, referral, info, Addressing::Direct)?;
+    let call = referred_call(cx, carrier, refer, referral, info)?;
+    let description = description_in(referral)?;
+    let has_floor_control = description
+        .as_ref()
+        .is_none_or(|own| own.floor.is_some_and(|(_, options)| !options.no_floor_control));
+    let key = description.and_then(|description| description.key_management);
+    request_private_call(cx, call, callees, has_floor_control, key.as_ref(), (referral, info))?;
+    if let Some(session) = cx.sessions.get_mut(carrier.id) {
+        session.key_management = key.map(Box::new);
+    }
     Ok(())
 }
 

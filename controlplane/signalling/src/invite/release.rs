@@ -4,6 +4,7 @@ use crate::state::{Context, Exchange, Purpose};
 use talkplane_dataplane::table::LegId;
 use talkplane_mcptt::{Refusal, ReleaseCause};
 use talkplane_sip::header;
+use talkplane_sip::mcptt::{Body, Info};
 
 /// Refuses a caller that waits, cancels an invitation, or sends BYE.
 pub(crate) fn release(cx: &mut Context, id: LegId, why: Refusal) {
@@ -13,11 +14,13 @@ pub(crate) fn release(cx: &mut Context, id: LegId, why: Refusal) {
     let relayed = session.relayed_refusal.take();
     match session.offer_answer.exchange() {
         Exchange::Called { invite, .. } => {
-            let relayed =
-                relayed.filter(|_| why == Refusal::Ended(ReleaseCause::ControllingReleased));
+            use ReleaseCause::{CalleeUnreachable, ControllingReleased, Declined};
+            let is_relayed =
+                matches!(why, Refusal::Ended(ControllingReleased | Declined | CalleeUnreachable));
+            let relayed = relayed.filter(|_| is_relayed);
             let rejection = relayed.map_or_else(|| why.into(), |relayed| *relayed);
-            cx.transactions
-                .respond(invite, rejection.response(&invite.message, &cx.settings.domain));
+            let response = rejection.response(&invite.message, &cx.settings.domain);
+            cx.transactions.respond(invite, response.with_to_tag(&session.tag));
             cx.sessions.remove(id);
         }
         Exchange::Inviting { invite, .. } => cx.transactions.cancel(*invite),
@@ -36,7 +39,15 @@ pub(super) fn send_bye(cx: &mut Context, id: LegId) {
         _ => None,
     };
     let bye = dialog.request("BYE").with("P-Asserted-Identity", cx.settings.identity());
-    cx.transactions.send(dialog.flow, bye.with_each("Reason", reason), Purpose::Bye);
+    let has_lost =
+        session.release == Some(Refusal::Ended(ReleaseCause::NotSelected)) && !session.is_plain;
+    let info = has_lost
+        .then(|| Info::with(|info| info.release_reason = Some(Info::NOT_SELECTED.into())).part());
+    cx.transactions.send(
+        dialog.flow,
+        bye.with_each("Reason", reason).with_parts(info),
+        Purpose::Bye,
+    );
 }
 
 /// The Reason header (RFC 3326). Its 503 tells a partner that this was our failure, and not our decision.

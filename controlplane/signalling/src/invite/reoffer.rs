@@ -43,9 +43,8 @@ pub(crate) fn time_out(cx: &mut Context, id: LegId) {
     let is_ours_to_refresh = session.timer.by_us || session.offer_answer.due().is_some();
     match session.dialog {
         Some(_) if is_ours_to_refresh => request(cx, id, Reoffer::default()),
-        // A user who lets it ring has chosen not to take part.
-        None if cx.view().rings(id) => cx.system.leave(id, LeaveReason::Voluntary),
-        _ => cx.system.leave(id, LeaveReason::Lost),
+        Some(_) => cx.system.leave(id, LeaveReason::Lost),
+        None => cx.system.leave(id, LeaveReason::NoAnswer),
     }
 }
 

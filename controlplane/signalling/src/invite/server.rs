@@ -1,8 +1,9 @@
 //! The INVITE server: a call or a pre-established session that a client or a partner asks for.
 //!
-//! TS 24.379 8.2, 10.1.1 and 10.1.2.
+//! TS 24.379 8.2, 10.1.1, 10.1.2 and 11.1.1.
 
 use super::liveness;
+use super::private::{self, Addressing};
 use super::reoffer::catch_up;
 use super::success::{prepare_correction, success};
 use crate::auth::sender;
@@ -16,10 +17,11 @@ use crate::target::{self, GroupTarget};
 use talkplane_dataplane::table::{LegId, Tier};
 use talkplane_directory::{ClientKey, Model};
 use talkplane_mcptt::{
-    Acceptance, CallRequest, GroupCallRequest, MediaPolicy, NegotiatedMedia, session_name,
+    Acceptance, CallRequest, Callees, GroupCallRequest, MediaPolicy, NegotiatedMedia,
+    PrivateCallRequest, SessionType, session_name,
 };
 use talkplane_sip::mcptt::{Info, PRE_ESTABLISHED};
-use talkplane_sip::sdp::Description;
+use talkplane_sip::sdp::{Description, KeyManagement};
 use talkplane_sip::{Message, Uri, random_token};
 
 /// The most users that an INFO names as not having answered. More would not fit in a message.
@@ -51,7 +53,10 @@ impl Applicant {
         };
         if message.header("Contact").is_none() {
             return Err(Rejection::new(400, "the Contact header is missing"));
-        } else if media.remote.floor.is_none() && !cx.directory().is_local(client) {
+        } else if policy.has_floor_control
+            && media.remote.floor.is_none()
+            && !cx.directory().is_local(client)
+        {
             return Err(Rejection::new(488, "a call between systems needs a floor control stream"));
         }
         Ok(Self { client, media, offer, timer })
@@ -71,6 +76,7 @@ impl Applicant {
         let client = cx.directory().serving_client(self.client);
         let mut session = Session::new(client, random_token(), identity, self.timer, offer_answer);
         session.is_plain = *info == Info::default() && self.media.remote.floor.is_none();
+        session.key_management = self.offer.and_then(|offer| offer.key_management).map(Box::new);
         if cx.directory().is_local(client) {
             session.asked = indicators_in(info, cx.directory()).unwrap_or_default();
         }
@@ -88,6 +94,11 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
     let client = sender(cx, request, info.client_id.as_deref())?;
     if parse_uri("the Request-URI", message.uri())?.user == PRE_ESTABLISHED {
         return pre_establish(cx, request, &info, client);
+    }
+    if private::is_private(&info) {
+        return call_private(cx, request, &info, client, Addressing::Listed);
+    } else if request.dials_no_group || private::dials_user(cx.directory(), message, &info) {
+        return call_private(cx, request, &info, client, Addressing::Direct);
     }
     model_in(&info)?;
     let priority = indicators_in(&info, cx.directory())?.priority();
@@ -112,17 +123,64 @@ pub(crate) fn call_group(
     Ok(())
 }
 
+/// Makes a private call for a client or a partner's user.
+pub(crate) fn call_private(
+    cx: &mut Context,
+    request: &Request,
+    info: &Info,
+    client: ClientKey,
+    addressing: Addressing,
+) -> Result<(), Rejection> {
+    let message = &request.message;
+    let callees = private::callees(cx, client, message, info, addressing)?;
+    // An offer without a floor control stream asks for full duplex (11.1.2), and so does a phone without an offer.
+    let offer = description_in(message)?;
+    let has_floor_control =
+        offer.as_ref().map_or(private::is_private(info), |own| own.floor.is_some());
+    let applicant =
+        Applicant::read(cx, request, client, cx.view().private_media_policy(has_floor_control))?;
+    let call = call_request(cx, client, message, info, applicant.media)?;
+    let key = offer.and_then(|offer| offer.key_management);
+    let id =
+        request_private_call(cx, call, callees, has_floor_control, key.as_ref(), (message, info))?;
+    applicant.open_session(cx, id, request, info);
+    Ok(())
+}
+
+/// Tells a caller that its private call rings. A first-to-answer call says so with 183 (11.1.1.4.2).
+pub(crate) fn ring_back(cx: &mut Context, id: LegId) {
+    let is_first_to_answer =
+        cx.view().call_in(id).is_some_and(|call| call.session_type == SessionType::FirstToAnswer);
+    let Some(session) = cx.sessions.get(id) else { return };
+    let Some(invite) = session.waiting_invite() else { return };
+    let response = invite
+        .message
+        .response(if is_first_to_answer { 183 } else { 180 })
+        .with_to_tag(&session.tag)
+        .with("Contact", session.contact(invite.flow))
+        .with_each("Record-Route", invite.message.headers("Record-Route"));
+    cx.transactions.respond(invite, response);
+}
+
 /// Answers a caller that has been admitted. On a pre-established session, Connect has done that.
 pub(crate) fn accept(cx: &mut Context, id: LegId, acceptance: &Acceptance) {
     let is_partial = prepare_correction(cx, id);
+    let is_first_to_answer =
+        cx.view().call_in(id).is_some_and(|call| call.session_type == SessionType::FirstToAnswer);
     let Some(session) = cx.sessions.get_mut(id) else { return };
     if let Acceptance::Without(absent) = acceptance {
         let absent =
             absent.iter().take(MAX_ABSENTEES).map(|&user| id_of(cx.system.directory(), user));
         session.follow_up.get_or_insert_default().unacknowledged = absent.collect();
     }
-    let ours = session.waiting_invite().and(session.offer_answer.local()).cloned();
-    if let Some((ours, _)) = ours
+    let mut ours =
+        session.waiting_invite().and(session.offer_answer.local()).map(|(ours, _)| ours.clone());
+    if let Some((ours, key)) =
+        ours.as_mut().zip(session.key_management.take()).filter(|_| is_first_to_answer)
+    {
+        ours.key_management = Some(*key);
+    }
+    if let Some(ours) = ours
         && let Some(invite) = cx.sessions.establish(id)
         && let Some(mut response) = success(cx, id, &invite, Some(ours), is_partial, None)
     {
@@ -189,8 +247,28 @@ pub(super) fn request_group_call(
     Ok(id)
 }
 
+/// Passes a request for a private call on to the procedures. `key` is what its SDP has for the callee.
+pub(super) fn request_private_call(
+    cx: &mut Context,
+    mut call: CallRequest,
+    callees: Callees,
+    has_floor_control: bool,
+    key: Option<&KeyManagement>,
+    (message, info): (&Message, &Info),
+) -> Result<LegId, Rejection> {
+    check_resource_priority(cx, message, call.indicators.priority())?;
+    call.answer_mode = private::answer_mode(message, info);
+    let pck_message = key.and_then(KeyManagement::mikey);
+    Ok(cx.system.call_private(&PrivateCallRequest {
+        call,
+        callees,
+        has_floor_control,
+        pck_message,
+    })?)
+}
+
 /// Refuses a Resource-Priority above that of a normal call. The header alone declares nothing.
-pub(super) fn check_resource_priority(
+fn check_resource_priority(
     cx: &Context,
     message: &Message,
     priority: Tier,
@@ -232,7 +310,7 @@ fn model_in(info: &Info) -> Result<Option<Model>, Rejection> {
         Some("chat") => Ok(Some(Model::Chat)),
         Some(_) => Err(Rejection::new(
             403,
-            "100 only prearranged, chat and ad hoc group calls are supported",
+            "100 only prearranged, chat, ad hoc, private and first-to-answer calls are supported",
         )),
     }
 }

@@ -4,7 +4,8 @@ use crate::bodies::{call_info, info_part, state_indicators};
 use crate::outbound::ALLOW;
 use crate::state::Context;
 use talkplane_dataplane::table::{LegId, Tier};
-use talkplane_mcptt::Indicators;
+use talkplane_directory::Id;
+use talkplane_mcptt::{Indicators, SessionType};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::Info;
 use talkplane_sip::sdp::{self, Description};
@@ -53,12 +54,16 @@ pub(super) fn success(
 fn info_of(cx: &Context, id: LegId) -> Option<Part> {
     let session = cx.sessions.get(id).filter(|session| !session.is_plain)?;
     let (call, directory) = (cx.view().call_in(id)?, cx.directory());
-    let is_ad_hoc = call.target.group().is_some_and(|group| directory.group(group).is_ad_hoc());
-    if call.priority == Tier::Normal && !call.is_broadcast && !is_ad_hoc {
+    let is_ad_hoc =
+        call.session_type.group().is_some_and(|group| directory.group(group).is_ad_hoc());
+    let is_first_to_answer = call.session_type == SessionType::FirstToAnswer;
+    if call.priority == Tier::Normal && !call.is_broadcast && !is_ad_hoc && !is_first_to_answer {
         return None;
     }
     let mut info: Info = call_info(call, session.client, directory);
     (info.session_type, info.request_uri) = (None, None);
+    let parties = cx.view().private_parties(call.id).filter(|_| is_first_to_answer);
+    info.called_party = parties.and_then(|parties| parties.callees.first()).map(Id::to_string);
     state_indicators(&mut info, Indicators::of(call.priority, true), directory);
     Some(info_part(info, &cx.system))
 }

@@ -50,6 +50,7 @@ pub(crate) fn meet_challenge(
     let sent = cx.transactions.send(cx.links.flow(partner), retry, purpose);
     if let Some(session) = session {
         session.offer_answer.resent(sent);
+        cx.transactions.watch_progress(sent);
     }
     true
 }

@@ -3,8 +3,9 @@
 use super::link::{follow, hear_from};
 use crate::auth::{authenticate, check_certificate};
 use crate::bodies::{groups_in, indicators_in, list_part, participants_in, position_in};
-use crate::invite::server::call_group;
-use crate::message::{regroup, signal};
+use crate::invite::private::{Addressing, is_private};
+use crate::invite::server::{call_group, call_private};
+use crate::message::{call_back, call_back_in, regroup, signal};
 use crate::names::{id_of, parse_id, parse_optional_id, uri_in};
 use crate::rejection::Rejection;
 use crate::request::Request;
@@ -40,6 +41,10 @@ pub(crate) fn handle(cx: &mut Context, request: &Request, domain: &str) -> Resul
     let info = Info::of(message)?;
     let parts = match message.method() {
         "OPTIONS" => Vec::new(),
+        "INVITE" if is_private(&info) => {
+            let client = speaker(cx, partner, &info, None)?;
+            return call_private(cx, request, &info, client, Addressing::Listed);
+        }
         "INVITE" => {
             let (client, group) = speaker_on_group(cx, partner, message, &info)?;
             return call_group(cx, request, &info, client, GroupTarget::Existing(group));
@@ -97,6 +102,10 @@ fn take_message(
     if let Some(body) = message.read::<Regroup>()? {
         let client = speaker(cx, partner, info, None)?;
         return regroup(cx, client, &body, info).map(drop);
+    }
+    if let Some(step) = call_back_in(info) {
+        let client = speaker(cx, partner, info, None)?;
+        return call_back(cx, client, step, message, info);
     }
     let group = || parse_id("mcptt-request-uri", info.request_uri.as_deref().unwrap_or_default());
     // TS 24.379 17.4.5.2.1 looks for some of these among the response types.

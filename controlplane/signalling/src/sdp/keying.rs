@@ -18,6 +18,7 @@ pub(super) fn negotiate(
     theirs: &Description,
     ours: Option<&Description>,
     user: &User,
+    has_floor_control: bool,
     earlier: Option<&NegotiatedMedia>,
     renews: bool,
 ) -> Result<(Protection, Keying), Rejection> {
@@ -42,6 +43,7 @@ pub(super) fn negotiate(
     let nonce_in =
         |description: &Description| description.floor.and_then(|(_, options)| options.nonce);
     let floor = match (earlier, &user.floor_key) {
+        _ if !has_floor_control => None,
         _ if !has_floor && voice == VoiceProtection::EndToEnd => {
             return refuse("end-to-end protection needs a floor control stream");
         }

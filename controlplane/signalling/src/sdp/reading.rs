@@ -60,12 +60,16 @@ impl Negotiation<'_> {
             return Err(Rejection::new(488, "the answer is not of the offer's IP version"));
         }
 
-        let floor = theirs.floor.filter(|_| ours.is_none_or(|ours| ours.floor.is_some()));
+        let has_floor_control = self.policy.has_floor_control;
+        let floor = theirs
+            .floor
+            .filter(|_| has_floor_control && ours.is_none_or(|ours| ours.floor.is_some()));
         let relays = cx.settings.trusts(flow) || user.is_partner;
         let remote = remote_of(cx, audio.address, floor, flow, relays)?;
         let earlier = self.earlier.filter(|earlier| !earlier.is_provisional);
         let renews = self.ours.is_some_and(|ours| ours.renews_keys);
-        let (protection, keying) = keying::negotiate(theirs, ours, user, earlier.as_ref(), renews)?;
+        let (protection, keying) =
+            keying::negotiate(theirs, ours, user, has_floor_control, earlier.as_ref(), renews)?;
 
         let options = floor.map(|(_, options)| options);
         let priority = match options.map(|options| options.priority.unwrap_or(0)) {

@@ -23,7 +23,7 @@ pub(crate) fn answer(cx: &Context, session: LegId, offer: &Description) -> Optio
     (audio.sends, audio.receives) = (theirs.receives, theirs.sends);
     audio.security = keying::answered(&media, &theirs.security);
     // The floor is not granted here: Floor Granted comes from the worker, which alone knows.
-    let floor = offer.floor.map(|(_, offered)| {
+    let floor = offer.floor.filter(|_| media.remote.floor.is_some()).map(|(_, offered)| {
         let mut options = FloorOptions::default();
         options.queueing = media.queueing;
         options.nonce = media.keying.nonces.map(|[ours, _]| ours);
@@ -67,7 +67,7 @@ pub(crate) fn offer(
     options.priority = Some(user.priority.min(HIGHEST_OFFERED_PRIORITY)).filter(|&own| own > 0);
     options.floor_ssrc = Some(end.floor_ssrc.0);
     options.nonce = user.floor_key.as_ref().map(|_| rand::random());
-    let has_floor = user.profile != Profile::Phone;
+    let has_floor = policy.has_floor_control && user.profile != Profile::Phone;
     Some(Description::new(
         audio,
         has_floor.then_some((SocketAddr::new(address, end.port + 1), options)),
@@ -80,6 +80,7 @@ pub(crate) fn offer_again(cx: &Context, session: LegId) -> Option<Description> {
     let (node, (last, _)) =
         (cx.view().node(end.node)?, cx.sessions.get(session)?.offer_answer.local()?);
     let mut offer = last.clone();
+    offer.key_management = None;
     if let Some(audio) = &mut offer.audio {
         audio.address = (node.address(audio.address.ip())?, end.port).into();
     }

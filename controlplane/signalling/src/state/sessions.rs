@@ -9,6 +9,7 @@ use talkplane_dataplane::table::LegId;
 use talkplane_mcptt::deadlines::Deadlines;
 use talkplane_mcptt::{ClientKey, Indicators, Refusal};
 use talkplane_sip::mcptt::{FEATURE_TAGS, Info};
+use talkplane_sip::sdp::KeyManagement;
 use talkplane_sip::{Dialog, Flow, Incoming};
 
 /// One SIP session.
@@ -32,6 +33,8 @@ pub(crate) struct Session {
     pub(crate) follow_up: Option<Box<Info>>,
     /// The refusal from further on that its caller is to be given.
     pub(crate) relayed_refusal: Option<Box<Rejection>>,
+    /// The key of the private call that its client has made, for the party that has yet to get it.
+    pub(crate) key_management: Option<Box<KeyManagement>>,
     /// Why the procedures have released it. A BYE is then sent as soon as SIP allows one.
     pub(crate) release: Option<Refusal>,
 }
@@ -56,6 +59,7 @@ impl Session {
             asked: Indicators::default(),
             follow_up: None,
             relayed_refusal: None,
+            key_management: None,
             release: None,
         }
     }

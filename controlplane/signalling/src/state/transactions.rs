@@ -80,6 +80,16 @@ impl Transactions {
         Some(event)
     }
 
+    /// Has [`Self::poll_progress`] report the provisional responses to an INVITE.
+    pub(crate) fn watch_progress(&mut self, invite: Outgoing) {
+        self.endpoint.watch_progress(invite);
+    }
+
+    /// The next provisional response to a watched request.
+    pub(crate) fn poll_progress(&mut self) -> Option<(Purpose, Message)> {
+        self.endpoint.poll_progress().map(|(purpose, _, response)| (*purpose, response))
+    }
+
     pub(crate) fn poll_transmit(&mut self) -> Option<Transmit> {
         self.ready.pop_front().or_else(|| self.next_from_endpoint(None))
     }

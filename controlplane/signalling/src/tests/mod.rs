@@ -33,6 +33,7 @@ fn settings() -> Settings {
         min_session_expires: Duration::from_secs(90),
         resource_priority: ["mcpttp.0", "mcpttp.14", "mcpttp.15"].map(Into::into),
         location_interval: None,
+        private_call: Default::default(),
     }
 }
 

@@ -6,7 +6,7 @@ use crate::controlling::emergency::notify_priority;
 use crate::controlling::invitation::invite_all;
 use crate::controlling::seating::announce_migration;
 use crate::controlling::state::{
-    AdHocGroup, Call, CallPolicy, Caller, Context, GroupEmergency, Leg, Target,
+    AdHocGroup, Call, CallPolicy, Caller, Context, GroupEmergency, Leg, PrivateCall, Target,
 };
 use crate::controlling::teardown::end_call;
 use crate::controlling::{ad_hoc, regroup};
@@ -18,7 +18,7 @@ use crate::refusal::ReleaseCause;
 use crate::request::RegroupRequest;
 use crate::stored::{
     SavedAdHocGroup, SavedCall, SavedClientKey, SavedDeclaration, SavedEmergency, SavedLeg,
-    SavedMedia, SavedRegroup,
+    SavedMedia, SavedPrivateCall, SavedRegroup,
 };
 use std::sync::Arc;
 use talkplane_dataplane::table::{CallId, LegId, Tier};
@@ -101,7 +101,11 @@ pub(crate) fn call(cx: &mut Context, id: CallId, saved: SavedCall, clocks: Clock
     if !cx.placement.has_worker(saved.worker) {
         return false;
     }
-    let Some(mut call) = group_call(cx, &saved, caller) else { return false };
+    let call = match &saved.private {
+        Some(private) => Some(private_call(cx, &saved, private, caller)),
+        None => group_call(cx, &saved, caller),
+    };
+    let Some(mut call) = call else { return false };
     call.started = clocks.read(&saved.started);
     call.caller_leg = saved.caller_leg;
     call.is_broadcast = saved.broadcast;
@@ -110,7 +114,7 @@ pub(crate) fn call(cx: &mut Context, id: CallId, saved: SavedCall, clocks: Clock
     call.left = saved.left.iter().filter_map(|id| cx.directory.find_user(id.as_str())).collect();
     call.statistics.highest_priority = saved.highest;
     call.statistics.talk_bursts = saved.talk_bursts;
-    cx.placement.add_call(call.rank(id), saved.worker);
+    cx.placement.add_call(call.rank(id), saved.worker, call.group().is_some());
     cx.calls.insert(id, call);
     cx.out.set_deadline(Timer::CallDuration(id), saved.ends.map(|ends| clocks.read(&ends)));
     saved.branches.into_iter().for_each(|branch| cx.placement.restore_branch(id, branch));
@@ -143,6 +147,8 @@ pub(crate) fn finish(cx: &mut Context) {
         }
         if cx.calls[id].legs().len() == 0 {
             end_call(cx, id, ReleaseCause::TooFew);
+        } else if cx.calls[id].private().is_some() && cx.calls[id].legs().len() < 2 {
+            end_call(cx, id, ReleaseCause::PartyLost);
         }
     }
 }
@@ -170,6 +176,36 @@ fn group_call(cx: &mut Context, saved: &SavedCall, caller: Caller) -> Option<Cal
     call.priority = cx.emergencies.priority(group);
     call.cause = cx.emergencies.cause(group).cloned();
     Some(call)
+}
+
+/// A stored private call, with its emergency state.
+fn private_call(
+    cx: &mut Context,
+    saved: &SavedCall,
+    stored: &SavedPrivateCall,
+    caller: Caller,
+) -> Call {
+    let callees = vec![saved.group.clone()];
+    let mut private =
+        PrivateCall::new(stored.kind.first_to_answer, callees, stored.called_alias.clone());
+    private.declared = stored.declared.iter().map(|id| cx.directory.recall_user(id)).collect();
+    private.alerts = stored.alerts.iter().map(|id| cx.directory.recall_user(id)).collect();
+    let declarer = private.declared.first().copied();
+    let priority = if declarer.is_some() { Tier::Emergency } else { Tier::Normal };
+    // A party that had not yet heard of the last change is told this.
+    let indicators = Indicators {
+        alert: declarer.map(|user| private.alerts.contains(&user)),
+        ..Indicators::of(Tier::Emergency, declarer.is_some())
+    };
+    let cause =
+        EmergencyEvent { group: None, by: declarer, alias: None, indicators, position: None };
+
+    let partner = cx.directory.partner_behind(caller.client);
+    let policy = CallPolicy::of_private_call(&cx.private_policy, !stored.kind.full_duplex, partner);
+    let mut call =
+        Call::new(Target::Private(Box::new(private)), policy, saved.security, caller, cx.out.now());
+    (call.priority, call.cause) = (priority, Some(Arc::new(cause)));
+    call
 }
 
 fn leg(cx: &mut Context, client: ClientKey, session: Option<LegId>, saved: SavedLeg) -> bool {

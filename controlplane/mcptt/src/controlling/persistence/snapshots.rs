@@ -8,7 +8,7 @@ use crate::media::NegotiatedMedia;
 use crate::outbox::Timer;
 use crate::stored::{
     SavedAdHocGroup, SavedAliases, SavedCall, SavedClientKey, SavedDeclaration, SavedEmergency,
-    SavedLeg, SavedMedia, SavedRegroup, SavedService,
+    SavedLeg, SavedMedia, SavedPrivateCall, SavedRegroup, SavedService,
 };
 use talkplane_dataplane::table::{CallId, LegId};
 use talkplane_directory::{ClientKey, GroupKey, Id, Position, UserKey};
@@ -93,6 +93,14 @@ impl Snapshots<'_> {
         let left = call.left.iter().take(MAX_STORED_LEAVERS);
         Some(SavedCall {
             group: target_id(cx, call).clone(),
+            private: call.private().zip(call.private_kind()).map(|(private, kind)| {
+                SavedPrivateCall {
+                    kind,
+                    called_alias: private.called_alias.clone(),
+                    declared: private.declared.iter().map(|&user| self.user_id(user)).collect(),
+                    alerts: private.alerts.iter().map(|&user| self.user_id(user)).collect(),
+                }
+            }),
             mirrors_chat: is_mirrored.then_some(call.policy.is_chat),
             originator: self.user_id(call.caller.user),
             origin: self.client_key(call.caller.client),

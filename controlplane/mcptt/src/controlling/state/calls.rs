@@ -1,7 +1,9 @@
 //! The running calls and their legs, and the indexes that find them.
 
 use super::policy::CallPolicy;
+use super::private::PrivateCall;
 use crate::indicators::EmergencyEvent;
+use crate::journal::PrivateKind;
 use crate::media::{MediaPolicy, NegotiatedMedia, SecurityPolicy};
 use crate::placement::Rank;
 use crate::request::AnswerMode;
@@ -16,16 +18,25 @@ use talkplane_directory::{ClientKey, GroupKey, Id, Position, UserKey};
 const MAX_NAMED_USERS: usize = 1000;
 
 /// Whom a call is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Target {
+pub(crate) enum Target {
     Group(GroupKey),
+    /// One user, or the first of several.
+    Private(Box<PrivateCall>),
 }
 
-impl Target {
-    /// The group, if it is one.
+/// The kind of a call, with the group of a group call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SessionType {
+    Group(GroupKey),
+    Private,
+    FirstToAnswer,
+}
+
+impl SessionType {
     pub fn group(self) -> Option<GroupKey> {
         match self {
             Self::Group(group) => Some(group),
+            Self::Private | Self::FirstToAnswer => None,
         }
     }
 }
@@ -143,12 +154,35 @@ impl Call {
         }
     }
 
-    pub(crate) fn target(&self) -> Target {
-        self.target
+    pub(crate) fn target(&self) -> &Target {
+        &self.target
+    }
+
+    pub(crate) fn session_type(&self) -> SessionType {
+        match &self.target {
+            Target::Group(group) => SessionType::Group(*group),
+            Target::Private(private) if private.is_first_to_answer => SessionType::FirstToAnswer,
+            Target::Private(_) => SessionType::Private,
+        }
+    }
+
+    pub(crate) fn private(&self) -> Option<&PrivateCall> {
+        if let Target::Private(private) = &self.target { Some(private) } else { None }
+    }
+
+    pub(crate) fn private_mut(&mut self) -> Option<&mut PrivateCall> {
+        if let Target::Private(private) = &mut self.target { Some(private) } else { None }
+    }
+
+    /// What kind of private call it is, if it is one.
+    pub(crate) fn private_kind(&self) -> Option<PrivateKind> {
+        let full_duplex = !self.policy.has_floor_control;
+        self.private()
+            .map(|private| PrivateKind { first_to_answer: private.is_first_to_answer, full_duplex })
     }
 
     pub(crate) fn group(&self) -> Option<GroupKey> {
-        self.target.group()
+        self.session_type().group()
     }
 
     /// Whether it is an emergency or imminent peril call.
@@ -167,7 +201,8 @@ impl Call {
 
     pub(crate) fn media_policy(&self) -> MediaPolicy {
         let queueing = self.policy.floor.queue_size > 0;
-        MediaPolicy { codecs: self.policy.codecs, security: self.security, queueing }
+        let CallPolicy { codecs, has_floor_control, .. } = self.policy;
+        MediaPolicy { codecs, security: self.security, queueing, has_floor_control }
     }
 
     /// The legs, invited ones included, each with its client.

@@ -4,13 +4,15 @@ mod ad_hoc;
 mod calls;
 mod emergencies;
 mod policy;
+mod private;
 mod regroups;
 
 pub(crate) use ad_hoc::{AdHocGroup, AdHocGroups};
-pub use calls::Target;
-pub(crate) use calls::{Call, Caller, Calls, Leg, Queue, Setup};
+pub use calls::SessionType;
+pub(crate) use calls::{Call, Caller, Calls, Leg, Queue, Setup, Target};
 pub(crate) use emergencies::{Emergencies, GroupEmergency};
 pub(crate) use policy::CallPolicy;
+pub(crate) use private::PrivateCall;
 pub(crate) use regroups::{Proposal, Regroup, Regroups};
 
 use crate::interconnect::{Partners, RemoteAffiliations, Rosters, is_up};
@@ -20,7 +22,7 @@ use crate::placement::{Placement, Planner};
 use std::collections::BTreeSet;
 use std::time::Instant;
 use talkplane_dataplane::table::LegId;
-use talkplane_directory::{ClientKey, Directory, GroupKey, PartnerKey};
+use talkplane_directory::{ClientKey, Directory, GroupKey, PartnerKey, PrivateCallPolicy};
 
 /// Whether new calls are taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +53,7 @@ pub(crate) struct Context {
     pub(crate) emergencies: Emergencies,
     pub(crate) regroups: Regroups,
     pub(crate) ad_hoc: AdHocGroups,
+    pub(crate) private_policy: PrivateCallPolicy,
     pub(crate) availability: Availability,
 }
 
@@ -71,6 +74,7 @@ impl Context {
             emergencies: Emergencies::default(),
             regroups: Regroups::default(),
             ad_hoc: AdHocGroups::default(),
+            private_policy: PrivateCallPolicy::default(),
             availability: Availability::Open,
         }
     }

@@ -2,8 +2,8 @@
 
 use crate::media::Codecs;
 use std::time::Duration;
-use talkplane_dataplane::table::FloorPolicy;
-use talkplane_directory::{Group, GroupService, OnTimeout, PartnerKey};
+use talkplane_dataplane::table::{FloorPolicy, Millis};
+use talkplane_directory::{Group, GroupService, OnTimeout, PartnerKey, PrivateCallPolicy};
 
 /// The rules of a call. They are resolved when it starts, and again if an operator changes its group.
 #[derive(Clone, Debug)]
@@ -14,6 +14,8 @@ pub(crate) struct CallPolicy {
     pub(crate) is_chat: bool,
     /// Whether it is on a broadcast group, to which other calls give way (TS 23.379 10.6.2.5, NOTE 3).
     pub(crate) has_right_of_way: bool,
+    /// Whether the call has floor control. One without is full duplex.
+    pub(crate) has_floor_control: bool,
     pub(crate) floor: FloorPolicy,
     pub(crate) mix: bool,
     pub(crate) codecs: Codecs,
@@ -41,6 +43,7 @@ impl CallPolicy {
             controlling_system: group.controlling_system,
             is_chat: group.is_chat(),
             has_right_of_way: group.broadcast,
+            has_floor_control: true,
             floor: group.floor_policy(),
             mix: group.mix,
             codecs: Codecs::of(group),
@@ -54,6 +57,35 @@ impl CallPolicy {
             max_duration: group.max_duration(),
             ends_when_idle: group.ends_when_idle(),
             ends_with_initiator: group.ends_with_initiator,
+        }
+    }
+
+    /// The policy of a private call. The caller's system controls it.
+    pub(crate) fn of_private_call(
+        site: &PrivateCallPolicy,
+        has_floor_control: bool,
+        controlling_system: Option<PartnerKey>,
+    ) -> Self {
+        let mut floor = FloorPolicy::default();
+        floor.timers.t4 = site.hang_time().map_or(Millis(u32::MAX), Into::into);
+        Self {
+            controlling_system,
+            is_chat: false,
+            has_right_of_way: false,
+            has_floor_control,
+            floor,
+            mix: false,
+            codecs: Codecs::ALL,
+            allows_emergency: true,
+            allows_imminent_peril: false,
+            min_to_start: 1,
+            required_timeout: Duration::ZERO,
+            needs_required: false,
+            min_participants: 2,
+            max_participants: 2,
+            max_duration: site.max_duration(has_floor_control),
+            ends_when_idle: site.hang_time().is_some(),
+            ends_with_initiator: true,
         }
     }
 }
