@@ -28,9 +28,8 @@ pub(super) fn declared_priority(cx: &Context, call: &Call, user: UserKey) -> Tie
 pub(super) fn call_spec(cx: &Context, id: CallId) -> CallSpec {
     let call = &cx.calls[id];
     let mut spec = CallSpec::new(cx.placement.root(id).worker.index, call.ssrc);
-    let members = call.group().map_or(usize::MAX, |group| cx.clients.count_affiliated(group));
-    let segment_size = cx.placement.segment_size().unwrap_or(usize::MAX);
-    spec.expected_legs = members.min(call.policy.max_participants).min(segment_size);
+    // Seats are added as legs join, since far fewer may join than are affiliated.
+    spec.expected_legs = 0;
     spec.floor = call.policy.floor;
     spec.floor.broadcast = call.is_broadcast;
     spec.full_duplex = !call.policy.has_floor_control;

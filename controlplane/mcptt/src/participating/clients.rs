@@ -165,9 +165,6 @@ impl Clients {
         self.by_group.get(&group).into_iter().flatten().copied()
     }
 
-    pub(crate) fn count_affiliated(&self, group: GroupKey) -> usize {
-        self.by_group.get(&group).map_or(0, BTreeSet::len)
-    }
 
     /// Whether a client is affiliated to this very group.
     pub(crate) fn is_in(&self, key: ClientKey, group: GroupKey) -> bool {
