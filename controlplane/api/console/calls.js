@@ -2,12 +2,12 @@
 
 import { action, request, short } from "./api.js";
 import { chip, duration, h, panel, table } from "./dom.js";
-import { Pager, urgency } from "./lists.js";
+import { Pager, privateKind, urgency } from "./lists.js";
 import { timeline } from "./timeline.js";
 
 /** @typedef {{lost: number, jitter_us: number}} Direction */
 /** @typedef {{user: string, alias: string | null, address: string, codec: string, talking: boolean, uplink: Direction, downlink: Direction}} Leg */
-/** @typedef {{id: number, group: string, priority: string, broadcast: boolean, seconds: number, participants: number, talkers: string[], queue: string[], queue_length: number, legs: Leg[]}} Call */
+/** @typedef {{id: number, group: string, caller: string, private?: import("./lists.js").PrivateCall, priority: string, broadcast: boolean, seconds: number, participants: number, talkers: string[], queue: string[], queue_length: number, legs: Leg[]}} Call */
 
 const MOST_LEGS = 200;
 const pager = new Pager("calls", { legs: "0" });
@@ -21,14 +21,22 @@ function queue(call) {
   ];
 }
 
+/** A call's group, or the two parties of a private call. @param {Call} call */
+function title(call) {
+  return call.private ? `${short(call.caller)} → ${short(call.private.callee)}` : short(call.group);
+}
+
 /** @param {Call} call */
 function details(call) {
-  const [path, name] = [`calls/${call.id}`, short(call.group)];
+  const [path, name] = [`calls/${call.id}`, title(call)];
+  const which = call.private
+    ? `private call from ${short(call.caller)} to ${short(call.private.callee)}`
+    : `call on ${name}`;
   /** @param {Direction} direction */
   const quality = ({ lost, jitter_us }) => `${lost} lost, ${(jitter_us / 1000).toFixed(1)} ms`;
   const tools = [
-    action("Revoke floor", `Revoke the floor in ${name}?`, `${path}/floor`),
-    action("End call", `End the call on ${name}?`, path),
+    !call.private?.full_duplex && action("Revoke floor", `Revoke the floor in ${name}?`, `${path}/floor`),
+    action("End call", `End the ${which}?`, path),
   ];
   const legs = table(
     ["Member", "Address", "Codec", "From it", "To it", ""],
@@ -56,12 +64,13 @@ export async function calls(chosen) {
     chosen ? request(`calls/${Number(chosen)}?legs=${MOST_LEGS}`).catch(() => undefined) : undefined,
   ]);
   const list = table(
-    ["Group", "Talking", "Queue", "Members", "Length"],
+    ["Call", "Talking", "Queue", "Members", "Length"],
     running.map((call) => [
       call.id,
       [
-        h("a", { href: `#calls/${call.id}` }, short(call.group)),
+        h("a", { href: `#calls/${call.id}` }, title(call)),
         " ",
+        ...privateKind(call.private),
         urgency(call.priority),
         call.broadcast && chip("broadcast"),
       ],

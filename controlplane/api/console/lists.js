@@ -85,12 +85,20 @@ function when(time) {
   return new Date(time).toLocaleString("sv");
 }
 
+/** @typedef {{callee: string, first_to_answer: boolean, full_duplex: boolean}} PrivateCall */
+
+/** The chips that mark a private call. @param {PrivateCall | undefined} call */
+export function privateKind(call) {
+  if (!call) return [];
+  return [chip("private"), call.first_to_answer && chip("first to answer"), call.full_duplex && chip("full duplex")];
+}
+
 const [pastCalls, trail] = [new Pager("history"), new Pager("audit")];
 
 export async function history() {
-  /** @type {{time: string, call: number, group: string, caller: string, seconds: number, priority: string, most_participants: number, talk_bursts: number, ending: string}[]} */
+  /** @type {{time: string, call: number, group: string, private?: PrivateCall, caller: string, seconds: number, priority: string, most_participants: number, talk_bursts: number, ending: string}[]} */
   const calls = await pastCalls.items();
-  const headings = ["Ended", "Group", "Caller", "Length", "Members", "Talk bursts", "Why it ended"];
+  const headings = ["Ended", "Group or callee", "Caller", "Length", "Members", "Talk bursts", "Why it ended"];
   return panel(
     "Past calls",
     pastCalls.tools(),
@@ -99,7 +107,7 @@ export async function history() {
       calls.map((call) => [
         `${call.time} ${call.call}`,
         when(call.time),
-        [short(call.group), " ", urgency(call.priority)],
+        [short(call.group), " ", ...privateKind(call.private), urgency(call.priority)],
         short(call.caller),
         duration(call.seconds),
         call.most_participants,
@@ -128,7 +136,7 @@ export async function audit() {
         event.from,
         event.detail,
       ]),
-      "Nothing has been changed, and nobody has called for help.",
+      "Nothing has been changed, and there has been no emergency.",
     ),
   );
 }

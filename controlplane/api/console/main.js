@@ -72,7 +72,7 @@ function showStatus({ gauges, healthy, link_up, store_error }) {
     gauges.media_nodes === 0 && "No media node takes new calls.",
     store_error && `Changes cannot be stored: ${store_error}`,
     gauges.partners_down > 0 && `Partner systems that do not answer: ${gauges.partners_down}`,
-    gauges.draining > 0 && "The server is draining: it takes no new calls, except calls for help.",
+    gauges.draining > 0 && "The server is draining: it takes no new calls, except emergency calls.",
   ]);
 }
 
