@@ -165,7 +165,6 @@ impl Clients {
         self.by_group.get(&group).into_iter().flatten().copied()
     }
 
-
     /// Whether a client is affiliated to this very group.
     pub(crate) fn is_in(&self, key: ClientKey, group: GroupKey) -> bool {
         self.all.get(&key).is_some_and(|client| client.groups.contains(&group))

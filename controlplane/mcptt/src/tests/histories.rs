@@ -19,7 +19,7 @@ const GROUPS: [&str; 12] = [
     "joint@y",
     "adhoc@y",
 ];
-const PEOPLE: [&str; 8] = ["0@x", "1@x", "2@x", "3@x", "4@x", "a@y", "b@y", "c@z"];
+pub(super) const PEOPLE: [&str; 8] = ["0@x", "1@x", "2@x", "3@x", "4@x", "a@y", "b@y", "c@z"];
 const CRITERIA: [&str; 5] = [
     "near 0 0 1km",
     "near caller 1km",
@@ -32,7 +32,7 @@ fn full(name: &str) -> Id {
     Id::try_from(format!("sip:{name}")).unwrap()
 }
 
-fn some_of(names: &[&str], rng: &mut fastrand::Rng) -> BTreeSet<Id> {
+pub(super) fn some_of(names: &[&str], rng: &mut fastrand::Rng) -> BTreeSet<Id> {
     names.iter().filter(|_| rng.usize(..names.len()) < 2).map(|name| full(name)).collect()
 }
 
@@ -57,7 +57,7 @@ impl Rig {
     }
 
     /// One of our clients, or a user of a partner that is there.
-    fn anyone(&mut self, rng: &mut fastrand::Rng, group: Option<GroupKey>) -> ClientKey {
+    pub(super) fn anyone(&mut self, rng: &mut fastrand::Rng, group: Option<GroupKey>) -> ClientKey {
         let id = full(rng.choice(PEOPLE).unwrap());
         let partner = self
             .system
@@ -132,7 +132,7 @@ impl Rig {
     }
 
     /// What an operator does: an action, or a change of a group or a user.
-    fn stir_operator(&mut self, rng: &mut fastrand::Rng, catalog: &mut Catalog) {
+    pub(super) fn stir_operator(&mut self, rng: &mut fastrand::Rng, catalog: &mut Catalog) {
         let (group, user) = (self.any_group(rng), self.client(rng.usize(..USERS), 0).user);
         let call = rng.choice(self.media.keys()).map_or(CallId(0), |(_, call)| *call);
         let (system, tier) =

@@ -3,6 +3,7 @@
 mod histories;
 mod nodes;
 mod placement;
+mod private_calls;
 
 use crate::*;
 use serde_json::{from_value, json};
@@ -90,6 +91,7 @@ impl Rig {
             "regroup",
             "adhoc",
             "remote-selection",
+            "private-call",
         ];
         let users = (0..USERS).map(|user| json!({"id": id(user), "allow": allow[..if user < 3 { allow.len() } else { 0 }], "affiliate": [id("fire"), id("staff")], "tags": [format!("t{}", user % 2)]}));
         let groups = json!([
@@ -102,7 +104,7 @@ impl Rig {
             {"id": id("shared"), "members": [id(0), id(1), "sip:a@y", "sip:mcptt@z"]},
         ]);
         let partners = from_value(json!([
-            {"domain": "y", "address": "udp:192.0.2.9:5060", "password": "p", "trusted": true},
+            {"domain": "y", "address": "udp:192.0.2.9:5060", "password": "p", "trusted": true, "allow": ["emergency", "imminent-peril", "cancel-emergency", "broadcast", "adhoc", "regroup", "private-call"]},
             {"domain": "z", "address": "udp:192.0.2.10:5060", "password": "p"},
         ]))
         .unwrap();
@@ -200,7 +202,7 @@ impl Rig {
                 legs.insert(spec.id, (spec.local_port, spec.remote.hosts()));
             }
             Change::Leave(leg) => _ = self.media.get_mut(call).unwrap().1.remove(leg).unwrap(),
-            Change::Tell(leg, _) | Change::Revoke(leg) => {
+            Change::Tell(leg, _) | Change::TellPrivate(leg, ..) | Change::Revoke(leg) => {
                 assert!(self.media[call].1.contains_key(leg))
             }
             _ => _ = self.media.remove(call).unwrap(),

@@ -1,6 +1,7 @@
 //! The service in virtual time: timers, crossing requests, and damaged input.
 
 mod loss;
+mod private_calls;
 
 use crate::{Service, Settings, Transmit};
 use serde_json::json;
@@ -91,7 +92,7 @@ impl Rig {
         let ids = NAMES.map(|name| format!("sip:{name}@x"));
         let users = ids
             .each_ref()
-            .map(|id| json!({"id": id, "password": "p", "allow": ["emergency"], "affiliate": ["sip:fire@x"]}));
+            .map(|id| json!({"id": id, "password": "p", "allow": ["emergency", "private-call"], "affiliate": ["sip:fire@x"]}));
         let groups = json!([{"id": "sip:fire@x", "members": ids}, {"id": "sip:chat@x", "model": "chat", "members": ids}]);
         let mut tables = Tables::default();
         tables.users = serde_json::from_value(json!(users)).unwrap();
@@ -358,6 +359,10 @@ fn damaged_and_disorderly_traffic_leaves_nothing_behind() {
     for _ in 0..20_000 {
         let client = rng.usize(..NAMES.len());
         let (client, message) = match rng.u8(..4) {
+            0 if rng.u8(..3) == 0 => {
+                let callees = [(client + 1) % NAMES.len(), rng.usize(..NAMES.len())];
+                (client, private_calls::private(client, &callees[..rng.usize(1..=2)]))
+            }
             0 => (client, invite(client, rng.choice(["chat", "fire"]).unwrap())),
             _ if pool.is_empty() => continue,
             _ => pool.swap_remove(rng.usize(..pool.len())),
