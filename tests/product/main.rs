@@ -19,6 +19,7 @@ mod networks;
 mod operations;
 mod partners;
 mod peers;
+mod private_calls;
 mod procedures;
 mod release;
 mod reliability;

@@ -67,6 +67,19 @@ fn sipp_registers_and_completes_a_group_call() {
 }
 
 #[test]
+fn sipp_completes_a_private_call_on_both_sides() {
+    let lab = Lab::start(Setup::DPDK, Site { users: &[("alice", MAY_CALL)], ..Site::default() });
+    let alice = |scenario| sipp_over("u1", "alice", "198.51.100.10", &["-sf", scenario]);
+    let bob = |scenario| sipp_over("u1", "bob", "198.51.100.11", &["-sf", scenario]);
+    assert_eq!([alice("register.xml").finish(), bob("register.xml").finish()], [Some(0); 2]);
+    let mut callee = bob("private-answer.xml");
+    eventually("SIPp to listen", || shell("ss -Hlnu").contains("198.51.100.11:5070").then_some(()));
+    assert_eq!([alice("private-call.xml").finish(), callee.finish()], [Some(0); 2]);
+    let past = eventually("the history", || lab.api().get("history")["history"].get(0).cloned());
+    assert!(past["private"]["callee"] == id("bob") && past["talk_bursts"] == 1, "{past}");
+}
+
+#[test]
 fn tshark_decodes_everything_that_the_server_sends() {
     let users = [
         ("alice", "alias = 'sip:chief@example.org'\nallow = ['emergency']"),
@@ -171,6 +184,15 @@ fn key_in(keys: &str) {
     UdpSocket::bind("127.0.0.1:0").unwrap().send_to(keys.as_bytes(), "127.0.0.1:5555").unwrap();
 }
 
+/// Whose tones are in baresip's recording, once it has ended.
+fn voices_recorded_by_phone(lab: &Lab) -> Vec<&'static str> {
+    let recording = std::fs::read_dir(&lab.folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .find(|path| path.to_string_lossy().ends_with("-dec.wav"));
+    voices_in(&talkplane_client::wav::read(&recording.unwrap()).unwrap())
+}
+
 #[test]
 fn baresip_dials_a_group_hears_each_talker_and_takes_the_floor_with_dtmf() {
     for (setup, codec, options) in [
@@ -205,14 +227,7 @@ fn baresip_dials_a_group_hears_each_talker_and_takes_the_floor_with_dtmf() {
         phone.finish();
         assert!(!phone.output().contains("SSRC changed"));
         assert_eq!(phone.output().contains("SRTP is Enabled"), !options.is_empty());
-        let recording = std::fs::read_dir(&lab.folder)
-            .unwrap()
-            .map(|entry| entry.unwrap().path())
-            .find(|path| path.to_string_lossy().ends_with("-dec.wav"));
-        assert_eq!(
-            voices_in(&talkplane_client::wav::read(&recording.unwrap()).unwrap()),
-            ["alice", "bob"]
-        );
+        assert_eq!(voices_recorded_by_phone(&lab), ["alice", "bob"]);
     }
 }
 
@@ -223,6 +238,45 @@ fn baresip_is_invited_like_any_member() {
     let _phone = baresip(&lab, "PCMU", "");
     let mut alice = Peer::registered("alice");
     alice.call("fire");
+    alice.is_told(&["Idle"]);
+    key_in("*");
+    alice.is_told(&["Taken dave"]);
+    hum(&mut [], 50);
+    assert_eq!(alice.voices_heard(), ["dave"]);
+}
+
+#[test]
+fn baresip_dials_a_user_and_is_called_privately() {
+    for phone_dials in [true, false] {
+        let users = [("alice", MAY_CALL), ("dave", "profile = 'phone'\nallow = ['private-call']")];
+        let lab = Lab::start(Setup::DPDK, Site { users: &users, ..Site::default() });
+        let mut phone = baresip(&lab, "PCMU", "");
+        let mut alice = Peer::registered("alice").with(|alice| alice.has_floor_control = false);
+        if phone_dials {
+            key_in("/dial sip:alice@example.org\n");
+            assert_eq!(alice.answer().says("session-type mcptt-calling-user-id"), "private dave");
+        } else {
+            alice.invite_users("dave", PRIVATE);
+            alice.connected();
+        }
+        phone.wait_for("Call established");
+        hum(&mut [&mut alice], 60);
+        assert_eq!(alice.voices_heard(), ["dave"]);
+        phone.terminate();
+        alice.is_released();
+        phone.finish();
+        assert_eq!(voices_recorded_by_phone(&lab), ["alice"]);
+    }
+}
+
+#[test]
+fn baresip_takes_the_floor_of_a_private_call_with_dtmf() {
+    let users = [("alice", MAY_CALL), ("dave", "profile = 'phone'")];
+    let lab = Lab::start(Setup::DPDK, Site { users: &users, ..Site::default() });
+    let _phone = baresip(&lab, "PCMU", "");
+    let mut alice = Peer::registered("alice");
+    alice.invite_users("dave", PRIVATE);
+    alice.connected();
     alice.is_told(&["Idle"]);
     key_in("*");
     alice.is_told(&["Taken dave"]);

@@ -4,6 +4,7 @@ mod admission;
 mod control;
 mod media;
 mod operating;
+mod private_calls;
 mod spread;
 
 use crate::lab::*;

@@ -101,6 +101,8 @@ pub struct Peer {
     /// What follows the payload type in its `a=rtpmap` line, and in its `a=fmtp` line.
     pub codec: (&'static str, &'static str),
     pub floor_options: &'static str,
+    /// Whether its SDP has a stream for floor control.
+    pub has_floor_control: bool,
     /// Its voice's transport, and more lines for its two streams.
     pub profile: &'static str,
     pub attributes: [String; 2],
@@ -136,6 +138,7 @@ impl Peer {
             payload_type: 97,
             codec: ("AMR-WB/16000", "mode-change-capability=2;max-red=0"),
             floor_options: "mc_queueing;mc_priority=9",
+            has_floor_control: true,
             profile: "RTP/AVP",
             attributes: Default::default(),
             sdp_host: host,
@@ -261,11 +264,16 @@ impl Peer {
         } = self;
         let [audio, floor] =
             [&self.audio, &self.floor].map(|socket| socket.local_addr().unwrap().port());
+        let floor = match self.has_floor_control {
+            true => format!(
+                "m=application {floor} udp MCPTT\r\na=fmtp:MCPTT {floor_options}\r\n{of_floor}"
+            ),
+            false => String::new(),
+        };
         let host = format!("IN {} {sdp_host}", if sdp_host.is_ipv4() { "IP4" } else { "IP6" });
         format!(
             "v=0\r\no=- 1 1 {host}\r\ns=-\r\nc={host}\r\nt=0 0\r\nm=audio {audio} {profile} {payload_type}\r\ni=speech\r\n\
-             a=rtpmap:{payload_type} {encoding}\r\na=fmtp:{payload_type} {parameters}\r\n{of_audio}\
-             m=application {floor} udp MCPTT\r\na=fmtp:MCPTT {floor_options}\r\n{of_floor}"
+             a=rtpmap:{payload_type} {encoding}\r\na=fmtp:{payload_type} {parameters}\r\n{of_audio}{floor}"
         )
     }
 

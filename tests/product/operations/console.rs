@@ -50,6 +50,24 @@ fn a_dispatcher_follows_a_call_and_ends_an_emergency() {
 }
 
 #[test]
+fn a_private_call_shows_with_both_its_parties() {
+    let _lab = Lab::start(Setup::DPDK, Site { users: &[("alice", MAY_CALL)], ..Site::default() });
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::registered);
+    alice.calls_privately(&mut bob, "");
+    let page = Browser::open("http://127.0.0.1:8080/#token=token");
+    page.shows("td", "alice → bob private");
+    page.tab_to("alice → bob");
+    page.press(ENTER);
+    page.tab_to("End the private call from alice to bob?");
+    page.press(&[ENTER, ENTER].concat());
+    _ = (alice.is_released(), bob.is_released());
+    page.shows_no("dialog[open]");
+    page.press("5");
+    page.shows("td", "bob private");
+    assert_eq!(page.complaints(), [""; 0]);
+}
+
+#[test]
 fn users_and_groups_are_edited_a_page_at_a_time_and_their_text_stays_text() {
     let (lab, _peers) = chatting();
     let api = lab.api();

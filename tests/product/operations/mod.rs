@@ -16,7 +16,7 @@ use crate::lab::{Lab, Peer, Setup, Site};
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const CHIEF: &str = "[[alias]]\nid = 'sip:chief@example.org'\nusers = ['sip:alice@example.org', 'sip:bob@example.org']";
 
-/// Alice may call for help, and Alice and Bob may be the chief.
+/// Alice may make emergency calls, and Alice and Bob may be the chief.
 fn start() -> Lab {
     Lab::start(
         Setup::DPDK,

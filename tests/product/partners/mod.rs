@@ -3,6 +3,7 @@
 mod ad_hoc;
 mod faults;
 mod groups;
+mod private_calls;
 mod regroups;
 
 use crate::lab::*;

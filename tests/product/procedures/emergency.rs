@@ -136,7 +136,7 @@ fn an_emergency_is_cancelled_without_a_call_or_by_its_time_limit() {
     let more = group("timed", &["alice", "bob"], "max_emergency_duration = '1s'");
     let _lab = start(&[("alice", MAY_CALL), ("bob", MAY_CANCEL)], "", &more);
     let mut alice = Peer::registered("alice").with(|alice| alice.info = WITH_ALERT);
-    // Nobody else is there, and yet the call for help stands.
+    // Nobody else is there, and yet the emergency call stands.
     alice.call("fire");
     alice.hang_up();
     let mut bob = Peer::registered("bob");

@@ -1,4 +1,4 @@
-//! A call goes on, and a call for help gets in, while others flood the server.
+//! A call goes on, and an emergency call gets in, while others flood the server.
 
 use crate::lab::*;
 use std::net::UdpSocket;
