@@ -8,10 +8,6 @@ use serde::{Deserialize, Serialize, Serializer};
 
 /// A [`Change`] as it is read from a link.
 #[derive(Deserialize)]
-#[expect(
-    clippy::large_enum_variant,
-    reason = "it is at once turned into a Change of the same size"
-)]
 pub(super) enum ReceivedChange {
     Open(CallSpec),
     Join(LegSpec),

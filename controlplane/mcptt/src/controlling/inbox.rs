@@ -104,7 +104,7 @@ fn signed_in(cx: &mut Context, client: ClientKey) {
 /// Brings partners' rosters, and the ad hoc groups whose criteria name a group, in line with its members.
 fn follow_affiliation(cx: &mut Context, client: ClientKey, group: GroupKey) {
     Rosters::mark_stale(group, &cx.directory, &mut cx.out);
-    if cx.ad_hoc.len() > 0 && !cx.directory.is_temporary(group) {
+    if !cx.ad_hoc.is_empty() && !cx.directory.is_temporary(group) {
         let groups = cx.directory.with_parents(group).into_iter();
         let ids = Vec::from_iter(groups.map(|group| cx.directory.group(group).id.clone()));
         ad_hoc::reconsider_names(cx, client, ids.iter().map(Id::as_str));

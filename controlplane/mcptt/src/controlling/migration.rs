@@ -177,9 +177,9 @@ fn vacate(cx: &mut Context, segment: Segment, mode: MigrationMode) -> usize {
     let is_busy =
         !call.floor.talkers.is_empty() || call.queue_length(id) > 0 || call.setup.is_some();
     let can_wait = mode < MigrationMode::NodeLost;
-    if mode == MigrationMode::BetweenBursts && is_busy {
-        return 0;
-    } else if can_wait && cx.planner().free_legs() <= legs.len() {
+    let waits_for_silence = mode == MigrationMode::BetweenBursts && is_busy;
+    let waits_for_room = can_wait && cx.planner().free_legs() <= legs.len();
+    if waits_for_silence || waits_for_room {
         return 0;
     }
     let priority = if can_wait { Tier::Normal } else { call.priority };

@@ -61,6 +61,7 @@ pub(crate) fn user_leg_spec(
 }
 
 /// What became of a Connect.
+#[expect(clippy::large_enum_variant, reason = "it is returned, and never kept")]
 pub(crate) enum Acknowledgement {
     /// The client has taken the call, with this media.
     Accepted(LegId, NegotiatedMedia),

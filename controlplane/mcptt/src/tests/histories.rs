@@ -284,7 +284,7 @@ impl Rig {
         (0..2 * USERS)
             .for_each(|index| self.system.sign_out(self.client(index / 2, index as u64 % 2)));
         self.wait(0);
-        assert!(self.system.0.ad_hoc.is_empty(), "seed {seed}");
+        assert!(self.system.0.ad_hoc.holds_nothing(), "seed {seed}");
         assert!(
             self.media.is_empty()
                 && self.sessions.is_empty()

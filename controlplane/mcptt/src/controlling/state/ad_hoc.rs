@@ -58,6 +58,10 @@ impl AdHocGroups {
         self.all.len()
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.all.is_empty()
+    }
+
     pub(crate) fn keys(&self) -> BTreeSet<GroupKey> {
         self.all.keys().copied().collect()
     }
@@ -133,7 +137,7 @@ impl AdHocGroups {
     }
 
     #[cfg(test)]
-    pub(crate) fn is_empty(&self) -> bool {
+    pub(crate) fn holds_nothing(&self) -> bool {
         let sizes =
             [self.all.len(), self.by_region.size(), self.by_name.len(), self.located.size()];
         sizes == [0; 4]
