@@ -45,7 +45,7 @@ install_etcd() {
     install_without_service etcd etcd-server etcd
 }
 
-install_yardsticks() {
+install_baselines() {
     install_packages dpdk-dev sip-tester
     install_without_service rtpengine rtpengine-daemon
 }
