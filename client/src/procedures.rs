@@ -19,7 +19,7 @@ pub enum Members<'a> {
     Groups(&'a [&'a str]),
     /// Everyone who is affiliated to these groups, whose running calls go on as one.
     MergedGroups(&'a [&'a str]),
-    /// These users.
+    /// The listed users.
     Users(&'a [&'a str]),
 }
 

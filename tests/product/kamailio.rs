@@ -5,7 +5,7 @@ use std::process::Command;
 
 const CORE: &str = "198.51.100.5:5060";
 
-/// It has children, which only an orderly end takes along.
+/// A running Kamailio. It has children, which only an orderly end takes along.
 struct Kamailio(Process);
 
 impl Drop for Kamailio {

@@ -155,7 +155,7 @@ fn tshark_decodes_everything_that_the_server_sends() {
     assert_eq!(lab.dissect(&faulty, &["frame.number", "_ws.expert.message"]), [""; 0]);
 }
 
-/// It sends from the link's first address, whichever it listens on, so that is where it is put.
+/// Starts baresip as Dave. It sends from the link's first address, whichever it listens on, so that is where it is put.
 fn baresip(lab: &Lab, codec: &str, options: &str) -> Process {
     let (folder, rate) = (lab.folder.path().display(), if codec == "PCMU" { 8000 } else { 16_000 });
     let modules = ["g711", "amr", "aufile", "aubridge", "sndfile", "cons", "srtp"]

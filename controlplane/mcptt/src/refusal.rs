@@ -172,7 +172,7 @@ pub enum Refusal {
     TooManyPrivateCalls,
     /// The call ended before it began.
     Ended(ReleaseCause),
-    /// The same client has called again, or withdrawn.
+    /// The session's own client has called again, or withdrawn.
     Superseded,
     /// The server holds as many calls, legs or regroups as it can.
     NoCapacity,

@@ -60,7 +60,7 @@ pub(super) struct Core {
     overload: OverloadControl,
     /// The messages that wait, for each kind of [`StoreWait`]. Each queue is in the order of its deadlines.
     held: [VecDeque<Held>; 2],
-    /// The same messages as a set, so that a repeated request does not get its answer early.
+    /// The waiting messages as a set, so that a repeated request does not get its answer early.
     unsent: HashSet<Arc<[u8]>>,
 }
 

@@ -11,7 +11,7 @@ pub struct Cluster {
     pub authority: Authority,
     /// More lines for the `[cluster]` table.
     pub keys: String,
-    /// That of `m1`.
+    /// The driver and the workers of `m1`.
     setup: Setup,
     /// The users and the groups.
     fleet: String,

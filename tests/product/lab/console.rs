@@ -11,7 +11,7 @@ pub struct Console {
     seen: usize,
 }
 
-/// It has no password yet.
+/// A user's `talkplane client`, with no password yet.
 pub fn bare_client_command(lab: &Lab, name: &str) -> Command {
     let mut command = Command::new(BINARY);
     command.args(["client", "--server", SIP, "--local-address", "198.51.100.10"]);

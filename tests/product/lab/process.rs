@@ -65,7 +65,7 @@ impl Process {
         self.signal(Signal::SIGTERM);
     }
 
-    /// It must not have been waited for, or its ID could be another's by now.
+    /// Sends a signal. The process must not have been waited for, or its ID could be another's by now.
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.id() as i32), signal).unwrap();
     }

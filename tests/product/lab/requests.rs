@@ -143,7 +143,7 @@ impl Text {
         starts.iter().filter_map(|rest| Some(short(&text(rest.split_once(&end)?.0)))).collect()
     }
 
-    /// The same for several names, joined by spaces, with `-` for one that is missing.
+    /// The [`values`](Self::values) of several names, joined by spaces, with `-` for one that is missing.
     pub fn says(&self, names: &str) -> String {
         let value = |name| {
             Some(self.values(name).join(",")).filter(|text| !text.is_empty()).unwrap_or("-".into())
@@ -293,7 +293,7 @@ impl Peer {
         self.until_each(&[summary])
     }
 
-    /// The same for several in any order. Returns the last.
+    /// Passes over floor messages until these have come, in any order. Returns the last.
     #[track_caller]
     pub fn until_each(&self, summaries: &[&str]) -> Packet {
         let (start, mut passed) = (Instant::now(), Vec::new());
@@ -323,7 +323,7 @@ impl Peer {
         taken.into_iter().next().unwrap()
     }
 
-    /// The same, and then it releases the floor.
+    /// Takes the floor, is heard by these listeners, and releases the floor.
     #[track_caller]
     pub fn talks_to(&mut self, listeners: &[&Self]) -> Packet {
         let taken = self.is_heard_by(listeners);

@@ -46,7 +46,7 @@ pub fn define(api: &Api) {
 /// Clients that have signed in through one SIP address.
 pub struct Scene {
     node: &'static str,
-    /// They are kept so that their ports stay open.
+    /// The clients, which are kept so that their ports stay open.
     peers: Vec<Peer>,
 }
 

@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex};
 
 /// A cluster's keys during the whole [`Scene`], in which nothing expires before 2100.
 pub const ETCD: &str = "etcd.json";
-/// The same for a single server, as SQL.
+/// A single server's records during that scene, as SQL.
 const SQLITE: &str = "sqlite.sql";
 const PREFIX: &str = "/talkplane/example.org/";
 const DEFINITIONS: [&str; 4] = ["user", "group", "alias", "partner"];
@@ -32,7 +32,7 @@ fn decode(text: &Value) -> String {
     String::from_utf8(bytes.unwrap()).unwrap()
 }
 
-/// The same as JSON. An empty value is null.
+/// Each key under the site's prefix, with its value as JSON. An empty value is null.
 fn etcd_keys(cluster: &Cluster) -> Documents {
     let parse = |text: &str| serde_json::from_str(text).unwrap_or_default();
     etcd_texts(cluster, "").into_iter().map(|(key, text)| (key, parse(&text))).collect()

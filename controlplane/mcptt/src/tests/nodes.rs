@@ -1,4 +1,4 @@
-//! The same histories in a cluster, whose media nodes join, die, drain and lose touch.
+//! Random histories in a cluster, whose media nodes join, die, drain and lose touch.
 
 use super::*;
 

@@ -19,7 +19,7 @@ const MAX_WAITING: usize = 50_000;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Epoch {
     Unchanged,
-    /// It has given us up since we last heard from it.
+    /// The partner has given us up since we last heard from it.
     GaveUp,
     Restarted,
 }

@@ -22,9 +22,9 @@ use talkplane_directory::{ClientKey, Id};
 
 /// What becomes of the call that two users have, when one of them calls the other.
 enum Crossing {
-    /// It rings, and the callee's own request serves as the answer.
+    /// The call rings, and the callee's own request serves as the answer.
     Answered(CallId),
-    /// It gives way to the new call.
+    /// The call gives way to the new one.
     Replaced(CallId),
 }
 
