@@ -83,7 +83,7 @@ fn calls_are_set_up_and_heard() {
 }
 
 #[test]
-fn overload_counts_voice_and_calls_for_help_under_each_flood() {
+fn overload_counts_voice_and_emergency_calls_under_each_flood() {
     let results =
         results("overload --factor 2 --media-rate 2000 --seconds 1 --json", bench_room().path());
     let number = |key: &str| results.pointer(key).and_then(Value::as_f64).expect(key);
@@ -222,7 +222,7 @@ mod on_dpdk {
     }
 
     #[test]
-    fn compare_runs_every_yardstick() {
+    fn compare_runs_every_baseline() {
         let results = results("compare --rounds 1 --seconds 0.2 --json", bench_room().path());
         (0..8).for_each(|row| assert_measured(&results["ratios"][row], &["/value", "/its_value"]));
     }

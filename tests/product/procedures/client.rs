@@ -69,7 +69,7 @@ fn the_client_affiliates_takes_aliases_and_answers_by_hand() {
 }
 
 #[test]
-fn the_client_calls_for_help_and_is_told_of_it() {
+fn the_client_declares_emergencies_and_is_told_of_them() {
     let (lab, [mut alice, mut bob]) = start("");
     alice
         .does("locate 51.5 -0.12")

@@ -30,7 +30,7 @@ fn converse(talker: &mut Peer, listener: &Peer) {
 }
 
 #[test]
-fn more_sip_than_it_can_handle_is_refused_while_voice_and_a_call_for_help_pass() {
+fn more_sip_than_it_can_handle_is_refused_while_voice_and_an_emergency_call_pass() {
     let site = Site {
         sip: "trusted = ['198.51.100.16']",
         users: &[("carol", "allow = ['emergency']")],
