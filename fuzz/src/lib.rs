@@ -57,7 +57,7 @@ pub fn multipart(input: &[u8]) {
         Credentials::of(&message, "b"),
     );
     let _ = (
-        overload::calls_for_help(input),
+        overload::claims_emergency(input),
         overload::refusal(input),
         Uri::parse(message.uri()).map(|uri| uri.identity()),
     );

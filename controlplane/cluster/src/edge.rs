@@ -117,7 +117,7 @@ impl Edge {
         if outbox.send(&message, &bytes, BACKLOG) {
             return;
         }
-        if overload::calls_for_help(&bytes) && outbox.send(&message, &bytes, 2 * BACKLOG) {
+        if overload::claims_emergency(&bytes) && outbox.send(&message, &bytes, 2 * BACKLOG) {
             return;
         }
         self.refuse(flow, &bytes);

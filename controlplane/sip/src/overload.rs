@@ -3,13 +3,16 @@
 use crate::message::head_length;
 use memchr::memmem;
 
+/// The name under which [`claims_emergency`] was released.
+pub use claims_emergency as calls_for_help;
+
 /// The longest backlog in which messages keep their order, and none is refused for its wait.
 pub const SHORT_BACKLOG: usize = 256;
 /// How far an indicator's value may lie behind its name, past a wrapping element.
 const REACH: usize = 120;
 
 /// Whether a message seems to declare an emergency, imminent peril or an alert, in a body or escaped in a header.
-pub fn calls_for_help(message: &[u8]) -> bool {
+pub fn claims_emergency(message: &[u8]) -> bool {
     memmem::find_iter(message, b"-ind").any(|at| {
         let (name, rest) = (&message[..at], &message[at + 4..message.len().min(at + REACH)]);
         let value = &rest[..memmem::find(rest, b"-ind").unwrap_or(rest.len())];

@@ -84,7 +84,7 @@ fn class_of(message: &[u8], source: Source) -> Class {
             .any(|start| message.starts_with(start))
     };
     // Anyone can claim an emergency, so the claim of an unauthenticated source only puts it among the known.
-    match (source, overload::calls_for_help(message)) {
+    match (source, overload::claims_emergency(message)) {
         (Source::Unauthenticated, true) => Class::New,
         (Source::Unauthenticated, false) => Class::Unauthenticated,
         (_, true) => Class::Emergency,

@@ -158,7 +158,7 @@ impl<T> Endpoint<T> {
         };
         // Emergencies have an eighth more than the limit. A request is searched for one only in that reserve.
         let may_use_reserve =
-            || !is_past(9) && overload::calls_for_help(&request.message.to_bytes());
+            || !is_past(9) && overload::claims_emergency(&request.message.to_bytes());
         let is_full = is_past(8) && !may_use_reserve();
         match self.servers.get_mut(&request.key()) {
             Some(known) if request.message.method() == "ACK" => {
