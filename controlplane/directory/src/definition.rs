@@ -150,6 +150,13 @@ impl Definition {
                 group.subgroups.retain(|id| exists(Kind::Group, id));
                 Some(Self::Group(Arc::new(group)))
             }
+            Self::User(user)
+                if !user.private_call_lists().iter().all(|(_, list)| list.iter().all(is_user)) =>
+            {
+                let mut user = User::clone(user);
+                user.keep_private_call_parties(is_user);
+                Some(Self::User(Arc::new(user)))
+            }
             Self::Alias(alias) if !alias.users.iter().all(is_user) => {
                 let mut alias = Alias::clone(alias);
                 alias.users.retain(is_user);

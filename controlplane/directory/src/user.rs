@@ -174,12 +174,25 @@ impl User {
 
     /// Whether the user's list lets it call another privately. An empty list is none.
     pub fn may_call(&self, callee: &Id) -> bool {
-        self.private_call_to.as_ref().is_none_or(|list| list.is_empty() || list.contains(callee))
+        self.private_call_to.as_ref().is_none_or(|list| list.contains(callee))
     }
 
     /// Whether the user's list lets another call it privately. An empty list is none.
     pub fn takes_calls_from(&self, caller: &Id) -> bool {
-        self.private_call_from.as_ref().is_none_or(|list| list.is_empty() || list.contains(caller))
+        self.private_call_from.as_ref().is_none_or(|list| list.contains(caller))
+    }
+
+    /// The lists that limit its private calls, each with its key.
+    pub(crate) fn private_call_lists(&self) -> [(&'static str, &[Id]); 2] {
+        [("private_call_to", &self.private_call_to), ("private_call_from", &self.private_call_from)]
+            .map(|(key, list)| (key, list.as_deref().unwrap_or_default()))
+    }
+
+    /// Takes everyone else out of those lists. One that is left empty admits nobody.
+    pub(crate) fn keep_private_call_parties(&mut self, is_kept: impl Fn(&Id) -> bool) {
+        for list in [&mut self.private_call_to, &mut self.private_call_from].into_iter().flatten() {
+            list.retain(&is_kept);
+        }
     }
 }
 

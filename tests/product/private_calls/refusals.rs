@@ -59,3 +59,23 @@ fn a_user_at_its_limit_of_private_calls_is_busy_but_not_for_an_emergency() {
     assert_eq!(alice.calls_privately(&mut bob, PRIVATE_EMERGENCY).says("emergency-ind"), "true");
     carol.is_left_alone();
 }
+
+#[test]
+fn a_list_of_callers_that_loses_its_last_user_admits_nobody() {
+    let (lab, [mut alice, mut bob]) = start();
+    let (api, path) = (lab.api(), format!("users/{}", id("bob")));
+    api.ok("POST users", serde_json::json!({"id": id("zoe")}));
+    run(&mut lab.ctl(&format!("users change {} private_call_from={}", id("bob"), id("zoe"))));
+    api.ok(&format!("DELETE users/{}", id("zoe")), "");
+    assert_eq!(api.get(&path)["private_call_from"], serde_json::json!([]));
+    assert_eq!(alice.is_refused("bob", PRIVATE), "403 159");
+    run(&mut lab.ctl(&format!("users change {} private_call_from=", id("bob"))));
+    alice.calls_privately(&mut bob, "");
+}
+
+#[test]
+fn a_site_file_whose_list_names_no_user_is_refused() {
+    let (lab, []) = start();
+    lab.edit_site("password = 'bob-secret'", "private_call_to = ['sip:fire@example.org']");
+    assert_holds(&fails(&mut lab.ctl("reload")), &["private_call_to[0]", "is not a user"]);
+}

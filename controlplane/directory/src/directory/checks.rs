@@ -94,8 +94,8 @@ pub(super) fn check_user(directory: &Directory, key: UserKey, faults: &mut Fault
     }
 }
 
-/// The `affiliate` entries that have no effect. Users and groups name each other, so the API must let one come first.
-pub(super) fn idle_affiliations(directory: &Directory, edits: &[Edit]) -> Vec<(usize, Fault)> {
+/// The entries in users' lists that have no effect. Users and groups name each other, so the API must let one come first.
+pub(super) fn idle_entries(directory: &Directory, edits: &[Edit]) -> Vec<(usize, Fault)> {
     let mut faults = Faults::default();
     for (at, (_, definition)) in edits.iter().enumerate() {
         let Some(Definition::User(user)) = definition else { continue };
@@ -113,6 +113,11 @@ pub(super) fn idle_affiliations(directory: &Directory, edits: &[Edit]) -> Vec<(u
             }
             found => found.err(),
         });
+        for (key, list) in user.private_call_lists() {
+            faults.check(key, list, |id| {
+                unless_user(directory, id).filter(|_| directory.partner_of(id).is_none())
+            });
+        }
     }
     faults.found
 }

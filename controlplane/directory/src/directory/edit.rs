@@ -84,7 +84,7 @@ impl Directory {
 
     /// What has no effect in edits that have been made, each with its edit's position.
     pub(crate) fn warnings(&self, edits: &[Edit]) -> Vec<(usize, Fault)> {
-        checks::idle_affiliations(self, edits)
+        checks::idle_entries(self, edits)
     }
 }
 
