@@ -31,7 +31,8 @@ impl Notifier {
         let location = message.read::<Location>().ok().flatten();
         let position = location.and_then(|location| location.position());
         // Beside an emergency that begins, false only says that no alert comes with it.
-        if info.emergency == Some(true) && info.alert == Some(false) {
+        // In an INFO it says that the alert which we asked for was refused.
+        if info.emergency == Some(true) && info.alert == Some(false) && message.method() != "INFO" {
             info.alert = None;
         }
         for kind in Urgency::ALL {

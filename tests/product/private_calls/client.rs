@@ -35,6 +35,14 @@ fn two_clients_talk_at_once_in_a_full_duplex_call() {
 }
 
 #[test]
+fn the_client_says_that_its_alert_does_not_stand() {
+    let users = [("alice", "allow = ['private-call', 'emergency']\ndeny = ['private-alert']")];
+    let lab = start_with(Setup::DPDK, &users, "");
+    let [mut alice, _bob] = ["alice", "bob"].map(|name| Console::new(&lab, name));
+    alice.does("private @bob --emergency --alert").shows("alert cancelled");
+}
+
+#[test]
 fn the_client_rings_declines_upgrades_and_asks_to_be_called_back() {
     let lab = start_with_tones();
     let [mut alice, mut bob, mut carol] =
