@@ -43,6 +43,7 @@ pub enum ReleaseCause {
     Stranded,
     Closing,
     // The rest are of private calls.
+    CallerGaveUp,
     PartyLeft,
     PartyLost,
     Declined,
@@ -77,6 +78,7 @@ impl ReleaseCause {
             Self::Failed => "the data plane refused it",
             Self::Stranded => "its media node was lost, and no other had room",
             Self::Closing => "the server is stopping",
+            Self::CallerGaveUp => "the caller gave up before it was answered",
             Self::PartyLeft => "a party hung up",
             Self::PartyLost => "a party could no longer be reached",
             Self::Declined => "the callee refused it",

@@ -48,7 +48,10 @@ fn an_upgrade_takes_the_floor_of_a_private_call_and_is_audited() {
     bob.release();
     alice.until("Granted");
     eventually("the audit trail", || {
-        lab.api().column("audit", "kind").contains(&"emergency".into()).then_some(())
+        lab.api()
+            .column("audit", "detail")
+            .contains(&"a private call from alice to bob".into())
+            .then_some(())
     });
 }
 

@@ -77,6 +77,23 @@ fn a_callee_answers_automatically_by_hand_or_by_force() {
     bob.stops_ringing(&invite);
     alice.sip.receive(|message| message.status() == Some(487));
     lab.has_no(&["calls", "legs"]);
+    let missed = "the caller gave up before it was answered".to_string();
+    eventually("the history", || {
+        lab.api().column("history", "ending").contains(&missed).then_some(())
+    });
+}
+
+#[test]
+fn a_party_that_has_restarted_calls_again_in_place_of_its_dead_call() {
+    let (lab, [mut alice, mut bob]) = start();
+    alice.calls_privately(&mut bob, PRIVATE_EMERGENCY);
+    let mut alice = Peer::registered("alice");
+    alice.invite_users("bob", &format!("{PRIVATE}{PRIVATE_EMERGENCY}"));
+    bob.is_released();
+    bob.answer();
+    alice.connected();
+    alice.talks_to(&[&bob]);
+    assert_eq!(lab.metric("talkplane_calls "), 1);
 }
 
 #[test]
@@ -116,7 +133,8 @@ fn a_private_call_runs_beside_a_group_call_and_shows_in_the_api_and_the_history(
     bob.answer();
     alice.connected();
     carol.talks_to(&[&second]);
-    alice.talks_to(&[&bob]);
+    alice.is_heard_by(&[&bob]);
+    eventually("the talk", || (lab.call("bob")?["talkers"][0] == id("alice")).then_some(()));
     assert!(carol.heard().is_empty() && second.heard().is_empty());
 
     let private = json!({"callee": id("bob"), "first_to_answer": false, "full_duplex": false});

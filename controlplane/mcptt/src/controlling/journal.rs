@@ -23,8 +23,13 @@ pub(super) fn is_public(cx: &Context, leg: &Leg) -> bool {
 
 /// Notes an event of a call's.
 pub(super) fn note_call(cx: &mut Context, kind: EventKind, id: CallId, user: UserKey) {
-    let event = Event::about(kind, &cx.directory, cx.calls[id].group(), user);
-    cx.out.journal(event.in_call(id));
+    let call = &cx.calls[id];
+    let event = Event::about(kind, &cx.directory, call.group(), user);
+    // A private call has no group to be known by.
+    let caller = &cx.directory.user(call.caller.user).id;
+    let detail =
+        call.private().map(|own| format!("a private call from {caller} to {}", own.callee()));
+    cx.out.journal(Event { detail, ..event.in_call(id) });
 }
 
 /// Notes an event of a leg's, if there is such a leg.

@@ -121,9 +121,9 @@ fn voice(
 pub(super) fn check(policy: SecurityPolicy, media: &NegotiatedMedia) -> Result<(), Rejection> {
     match policy {
         _ if policy.admits(media) => Ok(()),
-        SecurityPolicy::Hop => refuse("this group's voice must be SRTP, with a key in a=crypto"),
+        SecurityPolicy::Hop => refuse("this call's voice must be SRTP, with a key in a=crypto"),
         SecurityPolicy::EndToEnd(None) => {
-            refuse("this group's voice must be protected end to end: RTP/SAVP without a=crypto")
+            refuse("this call's voice must be protected end to end: RTP/SAVP without a=crypto")
         }
         SecurityPolicy::EndToEnd(Some((format, number))) => refuse(&format!(
             "this call is protected end to end: RTP/SAVP without a=crypto, and {} as payload type {number}",

@@ -57,6 +57,7 @@ pub(crate) fn leave(cx: &mut Context, id: LegId, reason: LeaveReason) {
         _ if was_called && call.legs().len() > 1 => return,
         LeaveReason::Expelled => ReleaseCause::Dismissed,
         LeaveReason::Lost if !was_called => ReleaseCause::PartyLost,
+        _ if !was_called && call.setup.is_some() => ReleaseCause::CallerGaveUp,
         _ if !was_called => ReleaseCause::PartyLeft,
         _ if call.private().is_some_and(|private| private.is_first_to_answer) => {
             ReleaseCause::NobodyAccepted

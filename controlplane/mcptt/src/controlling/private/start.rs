@@ -80,19 +80,19 @@ fn crossing(
     if is_called_back && is_within_system && can_answer(call, request) {
         return Ok(Some(Crossing::Answered(id)));
     }
-    let wins = if priority != call.priority {
+    let wins = if !is_called_back {
+        // A party that calls whom it is talking to has lost that call, perhaps by a restart.
+        true
+    } else if priority != call.priority {
         priority > call.priority
-    } else if is_called_back {
+    } else {
         // Between systems each sees the other's request cross its own, and both must choose the same.
         !is_within_system && cx.directory.user(client.user).id < *callee
-    } else {
-        // The client has restarted, or it would not call whom it is talking to.
-        call.leg_of(cx.directory.serving_client(client)).is_some()
     };
     if wins { Ok(Some(Crossing::Replaced(id))) } else { Err(Refusal::CalleeBusy) }
 }
 
-/// The private call of a client's user with another user, whichever of them made it.
+/// The private call of a client's user with another user, whichever of them made it. First-to-answer calls do not count.
 fn call_between(cx: &Context, client: ClientKey, other: &Id) -> Option<CallId> {
     let own = &cx.directory.user(client.user).id;
     // A partner's user has no legs of its own, but then the other is one of ours.
@@ -103,7 +103,8 @@ fn call_between(cx: &Context, client: ClientKey, other: &Id) -> Option<CallId> {
     };
     cx.calls.legs_of_user(local).map(|leg| cx.calls[leg].call).find(|&id| {
         let call = &cx.calls[id];
-        let parties = call.private().map(|private| (&cx.directory.user(call.caller.user).id, &private.callees[..]));
+        let private = call.private().filter(|private| !private.is_first_to_answer);
+ let parties = private.map(|private| (&cx.directory.user(call.caller.user).id, &private.callees[..]));
         matches!(parties, Some((caller, [callee])) if (caller, callee) == (own, other) || (caller, callee) == (other, own))
     })
 }
