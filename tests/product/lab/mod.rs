@@ -44,7 +44,8 @@ pub const SIP: &str = "198.51.100.2:5060";
 pub const SIPS: &str = "198.51.100.2:5061";
 pub const USERS: [&str; 7] = ["alice", "bob", "carol", "dave", "erin", "parked", "outsider"];
 /// No test measures time. This only ends one that would otherwise wait for ever.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+/// It is longer than the server's timers of 30 s, which some tests wait for.
+pub const PATIENCE: Duration = Duration::from_secs(45);
 
 thread_local! {
     /// The binary that this thread's servers and `ctl` commands are started from.

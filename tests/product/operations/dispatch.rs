@@ -84,7 +84,7 @@ fn clients_are_affiliated_moved_and_signed_out() {
 }
 
 #[test]
-fn groups_are_joined_and_a_call_for_help_is_cancelled() {
+fn groups_are_joined_and_an_emergency_is_cancelled() {
     let lab = start();
     let (api, mut alice, mut dave) =
         (lab.api(), Peer::registered("alice"), Peer::affiliated("dave", &["other"]));

@@ -63,7 +63,7 @@ fn whichever_of_the_file_and_the_api_changed_an_entry_last_wins() {
 }
 
 #[test]
-fn a_draining_server_takes_only_calls_for_help_and_stops_after_the_last() {
+fn a_draining_server_takes_only_emergency_calls_and_stops_after_the_last() {
     let lab = start();
     let [mut alice, mut bob] = ["alice", "bob"].map(Peer::registered);
     let (api, mut lab) = (lab.api(), lab);

@@ -23,9 +23,10 @@ fn are_told(crews: &mut [Peer], action: &str) {
 #[test]
 fn a_temporary_group_spans_systems_and_only_a_trusted_one_learns_the_members() {
     for (trust, named) in [("trusted = false", &[][..]), ("trusted = true", &POLICE)] {
-        let (fire, police) = two_systems(trust, "");
+        let (fire, police) =
+            two_systems(trust, &group("brief", &[], "template = true\nhang_time = '8s'"));
         let mut crews = crews();
-        assert_eq!(form(&mut crews[0], "incident", "pattern", ""), "200");
+        assert_eq!(form(&mut crews[0], "incident", "brief", ""), "200");
         are_told(&mut crews, "create");
         let [alice, bob, pat, paul] = &mut crews;
         assert_eq!(pat.refusal("patrol@police").verdict(), "403 148");

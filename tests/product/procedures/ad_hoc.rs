@@ -211,7 +211,8 @@ fn a_bad_ad_hoc_request_gets_its_warning_with_the_cause() {
 
 #[test]
 fn ad_hoc_calls_can_be_urgent_or_broadcast_and_their_state_ends_with_them() {
-    let (lab, [mut alice, mut bob]) = start(&[], "");
+    // A sole participant stays until the hang time has passed.
+    let (lab, [mut alice, mut bob]) = start(&[], "hang_time = '8s'");
     let emergency = "<anyExt><adhoc-emergency-ind>true</adhoc-emergency-ind></anyExt>";
     for (elements, says, priority) in [
         (emergency, "true - -", "emergency"),

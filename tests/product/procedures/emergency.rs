@@ -57,7 +57,7 @@ fn an_emergency_call_affiliates_its_caller_and_its_state_outlives_it() {
 }
 
 #[test]
-fn a_call_for_help_that_is_refused_changes_nothing() {
+fn an_emergency_call_that_is_refused_changes_nothing() {
     let lab = start(&[("dave", MAY_CALL)], "", &group("calm", &["dave"], "deny = ['emergency']"));
     let [mut alice, mut dave, mut erin] = ["alice", "dave", "erin"].map(Peer::registered);
     for (caller, group, elements, verdict) in [

@@ -101,7 +101,9 @@ fn every_route_of_the_release_is_described_with_its_parameters_and_fields() {
 fn events_are_streamed_as_the_release_streamed_them() {
     pin::choose_binary();
     let (lab, [mut alice, mut bob]) = Lab::chat(Setup::SOCKETS, Site::default());
-    alice.talks_to(&[&bob]);
+    alice.is_heard_by(&[&bob]);
+    eventually("the talk", || (lab.call("chat")?["talkers"][0] == id("alice")).then_some(()));
+    alice.release();
     eventually("the pause", || (lab.call("chat")?["talkers"][0].is_null()).then_some(()));
     [&mut alice, &mut bob].into_iter().for_each(Peer::hang_up);
     let mut stream = std::net::TcpStream::connect(("127.0.0.1", lab.api_port)).unwrap();

@@ -33,7 +33,7 @@ fn a_message_past_a_limit_is_told_which() {
 }
 
 #[test]
-fn a_full_server_says_when_to_come_back_and_still_takes_a_call_for_help() {
+fn a_full_server_says_when_to_come_back_and_still_takes_an_emergency_call() {
     for limit in ["max_legs = 2", "max_legs = 1000\nmax_calls = 1"] {
         let mut lab = Lab::start(
             Setup::SOCKETS,
