@@ -92,7 +92,8 @@ fn crossing(
     if wins { Ok(Some(Crossing::Replaced(id))) } else { Err(Refusal::CalleeBusy) }
 }
 
-/// The private call of a client's user with another user, whichever of them made it. First-to-answer calls do not count.
+/// The private call of a client's user with another user, whichever of them made it.
+/// First-to-answer calls do not count.
 fn call_between(cx: &Context, client: ClientKey, other: &Id) -> Option<CallId> {
     let own = &cx.directory.user(client.user).id;
     // A partner's user has no legs of its own, but then the other is one of ours.
@@ -104,8 +105,9 @@ fn call_between(cx: &Context, client: ClientKey, other: &Id) -> Option<CallId> {
     cx.calls.legs_of_user(local).map(|leg| cx.calls[leg].call).find(|&id| {
         let call = &cx.calls[id];
         let private = call.private().filter(|private| !private.is_first_to_answer);
- let parties = private.map(|private| (&cx.directory.user(call.caller.user).id, &private.callees[..]));
-        matches!(parties, Some((caller, [callee])) if (caller, callee) == (own, other) || (caller, callee) == (other, own))
+        let caller = &cx.directory.user(call.caller.user).id;
+        let parties = private.map(|private| [caller, private.callee()]);
+        parties == Some([own, other]) || parties == Some([other, own])
     })
 }
 
