@@ -61,6 +61,8 @@ fn the_releases_fleet_files_are_imported_and_exported_with_every_column() {
     for sheet in ["groups", "users"] {
         let released = rows(sheet, &pin::read(&format!("{sheet}.csv")));
         assert!(released.len() > 10);
+        let headings = pin::read(&format!("{sheet}.csv")).lines().next().unwrap().to_string();
+        assert!(export(sheet).contains(&headings), "a column of {sheet} has moved");
         assert_eq!(pin::changes(&released, &rows(sheet, &export(sheet))), [""; 0]);
     }
     Peer::registered("zoe");

@@ -44,12 +44,16 @@ pub struct Import {
     pub counts: ImportCounts,
 }
 
+/// The keys that were added after the first release. Their columns come last, so that the others keep their places.
+const ADDED_KEYS: [&str; 3] = ["max_private_calls", "private_call_to", "private_call_from"];
+
 fn columns(kind: Kind) -> Vec<Column> {
     let mut columns = cells::columns(kind);
     columns.extend((kind == Kind::User).then(|| Column {
         key: GROUPS.into(),
         form: Form::List { may_be_unset: false, of_words: false },
     }));
+    columns.sort_by_key(|column| ADDED_KEYS.iter().position(|key| *key == column.key));
     columns
 }
 
