@@ -10,6 +10,10 @@ const MAX_NODES: u32 = 8000;
 /// deep.
 const MAX_DEPTH: usize = 32;
 
+/// The most attributes of one element, and the most namespaces in force at one. The parser compares each with
+/// all the others.
+const MAX_ATTRIBUTES: usize = 32;
+
 pub(super) const PROLOGUE: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>";
 
 /// Parses a document, refusing DTDs, and reads it through its root element.
@@ -21,9 +25,7 @@ pub(super) fn read<T>(
 ) -> Result<T, Malformed> {
     let text = std::str::from_utf8(bytes.trim_ascii())
         .map_err(|_| format!("the {root} body is not UTF-8"))?;
-    if nests_too_deeply(text) {
-        return Err(format!("the {root} body nests more than {MAX_DEPTH} elements").into());
-    }
+    check_shape(text).map_err(|fault| format!("the {root} body {fault}"))?;
     let options =
         ParsingOptions { allow_dtd: false, nodes_limit: MAX_NODES, ..ParsingOptions::default() };
     let document = Document::parse_with_options(text, options)
@@ -32,22 +34,46 @@ pub(super) fn read<T>(
     read(top.find(root).ok_or_else(|| format!("the body has no {root} element in {namespace}"))?)
 }
 
-fn nests_too_deeply(text: &str) -> bool {
-    use quick_xml::events::Event::{End, Eof, Start};
-    if memchr::memchr_iter(b'<', text.as_bytes()).count() <= MAX_DEPTH {
-        return false;
+/// Refuses a document that would take the parser long, or deep into its stack.
+///
+/// The two readers differ in what they take for a fault, so one that this reader finds is final.
+fn check_shape(text: &str) -> Result<(), String> {
+    use quick_xml::events::Event::{Empty, End, Eof, Start};
+    let count = |byte, bytes: &[u8]| memchr::memchr_iter(byte, bytes).count();
+    if count(b'<', text.as_bytes()) <= MAX_DEPTH && count(b'=', text.as_bytes()) <= MAX_ATTRIBUTES {
+        return Ok(());
     }
-    let (mut reader, mut depth) = (quick_xml::Reader::from_str(text), 0_usize);
-    while depth <= MAX_DEPTH {
-        match reader.read_event() {
-            Ok(Start(_)) => depth += 1,
-            Ok(End(_)) => depth = depth.saturating_sub(1),
-            // The parser stops there too, and says why.
-            Ok(Eof) | Err(_) => return false,
-            Ok(_) => {}
+    let mut reader = quick_xml::Reader::from_str(text);
+    // How many namespaces are in force at each open element.
+    let mut open = Vec::new();
+    loop {
+        let (element, stays_open) = match reader.read_event() {
+            Ok(Start(element)) => (element, true),
+            Ok(Empty(element)) => (element, false),
+            Ok(End(_)) => {
+                open.pop();
+                continue;
+            }
+            Ok(Eof) => return Ok(()),
+            Ok(_) => continue,
+            Err(error) => return Err(format!("is not valid XML: {error}")),
+        };
+        let (mut attributes, mut namespaces) = (0, open.last().copied().unwrap_or(0));
+        for attribute in element.attributes().with_checks(false) {
+            let attribute = attribute.map_err(|error| format!("is not valid XML: {error}"))?;
+            attributes += 1;
+            namespaces += usize::from(attribute.key.as_namespace_binding().is_some());
+            if attributes.max(namespaces) > MAX_ATTRIBUTES {
+                return Err(format!(
+                    "has over {MAX_ATTRIBUTES} attributes or namespaces at one element"
+                ));
+            }
         }
+        if stays_open && open.len() == MAX_DEPTH {
+            return Err(format!("nests more than {MAX_DEPTH} elements"));
+        }
+        open.extend(stays_open.then_some(namespaces));
     }
-    true
 }
 
 #[derive(Clone, Copy)]

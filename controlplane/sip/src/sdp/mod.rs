@@ -12,6 +12,9 @@ use std::net::{IpAddr, SocketAddr};
 use talkplane_codec::Format;
 use talkplane_srtp::Nonce;
 
+/// The most lines in a description. Each format is looked for in all of them.
+const MAX_LINES: usize = 512;
+
 /// The media type of a session description.
 pub const MEDIA_TYPE: &str = "application/sdp";
 
@@ -133,6 +136,9 @@ impl Description {
 
     /// Reads a description.
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+        if memchr::memchr_iter(b'\n', bytes).nth(MAX_LINES).is_some() {
+            return Err(format!("the SDP has more than {MAX_LINES} lines").into());
+        }
         let session = sdp_types::Session::parse(bytes.trim_ascii())
             .map_err(|error| format!("the SDP is invalid: {error}"))?;
         let mut description =
@@ -256,10 +262,15 @@ fn parameter<'a>(parameters: &'a str, name: &str) -> Option<&'a str> {
 
 /// Each payload type with its encoding in lower case, and its parameters.
 fn payloads(media: &sdp_types::Media) -> impl Iterator<Item = (u8, String, &str)> {
-    media.fmt.split_whitespace().take(128).filter_map(|number| {
+    let mut is_listed = [false; 128];
+    media.fmt.split_whitespace().take(128).filter_map(move |number| {
         // From 64 to 95, a packet with the marker bit could not be told from RTCP (RFC 5761).
-        let payload_type =
+        let payload_type: u8 =
             number.parse().ok().filter(|number| matches!(number, 0..64 | 96..128))?;
+        // One that is repeated would have its parameters read and kept again.
+        if std::mem::replace(&mut is_listed[usize::from(payload_type)], true) {
+            return None;
+        }
         let encoding = attribute(media, "rtpmap", number).or(match payload_type {
             0 => Some("PCMU/8000"),
             8 => Some("PCMA/8000"),
