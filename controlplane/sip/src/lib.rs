@@ -12,6 +12,8 @@ pub mod header;
 pub mod mcptt;
 mod message;
 pub mod overload;
+#[doc(hidden)]
+pub mod quota;
 pub mod sdp;
 pub mod transport;
 mod uri;

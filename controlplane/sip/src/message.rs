@@ -8,7 +8,12 @@ use std::io::Write;
 
 /// The longest message, on any transport.
 pub const MAX_MESSAGE: usize = 65_535;
-const MAX_HEADERS: usize = 256;
+/// The most header lines, and the most elements in the lists that say where a message goes.
+pub(crate) const MAX_HEADERS: usize = 256;
+/// The lists whose elements are kept or acted on one by one.
+const ROUTING_LISTS: [&str; 5] = ["Via", "Contact", "Path", "Route", "Record-Route"];
+/// About what a header takes in memory beside its value.
+const HEADER_OVERHEAD: usize = 80;
 
 const COMPACT_NAMES: [(&str, &str); 15] = [
     ("a", "Accept-Contact"),
@@ -104,6 +109,10 @@ impl Message {
                 _ => {}
             }
         }
+        let mut elements = ROUTING_LISTS.iter().flat_map(|name| self.list(name));
+        if elements.nth(MAX_HEADERS).is_some() {
+            return Err("there are too many headers".into());
+        }
         header::sent_by(self.list("Via").next().unwrap_or_default())?;
         match self.cseq() {
             None => Err("the CSeq header is not a number and a method".into()),
@@ -112,6 +121,14 @@ impl Message {
             }
             Some(_) => Ok(()),
         }
+    }
+
+    /// About how much memory the headers and the body take.
+    #[doc(hidden)]
+    pub fn size(&self) -> usize {
+        let headers = self.headers.iter().map(|(name, value)| name.len() + value.len());
+        let headers = headers.sum::<usize>() + self.headers.len() * HEADER_OVERHEAD;
+        self.uri().len() + self.reason().len() + headers + self.body.len()
     }
 
     /// The message on the wire, with its Content-Length.

@@ -1,7 +1,9 @@
 //! Judging and refusing a message without parsing it, for when there is no time for that.
 
-use crate::message::head_length;
-use memchr::memmem;
+use crate::header;
+use crate::message::{MAX_HEADERS, head_length};
+use memchr::memmem::{self, Finder};
+use std::sync::LazyLock;
 
 /// The name under which [`claims_emergency`] was released.
 pub use claims_emergency as calls_for_help;
@@ -9,16 +11,53 @@ pub use claims_emergency as calls_for_help;
 /// The longest backlog in which messages keep their order, and none is refused for its wait.
 pub const SHORT_BACKLOG: usize = 256;
 /// How far an indicator's value may lie behind its name, past a wrapping element.
-const REACH: usize = 120;
+const REACH: usize = 116;
+/// How many mentions of each indicator are looked at. An element has two, and a search must stay cheap.
+const MAX_MENTIONS: usize = 8;
+/// The longest header in which a user is looked for.
+const LONGEST_NAMING: usize = 1024;
 
 /// Whether a message seems to declare an emergency, imminent peril or an alert, in a body or escaped in a header.
 pub fn claims_emergency(message: &[u8]) -> bool {
-    memmem::find_iter(message, b"-ind").any(|at| {
-        let (name, rest) = (&message[..at], &message[at + 4..message.len().min(at + REACH)]);
-        let value = &rest[..memmem::find(rest, b"-ind").unwrap_or(rest.len())];
-        [&b"emergency"[..], b"imminentperil", b"alert"].iter().any(|kind| name.ends_with(kind))
-            && [&b"true"[..], b">1<"].iter().any(|yes| memmem::find(value, yes).is_some())
+    static INDICATORS: LazyLock<[Finder; 3]> =
+        LazyLock::new(|| ["emergency-ind", "imminentperil-ind", "alert-ind"].map(Finder::new));
+    INDICATORS.iter().any(|indicator| {
+        indicator.find_iter(message).take(MAX_MENTIONS).any(|at| {
+            let rest = &message[at + indicator.needle().len()..];
+            let rest = &rest[..rest.len().min(REACH)];
+            let value = &rest[..memmem::find(rest, b"-ind").unwrap_or(rest.len())];
+            [&b"true"[..], b">1<"].iter().any(|yes| memmem::find(value, yes).is_some())
+        })
     })
+}
+
+/// The URI of the user that a message says it comes from: the one that is asserted, or else the one in From.
+///
+/// A response and a REGISTER are the word of the user in To.
+#[doc(hidden)]
+pub fn named_sender(message: &[u8]) -> Option<&str> {
+    let message = message.trim_ascii_start();
+    let speaks_as_to = message.starts_with(b"SIP/") || message.starts_with(b"REGISTER ");
+    let names: [&[u8]; 2] = if speaks_as_to { [b"To", b"t"] } else { [b"From", b"f"] };
+    let (mut named, mut start) = (None, 0);
+    for end in memchr::memchr_iter(b'\n', message).take(MAX_HEADERS) {
+        let line = message[std::mem::replace(&mut start, end + 1)..end].trim_ascii_end();
+        if line.is_empty() {
+            break;
+        }
+        let colon = memchr::memchr(b':', line).filter(|_| line.len() <= LONGEST_NAMING);
+        let Some((name, value)) = colon.map(|at| (line[..at].trim_ascii_end(), &line[at + 1..]))
+        else {
+            continue;
+        };
+        if !speaks_as_to && name.eq_ignore_ascii_case(b"P-Asserted-Identity") {
+            named = Some(value);
+            break;
+        } else if names.iter().any(|own| name.eq_ignore_ascii_case(own)) {
+            named = named.or(Some(value));
+        }
+    }
+    header::split(str::from_utf8(named?).ok()?, ',').next().map(header::address)
 }
 
 /// The 503 for a request. `None` for an ACK, a response, or what is neither.

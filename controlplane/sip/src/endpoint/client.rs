@@ -1,6 +1,7 @@
 //! Requests that we send, and their responses.
 
 use super::{Backoff, Endpoint, Event, LIFETIME, T2, TimerKey};
+use crate::quota::Charge;
 use crate::{Flow, Message, Protocol, header};
 use std::time::{Duration, Instant};
 
@@ -40,6 +41,7 @@ pub(super) struct ClientTransaction<T> {
     ends: Instant,
     /// The status of the last provisional response, if those are to be reported.
     progress: Option<u16>,
+    pub(super) charges: Vec<Charge>,
 }
 
 fn stamp(request: &mut Message, flow: Flow) -> Outgoing {
@@ -95,10 +97,11 @@ impl<T> Endpoint<T> {
     pub fn acknowledge(&mut self, invite: Outgoing, flow: Flow, ack: Message) {
         let mut ack = ack.with("Max-Forwards", 70);
         stamp(&mut ack, flow);
-        self.transmits.push_back((flow, ack.to_bytes()));
+        let ack = ack.to_bytes();
         if let Some(transaction) = self.clients.get_mut(&invite) {
-            transaction.state = State::Answered(Some(ack.to_bytes()));
+            transaction.state = State::Answered(Some(ack.clone()));
         }
+        self.transmits.push_back((flow, ack));
     }
 
     /// Withdraws an INVITE. Its response follows all the same, and may still be a 2xx.
@@ -138,14 +141,15 @@ impl<T> Endpoint<T> {
         }
         self.clients.insert(
             key,
-            ClientTransaction {
+            Box::new(ClientTransaction {
                 state: State::Calling { request, cancelled: false },
                 flow,
                 token,
                 backoff,
                 ends,
                 progress: None,
-            },
+                charges: Vec::new(),
+            }),
         );
     }
 
@@ -219,7 +223,7 @@ impl<T> Endpoint<T> {
             state: State::Calling { request, .. } | State::Proceeding { request, .. },
             token: Some(token),
             ..
-        }) = self.clients.remove(&key)
+        }) = self.clients.remove(&key).map(|transaction| *transaction)
         {
             self.events.push_back(Event::Response(token, key, request.response(status)));
         }

@@ -6,12 +6,13 @@ mod server;
 pub use client::Outgoing;
 pub use server::Incoming;
 
+use crate::quota::Charge;
 use crate::{Flow, Message, header};
 use client::ClientTransaction;
 use server::{ServerKey, ServerTransaction};
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap, VecDeque};
-use std::hash::RandomState;
+use std::collections::binary_heap::PeekMut;
+use std::collections::{BTreeMap, BinaryHeap, VecDeque};
 use std::time::{Duration, Instant};
 
 const T1: Duration = Duration::from_millis(500);
@@ -34,7 +35,7 @@ pub enum Event<T> {
     Acknowledged(T, Option<Message>),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum TimerKey {
     Server(ServerKey),
     Client(Outgoing),
@@ -60,10 +61,12 @@ impl Backoff {
 }
 
 /// All the transactions of one SIP element.
+///
+/// They are kept in trees, since a hash table that grows stops its thread for as long as it takes to move them all.
 #[derive(Debug)]
 pub struct Endpoint<T> {
-    servers: HashMap<ServerKey, ServerTransaction<T>>,
-    clients: HashMap<Outgoing, ClientTransaction<T>>,
+    servers: BTreeMap<ServerKey, Box<ServerTransaction<T>>>,
+    clients: BTreeMap<Outgoing, Box<ClientTransaction<T>>>,
     /// The timers, earliest first. A timer that no longer applies finds nothing to do.
     timers: BinaryHeap<Reverse<(Instant, TimerKey)>>,
     transmits: VecDeque<(Flow, Vec<u8>)>,
@@ -71,9 +74,10 @@ pub struct Endpoint<T> {
     /// The provisional responses that [`Endpoint::poll_progress`] has yet to hand out.
     progress: VecDeque<(Outgoing, Message)>,
     max_transactions: usize,
+    /// Whether requests past the limits are refused here, and not by the layer above.
+    refuses: bool,
     /// The length of the responses that are kept.
     held_bytes: usize,
-    tag_secret: RandomState,
     now: Instant,
 }
 
@@ -81,8 +85,7 @@ impl<T> Endpoint<T> {
     /// An endpoint with no transactions. Once it holds `max_transactions`, new requests get 503.
     /// Emergency requests have an eighth more.
     pub fn new(max_transactions: usize, now: Instant) -> Self {
-        let (servers, clients, timers, transmits, events, held_bytes, tag_secret) =
-            Default::default();
+        let (servers, clients, timers, transmits, events, held_bytes) = Default::default();
         Self {
             servers,
             clients,
@@ -91,22 +94,16 @@ impl<T> Endpoint<T> {
             events,
             progress: VecDeque::new(),
             max_transactions,
+            refuses: true,
             held_bytes,
-            tag_secret,
             now,
         }
     }
 
     /// Moves the clock on, and runs the timers that are due.
     pub fn advance(&mut self, now: Instant) {
-        self.now = now;
-        while self.deadline().is_some_and(|deadline| deadline <= now) {
-            match self.timers.pop() {
-                Some(Reverse((_, TimerKey::Server(key)))) => self.expire_server(key),
-                Some(Reverse((_, TimerKey::Client(key)))) => self.expire_client(key),
-                None => {}
-            }
-        }
+        self.set_time(now);
+        while self.run_timer() {}
     }
 
     /// When [`Endpoint::advance`] may next have something to do.
@@ -152,5 +149,43 @@ impl<T> Endpoint<T> {
 
     fn wake(&mut self, at: Instant, key: TimerKey) {
         self.timers.push(Reverse((at, key)));
+    }
+}
+
+/// For a server that does its work in small steps, and judges for itself who may use the reserve.
+#[doc(hidden)]
+impl<T> Endpoint<T> {
+    /// An endpoint that passes every request on. The layer above refuses them by [`Endpoint::eighths_full`].
+    pub fn unguarded(max_transactions: usize, now: Instant) -> Self {
+        Self { refuses: false, ..Self::new(max_transactions, now) }
+    }
+
+    /// How full the endpoint is, by transactions or by bytes. It is 8 at the limit, and 9 past the reserve.
+    pub fn eighths_full(&self) -> usize {
+        let by_count = self.transactions().saturating_mul(8).checked_div(self.max_transactions);
+        by_count.unwrap_or(usize::MAX).max(self.held_bytes / (MAX_HELD_BYTES / 8))
+    }
+
+    /// Moves the clock on, and runs no timer.
+    pub fn set_time(&mut self, now: Instant) {
+        self.now = now;
+    }
+
+    /// Runs the earliest timer that is due. False if none is.
+    pub fn run_timer(&mut self) -> bool {
+        let due = self.timers.peek_mut().filter(|timer| timer.0.0 <= self.now);
+        match due.map(PeekMut::pop) {
+            Some(Reverse((_, TimerKey::Server(key)))) => self.expire_server(key),
+            Some(Reverse((_, TimerKey::Client(key)))) => self.expire_client(key),
+            None => return false,
+        }
+        true
+    }
+
+    /// Keeps a charge for as long as a request's transaction lasts.
+    pub fn charge(&mut self, request: Outgoing, charge: Charge) {
+        if let Some(transaction) = self.clients.get_mut(&request) {
+            transaction.charges.push(charge);
+        }
     }
 }

@@ -1,27 +1,34 @@
 //! Requests that come in, and our responses.
 
-use super::{Backoff, Endpoint, Event, LIFETIME, MAX_HELD_BYTES, T2, TimerKey};
+use super::{Backoff, Endpoint, Event, LIFETIME, T2, TimerKey};
+use crate::quota::{Charge, Meter};
 use crate::{Flow, Message, Protocol, header, overload};
 use std::fmt::Write;
-use std::hash::BuildHasher;
-use std::net::IpAddr;
-use std::sync::Arc;
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Instant;
 
-/// Names a transaction without its branch, so that the ACK for a 2xx finds it too.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct ServerKey {
-    peer: IpAddr,
-    sequence: u32,
-    /// The method, the Call-ID and any From tag, a line each. Timers share it.
-    names: Arc<str>,
+/// About what a transaction takes in memory beside its response, with its timers.
+const OVERHEAD: usize = 320;
+
+/// The name of a transaction, without its branch so that the ACK for a 2xx finds it too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct ServerKey(u64);
+
+/// A hash under a secret of the process's, so that no peer can aim at another's. It is kept in place of text whose
+/// length the peer chooses.
+fn digest(value: impl Hash) -> u64 {
+    static SECRET: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    SECRET.hash_one(value)
 }
 
 #[derive(Debug)]
 pub(super) struct ServerTransaction<T> {
-    branch: Option<String>,
+    branch: u64,
     flow: Flow,
+    /// The last response. It is empty once it has been acknowledged.
     response: Vec<u8>,
+    charge: Option<Charge>,
     /// The retransmissions of a final response to an INVITE, while it waits for its ACK.
     backoff: Option<Backoff>,
     token: Option<T>,
@@ -37,6 +44,12 @@ pub struct Incoming {
     pub message: Message,
     /// The flow that the request came over.
     pub flow: Flow,
+    /// The digest of the peer's host, the Call-ID, the From tag and the CSeq's number.
+    names: u64,
+    /// The digest of the top Via's branch.
+    branch: u64,
+    /// The request's own size, which counts for as long as a copy of it is kept.
+    charge: OnceLock<Arc<Charge>>,
 }
 
 impl Incoming {
@@ -71,12 +84,23 @@ impl Incoming {
             vias.for_each(|via| noted.extend([", ", via]));
             *line = noted;
         }
-        Self { message, flow }
+        let sequence = message.cseq().map(|(number, _)| number);
+        let names =
+            digest((flow.remote.ip(), message.header("Call-ID"), message.tag("From"), sequence));
+        let branch =
+            digest(message.list("Via").next().and_then(|via| header::parameter(via, "branch")));
+        Self { message, flow, names, branch, charge: OnceLock::new() }
+    }
+
+    /// Has the request, and the response that is kept for it, count on a meter.
+    #[doc(hidden)]
+    pub fn charge_to(&self, meter: &Meter) {
+        self.charge.get_or_init(|| Arc::new(meter.charge(self.message.size())));
     }
 
     /// Whether this is the CANCEL for `invite`.
     pub fn cancels(&self, invite: &Self) -> bool {
-        self.key_as("INVITE") == invite.key() && self.branch() == invite.branch()
+        self.key_as("INVITE") == invite.key() && self.branch == invite.branch
     }
 
     fn key(&self) -> ServerKey {
@@ -84,24 +108,14 @@ impl Incoming {
     }
 
     fn key_as(&self, method: &str) -> ServerKey {
-        let (call_id, tag) = (self.message.header("Call-ID"), self.message.tag("From"));
-        let tag = tag.as_deref().map_or(["", ""], |tag| ["\n", tag]);
-        ServerKey {
-            peer: self.flow.remote.ip(),
-            sequence: self.message.cseq().map_or(0, |(number, _)| number),
-            names: [method, "\n", call_id.unwrap_or_default(), tag[0], tag[1]].concat().into(),
-        }
-    }
-
-    fn branch(&self) -> Option<String> {
-        header::parameter(self.message.list("Via").next()?, "branch")
+        ServerKey(digest((self.names, method)))
     }
 }
 
 impl<T> Endpoint<T> {
     /// Answers and remembers nothing (RFC 3261 8.2.7), so that unauthenticated peers cannot use up memory.
     pub fn refuse(&mut self, request: &Incoming, response: Message) {
-        let response = self.tagged(request, response);
+        let response = tagged(request, response);
         self.transmits.push_back((request.flow, response.to_bytes()));
     }
 
@@ -122,9 +136,10 @@ impl<T> Endpoint<T> {
 
     fn respond_with(&mut self, request: &Incoming, response: Message, token: Option<T>) {
         let (key, flow, status) = (request.key(), request.flow, response.status().unwrap_or(500));
-        let response =
-            if status == 100 { response } else { self.tagged(request, response) }.to_bytes();
-        self.transmits.push_back((flow, response.clone()));
+        let sent = if status == 100 { response } else { tagged(request, response) }.to_bytes();
+        // The copy has no spare capacity.
+        let response = sent.clone();
+        self.transmits.push_back((flow, sent));
         // A 2xx is repeated on any transport, since a later hop may be unreliable (13.3.1.4).
         let may_be_lost = match status {
             200..300 => true,
@@ -135,34 +150,40 @@ impl<T> Endpoint<T> {
         let backoff = repeats.then(|| Backoff::start(self.now));
         let ends = (status >= 200).then(|| self.now + LIFETIME);
         for at in backoff.map(|backoff| backoff.at).into_iter().chain(ends) {
-            self.wake(at, TimerKey::Server(key.clone()));
+            self.wake(at, TimerKey::Server(key));
         }
         self.held_bytes += response.len();
+        let charge = request.charge.get().map(|own| own.meter().charge(response.len() + OVERHEAD));
+        let branch = request.branch;
         let transaction =
-            ServerTransaction { branch: request.branch(), flow, response, backoff, token, ends };
-        self.held_bytes -=
-            self.servers.insert(key, transaction).map_or(0, |earlier| earlier.response.len());
+            ServerTransaction { branch, flow, response, charge, backoff, token, ends };
+        let earlier = self.servers.insert(key, Box::new(transaction));
+        self.held_bytes -= earlier.map_or(0, |earlier| earlier.response.len());
     }
 
-    fn tagged(&self, request: &Incoming, response: Message) -> Message {
-        if response.tag("To").is_some() {
-            return response;
+    /// Whether a new request is refused. An emergency has an eighth more than the limit.
+    fn is_too_full_for(&self, request: &Message) -> bool {
+        // Requests that end something are let through, since they make room.
+        if !self.refuses || ["BYE", "CANCEL"].contains(&request.method()) {
+            return false;
         }
-        response.with_to_tag(&format!("{:x}", self.tag_secret.hash_one(request.key_as(""))))
+        match self.eighths_full() {
+            ..8 => false,
+            8 => !overload::claims_emergency(&request.to_bytes()),
+            9.. => true,
+        }
     }
 
     pub(super) fn receive_request(&mut self, request: Incoming) {
-        let is_past = |eighths: usize| {
-            self.transactions().saturating_mul(8) >= self.max_transactions.saturating_mul(eighths)
-                || self.held_bytes >= MAX_HELD_BYTES / 8 * eighths
-        };
-        // Emergencies have an eighth more than the limit. A request is searched for one only in that reserve.
-        let may_use_reserve =
-            || !is_past(9) && overload::claims_emergency(&request.message.to_bytes());
-        let is_full = is_past(8) && !may_use_reserve();
+        let is_full = self.is_too_full_for(&request.message);
         match self.servers.get_mut(&request.key()) {
             Some(known) if request.message.method() == "ACK" => {
                 known.backoff = None;
+                // From now on the transaction only absorbs (17.2.1).
+                if known.ends.is_some() {
+                    self.held_bytes -= std::mem::take(&mut known.response).len();
+                    known.charge.iter_mut().for_each(|charge| charge.set(OVERHEAD));
+                }
                 self.events.extend(
                     known
                         .token
@@ -173,14 +194,15 @@ impl<T> Endpoint<T> {
             None if request.message.method() == "ACK" => {}
             // An INVITE that is still in progress and comes by another path is the same one.
             Some(known)
-                if known.branch == request.branch()
+                if known.branch == request.branch
                     || known.ends.is_none()
                     || known.token.is_some() =>
             {
-                self.transmits.push_back((known.flow, known.response.clone()));
+                if !known.response.is_empty() {
+                    self.transmits.push_back((known.flow, known.response.clone()));
+                }
             }
-            // Requests that end something are let through, since they make room.
-            _ if is_full && !["BYE", "CANCEL"].contains(&request.message.method()) => {
+            _ if is_full => {
                 self.refuse(&request, request.message.response(503).with("Retry-After", 10));
             }
             _ => self.events.push_back(Event::Request(request)),
@@ -203,4 +225,12 @@ impl<T> Endpoint<T> {
             self.wake(next, TimerKey::Server(key));
         }
     }
+}
+
+/// Gives a response a To tag, which is the same for a retransmission and for the CANCEL.
+fn tagged(request: &Incoming, response: Message) -> Message {
+    if response.tag("To").is_some() {
+        return response;
+    }
+    response.with_to_tag(&format!("{:x}", request.key_as("").0))
 }
