@@ -1,24 +1,28 @@
 //! SIP over UDP, TCP and TLS (RFC 3261 section 18), on Tokio. Every queue is bounded.
 
 mod connections;
+mod datagrams;
 mod framer;
+mod inbox;
 mod stream;
+mod thread;
 mod tls;
 
+pub use datagrams::local_address_towards;
 pub use tls::{Certificate, Tls};
 
-use crate::{Flow, MAX_MESSAGE, Protocol};
+use crate::{Flow, Protocol};
 use connections::Connections;
+use datagrams::Datagrams;
+use inbox::{Inbox, Queued};
 use socket2::{Domain, Socket, Type};
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use thread::IoThread;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-
-const QUEUE: usize = 1024;
-/// The size of a UDP socket's receive buffer. A large group's answers all come at once.
-const UDP_BUFFER: usize = 4 << 20;
 
 /// What the network has for us.
 #[derive(Debug)]
@@ -32,28 +36,43 @@ pub enum Delivery {
 /// Listening sockets and connections. Dropping it closes them.
 #[derive(Debug)]
 pub struct Transport {
-    udp: Vec<(SocketAddr, UdpSocket)>,
+    udp: Vec<Datagrams>,
+    listeners: Vec<(Protocol, TcpListener)>,
     connections: Arc<Connections>,
-    inbox: mpsc::Receiver<Delivery>,
-    to_inbox: mpsc::Sender<Delivery>,
-    tasks: JoinSet<()>,
-    /// Room for a datagram that is read at once.
-    buffer: Vec<u8>,
+    inbox: mpsc::Receiver<Queued>,
+    to_inbox: Inbox,
+    accepting: JoinSet<io::Result<()>>,
+    thread: Option<IoThread>,
+    /// Which source is read first next time: a UDP socket by its index, or else the connections.
+    turn: usize,
 }
 
 impl Transport {
     /// A transport that listens nowhere yet, and keeps at most `max_connections` open.
     pub fn new(max_connections: usize) -> Self {
-        let (to_inbox, inbox) = mpsc::channel(QUEUE);
-        let connections = Arc::new(Connections::new(max_connections, to_inbox.clone()));
+        let (to_inbox, inbox) = Inbox::new();
         Self {
             udp: Vec::new(),
-            connections,
+            listeners: Vec::new(),
+            connections: Arc::new(Connections::new(max_connections, to_inbox.clone())),
             inbox,
             to_inbox,
-            tasks: JoinSet::new(),
-            buffer: Vec::new(),
+            accepting: JoinSet::new(),
+            thread: None,
+            turn: 0,
         }
+    }
+
+    /// Moves accepting, TLS and framing to threads of their own. It is called once the transport listens.
+    #[doc(hidden)]
+    pub fn start_threads(&mut self) -> io::Result<()> {
+        let runtime = self.thread.insert(IoThread::start()?).runtime();
+        self.connections.run_on(runtime.clone());
+        self.accepting.abort_all();
+        for (protocol, listener) in self.listeners.drain(..) {
+            self.accepting.spawn_on(self.connections.clone().accept(protocol, listener), runtime);
+        }
+        Ok(())
     }
 
     /// Sets what new TLS connections use.
@@ -87,21 +106,11 @@ impl Transport {
         socket.bind(&address.into())?;
         let address = socket.local_addr()?.as_socket().unwrap_or(address);
         if protocol == Protocol::Udp {
-            socket.set_recv_buffer_size(UDP_BUFFER)?;
-            socket.set_send_buffer_size(UDP_BUFFER)?;
-            self.udp.push((address, socket.try_clone()?.into()));
-            self.tasks.spawn(receive_datagrams(
-                tokio::net::UdpSocket::from_std(socket.into())?,
-                address,
-                self.to_inbox.clone(),
-            ));
+            self.udp.push(Datagrams::new(socket, address)?);
         } else {
             socket.listen(1024)?;
-            self.tasks.spawn(
-                self.connections
-                    .clone()
-                    .accept(protocol, tokio::net::TcpListener::from_std(socket.into())?),
-            );
+            self.listeners.push((protocol, socket.try_clone()?.into()));
+            self.accepting.spawn(self.connections.clone().accept(protocol, socket.into()));
         }
         Ok(address)
     }
@@ -117,38 +126,44 @@ impl Transport {
         if flow.protocol != Protocol::Udp {
             return self.connections.send(flow, name, message);
         }
-        let serves = |bound: &SocketAddr| {
-            let is_wildcard =
-                bound.ip().is_unspecified() && bound.is_ipv4() == flow.local.is_ipv4();
-            *bound == flow.local || (is_wildcard && bound.port() == flow.local.port())
-        };
-        let socket = self.udp.iter().find(|(bound, _)| serves(bound));
-        match socket
-            .map(|(_, socket)| socket.send_to(&message, (flow.remote.ip(), flow.listening_port)))
-        {
+        let socket = self.udp.iter().find(|socket| socket.serves(flow));
+        match socket.map(|socket| socket.send(flow, &message)) {
             Some(Ok(_)) => {}
             Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {}
-            _ => _ = self.to_inbox.try_send(Delivery::Undeliverable(message)),
+            _ => self.to_inbox.give_back(message),
         }
     }
 
     /// A delivery that is waiting. A busy server reads ahead with this, so that it chooses what is lost, and not the kernel.
     pub fn try_receive(&mut self) -> Option<Delivery> {
-        self.inbox.try_recv().ok().or_else(|| {
-            self.buffer.resize(MAX_MESSAGE, 0);
-            self.udp.iter().find_map(|(bound, socket)| {
-                let (len, remote) = socket.recv_from(&mut self.buffer).ok()?;
-                delivery_of(&self.buffer[..len], *bound, remote)
-            })
+        self.sources().find_map(|source| match self.udp.get_mut(source) {
+            Some(socket) => socket.try_receive(),
+            None => self.inbox.try_recv().ok().map(|(delivery, _)| delivery),
         })
     }
 
     /// Waits for the next delivery. Nothing is lost if the wait is abandoned.
     pub async fn receive(&mut self) -> Delivery {
-        match self.inbox.recv().await {
-            Some(delivery) => delivery,
-            None => std::future::pending().await,
+        std::future::poll_fn(|cx| {
+            let mut polls = self.sources().map(|source| self.poll_source(source, cx));
+            polls.find(Poll::is_ready).unwrap_or(Poll::Pending)
+        })
+        .await
+    }
+
+    /// Every source, beginning with the next in turn, so that a flood of one does not keep the others from being read.
+    fn sources(&mut self) -> impl Iterator<Item = usize> + use<> {
+        let count = self.udp.len() + 1;
+        self.turn = (self.turn + 1) % count;
+        (self.turn..count).chain(0..self.turn)
+    }
+
+    fn poll_source(&mut self, source: usize, cx: &mut Context) -> Poll<Delivery> {
+        if let Some(socket) = self.udp.get_mut(source) {
+            return socket.poll_receive(cx);
         }
+        let queued = ready!(self.inbox.poll_recv(cx));
+        queued.map_or(Poll::Pending, |(delivery, _)| Poll::Ready(delivery))
     }
 }
 
@@ -156,36 +171,4 @@ impl Drop for Transport {
     fn drop(&mut self) {
         self.connections.close_all();
     }
-}
-
-/// The local address that the kernel would send to `remote` from. No packet is sent.
-pub fn local_address_towards(remote: SocketAddr) -> io::Result<IpAddr> {
-    let socket = Socket::new(Domain::for_address(remote), Type::DGRAM, None)?;
-    socket.connect(&remote.into())?;
-    Ok(UdpSocket::from(socket).local_addr()?.ip())
-}
-
-async fn receive_datagrams(
-    socket: tokio::net::UdpSocket,
-    bound: SocketAddr,
-    inbox: mpsc::Sender<Delivery>,
-) {
-    let mut buffer = vec![0; MAX_MESSAGE];
-    loop {
-        let Ok((len, remote)) = socket.recv_from(&mut buffer).await else { continue };
-        if let Some(delivery) = delivery_of(&buffer[..len], bound, remote)
-            && inbox.send(delivery).await.is_err()
-        {
-            return;
-        }
-    }
-}
-
-/// What a datagram delivers, or `None` for a keep-alive.
-fn delivery_of(datagram: &[u8], mut local: SocketAddr, remote: SocketAddr) -> Option<Delivery> {
-    if local.ip().is_unspecified() {
-        local.set_ip(local_address_towards(remote).unwrap_or(local.ip()));
-    }
-    (!datagram.trim_ascii().is_empty())
-        .then(|| Delivery::Received(Flow::new(Protocol::Udp, local, remote), datagram.into()))
 }

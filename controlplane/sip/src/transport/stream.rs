@@ -1,12 +1,13 @@
 //! One TCP or TLS connection, from its opening to its end.
 
 use super::framer::{Framer, Piece};
-use super::{Certificate, Delivery, Tls};
+use super::inbox::Inbox;
+use super::{Certificate, Tls};
 use crate::Flow;
+use crate::quota::{Charge, Meter};
 use std::io;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
@@ -17,6 +18,8 @@ use tokio::time::{Instant, sleep_until, timeout};
 const PEER_TIMEOUT: Duration = Duration::from_secs(32);
 const KEEP_ALIVE: Duration = Duration::from_secs(120);
 const PONG: &[u8] = b"\r\n";
+/// How large a connection's buffer for what it reads may be before it counts against an allowance.
+const FREE_BUFFER: usize = 4096;
 
 pub(super) enum Opening {
     Accept(TcpStream),
@@ -24,18 +27,64 @@ pub(super) enum Opening {
     Connect(String),
 }
 
+/// What the connections of one host or user may take together.
+#[derive(Clone, Debug)]
+pub(super) struct Allowance {
+    /// The bytes of their unsent and half-read messages.
+    meter: Meter,
+    most_bytes: usize,
+    /// The turn to have a handshake computed, so that hosts share that work evenly.
+    handshake: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Allowance {
+    pub(super) fn new(most_bytes: usize) -> Self {
+        Self { meter: Meter::default(), most_bytes, handshake: Arc::default() }
+    }
+
+    pub(super) fn meter(&self) -> &Meter {
+        &self.meter
+    }
+
+    pub(super) fn is_used_up(&self) -> bool {
+        self.meter.bytes() >= self.most_bytes
+    }
+}
+
 /// What a connection's task and its table both see.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct State {
-    pub(super) waiting_bytes: AtomicUsize,
+    allowance: Mutex<Allowance>,
     pub(super) certificate: OnceLock<Certificate>,
+}
+
+impl State {
+    pub(super) fn new(allowance: Allowance) -> Self {
+        Self { allowance: Mutex::new(allowance), certificate: OnceLock::new() }
+    }
+
+    pub(super) fn allowance(&self) -> Allowance {
+        self.allowance.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(super) fn set_allowance(&self, allowance: Allowance) {
+        *self.allowance.lock().unwrap_or_else(PoisonError::into_inner) = allowance;
+    }
+}
+
+/// A message that waits to be written.
+#[derive(Debug)]
+pub(super) struct Outbound {
+    pub(super) message: Vec<u8>,
+    /// Its size, as its connection and its allowance count it.
+    pub(super) _charges: [Charge; 2],
 }
 
 pub(super) struct Stream {
     pub(super) flow: Flow,
     pub(super) state: Arc<State>,
-    pub(super) outbox: mpsc::Receiver<Vec<u8>>,
-    pub(super) inbox: mpsc::Sender<Delivery>,
+    pub(super) outbox: mpsc::Receiver<Outbound>,
+    pub(super) inbox: Inbox,
 }
 
 async fn connect(flow: Flow) -> io::Result<TcpStream> {
@@ -78,7 +127,10 @@ impl Stream {
                 .inspect_err(|error| {
                     tracing::warn!(peer = %self.flow.remote, name, "TLS failed: {error}");
                 }),
-            None => timeout(PEER_TIMEOUT, tls.accept(stream, true)).await?,
+            None => {
+                let turn = self.state.allowance().handshake;
+                timeout(PEER_TIMEOUT, tls.accept_in_turn(stream, &turn)).await?
+            }
         }?;
         Certificate::of(&stream)
             .into_iter()
@@ -86,18 +138,32 @@ impl Stream {
         self.converse(stream).await
     }
 
+    /// Frees a buffer that is empty, or charges for a large one. It fails if the peer's allowance is used up.
+    fn charge_buffer(&self, buffer: &mut Vec<u8>) -> io::Result<Option<Charge>> {
+        if buffer.is_empty() {
+            buffer.shrink_to(FREE_BUFFER);
+        }
+        if buffer.capacity() <= FREE_BUFFER {
+            return Ok(None);
+        }
+        let allowance = self.state.allowance();
+        if allowance.is_used_up() {
+            return Err(io::Error::other("its peer's connections hold too many bytes"));
+        }
+        Ok(Some(allowance.meter.charge(buffer.capacity())))
+    }
+
     async fn converse(
         &mut self,
         mut stream: impl AsyncRead + AsyncWrite + Unpin,
     ) -> io::Result<()> {
-        let mut framer = Framer::default();
+        let (mut framer, mut _buffer_charge) = (Framer::default(), None);
         let (mut deadline, mut reading) = (Some(Instant::now() + PEER_TIMEOUT), true);
         loop {
             tokio::select! {
-                message = self.outbox.recv() => {
-                    let Some(message) = message else { return Ok(()) };
-                    write(&mut stream, &message).await?;
-                    self.state.waiting_bytes.fetch_sub(message.len(), Relaxed);
+                outbound = self.outbox.recv() => {
+                    let Some(outbound) = outbound else { return Ok(()) };
+                    write(&mut stream, &outbound.message).await?;
                 }
                 () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
                     return Err(io::ErrorKind::TimedOut.into());
@@ -105,13 +171,16 @@ impl Stream {
                 read = stream.read_buf(&mut framer.buffer), if reading => {
                     reading = read? > 0;
                     while let Some(piece) = framer.next().filter(|_| reading) {
-                        let (Piece::Message(message) | Piece::Last(message)) = &piece else {
+                        let is_last = matches!(piece, Piece::Last(_));
+                        let (Piece::Message(message) | Piece::Last(message)) = piece else {
                             write(&mut stream, PONG).await?;
                             continue;
                         };
-                        self.inbox.send(Delivery::Received(self.flow, message.clone())).await.map_err(io::Error::other)?;
-                        (deadline, reading) = (None, matches!(piece, Piece::Message(_)));
+                        self.inbox.deliver(self.flow, message).await?;
+                        (deadline, reading) = (None, !is_last);
                     }
+                    _buffer_charge = None;
+                    _buffer_charge = self.charge_buffer(&mut framer.buffer)?;
                     if !reading {
                         // Just long enough to answer what has been read.
                         deadline = Some(Instant::now() + Duration::from_millis(100));

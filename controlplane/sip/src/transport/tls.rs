@@ -5,11 +5,12 @@ use std::io;
 use std::sync::Arc;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::sync::Mutex;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use tokio_rustls::rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use tokio_rustls::rustls::{self, ClientConfig, RootCertStore, ServerConfig};
-use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+use tokio_rustls::{LazyConfigAcceptor, TlsAcceptor, TlsConnector, TlsStream};
 
 /// A peer's certificate, which one of our authorities has signed.
 #[derive(Clone, Debug)]
@@ -140,6 +141,22 @@ impl Tls {
     ) -> io::Result<TlsStream<S>> {
         let servers = self.servers.as_ref().ok_or(io::Error::other("there is no certificate"))?;
         TlsAcceptor::from(servers[usize::from(asks)].clone()).accept(stream).await.map(Into::into)
+    }
+
+    /// The server's side of a handshake, whose costly step runs on a blocking thread once it has the `turn`.
+    pub(super) async fn accept_in_turn(
+        &self,
+        stream: TcpStream,
+        turn: &Mutex<()>,
+    ) -> io::Result<TlsStream<TcpStream>> {
+        let [_, asking] =
+            self.servers.clone().ok_or(io::Error::other("there is no certificate"))?;
+        let greeted = LazyConfigAcceptor::new(Default::default(), stream).await?;
+        let signed = {
+            let _turn = turn.lock().await;
+            tokio::task::spawn_blocking(|| greeted.into_stream(asking)).await?
+        };
+        signed.await.map(Into::into)
     }
 
     /// The client's side of a handshake, in which the peer must prove this name.

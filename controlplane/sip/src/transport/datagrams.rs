@@ -1,0 +1,85 @@
+//! One UDP socket. Its datagrams wait in the kernel until the transport's owner reads them.
+
+use super::Delivery;
+use crate::{Flow, MAX_MESSAGE, Protocol};
+use socket2::{Domain, Socket, Type};
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::task::{Context, Poll, ready};
+use tokio::io::Interest;
+
+/// The size of each of the socket's buffers. A large group's answers all come at once.
+const KERNEL_BUFFER: usize = 4 << 20;
+/// How many keep-alives are passed over in one look for a message.
+const MAX_KEEP_ALIVES: usize = 256;
+
+#[derive(Debug)]
+pub(super) struct Datagrams {
+    bound: SocketAddr,
+    socket: UdpSocket,
+    /// The same socket, as the runtime watches it. That learns of a datagram only when the thread is idle.
+    watched: tokio::net::UdpSocket,
+    buffer: Vec<u8>,
+}
+
+impl Datagrams {
+    pub(super) fn new(socket: Socket, bound: SocketAddr) -> io::Result<Self> {
+        socket.set_recv_buffer_size(KERNEL_BUFFER)?;
+        socket.set_send_buffer_size(KERNEL_BUFFER)?;
+        let watched = tokio::net::UdpSocket::from_std(socket.try_clone()?.into())?;
+        Ok(Self { bound, socket: socket.into(), watched, buffer: vec![0; MAX_MESSAGE] })
+    }
+
+    /// Whether this is the socket at a flow's near end.
+    pub(super) fn serves(&self, flow: Flow) -> bool {
+        let (bound, local) = (self.bound, flow.local);
+        let is_wildcard = bound.ip().is_unspecified() && bound.is_ipv4() == local.is_ipv4();
+        bound == local || (is_wildcard && bound.port() == local.port())
+    }
+
+    pub(super) fn send(&self, flow: Flow, message: &[u8]) -> io::Result<usize> {
+        self.socket.send_to(message, (flow.remote.ip(), flow.listening_port))
+    }
+
+    pub(super) fn try_receive(&mut self) -> Option<Delivery> {
+        for _ in 0..MAX_KEEP_ALIVES {
+            let (len, remote) = self.socket.recv_from(&mut self.buffer).ok()?;
+            if let Some(delivery) = self.delivery(len, remote) {
+                return Some(delivery);
+            }
+        }
+        None
+    }
+
+    pub(super) fn poll_receive(&mut self, cx: &mut Context) -> Poll<Delivery> {
+        // Readiness fails only when the runtime is shutting down.
+        while ready!(self.watched.poll_recv_ready(cx)).is_ok() {
+            let read = || self.socket.recv_from(&mut self.buffer);
+            if let Ok((len, remote)) = self.watched.try_io(Interest::READABLE, read)
+                && let Some(delivery) = self.delivery(len, remote)
+            {
+                return Poll::Ready(delivery);
+            }
+        }
+        Poll::Pending
+    }
+
+    /// What the datagram in the buffer delivers, or `None` for a keep-alive.
+    fn delivery(&self, len: usize, remote: SocketAddr) -> Option<Delivery> {
+        let (datagram, mut local) = (&self.buffer[..len], self.bound);
+        if datagram.trim_ascii().is_empty() {
+            return None;
+        }
+        if local.ip().is_unspecified() {
+            local.set_ip(local_address_towards(remote).unwrap_or(local.ip()));
+        }
+        Some(Delivery::Received(Flow::new(Protocol::Udp, local, remote), datagram.into()))
+    }
+}
+
+/// The local address that the kernel would send to `remote` from. No packet is sent.
+pub fn local_address_towards(remote: SocketAddr) -> io::Result<IpAddr> {
+    let socket = Socket::new(Domain::for_address(remote), Type::DGRAM, None)?;
+    socket.connect(&remote.into())?;
+    Ok(UdpSocket::from(socket).local_addr()?.ip())
+}
