@@ -133,7 +133,10 @@ impl Message {
 
     /// The message on the wire, with its Content-Length.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(1024 + self.body.len());
+        let headers = self.headers.iter().map(|(name, value)| name.len() + value.len() + 4);
+        let start = self.method().len() + self.uri().len() + self.reason().len();
+        // The rest is the version, the status and the Content-Length.
+        let mut bytes = Vec::with_capacity(start + headers.sum::<usize>() + self.body.len() + 48);
         // Writing to a vector cannot fail.
         let _ = match &self.start {
             StartLine::Request { method, uri } => write!(bytes, "{method} {uri} SIP/2.0\r\n"),

@@ -194,6 +194,8 @@ impl<T> Endpoint<T> {
         self.events
             .extend(transaction.token.take().map(|token| Event::Response(token, key, response)));
         if is_invite {
+            // The request is forgotten, and only the ACK is kept.
+            transaction.charges.clear();
             (transaction.state, transaction.backoff, transaction.ends) =
                 (State::Answered(ack), None, self.now + LIFETIME);
             self.wake(self.now + LIFETIME, TimerKey::Client(key));

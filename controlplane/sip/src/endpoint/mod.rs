@@ -182,7 +182,7 @@ impl<T> Endpoint<T> {
         true
     }
 
-    /// Keeps a charge for as long as a request's transaction lasts.
+    /// Keeps a charge until a request has its final response or, if it has that already, until its transaction ends.
     pub fn charge(&mut self, request: Outgoing, charge: Charge) {
         if let Some(transaction) = self.clients.get_mut(&request) {
             transaction.charges.push(charge);
