@@ -55,7 +55,7 @@ impl StoredCatalog {
             }
         }
         let (edits, ad_hoc) = this.adopt(plan, &corrections);
-        site.apply(&edits);
+        site.apply_checked(&edits);
         site.set_ad_hoc(ad_hoc);
         Ok((this, corrections))
     }

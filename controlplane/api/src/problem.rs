@@ -3,13 +3,10 @@
 use axum::http::StatusCode;
 use serde::Serialize;
 use std::fmt;
-use talkplane_directory::{Fault, Finding};
+use talkplane_directory::{Fault, Findings};
 use talkplane_mcptt::Refusal;
 use talkplane_store::StoreError;
 use utoipa::ToSchema;
-
-/// How many mistakes are shown. One in a file can cause thousands more.
-const MOST_SHOWN: usize = 20;
 
 /// Why a request was refused. A refused request changes nothing.
 #[derive(Debug, Serialize, ToSchema)]
@@ -23,25 +20,9 @@ pub struct Problem {
     field: Option<String>,
 }
 
-/// Puts each finding in a line for people to read.
-pub(crate) fn describe(findings: &[Finding]) -> Vec<String> {
-    let line = |(place, fault): &Finding| {
-        let parts = [place.clone().unwrap_or_default(), fault.key(), fault.message.clone()];
-        parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(": ")
-    };
-    let more =
-        (findings.len() > MOST_SHOWN).then(|| format!("and {} more", findings.len() - MOST_SHOWN));
-    findings.iter().take(MOST_SHOWN).map(line).chain(more).collect()
-}
-
 impl Problem {
     pub(crate) fn new(status: StatusCode, error: impl ToString) -> Self {
         Self { status, error: error.to_string(), field: None }
-    }
-
-    pub(crate) fn invalid(findings: &[Finding]) -> Self {
-        let field = findings.first().map(|(_, fault)| fault.key()).filter(|key| !key.is_empty());
-        Self { field, ..Self::new(StatusCode::UNPROCESSABLE_ENTITY, describe(findings).join("\n")) }
     }
 
     /// Refuses a request for a mistake in one key.
@@ -103,13 +84,13 @@ impl fmt::Display for Problem {
 
 impl From<Fault> for Problem {
     fn from(fault: Fault) -> Self {
-        Self::invalid(&[(None, fault)])
+        Findings::from((None, fault)).into()
     }
 }
 
-impl From<Vec<Finding>> for Problem {
-    fn from(findings: Vec<Finding>) -> Self {
-        Self::invalid(&findings)
+impl From<Findings> for Problem {
+    fn from(findings: Findings) -> Self {
+        Self { field: findings.first_key(), ..Self::unprocessable(findings.lines().join("\n")) }
     }
 }
 

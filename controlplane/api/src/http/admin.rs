@@ -4,7 +4,7 @@ use super::access::Caller;
 use super::actions::carry_out;
 use super::state::{Api, Routes};
 use crate::editor::Editor;
-use crate::problem::{Problem, describe};
+use crate::problem::Problem;
 use crate::request::{Command, Drain};
 use crate::view::ImportReport;
 use axum::body::Bytes;
@@ -113,7 +113,7 @@ fn import(
     let row_of = |name: &Name| rows.get(name).map(|row| Some(format!("row {row}")));
     let plan = editor.plan(changes, Source::Request(&row_of))?;
     api.set_import_percent(Some(60));
-    let warnings = describe(plan.warnings());
+    let warnings = plan.warnings().lines();
     let is_dry_run = how.dry_run == Some(true);
     if !is_dry_run {
         editor.commit(plan, "an import", &caller.address())?;

@@ -4,7 +4,7 @@ use super::access::Caller;
 use super::body::read_json;
 use super::state::{Api, Routes};
 use crate::paging::{Page, Paging};
-use crate::problem::{Problem, describe};
+use crate::problem::Problem;
 use axum::Json;
 use axum::body::Bytes;
 use axum::http::{HeaderValue, StatusCode, header};
@@ -179,7 +179,7 @@ async fn write(
                 [(name.clone(), Some(definition))].into(),
                 Source::Request(&|other| (*other == name).then_some(None)),
             )?;
-            let warnings = describe(plan.warnings());
+            let warnings = plan.warnings().lines();
             editor.commit(plan, "the API", &caller.address())?;
 
             let mut response =

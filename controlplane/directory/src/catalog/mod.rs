@@ -4,8 +4,8 @@ pub mod csv;
 
 use crate::adhoc::AdHoc;
 use crate::definition::{Definition, Edit, Kind, Name};
-use crate::directory::Directory;
-use crate::fault::{Fault, Finding};
+use crate::directory::{Directory, Faults};
+use crate::fault::{Findings, MOST_REPORTED};
 use crate::values::{Domain, Id};
 use std::collections::{BTreeMap, HashSet};
 
@@ -27,7 +27,7 @@ pub struct Catalog {
 pub struct Plan {
     edits: Vec<Edit>,
     ad_hoc: AdHoc,
-    warnings: Vec<Finding>,
+    warnings: Findings,
     file: Option<Definitions>,
     trial: Directory,
 }
@@ -39,7 +39,7 @@ impl Plan {
     }
 
     /// What is allowed, but will have no effect.
-    pub fn warnings(&self) -> &[Finding] {
+    pub fn warnings(&self) -> &Findings {
         &self.warnings
     }
 }
@@ -121,12 +121,12 @@ impl Catalog {
     }
 
     /// Checks some changes, and makes none.
-    pub fn plan(&mut self, changes: Changes, source: Source) -> Result<Plan, Vec<Finding>> {
+    pub fn plan(&mut self, changes: Changes, source: Source) -> Result<Plan, Findings> {
         self.plan_with(changes, &source, self.ad_hoc.clone())
     }
 
     /// Checks the changes that a new site file brings. The file wins wherever it has changed.
-    pub fn plan_reload(&mut self, site: &Directory) -> Result<Plan, Vec<Finding>> {
+    pub fn plan_reload(&mut self, site: &Directory) -> Result<Plan, Findings> {
         let file = by_name(site.definitions());
         let plan =
             self.plan_with(difference(&self.file, &file), &Source::Memory, site.ad_hoc().clone())?;
@@ -138,7 +138,7 @@ impl Catalog {
         mut changes: Changes,
         source: &Source,
         ad_hoc: AdHoc,
-    ) -> Result<Plan, Vec<Finding>> {
+    ) -> Result<Plan, Findings> {
         let place = |name: &Name| match source {
             Source::Request(place) => place(name),
             Source::Memory => None,
@@ -147,7 +147,7 @@ impl Catalog {
         let edits: Vec<_> = changes.into_iter().collect();
         let mut trial = self.trial.take().unwrap_or_else(|| {
             let mut directory = self.blank.emptied();
-            directory.apply(
+            directory.apply_checked(
                 &self
                     .current
                     .iter()
@@ -156,21 +156,27 @@ impl Catalog {
             );
             directory
         });
-        let locate = |(at, fault): (usize, Fault)| {
-            let name @ (kind, id) = &edits[at].0;
-            (place(name).unwrap_or_else(|| Some(format!("{} {id}", kind.name()))), fault)
+        let located = |faults: Faults| {
+            let mut findings = Findings::default();
+            for (at, fault) in faults.found {
+                let name @ (kind, id) = &edits[at].0;
+                let place = place(name).unwrap_or_else(|| Some(format!("{} {id}", kind.name())));
+                findings.add((place, fault));
+            }
+            findings.count_more(faults.more);
+            findings
         };
-        let mut faults: Vec<_> = trial.apply(&edits).into_iter().map(locate).collect();
-        faults.extend(
-            trial
-                .set_ad_hoc(ad_hoc.clone())
-                .into_iter()
-                .map(|fault| (Some("the site file".into()), fault)),
-        );
+        let [mut faults, mut warnings] = [MOST_REPORTED; 2].map(Faults::up_to);
+        trial.apply(&edits, &mut faults);
+        let mut faults = located(faults);
+        for fault in trial.set_ad_hoc(ad_hoc.clone()) {
+            faults.add((Some("the site file".into()), fault));
+        }
         if !faults.is_empty() {
             return Err(faults);
         }
-        let warnings = trial.warnings(&edits).into_iter().map(locate).collect();
+        trial.find_warnings(&edits, &mut warnings);
+        let warnings = located(warnings);
         Ok(Plan { edits, ad_hoc, warnings, file: None, trial })
     }
 

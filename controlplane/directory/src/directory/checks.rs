@@ -14,24 +14,36 @@ use talkplane_dataplane::table::Multicast;
 const MAX_PARTNERS: usize = 16;
 
 /// The faults that have been found, each with the position of its edit.
-#[derive(Default)]
-pub(super) struct Faults {
+pub(crate) struct Faults {
     /// The position of the edit that is being checked.
     edit: usize,
-    found: Vec<(usize, Fault)>,
+    pub(crate) found: Vec<(usize, Fault)>,
+    /// How many are kept. The others are only counted.
+    most: usize,
+    pub(crate) more: usize,
 }
 
 impl Faults {
+    /// Keeps this many faults.
+    pub(crate) fn up_to(most: usize) -> Self {
+        Self { edit: 0, found: Vec::new(), most, more: 0 }
+    }
+
+    /// Whether anyone will look at them.
+    pub(super) fn are_wanted(&self) -> bool {
+        self.most > 0
+    }
+
     /// Puts the faults that follow down to the edit at this position.
     pub(super) fn begin_edit(&mut self, at: usize) {
         self.edit = at;
     }
 
-    pub(super) fn into_found(self) -> Vec<(usize, Fault)> {
-        self.found
-    }
-
     pub(super) fn add(&mut self, path: &[&dyn ToString], message: String) {
+        if self.found.len() == self.most {
+            self.more += 1;
+            return;
+        }
         self.found.push((
             self.edit,
             Fault { path: path.iter().map(|step| step.to_string()).collect(), message },
@@ -95,8 +107,7 @@ pub(super) fn check_user(directory: &Directory, key: UserKey, faults: &mut Fault
 }
 
 /// The entries in users' lists that have no effect. Users and groups name each other, so the API must let one come first.
-pub(super) fn idle_entries(directory: &Directory, edits: &[Edit]) -> Vec<(usize, Fault)> {
-    let mut faults = Faults::default();
+pub(super) fn idle_entries(directory: &Directory, edits: &[Edit], faults: &mut Faults) {
     for (at, (_, definition)) in edits.iter().enumerate() {
         let Some(Definition::User(user)) = definition else { continue };
         let is_member = |group| {
@@ -119,7 +130,6 @@ pub(super) fn idle_entries(directory: &Directory, edits: &[Edit]) -> Vec<(usize,
             });
         }
     }
-    faults.found
 }
 
 pub(super) fn check_partner(

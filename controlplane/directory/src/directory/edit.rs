@@ -33,8 +33,10 @@ impl Directory {
             definitions.map(|definition| (definition.name(), Some(definition))).collect();
 
         let mut directory = Self::empty(domain.clone(), own_id, reach);
-        let mut found = directory.apply(&edits);
-        found.extend(directory.warnings(&edits));
+        let mut faults = Faults::up_to(usize::MAX);
+        directory.apply(&edits, &mut faults);
+        directory.find_warnings(&edits, &mut faults);
+        let found = faults.found;
         let in_table = |(at, fault): (usize, Fault)| {
             let ((kind, _), _) = &edits[at];
             let index = at - edits.partition_point(|((other, _), _)| other < kind);
@@ -82,18 +84,21 @@ impl Directory {
         users.chain(partners).chain(groups).chain(aliases)
     }
 
-    /// What has no effect in edits that have been made, each with its edit's position.
-    pub(crate) fn warnings(&self, edits: &[Edit]) -> Vec<(usize, Fault)> {
-        checks::idle_entries(self, edits)
+    /// Finds what has no effect in edits that have been made.
+    pub(crate) fn find_warnings(&self, edits: &[Edit], warnings: &mut Faults) {
+        checks::idle_entries(self, edits, warnings);
     }
 }
 
 #[doc(hidden)]
 impl Directory {
-    /// Makes the edits, which are in the order of their kinds. Each fault comes with its edit's position.
-    ///
-    /// After a fault the directory is fit only to be thrown away.
-    pub fn apply(&mut self, edits: &[Edit]) -> Vec<(usize, Fault)> {
+    /// Makes edits that are known to have no fault. They may be one of the [`crate::steps`] of a larger change.
+    pub fn apply_checked(&mut self, edits: &[Edit]) {
+        self.apply(edits, &mut Faults::up_to(0));
+    }
+
+    /// Makes the edits, which are in the order of their kinds. After a fault the directory is fit only to be thrown away.
+    pub(crate) fn apply(&mut self, edits: &[Edit], faults: &mut Faults) {
         let kept: Vec<_> = edits
             .iter()
             .map(|(name, definition)| self.withdraw(name, definition.is_none()))
@@ -104,39 +109,40 @@ impl Directory {
                     Some((at, definition.as_ref()?, *kept))
                 })
             };
-        let (mut faults, mut users, mut groups) = (Faults::default(), Vec::new(), Vec::new());
+        let (mut users, mut groups) = (Vec::new(), Vec::new());
         for (at, definition, kept) in puts() {
             faults.begin_edit(at);
             match definition {
                 Definition::User(user) => {
-                    users.push((at, self.put_user(user, kept.map(UserKey), &mut faults)))
+                    users.push((at, self.put_user(user, kept.map(UserKey), faults)))
                 }
                 Definition::Partner(partner) => {
-                    self.put_partner(partner, kept.map(PartnerKey), &mut faults)
+                    self.put_partner(partner, kept.map(PartnerKey), faults)
                 }
                 Definition::Group(group) => {
-                    groups.push((at, self.put_group(group, kept.map(GroupKey), &mut faults)))
+                    groups.push((at, self.put_group(group, kept.map(GroupKey), faults)))
                 }
                 Definition::Alias(_) => {}
             }
         }
         groups.iter().for_each(|&(_, key)| self.link_subgroups(key));
-        checks::check_groups(self, &groups, &mut faults);
+        if faults.are_wanted() {
+            checks::check_groups(self, &groups, faults);
+        }
         for (at, key) in users {
             faults.begin_edit(at);
-            checks::check_user(self, key, &mut faults);
+            checks::check_user(self, key, faults);
             self.label(key);
         }
         for (at, definition, kept) in puts() {
             let Definition::Alias(alias) = definition else { continue };
             faults.begin_edit(at);
-            checks::check_free(self, &alias.id, "id", &mut faults);
+            checks::check_free(self, &alias.id, "id", faults);
             faults.check("users", &alias.users, |id| checks::unless_user(self, id));
             let users = alias.users.iter().filter_map(|id| self.find_user(id.as_str())).collect();
             let index = place(&mut self.aliases, kept, (alias.clone(), users));
             self.ids.insert(alias.id.to_string(), Named::Alias(AliasKey(index)));
         }
-        faults.into_found()
     }
 
     /// Frees the names of a definition that is to be replaced or removed, and returns its key.
@@ -147,8 +153,13 @@ impl Directory {
                 if self.user(key).id.as_str() == id && !self.user(key).is_partner =>
             {
                 let user = self.user(key).clone();
-                self.users_by_name.remove(&user.id.name());
-                self.ids.remove(user.public_id());
+                // In an earlier step of the same change, another user may have taken its names over.
+                if self.find_user_by_name(&user.id.name()) == Some(key) {
+                    self.users_by_name.remove(&user.id.name());
+                }
+                if self.find_user(user.public_id()) == Some(key) {
+                    self.ids.remove(user.public_id());
+                }
                 for label in user.labels() {
                     if self
                         .labelled

@@ -4,6 +4,8 @@ mod checks;
 mod edit;
 mod relations;
 
+pub(crate) use checks::Faults;
+
 use crate::adhoc::AdHoc;
 use crate::alias::Alias;
 use crate::bearers::{bearer_of, key_in_tmgi};
@@ -69,6 +71,25 @@ pub struct Directory {
     ids: HashMap<String, Named>,
     users_by_name: HashMap<String, UserKey>,
     next_group: usize,
+}
+
+/// The required members of one group.
+pub struct RequiredMembers<'a> {
+    directory: &'a Directory,
+    group: GroupKey,
+    listed: BTreeSet<UserKey>,
+}
+
+impl RequiredMembers<'_> {
+    /// Whether a user is one. A partner's user may be, because its whole system is.
+    pub fn includes(&self, user: UserKey) -> bool {
+        let Self { directory, group, listed } = self;
+        let as_its_system = || {
+            directory.user(user).is_partner
+                && directory.membership(*group, user).is_some_and(|own| own.required)
+        };
+        !listed.is_empty() && (listed.contains(&user) || as_its_system())
+    }
 }
 
 impl Directory {
@@ -236,6 +257,13 @@ impl Directory {
             self.membership(group, Some(trunk_user).filter(|&trunk_user| trunk_user != user)?)
         };
         entry.members.get(&user).copied().or_else(below).or_else(as_its_system)
+    }
+
+    /// A test of whether a member of a group is a required one, which costs little for each of many.
+    pub fn required_members(&self, group: GroupKey) -> RequiredMembers<'_> {
+        let members = self.groups.get(&group).into_iter().flat_map(|entry| &entry.members);
+        let listed = members.filter(|(_, membership)| membership.required).map(|(user, _)| *user);
+        RequiredMembers { directory: self, group, listed: listed.collect() }
     }
 
     /// The users that a group lists itself.

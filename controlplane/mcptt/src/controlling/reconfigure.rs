@@ -33,7 +33,7 @@ pub(crate) fn apply(cx: &mut Context, edits: &[Edit], policy: AdHoc) {
             _ => {}
         }
     }
-    cx.directory.apply(edits);
+    cx.directory.apply_checked(edits);
     cx.directory.set_ad_hoc(policy);
     cx.aliases.follow_directory(&cx.directory, &mut cx.out);
 

@@ -5,7 +5,7 @@ mod sheet;
 
 use super::{Catalog, Changes};
 use crate::definition::{Definition, Kind, Name};
-use crate::fault::{Fault, Finding};
+use crate::fault::{Fault, Findings};
 use crate::group::Group;
 use crate::secrets::SECRET_KEYS;
 use crate::values::Id;
@@ -103,21 +103,25 @@ pub fn import(
     bytes: &[u8],
     encoding: Option<&str>,
     progress: impl Fn(f64),
-) -> Result<Import, Vec<Finding>> {
-    let sheet = Sheet::read(bytes, encoding, &columns(kind)).map_err(|finding| vec![finding])?;
+) -> Result<Import, Findings> {
+    let sheet = Sheet::read(bytes, encoding, &columns(kind))?;
     let (mut import, mut faults, mut memberships) =
-        (Import::default(), Vec::<Finding>::new(), HashMap::new());
+        (Import::default(), Findings::default(), HashMap::new());
     import.counts.encoding = sheet.encoding;
-    for (index, (row, cells)) in sheet.rows.iter().enumerate() {
-        progress(index as f64 / sheet.rows.len() as f64);
+    for (row, cells) in sheet.rows() {
+        progress(sheet.share_before(&cells));
         let outcome =
-            read_row(catalog, kind, &sheet.columns, cells).and_then(|(definition, groups)| {
+            read_row(catalog, kind, &sheet.columns, &cells).and_then(|(definition, groups)| {
                 let name = definition.name();
-                if let Some(earlier) = import.rows.insert(name.clone(), *row) {
+                if let Some(earlier) = import.rows.insert(name.clone(), row) {
                     return Err(fault(
                         "id",
                         format!("row {earlier} has {} too; keep one of them", name.1),
                     ));
+                }
+                // Once the file is refused, its other rows are only checked.
+                if !faults.is_empty() {
+                    return Ok(());
                 }
                 if let (Definition::User(user), Some(groups)) = (&definition, groups) {
                     memberships.insert(user.id.clone(), (groups, user.sip_id.clone()));
@@ -135,7 +139,9 @@ pub fn import(
                 }
                 Ok(())
             });
-        faults.extend(outcome.err().map(|fault| (Some(format!("row {row}")), fault)));
+        if let Err(fault) = outcome {
+            faults.add((Some(format!("row {row}")), fault));
+        }
     }
     if !faults.is_empty() {
         return Err(faults);

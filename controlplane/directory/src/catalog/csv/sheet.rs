@@ -9,12 +9,17 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 /// How many rows of titles and notes may come before the headings.
 const MOST_TITLE_ROWS: usize = 20;
 
+/// The most headings, empty ones included. It is the width of a spreadsheet.
+const MOST_COLUMNS: usize = 16_384;
+
 pub(super) struct Sheet {
     pub(super) encoding: &'static str,
     /// Each heading's column, with `None` where there is no heading.
     pub(super) columns: Vec<Option<Column>>,
-    /// The rows that are not empty, each with its line number.
-    pub(super) rows: Vec<(usize, StringRecord)>,
+    text: String,
+    separator: u8,
+    /// How many rows come before the first definition.
+    heading_rows: usize,
 }
 
 fn finding(row: Option<usize>, message: String) -> Finding {
@@ -119,6 +124,9 @@ impl Sheet {
                 finding(None, "there is no row of headings; one of them must be `id`".into())
             })?;
 
+        if headings.len() > MOST_COLUMNS {
+            return Err(finding(Some(row), format!("there are more than {MOST_COLUMNS} columns")));
+        }
         let keys: Vec<_> = headings.iter().map(key_of).collect();
         let column =
             |(index, key): (usize, &String)| match known.iter().find(|column| column.key == *key) {
@@ -141,10 +149,16 @@ impl Sheet {
             .map(column)
             .collect::<Result<_, _>>()
             .map_err(|message| finding(Some(row), message))?;
-        Ok(Self {
-            encoding: encoding.name(),
-            columns,
-            rows: rows(&text, separator).skip(at + 1).collect(),
-        })
+        Ok(Self { encoding: encoding.name(), columns, text, separator, heading_rows: at + 1 })
+    }
+
+    /// The rows that are not empty, each with its line number. They are read one at a time.
+    pub(super) fn rows(&self) -> impl Iterator<Item = (usize, StringRecord)> {
+        rows(&self.text, self.separator).skip(self.heading_rows)
+    }
+
+    /// The share of the file that comes before a row.
+    pub(super) fn share_before(&self, row: &StringRecord) -> f64 {
+        row.position().map_or(0.0, |position| position.byte() as f64 / self.text.len() as f64)
     }
 }
