@@ -3,16 +3,16 @@
 mod client;
 mod ctl;
 mod demo;
+mod log;
 mod serve;
 mod site;
 
 use anyhow::Context;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
 
 /// A 3GPP MCPTT server whose voice and floor control run on DPDK.
 #[derive(Parser)]
@@ -81,7 +81,12 @@ struct SiteFile {
 
 fn main() -> ExitCode {
     let command = Cli::parse().command;
-    start_log(&command);
+    match &command {
+        Command::Serve { log_format, .. } => {
+            log::start("info", matches!(log_format, LogFormat::Json))
+        }
+        _ => log::start("warn", false),
+    }
     let outcome = match command {
         Command::Demo(arguments) => demo::run(&arguments),
         Command::Ctl(arguments) => ctl::run(arguments),
@@ -100,6 +105,7 @@ fn main() -> ExitCode {
             .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))
             .with_context(|| format!("cannot write to {}", folder.display())),
     };
+    log::finish();
     outcome.map_or_else(
         |error| {
             eprintln!("error: {error:#}");
@@ -107,26 +113,6 @@ fn main() -> ExitCode {
         },
         |()| ExitCode::SUCCESS,
     )
-}
-
-fn start_log(command: &Command) {
-    let level = if matches!(command, Command::Serve { .. }) { "info" } else { "warn" };
-    let mut filter = EnvFilter::try_from_env("TALKPLANE_LOG").unwrap_or_else(|_| level.into());
-    // These would log each frame of each request to etcd.
-    for library in ["h2", "hyper", "hyper_util", "rustls", "tonic", "tower"] {
-        filter =
-            format!("{library}=error").parse().into_iter().fold(filter, EnvFilter::add_directive);
-    }
-    // A log that cannot be written, as on a full disk, must not stop the server.
-    let log = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_target(false)
-        .log_internal_errors(false)
-        .with_writer(std::io::stderr);
-    match command {
-        Command::Serve { log_format: LogFormat::Json, .. } => log.json().flatten_event(true).init(),
-        _ => log.with_ansi(std::io::stderr().is_terminal()).init(),
-    }
 }
 
 /// Runs a future on this thread.
