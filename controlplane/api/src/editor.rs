@@ -84,7 +84,8 @@ impl Editor {
         for event in &events {
             tracing::info!(from, "{}", event.detail.as_deref().unwrap_or_default());
         }
-        let change = Change { edits, ad_hoc, events, is_audited };
+        let change =
+            Change { steps: talkplane_directory::steps(edits), ad_hoc, events, is_audited };
         self.control.ask_blocking(|reply| Request::Reconfigure(change, reply))
     }
 }

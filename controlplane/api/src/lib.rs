@@ -25,7 +25,7 @@ pub use editor::{Editor, EditorHandle};
 pub use feed::Feed;
 pub use http::{Connections, spawn};
 pub use overrides::StoredCatalog;
-pub use paging::{CallPaging, Page, Paging};
+pub use paging::{CallPaging, Page, PageCutter, Paging};
 pub use problem::Problem;
 pub use readings::{FrameSource, PlaneReading, Readings, Sample};
 pub use request::{Change, Command, Drain, Query, Reply, Request};

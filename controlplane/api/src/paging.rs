@@ -2,7 +2,7 @@
 
 use crate::problem::Problem;
 use serde::Deserialize;
-use std::collections::BTreeSet;
+use std::collections::BinaryHeap;
 use talkplane_dataplane::table::CallId;
 use utoipa::IntoParams;
 
@@ -31,6 +31,18 @@ pub struct Page<T> {
     pub(crate) next: Option<String>,
 }
 
+impl<T> Page<T> {
+    /// Takes out the first items, up to this many.
+    pub fn take_items(&mut self, most: usize) -> Vec<T> {
+        self.items.drain(..most.min(self.items.len())).collect()
+    }
+
+    /// The same page with other items, such as the descriptions of its keys.
+    pub fn with_items<U>(self, items: Vec<U>) -> Page<U> {
+        Page { items, total: self.total, next: self.next }
+    }
+}
+
 /// Which page of the running calls is wanted. They are in the order of their numbers.
 pub struct CallPaging {
     limit: usize,
@@ -52,16 +64,12 @@ impl CallPaging {
         holds(group, self.search.as_deref())
     }
 
-    /// Cuts the page from the calls that match. Only those on it are described.
-    pub fn page<T>(
-        &self,
-        calls: &BTreeSet<CallId>,
-        describe: impl FnMut(CallId) -> Option<T>,
-    ) -> Page<T> {
+    /// Cuts the page from the calls that match, which are in order.
+    pub fn page(&self, calls: Vec<CallId>) -> Page<CallId> {
         let mut rest = calls.iter().copied().filter(|id| Some(id.0) > self.after);
-        let shown: Vec<_> = rest.by_ref().take(self.limit).collect();
-        let next = rest.next().and(shown.last()).map(|id| id.0.to_string());
-        Page { items: shown.into_iter().filter_map(describe).collect(), total: calls.len(), next }
+        let items: Vec<_> = rest.by_ref().take(self.limit).collect();
+        let next = rest.next().and(items.last()).map(|id| id.0.to_string());
+        Page { items, total: calls.len(), next }
     }
 }
 
@@ -81,29 +89,49 @@ fn holds(id: &str, search: Option<&str>) -> bool {
 }
 
 impl Paging {
-    /// Cuts the page from entries that may come in any order. Only those on it are described.
-    pub fn page<'a, K, T>(
-        &self,
-        entries: impl Iterator<Item = (&'a str, K)>,
-        describe: impl FnMut(K) -> Option<T>,
-    ) -> Result<Page<T>, Problem> {
-        let (limit, mut total) = (limit_of(self.limit)?, 0);
-        let matching =
-            entries.filter(|(id, _)| holds(id, self.search.as_deref())).inspect(|_| total += 1);
-        let mut rest: Vec<_> = matching
-            .filter(|(id, _)| self.after.as_deref().is_none_or(|after| *id > after))
-            .collect();
-        let has_more = rest.len() > limit;
-        if has_more {
-            rest.select_nth_unstable_by_key(limit, |(id, _)| *id);
-            rest.truncate(limit);
-        }
-        rest.sort_unstable_by_key(|(id, _)| *id);
-        let next = rest.last().filter(|_| has_more).map(|(id, _)| id.to_string());
-        Ok(Page {
-            items: rest.into_iter().map(|(_, key)| key).filter_map(describe).collect(),
-            total,
-            next,
+    /// Begins to cut the page from a list.
+    pub fn cutter<K: Ord>(self) -> Result<PageCutter<K>, Problem> {
+        Ok(PageCutter {
+            limit: limit_of(self.limit)?,
+            paging: self,
+            total: 0,
+            first: BinaryHeap::new(),
         })
+    }
+}
+
+/// What cuts a page from entries that come one by one, in any order.
+pub struct PageCutter<K> {
+    paging: Paging,
+    limit: usize,
+    total: usize,
+    /// The first entries so far: those of the page, and one more.
+    first: BinaryHeap<(String, K)>,
+}
+
+impl<K: Ord> PageCutter<K> {
+    /// Takes note of an entry.
+    pub fn offer(&mut self, id: &str, key: K) {
+        if !holds(id, self.paging.search.as_deref()) {
+            return;
+        }
+        self.total += 1;
+        if self.paging.after.as_deref().is_some_and(|after| id <= after) {
+            return;
+        }
+        if self.first.len() <= self.limit {
+            self.first.push((id.into(), key));
+        } else if let Some(mut last) = self.first.peek_mut().filter(|last| id < last.0.as_str()) {
+            *last = (id.into(), key);
+        }
+    }
+
+    /// The page's keys.
+    pub fn finish(self) -> Page<K> {
+        let mut first = self.first.into_sorted_vec();
+        let has_more = first.len() > self.limit;
+        first.truncate(self.limit);
+        let next = first.last().filter(|_| has_more).map(|(id, _)| id.clone());
+        Page { items: first.into_iter().map(|(_, key)| key).collect(), total: self.total, next }
     }
 }

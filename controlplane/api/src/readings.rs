@@ -1,5 +1,6 @@
 //! Counters, gauges and captured packets, as the control thread hands them over.
 
+use crate::view::Overload;
 use std::time::Duration;
 use talkplane_dataplane::Counters;
 use talkplane_dataplane::port::DeviceStatus;
@@ -19,6 +20,8 @@ pub struct Readings {
     pub gauges: Vec<Sample>,
     /// The gauges of SIP, which only the metrics show.
     pub sip_gauges: Vec<Sample>,
+    /// The overloads that are going on.
+    pub overloads: Vec<Overload>,
     /// Whether there is a state file, or a cluster's store.
     pub is_durable: bool,
     /// Why changes cannot be stored just now.

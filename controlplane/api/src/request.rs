@@ -22,6 +22,11 @@ impl<T> Reply<T> {
         (Self(sender), receiver)
     }
 
+    /// Whether whoever asked has gone away.
+    pub fn is_abandoned(&self) -> bool {
+        self.0.is_closed()
+    }
+
     /// Sends the reply, which is dropped if whoever asked has gone away.
     pub fn send(self, value: T) {
         let _ = self.0.send(value);
@@ -57,8 +62,8 @@ pub enum Request {
 
 /// A change of definitions that has yet to reach the control thread.
 pub struct Change {
-    /// The definitions that are made, replaced and removed.
-    pub edits: Vec<Edit>,
+    /// The definitions that are made, replaced and removed, in the steps in which that is done.
+    pub steps: Vec<Vec<Edit>>,
     /// The policy of ad hoc calls from now on.
     pub ad_hoc: AdHoc,
     /// The events that describe it.

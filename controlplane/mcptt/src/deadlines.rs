@@ -1,22 +1,21 @@
 //! Timers, of which each key has at most one.
 
-use std::collections::{BTreeSet, HashMap};
-use std::hash::Hash;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 /// A set of timers, found by key and by when they are due.
 pub struct Deadlines<K> {
-    by_key: HashMap<K, Instant>,
+    by_key: BTreeMap<K, Instant>,
     by_time: BTreeSet<(Instant, K)>,
 }
 
 impl<K> Default for Deadlines<K> {
     fn default() -> Self {
-        Self { by_key: HashMap::new(), by_time: BTreeSet::new() }
+        Self { by_key: BTreeMap::new(), by_time: BTreeSet::new() }
     }
 }
 
-impl<K: Copy + Ord + Hash> Deadlines<K> {
+impl<K: Copy + Ord> Deadlines<K> {
     /// Starts, restarts or, with `None`, stops a timer.
     pub fn set(&mut self, key: K, deadline: impl Into<Option<Instant>>) {
         if let Some(old) = self.by_key.remove(&key) {

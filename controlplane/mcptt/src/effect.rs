@@ -9,7 +9,7 @@ use crate::request::CallBack;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use talkplane_dataplane::table::{CallId, Command, LegId};
-use talkplane_directory::{ClientKey, Id, PartnerKey, UserKey};
+use talkplane_directory::{ClientKey, GroupKey, Id, PartnerKey, UserKey};
 
 /// What has to be done outside, in order. A [`LegId`] names a session: a leg's own, or a pre-established one.
 #[derive(Debug)]
@@ -50,6 +50,10 @@ pub enum Effect {
     UserChanged(UserKey),
     /// The group's regroup, ad hoc criteria or emergency state has changed.
     GroupChanged(Id),
+    /// A regroup or ad hoc group takes about this much memory, which its creator has caused.
+    GroupHeld { group: GroupKey, creator: ClientKey, bytes: usize },
+    /// The group has been removed.
+    GroupRemoved(GroupKey),
     /// A media node has come or gone.
     NodeChanged(NodeId),
     /// Operators are to be told of an event.
@@ -62,7 +66,7 @@ pub enum Acceptance {
     Started,
     /// The call was already running.
     Joined,
-    /// A required member did not answer. These are all who did not, the required ones first.
+    /// A required member did not answer. These are the first of those who did not, the required ones before others.
     Without(Vec<UserKey>),
 }
 

@@ -11,6 +11,8 @@
 //! What a part has to tell those above it is a `Message`, which is delivered before the request returns. Each
 //! procedure makes all its checks before its first change, so a refused request leaves nothing to undo.
 //!
+//! Work on a large group is left in a backlog, which [`System::work`] does a slice at a time.
+//!
 //! This crate is internal to `talkplane-controlplane`, and no part of the released interface.
 
 #![allow(missing_docs, reason = "the crate is internal, and many fields' names say all")]
@@ -38,7 +40,7 @@ mod tests;
 pub use clocks::Clocks;
 pub use controlling::{
     Attendee, BranchStatus, CallStatus, CallSummary, Direction, Holdings, Invitation, LegStatus,
-    MediaEnd, MigrationMode, PrivateParties, SessionType, Snapshots, View,
+    MediaEnd, MigrationMode, PrivateParties, SessionType, Snapshots, Urgency, View,
 };
 pub use criteria::{Criteria, ParticipantCriteria};
 pub use effect::{

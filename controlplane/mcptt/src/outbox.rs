@@ -32,6 +32,8 @@ pub(crate) enum Message {
     Moved { client: ClientKey, from: Option<Position>, to: Option<Position> },
     /// A user of ours wants other groups of a partner's than before.
     RemoteGroupsChanged(PartnerKey, UserKey),
+    /// A member has had its turn to be invited to a call whose invitations go in slices.
+    Invited { call: CallId, member: ClientKey },
     /// A partner will report no more members for a group's first call to wait for.
     RosterSettled(GroupKey),
 }
@@ -144,10 +146,13 @@ impl Outbox {
         self.timers.len()
     }
 
-    /// Moves the clock on, and returns the next timer that is due.
-    pub(crate) fn next_due(&mut self, now: Instant) -> Option<Timer> {
+    pub(crate) fn set_time(&mut self, now: Instant) {
         self.now = now;
-        self.timers.next_due(now)
+    }
+
+    /// Stops the earliest timer that is due, and returns it.
+    pub(crate) fn next_due(&mut self) -> Option<Timer> {
+        self.timers.next_due(self.now)
     }
 
     /// A number that no call, leg or request has had.

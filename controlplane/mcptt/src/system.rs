@@ -2,9 +2,9 @@
 
 use crate::clocks::Clocks;
 use crate::controlling::{
-    Availability, Context, Holdings, MigrationMode, Snapshots, View, access, ad_hoc, dispatcher,
-    emergency, group_call, inbox, media_events, migration, participation, partners, private,
-    reconfigure, regroup, release, restore,
+    Availability, Context, Holdings, MigrationMode, Snapshots, Urgency, View, access, ad_hoc,
+    dispatcher, emergency, group_call, inbox, media_events, migration, participation, partners,
+    private, reconfigure, regroup, release, restore, slices, teardown,
 };
 use crate::criteria::ParticipantCriteria;
 use crate::effect::{Effect, GrantedGroups, PartnerRequest, RequestId, Roster};
@@ -66,9 +66,29 @@ impl System {
 
     /// Moves the clock on, and runs the timers that are due.
     pub fn advance(&mut self, now: Instant) {
-        while let Some(timer) = self.0.out.next_due(now) {
-            self.run(|cx| inbox::expire(cx, timer));
-        }
+        self.set_time(now);
+        while self.run_timer() {}
+    }
+
+    /// Moves the clock on, and runs no timer.
+    pub fn set_time(&mut self, now: Instant) {
+        self.0.out.set_time(now);
+    }
+
+    /// Runs the earliest timer that is due. False if none is.
+    pub fn run_timer(&mut self) -> bool {
+        let timer = self.0.out.next_due();
+        timer.map(|timer| self.run(|cx| inbox::expire(cx, timer))).is_some()
+    }
+
+    /// Does a slice of the work on large groups, and makes its payer the present one. False if none waits.
+    pub fn work(&mut self, urgency: Urgency) -> bool {
+        self.run(|cx| slices::work(cx, urgency))
+    }
+
+    /// Sets on whose account the work goes that requests from now on leave.
+    pub fn set_payer(&mut self, payer: Option<UserKey>) {
+        self.0.backlog.set_payer(payer);
     }
 
     /// Sets the policy of the private calls that start from now on.
@@ -101,6 +121,18 @@ impl System {
     /// Applies edits that have been checked. The clients of removed users and partners have signed out already.
     pub fn reconfigure(&mut self, edits: &[Edit], policy: AdHoc) {
         self.run(|cx| reconfigure::apply(cx, edits, policy));
+    }
+
+    /// Does a slice of what an edit needs first. True once it is ready for [`Self::reconfigure`].
+    pub fn prepare(&mut self, edit: &Edit) -> bool {
+        self.run(|cx| reconfigure::prepare(cx, edit))
+    }
+
+    /// Tells a client at once of the end of its calls, which would otherwise wait for its turn.
+    ///
+    /// It comes before a client's own call, which may need the session that such a call had.
+    pub fn free_ended_legs(&mut self, client: ClientKey) {
+        self.run(|cx| teardown::free_ended_legs(cx, client));
     }
 
     /// Runs a procedure, and delivers the messages that it leaves.

@@ -1,6 +1,7 @@
 //! Who sent a request: by digest, by the flow that it registered over, or on a trusted core's word.
 
 use crate::names::{find_own_user, uri_in};
+use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::state::{Binding, Context};
@@ -11,34 +12,12 @@ use talkplane_sip::digest::{self, Algorithm, Credentials};
 use talkplane_sip::mcptt::Info;
 use talkplane_sip::{Dialog, Flow, Incoming, Protocol, Uri, header};
 
-/// How well a message's source is known before the message is parsed, which overload control goes by.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Source {
-    /// A core or a partner.
-    Relay,
-    /// An address from which a client has registered.
-    Registered,
-    /// Any other address.
-    Unauthenticated,
-}
-
-/// How well the far end of a flow is known.
-pub(crate) fn source_of(cx: &Context, flow: Flow) -> Source {
-    if cx.settings.trusts(flow) || partner_at(cx.directory(), flow).is_some() {
-        Source::Relay
-    } else if cx.registrar.knows(flow.remote) {
-        Source::Registered
-    } else {
-        Source::Unauthenticated
-    }
-}
-
-/// The domain of the partner at a flow's far host. Of several there, it is the one whose port that is.
-pub(crate) fn partner_at(directory: &Directory, flow: Flow) -> Option<&str> {
-    let partners = directory.partners().map(|(_, partner)| partner);
-    let there = partners.filter(|partner| partner.address.1.ip() == flow.remote.ip());
-    let best = there.min_by_key(|partner| partner.address.1.port() != flow.listening_port);
-    best.map(|partner| &*partner.domain.0)
+/// The partner at a flow's far host. Of several there, it is the one whose port that is.
+pub(crate) fn partner_at(directory: &Directory, flow: Flow) -> Option<PartnerKey> {
+    let there =
+        directory.partners().filter(|(_, partner)| partner.address.1.ip() == flow.remote.ip());
+    let best = there.min_by_key(|(_, partner)| partner.address.1.port() != flow.listening_port);
+    best.map(|(key, _)| key)
 }
 
 /// Demands the password of `user`. An unknown user is treated like a wrong password.
@@ -108,44 +87,58 @@ pub(crate) fn claimed_user(cx: &Context, request: &Request) -> Result<Option<Use
     Ok(claimed.or(from.filter(|_| !is_trusted)))
 }
 
-/// The signed-in client that a request outside any dialog comes from. It may have named itself.
+/// Finds the user that a request outside any dialog comes from, and admits the request. No body is read before this.
+///
+/// A core's user need not have registered, since it may be about to sign in by PUBLISH.
+pub(crate) fn identify(cx: &mut Context, request: &Request) -> Result<UserKey, Rejection> {
+    if let Some(client) = request.resumed_for {
+        cx.set_payer(Some(client.user));
+        return Ok(client.user);
+    }
+    let (user, flow) = (claimed_user(cx, request)?.ok_or(Refusal::NotSignedIn)?, request.flow);
+    if !cx.settings.trusts(flow) {
+        let is_its_flow = cx.registrar.bindings(user).map(|(_, own)| own.flow == flow).max();
+        // A client may send a large request over TCP though it registered over UDP (RFC 3261 18.1.1).
+        if !is_its_flow.ok_or(Refusal::NotSignedIn)? || is_relayed(request) {
+            authenticate(cx, request, Some(user))?;
+        }
+    }
+    quota::admit(cx, request, user).map(|()| user)
+}
+
+/// The signed-in client of a user that a request comes from. It may have named itself.
 pub(crate) fn sender(
-    cx: &mut Context,
+    cx: &Context,
     request: &Request,
+    user: UserKey,
     client_id: Option<&str>,
 ) -> Result<ClientKey, Rejection> {
     let client =
-        request.resumed_for.map_or_else(|| registered_sender(cx, request, client_id), Ok)?;
+        request.resumed_for.map_or_else(|| registered_sender(cx, request, user, client_id), Ok)?;
     if cx.view().is_signed_in(client) { Ok(client) } else { Err(Refusal::NotSignedIn.into()) }
 }
 
-/// The registered client that a request outside any dialog comes from, signed in or not.
+/// The registered client of a user that a request comes from, signed in or not.
 pub(crate) fn registered_sender(
-    cx: &mut Context,
+    cx: &Context,
     request: &Request,
+    user: UserKey,
     client_id: Option<&str>,
 ) -> Result<ClientKey, Rejection> {
-    let (user, flow) = (claimed_user(cx, request)?.ok_or(Refusal::NotSignedIn)?, request.flow);
     let contact = request.message.list("Contact").next().map(header::address);
     let likeness = |(_, binding): &(_, &Binding)| {
         (
-            binding.flow == flow,
+            binding.flow == request.flow,
             Some(binding.name()) == client_id,
             Some(&*binding.contact) == contact,
-            binding.flow.remote.ip() == flow.remote.ip(),
+            binding.flow.remote.ip() == request.flow.remote.ip(),
         )
     };
     let likest = cx.registrar.bindings(user).max_by_key(likeness);
-    let (client, binding) = likest.ok_or(Refusal::NotSignedIn)?;
-    // A client may send a large request over TCP though it registered over UDP (RFC 3261 18.1.1).
-    let is_proved_by_flow = binding.flow == flow && !is_relayed(request);
-    if !is_proved_by_flow && !cx.settings.trusts(flow) {
-        authenticate(cx, request, Some(user))?;
-    }
-    Ok(client)
+    Ok(likest.ok_or(Refusal::NotSignedIn)?.0)
 }
 
-/// Checks that a request is the next in a user's dialog, and really from that user.
+/// Checks that a request is the next in a user's dialog, and really from that user, and admits it.
 ///
 /// Knowing a dialog's tags is not enough to take it over from another address.
 pub(crate) fn check_in_dialog(
@@ -167,7 +160,7 @@ pub(crate) fn check_in_dialog(
     if !dialog.is_next(&request.message) {
         return Err(Rejection::new(500, "the CSeq is not above the last one"));
     }
-    Ok(())
+    quota::admit(cx, request, user)
 }
 
 /// Whether a request in a user's dialog comes from where that user is known to be.

@@ -23,8 +23,12 @@ pub(crate) fn request(cx: &mut Context, request: &Request) {
     // Nothing has changed, so a retransmission can simply be judged again. But credentials work only once, and
     // a missed notice is sent once, so those answers are remembered.
     let has_spent_credentials = request.proven_user().is_some() || request.resumed_for.is_some();
+    let is_shed = request.receipt().is_shed;
+    if rejection.is_senders_fault() {
+        request.set_emergency(false);
+    }
     let response = rejection.response(message, &cx.settings.domain);
-    if has_spent_credentials || cx.system.has_effects() {
+    if !is_shed && (has_spent_credentials || cx.system.has_effects()) {
         cx.transactions.respond(request, response);
     } else {
         cx.transactions.respond_statelessly(request, response);
@@ -118,7 +122,8 @@ fn cancel(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
     if !cx.transactions.knows_cancelled(request) {
         return Err(Rejection::no_such_dialog());
     }
-    cx.transactions.confirm(request, request.message.response(200));
+    // It is nobody's to be charged to, and a retransmission changes nothing.
+    cx.transactions.respond_statelessly(request, request.message.response(200));
     if let Some(deferred) = cx.deferred.remove_cancelled(request) {
         resume(cx, deferred, Err(Refusal::Superseded));
     }

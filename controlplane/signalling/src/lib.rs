@@ -14,7 +14,10 @@ mod names;
 mod request;
 mod state;
 
+mod quota;
+
 mod auth;
+mod classify;
 mod outbound;
 mod sdp;
 
@@ -32,13 +35,17 @@ mod subscribe;
 
 mod dispatch;
 mod persistence;
+
+mod background;
 mod service;
 #[cfg(test)]
 mod tests;
 
-pub use auth::Source;
+pub use classify::{Account, Class, Sender};
+pub use persistence::Successor;
 pub use register::{RegisteredClient, Registration};
 pub use rejection::explain;
+pub use request::Receipt;
 pub use service::Service;
 pub use settings::Settings;
 pub use state::{StoreWait, Transmit, Verdict};

@@ -1,6 +1,6 @@
 //! MESSAGE from clients: alerts, cancellations, regroups, group selection, alias binding, call-back and location.
 
-use crate::auth::sender;
+use crate::auth::{identify, sender};
 use crate::bodies::{alias_in, importance_in, indicators_in, position_in, recipients_in};
 use crate::mbms;
 use crate::names::{find_group, parse_id, parse_optional_id, parse_uri, user_in};
@@ -18,8 +18,9 @@ use talkplane_sip::mcptt::{BearerUsage, Body, Info, Location, Regroup, ResourceL
 const LONGEST_TIME: usize = 40;
 
 pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
+    let user = identify(cx, request)?;
     let (message, info) = (&request.message, Info::of(&request.message)?);
-    let client = sender(cx, request, info.client_id.as_deref())?;
+    let client = sender(cx, request, user, info.client_id.as_deref())?;
     let indicators = indicators_in(&info, cx.directory())?;
     if let Some(usage) = message.read::<BearerUsage>()? {
         mbms::take_status(cx, client, usage)?;

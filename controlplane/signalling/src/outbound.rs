@@ -1,7 +1,8 @@
 //! Our requests outside any dialog, to clients and to partners.
 
+use crate::quota;
 use crate::state::{Context, Purpose};
-use talkplane_directory::{ClientKey, PartnerKey, Profile};
+use talkplane_directory::{ClientKey, Profile};
 use talkplane_sip::body::Part;
 use talkplane_sip::{Flow, Message, Outgoing, header, mcptt, random_token};
 
@@ -47,15 +48,17 @@ pub(crate) fn for_mcptt(request: Message) -> Message {
     request.with_mcptt_routing().with("P-Asserted-Service", mcptt::SERVICE)
 }
 
-/// Sends a request. One to a partner is kept, for when it asks for credentials.
+/// Sends a request to a client. One to a partner is kept, for when it asks for credentials.
 pub(crate) fn send(
     cx: &mut Context,
     flow: Flow,
     request: Message,
     purpose: Purpose,
-    partner: Option<PartnerKey>,
+    client: ClientKey,
 ) -> Outgoing {
-    let Some(partner) = partner else { return cx.transactions.send(flow, request, purpose) };
+    let Some(partner) = cx.directory().partner_behind(client) else {
+        return quota::send(cx, flow, request, purpose, client.user);
+    };
     let request = cx.links.stamp(partner, request);
     let sent = cx.transactions.send(flow, request.clone(), purpose);
     cx.links.keep_unproven(sent, partner, request);
@@ -71,7 +74,6 @@ pub(crate) fn send_message(
     if cx.directory().user(client.user).profile != Profile::Phone
         && let Some((flow, request)) = own_request_to(cx, "MESSAGE", client)
     {
-        let partner = cx.directory().partner_behind(client);
-        send(cx, flow, for_mcptt(request).with_parts(parts), Purpose::Unheeded, partner);
+        send(cx, flow, for_mcptt(request).with_parts(parts), Purpose::Unheeded, client);
     }
 }

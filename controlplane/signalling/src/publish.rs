@@ -1,6 +1,6 @@
 //! PUBLISH (RFC 3903): service authorisation, settings, affiliation and aliases (TS 24.379 7.3, 9, 9A).
 
-use crate::auth::{check_token, claimed_user, needs_token, registered_sender, sender};
+use crate::auth::{check_token, claimed_user, identify, needs_token, registered_sender, sender};
 use crate::bodies::{groups_in, parse_expiry};
 use crate::names::{find_user, parse_id, user_in};
 use crate::register::{bind_through_core, sign_in, sign_out};
@@ -22,11 +22,16 @@ enum Kind {
 
 pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
     let message = &request.message;
+    let is_settings = header::bare(message.header("Event").unwrap_or_default()) == "poc-settings";
+    if is_settings && cx.settings.trusts(request.flow) && claimed_user(cx, request)?.is_none() {
+        return Err(Rejection::new(403, "101 the user is not known here"));
+    }
+    let user = identify(cx, request)?;
     let (info, expiry) = (Info::of(message)?, parse_expiry(message.header("Expires"))?);
     let removes = expiry == Some(0);
     let (client, kind) = match header::bare(message.header("Event").unwrap_or_default()) {
-        "poc-settings" => (publish_settings(cx, request, &info, removes)?, Kind::Settings),
-        "presence" => publish_presence(cx, request, &info, expiry)?,
+        "poc-settings" => (publish_settings(cx, request, user, &info, removes)?, Kind::Settings),
+        "presence" => publish_presence(cx, request, user, &info, expiry)?,
         _ => {
             let rejection = Rejection::new(489, "only poc-settings and presence are published");
             return Err(rejection.with("Allow-Events", "poc-settings, presence"));
@@ -57,12 +62,13 @@ pub(crate) fn subject(cx: &Context, sender: ClientKey, info: &Info) -> Result<Us
 fn publish_settings(
     cx: &mut Context,
     request: &Request,
+    user: UserKey,
     info: &Info,
     logs_off: bool,
 ) -> Result<ClientKey, Rejection> {
     let settings = request.message.read::<ClientSettings>()?;
     let client_id = info.client_id.clone().or(settings.as_ref().and_then(|own| own.client.clone()));
-    let client = publisher(cx, request, info, client_id.as_deref(), logs_off)?;
+    let client = publisher(cx, request, user, info, client_id.as_deref(), logs_off)?;
     check_token(cx, client.user, info)?;
     if subject(cx, client, info)? != client.user {
         return Err(Rejection::new(403, "101 the settings are for another user"));
@@ -90,32 +96,31 @@ fn publish_settings(
 fn publisher(
     cx: &mut Context,
     request: &Request,
+    user: UserKey,
     info: &Info,
     client_id: Option<&str>,
     logs_off: bool,
 ) -> Result<ClientKey, Rejection> {
-    let claimed = claimed_user(cx, request)?;
-    if info.access_token.is_some() && cx.settings.trusts(request.flow) {
-        let user = claimed.ok_or_else(|| Rejection::new(403, "101 the user is not known here"))?;
-        if !logs_off && request.message.header("SIP-If-Match").is_none() {
-            check_token(cx, user, info)?;
-            return Ok(bind_through_core(cx, user, client_id.map(Into::into), request.flow));
-        }
+    let is_first = !logs_off && request.message.header("SIP-If-Match").is_none();
+    if is_first && info.access_token.is_some() && cx.settings.trusts(request.flow) {
+        check_token(cx, user, info)?;
+        return Ok(bind_through_core(cx, user, client_id.map(Into::into), request.flow));
     }
-    registered_sender(cx, request, client_id)
+    registered_sender(cx, request, user, client_id)
 }
 
 /// Takes a user's affiliations or aliases.
 fn publish_presence(
     cx: &mut Context,
     request: &Request,
+    publisher: UserKey,
     info: &Info,
     expiry: Option<u32>,
 ) -> Result<(ClientKey, Kind), Rejection> {
     let presence = request.message.read::<Presence>()?;
     let tuple = presence.as_ref().and_then(|presence| presence.tuples.first());
     let named = tuple.map(|tuple| tuple.client.as_str()).filter(|name| !name.is_empty());
-    let client = sender(cx, request, info.client_id.as_deref().or(named))?;
+    let client = sender(cx, request, publisher, info.client_id.as_deref().or(named))?;
     if !matches!(expiry, Some(0 | Presence::FOREVER)) {
         let rejection = Rejection::new(423, "Expires must be 0 or 4294967295");
         return Err(rejection.with("Min-Expires", Presence::FOREVER));
@@ -151,7 +156,7 @@ fn publish_presence(
             .edit(client, |binding| _ = binding.client_id.get_or_insert_with(|| name.into()));
     }
     if let Some(id) = presence.and_then(|presence| presence.publication) {
-        cx.subscriptions.echo(user, id, kind == Kind::Aliases);
+        cx.subscriptions.note_publication(user, (id, kind == Kind::Aliases));
     }
     Ok((client, kind))
 }

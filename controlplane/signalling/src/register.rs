@@ -5,6 +5,7 @@ use crate::bodies::parse_expiry;
 use crate::invite::reoffer::follow_client;
 use crate::names::{find_own_user, parse_uri, uri_in};
 use crate::notify::configure_location;
+use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::state::{Binding, Context};
@@ -16,6 +17,8 @@ use talkplane_sip::{Flow, Message, Uri, header};
 
 const DEFAULT_EXPIRY: u32 = 3600;
 const LONGEST_EXPIRY: u32 = 600_000;
+/// The most contacts in one request, which is enough to replace each of a user's clients twice.
+const MAX_CONTACTS: usize = 32;
 
 /// A user that has registered.
 pub struct Registration {
@@ -50,6 +53,7 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
         None if is_trusted => return Err(Rejection::new(403, "101 the user is not known here")),
         named => authenticate(cx, request, named)?,
     };
+    quota::admit(cx, request, user)?;
     // A third-party REGISTER may carry the client's own.
     let nested =
         message.part("message/sip")?.filter(|_| is_trusted).map(|bytes| Message::parse(bytes).0);
@@ -165,6 +169,12 @@ fn bindings_in(
     let (message, mut bindings) = (&request.message, Vec::new());
     let default_expiry = parse_expiry(message.header("Expires"))?.unwrap_or(DEFAULT_EXPIRY);
     for contact in message.list("Contact").filter(|contact| *contact != "*") {
+        if bindings.len() == MAX_CONTACTS {
+            return Err(Rejection::new(
+                400,
+                format!("there are more than {MAX_CONTACTS} contacts"),
+            ));
+        }
         let expiry = parse_expiry(header::parameter(contact, "expires").as_deref())?;
         let mut target = header::address(contact);
         parse_uri("the Contact header", target)?;

@@ -51,6 +51,11 @@ impl Rejection {
         Self { status: 480, ..self }
     }
 
+    /// Whether the request was wrong or not allowed, and did not just come at a bad time.
+    pub(crate) fn is_senders_fault(&self) -> bool {
+        matches!(self.status, 400 | 403 | 404 | 415 | 488)
+    }
+
     pub(crate) fn response(self, request: &Message, domain: &str) -> Message {
         let response = request.response(self.status).with_warning(domain, &self.warning);
         let info = self.state.map(|is_on| {

@@ -6,6 +6,21 @@ use talkplane_directory::{ClientKey, UserKey};
 use talkplane_sip::Incoming;
 use talkplane_sip::transport::Certificate;
 
+/// What handling a message has shown of its sender.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Receipt {
+    /// The user that a request has been found to come from, in any way.
+    pub sender: Option<UserKey>,
+    /// Whether that user's password was proved.
+    pub has_proved_password: bool,
+    /// Whether the request declared an emergency, or raised an alert, and was not refused for a fault of its own.
+    pub is_emergency: bool,
+    /// Whether the request was refused, or its answer not kept, for want of room.
+    pub is_shed: bool,
+    /// Whether that was because of its sender's quota.
+    pub is_over_quota: bool,
+}
+
 /// A request and its context.
 pub(crate) struct Request<'a> {
     incoming: &'a Incoming,
@@ -15,7 +30,9 @@ pub(crate) struct Request<'a> {
     pub(crate) resumed_for: Option<ClientKey>,
     /// Whether a partner has said that the ID which it dials is no group of its sender's.
     pub(crate) dials_no_group: bool,
-    proven_user: Cell<Option<UserKey>>,
+    /// Whether its text seems to declare an emergency, so that it is worth parsing for the reserve.
+    pub(crate) claims_emergency: bool,
+    receipt: Cell<Receipt>,
 }
 
 impl<'a> Request<'a> {
@@ -25,7 +42,8 @@ impl<'a> Request<'a> {
             certificate,
             resumed_for: None,
             dials_no_group: false,
-            proven_user: Cell::new(None),
+            claims_emergency: false,
+            receipt: Cell::default(),
         }
     }
 
@@ -36,11 +54,27 @@ impl<'a> Request<'a> {
 
     /// The user whose password it has proved.
     pub(crate) fn proven_user(&self) -> Option<UserKey> {
-        self.proven_user.get()
+        self.receipt().sender.filter(|_| self.receipt().has_proved_password)
+    }
+
+    pub(crate) fn receipt(&self) -> Receipt {
+        self.receipt.get()
     }
 
     pub(crate) fn set_proven_user(&self, user: UserKey) {
-        self.proven_user.set(Some(user));
+        self.receipt.update(|own| Receipt { sender: Some(user), has_proved_password: true, ..own });
+    }
+
+    pub(crate) fn set_sender(&self, user: UserKey) {
+        self.receipt.update(|own| Receipt { sender: Some(user), ..own });
+    }
+
+    pub(crate) fn set_emergency(&self, is_emergency: bool) {
+        self.receipt.update(|own| Receipt { is_emergency, ..own });
+    }
+
+    pub(crate) fn set_shed(&self, is_over_quota: bool) {
+        self.receipt.update(|own| Receipt { is_shed: true, is_over_quota, ..own });
     }
 }
 

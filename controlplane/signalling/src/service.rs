@@ -1,29 +1,36 @@
 //! The adapter as the server drives it: messages, events and the time go in, and messages and commands come out.
 
-use crate::auth::{self, Source};
-use crate::invite::{self, in_dialog, liveness, reoffer};
-use crate::persistence::{self, Persistence};
+use crate::background::Background;
+use crate::classify::{Class, Sender, classify};
+use crate::invite::{self, in_dialog, reoffer};
+use crate::persistence::{Persistence, Rehoming, Successor};
+use crate::quota::ORDINARY_SIZE;
 use crate::register::{self, Registration};
-use crate::request::Request;
+use crate::request::{Receipt, Request};
 use crate::settings::Settings;
 use crate::state::{Context, Deferred, Purpose, Reoffer, Topic, Transmit, Verdict};
-use crate::{dispatch, notify, partners, subscribe};
+use crate::{auth, dispatch, notify, partners, subscribe};
 use std::collections::VecDeque;
-use std::net::SocketAddr;
 use std::time::{Instant, SystemTime};
 use std::vec::Drain;
 use talkplane_dataplane::table::Command;
-use talkplane_directory::{AdHoc, Directory, Edit, Kind, UserKey};
+use talkplane_directory::{AdHoc, ClientKey, Directory, Edit, Kind, UserKey};
 use talkplane_mcptt::journal::{self, PastCall};
-use talkplane_mcptt::{Clocks, Effect, NodeId, RegroupRequest, System};
+use talkplane_mcptt::{Clocks, Effect, NodeId, RegroupRequest, System, Urgency};
 use talkplane_sip::transport::Certificate;
 use talkplane_sip::{Event, Flow};
 use talkplane_store::Record;
+
+/// How many offers, and how many NOTIFYs, one step sends at once. Any more wait for their turn.
+const AT_ONCE: usize = 64;
 
 /// The whole control plane, short of its sockets.
 pub struct Service {
     pub(crate) cx: Context,
     persistence: Persistence,
+    background: Background,
+    /// Whether NOTIFYs were left over from an earlier step.
+    has_notifications_waiting: bool,
     commands: VecDeque<(NodeId, Command)>,
     events: Vec<journal::Event>,
     past_calls: Vec<PastCall>,
@@ -43,41 +50,58 @@ impl Service {
         system.set_private_call_policy(settings.private_call.clone());
         let mut cx = Context::new(settings, system, now);
         partners::link::link_all(&mut cx);
+        cx.sessions.allow_offers(AT_ONCE);
         let persistence = Persistence::new(segment_size.is_some());
         let (commands, events, past_calls) = Default::default();
-        Self { cx, persistence, commands, events, past_calls, malformed_messages: 0 }
+        Self {
+            cx,
+            persistence,
+            background: Background::new(now),
+            has_notifications_waiting: false,
+            commands,
+            events,
+            past_calls,
+            malformed_messages: 0,
+        }
     }
 
-    /// Moves the clock on, and runs the timers that are due.
+    /// Moves the clock on, and takes every step that is due.
     pub fn advance(&mut self, now: Instant) {
-        let cx = &mut self.cx;
-        cx.now = now;
-        cx.transactions.advance(now);
-        cx.system.advance(now);
-        partners::link::probe_all(cx);
-        while let Some(client) = cx.registrar.next_expired(now) {
-            register::unbind(cx, client);
-        }
-        cx.subscriptions.expire(now);
-        self.settle(None);
-        while let Some(session) = self.cx.sessions.next_overdue(now) {
-            reoffer::time_out(&mut self.cx, session);
-            self.settle(None);
-        }
-        while let Some(session) = self.cx.sessions.next_to_probe(now) {
-            liveness::probe(&mut self.cx, session);
-        }
+        self.set_time(now);
+        while self.step().is_some() {}
     }
 
-    /// Handles one message, whose sender has shown `certificate` over TLS. Returns the user whose password it proved.
+    /// Moves the clock on, and leaves what is then due to [`Self::step`].
+    pub fn set_time(&mut self, now: Instant) {
+        self.cx.now = now;
+        self.cx.transactions.set_time(now);
+        self.cx.system.set_time(now);
+    }
+
+    /// Runs a few timers, or does a slice of the work on a large group. `None` if nothing is due.
+    ///
+    /// The receipt's sender is the user whose earlier request has left the work, if any.
+    pub fn step(&mut self) -> Option<Receipt> {
+        let step = self.background.begin_step(&mut self.cx)?;
+        let sender = self.cx.view().payer();
+        self.settle(None);
+        self.background.end_step(&self.cx, step);
+        Some(Receipt { sender, ..Receipt::default() })
+    }
+
+    /// Handles one message of a class, whose sender has shown `certificate` over TLS.
     pub fn receive(
         &mut self,
         flow: Flow,
         bytes: &[u8],
+        class: Class,
         certificate: Option<&Certificate>,
-    ) -> Option<UserKey> {
+    ) -> Receipt {
+        if bytes.starts_with(b"SIP/") {
+            self.background.note_response();
+        }
         self.malformed_messages += u64::from(!self.cx.transactions.receive(flow, bytes));
-        self.settle(certificate)
+        self.settle(Some((class, certificate)))
     }
 
     /// Fails a request of ours that the transport could not deliver.
@@ -111,7 +135,17 @@ impl Service {
     }
 
     /// Applies edits of users, groups, aliases and partners that have been checked.
-    pub fn reconfigure(&mut self, edits: &[Edit], ad_hoc: AdHoc) {
+    ///
+    /// False if a large group had first to be emptied, and it must be called again. The backlog that it leaves is the
+    /// operator's.
+    pub fn reconfigure(&mut self, edits: &[Edit], ad_hoc: &AdHoc) -> bool {
+        let is_ready = self.act(|system| {
+            system.set_payer(Some(ClientKey::OPERATOR.user));
+            edits.iter().all(|edit| system.prepare(edit))
+        });
+        if !is_ready {
+            return false;
+        }
         for ((kind, id), _) in edits.iter().filter(|(_, definition)| definition.is_none()) {
             if let (Kind::User, Some(user)) = (kind, self.cx.directory().find_user(id)) {
                 self.unregister(user);
@@ -123,9 +157,11 @@ impl Service {
                 self.settle(None);
             }
         }
-        self.cx.system.reconfigure(edits, ad_hoc);
+        self.cx.system.set_payer(Some(ClientKey::OPERATOR.user));
+        self.cx.system.reconfigure(edits, ad_hoc.clone());
         partners::link::link_all(&mut self.cx);
         self.settle(None);
+        true
     }
 
     /// Replaces the settings. The domain and the listeners must be the same.
@@ -150,33 +186,33 @@ impl Service {
     }
 
     /// Has clients whose control node has gone reached through another, whose address `successor` names.
-    pub fn rehome(&mut self, successor: impl Fn(Flow) -> Option<SocketAddr>) {
-        persistence::rehome(&mut self.cx, successor);
-        self.settle(None);
+    pub fn rehome(&mut self, successor: Successor) {
+        self.background.rehome(Rehoming::new(successor));
     }
 
     /// Passes requests and responses to their handlers, and the procedures' effects back, until neither has more.
     ///
-    /// A request among them came with `certificate`. Returns the user whose password it proved.
-    fn settle(&mut self, certificate: Option<&Certificate>) -> Option<UserKey> {
-        let mut proven_user = None;
+    /// A request among them is of this class, and came with this certificate.
+    fn settle(&mut self, arrival: Option<(Class, Option<&Certificate>)>) -> Receipt {
+        let mut receipt = Receipt::default();
+        // A step sends few NOTIFYs, and takes no others' turn when some wait already.
+        let mut notifications = if self.has_notifications_waiting { 2 } else { AT_ONCE };
         loop {
             while let Some(effect) = self.cx.system.next_effect() {
                 self.carry_out(effect);
             }
+            self.notify_subscribers(&mut notifications);
             let cx = &mut self.cx;
-            while let Some(subscription) = cx.subscriptions.next_touched() {
-                subscribe::notify(cx, subscription);
-            }
             if let Some((Purpose::Invite(session), response)) = cx.transactions.poll_progress() {
                 invite::client::progressed(cx, session, &response);
                 continue;
             }
             match cx.transactions.poll_event() {
                 Some(Event::Request(incoming)) => {
-                    let request = Request::new(&incoming, certificate);
+                    let mut request = Request::new(&incoming, arrival.and_then(|(_, own)| own));
+                    request.claims_emergency = matches!(arrival, Some((Class::Emergency, _)));
                     dispatch::request(cx, &request);
-                    proven_user = request.proven_user();
+                    receipt = request.receipt();
                 }
                 Some(Event::Response(purpose, sent, response)) => {
                     dispatch::response(cx, purpose, sent, &response)
@@ -185,8 +221,25 @@ impl Service {
                     in_dialog::acknowledged(cx, session, ack.as_ref());
                 }
                 Some(Event::Acknowledged(..)) => {}
-                None => return proven_user,
+                None => break,
             }
+        }
+        self.has_notifications_waiting = self.cx.subscriptions.has_due();
+        self.cx.sessions.allow_offers(AT_ONCE);
+        self.cx.set_payer(None);
+        receipt
+    }
+
+    /// Sends the NOTIFYs that are due, as far as `allowed` goes. A large one counts as several.
+    fn notify_subscribers(&mut self, allowed: &mut usize) {
+        while *allowed > 0 {
+            let subscriptions = &mut self.cx.subscriptions;
+            let due = subscriptions.next_touched().or_else(|| {
+                if self.has_notifications_waiting { None } else { subscriptions.next_stirred() }
+            });
+            let Some(subscription) = due else { return };
+            let size = subscribe::notify(&mut self.cx, subscription).unwrap_or(0);
+            *allowed = allowed.saturating_sub(1 + size / ORDINARY_SIZE);
         }
     }
 
@@ -213,17 +266,20 @@ impl Service {
                 }
             }
             Effect::Media(node, command) => self.commands.push_back((node, command)),
-            Effect::PresenceChanged(user) => {
-                cx.subscriptions.touch_all(Topic::Presence(user), |own| own.stale = true);
-            }
-            Effect::AttendanceChanged(call, user) => {
-                cx.subscriptions
-                    .touch_all(Topic::Conference(call), |own| _ = own.changed.insert(user));
-            }
+            Effect::PresenceChanged(user) => cx.subscriptions.note_change(Topic::Presence(user)),
+            Effect::AttendanceChanged(call, user) => cx.subscriptions.note_attendance(call, user),
             Effect::CallEnded(call, past) => {
-                cx.subscriptions.touch_all(Topic::Conference(call), |own| own.stale = true);
+                cx.subscriptions.note_change(Topic::Conference(call));
                 self.past_calls.push(*past);
             }
+            Effect::GroupHeld { group, creator, bytes } => {
+                cx.quotas.hold_group(
+                    group,
+                    cx.system.directory().serving_client(creator).user,
+                    bytes,
+                );
+            }
+            Effect::GroupRemoved(group) => cx.quotas.release_group(group),
             Effect::Happened(event) => self.events.push(event),
             Effect::CallChanged(_)
             | Effect::UserChanged(_)
@@ -278,9 +334,14 @@ impl Service {
         self.cx.sessions.is_empty() && !self.cx.transactions.has_unanswered_byes()
     }
 
-    /// How well the far end of a flow is known.
-    pub fn source_of(&self, flow: Flow) -> Source {
-        auth::source_of(&self.cx, flow)
+    /// Whether work on a large group waits, be it only for its pace.
+    pub fn has_backlog(&self) -> bool {
+        [Urgency::Urgent, Urgency::Routine].into_iter().any(|own| self.cx.view().has_backlog(own))
+    }
+
+    /// Whose a message is and how pressing, which is told without parsing it.
+    pub fn classify(&self, flow: Flow, message: &[u8]) -> Sender {
+        classify(&self.cx, flow, message)
     }
 
     /// Whether a flow comes from a trusted SIP core.
@@ -290,15 +351,18 @@ impl Service {
 
     /// The domain of the partner at a flow's far end.
     pub fn partner_at(&self, flow: Flow) -> Option<&str> {
-        auth::partner_at(self.cx.directory(), flow)
+        let directory = self.cx.directory();
+        auth::partner_at(directory, flow).map(|partner| &*directory.partner(partner).domain.0)
     }
 
-    /// The users of this system that have a client.
-    pub fn registered_users(&self) -> impl Iterator<Item = UserKey> {
-        let clients =
-            self.cx.registrar.clients().filter(|&client| self.cx.directory().is_local(client));
+    /// The users that have a registered client, and the partners' trunk users.
+    pub fn bound_users(&self) -> impl Iterator<Item = UserKey> {
         let mut last = None;
-        clients.map(|client| client.user).filter(move |&user| last.replace(user) != Some(user))
+        self.cx
+            .registrar
+            .clients()
+            .map(|client| client.user)
+            .filter(move |&user| last.replace(user) != Some(user))
     }
 
     /// What operators see of a user's registrations.

@@ -1,12 +1,13 @@
 //! SUBSCRIBE and NOTIFY, for the presence and conference packages (TS 24.379 9.2, 9A.2, 10.1.3).
 
-use crate::auth::{check_in_dialog, sender};
+use crate::auth::{check_in_dialog, identify, sender};
 use crate::bodies::parse_expiry;
 use crate::names::{id_of, parse_uri};
 use crate::publish::subject;
+use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
-use crate::state::{Context, Purpose, SubscriptionId, Topic};
+use crate::state::{Context, Echo, Purpose, SubscriptionId, Topic};
 use crate::target;
 use std::time::Duration;
 use talkplane_dataplane::table::CallId;
@@ -29,6 +30,7 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
     };
     cx.subscriptions.set_expiry(id, cx.now + Duration::from_secs(expiry.into()));
     cx.subscriptions.touch(id, |subscription| {
+        quota::hold_subscription(&mut subscription.charge, message);
         subscription.stale = true;
         subscription.ending = subscription.ending.or((expiry == 0).then_some("timeout"));
     });
@@ -51,30 +53,34 @@ pub(crate) fn notified(cx: &mut Context, id: SubscriptionId, response: &Message)
     }
 }
 
-/// Sends the next NOTIFY that a subscription is owed, if any.
-pub(crate) fn notify(cx: &mut Context, id: SubscriptionId) {
-    let Some(subscription) = cx.subscriptions.get(id).filter(|own| !own.waiting) else { return };
-    let has_news = !subscription.changed.is_empty() || !subscription.echoes.is_empty();
-    if !has_news && !subscription.stale && subscription.ending.is_none() {
-        return;
+/// Sends the next NOTIFY that a subscription is owed, if any, and returns its size.
+pub(crate) fn notify(cx: &mut Context, id: SubscriptionId) -> Option<usize> {
+    if !cx.subscriptions.begin_notifying(id) {
+        return None;
     }
+    let subscription = cx.subscriptions.get(id)?;
+    let (subscriber, topic) = (subscription.subscriber.user, subscription.topic);
     let is_full = std::mem::take(&mut subscription.stale);
-    let parts = match subscription.topic {
+    // It has left so many NOTIFYs unanswered that it would not hear of this either.
+    if quota::is_exhausted(cx, subscriber) {
+        cx.subscriptions.remove(id);
+        return None;
+    }
+    let (parts, has_more) = match topic {
         Topic::Presence(user) => {
-            let echo = subscription.echoes.pop_front();
-            vec![presence_of(cx, user, echo).part()]
+            let echo = cx.subscriptions.next_echo(id);
+            (vec![presence_of(cx, user, echo).part()], false)
         }
         Topic::Conference(call) => conference_news(cx, id, call, is_full),
     };
 
     let left = cx.subscriptions.expiry(id).map_or(0, |expiry| (expiry - cx.now).as_secs());
-    let Some(subscription) = cx.subscriptions.get(id) else { return };
-    let ending = subscription.ending.filter(|_| subscription.changed.is_empty());
+    let subscription = cx.subscriptions.get(id)?;
+    let ending = subscription.ending.filter(|_| !has_more);
     let state = match ending {
         Some(reason) => format!("terminated;reason={reason}"),
         None => format!("active;expires={left}"),
     };
-    subscription.waiting = true;
     let flow = subscription.dialog.flow;
     let request = subscription
         .dialog
@@ -82,11 +88,14 @@ pub(crate) fn notify(cx: &mut Context, id: SubscriptionId) {
         .with("Event", &subscription.event)
         .with("Subscription-State", state)
         .with("Contact", contact(flow))
-        .with("P-Asserted-Identity", cx.settings.identity());
-    cx.transactions.send(flow, request.with_parts(parts), Purpose::Notify(id));
+        .with("P-Asserted-Identity", cx.settings.identity())
+        .with_parts(parts);
+    let size = request.size();
+    quota::send(cx, flow, request, Purpose::Notify(id), subscriber);
     if ending.is_some() {
         cx.subscriptions.remove(id);
     }
+    Some(size)
 }
 
 fn contact(flow: Flow) -> String {
@@ -94,8 +103,9 @@ fn contact(flow: Flow) -> String {
 }
 
 fn begin(cx: &mut Context, request: &Request) -> Result<SubscriptionId, Rejection> {
+    let user = identify(cx, request)?;
     let (message, info) = (&request.message, Info::of(&request.message)?);
-    let client = sender(cx, request, info.client_id.as_deref())?;
+    let client = sender(cx, request, user, info.client_id.as_deref())?;
     let event = message.header("Event").unwrap_or_default();
     let topic = match header::bare(event) {
         "presence" => {
@@ -118,7 +128,8 @@ fn begin(cx: &mut Context, request: &Request) -> Result<SubscriptionId, Rejectio
     }
     let id = SubscriptionId(rand::random());
     let dialog = Dialog::answering(request, &id.0.to_string());
-    cx.subscriptions.insert(id, dialog, client, topic, event.into());
+    let charge = cx.quotas.meter(user).charge(0);
+    cx.subscriptions.insert(id, dialog, (client, charge), topic, event.into());
     Ok(id)
 }
 
@@ -145,8 +156,8 @@ fn call_meant(
     Ok(cx.view().call_of(group).ok_or(Refusal::NoSuchCall)?)
 }
 
-/// A user's presence document. `echo` is the ID of a publication, with whether that was of aliases.
-fn presence_of(cx: &Context, user: UserKey, echo: Option<(String, bool)>) -> Presence {
+/// A user's presence document, which answers a publication if there is an `echo`.
+fn presence_of(cx: &Context, user: UserKey, echo: Option<Echo>) -> Presence {
     let entry = |(id, is_done): (&Id, bool), [done, pending]: [&str; 2]| {
         (id.to_string(), Some(if is_done { done } else { pending }.to_string()))
     };
@@ -168,23 +179,40 @@ fn presence_of(cx: &Context, user: UserKey, echo: Option<(String, bool)>) -> Pre
     presence
 }
 
-/// The next news of a call's participants. It ends the subscription if its subscriber is no longer in the call.
-fn conference_news(cx: &mut Context, id: SubscriptionId, call: CallId, is_full: bool) -> Vec<Part> {
+/// The next news of a call's participants, and whether more is to follow.
+///
+/// It ends the subscription if its subscriber is no longer in the call.
+fn conference_news(
+    cx: &mut Context,
+    id: SubscriptionId,
+    call: CallId,
+    is_full: bool,
+) -> (Vec<Part>, bool) {
     let (view, directory) = (cx.system.view(), cx.system.directory());
-    let Some(subscription) = cx.subscriptions.get(id) else { return Vec::new() };
+    let Some(subscription) = cx.subscriptions.get(id) else { return (Vec::new(), false) };
     let subscriber = subscription.subscriber.user;
     let Ok(group) = view.check_conference_subscriber(subscriber, call) else {
         subscription.ending = Some("noresource");
-        subscription.changed.clear();
-        return Vec::new();
+        return (Vec::new(), false);
     };
-    if is_full {
-        let present = view.users_in(call).filter(|&user| view.attendee(call, user).is_present);
-        subscription.changed = present.collect();
-    }
     subscription.version += 1;
-    let users = std::iter::from_fn(|| subscription.changed.pop_first()).take(ATTENDEES_PER_NOTIFY);
-    let attendees = users.map(|user| {
+    let (version, mut users) = (subscription.version, Vec::new());
+    if is_full || subscription.listed_up_to.is_some() {
+        let mut present = view.attendees(call, subscription.listed_up_to.filter(|_| !is_full));
+        users.extend(present.by_ref().take(ATTENDEES_PER_NOTIFY));
+        subscription.listed_up_to = present.next();
+    }
+    let is_listing = subscription.listed_up_to.is_some();
+    if is_full {
+        cx.subscriptions.skip_changes(id);
+    }
+    let (changed, has_more) =
+        cx.subscriptions.next_participants(id, ATTENDEES_PER_NOTIFY - users.len());
+    users.extend(changed);
+    users.sort_unstable();
+    users.dedup();
+
+    let attendees = users.into_iter().map(|user| {
         let attendee = view.attendee(call, user);
         let alias = attendee.alias.as_ref().map(Id::to_string);
         Attendee { user: id_of(directory, user), alias, present: attendee.is_present }
@@ -194,8 +222,6 @@ fn conference_news(cx: &mut Context, id: SubscriptionId, call: CallId, is_full: 
         info.request_uri = Some(id_of(directory, subscriber));
         info.calling_group = Some(group.clone());
     });
-    vec![
-        info.part(),
-        Conference { group, version: subscription.version, full: is_full, attendees }.part(),
-    ]
+    let conference = Conference { group, version, full: is_full, attendees };
+    (vec![info.part(), conference.part()], is_listing || has_more)
 }

@@ -72,7 +72,10 @@ impl Node {
         media: Option<(&dataplane::Settings, Controller, Monitor)>,
         stop: impl Future<Output = ()>,
     ) -> Result<(), ServerError> {
-        let Self { cluster, listeners, handle } = self;
+        let Self { cluster, mut listeners, handle } = self;
+        if let Some(listeners) = &mut listeners {
+            listeners.sip.start_threads().map_err(ServerError::no_thread)?;
+        }
         let domain = handle.site.get().0.domain.clone();
         let roles =
             Roles::start(&cluster, domain, listeners, media.is_some(), handle.draining.clone())

@@ -1,18 +1,18 @@
 //! What the control plane's one thread owns, and how each step's results leave it.
 
 use super::io::Io;
-use super::overload::OverloadControl;
+use super::outgoing::{Cause, Outgoing};
+use super::overload::{Episodes, Refused, SipQueue, Trouble, Turn};
+use super::tasks::Tasks;
 use super::{commands, queries};
 use crate::error::Halt;
 use crate::settings::Settings;
-use std::collections::{HashSet, VecDeque};
 use std::pin::pin;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
-use talkplane_api::{Change, Command, Drain, Feed, Problem, Readings, Request, Sample};
+use talkplane_api::{Change, Command, Drain, Feed, Problem, Readings, Reply, Request, Sample};
 use talkplane_mcptt::journal::Event;
 use talkplane_mcptt::{Clocks, System};
-use talkplane_signalling::{Service, StoreWait, Transmit};
+use talkplane_signalling::{Account, Receipt, Service};
 use talkplane_sip::transport::Delivery;
 use talkplane_sip::{Flow, Protocol, overload};
 use talkplane_store::{Line, WriteBatcher};
@@ -23,27 +23,12 @@ use tokio::time::MissedTickBehavior;
 const TICK: Duration = Duration::from_millis(10);
 /// How long clients have to answer the BYEs of a stopping server: three sends over UDP.
 const BYE_TIMEOUT: Duration = Duration::from_secs(2);
-/// How many messages are handled between two looks at everything else, each of which is a system call.
-const BATCH: usize = 16;
-/// How long an answer waits for what it acknowledges to be stored. A call waits far less.
-const STORE_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long a cluster's answer waits for the store: as long as SIP does.
-///
-/// A leader may lose all that is not stored, and steps down if storing takes long.
-const LEADER_STORE_TIMEOUT: Duration = Duration::from_secs(32);
-/// How long the answer to a caller waits for the store.
-const CALL_STORE_TIMEOUT: Duration = Duration::from_millis(100);
-const MAX_HELD: usize = 20_000;
-/// How many messages are read for each batch that is handled, at most.
-const READ_AHEAD: usize = 2048;
-
-/// A message that waits for a batch of the store's.
-struct Held {
-    batch: u64,
-    until: Instant,
-    flow: Flow,
-    message: Arc<[u8]>,
-}
+/// How long one turn handles messages, and how long it does other work. An emergency waits for one turn at most.
+const SLICE: Duration = Duration::from_millis(1);
+/// How long one turn reads messages. Reading comes first, since the kernel would drop an emergency with the rest.
+const READING: Duration = Duration::from_millis(4);
+/// How many refusals are sent over UDP in one tick. A flood's sender repeats the others, or does not listen.
+const REFUSALS_PER_TICK: usize = 64;
 
 /// The state of the control thread.
 pub(super) struct Core {
@@ -57,11 +42,11 @@ pub(super) struct Core {
     stops_when_drained: bool,
     /// Messages that were refused or dropped for overload.
     shed: u64,
-    overload: OverloadControl,
-    /// The messages that wait, for each kind of [`StoreWait`]. Each queue is in the order of its deadlines.
-    held: [VecDeque<Held>; 2],
-    /// The waiting messages as a set, so that a repeated request does not get its answer early.
-    unsent: HashSet<Arc<[u8]>>,
+    refusals_left: usize,
+    queue: SipQueue,
+    episodes: Episodes,
+    tasks: Tasks,
+    outgoing: Outgoing,
 }
 
 impl Core {
@@ -81,9 +66,11 @@ impl Core {
             is_durable,
             stops_when_drained: false,
             shed: 0,
-            overload: OverloadControl::default(),
-            held: Default::default(),
-            unsent: HashSet::new(),
+            refusals_left: REFUSALS_PER_TICK,
+            queue: SipQueue::new(Instant::now()),
+            episodes: Episodes::default(),
+            tasks: Tasks::default(),
+            outgoing: Outgoing::default(),
         }
     }
 
@@ -96,7 +83,8 @@ impl Core {
         let outcome = self.serve(&mut requests, stop).await;
         self.batcher.finish().await;
         // Answers may have been waiting for that.
-        outcome.map(|()| _ = self.flush(None))
+        while outcome.is_ok() && self.release().unwrap_or(false) {}
+        outcome
     }
 
     async fn serve(
@@ -107,33 +95,39 @@ impl Core {
         let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut stop, mut bye_deadline) = (pin!(stop), None);
+        let (mut has_work, mut worked_for) = (false, Duration::ZERO);
         while !self.has_closed(bye_deadline) {
-            let (mut stops, has_backlog) = (false, self.has_backlog());
+            let (mut stops, is_busy) = (false, has_work || !self.queue.is_empty());
             tokio::select! {
-                delivery = self.io.receive(), if !has_backlog => self.take_in(delivery),
-                () = tokio::task::yield_now(), if has_backlog => {}
+                delivery = self.io.receive(), if !is_busy => self.take_in(delivery, Instant::now()),
+                () = tokio::task::yield_now(), if is_busy => {}
                 _ = tick.tick() => self.tick(),
                 Some(request) = requests.recv() => {
                     self.io.may_act()?;
+                    self.service.set_time(Instant::now());
                     self.handle(request);
                 }
                 () = self.batcher.written() => {}
                 () = &mut stop, if bye_deadline.is_none() => stops = true,
             }
             self.read_ahead();
-            for _ in 0..BATCH {
-                let Some(sender) = self.serve_next() else { break };
-                self.flush(Some(sender))?;
-            }
+            self.flush(None)?;
+            // What has been stored is confirmed before any later message to the same client.
+            self.release()?;
+            // Each request that the other work sends brings an answer, which costs more than it did.
+            self.serve_messages(SLICE.max(2 * worked_for))?;
+            (has_work, worked_for) = self.work()?;
             if bye_deadline.is_none() && (stops || self.is_drained()) {
                 // A cluster's calls go on under its next leader.
                 if self.io.leader().is_some() {
                     return self.flush(None);
                 }
                 self.service.act(System::close);
+                self.flush(None)?;
+                bye_deadline = Some(Instant::now() + BYE_TIMEOUT);
+            } else if bye_deadline.is_some() && self.service.has_backlog() {
                 bye_deadline = Some(Instant::now() + BYE_TIMEOUT);
             }
-            self.flush(None)?;
         }
         Ok(())
     }
@@ -143,49 +137,118 @@ impl Core {
         bye_deadline.is_some_and(|deadline| Instant::now() >= deadline || self.service.is_quiet())
     }
 
-    fn has_backlog(&self) -> bool {
-        self.overload.len() > 0
-    }
-
-    fn take_in(&mut self, delivery: Delivery) {
-        match delivery {
-            Delivery::Received(flow, bytes) => {
-                if let Err(bytes) =
-                    self.overload.offer(flow, bytes, self.service.source_of(flow), Instant::now())
-                {
-                    self.shed += 1;
-                    overload::refusal(&bytes)
-                        .into_iter()
-                        .for_each(|refusal| self.io.send_to(flow, None, refusal));
-                }
-            }
-            Delivery::Undeliverable(bytes) => self.service.undeliverable(&bytes),
+    fn take_in(&mut self, delivery: Delivery, now: Instant) {
+        let (flow, message) = match delivery {
+            Delivery::Received(flow, message) => (flow, message),
+            Delivery::Undeliverable(bytes) => return self.service.undeliverable(&bytes),
+        };
+        let sender = self.service.classify(flow, &message);
+        let Err((cause, message)) = self.queue.offer(flow, message, sender, now) else { return };
+        self.shed += 1;
+        self.note(
+            if cause == Refused::Sender { Trouble::Waiting(sender.account) } else { Trouble::Sip },
+            now,
+        );
+        if flow.protocol == Protocol::Udp {
+            let Some(left) = self.refusals_left.checked_sub(1) else { return };
+            self.refusals_left = left;
+        }
+        if let Some(refusal) = overload::refusal(&message) {
+            self.io.send_to(flow, None, refusal);
         }
     }
 
     fn read_ahead(&mut self) {
-        for _ in 0..READ_AHEAD {
-            let Some(delivery) = self.io.try_receive() else { break };
-            self.take_in(delivery);
+        let start = Instant::now();
+        while let Some(delivery) = self.io.try_receive() {
+            let now = Instant::now();
+            self.take_in(delivery, now);
+            if now >= start + READING {
+                return;
+            }
         }
     }
 
-    /// Handles the one message whose turn it is, and returns where it came from.
-    fn serve_next(&mut self) -> Option<Flow> {
-        let ((flow, bytes), service) = (self.overload.next()?, &mut self.service);
-        service.advance(Instant::now());
+    /// Handles the messages whose turn it is, for about this long.
+    fn serve_messages(&mut self, length: Duration) -> Result<(), Halt> {
+        let mut now = Instant::now();
+        let until = now + length;
+        while now < until
+            && let Some(turn) = self.queue.next(now)
+        {
+            let receipt = self.serve_message(&turn, now)?;
+            let spent = std::mem::replace(&mut now, Instant::now()).elapsed();
+            if let Some(account) = self.queue.charge(&turn, receipt, spent, now) {
+                self.note(Trouble::Time(account), now);
+            }
+            if receipt.is_shed {
+                self.shed += 1;
+                let offender = receipt.sender.filter(|_| receipt.is_over_quota);
+                self.note(
+                    offender.map_or(Trouble::Sip, |user| Trouble::Memory(Account::User(user))),
+                    now,
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn serve_message(&mut self, turn: &Turn, now: Instant) -> Result<Receipt, Halt> {
+        let (flow, service) = (turn.flow, &mut self.service);
+        service.set_time(now);
         let certificate =
             (flow.protocol == Protocol::Tls).then(|| self.io.certificate(flow)).flatten();
-        let proven = service.receive(flow, &bytes, certificate.as_ref());
-        if flow.protocol != Protocol::Udp && (proven.is_some() || service.is_trusted(flow)) {
+        let receipt = service.receive(flow, &turn.message, turn.sender.class, certificate.as_ref());
+        if flow.protocol != Protocol::Udp {
+            self.vouch(flow, receipt);
+        }
+        self.flush(Some(Cause { flow, is_emergency: receipt.is_emergency })).map(|()| receipt)
+    }
+
+    /// Keeps a connection from being evicted, if its peer has proved who it is.
+    fn vouch(&mut self, flow: Flow, receipt: Receipt) {
+        let proven = receipt.sender.filter(|_| receipt.has_proved_password);
+        if proven.is_some() || self.service.is_trusted(flow) {
             self.io.vouch(flow, proven.map(|user| user.number()));
         }
-        Some(flow)
+    }
+
+    /// Takes steps of timers, large groups and the API's tasks for a slice. Returns whether more are due, and how
+    /// long these took.
+    fn work(&mut self) -> Result<(bool, Duration), Halt> {
+        let start = Instant::now();
+        let mut now = start;
+        while now < start + SLICE {
+            self.service.set_time(now);
+            let step = self.service.step();
+            if step.is_some() {
+                self.flush(None)?;
+            }
+            if let Some(user) = step.and_then(|receipt| receipt.sender) {
+                self.queue.charge_work(Account::User(user), now.elapsed(), now);
+            }
+            let has_task = self.tasks.step(&mut self.service);
+            if has_task {
+                self.flush(None)?;
+            }
+            if !self.release()? && step.is_none() && !has_task {
+                return Ok((false, now - start));
+            }
+            now = Instant::now();
+        }
+        Ok((true, now - start))
+    }
+
+    fn note(&mut self, trouble: Trouble, now: Instant) {
+        self.episodes.note(trouble, self.service.system().directory(), now);
     }
 
     fn tick(&mut self) {
-        self.service.advance(Instant::now());
+        let now = Instant::now();
+        self.service.set_time(now);
         self.io.tick(&mut self.service);
+        self.refusals_left = REFUSALS_PER_TICK;
+        self.episodes.review(now);
     }
 
     fn is_drained(&self) -> bool {
@@ -211,17 +274,16 @@ impl Core {
     fn handle(&mut self, request: Request) {
         match request {
             Request::Ping(reply) => reply.send(()),
-            Request::Query(query) => queries::answer(query, &self.service, &self.io),
+            Request::Query(query) => {
+                queries::answer(query, &self.service, &self.io, &mut self.tasks)
+            }
             Request::Readings(reply) => reply.send(self.readings()),
             Request::Subscribe(repeated, reply) => reply.send(self.feed.subscribe(repeated)),
             Request::Command { command, from, reply } => reply.send(self.command(command, from)),
             Request::FormRegroup(regroup, reply) => {
                 commands::form_regroup(&mut self.service, regroup, reply)
             }
-            Request::Reconfigure(change, reply) => {
-                self.reconfigure(change);
-                reply.send(());
-            }
+            Request::Reconfigure(change, reply) => self.reconfigure(change, reply),
             Request::ApplySettings(reply) => {
                 self.apply_settings();
                 reply.send(());
@@ -246,11 +308,15 @@ impl Core {
         Ok(self.save())
     }
 
-    fn reconfigure(&mut self, Change { edits, ad_hoc, events, is_audited }: Change) {
+    fn reconfigure(
+        &mut self,
+        Change { steps, ad_hoc, events, is_audited }: Change,
+        reply: Reply<()>,
+    ) {
         for event in events {
             if is_audited { self.feed.publish(event) } else { self.service.note(event) }
         }
-        self.service.reconfigure(&edits, ad_hoc);
+        self.tasks.change(steps, ad_hoc, reply);
     }
 
     fn apply_settings(&mut self) {
@@ -306,57 +372,24 @@ impl Core {
                 .chain([connections])
                 .map(sample)
                 .collect(),
+            overloads: self.episodes.current(Instant::now()),
             is_durable: self.is_durable,
             store_failure: self.batcher.failure().cloned(),
         }
     }
 
-    /// Sends what the last step has left. It handled a message from `sender`, if from anyone.
-    fn flush(&mut self, sender: Option<Flow>) -> Result<(), Halt> {
+    /// Sends what the last step has left, which handled a message if it has a `cause`.
+    fn flush(&mut self, cause: Option<Cause>) -> Result<(), Halt> {
         self.io.may_act()?;
         self.io.command(&mut self.service)?;
-        let (batch, now) = (self.save().filter(|_| self.is_durable), Instant::now());
-        for queue in &mut self.held {
-            while let Some(Held { flow, message, .. }) =
-                queue.pop_front_if(|held| self.batcher.has_ended(held.batch) || now >= held.until)
-            {
-                self.unsent.remove(&message);
-                send(&mut self.io, &self.service, flow, message.to_vec());
-            }
-        }
-        // Only whoever caused a change waits for it. What follows its confirmation, such as a NOTIFY, waits too.
-        let mut following = None;
-        while let Some(Transmit { flow, bytes, wait }) = self.service.poll_transmit() {
-            let wait = wait.or(following).filter(|_| sender == Some(flow));
-            match wait.filter(|&wait| self.held[wait as usize].len() < MAX_HELD).zip(batch) {
-                Some((wait, batch)) => {
-                    following = following.or((wait == StoreWait::Change).then_some(wait));
-                    let (until, message) = (now + self.store_timeout(wait), Arc::from(bytes));
-                    self.unsent.insert(Arc::clone(&message));
-                    self.held[wait as usize].push_back(Held { batch, until, flow, message });
-                }
-                None if !self.unsent.is_empty() && self.unsent.contains(&bytes[..]) => {}
-                None => send(&mut self.io, &self.service, flow, bytes),
-            }
-        }
+        let batch = self.save().filter(|_| self.is_durable);
+        self.outgoing.send(&mut self.io, &mut self.service, cause, batch);
         Ok(())
     }
 
-    /// How long a message may wait for the store.
-    fn store_timeout(&self, wait: StoreWait) -> Duration {
-        match wait {
-            StoreWait::Call => CALL_STORE_TIMEOUT,
-            StoreWait::Change if self.io.leader().is_some() => LEADER_STORE_TIMEOUT,
-            StoreWait::Change => STORE_TIMEOUT,
-        }
+    /// Sends some of the answers that have waited for the store. True if more are ready.
+    fn release(&mut self) -> Result<bool, Halt> {
+        self.io.may_act()?;
+        Ok(self.outgoing.release(&mut self.io, &self.service, &self.batcher))
     }
-}
-
-/// Only a partner has a name that a new TLS connection could check.
-fn send(io: &mut Io, service: &Service, flow: Flow, message: Vec<u8>) {
-    io.send_to(
-        flow,
-        (flow.protocol == Protocol::Tls).then(|| service.partner_at(flow)).flatten(),
-        message,
-    );
 }

@@ -187,8 +187,8 @@ impl CallControl for LeaderControl<'_> {
         self.0.act(|system| system.media_failed(call));
     }
 
-    fn rehome(&mut self, successor: impl Fn(Flow) -> Option<SocketAddr>) {
-        self.0.rehome(successor);
+    fn rehome(&mut self, successor: impl Fn(Flow) -> Option<SocketAddr> + Send + 'static) {
+        self.0.rehome(Box::new(successor));
     }
 
     fn note(&mut self, event: Event) {

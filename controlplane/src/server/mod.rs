@@ -5,11 +5,13 @@ mod control_plane;
 mod core;
 mod handle;
 mod io;
+mod outgoing;
 mod overload;
 mod queries;
 mod site;
 mod sockets;
 mod standalone;
+mod tasks;
 
 pub(crate) use control_plane::ControlPlane;
 pub use handle::Handle;

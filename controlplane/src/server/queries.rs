@@ -1,49 +1,38 @@
 //! The answers to the API's queries.
 
 use super::io::Io;
-use std::collections::BTreeSet;
-use talkplane_api::{Page, Paging, PlaneReading, Problem, Query, view};
+use super::tasks::{CallReader, List, Tasks};
+use talkplane_api::{PlaneReading, Problem, Query, view};
 use talkplane_cluster::{MediaReading, NodeStatus};
 use talkplane_directory::{ClientKey, GroupKey, Id, UserKey};
 use talkplane_mcptt::{Clocks, Refusal, System};
 use talkplane_signalling::{Service, explain};
 
-/// Answers a query.
-pub(super) fn answer(query: Query, service: &Service, io: &Io) {
+/// Answers a query, or leaves a task that will.
+pub(super) fn answer(query: Query, service: &Service, io: &Io, tasks: &mut Tasks) {
     let system = service.system();
-    let (state, snapshots) = (system.view(), system.snapshots());
-    let user_id = |user| system.directory().user(user).id.as_str();
-    let group_id = |group| system.directory().group(group).id.as_str();
     match query {
         Query::Calls(paging, legs, reply) => {
-            let calls = state.call_ids(|group| paging.matches(group.as_str()));
-            reply.send(paging.page(&calls, |call| state.status(call, legs).map(Into::into)));
+            let mut page =
+                paging.page(system.view().call_ids(|group| paging.matches(group.as_str())));
+            let ids = page.take_items(usize::MAX);
+            tasks.read(CallReader::task(ids, legs, |calls| reply.send(page.with_items(calls))));
         }
         Query::Call(call, legs, reply) => {
-            let status = state.status(call, legs).ok_or(Refusal::NoSuchCall);
-            reply.send(status.map(Into::into).map_err(refused));
+            tasks.read(CallReader::task(vec![call], legs, |mut calls| {
+                reply.send(calls.pop().ok_or_else(|| refused(Refusal::NoSuchCall)));
+            }))
         }
-        Query::Registrations(paging, reply) => {
-            let users = service.registered_users().map(|user| (user_id(user), user));
-            reply.send(paging.page(users, |user| Some(registration(service, user))));
-        }
+        Query::Registrations(paging, reply) => tasks.read(registrations().page(paging, reply)),
         Query::Registration(user, reply) => {
             reply.send(user_named(system, &user).map(|user| registration(service, user)));
         }
-        Query::Affiliations(group, paging, reply) => {
-            reply.send(affiliations(system, &group, &paging))
-        }
-        Query::Emergencies(paging, reply) => {
-            let clocks = Clocks::now();
-            let groups = state.emergency_groups().map(|group| (group_id(group), group));
-            reply.send(
-                paging.page(groups, |group| snapshots.emergency(group, clocks).map(Into::into)),
-            );
-        }
-        Query::Regroups(paging, reply) => {
-            let groups = state.regroups().map(|group| (group_id(group), group));
-            reply.send(paging.page(groups, |group| snapshots.regroup(group).map(Into::into)));
-        }
+        Query::Affiliations(group, paging, reply) => match group_named(system, &group) {
+            Ok(group) => tasks.read(affiliations(group).page(paging, reply)),
+            Err(problem) => reply.send(Err(problem)),
+        },
+        Query::Emergencies(paging, reply) => tasks.read(emergencies().page(paging, reply)),
+        Query::Regroups(paging, reply) => tasks.read(regroups().page(paging, reply)),
         Query::Nodes(reply) => {
             let nodes = io.leader().map(|leader| leader.nodes(system)).unwrap_or_default();
             reply.send(nodes.into_iter().map(node).collect());
@@ -97,21 +86,59 @@ fn registration(service: &Service, user: UserKey) -> view::Registration {
     }
 }
 
-fn affiliations(
-    system: &System,
-    group: &str,
-    paging: &Paging,
-) -> Result<Page<view::Affiliation>, Problem> {
-    let group = group_named(system, group)?;
-    let clients =
-        system.view().affiliates(group).into_iter().filter(|&client| client != ClientKey::OPERATOR);
-    let users: BTreeSet<_> = clients.map(|client| client.user).collect();
-    let id = |user| &system.directory().user(user).id;
-    let has_leg = |client| system.view().is_in_call(client, group);
-    paging.page(users.into_iter().map(|user| (id(user).as_str(), user)), |user| {
-        let in_call = system.view().clients_of(user).any(has_leg);
-        Some(view::Affiliation { user: id(user).clone(), in_call })
-    })
+fn user_id(service: &Service, user: UserKey) -> Option<&str> {
+    Some(service.system().directory().user(user).id.as_str())
+}
+
+fn group_id(service: &Service, group: GroupKey) -> Option<&str> {
+    let directory = service.system().directory();
+    directory.has_group(group).then(|| directory.group(group).id.as_str())
+}
+
+fn registrations() -> List<UserKey, view::Registration> {
+    List {
+        keys: Box::new(|service| service.bound_users().collect()),
+        id: |service, user| {
+            user_id(service, user).filter(|_| !service.system().directory().user(user).is_partner)
+        },
+        describe: Box::new(|service, user| Some(registration(service, user))),
+    }
+}
+
+fn affiliations(group: GroupKey) -> List<UserKey, view::Affiliation> {
+    let keys = move |service: &Service| {
+        let clients = service.system().view().affiliates(group).into_iter();
+        let mut users =
+            Vec::from_iter(clients.filter(|&own| own != ClientKey::OPERATOR).map(|own| own.user));
+        users.dedup();
+        users
+    };
+    let describe = move |service: &Service, user| {
+        let (view, directory) = (service.system().view(), service.system().directory());
+        let in_call = view.clients_of(user).any(|client| view.is_in_call(client, group));
+        Some(view::Affiliation { user: directory.user(user).id.clone(), in_call })
+    };
+    List { keys: Box::new(keys), id: user_id, describe: Box::new(describe) }
+}
+
+fn emergencies() -> List<GroupKey, view::Emergency> {
+    List {
+        keys: Box::new(|service| service.system().view().emergency_groups().collect()),
+        id: group_id,
+        describe: Box::new(|service, group| {
+            service.system().snapshots().emergency(group, Clocks::now()).map(Into::into)
+        }),
+    }
+}
+
+fn regroups() -> List<GroupKey, view::Regroup> {
+    List {
+        keys: Box::new(|service| service.system().view().regroups().collect()),
+        id: group_id,
+        describe: Box::new(|service, group| {
+            service.system().snapshots().regroup(group).map(Into::into)
+        }),
+    }
 }
 
 fn node(status: NodeStatus) -> view::Node {

@@ -61,11 +61,12 @@ impl Server {
     ///
     /// Its other threads run on the cores that the calling one may use.
     pub async fn run(
-        self,
+        mut self,
         controller: Controller,
         monitor: Monitor,
         stop: impl Future<Output = ()>,
     ) -> Result<(), ServerError> {
+        self.transport.start_threads().map_err(ServerError::no_thread)?;
         let io = Io::standalone(self.transport, controller, monitor);
         Ok(self.plane.run(io, self.api.map(Connections::listener), stop).await?)
     }

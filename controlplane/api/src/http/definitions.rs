@@ -96,7 +96,13 @@ fn missing((kind, id): &Name) -> Problem {
 async fn list(api: Api, kind: Kind, paging: Paging) -> Result<Page<Value>, Problem> {
     api.editor()
         .edit(move |editor| {
-            paging.page(editor.catalog().all(kind), |definition| Some(definition.to_public_json()))
+            let mut cutter = paging.cutter()?;
+            editor.catalog().all(kind).for_each(|(id, _)| cutter.offer(id, id));
+            let page = cutter.finish();
+            let find = |id: &&str| editor.catalog().get(&(kind, id.to_string()));
+            let items =
+                page.items.iter().filter_map(find).map(Definition::to_public_json).collect();
+            Ok(page.with_items(items))
         })
         .await
 }

@@ -1,9 +1,10 @@
-//! Health, and the counters in Prometheus's format. Their only labels are the node, the worker and the drop reason.
+//! Health, and the counters in Prometheus's format. Only an overload's labels name a user or a group.
 
 use super::state::{Api, Routes};
 use crate::problem::Problem;
 use crate::readings::{PlaneReading, Readings};
 use crate::request::{Query, Request};
+use crate::view::Overload;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -11,6 +12,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
+use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 use talkplane_dataplane::{Count, Reason};
@@ -80,6 +82,20 @@ const PLANE_SAMPLES: [PlaneSample; 8] = [
 struct Metrics(Readings);
 
 impl Metrics {
+    /// One series for each overload that is going on.
+    fn encode_overloads(&self, out: &mut DescriptorEncoder) -> fmt::Result {
+        let meaning = "How many parts are overloaded by this offender";
+        let mut family = out.encode_descriptor("overload", meaning, None, MetricType::Gauge)?;
+        let mut series = BTreeMap::<_, i64>::new();
+        for Overload { kind, offender, .. } in &self.0.overloads {
+            // An ID has its quotes and backslashes percent-encoded, so it is safe as a label.
+            *series.entry((kind.name(), offender.as_deref().unwrap_or_default())).or_default() += 1;
+        }
+        series.into_iter().try_for_each(|((kind, offender), count)| {
+            family.encode_family(&[("kind", kind), ("offender", offender)])?.encode_gauge(&count)
+        })
+    }
+
     fn encode_planes(&self, out: &mut DescriptorEncoder) -> fmt::Result {
         for (name, meaning, is_counter, read) in PLANE_SAMPLES {
             let values: Vec<_> = self
@@ -174,6 +190,7 @@ impl Collector for Metrics {
                 .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;
         }
         self.encode_planes(&mut out)?;
+        self.encode_overloads(&mut out)?;
         for (name, meaning, value) in &self.0.counters {
             out.encode_descriptor(name, meaning, None, MetricType::Counter)?
                 .encode_counter::<NoLabelSet, _, u64>(value, None)?;

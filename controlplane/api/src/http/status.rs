@@ -5,6 +5,7 @@ use super::state::{Api, Routes};
 use crate::problem::Problem;
 use crate::readings::Readings;
 use crate::request::Request;
+use crate::view::Overload;
 use axum::extract::State;
 use axum::{Extension, Json};
 use serde::Serialize;
@@ -31,6 +32,8 @@ struct Status {
     durable: bool,
     /// Why changes cannot be stored just now.
     store_error: Option<String>,
+    /// The overloads that are going on.
+    overloads: Vec<Overload>,
     /// How far a running import is.
     import_percent: Option<u8>,
     /// The gauges of `/metrics`, such as `calls`, `clients` and `draining`.
@@ -94,7 +97,7 @@ async fn show_status(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
 ) -> Result<Json<Status>, Problem> {
-    let Readings { planes, gauges, is_durable, store_failure, .. } =
+    let Readings { planes, gauges, overloads, is_durable, store_failure, .. } =
         api.control().ask(Request::Readings).await?;
     let mut workers = Vec::new();
     for plane in &planes {
@@ -111,6 +114,7 @@ async fn show_status(
         link_up: planes.iter().all(|plane| plane.link_up),
         durable: is_durable,
         store_error: store_failure.map(|error| error.to_string()),
+        overloads,
         import_percent: api.import_percent(),
         gauges: gauges.into_iter().map(|(name, _, value)| (name, value as usize)).collect(),
         workers,

@@ -27,8 +27,8 @@ pub trait CallControl {
     /// Ends a call for which a data plane has refused a command.
     fn media_failed(&mut self, call: CallId);
 
-    /// Moves each flow to the local address that `successor` gives for it, if it gives one.
-    fn rehome(&mut self, successor: impl Fn(Flow) -> Option<SocketAddr>);
+    /// Moves each flow to the local address that `successor` gives for it, if it gives one. That is done in steps.
+    fn rehome(&mut self, successor: impl Fn(Flow) -> Option<SocketAddr> + Send + 'static);
 
     /// Has an event published and audited.
     fn note(&mut self, event: Event);

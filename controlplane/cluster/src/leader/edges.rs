@@ -4,7 +4,7 @@ use super::acceptor::LinkId;
 use super::call_control::CallControl;
 use crate::link::Outbox;
 use crate::protocol::{FromLeader, ToLeader};
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::net::SocketAddr;
 use std::time::Instant;
 use talkplane_mcptt::NodeId;
@@ -93,8 +93,13 @@ impl Edges {
 
     /// Moves each flow whose local address no node has any more to an address of the same kind.
     pub(super) fn rehome(&self, control: &mut impl CallControl) {
-        control.rehome(|flow| {
-            self.route(flow).map(|(_, local)| local).filter(|local| *local != flow.local)
+        let listening = Vec::from_iter(self.all.values().flat_map(|edge| edge.listen.clone()));
+        let reached = self.routes.iter().filter(|(_, link)| self.all.contains_key(link));
+        let served =
+            HashSet::<_>::from_iter(reached.map(|(place, _)| *place).chain(listening.clone()));
+        control.rehome(move |flow| {
+            let is_orphaned = !served.contains(&(flow.protocol, flow.local));
+            is_orphaned.then(|| substitute(&listening, flow)).flatten()
         });
     }
 
@@ -107,11 +112,7 @@ impl Edges {
         {
             return Some((edge, flow.local));
         }
-        let suits = |(protocol, own): &&(Protocol, SocketAddr)| {
-            let kind = |address: &SocketAddr| (address.is_ipv4(), address.ip().is_loopback());
-            *protocol == flow.protocol && kind(own) == kind(&flow.local)
-        };
-        self.all.values().find_map(|edge| Some((edge, edge.listen.iter().find(suits)?.1)))
+        self.all.values().find_map(|edge| Some((edge, substitute(&edge.listen, flow)?)))
     }
 
     /// Sends a message. `name` is what the peer of a new TLS connection must prove.
@@ -195,4 +196,11 @@ impl Edges {
             _ => None,
         }
     }
+}
+
+/// The first of some listeners' addresses that is of the same kind as a flow's own.
+fn substitute(listen: &[(Protocol, SocketAddr)], flow: Flow) -> Option<SocketAddr> {
+    let kind = |address: SocketAddr| (address.is_ipv4(), address.ip().is_loopback());
+    let suits = |&&(protocol, own): &&_| protocol == flow.protocol && kind(own) == kind(flow.local);
+    listen.iter().find(suits).map(|&(_, own)| own)
 }

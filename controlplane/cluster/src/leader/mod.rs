@@ -106,8 +106,8 @@ impl Leader {
             tokio::time::sleep(POLL_EVERY).await;
             self.take_events(control);
         }
-        control.advance(Instant::now());
         self.edges.rehome(control);
+        control.advance(Instant::now());
         control.act(System::resume);
         let (name, term) = (&self.term.settings().node, self.term.number());
         note_node(control, format!("{name} owns the groups, in term {term}"));

@@ -56,14 +56,20 @@ pub(super) fn admit(
 /// Whether a group has the affiliated members that its call needs, to start and to go on.
 pub(super) fn has_enough_affiliated(cx: &Context, key: GroupKey, caller: Option<UserKey>) -> bool {
     let group = cx.directory.group(key);
-    if group.min_affiliated == 0 && group.must_be_affiliated.is_empty() {
-        return true;
+    let is_there = |user: UserKey| {
+        Some(user) == caller || cx.clients.of(user).any(|client| cx.is_affiliated(client, key))
+    };
+    let mut needed = group.must_be_affiliated.iter().map(|id| cx.directory.find_user(id.as_str()));
+    if !needed.all(|user| user.is_some_and(is_there)) {
+        return false;
     }
-    let users = cx.audience(key).into_iter().map(|client| client.user);
-    let users: BTreeSet<_> = users.chain(caller).collect();
-    let is_there =
-        |id: &Id| cx.directory.find_user(id.as_str()).is_some_and(|user| users.contains(&user));
-    users.len() >= group.min_affiliated && group.must_be_affiliated.iter().all(is_there)
+    // This is asked whenever a member goes, so it counts no further than it must.
+    let mut users = BTreeSet::from_iter(caller);
+    users.len() >= group.min_affiliated
+        || cx.clients.members(key, &cx.directory).any(|client| {
+            users.insert(client.user);
+            users.len() >= group.min_affiliated
+        })
 }
 
 /// The checks of a user's own profile, alias and affiliation.

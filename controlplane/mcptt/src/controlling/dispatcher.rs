@@ -25,6 +25,7 @@ pub(crate) fn start_call(
 ) -> Result<CallId, Refusal> {
     let client = ClientKey::OPERATOR;
     ad_hoc::check_initiator(cx, client.user, Tier::Normal)?;
+    ad_hoc::check_room(cx, priority)?;
     let group = ad_hoc::form(cx, client, participants, None, false)?;
     check_may_start(cx, priority)?;
     let plan = cx.planner().root(priority)?;

@@ -6,7 +6,7 @@ use super::invitation::offer_late_entry;
 use super::publish::publish_legs_of;
 use super::release::leave;
 use super::state::Context;
-use super::teardown::end_call;
+use super::teardown::{end_call, free_if_ended};
 use super::{ad_hoc, emergency, migration, regroup, setup};
 use crate::interconnect::Rosters;
 use crate::outbox::{Message, Timer};
@@ -35,7 +35,11 @@ pub(crate) fn expire(cx: &mut Context, timer: Timer) {
             cx.selections.conclude(user, false, &mut cx.clients, &cx.directory, &mut cx.out);
         }
         Timer::SessionMessage(session) => {
-            if let Some(leg) = cx.sessions.retransmit(session, &cx.placement, &mut cx.out) {
+            // No worker has a session whose call has ended, until its leg is freed.
+            let leg = cx.leg_in_session(session);
+            if cx.calls.cause_of_end(leg).is_some() {
+                free_if_ended(cx, leg);
+            } else if let Some(leg) = cx.sessions.retransmit(session, &cx.placement, &mut cx.out) {
                 leave(cx, leg, LeaveReason::Lost);
             }
         }
@@ -81,6 +85,7 @@ fn handle(cx: &mut Context, message: Message) {
         Message::RemoteGroupsChanged(partner, user) => {
             cx.remote_affiliations.mark_stale(partner, user, &mut cx.out);
         }
+        Message::Invited { call, member } => setup::note_invitation(cx, call, member),
         Message::RosterSettled(group) => {
             if let Some(call) = cx.calls.id_of(group) {
                 setup::review(cx, call);

@@ -3,29 +3,58 @@
 use super::broadcast;
 use super::publish::connect;
 use super::seating::{add_leg, seat_at};
+use super::slices;
 use super::state::{Call, Context};
+use super::teardown::free_ended_legs;
 use crate::effect::Effect;
+use crate::outbox::Message;
 use crate::placement::Seat;
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
+use std::ops::ControlFlow;
 use talkplane_dataplane::table::{CallId, LegId, PrivateSession};
 use talkplane_directory::{ClientKey, GroupKey, UserKey};
 
 /// Invites a call's controlling system and its members.
 ///
-/// If the call cannot hold everyone, required members come first, and then those of high priority.
+/// A large group is invited in slices, its required members first. If the call cannot hold everyone, those of high
+/// priority come next.
 pub(super) fn invite_all(cx: &mut Context, id: CallId) {
     let call = &cx.calls[id];
     let Some(group) = call.group() else { return };
     let mut members = if call.invites() { Vec::from_iter(cx.audience(group)) } else { Vec::new() };
-    if members.len() > call.policy.max_participants {
-        members.sort_by_key(|member| {
-            let membership = cx.directory.membership(group, member.user).unwrap_or_default();
-            Reverse((membership.required, cx.directory.user(member.user).priority))
+    let is_too_large = members.len() > call.policy.max_participants;
+    if is_too_large || members.len() > cx.backlog.slice() {
+        let required = cx.directory.required_members(group);
+        members.sort_by_cached_key(|member| {
+            let priority = if is_too_large { cx.directory.user(member.user).priority } else { 0 };
+            Reverse((required.includes(member.user), priority))
         });
     }
     invite_controlling_system(cx, id);
-    members.into_iter().for_each(|member| invite(cx, id, member));
+    let Some(&last) = members.last() else { return };
+    cx.calls[id].invitation_rounds += 1;
+    let is_sliced = members.len() > cx.backlog.slice();
+    slices::try_for_each(cx, Some(group), members, move |cx, member| {
+        if cx.calls.get(id).is_none() {
+            return ControlFlow::Break(());
+        }
+        if !is_sliced || is_still_wanted(cx, id, member) {
+            invite(cx, id, member);
+        }
+        let call = &mut cx.calls[id];
+        call.invitation_rounds -= usize::from(member == last);
+        if is_sliced && call.setup.is_some() {
+            cx.out.send(Message::Invited { call: id, member });
+        }
+        ControlFlow::Continue(())
+    });
+}
+
+/// Whether a call still invites a member whose turn has come.
+fn is_still_wanted(cx: &Context, id: CallId, member: ClientKey) -> bool {
+    let call = &cx.calls[id];
+    call.invites() && call.group().is_some_and(|group| cx.is_affiliated(member, group))
 }
 
 /// Asks for the uplink of a call that a partner controls.
@@ -83,13 +112,18 @@ fn is_invitable(cx: &Context, call: &Call, member: ClientKey, client: ClientKey)
 
 /// Gives a client a leg, and calls it: by Connect if it answers automatically and has a session to spare.
 pub(super) fn ring(cx: &mut Context, id: CallId, client: ClientKey) -> Option<LegId> {
+    free_ended_legs(cx, client);
     let call = &cx.calls[id];
     let rings = call.caller.answer_mode.rings(cx.clients.answers_manually(client));
     let session = if rings { None } else { suitable_session(cx, id, client) };
     let seat = session.map_or_else(|| seat_at(cx, client, cx.clients.hosts(client)), Seat::Session);
     let leg = add_leg(cx, id, client, &seat, call.priority).inspect_err(|refusal| {
         let user = &cx.directory.user(client.user).id;
-        tracing::warn!(%user, ?refusal, "a member could not be invited");
+        if std::mem::replace(&mut cx.calls[id].has_warned, true) {
+            tracing::debug!(call = id.0, %user, ?refusal, "one more member could not be invited");
+        } else {
+            tracing::warn!(call = id.0, %user, ?refusal, "a member could not be invited");
+        }
     });
     let leg = leg.ok()?;
     cx.calls[leg].rings = rings;

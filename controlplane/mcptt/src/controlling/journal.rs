@@ -49,7 +49,8 @@ pub(super) fn note_attendance(cx: &mut Context, id: LegId) {
 }
 
 /// Writes a call's line in the history.
-pub(super) fn note_end(cx: &mut Context, id: CallId, call: &Call, cause: ReleaseCause) {
+pub(super) fn note_end(cx: &mut Context, id: CallId, cause: ReleaseCause) {
+    let call = &cx.calls[id];
     let name = |user: UserKey| cx.directory.user(user).id.clone();
     let past = PastCall {
         time: String::new(),

@@ -5,7 +5,7 @@ use super::publish::{publish_call, publish_leg};
 use super::release::{end_session, leave};
 use super::seating::{announce_migration, follow_relocation, preempt, reseat, seat_of};
 use super::state::Context;
-use super::teardown::end_call;
+use super::teardown::{end_call, vacate_ended_calls};
 use crate::media::NodeId;
 use crate::outbox::Timer;
 use crate::placement::Segment;
@@ -40,6 +40,7 @@ pub(crate) fn evacuate(cx: &mut Context, node: NodeId, mode: MigrationMode, mut 
         if budget == 0 {
             return;
         }
+        vacate_ended_calls(cx);
         if let Some(segment) = cx.placement.segment(id).filter(|own| own.worker.node == node) {
             budget = budget.saturating_sub(vacate(cx, segment, mode));
         }
@@ -95,6 +96,7 @@ pub(crate) fn reconcile(
     held: &Holdings,
     talkers: &BTreeSet<LegId>,
 ) {
+    vacate_ended_calls(cx);
     let kept = remove_strays(cx, node, held);
     let is_lost = |segment: Segment, leg| !kept.contains(&(segment.id, leg));
     let is_there = |segment: Segment| segment.worker.node == node;

@@ -10,7 +10,8 @@ pub(crate) mod access;
 mod broadcast;
 mod journal;
 mod publish;
-mod teardown;
+pub(crate) mod slices;
+pub(crate) mod teardown;
 
 mod invitation;
 mod seating;
@@ -45,7 +46,7 @@ pub(crate) use state::{Availability, Context};
 pub use {
     migration::{Holdings, MigrationMode},
     persistence::Snapshots,
-    state::SessionType,
+    state::{SessionType, Urgency},
     status::{BranchStatus, CallStatus, Direction, LegStatus},
     view::{Attendee, CallSummary, Invitation, MediaEnd, PrivateParties, View},
 };

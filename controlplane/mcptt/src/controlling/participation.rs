@@ -7,6 +7,7 @@ use super::release::{end_session, leave};
 use super::seating::set_media;
 use super::setup::note_answer;
 use super::state::Context;
+use super::teardown::free_if_ended;
 use crate::effect::Effect;
 use crate::indicators::Indicators;
 use crate::participating::Acknowledgement;
@@ -17,6 +18,7 @@ use talkplane_directory::{ClientKey, GroupKey};
 
 /// Takes a client's answer to an offer of ours.
 pub(crate) fn answered(cx: &mut Context, session: LegId, answer: &Answer) {
+    free_if_ended(cx, cx.leg_in_session(session));
     let media = answer.media;
     let is_pre_established = cx.sessions.contains(session);
     let has_moved = if is_pre_established {
@@ -76,6 +78,7 @@ pub(crate) fn check_offer(
 /// Takes a client's new offer.
 pub(crate) fn offered(cx: &mut Context, session: LegId, offer: Offer) -> Result<(), Refusal> {
     let Offer { mut media, speaker, indicators, position } = offer;
+    free_if_ended(cx, cx.leg_in_session(session));
     let id = cx.leg_in_session(session);
     let own = cx.calls.leg(id).map(|leg| leg.client);
     let own = own.or(cx.sessions.get(session).map(|(client, ..)| client));

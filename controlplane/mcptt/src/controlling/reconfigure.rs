@@ -4,6 +4,7 @@ use super::groups::remove_group;
 use super::inbox::deliver;
 use super::publish::{publish_leg, publish_legs_of};
 use super::release::leave;
+use super::slices;
 use super::state::{CallPolicy, Context};
 use super::teardown::end_call;
 use super::{ad_hoc, regroup};
@@ -11,13 +12,17 @@ use crate::outbox::Message;
 use crate::refusal::{LeaveReason, ReleaseCause};
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use talkplane_dataplane::table::LegId;
 use talkplane_directory::{AdHoc, Definition, Edit, GroupKey, Id, Kind, User, UserKey};
 
 /// Applies edits that have been checked. The clients of removed users and partners have signed out already.
 pub(crate) fn apply(cx: &mut Context, edits: &[Edit], policy: AdHoc) {
     let mut users_before: Vec<(UserKey, Arc<User>)> = Vec::new();
     let mut members_before: Vec<(&str, BTreeSet<UserKey>)> = Vec::new();
+    let mut affected = BTreeSet::new();
     for edit @ ((_, id), definition) in edits {
+        let group = cx.directory.find_group(id).into_iter();
+        affected.extend(group.flat_map(|group| cx.directory.with_parents(group)));
         clear_the_way(cx, edit);
         match definition {
             Some(Definition::User(_)) => {
@@ -35,25 +40,51 @@ pub(crate) fn apply(cx: &mut Context, edits: &[Edit], policy: AdHoc) {
     }
     cx.directory.apply_checked(edits);
     cx.directory.set_ad_hoc(policy);
-    cx.aliases.follow_directory(&cx.directory, &mut cx.out);
+    if edits.iter().any(|((kind, _), _)| *kind == Kind::Alias) {
+        cx.aliases.follow_directory(&cx.directory, &mut cx.out);
+    }
 
-    let removes_groups = edits.iter().any(|((kind, _), new)| *kind == Kind::Group && new.is_none());
-    let mut affected: BTreeSet<_> =
-        cx.clients.affiliated_groups().filter(|_| removes_groups).collect();
     for (id, before) in members_before {
         let Some(group) = cx.directory.find_group(id) else { continue };
         affected.extend(cx.directory.with_parents(group));
         if let Some(call) = cx.calls.id_of(group) {
             cx.calls[call].policy = CallPolicy::of_group(cx.directory.group(group));
         }
-        for user in Vec::from_iter(cx.directory.members(group).filter(|own| !before.contains(own)))
-        {
-            affiliate_as_configured(cx, user, |wanted| wanted.as_str() == id);
-        }
+        let newcomers =
+            Vec::from_iter(cx.directory.members(group).filter(|own| !before.contains(own)));
+        let id = cx.directory.group(group).id.clone();
+        slices::for_each(cx, None, newcomers, move |cx, user| {
+            affiliate_as_configured(cx, user, |wanted| *wanted == id);
+        });
     }
     deliver(cx);
     affected.into_iter().for_each(|group| follow_group(cx, group));
     users_before.into_iter().for_each(|(user, before)| follow_user(cx, user, &before));
+}
+
+/// Takes a slice of its members out of the group that an edit deletes. True once [`apply`] would have few to take out.
+pub(crate) fn prepare(cx: &mut Context, ((kind, id), definition): &Edit) -> bool {
+    let is_deleted = |_: &GroupKey| *kind == Kind::Group && definition.is_none();
+    let Some(group) = cx.directory.find_group(id).filter(is_deleted) else { return true };
+    let members = Vec::from_iter(cx.clients.affiliated_to(group).take(cx.backlog.slice() + 1));
+    if members.len() <= cx.backlog.slice() {
+        return true;
+    }
+    end_activity(cx, group);
+    for client in members {
+        cx.clients.deaffiliate(client, group, &cx.directory, &mut cx.out);
+    }
+    false
+}
+
+/// Ends the call of a group that is to be removed, and the regroup that it is part of.
+fn end_activity(cx: &mut Context, group: GroupKey) {
+    if let Some(regroup) = cx.regroups.containing(group) {
+        regroup::dissolve(cx, regroup);
+    }
+    if let Some(call) = cx.calls.id_of(group) {
+        end_call(cx, call, ReleaseCause::GroupRemoved);
+    }
 }
 
 /// Removes what an edit deletes, and any group made at run time whose ID it takes.
@@ -80,12 +111,7 @@ fn abolish(cx: &mut Context, group: GroupKey) {
     if cx.regroups.contains(group) {
         return regroup::dissolve(cx, group);
     }
-    if let Some(regroup) = cx.regroups.containing(group) {
-        regroup::dissolve(cx, regroup);
-    }
-    if let Some(call) = cx.calls.id_of(group) {
-        end_call(cx, call, ReleaseCause::GroupRemoved);
-    }
+    end_activity(cx, group);
     if cx.directory.group(group).is_ad_hoc() {
         return ad_hoc::disband(cx, group);
     }
@@ -99,23 +125,30 @@ fn abolish(cx: &mut Context, group: GroupKey) {
 
 /// Takes those who are no longer members out of a group and its call, and gives the others their new rights.
 fn follow_group(cx: &mut Context, group: GroupKey) {
-    for client in Vec::from_iter(cx.clients.affiliated_to(group)) {
-        let is_member = cx.directory.membership(group, client.user).is_some();
-        if !is_member && !cx.directory.is_from_controlling_system(client, group) {
+    slices::for_each(cx, None, cx.clients.affiliated_to(group).collect(), move |cx, client| {
+        let is_expelled = cx.directory.has_group(group)
+            && cx.directory.membership(group, client.user).is_none()
+            && !cx.directory.is_from_controlling_system(client, group);
+        if is_expelled {
             cx.clients.deaffiliate(client, group, &cx.directory, &mut cx.out);
         }
-    }
+    });
     deliver(cx);
-    let legs = cx.calls.of_group(group).into_iter().flat_map(|(_, call)| call.legs());
-    for (client, leg) in Vec::from_iter(legs) {
-        let is_needed_trunk = !cx.directory.is_local(client)
-            && (!cx.directory.is_configured(group)
-                || cx.members_behind(client, group).next().is_some());
-        if is_needed_trunk || cx.is_affiliated(client, group) {
-            publish_leg(cx, leg);
-        } else {
-            leave(cx, leg, LeaveReason::Removed);
-        }
+    let legs = cx.calls.of_group(group).map(|(_, call)| call.leg_ids()).unwrap_or_default();
+    slices::for_each(cx, None, legs, follow_leg);
+}
+
+/// Gives a leg its new rights, or takes it out of a call whose group it is no longer in.
+fn follow_leg(cx: &mut Context, id: LegId) {
+    let Some((leg, call)) = cx.calls.leg_and_call(id) else { return };
+    let (client, Some(group)) = (leg.client, call.group()) else { return };
+    let is_needed_trunk = !cx.directory.is_local(client)
+        && (!cx.directory.is_configured(group)
+            || cx.members_behind(client, group).next().is_some());
+    if is_needed_trunk || cx.is_affiliated(client, group) {
+        publish_leg(cx, id);
+    } else {
+        leave(cx, id, LeaveReason::Removed);
     }
 }
 

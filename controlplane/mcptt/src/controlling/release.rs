@@ -4,7 +4,7 @@ use super::invitation::offer_late_entry;
 use super::private;
 use super::setup::{note_absence, shared_trunks};
 use super::state::{Call, Context};
-use super::teardown::{drop_leg, end_call};
+use super::teardown::{drop_leg, end_call, free_if_ended};
 use crate::refusal::{LeaveReason, Refusal, ReleaseCause};
 use crate::rights::require;
 use talkplane_dataplane::table::{CallId, LegId};
@@ -39,7 +39,7 @@ pub(crate) fn leave_carried_call(
 
 /// Takes a leg out of its call, and ends the call if it cannot go on.
 pub(super) fn leave(cx: &mut Context, id: LegId, reason: LeaveReason) {
-    let Some((leg, call)) = cx.calls.leg_and_call(id) else { return };
+    let Some((leg, call)) = cx.calls.leg_and_call(id) else { return free_if_ended(cx, id) };
     if call.private().is_some() {
         return private::leave(cx, id, reason);
     }
@@ -148,8 +148,8 @@ fn needs_its_caller(call: &Call) -> bool {
 
 /// Whether nobody is in a call. One that a dispatcher has started waits for those who are still invited.
 fn is_deserted(call: &Call) -> bool {
-    let awaits_invitees = call.caller.client == ClientKey::OPERATOR && call.legs().len() > 0;
-    call.participants() == 0 && !awaits_invitees
+    let has_invitees = call.legs().len() > 0 || call.invitation_rounds > 0;
+    call.participants() == 0 && !(call.caller.client == ClientKey::OPERATOR && has_invitees)
 }
 
 /// Whether all that is left of a call here is its uplink.
@@ -165,5 +165,5 @@ fn is_below_minimum(cx: &Context, call: &Call, departure: Departure) -> bool {
         return false;
     }
     let (legs, fewest) = (call.legs().len(), call.policy.min_participants);
-    legs < fewest && legs + shared_trunks(cx, call) < fewest
+    legs < fewest && call.invitation_rounds == 0 && legs + shared_trunks(cx, call) < fewest
 }

@@ -3,7 +3,7 @@
 use super::journal::{note_attendance, note_call, note_leg, target_id};
 use super::publish::{call_spec, follow_right_of_way, publish_call, publish_leg};
 use super::state::{Call, Caller, Context, Leg};
-use super::teardown::end_call;
+use super::teardown::{end_call, vacate_ended_calls};
 use crate::effect::Effect;
 use crate::journal::EventKind;
 use crate::media::{MediaPolicy, NegotiatedMedia};
@@ -61,7 +61,10 @@ pub(super) fn caller_of(cx: &Context, request: &CallRequest, group: Option<Group
 
 /// Ends the calls that a plan has chosen to make room.
 pub(super) fn preempt(cx: &mut Context, calls: Vec<CallId>) {
-    calls.into_iter().for_each(|call| end_call(cx, call, ReleaseCause::Preempted));
+    if !calls.is_empty() {
+        calls.into_iter().for_each(|call| end_call(cx, call, ReleaseCause::Preempted));
+        vacate_ended_calls(cx);
+    }
 }
 
 /// Starts a call that has no legs yet, as planned.

@@ -14,6 +14,9 @@ use talkplane_directory::{ClientKey, GroupKey, UserKey};
 /// How long a call waits for its controlling system. One that takes longer does not hold up our own members.
 const UPLINK_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// The most users that a caller is told have not answered. More would not fit in a message.
+const MAX_ABSENTEES: usize = 150;
+
 /// What is to become of a call that is being set up.
 enum Verdict {
     Wait,
@@ -24,15 +27,17 @@ enum Verdict {
 /// Starts to wait for those who have just been invited to a new group call.
 pub(super) fn await_members(cx: &mut Context, id: CallId, group: GroupKey) {
     let call = &cx.calls[id];
+    // Those whose turn has yet to come are taken for invited, and `note_invitation` corrects that.
     let is_invited = |member: &ClientKey| {
         let client = cx.directory.serving_client(*member);
         let is_caller = member.user == call.caller.user || client == call.caller.client;
-        !is_caller && call.leg_of(client).is_some()
+        !is_caller && (call.invitation_rounds > 0 || call.leg_of(client).is_some())
     };
     let members = if call.invites() { cx.audience(group) } else { BTreeSet::new() };
     let invited: BTreeSet<_> = members.into_iter().filter(is_invited).map(|own| own.user).collect();
-    let awaited: BTreeSet<_> =
-        invited.iter().copied().filter(|&user| is_required(cx, call, user)).collect();
+    let required = cx.directory.required_members(group);
+    let awaited =
+        BTreeSet::from_iter(invited.iter().copied().filter(|&user| required.includes(user)));
     let awaits_uplink = cx.uplink(call).is_some_and(|leg| call.caller_leg != Some(leg));
 
     if awaits_uplink {
@@ -41,6 +46,17 @@ pub(super) fn await_members(cx: &mut Context, id: CallId, group: GroupKey) {
         cx.out.start(Timer::RequiredAnswer(id), call.policy.required_timeout);
     }
     cx.calls[id].setup = Some(Setup { invited, awaited, awaits_uplink, ..Setup::default() });
+}
+
+/// Notes that a member has had its turn to be invited. A call does not wait for one who was passed over.
+pub(super) fn note_invitation(cx: &mut Context, id: CallId, member: ClientKey) {
+    let Some(call) = cx.calls.get_mut(id) else { return };
+    let is_invited = call.has_user(cx.directory.serving_client(member).user);
+    if let Some(setup) = call.setup.as_mut().filter(|_| !is_invited) {
+        setup.invited.remove(&member.user);
+        setup.awaited.remove(&member.user);
+    }
+    review(cx, id);
 }
 
 /// Notes that a client has answered.
@@ -60,7 +76,7 @@ pub(super) fn note_absence(cx: &mut Context, id: CallId, client: ClientKey) {
 /// Stops waiting for anyone, because TNG1 has expired.
 pub(super) fn time_out(cx: &mut Context, id: CallId) {
     let Some(call) = cx.calls.get_mut(id) else { return };
-    if call.legs().len() == 0 {
+    if call.legs().len() == 0 && call.invitation_rounds == 0 {
         return end_call(cx, id, ReleaseCause::TooFew);
     }
     if let Some(setup) = &mut call.setup {
@@ -106,16 +122,16 @@ pub(super) fn accept(cx: &mut Context, leg: LegId, acceptance: Acceptance) {
 
 /// How many of a call's trunks may have more than one user behind them, and so count double.
 pub(super) fn shared_trunks(cx: &Context, call: &Call) -> usize {
-    let (Some(group), Some(_)) = (call.group(), cx.directory.partners().next()) else { return 0 };
-    let is_trunk = |&(client, leg): &(ClientKey, LegId)| {
-        !cx.directory.is_local(client)
-            && !cx.is_uplink(call, client)
-            && cx.calls[leg].media.is_some()
+    let Some(group) = call.group() else { return 0 };
+    let is_trunk = |&trunk: &ClientKey| {
+        let has_answered = call.leg_of(trunk).is_some_and(|leg| cx.calls[leg].media.is_some());
+        has_answered && !cx.is_uplink(call, trunk)
     };
-    let is_shared = |&(trunk, _): &(ClientKey, LegId)| {
+    let is_shared = |&trunk: &ClientKey| {
         cx.directory.is_temporary(group) || cx.members_behind(trunk, group).nth(1).is_some()
     };
-    call.legs().filter(is_trunk).filter(is_shared).count()
+    let trunks = cx.directory.partners().map(|(partner, _)| cx.directory.trunk_client(partner));
+    trunks.filter(is_trunk).filter(is_shared).count()
 }
 
 fn verdict(cx: &Context, call: &Call, setup: &Setup) -> Verdict {
@@ -124,7 +140,8 @@ fn verdict(cx: &Context, call: &Call, setup: &Setup) -> Verdict {
     let has_enough = call.participants() + behind_trunks >= needed;
     let expects_rosters =
         !setup.is_overdue && call.group().is_some_and(|group| cx.rosters.is_expected(group));
-    let is_hopeless = call.legs().len() + behind_trunks < needed && !expects_rosters;
+    let expects_more = expects_rosters || call.invitation_rounds > 0;
+    let is_hopeless = call.legs().len() + behind_trunks < needed && !expects_more;
 
     // An emergency or imminent peril call is not abandoned: with nobody there, it waits for late entrants.
     if !call.is_urgent() {
@@ -148,14 +165,14 @@ fn absentees(cx: &Context, call: &Call, setup: &Setup) -> Vec<UserKey> {
         let answerer = partner.map_or(user, |partner| cx.directory.trunk_client(partner).user);
         call.legs_of(answerer).all(|leg| cx.calls[leg].media.is_none())
     };
-    let mut absent = Vec::from_iter(setup.invited.iter().copied().filter(is_absent));
-    absent.sort_by_key(|&user| !is_required(cx, call, user));
-    absent
-}
-
-fn is_required(cx: &Context, call: &Call, user: UserKey) -> bool {
-    let membership = call.group().and_then(|group| cx.directory.membership(group, user));
-    membership.is_some_and(|membership| membership.required)
+    let Some(required) = call.group().map(|group| cx.directory.required_members(group)) else {
+        return Vec::new();
+    };
+    let invited = |are_required| {
+        let required = &required;
+        setup.invited.iter().copied().filter(move |&user| required.includes(user) == are_required)
+    };
+    invited(true).chain(invited(false)).filter(is_absent).take(MAX_ABSENTEES).collect()
 }
 
 /// Stops waiting for a client's user or, if it is a partner, for all of that partner's users.

@@ -120,7 +120,8 @@ fn queue<'a>(
     waiting(id).filter_map(move |leg| behind.get_mut(leg).map_or(Some(leg), Iterator::next))
 }
 
-fn leg_status(cx: &Context, id: LegId) -> Option<LegStatus> {
+/// A leg's status, unless it is only invited.
+pub(super) fn leg_status(cx: &Context, id: LegId) -> Option<LegStatus> {
     let (leg, call) = cx.calls.leg_and_call(id)?;
     let media = leg.media?;
     let quality = leg.heard.map(|(_, quality)| quality).unwrap_or_default();

@@ -2,13 +2,16 @@
 
 use super::journal::{note_attendance, note_end, note_leg, target_id};
 use super::publish::{follow_right_of_way, tell_session};
+use super::slices;
 use super::state::Context;
 use crate::effect::Effect;
 use crate::journal::EventKind;
 use crate::outbox::Timer;
+use crate::placement::Rank;
 use crate::refusal::{Refusal, ReleaseCause};
 use std::time::Duration;
 use talkplane_dataplane::table::{CallId, Change, LegId};
+use talkplane_directory::ClientKey;
 
 /// Takes a leg out of a call that goes on. Its client is told the `cause`, unless it left by itself.
 pub(super) fn drop_leg(cx: &mut Context, id: LegId, cause: Option<ReleaseCause>) {
@@ -24,27 +27,63 @@ pub(super) fn drop_leg(cx: &mut Context, id: LegId, cause: Option<ReleaseCause>)
     free_leg(cx, id, cause);
 }
 
-/// Ends a call for everyone, if it runs.
+/// Ends a call for everyone, if it runs. Its voice stops at once, and a large one's legs are freed in slices.
 pub(super) fn end_call(cx: &mut Context, id: CallId, cause: ReleaseCause) {
     let Some(call) = cx.calls.get(id) else { return };
     tracing::info!(call = id.0, group = %target_id(cx, call), "a call ended: {}", cause.text());
-    let legs = call.leg_ids();
+    let (legs, group) = (call.leg_ids(), call.group());
     for timer in [Timer::RequiredAnswer, Timer::CallDuration, Timer::BroadcastEnd, Timer::Migration]
     {
         cx.out.stop(timer(id));
     }
     cx.placement.close(id, &mut cx.out);
-    legs.into_iter().for_each(|leg| free_leg(cx, leg, Some(cause)));
-    cx.placement.remove_call(id);
-    let Some(call) = cx.calls.remove(id) else { return };
-    note_end(cx, id, &call, cause);
+    cx.placement.set_rank(Rank::ended(id));
+    cx.calls.end(id, cause);
+    note_end(cx, id, cause);
+    let last = legs.last().copied();
+    if last.is_none() {
+        forget_call(cx, id);
+    }
+    slices::for_each(cx, None, legs, move |cx, leg| {
+        free_if_ended(cx, leg);
+        if Some(leg) == last {
+            forget_call(cx, id);
+        }
+    });
 
     // An ad hoc group's priority ends with its call. Its alerts stay, and keep the group.
-    if let Some(group) = call.group().filter(|&group| cx.directory.group(group).is_ad_hoc()) {
+    if let Some(group) = group.filter(|&group| cx.directory.group(group).is_ad_hoc()) {
         cx.emergencies.end(group);
         cx.out.stop(Timer::EmergencyDuration(group));
         cx.out.start(Timer::AdHocIdle(group), Duration::ZERO);
     }
+}
+
+/// Frees a leg ahead of its turn, if its call has ended.
+pub(super) fn free_if_ended(cx: &mut Context, id: LegId) {
+    if let Some(cause) = cx.calls.cause_of_end(id) {
+        free_leg(cx, id, Some(cause));
+    }
+}
+
+/// Frees a client's legs in calls that have ended, before it has a new one.
+pub(crate) fn free_ended_legs(cx: &mut Context, client: ClientKey) {
+    cx.calls.ended_legs_of(client).into_iter().for_each(|leg| free_if_ended(cx, leg));
+}
+
+/// Frees at once the seats that calls which have ended still have. Their clients are told in their turn.
+pub(crate) fn vacate_ended_calls(cx: &mut Context) {
+    for id in Vec::from_iter(cx.calls.ended().filter(|&id| cx.placement.is_placed(id))) {
+        for (_, leg) in cx.calls[id].legs() {
+            cx.placement.unseat(id, leg, &mut cx.out);
+        }
+        cx.placement.remove_call(id);
+    }
+}
+
+fn forget_call(cx: &mut Context, id: CallId) {
+    cx.placement.remove_call(id);
+    cx.calls.remove(id);
 }
 
 /// Frees what a leg holds, once its worker is rid of it.
@@ -57,7 +96,9 @@ fn free_leg(cx: &mut Context, id: LegId, cause: Option<ReleaseCause>) {
     } else {
         cx.out.effect(Effect::Release(id, cause.map_or(Refusal::Superseded, Refusal::Ended)));
     }
-    cx.placement.unseat(leg.call, id, &mut cx.out);
+    if cx.placement.is_placed(leg.call) {
+        cx.placement.unseat(leg.call, id, &mut cx.out);
+    }
     if leg.media.is_some() {
         follow_right_of_way(cx, leg.call, leg.client);
     }

@@ -4,8 +4,8 @@ use super::emergency::{cause_of, correction};
 use super::journal::{is_public, target_id};
 use super::publish::declared_priority;
 use super::release::check_manager;
-use super::state::{Availability, Call, Context, Leg, SessionType, Target};
-use super::status::{CallStatus, call_status};
+use super::state::{Availability, Call, Context, Leg, SessionType, Target, Urgency};
+use super::status::{CallStatus, LegStatus, call_status, leg_status};
 use super::{ad_hoc, group_call, private, regroup};
 use crate::indicators::Indicators;
 use crate::media::{MediaPolicy, NegotiatedMedia, NodeId};
@@ -20,6 +20,9 @@ use talkplane_dataplane::table::{CallId, LegId, Ssrc, Tier};
 use talkplane_directory::{
     ClientKey, GroupKey, GroupService, Id, PartnerKey, Position, Service, UserKey,
 };
+
+/// How many of a user's legs are looked at to tell whether an emergency waits for it.
+const NEWEST_LEGS: usize = 16;
 
 /// What every message about a call says of it.
 #[derive(Clone, Copy, Debug)]
@@ -193,7 +196,8 @@ impl View<'_> {
 
     /// Whether a user may start an ad hoc call or alert of this priority.
     pub fn check_ad_hoc_initiator(self, user: UserKey, priority: Tier) -> Result<(), Refusal> {
-        ad_hoc::check_initiator(self.0, user, priority)
+        ad_hoc::check_initiator(self.0, user, priority)?;
+        ad_hoc::check_room(self.0, priority)
     }
 
     /// Whether a user may change an ad hoc call's participants.
@@ -251,7 +255,7 @@ impl<'a> View<'a> {
     }
 
     /// The running calls that pass a test of whom they are for, oldest first.
-    pub fn call_ids(self, is_wanted: impl Fn(&Id) -> bool) -> BTreeSet<CallId> {
+    pub fn call_ids(self, is_wanted: impl Fn(&Id) -> bool) -> Vec<CallId> {
         let calls = self.0.calls.iter().filter(|(_, call)| is_wanted(target_id(self.0, call)));
         calls.map(|(id, _)| id).collect()
     }
@@ -261,9 +265,28 @@ impl<'a> View<'a> {
         call_status(self.0, id, most_legs)
     }
 
-    /// The users who are in a call, or invited to it.
-    pub fn users_in(self, id: CallId) -> impl Iterator<Item = UserKey> + use<'a> {
-        self.0.calls.get(id).into_iter().flat_map(Call::legs).map(|(client, _)| client.user)
+    /// A call's legs from this client's on, each with its status unless it is only invited.
+    pub fn leg_statuses(
+        self,
+        id: CallId,
+        first: ClientKey,
+    ) -> impl Iterator<Item = (ClientKey, Option<LegStatus>)> + use<'a> {
+        let legs = self.0.calls.get(id).into_iter().flat_map(move |call| call.legs_from(first));
+        legs.map(move |(client, leg)| (client, leg_status(self.0, leg)))
+    }
+
+    /// The users whom the others in a call may know to be in it, in order, beginning with `first` if that is given.
+    pub fn attendees(
+        self,
+        id: CallId,
+        first: Option<UserKey>,
+    ) -> impl Iterator<Item = UserKey> + use<'a> {
+        let (cx, mut last) = (self.0, None);
+        let first = first.map_or(ClientKey::OPERATOR, |user| *ClientKey::all_of(user).start());
+        let legs = cx.calls.get(id).into_iter().flat_map(move |call| call.legs_from(first));
+        let users =
+            legs.filter(|&(_, leg)| is_public(cx, &cx.calls[leg])).map(|(client, _)| client.user);
+        users.filter(move |&user| last.replace(user) != Some(user))
     }
 
     pub fn attendee(self, id: CallId, user: UserKey) -> Attendee {
@@ -278,6 +301,14 @@ impl<'a> View<'a> {
     /// A client's legs and pre-established sessions.
     pub fn sessions_of(self, client: ClientKey) -> Vec<LegId> {
         self.0.calls.legs_of_client(client).chain(self.0.sessions.of(client)).collect()
+    }
+
+    /// Whether the caller of an emergency or imminent peril call waits for a user's answer.
+    pub fn is_urgently_awaited(self, user: UserKey) -> bool {
+        // A partner has a leg in many calls, and one that is being set up is among the newest.
+        let newest = self.0.calls.legs_of_user(user).rev().take(NEWEST_LEGS);
+        let mut legs = newest.filter_map(|leg| self.0.calls.leg_and_call(leg));
+        legs.any(|(leg, call)| leg.media.is_none() && call.is_urgent() && call.setup.is_some())
     }
 
     /// The session that carries a leg.
@@ -427,6 +458,21 @@ impl<'a> View<'a> {
     /// How many calls there are, and how many legs.
     pub fn size(self) -> (usize, usize) {
         self.0.calls.size()
+    }
+
+    /// Whether work of this urgency waits.
+    pub fn has_backlog(self, urgency: Urgency) -> bool {
+        self.0.backlog.has_ready(urgency)
+    }
+
+    /// The user on whose account the present work goes.
+    pub fn payer(self) -> Option<UserKey> {
+        self.0.backlog.payer()
+    }
+
+    /// How many steps of the backlog a user's requests have left.
+    pub fn steps_owed_by(self, user: UserKey) -> usize {
+        self.0.backlog.owed_by(user)
     }
 
     /// How many timers run.

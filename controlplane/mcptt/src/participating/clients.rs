@@ -152,11 +152,6 @@ impl Clients {
         self.all.get(&key).into_iter().flat_map(|client| &client.remote_groups)
     }
 
-    /// The groups that anyone is affiliated to.
-    pub(crate) fn affiliated_groups(&self) -> impl Iterator<Item = GroupKey> {
-        self.by_group.keys().copied()
-    }
-
     /// The clients that are affiliated to this very group.
     pub(crate) fn affiliated_to(
         &self,
@@ -183,8 +178,16 @@ impl Clients {
 
     /// Every client that is affiliated to a group, or to one below it.
     pub(crate) fn audience(&self, group: GroupKey, directory: &Directory) -> BTreeSet<ClientKey> {
-        let groups = directory.with_subgroups(group).into_iter();
-        groups.flat_map(|group| self.affiliated_to(group)).collect()
+        self.members(group, directory).collect()
+    }
+
+    /// The same clients one by one, for a search that may end early. One that is in several subgroups is repeated.
+    pub(crate) fn members(
+        &self,
+        group: GroupKey,
+        directory: &Directory,
+    ) -> impl Iterator<Item = ClientKey> + use<'_> {
+        directory.with_subgroups(group).into_iter().flat_map(|group| self.affiliated_to(group))
     }
 
     /// A client's groups, regroups included. False marks one that a partner has yet to confirm.

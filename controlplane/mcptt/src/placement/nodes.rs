@@ -47,13 +47,19 @@ impl Capacity {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank {
     pub(super) priority: Tier,
-    importance: u8,
+    /// `None` for a call that has ended, and still has seats.
+    importance: Option<u8>,
     age: Reverse<CallId>,
 }
 
 impl Rank {
     pub(crate) fn new(call: CallId, priority: Tier, importance: u8) -> Self {
-        Self { priority, importance, age: Reverse(call) }
+        Self { priority, importance: Some(importance), age: Reverse(call) }
+    }
+
+    /// The place of a call that has ended, which is before every running one.
+    pub(crate) fn ended(call: CallId) -> Self {
+        Self { priority: Tier::Normal, importance: None, age: Reverse(call) }
     }
 
     pub(super) fn call(self) -> CallId {

@@ -158,6 +158,11 @@ impl Placement {
         }
     }
 
+    /// Whether a call has a root.
+    pub(crate) fn is_placed(&self, call: CallId) -> bool {
+        self.cascades.contains_key(&call)
+    }
+
     /// Changes a call's place in the order of pre-emption.
     pub(crate) fn set_rank(&mut self, rank: Rank) {
         let cascade = self.cascade_mut(rank.call());

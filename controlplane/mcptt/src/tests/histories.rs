@@ -164,6 +164,7 @@ impl Rig {
             let change = [(name, stays.then_some(definition))].into();
             let Ok(plan) = catalog.plan(change, Source::Request(&|_| None)) else { return };
             let (edits, ad_hoc) = catalog.adopt(plan);
+            while !edits.iter().all(|edit| system.prepare(edit)) {}
             system.reconfigure(&edits, ad_hoc);
         }
     }
@@ -283,6 +284,7 @@ impl Rig {
         (0..2).for_each(|partner| self.system.partner_down(PartnerKey(partner), true));
         (0..2 * USERS)
             .for_each(|index| self.system.sign_out(self.client(index / 2, index as u64 % 2)));
+        while self.system.work(Urgency::Urgent) || self.system.work(Urgency::Routine) {}
         self.wait(0);
         assert!(self.system.0.ad_hoc.holds_nothing(), "seed {seed}");
         assert!(
@@ -312,7 +314,9 @@ impl Rig {
             );
             let belongs =
                 |client| !cx.directory.is_local(client) || cx.is_affiliated(client, group);
-            assert!(call.legs().all(|(client, _)| belongs(client)));
+            let is_following =
+                [Urgency::Urgent, Urgency::Routine].map(|own| cx.backlog.has_ready(own));
+            assert!(is_following.contains(&true) || call.legs().all(|(client, _)| belongs(client)));
         }
     }
 }
@@ -323,6 +327,7 @@ fn any_history_of_requests_keeps_one_consistent_state_and_leaves_nothing_behind(
     for seed in 0..600 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut rig = Rig::new(rng.usize(1..6), rng.usize(3..20));
+        rig.slice_finely(seed);
         let mut catalog = Catalog::new(rig.system.directory());
         for _ in 0..400 {
             if seed >= 400 && rng.u8(..12) == 0 {
@@ -330,6 +335,7 @@ fn any_history_of_requests_keeps_one_consistent_state_and_leaves_nothing_behind(
                 rig.effects();
             }
             admitted += usize::from(rig.stir(&mut rng));
+            rig.work_a_little(&mut rng);
             rig.system.advance(rig.system.0.out.now());
             for (_, call) in rig.system.0.calls.iter() {
                 let Some(group) = call.group() else { continue };

@@ -167,6 +167,20 @@ impl Rig {
         self.effects()
     }
 
+    /// Leaves all but the first member of each group's work in the backlog, in one history in three.
+    fn slice_finely(&mut self, seed: u64) {
+        if seed.is_multiple_of(3) {
+            self.system.0.backlog.set_slice(1);
+        }
+    }
+
+    /// Does some of the backlog, or none.
+    fn work_a_little(&mut self, rng: &mut fastrand::Rng) {
+        for _ in 0..rng.usize(..3) {
+            self.system.work(if rng.bool() { Urgency::Urgent } else { Urgency::Routine });
+        }
+    }
+
     /// Checks every command as the data plane would, and that no two legs can be mistaken for each other.
     fn effects(&mut self) -> Vec<Effect> {
         let mut effects: Vec<_> = std::iter::from_fn(|| self.system.next_effect()).collect();

@@ -69,6 +69,7 @@ impl Rig {
 
     /// A node that is in touch has exactly what it should, so reconciling it changes nothing.
     fn assert_in_step(&mut self, node: NodeId, seed: u64) {
+        controlling::teardown::vacate_ended_calls(&mut self.system.0);
         let (before, migrating) = (self.holdings(node), self.system.0.placement.migrating());
         self.system.reconcile(node, &before, &BTreeSet::new());
         self.effects();
@@ -119,12 +120,14 @@ fn nodes_stay_in_step_through_any_history_and_nothing_is_left_behind() {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut rig = Rig::spreading(rng.usize(2..6), rng.usize(4..20), Some(rng.usize(1..4)));
         rig.add_node(NodeId(1));
+        rig.slice_finely(seed);
         for _ in 0..400 {
             if rng.u8(..4) == 0 {
                 rig.stir_nodes(&mut rng)
             } else {
                 _ = rig.stir(&mut rng)
             }
+            rig.work_a_little(&mut rng);
             rig.system.advance(rig.system.0.out.now());
             rig.effects();
             rig.assert_consistent();

@@ -6,6 +6,7 @@ use super::{answers, liveness};
 use crate::bodies::{call_info, info_part, list_part, state_indicators};
 use crate::names::id_of;
 use crate::outbound::{self, for_mcptt, request_to};
+use crate::quota;
 use crate::rejection::Rejection;
 use crate::sdp;
 use crate::state::{Context, Exchange, OfferAnswer, Purpose, Reoffer, Session, SessionTimer};
@@ -37,6 +38,7 @@ pub(crate) fn progressed(cx: &mut Context, id: LegId, response: &Message) {
 
 /// Takes the final response to one of our INVITEs.
 pub(crate) fn finished(cx: &mut Context, id: LegId, sent: Outgoing, response: &Message) {
+    quota::hold_response(cx, id, sent, response);
     let Some(session) = cx.sessions.get_mut(id) else { return };
     let Some((offer, first_flow)) = session.offer_answer.invite_finished() else { return };
     match (response.status(), first_flow) {
@@ -89,8 +91,7 @@ fn send_invite(
         let request = for_mcptt(request).with("Supported", "timer, tdialog, norefersub");
         request.with_parts([offer].into_iter().chain(bodies_of(cx, invitation)))
     };
-    let partner = cx.directory().partner_behind(client);
-    let invite = outbound::send(cx, flow, request, Purpose::Invite(id), partner);
+    let invite = outbound::send(cx, flow, request, Purpose::Invite(id), client);
     if invitation.call.session_type.group().is_none() {
         cx.transactions.watch_progress(invite);
     }

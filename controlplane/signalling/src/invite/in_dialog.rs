@@ -7,6 +7,7 @@ use super::success::{prepare_correction, success};
 use crate::auth::check_in_dialog;
 use crate::bodies::{indicators_in, leave_reason_in, list_part, participants_in, position_in};
 use crate::mbms;
+use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::sdp::{self, Negotiation, description_in};
@@ -22,10 +23,15 @@ use talkplane_sip::{Message, header};
 /// Handles a BYE, INFO, re-INVITE or UPDATE.
 pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
     let id = session_of(cx, request)?;
+    quota::hold_session(cx, id, &request.message);
     match request.message.method() {
         "BYE" => {
             cx.sessions.remove(id);
             cx.system.leave(id, leave_reason_in(&request.message));
+            if request.receipt().is_shed {
+                cx.transactions.respond_statelessly(request, request.message.response(200));
+                return Ok(());
+            }
         }
         // Some clients send it to see that the session is alive.
         "INFO" => cx.sessions.dialog_mut(id).into_iter().for_each(|dialog| dialog.accept(request)),

@@ -3,9 +3,10 @@
 use super::in_dialog::session_of;
 use super::private::{self, Addressing};
 use super::server::{call_request, request_group_call, request_private_call};
-use crate::auth::sender;
+use crate::auth::{identify, sender};
 use crate::bodies::{indicators_in, leave_reason_in, position_in};
 use crate::names::parse_uri;
+use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::sdp::description_in;
@@ -65,6 +66,7 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
         }
         _ => return Err(Rejection::new(403, "100 only INVITE and BYE can be referred to")),
     }
+    quota::hold_session(cx, id, message);
     if message.tag("To").is_some() {
         cx.sessions.dialog_mut(id).into_iter().for_each(|dialog| dialog.accept(request));
     }
@@ -117,7 +119,8 @@ fn session_referred_to(cx: &mut Context, request: &Request) -> Result<LegId, Rej
     if request.message.tag("To").is_some() {
         return session_of(cx, request);
     }
-    let user = sender(cx, request, None)?.user;
+    let user = identify(cx, request)?;
+    sender(cx, request, user, None)?;
     let missing = || Rejection::new(400, "the Target-Dialog header is missing");
     let reference = request.message.header("Target-Dialog").ok_or_else(missing)?;
     // Clients differ on whose tag is the local one.

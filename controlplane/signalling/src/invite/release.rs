@@ -1,5 +1,6 @@
 //! Ending a session that the procedures have released, in whichever way its exchange allows.
 
+use crate::quota;
 use crate::state::{Context, Exchange, Purpose};
 use talkplane_dataplane::table::LegId;
 use talkplane_mcptt::{Refusal, ReleaseCause};
@@ -43,11 +44,8 @@ pub(super) fn send_bye(cx: &mut Context, id: LegId) {
         session.release == Some(Refusal::Ended(ReleaseCause::NotSelected)) && !session.is_plain;
     let info = has_lost
         .then(|| Info::with(|info| info.release_reason = Some(Info::NOT_SELECTED.into())).part());
-    cx.transactions.send(
-        dialog.flow,
-        bye.with_each("Reason", reason).with_parts(info),
-        Purpose::Bye,
-    );
+    let bye = bye.with_each("Reason", reason).with_parts(info);
+    quota::send(cx, dialog.flow, bye, Purpose::Bye, session.client.user);
 }
 
 /// The Reason header (RFC 3326). Its 503 tells a partner that this was our failure, and not our decision.

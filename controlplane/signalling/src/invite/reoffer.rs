@@ -2,22 +2,28 @@
 
 use crate::bodies::{call_info, info_part, state_event};
 use crate::outbound::ALLOW;
+use crate::quota;
 use crate::sdp;
 use crate::settings::Settings;
 use crate::state::{Context, Purpose, Reoffer, SessionTimer};
-use talkplane_dataplane::table::LegId;
+use talkplane_dataplane::table::{LegId, Tier};
 use talkplane_directory::ClientKey;
 use talkplane_mcptt::LeaveReason;
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::Body;
 use talkplane_sip::{Flow, Message};
 
-/// Offers a session again as soon as SIP allows.
+/// Offers a session again as soon as SIP allows, or in its turn if many are offered at once.
 pub(crate) fn request(cx: &mut Context, id: LegId, offer: Reoffer) {
-    if let Some(session) = cx.sessions.get_mut(id) {
-        session.offer_answer.request_offer(offer);
-        catch_up(cx, id);
-    }
+    let Some(session) = cx.sessions.get_mut(id) else { return };
+    session.offer_answer.request_offer(offer);
+    if cx.sessions.take_turn_to_offer() { catch_up(cx, id) } else { postpone(cx, id) }
+}
+
+/// Has a session's offer sent in its turn. Those of emergency and imminent peril calls come first.
+pub(crate) fn postpone(cx: &mut Context, id: LegId) {
+    let is_urgent = cx.view().call_in(id).is_some_and(|call| call.priority > Tier::Normal);
+    cx.sessions.postpone_offer(id, is_urgent);
 }
 
 /// Tells a participant news of its call in a new offer, unless it is a phone.
@@ -49,16 +55,18 @@ pub(crate) fn time_out(cx: &mut Context, id: LegId) {
 }
 
 /// Sends the INFO and the re-INVITE that have been waiting for an exchange to finish.
-pub(super) fn catch_up(cx: &mut Context, id: LegId) {
+pub(crate) fn catch_up(cx: &mut Context, id: LegId) {
     let Some(session) = cx.sessions.get_mut(id) else { return };
     let may_send = session.release.is_none() && !session.offer_answer.awaits_ack();
     let Some(dialog) = session.dialog.as_mut().filter(|_| may_send) else { return };
+    let is_offer_due = session.offer_answer.due().is_some();
     if let Some(info) = session.follow_up.take().filter(|_| !session.is_plain) {
         let request = dialog.request("INFO").with("Info-Package", "g.3gpp.mcptt-info");
         let request = request.with("Content-Disposition", "Info-Package").with_parts([info.part()]);
-        cx.transactions.send(dialog.flow, request, Purpose::Unheeded);
+        let (flow, user) = (dialog.flow, session.client.user);
+        quota::send(cx, flow, request, Purpose::Unheeded, user);
     }
-    if session.offer_answer.due().is_some() {
+    if is_offer_due {
         send_reinvite(cx, id);
     }
 }
@@ -90,7 +98,7 @@ fn send_reinvite(cx: &mut Context, id: LegId) -> Option<()> {
             .with("Supported", "timer")
             .with_each("Resource-Priority", priority)
             .with_parts([description].into_iter().chain(news.into_iter().flatten()));
-    cx.transactions.send(flow, request, Purpose::Invite(id));
+    quota::send(cx, flow, request, Purpose::Invite(id), client.user);
     Some(())
 }
 

@@ -6,9 +6,10 @@ use super::liveness;
 use super::private::{self, Addressing};
 use super::reoffer::catch_up;
 use super::success::{prepare_correction, success};
-use crate::auth::sender;
+use crate::auth::{identify, sender};
 use crate::bodies::{answer_mode_in, importance_in, indicators_in, position_in};
 use crate::names::{find_group, id_of, parse_optional_id, parse_uri};
+use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::sdp::{self, Negotiation, description_in, provisional_media};
@@ -23,9 +24,6 @@ use talkplane_mcptt::{
 use talkplane_sip::mcptt::{Info, PRE_ESTABLISHED};
 use talkplane_sip::sdp::{Description, KeyManagement};
 use talkplane_sip::{Message, Uri, random_token};
-
-/// The most users that an INFO names as not having answered. More would not fit in a message.
-const MAX_ABSENTEES: usize = 150;
 
 /// An INVITE whose offer and timer have been read, and which the procedures have yet to admit.
 pub(super) struct Applicant {
@@ -81,6 +79,7 @@ impl Applicant {
             session.asked = indicators_in(info, cx.directory()).unwrap_or_default();
         }
         cx.sessions.insert(id, session);
+        quota::hold_session(cx, id, &request.message);
         liveness::watch(cx, id);
         if cx.view().is_waiting(id) {
             cx.transactions.respond(request, request.message.response(100));
@@ -90,8 +89,9 @@ impl Applicant {
 
 /// Handles a client's INVITE outside any dialog.
 pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
+    let user = identify(cx, request)?;
     let (message, info) = (&request.message, Info::of(&request.message)?);
-    let client = sender(cx, request, info.client_id.as_deref())?;
+    let client = sender(cx, request, user, info.client_id.as_deref())?;
     if parse_uri("the Request-URI", message.uri())?.user == PRE_ESTABLISHED {
         return pre_establish(cx, request, &info, client);
     }
@@ -169,8 +169,7 @@ pub(crate) fn accept(cx: &mut Context, id: LegId, acceptance: &Acceptance) {
         cx.view().call_in(id).is_some_and(|call| call.session_type == SessionType::FirstToAnswer);
     let Some(session) = cx.sessions.get_mut(id) else { return };
     if let Acceptance::Without(absent) = acceptance {
-        let absent =
-            absent.iter().take(MAX_ABSENTEES).map(|&user| id_of(cx.system.directory(), user));
+        let absent = absent.iter().map(|&user| id_of(cx.system.directory(), user));
         session.follow_up.get_or_insert_default().unacknowledged = absent.collect();
     }
     let mut ours =
@@ -240,6 +239,7 @@ pub(super) fn request_group_call(
         Uri::parse(message.uri()).is_ok_and(|uri| find_group(cx.directory(), &uri) == Some(group));
     let model = model_in(info)?.filter(|&model| !is_dialled || model != Model::Prearranged);
     let broadcast = info.broadcast == Some(true);
+    cx.system.free_ended_legs(call.client);
     let id = cx.system.call_group(&GroupCallRequest { call, group, model, broadcast })?;
     if let GroupTarget::NewAdHoc(group) = target {
         cx.system.share_ad_hoc(group);
@@ -259,6 +259,7 @@ pub(super) fn request_private_call(
     check_resource_priority(cx, message, call.indicators.priority())?;
     call.answer_mode = private::answer_mode(message, info);
     let pck_message = key.and_then(KeyManagement::mikey);
+    cx.system.free_ended_legs(call.client);
     Ok(cx.system.call_private(&PrivateCallRequest {
         call,
         callees,

@@ -33,7 +33,13 @@ pub(crate) fn ask(cx: &mut Context, partner: PartnerKey, request: PartnerRequest
     } else {
         for_mcptt(message)
     };
-    outbound::send(cx, flow, message.with_parts(parts), purpose, Some(partner));
+    outbound::send(
+        cx,
+        flow,
+        message.with_parts(parts),
+        purpose,
+        cx.directory().trunk_client(partner),
+    );
 }
 
 /// Takes a partner's final response.

@@ -56,21 +56,25 @@ pub(crate) fn meet_challenge(
 }
 
 /// Sends the keep-alives that are due, and gives up on partners that have not answered theirs.
-pub(crate) fn probe_all(cx: &mut Context) {
+///
+/// False if none was due.
+pub(crate) fn probe_all(cx: &mut Context) -> bool {
+    let mut was_due = false;
     for partner in keys(cx) {
         let interval = cx.directory().partner(partner).keep_alive();
         if !cx.links.take_probe(partner, interval, cx.now) {
             continue;
         }
+        was_due = true;
         if cx.links.is_silent(partner, interval, cx.now) && cx.view().is_up(partner) {
             give_up(cx, partner);
         }
-        if let Some((flow, request)) =
-            own_request_to(cx, "OPTIONS", cx.directory().trunk_client(partner))
-        {
-            outbound::send(cx, flow, request, Purpose::PartnerProbe(partner), Some(partner));
+        let trunk = cx.directory().trunk_client(partner);
+        if let Some((flow, request)) = own_request_to(cx, "OPTIONS", trunk) {
+            outbound::send(cx, flow, request, Purpose::PartnerProbe(partner), trunk);
         }
     }
+    was_due
 }
 
 pub(crate) fn probe_answered(cx: &mut Context, partner: PartnerKey, response: &Message) {

@@ -7,6 +7,7 @@ use crate::invite::private::{Addressing, is_private};
 use crate::invite::server::{call_group, call_private};
 use crate::message::{call_back, call_back_in, regroup, signal};
 use crate::names::{id_of, parse_id, parse_optional_id, uri_in};
+use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::state::Context;
@@ -32,12 +33,13 @@ pub(crate) fn handle(cx: &mut Context, request: &Request, domain: &str) -> Resul
         || Rejection::new(403, "100 no partner of this system has that domain and address");
     let partner = cx.directory().find_partner(domain).filter(is_there).ok_or_else(unknown)?;
     check_certificate(cx.directory(), request, partner)?;
-    authenticate(cx, request, Some(cx.directory().trunk_client(partner).user))?;
+    let trunk_user = authenticate(cx, request, Some(cx.directory().trunk_client(partner).user))?;
     let message = &request.message;
     hear_from(cx, partner, message);
     if cx.view().is_clustered() {
         follow(cx, partner, request.flow);
     }
+    quota::admit(cx, request, trunk_user)?;
     let info = Info::of(message)?;
     let parts = match message.method() {
         "OPTIONS" => Vec::new(),

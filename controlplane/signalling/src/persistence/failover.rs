@@ -1,21 +1,20 @@
 //! What one control node of a cluster needs to carry on with another's calls and clients.
 
 use super::records::{json, numbered, parsed};
-use crate::invite::{liveness, reoffer};
+use crate::invite::liveness;
 use crate::state::{
-    Context, Exchange, OfferAnswer, Purpose, Reoffer, Session, SessionTimer, SubscriptionId, Topic,
+    Context, Exchange, OfferAnswer, Purpose, Session, SessionTimer, SubscriptionId, Topic,
 };
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeSet, HashMap};
 use std::hash::BuildHasher;
-use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 use talkplane_dataplane::table::{CallId, Change, Command, LegId};
 use talkplane_directory::Id;
 use talkplane_mcptt::stored::{SavedClientKey, SavedMedia};
 use talkplane_mcptt::{Clocks, Effect, NodeId};
+use talkplane_sip::Dialog;
 use talkplane_sip::sdp::Description;
-use talkplane_sip::{Dialog, Flow, Protocol};
 use talkplane_store::{Record, Table};
 
 /// The ID of the record that holds the ceiling of IDs.
@@ -162,43 +161,6 @@ pub(super) fn restore_calls(cx: &mut Context, records: &[Record], clocks: Clocks
     }
 }
 
-/// Has clients whose control node has gone reached through another.
-///
-/// `successor` names that node's address, for a flow that needs one.
-pub(crate) fn rehome(cx: &mut Context, successor: impl Fn(Flow) -> Option<SocketAddr>) {
-    for client in Vec::from_iter(cx.registrar.clients()) {
-        let flow = cx.registrar.binding(client).map(|binding| binding.flow);
-        if let Some(local) = flow.filter(|_| cx.directory().is_local(client)).and_then(&successor) {
-            cx.registrar.edit(client, |binding| binding.flow.local = local);
-        }
-        for id in cx.subscriptions.of(client) {
-            if let Some(flow) = cx.subscriptions.get(id).map(|own| &mut own.dialog.flow) {
-                flow.local = successor(*flow).unwrap_or(flow.local);
-            }
-        }
-        for id in cx.view().sessions_of(client) {
-            if let Some(local) = cx.sessions.dialog(id).and_then(|dialog| successor(dialog.flow)) {
-                rehome_session(cx, id, local);
-            }
-        }
-    }
-}
-
-/// Moves a dialog to another node, whose Contact tells the client where its own requests are to go.
-fn rehome_session(cx: &mut Context, id: LegId, local: SocketAddr) {
-    let Some(Session { dialog: Some(dialog), offer_answer, .. }) = cx.sessions.get_mut(id) else {
-        return;
-    };
-    dialog.flow.local = local;
-    // Over TLS only the client can connect.
-    if dialog.flow.protocol != Protocol::Tls
-        && offer_answer.due().is_none()
-        && !offer_answer.is_inviting()
-    {
-        reoffer::request(cx, id, Reoffer { is_optional: true, ..Reoffer::default() });
-    }
-}
-
 fn saved_session(cx: &Context, id: LegId) -> Option<SavedSession> {
     let session = cx.sessions.get(id).filter(|session| session.release.is_none())?;
     let (dialog, (description, version)) =
@@ -275,7 +237,8 @@ fn restore_subscription(
         SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(saved.expires.checked_mul(60)?))?;
     let expires = clocks.0.checked_add(expires.duration_since(clocks.1).ok()?)?;
     let subscriber = cx.system.snapshots().find_client(&saved.subscriber)?;
-    cx.subscriptions.insert(id, saved.dialog, subscriber, topic, saved.event);
+    let charge = cx.quotas.meter(subscriber.user).charge(0);
+    cx.subscriptions.insert(id, saved.dialog, (subscriber, charge), topic, saved.event);
     cx.subscriptions.set_expiry(id, expires);
     cx.subscriptions.get(id).map(|subscription| subscription.version = saved.version)
 }

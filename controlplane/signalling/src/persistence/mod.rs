@@ -2,9 +2,11 @@
 
 mod failover;
 mod records;
+mod rehoming;
 mod users;
 
-pub(crate) use failover::rehome;
+pub(crate) use rehoming::Rehoming;
+pub use rehoming::Successor;
 
 use crate::state::Context;
 use failover::Ledger;

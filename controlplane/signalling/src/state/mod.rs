@@ -4,6 +4,8 @@ mod deferred;
 mod links;
 mod nonces;
 mod offer_answer;
+mod pacer;
+mod quotas;
 mod registrar;
 mod session_timer;
 mod sessions;
@@ -14,16 +16,17 @@ pub(crate) use deferred::Deferred;
 pub use deferred::Verdict;
 pub(crate) use links::Epoch;
 pub(crate) use offer_answer::{Exchange, OfferAnswer, Reoffer};
-pub(crate) use registrar::Binding;
+pub(crate) use pacer::Pacer;
+pub(crate) use registrar::{Binding, Source};
 pub(crate) use session_timer::SessionTimer;
 pub(crate) use sessions::Session;
-pub(crate) use subscriptions::{SubscriptionId, Topic};
-pub(crate) use transactions::Purpose;
+pub(crate) use subscriptions::{Echo, SubscriptionId, Topic};
+pub(crate) use transactions::{Purpose, STEP_BYTES, Transactions};
 pub use transactions::{StoreWait, Transmit};
 
 use crate::settings::Settings;
 use std::time::Instant;
-use talkplane_directory::Directory;
+use talkplane_directory::{Directory, UserKey};
 use talkplane_mcptt::{System, View};
 
 /// Every part that a handler works with. Each keeps its fields to itself.
@@ -31,7 +34,8 @@ pub(crate) struct Context {
     pub(crate) settings: Settings,
     pub(crate) now: Instant,
     pub(crate) system: System,
-    pub(crate) transactions: transactions::Transactions,
+    pub(crate) transactions: Transactions,
+    pub(crate) quotas: quotas::Quotas,
     pub(crate) nonces: nonces::Nonces,
     pub(crate) registrar: registrar::Registrar,
     pub(crate) sessions: sessions::Sessions,
@@ -46,7 +50,8 @@ impl Context {
             settings,
             now,
             system,
-            transactions: transactions::Transactions::new(now),
+            transactions: Transactions::new(now),
+            quotas: Default::default(),
             nonces: nonces::Nonces::new(now),
             registrar: Default::default(),
             sessions: Default::default(),
@@ -54,6 +59,12 @@ impl Context {
             links: links::Links::new(),
             deferred: Default::default(),
         }
+    }
+
+    /// Sets on whose account go the requests that we send from now on, and the work that is left for later.
+    pub(crate) fn set_payer(&mut self, payer: Option<UserKey>) {
+        self.system.set_payer(payer);
+        self.transactions.set_payer(payer.map(|user| self.quotas.meter(user).clone()));
     }
 
     pub(crate) fn directory(&self) -> &Directory {

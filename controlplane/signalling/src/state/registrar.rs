@@ -1,6 +1,6 @@
 //! The bindings that clients have registered (RFC 3261 section 10).
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Instant;
 use talkplane_directory::{ClientKey, UserKey};
@@ -64,12 +64,20 @@ impl Binding {
     }
 }
 
+/// Whose clients have registered from one address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Source {
+    Of(UserKey),
+    /// Those of several users, as behind a proxy.
+    Shared,
+}
+
 /// Every binding.
 #[derive(Default)]
 pub(crate) struct Registrar {
     bindings: BTreeMap<ClientKey, Binding>,
-    /// How many of them come from each address.
-    sources: HashMap<SocketAddr, usize>,
+    /// How many of them come from each address, and whose they are.
+    sources: BTreeMap<SocketAddr, (usize, Source)>,
     expiries: Deadlines<ClientKey>,
     /// The users whose record in the store is out of date.
     changed: BTreeSet<UserKey>,
@@ -93,6 +101,11 @@ impl Registrar {
 
     pub(crate) fn clients(&self) -> impl Iterator<Item = ClientKey> {
         self.bindings.keys().copied()
+    }
+
+    /// The clients that come after one, in order.
+    pub(crate) fn clients_after(&self, client: ClientKey) -> impl Iterator<Item = ClientKey> {
+        self.bindings.range(client..).map(|(own, _)| *own).skip_while(move |own| *own == client)
     }
 
     pub(crate) fn unbind(&mut self, client: ClientKey) {
@@ -134,9 +147,9 @@ impl Registrar {
         std::mem::take(&mut self.changed)
     }
 
-    /// Whether any client has registered from an address.
-    pub(crate) fn knows(&self, source: SocketAddr) -> bool {
-        self.sources.contains_key(&source)
+    /// Whose clients have registered from an address, if any have.
+    pub(crate) fn source(&self, address: SocketAddr) -> Option<Source> {
+        self.sources.get(&address).map(|(_, source)| *source)
     }
 
     /// Sets or removes a binding, and returns the one before.
@@ -144,12 +157,17 @@ impl Registrar {
         let old = self.bindings.remove(&client);
         if let Some(source) = old.as_ref().map(|old| old.flow.remote) {
             match self.sources.get_mut(&source) {
-                Some(count @ 2..) => *count -= 1,
+                Some((count @ 2.., _)) => *count -= 1,
                 _ => _ = self.sources.remove(&source),
             }
         }
         if let Some(binding) = binding {
-            *self.sources.entry(binding.flow.remote).or_default() += 1;
+            let own = Source::Of(client.user);
+            let (count, source) = self.sources.entry(binding.flow.remote).or_insert((0, own));
+            *count += 1;
+            if *source != own {
+                *source = Source::Shared;
+            }
             self.bindings.insert(client, binding);
         }
         old

@@ -3,12 +3,13 @@
 use super::offer_answer::{Exchange, OfferAnswer};
 use super::session_timer::SessionTimer;
 use crate::rejection::Rejection;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::time::Instant;
 use talkplane_dataplane::table::LegId;
 use talkplane_mcptt::deadlines::Deadlines;
 use talkplane_mcptt::{ClientKey, Indicators, Refusal};
 use talkplane_sip::mcptt::{FEATURE_TAGS, Info};
+use talkplane_sip::quota::Charge;
 use talkplane_sip::sdp::KeyManagement;
 use talkplane_sip::{Dialog, Flow, Incoming};
 
@@ -37,6 +38,8 @@ pub(crate) struct Session {
     pub(crate) key_management: Option<Box<KeyManagement>>,
     /// Why the procedures have released it. A BYE is then sent as soon as SIP allows one.
     pub(crate) release: Option<Refusal>,
+    /// What it counts for in its user's quota, if the user has asked for it or has made it large.
+    pub(crate) charge: Option<Charge>,
 }
 
 impl Session {
@@ -61,6 +64,7 @@ impl Session {
             relayed_refusal: None,
             key_management: None,
             release: None,
+            charge: None,
         }
     }
 
@@ -86,14 +90,18 @@ impl Session {
 /// Every session, and its timers.
 #[derive(Default)]
 pub(crate) struct Sessions {
-    by_id: HashMap<LegId, Session>,
-    by_tag: HashMap<String, LegId>,
+    by_id: BTreeMap<LegId, Box<Session>>,
+    by_tag: BTreeMap<String, LegId>,
     /// The callers that wait for an answer, by Call-ID, since a CANCEL has no tag.
     waiting: HashMap<String, LegId>,
     /// When each is to be refreshed, or given up.
     deadlines: Deadlines<LegId>,
     /// When to see whether each is still alive.
     probes: Deadlines<LegId>,
+    /// The sessions whose offers wait for their turn, because many were due at once.
+    postponed: VecDeque<LegId>,
+    /// How many more offers are sent at once in the present step.
+    offers_left: usize,
     /// The sessions that may have changed since they were stored.
     changed: BTreeSet<LegId>,
 }
@@ -105,7 +113,7 @@ impl Sessions {
         }
         self.changed.insert(id);
         self.by_tag.insert(session.tag.clone(), id);
-        self.by_id.insert(id, session);
+        self.by_id.insert(id, Box::new(session));
     }
 
     pub(crate) fn remove(&mut self, id: LegId) -> Option<Session> {
@@ -117,15 +125,15 @@ impl Sessions {
         if let Some(invite) = session.waiting_invite() {
             self.waiting.remove(call_id(invite));
         }
-        Some(session)
+        Some(*session)
     }
 
     pub(crate) fn get(&self, id: LegId) -> Option<&Session> {
-        self.by_id.get(&id)
+        self.by_id.get(&id).map(Box::as_ref)
     }
 
     pub(crate) fn get_mut(&mut self, id: LegId) -> Option<&mut Session> {
-        self.by_id.get_mut(&id).inspect(|_| _ = self.changed.insert(id))
+        self.by_id.get_mut(&id).map(Box::as_mut).inspect(|_| _ = self.changed.insert(id))
     }
 
     pub(crate) fn dialog(&self, id: LegId) -> Option<&Dialog> {
@@ -182,6 +190,25 @@ impl Sessions {
 
     pub(crate) fn next_to_probe(&mut self, now: Instant) -> Option<LegId> {
         self.probes.next_due(now)
+    }
+
+    /// Sets how many offers are sent at once from now on.
+    pub(crate) fn allow_offers(&mut self, count: usize) {
+        self.offers_left = count;
+    }
+
+    /// Whether one more offer may be sent at once.
+    pub(crate) fn take_turn_to_offer(&mut self) -> bool {
+        self.offers_left.checked_sub(1).inspect(|left| self.offers_left = *left).is_some()
+    }
+
+    /// Has [`Self::next_postponed`] give a session in its turn.
+    pub(crate) fn postpone_offer(&mut self, id: LegId, is_urgent: bool) {
+        if is_urgent { self.postponed.push_front(id) } else { self.postponed.push_back(id) }
+    }
+
+    pub(crate) fn next_postponed(&mut self) -> Option<LegId> {
+        self.postponed.pop_front()
     }
 
     pub(crate) fn timers(&self) -> usize {

@@ -5,10 +5,15 @@ use std::collections::VecDeque;
 use std::time::Instant;
 use talkplane_dataplane::table::LegId;
 use talkplane_directory::PartnerKey;
+use talkplane_sip::quota::{Charge, Meter};
 use talkplane_sip::{Endpoint, Event, Flow, Incoming, Message, Outgoing};
 
 /// The most transactions. Each is held for 32 s, so this carries some thousands of new legs a second.
 const MAX_TRANSACTIONS: usize = 400_000;
+
+/// What a user is charged for each request that it has us send to another, and for each step that it leaves in the
+/// backlog. It is less than they take, since a call to a large group is honest.
+pub(crate) const STEP_BYTES: usize = 64;
 
 /// What a transaction is for.
 #[derive(Clone, Copy, Debug)]
@@ -30,6 +35,8 @@ pub(crate) enum Purpose {
 /// What a message confirms, and so how long it may wait for that to be stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StoreWait {
+    /// An emergency call, which the store may hold up least of all.
+    Emergency,
     /// A call, which the store may hold up only briefly.
     Call,
     /// Any other change, such as a registration or an affiliation.
@@ -52,16 +59,50 @@ pub(crate) struct Transactions {
     /// The messages up to the last confirmation. Later ones are still in the endpoint.
     ready: VecDeque<Transmit>,
     unanswered_byes: usize,
+    requests_sent: usize,
+    /// The meter of the user who causes the requests that are sent now.
+    payer: Option<Meter>,
 }
 
 impl Transactions {
     pub(crate) fn new(now: Instant) -> Self {
-        let endpoint = Endpoint::new(MAX_TRANSACTIONS, now);
-        Self { endpoint, ready: VecDeque::new(), unanswered_byes: 0 }
+        let endpoint = Endpoint::unguarded(MAX_TRANSACTIONS, now);
+        Self { endpoint, ready: VecDeque::new(), unanswered_byes: 0, requests_sent: 0, payer: None }
     }
 
-    pub(crate) fn advance(&mut self, now: Instant) {
-        self.endpoint.advance(now);
+    /// Moves the clock on, and runs no timer.
+    pub(crate) fn set_time(&mut self, now: Instant) {
+        self.endpoint.set_time(now);
+    }
+
+    /// Runs the earliest timer that is due. False if none is.
+    pub(crate) fn run_timer(&mut self) -> bool {
+        self.endpoint.run_timer()
+    }
+
+    pub(crate) fn set_payer(&mut self, payer: Option<Meter>) {
+        self.payer = payer;
+    }
+
+    /// Keeps a charge until a request has its final response or, if it has that already, until its transaction ends.
+    pub(crate) fn charge(&mut self, request: Outgoing, charge: Charge) {
+        self.endpoint.charge(request, charge);
+    }
+
+    /// How full the table is: 8 at its limit, and 9 past the emergencies' reserve.
+    pub(crate) fn eighths_full(&self) -> usize {
+        self.endpoint.eighths_full()
+    }
+
+    /// How many requests have been sent so far, without their retransmissions.
+    pub(crate) fn requests_sent(&self) -> usize {
+        self.requests_sent
+    }
+
+    /// Makes the table a small one.
+    #[cfg(test)]
+    pub(crate) fn with_limit(most: usize, now: Instant) -> Self {
+        Self { endpoint: Endpoint::unguarded(most, now), ..Self::new(now) }
     }
 
     /// Takes one message. False if it was malformed.
@@ -97,7 +138,12 @@ impl Transactions {
     /// Sends a request.
     pub(crate) fn send(&mut self, flow: Flow, request: Message, purpose: Purpose) -> Outgoing {
         self.unanswered_byes += usize::from(matches!(purpose, Purpose::Bye));
-        self.endpoint.send(flow, request, purpose)
+        self.requests_sent += 1;
+        let sent = self.endpoint.send(flow, request, purpose);
+        if let Some(payer) = &self.payer {
+            self.endpoint.charge(sent, payer.charge(STEP_BYTES));
+        }
+        sent
     }
 
     pub(crate) fn cancel(&mut self, invite: Outgoing) {

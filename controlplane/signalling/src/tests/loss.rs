@@ -80,7 +80,7 @@ impl Network {
             {
                 let client = &mut self.clients[client];
                 if to_server {
-                    self.rig.service.receive(flow(client.number), &bytes, None);
+                    self.rig.deliver(client.number, &bytes);
                 } else {
                     client.endpoint.receive(client.flow(), &bytes);
                     client.react();

@@ -1,7 +1,9 @@
 //! The service in virtual time: timers, crossing requests, and damaged input.
 
+mod crowd;
 mod loss;
 mod private_calls;
+mod quotas;
 
 use crate::{Service, Settings, Transmit};
 use serde_json::json;
@@ -131,8 +133,13 @@ impl Rig {
     }
 
     fn send(&mut self, client: usize, message: &Message) -> Vec<Message> {
-        self.service.receive(flow(client), &message.to_bytes(), None);
+        self.deliver(client, &message.to_bytes());
         self.sent()
+    }
+
+    fn deliver(&mut self, client: usize, bytes: &[u8]) {
+        let class = self.service.classify(flow(client), bytes).class;
+        self.service.receive(flow(client), bytes, class, None);
     }
 
     /// What is sent meanwhile, without retransmissions.
@@ -169,7 +176,7 @@ impl Rig {
             ((0, 0), 0)
         );
         assert!(self.service.is_quiet() && self.service.system().view().holds_no_media());
-        assert!(self.service.cx.subscriptions.is_empty());
+        assert!(self.service.cx.subscriptions.is_empty() && self.service.cx.quotas.is_settled());
     }
 }
 
@@ -372,7 +379,7 @@ fn damaged_and_disorderly_traffic_leaves_nothing_behind() {
             let at = rng.usize(..bytes.len());
             bytes[at] = rng.choice(*b" :;<\"\n09\xff").unwrap();
         }
-        rig.service.receive(flow(client), &bytes, None);
+        rig.deliver(client, &bytes);
         rig.now += Duration::from_millis(rng.u64(..300));
         rig.service.advance(rig.now);
         while let Some(Transmit { flow: to, bytes, .. }) = rig.service.poll_transmit() {

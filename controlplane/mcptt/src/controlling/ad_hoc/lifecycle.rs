@@ -17,6 +17,7 @@ use talkplane_directory::{
     ClientKey, Group, GroupKey, Id, PartnerKey, Permission, Position, Service, UserKey,
 };
 
+/// The most ad hoc groups. Emergencies and alerts have an eighth more.
 const MAX_GROUPS: usize = 10_000;
 /// How many names may have been taken out of a group, as a multiple of its most participants.
 const MAX_REMOVED_FACTOR: usize = 10;
@@ -40,6 +41,12 @@ pub(crate) fn check_initiator(cx: &Context, user: UserKey, priority: Tier) -> Re
     require_service(user, service)
 }
 
+/// Whether there is room for one more group of ours, which is for a call or an alert of this priority.
+pub(crate) fn check_room(cx: &Context, priority: Tier) -> Result<(), Refusal> {
+    let is_full = priority == Tier::Normal && cx.ad_hoc.len() >= MAX_GROUPS;
+    if is_full { Err(Refusal::NoCapacity) } else { Ok(()) }
+}
+
 /// Forms a group, which goes again at once unless a call or an alert is started on it.
 pub(crate) fn form(
     cx: &mut Context,
@@ -55,7 +62,7 @@ pub(crate) fn form(
     if is_secured && template.is_none() {
         return Err(Refusal::NoPreconfiguredGroup);
     }
-    let users = count_users(selected(cx, initiator, &participants, None));
+    let users = count_selected(cx, initiator, &participants, None, most);
     if participants.listed.len() >= most || users > most {
         return Err(Refusal::TooManyParticipants);
     }
@@ -153,7 +160,7 @@ pub(crate) fn modify(
         wanted.removed.remove(&id);
         wanted.listed.insert(id, false);
     }
-    if count_users(selected(cx, group.initiator, &wanted, Some(key))) > most {
+    if count_selected(cx, group.initiator, &wanted, Some(key), most) > most {
         return Err(Refusal::TooManyParticipants);
     }
 
@@ -213,7 +220,7 @@ pub(crate) fn disband(cx: &mut Context, key: GroupKey) {
 }
 
 fn add(cx: &mut Context, definition: Group, group: AdHocGroup) -> Result<GroupKey, Refusal> {
-    if cx.ad_hoc.len() >= MAX_GROUPS {
+    if cx.ad_hoc.len() >= MAX_GROUPS + MAX_GROUPS / 8 {
         return Err(Refusal::NoCapacity);
     }
     let key = cx.partners.add_group(definition, &mut cx.directory);
@@ -246,6 +253,23 @@ fn is_off_centre(wanted: &ParticipantCriteria, initiator: Position) -> bool {
         geometry::distance(geometry::point(centre), geometry::point(initiator))
             > CENTRE_STEP * radius
     })
+}
+
+/// How many users a list or criteria select. The count stops once it is past `most`.
+fn count_selected(
+    cx: &Context,
+    initiator: ClientKey,
+    wanted: &ParticipantCriteria,
+    group: Option<GroupKey>,
+    most: usize,
+) -> usize {
+    let mut users = BTreeSet::new();
+    for client in selected(cx, initiator, wanted, group) {
+        if users.insert(client.user) && users.len() > most {
+            break;
+        }
+    }
+    users.len()
 }
 
 fn count_users(clients: impl IntoIterator<Item = ClientKey>) -> usize {

@@ -4,7 +4,7 @@ mod lifecycle;
 mod members;
 mod sharing;
 
-pub(crate) use lifecycle::{check_initiator, form, host, modify, retire};
+pub(crate) use lifecycle::{check_initiator, check_room, form, host, modify, retire};
 pub(super) use lifecycle::{disband, follow_move, restore};
 pub(super) use members::reconsider_names;
 pub(super) use sharing::ask_partner;

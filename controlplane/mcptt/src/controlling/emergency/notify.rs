@@ -3,6 +3,7 @@
 use crate::controlling::invitation::invite_all;
 use crate::controlling::publish::{publish_call, publish_leg};
 use crate::controlling::seating::limit_duration;
+use crate::controlling::slices;
 use crate::controlling::state::{Call, Context};
 use crate::effect::{Effect, Notification};
 use crate::indicators::{EmergencyEvent, Indicators};
@@ -27,6 +28,9 @@ pub(super) struct Change {
 /// Brings a group's call in line with a change, and tells every member but the sender.
 pub(super) fn announce(cx: &mut Context, group: GroupKey, change: &Change) {
     let sender = change.sender.map(|sender| cx.directory.serving_client(sender));
+    if cx.emergencies.get(group).is_some() {
+        cx.backlog.promote(group);
+    }
     if let Some(id) = cx.calls.id_of(group) {
         let trunk = sender.filter(|&sender| !cx.directory.is_local(sender));
         if let Some(leg) = change.leg.or(trunk.and_then(|trunk| cx.calls[id].leg_of(trunk))) {
@@ -40,12 +44,13 @@ pub(super) fn announce(cx: &mut Context, group: GroupKey, change: &Change) {
         }
         update_legs(cx, id, change);
     }
-    for client in recipients(cx, group) {
-        let is_told_in_call = change.is_new_priority && cx.calls.leg_in(group, client).is_some();
-        if Some(client) != sender && !is_told_in_call {
-            cx.out.notify(client, Notification::Emergency(change.event.clone()));
-        }
+    let mut recipients = recipients(cx, group, sender);
+    if let Some((_, call)) = cx.calls.of_group(group).filter(|_| change.is_new_priority) {
+        // Those in the call are told there.
+        let in_call = Vec::from_iter(call.legs().map(|(client, _)| client));
+        recipients.retain(|client| in_call.binary_search(client).is_err());
     }
+    tell(cx, group, recipients, &change.event);
 }
 
 /// Tells every member but the sender of an alert or its cancellation.
@@ -56,9 +61,7 @@ pub(super) fn announce_alert(
     sender: ClientKey,
 ) {
     let sender = cx.directory.serving_client(sender);
-    for client in recipients(cx, group).into_iter().filter(|&client| client != sender) {
-        cx.out.notify(client, Notification::Emergency(event.clone()));
-    }
+    tell(cx, group, recipients(cx, group, Some(sender)), event);
 }
 
 /// What gave a call its priority, which may be older than the call.
@@ -86,22 +89,45 @@ pub(crate) fn notify_newcomer(cx: &mut Context, client: ClientKey, group: GroupK
     if !is_passed_on {
         return;
     }
-    if let Some(cause) = cx.emergencies.cause(group).filter(|_| cx.calls.id_of(group).is_none()) {
+    let cause = cx.emergencies.cause(group).filter(|_| cx.calls.id_of(group).is_none());
+    let priority = cause.map(|cause| {
         let indicators = Indicators::of(cx.emergencies.priority(group), true);
-        let event = EmergencyEvent { indicators, ..EmergencyEvent::clone(cause) };
-        cx.out.notify(client, Notification::Emergency(Arc::new(event)));
-    }
-    for (_, alert) in cx.emergencies.alerts(group).filter(|(user, _)| *user != client.user) {
-        cx.out.notify(client, Notification::Emergency(alert.clone()));
-    }
+        Arc::new(EmergencyEvent { indicators, ..EmergencyEvent::clone(cause) })
+    });
+    let alerts = cx.emergencies.alerts(group).filter(|(user, _)| *user != client.user);
+    let events = Vec::from_iter(priority.into_iter().chain(alerts.map(|(_, own)| own.clone())));
+    tell_one(cx, group, client, events);
 }
 
 /// Tells a client that no longer meets an ad hoc group's criteria that it need not heed its alerts.
 pub(crate) fn withdraw_alerts(cx: &mut Context, client: ClientKey, group: GroupKey) {
-    for (user, _) in cx.emergencies.alerts(group) {
+    let cancellations = cx.emergencies.alerts(group).map(|(user, _)| {
         let id = cx.directory.group(group).id.clone();
-        let event = EmergencyEvent::by_server(id, Indicators::cancelling_alert_of(user));
-        cx.out.notify(client, Notification::Emergency(Arc::new(event)));
+        Arc::new(EmergencyEvent::by_server(id, Indicators::cancelling_alert_of(user)))
+    });
+    tell_one(cx, group, client, cancellations.collect());
+}
+
+/// Tells many clients of one event on a group.
+fn tell(cx: &mut Context, group: GroupKey, clients: Vec<ClientKey>, event: &Arc<EmergencyEvent>) {
+    let (id, event) = (cx.directory.group(group).id.clone(), event.clone());
+    slices::tell_each(cx, &id, clients, move |cx, client| {
+        cx.out.notify(client, Notification::Emergency(event.clone()));
+    });
+}
+
+/// Tells one client of many events on a group.
+fn tell_one(
+    cx: &mut Context,
+    group: GroupKey,
+    client: ClientKey,
+    events: Vec<Arc<EmergencyEvent>>,
+) {
+    if !events.is_empty() {
+        let id = cx.directory.group(group).id.clone();
+        slices::tell_each(cx, &id, events, move |cx, event| {
+            cx.out.notify(client, Notification::Emergency(event));
+        });
     }
 }
 
@@ -121,27 +147,37 @@ fn update_call(cx: &mut Context, id: CallId, group: GroupKey, change: &Change, i
 }
 
 fn update_legs(cx: &mut Context, id: CallId, change: &Change) {
-    for (client, leg) in Vec::from_iter(cx.calls[id].legs()) {
+    let (call, users) = (&cx.calls[id], change.users.clone());
+    let mut legs = Vec::from_iter(call.legs());
+    if legs.len() > cx.backlog.slice() {
+        // Their own rights on the floor change, which must not wait.
+        legs.sort_by_key(|(client, _)| !users.contains(&client.user));
+    }
+    slices::for_each(cx, call.group(), legs, move |cx, (client, leg)| {
         // Whether a leg is silenced by a broadcast depends on its call's priority too.
         let is_in_other_calls = cx.calls.legs_of_client(client).nth(1).is_some();
-        if change.users.contains(&client.user) || is_in_other_calls {
+        if users.contains(&client.user) || is_in_other_calls {
             publish_leg(cx, leg);
         }
         notify_priority(cx, leg);
-    }
+    });
     if change.is_new_priority && cx.calls[id].policy.is_chat {
         invite_all(cx, id);
     }
 }
 
-/// Everyone who is told what happens on a group. A partner is told once, and tells its own.
-fn recipients(cx: &Context, group: GroupKey) -> BTreeSet<ClientKey> {
-    let members = cx.audience(group).into_iter();
-    match cx.directory.group(group).controlling_system {
+/// Everyone but the sender who is told what happens on a group. A partner is told once, and tells its own.
+fn recipients(cx: &Context, group: GroupKey, sender: Option<ClientKey>) -> Vec<ClientKey> {
+    let members = cx.clients.members(group, &cx.directory);
+    let mut all: Vec<_> = match cx.directory.group(group).controlling_system {
         None => members.map(|client| cx.directory.serving_client(client)).collect(),
         Some(partner) => {
             let own = members.filter(|&client| cx.directory.is_local(client));
             own.chain([cx.directory.trunk_client(partner)]).collect()
         }
-    }
+    };
+    all.sort_unstable();
+    all.dedup();
+    all.retain(|&client| Some(client) != sender);
+    all
 }

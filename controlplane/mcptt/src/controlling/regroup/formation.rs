@@ -1,10 +1,11 @@
 //! Forming and dissolving a regroup, once that has been decided.
 
 use super::checks::named_partners;
-use crate::controlling::groups::{notify_regroup, remove_group};
+use crate::controlling::groups::{notify_regroup, remove_group, weigh};
 use crate::controlling::invitation::invite_all;
 use crate::controlling::journal::note_group_change;
 use crate::controlling::publish::{publish_call, publish_leg};
+use crate::controlling::slices;
 use crate::controlling::state::{Call, CallPolicy, Context, Regroup, Target};
 use crate::controlling::teardown::end_call;
 use crate::effect::{Effect, Notification, PartnerRequest, RegroupNotice, RequestId};
@@ -51,11 +52,13 @@ pub(crate) fn form(cx: &mut Context, request: &RegroupRequest, pending: Option<R
     for client in Vec::from_iter(users.iter().flat_map(|&user| cx.clients.of(user))) {
         cx.clients.set_affiliated(client, key, true);
     }
+    let ids = notice.groups.iter().chain(&notice.users).map(Id::as_str);
+    cx.out.effect(weigh(cx, key, request.client, ids));
     cx.regroups.insert(key, Regroup { notice, creator, constituents: constituents.clone(), users });
-    for client in cx.audience(key) {
+    slices::tell_each(cx, &request.id, Vec::from_iter(cx.audience(key)), move |cx, client| {
         notify_regroup(cx, client, key);
         cx.out.effect(Effect::PresenceChanged(client.user));
-    }
+    });
     let is_ours = cx.directory.is_local(request.client);
     if is_ours {
         tell_partners(cx, request, key, &constituents, pending);
@@ -95,7 +98,7 @@ pub(crate) fn dissolve(cx: &mut Context, key: GroupKey) {
         end_call(cx, call, ReleaseCause::RegroupCancelled);
     }
     let Some(regroup) = cx.regroups.remove(key) else { return };
-    let notice = RegroupNotice::cancelling(id);
+    let notice = RegroupNotice::cancelling(id.clone());
     for partner in cx.rosters.forget(key, &cx.clients, &cx.directory) {
         let request = PartnerRequest::Regroup {
             notice: notice.clone(),
@@ -107,9 +110,10 @@ pub(crate) fn dissolve(cx: &mut Context, key: GroupKey) {
         };
         cx.out.effect(Effect::Ask(partner, request));
     }
-    for member in remove_group(cx, key) {
+    let members = remove_group(cx, key);
+    slices::tell_each(cx, &id, members, move |cx, member| {
         cx.out.notify(member, Notification::Regroup { notice: notice.clone(), broadcast: false });
-    }
+    });
 }
 
 /// The group that a request makes. A partner's template means nothing here.
@@ -174,10 +178,12 @@ fn hand_over(cx: &mut Context, id: CallId, regroup: GroupKey) {
     (call.priority, call.cause, call.caller_leg) = (Tier::Normal, None, None);
     cx.placement.set_rank(call.rank(id));
     publish_call(cx, id);
-    for leg in cx.calls[id].leg_ids() {
-        cx.calls[leg].known_priority = Tier::Normal;
-        publish_leg(cx, leg);
-        cx.out.effect(Effect::Regrouped(cx.calls.session_of(leg)));
-    }
+    slices::for_each(cx, Some(regroup), cx.calls[id].leg_ids(), |cx, id| {
+        let Some((_, call)) = cx.calls.leg_and_call(id) else { return };
+        // If the regroup has had an emergency meanwhile, the leg is told of that as any is.
+        cx.calls[id].known_priority = cx.calls[id].known_priority.min(call.priority);
+        publish_leg(cx, id);
+        cx.out.effect(Effect::Regrouped(cx.calls.session_of(id)));
+    });
     invite_all(cx, id);
 }

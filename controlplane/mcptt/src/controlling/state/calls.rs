@@ -6,6 +6,7 @@ use crate::indicators::EmergencyEvent;
 use crate::journal::PrivateKind;
 use crate::media::{MediaPolicy, NegotiatedMedia, SecurityPolicy};
 use crate::placement::Rank;
+use crate::refusal::ReleaseCause;
 use crate::request::AnswerMode;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ops::{Index, IndexMut};
@@ -70,6 +71,10 @@ pub(crate) struct Call {
     pub(crate) ssrc: Ssrc,
     /// What the call waits for, until its caller is answered.
     pub(crate) setup: Option<Setup>,
+    /// How many rounds of invitations have yet to reach their last member.
+    pub(crate) invitation_rounds: usize,
+    /// Whether the log has said that a member could not be invited.
+    pub(crate) has_warned: bool,
     /// After a migration, the legs that its floor waits for.
     pub(crate) migrating_legs: BTreeSet<LegId>,
     /// The users who left or declined, and so get no late entry.
@@ -144,6 +149,8 @@ impl Call {
             importance: 0,
             ssrc: Ssrc(rand::random()),
             setup: None,
+            invitation_rounds: 0,
+            has_warned: false,
             migrating_legs: BTreeSet::new(),
             left: HashSet::new(),
             floor: FloorState::default(),
@@ -208,6 +215,14 @@ impl Call {
     /// The legs, invited ones included, each with its client.
     pub(crate) fn legs(&self) -> impl ExactSizeIterator<Item = (ClientKey, LegId)> + use<'_> {
         self.legs.iter().map(|(client, leg)| (*client, *leg))
+    }
+
+    /// The legs from this client's on.
+    pub(crate) fn legs_from(
+        &self,
+        first: ClientKey,
+    ) -> impl Iterator<Item = (ClientKey, LegId)> + use<'_> {
+        self.legs.range(first..).map(|(client, leg)| (*client, *leg))
     }
 
     pub(crate) fn leg_ids(&self) -> Vec<LegId> {
@@ -284,11 +299,14 @@ impl Leg {
 
 /// Every running call and its legs.
 ///
-/// Indexing is for an ID that the same procedure has just found here, and so cannot fail.
+/// Indexing is for an ID that the same procedure has just found here, and so cannot fail. Only indexing and the
+/// methods that say so find a call that has ended, whose legs are still being freed.
 #[derive(Default)]
 pub(crate) struct Calls {
-    calls: HashMap<CallId, Call>,
-    legs: HashMap<LegId, Leg>,
+    calls: BTreeMap<CallId, Box<Call>>,
+    legs: BTreeMap<LegId, Box<Leg>>,
+    /// Why each call that has ended did.
+    ended: BTreeMap<CallId, ReleaseCause>,
     by_group: HashMap<GroupKey, CallId>,
     by_client: BTreeSet<(ClientKey, LegId)>,
 }
@@ -296,36 +314,37 @@ pub(crate) struct Calls {
 impl Calls {
     /// How many calls there are, and how many legs.
     pub(crate) fn size(&self) -> (usize, usize) {
-        (self.calls.len(), self.legs.len())
+        (self.calls.len() - self.ended.len(), self.legs.len())
     }
 
+    /// The calls, oldest first.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (CallId, &Call)> {
-        self.calls.iter().map(|(id, call)| (*id, call))
+        self.calls.iter().map(|(id, call)| (*id, &**call)).filter(|(id, _)| !self.has_ended(*id))
     }
 
     /// The calls' IDs, oldest first.
     pub(crate) fn ids(&self) -> BTreeSet<CallId> {
-        self.calls.keys().copied().collect()
+        self.iter().map(|(id, _)| id).collect()
     }
 
     pub(crate) fn get(&self, id: CallId) -> Option<&Call> {
-        self.calls.get(&id)
+        self.calls.get(&id).filter(|_| !self.has_ended(id)).map(Box::as_ref)
     }
 
     pub(crate) fn get_mut(&mut self, id: CallId) -> Option<&mut Call> {
-        self.calls.get_mut(&id)
+        self.calls.get_mut(&id).filter(|_| !self.ended.contains_key(&id)).map(Box::as_mut)
     }
 
     pub(crate) fn leg(&self, id: LegId) -> Option<&Leg> {
-        self.legs.get(&id)
+        self.legs.get(&id).filter(|leg| !self.has_ended(leg.call)).map(Box::as_ref)
     }
 
     pub(crate) fn leg_mut(&mut self, id: LegId) -> Option<&mut Leg> {
-        self.legs.get_mut(&id)
+        self.legs.get_mut(&id).filter(|leg| !self.ended.contains_key(&leg.call)).map(Box::as_mut)
     }
 
     pub(crate) fn leg_and_call(&self, id: LegId) -> Option<(&Leg, &Call)> {
-        self.legs.get(&id).map(|leg| (leg, &self[leg.call]))
+        self.leg(id).map(|leg| (leg, &self[leg.call]))
     }
 
     /// A group's call.
@@ -347,13 +366,50 @@ impl Calls {
         &self,
         client: ClientKey,
     ) -> impl Iterator<Item = LegId> + use<'_> {
-        self.by_client.range((client, LegId(0))..=(client, LegId(u64::MAX))).map(|(_, leg)| *leg)
+        self.legs_between(client, client).filter(|&leg| self.is_running(leg))
     }
 
     /// The legs of all of a user's clients in every call.
-    pub(crate) fn legs_of_user(&self, user: UserKey) -> impl Iterator<Item = LegId> + use<'_> {
+    pub(crate) fn legs_of_user(
+        &self,
+        user: UserKey,
+    ) -> impl DoubleEndedIterator<Item = LegId> + use<'_> {
         let (first, last) = ClientKey::all_of(user).into_inner();
+        self.legs_between(first, last).filter(|&leg| self.is_running(leg))
+    }
+
+    fn legs_between(
+        &self,
+        first: ClientKey,
+        last: ClientKey,
+    ) -> impl DoubleEndedIterator<Item = LegId> + use<'_> {
         self.by_client.range((first, LegId(0))..=(last, LegId(u64::MAX))).map(|(_, leg)| *leg)
+    }
+
+    fn is_running(&self, leg: LegId) -> bool {
+        self.ended.is_empty() || self.leg(leg).is_some()
+    }
+
+    fn has_ended(&self, id: CallId) -> bool {
+        self.ended.contains_key(&id)
+    }
+
+    /// The calls that have ended, and still have legs.
+    pub(crate) fn ended(&self) -> impl Iterator<Item = CallId> {
+        self.ended.keys().copied()
+    }
+
+    /// Why a leg's call has ended, if it has and the leg is still there.
+    pub(crate) fn cause_of_end(&self, leg: LegId) -> Option<ReleaseCause> {
+        self.ended.get(&self.legs.get(&leg)?.call).copied()
+    }
+
+    /// A client's legs in calls that have ended.
+    pub(crate) fn ended_legs_of(&self, client: ClientKey) -> Vec<LegId> {
+        if self.ended.is_empty() {
+            return Vec::new();
+        }
+        self.legs_between(client, client).filter(|&leg| !self.is_running(leg)).collect()
     }
 
     /// The session that carries a leg: a pre-established one, or else the one of the same ID.
@@ -364,16 +420,27 @@ impl Calls {
     /// Adds a call, which from now on is its group's.
     pub(crate) fn insert(&mut self, id: CallId, call: Call) {
         self.by_group.extend(call.group().map(|group| (group, id)));
-        self.calls.insert(id, call);
+        self.calls.insert(id, Box::new(call));
+    }
+
+    /// Hides a call and its legs, which are then freed one by one.
+    pub(crate) fn end(&mut self, id: CallId, cause: ReleaseCause) {
+        self.ended.insert(id, cause);
+        self.vacate_group(id);
+    }
+
+    fn vacate_group(&mut self, id: CallId) {
+        let group = self.calls.get(&id).and_then(|call| call.group());
+        if let Some(group) = group.filter(|&group| self.id_of(group) == Some(id)) {
+            self.by_group.remove(&group);
+        }
     }
 
     /// Removes a call whose legs have been removed.
     pub(crate) fn remove(&mut self, id: CallId) -> Option<Call> {
-        let call = self.calls.remove(&id)?;
-        if let Some(group) = call.group().filter(|&group| self.id_of(group) == Some(id)) {
-            self.by_group.remove(&group);
-        }
-        Some(call)
+        self.vacate_group(id);
+        self.ended.remove(&id);
+        self.calls.remove(&id).map(|call| *call)
     }
 
     /// Gives a call another target.
@@ -387,7 +454,7 @@ impl Calls {
     pub(crate) fn insert_leg(&mut self, id: LegId, leg: Leg) {
         self[leg.call].legs.insert(leg.client, id);
         self.by_client.insert((leg.client, id));
-        self.legs.insert(id, leg);
+        self.legs.insert(id, Box::new(leg));
     }
 
     pub(crate) fn remove_leg(&mut self, id: LegId) -> Option<Leg> {
@@ -400,7 +467,7 @@ impl Calls {
         call.caller_leg.take_if(|caller| *caller == id);
         call.floor.talkers.remove(&id);
         call.participants -= usize::from(leg.media.is_some());
-        Some(leg)
+        Some(*leg)
     }
 
     /// Sets a leg's media. True if that makes it a participant.

@@ -1,6 +1,7 @@
 //! What the controlling function owns, and the parts beneath it.
 
 mod ad_hoc;
+mod backlog;
 mod calls;
 mod emergencies;
 mod policy;
@@ -8,6 +9,8 @@ mod private;
 mod regroups;
 
 pub(crate) use ad_hoc::{AdHocGroup, AdHocGroups};
+pub(crate) use backlog::Job;
+pub use backlog::Urgency;
 pub use calls::SessionType;
 pub(crate) use calls::{Call, Caller, Calls, Leg, Queue, Setup, Target};
 pub(crate) use emergencies::{Emergencies, GroupEmergency};
@@ -49,6 +52,7 @@ pub(crate) struct Context {
     pub(crate) remote_affiliations: RemoteAffiliations,
     pub(crate) rosters: Rosters,
 
+    pub(crate) backlog: backlog::Backlog,
     pub(crate) calls: Calls,
     pub(crate) emergencies: Emergencies,
     pub(crate) regroups: Regroups,
@@ -70,6 +74,7 @@ impl Context {
             partners: Partners::default(),
             remote_affiliations: RemoteAffiliations::default(),
             rosters: Rosters::default(),
+            backlog: backlog::Backlog::default(),
             calls: Calls::default(),
             emergencies: Emergencies::default(),
             regroups: Regroups::default(),
@@ -110,9 +115,12 @@ impl Context {
         group: GroupKey,
     ) -> impl Iterator<Item = ClientKey> {
         let is_behind = move |&client: &ClientKey| {
-            client != trunk && self.directory.serving_client(client) == trunk
+            client.number == trunk.number
+                && client != trunk
+                && self.directory.serving_client(client) == trunk
         };
-        self.audience(group).into_iter().filter(is_behind)
+        BTreeSet::from_iter(self.clients.members(group, &self.directory).filter(is_behind))
+            .into_iter()
     }
 
     pub(crate) fn is_up(&self, partner: PartnerKey) -> bool {

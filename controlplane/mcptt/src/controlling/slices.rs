@@ -1,0 +1,84 @@
+//! Doing something for each member of a group: at once for a few, and in slices for many.
+//!
+//! A step may be taken long after it was planned, so each checks that it still applies.
+
+use super::state::{Context, Job, Urgency};
+use std::ops::ControlFlow;
+use talkplane_directory::{GroupKey, Id};
+
+/// Takes a step for each item until one breaks off. The first slice is done at once.
+///
+/// The job is urgent while `group` has an emergency, an imminent peril or an alert.
+pub(super) fn try_for_each<T: Send + 'static>(
+    cx: &mut Context,
+    group: Option<GroupKey>,
+    items: Vec<T>,
+    step: impl FnMut(&mut Context, T) -> ControlFlow<()> + Send + 'static,
+) {
+    start(cx, group, None, items, step);
+}
+
+/// Takes a step for each item, as [`try_for_each`] does.
+pub(super) fn for_each<T: Send + 'static>(
+    cx: &mut Context,
+    group: Option<GroupKey>,
+    items: Vec<T>,
+    step: impl FnMut(&mut Context, T) + Send + 'static,
+) {
+    start(cx, group, None, items, unbroken(step));
+}
+
+/// Takes a step for each item, once all earlier news of the group with this ID has been told.
+pub(super) fn tell_each<T: Send + 'static>(
+    cx: &mut Context,
+    id: &Id,
+    items: Vec<T>,
+    step: impl FnMut(&mut Context, T) + Send + 'static,
+) {
+    start(cx, cx.directory.find_group(id.as_str()), Some(id), items, unbroken(step));
+}
+
+/// Does one slice of the job whose turn it is. False if there is no job of this urgency.
+pub(crate) fn work(cx: &mut Context, urgency: Urgency) -> bool {
+    let Some(mut job) = cx.backlog.take(urgency) else { return false };
+    cx.backlog.set_payer(job.payer);
+    let steps_left = (job.work)(cx, cx.backlog.slice());
+    cx.backlog.put_back(job, steps_left);
+    true
+}
+
+fn unbroken<T>(
+    mut step: impl FnMut(&mut Context, T),
+) -> impl FnMut(&mut Context, T) -> ControlFlow<()> {
+    move |cx, item| {
+        step(cx, item);
+        ControlFlow::Continue(())
+    }
+}
+
+fn start<T: Send + 'static>(
+    cx: &mut Context,
+    group: Option<GroupKey>,
+    sequence: Option<&Id>,
+    items: Vec<T>,
+    mut step: impl FnMut(&mut Context, T) -> ControlFlow<()> + Send + 'static,
+) {
+    let mut items = items.into_iter();
+    let mut work = move |cx: &mut Context, most: usize| {
+        let outcome = items.by_ref().take(most).try_for_each(|item| step(cx, item));
+        if outcome.is_break() { 0 } else { items.len() }
+    };
+    let must_wait = sequence.is_some_and(|id| cx.backlog.is_telling(id));
+    let steps_left = work(cx, if must_wait { 0 } else { cx.backlog.slice() });
+    if steps_left > 0 {
+        let is_urgent = group.is_some_and(|group| cx.emergencies.get(group).is_some());
+        cx.backlog.add(Job {
+            work: Box::new(work),
+            steps_left,
+            urgency: if is_urgent { Urgency::Urgent } else { Urgency::Routine },
+            group,
+            sequence: sequence.cloned(),
+            payer: cx.backlog.payer(),
+        });
+    }
+}

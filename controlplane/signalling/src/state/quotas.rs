@@ -1,0 +1,44 @@
+//! The memory that each user's requests make the server hold.
+
+use std::collections::HashMap;
+use talkplane_directory::{GroupKey, UserKey};
+use talkplane_sip::quota::{Charge, Meter};
+
+/// A meter for each user. A partner's is that of its trunk's user.
+#[derive(Default)]
+pub(crate) struct Quotas {
+    /// The meters by the users' numbers. A user has none until it needs one.
+    meters: Vec<Option<Meter>>,
+    /// What each regroup and ad hoc group counts for.
+    groups: HashMap<GroupKey, Charge>,
+}
+
+impl Quotas {
+    pub(crate) fn meter(&mut self, user: UserKey) -> &Meter {
+        if self.meters.len() <= user.number() {
+            self.meters.resize(user.number() + 1, None);
+        }
+        self.meters[user.number()].get_or_insert_default()
+    }
+
+    /// How many bytes count on a user's meter.
+    pub(crate) fn held_by(&self, user: UserKey) -> usize {
+        self.meters.get(user.number()).and_then(Option::as_ref).map_or(0, Meter::bytes)
+    }
+
+    /// Sets what a group that was made at run time counts for, and on whose meter.
+    pub(crate) fn hold_group(&mut self, group: GroupKey, user: UserKey, bytes: usize) {
+        let charge = self.meter(user).charge(bytes);
+        self.groups.insert(group, charge);
+    }
+
+    pub(crate) fn release_group(&mut self, group: GroupKey) {
+        self.groups.remove(&group);
+    }
+
+    /// Whether nothing counts on any meter.
+    #[cfg(test)]
+    pub(crate) fn is_settled(&self) -> bool {
+        self.meters.iter().flatten().all(|meter| meter.bytes() == 0)
+    }
+}
