@@ -13,6 +13,7 @@ import { ask, h } from "./dom.js";
  * @property {boolean} link_up
  * @property {boolean} durable
  * @property {string | null} store_error
+ * @property {{cause: string}[]} overloads
  * @property {Record<string, number>} gauges
  * @property {Worker[]} workers
  */

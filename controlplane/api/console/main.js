@@ -59,7 +59,7 @@ function showTroubles(troubles) {
 }
 
 /** @param {import("./api.js").Status} status */
-function showStatus({ gauges, healthy, link_up, store_error }) {
+function showStatus({ gauges, healthy, link_up, overloads, store_error }) {
   update(
     find("#gauges"),
     ["calls", "legs", "clients"].map((name) =>
@@ -71,6 +71,7 @@ function showStatus({ gauges, healthy, link_up, store_error }) {
     !link_up && "The media link is down.",
     gauges.media_nodes === 0 && "No media node takes new calls.",
     store_error && `Changes cannot be stored: ${store_error}`,
+    ...overloads.map(({ cause }) => `Overload: ${cause}.`),
     gauges.partners_down > 0 && `Partner systems that do not answer: ${gauges.partners_down}`,
     gauges.draining > 0 && "The server is draining: it takes no new calls, except emergency calls.",
   ]);
