@@ -105,12 +105,17 @@ pub fn csv(input: &[u8]) {
     fuzzing::csv(input);
 }
 
+/// Fuzzes the whole SIP service, as its registered clients.
+pub fn service(input: &[u8]) {
+    fuzzing::service(input);
+}
+
 /// Every seed passes its target. A finding joins the seeds, and so becomes a test.
 #[test]
 fn every_seed_passes() {
-    let targets = [frames, rtp, floor, codec, srtp, multipart, sdp, xml, criteria, csv];
+    let targets = [frames, rtp, floor, codec, srtp, multipart, sdp, xml, criteria, csv, service];
     for (name, target) in
-        "frames rtp floor codec srtp multipart sdp xml criteria csv".split(' ').zip(targets)
+        "frames rtp floor codec srtp multipart sdp xml criteria csv service".split(' ').zip(targets)
     {
         let seeds =
             std::fs::read_dir(format!("{}/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
@@ -118,6 +123,17 @@ fn every_seed_passes() {
             seeds.map(|seed| target(&std::fs::read(seed.unwrap().path()).unwrap())).count() > 0
         );
     }
+    let plays = [
+        include_bytes!("../seeds/service/group-call").as_slice(),
+        include_bytes!("../seeds/service/presence"),
+        include_bytes!("../seeds/service/private-call"),
+        include_bytes!("../seeds/service/temporary-groups"),
+    ];
+    assert_eq!(
+        plays.map(fuzzing::service),
+        [4, 4, 4, 4],
+        "a seed no longer gets its requests through"
+    );
     assert!(fuzzing::criteria(include_str!("../seeds/criteria/all")));
     assert!(
         fuzzing::csv(include_bytes!("../seeds/csv/users"))

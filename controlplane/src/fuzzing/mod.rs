@@ -1,4 +1,8 @@
-//! The ways in to private parsers, for the fuzz targets.
+//! The ways in to private parsers and to the SIP service, for the fuzz targets.
+
+mod service;
+
+pub use service::service;
 
 use talkplane_directory::catalog::{self, Catalog};
 use talkplane_directory::{Directory, Domain, Kind, Tables};
