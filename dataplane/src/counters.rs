@@ -96,7 +96,7 @@ named! {
         LateVoice = "late_voice",
         /// The packet does not fit in one frame.
         Oversize = "oversize",
-        /// Too much voice is waiting to be copied.
+        /// Too much of its call's voice or floor control is waiting to be copied.
         Overload = "overload",
         /// The ring to the owning worker is full.
         HandOverFull = "hand_over_full",
@@ -116,6 +116,10 @@ named! {
         PortRefused = "port_refused",
         /// The link is down.
         LinkDown = "link_down",
+        /// The copy had waited too long for its turn to be worth sending.
+        StaleVoice = "stale_voice",
+        /// The packet is voice that came while the worker was paused.
+        StaleArrival = "stale_arrival",
     }
 }
 

@@ -61,8 +61,11 @@ pub(crate) fn run_worker<P: Port>(
     let _attachment = engine.port().attach();
     let (mut worked, mut rested) = (Time(0), false);
     loop {
-        let now = clock.now();
-        if engine.turn(now) {
+        let mut now = worked;
+        if engine.turn_by(|| {
+            now = clock.now();
+            now
+        }) {
             (worked, rested) = (now, false);
         }
         let idle = Duration::from_nanos(now.since(worked));

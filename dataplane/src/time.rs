@@ -4,6 +4,10 @@ use serde::{Deserialize, Serialize};
 use std::ops::Add;
 use std::time::{Duration, Instant};
 
+/// How long voice may wait in one place and still be worth hearing. TS 22.179 allows 300 ms from
+/// mouth to ear.
+pub(crate) const STALE_AFTER: Millis = Millis(200);
+
 /// Nanoseconds since the data plane started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time(pub u64);

@@ -38,6 +38,9 @@ impl Call {
         }
         let leg = self.media.roster.leg_mut(talker).ok_or(Reason::UnknownSender)?;
         leg.statistics.note_voice(&header, leg.format, shared.net.now);
+        if shared.is_catching_up {
+            return Err(Reason::StaleArrival);
+        }
         shared.net.tx.counters.add(Count::Voice, 1);
 
         let audience = &Audience::all_but(talker);

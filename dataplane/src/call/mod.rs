@@ -15,7 +15,7 @@ pub(crate) use leg::{Admission, Channel, Sources};
 pub(crate) use roster::Seats;
 
 use crate::counters::{Count, Reason};
-use crate::fanout::{Announcement, Delivery, Outbox};
+use crate::fanout::Outbox;
 use crate::floor::{Floor, Link, Participant, Seat};
 use crate::mix::MixerLink;
 use crate::net::Network;
@@ -43,12 +43,13 @@ pub(crate) struct CallKey {
 /// What a worker's calls share.
 pub(crate) struct Shared<P: Port> {
     pub(crate) net: Network<P>,
-    pub(crate) deliveries: Outbox<Delivery>,
-    pub(crate) announcements: Outbox<Announcement>,
+    pub(crate) outbox: Outbox,
     pub(crate) mixers: Vec<MixerLink>,
     pub(crate) events: rtrb::Producer<Event>,
     /// How many packets a client may send in a second, by [`Channel`].
     pub(crate) rate_limits: [u8; 2],
+    /// Whether the frames that are being read came during a pause of the worker.
+    pub(crate) is_catching_up: bool,
 }
 
 impl<P: Port> Shared<P> {
@@ -432,7 +433,12 @@ impl Call {
         act: impl FnOnce(&mut Floor, Time, &mut Signals<P>) -> R,
     ) -> R {
         let now = shared.net.now;
-        act(&mut self.floor, now, &mut Signals { media: &mut self.media, shared })
+        let mut signals = Signals { media: &mut self.media, shared, has_announced: false };
+        let result = act(&mut self.floor, now, &mut signals);
+        if signals.has_announced {
+            shared.outbox.set_tier(self.media.key.slot, self.floor.tier());
+        }
+        result
     }
 }
 
@@ -446,6 +452,10 @@ impl Media {
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
         self.heard_from(seat, shared);
+        // What piled up during a pause was not sent too fast, and must not cost the voice that follows.
+        if shared.is_catching_up && channel == Channel::Audio {
+            return Ok(());
+        }
         let leg = self.roster.leg_mut(seat).ok_or(Reason::UnknownSender)?;
         let is_within = leg.statistics.spend(channel) <= shared.rate_limits[channel as usize];
         if is_within || leg.floor().is_some_and(|floor| floor.trunk) {

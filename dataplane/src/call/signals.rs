@@ -5,7 +5,7 @@ use super::protected;
 use super::roster::Roster;
 use super::{Call, Media, Shared};
 use crate::counters::{Count, Reason};
-use crate::fanout::{Announcement, Destination, Payload, Template};
+use crate::fanout::{Announcement, Destination, Payload, QUANTUM, Template};
 use crate::floor::{Notice, Output, Scope, Seat};
 use crate::net::Network;
 use crate::port::{BURST, Port, ROOM};
@@ -16,9 +16,15 @@ use talkplane_wire::app::floor::{Indicator, Kind, LAST_LEGACY_FIELD};
 use talkplane_wire::app::{self, Builder, SSRC_OFFSET};
 use talkplane_wire::{Writer, floor_field};
 
+/// How many floor messages a large call may have waiting. If its floor changes faster than it can be
+/// told, the oldest go, so that other calls need not wait for room.
+const MAX_ANNOUNCEMENTS: u16 = 32;
+
 pub(super) struct Signals<'a, P: Port> {
     pub(super) media: &'a mut Media,
     pub(super) shared: &'a mut Shared<P>,
+    /// Whether an announcement has been queued, which needs the priority that the floor ends up with.
+    pub(super) has_announced: bool,
 }
 
 impl<P: Port> Output for Signals<'_, P> {
@@ -30,17 +36,21 @@ impl<P: Port> Output for Signals<'_, P> {
     }
 
     fn announce(&mut self, message: &[u8], scope: Scope) {
-        let Shared { net, announcements, .. } = self.shared;
+        let Shared { net, outbox, .. } = self.shared;
         let starts_talk =
             app::messages(message).any(|message| message.floor_kind() == Some(Kind::Taken));
         let multicast =
             self.media.mbms.as_mut().is_some_and(|bearer| bearer.carry(message, starts_talk, net));
+        let (call, seats) = (self.media.key.slot, self.media.roster.listeners.len());
+        if seats > QUANTUM && outbox.trim_announcements(call, MAX_ANNOUNCEMENTS) {
+            net.tx.counters.drop(Reason::Overload, 1);
+        }
         // The engine keeps room for all that one step can announce.
-        let Some(slot) = announcements.push() else {
+        let Some(slot) = outbox.push_announcement(call) else {
             return net.tx.counters.drop(Reason::Overload, 1);
         };
-        (slot.call, slot.cursor, slot.scope, slot.multicast) =
-            (self.media.key, 0, scope, multicast);
+        self.has_announced = true;
+        (slot.cursor, slot.scope, slot.multicast) = (0, scope, multicast);
         slot.message.clear();
         let _ = slot.message.try_extend_from_slice(message);
     }

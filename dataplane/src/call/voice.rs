@@ -182,8 +182,11 @@ impl Call {
         });
         let (permitted, leg) =
             permitted.zip(self.media.roster.leg_mut(seat)).ok_or(Reason::NoFloor)?;
-        shared.net.tx.counters.add(Count::Voice, 1);
         leg.statistics.note_voice(header, leg.format, shared.net.now);
+        if shared.is_catching_up {
+            return Err(Reason::StaleArrival);
+        }
+        shared.net.tx.counters.add(Count::Voice, 1);
         Ok(permitted)
     }
 
@@ -423,17 +426,37 @@ impl Call {
         step: u16,
         shared: &'a mut Shared<P>,
     ) -> Option<&'a mut Delivery> {
-        let Some(slot) = shared.deliveries.push() else {
-            shared.net.tx.counters.drop(Reason::Overload, 1);
+        let tier = self.floor.tier();
+        let Some(slot) = shared.outbox.push_delivery(self.media.key.slot, tier) else {
+            shared.net.tx.counters.drop(Reason::Overload, self.copies_for(lane, voice.audience, 0));
             return None;
         };
-        (slot.call, slot.cursor, slot.lane, slot.step, slot.header) =
-            (self.media.key, 0, lane, step, voice.header);
-        (slot.first, slot.dscp) = (voice.first, shared.net.interface.dscp.of(self.floor.tier()));
+        (slot.queued, slot.cursor, slot.lane, slot.step, slot.header) =
+            (shared.net.now, 0, lane, step, voice.header);
+        (slot.first, slot.dscp) = (voice.first, shared.net.interface.dscp.of(tier));
         slot.audience.clone_from(voice.audience);
         slot.payload.clear();
         let _ = slot.payload.try_extend_from_slice(voice.payload);
         Some(slot)
+    }
+
+    /// How many copies a packet for this lane and audience comes to, from the seat `from` on.
+    #[cold]
+    pub(crate) fn copies_for(&self, lane: Lane, audience: &Audience, from: usize) -> usize {
+        let roster = &self.media.roster;
+        let is_owed = |seat: &&Seat| {
+            let listener = roster.listeners.get(seat.index());
+            seat.index() >= from && listener.is_some_and(|listener| listener.lane == lane)
+        };
+        match audience {
+            Audience::Bearer => usize::from(from == 0),
+            Audience::Only(seat) => usize::from(is_owed(&seat)),
+            Audience::AllBut(talkers) => {
+                let served = roster.listeners.iter().take(from).filter(|own| own.lane == lane);
+                let spared = served.count() + talkers.iter().filter(is_owed).count();
+                (roster.population(lane) as usize).saturating_sub(spared)
+            }
+        }
     }
 
     /// Copies the next slice of a delivery. True when there is none left to copy.
@@ -466,7 +489,8 @@ impl Call {
             )
             .is_none()
         {
-            net.tx.counters.drop(Reason::NoRoute, 1);
+            let copies = self.copies_for(job.lane, &job.audience, job.cursor);
+            net.tx.counters.drop(Reason::NoRoute, copies);
             return true;
         }
         loop {

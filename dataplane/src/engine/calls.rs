@@ -34,6 +34,11 @@ impl Calls {
         self.slots.get_mut(key.slot as usize)?.as_deref_mut().filter(|call| call.key() == key)
     }
 
+    #[inline]
+    pub(super) fn at(&mut self, slot: u32) -> Option<&mut Call> {
+        self.slots.get_mut(slot as usize)?.as_deref_mut()
+    }
+
     pub(super) fn insert(&mut self, call: Box<Call>) {
         let slot = call.key().slot as usize;
         self.slots[slot] = Some(call);

@@ -117,6 +117,7 @@ impl<P: Port> Engine<P> {
             Instruction::Close(slot) => {
                 let mut call = calls.remove(slot)?;
                 call.close(shared);
+                shared.outbox.clear(slot);
                 Some(Retired::Call(call))
             }
         }

@@ -2,30 +2,28 @@
 
 mod calls;
 mod instruction;
+mod intake;
+mod serve;
 
 pub(crate) use instruction::{Instruction, Retired};
 
 use crate::Settings;
 use crate::call::{Channel, Shared};
 use crate::counters::{Count, Counters, Published, Reason};
-use crate::fanout::Outbox;
+use crate::fanout::{Outbox, QUANTUM};
 use crate::mix::MixerLink;
 use crate::net::{Arrival, Network};
-use crate::port::{BURST, Burst, Frame, Port};
+use crate::port::{Burst, Frame, Port};
 use crate::table::{Event, Millis, PortPlan};
 use crate::time::Time;
 use calls::Calls;
+use intake::{Backlog, Intake};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 /// How many seats are served before the worker polls again: about fifteen microseconds on DPDK.
 const SLICE: usize = 512;
-/// Voice packets that may wait. They come from talkers, so there are far fewer than copies.
-const DELIVERIES: u16 = 2048;
-const ANNOUNCEMENTS: u16 = 512;
-/// The most that one datagram, instruction or timer can announce, with room to spare.
-const ANNOUNCEMENTS_PER_STEP: usize = 256;
 /// How many instructions, timers and mixed packets one turn takes, so that none starves the port.
 const MAX_TASKS_PER_TURN: usize = 32;
 /// The most voice packets and floor messages that a leg may send in a second. The first is five
@@ -47,6 +45,9 @@ pub(crate) struct Links {
 pub struct Engine<P: Port> {
     calls: Calls,
     shared: Shared<P>,
+    intake: Intake,
+    /// Whether a call that was served in the last turn had been kept waiting.
+    is_behind: bool,
     worker: usize,
     ports: PortPlan,
     instructions: rtrb::Consumer<Instruction>,
@@ -64,11 +65,13 @@ impl<P: Port> Engine<P> {
         let mut net = Network::new(settings, port);
         // The first turn then finds that the link has come up, and announces our addresses.
         net.tx.link_up = false;
-        let (deliveries, announcements) = (Outbox::new(DELIVERIES), Outbox::new(ANNOUNCEMENTS));
+        let outbox = Outbox::new(settings.max_calls);
         let rate_limits = if settings.limits_rates { RATE_LIMITS } else { [u8::MAX; 2] };
         Self {
             calls: Calls::new(settings),
-            shared: Shared { net, deliveries, announcements, mixers, events, rate_limits },
+            shared: Shared { net, outbox, mixers, events, rate_limits, is_catching_up: false },
+            intake: Intake::default(),
+            is_behind: false,
             worker,
             ports: settings.ports,
             instructions,
@@ -81,7 +84,32 @@ impl<P: Port> Engine<P> {
     }
 
     /// Does one bounded round of work. False if there was nothing to do.
+    ///
+    /// If the last turn was over 200 ms ago, the voice that waits in the port is taken to be stale.
     pub fn turn(&mut self, now: Time) -> bool {
+        self.turn_by(|| now)
+    }
+
+    /// Does a turn, and asks for its time once the port has been read. So frames that came during a
+    /// pause are known as such, wherever in the loop the pause fell.
+    #[inline(always)]
+    pub(crate) fn turn_by(&mut self, clock: impl FnOnce() -> Time) -> bool {
+        // Frames are taken before instructions and handled after them. A client that hears of its
+        // leg from the control plane can then never be quicker than the leg itself.
+        let (mut burst, mut handed_over) = (Burst::new(), Burst::new());
+        self.shared.net.tx.port.receive(&mut burst);
+        if self.ports.workers() > 1 {
+            self.shared.net.tx.port.receive_handed_over(&mut handed_over);
+        }
+        self.handle(&mut burst, &mut handed_over, clock())
+    }
+
+    fn handle(
+        &mut self,
+        burst: &mut Burst<P::Frame>,
+        handed_over: &mut Burst<P::Frame>,
+        now: Time,
+    ) -> bool {
         let (grants, net) = (self.counters().count(Count::Grants), &mut self.shared.net);
         // A turn with work is followed by the next at once, so this is how long it took.
         if let Some(before) = self.unfinished {
@@ -89,39 +117,36 @@ impl<P: Port> Engine<P> {
         }
         net.now = now;
         self.track_link_state();
+        self.shared.is_catching_up = self.intake.begin(now);
+        let backlog = self.intake.received(burst.len().max(handed_over.len()), now);
 
-        // Frames are taken before instructions and handled after them. A client that hears of its
-        // leg from the control plane can then never be quicker than the leg itself.
-        let mut burst = Burst::new();
-        self.shared.net.tx.port.receive(&mut burst);
-        let mut work = burst.len() + self.execute_instructions();
+        let mut work = burst.len() + handed_over.len() + self.execute_instructions();
         self.shared.net.tx.counters.add(Count::Received, burst.len());
-        self.receive_all(&mut burst, false);
-        if self.ports.workers() > 1 {
-            self.shared.net.tx.port.receive_handed_over(&mut burst);
-            work += burst.len() + self.execute_instructions();
-            self.receive_all(&mut burst, true);
+        self.receive_all(burst, false);
+        if !handed_over.is_empty() {
+            self.receive_all(handed_over, true);
         }
         work += self.expire_timers() + self.collect_mixed();
 
-        // Answers such as Floor Granted leave first, then announcements, then voice.
+        // Answers such as Floor Granted leave first.
         if !self.shared.net.tx.control.is_empty() {
             self.shared.net.tx.flush(now);
         }
-        // After a stall, taking in more than is sent out would only overflow the queue.
-        let is_behind = self.shared.deliveries.room() < usize::from(DELIVERIES) / 2;
-        let slice = if is_behind { 8 * SLICE } else { SLICE };
-        let mut budget = slice;
-        self.announce(&mut budget);
-        self.deliver(&mut budget);
+        work += self.serve(match backlog {
+            // A port that overflows loses an emergency's packets like any others, so it is read first.
+            Backlog::Lasting => QUANTUM,
+            // In a short rush, taking in more than is sent out would only overflow the queues.
+            Backlog::Brief if self.shared.outbox.is_filling() && !self.is_behind => 8 * SLICE,
+            _ => SLICE,
+        });
         self.shared.net.tx.flush(now);
 
         if now >= self.publish_at {
             self.publish();
         }
         let has_worked = work + self.shared.net.tx.waiting() > 0
-            || budget < slice
-            || !self.shared.deliveries.is_empty();
+            || !self.shared.outbox.is_empty()
+            || self.shared.is_catching_up;
         self.unfinished = has_worked.then_some(grants);
         has_worked
     }
@@ -192,6 +217,10 @@ impl<P: Port> Engine<P> {
                         &mut self.shared,
                     )
                 }
+                // Its owner could not tell how long it has waited here.
+                Some(_) if self.shared.is_catching_up && datagram.destination.port() & 1 == 0 => {
+                    Err(Reason::StaleArrival)
+                }
                 Some(owner) => self.hand_over(owner, frame),
                 None => Err(Reason::UnknownPort),
             },
@@ -237,6 +266,9 @@ impl<P: Port> Engine<P> {
 
     fn expire_timers(&mut self) -> usize {
         self.shared.net.expire();
+        if !self.intake.timers_may_run(self.shared.net.now) {
+            return 0;
+        }
         (0..MAX_TASKS_PER_TURN)
             .take_while(|_| {
                 self.make_room_to_announce();
@@ -257,50 +289,5 @@ impl<P: Port> Engine<P> {
             }
         }
         collected
-    }
-
-    /// Sends older announcements until there is room for one step's, so that no floor message is
-    /// dropped.
-    #[inline]
-    fn make_room_to_announce(&mut self) {
-        while self.shared.announcements.room() < ANNOUNCEMENTS_PER_STEP {
-            let mut budget = BURST;
-            self.announce(&mut budget);
-            if budget == BURST {
-                return;
-            }
-        }
-    }
-
-    fn announce(&mut self, budget: &mut usize) {
-        while let Some(job) = self.shared.announcements.front()
-            && self
-                .calls
-                .get(job.call)
-                .is_none_or(|call| call.announce(job, &mut self.shared.net, budget))
-        {
-            self.shared.announcements.pop();
-        }
-    }
-
-    #[inline]
-    fn deliver(&mut self, budget: &mut usize) {
-        while *budget > 0 {
-            // The next call's listeners load while this one's are served.
-            if let Some(next) =
-                self.shared.deliveries.second().and_then(|job| self.calls.get(job.call))
-            {
-                next.prefetch_listeners();
-            }
-            let Some(job) = self.shared.deliveries.front() else { return };
-            if !self
-                .calls
-                .get(job.call)
-                .is_none_or(|call| call.deliver(job, &mut self.shared.net, budget))
-            {
-                return;
-            }
-            self.shared.deliveries.pop();
-        }
     }
 }

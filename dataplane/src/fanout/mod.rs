@@ -1,17 +1,22 @@
 //! Copying one packet to many listeners.
 
+mod job;
 mod listener;
 mod outbox;
 mod template;
 
+pub(crate) use job::{Announcement, Audience, Delivery, Label, MAX_VOICE, Payload};
 pub(crate) use listener::{Destination, Lane, Listener, Stream};
-pub(crate) use outbox::{Announcement, Audience, Delivery, Label, MAX_VOICE, Outbox, Payload};
+pub(crate) use outbox::{Outbox, Turn};
 pub(crate) use template::Template;
 
 use crate::counters::Reason;
 use crate::net::{Hop, NeighbourId, Network};
 use crate::port::{Frame, Port};
 use template::{MEDIUM, SHORT, Stamp};
+
+/// How many seats a call is served in one turn while others wait.
+pub(crate) const QUANTUM: usize = 64;
 
 /// Copies the template's voice packet to those of `listeners` that are in the delivery's lane.
 ///

@@ -1,174 +1,249 @@
-//! Packets that wait to be copied. They are served in slices, between which the worker polls.
+//! What waits to be copied, with a queue for each call, and the order in which calls take turns.
 
-use super::Lane;
-use crate::call::CallKey;
-use crate::floor::{Scope, Seat};
-use crate::table::{FloorMode, Format, Ssrc};
-use arrayvec::ArrayVec;
+use super::{Announcement, Delivery};
+use crate::table::Tier;
 use std::collections::VecDeque;
-use std::ops::Range;
-use talkplane_wire::rtp;
 
-/// The longest RTP payload that fits the MTU over either IP version.
-pub(crate) const MAX_VOICE: usize = 1500 - 40 - 8 - rtp::HEADER;
+/// How many voice packets of routine calls may wait. They come from talkers, so there are far fewer
+/// than copies.
+const ROUTINE_DELIVERIES: u16 = 2048;
+/// How many more may wait for each higher call priority.
+const RESERVE: u16 = 128;
+const DELIVERIES: u16 = ROUTINE_DELIVERIES + 2 * RESERVE;
+const ANNOUNCEMENTS: u16 = 1024;
 
-pub(crate) type Payload = ArrayVec<u8, MAX_VOICE>;
-
-/// A queue whose large slots are made once and rewritten in place.
-pub(crate) struct Outbox<T> {
-    slots: Box<[T]>,
-    queue: VecDeque<u16>,
-    /// The free slots. The slot that was freed last is used first, since it is still in the cache.
-    free: Vec<u16>,
+/// A first-in, first-out list of a [`Pool`]'s slots.
+#[derive(Clone, Copy, Default)]
+struct List {
+    first: u16,
+    last: u16,
+    len: u16,
 }
 
-impl<T: Default> Outbox<T> {
-    pub(crate) fn new(capacity: u16) -> Self {
-        let slots = std::iter::repeat_with(T::default).take(capacity.into()).collect();
+/// Large slots that are made once, rewritten in place, and linked into lists.
+struct Pool<T> {
+    /// Each slot, with the next in its list.
+    slots: Box<[(u16, T)]>,
+    /// The free slots. The slot that was freed last is used first, since it is still in the cache.
+    free: List,
+}
+
+impl<T: Default> Pool<T> {
+    fn new(capacity: u16) -> Self {
+        let slots = (1..=capacity).map(|next| (next, T::default())).collect();
+        Self { slots, free: List { first: 0, last: 0, len: capacity } }
+    }
+
+    /// Adds a slot to a list. It still holds whatever it last did. `None` if all are in use.
+    #[inline(always)]
+    fn push(&mut self, list: &mut List) -> Option<&mut T> {
+        let slot = self.free.first;
+        self.free.len = self.free.len.checked_sub(1)?;
+        if list.len == 0 {
+            list.first = slot;
+        } else {
+            self.slots.get_mut(usize::from(list.last))?.0 = slot;
+        }
+        (list.last, list.len) = (slot, list.len + 1);
+        let (next, item) = self.slots.get_mut(usize::from(slot))?;
+        self.free.first = *next;
+        Some(item)
+    }
+
+    #[inline(always)]
+    fn front(&mut self, list: &List) -> Option<&mut T> {
+        let (_, item) = self.slots.get_mut(usize::from(list.first)).filter(|_| list.len > 0)?;
+        Some(item)
+    }
+
+    #[inline(always)]
+    fn pop(&mut self, list: &mut List) {
+        let slot = list.first;
+        if let Some((next, _)) = self.slots.get_mut(usize::from(slot)).filter(|_| list.len > 0) {
+            (list.first, list.len) = (std::mem::replace(next, self.free.first), list.len - 1);
+            (self.free.first, self.free.len) = (slot, self.free.len + 1);
+        }
+    }
+}
+
+/// What one call has waiting.
+#[derive(Clone, Copy, Default)]
+struct Queue {
+    deliveries: List,
+    announcements: List,
+    /// The round in which the call waits for its turn, if it does.
+    round: Option<Tier>,
+    /// How many seats the call has asked for since the last [`Outbox::take_costs`].
+    cost: u32,
+}
+
+/// Every call's waiting voice and floor messages.
+///
+/// The calls of one priority take turns in a round, which runs only while the higher ones are empty.
+pub(crate) struct Outbox {
+    deliveries: Pool<Delivery>,
+    announcements: Pool<Announcement>,
+    /// Each call's queue, by its slot.
+    queues: Box<[Queue]>,
+    /// The slots of the calls that have something waiting, by [`Tier`].
+    rounds: [VecDeque<u32>; 3],
+}
+
+impl Outbox {
+    pub(crate) fn new(calls: usize) -> Self {
+        let round = || VecDeque::with_capacity((DELIVERIES + ANNOUNCEMENTS).into());
         Self {
-            slots,
-            queue: VecDeque::with_capacity(capacity.into()),
-            free: (0..capacity).rev().collect(),
+            deliveries: Pool::new(DELIVERIES),
+            announcements: Pool::new(ANNOUNCEMENTS),
+            queues: vec![Queue::default(); calls].into(),
+            rounds: [round(), round(), round()],
         }
     }
 
-    /// The next slot, still holding whatever it last did. `None` if the queue is full.
-    #[inline]
-    pub(crate) fn push(&mut self) -> Option<&mut T> {
-        let slot = self.free.pop()?;
-        self.queue.push_back(slot);
-        self.slots.get_mut(usize::from(slot))
+    /// A slot for a call's next voice packet. `None` if the call has its share of them.
+    ///
+    /// No call gets more than it leaves free, so those that are behind cannot crowd out one that is not.
+    #[inline(always)]
+    pub(crate) fn push_delivery(&mut self, call: u32, tier: Tier) -> Option<&mut Delivery> {
+        let queue = self.queues.get_mut(call as usize)?;
+        let reserved = RESERVE * (Tier::Emergency as u16 - tier as u16);
+        if self.deliveries.free.len <= reserved + queue.deliveries.len {
+            return None;
+        }
+        enter(&mut self.rounds, queue, call, tier);
+        self.deliveries.push(&mut queue.deliveries)
     }
 
-    #[inline]
-    pub(crate) fn front(&mut self) -> Option<&mut T> {
-        self.slots.get_mut(usize::from(*self.queue.front()?))
+    /// A slot for a call's next floor message. `None` if all are in use. Follow with [`Self::set_tier`].
+    pub(crate) fn push_announcement(&mut self, call: u32) -> Option<&mut Announcement> {
+        self.announcements.push(&mut self.queues.get_mut(call as usize)?.announcements)
     }
 
-    #[inline]
-    pub(crate) fn second(&self) -> Option<&T> {
-        self.slots.get(usize::from(*self.queue.get(1)?))
+    /// Has a call that has something waiting take its turns at this priority.
+    #[cold]
+    pub(crate) fn set_tier(&mut self, call: u32, tier: Tier) {
+        if let Some(queue) = self.queues.get_mut(call as usize) {
+            enter(&mut self.rounds, queue, call, tier);
+        }
     }
 
-    #[inline]
-    pub(crate) fn pop(&mut self) {
-        self.free.extend(self.queue.pop_front());
+    /// Drops a call's oldest floor message if `most` are waiting. True if it did.
+    pub(crate) fn trim_announcements(&mut self, call: u32, most: u16) -> bool {
+        let queue = self.queues.get_mut(call as usize);
+        let crowded = queue.filter(|queue| queue.announcements.len >= most);
+        crowded.map(|queue| self.announcements.pop(&mut queue.announcements)).is_some()
+    }
+
+    /// Starts the turn of the call that is next.
+    #[inline(always)]
+    pub(crate) fn next_turn(&mut self) -> Option<Turn<'_>> {
+        let round = self.rounds.iter_mut().rev().find(|round| !round.is_empty())?;
+        let call = *round.front()?;
+        let (deliveries, announcements) = (&mut self.deliveries, &mut self.announcements);
+        let queue = self.queues.get_mut(call as usize)?;
+        Some(Turn { call, queue, round, deliveries, announcements })
+    }
+
+    /// Forgets what a call that has closed had waiting.
+    pub(crate) fn clear(&mut self, call: u32) {
+        let Some(mut queue) = self.queues.get_mut(call as usize).map(std::mem::take) else {
+            return;
+        };
+        (0..queue.deliveries.len).for_each(|_| self.deliveries.pop(&mut queue.deliveries));
+        (0..queue.announcements.len).for_each(|_| self.announcements.pop(&mut queue.announcements));
+        if let Some(round) = queue.round {
+            self.rounds[round as usize].retain(|&other| other != call);
+        }
+    }
+
+    /// The cost of each of the first `calls` slots, in seats, since this was last asked.
+    pub(crate) fn take_costs(&mut self, calls: usize) -> impl Iterator<Item = (u32, u64)> {
+        let costs = self.queues.iter_mut().take(calls).map(|queue| std::mem::take(&mut queue.cost));
+        (0..).zip(costs.map(u64::from))
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.queue.is_empty()
+        self.rounds.iter().all(VecDeque::is_empty)
     }
 
-    pub(crate) fn room(&self) -> usize {
-        self.free.len()
-    }
-}
-
-/// Who gets a voice packet.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Audience {
-    /// Every seat but those whose voice is in it.
-    AllBut(ArrayVec<Seat, { FloorMode::MAX_TALKERS }>),
-    Only(Seat),
-    /// The call's multicast address.
-    Bearer,
-}
-
-impl Audience {
-    #[inline]
-    pub(crate) fn all_but(talker: Seat) -> Self {
-        Self::AllBut([talker].into_iter().collect())
+    /// Whether a quarter of the routine calls' room for voice is in use.
+    pub(crate) fn is_filling(&self) -> bool {
+        DELIVERIES - self.deliveries.free.len > ROUTINE_DELIVERIES / 4
     }
 
-    pub(crate) fn includes(&self, seat: Seat) -> bool {
-        self.next_run(seat.index(), seat.index() + 1).contains(&seat.index())
-    }
-
-    /// The next unbroken run of seats from `from` on. It is empty when there are no more.
-    #[inline]
-    pub(crate) fn next_run(&self, mut from: usize, seats: usize) -> Range<usize> {
-        match self {
-            Self::AllBut(talkers) => {
-                while talkers.contains(&Seat(from as u32)) {
-                    from += 1;
-                }
-                from..talkers
-                    .iter()
-                    .map(|talker| talker.index())
-                    .filter(|&talker| talker > from)
-                    .fold(seats, usize::min)
-            }
-            Self::Only(seat) => seat.index().max(from)..seats.min(seat.index() + 1),
-            Self::Bearer => from..seats,
-        }
+    pub(crate) fn room_to_announce(&self) -> usize {
+        self.announcements.free.len.into()
     }
 }
 
-/// A voice packet for one lane of a call.
-#[repr(C)]
-pub(crate) struct Delivery {
-    pub(crate) call: CallKey,
-    /// The first seat that has not been dealt with.
-    pub(crate) cursor: usize,
-    pub(crate) lane: Lane,
-    pub(crate) dscp: u8,
-    /// The packet's first byte. Where it tells of more header, that is at the front of `payload`.
-    pub(crate) first: u8,
-    /// How far to advance each listener's own sequence number, or 0 to use the header's.
-    pub(crate) step: u16,
-    pub(crate) header: rtp::Header,
-    pub(crate) audience: Audience,
-    pub(crate) payload: Payload,
-    /// What another worker is told of the packet. It is set only for [`Lane::TUNNEL`].
-    pub(crate) label: Label,
-}
-
-/// What another worker has to be told of a packet.
-#[derive(Clone, Copy)]
-pub(crate) struct Label {
-    /// The SSRC that the floor knows its talker by.
-    pub(crate) talker: Ssrc,
-    pub(crate) format: Format,
-    /// Whether the packet is protected end to end.
-    pub(crate) end_to_end: bool,
-}
-
-impl Default for Delivery {
-    fn default() -> Self {
-        let (call, header, payload) = Default::default();
-        Self {
-            call,
-            cursor: 0,
-            lane: Lane::NONE,
-            dscp: 0,
-            first: 0,
-            step: 0,
-            header,
-            audience: Audience::Bearer,
-            payload,
-            label: Label { talker: Ssrc(0), format: Format::AmrWb, end_to_end: false },
-        }
+/// Has a call wait in the round of its present priority. All that it has waiting moves with it,
+/// which keeps that in order.
+#[inline(always)]
+fn enter(rounds: &mut [VecDeque<u32>; 3], queue: &mut Queue, call: u32, tier: Tier) {
+    match queue.round.replace(tier) {
+        Some(before) if before == tier => return,
+        Some(before) => leave(&mut rounds[before as usize], call),
+        None => {}
     }
+    rounds[tier as usize].push_back(call);
 }
 
-/// A floor message for a whole call.
-pub(crate) struct Announcement {
-    pub(crate) call: CallKey,
-    pub(crate) cursor: usize,
-    pub(crate) scope: Scope,
-    /// Whether the message has gone over the multicast bearer, whose listeners need no copy.
-    pub(crate) multicast: bool,
-    pub(crate) message: Payload,
+#[cold]
+fn leave(round: &mut VecDeque<u32>, call: u32) {
+    round.retain(|&other| other != call);
 }
 
-impl Default for Announcement {
-    fn default() -> Self {
-        Self {
-            call: CallKey::default(),
-            cursor: 0,
-            scope: Scope::Change(None),
-            multicast: false,
-            message: Payload::new(),
+/// One call's turn to send.
+pub(crate) struct Turn<'a> {
+    /// The call's slot.
+    pub(crate) call: u32,
+    queue: &'a mut Queue,
+    round: &'a mut VecDeque<u32>,
+    deliveries: &'a mut Pool<Delivery>,
+    announcements: &'a mut Pool<Announcement>,
+}
+
+impl Turn<'_> {
+    /// The slot of the call that comes next in the same round.
+    #[inline(always)]
+    pub(crate) fn next_call(&self) -> Option<u32> {
+        self.round.get(1).copied()
+    }
+
+    #[inline(always)]
+    pub(crate) fn announcement(&mut self) -> Option<&mut Announcement> {
+        self.announcements.front(&self.queue.announcements)
+    }
+
+    pub(crate) fn pop_announcement(&mut self) {
+        self.announcements.pop(&mut self.queue.announcements);
+    }
+
+    #[inline(always)]
+    pub(crate) fn delivery(&mut self) -> Option<&mut Delivery> {
+        self.deliveries.front(&self.queue.deliveries)
+    }
+
+    #[inline(always)]
+    pub(crate) fn pop_delivery(&mut self) {
+        self.deliveries.pop(&mut self.queue.deliveries);
+    }
+
+    /// Adds seats that were served or shed to the call's cost.
+    #[inline(always)]
+    pub(crate) fn charge(&mut self, seats: usize) {
+        self.queue.cost = self.queue.cost.saturating_add(seats as u32);
+    }
+
+    /// Ends the turn. A call that has more to send goes to the back of its round. One whose turn
+    /// is not ended stays in front.
+    #[inline(always)]
+    pub(crate) fn end(self) {
+        self.round.pop_front();
+        if self.queue.deliveries.len | self.queue.announcements.len == 0 {
+            self.queue.round = None;
+        } else {
+            self.round.push_back(self.call);
         }
     }
 }

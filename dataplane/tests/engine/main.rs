@@ -12,6 +12,7 @@ mod forwarding;
 mod mixing;
 mod multicast;
 mod network;
+mod overload;
 mod private_calls;
 mod protection;
 mod rig;

@@ -169,9 +169,14 @@ impl Rig {
     }
 
     pub fn apply(&mut self, change: Change) {
+        self.command(change);
+        self.run();
+    }
+
+    /// Gives a command, and runs no worker.
+    pub fn command(&mut self, change: Change) {
         let generation = self.parts.controller.generation() + 1;
         self.parts.controller.apply(&Command { generation, call: self.call, change }).unwrap();
-        self.run();
     }
 
     /// One turn of every engine. False if all was quiet.

@@ -1,0 +1,101 @@
+//! Sending what waits: the calls take turns, and voice that has waited too long is shed.
+
+use super::Engine;
+use crate::call::Call;
+use crate::counters::Reason;
+use crate::fanout::{QUANTUM, Turn};
+use crate::net::Network;
+use crate::port::Port;
+use crate::table::Millis;
+use crate::time::STALE_AFTER;
+
+/// How long a call's voice may wait before the worker counts as behind, and cuts turns short.
+/// Until then, sending each packet whole costs less.
+const BEHIND_AFTER: Millis = Millis(2);
+/// How long a packet may wait for its first copy. One that is begun has until it is stale, so that
+/// a call's last seats hear as much as its first.
+const BEGIN_WITHIN: Millis = Millis(100);
+/// How much voice a call keeps when it skips ahead. Skipping most of it at once leaves each lane
+/// the same share, whichever is queued first.
+const KEPT: Millis = Millis(20);
+/// The most that one datagram, instruction or timer can announce, with room to spare.
+const ANNOUNCEMENTS_PER_STEP: usize = 256;
+
+impl<P: Port> Engine<P> {
+    /// Serves up to `budget` seats, or until the port is full. Returns how many it did.
+    #[inline(never)]
+    pub(super) fn serve(&mut self, budget: usize) -> usize {
+        let (net, mut left) = (&mut self.shared.net, budget);
+        self.is_behind = false;
+        while left > 0
+            && let Some(mut turn) = self.shared.outbox.next_turn()
+        {
+            let next = turn.next_call().and_then(|slot| self.calls.at(slot));
+            // The next call's listeners load while this one's are served.
+            let is_shared = next.inspect(|next| next.prefetch_listeners()).is_some();
+            let Some(call) = self.calls.at(turn.call) else {
+                let closed = turn.call;
+                self.shared.outbox.clear(closed);
+                continue;
+            };
+            let is_behind = turn.delivery().is_none_or(|job| net.now > job.queued + BEHIND_AFTER);
+            self.is_behind |= is_behind;
+            let share = if is_behind && is_shared { left.min(QUANTUM) } else { left };
+            let mut unused = share;
+            let is_done = send(&mut turn, call, net, &mut unused);
+            if !is_done && unused == share {
+                break;
+            }
+            left -= share - unused;
+            turn.charge(share - unused);
+            turn.end();
+        }
+        budget - left
+    }
+
+    /// Sends what waits until there is room for one step's announcements, so that none is dropped.
+    #[inline]
+    pub(super) fn make_room_to_announce(&mut self) {
+        while self.shared.outbox.room_to_announce() < ANNOUNCEMENTS_PER_STEP
+            && self.serve(QUANTUM) > 0
+        {}
+    }
+}
+
+/// Sheds all but the newest of a call's voice.
+#[cold]
+fn skip_ahead<P: Port>(turn: &mut Turn, call: &Call, net: &mut Network<P>) {
+    while let Some(job) = turn.delivery().filter(|job| net.now > job.queued + KEPT) {
+        let copies = call.copies_for(job.lane, &job.audience, job.cursor);
+        net.tx.counters.drop(Reason::StaleVoice, copies);
+        turn.charge(copies);
+        turn.pop_delivery();
+    }
+}
+
+/// Sends a call's floor messages, and then its voice. True when it has nothing left.
+#[inline(always)]
+fn send<P: Port>(
+    turn: &mut Turn,
+    call: &mut Call,
+    net: &mut Network<P>,
+    budget: &mut usize,
+) -> bool {
+    while let Some(job) = turn.announcement() {
+        if !call.announce(job, net, budget) {
+            return false;
+        }
+        turn.pop_announcement();
+    }
+    while let Some(job) = turn.delivery() {
+        let waited = net.now.since(job.queued);
+        if waited > BEGIN_WITHIN.nanos() && (job.cursor == 0 || waited > STALE_AFTER.nanos()) {
+            skip_ahead(turn, call, net);
+        } else if *budget > 0 && call.deliver(job, net, budget) {
+            turn.pop_delivery();
+        } else {
+            return false;
+        }
+    }
+    true
+}
