@@ -102,7 +102,7 @@ named! {
         HandOverFull = "hand_over_full",
         /// The ring to the mixer is full.
         MixerFull = "mixer_full",
-        /// The ring of events to the control plane is full.
+        /// The control plane is behind, so it was spared a statistic or a remark for operators.
         EventsFull = "events_full",
         /// A capture was not read quickly enough. Only its copy was lost.
         CaptureFull = "capture_full",
@@ -118,7 +118,7 @@ named! {
         LinkDown = "link_down",
         /// The copy had waited too long for its turn to be worth sending.
         StaleVoice = "stale_voice",
-        /// The packet is voice that came while the worker was paused.
+        /// The packet is voice that came from a talker or a mixer while the worker was paused.
         StaleArrival = "stale_arrival",
     }
 }

@@ -3,6 +3,8 @@
 use crate::controller::WorkerHandle;
 use crate::counters::Published;
 use crate::engine::Links;
+use crate::load::{LoadMeter, Loads, PublishedLoad};
+use crate::mix::Mixers;
 use crate::port::{Device, DeviceStatus, Port};
 use crate::time::{Clock, Time};
 use crate::{Controller, Counters, Engine, Mixer, MixerCounters, Settings, threads};
@@ -57,10 +59,16 @@ pub struct Parts<P: Port> {
 impl<P: Port> Parts<P> {
     /// Allocates every table and ring. There must be one port for each worker.
     pub fn new(settings: &Settings, ports: Vec<P>) -> Self {
+        Self::assemble(settings, ports, false)
+    }
+
+    /// Does as [`Parts::new`] does. `has_urgent` adds a mixer for emergency and imminent peril calls.
+    fn assemble(settings: &Settings, ports: Vec<P>, has_urgent: bool) -> Self {
         let (mixing, link_up) =
             (Arc::new(MixerCounters::default()), Arc::new(AtomicBool::new(true)));
-        let mut mixers: Vec<_> =
-            (0..settings.mixer_cores.len().max(1)).map(|_| Mixer::new(mixing.clone())).collect();
+        let count = settings.mixer_cores.len().max(1) + usize::from(has_urgent);
+        let mut worker_loads = Vec::new();
+        let mut mixers: Vec<_> = (0..count).map(|_| Mixer::new(mixing.clone())).collect();
         let (mut engines, mut handles, mut workers) = (Vec::new(), Vec::new(), Vec::new());
         for (worker, port) in ports.into_iter().enumerate() {
             let (to_worker, instructions) = RingBuffer::new(INSTRUCTIONS);
@@ -69,18 +77,30 @@ impl<P: Port> Parts<P> {
             let published = Arc::new(Published::new());
             workers.push(published.clone());
             handles.push(WorkerHandle::new(to_worker, to_free, from_worker));
-            let mixers = mixers.iter_mut().map(Mixer::connect).collect();
+            let mixers =
+                Mixers { links: mixers.iter_mut().map(Mixer::connect).collect(), has_urgent };
+            let meter = LoadMeter::default();
+            worker_loads.push(meter.published());
             let links = Links {
                 instructions,
                 retired,
                 events,
                 mixers,
+                meter,
                 published,
                 link_up: link_up.clone(),
             };
             engines.push(Engine::new(settings, worker, port, links));
         }
-        let monitor = Monitor { workers, mixing, link_up, device: None, clock: Clock::start() };
+        let monitor = Monitor {
+            workers,
+            worker_loads,
+            mixer_loads: mixers.iter().map(Mixer::load).collect(),
+            mixing,
+            link_up,
+            device: None,
+            clock: Clock::start(),
+        };
         Self { controller: Controller::new(settings, handles), engines, mixers, monitor }
     }
 }
@@ -89,6 +109,8 @@ impl<P: Port> Parts<P> {
 #[derive(Clone)]
 pub struct Monitor {
     workers: Vec<Arc<Published>>,
+    worker_loads: Vec<Arc<PublishedLoad>>,
+    mixer_loads: Vec<Arc<PublishedLoad>>,
     mixing: Arc<MixerCounters>,
     link_up: Arc<AtomicBool>,
     device: Option<Arc<dyn Device>>,
@@ -99,6 +121,12 @@ impl Monitor {
     /// Each worker's counters, at most 10 ms old.
     pub fn workers(&self) -> impl Iterator<Item = Counters> {
         self.workers.iter().map(|worker| worker.read())
+    }
+
+    /// The load on each worker and mixer, at most half a second old.
+    pub fn loads(&self) -> Loads {
+        let read = |loads: &[Arc<PublishedLoad>]| loads.iter().map(|load| load.read()).collect();
+        Loads { workers: read(&self.worker_loads), mixers: read(&self.mixer_loads) }
     }
 
     /// The mixers' counters.
@@ -187,8 +215,6 @@ impl DataPlane {
         P: Port<Frame: Send> + Send + 'static,
     {
         Self::check_cores(settings)?;
-        let Parts { controller, engines, mixers, monitor } = Parts::new(settings, ports);
-        let (clock, busy_poll) = (monitor.clock, settings.busy_poll);
         let mut spare_cores = threads::usable_cores();
         spare_cores
             .retain(|core| !settings.cores.contains(core) && !settings.mixer_cores.contains(core));
@@ -196,6 +222,11 @@ impl DataPlane {
         if shares_cores {
             spare_cores = threads::usable_cores();
         }
+        // A mixer that yields to the workers starves when they are busy, so urgent calls get one that does not.
+        let has_urgent = shares_cores && settings.mixer_cores.is_empty();
+        let Parts { controller, engines, mixers, monitor } =
+            Parts::assemble(settings, ports, has_urgent);
+        let (clock, busy_poll) = (monitor.clock, settings.busy_poll);
         let mut plane = Self {
             monitor: Monitor { device, ..monitor },
             spare_cores,
@@ -212,7 +243,7 @@ impl DataPlane {
         for (index, mixer) in mixers.into_iter().enumerate() {
             let (core, heartbeat) =
                 (settings.mixer_cores.get(index).copied(), Arc::<AtomicU64>::default());
-            let yields = core.is_none() && shares_cores;
+            let yields = has_urgent && index == 0;
             heartbeats.push((heartbeat.clone(), if yields { STARVED } else { STALLED }));
             plane.spawn(format!("mixer-{index}"), core, move |stop| {
                 if yields {

@@ -4,6 +4,7 @@ mod full_duplex;
 mod leg;
 mod mbms;
 mod protected;
+mod reports;
 mod roster;
 mod signals;
 mod splicer;
@@ -12,19 +13,21 @@ mod tunnel;
 mod voice;
 
 pub(crate) use leg::{Admission, Channel, Sources};
+pub(crate) use reports::Events;
 pub(crate) use roster::Seats;
 
 use crate::counters::{Count, Reason};
 use crate::fanout::Outbox;
 use crate::floor::{Floor, Link, Participant, Seat};
-use crate::mix::MixerLink;
+use crate::mix::Mixers;
 use crate::net::Network;
 use crate::port::Port;
 use crate::prefetch::{prefetch, prefetch_part};
 use crate::srtp_context::SrtpContext;
-use crate::table::{CallId, CallSpec, Event, Format, Happening, Ssrc, Tier};
+use crate::table::{CallId, CallSpec, Format, Happening, Ssrc, Tier};
 use crate::time::Time;
 use mbms::MbmsBearer;
+use reports::CallEvents;
 use roster::Roster;
 use signals::Signals;
 use splicer::RtpSplicer;
@@ -44,28 +47,12 @@ pub(crate) struct CallKey {
 pub(crate) struct Shared<P: Port> {
     pub(crate) net: Network<P>,
     pub(crate) outbox: Outbox,
-    pub(crate) mixers: Vec<MixerLink>,
-    pub(crate) events: rtrb::Producer<Event>,
+    pub(crate) mixers: Mixers,
+    pub(crate) events: Events,
     /// How many packets a client may send in a second, by [`Channel`].
     pub(crate) rate_limits: [u8; 2],
     /// Whether the frames that are being read came during a pause of the worker.
     pub(crate) is_catching_up: bool,
-}
-
-impl<P: Port> Shared<P> {
-    fn report(&mut self, call: CallId, what: Happening) {
-        if self.events.push(Event { call, what }).is_err() {
-            self.net.tx.counters.drop(Reason::EventsFull, 1);
-        }
-    }
-
-    /// Reports an event that is only shown to operators. Half of the ring is kept for what calls
-    /// depend on.
-    fn remark(&mut self, call: CallId, what: Happening) {
-        if self.events.slots() > self.events.buffer().capacity() / 2 {
-            self.report(call, what);
-        }
-    }
 }
 
 /// One call on its worker. Fields are laid out as written, so that all that forwarding reads lies
@@ -84,6 +71,9 @@ pub(crate) struct Call {
 struct Media {
     id: CallId,
     ssrc: Ssrc,
+    /// The mixer that was last sent the call's voice.
+    mixer: u16,
+    unreported: CallEvents,
     splicers: [RtpSplicer; Format::ALL.len()],
     roster: Roster,
     key: CallKey,
@@ -107,6 +97,8 @@ impl Call {
                 id,
                 key,
                 ssrc: spec.ssrc,
+                mixer: 0,
+                unreported: CallEvents::empty(),
                 roster: Roster::new(spec.mix),
                 mbms: spec
                     .multicast
@@ -122,6 +114,10 @@ impl Call {
         };
         call.grow(&mut seats);
         call
+    }
+
+    pub(crate) fn id(&self) -> CallId {
+        self.media.id
     }
 
     pub(crate) fn key(&self) -> CallKey {
@@ -221,6 +217,7 @@ impl Call {
 
     /// Gives back what the call holds of the worker's. Its legs have left already.
     pub(crate) fn close<P: Port>(&mut self, shared: &mut Shared<P>) {
+        self.forget_unreported(&mut shared.events);
         if let Some(bearer) = &mut self.media.mbms {
             bearer.close(&mut shared.net);
         }
@@ -385,7 +382,7 @@ impl Call {
             _ => None,
         });
         let leg = self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?;
-        shared.report(self.media.id, Happening::Acknowledged(leg.id, code.unwrap_or(0)));
+        self.media.report(Some(seat), Happening::Acknowledged(leg.id, code.unwrap_or(0)), shared);
         Ok(())
     }
 
@@ -419,10 +416,10 @@ impl Call {
             return;
         };
         if channel == Channel::Floor {
-            shared.report(self.media.id, Happening::FloorFound(id, source));
+            self.media.report(Some(seat), Happening::FloorFound(id, source), shared);
             self.with_floor(shared, |floor, now, out| floor.tell_state(seat, now, out));
         } else {
-            shared.report(self.media.id, Happening::VoiceFound(id, source));
+            self.media.report(Some(seat), Happening::VoiceFound(id, source), shared);
         }
     }
 
@@ -470,7 +467,8 @@ impl Media {
         if let Some(leg) = self.roster.leg_mut(seat)
             && leg.statistics.is_report_due(shared.net.now)
         {
-            shared.report(self.id, Happening::Heard(leg.id, leg.statistics.quality(leg.format)));
+            let heard = Happening::Heard(leg.id, leg.statistics.quality(leg.format));
+            self.remark(heard, shared);
         }
     }
 }

@@ -1,6 +1,7 @@
 //! A call's legs by seat: their addresses, and the lanes that they listen in.
 
 use super::leg::{Admission, Channel, Control, FloorChannel, Latch, Leg, Sources};
+use super::reports::Unreported;
 use crate::counters::Reason;
 use crate::fanout::{Destination, Lane, Listener, Stream};
 use crate::floor::{Participant, Seat};
@@ -16,6 +17,7 @@ use talkplane_wire::ip::widen;
 pub(crate) struct Seats {
     listeners: Vec<Listener>,
     legs: Vec<Option<Leg>>,
+    unreported: Vec<Unreported>,
     pub(super) participants: Vec<Option<Participant>>,
 }
 
@@ -24,6 +26,7 @@ impl Seats {
         Self {
             listeners: Vec::with_capacity(capacity),
             legs: Vec::with_capacity(capacity),
+            unreported: Vec::with_capacity(capacity),
             participants: Vec::with_capacity(capacity),
         }
     }
@@ -32,6 +35,7 @@ impl Seats {
 #[repr(C)]
 pub(super) struct Roster {
     population: [u32; Lane::COUNT],
+    pub(super) unreported: Vec<Unreported>,
     pub(super) listeners: Vec<Listener>,
     legs: Vec<Option<Leg>>,
     /// One bit for each lane that has a listener.
@@ -48,6 +52,7 @@ impl Roster {
         Self {
             listeners: Vec::new(),
             legs: Vec::new(),
+            unreported: Vec::new(),
             occupied: 0,
             mix,
             population: [0; Lane::COUNT],
@@ -57,6 +62,8 @@ impl Roster {
     pub(super) fn grow(&mut self, seats: &mut Seats) {
         seats.listeners.append(&mut self.listeners);
         seats.legs.append(&mut self.legs);
+        seats.unreported.append(&mut self.unreported);
+        std::mem::swap(&mut self.unreported, &mut seats.unreported);
         std::mem::swap(&mut self.listeners, &mut seats.listeners);
         std::mem::swap(&mut self.legs, &mut seats.legs);
     }
@@ -148,6 +155,7 @@ impl Roster {
         if seat.index() >= self.legs.len() {
             self.legs.resize_with(seat.index() + 1, || None);
             self.listeners.resize(seat.index() + 1, Listener::default());
+            self.unreported.resize(seat.index() + 1, Unreported::default());
         }
         let (mut old, listener) =
             (self.legs[seat.index()].take(), &mut self.listeners[seat.index()]);
@@ -217,6 +225,7 @@ impl Roster {
     ) -> Option<Box<SrtpContext>> {
         let leg = self.legs.get_mut(seat.index())?.take()?;
         forget(&leg, self.listeners[seat.index()].to.neighbour, net);
+        self.unreported[seat.index()] = Unreported::default();
         self.move_to(seat, Lane::NONE);
         leg.srtp
     }

@@ -9,7 +9,7 @@ use crate::fanout::{Announcement, Destination, Payload, QUANTUM, Template};
 use crate::floor::{Notice, Output, Scope, Seat};
 use crate::net::Network;
 use crate::port::{BURST, Port, ROOM};
-use crate::table::{Happening, Ssrc, Tier};
+use crate::table::{Happening, LegId, Ssrc, Tier};
 use arrayvec::ArrayVec;
 use talkplane_srtp::{OVERHEAD, Sender};
 use talkplane_wire::app::floor::{Indicator, Kind, LAST_LEGACY_FIELD};
@@ -56,38 +56,44 @@ impl<P: Port> Output for Signals<'_, P> {
     }
 
     fn notify(&mut self, notice: Notice) {
-        let (Media { id: call, roster, .. }, shared) = (&mut *self.media, &mut *self.shared);
+        let (media, shared) = (&mut *self.media, &mut *self.shared);
         match notice {
-            Notice::Inactive => shared.report(*call, Happening::FloorInactive),
-            Notice::BroadcastIdle => shared.report(*call, Happening::BroadcastIdle),
-            Notice::Queue(length) => shared.remark(*call, Happening::Queue(length)),
-            Notice::About(seat, remark) => roster
-                .leg(seat)
-                .into_iter()
-                .for_each(|leg| shared.remark(*call, remark.about(leg.id))),
-            Notice::IgnoresRevoke(seat) => {
-                roster.change(seat, |leg| shared.report(*call, Happening::IgnoresRevoke(leg.id)))
-            }
-            Notice::Unreachable(seat) => roster
-                .leg(seat)
-                .into_iter()
-                .for_each(|leg| shared.report(*call, Happening::Unreachable(leg.id))),
-            Notice::TalkStarted(seat) => roster.change(seat, |leg| {
-                leg.talking = true;
-                leg.statistics.start_burst();
-                shared.net.tx.counters.add(Count::Grants, 1);
-                shared.report(*call, Happening::TalkStarted(leg.id));
-            }),
-            Notice::TalkEnded(seat) => roster.change(seat, |leg| {
-                leg.talking = false;
-                shared.report(*call, Happening::TalkEnded(leg.id));
-                if leg.statistics.quality(leg.format).uplink_received > 0 {
-                    shared.report(
-                        *call,
-                        Happening::Heard(leg.id, leg.statistics.quality(leg.format)),
-                    );
+            Notice::Inactive => media.report(None, Happening::FloorInactive, shared),
+            Notice::BroadcastIdle => media.report(None, Happening::BroadcastIdle, shared),
+            Notice::Queue(length) => media.remark(Happening::Queue(length), shared),
+            Notice::About(seat, remark) => {
+                if let Some(leg) = media.roster.leg(seat) {
+                    media.remark(remark.about(leg.id), shared);
                 }
-            }),
+            }
+            Notice::IgnoresRevoke(seat) => self.report_of(seat, Happening::IgnoresRevoke),
+            Notice::Unreachable(seat) => self.report_of(seat, Happening::Unreachable),
+            Notice::TalkStarted(seat) => {
+                media.roster.change(seat, |leg| {
+                    leg.talking = true;
+                    leg.statistics.start_burst();
+                    shared.net.tx.counters.add(Count::Grants, 1);
+                });
+                self.report_of(seat, Happening::TalkStarted);
+            }
+            Notice::TalkEnded(seat) => {
+                media.roster.change(seat, |leg| leg.talking = false);
+                self.report_of(seat, Happening::TalkEnded);
+                let Some(leg) = self.media.roster.leg(seat) else { return };
+                let quality = leg.statistics.quality(leg.format);
+                if quality.uplink_received > 0 {
+                    self.media.remark(Happening::Heard(leg.id, quality), self.shared);
+                }
+            }
+        }
+    }
+}
+
+impl<P: Port> Signals<'_, P> {
+    /// Reports an event that carries a leg's state, if the seat has a leg.
+    fn report_of(&mut self, seat: Seat, what: fn(LegId) -> Happening) {
+        if let Some(leg) = self.media.roster.leg(seat) {
+            self.media.report(Some(seat), what(leg.id), self.shared);
         }
     }
 }

@@ -10,6 +10,7 @@ use crate::mix::{FormatSet, FromMixer, Job, ToMixer};
 use crate::net::Network;
 use crate::port::Port;
 use crate::table::{Format, Millis, Multicast, Ssrc};
+use crate::time::STALE_AFTER;
 use std::net::SocketAddr;
 use talkplane_wire::{Writer, amr, rtp};
 
@@ -282,7 +283,7 @@ impl Call {
 
     /// Sends a talker's voice to the mix. It asks for the whole mix only in formats that someone
     /// who is not talking listens in.
-    fn feed_mix<P: Port>(&self, talker: Seat, voice: Voice, shared: &mut Shared<P>) {
+    fn feed_mix<P: Port>(&mut self, talker: Seat, voice: Voice, shared: &mut Shared<P>) {
         let roster = &self.media.roster;
         let lane_of = |seat: Seat| {
             roster.listeners.get(seat.index()).map_or(Lane::NONE, |listener| listener.lane)
@@ -305,7 +306,7 @@ impl Call {
     }
 
     pub(super) fn send_to_mixer<P: Port>(
-        &self,
+        &mut self,
         job: Job,
         talker: Seat,
         formats: FormatSet,
@@ -315,17 +316,40 @@ impl Call {
     ) {
         let (call, Voice { format, header, .. }) = (self.media.key, voice);
         let payload = voice.payload.try_into().unwrap_or_default();
-        let mixer =
-            (call.slot as usize).checked_rem(shared.mixers.len()).map(|at| &mut shared.mixers[at]);
-        let packet = ToMixer { call, job, talker, formats, hears_mix, format, header, payload };
-        match mixer.map(|mixer| mixer.input.push(packet).is_ok()) {
+        let (id, tier, queued) = (self.media.id, self.floor.tier(), shared.net.now);
+        let packet = ToMixer {
+            call,
+            id,
+            tier,
+            queued,
+            job,
+            talker,
+            formats,
+            hears_mix,
+            format,
+            header,
+            payload,
+        };
+        let mixer = shared.mixers.choose(call, tier);
+        self.media.mixer = mixer as u16;
+        match shared.mixers.links.get_mut(mixer).map(|link| link.send(tier, packet)) {
             Some(true) => shared.net.tx.counters.add(Count::ToMixer, 1),
             _ => shared.net.tx.counters.drop(Reason::MixerFull, 1),
         }
     }
 
     /// Passes on what a mixer made, unless the call has moved on while it did.
-    pub(crate) fn receive_mixed<P: Port>(&mut self, packet: &FromMixer, shared: &mut Shared<P>) {
+    pub(crate) fn receive_mixed<P: Port>(
+        &mut self,
+        mixer: usize,
+        packet: &FromMixer,
+        shared: &mut Shared<P>,
+    ) {
+        if shared.net.now > packet.queued + STALE_AFTER {
+            return shared.net.tx.counters.drop(Reason::StaleArrival, 1);
+        } else if mixer != usize::from(self.media.mixer) {
+            return shared.net.tx.counters.drop(Reason::LateVoice, 1);
+        }
         let FromMixer { job, format, header, audience, payload, .. } = packet;
         let voice =
             Voice { format: *format, first: PLAIN_HEADER, header: *header, payload, audience };

@@ -14,6 +14,8 @@ use talkplane_wire::udp;
 
 pub(super) struct Calls {
     slots: Box<[Option<Box<Call>>]>,
+    /// One more than the highest slot that has had a call.
+    slots_used: usize,
     /// The index from (local port, remote host) to a slot and a seat.
     legs: Index<(u32, Seat)>,
     deadlines: Schedule,
@@ -23,6 +25,7 @@ impl Calls {
     pub(super) fn new(settings: &Settings) -> Self {
         Self {
             slots: std::iter::repeat_with(|| None).take(settings.max_calls).collect(),
+            slots_used: 0,
             // A leg has up to two hosts and usually one, which keeps searches short.
             legs: Index::new(2 * settings.max_legs),
             deadlines: Schedule::new(settings.max_calls),
@@ -42,6 +45,11 @@ impl Calls {
     pub(super) fn insert(&mut self, call: Box<Call>) {
         let slot = call.key().slot as usize;
         self.slots[slot] = Some(call);
+        self.slots_used = self.slots_used.max(slot + 1);
+    }
+
+    pub(super) fn slots_used(&self) -> usize {
+        self.slots_used
     }
 
     pub(super) fn remove(&mut self, slot: u32) -> Option<Box<Call>> {

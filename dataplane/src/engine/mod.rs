@@ -4,14 +4,16 @@ mod calls;
 mod instruction;
 mod intake;
 mod serve;
+mod usage;
 
 pub(crate) use instruction::{Instruction, Retired};
 
 use crate::Settings;
-use crate::call::{Channel, Shared};
+use crate::call::{Channel, Events, Shared};
 use crate::counters::{Count, Counters, Published, Reason};
 use crate::fanout::{Outbox, QUANTUM};
-use crate::mix::MixerLink;
+use crate::load::LoadMeter;
+use crate::mix::Mixers;
 use crate::net::{Arrival, Network};
 use crate::port::{Burst, Frame, Port};
 use crate::table::{Event, Millis, PortPlan};
@@ -21,6 +23,7 @@ use intake::{Backlog, Intake};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
+use usage::Totals;
 
 /// How many seats are served before the worker polls again: about fifteen microseconds on DPDK.
 const SLICE: usize = 512;
@@ -36,7 +39,8 @@ pub(crate) struct Links {
     pub(crate) instructions: rtrb::Consumer<Instruction>,
     pub(crate) retired: rtrb::Producer<Retired>,
     pub(crate) events: rtrb::Producer<Event>,
-    pub(crate) mixers: Vec<MixerLink>,
+    pub(crate) mixers: Mixers,
+    pub(crate) meter: LoadMeter,
     pub(crate) published: Arc<Published>,
     pub(crate) link_up: Arc<AtomicBool>,
 }
@@ -54,6 +58,9 @@ pub struct Engine<P: Port> {
     retired: rtrb::Producer<Retired>,
     published: Arc<Published>,
     publish_at: Time,
+    meter: LoadMeter,
+    /// The counters as they were when the meter's window began.
+    totals: Totals,
     /// How many grants there had been before the last turn, if that had any work.
     unfinished: Option<u64>,
     link_up: Arc<AtomicBool>,
@@ -61,11 +68,12 @@ pub struct Engine<P: Port> {
 
 impl<P: Port> Engine<P> {
     pub(crate) fn new(settings: &Settings, worker: usize, port: P, links: Links) -> Self {
-        let Links { instructions, retired, events, mixers, published, link_up } = links;
+        let Links { instructions, retired, events, mixers, meter, published, link_up } = links;
         let mut net = Network::new(settings, port);
         // The first turn then finds that the link has come up, and announces our addresses.
         net.tx.link_up = false;
-        let outbox = Outbox::new(settings.max_calls);
+        let (outbox, events) =
+            (Outbox::new(settings.max_calls), Events::new(events, settings.max_calls));
         let rate_limits = if settings.limits_rates { RATE_LIMITS } else { [u8::MAX; 2] };
         Self {
             calls: Calls::new(settings),
@@ -78,6 +86,8 @@ impl<P: Port> Engine<P> {
             retired,
             published,
             publish_at: Time(0),
+            meter,
+            totals: Totals::default(),
             unfinished: None,
             link_up,
         }
@@ -126,7 +136,7 @@ impl<P: Port> Engine<P> {
         if !handed_over.is_empty() {
             self.receive_all(handed_over, true);
         }
-        work += self.expire_timers() + self.collect_mixed();
+        work += self.expire_timers() + self.collect_mixed() + self.repay_events();
 
         // Answers such as Floor Granted leave first.
         if !self.shared.net.tx.control.is_empty() {
@@ -173,6 +183,9 @@ impl<P: Port> Engine<P> {
     fn publish(&mut self) {
         self.published.write(self.counters());
         self.published.heartbeat.store(self.shared.net.now.0, Relaxed);
+        if self.meter.is_due(self.shared.net.now) {
+            self.measure_load();
+        }
         self.publish_at = self.shared.net.now + PUBLISH_EVERY;
         if let Some(tap) =
             self.shared.net.tx.tap.take_if(|tap| tap.is_abandoned() && !self.retired.is_full())
@@ -279,15 +292,23 @@ impl<P: Port> Engine<P> {
 
     fn collect_mixed(&mut self) -> usize {
         let mut collected = 0;
-        for mixer in 0..self.shared.mixers.len() {
-            for _ in 0..MAX_TASKS_PER_TURN {
-                let Ok(packet) = self.shared.mixers[mixer].output.pop() else { break };
+        for mixer in 0..self.shared.mixers.links.len() {
+            for _ in 0..self.shared.mixers.links[mixer].waiting().min(MAX_TASKS_PER_TURN) {
+                let Some(packet) = self.shared.mixers.links[mixer].receive() else { break };
                 if let Some(call) = self.calls.get(packet.call) {
-                    call.receive_mixed(&packet, &mut self.shared);
+                    call.receive_mixed(mixer, &packet, &mut self.shared);
                 }
                 collected += 1;
             }
         }
         collected
+    }
+
+    /// Has one call report the events for which the ring had no room.
+    #[inline]
+    fn repay_events(&mut self) -> usize {
+        let Some(slot) = self.shared.events.next_owing() else { return 0 };
+        self.calls.with(slot, |call| call.repay(&mut self.shared));
+        1
     }
 }

@@ -36,6 +36,10 @@ impl Destination {
         self.address.into()
     }
 
+    pub(crate) fn remote(&self) -> SocketAddr {
+        SocketAddr::new(self.host().to_canonical(), self.remote_port())
+    }
+
     #[inline]
     pub(crate) fn is_ipv6(&self) -> bool {
         self.host().to_ipv4_mapped().is_none()

@@ -48,6 +48,12 @@ impl Floor {
         }
     }
 
+    /// Reports the queue, though it has not changed since the last time.
+    pub(crate) fn report_queue_again(&mut self, out: &mut impl Output) {
+        self.reported_queue = !self.reported_queue;
+        self.report_queue(out);
+    }
+
     fn report_queue(&mut self, out: &mut impl Output) {
         // On an uplink, a request waits in the queue only once the controlling system has said so.
         let waiting = self

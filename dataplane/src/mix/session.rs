@@ -18,6 +18,15 @@ const TOO_LATE: Millis = Millis(100);
 /// How long a talker may send nothing before it has stopped, and not merely paused.
 const FORGET_AFTER: Millis = Millis(500);
 
+/// Roughly how many microseconds a frame takes to decode, and to encode. Only the ratios matter.
+fn cost_of(format: Format) -> (u64, u64) {
+    match format {
+        Format::AmrWb | Format::AmrWbAligned => (40, 190),
+        Format::Opus => (30, 130),
+        _ => (5, 5),
+    }
+}
+
 struct Input {
     seat: Seat,
     ssrc: Ssrc,
@@ -88,6 +97,32 @@ impl Session {
         })
     }
 
+    /// Roughly how many microseconds the next frame takes to make.
+    pub(super) fn cost(&self) -> u64 {
+        let decoding = self.inputs.iter().map(|input| cost_of(input.buffer.format).0);
+        let own_mixes = self.inputs.iter().filter(|input| input.hears_mix);
+        let shares_encoder =
+            |format| format == Format::AmrWbAligned && self.formats.contains(Format::AmrWb);
+        let mixes = Format::ALL
+            .into_iter()
+            .filter(|&own| self.formats.contains(own) && !shares_encoder(own));
+        let encoded = mixes.chain(own_mixes.map(|input| input.buffer.format));
+        decoding.chain(encoded.map(|format| cost_of(format).1)).sum()
+    }
+
+    /// Skips the frames that are too late to make, and returns how many those were.
+    pub(super) fn skip_missed(&mut self, now: Time) -> u64 {
+        if now <= self.due + TOO_LATE {
+            return 0;
+        }
+        let missed = now.since(self.due) / TICK.nanos();
+        for input in &mut self.inputs {
+            (0..missed).take_while(|_| input.buffer.skip()).count();
+        }
+        self.due.0 += missed * TICK.nanos();
+        missed
+    }
+
     /// Makes the frame that is due. Returns when the next one is, or `None` if the session is over.
     pub(super) fn tick(
         &mut self,
@@ -95,14 +130,6 @@ impl Session {
         counters: &MixerCounters,
         send: impl FnMut(Format, rtp::Header, Audience, &[u8]),
     ) -> Option<Time> {
-        if now > self.due + TOO_LATE {
-            let missed = now.since(self.due) / TICK.nanos();
-            self.inputs
-                .iter_mut()
-                .for_each(|input| _ = (0..missed).take_while(|_| input.buffer.skip()).count());
-            self.due.0 += missed * TICK.nanos();
-            counters.shed.fetch_add(missed, Relaxed);
-        }
         let sounds: ArrayVec<_, { FloorMode::MAX_TALKERS }> =
             self.inputs.iter_mut().map(|input| input.buffer.pull(now)).collect();
         let sounding = sounds.iter().any(Option::is_some);
