@@ -1,6 +1,7 @@
 //! The control side of the data plane. It checks commands, and allocates and frees for the workers.
 
 use crate::Settings;
+use crate::backlog::{Backlog, Owner};
 use crate::call::{Admission, Call, CallKey, Seats};
 use crate::capture::{Capture, Endpoint, Tap};
 use crate::engine::{Instruction, Retired};
@@ -8,15 +9,12 @@ use crate::floor::{Link, MAX_TRUNKS, PROXIES, Participant, Seat};
 use crate::srtp_context::KeyRing;
 use crate::table::{
     CallId, CallSpec, Change, Command, Event, FloorStream, LegId, LegSpec, Multicast, PortPlan,
-    PrivateSession, Remote, Role, SessionMessage, VoiceProtection,
+    PrivateSession, Remote, Role, SessionMessage, Tier, VoiceProtection,
 };
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, HashMap};
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
 
-/// How long a worker may take no instruction before it counts as dead.
-const WORKER_STALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// The longest ID or alias, which travels in a field with a one-octet length (TS 24.380 8.1.3).
 const LONGEST_NAME: usize = 255;
 
@@ -24,7 +22,7 @@ const LONGEST_NAME: usize = 255;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum CommandError {
-    /// The worker's table of calls or legs is full.
+    /// The worker's table of calls or legs is full, or too many commands wait for it.
     #[error("the worker has no room for another {0}")]
     Full(&'static str),
     /// A leg is to join a call that is not open.
@@ -40,10 +38,12 @@ pub enum CommandError {
 
 /// The control side's ends of one worker's rings, and its account of that worker's tables.
 pub(crate) struct WorkerHandle {
-    instructions: rtrb::Producer<Instruction>,
+    backlog: Backlog,
     retired: rtrb::Consumer<Retired>,
     events: rtrb::Consumer<Event>,
     slots: Numbers,
+    /// The slots of closed calls whose last instructions are still in the backlog.
+    closing: Vec<u32>,
     legs: usize,
     /// The call that was last captured.
     tapped: Option<CallId>,
@@ -51,48 +51,45 @@ pub(crate) struct WorkerHandle {
 
 impl WorkerHandle {
     pub(crate) fn new(
-        instructions: rtrb::Producer<Instruction>,
+        backlog: Backlog,
         retired: rtrb::Consumer<Retired>,
         events: rtrb::Consumer<Event>,
     ) -> Self {
-        Self { instructions, retired, events, slots: Numbers::default(), legs: 0, tapped: None }
+        let (slots, closing) = Default::default();
+        Self { backlog, retired, events, slots, closing, legs: 0, tapped: None }
     }
 
-    /// Sends an instruction. It waits while the ring is full, which is how a slow worker slows the
-    /// control plane down.
-    fn send(&mut self, mut instruction: Instruction) -> Result<(), CommandError> {
-        let mut deadline = None;
-        loop {
-            self.free_retired();
-            match self.instructions.push(instruction) {
-                Ok(()) => return Ok(()),
-                Err(rtrb::PushError::Full(refused)) => instruction = refused,
-            }
-            if self.instructions.is_abandoned()
-                || Instant::now() > *deadline.get_or_insert(Instant::now() + WORKER_STALL_TIMEOUT)
-            {
-                return Err(CommandError::Stalled);
-            }
-            std::thread::sleep(Duration::from_micros(100));
-        }
+    /// Sends one of a call's instructions that seats no new leg.
+    fn send(&mut self, call: &CallAccount, instruction: Instruction) {
+        self.backlog.send(Owner::Call(call.slot), call.tier, instruction, false);
+    }
+
+    fn send_for_capture(&mut self, instruction: Instruction) {
+        self.backlog.send(Owner::Capture, Tier::Normal, instruction, false);
     }
 
     /// Keeps a capture up to date with where a leg of its call is.
-    fn watch(
-        &mut self,
-        call: CallId,
-        leg: Option<LegAccount>,
-        watches: bool,
-    ) -> Result<(), CommandError> {
-        let endpoints =
-            leg.filter(|_| self.tapped == Some(call)).into_iter().flat_map(LegAccount::endpoints);
-        endpoints
-            .into_iter()
-            .try_for_each(|endpoint| self.send(Instruction::Watch(endpoint, watches)))
+    fn watch(&mut self, call: CallId, leg: Option<LegAccount>, watches: bool) {
+        let leg = leg.filter(|_| self.tapped == Some(call));
+        for endpoint in leg.into_iter().flat_map(LegAccount::endpoints) {
+            self.send_for_capture(Instruction::Watch(endpoint, watches));
+        }
     }
 
-    fn free_retired(&mut self) {
+    /// Frees what the worker has sent back, and passes on what its ring now has room for.
+    fn flush(&mut self) {
         while self.retired.pop().is_ok() {}
+        self.backlog.flush();
+    }
+
+    /// A slot for a new call. One that is still closing comes last, since its new call has to wait.
+    fn take_slot(&mut self, limit: usize) -> Option<u32> {
+        self.slots.take(limit).or_else(|| self.closing.pop())
+    }
+
+    fn free_closed_slots(&mut self) {
+        let closed = self.closing.extract_if(.., |slot| !self.backlog.holds(Owner::Call(*slot)));
+        self.slots.free.extend(closed.map(Reverse));
     }
 }
 
@@ -116,6 +113,7 @@ impl Numbers {
 struct CallAccount {
     worker: usize,
     slot: u32,
+    tier: Tier,
     capacity: usize,
     seats: Numbers,
     legs: HashMap<LegId, LegAccount>,
@@ -188,32 +186,40 @@ impl Controller {
     }
 
     /// Passes a command to the worker that owns its call, which applies it between two bursts.
+    ///
+    /// It never waits. What the worker's ring has no room for is passed on by later commands, and by
+    /// [`Controller::events`]. Each call's commands keep their order, and an urgent call's go first.
     pub fn apply(&mut self, command: &Command) -> Result<(), CommandError> {
         if command.generation <= self.generation {
             return Ok(());
         }
+        self.check_backlog(command)?;
         match &command.change {
-            Change::Open(spec) => self.open(command.call, spec),
-            Change::Join(spec) => self.join(command.call, spec),
+            Change::Open(spec) => self.open(command.call, spec)?,
+            Change::Join(spec) => self.join(command.call, spec)?,
             Change::Leave(leg) => self.leave(command.call, *leg),
-            Change::Tell(leg, message) => self.tell(command.call, *leg, message, None),
+            Change::Tell(leg, message) => self.tell(command.call, *leg, message, None)?,
             Change::TellPrivate(leg, message, private) => {
-                self.tell(command.call, *leg, message, Some(private))
+                self.tell(command.call, *leg, message, Some(private))?
             }
             Change::Revoke(leg) => self.revoke(command.call, *leg),
             Change::Close => self.close(command.call),
-        }?;
+        }
         self.generation = command.generation;
         Ok(())
     }
 
-    /// The events that are waiting. Call it every few milliseconds, since workers wake nobody.
+    /// The events that are waiting. Call it every few milliseconds, since workers wake nobody, and
+    /// commands may be waiting for them.
     ///
     /// Keys that no leg has are forgotten here, so it must not come between a leg's `Leave` and the `Join` that takes them over.
     pub fn events(&mut self) -> impl Iterator<Item = Event> {
         self.keys.sweep();
+        for worker in &mut self.workers {
+            worker.flush();
+            worker.free_closed_slots();
+        }
         self.workers.iter_mut().flat_map(|worker| {
-            worker.free_retired();
             let waiting = worker.events.slots();
             std::iter::from_fn(|| worker.events.pop().ok()).take(waiting)
         })
@@ -230,14 +236,38 @@ impl Controller {
         let (tap, capture) =
             Tap::new(call.legs.values().flat_map(|leg| leg.endpoints()).chain(bearer).collect());
         self.workers[call.worker].tapped = Some(id);
-        self.workers[call.worker].send(Instruction::Tap(Some(Box::new(tap)))).map(|()| capture)
+        self.workers[call.worker].send_for_capture(Instruction::Tap(Some(Box::new(tap))));
+        Ok(capture)
+    }
+
+    /// Flushes the backlog of a command's worker, and refuses the command if that can take no more.
+    /// One that takes a call apart always fits, since the tables' sizes bound those.
+    fn check_backlog(&mut self, command: &Command) -> Result<(), CommandError> {
+        let (worker, tier) = match (self.calls.get(&command.call), &command.change) {
+            (Some(call), Change::Open(spec)) => (call.worker, spec.tier),
+            (Some(call), _) => (call.worker, call.tier),
+            (None, Change::Open(spec)) => (spec.worker, spec.tier),
+            (None, _) => return Ok(()),
+        };
+        let Some(worker) = self.workers.get_mut(worker) else { return Ok(()) };
+        worker.flush();
+        let takes_apart = matches!(command.change, Change::Leave(_) | Change::Close);
+        if worker.backlog.is_abandoned() {
+            Err(CommandError::Stalled)
+        } else if worker.backlog.is_full(tier) && !takes_apart {
+            Err(CommandError::Full("command"))
+        } else {
+            Ok(())
+        }
     }
 
     fn open(&mut self, id: CallId, spec: &CallSpec) -> Result<(), CommandError> {
         let update =
             |slot| Instruction::Update { slot, tier: spec.tier, initialising: spec.initialising };
-        if let Some(call) = self.calls.get(&id) {
-            return self.workers[call.worker].send(update(call.slot));
+        if let Some(call) = self.calls.get_mut(&id) {
+            call.tier = spec.tier;
+            self.workers[call.worker].send(call, update(call.slot));
+            return Ok(());
         }
         let worker = self
             .workers
@@ -253,14 +283,14 @@ impl Controller {
         if spec.full_duplex && spec.multicast.is_some() {
             return Err(CommandError::Invalid("a full-duplex call cannot be multicast"));
         }
-        let slot = worker.slots.take(self.max_calls).ok_or(CommandError::Full("call"))?;
+        let slot = worker.take_slot(self.max_calls).ok_or(CommandError::Full("call"))?;
         let capacity = spec.expected_legs.min(self.max_legs);
         self.epoch = self.epoch.wrapping_add(1);
         let call = Call::new(id, CallKey { slot, epoch: self.epoch }, spec, Seats::new(capacity));
-        worker.send(Instruction::Open(Box::new(call)))?;
         let account = CallAccount {
             worker: spec.worker,
             slot,
+            tier: spec.tier,
             capacity,
             seats: Numbers::default(),
             legs: HashMap::new(),
@@ -268,8 +298,10 @@ impl Controller {
             bearer: spec.multicast.as_ref().map(|bearer| bearer.address),
             full_duplex: spec.full_duplex,
         };
+        worker.send(&account, Instruction::Open(Box::new(call)));
+        worker.send(&account, update(slot));
         self.calls.insert(id, account);
-        worker.send(update(slot))
+        Ok(())
     }
 
     fn join(&mut self, id: CallId, spec: &LegSpec) -> Result<(), CommandError> {
@@ -316,7 +348,7 @@ impl Controller {
             (0..if links { PROXIES } else { 0 }).map(|_| take_seat()).collect::<Result<_, _>>()?;
         if call.seats.next as usize > call.capacity {
             call.capacity = (call.capacity + call.capacity / 2 + 4).max(call.seats.next as usize);
-            worker.send(Instruction::Grow(call.slot, Seats::new(call.capacity)))?;
+            worker.send(call, Instruction::Grow(call.slot, Seats::new(call.capacity)));
         }
         let Remote { audio, floor, signalling } = spec.remote;
         let place = (spec.local_port, audio, floor.map(|floor| floor.address), signalling);
@@ -325,37 +357,35 @@ impl Controller {
         let admission =
             Admission::new(seat, spec, moved, known.is_none_or(|known| known.offers != leg.offers));
         if moved {
-            worker.watch(id, known, false).and(worker.watch(id, Some(leg), true))?;
+            worker.watch(id, known, false);
+            worker.watch(id, Some(leg), true);
         }
-        worker.send(Instruction::Join(
-            call.slot,
-            admission,
-            Participant::new(spec),
-            self.keys.context(&spec.protection),
-        ))?;
+        let keys = self.keys.context(&spec.protection);
+        let join = Instruction::Join(call.slot, admission, Participant::new(spec), keys);
+        worker.backlog.send(Owner::Call(call.slot), call.tier, join, known.is_none());
         worker.legs += usize::from(call.legs.insert(spec.id, leg).is_none());
         if links {
-            worker.send(Instruction::Link(call.slot, Box::new(Link::new(seat, spec, &proxies))))?;
+            worker.send(
+                call,
+                Instruction::Link(call.slot, Box::new(Link::new(seat, spec, &proxies))),
+            );
             call.proxies.insert(spec.id, proxies);
         }
         Ok(())
     }
 
-    fn leave(&mut self, id: CallId, leg: LegId) -> Result<(), CommandError> {
-        let Some(call) = self.calls.get_mut(&id) else { return Ok(()) };
-        let Some(account @ LegAccount { seat, .. }) = call.legs.remove(&leg) else { return Ok(()) };
-        self.workers[call.worker].watch(id, Some(account), false)?;
+    fn leave(&mut self, id: CallId, leg: LegId) {
+        let Some(call) = self.calls.get_mut(&id) else { return };
+        let Some(account @ LegAccount { seat, .. }) = call.legs.remove(&leg) else { return };
+        let worker = &mut self.workers[call.worker];
+        worker.watch(id, Some(account), false);
         call.seats.free.push(Reverse(seat.0));
         if let Some(proxies) = call.proxies.remove(&leg) {
             call.seats.free.extend(proxies.into_iter().map(|proxy| Reverse(proxy.0)));
-            self.workers[call.worker].send(Instruction::Unlink(
-                call.slot,
-                seat,
-                Box::new(Link::empty()),
-            ))?;
+            worker.send(call, Instruction::Unlink(call.slot, seat, Box::new(Link::empty())));
         }
-        self.workers[call.worker].legs -= 1;
-        self.workers[call.worker].send(Instruction::Leave(call.slot, seat))
+        worker.legs -= 1;
+        worker.send(call, Instruction::Leave(call.slot, seat));
     }
 
     fn tell(
@@ -370,26 +400,31 @@ impl Controller {
         let datagram = message
             .to_bytes(private)
             .ok_or(CommandError::Invalid("the session message is too long for one datagram"))?;
-        self.workers[call.worker].send(Instruction::Tell(call.slot, leg.seat, datagram))
+        self.workers[call.worker].send(call, Instruction::Tell(call.slot, leg.seat, datagram));
+        Ok(())
     }
 
-    fn revoke(&mut self, id: CallId, leg: LegId) -> Result<(), CommandError> {
-        let Some(call) = self.calls.get(&id) else { return Ok(()) };
-        let Some(leg) = call.legs.get(&leg) else { return Ok(()) };
-        self.workers[call.worker].send(Instruction::Revoke(call.slot, leg.seat))
+    fn revoke(&mut self, id: CallId, leg: LegId) {
+        let Some(call) = self.calls.get(&id) else { return };
+        let Some(leg) = call.legs.get(&leg) else { return };
+        self.workers[call.worker].send(call, Instruction::Revoke(call.slot, leg.seat));
     }
 
-    fn close(&mut self, id: CallId) -> Result<(), CommandError> {
-        let Some(call) = self.calls.remove(&id) else { return Ok(()) };
+    fn close(&mut self, id: CallId) {
+        let Some(call) = self.calls.remove(&id) else { return };
         let worker = &mut self.workers[call.worker];
         if worker.tapped.take_if(|tapped| *tapped == id).is_some() {
-            worker.send(Instruction::Tap(None))?;
+            worker.send_for_capture(Instruction::Tap(None));
         }
         worker.legs -= call.legs.len();
-        worker.slots.free.push(Reverse(call.slot));
-        call.legs
-            .values()
-            .try_for_each(|leg| worker.send(Instruction::Evict(call.slot, leg.seat)))?;
-        worker.send(Instruction::Close(call.slot))
+        for leg in call.legs.values() {
+            worker.send(&call, Instruction::Evict(call.slot, leg.seat));
+        }
+        worker.send(&call, Instruction::Close(call.slot));
+        if worker.backlog.holds(Owner::Call(call.slot)) {
+            worker.closing.push(call.slot);
+        } else {
+            worker.slots.free.push(Reverse(call.slot));
+        }
     }
 }

@@ -4,6 +4,7 @@
 //! back. Each worker runs an [`Engine`] over a [`port::Port`]. An engine takes no lock, allocates
 //! nothing and reads no clock.
 
+mod backlog;
 mod call;
 mod capture;
 mod controller;

@@ -1,5 +1,6 @@
 //! Putting a data plane together, running it, and watching it.
 
+use crate::backlog::Backlog;
 use crate::controller::WorkerHandle;
 use crate::counters::Published;
 use crate::engine::Links;
@@ -16,7 +17,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-const INSTRUCTIONS: usize = 4096;
 const EVENTS: usize = 16_384;
 const CHECK: Duration = Duration::from_millis(50);
 /// After how many silent checks, which make 10 s, a thread counts as dead. They are counted so that
@@ -71,12 +71,16 @@ impl<P: Port> Parts<P> {
         let mut mixers: Vec<_> = (0..count).map(|_| Mixer::new(mixing.clone())).collect();
         let (mut engines, mut handles, mut workers) = (Vec::new(), Vec::new(), Vec::new());
         for (worker, port) in ports.into_iter().enumerate() {
-            let (to_worker, instructions) = RingBuffer::new(INSTRUCTIONS);
-            let (retired, to_free) = RingBuffer::new(INSTRUCTIONS);
+            let (to_worker, instructions) = RingBuffer::new(Backlog::RING);
+            let (retired, to_free) = RingBuffer::new(Backlog::RING);
             let (events, from_worker) = RingBuffer::new(EVENTS);
             let published = Arc::new(Published::new());
             workers.push(published.clone());
-            handles.push(WorkerHandle::new(to_worker, to_free, from_worker));
+            handles.push(WorkerHandle::new(
+                Backlog::new(to_worker, settings.max_legs),
+                to_free,
+                from_worker,
+            ));
             let mixers =
                 Mixers { links: mixers.iter_mut().map(Mixer::connect).collect(), has_urgent };
             let meter = LoadMeter::default();

@@ -120,6 +120,10 @@ impl Call {
         self.media.id
     }
 
+    pub(crate) fn tier(&self) -> Tier {
+        self.floor.tier()
+    }
+
     pub(crate) fn key(&self) -> CallKey {
         self.media.key
     }

@@ -82,9 +82,19 @@ impl Calls {
             self.with(slot, |call| (call.sources(seat), act(call), call.sources(seat)))?;
         if before != after {
             keys(&before).for_each(|hash| self.legs.remove(hash, (slot, seat)));
-            keys(&after).for_each(|hash| self.legs.insert(hash, (slot, seat)));
+            keys(&after).for_each(|hash| self.index(hash, slot, seat));
         }
         Some(result)
+    }
+
+    /// Makes a leg findable, ahead of one with the same port and host in a call that is no more
+    /// urgent. That one's departure has been overtaken, and may be far behind.
+    fn index(&mut self, hash: u32, slot: u32, seat: Seat) {
+        let tier = |slot: u32| self.slots[slot as usize].as_ref().map(|call| call.tier());
+        let earlier = self.legs.get(hash).next().filter(|&(other, _)| tier(other) <= tier(slot));
+        earlier.into_iter().for_each(|earlier| self.legs.remove(hash, earlier));
+        self.legs.insert(hash, (slot, seat));
+        earlier.into_iter().for_each(|earlier| self.legs.insert(hash, earlier));
     }
 
     #[inline]

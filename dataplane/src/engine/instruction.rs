@@ -8,6 +8,8 @@ use crate::port::Port;
 use crate::srtp_context::SrtpContext;
 use crate::table::Tier;
 
+const MAX_INSTRUCTIONS_PER_TURN: usize = 256;
+
 /// A command as a worker gets it. Each names its call by slot.
 pub(crate) enum Instruction {
     Open(Box<Call>),
@@ -47,8 +49,14 @@ pub(crate) enum Retired {
 impl<P: Port> Engine<P> {
     #[inline]
     pub(super) fn execute_instructions(&mut self) -> usize {
-        let mut executed = 0;
-        while executed < MAX_TASKS_PER_TURN
+        let waiting = self.instructions.slots();
+        if waiting == 0 {
+            return 0;
+        }
+        // A full ring is worked off faster, since an emergency's instructions may be at its end.
+        let (most, mut executed) =
+            ((waiting / 4).clamp(MAX_TASKS_PER_TURN, MAX_INSTRUCTIONS_PER_TURN), 0);
+        while executed < most
             && !self.retired.is_full()
             && let Ok(instruction) = self.instructions.pop()
         {

@@ -5,10 +5,12 @@
 #![cfg(test)]
 
 mod cascade;
+mod control;
 mod drivers;
 mod floor;
 mod floor_modes;
 mod forwarding;
+mod mixer_overload;
 mod mixing;
 mod multicast;
 mod network;

@@ -9,8 +9,8 @@ use talkplane_wire::app::floor::Kind;
 const COST: u64 = 20_000;
 
 /// A rig whose calls each have a talker, who is the client of the call's number, and listeners.
-pub struct Site {
-    pub rig: Rig,
+struct Site {
+    rig: Rig,
     /// How many listen in each call, from call 1 on.
     sizes: Vec<u16>,
     frames: u16,
@@ -21,7 +21,7 @@ fn listener(call: u8, index: u16) -> std::net::IpAddr {
 }
 
 impl Site {
-    pub fn new(calls: &[(Tier, u16)]) -> Self {
+    fn new(calls: &[(Tier, u16)]) -> Self {
         let rig = Rig::new(|settings| {
             (settings.max_calls, settings.max_legs) = (256, 40_000);
             settings.gateways = vec![host(0)];
@@ -51,7 +51,7 @@ impl Site {
     }
 
     /// Has every talker talk for `frames` of 20 ms, with `beside` called before each. A packet holds the time at which it came.
-    pub fn talk(&mut self, frames: u16, mut beside: impl FnMut(&mut Rig)) {
+    fn talk(&mut self, frames: u16, mut beside: impl FnMut(&mut Rig)) {
         let start = self.rig.now;
         for frame in 0..frames {
             let due = start + Millis(20 * u32::from(frame));
@@ -138,6 +138,25 @@ fn a_small_emergency_does_not_pay_for_a_huge_one() {
     site.talk_and_finish(|_| {});
     site.assert_hears_all(2, 1, 25);
     site.assert_all_accounted_for();
+}
+
+#[test]
+fn a_worker_tells_that_it_is_full_then_overloaded_and_by_which_call() {
+    let load = |site: &Site| site.rig.parts.monitor.loads().workers[1];
+    let mut site = Site::new(&[(Tier::Normal, 20), (Tier::Normal, 900)]);
+    site.talk(60, |_| {});
+    assert!(load(&site).is_full && !load(&site).is_overloaded, "{:?}", load(&site));
+    assert!((90..=95).contains(&load(&site).busy_percent), "{:?}", load(&site));
+
+    (900..1500).for_each(|index| site.listen(2, index, |_| {}));
+    site.talk(75, |_| {});
+    // The huge call falls silent, and keeps the blame.
+    site.sizes.pop();
+    site.talk(100, |_| {});
+    assert!(load(&site).is_overloaded && load(&site).costliest_percent > 95, "{:?}", load(&site));
+    assert_eq!(load(&site).costliest, Some(CallId(2)));
+    site.talk(200, |_| {});
+    assert!(!load(&site).is_full && !load(&site).is_overloaded, "{:?}", load(&site));
 }
 
 #[test]
