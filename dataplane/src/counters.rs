@@ -120,6 +120,8 @@ named! {
         StaleVoice = "stale_voice",
         /// The packet is voice that came from a talker or a mixer while the worker was paused.
         StaleArrival = "stale_arrival",
+        /// The kernel found the socket's receive buffer full.
+        SocketFull = "socket_full",
     }
 }
 

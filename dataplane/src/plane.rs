@@ -12,8 +12,8 @@ use crate::{Controller, Counters, Engine, Mixer, MixerCounters, Settings, thread
 use rtrb::RingBuffer;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -103,6 +103,7 @@ impl<P: Port> Parts<P> {
             mixing,
             link_up,
             device: None,
+            recent_device: Arc::default(),
             clock: Clock::start(),
         };
         Self { controller: Controller::new(settings, handles), engines, mixers, monitor }
@@ -118,6 +119,8 @@ pub struct Monitor {
     mixing: Arc<MixerCounters>,
     link_up: Arc<AtomicBool>,
     device: Option<Arc<dyn Device>>,
+    /// The device's counters as the watchdog last read them.
+    recent_device: Arc<Mutex<Option<DeviceStatus>>>,
     clock: Clock,
 }
 
@@ -138,9 +141,19 @@ impl Monitor {
         &self.mixing
     }
 
-    /// The network interface's counters, if the driver has one of its own.
+    /// The network interface's counters, if the driver has one of its own. Reading them may block.
     pub fn device(&self) -> Option<DeviceStatus> {
         self.device.as_ref().map(|device| device.status())
+    }
+
+    /// The network interface's counters as they were up to 50 ms ago. It never waits for the device.
+    pub fn recent_device(&self) -> Option<DeviceStatus> {
+        *self.recent_device.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn read_device(&self) {
+        let status = self.device();
+        *self.recent_device.lock().unwrap_or_else(PoisonError::into_inner) = status;
     }
 
     /// Whether frames can leave.
@@ -160,7 +173,7 @@ impl Monitor {
         Duration::from_nanos(self.workers.iter().map(silence).max().unwrap_or(0))
     }
 
-    /// Follows the link, and ends the process if a worker or mixer has stalled. Each mixer comes with its limit.
+    /// Follows the device, and ends the process if a worker or mixer has stalled. Each mixer comes with its limit.
     fn watch(&self, mixers: &[(Arc<AtomicU64>, u32)], stop: &AtomicBool) {
         let workers = self.workers.iter().map(|worker| ("worker", &worker.heartbeat, STALLED));
         let mixers = mixers.iter().map(|(heartbeat, limit)| ("mixer", &**heartbeat, *limit));
@@ -183,6 +196,7 @@ impl Monitor {
                 }
             }
             std::thread::sleep(CHECK);
+            self.read_device();
         }
     }
 }
@@ -257,6 +271,7 @@ impl DataPlane {
             })?;
         }
         let monitor = plane.monitor();
+        monitor.read_device();
         plane.spawn("watchdog".into(), None, move |stop| monitor.watch(&heartbeats, stop))?;
         Ok((plane, controller))
     }

@@ -1,5 +1,6 @@
 //! DPDK, with any poll-mode driver.
 
+use super::af_packet::AfPacket;
 use super::{BURST, Burst, Capabilities, Device, DeviceStatus, Frame, Port, ROOM};
 use crate::{Settings, StartError, usable_cores};
 use nix::ifaddrs::getifaddrs;
@@ -82,7 +83,10 @@ pub fn open(
     for (index, queue) in queues.into_iter().enumerate() {
         ports[index % workers].queues.push(queue);
     }
-    Ok((device, ports))
+    match features.kernel_interface.filter(|_| features.driver == "net_af_packet") {
+        Some(interface) => Ok((Arc::new(AfPacket::new(device, interface)), ports)),
+        None => Ok((device, ports)),
+    }
 }
 
 /// Adds our defaults to DPDK's arguments. Workers are our own threads, so DPDK is given one core
@@ -235,6 +239,7 @@ impl Device for dpdk::Device {
             free_buffers: self.pool().available().into(),
             transmitted: statistics.transmitted,
             receive_drops: statistics.receive_drops,
+            transmit_drops: statistics.transmit_errors,
         }
     }
 }

@@ -3,6 +3,8 @@
 //! Every driver deals in Ethernet frames, so that one engine serves them all.
 
 #[cfg(feature = "dpdk")]
+mod af_packet;
+#[cfg(feature = "dpdk")]
 pub mod dpdk;
 mod heap;
 pub mod memory;
@@ -69,6 +71,12 @@ pub trait Port {
     /// Appends frames from the network.
     fn receive(&mut self, burst: &mut Burst<Self::Frame>);
 
+    /// How many frames were lost on their way in since this was last asked, if no [`Device`] counts
+    /// them.
+    fn take_receive_drops(&mut self) -> usize {
+        0
+    }
+
     /// Appends frames that other workers have handed over.
     fn receive_handed_over(&mut self, burst: &mut Burst<Self::Frame>);
 
@@ -101,6 +109,9 @@ pub struct DeviceStatus {
     pub transmitted: u64,
     /// Frames that the interface lost before a worker saw them.
     pub receive_drops: u64,
+    /// Frames that the interface took from a worker, and then lost.
+    #[serde(default)]
+    pub transmit_drops: u64,
 }
 
 /// A network interface as seen from outside the workers.

@@ -20,8 +20,8 @@ fn turn<P: Port>(parts: &mut Parts<P>, now: Time) {
     assert_eq!((heap.count_total, heap.count_current), (0, 0), "a worker allocated or freed");
 }
 
-#[test]
-fn a_worker_on_sockets_allocates_nothing() {
+/// A worker on two free ports of loopback, and the first of those.
+fn on_sockets() -> (Parts<socket::SocketPort>, u16) {
     let settings = |port| {
         Settings::new(
             vec!["127.0.0.1/8".parse().unwrap()],
@@ -33,7 +33,24 @@ fn a_worker_on_sockets_allocates_nothing() {
         .step_by(2)
         .find_map(|port| Some((port, socket::open(&settings(port)).ok()?)))
         .unwrap();
-    let mut parts = Parts::new(&settings(port), ports);
+    (Parts::new(&settings(port), ports), port)
+}
+
+#[test]
+fn one_flooded_socket_is_read_in_whole_bursts_and_what_the_kernel_drops_is_counted() {
+    let ((mut parts, port), client) = (on_sockets(), UdpSocket::bind("127.0.0.2:0").unwrap());
+    (0..20_000).for_each(|_| _ = client.send_to(&[0; 1000], ("127.0.0.1", port)).unwrap());
+    turn(&mut parts, Time(0));
+    assert_eq!(parts.engines[0].counters().count(Count::Received), 64);
+    (0..1000).for_each(|millis| turn(&mut parts, Time(0) + Millis(millis)));
+    let counters = parts.engines[0].counters();
+    let dropped = counters.dropped(talkplane_dataplane::Reason::SocketFull);
+    assert!(dropped > 0 && counters.count(Count::Received) + dropped == 20_000, "{dropped}");
+}
+
+#[test]
+fn a_worker_on_sockets_allocates_nothing() {
+    let (mut parts, port) = on_sockets();
     let clients = ["127.0.0.2:0", "127.0.0.3:0"].map(|address| UdpSocket::bind(address).unwrap());
     apply(&mut parts, Change::Open(CallSpec::new(0, CALL_SSRC)));
     for (client, socket) in (1..).zip(&clients) {

@@ -1,4 +1,4 @@
-//! `recvmmsg` and `sendmmsg`, without allocation.
+//! `recvmmsg`, `sendmmsg` and two socket options, without allocation.
 
 #![allow(unsafe_code)]
 
@@ -25,7 +25,7 @@ impl Default for Inbox {
 }
 
 impl Inbox {
-    pub(super) const CAPACITY: usize = 4;
+    pub(super) const CAPACITY: usize = 16;
 
     /// Reads up to `most` waiting datagrams. One longer than [`ROOM`] is cut to that.
     pub(super) fn receive(
@@ -85,6 +85,23 @@ pub(super) fn never_fragment(socket: &Socket) {
             size_of_val(&mode) as _,
         )
     };
+}
+
+/// How many datagrams the kernel has dropped on their way into a socket. The count wraps.
+pub(super) fn receive_drops(socket: &Socket) -> Option<u32> {
+    let mut figures = [0_u32; libc::SK_MEMINFO_DROPS as usize + 1];
+    let mut len = size_of_val(&figures) as libc::socklen_t;
+    // SAFETY: the array has the stated size, and it and the length outlive the call.
+    let status = unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_MEMINFO,
+            figures.as_mut_ptr().cast(),
+            &mut len,
+        )
+    };
+    figures.last().copied().filter(|_| status == 0)
 }
 
 pub(super) struct Outgoing<'a> {

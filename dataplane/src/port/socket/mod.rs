@@ -26,10 +26,19 @@ const SEND_BUFFER: usize = 4 << 20;
 /// outlast a pause of the worker.
 const RECEIVE_BUFFER: usize = 4 << 20;
 
+/// The fewest datagrams that a socket which is ready is asked for.
+const LEAST_SHARE: usize = 4;
+
 /// One worker's sockets: one for each of its ports and addresses.
 pub struct SocketPort {
     /// The sockets, sorted by address.
     sockets: Vec<(SocketAddr, Socket)>,
+    /// Each socket's count of receive drops, as it was last read.
+    drops: Vec<u32>,
+    /// The sockets that have had a backlog since then, and so may have overflowed.
+    backlogged: Vec<usize>,
+    /// How many datagrams were read and found no buffer, since the drops were last taken.
+    unbuffered: usize,
     epoll: Epoll,
     pool: HeapPool,
     inbox: Box<Inbox>,
@@ -63,12 +72,40 @@ impl SocketPort {
             sockets.push((address, socket));
         }
         Ok(Self {
+            drops: vec![0; sockets.len()],
+            backlogged: Vec::with_capacity(sockets.len()),
+            unbuffered: 0,
             sockets,
             epoll,
             pool: HeapPool::new(BUFFERS),
             inbox: Box::default(),
             dscp: settings.dscp.normal,
         })
+    }
+
+    /// Reads up to `most` of one socket's datagrams. True if more may be waiting.
+    fn read(&mut self, index: usize, most: usize, burst: &mut Burst<HeapFrame>) -> bool {
+        let ((destination, socket), mut count) = (&self.sockets[index], 0);
+        for (source, payload) in self.inbox.receive(socket, most) {
+            count += 1;
+            let Some(mut frame) = self.pool.take() else {
+                self.unbuffered += 1;
+                continue;
+            };
+            let datagram = Datagram { source, destination: *destination, payload };
+            // One that does not fit becomes an empty frame, which is counted as malformed.
+            let len = frame.fill(ROOM).and_then(|room| {
+                let mut out = Writer::new(room);
+                datagram.emit_frame(Mac::default(), Mac::default(), &mut out);
+                out.finish().map(|written| written.len())
+            });
+            frame.fill(len.unwrap_or(0));
+            burst.push(frame);
+        }
+        if count == most && !self.backlogged.contains(&index) {
+            self.backlogged.push(index);
+        }
+        count == most
     }
 
     /// Sends datagrams that share a source, and returns how many failed.
@@ -133,25 +170,35 @@ impl Port for SocketPort {
         Capabilities { mac: Mac::default(), computes_checksums: true, routes: true }
     }
 
+    /// Reads until the sockets are empty or the burst is nearly full, so that a short burst shows
+    /// that nothing waits.
     fn receive(&mut self, burst: &mut Burst<HeapFrame>) {
-        // Asking for no more sockets than the burst can serve makes epoll take them in turn.
-        let mut events = [EpollEvent::empty(); BURST / Inbox::CAPACITY];
-        let ready = self.epoll.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0);
-        for event in &events[..ready] {
-            let (destination, socket) = &self.sockets[event.data() as usize];
-            for (source, payload) in self.inbox.receive(socket, burst.remaining_capacity()) {
-                let Some(mut frame) = self.pool.take() else { return };
-                let datagram = Datagram { source, destination: *destination, payload };
-                // One that does not fit becomes an empty frame, which is counted as malformed.
-                let len = frame.fill(ROOM).and_then(|room| {
-                    let mut out = Writer::new(room);
-                    datagram.emit_frame(Mac::default(), Mac::default(), &mut out);
-                    out.finish().map(|written| written.len())
-                });
-                frame.fill(len.unwrap_or(0));
-                burst.push(frame);
+        while burst.remaining_capacity() >= BURST / 4 {
+            // Asking for no more sockets than the burst can serve makes epoll take them in turn.
+            let (mut events, room) =
+                ([EpollEvent::empty(); BURST / LEAST_SHARE], burst.remaining_capacity());
+            let events = &mut events[..room / LEAST_SHARE];
+            let ready = self.epoll.wait(events, EpollTimeout::ZERO).unwrap_or(0);
+            let share = (room / ready.max(1)).min(Inbox::CAPACITY);
+            let mut has_more = ready == events.len();
+            for event in &events[..ready] {
+                has_more |= self.read(event.data() as usize, share, burst);
+            }
+            if !has_more || burst.remaining_capacity() == room {
+                return;
             }
         }
+    }
+
+    fn take_receive_drops(&mut self) -> usize {
+        let mut dropped = std::mem::take(&mut self.unbuffered);
+        for index in self.backlogged.drain(..) {
+            if let Some(total) = batch::receive_drops(&self.sockets[index].1) {
+                dropped +=
+                    total.wrapping_sub(std::mem::replace(&mut self.drops[index], total)) as usize;
+            }
+        }
+        dropped
     }
 
     /// Does nothing. Each worker binds its own ports, so nothing arrives at the wrong one.
