@@ -47,6 +47,8 @@ pub struct PlaneReading {
     pub is_stalled: bool,
     /// The NIC's own counters, under DPDK.
     pub device: Option<DeviceStatus>,
+    /// The load on each worker and mixer.
+    pub loads: talkplane_dataplane::Loads,
 }
 
 /// A running capture of one call's frames. Dropping it ends the capture.

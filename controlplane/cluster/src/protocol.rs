@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use talkplane_dataplane::port::DeviceStatus;
 use talkplane_dataplane::table::{CallId, Command, Event, LegId, PortPlan};
-use talkplane_dataplane::{Counters, Monitor};
+use talkplane_dataplane::{Counters, Loads, Monitor};
 use talkplane_mcptt::Capacity;
 use talkplane_sip::{Flow, Protocol};
 
@@ -90,6 +90,9 @@ pub struct MediaReading {
     pub is_stalled: bool,
     /// The NIC's own counters, under DPDK.
     pub device: Option<DeviceStatus>,
+    /// The load on each worker and mixer. A node of the first release reports none.
+    #[serde(default)]
+    pub loads: Loads,
 }
 
 impl MediaReading {
@@ -103,7 +106,8 @@ impl MediaReading {
             shed: mixing.shed.load(Relaxed),
             link_up: monitor.link_is_up(),
             is_stalled: monitor.longest_silence() >= STALLED_AFTER,
-            device: monitor.device(),
+            device: monitor.recent_device(),
+            loads: monitor.loads(),
         }
     }
 }

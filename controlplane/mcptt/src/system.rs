@@ -456,6 +456,11 @@ impl System {
         self.0.placement.open_node(id, is_open);
     }
 
+    /// Takes in the load that a node's workers and mixers have measured.
+    pub fn set_loads(&mut self, id: NodeId, loads: talkplane_dataplane::Loads) {
+        self.0.placement.set_loads(id, loads);
+    }
+
     /// Removes a node. False while anything is on it.
     pub fn remove_node(&mut self, id: NodeId) -> bool {
         self.0.placement.remove_node(id, &mut self.0.out)

@@ -101,13 +101,15 @@ impl Io {
         }
     }
 
-    /// Takes in what the workers have to say.
+    /// Takes in what the workers have to say, and passes on the commands that had to wait for them.
     pub(super) fn tick(&mut self, service: &mut Service) {
         match self {
-            Self::Standalone(own) => own
-                .controller
-                .events()
-                .for_each(|event| service.act(|system| system.media_event(event))),
+            Self::Standalone(own) => {
+                for event in own.controller.events() {
+                    service.act(|system| system.media_event(event));
+                }
+                service.act(|system| system.set_loads(NodeId::OWN, own.monitor.loads()));
+            }
             Self::Cluster(leader) => leader.tick(&mut LeaderControl(service)),
         }
     }

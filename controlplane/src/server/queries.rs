@@ -63,8 +63,9 @@ pub(super) fn group_named(system: &System, text: &str) -> Result<GroupKey, Probl
 /// Each data plane's counters.
 pub(super) fn planes(io: &Io) -> Vec<PlaneReading> {
     let plane = |(node, reading)| {
-        let MediaReading { workers, mixed, concealed, shed, link_up, is_stalled, device } = reading;
-        PlaneReading { node, workers, mixed, concealed, shed, link_up, is_stalled, device }
+        let MediaReading { workers, mixed, concealed, shed, link_up, is_stalled, device, loads } =
+            reading;
+        PlaneReading { node, workers, mixed, concealed, shed, link_up, is_stalled, device, loads }
     };
     io.readings().into_iter().map(plane).collect()
 }

@@ -15,7 +15,7 @@ use prometheus_client::registry::Registry;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
-use talkplane_dataplane::{Count, Reason};
+use talkplane_dataplane::{Count, Load, Reason};
 use utoipa_axum::routes;
 
 /// How long the control thread may take to answer before it counts as stalled.
@@ -53,7 +53,7 @@ async fn metrics(State(api): State<Api>) -> Result<Response, Problem> {
 /// A name, its meaning, whether it is a counter, and how it is read from a data plane that has it.
 type PlaneSample = (&'static str, &'static str, bool, fn(&PlaneReading) -> Option<u64>);
 
-const PLANE_SAMPLES: [PlaneSample; 8] = [
+const PLANE_SAMPLES: [PlaneSample; 9] = [
     ("mixer_frames", "Frames of 20 ms that were mixed or transcoded", true, |plane| {
         Some(plane.mixed)
     }),
@@ -69,12 +69,27 @@ const PLANE_SAMPLES: [PlaneSample; 8] = [
     ("device_receive_drops", "Frames that the NIC lost before a worker saw them", true, |plane| {
         Some(plane.device?.receive_drops)
     }),
+    (
+        "device_transmit_drops",
+        "Frames that the NIC took from a worker and then lost",
+        true,
+        |plane| Some(plane.device?.transmit_drops),
+    ),
     ("link_up", "Whether the media link is up", false, |plane| Some(plane.link_up.into())),
     ("worker_stalled", "Whether a worker has not finished a turn for 2 s", false, |plane| {
         Some(plane.is_stalled.into())
     }),
     ("buffers", "Packet buffers in DPDK's pool", false, |plane| Some(plane.device?.buffers)),
     ("free_buffers", "Those that are free", false, |plane| Some(plane.device?.free_buffers)),
+];
+
+/// The end of a gauge's name, its meaning, and how it is read from a worker's or mixer's load.
+type LoadSample = (&'static str, &'static str, fn(&Load) -> u8);
+
+const LOAD_SAMPLES: [LoadSample; 3] = [
+    ("load_percent", "The share of its time that went to calls", |load| load.busy_percent),
+    ("full", "Whether it has no time to spare for more routine load", |load| load.is_full.into()),
+    ("overloaded", "Whether it keeps shedding voice", |load| load.is_overloaded.into()),
 ];
 
 /// One scrape.
@@ -94,6 +109,27 @@ impl Metrics {
         series.into_iter().try_for_each(|((kind, offender), count)| {
             family.encode_family(&[("kind", kind), ("offender", offender)])?.encode_gauge(&count)
         })
+    }
+
+    /// Encodes the gauges of each `thread`, which is "worker" or "mixer".
+    fn encode_loads(
+        &self,
+        thread: &str,
+        loads: fn(&PlaneReading) -> &[Load],
+        out: &mut DescriptorEncoder,
+    ) -> fmt::Result {
+        for (name, meaning, read) in LOAD_SAMPLES {
+            let name = format!("{thread}_{name}");
+            let mut family = out.encode_descriptor(&name, meaning, None, MetricType::Gauge)?;
+            for plane in &self.0.planes {
+                for (index, load) in loads(plane).iter().enumerate() {
+                    let node = plane.node.iter().map(|node| ("node", node.clone()));
+                    let labels = Vec::from_iter(node.chain([(thread, index.to_string())]));
+                    family.encode_family(&labels)?.encode_gauge(&i64::from(read(load)))?;
+                }
+            }
+        }
+        Ok(())
     }
 
     fn encode_planes(&self, out: &mut DescriptorEncoder) -> fmt::Result {
@@ -191,6 +227,8 @@ impl Collector for Metrics {
         }
         self.encode_planes(&mut out)?;
         self.encode_overloads(&mut out)?;
+        self.encode_loads("worker", |plane| &plane.loads.workers, &mut out)?;
+        self.encode_loads("mixer", |plane| &plane.loads.mixers, &mut out)?;
         for (name, meaning, value) in &self.0.counters {
             out.encode_descriptor(name, meaning, None, MetricType::Counter)?
                 .encode_counter::<NoLabelSet, _, u64>(value, None)?;

@@ -7,6 +7,7 @@ use crate::link::Outbox;
 use crate::protocol::{FromLeader, MediaReading, ToLeader};
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
+use talkplane_dataplane::Loads;
 use talkplane_dataplane::table::{CallId, Command};
 use talkplane_mcptt::{Capacity, MigrationMode, NodeId, System};
 use tokio::sync::mpsc;
@@ -105,6 +106,14 @@ fn is_idle(system: &System, node: NodeId) -> bool {
     system.view().load(node) == (0, 0)
 }
 
+/// Puts nothing more on a node that is out of touch, and forgets the load that it last reported.
+fn close(node: NodeId, control: &mut impl CallControl) {
+    control.act(|system| {
+        system.open_node(node, false);
+        system.set_loads(node, Loads::default());
+    });
+}
+
 /// Every media node that is linked, or still has calls.
 pub(super) struct MediaNodes(BTreeMap<NodeId, Node>);
 
@@ -174,7 +183,7 @@ impl MediaNodes {
             self.0.get_mut(&id).filter(|node| node.link.as_ref().is_some_and(|own| own.id == link))
         {
             (node.link, node.heard) = (None, heard);
-            control.act(|system| system.open_node(id, false));
+            close(id, control);
         }
     }
 
@@ -202,6 +211,7 @@ impl MediaNodes {
                 is_draining
             }
             ToLeader::Report { reading, is_draining } => {
+                control.act(|system| system.set_loads(id, reading.loads.clone()));
                 node.reading = Some(reading);
                 is_draining
             }
@@ -257,9 +267,7 @@ impl MediaNodes {
                 behind.push(*id);
             }
         }
-        for id in behind {
-            control.act(|system| system.open_node(id, false));
-        }
+        behind.into_iter().for_each(|id| close(id, control));
     }
 
     /// Finds the nodes that are lost, moves calls off those and draining ones, and forgets those that are done.

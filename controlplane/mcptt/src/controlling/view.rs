@@ -450,6 +450,11 @@ impl<'a> View<'a> {
         self.0.placement.load(id)
     }
 
+    /// Every worker and mixer that is overloaded now, on any media node.
+    pub fn media_overloads(self) -> Vec<crate::MediaOverload> {
+        self.0.placement.overloads()
+    }
+
     /// Where the data plane has the call with this ID.
     pub fn segment(self, id: CallId) -> Option<Segment> {
         self.0.placement.segment(id)

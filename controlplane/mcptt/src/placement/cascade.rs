@@ -138,6 +138,8 @@ pub(super) struct Cascade {
     pub(super) rank: Rank,
     /// Whether the call may have branches.
     pub(super) may_branch: bool,
+    /// Whether the call began as a routine one while a mixer was full. If it mixes, one talks at a time.
+    pub(super) spares_mixer: bool,
     pub(super) branches: Vec<Branch>,
     /// Each leg's segment. While a call migrates, that may be one which is closed already.
     legs: BTreeMap<LegId, Segment>,
@@ -146,7 +148,15 @@ pub(super) struct Cascade {
 
 impl Cascade {
     pub(super) fn new(root: Segment, rank: Rank, may_branch: bool) -> Self {
-        Self { root, rank, may_branch, branches: Vec::new(), legs: BTreeMap::new(), on_root: 0 }
+        Self {
+            root,
+            rank,
+            may_branch,
+            spares_mixer: false,
+            branches: Vec::new(),
+            legs: BTreeMap::new(),
+            on_root: 0,
+        }
     }
 
     /// The root and the branches, each with how many legs it has.

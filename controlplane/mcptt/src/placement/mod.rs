@@ -4,11 +4,13 @@
 //! refused has pre-empted no call.
 
 mod cascade;
+mod load;
 mod nodes;
 mod plan;
 mod state;
 
 pub use cascade::{Branch, Segment};
+pub use load::{MediaOverload, MediaThread};
 pub use nodes::{Capacity, Worker};
 pub(crate) use nodes::{PortClaim, Rank};
 pub(crate) use plan::{CallPlan, Planner, Site};

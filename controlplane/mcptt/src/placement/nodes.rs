@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use talkplane_dataplane::Settings;
 use talkplane_dataplane::table::{CallId, PortAllocator, PortPlan, Tier};
+use talkplane_dataplane::{Loads, Settings};
 
 /// One worker of one media node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -95,6 +95,8 @@ struct Node {
     capacity: Capacity,
     ports: PortAllocator,
     workers: Vec<Load>,
+    /// The load that its workers and mixers last reported.
+    measured: Loads,
     /// Whether new calls may be put on it.
     is_open: bool,
 }
@@ -110,6 +112,7 @@ impl Nodes {
             ports: PortAllocator::new(capacity.ports),
             workers: vec![Load::default(); capacity.ports.workers()],
             capacity,
+            measured: Loads::default(),
             is_open: false,
         });
     }
@@ -120,6 +123,14 @@ impl Nodes {
 
     pub(super) fn set_open(&mut self, id: NodeId, is_open: bool) {
         self.0.entry(id).and_modify(|node| node.is_open = is_open);
+    }
+
+    pub(super) fn set_measured(&mut self, id: NodeId, loads: Loads) {
+        self.0.entry(id).and_modify(|node| node.measured = loads);
+    }
+
+    pub(super) fn measured(&self, id: NodeId) -> &Loads {
+        &self.0[&id].measured
     }
 
     pub(super) fn is_open(&self, worker: Worker) -> bool {

@@ -62,12 +62,15 @@ impl<'a> Planner<'a> {
     /// Plans a root with room for `seats`. Only an emergency call pre-empts others.
     ///
     /// The worker of a pre-established session among the seats comes first, and then the least loaded.
+    /// A routine call gets no worker that could not carry it.
     pub(crate) fn call(self, seats: &[Seat], priority: Tier) -> Result<CallPlan, Refusal> {
         let nodes = &self.placement.nodes;
         let need = Need { calls: 1, seats };
         let preferred = seats.iter().find_map(|seat| self.worker_of(seat));
-        let mut workers: Vec<_> = nodes.open_workers().collect();
-        workers.sort_by_key(|&worker| (Some(worker) != preferred, nodes.fullness(worker)));
+        let can_carry =
+            |&worker: &Worker| priority > Tier::Normal || self.placement.can_carry_call(worker);
+        let mut workers: Vec<_> = nodes.open_workers().filter(can_carry).collect();
+        workers.sort_by_key(|&worker| (Some(worker) != preferred, self.strain(worker)));
 
         let mut refusal = Refusal::NoCapacity;
         for &worker in &workers {
@@ -102,9 +105,15 @@ impl<'a> Planner<'a> {
         seat: &Seat,
         priority: Tier,
     ) -> Result<SeatPlan, Refusal> {
-        let site = self.site(&self.placement.cascades[&call], seat);
+        let cascade = &self.placement.cascades[&call];
+        let site = self.site(cascade, seat);
+        let is_routine_member =
+            priority.max(cascade.rank.priority) == Tier::Normal && !matches!(seat, Seat::Trunk(_));
         let preempted = match site {
             Site::NewBranch(_) => Vec::new(),
+            Site::Segment(segment) if is_routine_member && !self.can_grow(cascade, segment) => {
+                return Err(Refusal::NoCapacity);
+            }
             Site::Segment(segment) => {
                 let need = Need { calls: 0, seats: std::slice::from_ref(seat) };
                 self.make_room(segment.worker, need, priority, Some(call))?
@@ -153,6 +162,22 @@ impl<'a> Planner<'a> {
         self.member_limit(worker).saturating_sub(legs)
     }
 
+    /// How unfit a worker is for more, by its measured load and then by its legs.
+    fn strain(self, worker: Worker) -> (bool, bool, u64) {
+        let placement = self.placement;
+        (
+            placement.is_full(worker),
+            placement.has_full_mixer(worker),
+            placement.nodes.fullness(worker),
+        )
+    }
+
+    /// Whether a segment's worker can carry one more of its listeners.
+    fn can_grow(self, cascade: &Cascade, segment: Segment) -> bool {
+        let mut same = cascade.segments().filter(|&(own, _)| own == segment);
+        same.all(|(_, legs)| self.placement.can_carry_leg(segment, legs))
+    }
+
     /// The most legs that members may fill. A cluster keeps a few for trunks, or a call on a full worker
     /// could reach no branch or partner.
     fn member_limit(self, worker: Worker) -> usize {
@@ -161,7 +186,7 @@ impl<'a> Planner<'a> {
         most.saturating_sub(reserved)
     }
 
-    /// Where a new leg goes: to the first segment that is below its size, or else to a new branch.
+    /// Where a new leg goes: to the first segment that is below its size and can grow, or else to a new branch.
     fn site(self, cascade: &Cascade, seat: &Seat) -> Site {
         if let Seat::Session(session) = seat
             && let Some(segment) = self.segment_beside(cascade.root.id, *session)
@@ -177,13 +202,16 @@ impl<'a> Planner<'a> {
         let with_room = cascade.segments().filter(|&(segment, _)| {
             self.free_legs_on(segment.worker) > 0 && self.takes_legs(cascade, segment)
         });
-        if let Some((segment, _)) = with_room.clone().find(|(_, legs)| *legs < size) {
+        let is_carried = |segment, legs| self.placement.can_carry_leg(segment, legs);
+        let has_room =
+            |&(segment, legs): &(Segment, usize)| legs < size && is_carried(segment, legs);
+        if let Some((segment, _)) = with_room.clone().find(has_room) {
             return Site::Segment(segment);
         }
         if let Some(worker) = self.worker_for_branch(cascade, seat) {
             return Site::NewBranch(worker);
         }
-        let smallest = with_room.min_by_key(|(_, legs)| *legs);
+        let smallest = with_room.min_by_key(|&(segment, legs)| (!is_carried(segment, legs), legs));
         Site::Segment(smallest.map_or(cascade.root, |(segment, _)| segment))
     }
 
@@ -199,6 +227,7 @@ impl<'a> Planner<'a> {
         let suits = |&worker: &Worker| {
             let Some([near, far]) = self.placement.trunk_hosts(root, worker) else { return false };
             self.may_branch(cascade, worker)
+                && !self.placement.is_full(worker)
                 && cascade.segments().all(|(segment, _)| segment.worker != worker)
                 && has_room(root, 0, &[Seat::Trunk(vec![far])])
                 && has_room(worker, 1, &[Seat::Trunk(vec![near]), seat.clone()])

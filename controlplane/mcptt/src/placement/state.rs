@@ -10,7 +10,7 @@ use crate::refusal::Refusal;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
-use talkplane_dataplane::table::{CallId, CallSpec, Change, LegId, LegSpec, Ssrc};
+use talkplane_dataplane::table::{CallId, CallSpec, Change, FloorMode, LegId, LegSpec, Ssrc, Tier};
 
 /// How long after a cut a root gets no branch on the node behind it.
 const QUARANTINE: Duration = Duration::from_secs(60);
@@ -145,10 +145,9 @@ impl Placement {
     /// Gives a call its root, on the worker that a plan has chosen.
     pub(crate) fn add_call(&mut self, rank: Rank, worker: Worker, may_branch: bool) {
         self.nodes.add_root(worker, rank);
-        self.cascades.insert(
-            rank.call(),
-            Cascade::new(Segment { worker, id: rank.call() }, rank, may_branch),
-        );
+        let mut cascade = Cascade::new(Segment { worker, id: rank.call() }, rank, may_branch);
+        cascade.spares_mixer = rank.priority == Tier::Normal && self.has_full_mixer(worker);
+        self.cascades.insert(rank.call(), cascade);
     }
 
     /// Forgets a call that is closed, and whose legs have been released.
@@ -172,9 +171,12 @@ impl Placement {
     }
 
     /// Tells each of a call's workers of it.
-    pub(crate) fn publish(&self, call: CallId, spec: CallSpec, out: &mut Outbox) {
+    pub(crate) fn publish(&self, call: CallId, mut spec: CallSpec, out: &mut Outbox) {
         let cascade = &self.cascades[&call];
         cascade.branches.iter().for_each(|branch| branch.publish(&spec, out));
+        if cascade.spares_mixer && spec.mix && spec.floor.mode.places() > 1 {
+            spec.floor.mode = FloorMode::Single;
+        }
         cascade.root.command(Change::Open(spec), out);
         out.effect(Effect::CallChanged(call));
     }
