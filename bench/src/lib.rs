@@ -30,6 +30,9 @@ pub enum Command {
     Calls(calls::Arguments),
     /// Whether voice and emergency calls pass floods of SIP, of junk and of floor requests
     Overload(calls::overload::Arguments),
+    /// What small calls hear while a mixer or a worker is overloaded, or the server is paused
+    #[command(hide = true)]
+    VoiceOverload(calls::voice_overload::Arguments),
     /// How long a fleet's import takes, and what scraping and an open console cost fan-out
     Operations(operations::Arguments),
     /// What a cluster's calls suffer when its nodes are killed, paused and cut off, in private networks
@@ -53,6 +56,7 @@ impl Command {
             Self::Mix(arguments) => mix::run(&arguments),
             Self::Calls(arguments) => calls::run(&arguments),
             Self::Overload(arguments) => calls::overload::run(&arguments),
+            Self::VoiceOverload(arguments) => calls::voice_overload::run(&arguments),
             Self::Operations(arguments) => operations::run(&arguments),
             #[cfg(feature = "dpdk")]
             Self::Target(arguments) => link::serve(&arguments),

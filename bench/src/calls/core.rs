@@ -53,11 +53,16 @@ impl Core {
         })
     }
 
+    /// The address that a client's SDP gives.
+    pub(super) fn host(&self, user: usize) -> IpAddr {
+        Ipv4Addr::from_bits(self.first_host.to_bits() + user as u32).into()
+    }
+
     /// Writes a client's SDP. A client's media goes to the discard port, until it sends from
     /// another.
-    fn description(&self, user: usize) -> String {
-        let host = Ipv4Addr::from_bits(self.first_host.to_bits() + user as u32).into();
-        let audio = Audio::new(SocketAddr::new(host, 9), vec![Codec::new(Format::AmrWb)]);
+    fn description(&self, user: usize, format: Format) -> String {
+        let host = self.host(user);
+        let audio = Audio::new(SocketAddr::new(host, 9), vec![Codec::new(format)]);
         Description::new(audio, Some((SocketAddr::new(host, 9), FloorOptions::default())))
             .to_text(host, 1, 1, None)
     }
@@ -101,6 +106,11 @@ impl Core {
             .await
     }
 
+    /// Has each user join one chat, and stay.
+    pub(super) async fn join_all(&mut self, users: Range<usize>, group: &str) -> Result<()> {
+        self.each(users, |core, user| core.invite(user, group, false)).await
+    }
+
     /// Accepts the server's offers, until this many have been acknowledged.
     pub(crate) async fn follow_moves(&mut self, mut legs: usize) -> Result<()> {
         while legs > 0 {
@@ -126,7 +136,7 @@ impl Core {
             invite.message.response(200).with_to_tag(&tag).with("Contact", self.contact());
         self.endpoint.accept(
             invite,
-            success.with_body(sdp::MEDIA_TYPE, self.description(user)),
+            success.with_body(sdp::MEDIA_TYPE, self.description(user, Format::AmrWb)),
             user,
         );
         Ok(Dialog::answering(invite, &tag))
@@ -165,7 +175,18 @@ impl Core {
 
     /// Has a user join a chat, and stay. Returns the server's answer.
     pub(super) async fn join(&mut self, user: usize, group: &str) -> Result<Message> {
-        self.call(user, group);
+        self.join_with(user, group, Format::AmrWb, false).await
+    }
+
+    /// Does as [`Core::join`] does, with one codec, and perhaps as an emergency call.
+    pub(super) async fn join_with(
+        &mut self,
+        user: usize,
+        group: &str,
+        format: Format,
+        is_emergency: bool,
+    ) -> Result<Message> {
+        self.endpoint.send(self.flow, self.invite_with(user, group, format, is_emergency), user);
         let (sent, response) = self.next_response().await?;
         self.confirm(sent, &response).map(|_| response)
     }
@@ -248,10 +269,14 @@ impl Core {
     }
 
     pub(super) fn invite(&self, user: usize, group: &str, is_emergency: bool) -> Message {
+        self.invite_with(user, group, Format::AmrWb, is_emergency)
+    }
+
+    fn invite_with(&self, user: usize, group: &str, format: Format, is_emergency: bool) -> Message {
         let mut info = Info::default();
         (info.request_uri, info.emergency) = (Some(id(group)), is_emergency.then_some(true));
         let invite = self.request("INVITE", user, &id("mcptt")).with_mcptt_routing();
-        invite.with_parts([(sdp::MEDIA_TYPE, self.description(user)), info.part()])
+        invite.with_parts([(sdp::MEDIA_TYPE, self.description(user, format)), info.part()])
     }
 
     fn confirm(&mut self, sent: Outgoing, response: &Message) -> Result<Dialog> {

@@ -7,6 +7,7 @@ mod kpi;
 pub(crate) mod overload;
 mod server;
 mod site;
+pub(crate) mod voice_overload;
 
 use crate::block_on;
 use crate::report::{Output, Plot, progress};

@@ -3,11 +3,15 @@
 use super::site::{CORE, DOMAIN, Tables};
 use crate::machine;
 use anyhow::{Context, Result, bail};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 use tempfile::NamedTempFile;
 
+/// The last keys of `[sip]`, and `[media]` without its ports, for kernel sockets on loopback.
+pub(super) const ON_LOOPBACK: &str = "[media]\naddress = '127.0.0.1'";
 const MEDIA_PORTS: u16 = 100;
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -22,6 +26,11 @@ pub(super) struct Server {
 impl Server {
     /// Starts the server, and returns once it listens.
     pub(super) fn start(tables: &Tables) -> Result<Self> {
+        Self::start_with(ON_LOOPBACK, tables)
+    }
+
+    /// Does as [`Server::start`] does, with `keys` in place of [`ON_LOOPBACK`].
+    pub(super) fn start_with(keys: &str, tables: &Tables) -> Result<Self> {
         let sip = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let is_free = |&first: &u16| {
             (first..first + MEDIA_PORTS)
@@ -34,7 +43,7 @@ impl Server {
         let (site, last) = (NamedTempFile::new()?, first + MEDIA_PORTS - 1);
         let head = format!(
             "domain = '{DOMAIN}'\n[sip]\nlisten = ['udp:{sip}', 'tcp:{sip}']\ntrusted = ['{CORE}']\n\
-             [media]\naddress = '127.0.0.1'\nports = '{first}-{last}'\n"
+             {keys}\nports = '{first}-{last}'\n"
         );
         std::fs::write(&site, head + &tables.0)?;
 
@@ -53,6 +62,10 @@ impl Server {
             std::thread::sleep(Duration::from_millis(5));
         }
         Ok(Self { sip, started, process, _site: site })
+    }
+
+    pub(super) fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill(Pid::from_raw(self.process.0.id().try_into()?), signal)?)
     }
 
     pub(super) fn peak_megabytes(&self) -> Result<f64> {
