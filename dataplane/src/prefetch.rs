@@ -12,9 +12,11 @@ pub(crate) fn prefetch<T: ?Sized>(value: &T, most: usize) {
 #[inline(always)]
 pub(crate) fn prefetch_part<T: ?Sized>(value: &T, bytes: std::ops::Range<usize>) {
     let start = std::ptr::from_ref(value).cast::<u8>().wrapping_add(bytes.start);
-    let slack = start.addr() % CACHE_LINE;
-    for offset in (0..slack + bytes.len()).step_by(CACHE_LINE) {
-        line(start.wrapping_add(offset).wrapping_sub(slack));
+    let end = start.wrapping_add(bytes.len());
+    let mut next = start.wrapping_sub(start.addr() % CACHE_LINE);
+    while next < end {
+        line(next);
+        next = next.wrapping_add(CACHE_LINE);
     }
 }
 

@@ -86,6 +86,8 @@ struct Media {
     mixing: bool,
     /// Whether two legs hear each other with no floor control. The floor then never opens.
     full_duplex: bool,
+    /// Whether the floor may have started a timer since [`Call::new_deadline`] was last asked.
+    has_new_timers: bool,
 }
 
 impl Call {
@@ -107,6 +109,7 @@ impl Call {
                 speaker: Seat(0),
                 mixing: false,
                 full_duplex: spec.full_duplex,
+                has_new_timers: false,
                 mix_until: Time(0),
                 splicers: Default::default(),
             },
@@ -240,6 +243,14 @@ impl Call {
     #[inline]
     pub(crate) fn sources(&self, seat: Seat) -> Option<Sources> {
         self.media.roster.sources(seat)
+    }
+
+    /// The call's deadline, if it may have come forward since this was last asked.
+    #[inline]
+    pub(crate) fn new_deadline(&mut self) -> Option<Time> {
+        let may_have_moved =
+            std::mem::take(&mut self.media.has_new_timers) || self.media.mbms.is_some();
+        may_have_moved.then(|| self.deadline())
     }
 
     #[inline]
@@ -391,7 +402,7 @@ impl Call {
     }
 
     /// Accepts a packet's source, and learns from it where a client behind NAT is.
-    #[inline]
+    #[inline(always)]
     fn latch<P: Port>(
         &mut self,
         seat: Seat,
@@ -434,6 +445,7 @@ impl Call {
         act: impl FnOnce(&mut Floor, Time, &mut Signals<P>) -> R,
     ) -> R {
         let now = shared.net.now;
+        self.media.has_new_timers = true;
         let mut signals = Signals { media: &mut self.media, shared, has_announced: false };
         let result = act(&mut self.floor, now, &mut signals);
         if signals.has_announced {

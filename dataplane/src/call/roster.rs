@@ -257,7 +257,7 @@ impl Roster {
     }
 
     /// Checks a packet's source against the latch, and sets that. True if the destination moved.
-    #[inline]
+    #[inline(always)]
     pub(super) fn latch<P: Port>(
         &mut self,
         seat: Seat,

@@ -30,7 +30,7 @@ pub(super) struct RtpStatistics {
 }
 
 impl RtpStatistics {
-    #[inline]
+    #[inline(always)]
     pub(super) fn note_voice(&mut self, header: &rtp::Header, format: Format, now: Time) {
         let arrival = (now.0 / 125_000).wrapping_mul((format.clock_rate() / 8000).into()) as u32;
         let transit = arrival.wrapping_sub(header.timestamp);

@@ -177,10 +177,16 @@ impl Call {
         if payload.len() > MAX_VOICE {
             return Err(Reason::Oversize);
         }
-        let permitted = self.with_floor(shared, |floor, now, out| {
-            let talker = floor.speaker(seat, ssrc, now, out)?;
-            Some((talker, floor.voice(talker, now, out)?))
-        });
+        let permitted = if self.floor.trunks().all(|trunk| trunk != seat)
+            && let Some(permission) = self.floor.further_voice(seat, shared.net.now)
+        {
+            Some((seat, permission))
+        } else {
+            self.with_floor(shared, |floor, now, out| {
+                let talker = floor.speaker(seat, ssrc, now, out)?;
+                Some((talker, floor.voice(talker, now, out)?))
+            })
+        };
         let (permitted, leg) =
             permitted.zip(self.media.roster.leg_mut(seat)).ok_or(Reason::NoFloor)?;
         leg.statistics.note_voice(header, leg.format, shared.net.now);

@@ -63,8 +63,7 @@ impl Calls {
         let call = self.slots.get_mut(slot as usize)?.as_deref_mut()?;
         let result = act(call);
         // Voice only ever pushes deadlines back. That is left for the old deadline to find out.
-        let deadline = call.deadline();
-        if deadline < call.scheduled {
+        if let Some(deadline) = call.new_deadline().filter(|&deadline| deadline < call.scheduled) {
             call.scheduled = deadline;
             self.deadlines.set(slot, deadline);
         }

@@ -388,6 +388,20 @@ impl Floor {
         Some(Permission { ssrc: talker.ssrc, burst: talker.burst })
     }
 
+    /// Does as [`Floor::voice`] does, for a talker who is past its first packet. That brings no
+    /// deadline forward and sends nothing. `None` for anyone else, and then nothing has changed.
+    #[inline(always)]
+    pub(crate) fn further_voice(&mut self, seat: Seat, now: Time) -> Option<Permission> {
+        let timers = &self.policy.timers;
+        let talker = self.talkers.iter_mut().find(|talker| talker.request.seat == seat)?;
+        let silence = now + if talker.overriding { timers.t11 } else { timers.t1 };
+        if talker.limit == Time::NEVER || silence < talker.silence {
+            return None;
+        }
+        (talker.silence, talker.grant_repeat) = (silence, Repeat::STOPPED);
+        Some(Permission { ssrc: talker.ssrc, burst: talker.burst })
+    }
+
     /// Tells one participant how things stand, as when its earlier messages may have gone astray.
     pub(crate) fn tell_state(&mut self, seat: Seat, now: Time, out: &mut impl Output) {
         match self.talker_at(seat) {
