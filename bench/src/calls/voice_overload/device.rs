@@ -1,7 +1,7 @@
 //! A large call on `net_af_packet`, in a network of its own: every copy must arrive or be counted.
 
 use super::load::VoiceLoad;
-use super::metered::{MeteredServer, Metrics};
+use crate::calls::metered::{MeteredServer, Metrics};
 use anyhow::{Context, Result, anyhow, ensure};
 use nix::sched::{CloneFlags, unshare};
 use serde::Serialize;

@@ -4,18 +4,18 @@
 mod device;
 mod load;
 mod member;
-mod metered;
 mod probe;
 
 pub(super) use load::VoiceLoad;
 pub(super) use probe::{Heard, Probes};
 
+use super::metered::MeteredServer;
 use super::server::ON_LOOPBACK;
 use crate::report::{Output, Plot, progress};
 use crate::{machine, seconds};
 use anyhow::Result;
 use clap::value_parser;
-use metered::MeteredServer;
+
 use nix::sys::signal::Signal;
 use serde::Serialize;
 use std::time::{Duration, Instant};
