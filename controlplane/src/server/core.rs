@@ -240,7 +240,7 @@ impl Core {
     }
 
     fn note(&mut self, trouble: Trouble, now: Instant) {
-        self.episodes.note(trouble, self.service.system().directory(), now);
+        self.episodes.note(trouble, self.service.system(), now);
     }
 
     fn tick(&mut self) {
@@ -248,6 +248,9 @@ impl Core {
         self.service.set_time(now);
         self.io.tick(&mut self.service);
         self.refusals_left = REFUSALS_PER_TICK;
+        for overload in self.service.system().view().media_overloads() {
+            self.note(Trouble::Media(overload), now);
+        }
         self.episodes.review(now);
     }
 

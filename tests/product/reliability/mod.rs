@@ -4,4 +4,5 @@ mod faults;
 mod floods;
 mod limits;
 mod loss;
+mod overload;
 mod soak;

@@ -4,7 +4,7 @@ use super::state::{Api, Routes};
 use crate::problem::Problem;
 use crate::readings::{PlaneReading, Readings};
 use crate::request::{Query, Request};
-use crate::view::Overload;
+use crate::view::{Overload, OverloadKind};
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -101,7 +101,8 @@ impl Metrics {
     fn encode_overloads(&self, out: &mut DescriptorEncoder) -> fmt::Result {
         let meaning = "How many parts are overloaded by this offender";
         let mut family = out.encode_descriptor("overload", meaning, None, MetricType::Gauge)?;
-        let mut series = BTreeMap::<_, i64>::new();
+        // One series is there all the time, so that a query can tell calm from absence.
+        let mut series = BTreeMap::from([((OverloadKind::Sip.name(), ""), 0)]);
         for Overload { kind, offender, .. } in &self.0.overloads {
             // An ID has its quotes and backslashes percent-encoded, so it is safe as a label.
             *series.entry((kind.name(), offender.as_deref().unwrap_or_default())).or_default() += 1;
