@@ -29,6 +29,13 @@ impl Http {
         Ok(response)
     }
 
+    /// Makes a request, and returns the response's status.
+    pub(crate) fn status(&self, method: &str, path: &str, body: &str) -> Result<u16> {
+        let mut response = String::new();
+        self.send(method, path, body)?.read_to_string(&mut response)?;
+        Ok(response.split(' ').nth(1).context("there is no answer")?.parse()?)
+    }
+
     pub(crate) fn json(&self, method: &str, path: &str, body: &str) -> Result<serde_json::Value> {
         let response = self.ask(method, path, body)?;
         Ok(serde_json::from_str(

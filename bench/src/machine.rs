@@ -52,6 +52,12 @@ pub(crate) fn cpu_seconds(process: u32) -> Result<f64> {
     Ok(ticks / sysconf(SysconfVar::CLK_TCK)?.unwrap_or(100) as f64)
 }
 
+/// The processor time of a process's first thread, to the nanosecond. In a server, that is the control thread.
+pub(crate) fn main_thread_seconds(process: u32) -> Result<f64> {
+    let statistics = std::fs::read_to_string(format!("/proc/{process}/schedstat"))?;
+    Ok(statistics.split(' ').next().unwrap_or_default().parse::<f64>()? / 1e9)
+}
+
 /// Packets that have left by any interface but loopback, in this network namespace.
 pub(crate) fn packets_sent() -> Result<u64> {
     let table = std::fs::read_to_string("/proc/thread-self/net/dev")?;

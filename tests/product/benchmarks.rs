@@ -100,6 +100,31 @@ fn overload_counts_voice_and_emergency_calls_under_each_flood() {
 }
 
 #[test]
+fn overload_runs_the_signalling_loads_alone_and_together() {
+    let loads = "long-requests,costly-xml,nested-xml,expiry,large-call,bad-file,import";
+    let arguments =
+        format!("overload --loads {loads} --members 300 --file-kilobytes 100 --seconds 0.6 --json");
+    let results = results(&arguments, bench_room().path());
+    let rows = results["loads"].as_array().unwrap();
+    let names = Vec::from_iter(rows.iter().filter_map(|row| row["load"].as_str()));
+    assert_eq!(names.join(","), format!("{loads},together"));
+    for row in rows {
+        assert!(
+            row["emergency_calls"].as_u64() > Some(0) && row["routine_calls"].as_u64() > Some(0),
+            "{row}"
+        );
+        assert_eq!(
+            (&row["emergency_calls_failed"], &row["routine_calls_failed"]),
+            (&0.into(), &0.into()),
+            "{row}"
+        );
+    }
+    assert_eq!(rows[0]["offenders"], "sip:long-winded@example.org");
+    let ratio = |cost: usize| results["costs"][cost]["ratio"].as_f64().unwrap();
+    assert!(ratio(0) > 1.0 && ratio(1) < 1.0, "{results}");
+}
+
+#[test]
 fn a_size_that_cannot_fit_is_refused_with_one_that_would() {
     let room = bench_room();
     for (arguments, remedy) in

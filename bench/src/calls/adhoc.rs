@@ -42,11 +42,17 @@ async fn locate(core: &mut Core, user: usize, metres_north: f64) -> Result<()> {
 }
 
 /// Raises an alert on everyone within `metres` of a user, which makes an ad hoc group that stays.
-async fn alert(core: &mut Core, around: usize, metres: f64, refusal: Option<&str>) -> Result<()> {
+async fn alert(
+    core: &mut Core,
+    sender: usize,
+    around: usize,
+    metres: f64,
+    refusal: Option<&str>,
+) -> Result<()> {
     let (north, east) = degrees_of(around);
     let criteria = format!("near {north:.6} {east:.6} {metres:.0}m");
     core.message(
-        0,
+        sender,
         Info::with(|info| (info.criteria, info.adhoc_alert) = (Some(criteria), Some(true))).part(),
         refusal,
     )
@@ -79,15 +85,17 @@ pub(super) async fn measure(core: &mut Core, users: usize) -> Result<AdHoc> {
     let selected_users = most_participants(users);
     let radius = SPACING * (selected_users as f64 + 0.5).sqrt();
     let select_ms = 1e3
-        * median_seconds(SELECTIONS, async |_| alert(core, 0, radius, Some("189")).await).await?;
+        * median_seconds(SELECTIONS, async |_| alert(core, 0, 0, radius, Some("189")).await)
+            .await?;
     let (alone, groups_elsewhere, groups_around) =
         (report_us(core).await?, selected_users, selected_users.div_ceil(10));
     for user in 2..2 + groups_elsewhere {
-        alert(core, user, 100.0, None).await?;
+        // One user may hold only so many groups, so each is formed by a neighbour.
+        alert(core, user + 1, user, 100.0, None).await?;
     }
     let report_beside_them_us = report_us(core).await?;
     for _ in 0..groups_around {
-        alert(core, 1, 100.0, None).await?;
+        alert(core, 0, 1, 100.0, None).await?;
     }
     let report_within_them_us = report_us(core).await?;
     Ok(AdHoc {

@@ -25,6 +25,8 @@ pub(crate) struct Core {
     transport: Transport,
     /// The SIP transactions, each marked with its user's number.
     endpoint: Endpoint<usize>,
+    /// How many BYEs have come since [`Core::take_byes`] last returned.
+    byes: usize,
 }
 
 /// A client's own loopback address.
@@ -50,6 +52,7 @@ impl Core {
             first_host,
             transport,
             endpoint: Endpoint::new(usize::MAX, Instant::now()),
+            byes: 0,
         })
     }
 
@@ -74,7 +77,7 @@ impl Core {
         request: impl Fn(&Self, usize) -> Message,
     ) -> Result<()> {
         // More datagrams would overrun a socket's buffer. More requests would be refused when the server is slow.
-        let most = if self.flow.protocol == Protocol::Udp { CALLERS } else { SHORT_BACKLOG };
+        let most = if self.flow.protocol == Protocol::Udp { CALLERS } else { SHORT_BACKLOG / 2 };
         let mut busy = 0;
         while busy > 0 || !users.is_empty() {
             for user in users.by_ref().take(most - busy) {
@@ -98,6 +101,51 @@ impl Core {
 
     pub(crate) async fn register(&mut self, users: Range<usize>) -> Result<()> {
         self.each(users, |core, user| core.request("REGISTER", user, &id(user))).await
+    }
+
+    /// Registers users so that they all expire in the second after `expiry`.
+    pub(super) async fn register_until(
+        &mut self,
+        users: Range<usize>,
+        expiry: Instant,
+    ) -> Result<()> {
+        let seconds = || expiry.saturating_duration_since(Instant::now()).as_secs() + 1;
+        self.each(users, |core, user| {
+            core.request("REGISTER", user, &id(user)).with("Expires", seconds())
+        })
+        .await
+    }
+
+    /// Answers the server's requests, until it has ended this many legs.
+    pub(super) async fn take_byes(&mut self, legs: usize) -> Result<()> {
+        while self.byes < legs {
+            if let Event::Request(request) = self.next().await? {
+                self.answer(&request)?;
+            }
+        }
+        self.byes = 0;
+        Ok(())
+    }
+
+    /// Answers the server's requests for a while.
+    pub(super) async fn idle(&mut self, length: Duration) -> Result<()> {
+        let until = tokio::time::Instant::now() + length;
+        while let Ok(event) = tokio::time::timeout_at(until, self.next()).await {
+            if let Event::Request(request) = event? {
+                self.answer(&request)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Accepts a request of the server's, of any kind.
+    fn answer(&mut self, request: &Incoming) -> Result<()> {
+        if request.message.method() == "INVITE" {
+            return self.accept(request).map(drop);
+        }
+        self.byes += usize::from(request.message.method() == "BYE");
+        self.endpoint.respond(request, request.message.response(200));
+        Ok(())
     }
 
     /// Has each user join its team's chat, and stay.
@@ -191,10 +239,15 @@ impl Core {
         self.confirm(sent, &response).map(|_| response)
     }
 
-    /// Makes an emergency call, and leaves it. Returns the milliseconds until it was accepted, if it was.
-    pub(super) async fn emergency_call(&mut self, user: usize, group: &str) -> Result<Option<f64>> {
+    /// Makes a call, and leaves it. Returns the milliseconds until it was accepted, if it was.
+    pub(super) async fn timed_call(
+        &mut self,
+        user: usize,
+        group: &str,
+        is_emergency: bool,
+    ) -> Result<Option<f64>> {
         let start = Instant::now();
-        self.endpoint.send(self.flow, self.invite(user, group, true), user);
+        self.endpoint.send(self.flow, self.invite(user, group, is_emergency), user);
         let ((sent, response), elapsed) = (self.next_response().await?, start.elapsed());
         let Ok(mut dialog) = self.confirm(sent, &response) else { return Ok(None) };
         self.endpoint.send(self.flow, dialog.request("BYE"), user);
@@ -205,9 +258,7 @@ impl Core {
         loop {
             match self.next().await? {
                 Event::Response(_, sent, response) => return Ok((sent, response)),
-                Event::Request(request) => {
-                    self.endpoint.respond(&request, request.message.response(200))
-                }
+                Event::Request(request) => self.answer(&request)?,
                 Event::Acknowledged(..) => {}
             }
         }
@@ -232,11 +283,15 @@ impl Core {
         Ok(f64::from(legs) / length.as_secs_f64())
     }
 
-    /// Calls a pre-arranged group. Returns the milliseconds until its last member has had its ACK.
-    pub(super) async fn gather(&mut self, size: usize) -> Result<f64> {
-        let (start, mut dialogs, mut joined) = (Instant::now(), Vec::new(), 0);
-        self.call(0, &format!("group{size}"));
-        while joined < size {
+    /// Has the first of some users call their pre-arranged group. Returns the dialogs, once each has had its ACK.
+    pub(super) async fn call_everyone(
+        &mut self,
+        users: Range<usize>,
+        group: &str,
+    ) -> Result<Vec<Dialog>> {
+        let (mut dialogs, mut joined) = (Vec::new(), 0);
+        self.call(users.start, group);
+        while joined < users.len() {
             match self.next().await? {
                 Event::Request(invite) => {
                     dialogs.push(self.accept(&invite)?);
@@ -249,6 +304,13 @@ impl Core {
             }
             joined += 1;
         }
+        Ok(dialogs)
+    }
+
+    /// Calls a pre-arranged group, and hangs up. Returns the milliseconds until its last member had its ACK.
+    pub(super) async fn gather(&mut self, size: usize) -> Result<f64> {
+        let start = Instant::now();
+        let mut dialogs = self.call_everyone(0..size, &format!("group{size}")).await?;
         let elapsed = start.elapsed();
 
         // The server sends the last member away itself.

@@ -12,18 +12,21 @@ const POLL: Duration = Duration::from_millis(50);
 
 pub(super) struct MeteredServer {
     pub(super) server: Server,
-    http: Http,
+    pub(super) http: Http,
 }
 
 /// One scrape.
 pub(super) struct Metrics(String);
 
 impl MeteredServer {
-    /// Starts a server as [`Server::start_with`] does, with an API, and returns once its media link is up.
+    /// Starts a server as [`Server::start_with`] does, with an API and a state file, and returns once its media link is up.
     pub(super) fn start(keys: &str, tables: &str) -> Result<Self> {
         let api = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let tables = Tables(format!("[api]\nlisten = '{api}'\ntoken = '{TOKEN}'\n{tables}"));
-        let own = Self { server: Server::start_with(keys, &tables)?, http: Http(api) };
+        let own = Self {
+            server: Server::start_with("state = 'state.db'", keys, &tables)?,
+            http: Http(api),
+        };
         let start = Instant::now();
         while !own.metrics().is_ok_and(|metrics| metrics.sum("talkplane_link_up") == 1) {
             ensure!(start.elapsed() < API_TIMEOUT, "the server's media link did not come up");

@@ -4,6 +4,7 @@ mod adhoc;
 mod core;
 mod fleet;
 mod kpi;
+mod loads;
 mod metered;
 pub(crate) mod overload;
 mod server;

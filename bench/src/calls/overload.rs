@@ -1,15 +1,19 @@
-//! `talkplane bench overload`: what a call in progress and an emergency call suffer from a flood.
+//! `talkplane bench overload`: what calls in progress and emergency calls suffer from floods, and from other loads.
 
 use super::core::{Core, host_of};
+use super::loads::{self, Load};
 use super::server::Server;
 use super::site::{CALLERS, CORE, Tables};
+use super::voice_overload;
 use crate::block_on;
 use crate::report::{Output, Plot, progress};
 use crate::site::{floor_message, voice_packet};
-use crate::{percentile, seconds};
+use crate::{machine, percentile, seconds};
 use anyhow::{Context, Result, anyhow};
+use clap::ValueEnum;
+use clap::builder::ArgPredicate;
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 use std::net::{SocketAddr, UdpSocket};
 use std::thread::{ScopedJoinHandle, sleep};
 use std::time::{Duration, Instant};
@@ -26,13 +30,22 @@ const SERIAL: &str = "################";
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    // It comes before the sizes, or their defaults would count as given.
+    /// The loads to run, one by one and then together. By default all of them, or only the floods if a flood's size is given
+    #[arg(long, value_delimiter = ',')]
+    #[arg(default_value_ifs = [("factor", ArgPredicate::IsPresent, "floods"), ("media_rate", ArgPredicate::IsPresent, "floods")])]
+    loads: Vec<Load>,
     /// How many times the measured set-up rate to send INVITEs at
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u8).range(1..))]
     factor: u8,
     /// How many packets of junk and floor requests to send to the call's ports each second
     #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(u32).range(1..))]
     media_rate: u32,
-    /// How long each flood lasts
+    #[command(flatten)]
+    sizes: loads::Sizes,
+    #[command(flatten)]
+    voice: voice_overload::Sizes,
+    /// How long each load lasts
     #[arg(long, default_value = "10", value_parser = seconds)]
     seconds: Duration,
     #[command(flatten)]
@@ -181,7 +194,7 @@ fn measure_under_flood(
         let (talking, mut calls) = (scope.spawn(|| talker.talk_to(&listener, length)), Vec::new());
         while calls.is_empty() || !flooding.is_finished() {
             sleep(BETWEEN_EMERGENCIES);
-            calls.push(runtime.block_on(core.emergency_call(CALLERS + 3, "help"))?);
+            calls.push(runtime.block_on(core.timed_call(CALLERS + 3, "help", true))?);
         }
         let (mut times, (voice_sent, voice_lost)) =
             (Vec::from_iter(calls.iter().flatten().copied()), finish(talking)?);
@@ -199,7 +212,8 @@ fn measure_under_flood(
     })
 }
 
-pub(crate) fn run(arguments: &Arguments) -> Result<()> {
+/// Floods SIP, and then the media ports.
+fn measure_floods(arguments: &Arguments) -> Result<(Value, Plot)> {
     let (bar, server) = (progress(3, "flooding"), Server::start(&Tables::for_overload())?);
     let capacity = block_on(async {
         let mut core = Core::new(Protocol::Udp, server.sip)?;
@@ -222,7 +236,35 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         "times_capacity": sip.sent_per_second / capacity,
         "peak_megabytes": peak_megabytes,
         "floods": [sip, media],
-        "driver": "socket",
     });
-    arguments.output.report("talkplane bench overload", &results, &[plot])
+    Ok((results, plot))
+}
+
+pub(crate) fn run(arguments: &Arguments) -> Result<()> {
+    machine::allow_many_files()?;
+    let wanted = if arguments.loads.is_empty() { Load::value_variants() } else { &arguments.loads };
+    let (mut results, mut plots) = (json!({}), Vec::new());
+    if wanted.contains(&Load::Floods) {
+        let (floods, plot) = measure_floods(arguments)?;
+        (results, plots) = (floods, vec![plot]);
+    }
+    let beside_calls =
+        Vec::from_iter(wanted.iter().copied().filter(|load| load.runs_beside_calls()));
+    if !beside_calls.is_empty() {
+        let runs =
+            beside_calls.chunks(1).chain((beside_calls.len() > 1).then_some(&beside_calls[..]));
+        let runs = Vec::from_iter(runs);
+        let measure = |loads| {
+            loads::measure(loads, &arguments.sizes, arguments.voice.load(), arguments.seconds)
+        };
+        let outcomes =
+            progress(runs.len() as u64, "loading").wrap_iter(runs.into_iter()).map(measure);
+        let outcomes = outcomes.collect::<Result<Vec<_>>>()?;
+        let bars = outcomes.iter().map(|outcome| (&outcome.load, outcome.emergency_max_ms));
+        plots.push(Plot::new("The slowest emergency call beside each load, in ms", bars));
+        results["loads"] = json!(outcomes);
+        results["costs"] = json!(loads::costs(&beside_calls, &arguments.sizes)?);
+    }
+    results["driver"] = "socket".into();
+    arguments.output.report("talkplane bench overload", &results, &plots)
 }

@@ -8,7 +8,7 @@ use nix::unistd::Pid;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
-use tempfile::NamedTempFile;
+use tempfile::TempDir;
 
 /// The last keys of `[sip]`, and `[media]` without its ports, for kernel sockets on loopback.
 pub(super) const ON_LOOPBACK: &str = "[media]\naddress = '127.0.0.1'";
@@ -20,17 +20,17 @@ pub(super) struct Server {
     /// When the server's process was started.
     pub(super) started: Instant,
     process: machine::Child,
-    _site: NamedTempFile,
+    _folder: TempDir,
 }
 
 impl Server {
     /// Starts the server, and returns once it listens.
     pub(super) fn start(tables: &Tables) -> Result<Self> {
-        Self::start_with(ON_LOOPBACK, tables)
+        Self::start_with("", ON_LOOPBACK, tables)
     }
 
-    /// Does as [`Server::start`] does, with `keys` in place of [`ON_LOOPBACK`].
-    pub(super) fn start_with(keys: &str, tables: &Tables) -> Result<Self> {
+    /// Does as [`Server::start`] does, with the further top-level keys `top`, and `keys` in place of [`ON_LOOPBACK`].
+    pub(super) fn start_with(top: &str, keys: &str, tables: &Tables) -> Result<Self> {
         let sip = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let is_free = |&first: &u16| {
             (first..first + MEDIA_PORTS)
@@ -40,9 +40,10 @@ impl Server {
             .step_by(MEDIA_PORTS.into())
             .find(is_free)
             .context("there are no free media ports")?;
-        let (site, last) = (NamedTempFile::new()?, first + MEDIA_PORTS - 1);
+        let (folder, last) = (tempfile::tempdir()?, first + MEDIA_PORTS - 1);
+        let site = folder.path().join("site.toml");
         let head = format!(
-            "domain = '{DOMAIN}'\n[sip]\nlisten = ['udp:{sip}', 'tcp:{sip}']\ntrusted = ['{CORE}']\n\
+            "domain = '{DOMAIN}'\n{top}\n[sip]\nlisten = ['udp:{sip}', 'tcp:{sip}']\ntrusted = ['{CORE}']\n\
              {keys}\nports = '{first}-{last}'\n"
         );
         std::fs::write(&site, head + &tables.0)?;
@@ -50,7 +51,7 @@ impl Server {
         let (started, mut command) = (Instant::now(), Command::new(std::env::current_exe()?));
         command
             .args(["serve", "--config"])
-            .arg(site.path())
+            .arg(site)
             .env("TALKPLANE_LOG", "error")
             .stdin(Stdio::null())
             .stdout(Stdio::null());
@@ -61,7 +62,11 @@ impl Server {
             }
             std::thread::sleep(Duration::from_millis(5));
         }
-        Ok(Self { sip, started, process, _site: site })
+        Ok(Self { sip, started, process, _folder: folder })
+    }
+
+    pub(super) fn id(&self) -> u32 {
+        self.process.0.id()
     }
 
     pub(super) fn signal(&self, signal: Signal) -> Result<()> {

@@ -42,6 +42,13 @@ pub(crate) struct Sizes {
     device_listeners: u32,
 }
 
+impl Sizes {
+    /// The load with both its parts.
+    pub(super) fn load(&self) -> VoiceLoad {
+        VoiceLoad { mixed_calls: self.mixed_calls.into(), listeners: self.listeners as usize }
+    }
+}
+
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
