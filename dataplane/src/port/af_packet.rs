@@ -5,9 +5,10 @@
 
 use super::{Device, DeviceStatus};
 use nix::net::if_::if_indextoname;
-use nix::sys::socket::{LinkAddr, MsgFlags, getsockname, send};
+use nix::sys::socket::{MsgFlags, send};
 use std::collections::VecDeque;
 use std::os::fd::RawFd;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -64,13 +65,8 @@ pub(super) struct AfPacket {
 impl AfPacket {
     /// Wraps a device that has sent nothing yet, and sits on the interface of this index.
     pub(super) fn new(device: Arc<dyn Device>, interface: u32) -> Self {
-        let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
-        let descriptors = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-        let is_bound = |&descriptor: &RawFd| {
-            getsockname::<LinkAddr>(descriptor).is_ok_and(|own| own.ifindex() == interface as usize)
-        };
         let shortfall = Shortfall::new(frames_sent(interface).unwrap_or(0), Instant::now());
-        let sockets = descriptors.filter(is_bound).collect();
+        let sockets = packet_sockets(interface);
         Self { device, interface, sockets, losses: Mutex::new((shortfall, 0)) }
     }
 }
@@ -98,6 +94,21 @@ impl Device for AfPacket {
         status.transmit_drops += shortfall.lost;
         status
     }
+}
+
+/// This process's packet sockets on an interface.
+fn packet_sockets(interface: u32) -> Vec<RawFd> {
+    let table = std::fs::read_to_string("/proc/thread-self/net/packet").unwrap_or_default();
+    let name_of = |row: &str| match Vec::from_iter(row.split_whitespace())[..] {
+        [_, _, _, _, index, .., inode] if index.parse() == Ok(interface) => {
+            Some(PathBuf::from(format!("socket:[{inode}]")))
+        }
+        _ => None,
+    };
+    let names: Vec<_> = table.lines().filter_map(name_of).collect();
+    let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    let own = entries.filter(|entry| entry.path().read_link().is_ok_and(|to| names.contains(&to)));
+    own.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
 }
 
 /// How many frames an interface has sent, by the kernel's count.
