@@ -20,3 +20,32 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations: { summary: "The cluster would not survive the loss of a node." }
+  - interval: 1m
+    input_series:
+      - { series: 'talkplane_drops_total{instance="a", worker="1", reason="stale_voice"}', values: "0+10x10" }
+      - { series: 'talkplane_device_receive_drops_total{instance="a"}', values: "7x10" }
+      - { series: 'talkplane_device_transmit_drops_total{instance="a"}', values: "0+10x10" }
+      - { series: 'talkplane_worker_overloaded{instance="a", worker="0"}', values: "0x10" }
+      - { series: 'talkplane_worker_overloaded{instance="a", worker="1"}', values: "0 1x9" }
+      - { series: 'talkplane_mixer_full{instance="a", mixer="0"}', values: "0 1x9" }
+    alert_rule_test:
+      - alertname: TalkplaneLosesVoice
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, reason: stale_voice }
+            exp_annotations: { summary: "Packets are dropped for want of capacity." }
+      - alertname: TalkplaneDeviceLosesFrames
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: "The network device loses frames." }
+      - alertname: TalkplaneWorkerOverloaded
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, worker: "1" }
+            exp_annotations: { summary: "Worker 1 sheds voice." }
+      - alertname: TalkplaneMediaFull
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, mixer: "0" }
+            exp_annotations: { summary: "A worker or mixer is full, so routine calls may be refused or degraded." }

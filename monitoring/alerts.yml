@@ -16,10 +16,24 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "A group is in an emergency." }
       - alert: TalkplaneLosesVoice
-        expr: sum by (instance, reason) (rate(talkplane_drops_total{reason=~"overload|no_buffer|port_refused|hand_over_full|mixer_full"}[2m])) > 0
+        expr: sum by (instance, reason) (rate(talkplane_drops_total{reason=~"overload|stale_voice|stale_arrival|socket_full|no_buffer|port_refused|hand_over_full|mixer_full"}[2m])) > 0
         for: 1m
         labels: { severity: critical }
         annotations: { summary: "Packets are dropped for want of capacity." }
+      - alert: TalkplaneDeviceLosesFrames
+        expr: rate(talkplane_device_receive_drops_total[2m]) > 0 or rate(talkplane_device_transmit_drops_total[2m]) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "The network device loses frames." }
+      - alert: TalkplaneWorkerOverloaded
+        expr: talkplane_worker_overloaded == 1
+        labels: { severity: critical }
+        annotations: { summary: "Worker {{ $labels.worker }} sheds voice." }
+      - alert: TalkplaneMediaFull
+        expr: talkplane_worker_full == 1 or talkplane_mixer_full == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "A worker or mixer is full, so routine calls may be refused or degraded." }
       - alert: TalkplaneWorkerBusy
         expr: rate(talkplane_busy_seconds_total[5m]) > 0.7
         for: 5m
