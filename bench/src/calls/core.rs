@@ -154,6 +154,16 @@ impl Core {
             .await
     }
 
+    /// Has a user try to join a chat, and stay. Returns the status of the server's answer.
+    pub(super) async fn try_to_join(&mut self, user: usize, group: &str) -> Result<Option<u16>> {
+        self.call(user, group);
+        let (sent, response) = self.next_response().await?;
+        if response.status() == Some(200) {
+            self.confirm(sent, &response)?;
+        }
+        Ok(response.status())
+    }
+
     /// Has each user join one chat, and stay.
     pub(super) async fn join_all(&mut self, users: Range<usize>, group: &str) -> Result<()> {
         self.each(users, |core, user| core.invite(user, group, false)).await

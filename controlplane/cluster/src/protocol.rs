@@ -178,3 +178,44 @@ pub(crate) enum FromLeader {
     Released,
     Refused(String),
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::sync::{Arc, Mutex};
+    use talkplane_dataplane::port::{Device, memory};
+    use talkplane_dataplane::{DataPlane, Settings, usable_cores};
+
+    /// A device that notes which threads read its counters.
+    #[derive(Default)]
+    struct Watched(Mutex<Vec<std::thread::ThreadId>>);
+
+    impl Device for Watched {
+        fn link_is_up(&self) -> bool {
+            true
+        }
+
+        fn status(&self) -> DeviceStatus {
+            self.0.lock().unwrap().push(std::thread::current().id());
+            DeviceStatus::default()
+        }
+    }
+
+    #[test]
+    fn a_reading_does_not_wait_for_the_device_and_has_loads_unless_its_node_is_older() {
+        let ports = PortPlan::new(100..=101, 1).unwrap();
+        let settings = Settings::new(Vec::new(), ports, usable_cores()[..1].into());
+        let device = Arc::new(Watched::default());
+        let (plane, _) =
+            DataPlane::start(&settings, memory::link(1, 8).1, Some(device.clone())).unwrap();
+        device.0.lock().unwrap().clear();
+        let reading = MediaReading::of(&plane.monitor());
+        assert!(reading.device.is_some() && reading.loads.workers.len() == 1);
+        assert!(!device.0.lock().unwrap().contains(&std::thread::current().id()));
+
+        let mut older = serde_json::to_value(reading).unwrap();
+        older.as_object_mut().unwrap().remove("loads").unwrap();
+        older["device"].as_object_mut().unwrap().remove("transmit_drops").unwrap();
+        assert_eq!(serde_json::from_value::<MediaReading>(older).unwrap().loads, Loads::default());
+    }
+}

@@ -6,3 +6,4 @@ mod limits;
 mod loss;
 mod overload;
 mod soak;
+mod voice;

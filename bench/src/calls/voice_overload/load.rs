@@ -62,12 +62,22 @@ impl VoiceLoad {
                 core.register(users.clone()).await?;
                 members
                     .push(Member::join(&mut core, users.start, CROWD, Format::AmrWb, false).await?);
-                core.join_all(users.start + 1..users.end, CROWD).await?;
+                core.join_all(users.start + 1..users.end - 1, CROWD).await?;
             }
             Ok(members)
         })?;
         members.iter().try_for_each(Member::take_floor)?;
         Ok(Talkers(members))
+    }
+
+    /// Has one more listener try to join the large call, if there is one. Returns the status of the answer.
+    pub(super) fn add_latecomer(self, sip: SocketAddr) -> Result<Option<u16>> {
+        let Some(users) = self.crowd() else { return Ok(None) };
+        block_on(async {
+            let mut core = Core::new(Protocol::Udp, sip)?;
+            core.register(users.end - 1..users.end).await?;
+            core.try_to_join(users.end - 1, CROWD).await
+        })
     }
 
     /// Each mixed call's group and users.
@@ -76,10 +86,10 @@ impl VoiceLoad {
         firsts.map(|first| (format!("voice-mixed{first}"), first..first + TALKERS))
     }
 
-    /// The users of the large call, its talker first.
+    /// The users of the large call, from its talker to a latecomer.
     fn crowd(self) -> Option<Range<usize>> {
         let first = FIRST_USER + TALKERS * self.mixed_calls;
-        (self.listeners > 0).then_some(first..first + 1 + self.listeners)
+        (self.listeners > 0).then_some(first..first + 2 + self.listeners)
     }
 }
 

@@ -68,7 +68,7 @@ struct Timing {
     heard: Heard,
 }
 
-/// What the server's metrics showed after one load.
+/// What the server showed at the end of one load.
 #[derive(Serialize)]
 struct Shown {
     load: &'static str,
@@ -79,6 +79,8 @@ struct Shown {
     mixer_shed: u64,
     workers_overloaded: u64,
     mixers_overloaded: u64,
+    /// The answer to one more listener of the large call.
+    latecomer_status: Option<u16>,
 }
 
 /// The results of the voice loads.
@@ -166,6 +168,7 @@ impl Results {
             mixer_shed: metrics.sum("talkplane_mixer_shed_total"),
             workers_overloaded: metrics.sum("talkplane_worker_overloaded"),
             mixers_overloaded: metrics.sum("talkplane_mixer_overloaded"),
+            latecomer_status: load.add_latecomer(server.server.sip)?,
         });
         talking.stop().map(drop)
     }
