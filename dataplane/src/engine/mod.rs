@@ -27,7 +27,7 @@ use usage::Totals;
 
 /// How many seats are served before the worker polls again: about fifteen microseconds on DPDK.
 const SLICE: usize = 512;
-/// How many instructions, timers and mixed packets one turn takes, so that none starves the port.
+/// How many instructions, timers and mixed packets one turn usually takes, so that none starves the port.
 const MAX_TASKS_PER_TURN: usize = 32;
 /// The most voice packets and floor messages that a leg may send in a second. The first is five
 /// times the usual rate, so that what a radio link has held back can come at once.

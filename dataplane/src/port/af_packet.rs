@@ -38,7 +38,7 @@ impl Shortfall {
         self.samples.back().is_none_or(|&(at, _)| now >= at + SAMPLE_EVERY)
     }
 
-    /// Takes in both counts. True if frames are newly missing, and the driver has had no more since.
+    /// Takes in both counts. True if frames are missing, and the driver has had no more since.
     fn sample(&mut self, taken: u64, sent: u64, now: Instant) -> bool {
         let taken_before = std::mem::replace(&mut self.taken, taken);
         let missing = taken_before.saturating_sub(sent.saturating_sub(self.base));
@@ -48,7 +48,7 @@ impl Shortfall {
         }
         let lasting = self.samples.iter().map(|&(_, missing)| missing).min();
         self.lost = self.lost.max(lasting.unwrap_or(0));
-        missing > self.lost && taken == taken_before
+        missing > 0 && taken == taken_before
     }
 }
 
@@ -157,6 +157,6 @@ mod tests {
         assert_eq!(run(1..200, 0), (false, 0));
         assert_eq!(run(200..240, 30), (true, 0));
         assert_eq!(run(240..260, 30).1, 30);
-        assert_eq!(run(260..400, 30), (false, 30));
+        assert_eq!(run(260..400, 30), (true, 30));
     }
 }

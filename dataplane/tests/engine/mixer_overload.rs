@@ -118,7 +118,7 @@ fn an_emergency_passes_full_rings_and_a_full_table_of_sessions() {
     calls.push((Tier::Emergency, 1));
     let mut site = Site::new(&calls);
     let packet = rtp_packet(97, 0, 0, &[0x55; 160]);
-    for (from, port) in site.talkers[..2100].to_vec() {
+    for &(from, port) in &site.talkers[..2100] {
         site.rig.udp(from, port, &packet);
         site.rig.parts.mixers[0].turn(site.rig.now);
     }
