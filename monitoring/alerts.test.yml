@@ -49,3 +49,13 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a, mixer: "0" }
             exp_annotations: { summary: "A worker or mixer is full, so routine calls may be refused or degraded." }
+  - interval: 1m
+    input_series:
+      - { series: 'talkplane_overload{instance="a", kind="sip", offender=""}', values: "0x3" }
+      - { series: 'talkplane_overload{instance="a", kind="quota", offender="sip:a@example.org"}', values: "1x3" }
+    alert_rule_test:
+      - alertname: TalkplaneOverloaded
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, kind: quota, offender: "sip:a@example.org" }
+            exp_annotations: { summary: "Overload (quota), caused by sip:a@example.org." }

@@ -34,6 +34,10 @@ groups:
         for: 1m
         labels: { severity: warning }
         annotations: { summary: "A worker or mixer is full, so routine calls may be refused or degraded." }
+      - alert: TalkplaneOverloaded
+        expr: talkplane_overload > 0
+        labels: { severity: warning }
+        annotations: { summary: "Overload ({{ $labels.kind }}){{ with $labels.offender }}, caused by {{ . }}{{ end }}." }
       - alert: TalkplaneWorkerBusy
         expr: rate(talkplane_busy_seconds_total[5m]) > 0.7
         for: 5m
