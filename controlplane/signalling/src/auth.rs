@@ -28,7 +28,9 @@ pub(crate) fn authenticate(
 ) -> Result<UserKey, Rejection> {
     let peer = request.flow.remote.ip();
     // IMS clients begin with credentials that have no nonce.
-    let credentials = Credentials::of(&request.message, &cx.settings.domain)
+    let credentials = request.proof.as_ref().map(|proof| proof.credentials.clone());
+    let credentials = credentials
+        .or_else(|| Credentials::of(&request.message, &cx.settings.domain))
         .filter(|given| !given.nonce.is_empty() && cx.settings.digest.contains(&given.algorithm));
     let Some(credentials) = credentials else { return Err(challenge(cx, request, false)) };
     let Some(nonce) = cx.nonces.unspent(&credentials, peer, cx.now) else {
@@ -195,14 +197,19 @@ fn is_relayed(request: &Incoming) -> bool {
 fn proves(
     directory: &Directory,
     credentials: &Credentials,
-    request: &Incoming,
+    request: &Request,
     user: UserKey,
 ) -> bool {
     let name = &credentials.username;
     let named = [directory.find_user_by_name(name), directory.find_user(&format!("sip:{name}"))];
     let keys = directory.user(user).password_hash.iter().flat_map(|hash| hash.0.iter());
     let mut keys = keys.zip(named).filter(|(_, named)| *named == Some(user));
-    keys.any(|(key, _)| credentials.prove(request.message.method(), key))
+    keys.any(|(key, _)| {
+        // The password may have changed since, and then the digest is computed again.
+        let mut verdicts = request.proof.iter().flat_map(|proof| &proof.verdicts);
+        let known = verdicts.find(|(tried, _)| tried == key).map(|(_, fits)| *fits);
+        known.unwrap_or_else(|| credentials.prove(request.message.method(), key))
+    })
 }
 
 fn challenge(cx: &mut Context, request: &Incoming, is_stale: bool) -> Rejection {

@@ -57,11 +57,15 @@ pub struct Sender {
     pub is_unproven: bool,
 }
 
+/// The user of ours that a message says it comes from.
+pub(crate) fn named_user(cx: &Context, message: &[u8]) -> Option<UserKey> {
+    find_own_user(cx.directory(), &Uri::parse(overload::named_sender(message)?).ok()?)
+}
+
 /// Classifies a message by its source and a glance at its text.
 pub(crate) fn classify(cx: &Context, flow: Flow, message: &[u8]) -> Sender {
     let message = message.trim_ascii_start();
-    let named =
-        || find_own_user(cx.directory(), &Uri::parse(overload::named_sender(message)?).ok()?);
+    let named = || named_user(cx, message);
     let has_binding = |user, is_there: &dyn Fn(Flow) -> bool| {
         cx.registrar.bindings(user).any(|(_, binding)| is_there(binding.flow))
     };

@@ -19,6 +19,7 @@ mod quota;
 mod auth;
 mod classify;
 mod outbound;
+mod parsing;
 mod sdp;
 
 mod mbms;
@@ -42,6 +43,7 @@ mod service;
 mod tests;
 
 pub use classify::{Account, Class, Sender};
+pub use parsing::{Parsing, Prepared};
 pub use persistence::Successor;
 pub use register::{RegisteredClient, Registration};
 pub use rejection::explain;

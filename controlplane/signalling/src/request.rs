@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::ops::Deref;
 use talkplane_directory::{ClientKey, UserKey};
 use talkplane_sip::Incoming;
+use talkplane_sip::digest::{Credentials, Key};
 use talkplane_sip::transport::Certificate;
 
 /// What handling a message has shown of its sender.
@@ -21,6 +22,12 @@ pub struct Receipt {
     pub is_over_quota: bool,
 }
 
+/// A request's credentials, and whether they fit each of the keys that were tried ahead of its turn.
+pub(crate) struct Proof {
+    pub(crate) credentials: Credentials,
+    pub(crate) verdicts: [(Key, bool); 2],
+}
+
 /// A request and its context.
 pub(crate) struct Request<'a> {
     incoming: &'a Incoming,
@@ -32,24 +39,27 @@ pub(crate) struct Request<'a> {
     pub(crate) dials_no_group: bool,
     /// Whether its text seems to declare an emergency, so that it is worth parsing for the reserve.
     pub(crate) claims_emergency: bool,
+    /// Its digest, if that has been computed already.
+    pub(crate) proof: Option<Proof>,
     receipt: Cell<Receipt>,
 }
 
 impl<'a> Request<'a> {
-    pub(crate) fn new(incoming: &'a Incoming, certificate: Option<&'a Certificate>) -> Self {
+    pub(crate) fn new(incoming: &'a Incoming) -> Self {
         Self {
             incoming,
-            certificate,
+            certificate: None,
             resumed_for: None,
             dials_no_group: false,
             claims_emergency: false,
+            proof: None,
             receipt: Cell::default(),
         }
     }
 
     /// A request that has waited for a partner, and is now judged again.
     pub(crate) fn resumed(incoming: &'a Incoming, sender: ClientKey) -> Self {
-        Self { resumed_for: Some(sender), ..Self::new(incoming, None) }
+        Self { resumed_for: Some(sender), ..Self::new(incoming) }
     }
 
     /// The user whose password it has proved.

@@ -3,10 +3,11 @@
 use crate::background::Background;
 use crate::classify::{Class, Sender, classify};
 use crate::invite::{self, in_dialog, reoffer};
+use crate::parsing::{Parsing, Prepared};
 use crate::persistence::{Persistence, Rehoming, Successor};
 use crate::quota::ORDINARY_SIZE;
 use crate::register::{self, Registration};
-use crate::request::{Receipt, Request};
+use crate::request::{Proof, Receipt, Request};
 use crate::settings::Settings;
 use crate::state::{Context, Deferred, Purpose, Reoffer, Topic, Transmit, Verdict};
 use crate::{auth, dispatch, notify, partners, subscribe};
@@ -23,6 +24,13 @@ use talkplane_store::Record;
 
 /// How many offers, and how many NOTIFYs, one step sends at once. Any more wait for their turn.
 const AT_ONCE: usize = 64;
+
+/// What is known of a message beside its text.
+struct Arrival<'a> {
+    class: Class,
+    certificate: Option<&'a Certificate>,
+    proof: Option<Proof>,
+}
 
 /// The whole control plane, short of its sockets.
 pub struct Service {
@@ -92,16 +100,15 @@ impl Service {
     /// Handles one message of a class, whose sender has shown `certificate` over TLS.
     pub fn receive(
         &mut self,
-        flow: Flow,
-        bytes: &[u8],
+        Prepared { parsed, proof }: Prepared,
         class: Class,
         certificate: Option<&Certificate>,
     ) -> Receipt {
-        if bytes.starts_with(b"SIP/") {
+        if parsed.is_response() {
             self.background.note_response();
         }
-        self.malformed_messages += u64::from(!self.cx.transactions.receive(flow, bytes));
-        self.settle(Some((class, certificate)))
+        self.malformed_messages += u64::from(!self.cx.transactions.receive(parsed));
+        self.settle(Some(Arrival { class, certificate, proof }))
     }
 
     /// Fails a request of ours that the transport could not deliver.
@@ -192,8 +199,8 @@ impl Service {
 
     /// Passes requests and responses to their handlers, and the procedures' effects back, until neither has more.
     ///
-    /// A request among them is of this class, and came with this certificate.
-    fn settle(&mut self, arrival: Option<(Class, Option<&Certificate>)>) -> Receipt {
+    /// A request among them is the one that has just arrived.
+    fn settle(&mut self, mut arrival: Option<Arrival>) -> Receipt {
         let mut receipt = Receipt::default();
         // A step sends few NOTIFYs, and takes no others' turn when some wait already.
         let mut notifications = if self.has_notifications_waiting { 2 } else { AT_ONCE };
@@ -209,8 +216,11 @@ impl Service {
             }
             match cx.transactions.poll_event() {
                 Some(Event::Request(incoming)) => {
-                    let mut request = Request::new(&incoming, arrival.and_then(|(_, own)| own));
-                    request.claims_emergency = matches!(arrival, Some((Class::Emergency, _)));
+                    let mut request = Request::new(&incoming);
+                    if let Some(Arrival { class, certificate, proof }) = arrival.take() {
+                        request.claims_emergency = class == Class::Emergency;
+                        (request.certificate, request.proof) = (certificate, proof);
+                    }
                     dispatch::request(cx, &request);
                     receipt = request.receipt();
                 }
@@ -342,6 +352,11 @@ impl Service {
     /// Whose a message is and how pressing, which is told without parsing it.
     pub fn classify(&self, flow: Flow, message: &[u8]) -> Sender {
         classify(&self.cx, flow, message)
+    }
+
+    /// The work on a waiting message that another thread can do.
+    pub fn parsing(&self, flow: Flow, message: &[u8], sender: Sender) -> Parsing {
+        Parsing::new(&self.cx, flow, message, sender)
     }
 
     /// Whether a flow comes from a trusted SIP core.

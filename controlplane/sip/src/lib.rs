@@ -14,12 +14,13 @@ mod message;
 pub mod overload;
 #[doc(hidden)]
 pub mod quota;
+mod read_ahead;
 pub mod sdp;
 pub mod transport;
 mod uri;
 
 pub use dialog::Dialog;
-pub use endpoint::{Endpoint, Event, Incoming, Outgoing};
+pub use endpoint::{Endpoint, Event, Incoming, Outgoing, Parsed};
 pub use flow::{Flow, Protocol};
 pub use message::{MAX_MESSAGE, Message};
 pub use uri::Uri;

@@ -1,5 +1,6 @@
 //! Requests and responses (RFC 3261 section 7). Header values stay text until someone asks.
 
+use crate::read_ahead::ReadAhead;
 use crate::{Malformed, header};
 use smallstr::SmallString;
 use std::borrow::Cow;
@@ -48,6 +49,7 @@ pub struct Message {
     start: StartLine,
     headers: Vec<Header>,
     body: Vec<u8>,
+    pub(crate) ahead: ReadAhead,
 }
 
 impl Message {
@@ -57,6 +59,7 @@ impl Message {
         Self {
             start: StartLine::Request { method: method.into(), uri },
             headers: Vec::new(),
+            ahead: ReadAhead::default(),
             body: Vec::new(),
         }
     }
@@ -71,6 +74,7 @@ impl Message {
         Self {
             start: StartLine::Response { status, reason: reason_phrase(status).into() },
             headers: self.headers.iter().filter(|(name, _)| echoed(name)).cloned().collect(),
+            ahead: ReadAhead::default(),
             body: Vec::new(),
         }
     }
@@ -86,7 +90,7 @@ impl Message {
         let (first, rest) = head.split_once('\n').unwrap_or((&head, ""));
         let (start, start_check) = parse_start_line(first);
         let (headers, headers_check) = parse_headers(rest);
-        let mut message = Self { start, headers, body: Vec::new() };
+        let mut message = Self { start, headers, body: Vec::new(), ahead: ReadAhead::default() };
         let body_check = content_length(&message.headers).and_then(|length| {
             let body = body
                 .get(..length.unwrap_or(body.len()))
@@ -236,6 +240,7 @@ impl Message {
     /// Removes every header with this name.
     #[must_use]
     pub fn without(mut self, name: &str) -> Self {
+        self.ahead = ReadAhead::default();
         self.headers.retain(|(key, _)| !key.eq_ignore_ascii_case(name));
         self
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use talkplane_dataplane::table::PortPlan;
 use talkplane_directory::{Directory, Domain, Tables};
 use talkplane_mcptt::{Capacity, Clocks, NodeId, System};
-use talkplane_signalling::{Service, Settings};
+use talkplane_signalling::{Prepared, Service, Settings};
 use talkplane_sip::{Flow, Message, Protocol, digest};
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
@@ -105,7 +105,7 @@ impl Scene {
 
     fn deliver(&mut self, client: usize, bytes: &[u8]) {
         let class = self.service.classify(flow(client), bytes).class;
-        self.service.receive(flow(client), bytes, class, None);
+        self.service.receive(Prepared::new(flow(client), bytes), class, None);
         self.wait(0);
     }
 

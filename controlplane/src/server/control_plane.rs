@@ -3,6 +3,7 @@
 use super::core::Core;
 use super::handle::Handle;
 use super::io::Io;
+use super::parsers::Parsers;
 use super::site::{RunningSite, SiteFile};
 use crate::error::{Halt, ServerError};
 use crate::settings::Settings;
@@ -77,7 +78,7 @@ impl ControlPlane {
         Handle::new(self.backend.clone())
     }
 
-    /// Starts the store's and the API's threads, and serves on this one until `stop` completes.
+    /// Starts the store's, the API's and the parsers' threads, and serves on this one until `stop` completes.
     pub(crate) async fn run(
         self,
         io: Io,
@@ -91,6 +92,7 @@ impl ControlPlane {
             .map_err(ServerError::no_thread)?;
         let api = api.map(|connections| talkplane_api::spawn(connections, backend));
         let _api = api.transpose().map_err(ServerError::no_thread)?;
-        Core::new(service, io, batcher, settings).run(requests, stop).await
+        let parsers = Parsers::start().map_err(ServerError::no_thread)?;
+        Core::new(service, io, parsers, batcher, settings).run(requests, stop).await
     }
 }

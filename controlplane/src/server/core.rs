@@ -3,6 +3,7 @@
 use super::io::Io;
 use super::outgoing::{Cause, Outgoing};
 use super::overload::{Episodes, Refused, SipQueue, Trouble, Turn};
+use super::parsers::{Parsers, Unparsed};
 use super::tasks::Tasks;
 use super::{commands, queries};
 use crate::error::Halt;
@@ -12,7 +13,7 @@ use std::time::{Duration, Instant};
 use talkplane_api::{Change, Command, Drain, Feed, Problem, Readings, Reply, Request, Sample};
 use talkplane_mcptt::journal::Event;
 use talkplane_mcptt::{Clocks, System};
-use talkplane_signalling::{Account, Receipt, Service};
+use talkplane_signalling::{Account, Prepared, Receipt, Service};
 use talkplane_sip::transport::Delivery;
 use talkplane_sip::{Flow, Protocol, overload};
 use talkplane_store::{Line, WriteBatcher};
@@ -44,6 +45,7 @@ pub(super) struct Core {
     shed: u64,
     refusals_left: usize,
     queue: SipQueue,
+    parsers: Parsers,
     episodes: Episodes,
     tasks: Tasks,
     outgoing: Outgoing,
@@ -53,6 +55,7 @@ impl Core {
     pub(super) fn new(
         service: Service,
         io: Io,
+        parsers: Parsers,
         batcher: WriteBatcher,
         settings: watch::Receiver<Settings>,
     ) -> Self {
@@ -68,6 +71,7 @@ impl Core {
             shed: 0,
             refusals_left: REFUSALS_PER_TICK,
             queue: SipQueue::new(Instant::now()),
+            parsers,
             episodes: Episodes::default(),
             tasks: Tasks::default(),
             outgoing: Outgoing::default(),
@@ -143,7 +147,14 @@ impl Core {
             Delivery::Undeliverable(bytes) => return self.service.undeliverable(&bytes),
         };
         let sender = self.service.classify(flow, &message);
-        let Err((cause, message)) = self.queue.offer(flow, message, sender, now) else { return };
+        let (message, must_wait) = (Unparsed::new(message), !self.queue.is_empty());
+        let Err(cause) = self.queue.offer(flow, message.clone(), sender, now) else {
+            if must_wait {
+                self.parsers
+                    .offer(&message, || self.service.parsing(flow, message.bytes(), sender));
+            }
+            return;
+        };
         self.shed += 1;
         self.note(
             if cause == Refused::Sender { Trouble::Waiting(sender.account) } else { Trouble::Sip },
@@ -153,7 +164,7 @@ impl Core {
             let Some(left) = self.refusals_left.checked_sub(1) else { return };
             self.refusals_left = left;
         }
-        if let Some(refusal) = overload::refusal(&message) {
+        if let Some(refusal) = overload::refusal(message.bytes()) {
             self.io.send_to(flow, None, refusal);
         }
     }
@@ -176,8 +187,11 @@ impl Core {
         while now < until
             && let Some(turn) = self.queue.next(now)
         {
-            let receipt = self.serve_message(&turn, now)?;
-            let spent = std::mem::replace(&mut now, Instant::now()).elapsed();
+            let parse = || (Prepared::new(turn.flow, turn.message.bytes()), Duration::ZERO);
+            let (message, spent_ahead) = turn.message.take_prepared().unwrap_or_else(parse);
+            let receipt = self.serve_message(&turn, message, now)?;
+            let start = std::mem::replace(&mut now, Instant::now());
+            let spent = spent_ahead + (now - start);
             if let Some(account) = self.queue.charge(&turn, receipt, spent, now) {
                 self.note(Trouble::Time(account), now);
             }
@@ -193,12 +207,17 @@ impl Core {
         Ok(())
     }
 
-    fn serve_message(&mut self, turn: &Turn, now: Instant) -> Result<Receipt, Halt> {
+    fn serve_message(
+        &mut self,
+        turn: &Turn,
+        message: Prepared,
+        now: Instant,
+    ) -> Result<Receipt, Halt> {
         let (flow, service) = (turn.flow, &mut self.service);
         service.set_time(now);
         let certificate =
             (flow.protocol == Protocol::Tls).then(|| self.io.certificate(flow)).flatten();
-        let receipt = service.receive(flow, &turn.message, turn.sender.class, certificate.as_ref());
+        let receipt = service.receive(message, turn.sender.class, certificate.as_ref());
         if flow.protocol != Protocol::Udp {
             self.vouch(flow, receipt);
         }

@@ -7,6 +7,7 @@ mod handle;
 mod io;
 mod outgoing;
 mod overload;
+mod parsers;
 mod queries;
 mod site;
 mod sockets;

@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use talkplane_dataplane::table::{Format, Remote};
 use talkplane_directory::UserKey;
 use talkplane_mcptt::{MediaEnd, MediaPolicy, NegotiatedMedia, SecurityPolicy};
-use talkplane_sip::sdp::{self, Audio, Codec, Description};
+use talkplane_sip::sdp::{Audio, Codec, Description};
 use talkplane_sip::{Flow, Message, header};
 
 /// The highest floor priority in our offers. `mc_priority` has two digits, and some clients read no more.
@@ -99,7 +99,7 @@ impl Negotiation<'_> {
 }
 
 pub(crate) fn description_in(message: &Message) -> Result<Option<Description>, Rejection> {
-    Ok(message.part(sdp::MEDIA_TYPE)?.map(Description::parse).transpose()?)
+    Ok(message.description()?)
 }
 
 /// What holds the place of a caller who has made no offer (RFC 3261 13.2.1). It neither hears nor talks.

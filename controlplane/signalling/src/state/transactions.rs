@@ -6,7 +6,7 @@ use std::time::Instant;
 use talkplane_dataplane::table::LegId;
 use talkplane_directory::PartnerKey;
 use talkplane_sip::quota::{Charge, Meter};
-use talkplane_sip::{Endpoint, Event, Flow, Incoming, Message, Outgoing};
+use talkplane_sip::{Endpoint, Event, Flow, Incoming, Message, Outgoing, Parsed};
 
 /// The most transactions. Each is held for 32 s, so this carries some thousands of new legs a second.
 const MAX_TRANSACTIONS: usize = 400_000;
@@ -106,8 +106,8 @@ impl Transactions {
     }
 
     /// Takes one message. False if it was malformed.
-    pub(crate) fn receive(&mut self, flow: Flow, bytes: &[u8]) -> bool {
-        self.endpoint.receive(flow, bytes)
+    pub(crate) fn receive(&mut self, message: Parsed) -> bool {
+        self.endpoint.take(message)
     }
 
     /// Fails a request of ours that the transport could not deliver.

@@ -1,7 +1,7 @@
 //! A large group behind a core: its work is done in small steps, at a pace, with other calls in between.
 
 use super::{description, names, settings};
-use crate::{Service, Settings};
+use crate::{Prepared, Service, Settings};
 use serde_json::{Value, json};
 use std::collections::{BTreeSet, VecDeque};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -125,7 +125,7 @@ impl Crowd {
     fn send(&mut self, message: &Message) -> Vec<Message> {
         let bytes = message.to_bytes();
         let class = self.service.classify(core(), &bytes).class;
-        self.service.receive(core(), &bytes, class, None);
+        self.service.receive(Prepared::new(core(), &bytes), class, None);
         self.sent()
     }
 

@@ -5,12 +5,12 @@ mod loss;
 mod private_calls;
 mod quotas;
 
-use crate::{Service, Settings, Transmit};
+use crate::{Prepared, Service, Settings, Transmit};
 use serde_json::json;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 use talkplane_dataplane::table::{Change, PortPlan};
-use talkplane_directory::{Directory, Domain, Tables};
+use talkplane_directory::{Definition, Directory, Domain, Kind, Tables};
 use talkplane_mcptt::{Capacity, NodeId, System};
 use talkplane_sip::mcptt::{Body, Info};
 use talkplane_sip::{Flow, Message, Protocol, digest, random_token, sdp};
@@ -138,8 +138,13 @@ impl Rig {
     }
 
     fn deliver(&mut self, client: usize, bytes: &[u8]) {
-        let class = self.service.classify(flow(client), bytes).class;
-        self.service.receive(flow(client), bytes, class, None);
+        let sender = self.service.classify(flow(client), bytes);
+        // The second client's messages are read ahead, as they are where there are cores to spare.
+        let prepared = match client {
+            1 => self.service.parsing(flow(client), bytes, sender).run(bytes),
+            _ => Prepared::new(flow(client), bytes),
+        };
+        self.service.receive(prepared, sender.class, None);
     }
 
     /// What is sent meanwhile, without retransmissions.
@@ -356,6 +361,26 @@ fn credentials_work_once_from_one_host_for_a_while() {
     assert!(rig.send(0, &late)[0].header("WWW-Authenticate").unwrap().contains("stale=true"));
     rig.wait(3600);
     assert_eq!(names(&rig.send(0, &invite(0, "chat"))), ["404"], "the registration has expired");
+}
+
+#[test]
+fn a_digest_that_was_computed_ahead_counts_only_if_it_fits_the_present_password() {
+    for (given, changed_to, status) in
+        [("p", "p", "200"), ("q", "p", "403"), ("p", "q", "403"), ("q", "q", "200")]
+    {
+        let (mut rig, register) = (Rig::new(9), request(0, "REGISTER", "a"));
+        let challenge = rig.send(0, &register).remove(0);
+        let bytes = digest::authorize(register, &challenge, "a", given).unwrap().to_bytes();
+        let sender = rig.service.classify(flow(0), &bytes);
+        let prepared = rig.service.parsing(flow(0), &bytes, sender).run(&bytes);
+        assert!(prepared.proof.is_some());
+
+        let user = json!({"id": "sip:a@x", "password": changed_to});
+        let user = Definition::from_json(Kind::User, &user, &Domain("x".into())).unwrap();
+        rig.service.reconfigure(&[(user.name(), Some(user))], &Default::default());
+        rig.service.receive(prepared, sender.class, None);
+        assert_eq!(names(&rig.sent()), [status], "{given} for {changed_to}");
+    }
 }
 
 #[test]

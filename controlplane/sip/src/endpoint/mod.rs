@@ -1,14 +1,17 @@
 //! The transaction layer (RFC 3261 section 17, RFC 6026): retransmissions, ACKs and time-outs.
 
 mod client;
+mod parsed;
 mod server;
 
 pub use client::Outgoing;
+pub use parsed::Parsed;
 pub use server::Incoming;
 
 use crate::quota::Charge;
 use crate::{Flow, Message, header};
 use client::ClientTransaction;
+use parsed::Outcome;
 use server::{ServerKey, ServerTransaction};
 use std::cmp::Reverse;
 use std::collections::binary_heap::PeekMut;
@@ -113,18 +116,7 @@ impl<T> Endpoint<T> {
 
     /// Takes one message. False if it was malformed; such a request is answered here if it can be.
     pub fn receive(&mut self, flow: Flow, bytes: &[u8]) -> bool {
-        let (message, check) = Message::parse(bytes);
-        match (message.status(), &check) {
-            (Some(_), Ok(())) => self.receive_response(message),
-            (None, Ok(())) => self.receive_request(Incoming::new(message, flow)),
-            (None, Err(cause)) if message.header("Via").is_some() && message.method() != "ACK" => {
-                let request = Incoming::new(message, flow);
-                let warning = format!("399 {} {}", flow.local, header::quote(&cause.0));
-                self.refuse(&request, request.message.response(400).with("Warning", warning));
-            }
-            _ => {}
-        }
-        check.is_ok()
+        self.take(Parsed::new(flow, bytes))
     }
 
     /// The next thing to deal with.
@@ -164,6 +156,21 @@ impl<T> Endpoint<T> {
     pub fn eighths_full(&self) -> usize {
         let by_count = self.transactions().saturating_mul(8).checked_div(self.max_transactions);
         by_count.unwrap_or(usize::MAX).max(self.held_bytes / (MAX_HELD_BYTES / 8))
+    }
+
+    /// Takes one message that has been parsed, as [`Endpoint::receive`] does.
+    pub fn take(&mut self, message: Parsed) -> bool {
+        match message.0 {
+            Outcome::Response(response) => self.receive_response(response),
+            Outcome::Request(request) => self.receive_request(request),
+            Outcome::Faulty(request, cause) => {
+                let warning = format!("399 {} {}", request.flow.local, header::quote(&cause.0));
+                self.refuse(&request, request.message.response(400).with("Warning", warning));
+                return false;
+            }
+            Outcome::Unreadable => return false,
+        }
+        true
     }
 
     /// Moves the clock on, and runs no timer.

@@ -228,7 +228,7 @@ impl Info {
     ///
     /// The indicators of an ad hoc group are put into the ordinary fields too.
     pub fn of(message: &Message) -> Result<Self, Malformed> {
-        let mut info: Self = message.read()?.unwrap_or_default();
+        let mut info: Self = message.info()?.unwrap_or_default();
         (info.emergency, info.alert) =
             (info.adhoc_emergency.or(info.emergency), info.adhoc_alert.or(info.alert));
         info.emergency_received = info.adhoc_emergency_received.or(info.emergency_received);

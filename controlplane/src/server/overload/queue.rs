@@ -1,8 +1,10 @@
 //! The SIP messages that wait: by class, and within a class by account in turn.
 
 use super::time_quota::{Allowance, TimeQuotas};
+use crate::server::parsers::Unparsed;
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use talkplane_signalling::{Account, Class, Receipt, Sender};
 use talkplane_sip::Flow;
@@ -28,7 +30,7 @@ const OVER_QUOTA: usize = 4;
 /// A message whose turn it is.
 pub(in crate::server) struct Turn {
     pub(in crate::server) flow: Flow,
-    pub(in crate::server) message: Vec<u8>,
+    pub(in crate::server) message: Arc<Unparsed>,
     pub(in crate::server) sender: Sender,
     since: Instant,
     /// Whether it waited among its account's emergencies.
@@ -37,7 +39,7 @@ pub(in crate::server) struct Turn {
 
 impl Turn {
     fn size(&self) -> usize {
-        self.message.len() + OVERHEAD
+        self.message.bytes().len() + OVERHEAD
     }
 }
 
@@ -79,18 +81,18 @@ impl SipQueue {
         self.len == 0
     }
 
-    /// Queues a message, or gives it back if it is to be refused.
+    /// Queues a message, or says why it is to be refused.
     pub(in crate::server) fn offer(
         &mut self,
         flow: Flow,
-        message: Vec<u8>,
+        message: Arc<Unparsed>,
         sender: Sender,
         now: Instant,
-    ) -> Result<(), (Refused, Vec<u8>)> {
+    ) -> Result<(), Refused> {
         let is_urgent = sender.class == Class::Emergency;
         let allowance = Allowance { account: sender.account, is_for_emergencies: is_urgent };
         if let Some(cause) = self.refusal(allowance, sender, now) {
-            return Err((cause, message));
+            return Err(cause);
         }
         if is_urgent {
             self.escort(allowance, now);

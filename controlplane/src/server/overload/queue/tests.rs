@@ -37,10 +37,15 @@ fn wait_behind(flood: Flood, own: Class) -> Option<Duration> {
         for _ in 0..10 {
             sent += 1;
             let host = 1 + sent % flood.hosts;
-            let _ = queue.offer(flow(host), vec![0; flood.bytes], sender(host, flood.class), now);
+            let _ = queue.offer(
+                flow(host),
+                Unparsed::new(vec![0; flood.bytes]),
+                sender(host, flood.class),
+                now,
+            );
         }
         if offered.is_none() && now >= start + Duration::from_secs(4) {
-            queue.offer(flow(0), vec![0; 1000], sender(0, own), now).ok()?;
+            queue.offer(flow(0), Unparsed::new(vec![0; 1000]), sender(0, own), now).ok()?;
             offered = Some(now);
         }
         let most = if flood.hosts == 1 { LANE_BYTES[0] } else { CLASS_BYTES };
@@ -86,7 +91,9 @@ fn only_a_long_backlog_is_refused_for_its_wait() {
     let start = Instant::now();
     let mut queue = SipQueue::new(start);
     let refused = (0..2 * SHORT_BACKLOG as u32).position(|turn| {
-        queue.offer(flow(1), Vec::new(), sender(1, Class::New), start + turn * LATE).is_err()
+        queue
+            .offer(flow(1), Unparsed::new(Vec::new()), sender(1, Class::New), start + turn * LATE)
+            .is_err()
     });
     assert_eq!(refused, Some(SHORT_BACKLOG + 1));
 }
@@ -99,12 +106,14 @@ fn false_claims_soon_lose_their_place_and_true_ones_do_not() {
         let claimant = Sender { account: Account::User(user), ..sender(1, Class::Emergency) };
         let receipt = Receipt { sender: Some(user), is_emergency, ..Receipt::default() };
         for _ in 0..11 {
-            queue.offer(flow(1), Vec::new(), claimant, now).unwrap();
+            queue.offer(flow(1), Unparsed::new(Vec::new()), claimant, now).unwrap();
             let turn = queue.next(now).unwrap();
             queue.charge(&turn, receipt, MICROSECOND, now);
         }
-        queue.offer(flow(2), Vec::new(), sender(2, Class::Unauthenticated), now).unwrap();
-        queue.offer(flow(1), Vec::new(), claimant, now).unwrap();
+        queue
+            .offer(flow(2), Unparsed::new(Vec::new()), sender(2, Class::Unauthenticated), now)
+            .unwrap();
+        queue.offer(flow(1), Unparsed::new(Vec::new()), claimant, now).unwrap();
         assert_eq!(queue.next(now).unwrap().flow == flow(1), is_emergency);
     }
 }
@@ -113,14 +122,14 @@ fn false_claims_soon_lose_their_place_and_true_ones_do_not() {
 fn a_users_own_flood_does_not_use_up_its_emergency() {
     let now = Instant::now();
     let mut queue = SipQueue::new(now);
-    while queue.offer(flow(1), vec![0; 1000], sender(1, Class::New), now).is_ok() {}
+    while queue.offer(flow(1), Unparsed::new(vec![0; 1000]), sender(1, Class::New), now).is_ok() {}
     let offenders = (0..100).filter_map(|_| {
         let turn = queue.next(now)?;
         queue.charge(&turn, Receipt::default(), Duration::from_millis(15), now)
     });
     assert_eq!(offenders.last(), Some(Account::of_host(flow(1))));
-    queue.offer(flow(2), Vec::new(), sender(2, Class::New), now).unwrap();
-    queue.offer(flow(1), Vec::new(), sender(1, Class::Emergency), now).unwrap();
+    queue.offer(flow(2), Unparsed::new(Vec::new()), sender(2, Class::New), now).unwrap();
+    queue.offer(flow(1), Unparsed::new(Vec::new()), sender(1, Class::Emergency), now).unwrap();
     assert_eq!(queue.next(now).unwrap().sender.class, Class::Emergency);
 }
 
@@ -129,11 +138,11 @@ fn one_senders_messages_keep_their_order_beside_an_emergency() {
     let now = Instant::now();
     let mut queue = SipQueue::new(now);
     let classes = [Class::New, Class::Continuing, Class::Emergency, Class::Continuing];
-    queue.offer(flow(2), vec![9], sender(2, Class::New), now).unwrap();
+    queue.offer(flow(2), Unparsed::new(vec![9]), sender(2, Class::New), now).unwrap();
     for (number, class) in (0..).zip(classes) {
-        queue.offer(flow(1), vec![number], sender(1, class), now).unwrap();
+        queue.offer(flow(1), Unparsed::new(vec![number]), sender(1, class), now).unwrap();
     }
-    let order = std::iter::from_fn(|| queue.next(now)).map(|turn| turn.message[0]);
+    let order = std::iter::from_fn(|| queue.next(now)).map(|turn| turn.message.bytes()[0]);
     assert_eq!(Vec::from_iter(order), [0, 1, 2, 9, 3]);
     assert!(queue.is_empty() && queue.lanes.is_empty() && queue.bytes == [0; 4]);
 }
