@@ -6,15 +6,16 @@ use crate::{Malformed, Message};
 
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttInfo:1.0";
 
-/// How a field is read from the elements of one name, and the texts that it is written as.
+/// How a field takes in each element of its name, and the texts that it is written as.
 trait Value: Sized {
-    fn read(root: Element, name: &str) -> Result<Self, Malformed>;
+    fn read(&mut self, element: Element) -> Result<(), Malformed>;
     fn texts(&self) -> Vec<String>;
 }
 
 impl Value for Option<String> {
-    fn read(root: Element, name: &str) -> Result<Self, Malformed> {
-        Ok(root.value(name))
+    fn read(&mut self, element: Element) -> Result<(), Malformed> {
+        *self = self.take().or_else(|| element.content());
+        Ok(())
     }
 
     fn texts(&self) -> Vec<String> {
@@ -23,8 +24,9 @@ impl Value for Option<String> {
 }
 
 impl Value for Vec<String> {
-    fn read(root: Element, name: &str) -> Result<Self, Malformed> {
-        Ok(root.values(name))
+    fn read(&mut self, element: Element) -> Result<(), Malformed> {
+        self.extend(element.content());
+        Ok(())
     }
 
     fn texts(&self) -> Vec<String> {
@@ -33,8 +35,11 @@ impl Value for Vec<String> {
 }
 
 impl Value for Option<bool> {
-    fn read(root: Element, name: &str) -> Result<Self, Malformed> {
-        root.flag(name)
+    fn read(&mut self, element: Element) -> Result<(), Malformed> {
+        if self.is_none() {
+            *self = element.boolean()?;
+        }
+        Ok(())
     }
 
     fn texts(&self) -> Vec<String> {
@@ -73,7 +78,15 @@ macro_rules! info {
 
             fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
                 xml::read(bytes, NAMESPACE, "mcpttinfo", |root| {
-                    Ok(Self { $($($field: Value::read(root, $name)?,)*)* })
+                    // One pass, since a padded document has thousands of elements.
+                    let mut info = Self::default();
+                    for element in root.elements() {
+                        match element.name() {
+                            $($($name => Value::read(&mut info.$field, element)?,)*)*
+                            _ => {}
+                        }
+                    }
+                    Ok(info)
                 })
             }
 

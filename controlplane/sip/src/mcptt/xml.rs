@@ -92,15 +92,25 @@ impl<'a> Element<'a, '_> {
         self.node.namespaces().any(|declared| declared.uri() == namespace)
     }
 
-    /// The elements below this one with a name, in any order or wrapping.
+    /// The elements below this one, in any wrapping.
     ///
     /// Some clients leave the namespace out, so no namespace counts as the right one.
-    pub(super) fn all(self, name: &str) -> impl Iterator<Item = Self> {
+    pub(super) fn elements(self) -> impl Iterator<Item = Self> {
         let matches = move |node: &Node| {
-            node.tag_name().name() == name
+            node.is_element()
                 && node.tag_name().namespace().is_none_or(|namespace| namespace == self.namespace)
         };
         self.node.descendants().skip(1).filter(matches).map(move |node| Self { node, ..self })
+    }
+
+    /// The elements below this one with a name.
+    pub(super) fn all(self, name: &str) -> impl Iterator<Item = Self> {
+        self.elements().filter(move |element| element.name() == name)
+    }
+
+    /// The element's name, without its prefix.
+    pub(super) fn name(&self) -> &str {
+        self.node.tag_name().name()
     }
 
     pub(super) fn find(self, name: &str) -> Option<Self> {
@@ -118,13 +128,18 @@ impl<'a> Element<'a, '_> {
             .into()
     }
 
+    /// The text in this element, unless that is empty.
+    pub(super) fn content(self) -> Option<String> {
+        Some(self.text()).filter(|text| !text.is_empty())
+    }
+
     /// The text of the first element with a name, unless that is empty.
     pub(super) fn value(self, name: &str) -> Option<String> {
-        self.find(name).map(Self::text).filter(|text| !text.is_empty())
+        self.find(name).and_then(Self::content)
     }
 
     pub(super) fn values(self, name: &str) -> Vec<String> {
-        self.all(name).map(Self::text).filter(|text| !text.is_empty()).collect()
+        self.all(name).filter_map(Self::content).collect()
     }
 
     /// An attribute, whatever its prefix, unless it is empty.
@@ -133,12 +148,18 @@ impl<'a> Element<'a, '_> {
         Some(attribute.value().trim().to_string()).filter(|text| !text.is_empty())
     }
 
+    /// The first element with a name, as a boolean.
     pub(super) fn flag(self, name: &str) -> Result<Option<bool>, Malformed> {
-        match self.value(name).as_deref() {
+        self.find(name).map_or(Ok(None), Self::boolean)
+    }
+
+    /// This element's text as a boolean, unless it is empty.
+    pub(super) fn boolean(self) -> Result<Option<bool>, Malformed> {
+        match self.content().as_deref() {
             None => Ok(None),
             Some("true" | "1") => Ok(Some(true)),
             Some("false" | "0") => Ok(Some(false)),
-            Some(_) => Err(format!("{name} is not true or false").into()),
+            Some(_) => Err(format!("{} is not true or false", self.name()).into()),
         }
     }
 }
