@@ -104,9 +104,9 @@ fn copies_that_the_kernel_drops_behind_net_af_packet_are_counted() {
     (0..200).for_each(|_| alice.say("lost"));
     lab.wait_for_metric("device_transmit_drops", 100);
     eventually("the count to match the kernel's", || {
-        let dropped =
-            Text(shell("tc -s qdisc show dev tp0")).after("dropped ", &[','])?.parse().ok();
-        (dropped == Some(lab.metric("device_transmit_drops"))).then_some(())
+        let arrived: u64 = shell("awk '/tp1:/ { print $3 }' /proc/net/dev").trim().parse().unwrap();
+        let lost = lab.metric("device_transmit_drops");
+        (arrived + lost == lab.metric("talkplane_transmitted_frames")).then_some(())
     });
 }
 
