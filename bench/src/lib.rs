@@ -28,11 +28,8 @@ pub enum Command {
     Mix(mix::Arguments),
     /// How quickly calls are set up over SIP, and the times of TS 22.179
     Calls(calls::Arguments),
-    /// Whether voice and emergency calls pass floods of SIP, of junk and of floor requests
+    /// Whether voice and emergency calls pass floods, abusive senders, large groups and too much voice
     Overload(calls::overload::Arguments),
-    /// What small calls hear while a mixer or a worker is overloaded, or the server is paused
-    #[command(hide = true)]
-    VoiceOverload(calls::voice_overload::Arguments),
     /// How long a fleet's import takes, and what scraping and an open console cost fan-out
     Operations(operations::Arguments),
     /// What a cluster's calls suffer when its nodes are killed, paused and cut off, in private networks
@@ -56,7 +53,6 @@ impl Command {
             Self::Mix(arguments) => mix::run(&arguments),
             Self::Calls(arguments) => calls::run(&arguments),
             Self::Overload(arguments) => calls::overload::run(&arguments),
-            Self::VoiceOverload(arguments) => calls::voice_overload::run(&arguments),
             Self::Operations(arguments) => operations::run(&arguments),
             #[cfg(feature = "dpdk")]
             Self::Target(arguments) => link::serve(&arguments),

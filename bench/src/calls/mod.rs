@@ -9,7 +9,7 @@ mod metered;
 pub(crate) mod overload;
 mod server;
 mod site;
-pub(crate) mod voice_overload;
+mod voice_overload;
 
 use crate::block_on;
 use crate::report::{Output, Plot, progress};

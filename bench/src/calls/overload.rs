@@ -31,7 +31,7 @@ const SERIAL: &str = "################";
 #[derive(clap::Args)]
 pub struct Arguments {
     // It comes before the sizes, or their defaults would count as given.
-    /// The loads to run, one by one and then together. By default all of them, or only the floods if a flood's size is given
+    /// The loads to run, one by one and then together. By default all but `device`, or only the floods if a flood's size is given
     #[arg(long, value_delimiter = ',')]
     #[arg(default_value_ifs = [("factor", ArgPredicate::IsPresent, "floods"), ("media_rate", ArgPredicate::IsPresent, "floods")])]
     loads: Vec<Load>,
@@ -242,7 +242,10 @@ fn measure_floods(arguments: &Arguments) -> Result<(Value, Plot)> {
 
 pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     machine::allow_many_files()?;
-    let wanted = if arguments.loads.is_empty() { Load::value_variants() } else { &arguments.loads };
+    let mut wanted = arguments.loads.clone();
+    if wanted.is_empty() {
+        wanted.extend(Load::value_variants().iter().filter(|&&load| load != Load::Device));
+    }
     let (mut results, mut plots) = (json!({}), Vec::new());
     if wanted.contains(&Load::Floods) {
         let (floods, plot) = measure_floods(arguments)?;
@@ -254,8 +257,8 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         let runs =
             beside_calls.chunks(1).chain((beside_calls.len() > 1).then_some(&beside_calls[..]));
         let runs = Vec::from_iter(runs);
-        let measure = |loads| {
-            loads::measure(loads, &arguments.sizes, arguments.voice.load(), arguments.seconds)
+        let measure = |loads: &[Load]| {
+            loads::measure(loads, &arguments.sizes, arguments.voice.of(loads), arguments.seconds)
         };
         let outcomes =
             progress(runs.len() as u64, "loading").wrap_iter(runs.into_iter()).map(measure);
@@ -265,6 +268,9 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         results["loads"] = json!(outcomes);
         results["costs"] = json!(loads::costs(&beside_calls, &arguments.sizes)?);
     }
+    let voice = voice_overload::Results::measure(&wanted, &arguments.voice, arguments.seconds)?;
+    voice.tables().for_each(|(name, rows)| results[name] = rows);
+    plots.extend(voice.plot());
     results["driver"] = "socket".into();
     arguments.output.report("talkplane bench overload", &results, &plots)
 }

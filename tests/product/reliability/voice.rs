@@ -12,7 +12,7 @@ fn measure(cores: &[usize], arguments: &str) -> Value {
     let cores = Vec::from_iter(cores.iter().map(usize::to_string)).join(",");
     let mut command = Command::new("taskset");
     command
-        .args(["-c", &cores, BINARY, "bench", "voice-overload", "--json", "--seconds", "2"])
+        .args(["-c", &cores, BINARY, "bench", "overload", "--json", "--seconds", "2"])
         .args(arguments.split(' '))
         .env("RUNTIME_DIRECTORY", folder.path());
     serde_json::from_str(&run(&mut command)).unwrap()
@@ -36,7 +36,7 @@ fn assert_heard(results: &Value, load: &str, call: &str) {
 
 #[test]
 fn a_transcoded_emergency_is_heard_while_routine_calls_overload_the_mixer() {
-    let arguments = "--mixed-calls 100 --listeners 0 --pause 0.01";
+    let arguments = "--loads mixer --mixed-calls 100";
     let results = measure(&talkplane_dataplane::usable_cores(), arguments);
     assert_heard(&results, "mixer", "transcoded_emergency");
     let shown = row(&results, "voice_metrics", "mixer", None);
@@ -46,7 +46,7 @@ fn a_transcoded_emergency_is_heard_while_routine_calls_overload_the_mixer() {
 /// With one core, the mixers share it with the worker, which leaves them no idle time.
 #[test]
 fn small_calls_are_heard_while_a_huge_one_overloads_their_worker_and_takes_no_more_listeners() {
-    let arguments = "--mixed-calls 0 --listeners 8000 --pause 0.01";
+    let arguments = "--loads worker --listeners 8000";
     let results = measure(&talkplane_dataplane::usable_cores()[..1], arguments);
     for call in ["routine", "emergency", "transcoded_emergency"] {
         assert_heard(&results, "worker", call);
@@ -59,7 +59,7 @@ fn small_calls_are_heard_while_a_huge_one_overloads_their_worker_and_takes_no_mo
 #[cfg(feature = "dpdk")]
 #[test]
 fn the_benchmark_pauses_the_server_and_accounts_for_every_copy_on_a_device() {
-    let arguments = "--mixed-calls 0 --listeners 0 --pause 1 --device-listeners 500";
+    let arguments = "--loads pause,device --pause 1 --device-listeners 500";
     let results = measure(&talkplane_dataplane::usable_cores(), arguments);
     assert_heard(&results, "pause", "emergency");
     let shown = row(&results, "voice_metrics", "pause", None);

@@ -51,6 +51,10 @@ pub(super) enum Load {
     Mixer,
     /// One call has too many listeners for its worker
     Worker,
+    /// The server is stopped for a while, as calls talk
+    Pause,
+    /// One call has many listeners on net_af_packet, in a private network. It needs root, and runs only if named
+    Device,
 }
 
 /// The sizes of the loads.
@@ -106,7 +110,7 @@ type Prepared = Box<dyn FnOnce(&AtomicBool) -> Result<()> + Send>;
 impl Load {
     /// Whether it is one that [`measure`] runs. The others have measurements of their own.
     pub(super) fn runs_beside_calls(self) -> bool {
-        self != Self::Floods
+        !matches!(self, Self::Floods | Self::Pause | Self::Device)
     }
 
     fn abuse(self) -> Option<Abuse> {
@@ -188,10 +192,6 @@ pub(super) fn measure(
     voice: VoiceLoad,
     length: Duration,
 ) -> Result<Outcome> {
-    let voice = VoiceLoad {
-        mixed_calls: if loads.contains(&Load::Mixer) { voice.mixed_calls } else { 0 },
-        listeners: if loads.contains(&Load::Worker) { voice.listeners } else { 0 },
-    };
     let tables: String = loads.iter().map(|load| load.tables(sizes)).collect();
     let server = MeteredServer::start(
         ON_LOOPBACK,
@@ -256,13 +256,18 @@ async fn time_calls(server: &MeteredServer, is_over: &AtomicBool) -> Result<[Vec
 }
 
 /// Polls the server's status as the console does, and returns the offenders that it has named.
+///
+/// Of equal calls, another costs a mixer most each time, so only the first that is named for it counts.
 fn watch_offenders(server: &MeteredServer, is_over: &AtomicBool) -> Result<BTreeSet<String>> {
-    let mut offenders = BTreeSet::new();
+    let (mut offenders, mut threads) = (BTreeSet::new(), BTreeSet::new());
     while !is_over.load(Relaxed) {
         sleep(Duration::from_millis(500));
         let status = server.http.json("GET", "/api/v1/status", "")?;
         let overloads = status["overloads"].as_array().into_iter().flatten();
-        offenders.extend(overloads.filter_map(|own| Some(own["offender"].as_str()?.to_string())));
+        let named =
+            overloads.filter_map(|own| Some((own["kind"].as_str()?, own["offender"].as_str()?)));
+        let new = named.filter(|&(kind, _)| kind == "quota" || threads.insert(kind.to_string()));
+        offenders.extend(new.map(|(_, offender)| offender.to_string()));
     }
     Ok(offenders)
 }

@@ -9,15 +9,16 @@ mod probe;
 pub(super) use load::VoiceLoad;
 pub(super) use probe::{Heard, Probes};
 
+use super::loads::Load;
 use super::metered::MeteredServer;
 use super::server::ON_LOOPBACK;
-use crate::report::{Output, Plot, progress};
-use crate::{machine, seconds};
+use crate::report::{Plot, progress};
+use crate::seconds;
 use anyhow::Result;
 use clap::value_parser;
-
 use nix::sys::signal::Signal;
 use serde::Serialize;
+use serde_json::{Value, json};
 use std::time::{Duration, Instant};
 
 /// How long a load runs before calls are timed, so that any backlog has built up.
@@ -27,37 +28,29 @@ const PAUSE_MARGIN: Duration = Duration::from_millis(50);
 
 /// The sizes of the voice loads.
 #[derive(clap::Args)]
-pub(crate) struct Sizes {
-    /// How many routine calls of three talkers to mix. 0 leaves that load out
-    #[arg(long, default_value_t = 40, value_parser = value_parser!(u16).range(..=1000))]
+pub(super) struct Sizes {
+    /// How many routine calls of three talkers to mix
+    #[arg(long, default_value_t = 40, value_parser = value_parser!(u16).range(1..=1000))]
     mixed_calls: u16,
-    /// How many listen to one routine call. 0 leaves that load out
-    #[arg(long, default_value_t = 10_000, value_parser = value_parser!(u32).range(..=100_000))]
+    /// How many listen to one routine call
+    #[arg(long, default_value_t = 10_000, value_parser = value_parser!(u32).range(1..=100_000))]
     listeners: u32,
     /// How long to stop the server for
     #[arg(long, default_value = "5", value_parser = seconds)]
     pause: Duration,
-    /// How many listen to one call on net_af_packet, in a private network. It needs root
-    #[arg(long, default_value_t = 0, value_parser = value_parser!(u32).range(..=100_000))]
+    /// How many listen to one call on net_af_packet
+    #[arg(long, default_value_t = 5000, value_parser = value_parser!(u32).range(1..=100_000))]
     device_listeners: u32,
 }
 
 impl Sizes {
-    /// The load with both its parts.
-    pub(super) fn load(&self) -> VoiceLoad {
-        VoiceLoad { mixed_calls: self.mixed_calls.into(), listeners: self.listeners as usize }
+    /// The voice that these loads make.
+    pub(super) fn of(&self, loads: &[Load]) -> VoiceLoad {
+        VoiceLoad {
+            mixed_calls: if loads.contains(&Load::Mixer) { self.mixed_calls.into() } else { 0 },
+            listeners: if loads.contains(&Load::Worker) { self.listeners as usize } else { 0 },
+        }
     }
-}
-
-#[derive(clap::Args)]
-pub struct Arguments {
-    #[command(flatten)]
-    sizes: Sizes,
-    /// How long each load lasts
-    #[arg(long, default_value = "10", value_parser = seconds)]
-    seconds: Duration,
-    #[command(flatten)]
-    output: Output,
 }
 
 /// What a timed call heard under one load.
@@ -84,7 +77,7 @@ struct Shown {
 }
 
 /// The results of the voice loads.
-#[derive(Default, Serialize)]
+#[derive(Default)]
 pub(super) struct Results {
     voice: Vec<Timing>,
     voice_metrics: Vec<Shown>,
@@ -92,45 +85,43 @@ pub(super) struct Results {
 }
 
 impl Results {
-    /// Runs each load for `length`, on a server of its own.
-    pub(super) fn measure(sizes: &Sizes, length: Duration) -> Result<Self> {
-        machine::allow_many_files()?;
-        let (mut results, bar, none) =
-            (Self::default(), progress(4, "talking"), VoiceLoad::default());
-        if sizes.mixed_calls > 0 {
-            results.add(
-                "mixer",
-                VoiceLoad { mixed_calls: sizes.mixed_calls.into(), ..none },
-                length,
-                None,
-            )?;
-        }
-        bar.inc(1);
-        if sizes.listeners > 0 {
-            results.add(
-                "worker",
-                VoiceLoad { listeners: sizes.listeners as usize, ..none },
-                length,
-                None,
-            )?;
-        }
-        bar.inc(1);
-        results.add("pause", none, length, Some(sizes.pause))?;
-        bar.inc(1);
-        if sizes.device_listeners > 0 {
-            results.device.push(device::measure(sizes.device_listeners as usize, length)?);
+    /// Runs each of these loads that is one of voice for `length`, on a server of its own.
+    pub(super) fn measure(loads: &[Load], sizes: &Sizes, length: Duration) -> Result<Self> {
+        let mut results = Self::default();
+        for &load in progress(loads.len() as u64, "talking").wrap_iter(loads.iter()) {
+            let voice = sizes.of(&[load]);
+            match load {
+                Load::Mixer => results.add("mixer", voice, length, None)?,
+                Load::Worker => results.add("worker", voice, length, None)?,
+                Load::Pause => results.add("pause", voice, length, Some(sizes.pause))?,
+                Load::Device => {
+                    results.device.push(device::measure(sizes.device_listeners as usize, length)?);
+                }
+                _ => {}
+            }
         }
         Ok(results)
     }
 
-    pub(super) fn plot(&self) -> Plot {
+    /// The results that there are, by their names in the report.
+    pub(super) fn tables(&self) -> impl Iterator<Item = (&'static str, Value)> {
+        let tables = [
+            ("voice", json!(self.voice)),
+            ("voice_metrics", json!(self.voice_metrics)),
+            ("device", json!(self.device)),
+        ];
+        tables.into_iter().filter(|(_, rows)| rows.get(0).is_some())
+    }
+
+    pub(super) fn plot(&self) -> Option<Plot> {
         let worst = |load| {
             let timings =
                 self.voice.iter().filter(|own| own.load == load && own.heard.is_emergency());
             (load, timings.map(|own| own.heard.in_time_percent).fold(100.0, f64::min))
         };
         let bars = self.voice_metrics.iter().map(|shown| worst(shown.load));
-        Plot::new("An emergency's voice that came within 100 ms, in percent", bars)
+        let title = "An emergency's voice that came within 100 ms, in percent";
+        (!self.voice_metrics.is_empty()).then(|| Plot::new(title, bars))
     }
 
     /// Times the probes under a load. Halfway through, the server is stopped for `pause`, while they talk on.
@@ -172,9 +163,4 @@ impl Results {
         });
         talking.stop().map(drop)
     }
-}
-
-pub(crate) fn run(arguments: &Arguments) -> Result<()> {
-    let results = Results::measure(&arguments.sizes, arguments.seconds)?;
-    arguments.output.report("talkplane bench voice-overload", &results, &[results.plot()])
 }
