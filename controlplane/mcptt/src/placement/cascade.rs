@@ -140,6 +140,8 @@ pub(super) struct Cascade {
     pub(super) may_branch: bool,
     /// Whether the call began as a routine one while a mixer was full. If it mixes, one talks at a time.
     pub(super) spares_mixer: bool,
+    /// Whether that has taken talkers from it, as last published.
+    pub(super) is_degraded: bool,
     pub(super) branches: Vec<Branch>,
     /// Each leg's segment. While a call migrates, that may be one which is closed already.
     legs: BTreeMap<LegId, Segment>,
@@ -153,6 +155,7 @@ impl Cascade {
             rank,
             may_branch,
             spares_mixer: false,
+            is_degraded: false,
             branches: Vec::new(),
             legs: BTreeMap::new(),
             on_root: 0,

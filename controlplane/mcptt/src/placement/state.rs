@@ -166,15 +166,20 @@ impl Placement {
     pub(crate) fn set_rank(&mut self, rank: Rank) {
         let cascade = self.cascade_mut(rank.call());
         let (worker, before) = (cascade.root.worker, std::mem::replace(&mut cascade.rank, rank));
+        cascade.spares_mixer &= rank.priority == Tier::Normal;
         self.nodes.remove_root(worker, before);
         self.nodes.add_root(worker, rank);
     }
 
     /// Tells each of a call's workers of it.
-    pub(crate) fn publish(&self, call: CallId, mut spec: CallSpec, out: &mut Outbox) {
-        let cascade = &self.cascades[&call];
+    pub(crate) fn publish(&mut self, call: CallId, mut spec: CallSpec, out: &mut Outbox) {
+        let cascade = self.cascade_mut(call);
         cascade.branches.iter().for_each(|branch| branch.publish(&spec, out));
-        if cascade.spares_mixer && spec.mix && spec.floor.mode.places() > 1 {
+        let is_degraded = cascade.spares_mixer && spec.mix && spec.floor.mode.places() > 1;
+        if !std::mem::replace(&mut cascade.is_degraded, is_degraded) && is_degraded {
+            tracing::warn!(call = call.0, "a mixer is full, so this call has one talker at a time");
+        }
+        if is_degraded {
             spec.floor.mode = FloorMode::Single;
         }
         cascade.root.command(Change::Open(spec), out);

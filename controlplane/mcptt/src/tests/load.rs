@@ -123,3 +123,17 @@ fn a_routine_mixed_call_that_begins_on_a_full_mixer_has_one_talker_at_a_time() {
         assert_eq!(mode, Some(expected), "{priority:?}");
     }
 }
+
+#[test]
+fn a_degraded_call_has_all_its_talkers_again_once_it_is_an_emergency() {
+    let (mut rig, idle) = (site(None), Load::default());
+    rig.report([idle, idle], overloaded(CallId(0), 2));
+    rig.enter(0, "mixed", Tier::Normal).unwrap();
+    rig.enter(1, "mixed", Tier::Emergency).unwrap();
+    let modes = Vec::from_iter(rig.effects().into_iter().filter_map(|effect| match effect {
+        Effect::Media(_, Command { change: Change::Open(spec), .. }) => Some(spec.floor.mode),
+        _ => None,
+    }));
+    assert_eq!(modes.first(), Some(&FloorMode::Single));
+    assert_eq!(modes.last(), Some(&FloorMode::MultiTalker(3)));
+}
