@@ -3,6 +3,7 @@
 use crate::Settings;
 use crate::call::{Call, CallKey, Channel, Shared, Sources};
 use crate::counters::Reason;
+use crate::fanout::Outbox;
 use crate::floor::Seat;
 use crate::index::{self, Index};
 use crate::port::{Burst, Frame, Port};
@@ -119,11 +120,12 @@ impl Calls {
     /// Loads what a burst is about to need. A packet's leg lies behind several pointers, each a
     /// likely cache miss at a large site, so every pass goes one step deeper for all the packets.
     #[inline]
-    pub(super) fn prefetch(&self, burst: &[impl Frame]) {
+    pub(super) fn prefetch(&self, burst: &[impl Frame], outbox: &Outbox) {
         let keys = burst.iter().filter_map(|frame| udp::peek_source_and_port(frame.bytes()));
         let hashes = keys.map(|(host, port)| index::hash(widen(host), port & !1));
         let hashes: Burst<_> = hashes.inspect(|&hash| self.legs.prefetch(hash)).collect();
         let found = hashes.iter().filter_map(|&hash| self.legs.get(hash).next());
+        let found = found.inspect(|&(slot, _)| outbox.prefetch(slot));
         let calls =
             found.filter_map(|(slot, seat)| Some((self.slots[slot as usize].as_deref()?, seat)));
         let calls: Burst<_> = calls.inspect(|(call, _)| call.prefetch()).collect();

@@ -208,7 +208,7 @@ impl<P: Port> Engine<P> {
 
     fn receive_all(&mut self, burst: &mut Burst<P::Frame>, handed_over: bool) {
         if burst.len() > 1 {
-            self.calls.prefetch(burst);
+            self.calls.prefetch(burst, &self.shared.outbox);
         }
         if self.shared.net.tx.tap.is_some() {
             self.shared.net.tx.tap_received(burst, self.shared.net.now);

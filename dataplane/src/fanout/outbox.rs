@@ -1,6 +1,7 @@
 //! What waits to be copied, with a queue for each call, and the order in which calls take turns.
 
 use super::{Announcement, Delivery};
+use crate::prefetch::prefetch;
 use crate::table::Tier;
 use std::collections::VecDeque;
 
@@ -98,6 +99,12 @@ impl Outbox {
             queues: vec![Queue::default(); calls].into(),
             rounds: [round(), round(), round()],
         }
+    }
+
+    /// Prefetches a call's queue.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, call: u32) {
+        self.queues.get(call as usize).into_iter().for_each(|queue| prefetch(queue, usize::MAX));
     }
 
     /// A slot for a call's next voice packet. `None` if the call has its share of them.
