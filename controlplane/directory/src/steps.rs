@@ -65,9 +65,11 @@ mod tests {
             let members = Vec::from_iter((at..USERS).step_by(7).map(|at| format!("sip:u{at}@x")));
             json!({"id": name(at), "members": members, "broadcast": at < 9, "subgroups": Vec::from_iter((at < 9).then(|| name(at + 1)))})
         };
-        let mut tables = Tables::default();
-        tables.users = serde_json::from_value(Value::from_iter((0..USERS).map(user))).unwrap();
-        tables.groups = serde_json::from_value(Value::from_iter((0..10).map(group))).unwrap();
+        let tables = Tables {
+            users: serde_json::from_value(Value::from_iter((0..USERS).map(user))).unwrap(),
+            groups: serde_json::from_value(Value::from_iter((0..10).map(group))).unwrap(),
+            ..Tables::default()
+        };
         Directory::new(&Domain("x".into()), tables).unwrap()
     }
 

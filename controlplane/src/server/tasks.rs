@@ -56,14 +56,17 @@ impl Tasks {
     }
 }
 
+type Keys<K> = Box<dyn Fn(&Service) -> Vec<K> + Send>;
+type Describe<K, T> = Box<dyn Fn(&Service, K) -> Option<T> + Send>;
+
 /// How to read one kind of list.
 pub(super) struct List<K, T> {
     /// Copies the keys of all its entries, in any order.
-    pub(super) keys: Box<dyn Fn(&Service) -> Vec<K> + Send>,
+    pub(super) keys: Keys<K>,
     /// The ID by which an entry is sorted and searched, unless it is not to be listed after all.
     pub(super) id: fn(&Service, K) -> Option<&str>,
     /// Describes an entry, unless it has gone meanwhile.
-    pub(super) describe: Box<dyn Fn(&Service, K) -> Option<T> + Send>,
+    pub(super) describe: Describe<K, T>,
 }
 
 /// How far the reading of a page is.

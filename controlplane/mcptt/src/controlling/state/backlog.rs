@@ -15,10 +15,13 @@ pub enum Urgency {
     Urgent,
 }
 
+/// A job's steps, as [`Job::work`] takes them.
+type Work = Box<dyn FnMut(&mut Context, usize) -> usize + Send>;
+
 /// The same step for each of many members.
 pub(crate) struct Job {
     /// Takes at most this many steps, and returns how many are left.
-    pub(crate) work: Box<dyn FnMut(&mut Context, usize) -> usize + Send>,
+    pub(crate) work: Work,
     pub(crate) steps_left: usize,
     pub(crate) urgency: Urgency,
     /// The group whose emergency would make the job urgent.
