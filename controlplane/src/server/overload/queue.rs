@@ -18,6 +18,12 @@ const CLASS_BYTES: usize = 32 << 20;
 const LANE_BYTES: [usize; 2] = [1 << 20, 16 << 20];
 /// What a message takes beyond its own bytes.
 const OVERHEAD: usize = 256;
+/// The size that an ordinary message stays below.
+const ORDINARY_BYTES: usize = 4096;
+/// How many messages of one sender may wait, however long the others' backlog is.
+const FEW: usize = 8;
+/// How many must wait before their sender is blamed for a refusal. Fewer pile up whenever the server is slow.
+const MANY: usize = 64;
 /// The most accounts whose new requests wait in one class.
 const MAX_LANES: usize = 8192;
 /// How many of its sender's earlier messages an emergency takes along, so that they keep their order.
@@ -57,6 +63,13 @@ pub(in crate::server) enum Refused {
 struct Lane {
     messages: VecDeque<Turn>,
     bytes: usize,
+}
+
+impl Lane {
+    /// Whether it holds more than this many messages of an ordinary size.
+    fn exceeds(&self, messages: usize) -> bool {
+        self.messages.len() > messages || self.bytes > messages * ORDINARY_BYTES
+    }
 }
 
 /// Every waiting message. Each lane is in one ring, by the class of its first message.
@@ -161,14 +174,15 @@ impl SipQueue {
     fn refusal(&self, allowance: Allowance, sender: Sender, now: Instant) -> Option<Refused> {
         let (class, lane) = (sender.class as usize, self.lanes.get(&allowance));
         let is_new_work = sender.class >= Class::New;
+        let lane = lane.filter(|lane| lane.exceeds(FEW));
         if let Some((lane, oldest)) = lane.and_then(|lane| Some((lane, lane.messages.front()?))) {
             let has_many = lane.messages.len() > SHORT_BACKLOG && !sender.is_relay;
             let is_expendable = has_many || is_new_work && self.len > SHORT_BACKLOG;
             let is_too_large = lane.bytes > LANE_BYTES[usize::from(sender.is_relay)];
-            // The second half of a class is for those who have nothing waiting.
+            // The second half of a class is for those who have little waiting.
             let is_crowding = self.bytes[class] > CLASS_BYTES / 2;
             if is_too_large || is_crowding || is_expendable && now > oldest.since + LATE {
-                return Some(Refused::Sender);
+                return Some(if lane.exceeds(MANY) { Refused::Sender } else { Refused::Server });
             }
         }
         let ring = &self.rings[class];

@@ -99,6 +99,21 @@ fn only_a_long_backlog_is_refused_for_its_wait() {
 }
 
 #[test]
+fn a_sender_with_little_waiting_is_neither_refused_nor_blamed_for_a_crowds_backlog() {
+    let start = Instant::now();
+    let mut queue = SipQueue::new(start);
+    let mut offer = |host, class, now| {
+        queue.offer(flow(host), Unparsed::new(vec![0; 700]), sender(host, class), now)
+    };
+    for host in (1..=20_000).chain(1..=5000) {
+        assert_eq!(offer(host, Class::Continuing, start), Ok(()), "the answers of {host}");
+    }
+    offer(0, Class::Continuing, start).unwrap();
+    let outcomes = Vec::from_iter((0..=FEW).map(|_| offer(0, Class::New, start + 2 * LATE)));
+    assert_eq!(outcomes, [vec![Ok(()); FEW], vec![Err(Refused::Server)]].concat());
+}
+
+#[test]
 fn false_claims_soon_lose_their_place_and_true_ones_do_not() {
     for is_emergency in [false, true] {
         let (now, user) = (Instant::now(), user());
