@@ -11,6 +11,12 @@ const FORMULA_STARTS: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
 /// The words for true. Spreadsheets write truth values in their user's language.
 const YES: [&str; 9] = ["true", "yes", "y", "1", "wahr", "vrai", "verdadero", "vero", "waar"];
 const NO: [&str; 8] = ["false", "no", "n", "0", "falsch", "faux", "falso", "onwaar"];
+/// The longest cell of JSON. Parsed, it takes a hundred times its size.
+const MAX_JSON_BYTES: usize = 4096;
+/// The least that an ID and its separator take, as in `sip:a@b `.
+const SHORTEST_ITEM: usize = 8;
+/// How many items a list may have, however short they are. No list of words is longer.
+const SHORT_LIST: usize = 256;
 
 #[derive(Clone, Copy)]
 pub(super) enum Form {
@@ -95,6 +101,10 @@ impl Column {
         Ok(match self.form {
             _ if text.is_empty() => Value::Null,
             Form::List { may_be_unset: true, .. } if word == "none" => Value::Array(Vec::new()),
+            // Collected, they would take far more memory than any valid list of this length.
+            Form::List { .. } if items(text).count() > SHORT_LIST + text.len() / SHORTEST_ITEM => {
+                return Err("it has very many items that are too short to be right".into());
+            }
             Form::List { of_words, .. } => items(if of_words { &word } else { text }).collect(),
             _ if text.contains('\n') => {
                 return Err(
@@ -124,6 +134,9 @@ impl Column {
                 YES.contains(&&*word).into()
             }
             Form::Truth => return Err(format!("{text:?} is neither true nor false")),
+            Form::Json if text.len() > MAX_JSON_BYTES => {
+                return Err(format!("it is longer than {MAX_JSON_BYTES} bytes"));
+            }
             Form::Json => serde_json::from_str(text).map_err(|error| {
                 format!("write it as JSON, such as {{\"t2\": \"1m\"}}: {error}")
             })?,
@@ -144,5 +157,22 @@ impl Column {
             (other, _) => other.to_string(),
         };
         if text.starts_with(FORMULA_STARTS) { format!("'{text}") } else { text }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_huge_cell_is_refused_before_it_is_parsed_unless_it_may_be_right() {
+        let read = |key: &str, cell: String| {
+            columns(Kind::Group).iter().find(|own| own.key == key).unwrap().read(&cell)
+        };
+        let timers = read("timers", format!("[{}0]", "[0],".repeat(2000)));
+        assert_eq!(timers, Err("it is longer than 4096 bytes".into()));
+        assert!(read("members", "x ".repeat(10_000)).unwrap_err().contains("too short"));
+        let members = read("members", "sip:a@b ".repeat(10_000)).unwrap();
+        assert_eq!(members.as_array().map(Vec::len), Some(10_000));
     }
 }
