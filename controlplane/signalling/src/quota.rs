@@ -55,7 +55,12 @@ pub(crate) fn admit(cx: &mut Context, request: &Request, user: UserKey) -> Resul
         Need::Upkeep => (9, 8),
         Need::Emergency => (11, 9),
     };
-    if used < most_used && fullness < most_full {
+    // Whatever else a user has done, an emergency call of an ordinary size gets through.
+    let is_emergency_call = need == Need::Emergency && message.method() != "MESSAGE";
+    let may_overdraw = is_emergency_call && used < 16 && message.size() <= 2 * ORDINARY_SIZE;
+    if fullness < most_full
+        && (used < most_used || may_overdraw && cx.quotas.take_last_resort(user, cx.now))
+    {
         request.charge_to(cx.quotas.meter(user));
         return Ok(());
     }
@@ -69,7 +74,7 @@ pub(crate) fn admit(cx: &mut Context, request: &Request, user: UserKey) -> Resul
     } else {
         "the server holds as many transactions as it can"
     };
-    Err(Rejection::new(503, cause).with("Retry-After", 10))
+    Err(Rejection::new(503, cause).with("Retry-After", if may_overdraw { 1 } else { 10 }))
 }
 
 /// Whether a user is past even its reserve, so that nothing more is held for it.

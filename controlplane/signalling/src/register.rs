@@ -19,6 +19,8 @@ const DEFAULT_EXPIRY: u32 = 3600;
 const LONGEST_EXPIRY: u32 = 600_000;
 /// The most contacts in one request, which is enough to replace each of a user's clients twice.
 const MAX_CONTACTS: usize = 32;
+/// The longest contact. The answer lists those of all the user's clients, and must fit in a datagram.
+const MAX_CONTACT_BYTES: usize = 4096;
 
 /// A user that has registered.
 pub struct Registration {
@@ -174,6 +176,10 @@ fn bindings_in(
                 400,
                 format!("there are more than {MAX_CONTACTS} contacts"),
             ));
+        }
+        if contact.len() > MAX_CONTACT_BYTES {
+            let cause = format!("a contact is longer than {MAX_CONTACT_BYTES} bytes");
+            return Err(Rejection::new(400, cause));
         }
         let expiry = parse_expiry(header::parameter(contact, "expires").as_deref())?;
         let mut target = header::address(contact);

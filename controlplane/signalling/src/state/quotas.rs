@@ -1,8 +1,12 @@
 //! The memory that each user's requests make the server hold.
 
 use std::collections::HashMap;
+use std::time::{Duration, Instant};
 use talkplane_directory::{GroupKey, UserKey};
 use talkplane_sip::quota::{Charge, Meter};
+
+/// How often a user who has used up its reserve may still make an emergency call.
+const LAST_RESORT: Duration = Duration::from_millis(250);
 
 /// A meter for each user. A partner's is that of its trunk's user.
 #[derive(Default)]
@@ -11,6 +15,8 @@ pub(crate) struct Quotas {
     meters: Vec<Option<Meter>>,
     /// What each regroup and ad hoc group counts for.
     groups: HashMap<GroupKey, Charge>,
+    /// When each user last made an emergency call past its reserve.
+    last_resorts: HashMap<UserKey, Instant>,
 }
 
 impl Quotas {
@@ -24,6 +30,15 @@ impl Quotas {
     /// How many bytes count on a user's meter.
     pub(crate) fn held_by(&self, user: UserKey) -> usize {
         self.meters.get(user.number()).and_then(Option::as_ref).map_or(0, Meter::bytes)
+    }
+
+    /// Lets a user make an emergency call past its reserve, unless it has only just done so.
+    pub(crate) fn take_last_resort(&mut self, user: UserKey, now: Instant) -> bool {
+        let is_due = self.last_resorts.get(&user).is_none_or(|&last| now >= last + LAST_RESORT);
+        if is_due {
+            self.last_resorts.insert(user, now);
+        }
+        is_due
     }
 
     /// Sets what a group that was made at run time counts for, and on whose meter.

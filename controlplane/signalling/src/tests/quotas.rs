@@ -137,6 +137,28 @@ fn one_user_can_hold_only_a_few_megabytes_and_keeps_nobody_out() {
 }
 
 #[test]
+fn a_user_who_has_used_up_its_reserve_can_still_make_an_emergency_call() {
+    for call_id in [0, 30_000] {
+        let mut rig = Rig::new(9);
+        let mut flood = || {
+            let invite = replacing(emergency(0), "Call-ID", long(call_id));
+            status(&rig.send(0, &invite)) == Some(503)
+        };
+        assert!((0..20_000).any(|_| flood()), "the flood was never refused");
+        rig.wait(1);
+        assert_eq!(status(&rig.send(0, &emergency(0))), Some(200), "after {call_id}");
+    }
+}
+
+#[test]
+fn a_contact_that_would_crowd_the_answers_to_later_registrations_is_refused() {
+    let mut rig = Rig::new(9);
+    let contact = format!("<sip:a@x;p={}>", long(25_000));
+    let register = replacing(rig.authorized_register(0), "Contact", contact);
+    assert_eq!(names(&rig.send(0, &register)), ["400"]);
+}
+
+#[test]
 fn only_a_parsed_and_authorised_emergency_gets_a_full_servers_reserve() {
     let mut rig = Rig::new(9);
     rig.service.cx.transactions = Transactions::with_limit(80, rig.now);
