@@ -58,14 +58,11 @@ fn any_control_node_shows_the_whole_cluster_and_calls_are_placed_by_load() {
 
 #[test]
 fn a_single_servers_data_moves_to_etcd_and_a_large_import_survives_its_owner() {
-    let cluster =
-        Cluster::start(Setup::SOCKETS, Site { users: &[("alice", CHIEF)], ..Site::default() });
+    // The call is silent for as long as the import takes.
+    let site = || Site { users: &[("alice", CHIEF)], chat: "hang_time = '5m'", ..Site::default() };
+    let cluster = Cluster::start(Setup::SOCKETS, site());
     let folder = tempfile::tempdir().unwrap();
-    std::fs::write(
-        folder.path().join("site.toml"),
-        Site { users: &[("alice", CHIEF)], ..Site::default() }.text(Setup::SOCKETS),
-    )
-    .unwrap();
+    std::fs::write(folder.path().join("site.toml"), site().text(Setup::SOCKETS)).unwrap();
     std::fs::write(folder.path().join("c1.toml"), cluster.site("c1")).unwrap();
     let migrate = |from| {
         let mut command = Command::new(BINARY);
