@@ -104,7 +104,9 @@ fn overload_runs_the_signalling_loads_alone_and_together() {
     let loads = "long-requests,costly-xml,nested-xml,expiry,large-call,bad-file,import";
     let arguments =
         format!("overload --loads {loads} --members 300 --file-kilobytes 100 --seconds 0.6 --json");
-    let results = results(&arguments, bench_room().path());
+    // The release's keys are those of the floods, which are left out here.
+    let output = run(&mut command(&arguments, bench_room().path()));
+    let results: Value = serde_json::from_str(&output).unwrap();
     let rows = results["loads"].as_array().unwrap();
     let names = Vec::from_iter(rows.iter().filter_map(|row| row["load"].as_str()));
     assert_eq!(names.join(","), format!("{loads},together"));
