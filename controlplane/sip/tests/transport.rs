@@ -53,6 +53,24 @@ async fn connections_that_we_have_opened_make_room_for_a_newcomer() {
 }
 
 #[tokio::test]
+async fn a_connection_with_much_to_read_takes_turns_with_the_others() {
+    // With no threads of its own, the transport reads nothing until both have written.
+    let mut transport = Transport::new(4);
+    let server = transport.listen(Protocol::Tcp, (Ipv4Addr::LOCALHOST, 0).into()).unwrap();
+    let long = [&b"OPTIONS sip:x SIP/2.0\r\nl: 3000\r\n\r\n"[..], &[b'x'; 3000]].concat();
+    let _streams = [long.repeat(20), OPTIONS.to_vec()].map(|bytes| {
+        let mut stream = std::net::TcpStream::connect(server).unwrap();
+        std::io::Write::write_all(&mut stream, &bytes).unwrap();
+        stream
+    });
+    let mut before = 0;
+    while received(&mut transport).await.1 != OPTIONS {
+        before += 1;
+    }
+    assert!(before < 5, "{before} messages came first");
+}
+
+#[tokio::test]
 async fn one_hosts_unfinished_messages_take_a_few_megabytes_and_leave_others_alone() {
     let (mut transport, server) = listening(Protocol::Tcp, 1000);
     let start = [&b"OPTIONS sip:x SIP/2.0\r\nl: 60000\r\n\r\n"[..], &[b'x'; 59_999]].concat();

@@ -20,6 +20,8 @@ const KEEP_ALIVE: Duration = Duration::from_secs(120);
 const PONG: &[u8] = b"\r\n";
 /// How large a connection's buffer for what it reads may be before it counts against an allowance.
 const FREE_BUFFER: usize = 4096;
+/// How many bytes a connection reads at once before it lets the others go first.
+const LARGE_READ: usize = 2048;
 
 pub(super) enum Opening {
     Accept(TcpStream),
@@ -169,7 +171,8 @@ impl Stream {
                     return Err(io::ErrorKind::TimedOut.into());
                 }
                 read = stream.read_buf(&mut framer.buffer), if reading => {
-                    reading = read? > 0;
+                    let bytes = read?;
+                    reading = bytes > 0;
                     while let Some(piece) = framer.next().filter(|_| reading) {
                         let is_last = matches!(piece, Piece::Last(_));
                         let (Piece::Message(message) | Piece::Last(message)) = piece else {
@@ -186,6 +189,10 @@ impl Stream {
                         deadline = Some(Instant::now() + Duration::from_millis(100));
                     } else if !framer.buffer.trim_ascii().is_empty() {
                         deadline.get_or_insert(Instant::now() + PEER_TIMEOUT);
+                    }
+                    // Tokio would let it read megabytes more before another connection has a turn.
+                    if bytes >= LARGE_READ {
+                        tokio::task::yield_now().await;
                     }
                 }
             }
