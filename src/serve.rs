@@ -111,7 +111,9 @@ fn start_driver(
 ) -> Result<(DataPlane, Controller), StartError> {
     DataPlane::check_cores(settings)?;
     match driver {
-        Driver::Socket => DataPlane::start(settings, socket::open(settings)?, None),
+        Driver::Socket => {
+            DataPlane::start(settings, socket::open(settings)?, Some(socket::device(settings)))
+        }
         #[cfg(feature = "dpdk")]
         Driver::Dpdk(arguments) => {
             let (device, ports) = talkplane_dataplane::port::dpdk::open(settings, arguments)?;

@@ -90,6 +90,26 @@ fn a_paused_server_sheds_stale_voice_and_passes_what_follows(setup: Setup) {
 
 everywhere!(a_paused_server_sheds_stale_voice_and_passes_what_follows);
 
+#[test]
+fn copies_that_the_kernel_drops_behind_sockets_are_counted() {
+    let (lab, [mut alice, bob]) = Lab::chat(Setup::SOCKETS, Site::default());
+    alice.is_heard_by(&[&bob]);
+    // The clients are on this host too. So the copies for Bob get a slow queue on loopback, whose drops count there.
+    let port = bob.audio.local_addr().unwrap().port();
+    shell(&format!(
+        "tc qdisc add dev lo root handle 1: htb
+        tc class add dev lo parent 1: classid 1:1 htb rate 8kbit quantum 1500
+        tc qdisc add dev lo parent 1:1 pfifo limit 1
+        tc filter add dev lo parent 1: u32 match ip dport {port} 0xffff flowid 1:1"
+    ));
+    (0..200).for_each(|_| alice.say("lost"));
+    lab.wait_for_metric("device_transmit_drops", 100);
+    eventually("the count to match the kernel's", || {
+        let dropped = shell("tc -s qdisc show dev lo root | grep -m1 -oP 'dropped \\K[0-9]+'");
+        (dropped.trim() == lab.metric("device_transmit_drops").to_string()).then_some(())
+    });
+}
+
 #[cfg(feature = "dpdk")]
 #[test]
 fn copies_that_the_kernel_drops_behind_net_af_packet_are_counted() {

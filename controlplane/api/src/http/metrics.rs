@@ -15,6 +15,7 @@ use prometheus_client::registry::Registry;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
+use talkplane_dataplane::port::DeviceStatus;
 use talkplane_dataplane::{Count, Load, Reason};
 use utoipa_axum::routes;
 
@@ -53,6 +54,11 @@ async fn metrics(State(api): State<Api>) -> Result<Response, Problem> {
 /// A name, its meaning, whether it is a counter, and how it is read from a data plane that has it.
 type PlaneSample = (&'static str, &'static str, bool, fn(&PlaneReading) -> Option<u64>);
 
+/// A data plane's device, unless it is the kernel's interfaces. Those tell only of transmit drops.
+fn dpdk_device(plane: &PlaneReading) -> Option<DeviceStatus> {
+    plane.device.filter(|device| device.buffers > 0)
+}
+
 const PLANE_SAMPLES: [PlaneSample; 9] = [
     ("mixer_frames", "Frames of 20 ms that were mixed or transcoded", true, |plane| {
         Some(plane.mixed)
@@ -67,11 +73,11 @@ const PLANE_SAMPLES: [PlaneSample; 9] = [
         Some(plane.shed)
     }),
     ("device_receive_drops", "Frames that the NIC lost before a worker saw them", true, |plane| {
-        Some(plane.device?.receive_drops)
+        Some(dpdk_device(plane)?.receive_drops)
     }),
     (
         "device_transmit_drops",
-        "Frames that the NIC took from a worker and then lost",
+        "Frames that the NIC or the kernel took from a worker and then lost",
         true,
         |plane| Some(plane.device?.transmit_drops),
     ),
@@ -79,8 +85,8 @@ const PLANE_SAMPLES: [PlaneSample; 9] = [
     ("worker_stalled", "Whether a worker has not finished a turn for 2 s", false, |plane| {
         Some(plane.is_stalled.into())
     }),
-    ("buffers", "Packet buffers in DPDK's pool", false, |plane| Some(plane.device?.buffers)),
-    ("free_buffers", "Those that are free", false, |plane| Some(plane.device?.free_buffers)),
+    ("buffers", "Packet buffers in DPDK's pool", false, |plane| Some(dpdk_device(plane)?.buffers)),
+    ("free_buffers", "Those that are free", false, |plane| Some(dpdk_device(plane)?.free_buffers)),
 ];
 
 /// The end of a gauge's name, its meaning, and how it is read from a worker's or mixer's load.

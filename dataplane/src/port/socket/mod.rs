@@ -1,6 +1,9 @@
 //! Kernel UDP sockets. Datagrams are wrapped in frames on the way in, and unwrapped on the way out.
 
 mod batch;
+mod kernel;
+
+pub use kernel::device;
 
 use super::heap::HeapPool;
 use super::{BURST, Burst, Capabilities, Frame, HeapFrame, Port, ROOM};
@@ -62,7 +65,8 @@ impl SocketPort {
         addresses.sort();
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map_err(io::Error::from)?;
         let mut sockets = Vec::new();
-        let ipv6_interface = addresses.last().and_then(|address| interface_of(address.ip()));
+        let ipv6_interface =
+            addresses.last().and_then(|address| Some(kernel::interface_of(address.ip())?.0));
         for (index, address) in addresses.into_iter().enumerate() {
             let socket = bind(address, ipv6_interface, settings.dscp.normal)
                 .map_err(|error| StartError::Bind(address, error))?;
@@ -148,19 +152,6 @@ fn bind(address: SocketAddr, ipv6_interface: Option<u32>, dscp: u8) -> io::Resul
         }
     }
     Ok(socket)
-}
-
-/// The index of the interface that has an IPv6 address.
-fn interface_of(address: IpAddr) -> Option<u32> {
-    let has_it = |found: &nix::ifaddrs::InterfaceAddress| {
-        found
-            .address
-            .as_ref()
-            .and_then(|found| found.as_sockaddr_in6())
-            .is_some_and(|found| found.ip() == address)
-    };
-    nix::net::if_::if_nametoindex(&*nix::ifaddrs::getifaddrs().ok()?.find(has_it)?.interface_name)
-        .ok()
 }
 
 impl Port for SocketPort {
