@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 
 /// Timer C: how long an INVITE may ring.
 const RINGING: Duration = Duration::from_secs(180);
+/// About what a transaction takes in memory beside its request, with its timers.
+const OVERHEAD: usize = 512;
 const BRANCH_PREFIX: &str = "z9hG4bK";
 
 /// Names a request that we sent.
@@ -17,15 +19,16 @@ pub struct Outgoing {
     is_cancel: bool,
 }
 
+/// How far a transaction is. A request is kept as it was sent, which takes half the memory of a [`Message`].
 #[derive(Debug)]
 enum State {
     /// No response has come back yet. A CANCEL has to wait until something does (RFC 3261 9.1).
     Calling {
-        request: Message,
+        request: Box<[u8]>,
         cancelled: bool,
     },
     Proceeding {
-        request: Message,
+        request: Box<[u8]>,
         cancelled: bool,
     },
     /// An INVITE has its final response, and each copy of that gets this ACK.
@@ -35,6 +38,7 @@ enum State {
 #[derive(Debug)]
 pub(super) struct ClientTransaction<T> {
     state: State,
+    is_invite: bool,
     flow: Flow,
     token: Option<T>,
     backoff: Option<Backoff>,
@@ -55,13 +59,16 @@ fn stamp(request: &mut Message, flow: Flow) -> Outgoing {
 }
 
 /// The CANCEL, or the ACK for a failure, that belongs to an INVITE's own transaction.
-fn companion(invite: &Message, method: &str, to_from: &Message) -> Message {
+///
+/// An ACK takes its To header from the `response`.
+fn companion(invite: &[u8], method: &str, response: Option<&Message>) -> Message {
+    let (invite, _) = Message::parse(invite);
     let copied = ["Via", "Max-Forwards", "Route", "From", "Call-ID"].into_iter();
     copied
         .fold(Message::request(method, invite.uri()), |request, name| {
             request.with_each(name, invite.headers(name))
         })
-        .with_each("To", to_from.header("To"))
+        .with_each("To", response.unwrap_or(&invite).header("To"))
         .with("CSeq", format_args!("{} {method}", invite.cseq().map_or(0, |(number, _)| number)))
 }
 
@@ -111,7 +118,7 @@ impl<T> Endpoint<T> {
             State::Calling { cancelled, .. } => *cancelled = true,
             State::Proceeding { request, cancelled: cancelled @ false } => {
                 *cancelled = true;
-                let (flow, cancel) = (transaction.flow, companion(request, "CANCEL", request));
+                let (flow, cancel) = (transaction.flow, companion(request, "CANCEL", None));
                 transaction.ends = self.now + LIFETIME;
                 self.wake(self.now + LIFETIME, TimerKey::Client(invite));
                 self.begin(Outgoing { is_cancel: true, ..invite }, flow, cancel, None);
@@ -131,7 +138,9 @@ impl<T> Endpoint<T> {
     }
 
     fn begin(&mut self, key: Outgoing, flow: Flow, request: Message, token: Option<T>) {
-        self.transmits.push_back((flow, request.to_bytes()));
+        let (is_invite, bytes) = (request.method() == "INVITE", request.to_bytes());
+        let request = bytes.as_slice().into();
+        self.transmits.push_back((flow, bytes));
         let (backoff, ends) = (
             (flow.protocol == Protocol::Udp).then(|| Backoff::start(self.now)),
             self.now + LIFETIME,
@@ -143,6 +152,7 @@ impl<T> Endpoint<T> {
             key,
             Box::new(ClientTransaction {
                 state: State::Calling { request, cancelled: false },
+                is_invite,
                 flow,
                 token,
                 backoff,
@@ -170,7 +180,7 @@ impl<T> Endpoint<T> {
                     .extend(ack.clone().filter(|_| status >= 200).map(|ack| (flow, ack)));
             }
         };
-        let is_invite = request.method() == "INVITE";
+        let is_invite = transaction.is_invite;
         if status < 200 {
             let last = transaction.progress.as_mut().filter(|_| status > 100);
             let is_progress = last.is_some_and(|last| std::mem::replace(last, status) != status);
@@ -188,8 +198,8 @@ impl<T> Endpoint<T> {
             }
             return;
         }
-        let ack =
-            (is_invite && status >= 300).then(|| companion(request, "ACK", &response).to_bytes());
+        let ack = (is_invite && status >= 300)
+            .then(|| companion(request, "ACK", Some(&response)).to_bytes());
         self.transmits.extend(ack.clone().map(|ack| (flow, ack)));
         self.events
             .extend(transaction.token.take().map(|token| Event::Response(token, key, response)));
@@ -213,9 +223,8 @@ impl<T> Endpoint<T> {
             (&mut transaction.backoff, &transaction.state)
             && backoff.at <= now
         {
-            let next =
-                backoff.double(now, if request.method() == "INVITE" { LIFETIME } else { T2 });
-            self.transmits.push_back((transaction.flow, request.to_bytes()));
+            let next = backoff.double(now, if transaction.is_invite { LIFETIME } else { T2 });
+            self.transmits.push_back((transaction.flow, request.to_vec()));
             self.wake(next, TimerKey::Client(key));
         }
     }
@@ -227,8 +236,32 @@ impl<T> Endpoint<T> {
             ..
         }) = self.clients.remove(&key).map(|transaction| *transaction)
         {
-            self.events.push_back(Event::Response(token, key, request.response(status)));
+            let response = Message::parse(&request).0.response(status);
+            self.events.push_back(Event::Response(token, key, response));
         }
+    }
+}
+
+/// For a server that limits what it holds for peers who do not answer.
+#[doc(hidden)]
+impl<T> Endpoint<T> {
+    /// About how much memory a request takes while it has had no response at all.
+    pub fn unanswered_size(&self, request: Outgoing) -> Option<usize> {
+        match &self.clients.get(&request)?.state {
+            State::Calling { request, .. } => Some(request.len() + OVERHEAD),
+            _ => None,
+        }
+    }
+
+    /// Whether an INVITE waits for a first response only in order to be cancelled.
+    pub fn is_withdrawn(&self, invite: Outgoing) -> bool {
+        let state = self.clients.get(&invite).map(|transaction| &transaction.state);
+        matches!(state, Some(State::Calling { cancelled: true, .. }))
+    }
+
+    /// Times a request out now, so that it is not sent again.
+    pub fn abandon(&mut self, request: Outgoing) {
+        self.give_up(request, 408);
     }
 }
 
