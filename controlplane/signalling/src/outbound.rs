@@ -57,7 +57,7 @@ pub(crate) fn send(
     client: ClientKey,
 ) -> Outgoing {
     let Some(partner) = cx.directory().partner_behind(client) else {
-        return quota::send(cx, flow, request, purpose, client.user);
+        return quota::send(cx, flow, request, purpose, client);
     };
     let request = cx.links.stamp(partner, request);
     let sent = cx.transactions.send(flow, request.clone(), purpose);

@@ -7,7 +7,7 @@ use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::state::{Context, Purpose, STEP_BYTES};
 use talkplane_dataplane::table::LegId;
-use talkplane_directory::{Permission, UserKey};
+use talkplane_directory::{ClientKey, Permission, UserKey};
 use talkplane_sip::mcptt::Info;
 use talkplane_sip::quota::Charge;
 use talkplane_sip::{Flow, Message, Outgoing};
@@ -88,11 +88,12 @@ pub(crate) fn send(
     flow: Flow,
     request: Message,
     purpose: Purpose,
-    recipient: UserKey,
+    client: ClientKey,
 ) -> Outgoing {
+    let recipient = client.user;
     let free = if cx.view().payer() == Some(recipient) { 0 } else { ORDINARY_SIZE };
     let bytes = request.size().saturating_sub(free);
-    let sent = cx.transactions.send(flow, request, purpose);
+    let sent = cx.transactions.send_to(client, flow, request, purpose);
     if bytes > 0 {
         cx.transactions.charge(sent, cx.quotas.meter(recipient).charge(bytes));
     }

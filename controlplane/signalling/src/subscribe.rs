@@ -59,10 +59,10 @@ pub(crate) fn notify(cx: &mut Context, id: SubscriptionId) -> Option<usize> {
         return None;
     }
     let subscription = cx.subscriptions.get(id)?;
-    let (subscriber, topic) = (subscription.subscriber.user, subscription.topic);
+    let (subscriber, topic) = (subscription.subscriber, subscription.topic);
     let is_full = std::mem::take(&mut subscription.stale);
     // It has left so many NOTIFYs unanswered that it would not hear of this either.
-    if quota::is_exhausted(cx, subscriber) {
+    if quota::is_exhausted(cx, subscriber.user) {
         cx.subscriptions.remove(id);
         return None;
     }

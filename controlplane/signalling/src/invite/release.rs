@@ -45,7 +45,7 @@ pub(super) fn send_bye(cx: &mut Context, id: LegId) {
     let info = has_lost
         .then(|| Info::with(|info| info.release_reason = Some(Info::NOT_SELECTED.into())).part());
     let bye = bye.with_each("Reason", reason).with_parts(info);
-    quota::send(cx, dialog.flow, bye, Purpose::Bye, session.client.user);
+    quota::send(cx, dialog.flow, bye, Purpose::Bye, session.client);
 }
 
 /// The Reason header (RFC 3326). Its 503 tells a partner that this was our failure, and not our decision.

@@ -63,8 +63,8 @@ pub(crate) fn catch_up(cx: &mut Context, id: LegId) {
     if let Some(info) = session.follow_up.take().filter(|_| !session.is_plain) {
         let request = dialog.request("INFO").with("Info-Package", "g.3gpp.mcptt-info");
         let request = request.with("Content-Disposition", "Info-Package").with_parts([info.part()]);
-        let (flow, user) = (dialog.flow, session.client.user);
-        quota::send(cx, flow, request, Purpose::Unheeded, user);
+        let (flow, client) = (dialog.flow, session.client);
+        quota::send(cx, flow, request, Purpose::Unheeded, client);
     }
     if is_offer_due {
         send_reinvite(cx, id);
@@ -98,7 +98,7 @@ fn send_reinvite(cx: &mut Context, id: LegId) -> Option<()> {
             .with("Supported", "timer")
             .with_each("Resource-Priority", priority)
             .with_parts([description].into_iter().chain(news.into_iter().flatten()));
-    quota::send(cx, flow, request, Purpose::Invite(id), client.user);
+    quota::send(cx, flow, request, Purpose::Invite(id), client);
     Some(())
 }
 

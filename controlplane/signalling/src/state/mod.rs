@@ -11,6 +11,7 @@ mod session_timer;
 mod sessions;
 mod subscriptions;
 mod transactions;
+mod unanswered;
 
 pub(crate) use deferred::Deferred;
 pub use deferred::Verdict;
@@ -64,7 +65,7 @@ impl Context {
     /// Sets on whose account go the requests that we send from now on, and the work that is left for later.
     pub(crate) fn set_payer(&mut self, payer: Option<UserKey>) {
         self.system.set_payer(payer);
-        self.transactions.set_payer(payer.map(|user| self.quotas.meter(user).clone()));
+        self.transactions.set_payer(payer.map(|user| (user, self.quotas.meter(user).clone())));
     }
 
     pub(crate) fn directory(&self) -> &Directory {

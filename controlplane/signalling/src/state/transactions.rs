@@ -1,10 +1,11 @@
 //! The transaction layer, with what each transaction is for and what each message waits for.
 
 use super::subscriptions::SubscriptionId;
+use super::unanswered::{Latest, Parties, Unanswered};
 use std::collections::VecDeque;
 use std::time::Instant;
 use talkplane_dataplane::table::LegId;
-use talkplane_directory::PartnerKey;
+use talkplane_directory::{ClientKey, PartnerKey, UserKey};
 use talkplane_sip::quota::{Charge, Meter};
 use talkplane_sip::{Endpoint, Event, Flow, Incoming, Message, Outgoing, Parsed};
 
@@ -32,6 +33,9 @@ pub(crate) enum Purpose {
     Unheeded,
 }
 
+/// What is noted with each transaction: its purpose, and its parties if one user has had us send it to another.
+type Token = (Purpose, Option<Parties>);
+
 /// What a message confirms, and so how long it may wait for that to be stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StoreWait {
@@ -55,19 +59,27 @@ pub struct Transmit {
 
 /// Every transaction, and the messages that are ready to go.
 pub(crate) struct Transactions {
-    endpoint: Endpoint<Purpose>,
+    endpoint: Endpoint<Token>,
+    unanswered: Unanswered,
     /// The messages up to the last confirmation. Later ones are still in the endpoint.
     ready: VecDeque<Transmit>,
     unanswered_byes: usize,
     requests_sent: usize,
-    /// The meter of the user who causes the requests that are sent now.
-    payer: Option<Meter>,
+    /// The user who causes the requests that are sent now, with its meter.
+    payer: Option<(UserKey, Meter)>,
 }
 
 impl Transactions {
     pub(crate) fn new(now: Instant) -> Self {
         let endpoint = Endpoint::unguarded(MAX_TRANSACTIONS, now);
-        Self { endpoint, ready: VecDeque::new(), unanswered_byes: 0, requests_sent: 0, payer: None }
+        Self {
+            endpoint,
+            unanswered: Unanswered::default(),
+            ready: VecDeque::new(),
+            unanswered_byes: 0,
+            requests_sent: 0,
+            payer: None,
+        }
     }
 
     /// Moves the clock on, and runs no timer.
@@ -80,7 +92,7 @@ impl Transactions {
         self.endpoint.run_timer()
     }
 
-    pub(crate) fn set_payer(&mut self, payer: Option<Meter>) {
+    pub(crate) fn set_payer(&mut self, payer: Option<(UserKey, Meter)>) {
         self.payer = payer;
     }
 
@@ -116,9 +128,17 @@ impl Transactions {
     }
 
     pub(crate) fn poll_event(&mut self) -> Option<Event<Purpose>> {
-        let event = self.endpoint.poll_event()?;
-        self.unanswered_byes -= usize::from(matches!(event, Event::Response(Purpose::Bye, ..)));
-        Some(event)
+        Some(match self.endpoint.poll_event()? {
+            Event::Request(request) => Event::Request(request),
+            Event::Acknowledged((purpose, _), ack) => Event::Acknowledged(purpose, ack),
+            Event::Response((purpose, parties), sent, response) => {
+                self.unanswered_byes -= usize::from(matches!(purpose, Purpose::Bye));
+                if let Some(parties) = parties {
+                    self.unanswered.remove(parties, sent);
+                }
+                Event::Response(purpose, sent, response)
+            }
+        })
     }
 
     /// Has [`Self::poll_progress`] report the provisional responses to an INVITE.
@@ -128,7 +148,7 @@ impl Transactions {
 
     /// The next provisional response to a watched request.
     pub(crate) fn poll_progress(&mut self) -> Option<(Purpose, Message)> {
-        self.endpoint.poll_progress().map(|(purpose, _, response)| (*purpose, response))
+        self.endpoint.poll_progress().map(|((purpose, _), _, response)| (*purpose, response))
     }
 
     pub(crate) fn poll_transmit(&mut self) -> Option<Transmit> {
@@ -137,13 +157,33 @@ impl Transactions {
 
     /// Sends a request.
     pub(crate) fn send(&mut self, flow: Flow, request: Message, purpose: Purpose) -> Outgoing {
-        self.unanswered_byes += usize::from(matches!(purpose, Purpose::Bye));
-        self.requests_sent += 1;
-        let sent = self.endpoint.send(flow, request, purpose);
-        if let Some(payer) = &self.payer {
-            self.endpoint.charge(sent, payer.charge(STEP_BYTES));
+        self.begin(flow, request, (purpose, None))
+    }
+
+    /// Sends a request to a client. If another user has caused it, it may take the place of that user's last one.
+    pub(crate) fn send_to(
+        &mut self,
+        client: ClientKey,
+        flow: Flow,
+        request: Message,
+        purpose: Purpose,
+    ) -> Outgoing {
+        let payer = self.payer.as_ref().map(|(user, _)| *user).filter(|&user| user != client.user);
+        let parties = payer.map(|user| (user, client));
+        let request = self.begin(flow, request, (purpose, parties));
+        let is_awaited = !matches!(purpose, Purpose::Bye | Purpose::Unheeded);
+        if let Some(parties) = parties
+            && let Some(earlier) = self.unanswered.replace(parties, Latest { request, is_awaited })
+        {
+            self.keep_or_abandon(parties.0, earlier);
         }
-        sent
+        request
+    }
+
+    /// Whether nothing is noted of any request.
+    #[cfg(test)]
+    pub(crate) fn is_settled(&self) -> bool {
+        self.unanswered.is_empty()
     }
 
     pub(crate) fn cancel(&mut self, invite: Outgoing) {
@@ -173,8 +213,8 @@ impl Transactions {
 
     /// Answers a session's INVITE with a 2xx, which waits for the store.
     pub(crate) fn accept(&mut self, invite: &Incoming, success: Message, session: LegId) {
-        let purpose = Purpose::Invite(session);
-        self.send_waiting(StoreWait::Call, |endpoint| endpoint.accept(invite, success, purpose));
+        let token = (Purpose::Invite(session), None);
+        self.send_waiting(StoreWait::Call, |endpoint| endpoint.accept(invite, success, token));
     }
 
     /// Whether we still hold the INVITE that a CANCEL is for.
@@ -194,7 +234,29 @@ impl Transactions {
         self.endpoint.timers()
     }
 
-    fn send_waiting(&mut self, wait: StoreWait, send: impl FnOnce(&mut Endpoint<Purpose>)) {
+    fn begin(&mut self, flow: Flow, request: Message, token: Token) -> Outgoing {
+        self.unanswered_byes += usize::from(matches!(token, (Purpose::Bye, _)));
+        self.requests_sent += 1;
+        let sent = self.endpoint.send(flow, request, token);
+        if let Some((_, meter)) = &self.payer {
+            self.endpoint.charge(sent, meter.charge(STEP_BYTES));
+        }
+        sent
+    }
+
+    /// Keeps a user's earlier request to a silent client if the allowance has room. It has been sent at least once.
+    fn keep_or_abandon(&mut self, user: UserKey, Latest { request, is_awaited }: Latest) {
+        let Some(size) = self.endpoint.unanswered_size(request) else { return };
+        if is_awaited && !self.endpoint.is_withdrawn(request) {
+            return;
+        }
+        match self.unanswered.allowance(user) {
+            Some(meter) => self.endpoint.charge(request, meter.charge(size)),
+            None => self.endpoint.abandon(request),
+        }
+    }
+
+    fn send_waiting(&mut self, wait: StoreWait, send: impl FnOnce(&mut Endpoint<Token>)) {
         self.drain_endpoint(None);
         send(&mut self.endpoint);
         self.drain_endpoint(Some(wait));

@@ -178,6 +178,7 @@ impl Crowd {
         }
         assert!(self.service.is_quiet() && self.service.system().view().holds_no_media());
         assert!(self.service.cx.quotas.is_settled() && !self.service.has_backlog());
+        assert!(self.service.cx.transactions.is_settled());
     }
 }
 
@@ -264,6 +265,38 @@ fn the_backlog_that_a_user_leaves_counts_in_its_quota() {
     let taken = (0..100).position(|turn| is_refused(crowd.send(&alert(turn % 2 == 0))));
     assert!(taken.is_some_and(|taken| taken > 30), "{taken:?}");
     crowd.assert_emergency_gets_through();
+}
+
+#[test]
+fn repeating_a_request_to_members_who_do_not_answer_holds_little_more() {
+    type Round = fn(&mut Crowd, usize) -> Vec<Message>;
+    let alerts: Round = |crowd, turn| crowd.send(&alert(turn % 2 == 0));
+    let calls: Round = |crowd, _| {
+        for call in crowd.service.system().view().call_ids(|_| true) {
+            crowd.service.act(|system| system.end_call(call)).unwrap();
+            crowd.sent();
+            crowd.wait(Duration::ZERO);
+        }
+        crowd.send(&request(0, "INVITE", "all").with_parts([offer(0)]))
+    };
+    for (method, round) in [("MESSAGE", alerts), ("INVITE", calls)] {
+        let mut crowd = Crowd::new(json!({}), 2 * MEMBERS);
+        let before = crowd.service.cx.transactions.len();
+        for turn in 0..5 {
+            let mut sent = round(&mut crowd, turn);
+            (0..9).for_each(|_| sent.extend(crowd.wait(Duration::from_millis(20))));
+            let mut reached = recipients(&sent, method);
+            reached.dedup();
+            assert!(reached.len() >= MEMBERS - 1, "{method} {turn} reached {}", reached.len());
+            let held = crowd.service.cx.transactions.len() - before;
+            assert!(held < MEMBERS + 800, "{held} transactions after {method} {turn}");
+        }
+        // The last is still repeated to everyone.
+        let repeated = (0..40).flat_map(|_| crowd.wait(Duration::from_millis(20)));
+        let reached = BTreeSet::from_iter(recipients(&Vec::from_iter(repeated), method));
+        assert!(reached.len() >= MEMBERS - 1);
+        crowd.assert_nothing_is_left();
+    }
 }
 
 #[test]
