@@ -3,12 +3,13 @@
 use crate::definition::{Definition, Edit};
 
 /// About how many users, or members of groups, one step has.
-const STEP: usize = 256;
+pub(crate) const STEP: usize = 256;
 
 /// Cuts the edits of a change, which are in the order of their kinds, into steps that lead to the same directory.
 ///
 /// A small change is one step. In a large one, deletions come first, since they free names. Groups that have
-/// subgroups come after the others, and together, since they may name each other.
+/// subgroups come after the others, and together, since they may name each other. A large group or
+/// alias comes after every user, so that it can be [staged](crate::Directory::stage).
 pub fn steps(edits: Vec<Edit>) -> Vec<Vec<Edit>> {
     if edits.iter().map(weight).sum::<usize>() <= STEP {
         return vec![edits];
@@ -19,6 +20,11 @@ pub fn steps(edits: Vec<Edit>) -> Vec<Vec<Edit>> {
     for part in [deleted, plain] {
         let (mut step, mut load) = (Vec::new(), 0);
         for edit in part {
+            if weight(&edit) > STEP {
+                steps.extend([std::mem::take(&mut step), vec![edit]]);
+                load = 0;
+                continue;
+            }
             load += weight(&edit);
             step.push(edit);
             if load >= STEP {
@@ -85,6 +91,48 @@ mod tests {
             format!("{:?}", group.map(size))
         };
         (0..USERS).map(user).chain((0..400).map(group)).collect()
+    }
+
+    #[test]
+    fn a_large_group_and_alias_are_looked_up_in_steps_and_end_the_same() {
+        let site = |users: std::ops::Range<usize>| {
+            let ids = Vec::from_iter(users.map(|at| format!("sip:u{at}@x")));
+            let group = json!({"id": "sip:all@x", "members": ids, "required": ids[10..], "receive_only": ids[..3]});
+            let tables = Tables {
+                users: serde_json::from_value(ids.iter().map(|id| json!({"id": id})).collect())
+                    .unwrap(),
+                groups: serde_json::from_value(json!([group])).unwrap(),
+                aliases: serde_json::from_value(json!([{"id": "sip:role@x", "users": ids}]))
+                    .unwrap(),
+                ..Tables::default()
+            };
+            Directory::new(&Domain("x".into()), tables).unwrap()
+        };
+        let (mut running, wanted) = (site(0..USERS), site(5..USERS + 7));
+        let mut catalog = Catalog::new(&running);
+        let plan = catalog.plan_reload(&wanted).ok().unwrap();
+        let (mut slices, mut newcomers) = (0, Vec::new());
+        for step in steps(catalog.adopt(plan).0) {
+            for definition in step.iter().filter_map(|(_, definition)| definition.as_ref()) {
+                slices += std::iter::repeat_with(|| running.stage(definition))
+                    .take_while(|done| !done)
+                    .count();
+            }
+            newcomers.extend(running.take_staged_newcomers("sip:all@x").unwrap_or_default());
+            running.apply_checked(&step);
+        }
+        assert_eq!((slices, newcomers.len()), (10, 7));
+        let standing = |directory: &Directory, at| {
+            let (user, group) =
+                (directory.find_user(&format!("sip:u{at}@x"))?, directory.find_group("sip:all@x")?);
+            let membership = directory.membership(group, user)?;
+            Some((
+                membership.required,
+                membership.receive_only,
+                directory.find_alias("sip:role@x", user).is_some(),
+            ))
+        };
+        assert!((0..USERS + 9).all(|at| standing(&running, at) == standing(&wanted, at)));
     }
 
     #[test]

@@ -66,6 +66,7 @@ impl Directory {
             aliases: Vec::new(),
             users_by_name: HashMap::new(),
             next_group: 0,
+            staged: HashMap::new(),
         }
     }
 
@@ -138,8 +139,13 @@ impl Directory {
             let Definition::Alias(alias) = definition else { continue };
             faults.begin_edit(at);
             checks::check_free(self, &alias.id, "id", faults);
-            faults.check("users", &alias.users, |id| checks::unless_user(self, id));
-            let users = alias.users.iter().filter_map(|id| self.find_user(id.as_str())).collect();
+            if faults.are_wanted() {
+                faults.check("users", &alias.users, |id| checks::unless_user(self, id));
+            }
+            let users = match self.staged.remove(alias.id.as_str()) {
+                Some(staged) => staged.users,
+                None => alias.users.iter().filter_map(|id| self.find_user(id.as_str())).collect(),
+            };
             let index = place(&mut self.aliases, kept, (alias.clone(), users));
             self.ids.insert(alias.id.to_string(), Named::Alias(AliasKey(index)));
         }
@@ -279,11 +285,15 @@ impl Directory {
         faults: &mut Faults,
     ) -> GroupKey {
         checks::check_free(self, &group.id, "id", faults);
-        for id in &group.members {
-            self.partner_of(id).into_iter().for_each(|partner| _ = self.partner_user(id, partner));
-        }
+        let staged = self.staged.remove(group.id.as_str()).map(|staged| staged.members);
+        let members = staged.unwrap_or_else(|| {
+            for id in &group.members {
+                self.partner_of(id).into_iter().for_each(|own| _ = self.partner_user(id, own));
+            }
+            self.find_members(group)
+        });
         let key = kept.unwrap_or_else(|| self.new_group_key());
-        self.enter_group(key, group.clone());
+        self.enter_group(key, group.clone(), members);
         key
     }
 

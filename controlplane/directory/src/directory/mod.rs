@@ -3,6 +3,7 @@
 mod checks;
 mod edit;
 mod relations;
+mod staging;
 
 pub(crate) use checks::Faults;
 
@@ -71,6 +72,8 @@ pub struct Directory {
     ids: HashMap<String, Named>,
     users_by_name: HashMap<String, UserKey>,
     next_group: usize,
+    /// What has been looked up for the next edits, by the IDs that they define.
+    staged: HashMap<String, staging::Staged>,
 }
 
 /// The required members of one group.
@@ -317,7 +320,8 @@ impl Directory {
     /// Adds a group. Members and subgroups that do not exist are left out.
     pub fn add_group(&mut self, group: Group) -> GroupKey {
         let key = self.new_group_key();
-        self.enter_group(key, Arc::new(group));
+        let members = self.find_members(&group);
+        self.enter_group(key, Arc::new(group), members);
         self.link_subgroups(key);
         key
     }
@@ -339,9 +343,8 @@ impl Directory {
         GroupKey(self.next_group - 1)
     }
 
-    /// Indexes a group under a key. The groups above one that it replaces stay above it.
-    fn enter_group(&mut self, key: GroupKey, group: Arc<Group>) {
-        self.ids.entry(group.id.to_string()).or_insert(Named::Group(key));
+    /// The users that a group lists, each with its roles.
+    fn find_members(&self, group: &Group) -> HashMap<UserKey, Membership> {
         let ordinary = group.ordinary_membership();
         let find = |id: &Id| self.find_user(id.as_str());
         let mut members: HashMap<_, _> =
@@ -349,6 +352,17 @@ impl Directory {
         for (_, ids, mark) in group.roles() {
             ids.iter().filter_map(find).for_each(|user| _ = members.get_mut(&user).map(mark));
         }
+        members
+    }
+
+    /// Indexes a group under a key. The groups above one that it replaces stay above it.
+    fn enter_group(
+        &mut self,
+        key: GroupKey,
+        group: Arc<Group>,
+        members: HashMap<UserKey, Membership>,
+    ) {
+        self.ids.entry(group.id.to_string()).or_insert(Named::Group(key));
         let parents = self.groups.remove(&key).map(|old| old.parents).unwrap_or_default();
         self.groups.insert(key, GroupEntry { group, members, subgroups: Vec::new(), parents });
     }
