@@ -34,7 +34,7 @@ pub(crate) enum Message {
     RemoteGroupsChanged(PartnerKey, UserKey),
     /// A member has had its turn to be invited to a call whose invitations go in slices.
     Invited { call: CallId, member: ClientKey },
-    /// A partner will report no more members for a group's first call to wait for.
+    /// A partner, or a search here, will find no more members for a group's first call to wait for.
     RosterSettled(GroupKey),
 }
 

@@ -251,7 +251,7 @@ impl System {
     /// Takes a client's answer to the offer that follows [`Effect::Migrated`].
     pub fn followed(&mut self, session: LegId, answer: &Answer) {
         self.run(|cx| {
-            cx.placement.set_migrating(session, false);
+            migration::arrived(cx, session);
             participation::answered(cx, session, answer);
             migration::followed(cx, session);
         });

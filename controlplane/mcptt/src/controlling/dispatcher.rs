@@ -2,7 +2,7 @@
 
 use super::access::check_may_start;
 use super::ad_hoc;
-use super::emergency::{cancel, declare};
+use super::emergency::{cancel, cancel_alerts, declare};
 use super::group_call::new_call;
 use super::invitation::invite_all;
 use super::release::leave;
@@ -94,11 +94,7 @@ pub(crate) fn revoke_floor(
 /// Ends a group's emergency or imminent peril, and all its alerts, whoever talks.
 pub(crate) fn cancel_emergency(cx: &mut Context, group: GroupKey) -> Result<(), Refusal> {
     let state = cx.emergencies.get(group).ok_or(Refusal::NothingToCancel)?;
-    let alerts = state.alerts.keys().map(|&user| Indicators::cancelling_alert_of(user));
-    for indicators in
-        Vec::from_iter([Indicators::of(state.priority, false)].into_iter().chain(alerts))
-    {
-        cancel(cx, ClientKey::OPERATOR, group, indicators, None);
-    }
+    cancel(cx, ClientKey::OPERATOR, group, Indicators::of(state.priority, false), None);
+    cancel_alerts(cx, group);
     Ok(())
 }

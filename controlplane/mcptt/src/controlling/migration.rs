@@ -4,7 +4,8 @@ use super::journal::note_talk;
 use super::publish::{publish_call, publish_leg};
 use super::release::{end_session, leave};
 use super::seating::{announce_migration, follow_relocation, preempt, reseat, seat_of};
-use super::state::Context;
+use super::slices;
+use super::state::{Call, Context};
 use super::teardown::{end_call, vacate_ended_calls};
 use crate::media::NodeId;
 use crate::outbox::Timer;
@@ -41,6 +42,10 @@ pub(crate) fn evacuate(cx: &mut Context, node: NodeId, mode: MigrationMode, mut 
             return;
         }
         vacate_ended_calls(cx);
+        let is_moving = |call: &Call| !call.unmoved_legs.is_empty();
+        if cx.calls.get(cx.placement.call_of(id)).is_some_and(is_moving) {
+            continue;
+        }
         if let Some(segment) = cx.placement.segment(id).filter(|own| own.worker.node == node) {
             budget = budget.saturating_sub(vacate(cx, segment, mode));
         }
@@ -70,6 +75,20 @@ pub(super) fn branch_is_cut_off(cx: &mut Context, id: CallId, trunk: LegId) {
     let (root, segment) = (cx.placement.root(id), branch.segment());
     cx.placement.quarantine(root.worker, segment.worker, &mut cx.out);
     vacate(cx, segment, MigrationMode::NodeLost);
+}
+
+/// Takes note that a session's client has answered the offer of another node. Its answer is to be taken next.
+///
+/// If its call has begun to move again meanwhile, its leg is moved ahead of its turn, for its seat may be gone.
+pub(crate) fn arrived(cx: &mut Context, session: LegId) {
+    let id = cx.leg_in_session(session);
+    if let Some((leg, call)) = cx.calls.leg_and_call(id) {
+        let (call, priority) = (leg.call, call.priority);
+        if cx.calls[call].unmoved_legs.remove(&id) {
+            move_leg(cx, id, priority);
+        }
+    }
+    cx.placement.set_migrating(session, false);
 }
 
 /// Takes note that a session's client has followed it to another node, and that its answer has been taken.
@@ -170,7 +189,7 @@ fn has_port(cx: &Context, id: LegId, port: u16, hosts: &[IpAddr]) -> bool {
     claim.is_none_or(|own| own.port == port && hosts.iter().all(|host| own.hosts.contains(host)))
 }
 
-/// Moves a branch's legs or, for a root, the whole call. Returns how many legs have moved.
+/// Moves a branch's legs or, for a root, the whole call. A large one is moved in slices. Returns how many legs.
 fn vacate(cx: &mut Context, segment: Segment, mode: MigrationMode) -> usize {
     let id = cx.placement.call_of(segment.id);
     let (call, is_root) = (&cx.calls[id], segment.id == id);
@@ -192,26 +211,36 @@ fn vacate(cx: &mut Context, segment: Segment, mode: MigrationMode) -> usize {
         return 0;
     }
 
-    let mut stranded = Vec::new();
-    for &leg in &legs {
-        let session = cx.calls.session_of(leg);
-        if cx.is_on_worker(leg) {
-            segment.command(Change::Leave(leg), &mut cx.out);
+    let (count, group) = (legs.len(), cx.calls[id].group());
+    cx.calls[id].unmoved_legs.extend(&legs);
+    let legs = Vec::from_iter(legs.into_iter().map(|leg| (leg, cx.calls.session_of(leg))));
+    slices::for_each(cx, group, legs, move |cx, (leg, session)| {
+        if let Some(call) = cx.calls.get_mut(id)
+            && call.unmoved_legs.remove(&leg)
+        {
+            move_leg(cx, leg, priority);
         }
-        cx.placement.withdraw(session, &mut cx.out);
-        match reseat(cx, leg, priority) {
-            Ok(()) => announce_migration(cx, session),
-            Err(_) => stranded.push((leg, session)),
-        }
-    }
-    for (leg, session) in stranded {
-        leave(cx, leg, LeaveReason::Lost);
         // A pre-established session outlives its leg, and no worker has it until it has answered an offer.
-        if cx.placement.is_migrating(session) {
+        let has_left = cx.calls.leg_and_call(leg).is_none();
+        if has_left && session != leg && cx.placement.is_migrating(session) {
             announce_migration(cx, session);
         }
+    });
+    count
+}
+
+/// Gives a leg a new seat, unless it has left. It is lost if there is none.
+fn move_leg(cx: &mut Context, id: LegId, priority: Tier) {
+    let Some((leg, _)) = cx.calls.leg_and_call(id) else { return };
+    let session = cx.calls.session_of(id);
+    if cx.is_on_worker(id) {
+        cx.placement.segment_of(leg.call, id).command(Change::Leave(id), &mut cx.out);
     }
-    legs.len()
+    cx.placement.withdraw(session, &mut cx.out);
+    match reseat(cx, id, priority) {
+        Ok(()) => announce_migration(cx, session),
+        Err(_) => leave(cx, id, LeaveReason::Lost),
+    }
 }
 
 /// Gives a call a root on another worker, where its floor stays shut until its members have followed.
@@ -232,6 +261,9 @@ fn move_root(cx: &mut Context, id: CallId, priority: Tier) -> Result<(), Refusal
     legs.retain(|&leg| cx.calls[leg].media.is_some());
     cx.calls[id].migrating_legs = BTreeSet::from_iter(legs);
     cx.calls[id].floor.queues.clear();
+    for talker in std::mem::take(&mut cx.calls[id].floor.talkers) {
+        cx.calls[talker].resumes_talking = true;
+    }
     tracing::info!(call = id.0, to = cx.placement.node_name(plan.worker), "a call is moved");
     cx.out.start(Timer::Migration(id), FOLLOW_TIMEOUT);
     publish_call(cx, id);

@@ -5,6 +5,7 @@ use super::groups::enrol;
 use super::invitation::invite_controlling_system;
 use super::regroup;
 use super::release::sign_out;
+use super::slices;
 use super::state::Context;
 use crate::effect::{GrantedGroups, PartnerRequest, Roster};
 use crate::interconnect::RemoteAffiliations;
@@ -25,6 +26,13 @@ pub(crate) fn user(
     id: Option<&Id>,
     group: Option<GroupKey>,
 ) -> Result<ClientKey, Refusal> {
+    // What a user had before its system was lost does not outlast that.
+    if let Some(user) = id.and_then(|id| cx.directory.find_user(id.as_str())) {
+        let client = ClientKey { user, ..cx.directory.trunk_client(partner) };
+        if cx.partners.take_departed(partner, client) {
+            sign_out(cx, client);
+        }
+    }
     cx.partners.user(partner, id, group, &mut cx.clients, &mut cx.directory, &mut cx.out)
 }
 
@@ -61,9 +69,9 @@ pub(crate) fn down(cx: &mut Context, partner: PartnerKey, has_restarted: bool) {
         tracing::warn!(partner = %domain, has_restarted, "contact with a partner was lost");
         cx.out.journal(Event::about(EventKind::PartnerDown, &cx.directory, None, trunk.user));
     }
-    for client in [trunk].into_iter().chain(cx.partners.take_users(partner)) {
-        sign_out(cx, client);
-    }
+    sign_out(cx, trunk);
+    cx.partners.dismiss_users(partner);
+    slices::until_done(cx, None, move |cx, most| sign_out_departed(cx, partner, most));
     cx.remote_affiliations.abandon(partner, &mut cx.out);
     for group in cx.rosters.shared_with(partner) {
         cx.rosters.settle(partner, group, &mut cx.out);
@@ -75,6 +83,15 @@ pub(crate) fn down(cx: &mut Context, partner: PartnerKey, has_restarted: bool) {
             cx.out.start(Timer::AdHocIdle(mirror), Duration::ZERO);
         }
     }
+}
+
+/// Signs some of a partner's departed users out, and returns how many are left.
+pub(super) fn sign_out_departed(cx: &mut Context, partner: PartnerKey, most: usize) -> usize {
+    for _ in 0..most {
+        let Some(client) = cx.partners.next_departed(partner) else { break };
+        sign_out(cx, client);
+    }
+    cx.partners.departed(partner)
 }
 
 /// Takes a partner's answer to a request of ours, or its silence.

@@ -2,6 +2,7 @@
 
 use super::groups::remove_group;
 use super::inbox::deliver;
+use super::partners::sign_out_departed;
 use super::publish::{publish_leg, publish_legs_of};
 use super::release::leave;
 use super::slices;
@@ -15,10 +16,18 @@ use std::sync::Arc;
 use talkplane_dataplane::table::LegId;
 use talkplane_directory::{AdHoc, Definition, Edit, GroupKey, Id, Kind, User, UserKey};
 
+/// How to tell who is new to a group, once it has changed.
+enum Newcomers {
+    /// They were found while its members were staged.
+    Found(Vec<UserKey>),
+    /// They are all but these, its members until now.
+    AllBut(BTreeSet<UserKey>),
+}
+
 /// Applies edits that have been checked. The clients of removed users and partners have signed out already.
 pub(crate) fn apply(cx: &mut Context, edits: &[Edit], policy: AdHoc) {
     let mut users_before: Vec<(UserKey, Arc<User>)> = Vec::new();
-    let mut members_before: Vec<(&str, BTreeSet<UserKey>)> = Vec::new();
+    let mut changed_groups: Vec<(&str, Newcomers)> = Vec::new();
     let mut affected = BTreeSet::new();
     for edit @ ((_, id), definition) in edits {
         let group = cx.directory.find_group(id).into_iter();
@@ -31,9 +40,11 @@ pub(crate) fn apply(cx: &mut Context, edits: &[Edit], policy: AdHoc) {
                 users_before.extend(user.map(|user| (user, cx.directory.user(user).clone())));
             }
             Some(Definition::Group(_)) => {
-                let group = cx.directory.find_group(id).into_iter();
-                members_before
-                    .push((id, group.flat_map(|own| cx.directory.members(own)).collect()));
+                let newcomers = cx.directory.take_staged_newcomers(id).map(Newcomers::Found);
+                let before = cx.directory.find_group(id).into_iter();
+                let before = before.flat_map(|own| cx.directory.members(own));
+                changed_groups
+                    .push((id, newcomers.unwrap_or_else(|| Newcomers::AllBut(before.collect()))));
             }
             _ => {}
         }
@@ -44,14 +55,18 @@ pub(crate) fn apply(cx: &mut Context, edits: &[Edit], policy: AdHoc) {
         cx.aliases.follow_directory(&cx.directory, &mut cx.out);
     }
 
-    for (id, before) in members_before {
+    for (id, newcomers) in changed_groups {
         let Some(group) = cx.directory.find_group(id) else { continue };
         affected.extend(cx.directory.with_parents(group));
         if let Some(call) = cx.calls.id_of(group) {
             cx.calls[call].policy = CallPolicy::of_group(cx.directory.group(group));
         }
-        let newcomers =
-            Vec::from_iter(cx.directory.members(group).filter(|own| !before.contains(own)));
+        let newcomers = match newcomers {
+            Newcomers::Found(users) => users,
+            Newcomers::AllBut(before) => {
+                cx.directory.members(group).filter(|own| !before.contains(own)).collect()
+            }
+        };
         let id = cx.directory.group(group).id.clone();
         slices::for_each(cx, None, newcomers, move |cx, user| {
             affiliate_as_configured(cx, user, |wanted| *wanted == id);
@@ -62,10 +77,21 @@ pub(crate) fn apply(cx: &mut Context, edits: &[Edit], policy: AdHoc) {
     users_before.into_iter().for_each(|(user, before)| follow_user(cx, user, &before));
 }
 
-/// Takes a slice of its members out of the group that an edit deletes. True once [`apply`] would have few to take out.
+/// Does a slice of what would make an edit a long one. True once [`apply`] has little left to do.
 pub(crate) fn prepare(cx: &mut Context, ((kind, id), definition): &Edit) -> bool {
-    let is_deleted = |_: &GroupKey| *kind == Kind::Group && definition.is_none();
-    let Some(group) = cx.directory.find_group(id).filter(is_deleted) else { return true };
+    match (kind, definition) {
+        (_, Some(definition)) => cx.directory.stage(definition),
+        (Kind::Group, None) => cx.directory.find_group(id).is_none_or(|own| empty_group(cx, own)),
+        (Kind::Partner, None) => cx.directory.find_partner(id).is_none_or(|partner| {
+            cx.partners.dismiss_users(partner);
+            sign_out_departed(cx, partner, cx.backlog.slice()) == 0
+        }),
+        _ => true,
+    }
+}
+
+/// Takes a slice of its members out of a group that is to be deleted. True once it has few.
+fn empty_group(cx: &mut Context, group: GroupKey) -> bool {
     let members = Vec::from_iter(cx.clients.affiliated_to(group).take(cx.backlog.slice() + 1));
     if members.len() <= cx.backlog.slice() {
         return true;

@@ -3,12 +3,12 @@
 use super::journal::{note_attendance, note_call, note_leg, target_id};
 use super::publish::{call_spec, follow_right_of_way, publish_call, publish_leg};
 use super::state::{Call, Caller, Context, Leg};
-use super::teardown::{end_call, vacate_ended_calls};
+use super::teardown::end_call;
 use crate::effect::Effect;
 use crate::journal::EventKind;
 use crate::media::{MediaPolicy, NegotiatedMedia};
 use crate::outbox::Timer;
-use crate::placement::{CallPlan, Relocation, Seat, Site};
+use crate::placement::{CallPlan, Preemption, Relocation, Seat, Site};
 use crate::refusal::{Refusal, ReleaseCause};
 use crate::request::CallRequest;
 use std::net::IpAddr;
@@ -59,11 +59,13 @@ pub(super) fn caller_of(cx: &Context, request: &CallRequest, group: Option<Group
     }
 }
 
-/// Ends the calls that a plan has chosen to make room.
-pub(super) fn preempt(cx: &mut Context, calls: Vec<CallId>) {
-    if !calls.is_empty() {
-        calls.into_iter().for_each(|call| end_call(cx, call, ReleaseCause::Preempted));
-        vacate_ended_calls(cx);
+/// Ends the calls that a plan has chosen to make room, and frees the seats that it needs of them.
+pub(super) fn preempt(cx: &mut Context, Preemption { calls, seats }: Preemption) {
+    calls.into_iter().for_each(|call| end_call(cx, call, ReleaseCause::Preempted));
+    for (call, leg) in seats {
+        if cx.placement.is_placed(call) {
+            cx.placement.unseat(call, leg, &mut cx.out);
+        }
     }
 }
 

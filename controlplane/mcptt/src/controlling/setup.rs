@@ -42,7 +42,7 @@ pub(super) fn await_members(cx: &mut Context, id: CallId, group: GroupKey) {
 
     if awaits_uplink {
         cx.out.start(Timer::RequiredAnswer(id), UPLINK_TIMEOUT);
-    } else if !awaited.is_empty() || call.is_urgent() || cx.rosters.is_expected(group) {
+    } else if !awaited.is_empty() || call.is_urgent() || expects_members(cx, group) {
         cx.out.start(Timer::RequiredAnswer(id), call.policy.required_timeout);
     }
     cx.calls[id].setup = Some(Setup { invited, awaited, awaits_uplink, ..Setup::default() });
@@ -134,13 +134,18 @@ pub(super) fn shared_trunks(cx: &Context, call: &Call) -> usize {
     trunks.filter(is_trunk).filter(is_shared).count()
 }
 
+/// Whether a partner or our own search may yet find members for a group.
+fn expects_members(cx: &Context, group: GroupKey) -> bool {
+    cx.rosters.is_expected(group) || cx.ad_hoc.search(group).is_some()
+}
+
 fn verdict(cx: &Context, call: &Call, setup: &Setup) -> Verdict {
     let needed = if call.invites() { 1 + call.policy.min_to_start } else { 1 };
     let behind_trunks = if call.participants() < needed { shared_trunks(cx, call) } else { 0 };
     let has_enough = call.participants() + behind_trunks >= needed;
-    let expects_rosters =
-        !setup.is_overdue && call.group().is_some_and(|group| cx.rosters.is_expected(group));
-    let expects_more = expects_rosters || call.invitation_rounds > 0;
+    let may_grow =
+        !setup.is_overdue && call.group().is_some_and(|group| expects_members(cx, group));
+    let expects_more = may_grow || call.invitation_rounds > 0;
     let is_hopeless = call.legs().len() + behind_trunks < needed && !expects_more;
 
     // An emergency or imminent peril call is not abandoned: with nobody there, it waits for late entrants.

@@ -29,13 +29,22 @@ pub(super) fn for_each<T: Send + 'static>(
 }
 
 /// Takes a step for each item, once all earlier news of the group with this ID has been told.
-pub(super) fn tell_each<T: Send + 'static>(
+pub(super) fn tell_each<T: 'static>(
     cx: &mut Context,
     id: &Id,
-    items: Vec<T>,
+    items: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator + Send + 'static>,
     step: impl FnMut(&mut Context, T) + Send + 'static,
 ) {
     start(cx, cx.directory.find_group(id.as_str()), Some(id), items, unbroken(step));
+}
+
+/// Does work that finds its own steps. It is told how many it may take, and returns how many it knows to be left.
+pub(super) fn until_done(
+    cx: &mut Context,
+    group: Option<GroupKey>,
+    work: impl FnMut(&mut Context, usize) -> usize + Send + 'static,
+) {
+    start_job(cx, group, None, work);
 }
 
 /// Does one slice of the job whose turn it is. False if there is no job of this urgency.
@@ -56,18 +65,26 @@ fn unbroken<T>(
     }
 }
 
-fn start<T: Send + 'static>(
+fn start<T>(
     cx: &mut Context,
     group: Option<GroupKey>,
     sequence: Option<&Id>,
-    items: Vec<T>,
+    items: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator + Send + 'static>,
     mut step: impl FnMut(&mut Context, T) -> ControlFlow<()> + Send + 'static,
 ) {
     let mut items = items.into_iter();
-    let mut work = move |cx: &mut Context, most: usize| {
+    start_job(cx, group, sequence, move |cx, most| {
         let outcome = items.by_ref().take(most).try_for_each(|item| step(cx, item));
         if outcome.is_break() { 0 } else { items.len() }
-    };
+    });
+}
+
+fn start_job(
+    cx: &mut Context,
+    group: Option<GroupKey>,
+    sequence: Option<&Id>,
+    mut work: impl FnMut(&mut Context, usize) -> usize + Send + 'static,
+) {
     let must_wait = sequence.is_some_and(|id| cx.backlog.is_telling(id));
     let steps_left = work(cx, if must_wait { 0 } else { cx.backlog.slice() });
     if steps_left > 0 {

@@ -17,6 +17,8 @@ pub(crate) fn is_up(partner: PartnerKey, clients: &Clients, directory: &Director
 #[derive(Default)]
 struct Partner {
     users: BTreeSet<ClientKey>,
+    /// Its users from before it was lost, who wait to be signed out.
+    departed: BTreeSet<ClientKey>,
     mirrors: BTreeSet<GroupKey>,
 }
 
@@ -53,14 +55,30 @@ impl Partners {
         Ok(client)
     }
 
-    /// Forgets a partner's users, and returns them to be signed out.
-    pub(crate) fn take_users(&mut self, partner: PartnerKey) -> BTreeSet<ClientKey> {
-        std::mem::take(&mut self.0.entry(partner).or_default().users)
+    /// Takes all of a partner's users for departed. They are then to be signed out.
+    pub(crate) fn dismiss_users(&mut self, partner: PartnerKey) {
+        let Partner { users, departed, .. } = self.0.entry(partner).or_default();
+        departed.append(users);
+    }
+
+    /// How many of a partner's users wait to be signed out.
+    pub(crate) fn departed(&self, partner: PartnerKey) -> usize {
+        self.0.get(&partner).map_or(0, |partner| partner.departed.len())
+    }
+
+    /// Forgets the next departed user of a partner's, and returns it.
+    pub(crate) fn next_departed(&mut self, partner: PartnerKey) -> Option<ClientKey> {
+        self.0.get_mut(&partner)?.departed.pop_first()
+    }
+
+    /// Forgets a departed user ahead of its turn. False if the client is not one.
+    pub(crate) fn take_departed(&mut self, partner: PartnerKey, client: ClientKey) -> bool {
+        self.0.get_mut(&partner).is_some_and(|partner| partner.departed.remove(&client))
     }
 
     /// How many of the clients that are signed in are partners or their users.
     pub(crate) fn count_clients(&self, clients: &Clients, directory: &Directory) -> usize {
-        let users: usize = self.0.values().map(|partner| partner.users.len()).sum();
+        let users: usize = self.0.values().map(|own| own.users.len() + own.departed.len()).sum();
         users + directory.partners().filter(|(key, _)| is_up(*key, clients, directory)).count()
     }
 

@@ -62,6 +62,10 @@ impl Rank {
         Self { priority: Tier::Normal, importance: None, age: Reverse(call) }
     }
 
+    pub(super) fn has_ended(self) -> bool {
+        self.importance.is_none()
+    }
+
     pub(super) fn call(self) -> CallId {
         self.age.0
     }
@@ -80,6 +84,8 @@ pub(crate) struct PortClaim {
 struct Load {
     /// The calls whose floor it has.
     roots: BTreeSet<Rank>,
+    /// How many of those have ended. The worker is rid of them, and their seats are being freed.
+    ended: usize,
     /// The further calls that branches and idle pre-established sessions take up.
     others: usize,
     legs: usize,
@@ -165,10 +171,10 @@ impl Nodes {
         })
     }
 
-    /// How many calls a worker has, and how many legs.
+    /// How many running calls a worker has, and how many legs.
     pub(super) fn worker_load(&self, worker: Worker) -> (usize, usize) {
         let load = self.load(worker);
-        (load.calls(), load.legs)
+        (load.calls() - load.ended, load.legs)
     }
 
     /// How many calls a node has, and how many legs.
@@ -199,11 +205,13 @@ impl Nodes {
     }
 
     pub(super) fn add_root(&mut self, worker: Worker, rank: Rank) {
-        self.load_mut(worker).roots.insert(rank);
+        let load = self.load_mut(worker);
+        load.ended += usize::from(load.roots.insert(rank) && rank.has_ended());
     }
 
     pub(super) fn remove_root(&mut self, worker: Worker, rank: Rank) {
-        self.load_mut(worker).roots.remove(&rank);
+        let load = self.load_mut(worker);
+        load.ended -= usize::from(load.roots.remove(&rank) && rank.has_ended());
     }
 
     /// Counts a call of the data plane's that has no floor of its own.

@@ -11,18 +11,25 @@ use talkplane_dataplane::table::{CallId, LegId, Tier};
 
 const MAX_BRANCHES: usize = 16;
 
+/// What has to give way before a plan is carried out.
+#[derive(Default)]
+pub(crate) struct Preemption {
+    /// The calls that have to end, unless they have.
+    pub(crate) calls: Vec<CallId>,
+    /// The seats of those calls that are needed now. A large call's others are freed in their turn.
+    pub(crate) seats: Vec<(CallId, LegId)>,
+}
+
 /// Where a call's root goes.
 pub(crate) struct CallPlan {
     pub(crate) worker: Worker,
-    /// The calls that have to end first.
-    pub(crate) preempted: Vec<CallId>,
+    pub(crate) preempted: Preemption,
 }
 
 /// Where one more leg of a running call goes.
 pub(crate) struct SeatPlan {
     pub(crate) site: Site,
-    /// The calls that have to end first.
-    pub(crate) preempted: Vec<CallId>,
+    pub(crate) preempted: Preemption,
 }
 
 /// The segment that a leg is to be in.
@@ -42,9 +49,22 @@ struct Need<'a> {
 /// What the calls that are to be pre-empted would free on one worker.
 #[derive(Default)]
 struct Freed {
-    calls: Vec<CallId>,
+    preemption: Preemption,
+    calls: usize,
     legs: usize,
     ports: HashSet<(u16, IpAddr)>,
+}
+
+impl Freed {
+    fn add_claim(&mut self, claim: &PortClaim) {
+        self.legs += 1;
+        self.ports.extend(claim.hosts.iter().map(|&host| (claim.port, host)));
+    }
+
+    fn add_seat(&mut self, call: CallId, leg: LegId, claim: &PortClaim) {
+        self.add_claim(claim);
+        self.preemption.seats.push((call, leg));
+    }
 }
 
 /// A view of the placement that makes plans.
@@ -75,7 +95,7 @@ impl<'a> Planner<'a> {
         let mut refusal = Refusal::NoCapacity;
         for &worker in &workers {
             match self.check(worker, need, &Freed::default()) {
-                Ok(()) => return Ok(CallPlan { worker, preempted: Vec::new() }),
+                Ok(()) => return Ok(CallPlan { worker, preempted: Preemption::default() }),
                 Err(Refusal::NoPort) => refusal = Refusal::NoPort,
                 Err(_) => {}
             }
@@ -110,7 +130,7 @@ impl<'a> Planner<'a> {
         let is_routine_member =
             priority.max(cascade.rank.priority) == Tier::Normal && !matches!(seat, Seat::Trunk(_));
         let preempted = match site {
-            Site::NewBranch(_) => Vec::new(),
+            Site::NewBranch(_) => Preemption::default(),
             Site::Segment(segment) if is_routine_member && !self.can_grow(cascade, segment) => {
                 return Err(Refusal::NoCapacity);
             }
@@ -250,60 +270,107 @@ impl<'a> Planner<'a> {
         self.placement.nodes.roots(worker).take_while(|rank| rank.priority < Tier::Emergency)
     }
 
-    /// The fewest calls that have to end for a need to be met. None ends for want of a port alone.
+    /// The fewest calls that have to end for a need to be met, and the fewest of their seats that have to be freed at
+    /// once. None ends for want of a port alone.
     fn make_room(
         self,
         worker: Worker,
         need: Need,
         priority: Tier,
         spared: Option<CallId>,
-    ) -> Result<Vec<CallId>, Refusal> {
-        let mut victims = self.victims(worker).map(Rank::call).filter(|&id| Some(id) != spared);
+    ) -> Result<Preemption, Refusal> {
+        let mut victims = self.victims(worker).filter(|rank| Some(rank.call()) != spared);
         let mut freed = Freed::default();
-        loop {
-            match self.check(worker, need, &freed) {
-                Err(Refusal::NoCapacity) if priority == Tier::Emergency => {
-                    self.free(victims.next().ok_or(Refusal::NoCapacity)?, worker, &mut freed);
+        while self.check_capacity(worker, need, &freed).is_err() {
+            let victim = victims.next().filter(|_| priority == Tier::Emergency);
+            let victim = victim.ok_or(Refusal::NoCapacity)?;
+            self.free_call(victim, worker, &mut freed);
+            let mut seats = self.seats_on(worker, victim.call());
+            while !self.has_legs_for(worker, need, &freed)
+                && let Some((leg, claim)) = seats.next()
+            {
+                freed.add_seat(victim.call(), leg, claim);
+            }
+        }
+        if self.check(worker, need, &freed).is_err() {
+            self.free_ports(worker, need, &mut freed);
+            self.check(worker, need, &freed)?;
+        }
+        Ok(freed.preemption)
+    }
+
+    /// Adds what a call frees on the worker of its root as soon as it ends: its own place, and its trunks.
+    fn free_call(self, victim: Rank, worker: Worker, freed: &mut Freed) {
+        let cascade = &self.placement.cascades[&victim.call()];
+        let trunks = cascade.branches.iter().flat_map(|branch| branch.claims(cascade.root));
+        trunks.filter(|own| own.worker == worker).for_each(|claim| freed.add_claim(&claim));
+        freed.calls += usize::from(!victim.has_ended());
+        freed.preemption.calls.push(victim.call());
+    }
+
+    /// Adds the victims' seats that hold ports for the hosts of a need.
+    fn free_ports(self, worker: Worker, need: Need, freed: &mut Freed) {
+        let wanted = Vec::from_iter(need.seats.iter().flat_map(|seat| self.hosts_of(seat)));
+        for call in freed.preemption.calls.clone() {
+            for (leg, claim) in self.seats_on(worker, call) {
+                let is_in_the_way = |host: &IpAddr| {
+                    wanted.contains(&host) && !freed.ports.contains(&(claim.port, *host))
+                };
+                if claim.hosts.iter().any(is_in_the_way) {
+                    freed.add_seat(call, leg, claim);
                 }
-                verdict => return verdict.map(|()| freed.calls),
             }
         }
     }
 
-    /// Adds what a call has on the worker of its root. Pre-established sessions keep their ports.
-    fn free(self, call: CallId, worker: Worker, freed: &mut Freed) {
-        let cascade = &self.placement.cascades[&call];
-        let legs = cascade.legs().filter_map(|leg| self.placement.claim(leg)).cloned();
-        let trunks = cascade.branches.iter().flat_map(|branch| branch.claims(cascade.root));
-        for PortClaim { port, hosts, .. } in legs.chain(trunks).filter(|own| own.worker == worker) {
-            freed.legs += 1;
-            freed.ports.extend(hosts.iter().map(|&host| (port, host)));
-        }
-        freed.calls.push(call);
+    /// The legs of a call that have a port on a worker. Pre-established sessions keep theirs, and are left out.
+    fn seats_on(
+        self,
+        worker: Worker,
+        call: CallId,
+    ) -> impl Iterator<Item = (LegId, &'a PortClaim)> {
+        let legs = self.placement.cascades[&call].legs();
+        let claims = legs.filter_map(move |leg| Some((leg, self.placement.claim(leg)?)));
+        claims.filter(move |(_, claim)| claim.worker == worker)
     }
 
     /// Whether a worker could meet a need, if it had what is `freed`.
     fn check(self, worker: Worker, need: Need, freed: &Freed) -> Result<(), Refusal> {
-        let capacity = self.placement.nodes.capacity(worker);
-        let (calls, legs) = self.placement.nodes.worker_load(worker);
-        let (calls, mut legs) = (calls - freed.calls.len(), legs - freed.legs);
-        // A session that is there already needs nothing.
-        let seats = need.seats.iter().filter(|seat| self.worker_of(seat) != Some(worker));
+        self.check_capacity(worker, need, freed)?;
+        self.check_ports(
+            worker,
+            self.new_seats(worker, need).map(|seat| self.hosts_of(seat)),
+            freed,
+        )
+    }
 
-        let brings_session = seats.clone().any(|seat| matches!(seat, Seat::Session(_)));
+    /// Whether a worker has room for the calls and the legs of a need.
+    fn check_capacity(self, worker: Worker, need: Need, freed: &Freed) -> Result<(), Refusal> {
+        let calls = self.placement.nodes.worker_load(worker).0 - freed.calls;
+        let brings_session =
+            self.new_seats(worker, need).any(|seat| matches!(seat, Seat::Session(_)));
         let opens_idle_call = brings_session && !self.placement.idle_calls.contains_key(&worker);
         let new_calls = need.calls + usize::from(opens_idle_call);
-        if new_calls > 0 && calls + new_calls > capacity.calls {
-            return Err(Refusal::NoCapacity);
+        let has_calls =
+            new_calls == 0 || calls + new_calls <= self.placement.nodes.capacity(worker).calls;
+        if has_calls && self.has_legs_for(worker, need, freed) {
+            Ok(())
+        } else {
+            Err(Refusal::NoCapacity)
         }
-        for seat in seats.clone() {
-            let is_trunk = matches!(seat, Seat::Trunk(_));
-            legs += 1;
-            if legs > if is_trunk { capacity.legs } else { self.member_limit(worker) } {
-                return Err(Refusal::NoCapacity);
-            }
-        }
-        self.check_ports(worker, seats.map(|seat| self.hosts_of(seat)), freed)
+    }
+
+    fn has_legs_for(self, worker: Worker, need: Need, freed: &Freed) -> bool {
+        let legs = self.placement.nodes.worker_load(worker).1 - freed.legs;
+        self.new_seats(worker, need).zip(legs + 1..).all(|(seat, legs)| match seat {
+            Seat::Trunk(_) => legs <= self.placement.nodes.capacity(worker).legs,
+            Seat::Member(_) | Seat::Session(_) => legs <= self.member_limit(worker),
+        })
+    }
+
+    /// The seats of a need, but for sessions that are on the worker already.
+    fn new_seats<'b>(self, worker: Worker, need: Need<'b>) -> impl Iterator<Item = &'b Seat> {
+        need.seats.iter().filter(move |seat| self.worker_of(seat) != Some(worker))
     }
 
     /// Whether a worker has a port for each of these sets of hosts.

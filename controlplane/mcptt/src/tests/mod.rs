@@ -1,6 +1,7 @@
 //! The procedures in virtual time.
 
 mod histories;
+mod large;
 mod load;
 mod nodes;
 mod placement;

@@ -24,11 +24,24 @@ impl Rig {
         cx.calls.ids().into_iter().flat_map(of_call).collect()
     }
 
+    /// Does the backlog until no leg waits for its turn to be moved.
+    fn finish_moves(&mut self) {
+        let is_moving =
+            |system: &System| system.0.calls.iter().any(|(_, own)| !own.unmoved_legs.is_empty());
+        let is_unannounced = |rig: &Self| !rig.system.0.placement.migrating().is_subset(&rig.moved);
+        self.effects();
+        while (is_moving(&self.system) || is_unannounced(self))
+            && (self.system.work(Urgency::Urgent) || self.system.work(Urgency::Routine))
+        {
+            self.effects();
+        }
+    }
+
     /// The root's worker reports that a branch does not answer.
     fn cut_off_a_branch(&mut self) {
         let Some((branch, call, trunk)) = self.branches().pop_first() else { return };
         self.system.media_event(Event { call, what: Happening::Unreachable(trunk) });
-        self.effects();
+        self.finish_moves();
         assert!(self.system.view().segment(branch).is_none(), "the branch is still there");
     }
 
@@ -69,6 +82,7 @@ impl Rig {
 
     /// A node that is in touch has exactly what it should, so reconciling it changes nothing.
     fn assert_in_step(&mut self, node: NodeId, seed: u64) {
+        self.finish_moves();
         controlling::teardown::vacate_ended_calls(&mut self.system.0);
         let (before, migrating) = (self.holdings(node), self.system.0.placement.migrating());
         self.system.reconcile(node, &before, &BTreeSet::new());

@@ -1,6 +1,7 @@
 //! Forming, changing and removing ad hoc groups.
 
-use super::members::{clients_called, reconsider, reconsider_all, selected};
+use super::members::{clients_called, reconsider};
+use super::search::{self, Count, reconsider_all};
 use super::sharing::{ask_partners, concerned_partners};
 use crate::controlling::groups::remove_group;
 use crate::controlling::release::check_manager;
@@ -62,7 +63,7 @@ pub(crate) fn form(
     if is_secured && template.is_none() {
         return Err(Refusal::NoPreconfiguredGroup);
     }
-    let users = count_selected(cx, initiator, &participants, None, most);
+    let Count { users, is_partial } = search::count(cx, initiator, &participants, None);
     if participants.listed.len() >= most || users > most {
         return Err(Refusal::TooManyParticipants);
     }
@@ -70,7 +71,7 @@ pub(crate) fn form(
     let mut partners = concerned_partners(cx, &group);
     partners.retain(|&partner| cx.is_up(partner));
     let may_sign_in = group.participants.listed.keys().any(|id| cx.directory.is_taken(id.as_str()));
-    if users < 2 && partners.is_empty() && !may_sign_in {
+    if users < 2 && !is_partial && partners.is_empty() && !may_sign_in {
         return Err(Refusal::NobodyMatches);
     }
 
@@ -124,7 +125,10 @@ pub(crate) fn host(
         }
     };
     reconsider_all(cx, key);
-    cx.rosters.report_whole(key, &cx.clients, &cx.directory, &mut cx.out);
+    // A search that goes on reports when it ends.
+    if cx.ad_hoc.search(key).is_none() {
+        cx.rosters.report_whole(key, &cx.clients, &cx.directory, &mut cx.out);
+    }
     Ok(())
 }
 
@@ -160,7 +164,7 @@ pub(crate) fn modify(
         wanted.removed.remove(&id);
         wanted.listed.insert(id, false);
     }
-    if count_selected(cx, group.initiator, &wanted, Some(key), most) > most {
+    if search::count(cx, group.initiator, &wanted, Some(key)).users > most {
         return Err(Refusal::TooManyParticipants);
     }
 
@@ -253,23 +257,6 @@ fn is_off_centre(wanted: &ParticipantCriteria, initiator: Position) -> bool {
         geometry::distance(geometry::point(centre), geometry::point(initiator))
             > CENTRE_STEP * radius
     })
-}
-
-/// How many users a list or criteria select. The count stops once it is past `most`.
-fn count_selected(
-    cx: &Context,
-    initiator: ClientKey,
-    wanted: &ParticipantCriteria,
-    group: Option<GroupKey>,
-    most: usize,
-) -> usize {
-    let mut users = BTreeSet::new();
-    for client in selected(cx, initiator, wanted, group) {
-        if users.insert(client.user) && users.len() > most {
-            break;
-        }
-    }
-    users.len()
 }
 
 fn count_users(clients: impl IntoIterator<Item = ClientKey>) -> usize {

@@ -1,12 +1,10 @@
 //! Keeping an ad hoc group's members in step with its list and criteria (TR 23.700-76 7.4.3.2).
 
 use crate::controlling::emergency::withdraw_alerts;
-use crate::controlling::groups::{disenrol, enrol, weigh};
-use crate::controlling::journal::note_group_change;
-use crate::controlling::state::{AdHocGroup, Context};
+use crate::controlling::groups::{disenrol, enrol};
+use crate::controlling::state::Context;
 use crate::criteria::geometry::{self, Point};
 use crate::criteria::{ParticipantCriteria, Subject, Term};
-use std::collections::{BTreeSet, HashSet};
 use talkplane_directory::{ClientKey, GroupKey, Id, Service};
 
 /// A client, as criteria see it.
@@ -41,7 +39,7 @@ impl Subject for Candidate<'_> {
 }
 
 /// A group that criteria name. Temporary ones do not count, or ad hoc groups could chase each other.
-fn lasting_group(cx: &Context, id: &Id) -> Option<GroupKey> {
+pub(super) fn lasting_group(cx: &Context, id: &Id) -> Option<GroupKey> {
     cx.directory.find_group(id.as_str()).filter(|&group| !cx.directory.is_temporary(group))
 }
 
@@ -53,7 +51,12 @@ pub(super) fn clients_called(cx: &Context, id: &Id) -> Vec<ClientKey> {
 }
 
 /// Whether a list or criteria select a client. One that `is_in` the group already is given some leeway.
-fn selects(cx: &Context, wanted: &ParticipantCriteria, client: ClientKey, is_in: bool) -> bool {
+pub(super) fn selects(
+    cx: &Context,
+    wanted: &ParticipantCriteria,
+    client: ClientKey,
+    is_in: bool,
+) -> bool {
     let user = cx.directory.user(client.user);
     if user.is_partner || user.is_denied(Service::Adhoc) {
         return false;
@@ -67,63 +70,6 @@ fn selects(cx: &Context, wanted: &ParticipantCriteria, client: ClientKey, is_in:
     let leeway = u8::from(is_in).into();
     names.iter().any(|name| wanted.listed.contains_key(name))
         || wanted.criteria.as_ref().is_some_and(|own| own.expression.holds(&candidate, leeway))
-}
-
-/// Our own clients that belong in a group with this initiator, list and criteria. `group` is it, if it exists.
-///
-/// They are found as they are asked for, so that criteria which select a whole site cost no more than a full group.
-pub(super) fn selected<'a>(
-    cx: &'a Context,
-    initiator: ClientKey,
-    wanted: &'a ParticipantCriteria,
-    group: Option<GroupKey>,
-) -> impl Iterator<Item = ClientKey> {
-    let listed = wanted.listed.keys().flat_map(|id| clients_called(cx, id));
-    let anchors = wanted.criteria.iter().filter_map(|own| own.expression.anchors()).flatten();
-    let anchored =
-        anchors.flat_map(|term| candidates(cx, term, wanted.centre.map(geometry::point)));
-    let mut judged = HashSet::new();
-    let found = listed.chain(anchored).filter(move |&client| {
-        let is_in = group.is_some_and(|group| cx.clients.is_in(client, group));
-        judged.insert(client) && selects(cx, wanted, client, is_in)
-    });
-    found.chain(cx.directory.is_local(initiator).then_some(initiator))
-}
-
-/// The clients that a term could hold for.
-fn candidates<'a>(
-    cx: &'a Context,
-    term: &'a Term,
-    caller: Option<Point>,
-) -> Box<dyn Iterator<Item = ClientKey> + 'a> {
-    match (term, term.bounds(caller)) {
-        (_, Some(bounds)) => Box::new(cx.ad_hoc.clients_in(bounds)),
-        (Term::Alias(id), _) => Box::new(clients_called(cx, id).into_iter()),
-        (Term::Group(id), _) => {
-            let group = lasting_group(cx, id).into_iter();
-            Box::new(group.flat_map(|group| cx.clients.members(group, &cx.directory)))
-        }
-        (Term::Tag(tag), _) => {
-            Box::new(cx.directory.labelled(tag).flat_map(|&user| cx.clients.of(user)))
-        }
-        (Term::Near(..) | Term::Inside(_), None) => Box::new(std::iter::empty()),
-    }
-}
-
-/// Brings all of a group's members in line with its list and criteria.
-pub(super) fn reconsider_all(cx: &mut Context, key: GroupKey) {
-    note_group_change(cx, key);
-    let Some(group) = cx.ad_hoc.get(key) else { return };
-    // Newcomers go first, so that the call does not end for want of members in between.
-    let selected =
-        BTreeSet::from_iter(selected(cx, group.initiator, &group.participants, Some(key)));
-    for client in Vec::from_iter(selected.into_iter().chain(cx.clients.affiliated_to(key))) {
-        reconsider(cx, client, key);
-    }
-    let Some(AdHocGroup { initiator, participants, .. }) = cx.ad_hoc.get(key) else { return };
-    let ids = participants.listed.keys().chain(&participants.removed).map(Id::as_str);
-    let texts = ids.chain(participants.criteria.iter().map(|criteria| &*criteria.text));
-    cx.out.effect(weigh(cx, key, *initiator, texts));
 }
 
 /// Reconsiders a client for the groups that have any of these names in their list or criteria.

@@ -2,6 +2,7 @@
 
 mod lifecycle;
 mod members;
+mod search;
 mod sharing;
 
 pub(crate) use lifecycle::{check_initiator, check_room, form, host, modify, retire};

@@ -1,7 +1,7 @@
 //! Declaring and cancelling a group's emergency, imminent peril and alerts.
 
 use super::checks::{cancels, check_cancellation, check_declaration, may_alert};
-use super::notify::{Change, announce, announce_alert};
+use super::notify::{Change, announce, announce_alert, announce_all};
 use crate::controlling::access::{affiliate_implicitly, check_access};
 use crate::controlling::journal::note_group_change;
 use crate::controlling::state::Context;
@@ -129,6 +129,20 @@ pub(crate) fn cancel(
     } else {
         announce_alert(cx, group, &event, client);
     }
+    if cx.directory.group(group).is_ad_hoc() {
+        cx.out.start(Timer::AdHocIdle(group), Duration::ZERO);
+    }
+}
+
+/// Cancels all of a group's alerts in the server's own name.
+pub(crate) fn cancel_alerts(cx: &mut Context, group: GroupKey) {
+    let (operator, mut events) = (ClientKey::OPERATOR, Vec::new());
+    for user in Vec::from_iter(cx.emergencies.alerts(group).map(|(user, _)| user)) {
+        cx.emergencies.cancel_alert(group, user);
+        note(cx, EventKind::AlertCancelled, group, Some(operator.user));
+        events.push(new_event(cx, operator, group, Indicators::cancelling_alert_of(user), None));
+    }
+    announce_all(cx, group, events);
     if cx.directory.group(group).is_ad_hoc() {
         cx.out.start(Timer::AdHocIdle(group), Duration::ZERO);
     }

@@ -64,6 +64,15 @@ pub(super) fn announce_alert(
     tell(cx, group, recipients(cx, group, Some(sender)), event);
 }
 
+/// Tells every member of each of several events. They share one list of the members.
+pub(super) fn announce_all(cx: &mut Context, group: GroupKey, events: Vec<Arc<EmergencyEvent>>) {
+    let (id, clients) = (cx.directory.group(group).id.clone(), recipients(cx, group, None));
+    slices::tell_each(cx, &id, 0..events.len() * clients.len(), move |cx, at| {
+        let (event, client) = (&events[at / clients.len()], clients[at % clients.len()]);
+        cx.out.notify(client, Notification::Emergency(event.clone()));
+    });
+}
+
 /// What gave a call its priority, which may be older than the call.
 pub(crate) fn cause_of<'a>(cx: &'a Context, call: &'a Call) -> Option<&'a Arc<EmergencyEvent>> {
     call.cause.as_ref().or_else(|| cx.emergencies.cause(call.group()?))

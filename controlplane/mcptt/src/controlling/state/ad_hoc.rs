@@ -47,6 +47,8 @@ pub(crate) struct AdHocGroups {
     by_region: RTree<Region>,
     by_name: HashMap<String, BTreeSet<GroupKey>>,
     located: RTree<GeomWithData<Point, ClientKey>>,
+    /// The number of each search for a group's members that is under way.
+    searches: HashMap<GroupKey, u64>,
 }
 
 impl AdHocGroups {
@@ -76,6 +78,7 @@ impl AdHocGroups {
 
     pub(crate) fn remove(&mut self, key: GroupKey) -> Option<AdHocGroup> {
         let group = self.all.remove(&key)?;
+        self.searches.remove(&key);
         for region in group.regions(key) {
             self.by_region.remove(&region);
         }
@@ -98,6 +101,18 @@ impl AdHocGroups {
 
     pub(crate) fn set_released(&mut self, key: GroupKey, is_released: bool) {
         self.all.entry(key).and_modify(|group| group.is_released = is_released);
+    }
+
+    /// The number of the search for a group's members, while one is under way.
+    pub(crate) fn search(&self, key: GroupKey) -> Option<u64> {
+        self.searches.get(&key).copied()
+    }
+
+    pub(crate) fn set_search(&mut self, key: GroupKey, number: Option<u64>) {
+        match number {
+            Some(number) => self.searches.insert(key, number),
+            None => self.searches.remove(&key),
+        };
     }
 
     /// The groups whose list or criteria have any of these names.
@@ -140,6 +155,6 @@ impl AdHocGroups {
     pub(crate) fn holds_nothing(&self) -> bool {
         let sizes =
             [self.all.len(), self.by_region.size(), self.by_name.len(), self.located.size()];
-        sizes == [0; 4]
+        sizes == [0; 4] && self.searches.is_empty()
     }
 }

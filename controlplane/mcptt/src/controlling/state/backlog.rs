@@ -115,12 +115,12 @@ impl Backlog {
 
     /// Takes back a job that has had its turn.
     pub(crate) fn put_back(&mut self, mut job: Job, steps_left: usize) {
-        let taken = std::mem::replace(&mut job.steps_left, steps_left) - steps_left;
+        let before = std::mem::replace(&mut job.steps_left, steps_left);
         if let Some(payer) = job.payer {
-            match self.owed.get_mut(&payer) {
-                Some(owed) if *owed > taken => *owed -= taken,
-                _ => _ = self.owed.remove(&payer),
-            }
+            match (self.owed_by(payer) + steps_left).saturating_sub(before) {
+                0 => self.owed.remove(&payer),
+                owed => self.owed.insert(payer, owed),
+            };
         }
         if steps_left > 0 {
             return self.enqueue(job);

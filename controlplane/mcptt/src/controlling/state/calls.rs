@@ -77,6 +77,8 @@ pub(crate) struct Call {
     pub(crate) has_warned: bool,
     /// After a migration, the legs that its floor waits for.
     pub(crate) migrating_legs: BTreeSet<LegId>,
+    /// The legs that wait for their turn to be moved. If the root has moved, no worker has them meanwhile.
+    pub(crate) unmoved_legs: BTreeSet<LegId>,
     /// The users who left or declined, and so get no late entry.
     pub(crate) left: HashSet<UserKey>,
     pub(crate) floor: FloorState,
@@ -152,6 +154,7 @@ impl Call {
             invitation_rounds: 0,
             has_warned: false,
             migrating_legs: BTreeSet::new(),
+            unmoved_legs: BTreeSet::new(),
             left: HashSet::new(),
             floor: FloorState::default(),
             started,
