@@ -2,6 +2,7 @@
 
 use crate::handshake::Handshaker;
 use crate::link::{self, Outbox, Stream};
+use crate::parser::ParserThread;
 use crate::protocol::{FromLeader, Purpose, ToLeader};
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -22,6 +23,7 @@ const BACKLOG: usize = 16 << 20;
 /// The relay between a control node's SIP transport and the leader.
 pub(crate) struct Edge {
     transport: Transport,
+    parser: ParserThread,
     handshaker: Arc<Handshaker>,
     /// The transport's certificate, which a reload may replace.
     tls: watch::Receiver<Option<Tls>>,
@@ -32,11 +34,12 @@ pub(crate) struct Edge {
 impl Edge {
     pub(crate) fn new(
         transport: Transport,
+        parser: ParserThread,
         handshaker: Arc<Handshaker>,
         tls: watch::Receiver<Option<Tls>>,
         draining: watch::Sender<bool>,
     ) -> Self {
-        Self { transport, handshaker, tls, draining, tick: interval(TICK) }
+        Self { transport, parser, handshaker, tls, draining, tick: interval(TICK) }
     }
 
     /// Relays for each leader in turn. `listen` is where the transport listens.
@@ -91,10 +94,14 @@ impl Edge {
                 message = inbox.recv() => match message {
                     Some((FromLeader::Sip(flow, name), body)) => self.transport.send_to(flow, name.as_deref(), body),
                     Some((FromLeader::Vouch(flow, user), _)) => self.transport.vouch(flow, user),
+                    Some((FromLeader::Parse(number), order)) => self.parser.offer((number, order)),
                     Some((FromLeader::Drain, _)) => _ = self.draining.send_replace(true),
                     _ => return,
                 },
                 delivery = self.transport.receive() => self.relay(delivery, &outbox),
+                Some((number, report)) = self.parser.report() => {
+                    outbox.send(&ToLeader::Parsed(number), &report, BACKLOG);
+                }
                 Ok(()) = self.tls.changed() => self.transport.secure(self.tls.borrow().clone()),
                 _ = self.tick.tick() => {
                     outbox.tell(&ToLeader::Connections(self.transport.connections()));

@@ -40,13 +40,14 @@ impl Handshaker {
         settings: Settings,
         domain: String,
         member: Member,
+        parses: Option<u32>,
         view: watch::Receiver<View>,
     ) -> Self {
         let Member { name, run, version, control, listen, media } = member;
         Self {
             settings,
             domain,
-            identity: Identity { name, run, version, control, listen, media },
+            identity: Identity { name, run, version, control, listen, media, parses },
             view,
             highest_term: AtomicI64::new(0),
             has_linked: AtomicBool::new(false),

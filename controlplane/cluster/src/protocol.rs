@@ -41,6 +41,9 @@ pub(crate) struct Identity {
     pub(crate) control: bool,
     pub(crate) listen: Option<SocketAddr>,
     pub(crate) media: bool,
+    /// The format in which the node takes orders to parse, if it does. One of the first release does not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) parses: Option<u32>,
 }
 
 /// What a media node offers.
@@ -141,6 +144,8 @@ pub(crate) enum ToLeader {
     Sip(Flow, Option<String>),
     Undeliverable,
     Connections(usize),
+    /// The report on the order of this number.
+    Parsed(u64),
     /// A media node's first frame: its calls with each leg's port and hosts, and who is talking.
     Holdings {
         generation: u64,
@@ -166,6 +171,8 @@ pub(crate) enum FromLeader {
     Sip(Flow, Option<String>),
     /// A connection's peer has authenticated, as the user of this number if it is one.
     Vouch(Flow, Option<usize>),
+    /// An order to parse a message, with its number. Only a node that has offered to gets one.
+    Parse(u64),
     /// Commands for the workers. `goes_on` says that the next frame belongs to the same step.
     Commands {
         commands: Vec<Command>,

@@ -6,6 +6,7 @@ use crate::election::{Member, Membership, Term};
 use crate::error::ClusterError;
 use crate::handshake::Handshaker;
 use crate::leader::LinkGate;
+use crate::parser::{Parser, ParserThread};
 use crate::protocol::NodeCapacity;
 use crate::settings::Settings;
 use crate::tunnel::tunnel_http;
@@ -29,6 +30,8 @@ pub struct Listeners {
     pub sip_addresses: Vec<(Protocol, SocketAddr)>,
     /// The certificate of SIP over TLS, which a reload may replace.
     pub sip_tls: watch::Receiver<Option<Tls>>,
+    /// How the node parses what it has received, when the leader asks.
+    pub parser: Parser,
     /// The listener for other nodes' links.
     pub links: TcpListener,
     /// The API's listener.
@@ -64,13 +67,20 @@ impl Roles {
         let member =
             Member { control: is_control, listen, media: has_media, ..Member::new(&settings.node) };
         let membership = Membership::join(settings, member.clone())?;
+        let parses = listeners.as_ref().map(|listeners| listeners.parser.format);
         let handshaker =
-            Arc::new(Handshaker::new(settings.clone(), domain, member, membership.view()));
+            Arc::new(Handshaker::new(settings.clone(), domain, member, parses, membership.view()));
         let gate = LinkGate::default();
         let mut tasks = JoinSet::new();
         if let Some(listeners) = listeners {
-            let edge =
-                Edge::new(listeners.sip, handshaker.clone(), listeners.sip_tls, draining.clone());
+            let parser = ParserThread::start(listeners.parser).map_err(ClusterError::new)?;
+            let edge = Edge::new(
+                listeners.sip,
+                parser,
+                handshaker.clone(),
+                listeners.sip_tls,
+                draining.clone(),
+            );
             tasks.spawn(edge.run(listeners.sip_addresses));
             tasks.spawn(handshaker.clone().listen(on_runtime(listeners.links)?, gate.clone()));
             if let Some(http) = listeners.http {

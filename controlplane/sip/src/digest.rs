@@ -3,6 +3,7 @@
 use crate::header::{self, quote};
 use crate::{Message, random_token};
 use md5::{Digest, Md5};
+use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
 fn field(value: &str, name: &str) -> Option<String> {
@@ -12,7 +13,7 @@ fn field(value: &str, name: &str) -> Option<String> {
 }
 
 /// A hash that digests are made with. The stronger sorts first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Algorithm {
     /// SHA-256.
@@ -74,7 +75,7 @@ pub fn challenge(realm: &str, nonce: &str, algorithm: Algorithm, stale: bool) ->
 }
 
 /// What an Authorization header holds.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Credentials {
     /// The user's name.

@@ -22,11 +22,13 @@ mod uri;
 pub use dialog::Dialog;
 pub use endpoint::{Endpoint, Event, Incoming, Outgoing, Parsed};
 pub use flow::{Flow, Protocol};
+#[doc(hidden)]
+pub use message::Portable;
 pub use message::{MAX_MESSAGE, Message};
 pub use uri::Uri;
 
 /// Why some input cannot be understood, in words that can be sent back to its author.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, serde::Serialize, serde::Deserialize)]
 #[error("{0}")]
 pub struct Malformed(pub std::borrow::Cow<'static, str>);
 

@@ -1,7 +1,8 @@
 //! Requests and responses (RFC 3261 section 7). Header values stay text until someone asks.
 
-use crate::read_ahead::ReadAhead;
+use crate::read_ahead::{Bodies, ReadAhead};
 use crate::{Malformed, header};
+use serde::{Deserialize, Serialize};
 use smallstr::SmallString;
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -37,7 +38,7 @@ const COMPACT_NAMES: [(&str, &str); 15] = [
 /// A name and a value. Every usual name fits without an allocation of its own.
 type Header = (SmallString<[u8; 24]>, String);
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum StartLine {
     Request { method: String, uri: String },
     Response { status: u16, reason: String },
@@ -270,6 +271,30 @@ impl Message {
 
     pub(crate) fn push_via(&mut self, via: String) {
         self.headers.insert(0, ("Via".into(), via));
+    }
+}
+
+/// What parsing has made of a message, in a form that can go to another process which has the message's bytes.
+#[doc(hidden)]
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Portable {
+    start: StartLine,
+    headers: Vec<Header>,
+    body_length: usize,
+    bodies: Option<Bodies>,
+}
+
+impl Portable {
+    pub(crate) fn new(Message { start, headers, body, ahead }: Message) -> Self {
+        Self { start, headers, body_length: body.len(), bodies: ahead.into_bodies() }
+    }
+
+    /// Joins it with the body of the `bytes` that were parsed. `None` if they cannot be the same.
+    pub(crate) fn into_message(self, bytes: &[u8]) -> Option<Message> {
+        let (Self { start, headers, body_length, bodies }, bytes) =
+            (self, bytes.trim_ascii_start());
+        let body = bytes.get(head_length(bytes)?..)?.get(..body_length)?.into();
+        Some(Message { start, headers, body, ahead: bodies.into() })
     }
 }
 

@@ -3,10 +3,11 @@
 use crate::mcptt::Info;
 use crate::sdp::{self, Description};
 use crate::{Malformed, Message};
+use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
-#[derive(Debug)]
-struct Bodies {
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Bodies {
     info: Result<Option<Info>, Malformed>,
     description: Result<Option<Description>, Malformed>,
 }
@@ -14,6 +15,19 @@ struct Bodies {
 /// What has been read of a message's body. It follows from the message, so it plays no part in comparisons.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct ReadAhead(Option<Arc<Bodies>>);
+
+impl ReadAhead {
+    /// What has been read, unless a copy of the message shares it.
+    pub(crate) fn into_bodies(self) -> Option<Bodies> {
+        self.0.and_then(Arc::into_inner)
+    }
+}
+
+impl From<Option<Bodies>> for ReadAhead {
+    fn from(bodies: Option<Bodies>) -> Self {
+        Self(bodies.map(Arc::new))
+    }
+}
 
 impl PartialEq for ReadAhead {
     fn eq(&self, _: &Self) -> bool {

@@ -9,9 +9,10 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 use talkplane_api::{Connections, Problem};
-use talkplane_cluster::{Leader, LinkGate, Listeners, Roles, Term};
+use talkplane_cluster::{Leader, LinkGate, Listeners, Parser, Roles, Term};
 use talkplane_dataplane::{self as dataplane, Controller, Monitor};
 use talkplane_directory::Directory;
+use talkplane_signalling::Parsing;
 use talkplane_sip::transport::Tls;
 use talkplane_store::EtcdStore;
 use tokio::sync::{oneshot, watch};
@@ -103,6 +104,7 @@ fn listen(
         sip,
         sip_addresses: settings.listen.clone(),
         sip_tls,
+        parser: Parser { format: Parsing::FORMAT, run: Parsing::report },
         links: server::listen_for("other nodes", links)?,
         http,
         is_http_plain: settings.api.as_ref().is_some_and(|api| !api.tls),

@@ -150,8 +150,8 @@ impl Core {
         let (message, must_wait) = (Unparsed::new(message), !self.queue.is_empty());
         let Err(cause) = self.queue.offer(flow, message.clone(), sender, now) else {
             if must_wait {
-                self.parsers
-                    .offer(&message, || self.service.parsing(flow, message.bytes(), sender));
+                let parsing = || self.service.parsing(flow, message.bytes(), sender);
+                self.parsers.offer(flow, &message, self.io.edges(), parsing);
             }
             return;
         };
@@ -175,8 +175,11 @@ impl Core {
             let now = Instant::now();
             self.take_in(delivery, now);
             if now >= start + READING {
-                return;
+                break;
             }
+        }
+        if let Some(edges) = self.io.edges() {
+            self.parsers.collect(edges);
         }
     }
 
@@ -187,8 +190,7 @@ impl Core {
         while now < until
             && let Some(turn) = self.queue.next(now)
         {
-            let parse = || (Prepared::new(turn.flow, turn.message.bytes()), Duration::ZERO);
-            let (message, spent_ahead) = turn.message.take_prepared().unwrap_or_else(parse);
+            let (message, spent_ahead) = self.parsers.prepare(turn.flow, &turn.message);
             let receipt = self.serve_message(&turn, message, now)?;
             let start = std::mem::replace(&mut now, Instant::now());
             let spent = spent_ahead + (now - start);
@@ -366,6 +368,11 @@ impl Core {
                     "sip_malformed_messages",
                     "SIP messages that could not be understood",
                     self.service.malformed_messages(),
+                ),
+                (
+                    "sip_delegated_messages",
+                    "SIP messages that were parsed by another node, which had received them",
+                    self.parsers.delegated(),
                 ),
                 (
                     "dropped_subscribers",

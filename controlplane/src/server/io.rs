@@ -3,7 +3,7 @@
 use crate::error::Halt;
 use std::net::SocketAddr;
 use std::time::Instant;
-use talkplane_cluster::{CallControl, Capturing, Leader, MediaReading};
+use talkplane_cluster::{CallControl, Capturing, Edges, Leader, MediaReading};
 use talkplane_dataplane::table::{self, CallId, Command};
 use talkplane_dataplane::{CommandError, Controller, Monitor};
 use talkplane_mcptt::journal::Event;
@@ -37,6 +37,11 @@ impl Io {
     /// The cluster's leader, unless this is a single server.
     pub(super) fn leader(&self) -> Option<&Leader> {
         if let Self::Cluster(leader) = self { Some(leader) } else { None }
+    }
+
+    /// The control nodes of a cluster.
+    pub(super) fn edges(&mut self) -> Option<&mut Edges> {
+        if let Self::Cluster(leader) = self { Some(leader.edges_mut()) } else { None }
     }
 
     /// Fails once a leader's term is over. It is asked before anything leaves, since the process may have been paused at any point.

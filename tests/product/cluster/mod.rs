@@ -4,6 +4,7 @@ mod admission;
 mod control;
 mod media;
 mod operating;
+mod overload;
 mod private_calls;
 mod spread;
 

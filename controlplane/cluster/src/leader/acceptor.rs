@@ -18,7 +18,7 @@ pub(super) type LinkId = u64;
 /// What happens on a link, apart from SIP.
 pub(super) enum LinkEvent {
     /// The link has opened. The sender is to be dropped once the link is known.
-    Linked(Purpose, Outbox, oneshot::Sender<()>),
+    Linked(Box<Hello>, Outbox, oneshot::Sender<()>),
     /// A media node's message, with its body.
     Media(ToLeader, Vec<u8>),
     /// The link has ended, and was last heard at this time.
@@ -88,7 +88,7 @@ impl LinkAcceptor {
         let (mut inbox, outbox) = link::open(stream, self.term.settings().lease);
         let (known, is_known) = oneshot::channel();
         let _ =
-            self.events.send((link, node, LinkEvent::Linked(hello.purpose, outbox, known))).await;
+            self.events.send((link, node, LinkEvent::Linked(Box::new(hello), outbox, known))).await;
         // SIP takes another way in, and its first answers must find this link.
         let _ = is_known.await;
         let outcome = if is_sip {

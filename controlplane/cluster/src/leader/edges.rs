@@ -3,6 +3,7 @@
 use super::acceptor::LinkId;
 use super::call_control::CallControl;
 use crate::link::Outbox;
+use crate::parser::Numbered;
 use crate::protocol::{FromLeader, ToLeader};
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::net::SocketAddr;
@@ -17,11 +18,16 @@ const BACKLOG: usize = 256 << 20;
 /// How many peers' certificates are remembered. Only partners show one.
 const MAX_CERTIFICATES: usize = 4096;
 const MAX_UNDELIVERABLE: usize = 1024;
+/// How many bytes may wait for a link that is given an order to parse. With more, the report would be late.
+const ORDER_BACKLOG: usize = 256 << 10;
+const MAX_REPORTS: usize = 1024;
 
 /// One control node's link.
 struct Edge {
     node: NodeId,
     listen: Vec<(Protocol, SocketAddr)>,
+    /// The format in which it takes orders to parse, if it does.
+    parses: Option<u32>,
     outbox: Outbox,
     connections: usize,
 }
@@ -33,6 +39,7 @@ pub struct Edges {
     routes: HashMap<(Protocol, SocketAddr), LinkId>,
     messages: mpsc::Receiver<(LinkId, ToLeader, Vec<u8>)>,
     undeliverable: VecDeque<Vec<u8>>,
+    reports: VecDeque<Numbered>,
     certificates: HashMap<(SocketAddr, SocketAddr), Certificate>,
     /// When the clients of a node that has gone are handed to the others.
     rehome_at: Option<Instant>,
@@ -45,6 +52,7 @@ impl Edges {
             routes: HashMap::new(),
             messages,
             undeliverable: VecDeque::new(),
+            reports: VecDeque::new(),
             certificates: HashMap::new(),
             rehome_at: None,
         }
@@ -72,10 +80,11 @@ impl Edges {
         link: LinkId,
         node: NodeId,
         listen: Vec<(Protocol, SocketAddr)>,
+        parses: Option<u32>,
         outbox: Outbox,
     ) {
         self.all.retain(|_, edge| edge.node != node);
-        self.all.insert(link, Edge { node, listen, outbox, connections: 0 });
+        self.all.insert(link, Edge { node, listen, parses, outbox, connections: 0 });
     }
 
     pub(super) fn unlink(&mut self, link: LinkId, rehome_at: Instant) {
@@ -140,6 +149,24 @@ impl Edges {
         }
     }
 
+    /// Whether the node that has received a flow's messages takes orders to parse them in this format.
+    pub fn parses(&self, flow: Flow, format: u32) -> bool {
+        self.route(flow).is_some_and(|(edge, _)| edge.parses == Some(format))
+    }
+
+    /// Sends an order to a node that [`Self::parses`]. False if its link is busy. A report may or may not follow.
+    pub fn order_parsing(&self, flow: Flow, number: u64, order: &[u8]) -> bool {
+        let send = |(edge, _): (&Edge, _)| {
+            edge.outbox.send(&FromLeader::Parse(number), order, ORDER_BACKLOG)
+        };
+        self.route(flow).is_some_and(send)
+    }
+
+    /// The next report that has come among the deliveries, with its order's number.
+    pub fn poll_report(&mut self) -> Option<(u64, Vec<u8>)> {
+        self.reports.pop_front()
+    }
+
     /// The certificate that a connection's peer has shown.
     pub fn certificate(&self, flow: Flow) -> Option<Certificate> {
         self.certificates.get(&(flow.local, flow.remote)).cloned()
@@ -189,6 +216,10 @@ impl Edges {
                 Some(Delivery::Received(flow, body))
             }
             ToLeader::Undeliverable => Some(Delivery::Undeliverable(body)),
+            ToLeader::Parsed(number) if self.reports.len() < MAX_REPORTS => {
+                self.reports.push_back((number, body));
+                None
+            }
             ToLeader::Connections(count) => {
                 self.all.entry(link).and_modify(|edge| edge.connections = count);
                 None

@@ -228,8 +228,13 @@ impl Leader {
                 return;
             }
             match event {
-                LinkEvent::Linked(purpose, outbox, _known) => match purpose {
-                    Purpose::Sip(listen) => self.edges.link(link, node, listen, outbox),
+                LinkEvent::Linked(hello, outbox, _known) => match hello.purpose {
+                    Purpose::Sip(listen) => {
+                        // This node's own parsers are nearer than its link.
+                        let is_other = hello.member.name != self.term.settings().node;
+                        let parses = hello.member.parses.filter(|_| is_other);
+                        self.edges.link(link, node, listen, parses, outbox)
+                    }
                     Purpose::Media(capacity) => {
                         self.media.link(link, node, capacity.into(), outbox, control)
                     }

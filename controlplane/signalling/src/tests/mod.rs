@@ -1,11 +1,12 @@
 //! The service in virtual time: timers, crossing requests, and damaged input.
 
 mod crowd;
+mod delegation;
 mod loss;
 mod private_calls;
 mod quotas;
 
-use crate::{Prepared, Service, Settings, Transmit};
+use crate::{Parsing, Prepared, Service, Settings, Transmit};
 use serde_json::json;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -80,6 +81,12 @@ fn following(first: &Message, success: &Message, method: &str, number: u32) -> M
     copied.with_each("To", success.header("To")).with("CSeq", format_args!("{number} {method}"))
 }
 
+/// What another node makes of a message.
+fn delegate(parsing: &Parsing, message: &[u8]) -> Option<Prepared> {
+    let report = Parsing::report(&parsing.order(message)?)?;
+    parsing.take_report(message, &report).map(|(prepared, _)| prepared)
+}
+
 fn names(messages: &[Message]) -> Vec<String> {
     messages
         .iter()
@@ -139,11 +146,15 @@ impl Rig {
 
     fn deliver(&mut self, client: usize, bytes: &[u8]) {
         let sender = self.service.classify(flow(client), bytes);
-        // The second client's messages are read ahead, as they are where there are cores to spare.
+        // The second client's messages are read ahead, as they are where there are cores to spare, and the third's
+        // by another node.
+        let parsing = self.service.parsing(flow(client), bytes, sender);
         let prepared = match client {
-            1 => self.service.parsing(flow(client), bytes, sender).run(bytes),
-            _ => Prepared::new(flow(client), bytes),
+            1 => Some(parsing.run(bytes)),
+            2 => delegate(&parsing, bytes),
+            _ => None,
         };
+        let prepared = prepared.unwrap_or_else(|| Prepared::new(flow(client), bytes));
         self.service.receive(prepared, sender.class, None);
     }
 
@@ -182,6 +193,7 @@ impl Rig {
         );
         assert!(self.service.is_quiet() && self.service.system().view().holds_no_media());
         assert!(self.service.cx.subscriptions.is_empty() && self.service.cx.quotas.is_settled());
+        assert!(self.service.cx.transactions.is_settled());
     }
 }
 
@@ -365,14 +377,17 @@ fn credentials_work_once_from_one_host_for_a_while() {
 
 #[test]
 fn a_digest_that_was_computed_ahead_counts_only_if_it_fits_the_present_password() {
-    for (given, changed_to, status) in
-        [("p", "p", "200"), ("q", "p", "403"), ("p", "q", "403"), ("q", "q", "200")]
+    let cases = [("p", "p", "200"), ("q", "p", "403"), ("p", "q", "403"), ("q", "q", "200")];
+    for ((given, changed_to, status), is_delegated) in
+        cases.into_iter().flat_map(|case| [(case, false), (case, true)])
     {
         let (mut rig, register) = (Rig::new(9), request(0, "REGISTER", "a"));
         let challenge = rig.send(0, &register).remove(0);
         let bytes = digest::authorize(register, &challenge, "a", given).unwrap().to_bytes();
         let sender = rig.service.classify(flow(0), &bytes);
-        let prepared = rig.service.parsing(flow(0), &bytes, sender).run(&bytes);
+        let parsing = rig.service.parsing(flow(0), &bytes, sender);
+        let prepared =
+            if is_delegated { delegate(&parsing, &bytes).unwrap() } else { parsing.run(&bytes) };
         assert!(prepared.proof.is_some());
 
         let user = json!({"id": "sip:a@x", "password": changed_to});

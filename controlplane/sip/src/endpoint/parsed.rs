@@ -1,7 +1,7 @@
 //! A message that is ready for an endpoint. Making it needs no endpoint, so any thread can.
 
 use super::Incoming;
-use crate::{Flow, Malformed, Message};
+use crate::{Flow, Malformed, Message, Portable};
 
 /// One message, as far as it could be parsed.
 #[doc(hidden)]
@@ -29,6 +29,30 @@ impl Parsed {
             }
             _ => Outcome::Unreadable,
         })
+    }
+
+    /// Parses a well-formed message for another process, and shows it to `inspect`.
+    pub fn portable<T>(
+        bytes: &[u8],
+        reads_bodies: bool,
+        inspect: impl FnOnce(&Message) -> T,
+    ) -> Option<(Portable, T)> {
+        let (mut message, check) = Message::parse(bytes);
+        check.ok()?;
+        if reads_bodies {
+            message.read_ahead();
+        }
+        let finding = inspect(&message);
+        Some((Portable::new(message), finding))
+    }
+
+    /// Takes up what another process has made of these bytes.
+    pub fn from_portable(flow: Flow, bytes: &[u8], portable: Portable) -> Option<Self> {
+        let message = portable.into_message(bytes)?;
+        Some(Self(match message.status() {
+            Some(_) => Outcome::Response(message),
+            None => Outcome::Request(Incoming::new(message, flow)),
+        }))
     }
 
     /// Parses its SDP and its mcptt-info too, so that asking for them later costs little.

@@ -3,6 +3,7 @@
 use super::Body;
 use super::xml::{self, Element, PROLOGUE, branch, leaf};
 use crate::{Malformed, Message};
+use serde::{Deserialize, Serialize};
 
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttInfo:1.0";
 
@@ -67,7 +68,7 @@ fn write(name: &str, wrapping: Wrapping, value: &impl Value) -> String {
 macro_rules! info {
     ($([$($(#[$doc:meta])* $field:ident: $kind:ty = $name:literal $wrapping:ident,)*])*) => {
         /// The mcptt-info body: who calls whom, how urgently, and what a MESSAGE is about.
-        #[derive(Clone, Debug, Default, PartialEq, Eq)]
+        #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
         #[non_exhaustive]
         pub struct Info {
             $($($(#[$doc])* pub $field: $kind,)*)*

@@ -2,12 +2,13 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use serde::{Deserialize, Serialize};
 use talkplane_srtp::{Master, Suite};
 
 pub(super) const SECURE_PROFILE: &str = "RTP/SAVP";
 
 /// One `a=crypto` line.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Crypto {
     /// The line's tag. An answer repeats that of the line which it chooses.
     pub tag: u32,
@@ -16,7 +17,7 @@ pub struct Crypto {
 }
 
 /// What a voice stream says of SRTP.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Security {
     /// Whether the stream's profile is `RTP/SAVP`. Keys under `RTP/AVP` are only a wish (RFC 8643).

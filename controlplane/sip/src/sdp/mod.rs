@@ -7,6 +7,7 @@ pub use crypto::{Crypto, Security};
 pub use key_management::KeyManagement;
 
 use crate::Malformed;
+use serde::{Deserialize, Serialize};
 use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 use talkplane_codec::Format;
@@ -19,7 +20,7 @@ const MAX_LINES: usize = 512;
 pub const MEDIA_TYPE: &str = "application/sdp";
 
 /// A codec in an m-line.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Codec {
     /// The codec and its packing.
@@ -45,7 +46,7 @@ impl Codec {
 }
 
 /// The voice stream.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Audio {
     /// Where the stream's author receives.
@@ -77,7 +78,7 @@ impl Audio {
 }
 
 /// The parameters of the floor control stream, most of them from `a=fmtp:MCPTT`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FloorOptions {
     /// Whether requests may be queued (`mc_queueing`).
@@ -101,7 +102,7 @@ pub struct FloorOptions {
     pub no_floor_control: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Line {
     Audio,
     Floor,
@@ -110,7 +111,7 @@ enum Line {
 }
 
 /// An offer or an answer.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Description {
     /// The first audio stream with a codec that we know.
