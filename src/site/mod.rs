@@ -3,6 +3,7 @@
 mod cluster;
 mod host;
 mod media;
+mod pieces;
 mod report;
 mod safety;
 mod schema;
@@ -84,7 +85,7 @@ impl Site {
 
     fn parse(name: &str, bytes: &[u8]) -> Result<Self, Vec<String>> {
         let report = Report::new(name, bytes).map_err(|mistake| vec![mistake])?;
-        let file: schema::File = report.deserialize().map_err(|mistake| vec![mistake])?;
+        let file = report.read_site().map_err(|mistake| vec![mistake])?;
         let (mut faults, mut warnings) = (Vec::new(), Vec::new());
         if file.state.is_none() && file.cluster.is_none() && file.api.is_some() {
             warnings.push(fault(&["api"], "what is changed through it is lost at a restart; add state = \"state.db\" at the top of the file"));

@@ -1,5 +1,7 @@
 //! The site file as text: decoding it, and pointing at the line and key of each mistake.
 
+use super::pieces;
+use super::schema::File;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde::de::DeserializeOwned;
 use talkplane_controlplane::directory::Fault;
@@ -78,30 +80,22 @@ impl<'a> Report<'a> {
         })
     }
 
+    /// Reads a whole site. Only a file with a mistake, or of an odd order, is parsed at once.
+    pub fn read_site(&self) -> Result<File, String> {
+        pieces::read(&self.text).map_or_else(|| self.deserialize(), Ok)
+    }
+
     /// One line for each fault.
     pub fn describe(&self, faults: &[Fault]) -> Vec<String> {
-        let root = (!faults.is_empty())
-            .then(|| DeTable::parse(&self.text).ok())
-            .flatten()
-            .map(|root| DeValue::Table(root.into_inner()));
-        let describe = |fault: &Fault| {
-            let (mut value, mut offset) = (root.as_ref(), 0);
-            for step in &fault.path {
-                let index = step.parse::<usize>().ok();
-
-                let next = value.and_then(|value| {
-                    index.map_or_else(|| value.get(&**step), |index| value.get(index))
-                });
-                (value, offset) = (
-                    next.map(|next| next.get_ref()),
-                    next.map_or(offset, |next| next.span().start),
-                );
-            }
-            self.locate(offset, &fault.key(), &fault.message)
-        };
+        let shown = &faults[..faults.len().min(MOST_SHOWN)];
+        let offsets = offsets_in(&pieces::cut(&self.text), shown)
+            .or_else(|| offsets_in(&[(0, &self.text)], shown))
+            .unwrap_or_else(|| vec![0; shown.len()]);
+        let describe =
+            |(fault, offset): (&Fault, usize)| self.locate(offset, &fault.key(), &fault.message);
         let more = (faults.len() > MOST_SHOWN)
             .then(|| format!("{}: and {} more", self.name, faults.len() - MOST_SHOWN));
-        faults.iter().take(MOST_SHOWN).map(describe).chain(more).collect()
+        shown.iter().zip(offsets).map(describe).chain(more).collect()
     }
 
     fn line_of(&self, offset: usize) -> usize {
@@ -112,6 +106,43 @@ impl<'a> Report<'a> {
         let key = if key.is_empty() { String::new() } else { format!("{key}: ") };
         format!("{}, line {}: {key}{message}", self.name, self.line_of(offset))
     }
+}
+
+/// Where in a text's pieces each fault's key is, or else the nearest key above it. `None` if a piece does not parse.
+fn offsets_in(pieces: &[(usize, &str)], faults: &[Fault]) -> Option<Vec<usize>> {
+    let mut paths = Vec::from_iter(faults.iter().map(|fault| fault.path.clone()));
+    // For each fault, how much of its path has been found, and where that ends.
+    let mut found = vec![(0, 0); faults.len()];
+    for (start, piece) in pieces.iter().take_while(|_| !faults.is_empty()) {
+        let root = DeValue::Table(DeTable::parse(piece).ok()?.into_inner());
+        for (path, found) in paths.iter_mut().zip(&mut found) {
+            let (depth, offset) = follow(&root, path);
+            if depth > found.0 {
+                *found = (depth, start + offset);
+            }
+            // The next piece's tables count on from this one's.
+            if let [key, index, ..] = &mut path[..]
+                && let Some(list) = root.get(&**key).and_then(|list| list.get_ref().as_array())
+                && let Ok(place) = index.parse::<usize>()
+            {
+                *index = place.checked_sub(list.len()).unwrap_or(usize::MAX).to_string();
+            }
+        }
+    }
+    Some(found.into_iter().map(|(_, offset)| offset).collect())
+}
+
+/// How many steps of a path a document has, and where the last of them is.
+fn follow(root: &DeValue, path: &[String]) -> (usize, usize) {
+    let (mut value, mut found) = (root, (0, 0));
+    for step in path {
+        let index = step.parse::<usize>().ok();
+        let Some(next) = index.map_or_else(|| value.get(&**step), |index| value.get(index)) else {
+            break;
+        };
+        (value, found) = (next.get_ref(), (found.0 + 1, next.span().start));
+    }
+    found
 }
 
 fn reword(message: &str) -> String {
