@@ -47,6 +47,8 @@ pub struct Settings {
     pub location_interval: Option<Duration>,
     /// The policy of private calls.
     pub private_call: PrivateCallPolicy,
+    /// How many of one call's legs a single server's worker takes before the call goes on to another.
+    pub spread: usize,
     /// The HTTP listener.
     pub api: Option<ApiSettings>,
     /// The database. Without one, nothing outlives the process.
@@ -78,6 +80,7 @@ impl Settings {
             resource_priority: ["mcpttp.0", "mcpttp.14", "mcpttp.15"].map(Into::into),
             location_interval: None,
             private_call: PrivateCallPolicy::default(),
+            spread: 20_000,
             api: None,
             state: None,
             cluster: None,
@@ -120,8 +123,8 @@ impl Settings {
             let message = "it cannot change while the server runs; change it back, or restart";
             return Err(Fault { path: vec!["domain".into()], message: message.into() });
         }
-        let Self { listen, state, cluster, tls, .. } = self.clone();
+        let Self { listen, spread, state, cluster, tls, .. } = self.clone();
         // The listeners stay, so they must keep a certificate.
-        Ok(Self { listen, state, cluster, tls: new.tls.clone().or(tls), ..new })
+        Ok(Self { listen, spread, state, cluster, tls: new.tls.clone().or(tls), ..new })
     }
 }

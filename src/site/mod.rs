@@ -149,6 +149,12 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
     sip.keep_alive
         .iter()
         .for_each(|span| settings.keep_alive = Some(span.0).filter(|span| !span.is_zero()));
+    match file.media.as_ref().and_then(|media| media.spread) {
+        Some(0) => faults.push(fault(&["media", "spread"], "write at least 1")),
+        Some(_) if file.cluster.is_some() => faults
+            .push(fault(&["media", "spread"], "a cluster goes by cluster.spread; move it there")),
+        given => settings.spread = given.unwrap_or(settings.spread),
+    }
     settings.private_call = file.private_call.clone();
     settings.location_interval = sip.location_interval.map(|span| span.0);
     let schema::PerTier { normal, imminent_peril, emergency } = &sip.resource_priority;

@@ -134,6 +134,7 @@ pub struct Media {
     pub dscp: PerTier<u8>,
     pub max_calls: Option<usize>,
     pub max_legs: Option<usize>,
+    pub spread: Option<usize>,
     #[serde(default)]
     pub busy_poll: bool,
 }

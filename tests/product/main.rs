@@ -25,3 +25,4 @@ mod release;
 mod reliability;
 mod security;
 mod signalling;
+mod spread;

@@ -37,9 +37,14 @@ pub struct System(pub(crate) Context);
 
 /// The system as a whole.
 impl System {
-    /// Makes a system that has no media node yet. Only a cluster has a `segment_size`.
+    /// Makes a system that has no media node yet. It is a cluster's if it is given a `segment_size`.
     pub fn new(directory: Directory, segment_size: Option<usize>, now: Instant) -> Self {
         Self(Context::new(directory, segment_size, now))
+    }
+
+    /// Has a single server spread a call over its workers, from this many legs on one.
+    pub fn set_segment_size(&mut self, legs: usize) {
+        self.0.placement.set_segment_size(legs);
     }
 
     pub fn directory(&self) -> &Directory {

@@ -52,6 +52,9 @@ impl ControlPlane {
 
         let spread = settings.cluster.as_ref().map(|cluster| cluster.spread);
         let mut service = Service::new(settings.signalling(), directory, spread, Instant::now());
+        if spread.is_none() {
+            service.act(|system| system.set_segment_size(settings.spread));
+        }
         stale.extend(service.restore(&records, Clocks::now()));
         // At once, so that no later change of the same definition can be overwritten.
         store.write(stale).map_err(unusable)?;

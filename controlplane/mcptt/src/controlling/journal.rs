@@ -74,7 +74,7 @@ pub(super) fn note_end(cx: &mut Context, id: CallId, cause: ReleaseCause) {
 /// Has a group's state stored. A partner remembers its own groups, and only a cluster stores ad hoc ones.
 pub(super) fn note_group_change(cx: &mut Context, group: GroupKey) {
     let group = cx.directory.group(group);
-    let is_stored = !group.is_ad_hoc() || cx.placement.segment_size().is_some();
+    let is_stored = !group.is_ad_hoc() || cx.placement.is_clustered();
     if is_stored && group.controlling_system.is_none() {
         cx.out.effect(Effect::GroupChanged(group.id.clone()));
     }

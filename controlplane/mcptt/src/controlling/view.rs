@@ -434,7 +434,7 @@ impl<'a> View<'a> {
 /// Media nodes, and the sizes of things.
 impl<'a> View<'a> {
     pub fn is_clustered(self) -> bool {
-        self.0.placement.segment_size().is_some()
+        self.0.placement.is_clustered()
     }
 
     pub fn nodes(self) -> impl Iterator<Item = (NodeId, &'a Capacity)> {

@@ -202,7 +202,7 @@ impl<'a> Planner<'a> {
     /// could reach no branch or partner.
     fn member_limit(self, worker: Worker) -> usize {
         let most = self.placement.nodes.capacity(worker).legs;
-        let reserved = self.placement.segment_size.map_or(0, |_| (most / 16).clamp(1, 1024));
+        let reserved = if self.placement.is_clustered { (most / 16).clamp(1, 1024) } else { 0 };
         most.saturating_sub(reserved)
     }
 
@@ -223,8 +223,15 @@ impl<'a> Planner<'a> {
             self.free_legs_on(segment.worker) > 0 && self.takes_legs(cascade, segment)
         });
         let is_carried = |segment, legs| self.placement.can_carry_leg(segment, legs);
-        let has_room =
-            |&(segment, legs): &(Segment, usize)| legs < size && is_carried(segment, legs);
+        // A single server keeps no seats for trunks, so a root's last one is first offered to a new branch.
+        let is_last_seat = |segment: Segment| {
+            !self.placement.is_clustered
+                && segment == cascade.root
+                && self.free_legs_on(segment.worker) == 1
+        };
+        let has_room = |&(segment, legs): &(Segment, usize)| {
+            legs < size && is_carried(segment, legs) && !is_last_seat(segment)
+        };
         if let Some((segment, _)) = with_room.clone().find(has_room) {
             return Site::Segment(segment);
         }

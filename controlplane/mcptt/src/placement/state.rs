@@ -46,8 +46,9 @@ pub(super) struct IdleCall {
 /// Every call's segments and every session's port.
 pub(crate) struct Placement {
     pub(super) nodes: Nodes,
-    /// In a cluster, how many of one call's legs a worker takes before the call is cascaded.
+    /// How many of one call's legs a worker takes before the call is cascaded, if calls ever are.
     pub(super) segment_size: Option<usize>,
+    pub(super) is_clustered: bool,
     pub(super) cascades: HashMap<CallId, Cascade>,
     /// The call of each branch.
     roots: HashMap<CallId, CallId>,
@@ -65,15 +66,31 @@ pub(crate) struct Placement {
 
 /// Nodes.
 impl Placement {
-    /// A placement without nodes. Only a cluster has a `segment_size`.
+    /// A placement without nodes. It is a cluster's if it has a `segment_size` from the start.
     pub(crate) fn new(segment_size: Option<usize>) -> Self {
         let (nodes, cascades, roots, claims, idle_calls, idle, migrating, cuts) =
             Default::default();
-        Self { nodes, segment_size, cascades, roots, claims, idle_calls, idle, migrating, cuts }
+        let is_clustered = segment_size.is_some();
+        Self {
+            nodes,
+            segment_size,
+            is_clustered,
+            cascades,
+            roots,
+            claims,
+            idle_calls,
+            idle,
+            migrating,
+            cuts,
+        }
     }
 
-    pub(crate) fn segment_size(&self) -> Option<usize> {
-        self.segment_size
+    pub(crate) fn is_clustered(&self) -> bool {
+        self.is_clustered
+    }
+
+    pub(crate) fn set_segment_size(&mut self, legs: usize) {
+        self.segment_size = Some(legs);
     }
 
     /// Adds a node, which takes no calls until it is opened.
@@ -133,7 +150,14 @@ impl Placement {
         self.cuts.retain(|_, until| *until > out.now());
         if self.cuts.insert([root.node, branch.node], out.now() + QUARANTINE).is_none() {
             let [near, far] = [root, branch].map(|end| self.node_name(end).unwrap_or(""));
-            let news = format!("the media node {near} cannot reach its branches on {far}");
+            let news = if self.is_clustered {
+                format!("the media node {near} cannot reach its branches on {far}")
+            } else {
+                format!(
+                    "worker {} cannot reach its branches on worker {}",
+                    root.index, branch.index
+                )
+            };
             tracing::warn!("{news}");
             out.journal(Event::new(EventKind::Node).with_detail(&news));
         }

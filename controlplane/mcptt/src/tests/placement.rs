@@ -43,6 +43,19 @@ fn an_emergency_call_that_finds_no_port_has_pre_empted_nothing() {
 }
 
 #[test]
+fn a_single_server_gives_a_full_workers_last_seat_to_a_branch() {
+    let mut rig = Rig::new(2, 4);
+    rig.system.set_segment_size(100);
+    let chat = rig.group("chat").unwrap();
+    for (host, client) in (1..).zip(rig.sign_in::<USERS>()) {
+        rig.system.call_group(&rig.call_request(client, chat, host)).unwrap();
+        rig.effects();
+    }
+    let branches = rig.system.0.placement.branches(rig.system.view().call_of(chat).unwrap());
+    assert_eq!(Vec::from_iter(branches.iter().map(|branch| branch.legs())), [2]);
+}
+
+#[test]
 fn an_emergency_call_takes_the_port_of_the_call_that_it_pre_empts() {
     let (mut rig, caller, routine) = crowded_host();
     rig.system.call_group(&emergency_from(&rig, caller, 1)).unwrap();
