@@ -3,7 +3,8 @@
 use super::{PATIENCE, Text};
 use serde_json::Value;
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{DefaultHasher, Hasher};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
@@ -52,8 +53,15 @@ impl Reply {
 pub struct Api {
     port: u16,
     document: Value,
+    /// A hash of the document, which differs between releases.
+    version: u64,
     /// The routes that have answered with success.
     driven: RefCell<BTreeSet<String>>,
+}
+
+thread_local! {
+    /// Each schema that has been compiled, by its document's version and its text. That takes far longer than a request.
+    static SCHEMAS: RefCell<BTreeMap<(u64, String), (boon::SchemaIndex, boon::Schemas)>> = RefCell::default();
 }
 
 fn fits(template: &str, path: &str) -> bool {
@@ -67,11 +75,10 @@ fn fits(template: &str, path: &str) -> bool {
 
 impl Api {
     pub(super) fn new(port: u16) -> Self {
-        Self {
-            port,
-            document: Reply::to(port, "GET /openapi.json", "", b"").json(),
-            driven: RefCell::default(),
-        }
+        let (reply, mut hasher) =
+            (Reply::to(port, "GET /openapi.json", "", b""), DefaultHasher::new());
+        hasher.write(reply.text().as_bytes());
+        Self { port, document: reply.json(), version: hasher.finish(), driven: RefCell::default() }
     }
 
     /// Each route's method and path, with its description.
@@ -106,12 +113,19 @@ impl Api {
 
     #[track_caller]
     fn validate(&self, schema: &Value, answer: &Value) {
-        let (mut schema, mut schemas, mut compiler) =
-            (schema.clone(), boon::Schemas::new(), boon::Compiler::new());
-        schema["components"] = self.document["components"].clone();
-        compiler.add_resource("urn:answer", schema).unwrap();
-        let index = compiler.compile("urn:answer", &mut schemas).unwrap();
-        schemas.validate(answer, index).unwrap_or_else(|error| panic!("{error:#}\n{answer}"));
+        let compile = || {
+            let (mut schema, mut schemas, mut compiler) =
+                (schema.clone(), boon::Schemas::new(), boon::Compiler::new());
+            schema["components"] = self.document["components"].clone();
+            compiler.add_resource("urn:answer", schema).unwrap();
+            (compiler.compile("urn:answer", &mut schemas).unwrap(), schemas)
+        };
+        let verdict = SCHEMAS.with_borrow_mut(|compiled| {
+            let (index, schemas) =
+                compiled.entry((self.version, schema.to_string())).or_insert_with(compile);
+            schemas.validate(answer, *index).map_err(|error| format!("{error:#}"))
+        });
+        assert!(verdict.is_ok(), "{verdict:?}\n{answer}");
     }
 
     #[track_caller]

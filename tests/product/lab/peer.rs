@@ -302,7 +302,11 @@ impl Peer {
         let success = self.sip.final_response();
         assert_eq!(success.status(), Some(200), "{success:?}");
         self.enter(&success, "From", "To");
+        // It may have sent other requests since its INVITE, whose number the ACK must have.
+        let invite = success.header("CSeq").split(' ').next().unwrap().parse().unwrap();
+        let latest = std::mem::replace(&mut self.cseq, invite);
         self.send("ACK", "", "");
+        self.cseq = latest;
         success
     }
 
