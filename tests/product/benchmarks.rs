@@ -70,6 +70,7 @@ fn calls_are_set_up_and_heard() {
         &results,
         &[
             "/legs_per_second",
+            "/crew_legs_per_second",
             "/group_complete_ms",
             "/times/0/p95_ms",
             "/times/3/p95_ms",

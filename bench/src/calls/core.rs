@@ -1,5 +1,9 @@
 //! Many clients behind one socket, as a SIP core presents them. They have no media sockets.
 
+mod crews;
+
+pub(super) use crews::Crews;
+
 use super::site::{CALLERS, CORE, id};
 use anyhow::{Result, ensure};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -37,6 +41,11 @@ pub(super) fn host_of(user: usize) -> IpAddr {
 impl Core {
     pub(super) fn new(protocol: Protocol, server: SocketAddr) -> Result<Self> {
         Self::at(CORE, FIRST_HOST, protocol, server)
+    }
+
+    /// A proxy whose word the server does not take.
+    pub(super) fn untrusted(server: SocketAddr) -> Result<Self> {
+        Self::at(Ipv4Addr::from_bits(CORE.to_bits() + 1), FIRST_HOST, Protocol::Udp, server)
     }
 
     pub(crate) fn at(
@@ -274,8 +283,9 @@ impl Core {
         }
     }
 
-    /// Has each caller call and hang up over and over. Returns how many legs that made each second.
-    pub(super) async fn churn(&mut self, length: Duration) -> Result<f64> {
+    /// Has the first `callers` users call and hang up in turn, [`CALLERS`] at once. Returns how many legs that made
+    /// each second.
+    pub(super) async fn churn(&mut self, callers: usize, length: Duration) -> Result<f64> {
         let (start, mut legs, mut busy) = (Instant::now(), 0, CALLERS);
         (0..CALLERS).for_each(|user| self.call(user, &format!("chat{user}")));
         while busy > 0 {
@@ -285,7 +295,8 @@ impl Core {
                 self.endpoint.send(self.flow, bye, user);
             } else if start.elapsed() < length {
                 legs += 1;
-                self.call(user, &format!("chat{user}"));
+                let next = (user + CALLERS) % callers;
+                self.call(next, &format!("chat{next}"));
             } else {
                 busy -= 1;
             }

@@ -3,7 +3,7 @@
 use super::adhoc::{self, AdHoc};
 use super::core::Core;
 use super::server::Server;
-use super::site::{CALLERS, Tables};
+use super::site::{CALLERS, Tables, callers_among};
 use anyhow::Result;
 use serde::Serialize;
 use std::time::Duration;
@@ -31,8 +31,9 @@ pub(super) async fn measure(
     let start_seconds = server.started.elapsed().as_secs_f64();
     core.register(1..users.max(CALLERS)).await?;
     // The callers' own hosts are left free for their chats.
-    core.join_teams((users - groups).max(CALLERS)..users, groups).await?;
-    let legs_per_second = core.churn(length).await?;
+    let callers = callers_among(users);
+    core.join_teams((users - groups).max(callers)..users, groups).await?;
+    let legs_per_second = core.churn(callers, length).await?;
     let fleet = Fleet {
         users,
         groups,

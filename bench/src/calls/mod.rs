@@ -16,9 +16,10 @@ use crate::report::{Output, Plot, progress};
 use crate::{machine, seconds};
 use anyhow::{Result, ensure};
 pub(crate) use core::Core;
+use core::Crews;
 use serde_json::json;
-use server::Server;
-use site::CALLERS;
+use server::{ON_LOOPBACK, Server};
+use site::MOST_CALLERS;
 pub(crate) use site::Tables;
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -47,7 +48,21 @@ pub struct Arguments {
 
 /// The rate at which any SIP server on loopback takes the same calls.
 pub(crate) fn legs_per_second_of(server: SocketAddr, length: Duration) -> Result<f64> {
-    block_on(async { Core::new(Protocol::Udp, server)?.churn(length).await })
+    block_on(async { Core::new(Protocol::Udp, server)?.churn(MOST_CALLERS, length).await })
+}
+
+/// The rate at which our own server takes those calls.
+pub(crate) fn legs_per_second(length: Duration) -> Result<f64> {
+    let server = Server::start(&Tables::for_calls([2, 2 * MOST_CALLERS]))?;
+    block_on(async { Core::new(Protocol::Udp, server.sip)?.register(0..MOST_CALLERS).await })?;
+    legs_per_second_of(server.sip, length)
+}
+
+/// The rate of legs in calls of ten, with a digest for each request and a state file.
+async fn crew_legs_per_second(length: Duration) -> Result<f64> {
+    let keys = format!("media_networks = ['127.0.0.0/8']\n{ON_LOOPBACK}");
+    let server = Server::start_with("state = 'state.db'", &keys, &Tables::for_crews())?;
+    Crews::register(Core::untrusted(server.sip)?).await?.churn(length).await
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<()> {
@@ -59,8 +74,8 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     let bar = progress(4, "calling");
     let (legs_per_second, groups, times) = block_on(async {
         let mut core = Core::new(Protocol::Udp, server.sip)?;
-        core.register(0..CALLERS).await?;
-        let legs_per_second = core.churn(arguments.seconds).await?;
+        core.register(0..MOST_CALLERS).await?;
+        let legs_per_second = core.churn(MOST_CALLERS, arguments.seconds).await?;
         bar.inc(1);
 
         // A whole group's invitations come to this one socket, which UDP's buffers would not hold.
@@ -77,12 +92,14 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         Ok((legs_per_second, groups, kpi::measure(server.sip, arguments.seconds).await?))
     })?;
     drop(server);
+    let crew_legs_per_second = block_on(crew_legs_per_second(arguments.seconds))?;
     bar.inc(1);
     let (fleet, ad_hoc) = block_on(fleet::measure(users, teams, arguments.seconds))?;
     drop(bar);
 
     let results = json!({
         "legs_per_second": legs_per_second,
+        "crew_legs_per_second": crew_legs_per_second,
         "members": sizes[1],
         "group_complete_ms": groups[1],
         "tenth_group_complete_ms": groups[0],
@@ -96,6 +113,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
             "Legs set up a second",
             [
                 ("a small site".into(), legs_per_second),
+                ("calls of ten, with digests and a state file".into(), crew_legs_per_second),
                 (format!("{users} users, {teams} calls"), fleet.legs_per_second),
             ],
         ),

@@ -218,7 +218,7 @@ fn measure_floods(arguments: &Arguments) -> Result<(Value, Plot)> {
     let capacity = block_on(async {
         let mut core = Core::new(Protocol::Udp, server.sip)?;
         core.register(0..CALLERS).await?;
-        core.churn(arguments.seconds.min(Duration::from_secs(2))).await
+        core.churn(CALLERS, arguments.seconds.min(Duration::from_secs(2))).await
     })?;
     drop(server);
     bar.inc(1);

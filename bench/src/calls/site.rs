@@ -10,6 +10,17 @@ pub(super) const CORE: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
 /// How many clients call at once.
 pub(super) const CALLERS: usize = 32;
 
+/// How many clients take turns to call for long. Each has a quota, which allows 200 calls a second.
+pub(super) const MOST_CALLERS: usize = 8 * CALLERS;
+/// How many members a crew has, and how many crews there are.
+pub(super) const CREW: usize = 10;
+pub(super) const CREWS: usize = 64;
+
+/// How many of a site's first users have a chat of their own.
+pub(super) fn callers_among(users: usize) -> usize {
+    if users >= 2 * MOST_CALLERS { MOST_CALLERS } else { CALLERS }
+}
+
 /// How many of a site's users an ad hoc call may hold.
 pub(super) fn most_participants(users: usize) -> usize {
     (users / 100).max(2)
@@ -26,14 +37,14 @@ impl Tables {
     fn new(users: usize, groups_of: impl Fn(usize) -> Vec<String>) -> Self {
         let mut tables = Self(String::new());
         (0..users.max(CALLERS)).for_each(|user| tables.user(user, &groups_of(user)));
-        (0..CALLERS)
+        (0..callers_among(users))
             .for_each(|user| tables.group(format_args!("chat{user}"), [user], "model = 'chat'"));
         tables
     }
 
     /// A pre-arranged group of each size, and a crew of three named users.
     pub(super) fn for_calls(sizes: [usize; 2]) -> Self {
-        let mut tables = Self::new(sizes[1], |user| {
+        let mut tables = Self::new(sizes[1].max(2 * MOST_CALLERS), |user| {
             sizes
                 .iter()
                 .filter(|&&size| user < size)
@@ -44,6 +55,16 @@ impl Tables {
         let crew = ["talker", "listener", "latecomer"];
         crew.into_iter().for_each(|name| tables.user(name, &[id("crew")]));
         tables.group("crew", crew, "");
+        tables
+    }
+
+    /// Crews that each have a pre-arranged group.
+    pub(super) fn for_crews() -> Self {
+        let mut tables =
+            Self::new(CREWS * CREW, |user| vec![id(format_args!("crew{}", user / CREW))]);
+        for crew in 0..CREWS {
+            tables.group(format_args!("crew{crew}"), crew * CREW..(crew + 1) * CREW, "");
+        }
         tables
     }
 
