@@ -12,7 +12,7 @@ use talkplane_sip::mcptt::Info;
 use talkplane_sip::quota::Charge;
 use talkplane_sip::{Flow, Message, Outgoing};
 
-/// How many bytes one user may have the server hold. A call takes about 3 kB, and 1 kB for 32 s after it.
+/// How many bytes one user may have the server hold. A call takes about 3 kB, and 640 bytes for 32 s after it.
 const QUOTA: usize = 4 << 20;
 /// How many users' quotas a partner has.
 const PARTNER_QUOTAS: usize = 32;

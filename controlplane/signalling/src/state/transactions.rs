@@ -9,7 +9,8 @@ use talkplane_directory::{ClientKey, PartnerKey, UserKey};
 use talkplane_sip::quota::{Charge, Meter};
 use talkplane_sip::{Endpoint, Event, Flow, Incoming, Message, Outgoing, Parsed};
 
-/// The most transactions. Each is held for 32 s, so this carries some thousands of new legs a second.
+/// The most transactions. Each is held for 32 s, and a finished call's two count for half of one. So this
+/// carries over 20,000 new legs a second.
 const MAX_TRANSACTIONS: usize = 400_000;
 
 /// What a user is charged for each request that it has us send to another, and for each step that it leaves in the

@@ -236,3 +236,19 @@ fn a_message_is_classed_by_who_sends_it_and_what_waits_for_it() {
     let answer = rig.send(0, &Message::parse(&urgent).0).remove(1).response(200);
     assert_eq!(class(&rig, flow(1), &answer), (b, Class::Emergency));
 }
+
+#[test]
+fn a_finished_call_takes_little_room_and_its_repeated_requests_change_nothing() {
+    let mut rig = Rig::new(9);
+    rig.service.cx.transactions = Transactions::with_limit(80, rig.now);
+    for _ in 0..100 {
+        let invite = invite(0, "chat");
+        let success = rig.join(0, &invite);
+        let bye = following(&invite, &success, "BYE", 2);
+        let answer = rig.send(0, &bye);
+        assert_eq!((status(&answer), rig.send(0, &bye)), (Some(200), answer));
+        assert_eq!(names(&rig.send(0, &invite)), [""; 0]);
+        assert_eq!(names(&rig.send(0, &following(&invite, &invite, "CANCEL", 1))), ["200"]);
+    }
+    rig.assert_nothing_is_left();
+}

@@ -1,6 +1,7 @@
 //! The transaction layer (RFC 3261 section 17, RFC 6026): retransmissions, ACKs and time-outs.
 
 mod client;
+mod finished;
 mod parsed;
 mod server;
 
@@ -11,6 +12,7 @@ pub use server::Incoming;
 use crate::quota::Charge;
 use crate::{Flow, Message, header};
 use client::ClientTransaction;
+use finished::Finished;
 use parsed::Outcome;
 use server::{ServerKey, ServerTransaction};
 use std::cmp::Reverse;
@@ -26,6 +28,9 @@ const LIFETIME: Duration = Duration::from_secs(32);
 /// The most bytes of responses that are kept. Responses echo their requests, so their number alone
 /// does not bound their memory.
 const MAX_HELD_BYTES: usize = 512 << 20;
+
+/// How many finished transactions count as one that is under way, in an endpoint that is not guarded.
+const FINISHED_PER_TRANSACTION: usize = 4;
 
 /// What the layer above has to deal with. `T` is its own note of what a transaction was for.
 #[derive(Debug)]
@@ -70,6 +75,7 @@ impl Backoff {
 pub struct Endpoint<T> {
     servers: BTreeMap<ServerKey, Box<ServerTransaction<T>>>,
     clients: BTreeMap<Outgoing, Box<ClientTransaction<T>>>,
+    finished: Finished,
     /// The timers, earliest first. A timer that no longer applies finds nothing to do.
     timers: BinaryHeap<Reverse<(Instant, TimerKey)>>,
     transmits: VecDeque<(Flow, Vec<u8>)>,
@@ -92,6 +98,7 @@ impl<T> Endpoint<T> {
         Self {
             servers,
             clients,
+            finished: Finished::default(),
             timers,
             transmits,
             events,
@@ -111,7 +118,8 @@ impl<T> Endpoint<T> {
 
     /// When [`Endpoint::advance`] may next have something to do.
     pub fn deadline(&self) -> Option<Instant> {
-        self.timers.peek().map(|Reverse((deadline, _))| *deadline)
+        let timer = self.timers.peek().map(|Reverse((deadline, _))| *deadline);
+        timer.into_iter().chain(self.finished.deadline()).min()
     }
 
     /// Takes one message. False if it was malformed; such a request is answered here if it can be.
@@ -131,7 +139,7 @@ impl<T> Endpoint<T> {
 
     /// How many transactions the endpoint holds, those that only absorb retransmissions included.
     pub fn transactions(&self) -> usize {
-        self.servers.len() + self.clients.len()
+        self.servers.len() + self.clients.len() + self.finished.len()
     }
 
     /// How many timers are set.
@@ -154,7 +162,9 @@ impl<T> Endpoint<T> {
 
     /// How full the endpoint is, by transactions or by bytes. It is 8 at the limit, and 9 past the reserve.
     pub fn eighths_full(&self) -> usize {
-        let by_count = self.transactions().saturating_mul(8).checked_div(self.max_transactions);
+        let weight = if self.refuses { 1 } else { FINISHED_PER_TRANSACTION };
+        let count = self.servers.len() + self.clients.len() + self.finished.len() / weight;
+        let by_count = count.saturating_mul(8).checked_div(self.max_transactions);
         by_count.unwrap_or(usize::MAX).max(self.held_bytes / (MAX_HELD_BYTES / 8))
     }
 
@@ -184,7 +194,7 @@ impl<T> Endpoint<T> {
         match due.map(PeekMut::pop) {
             Some(Reverse((_, TimerKey::Server(key)))) => self.expire_server(key),
             Some(Reverse((_, TimerKey::Client(key)))) => self.expire_client(key),
-            None => return false,
+            None => return self.finished.expire_next(self.now),
         }
         true
     }

@@ -3,6 +3,7 @@
 use super::{Backoff, Endpoint, Event, LIFETIME, T2, TimerKey};
 use crate::quota::{Charge, Meter};
 use crate::{Flow, Message, Protocol, header, overload};
+use std::collections::btree_map::Entry;
 use std::fmt::Write;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::{Arc, LazyLock, OnceLock};
@@ -26,7 +27,7 @@ fn digest(value: impl Hash) -> u64 {
 pub(super) struct ServerTransaction<T> {
     branch: u64,
     flow: Flow,
-    /// The last response. It is empty once it has been acknowledged.
+    /// The last response.
     response: Vec<u8>,
     charge: Option<Charge>,
     /// The retransmissions of a final response to an INVITE, while it waits for its ACK.
@@ -131,12 +132,19 @@ impl<T> Endpoint<T> {
 
     /// Whether we still hold the INVITE that a CANCEL is for.
     pub fn knows_cancelled(&self, cancel: &Incoming) -> bool {
-        self.servers.contains_key(&cancel.key_as("INVITE"))
+        let key = cancel.key_as("INVITE");
+        self.servers.contains_key(&key) || self.finished.has_key(key)
     }
 
     fn respond_with(&mut self, request: &Incoming, response: Message, token: Option<T>) {
         let (key, flow, status) = (request.key(), request.flow, response.status().unwrap_or(500));
+        let is_plain_end = request.message.method() == "BYE" && response == plain_success(request);
         let sent = if status == 100 { response } else { tagged(request, response) }.to_bytes();
+        if is_plain_end && !self.servers.contains_key(&key) {
+            self.transmits.push_back((flow, sent));
+            let charge = request.charge.get().map(|own| own.meter().charge(OVERHEAD));
+            return self.finished.insert((key, request.branch), self.now + LIFETIME, charge);
+        }
         // The copy has no spare capacity.
         let response = sent.clone();
         self.transmits.push_back((flow, sent));
@@ -149,7 +157,8 @@ impl<T> Endpoint<T> {
         let repeats = request.message.method() == "INVITE" && may_be_lost;
         let backoff = repeats.then(|| Backoff::start(self.now));
         let ends = (status >= 200).then(|| self.now + LIFETIME);
-        for at in backoff.map(|backoff| backoff.at).into_iter().chain(ends) {
+        // One that is repeated gets the timer of its end with its last repeat, if it comes to that.
+        if let Some(at) = backoff.map(|backoff| backoff.at).or(ends) {
             self.wake(at, TimerKey::Server(key));
         }
         self.held_bytes += response.len();
@@ -175,38 +184,42 @@ impl<T> Endpoint<T> {
     }
 
     pub(super) fn receive_request(&mut self, request: Incoming) {
-        let is_full = self.is_too_full_for(&request.message);
-        match self.servers.get_mut(&request.key()) {
-            Some(known) if request.message.method() == "ACK" => {
-                known.backoff = None;
-                // From now on the transaction only absorbs (17.2.1).
-                if known.ends.is_some() {
-                    self.held_bytes -= std::mem::take(&mut known.response).len();
-                    known.charge.iter_mut().for_each(|charge| charge.set(OVERHEAD));
-                }
-                self.events.extend(
-                    known
-                        .token
-                        .take()
-                        .map(|token| Event::Acknowledged(token, Some(request.message))),
-                );
-            }
-            None if request.message.method() == "ACK" => {}
+        let key = request.key();
+        if request.message.method() == "ACK" {
+            return self.receive_ack(key, request.message);
+        }
+        match self.servers.get(&key) {
             // An INVITE that is still in progress and comes by another path is the same one.
             Some(known)
                 if known.branch == request.branch
                     || known.ends.is_none()
                     || known.token.is_some() =>
             {
-                if !known.response.is_empty() {
-                    self.transmits.push_back((known.flow, known.response.clone()));
+                self.transmits.push_back((known.flow, known.response.clone()));
+            }
+            _ if self.finished.contains((key, request.branch)) => {
+                if request.message.method() == "BYE" {
+                    self.refuse(&request, plain_success(&request));
                 }
             }
-            _ if is_full => {
+            _ if self.is_too_full_for(&request.message) => {
                 self.refuse(&request, request.message.response(503).with("Retry-After", 10));
             }
             _ => self.events.push_back(Event::Request(request)),
         }
+    }
+
+    /// Takes the ACK for a final response. From then on its transaction only absorbs (17.2.1).
+    fn receive_ack(&mut self, key: ServerKey, ack: Message) {
+        let Entry::Occupied(known) = self.servers.entry(key) else { return };
+        if known.get().ends.is_none() {
+            return;
+        }
+        let ServerTransaction { branch, response, mut charge, token, .. } = *known.remove();
+        self.held_bytes -= response.len();
+        charge.iter_mut().for_each(|charge| charge.set(OVERHEAD));
+        self.finished.insert((key, branch), self.now + LIFETIME, charge);
+        self.events.extend(token.map(|token| Event::Acknowledged(token, Some(ack))));
     }
 
     pub(super) fn expire_server(&mut self, key: ServerKey) {
@@ -222,9 +235,15 @@ impl<T> Endpoint<T> {
         {
             let next = backoff.double(now, T2);
             self.transmits.push_back((transaction.flow, transaction.response.clone()));
-            self.wake(next, TimerKey::Server(key));
+            let at = transaction.ends.map_or(next, |ends| ends.min(next));
+            self.wake(at, TimerKey::Server(key));
         }
     }
+}
+
+/// The 200 that adds nothing to its request's headers, and so can be made again from a repeat of that.
+fn plain_success(request: &Incoming) -> Message {
+    request.message.response(200)
 }
 
 /// Gives a response a To tag, which is the same for a retransmission and for the CANCEL.
