@@ -1,6 +1,7 @@
 //! Message bodies, single or multipart (RFC 5621, RFC 2046 section 5.1).
 
-use crate::message::{head_length, parse_headers, text_of};
+use crate::header_list::HeaderList;
+use crate::message::{head_length, text_of};
 use crate::{Malformed, Message, header, random_token};
 use memchr::memmem;
 
@@ -57,13 +58,10 @@ fn find<'a>(
     for part in split(body, &boundary.ok_or("the multipart Content-Type has no boundary")?)? {
         // A part starts with the line break of its delimiter, which finds one without headers too.
         let (head, content) = part.split_at(head_length(part).unwrap_or(part.len()));
-        let (headers, check) = parse_headers(&text_of(head));
+        let (headers, check) = HeaderList::parse(&text_of(head));
         check.map_err(|cause| format!("in a body part, {cause}"))?;
-        let content_type =
-            headers.iter().find(|(name, _)| name.eq_ignore_ascii_case("Content-Type"));
-        if let Some(found) =
-            find(content_type.map_or("text/plain", |(_, value)| value), content, wanted, depth)?
-        {
+        let content_type = headers.values("Content-Type").next().unwrap_or("text/plain");
+        if let Some(found) = find(content_type, content, wanted, depth)? {
             return Ok(Some(found));
         }
     }

@@ -9,6 +9,7 @@ pub mod digest;
 mod endpoint;
 mod flow;
 pub mod header;
+mod header_list;
 pub mod mcptt;
 mod message;
 pub mod overload;

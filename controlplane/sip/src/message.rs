@@ -1,42 +1,19 @@
 //! Requests and responses (RFC 3261 section 7). Header values stay text until someone asks.
 
+use crate::header_list::{HeaderList, MAX_HEADERS, is_token};
 use crate::read_ahead::{Bodies, ReadAhead};
 use crate::{Malformed, header};
 use serde::{Deserialize, Serialize};
-use smallstr::SmallString;
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::Write;
 
 /// The longest message, on any transport.
 pub const MAX_MESSAGE: usize = 65_535;
-/// The most header lines, and the most elements in the lists that say where a message goes.
-pub(crate) const MAX_HEADERS: usize = 256;
 /// The lists whose elements are kept or acted on one by one.
 const ROUTING_LISTS: [&str; 5] = ["Via", "Contact", "Path", "Route", "Record-Route"];
 /// About what a header takes in memory beside its value.
 const HEADER_OVERHEAD: usize = 80;
-
-const COMPACT_NAMES: [(&str, &str); 15] = [
-    ("a", "Accept-Contact"),
-    ("b", "Referred-By"),
-    ("c", "Content-Type"),
-    ("e", "Content-Encoding"),
-    ("f", "From"),
-    ("i", "Call-ID"),
-    ("k", "Supported"),
-    ("l", "Content-Length"),
-    ("m", "Contact"),
-    ("o", "Event"),
-    ("r", "Refer-To"),
-    ("s", "Subject"),
-    ("t", "To"),
-    ("v", "Via"),
-    ("x", "Session-Expires"),
-];
-
-/// A name and a value. Every usual name fits without an allocation of its own.
-type Header = (SmallString<[u8; 24]>, String);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum StartLine {
@@ -48,7 +25,7 @@ enum StartLine {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
     start: StartLine,
-    headers: Vec<Header>,
+    headers: HeaderList,
     body: Vec<u8>,
     pub(crate) ahead: ReadAhead,
 }
@@ -59,7 +36,7 @@ impl Message {
         let uri = uri.chars().filter(|c| !c.is_whitespace() && !c.is_control()).collect();
         Self {
             start: StartLine::Request { method: method.into(), uri },
-            headers: Vec::new(),
+            headers: HeaderList::with_room(),
             ahead: ReadAhead::default(),
             body: Vec::new(),
         }
@@ -72,9 +49,13 @@ impl Message {
                 .iter()
                 .any(|echoed| echoed.eq_ignore_ascii_case(name))
         };
+        let mut headers = HeaderList::with_room();
+        for (name, value) in self.headers.iter().filter(|(name, _)| echoed(name)) {
+            headers.push(name, value);
+        }
         Self {
             start: StartLine::Response { status, reason: reason_phrase(status).into() },
-            headers: self.headers.iter().filter(|(name, _)| echoed(name)).cloned().collect(),
+            headers,
             ahead: ReadAhead::default(),
             body: Vec::new(),
         }
@@ -90,7 +71,7 @@ impl Message {
         let head = text_of(head);
         let (first, rest) = head.split_once('\n').unwrap_or((&head, ""));
         let (start, start_check) = parse_start_line(first);
-        let (headers, headers_check) = parse_headers(rest);
+        let (headers, headers_check) = HeaderList::parse(rest);
         let mut message = Self { start, headers, body: Vec::new(), ahead: ReadAhead::default() };
         let body_check = content_length(&message.headers).and_then(|length| {
             let body = body
@@ -131,17 +112,16 @@ impl Message {
     /// About how much memory the headers and the body take.
     #[doc(hidden)]
     pub fn size(&self) -> usize {
-        let headers = self.headers.iter().map(|(name, value)| name.len() + value.len());
-        let headers = headers.sum::<usize>() + self.headers.len() * HEADER_OVERHEAD;
+        let headers = self.headers.bytes() + self.headers.len() * HEADER_OVERHEAD;
         self.uri().len() + self.reason().len() + headers + self.body.len()
     }
 
     /// The message on the wire, with its Content-Length.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let headers = self.headers.iter().map(|(name, value)| name.len() + value.len() + 4);
+        let headers = self.headers.bytes() + 4 * self.headers.len();
         let start = self.method().len() + self.uri().len() + self.reason().len();
         // The rest is the version, the status and the Content-Length.
-        let mut bytes = Vec::with_capacity(start + headers.sum::<usize>() + self.body.len() + 48);
+        let mut bytes = Vec::with_capacity(start + headers + self.body.len() + 48);
         // Writing to a vector cannot fail.
         let _ = match &self.start {
             StartLine::Request { method, uri } => write!(bytes, "{method} {uri} SIP/2.0\r\n"),
@@ -184,10 +164,7 @@ impl Message {
 
     /// The value of each header line with this name.
     pub fn headers<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
-        self.headers
-            .iter()
-            .filter(move |(key, _)| key.eq_ignore_ascii_case(name))
-            .map(|(_, value)| &**value)
+        self.headers.values(name)
     }
 
     /// The value of the first header line with this name.
@@ -224,11 +201,7 @@ impl Message {
     /// Adds a header. Control characters become spaces, so no value can start another header.
     #[must_use]
     pub fn with(mut self, name: &str, value: impl Display) -> Self {
-        let mut value = value.to_string();
-        if has_byte(&value, |byte| !(b' '..=b'~').contains(&byte)) {
-            value = value.replace(char::is_control, " ");
-        }
-        self.headers.push((name.into(), value));
+        self.headers.push_any(name, value);
         self
     }
 
@@ -242,7 +215,7 @@ impl Message {
     #[must_use]
     pub fn without(mut self, name: &str) -> Self {
         self.ahead = ReadAhead::default();
-        self.headers.retain(|(key, _)| !key.eq_ignore_ascii_case(name));
+        self.headers.remove(name);
         self
     }
 
@@ -256,21 +229,18 @@ impl Message {
     /// Gives the To header a tag, unless it has one.
     #[must_use]
     pub fn with_to_tag(mut self, tag: &str) -> Self {
-        if let (None, Some(to)) = (self.tag("To"), self.first_mut("To")) {
-            to.extend([";tag=", tag]);
+        if let (None, Some(to)) = (self.tag("To"), self.header("To")) {
+            self.replace_first("To", &[to, ";tag=", tag].concat());
         }
         self
     }
 
-    pub(crate) fn first_mut(&mut self, name: &str) -> Option<&mut String> {
-        self.headers
-            .iter_mut()
-            .find(|(key, _)| key.eq_ignore_ascii_case(name))
-            .map(|(_, value)| value)
+    pub(crate) fn replace_first(&mut self, name: &str, value: &str) {
+        self.headers.replace_first(name, value);
     }
 
     pub(crate) fn push_via(&mut self, via: String) {
-        self.headers.insert(0, ("Via".into(), via));
+        self.headers.push_front("Via", &via);
     }
 }
 
@@ -279,7 +249,7 @@ impl Message {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Portable {
     start: StartLine,
-    headers: Vec<Header>,
+    headers: HeaderList,
     body_length: usize,
     bodies: Option<Bodies>,
 }
@@ -313,18 +283,6 @@ pub(crate) fn text_of(bytes: &[u8]) -> Cow<'_, str> {
     str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
 }
 
-/// Whether any byte of `text` passes a test. It looks at every byte, so that it is compiled to
-/// vector instructions.
-fn has_byte(text: &str, is_wanted: impl Fn(u8) -> bool) -> bool {
-    text.bytes().fold(false, |found, byte| found | is_wanted(byte))
-}
-
-fn is_token(text: &str) -> bool {
-    let belongs =
-        |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-' || b".!%*_+`'~".contains(&byte);
-    !text.is_empty() && text.bytes().all(belongs)
-}
-
 fn parse_start_line(line: &str) -> (StartLine, Result<(), Malformed>) {
     let is_version = |word: &str| word.eq_ignore_ascii_case("SIP/2.0");
     let request =
@@ -346,38 +304,8 @@ fn parse_start_line(line: &str) -> (StartLine, Result<(), Malformed>) {
     }
 }
 
-pub(crate) fn parse_headers(text: &str) -> (Vec<Header>, Result<(), Malformed>) {
-    let mut headers: Vec<Header> = Vec::with_capacity(16);
-    let mut check = Ok(());
-    for line in text.lines().filter(|line| !line.trim_ascii().is_empty()) {
-        let field = line.bytes().position(|byte| byte == b':');
-        let field = field.map(|at| (line[..at].trim_ascii_end(), line[at + 1..].trim_ascii()));
-        match (headers.last_mut(), field) {
-            _ if has_byte(line, |byte| byte.is_ascii_control() & (byte != b'\t')) => {
-                check = Err("a header holds a control character".into())
-            }
-            (Some((_, value)), _) if line.starts_with([' ', '\t']) => {
-                value.extend([if value.is_empty() { "" } else { " " }, line.trim()])
-            }
-            (_, Some((name, value))) if is_token(name) => {
-                let mut compact = COMPACT_NAMES.iter().take_while(|_| name.len() == 1);
-                let long = compact.find(|(short, _)| short.eq_ignore_ascii_case(name));
-                headers.push((long.map_or(name, |(_, long)| long).into(), value.into()));
-            }
-            _ => check = Err("a header line has no name and colon".into()),
-        }
-        if headers.len() > MAX_HEADERS {
-            return (headers, Err("there are too many headers".into()));
-        }
-    }
-    (headers, check)
-}
-
-pub(crate) fn content_length(headers: &[Header]) -> Result<Option<usize>, Malformed> {
-    let mut values = headers
-        .iter()
-        .filter(|(name, _)| name.eq_ignore_ascii_case("Content-Length"))
-        .map(|(_, value)| value.parse());
+pub(crate) fn content_length(headers: &HeaderList) -> Result<Option<usize>, Malformed> {
+    let mut values = headers.values("Content-Length").map(str::parse);
     match values.next() {
         None => Ok(None),
         Some(Ok(length)) if length > MAX_MESSAGE => {

@@ -1,7 +1,8 @@
 //! Judging and refusing a message without parsing it, for when there is no time for that.
 
 use crate::header;
-use crate::message::{MAX_HEADERS, head_length};
+use crate::header_list::MAX_HEADERS;
+use crate::message::head_length;
 use memchr::memmem::{self, Finder};
 use std::sync::LazyLock;
 

@@ -56,7 +56,7 @@ pub struct Incoming {
 impl Incoming {
     /// Notes in the top Via where the request really came from (RFC 3261 18.2.1, RFC 3581).
     pub(super) fn new(mut message: Message, mut flow: Flow) -> Self {
-        if let Some(line) = message.first_mut("Via") {
+        if let Some(line) = message.header("Via") {
             let (mut vias, mut noted) =
                 (header::split(line, ','), String::with_capacity(line.len() + 64));
             if let Some(top) = vias.next() {
@@ -83,7 +83,7 @@ impl Incoming {
                 }
             }
             vias.for_each(|via| noted.extend([", ", via]));
-            *line = noted;
+            message.replace_first("Via", &noted);
         }
         let sequence = message.cseq().map(|(number, _)| number);
         let names =

@@ -1,7 +1,8 @@
 //! Finding where one message of a stream ends and the next begins.
 
 use crate::MAX_MESSAGE;
-use crate::message::{content_length, head_length, parse_headers};
+use crate::header_list::HeaderList;
+use crate::message::{content_length, head_length};
 
 const PING: &[u8] = b"\r\n\r\n";
 
@@ -40,7 +41,9 @@ impl Framer {
                 return (self.buffer.len() > MAX_MESSAGE)
                     .then(|| Piece::Last(std::mem::take(self).buffer));
             };
-            match content_length(&parse_headers(&String::from_utf8_lossy(&self.buffer[..head])).0) {
+            match content_length(
+                &HeaderList::parse(&String::from_utf8_lossy(&self.buffer[..head])).0,
+            ) {
                 Ok(body) => self.length = Some(head + body.unwrap_or(0)),
                 Err(_) => return Some(Piece::Last(std::mem::take(self).buffer)),
             }
