@@ -2,7 +2,9 @@
 # Installs what the other scripts need on Debian or Ubuntu. They source it from the project's root.
 
 build_packages=(build-essential ca-certificates pkg-config libclang-dev libdpdk-dev libprotobuf-dev protobuf-compiler
-    libopencore-amrwb-dev libvo-amrwbenc-dev libopus-dev)
+    libopus-dev)
+# The product does not link these. Tests and benchmarks load them to compare our AMR-WB with.
+amrwb_reference_packages=(libopencore-amrwb0 libvo-amrwbenc0)
 # shellcheck disable=SC2034  # The scripts that source this use it.
 demo_packages=("${build_packages[@]}" espeak-ng ethtool iproute2 util-linux)
 
@@ -46,7 +48,7 @@ install_etcd() {
 }
 
 install_baselines() {
-    install_packages dpdk-dev sip-tester
+    install_packages dpdk-dev sip-tester "${amrwb_reference_packages[@]}"
     install_without_service rtpengine rtpengine-daemon
 }
 

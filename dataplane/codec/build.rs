@@ -1,15 +1,9 @@
-//! Links the system's codec libraries, or says which packages hold them.
+//! Links the system's Opus library, or says which package holds it.
 
 fn main() {
-    for (library, package) in [
-        ("opencore-amrwb", "libopencore-amrwb-dev"),
-        ("vo-amrwbenc", "libvo-amrwbenc-dev"),
-        ("opus", "libopus-dev"),
-    ] {
-        if pkg_config::probe_library(library).is_err() {
-            println!(
-                "cargo::error={library} was not found. On Debian or Ubuntu, run `apt-get install {package} pkg-config`."
-            );
-        }
+    if pkg_config::probe_library("opus").is_err() {
+        println!(
+            "cargo::error=opus was not found. On Debian or Ubuntu, run `apt-get install libopus-dev pkg-config`."
+        );
     }
 }
