@@ -13,61 +13,91 @@ static KERNEL: LazyLock<[f32; TAPS]> = LazyLock::new(|| {
     })
 });
 
-/// The most recent samples at 16 kHz, oldest first.
-struct Filter([f32; TAPS]);
+/// Samples in 20 ms at 8 kHz.
+const OCTETS: usize = FRAME / 2;
+/// Past samples at 8 kHz that the filter reaches.
+const PAST: usize = TAPS / 2;
 
-impl Filter {
-    fn push(&mut self, sample: f32) {
-        self.0.copy_within(1.., 0);
-        self.0[TAPS - 1] = sample;
+/// Samples at 8 kHz: the past, and then up to a frame.
+struct Phase([f32; PAST + OCTETS]);
+
+impl Phase {
+    const SILENT: Self = Self([0.0; _]);
+
+    fn fresh(&mut self) -> &mut [f32] {
+        &mut self.0[PAST..]
     }
 
-    fn output(&self) -> i16 {
-        self.0.iter().zip(&*KERNEL).map(|(sample, weight)| sample * weight).sum::<f32>() as i16
+    /// Adds the fresh samples to `output`, filtered by every other tap from `first_tap` on.
+    fn filter(&self, first_tap: usize, output: &mut [f32; OCTETS]) {
+        for (at, weight) in KERNEL[first_tap..].iter().step_by(2).enumerate() {
+            for (sum, sample) in output.iter_mut().zip(&self.0[first_tap + at..][..OCTETS]) {
+                *sum += weight * sample;
+            }
+        }
+    }
+
+    /// Makes `count` fresh samples a part of the past.
+    fn advance(&mut self, count: usize) {
+        self.0.copy_within(count..count + PAST, 0);
     }
 }
 
 pub(crate) struct Encoder {
     compress: fn(i16) -> u8,
-    filter: Filter,
+    /// The even and the odd samples of the input.
+    phases: [Phase; 2],
 }
 
 impl Encoder {
     pub(crate) fn new(compress: fn(i16) -> u8) -> Self {
-        Self { compress, filter: Filter([0.0; TAPS]) }
+        Self { compress, phases: [Phase::SILENT; 2] }
     }
 }
 
 impl Encode for Encoder {
     fn encode(&mut self, samples: &[i16; FRAME], payload: &mut [u8; MAX_ENCODED]) -> usize {
-        for (pair, octet) in samples.chunks_exact(2).zip(payload) {
-            pair.iter().for_each(|&sample| self.filter.push(sample.into()));
-            *octet = (self.compress)(self.filter.output());
+        let mut filtered = [0.0; OCTETS];
+        for (parity, phase) in self.phases.iter_mut().enumerate() {
+            for (fresh, pair) in phase.fresh().iter_mut().zip(samples.as_chunks::<2>().0) {
+                *fresh = pair[parity].into();
+            }
+            phase.filter(1 - parity, &mut filtered);
+            phase.advance(OCTETS);
         }
-        FRAME / 2
+        for (octet, sample) in payload.iter_mut().zip(filtered) {
+            *octet = (self.compress)(sample as i16);
+        }
+        OCTETS
     }
 }
 
 pub(crate) struct Decoder {
     expand: fn(u8) -> i16,
-    filter: Filter,
+    input: Phase,
     /// The last 20 ms, which are repeated ever more softly while packets are missing.
     recent: [i16; FRAME],
 }
 
 impl Decoder {
     pub(crate) fn new(expand: fn(u8) -> i16) -> Self {
-        Self { expand, filter: Filter([0.0; TAPS]), recent: [0; FRAME] }
+        Self { expand, input: Phase::SILENT, recent: [0; FRAME] }
     }
 }
 
 impl Decode for Decoder {
     fn decode(&mut self, payload: &[u8], samples: &mut Vec<i16>) -> Result<(), Corrupt> {
-        for &octet in payload {
-            for sample in [2.0 * f32::from((self.expand)(octet)), 0.0] {
-                self.filter.push(sample);
-                samples.push(self.filter.output());
+        for octets in payload.chunks(OCTETS) {
+            for (fresh, &octet) in self.input.fresh().iter_mut().zip(octets) {
+                // Every other sample at 16 kHz is zero, so the rest count double.
+                *fresh = 2.0 * f32::from((self.expand)(octet));
             }
+            let (mut even, mut odd) = ([0.0; OCTETS], [0.0; OCTETS]);
+            self.input.filter(0, &mut even);
+            self.input.filter(1, &mut odd);
+            self.input.advance(octets.len());
+            let pairs = even.into_iter().zip(odd).take(octets.len());
+            samples.extend(pairs.flat_map(|(even, odd)| [even as i16, odd as i16]));
         }
         let fresh = (2 * payload.len()).min(FRAME);
         self.recent.rotate_left(fresh);
