@@ -1,20 +1,34 @@
-//! A mixer's time for three-talker AMR-WB calls, beside the codec's time for the same frames.
+//! A mixer's time for three-talker AMR-WB calls, beside the time that our codec alone and the
+//! reference libraries take for the same frames.
 
-use super::{drain, encode};
+use super::cpu_time::CpuTime;
+use super::{drain, encode, voice};
 use crate::site::{FORMAT, Site};
 use anyhow::{Result, ensure};
 use std::hint::black_box;
 use std::time::{Duration, Instant};
-use talkplane_codec::signal::tone;
+use talkplane_amrwb_reference as reference;
 use talkplane_codec::{Decoder, Encoder, FRAME};
 use talkplane_dataplane::port::memory;
 use talkplane_dataplane::table::Millis;
 use talkplane_dataplane::{Parts, Time};
 
-const CALLS: usize = 8;
+/// Enough calls that their state does not fit in a core's own caches, as on a busy mixer.
+const CALLS: usize = 64;
+/// The reference libraries get about as much time, and so fewer calls.
+const REFERENCE_CALLS: usize = 4;
 const TALKERS: usize = 3;
 const LISTENERS: usize = 5;
-const FRAMES_PER_SECOND: f64 = 50.0;
+/// The number of 23.85 kbit/s, the rate at which the mixer encodes.
+const MODE: u8 = 8;
+
+/// The calls that one core serves.
+pub(super) struct Capacity {
+    pub(super) mixer: f64,
+    pub(super) codec: f64,
+    /// By vo-amrwbenc and opencore-amrwb, if they are installed.
+    pub(super) reference: Option<f64>,
+}
 
 /// The codec's work for one call: a decode for each talker, and an encode for each and for the rest.
 struct Bare {
@@ -23,6 +37,10 @@ struct Bare {
 }
 
 impl Bare {
+    fn new() -> Self {
+        Self { decoders: [FORMAT; _].map(Decoder::new), encoders: [FORMAT; _].map(Encoder::new) }
+    }
+
     fn step(&mut self, payloads: [&[u8]; TALKERS], samples: &mut Vec<i16>) -> Result<()> {
         samples.clear();
         self.decoders
@@ -38,23 +56,48 @@ impl Bare {
     }
 }
 
-/// Measures the calls that one core serves, by the mixer and by the codec alone. The two take
-/// turns, so noise hits both alike.
-pub(super) fn measure(length: Duration) -> Result<(f64, f64)> {
+/// The same work as [`Bare`], by the reference libraries.
+struct Reference {
+    decoders: Vec<reference::Decoder>,
+    encoders: Vec<reference::Encoder>,
+}
+
+impl Reference {
+    fn new() -> Result<Self, reference::Missing> {
+        let decoders = (0..TALKERS).map(|_| reference::Decoder::new());
+        let encoders = (0..=TALKERS).map(|_| reference::Encoder::new(MODE, false));
+        Ok(Self {
+            decoders: decoders.collect::<Result<_, _>>()?,
+            encoders: encoders.collect::<Result<_, _>>()?,
+        })
+    }
+
+    fn step(&mut self, payloads: [&[u8]; TALKERS]) {
+        // After its first octet, an octet-aligned payload of one frame is that frame as stored.
+        let sounds: [_; TALKERS] =
+            std::array::from_fn(|talker| self.decoders[talker].decode(&payloads[talker][1..]));
+        for (encoder, frame) in self.encoders.iter_mut().zip(sounds.iter().cycle()) {
+            black_box(encoder.encode(frame));
+        }
+    }
+}
+
+/// Measures the calls that one core serves. The three take turns, so noise hits all alike. Every
+/// talker talks all the time and hears two others, so the mixer can leave nothing out.
+pub(super) fn measure(length: Duration) -> Result<Capacity> {
     let site = Site::new(CALLS, TALKERS, LISTENERS, 1)?;
     let (link, ports) = memory::link(1, 2048);
     let Parts { mut controller, mut engines, mut mixers, .. } =
         Parts::new(&site.settings()?, ports);
     (0..CALLS).try_for_each(|call| site.open(call, true, &mut controller))?;
-    let voices = [300, 700, 1100].map(|hertz| encode(&tone(hertz, 50)));
-    let bare = || Bare {
-        decoders: [FORMAT; _].map(Decoder::new),
-        encoders: [FORMAT; _].map(Encoder::new),
-    };
-    let mut bare: Vec<_> = std::iter::repeat_with(bare).take(CALLS).collect();
+    let voices = [100.0, 150.0, 220.0].map(|pitch| encode(&voice(pitch)));
+    let mut bare: Vec<_> = std::iter::repeat_with(Bare::new).take(CALLS).collect();
+    let reference: Result<Vec<_>, _> = (0..REFERENCE_CALLS).map(|_| Reference::new()).collect();
+    let mut reference =
+        reference.inspect_err(|missing| eprintln!("No peer is measured: {missing}.")).ok();
 
     let (mut now, mut heard, mut frames, mut samples) = (Time(0), 0, 0_usize, Vec::new());
-    let (mut mixing, mut coding) = (Duration::ZERO, Duration::ZERO);
+    let [mut mixing, mut coding, mut reference_coding] = [CpuTime::default(); 3];
     let mut forward = |now| {
         for _ in 0..2 {
             while engines[0].turn(now) {}
@@ -62,7 +105,8 @@ pub(super) fn measure(length: Duration) -> Result<(f64, f64)> {
         }
     };
     forward(now);
-    while mixing + coding < length || frames < 50 {
+    let start = Instant::now();
+    while start.elapsed() < length || frames < 20 {
         let payloads = voices.each_ref().map(|voice| &voice[frames % voice.len()][..]);
         for (call, (talker, payload)) in (0..CALLS)
             .flat_map(|call| payloads.iter().enumerate().map(move |talker| (call, talker)))
@@ -75,14 +119,15 @@ pub(super) fn measure(length: Duration) -> Result<(f64, f64)> {
             ));
         }
         forward(now);
-        let start = Instant::now();
-        while mixers[0].turn(now) {}
-        let middle = Instant::now();
+        mixing.count(|| while mixers[0].turn(now) {})?;
         // The first frame only fills the jitter buffers.
         if frames > 0 {
-            bare.iter_mut().try_for_each(|call| call.step(payloads, &mut samples))?;
+            coding.count(|| {
+                bare.iter_mut().try_for_each(|call| call.step(payloads, &mut samples))
+            })??;
+            reference_coding
+                .count(|| reference.iter_mut().flatten().for_each(|call| call.step(payloads)))?;
         }
-        (mixing, coding) = (mixing + (middle - start), coding + middle.elapsed());
         forward(now);
         controller.events().for_each(drop);
         (now, frames) = (now + Millis(20), frames + 1);
@@ -92,6 +137,10 @@ pub(super) fn measure(length: Duration) -> Result<(f64, f64)> {
         heard == mixed * site.legs_per_call(),
         "{heard} packets came out of {mixed} mixed frames, so the rate means nothing"
     );
-    let per_core = |time: Duration| mixed as f64 / FRAMES_PER_SECOND / time.as_secs_f64();
-    Ok((per_core(mixing), per_core(coding)))
+    Ok(Capacity {
+        mixer: mixing.streams_per_core(mixed),
+        codec: coding.streams_per_core(mixed),
+        reference: reference
+            .map(|calls| reference_coding.streams_per_core((frames - 1) * calls.len())),
+    })
 }
