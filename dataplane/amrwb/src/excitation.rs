@@ -29,6 +29,7 @@ static INTERPOLATORS: [[f32; TAPS]; 4] = {
 };
 
 /// The past excitation, which is the adaptive codebook, and this frame's as far as it is known.
+#[repr(C, align(32))]
 pub(crate) struct Excitation {
     /// The past, the frame, and one sample more for the low-pass filter.
     samples: [f32; PAST + CORE_FRAME + 1],

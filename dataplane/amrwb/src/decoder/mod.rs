@@ -20,7 +20,7 @@ use enhancement::Enhancer;
 use high_band::{HighBandGain, HighBandPlan};
 use synthesis::Synthesis;
 
-/// Decodes one stream. No input makes it panic, allocate or take longer than usual.
+/// Decodes one stream. No input makes it panic or allocate, and its work on a frame is bounded.
 pub struct Decoder {
     instruction_set: InstructionSet,
     /// The mode of the last frame that told it.

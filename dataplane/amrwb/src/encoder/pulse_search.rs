@@ -15,7 +15,7 @@ const BLOCKS: usize = SUBFRAME / LANES;
 /// Vectors for one track.
 const TRACK_BLOCKS: usize = TRACK_LEN / LANES;
 
-/// How often each pulse is placed again. One pass more would gain under 0.03 dB.
+/// How often each pulse is placed again. Twice as many passes gain only 0.03 dB.
 const FURTHER_PASSES: usize = 2;
 const SIGNS: [f32; 2] = [1.0, -1.0];
 
@@ -190,26 +190,35 @@ impl<'a, S: Simd> Search<'a, S> {
 
     #[inline(always)]
     fn choose<const IS_PLACED: bool>(&mut self, track: usize, slot: usize) {
-        let simd = self.simd;
-        if IS_PLACED {
-            let (at, sign) = split(track, self.choices[track][slot]);
-            self.add(at, 1 - sign);
-        }
+        let (simd, old_choice) = (self.simd, self.choices[track][slot]);
+        let (old_at, old_sign) = split(track, old_choice);
         let half_gain = simd.splat(0.5 * self.gains[0]);
         let mut best = [simd.zero(); TRACK_BLOCKS];
         for part in 0..TRACK_BLOCKS {
             let block = track * TRACK_BLOCKS + part;
+            let mut remaining = self.remaining[block];
+            if IS_PLACED {
+                let own = simd.load(&self.covariance.rows[old_at], block * LANES);
+                remaining = remaining.plus_product(simd.splat(self.gains[old_sign]), own);
+            }
             let cost = half_gain * simd.load(&self.covariance.diagonal, block * LANES);
-            let positive = (cost - self.remaining[block]).tagged(part * LANES);
-            let negative = (cost + self.remaining[block]).tagged(part * LANES + TRACK_LEN);
+            let positive = (cost - remaining).tagged(part * LANES);
+            let negative = (cost + remaining).tagged(part * LANES + TRACK_LEN);
             best[part] = positive.min(negative);
         }
         let mut choice = tag(best[0].min(best[1]).least()) as u8;
+        if IS_PLACED {
+            // Most pulses stay, so the processor can start on the next before this one is decided.
+            if choice == old_choice {
+                return;
+            }
+            self.add(old_at, 1 - old_sign);
+        }
         let (at, sign) = split(track, choice);
         if self.amplitudes[at] * SIGNS[sign] < 0.0 {
-            // No index can say that two pulses cancel.
+            // Not every index can say that two pulses cancel.
             std::hint::cold_path();
-            choice = if IS_PLACED { self.choices[track][slot] } else { choice ^ TRACK_LEN as u8 };
+            choice = if IS_PLACED { old_choice } else { choice ^ TRACK_LEN as u8 };
         }
         self.choices[track][slot] = choice;
         let (at, sign) = split(track, choice);

@@ -37,6 +37,7 @@ pub(super) struct SubframeCoder {
 }
 
 /// A vector of the adaptive codebook, with its response and its best gain.
+#[repr(C, align(32))]
 struct Adaptive {
     vector: Subframe,
     filtered: Subframe,

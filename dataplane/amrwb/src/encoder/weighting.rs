@@ -9,6 +9,7 @@ use crate::{CORE_FRAME, ORDER, SUBFRAME, SUBFRAMES};
 const WIDENING: Predictor = lp::powers(0.92);
 
 /// A frame through the weighting filter, `A(z / 0.92) / (1 - 0.68 / z)`.
+#[repr(align(32))]
 pub(super) struct Weighted {
     /// The filter's numerator in each subframe.
     pub(super) numerators: [Predictor; SUBFRAMES],

@@ -74,6 +74,7 @@ pub(crate) fn inverse_filter<S: Simd>(
 
 /// One subframe of a filter's impulse response, with zeros around it so that it can be read at any
 /// delay.
+#[repr(align(32))]
 pub(crate) struct ImpulseResponse([f32; 2 * SUBFRAME + LANES]);
 
 impl ImpulseResponse {
