@@ -24,6 +24,8 @@ const MAX_SURPLUS_TICKS: u8 = 25;
 pub(super) struct Sound {
     pub(super) samples: [i16; FRAME],
     pub(super) concealed: bool,
+    /// The payload that held these samples, if it held just these.
+    pub(super) payload: Option<Box<[u8]>>,
 }
 
 struct Packet {
@@ -96,10 +98,12 @@ impl JitterBuffer {
         if self.surplus > MAX_SURPLUS_TICKS {
             self.skip();
         }
-        let mut concealed = false;
+        let (mut concealed, mut payload) = (false, None);
         while self.decoded.len() < FRAME {
-            if self.decode_next() {
+            let is_first = self.decoded.is_empty();
+            if let Some(decoded) = self.decode_next() {
                 self.concealed = 0;
+                payload = (is_first && self.decoded.len() == FRAME).then_some(decoded);
             } else if self.concealed >= MAX_CONCEALED && self.packets.is_empty() {
                 self.position = None;
                 self.decoded.clear();
@@ -111,7 +115,7 @@ impl JitterBuffer {
         }
         let samples = *self.decoded.first_chunk()?;
         self.decoded.drain(..FRAME);
-        Some(Sound { samples, concealed })
+        Some(Sound { samples, concealed, payload })
     }
 
     /// Drops the oldest packet, and closes the gap that this leaves.
@@ -123,8 +127,9 @@ impl JitterBuffer {
         true
     }
 
-    /// Decodes the next packet if its time has come. One that is overdue is played all the same.
-    fn decode_next(&mut self) -> bool {
+    /// Decodes the next packet if its time has come, and returns its payload unless that is corrupt.
+    /// One that is overdue is played all the same.
+    fn decode_next(&mut self) -> Option<Box<[u8]>> {
         let ticks = self.format.frame_ticks() as i32;
         let is_early = |packet: &Packet| {
             let ahead = self
@@ -133,15 +138,15 @@ impl JitterBuffer {
             (ticks / 2..MAX_GAP * ticks).contains(&ahead)
         };
         if self.packets.front().is_none_or(is_early) {
-            return false;
+            return None;
         }
-        let Some(packet) = self.packets.pop_front() else { return false };
+        let packet = self.packets.pop_front()?;
         let before = self.decoded.len();
         let intact = self.decoder.decode(&packet.payload, &mut self.decoded).is_ok();
         let duration = (self.decoded.len() - before) as u32 * (self.format.clock_rate() / 1000)
             / (SAMPLE_RATE / 1000);
         self.position = Some((packet.sequence, packet.timestamp.wrapping_add(duration)));
-        intact
+        intact.then_some(packet.payload)
     }
 
     fn conceal(&mut self) {

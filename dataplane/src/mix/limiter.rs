@@ -22,6 +22,10 @@ impl Limiter {
         let allowed = (CEILING / peak.max(1) as f32).min(1.0);
         let (from, to) = (self.gain.min(allowed), (self.gain * RECOVERY).min(allowed));
         self.gain = to;
+        if from == 1.0 {
+            // Nearly every frame is in range as it is.
+            return std::array::from_fn(|at| sum[at] as i16);
+        }
         std::array::from_fn(|at| {
             (sum[at] as f32 * (from + (to - from) * at as f32 / FRAME as f32)) as i16
         })

@@ -9,7 +9,7 @@ use crate::table::{FloorMode, Format, Millis, Ssrc};
 use crate::time::Time;
 use arrayvec::ArrayVec;
 use std::sync::atomic::Ordering::Relaxed;
-use talkplane_codec::{Encoder, FRAME};
+use talkplane_codec::{Encoder, FRAME, MAX_ENCODED};
 use talkplane_wire::{Writer, amr, rtp};
 
 const TICK: Millis = Millis(20);
@@ -21,9 +21,9 @@ const FORGET_AFTER: Millis = Millis(500);
 /// Roughly how many microseconds a frame takes to decode, and to encode. Only the ratios matter.
 fn cost_of(format: Format) -> (u64, u64) {
     match format {
-        Format::AmrWb | Format::AmrWbAligned => (40, 190),
-        Format::Opus => (30, 130),
-        _ => (5, 5),
+        Format::AmrWb | Format::AmrWbAligned => (5, 18),
+        Format::Opus => (15, 150),
+        _ => (2, 2),
     }
 }
 
@@ -33,8 +33,28 @@ struct Input {
     buffer: JitterBuffer,
     heard: Time,
     hears_mix: bool,
-    /// The mix without this talker.
-    own: Option<(Limiter, Encoder)>,
+    own: OwnMix,
+}
+
+/// How a talker gets the mix without its own voice.
+enum OwnMix {
+    /// It has not heard anyone yet.
+    Unstarted,
+    /// It hears only this talker, and gets that talker's frames as they came.
+    Relayed(Seat),
+    Encoded(Limiter, Encoder),
+}
+
+/// A payload in another format, if that takes no codec.
+fn repack(payload: &[u8], from: Format, to: Format) -> Option<ArrayVec<u8, MAX_ENCODED>> {
+    if from == to {
+        return payload.try_into().ok();
+    }
+    let mut buffer = [0; MAX_ENCODED];
+    let mut out = Writer::new(&mut buffer);
+    amr::emit(&amr::parse(payload, from.packing()?).ok()?, to.packing()?, &mut out);
+    let len = out.position();
+    buffer[..len].try_into().ok()
 }
 
 pub(super) struct Session {
@@ -88,7 +108,7 @@ impl Session {
                 buffer,
                 heard: now,
                 hears_mix,
-                own: None,
+                own: OwnMix::Unstarted,
             });
         }
         self.inputs.iter_mut().filter(|input| input.seat == seat).all(|input| {
@@ -100,7 +120,10 @@ impl Session {
     /// Roughly how many microseconds the next frame takes to make.
     pub(super) fn cost(&self) -> u64 {
         let decoding = self.inputs.iter().map(|input| cost_of(input.buffer.format).0);
-        let own_mixes = self.inputs.iter().filter(|input| input.hears_mix);
+        let own_mixes = self
+            .inputs
+            .iter()
+            .filter(|input| input.hears_mix && !matches!(input.own, OwnMix::Relayed(_)));
         let shares_encoder =
             |format| format == Format::AmrWbAligned && self.formats.contains(Format::AmrWb);
         let mixes = Format::ALL
@@ -170,9 +193,10 @@ impl Session {
                 payload,
             );
         };
-        let sum: [i32; FRAME] = std::array::from_fn(|at| {
-            sounds.iter().flatten().map(|sound| i32::from(sound.samples[at])).sum()
-        });
+        let mut sum = [0; FRAME];
+        for sound in sounds.iter().flatten() {
+            sum.iter_mut().zip(&sound.samples).for_each(|(sum, &own)| *sum += i32::from(own));
+        }
 
         let mix = self.limiter.apply(&sum);
         let listeners = Audience::AllBut(self.inputs.iter().map(|input| input.seat).collect());
@@ -188,28 +212,54 @@ impl Session {
             if self.formats.contains(source) {
                 send(source, listeners.clone(), payload);
             }
-            if source == Format::AmrWb && self.formats.contains(Format::AmrWbAligned) {
-                let mut buffer = [0; talkplane_codec::MAX_ENCODED];
-                let mut out = Writer::new(&mut buffer);
-                amr::emit(
-                    &amr::parse(payload, amr::Packing::BandwidthEfficient).unwrap_or_default(),
-                    amr::Packing::OctetAligned,
-                    &mut out,
-                );
-                send(Format::AmrWbAligned, listeners.clone(), out.finish().unwrap_or_default());
+            if source == Format::AmrWb
+                && self.formats.contains(Format::AmrWbAligned)
+                && let Some(aligned) = repack(payload, source, Format::AmrWbAligned)
+            {
+                send(Format::AmrWbAligned, listeners.clone(), &aligned);
             }
         }
+        self.send_own_mixes(sounds, &sum, send);
+    }
 
-        let voices = sounds.iter().flatten().count();
-        for (input, sound) in self.inputs.iter_mut().zip(sounds) {
-            if input.hears_mix && voices > usize::from(sound.is_some()) {
-                let others = std::array::from_fn(|at| {
-                    sum[at] - sound.as_ref().map_or(0, |sound| sound.samples[at].into())
-                });
-                let format = input.buffer.format;
-                let (limiter, encoder) =
-                    input.own.get_or_insert_with(|| (Limiter::new(), Encoder::new(format)));
-                send(format, Audience::Only(input.seat), encoder.encode(&limiter.apply(&others)));
+    /// Sends each talker the other voices.
+    fn send_own_mixes(
+        &mut self,
+        sounds: &[Option<Sound>],
+        sum: &[i32; FRAME],
+        mut send: impl FnMut(Format, Audience, &[u8]),
+    ) {
+        let voices: ArrayVec<_, { FloorMode::MAX_TALKERS }> = (self.inputs.iter().zip(sounds))
+            .filter_map(|(input, sound)| Some((input.seat, input.buffer.format, sound.as_ref()?)))
+            .collect();
+        for (input, own_sound) in self.inputs.iter_mut().zip(sounds) {
+            let (format, audience) = (input.buffer.format, Audience::Only(input.seat));
+            let mut others = voices.iter().filter(|&&(seat, ..)| seat != input.seat);
+            let Some(&(seat, other_format, sound)) = others.next().filter(|_| input.hears_mix)
+            else {
+                continue;
+            };
+            if others.next().is_none() {
+                let payload = sound.payload.as_deref();
+                if let Some(payload) = payload.and_then(|own| repack(own, other_format, format)) {
+                    input.own = OwnMix::Relayed(seat);
+                    send(format, audience, &payload);
+                    continue;
+                }
+                // The talker's decoder follows the other's encoder, and can bridge a gap by itself.
+                if sound.concealed && matches!(input.own, OwnMix::Relayed(from) if from == seat) {
+                    continue;
+                }
+            }
+            if !matches!(input.own, OwnMix::Encoded(..)) {
+                input.own = OwnMix::Encoded(Limiter::new(), Encoder::new(format));
+            }
+            if let OwnMix::Encoded(limiter, encoder) = &mut input.own {
+                let mut others = *sum;
+                if let Some(Sound { samples, .. }) = own_sound {
+                    others.iter_mut().zip(samples).for_each(|(sum, &own)| *sum -= i32::from(own));
+                }
+                send(format, audience, encoder.encode(&limiter.apply(&others)));
             }
         }
     }

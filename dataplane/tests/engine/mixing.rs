@@ -121,6 +121,45 @@ fn a_mix_holds_every_talker_but_the_listener_itself() {
 }
 
 #[test]
+fn a_talker_who_hears_one_other_gets_its_frames_as_they_came_and_a_gap_for_a_bad_one() {
+    let formats = [Format::AmrWb, Format::AmrWbAligned, Format::AmrWb];
+    let mut rig =
+        call_of(&formats, |call| (call.mix, call.floor.mode) = (true, FloorMode::MultiTalker(2)));
+    (1..=2).for_each(|client| rig.press(client, 0));
+    speak(&mut rig, &[(1, formats[0]), (2, formats[1])], 30, |index, payload| {
+        payload.truncate(if index == 27 { 9 } else { 99 })
+    });
+    for (listener, talker, format) in [(1, 2, formats[0]), (2, 1, formats[1])] {
+        let (mut encoder, wave) = (Encoder::new(format), tone(pitch(talker), 1));
+        let mut said: Vec<_> =
+            (0..30).map(|_| encoder.encode(wave.first_chunk().unwrap()).to_vec()).collect();
+        said.remove(27);
+        let packets = rig.take((host(listener), AUDIO));
+        assert!(packets.iter().map(|packet| packet.rtp().1).eq(said), "client {listener}");
+        assert_continuous(&packets);
+        assert_eq!(packets[27].rtp().0.timestamp - packets[26].rtp().0.timestamp, 2 * 320);
+    }
+    assert_eq!(voices_in(&rig.take((host(3), AUDIO)), formats[2]), [1, 2]);
+}
+
+#[test]
+fn a_talker_hears_on_when_a_third_voice_comes_and_goes() {
+    let mut rig = call_of(&[Format::AmrWb; 3], |call| {
+        (call.mix, call.floor.mode) = (true, FloorMode::MultiTalker(3))
+    });
+    let talkers = [1, 2, 3].map(|client| (client, Format::AmrWb));
+    (1..=3).for_each(|client| rig.press(client, 0));
+    let mut stream = Vec::new();
+    for (speaking, expected) in [(2, &[2][..]), (3, &[2, 3]), (2, &[2])] {
+        speak(&mut rig, &talkers[..speaking], 30, |_, _| {});
+        let packets = rig.take((host(1), AUDIO));
+        assert_eq!(voices_in(&packets, Format::AmrWb), expected);
+        stream.extend(packets);
+    }
+    assert_continuous(&stream);
+}
+
+#[test]
 fn a_mixed_stream_stays_one_stream_as_talkers_come_and_go() {
     let mut rig = call_of(&[Format::AmrWb; 3], |call| {
         (call.mix, call.floor.mode) = (true, FloorMode::MultiTalker(2))
