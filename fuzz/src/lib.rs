@@ -18,6 +18,9 @@ use talkplane_srtp::{Kind, Master, OVERHEAD, Receiver, Sender, Suite};
 use talkplane_wire::amr::{self, Packing};
 
 /// Fuzzes the decoders. The first byte chooses the format.
+///
+/// The rest is one payload, and then a stream of stored AMR-WB frames. Each of those is played up to
+/// 16 times, since it takes a run of frames to drive the gains and the filters to their limits.
 pub fn codec(input: &[u8]) {
     let Some((&first, payload)) = input.split_first() else { return };
     let format = Format::ALL[usize::from(first) % Format::ALL.len()];
@@ -28,6 +31,16 @@ pub fn codec(input: &[u8]) {
         for packing in [Packing::BandwidthEfficient, Packing::OctetAligned] {
             let repacked = rig::emitted(|out| amr::emit(&frames, packing, out));
             assert_eq!(amr::parse(&repacked, packing).unwrap(), frames);
+        }
+    }
+    let (mut decoder, mut samples) = (Decoder::new(Format::AmrWbAligned), Vec::new());
+    for stored in payload.chunks(1 + amr::MAX_FRAME_OCTETS).take(32) {
+        let Ok(frame) = amr::Frame::from_storage(stored) else { continue };
+        let payload = rig::emitted(|out| amr::emit(&[frame], Packing::OctetAligned, out));
+        for _ in 0..=stored[stored.len() - 1] % 16 {
+            samples.clear();
+            decoder.decode(&payload, &mut samples).unwrap();
+            assert_eq!(samples.len(), talkplane_codec::FRAME);
         }
     }
 }
