@@ -15,7 +15,7 @@ const TRANSMIT_STALL_TIMEOUT: Millis = Millis(20);
 
 /// The most voice frames in one burst. Each frame touches four cache lines, and more than this many
 /// push each other out of the L1 cache.
-const VOICE_BURST: usize = 32;
+pub(crate) const VOICE_BURST: usize = 32;
 
 /// The way back in for frames to our own address. No switch sends a frame back the way that it
 /// came, so those to our own address go through a ring.
@@ -88,6 +88,12 @@ impl<P: Port> Transmitter<P> {
             allocate(&mut self.port, &mut self.voice);
         }
         self.voice.get_mut(self.written..).filter(|_| self.written < VOICE_BURST)
+    }
+
+    /// The frames that [`Self::blank_voice`] last gave, less those that have been written.
+    #[inline]
+    pub(crate) fn unwritten_voice(&mut self) -> &mut [P::Frame] {
+        self.voice.get_mut(self.written..).unwrap_or_default()
     }
 
     #[inline]

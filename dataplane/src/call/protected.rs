@@ -1,19 +1,23 @@
 //! Packets to and from legs that use SRTP or SRTCP.
 
-use super::leg::{Channel, Leg};
+use super::leg::Channel;
 use super::{Call, Shared};
 use crate::counters::{Count, Reason};
-use crate::fanout::{Delivery, Lane, Template};
+use crate::fanout::{Delivery, Lane, MAX_VOICE, Plaintext, Recipient, Recipients, Template};
 use crate::floor::Seat;
 use crate::net::Network;
 use crate::port::{Port, ROOM};
 use crate::srtp_context::SrtpContext;
+use crate::transmit::VOICE_BURST;
+use arrayvec::ArrayVec;
 use std::net::SocketAddr;
-use talkplane_srtp::{Error, Receiver};
+use talkplane_srtp::{Error, Kind, Receiver};
 use talkplane_wire::{Writer, rtcp, rtp};
 
-/// The cost of encrypting for one listener, in plain copies.
+/// The cost of encrypting for one listener alone, in plain copies.
 pub(super) const COST: usize = 8;
+/// The cost of encrypting for one listener of a burst, in plain copies.
+pub(super) const BATCHED_COST: usize = 4;
 
 fn opened<'a>(
     receiver: &Receiver,
@@ -102,35 +106,50 @@ impl Call {
         if job.lane == Lane::TUNNEL {
             return self.deliver_tunnelled(job, net, budget);
         }
-        let (roster, mut buffer) = (&self.media.roster, [0; ROOM]);
-        loop {
-            let Some(seat) = job.audience.next_run(job.cursor, roster.listeners.len()).next()
-            else {
-                return true;
-            };
-            let (listener, leg) = (&roster.listeners[seat], roster.leg(Seat(seat as u32)));
-            if let Some((voice, _)) = leg
-                .and_then(Leg::srtp)
-                .and_then(|srtp| srtp.voice.as_ref())
-                .filter(|_| listener.lane == job.lane)
-            {
-                if *budget == 0 || net.tx.blank_voice(net.now).is_none() {
-                    return false;
-                }
-                roster.prefetch_keys(seat, |srtp| srtp.voice.as_ref().map(|(voice, _)| voice));
-                let mut out = Writer::new(&mut buffer);
-                rtp::Header { payload_type: listener.payload_type, ..job.header }.emit(&mut out);
-                let len = out.bytes(&job.payload).position();
-                let packet =
-                    voice.sender.protect(&mut buffer, len, job.step).ok_or(Reason::Oversize);
-                if let Err(reason) = packet.and_then(|packet| {
-                    net.send_voice(&listener.to, (Template::HOPS, job.dscp), packet)
-                }) {
-                    net.tx.counters.drop(reason, 1);
-                }
-                *budget = budget.saturating_sub(COST);
+        let mut packet = ArrayVec::<u8, { rtp::HEADER + MAX_VOICE }>::new();
+        let mut header = [0; rtp::HEADER];
+        job.header.emit(&mut Writer::new(&mut header));
+        let _ =
+            packet.try_extend_from_slice(&header).and(packet.try_extend_from_slice(&job.payload));
+        let text = Plaintext {
+            kind: Kind::Rtp,
+            packet: &packet,
+            step: job.step,
+            ipv6: job.lane.is_ipv6(),
+            marks: (Template::HOPS, job.dscp),
+        };
+        let (roster, mut recipients) = (&self.media.roster, Recipients::default());
+        while !job.audience.next_run(job.cursor, roster.listeners.len()).is_empty() {
+            let Network { tx, neighbours, template, interface, now, .. } = net;
+            if *budget == 0 {
+                return false;
             }
-            job.cursor = seat + 1;
+            let Some(room) = tx.blank_voice(*now).map(|frames| frames.len()) else { return false };
+            // With an empty pool, a burst's worth of listeners lose their copies.
+            let most = if room == 0 { VOICE_BURST } else { room };
+            while recipients.len() < most
+                && *budget > 0
+                && let Some(seat) = job.audience.next_run(job.cursor, roster.listeners.len()).next()
+            {
+                (job.cursor, *budget) = (seat + 1, *budget - 1);
+                let Some((listener, sender)) = roster.encrypted_listener(seat, job.lane) else {
+                    continue;
+                };
+                let Some(mac) = neighbours.mac(listener.to.neighbour) else {
+                    tx.counters.drop(listener.to.neighbour.why_unknown(), 1);
+                    continue;
+                };
+                let [first, second, .., a, b, c, d, _, _, _, _] = header;
+                let prefix = [first, second & 0x80 | listener.payload_type, 0, 0, a, b, c, d];
+                recipients.push(Recipient { to: listener.to, mac, sender, prefix });
+                *budget = budget.saturating_sub(BATCHED_COST - 1);
+            }
+            let (owed, frames) = (recipients.len(), tx.unwritten_voice());
+            let made = recipients.encrypt(text, template, interface, frames);
+            tx.wrote(made);
+            tx.counters
+                .drop(if room == 0 { Reason::NoBuffer } else { Reason::Oversize }, owed - made);
         }
+        true
     }
 }

@@ -8,9 +8,11 @@ use crate::floor::{Participant, Seat};
 use crate::net::{NeighbourId, Network};
 use crate::port::Port;
 use crate::prefetch::prefetch;
-use crate::srtp_context::{SrtpContext, SrtpPair};
+use crate::srtp_context::SrtpContext;
 use crate::table::{Format, Ssrc};
 use std::net::SocketAddr;
+use std::sync::Arc;
+use talkplane_srtp::Sender;
 use talkplane_wire::ip::widen;
 
 /// Empty tables, made on the control side for a call to move into.
@@ -18,6 +20,7 @@ pub(crate) struct Seats {
     listeners: Vec<Listener>,
     legs: Vec<Option<Leg>>,
     unreported: Vec<Unreported>,
+    voice_senders: Vec<Option<Arc<Sender>>>,
     pub(super) participants: Vec<Option<Participant>>,
 }
 
@@ -27,6 +30,7 @@ impl Seats {
             listeners: Vec::with_capacity(capacity),
             legs: Vec::with_capacity(capacity),
             unreported: Vec::with_capacity(capacity),
+            voice_senders: Vec::with_capacity(capacity),
             participants: Vec::with_capacity(capacity),
         }
     }
@@ -36,6 +40,9 @@ impl Seats {
 pub(super) struct Roster {
     population: [u32; Lane::COUNT],
     pub(super) unreported: Vec<Unreported>,
+    /// Each seat's key for hop-by-hop voice, a pointer nearer than in its leg. The leg's context
+    /// has it too and is freed elsewhere, so a worker never drops the last reference.
+    voice_senders: Vec<Option<Arc<Sender>>>,
     pub(super) listeners: Vec<Listener>,
     legs: Vec<Option<Leg>>,
     /// One bit for each lane that has a listener.
@@ -53,6 +60,7 @@ impl Roster {
             listeners: Vec::new(),
             legs: Vec::new(),
             unreported: Vec::new(),
+            voice_senders: Vec::new(),
             occupied: 0,
             mix,
             population: [0; Lane::COUNT],
@@ -63,6 +71,8 @@ impl Roster {
         seats.listeners.append(&mut self.listeners);
         seats.legs.append(&mut self.legs);
         seats.unreported.append(&mut self.unreported);
+        seats.voice_senders.append(&mut self.voice_senders);
+        std::mem::swap(&mut self.voice_senders, &mut seats.voice_senders);
         std::mem::swap(&mut self.unreported, &mut seats.unreported);
         std::mem::swap(&mut self.listeners, &mut seats.listeners);
         std::mem::swap(&mut self.legs, &mut seats.legs);
@@ -88,17 +98,21 @@ impl Roster {
         }
     }
 
-    /// Prefetches the keys of the seats ahead of `cursor`, in a walk that encrypts for each. A
-    /// leg's keys are two pointers away from it.
+    /// Prefetches the SRTP context of a seat that a walk will soon reach.
     #[inline]
-    pub(super) fn prefetch_keys(
+    pub(super) fn prefetch_srtp(&self, seat: Seat) {
+        self.leg(seat).and_then(Leg::srtp).into_iter().for_each(|srtp| prefetch(srtp, usize::MAX));
+    }
+
+    /// A seat's listener and the key for its voice, if it is in this lane.
+    #[inline]
+    pub(super) fn encrypted_listener(
         &self,
-        cursor: usize,
-        of: impl Fn(&SrtpContext) -> Option<&SrtpPair>,
-    ) {
-        let srtp = |ahead: usize| self.legs.get(cursor + ahead)?.as_ref()?.srtp();
-        srtp(4).into_iter().for_each(|srtp| prefetch(srtp, usize::MAX));
-        srtp(2).and_then(of).into_iter().for_each(|keys| prefetch(&*keys.sender, usize::MAX));
+        seat: usize,
+        lane: Lane,
+    ) -> Option<(&Listener, &Sender)> {
+        let listener = self.listeners.get(seat).filter(|listener| listener.lane == lane)?;
+        Some((listener, self.voice_senders.get(seat)?.as_deref()?))
     }
 
     pub(super) fn mixes(&self) -> bool {
@@ -156,10 +170,13 @@ impl Roster {
             self.legs.resize_with(seat.index() + 1, || None);
             self.listeners.resize(seat.index() + 1, Listener::default());
             self.unreported.resize(seat.index() + 1, Unreported::default());
+            self.voice_senders.resize(seat.index() + 1, None);
         }
         let (mut old, listener) =
             (self.legs[seat.index()].take(), &mut self.listeners[seat.index()]);
         let srtp = std::mem::replace(srtp, old.as_mut().and_then(|old| old.srtp.take()));
+        let voice = srtp.as_ref().and_then(|srtp| srtp.voice.as_ref());
+        self.voice_senders[seat.index()] = voice.map(|(voice, _)| voice.sender.clone());
         let (old, old_voice) = (old.as_ref(), listener.to.neighbour);
         let settled = old.filter(|_| !admission.moved);
         let control = match remote.floor {
@@ -226,6 +243,7 @@ impl Roster {
         let leg = self.legs.get_mut(seat.index())?.take()?;
         forget(&leg, self.listeners[seat.index()].to.neighbour, net);
         self.unreported[seat.index()] = Unreported::default();
+        self.voice_senders[seat.index()] = None;
         self.move_to(seat, Lane::NONE);
         leg.srtp
     }

@@ -5,13 +5,15 @@ use super::protected;
 use super::roster::Roster;
 use super::{Call, Media, Shared};
 use crate::counters::{Count, Reason};
-use crate::fanout::{Announcement, Destination, Payload, QUANTUM, Template};
+use crate::fanout::{
+    Announcement, Destination, Payload, Plaintext, QUANTUM, Recipient, Recipients, Template,
+};
 use crate::floor::{Notice, Output, Scope, Seat};
 use crate::net::Network;
 use crate::port::{BURST, Port, ROOM};
 use crate::table::{Happening, LegId, Ssrc, Tier};
 use arrayvec::ArrayVec;
-use talkplane_srtp::{OVERHEAD, Sender};
+use talkplane_srtp::{self as srtp, OVERHEAD, Sender};
 use talkplane_wire::app::floor::{Indicator, Kind, LAST_LEGACY_FIELD};
 use talkplane_wire::app::{self, Builder, SSRC_OFFSET};
 use talkplane_wire::{Writer, floor_field};
@@ -19,6 +21,8 @@ use talkplane_wire::{Writer, floor_field};
 /// How many floor messages a large call may have waiting. If its floor changes faster than it can be
 /// told, the oldest go, so that other calls need not wait for room.
 const MAX_ANNOUNCEMENTS: u16 = 32;
+/// How far ahead of an announcement's cursor SRTP contexts are prefetched.
+const SEATS_AHEAD: u32 = 8;
 
 pub(super) struct Signals<'a, P: Port> {
     pub(super) media: &'a mut Media,
@@ -114,34 +118,92 @@ impl Call {
         if matches!(job.scope, Scope::State(serial) if serial != self.floor.state_serial()) {
             return true;
         }
-        let mut sender = MessageSender::new(&job.message);
-        while job.cursor < self.media.roster.listeners.len() {
+        let (roster, mut sender) = (&self.media.roster, MessageSender::new(&job.message));
+        let mut protected = ProtectedBurst::new(&sender, net);
+        while job.cursor < roster.listeners.len() {
             // Half of the burst is kept for answers, which must not be dropped behind a large call.
-            if net.tx.control.len() >= BURST / 2 {
+            if net.tx.control.len() + protected.len() >= BURST / 2 {
+                protected.send(net);
                 net.tx.flush(net.now);
             }
             if *budget == 0 || net.tx.control.len() >= BURST / 2 {
-                return false;
+                break;
             }
             let (seat, mut cost) = (Seat(job.cursor as u32), 1);
-            if let Some(floor) = self.media.roster.leg(seat).and_then(Leg::floor) {
-                let is_news = match job.scope {
-                    Scope::State(serial) => (serial.wrapping_sub(floor.told) as i32) > 0,
-                    Scope::Change(except) => except != Some(seat),
+            if roster.leg(seat).is_some_and(|leg| is_owed(job, seat, leg)) {
+                cost = if protected.add(roster, seat, net) {
+                    protected::BATCHED_COST
+                } else {
+                    sender.deliver(roster, seat, net)
                 };
-                let has_it =
-                    job.multicast && self.media.roster.leg(seat).is_some_and(|leg| leg.on_bearer);
-                if is_news && !has_it && !floor.trunk {
-                    cost = sender.deliver(&self.media.roster, seat, net);
-                }
-                if cost > 1 {
-                    self.media.roster.prefetch_keys(job.cursor, |srtp| srtp.floor.as_ref());
-                }
             }
             job.cursor += 1;
             *budget = budget.saturating_sub(cost);
         }
+        protected.send(net);
+        job.cursor >= roster.listeners.len()
+    }
+}
+
+/// Whether an announcement is news to a leg, and has not reached it in another way.
+#[inline]
+fn is_owed(job: &Announcement, seat: Seat, leg: &Leg) -> bool {
+    let Some(floor) = leg.floor().filter(|floor| !floor.trunk) else { return false };
+    let is_news = match job.scope {
+        Scope::State(serial) => (serial.wrapping_sub(floor.told) as i32) > 0,
+        Scope::Change(except) => except != Some(seat),
+    };
+    let has_it = job.multicast && leg.on_bearer;
+    is_news && !has_it
+}
+
+/// The legs with floor keys whose copies of an announcement are encrypted together.
+struct ProtectedBurst<'a> {
+    text: Plaintext<'a>,
+    recipients: Recipients<'a>,
+}
+
+impl<'a> ProtectedBurst<'a> {
+    #[inline]
+    fn new<P: Port>(sender: &MessageSender<'a>, net: &Network<P>) -> Self {
+        let (kind, marks) =
+            (srtp::Kind::Rtcp, (Template::HOPS, net.interface.dscp.of(sender.tier)));
+        let text = Plaintext { kind, packet: sender.message, step: 1, ipv6: false, marks };
+        Self { text, recipients: Recipients::default() }
+    }
+
+    #[inline]
+    fn len(&self) -> usize {
+        self.recipients.len()
+    }
+
+    /// Takes a seat's copy on. False if the leg has no keys, needs the message in its older form, or
+    /// has a next hop that the message must wait for.
+    #[inline]
+    fn add<P: Port>(&mut self, roster: &'a Roster, seat: Seat, net: &mut Network<P>) -> bool {
+        let Some(srtp) = roster.leg(seat).and_then(Leg::srtp) else { return false };
+        roster.prefetch_srtp(Seat(seat.0 + SEATS_AHEAD));
+        let Some((keys, (floor, to))) = srtp.floor.as_ref().zip(roster.floor_of(seat)) else {
+            return false;
+        };
+        let mac = net.neighbours.mac(to.neighbour).filter(|_| !floor.legacy);
+        let Some((mac, &(mut prefix))) = mac.zip(self.text.packet.first_chunk()) else {
+            return false;
+        };
+        if to.is_ipv6() != self.text.ipv6 {
+            self.send(net);
+            self.text.ipv6 = to.is_ipv6();
+        }
+        prefix[SSRC_OFFSET..].copy_from_slice(&floor.ssrc.0.to_be_bytes());
+        self.recipients.push(Recipient { to, mac, sender: &keys.sender, prefix });
         true
+    }
+
+    #[inline]
+    fn send<P: Port>(&mut self, net: &mut Network<P>) {
+        if self.len() > 0 {
+            net.send_protected_control(self.text, &mut self.recipients);
+        }
     }
 }
 

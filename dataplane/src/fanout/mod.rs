@@ -1,10 +1,12 @@
 //! Copying one packet to many listeners.
 
+mod encrypt;
 mod job;
 mod listener;
 mod outbox;
 mod template;
 
+pub(crate) use encrypt::{Plaintext, Recipient, Recipients};
 pub(crate) use job::{Announcement, Audience, Delivery, Label, MAX_VOICE, Payload};
 pub(crate) use listener::{Destination, Lane, Listener, Stream};
 pub(crate) use outbox::{Outbox, Turn};

@@ -16,6 +16,8 @@ pub(super) const MEDIUM: usize = 160;
 const MTU: usize = 1500;
 const USUAL_IP_AT: u8 = 14;
 const USUAL_WORD_AT: u8 = USUAL_IP_AT + (ip::V4_HEADER + udp::HEADER) as u8;
+/// The length of a tagged frame's headers over IPv6.
+const LONGEST_HEADERS: usize = 18 + ip::V6_HEADER + udp::HEADER;
 
 #[repr(C, align(64))]
 pub(crate) struct Template {
@@ -51,6 +53,12 @@ pub(crate) struct Stamp<'a> {
     least: usize,
 }
 
+/// The headers of an empty datagram, to be put around payloads that are in their frames already.
+pub(crate) struct Envelope<'a> {
+    bytes: &'a [u8; ROOM],
+    layout: Layout,
+}
+
 impl Template {
     /// The default time to live.
     pub(crate) const HOPS: u8 = 64;
@@ -78,12 +86,7 @@ impl Template {
         word_at: usize,
     ) -> Option<()> {
         let payload_len = parts[0].len() + parts[1].len();
-        let shape = (ipv6, marks, udp::HEADER + payload_len);
-        // Most voice packets have the shape of the one before.
-        let header_sum = match self.headers {
-            Some((known, sum)) if known == shape => sum,
-            _ => self.write_headers(interface, shape)?,
-        };
+        let header_sum = self.header_sum(interface, (ipv6, marks, udp::HEADER + payload_len))?;
         let payload_at = self.layout.len - payload_len;
         let payload = self.bytes.get_mut(payload_at..self.layout.len)?;
         Writer::new(payload).bytes(parts[0]).bytes(parts[1]);
@@ -92,6 +95,28 @@ impl Template {
         self.layout.udp_sum =
             if self.layout.offload { header_sum } else { header_sum + Sum::of(payload) };
         Some(())
+    }
+
+    /// Lays out the headers for payloads of any length. `None` if we have no address of that version.
+    #[inline]
+    pub(crate) fn envelope(
+        &mut self,
+        interface: &Interface,
+        ipv6: bool,
+        marks: (u8, u8),
+    ) -> Option<Envelope<'_>> {
+        let udp_sum = self.header_sum(interface, (ipv6, marks, udp::HEADER))?;
+        Some(Envelope { bytes: &self.bytes, layout: Layout { udp_sum, ..self.layout } })
+    }
+
+    /// Has the headers in place for this shape, and returns the sum of their UDP part.
+    #[inline]
+    fn header_sum(&mut self, interface: &Interface, shape: Shape) -> Option<Sum> {
+        // Most voice packets have the shape of the one before.
+        match self.headers {
+            Some((known, sum)) if known == shape => Some(sum),
+            _ => self.write_headers(interface, shape),
+        }
     }
 
     fn write_headers(&mut self, interface: &Interface, shape: Shape) -> Option<Sum> {
@@ -127,6 +152,59 @@ impl Template {
     #[inline]
     pub(crate) fn stamp(&self) -> Stamp<'_> {
         Stamp { bytes: &self.bytes, layout: self.layout, least: SHORT }
+    }
+}
+
+impl Envelope<'_> {
+    /// Where a frame's payload begins.
+    #[inline]
+    pub(crate) fn payload_at(&self) -> usize {
+        self.layout.len.clamp(USUAL_WORD_AT.into(), LONGEST_HEADERS)
+    }
+
+    /// Writes the headers before a payload of `len` bytes. `None` if it would exceed the MTU.
+    #[inline(always)]
+    pub(crate) fn wrap(
+        &self,
+        frame: &mut impl Frame,
+        len: usize,
+        to: &Destination,
+        mac: Mac,
+    ) -> Option<()> {
+        let Layout { ip_at, ipv6, offload, tagged, ip_sum, udp_sum, .. } = self.layout;
+        let (ip_at, payload_at) = (usize::from(ip_at), self.payload_at());
+        let (udp_at, end) = (payload_at - udp::HEADER, payload_at + len);
+        let bytes = frame.fill(end).filter(|_| end <= ip_at + MTU)?;
+        // Both headers and the pseudo-header have a length, and their sums are of an empty datagram.
+        let (growth, address_sum) = (Sum::of_word(len as u16), Sum::from_folded(to.address_sum));
+        let udp_checksum = if offload {
+            (udp_sum + growth + address_sum).folded().to_ne_bytes()
+        } else {
+            let own = Sum::from_folded(to.address_and_ports_sum) + Sum::of(&bytes[payload_at..end]);
+            (udp_sum + growth + growth + own).udp_checksum()
+        };
+        let mut put = |at: usize, field: &[u8]| bytes[at..at + field.len()].copy_from_slice(field);
+        put(0, &self.bytes[..32]);
+        put(udp_at - 32, &self.bytes[udp_at - 32..udp_at]);
+        put(0, &mac.0);
+        let udp_len = ((udp::HEADER + len) as u16).to_be_bytes();
+        if ipv6 {
+            put(ip_at + 4, &udp_len);
+            put(ip_at + 24, &to.address);
+        } else {
+            put(ip_at + 2, &((end - ip_at) as u16).to_be_bytes());
+            put(ip_at + 16, &to.address[12..]);
+            if !offload {
+                put(ip_at + 10, &(ip_sum + growth + address_sum).checksum());
+            }
+        }
+        put(udp_at, &to.ports);
+        put(udp_at + 4, &udp_len);
+        put(udp_at + 6, &udp_checksum);
+        if offload {
+            frame.offload_checksums(tagged, ipv6);
+        }
+        Some(())
     }
 }
 

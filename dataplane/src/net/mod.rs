@@ -9,8 +9,8 @@ pub(crate) use neighbours::{Hop, NeighbourId, Neighbours};
 
 use crate::Settings;
 use crate::counters::Reason;
-use crate::fanout::{Destination, Template};
-use crate::port::{Frame, Port};
+use crate::fanout::{Destination, Plaintext, Recipients, Template};
+use crate::port::{Burst, Frame, Port};
 use crate::table::Millis;
 use crate::time::Time;
 use crate::transmit::{Hairpin, Transmitter};
@@ -93,6 +93,14 @@ impl<P: Port> Network<P> {
             Some(_) => self.tx.send_control(frame, self.now),
             None => self.held.push_back((to.neighbour, self.now + HELD_FOR, frame)),
         }
+    }
+
+    /// Sends each recipient its own protected copy of a floor message, ahead of voice.
+    pub(crate) fn send_protected_control(&mut self, text: Plaintext, recipients: &mut Recipients) {
+        let mut frames: Burst<_> = (0..recipients.len()).filter_map(|_| self.tx.frame()).collect();
+        let made = recipients.encrypt(text, &mut self.template, &self.interface, &mut frames);
+        self.tx.counters.drop(Reason::Oversize, frames.len() - made);
+        frames.into_iter().take(made).for_each(|frame| self.tx.send_control(frame, self.now));
     }
 
     /// Sends a voice packet that is for one destination alone. `marks` are its hop limit and DSCP.

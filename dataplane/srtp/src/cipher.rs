@@ -9,8 +9,8 @@ use ctr::{CtrCore, flavors::Ctr128BE};
 use hmac::{Hmac, KeyInit, Mac};
 use sha1::Sha1;
 
-const GCM_TAG: usize = 16;
-const HMAC_TAG: usize = 10;
+pub(crate) const GCM_TAG: usize = 16;
+pub(crate) const HMAC_TAG: usize = 10;
 const VALID: &str = "the key has the algorithm's length";
 
 /// A suite's cipher state. Neither variant is boxed, so that one prefetch finds all that a packet
@@ -28,7 +28,7 @@ pub(crate) struct Cipher {
     mki: Option<[u8; 4]>,
 }
 
-fn block_cipher(key: &[u8]) -> Aes128Enc {
+pub(crate) fn block_cipher(key: &[u8]) -> Aes128Enc {
     Aes128Enc::new_from_slice(key).expect(VALID)
 }
 
@@ -37,7 +37,18 @@ fn apply_stream(key: &Aes128Enc, start: u128, bytes: &mut [u8]) -> Option<()> {
     counter.try_apply_keystream_partial(bytes.into()).ok()
 }
 
-impl Cipher {
+/// What is derived from a master key for one kind of packet.
+pub(crate) struct SessionKeys {
+    pub(crate) suite: Suite,
+    pub(crate) kind: Kind,
+    pub(crate) cipher: [u8; 16],
+    pub(crate) authentication: [u8; 20],
+    /// The session salt, at the front of a block.
+    pub(crate) salt: u128,
+    pub(crate) mki: Option<[u8; 4]>,
+}
+
+impl SessionKeys {
     /// Derives the session keys (RFC 3711 4.3), with a key derivation rate of 0.
     pub(crate) fn new(master: &Master, kind: Kind) -> Self {
         let (key, salt) = master.bytes.split_at(16);
@@ -51,16 +62,24 @@ impl Cipher {
                 .expect("the counter has room for two blocks");
             bytes
         };
-        let algorithm = match master.suite() {
-            Suite::AeadAes128Gcm => Algorithm::Gcm(block_cipher(&derive(0)[..16]).into()),
-            Suite::AesCm128HmacSha1_80 => Algorithm::Counter((
-                block_cipher(&derive(0)[..16]),
-                Hmac::new_from_slice(&derive(1)).expect(VALID),
-            )),
-        };
+        let [cipher @ .., _, _, _, _] = derive(0);
         let (mut salt, length) = ([0; 16], master.suite().master_length() - 16);
         salt[..length].copy_from_slice(&derive(2)[..length]);
-        Self { kind, algorithm, salt: u128::from_be_bytes(salt), mki: master.mki }
+        let (suite, salt) = (master.suite(), u128::from_be_bytes(salt));
+        Self { suite, kind, cipher, authentication: derive(1), salt, mki: master.mki }
+    }
+}
+
+impl Cipher {
+    pub(crate) fn new(keys: &SessionKeys) -> Self {
+        let algorithm = match keys.suite {
+            Suite::AeadAes128Gcm => Algorithm::Gcm(block_cipher(&keys.cipher).into()),
+            Suite::AesCm128HmacSha1_80 => Algorithm::Counter((
+                block_cipher(&keys.cipher),
+                Hmac::new_from_slice(&keys.authentication).expect(VALID),
+            )),
+        };
+        Self { kind: keys.kind, algorithm, salt: keys.salt, mki: keys.mki }
     }
 
     /// Where the index is in the trailer. GCM's is its tag, the index and the MKI. The other

@@ -1,20 +1,32 @@
-//! SRTP and SRTCP (RFC 3711, RFC 7714) on RustCrypto's ciphers.
+//! SRTP and SRTCP (RFC 3711, RFC 7714).
 //!
 //! A [`Sender`] or [`Receiver`] takes no lock and allocates nothing.
 //! Their state is atomic, so that it can follow a client from one worker to the next.
+//!
+//! Single packets go through RustCrypto's ciphers. A [`Batch`] protects one packet for many
+//! receivers, with multi-buffer ciphers where the processor has AES-NI or VAES.
 
+mod backend;
+mod batch;
 mod cipher;
+mod compact;
 mod keys;
+#[cfg(target_arch = "x86_64")]
+mod simd;
 mod window;
 
+pub use backend::instructions;
+pub use batch::Batch;
 pub use keys::{FloorKey, Keys, Master, Nonce, Suite};
 
-use cipher::Cipher;
+use cipher::{Cipher, SessionKeys};
+use compact::CompactKeys;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use window::Windows;
 
 /// The most that protection adds to a packet.
 pub const OVERHEAD: usize = 16 + 4 + 4;
+const RTP_HEADER: usize = 12;
 const RTCP_HEADER: usize = 8;
 /// The bit of an SRTCP index that says that the packet is encrypted.
 const ENCRYPTED: u32 = 1 << 31;
@@ -42,13 +54,14 @@ pub enum Error {
     Replayed,
 }
 
+#[inline]
 fn word(packet: &[u8], at: usize) -> Option<u32> {
     Some(u32::from_be_bytes(*packet.get(at..)?.first_chunk()?))
 }
 
 fn rtp_header_length(packet: &[u8]) -> Option<usize> {
     let first = *packet.first()?;
-    let fixed = 12 + 4 * usize::from(first & 0x0f);
+    let fixed = RTP_HEADER + 4 * usize::from(first & 0x0f);
     let extension =
         if first & 0x10 == 0 { 0 } else { 4 + 4 * usize::from(word(packet, fixed)? as u16) };
     Some(fixed + extension)
@@ -57,32 +70,67 @@ fn rtp_header_length(packet: &[u8]) -> Option<usize> {
 /// The sending side of one master key. There must never be two for one key and kind.
 ///
 /// It numbers packets itself, so that no input can make it use a nonce twice.
+#[repr(C, align(64))]
 pub struct Sender {
-    cipher: Cipher,
     index: AtomicU64,
     /// The first SSRC that was sent, under a bit that is set then. RTP keeps it, since a receiver
     /// counts wraps by SSRC.
     ssrc: AtomicU64,
+    compact: CompactKeys,
+    cipher: Cipher,
 }
 
+const _: () = assert!(std::mem::offset_of!(Sender, compact.hmac_states) == 64);
+
 impl Sender {
+    /// How many of a sender's first bytes a [`Batch`] may read. They are worth prefetching.
+    pub const HOT_BYTES: usize = std::mem::offset_of!(Self, cipher);
+
     /// A sender that starts at the first index.
     pub fn new(master: &Master, kind: Kind) -> Self {
-        Self { cipher: Cipher::new(master, kind), index: 0.into(), ssrc: 0.into() }
+        let keys = SessionKeys::new(master, kind);
+        let cipher = Cipher::new(&keys);
+        let compact = CompactKeys::new(&keys, cipher.overhead());
+        Self { index: 0.into(), ssrc: 0.into(), compact, cipher }
+    }
+
+    /// Takes an index that no other packet gets, on whichever thread.
+    #[inline]
+    fn next_index(&self, step: u16) -> u64 {
+        let step = u64::from(step.max(1));
+        self.index.fetch_add(step, Relaxed) + step
+    }
+
+    #[inline]
+    fn next_rtp_index(&self, step: u16) -> Option<u64> {
+        Some(self.next_index(step)).filter(|&index| index < 1 << 48)
+    }
+
+    #[inline]
+    fn next_rtcp_index(&self, step: u16) -> Option<u64> {
+        Some(self.next_index(step)).filter(|&index| index < ENCRYPTED.into())
+    }
+
+    /// The SSRC of all this sender's RTP, which is the one that its first packet had.
+    #[inline]
+    fn rtp_ssrc(&self, offered: u32) -> u32 {
+        match self.ssrc.load(Relaxed) {
+            0 => {
+                self.ssrc.store(1 << 32 | u64::from(offered), Relaxed);
+                offered
+            }
+            first => first as u32,
+        }
     }
 
     /// Protects the `len` bytes at the front of `buffer`. Its index is `step` above the last, and at least 1.
     ///
     /// `None` if it is no such packet, there is no room for [`OVERHEAD`], or the key is used up.
     pub fn protect<'a>(&self, buffer: &'a mut [u8], len: usize, step: u16) -> Option<&'a [u8]> {
-        let step = u64::from(step.max(1));
-        let (index, cipher) = (self.index.fetch_add(step, Relaxed) + step, &self.cipher);
+        let cipher = &self.cipher;
         let (packet, trailer) = buffer.get_mut(..len + cipher.overhead())?.split_at_mut(len);
         if cipher.kind != Kind::Rtcp {
-            if self.ssrc.load(Relaxed) == 0 {
-                self.ssrc.store(1 << 32 | u64::from(word(packet, 8)?), Relaxed);
-            }
-            let ssrc = Some(self.ssrc.load(Relaxed) as u32).filter(|_| index < 1 << 48)?;
+            let (ssrc, index) = (self.rtp_ssrc(word(packet, 8)?), self.next_rtp_index(step)?);
             let (header, payload) = packet.split_at_mut_checked(rtp_header_length(packet)?)?;
             header[2..4].copy_from_slice(&(index as u16).to_be_bytes());
             if cipher.kind == Kind::Tunnel {
@@ -91,7 +139,7 @@ impl Sender {
             header[8..12].copy_from_slice(&ssrc.to_be_bytes());
             cipher.seal(ssrc, index, header, payload, trailer)?;
         } else {
-            let ssrc = word(packet, 4).filter(|_| index < ENCRYPTED.into())?;
+            let (ssrc, index) = (word(packet, 4)?, self.next_rtcp_index(step)?);
             let (header, payload) = packet.split_at_mut(RTCP_HEADER);
             cipher.seal(ssrc, index, header, payload, trailer)?;
         }
@@ -108,7 +156,7 @@ pub struct Receiver {
 impl Receiver {
     /// A receiver that has seen nothing.
     pub fn new(master: &Master, kind: Kind) -> Self {
-        Self { cipher: Cipher::new(master, kind), windows: Windows::default() }
+        Self { cipher: Cipher::new(&SessionKeys::new(master, kind)), windows: Windows::default() }
     }
 
     /// Whether a packet says that it was made with this key, by its MKI.
