@@ -3,7 +3,7 @@
 use crate::load::{FLAT_OUT, Shared};
 use crate::plane::{Driver, Plane, check_size};
 use crate::report::{Output, Plot, progress};
-use crate::site::Site;
+use crate::site::{HEADERS, SRTP_TAG, Site};
 use crate::{machine, seconds};
 use anyhow::{Result, ensure};
 use clap::value_parser;
@@ -36,8 +36,11 @@ pub struct Arguments {
     /// Protect voice end to end, and give each leg keys for floor control
     #[arg(long)]
     protected: bool,
-    /// The length of each frame, without its check sequence. With --protected it is 144
-    #[arg(long, default_value_t = 116, default_value_if("protected", "true", "144"), value_parser = value_parser!(u16).range(60..=1494))]
+    /// Give each talker and listener its own AEAD_AES_128_GCM key for voice
+    #[arg(long, conflicts_with = "protected")]
+    srtp: bool,
+    /// The length of each frame, without its check sequence. With --protected it is 144, and with --srtp 132
+    #[arg(long, default_value_t = 116, default_value_if("protected", "true", "144"), default_value_if("srtp", "true", "132"), value_parser = value_parser!(u16).range(60..=1494))]
     frame_bytes: u16,
     /// How long to measure each run
     #[arg(long, default_value = "3", value_parser = seconds)]
@@ -60,6 +63,9 @@ struct Results<'a> {
     listeners: u32,
     workers: u8,
     protected: bool,
+    srtp: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cipher_instructions: Option<&'static str>,
     frame_bytes: u16,
     seconds: f64,
     driver: &'a str,
@@ -68,8 +74,14 @@ struct Results<'a> {
 
 impl Arguments {
     fn blocks(&self, (calls, listeners, workers): (u32, u32, u8)) -> Result<[Site; 2]> {
+        let shortest = HEADERS + SRTP_TAG + 1;
+        ensure!(
+            !self.srtp || usize::from(self.frame_bytes) >= shortest,
+            "with --srtp, --frame-bytes must be at least {shortest}"
+        );
         let active = Site::new(calls as usize, 1, listeners as usize, workers.into())?
-            .protected(self.protected);
+            .protected(self.protected)
+            .with_srtp(self.srtp);
         let idle = active.then(self.idle_calls as usize, 0, active.legs_per_call());
         check_size(&active).and_then(|()| check_size(&idle)).and_then(|()| idle.settings())?;
         Ok([active, idle])
@@ -112,6 +124,8 @@ fn measure(
         listeners,
         workers,
         protected: arguments.protected,
+        srtp: arguments.srtp,
+        cipher_instructions: arguments.srtp.then(talkplane_srtp::instructions),
         frame_bytes: *frame_bytes,
         seconds: rate.seconds,
         driver: &driver.name,
@@ -135,9 +149,10 @@ fn sweep(arguments: &Arguments, shapes: &[(u32, u32, u8)]) -> Result<()> {
     } = arguments;
     shapes.iter().try_for_each(|&shape| arguments.blocks(shape).map(drop))?;
     let common = format!(
-        "fanout --driver {name} --vdev {vdev} --idle-calls {idle_calls} --frame-bytes {frame_bytes} --seconds {}{}",
+        "fanout --driver {name} --vdev {vdev} --idle-calls {idle_calls} --frame-bytes {frame_bytes} --seconds {}{}{}",
         seconds.as_secs_f64(),
-        if arguments.protected { " --protected" } else { "" }
+        if arguments.protected { " --protected" } else { "" },
+        if arguments.srtp { " --srtp" } else { "" }
     );
     let run = |&(calls, listeners, workers): &(u32, u32, u8)| {
         let run = machine::run_bench(&format!(

@@ -182,6 +182,7 @@ impl<P: Port, O: Probe> Port for Load<P, O> {
                     self.shared.frame_len,
                     self.capabilities(),
                     self.dscp,
+                    self.talkers.rounds(),
                 )
             });
             if let Some(Some(is_right)) = verdict {

@@ -58,7 +58,8 @@ pub(crate) struct Plane {
 
 /// Refuses a site that the machine cannot hold. `last` is its last block of calls.
 pub(crate) fn check_size(last: &Site) -> Result<()> {
-    let each = if last.is_protected { BYTES_PER_PROTECTED_LEG } else { BYTES_PER_LEG };
+    let each =
+        if last.is_protected || last.has_srtp { BYTES_PER_PROTECTED_LEG } else { BYTES_PER_LEG };
     let room = machine::free_memory().map_or(MOST_LEGS, |bytes| (bytes / each).min(MOST_LEGS));
     let (legs, calls) = (last.end_leg(), room / last.legs_per_call());
     ensure!(

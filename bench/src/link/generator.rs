@@ -142,7 +142,7 @@ impl<P: Port> Generator<P> {
                     };
                     self.checked += 1;
                     self.wrong += u64::from(
-                        self.site.judge_copy(&bytes, self.frame_len, target, self.dscp)
+                        self.site.judge_copy(&bytes, self.frame_len, target, self.dscp, 0)
                             != Some(true),
                     );
                 }

@@ -1,5 +1,6 @@
 //! The frames that the made-up site's clients send, and the copies that they should get.
 
+use super::srtp::{self, TAG};
 use super::{FORMAT, GATEWAY, GATEWAY_MAC, HEADERS, PAYLOAD_TYPE, SERVER, Site};
 use std::net::SocketAddr;
 use talkplane_dataplane::port::{Capabilities, Frame};
@@ -13,6 +14,7 @@ use talkplane_wire::udp::Datagram;
 use talkplane_wire::{Writer, arp};
 
 const UDP_CHECKSUM: usize = 40;
+const RTP_AT: usize = 42;
 const SEQUENCE_AND_TIMESTAMP: std::ops::Range<usize> = 44..50;
 
 fn emitted(emit: impl FnOnce(&mut Writer)) -> Vec<u8> {
@@ -38,14 +40,18 @@ pub(crate) fn voice_packet(leg: usize, index: u16, payload: &[u8]) -> Vec<u8> {
     [&emitted(|out| header.emit(out)), payload].concat()
 }
 
-/// Makes up a talker's payload. Each talker says something else, so a copy that reaches the wrong
-/// call is noticed.
-fn words_of(talker: usize, frame_len: usize) -> Vec<u8> {
-    let mut rng = fastrand::Rng::with_seed(talker as u64);
-    (HEADERS..frame_len).map(|_| rng.u8(..)).collect()
-}
-
 impl Site {
+    /// Makes up a talker's payload. Each talker says something else, so a copy that reaches the wrong
+    /// call is noticed.
+    fn words_of(&self, talker: usize, frame_len: usize) -> Vec<u8> {
+        let mut rng = fastrand::Rng::with_seed(talker as u64);
+        (HEADERS + self.tag_len()..frame_len).map(|_| rng.u8(..)).collect()
+    }
+
+    fn tag_len(&self) -> usize {
+        if self.has_srtp { TAG } else { 0 }
+    }
+
     /// The frame that carries a talker's `index`th packet.
     pub(crate) fn voice_frame(
         &self,
@@ -84,7 +90,8 @@ impl Site {
 
     /// Compares a copy of a [`Talkers`] frame with one built from nothing, by other code than the worker's.
     ///
-    /// `None` if the frame is not for a voice socket in this block.
+    /// `None` if the frame is not for a voice socket in this block. No talker has sent more than
+    /// `rounds` packets.
     #[cold]
     pub(crate) fn judge_copy(
         &self,
@@ -92,14 +99,25 @@ impl Site {
         frame_len: usize,
         server: Capabilities,
         dscp: u8,
+        rounds: u64,
     ) -> Option<bool> {
         let Ok((_, datagram)) = Datagram::parse_frame(frame, false) else { return Some(false) };
         let leg = self
             .leg_at(datagram.destination)
             .filter(|leg| (self.first_leg..self.end_leg()).contains(leg))?;
         let talker = leg - (leg - self.first_leg) % self.legs_per_call();
-        let index = rtp::Header::parse(datagram.payload).map_or(0, |(header, _)| header.sequence);
-        let packet = voice_packet(talker, index, &words_of(talker, frame_len));
+        let header = rtp::Header::parse(datagram.payload).unwrap_or_default().0;
+        let words = self.words_of(talker, frame_len);
+        let packet = match self.voice_keys(leg) {
+            None => voice_packet(talker, header.sequence, &words),
+            // Such a listener gets the call's continuous stream, whose clock is the server's.
+            Some(keys) => {
+                let ssrc = Ssrc(((leg - self.first_leg) / self.legs_per_call()) as u32);
+                let own = rtp::Header { payload_type: PAYLOAD_TYPE, ssrc, ..header };
+                let plain = [emitted(|out| own.emit(out)), words].concat();
+                srtp::expected_copy(&keys.send, plain, header.sequence, rounds)
+            }
+        };
         let expected = emitted(|out| {
             let destination = if server.routes { Mac::default() } else { GATEWAY_MAC };
             ethernet::Header {
@@ -147,8 +165,10 @@ pub(crate) struct Talkers {
     /// Each talker's first frame, end to end.
     frames: Vec<u8>,
     frame_len: usize,
+    /// Each talker's key, if the site has SRTP.
+    senders: Vec<Sender>,
     next: usize,
-    round: u16,
+    round: u64,
 }
 
 impl Talkers {
@@ -160,11 +180,25 @@ impl Talkers {
     ) -> Self {
         let mut talkers: Vec<_> = calls.map(|call| site.leg(call, 0)).collect();
         fastrand::Rng::with_seed(1).shuffle(&mut talkers);
-        let frames = talkers
-            .iter()
-            .flat_map(|&talker| site.voice_frame(talker, 0, &words_of(talker, frame_len), server))
-            .collect();
-        Self { frames, frame_len, next: 0, round: 0 }
+        let frame = |&talker: &usize| {
+            let payload = [site.words_of(talker, frame_len), vec![0; site.tag_len()]].concat();
+            site.voice_frame(talker, 0, &payload, server)
+        };
+        let keys = talkers.iter().filter_map(|&talker| site.voice_keys(talker));
+        Self {
+            frames: talkers.iter().flat_map(frame).collect(),
+            frame_len,
+            senders: keys
+                .map(|keys| Sender::new(&keys.receive, talkplane_srtp::Kind::Rtp))
+                .collect(),
+            next: 0,
+            round: 0,
+        }
+    }
+
+    /// The most packets that any talker has sent.
+    pub(crate) fn rounds(&self) -> u64 {
+        self.round + 1
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -174,20 +208,22 @@ impl Talkers {
     #[inline]
     pub(crate) fn write_next(&mut self, frame: &mut impl Frame) {
         let Some(bytes) = frame.fill(self.frame_len) else { return };
-        let first = &self.frames[self.next..][..self.frame_len];
+        let first = &self.frames[self.next * self.frame_len..][..self.frame_len];
         bytes[..first.len()].copy_from_slice(first);
-        let ([a, b], [c, d, e, f]) = (
-            self.round.to_be_bytes(),
-            (u32::from(self.round) * FORMAT.frame_ticks()).to_be_bytes(),
-        );
+        let index = self.round as u16;
+        let ([a, b], [c, d, e, f]) =
+            (index.to_be_bytes(), (u32::from(index) * FORMAT.frame_ticks()).to_be_bytes());
         bytes[SEQUENCE_AND_TIMESTAMP].copy_from_slice(&[a, b, c, d, e, f]);
-        let sum = Sum::of(&[!first[UDP_CHECKSUM], !first[UDP_CHECKSUM + 1]])
-            + Sum::of(&[a, b, c, d, e, f]);
-        bytes[UDP_CHECKSUM..][..2].copy_from_slice(&sum.udp_checksum());
+        let unchanged = Sum::of(&[!first[UDP_CHECKSUM], !first[UDP_CHECKSUM + 1]]);
+        let change = match self.senders.get(self.next) {
+            None => Sum::of(&[a, b, c, d, e, f]),
+            Some(sender) => srtp::protect(sender, &mut bytes[RTP_AT..], &first[RTP_AT..]),
+        };
+        bytes[UDP_CHECKSUM..][..2].copy_from_slice(&(unchanged + change).udp_checksum());
 
-        self.next += self.frame_len;
-        if self.next == self.frames.len() {
-            (self.next, self.round) = (0, self.round.wrapping_add(1));
+        self.next += 1;
+        if self.next * self.frame_len == self.frames.len() {
+            (self.next, self.round) = (0, self.round + 1);
         }
     }
 }

@@ -3,16 +3,18 @@
 //! Every address is in a range that is reserved for documentation or benchmarks (RFC 5737, RFC 2544).
 
 mod frames;
+mod srtp;
 
 #[cfg(feature = "dpdk")]
 pub(crate) use frames::gateway_frame_from;
 pub(crate) use frames::{Talkers, floor_message, gateway_frame, voice_packet};
+pub(crate) use srtp::TAG as SRTP_TAG;
 
 use anyhow::{Context, Result};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use talkplane_dataplane::table::*;
 use talkplane_dataplane::{Controller, Settings, usable_cores};
-use talkplane_srtp::{FloorKey, Keys};
+use talkplane_srtp::{FloorKey, Keys, Master, Suite};
 use talkplane_wire::ethernet::Mac;
 
 pub(crate) const SERVER: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
@@ -41,6 +43,8 @@ pub(crate) struct Site {
     /// Whether the block's voice is protected end to end, and each leg has keys for its floor
     /// control.
     pub(crate) is_protected: bool,
+    /// Whether each leg's voice is SRTP, under keys of its own.
+    pub(crate) has_srtp: bool,
     first_call: usize,
     first_leg: usize,
 }
@@ -60,6 +64,7 @@ impl Site {
             listeners,
             ports,
             is_protected: false,
+            has_srtp: false,
             first_call: 0,
             first_leg: 0,
         })
@@ -73,6 +78,7 @@ impl Site {
             listeners,
             ports: self.ports,
             is_protected: self.is_protected,
+            has_srtp: self.has_srtp,
             first_call: self.first_call + self.calls,
             first_leg: self.end_leg(),
         }
@@ -80,6 +86,20 @@ impl Site {
 
     pub(crate) fn protected(self, is_protected: bool) -> Self {
         Self { is_protected, ..self }
+    }
+
+    pub(crate) fn with_srtp(self, has_srtp: bool) -> Self {
+        Self { has_srtp, ..self }
+    }
+
+    /// The server's keys for a leg's voice, if the block has SRTP.
+    pub(crate) fn voice_keys(&self, leg: usize) -> Option<Keys> {
+        let master = |direction: u8| {
+            let mut bytes = [direction; 28];
+            bytes[..8].copy_from_slice(&(leg as u64).to_be_bytes());
+            Master::new(Suite::AeadAes128Gcm, &bytes, None).filter(|_| self.has_srtp)
+        };
+        Some(Keys { send: master(1)?, receive: master(2)? })
     }
 
     /// The server's keys for a leg's floor control, if the block is protected.
@@ -153,6 +173,8 @@ impl Site {
             if self.is_protected {
                 spec.protection =
                     Protection { floor: self.floor_keys(leg), voice: VoiceProtection::EndToEnd };
+            } else if let Some(keys) = self.voice_keys(leg) {
+                spec.protection.voice = VoiceProtection::Hop(keys);
             }
             Change::Join(spec)
         });
