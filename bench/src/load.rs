@@ -135,10 +135,8 @@ impl<P: Port, O: Probe> Load<P, O> {
 impl<P: Port, O: Probe> Port for Load<P, O> {
     type Frame = P::Frame;
 
-    /// The inner port's capabilities, but with checksums in software, so that every device measures
-    /// the same work.
     fn capabilities(&self) -> Capabilities {
-        Capabilities { computes_checksums: false, ..self.inner.capabilities() }
+        self.inner.capabilities()
     }
 
     fn attach(&mut self) -> Box<dyn Any> {

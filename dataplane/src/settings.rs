@@ -32,6 +32,8 @@ pub struct Settings {
     pub busy_poll: bool,
     /// Whether each client is held to 250 voice packets and 100 floor messages a second.
     pub limits_rates: bool,
+    /// Whether a DPDK device that can do so computes the checksums of what is sent.
+    pub checksum_offload: bool,
 }
 
 impl Settings {
@@ -50,6 +52,7 @@ impl Settings {
             max_legs: 200_000,
             busy_poll: false,
             limits_rates: true,
+            checksum_offload: false,
         }
     }
 }

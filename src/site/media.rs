@@ -113,6 +113,7 @@ impl Media {
             ("eal", self.eal.is_some()),
             ("vlan", self.vlan.is_some()),
             ("neighbour_timeout", self.neighbour_timeout.is_some()),
+            ("checksum_offload", self.checksum_offload),
         ];
         let ignored = dpdk_only.into_iter().filter(|(_, is_set)| *is_set && !is_dpdk);
         warnings.extend(ignored.map(|(key, _)| {
@@ -122,6 +123,7 @@ impl Media {
         let mut settings = Settings::new(addresses, ports?, cores);
         (settings.gateways, settings.vlan, settings.busy_poll) =
             (gateways, self.vlan, self.busy_poll);
+        settings.checksum_offload = self.checksum_offload;
         settings.mixer_cores.clone_from(&self.mixer_cores);
         settings.neighbour_timeout =
             self.neighbour_timeout.map_or(settings.neighbour_timeout, |span| span.0.into());

@@ -137,6 +137,8 @@ pub struct Media {
     pub spread: Option<usize>,
     #[serde(default)]
     pub busy_poll: bool,
+    #[serde(default)]
+    pub checksum_offload: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]

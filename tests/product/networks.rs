@@ -173,18 +173,16 @@ fn fragments_are_counted_and_dropped() {
 
 #[test]
 fn other_poll_mode_drivers_use_their_queues_and_offloads() {
-    for (vdev, workers, choice) in [
-        ("net_af_packet0,iface=tp0,qpairs=2", 1, "queues=2 receive_checksums=\"software\""),
-        ("net_af_packet0,iface=tp0,qpairs=2", 2, "steering=\"software (DPDK could not steer"),
-        ("net_af_xdp0,iface=tp0", 2, "steering=\"software (fewer queues than workers)"),
-        (
-            "net_tap0,iface=tp1",
-            2,
-            "queues=2 receive_checksums=\"device\" transmit_checksums=\"device\"",
-        ),
+    let (tap, offload) = ("net_tap0,iface=tp1", "checksum_offload = true");
+    for (vdev, workers, media, choice) in [
+        ("net_af_packet0,iface=tp0,qpairs=2", 1, "", "queues=2 receive_checksums=\"software\""),
+        ("net_af_packet0,iface=tp0,qpairs=2", 2, "", "steering=\"software (DPDK could not steer"),
+        ("net_af_xdp0,iface=tp0", 2, "", "steering=\"software (fewer queues than workers)"),
+        (tap, 1, "", "receive_checksums=\"device\" transmit_checksums=\"software\""),
+        (tap, 2, offload, "queues=2 receive_checksums=\"device\" transmit_checksums=\"device\""),
     ] {
         let (lab, [mut alice, bob]) =
-            Lab::chat(Setup { vdev: Some(vdev), workers }, Site::default());
+            Lab::chat(Setup { vdev: Some(vdev), workers }, Site { media, ..Site::default() });
         assert_eq!(lab.server.output().matches(choice).count(), 1, "{vdev}");
         let carol = Peer::at("carol", ipv6(12), false).joined();
         alice.takes_floor(&[&bob, &carol]);

@@ -42,6 +42,9 @@ pub struct TargetArguments {
     /// How long to serve
     #[arg(long, default_value = "600", value_parser = seconds)]
     seconds: Duration,
+    /// Have the NIC compute the copies' checksums, as media.checksum_offload does
+    #[arg(long)]
+    checksum_offload: bool,
     #[command(flatten)]
     shape: Shape,
 }
@@ -69,7 +72,7 @@ pub struct GenerateArguments {
 pub(crate) fn serve(arguments: &TargetArguments) -> Result<()> {
     let site = arguments.shape.site()?;
     let mut settings = site.settings()?;
-    settings.busy_poll = true;
+    (settings.busy_poll, settings.checksum_offload) = (true, arguments.checksum_offload);
     let (device, ports) = dpdk::open(&settings, &arguments.shape.eal)?;
     let mut plane = Plane::start(&settings, ports, Some(device), &[site])?;
     println!("serving {} calls of {} listeners", site.calls, site.listeners);

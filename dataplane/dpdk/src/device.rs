@@ -27,8 +27,20 @@ pub struct Features {
     pub receive_checksums: bool,
     /// Whether the device computes IPv4 and UDP checksums on transmit.
     pub transmit_checksums: bool,
+    /// Whether the driver returns sent buffers to the pool in bulk, without looking at each.
+    pub fast_free: bool,
     /// How many queue pairs are set up.
     pub queues: u16,
+}
+
+/// The transmit offloads to use, where the device offers them. By default there are none.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct TransmitOffloads {
+    /// Whether the device computes checksums. Many drivers then leave their vector transmit path.
+    pub checksums: bool,
+    /// Whether sent buffers are freed in bulk. Only buffers of [`Device::pool`] may be sent then.
+    pub fast_free: bool,
 }
 
 /// The device's own counters.
@@ -58,11 +70,23 @@ pub struct Device {
 impl Device {
     /// Starts the environment's only device with up to `queues` queue pairs.
     ///
-    /// Its pool holds `spare_buffers` more than the descriptor rings can take up.
+    /// Its pool holds `spare_buffers` more than the descriptor rings can take up. The device
+    /// computes checksums if it can.
     pub fn open(
         eal: Eal,
         queues: u16,
         spare_buffers: u32,
+    ) -> Result<(Arc<Self>, Vec<QueuePair>), Error> {
+        let offloads = TransmitOffloads { checksums: true, fast_free: false };
+        Self::open_with(eal, queues, spare_buffers, offloads)
+    }
+
+    /// Starts the device as [`Device::open`] does, with a choice of transmit offloads.
+    pub fn open_with(
+        eal: Eal,
+        queues: u16,
+        spare_buffers: u32,
+        offloads: TransmitOffloads,
     ) -> Result<(Arc<Self>, Vec<QueuePair>), Error> {
         // A second opening would reconfigure queues that are in use.
         static OPENED: Mutex<bool> = Mutex::new(false);
@@ -71,7 +95,7 @@ impl Device {
             .and_then(|port| if *opened { Err(Error::NoDevice) } else { Ok(port) })?;
         *opened = true;
 
-        let (mut features, config) = plan(port, queues)?;
+        let (mut features, config) = plan(port, queues, offloads)?;
         // SAFETY: the port exists.
         let node = unsafe { sys::rte_eth_dev_socket_id(port) };
         let buffers = spare_buffers + u32::from(features.queues) * 2 * u32::from(DESCRIPTORS);
@@ -159,13 +183,18 @@ fn name_of(port: u16) -> String {
 }
 
 /// Asks the device what it offers, and chooses from that.
-fn plan(port: u16, wanted_queues: u16) -> Result<(Features, sys::rte_eth_conf), Error> {
+fn plan(
+    port: u16,
+    wanted_queues: u16,
+    wanted: TransmitOffloads,
+) -> Result<(Features, sys::rte_eth_conf), Error> {
     let mut info = sys::rte_eth_dev_info::default();
     // SAFETY: `info` is writable.
     check("read the device's abilities", unsafe { sys::rte_eth_dev_info_get(port, &mut info) })?;
     // SAFETY: DPDK filled in a static string.
     let driver = unsafe { text(info.driver_name) };
     let most_queues = info.max_rx_queues.min(info.max_tx_queues);
+    let transmits_with = |offloads: u64| info.tx_offload_capa & offloads == offloads;
     let features = Features {
         name: name_of(port),
         queues: if ON_KERNEL_SOCKETS.contains(&&*driver) {
@@ -177,14 +206,18 @@ fn plan(port: u16, wanted_queues: u16) -> Result<(Features, sys::rte_eth_conf), 
         driver,
         mac: [0; 6],
         receive_checksums: !info.rx_offload_capa & sys::TP_RX_OFFLOAD_CHECKSUMS == 0,
-        transmit_checksums: !info.tx_offload_capa & sys::TP_TX_OFFLOAD_CHECKSUMS == 0,
+        transmit_checksums: wanted.checksums && transmits_with(sys::TP_TX_OFFLOAD_CHECKSUMS),
+        fast_free: wanted.fast_free && transmits_with(sys::TP_TX_OFFLOAD_FAST_FREE),
     };
     let mut config = sys::rte_eth_conf::default();
     if features.receive_checksums {
         config.rxmode.offloads = sys::TP_RX_OFFLOAD_CHECKSUMS;
     }
     if features.transmit_checksums {
-        config.txmode.offloads = sys::TP_TX_OFFLOAD_CHECKSUMS;
+        config.txmode.offloads |= sys::TP_TX_OFFLOAD_CHECKSUMS;
+    }
+    if features.fast_free {
+        config.txmode.offloads |= sys::TP_TX_OFFLOAD_FAST_FREE;
     }
     let hash = info.flow_type_rss_offloads & sys::TP_RSS_UDP;
     if features.queues > 1 && hash != 0 {

@@ -12,7 +12,7 @@ mod mbuf;
 mod pool;
 mod ring;
 
-pub use device::{Device, Features, QueuePair, Statistics};
+pub use device::{Device, Features, QueuePair, Statistics, TransmitOffloads};
 pub use eal::{Eal, ThreadRegistration, version};
 pub use mbuf::{Mbuf, ROOM};
 pub use pool::Pool;

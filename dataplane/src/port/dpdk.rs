@@ -39,8 +39,11 @@ pub fn open(
 ) -> Result<(Arc<dyn Device>, Vec<DpdkPort>), StartError> {
     let workers = settings.ports.workers();
     let eal = Eal::init(&with_defaults(arguments)).map_err(explain)?;
+    // A worker sends only frames that it took from the device's pool, as fast free requires.
+    let mut offloads = dpdk::TransmitOffloads::default();
+    (offloads.checksums, offloads.fast_free) = (settings.checksum_offload, true);
     let (device, queues) =
-        dpdk::Device::open(eal, workers as u16, BUFFERS_PER_WORKER * workers as u32)
+        dpdk::Device::open_with(eal, workers as u16, BUFFERS_PER_WORKER * workers as u32, offloads)
             .map_err(explain)?;
     let features = device.features();
     let steering = steer(&device, settings);
@@ -52,6 +55,7 @@ pub fn open(
         queues = features.queues,
         receive_checksums = place(features.receive_checksums),
         transmit_checksums = place(features.transmit_checksums),
+        fast_free = features.fast_free,
         steering,
         "{} is ready", version(),
     );
