@@ -3,7 +3,7 @@
 //! A general hash map leaves tombstones and now and then rehashes everything, which would stall a
 //! worker. This one closes each gap as it is made.
 
-use crate::prefetch::prefetch;
+use crate::prefetch::prefetch_lines;
 use std::net::Ipv6Addr;
 
 /// Hashes an address and a port. Never 0, which marks a free bucket.
@@ -41,7 +41,7 @@ impl<V: Copy + Default + PartialEq> Index<V> {
 
     #[inline]
     pub(crate) fn prefetch(&self, hash: u32) {
-        prefetch(&self.buckets[self.home(hash)], usize::MAX);
+        prefetch_lines::<1>(&self.buckets[self.home(hash)]);
     }
 
     /// Adds an entry, unless the index is full. One bucket always stays free, to end each search.

@@ -8,6 +8,15 @@ pub(crate) fn prefetch<T: ?Sized>(value: &T, most: usize) {
     prefetch_part(value, 0..size_of_val(value).min(most));
 }
 
+/// Starts loading `LINES` cache lines, from the one in which a value begins.
+#[inline(always)]
+pub(crate) fn prefetch_lines<const LINES: usize>(value: &impl Sized) {
+    let start = std::ptr::from_ref(value).cast::<u8>();
+    for at in 0..LINES {
+        line(start.wrapping_add(at * CACHE_LINE));
+    }
+}
+
 /// Starts loading the cache lines under some bytes within a value.
 #[inline(always)]
 pub(crate) fn prefetch_part<T: ?Sized>(value: &T, bytes: std::ops::Range<usize>) {

@@ -2,6 +2,7 @@
 
 use crate::table::{Protection, VoiceProtection};
 use std::collections::HashMap;
+use std::mem::MaybeUninit;
 use std::sync::Arc;
 use talkplane_srtp::{Keys, Kind, Master, Receiver, Sender};
 
@@ -30,8 +31,30 @@ impl SrtpContext {
 pub(crate) struct KeyRing {
     senders: HashMap<(Master, Kind), Arc<Sender>>,
     receivers: HashMap<(Master, Kind), Arc<Receiver>>,
+    places: SenderPlaces,
     /// How many receivers were in use at the last sweep.
     kept: usize,
+}
+
+/// Memory for the next senders, taken many at a time. A call's senders then share a few pages,
+/// where among the legs' other allocations each would have its own, and cost fan-out a TLB miss.
+#[derive(Default)]
+struct SenderPlaces(Vec<Arc<MaybeUninit<Sender>>>);
+
+impl SenderPlaces {
+    const AT_ONCE: usize = 128;
+
+    #[allow(unsafe_code)]
+    fn fill(&mut self, sender: Sender) -> Arc<Sender> {
+        if self.0.is_empty() {
+            self.0.resize_with(Self::AT_ONCE, Arc::new_uninit);
+            self.0.reverse();
+        }
+        let mut place = self.0.pop().unwrap_or_else(Arc::new_uninit);
+        Arc::get_mut(&mut place).expect("an empty place is never shared").write(sender);
+        // SAFETY: the line above has initialised it.
+        unsafe { place.assume_init() }
+    }
 }
 
 impl KeyRing {
@@ -52,7 +75,7 @@ impl KeyRing {
         let sender = self
             .senders
             .entry((keys.send, kind))
-            .or_insert_with(|| Arc::new(Sender::new(&keys.send, kind)))
+            .or_insert_with(|| self.places.fill(Sender::new(&keys.send, kind)))
             .clone();
         SrtpPair { sender, receiver: self.receiver(keys, kind) }
     }

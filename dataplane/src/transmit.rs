@@ -90,10 +90,10 @@ impl<P: Port> Transmitter<P> {
         self.voice.get_mut(self.written..).filter(|_| self.written < VOICE_BURST)
     }
 
-    /// The frames that [`Self::blank_voice`] last gave, less those that have been written.
+    /// The frames that [`Self::blank_voice`] last gave, and the counters for copies that are lost.
     #[inline]
-    pub(crate) fn unwritten_voice(&mut self) -> &mut [P::Frame] {
-        self.voice.get_mut(self.written..).unwrap_or_default()
+    pub(crate) fn unwritten_voice(&mut self) -> (&mut [P::Frame], &mut Counters) {
+        (self.voice.get_mut(self.written..).unwrap_or_default(), &mut self.counters)
     }
 
     #[inline]

@@ -139,6 +139,12 @@ impl Leg {
         self.srtp.as_deref()
     }
 
+    /// Whether the leg's voice has to be decrypted here.
+    #[inline]
+    pub(super) fn has_voice_keys(&self) -> bool {
+        self.srtp().is_some_and(|srtp| srtp.voice.is_some() || srtp.tunnel.is_some())
+    }
+
     #[inline]
     pub(super) fn is_end_to_end(&self) -> bool {
         match self.control {

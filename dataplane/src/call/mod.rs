@@ -1,5 +1,6 @@
 //! One call on its worker: its floor, its legs, and where their voice goes.
 
+mod flow;
 mod full_duplex;
 mod leg;
 mod mbms;
@@ -12,20 +13,22 @@ mod statistics;
 mod tunnel;
 mod voice;
 
+pub(crate) use flow::Flow;
 pub(crate) use leg::{Admission, Channel, Sources};
 pub(crate) use reports::Events;
 pub(crate) use roster::Seats;
 
 use crate::counters::{Count, Reason};
-use crate::fanout::Outbox;
+use crate::fanout::{Delivery, Lane, Outbox};
 use crate::floor::{Floor, Link, Participant, Seat};
 use crate::mix::Mixers;
 use crate::net::Network;
 use crate::port::Port;
-use crate::prefetch::{prefetch, prefetch_part};
+use crate::prefetch::prefetch_part;
 use crate::srtp_context::SrtpContext;
 use crate::table::{CallId, CallSpec, Format, Happening, Ssrc, Tier};
 use crate::time::Time;
+use flow::Forwarded;
 use mbms::MbmsBearer;
 use reports::CallEvents;
 use roster::Roster;
@@ -55,6 +58,24 @@ pub(crate) struct Shared<P: Port> {
     pub(crate) is_catching_up: bool,
 }
 
+impl<P: Port> Shared<P> {
+    /// Starts a call's next delivery, which still needs its audience and its packet. `None` if the
+    /// call has its share of them.
+    #[inline(always)]
+    fn push_delivery(
+        &mut self,
+        call: u32,
+        tier: Tier,
+        lane: Lane,
+        step: u16,
+    ) -> Option<&mut Delivery> {
+        let slot = self.outbox.push_delivery(call, tier)?;
+        (slot.queued, slot.cursor, slot.lane, slot.step) = (self.net.now, 0, lane, step);
+        slot.dscp = self.net.interface.dscp.of(tier);
+        Some(slot)
+    }
+}
+
 /// One call on its worker. Fields are laid out as written, so that all that forwarding reads lies
 /// together in the middle.
 #[repr(C, align(64))]
@@ -80,6 +101,8 @@ struct Media {
     mbms: Option<Box<MbmsBearer>>,
     /// Until when the mixer stays in the path, so that it can play out what it holds.
     mix_until: Time,
+    /// The voice packet that is being received, once it has been queued.
+    forwarded: Option<Forwarded>,
     /// The last talker whose voice was accepted.
     speaker: Seat,
     /// Whether continuous streams come from the mixer.
@@ -106,6 +129,7 @@ impl Call {
                     .multicast
                     .clone()
                     .map(|multicast| Box::new(MbmsBearer::new(multicast, spec))),
+                forwarded: None,
                 speaker: Seat(0),
                 mixing: false,
                 full_duplex: spec.full_duplex,
@@ -143,11 +167,21 @@ impl Call {
         self.media.roster.prefetch_leg(seat);
     }
 
-    /// Prefetches the first listeners. Beyond the first few, the processor sees the pattern by
-    /// itself.
+    /// Prefetches a leg's SRTP context, once the leg has been.
     #[inline]
+    pub(crate) fn prefetch_srtp(&self, seat: Seat) {
+        self.media.roster.prefetch_srtp(seat);
+    }
+
+    /// Prefetches the key for a leg's voice, once its SRTP context has been.
+    #[inline]
+    pub(crate) fn prefetch_receiver(&self, seat: Seat) {
+        self.media.roster.prefetch_receiver(seat);
+    }
+
+    #[inline(always)]
     pub(crate) fn prefetch_listeners(&self) {
-        prefetch(&self.media.roster.listeners[..], 1280);
+        self.media.roster.prefetch_listeners();
     }
 
     /// Moves into larger tables, and leaves the old ones in `seats` to be freed elsewhere.

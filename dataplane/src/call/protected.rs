@@ -3,16 +3,15 @@
 use super::leg::Channel;
 use super::{Call, Shared};
 use crate::counters::{Count, Reason};
-use crate::fanout::{Delivery, Lane, MAX_VOICE, Plaintext, Recipient, Recipients, Template};
+use crate::fanout::{Delivery, Lane, Plaintext, Recipient, Recipients, Template};
 use crate::floor::Seat;
 use crate::net::Network;
 use crate::port::{Port, ROOM};
 use crate::srtp_context::SrtpContext;
 use crate::transmit::VOICE_BURST;
-use arrayvec::ArrayVec;
 use std::net::SocketAddr;
 use talkplane_srtp::{Error, Kind, Receiver};
-use talkplane_wire::{Writer, rtcp, rtp};
+use talkplane_wire::rtcp;
 
 /// The cost of encrypting for one listener alone, in plain copies.
 pub(super) const COST: usize = 8;
@@ -106,14 +105,9 @@ impl Call {
         if job.lane == Lane::TUNNEL {
             return self.deliver_tunnelled(job, net, budget);
         }
-        let mut packet = ArrayVec::<u8, { rtp::HEADER + MAX_VOICE }>::new();
-        let mut header = [0; rtp::HEADER];
-        job.header.emit(&mut Writer::new(&mut header));
-        let _ =
-            packet.try_extend_from_slice(&header).and(packet.try_extend_from_slice(&job.payload));
         let text = Plaintext {
             kind: Kind::Rtp,
-            packet: &packet,
+            packet: job.packet.bytes(),
             step: job.step,
             ipv6: job.lane.is_ipv6(),
             marks: (Template::HOPS, job.dscp),
@@ -127,24 +121,25 @@ impl Call {
             let Some(room) = tx.blank_voice(*now).map(|frames| frames.len()) else { return false };
             // With an empty pool, a burst's worth of listeners lose their copies.
             let most = if room == 0 { VOICE_BURST } else { room };
-            while recipients.len() < most
-                && *budget > 0
-                && let Some(seat) = job.audience.next_run(job.cursor, roster.listeners.len()).next()
-            {
-                (job.cursor, *budget) = (seat + 1, *budget - 1);
-                let Some((listener, sender)) = roster.encrypted_listener(seat, job.lane) else {
-                    continue;
-                };
-                let Some(mac) = neighbours.mac(listener.to.neighbour) else {
-                    tx.counters.drop(listener.to.neighbour.why_unknown(), 1);
-                    continue;
-                };
-                let [first, second, .., a, b, c, d, _, _, _, _] = header;
-                let prefix = [first, second & 0x80 | listener.payload_type, 0, 0, a, b, c, d];
-                recipients.push(Recipient { to: listener.to, mac, sender, prefix });
-                *budget = budget.saturating_sub(BATCHED_COST - 1);
+            let seats = job.audience.next_run(job.cursor, roster.listeners.len());
+            job.cursor = seats.start;
+            for (listener, sender) in roster.keyed_listeners(seats) {
+                if recipients.len() == most || *budget == 0 {
+                    break;
+                }
+                let sender = sender.filter(|_| listener.lane == job.lane);
+                let cost = sender.map_or(1, |_| BATCHED_COST);
+                (job.cursor, *budget) = (job.cursor + 1, budget.saturating_sub(cost));
+                let (to, prefix) = (listener.to, job.packet.prefix(listener.payload_type));
+                match (sender, neighbours.hop(to.neighbour)) {
+                    (Some(sender), Some(hop)) => {
+                        recipients.push(Recipient { to, hop, sender, prefix })
+                    }
+                    (Some(_), None) => tx.counters.drop(to.neighbour.why_unknown(), 1),
+                    (None, _) => {}
+                }
             }
-            let (owed, frames) = (recipients.len(), tx.unwritten_voice());
+            let (owed, (frames, _)) = (recipients.len(), tx.unwritten_voice());
             let made = recipients.encrypt(text, template, interface, frames);
             tx.wrote(made);
             tx.counters

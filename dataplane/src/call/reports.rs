@@ -58,6 +58,11 @@ impl Events {
         Self { ring, owing: VecDeque::with_capacity(calls) }
     }
 
+    /// Reports an event that is only shown to operators. False if half of the ring is in use.
+    pub(super) fn remark(&mut self, event: Event) -> bool {
+        self.ring.slots() > self.ring.buffer().capacity() / 2 && self.ring.push(event).is_ok()
+    }
+
     /// Takes the next call that owes events, once the control plane has read most of the ring.
     #[inline]
     pub(crate) fn next_owing(&mut self) -> Option<u32> {
@@ -83,9 +88,7 @@ impl Media {
 
     /// Reports an event that is only shown to operators, unless half of the ring is in use.
     pub(super) fn remark<P: Port>(&mut self, what: Happening, shared: &mut Shared<P>) {
-        let ring = &mut shared.events.ring;
-        let has_room = ring.slots() > ring.buffer().capacity() / 2;
-        if has_room && ring.push(Event { call: self.id, what }).is_ok() {
+        if shared.events.remark(Event { call: self.id, what }) {
             return;
         }
         match what {

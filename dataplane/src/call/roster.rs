@@ -3,14 +3,15 @@
 use super::leg::{Admission, Channel, Control, FloorChannel, Latch, Leg, Sources};
 use super::reports::Unreported;
 use crate::counters::Reason;
-use crate::fanout::{Destination, Lane, Listener, Stream};
+use crate::fanout::{self, Destination, Lane, Listener, PREFETCHED_SEATS, Stream};
 use crate::floor::{Participant, Seat};
 use crate::net::{NeighbourId, Network};
 use crate::port::Port;
-use crate::prefetch::prefetch;
+use crate::prefetch::{prefetch, prefetch_lines};
 use crate::srtp_context::SrtpContext;
 use crate::table::{Format, Ssrc};
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::sync::Arc;
 use talkplane_srtp::Sender;
 use talkplane_wire::ip::widen;
@@ -43,6 +44,7 @@ pub(super) struct Roster {
     /// Each seat's key for hop-by-hop voice, a pointer nearer than in its leg. The leg's context
     /// has it too and is freed elsewhere, so a worker never drops the last reference.
     voice_senders: Vec<Option<Arc<Sender>>>,
+    /// Each seat's listener. There are none while the call's flow has borrowed them.
     pub(super) listeners: Vec<Listener>,
     legs: Vec<Option<Leg>>,
     /// One bit for each lane that has a listener.
@@ -53,7 +55,7 @@ pub(super) struct Roster {
 
 impl Roster {
     /// The offset from which forwarding reads a roster.
-    pub(super) const HOT_FROM: usize = std::mem::offset_of!(Self, listeners);
+    pub(super) const HOT_FROM: usize = std::mem::offset_of!(Self, voice_senders);
 
     pub(super) fn new(mix: bool) -> Self {
         Self {
@@ -90,11 +92,24 @@ impl Roster {
 
     #[inline]
     pub(super) fn prefetch_leg(&self, seat: Seat) {
-        if let (Some(leg), Some(listener)) =
-            (self.legs.get(seat.index()), self.listeners.get(seat.index()))
-        {
-            prefetch(leg, usize::MAX);
-            prefetch(listener, usize::MAX);
+        self.legs.get(seat.index()).into_iter().for_each(|leg| prefetch(leg, usize::MAX));
+        self.listeners.get(seat.index()).into_iter().for_each(prefetch_lines::<1>);
+    }
+
+    /// Prefetches the first listeners, and where their keys are if any has one.
+    #[inline(always)]
+    pub(super) fn prefetch_listeners(&self) {
+        fanout::prefetch_listeners(&self.listeners);
+        if self.occupied & Lane::ENCRYPTED_BITS != 0 {
+            prefetch(&self.voice_senders[..], PREFETCHED_SEATS * size_of::<Arc<Sender>>());
+        }
+    }
+
+    /// Prefetches the key with which a seat's voice is decrypted, once its context has been.
+    #[inline]
+    pub(super) fn prefetch_receiver(&self, seat: Seat) {
+        if let Some((voice, _)) = self.leg(seat).and_then(|leg| leg.srtp()?.voice.as_ref()) {
+            prefetch(&*voice.receiver, usize::MAX);
         }
     }
 
@@ -104,15 +119,18 @@ impl Roster {
         self.leg(seat).and_then(Leg::srtp).into_iter().for_each(|srtp| prefetch(srtp, usize::MAX));
     }
 
-    /// A seat's listener and the key for its voice, if it is in this lane.
+    /// The listeners in some seats, each with the key for its voice if it has one.
     #[inline]
-    pub(super) fn encrypted_listener(
+    pub(super) fn keyed_listeners(
         &self,
-        seat: usize,
-        lane: Lane,
-    ) -> Option<(&Listener, &Sender)> {
-        let listener = self.listeners.get(seat).filter(|listener| listener.lane == lane)?;
-        Some((listener, self.voice_senders.get(seat)?.as_deref()?))
+        seats: Range<usize>,
+    ) -> impl Iterator<Item = (&Listener, Option<&Sender>)> {
+        let senders = self.voice_senders.get(seats.clone()).unwrap_or_default();
+        self.listeners
+            .get(seats)
+            .unwrap_or_default()
+            .iter()
+            .zip(senders.iter().map(Option::as_deref))
     }
 
     pub(super) fn mixes(&self) -> bool {
@@ -134,6 +152,12 @@ impl Roster {
     #[inline]
     pub(super) fn has_other_than(&self, format: Format) -> bool {
         self.occupied & !(Lane::bits(format, Stream::PerTalker) | 1 << Lane::TUNNEL.index()) != 0
+    }
+
+    /// Whether all who listen do so to this stream, in this format.
+    #[inline]
+    pub(super) fn has_only(&self, format: Format, stream: Stream) -> bool {
+        self.occupied & !Lane::bits(format, stream) == 0
     }
 
     pub(super) fn population(&self, lane: Lane) -> u32 {

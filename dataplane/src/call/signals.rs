@@ -109,6 +109,7 @@ impl Call {
     }
 
     /// Sends the next slice of an announcement. True when there is none left to send.
+    #[inline(never)]
     pub(crate) fn announce<P: Port>(
         &self,
         job: &mut Announcement,
@@ -186,8 +187,8 @@ impl<'a> ProtectedBurst<'a> {
         let Some((keys, (floor, to))) = srtp.floor.as_ref().zip(roster.floor_of(seat)) else {
             return false;
         };
-        let mac = net.neighbours.mac(to.neighbour).filter(|_| !floor.legacy);
-        let Some((mac, &(mut prefix))) = mac.zip(self.text.packet.first_chunk()) else {
+        let hop = net.neighbours.hop(to.neighbour).filter(|_| !floor.legacy);
+        let Some((hop, &(mut prefix))) = hop.zip(self.text.packet.first_chunk()) else {
             return false;
         };
         if to.is_ipv6() != self.text.ipv6 {
@@ -195,7 +196,7 @@ impl<'a> ProtectedBurst<'a> {
             self.text.ipv6 = to.is_ipv6();
         }
         prefix[SSRC_OFFSET..].copy_from_slice(&floor.ssrc.0.to_be_bytes());
-        self.recipients.push(Recipient { to, mac, sender: &keys.sender, prefix });
+        self.recipients.push(Recipient { to, hop, sender: &keys.sender, prefix });
         true
     }
 
@@ -292,7 +293,7 @@ impl<'a> MessageSender<'a> {
         net: &mut Network<P>,
     ) -> Option<()> {
         let marks = (hops, net.interface.dscp.of(self.tier));
-        net.template.prepare(&net.interface, to.is_ipv6(), marks, [datagram, &[]], SSRC_OFFSET)
+        net.template.prepare(&net.interface, to.is_ipv6(), marks, datagram, SSRC_OFFSET)
     }
 }
 

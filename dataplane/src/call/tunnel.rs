@@ -33,10 +33,8 @@ fn wrap(job: &Delivery, ssrc: Ssrc, buffer: &mut [u8; ROOM]) -> usize {
     let (payload_type, mut out) =
         (number | if end_to_end { END_TO_END } else { 0 }, Writer::new(buffer));
     rtp::Header { payload_type, ssrc, ..Default::default() }.emit(&mut out);
-    let inner = out.u32(talker.0).position();
-    job.header.emit(&mut out);
-    let len = out.bytes(&job.payload).position();
-    (buffer[0], buffer[inner]) = (FIRST, job.first);
+    let len = out.u32(talker.0).bytes(job.packet.bytes()).position();
+    buffer[0] = FIRST;
     len
 }
 

@@ -1,5 +1,6 @@
 //! Where a talker's voice goes: straight to listeners, repacked, or through a mixer.
 
+use super::flow::Forwarded;
 use super::leg::{Channel, Control, Leg};
 use super::splicer::Origin;
 use super::{Call, Shared};
@@ -110,6 +111,8 @@ impl Call {
             Voice { format, first: PLAIN_HEADER, header, payload, audience },
             shared,
         );
+        self.media.forwarded =
+            Some(Forwarded { seat, payload_type: header.payload_type, ssrc: permission.ssrc });
         Ok(())
     }
 
@@ -153,6 +156,8 @@ impl Call {
             );
         }
         self.queue_lanes(voice, Stream::EndToEnd, 0, shared);
+        self.media.forwarded =
+            Some(Forwarded { seat, payload_type: header.payload_type, ssrc: permission.ssrc });
         Ok(())
     }
 
@@ -246,9 +251,7 @@ impl Call {
 
     #[inline(never)]
     fn queue_for_tunnels<P: Port>(&self, voice: Voice, label: Label, shared: &mut Shared<P>) {
-        if let Some(delivery) = self.queue(voice, Lane::TUNNEL, 0, shared) {
-            delivery.label = label;
-        }
+        self.queue_with(voice, Lane::TUNNEL, 0, shared, |delivery| delivery.label = label);
     }
 
     /// Serves the listeners that need another format, or a mix.
@@ -449,25 +452,37 @@ impl Call {
     }
 
     #[inline(always)]
-    pub(super) fn queue<'a, P: Port>(
+    pub(super) fn queue<P: Port>(
         &self,
         voice: Voice,
         lane: Lane,
         step: u16,
-        shared: &'a mut Shared<P>,
-    ) -> Option<&'a mut Delivery> {
-        let tier = self.floor.tier();
-        let Some(slot) = shared.outbox.push_delivery(self.media.key.slot, tier) else {
-            shared.net.tx.counters.drop(Reason::Overload, self.copies_for(lane, voice.audience, 0));
-            return None;
-        };
-        (slot.queued, slot.cursor, slot.lane, slot.step, slot.header) =
-            (shared.net.now, 0, lane, step, voice.header);
-        (slot.first, slot.dscp) = (voice.first, shared.net.interface.dscp.of(tier));
-        slot.audience.clone_from(voice.audience);
-        slot.payload.clear();
-        let _ = slot.payload.try_extend_from_slice(voice.payload);
-        Some(slot)
+        shared: &mut Shared<P>,
+    ) {
+        self.queue_with(voice, lane, step, shared, |_| ());
+    }
+
+    #[inline(always)]
+    fn queue_with<P: Port>(
+        &self,
+        voice: Voice,
+        lane: Lane,
+        step: u16,
+        shared: &mut Shared<P>,
+        finish: impl FnOnce(&mut Delivery),
+    ) {
+        match shared.push_delivery(self.media.key.slot, self.floor.tier(), lane, step) {
+            Some(delivery) => {
+                delivery.audience.clone_from(voice.audience);
+                delivery.packet.set(voice.first, &voice.header, voice.payload);
+                finish(delivery);
+            }
+            None => shared
+                .net
+                .tx
+                .counters
+                .drop(Reason::Overload, self.copies_for(lane, voice.audience, 0)),
+        }
     }
 
     /// How many copies a packet for this lane and audience comes to, from the seat `from` on.
@@ -490,7 +505,7 @@ impl Call {
     }
 
     /// Copies the next slice of a delivery. True when there is none left to copy.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn deliver<P: Port>(
         &mut self,
         job: &mut Delivery,
@@ -506,38 +521,6 @@ impl Call {
             }
             _ => (&mut self.media.roster.listeners[..], Template::HOPS),
         };
-        let mut header = [0; rtp::HEADER];
-        job.header.emit(&mut Writer::new(&mut header));
-        if net
-            .template
-            .prepare(
-                &net.interface,
-                job.lane.is_ipv6(),
-                (hops, job.dscp),
-                [&header, &job.payload],
-                0,
-            )
-            .is_none()
-        {
-            let copies = self.copies_for(job.lane, &job.audience, job.cursor);
-            net.tx.counters.drop(Reason::NoRoute, copies);
-            return true;
-        }
-        loop {
-            let run = job.audience.next_run(job.cursor, listeners.len());
-            if run.is_empty() {
-                return true;
-            }
-            let done = fanout::copy_voice(
-                net,
-                &mut listeners[run.start..run.end.min(run.start + *budget)],
-                job,
-            );
-            job.cursor = run.start + done;
-            *budget -= done;
-            if done == 0 {
-                return false;
-            }
-        }
+        fanout::copy_voice(net, listeners, hops, job, budget)
     }
 }

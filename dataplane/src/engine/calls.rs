@@ -1,17 +1,27 @@
 //! A worker's calls: found by slot, by a packet's addresses, and by their next deadline.
 
+use super::flows::{self, Flows};
 use crate::Settings;
 use crate::call::{Call, CallKey, Channel, Shared, Sources};
 use crate::counters::Reason;
-use crate::fanout::Outbox;
+use crate::fanout::{self, Listener, Outbox};
 use crate::floor::Seat;
 use crate::index::{self, Index};
-use crate::port::{Burst, Frame, Port};
+use crate::net::UsualDatagram;
+use crate::port::{Burst, Port};
+use crate::prefetch::prefetch_lines;
 use crate::schedule::Schedule;
+use crate::table::CallId;
 use crate::time::Time;
 use std::net::SocketAddr;
 use talkplane_wire::ip::widen;
-use talkplane_wire::udp;
+
+/// A usual frame's datagram, and the call whose cached flow it probably belongs to.
+pub(super) struct Lookup {
+    pub(super) datagram: UsualDatagram,
+    hash: u32,
+    flow: Option<u32>,
+}
 
 pub(super) struct Calls {
     slots: Box<[Option<Box<Call>>]>,
@@ -19,6 +29,7 @@ pub(super) struct Calls {
     slots_used: usize,
     /// The index from (local port, remote host) to a slot and a seat.
     legs: Index<(u32, Seat)>,
+    flows: Flows,
     deadlines: Schedule,
 }
 
@@ -29,18 +40,39 @@ impl Calls {
             slots_used: 0,
             // A leg has up to two hosts and usually one, which keeps searches short.
             legs: Index::new(2 * settings.max_legs),
+            flows: Flows::new(settings.max_calls),
             deadlines: Schedule::new(settings.max_calls),
         }
     }
 
     #[inline]
     pub(super) fn get(&mut self, key: CallKey) -> Option<&mut Call> {
-        self.slots.get_mut(key.slot as usize)?.as_deref_mut().filter(|call| call.key() == key)
+        self.at(key.slot).filter(|call| call.key() == key)
     }
 
     #[inline]
     pub(super) fn at(&mut self, slot: u32) -> Option<&mut Call> {
-        self.slots.get_mut(slot as usize)?.as_deref_mut()
+        whole(&mut self.slots, &mut self.flows, slot)
+    }
+
+    /// A call's ID, which is read without disturbing its flow.
+    pub(super) fn id(&self, slot: u32) -> Option<CallId> {
+        Some(self.slots.get(slot as usize)?.as_ref()?.id())
+    }
+
+    /// A call's listeners, if its flow is cached.
+    #[inline(always)]
+    pub(super) fn cached_listeners(&mut self, slot: u32) -> Option<&mut [Listener]> {
+        Some(&mut self.flows.get(slot)?.listeners)
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_listeners(&mut self, slot: u32) {
+        if let Some(listeners) = self.cached_listeners(slot) {
+            fanout::prefetch_listeners(listeners);
+        } else if let Some(Some(call)) = self.slots.get(slot as usize) {
+            call.prefetch_listeners();
+        }
     }
 
     pub(super) fn insert(&mut self, call: Box<Call>) {
@@ -55,13 +87,14 @@ impl Calls {
 
     pub(super) fn remove(&mut self, slot: u32) -> Option<Box<Call>> {
         self.deadlines.set(slot, Time::NEVER);
+        self.at(slot)?;
         self.slots.get_mut(slot as usize)?.take()
     }
 
     /// Acts on a call, then brings its deadline up to date.
     #[inline]
     pub(super) fn with<R>(&mut self, slot: u32, act: impl FnOnce(&mut Call) -> R) -> Option<R> {
-        let call = self.slots.get_mut(slot as usize)?.as_deref_mut()?;
+        let call = whole(&mut self.slots, &mut self.flows, slot)?;
         let result = act(call);
         // Voice only ever pushes deadlines back. That is left for the old deadline to find out.
         if let Some(deadline) = call.new_deadline().filter(|&deadline| deadline < call.scheduled) {
@@ -90,6 +123,10 @@ impl Calls {
     /// Makes a leg findable, ahead of one with the same port and host in a call that is no more
     /// urgent. That one's departure has been overtaken, and may be far behind.
     fn index(&mut self, hash: u32, slot: u32, seat: Seat) {
+        // A cached flow of such a leg would go on taking the packets.
+        for (other, _) in self.legs.get(hash) {
+            whole(&mut self.slots, &mut self.flows, other);
+        }
         let tier = |slot: u32| self.slots[slot as usize].as_ref().map(|call| call.tier());
         let earlier = self.legs.get(hash).next().filter(|&(other, _)| tier(other) <= tier(slot));
         earlier.into_iter().for_each(|earlier| self.legs.remove(hash, earlier));
@@ -108,35 +145,94 @@ impl Calls {
     ) -> Result<(), Reason> {
         let host = widen(source.ip());
         let is_sender = |&(slot, seat): &(u32, Seat)| {
-            let sources = self.slots[slot as usize].as_ref().and_then(|call| call.sources(seat));
+            let sources =
+                whole(&mut self.slots, &mut self.flows, slot).and_then(|call| call.sources(seat));
             sources.is_some_and(|sources| sources.port == port && sources.hosts.contains(&host))
         };
         let (slot, seat) =
             self.legs.get(index::hash(host, port)).find(is_sender).ok_or(Reason::UnknownSender)?;
-        self.with(slot, |call| call.receive(seat, channel, source, datagram, shared))
-            .unwrap_or(Err(Reason::UnknownSender))
+        let outcome = self.with(slot, |call| call.receive(seat, channel, source, datagram, shared));
+        if let Some(flow) = self.at(slot).and_then(|call| call.lend_flow(shared.net.now)) {
+            self.flows.insert(slot, flow);
+        }
+        outcome.unwrap_or(Err(Reason::UnknownSender))
     }
 
-    /// Loads what a burst is about to need. A packet's leg lies behind several pointers, each a
-    /// likely cache miss at a large site, so every pass goes one step deeper for all the packets.
+    /// Reads a burst's usual frames, and loads what they are about to need. That lies behind several
+    /// pointers, each a likely cache miss at a large site. So every pass goes one step deeper for
+    /// all the packets, in a loop that is short enough for the misses to overlap.
     #[inline]
-    pub(super) fn prefetch(&self, burst: &[impl Frame], outbox: &Outbox) {
-        let keys = burst.iter().filter_map(|frame| udp::peek_source_and_port(frame.bytes()));
-        let hashes = keys.map(|(host, port)| index::hash(widen(host), port & !1));
-        let hashes: Burst<_> = hashes.inspect(|&hash| self.legs.prefetch(hash)).collect();
-        let found = hashes.iter().filter_map(|&hash| self.legs.get(hash).next());
-        let found = found.inspect(|&(slot, _)| outbox.prefetch(slot));
-        let calls =
-            found.filter_map(|(slot, seat)| Some((self.slots[slot as usize].as_deref()?, seat)));
-        let calls: Burst<_> = calls.inspect(|(call, _)| call.prefetch()).collect();
-        calls.iter().for_each(|(call, seat)| call.prefetch_leg(*seat));
+    pub(super) fn look_ahead<P: Port>(
+        &mut self,
+        burst: &[P::Frame],
+        shared: &Shared<P>,
+        lookups: &mut Burst<Option<Lookup>>,
+    ) {
+        for frame in burst {
+            lookups.push(shared.net.interface.usual_datagram(frame).map(|datagram| {
+                let hash = flows::hash(&datagram.key);
+                self.flows.prefetch_index(hash);
+                Lookup { datagram, hash, flow: None }
+            }));
+        }
+        let (mut cached, mut others) = (Burst::new(), Burst::new());
+        for lookup in lookups.iter_mut().flatten() {
+            lookup.flow =
+                self.flows.find(lookup.hash).filter(|_| lookup.datagram.key.local_port & 1 == 0);
+            match lookup.flow {
+                Some(slot) => cached.push(slot),
+                None => others.push(lookup.hash),
+            }
+        }
+        for &slot in &cached {
+            self.flows.prefetch(slot);
+            shared.outbox.prefetch(slot);
+        }
+        if !others.is_empty() {
+            self.prefetch_legs(&others, &shared.outbox);
+        }
+        for &slot in &cached {
+            // This has the page's address translated long before the call's turn.
+            let first = self.cached_listeners(slot).and_then(|listeners| listeners.first());
+            first.into_iter().for_each(prefetch_lines::<1>);
+        }
+    }
+
+    /// Loads the calls, legs and keys of packets that take the long way.
+    #[inline(never)]
+    fn prefetch_legs(&self, hashes: &[u32], outbox: &Outbox) {
+        hashes.iter().for_each(|&hash| self.legs.prefetch(hash));
+        let mut legs = Burst::new();
+        for (slot, seat) in hashes.iter().filter_map(|&hash| self.legs.get(hash).next()) {
+            if let Some(Some(call)) = self.slots.get(slot as usize) {
+                outbox.prefetch(slot);
+                call.prefetch();
+                legs.push((&**call, seat));
+            }
+        }
+        legs.iter().for_each(|(call, seat)| call.prefetch_leg(*seat));
+        legs.iter().for_each(|(call, seat)| call.prefetch_srtp(*seat));
+        legs.iter().for_each(|(call, seat)| call.prefetch_receiver(*seat));
+    }
+
+    /// Handles a frame if it is the next of a cached flow. False if it must take the long way.
+    #[inline(always)]
+    pub(super) fn forward_cached<P: Port>(
+        &mut self,
+        lookup: &Lookup,
+        frame: &P::Frame,
+        shared: &mut Shared<P>,
+    ) -> bool {
+        let Lookup { datagram, flow: Some(slot), .. } = lookup else { return false };
+        let flow = self.flows.get(*slot).filter(|flow| flow.key == datagram.key);
+        flow.is_some_and(|flow| flow.forward(*slot, datagram.payload(frame), shared))
     }
 
     /// Runs the timers of one call that is due. False if none is.
     #[inline]
     pub(super) fn expire_next<P: Port>(&mut self, shared: &mut Shared<P>) -> bool {
         let Some(slot) = self.deadlines.due(shared.net.now) else { return false };
-        let deadline = self.slots[slot as usize].as_mut().map_or(Time::NEVER, |call| {
+        let deadline = whole(&mut self.slots, &mut self.flows, slot).map_or(Time::NEVER, |call| {
             call.expire(shared);
             call.scheduled = call.deadline();
             call.scheduled
@@ -144,6 +240,20 @@ impl Calls {
         self.deadlines.set(slot, deadline);
         true
     }
+}
+
+/// A call with all its state in place. If it has lent its flow, that leaves the cache.
+#[inline]
+fn whole<'a>(
+    slots: &'a mut [Option<Box<Call>>],
+    flows: &mut Flows,
+    slot: u32,
+) -> Option<&'a mut Call> {
+    let call = slots.get_mut(slot as usize)?.as_deref_mut()?;
+    if let Some(flow) = flows.remove(slot) {
+        call.restore_flow(flow);
+    }
+    Some(call)
 }
 
 fn keys(sources: &Option<Sources>) -> impl Iterator<Item = u32> {

@@ -1,6 +1,7 @@
 //! One worker's loop body: a burst in, decisions, and a slice of copies out.
 
 mod calls;
+mod flows;
 mod instruction;
 mod intake;
 mod serve;
@@ -14,7 +15,7 @@ use crate::counters::{Count, Counters, Published, Reason};
 use crate::fanout::{Outbox, QUANTUM};
 use crate::load::LoadMeter;
 use crate::mix::Mixers;
-use crate::net::{Arrival, Network};
+use crate::net::{Arrival, Network, UsualDatagram};
 use crate::port::{Burst, Frame, Port};
 use crate::table::{Event, Millis, PortPlan};
 use crate::time::Time;
@@ -25,8 +26,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use usage::Totals;
 
-/// How many seats are served before the worker polls again: about fifteen microseconds on DPDK.
+/// How many seats a busy worker serves before it polls again: about fifteen microseconds on DPDK.
 const SLICE: usize = 512;
+/// How many seats are served before the next poll while only a few packets wait.
+const SHORT_SLICE: usize = 128;
+/// How much each waiting packet lengthens a slice.
+const SEATS_PER_DELIVERY: usize = 32;
 /// How many instructions, timers and mixed packets one turn usually takes, so that none starves the port.
 const MAX_TASKS_PER_TURN: usize = 32;
 /// The most voice packets and floor messages that a leg may send in a second. The first is five
@@ -147,7 +152,8 @@ impl<P: Port> Engine<P> {
             Backlog::Lasting => QUANTUM,
             // In a short rush, taking in more than is sent out would only overflow the queues.
             Backlog::Brief if self.shared.outbox.is_filling() && !self.is_behind => 8 * SLICE,
-            _ => SLICE,
+            // While little waits, polling more often costs nothing that anyone needs.
+            _ => (self.shared.outbox.deliveries() * SEATS_PER_DELIVERY).clamp(SHORT_SLICE, SLICE),
         });
         self.shared.net.tx.flush(now);
 
@@ -207,18 +213,30 @@ impl<P: Port> Engine<P> {
     }
 
     fn receive_all(&mut self, burst: &mut Burst<P::Frame>, handed_over: bool) {
-        if burst.len() > 1 {
-            self.calls.prefetch(burst, &self.shared.outbox);
-        }
         if self.shared.net.tx.tap.is_some() {
             self.shared.net.tx.tap_received(burst, self.shared.net.now);
         }
-        burst.drain(..).for_each(|frame| self.receive(frame, handed_over));
+        let mut lookups = Burst::new();
+        self.calls.look_ahead(burst, &self.shared, &mut lookups);
+        for (frame, lookup) in burst.drain(..).zip(&lookups) {
+            match lookup {
+                Some(lookup) if self.calls.forward_cached(lookup, &frame, &mut self.shared) => {}
+                _ => {
+                    self.receive(frame, lookup.as_ref().map(|lookup| &lookup.datagram), handed_over)
+                }
+            }
+        }
     }
 
-    #[inline]
-    fn receive(&mut self, frame: P::Frame, handed_over: bool) {
-        let outcome = match self.shared.net.interface.classify(&frame) {
+    /// Handles a frame in full. `usual` is its datagram, if that has been read already.
+    #[inline(never)]
+    fn receive(&mut self, frame: P::Frame, usual: Option<&UsualDatagram>, handed_over: bool) {
+        let interface = &self.shared.net.interface;
+        let arrival = match usual {
+            Some(usual) => Ok(Arrival::Udp(usual.expand(&frame, interface))),
+            None => interface.classify(&frame),
+        };
+        let outcome = match arrival {
             Ok(Arrival::Udp(datagram)) => match self.ports.owner(datagram.destination.port()) {
                 Some(owner) if owner == self.worker => {
                     self.make_room_to_announce();

@@ -1,9 +1,10 @@
 //! Sending what waits: the calls take turns, and voice that has waited too long is shed.
 
 use super::Engine;
+use super::calls::Calls;
 use crate::call::Call;
 use crate::counters::Reason;
-use crate::fanout::{QUANTUM, Turn};
+use crate::fanout::{self, QUANTUM, Template, Turn};
 use crate::net::Network;
 use crate::port::Port;
 use crate::table::Millis;
@@ -30,19 +31,18 @@ impl<P: Port> Engine<P> {
         while left > 0
             && let Some(mut turn) = self.shared.outbox.next_turn()
         {
-            let next = turn.next_call().and_then(|slot| self.calls.at(slot));
             // The next call's listeners load while this one's are served.
-            let is_shared = next.inspect(|next| next.prefetch_listeners()).is_some();
-            let Some(call) = self.calls.at(turn.call) else {
-                let closed = turn.call;
-                self.shared.outbox.clear(closed);
-                continue;
-            };
+            let is_shared =
+                turn.next_call().inspect(|&next| self.calls.prefetch_listeners(next)).is_some();
             let is_behind = turn.delivery().is_none_or(|job| net.now > job.queued + BEHIND_AFTER);
             self.is_behind |= is_behind;
             let share = if is_behind && is_shared { left.min(QUANTUM) } else { left };
             let mut unused = share;
-            let is_done = send(&mut turn, call, net, &mut unused);
+            let Some(is_done) = send(&mut turn, &mut self.calls, net, &mut unused) else {
+                let closed = turn.call;
+                self.shared.outbox.clear(closed);
+                continue;
+            };
             if !is_done && unused == share {
                 break;
             }
@@ -73,29 +73,37 @@ fn skip_ahead<P: Port>(turn: &mut Turn, call: &Call, net: &mut Network<P>) {
     }
 }
 
-/// Sends a call's floor messages, and then its voice. True when it has nothing left.
+/// Sends a call's floor messages, and then its voice. True when it has nothing left, and `None` if
+/// it has closed.
 #[inline(always)]
 fn send<P: Port>(
     turn: &mut Turn,
-    call: &mut Call,
+    calls: &mut Calls,
     net: &mut Network<P>,
     budget: &mut usize,
-) -> bool {
+) -> Option<bool> {
+    let slot = turn.call;
     while let Some(job) = turn.announcement() {
-        if !call.announce(job, net, budget) {
-            return false;
+        if !calls.at(slot)?.announce(job, net, budget) {
+            return Some(false);
         }
         turn.pop_announcement();
     }
     while let Some(job) = turn.delivery() {
         let waited = net.now.since(job.queued);
         if waited > BEGIN_WITHIN.nanos() && (job.cursor == 0 || waited > STALE_AFTER.nanos()) {
-            skip_ahead(turn, call, net);
-        } else if *budget > 0 && call.deliver(job, net, budget) {
-            turn.pop_delivery();
-        } else {
-            return false;
+            skip_ahead(turn, calls.at(slot)?, net);
+            continue;
         }
+        let is_copied = *budget > 0
+            && match calls.cached_listeners(slot).filter(|_| !job.lane.is_encrypted()) {
+                Some(listeners) => fanout::copy_voice(net, listeners, Template::HOPS, job, budget),
+                None => calls.at(slot)?.deliver(job, net, budget),
+            };
+        if !is_copied {
+            return Some(false);
+        }
+        turn.pop_delivery();
     }
-    true
+    Some(true)
 }

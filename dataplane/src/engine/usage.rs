@@ -40,7 +40,7 @@ impl<P: Port> Engine<P> {
             has_shed: totals.shed > before.shed,
             calls,
             other: totals.other_frames.saturating_sub(before.other_frames),
-            costliest: self.calls.at(most.1).map(|call| (call.id(), most.0)),
+            costliest: self.calls.id(most.1).map(|call| (call, most.0)),
         };
         self.meter.record(usage, self.shared.net.now);
     }

@@ -1,13 +1,13 @@
 //! Encrypting one packet for a burst of listeners, straight into their frames.
 
 use super::{Destination, Template};
-use crate::net::Interface;
+use crate::net::{Hop, Interface};
 use crate::port::{Frame, ROOM};
-use crate::prefetch::prefetch;
+use crate::prefetch::prefetch_lines;
 use crate::transmit::VOICE_BURST;
 use arrayvec::ArrayVec;
 use talkplane_srtp::{Batch, Kind, Sender};
-use talkplane_wire::ethernet::Mac;
+use talkplane_wire::checksum::Sum;
 
 /// A packet as it is before each listener's key is applied.
 #[derive(Clone, Copy)]
@@ -24,14 +24,13 @@ pub(crate) struct Plaintext<'a> {
 /// A listener that is owed a protected copy.
 pub(crate) struct Recipient<'a> {
     pub(crate) to: Destination,
-    pub(crate) mac: Mac,
+    pub(crate) hop: Hop,
     pub(crate) sender: &'a Sender,
     /// The first bytes of the listener's own header.
     pub(crate) prefix: [u8; 8],
 }
 
-/// The listeners of one burst. All their keys are asked for before any is used, so that the cache
-/// misses overlap.
+/// The listeners of one burst.
 #[derive(Default)]
 pub(crate) struct Recipients<'a>(ArrayVec<Recipient<'a>, VOICE_BURST>);
 
@@ -44,7 +43,6 @@ impl<'a> Recipients<'a> {
     /// Adds a listener, of whom there may be as many as a burst of voice has frames.
     #[inline]
     pub(crate) fn push(&mut self, recipient: Recipient<'a>) {
-        prefetch(recipient.sender, Sender::HOT_BYTES);
         let _ = self.0.try_push(recipient);
     }
 
@@ -59,6 +57,10 @@ impl<'a> Recipients<'a> {
         interface: &Interface,
         frames: &mut [F],
     ) -> usize {
+        // In a loop this short, the keys' cache misses overlap.
+        for recipient in &self.0 {
+            prefetch_lines::<{ Sender::HOT_BYTES.div_ceil(64) }>(recipient.sender);
+        }
         let Some(envelope) = template.envelope(interface, text.ipv6, text.marks) else {
             self.0.clear();
             return 0;
@@ -73,7 +75,7 @@ impl<'a> Recipients<'a> {
         let mut made = 0;
         for (at, (recipient, len)) in self.0.iter().zip(lengths).enumerate() {
             let Some((frame, len)) = frames.get_mut(at).zip(len) else { continue };
-            if envelope.wrap(frame, len, &recipient.to, recipient.mac).is_some() {
+            if envelope.wrap(frame, len, Sum::of, &recipient.to, recipient.hop).is_some() {
                 frames.swap(made, at);
                 made += 1;
             }

@@ -1,6 +1,6 @@
 //! Packets that wait to be copied. They are served in slices, between which the worker polls.
 
-use super::Lane;
+use super::{Lane, Packet};
 use crate::floor::{Scope, Seat};
 use crate::table::{FloorMode, Format, Ssrc};
 use crate::time::Time;
@@ -26,7 +26,18 @@ pub(crate) enum Audience {
 impl Audience {
     #[inline]
     pub(crate) fn all_but(talker: Seat) -> Self {
-        Self::AllBut([talker].into_iter().collect())
+        let mut talkers = ArrayVec::new();
+        talkers.push(talker);
+        Self::AllBut(talkers)
+    }
+
+    /// Becomes [`Audience::all_but`] in place, which is less to write.
+    #[inline(always)]
+    pub(crate) fn exclude_only(&mut self, talker: Seat) {
+        match self {
+            Self::AllBut(talkers) if talkers.len() == 1 => talkers[0] = talker,
+            _ => *self = Self::all_but(talker),
+        }
     }
 
     pub(crate) fn includes(&self, seat: Seat) -> bool {
@@ -34,9 +45,13 @@ impl Audience {
     }
 
     /// The next unbroken run of seats from `from` on. It is empty when there are no more.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn next_run(&self, mut from: usize, seats: usize) -> Range<usize> {
         match self {
+            Self::AllBut(talkers) if let [talker] = talkers[..] => {
+                from += usize::from(from == talker.index());
+                from..if from < talker.index() { seats.min(talker.index()) } else { seats }
+            }
             Self::AllBut(talkers) => {
                 while talkers.contains(&Seat(from as u32)) {
                     from += 1;
@@ -62,13 +77,10 @@ pub(crate) struct Delivery {
     pub(crate) cursor: usize,
     pub(crate) lane: Lane,
     pub(crate) dscp: u8,
-    /// The packet's first byte. Where it tells of more header, that is at the front of `payload`.
-    pub(crate) first: u8,
     /// How far to advance each listener's own sequence number, or 0 to use the header's.
     pub(crate) step: u16,
-    pub(crate) header: rtp::Header,
     pub(crate) audience: Audience,
-    pub(crate) payload: Payload,
+    pub(crate) packet: Packet,
     /// What another worker is told of the packet. It is set only for [`Lane::TUNNEL`].
     pub(crate) label: Label,
 }
@@ -85,17 +97,14 @@ pub(crate) struct Label {
 
 impl Default for Delivery {
     fn default() -> Self {
-        let (queued, header, payload) = Default::default();
         Self {
-            queued,
+            queued: Time(0),
             cursor: 0,
             lane: Lane::NONE,
             dscp: 0,
-            first: 0,
             step: 0,
-            header,
             audience: Audience::Bearer,
-            payload,
+            packet: Packet::EMPTY,
             label: Label { talker: Ssrc(0), format: Format::AmrWb, end_to_end: false },
         }
     }

@@ -1,10 +1,14 @@
 //! All that fan-out reads for one listener, in half a cache line.
 
 use crate::net::NeighbourId;
+use crate::prefetch::prefetch;
 use crate::table::Format;
 use std::net::{Ipv6Addr, SocketAddr};
 use talkplane_wire::checksum::Sum;
 use talkplane_wire::ip::widen;
+
+/// How many of a call's seats are prefetched before its turn.
+pub(crate) const PREFETCHED_SEATS: usize = 40;
 
 /// The header fields that address a packet to one socket, with their share of its checksums.
 #[derive(Clone, Copy, Debug, Default)]
@@ -78,6 +82,8 @@ impl Lane {
     /// counts as encrypted.
     pub(crate) const TUNNEL: Self = Self(8 * Format::ALL.len() as u8 + 2 * Stream::Encrypted as u8);
     pub(crate) const COUNT: usize = Self::TUNNEL.0 as usize + 1;
+    /// One bit for each lane of listeners with keys of their own.
+    pub(crate) const ENCRYPTED_BITS: u64 = 0x0303_0303_0303_0303 << (2 * Stream::Encrypted as u8);
     /// The lane of an empty seat, or of a listener who wants no copy.
     pub(crate) const NONE: Self = Self(Self::COUNT as u8);
 
@@ -130,6 +136,21 @@ pub(crate) struct Listener {
 }
 
 const _: () = assert!(size_of::<Listener>() == 32);
+
+/// Prefetches a call's first listeners. Beyond those, the processor sees the pattern by itself.
+#[inline(always)]
+pub(crate) fn prefetch_listeners(listeners: &[Listener]) {
+    prefetch(listeners, PREFETCHED_SEATS * size_of::<Listener>());
+}
+
+impl Listener {
+    /// Advances the listener's continuous stream, and returns its new sequence number.
+    #[inline(always)]
+    pub(super) fn next_sequence(&mut self, step: u16) -> u16 {
+        self.sequence = self.sequence.wrapping_add(step);
+        self.sequence
+    }
+}
 
 impl Default for Listener {
     fn default() -> Self {

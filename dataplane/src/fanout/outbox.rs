@@ -1,7 +1,7 @@
 //! What waits to be copied, with a queue for each call, and the order in which calls take turns.
 
 use super::{Announcement, Delivery};
-use crate::prefetch::prefetch;
+use crate::prefetch::prefetch_lines;
 use crate::table::Tier;
 use std::collections::VecDeque;
 
@@ -21,17 +21,29 @@ struct List {
     len: u16,
 }
 
+/// One place in a [`Pool`]. Only its first few cache lines are usually touched, so it has an odd
+/// number of them, which spreads those over the cache's sets.
+#[repr(C, align(64))]
+struct Slot<T> {
+    /// The next slot in the same list.
+    next: u16,
+    item: T,
+    padding: [u8; 64],
+}
+
+const _: () = assert!(size_of::<Slot<Delivery>>() / 64 % 2 == 1);
+
 /// Large slots that are made once, rewritten in place, and linked into lists.
 struct Pool<T> {
-    /// Each slot, with the next in its list.
-    slots: Box<[(u16, T)]>,
+    slots: Box<[Slot<T>]>,
     /// The free slots. The slot that was freed last is used first, since it is still in the cache.
     free: List,
 }
 
 impl<T: Default> Pool<T> {
     fn new(capacity: u16) -> Self {
-        let slots = (1..=capacity).map(|next| (next, T::default())).collect();
+        let slots =
+            (1..=capacity).map(|next| Slot { next, item: T::default(), padding: [0; _] }).collect();
         Self { slots, free: List { first: 0, last: 0, len: capacity } }
     }
 
@@ -43,24 +55,27 @@ impl<T: Default> Pool<T> {
         if list.len == 0 {
             list.first = slot;
         } else {
-            self.slots.get_mut(usize::from(list.last))?.0 = slot;
+            self.slots.get_mut(usize::from(list.last))?.next = slot;
         }
         (list.last, list.len) = (slot, list.len + 1);
-        let (next, item) = self.slots.get_mut(usize::from(slot))?;
+        let Slot { next, item, .. } = self.slots.get_mut(usize::from(slot))?;
         self.free.first = *next;
         Some(item)
     }
 
     #[inline(always)]
     fn front(&mut self, list: &List) -> Option<&mut T> {
-        let (_, item) = self.slots.get_mut(usize::from(list.first)).filter(|_| list.len > 0)?;
+        let Slot { item, .. } =
+            self.slots.get_mut(usize::from(list.first)).filter(|_| list.len > 0)?;
         Some(item)
     }
 
     #[inline(always)]
     fn pop(&mut self, list: &mut List) {
         let slot = list.first;
-        if let Some((next, _)) = self.slots.get_mut(usize::from(slot)).filter(|_| list.len > 0) {
+        if let Some(Slot { next, .. }) =
+            self.slots.get_mut(usize::from(slot)).filter(|_| list.len > 0)
+        {
             (list.first, list.len) = (std::mem::replace(next, self.free.first), list.len - 1);
             (self.free.first, self.free.len) = (slot, self.free.len + 1);
         }
@@ -104,7 +119,7 @@ impl Outbox {
     /// Prefetches a call's queue.
     #[inline(always)]
     pub(crate) fn prefetch(&self, call: u32) {
-        self.queues.get(call as usize).into_iter().for_each(|queue| prefetch(queue, usize::MAX));
+        self.queues.get(call as usize).into_iter().for_each(prefetch_lines::<1>);
     }
 
     /// A slot for a call's next voice packet. `None` if the call has its share of them.
@@ -147,6 +162,10 @@ impl Outbox {
         let round = self.rounds.iter_mut().rev().find(|round| !round.is_empty())?;
         let call = *round.front()?;
         let (deliveries, announcements) = (&mut self.deliveries, &mut self.announcements);
+        // The next call's packet loads while this one's is copied.
+        let next = round.get(1).and_then(|&next| self.queues.get(next as usize));
+        let first = next.and_then(|next| deliveries.slots.get(usize::from(next.deliveries.first)));
+        first.into_iter().for_each(prefetch_lines::<3>);
         let queue = self.queues.get_mut(call as usize)?;
         Some(Turn { call, queue, round, deliveries, announcements })
     }
@@ -176,6 +195,12 @@ impl Outbox {
     /// Whether a quarter of the routine calls' room for voice is in use.
     pub(crate) fn is_filling(&self) -> bool {
         DELIVERIES - self.deliveries.free.len > ROUTINE_DELIVERIES / 4
+    }
+
+    /// How many voice packets wait.
+    #[inline]
+    pub(crate) fn deliveries(&self) -> usize {
+        (DELIVERIES - self.deliveries.free.len).into()
     }
 
     pub(crate) fn room_to_announce(&self) -> usize {

@@ -416,6 +416,14 @@ impl Floor {
         self.talkers.iter().map(|talker| talker.request.seat)
     }
 
+    /// Whether this seat alone has the floor, for its own voice, and [`Floor::further_voice`] is all
+    /// that its next packets need.
+    #[inline]
+    pub(crate) fn is_sole_talker(&self, seat: Seat) -> bool {
+        matches!(&self.talkers[..], [only] if only.request.seat == seat && only.limit != Time::NEVER)
+            && self.trunks().all(|trunk| trunk != seat)
+    }
+
     /// The priority of what is being said: the call's, or a more urgent talker's.
     #[inline]
     pub(crate) fn tier(&self) -> Tier {

@@ -3,9 +3,11 @@
 mod discovery;
 mod interface;
 mod neighbours;
+mod usual;
 
 pub(crate) use interface::{Arrival, Interface};
 pub(crate) use neighbours::{Hop, NeighbourId, Neighbours};
+pub(crate) use usual::{FlowKey, UsualDatagram};
 
 use crate::Settings;
 use crate::counters::Reason;
@@ -88,7 +90,7 @@ impl<P: Port> Network<P> {
             return self.tx.counters.drop(to.neighbour.why_unknown(), 1);
         }
         let Some(mut frame) = self.tx.frame() else { return };
-        self.template.stamp().apply(&mut frame, to, mac.unwrap_or_default(), word);
+        self.template.stamp(&mut frame, to, mac.unwrap_or_default(), word);
         match mac {
             Some(_) => self.tx.send_control(frame, self.now),
             None => self.held.push_back((to.neighbour, self.now + HELD_FOR, frame)),
@@ -111,15 +113,14 @@ impl<P: Port> Network<P> {
         packet: &[u8],
     ) -> Result<(), Reason> {
         let mac = self.neighbours.mac(to.neighbour).ok_or(to.neighbour.why_unknown())?;
-        let prepared =
-            self.template.prepare(&self.interface, to.is_ipv6(), marks, [packet, &[]], 0);
+        let prepared = self.template.prepare(&self.interface, to.is_ipv6(), marks, packet, 0);
         let word = *prepared.and(packet.first_chunk()).ok_or(Reason::Oversize)?;
         let frame = self
             .tx
             .blank_voice(self.now)
             .and_then(|frames| frames.first_mut())
             .ok_or(Reason::NoBuffer)?;
-        self.template.stamp().apply(frame, to, mac, word);
+        self.template.stamp(frame, to, mac, word);
         self.tx.wrote(1);
         Ok(())
     }

@@ -43,8 +43,32 @@ impl NeighbourId {
 
 /// A hardware address if it is known, laid out to be read in one go.
 #[derive(Clone, Copy, Debug)]
-#[repr(align(8))]
-pub(crate) struct Hop(pub(crate) Option<Mac>);
+pub(crate) struct Hop(u64);
+
+impl Hop {
+    const UNKNOWN: Self = Self(u64::MAX);
+
+    fn of(Mac([a, b, c, d, e, f]): Mac) -> Self {
+        Self(u64::from_le_bytes([a, b, c, d, e, f, 0, 0]))
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_known(self) -> bool {
+        self.0 != Self::UNKNOWN.0
+    }
+
+    /// A known address as a frame's first little-endian word, whose last two bytes are zero.
+    #[inline(always)]
+    pub(crate) fn bits(self) -> u64 {
+        self.0
+    }
+
+    #[inline]
+    fn mac(self) -> Mac {
+        let [mac @ .., _, _] = self.0.to_le_bytes();
+        Mac(mac)
+    }
+}
 
 #[derive(Clone)]
 struct Entry {
@@ -68,9 +92,9 @@ impl Neighbours {
     pub(crate) fn new(hops: usize, timeout: Millis, own: Mac) -> Self {
         // A moving leg briefly holds both ends.
         let size = (hops + 14 + NeighbourId::RESERVED).min(1 << 16);
-        let mut macs: Box<[_]> = vec![Hop(None); size].into();
-        macs[NeighbourId::KERNEL.index()].0 = Some(Mac::default());
-        macs[NeighbourId::OWN.index()].0 = Some(own);
+        let mut macs: Box<[_]> = vec![Hop::UNKNOWN; size].into();
+        macs[NeighbourId::KERNEL.index()] = Hop::of(Mac::default());
+        macs[NeighbourId::OWN.index()] = Hop::of(own);
         Self {
             macs,
             entries: vec![
@@ -87,12 +111,18 @@ impl Neighbours {
 
     /// Each entry's hardware address, by [`NeighbourId::index`].
     #[inline]
-    pub(crate) fn macs(&self) -> &[Hop] {
+    pub(crate) fn hops(&self) -> &[Hop] {
         &self.macs
     }
 
+    /// An entry's hardware address, if it is known.
+    #[inline]
+    pub(crate) fn hop(&self, id: NeighbourId) -> Option<Hop> {
+        self.macs.get(id.index()).copied().filter(|hop| hop.is_known())
+    }
+
     pub(crate) fn mac(&self, id: NeighbourId) -> Option<Mac> {
-        self.macs.get(id.index())?.0
+        self.hop(id).map(Hop::mac)
     }
 
     /// Starts or shares an entry. A full table gives [`NeighbourId::NO_ROUTE`].
@@ -104,7 +134,8 @@ impl Neighbours {
         let Some(id) = self.free.pop() else { return NeighbourId::NO_ROUTE };
         self.entries[id.index()] = Entry { address, users: 1, unanswered: 0 };
         self.index.insert(hash(address), id);
-        self.macs[id.index()].0 = address.is_multicast().then(|| Mac::of_multicast(address));
+        self.macs[id.index()] =
+            if address.is_multicast() { Hop::of(Mac::of_multicast(address)) } else { Hop::UNKNOWN };
         if !address.is_multicast() {
             self.requests.set(id.0.into(), now);
         }
@@ -143,7 +174,8 @@ impl Neighbours {
         let id = self.find(address).filter(|_| !address.is_multicast() && !mac.is_group())?;
         self.entries[id.index()].unanswered = 0;
         self.requests.set(id.0.into(), now + self.timeout);
-        self.macs[id.index()].0.replace(mac).is_none().then_some(id)
+        let before = std::mem::replace(&mut self.macs[id.index()], Hop::of(mac));
+        (!before.is_known()).then_some(id)
     }
 
     /// A neighbour that is due to be asked for. Its old address serves until it has stayed silent.
@@ -157,7 +189,7 @@ impl Neighbours {
         } else if entry.unanswered < REQUESTS_BEFORE_EXPIRY {
             entry.unanswered += 1;
         } else {
-            self.macs[slot as usize].0 = None;
+            self.macs[slot as usize] = Hop::UNKNOWN;
         }
         self.requests.set(slot, now + BETWEEN_REQUESTS);
         Some(entry.address)

@@ -77,7 +77,8 @@ pub struct Sender {
     /// counts wraps by SSRC.
     ssrc: AtomicU64,
     compact: CompactKeys,
-    cipher: Cipher,
+    /// The portable ciphers, which are apart so that senders can lie close together.
+    cipher: Box<Cipher>,
 }
 
 const _: () = assert!(std::mem::offset_of!(Sender, compact.hmac_states) == 64);
@@ -89,7 +90,7 @@ impl Sender {
     /// A sender that starts at the first index.
     pub fn new(master: &Master, kind: Kind) -> Self {
         let keys = SessionKeys::new(master, kind);
-        let cipher = Cipher::new(&keys);
+        let cipher = Box::new(Cipher::new(&keys));
         let compact = CompactKeys::new(&keys, cipher.overhead());
         Self { index: 0.into(), ssrc: 0.into(), compact, cipher }
     }
@@ -127,7 +128,7 @@ impl Sender {
     ///
     /// `None` if it is no such packet, there is no room for [`OVERHEAD`], or the key is used up.
     pub fn protect<'a>(&self, buffer: &'a mut [u8], len: usize, step: u16) -> Option<&'a [u8]> {
-        let cipher = &self.cipher;
+        let cipher = &*self.cipher;
         let (packet, trailer) = buffer.get_mut(..len + cipher.overhead())?.split_at_mut(len);
         if cipher.kind != Kind::Rtcp {
             let (ssrc, index) = (self.rtp_ssrc(word(packet, 8)?), self.next_rtp_index(step)?);

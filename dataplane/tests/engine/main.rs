@@ -6,6 +6,7 @@
 
 mod cascade;
 mod control;
+mod copies;
 mod drivers;
 mod floor;
 mod floor_modes;
@@ -19,4 +20,5 @@ mod private_calls;
 mod protection;
 mod rig;
 mod simulation;
+mod steady_talker;
 mod trunks;

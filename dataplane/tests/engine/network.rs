@@ -9,7 +9,7 @@ use talkplane_wire::app::floor::Kind;
 use talkplane_wire::ethernet::{self, Mac, Vlan};
 use talkplane_wire::{arp, icmp, ip};
 
-fn icmp_frame(source: IpAddr, destination: IpAddr, message: icmp::Message) -> Vec<u8> {
+pub fn icmp_frame(source: IpAddr, destination: IpAddr, message: icmp::Message) -> Vec<u8> {
     emitted(|out| {
         let ether_type = ethernet::type_for(source);
         ethernet::Header { destination: memory::MAC, source: mac(7), vlan: None, ether_type }

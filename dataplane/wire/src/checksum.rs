@@ -13,15 +13,26 @@ impl Sum {
     /// Sums `bytes`; an odd last byte is padded with zero.
     #[inline]
     pub fn of(bytes: &[u8]) -> Self {
-        let (words, tail) = bytes.as_chunks::<4>();
-        let mut sum: u64 = words.iter().map(|word| u64::from(u32::from_ne_bytes(*word))).sum();
-        sum += u64::from(u32::from_ne_bytes(match *tail {
-            [a] => [a, 0, 0, 0],
-            [a, b] => [a, b, 0, 0],
-            [a, b, c] => [a, b, c, 0],
-            _ => [0; 4],
-        }));
-        let (low, carry) = (sum as u32).overflowing_add((sum >> 32) as u32);
+        let (blocks, mut tail) = bytes.as_chunks::<16>();
+        let mut sum = 0_u128;
+        for block in blocks {
+            let block = u128::from_ne_bytes(*block);
+            sum += (block >> 64) + u128::from(block as u64);
+        }
+        if let Some((word, rest)) = tail.split_first_chunk() {
+            (sum, tail) = (sum + u128::from(u64::from_ne_bytes(*word)), rest);
+        }
+        let mut small = (sum >> 64) as u64 + u64::from(sum as u32) + (sum as u64 >> 32);
+        if let Some((word, rest)) = tail.split_first_chunk() {
+            (small, tail) = (small + u64::from(u32::from_ne_bytes(*word)), rest);
+        }
+        if let Some((word, rest)) = tail.split_first_chunk() {
+            (small, tail) = (small + u64::from(u16::from_ne_bytes(*word)), rest);
+        }
+        if let Some(&last) = tail.first() {
+            small += u64::from(u16::from_ne_bytes([last, 0]));
+        }
+        let (low, carry) = (small as u32).overflowing_add((small >> 32) as u32);
         Self::from_folded(Self(low + u32::from(carry)).folded())
     }
 
@@ -70,10 +81,11 @@ impl Sum {
     /// The checksum field's two octets for UDP, where zero would mean "no checksum" (RFC 768).
     #[inline]
     pub fn udp_checksum(self) -> [u8; 2] {
-        match self.checksum() {
-            [0, 0] => [0xff, 0xff],
+        match !self.folded() {
+            0 => u16::MAX,
             checksum => checksum,
         }
+        .to_ne_bytes()
     }
 
     /// Whether summed data that includes its checksum field is intact.
