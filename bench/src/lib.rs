@@ -40,7 +40,7 @@ pub enum Command {
     /// Search for the highest loss-free rate of `bench target` at the far end of a link
     #[cfg(feature = "dpdk")]
     Generate(link::GenerateArguments),
-    /// Run the benchmarks in turn with dpdk-testpmd, rtpengine and SIPp, in a private network
+    /// Run the benchmarks in turn with dpdk-testpmd, libipsec-mb, rtpengine and SIPp, in a private network
     Compare(compare::Arguments),
 }
 

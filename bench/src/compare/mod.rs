@@ -13,6 +13,7 @@ use serde_json::json;
 use std::collections::BTreeMap;
 use std::process::Command;
 use std::time::Duration;
+use talkplane_dataplane::Reason;
 
 /// The script that sets up the private network. Copies leave by `tp0` for a hardware address that
 /// `tp1` does not have, so it drops them.
@@ -27,9 +28,12 @@ const NETWORK: &str = "PATH=$PATH:/usr/sbin:/sbin
 
 const TESTPMD: &str = "testpmd txonly";
 const FANOUT: &str = "100,000 listeners";
+const SMALL_CALLS: &str = "100,000, in calls of 8";
 const MILLION: &str = "1,000,000 listeners";
 const IDLE: &str = "100,000, and 10,000 idle calls";
 const PROTECTED: &str = "100,000, protected end to end";
+const SRTP: &str = "100,000, each with an SRTP key";
+const IPSEC_MB: &str = "libipsec-mb, cipher alone";
 const AF_XDP: &str = "talkplane on AF_XDP";
 const SOCKETS: &str = "talkplane on sockets";
 const RTPENGINE: &str = "rtpengine";
@@ -39,18 +43,21 @@ const CALLS: &str = "talkplane";
 const SIPP: &str = "SIPp";
 
 /// Each plot's title and bars.
-const PLOTS: [(&str, &[&str]); 4] = [
-    ("Frames a second on net_null", &[TESTPMD, FANOUT, MILLION, IDLE, PROTECTED]),
+const PLOTS: [(&str, &[&str]); 5] = [
+    ("Frames a second on net_null", &[TESTPMD, FANOUT, SMALL_CALLS, MILLION, IDLE, PROTECTED]),
+    ("Packets a second under 100,000 GCM keys", &[SRTP, IPSEC_MB]),
     ("Copies for each CPU-second, into a veth", &[AF_XDP, SOCKETS, RTPENGINE]),
     ("Three-talker AMR-WB calls a core", &[MIXER, CODEC]),
     ("Legs set up and released a second", &[CALLS, SIPP]),
 ];
 /// Each measure, its baseline, and the least that their ratio should be.
-const TARGETS: [(&str, &str, f64); 8] = [
-    (FANOUT, TESTPMD, 0.7),
+const TARGETS: [(&str, &str, f64); 10] = [
+    (FANOUT, TESTPMD, 0.9),
+    (SMALL_CALLS, TESTPMD, 0.5),
     (MILLION, FANOUT, 0.7),
     (IDLE, FANOUT, 0.95),
     (PROTECTED, FANOUT, 0.85),
+    (SRTP, IPSEC_MB, 0.6),
     (AF_XDP, RTPENGINE, 4.0),
     (SOCKETS, RTPENGINE, 1.4),
     (MIXER, CODEC, 0.9),
@@ -102,8 +109,10 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
 fn round(length: Duration) -> Result<BTreeMap<&'static str, f64>> {
     let ours = |arguments: &str| {
         let results = run_bench(&format!("{arguments} --seconds {}", length.as_secs_f64()))?;
+        // Statistics for which the ring of events had no room are not packets.
+        let is_packet = |reason: &String| reason != Reason::EventsFull.name();
         ensure!(
-            results["drops"].as_object().is_none_or(|drops| drops.is_empty()),
+            results["drops"].as_object().is_none_or(|drops| !drops.keys().any(is_packet)),
             "`bench {arguments}` dropped packets: {}",
             results["drops"]
         );
@@ -115,9 +124,12 @@ fn round(length: Duration) -> Result<BTreeMap<&'static str, f64>> {
         (CODEC, mix("codec_only_per_core")),
         (TESTPMD, peers::testpmd(length)?),
         (FANOUT, ours("fanout")?("copies_per_second")),
+        (SMALL_CALLS, ours("fanout --calls 12500 --listeners 8")?("copies_per_second")),
         (IDLE, ours("fanout --idle-calls 10000")?("copies_per_second")),
         (PROTECTED, ours("fanout --protected")?("copies_per_second")),
         (MILLION, ours("fanout --calls 31250")?("copies_per_second")),
+        (SRTP, ours("fanout --srtp")?("copies_per_second")),
+        (IPSEC_MB, peers::ipsec_mb(length)?),
         (AF_XDP, ours("fanout --calls 1 --vdev net_af_xdp0,iface=tp0")?("copies_per_cpu_second")),
         (RTPENGINE, peers::rtpengine(length)?),
         (SOCKETS, ours("fanout --calls 1 --driver socket")?("copies_per_cpu_second")),

@@ -1,4 +1,4 @@
-//! The baselines: Debian's dpdk-testpmd, rtpengine and SIPp.
+//! The baselines: Debian's dpdk-testpmd, libipsec-mb, rtpengine and SIPp.
 
 use crate::site::{SERVER, Site};
 use crate::{calls, machine};
@@ -46,6 +46,26 @@ pub(super) fn testpmd(length: Duration) -> Result<f64> {
     let mut rates = lines
         .filter_map(|line| line.split_once("Tx-pps:")?.1.split_whitespace().next()?.parse().ok());
     rates.nth(1).context("dpdk-testpmd reported no rate; scripts/compare installs it")
+}
+
+/// Packets a second that libipsec-mb encrypts under 100,000 keys, on the core that our worker gets.
+///
+/// The loop is a program of its own, so that talkplane needs no such library.
+pub(super) fn ipsec_mb(length: Duration) -> Result<f64> {
+    let folder = tempfile::tempdir()?;
+    let (source, program) = (folder.path().join("ipsec_mb.c"), folder.path().join("ipsec_mb"));
+    std::fs::write(&source, include_str!("ipsec_mb.c"))?;
+    let built =
+        Command::new("cc").args(["-O2", "-o"]).args([&program, &source]).arg("-lIPSec_MB").status();
+    ensure!(
+        built.is_ok_and(|status| status.success()),
+        "cannot compile a program with libipsec-mb; scripts/compare installs it"
+    );
+    let core = usable_cores().pop().unwrap_or_default().to_string();
+    let seconds = length.as_secs_f64().to_string();
+    let output = Command::new("taskset").args(["-c", &core]).arg(program).arg(seconds).output()?;
+    ensure!(output.status.success(), "the libipsec-mb loop failed");
+    Ok(String::from_utf8_lossy(&output.stdout).trim().parse()?)
 }
 
 /// Legs a second that SIPp's own answering scenario takes from the load of `bench calls`.
