@@ -13,6 +13,7 @@ use crate::fanout::{Audience, Lane, Listener, MAX_VOICE, Stream};
 use crate::floor::Seat;
 use crate::net::FlowKey;
 use crate::port::Port;
+use crate::prefetch::prefetch_lines;
 use crate::table::{CallId, Event, Format, Happening, LegId, Ssrc, Tier};
 use crate::time::Time;
 use talkplane_wire::{rtcp, rtp};
@@ -26,24 +27,24 @@ pub(super) struct Forwarded {
     pub(super) ssrc: Ssrc,
 }
 
-/// A talker's stream, and what is done with each packet of it.
-#[repr(align(128))]
+/// A talker's stream, and what is done with each packet of it. Fields are laid out as written.
+#[repr(C, align(128))]
 pub(crate) struct Flow {
-    pub(crate) key: FlowKey,
     pub(crate) listeners: Vec<Listener>,
     call: CallId,
     leg: LegId,
-    talker: Forwarded,
     /// When the last packet came.
     heard_at: Time,
-    statistics: RtpStatistics,
+    /// How many copies each lane gets.
+    copies: [u32; 2],
+    /// The listeners' lanes, of which there is one for each IP version.
+    lanes: [Lane; 2],
     end_to_end: bool,
     format: Format,
     tier: Tier,
-    /// The listeners' lanes, of which there is one for each IP version.
-    lanes: [Lane; 2],
-    /// How many copies each lane gets.
-    copies: [u32; 2],
+    pub(crate) key: FlowKey,
+    talker: Forwarded,
+    statistics: RtpStatistics,
 }
 
 const _: () = assert!(size_of::<Option<Flow>>() == 128);
@@ -95,6 +96,14 @@ impl Call {
 }
 
 impl Flow {
+    /// Loads both of the flow's cache lines, and has its listeners' page translated long before
+    /// the call's turn.
+    #[inline(always)]
+    pub(crate) fn touch(&self) {
+        std::hint::black_box(self.talker.seat);
+        self.listeners.first().into_iter().for_each(prefetch_lines::<1>);
+    }
+
     /// Queues a datagram that has this flow's key. False if it must take the long way, and then
     /// nothing has changed. `slot` is the call's.
     #[inline(always)]

@@ -24,7 +24,7 @@ use crate::floor::{Floor, Link, Participant, Seat};
 use crate::mix::Mixers;
 use crate::net::Network;
 use crate::port::Port;
-use crate::prefetch::prefetch_part;
+use crate::prefetch::{prefetch, prefetch_part};
 use crate::srtp_context::SrtpContext;
 use crate::table::{CallId, CallSpec, Format, Happening, Ssrc, Tier};
 use crate::time::Time;
@@ -167,10 +167,14 @@ impl Call {
         self.media.roster.prefetch_leg(seat);
     }
 
-    /// Prefetches a leg's SRTP context, once the leg has been.
+    /// Prefetches a leg's SRTP context and its format's splicer, once the leg has been.
     #[inline]
-    pub(crate) fn prefetch_srtp(&self, seat: Seat) {
-        self.media.roster.prefetch_srtp(seat);
+    pub(crate) fn prefetch_streams(&self, seat: Seat) {
+        let Media { roster, splicers, .. } = &self.media;
+        roster.prefetch_srtp(seat);
+        if let Some(leg) = roster.leg(seat).filter(|leg| roster.has_other_than(leg.format)) {
+            prefetch(&splicers[leg.format as usize], usize::MAX);
+        }
     }
 
     /// Prefetches the key for a leg's voice, once its SRTP context has been.

@@ -9,7 +9,6 @@ use crate::floor::Seat;
 use crate::index::{self, Index};
 use crate::net::UsualDatagram;
 use crate::port::{Burst, Port};
-use crate::prefetch::prefetch_lines;
 use crate::schedule::Schedule;
 use crate::table::CallId;
 use crate::time::Time;
@@ -191,10 +190,10 @@ impl Calls {
         if !others.is_empty() {
             self.prefetch_legs(&others, &shared.outbox);
         }
+        // A processor may drop prefetches, so these are loads, which still overlap.
         for &slot in &cached {
-            // This has the page's address translated long before the call's turn.
-            let first = self.cached_listeners(slot).and_then(|listeners| listeners.first());
-            first.into_iter().for_each(prefetch_lines::<1>);
+            shared.outbox.touch(slot);
+            self.flows.get(slot).into_iter().for_each(|flow| flow.touch());
         }
     }
 
@@ -211,7 +210,7 @@ impl Calls {
             }
         }
         legs.iter().for_each(|(call, seat)| call.prefetch_leg(*seat));
-        legs.iter().for_each(|(call, seat)| call.prefetch_srtp(*seat));
+        legs.iter().for_each(|(call, seat)| call.prefetch_streams(*seat));
         legs.iter().for_each(|(call, seat)| call.prefetch_receiver(*seat));
     }
 

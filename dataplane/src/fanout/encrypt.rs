@@ -57,10 +57,10 @@ impl<'a> Recipients<'a> {
         interface: &Interface,
         frames: &mut [F],
     ) -> usize {
-        // In a loop this short, the keys' cache misses overlap.
-        for recipient in &self.0 {
-            prefetch_lines::<{ Sender::HOT_BYTES.div_ceil(64) }>(recipient.sender);
-        }
+        // In loops this short, the keys' cache misses overlap. Most keys need only their first line.
+        let senders = self.0.iter().map(|recipient| recipient.sender);
+        senders.clone().for_each(prefetch_lines::<1>);
+        senders.filter(|sender| !sender.fits_one_cache_line()).for_each(prefetch_lines::<2>);
         let Some(envelope) = template.envelope(interface, text.ipv6, text.marks) else {
             self.0.clear();
             return 0;

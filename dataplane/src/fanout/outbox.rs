@@ -82,8 +82,9 @@ impl<T: Default> Pool<T> {
     }
 }
 
-/// What one call has waiting.
+/// What one call has waiting. It never straddles two cache lines.
 #[derive(Clone, Copy, Default)]
+#[repr(align(32))]
 struct Queue {
     deliveries: List,
     announcements: List,
@@ -120,6 +121,12 @@ impl Outbox {
     #[inline(always)]
     pub(crate) fn prefetch(&self, call: u32) {
         self.queues.get(call as usize).into_iter().for_each(prefetch_lines::<1>);
+    }
+
+    /// Loads a call's queue.
+    #[inline(always)]
+    pub(crate) fn touch(&self, call: u32) {
+        std::hint::black_box(self.queues.get(call as usize).map_or(0, |queue| queue.cost));
     }
 
     /// A slot for a call's next voice packet. `None` if the call has its share of them.

@@ -84,15 +84,19 @@ pub struct Sender {
 const _: () = assert!(std::mem::offset_of!(Sender, compact.hmac_states) == 64);
 
 impl Sender {
-    /// How many of a sender's first bytes a [`Batch`] may read. They are worth prefetching.
-    pub const HOT_BYTES: usize = std::mem::offset_of!(Self, cipher);
-
     /// A sender that starts at the first index.
     pub fn new(master: &Master, kind: Kind) -> Self {
         let keys = SessionKeys::new(master, kind);
         let cipher = Box::new(Cipher::new(&keys));
         let compact = CompactKeys::new(&keys, cipher.overhead());
         Self { index: 0.into(), ssrc: 0.into(), compact, cipher }
+    }
+
+    /// Whether a [`Batch`] reads only the sender's first cache line, and not its second too. It is
+    /// for callers that prefetch.
+    #[inline]
+    pub fn fits_one_cache_line(&self) -> bool {
+        self.compact.suite() == Suite::AeadAes128Gcm && !self.compact.has_mki()
     }
 
     /// Takes an index that no other packet gets, on whichever thread.
