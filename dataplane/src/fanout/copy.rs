@@ -1,6 +1,6 @@
 //! The innermost loop: a plain copy of one packet for each listener.
 
-use super::envelope::{Envelope, Ipv4Stamp, Stamp};
+use super::envelope::{Envelope, Ipv4Stamp, Stamp, TAGGED, UNTAGGED};
 use super::{Delivery, Listener, Packet};
 use crate::counters::{Counters, Reason};
 use crate::floor::Seat;
@@ -31,11 +31,11 @@ pub(crate) fn copy_voice<P: Port>(
             return false;
         }
         let listeners = &mut listeners[seats.start..seats.end.min(seats.start + *budget)];
-        let (packet, (frames, counters)) = (&job.packet, tx.unwritten_voice());
+        let (frames, counters) = tx.unwritten_voice();
         let mut run = Run { delivery: job, listeners, hops: neighbours.hops(), frames, counters };
-        let (done, copies) = match (envelope.suits_stamp(), packet.tail(), packet.tail()) {
-            (true, Some(tail), _) => run.stamp::<{ Packet::SHORT_TAIL }>(envelope, tail),
-            (true, _, Some(tail)) => run.stamp::<{ Packet::MEDIUM_TAIL }>(envelope, tail),
+        let (done, copies) = match envelope.stamp_offset() {
+            Some(UNTAGGED) => run.over_ipv4::<UNTAGGED>(envelope),
+            Some(TAGGED) => run.over_ipv4::<TAGGED>(envelope),
             _ => run.enclose(envelope),
         };
         tx.wrote(copies);
@@ -62,14 +62,24 @@ struct Run<'a, F> {
 }
 
 impl<F: Frame> Run<'_, F> {
+    /// Makes the copies in the quickest way that the packet's length allows.
+    #[inline(always)]
+    fn over_ipv4<const IP_AT: usize>(&mut self, envelope: Envelope) -> (usize, usize) {
+        match (self.delivery.packet.tail(), self.delivery.packet.tail()) {
+            (Some(tail), _) => self.stamp::<IP_AT, { Packet::SHORT_TAIL }>(envelope, tail),
+            (_, Some(tail)) => self.stamp::<IP_AT, { Packet::MEDIUM_TAIL }>(envelope, tail),
+            _ => self.enclose(envelope),
+        }
+    }
+
     /// Makes the usual copies. On its own the loop has every register.
     #[inline(never)]
-    fn stamp<const TAIL: usize>(
+    fn stamp<const IP_AT: usize, const TAIL: usize>(
         &mut self,
         envelope: Envelope,
         tail: &[u8; TAIL],
     ) -> (usize, usize) {
-        let stamp = Ipv4Stamp::new(envelope, &self.delivery.packet, tail);
+        let stamp = Ipv4Stamp::<IP_AT, TAIL>::new(envelope, &self.delivery.packet, tail);
         match self.delivery.step {
             0 => self.for_each_listener(0, &stamp),
             step => self.for_each_listener(step, &stamp),

@@ -7,10 +7,13 @@ use crate::port::{Frame, ROOM};
 use talkplane_wire::checksum::Sum;
 use talkplane_wire::{ip, udp};
 
+/// The length of a link header without a tag, and with one.
+pub(super) const UNTAGGED: usize = 14;
+pub(super) const TAGGED: usize = 18;
 /// The length of an untagged frame's headers over IPv4.
-const SHORTEST_HEADERS: usize = 14 + ip::V4_HEADER + udp::HEADER;
+const SHORTEST_HEADERS: usize = UNTAGGED + ip::V4_HEADER + udp::HEADER;
 /// The length of a tagged frame's headers over IPv6.
-const LONGEST_HEADERS: usize = 18 + ip::V6_HEADER + udp::HEADER;
+const LONGEST_HEADERS: usize = TAGGED + ip::V6_HEADER + udp::HEADER;
 
 /// The headers of an empty datagram, from which those of any other are made.
 #[derive(Clone, Copy)]
@@ -26,10 +29,10 @@ impl Envelope<'_> {
         self.layout.len.clamp(SHORTEST_HEADERS, LONGEST_HEADERS)
     }
 
-    /// Whether an [`Ipv4Stamp`] can stand in for this.
+    /// Where the IP header begins, if an [`Ipv4Stamp`] can stand in for this.
     #[inline]
-    pub(super) fn suits_stamp(&self) -> bool {
-        !self.layout.ipv6 && !self.layout.offload
+    pub(super) fn stamp_offset(&self) -> Option<usize> {
+        (!self.layout.ipv6 && !self.layout.offload).then_some(self.layout.ip_at.into())
     }
 
     /// Writes the headers before the `len` bytes that a frame holds already. `sum` is asked for their
@@ -104,9 +107,8 @@ impl Stamp for (Envelope<'_>, &Packet) {
 
 /// A short packet's whole frame over IPv4, as values that stay in registers from copy to copy. Its
 /// words are little-endian, and have zeros where each listener's fields go.
-pub(super) struct Ipv4Stamp<const TAIL: usize> {
+pub(super) struct Ipv4Stamp<const IP_AT: usize, const TAIL: usize> {
     len: usize,
-    ip_at: usize,
     /// The frame's first eight bytes: the next hop, and the start of our own address.
     link_start: u64,
     /// The rest of the link header.
@@ -120,20 +122,19 @@ pub(super) struct Ipv4Stamp<const TAIL: usize> {
     udp_sum: Sum,
 }
 
-impl<const TAIL: usize> Ipv4Stamp<TAIL> {
+impl<const IP_AT: usize, const TAIL: usize> Ipv4Stamp<IP_AT, TAIL> {
     #[inline(always)]
     pub(super) fn new(envelope: Envelope, packet: &Packet, tail: &[u8; TAIL]) -> Self {
         let (Envelope { bytes, layout }, len) = (envelope, packet.len());
         let word = |at: usize| u64::from_le_bytes(std::array::from_fn(|byte| bytes[at + byte]));
         let wire = |len: usize| u64::from((len as u16).swap_bytes());
-        let (ip_at, growth) = (usize::from(layout.ip_at), Sum::of_word(len as u16));
+        let growth = Sum::of_word(len as u16);
         let ip_len = ip::V4_HEADER + udp::HEADER + len;
         Self {
-            len: (ip_at + ip_len).min(ROOM),
-            ip_at,
+            len: (IP_AT + ip_len).min(ROOM),
             link_start: word(0),
             link_end: std::array::from_fn(|byte| bytes[8 + byte]),
-            ip: [word(ip_at) & !0xffff_0000 | wire(ip_len) << 16, word(ip_at + 8)],
+            ip: [word(IP_AT) & !0xffff_0000 | wire(ip_len) << 16, word(IP_AT + 8)],
             udp: wire(udp::HEADER + len),
             tail: *tail,
             ip_sum: layout.ip_sum + growth,
@@ -142,25 +143,25 @@ impl<const TAIL: usize> Ipv4Stamp<TAIL> {
     }
 }
 
-impl<const TAIL: usize> Stamp for Ipv4Stamp<TAIL> {
+impl<const IP_AT: usize, const TAIL: usize> Stamp for Ipv4Stamp<IP_AT, TAIL> {
     #[inline(always)]
     fn apply(&self, frame: &mut impl Frame, word: u32, to: &Destination, hop: Hop) {
-        let field = |checksum: [u8; 2]| u64::from(u16::from_le_bytes(checksum)) << 16;
-        let half = |half: u32| Sum::from_folded(u16::from_le(half as u16));
-        let own = Sum::from_folded(to.address_and_ports_sum) + half(word) + half(word >> 16);
-        let ip = self.ip[1] | field((self.ip_sum + Sum::from_folded(to.address_sum)).checksum());
-        let udp = self.udp | field((self.udp_sum + own).udp_checksum()) | u64::from(word) << 32;
-        let ([.., a, b, c, d], [e, f, g, h]) = (to.address, to.ports);
-
         let Some(bytes) = frame.fill(self.len) else { return };
         let mut put = |at: usize, field: &[u8]| bytes[at..at + field.len()].copy_from_slice(field);
+        let field = |checksum: [u8; 2]| u64::from(u16::from_le_bytes(checksum)) << 16;
+        // Each value is stored as soon as it is known, or there would not be registers for all.
         put(0, &(self.link_start | hop.bits()).to_le_bytes());
         put(8, &self.link_end);
-        put(self.ip_at, &self.ip[0].to_le_bytes());
-        put(self.ip_at + 8, &ip.to_le_bytes());
-        put(self.ip_at + 16, &[a, b, c, d, e, f, g, h]);
-        put(self.ip_at + 24, &udp.to_le_bytes());
-        put(self.ip_at + 32, &self.tail);
+        put(IP_AT, &self.ip[0].to_le_bytes());
+        let ip_sum = self.ip_sum + Sum::from_folded(to.address_sum);
+        put(IP_AT + 8, &(self.ip[1] | field(ip_sum.checksum())).to_le_bytes());
+        let ([.., a, b, c, d], [e, f, g, h]) = (to.address, to.ports);
+        put(IP_AT + 16, &[a, b, c, d, e, f, g, h]);
+        let half = |half: u32| Sum::from_folded(u16::from_le(half as u16));
+        let own = Sum::from_folded(to.address_and_ports_sum) + half(word) + half(word >> 16);
+        let udp = self.udp | field((self.udp_sum + own).udp_checksum()) | u64::from(word) << 32;
+        put(IP_AT + 24, &udp.to_le_bytes());
+        put(IP_AT + 32, &self.tail);
     }
 }
 
