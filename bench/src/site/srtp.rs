@@ -1,16 +1,20 @@
-//! The made-up site's SRTP. It goes through the portable ciphers, and so checks the worker's own.
+//! The made-up site's SRTP. Copies are judged by the portable ciphers.
 
-use talkplane_srtp::{Kind, Master, OVERHEAD, Sender};
+use talkplane_srtp::{Batch, Kind, Master, OVERHEAD, Sender};
 use talkplane_wire::checksum::Sum;
 
 /// The length of AEAD_AES_128_GCM's tag.
 pub(crate) const TAG: usize = 16;
 
-/// Protects a talker's packet where it is. `before` is the packet that its checksum was made for,
-/// with room for the tag. Returns what the checksum's sum gains.
+/// Protects the talker's packet at the front of `buffer`. `before` is the packet that its checksum
+/// was made for, with room for the tag. Returns what the checksum's sum gains.
 pub(super) fn protect(sender: &Sender, buffer: &mut [u8], before: &[u8]) -> Sum {
-    let after = sender.protect(buffer, before.len() - TAG, 1).unwrap_or_default();
-    Sum::of(after) + Sum::from_folded(!Sum::of(before).folded())
+    let prefix = buffer.first_chunk().copied().unwrap_or_default();
+    // A batch reads less of a key that is not in the cache, and this runs on the worker's core.
+    let mut batch = Batch::new(Kind::Rtp, &before[..before.len() - TAG], 1);
+    let len = batch.push(sender, prefix, buffer).unwrap_or_default();
+    batch.finish();
+    Sum::of(&buffer[..len]) + Sum::from_folded(!Sum::of(before).folded())
 }
 
 /// A packet as it should be under a listener's key. Its index is the highest up to `most` that has

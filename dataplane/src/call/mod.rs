@@ -167,12 +167,13 @@ impl Call {
         self.media.roster.prefetch_leg(seat);
     }
 
-    /// Prefetches a leg's SRTP context and its format's splicer, once the leg has been.
+    /// Prefetches what SRTP and continuous streams need for a leg's voice, once the leg has been.
     #[inline]
     pub(crate) fn prefetch_streams(&self, seat: Seat) {
         let Media { roster, splicers, .. } = &self.media;
         roster.prefetch_srtp(seat);
         if let Some(leg) = roster.leg(seat).filter(|leg| roster.has_other_than(leg.format)) {
+            roster.prefetch_key_table();
             prefetch(&splicers[leg.format as usize], usize::MAX);
         }
     }

@@ -96,13 +96,25 @@ impl Roster {
         self.listeners.get(seat.index()).into_iter().for_each(prefetch_lines::<1>);
     }
 
-    /// Prefetches the first listeners, and where their keys are if any has one.
+    /// Prefetches the first listeners, and their keys if any has one.
     #[inline(always)]
     pub(super) fn prefetch_listeners(&self) {
         fanout::prefetch_listeners(&self.listeners);
-        if self.occupied & Lane::ENCRYPTED_BITS != 0 {
-            prefetch(&self.voice_senders[..], PREFETCHED_SEATS * size_of::<Arc<Sender>>());
-        }
+        let senders = self.first_voice_senders().iter().flatten();
+        senders.for_each(|sender| prefetch_lines::<1>(&**sender));
+    }
+
+    /// Prefetches the table that says where the first listeners' keys are.
+    #[inline]
+    pub(super) fn prefetch_key_table(&self) {
+        prefetch(self.first_voice_senders(), usize::MAX);
+    }
+
+    /// The keys of the seats that are prefetched, unless no listener has one.
+    #[inline(always)]
+    fn first_voice_senders(&self) -> &[Option<Arc<Sender>>] {
+        let seats = if self.occupied & Lane::ENCRYPTED_BITS == 0 { 0 } else { PREFETCHED_SEATS };
+        &self.voice_senders[..seats.min(self.voice_senders.len())]
     }
 
     /// Prefetches the key with which a seat's voice is decrypted, once its context has been.

@@ -1,5 +1,6 @@
 //! Encrypting one packet for a burst of listeners, straight into their frames.
 
+use super::envelope::Envelope;
 use super::{Destination, Template};
 use crate::net::{Hop, Interface};
 use crate::port::{Frame, ROOM};
@@ -72,15 +73,32 @@ impl<'a> Recipients<'a> {
             *len = room.and_then(|room| batch.push(recipient.sender, recipient.prefix, room));
         }
         batch.finish();
-        let mut made = 0;
-        for (at, (recipient, len)) in self.0.iter().zip(lengths).enumerate() {
-            let Some((frame, len)) = frames.get_mut(at).zip(len) else { continue };
-            if envelope.wrap(frame, len, Sum::of, &recipient.to, recipient.hop).is_some() {
-                frames.swap(made, at);
-                made += 1;
-            }
-        }
+        let made = match &envelope.usual_layout() {
+            Some(layout) => self.wrap(Envelope { layout, ..envelope }, &lengths, frames),
+            None => self.wrap(envelope, &lengths, frames),
+        };
         self.0.clear();
+        made
+    }
+
+    /// Puts headers on the copies that have a length, and moves them to the front. Returns how many.
+    #[inline(always)]
+    fn wrap(
+        &self,
+        envelope: Envelope,
+        lengths: &[Option<usize>],
+        frames: &mut [impl Frame],
+    ) -> usize {
+        let mut made = 0;
+        for (at, (recipient, &len)) in self.0.iter().zip(lengths).enumerate() {
+            let Some((frame, len)) = frames.get_mut(at).zip(len) else { continue };
+            if envelope.wrap(frame, len, Sum::of, &recipient.to, recipient.hop).is_none() {
+                continue;
+            } else if made != at {
+                frames.swap(made, at);
+            }
+            made += 1;
+        }
         made
     }
 }

@@ -35,6 +35,15 @@ impl Envelope<'_> {
         (!self.layout.ipv6 && !self.layout.offload).then_some(self.layout.ip_at.into())
     }
 
+    /// The layout with all that is known of it as constants, if it is untagged IPv4 without offload.
+    #[inline(always)]
+    pub(super) fn usual_layout(&self) -> Option<Layout> {
+        let mut usual = *self.layout;
+        (usual.len, usual.ip_at) = (SHORTEST_HEADERS, UNTAGGED as u8);
+        (usual.ipv6, usual.offload) = (false, false);
+        (self.stamp_offset() == Some(UNTAGGED)).then_some(usual)
+    }
+
     /// Writes the headers before the `len` bytes that a frame holds already. `sum` is asked for their
     /// sum, unless the port does that. `None` if the frame would exceed the MTU.
     #[inline(always)]
