@@ -5,6 +5,7 @@ mod core;
 mod fleet;
 mod kpi;
 mod loads;
+mod member;
 mod metered;
 pub(crate) mod overload;
 mod server;

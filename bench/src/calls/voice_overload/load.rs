@@ -1,8 +1,8 @@
 //! Routine calls that talk in the background, and ask more than a worker or a mixer can give.
 
-use super::member::{FRAME, Member, chat_tables};
 use crate::block_on;
 use crate::calls::core::Core;
+use crate::calls::member::{FRAME, Member, chat_tables};
 use crate::calls::site::CORE;
 use anyhow::{Context, Result, anyhow};
 use std::net::{Ipv4Addr, SocketAddr};

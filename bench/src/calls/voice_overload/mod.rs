@@ -3,7 +3,6 @@
 
 mod device;
 mod load;
-mod member;
 mod probe;
 
 pub(super) use load::VoiceLoad;

@@ -1,7 +1,7 @@
 //! Small calls whose voice is timed from mouth to ear, frame by frame.
 
-use super::member::{FRAME, Member, chat_tables};
 use crate::calls::core::Core;
+use crate::calls::member::{FRAME, Member, chat_tables};
 use crate::{block_on, percentile};
 use anyhow::Result;
 use serde::Serialize;
