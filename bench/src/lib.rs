@@ -15,6 +15,7 @@ mod operations;
 mod plane;
 mod report;
 mod site;
+mod veth;
 
 /// A benchmark, with its arguments.
 #[derive(clap::Subcommand)]

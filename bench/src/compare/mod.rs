@@ -6,25 +6,12 @@ mod peers;
 
 use crate::machine::run_bench;
 use crate::report::{Output, Plot, progress};
-use crate::seconds;
-use anyhow::{Context, Result, ensure};
-use nix::sched::{CloneFlags, unshare};
+use crate::{seconds, veth};
+use anyhow::{Result, ensure};
 use serde_json::json;
 use std::collections::BTreeMap;
-use std::process::Command;
 use std::time::Duration;
 use talkplane_dataplane::Reason;
-
-/// The script that sets up the private network. Copies leave by `tp0` for a hardware address that
-/// `tp1` does not have, so it drops them.
-const NETWORK: &str = "PATH=$PATH:/usr/sbin:/sbin
-    ip link set lo up
-    ip link add tp0 type veth peer name tp1
-    ip link set tp0 addrgenmode none up
-    ip link set tp1 addrgenmode none up
-    ip address add 192.0.2.1/24 dev tp0
-    ip neighbour add 192.0.2.254 lladdr 02:00:00:00:00:fe dev tp0
-    ip route add 198.18.0.0/15 via 192.0.2.254";
 
 const TESTPMD: &str = "testpmd txonly";
 const FANOUT: &str = "100,000 listeners";
@@ -77,12 +64,7 @@ pub struct Arguments {
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<()> {
-    unshare(CloneFlags::CLONE_NEWNET)
-        .context("the comparison makes a network namespace, which needs root")?;
-    ensure!(
-        Command::new("sh").args(["-ec", NETWORK]).status()?.success(),
-        "the private network could not be set up"
-    );
+    veth::enter_for_sockets()?;
     let rounds = progress(arguments.rounds.into(), "comparing")
         .wrap_iter(0..arguments.rounds)
         .map(|_| round(arguments.seconds));

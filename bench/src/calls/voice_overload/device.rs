@@ -2,29 +2,15 @@
 
 use super::load::VoiceLoad;
 use crate::calls::metered::{MeteredServer, Metrics};
-use anyhow::{Context, Result, anyhow, ensure};
-use nix::sched::{CloneFlags, unshare};
+use crate::veth;
+use anyhow::{Result, anyhow};
 use serde::Serialize;
 use std::net::Ipv4Addr;
-use std::process::Command;
 use std::thread::sleep;
 use std::time::Duration;
 
 /// The talker's address. The listeners' follow it.
 const TALKER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
-/// The server is on `tp0`, and reaches every client through `tp1`. Nothing forwards the listeners'
-/// copies, so they end there.
-const NETWORK: &str = "PATH=$PATH:/usr/sbin:/sbin
-    ip link set lo up
-    ip link add tp0 type veth peer name tp1
-    ip link set tp0 arp off addrgenmode none up
-    ip link set tp1 addrgenmode none up
-    ethtool -K tp1 tx off >/dev/null
-    ip address add 198.51.100.254/24 dev tp1";
-const KEYS: &str = "media_networks = ['198.18.0.0/15']
-[media]
-address = '198.51.100.1/24'\ngateway = '198.51.100.254'\ndriver = 'dpdk'
-eal = ['--no-huge', '-m', '128', '--no-pci', '--no-shconf', '--no-telemetry', '--vdev=net_af_packet0,iface=tp0']";
 /// How long the server is given to send or shed what it has, and to notice what the device has lost.
 const SETTLE: Duration = Duration::from_secs(3);
 /// The reasons for which a worker drops copies.
@@ -46,31 +32,17 @@ pub(super) struct Account {
 
 pub(super) fn measure(listeners: usize, length: Duration) -> Result<Account> {
     // The namespace is the thread's own, and goes with it.
-    let run = move || {
-        unshare(CloneFlags::CLONE_NEWNET)
-            .context("--device-listeners makes a network namespace, which needs root")?;
-        account_for(VoiceLoad { mixed_calls: 0, listeners }, length)
-    };
+    let run = move || account_for(VoiceLoad { mixed_calls: 0, listeners }, length);
     std::thread::spawn(run).join().map_err(|_| anyhow!("a thread of the benchmark failed"))?
 }
 
-fn shell(script: &str) -> Result<()> {
-    let output = Command::new("sh").args(["-ec", script]).output()?;
-    ensure!(
-        output.status.success(),
-        "cannot lay the link: {}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    Ok(())
-}
-
 fn account_for(load: VoiceLoad, length: Duration) -> Result<Account> {
-    shell(&format!("{NETWORK}\nip address add {TALKER}/32 dev tp1"))?;
-    let server = MeteredServer::start(KEYS, &load.tables())?;
+    veth::enter_for_dpdk(&format!("{TALKER}/32"))?;
+    let server = MeteredServer::start(&veth::dpdk_keys("net_af_packet"), &load.tables())?;
     let talkers = load.join_from(server.server.sip, TALKER)?;
     let read = || {
         sleep(SETTLE);
-        anyhow::Ok(totals(&server.metrics()?, frames_at_far_end()?, load.listeners))
+        anyhow::Ok(totals(&server.metrics()?, veth::frames_at_far_end()?, load.listeners))
     };
     let (before, talking) = (read()?, talkers.start()?);
     sleep(length);
@@ -96,12 +68,4 @@ fn totals(metrics: &Metrics, frames_arrived: u64, listeners: usize) -> (i64, i64
     let copies_lost =
         metrics.drops(&COPY_DROPS) + metrics.sum("talkplane_device_transmit_drops_total");
     (frames_arrived as i64 - other_frames, (copies_lost + packets_lost * listeners as u64) as i64)
-}
-
-fn frames_at_far_end() -> Result<u64> {
-    let table = std::fs::read_to_string("/proc/thread-self/net/dev")?;
-    let counts = table.lines().find_map(|line| line.trim().strip_prefix("tp1:"));
-    counts
-        .and_then(|counts| counts.split_whitespace().nth(1)?.parse().ok())
-        .context("the link has gone")
 }
