@@ -4,6 +4,7 @@ mod calls;
 mod compare;
 mod drill;
 mod fanout;
+mod feed;
 mod floor;
 mod http;
 #[cfg(feature = "dpdk")]
@@ -29,6 +30,8 @@ pub enum Command {
     Mix(mix::Arguments),
     /// How quickly calls are set up over SIP, and the times of TS 22.179
     Calls(calls::Arguments),
+    /// What a server with default settings spends on copies, and how soon it grants the floor, as clients see it
+    Outside(calls::outside::Arguments),
     /// Whether voice and emergency calls pass floods, abusive senders, large groups and too much voice
     Overload(calls::overload::Arguments),
     /// How long a fleet's import takes, and what scraping and an open console cost fan-out
@@ -53,6 +56,7 @@ impl Command {
             Self::Floor(arguments) => floor::run(&arguments),
             Self::Mix(arguments) => mix::run(&arguments),
             Self::Calls(arguments) => calls::run(&arguments),
+            Self::Outside(arguments) => calls::outside::run(&arguments),
             Self::Overload(arguments) => calls::overload::run(&arguments),
             Self::Operations(arguments) => operations::run(&arguments),
             #[cfg(feature = "dpdk")]

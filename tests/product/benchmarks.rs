@@ -250,6 +250,19 @@ mod on_dpdk {
     }
 
     #[test]
+    fn a_server_with_default_settings_is_measured_from_outside() {
+        let room = bench_room();
+        for driver in ["socket", "net_af_packet"] {
+            let arguments = format!("outside --driver {driver} --seconds 0.3 --json");
+            let results: Value =
+                serde_json::from_str(&run(&mut command(&arguments, room.path()))).unwrap();
+            assert_measured(&results, &["/copies_per_cpu_second", "/grant_p50_us"]);
+            let delivered = results["delivered_percent"].as_f64().unwrap();
+            assert!(delivered > 0.0 && delivered < 101.0, "{results}");
+        }
+    }
+
+    #[test]
     fn compare_runs_every_baseline() {
         let results = results("compare --rounds 1 --seconds 0.2 --json", bench_room().path());
         (0..8).for_each(|row| assert_measured(&results["ratios"][row], &["/value", "/its_value"]));

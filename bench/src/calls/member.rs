@@ -79,6 +79,11 @@ impl Member {
         bail!("the floor was not granted")
     }
 
+    /// Gives the floor back.
+    pub(super) fn release_floor(&self) -> Result<()> {
+        Ok(self.floor.send(&floor_message(Kind::Release)).map(drop)?)
+    }
+
     /// Sends the next 20 ms of voice.
     pub(super) fn say(&mut self, payload: &[u8]) -> Result<()> {
         self.sequence = self.sequence.wrapping_add(1);

@@ -7,6 +7,7 @@ mod kpi;
 mod loads;
 mod member;
 mod metered;
+pub(crate) mod outside;
 pub(crate) mod overload;
 mod server;
 mod site;

@@ -112,9 +112,9 @@ fn round(length: Duration) -> Result<BTreeMap<&'static str, f64>> {
         (MILLION, ours("fanout --calls 31250")?("copies_per_second")),
         (SRTP, ours("fanout --srtp")?("copies_per_second")),
         (IPSEC_MB, peers::ipsec_mb(length)?),
-        (AF_XDP, ours("fanout --calls 1 --vdev net_af_xdp0,iface=tp0")?("copies_per_cpu_second")),
+        (AF_XDP, ours("outside --driver net_af_xdp")?("copies_per_cpu_second")),
         (RTPENGINE, peers::rtpengine(length)?),
-        (SOCKETS, ours("fanout --calls 1 --driver socket")?("copies_per_cpu_second")),
+        (SOCKETS, ours("outside")?("copies_per_cpu_second")),
         (CALLS, ours("calls --members 20 --users 1 --groups 1")?("legs_per_second")),
         (SIPP, peers::sipp(length)?),
     ]))

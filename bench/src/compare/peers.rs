@@ -1,18 +1,15 @@
 //! The baselines: Debian's dpdk-testpmd, libipsec-mb, rtpengine and SIPp.
 
 use crate::site::{SERVER, Site};
-use crate::{calls, machine};
+use crate::{calls, feed, machine};
 use anyhow::{Context, Result, ensure};
 use std::io::{BufRead, BufReader};
 use std::net::{SocketAddr, UdpSocket};
 use std::process::{Command, Stdio};
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use talkplane_dataplane::usable_cores;
 
-const SUBSCRIBERS: usize = 32;
-/// Well within what rtpengine can take, so that none of its time goes on packets that it drops.
-const PUBLISHER_PACKETS_PER_MS: u32 = 3;
 const CONTROL: &str = "127.0.0.1:2223";
 
 fn start(command: &str, stdout: Stdio) -> Result<machine::Child> {
@@ -78,69 +75,52 @@ pub(super) fn sipp(length: Duration) -> Result<f64> {
     calls::legs_per_second_of("127.0.0.1:5070".parse()?, length)
 }
 
-/// Copies for each second of rtpengine's processor time, from one publisher to 32 subscribers.
+/// Copies for each second of rtpengine's processor time, under the load of `bench outside`.
 pub(super) fn rtpengine(length: Duration) -> Result<f64> {
+    machine::allow_many_files()?;
     let command = format!(
         "rtpengine --config-file=none --foreground --log-stderr --log-level=3 --table=-1 --num-threads=1 --interface={SERVER} --listen-ng={CONTROL}"
     );
     let peer = start(&command, Stdio::null())?;
-    let (control, publisher) = (UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind((SERVER, 0))?);
+    let control = UdpSocket::bind("127.0.0.1:0")?;
     control.set_read_timeout(Some(Duration::from_millis(200)))?;
     (0..100)
         .find_map(|_| ask(&control, &[("command", "ping")]).ok())
         .context("rtpengine does not answer")?;
+    control.set_read_timeout(Some(Duration::from_secs(5)))?;
 
-    let call = [("call-id", "bench"), ("from-tag", "publisher")];
-    let answer = ask(
-        &control,
-        &[
-            ("command", "publish"),
-            call[0],
-            call[1],
-            ("sdp", &description(publisher.local_addr()?, "sendonly")),
-        ],
-    )?;
-    let port = answer
+    let site = Site::new(feed::CALLS, 1, feed::LISTENERS, 1)?;
+    let publishers = (0..site.calls).map(|call| publish(&control, &site, call));
+    let publishers = publishers.collect::<Result<Vec<_>>>()?;
+    let say = |call: usize, index: u32| {
+        // It forwards this length only as PCMA.
+        let (sequence, timestamp) = ((index as u16).to_be_bytes(), (62 * index).to_be_bytes());
+        let packet = [&[0x80, 8][..], &sequence, &timestamp, &[1; 4], &feed::PAYLOAD].concat();
+        Ok(publishers[call].send(&packet).map(drop)?)
+    };
+    Ok(feed::measure(peer.0.id(), length, say)?.copies_per_cpu_second)
+}
+
+/// Sets one of the site's calls up in rtpengine, and returns its publisher's socket.
+fn publish(control: &UdpSocket, site: &Site, call: usize) -> Result<UdpSocket> {
+    let (publisher, id) = (UdpSocket::bind((SERVER, 0))?, format!("bench{call}"));
+    let command = |name: &str, more: &[(&str, &str)]| {
+        let common = [("command", name), ("call-id", &id), ("from-tag", "publisher")];
+        ask(control, &[&common, more].concat())
+    };
+    let answer = command("publish", &[("sdp", &description(publisher.local_addr()?, "sendonly"))])?;
+    let port: u16 = answer
         .split_once("m=audio ")
         .and_then(|(_, rest)| rest.split(' ').next()?.parse().ok())
         .context("rtpengine gave no port")?;
-    let site = Site::new(1, 1, SUBSCRIBERS, 1)?;
-    for leg in 1..=SUBSCRIBERS {
-        let tag = leg.to_string();
-        ask(&control, &[("command", "subscribe request"), call[0], call[1], ("to-tag", &tag)])?;
-        ask(
-            &control,
-            &[
-                ("command", "subscribe answer"),
-                call[0],
-                call[1],
-                ("to-tag", &tag),
-                ("sdp", &description(site.client(leg), "recvonly")),
-            ],
-        )?;
+    publisher.connect((SERVER, port))?;
+    for seat in 1..=site.listeners {
+        let (tag, sdp) =
+            (seat.to_string(), description(site.client(site.leg(call, seat)), "recvonly"));
+        command("subscribe request", &[("to-tag", &tag)])?;
+        command("subscribe answer", &[("to-tag", &tag), ("sdp", &sdp)])?;
     }
-
-    let (start, sent, used, mut sequence) =
-        (Instant::now(), machine::packets_sent()?, machine::cpu_seconds(peer.0.id())?, 0_u32);
-    while start.elapsed() < length {
-        while sequence < start.elapsed().as_millis() as u32 * PUBLISHER_PACKETS_PER_MS {
-            // It forwards this length only as PCMA.
-            let packet = [
-                &[0x80, 8][..],
-                &(sequence as u16).to_be_bytes(),
-                &(62 * sequence).to_be_bytes(),
-                &[1; 4],
-                &[0xd5; 62],
-            ]
-            .concat();
-            publisher.send_to(&packet, (SERVER, port))?;
-            sequence += 1;
-        }
-        sleep(Duration::from_millis(2));
-    }
-    let copies = machine::packets_sent()? - sent;
-    ensure!(copies > 0, "rtpengine forwarded nothing");
-    Ok(copies as f64 / (machine::cpu_seconds(peer.0.id())? - used).max(0.01))
+    Ok(publisher)
 }
 
 fn description(address: SocketAddr, direction: &str) -> String {
