@@ -17,6 +17,8 @@ mod plane;
 mod report;
 mod site;
 mod veth;
+#[cfg(feature = "dpdk")]
+mod workload;
 
 /// A benchmark, with its arguments.
 #[derive(clap::Subcommand)]
@@ -24,6 +26,9 @@ mod veth;
 pub enum Command {
     /// How many copies of voice a worker makes each second
     Fanout(fanout::Arguments),
+    /// How many listeners a worker carries in calls of mixed sizes, with reports, floor changes and joins
+    #[cfg(feature = "dpdk")]
+    Workload(workload::Arguments),
     /// How long a Floor Request or a voice packet takes to pass through a loaded worker
     Floor(floor::Arguments),
     /// How many calls a core mixes, and how much delay mixing adds
@@ -53,6 +58,8 @@ impl Command {
     pub fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Fanout(arguments) => fanout::run(&arguments),
+            #[cfg(feature = "dpdk")]
+            Self::Workload(arguments) => workload::run(&arguments),
             Self::Floor(arguments) => floor::run(&arguments),
             Self::Mix(arguments) => mix::run(&arguments),
             Self::Calls(arguments) => calls::run(&arguments),

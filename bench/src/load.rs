@@ -13,10 +13,10 @@ use talkplane_wire::ethernet::{self, Mac};
 pub(crate) const FLAT_OUT: u64 = u64::MAX;
 pub(crate) const PROBE_ROOM: usize = 16;
 /// The most copies that may be owed, so that the worker is always busy and never overloaded.
-const WINDOW: usize = 1024;
+pub(crate) const WINDOW: usize = 1024;
 /// How many bursts pass for each copy that is checked. It is prime, so that every seat gets its
 /// turn.
-const SAMPLE_EVERY: u32 = 1021;
+pub(crate) const SAMPLE_EVERY: u32 = 1021;
 /// How long a copy may be owed before it counts as dropped.
 const WRITE_OFF: Duration = Duration::from_millis(100);
 

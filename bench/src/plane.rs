@@ -5,6 +5,7 @@ use crate::site::Site;
 use crate::{machine, report};
 use anyhow::{Context, Result, ensure};
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -70,6 +71,18 @@ pub(crate) fn check_size(last: &Site) -> Result<()> {
     Ok(())
 }
 
+/// Opens a DPDK virtual device as `serve` does, without huge pages.
+#[cfg(feature = "dpdk")]
+pub(crate) fn open_device(
+    settings: &Settings,
+    vdev: &str,
+) -> Result<(Arc<dyn Device>, Vec<impl Port<Frame: Send> + Send + use<>>)> {
+    let memory = (96 + 32 * settings.cores.len()).to_string();
+    let eal =
+        ["--no-huge", "-m", &memory, "--no-pci", "--no-shconf", "--no-telemetry", "--vdev", vdev];
+    Ok(talkplane_dataplane::port::dpdk::open(settings, &eal.map(String::from))?)
+}
+
 impl Plane {
     /// Starts workers whose ports feed them the talkers of `blocks[0]`, and whatever `probe` adds.
     pub(crate) fn loaded<O: Probe + Send + 'static>(
@@ -96,19 +109,7 @@ impl Plane {
         }
         #[cfg(feature = "dpdk")]
         {
-            let memory = (96 + 32 * settings.cores.len()).to_string();
-            let eal = [
-                "--no-huge",
-                "-m",
-                &memory,
-                "--no-pci",
-                "--no-shconf",
-                "--no-telemetry",
-                "--vdev",
-                &driver.vdev,
-            ];
-            let (device, ports) =
-                talkplane_dataplane::port::dpdk::open(&settings, &eal.map(String::from))?;
+            let (device, ports) = open_device(&settings, &driver.vdev)?;
             let ports = ports.into_iter().enumerate().map(|(worker, port)| {
                 Load::new(port, *first, worker, dscp, shared.clone(), probe())
             });
@@ -167,19 +168,39 @@ impl Plane {
 
     /// Keeps the event rings empty for a while, which is the control plane's share of the work.
     pub(crate) fn serve(&mut self, length: Duration) {
+        let Ok(()) = self.serve_while(length, |_| Ok::<_, Infallible>(()));
+    }
+
+    /// Does as [`Plane::serve`] does, and lets `work` give commands every few milliseconds.
+    fn serve_while<E>(
+        &mut self,
+        length: Duration,
+        mut work: impl FnMut(&mut Controller) -> Result<(), E>,
+    ) -> Result<(), E> {
         let (end, bar) =
             (Instant::now() + length, report::progress(length.as_millis() as u64, "running"));
         while let Some(left) = end.checked_duration_since(Instant::now()) {
             self.controller.events().for_each(drop);
+            work(&mut self.controller)?;
             bar.set_position((length - left).as_millis() as u64);
             sleep(left.min(Duration::from_millis(5)));
         }
+        Ok(())
     }
 
     /// Serves for a while, and counts by the device's or the kernel's own statistics.
     pub(crate) fn measure(&mut self, length: Duration) -> Result<Throughput> {
+        self.measure_while(length, |_| Ok(()))
+    }
+
+    /// Does as [`Plane::measure`] does, and lets `work` give commands every few milliseconds.
+    pub(crate) fn measure_while(
+        &mut self,
+        length: Duration,
+        work: impl FnMut(&mut Controller) -> Result<()>,
+    ) -> Result<Throughput> {
         let before = self.read()?;
-        self.serve(length);
+        self.serve_while(length, work)?;
         let after = self.read()?;
         let (seconds, sent) =
             ((after.at - before.at).as_secs_f64(), (after.sent - before.sent) as f64);

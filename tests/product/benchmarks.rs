@@ -148,6 +148,7 @@ mod on_dpdk {
         for shape in [
             "--calls 50 --listeners 32 --workers 2 --idle-calls 7",
             "--calls 20 --listeners 32 --protected",
+            "--calls 20 --listeners 13 --srtp",
             "--calls 2 --listeners 3000 --frame-bytes 301",
         ] {
             let results = results(
@@ -160,6 +161,27 @@ mod on_dpdk {
                 (&0.into(), &serde_json::json!({}))
             );
         }
+    }
+
+    #[test]
+    fn a_mixed_workload_has_floor_changes_reports_and_joins_and_loses_nothing() {
+        let arguments = "workload --listeners 4000 --seconds 1 --json";
+        let output = run(&mut command(arguments, bench_room().path()));
+        let results: Value = serde_json::from_str(&output).unwrap();
+        assert_measured(
+            &results,
+            &[
+                "/checked_copies",
+                "/floor_changes_per_second",
+                "/reports_per_second",
+                "/joins_per_second",
+            ],
+        );
+        assert_eq!(
+            (&results["wrong_copies"], &results["drops"]),
+            (&0.into(), &serde_json::json!({}))
+        );
+        assert!(results["percent_of_real_time"].as_f64() < Some(105.0), "{results}");
     }
 
     #[test]

@@ -1,8 +1,8 @@
 //! The frames that the made-up site's clients send, and the copies that they should get.
 
 use super::srtp::{self, TAG};
-use super::{FORMAT, GATEWAY, GATEWAY_MAC, HEADERS, PAYLOAD_TYPE, SERVER, Site};
-use std::net::SocketAddr;
+use super::{FORMAT, GATEWAY, GATEWAY_MAC, HEADERS, PAYLOAD_TYPE, SERVER, Site, next_hop_of};
+use std::net::{Ipv4Addr, SocketAddr};
 use talkplane_dataplane::port::{Capabilities, Frame};
 use talkplane_srtp::Sender;
 use talkplane_wire::app::Builder;
@@ -75,16 +75,38 @@ impl Site {
         server: Mac,
         keys: Option<&Sender>,
     ) -> Vec<u8> {
-        let [source, destination] = [self.client(leg), self.server(leg)]
-            .map(|voice| SocketAddr::new(voice.ip(), voice.port() + 1));
         let mut message = floor_message(kind);
         if let Some(keys) = keys {
             let len = message.len();
             message.resize(len + talkplane_srtp::OVERHEAD, 0);
             message = keys.protect(&mut message, len, 1).unwrap_or_default().into();
         }
+        self.control_frame(leg, &message, server)
+    }
+
+    /// The frame that carries a talker's first packet.
+    #[cfg(feature = "dpdk")]
+    pub(crate) fn first_frame<const LEN: usize>(&self, talker: usize, server: Mac) -> [u8; LEN] {
+        let frame = self.voice_frame(talker, 0, &self.words_of(talker, LEN), server);
+        frame.try_into().unwrap_or([0; LEN])
+    }
+
+    /// The frame that carries a leg's RTCP receiver report, once it has heard packet `index`.
+    #[cfg(feature = "dpdk")]
+    pub(crate) fn report_frame(&self, leg: usize, index: u16, server: Mac) -> Vec<u8> {
+        use talkplane_wire::rtcp::{Report, emit_receiver_report};
+        let ssrc = Ssrc((leg - self.place_of(leg).1) as u32);
+        let report = Report { ssrc, highest_sequence: index.into(), ..Default::default() };
+        let packet = emitted(|out| emit_receiver_report(Ssrc(leg as u32), Some(report), out));
+        self.control_frame(leg, &packet, server)
+    }
+
+    /// A frame between a leg's odd ports, which floor control and RTCP share.
+    fn control_frame(&self, leg: usize, payload: &[u8], server: Mac) -> Vec<u8> {
+        let [source, destination] = [self.client(leg), self.server(leg)]
+            .map(|voice| SocketAddr::new(voice.ip(), voice.port() + 1));
         emitted(|out| {
-            Datagram { source, destination, payload: &message }.emit_frame(GATEWAY_MAC, server, out)
+            Datagram { source, destination, payload }.emit_frame(GATEWAY_MAC, server, out)
         })
     }
 
@@ -105,21 +127,24 @@ impl Site {
         let leg = self
             .leg_at(datagram.destination)
             .filter(|leg| (self.first_leg..self.end_leg()).contains(leg))?;
-        let talker = leg - (leg - self.first_leg) % self.legs_per_call();
         let header = rtp::Header::parse(datagram.payload).unwrap_or_default().0;
+        // The second seat talks where the floor changes hands.
+        let first = leg - self.place_of(leg).1;
+        let talker = if header.ssrc == Ssrc(first as u32 + 1) { first + 1 } else { first };
         let words = self.words_of(talker, frame_len);
         let packet = match self.voice_keys(leg) {
             None => voice_packet(talker, header.sequence, &words),
             // Such a listener gets the call's continuous stream, whose clock is the server's.
             Some(keys) => {
-                let ssrc = Ssrc(((leg - self.first_leg) / self.legs_per_call()) as u32);
+                let ssrc = Ssrc(self.place_of(leg).0 as u32);
                 let own = rtp::Header { payload_type: PAYLOAD_TYPE, ssrc, ..header };
                 let plain = [emitted(|out| own.emit(out)), words].concat();
                 srtp::expected_copy(&keys.send, plain, header.sequence, rounds)
             }
         };
         let expected = emitted(|out| {
-            let destination = if server.routes { Mac::default() } else { GATEWAY_MAC };
+            let destination =
+                if server.routes { Mac::default() } else { next_hop_of(datagram.destination.ip()) };
             ethernet::Header {
                 destination,
                 source: server.mac,
@@ -139,25 +164,54 @@ pub(crate) fn gateway_frame(server: Mac) -> Vec<u8> {
     gateway_frame_from(GATEWAY_MAC, Some(server))
 }
 
+/// The reply to the server's ARP request, from the gateway or a neighbour.
+#[cfg(feature = "dpdk")]
+pub(crate) fn arp_reply(request: &[u8]) -> Option<Vec<u8>> {
+    let request = arp::Packet::parse(ethernet::Header::parse(request).ok()?.1).ok()?;
+    let (host, server) = (request.target.1, request.sender.0);
+    Some(arp_frame((next_hop_of(host.into()), host), Some(server)))
+}
+
 /// A gateway's ARP reply to the server, or its request if it does not know the server yet.
 pub(crate) fn gateway_frame_from(gateway: Mac, server: Option<Mac>) -> Vec<u8> {
+    arp_frame((gateway, GATEWAY), server)
+}
+
+fn arp_frame(sender: (Mac, Ipv4Addr), server: Option<Mac>) -> Vec<u8> {
     emitted(|out| {
         let operation =
             if server.is_some() { arp::Operation::Reply } else { arp::Operation::Request };
         ethernet::Header {
             destination: server.unwrap_or(Mac::BROADCAST),
-            source: gateway,
+            source: sender.0,
             vlan: None,
             ether_type: ethernet::ARP,
         }
         .emit(out);
-        arp::Packet {
-            operation,
-            sender: (gateway, GATEWAY),
-            target: (server.unwrap_or_default(), SERVER),
-        }
-        .emit(out);
+        arp::Packet { operation, sender, target: (server.unwrap_or_default(), SERVER) }.emit(out);
     })
+}
+
+/// Turns a talker's first frame into the one that carries its `index`th packet.
+#[inline]
+pub(crate) fn number_frame(frame: &mut [u8], index: u16) {
+    let numbers = numbers_of(index);
+    frame[SEQUENCE_AND_TIMESTAMP].copy_from_slice(&numbers);
+    add_to_checksum(frame, Sum::of(&numbers));
+}
+
+/// The sequence number and timestamp of a talker's `index`th packet.
+#[inline]
+fn numbers_of(index: u16) -> [u8; 6] {
+    let ([a, b], [c, d, e, f]) =
+        (index.to_be_bytes(), (u32::from(index) * FORMAT.frame_ticks()).to_be_bytes());
+    [a, b, c, d, e, f]
+}
+
+#[inline]
+fn add_to_checksum(frame: &mut [u8], change: Sum) {
+    let unchanged = Sum::of(&[!frame[UDP_CHECKSUM], !frame[UDP_CHECKSUM + 1]]);
+    frame[UDP_CHECKSUM..][..2].copy_from_slice(&(unchanged + change).udp_checksum());
 }
 
 /// Some calls' talkers, who take turns in a shuffled order for ever.
@@ -210,16 +264,14 @@ impl Talkers {
         let Some(bytes) = frame.fill(self.frame_len) else { return };
         let first = &self.frames[self.next * self.frame_len..][..self.frame_len];
         bytes[..first.len()].copy_from_slice(first);
-        let index = self.round as u16;
-        let ([a, b], [c, d, e, f]) =
-            (index.to_be_bytes(), (u32::from(index) * FORMAT.frame_ticks()).to_be_bytes());
-        bytes[SEQUENCE_AND_TIMESTAMP].copy_from_slice(&[a, b, c, d, e, f]);
-        let unchanged = Sum::of(&[!first[UDP_CHECKSUM], !first[UDP_CHECKSUM + 1]]);
-        let change = match self.senders.get(self.next) {
-            None => Sum::of(&[a, b, c, d, e, f]),
-            Some(sender) => srtp::protect(sender, &mut bytes[RTP_AT..], &first[RTP_AT..]),
-        };
-        bytes[UDP_CHECKSUM..][..2].copy_from_slice(&(unchanged + change).udp_checksum());
+        match self.senders.get(self.next) {
+            None => number_frame(bytes, self.round as u16),
+            Some(sender) => {
+                bytes[SEQUENCE_AND_TIMESTAMP].copy_from_slice(&numbers_of(self.round as u16));
+                let change = srtp::protect(sender, &mut bytes[RTP_AT..], &first[RTP_AT..]);
+                add_to_checksum(bytes, change);
+            }
+        }
 
         self.next += 1;
         if self.next * self.frame_len == self.frames.len() {

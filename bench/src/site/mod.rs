@@ -5,9 +5,9 @@
 mod frames;
 mod srtp;
 
-#[cfg(feature = "dpdk")]
-pub(crate) use frames::gateway_frame_from;
 pub(crate) use frames::{Talkers, floor_message, gateway_frame, voice_packet};
+#[cfg(feature = "dpdk")]
+pub(crate) use frames::{arp_reply, gateway_frame_from, number_frame};
 pub(crate) use srtp::TAG as SRTP_TAG;
 
 use anyhow::{Context, Result};
@@ -28,6 +28,11 @@ const FIRST_CLIENT: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
 /// How many addresses the clients have. Legs beyond this many share them, and differ in their
 /// ports.
 const CLIENT_HOSTS: usize = 1 << 17;
+/// The first of the hosts on the server's own link, such as consoles and radio gateways.
+const FIRST_NEIGHBOUR: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 64);
+const NEIGHBOURS: usize = 128;
+/// One leg in this many is at a neighbour, if the site has those.
+const NEIGHBOUR_EVERY: usize = 32;
 const FIRST_CLIENT_PORT: u16 = 10_000;
 const FLOOR_KEY: &str = "00000001:00000000000000000000000000000001";
 const FOR_EVER: Millis = Millis(u32::MAX);
@@ -45,6 +50,8 @@ pub(crate) struct Site {
     pub(crate) is_protected: bool,
     /// Whether each leg's voice is SRTP, under keys of its own.
     pub(crate) has_srtp: bool,
+    /// Whether some legs are on the server's own link, and not behind the gateway.
+    has_neighbours: bool,
     first_call: usize,
     first_leg: usize,
 }
@@ -65,6 +72,7 @@ impl Site {
             ports,
             is_protected: false,
             has_srtp: false,
+            has_neighbours: false,
             first_call: 0,
             first_leg: 0,
         })
@@ -76,11 +84,9 @@ impl Site {
             calls,
             talkers,
             listeners,
-            ports: self.ports,
-            is_protected: self.is_protected,
-            has_srtp: self.has_srtp,
             first_call: self.first_call + self.calls,
             first_leg: self.end_leg(),
+            ..*self
         }
     }
 
@@ -90,6 +96,11 @@ impl Site {
 
     pub(crate) fn with_srtp(self, has_srtp: bool) -> Self {
         Self { has_srtp, ..self }
+    }
+
+    #[cfg(feature = "dpdk")]
+    pub(crate) fn with_neighbours(self) -> Self {
+        Self { has_neighbours: true, ..self }
     }
 
     /// The server's keys for a leg's voice, if the block has SRTP.
@@ -153,34 +164,32 @@ impl Site {
         let timers = &mut spec.floor.timers;
         (timers.t1, timers.t2, timers.t4, timers.c7, timers.c20) =
             (FOR_EVER, FOR_EVER, FOR_EVER, 1, 1);
-        let legs = (0..self.legs_per_call()).map(|seat| {
-            let leg = self.leg(call, seat);
-            let audio = self.client(leg);
-            let floor = FloorStream {
-                address: SocketAddr::new(audio.ip(), audio.port() + 1),
-                ssrc: Some(Ssrc(leg as u32)),
-            };
-            let remote = Remote { audio, floor: Some(floor), signalling: audio.ip() };
-            let stream = Audio::new(FORMAT, PAYLOAD_TYPE, Ssrc(leg as u32));
-            let mut spec = LegSpec::new(
-                LegId(leg as u64),
-                format!("sip:user{leg}@example.org"),
-                self.server(leg).port(),
-                remote,
-                stream,
-            );
-            spec.implicit_request = seat < self.talkers;
-            if self.is_protected {
-                spec.protection =
-                    Protection { floor: self.floor_keys(leg), voice: VoiceProtection::EndToEnd };
-            } else if let Some(keys) = self.voice_keys(leg) {
-                spec.protection.voice = VoiceProtection::Hop(keys);
-            }
-            Change::Join(spec)
-        });
+        let legs = (0..self.legs_per_call()).map(|seat| Change::Join(self.leg_spec(call, seat)));
         let mut started = spec.clone();
         started.initialising = false;
-        for change in [Change::Open(spec)].into_iter().chain(legs).chain([Change::Open(started)]) {
+        let changes = [Change::Open(spec)].into_iter().chain(legs).chain([Change::Open(started)]);
+        self.apply(call, changes, controller)
+    }
+
+    /// Has a listener leave its call, and join it again.
+    #[cfg(feature = "dpdk")]
+    pub(crate) fn rejoin(
+        &self,
+        call: usize,
+        seat: usize,
+        controller: &mut Controller,
+    ) -> Result<()> {
+        let spec = self.leg_spec(call, seat);
+        self.apply(call, [Change::Leave(spec.id), Change::Join(spec)], controller)
+    }
+
+    fn apply(
+        &self,
+        call: usize,
+        changes: impl IntoIterator<Item = Change>,
+        controller: &mut Controller,
+    ) -> Result<()> {
+        for change in changes {
             controller.apply(&Command {
                 generation: controller.generation() + 1,
                 call: CallId((self.first_call + call) as u64),
@@ -190,27 +199,80 @@ impl Site {
         Ok(())
     }
 
+    fn leg_spec(&self, call: usize, seat: usize) -> LegSpec {
+        let leg = self.leg(call, seat);
+        let audio = self.client(leg);
+        let floor = FloorStream {
+            address: SocketAddr::new(audio.ip(), audio.port() + 1),
+            ssrc: Some(Ssrc(leg as u32)),
+        };
+        let remote = Remote { audio, floor: Some(floor), signalling: audio.ip() };
+        let stream = Audio::new(FORMAT, PAYLOAD_TYPE, Ssrc(leg as u32));
+        let mut spec = LegSpec::new(
+            LegId(leg as u64),
+            format!("sip:user{leg}@example.org"),
+            self.server(leg).port(),
+            remote,
+            stream,
+        );
+        spec.implicit_request = seat < self.talkers;
+        if self.is_protected {
+            spec.protection =
+                Protection { floor: self.floor_keys(leg), voice: VoiceProtection::EndToEnd };
+        } else if let Some(keys) = self.voice_keys(leg) {
+            spec.protection.voice = VoiceProtection::Hop(keys);
+        }
+        spec
+    }
+
+    /// A leg's host, and how many legs before it have that host too.
+    fn host_of(&self, leg: usize) -> (Ipv4Addr, usize) {
+        let (first, hosts, index) = if self.has_neighbours && leg.is_multiple_of(NEIGHBOUR_EVERY) {
+            (FIRST_NEIGHBOUR, NEIGHBOURS, leg / NEIGHBOUR_EVERY)
+        } else {
+            (FIRST_CLIENT, CLIENT_HOSTS, leg)
+        };
+        (Ipv4Addr::from_bits(first.to_bits() + (index % hosts) as u32), index / hosts)
+    }
+
     /// A leg's voice socket.
     pub(crate) fn client(&self, leg: usize) -> SocketAddr {
-        let host = Ipv4Addr::from_bits(FIRST_CLIENT.to_bits() + (leg % CLIENT_HOSTS) as u32);
-        SocketAddr::new(host.into(), FIRST_CLIENT_PORT + 2 * (leg / CLIENT_HOSTS) as u16)
+        let (host, earlier) = self.host_of(leg);
+        SocketAddr::new(host.into(), FIRST_CLIENT_PORT + 2 * earlier as u16)
     }
 
     /// The leg whose voice socket this is.
     pub(crate) fn leg_at(&self, address: SocketAddr) -> Option<usize> {
         let IpAddr::V4(host) = address.ip() else { return None };
-        let (host, port) = (
-            host.to_bits().checked_sub(FIRST_CLIENT.to_bits())?,
-            address.port().checked_sub(FIRST_CLIENT_PORT)?,
-        );
-        Some(usize::from(port / 2) * CLIENT_HOSTS + host as usize)
-            .filter(|&leg| self.client(leg) == address)
+        let earlier = usize::from(address.port().checked_sub(FIRST_CLIENT_PORT)? / 2);
+        let leg = match host.to_bits().checked_sub(FIRST_CLIENT.to_bits()) {
+            Some(index) => earlier * CLIENT_HOSTS + index as usize,
+            None => {
+                let index = host.to_bits().checked_sub(FIRST_NEIGHBOUR.to_bits())?;
+                (earlier * NEIGHBOURS + index as usize) * NEIGHBOUR_EVERY
+            }
+        };
+        Some(leg).filter(|&leg| self.client(leg) == address)
+    }
+
+    /// A leg's call within the block, and its seat.
+    pub(crate) fn place_of(&self, leg: usize) -> (usize, usize) {
+        let index = leg - self.first_leg;
+        (index / self.legs_per_call(), index % self.legs_per_call())
     }
 
     /// The server's end of a leg.
     pub(crate) fn server(&self, leg: usize) -> SocketAddr {
-        let call = self.first_call + (leg - self.first_leg) / self.legs_per_call();
+        let call = self.first_call + self.place_of(leg).0;
         let mut ports = self.ports.pairs_of(call % self.ports.workers());
-        SocketAddr::new(SERVER.into(), ports.nth(leg / CLIENT_HOSTS).unwrap_or_default())
+        SocketAddr::new(SERVER.into(), ports.nth(self.host_of(leg).1).unwrap_or_default())
+    }
+}
+
+/// The hardware address by which a host is reached: its own on the server's link, or else the gateway's.
+fn next_hop_of(host: IpAddr) -> Mac {
+    match host {
+        IpAddr::V4(host) if host < FIRST_CLIENT => Mac([0x02, 0, 0, 0, 0, host.octets()[3]]),
+        _ => GATEWAY_MAC,
     }
 }
