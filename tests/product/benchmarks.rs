@@ -286,7 +286,10 @@ mod on_dpdk {
 
     #[test]
     fn compare_runs_every_baseline() {
-        let results = results("compare --rounds 1 --seconds 0.2 --json", bench_room().path());
-        (0..8).for_each(|row| assert_measured(&results["ratios"][row], &["/value", "/its_value"]));
+        let results = results(
+            "compare --rounds 1 --seconds 0.2 --sustain 0.2 --shrink 300 --json",
+            bench_room().path(),
+        );
+        (0..14).for_each(|row| assert_measured(&results["ratios"][row], &["/value", "/its_value"]));
     }
 }

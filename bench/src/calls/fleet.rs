@@ -17,7 +17,7 @@ pub(super) struct Fleet {
     start_seconds: f64,
     /// The set-up rate with every user registered and a call in every group.
     pub(super) legs_per_second: f64,
-    peak_megabytes: f64,
+    pub(super) peak_megabytes: f64,
 }
 
 pub(super) async fn measure(

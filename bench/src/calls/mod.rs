@@ -60,6 +60,12 @@ pub(crate) fn legs_per_second(length: Duration) -> Result<f64> {
     legs_per_second_of(server.sip, length)
 }
 
+/// The most memory that our server takes with this many registered users, and a call for every ten.
+pub(crate) fn peak_megabytes(users: usize, length: Duration) -> Result<f64> {
+    machine::allow_many_files()?;
+    Ok(block_on(fleet::measure(users, users / 10, length))?.0.peak_megabytes)
+}
+
 /// The rate of legs in calls of ten, with a digest for each request and a state file.
 async fn crew_legs_per_second(length: Duration) -> Result<f64> {
     let keys = format!("media_networks = ['127.0.0.0/8']\n{ON_LOOPBACK}");

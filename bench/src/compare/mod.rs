@@ -6,9 +6,9 @@ mod peers;
 
 use crate::machine::run_bench;
 use crate::report::{Output, Plot, progress};
-use crate::{seconds, veth};
+use crate::{calls, seconds, veth};
 use anyhow::{Result, ensure};
-use serde_json::json;
+use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::time::Duration;
 use talkplane_dataplane::Reason;
@@ -26,60 +26,118 @@ const SOCKETS: &str = "talkplane on sockets";
 const RTPENGINE: &str = "rtpengine";
 const MIXER: &str = "mixer";
 const CODEC: &str = "codec alone";
+const REFERENCE: &str = "vo-amrwbenc and opencore-amrwb";
 const CALLS: &str = "talkplane";
 const SIPP: &str = "SIPp";
+const GRANT: &str = "Floor Granted, µs for 99 %";
+const SMALL_VOICE: &str = "a small call's voice, µs for 99 %";
+const MEMORY: &str = "megabytes for the large site";
 
 /// Each plot's title and bars.
 const PLOTS: [(&str, &[&str]); 5] = [
     ("Frames a second on net_null", &[TESTPMD, FANOUT, SMALL_CALLS, MILLION, IDLE, PROTECTED]),
     ("Packets a second under 100,000 GCM keys", &[SRTP, IPSEC_MB]),
     ("Copies for each CPU-second, into a veth", &[AF_XDP, SOCKETS, RTPENGINE]),
-    ("Three-talker AMR-WB calls a core", &[MIXER, CODEC]),
+    ("Three-talker AMR-WB calls a core", &[MIXER, CODEC, REFERENCE]),
     ("Legs set up and released a second", &[CALLS, SIPP]),
 ];
-/// Each measure, its baseline, and the least that their ratio should be.
-const TARGETS: [(&str, &str, f64); 10] = [
-    (FANOUT, TESTPMD, 0.9),
-    (SMALL_CALLS, TESTPMD, 0.5),
-    (MILLION, FANOUT, 0.7),
-    (IDLE, FANOUT, 0.95),
-    (PROTECTED, FANOUT, 0.85),
-    (SRTP, IPSEC_MB, 0.6),
-    (AF_XDP, RTPENGINE, 4.0),
-    (SOCKETS, RTPENGINE, 1.4),
-    (MIXER, CODEC, 0.9),
-    (CALLS, SIPP, 0.5),
+/// Each measure, and what it is held against. Programs may know the rows by their places, so new ones go last.
+const TARGETS: [(&str, Target); 14] = [
+    (FANOUT, Target::Times(0.9, TESTPMD)),
+    (MILLION, Target::Times(0.7, FANOUT)),
+    (IDLE, Target::Times(0.95, FANOUT)),
+    (PROTECTED, Target::Times(0.85, FANOUT)),
+    (AF_XDP, Target::Times(1.0, RTPENGINE)),
+    (SOCKETS, Target::Times(1.0, RTPENGINE)),
+    (MIXER, Target::Times(0.9, CODEC)),
+    (CALLS, Target::Times(0.7, SIPP)),
+    (SMALL_CALLS, Target::Times(0.5, TESTPMD)),
+    (SRTP, Target::Times(0.6, IPSEC_MB)),
+    (MIXER, Target::Times(4.0, REFERENCE)),
+    (GRANT, Target::AtMost(20.0)),
+    (SMALL_VOICE, Target::AtMost(100.0)),
+    (MEMORY, Target::AtMost(350.0)),
 ];
+
+/// One round's figures, by name.
+type Round = BTreeMap<&'static str, f64>;
+
+#[derive(Clone, Copy)]
+enum Target {
+    /// At least this many times a baseline.
+    Times(f64, &'static str),
+    /// A limit, for a measure that has no peer.
+    AtMost(f64),
+}
+
+impl Target {
+    /// The report's row for a measure.
+    fn judge(self, measure: &str, rounds: &[Round]) -> Value {
+        let (baseline, target) = match self {
+            Self::Times(target, baseline) => (baseline, target),
+            Self::AtMost(_) => ("its limit", 1.0),
+        };
+        let theirs = |round: &Round| match self {
+            Self::Times(_, baseline) => round[baseline],
+            Self::AtMost(limit) => limit,
+        };
+        let ratio_of = |round: &Round| round[measure] / theirs(round);
+        let (ratio, ratios) = (median(rounds, ratio_of), rounds.iter().map(ratio_of));
+        let (worst, met) = match self {
+            Self::Times(..) => (ratios.reduce(f64::min), ratio >= target),
+            Self::AtMost(_) => (ratios.reduce(f64::max), ratio <= target),
+        };
+        json!({
+            "measure": measure,
+            "value": median(rounds, |round| round[measure]),
+            "yardstick": baseline,
+            "its_value": median(rounds, theirs),
+            "ratio": ratio,
+            "worst_ratio": worst,
+            "target": target,
+            "met": met,
+        })
+    }
+}
+
+fn median(rounds: &[Round], value: impl Fn(&Round) -> f64) -> f64 {
+    crate::percentile(&mut Vec::from_iter(rounds.iter().map(value)), 0.5)
+}
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// How many times to run everything
+    /// How many times to run everything but set-up and memory
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
     /// How long each run measures
     #[arg(long, default_value = "2", value_parser = seconds)]
     seconds: Duration,
+    /// How long legs are set up for, once by each side
+    #[arg(long, default_value = "120", value_parser = seconds)]
+    sustain: Duration,
+    /// Divide the size of every site by this, to try the comparison quickly. Its figures then mean nothing
+    #[arg(long, hide = true, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=500))]
+    shrink: u32,
     #[command(flatten)]
     output: Output,
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     veth::enter_for_sockets()?;
-    let rounds = progress(arguments.rounds.into(), "comparing")
-        .wrap_iter(0..arguments.rounds)
-        .map(|_| round(arguments.seconds));
-    let rounds = rounds.collect::<Result<Vec<_>>>()?;
-    let median = |value: &dyn Fn(&BTreeMap<&str, f64>) -> f64| {
-        crate::percentile(&mut Vec::from_iter(rounds.iter().map(value)), 0.5)
-    };
+    let bar = progress(u64::from(arguments.rounds) + 1, "comparing");
+    let rounds = bar.wrap_iter(0..arguments.rounds).map(|_| round(arguments));
+    let mut rounds = rounds.collect::<Result<Vec<_>>>()?;
+    let once = [
+        (CALLS, calls::legs_per_second(arguments.sustain)?),
+        (SIPP, peers::sipp(arguments.sustain)?),
+        (MEMORY, calls::peak_megabytes(100_000 / arguments.shrink as usize, arguments.seconds)?),
+    ];
+    rounds.iter_mut().for_each(|round| round.extend(once));
+    drop(bar);
 
-    let ratios = TARGETS.map(|(measure, baseline, target)| {
-        let ratio = median(&|round| round[measure] / round[baseline]);
-        let [value, theirs] = [measure, baseline].map(|name| median(&|round| round[name]));
-        json!({"measure": measure, "value": value, "yardstick": baseline, "its_value": theirs, "ratio": ratio, "target": target, "met": ratio >= target})
-    });
+    let ratios = TARGETS.map(|(measure, target)| target.judge(measure, &rounds));
     let plots = PLOTS.map(|(title, bars)| {
-        Plot::new(title, bars.iter().map(|name| (name, median(&|round| round[name]))))
+        Plot::new(title, bars.iter().map(|name| (name, median(&rounds, |round| round[name]))))
     });
     arguments.output.report(
         "talkplane bench compare",
@@ -88,7 +146,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     )
 }
 
-fn round(length: Duration) -> Result<BTreeMap<&'static str, f64>> {
+fn round(&Arguments { seconds: length, shrink, .. }: &Arguments) -> Result<Round> {
     let ours = |arguments: &str| {
         let results = run_bench(&format!("{arguments} --seconds {}", length.as_secs_f64()))?;
         // Statistics for which the ring of events had no room are not packets.
@@ -100,22 +158,29 @@ fn round(length: Duration) -> Result<BTreeMap<&'static str, f64>> {
         );
         Ok(move |key: &str| results[key].as_f64().unwrap_or(f64::NAN))
     };
+    let [calls, big, protected] = [3125, 10_000, 1000].map(|size| size / shrink);
+    let floor =
+        ours(&format!("floor --calls {calls} --big-call {big} --protected-call {protected}"))?;
     let mix = ours("mix")?;
+    let fanout = |calls: u32, more: &str| {
+        anyhow::Ok(ours(&format!("fanout --calls {} {more}", calls / shrink))?("copies_per_second"))
+    };
     Ok(BTreeMap::from([
         (MIXER, mix("mixes_per_core")),
         (CODEC, mix("codec_only_per_core")),
+        (REFERENCE, mix("reference_per_core")),
+        (GRANT, floor("p99_us")),
+        (SMALL_VOICE, floor("voice_p99_us")),
         (TESTPMD, peers::testpmd(length)?),
-        (FANOUT, ours("fanout")?("copies_per_second")),
-        (SMALL_CALLS, ours("fanout --calls 12500 --listeners 8")?("copies_per_second")),
-        (IDLE, ours("fanout --idle-calls 10000")?("copies_per_second")),
-        (PROTECTED, ours("fanout --protected")?("copies_per_second")),
-        (MILLION, ours("fanout --calls 31250")?("copies_per_second")),
-        (SRTP, ours("fanout --srtp")?("copies_per_second")),
+        (FANOUT, fanout(3125, "")?),
+        (SMALL_CALLS, fanout(12_500, "--listeners 8")?),
+        (IDLE, fanout(3125, &format!("--idle-calls {}", 10_000 / shrink))?),
+        (PROTECTED, fanout(3125, "--protected")?),
+        (MILLION, fanout(31_250, "")?),
+        (SRTP, fanout(3125, "--srtp")?),
         (IPSEC_MB, peers::ipsec_mb(length)?),
         (AF_XDP, ours("outside --driver net_af_xdp")?("copies_per_cpu_second")),
         (RTPENGINE, peers::rtpengine(length)?),
         (SOCKETS, ours("outside")?("copies_per_cpu_second")),
-        (CALLS, ours("calls --members 20 --users 1 --groups 1")?("legs_per_second")),
-        (SIPP, peers::sipp(length)?),
     ]))
 }

@@ -102,6 +102,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         "unanswered": unanswered,
         "p50_us": micros(&loaded[0], 0.5),
         "p99_us": micros(&loaded[0], 0.99),
+        "voice_p99_us": micros(&loaded[2], 0.99),
         "idle_p50_us": micros(&idle[0], 0.5),
         "idle_p99_us": micros(&idle[0], 0.99),
         "protected_taken_p50_us": micros(&taken, 0.5),
