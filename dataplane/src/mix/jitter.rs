@@ -6,7 +6,7 @@ use crate::table::{Format, Millis};
 use crate::time::Time;
 use std::collections::VecDeque;
 use talkplane_codec::{Decoder, FRAME, SAMPLE_RATE};
-use talkplane_wire::rtp;
+use talkplane_wire::{amr, rtp};
 
 /// How long the first packet of a spurt waits for those behind it.
 pub(super) const DELAY: Millis = Millis(20);
@@ -34,6 +34,15 @@ struct Packet {
     payload: Box<[u8]>,
 }
 
+/// Whether a payload only describes the background of a pause (TS 26.193).
+fn is_pause(payload: &[u8], format: Format) -> bool {
+    let frames = format.packing().and_then(|packing| amr::parse(payload, packing).ok());
+    frames.is_some_and(|frames| {
+        frames.iter().any(|frame| frame.kind() == amr::SILENCE)
+            && frames.iter().all(|frame| matches!(frame.kind(), amr::SILENCE | amr::NO_DATA))
+    })
+}
+
 pub(super) struct JitterBuffer {
     pub(super) format: Format,
     decoder: Decoder,
@@ -45,6 +54,8 @@ pub(super) struct JitterBuffer {
     starts: Time,
     concealed: u8,
     surplus: u8,
+    /// Whether the last packet that was decoded began or continued a pause.
+    is_pausing: bool,
 }
 
 impl JitterBuffer {
@@ -59,6 +70,7 @@ impl JitterBuffer {
             starts: Time(0),
             concealed: 0,
             surplus: 0,
+            is_pausing: false,
         }
     }
 
@@ -86,6 +98,21 @@ impl JitterBuffer {
             );
         }
         self.packets.len() <= MAX_PACKETS || !self.skip()
+    }
+
+    /// Whether the talker is within a spurt of speech.
+    pub(super) fn is_speaking(&self) -> bool {
+        self.position.is_some() && !self.is_pausing
+    }
+
+    /// Leaves the comfort noise of a pause undecoded, for as long as another voice covers it.
+    pub(super) fn skip_pause(&mut self) {
+        if self.is_pausing {
+            while self.packets.pop_front_if(|next| is_pause(&next.payload, self.format)).is_some() {
+            }
+            self.decoded.clear();
+            self.position = None;
+        }
     }
 
     /// The next 20 ms, or `None` while the talker is silent.
@@ -146,6 +173,7 @@ impl JitterBuffer {
         let duration = (self.decoded.len() - before) as u32 * (self.format.clock_rate() / 1000)
             / (SAMPLE_RATE / 1000);
         self.position = Some((packet.sequence, packet.timestamp.wrapping_add(duration)));
+        self.is_pausing = is_pause(&packet.payload, self.format);
         intact.then_some(packet.payload)
     }
 

@@ -153,6 +153,9 @@ impl Session {
         counters: &MixerCounters,
         send: impl FnMut(Format, rtp::Header, Audience, &[u8]),
     ) -> Option<Time> {
+        if self.inputs.iter().any(|input| input.buffer.is_speaking()) {
+            self.inputs.iter_mut().for_each(|input| input.buffer.skip_pause());
+        }
         let sounds: ArrayVec<_, { FloorMode::MAX_TALKERS }> =
             self.inputs.iter_mut().map(|input| input.buffer.pull(now)).collect();
         let sounding = sounds.iter().any(Option::is_some);

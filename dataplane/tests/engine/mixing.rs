@@ -1,6 +1,7 @@
 //! Mixing, transcoding, repacking and phones, judged by decoding what each listener gets.
 
 use crate::rig::*;
+use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 use talkplane_codec::signal::{tone, tone_level};
 use talkplane_codec::{Decoder, Encoder, FRAME};
@@ -157,6 +158,30 @@ fn a_talker_hears_on_when_a_third_voice_comes_and_goes() {
         stream.extend(packets);
     }
     assert_continuous(&stream);
+}
+
+#[test]
+fn a_talker_who_pauses_is_left_out_of_the_mix_until_it_speaks_again() {
+    let mut rig = call_of(&[Format::AmrWbAligned; 3], |call| {
+        (call.mix, call.floor.mode) = (true, FloorMode::MultiTalker(3))
+    });
+    let talkers = [1, 2, 3].map(|client| (client, Format::AmrWbAligned));
+    (1..=3).for_each(|client| rig.press(client, 0));
+    let (mut encoder, wave) = (Encoder::new(talkers[1].1), tone(pitch(2), 1));
+    let second = (0..70).map(|_| encoder.encode(wave.first_chunk().unwrap()).to_vec());
+    let turn = Cell::new(0);
+    speak(&mut rig, &talkers, 70, |index, payload| {
+        let is_third = turn.replace((turn.get() + 1) % 3) == 2;
+        if is_third && (5..30).contains(&index) {
+            *payload = vec![0xf0, 0x4c, 0, 0, 0, 0, 0x18];
+        }
+    });
+    // Only the second voice is left, so the first talker gets its frames as they came.
+    let packets = rig.take((host(1), AUDIO));
+    let heard = packets[7..29].iter().map(|packet| packet.rtp().1);
+    assert!(heard.eq(second.skip(7).take(22)));
+    assert_eq!(voices_in(&packets[35..], talkers[0].1), [2, 3]);
+    assert_continuous(&packets);
 }
 
 #[test]
