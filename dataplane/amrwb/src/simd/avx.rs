@@ -1,4 +1,4 @@
-//! Vectors in the 256-bit registers of AVX2, with fused multiply-add.
+//! Vectors in the 256-bit registers of AVX2, with fused multiply-add, and of AVX-512.
 
 #![allow(unsafe_code)]
 
@@ -10,6 +10,13 @@ use std::ops::{Add, Div, Mul, Sub};
 /// Proof that the processor has AVX2 and FMA.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Avx2(());
+
+/// Proof that the processor has AVX-512 too.
+///
+/// The vectors stay eight wide, which divides the codec's orders and blocks. What the compiler
+/// gains is twice as many registers, masks, and operands that are broadcast as they are loaded.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Avx512(Avx2);
 
 /// A register. Only an [`Avx2`] makes one, so it is the same proof.
 #[derive(Clone, Copy)]
@@ -53,6 +60,42 @@ impl Simd for Avx2 {
     #[inline(always)]
     fn splat(self, value: f32) -> Register {
         Register(proven!(_mm256_set1_ps(value)))
+    }
+}
+
+impl Avx512 {
+    pub(super) fn detect() -> Option<Self> {
+        let has_all = is_x86_feature_detected!("avx512f")
+            && is_x86_feature_detected!("avx512vl")
+            && is_x86_feature_detected!("avx512dq")
+            && is_x86_feature_detected!("avx512bw")
+            && is_x86_feature_detected!("f16c");
+        Avx2::detect().filter(|_| has_all).map(Self)
+    }
+}
+
+impl Simd for Avx512 {
+    type Vector = Register;
+
+    #[inline(always)]
+    fn vectorize<Output>(self, work: impl FnOnce() -> Output) -> Output {
+        #[inline(never)]
+        #[target_feature(enable = "avx2,fma,avx512f,avx512vl,avx512dq,avx512bw")]
+        fn with_avx512<Output>(work: impl FnOnce() -> Output) -> Output {
+            work()
+        }
+        // SAFETY: `self` exists, so the processor has all of these features.
+        unsafe { with_avx512(work) }
+    }
+
+    #[inline(always)]
+    fn vector(self, lanes: [f32; LANES]) -> Register {
+        self.0.vector(lanes)
+    }
+
+    #[inline(always)]
+    fn splat(self, value: f32) -> Register {
+        self.0.splat(value)
     }
 }
 

@@ -119,6 +119,8 @@ enum Choice {
     Portable,
     #[cfg(target_arch = "x86_64")]
     Avx2(avx::Avx2),
+    #[cfg(target_arch = "x86_64")]
+    Avx512(avx::Avx512),
 }
 
 impl InstructionSet {
@@ -127,19 +129,29 @@ impl InstructionSet {
 
     /// The fastest that this processor has.
     pub fn detect() -> Self {
-        #[cfg(target_arch = "x86_64")]
-        if let Some(simd) = avx::Avx2::detect() {
-            return Self(Choice::Avx2(simd));
-        }
-        Self::PORTABLE
+        Self::available().next().unwrap_or(Self::PORTABLE)
     }
 
-    /// Its name: `portable` or `avx2`.
+    /// All that this processor has, fastest first.
+    pub fn available() -> impl Iterator<Item = Self> {
+        let choices = [
+            #[cfg(target_arch = "x86_64")]
+            avx::Avx512::detect().map(Choice::Avx512),
+            #[cfg(target_arch = "x86_64")]
+            avx::Avx2::detect().map(Choice::Avx2),
+            Some(Choice::Portable),
+        ];
+        choices.into_iter().flatten().map(Self)
+    }
+
+    /// Its name: `portable`, `avx2` or `avx512`.
     pub fn name(self) -> &'static str {
         match self.0 {
             Choice::Portable => "portable",
             #[cfg(target_arch = "x86_64")]
             Choice::Avx2(_) => "avx2",
+            #[cfg(target_arch = "x86_64")]
+            Choice::Avx512(_) => "avx512",
         }
     }
 
@@ -148,6 +160,8 @@ impl InstructionSet {
             Choice::Portable => task.run(Portable),
             #[cfg(target_arch = "x86_64")]
             Choice::Avx2(simd) => task.run(simd),
+            #[cfg(target_arch = "x86_64")]
+            Choice::Avx512(simd) => task.run(simd),
         }
     }
 }
@@ -190,10 +204,10 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..100 {
             let inputs = [[(); LANES]; LANES].map(|lanes| lanes.map(|()| rng.i8(..).into()));
-            assert_eq!(
-                InstructionSet::detect().run(Operations(inputs)),
-                InstructionSet::PORTABLE.run(Operations(inputs))
-            );
+            let expected = InstructionSet::PORTABLE.run(Operations(inputs));
+            for set in InstructionSet::available() {
+                assert_eq!(set.run(Operations(inputs)), expected, "{set:?}");
+            }
         }
     }
 }

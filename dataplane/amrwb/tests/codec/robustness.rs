@@ -138,7 +138,7 @@ fn no_frame_makes_the_decoder_meet_a_subnormal_number_or_a_nan() {
     let fading = vec![frame_without_excitation(); 200];
     assert_eq!(decode(Decoder::new(), &fading), [0; 200 * FRAME]);
     let frames = [hostile_frames(100, 600), fading].concat();
-    for set in [InstructionSet::detect(), InstructionSet::PORTABLE] {
+    for set in InstructionSet::available() {
         let mut decoder = Decoder::new().with_instruction_set(set);
         for (number, frame) in frames.iter().enumerate() {
             let decode = || _ = black_box(decoder.decode(frame));
@@ -151,7 +151,7 @@ fn no_frame_makes_the_decoder_meet_a_subnormal_number_or_a_nan() {
 #[test]
 fn no_sound_makes_the_encoder_meet_a_subnormal_number_or_a_nan() {
     let sounds = extreme_sounds();
-    for set in [InstructionSet::detect(), InstructionSet::PORTABLE] {
+    for set in InstructionSet::available() {
         for mode in [Mode::Kbps6_60, Mode::Kbps12_65, Mode::Kbps23_85] {
             let mut encoder = Encoder::new(mode).with_instruction_set(set);
             for (number, frame) in sounds.as_chunks().0.iter().enumerate() {
