@@ -16,6 +16,8 @@ mod mixing;
 mod multicast;
 #[cfg(feature = "dpdk")]
 mod networks;
+#[cfg(target_arch = "x86_64")]
+mod old_processor;
 mod operations;
 mod partners;
 mod peers;

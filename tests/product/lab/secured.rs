@@ -86,10 +86,15 @@ impl Secured {
 
     /// Whose tones are in what has come so far.
     pub fn voices_heard(&mut self) -> Vec<&'static str> {
+        voices_in(&self.samples_heard())
+    }
+
+    /// The sound of what has come so far.
+    pub fn samples_heard(&mut self) -> Vec<i16> {
         let (mut decoder, mut samples) = (Decoder::new(Format::AmrWb), Vec::new());
         for packet in self.peer.heard() {
             decoder.decode(&self.receiving.unprotect(&packet.bytes)[12..], &mut samples).unwrap();
         }
-        voices_in(&samples)
+        samples
     }
 }

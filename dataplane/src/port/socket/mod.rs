@@ -130,6 +130,14 @@ impl SocketPort {
     }
 }
 
+/// The result of setting an option that Linux always has, and that qemu's user mode may lack.
+fn unless_emulated(result: io::Result<()>) -> io::Result<()> {
+    match result {
+        Err(error) if error.raw_os_error() == Some(libc::ENOPROTOOPT) => Ok(()),
+        result => result,
+    }
+}
+
 fn bind(address: SocketAddr, ipv6_interface: Option<u32>, dscp: u8) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
     socket.bind(&address.into())?;
@@ -142,13 +150,13 @@ fn bind(address: SocketAddr, ipv6_interface: Option<u32>, dscp: u8) -> io::Resul
     }
     match address.ip() {
         IpAddr::V4(address) => {
-            socket.set_multicast_if_v4(&address)?;
+            unless_emulated(socket.set_multicast_if_v4(&address))?;
             socket.set_tos_v4(u32::from(dscp) << 2)?;
             batch::never_fragment(&socket);
         }
         IpAddr::V6(_) => {
-            socket.set_multicast_if_v6(ipv6_interface.unwrap_or(0))?;
-            socket.set_tclass_v6(u32::from(dscp) << 2)?;
+            unless_emulated(socket.set_multicast_if_v6(ipv6_interface.unwrap_or(0)))?;
+            unless_emulated(socket.set_tclass_v6(u32::from(dscp) << 2))?;
         }
     }
     Ok(socket)
