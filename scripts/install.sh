@@ -48,7 +48,7 @@ install_etcd() {
 }
 
 install_baselines() {
-    install_packages dpdk-dev sip-tester "${amrwb_reference_packages[@]}"
+    install_packages dpdk-dev libipsec-mb-dev sip-tester "${amrwb_reference_packages[@]}"
     install_without_service rtpengine rtpengine-daemon
 }
 

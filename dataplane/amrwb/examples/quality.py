@@ -10,7 +10,7 @@ from statistics import fmean
 
 import numpy as np
 from numpy.typing import NDArray
-from pesq import pesq  # type: ignore[import-untyped]
+from pesq import pesq
 
 Samples = NDArray[np.int16]
 
