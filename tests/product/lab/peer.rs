@@ -303,7 +303,8 @@ impl Peer {
         assert_eq!(success.status(), Some(200), "{success:?}");
         self.enter(&success, "From", "To");
         // It may have sent other requests since its INVITE, whose number the ACK must have.
-        let invite = success.header("CSeq").split(' ').next().unwrap().parse().unwrap();
+        let invite = success.0.to_lowercase().split_once("\ncseq: ").unwrap().1.to_string();
+        let invite = invite.split(' ').next().unwrap().parse().unwrap();
         let latest = std::mem::replace(&mut self.cseq, invite);
         self.send("ACK", "", "");
         self.cseq = latest;
