@@ -44,8 +44,9 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
     let tag = random_token();
     let response = message.response(200).with("SIP-ETag", &tag);
     let response = response.with("Expires", if removes { 0 } else { Presence::FOREVER });
-    cx.registrar
-        .edit(client, |binding| binding.publications[kind as usize] = (!removes).then_some(tag));
+    cx.registrar.edit(client, |binding| {
+        binding.publications[kind as usize] = (!removes).then(|| tag.into())
+    });
     cx.transactions.confirm(request, response.with_parts(reply));
     Ok(())
 }

@@ -2,6 +2,7 @@
 
 use crate::Malformed;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use std::borrow::Cow;
 use std::net::IpAddr;
 
 /// What a user part must escape.
@@ -58,9 +59,10 @@ impl Uri {
 
     /// The one spelling of whom this names, without a port. It is safe to put in a header.
     pub fn identity(&self) -> String {
-        let user = utf8_percent_encode(&self.user, ESCAPED);
+        let user = Cow::from(utf8_percent_encode(&self.user, ESCAPED));
         let at = if self.user.is_empty() || self.host.is_empty() { "" } else { "@" };
-        format!("{}:{user}{at}{}", self.scheme, self.host)
+        // Identities are kept for long, so this leaves no spare capacity.
+        [&self.scheme, ":", &user, at, &self.host].concat()
     }
 
     /// The host, if it is an address.

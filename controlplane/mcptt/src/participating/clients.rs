@@ -13,7 +13,7 @@ use talkplane_directory::{ClientKey, Directory, GroupKey, Id, Permission, Positi
 #[derive(Default)]
 struct Client {
     /// The hosts that its media will probably come from.
-    hosts: Vec<IpAddr>,
+    hosts: Box<[IpAddr]>,
     manual_answer: bool,
     groups: BTreeSet<GroupKey>,
     /// The partners' groups that it wants, whether or not it has been let in yet.
@@ -23,13 +23,14 @@ struct Client {
 
 /// Every client that is signed in: ours, partners' trunk clients and users, and the operator.
 pub(crate) struct Clients {
-    all: BTreeMap<ClientKey, Client>,
+    /// The clients are boxed, since the tree's nodes are half empty.
+    all: BTreeMap<ClientKey, Box<Client>>,
     by_group: HashMap<GroupKey, BTreeSet<ClientKey>>,
 }
 
 impl Default for Clients {
     fn default() -> Self {
-        Self { all: [(ClientKey::OPERATOR, Client::default())].into(), by_group: HashMap::new() }
+        Self { all: [(ClientKey::OPERATOR, Box::default())].into(), by_group: HashMap::new() }
     }
 }
 
@@ -46,7 +47,7 @@ impl Clients {
     ) {
         let is_new = !self.contains(key);
         let client = self.all.entry(key).or_default();
-        client.hosts = hosts;
+        client.hosts = hosts.into();
         client.manual_answer = manual_answer.unwrap_or(client.manual_answer);
         if is_new {
             out.journal(Event::about(EventKind::SignedIn, directory, None, key.user));
@@ -351,7 +352,9 @@ impl Clients {
         directory: &Directory,
         out: &mut Outbox,
     ) {
-        let Some(Client { remote_groups, .. }) = self.all.get_mut(&key) else { return };
+        let Some(Client { remote_groups, .. }) = self.all.get_mut(&key).map(Box::as_mut) else {
+            return;
+        };
         let is_change =
             if is_wanted { remote_groups.insert(id.clone()) } else { remote_groups.remove(id) };
         if is_change && let Some(partner) = directory.partner_of(id) {

@@ -25,7 +25,7 @@ struct SavedClient {
     remote: Place,
     local: SocketAddr,
     listening_port: u16,
-    publications: [Option<String>; 3],
+    publications: [Option<Box<str>>; 3],
     logged_off: bool,
     expires: String,
     service: Option<SavedService>,

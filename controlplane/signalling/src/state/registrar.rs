@@ -23,7 +23,7 @@ pub(crate) struct Binding {
     pub(crate) path: Vec<String>,
     pub(crate) flow: Flow,
     /// The entity tags of its settings, affiliations and aliases (RFC 3903).
-    pub(crate) publications: [Option<String>; 3],
+    pub(crate) publications: [Option<Box<str>>; 3],
     /// Whether it ended its service by PUBLISH. A mere refresh does not undo that.
     pub(crate) logged_off: bool,
     /// A number that rises with each registration.
@@ -75,7 +75,8 @@ pub(crate) enum Source {
 /// Every binding.
 #[derive(Default)]
 pub(crate) struct Registrar {
-    bindings: BTreeMap<ClientKey, Binding>,
+    /// The bindings are boxed, since the tree's nodes are half empty.
+    bindings: BTreeMap<ClientKey, Box<Binding>>,
     /// How many of them come from each address, and whose they are.
     sources: BTreeMap<SocketAddr, (usize, Source)>,
     expiries: Deadlines<ClientKey>,
@@ -87,15 +88,15 @@ pub(crate) struct Registrar {
 
 impl Registrar {
     pub(crate) fn bindings(&self, user: UserKey) -> impl Iterator<Item = (ClientKey, &Binding)> {
-        self.bindings.range(ClientKey::all_of(user)).map(|(client, binding)| (*client, binding))
+        self.bindings.range(ClientKey::all_of(user)).map(|(client, binding)| (*client, &**binding))
     }
 
     pub(crate) fn binding(&self, client: ClientKey) -> Option<&Binding> {
-        self.bindings.get(&client)
+        self.bindings.get(&client).map(Box::as_ref)
     }
 
     pub(crate) fn edit(&mut self, client: ClientKey, edit: impl FnOnce(&mut Binding)) {
-        self.bindings.entry(client).and_modify(edit);
+        self.bindings.entry(client).and_modify(|binding| edit(binding));
         self.changed.insert(client.user);
     }
 
@@ -154,7 +155,7 @@ impl Registrar {
 
     /// Sets or removes a binding, and returns the one before.
     fn replace(&mut self, client: ClientKey, binding: Option<Binding>) -> Option<Binding> {
-        let old = self.bindings.remove(&client);
+        let old = self.bindings.remove(&client).map(|old| *old);
         if let Some(source) = old.as_ref().map(|old| old.flow.remote) {
             match self.sources.get_mut(&source) {
                 Some((count @ 2.., _)) => *count -= 1,
@@ -168,7 +169,7 @@ impl Registrar {
             if *source != own {
                 *source = Source::Shared;
             }
-            self.bindings.insert(client, binding);
+            self.bindings.insert(client, binding.into());
         }
         old
     }
