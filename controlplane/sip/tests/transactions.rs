@@ -154,6 +154,26 @@ fn a_repeated_request_gets_the_same_answer_and_a_full_table_refuses_new_ones() {
 }
 
 #[test]
+fn the_answer_to_a_repeat_is_the_first_one_byte_for_byte() {
+    let answers: [fn(&Message) -> Message; 3] = [
+        |request| request.response(202),
+        |request| request.response(200).with("Expires", 60).with_body("text/plain", "words"),
+        |request| request.response(200).with_to_tag("own"),
+    ];
+    for answer in answers {
+        let [mut a, mut b] = pair(Protocol::Udp);
+        a.endpoint.send(a.flow, request("MESSAGE", "c"), "");
+        let (_, bytes) = a.endpoint.poll_transmit().unwrap();
+        _ = b.endpoint.receive(b.flow, &bytes);
+        let Some(Event::Request(request)) = b.endpoint.poll_event() else { panic!("no request") };
+        b.endpoint.respond(&request, answer(&request.message));
+        let first = b.endpoint.poll_transmit().unwrap().1;
+        _ = b.endpoint.receive(b.flow, &bytes);
+        assert_eq!(b.endpoint.poll_transmit().unwrap().1, first);
+    }
+}
+
+#[test]
 fn a_message_that_the_transport_gives_back_fails_at_once() {
     let [mut a, _] = pair(Protocol::Tcp);
     a.endpoint.send(a.flow, request("INVITE", "c"), "");

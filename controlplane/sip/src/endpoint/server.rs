@@ -28,13 +28,42 @@ pub(super) struct ServerTransaction<T> {
     branch: u64,
     flow: Flow,
     /// The last response.
-    response: Vec<u8>,
+    response: KeptResponse,
     charge: Option<Charge>,
     /// The retransmissions of a final response to an INVITE, while it waits for its ACK.
     backoff: Option<Backoff>,
     token: Option<T>,
     /// When the transaction is forgotten. The final response sets it.
     ends: Option<Instant>,
+}
+
+/// A response that may have to be sent again.
+#[derive(Debug)]
+struct KeptResponse {
+    /// The status, if `bytes` leaves out the start that [`echoed_start`] makes again from a repeat of the request.
+    elided: Option<u16>,
+    bytes: Box<[u8]>,
+}
+
+impl KeptResponse {
+    /// Keeps a response. One to an INVITE stays whole, since a timer repeats it with no request at hand.
+    fn new(request: &Incoming, status: u16, sent: &[u8]) -> Self {
+        let start = (request.message.method() != "INVITE").then(|| echoed_start(request, status));
+        match start.and_then(|start| sent.strip_prefix(&*start)) {
+            Some(rest) => Self { elided: Some(status), bytes: rest.into() },
+            None => Self { elided: None, bytes: sent.into() },
+        }
+    }
+
+    fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// The whole response, for a repeat of its request.
+    fn for_repeat(&self, request: &Incoming) -> Vec<u8> {
+        let start = self.elided.map(|status| echoed_start(request, status));
+        [start.as_deref().unwrap_or_default(), &self.bytes].concat()
+    }
 }
 
 /// A request that is to be answered.
@@ -145,8 +174,8 @@ impl<T> Endpoint<T> {
             let charge = request.charge.get().map(|own| own.meter().charge(OVERHEAD));
             return self.finished.insert((key, request.branch), self.now + LIFETIME, charge);
         }
-        // The copy has no spare capacity.
-        let response = sent.clone();
+        let response = KeptResponse::new(request, status, &sent);
+        let charge = request.charge.get().map(|own| own.meter().charge(sent.len() + OVERHEAD));
         self.transmits.push_back((flow, sent));
         // A 2xx is repeated on any transport, since a later hop may be unreliable (13.3.1.4).
         let may_be_lost = match status {
@@ -162,7 +191,6 @@ impl<T> Endpoint<T> {
             self.wake(at, TimerKey::Server(key));
         }
         self.held_bytes += response.len();
-        let charge = request.charge.get().map(|own| own.meter().charge(response.len() + OVERHEAD));
         let branch = request.branch;
         let transaction =
             ServerTransaction { branch, flow, response, charge, backoff, token, ends };
@@ -195,7 +223,7 @@ impl<T> Endpoint<T> {
                     || known.ends.is_none()
                     || known.token.is_some() =>
             {
-                self.transmits.push_back((known.flow, known.response.clone()));
+                self.transmits.push_back((known.flow, known.response.for_repeat(&request)));
             }
             _ if self.finished.contains((key, request.branch)) => {
                 if request.message.method() == "BYE" {
@@ -234,7 +262,7 @@ impl<T> Endpoint<T> {
             transaction.backoff.as_mut().filter(|backoff| backoff.at <= now)
         {
             let next = backoff.double(now, T2);
-            self.transmits.push_back((transaction.flow, transaction.response.clone()));
+            self.transmits.push_back((transaction.flow, transaction.response.bytes.to_vec()));
             let at = transaction.ends.map_or(next, |ends| ends.min(next));
             self.wake(at, TimerKey::Server(key));
         }
@@ -244,6 +272,13 @@ impl<T> Endpoint<T> {
 /// The 200 that adds nothing to its request's headers, and so can be made again from a repeat of that.
 fn plain_success(request: &Incoming) -> Message {
     request.message.response(200)
+}
+
+/// The bytes that most responses begin with: the status line, and the headers that echo the request.
+fn echoed_start(request: &Incoming, status: u16) -> Vec<u8> {
+    let mut bytes = tagged(request, request.message.response(status)).to_bytes();
+    bytes.truncate(bytes.len() - "Content-Length: 0\r\n\r\n".len());
+    bytes
 }
 
 /// Gives a response a To tag, which is the same for a retransmission and for the CANCEL.
