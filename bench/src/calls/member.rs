@@ -34,7 +34,7 @@ pub(super) fn chat_tables(name: &str, members: Range<usize>, more: &str) -> Stri
 pub(super) struct Member {
     pub(super) voice: UdpSocket,
     floor: UdpSocket,
-    format: Format,
+    pub(super) format: Format,
     payload_type: u8,
     /// The sequence number of the last packet that it sent.
     sequence: u16,

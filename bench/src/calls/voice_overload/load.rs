@@ -23,7 +23,7 @@ const CROWD: &str = "voice-crowd";
 /// The size of a voice load. Either part may be 0.
 #[derive(Clone, Copy, Default)]
 pub(in crate::calls) struct VoiceLoad {
-    /// How many calls of three AMR-WB talkers are mixed.
+    /// How many calls of three talkers are mixed. They speak Opus, which costs a mixer most.
     pub(in crate::calls) mixed_calls: usize,
     /// How many listen to the one talker of another call. Their copies go to the discard port.
     pub(in crate::calls) listeners: usize,
@@ -55,7 +55,7 @@ impl VoiceLoad {
             for (name, users) in self.mixed() {
                 core.register(users.clone()).await?;
                 for user in users {
-                    members.push(Member::join(&mut core, user, &name, Format::AmrWb, false).await?);
+                    members.push(Member::join(&mut core, user, &name, Format::Opus, false).await?);
                 }
             }
             if let Some(users) = self.crowd() {
@@ -99,15 +99,17 @@ pub(in crate::calls) struct Talkers(Vec<Member>);
 impl Talkers {
     /// Has them all talk, on a thread of their own.
     pub(in crate::calls) fn start(mut self) -> Result<Talking> {
-        let (speech, mut encoder) = (tone(440, 20), Encoder::new(Format::AmrWb));
-        let payload =
-            encoder.encode(speech.first_chunk().context("the tone is too short")?).to_vec();
+        let speech = tone(440, 20);
+        let frame = speech.first_chunk().context("the tone is too short")?;
+        let payloads = Format::ALL.map(|format| Encoder::new(format).encode(frame).to_vec());
         let (stop, stopped) = mpsc::channel();
         let thread = std::thread::spawn(move || {
             let (start, mut frames) = (Instant::now(), 0);
             let wait = |frames| (FRAME * frames).saturating_sub(start.elapsed());
             while stopped.recv_timeout(wait(frames)) == Err(RecvTimeoutError::Timeout) {
-                self.0.iter_mut().try_for_each(|talker| talker.say(&payload))?;
+                for talker in &mut self.0 {
+                    talker.say(&payloads[talker.format as usize])?;
+                }
                 frames += 1;
             }
             Ok(frames)

@@ -28,8 +28,8 @@ const PAUSE_MARGIN: Duration = Duration::from_millis(50);
 /// The sizes of the voice loads.
 #[derive(clap::Args)]
 pub(super) struct Sizes {
-    /// How many routine calls of three talkers to mix
-    #[arg(long, default_value_t = 40, value_parser = value_parser!(u16).range(1..=1000))]
+    /// How many routine calls of three Opus talkers to mix
+    #[arg(long, default_value_t = 80, value_parser = value_parser!(u16).range(1..=1000))]
     mixed_calls: u16,
     /// How many listen to one routine call
     #[arg(long, default_value_t = 10_000, value_parser = value_parser!(u32).range(1..=100_000))]
