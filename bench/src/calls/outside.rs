@@ -20,7 +20,9 @@ use talkplane_sip::Protocol;
 const FIRST_LISTENER: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 0);
 /// The pause before each Floor Request, in µs. It is long enough for the worker's deepest sleep.
 const PAUSE: Range<u64> = 5000..7000;
-/// How long the last Floor Taken is given to leave, so that it is not counted as voice.
+/// The listeners are only addresses, so they could not answer a probe in a long run.
+const NO_PROBES: &str = "keep_alive = '0s'";
+/// How long the last messages of one phase are given to pass, before the next begins.
 const SETTLE: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
@@ -46,7 +48,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         (veth::dpdk_keys(&arguments.driver), Ipv4Addr::new(198, 18, 0, 1))
     };
     let tables: String = calls().map(|(name, users)| chat_tables(&name, users, "")).collect();
-    let server = MeteredServer::start(&keys, &tables)?.server;
+    let server = MeteredServer::start(&format!("{NO_PROBES}\n{keys}"), &tables)?.server;
     let mut talkers = block_on(join(server.sip, first_talker))?;
 
     let mut grants = time_grants(&talkers, arguments.seconds)?;
@@ -91,6 +93,9 @@ async fn join(sip: SocketAddr, first_talker: Ipv4Addr) -> Result<Vec<Member>> {
         far.register(talker + 1..end).await?;
         far.join_all(talker + 1..end, &name).await?;
     }
+    // This sends the last ACKs, without which two legs would end after 32 s.
+    near.idle(SETTLE).await?;
+    far.idle(SETTLE).await?;
     Ok(talkers)
 }
 
