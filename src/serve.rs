@@ -36,6 +36,9 @@ pub fn run(path: &Path) -> Result<()> {
             let server = Server::bind(control, directory, media, reload).await?;
             let ((users, groups), handle) = (server.size(), server.handle());
             let (plane, controller) = start_media(driver, media)?;
+            if let Err(error) = plane.favour_this_thread() {
+                tracing::info!(%error, "SIP runs at normal priority; a nice limit of -5 would put it ahead of imports");
+            }
             tracing::info!(sip = listen, ?cores, users, groups, "ready");
             let obeys = obey(
                 signals,

@@ -205,6 +205,8 @@ impl Monitor {
 pub struct DataPlane {
     monitor: Monitor,
     spare_cores: Vec<usize>,
+    /// Whether no core is spare, so that `spare_cores` are the data plane's own.
+    shares_cores: bool,
     stop: Arc<AtomicBool>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -248,6 +250,7 @@ impl DataPlane {
         let mut plane = Self {
             monitor: Monitor { device, ..monitor },
             spare_cores,
+            shares_cores,
             stop: Arc::default(),
             threads: Vec::new(),
         };
@@ -284,6 +287,14 @@ impl DataPlane {
     /// Keeps the calling thread, and any that it starts, off the data plane's cores if others exist.
     pub fn step_aside(&self) -> io::Result<()> {
         threads::confine_to(&self.spare_cores)
+    }
+
+    /// Puts the calling thread ahead of the others on the spare cores, if there are such cores.
+    ///
+    /// The SIP thread asks for this, so that an import or a busy mixer delays an emergency call less.
+    #[doc(hidden)]
+    pub fn favour_this_thread(&self) -> io::Result<()> {
+        if self.shares_cores { Ok(()) } else { threads::outweigh_others() }
     }
 
     fn spawn(

@@ -91,6 +91,23 @@ pub(crate) fn run_mixer(mut mixer: Mixer, clock: Clock, heartbeat: &AtomicU64, s
     }
 }
 
+/// Gives the calling thread three times the share of its core that others get. Threads that it starts
+/// do not inherit that.
+#[allow(unsafe_code)]
+pub(crate) fn outweigh_others() -> io::Result<()> {
+    /// Each step of niceness is a factor of 1.25 (sched(7)).
+    const NICE: i32 = -5;
+    let policy = libc::SCHED_OTHER | libc::SCHED_RESET_ON_FORK;
+    // SAFETY: the parameters outlive the calls, which on Linux concern only the calling thread.
+    let is_done = unsafe {
+        libc::getpriority(libc::PRIO_PROCESS, 0) <= NICE
+            || libc::setpriority(libc::PRIO_PROCESS, 0, NICE) == 0
+                && libc::sched_setscheduler(0, policy, &libc::sched_param { sched_priority: 0 })
+                    == 0
+    };
+    if is_done { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
 /// Lets a worker on the same core always go first, and take the core as soon as it wakes.
 #[allow(unsafe_code)]
 pub(crate) fn yield_to_workers() {

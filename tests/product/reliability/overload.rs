@@ -2,6 +2,7 @@
 
 use crate::lab::browser::{Browser, ENTER};
 use crate::lab::*;
+use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::ptrace;
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
@@ -116,5 +117,22 @@ fn a_file_that_is_wrong_in_every_row_takes_less_memory_than_a_good_one() {
         let (report, bad_kb) = check(sheet, file);
         assert!(report.contains(counted) && report.len() < 5000, "{report:.5000}");
         assert!(bad_kb <= good_kb, "{counted}: {bad_kb} kB, and {good_kb} kB for a good file");
+    }
+}
+
+#[test]
+fn the_sip_thread_outweighs_the_others_unless_it_shares_a_core_with_a_worker() {
+    for (workers, favoured) in [(1, "talkplane\n"), (2, "")] {
+        let run = move || {
+            let cores = talkplane_dataplane::usable_cores();
+            let mut two = CpuSet::new();
+            cores[..2].iter().for_each(|&core| two.set(core).unwrap());
+            sched_setaffinity(Pid::from_raw(0), &two).unwrap();
+            let lab = Lab::start(Setup { workers, ..Setup::SOCKETS }, Site::default());
+            Peer::registered("alice");
+            let threads = format!("/proc/{}/task/*/stat", lab.server.id());
+            shell(&format!("awk '$19 < 0 {{ print $2 }}' {threads} | tr -d '()'"))
+        };
+        assert_eq!(std::thread::spawn(run).join().unwrap(), favoured);
     }
 }
