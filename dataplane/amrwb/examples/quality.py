@@ -42,7 +42,7 @@ def at_half_scale(speech: Samples) -> Samples:
 
 def read_speaker(files: list[Path], recordings: int) -> list[Samples]:
     """Joins one speaker's files, and cuts up to `recordings` of equal length from them."""
-    speech = np.zeros(0, np.int16)
+    speech: Samples = np.zeros(0, np.int16)
     for file in files:
         if len(speech) >= recordings * LENGTH:
             break
