@@ -82,7 +82,11 @@ fn a_call_is_abandoned_without_a_required_member() {
         alice.invite("fire");
         bob.answer();
         let invite = carol.sip.request("INVITE");
-        carol.respond(&invite, if declines { "480 Declined" } else { "180 Ringing" }, "");
+        carol.respond(
+            &invite,
+            if declines { "480 Declined\nWarning: 399 x \"110 declined\"" } else { "180 Ringing" },
+            "",
+        );
         assert_eq!(alice.sip.final_response().verdict(), "480 112");
         bob.receives("BYE");
         carol.sip.request(if declines { "ACK" } else { "CANCEL" });
@@ -136,7 +140,10 @@ fn a_member_back_in_coverage_is_invited_but_not_one_who_left_or_declined() {
     let [mut alice, mut bob, mut carol] = ["alice", "bob", "carol"].map(Peer::registered);
     let [mut dave, mut erin] = ["dave", "erin"].map(|name| Peer::affiliated(name, &["fire"]));
     alice.gathers("fire", &mut [&mut bob, &mut carol]);
-    for (member, status) in [(&mut dave, "480 Declined"), (&mut erin, "408 Out of coverage")] {
+    for (member, status) in [
+        (&mut dave, "480 Declined\nWarning: 399 x \"110 declined\""),
+        (&mut erin, "408 Out of coverage"),
+    ] {
         let invite = member.sip.request("INVITE");
         member.respond(&invite, status, "");
     }

@@ -205,14 +205,26 @@ fn invitation_failed(cx: &mut Context, id: LegId, response: &Message) {
     if let Some(interval) = longer_interval(response, session.timer) {
         return invite_with(cx, id, SessionTimer { interval, by_us: true });
     }
-    // A time-out or a server's failure says that the client was out of reach, and not that it said no.
-    let is_unreached = matches!(response.status(), Some(408 | 430 | 491 | 500..600));
+    let is_unreached = if cx.directory().is_local(session.client) {
+        !is_decline(response)
+    } else {
+        matches!(response.status(), Some(408 | 430 | 491 | 500..600))
+    };
     if cx.view().call_in(id).is_some_and(|call| call.session_type.group().is_none()) {
         answers::relay_refusal(cx, id, callees_refusal(cx, response));
     } else if !is_unreached {
         answers::relay_refusal(cx, id, controlling_systems_refusal(response));
     }
     cx.system.leave(id, if is_unreached { LeaveReason::Lost } else { LeaveReason::Voluntary });
+}
+
+/// Whether a failure response is the user's own refusal. Any other may be a core's, which could not reach the client.
+fn is_decline(response: &Message) -> bool {
+    match response.status() {
+        Some(486 | 600..) => true,
+        Some(480) => response.warning().is_some_and(|text| text.split(' ').next() == Some("110")),
+        _ => false,
+    }
 }
 
 fn reinvite_failed(cx: &mut Context, id: LegId, offer: Reoffer, response: &Message) {

@@ -1,0 +1,3 @@
+//! Phones, clients, cores and networks that behave legally, but not as our own client does.
+
+mod cores;
