@@ -4,7 +4,7 @@ use crate::invite::{self, in_dialog, liveness, private, refer};
 use crate::outbound::ALLOW;
 use crate::rejection::Rejection;
 use crate::request::Request;
-use crate::state::{Context, Deferred, Purpose};
+use crate::state::{Context, Deferred, Purpose, SubscriptionId};
 use crate::{message, partners, publish, register, subscribe};
 use talkplane_directory::{ClientKey, Permission};
 use talkplane_mcptt::{LeaveReason, Refusal};
@@ -104,6 +104,7 @@ fn route(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
         "PUBLISH" => publish::handle(cx, request),
         "SUBSCRIBE" => subscribe::handle(cx, request),
         "REFER" => refer::handle(cx, request),
+        "OPTIONS" if is_in_unknown_dialog(cx, message) => Err(Rejection::no_such_dialog()),
         "OPTIONS" => {
             let response = message
                 .response(200)
@@ -115,6 +116,19 @@ fn route(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
         }
         _ => Err(Rejection::new(405, "the method is not supported").with("Allow", ALLOW)),
     }
+}
+
+/// Whether a request names a dialog that we do not have. That is how a peer learns of our restart (RFC 3261 12.2.2).
+fn is_in_unknown_dialog(cx: &mut Context, request: &Message) -> bool {
+    let Some(tag) = request.tag("To") else { return false };
+    let dialog = match cx.sessions.with_tag(&tag) {
+        Some(session) => cx.sessions.dialog(session),
+        None => {
+            let subscription = tag.parse().ok().map(SubscriptionId);
+            subscription.and_then(|id| cx.subscriptions.get(id)).map(|own| &own.dialog)
+        }
+    };
+    !dialog.is_some_and(|dialog| dialog.contains(request))
 }
 
 /// Handles a CANCEL. One that comes after our final response changes nothing (RFC 3261 9.2).

@@ -30,3 +30,13 @@ fn only_a_members_own_refusal_keeps_it_from_late_entry() {
         bob.is_released();
     }
 }
+
+#[test]
+fn options_in_a_dialog_that_has_ended_gets_481() {
+    let (_lab, [mut alice]) = Lab::chat(Setup::SOCKETS, Site::default());
+    alice.send("OPTIONS", "", "");
+    assert_eq!(alice.sip.final_response().status(), Some(200));
+    alice.hang_up();
+    alice.send("OPTIONS", "", "");
+    assert_eq!(alice.sip.final_response().status(), Some(481));
+}
