@@ -87,3 +87,17 @@ fn an_invite_without_an_offer_is_answered_in_the_ack() {
     bob.receives("BYE");
     assert_eq!(lab.metric("talkplane_legs "), 2, "an ACK without an answer ends its session");
 }
+
+#[test]
+fn a_control_character_may_stand_in_a_quoted_pair_and_nowhere_else() {
+    let _lab = Lab::start(Setup::SOCKETS, Site::default());
+    let mut alice = Peer::new("alice");
+    for (name, status) in
+        [("\"\\\x07 \\\0 \\\x7f\"", 200), ("\"\x07\"", 400), ("\\\x07", 400), ("\"\\\rX: y\"", 400)]
+    {
+        alice.begin_dialog(SERVER, SERVER);
+        alice.dialog.1 = alice.dialog.1.replace("To: ", &format!("To: {name} "));
+        alice.send("OPTIONS", "", "");
+        assert_eq!(alice.sip.final_response().status(), Some(status), "{name:?}");
+    }
+}

@@ -68,7 +68,7 @@ impl HeaderList {
     }
 
     fn read_line(&mut self, line: &str) -> Result<(), &'static str> {
-        if has_byte(line, |byte| byte.is_ascii_control() & (byte != b'\t')) {
+        if has_byte(line, is_control) && !escapes_its_controls(line) {
             return Err("a header holds a control character");
         }
         if let Some(last) = self.lines.last_mut().filter(|_| line.starts_with([' ', '\t'])) {
@@ -186,6 +186,27 @@ impl fmt::Debug for HeaderList {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         out.debug_list().entries(self.iter()).finish()
     }
+}
+
+fn is_control(byte: u8) -> bool {
+    byte.is_ascii_control() & (byte != b'\t')
+}
+
+/// Whether each control character in a line follows a backslash in a quoted string, and ends no line (RFC 3261 25.1).
+#[cold]
+fn escapes_its_controls(line: &str) -> bool {
+    let (mut bytes, mut is_quoted) = (line.bytes(), false);
+    while let Some(byte) = bytes.next() {
+        let is_legal = match byte {
+            b'\\' if is_quoted => bytes.next() != Some(b'\r'),
+            _ => !is_control(byte),
+        };
+        if !is_legal {
+            return false;
+        }
+        is_quoted ^= byte == b'"';
+    }
+    true
 }
 
 /// Whether any byte of `text` passes a test. It looks at every byte, so that it is compiled to
