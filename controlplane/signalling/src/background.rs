@@ -126,7 +126,9 @@ impl Background {
             Source::Offers => {
                 cx.sessions.next_postponed().map(|id| reoffer::catch_up(cx, id)).is_some()
             }
-            Source::Subscriptions => cx.subscriptions.expire_next(cx.now),
+            Source::Subscriptions => {
+                cx.subscriptions.expire_next(cx.now) || cx.subscriptions.retry_next(cx.now)
+            }
             Source::Notifications => {
                 let due =
                     cx.subscriptions.next_touched().or_else(|| cx.subscriptions.next_stirred());

@@ -20,6 +20,9 @@ use talkplane_sip::{Dialog, Flow, Message, header};
 /// The most participants in one NOTIFY. Those of a large call are told in several.
 const ATTENDEES_PER_NOTIFY: usize = 50;
 const DEFAULT_EXPIRY: u32 = 3600;
+/// How often in a row a NOTIFY that has failed is sent again. The waits double from a second.
+const NOTIFY_RETRIES: u8 = 7;
+const LONGEST_RETRY_SECONDS: u32 = 300;
 
 pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
     let message = &request.message;
@@ -44,12 +47,26 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
     Ok(())
 }
 
-/// Takes the response to a NOTIFY. A failure ends the subscription.
+/// Takes the response to a NOTIFY. A time-out ends the subscription, as do the failures of RFC 6665 4.2.2.
+///
+/// After any other, such as a busy core's 503, the whole state is sent again a little later.
 pub(crate) fn notified(cx: &mut Context, id: SubscriptionId, response: &Message) {
-    if response.status().is_some_and(|status| status < 300) {
-        cx.subscriptions.touch(id, |subscription| subscription.waiting = false);
-    } else {
-        cx.subscriptions.remove(id);
+    let Some(subscription) = cx.subscriptions.get(id) else { return };
+    match response.status() {
+        Some(..300) => cx.subscriptions.touch(id, |own| (own.waiting, own.failures) = (false, 0)),
+        Some(404 | 405 | 408 | 410 | 416 | 480..=485 | 489 | 501 | 604) => {
+            cx.subscriptions.remove(id)
+        }
+        _ if subscription.failures == NOTIFY_RETRIES => cx.subscriptions.remove(id),
+        _ => {
+            let asked = response
+                .header("Retry-After")
+                .and_then(|value| header::seconds(value.split(['(', ' ']).next()?));
+            let seconds =
+                asked.unwrap_or(0).clamp(1 << subscription.failures, LONGEST_RETRY_SECONDS);
+            subscription.failures += 1;
+            cx.subscriptions.retry_at(id, cx.now + Duration::from_secs(seconds.into()));
+        }
     }
 }
 
@@ -139,6 +156,7 @@ fn refresh(cx: &mut Context, request: &Request, tag: &str) -> Result<Subscriptio
     let (dialog, user) = (subscription.dialog.clone(), subscription.subscriber.user);
     check_in_dialog(cx, request, &dialog, user)?;
     cx.subscriptions.touch(id, |subscription| subscription.dialog.accept(request));
+    cx.subscriptions.hasten_retry(id, cx.now);
     Ok(id)
 }
 

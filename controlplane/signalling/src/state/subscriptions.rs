@@ -42,6 +42,8 @@ pub(crate) struct Subscription {
     pub(crate) event: String,
     /// Whether a NOTIFY is under way. Only one is at a time, so changes that come meanwhile are sent together.
     pub(crate) waiting: bool,
+    /// How many NOTIFYs in a row have failed.
+    pub(crate) failures: u8,
     /// Whether it is owed the whole state.
     pub(crate) stale: bool,
     /// The next participant to tell of, while the whole state takes several NOTIFYs.
@@ -81,6 +83,8 @@ pub(crate) struct Subscriptions {
     /// The topics that may have idle subscriptions which are behind. They take turns.
     stirred: VecDeque<Topic>,
     expiries: Deadlines<SubscriptionId>,
+    /// When those whose last NOTIFY has failed are sent another. They count as waiting until then.
+    retries: Deadlines<SubscriptionId>,
     /// The subscriptions that may have changed since they were stored.
     changed: BTreeSet<SubscriptionId>,
 }
@@ -108,6 +112,7 @@ impl Subscriptions {
             topic,
             event,
             waiting: false,
+            failures: 0,
             stale: true,
             listed_up_to: None,
             ending: None,
@@ -130,6 +135,7 @@ impl Subscriptions {
         }
         self.by_client.remove(&(subscription.subscriber, id));
         self.expiries.set(id, None);
+        self.retries.set(id, None);
         self.changed.insert(id);
     }
 
@@ -168,6 +174,22 @@ impl Subscriptions {
     pub(crate) fn expire_next(&mut self, now: Instant) -> bool {
         let expired = self.expiries.next_due(now);
         expired.map(|id| self.touch(id, |own| own.ending = Some("timeout"))).is_some()
+    }
+
+    /// Has a subscription whose NOTIFY has failed told the whole state later.
+    pub(crate) fn retry_at(&mut self, id: SubscriptionId, at: Instant) {
+        self.retries.set(id, at);
+    }
+
+    /// Brings a subscription's retry forward, if it waits for one.
+    pub(crate) fn hasten_retry(&mut self, id: SubscriptionId, now: Instant) {
+        self.retries.set(id, self.retries.get(id).and(Some(now)));
+    }
+
+    /// Has the next subscription whose retry is due sent a NOTIFY. False if there is none.
+    pub(crate) fn retry_next(&mut self, now: Instant) -> bool {
+        let due = self.retries.next_due(now);
+        due.map(|id| self.touch(id, |own| (own.waiting, own.stale) = (false, true))).is_some()
     }
 
     /// Takes the subscriptions that may have changed since this was last called.

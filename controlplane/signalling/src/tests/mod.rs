@@ -1,5 +1,6 @@
 //! The service in virtual time: timers, crossing requests, and damaged input.
 
+mod cores;
 mod crowd;
 mod delegation;
 mod loss;

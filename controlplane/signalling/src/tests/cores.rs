@@ -1,0 +1,33 @@
+//! The timers of working behind proxies and cores.
+
+use super::*;
+
+fn subscribe(rig: &mut Rig) -> Message {
+    rig.send(0, &request(0, "SUBSCRIBE", "mcptt").with("Event", "presence")).remove(1)
+}
+
+#[test]
+fn a_notify_that_a_busy_core_refuses_is_sent_again() {
+    let mut rig = Rig::new(9);
+    let first = subscribe(&mut rig);
+    rig.send(0, &first.response(503).with("Retry-After", "20 (busy)"));
+    assert_eq!(names(&rig.wait(19)), [""; 0]);
+    let again = rig.wait(1).remove(0);
+    assert_eq!((again.method(), again.body()), ("NOTIFY", first.body()));
+
+    rig.send(0, &again.response(481));
+    assert!(rig.service.cx.subscriptions.is_empty());
+}
+
+#[test]
+fn a_subscription_whose_every_notify_fails_ends() {
+    let mut rig = Rig::new(9);
+    let mut notify = subscribe(&mut rig);
+    for seconds in [1, 2, 4, 8, 16, 32, 64] {
+        rig.send(0, &notify.response(500));
+        assert_eq!(names(&rig.wait(seconds - 1)), [""; 0]);
+        notify = rig.wait(1).remove(0);
+    }
+    rig.send(0, &notify.response(500));
+    rig.assert_nothing_is_left();
+}
