@@ -1,3 +1,4 @@
 //! Phones, clients, cores and networks that behave legally, but not as our own client does.
 
+mod clients;
 mod cores;

@@ -139,7 +139,7 @@ info! {
         /// How important the caller thinks the call is.
         requested_priority: Option<String> = "user-requested-priority" PLAIN,
         /// Whether another user had the caller make this call.
-        remotely_initiated: Option<bool> = "remotely-initiated-call-request-ind" PLAIN,
+        remotely_initiated: Option<bool> = "remotely-initiated-call-request-ind" BOOLEAN,
         /// The members who did not answer.
         unacknowledged: Vec<String> = "non-acknowledged-user" URI,
         /// The server's confirmation that an emergency is cancelled.
