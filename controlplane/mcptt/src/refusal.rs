@@ -17,6 +17,20 @@ pub enum LeaveReason {
     Removed,
     /// A dispatcher has taken the user out.
     Expelled,
+    /// The client has gone on talking after every Floor Revoke, and is not invited to this call again.
+    IgnoredRevoke,
+}
+
+impl LeaveReason {
+    /// What the client is told, unless it has left by itself or cannot be reached.
+    pub(crate) fn cause(self) -> Option<ReleaseCause> {
+        match self {
+            Self::Removed => Some(ReleaseCause::Removed),
+            Self::Expelled => Some(ReleaseCause::Expelled),
+            Self::IgnoredRevoke => Some(ReleaseCause::IgnoredRevoke),
+            Self::Voluntary | Self::Releasing | Self::Lost | Self::NoAnswer => None,
+        }
+    }
 }
 
 /// Why a call ends, for everyone or for one participant.
@@ -42,6 +56,7 @@ pub enum ReleaseCause {
     Failed,
     Stranded,
     Closing,
+    IgnoredRevoke,
     // The rest are of private calls.
     CallerGaveUp,
     PartyLeft,
@@ -78,6 +93,7 @@ impl ReleaseCause {
             Self::Failed => "the data plane refused it",
             Self::Stranded => "its media node was lost, and no other had room",
             Self::Closing => "the server is stopping",
+            Self::IgnoredRevoke => "the client went on talking after its floor was revoked",
             Self::CallerGaveUp => "the caller gave up before it was answered",
             Self::PartyLeft => "a party hung up",
             Self::PartyLost => "a party could no longer be reached",

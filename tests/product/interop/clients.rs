@@ -14,3 +14,19 @@ fn the_indicator_of_a_remotely_initiated_call_is_wrapped_as_the_schema_has_it() 
         &["-request-ind type=\"Normal\"><mcpttBoolean>true</mcpttBoolean>"],
     );
 }
+
+#[test]
+fn a_client_that_is_thrown_out_is_told_why() {
+    let timers = "c20 = 1, t1 = '30s', t3 = '0s', t8 = '50ms'";
+    let (lab, [mut alice, mut bob]) = Lab::chat(Setup::SOCKETS, Site { timers, ..Site::default() });
+    alice.takes_floor(&[&bob]);
+    eventually("the talker to be thrown out", || {
+        bob.say("without the floor");
+        (lab.metric("talkplane_legs ") == 1).then_some(())
+    });
+    assert_eq!(bob.is_released(), "the client went on talking after its floor was revoked");
+
+    alice.send("INVITE", "", "");
+    alice.connected();
+    assert_eq!(alice.is_released(), "the SDP answer cannot be used");
+}

@@ -43,7 +43,7 @@ pub(crate) fn handle(cx: &mut Context, Event { call: id, what }: Event) {
                 leg = leg.0,
                 "removing a client that sends voice despite every Floor Revoke"
             );
-            leave(cx, leg, LeaveReason::Voluntary);
+            leave(cx, leg, LeaveReason::IgnoredRevoke);
         }
         Happening::FloorInactive => hang_time_passed(cx, id),
         Happening::BroadcastIdle => broadcast_fell_silent(cx, id),

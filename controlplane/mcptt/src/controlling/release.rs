@@ -47,7 +47,7 @@ pub(super) fn leave(cx: &mut Context, id: LegId, reason: LeaveReason) {
     let departure =
         Departure { was_caller: call.caller_leg == Some(id), declined: leg.media.is_none() };
     let is_voluntary = match reason {
-        LeaveReason::Voluntary | LeaveReason::Releasing => true,
+        LeaveReason::Voluntary | LeaveReason::Releasing | LeaveReason::IgnoredRevoke => true,
         // A user who lets it ring has chosen not to take part.
         LeaveReason::NoAnswer => leg.rings,
         LeaveReason::Lost | LeaveReason::Removed | LeaveReason::Expelled => false,
@@ -60,12 +60,7 @@ pub(super) fn leave(cx: &mut Context, id: LegId, reason: LeaveReason) {
         return end_call(cx, call_id, ReleaseCause::ControllingReleased);
     }
 
-    let cause = match reason {
-        LeaveReason::Removed => Some(ReleaseCause::Removed),
-        LeaveReason::Expelled => Some(ReleaseCause::Expelled),
-        _ => None,
-    };
-    drop_leg(cx, id, cause);
+    drop_leg(cx, id, reason.cause());
     if is_voluntary && cx.directory.is_local(client) {
         cx.calls[call_id].left.insert(client.user);
     }

@@ -1,15 +1,15 @@
 //! A client's answer to an offer of ours, in a 2xx or an ACK.
 
-use super::release::send_bye;
+use super::release::{fail, send_bye};
 use crate::bodies::{alias_in, indicators_in};
 use crate::mbms;
 use crate::names::id_of;
 use crate::rejection::Rejection;
 use crate::sdp::{Negotiation, OurOffer, description_in};
-use crate::state::{Context, Reoffer, Session};
+use crate::state::{Context, Failure, Reoffer, Session};
 use talkplane_dataplane::table::LegId;
 use talkplane_directory::Id;
-use talkplane_mcptt::{Answer, LeaveReason, MediaEnd, NegotiatedMedia, SessionType};
+use talkplane_mcptt::{Answer, MediaEnd, NegotiatedMedia, SessionType};
 use talkplane_sip::Message;
 use talkplane_sip::mcptt::Info;
 use talkplane_sip::sdp::KeyManagement;
@@ -25,7 +25,7 @@ pub(super) fn take(cx: &mut Context, id: LegId, offer: &Reoffer, message: &Messa
             if cx.view().call_in(id).is_some_and(|call| call.session_type.group().is_none()) {
                 relay_refusal(cx, id, Rejection::new(488, "the callee's answer cannot be used"));
             }
-            return cx.system.leave(id, LeaveReason::Voluntary);
+            return fail(cx, id, Failure::UnusableAnswer);
         }
     };
     let info = Info::of(message).unwrap_or_default();

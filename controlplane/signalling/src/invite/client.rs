@@ -1,6 +1,6 @@
 //! The INVITE client: inviting a client or a partner, and the responses to our INVITEs (TS 24.379 10.1.1.4.1, 11.1.1.4.1).
 
-use super::release::send_bye;
+use super::release::{fail, send_bye};
 use super::reoffer::{catch_up, with_timer};
 use super::{answers, liveness};
 use crate::bodies::{call_info, info_part, list_part, state_indicators};
@@ -9,7 +9,9 @@ use crate::outbound::{self, for_mcptt, request_to};
 use crate::quota;
 use crate::rejection::Rejection;
 use crate::sdp;
-use crate::state::{Context, Exchange, OfferAnswer, Purpose, Reoffer, Session, SessionTimer};
+use crate::state::{
+    Context, Exchange, Failure, OfferAnswer, Purpose, Reoffer, Session, SessionTimer,
+};
 use std::ops::Range;
 use std::time::Duration;
 use talkplane_dataplane::table::{LegId, Tier};
@@ -239,7 +241,7 @@ fn reinvite_failed(cx: &mut Context, id: LegId, offer: Reoffer, response: &Messa
             cx.sessions.remove(id);
             cx.system.replace(id);
         }
-        Some(408 | 503) if !offer.is_optional => cx.system.leave(id, LeaveReason::Lost),
+        Some(408 | 503) if !offer.is_optional => fail(cx, id, Failure::NoResponse),
         // The client will not follow its media, so it starts afresh.
         _ if offer.migrates => cx.system.replace(id),
         // The session stays as it was (RFC 3261 14.1).

@@ -1,7 +1,7 @@
 //! A client's requests in a session's dialog: changing it, refreshing it and ending it.
 
 use super::answers;
-use super::release::send_bye;
+use super::release::{fail, send_bye};
 use super::reoffer::catch_up;
 use super::success::{prepare_correction, success};
 use crate::auth::check_in_dialog;
@@ -11,11 +11,11 @@ use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::sdp::{self, Negotiation, description_in};
-use crate::state::{Context, SessionTimer};
+use crate::state::{Context, Failure, SessionTimer};
 use crate::target::{both_list_and_criteria, speaker};
 use talkplane_dataplane::table::LegId;
 use talkplane_directory::ClientKey;
-use talkplane_mcptt::{Indicators, LeaveReason, NegotiatedMedia, Offer};
+use talkplane_mcptt::{Indicators, NegotiatedMedia, Offer};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{Info, ResourceList};
 use talkplane_sip::{Message, header};
@@ -48,7 +48,7 @@ pub(crate) fn acknowledged(cx: &mut Context, id: LegId, ack: Option<&Message>) {
     if session.release.is_some() {
         return send_bye(cx, id);
     }
-    let Some(ack) = ack else { return cx.system.leave(id, LeaveReason::Lost) };
+    let Some(ack) = ack else { return fail(cx, id, Failure::NoAck) };
     if let Some(offer) = offer {
         answers::take(cx, id, &offer, ack);
     }

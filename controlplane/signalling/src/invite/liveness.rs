@@ -1,8 +1,8 @@
 //! Noticing a client that has vanished, long before its session timer would.
 
-use crate::state::{Context, Purpose};
+use super::release::fail;
+use crate::state::{Context, Failure, Purpose};
 use talkplane_dataplane::table::LegId;
-use talkplane_mcptt::LeaveReason;
 use talkplane_sip::Message;
 
 /// Starts to watch a session. The first look comes at a random time, so that a call's legs are not all asked at once.
@@ -38,7 +38,7 @@ pub(crate) fn probe_answered(cx: &mut Context, id: LegId, response: &Message) {
             cx.system.replace(id);
         }
         Some(408 | 430 | 477 | 480 | 503) if response.header("Retry-After").is_none() => {
-            cx.system.leave(id, LeaveReason::Lost);
+            fail(cx, id, Failure::NoResponse);
         }
         _ => {}
     }

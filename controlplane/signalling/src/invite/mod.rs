@@ -2,8 +2,9 @@
 //!
 //! Each module uses only those before it here.
 
-pub(crate) mod liveness;
 pub(crate) mod release;
+
+pub(crate) mod liveness;
 pub(crate) mod reoffer;
 
 mod answers;

@@ -1,11 +1,12 @@
 //! Our re-INVITEs and INFOs in a session (TS 24.379 6.3.3.1.6, 6.3.3.1.10, 6.3.3.1.18).
 
+use super::release::fail;
 use crate::bodies::{call_info, info_part, state_event};
 use crate::outbound::ALLOW;
 use crate::quota;
 use crate::sdp;
 use crate::settings::Settings;
-use crate::state::{Context, Purpose, Reoffer, SessionTimer};
+use crate::state::{Context, Failure, Purpose, Reoffer, SessionTimer};
 use talkplane_dataplane::table::{LegId, Tier};
 use talkplane_directory::ClientKey;
 use talkplane_mcptt::LeaveReason;
@@ -49,7 +50,7 @@ pub(crate) fn time_out(cx: &mut Context, id: LegId) {
     let is_ours_to_refresh = session.timer.by_us || session.offer_answer.due().is_some();
     match session.dialog {
         Some(_) if is_ours_to_refresh => request(cx, id, Reoffer::default()),
-        Some(_) => cx.system.leave(id, LeaveReason::Lost),
+        Some(_) => fail(cx, id, Failure::NotRefreshed),
         None => cx.system.leave(id, LeaveReason::NoAnswer),
     }
 }

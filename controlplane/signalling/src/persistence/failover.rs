@@ -183,7 +183,8 @@ fn restore_session(cx: &mut Context, id: LegId, mut saved: SavedSession) {
     let description = Description::parse(saved.sdp.as_bytes()).ok();
     let Some(client) = description.as_ref().and_then(|_| cx.system.restore_media(id, saved.media))
     else {
-        let bye = saved.dialog.request("BYE").with("Reason", "SIP;cause=503");
+        let reason = "SIP;cause=503;text=\"the session did not outlast a failover\"";
+        let bye = saved.dialog.request("BYE").with("Reason", reason);
         cx.transactions.send(saved.dialog.flow, bye, Purpose::Unheeded);
         return;
     };

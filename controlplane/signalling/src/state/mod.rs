@@ -20,7 +20,7 @@ pub(crate) use offer_answer::{Exchange, OfferAnswer, Reoffer};
 pub(crate) use pacer::Pacer;
 pub(crate) use registrar::{Binding, Source};
 pub(crate) use session_timer::SessionTimer;
-pub(crate) use sessions::Session;
+pub(crate) use sessions::{Failure, Session};
 pub(crate) use subscriptions::{Echo, SubscriptionId, Topic};
 pub(crate) use transactions::{Purpose, STEP_BYTES, Transactions};
 pub use transactions::{StoreWait, Transmit};

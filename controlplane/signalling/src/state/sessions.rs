@@ -13,6 +13,15 @@ use talkplane_sip::quota::Charge;
 use talkplane_sip::sdp::KeyManagement;
 use talkplane_sip::{Dialog, Flow, Incoming};
 
+/// A fault in a session's signalling, for which we end it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Failure {
+    NoAck,
+    NotRefreshed,
+    NoResponse,
+    UnusableAnswer,
+}
+
 /// One SIP session.
 pub(crate) struct Session {
     pub(crate) client: ClientKey,
@@ -38,6 +47,8 @@ pub(crate) struct Session {
     pub(crate) key_management: Option<Box<KeyManagement>>,
     /// Why the procedures have released it. A BYE is then sent as soon as SIP allows one.
     pub(crate) release: Option<Refusal>,
+    /// What has gone wrong in its signalling, if that is why it ends.
+    pub(crate) failure: Option<Failure>,
     /// What it counts for in its user's quota, if the user has asked for it or has made it large.
     pub(crate) charge: Option<Charge>,
 }
@@ -64,6 +75,7 @@ impl Session {
             relayed_refusal: None,
             key_management: None,
             release: None,
+            failure: None,
             charge: None,
         }
     }

@@ -289,7 +289,9 @@ fn a_silent_client_is_asked_and_one_that_does_not_answer_is_let_go() {
 fn a_200_without_an_ack_ends_in_a_bye() {
     let mut rig = Rig::new(9);
     rig.send(0, &invite(0, "chat"));
-    assert_eq!(names(&rig.wait(32)), ["200", "BYE"]);
+    let sent = rig.wait(32);
+    assert_eq!(names(&sent), ["200", "BYE"]);
+    assert_eq!(sent[1].header("Reason"), Some("SIP;cause=408;text=\"no ACK came\""));
     rig.assert_nothing_is_left();
 }
 
@@ -439,6 +441,11 @@ fn damaged_and_disorderly_traffic_leaves_nothing_behind() {
                     ("UPDATE", 3),
                 ])
                 .unwrap();
+            assert!(
+                sent.status().is_some()
+                    || sent.method() != "BYE"
+                    || sent.header("Reason").is_some()
+            );
             accepted += usize::from(sent.status() == Some(200));
             let reaction = match sent.status() {
                 None => sent

@@ -51,7 +51,7 @@ pub(crate) fn answered(cx: &mut Context, id: LegId, answer: &Answer) {
 pub(crate) fn leave(cx: &mut Context, id: LegId, reason: LeaveReason) {
     let call_id = cx.calls[id].call;
     let was_called = cx.calls[call_id].caller_leg != Some(id) && cx.calls[id].media.is_none();
-    drop_leg(cx, id, (reason == LeaveReason::Expelled).then_some(ReleaseCause::Expelled));
+    drop_leg(cx, id, reason.cause());
     let call = &cx.calls[call_id];
     let cause = match reason {
         _ if was_called && call.legs().len() > 1 => return,
