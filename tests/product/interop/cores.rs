@@ -40,3 +40,18 @@ fn options_in_a_dialog_that_has_ended_gets_481() {
     alice.send("OPTIONS", "", "");
     assert_eq!(alice.sip.final_response().status(), Some(481));
 }
+
+#[test]
+fn a_second_fork_that_answers_gets_an_ack_and_a_bye_of_its_own() {
+    let _lab = Lab::start(Setup::SOCKETS, Site::default());
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::registered);
+    let first = alice.gathers("fire", &mut [&mut bob]).remove(0);
+    let fork = Text(first.0.replace(";tag=t\r", ";tag=fork\r"));
+    for _ in 0..2 {
+        bob.respond(&fork, "200 OK", &bob.sdp());
+        assert_holds(bob.sip.request("ACK").header("To"), &[";tag=fork"]);
+    }
+    assert_holds(&bob.receives("BYE").0, &[";tag=fork", "Reason: SIP;cause=200"]);
+    bob.is_left_alone();
+    alice.talks_to(&[&bob]);
+}

@@ -2,13 +2,17 @@
 
 use super::{Backoff, Endpoint, Event, LIFETIME, T2, TimerKey};
 use crate::quota::Charge;
-use crate::{Flow, Message, Protocol, header};
+use crate::{Dialog, Flow, Message, Protocol, header};
 use std::time::{Duration, Instant};
 
 /// Timer C: how long an INVITE may ring.
 const RINGING: Duration = Duration::from_secs(180);
 /// About what a transaction takes in memory beside its request, with its timers.
 const OVERHEAD: usize = 512;
+/// The most forks of one INVITE that are sent BYE. Nobody is charged for that, so their size is limited too.
+const MAX_FORKS: usize = 8;
+const MAX_FORK_TAG: usize = 256;
+const MAX_FORK_ANSWER: usize = 8192;
 const BRANCH_PREFIX: &str = "z9hG4bK";
 
 /// Names a request that we sent.
@@ -32,7 +36,11 @@ enum State {
         cancelled: bool,
     },
     /// An INVITE has its final response, and each copy of that gets this ACK.
-    Answered(Option<Vec<u8>>),
+    Answered {
+        ack: Option<Vec<u8>>,
+        /// The To tags of the other forks that have answered, and have been sent BYE.
+        forks: Vec<String>,
+    },
 }
 
 #[derive(Debug)]
@@ -106,7 +114,8 @@ impl<T> Endpoint<T> {
         stamp(&mut ack, flow);
         let ack = ack.to_bytes();
         if let Some(transaction) = self.clients.get_mut(&invite) {
-            transaction.state = State::Answered(Some(ack.clone()));
+            transaction.state = State::Answered { ack: Some(ack.clone()), forks: Vec::new() };
+            transaction.flow = flow;
         }
         self.transmits.push_back((flow, ack));
     }
@@ -174,11 +183,8 @@ impl<T> Endpoint<T> {
             State::Calling { request, cancelled } | State::Proceeding { request, cancelled } => {
                 (request, *cancelled)
             }
-            State::Answered(ack) => {
-                return self
-                    .transmits
-                    .extend(ack.clone().filter(|_| status >= 200).map(|ack| (flow, ack)));
-            }
+            State::Answered { .. } if status < 200 => return,
+            State::Answered { .. } => return self.receive_later_answer(key, &response),
         };
         let is_invite = transaction.is_invite;
         if status < 200 {
@@ -207,10 +213,39 @@ impl<T> Endpoint<T> {
             // The request is forgotten, and only the ACK is kept.
             transaction.charges.clear();
             (transaction.state, transaction.backoff, transaction.ends) =
-                (State::Answered(ack), None, self.now + LIFETIME);
+                (State::Answered { ack, forks: Vec::new() }, None, self.now + LIFETIME);
             self.wake(self.now + LIFETIME, TimerKey::Client(key));
         } else {
             self.clients.remove(&key);
+        }
+    }
+
+    /// Takes a final response to an INVITE that has had one: a repeat, or another fork's (RFC 3261 13.2.2.4).
+    fn receive_later_answer(&mut self, invite: Outgoing, response: &Message) {
+        let Some(ClientTransaction {
+            state: State::Answered { ack: Some(ack), forks }, flow, ..
+        }) = self.clients.get_mut(&invite).map(Box::as_mut)
+        else {
+            return;
+        };
+        let (flow, tag) = (*flow, response.tag("To"));
+        if tag == Message::parse(ack).0.tag("To") {
+            return self.transmits.push_back((flow, ack.clone()));
+        }
+        let is_kept = |tag: &String| response.status() < Some(300) && tag.len() <= MAX_FORK_TAG;
+        let Some(tag) = tag.filter(is_kept) else { return };
+        let is_new = !forks.contains(&tag);
+        if is_new && forks.len() == MAX_FORKS {
+            return;
+        }
+        forks.extend(is_new.then_some(tag));
+        let mut dialog = Dialog::calling(response, flow);
+        self.send_statelessly(flow, dialog.ack(response));
+        if is_new && response.size() <= MAX_FORK_ANSWER {
+            let reason = "SIP;cause=200;text=\"another client answered first\"";
+            let mut bye = dialog.request("BYE").with("Reason", reason).with("Max-Forwards", 70);
+            let key = stamp(&mut bye, flow);
+            self.begin(key, flow, bye, None);
         }
     }
 
@@ -245,6 +280,13 @@ impl<T> Endpoint<T> {
 /// For a server that limits what it holds for peers who do not answer.
 #[doc(hidden)]
 impl<T> Endpoint<T> {
+    /// Sends a request once, and remembers nothing of it. Any response is dropped.
+    pub fn send_statelessly(&mut self, flow: Flow, request: Message) {
+        let mut request = request.with("Max-Forwards", 70);
+        stamp(&mut request, flow);
+        self.transmits.push_back((flow, request.to_bytes()));
+    }
+
     /// About how much memory a request takes while it has had no response at all.
     pub fn unanswered_size(&self, request: Outgoing) -> Option<usize> {
         match &self.clients.get(&request)?.state {
