@@ -12,6 +12,7 @@ mod tokens;
 mod bodies;
 mod names;
 mod request;
+mod routing;
 mod state;
 
 mod quota;

@@ -47,6 +47,18 @@ impl Settings {
         self.trusted.contains(&flow.remote.ip())
     }
 
+    /// Whether one of our listeners takes a protocol at an address of this host.
+    pub(crate) fn listens_at(&self, protocol: Protocol, address: SocketAddr) -> bool {
+        let is_wildcard_for = |own: SocketAddr| {
+            own.ip().is_unspecified()
+                && own.port() == address.port()
+                && own.is_ipv4() == address.is_ipv4()
+        };
+        self.listen
+            .iter()
+            .any(|&(kind, own)| kind == protocol && (own == address || is_wildcard_for(own)))
+    }
+
     /// The Resource-Priority of calls of a priority.
     pub(crate) fn resource_priority(&self, priority: Tier) -> &str {
         &self.resource_priority[priority as usize]

@@ -7,6 +7,7 @@ use crate::publish::subject;
 use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
+use crate::routing::next_hop;
 use crate::state::{Context, Echo, Purpose, SubscriptionId, Topic};
 use crate::target;
 use std::time::Duration;
@@ -98,7 +99,7 @@ pub(crate) fn notify(cx: &mut Context, id: SubscriptionId) -> Option<usize> {
         Some(reason) => format!("terminated;reason={reason}"),
         None => format!("active;expires={left}"),
     };
-    let flow = subscription.dialog.flow;
+    let flow = next_hop(&cx.settings, &subscription.dialog);
     let request = subscription
         .dialog
         .request("NOTIFY")

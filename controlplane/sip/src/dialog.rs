@@ -74,6 +74,11 @@ impl Dialog {
         &self.target
     }
 
+    /// The first proxy of the route set, with its URI's parameters.
+    pub fn first_route(&self) -> Option<&str> {
+        self.routes.first().map(|route| header::address(route))
+    }
+
     /// A copy of the dialog for the node that takes over. Its CSeq is well ahead, and so holds
     /// until many more requests have been sent.
     pub fn for_successor(&self) -> Self {

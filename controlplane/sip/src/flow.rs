@@ -16,6 +16,13 @@ pub enum Protocol {
     Tls,
 }
 
+impl Protocol {
+    /// The port that is meant where a URI or a Via names none (RFC 3261 19.1.2).
+    pub fn default_port(self) -> u16 {
+        if self == Self::Tls { 5061 } else { 5060 }
+    }
+}
+
 impl fmt::Display for Protocol {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(["udp", "tcp", "tls"][*self as usize])

@@ -55,3 +55,26 @@ fn a_second_fork_that_answers_gets_an_ack_and_a_bye_of_its_own() {
     bob.is_left_alone();
     alice.talks_to(&[&bob]);
 }
+
+#[test]
+fn requests_in_a_dialog_follow_its_route_set_but_not_to_a_strangers_host() {
+    let _lab = Lab::start(Setup::SOCKETS, Site::default());
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::registered);
+    for (host, is_followed) in [(bob.sdp_host, true), (Peer::new("erin").sdp_host, false)] {
+        let mut proxy = Peer::at("bob", host, false);
+        let route = format!("<sip:{};lr>", proxy.sip.address);
+        alice.invite("fire");
+        let invite = bob.sip.request("INVITE");
+        bob.respond(&invite, &format!("200 OK\nRecord-Route: {route}"), &bob.sdp());
+        alice.connected();
+        alice.hang_up();
+        let (reached, spared) =
+            if is_followed { (&mut proxy, &mut bob) } else { (&mut bob, &mut proxy) };
+        assert_eq!(
+            [reached.sip.request("ACK"), reached.receives("BYE")]
+                .map(|own| own.header("Route") == route),
+            [true; 2]
+        );
+        spared.is_left_alone();
+    }
+}

@@ -8,6 +8,7 @@ use crate::names::id_of;
 use crate::outbound::{self, for_mcptt, request_to};
 use crate::quota;
 use crate::rejection::Rejection;
+use crate::routing::next_hop;
 use crate::sdp;
 use crate::state::{
     Context, Exchange, Failure, OfferAnswer, Purpose, Reoffer, Session, SessionTimer,
@@ -197,7 +198,7 @@ fn accepted(
     }
     let Some(dialog) = &mut session.dialog else { return };
     dialog.refresh_target(response);
-    cx.transactions.acknowledge(sent, dialog.flow, dialog.ack(response));
+    cx.transactions.acknowledge(sent, next_hop(&cx.settings, dialog), dialog.ack(response));
     session.timer = session.timer.answered(response, cx.settings.min_session_expires);
     answers::take(cx, id, offer, response);
 }

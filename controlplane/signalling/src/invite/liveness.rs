@@ -1,6 +1,7 @@
 //! Noticing a client that has vanished, long before its session timer would.
 
 use super::release::fail;
+use crate::routing::next_hop;
 use crate::state::{Context, Failure, Purpose};
 use talkplane_dataplane::table::LegId;
 use talkplane_sip::Message;
@@ -22,7 +23,11 @@ pub(crate) fn probe(cx: &mut Context, id: LegId) {
         && !session.offer_answer.is_inviting()
         && let Some(dialog) = cx.sessions.dialog_mut(id)
     {
-        cx.transactions.send(dialog.flow, dialog.request("OPTIONS"), Purpose::SessionProbe(id));
+        cx.transactions.send(
+            next_hop(&cx.settings, dialog),
+            dialog.request("OPTIONS"),
+            Purpose::SessionProbe(id),
+        );
     }
     cx.sessions.set_probe(id, cx.settings.keep_alive.map(|interval| cx.now + interval));
 }

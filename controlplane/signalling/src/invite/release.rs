@@ -1,6 +1,7 @@
 //! Ending a session that the procedures have released, in whichever way its exchange allows.
 
 use crate::quota;
+use crate::routing::next_hop;
 use crate::state::{Context, Exchange, Failure, Purpose};
 use talkplane_dataplane::table::LegId;
 use talkplane_mcptt::{LeaveReason, Refusal, ReleaseCause};
@@ -50,7 +51,7 @@ pub(super) fn send_bye(cx: &mut Context, id: LegId) {
     let info = has_lost
         .then(|| Info::with(|info| info.release_reason = Some(Info::NOT_SELECTED.into())).part());
     let bye = bye.with("Reason", reason).with_parts(info);
-    quota::send(cx, dialog.flow, bye, Purpose::Bye, session.client);
+    quota::send(cx, next_hop(&cx.settings, &dialog), bye, Purpose::Bye, session.client);
 }
 
 /// The Reason header (RFC 3326). Its 503 tells a partner that this was our failure, and not our decision.

@@ -4,6 +4,7 @@ use super::release::fail;
 use crate::bodies::{call_info, info_part, state_event};
 use crate::outbound::ALLOW;
 use crate::quota;
+use crate::routing::next_hop;
 use crate::sdp;
 use crate::settings::Settings;
 use crate::state::{Context, Failure, Purpose, Reoffer, SessionTimer};
@@ -64,7 +65,7 @@ pub(crate) fn catch_up(cx: &mut Context, id: LegId) {
     if let Some(info) = session.follow_up.take().filter(|_| !session.is_plain) {
         let request = dialog.request("INFO").with("Info-Package", "g.3gpp.mcptt-info");
         let request = request.with("Content-Disposition", "Info-Package").with_parts([info.part()]);
-        let (flow, client) = (dialog.flow, session.client);
+        let (flow, client) = (next_hop(&cx.settings, dialog), session.client);
         quota::send(cx, flow, request, Purpose::Unheeded, client);
     }
     if is_offer_due {
@@ -93,7 +94,7 @@ fn send_reinvite(cx: &mut Context, id: LegId) -> Option<()> {
     let description =
         (talkplane_sip::sdp::MEDIA_TYPE, session.offer_answer.describe(id, description));
     let dialog = session.dialog.as_mut()?;
-    let (flow, request) = (dialog.flow, dialog.request("INVITE"));
+    let (flow, request) = (next_hop(&cx.settings, dialog), dialog.request("INVITE"));
     let request =
         with_timer(request.with("Contact", session.contact(flow)), session.timer, &cx.settings)
             .with("Supported", "timer")

@@ -2,6 +2,7 @@
 
 use super::records::{json, numbered, parsed};
 use crate::invite::liveness;
+use crate::routing::next_hop;
 use crate::state::{
     Context, Exchange, OfferAnswer, Purpose, Session, SessionTimer, SubscriptionId, Topic,
 };
@@ -185,7 +186,7 @@ fn restore_session(cx: &mut Context, id: LegId, mut saved: SavedSession) {
     else {
         let reason = "SIP;cause=503;text=\"the session did not outlast a failover\"";
         let bye = saved.dialog.request("BYE").with("Reason", reason);
-        cx.transactions.send(saved.dialog.flow, bye, Purpose::Unheeded);
+        cx.transactions.send(next_hop(&cx.settings, &saved.dialog), bye, Purpose::Unheeded);
         return;
     };
     let offer_answer =
