@@ -215,7 +215,10 @@ impl Service {
                 continue;
             }
             match cx.transactions.poll_event() {
-                Some(Event::Request(incoming)) => {
+                Some(Event::Request(mut incoming)) => {
+                    if cx.settings.trusts(incoming.flow) {
+                        incoming.flow = incoming.flow_without_nat();
+                    }
                     let mut request = Request::new(&incoming);
                     if let Some(Arrival { class, certificate, proof }) = arrival.take() {
                         request.claims_emergency = class == Class::Emergency;

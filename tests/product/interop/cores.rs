@@ -1,6 +1,7 @@
 //! What proxies and SIP cores do to a call's signalling.
 
 use crate::lab::*;
+use std::net::{Ipv4Addr, TcpListener};
 
 #[test]
 fn only_a_members_own_refusal_keeps_it_from_late_entry() {
@@ -77,4 +78,46 @@ fn requests_in_a_dialog_follow_its_route_set_but_not_to_a_strangers_host() {
         );
         spared.is_left_alone();
     }
+}
+
+const CORE: [u8; 4] = [198, 51, 100, 16];
+const TRUSTED: &str = "trusted = ['198.51.100.16']";
+
+/// Sends a third-party REGISTER for Bob, whose Via names `sent_by`.
+fn register_through(core: &mut Connection, sent_by: &str) {
+    let via = format!("SIP/2.0/{} {sent_by};branch=z9hG4bK{}", core.protocol, fastrand::u32(..));
+    let head = format!(
+        "REGISTER sip:example.org SIP/2.0\nVia: {via}\nFrom: <sip:core>;tag=1\nTo: <sip:bob@example.org>\nCall-ID: {}\n\
+         CSeq: 1 REGISTER\nContact: <sip:core>",
+        fastrand::u32(..)
+    );
+    core.send(&head, "");
+    assert_eq!(core.final_response().status(), Some(200));
+}
+
+#[test]
+fn a_core_whose_tcp_connection_has_closed_is_connected_to() {
+    for (sent_by, port) in [("198.51.100.16", 5060), ("core.example.org:5070", 5070)] {
+        let lab = Lab::start(Setup::SOCKETS, Site { sip: TRUSTED, ..Site::default() });
+        let listener = TcpListener::bind((Ipv4Addr::from(CORE), port)).unwrap();
+        register_through(&mut Connection::open(CORE.into(), true, SIP.parse().unwrap()), sent_by);
+        lab.has_no(&["sip_connections"]);
+        Peer::registered("alice").invite("fire");
+        assert_holds(Connection::accept(&listener).request("INVITE").first_line(), &["sip:bob@"]);
+    }
+}
+
+#[test]
+fn a_cores_new_tls_connection_serves_those_who_registered_over_its_last() {
+    let authority = Authority::new();
+    let more = authority.table("example.org");
+    let lab = Lab::start(Setup::SOCKETS, Site { sip: TRUSTED, more: &more, ..Site::default() });
+    let options = format!("-CAfile {}", authority.path("root.pem"));
+    let connect = || Connection::through_openssl(CORE.into(), SIPS, &options);
+    register_through(&mut connect(), "198.51.100.16");
+    lab.has_no(&["sip_connections"]);
+    let mut core = Peer::new("outsider").with(|core| core.sip = connect());
+    core.is_left_alone();
+    Peer::registered("alice").invite("fire");
+    assert_holds(core.sip.request("INVITE").first_line(), &["sip:bob@"]);
 }

@@ -88,6 +88,13 @@ impl Connection {
         Self::over(socket, if tcp { "TCP" } else { "UDP" }, address)
     }
 
+    /// The next connection that the server makes to a listener.
+    pub fn accept(listener: &std::net::TcpListener) -> Self {
+        listener.set_nonblocking(true).unwrap();
+        let (stream, _) = super::eventually("a connection", || listener.accept().ok());
+        Self::over(stream.into(), "TCP", listener.local_addr().unwrap())
+    }
+
     /// TLS as OpenSSL speaks it, with more options for `s_client`.
     pub fn through_openssl(host: IpAddr, server: &str, options: &str) -> Self {
         let (ours, theirs) = Socket::pair(Domain::UNIX, Type::STREAM, None).unwrap();

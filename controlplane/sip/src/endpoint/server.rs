@@ -93,10 +93,10 @@ impl Incoming {
                 let (direct, symmetric) =
                     (host == Some(flow.remote.ip()), header::parameter(top, "rport").is_some());
                 // A port in the Via means nothing if a NAT lies between.
-                if let Some(port) =
-                    port.filter(|_| direct && (flow.protocol != Protocol::Udp || !symmetric))
-                {
-                    flow.listening_port = port;
+                if direct && flow.protocol != Protocol::Udp {
+                    flow.listening_port = port.unwrap_or(flow.protocol.default_port());
+                } else if direct && !symmetric {
+                    flow.listening_port = port.unwrap_or(flow.listening_port);
                 }
                 for part in
                     header::split(top, ';').filter(|part| !part.eq_ignore_ascii_case("rport"))
@@ -120,6 +120,18 @@ impl Incoming {
         let branch =
             digest(message.list("Via").next().and_then(|via| header::parameter(via, "branch")));
         Self { message, flow, names, branch, charge: OnceLock::new() }
+    }
+
+    /// The request's flow, for a sender that is behind no NAT. A new connection to it goes to the port of its Via,
+    /// whatever host that names (RFC 3261 18.2.2).
+    #[doc(hidden)]
+    pub fn flow_without_nat(&self) -> Flow {
+        let (flow, via) = (self.flow, self.message.list("Via").next());
+        let port = via.and_then(|via| header::sent_by(via).ok()?.1);
+        match flow.protocol {
+            Protocol::Udp => flow,
+            protocol => Flow { listening_port: port.unwrap_or(protocol.default_port()), ..flow },
+        }
     }
 
     /// Has the request, and the response that is kept for it, count on a meter.

@@ -25,6 +25,8 @@ const MOST_FOR_STRANGER: usize = 128 << 10;
 const MOST_FOR_HOLDER: usize = 4 << 20;
 const MAX_UNAUTHENTICATED: usize = 4096;
 const PER_OWNER: usize = 16;
+/// How many of a host's connections are looked through for a core's. Thousands of clients may share a NAT's address.
+const MAX_STAND_INS: usize = 64;
 
 type Key = (SocketAddr, SocketAddr);
 
@@ -114,6 +116,19 @@ impl Table {
         Some(entry)
     }
 
+    /// The connection that serves a flow. Only a core can open one over TLS, so any of its others stands in for one
+    /// that has closed.
+    fn key_for(&self, flow: Flow) -> Key {
+        let key = (flow.local, flow.remote);
+        if flow.protocol != Protocol::Tls || self.open.contains_key(&key) {
+            return key;
+        }
+        let [first, last] =
+            [0, u16::MAX].map(|port| (flow.local, SocketAddr::new(flow.remote.ip(), port)));
+        let mut others = self.open.range(first..=last).take(MAX_STAND_INS);
+        others.find(|(_, entry)| entry.standing == Standing::Kept).map_or(key, |(other, _)| *other)
+    }
+
     fn rank(&mut self, key: Key, standing: Standing) {
         if let Some(entry) = self.remove(key) {
             entry.state.set_allowance(self.enrol(key, standing));
@@ -170,7 +185,7 @@ impl Connections {
 
     /// Sends a message over the flow's connection, or over a new one to the peer's listening port.
     pub(super) fn send(self: &Arc<Self>, flow: Flow, name: Option<&str>, message: Vec<u8>) {
-        let key = (flow.local, flow.remote);
+        let key = self.table().key_for(flow);
         if !self.table().open.contains_key(&key)
             && (flow.protocol == Protocol::Tcp || name.is_some())
         {
