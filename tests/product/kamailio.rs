@@ -55,7 +55,11 @@ fn a_call_passes_through_kamailio(setup: Setup, tcp: bool) {
     let invites = alice.gathers("fire", &mut [&mut bob, &mut carol]);
     assert_holds(
         &invites[0].0,
-        &["Record-Route: <sip:198.51.100.5", "Via: SIP/2.0/UDP 198.51.100.5"],
+        &[
+            "Record-Route: <sip:198.51.100.5",
+            "Via: SIP/2.0/UDP 198.51.100.5",
+            "Via: SIP/2.0/TCP 198.51.100.2",
+        ],
     );
     assert_eq!(invites[1].says("mcptt-calling-user-id"), "alice");
     alice.talks_to(&[&bob, &carol]);
@@ -71,12 +75,8 @@ fn a_call_passes_through_kamailio(setup: Setup, tcp: bool) {
     bob.register_with("bob-secret", 0);
     eventually("the core's word of it", || (lab.metric("talkplane_clients ") == 2).then_some(()));
 
-    let ours = |method| {
-        format!(
-            "ip.src == 198.51.100.2 && sip.Method == {method} && {}",
-            if tcp { "tcp" } else { "udp" }
-        )
-    };
+    // Our invitations are too large for a datagram, and Kamailio's route then keeps their dialogs on TCP.
+    let ours = |method| format!("ip.src == 198.51.100.2 && sip.Method == {method} && tcp");
     eventually("the capture", || lab.dissect(&ours("BYE"), &["frame.number"]).pop());
     let routes = lab.dissect(&(ours("INVITE") + " && !sip.to.tag"), &["sip.Route"]);
     assert!(

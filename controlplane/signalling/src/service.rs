@@ -174,6 +174,7 @@ impl Service {
     /// Replaces the settings. The domain and the listeners must be the same.
     pub fn set_settings(&mut self, settings: Settings) {
         self.cx.system.set_private_call_policy(settings.private_call.clone());
+        self.cx.transactions.configure(&settings);
         self.cx.settings = settings;
     }
 

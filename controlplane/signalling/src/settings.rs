@@ -49,14 +49,7 @@ impl Settings {
 
     /// Whether one of our listeners takes a protocol at an address of this host.
     pub(crate) fn listens_at(&self, protocol: Protocol, address: SocketAddr) -> bool {
-        let is_wildcard_for = |own: SocketAddr| {
-            own.ip().is_unspecified()
-                && own.port() == address.port()
-                && own.is_ipv4() == address.is_ipv4()
-        };
-        self.listen
-            .iter()
-            .any(|&(kind, own)| kind == protocol && (own == address || is_wildcard_for(own)))
+        self.listen.iter().any(|&(kind, own)| kind == protocol && serves(own, address))
     }
 
     /// The Resource-Priority of calls of a priority.
@@ -68,4 +61,10 @@ impl Settings {
     pub(crate) fn identity(&self) -> String {
         format!("<sip:{FUNCTION}@{}>", self.domain)
     }
+}
+
+/// Whether a listener takes what is sent to an address of this host.
+pub(crate) fn serves(listener: SocketAddr, address: SocketAddr) -> bool {
+    let is_wildcard = listener.ip().is_unspecified() && listener.is_ipv4() == address.is_ipv4();
+    listener == address || is_wildcard && listener.port() == address.port()
 }

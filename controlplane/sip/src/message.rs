@@ -116,12 +116,17 @@ impl Message {
         self.uri().len() + self.reason().len() + headers + self.body.len()
     }
 
-    /// The message on the wire, with its Content-Length.
-    pub fn to_bytes(&self) -> Vec<u8> {
+    /// The most that the message takes on the wire, which is seldom much more than it does.
+    pub(crate) fn wire_size(&self) -> usize {
         let headers = self.headers.bytes() + 4 * self.headers.len();
         let start = self.method().len() + self.uri().len() + self.reason().len();
         // The rest is the version, the status and the Content-Length.
-        let mut bytes = Vec::with_capacity(start + headers + self.body.len() + 48);
+        start + headers + self.body.len() + 48
+    }
+
+    /// The message on the wire, with its Content-Length.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(self.wire_size());
         // Writing to a vector cannot fail.
         let _ = match &self.start {
             StartLine::Request { method, uri } => write!(bytes, "{method} {uri} SIP/2.0\r\n"),

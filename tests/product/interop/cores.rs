@@ -121,3 +121,24 @@ fn a_cores_new_tls_connection_serves_those_who_registered_over_its_last() {
     Peer::registered("alice").invite("fire");
     assert_holds(core.sip.request("INVITE").first_line(), &["sip:bob@"]);
 }
+
+#[test]
+fn a_large_request_to_a_core_goes_over_tcp_unless_that_is_refused_or_unanswered() {
+    for (listens, answers) in [(true, true), (true, false), (false, false)] {
+        let _lab = Lab::start(Setup::SOCKETS, Site { sip: TRUSTED, ..Site::default() });
+        let mut core = Peer::new("outsider");
+        let address = core.sip.address;
+        let listener = listens.then(|| TcpListener::bind(address).unwrap());
+        register_through(&mut core.sip, &address.to_string());
+        let mut alice = Peer::registered("alice");
+        alice.invite("fire");
+        if let Some(listener) = listener.as_ref().filter(|_| answers) {
+            core.sip = Connection::accept(listener);
+        }
+        let invite = core.sip.request("INVITE");
+        assert!(invite.0.len() > 1300);
+        assert_holds(invite.header("Via"), &[if answers { "SIP/2.0/TCP" } else { "SIP/2.0/UDP" }]);
+        core.respond(&invite, "200 OK", &core.sdp());
+        alice.connected();
+    }
+}

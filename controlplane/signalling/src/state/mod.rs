@@ -47,11 +47,13 @@ pub(crate) struct Context {
 
 impl Context {
     pub(crate) fn new(settings: Settings, system: System, now: Instant) -> Self {
+        let mut transactions = Transactions::new(now);
+        transactions.configure(&settings);
         Self {
             settings,
             now,
             system,
-            transactions: Transactions::new(now),
+            transactions,
             quotas: Default::default(),
             nonces: nonces::Nonces::new(now),
             registrar: Default::default(),

@@ -2,12 +2,14 @@
 
 use super::subscriptions::SubscriptionId;
 use super::unanswered::{Latest, Parties, Unanswered};
+use crate::settings::{Settings, serves};
 use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 use talkplane_dataplane::table::LegId;
 use talkplane_directory::{ClientKey, PartnerKey, UserKey};
 use talkplane_sip::quota::{Charge, Meter};
-use talkplane_sip::{Endpoint, Event, Flow, Incoming, Message, Outgoing, Parsed};
+use talkplane_sip::{Endpoint, Event, Flow, Incoming, Message, Outgoing, Parsed, Protocol};
 
 /// The most transactions. Each is held for 32 s, and a finished call's two count for half of one. So this
 /// carries over 20,000 new legs a second.
@@ -66,6 +68,9 @@ pub(crate) struct Transactions {
     ready: VecDeque<Transmit>,
     unanswered_byes: usize,
     requests_sent: usize,
+    /// The cores' addresses, and our TCP listeners. Between those a large request moves from UDP to TCP.
+    cores: Vec<IpAddr>,
+    tcp_listeners: Vec<SocketAddr>,
     /// The user who causes the requests that are sent now, with its meter.
     payer: Option<(UserKey, Meter)>,
 }
@@ -79,8 +84,17 @@ impl Transactions {
             ready: VecDeque::new(),
             unanswered_byes: 0,
             requests_sent: 0,
+            cores: Vec::new(),
+            tcp_listeners: Vec::new(),
             payer: None,
         }
+    }
+
+    /// Notes which peers may be sent a large request over TCP. A client may not, since a NAT would not let it in.
+    pub(crate) fn configure(&mut self, settings: &Settings) {
+        let tcp = settings.listen.iter().filter(|(protocol, _)| *protocol == Protocol::Tcp);
+        (self.cores, self.tcp_listeners) =
+            (settings.trusted.clone(), tcp.map(|(_, own)| *own).collect());
     }
 
     /// Moves the clock on, and runs no timer.
@@ -238,7 +252,13 @@ impl Transactions {
     fn begin(&mut self, flow: Flow, request: Message, token: Token) -> Outgoing {
         self.unanswered_byes += usize::from(matches!(token, (Purpose::Bye, _)));
         self.requests_sent += 1;
-        let sent = self.endpoint.send(flow, request, token);
+        let is_served = |own: &SocketAddr| serves(*own, flow.local);
+        let sent =
+            if self.cores.contains(&flow.remote.ip()) && self.tcp_listeners.iter().any(is_served) {
+                self.endpoint.send_by_size(flow, request, token)
+            } else {
+                self.endpoint.send(flow, request, token)
+            };
         if let Some((_, meter)) = &self.payer {
             self.endpoint.charge(sent, meter.charge(STEP_BYTES));
         }

@@ -25,7 +25,7 @@ pub struct Outgoing {
 
 /// How far a transaction is. A request is kept as it was sent, which takes half the memory of a [`Message`].
 #[derive(Debug)]
-enum State {
+pub(super) enum State {
     /// No response has come back yet. A CANCEL has to wait until something does (RFC 3261 9.1).
     Calling {
         request: Box<[u8]>,
@@ -45,18 +45,20 @@ enum State {
 
 #[derive(Debug)]
 pub(super) struct ClientTransaction<T> {
-    state: State,
+    pub(super) state: State,
     is_invite: bool,
-    flow: Flow,
+    pub(super) flow: Flow,
     token: Option<T>,
-    backoff: Option<Backoff>,
+    pub(super) backoff: Option<Backoff>,
     ends: Instant,
     /// The status of the last provisional response, if those are to be reported.
     progress: Option<u16>,
+    /// Whether the request has gone over TCP only for its size, and its peer has yet to show that it takes that.
+    pub(super) may_fall_back: bool,
     pub(super) charges: Vec<Charge>,
 }
 
-fn stamp(request: &mut Message, flow: Flow) -> Outgoing {
+pub(super) fn stamp(request: &mut Message, flow: Flow) -> Outgoing {
     let (branch, protocol) =
         (rand::random::<u128>() >> 32, flow.protocol.to_string().to_uppercase());
     request.push_via(format!(
@@ -142,11 +144,17 @@ impl<T> Endpoint<T> {
         if let Some(key) =
             key_of(&request).filter(|_| request.status().is_none() && request.method() != "ACK")
         {
-            self.give_up(key, 503);
+            match self.clients.get(&key) {
+                Some(known) if known.may_fall_back => self.fall_back(key),
+                // It has gone over UDP meanwhile.
+                Some(known)
+                    if known.flow.protocol == Protocol::Udp && !is_sent_over_udp(&request) => {}
+                _ => self.give_up(key, 503),
+            }
         }
     }
 
-    fn begin(&mut self, key: Outgoing, flow: Flow, request: Message, token: Option<T>) {
+    pub(super) fn begin(&mut self, key: Outgoing, flow: Flow, request: Message, token: Option<T>) {
         let (is_invite, bytes) = (request.method() == "INVITE", request.to_bytes());
         let request = bytes.as_slice().into();
         self.transmits.push_back((flow, bytes));
@@ -167,6 +175,7 @@ impl<T> Endpoint<T> {
                 backoff,
                 ends,
                 progress: None,
+                may_fall_back: false,
                 charges: Vec::new(),
             }),
         );
@@ -179,6 +188,9 @@ impl<T> Endpoint<T> {
             return;
         };
         let (status, flow) = (response.status().unwrap_or(0), transaction.flow);
+        if std::mem::take(&mut transaction.may_fall_back) {
+            transaction.backoff = None;
+        }
         let (request, cancelled) = match &transaction.state {
             State::Calling { request, cancelled } | State::Proceeding { request, cancelled } => {
                 (request, *cancelled)
@@ -258,6 +270,9 @@ impl<T> Endpoint<T> {
             (&mut transaction.backoff, &transaction.state)
             && backoff.at <= now
         {
+            if transaction.may_fall_back {
+                return self.fall_back(key);
+            }
             let next = backoff.double(now, if transaction.is_invite { LIFETIME } else { T2 });
             self.transmits.push_back((transaction.flow, request.to_vec()));
             self.wake(next, TimerKey::Client(key));
@@ -305,6 +320,10 @@ impl<T> Endpoint<T> {
     pub fn abandon(&mut self, request: Outgoing) {
         self.give_up(request, 408);
     }
+}
+
+fn is_sent_over_udp(request: &Message) -> bool {
+    request.header("Via").is_some_and(|via| via.starts_with("SIP/2.0/UDP"))
 }
 
 fn key_of(message: &Message) -> Option<Outgoing> {

@@ -2,6 +2,7 @@
 
 mod client;
 mod finished;
+mod large;
 mod parsed;
 mod server;
 
@@ -18,6 +19,7 @@ use server::{ServerKey, ServerTransaction};
 use std::cmp::Reverse;
 use std::collections::binary_heap::PeekMut;
 use std::collections::{BTreeMap, BinaryHeap, VecDeque};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 const T1: Duration = Duration::from_millis(500);
@@ -82,6 +84,8 @@ pub struct Endpoint<T> {
     events: VecDeque<Event<T>>,
     /// The provisional responses that [`Endpoint::poll_progress`] has yet to hand out.
     progress: VecDeque<(Outgoing, Message)>,
+    /// The peers that a large request could not reach over TCP, and until when that is not tried again.
+    without_tcp: BTreeMap<SocketAddr, Instant>,
     max_transactions: usize,
     /// Whether requests past the limits are refused here, and not by the layer above.
     refuses: bool,
@@ -103,6 +107,7 @@ impl<T> Endpoint<T> {
             transmits,
             events,
             progress: VecDeque::new(),
+            without_tcp: BTreeMap::new(),
             max_transactions,
             refuses: true,
             held_bytes,
