@@ -12,8 +12,18 @@ use talkplane_sip::mcptt::Info;
 use talkplane_sip::{Message, Outgoing};
 
 /// The option tags that a request may require.
-const EXTENSIONS: [&str; 7] =
-    ["timer", "path", "pref", "resource-priority", "tdialog", "norefersub", "answermode"];
+const EXTENSIONS: &[&str] = &[
+    "timer",
+    "path",
+    "pref",
+    "resource-priority",
+    "tdialog",
+    "norefersub",
+    "answermode",
+    "multiple-refer",
+    "recipient-list-invite",
+    "recipient-list-message",
+];
 
 /// Handles a request, and refuses it if its handler does.
 pub(crate) fn request(cx: &mut Context, request: &Request) {

@@ -30,3 +30,23 @@ fn a_client_that_is_thrown_out_is_told_why() {
     alice.connected();
     assert_eq!(alice.is_released(), "the SDP answer cannot be used");
 }
+
+#[test]
+fn a_request_with_a_list_may_require_the_extension_for_that() {
+    let users = [("alice", "allow = ['adhoc', 'private-call']")];
+    let _lab = Lab::start(Setup::SOCKETS, Site { users: &users, ..Site::default() });
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::registered);
+    alice.headers = "Require: recipient-list-invite".into();
+    alice.invite_ad_hoc("", &named("bob"));
+    bob.answer();
+    alice.connected();
+
+    alice.headers = "Require: recipient-list-message".into();
+    let call_back =
+        info("<anyExt><request-type>private-call-call-back-request</request-type></anyExt>");
+    assert_eq!(alice.message(&[call_back, list([id("bob")])]), "200");
+    bob.receives("MESSAGE");
+
+    alice.headers = "Require: multiple-refer".into();
+    assert_holds(alice.ask("REFER", SERVER, "", &[]).header("Warning"), &["Target-Dialog"]);
+}
