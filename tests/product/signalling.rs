@@ -91,7 +91,7 @@ fn malformed_requests_are_told_the_cause_and_the_server_goes_on() {
                 422,
                 "too short",
             ),
-            ("Require: 100rel", "", 420, "extension"),
+            ("Require: nonesuch", "", 420, "extension"),
             // On TCP nothing can follow this one.
             ("Content-Length: many", "", 400, "Content-Length"),
         ] {

@@ -10,7 +10,7 @@ use talkplane_sip::{Flow, Uri, overload};
 /// The requests that may declare an emergency.
 const DECLARING: [&[u8]; 4] = [b"INVITE ", b"MESSAGE ", b"REFER ", b"UPDATE "];
 /// The requests that finish work that has begun, as responses do.
-const CONTINUING: [&[u8]; 5] = [b"ACK ", b"BYE ", b"CANCEL ", b"UPDATE ", b"INFO "];
+const CONTINUING: [&[u8]; 6] = [b"ACK ", b"BYE ", b"CANCEL ", b"PRACK ", b"UPDATE ", b"INFO "];
 
 /// Whom a message is charged to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -1,6 +1,6 @@
 //! Passing each request and response to its handler.
 
-use crate::invite::{self, in_dialog, liveness, private, refer};
+use crate::invite::{self, in_dialog, liveness, private, refer, ringing};
 use crate::outbound::ALLOW;
 use crate::rejection::Rejection;
 use crate::request::Request;
@@ -23,6 +23,7 @@ const EXTENSIONS: &[&str] = &[
     "multiple-refer",
     "recipient-list-invite",
     "recipient-list-message",
+    "100rel",
 ];
 
 /// Handles a request, and refuses it if its handler does.
@@ -110,6 +111,7 @@ fn route(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
         "REGISTER" => register::handle(cx, request),
         "INVITE" if message.tag("To").is_none() => invite::server::handle(cx, request),
         "INVITE" | "UPDATE" | "BYE" | "INFO" => in_dialog::handle(cx, request),
+        "PRACK" => ringing::acknowledge(cx, request),
         "MESSAGE" => message::handle(cx, request),
         "PUBLISH" => publish::handle(cx, request),
         "SUBSCRIBE" => subscribe::handle(cx, request),

@@ -7,8 +7,7 @@ use talkplane_sip::body::Part;
 use talkplane_sip::{Flow, Message, Outgoing, header, mcptt, random_token};
 
 /// The methods that we take.
-pub(crate) const ALLOW: &str =
-    "INVITE, ACK, BYE, CANCEL, UPDATE, OPTIONS, REGISTER, MESSAGE, INFO, PUBLISH, SUBSCRIBE, REFER";
+pub(crate) const ALLOW: &str = "INVITE, ACK, BYE, CANCEL, PRACK, UPDATE, OPTIONS, REGISTER, MESSAGE, INFO, PUBLISH, SUBSCRIBE, REFER";
 
 /// Begins a request to a registered client or a partner's trunk client.
 pub(crate) fn request_to(

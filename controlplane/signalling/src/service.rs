@@ -263,7 +263,7 @@ impl Service {
         let plain = Reoffer::default();
         match effect {
             Effect::Invite(id) => invite::client::invite(cx, id),
-            Effect::Ringing(id) => invite::server::ring_back(cx, id),
+            Effect::Ringing(id) => invite::ringing::ring_back(cx, id),
             Effect::Accept(id, acceptance) => invite::server::accept(cx, id, &acceptance),
             Effect::Renegotiate(id) => reoffer::request(cx, id, plain),
             Effect::Migrated(id) => reoffer::request(cx, id, Reoffer { migrates: true, ..plain }),

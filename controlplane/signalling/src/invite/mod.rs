@@ -9,6 +9,7 @@ pub(crate) mod reoffer;
 
 mod answers;
 pub(crate) mod private;
+pub(crate) mod ringing;
 mod success;
 
 pub(crate) mod client;

@@ -147,21 +147,6 @@ pub(crate) fn call_private(
     Ok(())
 }
 
-/// Tells a caller that its private call rings. A first-to-answer call says so with 183 (11.1.1.4.2).
-pub(crate) fn ring_back(cx: &mut Context, id: LegId) {
-    let is_first_to_answer =
-        cx.view().call_in(id).is_some_and(|call| call.session_type == SessionType::FirstToAnswer);
-    let Some(session) = cx.sessions.get(id) else { return };
-    let Some(invite) = session.waiting_invite() else { return };
-    let response = invite
-        .message
-        .response(if is_first_to_answer { 183 } else { 180 })
-        .with_to_tag(&session.tag)
-        .with("Contact", session.contact(invite.flow))
-        .with_each("Record-Route", invite.message.headers("Record-Route"));
-    cx.transactions.respond(invite, response);
-}
-
 /// Answers a caller that has been admitted. On a pre-established session, Connect has done that.
 pub(crate) fn accept(cx: &mut Context, id: LegId, acceptance: &Acceptance) {
     let is_partial = prepare_correction(cx, id);

@@ -39,6 +39,8 @@ pub(crate) struct Session {
     pub(crate) knows_bearer: bool,
     /// What the client's unanswered request said of priority.
     pub(crate) asked: Indicators,
+    /// The RSeq of our reliable provisional response, if the client has had one.
+    pub(crate) rseq: Option<u32>,
     /// An INFO that waits for the ACK.
     pub(crate) follow_up: Option<Box<Info>>,
     /// The refusal from further on that its caller is to be given.
@@ -71,6 +73,7 @@ impl Session {
             offer_answer,
             knows_bearer: false,
             asked: Indicators::default(),
+            rseq: None,
             follow_up: None,
             relayed_refusal: None,
             key_management: None,

@@ -219,6 +219,11 @@ impl Transactions {
         self.endpoint.respond(request, response);
     }
 
+    /// Stops repeating the reliable provisional response to an INVITE, which has had its PRACK.
+    pub(crate) fn stop_repeating(&mut self, invite: &Incoming) {
+        self.endpoint.stop_repeating(invite);
+    }
+
     /// Answers a request other than INVITE with a 2xx, which waits for the store.
     pub(crate) fn confirm(&mut self, request: &Incoming, success: Message) {
         let is_call = request.message.method() == "REFER";

@@ -31,3 +31,22 @@ fn a_subscription_whose_every_notify_fails_ends() {
     rig.send(0, &notify.response(500));
     rig.assert_nothing_is_left();
 }
+
+#[test]
+fn ringing_is_repeated_until_its_prack_for_a_caller_that_requires_that() {
+    let mut rig = Rig::new(9);
+    let invite = private_calls::private(0, &[1]).with("Require", "100rel");
+    let invitation = rig.send(0, &invite).pop().unwrap();
+    let ringing = rig.send(1, &invitation.response(180)).remove(0);
+    assert_eq!((ringing.status(), ringing.header("Require")), (Some(180), Some("100rel")));
+    assert_eq!(names(&rig.wait(2)), ["180"]);
+
+    let rseq: u32 = ringing.header("RSeq").unwrap().parse().unwrap();
+    let prack = |rseq| {
+        following(&invite, &ringing, "PRACK", 2).with("RAck", format_args!("{rseq} 1 INVITE"))
+    };
+    assert_eq!(names(&rig.send(0, &prack(rseq + 1))), ["481"]);
+    assert_eq!(names(&rig.send(0, &prack(rseq))), ["200"]);
+    assert_eq!(names(&rig.wait(20)), [""; 0]);
+    assert_eq!(names(&rig.accept(1, &invitation, "192.0.2.11")), ["ACK", "200"]);
+}

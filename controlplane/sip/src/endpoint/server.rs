@@ -30,7 +30,7 @@ pub(super) struct ServerTransaction<T> {
     /// The last response.
     response: KeptResponse,
     charge: Option<Charge>,
-    /// The retransmissions of a final response to an INVITE, while it waits for its ACK.
+    /// The retransmissions of a response to an INVITE, while it waits for its ACK or PRACK.
     backoff: Option<Backoff>,
     token: Option<T>,
     /// When the transaction is forgotten. The final response sets it.
@@ -177,9 +177,20 @@ impl<T> Endpoint<T> {
         self.servers.contains_key(&key) || self.finished.has_key(key)
     }
 
+    /// Stops repeating a provisional response that has an RSeq, once it has had its PRACK (RFC 3262 section 3).
+    #[doc(hidden)]
+    pub fn stop_repeating(&mut self, invite: &Incoming) {
+        if let Some(transaction) =
+            self.servers.get_mut(&invite.key()).filter(|own| own.ends.is_none())
+        {
+            transaction.backoff = None;
+        }
+    }
+
     fn respond_with(&mut self, request: &Incoming, response: Message, token: Option<T>) {
         let (key, flow, status) = (request.key(), request.flow, response.status().unwrap_or(500));
         let is_plain_end = request.message.method() == "BYE" && response == plain_success(request);
+        let is_reliable = status < 200 && response.header("RSeq").is_some();
         let sent = if status == 100 { response } else { tagged(request, response) }.to_bytes();
         if is_plain_end && !self.servers.contains_key(&key) {
             self.transmits.push_back((flow, sent));
@@ -193,7 +204,7 @@ impl<T> Endpoint<T> {
         let may_be_lost = match status {
             200..300 => true,
             300.. => flow.protocol == Protocol::Udp,
-            _ => false,
+            _ => is_reliable,
         };
         let repeats = request.message.method() == "INVITE" && may_be_lost;
         let backoff = repeats.then(|| Backoff::start(self.now));
