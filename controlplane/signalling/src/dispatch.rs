@@ -24,6 +24,7 @@ const EXTENSIONS: &[&str] = &[
     "recipient-list-invite",
     "recipient-list-message",
     "100rel",
+    "outbound",
 ];
 
 /// Handles a request, and refuses it if its handler does.

@@ -75,10 +75,13 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
     let named = removed.iter().flat_map(|(binding, _)| cx.registrar.matching(user, binding));
     let all = cx.registrar.bindings(user).map(|(client, _)| client).filter(|_| removes_all);
     Vec::from_iter(named.chain(all)).into_iter().for_each(|client| unbind(cx, client));
+    let is_outbound = added.iter().any(|(binding, _)| binding.reg_id.is_some())
+        && message.lists("Supported", "outbound");
     let bound =
         Vec::from_iter(added.into_iter().map(|(binding, expiry)| bind(cx, user, binding, expiry)));
     tracing::debug!(user = %cx.directory().user(user).id, from = %request.flow.remote, "a user registered");
     let response = message.response(200).with_each("Contact", contacts_of(cx, user));
+    let response = response.with_each("Require", is_outbound.then_some("outbound"));
     cx.transactions.confirm(request, response.with_each("Path", message.headers("Path")));
 
     for (client, has_moved) in bound {
@@ -192,9 +195,20 @@ fn bindings_in(
         let mut binding =
             Binding::new(target.into(), instance, info.client_id.clone(), request.flow);
         binding.path = message.list("Path").map(Into::into).collect();
+        if binding.instance.is_some() && first_hop_keeps_flows(message) {
+            binding.reg_id =
+                header::parameter(contact, "reg-id").and_then(|number| number.parse().ok());
+        }
         bindings.push((binding, expiry.unwrap_or(default_expiry)));
     }
     Ok(bindings)
+}
+
+/// Whether a REGISTER comes straight from its client, or by an edge proxy that supports RFC 5626.
+fn first_hop_keeps_flows(register: &Message) -> bool {
+    let edge = register.list("Path").last().map(header::address);
+    register.list("Via").nth(1).is_none()
+        || edge.is_some_and(|uri| header::parameter(uri, "ob").is_some())
 }
 
 /// Signs a client that has registered in or out, as its request and the site's settings have it.
@@ -229,6 +243,12 @@ fn contacts_of(cx: &Context, user: UserKey) -> impl Iterator<Item = String> {
         let instance =
             binding.instance.as_deref().map(|own| format!(";+sip.instance={}", header::quote(own)));
         let left = cx.registrar.seconds_left(client, cx.now);
-        format!("<{}>;expires={left}{}", binding.contact, instance.unwrap_or_default())
+        let reg_id = binding.reg_id.map(|number| format!(";reg-id={number}"));
+        format!(
+            "<{}>;expires={left}{}{}",
+            binding.contact,
+            instance.unwrap_or_default(),
+            reg_id.unwrap_or_default()
+        )
     })
 }

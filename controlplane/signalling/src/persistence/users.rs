@@ -20,6 +20,8 @@ struct SavedClient {
     number: Option<u64>,
     contact: String,
     instance: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    reg_id: Option<u32>,
     client_id: Option<String>,
     path: Vec<String>,
     remote: Place,
@@ -40,6 +42,7 @@ pub(super) fn saved(cx: &Context, user: UserKey, clocks: Clocks) -> Option<Saved
             number: Some(client.number),
             contact,
             instance,
+            reg_id: binding.reg_id,
             client_id,
             path,
             publications,
@@ -70,6 +73,7 @@ pub(super) fn restore(cx: &mut Context, id: &str, saved: SavedUser, clocks: Cloc
         flow.listening_port = saved.listening_port;
         let mut binding = Binding::new(saved.contact, saved.instance, saved.client_id, flow);
         binding.path = saved.path;
+        binding.reg_id = saved.reg_id;
         binding.publications = saved.publications;
         binding.logged_off = saved.logged_off;
         let hosts = hosts_of(cx, &binding);

@@ -17,6 +17,8 @@ pub(crate) struct Binding {
     pub(crate) contact: String,
     /// Its `+sip.instance`, by which it is known again at a new address (RFC 5626).
     pub(crate) instance: Option<String>,
+    /// The `reg-id` of its flow, if it keeps that alive itself (RFC 5626).
+    pub(crate) reg_id: Option<u32>,
     /// Its MCPTT client ID, once it has given one.
     pub(crate) client_id: Option<String>,
     /// The proxies between us and it (RFC 3327).
@@ -40,6 +42,7 @@ impl Binding {
         Self {
             contact,
             instance,
+            reg_id: None,
             client_id,
             path: Vec::new(),
             flow,

@@ -1,6 +1,6 @@
 //! One UDP socket. Its datagrams wait in the kernel until the transport's owner reads them.
 
-use super::Delivery;
+use super::{Delivery, stun};
 use crate::{Flow, MAX_MESSAGE, Protocol};
 use socket2::{Domain, Socket, Type};
 use std::io;
@@ -53,7 +53,10 @@ impl Datagrams {
 
     pub(super) fn poll_receive(&mut self, cx: &mut Context) -> Poll<Delivery> {
         // Readiness fails only when the runtime is shutting down.
-        while ready!(self.watched.poll_recv_ready(cx)).is_ok() {
+        for _ in 0..MAX_KEEP_ALIVES {
+            if ready!(self.watched.poll_recv_ready(cx)).is_err() {
+                return Poll::Pending;
+            }
             let read = || self.socket.recv_from(&mut self.buffer);
             if let Ok((len, remote)) = self.watched.try_io(Interest::READABLE, read)
                 && let Some(delivery) = self.delivery(len, remote)
@@ -61,6 +64,8 @@ impl Datagrams {
                 return Poll::Ready(delivery);
             }
         }
+        // A flood of keep-alives must not keep the thread from its timers.
+        cx.waker().wake_by_ref();
         Poll::Pending
     }
 
@@ -73,7 +78,13 @@ impl Datagrams {
         if local.ip().is_unspecified() {
             local.set_ip(local_address_towards(remote).unwrap_or(local.ip()));
         }
-        Some(Delivery::Received(Flow::new(Protocol::Udp, local, remote), datagram.into()))
+        let flow = Flow::new(Protocol::Udp, local, remote);
+        if let Some(response) = stun::response(datagram, remote) {
+            // The client asks again if this is lost.
+            let _ = self.send(flow, &response);
+            return None;
+        }
+        Some(Delivery::Received(flow, datagram.into()))
     }
 }
 

@@ -5,6 +5,7 @@ mod datagrams;
 mod framer;
 mod inbox;
 mod stream;
+mod stun;
 mod thread;
 mod tls;
 
