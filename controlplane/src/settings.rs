@@ -37,6 +37,8 @@ pub struct Settings {
     pub media_networks: Option<Vec<IpNet>>,
     /// How long no media may come from a client before it is asked whether it is there.
     pub keep_alive: Option<Duration>,
+    /// How often a client that has registered over UDP from behind NAT is sent an OPTIONS.
+    pub nat_keep_alive: Option<Duration>,
     /// The session interval that we ask for (RFC 4028).
     pub session_expires: Duration,
     /// The shortest session interval that we accept.
@@ -75,6 +77,8 @@ impl Settings {
             require_token: false,
             media_networks: None,
             keep_alive: Some(Duration::from_secs(60)),
+            // Linux forgets a UDP binding after 30 s.
+            nat_keep_alive: Some(Duration::from_secs(25)),
             session_expires,
             min_session_expires,
             resource_priority: ["mcpttp.0", "mcpttp.14", "mcpttp.15"].map(Into::into),
@@ -104,6 +108,7 @@ impl Settings {
             require_token: self.require_token,
             media_networks: self.media_networks.clone(),
             keep_alive: self.keep_alive,
+            nat_keep_alive: self.nat_keep_alive,
             session_expires: self.session_expires,
             min_session_expires: self.min_session_expires,
             resource_priority: self.resource_priority.clone(),

@@ -146,9 +146,15 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
         faults.push(fault(&["state"], "it is empty; write a file name such as \"state.db\""));
     }
 
-    sip.keep_alive
-        .iter()
-        .for_each(|span| settings.keep_alive = Some(span.0).filter(|span| !span.is_zero()));
+    for (key, given, interval) in [
+        ("keep_alive", sip.keep_alive, &mut settings.keep_alive),
+        ("nat_keep_alive", sip.nat_keep_alive, &mut settings.nat_keep_alive),
+    ] {
+        *interval = given.map_or(*interval, |span| Some(span.0).filter(|span| !span.is_zero()));
+        if interval.is_some_and(|interval| interval.as_secs() == 0) {
+            faults.push(fault(&["sip", key], "write at least \"1s\", or \"0s\" for never"));
+        }
+    }
     match file.media.as_ref().and_then(|media| media.spread) {
         Some(0) => faults.push(fault(&["media", "spread"], "write at least 1")),
         Some(_) if file.cluster.is_some() => faults
@@ -166,9 +172,6 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
 
     if settings.location_interval.is_some_and(|interval| interval.as_secs() == 0) {
         faults.push(fault(&["sip", "location_interval"], "write at least \"1s\", or remove it"));
-    }
-    if settings.keep_alive.is_some_and(|interval| interval.as_secs() == 0) {
-        faults.push(fault(&["sip", "keep_alive"], "write at least \"1s\", or \"0s\" for never"));
     }
     if sip.listen.is_empty() && !sip.is_absent {
         faults.push(fault(

@@ -52,6 +52,7 @@ pub struct Sip {
     pub require_token: bool,
     pub media_networks: Option<Vec<Prefix>>,
     pub keep_alive: Option<Span>,
+    pub nat_keep_alive: Option<Span>,
     pub session_expires: Option<Span>,
     pub min_session_expires: Option<Span>,
     pub location_interval: Option<Span>,

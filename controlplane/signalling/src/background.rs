@@ -3,7 +3,7 @@
 use crate::invite::{liveness, reoffer};
 use crate::persistence::Rehoming;
 use crate::state::{Context, Pacer};
-use crate::{partners, register, subscribe};
+use crate::{nat, partners, register, subscribe};
 use std::time::Instant;
 use talkplane_mcptt::Urgency;
 
@@ -19,19 +19,21 @@ enum Source {
     Registrations,
     SessionTimers,
     Probes,
+    KeepAlives,
     Offers,
     Subscriptions,
     Notifications,
     Rehoming,
 }
 
-const SOURCES: [Source; 11] = [
+const SOURCES: [Source; 12] = [
     Source::Backlog(Urgency::Urgent),
     Source::TransactionTimers,
     Source::ProcedureTimers,
     Source::Registrations,
     Source::SessionTimers,
     Source::Probes,
+    Source::KeepAlives,
     Source::Offers,
     Source::Subscriptions,
     Source::Notifications,
@@ -123,6 +125,11 @@ impl Background {
             Source::Probes => {
                 cx.sessions.next_to_probe(cx.now).map(|id| liveness::probe(cx, id)).is_some()
             }
+            Source::KeepAlives => cx
+                .registrar
+                .next_to_keep_alive(cx.now)
+                .map(|client| nat::keep_alive(cx, client))
+                .is_some(),
             Source::Offers => {
                 cx.sessions.next_postponed().map(|id| reoffer::catch_up(cx, id)).is_some()
             }

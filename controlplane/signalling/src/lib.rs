@@ -24,6 +24,7 @@ mod parsing;
 mod sdp;
 
 mod mbms;
+mod nat;
 mod notify;
 mod target;
 

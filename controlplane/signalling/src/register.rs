@@ -4,6 +4,7 @@ use crate::auth::{authenticate, check_token, needs_token};
 use crate::bodies::parse_expiry;
 use crate::invite::reoffer::follow_client;
 use crate::names::{find_own_user, parse_uri, uri_in};
+use crate::nat;
 use crate::notify::configure_location;
 use crate::quota;
 use crate::rejection::Rejection;
@@ -231,6 +232,7 @@ fn authorise(cx: &mut Context, client: ClientKey, info: &Info, own_contact: Opti
 fn bind(cx: &mut Context, user: UserKey, binding: Binding, expiry: u32) -> (ClientKey, bool) {
     let lifetime = Duration::from_secs(expiry.min(LONGEST_EXPIRY).into());
     let bound = cx.registrar.bind(user, binding, cx.now + lifetime);
+    nat::watch(cx, bound.0);
     if let Some(oldest) = cx.registrar.surplus(user) {
         unbind(cx, oldest);
     }

@@ -29,6 +29,8 @@ pub struct Settings {
     pub media_networks: Option<Vec<IpNet>>,
     /// How long a client may send no media before it is asked whether it is there.
     pub keep_alive: Option<Duration>,
+    /// How often a client that has registered over UDP from behind NAT is sent an OPTIONS.
+    pub nat_keep_alive: Option<Duration>,
     /// The session interval that we ask for (RFC 4028).
     pub session_expires: Duration,
     /// The shortest session interval that we accept.

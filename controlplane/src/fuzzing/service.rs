@@ -65,6 +65,7 @@ impl Scene {
             require_token: false,
             media_networks: None,
             keep_alive: Some(Duration::from_secs(60)),
+            nat_keep_alive: Some(Duration::from_secs(25)),
             session_expires: Duration::from_secs(1800),
             min_session_expires: Duration::from_secs(90),
             resource_priority: ["mcpttp.0", "mcpttp.14", "mcpttp.15"].map(Into::into),

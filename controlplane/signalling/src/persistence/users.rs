@@ -1,5 +1,6 @@
 //! A user's registrations and aliases. These are stored formats: a key may be added, and none changed.
 
+use crate::nat;
 use crate::register::hosts_of;
 use crate::state::{Binding, Context};
 use serde::{Deserialize, Serialize};
@@ -82,6 +83,7 @@ pub(super) fn restore(cx: &mut Context, id: &str, saved: SavedUser, clocks: Cloc
         }
         // One that has expired meanwhile goes at the next tick, and its record with it.
         let (client, _) = cx.registrar.bind(user, binding, clocks.read(&saved.expires));
+        nat::watch(cx, client);
         if let Some(service) = saved.service {
             cx.system.sign_in(client, hosts, None);
             cx.system.restore_service(client, &service);

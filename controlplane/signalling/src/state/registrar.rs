@@ -83,6 +83,8 @@ pub(crate) struct Registrar {
     /// How many of them come from each address, and whose they are.
     sources: BTreeMap<SocketAddr, (usize, Source)>,
     expiries: Deadlines<ClientKey>,
+    /// When each client that is behind NAT is next sent a keep-alive.
+    keep_alives: Deadlines<ClientKey>,
     /// The users whose record in the store is out of date.
     changed: BTreeSet<UserKey>,
     serial: u64,
@@ -115,6 +117,7 @@ impl Registrar {
     pub(crate) fn unbind(&mut self, client: ClientKey) {
         self.replace(client, None);
         self.expiries.set(client, None);
+        self.keep_alives.set(client, None);
         self.changed.insert(client.user);
     }
 
@@ -138,8 +141,17 @@ impl Registrar {
         self.expiries.next_due(now)
     }
 
+    pub(crate) fn set_keep_alive(&mut self, client: ClientKey, at: Option<Instant>) {
+        self.keep_alives.set(client, at);
+    }
+
+    /// The next client whose keep-alive is due.
+    pub(crate) fn next_to_keep_alive(&mut self, now: Instant) -> Option<ClientKey> {
+        self.keep_alives.next_due(now)
+    }
+
     pub(crate) fn timers(&self) -> usize {
-        self.expiries.len()
+        self.expiries.len() + self.keep_alives.len()
     }
 
     pub(crate) fn mark_changed(&mut self, user: UserKey) {

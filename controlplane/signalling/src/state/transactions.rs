@@ -195,6 +195,11 @@ impl Transactions {
         request
     }
 
+    /// Sends a request once, and drops any response.
+    pub(crate) fn send_statelessly(&mut self, flow: Flow, request: Message) {
+        self.endpoint.send_statelessly(flow, request);
+    }
+
     /// Whether nothing is noted of any request.
     #[cfg(test)]
     pub(crate) fn is_settled(&self) -> bool {

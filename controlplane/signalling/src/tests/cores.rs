@@ -50,3 +50,22 @@ fn ringing_is_repeated_until_its_prack_for_a_caller_that_requires_that() {
     assert_eq!(names(&rig.wait(20)), [""; 0]);
     assert_eq!(names(&rig.accept(1, &invitation, "192.0.2.11")), ["ACK", "200"]);
 }
+
+#[test]
+fn a_client_behind_nat_is_sent_keep_alives_for_as_long_as_it_is_registered() {
+    let mut rig = Rig::new(9);
+    let hidden = request(0, "REGISTER", "a")
+        .without("Contact")
+        .with("Contact", "<sip:a@10.0.0.7>;expires=260");
+    let challenge = rig.send(0, &hidden).remove(0);
+    assert_eq!(
+        names(&rig.send(0, &digest::authorize(hidden, &challenge, "a", "p").unwrap())),
+        ["200"]
+    );
+    for _ in 0..10 {
+        let sent = rig.wait(25);
+        assert_eq!((names(&sent), sent[0].uri()), (vec!["OPTIONS".into()], "sip:a@10.0.0.7"));
+    }
+    rig.wait(10);
+    assert_eq!(names(&rig.wait(100)), [""; 0]);
+}

@@ -34,6 +34,7 @@ fn settings() -> Settings {
         require_token: false,
         media_networks: Some(vec!["10.0.0.0/8".parse().unwrap()]),
         keep_alive: None,
+        nat_keep_alive: Some(Duration::from_secs(25)),
         session_expires: Duration::from_secs(1800),
         min_session_expires: Duration::from_secs(90),
         resource_priority: ["mcpttp.0", "mcpttp.14", "mcpttp.15"].map(Into::into),
