@@ -29,6 +29,9 @@ pub struct NegotiatedMedia {
     pub implicit_request: bool,
     /// Whether the client asked that its identity be withheld.
     pub private: bool,
+    /// Whether the client has shown that it takes only the floor messages of Release 13.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub legacy: bool,
     pub protection: Protection,
     pub keying: Keying,
     /// Whether this only holds the place of a caller who made no offer, until it answers ours.

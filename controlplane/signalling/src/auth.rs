@@ -1,6 +1,7 @@
 //! Who sent a request: by digest, by the flow that it registered over, or on a trusted core's word.
 
 use crate::names::{find_own_user, uri_in};
+use crate::quirks::Quirks;
 use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
@@ -215,9 +216,8 @@ fn proves(
 fn challenge(cx: &mut Context, request: &Incoming, is_stale: bool) -> Rejection {
     let nonce = cx.nonces.issue(request.flow.remote.ip(), cx.now);
     let (realm, algorithms) = (&cx.settings.domain, &cx.settings.digest);
-    // baresip 1.0 gives up on a response that holds any challenge but MD5.
-    let agent = request.message.header("User-Agent").unwrap_or_default();
-    let wants_md5 = agent.starts_with("baresip") && algorithms.contains(&Algorithm::Md5);
+    let needs_md5 = Quirks::of(&request.message).is_some_and(|quirks| quirks.needs_md5_alone);
+    let wants_md5 = needs_md5 && algorithms.contains(&Algorithm::Md5);
     let mut rejection = Rejection::new(401, "the request needs credentials");
     for &algorithm in algorithms.iter().filter(|&&own| !wants_md5 || own == Algorithm::Md5) {
         let challenge = digest::challenge(realm, &nonce, algorithm, is_stale);

@@ -5,6 +5,7 @@
 //!
 //! This crate is internal to `talkplane-controlplane`, and no part of the released interface.
 
+mod quirks;
 mod rejection;
 mod settings;
 mod tokens;

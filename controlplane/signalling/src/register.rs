@@ -6,6 +6,7 @@ use crate::invite::reoffer::follow_client;
 use crate::names::{find_own_user, parse_uri, uri_in};
 use crate::nat;
 use crate::notify::configure_location;
+use crate::quirks::Quirks;
 use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
@@ -64,7 +65,9 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
     check_token(cx, user, &info)?;
     let own_contact =
         nested.as_ref().map(|nested| nested.list("Contact").next().unwrap_or_default());
-    let bindings = bindings_in(cx, request, user, &info, own_contact)?;
+    let mut bindings = bindings_in(cx, request, user, &info, own_contact)?;
+    let quirks = Quirks::of(nested.as_ref().unwrap_or(message));
+    bindings.iter_mut().for_each(|(binding, _)| binding.quirks = quirks);
     let removes_all = message.lists("Contact", "*");
     if removes_all && (parse_expiry(message.header("Expires"))? != Some(0) || !bindings.is_empty())
     {

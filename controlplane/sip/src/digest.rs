@@ -6,6 +6,8 @@ use md5::{Digest, Md5};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
+const MD5_DIGITS: usize = 32;
+
 fn field(value: &str, name: &str) -> Option<String> {
     let (scheme, fields) = value.split_once([' ', '\t'])?;
     header::find_assignment(header::split(fields, ','), name)
@@ -98,6 +100,9 @@ impl Credentials {
         let (algorithm, value) =
             strongest(values.filter(|value| field(value, "realm").as_deref() == Some(realm)))?;
         let get = |name| field(value, name);
+        let response = get("response")?.to_ascii_lowercase();
+        // Some clients name the algorithm of the last challenge, and use MD5 whatever it is.
+        let algorithm = if response.len() == MD5_DIGITS { Algorithm::Md5 } else { algorithm };
         Some(Self {
             username: get("username")?,
             nonce: get("nonce")?,
@@ -105,7 +110,7 @@ impl Credentials {
             realm: realm.into(),
             uri: get("uri")?,
             protection: get("qop").and(get("nc").zip(get("cnonce"))),
-            response: get("response")?.to_ascii_lowercase(),
+            response,
         })
     }
 

@@ -23,6 +23,8 @@ use talkplane_wire::{Writer, floor_field};
 const MAX_ANNOUNCEMENTS: u16 = 32;
 /// How far ahead of an announcement's cursor SRTP contexts are prefetched.
 const SEATS_AHEAD: u32 = 8;
+/// The ID of the Floor Indicator field (TS 24.380 8.2.3.15).
+const INDICATOR_FIELD: u8 = 13;
 
 pub(super) struct Signals<'a, P: Port> {
     pub(super) media: &'a mut Media,
@@ -298,6 +300,8 @@ impl<'a> MessageSender<'a> {
 }
 
 /// The message without what came after Release 13. It is empty if its whole kind did.
+///
+/// Floor Revoke and Deny lose their optional Floor Indicator too, for which the MCOP SDK drops them.
 fn for_legacy(message: &[u8]) -> Payload {
     let mut reduced = Payload::from([0; _]);
     let mut out = Writer::new(&mut reduced);
@@ -310,7 +314,9 @@ fn for_legacy(message: &[u8]) -> Payload {
             message.ack_required,
             message.ssrc,
         );
-        for (id, value) in message.raw_fields().filter(|(id, _)| *id <= LAST_LEGACY_FIELD) {
+        let is_refusal = matches!(message.floor_kind(), Some(Kind::Revoke | Kind::Deny));
+        let is_kept = |id: u8| id <= LAST_LEGACY_FIELD && !(is_refusal && id == INDICATOR_FIELD);
+        for (id, value) in message.raw_fields().filter(|(id, _)| is_kept(*id)) {
             builder.raw(id, value);
         }
     }

@@ -50,3 +50,43 @@ fn a_request_with_a_list_may_require_the_extension_for_that() {
     alice.headers = "Require: multiple-refer".into();
     assert_holds(alice.ask("REFER", SERVER, "", &[]).header("Warning"), &["Target-Dialog"]);
 }
+
+const MCOP: &str = "\nUser-Agent: MCOP CLIENT MCPTT1.0 /v 0.0";
+
+#[test]
+fn an_md5_digest_that_is_labelled_sha_256_counts_only_where_md5_does() {
+    for (sip, status) in [("", 200), ("digest = ['sha-256']", 401)] {
+        let _lab = Lab::start(Setup::SOCKETS, Site { sip, ..Site::default() });
+        for agent in ["", MCOP] {
+            let mut alice = Peer::new("alice").with(|alice| alice.contact_tags = agent);
+            alice.begin_dialog("sip:example.org", &id("alice"));
+            alice.send("REGISTER", "", "");
+            let challenge = alice.sip.final_response();
+            assert_eq!(challenge.0.contains("SHA-256"), agent.is_empty() || !sip.is_empty());
+            let credentials = alice.credentials(&challenge, "REGISTER", "alice-secret");
+            alice.send("REGISTER", &credentials.replace("=MD5", "=SHA-256"), "");
+            assert_eq!(alice.sip.final_response().status(), Some(status));
+        }
+    }
+}
+
+#[test]
+fn mcop_gets_floor_messages_that_it_can_read_with_no_setting_and_after_a_restart() {
+    let users = [("bob", "priority = 5\nalias = 'sip:chief@example.org'")];
+    let mut lab = Lab::start(Setup::SOCKETS, Site { users: &users, ..Site::default() });
+    let mut alice = Peer::new("alice").with(|alice| alice.contact_tags = MCOP).with(Peer::register);
+    (alice.contact_tags, alice.floor_options) = ("", "mc_priority=1");
+    lab.restart();
+    let mut bob = Peer::registered("bob");
+    bob.gathers("fire", &mut [&mut alice]);
+    let fields = |packet: Packet| Vec::from_iter(packet.message().raw_fields().map(|(id, _)| id));
+
+    alice.press();
+    alice.until("Granted");
+    bob.press_at(5);
+    assert_eq!(fields(alice.until("Revoke 4")), [2]);
+    alice.release();
+    assert!(fields(alice.until("Taken bob")).iter().all(|&id| id <= 14));
+    alice.press();
+    assert_eq!(fields(alice.until("Deny 1")), [2]);
+}

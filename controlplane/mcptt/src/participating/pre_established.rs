@@ -56,8 +56,13 @@ pub(crate) fn user_leg_spec(
     rights.overrides_broadcast = user.may(Permission::OverrideBroadcast);
     rights.private = user.private || media.private;
     rights.hides_location = !user.shares_location();
-    rights.legacy = user.profile == Profile::Legacy;
+    rights.legacy = is_legacy(user, media);
     spec
+}
+
+/// Whether a client takes only what Release 13 has. Its user's profile may have changed since its session began.
+fn is_legacy(user: &User, media: &NegotiatedMedia) -> bool {
+    media.legacy || user.profile == Profile::Legacy
 }
 
 /// What became of a Connect.
@@ -308,7 +313,7 @@ impl PreEstablishedSessions {
         let session = self.all.get_mut(&id)?;
         session.leg = None;
         // A Release 13 client drops a message that has a Reason Cause.
-        let is_legacy = directory.user(session.client.user).profile == Profile::Legacy;
+        let is_legacy = is_legacy(directory.user(session.client.user), &session.media);
         self.make_idle(id, placement, directory, out);
         Some(SessionStep::Disconnect(cause.and_then(reason_cause).filter(|_| !is_legacy)))
     }

@@ -42,6 +42,7 @@ fn media(host: u8) -> NegotiatedMedia {
         priority: 0,
         implicit_request: false,
         private: false,
+        legacy: false,
         protection: Default::default(),
         keying: Default::default(),
         is_provisional: false,

@@ -44,7 +44,7 @@ impl Applicant {
         let message = &request.message;
         let offer = description_in(message)?;
         let timer = SessionTimer::requested(message, &cx.settings)?;
-        let negotiation = Negotiation { user: client.user, policy, earlier: None, ours: None };
+        let negotiation = Negotiation { client, policy, earlier: None, ours: None };
         let media = match &offer {
             Some(offer) => negotiation.settle(cx, offer, message, request.flow)?,
             None => provisional_media(cx, message, request.flow)?,

@@ -1,6 +1,7 @@
 //! A user's registrations and aliases. These are stored formats: a key may be added, and none changed.
 
 use crate::nat;
+use crate::quirks::Quirks;
 use crate::register::hosts_of;
 use crate::state::{Binding, Context};
 use serde::{Deserialize, Serialize};
@@ -23,6 +24,9 @@ struct SavedClient {
     instance: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     reg_id: Option<u32>,
+    /// How its User-Agent begins, if it has quirks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    agent: Option<String>,
     client_id: Option<String>,
     path: Vec<String>,
     remote: Place,
@@ -44,6 +48,7 @@ pub(super) fn saved(cx: &Context, user: UserKey, clocks: Clocks) -> Option<Saved
             contact,
             instance,
             reg_id: binding.reg_id,
+            agent: binding.quirks.map(|quirks| quirks.agent.into()),
             client_id,
             path,
             publications,
@@ -75,6 +80,7 @@ pub(super) fn restore(cx: &mut Context, id: &str, saved: SavedUser, clocks: Cloc
         let mut binding = Binding::new(saved.contact, saved.instance, saved.client_id, flow);
         binding.path = saved.path;
         binding.reg_id = saved.reg_id;
+        binding.quirks = saved.agent.as_deref().and_then(Quirks::named);
         binding.publications = saved.publications;
         binding.logged_off = saved.logged_off;
         let hosts = hosts_of(cx, &binding);

@@ -2,11 +2,12 @@
 
 use super::destination::{check_version, remote_of};
 use super::keying;
+use crate::quirks::Quirks;
 use crate::rejection::Rejection;
 use crate::state::Context;
 use std::net::SocketAddr;
 use talkplane_dataplane::table::{Format, Remote};
-use talkplane_directory::UserKey;
+use talkplane_directory::ClientKey;
 use talkplane_mcptt::{MediaEnd, MediaPolicy, NegotiatedMedia, SecurityPolicy};
 use talkplane_sip::sdp::{Audio, Codec, Description};
 use talkplane_sip::{Flow, Message, header};
@@ -24,7 +25,7 @@ pub(crate) struct OurOffer<'a> {
 /// What a client's SDP is judged against.
 #[derive(Clone, Copy)]
 pub(crate) struct Negotiation<'a> {
-    pub(crate) user: UserKey,
+    pub(crate) client: ClientKey,
     pub(crate) policy: MediaPolicy,
     /// The media that held until now.
     pub(crate) earlier: Option<NegotiatedMedia>,
@@ -35,7 +36,7 @@ pub(crate) struct Negotiation<'a> {
 impl Negotiation<'_> {
     /// The negotiation of a client's offer in a session that exists.
     pub(crate) fn of(end: &MediaEnd) -> Self {
-        Self { user: end.client.user, policy: end.policy, earlier: end.media, ours: None }
+        Self { client: end.client, policy: end.policy, earlier: end.media, ours: None }
     }
 
     /// Settles the media of a client's SDP, which came in `message` over `flow`.
@@ -46,7 +47,8 @@ impl Negotiation<'_> {
         message: &Message,
         flow: Flow,
     ) -> Result<NegotiatedMedia, Rejection> {
-        let (user, ours) = (cx.directory().user(self.user), self.ours.map(|ours| ours.description));
+        let (user, ours) =
+            (cx.directory().user(self.client.user), self.ours.map(|ours| ours.description));
         let no_codec = || {
             Rejection::new(488, "the SDP has no RTP audio stream with a codec that this group uses")
         };
@@ -78,6 +80,13 @@ impl Negotiation<'_> {
             None => user.priority,
         };
         let dtmf = dtmf_for(our_audio, codec.format).filter(|_| floor.is_none());
+        // A core's REGISTER does not say what its client is.
+        let row = cx
+            .registrar
+            .binding(self.client)
+            .and_then(|binding| binding.quirks)
+            .or(Quirks::of(message));
+        let quirks = Quirks::choose(user.profile, row.filter(|_| !user.is_partner));
         let media = NegotiatedMedia {
             remote,
             format: codec.format,
@@ -90,6 +99,7 @@ impl Negotiation<'_> {
             priority,
             implicit_request: ours.is_none() && options.is_some_and(|own| own.implicit_request),
             private: self.earlier.is_some_and(|earlier| earlier.private) || wants_privacy(message),
+            legacy: quirks.has_legacy_floor || self.earlier.is_some_and(|earlier| earlier.legacy),
             protection,
             keying,
             is_provisional: false,
@@ -122,6 +132,7 @@ pub(crate) fn provisional_media(
         priority: 0,
         implicit_request: false,
         private: wants_privacy(message),
+        legacy: false,
         protection: Default::default(),
         keying: Default::default(),
         is_provisional: true,

@@ -1,5 +1,6 @@
 //! The bindings that clients have registered (RFC 3261 section 10).
 
+use crate::quirks::Quirks;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -21,6 +22,8 @@ pub(crate) struct Binding {
     pub(crate) reg_id: Option<u32>,
     /// Its MCPTT client ID, once it has given one.
     pub(crate) client_id: Option<String>,
+    /// What its User-Agent says that it needs.
+    pub(crate) quirks: Option<&'static Quirks>,
     /// The proxies between us and it (RFC 3327).
     pub(crate) path: Vec<String>,
     pub(crate) flow: Flow,
@@ -44,6 +47,7 @@ impl Binding {
             instance,
             reg_id: None,
             client_id,
+            quirks: None,
             path: Vec::new(),
             flow,
             publications: Default::default(),
