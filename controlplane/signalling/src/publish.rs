@@ -3,7 +3,7 @@
 use crate::auth::{check_token, claimed_user, identify, needs_token, registered_sender, sender};
 use crate::bodies::{groups_in, parse_expiry};
 use crate::names::{find_user, parse_id, user_in};
-use crate::register::{bind_through_core, sign_in, sign_out};
+use crate::register::{bind_through_core, name_client, sign_in, sign_out};
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::state::Context;
@@ -88,7 +88,9 @@ fn publish_settings(
             return Err(Refusal::NotSignedIn.into());
         }
     }
-    cx.registrar.edit(client, |binding| binding.client_id = client_id.or(binding.client_id.take()));
+    if let Some(id) = client_id {
+        name_client(cx, client, &id);
+    }
     sign_in(cx, client, settings.and_then(|settings| settings.manual_answer));
     Ok(client)
 }
@@ -152,9 +154,13 @@ fn publish_presence(
         cx.view().check_presence_access(client, user)?;
         cx.system.set_affiliations(client, &targets, &groups_in(tuples))?;
     }
-    if let Some(name) = named.filter(|_| user == client.user) {
-        cx.registrar
-            .edit(client, |binding| _ = binding.client_id.get_or_insert_with(|| name.into()));
+    let is_unnamed =
+        cx.registrar.binding(client).is_some_and(|binding| binding.client_id.is_none());
+    let is_taken = |name| {
+        cx.registrar.bindings(user).any(|(own, binding)| own != client && binding.name() == name)
+    };
+    if let Some(name) = named.filter(|&name| user == client.user && is_unnamed && !is_taken(name)) {
+        name_client(cx, client, name);
     }
     if let Some(id) = presence.and_then(|presence| presence.publication) {
         cx.subscriptions.note_publication(user, (id, kind == Kind::Aliases));

@@ -113,6 +113,19 @@ pub(crate) fn bind_through_core(
     known.unwrap_or_else(|| bind(cx, user, binding, LONGEST_EXPIRY).0)
 }
 
+/// Gives a client the MCPTT client ID that it has published. An earlier registration with that ID is the same
+/// client's, from before a restart or a move, and ends.
+pub(crate) fn name_client(cx: &mut Context, client: ClientKey, id: &str) {
+    let namesakes = cx
+        .registrar
+        .bindings(client.user)
+        .filter(|(own, binding)| *own != client && binding.name() == id);
+    for earlier in Vec::from_iter(namesakes.map(|(own, _)| own)) {
+        unbind(cx, earlier);
+    }
+    cx.registrar.edit(client, |binding| binding.client_id = Some(id.into()));
+}
+
 /// Ends a client's registration.
 pub(crate) fn unbind(cx: &mut Context, client: ClientKey) {
     sign_out(cx, client);

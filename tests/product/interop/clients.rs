@@ -90,3 +90,25 @@ fn mcop_gets_floor_messages_that_it_can_read_with_no_setting_and_after_a_restart
     alice.press();
     assert_eq!(fields(alice.until("Deny 1")), [2]);
 }
+
+#[test]
+fn a_client_that_registers_anew_under_its_client_id_replaces_itself() {
+    let lab = Lab::start(Setup::SOCKETS, Site::default());
+    let [mut earlier, mut later] = [(); 2].map(|()| {
+        let mut bob = Peer::registered("bob");
+        let settings = (
+            "application/poc-settings+xml",
+            "<poc-settings xmlns=\"urn:oma:params:xml:ns:poc:poc-settings\"/>".into(),
+        );
+        let parts = [info("<mcptt-client-id>urn:uuid:1</mcptt-client-id>"), settings];
+        assert_eq!(
+            bob.ask("PUBLISH", SERVER, &format!("Event: poc-settings\n{FOREVER}"), &parts).status(),
+            Some(200)
+        );
+        bob
+    });
+    assert_eq!(later.watch("bob", "Expires: 0").tags("tuple id="), ["urn:uuid:1"]);
+    Peer::registered("alice").gathers("fire", &mut [&mut later]);
+    earlier.is_left_alone();
+    assert_eq!(lab.metric("talkplane_legs "), 2);
+}
