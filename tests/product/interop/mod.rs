@@ -3,3 +3,4 @@
 mod clients;
 mod cores;
 mod nat;
+mod offer_answer;

@@ -75,6 +75,8 @@ pub(crate) fn offer(
 }
 
 /// Our last SDP as an offer, at the session's present address.
+///
+/// It is in both directions, since a hold is the client's, which says so again if it lasts (RFC 6337 5.3).
 pub(crate) fn offer_again(cx: &Context, session: LegId) -> Option<Description> {
     let end = cx.view().media_end(session)?;
     let (node, (last, _)) =
@@ -83,6 +85,7 @@ pub(crate) fn offer_again(cx: &Context, session: LegId) -> Option<Description> {
     offer.key_management = None;
     if let Some(audio) = &mut offer.audio {
         audio.address = (node.address(audio.address.ip())?, end.port).into();
+        (audio.sends, audio.receives) = (true, true);
     }
     if let Some((address, options)) = &mut offer.floor {
         *address = (node.address(address.ip())?, end.port + 1).into();
