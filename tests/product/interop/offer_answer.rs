@@ -20,3 +20,15 @@ fn a_reinvite_without_an_offer_can_end_a_hold() {
         alice.talks_to(&[&bob]);
     }
 }
+
+#[test]
+fn a_client_that_gives_a_name_in_place_of_its_address_gets_media_where_its_sip_came_from() {
+    let (_lab, [mut alice]) = Lab::chat(Setup::SOCKETS, Site::default());
+    let mut bob = Peer::registered("bob");
+    bob.begin_dialog(&id("chat"), &id("chat"));
+    let sdp = bob.sdp().replace(&bob.sdp_host.to_string(), "bob.example.org");
+    bob.send("INVITE", "Content-Type: application/sdp", &sdp);
+    bob.connected();
+    alice.talks_to(&[&bob]);
+    bob.talks_to(&[&alice]);
+}

@@ -67,6 +67,13 @@ impl Negotiation<'_> {
             .floor
             .filter(|_| has_floor_control && ours.is_none_or(|ours| ours.floor.is_some()));
         let relays = cx.settings.trusts(flow) || user.is_partner;
+        // Any host that a client names is taken for its own. A relay's could be anywhere.
+        if let Some(name) = audio.host_name.as_ref().filter(|_| relays) {
+            return Err(Rejection::new(
+                488,
+                format!("a core or partner must give an address in c=, and not the name {name}"),
+            ));
+        }
         let remote = remote_of(cx, audio.address, floor, flow, relays)?;
         let earlier = self.earlier.filter(|earlier| !earlier.is_provisional);
         let renews = self.ours.is_some_and(|ours| ours.renews_keys);
@@ -93,7 +100,8 @@ impl Negotiation<'_> {
             payload_type: codec.payload_type,
             local_payload_type: local.payload_type,
             dtmf_payload_type: dtmf.map(|(number, _)| number),
-            held: !audio.receives || audio.address.ip().is_unspecified(),
+            held: !audio.receives
+                || audio.address.ip().is_unspecified() && audio.host_name.is_none(),
             // A phone cannot be told of a denial, so it is better off waiting.
             queueing: self.policy.queueing && options.is_none_or(|options| options.queueing),
             priority,

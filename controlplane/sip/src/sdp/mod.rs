@@ -51,6 +51,9 @@ impl Codec {
 pub struct Audio {
     /// Where the stream's author receives.
     pub address: SocketAddr,
+    /// The name in the stream's `c=` line, if it has one in place of an address. The host of `address` is then the
+    /// unspecified one of the stated IP version.
+    pub host_name: Option<String>,
     /// The codecs that we know, best first.
     pub codecs: Vec<Codec>,
     /// Each telephone-event payload type, with its clock rate.
@@ -68,6 +71,7 @@ impl Audio {
     pub fn new(address: SocketAddr, codecs: Vec<Codec>) -> Self {
         Self {
             address,
+            host_name: None,
             codecs,
             dtmf: Vec::new(),
             sends: true,
@@ -159,7 +163,7 @@ impl Description {
                 && is("application", "udp")
                 && media.fmt.trim().eq_ignore_ascii_case("MCPTT")
             {
-                description.floor = Some((address(&session, media)?, parse_floor(media)));
+                description.floor = Some((address(&session, media)?.0, parse_floor(media)));
                 Line::Floor
             } else {
                 Line::Refused(
@@ -225,18 +229,33 @@ impl Description {
     }
 }
 
-fn address(
-    session: &sdp_types::Session,
-    media: &sdp_types::Media,
-) -> Result<SocketAddr, Malformed> {
+/// Where a stream's author receives, and the name that it gives in place of an address.
+fn address<'a>(
+    session: &'a sdp_types::Session,
+    media: &'a sdp_types::Media,
+) -> Result<(SocketAddr, Option<&'a str>), Malformed> {
     let connection = media
         .connections
         .first()
         .or(session.connection.as_ref())
         .ok_or("the SDP has no c= line")?;
     let host = connection.connection_address.split('/').next().unwrap_or_default().trim();
-    let host: IpAddr = host.parse().map_err(|_| "the SDP's c= line is not an IP address")?;
-    Ok(SocketAddr::new(host.to_canonical(), media.port))
+    if let Ok(host) = host.parse::<IpAddr>() {
+        return Ok((SocketAddr::new(host.to_canonical(), media.port), None));
+    } else if !is_host_name(host) {
+        return Err("the SDP's c= line is not an IP address or a host's name".into());
+    }
+    let is_ipv6 = connection.addrtype == sdp_types::AddrType::Ip6;
+    let unspecified = if is_ipv6 { IpAddr::from([0u8; 16]) } else { IpAddr::from([0; 4]) };
+    Ok((SocketAddr::new(unspecified, media.port), Some(host)))
+}
+
+/// Whether a text is a domain name, and not a faulty address.
+fn is_host_name(text: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+    text.len() <= 253
+        && text.bytes().all(is_allowed)
+        && text.bytes().any(|byte| byte.is_ascii_alphabetic())
 }
 
 fn values<'a>(media: &'a sdp_types::Media, name: &str) -> impl Iterator<Item = &'a str> {
@@ -319,8 +338,10 @@ fn parse_audio(session: &sdp_types::Session, media: &sdp_types::Media) -> Result
     let dtmf = payloads(media).filter_map(|(number, encoding, _)| {
         Some((number, encoding.strip_prefix("telephone-event/")?.split('/').next()?.parse().ok()?))
     });
+    let (address, host_name) = address(session, media)?;
     Ok(Audio {
-        address: address(session, media)?,
+        address,
+        host_name: host_name.map(Into::into),
         codecs: codecs(media),
         dtmf: dtmf.collect(),
         sends,
