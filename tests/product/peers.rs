@@ -234,15 +234,17 @@ fn baresip_dials_a_group_hears_each_talker_and_takes_the_floor_with_dtmf() {
 #[test]
 fn baresip_is_invited_like_any_member() {
     let users = [("dave", "profile = 'phone'\naffiliate = ['sip:fire@example.org']")];
-    let lab = Lab::start(Setup::DPDK, Site { users: &users, ..Site::default() });
-    let _phone = baresip(&lab, "PCMU", "");
-    let mut alice = Peer::registered("alice");
-    alice.call("fire");
-    alice.is_told(&["Idle"]);
-    key_in("*");
-    alice.is_told(&["Taken dave"]);
-    hum(&mut [], 50);
-    assert_eq!(alice.voices_heard(), ["dave"]);
+    for codec in ["PCMU", "AMR-WB/16000/1"] {
+        let lab = Lab::start(Setup::DPDK, Site { users: &users, ..Site::default() });
+        let _phone = baresip(&lab, codec, "");
+        let mut alice = Peer::registered("alice");
+        alice.call("fire");
+        alice.is_told(&["Idle"]);
+        key_in("*");
+        alice.is_told(&["Taken dave"]);
+        hum(&mut [], 50);
+        assert_eq!(alice.voices_heard(), ["dave"]);
+    }
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! What offers and answers settle for a leg, and what a call demands of that.
 
 use serde::{Deserialize, Serialize};
-use talkplane_dataplane::table::{Format, Protection, Remote, VoiceProtection};
+use talkplane_dataplane::table::{Alternatives, Format, Protection, Remote, VoiceProtection};
 use talkplane_directory::Group;
 use talkplane_srtp::Nonce;
 
@@ -22,6 +22,8 @@ pub struct NegotiatedMedia {
     pub payload_type: u8,
     pub local_payload_type: u8,
     pub dtmf_payload_type: Option<u8>,
+    #[serde(default, skip_serializing_if = "Alternatives::is_empty")]
+    pub alternatives: Alternatives,
     pub held: bool,
     pub queueing: bool,
     /// The highest floor priority that the client may use.

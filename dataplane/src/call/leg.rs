@@ -4,7 +4,9 @@ use super::statistics::RtpStatistics;
 use crate::floor::Seat;
 use crate::net::NeighbourId;
 use crate::srtp_context::SrtpContext;
-use crate::table::{Audio, Format, LegId, LegSpec, Remote, Role, Ssrc, VoiceProtection};
+use crate::table::{
+    Alternatives, Audio, Format, LegId, LegSpec, Remote, Role, Ssrc, VoiceProtection,
+};
 use std::net::Ipv6Addr;
 
 /// Which of a leg's two ports.
@@ -49,6 +51,7 @@ pub(crate) struct Admission {
     pub(super) local_port: u16,
     pub(super) remote: Remote,
     pub(super) audio: Audio,
+    pub(super) alternatives: Alternatives,
     pub(super) legacy: bool,
     pub(super) trunk: bool,
     pub(super) end_to_end: bool,
@@ -69,6 +72,7 @@ impl Admission {
             local_port: spec.local_port,
             remote: spec.remote,
             audio: spec.audio,
+            alternatives: spec.alternatives,
             legacy: spec.rights.legacy,
             trunk: spec.role != Role::Member,
             end_to_end: spec.protection.voice == VoiceProtection::EndToEnd,

@@ -9,7 +9,7 @@ use crate::net::{NeighbourId, Network};
 use crate::port::Port;
 use crate::prefetch::{prefetch, prefetch_lines};
 use crate::srtp_context::SrtpContext;
-use crate::table::{Format, Ssrc};
+use crate::table::{Alternative, Alternatives, Format, Ssrc};
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,6 +21,7 @@ pub(crate) struct Seats {
     listeners: Vec<Listener>,
     legs: Vec<Option<Leg>>,
     unreported: Vec<Unreported>,
+    alternatives: Vec<Alternatives>,
     voice_senders: Vec<Option<Arc<Sender>>>,
     pub(super) participants: Vec<Option<Participant>>,
 }
@@ -31,6 +32,7 @@ impl Seats {
             listeners: Vec::with_capacity(capacity),
             legs: Vec::with_capacity(capacity),
             unreported: Vec::with_capacity(capacity),
+            alternatives: Vec::with_capacity(capacity),
             voice_senders: Vec::with_capacity(capacity),
             participants: Vec::with_capacity(capacity),
         }
@@ -41,6 +43,8 @@ impl Seats {
 pub(super) struct Roster {
     population: [u32; Lane::COUNT],
     pub(super) unreported: Vec<Unreported>,
+    /// What else each seat may send. It is apart from the leg, since few packets need it.
+    alternatives: Vec<Alternatives>,
     /// Each seat's key for hop-by-hop voice, a pointer nearer than in its leg. The leg's context
     /// has it too and is freed elsewhere, so a worker never drops the last reference.
     voice_senders: Vec<Option<Arc<Sender>>>,
@@ -62,6 +66,7 @@ impl Roster {
             listeners: Vec::new(),
             legs: Vec::new(),
             unreported: Vec::new(),
+            alternatives: Vec::new(),
             voice_senders: Vec::new(),
             occupied: 0,
             mix,
@@ -73,9 +78,11 @@ impl Roster {
         seats.listeners.append(&mut self.listeners);
         seats.legs.append(&mut self.legs);
         seats.unreported.append(&mut self.unreported);
+        seats.alternatives.append(&mut self.alternatives);
         seats.voice_senders.append(&mut self.voice_senders);
         std::mem::swap(&mut self.voice_senders, &mut seats.voice_senders);
         std::mem::swap(&mut self.unreported, &mut seats.unreported);
+        std::mem::swap(&mut self.alternatives, &mut seats.alternatives);
         std::mem::swap(&mut self.listeners, &mut seats.listeners);
         std::mem::swap(&mut self.legs, &mut seats.legs);
     }
@@ -201,12 +208,22 @@ impl Roster {
         ssrc: Ssrc,
         net: &mut Network<P>,
     ) {
-        let Admission { seat, remote, audio, local_port, legacy, end_to_end, .. } = *admission;
+        let Admission { seat, remote, mut audio, local_port, legacy, end_to_end, .. } = *admission;
         if seat.index() >= self.legs.len() {
             self.legs.resize_with(seat.index() + 1, || None);
             self.listeners.resize(seat.index() + 1, Listener::default());
             self.unreported.resize(seat.index() + 1, Unreported::default());
+            self.alternatives.resize(seat.index() + 1, Alternatives::default());
             self.voice_senders.resize(seat.index() + 1, None);
+        }
+        // A leg keeps the codec that it has chosen, for as long as it has the same choice.
+        let earlier =
+            std::mem::replace(&mut self.alternatives[seat.index()], admission.alternatives);
+        if let Some(old) =
+            self.leg(seat).filter(|_| !earlier.is_empty() && earlier == admission.alternatives)
+        {
+            (audio.format, audio.local_payload_type) = (old.format, old.local_payload_type);
+            audio.payload_type = self.listeners[seat.index()].payload_type;
         }
         let (mut old, listener) =
             (self.legs[seat.index()].take(), &mut self.listeners[seat.index()]);
@@ -282,6 +299,21 @@ impl Roster {
         self.voice_senders[seat.index()] = None;
         self.move_to(seat, Lane::NONE);
         leg.srtp
+    }
+
+    /// What a payload type stands for, if it is one of a seat's alternatives.
+    pub(super) fn alternative(&self, seat: Seat, number: u8) -> Option<Alternative> {
+        self.alternatives.get(seat.index())?.find(number)
+    }
+
+    /// Has a leg talk and listen in another of its codecs.
+    pub(super) fn switch_codec(&mut self, seat: Seat, format: Format, numbers: Alternative) {
+        if let Some(listener) = self.listeners.get_mut(seat.index()) {
+            listener.payload_type = numbers.payload_type & 0x7f;
+        }
+        self.change(seat, |leg| {
+            (leg.format, leg.local_payload_type) = (format, numbers.local_payload_type)
+        });
     }
 
     /// Edits a leg, and puts it in the lane that then suits it.

@@ -77,7 +77,28 @@ impl Call {
         {
             return self.receive_key(seat, header.timestamp, payload, shared);
         }
-        self.check_payload_type(seat, header.payload_type)?;
+        if self.check_payload_type(seat, header.payload_type).is_err() {
+            return self.receive_alternative(seat, header, payload, shared);
+        }
+        self.receive_speech(seat, format, header, payload, shared)
+    }
+
+    /// Handles a packet whose payload type is not one that the leg has used so far.
+    #[cold]
+    #[inline(never)]
+    fn receive_alternative<P: Port>(
+        &mut self,
+        seat: Seat,
+        header: rtp::Header,
+        payload: &[u8],
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
+        let found = self.media.roster.alternative(seat, header.payload_type);
+        let alternative = found.ok_or(Reason::UnknownPayloadType)?;
+        let Some(format) = alternative.format else {
+            return self.receive_key(seat, header.timestamp, payload, shared);
+        };
+        self.media.roster.switch_codec(seat, format, alternative);
         self.receive_speech(seat, format, header, payload, shared)
     }
 

@@ -1,6 +1,6 @@
 //! What the data plane knows of a leg.
 
-use super::{Format, LegId, Ssrc, Tier};
+use super::{Alternatives, Format, LegId, Ssrc, Tier};
 use serde::{Deserialize, Serialize};
 use std::net::{IpAddr, SocketAddr};
 use talkplane_srtp::Keys;
@@ -27,6 +27,9 @@ pub struct LegSpec {
     pub offers: u32,
     /// The leg's voice stream.
     pub audio: Audio,
+    /// What else the leg may send. One that sends another of these codecs is then sent that one too.
+    #[serde(default, skip_serializing_if = "Alternatives::is_empty")]
+    pub alternatives: Alternatives,
     /// What the leg may do with the floor.
     pub rights: Rights,
     /// Whether the leg asks for the floor on joining.
@@ -80,6 +83,7 @@ impl LegSpec {
             remote,
             offers: 0,
             audio,
+            alternatives: Alternatives::default(),
             rights,
             implicit_request: false,
             on_bearer: false,

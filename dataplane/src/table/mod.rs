@@ -2,6 +2,7 @@
 //!
 //! In a cluster these cross the network and are stored, so a field may be added with a default, and none renamed.
 
+mod alternatives;
 mod call;
 mod leg;
 mod link;
@@ -9,6 +10,7 @@ mod ports;
 mod session;
 
 pub use crate::time::Millis;
+pub use alternatives::{Alternative, Alternatives};
 pub use call::{CallSpec, FloorMode, FloorPolicy, FloorTimers, Multicast, Tier};
 pub use leg::{
     Audio, FloorStream, LegSpec, Protection, Quality, Remote, Rights, Role, VoiceProtection,

@@ -1,6 +1,29 @@
 //! Whatever an offer and its answer have agreed is what the server accepts and sends.
 
 use crate::lab::*;
+use talkplane_codec::Format;
+
+const PHONE: [(&str, &str); 1] = [("bob", "profile = 'phone'")];
+
+/// Bob's phone, which has answered Alice's call with these payload types and attributes.
+fn invited_phone(alice: &mut Peer, numbers: &str, attributes: &str) -> Peer {
+    let mut bob = Peer::registered("bob");
+    let (host, port) = (bob.sdp_host, bob.audio.local_addr().unwrap().port());
+    alice.invite("fire");
+    bob.answer_with(&format!(
+        "v=0\r\no=- 1 1 IN IP4 {host}\r\ns=-\r\nc=IN IP4 {host}\r\nt=0 0\r\nm=audio {port} RTP/AVP {numbers}\r\n{attributes}"
+    ));
+    alice.connected();
+    alice.is_told(&["Idle"]);
+    bob
+}
+
+/// Sends one packet of a telephone event: 10 is `*`, and 11 is `#`.
+fn key(phone: &mut Peer, payload_type: u8, event: u8) {
+    let voice = std::mem::replace(&mut phone.payload_type, payload_type);
+    phone.say_after(320, &[event, 10, 0, 160]);
+    phone.payload_type = voice;
+}
 
 #[test]
 fn a_reinvite_without_an_offer_can_end_a_hold() {
@@ -31,4 +54,40 @@ fn a_client_that_gives_a_name_in_place_of_its_address_gets_media_where_its_sip_c
     bob.connected();
     alice.talks_to(&[&bob]);
     bob.talks_to(&[&alice]);
+}
+
+#[test]
+fn a_phone_may_send_its_keys_at_any_clock_rate_and_under_either_sides_number() {
+    // Our offer has events at 8 kHz as 99.
+    for (answered, sent) in [(99, 99), (101, 99), (101, 101)] {
+        let _lab = Lab::start(Setup::SOCKETS, Site { users: &PHONE, ..Site::default() });
+        let mut alice = Peer::registered("alice");
+        let attributes =
+            format!("a=rtpmap:97 AMR-WB/16000\r\na=rtpmap:{answered} telephone-event/8000\r\n");
+        let mut bob = invited_phone(&mut alice, &format!("97 {answered}"), &attributes);
+        key(&mut bob, sent, 10);
+        alice.is_told(&["Taken bob"]);
+    }
+}
+
+#[test]
+fn a_phone_may_send_any_codec_that_it_has_answered_with_and_then_hears_that_one() {
+    let _lab = Lab::start(Setup::SOCKETS, Site { users: &PHONE, ..Site::default() });
+    let mut alice = Peer::registered("alice");
+    let mut bob = invited_phone(&mut alice, "0 8 99", "a=rtpmap:99 telephone-event/8000\r\n");
+    for format in [Format::Pcma, Format::Pcmu] {
+        bob = bob.using(format);
+        key(&mut bob, 99, 10);
+        alice.is_told(&["Taken bob"]);
+        hum(&mut [&mut bob], 30);
+        key(&mut bob, 99, 11);
+        alice.is_told(&["Idle"]);
+        assert_eq!(alice.voices_heard(), ["bob"]);
+
+        alice.takes_floor(&[]);
+        hum(&mut [&mut alice], 30);
+        alice.release();
+        alice.is_told(&["Idle"]);
+        assert_eq!(bob.voices_heard(), ["alice"]);
+    }
 }

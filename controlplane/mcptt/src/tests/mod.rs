@@ -37,6 +37,7 @@ fn media(host: u8) -> NegotiatedMedia {
         payload_type: 97,
         local_payload_type: 97,
         dtmf_payload_type: None,
+        alternatives: Default::default(),
         held: false,
         queueing: true,
         priority: 0,

@@ -6,7 +6,7 @@ use crate::quirks::Quirks;
 use crate::rejection::Rejection;
 use crate::state::Context;
 use std::net::SocketAddr;
-use talkplane_dataplane::table::{Format, Remote};
+use talkplane_dataplane::table::{Alternative, Alternatives, Format, Remote, VoiceProtection};
 use talkplane_directory::ClientKey;
 use talkplane_mcptt::{MediaEnd, MediaPolicy, NegotiatedMedia, SecurityPolicy};
 use talkplane_sip::sdp::{Audio, Codec, Description};
@@ -87,6 +87,10 @@ impl Negotiation<'_> {
             None => user.priority,
         };
         let dtmf = dtmf_for(our_audio, codec.format).filter(|_| floor.is_none());
+        // Our answer names one codec, so only our offer leaves a choice. Voice that we cannot read cannot be converted.
+        let has_choice = ours.is_some() && protection.voice != VoiceProtection::EndToEnd;
+        let alternatives =
+            has_choice.then(|| alternatives(our_audio, audio, self.policy, floor.is_none()));
         // A core's REGISTER does not say what its client is.
         let row = cx
             .registrar
@@ -100,6 +104,7 @@ impl Negotiation<'_> {
             payload_type: codec.payload_type,
             local_payload_type: local.payload_type,
             dtmf_payload_type: dtmf.map(|(number, _)| number),
+            alternatives: alternatives.unwrap_or_default(),
             held: !audio.receives
                 || audio.address.ip().is_unspecified() && audio.host_name.is_none(),
             // A phone cannot be told of a denial, so it is better off waiting.
@@ -135,6 +140,7 @@ pub(crate) fn provisional_media(
         payload_type,
         local_payload_type: payload_type,
         dtmf_payload_type: None,
+        alternatives: Alternatives::default(),
         held: true,
         queueing: false,
         priority: 0,
@@ -150,6 +156,32 @@ pub(crate) fn provisional_media(
 /// The telephone events to use. They should share the voice's clock, but many phones offer only 8 kHz.
 pub(super) fn dtmf_for(audio: &Audio, format: Format) -> Option<(u8, u32)> {
     audio.dtmf.iter().copied().min_by_key(|(_, rate)| *rate != format.clock_rate())
+}
+
+/// What a client that has answered may send: any codec in both descriptions, and with `has_keypad` any telephone
+/// events that we offered (RFC 3264 section 7).
+fn alternatives(
+    ours: &Audio,
+    theirs: &Audio,
+    policy: MediaPolicy,
+    has_keypad: bool,
+) -> Alternatives {
+    let allowed = ours.codecs.iter().filter(|local| policy.codecs.contains(local.format));
+    let codecs = allowed.filter_map(|local| {
+        let codec = theirs.codecs.iter().find(|codec| codec.format == local.format)?;
+        Some(Alternative {
+            format: Some(codec.format),
+            payload_type: codec.payload_type,
+            local_payload_type: local.payload_type,
+        })
+    });
+    let events = ours.dtmf.iter().filter(|_| has_keypad).map(|&(local_payload_type, rate)| {
+        let answered = theirs.dtmf.iter().find(|(_, own)| *own == rate);
+        let payload_type = answered.map_or(local_payload_type, |(number, _)| *number);
+        Alternative { format: None, payload_type, local_payload_type }
+    });
+    let all = Vec::from_iter(codecs.chain(events));
+    if all.len() > 1 { all.into() } else { Alternatives::default() }
 }
 
 /// The codec that the call demands, or else the first AMR-WB, which most others will have, or else the first.
