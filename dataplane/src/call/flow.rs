@@ -23,6 +23,8 @@ use talkplane_wire::{rtcp, rtp};
 pub(super) struct Forwarded {
     pub(super) seat: Seat,
     pub(super) payload_type: u8,
+    /// By how much its sequence number was lowered.
+    pub(super) skipped: u16,
     /// The SSRC that Floor Taken announced.
     pub(super) ssrc: Ssrc,
 }
@@ -117,7 +119,7 @@ impl Flow {
             return false;
         }
         let Ok((header, payload)) = rtp::Header::parse(datagram) else { return false };
-        let Forwarded { seat, payload_type, ssrc } = self.talker;
+        let Forwarded { seat, payload_type, skipped, ssrc } = self.talker;
         let is_voice =
             header.payload_type == payload_type && (1..=MAX_VOICE).contains(&payload.len());
         if !is_voice || shared.is_catching_up {
@@ -135,7 +137,9 @@ impl Flow {
         self.heard_at = now;
         shared.net.tx.counters.add(Count::Voice, 1);
 
-        let header = if self.end_to_end { header } else { rtp::Header { ssrc, ..header } };
+        let sequence = header.sequence.wrapping_sub(skipped);
+        let header =
+            if self.end_to_end { header } else { rtp::Header { ssrc, sequence, ..header } };
         for (&lane, &copies) in self.lanes.iter().zip(&self.copies) {
             if lane == Lane::NONE {
                 break;

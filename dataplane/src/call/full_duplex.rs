@@ -44,6 +44,7 @@ impl Call {
         shared.net.tx.counters.add(Count::Voice, 1);
 
         let audience = &Audience::all_but(talker);
+        let header = rtp::Header { sequence: header.sequence.wrapping_sub(leg.skipped), ..header };
         let voice = Voice { format: leg.format, first, header, payload, audience };
         if leg.is_end_to_end() {
             self.queue_lanes(voice, Stream::EndToEnd, 0, shared);

@@ -8,6 +8,7 @@ use crate::table::{
     Alternatives, Audio, Format, LegId, LegSpec, Remote, Role, Ssrc, VoiceProtection,
 };
 use std::net::Ipv6Addr;
+use talkplane_wire::rtp;
 
 /// Which of a leg's two ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,6 +96,9 @@ pub(super) struct Leg {
     pub(super) control: Control,
     pub(super) format: Format,
     pub(super) local_payload_type: u8,
+    /// How many of the leg's sequence numbers have gone to packets without voice. Its voice is renumbered by that, so
+    /// that listeners do not take those for lost.
+    pub(super) skipped: u16,
     pub(super) latches: [Latch; 2],
     /// The ports that the leg's SDP gave.
     pub(super) stated_ports: [u16; 2],
@@ -105,7 +109,7 @@ pub(super) struct Leg {
     pub(super) talking: bool,
 }
 
-const _: () = assert!(size_of::<Option<Leg>>() <= 88);
+const _: () = assert!(size_of::<Option<Leg>>() <= 96);
 
 /// How a leg asks for the floor.
 #[derive(Clone, Copy, Debug)]
@@ -141,6 +145,14 @@ pub(super) struct FloorChannel {
 impl Leg {
     pub(super) fn srtp(&self) -> Option<&SrtpContext> {
         self.srtp.as_deref()
+    }
+
+    /// Notes an RTP packet that has no voice. A trunk's may belong to any of its talkers' streams.
+    #[cold]
+    pub(super) fn skip(&mut self, header: &rtp::Header) {
+        if self.floor().is_none_or(|floor| !floor.trunk) && self.statistics.note_other(header) {
+            self.skipped = self.skipped.wrapping_add(1);
+        }
     }
 
     /// Whether the leg's voice has to be decrypted here.

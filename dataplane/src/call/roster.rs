@@ -271,6 +271,7 @@ impl Roster {
             control,
             format: audio.format,
             local_payload_type: audio.local_payload_type,
+            skipped: old.map_or(0, |old| old.skipped),
             latches: settled
                 .filter(|_| !admission.reopened)
                 .map(|old| old.latches)

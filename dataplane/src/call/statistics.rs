@@ -51,6 +51,17 @@ impl RtpStatistics {
         (self.sequence, self.transit, self.in_burst) = (header.sequence, transit, true);
     }
 
+    /// Notes a packet without voice, such as a telephone event. True if it took the stream's next sequence number.
+    pub(super) fn note_other(&mut self, header: &rtp::Header) -> bool {
+        let step = header.sequence.wrapping_sub(self.sequence) as i16;
+        let is_next = self.in_burst && (1..MAX_MISORDER).contains(&step);
+        if is_next {
+            (self.sequence, self.lost) =
+                (header.sequence, self.lost.saturating_add(step as u32 - 1));
+        }
+        is_next
+    }
+
     pub(super) fn start_burst(&mut self) {
         self.in_burst = false;
     }

@@ -68,13 +68,15 @@ impl Call {
         payload: &[u8],
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
-        let leg = self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?;
+        let leg = self.media.roster.leg_mut(seat).ok_or(Reason::UnknownSender)?;
         let format = leg.format;
         if payload.is_empty() {
+            leg.skip(&header);
             shared.net.tx.counters.add(Count::Reports, 1);
             return Ok(());
         } else if matches!(leg.control, Control::Keypad { payload_type, .. } if payload_type == Some(header.payload_type))
         {
+            leg.skip(&header);
             return self.receive_key(seat, header.timestamp, payload, shared);
         }
         if self.check_payload_type(seat, header.payload_type).is_err() {
@@ -94,6 +96,9 @@ impl Call {
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
         let found = self.media.roster.alternative(seat, header.payload_type);
+        if found.is_none_or(|own| own.format.is_none()) {
+            self.media.roster.leg_mut(seat).into_iter().for_each(|leg| leg.skip(&header));
+        }
         let alternative = found.ok_or(Reason::UnknownPayloadType)?;
         let Some(format) = alternative.format else {
             return self.receive_key(seat, header.timestamp, payload, shared);
@@ -124,16 +129,22 @@ impl Call {
         }
         (media.speaker, media.mixing) = (talker, now < media.mix_until);
 
+        let skipped = media.roster.leg(seat).map_or(0, |leg| leg.skipped);
+        let sequence = header.sequence.wrapping_sub(skipped);
         let (header, audience) =
-            (rtp::Header { ssrc: permission.ssrc, ..header }, &Audience::all_but(seat));
+            (rtp::Header { ssrc: permission.ssrc, sequence, ..header }, &Audience::all_but(seat));
         self.route(
             talker,
             permission.burst,
             Voice { format, first: PLAIN_HEADER, header, payload, audience },
             shared,
         );
-        self.media.forwarded =
-            Some(Forwarded { seat, payload_type: header.payload_type, ssrc: permission.ssrc });
+        self.media.forwarded = Some(Forwarded {
+            seat,
+            payload_type: header.payload_type,
+            skipped,
+            ssrc: permission.ssrc,
+        });
         Ok(())
     }
 
@@ -177,8 +188,12 @@ impl Call {
             );
         }
         self.queue_lanes(voice, Stream::EndToEnd, 0, shared);
-        self.media.forwarded =
-            Some(Forwarded { seat, payload_type: header.payload_type, ssrc: permission.ssrc });
+        self.media.forwarded = Some(Forwarded {
+            seat,
+            payload_type: header.payload_type,
+            skipped: 0,
+            ssrc: permission.ssrc,
+        });
         Ok(())
     }
 

@@ -91,3 +91,30 @@ fn a_phone_may_send_any_codec_that_it_has_answered_with_and_then_hears_that_one(
         assert_eq!(bob.voices_heard(), ["alice"]);
     }
 }
+
+#[test]
+fn a_key_press_in_a_talk_burst_is_no_loss_to_the_server_or_a_listener() {
+    let lab = Lab::start(Setup::SOCKETS, Site { users: &PHONE, ..Site::default() });
+    let mut alice = Peer::registered("alice");
+    let mut bob = invited_phone(
+        &mut alice,
+        "97 98",
+        "a=rtpmap:97 AMR-WB/16000\r\na=rtpmap:98 telephone-event/16000\r\n",
+    );
+    key(&mut bob, 98, 10);
+    alice.is_told(&["Taken bob"]);
+    let mut numbers = Vec::new();
+    for packets in [11, 0, 1, 0] {
+        bob.say("words");
+        numbers.push(alice.hears("words").rtp().0.sequence);
+        (0..packets).for_each(|_| key(&mut bob, 98, 5));
+    }
+    assert!(numbers.windows(2).all(|pair| pair[1] == pair[0] + 1), "{numbers:?}");
+
+    key(&mut bob, 98, 11);
+    let quality = eventually("the talk burst's statistics", || {
+        let legs = lab.call("fire")?["legs"].as_array()?.clone();
+        legs.into_iter().map(|leg| leg["uplink"].clone()).find(|quality| quality["received"] == 4)
+    });
+    assert_eq!(quality["lost"], 0);
+}
