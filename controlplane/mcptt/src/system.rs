@@ -272,6 +272,11 @@ impl System {
         self.run(|cx| participation::offered(cx, session, offer))
     }
 
+    /// Takes a key that a phone has told of by SIP.
+    pub fn press_key(&mut self, session: LegId, key: char) {
+        self.run(|cx| participation::press_key(cx, session, key));
+    }
+
     /// Notes whether a client listens to the multicast bearer of a group's call.
     pub fn set_on_bearer(&mut self, client: ClientKey, group: GroupKey, listens: bool) {
         self.run(|cx| participation::set_on_bearer(cx, client, group, listens));

@@ -56,6 +56,20 @@ pub(crate) fn answer_mode_in(message: &Message, info: &Info) -> AnswerMode {
     }
 }
 
+/// The floor key that an INFO tells of, in either of the two bodies that phones use. No standard defines them.
+pub(crate) fn key_in(info: &Message) -> Option<char> {
+    let text = |media_type| str::from_utf8(info.part(media_type).ok()??).ok();
+    let signal = text("application/dtmf-relay").and_then(|body| {
+        let mut fields = body.lines().filter_map(|line| line.split_once('='));
+        fields.find(|(name, _)| name.trim().eq_ignore_ascii_case("Signal")).map(|(_, value)| value)
+    });
+    match signal.or_else(|| text("application/dtmf"))?.trim() {
+        "*" | "10" => Some('*'),
+        "#" | "11" => Some('#'),
+        _ => None,
+    }
+}
+
 /// Why a client leaves. A Reason (RFC 3326) tells a release from a leave, and a partner's stop from its decision.
 pub(crate) fn leave_reason_in(message: &Message) -> LeaveReason {
     let reason = message.header("Reason").unwrap_or_default();

@@ -57,6 +57,7 @@ pub(crate) struct Admission {
     pub(super) trunk: bool,
     pub(super) end_to_end: bool,
     pub(super) implicit_request: bool,
+    pub(super) key: Option<char>,
     pub(super) on_bearer: bool,
     pub(super) held: bool,
     /// Whether the leg's addresses are new, and replace whatever was latched.
@@ -79,6 +80,7 @@ impl Admission {
             end_to_end: spec.protection.voice == VoiceProtection::EndToEnd,
             // Describing a leg anew does not repeat the request in its last offer.
             implicit_request: spec.implicit_request && reopened,
+            key: spec.key.filter(|_| spec.remote.floor.is_none()),
             on_bearer: spec.on_bearer,
             held: spec.held,
             moved,

@@ -229,7 +229,7 @@ impl Call {
             bearer.remind(net.now);
         }
         let implicit_request = admission.implicit_request && !self.media.full_duplex;
-        self.with_floor(shared, |floor, now, out| {
+        let replaced = self.with_floor(shared, |floor, now, out| {
             let replaced = floor.join(seat, participant, implicit_request, now, out);
             let has_left_bearer = was_on_bearer == Some(true) && !admission.on_bearer;
             let may_have_missed_state = admission.moved || has_left_bearer;
@@ -237,7 +237,11 @@ impl Call {
                 floor.tell_state(seat, now, out);
             }
             replaced
-        })
+        });
+        if let Some(key) = admission.key.filter(|_| !self.media.full_duplex) {
+            self.press_key(seat, key, shared);
+        }
+        replaced
     }
 
     pub(crate) fn leave<P: Port>(

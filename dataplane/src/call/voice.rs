@@ -261,12 +261,17 @@ impl Call {
             return Ok(());
         }
         *last_key = Some(timestamp);
+        key.into_iter().for_each(|key| self.press_key(seat, key, shared));
+        Ok(())
+    }
+
+    /// Acts on a phone's key, however it was told of.
+    pub(super) fn press_key<P: Port>(&mut self, seat: Seat, key: char, shared: &mut Shared<P>) {
         self.with_floor(shared, |floor, now, out| match key {
-            Some(KEY_REQUEST) => floor.press(seat, now, out),
-            Some(KEY_RELEASE) => floor.release(seat, now, out),
+            KEY_REQUEST => floor.press(seat, now, out),
+            KEY_RELEASE => floor.release(seat, now, out),
             _ => {}
         });
-        Ok(())
     }
 
     #[inline(always)]

@@ -34,6 +34,9 @@ pub struct LegSpec {
     pub rights: Rights,
     /// Whether the leg asks for the floor on joining.
     pub implicit_request: bool,
+    /// A key that a phone has just pressed and told of by SIP, such as `*`. It acts like a telephone event.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<char>,
     /// Whether the leg listens to the call's multicast bearer, and needs no copy of its own.
     pub on_bearer: bool,
     /// Whether the leg's SDP asks for no voice, as a phone on hold does.
@@ -86,6 +89,7 @@ impl LegSpec {
             alternatives: Alternatives::default(),
             rights,
             implicit_request: false,
+            key: None,
             on_bearer: false,
             held: false,
             protection: Protection::default(),

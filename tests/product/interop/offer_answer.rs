@@ -118,3 +118,23 @@ fn a_key_press_in_a_talk_burst_is_no_loss_to_the_server_or_a_listener() {
     });
     assert_eq!(quality["lost"], 0);
 }
+
+#[test]
+fn a_phone_may_send_its_keys_by_info() {
+    let _lab = Lab::start(Setup::SOCKETS, Site { users: &PHONE, ..Site::default() });
+    let mut alice = Peer::registered("alice");
+    let mut bob = invited_phone(&mut alice, "97", "a=rtpmap:97 AMR-WB/16000\r\n");
+    let keys = [
+        ("dtmf-relay", ["Signal=*\r\nDuration=160\r\n", "Signal=#\r\nDuration=160\r\n"]),
+        ("dtmf-relay", ["Duration= 250\nsignal= 10", "Signal=11"]),
+        ("dtmf", ["*", "#\r\n"]),
+    ];
+    for (kind, [press, release]) in keys {
+        bob.send("INFO", &format!("Content-Type: application/{kind}"), press);
+        alice.is_told(&["Taken bob"]);
+        bob.say("words");
+        alice.hears("words");
+        bob.send("INFO", &format!("Content-Type: application/{kind}"), release);
+        alice.is_told(&["Idle"]);
+    }
+}

@@ -2,7 +2,7 @@
 
 use super::emergency::{cancel, check_cancellation, check_declaration, declare, notify_priority};
 use super::private;
-use super::publish::{declared_priority, publish_leg};
+use super::publish::{declared_priority, publish_leg, publish_leg_with};
 use super::release::{end_session, leave};
 use super::seating::set_media;
 use super::setup::note_answer;
@@ -109,6 +109,15 @@ pub(crate) fn offered(cx: &mut Context, session: LegId, offer: Offer) -> Result<
     cx.calls[id].offers += 1;
     publish_leg(cx, id);
     Ok(())
+}
+
+/// Passes a key that a phone has told of by SIP on to its floor.
+pub(crate) fn press_key(cx: &mut Context, session: LegId, key: char) {
+    let id = cx.leg_in_session(session);
+    if cx.calls.leg(id).and_then(|leg| leg.media).is_some_and(|media| media.remote.floor.is_none())
+    {
+        publish_leg_with(cx, id, Some(key));
+    }
 }
 
 /// Notes whether a client listens to the multicast bearer of a group's call (TS 24.379 14.3).

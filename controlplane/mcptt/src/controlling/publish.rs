@@ -50,6 +50,11 @@ pub(super) fn publish_call(cx: &mut Context, id: CallId) {
 
 /// Tells a leg's worker how it stands, if a worker is to have it.
 pub(super) fn publish_leg(cx: &mut Context, id: LegId) {
+    publish_leg_with(cx, id, None);
+}
+
+/// Tells a leg's worker how it stands, and of any key that its phone has just pressed.
+pub(super) fn publish_leg_with(cx: &mut Context, id: LegId, key: Option<char>) {
     if !cx.is_on_worker(id) {
         return;
     }
@@ -57,7 +62,8 @@ pub(super) fn publish_leg(cx: &mut Context, id: LegId) {
     let Some((media, claim)) = leg.media.zip(cx.placement.claim(cx.calls.session_of(id))) else {
         return;
     };
-    let spec = leg_spec(cx, id, leg, call, claim.port, &media);
+    let mut spec = leg_spec(cx, id, leg, call, claim.port, &media);
+    spec.key = key;
     cx.placement.segment_of(leg.call, id).command(Change::Join(spec), &mut cx.out);
     cx.calls[id].resumes_talking = false;
 }

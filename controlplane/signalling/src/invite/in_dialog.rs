@@ -5,7 +5,9 @@ use super::release::{fail, send_bye};
 use super::reoffer::catch_up;
 use super::success::{prepare_correction, success};
 use crate::auth::check_in_dialog;
-use crate::bodies::{indicators_in, leave_reason_in, list_part, participants_in, position_in};
+use crate::bodies::{
+    indicators_in, key_in, leave_reason_in, list_part, participants_in, position_in,
+};
 use crate::mbms;
 use crate::quota;
 use crate::rejection::Rejection;
@@ -33,8 +35,11 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
                 return Ok(());
             }
         }
-        // Some clients send it to see that the session is alive.
-        "INFO" => cx.sessions.dialog_mut(id).into_iter().for_each(|dialog| dialog.accept(request)),
+        // Some clients send one only to see that the session is alive.
+        "INFO" => {
+            cx.sessions.dialog_mut(id).into_iter().for_each(|dialog| dialog.accept(request));
+            key_in(&request.message).into_iter().for_each(|key| cx.system.press_key(id, key));
+        }
         _ => return renegotiate(cx, id, request),
     }
     cx.transactions.confirm(request, request.message.response(200));
