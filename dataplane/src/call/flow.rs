@@ -93,6 +93,7 @@ impl Call {
         self.floor.further_voice(flow.talker.seat, flow.heard_at);
         if let Some(leg) = self.media.roster.leg_mut(flow.talker.seat) {
             leg.statistics = flow.statistics;
+            leg.latches[Channel::Audio as usize].set_heard(flow.heard_at);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! What a worker keeps for one leg, beside its listener record and its floor participant.
 
+use super::latch::Latch;
 use super::statistics::RtpStatistics;
 use crate::floor::Seat;
 use crate::net::NeighbourId;
@@ -16,18 +17,6 @@ pub(crate) enum Channel {
     Audio,
     /// Floor control, and the audio stream's RTCP.
     Floor,
-}
-
-/// How sure we are of a client's port.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Latch {
-    /// The port is unconfirmed: we have its SDP, or a keep-alive that might have come from its RTCP
-    /// port.
-    #[default]
-    Open,
-    /// The port is confirmed by RTP or a floor message from it, and only the SDP's own port can
-    /// overrule that.
-    Firm,
 }
 
 /// The keys under which a leg is found.
@@ -102,8 +91,6 @@ pub(super) struct Leg {
     /// that listeners do not take those for lost.
     pub(super) skipped: u16,
     pub(super) latches: [Latch; 2],
-    /// The ports that the leg's SDP gave.
-    pub(super) stated_ports: [u16; 2],
     pub(super) on_bearer: bool,
     pub(super) held: bool,
     /// Whether the leg stopped its voice with Unicast Media Flow Control.
@@ -111,7 +98,7 @@ pub(super) struct Leg {
     pub(super) talking: bool,
 }
 
-const _: () = assert!(size_of::<Option<Leg>>() <= 96);
+const _: () = assert!(size_of::<Option<Leg>>() <= 112);
 
 /// How a leg asks for the floor.
 #[derive(Clone, Copy, Debug)]

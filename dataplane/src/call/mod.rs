@@ -2,6 +2,7 @@
 
 mod flow;
 mod full_duplex;
+mod latch;
 mod leg;
 mod mbms;
 mod protected;
@@ -29,6 +30,7 @@ use crate::srtp_context::SrtpContext;
 use crate::table::{CallId, CallSpec, Format, Happening, Ssrc, Tier};
 use crate::time::Time;
 use flow::Forwarded;
+use latch::Evidence;
 use mbms::MbmsBearer;
 use reports::CallEvents;
 use roster::Roster;
@@ -321,7 +323,7 @@ impl Call {
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
         if rtp::is_keep_alive(datagram) {
-            self.latch(seat, channel, source, false, shared)?;
+            self.latch(seat, channel, source, Evidence::KeepAlive, shared)?;
             shared.net.tx.counters.add(Count::Reports, 1);
             self.media.heard_from(seat, shared);
             Ok(())
@@ -348,7 +350,7 @@ impl Call {
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
         let (header, payload) = rtp::Header::parse(packet).map_err(|_| Reason::MalformedRtp)?;
-        self.accept(seat, Channel::Audio, source, shared)?;
+        self.accept(seat, Channel::Audio, (source, header.ssrc), shared)?;
         self.receive_rtp(seat, header, payload, shared)
     }
 
@@ -359,10 +361,10 @@ impl Call {
         &mut self,
         seat: Seat,
         channel: Channel,
-        source: SocketAddr,
+        (source, ssrc): (SocketAddr, Ssrc),
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
-        self.latch(seat, channel, source, true, shared)?;
+        self.latch(seat, channel, source, Evidence::Packet(ssrc), shared)?;
         self.media.charge(seat, channel, shared)
     }
 
@@ -411,7 +413,7 @@ impl Call {
         message: &Message,
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
-        self.accept(seat, Channel::Floor, source, shared)?;
+        self.accept(seat, Channel::Floor, (source, message.ssrc), shared)?;
         if self.media.full_duplex {
             return Err(Reason::UnexpectedMessage);
         }
@@ -434,7 +436,7 @@ impl Call {
         message: &Message,
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
-        self.accept(seat, Channel::Floor, source, shared)?;
+        self.accept(seat, Channel::Floor, (source, message.ssrc), shared)?;
         let code = message.session_fields().find_map(|field| match field {
             session::Field::ReasonCode(code) => Some(code),
             _ => None,
@@ -451,10 +453,10 @@ impl Call {
         seat: Seat,
         channel: Channel,
         source: SocketAddr,
-        firm: bool,
+        evidence: Evidence,
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
-        if self.media.roster.latch(seat, channel, source, firm, &mut shared.net)? {
+        if self.media.roster.latch(seat, channel, source, evidence, &mut shared.net)? {
             self.found(seat, channel, source, shared);
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! A call's legs by seat: their addresses, and the lanes that they listen in.
 
-use super::leg::{Admission, Channel, Control, FloorChannel, Latch, Leg, Sources};
+use super::latch::{Evidence, Latch, Verdict};
+use super::leg::{Admission, Channel, Control, FloorChannel, Leg, Sources};
 use super::reports::Unreported;
 use crate::counters::Reason;
 use crate::fanout::{self, Destination, Lane, Listener, PREFETCHED_SEATS, Stream};
@@ -232,6 +233,7 @@ impl Roster {
         self.voice_senders[seat.index()] = voice.map(|(voice, _)| voice.sender.clone());
         let (old, old_voice) = (old.as_ref(), listener.to.neighbour);
         let settled = old.filter(|_| !admission.moved);
+        let latches = latches_for(admission, old, listener.to.remote_port());
         let control = match remote.floor {
             Some(floor) => {
                 let ssrc = floor.ssrc.unwrap_or(ssrc);
@@ -272,14 +274,7 @@ impl Roster {
             format: audio.format,
             local_payload_type: audio.local_payload_type,
             skipped: old.map_or(0, |old| old.skipped),
-            latches: settled
-                .filter(|_| !admission.reopened)
-                .map(|old| old.latches)
-                .unwrap_or_default(),
-            stated_ports: [
-                remote.audio.port(),
-                remote.floor.map_or(0, |floor| floor.address.port()),
-            ],
+            latches,
             on_bearer: admission.on_bearer,
             held: admission.held,
             paused: old.is_some_and(|old| old.paused),
@@ -350,7 +345,7 @@ impl Roster {
         seat: Seat,
         channel: Channel,
         source: SocketAddr,
-        firm: bool,
+        evidence: Evidence,
         net: &mut Network<P>,
     ) -> Result<bool, Reason> {
         let (Some(Some(leg)), Some(listener)) =
@@ -363,29 +358,14 @@ impl Roster {
             (Channel::Audio, _) => (voice.host(), voice.remote_port()),
             (Channel::Floor, Some(floor)) if floor.apart => (leg.other_host, floor.port),
             (Channel::Floor, Some(floor)) => (voice.host(), floor.port),
-            _ => return if firm { Err(Reason::UnexpectedMessage) } else { Ok(false) },
+            _ if evidence == Evidence::KeepAlive => return Ok(false),
+            _ => return Err(Reason::UnexpectedMessage),
         };
         let moves = host != known_host || source.port() != known_port;
-        if moves {
-            // A straggler from an earlier leg of the same host may have got here first.
-            let is_stated =
-                host == known_host && source.port() == leg.stated_ports[channel as usize];
-            let is_rtcp_port =
-                channel == Channel::Floor && source.port() == voice.remote_port().wrapping_add(1);
-            match (is_stated, firm, leg.latches[channel as usize]) {
-                (true, ..) => {}
-                (_, false, Latch::Firm) => return Ok(false),
-                (_, false, _) if is_rtcp_port => return Ok(false),
-                (_, true, Latch::Firm) => return Err(Reason::WrongSource),
-                _ if source.port() == 0 => return Err(Reason::WrongSource),
-                _ => {}
-            }
-            relocate(leg, listener, channel, source, net);
+        if moves && !follow(leg, listener, channel, source, (host == known_host, evidence), net)? {
+            return Ok(false);
         }
-        // A keep-alive from the very port that the SDP gave leaves no doubt either.
-        if firm || source.port() == leg.stated_ports[channel as usize] {
-            leg.latches[channel as usize] = Latch::Firm;
-        }
+        leg.latches[channel as usize].confirm(source.port(), evidence, net.now);
         Ok(moves)
     }
 
@@ -399,6 +379,55 @@ impl Roster {
             }
         }
     }
+}
+
+/// The latches of a leg that is seated or described anew. Its voice has come from `voice_port` so far.
+fn latches_for(admission: &Admission, old: Option<&Leg>, voice_port: u16) -> [Latch; 2] {
+    let remote = admission.remote;
+    let stated = [remote.audio.port(), remote.floor.map_or(0, |floor| floor.address.port())];
+    let Some(old) = old else { return stated.map(Latch::new) };
+    let mut latches = old.latches;
+    if admission.moved {
+        let latched = [voice_port, old.floor().map_or(0, |floor| floor.port)];
+        latches = [0, 1].map(|at| latches[at].moved(stated[at], latched[at]));
+    } else if admission.reopened {
+        latches.iter_mut().for_each(Latch::open);
+    }
+    latches
+}
+
+/// Judges a datagram from another source than a channel's, and moves the channel there. False if it stays.
+#[cold]
+fn follow<P: Port>(
+    leg: &mut Leg,
+    listener: &mut Listener,
+    channel: Channel,
+    source: SocketAddr,
+    (is_same_host, evidence): (bool, Evidence),
+    net: &mut Network<P>,
+) -> Result<bool, Reason> {
+    let (port, now) = (source.port(), net.now);
+    let is_known = leg.latches.iter().any(|latch| latch.knows(evidence));
+    let latch = &mut leg.latches[channel as usize];
+    let may_be_rtcp = channel == Channel::Floor
+        && evidence == Evidence::KeepAlive
+        && port == listener.to.remote_port().wrapping_add(1)
+        && !(is_same_host && latch.is_stated(port));
+    match if may_be_rtcp {
+        Verdict::Passes
+    } else {
+        latch.judge(port, is_same_host, evidence, is_known, now)
+    } {
+        Verdict::Dropped => return Err(Reason::WrongSource),
+        Verdict::Passes => return Ok(false),
+        // The other port has moved too, and may have only keep-alives to show for it.
+        Verdict::Rebinds => {
+            leg.latches.iter_mut().filter(|own| own.is_silent(now)).for_each(Latch::open)
+        }
+        Verdict::Latches => {}
+    }
+    relocate(leg, listener, channel, source, net);
+    Ok(true)
 }
 
 /// Points a channel at `source`, which is on one of the leg's two hosts. The leg keeps both.

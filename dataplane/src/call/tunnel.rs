@@ -59,7 +59,7 @@ impl Call {
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
         let (label, inner) = unwrap(packet).ok_or(Reason::MalformedRtp)?;
-        self.accept(seat, Channel::Audio, source, shared)?;
+        self.accept(seat, Channel::Audio, (source, label.talker), shared)?;
         if label.end_to_end {
             return self.forward_end_to_end(
                 seat,

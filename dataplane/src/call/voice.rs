@@ -159,7 +159,7 @@ impl Call {
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
         let packet @ (_, header, _) = split_end_to_end(packet)?;
-        self.accept(seat, Channel::Audio, source, shared)?;
+        self.accept(seat, Channel::Audio, (source, header.ssrc), shared)?;
         self.check_payload_type(seat, header.payload_type)?;
         let format = self.media.roster.leg(seat).ok_or(Reason::UnknownSender)?.format;
         self.forward_end_to_end(seat, header.ssrc, format, packet, shared)

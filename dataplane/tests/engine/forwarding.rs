@@ -66,6 +66,93 @@ fn behind_nat_each_port_is_latched_once_and_only_from_the_signalling_host() {
     assert_eq!(rig.take(public(5007)).len(), 1, "a new offer opens the latch");
 }
 
+/// A call in which client 3 is behind the NAT at host 30, and has shown both its ports there.
+fn behind_nat(voice: u16, floor: u16) -> Rig {
+    let mut rig = Rig::with_call(2, |call| call.floor.timers.t1 = Millis(60_000));
+    rig.join(3, |leg| leg.remote.signalling = host(30));
+    rig.udp((host(30), voice).into(), PORT, &rtp_packet(97, 0, 0, &[]));
+    rig.udp((host(30), floor).into(), PORT + 1, &message(Kind::Ack, &[]));
+    rig
+}
+
+/// The ports of the NAT to which one packet of client 1's voice goes.
+fn ports_reached(rig: &mut Rig) -> Vec<u16> {
+    rig.press(1, 0);
+    rig.sent.clear();
+    rig.talk(1);
+    rig.sent.iter().filter(|sent| sent.to.ip() == host(30)).map(|sent| sent.to.port()).collect()
+}
+
+/// A packet under an SSRC that is not the rig's usual one.
+fn under_ssrc(ssrc: u32, mut packet: Vec<u8>, offset: usize) -> Vec<u8> {
+    packet[offset..][..4].copy_from_slice(&ssrc.to_be_bytes());
+    packet
+}
+
+#[test]
+fn late_packets_from_the_port_that_an_offer_gave_up_do_not_latch_it_again() {
+    for (stragglers, new_port) in [(3, 5010), (49, 5010), (51, 5000)] {
+        let mut rig = behind_nat(5000, 5002);
+        rig.join(3, |leg| {
+            (leg.remote.signalling, leg.offers) = (host(30), 1);
+            leg.remote.audio.set_port(AUDIO + 10);
+        });
+        (0..stragglers)
+            .for_each(|_| rig.udp((host(30), 5000).into(), PORT, &rtp_packet(97, 0, 0, &[])));
+        rig.udp((host(30), new_port).into(), PORT, &under_ssrc(7, rtp_packet(97, 0, 0, &[]), 8));
+        assert_eq!(ports_reached(&mut rig), [new_port], "after {stragglers}");
+    }
+}
+
+#[test]
+fn a_client_whose_nat_changes_its_ports_is_followed_and_a_stranger_behind_that_nat_is_not() {
+    let mut rig = behind_nat(5000, 5002);
+    rig.wait(5000);
+    for ssrc in [0, 7] {
+        rig.udp((host(30), 6000).into(), PORT, &under_ssrc(ssrc, rtp_packet(97, 0, 0, &[]), 8));
+        rig.udp(
+            (host(30), 6002).into(),
+            PORT + 1,
+            &under_ssrc(ssrc, message(Kind::Request, &[]), 4),
+        );
+    }
+    rig.udp((host(30), 6000).into(), PORT, &[]);
+    assert_eq!(rig.dropped(Reason::WrongSource), 4);
+
+    rig.udp((host(30), 7002).into(), PORT + 1, &message(Kind::Request, &[]));
+    assert_eq!(summary(&rig.take((host(30), 7002)).last().unwrap().message()), "Granted");
+    rig.udp((host(30), 7002).into(), PORT + 1, &message(Kind::Release, &[]));
+    rig.udp((host(30), 7000).into(), PORT, &[]);
+    assert_eq!(ports_reached(&mut rig), [7000], "a keep-alive is enough for the other port");
+}
+
+#[test]
+fn a_talker_keeps_its_port_while_it_sends_and_is_followed_a_second_after_that() {
+    let mut rig = behind_nat(5000, 5002);
+    rig.udp((host(30), 5002).into(), PORT + 1, &message(Kind::Request, &[]));
+    let mut sequence = 0;
+    let mut heard_from = |ports: &[u16], frames| {
+        for _ in 0..frames {
+            sequence += 1;
+            for &port in ports {
+                rig.udp(
+                    (host(30), port).into(),
+                    PORT,
+                    &rtp_packet(97, sequence, 0, &port.to_be_bytes()),
+                );
+            }
+            rig.wait(20);
+        }
+        let heard = rig.take((host(1), AUDIO));
+        Vec::from_iter(
+            heard.iter().map(|sent| u16::from_be_bytes(sent.rtp().1.try_into().unwrap())),
+        )
+    };
+    assert_eq!(heard_from(&[5000], 100), [5000; 100]);
+    assert_eq!(heard_from(&[6000, 5000], 100), [5000; 100]);
+    assert!((50..=63).contains(&heard_from(&[7000], 100).len()));
+}
+
 #[test]
 fn a_straggler_from_the_same_host_cannot_lock_a_client_out() {
     for straggler in [&[][..], &message(Kind::Release, &[])] {
