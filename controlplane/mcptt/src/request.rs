@@ -89,6 +89,8 @@ pub enum CallBack {
 #[derive(Clone)]
 pub struct Answer {
     pub media: NegotiatedMedia,
+    /// Whether the client's media may now come from other ports of its NAT.
+    pub reopens_ports: bool,
     /// The functional alias under which the user takes part.
     pub alias: Option<Id>,
     /// Which of a partner's users has answered a first-to-answer call.
@@ -100,7 +102,7 @@ pub struct Answer {
 impl Answer {
     /// An answer that says nothing beside its media.
     pub fn new(media: NegotiatedMedia) -> Self {
-        Self { media, alias: None, called_party: None, pck_message: None }
+        Self { media, reopens_ports: false, alias: None, called_party: None, pck_message: None }
     }
 }
 

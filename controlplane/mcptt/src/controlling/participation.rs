@@ -28,6 +28,10 @@ pub(crate) fn answered(cx: &mut Context, session: LegId, answer: &Answer) {
     };
     let Ok(has_moved) = has_moved else { return end_session(cx, session, LeaveReason::Lost) };
 
+    if let Some(leg) = cx.calls.leg_mut(cx.leg_in_session(session)).filter(|_| answer.reopens_ports)
+    {
+        leg.offers += 1;
+    }
     if !is_pre_established {
         enter(cx, session, answer);
     } else if let Some((leg, (.., latched))) =

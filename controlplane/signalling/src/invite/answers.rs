@@ -36,6 +36,7 @@ pub(super) fn take(cx: &mut Context, id: LegId, offer: &Reoffer, message: &Messa
     }
     let answer = Answer {
         media,
+        reopens_ports: offer.follows_client,
         alias: alias_in(&info),
         called_party: info.called_party.and_then(|id| Id::try_from(id).ok()),
         pck_message: key.as_ref().and_then(KeyManagement::mikey),

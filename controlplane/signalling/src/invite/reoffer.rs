@@ -40,7 +40,7 @@ pub(crate) fn follow_client(cx: &mut Context, client: ClientKey, flow: Flow) {
     for id in cx.view().sessions_of(client) {
         if let Some(dialog) = cx.sessions.dialog_mut(id).filter(|dialog| dialog.flow != flow) {
             dialog.flow = flow;
-            request(cx, id, Reoffer::default());
+            request(cx, id, Reoffer { follows_client: true, ..Reoffer::default() });
         }
     }
 }

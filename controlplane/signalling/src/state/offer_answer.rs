@@ -27,6 +27,8 @@ pub(crate) struct Reoffer {
     pub(crate) priority: Option<Arc<EmergencyEvent>>,
     /// Whether to tell of the call's new group.
     pub(crate) is_regrouped: bool,
+    /// Whether the client has registered from a new place, so that its media may come from new ports too.
+    pub(crate) follows_client: bool,
     /// Whether it only names another control node, which a client behind NAT may never hear.
     pub(crate) is_optional: bool,
 }
@@ -38,6 +40,7 @@ impl Reoffer {
             migrates: self.migrates || later.migrates,
             priority: later.priority.or(self.priority),
             is_regrouped: self.is_regrouped || later.is_regrouped,
+            follows_client: self.follows_client || later.follows_client,
             is_optional: self.is_optional && later.is_optional,
         }
     }
