@@ -57,3 +57,17 @@ fn a_client_whose_nat_has_restarted_gets_its_call_back_when_it_registers() {
     alice.talks_to(&[&bob]);
     bob.talks_to(&[&alice]);
 }
+
+#[test]
+fn a_server_on_every_address_replies_from_the_one_that_it_was_asked_at() {
+    let mut lab = Lab::start(Setup::SOCKETS, Site::default());
+    lab.edit_site(&format!("udp:{SIP}"), "udp:0.0.0.0:5060");
+    lab.edit_site("udp:[2001:db8::2]", "udp:[::]");
+    lab.restart();
+    // Each client's socket is connected, and so takes nothing from another address.
+    let mut alice = Peer::registered("alice");
+    let mut bob = Peer::at("bob", "2001:db8::11".parse().unwrap(), false).with(Peer::register);
+    let invite = alice.gathers("fire", &mut [&mut bob]).remove(0);
+    assert_holds(invite.header("Contact"), &["@[2001:db8::2]:5060"]);
+    alice.talks_to(&[&bob]);
+}

@@ -1,6 +1,6 @@
 //! One UDP socket. Its datagrams wait in the kernel until the transport's owner reads them.
 
-use super::{Delivery, stun};
+use super::{Delivery, stun, wildcard};
 use crate::{Flow, MAX_MESSAGE, Protocol};
 use socket2::{Domain, Socket, Type};
 use std::io;
@@ -27,7 +27,11 @@ impl Datagrams {
         socket.set_recv_buffer_size(KERNEL_BUFFER)?;
         socket.set_send_buffer_size(KERNEL_BUFFER)?;
         let watched = tokio::net::UdpSocket::from_std(socket.try_clone()?.into())?;
-        Ok(Self { bound, socket: socket.into(), watched, buffer: vec![0; MAX_MESSAGE] })
+        let socket = socket.into();
+        if bound.ip().is_unspecified() {
+            wildcard::prepare(&socket, bound.is_ipv4())?;
+        }
+        Ok(Self { bound, socket, watched, buffer: vec![0; MAX_MESSAGE] })
     }
 
     /// Whether this is the socket at a flow's near end.
@@ -38,13 +42,18 @@ impl Datagrams {
     }
 
     pub(super) fn send(&self, flow: Flow, message: &[u8]) -> io::Result<usize> {
-        self.socket.send_to(message, (flow.remote.ip(), flow.listening_port))
+        let to = SocketAddr::new(flow.remote.ip(), flow.listening_port);
+        if self.bound.ip().is_unspecified() {
+            wildcard::send(&self.socket, message, flow.local.ip(), to)
+        } else {
+            self.socket.send_to(message, to)
+        }
     }
 
     pub(super) fn try_receive(&mut self) -> Option<Delivery> {
         for _ in 0..MAX_KEEP_ALIVES {
-            let (len, remote) = self.socket.recv_from(&mut self.buffer).ok()?;
-            if let Some(delivery) = self.delivery(len, remote) {
+            let (len, flow) = read(&self.socket, self.bound, &mut self.buffer).ok()?;
+            if let Some(delivery) = self.delivery(len, flow) {
                 return Some(delivery);
             }
         }
@@ -57,9 +66,9 @@ impl Datagrams {
             if ready!(self.watched.poll_recv_ready(cx)).is_err() {
                 return Poll::Pending;
             }
-            let read = || self.socket.recv_from(&mut self.buffer);
-            if let Ok((len, remote)) = self.watched.try_io(Interest::READABLE, read)
-                && let Some(delivery) = self.delivery(len, remote)
+            let read = || read(&self.socket, self.bound, &mut self.buffer);
+            if let Ok((len, flow)) = self.watched.try_io(Interest::READABLE, read)
+                && let Some(delivery) = self.delivery(len, flow)
             {
                 return Poll::Ready(delivery);
             }
@@ -70,22 +79,28 @@ impl Datagrams {
     }
 
     /// What the datagram in the buffer delivers, or `None` for a keep-alive.
-    fn delivery(&self, len: usize, remote: SocketAddr) -> Option<Delivery> {
-        let (datagram, mut local) = (&self.buffer[..len], self.bound);
+    fn delivery(&self, len: usize, flow: Flow) -> Option<Delivery> {
+        let datagram = &self.buffer[..len];
         if datagram.trim_ascii().is_empty() {
             return None;
         }
-        if local.ip().is_unspecified() {
-            local.set_ip(local_address_towards(remote).unwrap_or(local.ip()));
-        }
-        let flow = Flow::new(Protocol::Udp, local, remote);
-        if let Some(response) = stun::response(datagram, remote) {
+        if let Some(response) = stun::response(datagram, flow.remote) {
             // The client asks again if this is lost.
             let _ = self.send(flow, &response);
             return None;
         }
         Some(Delivery::Received(flow, datagram.into()))
     }
+}
+
+/// Reads a datagram from a socket that is `bound` to an address. Returns its length and its flow.
+fn read(socket: &UdpSocket, bound: SocketAddr, buffer: &mut [u8]) -> io::Result<(usize, Flow)> {
+    let (len, remote, local) = if bound.ip().is_unspecified() {
+        wildcard::receive(socket, buffer)?
+    } else {
+        socket.recv_from(buffer).map(|(len, remote)| (len, remote, bound.ip()))?
+    };
+    Ok((len, Flow::new(Protocol::Udp, SocketAddr::new(local, bound.port()), remote)))
 }
 
 /// The local address that the kernel would send to `remote` from. No packet is sent.

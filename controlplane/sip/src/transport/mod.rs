@@ -8,6 +8,7 @@ mod stream;
 mod stun;
 mod thread;
 mod tls;
+mod wildcard;
 
 pub use datagrams::local_address_towards;
 pub use tls::{Certificate, Tls};
