@@ -9,7 +9,7 @@ use talkplane_directory::{Fault, PrivateCallPolicy};
 use talkplane_signalling::Issuer;
 use talkplane_sip::Protocol;
 use talkplane_sip::digest::Algorithm;
-use talkplane_sip::transport::Tls;
+use talkplane_sip::transport::{PublicAddresses, Tls};
 use talkplane_store::Retention;
 
 /// The most entries in each log of a server without a store, which keeps them in memory.
@@ -23,6 +23,8 @@ pub struct Settings {
     pub domain: String,
     /// Where SIP is served.
     pub listen: Vec<(Protocol, SocketAddr)>,
+    /// What Contact and Via say behind a one-to-one NAT: at most one address of each IP version.
+    pub public_addresses: Vec<IpAddr>,
     /// SIP cores, whose word on who is calling is taken.
     pub trusted: Vec<IpAddr>,
     /// The certificate of SIP over TLS and of HTTPS, and the partners' authorities.
@@ -69,6 +71,7 @@ impl Settings {
         Self {
             domain,
             listen,
+            public_addresses: Vec::new(),
             trusted: Vec::new(),
             tls: None,
             // SIPp and many phones read only the first challenge.
@@ -97,11 +100,26 @@ impl Settings {
         self.state.is_some() || self.cluster.is_some()
     }
 
+    /// How a NAT translates the listeners' addresses.
+    pub(crate) fn translation(&self) -> PublicAddresses {
+        PublicAddresses::new(&self.public_addresses, self.listen.iter().map(|(_, own)| *own))
+    }
+
+    /// The listeners as peers see them, and after those any private addresses of theirs.
+    pub(crate) fn listeners_as_seen(&self) -> Vec<(Protocol, SocketAddr)> {
+        let translation = self.translation();
+        let seen = Vec::from_iter(
+            self.listen.iter().map(|&(protocol, own)| (protocol, translation.outward(own))),
+        );
+        let private = self.listen.iter().filter(|own| !seen.contains(own));
+        seen.iter().chain(private).copied().collect()
+    }
+
     /// The part of the settings that the SIP signalling goes by.
     pub(crate) fn signalling(&self) -> talkplane_signalling::Settings {
         talkplane_signalling::Settings {
             domain: self.domain.clone(),
-            listen: self.listen.clone(),
+            listen: self.listeners_as_seen(),
             trusted: self.trusted.clone(),
             digest: self.digest.clone(),
             issuers: self.issuers.clone(),
@@ -128,8 +146,16 @@ impl Settings {
             let message = "it cannot change while the server runs; change it back, or restart";
             return Err(Fault { path: vec!["domain".into()], message: message.into() });
         }
-        let Self { listen, spread, state, cluster, tls, .. } = self.clone();
+        let Self { listen, public_addresses, spread, state, cluster, tls, .. } = self.clone();
         // The listeners stay, so they must keep a certificate.
-        Ok(Self { listen, spread, state, cluster, tls: new.tls.clone().or(tls), ..new })
+        Ok(Self {
+            listen,
+            public_addresses,
+            spread,
+            state,
+            cluster,
+            tls: new.tls.clone().or(tls),
+            ..new
+        })
     }
 }

@@ -10,6 +10,8 @@ use std::net::IpAddr;
 pub struct Settings {
     /// Our addresses with their prefixes, at most one of each IP version.
     pub addresses: Vec<IpNet>,
+    /// What SDP says in their place behind a one-to-one NAT, at most one of each IP version.
+    pub public_addresses: Vec<IpAddr>,
     /// The media ports, and how many workers share them.
     pub ports: PortPlan,
     /// The core of each worker.
@@ -41,6 +43,7 @@ impl Settings {
     pub fn new(addresses: Vec<IpNet>, ports: PortPlan, cores: Vec<usize>) -> Self {
         Self {
             addresses,
+            public_addresses: Vec::new(),
             ports,
             cores,
             mixer_cores: Vec::new(),

@@ -31,6 +31,10 @@ impl Media {
             self.address.0.iter().map(|own| own.1.unwrap_or(own.0.into())).collect();
         let is_dpdk = self.driver == DriverName::Dpdk;
 
+        let own = Vec::from_iter(self.address.0.iter().map(|own| own.0));
+        let public_addresses =
+            super::addresses::public("media", self.public_address.as_ref(), &own, faults);
+
         let mut require = |key, holds: bool, remedy: &str| {
             faults.extend((!holds).then(|| fault(&["media", key], remedy)))
         };
@@ -123,6 +127,7 @@ impl Media {
         let mut settings = Settings::new(addresses, ports?, cores);
         (settings.gateways, settings.vlan, settings.busy_poll) =
             (gateways, self.vlan, self.busy_poll);
+        settings.public_addresses = public_addresses;
         settings.checksum_offload = self.checksum_offload;
         settings.mixer_cores.clone_from(&self.mixer_cores);
         settings.neighbour_timeout =

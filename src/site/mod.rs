@@ -1,5 +1,6 @@
 //! The site file: reading it, and turning it into the two planes' settings.
 
+mod addresses;
 mod cluster;
 mod host;
 mod media;
@@ -72,10 +73,11 @@ impl Site {
     }
 
     /// The keys that take effect only at a start, each with its value.
-    pub fn fixed_keys(&self) -> [(&'static str, String); 5] {
-        let control::Settings { listen, api, state, cluster, .. } = &self.control;
+    pub fn fixed_keys(&self) -> [(&'static str, String); 6] {
+        let control::Settings { listen, public_addresses, api, state, cluster, .. } = &self.control;
         [
             ("sip.listen", format!("{listen:?}")),
+            ("sip.public_address", format!("{public_addresses:?}")),
             ("api.listen", format!("{:?}", api.as_ref().map(|api| (api.listen, api.tls)))),
             ("state", format!("{state:?}")),
             ("cluster", format!("{cluster:?}")),
@@ -126,6 +128,8 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
         file.domain.0.clone(),
         sip.listen.iter().map(|listen| (listen.0, listen.1)).collect(),
     );
+    let own = Vec::from_iter(sip.listen.iter().map(|place| place.1.ip()));
+    settings.public_addresses = addresses::public("sip", sip.public_address.as_ref(), &own, faults);
     settings.trusted = sip.trusted.iter().map(|address| address.0).collect();
     settings.session_expires = sip.session_expires.map_or(settings.session_expires, |span| span.0);
     settings.min_session_expires =

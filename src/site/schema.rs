@@ -45,6 +45,7 @@ pub struct Sip {
     #[serde(skip)]
     pub is_absent: bool,
     pub listen: Vec<Place>,
+    pub public_address: Option<OneOrTwo<PublicAddress>>,
     #[serde(default)]
     pub trusted: Vec<Address>,
     pub digest: Option<Vec<Digest>>,
@@ -123,6 +124,7 @@ pub struct Media {
     #[serde(default)]
     pub driver: DriverName,
     pub address: OneOrTwo<Network>,
+    pub public_address: Option<OneOrTwo<PublicAddress>>,
     pub ports: Option<Ports>,
     pub cores: Option<Vec<usize>>,
     #[serde(default)]
@@ -188,6 +190,11 @@ text_value!(
     |text| text.parse().ok().map(Self)
 );
 text_value!(
+    PublicAddress(IpAddr),
+    "an address that clients can send to; write one like \"203.0.113.10\", with no port",
+    |text| text.parse().ok().filter(|&address| is_unicast(address)).map(Self)
+);
+text_value!(
     Socket(SocketAddr),
     "an address with a port; write one like \"127.0.0.1:8080\"",
     |text| text.parse().ok().map(Self)
@@ -198,8 +205,7 @@ text_value!(
     |text| {
         let network = text.parse::<IpNet>().ok();
         let address = network.map_or_else(|| text.parse().ok(), |network| Some(network.addr()))?;
-        (!address.is_unspecified() && !address.is_multicast() && address == address.to_canonical())
-            .then_some(Self(address, network))
+        is_unicast(address).then_some(Self(address, network))
     }
 );
 text_value!(
@@ -250,6 +256,15 @@ text_value!(
         ["mcpttp", "mcpttq"].contains(&namespace).then(|| Self(format!("{namespace}.{level}")))
     }
 );
+
+/// Whether an address is one host's, in its own IP version's form.
+pub fn is_unicast(address: IpAddr) -> bool {
+    let is_broadcast = address == IpAddr::from([255; 4]);
+    !address.is_unspecified()
+        && !address.is_multicast()
+        && !is_broadcast
+        && address == address.to_canonical()
+}
 
 /// One value, or a list with one for each IP version.
 #[derive(Debug)]

@@ -51,6 +51,9 @@ pub(crate) struct Identity {
 pub(crate) struct NodeCapacity {
     name: Option<String>,
     addresses: Vec<IpNet>,
+    /// The addresses at which clients reach it through a NAT.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    public_addresses: Vec<IpAddr>,
     ports: PortPlan,
     /// The most calls on each worker.
     calls: usize,
@@ -63,6 +66,7 @@ impl NodeCapacity {
         Self {
             name: Some(name),
             addresses: media.addresses.clone(),
+            public_addresses: media.public_addresses.clone(),
             ports: media.ports,
             calls: media.max_calls,
             legs: media.max_legs,
@@ -71,8 +75,10 @@ impl NodeCapacity {
 }
 
 impl From<NodeCapacity> for Capacity {
-    fn from(NodeCapacity { name, addresses, ports, calls, legs }: NodeCapacity) -> Self {
-        Self { name, addresses, ports, calls, legs }
+    fn from(
+        NodeCapacity { name, addresses, public_addresses, ports, calls, legs }: NodeCapacity,
+    ) -> Self {
+        Self { name, addresses, public_addresses, ports, calls, legs }
     }
 }
 

@@ -102,7 +102,7 @@ fn listen(
     let (sip, http) = server::listen(settings)?;
     Ok(Listeners {
         sip,
-        sip_addresses: settings.listen.clone(),
+        sip_addresses: settings.listeners_as_seen(),
         sip_tls,
         parser: Parser { format: Parsing::FORMAT, run: Parsing::report },
         links: server::listen_for("other nodes", links)?,

@@ -79,7 +79,14 @@ impl Scene {
         scene.service.act(|system| {
             system.add_node(
                 NodeId::OWN,
-                Capacity { name: None, addresses, ports, calls: 3, legs: 7 },
+                Capacity {
+                    name: None,
+                    public_addresses: Vec::new(),
+                    addresses,
+                    ports,
+                    calls: 3,
+                    legs: 7,
+                },
             );
             system.open_node(NodeId::OWN, true);
         });

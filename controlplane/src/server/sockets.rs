@@ -20,6 +20,7 @@ pub(crate) fn listen_for(what: &str, address: SocketAddr) -> Result<TcpListener,
 pub(crate) fn listen(settings: &Settings) -> Result<(Transport, Option<TcpListener>), ServerError> {
     let mut transport = Transport::new(MAX_SIP_CONNECTIONS);
     transport.secure(settings.tls.clone());
+    transport.set_public_addresses(settings.translation());
     for &(protocol, address) in &settings.listen {
         transport
             .listen(protocol, address)

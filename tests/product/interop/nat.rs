@@ -71,3 +71,47 @@ fn a_server_on_every_address_replies_from_the_one_that_it_was_asked_at() {
     assert_holds(invite.header("Contact"), &["@[2001:db8::2]:5060"]);
     alice.talks_to(&[&bob]);
 }
+
+#[test]
+fn a_server_behind_one_to_one_nat_gives_its_public_addresses() {
+    for listen in ["198.51.100.2:5060", "0.0.0.0:5060"] {
+        let site = Site {
+            sip: "public_address = '203.0.113.2'",
+            media: "public_address = '203.0.113.1'",
+            ..Site::default()
+        };
+        let mut lab = Lab::start(Setup::SOCKETS, site);
+        lab.edit_site(
+            &format!("'udp:{SIP}', 'tcp:{SIP}'"),
+            &format!("'udp:{listen}', 'tcp:{listen}'"),
+        );
+        lab.restart();
+        shell(
+            "ip route add 203.0.113.0/24 dev tp1; nft -f - <<END
+            table ip nat {
+                chain in { type nat hook output priority -100; dnat to ip daddr map { 203.0.113.1 : 198.51.100.1, 203.0.113.2 : 198.51.100.2 }; }
+            }\nEND",
+        );
+        // A wildcard's replies leave from the address that the routes choose, which is the one that a cloud translates.
+        shell(
+            "for host in 10 11; do ip route replace local 198.51.100.$host dev tp1 table local src 198.51.100.2; done",
+        );
+        let [mut alice, mut bob] = [("alice", true), ("bob", false)].map(|(name, tcp)| {
+            let mut peer = Peer::new(name);
+            peer.sip = Connection::open(peer.sdp_host, tcp, "203.0.113.2:5060".parse().unwrap());
+            peer.with(Peer::register)
+        });
+        alice.invite("fire");
+        for message in [bob.answer(), alice.connected()] {
+            assert_holds(&message.0, &["@203.0.113.2:5060", "c=IN IP4 203.0.113.1"]);
+            assert!(
+                !message.0.contains("198.51.100.2") && !message.0.contains("198.51.100.1\r"),
+                "{message:?}"
+            );
+        }
+        alice.talks_to(&[&bob]);
+        bob.talks_to(&[&alice]);
+        bob.hang_up();
+        alice.is_released();
+    }
+}

@@ -23,6 +23,9 @@ pub struct Capacity {
     /// The node's name, which only a cluster's nodes have.
     pub name: Option<String>,
     pub addresses: Vec<IpNet>,
+    /// The addresses at which clients reach it through a NAT.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub public_addresses: Vec<IpAddr>,
     pub ports: PortPlan,
     /// The most calls on each worker.
     pub calls: usize,
@@ -34,7 +37,15 @@ impl Capacity {
     /// What a data plane with these settings offers.
     pub fn of(name: Option<String>, media: &Settings) -> Self {
         let Settings { ports, max_calls: calls, max_legs: legs, .. } = *media;
-        Self { name, addresses: media.addresses.clone(), ports, calls, legs }
+        let (addresses, public_addresses) =
+            (media.addresses.clone(), media.public_addresses.clone());
+        Self { name, addresses, public_addresses, ports, calls, legs }
+    }
+
+    /// What SDP says of the node, in the same IP version as `like`.
+    pub fn public_address(&self, like: IpAddr) -> Option<IpAddr> {
+        let public = self.public_addresses.iter().find(|own| own.is_ipv4() == like.is_ipv4());
+        self.address(like).map(|own| *public.unwrap_or(&own))
     }
 
     /// The node's address of the same IP version as `like`.

@@ -49,7 +49,10 @@ impl Site {
     fn add_node(&mut self, id: NodeId, legs: usize) {
         let (addresses, ports) =
             (vec![IpAddr::from([198, 51, 100, 1]).into()], PortPlan::new(100..=103, 1).unwrap());
-        self.system.add_node(id, Capacity { name: None, addresses, ports, calls: 4, legs });
+        self.system.add_node(
+            id,
+            Capacity { name: None, public_addresses: Vec::new(), addresses, ports, calls: 4, legs },
+        );
         self.system.open_node(id, true);
     }
 

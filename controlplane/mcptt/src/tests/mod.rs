@@ -119,6 +119,7 @@ impl Rig {
         let directory = Directory::new(&Domain("x".into()), tables).unwrap();
         let capacity = Capacity {
             name: None,
+            public_addresses: Vec::new(),
             addresses: Vec::new(),
             ports: PortPlan::new(100..=111, 2).unwrap(),
             calls,

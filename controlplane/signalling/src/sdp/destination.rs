@@ -83,7 +83,10 @@ fn allows_media_at(cx: &Context, host: IpAddr, relays: bool) -> bool {
 fn is_own(cx: &Context, address: SocketAddr) -> bool {
     let nodes_there = || {
         let nodes = cx.view().nodes().map(|(_, node)| node);
-        nodes.filter(|node| node.address(address.ip()) == Some(address.ip()))
+        let host = address.ip();
+        nodes.filter(move |node| {
+            [node.address(host), node.public_address(host)].contains(&Some(host))
+        })
     };
     let is_this_host = address.ip().is_loopback() || nodes_there().next().is_some();
     let serves = |own: SocketAddr| {

@@ -16,7 +16,7 @@ const DTMF_RATES: [u32; 3] = [16_000, 8000, 48_000];
 pub(crate) fn answer(cx: &Context, session: LegId, offer: &Description) -> Option<Description> {
     let end = cx.view().media_end(session)?;
     let (media, theirs) = (end.media?, offer.audio.as_ref()?);
-    let address = cx.view().node(end.node)?.address(media.remote.audio.ip())?;
+    let address = cx.view().node(end.node)?.public_address(media.remote.audio.ip())?;
     let codec = theirs.codecs.iter().find(|codec| codec.payload_type == media.payload_type)?;
     let mut audio = Audio::new(SocketAddr::new(address, end.port), vec![codec.clone()]);
     audio.dtmf.extend(dtmf_for(theirs, media.format).filter(|_| media.dtmf_payload_type.is_some()));
@@ -46,7 +46,9 @@ pub(crate) fn offer(
     let end = cx.view().media_end(session).filter(|end| !end.is_pre_established)?;
     let (user, node, policy) =
         (cx.directory().user(end.client.user), cx.view().node(end.node)?, end.policy);
-    let address = node.address(host).or(node.addresses.first().map(|own| own.addr()))?;
+    let address = node
+        .public_address(host)
+        .or_else(|| node.public_address(node.addresses.first()?.addr()))?;
     if policy.security == SecurityPolicy::Hop && user.is_partner {
         return None;
     }
@@ -84,11 +86,11 @@ pub(crate) fn offer_again(cx: &Context, session: LegId) -> Option<Description> {
     let mut offer = last.clone();
     offer.key_management = None;
     if let Some(audio) = &mut offer.audio {
-        audio.address = (node.address(audio.address.ip())?, end.port).into();
+        audio.address = (node.public_address(audio.address.ip())?, end.port).into();
         (audio.sends, audio.receives) = (true, true);
     }
     if let Some((address, options)) = &mut offer.floor {
-        *address = (node.address(address.ip())?, end.port + 1).into();
+        *address = (node.public_address(address.ip())?, end.port + 1).into();
         (options.implicit_request, options.audio_ssrc) = (false, None);
     }
     Some(offer)

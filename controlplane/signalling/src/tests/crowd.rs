@@ -88,7 +88,17 @@ impl Crowd {
         let (addresses, ports) =
             (vec!["192.0.2.1/24".parse().unwrap()], PortPlan::new(100..=103, 1).unwrap());
         crowd.service.act(|system| {
-            system.add_node(NodeId::OWN, Capacity { name: None, addresses, ports, calls: 4, legs });
+            system.add_node(
+                NodeId::OWN,
+                Capacity {
+                    name: None,
+                    public_addresses: Vec::new(),
+                    addresses,
+                    ports,
+                    calls: 4,
+                    legs,
+                },
+            );
             system.open_node(NodeId::OWN, true);
         });
         for user in 0..=OUTSIDER {

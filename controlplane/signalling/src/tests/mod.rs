@@ -112,6 +112,7 @@ impl Rig {
         let (capacity, now) = (
             Capacity {
                 name: None,
+                public_addresses: Vec::new(),
                 addresses: vec!["192.0.2.1/24".parse().unwrap()],
                 ports: PortPlan::new(100..=103, 1).unwrap(),
                 calls: 4,

@@ -2,7 +2,7 @@
 
 use super::inbox::{Inbox, is_response};
 use super::stream::{Allowance, Opening, Outbound, State, Stream};
-use super::{Certificate, Tls};
+use super::{Certificate, PublicAddresses, Tls};
 use crate::quota::Meter;
 use crate::{Flow, Protocol};
 use std::collections::{BTreeMap, HashMap, VecDeque};
@@ -77,6 +77,7 @@ struct Table {
     owned: HashMap<Standing, Holder>,
     unauthenticated_count: usize,
     tls: Option<Tls>,
+    public: PublicAddresses,
     /// Where the connections' tasks run, unless that is where they are opened.
     runtime: Option<Handle>,
 }
@@ -174,6 +175,7 @@ impl Connections {
                 .and_then(|(stream, remote)| Ok((stream.local_addr()?, remote, stream)))
             {
                 Ok((local, remote, stream)) => {
+                    let local = self.table().public.outward(local);
                     self.start(Flow::new(protocol, local, remote), Opening::Accept(stream), false)
                 }
                 // Out of descriptors, most likely.
@@ -189,7 +191,8 @@ impl Connections {
         if !self.table().open.contains_key(&key)
             && (flow.protocol == Protocol::Tcp || name.is_some())
         {
-            let opening = Opening::Connect(name.unwrap_or_default().into());
+            let from = self.table().public.inward(flow.local).ip();
+            let opening = Opening::Connect { from, name: name.unwrap_or_default().into() };
             self.start(flow, opening, !is_response(&message));
         }
         let table = self.table();
@@ -219,6 +222,10 @@ impl Connections {
         if let Some(&oldest) = own.filter(|list| list.len() > PER_OWNER).and_then(VecDeque::front) {
             table.rank(oldest, Standing::Unauthenticated(oldest.1.ip()));
         }
+    }
+
+    pub(super) fn set_public_addresses(&self, public: PublicAddresses) {
+        self.table().public = public;
     }
 
     pub(super) fn secure(&self, tls: Option<Tls>) {

@@ -1,6 +1,6 @@
 //! One UDP socket. Its datagrams wait in the kernel until the transport's owner reads them.
 
-use super::{Delivery, stun, wildcard};
+use super::{Delivery, PublicAddresses, stun, wildcard};
 use crate::{Flow, MAX_MESSAGE, Protocol};
 use socket2::{Domain, Socket, Type};
 use std::io;
@@ -16,6 +16,7 @@ const MAX_KEEP_ALIVES: usize = 256;
 #[derive(Debug)]
 pub(super) struct Datagrams {
     bound: SocketAddr,
+    public: PublicAddresses,
     socket: UdpSocket,
     /// The same socket, as the runtime watches it. That learns of a datagram only when the thread is idle.
     watched: tokio::net::UdpSocket,
@@ -23,7 +24,11 @@ pub(super) struct Datagrams {
 }
 
 impl Datagrams {
-    pub(super) fn new(socket: Socket, bound: SocketAddr) -> io::Result<Self> {
+    pub(super) fn new(
+        socket: Socket,
+        bound: SocketAddr,
+        public: PublicAddresses,
+    ) -> io::Result<Self> {
         socket.set_recv_buffer_size(KERNEL_BUFFER)?;
         socket.set_send_buffer_size(KERNEL_BUFFER)?;
         let watched = tokio::net::UdpSocket::from_std(socket.try_clone()?.into())?;
@@ -31,12 +36,12 @@ impl Datagrams {
         if bound.ip().is_unspecified() {
             wildcard::prepare(&socket, bound.is_ipv4())?;
         }
-        Ok(Self { bound, socket, watched, buffer: vec![0; MAX_MESSAGE] })
+        Ok(Self { bound, public, socket, watched, buffer: vec![0; MAX_MESSAGE] })
     }
 
     /// Whether this is the socket at a flow's near end.
     pub(super) fn serves(&self, flow: Flow) -> bool {
-        let (bound, local) = (self.bound, flow.local);
+        let (bound, local) = (self.bound, self.public.inward(flow.local));
         let is_wildcard = bound.ip().is_unspecified() && bound.is_ipv4() == local.is_ipv4();
         bound == local || (is_wildcard && bound.port() == local.port())
     }
@@ -44,7 +49,7 @@ impl Datagrams {
     pub(super) fn send(&self, flow: Flow, message: &[u8]) -> io::Result<usize> {
         let to = SocketAddr::new(flow.remote.ip(), flow.listening_port);
         if self.bound.ip().is_unspecified() {
-            wildcard::send(&self.socket, message, flow.local.ip(), to)
+            wildcard::send(&self.socket, message, self.public.inward(flow.local).ip(), to)
         } else {
             self.socket.send_to(message, to)
         }
@@ -89,6 +94,7 @@ impl Datagrams {
             let _ = self.send(flow, &response);
             return None;
         }
+        let flow = Flow { local: self.public.outward(flow.local), ..flow };
         Some(Delivery::Received(flow, datagram.into()))
     }
 }

@@ -4,6 +4,7 @@ mod connections;
 mod datagrams;
 mod framer;
 mod inbox;
+mod public;
 mod stream;
 mod stun;
 mod thread;
@@ -11,6 +12,8 @@ mod tls;
 mod wildcard;
 
 pub use datagrams::local_address_towards;
+#[doc(hidden)]
+pub use public::PublicAddresses;
 pub use tls::{Certificate, Tls};
 
 use crate::{Flow, Protocol};
@@ -45,6 +48,7 @@ pub struct Transport {
     to_inbox: Inbox,
     accepting: JoinSet<io::Result<()>>,
     thread: Option<IoThread>,
+    public: PublicAddresses,
     /// Which source is read first next time: a UDP socket by its index, or else the connections.
     turn: usize,
 }
@@ -61,6 +65,7 @@ impl Transport {
             to_inbox,
             accepting: JoinSet::new(),
             thread: None,
+            public: PublicAddresses::default(),
             turn: 0,
         }
     }
@@ -75,6 +80,13 @@ impl Transport {
             self.accepting.spawn_on(self.connections.clone().accept(protocol, listener), runtime);
         }
         Ok(())
+    }
+
+    /// Has flows name our end as peers see it through a NAT. It is called before the transport listens.
+    #[doc(hidden)]
+    pub fn set_public_addresses(&mut self, public: PublicAddresses) {
+        self.connections.set_public_addresses(public.clone());
+        self.public = public;
     }
 
     /// Sets what new TLS connections use.
@@ -108,7 +120,7 @@ impl Transport {
         socket.bind(&address.into())?;
         let address = socket.local_addr()?.as_socket().unwrap_or(address);
         if protocol == Protocol::Udp {
-            self.udp.push(Datagrams::new(socket, address)?);
+            self.udp.push(Datagrams::new(socket, address, self.public.clone())?);
         } else {
             socket.listen(1024)?;
             self.listeners.push((protocol, socket.try_clone()?.into()));

@@ -6,7 +6,7 @@ use super::{Certificate, Tls};
 use crate::Flow;
 use crate::quota::{Charge, Meter};
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -26,7 +26,10 @@ const LARGE_READ: usize = 2048;
 pub(super) enum Opening {
     Accept(TcpStream),
     /// A connection to make, with the name that the peer must prove.
-    Connect(String),
+    Connect {
+        from: IpAddr,
+        name: String,
+    },
 }
 
 /// What the connections of one host or user may take together.
@@ -89,9 +92,9 @@ pub(super) struct Stream {
     pub(super) inbox: Inbox,
 }
 
-async fn connect(flow: Flow) -> io::Result<TcpStream> {
+async fn connect(from: IpAddr, flow: Flow) -> io::Result<TcpStream> {
     let socket = if flow.remote.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.bind(SocketAddr::new(flow.local.ip(), 0))?;
+    socket.bind(SocketAddr::new(from, 0))?;
     socket.connect(SocketAddr::new(flow.remote.ip(), flow.listening_port)).await
 }
 
@@ -103,8 +106,8 @@ impl Stream {
     pub(super) async fn run(&mut self, opening: Opening, tls: Option<Tls>) -> io::Result<()> {
         let (stream, name) = match opening {
             Opening::Accept(stream) => (stream, None),
-            Opening::Connect(name) => {
-                (timeout(PEER_TIMEOUT, connect(self.flow)).await??, Some(name))
+            Opening::Connect { from, name } => {
+                (timeout(PEER_TIMEOUT, connect(from, self.flow)).await??, Some(name))
             }
         };
         stream.set_nodelay(true)?;
