@@ -1,9 +1,13 @@
-//! The addresses in a site file, checked against each other.
+//! The addresses in a site file, checked against each other and against this machine.
 
+use super::Site;
 use super::report::fault;
-use super::schema::{OneOrTwo, PublicAddress};
-use std::net::IpAddr;
+use super::schema::{OneOrTwo, PublicAddress, is_unicast};
+use std::io::ErrorKind;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use talkplane_controlplane::Settings;
 use talkplane_controlplane::directory::Fault;
+use talkplane_sip::Protocol;
 
 /// The `public_address` of a table. Each stands for one of the table's `own` addresses, of the same IP version.
 pub(super) fn public(
@@ -23,4 +27,58 @@ pub(super) fn public(
         faults.push(fault(&key, &format!("[{table}] has no address of the same IP version as {address}; add one, or remove this")));
     }
     public
+}
+
+/// Each listener's key, whether it is for UDP, and its address.
+fn listeners(settings: &Settings) -> Vec<([&'static str; 2], bool, SocketAddr)> {
+    let sip = settings
+        .listen
+        .iter()
+        .map(|&(protocol, own)| (["sip", "listen"], protocol == Protocol::Udp, own));
+    let api = settings.api.as_ref().map(|api| (["api", "listen"], false, api.listen));
+    let links = settings.cluster.as_ref().and_then(|cluster| cluster.listen);
+    sip.chain(api).chain(links.map(|own| (["cluster", "listen"], false, own))).collect()
+}
+
+/// Finds the listeners that no machine could open.
+pub(super) fn check_listeners(settings: &Settings, faults: &mut Vec<Fault>) {
+    let listeners = listeners(settings);
+    for (index, &(key, is_udp, own)) in listeners.iter().enumerate() {
+        let clashes = |&&(_, other_is_udp, other): &&(_, bool, SocketAddr)| {
+            let is_same_port =
+                other_is_udp == is_udp && other.port() == own.port() && own.port() != 0;
+            let has_wildcard = own.ip().is_unspecified() || other.ip().is_unspecified();
+            is_same_port
+                && (own.ip() == other.ip() || has_wildcard && own.is_ipv4() == other.is_ipv4())
+        };
+        if let Some((_, _, other)) = listeners[..index].iter().find(clashes) {
+            faults.push(fault(
+                &key,
+                &format!("{own} is taken by the listener at {other}; change a port, or remove one"),
+            ));
+        } else if key[0] == "sip" && !is_unicast(own.ip()) && !own.ip().is_unspecified() {
+            faults.push(fault(
+                &key,
+                &format!("{} is no host's address; write one of this machine's", own.ip()),
+            ));
+        }
+    }
+}
+
+/// The keys that name an address which this machine does not have, each with that address.
+pub(super) fn absent(site: &Site) -> Vec<(String, IpAddr)> {
+    let listeners = listeners(&site.control).into_iter().map(|(key, _, own)| (key.join("."), own));
+    let sockets = site.media.iter().filter(|(_, driver)| driver.eal().is_none());
+    let media = sockets
+        .flat_map(|(media, _)| &media.addresses)
+        .map(|own| ("media.address".into(), (own.addr(), 0).into()));
+    let is_absent = |(_, own): &(String, SocketAddr)| {
+        let mut own = *own;
+        own.set_port(0);
+        UdpSocket::bind(own).is_err_and(|error| error.kind() != ErrorKind::PermissionDenied)
+    };
+    let mut absent =
+        Vec::from_iter(listeners.chain(media).filter(is_absent).map(|(key, own)| (key, own.ip())));
+    absent.dedup();
+    absent
 }

@@ -96,6 +96,7 @@ impl Site {
         safety::apply(&file, Path::new(name), &mut control, &mut faults);
         warnings.extend(safety::warnings(&file));
         control.cluster = cluster::settings(&file, Path::new(name), &mut faults, &mut warnings);
+        addresses::check_listeners(&control, &mut faults);
         let media =
             file.media.as_ref().and_then(|media| media.settings(&mut faults, &mut warnings));
         let (mut tables, media_table) = (Tables::default(), format!("{:?}", file.media));
@@ -208,6 +209,15 @@ pub fn check(path: &Path) -> Result<()> {
         );
     }
     // The file may be meant for another machine.
+    for (key, address) in addresses::absent(&site) {
+        let is_floating = key == "sip.listen" && site.control.cluster.is_some();
+        let outcome = if is_floating {
+            "it is taken for a floating one"
+        } else {
+            "the server cannot start here"
+        };
+        eprintln!("warning: this machine does not have {address}, which is in {key}, so {outcome}");
+    }
     let findings = site
         .media
         .as_ref()

@@ -2,6 +2,7 @@
 
 use crate::error::ServerError;
 use crate::settings::Settings;
+use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener};
 use talkplane_sip::transport::Transport;
 
@@ -22,9 +23,16 @@ pub(crate) fn listen(settings: &Settings) -> Result<(Transport, Option<TcpListen
     transport.secure(settings.tls.clone());
     transport.set_public_addresses(settings.translation());
     for &(protocol, address) in &settings.listen {
-        transport
-            .listen(protocol, address)
-            .map_err(|cause| cannot_listen(&format!("SIP over {protocol}"), address, cause))?;
+        let outcome = match transport.listen(protocol, address) {
+            Err(cause)
+                if cause.kind() == ErrorKind::AddrNotAvailable && settings.cluster.is_some() =>
+            {
+                tracing::warn!(%address, "this host does not have a SIP listener's address, which is taken for a floating one");
+                transport.listen_ahead(protocol, address)
+            }
+            outcome => outcome,
+        };
+        outcome.map_err(|cause| cannot_listen(&format!("SIP over {protocol}"), address, cause))?;
     }
     let api = settings.api.as_ref().map(|api| listen_for("HTTP", api.listen));
     Ok((transport, api.transpose()?))

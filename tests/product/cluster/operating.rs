@@ -196,3 +196,22 @@ fn etcds_keys_of_the_first_format_open_whole() {
     let offer = String::from_utf8_lossy(&Packet::next(&bob).bytes).to_string();
     assert_holds(&offer, &["INVITE sip:bob@", "Call-ID: 15939394779707142370", "a=crypto:1"]);
 }
+
+#[test]
+fn a_standby_starts_without_its_floating_address_and_serves_it_once_it_has_it() {
+    let cluster = start();
+    let _others = cluster.nodes(["c1", "m1"]);
+    let [mut standby] = cluster.nodes(["c2"]);
+    standby.edit_site(":5060']", ":5060', 'udp:198.51.100.9:5060', 'tcp:198.51.100.9:5060']");
+    standby.server.terminate();
+    standby.server.finish();
+    standby.restart();
+    assert_holds(&standby.server.output(), &["taken for a floating one"]);
+
+    shell("ip address add 198.51.100.9/24 dev tp1");
+    for (name, tcp) in [("alice", false), ("bob", true)] {
+        let mut peer = Peer::new(name);
+        peer.sip = Connection::open(peer.sdp_host, tcp, "198.51.100.9:5060".parse().unwrap());
+        peer.register();
+    }
+}

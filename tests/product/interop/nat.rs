@@ -115,3 +115,37 @@ fn a_server_behind_one_to_one_nat_gives_its_public_addresses() {
         alice.is_released();
     }
 }
+
+#[test]
+fn check_names_the_addresses_that_serve_could_not_bind() {
+    let lab = Lab::start(Setup::SOCKETS, Site::default());
+    let check = || {
+        let output = talkplane()
+            .args(["check", "--config", "site.toml"])
+            .current_dir(&lab.folder)
+            .output()
+            .unwrap();
+        (output.status.success(), String::from_utf8(output.stderr).unwrap())
+    };
+    assert!(!check().1.contains("does not have"));
+    lab.edit_site("udp:198.51.100.2", "udp:203.0.113.2");
+    lab.edit_site("198.51.100.1/24", "203.0.113.1/24");
+    assert_holds(
+        &check().1,
+        &[
+            "not have 203.0.113.2, which is in sip.listen",
+            "not have 203.0.113.1, which is in media.address",
+        ],
+    );
+
+    lab.edit_site("'udp:", "'udp:0.0.0.0:5060', 'udp:224.0.1.75:5070', 'udp:");
+    let (is_valid, said) = check();
+    assert!(!is_valid);
+    assert_holds(
+        &said,
+        &[
+            "203.0.113.2:5060 is taken by the listener at 0.0.0.0:5060",
+            "224.0.1.75 is no host's address",
+        ],
+    );
+}

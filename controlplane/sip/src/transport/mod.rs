@@ -111,11 +111,34 @@ impl Transport {
 
     /// Starts listening, and returns the address with its port filled in.
     pub fn listen(&mut self, protocol: Protocol, address: SocketAddr) -> io::Result<SocketAddr> {
+        self.open(protocol, address, false)
+    }
+
+    /// Starts listening at an address that this host does not have yet, such as a floating one.
+    #[doc(hidden)]
+    pub fn listen_ahead(
+        &mut self,
+        protocol: Protocol,
+        address: SocketAddr,
+    ) -> io::Result<SocketAddr> {
+        self.open(protocol, address, true)
+    }
+
+    fn open(
+        &mut self,
+        protocol: Protocol,
+        address: SocketAddr,
+        may_be_absent: bool,
+    ) -> io::Result<SocketAddr> {
         let kind = if protocol == Protocol::Udp { Type::DGRAM } else { Type::STREAM };
         let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
         socket.set_reuse_address(protocol != Protocol::Udp)?;
         if address.is_ipv6() {
             socket.set_only_v6(true)?;
+        }
+        if may_be_absent {
+            // Linux takes this option for both IP versions.
+            socket.set_freebind_v4(true)?;
         }
         socket.bind(&address.into())?;
         let address = socket.local_addr()?.as_socket().unwrap_or(address);
