@@ -50,6 +50,8 @@ named! {
         Reports = "reports",
         /// Voice packets passed to a mixer.
         ToMixer = "mixer_inputs",
+        /// RTCP reports sent.
+        SentReports = "sent_reports",
     }
 }
 

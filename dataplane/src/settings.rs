@@ -34,11 +34,16 @@ pub struct Settings {
     pub busy_poll: bool,
     /// Whether each client is held to 250 voice packets and 100 floor messages a second.
     pub limits_rates: bool,
+    /// How often each leg is sent an RTCP report. With `None`, none is.
+    pub report_interval: Option<Millis>,
     /// Whether a DPDK device that can do so computes the checksums of what is sent.
     pub checksum_offload: bool,
 }
 
 impl Settings {
+    /// The least interval between RTCP reports that RFC 3550 6.2 recommends, which a server has by default.
+    pub const REPORT_INTERVAL: Millis = Millis(5000);
+
     /// The defaults, with one worker on each of `cores`. `ports` must be planned for as many.
     pub fn new(addresses: Vec<IpNet>, ports: PortPlan, cores: Vec<usize>) -> Self {
         Self {
@@ -55,6 +60,7 @@ impl Settings {
             max_legs: 200_000,
             busy_poll: false,
             limits_rates: true,
+            report_interval: None,
             checksum_offload: false,
         }
     }

@@ -14,8 +14,8 @@ pub(crate) struct SrtpPair {
 /// A leg's SRTP and SRTCP state. Only a leg that has keys has one.
 pub(crate) struct SrtpContext {
     pub(crate) floor: Option<SrtpPair>,
-    /// The state of hop-by-hop voice, with the receiver of its RTCP.
-    pub(crate) voice: Option<(SrtpPair, Arc<Receiver>)>,
+    /// The state of hop-by-hop voice, and of its RTCP.
+    pub(crate) voice: Option<(SrtpPair, SrtpPair)>,
     /// The state that a trunk to another worker has in place of `voice`.
     pub(crate) tunnel: Option<SrtpPair>,
 }
@@ -61,7 +61,7 @@ impl KeyRing {
     pub(crate) fn context(&mut self, protection: &Protection) -> Option<Box<SrtpContext>> {
         let (voice, tunnel) = match &protection.voice {
             VoiceProtection::Hop(keys) => {
-                (Some((self.pair(keys, Kind::Rtp), self.receiver(keys, Kind::Rtcp))), None)
+                (Some((self.pair(keys, Kind::Rtp), self.report_pair(keys))), None)
             }
             VoiceProtection::Tunnel(keys) => (None, Some(self.pair(keys, Kind::Tunnel))),
             _ => (None, None),
@@ -78,6 +78,13 @@ impl KeyRing {
             .or_insert_with(|| self.places.fill(Sender::new(&keys.send, kind)))
             .clone();
         SrtpPair { sender, receiver: self.receiver(keys, kind) }
+    }
+
+    /// The state of a voice stream's RTCP. It is seldom used, so its sender is kept out of the way of the voice's.
+    fn report_pair(&mut self, keys: &Keys) -> SrtpPair {
+        let new = || Arc::new(Sender::new(&keys.send, Kind::Rtcp));
+        let sender = self.senders.entry((keys.send, Kind::Rtcp)).or_insert_with(new).clone();
+        SrtpPair { sender, receiver: self.receiver(keys, Kind::Rtcp) }
     }
 
     fn receiver(&mut self, keys: &Keys, kind: Kind) -> Arc<Receiver> {

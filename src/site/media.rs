@@ -89,6 +89,11 @@ impl Media {
             "write at least \"1s\"",
         );
         require(
+            "rtcp_interval",
+            self.rtcp_interval.is_none_or(|span| span.0.as_secs() > 0 || span.0.is_zero()),
+            "write at least \"1s\", or \"0s\" for never",
+        );
+        require(
             "dscp",
             [self.dscp.normal, self.dscp.imminent_peril, self.dscp.emergency]
                 .iter()
@@ -132,6 +137,9 @@ impl Media {
         settings.mixer_cores.clone_from(&self.mixer_cores);
         settings.neighbour_timeout =
             self.neighbour_timeout.map_or(settings.neighbour_timeout, |span| span.0.into());
+        let report_interval =
+            self.rtcp_interval.map_or(Settings::REPORT_INTERVAL, |span| span.0.into());
+        settings.report_interval = Some(report_interval).filter(|interval| interval.0 > 0);
         settings.max_calls = self.max_calls.unwrap_or(settings.max_calls);
         settings.max_legs = self.max_legs.unwrap_or(settings.max_legs);
         settings.dscp = Dscp {

@@ -135,6 +135,7 @@ pub struct Media {
     pub neighbour_timeout: Option<Span>,
     #[serde(default)]
     pub dscp: PerTier<u8>,
+    pub rtcp_interval: Option<Span>,
     pub max_calls: Option<usize>,
     pub max_legs: Option<usize>,
     pub spread: Option<usize>,

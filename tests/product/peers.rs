@@ -157,6 +157,11 @@ fn tshark_decodes_everything_that_the_server_sends() {
 
 /// Starts baresip as Dave. It sends from the link's first address, whichever it listens on, so that is where it is put.
 fn baresip(lab: &Lab, codec: &str, options: &str) -> Process {
+    baresip_with(lab, codec, options, "")
+}
+
+/// Starts baresip with more `options` for its account, and more lines of `settings`.
+fn baresip_with(lab: &Lab, codec: &str, options: &str, settings: &str) -> Process {
     let (folder, rate) = (lab.folder.path().display(), if codec == "PCMU" { 8000 } else { 16_000 });
     let modules = ["g711", "amr", "aufile", "aubridge", "sndfile", "cons", "srtp"]
         .map(|module| format!("module {module}.so\n"))
@@ -164,7 +169,7 @@ fn baresip(lab: &Lab, codec: &str, options: &str) -> Process {
     let config = format!(
         "sip_listen 198.51.100.10:5080\nnet_interface 198.51.100.10\nmodule_path /usr/lib/baresip/modules\n{modules}module_tmp account.so\n\
          module_app menu.so\ncons_listen 127.0.0.1:5555\nsnd_path {folder}\naudio_source aufile,{folder}/voice.wav\n\
-         audio_player aubridge,nowhere\naudio_alert aubridge,nowhere\n"
+         audio_player aubridge,nowhere\naudio_alert aubridge,nowhere\n{settings}"
     );
     std::fs::write(lab.path("config"), config).unwrap();
     let account = format!(
@@ -228,6 +233,31 @@ fn baresip_dials_a_group_hears_each_talker_and_takes_the_floor_with_dtmf() {
         assert!(!phone.output().contains("SSRC changed"));
         assert_eq!(phone.output().contains("SRTP is Enabled"), !options.is_empty());
         assert_eq!(voices_recorded_by_phone(&lab), ["alice", "bob"]);
+    }
+}
+
+#[test]
+fn baresip_stays_in_a_quiet_call_for_as_long_as_it_gets_reports() {
+    for (media, options, stays) in [
+        ("rtcp_interval = '1s'", "", true),
+        ("rtcp_interval = '1s'", ";mediaenc=srtp-mand", true),
+        ("rtcp_interval = '0s'", "", false),
+    ] {
+        let (lab, [mut alice]) = Lab::chat(Setup::DPDK, Site { media, ..Site::default() });
+        let mut phone = baresip_with(&lab, "PCMU", options, "rtp_timeout 4\n");
+        key_in("/dial sip:chat@example.org\n");
+        phone.wait_for("Call established");
+        alice.takes_floor(&[]);
+        hum(&mut [&mut alice], 5);
+        if stays {
+            // Alice and the phone each get eight.
+            lab.wait_for_metric("sent_reports", lab.metric("sent_reports") + 16);
+            assert_eq!(lab.metric("talkplane_legs "), 2, "{}", phone.output());
+        } else {
+            eventually("the phone to hang up", || {
+                (lab.metric("talkplane_legs ") == 1).then_some(())
+            });
+        }
     }
 }
 

@@ -91,6 +91,8 @@ pub(super) struct Leg {
     /// that listeners do not take those for lost.
     pub(super) skipped: u16,
     pub(super) latches: [Latch; 2],
+    /// The port from which the leg's RTCP reports come, or 0 if none has.
+    pub(super) rtcp_port: u16,
     pub(super) on_bearer: bool,
     pub(super) held: bool,
     /// Whether the leg stopped its voice with Unicast Media Flow Control.

@@ -8,6 +8,7 @@ mod mbms;
 mod protected;
 mod reports;
 mod roster;
+mod rtcp;
 mod signals;
 mod splicer;
 mod statistics;
@@ -27,19 +28,21 @@ use crate::net::Network;
 use crate::port::Port;
 use crate::prefetch::{prefetch, prefetch_part};
 use crate::srtp_context::SrtpContext;
-use crate::table::{CallId, CallSpec, Format, Happening, Ssrc, Tier};
+use crate::table::{CallId, CallSpec, Format, Happening, Millis, Ssrc, Tier};
 use crate::time::Time;
 use flow::Forwarded;
 use latch::Evidence;
 use mbms::MbmsBearer;
 use reports::CallEvents;
 use roster::Roster;
+use rtcp::ReportTimer;
 use signals::Signals;
 use splicer::RtpSplicer;
 use std::net::SocketAddr;
 use talkplane_wire::app::floor::Kind;
 use talkplane_wire::app::{Message, session};
-use talkplane_wire::{floor_field, rtcp, rtp};
+use talkplane_wire::rtcp::{is_rtcp, packets};
+use talkplane_wire::{floor_field, rtp};
 
 /// Finds a call in its worker's table, and notices when the slot has passed to another.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -56,6 +59,8 @@ pub(crate) struct Shared<P: Port> {
     pub(crate) events: Events,
     /// How many packets a client may send in a second, by [`Channel`].
     pub(crate) rate_limits: [u8; 2],
+    /// How often each leg is sent an RTCP report.
+    pub(crate) report_interval: Option<Millis>,
     /// Whether the frames that are being read came during a pause of the worker.
     pub(crate) is_catching_up: bool,
 }
@@ -97,6 +102,7 @@ struct Media {
     /// The mixer that was last sent the call's voice.
     mixer: u16,
     unreported: CallEvents,
+    report_timer: ReportTimer,
     splicers: [RtpSplicer; Format::ALL.len()],
     roster: Roster,
     key: CallKey,
@@ -126,6 +132,7 @@ impl Call {
                 ssrc: spec.ssrc,
                 mixer: 0,
                 unreported: CallEvents::empty(),
+                report_timer: ReportTimer::STOPPED,
                 roster: Roster::new(spec.mix),
                 mbms: spec
                     .multicast
@@ -197,11 +204,14 @@ impl Call {
         self.media.roster.grow(seats);
     }
 
-    /// Opens the call's multicast bearer, if it has one. `local_port` is any of the worker's, from
+    /// Starts the call's reports, and opens its multicast bearer if it has one. `local_port` is any of the worker's, from
     /// which multicast is sent.
     pub(crate) fn open<P: Port>(&mut self, local_port: u16, shared: &mut Shared<P>) {
         if let Some(bearer) = &mut self.media.mbms {
             bearer.open(local_port, &mut shared.net);
+        }
+        if let Some(interval) = shared.report_interval {
+            self.media.report_timer = ReportTimer::start(self.media.id.0, interval, shared.net.now);
         }
     }
 
@@ -302,6 +312,7 @@ impl Call {
     pub(crate) fn deadline(&self) -> Time {
         self.floor
             .deadline()
+            .min(self.media.report_timer.due)
             .min(self.media.mbms.as_ref().map_or(Time::NEVER, |bearer| bearer.deadline()))
     }
 
@@ -310,6 +321,7 @@ impl Call {
         if let Some(bearer) = &mut self.media.mbms {
             bearer.expire(&mut shared.net);
         }
+        self.media.send_reports(shared);
     }
 
     /// Handles a datagram from one of a leg's hosts.
@@ -334,7 +346,7 @@ impl Call {
             .is_some_and(|leg| leg.srtp.is_some() || leg.is_end_to_end())
         {
             self.receive_protected(seat, channel, source, datagram, shared)
-        } else if channel == Channel::Floor || rtcp::is_rtcp(datagram) {
+        } else if channel == Channel::Floor || is_rtcp(datagram) {
             self.receive_rtcp(seat, channel, source, datagram, shared)
         } else {
             self.receive_voice(seat, source, datagram, shared)
@@ -377,9 +389,8 @@ impl Call {
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
         let mut outcome = Ok(());
-        for packet in rtcp::packets(datagram) {
-            let packet =
-                packet.ok().filter(|_| rtcp::is_rtcp(datagram)).ok_or(Reason::MalformedRtcp)?;
+        for packet in packets(datagram) {
+            let packet = packet.ok().filter(|_| is_rtcp(datagram)).ok_or(Reason::MalformedRtcp)?;
             match Message::parse(packet).map_err(|_| Reason::MalformedRtcp)? {
                 Some(message) if channel == Channel::Floor && message.floor_kind().is_some() => {
                     outcome = self.receive_message(seat, source, &message, shared).and(outcome);
@@ -398,6 +409,7 @@ impl Call {
                     if let (Some(report), Some(leg)) = (report, self.media.roster.leg_mut(seat)) {
                         leg.statistics.note_report(&report);
                     }
+                    self.media.note_report_source(seat, source);
                     self.media.heard_from(seat, shared);
                     shared.net.tx.counters.add(Count::Reports, 1);
                 }

@@ -82,7 +82,7 @@ impl Call {
                 seat,
                 Channel::Audio,
                 source,
-                opened(reports, datagram, &mut [0; _])?,
+                opened(&reports.receiver, datagram, &mut [0; _])?,
                 shared,
             ),
             _ if leg.is_end_to_end() => {

@@ -275,6 +275,7 @@ impl Roster {
             local_payload_type: audio.local_payload_type,
             skipped: old.map_or(0, |old| old.skipped),
             latches,
+            rtcp_port: settled.map_or(0, |old| old.rtcp_port),
             on_bearer: admission.on_bearer,
             held: admission.held,
             paused: old.is_some_and(|old| old.paused),

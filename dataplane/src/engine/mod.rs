@@ -82,7 +82,15 @@ impl<P: Port> Engine<P> {
         let rate_limits = if settings.limits_rates { RATE_LIMITS } else { [u8::MAX; 2] };
         Self {
             calls: Calls::new(settings),
-            shared: Shared { net, outbox, mixers, events, rate_limits, is_catching_up: false },
+            shared: Shared {
+                net,
+                outbox,
+                mixers,
+                events,
+                rate_limits,
+                report_interval: settings.report_interval,
+                is_catching_up: false,
+            },
             intake: Intake::default(),
             is_behind: false,
             worker,

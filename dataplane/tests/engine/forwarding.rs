@@ -300,3 +300,28 @@ fn a_capture_holds_one_calls_frames_follows_its_members_and_is_bounded() {
     drop(capture);
     assert_eq!(rig.talk(1), [2]);
 }
+
+#[test]
+fn each_leg_gets_a_report_in_each_interval_where_it_will_arrive() {
+    let mut rig = Rig::new(|settings| settings.report_interval = Some(Millis(5000)));
+    rig.open(|_| {});
+    (1..=40).for_each(|client| rig.join(client, |_| {}));
+    rig.udp((host(2), 6000).into(), PORT, &rtp_packet(97, 0, 0, &[]));
+    rig.udp((host(3), 6000).into(), PORT, &rtp_packet(97, 0, 0, &[]));
+    rig.udp(
+        (host(3), 7000).into(),
+        PORT + 1,
+        &emitted(|out| rtcp::emit_receiver_report(Ssrc(3), None, out)),
+    );
+    rig.wait(5100);
+    rig.sent.clear();
+
+    rig.wait(20_100);
+    let report = emitted(|out| rtcp::emit_receiver_report(CALL_SSRC, None, out));
+    for client in 1..=40 {
+        let sent = rig.take((host(client), if client == 3 { 7000 } else { AUDIO + 1 }));
+        assert_eq!(sent.len(), if client == 2 { 0 } else { 4 }, "to {client}");
+        assert!(sent.iter().all(|sent| sent.payload == report));
+    }
+    assert!(rig.sent.is_empty());
+}
