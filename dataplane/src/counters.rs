@@ -127,6 +127,26 @@ named! {
     }
 }
 
+/// How an optional [`Reason`] crosses a link: by its name. One that a later release has added is read as none.
+pub(crate) mod by_name {
+    use super::Reason;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub(crate) fn serialize<S: Serializer>(
+        reason: &Option<Reason>,
+        out: S,
+    ) -> Result<S::Ok, S::Error> {
+        reason.map(Reason::name).serialize(out)
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(
+        input: D,
+    ) -> Result<Option<Reason>, D::Error> {
+        let name = Option::<String>::deserialize(input)?;
+        Ok(Reason::ALL.iter().copied().find(|reason| Some(reason.name()) == name.as_deref()))
+    }
+}
+
 impl From<talkplane_wire::Error> for Reason {
     fn from(error: talkplane_wire::Error) -> Self {
         match error {

@@ -32,6 +32,7 @@ const LEGS: &[&str] = &[
     "uplink/lost",
     "uplink/jitter_us",
     "downlink/lost",
+    "dropping",
 ];
 
 #[derive(clap::Args)]

@@ -6,7 +6,7 @@ import { Pager, privateKind, urgency } from "./lists.js";
 import { timeline } from "./timeline.js";
 
 /** @typedef {{lost: number, jitter_us: number}} Direction */
-/** @typedef {{user: string, alias: string | null, address: string, codec: string, talking: boolean, uplink: Direction, downlink: Direction}} Leg */
+/** @typedef {{user: string, alias: string | null, address: string, codec: string, talking: boolean, dropping?: string, uplink: Direction, downlink: Direction}} Leg */
 /** @typedef {{id: number, group: string, caller: string, private?: import("./lists.js").PrivateCall, priority: string, broadcast: boolean, seconds: number, participants: number, talkers: string[], queue: string[], queue_length: number, legs: Leg[]}} Call */
 
 const MOST_LEGS = 200;
@@ -45,7 +45,7 @@ function details(call) {
       [leg.talking ? chip(short(leg.user), "talk") : short(leg.user), leg.alias && ` as ${short(leg.alias)}`],
       leg.address,
       leg.codec,
-      quality(leg.uplink),
+      leg.dropping ? chip(`all dropped: ${leg.dropping}`, "emergency") : quality(leg.uplink),
       quality(leg.downlink),
       action("Remove", `Remove ${short(leg.user)} from ${name}?`, `${path}/members/${encodeURIComponent(leg.user)}`),
     ]),

@@ -100,7 +100,7 @@ pub(super) struct Leg {
     pub(super) talking: bool,
 }
 
-const _: () = assert!(size_of::<Option<Leg>>() <= 112);
+const _: () = assert!(size_of::<Option<Leg>>() <= 120);
 
 /// How a leg asks for the floor.
 #[derive(Clone, Copy, Debug)]

@@ -334,6 +334,23 @@ impl Call {
         datagram: &[u8],
         shared: &mut Shared<P>,
     ) -> Result<(), Reason> {
+        let outcome = self.dispatch(seat, channel, source, datagram, shared);
+        let is_report = matches!(datagram, [_, 200..=203, ..]);
+        if !is_report && !rtp::is_keep_alive(datagram) {
+            self.media.note_outcome(seat, channel, outcome, shared);
+        }
+        outcome
+    }
+
+    #[inline(always)]
+    fn dispatch<P: Port>(
+        &mut self,
+        seat: Seat,
+        channel: Channel,
+        source: SocketAddr,
+        datagram: &[u8],
+        shared: &mut Shared<P>,
+    ) -> Result<(), Reason> {
         if rtp::is_keep_alive(datagram) {
             self.latch(seat, channel, source, Evidence::KeepAlive, shared)?;
             shared.net.tx.counters.add(Count::Reports, 1);
@@ -532,6 +549,27 @@ impl Media {
             Ok(())
         } else {
             Err(Reason::TooFast)
+        }
+    }
+
+    /// Notes what has become of a leg's voice or floor message, and reports a run of drops.
+    #[inline]
+    fn note_outcome<P: Port>(
+        &mut self,
+        seat: Seat,
+        channel: Channel,
+        outcome: Result<(), Reason>,
+        shared: &mut Shared<P>,
+    ) {
+        let Some(leg) = self.roster.leg_mut(seat) else { return };
+        match outcome {
+            // A phone sends voice all the time, and a pause is our fault.
+            Ok(()) | Err(Reason::NoFloor | Reason::StaleArrival) => leg.statistics.end_drops(),
+            Err(reason) if leg.statistics.note_drop(channel, reason) => {
+                let news = Happening::Heard(leg.id, leg.statistics.quality(leg.format));
+                self.remark(news, shared);
+            }
+            Err(_) => {}
         }
     }
 

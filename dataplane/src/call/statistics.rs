@@ -1,6 +1,7 @@
 //! Loss and jitter on one leg (RFC 3550 appendices A.1 and A.8).
 
 use super::Channel;
+use crate::counters::Reason;
 use crate::table::{Format, Quality};
 use crate::time::Time;
 use talkplane_wire::{rtcp, rtp};
@@ -9,6 +10,9 @@ use talkplane_wire::{rtcp, rtp};
 pub(super) const MAX_DROPOUT: i16 = 3000;
 /// How far back a packet may be and still be a straggler, and not a restart.
 pub(super) const MAX_MISORDER: i16 = 100;
+
+/// The weight of drops in a row from which a leg is reported: half a second of voice, or five floor messages.
+const DROP_RUN: u8 = 25;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct RtpStatistics {
@@ -27,6 +31,10 @@ pub(super) struct RtpStatistics {
     spent: [u8; 2],
     /// Whether `sequence` and `transit` belong to the current talk burst.
     in_burst: bool,
+    /// The weight of the packets that have been dropped since the last that passed.
+    drops: u8,
+    /// The reason for those, once they weigh [`DROP_RUN`].
+    dropping: Option<Reason>,
 }
 
 impl RtpStatistics {
@@ -60,6 +68,18 @@ impl RtpStatistics {
                 (header.sequence, self.lost.saturating_add(step as u32 - 1));
         }
         is_next
+    }
+
+    /// Notes a packet that is dropped through its sender's fault. True if that makes a run, which is news.
+    pub(super) fn note_drop(&mut self, channel: Channel, reason: Reason) -> bool {
+        self.drops = self.drops.saturating_add([1, DROP_RUN / 5][channel as usize]);
+        self.drops >= DROP_RUN && self.dropping.replace(reason).is_none()
+    }
+
+    /// Notes voice or a floor message that has passed.
+    #[inline]
+    pub(super) fn end_drops(&mut self) {
+        (self.drops, self.dropping) = (0, None);
     }
 
     pub(super) fn start_burst(&mut self) {
@@ -96,6 +116,7 @@ impl RtpStatistics {
             uplink_received: self.received,
             uplink_lost: self.lost,
             uplink_jitter_us: micros(self.jitter / 16, format),
+            dropping: self.dropping,
             downlink_lost: self.downlink_lost,
             downlink_jitter_us: micros(self.downlink_jitter.into(), format),
         }

@@ -1,6 +1,7 @@
 //! What the data plane knows of a leg.
 
 use super::{Alternatives, Format, LegId, Ssrc, Tier};
+use crate::counters::Reason;
 use serde::{Deserialize, Serialize};
 use std::net::{IpAddr, SocketAddr};
 use talkplane_srtp::Keys;
@@ -234,4 +235,7 @@ pub struct Quality {
     pub downlink_lost: u32,
     /// The jitter at the client in microseconds, by its last RTCP report.
     pub downlink_jitter_us: u32,
+    /// Why the client's packets are being dropped, if a run of them has been and none has passed since.
+    #[serde(default, with = "crate::counters::by_name", skip_serializing_if = "Option::is_none")]
+    pub dropping: Option<Reason>,
 }

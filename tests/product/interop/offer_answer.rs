@@ -138,3 +138,26 @@ fn a_phone_may_send_its_keys_by_info() {
         alice.is_told(&["Idle"]);
     }
 }
+
+#[test]
+fn the_log_and_the_call_say_why_a_clients_packets_are_all_dropped() {
+    let (mut lab, [mut alice, bob]) = Lab::chat(Setup::SOCKETS, Site::default());
+    let dropping =
+        |lab: &Lab| lab.call("chat").unwrap()["legs"][0]["dropping"].as_str().map(String::from);
+    alice.is_heard_by(&[&bob]);
+    alice.payload_type = 9;
+    (0..25).for_each(|_| alice.say("in a codec that was never agreed"));
+    assert_eq!(eventually("the reason", || dropping(&lab)), "unknown_payload_type");
+    lab.server
+        .wait_for("packets are all being dropped. The packet's payload type was not negotiated.");
+    assert_holds(
+        &run(&mut lab.ctl(&format!("calls show {}", lab.call("chat").unwrap()["id"]))),
+        &["unknown_payload_type"],
+    );
+
+    alice.payload_type = 97;
+    eventually("the reason to go", || {
+        alice.say("words");
+        dropping(&lab).is_none().then_some(())
+    });
+}

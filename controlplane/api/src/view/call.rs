@@ -73,6 +73,9 @@ struct Leg {
     multicast: bool,
     /// How long it is since any packet last came from the client; null if none has.
     silent_seconds: Option<u64>,
+    /// The drop reason, if the client's packets are all being dropped.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dropping: Option<&'static str>,
     /// The client's voice, as the server measures it.
     uplink: Direction,
     /// The server's voice, from the client's last RTCP report.
@@ -134,6 +137,7 @@ impl From<LegStatus> for Leg {
             talking: leg.talking,
             multicast: leg.multicast,
             silent_seconds: leg.silent_seconds,
+            dropping: leg.dropping,
             uplink: leg.uplink.into(),
             downlink: leg.downlink.into(),
         }

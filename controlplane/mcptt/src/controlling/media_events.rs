@@ -10,7 +10,7 @@ use crate::journal::EventKind;
 use crate::outbox::Timer;
 use crate::refusal::{LeaveReason, ReleaseCause};
 use std::time::Duration;
-use talkplane_dataplane::table::{CallId, Event, Happening, LegId};
+use talkplane_dataplane::table::{CallId, Event, Happening, LegId, Quality};
 
 /// How long a broadcast's last voice takes to pass a mixer and a listener's jitter buffer.
 const BROADCAST_TAIL: Duration = Duration::from_millis(250);
@@ -20,11 +20,7 @@ pub(crate) fn handle(cx: &mut Context, Event { call: id, what }: Event) {
     match what {
         Happening::TalkStarted(leg) => note_talk(cx, leg, true),
         Happening::TalkEnded(leg) => note_talk(cx, leg, false),
-        Happening::Heard(leg, quality) => {
-            if let Some(leg) = cx.calls.leg_mut(leg) {
-                leg.heard = Some((cx.out.now(), quality));
-            }
-        }
+        Happening::Heard(leg, quality) => note_quality(cx, leg, quality),
         Happening::Denied(leg, cause) => {
             note_leg(cx, EventKind::FloorDenied, leg, Some(&format!("cause {cause}")));
         }
@@ -93,5 +89,17 @@ fn broadcast_fell_silent(cx: &mut Context, id: CallId) {
     let Some(call) = cx.calls.get(id) else { return };
     if call.floor.last_talker == Some(call.caller.client.user) && !cx.is_non_controlling(call) {
         cx.out.start(Timer::BroadcastEnd(id), BROADCAST_TAIL);
+    }
+}
+
+/// Takes a leg's statistics. The first time that its packets are all being dropped, the log says why.
+fn note_quality(cx: &mut Context, id: LegId, quality: Quality) {
+    let Some(leg) = cx.calls.leg_mut(id) else { return };
+    leg.dropping = quality.dropping;
+    // Packets that are dropped may be a stranger's, and do not show that the client is there.
+    let Some(reason) = quality.dropping else { return leg.heard = Some((cx.out.now(), quality)) };
+    if !std::mem::replace(&mut leg.has_warned, true) {
+        let (call, user) = (leg.call.0, &cx.directory.user(leg.client.user).id);
+        tracing::warn!(call, %user, reason = reason.name(), "a client's packets are all being dropped. {}", reason.meaning());
     }
 }

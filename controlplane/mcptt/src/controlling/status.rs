@@ -59,6 +59,8 @@ pub struct LegStatus {
     pub multicast: bool,
     /// How long it is since any packet last came from the client, if one has.
     pub silent_seconds: Option<u64>,
+    /// The drop reason, if the client's packets are all being dropped.
+    pub dropping: Option<&'static str>,
     /// The client's voice, as the server measures it.
     pub uplink: Direction,
     /// The server's voice, from the client's last RTCP report.
@@ -142,6 +144,7 @@ pub(super) fn leg_status(cx: &Context, id: LegId) -> Option<LegStatus> {
         floor_protected: media.protection.floor.is_some(),
         talking: call.floor.talkers.contains(&id),
         multicast: leg.is_on_bearer,
+        dropping: leg.dropping.map(|reason| reason.name()),
         silent_seconds: leg.heard.map(|(at, _)| (cx.out.now() - at).as_secs()),
         uplink: Direction {
             received: Some(quality.uplink_received),

@@ -12,6 +12,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::Instant;
+use talkplane_dataplane::Reason;
 use talkplane_dataplane::table::{CallId, LegId, Quality, Ssrc, Tier};
 use talkplane_directory::{ClientKey, GroupKey, Id, Position, UserKey};
 
@@ -276,6 +277,10 @@ pub(crate) struct Leg {
     pub(crate) is_on_bearer: bool,
     /// When a packet last came from its client, and the quality then.
     pub(crate) heard: Option<(Instant, Quality)>,
+    /// Why its client's packets are all being dropped, if they are.
+    pub(crate) dropping: Option<Reason>,
+    /// Whether the log has said so.
+    pub(crate) has_warned: bool,
     /// Whether it was talking when it migrated, and so asks for the floor again.
     pub(crate) resumes_talking: bool,
 }
@@ -295,6 +300,8 @@ impl Leg {
             rings: false,
             is_on_bearer: false,
             heard: None,
+            dropping: None,
+            has_warned: false,
             resumes_talking: false,
         }
     }
