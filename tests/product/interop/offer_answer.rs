@@ -161,3 +161,36 @@ fn the_log_and_the_call_say_why_a_clients_packets_are_all_dropped() {
         dropping(&lab).is_none().then_some(())
     });
 }
+
+#[test]
+fn an_offer_that_cannot_be_served_is_told_its_own_fault() {
+    let _lab = Lab::start(Setup::SOCKETS, Site { chat: "codecs = ['opus']", ..Site::default() });
+    let mut alice = Peer::registered("alice");
+    let port = format!("audio {}", alice.audio.local_addr().unwrap().port());
+    for (old, new, cause) in [
+        ("m=audio", "m=video", "has no audio stream"),
+        (&port, "audio 0", "turned off"),
+        ("RTP/AVP", "UDP/TLS/RTP/SAVPF", "is UDP/TLS/RTP/SAVPF, and only"),
+        ("max-red=0", "crc=1", "without crc"),
+        ("", "", "this call's codecs: opus"),
+    ] {
+        alice.begin_dialog(&id("chat"), &id("chat"));
+        alice.send("INVITE", "Content-Type: application/sdp", &alice.sdp().replace(old, new));
+        let refusal = alice.sip.final_response();
+        assert_holds(&refusal.0, &["SIP/2.0 488", cause]);
+    }
+}
+
+#[test]
+fn an_answer_may_add_a_codec_that_was_not_offered() {
+    let (_lab, [mut alice]) = Lab::chat(Setup::SOCKETS, Site::default());
+    let mut bob = Peer::new("bob").using(Format::Pcma).joined();
+    bob.send("INVITE", "", "");
+    bob.sip.final_response();
+    let answer = bob.sdp().replace("RTP/AVP 8\r\n", "RTP/AVP 97 8\r\na=rtpmap:97 AMR-WB/16000\r\n");
+    bob.send("ACK", "Content-Type: application/sdp", &answer);
+    bob.is_left_alone();
+    alice.takes_floor(&[&bob]);
+    hum(&mut [&mut alice], 30);
+    assert_eq!(bob.voices_heard(), ["alice"]);
+}

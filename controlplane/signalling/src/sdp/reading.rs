@@ -49,15 +49,14 @@ impl Negotiation<'_> {
     ) -> Result<NegotiatedMedia, Rejection> {
         let (user, ours) =
             (cx.directory().user(self.client.user), self.ours.map(|ours| ours.description));
-        let no_codec = || {
-            Rejection::new(488, "the SDP has no RTP audio stream with a codec that this group uses")
-        };
-        let audio = theirs.audio.as_ref().ok_or_else(no_codec)?;
-        let codec = choose_codec(audio, self.policy).ok_or_else(no_codec)?;
+        let audio =
+            theirs.audio.as_ref().ok_or_else(|| Rejection::new(488, theirs.why_no_audio()))?;
         let our_audio = ours.and_then(|ours| ours.audio.as_ref()).unwrap_or(audio);
+        let codec = choose_codec(audio, our_audio, self.policy)
+            .ok_or_else(|| no_common_codec(our_audio, self.policy))?;
         let same = our_audio.codecs.iter().filter(|local| local.format == codec.format);
         let local = same.min_by_key(|local| local.payload_type != codec.payload_type);
-        let local = local.ok_or_else(no_codec)?;
+        let local = local.unwrap_or(codec);
         if our_audio.address.is_ipv4() != audio.address.is_ipv4() {
             return Err(Rejection::new(488, "the answer is not of the offer's IP version"));
         }
@@ -184,12 +183,32 @@ fn alternatives(
     if all.len() > 1 { all.into() } else { Alternatives::default() }
 }
 
+/// The refusal of an SDP that has no codec which the call allows. An answer's must be in our `offer` too.
+fn no_common_codec(offer: &Audio, policy: MediaPolicy) -> Rejection {
+    let allowed = || Format::ALL.into_iter().filter(|&format| policy.codecs.contains(format));
+    let cause = if allowed().any(|format| offer.codecs.iter().any(|codec| codec.format == format)) {
+        "the answer has none of the offer's codecs".into()
+    } else {
+        format!(
+            "the SDP has none of this call's codecs: {}",
+            Vec::from_iter(allowed().map(Format::name)).join(", ")
+        )
+    };
+    Rejection::new(488, cause)
+}
+
 /// The codec that the call demands, or else the first AMR-WB, which most others will have, or else the first.
-fn choose_codec(audio: &Audio, policy: MediaPolicy) -> Option<&Codec> {
+///
+/// An answer may add codecs that were not in the `offer` (RFC 3264 6.1).
+fn choose_codec<'a>(audio: &'a Audio, offer: &Audio, policy: MediaPolicy) -> Option<&'a Codec> {
     let is_demanded = |codec: &Codec| {
         policy.security == SecurityPolicy::EndToEnd(Some((codec.format, codec.payload_type)))
     };
-    let accepted = audio.codecs.iter().filter(|codec| policy.codecs.contains(codec.format));
+    let is_offered = |format| offer.codecs.iter().any(|codec| codec.format == format);
+    let accepted = audio
+        .codecs
+        .iter()
+        .filter(|codec| policy.codecs.contains(codec.format) && is_offered(codec.format));
     accepted.min_by_key(|codec| (!is_demanded(codec), codec.format.packing().is_none()))
 }
 

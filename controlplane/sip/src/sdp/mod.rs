@@ -177,6 +177,25 @@ impl Description {
         Ok(description)
     }
 
+    /// Why there is no [`Self::audio`], in words for the description's author.
+    #[doc(hidden)]
+    pub fn why_no_audio(&self) -> String {
+        let refused = self.lines.iter().filter_map(|line| match line {
+            Line::Refused(port, text) => {
+                Some((*port, text.strip_prefix("m=audio 0 ")?.split(' ').next()?))
+            }
+            _ => None,
+        });
+        match refused.min_by_key(|(port, _)| *port == 0) {
+            None => "the SDP has no audio stream".into(),
+            Some((0, _)) => "the SDP's audio stream is turned off, by port 0".into(),
+            Some((_, profile)) if ["RTP/AVP", crypto::SECURE_PROFILE].iter().any(|own| own.eq_ignore_ascii_case(profile)) => {
+                "the SDP has none of our codecs: AMR-WB without crc, robust-sorting or interleaving, Opus, PCMA and PCMU".into()
+            }
+            Some((_, profile)) => format!("the SDP's audio is {profile:.32}, and only RTP/AVP and RTP/SAVP are supported"),
+        }
+    }
+
     /// The port of an m-line, counted from 1.
     pub fn port_of_line(&self, number: usize) -> Option<u16> {
         match self.lines.get(number.checked_sub(1)?)? {
