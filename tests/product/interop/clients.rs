@@ -112,3 +112,17 @@ fn a_client_that_registers_anew_under_its_client_id_replaces_itself() {
     earlier.is_left_alone();
     assert_eq!(lab.metric("talkplane_legs "), 2);
 }
+
+#[test]
+fn an_ad_hoc_calls_group_is_returned_before_anyone_has_answered() {
+    let _lab = Lab::start(
+        Setup::SOCKETS,
+        Site { users: &[("alice", "allow = ['adhoc']")], ..Site::default() },
+    );
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::registered);
+    alice.invite_ad_hoc("", &named("bob"));
+    let progress = alice.sip.receive(|message| message.status() == Some(183));
+    let groups = [progress, bob.answer(), alice.connected()]
+        .map(|message| message.says("mcptt-calling-group-id"));
+    assert!(groups[0] != "-" && groups.iter().all(|group| *group == groups[0]), "{groups:?}");
+}

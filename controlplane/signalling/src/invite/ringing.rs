@@ -1,17 +1,34 @@
-//! Telling a caller that its private call rings, reliably if it requires that (RFC 3262).
+//! Provisional responses to a caller, sent reliably if it requires that (RFC 3262).
 
+use crate::bodies::{call_info, info_part};
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::state::Context;
 use talkplane_dataplane::table::LegId;
 use talkplane_mcptt::SessionType;
+use talkplane_sip::body::Part;
 
-/// Sends 180, or 183 for a first-to-answer call (TS 24.379 11.1.1.4.2).
-///
-/// It has no SDP, so the final response need not wait for its PRACK.
+/// Tells a caller that its private call rings: by 180, or 183 for a first-to-answer call (TS 24.379 11.1.1.4.2).
 pub(crate) fn ring_back(cx: &mut Context, id: LegId) {
     let is_first_to_answer =
         cx.view().call_in(id).is_some_and(|call| call.session_type == SessionType::FirstToAnswer);
+    send(cx, id, if is_first_to_answer { 183 } else { 180 }, None);
+}
+
+/// Gives the caller of an ad hoc call its group's ID, before anyone has answered (TS 23.379 10.19.2.2).
+pub(super) fn return_ad_hoc_group(cx: &mut Context, id: LegId) {
+    let directory = cx.directory();
+    let Some((call, session)) = cx.view().call_in(id).zip(cx.sessions.get(id)) else { return };
+    let is_ad_hoc =
+        call.session_type.group().is_some_and(|group| directory.group(group).is_ad_hoc());
+    if is_ad_hoc && !session.is_plain && directory.is_local(session.client) {
+        let info = info_part(call_info(call, session.client, directory), &cx.system);
+        send(cx, id, 183, Some(info));
+    }
+}
+
+/// Sends a provisional response. It has no SDP, so the final response need not wait for its PRACK.
+fn send(cx: &mut Context, id: LegId, status: u16, body: Option<Part>) {
     let Some(session) = cx.sessions.get_mut(id).filter(|session| session.rseq.is_none()) else {
         return;
     };
@@ -21,13 +38,13 @@ pub(crate) fn ring_back(cx: &mut Context, id: LegId) {
     let Some(invite) = session.waiting_invite() else { return };
     let response = invite
         .message
-        .response(if is_first_to_answer { 183 } else { 180 })
+        .response(status)
         .with_to_tag(&session.tag)
         .with("Contact", session.contact(invite.flow))
         .with_each("Require", is_reliable.then_some("100rel"))
         .with_each("RSeq", session.rseq)
         .with_each("Record-Route", invite.message.headers("Record-Route"));
-    cx.transactions.respond(invite, response);
+    cx.transactions.respond(invite, response.with_parts(body));
 }
 
 /// Takes a PRACK. It only stops retransmissions, so knowing the tag and the RSeq is proof enough.

@@ -5,6 +5,7 @@
 use super::liveness;
 use super::private::{self, Addressing};
 use super::reoffer::catch_up;
+use super::ringing::return_ad_hoc_group;
 use super::success::{prepare_correction, success};
 use crate::auth::{identify, sender};
 use crate::bodies::{answer_mode_in, importance_in, indicators_in, position_in};
@@ -83,6 +84,7 @@ impl Applicant {
         liveness::watch(cx, id);
         if cx.view().is_waiting(id) {
             cx.transactions.respond(request, request.message.response(100));
+            return_ad_hoc_group(cx, id);
         }
     }
 }
