@@ -43,6 +43,7 @@ pub(crate) struct Admission {
     pub(super) audio: Audio,
     pub(super) alternatives: Alternatives,
     pub(super) legacy: bool,
+    pub(super) overrides_broadcast: bool,
     pub(super) trunk: bool,
     pub(super) end_to_end: bool,
     pub(super) implicit_request: bool,
@@ -65,6 +66,9 @@ impl Admission {
             audio: spec.audio,
             alternatives: spec.alternatives,
             legacy: spec.rights.legacy,
+            overrides_broadcast: spec.rights.overrides_broadcast
+                && !spec.rights.receive_only
+                && spec.role == Role::Member,
             trunk: spec.role != Role::Member,
             end_to_end: spec.protection.voice == VoiceProtection::EndToEnd,
             // Describing a leg anew does not repeat the request in its last offer.
@@ -93,6 +97,8 @@ pub(super) struct Leg {
     pub(super) latches: [Latch; 2],
     /// The port from which the leg's RTCP reports come, or 0 if none has.
     pub(super) rtcp_port: u16,
+    /// Whether the leg may ask for the floor during a broadcast, and so needs a Floor Taken that says so.
+    pub(super) overrides_broadcast: bool,
     pub(super) on_bearer: bool,
     pub(super) held: bool,
     /// Whether the leg stopped its voice with Unicast Media Flow Control.

@@ -276,6 +276,7 @@ impl Roster {
             skipped: old.map_or(0, |old| old.skipped),
             latches,
             rtcp_port: settled.map_or(0, |old| old.rtcp_port),
+            overrides_broadcast: admission.overrides_broadcast,
             on_bearer: admission.on_bearer,
             held: admission.held,
             paused: old.is_some_and(|old| old.paused),

@@ -14,8 +14,8 @@ use crate::port::{BURST, Port, ROOM};
 use crate::table::{Happening, LegId, Ssrc, Tier};
 use arrayvec::ArrayVec;
 use talkplane_srtp::{self as srtp, OVERHEAD, Sender};
-use talkplane_wire::app::floor::{Indicator, Kind, LAST_LEGACY_FIELD};
-use talkplane_wire::app::{self, Builder, SSRC_OFFSET};
+use talkplane_wire::app::floor::{Field, Indicator, Kind, LAST_LEGACY_FIELD};
+use talkplane_wire::app::{self, Builder, Message, SSRC_OFFSET};
 use talkplane_wire::{Writer, floor_field};
 
 /// How many floor messages a large call may have waiting. If its floor changes faster than it can be
@@ -23,7 +23,8 @@ use talkplane_wire::{Writer, floor_field};
 const MAX_ANNOUNCEMENTS: u16 = 32;
 /// How far ahead of an announcement's cursor SRTP contexts are prefetched.
 const SEATS_AHEAD: u32 = 8;
-/// The ID of the Floor Indicator field (TS 24.380 8.2.3.15).
+/// The IDs of the Permission to Request the Floor and Floor Indicator fields (TS 24.380 8.2.3).
+const PERMISSION_FIELD: u8 = 5;
 const INDICATOR_FIELD: u8 = 13;
 
 pub(super) struct Signals<'a, P: Port> {
@@ -133,8 +134,10 @@ impl Call {
                 break;
             }
             let (seat, mut cost) = (Seat(job.cursor as u32), 1);
-            if roster.leg(seat).is_some_and(|leg| is_owed(job, seat, leg)) {
-                cost = if protected.add(roster, seat, net) {
+            if let Some(leg) = roster.leg(seat).filter(|leg| is_owed(job, seat, leg)) {
+                cost = if sender.variant_for(leg) == Variant::default()
+                    && protected.add(roster, seat, net)
+                {
                     protected::BATCHED_COST
                 } else {
                     sender.deliver(roster, seat, net)
@@ -156,7 +159,7 @@ fn is_owed(job: &Announcement, seat: Seat, leg: &Leg) -> bool {
         Scope::State(serial) => (serial.wrapping_sub(floor.told) as i32) > 0,
         Scope::Change(except) => except != Some(seat),
     };
-    let has_it = job.multicast && leg.on_bearer;
+    let has_it = job.multicast && leg.on_bearer && !leg.overrides_broadcast;
     is_news && !has_it
 }
 
@@ -180,8 +183,7 @@ impl<'a> ProtectedBurst<'a> {
         self.recipients.len()
     }
 
-    /// Takes a seat's copy on. False if the leg has no keys, needs the message in its older form, or
-    /// has a next hop that the message must wait for.
+    /// Takes a seat's copy on. False if the leg has no keys, or has a next hop that the message must wait for.
     #[inline]
     fn add<P: Port>(&mut self, roster: &'a Roster, seat: Seat, net: &mut Network<P>) -> bool {
         let Some(srtp) = roster.leg(seat).and_then(Leg::srtp) else { return false };
@@ -189,7 +191,7 @@ impl<'a> ProtectedBurst<'a> {
         let Some((keys, (floor, to))) = srtp.floor.as_ref().zip(roster.floor_of(seat)) else {
             return false;
         };
-        let hop = net.neighbours.hop(to.neighbour).filter(|_| !floor.legacy);
+        let hop = net.neighbours.hop(to.neighbour);
         let Some((hop, &(mut prefix))) = hop.zip(self.text.packet.first_chunk()) else {
             return false;
         };
@@ -213,35 +215,46 @@ impl<'a> ProtectedBurst<'a> {
 /// Sends one message to several receivers, laying it out again only when the next needs another form.
 pub(super) struct MessageSender<'a> {
     message: &'a [u8],
-    /// Whether the template holds the message for a legacy client, and for IPv6.
-    form: Option<(bool, bool)>,
+    /// The variant that the template holds, and whether that is for IPv6.
+    form: Option<(Variant, bool)>,
+    /// Whether the message is of a broadcast, whose Floor Taken tells its receivers not to ask for the floor.
+    forbids_requests: bool,
     /// The priority that the message states, which sets its DSCP.
     tier: Tier,
 }
 
 impl<'a> MessageSender<'a> {
     pub(super) fn new(message: &'a [u8]) -> Self {
-        let tier = match app::messages(message)
-            .next()
-            .and_then(|message| floor_field!(message, Indicator))
-        {
+        let indicator =
+            app::messages(message).next().and_then(|message| floor_field!(message, Indicator));
+        let tier = match indicator {
             Some(bits) if bits.has(Indicator::EMERGENCY) => Tier::Emergency,
             Some(bits) if bits.has(Indicator::IMMINENT_PERIL) => Tier::ImminentPeril,
             _ => Tier::Normal,
         };
-        Self { message, form: None, tier }
+        let forbids_requests = indicator.is_some_and(|bits| bits.has(Indicator::BROADCAST));
+        Self { message, form: None, forbids_requests, tier }
+    }
+
+    #[inline]
+    fn variant_for(&self, leg: &Leg) -> Variant {
+        let is_legacy = leg.floor().is_some_and(|floor| floor.legacy);
+        Variant { is_legacy, permits_requests: self.forbids_requests && leg.overrides_broadcast }
     }
 
     /// Sends the message to one seat. Returns how much of a turn's budget that took.
     #[inline]
     fn deliver<P: Port>(&mut self, roster: &Roster, seat: Seat, net: &mut Network<P>) -> usize {
-        let Some((floor, to)) = roster.floor_of(seat) else { return 1 };
-        let (form, ssrc) = (Some((floor.legacy, to.is_ipv6())), floor.ssrc.0.to_be_bytes());
-        let keys = roster.leg(seat).and_then(Leg::srtp).and_then(|srtp| srtp.floor.as_ref());
+        let Some((leg, (floor, to))) = roster.leg(seat).zip(roster.floor_of(seat)) else {
+            return 1;
+        };
+        let variant = self.variant_for(leg);
+        let (form, ssrc) = (Some((variant, to.is_ipv6())), floor.ssrc.0.to_be_bytes());
+        let keys = leg.srtp().and_then(|srtp| srtp.floor.as_ref());
         let mut is_ready = self.form == form && keys.is_none();
         if !is_ready {
-            let reduced = floor.legacy.then(|| for_legacy(self.message));
-            let message = reduced.as_deref().unwrap_or(self.message);
+            let adapted = (variant != Variant::default()).then(|| variant.of(self.message));
+            let message = adapted.as_deref().unwrap_or(self.message);
             is_ready = match keys {
                 Some(keys) => self.prepare_protected(message, &to, &keys.sender, ssrc, net),
                 None => self.prepare(message, &to, Template::HOPS, net),
@@ -299,28 +312,45 @@ impl<'a> MessageSender<'a> {
     }
 }
 
-/// The message without what came after Release 13. It is empty if its whole kind did.
-///
-/// Floor Revoke and Deny lose their optional Floor Indicator too, for which the MCOP SDK drops them.
-fn for_legacy(message: &[u8]) -> Payload {
-    let mut reduced = Payload::from([0; _]);
-    let mut out = Writer::new(&mut reduced);
-    if let Some(message) = app::messages(message).find(|message| message.subtype <= Kind::Ack as u8)
-    {
-        let mut builder = Builder::new(
-            &mut out,
-            message.name,
-            message.subtype,
-            message.ack_required,
-            message.ssrc,
-        );
-        let is_refusal = matches!(message.floor_kind(), Some(Kind::Revoke | Kind::Deny));
-        let is_kept = |id: u8| id <= LAST_LEGACY_FIELD && !(is_refusal && id == INDICATOR_FIELD);
-        for (id, value) in message.raw_fields().filter(|(id, _)| is_kept(*id)) {
-            builder.raw(id, value);
+/// How a message differs for one leg.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Variant {
+    /// Whether it leaves out what came after Release 13.
+    is_legacy: bool,
+    /// Whether it permits requests, where the message forbids them.
+    permits_requests: bool,
+}
+
+impl Variant {
+    /// A message in this variant. It is empty if its whole kind came after Release 13.
+    ///
+    /// A legacy Floor Revoke or Deny loses its optional Floor Indicator too, for which the MCOP SDK drops it.
+    fn of(self, message: &[u8]) -> Payload {
+        let mut adapted = Payload::from([0; _]);
+        let mut out = Writer::new(&mut adapted);
+        let is_known = |message: &Message| !self.is_legacy || message.subtype <= Kind::Ack as u8;
+        if let Some(message) = app::messages(message).find(is_known) {
+            let mut builder = Builder::new(
+                &mut out,
+                message.name,
+                message.subtype,
+                message.ack_required,
+                message.ssrc,
+            );
+            let is_refusal = matches!(message.floor_kind(), Some(Kind::Revoke | Kind::Deny));
+            for (id, value) in message.raw_fields() {
+                match id {
+                    PERMISSION_FIELD if self.permits_requests => {
+                        _ = builder.with(Field::PermissionToRequest(true))
+                    }
+                    INDICATOR_FIELD if self.is_legacy && is_refusal => {}
+                    _ if self.is_legacy && id > LAST_LEGACY_FIELD => {}
+                    _ => _ = builder.raw(id, value),
+                }
+            }
         }
+        let len = out.position();
+        adapted.truncate(len);
+        adapted
     }
-    let len = out.position();
-    reduced.truncate(len);
-    reduced
 }

@@ -56,7 +56,8 @@ fn an_overridden_broadcast_lasts_until_its_originator_has_finished() {
         ["alice", "bob", "carol"].map(|name| Peer::affiliated(name, &["staff"]));
     assert_eq!(carol.refusal("staff").verdict(), "403 100");
     alice.gathers("staff", &mut [&mut bob, &mut carol]);
-    alice.is_heard_by(&[&carol]);
+    assert!(is_broadcast(&alice.is_heard_by(&[&carol])));
+    assert_eq!(floor_field!(bob.until("Taken alice").message(), PermissionToRequest), Some(true));
     bob.press_at(5);
     alice.until("Revoke 4");
     bob.until("Granted");
