@@ -151,10 +151,10 @@ impl Definition {
                 Some(Self::Group(Arc::new(group)))
             }
             Self::User(user)
-                if !user.private_call_lists().iter().all(|(_, list)| list.iter().all(is_user)) =>
+                if !user.user_lists().iter().all(|(_, list)| list.iter().all(is_user)) =>
             {
                 let mut user = User::clone(user);
-                user.keep_private_call_parties(is_user);
+                user.keep_listed_users(is_user);
                 Some(Self::User(Arc::new(user)))
             }
             Self::Alias(alias) if !alias.users.iter().all(is_user) => {

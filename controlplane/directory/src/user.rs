@@ -183,13 +183,13 @@ impl User {
     }
 
     /// The lists that limit its private calls, each with its key.
-    pub(crate) fn private_call_lists(&self) -> [(&'static str, &[Id]); 2] {
+    pub(crate) fn user_lists(&self) -> [(&'static str, &[Id]); 2] {
         [("private_call_to", &self.private_call_to), ("private_call_from", &self.private_call_from)]
             .map(|(key, list)| (key, list.as_deref().unwrap_or_default()))
     }
 
     /// Takes everyone else out of those lists. One that is left empty admits nobody.
-    pub(crate) fn keep_private_call_parties(&mut self, is_kept: impl Fn(&Id) -> bool) {
+    pub(crate) fn keep_listed_users(&mut self, is_kept: impl Fn(&Id) -> bool) {
         for list in [&mut self.private_call_to, &mut self.private_call_from].into_iter().flatten() {
             list.retain(&is_kept);
         }

@@ -124,7 +124,7 @@ pub(super) fn idle_entries(directory: &Directory, edits: &[Edit], faults: &mut F
             }
             found => found.err(),
         });
-        for (key, list) in user.private_call_lists() {
+        for (key, list) in user.user_lists() {
             faults.check(key, list, |id| {
                 unless_user(directory, id).filter(|_| directory.partner_of(id).is_none())
             });
