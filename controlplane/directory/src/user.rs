@@ -49,7 +49,7 @@ pub struct User {
     pub(crate) max_affiliations: Option<NonZeroU16>,
     #[schema(value_type = Option<u16>, minimum = 1)]
     max_calls: Option<NonZeroU16>,
-    // A node of the first release refuses keys that it does not know, so these three are left out unless set.
+    // A node of the first release refuses keys that it does not know, so these four are left out unless set.
     #[schema(value_type = Option<u16>, minimum = 1)]
     #[serde(skip_serializing_if = "Option::is_none")]
     max_private_calls: Option<NonZeroU16>,
@@ -59,6 +59,9 @@ pub struct User {
     /// The only users who may call it privately. Without it, anyone may.
     #[serde(skip_serializing_if = "Option::is_none")]
     private_call_from: Option<Vec<Id>>,
+    /// The only users whose selected group it may change, if it has `remote-selection`. Without it, anyone's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    remote_selection_of: Option<Vec<Id>>,
     #[doc(hidden)]
     pub alias: Option<Id>,
     #[serde(default)]
@@ -94,6 +97,7 @@ impl User {
             max_private_calls: None,
             private_call_to: None,
             private_call_from: None,
+            remote_selection_of: None,
             alias: None,
             private: false,
             profile: Profile::default(),
@@ -182,15 +186,28 @@ impl User {
         self.private_call_from.as_ref().is_none_or(|list| list.contains(caller))
     }
 
-    /// The lists that limit its private calls, each with its key.
-    pub(crate) fn user_lists(&self) -> [(&'static str, &[Id]); 2] {
-        [("private_call_to", &self.private_call_to), ("private_call_from", &self.private_call_from)]
-            .map(|(key, list)| (key, list.as_deref().unwrap_or_default()))
+    /// Whether the user's list lets it change another's selected group (TS 23.379 10.4.3).
+    pub fn may_select_for(&self, target: &Id) -> bool {
+        self.remote_selection_of.as_ref().is_none_or(|list| list.contains(target))
+    }
+
+    /// The lists of other users that limit what it may do, each with its key.
+    pub(crate) fn user_lists(&self) -> [(&'static str, &[Id]); 3] {
+        [
+            ("private_call_to", &self.private_call_to),
+            ("private_call_from", &self.private_call_from),
+            ("remote_selection_of", &self.remote_selection_of),
+        ]
+        .map(|(key, list)| (key, list.as_deref().unwrap_or_default()))
     }
 
     /// Takes everyone else out of those lists. One that is left empty admits nobody.
     pub(crate) fn keep_listed_users(&mut self, is_kept: impl Fn(&Id) -> bool) {
-        for list in [&mut self.private_call_to, &mut self.private_call_from].into_iter().flatten() {
+        for list in
+            [&mut self.private_call_to, &mut self.private_call_from, &mut self.remote_selection_of]
+                .into_iter()
+                .flatten()
+        {
             list.retain(&is_kept);
         }
     }

@@ -148,6 +148,8 @@ pub enum Refusal {
     ConstituentInEmergency,
     /// Nobody that it is for exists or is signed in.
     Unreachable,
+    /// The target of a group selection is not in the selector's list.
+    TargetNotPermitted,
     NotAsked,
     NotTalking,
     NothingToCancel,

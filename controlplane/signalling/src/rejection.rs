@@ -182,6 +182,9 @@ impl From<Refusal> for Rejection {
             Refusal::NothingToCancel => {
                 (403, "100 the group has no emergency, imminent peril or alert")
             }
+            Refusal::TargetNotPermitted => {
+                (403, "155 the user may not change this user's selected group")
+            }
             Refusal::NotAsked => (403, "100 no group selection is waiting for this answer"),
             Refusal::NoSuchTemplate => (404, "113 there is no such preconfigured group"),
             Refusal::AdHocUnsupported => (403, "186 this system has no such ad hoc procedure"),

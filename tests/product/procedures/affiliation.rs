@@ -143,9 +143,14 @@ fn report(target: &mut Peer, outcome: &str) -> String {
 
 #[test]
 fn an_authorised_user_selects_anothers_group_and_affiliates_it() {
-    let _lab = start(&[("erin", "allow = ['remote-selection']")], "", "");
+    let limited = "allow = ['remote-selection']\nremote_selection_of = ['sip:carol@example.org']";
+    let _lab = start(&[("erin", "allow = ['remote-selection']"), ("bob", limited)], "", "");
     let [mut alice, mut bob, mut dave, mut erin] =
         ["alice", "bob", "dave", "erin"].map(Peer::registered);
+    assert_eq!(
+        ["dave", "carol"].map(|target| select(&mut bob, target, "fire")),
+        ["403 155", "480 146"]
+    );
     let refused = [
         select(&mut alice, "dave", "fire"),
         select(&mut erin, "outsider", "fire"),

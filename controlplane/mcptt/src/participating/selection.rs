@@ -45,6 +45,9 @@ impl Selections {
         out: &mut Outbox,
     ) -> Result<(), Refusal> {
         Self::check_selector(by, clients, directory)?;
+        if !directory.user(by.user).may_select_for(&directory.user(target).id) {
+            return Err(Refusal::TargetNotPermitted);
+        }
         directory.membership(group, target).ok_or(Refusal::NotMember)?;
         let targets = Vec::from_iter(clients.of(target).filter(|&own| directory.is_local(own)));
         let definition = directory.group(group);
