@@ -97,6 +97,7 @@ fn send_reinvite(cx: &mut Context, id: LegId) -> Option<()> {
     let (flow, request) = (next_hop(&cx.settings, dialog), dialog.request("INVITE"));
     let request =
         with_timer(request.with("Contact", session.contact(flow)), session.timer, &cx.settings)
+            .with("P-Asserted-Identity", cx.settings.identity())
             .with("Supported", "timer")
             .with_each("Resource-Priority", priority)
             .with_parts([description].into_iter().chain(news.into_iter().flatten()));

@@ -222,6 +222,7 @@ fn our_refresh_survives_glare_and_finds_a_vanished_client() {
     let success = rig.join(0, &invite);
     let refresh = rig.wait(900).remove(0);
     assert_eq!(refresh.body(), success.body());
+    assert_eq!(refresh.header("P-Asserted-Identity"), Some("<sip:mcptt@x>"));
     let crossing =
         following(&invite, &success, "INVITE", 2).with_body(sdp::MEDIA_TYPE, invite.body());
     assert_eq!(names(&rig.send(0, &crossing)), ["491"]);
