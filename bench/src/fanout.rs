@@ -39,6 +39,9 @@ pub struct Arguments {
     /// Give each talker and listener its own AEAD_AES_128_GCM key for voice
     #[arg(long, conflicts_with = "protected")]
     srtp: bool,
+    /// Send no RTCP reports. A server sends each leg one every 5 s
+    #[arg(long)]
+    no_rtcp: bool,
     /// The length of each frame, without its check sequence. With --protected it is 144, and with --srtp 132
     #[arg(long, default_value_t = 116, default_value_if("protected", "true", "144"), default_value_if("srtp", "true", "132"), value_parser = value_parser!(u16).range(60..=1494))]
     frame_bytes: u16,
@@ -81,7 +84,8 @@ impl Arguments {
         );
         let active = Site::new(calls as usize, 1, listeners as usize, workers.into())?
             .protected(self.protected)
-            .with_srtp(self.srtp);
+            .with_srtp(self.srtp)
+            .with_reports(!self.no_rtcp);
         let idle = active.then(self.idle_calls as usize, 0, active.legs_per_call());
         check_size(&active).and_then(|()| check_size(&idle)).and_then(|()| idle.settings())?;
         Ok([active, idle])
@@ -149,10 +153,11 @@ fn sweep(arguments: &Arguments, shapes: &[(u32, u32, u8)]) -> Result<()> {
     } = arguments;
     shapes.iter().try_for_each(|&shape| arguments.blocks(shape).map(drop))?;
     let common = format!(
-        "fanout --driver {name} --vdev {vdev} --idle-calls {idle_calls} --frame-bytes {frame_bytes} --seconds {}{}{}",
+        "fanout --driver {name} --vdev {vdev} --idle-calls {idle_calls} --frame-bytes {frame_bytes} --seconds {}{}{}{}",
         seconds.as_secs_f64(),
         if arguments.protected { " --protected" } else { "" },
-        if arguments.srtp { " --srtp" } else { "" }
+        if arguments.srtp { " --srtp" } else { "" },
+        if arguments.no_rtcp { " --no-rtcp" } else { "" }
     );
     let run = |&(calls, listeners, workers): &(u32, u32, u8)| {
         let run = machine::run_bench(&format!(

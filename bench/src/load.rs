@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use talkplane_dataplane::port::{BURST, Burst, Capabilities, Frame, Port};
 use talkplane_wire::ethernet::{self, Mac};
+use talkplane_wire::rtp;
 
 pub(crate) const FLAT_OUT: u64 = u64::MAX;
 pub(crate) const PROBE_ROOM: usize = 16;
@@ -78,6 +79,11 @@ pub(crate) fn push<P: Port>(port: &mut P, burst: &mut Burst<P::Frame>, bytes: &[
 
 pub(crate) fn is_arp(frame: &impl Frame) -> bool {
     frame.bytes().get(12..14) == Some(&ethernet::ARP.to_be_bytes())
+}
+
+/// Whether a frame is an RTCP receiver report, by its packet type.
+fn is_report(frame: &impl Frame) -> bool {
+    frame.bytes().get(site::HEADERS - rtp::HEADER + 1) == Some(&201)
 }
 
 impl<P: Port, O: Probe> Load<P, O> {
@@ -189,11 +195,15 @@ impl<P: Port, O: Probe> Port for Load<P, O> {
             }
             self.bursts = self.bursts.wrapping_add(1);
         }
+        // Reports leave in bursts without voice, and settle no copy.
+        let is_voice = !burst.first().is_some_and(is_report);
         let marks: Burst<u8> = burst.iter().map(|frame| self.probe.identify(frame)).collect();
         let failed = self.inner.transmit(burst);
         let taken = marks.len() - burst.len();
         marks[..taken].iter().filter(|&&mark| mark != 0).for_each(|&mark| self.probe.left(mark));
-        (self.owed, self.waiting_since) = (self.owed.saturating_sub(taken), None);
+        if is_voice {
+            (self.owed, self.waiting_since) = (self.owed.saturating_sub(taken), None);
+        }
         failed
     }
 }

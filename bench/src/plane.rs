@@ -219,11 +219,12 @@ impl Plane {
     fn read(&self) -> Result<Reading> {
         let dropped =
             |&reason| self.monitor.workers().map(|counters| counters.dropped(reason)).sum();
+        let frames = self
+            .monitor
+            .device()
+            .map_or_else(machine::packets_sent, |device| Ok(device.transmitted))?;
         Ok(Reading {
-            sent: self
-                .monitor
-                .device()
-                .map_or_else(machine::packets_sent, |device| Ok(device.transmitted))?,
+            sent: frames.saturating_sub(self.count(Count::SentReports)),
             at: Instant::now(),
             cpu_seconds: machine::cpu_seconds(std::process::id())?,
             drops: Reason::ALL.iter().map(dropped).collect(),

@@ -52,6 +52,8 @@ pub(crate) struct Site {
     pub(crate) has_srtp: bool,
     /// Whether some legs are on the server's own link, and not behind the gateway.
     has_neighbours: bool,
+    /// Whether each leg is sent RTCP reports, as a server's are.
+    has_reports: bool,
     first_call: usize,
     first_leg: usize,
 }
@@ -73,9 +75,14 @@ impl Site {
             is_protected: false,
             has_srtp: false,
             has_neighbours: false,
+            has_reports: false,
             first_call: 0,
             first_leg: 0,
         })
+    }
+
+    pub(crate) fn with_reports(self, has_reports: bool) -> Self {
+        Self { has_reports, ..self }
     }
 
     /// The block that follows this one.
@@ -148,6 +155,7 @@ impl Site {
         (settings.gateways, settings.neighbour_timeout) = (vec![GATEWAY.into()], FOR_EVER);
         // A few talkers stand in for many, so each sends far more than a client may. The count still runs.
         settings.limits_rates = false;
+        settings.report_interval = self.has_reports.then_some(Settings::REPORT_INTERVAL);
         Ok(settings)
     }
 

@@ -86,7 +86,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
 
 /// One block of calls for each of [`SIZES`].
 fn blocks(listeners: usize) -> Result<Vec<Site>> {
-    let mut block = Site::new(0, 1, 1, 1)?.with_neighbours();
+    let mut block = Site::new(0, 1, 1, 1)?.with_neighbours().with_reports(true);
     let next = |(size, percent): (usize, usize)| {
         block = block.then((listeners * percent).div_ceil(100 * size), 1, size);
         block
