@@ -194,3 +194,81 @@ fn an_answer_may_add_a_codec_that_was_not_offered() {
     hum(&mut [&mut alice], 30);
     assert_eq!(bob.voices_heard(), ["alice"]);
 }
+
+/// Dave's side of a session, which a seeded history changes.
+struct History {
+    dave: Peer,
+    is_held: bool,
+    rng: fastrand::Rng,
+}
+
+impl History {
+    /// Changes what Dave's next SDP says: his ports, his hold, and in an offer of his own his payload type.
+    fn change(&mut self, is_offer: bool) {
+        let Self { dave, rng, .. } = self;
+        if rng.bool() {
+            dave.audio = Packet::socket((dave.sdp_host, 0));
+        }
+        if rng.bool() {
+            dave.floor = Packet::socket((dave.sdp_host, 0));
+        }
+        let direction =
+            rng.choice(["", "", "a=sendrecv\r\n", "a=sendonly\r\n", "a=inactive\r\n"]).unwrap();
+        (dave.attributes[0], self.is_held) =
+            (direction.into(), !["", "a=sendrecv\r\n"].contains(&direction));
+        if is_offer {
+            dave.payload_type = rng.u8(96..128);
+        }
+    }
+
+    /// Makes one exchange, in any of the four ways.
+    fn step(&mut self) {
+        let way = self.rng.u8(..4);
+        self.change(way < 2);
+        let (dave, headers) = (&mut self.dave, "Content-Type: application/sdp");
+        match way {
+            0 => assert_eq!(dave.signals("chat", "").status(), Some(200)),
+            1 => {
+                dave.send("UPDATE", headers, &dave.sdp());
+                assert_eq!(dave.sip.final_response().status(), Some(200));
+            }
+            2 => {
+                dave.send("INVITE", "", "");
+                assert_eq!(dave.sip.final_response().status(), Some(200));
+                dave.send("ACK", headers, &dave.sdp());
+            }
+            // He registers from a new port, and the server makes the offer.
+            _ => {
+                dave.sip = Connection::open(dave.sdp_host, false, SIP.parse().unwrap());
+                dave.register();
+                dave.answer();
+            }
+        }
+        dave.is_left_alone();
+    }
+}
+
+#[test]
+fn voice_flows_as_last_agreed_through_random_offers_answers_holds_and_moves() {
+    (0..5).for_each(play_history);
+}
+
+/// A history is short, since a client may send only 100 floor messages in a second.
+fn play_history(seed: u64) {
+    let (_lab, [mut alice, bob]) = Lab::chat(Setup::SOCKETS, Site::default());
+    let dave = Peer::new("dave")
+        .with(|dave| dave.contact_tags = ";+sip.instance=\"<urn:uuid:1>\"")
+        .joined();
+    let mut history = History { dave, is_held: false, rng: fastrand::Rng::with_seed(seed) };
+    for _ in 0..40 {
+        history.step();
+        let dave = &mut history.dave;
+        if history.is_held {
+            alice.talks_to(&[&bob]);
+            assert!(dave.heard().is_empty());
+        } else {
+            alice.talks_to(&[dave, &bob]);
+            dave.talks_to(&[&alice, &bob]);
+        }
+    }
+}
