@@ -2,5 +2,6 @@
 
 mod clients;
 mod cores;
+mod linphone;
 mod nat;
 mod offer_answer;

@@ -3,17 +3,6 @@
 use crate::lab::*;
 use std::net::UdpSocket;
 
-/// Puts Bob behind a NAT at his own address, which gives each new flow of his a port in a range.
-fn translate_bob(ports: &str) {
-    shell(&format!(
-        "nft flush ruleset; nft -f - <<END
-        table ip nat {{
-            chain out {{ type nat hook postrouting priority 100; ip saddr 198.51.100.11 meta l4proto udp snat to 198.51.100.15:{ports}; }}
-        }}\nEND
-        conntrack -F"
-    ));
-}
-
 fn keep_alive(peer: &Peer) {
     let send = |socket: &UdpSocket, to: Option<_>| {
         socket.send_to::<std::net::SocketAddr>(&[], to.unwrap()).unwrap()
@@ -41,13 +30,13 @@ fn a_client_that_keeps_its_flow_alive_is_told_so_and_gets_its_address_by_stun() 
 #[test]
 fn a_client_whose_nat_has_restarted_gets_its_call_back_when_it_registers() {
     let (_lab, [mut alice]) = Lab::chat(Setup::SOCKETS, Site::default());
-    translate_bob("40000-40099");
+    translate("198.51.100.11", "40000-40099");
     let mut bob = Peer::registered("bob");
     bob.call("chat");
     bob.talks_to(&[&alice]);
     alice.talks_to(&[&bob]);
 
-    translate_bob("50000-50099");
+    translate("198.51.100.11", "50000-50099");
     let call = bob.dialog.clone();
     bob.register();
     bob.dialog = call;

@@ -187,6 +187,17 @@ fn add_clients() {
     ));
 }
 
+/// Puts a host behind a new NAT at 198.51.100.15, which gives each of its UDP flows a port in a range.
+pub fn translate(host: &str, ports: &str) {
+    shell(&format!(
+        "nft flush ruleset; nft -f - <<END
+        table ip nat {{
+            chain out {{ type nat hook postrouting priority 100; ip saddr {host} meta l4proto udp snat to 198.51.100.15:{ports}; }}
+        }}\nEND
+        conntrack -F"
+    ));
+}
+
 pub fn shell(script: &str) -> String {
     run(Command::new("sh").args(["-ec", script]))
 }
