@@ -204,6 +204,10 @@ impl Transport {
     }
 }
 
+// The first release promised these. A panic leaves the runtime's handle, which lacks them, as usable as before.
+impl std::panic::UnwindSafe for Transport {}
+impl std::panic::RefUnwindSafe for Transport {}
+
 impl Drop for Transport {
     fn drop(&mut self) {
         self.connections.close_all();
