@@ -3,11 +3,25 @@
 use crate::table::{Protection, VoiceProtection};
 use std::collections::HashMap;
 use std::mem::MaybeUninit;
+use std::ops::Deref;
 use std::sync::Arc;
 use talkplane_srtp::{Keys, Kind, Master, Receiver, Sender};
 
+/// A sender at the start of a cache line, so that encrypting with GCM reads only that line.
+#[repr(align(64))]
+pub(crate) struct AlignedSender(Sender);
+
+impl Deref for AlignedSender {
+    type Target = Sender;
+
+    #[inline(always)]
+    fn deref(&self) -> &Sender {
+        &self.0
+    }
+}
+
 pub(crate) struct SrtpPair {
-    pub(crate) sender: Arc<Sender>,
+    pub(crate) sender: Arc<AlignedSender>,
     pub(crate) receiver: Arc<Receiver>,
 }
 
@@ -29,7 +43,7 @@ impl SrtpContext {
 /// or nonces would repeat and old packets could be replayed.
 #[derive(Default)]
 pub(crate) struct KeyRing {
-    senders: HashMap<(Master, Kind), Arc<Sender>>,
+    senders: HashMap<(Master, Kind), Arc<AlignedSender>>,
     receivers: HashMap<(Master, Kind), Arc<Receiver>>,
     places: SenderPlaces,
     /// How many receivers were in use at the last sweep.
@@ -39,19 +53,21 @@ pub(crate) struct KeyRing {
 /// Memory for the next senders, taken many at a time. A call's senders then share a few pages,
 /// where among the legs' other allocations each would have its own, and cost fan-out a TLB miss.
 #[derive(Default)]
-struct SenderPlaces(Vec<Arc<MaybeUninit<Sender>>>);
+struct SenderPlaces(Vec<Arc<MaybeUninit<AlignedSender>>>);
 
 impl SenderPlaces {
     const AT_ONCE: usize = 128;
 
     #[allow(unsafe_code)]
-    fn fill(&mut self, sender: Sender) -> Arc<Sender> {
+    fn fill(&mut self, sender: Sender) -> Arc<AlignedSender> {
         if self.0.is_empty() {
             self.0.resize_with(Self::AT_ONCE, Arc::new_uninit);
             self.0.reverse();
         }
         let mut place = self.0.pop().unwrap_or_else(Arc::new_uninit);
-        Arc::get_mut(&mut place).expect("an empty place is never shared").write(sender);
+        Arc::get_mut(&mut place)
+            .expect("an empty place is never shared")
+            .write(AlignedSender(sender));
         // SAFETY: the line above has initialised it.
         unsafe { place.assume_init() }
     }
@@ -82,7 +98,7 @@ impl KeyRing {
 
     /// The state of a voice stream's RTCP. It is seldom used, so its sender is kept out of the way of the voice's.
     fn report_pair(&mut self, keys: &Keys) -> SrtpPair {
-        let new = || Arc::new(Sender::new(&keys.send, Kind::Rtcp));
+        let new = || Arc::new(AlignedSender(Sender::new(&keys.send, Kind::Rtcp)));
         let sender = self.senders.entry((keys.send, Kind::Rtcp)).or_insert_with(new).clone();
         SrtpPair { sender, receiver: self.receiver(keys, Kind::Rtcp) }
     }

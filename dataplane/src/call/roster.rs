@@ -9,7 +9,7 @@ use crate::floor::{Participant, Seat};
 use crate::net::{NeighbourId, Network};
 use crate::port::Port;
 use crate::prefetch::{prefetch, prefetch_lines};
-use crate::srtp_context::SrtpContext;
+use crate::srtp_context::{AlignedSender, SrtpContext};
 use crate::table::{Alternative, Alternatives, Format, Ssrc};
 use std::net::SocketAddr;
 use std::ops::Range;
@@ -23,7 +23,7 @@ pub(crate) struct Seats {
     legs: Vec<Option<Leg>>,
     unreported: Vec<Unreported>,
     alternatives: Vec<Alternatives>,
-    voice_senders: Vec<Option<Arc<Sender>>>,
+    voice_senders: Vec<Option<Arc<AlignedSender>>>,
     pub(super) participants: Vec<Option<Participant>>,
 }
 
@@ -48,7 +48,7 @@ pub(super) struct Roster {
     alternatives: Vec<Alternatives>,
     /// Each seat's key for hop-by-hop voice, a pointer nearer than in its leg. The leg's context
     /// has it too and is freed elsewhere, so a worker never drops the last reference.
-    voice_senders: Vec<Option<Arc<Sender>>>,
+    voice_senders: Vec<Option<Arc<AlignedSender>>>,
     /// Each seat's listener. There are none while the call's flow has borrowed them.
     pub(super) listeners: Vec<Listener>,
     legs: Vec<Option<Leg>>,
@@ -120,7 +120,7 @@ impl Roster {
 
     /// The keys of the seats that are prefetched, unless no listener has one.
     #[inline(always)]
-    fn first_voice_senders(&self) -> &[Option<Arc<Sender>>] {
+    fn first_voice_senders(&self) -> &[Option<Arc<AlignedSender>>] {
         let seats = if self.occupied & Lane::ENCRYPTED_BITS == 0 { 0 } else { PREFETCHED_SEATS };
         &self.voice_senders[..seats.min(self.voice_senders.len())]
     }
@@ -150,7 +150,7 @@ impl Roster {
             .get(seats)
             .unwrap_or_default()
             .iter()
-            .zip(senders.iter().map(Option::as_deref))
+            .zip(senders.iter().map(|sender| sender.as_deref().map(|aligned| &**aligned)))
     }
 
     pub(super) fn mixes(&self) -> bool {

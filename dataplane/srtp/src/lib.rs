@@ -70,7 +70,7 @@ fn rtp_header_length(packet: &[u8]) -> Option<usize> {
 /// The sending side of one master key. There must never be two for one key and kind.
 ///
 /// It numbers packets itself, so that no input can make it use a nonce twice.
-#[repr(C, align(64))]
+#[repr(C)]
 pub struct Sender {
     index: AtomicU64,
     /// The first SSRC that was sent, under a bit that is set then. RTP keeps it, since a receiver
@@ -93,7 +93,7 @@ impl Sender {
     }
 
     /// Whether a [`Batch`] reads only the sender's first cache line, and not its second too. It is
-    /// for callers that prefetch.
+    /// for callers that prefetch, and keep each sender at the start of a line.
     #[inline]
     pub fn fits_one_cache_line(&self) -> bool {
         self.compact.suite() == Suite::AeadAes128Gcm && !self.compact.has_mki()
