@@ -24,6 +24,8 @@ const MAX_SURPLUS_TICKS: u8 = 25;
 pub(super) struct Sound {
     pub(super) samples: [i16; FRAME],
     pub(super) concealed: bool,
+    /// Whether it is the background of a pause, in which a talker leaves frames out on purpose.
+    pub(super) is_pause: bool,
     /// The payload that held these samples, if it held just these.
     pub(super) payload: Option<Box<[u8]>>,
 }
@@ -142,7 +144,7 @@ impl JitterBuffer {
         }
         let samples = *self.decoded.first_chunk()?;
         self.decoded.drain(..FRAME);
-        Some(Sound { samples, concealed, payload })
+        Some(Sound { samples, concealed, is_pause: self.is_pausing, payload })
     }
 
     /// Drops the oldest packet, and closes the gap that this leaves.

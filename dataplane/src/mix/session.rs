@@ -42,7 +42,20 @@ enum OwnMix {
     Unstarted,
     /// It hears only this talker, and gets that talker's frames as they came.
     Relayed(Seat),
+    /// It has an encoder of its own, and keeps it, since each change of encoder disturbs its decoder.
     Encoded(Limiter, Encoder),
+}
+
+/// The payload that has a decoder conceal 20 ms, if a format's decoder has a state that follows its encoder's.
+fn lost_frame(format: Format) -> Option<&'static [u8]> {
+    match format {
+        // The frame type SPEECH_LOST, with no mode request (RFC 4867 4.3.2).
+        Format::AmrWb => Some(&[0xf7, 0x40]),
+        Format::AmrWbAligned => Some(&[0xf0, 0x74]),
+        // A frame of no bytes (RFC 6716 3.2.1).
+        Format::Opus => Some(&[0x48]),
+        _ => None,
+    }
 }
 
 /// A payload in another format, if that takes no codec.
@@ -237,22 +250,34 @@ impl Session {
             .collect();
         for (input, own_sound) in self.inputs.iter_mut().zip(sounds) {
             let (format, audience) = (input.buffer.format, Audience::Only(input.seat));
-            let mut others = voices.iter().filter(|&&(seat, ..)| seat != input.seat);
+            let others = voices.iter().filter(|&&(seat, ..)| seat != input.seat);
+            // The background of a pause is not worth an encoder while somebody speaks.
+            let has_speech = others.clone().any(|(.., sound)| !sound.is_pause);
+            let mut others = others.filter(|(.., sound)| !has_speech || !sound.is_pause);
             let Some(&(seat, other_format, sound)) = others.next().filter(|_| input.hears_mix)
             else {
                 continue;
             };
-            if others.next().is_none() {
-                let payload = sound.payload.as_deref();
-                if let Some(payload) = payload.and_then(|own| repack(own, other_format, format)) {
-                    input.own = OwnMix::Relayed(seat);
-                    send(format, audience, &payload);
-                    continue;
+            let lost = lost_frame(format);
+            let may_relay = match input.own {
+                _ if others.next().is_some() => false,
+                OwnMix::Unstarted => true,
+                OwnMix::Relayed(from) => from == seat || lost.is_none(),
+                OwnMix::Encoded(..) => lost.is_none(),
+            };
+            let is_relayed = matches!(input.own, OwnMix::Relayed(_));
+            let payload = sound.payload.as_deref().filter(|_| may_relay);
+            if let Some(payload) = payload.and_then(|own| repack(own, other_format, format)) {
+                input.own = OwnMix::Relayed(seat);
+                send(format, audience, &payload);
+                continue;
+            }
+            // The talker's decoder follows the other's encoder, and bridges a gap by itself.
+            if let Some(lost) = lost.filter(|_| may_relay && is_relayed && sound.concealed) {
+                if !sound.is_pause {
+                    send(format, audience, lost);
                 }
-                // The talker's decoder follows the other's encoder, and can bridge a gap by itself.
-                if sound.concealed && matches!(input.own, OwnMix::Relayed(from) if from == seat) {
-                    continue;
-                }
+                continue;
             }
             if !matches!(input.own, OwnMix::Encoded(..)) {
                 input.own = OwnMix::Encoded(Limiter::new(), Encoder::new(format));
@@ -262,7 +287,9 @@ impl Session {
                 if let Some(Sound { samples, .. }) = own_sound {
                     others.iter_mut().zip(samples).for_each(|(sum, &own)| *sum -= i32::from(own));
                 }
-                send(format, audience, encoder.encode(&limiter.apply(&others)));
+                let payload = encoder.encode(&limiter.apply(&others));
+                // A new encoder's first frame assumes silence before it, and after speech would decode far too loud.
+                send(format, audience, lost.filter(|_| is_relayed).unwrap_or(payload));
             }
         }
     }

@@ -122,7 +122,7 @@ fn a_mix_holds_every_talker_but_the_listener_itself() {
 }
 
 #[test]
-fn a_talker_who_hears_one_other_gets_its_frames_as_they_came_and_a_gap_for_a_bad_one() {
+fn a_talker_who_hears_one_other_gets_its_frames_as_they_came_and_a_lost_frame_for_a_bad_one() {
     let formats = [Format::AmrWb, Format::AmrWbAligned, Format::AmrWb];
     let mut rig =
         call_of(&formats, |call| (call.mix, call.floor.mode) = (true, FloorMode::MultiTalker(2)));
@@ -134,11 +134,10 @@ fn a_talker_who_hears_one_other_gets_its_frames_as_they_came_and_a_gap_for_a_bad
         let (mut encoder, wave) = (Encoder::new(format), tone(pitch(talker), 1));
         let mut said: Vec<_> =
             (0..30).map(|_| encoder.encode(wave.first_chunk().unwrap()).to_vec()).collect();
-        said.remove(27);
+        said[27] = if listener == 1 { vec![0xf7, 0x40] } else { vec![0xf0, 0x74] };
         let packets = rig.take((host(listener), AUDIO));
-        assert!(packets.iter().map(|packet| packet.rtp().1).eq(said), "client {listener}");
+        assert!(packets[..30].iter().map(|packet| packet.rtp().1).eq(said), "client {listener}");
         assert_continuous(&packets);
-        assert_eq!(packets[27].rtp().0.timestamp - packets[26].rtp().0.timestamp, 2 * 320);
     }
     assert_eq!(voices_in(&rig.take((host(3), AUDIO)), formats[2]), [1, 2]);
 }
@@ -172,7 +171,7 @@ fn a_talker_who_pauses_is_left_out_of_the_mix_until_it_speaks_again() {
     let turn = Cell::new(0);
     speak(&mut rig, &talkers, 70, |index, payload| {
         let is_third = turn.replace((turn.get() + 1) % 3) == 2;
-        if is_third && (5..30).contains(&index) {
+        if is_third && index < 30 {
             *payload = vec![0xf0, 0x4c, 0, 0, 0, 0, 0x18];
         }
     });
@@ -272,4 +271,100 @@ fn a_phone_hears_one_stream_and_takes_the_floor_with_its_keys() {
     assert_eq!(voices_in(&rig.take((host(1), AUDIO)), Format::AmrWb), [3]);
     assert_eq!(rig.told(1), "Taken 3, Idle");
     assert!(rig.sent.iter().all(|sent| sent.to.ip() != host(3)));
+}
+
+/// What talker 2 is sent while talker 1 hums, and talker 3 adds a faint sound now and then. `is_lost` picks frames of
+/// talker 1 that never arrive. Returns the peak of each frame.
+fn peaks_for_second_talker(
+    format: Format,
+    has_third: bool,
+    is_lost: impl Fn(u16) -> bool,
+) -> Vec<u16> {
+    let mut rig = call_of(&[format; 3], |call| {
+        (call.floor.mode, call.mix) = (FloorMode::MultiTalker(3), true)
+    });
+    (1..=3).for_each(|client| rig.press(client, 0));
+    let mut encoders = [(); 3].map(|()| Encoder::new(format));
+    let mut rng = fastrand::Rng::with_seed(1);
+    for index in 0..200 {
+        // Noise, unlike a tone, makes much of the codec's predicted gain.
+        let sounds = [4000, 1, 100].map(|peak| std::array::from_fn(|_| rng.i16(-peak..=peak)));
+        let sends = [!is_lost(index), true, has_third && index % 60 >= 50];
+        for (client, ((encoder, sound), sends)) in
+            (1..).zip(encoders.iter_mut().zip(&sounds).zip(sends))
+        {
+            let packet = rtp_packet(
+                97,
+                index,
+                u32::from(index) * format.frame_ticks(),
+                encoder.encode(sound),
+            );
+            if sends {
+                rig.udp((host(client), AUDIO).into(), PORT, &packet);
+            }
+        }
+        rig.wait(20);
+    }
+    peaks_in(&rig.take((host(2), AUDIO)), format)
+}
+
+/// The peak of each frame of a continuous stream.
+fn peaks_in(packets: &[Sent], format: Format) -> Vec<u16> {
+    let (mut decoder, mut samples) = (Decoder::new(format), Vec::new());
+    assert_continuous(packets);
+    packets.iter().for_each(|packet| decoder.decode(packet.rtp().1, &mut samples).unwrap());
+    samples
+        .chunks(FRAME)
+        .map(|frame| frame.iter().map(|sample| sample.unsigned_abs()).max().unwrap())
+        .collect()
+}
+
+#[test]
+fn a_talker_hears_no_burst_when_a_third_voice_comes_and_goes() {
+    for format in Format::ALL {
+        let [usual, disturbed] =
+            [false, true].map(|has_third| peaks_for_second_talker(format, has_third, |_| false));
+        let [usual, disturbed] = [usual, disturbed].map(|peaks| peaks.into_iter().max().unwrap());
+        assert!(disturbed < usual + usual / 2, "{format:?}: {disturbed}, where {usual} is usual");
+    }
+}
+
+#[test]
+fn a_talker_gets_a_frame_for_each_that_the_other_talker_loses() {
+    for format in Format::ALL {
+        let [whole, lossy] = [0, 1].map(|lost| {
+            peaks_for_second_talker(format, false, |index| index % 10 < lost && index > 0)
+        });
+        assert_eq!(lossy.len(), whole.len(), "{format:?}");
+    }
+}
+
+#[test]
+fn a_listener_hears_no_burst_when_a_second_talker_joins_the_first() {
+    for format in Format::ALL {
+        let mut rig = call_of(&[format; 3], |call| {
+            (call.floor.mode, call.mix) = (FloorMode::MultiTalker(2), true)
+        });
+        rig.press(1, 0);
+        let (mut encoder, mut rng) = (Encoder::new(format), fastrand::Rng::with_seed(1));
+        for index in 0..400 {
+            match index % 70 {
+                50 => rig.press(2, 0),
+                60 => rig.release(2),
+                _ => {}
+            }
+            let sound = std::array::from_fn(|_| rng.i16(-4000..=4000));
+            let packet = rtp_packet(
+                97,
+                index,
+                u32::from(index) * format.frame_ticks(),
+                encoder.encode(&sound),
+            );
+            rig.udp((host(1), AUDIO).into(), PORT, &packet);
+            rig.wait(20);
+        }
+        let peaks = peaks_in(&rig.take((host(3), AUDIO)), format);
+        let [usual, disturbed] = [&peaks[..50], &peaks].map(|peaks| *peaks.iter().max().unwrap());
+        assert!(disturbed < usual + usual / 2, "{format:?}: {disturbed}, where {usual} is usual");
+    }
 }
