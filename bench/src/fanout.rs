@@ -165,6 +165,8 @@ fn sweep(arguments: &Arguments, shapes: &[(u32, u32, u8)]) -> Result<()> {
         ))?;
         let columns = [
             "drops",
+            "wrong_copies",
+            "checked_copies",
             "calls",
             "listeners",
             "workers",
@@ -189,7 +191,7 @@ fn sweep(arguments: &Arguments, shapes: &[(u32, u32, u8)]) -> Result<()> {
     };
     let plots =
         [plot("Copies a second", "copies_per_second"), plot("Bytes a leg", "bytes_per_leg")];
-    arguments.output.report(TITLE, &json!({"runs": runs, "frame_bytes": frame_bytes, "driver": name, "device": driver.device()}), &plots)
+    arguments.output.report(TITLE, &json!({"runs": runs, "protected": arguments.protected, "srtp": arguments.srtp, "frame_bytes": frame_bytes, "driver": name, "device": driver.device()}), &plots)
 }
 
 fn label((calls, listeners, workers): (u32, u32, u8)) -> String {

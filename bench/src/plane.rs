@@ -99,7 +99,7 @@ impl Plane {
         if driver.name == "socket" {
             machine::allow_many_files()?;
             let ports = socket::open(&settings)
-                .context("`talkplane bench compare` makes the network that this needs")?
+                .context("run this in a network namespace that has the address 192.0.2.1, and a route to 198.18.0.0/15")?
                 .into_iter()
                 .enumerate();
             let ports = ports.map(|(worker, port)| {
