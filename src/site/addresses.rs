@@ -2,7 +2,7 @@
 
 use super::Site;
 use super::report::fault;
-use super::schema::{OneOrTwo, PublicAddress, is_unicast};
+use super::schema::{File, OneOrTwo, PublicAddress, is_unicast};
 use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use talkplane_controlplane::Settings;
@@ -27,6 +27,20 @@ pub(super) fn public(
         faults.push(fault(&key, &format!("[{table}] has no address of the same IP version as {address}; add one, or remove this")));
     }
     public
+}
+
+/// A warning for a server that is behind NAT for only one of its planes.
+pub(super) fn half_public(file: &File) -> Option<Fault> {
+    let media = file.media.as_ref().filter(|_| !file.sip.is_absent)?;
+    let (given, missing) = match (&file.sip.public_address, &media.public_address) {
+        (Some(_), None) => ("sip", "media"),
+        (None, Some(_)) => ("media", "sip"),
+        _ => return None,
+    };
+    let remedy = format!(
+        "{missing}.public_address is not set; set it too, unless clients reach [{missing}]'s own address"
+    );
+    Some(fault(&[given, "public_address"], &remedy))
 }
 
 /// Each listener's key, whether it is for UDP, and its address.

@@ -94,7 +94,7 @@ impl Site {
         }
         let mut control = control_settings(&file, &mut faults);
         safety::apply(&file, Path::new(name), &mut control, &mut faults);
-        warnings.extend(safety::warnings(&file));
+        warnings.extend(safety::warnings(&file).chain(addresses::half_public(&file)));
         control.cluster = cluster::settings(&file, Path::new(name), &mut faults, &mut warnings);
         addresses::check_listeners(&control, &mut faults);
         let media =

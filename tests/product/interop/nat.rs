@@ -117,6 +117,8 @@ fn check_names_the_addresses_that_serve_could_not_bind() {
         (output.status.success(), String::from_utf8(output.stderr).unwrap())
     };
     assert!(!check().1.contains("does not have"));
+    lab.edit_site("[sip]", "[sip]\npublic_address = '203.0.113.9'");
+    assert_holds(&check().1, &["sip.public_address: media.public_address is not set"]);
     lab.edit_site("udp:198.51.100.2", "udp:203.0.113.2");
     lab.edit_site("198.51.100.1/24", "203.0.113.1/24");
     assert_holds(
