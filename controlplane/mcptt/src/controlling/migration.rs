@@ -109,6 +109,8 @@ pub(super) fn reopen_floor(cx: &mut Context, id: CallId) {
 }
 
 /// Brings a node that has been out of touch in line with what it should have.
+///
+/// Only the comparison is done at once. It keeps each leg that the node lacks off the workers, since that leg needs new keys.
 pub(crate) fn reconcile(
     cx: &mut Context,
     node: NodeId,
@@ -116,62 +118,100 @@ pub(crate) fn reconcile(
     talkers: &BTreeSet<LegId>,
 ) {
     vacate_ended_calls(cx);
-    let kept = remove_strays(cx, node, held);
-    let is_lost = |segment: Segment, leg| !kept.contains(&(segment.id, leg));
+    let strays = remove_strays(cx, node, held);
+    let is_lost = |segment: Segment, leg| {
+        let is_held = held.get(&segment.id).is_some_and(|legs| legs.contains_key(&leg));
+        segment.worker.node == node && (!is_held || strays.contains(&(segment.id, leg)))
+    };
     let is_there = |segment: Segment| segment.worker.node == node;
+    let mut routine = Vec::new();
     for id in cx.calls.ids() {
         let mut branches = cx.placement.branches(id).iter().map(|branch| branch.segment());
         if !is_there(cx.placement.root(id)) && !branches.any(is_there) {
             continue;
         }
         publish_call(cx, id);
-        let is_lost_there = |segment, leg| is_there(segment) && is_lost(segment, leg);
-        cx.placement.renew_trunks(id, is_lost_there, &mut cx.out);
+        cx.placement.renew_trunks(id, is_lost, &mut cx.out);
+        let mut repairs = Vec::new();
         for leg in cx.calls[id].leg_ids() {
             let segment = cx.placement.segment_of(id, leg);
             if !is_there(segment) || !cx.is_on_worker(leg) {
                 continue;
             } else if is_lost(segment, leg) {
-                announce_migration(cx, cx.calls.session_of(leg));
+                repairs.push(withhold(cx, cx.calls.session_of(leg)));
                 continue;
             }
-            publish_leg(cx, leg);
+            repairs.push(Repair::Leg(leg));
             if cx.calls[id].floor.talkers.contains(&leg) != talkers.contains(&leg) {
                 note_talk(cx, leg, talkers.contains(&leg));
             }
+        }
+        if cx.calls[id].priority == Tier::Normal {
+            routine.append(&mut repairs);
+        } else {
+            slices::for_each(cx, cx.calls[id].group(), repairs, repair);
         }
     }
     cx.placement.publish_idle_calls(node, &mut cx.out);
     for session in cx.sessions.on_node(node, &cx.placement) {
         match cx.placement.idle_segment(session) {
-            Some(segment) if is_lost(segment, session) => announce_migration(cx, session),
-            Some(_) => {
-                cx.sessions.make_idle(session, &mut cx.placement, &cx.directory, &mut cx.out)
-            }
+            Some(segment) if is_lost(segment, session) => routine.push(withhold(cx, session)),
+            Some(_) => routine.push(Repair::IdleSession(session)),
             None => {}
         }
     }
+    // Those who hear nothing go first.
+    routine.sort_by_key(|repair| !matches!(repair, Repair::Lost(_)));
+    slices::for_each(cx, None, routine, repair);
 }
 
-/// Rids a node of the calls and legs that it should not have. Returns the others, each with its segment.
+/// What a node that has been out of touch still needs for one of its seats.
+enum Repair {
+    /// The node lacks this session's leg, so its client is offered new keys.
+    Lost(LegId),
+    /// The node may have missed a change of this leg.
+    Leg(LegId),
+    /// The node may have missed a change of this pre-established session.
+    IdleSession(LegId),
+}
+
+/// Keeps a session off the workers until its client has answered an offer.
+fn withhold(cx: &mut Context, session: LegId) -> Repair {
+    cx.placement.set_migrating(session, true);
+    Repair::Lost(session)
+}
+
+fn repair(cx: &mut Context, repair: Repair) {
+    match repair {
+        Repair::Lost(session) if cx.placement.is_migrating(session) => {
+            announce_migration(cx, session);
+        }
+        Repair::Leg(leg) => publish_leg(cx, leg),
+        Repair::IdleSession(session) if cx.placement.idle_segment(session).is_some() => {
+            cx.sessions.make_idle(session, &mut cx.placement, &cx.directory, &mut cx.out);
+        }
+        Repair::Lost(_) | Repair::IdleSession(_) => {}
+    }
+}
+
+/// Rids a node of the calls and legs that it should not have. Returns the legs that it takes out of calls that stay.
 ///
 /// This comes first, since another leg may have a stray's old port by now.
 fn remove_strays(cx: &mut Context, node: NodeId, held: &Holdings) -> BTreeSet<(CallId, LegId)> {
-    let mut kept = BTreeSet::new();
+    let mut strays = BTreeSet::new();
     for (&id, legs) in held {
         let Some(segment) = cx.placement.segment(id).filter(|own| own.worker.node == node) else {
             cx.out.command(node, id, Change::Close);
             continue;
         };
         for (&leg, (port, hosts)) in legs {
-            if belongs(cx, segment, leg) && has_port(cx, leg, *port, hosts) {
-                kept.insert((id, leg));
-            } else {
+            if !belongs(cx, segment, leg) || !has_port(cx, leg, *port, hosts) {
+                strays.insert((id, leg));
                 segment.command(Change::Leave(leg), &mut cx.out);
             }
         }
     }
-    kept
+    strays
 }
 
 /// Whether a segment should have a leg: a participant's, an idle session's or a trunk's.

@@ -43,19 +43,35 @@ pub(crate) fn up(cx: &mut Context, partner: PartnerKey) {
     cx.clients.sign_in(trunk, vec![details.address.1.ip()], None, &cx.directory, &mut cx.out);
     cx.out.journal(Event::about(EventKind::PartnerUp, &cx.directory, None, trunk.user));
     cx.remote_affiliations.republish(partner, &cx.clients, &cx.directory, &mut cx.out);
-    for group in cx.rosters.shared_with(partner) {
+    let mut groups = cx.rosters.shared_with(partner);
+    let is_in_use =
+        |&mirror: &GroupKey| cx.directory.is_temporary(mirror) || cx.calls.id_of(mirror).is_some();
+    groups.extend(cx.partners.mirrors(partner).into_iter().filter(is_in_use));
+    let (urgent, routine): (Vec<_>, _) =
+        groups.into_iter().partition(|&group| cx.emergencies.get(group).is_some());
+    for groups in [urgent, routine] {
+        let first = groups.first().copied();
+        slices::for_each(cx, first, groups, move |cx, group| resume_group(cx, partner, group));
+    }
+}
+
+/// Tells a partner that has returned of a group that the two systems have in common.
+fn resume_group(cx: &mut Context, partner: PartnerKey, group: GroupKey) {
+    if !cx.is_up(partner) {
+        return;
+    }
+    if cx.partners.is_mirror(partner, group) {
+        if cx.directory.is_temporary(group) {
+            cx.rosters.report_whole(group, &cx.clients, &cx.directory, &mut cx.out);
+        }
+        if let Some(call) = cx.calls.id_of(group) {
+            invite_controlling_system(cx, call);
+        }
+    } else if cx.rosters.is_shared(partner, group) {
         if cx.directory.group(group).is_ad_hoc() {
             ask_partner(cx, partner, group);
         } else {
             regroup::send_to(cx, partner, group, false, None);
-        }
-    }
-    for mirror in cx.partners.mirrors(partner) {
-        if cx.directory.is_temporary(mirror) {
-            cx.rosters.report_whole(mirror, &cx.clients, &cx.directory, &mut cx.out);
-        }
-        if let Some(call) = cx.calls.id_of(mirror) {
-            invite_controlling_system(cx, call);
         }
     }
 }
@@ -77,12 +93,26 @@ pub(crate) fn down(cx: &mut Context, partner: PartnerKey, has_restarted: bool) {
         cx.rosters.settle(partner, group, &mut cx.out);
     }
     for mirror in cx.partners.mirrors(partner) {
-        if has_restarted {
+        if has_restarted && cx.regroups.contains(mirror) {
+            cx.partners.dismiss_regroup(partner, mirror);
+        } else if has_restarted {
             release_mirror(cx, mirror);
         } else if cx.directory.group(mirror).is_ad_hoc() {
             cx.out.start(Timer::AdHocIdle(mirror), Duration::ZERO);
         }
     }
+    slices::until_done(cx, None, move |cx, most| dissolve_forgotten(cx, partner, most));
+}
+
+/// Dissolves some of the regroups that a partner has lost in a restart, and returns how many are left.
+fn dissolve_forgotten(cx: &mut Context, partner: PartnerKey, most: usize) -> usize {
+    // Each tells a slice of its own members at once, so a step dissolves only one.
+    if most > 0
+        && let Some(mirror) = cx.partners.next_forgotten(partner)
+    {
+        regroup::dissolve(cx, mirror);
+    }
+    cx.partners.forgotten(partner)
 }
 
 /// Signs some of a partner's departed users out, and returns how many are left.

@@ -20,6 +20,8 @@ struct Partner {
     /// Its users from before it was lost, who wait to be signed out.
     departed: BTreeSet<ClientKey>,
     mirrors: BTreeSet<GroupKey>,
+    /// The mirrors of regroups that it has lost in a restart, which wait to be dissolved.
+    forgotten: BTreeSet<GroupKey>,
 }
 
 /// Every partner's users and mirrors.
@@ -82,9 +84,33 @@ impl Partners {
         users + directory.partners().filter(|(key, _)| is_up(*key, clients, directory)).count()
     }
 
-    /// The mirrors of a partner's groups.
+    /// The mirrors of a partner's groups, and of those that it has forgotten.
     pub(crate) fn mirrors(&self, partner: PartnerKey) -> BTreeSet<GroupKey> {
-        self.0.get(&partner).map(|partner| partner.mirrors.clone()).unwrap_or_default()
+        self.0
+            .get(&partner)
+            .map(|partner| &partner.mirrors | &partner.forgotten)
+            .unwrap_or_default()
+    }
+
+    /// Whether a group mirrors one that a partner still has.
+    pub(crate) fn is_mirror(&self, partner: PartnerKey, group: GroupKey) -> bool {
+        self.0.get(&partner).is_some_and(|partner| partner.mirrors.contains(&group))
+    }
+
+    /// Takes a regroup for one that its partner has forgotten. It is then to be dissolved.
+    pub(crate) fn dismiss_regroup(&mut self, partner: PartnerKey, mirror: GroupKey) {
+        let Partner { mirrors, forgotten, .. } = self.0.entry(partner).or_default();
+        forgotten.extend(mirrors.take(&mirror));
+    }
+
+    /// How many of a partner's regroups wait to be dissolved.
+    pub(crate) fn forgotten(&self, partner: PartnerKey) -> usize {
+        self.0.get(&partner).map_or(0, |partner| partner.forgotten.len())
+    }
+
+    /// Takes the next regroup that a partner has forgotten.
+    pub(crate) fn next_forgotten(&mut self, partner: PartnerKey) -> Option<GroupKey> {
+        self.0.get_mut(&partner)?.forgotten.pop_first()
     }
 
     /// Adds a group to the directory, and notes it as a mirror if it is a partner's.
@@ -99,7 +125,9 @@ impl Partners {
     /// Forgets a group that is about to be removed, if it is a mirror.
     pub(crate) fn forget_group(&mut self, group: GroupKey, directory: &Directory) {
         if let Some(partner) = directory.group(group).controlling_system {
-            self.0.entry(partner).or_default().mirrors.remove(&group);
+            let Partner { mirrors, forgotten, .. } = self.0.entry(partner).or_default();
+            mirrors.remove(&group);
+            forgotten.remove(&group);
         }
     }
 

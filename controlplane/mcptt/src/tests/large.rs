@@ -27,7 +27,7 @@ impl Site {
         tables.users = from_value((0..MEMBERS).map(user).collect()).unwrap();
         tables.groups = from_value(json!([{"id": id("all"), "members": members}, help])).unwrap();
         tables.partners =
-            from_value(json!([{"domain": "y", "address": "udp:192.0.2.9:5060", "password": "p"}]))
+            from_value(json!([{"domain": "y", "address": "udp:192.0.2.9:5060", "password": "p", "allow": ["regroup"]}]))
                 .unwrap();
         let directory = Directory::new(&Domain("x".into()), tables).unwrap();
         let client = |at| ClientKey { user: directory.find_user(&id(at)).unwrap(), number: 0 };
@@ -117,6 +117,69 @@ fn a_large_call_moves_to_another_node_in_slices() {
         [NodeId::OWN, NodeId(1)].map(|id| site.system.view().load(id)),
         [(0, 0), (1, MEMBERS)]
     );
+}
+
+#[test]
+fn a_node_that_returns_is_told_of_its_legs_in_slices_and_gets_no_lost_leg_under_old_keys() {
+    let mut site = Site::new(MEMBERS);
+    site.invite_all();
+    let call = site.system.view().call_of(site.all).unwrap();
+    let legs = site.system.0.calls[call].leg_ids();
+    for &leg in &legs[1..] {
+        let (host, mut answer) = (site.system.0.placement.claim(leg).unwrap().hosts[0], media(1));
+        answer.remote =
+            Remote { audio: SocketAddr::new(host, 4000), floor: None, signalling: host };
+        site.system.answered(leg, &Answer::new(answer));
+        site.finish(|_| true);
+    }
+    let (kept, lost) = legs.split_at(MEMBERS / 2);
+    let seat = |&leg| {
+        let claim = site.system.0.placement.claim(leg).unwrap();
+        (leg, (claim.port, [claim.hosts[0]; 2]))
+    };
+    let held = Holdings::from([(call, kept.iter().map(seat).collect())]);
+    site.system.reconcile(NodeId::OWN, &held, &BTreeSet::new());
+    assert!(lost.iter().all(|&leg| !site.system.0.is_on_worker(leg)));
+    let repairs = site.finish(|effect| match effect {
+        Effect::Media(_, Command { change: Change::Join(spec), .. }) => kept.contains(&spec.id),
+        Effect::Migrated(leg) => lost.contains(leg),
+        _ => false,
+    });
+    assert_eq!(repairs, MEMBERS);
+}
+
+#[test]
+fn a_partners_regroups_are_reported_and_dissolved_in_slices() {
+    const REGROUPS: usize = 1000;
+    let (mut site, partner) = (Site::new(MEMBERS), PartnerKey(0));
+    let regroup = |site: &Site, at| RegroupRequest {
+        client: site.system.directory().trunk_client(partner),
+        id: Id::try_from(format!("sip:regroup-{at}@y")).unwrap(),
+        template: None,
+        groups: BTreeSet::new(),
+        users: BTreeSet::from([Id::try_from(id(at)).unwrap()]),
+        broadcast: false,
+        importance: 0,
+        merge: false,
+    };
+    site.system.partner_up(partner);
+    for at in 0..REGROUPS {
+        site.system.regroup(regroup(&site, at)).unwrap();
+        site.effects();
+    }
+    site.system.partner_down(partner, false);
+    site.system.partner_up(partner);
+    let is_roster = |effect: &_| matches!(effect, Effect::Ask(_, PartnerRequest::Roster { .. }));
+    assert_eq!(site.finish(is_roster), REGROUPS);
+
+    site.system.partner_down(partner, true);
+    site.system.partner_up(partner);
+    // It is not confirmed, only to be dissolved in its turn.
+    let last = regroup(&site, REGROUPS - 1);
+    assert_eq!(site.system.regroup(last), Err(Refusal::RegroupIdTaken));
+    let is_notice = |effect: &_| matches!(effect, Effect::Notify(_, Notification::Regroup { .. }));
+    assert_eq!(site.finish(is_notice), REGROUPS);
+    assert_eq!(site.system.regroup(regroup(&site, REGROUPS - 1)), Ok(None));
 }
 
 #[test]

@@ -86,7 +86,7 @@ impl Rig {
         controlling::teardown::vacate_ended_calls(&mut self.system.0);
         let (before, migrating) = (self.holdings(node), self.system.0.placement.migrating());
         self.system.reconcile(node, &before, &BTreeSet::new());
-        self.effects();
+        self.finish_moves();
         assert_eq!(
             (self.holdings(node), &self.system.0.placement.migrating()),
             (before, &migrating),

@@ -115,7 +115,8 @@ fn find(cx: &Context, id: &Id) -> Option<GroupKey> {
 /// The regroup that a partner tells of again, after the two have lost contact.
 fn repeated(cx: &Context, request: &RegroupRequest) -> Option<GroupKey> {
     let key = find(cx, &request.id)?;
-    let is_same = cx.directory.is_from_controlling_system(request.client, key)
+    let partner = cx.directory.partner_behind(request.client)?;
+    let is_same = cx.partners.is_mirror(partner, key)
         && *cx.regroups.get(key)?.notice == notice_of(cx, request);
     is_same.then_some(key)
 }
