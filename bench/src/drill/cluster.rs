@@ -208,9 +208,9 @@ impl Cluster {
         Ok(Client::register(options).await?)
     }
 
-    /// The end of each node's log.
+    /// The end of each node's log, and of each etcd member's.
     pub(super) fn logs(&self) -> String {
-        self.shell("tail -n 25 control-*.log media-*.log").unwrap_or_default()
+        self.shell("tail -n 25 etcd-*.log control-*.log media-*.log").unwrap_or_default()
     }
 }
 
