@@ -254,12 +254,12 @@ pub(super) async fn depose_leader(cluster: &Cluster, pauses: bool) -> Result<Vec
 /// they are read back from etcd. Returns how many were acknowledged, and how many of those are
 /// missing.
 pub(super) async fn kill_etcd_member(cluster: &mut Cluster, round: u8) -> Result<(usize, usize)> {
-    let ([_, other], leader) = (cluster.whole().await?, cluster.etcd_leader().await?);
+    let ([_, other], member) = (cluster.whole().await?, cluster.etcd_leader().await?);
     let (start, mut acknowledged) = (Instant::now(), Vec::new());
     for number in 0.. {
         let user = id(&format!("new-{round}-{number}"));
         if number == 20 {
-            cluster.etcd[leader].kill();
+            cluster.etcd[member].kill();
         } else if acknowledged.len() == 60 {
             break;
         }
@@ -278,8 +278,9 @@ pub(super) async fn kill_etcd_member(cluster: &mut Cluster, round: u8) -> Result
     let is_missing = |id: &&String| {
         users["users"].as_array().into_iter().flatten().all(|user| user["id"] != **id)
     };
-    cluster.etcd[leader].start(cluster.folder.path())?;
+    cluster.etcd[member].start(cluster.folder.path())?;
     cluster.controls[leader].start(cluster.folder.path())?;
+    cluster.etcd_leader().await.context("the member has not come back")?;
     Ok((acknowledged.len(), acknowledged.iter().filter(is_missing).count()))
 }
 
