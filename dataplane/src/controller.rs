@@ -6,10 +6,10 @@ use crate::call::{Admission, Call, CallKey, Seats};
 use crate::capture::{Capture, Endpoint, Tap};
 use crate::engine::{Instruction, Retired};
 use crate::floor::{Link, MAX_TRUNKS, PROXIES, Participant, Seat};
-use crate::srtp_context::KeyRing;
+use crate::srtp_context::{KeyRing, first_key};
 use crate::table::{
     CallId, CallSpec, Change, Command, Event, FloorStream, LegId, LegSpec, Multicast, PortPlan,
-    PrivateSession, Remote, Role, SessionMessage, Tier, VoiceProtection,
+    PrivateSession, Protection, Remote, Role, SessionMessage, Tier, VoiceProtection,
 };
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, HashMap};
@@ -119,6 +119,8 @@ struct CallAccount {
     legs: HashMap<LegId, LegAccount>,
     /// The further seats of each trunk.
     proxies: HashMap<LegId, Vec<Seat>>,
+    /// The keys of the legs whose sessions outlast the call.
+    lasting_keys: HashMap<LegId, Protection>,
     bearer: Option<SocketAddr>,
     full_duplex: bool,
 }
@@ -295,6 +297,7 @@ impl Controller {
             seats: Numbers::default(),
             legs: HashMap::new(),
             proxies: HashMap::new(),
+            lasting_keys: HashMap::new(),
             bearer: spec.multicast.as_ref().map(|bearer| bearer.address),
             full_duplex: spec.full_duplex,
         };
@@ -360,6 +363,9 @@ impl Controller {
             worker.watch(id, known, false);
             worker.watch(id, Some(leg), true);
         }
+        if spec.pre_established && first_key(&spec.protection).is_some() {
+            call.lasting_keys.insert(spec.id, spec.protection);
+        }
         let keys = self.keys.context(&spec.protection);
         let join = Instruction::Join(call.slot, admission, Participant::new(spec), keys);
         worker.backlog.send(Owner::Call(call.slot), call.tier, join, known.is_none());
@@ -380,6 +386,7 @@ impl Controller {
         let worker = &mut self.workers[call.worker];
         worker.watch(id, Some(account), false);
         call.seats.free.push(Reverse(seat.0));
+        call.lasting_keys.remove(&leg);
         if let Some(proxies) = call.proxies.remove(&leg) {
             call.seats.free.extend(proxies.into_iter().map(|proxy| Reverse(proxy.0)));
             worker.send(call, Instruction::Unlink(call.slot, seat, Box::new(Link::empty())));
@@ -412,6 +419,9 @@ impl Controller {
 
     fn close(&mut self, id: CallId) {
         let Some(call) = self.calls.remove(&id) else { return };
+        for protection in call.lasting_keys.values() {
+            self.keys.park(protection, self.max_legs * self.workers.len());
+        }
         let worker = &mut self.workers[call.worker];
         if worker.tapped.take_if(|tapped| *tapped == id).is_some() {
             worker.send_for_capture(Instruction::Tap(None));

@@ -45,6 +45,9 @@ impl SrtpContext {
 pub(crate) struct KeyRing {
     senders: HashMap<(Master, Kind), Arc<AlignedSender>>,
     receivers: HashMap<(Master, Kind), Arc<Receiver>>,
+    /// The state that no leg has just now but one will, by its first key, with the order in which it came.
+    parked: HashMap<Master, (usize, Box<SrtpContext>)>,
+    times_parked: usize,
     places: SenderPlaces,
     /// How many receivers were in use at the last sweep.
     kept: usize,
@@ -73,8 +76,19 @@ impl SenderPlaces {
     }
 }
 
+/// The key that a client's floor control is sent with, or else its voice.
+pub(crate) fn first_key(protection: &Protection) -> Option<Master> {
+    match (protection.floor, protection.voice) {
+        (Some(keys), _) | (None, VoiceProtection::Hop(keys)) => Some(keys.send),
+        _ => None,
+    }
+}
+
 impl KeyRing {
     pub(crate) fn context(&mut self, protection: &Protection) -> Option<Box<SrtpContext>> {
+        if !self.parked.is_empty() {
+            first_key(protection).map(|key| self.parked.remove(&key));
+        }
         let (voice, tunnel) = match &protection.voice {
             VoiceProtection::Hop(keys) => {
                 (Some((self.pair(keys, Kind::Rtp), self.report_pair(keys))), None)
@@ -85,6 +99,20 @@ impl KeyRing {
         let floor = protection.floor.as_ref().map(|keys| self.pair(keys, Kind::Rtcp));
         let has_keys = floor.is_some() || voice.is_some() || tunnel.is_some();
         has_keys.then(|| Box::new(SrtpContext { floor, voice, tunnel }))
+    }
+
+    /// Keeps a leg's state until its keys are next asked for.
+    ///
+    /// A session may end meanwhile. So the older half goes once there are twice as many as the workers have `seats`.
+    pub(crate) fn park(&mut self, protection: &Protection, seats: usize) {
+        let Some((key, context)) = first_key(protection).zip(self.context(protection)) else {
+            return;
+        };
+        self.times_parked += 1;
+        self.parked.insert(key, (self.times_parked, context));
+        if self.parked.len() > 2 * seats {
+            self.parked.retain(|_, (order, _)| self.times_parked - *order < seats);
+        }
     }
 
     fn pair(&mut self, keys: &Keys, kind: Kind) -> SrtpPair {

@@ -67,7 +67,7 @@ impl MediaAgent {
                 }
             };
             let (inbox, outbox) = link::open(stream, handshaker.lease());
-            outbox.tell(&self.holdings());
+            outbox.tell_at_length(self.holdings()).await;
             tracing::info!(term, "the workers take their commands from the owner");
             let mut inbox = inbox.spawn();
             let mut deposed = pin!(handshaker.deposed(term));

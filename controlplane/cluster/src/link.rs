@@ -10,10 +10,13 @@ use tokio::io::{
     AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter, ReadHalf,
 };
 use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 /// The most bytes of JSON or of body in a frame. The legs of a node with ten million fit.
 const LONGEST_FRAME: usize = 256 << 20;
+/// From this many bytes a message is read on a thread of its own, since SIP is relayed on the one that reads links.
+const LONG_MESSAGE: usize = 256 << 10;
 const HEARTBEAT: [u8; 8] = [0; 8];
 
 /// A stream that can be read and written.
@@ -65,7 +68,15 @@ impl Outbox {
         if self.waiting.load(Relaxed) >= most {
             return false;
         }
-        let frame = encode(message, body);
+        self.queue(encode(message, body))
+    }
+
+    /// Queues a message that may be long, once a thread of its own has encoded it.
+    pub(crate) async fn tell_at_length(&self, message: impl Serialize + Send + 'static) -> bool {
+        spawn_blocking(move || encode(&message, &[])).await.is_ok_and(|frame| self.queue(frame))
+    }
+
+    fn queue(&self, frame: Vec<u8>) -> bool {
         self.waiting.fetch_add(frame.len(), Relaxed);
         self.frames.send(frame).is_ok()
     }
@@ -90,7 +101,7 @@ impl Inbox {
     }
 
     /// Passes each message on, until the link ends or nobody takes them.
-    pub(crate) async fn forward<M: DeserializeOwned, T>(
+    pub(crate) async fn forward<M: DeserializeOwned + Send + 'static, T>(
         &mut self,
         to: &mpsc::Sender<T>,
         wrap: impl Fn(M, Vec<u8>) -> T,
@@ -106,7 +117,11 @@ impl Inbox {
             if is_heartbeat {
                 continue;
             }
-            let message = serde_json::from_slice(&json)?;
+            let message = if json.len() < LONG_MESSAGE {
+                serde_json::from_slice(&json)?
+            } else {
+                spawn_blocking(move || serde_json::from_slice(&json)).await??
+            };
             if to.send(wrap(message, body)).await.is_err() {
                 return Ok(());
             }

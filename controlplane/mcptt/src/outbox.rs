@@ -5,7 +5,7 @@ use crate::effect::{Effect, Notification, RequestId};
 use crate::journal::Event;
 use crate::media::NodeId;
 use crate::refusal::Refusal;
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 use talkplane_dataplane::table::{CallId, Change, Command, LegId};
 use talkplane_directory::{ClientKey, GroupKey, Id, PartnerKey, Position, UserKey};
@@ -65,9 +65,14 @@ pub(crate) enum Timer {
     RemoteAffiliation(PartnerKey),
 }
 
+/// What a command that was withheld would have changed: a segment, or a leg in it.
+pub(crate) type Missed = (CallId, Option<LegId>);
+
 /// The effects, messages and timers that wait, with the clock and the source of IDs.
 pub(crate) struct Outbox {
     effects: VecDeque<Effect>,
+    /// The nodes that get no commands just now, each with what it has missed.
+    withheld: BTreeMap<NodeId, Vec<Missed>>,
     messages: Vec<Message>,
     timers: Deadlines<Timer>,
     last_id: u64,
@@ -77,8 +82,8 @@ pub(crate) struct Outbox {
 
 impl Outbox {
     pub(crate) fn new(now: Instant) -> Self {
-        let (effects, messages, timers) = Default::default();
-        Self { effects, messages, timers, last_id: 0, generation: 0, now }
+        let (effects, withheld, messages, timers) = Default::default();
+        Self { effects, withheld, messages, timers, last_id: 0, generation: 0, now }
     }
 
     pub(crate) fn now(&self) -> Instant {
@@ -109,8 +114,27 @@ impl Outbox {
 
     /// Changes a call on a media node.
     pub(crate) fn command(&mut self, node: NodeId, call: CallId, change: Change) {
+        if let Some(missed) = self.withheld.get_mut(&node) {
+            return missed.extend(match change {
+                Change::Open(_) | Change::Close => Some((call, None)),
+                Change::Join(spec) => Some((call, Some(spec.id))),
+                Change::Leave(leg) => Some((call, Some(leg))),
+                // The others change nothing that a node holds.
+                _ => None,
+            });
+        }
         self.generation += 1;
         self.effect(Effect::Media(node, Command { generation: self.generation, call, change }));
+    }
+
+    /// Sends a node no commands until [`Self::stop_withholding`].
+    pub(crate) fn withhold_commands(&mut self, node: NodeId) {
+        self.withheld.entry(node).or_default();
+    }
+
+    /// Sends a node its commands again, and returns what it has missed.
+    pub(crate) fn stop_withholding(&mut self, node: NodeId) -> Vec<Missed> {
+        self.withheld.remove(&node).unwrap_or_default()
     }
 
     /// Leaves a message for the parts above.

@@ -4,7 +4,7 @@ use crate::clocks::Clocks;
 use crate::controlling::{
     Availability, Context, Holdings, MigrationMode, Snapshots, Urgency, View, access, ad_hoc,
     dispatcher, emergency, group_call, inbox, media_events, migration, participation, partners,
-    private, reconfigure, regroup, release, restore, slices, teardown,
+    private, reconciliation, reconfigure, regroup, release, restore, slices, teardown,
 };
 use crate::criteria::ParticipantCriteria;
 use crate::effect::{Effect, GrantedGroups, PartnerRequest, RequestId, Roster};
@@ -257,7 +257,7 @@ impl System {
     pub fn followed(&mut self, session: LegId, answer: &Answer) {
         self.run(|cx| {
             migration::arrived(cx, session);
-            participation::answered(cx, session, answer);
+            participation::answered_with_new_keys(cx, session, answer);
             migration::followed(cx, session);
         });
     }
@@ -463,7 +463,7 @@ impl System {
 
     /// Sets whether new calls may be put on a node.
     pub fn open_node(&mut self, id: NodeId, is_open: bool) {
-        self.0.placement.open_node(id, is_open);
+        reconciliation::open_node(&mut self.0, id, is_open);
     }
 
     /// Takes in the load that a node's workers and mixers have measured.
@@ -481,9 +481,14 @@ impl System {
         self.run(|cx| migration::evacuate(cx, node, mode, budget));
     }
 
-    /// Brings a node that has been out of touch in line with what it should have.
-    pub fn reconcile(&mut self, node: NodeId, held: &Holdings, talkers: &BTreeSet<LegId>) {
-        self.run(|cx| migration::reconcile(cx, node, held, talkers));
+    /// Brings a node that has been out of touch in line with what it should have. That is urgent work, in slices.
+    pub fn reconcile(&mut self, node: NodeId, held: Holdings, talkers: &BTreeSet<LegId>) {
+        self.run(|cx| reconciliation::reconcile(cx, node, held, talkers));
+    }
+
+    /// Whether a node is still being compared with what it should have, and so takes no new calls.
+    pub fn is_reconciling(&self) -> bool {
+        !self.0.comparisons.is_empty()
     }
 
     pub fn media_event(&mut self, event: Event) {

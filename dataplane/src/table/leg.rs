@@ -44,6 +44,10 @@ pub struct LegSpec {
     pub held: bool,
     /// The leg's keys. One that is new to the data plane must never have been used before.
     pub protection: Protection,
+    /// Whether a pre-established session carries the leg. Its keys are then in use until it joins again, however
+    /// long after its call has closed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub pre_established: bool,
 }
 
 /// How a leg's packets are protected.
@@ -94,6 +98,7 @@ impl LegSpec {
             on_bearer: false,
             held: false,
             protection: Protection::default(),
+            pre_established: false,
         }
     }
 }

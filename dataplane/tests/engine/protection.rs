@@ -72,6 +72,28 @@ fn a_key_that_moves_to_another_call_goes_on_counting() {
 }
 
 #[test]
+fn a_pre_established_sessions_key_goes_on_counting_however_long_after_its_call() {
+    let (mut rig, own) = (Rig::with_call(0, |_| {}), keys(Suite::AeadAes128Gcm));
+    let receiver = Receiver::new(&own.send, srtp::Kind::Rtcp);
+    for call in 1..=2 {
+        rig.call = CallId(call);
+        rig.open(|_| {});
+        rig.join(1, |leg| (leg.protection.floor, leg.pre_established) = (Some(own), true));
+        let mut told = rig.take((host(1), FLOOR));
+        assert!(receiver.unprotect(&mut told[0].payload).is_ok(), "a nonce was used twice");
+        rig.command(Change::Close);
+
+        // Enough other keys come and go for those that no leg has to be forgotten.
+        rig.call = CallId(9);
+        rig.open(|_| {});
+        for _ in 0..200 {
+            rig.join(2, |leg| leg.protection.floor = Some(keys(Suite::AeadAes128Gcm)));
+            rig.leave(2);
+        }
+    }
+}
+
+#[test]
 fn a_leg_that_sends_too_fast_is_cut_down_and_the_others_are_not() {
     let mut rig = Rig::new(|settings| settings.limits_rates = true);
     rig.open(|_| {});

@@ -206,7 +206,7 @@ impl MediaNodes {
         let is_draining = match message {
             ToLeader::Holdings { generation, calls, talkers, is_draining } => {
                 (own.generation, node.lost_since) = (Some(generation), None);
-                control.act(|system| system.reconcile(id, &calls, &talkers));
+                control.act(|system| system.reconcile(id, calls, &talkers));
                 note_node(control, format!("the media node {} is linked", node.name));
                 is_draining
             }

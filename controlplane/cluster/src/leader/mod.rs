@@ -21,7 +21,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 use talkplane_dataplane::table::CallId;
-use talkplane_mcptt::{NodeId, System};
+use talkplane_mcptt::{NodeId, System, Urgency};
 use talkplane_store::Leadership;
 use tokio::sync::mpsc;
 
@@ -106,6 +106,10 @@ impl Leader {
             tokio::time::sleep(POLL_EVERY).await;
             self.take_events(control);
         }
+        // No request is served yet, and the first one must find a node that is open.
+        while control.system().is_reconciling()
+            && control.act(|system| system.work(Urgency::Urgent))
+        {}
         self.edges.rehome(control);
         control.advance(Instant::now());
         control.act(System::resume);

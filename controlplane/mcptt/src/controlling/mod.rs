@@ -29,6 +29,7 @@ pub(crate) mod participation;
 pub(crate) mod ad_hoc;
 pub(crate) mod group_call;
 pub(crate) mod migration;
+pub(crate) mod reconciliation;
 pub(crate) mod regroup;
 
 pub(crate) mod dispatcher;
@@ -44,9 +45,9 @@ mod view;
 pub(crate) use persistence::restore;
 pub(crate) use state::{Availability, Context};
 pub use {
-    migration::{Holdings, MigrationMode},
+    migration::MigrationMode,
     persistence::Snapshots,
-    state::{SessionType, Urgency},
+    state::{Holdings, SessionType, Urgency},
     status::{BranchStatus, CallStatus, Direction, LegStatus},
     view::{Attendee, CallSummary, Invitation, MediaEnd, PrivateParties, View},
 };

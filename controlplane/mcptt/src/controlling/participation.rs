@@ -10,6 +10,7 @@ use super::state::Context;
 use super::teardown::free_if_ended;
 use crate::effect::Effect;
 use crate::indicators::Indicators;
+use crate::media::NegotiatedMedia;
 use crate::participating::Acknowledgement;
 use crate::refusal::{LeaveReason, Refusal};
 use crate::request::{Answer, Offer};
@@ -18,21 +19,38 @@ use talkplane_directory::{ClientKey, GroupKey};
 
 /// Takes a client's answer to an offer of ours.
 pub(crate) fn answered(cx: &mut Context, session: LegId, answer: &Answer) {
+    if let Some(has_moved) = claim_port(cx, session, answer.media) {
+        apply_answer(cx, session, answer, has_moved);
+    }
+}
+
+/// Takes a migrating session's answer. No worker is told of the session while it still has its old keys.
+pub(crate) fn answered_with_new_keys(cx: &mut Context, session: LegId, answer: &Answer) {
+    let Some(has_moved) = claim_port(cx, session, answer.media) else { return };
+    cx.placement.set_migrating(session, false);
+    if cx.placement.is_idle(session) {
+        cx.sessions.make_idle(session, &mut cx.placement, &cx.directory, &mut cx.out);
+    }
+    apply_answer(cx, session, answer, has_moved);
+}
+
+/// Claims a session's port for the hosts of its answer, or else ends it. Returns whether that took another port.
+fn claim_port(cx: &mut Context, session: LegId, media: NegotiatedMedia) -> Option<bool> {
     free_if_ended(cx, cx.leg_in_session(session));
-    let media = answer.media;
-    let is_pre_established = cx.sessions.contains(session);
-    let has_moved = if is_pre_established {
+    let has_moved = if cx.sessions.contains(session) {
         cx.sessions.take_answer(session, media, &mut cx.placement, &cx.directory, &mut cx.out)
     } else {
         cx.placement.set_hosts(session, &media.remote.hosts())
     };
-    let Ok(has_moved) = has_moved else { return end_session(cx, session, LeaveReason::Lost) };
+    has_moved.inspect_err(|_| end_session(cx, session, LeaveReason::Lost)).ok()
+}
 
+fn apply_answer(cx: &mut Context, session: LegId, answer: &Answer, has_moved: bool) {
     if let Some(leg) = cx.calls.leg_mut(cx.leg_in_session(session)).filter(|_| answer.reopens_ports)
     {
         leg.offers += 1;
     }
-    if !is_pre_established {
+    if !cx.sessions.contains(session) {
         enter(cx, session, answer);
     } else if let Some((leg, (.., latched))) =
         cx.sessions.leg(session).zip(cx.sessions.get(session))

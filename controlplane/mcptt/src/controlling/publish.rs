@@ -104,6 +104,7 @@ fn leg_spec(
     spec.alias = leg.alias.as_ref().map(ToString::to_string);
     spec.position = cx.clients.position(leg.client).map(Position::to_bytes);
     spec.offers = leg.offers;
+    spec.pre_established = leg.session.is_some();
     spec.implicit_request = media.implicit_request || leg.resumes_talking;
     spec.on_bearer = leg.is_on_bearer;
     spec.held = media.held || is_unfit || broadcast::silences(cx, leg, call);

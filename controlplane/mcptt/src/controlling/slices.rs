@@ -3,6 +3,7 @@
 //! A step may be taken long after it was planned, so each checks that it still applies.
 
 use super::state::{Context, Job, Urgency};
+use std::collections::VecDeque;
 use std::ops::ControlFlow;
 use talkplane_directory::{GroupKey, Id};
 
@@ -45,6 +46,32 @@ pub(super) fn until_done(
     work: impl FnMut(&mut Context, usize) -> usize + Send + 'static,
 ) {
     start_job(cx, group, None, work);
+}
+
+/// Takes a step for each item, in work that belongs to no group or user.
+pub(super) fn for_each_as<T: Send + 'static>(
+    cx: &mut Context,
+    urgency: Urgency,
+    mut items: VecDeque<T>,
+    mut step: impl FnMut(&mut Context, T) + Send + 'static,
+) {
+    until_done_as(cx, urgency, move |cx, most| {
+        items.drain(..most.min(items.len())).for_each(|item| step(cx, item));
+        items.len()
+    });
+}
+
+/// Does as [`until_done`] does, with work that belongs to no group or user.
+pub(super) fn until_done_as(
+    cx: &mut Context,
+    urgency: Urgency,
+    mut work: impl FnMut(&mut Context, usize) -> usize + Send + 'static,
+) {
+    let steps_left = work(cx, cx.backlog.slice());
+    if steps_left > 0 {
+        let (group, sequence, payer) = (None, None, None);
+        cx.backlog.add(Job { work: Box::new(work), steps_left, urgency, group, sequence, payer });
+    }
 }
 
 /// Does one slice of the job whose turn it is. False if there is no job of this urgency.

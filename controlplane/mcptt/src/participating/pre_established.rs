@@ -4,7 +4,7 @@
 //! when that begins and ends.
 
 use crate::effect::{Acceptance, Effect};
-use crate::media::{NegotiatedMedia, NodeId};
+use crate::media::NegotiatedMedia;
 use crate::outbox::{Outbox, Timer};
 use crate::placement::{Placement, Planner, PortClaim};
 use crate::refusal::{Refusal, ReleaseCause};
@@ -157,12 +157,6 @@ impl PreEstablishedSessions {
     /// A client's sessions, oldest first.
     pub(crate) fn of(&self, client: ClientKey) -> impl Iterator<Item = LegId> + use<'_> {
         self.by_client.range((client, LegId(0))..=(client, LegId(u64::MAX))).map(|(_, id)| *id)
-    }
-
-    /// The sessions on a node, oldest first.
-    pub(crate) fn on_node(&self, node: NodeId, placement: &Placement) -> BTreeSet<LegId> {
-        let is_there = |&id: &LegId| placement.claim(id).is_some_and(|own| own.worker.node == node);
-        self.all.keys().copied().filter(is_there).collect()
     }
 
     /// A session's client, our SSRC in it, and its media.

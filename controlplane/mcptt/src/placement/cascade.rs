@@ -172,6 +172,16 @@ impl Cascade {
         self.legs.keys().copied()
     }
 
+    /// Each leg, after its segment.
+    pub(super) fn seats(&self) -> impl Iterator<Item = (Segment, LegId)> {
+        self.legs.iter().map(|(&leg, &segment)| (segment, leg))
+    }
+
+    /// How many legs the call has.
+    pub(super) fn size(&self) -> usize {
+        self.legs.len()
+    }
+
     pub(super) fn segment_of(&self, leg: LegId) -> Option<Segment> {
         self.legs.get(&leg).copied()
     }

@@ -150,8 +150,8 @@ impl Nodes {
         &self.0[&id].measured
     }
 
-    pub(super) fn is_open(&self, worker: Worker) -> bool {
-        self.0[&worker.node].is_open
+    pub(super) fn is_open(&self, id: NodeId) -> bool {
+        self.0.get(&id).is_some_and(|node| node.is_open)
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (NodeId, &Capacity)> {

@@ -269,7 +269,7 @@ impl<'a> Planner<'a> {
     /// Whether a worker takes legs of a call whose root is on another.
     fn may_branch(self, cascade: &Cascade, worker: Worker) -> bool {
         let cut = self.placement.cuts.get(&[cascade.root.worker.node, worker.node]);
-        self.placement.nodes.is_open(worker) && cut.is_none_or(|until| *until <= self.now)
+        self.placement.nodes.is_open(worker.node) && cut.is_none_or(|until| *until <= self.now)
     }
 
     /// The calls that a worker would give up for an emergency, in that order.

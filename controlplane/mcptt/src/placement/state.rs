@@ -56,7 +56,7 @@ pub(crate) struct Placement {
     pub(super) claims: HashMap<LegId, PortClaim>,
     pub(super) idle_calls: BTreeMap<Worker, IdleCall>,
     /// The pre-established sessions that are in their worker's idle call.
-    idle: HashSet<LegId>,
+    idle: BTreeSet<LegId>,
     /// The sessions whose clients have yet to answer an offer of another node. No worker has them
     /// meanwhile, so no key's counters can start twice.
     migrating: HashSet<LegId>,
@@ -101,6 +101,10 @@ impl Placement {
 
     pub(crate) fn open_node(&mut self, id: NodeId, is_open: bool) {
         self.nodes.set_open(id, is_open);
+    }
+
+    pub(crate) fn is_open(&self, id: NodeId) -> bool {
+        self.nodes.is_open(id)
     }
 
     /// Removes a node. False while anything is on it.
@@ -312,16 +316,25 @@ impl Placement {
         })
     }
 
-    /// Replaces each of a call's trunks of which an end `is_lost`.
-    pub(crate) fn renew_trunks(
-        &mut self,
-        call: CallId,
-        is_lost: impl Fn(Segment, LegId) -> bool,
-        out: &mut Outbox,
-    ) {
+    /// The legs in one of a call's segments, with the ends of its trunks.
+    pub(crate) fn legs_in(&self, segment: Segment) -> impl Iterator<Item = LegId> {
+        let cascade = &self.cascades[&self.call_of(segment.id)];
+        let ends = cascade.branches.iter().flat_map(|own| own.trunk_legs(cascade.root));
+        cascade.seats().chain(ends).filter(move |(own, _)| *own == segment).map(|(_, leg)| leg)
+    }
+
+    /// How many legs have to move if a segment does. For a root, they are all of its call's.
+    pub(crate) fn legs_moving_with(&self, segment: Segment) -> usize {
+        let cascade = &self.cascades[&self.call_of(segment.id)];
+        let branch = cascade.branches.iter().find(|branch| branch.segment == segment);
+        branch.map_or(cascade.size(), Branch::legs)
+    }
+
+    /// Replaces the trunk of a call's that has this end, if it still has one.
+    pub(crate) fn renew_trunk(&mut self, call: CallId, end: LegId, out: &mut Outbox) {
         let Cascade { root, branches, .. } = self.cascade_mut(call);
         for branch in branches {
-            if branch.trunk_legs(*root).into_iter().any(|(segment, leg)| is_lost(segment, leg)) {
+            if branch.trunk_legs(*root).into_iter().any(|(_, leg)| leg == end) {
                 branch.renew_trunk(*root, out);
                 out.effect(Effect::CallChanged(call));
             }
@@ -515,10 +528,15 @@ impl Placement {
         Segment { worker, id: self.idle_calls[&worker].id }
     }
 
-    /// Tells a node of its idle calls again.
-    pub(crate) fn publish_idle_calls(&self, node: NodeId, out: &mut Outbox) {
-        let workers = self.idle_calls.keys().filter(|worker| worker.node == node);
-        workers.for_each(|&worker| self.publish_idle_call(worker, out));
+    /// The idle calls of a node's workers.
+    pub(crate) fn idle_calls_on(&self, node: NodeId) -> impl Iterator<Item = CallId> {
+        let calls = self.idle_calls.iter().filter(move |(worker, _)| worker.node == node);
+        calls.map(|(_, call)| call.id)
+    }
+
+    /// The pre-established sessions that are in no call, on every node.
+    pub(crate) fn idle_sessions(&self) -> impl Iterator<Item = LegId> {
+        self.idle.iter().copied()
     }
 
     /// Notes that no worker has a session, after taking it out of the idle call if it is there.
@@ -550,7 +568,8 @@ impl Placement {
         self.nodes.add_other(worker);
     }
 
-    fn publish_idle_call(&self, worker: Worker, out: &mut Outbox) {
+    /// Tells a worker of its idle call.
+    pub(crate) fn publish_idle_call(&self, worker: Worker, out: &mut Outbox) {
         let mut spec = CallSpec::new(worker.index, Ssrc(rand::random()));
         spec.initialising = true;
         self.idle_call(worker).command(Change::Open(spec), out);

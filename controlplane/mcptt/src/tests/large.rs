@@ -138,14 +138,31 @@ fn a_node_that_returns_is_told_of_its_legs_in_slices_and_gets_no_lost_leg_under_
         (leg, (claim.port, [claim.hosts[0]; 2]))
     };
     let held = Holdings::from([(call, kept.iter().map(seat).collect())]);
-    site.system.reconcile(NodeId::OWN, &held, &BTreeSet::new());
+    site.system.reconcile(NodeId::OWN, held, &BTreeSet::new());
+    let mut slices = 0;
+    while site.system.is_reconciling() {
+        // Whatever happens to a leg meanwhile, the node does not hear of it yet.
+        let leg = legs[slices * 97 % MEMBERS];
+        let media = site.system.0.calls[leg].media.unwrap();
+        let offer = Offer { media, speaker: None, indicators: Default::default(), position: None };
+        _ = site.system.offered(leg, offer);
+        let is_join = |effect: &_| {
+            matches!(effect, Effect::Media(_, Command { change: Change::Join(_), .. }))
+        };
+        assert!(!site.effects().iter().any(is_join));
+        assert!(site.system.work(Urgency::Urgent));
+        slices += 1;
+    }
+    assert!(slices > 20, "{slices}");
     assert!(lost.iter().all(|&leg| !site.system.0.is_on_worker(leg)));
-    let repairs = site.finish(|effect| match effect {
-        Effect::Media(_, Command { change: Change::Join(spec), .. }) => kept.contains(&spec.id),
-        Effect::Migrated(leg) => lost.contains(leg),
-        _ => false,
+    let told = std::cell::RefCell::new(BTreeSet::new());
+    let offers = site.finish(|effect| {
+        if let Effect::Media(_, Command { change: Change::Join(spec), .. }) = effect {
+            told.borrow_mut().insert(spec.id);
+        }
+        matches!(effect, Effect::Migrated(_))
     });
-    assert_eq!(repairs, MEMBERS);
+    assert_eq!((offers, told.into_inner()), (lost.len(), kept.iter().copied().collect()));
 }
 
 #[test]

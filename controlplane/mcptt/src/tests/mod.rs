@@ -1,6 +1,7 @@
 //! The procedures in virtual time.
 
 mod histories;
+mod keys;
 mod large;
 mod load;
 mod nodes;
@@ -8,6 +9,7 @@ mod placement;
 mod private_calls;
 
 use crate::*;
+use keys::KeyWatch;
 use serde_json::{from_value, json};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
@@ -44,7 +46,7 @@ fn media(host: u8) -> NegotiatedMedia {
         implicit_request: false,
         private: false,
         legacy: false,
-        protection: Default::default(),
+        protection: keys::fresh_protection(),
         keying: Default::default(),
         is_provisional: false,
     }
@@ -73,6 +75,7 @@ struct Rig {
     deaf: BTreeSet<NodeId>,
     /// The sessions that have been offered another node.
     moved: BTreeSet<LegId>,
+    keys: KeyWatch,
     /// The SIP sessions that have not been released.
     sessions: BTreeSet<LegId>,
     /// What partners have been asked, and have not answered.
@@ -125,9 +128,9 @@ impl Rig {
             calls,
             legs,
         };
-        let (media, deaf, moved, sessions, questions) = Default::default();
+        let (media, deaf, moved, keys, sessions, questions) = Default::default();
         let system = System::new(directory, spread, Instant::now());
-        let mut rig = Self { system, capacity, media, deaf, moved, sessions, questions };
+        let mut rig = Self { system, capacity, media, deaf, moved, keys, sessions, questions };
         rig.add_node(NodeId::OWN);
         rig.effects();
         rig
@@ -190,6 +193,7 @@ impl Rig {
     fn effects(&mut self) -> Vec<Effect> {
         let mut effects: Vec<_> = std::iter::from_fn(|| self.system.next_effect()).collect();
         effects.retain(|effect| !matches!(effect, Effect::Happened(_)));
+        self.keys.sweep();
         for effect in &effects {
             match effect {
                 Effect::Invite(leg) | Effect::Accept(leg, _) => _ = self.sessions.insert(*leg),
@@ -207,6 +211,7 @@ impl Rig {
 
     fn obey(&mut self, node: NodeId, Command { call, change, .. }: &Command) {
         let call = &(node, *call);
+        self.keys.follow(*call, change);
         match change {
             // A node that has been out of touch is rid of both ends of a trunk, whichever it has.
             Change::Leave(leg) if self.system.view().is_clustered() => {
@@ -283,6 +288,7 @@ fn an_unacknowledged_connect_is_sent_three_times_and_then_taken_back() {
         .map(|(client, host)| rig.system.pre_establish(client, media(host)).unwrap());
     let mut request = rig.call_request(caller, fire, 1);
     request.call.session = Some(session);
+    request.call.media = rig.system.view().media_end(session).unwrap().media.unwrap();
     rig.system.call_group(&request).unwrap();
     let connects = |effects: Vec<Effect>| -> Vec<bool> {
         let told = effects.into_iter().filter_map(|effect| match effect {

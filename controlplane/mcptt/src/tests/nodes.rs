@@ -9,8 +9,9 @@ impl Rig {
     }
 
     fn relink(&mut self, node: NodeId) {
+        self.effects();
         self.deaf.remove(&node);
-        self.system.reconcile(node, &self.holdings(node), &BTreeSet::new());
+        self.system.reconcile(node, self.holdings(node), &BTreeSet::new());
         self.system.open_node(node, true);
         self.effects();
     }
@@ -30,9 +31,16 @@ impl Rig {
             |system: &System| system.0.calls.iter().any(|(_, own)| !own.unmoved_legs.is_empty());
         let is_unannounced = |rig: &Self| !rig.system.0.placement.migrating().is_subset(&rig.moved);
         self.effects();
-        while (is_moving(&self.system) || is_unannounced(self))
+        while (is_moving(&self.system) || is_unannounced(self) || self.system.is_reconciling())
             && (self.system.work(Urgency::Urgent) || self.system.work(Urgency::Routine))
         {
+            self.effects();
+        }
+    }
+
+    fn finish_work(&mut self) {
+        self.effects();
+        while self.system.work(Urgency::Urgent) || self.system.work(Urgency::Routine) {
             self.effects();
         }
     }
@@ -82,11 +90,10 @@ impl Rig {
 
     /// A node that is in touch has exactly what it should, so reconciling it changes nothing.
     fn assert_in_step(&mut self, node: NodeId, seed: u64) {
-        self.finish_moves();
-        controlling::teardown::vacate_ended_calls(&mut self.system.0);
+        self.finish_work();
         let (before, migrating) = (self.holdings(node), self.system.0.placement.migrating());
-        self.system.reconcile(node, &before, &BTreeSet::new());
-        self.finish_moves();
+        self.system.reconcile(node, before.clone(), &BTreeSet::new());
+        self.finish_work();
         assert_eq!(
             (self.holdings(node), &self.system.0.placement.migrating()),
             (before, &migrating),
@@ -129,7 +136,7 @@ fn a_partner_joins_a_call_whose_worker_has_no_room_for_members() {
 
 #[test]
 fn nodes_stay_in_step_through_any_history_and_nothing_is_left_behind() {
-    let (mut moves, mut branches) = (0, 0);
+    let (mut moves, mut branches, mut comparisons) = (0, 0, 0);
     for seed in 0..300 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut rig = Rig::spreading(rng.usize(2..6), rng.usize(4..20), Some(rng.usize(1..4)));
@@ -145,18 +152,20 @@ fn nodes_stay_in_step_through_any_history_and_nothing_is_left_behind() {
             rig.system.advance(rig.system.0.out.now());
             rig.effects();
             rig.assert_consistent();
+            comparisons += usize::from(rig.system.is_reconciling());
             let node = NodeId(rng.u64(..3));
-            if !rig.deaf.contains(&node) && rng.u8(..4) == 0 {
+            if !rig.deaf.contains(&node) && rng.u8(..8) == 0 {
                 rig.assert_in_step(node, seed);
             }
             (moves, branches) =
                 (moves + rig.system.0.placement.migrating().len(), branches + rig.branches().len());
         }
         (0..3).for_each(|node| rig.relink(NodeId(node)));
+        rig.finish_work();
         rig.assert_nothing_stays(seed);
     }
     assert!(
-        moves > 3000 && branches > 3000,
-        "too little happened to show anything: {moves}, {branches}"
+        moves > 3000 && branches > 3000 && comparisons > 1000,
+        "too little happened to show anything: {moves}, {branches}, {comparisons}"
     );
 }

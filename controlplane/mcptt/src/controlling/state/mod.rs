@@ -3,6 +3,7 @@
 mod ad_hoc;
 mod backlog;
 mod calls;
+mod comparisons;
 mod emergencies;
 mod policy;
 mod private;
@@ -13,12 +14,15 @@ pub(crate) use backlog::Job;
 pub use backlog::Urgency;
 pub use calls::SessionType;
 pub(crate) use calls::{Call, Caller, Calls, Leg, Queue, Setup, Target};
+pub use comparisons::Holdings;
+pub(crate) use comparisons::{Check, Comparison, Repair};
 pub(crate) use emergencies::{Emergencies, GroupEmergency};
 pub(crate) use policy::CallPolicy;
 pub(crate) use private::PrivateCall;
 pub(crate) use regroups::{Proposal, Regroup, Regroups};
 
 use crate::interconnect::{Partners, RemoteAffiliations, Rosters, is_up};
+use crate::media::NodeId;
 use crate::outbox::Outbox;
 use crate::participating::{Aliases, Clients, PreEstablishedSessions, Selections};
 use crate::placement::{Placement, Planner};
@@ -54,6 +58,9 @@ pub(crate) struct Context {
 
     pub(crate) backlog: backlog::Backlog,
     pub(crate) calls: Calls,
+    pub(crate) comparisons: comparisons::Comparisons,
+    /// The media nodes whose calls are being moved away.
+    pub(crate) evacuations: BTreeSet<NodeId>,
     pub(crate) emergencies: Emergencies,
     pub(crate) regroups: Regroups,
     pub(crate) ad_hoc: AdHocGroups,
@@ -76,6 +83,8 @@ impl Context {
             rosters: Rosters::default(),
             backlog: backlog::Backlog::default(),
             calls: Calls::default(),
+            comparisons: comparisons::Comparisons::new(),
+            evacuations: BTreeSet::new(),
             emergencies: Emergencies::default(),
             regroups: Regroups::default(),
             ad_hoc: AdHocGroups::default(),
