@@ -36,9 +36,7 @@ pub fn run(path: &Path) -> Result<()> {
             let server = Server::bind(control, directory, media, reload).await?;
             let ((users, groups), handle) = (server.size(), server.handle());
             let (plane, controller) = start_media(driver, media)?;
-            if let Err(error) = plane.favour_this_thread() {
-                tracing::info!(%error, "SIP runs at normal priority; a nice limit of -5 would put it ahead of imports");
-            }
+            favour_sip(Some(&plane));
             tracing::info!(sip = listen, ?cores, users, groups, "ready");
             let obeys = obey(
                 signals,
@@ -50,10 +48,13 @@ pub fn run(path: &Path) -> Result<()> {
                 () = obeys => {}
             }
         } else {
-            let node = Node::bind(control, directory, reload)?;
+            let mut node = Node::bind(control, directory, reload)?;
             let started =
                 media.as_ref().map(|(media, driver)| start_media(driver, media)).transpose()?;
             let ((plane, controller), handle) = (started.unzip(), node.handle());
+            if favour_sip(plane.as_ref()) {
+                node.favour_leader();
+            }
             let media = media.iter().zip(controller).zip(&plane).next();
             let media =
                 media.map(|(((media, _), controller), plane)| (media, controller, plane.monitor()));
@@ -68,6 +69,16 @@ pub fn run(path: &Path) -> Result<()> {
         tracing::info!("stopped");
         Ok(())
     })
+}
+
+/// Puts this thread, which carries SIP, ahead of the others, unless it shares its core with a worker. True if it is.
+fn favour_sip(plane: Option<&DataPlane>) -> bool {
+    plane.is_none_or(DataPlane::has_spare_cores)
+        && talkplane_dataplane::outweigh_others()
+            .inspect_err(|error| {
+                tracing::info!(%error, "SIP runs at normal priority; a nice limit of -5 would put it ahead of imports")
+            })
+            .is_ok()
 }
 
 fn reloader(

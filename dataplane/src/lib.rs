@@ -35,5 +35,7 @@ pub use load::{Load, Loads};
 pub use mix::{Mixer, MixerCounters};
 pub use plane::{DataPlane, Monitor, Parts, StartError};
 pub use settings::{Dscp, Settings};
+#[doc(hidden)]
+pub use threads::outweigh_others;
 pub use threads::usable_cores;
 pub use time::Time;

@@ -289,12 +289,10 @@ impl DataPlane {
         threads::confine_to(&self.spare_cores)
     }
 
-    /// Puts the calling thread ahead of the others on the spare cores, if there are such cores.
-    ///
-    /// The SIP thread asks for this, so that an import or a busy mixer delays an emergency call less.
+    /// Whether there are cores beside the workers', on which a thread may be put ahead of the others.
     #[doc(hidden)]
-    pub fn favour_this_thread(&self) -> io::Result<()> {
-        if self.shares_cores { Ok(()) } else { threads::outweigh_others() }
+    pub fn has_spare_cores(&self) -> bool {
+        !self.shares_cores
     }
 
     fn spawn(

@@ -93,8 +93,10 @@ pub(crate) fn run_mixer(mut mixer: Mixer, clock: Clock, heartbeat: &AtomicU64, s
 
 /// Gives the calling thread three times the share of its core that others get. Threads that it starts
 /// do not inherit that.
+///
+/// The threads that carry SIP ask for this, so that an import or a busy mixer delays an emergency call less.
 #[allow(unsafe_code)]
-pub(crate) fn outweigh_others() -> io::Result<()> {
+pub fn outweigh_others() -> io::Result<()> {
     /// Each step of niceness is a factor of 1.25 (sched(7)).
     const NICE: i32 = -5;
     let policy = libc::SCHED_OTHER | libc::SCHED_RESET_ON_FORK;

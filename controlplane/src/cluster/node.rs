@@ -56,6 +56,7 @@ impl Node {
             loader: Arc::new(reload),
             leader: watch::Sender::new(None),
             draining: watch::Sender::new(false),
+            favours_leader: false,
         };
         Ok(Self { cluster, listeners, handle })
     }
@@ -63,6 +64,12 @@ impl Node {
     /// The way to reload and drain it while it runs.
     pub fn handle(&self) -> NodeHandle {
         self.handle.clone()
+    }
+
+    /// Has the thread that serves SIP in each of its terms as the leader put ahead of the others.
+    #[doc(hidden)]
+    pub fn favour_leader(&mut self) {
+        self.handle.favours_leader = true;
     }
 
     /// Serves until `stop` completes or it has drained. It ends no call: other nodes take them over.
@@ -138,6 +145,8 @@ pub struct NodeHandle {
     /// The control plane, while the node is the leader.
     leader: watch::Sender<Option<Handle>>,
     draining: watch::Sender<bool>,
+    /// Whether the leader's thread is put ahead of the others.
+    favours_leader: bool,
 }
 
 impl NodeHandle {
@@ -225,6 +234,11 @@ impl NodeHandle {
 
     /// Runs the control plane for one term, on the calling thread. Nothing is carried from one to the next but what etcd holds.
     fn lead(&self, term: Term, gate: &LinkGate, stop: oneshot::Receiver<()>) -> Result<(), Halt> {
+        if self.favours_leader
+            && let Err(error) = dataplane::outweigh_others()
+        {
+            tracing::info!(%error, "the leader runs at normal priority");
+        }
         let (settings, directory) = (*self.site.get()).clone();
         let has_api = settings.api.is_some();
         let site = self.site.clone();
