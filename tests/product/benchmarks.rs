@@ -101,6 +101,17 @@ fn overload_counts_voice_and_emergency_calls_under_each_flood() {
 }
 
 #[test]
+fn overload_runs_against_a_cluster() {
+    let arguments =
+        "overload --cluster --loads costly-xml,large-call --members 300 --seconds 0.6 --json";
+    let output = run(&mut command(arguments, bench_room().path()));
+    let results: Value = serde_json::from_str(&output).unwrap();
+    let together = &results["loads"][2];
+    assert!(together["emergency_calls"].as_u64() > Some(0), "{results}");
+    assert_eq!(together["emergency_calls_failed"], 0, "{results}");
+}
+
+#[test]
 fn overload_runs_the_signalling_loads_alone_and_together() {
     let loads = "long-requests,costly-xml,nested-xml,expiry,large-call,bad-file,import";
     let arguments =

@@ -1,6 +1,7 @@
 //! `talkplane bench calls`: a real server on loopback, under SIP load from simulated clients.
 
 mod adhoc;
+mod cluster;
 mod core;
 mod fleet;
 mod kpi;

@@ -9,7 +9,7 @@ use crate::block_on;
 use crate::report::{Output, Plot, progress};
 use crate::site::{floor_message, voice_packet};
 use crate::{machine, percentile, seconds};
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::ValueEnum;
 use clap::builder::ArgPredicate;
 use serde::Serialize;
@@ -246,6 +246,11 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     if wanted.is_empty() {
         wanted.extend(Load::value_variants().iter().filter(|&&load| load != Load::Device));
     }
+    if arguments.sizes.cluster {
+        let is_named = |load: &Load| arguments.loads.contains(load) && !load.runs_beside_calls();
+        ensure!(!wanted.iter().any(is_named), "floods, pause and device need a single server");
+        wanted.retain(|load| load.runs_beside_calls());
+    }
     let (mut results, mut plots) = (json!({}), Vec::new());
     if wanted.contains(&Load::Floods) {
         let (floods, plot) = measure_floods(arguments)?;
@@ -266,6 +271,11 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         let bars = outcomes.iter().map(|outcome| (&outcome.load, outcome.emergency_max_ms));
         plots.push(Plot::new("The slowest emergency call beside each load, in ms", bars));
         results["loads"] = json!(outcomes);
+    }
+    if arguments.sizes.cluster {
+        results["cluster"] = true.into();
+        wanted.clear();
+    } else if !beside_calls.is_empty() {
         results["costs"] = json!(loads::costs(&beside_calls, &arguments.sizes)?);
     }
     let voice = voice_overload::Results::measure(&wanted, &arguments.voice, arguments.seconds)?;

@@ -1,11 +1,12 @@
 //! The server under test: `talkplane serve` in a process of its own, with a site file made for it.
 
+use super::cluster::free_address;
 use super::site::{CORE, DOMAIN, Tables};
 use crate::machine;
 use anyhow::{Context, Result, bail};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream, UdpSocket};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 use tempfile::TempDir;
@@ -30,8 +31,10 @@ impl Server {
     }
 
     /// Does as [`Server::start`] does, with the further top-level keys `top`, and `keys` in place of [`ON_LOOPBACK`].
+    ///
+    /// Without `keys` it has no media, as a control node may.
     pub(super) fn start_with(top: &str, keys: &str, tables: &Tables) -> Result<Self> {
-        let sip = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        let sip = free_address()?;
         let is_free = |&first: &u16| {
             (first..first + MEDIA_PORTS)
                 .all(|port| UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).is_ok())
@@ -42,9 +45,11 @@ impl Server {
             .context("there are no free media ports")?;
         let (folder, last) = (tempfile::tempdir()?, first + MEDIA_PORTS - 1);
         let site = folder.path().join("site.toml");
+        let ports =
+            if keys.is_empty() { String::new() } else { format!("ports = '{first}-{last}'") };
         let head = format!(
             "domain = '{DOMAIN}'\n{top}\n[sip]\nlisten = ['udp:{sip}', 'tcp:{sip}']\ntrusted = ['{CORE}']\n\
-             {keys}\nports = '{first}-{last}'\n"
+             {keys}\n{ports}\n"
         );
         std::fs::write(&site, head + &tables.0)?;
 

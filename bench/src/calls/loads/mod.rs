@@ -67,6 +67,9 @@ pub(super) struct Sizes {
     /// How many kilobytes a fleet file has
     #[arg(long, default_value_t = 20_000, value_parser = value_parser!(u32).range(1..=128_000))]
     file_kilobytes: u32,
+    /// Run the loads against a cluster, through a node that is not its leader. It needs etcd and openssl, and leaves out floods, pause and device
+    #[arg(long)]
+    pub(super) cluster: bool,
 }
 
 impl Sizes {
@@ -183,7 +186,7 @@ impl Drop for Stop<'_> {
     }
 }
 
-/// Runs some loads at once on a new server that has a state file, for `length` and until each has ended its round.
+/// Runs some loads at once on a new cluster or a new server that has a state file, for `length` and until each has ended its round.
 ///
 /// Meanwhile emergency calls talk, and an emergency call and a routine one are made in turn.
 pub(super) fn measure(
@@ -193,10 +196,9 @@ pub(super) fn measure(
     length: Duration,
 ) -> Result<Outcome> {
     let tables: String = loads.iter().map(|load| load.tables(sizes)).collect();
-    let server = MeteredServer::start(
-        ON_LOOPBACK,
-        &(tables + &pair_tables() + &voice.tables() + &Probes::tables()),
-    )?;
+    let start = if sizes.cluster { MeteredServer::start_cluster } else { MeteredServer::start };
+    let server =
+        start(ON_LOOPBACK, &(tables + &pair_tables() + &voice.tables() + &Probes::tables()))?;
     let prepared = loads.iter().filter_map(|load| load.prepare(sizes, &server).transpose());
     let prepared = prepared.collect::<Result<Vec<_>>>()?;
     let (talkers, mut probes) = (voice.join(server.server.sip)?, Probes::join(server.server.sip)?);
