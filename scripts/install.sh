@@ -2,7 +2,7 @@
 # Installs what the other scripts need on Debian or Ubuntu. They source it from the project's root.
 
 build_packages=(build-essential ca-certificates pkg-config libclang-dev libdpdk-dev libprotobuf-dev protobuf-compiler
-    libopus-dev)
+    libopus-dev libopencore-amrnb-dev)
 # The product does not link these. Tests and benchmarks load them to compare our AMR-WB with.
 amrwb_reference_packages=(libopencore-amrwb0 libvo-amrwbenc0)
 # shellcheck disable=SC2034  # The scripts that source this use it.

@@ -1,9 +1,12 @@
-//! Links the system's Opus library, or says which package holds it.
+//! Links the system's Opus and AMR-NB libraries, or says which packages hold them.
 
 fn main() {
-    if pkg_config::probe_library("opus").is_err() {
-        println!(
-            "cargo::error=opus was not found. On Debian or Ubuntu, run `apt-get install libopus-dev pkg-config`."
-        );
+    for (library, package) in [("opus", "libopus-dev"), ("opencore-amrnb", "libopencore-amrnb-dev")]
+    {
+        if pkg_config::probe_library(library).is_err() {
+            println!(
+                "cargo::error={library} was not found. On Debian or Ubuntu, run `apt-get install {package} pkg-config`."
+            );
+        }
     }
 }

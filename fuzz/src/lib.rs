@@ -23,14 +23,17 @@ use talkplane_wire::amr::{self, Packing};
 /// 16 times, since it takes a run of frames to drive the gains and the filters to their limits.
 pub fn codec(input: &[u8]) {
     let Some((&first, payload)) = input.split_first() else { return };
-    let format = Format::ALL[usize::from(first) % Format::ALL.len()];
+    let format = Format::SUPPORTED[usize::from(first) % Format::SUPPORTED.len()];
     let mut decoder = Decoder::new(format);
     let _ = decoder.decode(payload, &mut Vec::new());
     decoder.conceal();
-    if let Some(frames) = format.packing().and_then(|packing| amr::parse(payload, packing).ok()) {
+    if let Some((band, packing)) = format.amr()
+        && let Ok(frames) = band.parse(payload, packing)
+    {
+        assert!(band.is_payload(payload, packing));
         for packing in [Packing::BandwidthEfficient, Packing::OctetAligned] {
             let repacked = rig::emitted(|out| amr::emit(&frames, packing, out));
-            assert_eq!(amr::parse(&repacked, packing).unwrap(), frames);
+            assert_eq!(band.parse(&repacked, packing).unwrap(), frames);
         }
     }
     let (mut decoder, mut samples) = (Decoder::new(Format::AmrWbAligned), Vec::new());

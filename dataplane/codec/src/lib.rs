@@ -1,12 +1,18 @@
 //! Voice codecs, between RTP payloads and 16 kHz mono samples.
 
-mod amr;
+mod amr_nb;
+mod amr_wb;
 mod g711;
+mod g722;
+mod mode_set;
+mod narrowband;
 mod opus;
+mod repetition;
 pub mod signal;
 
+pub use mode_set::ModeSet;
 use serde::{Deserialize, Serialize};
-pub use talkplane_wire::amr::Packing;
+pub use talkplane_wire::amr::{Band, Packing};
 
 /// Samples a second, whatever the codec's own rate.
 pub const SAMPLE_RATE: u32 = 16_000;
@@ -29,10 +35,28 @@ pub enum Format {
     Pcma,
     /// G.711 µ-law.
     Pcmu,
+    /// G.722 at 64 kbit/s.
+    G722,
+    /// AMR-NB, bandwidth-efficient.
+    AmrNb,
+    /// AMR-NB, octet-aligned.
+    AmrNbAligned,
 }
 
 impl Format {
-    /// Every format, best first, in the order of `format as usize`.
+    /// Every format, in the order of `format as usize`. Later releases may add to it.
+    pub const SUPPORTED: &[Self] = &[
+        Self::AmrWb,
+        Self::AmrWbAligned,
+        Self::Opus,
+        Self::Pcma,
+        Self::Pcmu,
+        Self::G722,
+        Self::AmrNb,
+        Self::AmrNbAligned,
+    ];
+
+    /// The formats that all releases have, best first. They are the first five of [`Self::SUPPORTED`].
     pub const ALL: [Self; 5] =
         [Self::AmrWb, Self::AmrWbAligned, Self::Opus, Self::Pcma, Self::Pcmu];
 
@@ -41,7 +65,8 @@ impl Format {
         match self {
             Self::AmrWb | Self::AmrWbAligned => 16_000,
             Self::Opus => 48_000,
-            Self::Pcma | Self::Pcmu => 8_000,
+            // G.722 has twice as many samples (RFC 3551 4.5.2).
+            Self::Pcma | Self::Pcmu | Self::G722 | Self::AmrNb | Self::AmrNbAligned => 8_000,
         }
     }
 
@@ -59,8 +84,19 @@ impl Format {
         }
     }
 
-    /// The name that people know the format by: `amr-wb`, `amr-wb-aligned`, `opus`, `pcma` or
-    /// `pcmu`.
+    /// The codec and its packing, if this is AMR-WB or AMR-NB.
+    #[inline]
+    pub const fn amr(self) -> Option<(Band, Packing)> {
+        match self {
+            Self::AmrWb => Some((Band::Wide, Packing::BandwidthEfficient)),
+            Self::AmrWbAligned => Some((Band::Wide, Packing::OctetAligned)),
+            Self::AmrNb => Some((Band::Narrow, Packing::BandwidthEfficient)),
+            Self::AmrNbAligned => Some((Band::Narrow, Packing::OctetAligned)),
+            _ => None,
+        }
+    }
+
+    /// The name that people know the format by, such as `amr-wb-aligned` or `pcma`.
     pub const fn name(self) -> &'static str {
         match self {
             Self::AmrWb => "amr-wb",
@@ -68,6 +104,9 @@ impl Format {
             Self::Opus => "opus",
             Self::Pcma => "pcma",
             Self::Pcmu => "pcmu",
+            Self::G722 => "g722",
+            Self::AmrNb => "amr-nb",
+            Self::AmrNbAligned => "amr-nb-aligned",
         }
     }
 }
@@ -93,11 +132,20 @@ pub struct Encoder {
 }
 
 impl Encoder {
-    /// Starts a stream.
+    /// Starts a stream. AMR is in its highest mode, since mixed or transcoded speech is coded twice.
     pub fn new(format: Format) -> Self {
+        Self::with_modes(format, ModeSet::ALL)
+    }
+
+    /// Starts a stream that, if it is AMR, is in the highest of these modes.
+    pub fn with_modes(format: Format, modes: ModeSet) -> Self {
+        let (wide, narrow) = (modes.highest(Band::Wide), modes.highest(Band::Narrow));
         let codec: Box<dyn Encode> = match format {
-            Format::AmrWb => Box::new(amr::Encoder::new(Packing::BandwidthEfficient)),
-            Format::AmrWbAligned => Box::new(amr::Encoder::new(Packing::OctetAligned)),
+            Format::AmrWb => Box::new(amr_wb::Encoder::new(Packing::BandwidthEfficient, wide)),
+            Format::AmrWbAligned => Box::new(amr_wb::Encoder::new(Packing::OctetAligned, wide)),
+            Format::AmrNb => Box::new(amr_nb::Encoder::new(Packing::BandwidthEfficient, narrow)),
+            Format::AmrNbAligned => Box::new(amr_nb::Encoder::new(Packing::OctetAligned, narrow)),
+            Format::G722 => Box::new(g722::Encoder::default()),
             Format::Opus => Box::new(opus::Encoder::new()),
             Format::Pcma => Box::new(g711::Encoder::new(audio_codec_algorithms::encode_alaw)),
             Format::Pcmu => Box::new(g711::Encoder::new(audio_codec_algorithms::encode_ulaw)),
@@ -119,8 +167,11 @@ impl Decoder {
     /// Starts a stream.
     pub fn new(format: Format) -> Self {
         Self(match format {
-            Format::AmrWb => Box::new(amr::Decoder::new(Packing::BandwidthEfficient)),
-            Format::AmrWbAligned => Box::new(amr::Decoder::new(Packing::OctetAligned)),
+            Format::AmrWb => Box::new(amr_wb::Decoder::new(Packing::BandwidthEfficient)),
+            Format::AmrWbAligned => Box::new(amr_wb::Decoder::new(Packing::OctetAligned)),
+            Format::AmrNb => Box::new(amr_nb::Decoder::new(Packing::BandwidthEfficient)),
+            Format::AmrNbAligned => Box::new(amr_nb::Decoder::new(Packing::OctetAligned)),
+            Format::G722 => Box::new(g722::Decoder::new()),
             Format::Opus => Box::new(opus::Decoder::new()),
             Format::Pcma => Box::new(g711::Decoder::new(audio_codec_algorithms::decode_alaw)),
             Format::Pcmu => Box::new(g711::Decoder::new(audio_codec_algorithms::decode_ulaw)),

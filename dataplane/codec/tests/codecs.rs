@@ -16,7 +16,7 @@ fn through(format: Format, samples: &[i16]) -> (Decoder, Vec<i16>) {
 
 #[test]
 fn a_tone_comes_through_and_no_other() {
-    for format in Format::ALL {
+    for &format in Format::SUPPORTED {
         let (_, heard) = through(format, &tone(700, 25));
         assert_eq!(heard.len(), 25 * FRAME);
         assert!((0.8..1.2).contains(&tone_level(&heard, 700)), "{format:?}");
@@ -29,7 +29,7 @@ fn a_loss_is_bridged_and_then_fades() {
     // A sawtooth has a pitch and harmonics, like the vowels that concealment is made for.
     let vowel: Vec<i16> = (0..25 * FRAME).map(|index| (index % 128) as i16 * 128 - 8192).collect();
     let level = |frame: &[i16]| frame.iter().map(|&sample| f32::from(sample).abs()).sum::<f32>();
-    for format in Format::ALL {
+    for &format in Format::SUPPORTED {
         let (mut decoder, heard) = through(format, &vowel);
         let before = level(&heard[24 * FRAME..]);
         let after: Vec<f32> = (0..25).map(|_| level(&decoder.conceal()) / before).collect();
@@ -46,13 +46,13 @@ fn g711_does_not_fold_high_tones_into_the_telephone_band() {
 #[test]
 fn any_payload_gives_speech_or_an_error() {
     let mut rng = fastrand::Rng::with_seed(6);
-    for format in Format::ALL {
+    for &format in Format::SUPPORTED {
         let (mut decoder, mut decoded) = (Decoder::new(format), 0);
         for _ in 0..1500 {
             let len = if rng.bool() {
                 rng.usize(..200)
             } else {
-                rng.choice([2, 7, 18, 19, 61, 62]).unwrap()
+                rng.choice([2, 7, 14, 18, 19, 32, 33, 61, 62]).unwrap()
             };
             let payload: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
             let mut samples = Vec::new();

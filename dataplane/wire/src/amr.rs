@@ -1,4 +1,4 @@
-//! The AMR-WB payload format (RFC 4867), in both packings, for one channel.
+//! The payload format of AMR-WB and AMR-NB (RFC 4867), in both packings, for one channel.
 
 use crate::{Error, Writer};
 use arrayvec::ArrayVec;
@@ -10,13 +10,98 @@ pub const MAX_FRAME_OCTETS: usize = 60;
 /// The longest payload.
 pub const MAX_PAYLOAD: usize = 1 + MAX_FRAMES * (1 + MAX_FRAME_OCTETS);
 
-/// Frame type of comfort noise.
+/// AMR-WB's frame type of comfort noise.
 pub const SILENCE: u8 = 9;
-/// Frame type of speech that was lost on the way.
+/// AMR-WB's frame type of speech that was lost on the way.
 pub const SPEECH_LOST: u8 = 14;
 /// Frame type of a pause in transmission.
 pub const NO_DATA: u8 = 15;
-const NO_MODE_REQUEST: u8 = 15;
+/// What a payload's first four bits say when they request no mode.
+pub const NO_MODE_REQUEST: u8 = 15;
+
+/// One of the two codecs that share the payload format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Band {
+    /// AMR-WB.
+    Wide,
+    /// AMR-NB, which SDP calls AMR.
+    Narrow,
+}
+
+impl Band {
+    /// How many modes it has. They are the frame types from 0 up, and the next is comfort noise.
+    pub const fn modes(self) -> u8 {
+        match self {
+            Self::Wide => 9,
+            Self::Narrow => 8,
+        }
+    }
+
+    /// A frame that holds nothing.
+    pub fn no_data(self) -> Frame {
+        Frame { band: self, kind: NO_DATA, intact: true, bits: [0; MAX_FRAME_OCTETS] }
+    }
+
+    /// Reads a frame in the storage format of section 5.3, which codec libraries use.
+    pub fn read_stored(self, stored: &[u8]) -> Result<Frame, Error> {
+        let mut reader = BitReader { bytes: stored, position: 0 };
+        let mut frame = Frame::from_entry(self, reader.read(8)? >> 2)?;
+        frame.read_bits(&mut reader)?;
+        Ok(frame)
+    }
+
+    /// Reads the frames of a payload.
+    pub fn parse(
+        self,
+        payload: &[u8],
+        packing: Packing,
+    ) -> Result<ArrayVec<Frame, MAX_FRAMES>, Error> {
+        let mut reader = BitReader { bytes: payload, position: 0 };
+        let mut frames = ArrayVec::new();
+        let _mode_request = reader.read(4)?;
+        let mut more = true;
+        while more {
+            reader.align(packing);
+            let entry = reader.read(6)?;
+            more = entry & 0x20 != 0;
+            frames.try_push(Frame::from_entry(self, entry)?).map_err(|_| Error::Invalid)?;
+        }
+        for frame in &mut frames {
+            reader.align(packing);
+            frame.read_bits(&mut reader)?;
+        }
+        // Section 4.5.1: a length that differs from the table of contents means the wrong packing.
+        if reader.position.div_ceil(8) != payload.len() {
+            return Err(Error::Invalid);
+        }
+        Ok(frames)
+    }
+
+    /// Whether a payload has the length that its table of contents gives. Its speech is not read.
+    pub fn is_payload(self, payload: &[u8], packing: Packing) -> bool {
+        let mut reader = BitReader { bytes: payload, position: 4 };
+        let mut speech = 0;
+        for _ in 0..MAX_FRAMES {
+            reader.align(packing);
+            let Ok(entry) = reader.read(6) else { return false };
+            let bits = self.bits().get(usize::from(entry >> 1 & 0x0f)).copied().unwrap_or(0);
+            speech +=
+                if packing == Packing::OctetAligned { bits.next_multiple_of(8) } else { bits };
+            if entry & 0x20 == 0 {
+                return (reader.position + speech).div_ceil(8) == payload.len();
+            }
+        }
+        false
+    }
+
+    /// The number of bits in a frame of each type that has any (TS 26.201 table 2, TS 26.101 table 1a).
+    fn bits(self) -> &'static [usize] {
+        match self {
+            Self::Wide => &[132, 177, 253, 285, 317, 365, 397, 461, 477, 40],
+            Self::Narrow => &[95, 103, 118, 134, 148, 159, 204, 244, 39],
+        }
+    }
+}
 
 /// How frames are laid out in a payload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -30,18 +115,16 @@ pub enum Packing {
 /// 20 ms of coded speech.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Frame {
+    band: Band,
     kind: u8,
     intact: bool,
     bits: [u8; MAX_FRAME_OCTETS],
 }
 
 impl Frame {
-    /// Reads the storage format of section 5.3, which codec libraries use.
+    /// Reads an AMR-WB frame in the storage format of section 5.3.
     pub fn from_storage(stored: &[u8]) -> Result<Self, Error> {
-        let mut reader = BitReader { bytes: stored, position: 0 };
-        let mut frame = Self::from_entry(reader.read(8)? >> 2)?;
-        frame.read_bits(&mut reader)?;
-        Ok(frame)
+        Band::Wide.read_stored(stored)
     }
 
     /// The frame in the storage format, padded with zeros.
@@ -51,7 +134,7 @@ impl Frame {
         stored
     }
 
-    /// The frame type: a mode from 0 to 8, [`SILENCE`], [`SPEECH_LOST`] or [`NO_DATA`].
+    /// The frame type. For AMR-WB it is a mode from 0 to 8, [`SILENCE`], [`SPEECH_LOST`] or [`NO_DATA`].
     pub fn kind(&self) -> u8 {
         self.kind
     }
@@ -62,10 +145,12 @@ impl Frame {
     }
 
     /// Reads the frame type and quality bit in the low five bits of a table-of-contents entry.
-    fn from_entry(entry: u8) -> Result<Self, Error> {
-        match entry >> 1 & 0x0f {
-            10..=13 => Err(Error::Invalid),
-            kind => Ok(Self { kind, intact: entry & 1 == 1, bits: [0; MAX_FRAME_OCTETS] }),
+    fn from_entry(band: Band, entry: u8) -> Result<Self, Error> {
+        match (band, entry >> 1 & 0x0f) {
+            (Band::Wide, 10..=13) | (Band::Narrow, 9..=14) => Err(Error::Invalid),
+            (_, kind) => {
+                Ok(Self { band, kind, intact: entry & 1 == 1, bits: [0; MAX_FRAME_OCTETS] })
+            }
         }
     }
 
@@ -73,10 +158,9 @@ impl Frame {
         self.kind << 1 | u8::from(self.intact)
     }
 
-    /// The number of bits in each of the frame's octets (TS 26.201 table 2).
+    /// The number of bits in each of the frame's octets.
     fn widths(&self) -> impl Iterator<Item = usize> + use<> {
-        const BITS: [usize; 10] = [132, 177, 253, 285, 317, 365, 397, 461, 477, 40];
-        let bits = BITS.get(usize::from(self.kind)).copied().unwrap_or(0);
+        let bits = self.band.bits().get(usize::from(self.kind)).copied().unwrap_or(0);
         (0..bits).step_by(8).map(move |done| (bits - done).min(8))
     }
 
@@ -88,30 +172,12 @@ impl Frame {
     }
 }
 
-/// Reads the frames of a payload.
+/// Reads the frames of an AMR-WB payload.
 pub fn parse(payload: &[u8], packing: Packing) -> Result<ArrayVec<Frame, MAX_FRAMES>, Error> {
-    let mut reader = BitReader { bytes: payload, position: 0 };
-    let mut frames = ArrayVec::new();
-    let _mode_request = reader.read(4)?;
-    let mut more = true;
-    while more {
-        reader.align(packing);
-        let entry = reader.read(6)?;
-        more = entry & 0x20 != 0;
-        frames.try_push(Frame::from_entry(entry)?).map_err(|_| Error::Invalid)?;
-    }
-    for frame in &mut frames {
-        reader.align(packing);
-        frame.read_bits(&mut reader)?;
-    }
-    // Section 4.5.1: a length that differs from the table of contents means the wrong packing.
-    if reader.position.div_ceil(8) != payload.len() {
-        return Err(Error::Invalid);
-    }
-    Ok(frames)
+    Band::Wide.parse(payload, packing)
 }
 
-/// Writes a payload. It requests no mode: one listener's wish cannot bind a whole group.
+/// Writes a payload. It requests no mode.
 pub fn emit(frames: &[Frame], packing: Packing, out: &mut Writer) {
     let mut writer = BitWriter { out, pending: 0, count: 0 };
     writer.write(NO_MODE_REQUEST, 4);

@@ -5,14 +5,11 @@ use talkplane_amrwb::Mode;
 use talkplane_wire::Writer;
 use talkplane_wire::amr::{self, Frame, Packing};
 
-/// The encoder's mode. Mixed or transcoded speech is coded twice, so it gets the best.
-const MODE: Mode = Mode::Kbps23_85;
-
 pub(crate) struct Encoder(talkplane_amrwb::Encoder, Packing);
 
 impl Encoder {
-    pub(crate) fn new(packing: Packing) -> Self {
-        Self(talkplane_amrwb::Encoder::new(MODE), packing)
+    pub(crate) fn new(packing: Packing, mode: u8) -> Self {
+        Self(talkplane_amrwb::Encoder::new(Mode::ALL[usize::from(mode)]), packing)
     }
 }
 
