@@ -2,9 +2,10 @@
 
 use crate::Settings;
 use crate::backlog::{Backlog, Owner};
-use crate::call::{Admission, Call, CallKey, Seats};
+use crate::call::{Admission, Call, CallKey, Seats, prepare_tones};
 use crate::capture::{Capture, Endpoint, Tap};
 use crate::engine::{Instruction, Retired};
+use crate::fanout::Coding;
 use crate::floor::{Link, MAX_TRUNKS, PROXIES, Participant, Seat};
 use crate::srtp_context::{KeyRing, first_key};
 use crate::table::{
@@ -148,13 +149,14 @@ pub struct Controller {
     ports: PortPlan,
     max_calls: usize,
     max_legs: usize,
+    plays_tones: bool,
     generation: u64,
     epoch: u32,
 }
 
 impl Controller {
     pub(crate) fn new(settings: &Settings, workers: Vec<WorkerHandle>) -> Self {
-        let Settings { ports, max_calls, max_legs, .. } = *settings;
+        let Settings { ports, max_calls, max_legs, plays_tones, .. } = *settings;
         Self {
             workers,
             calls: HashMap::new(),
@@ -162,6 +164,7 @@ impl Controller {
             ports,
             max_calls,
             max_legs,
+            plays_tones,
             generation: 0,
             epoch: 0,
         }
@@ -362,6 +365,11 @@ impl Controller {
         if moved {
             worker.watch(id, known, false);
             worker.watch(id, Some(leg), true);
+        }
+        if self.plays_tones && spec.remote.floor.is_none() && !call.full_duplex {
+            for format in spec.alternatives.formats().chain([spec.audio.format]) {
+                prepare_tones(Coding { format, modes: spec.mode_sets.of(format) });
+            }
         }
         if spec.pre_established && first_key(&spec.protection).is_some() {
             call.lasting_keys.insert(spec.id, spec.protection);

@@ -36,6 +36,8 @@ pub struct Settings {
     pub limits_rates: bool,
     /// How often each leg is sent an RTCP report. With `None`, none is.
     pub report_interval: Option<Millis>,
+    /// Whether a phone hears a tone when it gains, loses or waits for the floor.
+    pub plays_tones: bool,
     /// Whether a DPDK device that can do so computes the checksums of what is sent.
     pub checksum_offload: bool,
 }
@@ -61,6 +63,7 @@ impl Settings {
             busy_poll: false,
             limits_rates: true,
             report_interval: None,
+            plays_tones: false,
             checksum_offload: false,
         }
     }

@@ -140,6 +140,7 @@ impl Media {
         let report_interval =
             self.rtcp_interval.map_or(Settings::REPORT_INTERVAL, |span| span.0.into());
         settings.report_interval = Some(report_interval).filter(|interval| interval.0 > 0);
+        settings.plays_tones = self.tones.unwrap_or(true);
         settings.max_calls = self.max_calls.unwrap_or(settings.max_calls);
         settings.max_legs = self.max_legs.unwrap_or(settings.max_legs);
         settings.dscp = Dscp {

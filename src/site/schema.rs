@@ -136,6 +136,7 @@ pub struct Media {
     #[serde(default)]
     pub dscp: PerTier<u8>,
     pub rtcp_interval: Option<Span>,
+    pub tones: Option<bool>,
     pub max_calls: Option<usize>,
     pub max_legs: Option<usize>,
     pub spread: Option<usize>,

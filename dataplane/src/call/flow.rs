@@ -9,13 +9,14 @@ use super::statistics::RtpStatistics;
 use super::voice::PLAIN_HEADER;
 use super::{Call, Shared};
 use crate::counters::{Count, Reason};
-use crate::fanout::{Audience, Lane, Listener, MAX_VOICE, Stream};
+use crate::fanout::{Audience, CodingId, Lane, Listener, MAX_VOICE, Stream};
 use crate::floor::Seat;
 use crate::net::FlowKey;
 use crate::port::Port;
 use crate::prefetch::prefetch_lines;
 use crate::table::{CallId, Event, Format, Happening, LegId, Ssrc, Tier};
 use crate::time::Time;
+use talkplane_wire::amr::NO_MODE_REQUEST;
 use talkplane_wire::{rtcp, rtp};
 
 /// The voice packet that a call has just forwarded, whose successors may make a [`Flow`].
@@ -42,6 +43,8 @@ pub(crate) struct Flow {
     /// The listeners' lanes, of which there is one for each IP version.
     lanes: [Lane; 2],
     end_to_end: bool,
+    /// Whether the payloads begin with a mode request, which is the talker's own and not for listeners.
+    clears_mode_requests: bool,
     format: Format,
     tier: Tier,
     pub(crate) key: FlowKey,
@@ -62,10 +65,16 @@ impl Call {
         let stream = if end_to_end { Stream::EndToEnd } else { Stream::PerTalker };
         let is_only_copied =
             roster.has_only(format, stream) && media.mbms.is_none() && !media.mixing;
-        if !is_only_copied || !self.floor.is_sole_talker(seat) || leg.has_voice_keys() {
+        let requests_mode =
+            format.amr().is_some_and(|(band, _)| roster.mode_request(band) != NO_MODE_REQUEST);
+        if !is_only_copied
+            || requests_mode
+            || !self.floor.is_sole_talker(seat)
+            || leg.has_voice_keys()
+        {
             return None;
         }
-        let mut occupied = Lane::each(roster.occupied(format, stream));
+        let mut occupied = Lane::each(roster.occupied(CodingId::of(format), stream));
         let lanes = [(); 2].map(|()| occupied.next().unwrap_or(Lane::NONE));
         Some(Flow {
             key: FlowKey {
@@ -79,6 +88,7 @@ impl Call {
             heard_at: now,
             statistics: leg.statistics,
             end_to_end,
+            clears_mode_requests: format.amr().is_some() && !end_to_end,
             format,
             tier: self.floor.tier(),
             lanes,
@@ -149,6 +159,9 @@ impl Flow {
                 Some(delivery) => {
                     delivery.audience.exclude_only(seat);
                     delivery.packet.set(PLAIN_HEADER, &header, payload);
+                    if self.clears_mode_requests {
+                        delivery.packet.set_mode_request(self.format, NO_MODE_REQUEST);
+                    }
                 }
                 None => shared.net.tx.counters.drop(Reason::Overload, copies as usize),
             }

@@ -3,20 +3,20 @@
 //! Each leg is sent the other's voice as one continuous stream, in its own format. Nothing is mixed.
 
 use super::splicer::Origin;
-use super::voice::{Voice, repack};
+use super::voice::Voice;
 use super::{Call, Shared};
 use crate::counters::{Count, Reason};
-use crate::fanout::{Audience, Lane, MAX_VOICE, Stream};
+use crate::fanout::{Audience, Coding, CodingId, CodingSet, Lane, MAX_VOICE, Stream, Unfit};
 use crate::floor::Seat;
-use crate::mix::{FormatSet, Job};
+use crate::mix::Job;
 use crate::port::Port;
-use crate::table::Format;
 use talkplane_wire::rtp;
 
 /// The leg that listens to a talker.
 struct Peer {
     seat: Seat,
-    format: Format,
+    id: CodingId,
+    coding: Coding,
     lane: Lane,
 }
 
@@ -45,28 +45,37 @@ impl Call {
 
         let audience = &Audience::all_but(talker);
         let header = rtp::Header { sequence: header.sequence.wrapping_sub(leg.skipped), ..header };
-        let voice = Voice { format: leg.format, first, header, payload, audience };
+        let voice = Voice {
+            format: leg.format,
+            coding: CodingId::of(leg.format),
+            first,
+            header,
+            payload,
+            audience,
+        };
         if leg.is_end_to_end() {
             self.queue_lanes(voice, Stream::EndToEnd, 0, shared);
             return Ok(());
         }
-        let Some(Peer { format, .. }) = self.peer_of(talker) else { return Ok(()) };
-        let origin = Origin::Burst(header.ssrc.0);
-        if format == voice.format {
-            self.send_to_peer(talker, origin, voice, shared);
-        } else if let (Some(from), Some(to)) = (voice.format.packing(), format.packing()) {
-            let mut buffer = [0; _];
-            let payload = repack(payload, from, to, &mut buffer).ok_or(Reason::CorruptVoice)?;
-            self.send_to_peer(talker, origin, Voice { format, payload, ..voice }, shared);
-        } else {
-            let mut formats = FormatSet::default();
-            formats.insert(format);
-            self.send_to_mixer(Job::Transcode(talker), talker, formats, false, voice, shared);
+        let Some(Peer { id, coding, .. }) = self.peer_of(talker) else { return Ok(()) };
+        if coding.shares_codec_with(voice.format) && !self.media.modes.transcoded.contains(id) {
+            match coding.repack(payload, voice.format, &mut [0; _]) {
+                Ok(payload) => {
+                    let voice = Voice { format: coding.format, coding: id, payload, ..voice };
+                    self.send_to_peer(talker, Origin::Burst(header.ssrc.0), voice, shared);
+                    return Ok(());
+                }
+                Err(Unfit::Mode) => self.media.modes.transcoded.insert(id),
+                Err(Unfit::Corrupt) => return Err(Reason::CorruptVoice),
+            }
         }
+        let mut wanted = CodingSet::default();
+        wanted.insert(id);
+        self.send_to_mixer(Job::Transcode(talker), talker, wanted, None, voice, shared);
         Ok(())
     }
 
-    /// Splices a packet into the stream of the talker's peer, if the peer still wants it in this format.
+    /// Splices a packet into the stream of the talker's peer, if the peer still wants it in this coding.
     pub(super) fn send_to_peer<P: Port>(
         &mut self,
         talker: Seat,
@@ -74,10 +83,10 @@ impl Call {
         voice: Voice,
         shared: &mut Shared<P>,
     ) {
-        let Some(peer) = self.peer_of(talker).filter(|peer| peer.format == voice.format) else {
+        let Some(peer) = self.peer_of(talker).filter(|peer| peer.id == voice.coding) else {
             return shared.net.tx.counters.drop(Reason::LateVoice, 1);
         };
-        // A group call has a stream for each format. Here the same table has one for each direction.
+        // A group call has a stream for each coding. Here the same table has one for each direction.
         let stream = &mut self.media.splicers[peer.seat.index()];
         let Some(splice) = stream.splice(origin, &voice.header, voice.format, shared.net.now)
         else {
@@ -99,6 +108,7 @@ impl Call {
         let seat = Seat(u32::from(talker == Seat(0)));
         let leg = self.media.roster.leg(seat).filter(|leg| !leg.is_end_to_end())?;
         let lane = self.media.roster.listeners.get(seat.index())?.lane;
-        (lane != Lane::NONE).then_some(Peer { seat, format: leg.format, lane })
+        let coding = self.media.roster.codings().get(leg.coding)?;
+        (lane != Lane::NONE).then_some(Peer { seat, id: leg.coding, coding, lane })
     }
 }

@@ -2,11 +2,12 @@
 
 use super::latch::Latch;
 use super::statistics::RtpStatistics;
+use crate::fanout::CodingId;
 use crate::floor::Seat;
 use crate::net::NeighbourId;
 use crate::srtp_context::SrtpContext;
 use crate::table::{
-    Alternatives, Audio, Format, LegId, LegSpec, Remote, Role, Ssrc, VoiceProtection,
+    Alternatives, Audio, Format, LegId, LegSpec, ModeSets, Remote, Role, Ssrc, VoiceProtection,
 };
 use std::net::Ipv6Addr;
 use talkplane_wire::rtp;
@@ -42,6 +43,7 @@ pub(crate) struct Admission {
     pub(super) remote: Remote,
     pub(super) audio: Audio,
     pub(super) alternatives: Alternatives,
+    pub(super) mode_sets: ModeSets,
     pub(super) legacy: bool,
     pub(super) overrides_broadcast: bool,
     pub(super) trunk: bool,
@@ -65,6 +67,7 @@ impl Admission {
             remote: spec.remote,
             audio: spec.audio,
             alternatives: spec.alternatives,
+            mode_sets: spec.mode_sets,
             legacy: spec.rights.legacy,
             overrides_broadcast: spec.rights.overrides_broadcast
                 && !spec.rights.receive_only
@@ -90,6 +93,8 @@ pub(super) struct Leg {
     pub(super) statistics: RtpStatistics,
     pub(super) control: Control,
     pub(super) format: Format,
+    /// What the leg listens in: its format, with the modes that it takes.
+    pub(super) coding: CodingId,
     pub(super) local_payload_type: u8,
     /// How many of the leg's sequence numbers have gone to packets without voice. Its voice is renumbered by that, so
     /// that listeners do not take those for lost.
@@ -104,6 +109,8 @@ pub(super) struct Leg {
     /// Whether the leg stopped its voice with Unicast Media Flow Control.
     pub(super) paused: bool,
     pub(super) talking: bool,
+    /// Whether the leg is a phone that hears a tone in place of the call.
+    pub(super) hears_tone: bool,
 }
 
 const _: () = assert!(size_of::<Option<Leg>>() <= 120);

@@ -1,7 +1,7 @@
 //! A call's multicast bearer, and the messages that map the group onto it (TS 24.380 clause 10).
 
 use super::signals::MessageSender;
-use crate::fanout::{Destination, Lane, Listener, Stream};
+use crate::fanout::{CodingId, Destination, Lane, Listener, Stream};
 use crate::net::Network;
 use crate::port::Port;
 use crate::table::{CallSpec, FloorTimers, Multicast, Ssrc};
@@ -30,7 +30,8 @@ pub(super) struct MbmsBearer {
 
 impl MbmsBearer {
     pub(super) fn new(spec: Multicast, call: &CallSpec) -> Self {
-        let lane = Lane::new(Multicast::FORMAT, Stream::Continuous, spec.address.is_ipv6());
+        let lane =
+            Lane::new(CodingId::of(Multicast::FORMAT), Stream::Continuous, spec.address.is_ipv6());
         Self {
             listener: Listener {
                 lane,

@@ -1,5 +1,6 @@
 //! One call on its worker: its floor, its legs, and where their voice goes.
 
+mod conversion;
 mod flow;
 mod full_duplex;
 mod latch;
@@ -12,6 +13,7 @@ mod rtcp;
 mod signals;
 mod splicer;
 mod statistics;
+mod tones;
 mod tunnel;
 mod voice;
 
@@ -19,17 +21,19 @@ pub(crate) use flow::Flow;
 pub(crate) use leg::{Admission, Channel, Sources};
 pub(crate) use reports::Events;
 pub(crate) use roster::Seats;
+pub(crate) use tones::prepare_tones;
 
 use crate::counters::{Count, Reason};
-use crate::fanout::{Delivery, Lane, Outbox};
+use crate::fanout::{CodingId, Delivery, Lane, Outbox};
 use crate::floor::{Floor, Link, Participant, Seat};
 use crate::mix::Mixers;
 use crate::net::Network;
 use crate::port::Port;
 use crate::prefetch::{prefetch, prefetch_part};
 use crate::srtp_context::SrtpContext;
-use crate::table::{CallId, CallSpec, Format, Happening, Millis, Ssrc, Tier};
+use crate::table::{CallId, CallSpec, Happening, Millis, Ssrc, Tier};
 use crate::time::Time;
+use conversion::ModeControl;
 use flow::Forwarded;
 use latch::Evidence;
 use mbms::MbmsBearer;
@@ -43,6 +47,7 @@ use talkplane_wire::app::floor::Kind;
 use talkplane_wire::app::{Message, session};
 use talkplane_wire::rtcp::{is_rtcp, packets};
 use talkplane_wire::{floor_field, rtp};
+use tones::Tones;
 
 /// Finds a call in its worker's table, and notices when the slot has passed to another.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -61,6 +66,8 @@ pub(crate) struct Shared<P: Port> {
     pub(crate) rate_limits: [u8; 2],
     /// How often each leg is sent an RTCP report.
     pub(crate) report_interval: Option<Millis>,
+    /// Whether phones hear a tone when they gain, lose or wait for the floor.
+    pub(crate) plays_tones: bool,
     /// Whether the frames that are being read came during a pause of the worker.
     pub(crate) is_catching_up: bool,
 }
@@ -103,7 +110,9 @@ struct Media {
     mixer: u16,
     unreported: CallEvents,
     report_timer: ReportTimer,
-    splicers: [RtpSplicer; Format::ALL.len()],
+    tones: Tones,
+    modes: ModeControl,
+    splicers: [RtpSplicer; CodingId::COUNT],
     roster: Roster,
     key: CallKey,
     mbms: Option<Box<MbmsBearer>>,
@@ -144,6 +153,8 @@ impl Call {
                 full_duplex: spec.full_duplex,
                 has_new_timers: false,
                 mix_until: Time(0),
+                tones: Tones::NONE,
+                modes: ModeControl::default(),
                 splicers: Default::default(),
             },
             scheduled: Time::NEVER,
@@ -291,6 +302,7 @@ impl Call {
         seat: Seat,
         shared: &mut Shared<P>,
     ) -> Option<Box<SrtpContext>> {
+        self.media.tones.stop(seat);
         self.media.roster.remove(seat, &mut shared.net)
     }
 
@@ -313,6 +325,7 @@ impl Call {
         self.floor
             .deadline()
             .min(self.media.report_timer.due)
+            .min(self.media.tones.due)
             .min(self.media.mbms.as_ref().map_or(Time::NEVER, |bearer| bearer.deadline()))
     }
 
@@ -321,6 +334,7 @@ impl Call {
         if let Some(bearer) = &mut self.media.mbms {
             bearer.expire(&mut shared.net);
         }
+        self.play_tones(shared);
         self.media.send_reports(shared);
     }
 

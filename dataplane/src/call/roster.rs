@@ -4,17 +4,21 @@ use super::latch::{Evidence, Latch, Verdict};
 use super::leg::{Admission, Channel, Control, FloorChannel, Leg, Sources};
 use super::reports::Unreported;
 use crate::counters::Reason;
-use crate::fanout::{self, Destination, Lane, Listener, PREFETCHED_SEATS, Stream};
+use crate::fanout::{
+    self, Coding, CodingId, CodingTable, Codings, Destination, Lane, Listener, PREFETCHED_SEATS,
+    Stream,
+};
 use crate::floor::{Participant, Seat};
 use crate::net::{NeighbourId, Network};
 use crate::port::Port;
 use crate::prefetch::{prefetch, prefetch_lines};
 use crate::srtp_context::{AlignedSender, SrtpContext};
-use crate::table::{Alternative, Alternatives, Format, Ssrc};
+use crate::table::{Alternative, Alternatives, Format, ModeSets, Ssrc};
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 use talkplane_srtp::Sender;
+use talkplane_wire::amr::{Band, NO_MODE_REQUEST};
 use talkplane_wire::ip::widen;
 
 /// Empty tables, made on the control side for a call to move into.
@@ -22,7 +26,7 @@ pub(crate) struct Seats {
     listeners: Vec<Listener>,
     legs: Vec<Option<Leg>>,
     unreported: Vec<Unreported>,
-    alternatives: Vec<Alternatives>,
+    alternatives: Vec<(Alternatives, ModeSets)>,
     voice_senders: Vec<Option<Arc<AlignedSender>>>,
     pub(super) participants: Vec<Option<Participant>>,
 }
@@ -43,9 +47,10 @@ impl Seats {
 #[repr(C)]
 pub(super) struct Roster {
     population: [u32; Lane::COUNT],
+    codings: CodingTable,
     pub(super) unreported: Vec<Unreported>,
-    /// What else each seat may send. It is apart from the leg, since few packets need it.
-    alternatives: Vec<Alternatives>,
+    /// What else each seat may send, and the modes that it takes. It is apart from the leg, since few packets need it.
+    alternatives: Vec<(Alternatives, ModeSets)>,
     /// Each seat's key for hop-by-hop voice, a pointer nearer than in its leg. The leg's context
     /// has it too and is freed elsewhere, so a worker never drops the last reference.
     voice_senders: Vec<Option<Arc<AlignedSender>>>,
@@ -53,7 +58,9 @@ pub(super) struct Roster {
     pub(super) listeners: Vec<Listener>,
     legs: Vec<Option<Leg>>,
     /// One bit for each lane that has a listener.
-    occupied: u64,
+    occupied: u128,
+    /// The mode request in each AMR payload that listeners are sent, by [`Band`].
+    mode_requests: [u8; 2],
     /// Whether every listener gets a continuous stream.
     mix: bool,
 }
@@ -70,6 +77,8 @@ impl Roster {
             alternatives: Vec::new(),
             voice_senders: Vec::new(),
             occupied: 0,
+            mode_requests: [NO_MODE_REQUEST; 2],
+            codings: CodingTable::default(),
             mix,
             population: [0; Lane::COUNT],
         }
@@ -159,8 +168,17 @@ impl Roster {
 
     /// One bit for each of a stream's lanes that has a listener.
     #[inline]
-    pub(super) fn occupied(&self, format: Format, stream: Stream) -> u64 {
-        self.occupied & Lane::bits(format, stream)
+    pub(super) fn occupied(&self, coding: CodingId, stream: Stream) -> u128 {
+        self.occupied & Lane::bits(coding, stream)
+    }
+
+    pub(super) fn codings(&self) -> Codings {
+        self.codings.codings()
+    }
+
+    #[inline]
+    pub(super) fn mode_request(&self, band: Band) -> u8 {
+        self.mode_requests[band as usize]
     }
 
     #[inline]
@@ -171,13 +189,15 @@ impl Roster {
     /// Whether anyone listens to anything but the talkers' own streams in this format.
     #[inline]
     pub(super) fn has_other_than(&self, format: Format) -> bool {
-        self.occupied & !(Lane::bits(format, Stream::PerTalker) | 1 << Lane::TUNNEL.index()) != 0
+        self.occupied
+            & !(Lane::bits(CodingId::of(format), Stream::PerTalker) | 1 << Lane::TUNNEL.index())
+            != 0
     }
 
     /// Whether all who listen do so to this stream, in this format.
     #[inline]
     pub(super) fn has_only(&self, format: Format, stream: Stream) -> bool {
-        self.occupied & !Lane::bits(format, stream) == 0
+        self.occupied & !Lane::bits(CodingId::of(format), stream) == 0
     }
 
     pub(super) fn population(&self, lane: Lane) -> u32 {
@@ -214,18 +234,20 @@ impl Roster {
             self.legs.resize_with(seat.index() + 1, || None);
             self.listeners.resize(seat.index() + 1, Listener::default());
             self.unreported.resize(seat.index() + 1, Unreported::default());
-            self.alternatives.resize(seat.index() + 1, Alternatives::default());
+            self.alternatives.resize(seat.index() + 1, Default::default());
             self.voice_senders.resize(seat.index() + 1, None);
         }
         // A leg keeps the codec that it has chosen, for as long as it has the same choice.
-        let earlier =
-            std::mem::replace(&mut self.alternatives[seat.index()], admission.alternatives);
+        let choices = (admission.alternatives, admission.mode_sets);
+        let (earlier, _) = std::mem::replace(&mut self.alternatives[seat.index()], choices);
         if let Some(old) =
             self.leg(seat).filter(|_| !earlier.is_empty() && earlier == admission.alternatives)
         {
             (audio.format, audio.local_payload_type) = (old.format, old.local_payload_type);
             audio.payload_type = self.listeners[seat.index()].payload_type;
         }
+        let modes = if end_to_end { ModeSets::default() } else { admission.mode_sets };
+        let coding = self.recode(seat, audio.format, modes);
         let (mut old, listener) =
             (self.legs[seat.index()].take(), &mut self.listeners[seat.index()]);
         let srtp = std::mem::replace(srtp, old.as_mut().and_then(|old| old.srtp.take()));
@@ -272,6 +294,7 @@ impl Roster {
             statistics: old.map(|old| old.statistics).unwrap_or_default(),
             control,
             format: audio.format,
+            coding,
             local_payload_type: audio.local_payload_type,
             skipped: old.map_or(0, |old| old.skipped),
             latches,
@@ -281,6 +304,7 @@ impl Roster {
             held: admission.held,
             paused: old.is_some_and(|old| old.paused),
             talking: old.is_some_and(|old| old.talking),
+            hears_tone: old.is_some_and(|old| old.hears_tone),
         });
         self.change(seat, |_| ());
     }
@@ -292,6 +316,8 @@ impl Roster {
         net: &mut Network<P>,
     ) -> Option<Box<SrtpContext>> {
         let leg = self.legs.get_mut(seat.index())?.take()?;
+        self.codings.leave(leg.coding);
+        self.update_mode_requests();
         forget(&leg, self.listeners[seat.index()].to.neighbour, net);
         self.unreported[seat.index()] = Unreported::default();
         self.voice_senders[seat.index()] = None;
@@ -301,7 +327,7 @@ impl Roster {
 
     /// What a payload type stands for, if it is one of a seat's alternatives.
     pub(super) fn alternative(&self, seat: Seat, number: u8) -> Option<Alternative> {
-        self.alternatives.get(seat.index())?.find(number)
+        self.alternatives.get(seat.index())?.0.find(number)
     }
 
     /// Has a leg talk and listen in another of its codecs.
@@ -309,9 +335,24 @@ impl Roster {
         if let Some(listener) = self.listeners.get_mut(seat.index()) {
             listener.payload_type = numbers.payload_type & 0x7f;
         }
+        let Some((_, modes)) = self.alternatives.get(seat.index()) else { return };
+        let coding = self.recode(seat, format, *modes);
         self.change(seat, |leg| {
-            (leg.format, leg.local_payload_type) = (format, numbers.local_payload_type)
+            (leg.format, leg.coding) = (format, coding);
+            leg.local_payload_type = numbers.local_payload_type;
         });
+    }
+
+    /// Gives up the coding that a seat's leg has had, and returns the number of its next.
+    fn recode(&mut self, seat: Seat, format: Format, modes: ModeSets) -> CodingId {
+        let last = self.leg(seat).map(|leg| leg.coding);
+        let id = self.codings.exchange(last, Coding { format, modes: modes.of(format) });
+        self.update_mode_requests();
+        id
+    }
+
+    fn update_mode_requests(&mut self) {
+        self.mode_requests = [Band::Wide, Band::Narrow].map(|band| self.codings.mode_request(band));
     }
 
     /// Edits a leg, and puts it in the lane that then suits it.
@@ -335,7 +376,8 @@ impl Roster {
         } else if leg.srtp().is_some_and(|srtp| srtp.tunnel.is_some()) {
             Lane::TUNNEL
         } else {
-            Lane::new(leg.format, stream, self.listeners[seat.index()].to.is_ipv6())
+            let coding = if leg.hears_tone { CodingId::TONE } else { leg.coding };
+            Lane::new(coding, stream, self.listeners[seat.index()].to.is_ipv6())
         };
         self.move_to(seat, lane);
     }
@@ -377,7 +419,7 @@ impl Roster {
             if let Some(population) = self.population.get_mut(lane.index()) {
                 *population = population.saturating_add_signed(change);
                 self.occupied = self.occupied & !(1 << lane.index())
-                    | u64::from(*population > 0) << lane.index();
+                    | u128::from(*population > 0) << lane.index();
             }
         }
     }

@@ -3,12 +3,13 @@
 use super::leg::Leg;
 use super::protected;
 use super::roster::Roster;
+use super::tones::Tone;
 use super::{Call, Media, Shared};
 use crate::counters::{Count, Reason};
 use crate::fanout::{
     Announcement, Destination, Payload, Plaintext, QUANTUM, Recipient, Recipients, Template,
 };
-use crate::floor::{Notice, Output, Scope, Seat};
+use crate::floor::{Notice, Output, Remark, Scope, Seat};
 use crate::net::Network;
 use crate::port::{BURST, Port, ROOM};
 use crate::table::{Happening, LegId, Ssrc, Tier};
@@ -68,7 +69,11 @@ impl<P: Port> Output for Signals<'_, P> {
             Notice::Inactive => media.report(None, Happening::FloorInactive, shared),
             Notice::BroadcastIdle => media.report(None, Happening::BroadcastIdle, shared),
             Notice::Queue(length) => media.remark(Happening::Queue(length), shared),
+            Notice::Queued(seat) => media.start_tone(seat, Tone::Queued, shared),
             Notice::About(seat, remark) => {
+                if matches!(remark, Remark::Denied(_) | Remark::Revoked(_)) {
+                    media.start_tone(seat, Tone::Lost, shared);
+                }
                 if let Some(leg) = media.roster.leg(seat) {
                     media.remark(remark.about(leg.id), shared);
                 }
@@ -81,10 +86,12 @@ impl<P: Port> Output for Signals<'_, P> {
                     leg.statistics.start_burst();
                     shared.net.tx.counters.add(Count::Grants, 1);
                 });
+                media.start_tone(seat, Tone::Granted, shared);
                 self.report_of(seat, Happening::TalkStarted);
             }
             Notice::TalkEnded(seat) => {
                 media.roster.change(seat, |leg| leg.talking = false);
+                media.start_tone(seat, Tone::Lost, shared);
                 self.report_of(seat, Happening::TalkEnded);
                 let Some(leg) = self.media.roster.leg(seat) else { return };
                 let quality = leg.statistics.quality(leg.format);

@@ -38,6 +38,16 @@ pub(super) struct RtpSplicer {
 }
 
 impl RtpSplicer {
+    /// The timestamp for a packet of our own that one listener is sent now, beside the stream.
+    pub(super) fn next_timestamp(&self, format: Format, now: Time) -> u32 {
+        let frames = self.elapsed_frames(now).max(self.frames.into()).max(1);
+        self.splice.timestamp.wrapping_add((frames as u32).wrapping_mul(format.frame_ticks()))
+    }
+
+    fn elapsed_frames(&self, now: Time) -> u64 {
+        (now.since(self.at) + 10_000_000) / 20_000_000
+    }
+
     /// Gives a packet its place in the stream. `None` for a packet that comes too late, or twice.
     pub(super) fn splice(
         &mut self,
@@ -47,7 +57,7 @@ impl RtpSplicer {
         now: Time,
     ) -> Option<Splice> {
         let ticks = format.frame_ticks();
-        let elapsed_frames = (now.since(self.at) + 10_000_000) / 20_000_000;
+        let elapsed_frames = self.elapsed_frames(now);
         let step = header.sequence.wrapping_sub(self.sequence) as i16;
         let advance = header.timestamp.wrapping_sub(self.timestamp);
         let same_origin = self.origin == Some(origin);

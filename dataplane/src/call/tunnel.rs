@@ -20,8 +20,16 @@ use talkplane_wire::{Writer, rtp};
 const FIRST: u8 = 0x81;
 /// The formats, by payload type. Nodes of different releases share calls, so a format keeps its
 /// place for good.
-const FORMATS: [Format; Format::ALL.len()] =
-    [Format::AmrWb, Format::AmrWbAligned, Format::Opus, Format::Pcma, Format::Pcmu];
+const FORMATS: [Format; Format::SUPPORTED.len()] = [
+    Format::AmrWb,
+    Format::AmrWbAligned,
+    Format::Opus,
+    Format::Pcma,
+    Format::Pcmu,
+    Format::G722,
+    Format::AmrNb,
+    Format::AmrNbAligned,
+];
 /// The payload type's bit for voice that is protected end to end.
 const END_TO_END: u8 = 0x20;
 

@@ -1,19 +1,17 @@
-//! Where a talker's voice goes: straight to listeners, repacked, or through a mixer.
+//! Where a talker's voice goes: straight to listeners, and on to be converted for the others.
 
 use super::flow::Forwarded;
 use super::leg::{Channel, Control, Leg};
 use super::splicer::Origin;
 use super::{Call, Shared};
 use crate::counters::{Count, Reason};
-use crate::fanout::{self, Audience, Delivery, Label, Lane, MAX_VOICE, Stream, Template};
+use crate::fanout::{self, Audience, CodingId, Delivery, Label, Lane, MAX_VOICE, Stream, Template};
 use crate::floor::{Permission, Seat};
-use crate::mix::{FormatSet, FromMixer, Job, ToMixer};
 use crate::net::Network;
 use crate::port::Port;
 use crate::table::{Format, Millis, Multicast, Ssrc};
-use crate::time::STALE_AFTER;
 use std::net::SocketAddr;
-use talkplane_wire::{Writer, amr, rtp};
+use talkplane_wire::rtp;
 
 /// How long the mixer stays in the path after the last overlap: its buffer, and its concealment.
 const MIXER_DRAIN: Millis = Millis(200);
@@ -23,10 +21,11 @@ pub(super) const PLAIN_HEADER: u8 = 0x80;
 const KEY_REQUEST: char = '*';
 const KEY_RELEASE: char = '#';
 
-/// One packet in one format.
+/// One packet in one coding.
 #[derive(Clone, Copy)]
 pub(super) struct Voice<'a> {
     pub(super) format: Format,
+    pub(super) coding: CodingId,
     pub(super) first: u8,
     pub(super) header: rtp::Header,
     pub(super) payload: &'a [u8],
@@ -44,19 +43,6 @@ pub(super) fn split_end_to_end(packet: &[u8]) -> Result<EndToEndPacket<'_>, Reas
     plain[0] &= 0xc0;
     let (header, _) = rtp::Header::parse(&plain).map_err(|_| Reason::MalformedRtp)?;
     Ok((fixed[0], header, rest))
-}
-
-/// Rewrites an AMR-WB payload in its other packing. `None` if it is corrupt.
-#[inline]
-pub(super) fn repack<'a>(
-    payload: &[u8],
-    from: amr::Packing,
-    to: amr::Packing,
-    buffer: &'a mut [u8; amr::MAX_PAYLOAD],
-) -> Option<&'a [u8]> {
-    let mut out = Writer::new(buffer);
-    amr::emit(&amr::parse(payload, from).ok()?, to, &mut out);
-    out.finish().map(|payload| &*payload)
 }
 
 impl Call {
@@ -136,7 +122,14 @@ impl Call {
         self.route(
             talker,
             permission.burst,
-            Voice { format, first: PLAIN_HEADER, header, payload, audience },
+            Voice {
+                format,
+                coding: CodingId::of(format),
+                first: PLAIN_HEADER,
+                header,
+                payload,
+                audience,
+            },
             shared,
         );
         self.media.forwarded = Some(Forwarded {
@@ -179,7 +172,14 @@ impl Call {
             return self.relay(seat, first, header, payload, shared);
         }
         let (_, permission) = self.authorise(seat, talker, &header, payload, shared)?;
-        let voice = Voice { format, first, header, payload, audience: &Audience::all_but(seat) };
+        let voice = Voice {
+            format,
+            coding: CodingId::of(format),
+            first,
+            header,
+            payload,
+            audience: &Audience::all_but(seat),
+        };
         if self.media.roster.has_tunnel() {
             self.queue_for_tunnels(
                 voice,
@@ -286,7 +286,7 @@ impl Call {
         }
         self.distribute(voice, true, origin, shared);
         if mixing || self.media.mbms.is_some() || self.media.roster.has_other_than(voice.format) {
-            self.convert(talker, origin, voice, shared);
+            self.convert((talker, burst), origin, voice, shared);
         }
     }
 
@@ -295,151 +295,20 @@ impl Call {
         self.queue_with(voice, Lane::TUNNEL, 0, shared, |delivery| delivery.label = label);
     }
 
-    /// Serves the listeners that need another format, or a mix.
-    #[inline(never)]
-    fn convert<P: Port>(
-        &mut self,
-        talker: Seat,
-        origin: Option<Origin>,
-        voice: Voice,
-        shared: &mut Shared<P>,
-    ) {
-        let mixing = self.media.mixing;
-        let mut foreign = FormatSet::default();
-        for format in Format::ALL {
-            let wanted = self.wants(format, Stream::PerTalker)
-                || !mixing && self.wants(format, Stream::Continuous);
-            if format == voice.format || !wanted {
-                continue;
-            }
-            let (Some(from), Some(to)) = (voice.format.packing(), format.packing()) else {
-                foreign.insert(format);
-                continue;
-            };
-            match repack(voice.payload, from, to, &mut [0; _]) {
-                Some(payload) => {
-                    self.distribute(Voice { format, payload, ..voice }, true, origin, shared)
-                }
-                None => shared.net.tx.counters.drop(Reason::CorruptVoice, 1),
-            }
-        }
-        if !foreign.is_empty() {
-            self.send_to_mixer(Job::Transcode(talker), talker, foreign, false, voice, shared);
-        }
-        if mixing {
-            self.feed_mix(talker, voice, shared);
-        }
-    }
-
-    /// Sends a talker's voice to the mix. It asks for the whole mix only in formats that someone
-    /// who is not talking listens in.
-    fn feed_mix<P: Port>(&mut self, talker: Seat, voice: Voice, shared: &mut Shared<P>) {
-        let roster = &self.media.roster;
-        let lane_of = |seat: Seat| {
-            roster.listeners.get(seat.index()).map_or(Lane::NONE, |listener| listener.lane)
-        };
-        let lanes = |format| Lane::each(Lane::bits(format, Stream::Continuous));
-        let has_listener = |lane| {
-            roster.population(lane) as usize
-                > self.floor.talkers().filter(|&seat| lane_of(seat) == lane).count()
-        };
-        let mut formats = FormatSet::default();
-        for format in Format::ALL {
-            if self.is_multicast(format) || lanes(format).any(has_listener) {
-                formats.insert(format);
-            }
-        }
-        if Format::ALL.into_iter().any(|format| self.wants(format, Stream::Continuous)) {
-            let hears_mix = lanes(voice.format).any(|lane| lane == lane_of(talker));
-            self.send_to_mixer(Job::Mix, talker, formats, hears_mix, voice, shared);
-        }
-    }
-
-    pub(super) fn send_to_mixer<P: Port>(
-        &mut self,
-        job: Job,
-        talker: Seat,
-        formats: FormatSet,
-        hears_mix: bool,
-        voice: Voice,
-        shared: &mut Shared<P>,
-    ) {
-        let (call, Voice { format, header, .. }) = (self.media.key, voice);
-        let payload = voice.payload.try_into().unwrap_or_default();
-        let (id, tier, queued) = (self.media.id, self.floor.tier(), shared.net.now);
-        let packet = ToMixer {
-            call,
-            id,
-            tier,
-            queued,
-            job,
-            talker,
-            formats,
-            hears_mix,
-            format,
-            header,
-            payload,
-        };
-        let mixer = shared.mixers.choose(call, tier);
-        self.media.mixer = mixer as u16;
-        match shared.mixers.links.get_mut(mixer).map(|link| link.send(tier, packet)) {
-            Some(true) => shared.net.tx.counters.add(Count::ToMixer, 1),
-            _ => shared.net.tx.counters.drop(Reason::MixerFull, 1),
-        }
-    }
-
-    /// Passes on what a mixer made, unless the call has moved on while it did.
-    pub(crate) fn receive_mixed<P: Port>(
-        &mut self,
-        mixer: usize,
-        packet: &FromMixer,
-        shared: &mut Shared<P>,
-    ) {
-        if shared.net.now > packet.queued + STALE_AFTER {
-            return shared.net.tx.counters.drop(Reason::StaleArrival, 1);
-        } else if mixer != usize::from(self.media.mixer) {
-            return shared.net.tx.counters.drop(Reason::LateVoice, 1);
-        }
-        let FromMixer { job, format, header, audience, payload, .. } = packet;
-        let voice =
-            Voice { format: *format, first: PLAIN_HEADER, header: *header, payload, audience };
-        let (mixing, speaker) = (self.media.mixing, self.media.speaker);
-        match *job {
-            Job::Transcode(talker) if self.media.full_duplex => {
-                self.send_to_peer(talker, Origin::Mixer, voice, shared);
-            }
-            Job::Mix if mixing => {
-                let header = rtp::Header { ssrc: self.media.ssrc, ..voice.header };
-                self.distribute(Voice { header, ..voice }, false, Some(Origin::Mixer), shared);
-            }
-            Job::Transcode(talker)
-                if talker == speaker || self.floor.talkers().any(|seat| seat == talker) =>
-            {
-                self.distribute(
-                    voice,
-                    true,
-                    (!mixing && talker == speaker).then_some(Origin::Mixer),
-                    shared,
-                );
-            }
-            _ => shared.net.tx.counters.drop(Reason::LateVoice, 1),
-        }
+    #[inline]
+    pub(super) fn wants(&self, coding: CodingId, stream: Stream) -> bool {
+        self.media.roster.occupied(coding, stream) != 0
+            || stream == Stream::Continuous && self.is_multicast(coding)
     }
 
     #[inline]
-    fn wants(&self, format: Format, stream: Stream) -> bool {
-        self.media.roster.occupied(format, stream) != 0
-            || stream == Stream::Continuous && self.is_multicast(format)
+    pub(super) fn is_multicast(&self, coding: CodingId) -> bool {
+        coding == CodingId::of(Multicast::FORMAT) && self.media.mbms.is_some()
     }
 
-    #[inline]
-    fn is_multicast(&self, format: Format) -> bool {
-        format == Multicast::FORMAT && self.media.mbms.is_some()
-    }
-
-    /// Queues a packet for its format's per-talker lanes, and given an origin, its continuous ones.
+    /// Queues a packet for its coding's per-talker lanes, and given an origin, its continuous ones.
     #[inline(always)]
-    fn distribute<P: Port>(
+    pub(super) fn distribute<P: Port>(
         &mut self,
         voice: Voice,
         per_talker: bool,
@@ -449,10 +318,10 @@ impl Call {
         if per_talker {
             self.queue_lanes(voice, Stream::PerTalker, 0, shared);
         }
-        let Some(origin) = origin.filter(|_| self.wants(voice.format, Stream::Continuous)) else {
+        let Some(origin) = origin.filter(|_| self.wants(voice.coding, Stream::Continuous)) else {
             return;
         };
-        let splicer = &mut self.media.splicers[voice.format as usize];
+        let splicer = &mut self.media.splicers[voice.coding.index()];
         let Some(splice) = splicer.splice(origin, &voice.header, voice.format, shared.net.now)
         else {
             return shared.net.tx.counters.drop(Reason::LateVoice, 1);
@@ -466,7 +335,7 @@ impl Call {
         self.queue_lanes(Voice { header, ..voice }, Stream::Continuous, splice.step, shared);
 
         let for_all =
-            matches!(voice.audience, Audience::AllBut(_)) && self.is_multicast(voice.format);
+            matches!(voice.audience, Audience::AllBut(_)) && self.is_multicast(voice.coding);
         if let Some(bearer) = self.media.mbms.as_ref().filter(|_| for_all) {
             // MCPTT clients listen too, so the SSRC is the one that Floor Taken gave them.
             let ssrc = if self.media.roster.mixes() { header.ssrc } else { voice.header.ssrc };
@@ -487,7 +356,7 @@ impl Call {
         step: u16,
         shared: &mut Shared<P>,
     ) {
-        for lane in Lane::each(self.media.roster.occupied(voice.format, stream)) {
+        for lane in Lane::each(self.media.roster.occupied(voice.coding, stream)) {
             self.queue(voice, lane, step, shared);
         }
     }
@@ -503,6 +372,14 @@ impl Call {
         self.queue_with(voice, lane, step, shared, |_| ());
     }
 
+    /// Queues a packet of our own for one seat, under its next sequence number, unless it wants no copy.
+    pub(super) fn queue_for_seat<P: Port>(&self, voice: Voice, seat: Seat, shared: &mut Shared<P>) {
+        let lane = self.media.roster.listeners.get(seat.index()).map(|listener| listener.lane);
+        if let Some(lane) = lane.filter(|&lane| lane != Lane::NONE) {
+            self.queue(voice, lane, 1, shared);
+        }
+    }
+
     #[inline(always)]
     fn queue_with<P: Port>(
         &self,
@@ -516,6 +393,11 @@ impl Call {
             Some(delivery) => {
                 delivery.audience.clone_from(voice.audience);
                 delivery.packet.set(voice.first, &voice.header, voice.payload);
+                if let Some((band, _)) = voice.format.amr().filter(|_| !lane.is_verbatim()) {
+                    delivery
+                        .packet
+                        .set_mode_request(voice.format, self.media.roster.mode_request(band));
+                }
                 finish(delivery);
             }
             None => shared

@@ -89,6 +89,7 @@ impl<P: Port> Engine<P> {
                 events,
                 rate_limits,
                 report_interval: settings.report_interval,
+                plays_tones: settings.plays_tones,
                 is_catching_up: false,
             },
             intake: Intake::default(),

@@ -1,8 +1,8 @@
 //! All that fan-out reads for one listener, in half a cache line.
 
+use super::CodingId;
 use crate::net::NeighbourId;
 use crate::prefetch::prefetch;
-use crate::table::Format;
 use std::net::{Ipv6Addr, SocketAddr};
 use talkplane_wire::checksum::Sum;
 use talkplane_wire::ip::widen;
@@ -80,27 +80,28 @@ pub(crate) struct Lane(u8);
 impl Lane {
     /// The lane of trunks to other workers, which take every format and either IP version. It
     /// counts as encrypted.
-    pub(crate) const TUNNEL: Self = Self(8 * Format::ALL.len() as u8 + 2 * Stream::Encrypted as u8);
+    pub(crate) const TUNNEL: Self = Self(8 * (CodingId::TONE.0 + 1) + 2 * Stream::Encrypted as u8);
     pub(crate) const COUNT: usize = Self::TUNNEL.0 as usize + 1;
     /// One bit for each lane of listeners with keys of their own.
-    pub(crate) const ENCRYPTED_BITS: u64 = 0x0303_0303_0303_0303 << (2 * Stream::Encrypted as u8);
+    pub(crate) const ENCRYPTED_BITS: u128 =
+        u128::from_ne_bytes([0b11; 16]) << (2 * Stream::Encrypted as u8);
     /// The lane of an empty seat, or of a listener who wants no copy.
     pub(crate) const NONE: Self = Self(Self::COUNT as u8);
 
     #[inline]
-    pub(crate) fn new(format: Format, stream: Stream, ipv6: bool) -> Self {
-        Self(8 * format as u8 + 2 * stream as u8 + u8::from(ipv6))
+    pub(crate) fn new(coding: CodingId, stream: Stream, ipv6: bool) -> Self {
+        Self(8 * coding.0 + 2 * stream as u8 + u8::from(ipv6))
     }
 
     /// One bit for each lane that carries a stream. Continuous ones include those that are encrypted.
     #[inline]
-    pub(crate) fn bits(format: Format, stream: Stream) -> u64 {
+    pub(crate) fn bits(coding: CodingId, stream: Stream) -> u128 {
         (if stream == Stream::Continuous { 0b1111 } else { 0b11 })
-            << Self::new(format, stream, false).0
+            << Self::new(coding, stream, false).0
     }
 
     #[inline]
-    pub(crate) fn each(mut bits: u64) -> impl Iterator<Item = Self> {
+    pub(crate) fn each(mut bits: u128) -> impl Iterator<Item = Self> {
         std::iter::from_fn(move || {
             let lane = (bits != 0).then(|| Self(bits.trailing_zeros() as u8));
             bits &= bits.wrapping_sub(1);
@@ -111,6 +112,12 @@ impl Lane {
     #[inline]
     pub(crate) fn is_encrypted(self) -> bool {
         self.0 >> 1 & 3 == Stream::Encrypted as u8
+    }
+
+    /// Whether the lane's payloads have to stay as they came.
+    #[inline]
+    pub(crate) fn is_verbatim(self) -> bool {
+        self.0 >> 1 & 3 == Stream::EndToEnd as u8 || self == Self::TUNNEL
     }
 
     #[inline]
@@ -135,7 +142,7 @@ pub(crate) struct Listener {
     pub(crate) sequence: u16,
 }
 
-const _: () = assert!(size_of::<Listener>() == 32);
+const _: () = assert!(size_of::<Listener>() == 32 && Lane::COUNT <= u128::BITS as usize);
 
 /// Prefetches a call's first listeners. Beyond those, the processor sees the pattern by itself.
 #[inline(always)]

@@ -1,5 +1,6 @@
 //! Copying one packet to many listeners.
 
+mod coding;
 mod copy;
 mod encrypt;
 mod envelope;
@@ -9,6 +10,7 @@ mod outbox;
 mod packet;
 mod template;
 
+pub(crate) use coding::{Coding, CodingId, CodingSet, CodingTable, Codings, Unfit};
 pub(crate) use copy::copy_voice;
 pub(crate) use encrypt::{Plaintext, Recipient, Recipients};
 pub(crate) use job::{Announcement, Audience, Delivery, Label, MAX_VOICE, Payload};

@@ -1,6 +1,7 @@
 //! An RTP packet that waits to be copied, as it will be on the wire.
 
 use super::MAX_VOICE;
+use crate::table::Format;
 use talkplane_wire::checksum::Sum;
 use talkplane_wire::rtp;
 
@@ -33,6 +34,24 @@ impl Packet {
         self.bytes[rtp::HEADER..][..payload.len()].copy_from_slice(payload);
         self.len = (rtp::HEADER + payload.len()) as u16;
         self.tail_sum = (Sum::of(&timestamp) + Sum::of(&ssrc) + Sum::of(payload)).folded();
+    }
+
+    /// Replaces the mode request with which an AMR payload begins (RFC 4867 4.3.1). Any other payload stays as it is.
+    #[inline(always)]
+    pub(crate) fn set_mode_request(&mut self, format: Format, request: u8) {
+        if self.bytes[rtp::HEADER] >> 4 != request {
+            self.rewrite_mode_request(format, request);
+        }
+    }
+
+    #[cold]
+    fn rewrite_mode_request(&mut self, format: Format, request: u8) {
+        let payload = self.bytes().get(rtp::HEADER..).unwrap_or_default();
+        if !format.amr().is_some_and(|(band, packing)| band.is_payload(payload, packing)) {
+            return;
+        }
+        self.bytes[rtp::HEADER] = request << 4 | self.bytes[rtp::HEADER] & 0x0f;
+        self.tail_sum = Sum::of(&self.bytes()[4..]).folded();
     }
 
     #[inline]

@@ -81,6 +81,9 @@ impl Floor {
                 && self.may_wait(request.seat)
                 && !self.initialising
             {
+                if request.told_position == 0 {
+                    out.notify(Notice::Queued(self.leg_of(request.seat)));
+                }
                 self.send_position(request.seat, position, request.rank.priority, out);
                 self.queue[at].told_position = position;
             }

@@ -52,6 +52,8 @@ pub(crate) enum Scope {
 pub(crate) enum Notice {
     TalkStarted(Seat),
     TalkEnded(Seat),
+    /// A request has to wait, and is told its first position.
+    Queued(Seat),
     Inactive,
     BroadcastIdle,
     IgnoresRevoke(Seat),

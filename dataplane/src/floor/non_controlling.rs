@@ -5,7 +5,7 @@
 
 use super::messages::render;
 use super::trunks::{IMPLICIT, STATED_TRAITS};
-use super::{Floor, Output, Rank, Request, Seat, Talker, Traits};
+use super::{Floor, Notice, Output, Rank, Request, Seat, Talker, Traits};
 use crate::table::{FloorMode, Millis, Ssrc, Tier};
 use crate::time::Time;
 use talkplane_wire::app::floor::{
@@ -253,9 +253,13 @@ impl Floor {
             {
                 self.displace(|talker, _| talker.request.seat == seat, now, out);
                 let request = &mut self.queue[at];
-                (request.told_position, request.unattended) = (position, true);
+                let is_first = std::mem::replace(&mut request.told_position, position) == 0;
+                request.unattended = true;
                 if std::mem::take(&mut request.implicit) {
                     request.rank.priority = priority;
+                }
+                if is_first {
+                    out.notify(Notice::Queued(self.leg_of(seat)));
                 }
                 self.send_position(seat, position, priority, out);
             }

@@ -38,10 +38,11 @@ struct Packet {
 
 /// Whether a payload only describes the background of a pause (TS 26.193).
 fn is_pause(payload: &[u8], format: Format) -> bool {
-    let frames = format.packing().and_then(|packing| amr::parse(payload, packing).ok());
-    frames.is_some_and(|frames| {
-        frames.iter().any(|frame| frame.kind() == amr::SILENCE)
-            && frames.iter().all(|frame| matches!(frame.kind(), amr::SILENCE | amr::NO_DATA))
+    let Some((band, packing)) = format.amr() else { return false };
+    let silence = band.modes();
+    band.parse(payload, packing).is_ok_and(|frames| {
+        frames.iter().any(|frame| frame.kind() == silence)
+            && frames.iter().all(|frame| [silence, amr::NO_DATA].contains(&frame.kind()))
     })
 }
 

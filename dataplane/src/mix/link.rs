@@ -1,8 +1,8 @@
 //! The rings between workers and mixers. Each call priority has its own, so none waits behind a lower one.
 
-use super::{FormatSet, Job};
+use super::Job;
 use crate::call::CallKey;
-use crate::fanout::{Audience, Payload};
+use crate::fanout::{Audience, Coding, CodingId, CodingSet, Codings, Payload};
 use crate::floor::Seat;
 use crate::table::{CallId, Format, Tier};
 use crate::time::Time;
@@ -20,10 +20,11 @@ pub(crate) struct ToMixer {
     pub(crate) queued: Time,
     pub(crate) job: Job,
     pub(crate) talker: Seat,
-    /// The formats in which listeners want the result.
-    pub(crate) formats: FormatSet,
-    /// Whether the talker wants the mix without its own voice.
-    pub(crate) hears_mix: bool,
+    pub(crate) codings: Codings,
+    /// The codings in which listeners want the result.
+    pub(crate) wanted: CodingSet,
+    /// The coding in which the talker wants the mix without its own voice, if it does.
+    pub(crate) own: Option<CodingId>,
     pub(crate) format: Format,
     pub(crate) header: rtp::Header,
     pub(crate) payload: Payload,
@@ -33,7 +34,7 @@ pub(crate) struct FromMixer {
     pub(crate) call: CallKey,
     pub(crate) queued: Time,
     pub(crate) job: Job,
-    pub(crate) format: Format,
+    pub(crate) coding: (CodingId, Coding),
     pub(crate) header: rtp::Header,
     pub(crate) audience: Audience,
     pub(crate) payload: ArrayVec<u8, MAX_ENCODED>,

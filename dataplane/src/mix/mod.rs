@@ -15,7 +15,7 @@ pub(crate) use link::{FromMixer, MixerLink, Mixers, ToMixer};
 use crate::call::CallKey;
 use crate::floor::Seat;
 use crate::load::{LoadMeter, PublishedLoad, Usage};
-use crate::table::{CallId, Format, Tier};
+use crate::table::{CallId, Tier};
 use crate::time::{STALE_AFTER, Time};
 use link::WorkerLink;
 use run_queue::{Place, RunQueue};
@@ -36,23 +36,6 @@ pub(crate) enum Job {
     Mix,
     /// This talker alone, in other codecs.
     Transcode(Seat),
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct FormatSet(u8);
-
-impl FormatSet {
-    pub(crate) fn insert(&mut self, format: Format) {
-        self.0 |= 1 << format as u8;
-    }
-
-    pub(crate) fn is_empty(self) -> bool {
-        self.0 == 0
-    }
-
-    fn contains(self, format: Format) -> bool {
-        self.0 >> format as u8 & 1 == 1
-    }
 }
 
 /// What the mixers have done.
@@ -160,9 +143,9 @@ impl Mixer {
             self.run_queue.note_skipped(key.0, skipped * session.cost());
             self.has_shed = true;
         }
-        session.tick(now, counters, |format, header, audience, payload: &[u8]| {
+        session.tick(now, counters, |coding, header, audience, payload: &[u8]| {
             let payload = payload.try_into().unwrap_or_default();
-            let packet = FromMixer { call, queued: now, job, format, header, audience, payload };
+            let packet = FromMixer { call, queued: now, job, coding, header, audience, payload };
             if !self.workers[worker].send(*tier, packet) {
                 counters.shed.fetch_add(1, Relaxed);
             }

@@ -2,15 +2,15 @@
 
 use super::jitter::{self, JitterBuffer, Sound};
 use super::limiter::Limiter;
-use super::{FormatSet, MixerCounters, ToMixer};
-use crate::fanout::Audience;
+use super::{MixerCounters, ToMixer};
+use crate::fanout::{Audience, Coding, CodingId, CodingSet, Codings};
 use crate::floor::Seat;
 use crate::table::{FloorMode, Format, Millis, Ssrc};
 use crate::time::Time;
 use arrayvec::ArrayVec;
 use std::sync::atomic::Ordering::Relaxed;
 use talkplane_codec::{Encoder, FRAME, MAX_ENCODED};
-use talkplane_wire::{Writer, amr, rtp};
+use talkplane_wire::rtp;
 
 const TICK: Millis = Millis(20);
 /// How late a frame may be before it is skipped, since it would only add delay.
@@ -22,7 +22,9 @@ const FORGET_AFTER: Millis = Millis(500);
 fn cost_of(format: Format) -> (u64, u64) {
     match format {
         Format::AmrWb | Format::AmrWbAligned => (5, 18),
+        Format::AmrNb | Format::AmrNbAligned => (15, 90),
         Format::Opus => (15, 150),
+        Format::G722 => (8, 10),
         _ => (2, 2),
     }
 }
@@ -32,7 +34,8 @@ struct Input {
     ssrc: Ssrc,
     buffer: JitterBuffer,
     heard: Time,
-    hears_mix: bool,
+    /// The coding in which it hears the other talkers, if it does.
+    listens_in: Option<(CodingId, Coding)>,
     own: OwnMix,
 }
 
@@ -52,29 +55,36 @@ fn lost_frame(format: Format) -> Option<&'static [u8]> {
         // The frame type SPEECH_LOST, with no mode request (RFC 4867 4.3.2).
         Format::AmrWb => Some(&[0xf7, 0x40]),
         Format::AmrWbAligned => Some(&[0xf0, 0x74]),
+        // AMR-NB has only NO_DATA for that.
+        Format::AmrNb => Some(&[0xf7, 0xc0]),
+        Format::AmrNbAligned => Some(&[0xf0, 0x7c]),
+        // G.722 has none, but silence brings its decoder to rest.
+        Format::G722 => Some(&[0xfa; MAX_ENCODED]),
         // A frame of no bytes (RFC 6716 3.2.1).
         Format::Opus => Some(&[0x48]),
         _ => None,
     }
 }
 
-/// A payload in another format, if that takes no codec.
-fn repack(payload: &[u8], from: Format, to: Format) -> Option<ArrayVec<u8, MAX_ENCODED>> {
-    if from == to {
-        return payload.try_into().ok();
-    }
-    let mut buffer = [0; MAX_ENCODED];
-    let mut out = Writer::new(&mut buffer);
-    amr::emit(&amr::parse(payload, from.packing()?).ok()?, to.packing()?, &mut out);
-    let len = out.position();
-    buffer[..len].try_into().ok()
+/// A payload in another coding, if that takes no codec.
+fn repack(payload: &[u8], from: Format, to: Coding) -> Option<ArrayVec<u8, MAX_ENCODED>> {
+    let mut buffer = [0; _];
+    let payload = to.shares_codec_with(from).then(|| to.repack(payload, from, &mut buffer))?;
+    payload.ok()?.try_into().ok()
+}
+
+/// Whether one encoder serves two codings: they differ at most in their packing, and in modes below the highest.
+fn share_encoder(one: Coding, other: Coding) -> bool {
+    let mode = |coding: Coding| coding.band().map(|band| coding.modes.highest(band));
+    one.shares_codec_with(other.format) && mode(one) == mode(other)
 }
 
 pub(super) struct Session {
     inputs: Vec<Input>,
-    formats: FormatSet,
+    codings: Codings,
+    wanted: CodingSet,
     limiter: Limiter,
-    encoders: [Option<Encoder>; Format::ALL.len()],
+    encoders: Vec<(Coding, Encoder)>,
     due: Time,
     sounding: bool,
     /// The last sequence number. It counts frames, but starts from the clock so that it is ahead of
@@ -84,11 +94,12 @@ pub(super) struct Session {
 
 impl Session {
     pub(super) fn new(now: Time) -> Self {
-        let (inputs, formats, encoders) = Default::default();
+        let (inputs, codings, wanted, encoders) = Default::default();
         let sequence = (now.0 / TICK.nanos()) as u16;
         Self {
             inputs,
-            formats,
+            codings,
+            wanted,
             limiter: Limiter::new(),
             encoders,
             due: now + jitter::DELAY,
@@ -103,8 +114,9 @@ impl Session {
 
     /// Takes in a talker's packet. False if something had to be dropped to make room.
     pub(super) fn accept(&mut self, packet: ToMixer, now: Time) -> bool {
-        let ToMixer { talker: seat, format, header, hears_mix, .. } = packet;
-        self.formats = packet.formats;
+        let ToMixer { talker: seat, format, header, codings, wanted, own, .. } = packet;
+        (self.codings, self.wanted) = (codings, wanted);
+        let listens_in = own.and_then(|id| Some((id, codings.get(id)?)));
         // The seat may have passed to another leg, or its leg may have changed codec.
         self.inputs.retain(|input| {
             input.seat != seat || (input.ssrc, input.buffer.format) == (header.ssrc, format)
@@ -120,14 +132,36 @@ impl Session {
                 ssrc: header.ssrc,
                 buffer,
                 heard: now,
-                hears_mix,
+                listens_in,
                 own: OwnMix::Unstarted,
             });
         }
         self.inputs.iter_mut().filter(|input| input.seat == seat).all(|input| {
-            (input.heard, input.hears_mix) = (now, hears_mix);
+            if listens_in.zip(input.listens_in).is_some_and(|(new, old)| new != old) {
+                input.own = OwnMix::Unstarted;
+            }
+            (input.heard, input.listens_in) = (now, listens_in);
             input.buffer.push(&header, &packet.payload, now)
         })
+    }
+
+    /// The codings in which listeners want the mix.
+    fn wanted(&self) -> impl Iterator<Item = (CodingId, Coding)> + Clone + use<> {
+        let wanted = self.wanted;
+        self.codings.iter().filter(move |(id, _)| wanted.contains(*id))
+    }
+
+    /// One of those codings for each encoder that they take.
+    fn sources(&self) -> impl Iterator<Item = Coding> + use<> {
+        let all = self.wanted().map(|(_, coding)| coding);
+        let is_first = move |&(at, coding): &(usize, Coding)| {
+            !all.clone().take(at).any(|earlier| share_encoder(earlier, coding))
+        };
+        self.wanted()
+            .map(|(_, coding)| coding)
+            .enumerate()
+            .filter(is_first)
+            .map(|(_, coding)| coding)
     }
 
     /// Roughly how many microseconds the next frame takes to make.
@@ -136,12 +170,8 @@ impl Session {
         let own_mixes = self
             .inputs
             .iter()
-            .filter(|input| input.hears_mix && !matches!(input.own, OwnMix::Relayed(_)));
-        let shares_encoder =
-            |format| format == Format::AmrWbAligned && self.formats.contains(Format::AmrWb);
-        let mixes = Format::ALL
-            .into_iter()
-            .filter(|&own| self.formats.contains(own) && !shares_encoder(own));
+            .filter(|input| input.listens_in.is_some() && !matches!(input.own, OwnMix::Relayed(_)));
+        let mixes = self.sources().map(|coding| coding.format);
         let encoded = mixes.chain(own_mixes.map(|input| input.buffer.format));
         decoding.chain(encoded.map(|format| cost_of(format).1)).sum()
     }
@@ -164,7 +194,7 @@ impl Session {
         &mut self,
         now: Time,
         counters: &MixerCounters,
-        send: impl FnMut(Format, rtp::Header, Audience, &[u8]),
+        send: impl FnMut((CodingId, Coding), rtp::Header, Audience, &[u8]),
     ) -> Option<Time> {
         if self.inputs.iter().any(|input| input.buffer.is_speaking()) {
             self.inputs.iter_mut().for_each(|input| input.buffer.skip_pause());
@@ -192,7 +222,7 @@ impl Session {
     fn encode(
         &mut self,
         sounds: &[Option<Sound>],
-        mut send: impl FnMut(Format, rtp::Header, Audience, &[u8]),
+        mut send: impl FnMut((CodingId, Coding), rtp::Header, Audience, &[u8]),
     ) {
         self.sequence = self.sequence.wrapping_add(1);
         let (frame, ssrc) = (
@@ -200,10 +230,10 @@ impl Session {
             self.inputs.first().map_or(Ssrc(0), |input| input.ssrc),
         );
         let (marker, sequence) = (!self.sounding, self.sequence);
-        let mut send = |format: Format, audience, payload: &[u8]| {
-            let timestamp = frame.wrapping_mul(format.frame_ticks());
+        let mut send = |coding: (CodingId, Coding), audience, payload: &[u8]| {
+            let timestamp = frame.wrapping_mul(coding.1.format.frame_ticks());
             send(
-                format,
+                coding,
                 rtp::Header { marker, payload_type: 0, sequence, timestamp, ssrc },
                 audience,
                 payload,
@@ -216,23 +246,21 @@ impl Session {
 
         let mix = self.limiter.apply(&sum);
         let listeners = Audience::AllBut(self.inputs.iter().map(|input| input.seat).collect());
-        for format in Format::ALL.into_iter().filter(|&format| self.formats.contains(format)) {
-            // Both AMR-WB packings come from one encoder.
-            let source = if format == Format::AmrWbAligned { Format::AmrWb } else { format };
-            if source != format && self.formats.contains(source) {
-                continue;
+        let wanted = self.wanted();
+        self.encoders
+            .retain(|(source, _)| wanted.clone().any(|(_, own)| share_encoder(*source, own)));
+        for coding in self.sources() {
+            if self.encoders.iter().all(|(source, _)| !share_encoder(*source, coding)) {
+                self.encoders.push((coding, Encoder::with_modes(coding.format, coding.modes)));
             }
-            let payload = self.encoders[source as usize]
-                .get_or_insert_with(|| Encoder::new(source))
-                .encode(&mix);
-            if self.formats.contains(source) {
-                send(source, listeners.clone(), payload);
-            }
-            if source == Format::AmrWb
-                && self.formats.contains(Format::AmrWbAligned)
-                && let Some(aligned) = repack(payload, source, Format::AmrWbAligned)
+        }
+        for (source, encoder) in &mut self.encoders {
+            let payload = encoder.encode(&mix);
+            for own @ (_, coding) in wanted.clone().filter(|(_, own)| share_encoder(*source, *own))
             {
-                send(Format::AmrWbAligned, listeners.clone(), &aligned);
+                if let Some(payload) = repack(payload, source.format, coding) {
+                    send(own, listeners.clone(), &payload);
+                }
             }
         }
         self.send_own_mixes(sounds, &sum, send);
@@ -243,19 +271,19 @@ impl Session {
         &mut self,
         sounds: &[Option<Sound>],
         sum: &[i32; FRAME],
-        mut send: impl FnMut(Format, Audience, &[u8]),
+        mut send: impl FnMut((CodingId, Coding), Audience, &[u8]),
     ) {
         let voices: ArrayVec<_, { FloorMode::MAX_TALKERS }> = (self.inputs.iter().zip(sounds))
             .filter_map(|(input, sound)| Some((input.seat, input.buffer.format, sound.as_ref()?)))
             .collect();
         for (input, own_sound) in self.inputs.iter_mut().zip(sounds) {
-            let (format, audience) = (input.buffer.format, Audience::Only(input.seat));
+            let Some(own @ (_, coding)) = input.listens_in else { continue };
+            let (format, audience) = (coding.format, Audience::Only(input.seat));
             let others = voices.iter().filter(|&&(seat, ..)| seat != input.seat);
             // The background of a pause is not worth an encoder while somebody speaks.
             let has_speech = others.clone().any(|(.., sound)| !sound.is_pause);
             let mut others = others.filter(|(.., sound)| !has_speech || !sound.is_pause);
-            let Some(&(seat, other_format, sound)) = others.next().filter(|_| input.hears_mix)
-            else {
+            let Some(&(seat, other_format, sound)) = others.next() else {
                 continue;
             };
             let lost = lost_frame(format);
@@ -267,20 +295,21 @@ impl Session {
             };
             let is_relayed = matches!(input.own, OwnMix::Relayed(_));
             let payload = sound.payload.as_deref().filter(|_| may_relay);
-            if let Some(payload) = payload.and_then(|own| repack(own, other_format, format)) {
+            if let Some(payload) = payload.and_then(|own| repack(own, other_format, coding)) {
                 input.own = OwnMix::Relayed(seat);
-                send(format, audience, &payload);
+                send(own, audience, &payload);
                 continue;
             }
             // The talker's decoder follows the other's encoder, and bridges a gap by itself.
             if let Some(lost) = lost.filter(|_| may_relay && is_relayed && sound.concealed) {
                 if !sound.is_pause {
-                    send(format, audience, lost);
+                    send(own, audience, lost);
                 }
                 continue;
             }
             if !matches!(input.own, OwnMix::Encoded(..)) {
-                input.own = OwnMix::Encoded(Limiter::new(), Encoder::new(format));
+                input.own =
+                    OwnMix::Encoded(Limiter::new(), Encoder::with_modes(format, coding.modes));
             }
             if let OwnMix::Encoded(limiter, encoder) = &mut input.own {
                 let mut others = *sum;
@@ -289,7 +318,7 @@ impl Session {
                 }
                 let payload = encoder.encode(&limiter.apply(&others));
                 // A new encoder's first frame assumes silence before it, and after speech would decode far too loud.
-                send(format, audience, lost.filter(|_| is_relayed).unwrap_or(payload));
+                send(own, audience, lost.filter(|_| is_relayed).unwrap_or(payload));
             }
         }
     }

@@ -1,6 +1,6 @@
 //! What the data plane knows of a leg.
 
-use super::{Alternatives, Format, LegId, Ssrc, Tier};
+use super::{Alternatives, Format, LegId, ModeSets, Ssrc, Tier};
 use crate::counters::Reason;
 use serde::{Deserialize, Serialize};
 use std::net::{IpAddr, SocketAddr};
@@ -31,6 +31,9 @@ pub struct LegSpec {
     /// What else the leg may send. One that sends another of these codecs is then sent that one too.
     #[serde(default, skip_serializing_if = "Alternatives::is_empty")]
     pub alternatives: Alternatives,
+    /// The AMR modes that the leg takes. Voice in any other is transcoded, unless it is protected end to end.
+    #[serde(default, skip_serializing_if = "ModeSets::are_whole")]
+    pub mode_sets: ModeSets,
     /// What the leg may do with the floor.
     pub rights: Rights,
     /// Whether the leg asks for the floor on joining.
@@ -92,6 +95,7 @@ impl LegSpec {
             offers: 0,
             audio,
             alternatives: Alternatives::default(),
+            mode_sets: ModeSets::default(),
             rights,
             implicit_request: false,
             key: None,

@@ -10,14 +10,14 @@ mod ports;
 mod session;
 
 pub use crate::time::Millis;
-pub use alternatives::{Alternative, Alternatives};
+pub use alternatives::{Alternative, Alternatives, ModeSets};
 pub use call::{CallSpec, FloorMode, FloorPolicy, FloorTimers, Multicast, Tier};
 pub use leg::{
     Audio, FloorStream, LegSpec, Protection, Quality, Remote, Rights, Role, VoiceProtection,
 };
 pub use ports::{PortAllocator, PortPlan};
 pub use session::{PrivateSession, SessionMessage, SessionStep};
-pub use talkplane_codec::Format;
+pub use talkplane_codec::{Format, ModeSet};
 pub use talkplane_wire::rtp::Ssrc;
 
 use serde::{Deserialize, Serialize};
@@ -47,6 +47,10 @@ pub struct Command {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "link::ReceivedChange")]
 #[non_exhaustive]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "most changes are joins, and a box would break the released type"
+)]
 pub enum Change {
     /// The call exists. For a running call, only `tier` and `initialising` take effect.
     Open(CallSpec),

@@ -198,7 +198,7 @@ fn voice_that_is_protected_end_to_end_crosses_untouched_whatever_its_ssrc() {
 /// Nodes of two releases share calls during an upgrade, so these bytes must never change.
 #[test]
 fn what_crosses_a_trunk_keeps_its_form() {
-    for (number, format) in (0..).zip(Format::ALL) {
+    for (number, format) in (0..).zip(Format::SUPPORTED.iter().copied()) {
         let mut tree = Tree::new(2, |_| {}, |_, leg| leg.audio.format = format);
         tree.press(1, 0);
         tree.send_voice(1, &rtp_packet(97, 5, 6, b"!"));

@@ -106,7 +106,9 @@ fn every_listener_gets_floor_taken_and_voice_of_any_length_in_its_own_form() {
             assert_eq!((summary(&taken), taken.ssrc), ("Taken 1".into(), Ssrc(client.into())));
         }
         for len in (1..20).chain(60..76).chain(100..108).chain([1420]) {
-            let payload: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
+            let mut payload: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
+            // It may happen to be AMR-WB, whose mode request would not be passed on.
+            payload[0] |= 0xf0;
             crowd.talk(len, &payload);
             for client in LISTENERS {
                 let packet = crowd.received(client, AUDIO);
