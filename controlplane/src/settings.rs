@@ -121,6 +121,7 @@ impl Settings {
             domain: self.domain.clone(),
             listen: self.listeners_as_seen(),
             trusted: self.trusted.clone(),
+            tls: self.tls.clone(),
             digest: self.digest.clone(),
             issuers: self.issuers.clone(),
             require_token: self.require_token,

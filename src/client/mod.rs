@@ -86,7 +86,7 @@ pub struct Arguments {
     #[arg(long, default_value_t = 0)]
     priority: u8,
     /// Use only this codec [default: AMR-WB in either packing]
-    #[arg(long, value_parser = PossibleValuesParser::new(Format::ALL.map(Format::name)).try_map(format_named))]
+    #[arg(long, value_parser = PossibleValuesParser::new(Format::SUPPORTED.iter().map(|format| format.name())).try_map(format_named))]
     codec: Option<Format>,
     /// Listen to the group's multicast bearer, if the server offers one
     #[arg(long)]
@@ -97,7 +97,7 @@ pub struct Arguments {
 }
 
 fn format_named(name: String) -> Result<Format, &'static str> {
-    Format::ALL.into_iter().find(|format| format.name() == name).ok_or("unknown codec")
+    Format::SUPPORTED.iter().copied().find(|format| format.name() == name).ok_or("unknown codec")
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {

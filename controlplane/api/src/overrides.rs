@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::collections::BTreeSet;
 use talkplane_directory::catalog::{Catalog, Changes, Plan, Source};
-use talkplane_directory::{AdHoc, Definition, Directory, Edit, Name};
+use talkplane_directory::{AdHoc, Definition, Directory, Edit, Name, PasswordHash};
 use talkplane_store::{Record, StoreError, Table};
 
 /// The record of one changed definition. It is a stored format: a key may be added, and none changed.
@@ -18,6 +18,21 @@ struct Override {
     file: Option<Value>,
     /// What holds instead, unless it was deleted.
     value: Option<Value>,
+    /// The end of the `password_hash` in `value`, which a node of the first release could not read there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    sip_name_key: Option<String>,
+}
+
+/// A definition's `password_hash`, if it has one.
+fn hash_in(definition: &mut Option<Value>) -> Option<&mut String> {
+    let Value::String(hash) = definition.as_mut()?.get_mut("password_hash")? else { return None };
+    Some(hash)
+}
+
+/// Takes the third key out of a definition's `password_hash`, with its separator.
+fn take_sip_name_key(definition: &mut Option<Value>) -> Option<String> {
+    let hash = hash_in(definition)?;
+    Some(hash.split_off(hash.find(PasswordHash::SEPARATOR)?))
 }
 
 /// A catalog that knows which of its definitions have a record in the store.
@@ -80,8 +95,11 @@ impl StoredCatalog {
             let (&Table::Defined(kind), Some(json)) = (table, json) else { continue };
             let damaged =
                 |cause: String| StoreError::Damaged(format!("{} {id:?}: {cause}", kind.name()));
-            let Override { file, value } =
+            let Override { file, mut value, sip_name_key } =
                 serde_json::from_str(json).map_err(|error| damaged(error.to_string()))?;
+            if let Some((hash, key)) = hash_in(&mut value).zip(sip_name_key) {
+                hash.push_str(&key);
+            }
             let read = |json: Option<Value>| {
                 let definition =
                     json.map(|json| Definition::from_json(kind, &json, catalog.domain()));
@@ -129,10 +147,10 @@ impl StoredCatalog {
         if definition == in_file {
             return self.overridden.contains(name).then_some((key, None));
         }
-        let entry = Override {
-            file: in_file.map(Definition::to_json),
-            value: definition.map(Definition::to_json),
-        };
+        let [mut file, mut value] = [in_file, definition].map(|own| own.map(Definition::to_json));
+        take_sip_name_key(&mut file);
+        let sip_name_key = take_sip_name_key(&mut value);
+        let entry = Override { file, value, sip_name_key };
         Some((key, serde_json::to_string(&entry).ok()))
     }
 

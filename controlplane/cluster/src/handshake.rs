@@ -43,7 +43,7 @@ impl Handshaker {
         parses: Option<u32>,
         view: watch::Receiver<View>,
     ) -> Self {
-        let Member { name, run, version, control, listen, media } = member;
+        let Member { name, run, version, control, listen, media, .. } = member;
         Self {
             settings,
             domain,

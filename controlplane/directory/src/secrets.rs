@@ -57,16 +57,40 @@ impl fmt::Debug for Secret {
     }
 }
 
-/// The digest keys of a password, for two user names.
-#[derive(Clone, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
+/// The digest keys of a password, for two user names and perhaps a third.
+#[derive(Clone, Eq, Deserialize, Serialize)]
 #[serde(try_from = "Secret", into = "String")]
-#[schema(value_type = String, format = Password)]
-pub struct PasswordHash(pub Box<[Key; 2]>);
+pub struct PasswordHash {
+    /// The keys for the two names that every account has.
+    pub keys: Box<[Key; 2]>,
+    /// The key for the user part of a `sip_id`. A hash that the first release made has none.
+    pub sip_name_key: Option<Box<Key>>,
+}
 
 impl PasswordHash {
+    /// What parts the third key from the others in the text. The first release cannot read a text that has it.
+    pub const SEPARATOR: char = '.';
+
     /// Hashes a password for two accounts, each of which is a user name and a realm.
     pub(crate) fn new(password: &Secret, accounts: [(&str, &str); 2]) -> Self {
-        Self(Box::new(accounts.map(|(name, realm)| Key::new(name, realm, password.reveal()))))
+        let keys = accounts.map(|(name, realm)| Key::new(name, realm, password.reveal()));
+        Self { keys: Box::new(keys), sip_name_key: None }
+    }
+}
+
+/// The API shows a hash as it does a password: as a string that is only written.
+impl utoipa::PartialSchema for PasswordHash {
+    fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
+        Secret::schema()
+    }
+}
+
+impl ToSchema for PasswordHash {}
+
+/// Hashes are equal if their passwords and names are, which the first two keys show.
+impl PartialEq for PasswordHash {
+    fn eq(&self, other: &Self) -> bool {
+        self.keys == other.keys
     }
 }
 
@@ -74,8 +98,13 @@ impl TryFrom<Secret> for PasswordHash {
     type Error = &'static str;
 
     fn try_from(text: Secret) -> Result<Self, Self::Error> {
-        match STANDARD.decode(text.0).unwrap_or_default().as_chunks() {
-            ([first, second], []) => Ok(Self(Box::new([Key(*first), Key(*second)]))),
+        let (keys, third) = text.0.split_once(Self::SEPARATOR).unwrap_or((&text.0, ""));
+        let [keys, third] = [keys, third].map(|part| STANDARD.decode(part).unwrap_or(vec![0]));
+        match (keys.as_chunks(), third.as_chunks()) {
+            (([first, second], []), (third @ ([] | [_]), [])) => Ok(Self {
+                keys: Box::new([Key(*first), Key(*second)]),
+                sip_name_key: third.first().map(|key| Box::new(Key(*key))),
+            }),
             _ => Err("it is not one that talkplane wrote; give a password instead"),
         }
     }
@@ -83,7 +112,11 @@ impl TryFrom<Secret> for PasswordHash {
 
 impl From<PasswordHash> for String {
     fn from(hash: PasswordHash) -> Self {
-        STANDARD.encode(hash.0.map(|key| key.0).concat())
+        let keys = STANDARD.encode(hash.keys.map(|key| key.0).concat());
+        match hash.sip_name_key {
+            Some(key) => format!("{keys}{}{}", PasswordHash::SEPARATOR, STANDARD.encode(key.0)),
+            None => keys,
+        }
     }
 }
 

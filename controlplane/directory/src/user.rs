@@ -6,6 +6,7 @@ use crate::secrets::{FloorSecret, PasswordHash, Secret};
 use crate::values::{Domain, Id};
 use serde::{Deserialize, Serialize};
 use std::num::NonZeroU16;
+use talkplane_sip::digest::Key;
 use utoipa::ToSchema;
 
 /// The most groups that a user may be affiliated to by default (N2). It also keeps a user's presence document
@@ -125,12 +126,15 @@ impl User {
         Self { priority: u8::MAX, allow, ..Self::plain(id) }
     }
 
-    /// Replaces the password by hashes: for the user part of the ID, and for the whole public identity.
+    /// Replaces the password by hashes: for the user part of the ID, for the whole public identity, and for its user part.
     pub(crate) fn hashed(mut self, domain: &Domain) -> Self {
         if let Some(password) = self.password.take() {
             let names = [&self.id.name(), self.public_id().trim_start_matches("sip:")];
-            self.password_hash =
-                Some(PasswordHash::new(&password, names.map(|name| (name, &*domain.0))));
+            let mut hash = PasswordHash::new(&password, names.map(|name| (name, &*domain.0)));
+            let sip_name = self.sip_id.as_ref().map(Id::name).filter(|name| name != names[0]);
+            hash.sip_name_key =
+                sip_name.map(|name| Box::new(Key::new(&name, &domain.0, password.reveal())));
+            self.password_hash = Some(hash);
         }
         self
     }
@@ -260,6 +264,8 @@ pub enum Profile {
     Mcptt,
     /// Release 13 floor control.
     Legacy,
+    /// MCPTT, with what openMCX's clients need.
+    Openmcx,
     /// Plain SIP and SDP.
     Phone,
 }

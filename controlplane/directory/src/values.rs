@@ -187,7 +187,7 @@ impl TryFrom<String> for MulticastAddress {
     }
 }
 
-/// A codec, by name. `amr-wb` stands for both of its packings.
+/// A codec, by name. `amr-wb` and `amr-nb` stand for both of their packings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum CodecName {
@@ -195,12 +195,16 @@ pub(crate) enum CodecName {
     Opus,
     Pcma,
     Pcmu,
+    G722,
+    AmrNb,
 }
 
 impl CodecName {
     pub(crate) fn covers(self, format: Format) -> bool {
         match self {
             Self::AmrWb => format.packing().is_some(),
+            Self::AmrNb => matches!(format, Format::AmrNb | Format::AmrNbAligned),
+            Self::G722 => format == Format::G722,
             Self::Opus => format == Format::Opus,
             Self::Pcma => format == Format::Pcma,
             Self::Pcmu => format == Format::Pcmu,

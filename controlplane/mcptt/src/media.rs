@@ -1,7 +1,9 @@
 //! What offers and answers settle for a leg, and what a call demands of that.
 
 use serde::{Deserialize, Serialize};
-use talkplane_dataplane::table::{Alternatives, Format, Protection, Remote, VoiceProtection};
+use talkplane_dataplane::table::{
+    Alternatives, Format, ModeSets, Protection, Remote, VoiceProtection,
+};
 use talkplane_directory::Group;
 use talkplane_srtp::Nonce;
 
@@ -24,6 +26,8 @@ pub struct NegotiatedMedia {
     pub dtmf_payload_type: Option<u8>,
     #[serde(default, skip_serializing_if = "Alternatives::is_empty")]
     pub alternatives: Alternatives,
+    #[serde(default, skip_serializing_if = "ModeSets::are_whole")]
+    pub mode_sets: ModeSets,
     pub held: bool,
     pub queueing: bool,
     /// The highest floor priority that the client may use.
@@ -96,18 +100,29 @@ impl SecurityPolicy {
 
 /// A set of codecs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Codecs([bool; Format::ALL.len()]);
+pub struct Codecs(u16);
 
 impl Codecs {
-    pub const ALL: Self = Self([true; Format::ALL.len()]);
+    pub const ALL: Self = Self(u16::MAX);
 
     /// The codecs that a group's calls may use.
     pub(crate) fn of(group: &Group) -> Self {
-        Self(Format::ALL.map(|format| group.accepts(format)))
+        Self::from_iter(Format::SUPPORTED.iter().copied().filter(|&format| group.accepts(format)))
     }
 
     pub fn contains(self, format: Format) -> bool {
-        Format::ALL.into_iter().zip(self.0).any(|entry| entry == (format, true))
+        self.0 >> format as u8 & 1 == 1
+    }
+
+    /// Those of these codecs that a node of the first release knows.
+    pub(crate) fn of_first_release(self) -> Self {
+        Self::from_iter(Format::ALL.into_iter().filter(|&format| self.contains(format)))
+    }
+}
+
+impl FromIterator<Format> for Codecs {
+    fn from_iter<I: IntoIterator<Item = Format>>(formats: I) -> Self {
+        Self(formats.into_iter().fold(0, |bits, format| bits | 1 << format as u8))
     }
 }
 

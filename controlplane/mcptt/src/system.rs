@@ -466,6 +466,11 @@ impl System {
         reconciliation::open_node(&mut self.0, id, is_open);
     }
 
+    /// Sets whether the cluster has a node of the first release. New legs then keep to the codecs that it knows.
+    pub fn set_has_older_nodes(&mut self, has_older_nodes: bool) {
+        self.0.has_older_nodes = has_older_nodes;
+    }
+
     /// Takes in the load that a node's workers and mixers have measured.
     pub fn set_loads(&mut self, id: NodeId, loads: talkplane_dataplane::Loads) {
         self.0.placement.set_loads(id, loads);

@@ -194,7 +194,7 @@ fn is_relayed(request: &Incoming) -> bool {
     request.message.list("Via").nth(1).is_some()
 }
 
-/// Whether credentials prove a user's password, under either of its names.
+/// Whether credentials prove a user's password, under any of its names.
 fn proves(
     directory: &Directory,
     credentials: &Credentials,
@@ -202,10 +202,12 @@ fn proves(
     user: UserKey,
 ) -> bool {
     let name = &credentials.username;
+    let Some(hash) = &directory.user(user).password_hash else { return false };
     let named = [directory.find_user_by_name(name), directory.find_user(&format!("sip:{name}"))];
-    let keys = directory.user(user).password_hash.iter().flat_map(|hash| hash.0.iter());
-    let mut keys = keys.zip(named).filter(|(_, named)| *named == Some(user));
-    keys.any(|(key, _)| {
+    let is_sip_name = directory.user(user).sip_id.as_ref().is_some_and(|id| id.name() == *name);
+    let keys = hash.keys.iter().zip(named).filter(|(_, named)| *named == Some(user));
+    let sip_name_key = hash.sip_name_key.as_deref().filter(|_| is_sip_name);
+    keys.map(|(key, _)| key).chain(sip_name_key).any(|key| {
         // The password may have changed since, and then the digest is computed again.
         let mut verdicts = request.proof.iter().flat_map(|proof| &proof.verdicts);
         let known = verdicts.find(|(tried, _)| tried == key).map(|(_, fits)| *fits);

@@ -1,6 +1,6 @@
 //! Passing each request and response to its handler.
 
-use crate::invite::{self, in_dialog, liveness, private, refer, ringing};
+use crate::invite::{self, in_dialog, liveness, preconditions, private, refer, ringing};
 use crate::outbound::ALLOW;
 use crate::rejection::Rejection;
 use crate::request::Request;
@@ -25,6 +25,7 @@ const EXTENSIONS: &[&str] = &[
     "recipient-list-message",
     "100rel",
     "outbound",
+    "precondition",
 ];
 
 /// Handles a request, and refuses it if its handler does.
@@ -111,6 +112,9 @@ fn route(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
     match message.method() {
         "REGISTER" => register::handle(cx, request),
         "INVITE" if message.tag("To").is_none() => invite::server::handle(cx, request),
+        "UPDATE" if let Some(id) = preconditions::waiting_session(cx, request) => {
+            preconditions::update(cx, id, request)
+        }
         "INVITE" | "UPDATE" | "BYE" | "INFO" => in_dialog::handle(cx, request),
         "PRACK" => ringing::acknowledge(cx, request),
         "MESSAGE" => message::handle(cx, request),

@@ -37,6 +37,7 @@ mod partners;
 mod publish;
 mod subscribe;
 
+mod contact;
 mod dispatch;
 mod persistence;
 

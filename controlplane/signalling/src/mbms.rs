@@ -16,8 +16,9 @@ pub(crate) fn announce(cx: &mut Context, id: LegId) -> Option<()> {
     let (call, end) = (cx.view().call_in(id)?, cx.view().media_end(id)?);
     let bearer = cx.directory().bearer(call.session_type.group()?)?;
     let (user, media) = (cx.directory().user(end.client.user), end.media?);
-    let is_mcptt =
-        user.profile == Profile::Mcptt && !user.is_partner && media.remote.floor.is_some();
+    let is_mcptt = matches!(user.profile, Profile::Mcptt | Profile::Openmcx)
+        && !user.is_partner
+        && media.remote.floor.is_some();
     if !is_mcptt || media.protection != Default::default() {
         return None;
     }

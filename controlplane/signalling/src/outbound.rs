@@ -1,8 +1,9 @@
 //! Our requests outside any dialog, to clients and to partners.
 
+use crate::quirks::Quirks;
 use crate::quota;
 use crate::state::{Context, Purpose};
-use talkplane_directory::{ClientKey, Profile};
+use talkplane_directory::ClientKey;
 use talkplane_sip::body::Part;
 use talkplane_sip::{Flow, Message, Outgoing, header, mcptt, random_token};
 
@@ -70,7 +71,7 @@ pub(crate) fn send_message(
     client: ClientKey,
     parts: impl IntoIterator<Item = Part>,
 ) {
-    if cx.directory().user(client.user).profile != Profile::Phone
+    if !Quirks::for_client(cx, client).is_phone
         && let Some((flow, request)) = own_request_to(cx, "MESSAGE", client)
     {
         send(cx, flow, for_mcptt(request).with_parts(parts), Purpose::Unheeded, client);

@@ -39,7 +39,7 @@ impl Parsing {
             reads_bodies: matches!(sender.account, Account::User(_))
                 && !sender.is_unproven
                 && !sender.is_relay,
-            keys: hash.map(|hash| (cx.settings.domain.clone(), *hash.0)),
+            keys: hash.map(|hash| (cx.settings.domain.clone(), *hash.keys)),
         }
     }
 
@@ -62,7 +62,7 @@ type Report = (Portable, Option<(Credentials, [bool; 2])>, Duration);
 /// Doing the work on the node that has received the message.
 impl Parsing {
     /// The version of an order and its report. They name no fields, so nodes exchange them only if theirs are equal.
-    pub const FORMAT: u32 = 2;
+    pub const FORMAT: u32 = 3;
 
     /// The order for a message that has a body or a digest. Any other is parsed as quickly as a report is read.
     pub fn order(&self, message: &[u8]) -> Option<Vec<u8>> {

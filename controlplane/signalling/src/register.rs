@@ -2,6 +2,7 @@
 
 use crate::auth::{authenticate, check_token, needs_token};
 use crate::bodies::parse_expiry;
+use crate::contact::server_name_in;
 use crate::invite::reoffer::follow_client;
 use crate::names::{find_own_user, parse_uri, uri_in};
 use crate::nat;
@@ -67,7 +68,10 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
         nested.as_ref().map(|nested| nested.list("Contact").next().unwrap_or_default());
     let mut bindings = bindings_in(cx, request, user, &info, own_contact)?;
     let quirks = Quirks::of(nested.as_ref().unwrap_or(message));
-    bindings.iter_mut().for_each(|(binding, _)| binding.quirks = quirks);
+    let server_name = server_name_in(cx, request);
+    for (binding, _) in &mut bindings {
+        (binding.quirks, binding.server_name) = (quirks, server_name.clone());
+    }
     let removes_all = message.lists("Contact", "*");
     if removes_all && (parse_expiry(message.header("Expires"))? != Some(0) || !bindings.is_empty())
     {

@@ -8,6 +8,7 @@ use talkplane_dataplane::table::Tier;
 use talkplane_directory::PrivateCallPolicy;
 use talkplane_sip::digest::Algorithm;
 use talkplane_sip::mcptt::FUNCTION;
+use talkplane_sip::transport::Tls;
 use talkplane_sip::{Flow, Protocol};
 
 /// How the signalling is set up.
@@ -19,6 +20,8 @@ pub struct Settings {
     pub listen: Vec<(Protocol, SocketAddr)>,
     /// The SIP cores, whose word on who is calling is taken.
     pub trusted: Vec<IpAddr>,
+    /// Our certificate, whose names may stand in a Contact.
+    pub tls: Option<Tls>,
     /// The digests that are accepted, in the order in which they are offered.
     pub digest: Vec<Algorithm>,
     /// The identity servers whose access tokens are believed.

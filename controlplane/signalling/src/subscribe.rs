@@ -2,6 +2,7 @@
 
 use crate::auth::{check_in_dialog, identify, sender};
 use crate::bodies::parse_expiry;
+use crate::contact;
 use crate::names::{id_of, parse_uri};
 use crate::publish::subject;
 use crate::quota;
@@ -42,7 +43,7 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
         .response(200)
         .with_to_tag(&id.0.to_string())
         .with("Expires", expiry)
-        .with("Contact", contact(request.flow))
+        .with_each("Contact", contact_in(cx, id, request.flow))
         .with_each("Record-Route", message.headers("Record-Route"));
     cx.transactions.confirm(request, response);
     Ok(())
@@ -105,7 +106,7 @@ pub(crate) fn notify(cx: &mut Context, id: SubscriptionId) -> Option<usize> {
         .request("NOTIFY")
         .with("Event", &subscription.event)
         .with("Subscription-State", state)
-        .with("Contact", contact(flow))
+        .with_each("Contact", contact_in(cx, id, flow))
         .with("P-Asserted-Identity", cx.settings.identity())
         .with_parts(parts);
     let size = request.size();
@@ -116,8 +117,11 @@ pub(crate) fn notify(cx: &mut Context, id: SubscriptionId) -> Option<usize> {
     Some(size)
 }
 
-fn contact(flow: Flow) -> String {
-    format!("<{}>", flow.contact_uri(FUNCTION))
+/// Our Contact header in a subscription's dialog.
+fn contact_in(cx: &mut Context, id: SubscriptionId, flow: Flow) -> Option<String> {
+    let own = cx.subscriptions.get(id)?;
+    let (client, is_sips) = (own.subscriber, contact::is_sips_dialog(&own.dialog));
+    Some(format!("<{}>", contact::uri(cx, client, flow, FUNCTION, is_sips)))
 }
 
 fn begin(cx: &mut Context, request: &Request) -> Result<SubscriptionId, Rejection> {

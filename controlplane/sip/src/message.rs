@@ -346,6 +346,7 @@ fn reason_phrase(status: u16) -> &'static str {
         489 => "Bad Event",
         491 => "Request Pending",
         500 => "Server Internal Error",
+        580 => "Precondition Failure",
         503 => "Service Unavailable",
         504 => "Server Time-out",
         _ => "Response",

@@ -60,6 +60,7 @@ impl Scene {
             domain: "x".into(),
             listen: Vec::new(),
             trusted: Vec::new(),
+            tls: None,
             digest: vec![digest::Algorithm::Md5],
             issuers: Vec::new(),
             require_token: false,

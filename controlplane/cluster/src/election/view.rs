@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use std::time::Instant;
+use talkplane_dataplane::table::Format;
 use talkplane_mcptt::NodeId;
 
 /// The value of a node's key. A stored format: a key may be added, and none changed.
@@ -14,12 +15,28 @@ pub(crate) struct Member {
     pub(crate) control: bool,
     pub(crate) listen: Option<std::net::SocketAddr>,
     pub(crate) media: bool,
+    /// How many voice formats it knows. A node of the first release does not say.
+    #[serde(default)]
+    pub(crate) formats: usize,
 }
 
 impl Member {
     pub(crate) fn new(name: &str) -> Self {
         let (run, version) = (rand::random(), env!("CARGO_PKG_VERSION").into());
-        Self { name: name.into(), run, version, control: false, listen: None, media: false }
+        Self {
+            name: name.into(),
+            run,
+            version,
+            control: false,
+            listen: None,
+            media: false,
+            formats: Format::SUPPORTED.len(),
+        }
+    }
+
+    /// Whether it is of a release that lacks some of this one's voice formats.
+    pub(crate) fn is_older(&self) -> bool {
+        self.formats < Format::SUPPORTED.len()
     }
 
     /// The procedures' name for this run of the node.

@@ -110,6 +110,8 @@ impl Leader {
         while control.system().is_reconciling()
             && control.act(|system| system.work(Urgency::Urgent))
         {}
+        let has_older_nodes = self.term.members().iter().any(Member::is_older);
+        control.act(|system| system.set_has_older_nodes(has_older_nodes));
         self.edges.rehome(control);
         control.advance(Instant::now());
         control.act(System::resume);
@@ -123,7 +125,9 @@ impl Leader {
         let now = Instant::now();
         if now >= self.review_at {
             self.review_at = now + REVIEW_EVERY;
-            let leased: Vec<_> = self.term.members().iter().map(Member::id).collect();
+            let members = self.term.members();
+            control.act(|system| system.set_has_older_nodes(members.iter().any(Member::is_older)));
+            let leased: Vec<_> = members.iter().map(Member::id).collect();
             self.media.review(&leased, self.lease(), control);
             self.edges.review(control);
         }

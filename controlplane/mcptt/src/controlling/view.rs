@@ -8,7 +8,7 @@ use super::state::{Availability, Call, Context, Leg, SessionType, Target, Urgenc
 use super::status::{CallStatus, LegStatus, call_status, leg_status};
 use super::{ad_hoc, group_call, private, regroup};
 use crate::indicators::Indicators;
-use crate::media::{MediaPolicy, NegotiatedMedia, NodeId};
+use crate::media::{Codecs, MediaPolicy, NegotiatedMedia, NodeId};
 use crate::participating::Selections;
 use crate::placement::{Capacity, Segment};
 use crate::refusal::Refusal;
@@ -319,6 +319,11 @@ impl<'a> View<'a> {
     /// The call that a session is in.
     pub fn call_in(self, session: LegId) -> Option<CallSummary> {
         self.leg(session).map(|(leg, call)| summary(leg.call, call))
+    }
+
+    /// Those of a policy's codecs that every node can carry.
+    pub fn usable_codecs(self, policy: MediaPolicy) -> Codecs {
+        if self.0.has_older_nodes { policy.codecs.of_first_release() } else { policy.codecs }
     }
 
     pub fn media_end(self, session: LegId) -> Option<MediaEnd> {

@@ -48,6 +48,7 @@ pub(crate) fn user_leg_spec(
     let audio = Audio { format, payload_type, local_payload_type, dtmf_payload_type, ssrc };
     let mut spec = LegSpec::new(id, user.id.to_string(), port, media.remote, audio);
     spec.alternatives = media.alternatives;
+    spec.mode_sets = media.mode_sets;
     spec.protection = media.protection;
     let rights = &mut spec.rights;
     rights.priority = media.priority;

@@ -40,6 +40,7 @@ fn media(host: u8) -> NegotiatedMedia {
         local_payload_type: 97,
         dtmf_payload_type: None,
         alternatives: Default::default(),
+        mode_sets: Default::default(),
         held: false,
         queueing: true,
         priority: 0,

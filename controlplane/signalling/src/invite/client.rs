@@ -4,8 +4,10 @@ use super::release::{fail, send_bye};
 use super::reoffer::{catch_up, with_timer};
 use super::{answers, liveness};
 use crate::bodies::{call_info, info_part, list_part, state_indicators};
+use crate::contact::begins_sips;
 use crate::names::id_of;
 use crate::outbound::{self, for_mcptt, request_to};
+use crate::quirks::Quirks;
 use crate::quota;
 use crate::rejection::Rejection;
 use crate::routing::next_hop;
@@ -16,7 +18,7 @@ use crate::state::{
 use std::ops::Range;
 use std::time::Duration;
 use talkplane_dataplane::table::{LegId, Tier};
-use talkplane_directory::{Id, Profile};
+use talkplane_directory::Id;
 use talkplane_mcptt::{Invitation, LeaveReason, PrivateParties, SessionType, session_name};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{ANONYMOUS, Body, Info, Location};
@@ -85,9 +87,12 @@ fn send_invite(
     let offer = (talkplane_sip::sdp::MEDIA_TYPE, first.describe(id, description));
 
     let identity = session_name(invitation.call.id);
-    let request = request.with("Contact", Session::contact_of(&identity, flow));
+    let is_plain = Quirks::for_client(cx, client).is_phone;
+    let is_sips = begins_sips(&request);
+    let mut session =
+        Session { is_plain, is_sips, ..Session::new(client, tag, identity, timer, first) };
+    let request = request.with("Contact", session.contact(cx, flow));
     let request = with_call_headers(cx, with_timer(request, timer, &cx.settings), invitation);
-    let is_plain = cx.directory().user(client.user).profile == Profile::Phone;
     let request = if is_plain {
         request.with("Supported", "timer").with_parts([offer])
     } else {
@@ -100,13 +105,10 @@ fn send_invite(
     }
 
     let offer = Reoffer { migrates: cx.view().is_migrating(id), ..Reoffer::default() };
-    let offer_answer =
-        OfferAnswer::new(Exchange::Inviting { flow, invite, offer }, first.local().cloned());
+    let ours = session.offer_answer.local().cloned();
+    session.offer_answer = OfferAnswer::new(Exchange::Inviting { flow, invite, offer }, ours);
     cx.sessions.remove(id);
-    cx.sessions.insert(
-        id,
-        Session { is_plain, ..Session::new(client, tag, identity, timer, offer_answer) },
-    );
+    cx.sessions.insert(id, session);
     cx.sessions.set_deadline(id, cx.now + RINGING_TIMEOUT);
     liveness::watch(cx, id);
     Some(())
@@ -114,9 +116,11 @@ fn send_invite(
 
 /// The identity in an invitation's From header, which a phone shows.
 fn sender_of<'a>(cx: &'a Context, invitation: &Invitation) -> &'a str {
-    let directory = cx.directory();
+    let (directory, quirks) = (cx.directory(), Quirks::for_client(cx, invitation.invitee));
     match invitation.call.session_type {
-        _ if !directory.is_local(invitation.invitee) => directory.own_id().as_str(),
+        _ if !directory.is_local(invitation.invitee) || quirks.needs_server_in_from => {
+            directory.own_id().as_str()
+        }
         SessionType::Group(group) => directory.group(group).id.as_str(),
         _ => invitation.from.map_or(ANONYMOUS, |caller| directory.user(caller).id.as_str()),
     }

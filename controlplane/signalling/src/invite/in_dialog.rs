@@ -107,7 +107,7 @@ fn renegotiate(cx: &mut Context, id: LegId, request: &Request) -> Result<(), Rej
     let response = success(cx, id, request, ours, is_partial, not_added);
     let response = response.ok_or_else(Rejection::no_such_dialog)?;
     if is_invite {
-        cx.transactions.accept(request, response, id);
+        cx.transactions.accept(request, response, id, cx.priority_of(id));
     } else {
         cx.transactions.confirm(request, response);
     }

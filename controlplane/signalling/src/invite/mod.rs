@@ -8,6 +8,7 @@ pub(crate) mod liveness;
 pub(crate) mod reoffer;
 
 mod answers;
+pub(crate) mod preconditions;
 pub(crate) mod private;
 pub(crate) mod ringing;
 mod success;

@@ -1,5 +1,6 @@
 //! Our re-INVITEs and INFOs in a session (TS 24.379 6.3.3.1.6, 6.3.3.1.10, 6.3.3.1.18).
 
+use super::preconditions;
 use super::release::fail;
 use crate::bodies::{call_info, info_part, state_event};
 use crate::outbound::ALLOW;
@@ -52,6 +53,7 @@ pub(crate) fn time_out(cx: &mut Context, id: LegId) {
     match session.dialog {
         Some(_) if is_ours_to_refresh => request(cx, id, Reoffer::default()),
         Some(_) => fail(cx, id, Failure::NotRefreshed),
+        None if session.reservation.is_some() => preconditions::give_up(cx, id),
         None => cx.system.leave(id, LeaveReason::NoAnswer),
     }
 }
@@ -95,8 +97,9 @@ fn send_reinvite(cx: &mut Context, id: LegId) -> Option<()> {
         (talkplane_sip::sdp::MEDIA_TYPE, session.offer_answer.describe(id, description));
     let dialog = session.dialog.as_mut()?;
     let (flow, request) = (next_hop(&cx.settings, dialog), dialog.request("INVITE"));
+    let session = cx.sessions.get(id)?;
     let request =
-        with_timer(request.with("Contact", session.contact(flow)), session.timer, &cx.settings)
+        with_timer(request.with("Contact", session.contact(cx, flow)), session.timer, &cx.settings)
             .with("P-Asserted-Identity", cx.settings.identity())
             .with("Supported", "timer")
             .with_each("Resource-Priority", priority)

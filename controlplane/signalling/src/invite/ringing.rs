@@ -1,5 +1,6 @@
 //! Provisional responses to a caller, sent reliably if it requires that (RFC 3262).
 
+use super::preconditions;
 use crate::bodies::{call_info, info_part};
 use crate::rejection::Rejection;
 use crate::request::Request;
@@ -27,27 +28,30 @@ pub(super) fn return_ad_hoc_group(cx: &mut Context, id: LegId) {
     }
 }
 
-/// Sends a provisional response. It has no SDP, so the final response need not wait for its PRACK.
-fn send(cx: &mut Context, id: LegId, status: u16, body: Option<Part>) {
+/// Sends a provisional response. The final one need not wait for its PRACK, unless it has SDP for preconditions.
+pub(super) fn send(cx: &mut Context, id: LegId, status: u16, body: Option<Part>) {
     let Some(session) = cx.sessions.get_mut(id).filter(|session| session.rseq.is_none()) else {
         return;
     };
-    let is_reliable =
-        session.waiting_invite().is_some_and(|invite| invite.message.lists("Require", "100rel"));
+    let is_reserving = session.reservation.is_some();
+    let is_reliable = is_reserving
+        || session.waiting_invite().is_some_and(|invite| invite.message.lists("Require", "100rel"));
     session.rseq = is_reliable.then(|| rand::random_range(1..1 << 31));
+    let Some(session) = cx.sessions.get(id) else { return };
     let Some(invite) = session.waiting_invite() else { return };
+    let required = if is_reserving { "100rel, precondition" } else { "100rel" };
     let response = invite
         .message
         .response(status)
         .with_to_tag(&session.tag)
-        .with("Contact", session.contact(invite.flow))
-        .with_each("Require", is_reliable.then_some("100rel"))
+        .with("Contact", session.contact(cx, invite.flow))
+        .with_each("Require", is_reliable.then_some(required))
         .with_each("RSeq", session.rseq)
         .with_each("Record-Route", invite.message.headers("Record-Route"));
     cx.transactions.respond(invite, response.with_parts(body));
 }
 
-/// Takes a PRACK. It only stops retransmissions, so knowing the tag and the RSeq is proof enough.
+/// Takes a PRACK. Unless it has an offer it only stops retransmissions, so knowing the tag and the RSeq is proof enough.
 pub(crate) fn acknowledge(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
     let message = &request.message;
     let rseq =
@@ -57,6 +61,9 @@ pub(crate) fn acknowledge(cx: &mut Context, request: &Request) -> Result<(), Rej
         id.and_then(|id| cx.sessions.get(id)).filter(|own| rseq.is_some() && own.rseq == rseq);
     if let Some(invite) = session.ok_or_else(Rejection::no_such_dialog)?.waiting_invite() {
         cx.transactions.stop_repeating(invite);
+    }
+    if let Some(id) = preconditions::waiting_session(cx, request) {
+        return preconditions::update(cx, id, request);
     }
     cx.transactions.respond_statelessly(request, message.response(200));
     Ok(())

@@ -2,13 +2,14 @@
 //!
 //! TS 24.379 8.2, 10.1.1, 10.1.2 and 11.1.1.
 
-use super::liveness;
 use super::private::{self, Addressing};
 use super::reoffer::catch_up;
 use super::ringing::return_ad_hoc_group;
 use super::success::{prepare_correction, success};
+use super::{liveness, preconditions};
 use crate::auth::{identify, sender};
 use crate::bodies::{answer_mode_in, importance_in, indicators_in, position_in};
+use crate::contact::begins_sips;
 use crate::names::{find_group, id_of, parse_optional_id, parse_uri};
 use crate::quota;
 use crate::rejection::Rejection;
@@ -75,6 +76,7 @@ impl Applicant {
         let client = cx.directory().serving_client(self.client);
         let mut session = Session::new(client, random_token(), identity, self.timer, offer_answer);
         session.is_plain = *info == Info::default() && self.media.remote.floor.is_none();
+        session.is_sips = begins_sips(&request.message);
         session.key_management = self.offer.and_then(|offer| offer.key_management).map(Box::new);
         if cx.directory().is_local(client) {
             session.asked = indicators_in(info, cx.directory()).unwrap_or_default();
@@ -82,7 +84,8 @@ impl Applicant {
         cx.sessions.insert(id, session);
         quota::hold_session(cx, id, &request.message);
         liveness::watch(cx, id);
-        if cx.view().is_waiting(id) {
+        preconditions::await_if_unmet(cx, id);
+        if cx.view().is_waiting(id) && cx.sessions.get(id).is_some_and(|own| own.rseq.is_none()) {
             cx.transactions.respond(request, request.message.response(100));
             return_ad_hoc_group(cx, id);
         }
@@ -151,6 +154,10 @@ pub(crate) fn call_private(
 
 /// Answers a caller that has been admitted. On a pre-established session, Connect has done that.
 pub(crate) fn accept(cx: &mut Context, id: LegId, acceptance: &Acceptance) {
+    if let Some(reservation) = cx.sessions.get_mut(id).and_then(|own| own.reservation.as_mut()) {
+        reservation.acceptance = Some(acceptance.clone());
+        return;
+    }
     let is_partial = prepare_correction(cx, id);
     let is_first_to_answer =
         cx.view().call_in(id).is_some_and(|call| call.session_type == SessionType::FirstToAnswer);
@@ -174,7 +181,7 @@ pub(crate) fn accept(cx: &mut Context, id: LegId, acceptance: &Acceptance) {
             response = response.with_warning(&cx.settings.domain, warning);
         }
         let response = response.with_each("Record-Route", invite.message.headers("Record-Route"));
-        cx.transactions.accept(&invite, response, id);
+        cx.transactions.accept(&invite, response, id, cx.priority_of(id));
         cx.sessions.restart_timer(id, cx.now);
     }
     catch_up(cx, id);

@@ -32,12 +32,13 @@ pub(super) fn success(
     beside: Option<Part>,
 ) -> Option<Message> {
     let info = description.as_ref().and_then(|_| info_of(cx, id));
+    let contact = cx.sessions.get(id)?.contact(cx, request.flow);
     let session = cx.sessions.get_mut(id)?;
     let response = request
         .message
         .response(200)
         .with_to_tag(&session.tag)
-        .with("Contact", session.contact(request.flow))
+        .with("Contact", contact)
         .with("P-Asserted-Identity", cx.settings.identity())
         .with("Allow", ALLOW)
         .with("Supported", "timer, tdialog, norefersub");

@@ -41,7 +41,7 @@ pub(crate) fn meet_challenge(
     }
     let (directory, cseq) = (cx.system.directory(), format!("2 {}", request.method()));
     let name = directory.own_id().as_str().trim_start_matches("sip:");
-    let key = directory.partner(partner).password_hash.as_ref().map(|hash| hash.0[0]);
+    let key = directory.partner(partner).password_hash.as_ref().map(|hash| hash.keys[0]);
     let Some(retry) = key.and_then(|key| digest::authorize_with(request, response, name, |_| key))
     else {
         return false;

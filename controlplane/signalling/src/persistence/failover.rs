@@ -1,6 +1,7 @@
 //! What one control node of a cluster needs to carry on with another's calls and clients.
 
 use super::records::{json, numbered, parsed};
+use crate::contact::is_sips_dialog;
 use crate::invite::liveness;
 use crate::routing::next_hop;
 use crate::state::{
@@ -192,6 +193,7 @@ fn restore_session(cx: &mut Context, id: LegId, mut saved: SavedSession) {
     let offer_answer =
         OfferAnswer::new(Exchange::Stable, description.map(|own| (own, saved.version)));
     let mut session = Session::new(client, saved.tag, saved.identity, saved.timer, offer_answer);
+    session.is_sips = is_sips_dialog(&saved.dialog);
     session.dialog = Some(Box::new(saved.dialog));
     session.is_plain = saved.is_plain;
     session.knows_bearer = saved.knows_bearer;

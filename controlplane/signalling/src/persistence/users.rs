@@ -27,6 +27,8 @@ struct SavedClient {
     /// How its User-Agent begins, if it has quirks.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     agent: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    server_name: Option<Box<str>>,
     client_id: Option<String>,
     path: Vec<String>,
     remote: Place,
@@ -49,6 +51,7 @@ pub(super) fn saved(cx: &Context, user: UserKey, clocks: Clocks) -> Option<Saved
             instance,
             reg_id: binding.reg_id,
             agent: binding.quirks.map(|quirks| quirks.agent.into()),
+            server_name: binding.server_name.clone(),
             client_id,
             path,
             publications,
@@ -80,6 +83,7 @@ pub(super) fn restore(cx: &mut Context, id: &str, saved: SavedUser, clocks: Cloc
         let mut binding = Binding::new(saved.contact, saved.instance, saved.client_id, flow);
         binding.path = saved.path;
         binding.reg_id = saved.reg_id;
+        binding.server_name = saved.server_name;
         binding.quirks = saved.agent.as_deref().and_then(Quirks::named);
         binding.publications = saved.publications;
         binding.logged_off = saved.logged_off;

@@ -6,7 +6,10 @@ use crate::quirks::Quirks;
 use crate::rejection::Rejection;
 use crate::state::Context;
 use std::net::SocketAddr;
-use talkplane_dataplane::table::{Alternative, Alternatives, Format, Remote, VoiceProtection};
+use talkplane_codec::Band;
+use talkplane_dataplane::table::{
+    Alternative, Alternatives, Format, ModeSet, ModeSets, Remote, VoiceProtection,
+};
 use talkplane_directory::ClientKey;
 use talkplane_mcptt::{MediaEnd, MediaPolicy, NegotiatedMedia, SecurityPolicy};
 use talkplane_sip::sdp::{Audio, Codec, Description};
@@ -41,12 +44,13 @@ impl Negotiation<'_> {
 
     /// Settles the media of a client's SDP, which came in `message` over `flow`.
     pub(crate) fn settle(
-        self,
+        mut self,
         cx: &Context,
         theirs: &Description,
         message: &Message,
         flow: Flow,
     ) -> Result<NegotiatedMedia, Rejection> {
+        self.policy.codecs = cx.view().usable_codecs(self.policy);
         let (user, ours) =
             (cx.directory().user(self.client.user), self.ours.map(|ours| ours.description));
         let audio =
@@ -104,6 +108,7 @@ impl Negotiation<'_> {
             local_payload_type: local.payload_type,
             dtmf_payload_type: dtmf.map(|(number, _)| number),
             alternatives: alternatives.unwrap_or_default(),
+            mode_sets: mode_sets(codec, ours.map(|_| [our_audio, audio])),
             held: !audio.receives
                 || audio.address.ip().is_unspecified() && audio.host_name.is_none(),
             // A phone cannot be told of a denial, so it is better off waiting.
@@ -140,6 +145,7 @@ pub(crate) fn provisional_media(
         local_payload_type: payload_type,
         dtmf_payload_type: None,
         alternatives: Alternatives::default(),
+        mode_sets: ModeSets::default(),
         held: true,
         queueing: false,
         priority: 0,
@@ -183,9 +189,29 @@ fn alternatives(
     if all.len() > 1 { all.into() } else { Alternatives::default() }
 }
 
+/// The modes that a client takes (RFC 4867 8.3.1). One that has answered may change to any codec of the `exchange`,
+/// which is our offer and its answer.
+fn mode_sets(chosen: &Codec, exchange: Option<[&Audio; 2]>) -> ModeSets {
+    let [wideband, narrowband] = [Band::Wide, Band::Narrow].map(|band| {
+        let all = exchange.into_iter().flatten().flat_map(|audio| &audio.codecs);
+        let is_answered = |codec: &&Codec| {
+            exchange.is_some_and(|[_, answer]| {
+                answer.codecs.iter().any(|own| own.format == codec.format)
+            })
+        };
+        let codecs = [chosen].into_iter().chain(all.filter(is_answered));
+        let of_band = codecs.filter(|codec| codec.format.amr().is_some_and(|(own, _)| own == band));
+        // Where two sets have nothing in common, the chosen codec's holds.
+        let narrow = |modes: ModeSet, more| modes.shared_with(more, band).unwrap_or(modes);
+        of_band.filter_map(Codec::modes).fold(ModeSet::ALL, narrow)
+    });
+    ModeSets { wideband, narrowband }
+}
+
 /// The refusal of an SDP that has no codec which the call allows. An answer's must be in our `offer` too.
 fn no_common_codec(offer: &Audio, policy: MediaPolicy) -> Rejection {
-    let allowed = || Format::ALL.into_iter().filter(|&format| policy.codecs.contains(format));
+    let allowed =
+        || Format::SUPPORTED.iter().copied().filter(|&format| policy.codecs.contains(format));
     let cause = if allowed().any(|format| offer.codecs.iter().any(|codec| codec.format == format)) {
         "the answer has none of the offer's codecs".into()
     } else {

@@ -2,15 +2,27 @@
 
 use super::keying;
 use super::reading::{HIGHEST_OFFERED_PRIORITY, dtmf_for};
+use crate::quirks::Quirks;
 use crate::state::Context;
 use std::net::{IpAddr, SocketAddr};
 use talkplane_dataplane::table::{Format, LegId};
-use talkplane_directory::Profile;
 use talkplane_mcptt::{Codecs, SecurityPolicy};
 use talkplane_sip::sdp::{Audio, Codec, Description, FloorOptions};
 
 /// The clock rates at which we offer telephone events.
 const DTMF_RATES: [u32; 3] = [16_000, 8000, 48_000];
+
+/// The formats in our offers, best first.
+const OFFERED: [Format; Format::SUPPORTED.len()] = [
+    Format::AmrWb,
+    Format::AmrWbAligned,
+    Format::Opus,
+    Format::G722,
+    Format::Pcma,
+    Format::Pcmu,
+    Format::AmrNb,
+    Format::AmrNbAligned,
+];
 
 /// Our answer to the offer that gave a session its media.
 pub(crate) fn answer(cx: &Context, session: LegId, offer: &Description) -> Option<Description> {
@@ -22,6 +34,9 @@ pub(crate) fn answer(cx: &Context, session: LegId, offer: &Description) -> Optio
     audio.dtmf.extend(dtmf_for(theirs, media.format).filter(|_| media.dtmf_payload_type.is_some()));
     (audio.sends, audio.receives) = (theirs.receives, theirs.sends);
     audio.security = keying::answered(&media, &theirs.security);
+    audio.preconditions = theirs.preconditions.answer();
+    // A worker takes RTCP on either of a leg's ports.
+    audio.rtcp_port = Quirks::for_client(cx, end.client).needs_rtcp_port.then_some(end.port);
     // The floor is not granted here: Floor Granted comes from the worker, which alone knows.
     let floor = offer.floor.filter(|_| media.remote.floor.is_some()).map(|(_, offered)| {
         let mut options = FloorOptions::default();
@@ -52,15 +67,18 @@ pub(crate) fn offer(
     if policy.security == SecurityPolicy::Hop && user.is_partner {
         return None;
     }
-    let (codecs, spare) = offered_codecs(policy.codecs, callers)?;
+    let (codecs, spare) = offered_codecs(cx.view().usable_codecs(policy), callers)?;
     let mut audio = Audio::new(SocketAddr::new(address, end.port), codecs);
     audio.security = keying::offered(policy.security);
+    let quirks = Quirks::for_client(cx, end.client);
+    audio.rtcp_port = quirks.needs_rtcp_port.then_some(end.port);
     match policy.security {
         SecurityPolicy::EndToEnd(Some((format, number))) => {
             audio.codecs.retain(|codec| codec.format == format);
             audio.codecs.iter_mut().for_each(|codec| codec.payload_type = number);
         }
         SecurityPolicy::EndToEnd(None) => audio.codecs.truncate(1),
+        _ if quirks.needs_one_codec => audio.codecs.truncate(1),
         _ => audio.dtmf = spare.zip(DTMF_RATES).collect(),
     }
 
@@ -69,7 +87,7 @@ pub(crate) fn offer(
     options.priority = Some(user.priority.min(HIGHEST_OFFERED_PRIORITY)).filter(|&own| own > 0);
     options.floor_ssrc = Some(end.floor_ssrc.0);
     options.nonce = user.floor_key.as_ref().map(|_| rand::random());
-    let has_floor = policy.has_floor_control && user.profile != Profile::Phone;
+    let has_floor = policy.has_floor_control && !quirks.is_phone;
     Some(Description::new(
         audio,
         has_floor.then_some((SocketAddr::new(address, end.port + 1), options)),
@@ -88,6 +106,8 @@ pub(crate) fn offer_again(cx: &Context, session: LegId) -> Option<Description> {
     if let Some(audio) = &mut offer.audio {
         audio.address = (node.public_address(audio.address.ip())?, end.port).into();
         (audio.sends, audio.receives) = (true, true);
+        audio.rtcp_port = audio.rtcp_port.and(Some(end.port));
+        audio.preconditions = Default::default();
     }
     if let Some((address, options)) = &mut offer.floor {
         *address = (node.public_address(address.ip())?, end.port + 1).into();
@@ -102,11 +122,14 @@ fn offered_codecs(
     callers: Option<&Codec>,
 ) -> Option<(Vec<Codec>, impl Iterator<Item = u8> + use<>)> {
     let callers = callers.filter(|codec| codec.format.packing().is_some());
-    let (taken, opus) =
-        (callers.map(|codec| codec.payload_type), Codec::new(Format::Opus).payload_type);
-    let mut spare = (98..128).filter(move |&number| number != opus && Some(number) != taken);
+    let (taken, usual) = (
+        callers.map(|codec| codec.payload_type),
+        OFFERED.map(|format| Codec::new(format).payload_type),
+    );
+    let mut spare =
+        (98..128).filter(move |number| !usual.contains(number) && Some(*number) != taken);
     let mut codecs = Vec::from_iter(callers.cloned());
-    for format in Format::ALL {
+    for format in OFFERED {
         if allowed.contains(format) && callers.is_none_or(|codec| codec.format != format) {
             let mut codec = Codec::new(format);
             if Some(codec.payload_type) == taken {

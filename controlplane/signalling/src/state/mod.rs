@@ -20,13 +20,14 @@ pub(crate) use offer_answer::{Exchange, OfferAnswer, Reoffer};
 pub(crate) use pacer::Pacer;
 pub(crate) use registrar::{Binding, Source};
 pub(crate) use session_timer::SessionTimer;
-pub(crate) use sessions::{Failure, Session};
+pub(crate) use sessions::{Failure, Reservation, Session};
 pub(crate) use subscriptions::{Echo, SubscriptionId, Topic};
 pub(crate) use transactions::{Purpose, STEP_BYTES, Transactions};
 pub use transactions::{StoreWait, Transmit};
 
 use crate::settings::Settings;
 use std::time::Instant;
+use talkplane_dataplane::table::{LegId, Tier};
 use talkplane_directory::{Directory, UserKey};
 use talkplane_mcptt::{System, View};
 
@@ -72,6 +73,11 @@ impl Context {
 
     pub(crate) fn directory(&self) -> &Directory {
         self.system.directory()
+    }
+
+    /// The priority of the call that a session is in.
+    pub(crate) fn priority_of(&self, session: LegId) -> Tier {
+        self.view().call_in(session).map_or(Tier::Normal, |call| call.priority)
     }
 
     pub(crate) fn view(&self) -> View<'_> {

@@ -24,6 +24,8 @@ pub(crate) struct Binding {
     pub(crate) client_id: Option<String>,
     /// What its User-Agent says that it needs.
     pub(crate) quirks: Option<&'static Quirks>,
+    /// The name by which it reaches us over TLS, if it has shown one.
+    pub(crate) server_name: Option<Box<str>>,
     /// The proxies between us and it (RFC 3327).
     pub(crate) path: Vec<String>,
     pub(crate) flow: Flow,
@@ -48,6 +50,7 @@ impl Binding {
             reg_id: None,
             client_id,
             quirks: None,
+            server_name: None,
             path: Vec::new(),
             flow,
             publications: Default::default(),

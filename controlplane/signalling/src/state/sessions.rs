@@ -1,13 +1,15 @@
 //! The SIP side of each leg and pre-established session.
 
+use super::Context;
 use super::offer_answer::{Exchange, OfferAnswer};
 use super::session_timer::SessionTimer;
+use crate::contact;
 use crate::rejection::Rejection;
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::time::Instant;
 use talkplane_dataplane::table::LegId;
 use talkplane_mcptt::deadlines::Deadlines;
-use talkplane_mcptt::{ClientKey, Indicators, Refusal};
+use talkplane_mcptt::{Acceptance, ClientKey, Indicators, Refusal};
 use talkplane_sip::mcptt::{FEATURE_TAGS, Info};
 use talkplane_sip::quota::Charge;
 use talkplane_sip::sdp::KeyManagement;
@@ -22,6 +24,13 @@ pub(crate) enum Failure {
     UnusableAnswer,
 }
 
+/// What waits while a caller reserves its resources.
+#[derive(Default)]
+pub(crate) struct Reservation {
+    /// How the procedures have accepted the caller, once they have.
+    pub(crate) acceptance: Option<Acceptance>,
+}
+
 /// One SIP session.
 pub(crate) struct Session {
     pub(crate) client: ClientKey,
@@ -31,6 +40,8 @@ pub(crate) struct Session {
     pub(crate) identity: String,
     /// Whether its client is a phone, which knows nothing of MCPTT.
     pub(crate) is_plain: bool,
+    /// Whether its dialog is a SIPS one.
+    pub(crate) is_sips: bool,
     pub(crate) timer: SessionTimer,
     /// The dialog, once the first INVITE has had a 2xx.
     pub(crate) dialog: Option<Box<Dialog>>,
@@ -41,6 +52,8 @@ pub(crate) struct Session {
     pub(crate) asked: Indicators,
     /// The RSeq of our reliable provisional response, if the client has had one.
     pub(crate) rseq: Option<u32>,
+    /// The wait for its caller's resources, while that lasts.
+    pub(crate) reservation: Option<Box<Reservation>>,
     /// An INFO that waits for the ACK.
     pub(crate) follow_up: Option<Box<Info>>,
     /// The refusal from further on that its caller is to be given.
@@ -68,12 +81,14 @@ impl Session {
             tag,
             identity,
             is_plain: false,
+            is_sips: false,
             timer,
             dialog: None,
             offer_answer,
             knows_bearer: false,
             asked: Indicators::default(),
             rseq: None,
+            reservation: None,
             follow_up: None,
             relayed_refusal: None,
             key_management: None,
@@ -84,13 +99,9 @@ impl Session {
     }
 
     /// Our Contact header in this session.
-    pub(crate) fn contact(&self, flow: Flow) -> String {
-        Self::contact_of(&self.identity, flow)
-    }
-
-    /// Our Contact header in a session with this identity.
-    pub(crate) fn contact_of(identity: &str, flow: Flow) -> String {
-        format!("<{}>{FEATURE_TAGS};isfocus", flow.contact_uri(identity))
+    pub(crate) fn contact(&self, cx: &Context, flow: Flow) -> String {
+        let uri = contact::uri(cx, self.client, flow, &self.identity, self.is_sips);
+        format!("<{uri}>{FEATURE_TAGS};isfocus")
     }
 
     /// The client's INVITE, while it waits for our final response.

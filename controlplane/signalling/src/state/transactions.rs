@@ -6,7 +6,7 @@ use crate::settings::{Settings, serves};
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
-use talkplane_dataplane::table::LegId;
+use talkplane_dataplane::table::{LegId, Tier};
 use talkplane_directory::{ClientKey, PartnerKey, UserKey};
 use talkplane_sip::quota::{Charge, Meter};
 use talkplane_sip::{Endpoint, Event, Flow, Incoming, Message, Outgoing, Parsed, Protocol};
@@ -237,9 +237,16 @@ impl Transactions {
     }
 
     /// Answers a session's INVITE with a 2xx, which waits for the store.
-    pub(crate) fn accept(&mut self, invite: &Incoming, success: Message, session: LegId) {
+    pub(crate) fn accept(
+        &mut self,
+        invite: &Incoming,
+        success: Message,
+        session: LegId,
+        priority: Tier,
+    ) {
+        let wait = if priority == Tier::Normal { StoreWait::Call } else { StoreWait::Emergency };
         let token = (Purpose::Invite(session), None);
-        self.send_waiting(StoreWait::Call, |endpoint| endpoint.accept(invite, success, token));
+        self.send_waiting(wait, |endpoint| endpoint.accept(invite, success, token));
     }
 
     /// Whether we still hold the INVITE that a CANCEL is for.

@@ -68,5 +68,5 @@ fn the_format_of_orders_and_reports_changes_only_with_its_version() {
     type Timeless = (talkplane_sip::Portable, Option<(digest::Credentials, [bool; 2])>);
     let (_, time) = postcard::take_from_bytes::<Timeless>(&report).unwrap();
     let both = Sha256::digest([&order, &report[..report.len() - time.len()]].concat());
-    assert_eq!((Parsing::FORMAT, &*hex::encode(&both[..8])), (2, "c6e8a30efaa88001"));
+    assert_eq!((Parsing::FORMAT, &*hex::encode(&both[..8])), (3, "73aab874d658f42b"));
 }

@@ -29,6 +29,7 @@ fn settings() -> Settings {
         domain: "x".into(),
         listen: Vec::new(),
         trusted: Vec::new(),
+        tls: None,
         digest: vec![digest::Algorithm::Md5, digest::Algorithm::Sha256],
         issuers: Vec::new(),
         require_token: false,

@@ -2,15 +2,17 @@
 
 mod crypto;
 mod key_management;
+mod preconditions;
 
 pub use crypto::{Crypto, Security};
 pub use key_management::KeyManagement;
+pub use preconditions::Preconditions;
 
 use crate::Malformed;
 use serde::{Deserialize, Serialize};
 use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
-use talkplane_codec::Format;
+use talkplane_codec::{Format, ModeSet, Packing};
 use talkplane_srtp::Nonce;
 
 /// The most lines in a description. Each format is looked for in all of them.
@@ -27,7 +29,7 @@ pub struct Codec {
     pub format: Format,
     /// The codec's payload type.
     pub payload_type: u8,
-    /// AMR-WB's `mode-set`, which an answer must echo (RFC 4867 section 8.3.1).
+    /// AMR's `mode-set`, which an answer must echo (RFC 4867 section 8.3.1).
     pub mode_set: Option<String>,
 }
 
@@ -37,11 +39,22 @@ impl Codec {
         let payload_type = match format {
             Format::Pcmu => 0,
             Format::Pcma => 8,
+            Format::G722 => 9,
+            Format::AmrNb => 112,
+            Format::AmrNbAligned => 113,
             Format::AmrWbAligned => 96,
             Format::AmrWb => 97,
             _ => 111,
         };
         Self { format, payload_type, mode_set: None }
+    }
+
+    /// The modes that its `mode-set` allows. `None` if that names no mode of the codec.
+    pub fn modes(&self) -> Option<ModeSet> {
+        let Some(((band, _), modes)) = self.format.amr().zip(self.mode_set.as_ref()) else {
+            return Some(ModeSet::ALL);
+        };
+        ModeSet::of(band, modes.split(',').filter_map(|mode| mode.parse().ok()))
     }
 }
 
@@ -64,6 +77,12 @@ pub struct Audio {
     pub receives: bool,
     /// Whether and how the stream is SRTP.
     pub security: Security,
+    /// The port at which the stream's author takes RTCP, if it says (RFC 3605).
+    #[serde(default)]
+    pub rtcp_port: Option<u16>,
+    /// What has to be reserved before the session may start.
+    #[serde(default)]
+    pub preconditions: Preconditions,
 }
 
 impl Audio {
@@ -77,6 +96,8 @@ impl Audio {
             sends: true,
             receives: true,
             security: Security::default(),
+            rtcp_port: None,
+            preconditions: Preconditions::default(),
         }
     }
 }
@@ -190,7 +211,7 @@ impl Description {
             None => "the SDP has no audio stream".into(),
             Some((0, _)) => "the SDP's audio stream is turned off, by port 0".into(),
             Some((_, profile)) if ["RTP/AVP", crypto::SECURE_PROFILE].iter().any(|own| own.eq_ignore_ascii_case(profile)) => {
-                "the SDP has none of our codecs: AMR-WB without crc, robust-sorting or interleaving, Opus, PCMA and PCMU".into()
+                "the SDP has none of our codecs: AMR-WB and AMR without crc, robust-sorting or interleaving, Opus, G722, PCMA and PCMU".into()
             }
             Some((_, profile)) => format!("the SDP's audio is {profile:.32}, and only RTP/AVP and RTP/SAVP are supported"),
         }
@@ -313,6 +334,7 @@ fn payloads(media: &sdp_types::Media) -> impl Iterator<Item = (u8, String, &str)
         let encoding = attribute(media, "rtpmap", number).or(match payload_type {
             0 => Some("PCMU/8000"),
             8 => Some("PCMA/8000"),
+            9 => Some("G722/8000"),
             _ => None,
         })?;
         Some((
@@ -327,19 +349,26 @@ fn codecs(media: &sdp_types::Media) -> Vec<Codec> {
     let codec = |(payload_type, encoding, parameters): (u8, String, &str)| {
         let is_on = |name| parameter(parameters, name).is_some_and(|value| value != "0");
         let format = match encoding.strip_suffix("/1").unwrap_or(&encoding) {
-            "amr-wb/16000" if ["crc", "robust-sorting", "interleaving"].into_iter().any(is_on) => {
+            "amr-wb/16000" | "amr/8000"
+                if ["crc", "robust-sorting", "interleaving"].into_iter().any(is_on) =>
+            {
                 return None;
             }
             "amr-wb/16000" if is_on("octet-align") => Format::AmrWbAligned,
             "amr-wb/16000" => Format::AmrWb,
+            "amr/8000" if is_on("octet-align") => Format::AmrNbAligned,
+            "amr/8000" => Format::AmrNb,
+            "g722/8000" => Format::G722,
             "opus/48000/2" | "opus/48000" => Format::Opus,
             "pcma/8000" => Format::Pcma,
             "pcmu/8000" => Format::Pcmu,
             _ => return None,
         };
-        let mode_set = parameter(parameters, "mode-set")
-            .filter(|modes| modes.chars().all(|c| c.is_ascii_digit() || c == ','));
-        Some(Codec { format, payload_type, mode_set: mode_set.map(Into::into) })
+        let mode_set =
+            parameter(parameters, "mode-set").map(|modes| modes.replace(' ', "")).filter(|modes| {
+                !modes.is_empty() && modes.chars().all(|c| c.is_ascii_digit() || c == ',')
+            });
+        Some(Codec { format, payload_type, mode_set }).filter(|codec| codec.modes().is_some())
     };
     payloads(media).filter_map(codec).collect()
 }
@@ -366,6 +395,8 @@ fn parse_audio(session: &sdp_types::Session, media: &sdp_types::Media) -> Result
         sends,
         receives,
         security: Security::read(&media.proto, values(media, "crypto")),
+        rtcp_port: values(media, "rtcp").find_map(|value| value.split(' ').next()?.parse().ok()),
+        preconditions: Preconditions::read(values(media, "curr"), values(media, "des")),
     })
 }
 
@@ -398,17 +429,21 @@ fn write_audio(audio: &Audio, lines: &mut Vec<String>) {
         },
     ));
     lines.push("i=speech".into());
+    lines.extend(audio.rtcp_port.map(|port| format!("a=rtcp:{port}")));
     lines.extend(audio.security.lines());
+    lines.extend(audio.preconditions.lines());
     for Codec { format, payload_type, mode_set } in &audio.codecs {
         let encoding = match format {
             Format::Pcma => "PCMA/8000",
             Format::Pcmu => "PCMU/8000",
             Format::Opus => "opus/48000/2",
+            Format::G722 => "G722/8000",
+            Format::AmrNb | Format::AmrNbAligned => "AMR/8000/1",
             _ => "AMR-WB/16000/1",
         };
         lines.push(format!("a=rtpmap:{payload_type} {encoding}"));
-        if format.packing().is_some() {
-            let packing = if *format == Format::AmrWbAligned { "octet-align=1;" } else { "" };
+        if let Some((_, packing)) = format.amr() {
+            let packing = if packing == Packing::OctetAligned { "octet-align=1;" } else { "" };
             let modes =
                 mode_set.as_ref().map(|modes| format!("mode-set={modes};")).unwrap_or_default();
             lines.push(format!(
@@ -421,7 +456,7 @@ fn write_audio(audio: &Audio, lines: &mut Vec<String>) {
     }));
     // 240 ms of G.711 would not fit in one frame.
     let longest =
-        if audio.codecs.iter().all(|codec| codec.format.packing().is_some()) { 240 } else { 120 };
+        if audio.codecs.iter().all(|codec| codec.format.amr().is_some()) { 240 } else { 120 };
     lines.push(format!("a=ptime:20\r\na=maxptime:{longest}"));
     lines.extend(match (audio.sends, audio.receives) {
         (true, true) => None,

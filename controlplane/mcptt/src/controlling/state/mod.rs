@@ -66,6 +66,8 @@ pub(crate) struct Context {
     pub(crate) ad_hoc: AdHocGroups,
     pub(crate) private_policy: PrivateCallPolicy,
     pub(crate) availability: Availability,
+    /// Whether the cluster has a node of the first release, which must be able to read what is sent and stored.
+    pub(crate) has_older_nodes: bool,
 }
 
 impl Context {
@@ -90,6 +92,7 @@ impl Context {
             ad_hoc: AdHocGroups::default(),
             private_policy: PrivateCallPolicy::default(),
             availability: Availability::Open,
+            has_older_nodes: false,
         }
     }
 
