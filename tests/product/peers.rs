@@ -156,14 +156,15 @@ fn tshark_decodes_everything_that_the_server_sends() {
 }
 
 /// Starts baresip as Dave. It sends from the link's first address, whichever it listens on, so that is where it is put.
-fn baresip(lab: &Lab, codec: &str, options: &str) -> Process {
+pub fn baresip(lab: &Lab, codec: &str, options: &str) -> Process {
     baresip_with(lab, codec, options, "")
 }
 
 /// Starts baresip with more `options` for its account, and more lines of `settings`.
 fn baresip_with(lab: &Lab, codec: &str, options: &str, settings: &str) -> Process {
-    let (folder, rate) = (lab.folder.path().display(), if codec == "PCMU" { 8000 } else { 16_000 });
-    let modules = ["g711", "amr", "aufile", "aubridge", "sndfile", "cons", "srtp"]
+    let (folder, mut parts) = (lab.folder.path().display(), codec.split('/').skip(1));
+    let (rate, channels) = (parts.next().unwrap_or("8000"), parts.next().unwrap_or("1"));
+    let modules = ["g711", "g722", "opus", "amr", "aufile", "aubridge", "sndfile", "cons", "srtp"]
         .map(|module| format!("module {module}.so\n"))
         .concat();
     let config = format!(
@@ -177,7 +178,7 @@ fn baresip_with(lab: &Lab, codec: &str, options: &str, settings: &str) -> Proces
     );
     std::fs::write(lab.path("accounts"), account).unwrap();
     talkplane_client::wav::write(&lab.path("tone.wav"), &tone(pitch("dave"), 3000)).unwrap();
-    shell(&format!("sox {folder}/tone.wav -r {rate} {folder}/voice.wav"));
+    shell(&format!("sox {folder}/tone.wav -r {rate} -c {channels} {folder}/voice.wav"));
     let mut phone = Process::spawn(
         Command::new("stdbuf").args(["-oL", "baresip", "-f"]).arg(lab.folder.path()),
     );
@@ -185,17 +186,14 @@ fn baresip_with(lab: &Lab, codec: &str, options: &str, settings: &str) -> Proces
     phone
 }
 
-fn key_in(keys: &str) {
+pub fn key_in(keys: &str) {
     UdpSocket::bind("127.0.0.1:0").unwrap().send_to(keys.as_bytes(), "127.0.0.1:5555").unwrap();
 }
 
 /// Whose tones are in baresip's recording, once it has ended.
-fn voices_recorded_by_phone(lab: &Lab) -> Vec<&'static str> {
-    let recording = std::fs::read_dir(&lab.folder)
-        .unwrap()
-        .map(|entry| entry.unwrap().path())
-        .find(|path| path.to_string_lossy().ends_with("-dec.wav"));
-    voices_in(&talkplane_client::wav::read(&recording.unwrap()).unwrap())
+pub fn voices_recorded_by_phone(lab: &Lab) -> Vec<&'static str> {
+    shell(&format!("cd {}; sox *-dec.wav -r 16000 -c 1 heard.wav", lab.folder.path().display()));
+    voices_in(&talkplane_client::wav::read(&lab.path("heard.wav")).unwrap())
 }
 
 #[test]

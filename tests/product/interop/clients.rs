@@ -126,3 +126,32 @@ fn an_ad_hoc_calls_group_is_returned_before_anyone_has_answered() {
         .map(|message| message.says("mcptt-calling-group-id"));
     assert!(groups[0] != "-" && groups.iter().all(|group| *group == groups[0]), "{groups:?}");
 }
+
+#[test]
+fn openmcx_is_offered_one_codec_and_an_rtcp_port_in_the_servers_own_name() {
+    let users = [("bob", "profile = 'openmcx'")];
+    let _lab = Lab::start(Setup::SOCKETS, Site { users: &users, ..Site::default() });
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::registered);
+    let carol = Peer::new("carol").with(|carol| carol.contact_tags = "\nUser-Agent: openMCX 1.0");
+    let mut carol = carol.with(Peer::register);
+    for invite in alice.gathers("fire", &mut [&mut bob, &mut carol]) {
+        let port = invite.after("m=audio ", &[' ']).unwrap();
+        assert_holds(invite.body(), &[" RTP/AVP 97\r\n", &format!("a=rtcp:{port}\r\n")]);
+        for name in ["From", "P-Asserted-Identity"] {
+            assert!(invite.header(name).starts_with("<sip:mcptt@example.org>"), "{invite:?}");
+        }
+    }
+    assert_holds(bob.call("chat").body(), &["a=rtcp:"]);
+}
+
+#[test]
+fn a_user_may_sign_in_under_the_name_of_its_sip_identity_also_after_a_restart() {
+    let mut lab = Lab::start(Setup::SOCKETS, Site::default());
+    let user = serde_json::json!({"sip_id": id("frank"), "password": "frank-secret"});
+    lab.api().ok(&format!("PUT users/{}", id("frank.mcptt")), user);
+    for _ in 0..2 {
+        Peer::registered("frank");
+        lab.restart();
+    }
+    assert_eq!(Peer::new("frank").register_with("wrong", 600).verdict(), "403 101");
+}

@@ -7,7 +7,8 @@ use talkplane_client::wav;
 use talkplane_codec::signal::tone;
 
 const HOST: &str = "198.51.100.13";
-const CODECS: [(&str, u32, u32); 3] = [("opus", 48_000, 2), ("PCMU", 8000, 1), ("PCMA", 8000, 1)];
+const CODECS: [(&str, u32, u32); 4] =
+    [("opus", 48_000, 2), ("G722", 8000, 1), ("PCMU", 8000, 1), ("PCMA", 8000, 1)];
 
 struct Linphone {
     process: Process,

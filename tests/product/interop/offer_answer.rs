@@ -1,7 +1,8 @@
 //! Whatever an offer and its answer have agreed is what the server accepts and sends.
 
 use crate::lab::*;
-use talkplane_codec::Format;
+use talkplane_codec::signal::tone_level;
+use talkplane_codec::{Decoder, Format};
 
 const PHONE: [(&str, &str); 1] = [("bob", "profile = 'phone'")];
 
@@ -83,6 +84,8 @@ fn a_phone_may_send_any_codec_that_it_has_answered_with_and_then_hears_that_one(
         key(&mut bob, 99, 11);
         alice.is_told(&["Idle"]);
         assert_eq!(alice.voices_heard(), ["bob"]);
+        // Its first tone came before it had shown its codec.
+        bob.heard();
 
         alice.takes_floor(&[]);
         hum(&mut [&mut alice], 30);
@@ -270,5 +273,33 @@ fn play_history(seed: u64) {
             alice.talks_to(&[dave, &bob]);
             dave.talks_to(&[&alice, &bob]);
         }
+    }
+}
+
+#[test]
+fn a_listener_is_sent_only_its_modes_and_a_talker_is_asked_for_them() {
+    let (_lab, [mut alice]) = Lab::chat(Setup::SOCKETS, Site::default());
+    let bob = Peer::new("bob").using(Format::AmrWbAligned);
+    let bob = bob.with(|bob| bob.codec.1 = "octet-align=1; mode-set=0, 1, 2").joined();
+    alice.takes_floor(&[&bob]);
+    hum(&mut [&mut alice], 30);
+    let heard = bob.heard();
+    assert!(heard.len() >= 30 && heard.iter().all(|packet| packet.rtp().1[1] >> 3 == 2));
+    // A request for mode 2, and a frame of the type NO_DATA.
+    assert_eq!(Packet::next(&alice.audio).rtp().1, [0x27, 0xc0]);
+}
+
+#[test]
+fn a_phone_hears_a_tone_when_it_gains_the_floor_unless_the_site_has_none() {
+    for media in ["", "tones = false"] {
+        let _lab = Lab::start(Setup::SOCKETS, Site { users: &PHONE, media, ..Site::default() });
+        let mut alice = Peer::registered("alice");
+        let mut bob = invited_phone(&mut alice, "8 99", "a=rtpmap:99 telephone-event/8000\r\n");
+        key(&mut bob, 99, 10);
+        alice.is_told(&["Taken bob"]);
+        hum(&mut [], 0);
+        let (mut decoder, mut samples) = (Decoder::new(Format::Pcma), Vec::new());
+        bob.heard().iter().for_each(|own| decoder.decode(own.rtp().1, &mut samples).unwrap());
+        assert_eq!(!samples.is_empty() && tone_level(&samples, 1200) > 0.1, media.is_empty());
     }
 }

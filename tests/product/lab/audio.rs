@@ -17,15 +17,19 @@ impl Peer {
             Format::AmrWbAligned => (105, ("AMR-WB/16000/1", "octet-align=1")),
             Format::Opus => (120, ("opus/48000/2", "useinbandfec=0")),
             Format::Pcma => (8, ("PCMA/8000", "x")),
+            Format::G722 => (9, ("G722/8000", "x")),
+            Format::AmrNb => (106, ("AMR/8000", "max-red=0")),
+            Format::AmrNbAligned => (107, ("AMR/8000/1", "octet-align=1")),
             _ => (0, ("PCMU/8000", "x")),
         };
         self.with(|peer| (peer.payload_type, peer.codec) = (payload_type, codec))
     }
 
     pub fn format(&self) -> Format {
-        Format::ALL
-            .into_iter()
-            .zip([97, 105, 120, 8, 0])
+        Format::SUPPORTED
+            .iter()
+            .copied()
+            .zip([97, 105, 120, 8, 0, 9, 106, 107])
             .find(|(_, number)| *number == self.payload_type)
             .unwrap()
             .0

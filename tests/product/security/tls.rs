@@ -41,6 +41,24 @@ fn clients_call_and_are_called_over_tls() {
 }
 
 #[test]
+fn our_contact_has_the_certificates_name_and_is_sips_in_a_sips_dialog() {
+    let authority = Authority::new();
+    let more = authority.table("example.org");
+    let _lab = Lab::start(Setup::SOCKETS, Site { more: &more, ..Site::default() });
+    let mut alice = over_tls("alice", 10, &authority, "").with(Peer::register);
+    let mut bob = over_tls("bob", 11, &authority, "");
+    // Bob knows the server by its address alone.
+    bob.contact_tags = "\nRoute: <sip:198.51.100.2:5061;transport=tls;lr>";
+    bob.register();
+    alice.begin_dialog("sips:mcptt@example.org", SERVER);
+    alice.offer("fire");
+    assert_holds(bob.answer().header("Contact"), &["<sip:", "@198.51.100.2:5061;transport=tls>"]);
+    assert_holds(alice.connected().header("Contact"), &["<sips:", "@example.org:5061>"]);
+    alice.talks_to(&[&bob]);
+    alice.hang_up();
+}
+
+#[test]
 fn a_reload_takes_up_a_new_certificate_and_keeps_the_connections() {
     let (old, new) = (Authority::new(), Authority::new());
     let table = old.table("example.org");
