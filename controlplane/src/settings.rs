@@ -27,6 +27,8 @@ pub struct Settings {
     pub public_addresses: Vec<IpAddr>,
     /// SIP cores, whose word on who is calling is taken.
     pub trusted: Vec<IpAddr>,
+    /// The names of further cores. Each address that DNS gives for one, or for its SIP servers, is trusted.
+    pub trusted_names: Vec<String>,
     /// The certificate of SIP over TLS and of HTTPS, and the partners' authorities.
     pub tls: Option<Tls>,
     /// The digests that are accepted, in the order in which they are offered.
@@ -73,6 +75,7 @@ impl Settings {
             listen,
             public_addresses: Vec::new(),
             trusted: Vec::new(),
+            trusted_names: Vec::new(),
             tls: None,
             // SIPp and many phones read only the first challenge.
             digest: vec![Algorithm::Md5, Algorithm::Sha256],
@@ -121,6 +124,8 @@ impl Settings {
             domain: self.domain.clone(),
             listen: self.listeners_as_seen(),
             trusted: self.trusted.clone(),
+            trusted_names: self.trusted_names.clone(),
+            resolved_cores: Vec::new(),
             tls: self.tls.clone(),
             digest: self.digest.clone(),
             issuers: self.issuers.clone(),

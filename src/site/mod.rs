@@ -131,7 +131,12 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
     );
     let own = Vec::from_iter(sip.listen.iter().map(|place| place.1.ip()));
     settings.public_addresses = addresses::public("sip", sip.public_address.as_ref(), &own, faults);
-    settings.trusted = sip.trusted.iter().map(|address| address.0).collect();
+    for core in &sip.trusted {
+        match core.0.parse() {
+            Ok(address) => settings.trusted.push(address),
+            Err(_) => settings.trusted_names.push(core.0.clone()),
+        }
+    }
     settings.session_expires = sip.session_expires.map_or(settings.session_expires, |span| span.0);
     settings.min_session_expires =
         sip.min_session_expires.map_or(settings.min_session_expires, |span| span.0);

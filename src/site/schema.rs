@@ -7,6 +7,7 @@ use std::ops::RangeInclusive;
 use talkplane_controlplane::Retention;
 use talkplane_controlplane::directory::{
     AdHoc, Alias, Domain, Group, Partner, Place, PrivateCallPolicy, Secret, Span, User,
+    is_host_name,
 };
 use talkplane_sip::digest::Algorithm;
 
@@ -47,7 +48,7 @@ pub struct Sip {
     pub listen: Vec<Place>,
     pub public_address: Option<OneOrTwo<PublicAddress>>,
     #[serde(default)]
-    pub trusted: Vec<Address>,
+    pub trusted: Vec<Core>,
     pub digest: Option<Vec<Digest>>,
     #[serde(default)]
     pub require_token: bool,
@@ -190,6 +191,12 @@ text_value!(
     Address(IpAddr),
     "an IP address; write one like \"198.51.100.254\", with no port",
     |text| text.parse().ok().map(Self)
+);
+text_value!(
+    Core(String),
+    "an IP address or a host's name; write one like \"198.51.100.254\" or \"core.example.org\", with no port",
+    |text| (text.parse::<IpAddr>().is_ok() || is_host_name(text))
+        .then(|| Self(text.to_ascii_lowercase()))
 );
 text_value!(
     PublicAddress(IpAddr),

@@ -3,6 +3,7 @@
 //! This crate is internal to `talkplane-controlplane`, and no part of the released interface,
 //! except for the items that it re-exports. What those have only for its other crates is hidden.
 
+mod address;
 mod adhoc;
 mod alias;
 mod bearers;
@@ -21,6 +22,7 @@ mod tables;
 mod user;
 mod values;
 
+pub use address::{ServerAddress, is_host_name};
 pub use adhoc::AdHoc;
 pub use alias::Alias;
 pub use bearers::{bearer_audio, player_sdp};

@@ -1,8 +1,9 @@
 //! A partner system, with the keys of the site file.
 
+use crate::address::ServerAddress;
 use crate::permission::Permission;
 use crate::secrets::{FloorSecret, PasswordHash, Secret};
-use crate::values::{Domain, Place, Span};
+use crate::values::{Domain, Span};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 use talkplane_sip::mcptt::FUNCTION;
@@ -18,7 +19,7 @@ pub struct Partner {
     pub domain: Domain,
     #[schema(value_type = String)]
     #[doc(hidden)]
-    pub address: Place,
+    pub address: ServerAddress,
     /// The password that both systems have.
     #[schema(write_only)]
     password: Option<Secret>,

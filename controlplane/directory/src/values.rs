@@ -103,15 +103,20 @@ impl fmt::Display for Domain {
 #[serde(try_from = "String")]
 pub struct Place(pub Protocol, pub SocketAddr);
 
+impl Place {
+    pub(crate) fn protocol_named(name: &str) -> Option<Protocol> {
+        let mut known = [Protocol::Udp, Protocol::Tcp, Protocol::Tls].into_iter();
+        known.find(|known| known.to_string().eq_ignore_ascii_case(name))
+    }
+}
+
 impl TryFrom<String> for Place {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
         let parse = || {
             let (protocol, address) = text.trim().split_once(':')?;
-            let protocol = [Protocol::Udp, Protocol::Tcp, Protocol::Tls]
-                .into_iter()
-                .find(|known| known.to_string().eq_ignore_ascii_case(protocol))?;
+            let protocol = Self::protocol_named(protocol)?;
             Some(Self(
                 protocol,
                 address.parse().ok().filter(|address: &SocketAddr| address.port() != 0)?,

@@ -387,8 +387,8 @@ impl System {
 
 /// What concerns partners.
 impl System {
-    pub fn partner_up(&mut self, partner: PartnerKey) {
-        self.run(|cx| partners::up(cx, partner));
+    pub fn partner_up(&mut self, partner: PartnerKey, host: IpAddr) {
+        self.run(|cx| partners::up(cx, partner, host));
     }
 
     pub fn partner_down(&mut self, partner: PartnerKey, has_restarted: bool) {

@@ -14,11 +14,13 @@ use talkplane_sip::mcptt::Info;
 use talkplane_sip::{Dialog, Flow, Incoming, Protocol, Uri, header};
 
 /// The partner at a flow's far host. Of several there, it is the one whose port that is.
-pub(crate) fn partner_at(directory: &Directory, flow: Flow) -> Option<PartnerKey> {
-    let there =
-        directory.partners().filter(|(_, partner)| partner.address.1.ip() == flow.remote.ip());
-    let best = there.min_by_key(|(_, partner)| partner.address.1.port() != flow.listening_port);
-    best.map(|(key, _)| key)
+pub(crate) fn partner_at(cx: &Context, flow: Flow) -> Option<PartnerKey> {
+    let addresses = cx
+        .directory()
+        .partners()
+        .flat_map(|(key, _)| cx.links.addresses(key).iter().map(move |address| (key, address)));
+    let there = addresses.filter(|(_, address)| address.ip() == flow.remote.ip());
+    there.min_by_key(|(_, address)| address.port() != flow.listening_port).map(|(key, _)| key)
 }
 
 /// Demands the password of `user`. An unknown user is treated like a wrong password.
@@ -72,7 +74,7 @@ pub(crate) fn check_certificate(
 ) -> Result<(), Rejection> {
     let partner = directory.partner(partner);
     let is_certified = request.certificate.is_some_and(|shown| shown.names(&partner.domain.0));
-    if partner.address.0 == Protocol::Tls && !is_certified {
+    if partner.address.protocol() == Protocol::Tls && !is_certified {
         let cause = "100 this partner must use TLS, with a certificate for its domain";
         return Err(Rejection::new(403, cause));
     }
@@ -175,8 +177,8 @@ fn comes_from_known_place(
 ) -> Result<bool, Rejection> {
     let (flow, mut bindings) = (request.flow, cx.registrar.bindings(user));
     if cx.directory().user(user).is_partner {
-        return Ok(dialog.flow == flow
-            || bindings.any(|(_, own)| own.flow.remote.ip() == flow.remote.ip()));
+        let partner = cx.directory().partner_of(&cx.directory().user(user).id);
+        return Ok(dialog.flow == flow || partner.is_some_and(|own| cx.links.is_at(own, flow)));
     }
     // A core serves many users over one flow, so it must have carried this dialog, and must not name another.
     if cx.settings.trusts(flow) {

@@ -113,7 +113,10 @@ impl Background {
             Source::TransactionTimers => {
                 (0..TIMERS_PER_STEP).take_while(|_| cx.transactions.run_timer()).count() > 0
             }
-            Source::ProcedureTimers => partners::link::probe_all(cx) || cx.system.run_timer(),
+            Source::ProcedureTimers => {
+                cx.resolutions.refresh(cx.now);
+                partners::link::probe_all(cx) || cx.system.run_timer()
+            }
             Source::Registrations => cx
                 .registrar
                 .next_expired(cx.now)

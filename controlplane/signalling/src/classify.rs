@@ -69,7 +69,7 @@ pub(crate) fn classify(cx: &Context, flow: Flow, message: &[u8]) -> Sender {
     let has_binding = |user, is_there: &dyn Fn(Flow) -> bool| {
         cx.registrar.bindings(user).any(|(_, binding)| is_there(binding.flow))
     };
-    let partner = || partner_at(cx.directory(), flow);
+    let partner = || partner_at(cx, flow);
     let (is_trusted, source) = (cx.settings.trusts(flow), cx.registrar.source(flow.remote));
     let user = match source {
         _ if is_trusted => named().or_else(|| Some(cx.directory().trunk_client(partner()?).user)),

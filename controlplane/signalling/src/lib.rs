@@ -39,6 +39,7 @@ mod subscribe;
 
 mod contact;
 mod dispatch;
+mod dns;
 mod persistence;
 
 mod background;
@@ -54,5 +55,5 @@ pub use rejection::explain;
 pub use request::Receipt;
 pub use service::Service;
 pub use settings::Settings;
-pub use state::{StoreWait, Transmit, Verdict};
+pub use state::{Lookup, Resolution, StoreWait, Transmit, Verdict};
 pub use tokens::Issuer;

@@ -19,6 +19,7 @@ pub struct Parsing {
 
 /// A message that has been parsed, and whose digest may have been computed.
 pub struct Prepared {
+    pub(crate) flow: Flow,
     pub(crate) parsed: Parsed,
     pub(crate) proof: Option<Proof>,
 }
@@ -26,7 +27,7 @@ pub struct Prepared {
 impl Prepared {
     /// Parses only a message's headers. The rest is read when it is needed.
     pub fn new(flow: Flow, message: &[u8]) -> Self {
-        Self { parsed: Parsed::new(flow, message), proof: None }
+        Self { flow, parsed: Parsed::new(flow, message), proof: None }
     }
 }
 
@@ -50,7 +51,7 @@ impl Parsing {
             parsed.read_bodies();
         }
         let proof = parsed.request().and_then(|request| prove(request, self.keys.as_ref()?));
-        Prepared { parsed, proof }
+        Prepared { flow: self.flow, parsed, proof }
     }
 }
 
@@ -101,7 +102,7 @@ impl Parsing {
             verdicts: [0, 1].map(|at| (keys[at], fits[at])),
         });
         let parsed = Parsed::from_portable(self.flow, message, portable)?;
-        Some((Prepared { parsed, proof }, spent))
+        Some((Prepared { flow: self.flow, parsed, proof }, spent))
     }
 }
 

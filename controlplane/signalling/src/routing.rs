@@ -19,8 +19,8 @@ pub(crate) fn next_hop(settings: &Settings, dialog: &Dialog) -> Flow {
 fn flow_to(settings: &Settings, route: &str, used: Flow) -> Option<Flow> {
     let uri = Uri::parse(route).ok()?;
     let host = uri.ip()?;
-    let is_allowed =
-        host == used.remote.ip() || settings.trusts(used) && settings.trusted.contains(&host);
+    let is_allowed = host == used.remote.ip()
+        || settings.trusts(used) && settings.cores().any(|core| core == host);
     let protocol = match header::parameter(route, "transport")
         .map(|name| name.to_ascii_lowercase())
         .as_deref()

@@ -2,6 +2,7 @@
 
 use crate::background::Background;
 use crate::classify::{Class, Sender, classify};
+use crate::dns::{self, WaitingForNames};
 use crate::invite::{self, in_dialog, reoffer};
 use crate::parsing::{Parsing, Prepared};
 use crate::persistence::{Persistence, Rehoming, Successor};
@@ -9,7 +10,9 @@ use crate::quota::ORDINARY_SIZE;
 use crate::register::{self, Registration};
 use crate::request::{Proof, Receipt, Request};
 use crate::settings::Settings;
-use crate::state::{Context, Deferred, Purpose, Reoffer, Topic, Transmit, Verdict};
+use crate::state::{
+    Context, Deferred, Lookup, Purpose, Reoffer, Resolution, Topic, Transmit, Verdict,
+};
 use crate::{auth, dispatch, notify, partners, subscribe};
 use std::collections::VecDeque;
 use std::time::{Instant, SystemTime};
@@ -39,6 +42,7 @@ pub struct Service {
     background: Background,
     /// Whether NOTIFYs were left over from an earlier step.
     has_notifications_waiting: bool,
+    waiting_for_names: WaitingForNames,
     commands: VecDeque<(NodeId, Command)>,
     events: Vec<journal::Event>,
     past_calls: Vec<PastCall>,
@@ -57,7 +61,7 @@ impl Service {
         let mut system = System::new(directory, segment_size, now);
         system.set_private_call_policy(settings.private_call.clone());
         let mut cx = Context::new(settings, system, now);
-        partners::link::link_all(&mut cx);
+        dns::follow_names(&mut cx);
         cx.sessions.allow_offers(AT_ONCE);
         let persistence = Persistence::new(segment_size.is_some());
         let (commands, events, past_calls) = Default::default();
@@ -66,6 +70,7 @@ impl Service {
             persistence,
             background: Background::new(now),
             has_notifications_waiting: false,
+            waiting_for_names: WaitingForNames::default(),
             commands,
             events,
             past_calls,
@@ -100,7 +105,32 @@ impl Service {
     /// Handles one message of a class, whose sender has shown `certificate` over TLS.
     pub fn receive(
         &mut self,
-        Prepared { parsed, proof }: Prepared,
+        message: Prepared,
+        class: Class,
+        certificate: Option<&Certificate>,
+    ) -> Receipt {
+        let Some(lookup) = self.waiting_for_names.lookup_for(&mut self.cx, &message, class) else {
+            return self.handle(message, class, certificate);
+        };
+        self.waiting_for_names.insert(lookup, (message, class, certificate.cloned()));
+        // Its claim cannot be judged yet, and is not held against its sender.
+        Receipt { is_emergency: class == Class::Emergency, ..Receipt::default() }
+    }
+
+    /// Takes the answer to a lookup, and handles the messages that have waited for it.
+    pub fn resolved(&mut self, lookup: &Lookup, resolution: Resolution) {
+        if self.cx.resolutions.take(lookup, resolution, self.cx.now) {
+            dns::follow_names(&mut self.cx);
+            self.settle(None);
+        }
+        for (message, class, certificate) in self.waiting_for_names.release(lookup) {
+            self.handle(message, class, certificate.as_ref());
+        }
+    }
+
+    fn handle(
+        &mut self,
+        Prepared { parsed, proof, .. }: Prepared,
         class: Class,
         certificate: Option<&Certificate>,
     ) -> Receipt {
@@ -166,7 +196,7 @@ impl Service {
         }
         self.cx.system.set_payer(Some(ClientKey::OPERATOR.user));
         self.cx.system.reconfigure(edits, ad_hoc.clone());
-        partners::link::link_all(&mut self.cx);
+        dns::follow_names(&mut self.cx);
         self.settle(None);
         true
     }
@@ -174,8 +204,8 @@ impl Service {
     /// Replaces the settings. The domain and the listeners must be the same.
     pub fn set_settings(&mut self, settings: Settings) {
         self.cx.system.set_private_call_policy(settings.private_call.clone());
-        self.cx.transactions.configure(&settings);
         self.cx.settings = settings;
+        dns::follow_names(&mut self.cx);
     }
 
     /// Adds an event from outside the procedures to the journal.
@@ -310,6 +340,11 @@ impl Service {
         self.commands.pop_front()
     }
 
+    /// The next question for DNS, whose answer [`Self::resolved`] must be given.
+    pub fn poll_lookup(&mut self) -> Option<Lookup> {
+        self.cx.resolutions.poll_lookup()
+    }
+
     /// The next SIP message to send.
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
         self.cx.transactions.poll_transmit()
@@ -343,6 +378,11 @@ impl Service {
         &self.cx.system
     }
 
+    /// Whether a core's or a partner's name is being looked up for the first time.
+    pub fn awaits_first_lookups(&self) -> bool {
+        self.cx.resolutions.is_starting()
+    }
+
     /// Whether every client has been told that its call is over.
     pub fn is_quiet(&self) -> bool {
         self.cx.sessions.is_empty() && !self.cx.transactions.has_unanswered_byes()
@@ -371,7 +411,7 @@ impl Service {
     /// The domain of the partner at a flow's far end.
     pub fn partner_at(&self, flow: Flow) -> Option<&str> {
         let directory = self.cx.directory();
-        auth::partner_at(directory, flow).map(|partner| &*directory.partner(partner).domain.0)
+        auth::partner_at(&self.cx, flow).map(|partner| &*directory.partner(partner).domain.0)
     }
 
     /// The users that have a registered client, and the partners' trunk users.

@@ -20,6 +20,10 @@ pub struct Settings {
     pub listen: Vec<(Protocol, SocketAddr)>,
     /// The SIP cores, whose word on who is calling is taken.
     pub trusted: Vec<IpAddr>,
+    /// The names of further cores.
+    pub trusted_names: Vec<String>,
+    /// The addresses of those names. The service fills them in.
+    pub resolved_cores: Vec<IpAddr>,
     /// Our certificate, whose names may stand in a Contact.
     pub tls: Option<Tls>,
     /// The digests that are accepted, in the order in which they are offered.
@@ -49,7 +53,12 @@ pub struct Settings {
 impl Settings {
     /// Whether a flow comes from a trusted SIP core.
     pub(crate) fn trusts(&self, flow: Flow) -> bool {
-        self.trusted.contains(&flow.remote.ip())
+        self.cores().any(|core| core == flow.remote.ip())
+    }
+
+    /// The address of each trusted core.
+    pub(crate) fn cores(&self) -> impl Iterator<Item = IpAddr> {
+        self.trusted.iter().chain(&self.resolved_cores).copied()
     }
 
     /// Whether one of our listeners takes a protocol at an address of this host.

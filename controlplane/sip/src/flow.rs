@@ -5,7 +5,7 @@ use std::fmt;
 use std::net::SocketAddr;
 
 /// A SIP transport protocol.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Protocol {
     /// UDP, over which the transaction layer retransmits.

@@ -60,6 +60,8 @@ impl Scene {
             domain: "x".into(),
             listen: Vec::new(),
             trusted: Vec::new(),
+            trusted_names: Vec::new(),
+            resolved_cores: Vec::new(),
             tls: None,
             digest: vec![digest::Algorithm::Md5],
             issuers: Vec::new(),

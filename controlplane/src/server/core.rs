@@ -4,6 +4,7 @@ use super::io::Io;
 use super::outgoing::{Cause, Outgoing};
 use super::overload::{Episodes, Refused, SipQueue, Trouble, Turn};
 use super::parsers::{Parsers, Unparsed};
+use super::resolver::Resolver;
 use super::tasks::Tasks;
 use super::{commands, queries};
 use crate::error::Halt;
@@ -31,6 +32,9 @@ const READING: Duration = Duration::from_millis(4);
 /// How many refusals are sent over UDP in one tick. A flood's sender repeats the others, or does not listen.
 const REFUSALS_PER_TICK: usize = 64;
 
+/// How long a server that starts waits for the names of its cores and partners, who would be refused until then.
+const FIRST_LOOKUPS_TIMEOUT: Duration = Duration::from_millis(300);
+
 /// The state of the control thread.
 pub(super) struct Core {
     service: Service,
@@ -46,6 +50,7 @@ pub(super) struct Core {
     refusals_left: usize,
     queue: SipQueue,
     parsers: Parsers,
+    resolver: Resolver,
     episodes: Episodes,
     tasks: Tasks,
     outgoing: Outgoing,
@@ -72,6 +77,7 @@ impl Core {
             refusals_left: REFUSALS_PER_TICK,
             queue: SipQueue::new(Instant::now()),
             parsers,
+            resolver: Resolver::new(),
             episodes: Episodes::default(),
             tasks: Tasks::default(),
             outgoing: Outgoing::default(),
@@ -84,11 +90,27 @@ impl Core {
         mut requests: mpsc::Receiver<Request>,
         stop: impl Future<Output = ()>,
     ) -> Result<(), Halt> {
+        let _ = tokio::time::timeout(FIRST_LOOKUPS_TIMEOUT, self.await_first_lookups()).await;
         let outcome = self.serve(&mut requests, stop).await;
         self.batcher.finish().await;
         // Answers may have been waiting for that.
         while outcome.is_ok() && self.release().unwrap_or(false) {}
         outcome
+    }
+
+    async fn await_first_lookups(&mut self) {
+        self.begin_lookups();
+        while self.service.awaits_first_lookups()
+            && let Some((lookup, resolution)) = self.resolver.answered().await
+        {
+            self.service.resolved(&lookup, resolution);
+        }
+    }
+
+    fn begin_lookups(&mut self) {
+        while let Some(lookup) = self.service.poll_lookup() {
+            self.resolver.ask(lookup);
+        }
     }
 
     async fn serve(
@@ -110,6 +132,10 @@ impl Core {
                     self.io.may_act()?;
                     self.service.set_time(Instant::now());
                     self.handle(request);
+                }
+                Some((lookup, resolution)) = self.resolver.answered() => {
+                    self.service.set_time(Instant::now());
+                    self.service.resolved(&lookup, resolution);
                 }
                 () = self.batcher.written() => {}
                 () = &mut stop, if bye_deadline.is_none() => stops = true,
@@ -411,6 +437,7 @@ impl Core {
     fn flush(&mut self, cause: Option<Cause>) -> Result<(), Halt> {
         self.io.may_act()?;
         self.io.command(&mut self.service)?;
+        self.begin_lookups();
         let batch = self.save().filter(|_| self.is_durable);
         self.outgoing.send(&mut self.io, &mut self.service, cause, batch);
         Ok(())

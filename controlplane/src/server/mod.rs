@@ -9,6 +9,7 @@ mod outgoing;
 mod overload;
 mod parsers;
 mod queries;
+mod resolver;
 mod site;
 mod sockets;
 mod standalone;

@@ -1,6 +1,7 @@
 //! Finding the mistakes in definitions, each with its key and its remedy.
 
 use super::Directory;
+use crate::address::ServerAddress;
 use crate::definition::{Definition, Edit};
 use crate::fault::Fault;
 use crate::keys::{GroupKey, UserKey};
@@ -139,8 +140,14 @@ pub(super) fn check_partner(
     is_new: bool,
     faults: &mut Faults,
 ) {
-    let Place(protocol, address) = partner.address;
-    let can_reach = |own: &Place| own.0 == protocol && own.1.is_ipv4() == address.is_ipv4();
+    let protocol = partner.address.protocol();
+    let host = match partner.address {
+        ServerAddress::Fixed(Place(_, address)) => Some(address.ip()),
+        ServerAddress::Named(..) => None,
+    };
+    let can_reach = |own: &Place| {
+        own.0 == protocol && host.is_none_or(|host| own.1.is_ipv4() == host.is_ipv4())
+    };
     let own_users = directory.users_by_name.values().map(|&user| &directory.user(user).id);
     let own_groups = directory
         .groups
@@ -166,7 +173,7 @@ pub(super) fn check_partner(
         ),
         (
             "address",
-            address.ip().is_unspecified() || address.ip().is_multicast(),
+            host.is_some_and(|host| host.is_unspecified() || host.is_multicast()),
             "write the address at which the partner takes SIP".into(),
         ),
         (

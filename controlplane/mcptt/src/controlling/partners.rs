@@ -13,6 +13,7 @@ use crate::journal::{Event, EventKind};
 use crate::outbox::Timer;
 use crate::refusal::Refusal;
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::time::Duration;
 use talkplane_directory::{ClientKey, GroupKey, Id, PartnerKey};
 
@@ -36,11 +37,11 @@ pub(crate) fn user(
     cx.partners.user(partner, id, group, &mut cx.clients, &mut cx.directory, &mut cx.out)
 }
 
-/// Tells a partner that has been heard from after a time without all that it should know.
-pub(crate) fn up(cx: &mut Context, partner: PartnerKey) {
+/// Tells a partner that has been heard from after a time without all that it should know. It is at `host`.
+pub(crate) fn up(cx: &mut Context, partner: PartnerKey, host: IpAddr) {
     let (details, trunk) = (cx.directory.partner(partner), cx.directory.trunk_client(partner));
     tracing::info!(partner = %details.domain, "a partner is reachable");
-    cx.clients.sign_in(trunk, vec![details.address.1.ip()], None, &cx.directory, &mut cx.out);
+    cx.clients.sign_in(trunk, vec![host], None, &cx.directory, &mut cx.out);
     cx.out.journal(Event::about(EventKind::PartnerUp, &cx.directory, None, trunk.user));
     cx.remote_affiliations.republish(partner, &cx.clients, &cx.directory, &mut cx.out);
     let mut groups = cx.rosters.shared_with(partner);

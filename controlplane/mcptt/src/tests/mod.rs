@@ -21,6 +21,7 @@ use talkplane_dataplane::table::{
 use talkplane_directory::{Directory, Domain, GroupKey, Id, PartnerKey, Tables};
 
 const USERS: usize = 5;
+const PARTNER_HOST: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 9));
 
 fn id(name: impl std::fmt::Display) -> String {
     format!("sip:{name}@x")

@@ -1,21 +1,37 @@
 //! Keeping in touch with each partner: its flow, our credentials, and whether it is there.
 
+use crate::dns;
 use crate::outbound::{self, own_request_to};
 use crate::state::{Context, Epoch, Purpose};
 use std::net::SocketAddr;
-use talkplane_directory::{PartnerKey, Place};
+use talkplane_directory::PartnerKey;
 use talkplane_mcptt::Refusal;
 use talkplane_sip::transport::local_address_towards;
 use talkplane_sip::{Flow, Message, Outgoing, Protocol, digest};
 
-/// Brings the links in line with the directory's partners.
+/// Brings the links in line with the directory's partners, and their addresses. Each keeps the one that it uses.
 pub(crate) fn link_all(cx: &mut Context) {
     for partner in keys(cx) {
-        set_flow(
-            cx,
-            partner,
-            flow_to(cx.directory().partner(partner).address, &cx.settings.listen),
-        );
+        let address = &cx.directory().partner(partner).address;
+        let (protocol, mut addresses) = (address.protocol(), dns::addresses_of(cx, address));
+        addresses.retain(|&remote| listener_for(protocol, remote, &cx.settings.listen).is_some());
+        let in_use = cx.links.address_in_use(partner).filter(|own| addresses.contains(own));
+        if in_use.is_none() || cx.links.flow(partner).protocol != protocol {
+            let remote = addresses.first().copied().unwrap_or(([0; 4], 0).into());
+            set_flow(cx, partner, flow_to(protocol, remote, &cx.settings.listen));
+        }
+        cx.links.set_addresses(partner, addresses, cx.now);
+    }
+}
+
+/// Turns to the address that a partner's request has come from, if the partner does not answer at the one in use.
+pub(super) fn turn_to(cx: &mut Context, partner: PartnerKey, used: Flow) {
+    let flow = cx.links.flow(partner);
+    let there = cx.links.addresses(partner).iter().find(|own| own.ip() == used.remote.ip());
+    if let Some(&there) =
+        there.filter(|own| own.ip() != flow.remote.ip() && !cx.view().is_up(partner))
+    {
+        set_flow(cx, partner, flow_to(flow.protocol, there, &cx.settings.listen));
     }
 }
 
@@ -62,12 +78,20 @@ pub(crate) fn probe_all(cx: &mut Context) -> bool {
     let mut was_due = false;
     for partner in keys(cx) {
         let interval = cx.directory().partner(partner).keep_alive();
-        if !cx.links.take_probe(partner, interval, cx.now) {
+        if cx.links.address_in_use(partner).is_none()
+            || !cx.links.take_probe(partner, interval, cx.now)
+        {
             continue;
         }
         was_due = true;
-        if cx.links.is_silent(partner, interval, cx.now) && cx.view().is_up(partner) {
-            give_up(cx, partner);
+        if cx.links.is_silent(partner, interval, cx.now) {
+            if cx.view().is_up(partner) {
+                give_up(cx, partner);
+            }
+            if let Some(next) = cx.links.next_address(partner) {
+                let protocol = cx.links.flow(partner).protocol;
+                set_flow(cx, partner, flow_to(protocol, next, &cx.settings.listen));
+            }
         }
         let trunk = cx.directory().trunk_client(partner);
         if let Some((flow, request)) = own_request_to(cx, "OPTIONS", trunk) {
@@ -97,7 +121,7 @@ pub(super) fn hear_from(cx: &mut Context, partner: PartnerKey, message: &Message
         epoch => lose(cx, partner, epoch == Epoch::Restarted),
     }
     if !cx.view().is_up(partner) {
-        cx.system.partner_up(partner);
+        cx.system.partner_up(partner, cx.links.flow(partner).remote.ip());
     }
 }
 
@@ -136,13 +160,21 @@ fn set_flow(cx: &mut Context, partner: PartnerKey, flow: Flow) {
 }
 
 /// The flow to a partner, from the first listener that can reach it.
-fn flow_to(Place(protocol, remote): Place, listen: &[(Protocol, SocketAddr)]) -> Flow {
-    let own = listen
-        .iter()
-        .find(|(own, address)| *own == protocol && address.is_ipv4() == remote.is_ipv4());
-    let mut local = own.map_or(([0; 4], 0).into(), |&(_, address)| address);
+fn flow_to(protocol: Protocol, remote: SocketAddr, listen: &[(Protocol, SocketAddr)]) -> Flow {
+    let mut local = listener_for(protocol, remote, listen).unwrap_or(([0; 4], 0).into());
     if local.ip().is_unspecified() {
         local.set_ip(local_address_towards(remote).unwrap_or(local.ip()));
     }
     Flow::new(protocol, local, remote)
+}
+
+fn listener_for(
+    protocol: Protocol,
+    remote: SocketAddr,
+    listen: &[(Protocol, SocketAddr)],
+) -> Option<SocketAddr> {
+    let can_reach = |(own, address): &&(_, SocketAddr)| {
+        *own == protocol && address.is_ipv4() == remote.is_ipv4()
+    };
+    listen.iter().find(can_reach).map(|(_, address)| *address)
 }

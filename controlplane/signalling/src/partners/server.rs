@@ -1,6 +1,6 @@
 //! A partner's requests outside any dialog.
 
-use super::link::{follow, hear_from};
+use super::link::{follow, hear_from, turn_to};
 use crate::auth::{authenticate, check_certificate};
 use crate::bodies::{groups_in, indicators_in, list_part, participants_in, position_in};
 use crate::invite::private::{Addressing, is_private};
@@ -27,14 +27,14 @@ pub(crate) fn claimed_domain(cx: &Context, request: &Incoming) -> Option<String>
 
 /// Handles a request from the system of this domain. Any but a partner is refused.
 pub(crate) fn handle(cx: &mut Context, request: &Request, domain: &str) -> Result<(), Rejection> {
-    let is_there =
-        |&partner: &PartnerKey| cx.links.flow(partner).remote.ip() == request.flow.remote.ip();
+    let is_there = |&partner: &PartnerKey| cx.links.is_at(partner, request.flow);
     let unknown =
         || Rejection::new(403, "100 no partner of this system has that domain and address");
     let partner = cx.directory().find_partner(domain).filter(is_there).ok_or_else(unknown)?;
     check_certificate(cx.directory(), request, partner)?;
     let trunk_user = authenticate(cx, request, Some(cx.directory().trunk_client(partner).user))?;
     let message = &request.message;
+    turn_to(cx, partner, request.flow);
     hear_from(cx, partner, message);
     if cx.view().is_clustered() {
         follow(cx, partner, request.flow);

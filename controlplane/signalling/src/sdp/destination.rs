@@ -1,5 +1,6 @@
 //! Where an SDP may have us send media. Otherwise any user could aim a whole call at anyone.
 
+use crate::dns::media_host;
 use crate::rejection::Rejection;
 use crate::state::Context;
 use std::net::{IpAddr, SocketAddr};
@@ -26,6 +27,14 @@ pub(super) fn remote_of(
     let is_telling = !cx.settings.trusts(flow) && source.is_ipv4() == is_ipv4;
     let signalling = if is_telling { source } else { audio.ip() };
     Ok(Remote { audio, floor: floor.transpose()?, signalling })
+}
+
+/// The address that DNS has given for the host in a core's or a partner's SDP.
+pub(super) fn resolved(cx: &Context, name: &str, is_ipv4: bool) -> Result<IpAddr, Rejection> {
+    let mut hosts = cx.resolutions.addresses(&media_host(name)).iter().map(SocketAddr::ip);
+    let fault =
+        || Rejection::new(488, format!("the host {name} in c= has no address of that IP version"));
+    hosts.find(|host| host.is_ipv4() == is_ipv4).ok_or_else(fault)
 }
 
 /// Checks that we have a media address of a host's IP version. All of a cluster's nodes have the same versions.

@@ -1,6 +1,6 @@
 //! The media that a client's offer or answer settles.
 
-use super::destination::{check_version, remote_of};
+use super::destination::{check_version, remote_of, resolved};
 use super::keying;
 use crate::quirks::Quirks;
 use crate::rejection::Rejection;
@@ -70,14 +70,14 @@ impl Negotiation<'_> {
             .floor
             .filter(|_| has_floor_control && ours.is_none_or(|ours| ours.floor.is_some()));
         let relays = cx.settings.trusts(flow) || user.is_partner;
+        let (mut address, mut floor) = (audio.address, floor);
         // Any host that a client names is taken for its own. A relay's could be anywhere.
         if let Some(name) = audio.host_name.as_ref().filter(|_| relays) {
-            return Err(Rejection::new(
-                488,
-                format!("a core or partner must give an address in c=, and not the name {name}"),
-            ));
+            let host = resolved(cx, name, address.is_ipv4())?;
+            let streams = [&mut address].into_iter().chain(floor.as_mut().map(|(own, _)| own));
+            streams.filter(|own| own.ip().is_unspecified()).for_each(|own| own.set_ip(host));
         }
-        let remote = remote_of(cx, audio.address, floor, flow, relays)?;
+        let remote = remote_of(cx, address, floor, flow, relays)?;
         let earlier = self.earlier.filter(|earlier| !earlier.is_provisional);
         let renews = self.ours.is_some_and(|ours| ours.renews_keys);
         let (protection, keying) =

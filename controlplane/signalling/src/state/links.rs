@@ -1,6 +1,7 @@
 //! The link to each partner: when it was heard from, and the requests that are under way or wait for it.
 
 use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 use talkplane_directory::PartnerKey;
 use talkplane_mcptt::PartnerRequest;
@@ -26,6 +27,8 @@ pub(crate) enum Epoch {
 
 struct Link {
     flow: Flow,
+    /// Where the partner takes SIP, as far as that is known.
+    addresses: Vec<SocketAddr>,
     heard: Instant,
     probe_at: Instant,
     /// The partner's run, and its count.
@@ -56,13 +59,57 @@ impl Links {
 
     /// Sets the flow to a partner, which gets a link if it has none.
     pub(crate) fn set_flow(&mut self, partner: PartnerKey, flow: Flow, now: Instant) {
-        let (epoch, given_up, in_flight, waiting) = Default::default();
-        let new = Link { flow, heard: now, probe_at: now, epoch, given_up, in_flight, waiting };
+        let (addresses, epoch, given_up, in_flight, waiting) = Default::default();
+        let new = Link {
+            flow,
+            addresses,
+            heard: now,
+            probe_at: now,
+            epoch,
+            given_up,
+            in_flight,
+            waiting,
+        };
         self.all.entry(partner).or_insert(new).flow = flow;
     }
 
     pub(crate) fn flow(&self, partner: PartnerKey) -> Flow {
         self.all[&partner].flow
+    }
+
+    /// Sets where a partner that has a flow takes SIP. It is asked at once whether it is at a new place.
+    pub(crate) fn set_addresses(
+        &mut self,
+        partner: PartnerKey,
+        addresses: Vec<SocketAddr>,
+        now: Instant,
+    ) {
+        let link = self.link(partner);
+        if std::mem::replace(&mut link.addresses, addresses) != link.addresses {
+            link.probe_at = now;
+        }
+    }
+
+    pub(crate) fn addresses(&self, partner: PartnerKey) -> &[SocketAddr] {
+        self.all.get(&partner).map_or(&[], |link| &link.addresses)
+    }
+
+    /// Whether a flow comes from one of a partner's hosts.
+    pub(crate) fn is_at(&self, partner: PartnerKey, flow: Flow) -> bool {
+        self.addresses(partner).iter().any(|own| own.ip() == flow.remote.ip())
+    }
+
+    /// The address that a partner's flow goes to, if that is still one of its own.
+    pub(crate) fn address_in_use(&self, partner: PartnerKey) -> Option<SocketAddr> {
+        let link = self.all.get(&partner)?;
+        link.addresses.contains(&link.flow.remote).then_some(link.flow.remote)
+    }
+
+    /// The address to try after the one in use, if a partner has another.
+    pub(crate) fn next_address(&self, partner: PartnerKey) -> Option<SocketAddr> {
+        let Link { addresses, flow, .. } = &self.all[&partner];
+        let at = addresses.iter().position(|own| *own == flow.remote)?;
+        Some(addresses[(at + 1) % addresses.len()]).filter(|next| *next != flow.remote)
     }
 
     /// Adds our epoch to a message for a partner.

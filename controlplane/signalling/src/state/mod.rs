@@ -7,6 +7,7 @@ mod offer_answer;
 mod pacer;
 mod quotas;
 mod registrar;
+mod resolutions;
 mod session_timer;
 mod sessions;
 mod subscriptions;
@@ -19,6 +20,7 @@ pub(crate) use links::Epoch;
 pub(crate) use offer_answer::{Exchange, OfferAnswer, Reoffer};
 pub(crate) use pacer::Pacer;
 pub(crate) use registrar::{Binding, Source};
+pub use resolutions::{Lookup, Resolution};
 pub(crate) use session_timer::SessionTimer;
 pub(crate) use sessions::{Failure, Reservation, Session};
 pub(crate) use subscriptions::{Echo, SubscriptionId, Topic};
@@ -43,6 +45,7 @@ pub(crate) struct Context {
     pub(crate) sessions: sessions::Sessions,
     pub(crate) subscriptions: subscriptions::Subscriptions,
     pub(crate) links: links::Links,
+    pub(crate) resolutions: resolutions::Resolutions,
     pub(crate) deferred: deferred::DeferredRequests,
 }
 
@@ -61,6 +64,7 @@ impl Context {
             sessions: Default::default(),
             subscriptions: Default::default(),
             links: links::Links::new(),
+            resolutions: Default::default(),
             deferred: Default::default(),
         }
     }

@@ -94,7 +94,7 @@ impl Transactions {
     pub(crate) fn configure(&mut self, settings: &Settings) {
         let tcp = settings.listen.iter().filter(|(protocol, _)| *protocol == Protocol::Tcp);
         (self.cores, self.tcp_listeners) =
-            (settings.trusted.clone(), tcp.map(|(_, own)| *own).collect());
+            (settings.cores().collect(), tcp.map(|(_, own)| *own).collect());
     }
 
     /// Moves the clock on, and runs no timer.

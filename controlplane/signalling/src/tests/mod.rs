@@ -29,6 +29,8 @@ fn settings() -> Settings {
         domain: "x".into(),
         listen: Vec::new(),
         trusted: Vec::new(),
+        trusted_names: Vec::new(),
+        resolved_cores: Vec::new(),
         tls: None,
         digest: vec![digest::Algorithm::Md5, digest::Algorithm::Sha256],
         issuers: Vec::new(),

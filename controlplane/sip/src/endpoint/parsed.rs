@@ -68,6 +68,16 @@ impl Parsed {
         matches!(self.0, Outcome::Response(_))
     }
 
+    /// The body, if the message is well-formed.
+    pub fn body(&self) -> Option<&[u8]> {
+        match &self.0 {
+            Outcome::Request(Incoming { message, .. }) | Outcome::Response(message) => {
+                Some(message.body())
+            }
+            Outcome::Faulty(..) | Outcome::Unreadable => None,
+        }
+    }
+
     /// The message, if it is a well-formed request.
     pub fn request(&self) -> Option<&Message> {
         if let Outcome::Request(request) = &self.0 { Some(&request.message) } else { None }
