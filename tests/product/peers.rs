@@ -6,7 +6,8 @@ use std::process::Command;
 use talkplane_codec::Format;
 use talkplane_codec::signal::tone;
 
-fn sipp_over(transport: &str, name: &str, host: &str, scenarios: &[&str]) -> Process {
+/// Runs SIPp as a user, on port 5070 of a host.
+pub fn sipp_over(transport: &str, name: &str, host: &str, scenarios: &[&str]) -> Process {
     let options = format!(
         "{SIP} -m 1 -nostdin -timeout 30s -timeout_error -t {transport} -i {host} -p 5070 -s {name} -au {name} -ap {name}-secret -mi {host} -mp 6000"
     );

@@ -1,7 +1,7 @@
 //! A group, with the keys of the site file, and the call policy that follows from them.
 
 use crate::adhoc::AdHoc;
-use crate::keys::PartnerKey;
+use crate::keys::{PartnerKey, UserKey};
 use crate::values::{CodecName, Id, MulticastAddress, OnTimeout, Span};
 use serde::de::value::MapDeserializer;
 use serde::{Deserialize, Serialize};
@@ -95,6 +95,10 @@ pub struct Group {
     #[serde(skip)]
     #[doc(hidden)]
     pub controlling_system: Option<PartnerKey>,
+    /// The one user that it is a mirror for, if its controlling system invites each user apart.
+    #[serde(skip)]
+    #[doc(hidden)]
+    pub mirrored_for: Option<UserKey>,
 }
 
 /// One user's standing in one group.
@@ -227,6 +231,7 @@ impl Group {
             multicast,
             min_affiliated,
             controlling_system: None,
+            mirrored_for: None,
             origin: Origin::Site,
             template: false,
             disabled: false,

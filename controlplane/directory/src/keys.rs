@@ -43,3 +43,14 @@ impl ClientKey {
         Self { user, number: 0 }..=Self { user, number: u64::MAX }
     }
 }
+
+/// The clients that stand for partners' users.
+impl ClientKey {
+    /// The bit of the number that marks a user with legs of its own. The other bits are its partner's key.
+    pub(crate) const OWN_LEG: u64 = 1 << 32;
+
+    /// The client of a user whose system makes one INVITE for each.
+    pub fn with_own_leg(user: UserKey, partner: PartnerKey) -> Self {
+        Self { user, number: partner.0 as u64 | Self::OWN_LEG }
+    }
+}

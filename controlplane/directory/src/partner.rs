@@ -3,7 +3,7 @@
 use crate::address::ServerAddress;
 use crate::permission::Permission;
 use crate::secrets::{FloorSecret, PasswordHash, Secret};
-use crate::values::{Domain, Span};
+use crate::values::{Domain, Id, Span};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 use talkplane_sip::mcptt::FUNCTION;
@@ -41,6 +41,15 @@ pub struct Partner {
     #[serde(default = "usual_permissions")]
     pub(crate) allow: Vec<Permission>,
     pub(crate) keep_alive: Option<Span>,
+    // A node of the first release refuses keys that it does not know, so these two are left out unless set.
+    /// Whether one trunk serves all its users, or each has an INVITE of its own. Without it, its messages tell.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[doc(hidden)]
+    pub trunk: Option<bool>,
+    /// The public service identity that our requests go to, if that is not `sip:mcptt@` its domain.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[doc(hidden)]
+    pub identity: Option<Id>,
 }
 
 fn usual_permissions() -> Vec<Permission> {

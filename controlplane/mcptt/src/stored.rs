@@ -89,6 +89,9 @@ pub struct SavedCall {
     pub(crate) private: Option<SavedPrivateCall>,
     /// For a partner's own group, whether it is a chat.
     pub(crate) mirrors_chat: Option<bool>,
+    /// The user who has that group's mirror to itself, if one does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) mirrored_for: Option<Id>,
     pub(crate) originator: Id,
     pub(crate) origin: SavedClientKey,
     pub(crate) alias: Option<Id>,

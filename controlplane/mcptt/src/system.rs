@@ -3,8 +3,8 @@
 use crate::clocks::Clocks;
 use crate::controlling::{
     Availability, Context, Holdings, MigrationMode, Snapshots, Urgency, View, access, ad_hoc,
-    dispatcher, emergency, group_call, inbox, media_events, migration, participation, partners,
-    private, reconciliation, reconfigure, regroup, release, restore, slices, teardown,
+    dispatcher, emergency, foreign, group_call, inbox, media_events, migration, participation,
+    partners, private, reconciliation, reconfigure, regroup, release, restore, slices, teardown,
 };
 use crate::criteria::ParticipantCriteria;
 use crate::effect::{Effect, GrantedGroups, PartnerRequest, RequestId, Roster};
@@ -387,8 +387,28 @@ impl System {
 
 /// What concerns partners.
 impl System {
-    pub fn partner_up(&mut self, partner: PartnerKey, host: IpAddr) {
-        self.run(|cx| partners::up(cx, partner, host));
+    pub fn partner_up(&mut self, partner: PartnerKey, host: IpAddr, is_foreign: bool) {
+        self.run(|cx| partners::up(cx, partner, host, is_foreign));
+    }
+
+    /// Signs in a user of a partner that makes one INVITE for each.
+    pub fn foreign_member(&mut self, partner: PartnerKey, id: &Id) -> Outcome<ClientKey> {
+        self.run(|cx| foreign::member(cx, partner, id))
+    }
+
+    /// Notes that such a partner tells us who is affiliated, so that only those are invited.
+    pub fn note_publishing(&mut self, partner: PartnerKey) {
+        self.0.partners.note_publishing(partner);
+    }
+
+    /// The mirror through which such a partner reaches one of our users in its group.
+    pub fn mirror_to(
+        &mut self,
+        partner: PartnerKey,
+        group: &Id,
+        user: UserKey,
+    ) -> Outcome<GroupKey> {
+        self.run(|cx| foreign::mirror_to(cx, partner, group, user))
     }
 
     pub fn partner_down(&mut self, partner: PartnerKey, has_restarted: bool) {

@@ -3,6 +3,7 @@
 use crate::bodies::{info_part, regroup_body, state_event, state_indicators};
 use crate::names::id_of;
 use crate::outbound::send_message;
+use crate::partners::foreign::address_to_group;
 use crate::state::Context;
 use talkplane_directory::ClientKey;
 use talkplane_mcptt::{CallBack, Notification};
@@ -68,6 +69,7 @@ pub(crate) fn notify(cx: &mut Context, client: ClientKey, notification: Notifica
             info.selection_outcome = Some(if success { "success" } else { "fail" }.into());
         }
     }
+    address_to_group(cx, client, &mut info);
     send_message(cx, client, [info_part(info, &cx.system)].into_iter().chain(beside));
 }
 

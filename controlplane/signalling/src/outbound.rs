@@ -10,7 +10,7 @@ use talkplane_sip::{Flow, Message, Outgoing, header, mcptt, random_token};
 /// The methods that we take.
 pub(crate) const ALLOW: &str = "INVITE, ACK, BYE, CANCEL, PRACK, UPDATE, OPTIONS, REGISTER, MESSAGE, INFO, PUBLISH, SUBSCRIBE, REFER";
 
-/// Begins a request to a registered client or a partner's trunk client.
+/// Begins a request to a registered client, or to a partner for itself or one of its users.
 pub(crate) fn request_to(
     cx: &Context,
     method: &str,
@@ -18,7 +18,8 @@ pub(crate) fn request_to(
     from: &str,
     tag: &str,
 ) -> Option<(Flow, Message)> {
-    let binding = cx.registrar.binding(client)?;
+    let system = cx.directory().partner_behind(client).map(|own| cx.directory().trunk_client(own));
+    let binding = cx.registrar.binding(system.unwrap_or(client))?;
     // A core knows all of a user's clients under one identity.
     let instance = binding.instance.as_deref().filter(|_| cx.settings.trusts(binding.flow));
     let instance =

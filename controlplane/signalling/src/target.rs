@@ -64,7 +64,8 @@ pub(crate) fn group(
         return Ok(group.ok_or(Refusal::NoSuchCall)?);
     }
     let uri = named.map_or(Ok(request_uri), |text| parse_uri("mcptt-request-uri", text))?;
-    if let Some(group) = find_group(cx.directory(), &uri) {
+    let mirror = cx.directory().find_mirror_for(client.user, &uri.identity());
+    if let Some(group) = mirror.or_else(|| find_group(cx.directory(), &uri)) {
         return Ok(group);
     }
     cx.system.check_not_cancelled(client, &uri.identity())?;

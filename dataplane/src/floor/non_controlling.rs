@@ -17,6 +17,8 @@ use talkplane_wire::floor_field;
 
 /// How often an unanswered request is sent up again, since a phone or an INVITE cannot repeat it.
 const RESEND: Millis = Millis(250);
+/// The Source of a Floor Ack from a floor participant (TS 24.380 8.2.3.12).
+const FLOOR_PARTICIPANT: u16 = 0;
 /// The bits of a Track Info reference that hold a seat. The rest hold something of who sits there.
 const SEAT_BITS: u32 = (1 << 22) - 1;
 
@@ -134,7 +136,12 @@ impl Floor {
             participant_type: "unknown",
             references,
         };
-        let fields = |message: &mut Builder| fields(message.with(Field::TrackInfo(track)));
+        let fields = |message: &mut Builder| {
+            if !self.is_for_one_user() {
+                message.with(Field::TrackInfo(track));
+            }
+            fields(message)
+        };
         render(kind, fields, |message| out.send(uplink, message, None));
     }
 
@@ -162,10 +169,19 @@ impl Floor {
     /// Asks the controlling system for the floor's state, when a Floor Taken may have been lost. A
     /// Release that names nobody is answered with the state.
     pub(super) fn ask_for_state(&mut self, now: Time, out: &mut impl Output) {
-        if let Some(uplink) = self.uplink.filter(|_| self.resend == Time::NEVER) {
+        // In one participant's name, it would take that one's request back.
+        let would_withdraw = self.is_for_one_user() && self.sole_member().is_some();
+        if let Some(uplink) = self.uplink.filter(|_| self.resend == Time::NEVER && !would_withdraw)
+        {
             self.resend = now + RESEND;
             render(Kind::Release, |_| (), |message| out.send(uplink, message, None));
         }
+    }
+
+    /// The first of our own members who waits or talks.
+    fn sole_member(&self) -> Option<Seat> {
+        let requests = self.queue.iter().chain(self.talkers.iter().map(|talker| &talker.request));
+        requests.map(|request| request.seat).find(|&seat| Some(self.leg_of(seat)) != self.uplink)
     }
 
     /// Acts out a message from the controlling system. False if it is not understood.
@@ -187,7 +203,16 @@ impl Floor {
         let member = reference
             .map(|reference| Seat(reference & SEAT_BITS))
             .filter(is_theirs)
-            .filter(|&seat| self.leg_of(seat) != uplink);
+            .filter(|&seat| self.leg_of(seat) != uplink)
+            .or_else(|| self.sole_member().filter(|_| self.is_for_one_user()));
+        if let Some(kind) =
+            message.floor_kind().filter(|_| message.ack_required && self.is_for_one_user())
+        {
+            let fields = |ack: &mut Builder| {
+                _ = ack.with(Field::Source(FLOOR_PARTICIPANT)).with(Field::MessageType(kind as u8))
+            };
+            render(Kind::Ack, fields, |ack| out.send(uplink, ack, None));
+        }
         let indicator = floor_field!(message, Indicator);
         let is_dual = indicator.is_some_and(|bits| bits.has(Indicator::DUAL_FLOOR));
         // The bit is the whole floor's, so one who joined a broadcaster was taken for one too.
@@ -207,6 +232,11 @@ impl Floor {
                 out,
             ),
             (Some(kind), Some(seat)) => self.pass_down(kind, seat, message, now, out),
+            // The member has given its request up meanwhile.
+            (Some(Kind::Granted), None) if self.is_for_one_user() => {
+                render(Kind::Release, |_| (), |release| out.send(uplink, release, None));
+            }
+            (Some(_), None) if self.is_for_one_user() => {}
             _ => return false,
         }
         self.settle(now, out);
@@ -293,7 +323,7 @@ impl Floor {
         out: &mut impl Output,
     ) {
         let (Some(ssrc), indicator) = (
-            floor_field!(message, AudioSsrc),
+            floor_field!(message, AudioSsrc).or(self.is_for_one_user().then_some(message.ssrc)),
             floor_field!(message, Indicator).unwrap_or_default(),
         ) else {
             return;

@@ -37,6 +37,8 @@ pub(super) struct Trunk {
     pub(super) seat: Seat,
     /// Whether the trunk leads to another of our own workers.
     is_inner: bool,
+    /// Whether it is an uplink that stands for the call's one member.
+    for_one_user: bool,
     pub(super) probes: Probes,
     proxies: Vec<(Seat, Track)>,
 }
@@ -57,6 +59,7 @@ impl Link {
         trunks.push(Trunk {
             seat,
             is_inner: matches!(spec.protection.voice, VoiceProtection::Tunnel(_)),
+            for_one_user: spec.for_one_user,
             probes: Probes::NONE,
             proxies: proxies.iter().map(|&proxy| (proxy, Track::new())).collect(),
         });
@@ -145,10 +148,12 @@ impl Floor {
         if self.trunks.is_empty() || !self.is_trunk(seat) {
             return Some(seat);
         }
+        // Before Release 14, Floor Taken need not give the SSRC of the talker's voice.
+        let is_any = self.is_for_one_user() && self.talkers.len() == 1;
         let talker = self
             .talkers
             .iter()
-            .find(|talker| talker.ssrc == ssrc)
+            .find(|talker| is_any || talker.ssrc == ssrc)
             .map(|talker| talker.request.seat);
         let speaker = talker.filter(|&talker| self.leg_of(talker) == seat);
         if speaker.is_none() && self.uplink == Some(seat) {
@@ -183,6 +188,11 @@ impl Floor {
     /// Whether another of our own workers arbitrates.
     pub(super) fn is_branch(&self) -> bool {
         self.uplink.is_some_and(|uplink| self.is_inner(uplink))
+    }
+
+    /// Whether the controlling system takes this floor for one participant, whose messages pass as they are.
+    pub(super) fn is_for_one_user(&self) -> bool {
+        self.trunks.iter().any(|trunk| trunk.for_one_user && Some(trunk.seat) == self.uplink)
     }
 
     fn proxy(&self, seat: Seat) -> Option<(Seat, &Track)> {

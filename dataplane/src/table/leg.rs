@@ -16,6 +16,9 @@ pub struct LegSpec {
     pub user: String,
     /// Whether the leg is one client, or another system.
     pub role: Role,
+    /// Whether an uplink stands for the call's one member, and so carries no Track Info.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub for_one_user: bool,
     /// The functional alias that the user talks under.
     pub alias: Option<String>,
     /// The user's latitude and longitude (TS 23.032), for Floor Taken when its request states none.
@@ -88,6 +91,7 @@ impl LegSpec {
             id,
             user,
             role: Role::Member,
+            for_one_user: false,
             alias: None,
             position: None,
             local_port,

@@ -88,6 +88,13 @@ impl Connection {
         Self::over(socket, if tcp { "TCP" } else { "UDP" }, address)
     }
 
+    /// A UDP socket at an address that the server's site file names.
+    pub fn bound_to(address: SocketAddr, server: SocketAddr) -> Self {
+        let socket = std::net::UdpSocket::bind(address).unwrap();
+        socket.connect(server).unwrap();
+        Self::over(socket.into(), "UDP", address)
+    }
+
     /// The next connection that the server makes to a listener.
     pub fn accept(listener: &std::net::TcpListener) -> Self {
         listener.set_nonblocking(true).unwrap();

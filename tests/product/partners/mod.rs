@@ -2,6 +2,7 @@
 
 mod ad_hoc;
 mod faults;
+mod foreign;
 mod groups;
 mod private_calls;
 mod regroups;

@@ -186,7 +186,7 @@ pub(super) fn check_partner(
         ),
         (
             "password",
-            partner.password_hash.is_none(),
+            partner.password_hash.is_none() && partner.trunk != Some(false),
             "add the password that both systems have".into(),
         ),
         ("keep_alive", partner.keep_alive().as_millis() < 100, "write at least \"100ms\"".into()),

@@ -65,6 +65,8 @@ impl Directory {
             groups: HashMap::new(),
             aliases: Vec::new(),
             users_by_name: HashMap::new(),
+            own_mirrors: HashMap::new(),
+            stand_ins: HashMap::new(),
             next_group: 0,
             staged: HashMap::new(),
         }

@@ -71,6 +71,10 @@ pub struct Directory {
     aliases: Vec<(Arc<Alias>, HashSet<UserKey>)>,
     ids: HashMap<String, Named>,
     users_by_name: HashMap<String, UserKey>,
+    /// The mirrors that users have to themselves, by the IDs that they share with other users'.
+    own_mirrors: HashMap<UserKey, HashMap<String, GroupKey>>,
+    /// Our users as a partner speaks of them, when it passes on to one of ours what another has done.
+    stand_ins: HashMap<(Id, PartnerKey), UserKey>,
     next_group: usize,
     /// What has been looked up for the next edits, by the IDs that they define.
     staged: HashMap<String, staging::Staged>,
@@ -171,6 +175,17 @@ impl Directory {
             self.partner_users += 1;
         }
         self.find_user(id.as_str()).filter(|&user| self.user(user).is_partner)
+    }
+
+    /// The partner's user that stands for one of ours, under the same ID, in what that partner passes back to us.
+    pub fn stand_in(&mut self, user: UserKey, through: PartnerKey) -> UserKey {
+        let id = self.user(user).id.clone();
+        let next = UserKey(self.users.len());
+        let key = *self.stand_ins.entry((id.clone(), through)).or_insert(next);
+        if key == next {
+            self.users.push(Arc::new(User::of_partner(id, self.partner(through))));
+        }
+        key
     }
 
     /// The users who have a tag, or always have an alias.
@@ -330,7 +345,10 @@ impl Directory {
     pub fn remove_group(&mut self, key: GroupKey) {
         self.unlink_subgroups(key);
         let Some(entry) = self.groups.remove(&key) else { return };
-        self.ids.remove(entry.group.id.as_str());
+        match entry.group.mirrored_for.and_then(|user| self.own_mirrors.get_mut(&user)) {
+            Some(mirrors) => _ = mirrors.remove(entry.group.id.as_str()),
+            None => _ = self.ids.remove(entry.group.id.as_str()),
+        }
         for parent in entry.parents {
             self.groups
                 .entry(parent)
@@ -362,7 +380,12 @@ impl Directory {
         group: Arc<Group>,
         members: HashMap<UserKey, Membership>,
     ) {
-        self.ids.entry(group.id.to_string()).or_insert(Named::Group(key));
+        match group.mirrored_for {
+            Some(user) => {
+                _ = self.own_mirrors.entry(user).or_default().insert(group.id.to_string(), key)
+            }
+            None => _ = self.ids.entry(group.id.to_string()).or_insert(Named::Group(key)),
+        }
         let parents = self.groups.remove(&key).map(|old| old.parents).unwrap_or_default();
         self.groups.insert(key, GroupEntry { group, members, subgroups: Vec::new(), parents });
     }

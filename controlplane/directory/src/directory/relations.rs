@@ -9,7 +9,9 @@ use crate::values::Id;
 impl Directory {
     /// The partner through which a client reaches us, unless it is one of ours.
     pub fn partner_behind(&self, client: ClientKey) -> Option<PartnerKey> {
-        self.user(client.user).is_partner.then_some(PartnerKey(client.number as usize))
+        self.user(client.user)
+            .is_partner
+            .then_some(PartnerKey((client.number & !ClientKey::OWN_LEG) as usize))
     }
 
     /// Whether a client is one of this system's, and not a partner or a partner's user.
@@ -19,7 +21,23 @@ impl Directory {
 
     /// The client whose legs and messages serve this one: itself, or its system's trunk client.
     pub fn serving_client(&self, client: ClientKey) -> ClientKey {
-        self.partner_behind(client).map_or(client, |partner| self.trunk_client(partner))
+        let partner = self.partner_behind(client).filter(|_| !self.has_own_legs(client));
+        partner.map_or(client, |partner| self.trunk_client(partner))
+    }
+
+    /// Whether a client is one user's with legs of its own: one of ours, or of a partner that has no trunk.
+    pub fn has_own_legs(&self, client: ClientKey) -> bool {
+        self.is_local(client) || client.number & ClientKey::OWN_LEG != 0
+    }
+
+    /// The mirror that a user has to itself of a partner's group.
+    pub fn find_mirror_for(&self, user: UserKey, id: &str) -> Option<GroupKey> {
+        self.own_mirrors.get(&user)?.get(id).copied()
+    }
+
+    /// The group that an ID stands for to a user.
+    pub fn find_group_for(&self, user: UserKey, id: &str) -> Option<GroupKey> {
+        self.find_mirror_for(user, id).or_else(|| self.find_group(id))
     }
 
     /// Whether a client speaks for the partner that controls a group, which has judged it already.

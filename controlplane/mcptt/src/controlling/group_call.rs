@@ -4,6 +4,7 @@ use super::access::{affiliate_implicitly, check_access};
 use super::admission::admit;
 use super::broadcast::{calls_in_the_way, is_replaced_by_broadcast};
 use super::emergency::declare;
+use super::foreign::adopt_model;
 use super::groups::notify_regroup;
 use super::invitation::invite_all;
 use super::seating::{add_first_leg, add_leg, caller_of, open_call, seat_for, set_media};
@@ -25,6 +26,7 @@ pub(crate) fn request(cx: &mut Context, request: &GroupCallRequest) -> Result<Le
     let (client, group) = (asked.client, *group);
     check_access(cx, client, group)?;
     check_not_regrouped(cx, client, group)?;
+    adopt_model(cx, client, group, request.model);
     let is_replaced = |call| request.broadcast && is_replaced_by_broadcast(cx, group, call);
     let running = cx.calls.of_group(group).filter(|(_, call)| !is_replaced(call));
     admit(cx, request, running.map(|(_, call)| call))?;

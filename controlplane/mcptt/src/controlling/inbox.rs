@@ -120,7 +120,7 @@ fn follow_affiliation(cx: &mut Context, client: ClientKey, group: GroupKey) {
 fn leave_group_call(cx: &mut Context, client: ClientKey, group: GroupKey) {
     // A partner ends its trunk itself, once it has nobody left.
     if let Some(leg) = cx.calls.leg_in(group, client)
-        && cx.directory.is_local(client)
+        && cx.directory.has_own_legs(client)
         && !cx.is_affiliated(client, group)
     {
         leave(cx, leg, LeaveReason::Removed);

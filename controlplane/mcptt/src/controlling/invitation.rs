@@ -1,6 +1,7 @@
 //! Inviting members to a group call, when it starts and by late entry (TS 23.379 10.6.2.3.1.1).
 
 use super::broadcast;
+use super::foreign::enrol_listed_members;
 use super::publish::connect;
 use super::seating::{add_leg, seat_at};
 use super::slices;
@@ -20,8 +21,9 @@ use talkplane_directory::{ClientKey, GroupKey, UserKey};
 /// A large group is invited in slices, its required members first. If the call cannot hold everyone, those of high
 /// priority come next.
 pub(super) fn invite_all(cx: &mut Context, id: CallId) {
+    let Some(group) = cx.calls[id].group() else { return };
+    enrol_listed_members(cx, group);
     let call = &cx.calls[id];
-    let Some(group) = call.group() else { return };
     let mut members = if call.invites() { Vec::from_iter(cx.audience(group)) } else { Vec::new() };
     let is_too_large = members.len() > call.policy.max_participants;
     if is_too_large || members.len() > cx.backlog.slice() {

@@ -13,6 +13,7 @@ mod publish;
 pub(crate) mod slices;
 pub(crate) mod teardown;
 
+pub(crate) mod foreign;
 mod invitation;
 mod seating;
 mod setup;

@@ -155,7 +155,7 @@ pub(crate) fn set_on_bearer(cx: &mut Context, client: ClientKey, group: GroupKey
 fn enter(cx: &mut Context, id: LegId, answer: &Answer) {
     let Some((leg, call)) = cx.calls.leg_and_call(id) else { return };
     let (call_id, client) = (leg.call, leg.client);
-    if leg.media.is_none() && cx.directory.is_local(client) {
+    if leg.media.is_none() && cx.directory.has_own_legs(client) {
         cx.calls[id].alias =
             cx.aliases.for_call(client.user, call.group(), answer.alias.as_ref(), &cx.directory);
     }

@@ -38,7 +38,8 @@ pub(crate) fn user(
 }
 
 /// Tells a partner that has been heard from after a time without all that it should know. It is at `host`.
-pub(crate) fn up(cx: &mut Context, partner: PartnerKey, host: IpAddr) {
+pub(crate) fn up(cx: &mut Context, partner: PartnerKey, host: IpAddr, is_foreign: bool) {
+    cx.partners.set_foreign(partner, is_foreign);
     let (details, trunk) = (cx.directory.partner(partner), cx.directory.trunk_client(partner));
     tracing::info!(partner = %details.domain, "a partner is reachable");
     cx.clients.sign_in(trunk, vec![host], None, &cx.directory, &mut cx.out);

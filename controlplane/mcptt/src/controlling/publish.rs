@@ -113,7 +113,7 @@ fn leg_spec(
     spec.rights.imminent_peril =
         profile.may(Permission::ImminentPeril) && call.policy.allows_imminent_peril;
     spec.rights.multi_talker = membership.multi_talker;
-    if profile.is_partner {
+    if !cx.directory.has_own_legs(leg.client) {
         make_trunk(cx, &mut spec, leg, call);
     }
     let is_audience = call.is_broadcast
@@ -129,6 +129,8 @@ fn make_trunk(cx: &Context, spec: &mut LegSpec, leg: &Leg, call: &Call) {
     let is_uplink = cx.is_uplink(call, leg.client);
     let ordinary = call.group().map(|group| cx.directory.group(group).ordinary_membership());
     spec.role = if is_uplink { Role::Uplink } else { Role::Trunk };
+    let partner = cx.directory.partner_behind(leg.client);
+    spec.for_one_user = is_uplink && partner.is_some_and(|own| cx.partners.is_foreign(own));
     spec.implicit_request = false;
     let rights = &mut spec.rights;
     rights.priority = cx.directory.user(leg.client.user).priority;

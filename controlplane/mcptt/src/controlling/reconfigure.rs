@@ -168,7 +168,7 @@ fn follow_group(cx: &mut Context, group: GroupKey) {
 fn follow_leg(cx: &mut Context, id: LegId) {
     let Some((leg, call)) = cx.calls.leg_and_call(id) else { return };
     let (client, Some(group)) = (leg.client, call.group()) else { return };
-    let is_needed_trunk = !cx.directory.is_local(client)
+    let is_needed_trunk = !cx.directory.has_own_legs(client)
         && (!cx.directory.is_configured(group)
             || cx.members_behind(client, group).next().is_some());
     if is_needed_trunk || cx.is_affiliated(client, group) {

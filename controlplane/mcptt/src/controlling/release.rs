@@ -2,7 +2,7 @@
 
 use super::invitation::offer_late_entry;
 use super::private;
-use super::setup::{note_absence, shared_trunks};
+use super::setup::{is_for_one_user, note_absence, shared_trunks};
 use super::state::{Call, Context};
 use super::teardown::{drop_leg, end_call, free_if_ended};
 use crate::refusal::{LeaveReason, Refusal, ReleaseCause};
@@ -56,12 +56,13 @@ pub(super) fn leave(cx: &mut Context, id: LegId, reason: LeaveReason) {
     if reason == LeaveReason::Releasing && may_release(cx, call, client.user) {
         return end_call(cx, call_id, ReleaseCause::Released);
     }
-    if is_voluntary && cx.is_uplink(call, client) && ends_with_uplink(call, departure) {
+    let ends_call = is_for_one_user(cx, call) || is_voluntary && ends_with_uplink(call, departure);
+    if cx.is_uplink(call, client) && ends_call {
         return end_call(cx, call_id, ReleaseCause::ControllingReleased);
     }
 
     drop_leg(cx, id, reason.cause());
-    if is_voluntary && cx.directory.is_local(client) {
+    if is_voluntary && cx.directory.has_own_legs(client) {
         cx.calls[call_id].left.insert(client.user);
     }
 
@@ -82,7 +83,7 @@ pub(crate) fn replace_session(cx: &mut Context, session: LegId) {
         return;
     };
     let is_replaceable = cx.calls.leg_and_call(session).is_some_and(|(_, call)| {
-        let is_member = call.group().is_some() && cx.directory.is_local(client);
+        let is_member = call.group().is_some() && cx.directory.has_own_legs(client);
         let is_invitee = is_member && call.caller_leg != Some(session);
         is_invitee && call.invites() && call.setup.is_none() && call.participants() > 1
     });

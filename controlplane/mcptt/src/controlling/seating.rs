@@ -17,7 +17,7 @@ use talkplane_directory::{ClientKey, GroupKey};
 
 /// The seat of a client whose media is at these hosts.
 pub(super) fn seat_at(cx: &Context, client: ClientKey, hosts: &[IpAddr]) -> Seat {
-    if cx.directory.is_local(client) {
+    if cx.directory.has_own_legs(client) {
         Seat::Member(hosts.into())
     } else {
         Seat::Trunk(hosts.into())

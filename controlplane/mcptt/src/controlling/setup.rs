@@ -40,7 +40,9 @@ pub(super) fn await_members(cx: &mut Context, id: CallId, group: GroupKey) {
         BTreeSet::from_iter(invited.iter().copied().filter(|&user| required.includes(user)));
     let awaits_uplink = cx.uplink(call).is_some_and(|leg| call.caller_leg != Some(leg));
 
-    if awaits_uplink {
+    if awaits_uplink && is_for_one_user(cx, call) {
+        // There is nobody here to go on with, so it waits for as long as its INVITE does.
+    } else if awaits_uplink {
         cx.out.start(Timer::RequiredAnswer(id), UPLINK_TIMEOUT);
     } else if !awaited.is_empty() || call.is_urgent() || expects_members(cx, group) {
         cx.out.start(Timer::RequiredAnswer(id), call.policy.required_timeout);
@@ -134,6 +136,11 @@ pub(super) fn shared_trunks(cx: &Context, call: &Call) -> usize {
     trunks.filter(is_trunk).filter(is_shared).count()
 }
 
+/// Whether a call is on a mirror that one user has to itself, and so is nothing without its uplink.
+pub(super) fn is_for_one_user(cx: &Context, call: &Call) -> bool {
+    call.group().is_some_and(|group| cx.directory.group(group).mirrored_for.is_some())
+}
+
 /// Whether a partner or our own search may yet find members for a group.
 fn expects_members(cx: &Context, group: GroupKey) -> bool {
     cx.rosters.is_expected(group) || cx.ad_hoc.search(group).is_some()
@@ -167,6 +174,7 @@ fn verdict(cx: &Context, call: &Call, setup: &Setup) -> Verdict {
 fn absentees(cx: &Context, call: &Call, setup: &Setup) -> Vec<UserKey> {
     let is_absent = |&user: &UserKey| {
         let partner = cx.directory.partner_of(&cx.directory.user(user).id);
+        let partner = partner.filter(|&own| !cx.partners.is_foreign(own));
         let answerer = partner.map_or(user, |partner| cx.directory.trunk_client(partner).user);
         call.legs_of(answerer).all(|leg| cx.calls[leg].media.is_none())
     };
@@ -180,13 +188,15 @@ fn absentees(cx: &Context, call: &Call, setup: &Setup) -> Vec<UserKey> {
     invited(true).chain(invited(false)).filter(is_absent).take(MAX_ABSENTEES).collect()
 }
 
-/// Stops waiting for a client's user or, if it is a partner, for all of that partner's users.
+/// Stops waiting for a client's user or, if it is a partner's trunk, for all of that partner's users.
 fn stop_awaiting(cx: &mut Context, id: CallId, client: ClientKey, is_absent: bool) {
     let is_uplink = cx.calls.get(id).is_some_and(|call| cx.is_uplink(call, client));
     let Some(setup) = cx.calls.get_mut(id).and_then(|call| call.setup.as_mut()) else { return };
     let (directory, awaited) = (&cx.directory, setup.awaited.len());
     setup.awaited.remove(&client.user);
-    if let Some(partner) = directory.partner_behind(client) {
+    if let Some(partner) =
+        directory.partner_behind(client).filter(|_| !directory.has_own_legs(client))
+    {
         setup
             .awaited
             .retain(|&user| directory.partner_of(&directory.user(user).id) != Some(partner));

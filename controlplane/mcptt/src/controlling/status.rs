@@ -127,7 +127,7 @@ pub(super) fn leg_status(cx: &Context, id: LegId) -> Option<LegStatus> {
     let (leg, call) = cx.calls.leg_and_call(id)?;
     let media = leg.media?;
     let quality = leg.heard.map(|(_, quality)| quality).unwrap_or_default();
-    let members = call.group().filter(|_| !cx.directory.is_local(leg.client)).map(|group| {
+    let members = call.group().filter(|_| !cx.directory.has_own_legs(leg.client)).map(|group| {
         cx.members_behind(leg.client, group).map(|member| user_id(cx, member)).collect()
     });
     Some(LegStatus {

@@ -121,6 +121,11 @@ impl<'a> View<'a> {
         self.0.aliases.of(user, &self.0.directory)
     }
 
+    /// Whether a partner makes one INVITE for each user, in place of a trunk.
+    pub fn is_foreign(self, partner: PartnerKey) -> bool {
+        self.0.partners.is_foreign(partner)
+    }
+
     /// Whether a partner answers.
     pub fn is_up(self, partner: PartnerKey) -> bool {
         self.0.is_up(partner)

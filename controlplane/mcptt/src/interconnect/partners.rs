@@ -4,7 +4,7 @@ use crate::outbox::Outbox;
 use crate::participating::Clients;
 use crate::refusal::Refusal;
 use std::collections::{BTreeSet, HashMap};
-use talkplane_directory::{ClientKey, Directory, Group, GroupKey, Id, Model, PartnerKey};
+use talkplane_directory::{ClientKey, Directory, Group, GroupKey, Id, Model, PartnerKey, UserKey};
 
 /// The most groups of one partner's that are mirrored.
 const MAX_MIRRORS: usize = 20_000;
@@ -16,6 +16,10 @@ pub(crate) fn is_up(partner: PartnerKey, clients: &Clients, directory: &Director
 
 #[derive(Default)]
 struct Partner {
+    /// Whether it makes one INVITE for each user, in place of a trunk.
+    is_foreign: bool,
+    /// Whether it has told us of any user's affiliation since it was last reached.
+    has_published: bool,
     users: BTreeSet<ClientKey>,
     /// Its users from before it was lost, who wait to be signed out.
     departed: BTreeSet<ClientKey>,
@@ -49,12 +53,40 @@ impl Partners {
             _ => {}
         }
         let trunk = directory.trunk_client(partner);
-        let user = id.and_then(|id| directory.partner_user(id, partner));
+        let mut user = id.and_then(|id| directory.partner_user(id, partner));
+        if user.is_none() && group.is_some_and(|own| directory.group(own).mirrored_for.is_some()) {
+            let ours = id.and_then(|id| directory.find_user(id.as_str()));
+            user = ours.map(|ours| directory.stand_in(ours, partner));
+        }
         let client = ClientKey { user: user.unwrap_or(trunk.user), ..trunk };
         if client != trunk && self.0.entry(partner).or_default().users.insert(client) {
             clients.sign_in(client, Vec::new(), None, directory, out);
         }
         Ok(client)
+    }
+
+    /// Notes a user of a partner's, which the caller signs in.
+    pub(crate) fn add_user(&mut self, partner: PartnerKey, client: ClientKey) {
+        self.0.entry(partner).or_default().users.insert(client);
+    }
+
+    /// Sets whether a partner that has just been reached makes one INVITE for each user.
+    pub(crate) fn set_foreign(&mut self, partner: PartnerKey, is_foreign: bool) {
+        let own = self.0.entry(partner).or_default();
+        (own.is_foreign, own.has_published) = (is_foreign, false);
+    }
+
+    pub(crate) fn is_foreign(&self, partner: PartnerKey) -> bool {
+        self.0.get(&partner).is_some_and(|own| own.is_foreign)
+    }
+
+    pub(crate) fn note_publishing(&mut self, partner: PartnerKey) {
+        self.0.entry(partner).or_default().has_published = true;
+    }
+
+    /// Whether a partner without a trunk keeps its users' affiliations to itself.
+    pub(crate) fn keeps_affiliations(&self, partner: PartnerKey) -> bool {
+        self.0.get(&partner).is_some_and(|own| own.is_foreign && !own.has_published)
     }
 
     /// Takes all of a partner's users for departed. They are then to be signed out.
@@ -129,6 +161,23 @@ impl Partners {
             mirrors.remove(&group);
             forgotten.remove(&group);
         }
+    }
+
+    /// Finds or makes the mirror that a user has to itself of a partner's group.
+    pub(crate) fn mirror_for(
+        &mut self,
+        user: UserKey,
+        id: &Id,
+        directory: &mut Directory,
+    ) -> Option<GroupKey> {
+        let partner = directory.partner_of(id)?;
+        let has_room = self.0.entry(partner).or_default().mirrors.len() < MAX_MIRRORS;
+        if has_room && directory.find_mirror_for(user, id.as_str()).is_none() {
+            let mut group = Group::modelled_on(id.clone(), None);
+            (group.controlling_system, group.mirrored_for) = (Some(partner), Some(user));
+            self.add_group(group, directory);
+        }
+        directory.find_mirror_for(user, id.as_str())
     }
 
     /// Finds or makes the mirror of one of a partner's configured groups.

@@ -57,7 +57,7 @@ impl RemoteAffiliations {
         let Some(partner) = directory.partner_of(id) else { return Ok(None) };
         let is_known =
             |group| directory.is_temporary(group) || directory.membership(group, user).is_some();
-        if directory.find_group(id.as_str()).is_some_and(is_known) {
+        if directory.find_group_for(user, id.as_str()).is_some_and(is_known) {
             return Ok(None);
         } else if !is_up(partner, clients, directory) {
             return Err(Refusal::PartnerSilent);
@@ -167,7 +167,14 @@ impl RemoteAffiliations {
     ) {
         let wants_it = |&client: &_| clients.remote_groups_of(client).any(|wanted| wanted == id);
         let wanting = Vec::from_iter(clients.of(user).filter(wants_it));
-        if let Some(mirror) = is_chat.and_then(|_| partners.mirror(id, is_chat, directory)) {
+        let mirror = match directory.partner_of(id) {
+            _ if is_chat.is_none() => None,
+            Some(partner) if partners.is_foreign(partner) => {
+                partners.mirror_for(user, id, directory)
+            }
+            _ => partners.mirror(id, is_chat, directory),
+        };
+        if let Some(mirror) = mirror {
             directory.add_member(mirror, user, false);
             for client in wanting {
                 clients.affiliate(client, mirror, directory, out);
@@ -176,7 +183,7 @@ impl RemoteAffiliations {
             return;
         }
         let is_configured = |&mirror: &GroupKey| !directory.is_temporary(mirror);
-        let mirror = directory.find_group(id.as_str()).filter(is_configured);
+        let mirror = directory.find_group_for(user, id.as_str()).filter(is_configured);
         for client in wanting {
             clients.want_remote_group(client, id, false, directory, out);
             if let Some(mirror) = mirror {

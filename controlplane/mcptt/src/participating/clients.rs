@@ -243,7 +243,7 @@ impl Clients {
     ) -> Result<(), Refusal> {
         let user = targets.first().ok_or(Refusal::Unreachable)?.user;
         self.check_presence_access(by, user, directory)?;
-        let find = |id: &Id| directory.find_group(id.as_str());
+        let find = |id: &Id| directory.find_group_for(user, id.as_str());
         let is_remote = |id: &&Id| {
             directory.is_local(by)
                 && directory.partner_of(id).is_some()
@@ -377,7 +377,7 @@ impl Clients {
             // One who has been let in before need not wait, which matters while the partner is away.
             let is_member =
                 |&mirror: &GroupKey| directory.membership(mirror, client.user).is_some();
-            match directory.find_group(id.as_str()).filter(is_member) {
+            match directory.find_group_for(client.user, id.as_str()).filter(is_member) {
                 Some(mirror) if wanted.contains(id) => {
                     self.affiliate(client, mirror, directory, out)
                 }

@@ -74,7 +74,7 @@ impl Rig {
         let (partner, group) = (PartnerKey(rng.usize(..2)), self.any_group(rng));
         let (system, id) = (&mut self.system, full("adhoc@y"));
         match rng.u8(..16) {
-            _ if !system.view().is_up(partner) => system.partner_up(partner, PARTNER_HOST),
+            _ if !system.view().is_up(partner) => system.partner_up(partner, PARTNER_HOST, false),
             0 => system.partner_down(partner, rng.bool()),
             1 | 2 => _ = system.host_ad_hoc(partner, &id, wanted(rng), None),
             3 => system.partner_released(partner, &full(rng.choice(GROUPS).unwrap())),

@@ -179,18 +179,18 @@ fn a_partners_regroups_are_reported_and_dissolved_in_slices() {
         importance: 0,
         merge: false,
     };
-    site.system.partner_up(partner, PARTNER_HOST);
+    site.system.partner_up(partner, PARTNER_HOST, false);
     for at in 0..REGROUPS {
         site.system.regroup(regroup(&site, at)).unwrap();
         site.effects();
     }
     site.system.partner_down(partner, false);
-    site.system.partner_up(partner, PARTNER_HOST);
+    site.system.partner_up(partner, PARTNER_HOST, false);
     let is_roster = |effect: &_| matches!(effect, Effect::Ask(_, PartnerRequest::Roster { .. }));
     assert_eq!(site.finish(is_roster), REGROUPS);
 
     site.system.partner_down(partner, true);
-    site.system.partner_up(partner, PARTNER_HOST);
+    site.system.partner_up(partner, PARTNER_HOST, false);
     // It is not confirmed, only to be dissolved in its turn.
     let last = regroup(&site, REGROUPS - 1);
     assert_eq!(site.system.regroup(last), Err(Refusal::RegroupIdTaken));
@@ -235,7 +235,7 @@ fn a_lost_partners_users_are_signed_out_in_slices_and_one_that_returns_starts_af
         site.system.partner_user(partner, Some(&id), None).unwrap()
     };
     let groups = [site.system.directory().group(site.all).id.clone()];
-    site.system.partner_up(partner, PARTNER_HOST);
+    site.system.partner_up(partner, PARTNER_HOST, false);
     for at in 0..MEMBERS {
         let client = user(&mut site, at);
         site.system.set_affiliations(client, &[client], &groups).unwrap();
@@ -243,7 +243,7 @@ fn a_lost_partners_users_are_signed_out_in_slices_and_one_that_returns_starts_af
     }
     site.system.partner_down(partner, false);
     site.effects();
-    site.system.partner_up(partner, PARTNER_HOST);
+    site.system.partner_up(partner, PARTNER_HOST, false);
     let returned = user(&mut site, MEMBERS - 1);
     site.finish(|_| true);
     assert!(site.system.view().is_signed_in(returned));

@@ -123,7 +123,7 @@ fn a_partner_joins_a_call_whose_worker_has_no_room_for_members() {
     }
     let (call, _) = rig.pair("shared");
     assert_eq!(rig.system.0.planner().free_legs_on(rig.system.0.placement.root(call).worker), 0);
-    rig.system.partner_up(partner, PARTNER_HOST);
+    rig.system.partner_up(partner, PARTNER_HOST, false);
     let partner_user = Id::try_from("sip:b@z".to_string()).unwrap();
     let partner_user = rig.system.partner_user(partner, Some(&partner_user), Some(group)).unwrap();
     rig.system.set_affiliations(partner_user, &[partner_user], &shared).unwrap();

@@ -7,6 +7,7 @@ use crate::bodies::{call_info, info_part, list_part, state_indicators};
 use crate::contact::begins_sips;
 use crate::names::id_of;
 use crate::outbound::{self, for_mcptt, request_to};
+use crate::partners::foreign::{address_to_group, is_foreign};
 use crate::quirks::Quirks;
 use crate::quota;
 use crate::rejection::Rejection;
@@ -91,6 +92,7 @@ fn send_invite(
     let is_sips = begins_sips(&request);
     let mut session =
         Session { is_plain, is_sips, ..Session::new(client, tag, identity, timer, first) };
+    session.is_focus = !invitation.is_uplink || !is_foreign(cx, client);
     let request = request.with("Contact", session.contact(cx, flow));
     let request = with_call_headers(cx, with_timer(request, timer, &cx.settings), invitation);
     let request = if is_plain {
@@ -153,7 +155,8 @@ fn with_call_headers(cx: &Context, request: Message, invitation: &Invitation) ->
 fn bodies_of(cx: &Context, invitation: &Invitation) -> impl Iterator<Item = Part> {
     let directory = cx.directory();
     let mut info = call_info(invitation.call, invitation.invitee, directory);
-    if invitation.is_uplink {
+    address_to_group(cx, invitation.invitee, &mut info);
+    if invitation.is_uplink && info.calling_group.is_some() {
         (info.request_uri, info.session_type) = (info.calling_group.clone(), None);
     }
     state_indicators(&mut info, invitation.indicators, directory);
@@ -212,7 +215,7 @@ fn invitation_failed(cx: &mut Context, id: LegId, response: &Message) {
     if let Some(interval) = longer_interval(response, session.timer) {
         return invite_with(cx, id, SessionTimer { interval, by_us: true });
     }
-    let is_unreached = if cx.directory().is_local(session.client) {
+    let is_unreached = if cx.directory().has_own_legs(session.client) {
         !is_decline(response)
     } else {
         matches!(response.status(), Some(408 | 430 | 491 | 500..600))

@@ -128,7 +128,8 @@ fn take_offer(
 ) -> Result<Option<Part>, Rejection> {
     let group = cx.view().call_in(id).and_then(|call| call.session_type.group());
     let partner = cx.directory().partner_behind(client);
-    let speaker = partner.map(|partner| speaker(cx, partner, info, group)).transpose()?;
+    let trunk = partner.filter(|_| !cx.directory().has_own_legs(client));
+    let speaker = trunk.map(|partner| speaker(cx, partner, info, group)).transpose()?;
     let offer =
         Offer { media, speaker, indicators, position: position_in(message).unwrap_or_default() };
     cx.system.check_offer(id, &offer)?;

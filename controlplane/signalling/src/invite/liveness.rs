@@ -1,6 +1,7 @@
 //! Noticing a client that has vanished, long before its session timer would.
 
 use super::release::fail;
+use crate::partners::foreign::is_foreign;
 use crate::routing::next_hop;
 use crate::state::{Context, Failure, Purpose};
 use talkplane_dataplane::table::LegId;
@@ -13,10 +14,10 @@ pub(crate) fn watch(cx: &mut Context, id: LegId) {
     cx.sessions.set_probe(id, first.map(|first| cx.now + first));
 }
 
-/// Asks a client from whom no media has come whether it is still there. Partners have probes of their own.
+/// Asks a client from whom no media has come whether it is still there. Trunks have probes of their own.
 pub(crate) fn probe(cx: &mut Context, id: LegId) {
-    let Some(session) = cx.sessions.get(id).filter(|own| cx.directory().is_local(own.client))
-    else {
+    let is_watched = |client| cx.directory().is_local(client) || is_foreign(cx, client);
+    let Some(session) = cx.sessions.get(id).filter(|own| is_watched(own.client)) else {
         return;
     };
     if is_silent(cx, id)

@@ -4,6 +4,7 @@ use super::preconditions;
 use super::release::fail;
 use crate::bodies::{call_info, info_part, state_event};
 use crate::outbound::ALLOW;
+use crate::partners::foreign::address_to_group;
 use crate::quota;
 use crate::routing::next_hop;
 use crate::sdp;
@@ -119,6 +120,7 @@ fn news_of(
     let mut info = call_info(call, client, cx.directory());
     let location =
         offer.priority.as_ref().and_then(|event| state_event(&mut info, event, cx.directory()));
+    address_to_group(cx, client, &mut info);
     let parts = [info_part(info, &cx.system)].into_iter().chain(location).collect();
     Some((cx.settings.resource_priority(call.priority).into(), parts))
 }

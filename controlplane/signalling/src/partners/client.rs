@@ -1,5 +1,6 @@
 //! Our requests to a partner outside any call (TS 24.379 9.2, 16, 17.3.5, 17.3.6, 17.4.6).
 
+use super::foreign;
 use super::link::{give_up, refusal_in};
 use crate::bodies::{groups_in, list_part, regroup_body};
 use crate::names::id_of;
@@ -14,6 +15,11 @@ use talkplane_sip::mcptt::{Body, Info, Location, Presence, ResourceList, Tuple};
 
 /// Sends a request, or has it wait its turn. A partner that cannot keep up is given up.
 pub(crate) fn ask(cx: &mut Context, partner: PartnerKey, request: PartnerRequest) {
+    if let PartnerRequest::Affiliate { user, groups } = &request
+        && cx.view().is_foreign(partner)
+    {
+        return foreign::publish(cx, partner, *user, groups);
+    }
     if cx.links.must_wait(partner, &request) {
         if !cx.links.queue(partner, request) {
             give_up(cx, partner);

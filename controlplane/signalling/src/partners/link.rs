@@ -2,7 +2,7 @@
 
 use crate::dns;
 use crate::outbound::{self, own_request_to};
-use crate::state::{Context, Epoch, Purpose};
+use crate::state::{Context, Epoch, Links, Purpose};
 use std::net::SocketAddr;
 use talkplane_directory::PartnerKey;
 use talkplane_mcptt::Refusal;
@@ -19,6 +19,9 @@ pub(crate) fn link_all(cx: &mut Context) {
         if in_use.is_none() || cx.links.flow(partner).protocol != protocol {
             let remote = addresses.first().copied().unwrap_or(([0; 4], 0).into());
             set_flow(cx, partner, flow_to(protocol, remote, &cx.settings.listen));
+        } else {
+            // Its identity may have changed.
+            set_flow(cx, partner, cx.links.flow(partner));
         }
         cx.links.set_addresses(partner, addresses, cx.now);
     }
@@ -84,7 +87,12 @@ pub(crate) fn probe_all(cx: &mut Context) -> bool {
             continue;
         }
         was_due = true;
-        if cx.links.is_silent(partner, interval, cx.now) {
+        // Another vendor's system need not answer OPTIONS. If it never has, its silence says nothing.
+        let is_watched = cx.links.answers_probes(partner);
+        let is_foreign = cx.view().is_foreign(partner) && cx.view().is_up(partner);
+        if !is_watched && cx.directory().partner(partner).trunk == Some(false) {
+            bring_up(cx, partner, true);
+        } else if cx.links.is_silent(partner, interval, cx.now) && (is_watched || !is_foreign) {
             if cx.view().is_up(partner) {
                 give_up(cx, partner);
             }
@@ -106,7 +114,11 @@ pub(crate) fn probe_answered(cx: &mut Context, partner: PartnerKey, response: &M
         return;
     }
     match response.status() {
-        Some(200) => hear_from(cx, partner, response),
+        // Any answer but a refusal of our credentials shows that a system is there.
+        Some(status) if ![401, 403, 407].contains(&status) => {
+            cx.links.note_probe_answered(partner);
+            hear_from(cx, partner, response);
+        }
         status => {
             let (partner, warning) = (&cx.directory().partner(partner).domain, response.warning());
             tracing::warn!(%partner, status, warning, "a partner refuses us; compare both [[partner]] tables");
@@ -120,8 +132,17 @@ pub(super) fn hear_from(cx: &mut Context, partner: PartnerKey, message: &Message
         Epoch::Unchanged => {}
         epoch => lose(cx, partner, epoch == Epoch::Restarted),
     }
+    let has_trunk = cx.directory().partner(partner).trunk;
+    bring_up(cx, partner, !has_trunk.unwrap_or(Links::is_stamped(message)));
+}
+
+/// Has a partner up as one with a trunk, or as one without. If it was the other kind, it starts afresh.
+fn bring_up(cx: &mut Context, partner: PartnerKey, is_foreign: bool) {
+    if cx.view().is_up(partner) && cx.view().is_foreign(partner) != is_foreign {
+        lose(cx, partner, true);
+    }
     if !cx.view().is_up(partner) {
-        cx.system.partner_up(partner, cx.links.flow(partner).remote.ip());
+        cx.system.partner_up(partner, cx.links.flow(partner).remote.ip(), is_foreign);
     }
 }
 
@@ -156,7 +177,10 @@ fn keys(cx: &Context) -> Vec<PartnerKey> {
 fn set_flow(cx: &mut Context, partner: PartnerKey, flow: Flow) {
     let trunk = cx.directory().trunk_client(partner);
     cx.links.set_flow(partner, flow, cx.now);
-    cx.registrar.bind_partner(trunk, cx.system.directory().user(trunk.user).id.to_string(), flow);
+    let directory = cx.system.directory();
+    let identity =
+        directory.partner(partner).identity.as_ref().unwrap_or(&directory.user(trunk.user).id);
+    cx.registrar.bind_partner(trunk, identity.to_string(), flow);
 }
 
 /// The flow to a partner, from the first listener that can reach it.

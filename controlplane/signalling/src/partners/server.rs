@@ -1,7 +1,8 @@
 //! A partner's requests outside any dialog.
 
+use super::foreign;
 use super::link::{follow, hear_from, turn_to};
-use crate::auth::{authenticate, check_certificate};
+use crate::auth::{authenticate, check_certificate, partner_at};
 use crate::bodies::{groups_in, indicators_in, list_part, participants_in, position_in};
 use crate::invite::private::{Addressing, is_private};
 use crate::invite::server::{call_group, call_private};
@@ -20,9 +21,19 @@ use talkplane_sip::{Incoming, Message};
 
 /// The domain of the other system that a request outside any dialog says it is from, if it does.
 pub(crate) fn claimed_domain(cx: &Context, request: &Incoming) -> Option<String> {
-    let from = uri_in(&request.message, "From").ok()?;
-    let is_other_system = from.user == FUNCTION && from.host != cx.settings.domain;
-    (is_other_system && request.message.tag("To").is_none()).then_some(from.host)
+    let from =
+        uri_in(&request.message, "From").ok().filter(|_| request.message.tag("To").is_none())?;
+    if from.user == FUNCTION && from.host != cx.settings.domain {
+        return Some(from.host);
+    }
+    // Another vendor's functions have identities of their own, in its domain or below.
+    let partner = cx.directory().partner(partner_at(cx, request.flow)?);
+    let is_below = from
+        .host
+        .strip_suffix(&partner.domain.0)
+        .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'));
+    let is_identity = partner.identity.as_ref().is_some_and(|own| own.domain() == from.host);
+    ((is_below || is_identity) && from.host != cx.settings.domain).then(|| partner.domain.0.clone())
 }
 
 /// Handles a request from the system of this domain. Any but a partner is refused.
@@ -32,7 +43,10 @@ pub(crate) fn handle(cx: &mut Context, request: &Request, domain: &str) -> Resul
         || Rejection::new(403, "100 no partner of this system has that domain and address");
     let partner = cx.directory().find_partner(domain).filter(is_there).ok_or_else(unknown)?;
     check_certificate(cx.directory(), request, partner)?;
-    let trunk_user = authenticate(cx, request, Some(cx.directory().trunk_client(partner).user))?;
+    let trunk_user = cx.directory().trunk_client(partner).user;
+    if cx.directory().partner(partner).password_hash.is_some() {
+        authenticate(cx, request, Some(trunk_user))?;
+    }
     let message = &request.message;
     turn_to(cx, partner, request.flow);
     hear_from(cx, partner, message);
@@ -51,6 +65,13 @@ pub(crate) fn handle(cx: &mut Context, request: &Request, domain: &str) -> Resul
             let (client, group) = speaker_on_group(cx, partner, message, &info)?;
             return call_group(cx, request, &info, client, GroupTarget::Existing(group));
         }
+        "PUBLISH"
+            if cx.view().is_foreign(partner)
+                && let Some(response) = foreign::affiliate(cx, partner, message, &info)? =>
+        {
+            cx.transactions.confirm(request, response);
+            return Ok(());
+        }
         "PUBLISH" => affiliate(cx, partner, message, &info)?,
         "MESSAGE" => take_message(cx, partner, message, &info).map(|()| Vec::new())?,
         _ => return Err(Rejection::new(403, "100 a partner may not make this request")),
@@ -67,6 +88,9 @@ fn speaker_on_group(
     message: &Message,
     info: &Info,
 ) -> Result<(ClientKey, GroupKey), Rejection> {
+    if cx.view().is_foreign(partner) {
+        return foreign::sender_and_group(cx, partner, message, info);
+    }
     let named = info.calling_group.as_deref().or(info.request_uri.as_deref());
     let group = target::group(cx, cx.directory().trunk_client(partner), message, named)?;
     Ok((speaker(cx, partner, info, Some(group))?, group))
@@ -79,7 +103,11 @@ fn affiliate(
     message: &Message,
     info: &Info,
 ) -> Result<Vec<Part>, Rejection> {
-    let client = speaker(cx, partner, info, None)?;
+    let client = if cx.view().is_foreign(partner) {
+        foreign::member(cx, partner, info)?
+    } else {
+        speaker(cx, partner, info, None)?
+    };
     let wanted = groups_in(&message.read::<Presence>()?.unwrap_or_default().tuples);
     cx.system.set_affiliations(client, &[client], &wanted)?;
 

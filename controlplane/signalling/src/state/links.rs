@@ -1,9 +1,9 @@
 //! The link to each partner: when it was heard from, and the requests that are under way or wait for it.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
-use talkplane_directory::PartnerKey;
+use talkplane_directory::{Id, PartnerKey, UserKey};
 use talkplane_mcptt::PartnerRequest;
 use talkplane_sip::{Flow, Message, Outgoing, random_token};
 
@@ -31,6 +31,10 @@ struct Link {
     addresses: Vec<SocketAddr>,
     heard: Instant,
     probe_at: Instant,
+    /// Whether it has ever answered a keep-alive.
+    answers_probes: bool,
+    /// The groups that a partner without a trunk has been told that each user is in.
+    published: HashMap<UserKey, BTreeSet<Id>>,
     /// The partner's run, and its count.
     epoch: Option<(String, u64)>,
     /// How often we have given the partner up.
@@ -59,12 +63,15 @@ impl Links {
 
     /// Sets the flow to a partner, which gets a link if it has none.
     pub(crate) fn set_flow(&mut self, partner: PartnerKey, flow: Flow, now: Instant) {
-        let (addresses, epoch, given_up, in_flight, waiting) = Default::default();
+        let (addresses, answers_probes, published, epoch, given_up, in_flight, waiting) =
+            Default::default();
         let new = Link {
             flow,
             addresses,
             heard: now,
             probe_at: now,
+            answers_probes,
+            published,
             epoch,
             given_up,
             in_flight,
@@ -115,6 +122,35 @@ impl Links {
     /// Adds our epoch to a message for a partner.
     pub(crate) fn stamp(&self, partner: PartnerKey, message: Message) -> Message {
         message.with(EPOCH, format_args!("{} {}", self.run, self.all[&partner].given_up))
+    }
+
+    /// Whether a message has the header that every talkplane puts in.
+    pub(crate) fn is_stamped(message: &Message) -> bool {
+        message.header(EPOCH).is_some()
+    }
+
+    pub(crate) fn note_probe_answered(&mut self, partner: PartnerKey) {
+        self.link(partner).answers_probes = true;
+    }
+
+    pub(crate) fn answers_probes(&self, partner: PartnerKey) -> bool {
+        self.all[&partner].answers_probes
+    }
+
+    /// Notes the groups that a partner is told that a user is in, and returns those that it knew of.
+    pub(crate) fn replace_published(
+        &mut self,
+        partner: PartnerKey,
+        user: UserKey,
+        groups: BTreeSet<Id>,
+    ) -> BTreeSet<Id> {
+        let published = &mut self.link(partner).published;
+        let before = if groups.is_empty() {
+            published.remove(&user)
+        } else {
+            published.insert(user, groups)
+        };
+        before.unwrap_or_default()
     }
 
     /// Notes a message from a partner.
@@ -168,6 +204,7 @@ impl Links {
     pub(crate) fn abandon(&mut self, partner: PartnerKey) -> Vec<PartnerRequest> {
         let link = self.link(partner);
         link.in_flight = None;
+        link.published.clear();
         let waiting = std::mem::take(&mut link.waiting);
         let under_way = self.under_way.extract_if(|_, (whose, _)| *whose == partner);
         under_way.map(|(_, (_, request))| request).chain(waiting).collect()

@@ -16,7 +16,7 @@ mod unanswered;
 
 pub(crate) use deferred::Deferred;
 pub use deferred::Verdict;
-pub(crate) use links::Epoch;
+pub(crate) use links::{Epoch, Links};
 pub(crate) use offer_answer::{Exchange, OfferAnswer, Reoffer};
 pub(crate) use pacer::Pacer;
 pub(crate) use registrar::{Binding, Source};

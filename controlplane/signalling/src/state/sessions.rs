@@ -40,6 +40,8 @@ pub(crate) struct Session {
     pub(crate) identity: String,
     /// Whether its client is a phone, which knows nothing of MCPTT.
     pub(crate) is_plain: bool,
+    /// Whether we say that we are the call's focus, which we are not to another vendor's controlling function.
+    pub(crate) is_focus: bool,
     /// Whether its dialog is a SIPS one.
     pub(crate) is_sips: bool,
     pub(crate) timer: SessionTimer,
@@ -81,6 +83,7 @@ impl Session {
             tag,
             identity,
             is_plain: false,
+            is_focus: true,
             is_sips: false,
             timer,
             dialog: None,
@@ -101,7 +104,7 @@ impl Session {
     /// Our Contact header in this session.
     pub(crate) fn contact(&self, cx: &Context, flow: Flow) -> String {
         let uri = contact::uri(cx, self.client, flow, &self.identity, self.is_sips);
-        format!("<{uri}>{FEATURE_TAGS};isfocus")
+        format!("<{uri}>{FEATURE_TAGS}{}", if self.is_focus { ";isfocus" } else { "" })
     }
 
     /// The client's INVITE, while it waits for our final response.

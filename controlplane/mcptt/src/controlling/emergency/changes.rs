@@ -3,6 +3,7 @@
 use super::checks::{cancels, check_cancellation, check_declaration, may_alert};
 use super::notify::{Change, announce, announce_alert, announce_all};
 use crate::controlling::access::{affiliate_implicitly, check_access};
+use crate::controlling::foreign::known_as;
 use crate::controlling::journal::note_group_change;
 use crate::controlling::state::Context;
 use crate::effect::Notification;
@@ -106,7 +107,7 @@ pub(crate) fn cancel(
     leg: Option<LegId>,
 ) {
     let ends_priority = cancels(cx, group, asked);
-    let whose = asked.originated_by.unwrap_or(client.user);
+    let whose = asked.originated_by.map_or(client.user, |user| known_as(cx, user, client, group));
     // Some clients say that there is no alert in every ordinary INVITE.
     let means_alert = asked.alert == Some(false) && (leg.is_none() || ends_priority);
     let may_end_alert = whose == client.user

@@ -22,7 +22,7 @@ use crate::stored::{
 };
 use std::sync::Arc;
 use talkplane_dataplane::table::{CallId, LegId, Tier};
-use talkplane_directory::{ClientKey, Id, Position};
+use talkplane_directory::{ClientKey, Id, Model, Position};
 
 /// Forms a stored regroup again. False if its ID has been taken since, or a constituent has gone.
 pub(crate) fn regroup(cx: &mut Context, saved: SavedRegroup) -> bool {
@@ -167,6 +167,12 @@ pub(crate) fn resume(cx: &mut Context) {
 /// A stored call on a group, with the policy and the priority that the group has now.
 fn group_call(cx: &mut Context, saved: &SavedCall, caller: Caller) -> Option<Call> {
     let group = match saved.mirrors_chat {
+        Some(is_chat) if let Some(user) = &saved.mirrored_for => {
+            let user = cx.directory.find_user(user.as_str())?;
+            let mirror = cx.partners.mirror_for(user, &saved.group, &mut cx.directory)?;
+            cx.directory.set_model(mirror, if is_chat { Model::Chat } else { Model::Prearranged });
+            Some(mirror)
+        }
         Some(is_chat) => cx.partners.mirror(&saved.group, Some(is_chat), &mut cx.directory),
         None => cx.directory.find_group(saved.group.as_str()),
     };

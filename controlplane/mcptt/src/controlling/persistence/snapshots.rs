@@ -91,6 +91,8 @@ impl Snapshots<'_> {
         let is_mirrored = call.policy.controlling_system.is_some()
             && call.group().is_some_and(|group| !cx.directory.is_temporary(group));
         let left = call.left.iter().take(MAX_STORED_LEAVERS);
+        let mirrored_for = call.group().and_then(|group| cx.directory.group(group).mirrored_for);
+        let system = cx.directory.partner_behind(call.caller.client);
         Some(SavedCall {
             group: target_id(cx, call).clone(),
             private: call.private().zip(call.private_kind()).map(|(private, kind)| {
@@ -102,8 +104,11 @@ impl Snapshots<'_> {
                 }
             }),
             mirrors_chat: is_mirrored.then_some(call.policy.is_chat),
+            mirrored_for: mirrored_for.map(|user| self.user_id(user)),
             originator: self.user_id(call.caller.user),
-            origin: self.client_key(call.caller.client),
+            origin: self.client_key(
+                system.map_or(call.caller.client, |own| cx.directory.trunk_client(own)),
+            ),
             alias: call.caller.alias.clone(),
             position: call.caller.position.map(Position::to_bytes),
             answer_mode: call.caller.answer_mode,
