@@ -3,6 +3,7 @@
 mod baresip;
 mod clients;
 mod cores;
+mod dns;
 mod linphone;
 mod nat;
 mod offer_answer;
