@@ -28,6 +28,8 @@ pub enum Effect {
     Reprioritise(LegId, Arc<EmergencyEvent>),
     /// The call goes on under another group, and this participant must be told.
     Regrouped(LegId),
+    /// The session's leg is in a regroup's call now, on another port. Its answer is taken as a migration's.
+    Transferred(LegId),
     /// The session is over. A caller that is still waiting is given this refusal.
     Release(LegId, Refusal),
     /// A client is to be told something outside any call.

@@ -51,6 +51,8 @@ pub(crate) enum Timer {
     BroadcastEnd(CallId),
     /// A migrated call's members have had their time to follow it.
     Migration(CallId),
+    /// The requests that a merge has carried over stop waiting for each other's legs.
+    Merge(CallId),
     /// The target of a group selection has not answered.
     Selection(UserKey),
     /// A Connect or Disconnect has had no acknowledgement (T55, T56).

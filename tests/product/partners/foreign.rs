@@ -12,6 +12,7 @@ fn beside_foreign(more: &str) -> Lab {
         "[[partner]]\ndomain = 'police'\naddress = 'udp:198.51.100.16:5070'\ntrunk = false\npriority = 9\n\
          identity = 'sip:mcptt-as@ims.police'\n{more}\n{}",
         group("joint", &["alice", "bob", POLICE[0], POLICE[1]], "")
+            + &group("pair", &["alice", POLICE[0]], "")
     );
     let users = [("alice", ALLOWED)];
     Lab::start(Setup::DPDK, Site { users: &users, more: &tables, ..Site::default() })
@@ -245,7 +246,7 @@ fn sipp_plays_it_in_both_directions() {
         eventually("SIPp to listen", || shell("ss -Hlnu").contains("100.16:5070").then_some(()));
         process
     };
-    let mut alice = visitor("alice", &["joint"]);
+    let mut alice = visitor("alice", &["joint", "pair"]);
 
     // We call: it gets one INVITE for each of its members.
     let mut partner = sipp("police", "partner-answer.xml", "2");
@@ -256,12 +257,12 @@ fn sipp_plays_it_in_both_directions() {
     assert_eq!(partner.finish(), Some(0), "{}", partner.output());
 
     // It calls our group for one of its users, and then one of our users for its own group.
-    for (target, group) in [("joint", "joint"), ("alice", "patrol@police")] {
+    for (target, group) in [("pair", "pair"), ("alice", "patrol@police")] {
         let arguments = ["-sf", "partner-call.xml", "-aa", "-key", "group", &id(group)];
         let mut partner = sipp_over("u1", target, "198.51.100.16", &arguments);
         let said = alice.answer().says("mcptt-calling-user-id mcptt-calling-group-id");
         assert_eq!(said, format!("pat@police {group}"));
-        if group == "joint" {
+        if group == "pair" {
             alice.until("Taken pat@police");
             Packet::next(&alice.audio);
         }

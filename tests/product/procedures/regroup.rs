@@ -34,6 +34,66 @@ fn are_told(members: &mut [&mut Peer], notice: &str) {
 }
 
 #[test]
+fn a_merge_keeps_the_talker_and_the_queue_of_every_call() {
+    for is_larger_call_busy in [true, false] {
+        let more = group("ems", &["dave", "erin", "parked"], "")
+            + &group("pattern", &[], "template = true");
+        let lab = super::start(&[("outsider", "allow = ['regroup']")], "", &more);
+        let [mut alice, mut bob, mut carol] = ["alice", "bob", "carol"].map(Peer::registered);
+        let [mut second, mut third] = ["carol"; 2].map(Peer::registered);
+        let mut listener = Peer::affiliated("erin", &["ems"]);
+        let [mut dave, mut erin, mut parked] =
+            ["dave", "erin", "parked"].map(|name| Peer::affiliated(name, &["ems"]));
+        alice.gathers("fire", &mut [&mut bob, &mut carol, &mut second, &mut third]);
+        dave.gathers("ems", &mut [&mut erin, &mut parked, &mut listener]);
+        [&mut bob, &mut carol, &mut second, &mut third, &mut erin, &mut parked, &mut listener]
+            .into_iter()
+            .for_each(|own| _ = own.until("Idle"));
+        dave.is_heard_by(&[&erin, &parked]);
+        let mut waiting = vec![(&parked, "Queued 1"), (&erin, "Queued 2")];
+        if is_larger_call_busy {
+            alice.is_heard_by(&[&bob]);
+            waiting.push((&bob, "Queued 1"));
+        }
+        for (member, place) in waiting {
+            member.press();
+            member.until(place);
+        }
+        eventually("the queue's report", || {
+            (lab.call("ems")?["queue"].as_array()?.len() == 2).then_some(())
+        });
+
+        let merge = info("<anyExt><req-type>group-merge-request</req-type></anyExt>");
+        let request = [merge, regroup("create", "joint", "pattern", "group", &["fire", "ems"])];
+        assert_eq!(Peer::registered("outsider").message(&request), "200");
+        // They keep their dialogs, and answer in another order than they asked in.
+        for member in [&mut erin, &mut parked, &mut dave, &mut alice, &mut bob] {
+            let dialog = member.dialog.1.clone();
+            let invite = member.answer();
+            assert_eq!(invite.says("mcptt-calling-group-id"), "joint");
+            assert_holds(&dialog, &[invite.header("Call-ID")]);
+        }
+        listener.is_released();
+        assert_eq!(listener.answer().says("mcptt-calling-group-id"), "joint");
+        if is_larger_call_busy {
+            dave.until_each(&["Revoke 7", "Taken alice", "Queued 2"]);
+            erin.until("Queued 4");
+            alice.release();
+            bob.until("Granted");
+            bob.release();
+        }
+        for talker in [&mut dave, &mut parked, &mut erin] {
+            talker.until("Granted");
+            carol.until(&format!("Taken {}", talker.name));
+            carol.heard();
+            talker.say(talker.name);
+            carol.hears(talker.name);
+            talker.release();
+        }
+    }
+}
+
+#[test]
 fn groups_are_regrouped_called_as_one_and_set_apart_again() {
     let (_lab, mut dispatcher) = start();
     let [mut alice, mut bob, mut erin] = ["alice", "bob", "erin"].map(Peer::registered);

@@ -31,6 +31,7 @@ pub(crate) fn expire(cx: &mut Context, timer: Timer) {
         Timer::CallDuration(call) => end_call(cx, call, ReleaseCause::TooLong),
         Timer::BroadcastEnd(call) => end_call(cx, call, ReleaseCause::BroadcastOver),
         Timer::Migration(call) => migration::reopen_floor(cx, call),
+        Timer::Merge(call) => regroup::resume_requests(cx, call, true),
         Timer::Selection(user) => {
             cx.selections.conclude(user, false, &mut cx.clients, &cx.directory, &mut cx.out);
         }

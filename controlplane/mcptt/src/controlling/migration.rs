@@ -1,6 +1,7 @@
 //! Moving calls off a media node that has died or is draining.
 
 use super::publish::publish_call;
+use super::regroup::resume_requests;
 use super::release::{end_session, leave};
 use super::seating::{announce_migration, follow_relocation, preempt, reseat, seat_of};
 use super::slices;
@@ -127,6 +128,7 @@ pub(crate) fn followed(cx: &mut Context, session: LegId) {
     if awaited.remove(&id) && awaited.is_empty() {
         reopen_floor(cx, call);
     }
+    resume_requests(cx, call, false);
 }
 
 /// Opens a migrated call's floor, whether or not all its members have followed it.

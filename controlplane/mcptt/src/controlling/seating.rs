@@ -127,8 +127,19 @@ pub(super) fn seat_of(cx: &Context, id: LegId) -> Seat {
 /// Finds a new seat for a leg that no worker has.
 pub(super) fn reseat(cx: &mut Context, id: LegId, priority: Tier) -> Result<(), Refusal> {
     let (call, seat) = (cx.calls[id].call, seat_of(cx, id));
-    let site = make_room(cx, call, &seat, priority)?;
-    occupy(cx, call, id, &seat, site)
+    reseat_as(cx, call, id, &seat, priority)
+}
+
+/// Finds a leg that no worker has a seat of this kind in a call.
+pub(super) fn reseat_as(
+    cx: &mut Context,
+    call: CallId,
+    id: LegId,
+    seat: &Seat,
+    priority: Tier,
+) -> Result<(), Refusal> {
+    let site = make_room(cx, call, seat, priority)?;
+    occupy(cx, call, id, seat, site)
 }
 
 /// Gives a leg its media, which makes an invited one a participant.

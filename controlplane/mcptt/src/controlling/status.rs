@@ -110,7 +110,7 @@ fn user_id(cx: &Context, client: ClientKey) -> Id {
 }
 
 /// The first legs that wait for the floor. Each trunk in the root's queue stands for the next in its branch's.
-fn queue<'a>(
+pub(super) fn queue<'a>(
     cx: &Context,
     id: CallId,
     call: &'a Call,

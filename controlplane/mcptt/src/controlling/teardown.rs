@@ -32,8 +32,13 @@ pub(super) fn end_call(cx: &mut Context, id: CallId, cause: ReleaseCause) {
     let Some(call) = cx.calls.get(id) else { return };
     tracing::info!(call = id.0, group = %target_id(cx, call), "a call ended: {}", cause.text());
     let (legs, group) = (call.leg_ids(), call.group());
-    for timer in [Timer::RequiredAnswer, Timer::CallDuration, Timer::BroadcastEnd, Timer::Migration]
-    {
+    for timer in [
+        Timer::RequiredAnswer,
+        Timer::CallDuration,
+        Timer::BroadcastEnd,
+        Timer::Migration,
+        Timer::Merge,
+    ] {
         cx.out.stop(timer(id));
     }
     cx.placement.close(id, &mut cx.out);

@@ -302,9 +302,13 @@ impl Rig {
                 call.legs().filter(|(_, leg)| cx.calls[*leg].media.is_some()).count();
             assert_eq!(participants, call.participants());
             assert!(participants > 0 || call.caller.client == ClientKey::OPERATOR);
+            let on_worker = call.legs().filter(|(_, leg)| cx.is_on_worker(*leg)).count();
+            let is_moving =
+                |(_, leg): &(_, LegId)| self.moved.contains(leg) && !cx.is_on_worker(*leg);
             assert!(
                 self.system.view().is_clustered()
-                    || self.media[&(NodeId::OWN, id)].1.len() == participants
+                    || self.media[&(NodeId::OWN, id)].1.len() == on_worker
+                        && on_worker + call.legs().filter(is_moving).count() == participants
             );
             assert!(call.setup.is_none() || call.caller_leg.is_some());
             let Some(group) = call.group() else { continue };
@@ -354,4 +358,50 @@ fn any_history_of_requests_keeps_one_consistent_state_and_leaves_nothing_behind(
     }
     assert!(admitted > 3000, "too little got through to show anything: {admitted}");
     assert_eq!(kinds.len(), 12, "some kind of call never came about: {kinds:?}");
+}
+
+#[test]
+fn any_history_after_a_merge_that_moves_a_talker_leaves_nothing_behind() {
+    for seed in 0..200 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut rig = Rig::new(rng.usize(2..6), rng.usize(5..20));
+        rig.pair("fire");
+        let (talker, chat) = (rig.client(3, 0), rig.group("chat").unwrap());
+        rig.system.sign_in(talker, Vec::new(), None);
+        rig.system.set_affiliations(talker, &[talker], &[]).unwrap();
+        rig.effects();
+        let invited = Vec::from_iter(rig.system.0.calls.legs_of_client(talker));
+        invited.into_iter().for_each(|leg| rig.system.leave(leg, LeaveReason::Voluntary));
+        let leg = rig.system.call_group(&rig.call_request(talker, chat, 3)).unwrap();
+        let call = rig.system.view().call_of(chat).unwrap();
+        rig.system.media_event(Event { call, what: Happening::TalkStarted(leg) });
+        rig.effects();
+
+        rig.slice_finely(seed);
+        let request = RegroupRequest {
+            client: rig.client(0, 0),
+            id: full("joint@x"),
+            template: Some(full("pattern@x")),
+            groups: ["fire@x", "chat@x"].map(full).into(),
+            users: BTreeSet::new(),
+            broadcast: false,
+            importance: 0,
+            merge: true,
+        };
+        rig.system.regroup(request).unwrap();
+        rig.effects();
+        assert!(rig.moved.contains(&leg), "seed {seed}");
+        for _ in 0..40 {
+            rig.assert_consistent();
+            if rng.u8(..8) == 0 && rig.moved.remove(&leg) && rig.sessions.contains(&leg) {
+                rig.system.followed(leg, &Answer::new(media(3)));
+                rig.effects();
+            }
+            rig.stir(&mut rng);
+            rig.work_a_little(&mut rng);
+            rig.system.advance(rig.system.0.out.now());
+            rig.effects();
+        }
+        rig.assert_nothing_stays(seed);
+    }
 }

@@ -203,7 +203,7 @@ impl Rig {
                 Effect::Media(node, command) if !self.deaf.contains(node) => {
                     self.obey(*node, command)
                 }
-                Effect::Migrated(leg) => _ = self.moved.insert(*leg),
+                Effect::Migrated(leg) | Effect::Transferred(leg) => _ = self.moved.insert(*leg),
                 Effect::Ask(partner, question) => self.questions.push((*partner, question.clone())),
                 _ => {}
             }

@@ -12,7 +12,7 @@ use crate::settings::Settings;
 use crate::state::{Context, Failure, Purpose, Reoffer, SessionTimer};
 use talkplane_dataplane::table::{LegId, Tier};
 use talkplane_directory::ClientKey;
-use talkplane_mcptt::LeaveReason;
+use talkplane_mcptt::{LeaveReason, session_name};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::Body;
 use talkplane_sip::{Flow, Message};
@@ -35,6 +35,15 @@ pub(crate) fn tell(cx: &mut Context, id: LegId, news: Reoffer) {
     if cx.sessions.get(id).is_some_and(|session| !session.is_plain) {
         request(cx, id, news);
     }
+}
+
+/// Offers a session the call that a merge has moved it to, under that call's identity.
+pub(crate) fn transfer(cx: &mut Context, id: LegId) {
+    let call = cx.view().call_in(id).map(|call| call.id);
+    let Some((session, call)) = cx.sessions.get_mut(id).zip(call) else { return };
+    session.identity = session_name(call);
+    let is_regrouped = !session.is_plain;
+    request(cx, id, Reoffer { migrates: true, is_regrouped, ..Reoffer::default() });
 }
 
 /// Follows a client that has registered from a new place. Either its sessions are there too, or they are gone.

@@ -1,12 +1,11 @@
 //! Forming and dissolving a regroup, once that has been decided.
 
 use super::checks::named_partners;
+use super::merging::take_over_calls;
 use crate::controlling::groups::{notify_regroup, remove_group, weigh};
-use crate::controlling::invitation::invite_all;
 use crate::controlling::journal::note_group_change;
-use crate::controlling::publish::{publish_call, publish_leg};
 use crate::controlling::slices;
-use crate::controlling::state::{Call, CallPolicy, Context, Regroup, Target};
+use crate::controlling::state::{Context, Regroup};
 use crate::controlling::teardown::end_call;
 use crate::effect::{Effect, Notification, PartnerRequest, RegroupNotice, RequestId};
 use crate::journal::{Event, EventKind};
@@ -14,7 +13,6 @@ use crate::refusal::ReleaseCause;
 use crate::request::RegroupRequest;
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use talkplane_dataplane::table::{CallId, Tier};
 use talkplane_directory::{ClientKey, Group, GroupKey, Id, Origin, PartnerKey, UserKey};
 
 /// What members are told of a regroup. Unknown users of ours are left out, and a temporary group's creator is in.
@@ -151,39 +149,4 @@ fn tell_partners(
         }
         send_to(cx, partner, key, request.merge, pending.filter(|_| is_named));
     }
-}
-
-/// Ends the constituents' calls. In a merge, the largest that is wholly ours goes on, and the others join it.
-fn take_over_calls(cx: &mut Context, key: GroupKey, groups: &BTreeSet<GroupKey>, merge: bool) {
-    let can_go_on = |call: &Call| {
-        let is_wholly_ours = call.legs().all(|(client, _)| cx.directory.is_local(client));
-        merge && call.setup.is_none() && !call.is_broadcast && is_wholly_ours
-    };
-    let calls = Vec::from_iter(groups.iter().filter_map(|&group| cx.calls.id_of(group)));
-    let candidates = calls.iter().copied().filter(|&id| can_go_on(&cx.calls[id]));
-    let survivor = candidates.max_by_key(|&id| cx.calls[id].participants());
-    for id in calls.into_iter().filter(|&id| Some(id) != survivor) {
-        end_call(cx, id, ReleaseCause::Regrouped);
-    }
-    if let Some(id) = survivor {
-        hand_over(cx, id, key);
-    }
-}
-
-/// Makes a constituent's call its regroup's, with its floor as it stands (10.6.2.4.4).
-fn hand_over(cx: &mut Context, id: CallId, regroup: GroupKey) {
-    cx.calls.retarget(id, Target::Group(regroup));
-    let call = &mut cx.calls[id];
-    call.policy = CallPolicy::of_group(cx.directory.group(regroup));
-    (call.priority, call.cause, call.caller_leg) = (Tier::Normal, None, None);
-    cx.placement.set_rank(call.rank(id));
-    publish_call(cx, id);
-    slices::for_each(cx, Some(regroup), cx.calls[id].leg_ids(), |cx, id| {
-        let Some((_, call)) = cx.calls.leg_and_call(id) else { return };
-        // If the regroup has had an emergency meanwhile, the leg is told of that as any is.
-        cx.calls[id].known_priority = cx.calls[id].known_priority.min(call.priority);
-        publish_leg(cx, id);
-        cx.out.effect(Effect::Regrouped(cx.calls.session_of(id)));
-    });
-    invite_all(cx, id);
 }

@@ -5,9 +5,11 @@
 
 mod checks;
 mod formation;
+mod merging;
 mod requests;
 
 pub(crate) use checks::{check, check_creator};
 pub(super) use formation::{dissolve, form, send_to};
+pub(super) use merging::resume_requests;
 pub(super) use requests::partner_answered;
 pub(crate) use requests::{cancel, check_not_cancelled, fail, request};

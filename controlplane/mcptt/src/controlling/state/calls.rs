@@ -8,7 +8,7 @@ use crate::media::{MediaPolicy, NegotiatedMedia, SecurityPolicy};
 use crate::placement::Rank;
 use crate::refusal::ReleaseCause;
 use crate::request::AnswerMode;
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::Instant;
@@ -111,6 +111,8 @@ pub(crate) struct FloorState {
     pub(crate) last_talker: Option<UserKey>,
     /// Each segment's queue. The root's has a branch's members as its trunk.
     pub(crate) queues: BTreeMap<CallId, Queue>,
+    /// The legs whose requests a merge has carried over, in their order, until they are made anew.
+    pub(crate) carried: VecDeque<LegId>,
 }
 
 /// The floor requests that wait in one segment.

@@ -1,0 +1,144 @@
+//! Merging the running calls of a regroup's constituents into one, with one queue (TS 23.379 10.6.2.4.4).
+//!
+//! The largest call goes on. Of the others, those who talk or wait are moved into it by re-INVITE, since a client
+//! forgets its floor request with its dialog. The rest are released, and invited anew.
+
+use crate::controlling::invitation::invite_all;
+use crate::controlling::journal::note_attendance;
+use crate::controlling::publish::{publish_call, publish_leg};
+use crate::controlling::seating::{reseat_as, seat_of, set_media};
+use crate::controlling::slices;
+use crate::controlling::state::{Call, CallPolicy, Context, Leg, Target};
+use crate::controlling::status::queue;
+use crate::controlling::teardown::end_call;
+use crate::effect::Effect;
+use crate::outbox::Timer;
+use crate::refusal::{Refusal, ReleaseCause};
+use std::collections::BTreeSet;
+use std::time::Duration;
+use talkplane_dataplane::table::{CallId, Change, LegId, Tier};
+use talkplane_directory::GroupKey;
+
+/// How long a request that is carried over waits for the legs of those before it.
+const ORDER_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Ends the constituents' calls. In a merge, the largest that is wholly ours goes on, and the others join it.
+pub(super) fn take_over_calls(
+    cx: &mut Context,
+    regroup: GroupKey,
+    groups: &BTreeSet<GroupKey>,
+    merge: bool,
+) {
+    let can_go_on = |call: &Call| {
+        let is_wholly_ours = call.legs().all(|(client, _)| cx.directory.is_local(client));
+        merge && call.setup.is_none() && !call.is_broadcast && is_wholly_ours
+    };
+    let calls = Vec::from_iter(groups.iter().filter_map(|&group| cx.calls.id_of(group)));
+    let candidates = calls.iter().copied().filter(|&id| can_go_on(&cx.calls[id]));
+    let survivor = candidates.max_by_key(|&id| cx.calls[id].participants());
+    if let Some(id) = survivor {
+        hand_over(cx, id, regroup);
+    }
+    for id in calls.into_iter().filter(|&id| Some(id) != survivor) {
+        if let Some(survivor) = survivor {
+            carry_over(cx, id, survivor);
+        }
+        end_call(cx, id, ReleaseCause::Regrouped);
+    }
+    if let Some(id) = survivor {
+        invite_all(cx, id);
+    }
+}
+
+/// Makes the requests that were carried over, as far as their legs have arrived in their order.
+///
+/// Once it `is_overdue`, a leg that has not arrived makes its request when it does.
+pub(crate) fn resume_requests(cx: &mut Context, id: CallId, is_overdue: bool) {
+    while let Some(&leg) = cx.calls.get(id).and_then(|call| call.floor.carried.front()) {
+        if cx.calls.leg(leg).is_some() {
+            if !cx.is_on_worker(leg) && !is_overdue {
+                return;
+            }
+            // The worker takes an implicit request only with a new offer.
+            cx.calls[leg].offers += 1;
+            cx.calls[leg].resumes_talking = true;
+            publish_leg(cx, leg);
+        }
+        cx.calls[id].floor.carried.pop_front();
+    }
+    cx.out.stop(Timer::Merge(id));
+}
+
+/// Makes a constituent's call its regroup's, with its floor as it stands.
+fn hand_over(cx: &mut Context, id: CallId, regroup: GroupKey) {
+    cx.calls.retarget(id, Target::Group(regroup));
+    let call = &mut cx.calls[id];
+    call.policy = CallPolicy::of_group(cx.directory.group(regroup));
+    (call.priority, call.cause, call.caller_leg) = (Tier::Normal, None, None);
+    cx.placement.set_rank(call.rank(id));
+    publish_call(cx, id);
+    slices::for_each(cx, Some(regroup), cx.calls[id].leg_ids(), |cx, id| {
+        let Some((_, call)) = cx.calls.leg_and_call(id) else { return };
+        // If the regroup has had an emergency meanwhile, the leg is told of that as any is.
+        cx.calls[id].known_priority = cx.calls[id].known_priority.min(call.priority);
+        publish_leg(cx, id);
+        cx.out.effect(Effect::Regrouped(cx.calls.session_of(id)));
+    });
+}
+
+/// Moves those of ours who talk or wait in a call into the one that goes on, the talkers first.
+fn carry_over(cx: &mut Context, from: CallId, to: CallId) {
+    let call = &cx.calls[from];
+    let mut legs = Vec::from_iter(call.floor.talkers.iter().chain(queue(cx, from, call)).copied());
+    let mut seen = BTreeSet::new();
+    legs.retain(|&leg| seen.insert(leg) && can_be_carried(cx, leg, from, to));
+    legs.truncate(cx.calls[to].policy.max_participants.saturating_sub(cx.calls[to].legs().len()));
+    let is_idle = cx.calls[to].floor.talkers.is_empty() && cx.calls[to].floor.carried.is_empty();
+
+    // The last leaves first, so that nobody is granted the old floor.
+    for (position, &leg) in legs.iter().enumerate().rev() {
+        let (segment, talks_on) = (cx.placement.segment_of(from, leg), is_idle && position == 0);
+        if cx.calls[from].floor.talkers.contains(&leg) && !talks_on {
+            segment.command(Change::Revoke(leg), &mut cx.out);
+        }
+        segment.command(Change::Leave(leg), &mut cx.out);
+    }
+    for leg in legs {
+        match transfer(cx, leg, to) {
+            Ok(()) => cx.calls[to].floor.carried.push_back(leg),
+            Err(refusal) => cx.out.effect(Effect::Release(leg, refusal)),
+        }
+    }
+    if !cx.calls[to].floor.carried.is_empty() {
+        cx.out.start(Timer::Merge(to), ORDER_TIMEOUT);
+    }
+}
+
+/// Whether a leg can move with its dialog. On a pre-established session, Disconnect ends the client's request.
+fn can_be_carried(cx: &Context, id: LegId, from: CallId, to: CallId) -> bool {
+    let (Some(leg), call) = (cx.calls.leg(id), &cx.calls[to]) else { return false };
+    leg.call == from
+        && cx.directory.is_local(leg.client)
+        && leg.session.is_none()
+        && cx.is_on_worker(id)
+        && call.leg_of(leg.client).is_none()
+        && call.group().is_some_and(|group| cx.is_affiliated(leg.client, group))
+}
+
+/// Seats a leg that its worker is rid of in another call, and has its client offered the new port.
+fn transfer(cx: &mut Context, id: LegId, to: CallId) -> Result<(), Refusal> {
+    let seat = seat_of(cx, id);
+    note_attendance(cx, id);
+    let Leg { call: from, client, alias, ssrc, media, .. } =
+        cx.calls.remove_leg(id).ok_or(Refusal::NoSuchCall)?;
+    cx.placement.unseat(from, id, &mut cx.out);
+    reseat_as(cx, to, id, &seat, Tier::Normal)?;
+    cx.calls.insert_leg(id, Leg { alias, ssrc, ..Leg::new(to, client, None) });
+    cx.placement.withdraw(id, &mut cx.out);
+    if let Some(mut media) = media {
+        media.implicit_request = false;
+        set_media(cx, id, media);
+    }
+    cx.out.effect(Effect::Transferred(id));
+    Ok(())
+}
