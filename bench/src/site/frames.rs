@@ -5,6 +5,7 @@ use super::{FORMAT, GATEWAY, GATEWAY_MAC, HEADERS, PAYLOAD_TYPE, SERVER, Site, n
 use std::net::{Ipv4Addr, SocketAddr};
 use talkplane_dataplane::port::{Capabilities, Frame};
 use talkplane_srtp::Sender;
+use talkplane_wire::amr::NO_MODE_REQUEST;
 use talkplane_wire::app::Builder;
 use talkplane_wire::app::floor::Kind;
 use talkplane_wire::checksum::Sum;
@@ -45,7 +46,10 @@ impl Site {
     /// call is noticed.
     fn words_of(&self, talker: usize, frame_len: usize) -> Vec<u8> {
         let mut rng = fastrand::Rng::with_seed(talker as u64);
-        (HEADERS + self.tag_len()..frame_len).map(|_| rng.u8(..)).collect()
+        let mut words = Vec::from_iter((HEADERS + self.tag_len()..frame_len).map(|_| rng.u8(..)));
+        // A mode request would not be passed on.
+        words.iter_mut().take(1).for_each(|first| *first |= NO_MODE_REQUEST << 4);
+        words
     }
 
     fn tag_len(&self) -> usize {

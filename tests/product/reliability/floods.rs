@@ -23,8 +23,8 @@ fn under(mut flood: impl FnMut(u32) + Send, scene: impl FnOnce()) {
 fn converse(talker: &mut Peer, listener: &Peer) {
     talker.is_heard_by(&[listener]);
     for count in 0..100 {
-        talker.say(&count.to_string());
-        listener.hears(&count.to_string());
+        talker.say(&format!("word {count}"));
+        listener.hears(&format!("word {count}"));
         std::thread::sleep(std::time::Duration::from_millis(10));
     }
 }
@@ -94,8 +94,8 @@ fn voice_passes_a_flood_at_the_media_ports(setup: Setup) {
                 socket.send_to(packet, ports[port]).unwrap();
             }
         }
-        alice.say(&count.to_string());
-        bob.hears(&count.to_string());
+        alice.say(&format!("word {count}"));
+        bob.hears(&format!("word {count}"));
         if count == 100 {
             dave.call("chat");
             dave.until("Taken alice");

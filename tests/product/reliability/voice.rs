@@ -138,6 +138,6 @@ fn copies_that_the_kernel_leaves_in_the_ring_of_net_af_packet_are_sent_after_all
     alice.is_heard_by(&[&bob]);
     // This queue refuses most of a rush, and the driver offers that again only with its next frame.
     shell("tc qdisc add dev tp0 root tbf rate 100kbit burst 1600 limit 600");
-    (0..200).for_each(|count| alice.say(&count.to_string()));
-    (0..200).for_each(|count| _ = bob.hears(&count.to_string()));
+    (0..200).for_each(|count| alice.say(&format!("word {count}")));
+    (0..200).for_each(|count| _ = bob.hears(&format!("word {count}")));
 }
