@@ -61,6 +61,8 @@ pub(crate) enum Timer {
     PartnerAnswer(RequestId),
     /// An ad hoc group may no longer be needed. It is due at once, but lets the request finish first.
     AdHocIdle(GroupKey),
+    /// A mirror that one user has to itself may be needed no more.
+    MirrorIdle(GroupKey),
     /// A group's controlling system is owed our roster. It is due at once, and gathers many changes.
     Roster(GroupKey),
     /// A partner is owed our users' affiliations.

@@ -35,6 +35,11 @@ impl Directory {
         self.own_mirrors.get(&user)?.get(id).copied()
     }
 
+    /// How many mirrors a user has to itself.
+    pub fn count_mirrors_for(&self, user: UserKey) -> usize {
+        self.own_mirrors.get(&user).map_or(0, |own| own.len())
+    }
+
     /// The group that an ID stands for to a user.
     pub fn find_group_for(&self, user: UserKey, id: &str) -> Option<GroupKey> {
         self.find_mirror_for(user, id).or_else(|| self.find_group(id))

@@ -3,11 +3,16 @@
 //! In a group of ours, each of their users has a leg of its own, as our members do. For a group of theirs, each of
 //! our users has a mirror of its own, whose call has that user and an uplink in its name.
 
+use super::groups::remove_group;
 use super::slices;
 use super::state::Context;
-use crate::outbox::Message;
+use crate::outbox::{Message, Timer};
 use crate::refusal::Refusal;
+use std::time::Duration;
 use talkplane_directory::{ClientKey, GroupKey, Id, Model, PartnerKey, Permission, UserKey};
+
+/// How many groups partners may gather one user in at once, beyond those that it may affiliate to.
+const MAX_UNASKED: usize = 64;
 
 /// Signs in a user for whom such a partner asks to be in a group of ours.
 pub(crate) fn member(cx: &mut Context, partner: PartnerKey, id: &Id) -> Result<ClientKey, Refusal> {
@@ -77,14 +82,39 @@ pub(crate) fn mirror_to(
     if known.is_none() && !system.may(Permission::Adhoc) && !system.may(Permission::Regroup) {
         return Err(Refusal::NotAffiliated);
     }
-    let mirror = cx.partners.mirror_for(user, id, &mut cx.directory).ok_or(Refusal::NoCapacity)?;
-    if known.is_none() {
-        cx.directory.add_member(mirror, user, false);
-        clients
-            .into_iter()
-            .for_each(|own| cx.clients.affiliate(own, mirror, &cx.directory, &mut cx.out));
+    if let Some(mirror) = known {
+        return Ok(mirror);
     }
+    let most = cx.directory.user(user).max_affiliations() + MAX_UNASKED;
+    if cx.directory.count_mirrors_for(user) >= most {
+        return Err(Refusal::NoCapacity);
+    }
+    let mirror = cx.partners.mirror_for(user, id, &mut cx.directory).ok_or(Refusal::NoCapacity)?;
+    cx.directory.add_member(mirror, user, false);
+    // As in a regroup, they count as affiliated, and have not asked to be.
+    clients.into_iter().for_each(|own| _ = cx.clients.set_affiliated(own, mirror, true));
+    review(cx, mirror);
     Ok(mirror)
+}
+
+/// Has a group retired after the present step, if it is a user's own mirror that is then no longer needed.
+pub(super) fn review(cx: &mut Context, group: GroupKey) {
+    if cx.directory.group(group).mirrored_for.is_some() {
+        cx.out.start(Timer::MirrorIdle(group), Duration::ZERO);
+    }
+}
+
+/// Removes a user's own mirror, unless it has a call or an alert, or one of the user's clients has asked to be in it.
+pub(super) fn retire(cx: &mut Context, mirror: GroupKey) {
+    let group = cx.directory.group(mirror);
+    let mut clients = group.mirrored_for.into_iter().flat_map(|user| cx.clients.of(user));
+    let is_wanted = clients.any(|own| cx.clients.remote_groups_of(own).any(|id| *id == group.id));
+    drop(clients);
+    let is_busy =
+        cx.calls.id_of(mirror).is_some() || cx.emergencies.alerts(mirror).next().is_some();
+    if !is_wanted && !is_busy {
+        remove_group(cx, mirror);
+    }
 }
 
 /// Gives a user's own mirror the model of the call that is to start on it. Only its controlling system knows which

@@ -52,7 +52,7 @@ pub(super) fn remove_group(cx: &mut Context, group: GroupKey) -> Vec<ClientKey> 
     cx.aliases.forget_group(group);
     cx.emergencies.forget_group(group);
     cx.partners.forget_group(group, &cx.directory);
-    for timer in [Timer::EmergencyDuration, Timer::AdHocIdle, Timer::Roster] {
+    for timer in [Timer::EmergencyDuration, Timer::AdHocIdle, Timer::MirrorIdle, Timer::Roster] {
         cx.out.stop(timer(group));
     }
     note_group_change(cx, group);

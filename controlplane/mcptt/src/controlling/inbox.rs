@@ -7,7 +7,7 @@ use super::publish::publish_legs_of;
 use super::release::leave;
 use super::state::Context;
 use super::teardown::{end_call, free_if_ended};
-use super::{ad_hoc, emergency, migration, regroup, setup};
+use super::{ad_hoc, emergency, foreign, migration, regroup, setup};
 use crate::interconnect::Rosters;
 use crate::outbox::{Message, Timer};
 use crate::refusal::{LeaveReason, Refusal, ReleaseCause};
@@ -46,6 +46,7 @@ pub(crate) fn expire(cx: &mut Context, timer: Timer) {
         }
         Timer::PartnerAnswer(request) => regroup::fail(cx, request, Refusal::PartnerSilent),
         Timer::AdHocIdle(group) => ad_hoc::retire(cx, group),
+        Timer::MirrorIdle(group) => foreign::retire(cx, group),
         Timer::Roster(group) => cx.rosters.report(group, &cx.clients, &cx.directory, &mut cx.out),
         Timer::RemoteAffiliation(partner) => {
             cx.remote_affiliations.publish(partner, &cx.clients, &cx.directory, &mut cx.out);
@@ -68,6 +69,7 @@ fn handle(cx: &mut Context, message: Message) {
             follow_affiliation(cx, client, group);
         }
         Message::Deaffiliated { client, group } => {
+            foreign::review(cx, group);
             follow_affiliation(cx, client, group);
             for group in cx.directory.with_parents(group) {
                 leave_group_call(cx, client, group);

@@ -1,5 +1,6 @@
 //! Taking a leg out of its call, and ending a call, once that has been decided.
 
+use super::foreign;
 use super::journal::{note_attendance, note_end, note_leg, target_id};
 use super::publish::{follow_right_of_way, tell_session};
 use super::slices;
@@ -56,6 +57,7 @@ pub(super) fn end_call(cx: &mut Context, id: CallId, cause: ReleaseCause) {
         }
     });
 
+    group.into_iter().for_each(|group| foreign::review(cx, group));
     // An ad hoc group's priority ends with its call. Its alerts stay, and keep the group.
     if let Some(group) = group.filter(|&group| cx.directory.group(group).is_ad_hoc()) {
         cx.emergencies.end(group);

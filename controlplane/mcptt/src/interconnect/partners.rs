@@ -163,7 +163,7 @@ impl Partners {
         }
     }
 
-    /// Finds or makes the mirror that a user has to itself of a partner's group.
+    /// Finds or makes the mirror that a user has to itself of a partner's group. Its affiliations bound their number.
     pub(crate) fn mirror_for(
         &mut self,
         user: UserKey,
@@ -171,8 +171,7 @@ impl Partners {
         directory: &mut Directory,
     ) -> Option<GroupKey> {
         let partner = directory.partner_of(id)?;
-        let has_room = self.0.entry(partner).or_default().mirrors.len() < MAX_MIRRORS;
-        if has_room && directory.find_mirror_for(user, id.as_str()).is_none() {
+        if directory.find_mirror_for(user, id.as_str()).is_none() {
             let mut group = Group::modelled_on(id.clone(), None);
             (group.controlling_system, group.mirrored_for) = (Some(partner), Some(user));
             self.add_group(group, directory);

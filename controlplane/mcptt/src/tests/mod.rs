@@ -1,5 +1,6 @@
 //! The procedures in virtual time.
 
+mod foreign;
 mod histories;
 mod keys;
 mod large;

@@ -3,7 +3,7 @@
 use super::checks::{cancels, check_cancellation, check_declaration, may_alert};
 use super::notify::{Change, announce, announce_alert, announce_all};
 use crate::controlling::access::{affiliate_implicitly, check_access};
-use crate::controlling::foreign::known_as;
+use crate::controlling::foreign::{self, known_as};
 use crate::controlling::journal::note_group_change;
 use crate::controlling::state::Context;
 use crate::effect::Notification;
@@ -133,6 +133,7 @@ pub(crate) fn cancel(
     if cx.directory.group(group).is_ad_hoc() {
         cx.out.start(Timer::AdHocIdle(group), Duration::ZERO);
     }
+    foreign::review(cx, group);
 }
 
 /// Cancels all of a group's alerts in the server's own name.
@@ -147,6 +148,7 @@ pub(crate) fn cancel_alerts(cx: &mut Context, group: GroupKey) {
     if cx.directory.group(group).is_ad_hoc() {
         cx.out.start(Timer::AdHocIdle(group), Duration::ZERO);
     }
+    foreign::review(cx, group);
 }
 
 /// Ends an emergency that has lasted as long as it may (TNG2).
