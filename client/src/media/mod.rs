@@ -268,8 +268,7 @@ impl Media {
         if now >= self.keep_alive.0 {
             self.keep_alive = (now + self.keep_alive.1, (4 * self.keep_alive.1).min(KEEP_ALIVE));
             let report = self.call.as_ref().and_then(|call| call.recorder().report());
-            self.sockets.send(Channel::Audio, &[], self.peer.audio);
-            self.send_on_floor_channel(&[]);
+            // The report goes first: after a NAT's change, its SSRC makes the server heed the keep-alives.
             let rtcp_port =
                 SocketAddr::new(self.peer.audio.ip(), self.peer.audio.port().saturating_add(1));
             self.sockets.send(
@@ -277,6 +276,8 @@ impl Media {
                 &packet(|out| rtcp::emit_receiver_report(self.peer.ssrc, report, out)),
                 rtcp_port,
             );
+            self.sockets.send(Channel::Audio, &[], self.peer.audio);
+            self.send_on_floor_channel(&[]);
         }
         if let Some(speech) =
             self.speech.take_if(|speech| now >= speech.started + FRAME_TIME * speech.frames_sent)

@@ -133,6 +133,13 @@ impl Latch {
         }
     }
 
+    /// Takes the SSRC of the client's reports, unless a packet has shown one.
+    pub(super) fn learn(&mut self, ssrc: Ssrc) {
+        if self.ssrc == Ssrc(0) {
+            self.ssrc = ssrc;
+        }
+    }
+
     /// Notes when the last packet came that a flow has forwarded.
     pub(super) fn set_heard(&mut self, at: Time) {
         self.heard = tick(at);

@@ -440,7 +440,7 @@ impl Call {
                     if let (Some(report), Some(leg)) = (report, self.media.roster.leg_mut(seat)) {
                         leg.statistics.note_report(&report);
                     }
-                    self.media.note_report_source(seat, source);
+                    self.media.note_report_source(seat, source, packet.reporter(), shared.net.now);
                     self.media.heard_from(seat, shared);
                     shared.net.tx.counters.add(Count::Reports, 1);
                 }

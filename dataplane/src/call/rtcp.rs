@@ -1,5 +1,6 @@
 //! The RTCP reports that every leg is sent, so that a phone in a quiet call does not take it for dead (RFC 3550 6.4.2).
 
+use super::latch::{Evidence, Latch};
 use super::leg::Channel;
 use super::{Media, Shared};
 use crate::counters::Count;
@@ -7,6 +8,7 @@ use crate::fanout::{Destination, Template};
 use crate::floor::Seat;
 use crate::net::Network;
 use crate::port::{BURST, Port};
+use crate::table::Ssrc;
 use crate::table::{Millis, Tier};
 use crate::time::Time;
 use std::net::SocketAddr;
@@ -59,11 +61,28 @@ impl Media {
     }
 
     /// Notes where a leg's reports come from, which is where ours get through its NAT.
-    pub(super) fn note_report_source(&mut self, seat: Seat, source: SocketAddr) {
-        let host =
-            self.roster.listeners.get(seat.index()).map(|listener| listener.to.remote().ip());
-        if let Some(leg) = self.roster.leg_mut(seat).filter(|_| host == Some(source.ip())) {
-            leg.rtcp_port = source.port();
+    ///
+    /// A listener may send nothing else that has an SSRC. So a report with its SSRC from a new port shows that its NAT
+    /// has changed its ports, and those that are silent then follow its keep-alives.
+    pub(super) fn note_report_source(
+        &mut self,
+        seat: Seat,
+        source: SocketAddr,
+        reporter: Option<Ssrc>,
+        now: Time,
+    ) {
+        let voice = self.roster.listeners.get(seat.index()).map(|listener| listener.to.remote());
+        let Some(voice) = voice.filter(|voice| voice.ip() == source.ip()) else { return };
+        let Some(leg) = self.roster.leg_mut(seat) else { return };
+        let port = source.port();
+        let is_new = std::mem::replace(&mut leg.rtcp_port, port) != port;
+        let (Some(floor), Some(ssrc)) = (leg.floor().map(|floor| floor.port), reporter) else {
+            return;
+        };
+        if port == floor || port == voice.port().wrapping_add(1) {
+            leg.latches[Channel::Floor as usize].learn(ssrc);
+        } else if is_new && leg.latches.iter().any(|own| own.knows(Evidence::Packet(ssrc))) {
+            leg.latches.iter_mut().filter(|own| own.is_silent(now)).for_each(Latch::open);
         }
     }
 

@@ -58,6 +58,13 @@ impl Packet<'_> {
         let (blocks, _) = reader.take(usize::from(count) * 24)?.as_chunks::<24>();
         Ok(blocks.iter().filter_map(|block| Report::parse(Reader(block)).ok()))
     }
+
+    /// The SSRC of a sender or receiver report's own source.
+    #[doc(hidden)]
+    pub fn reporter(&self) -> Option<Ssrc> {
+        let is_report = matches!(self.packet_type, SENDER_REPORT | RECEIVER_REPORT);
+        Reader(self.body).u32().ok().filter(|_| is_report).map(Ssrc)
+    }
 }
 
 /// How well a receiver gets one stream.

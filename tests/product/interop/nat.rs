@@ -48,6 +48,45 @@ fn a_client_whose_nat_has_restarted_gets_its_call_back_when_it_registers() {
 }
 
 #[test]
+fn a_listener_whose_nat_has_new_ports_is_found_by_the_ssrc_of_its_reports() {
+    let (lab, [mut alice]) = Lab::chat(Setup::SOCKETS, Site::default());
+    let mut bob = Peer::new("bob").joined();
+    let report = |peer: &Peer, ssrc: u8| {
+        peer.floor.send_to(&[0x80, 201, 0, 1, 0, 0, 0, ssrc], peer.server_floor.unwrap()).unwrap();
+    };
+    keep_alive(&bob);
+    report(&bob, 7);
+    alice.talks_to(&[&bob]);
+
+    // These are a stranger's ports on the same host, until they show the SSRC.
+    let mut moved = Peer::new("bob");
+    (moved.server_audio, moved.server_floor) = (bob.server_audio, bob.server_floor);
+    let stranger = Peer::new("bob")
+        .with(|own| (own.server_audio, own.server_floor) = (bob.server_audio, bob.server_floor));
+    hum(&mut [], 50);
+    for (peer, ssrc, listener) in [(&stranger, 8, &bob), (&moved, 7, &moved)] {
+        let reports = lab.metric("talkplane_reports");
+        report(peer, ssrc);
+        lab.wait_for_metric("talkplane_reports", reports + 1);
+        keep_alive(peer);
+        lab.wait_for_metric("talkplane_reports", reports + 3);
+        alice.talks_to(&[listener]);
+    }
+    bob.hang_up();
+}
+
+#[test]
+fn a_server_on_every_address_behind_nat_replies_from_the_one_that_it_was_asked_at() {
+    let mut lab = Lab::start(
+        Setup::SOCKETS,
+        Site { sip: "public_address = '203.0.113.9'", ..Site::default() },
+    );
+    lab.edit_site(&format!("udp:{SIP}"), "udp:0.0.0.0:5060");
+    lab.restart();
+    Peer::registered("alice");
+}
+
+#[test]
 fn a_server_on_every_address_replies_from_the_one_that_it_was_asked_at() {
     let mut lab = Lab::start(Setup::SOCKETS, Site::default());
     lab.edit_site(&format!("udp:{SIP}"), "udp:0.0.0.0:5060");

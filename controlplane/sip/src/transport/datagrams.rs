@@ -3,6 +3,7 @@
 use super::{Delivery, PublicAddresses, stun, wildcard};
 use crate::{Flow, MAX_MESSAGE, Protocol};
 use socket2::{Domain, Socket, Type};
+use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::task::{Context, Poll, ready};
@@ -13,6 +14,9 @@ const KERNEL_BUFFER: usize = 4 << 20;
 /// How many keep-alives are passed over in one look for a message.
 const MAX_KEEP_ALIVES: usize = 256;
 
+/// How many peers' addresses of ours are remembered. For any other, the kernel's routes choose one.
+const MAX_PEERS: usize = 100_000;
+
 #[derive(Debug)]
 pub(super) struct Datagrams {
     bound: SocketAddr,
@@ -21,6 +25,8 @@ pub(super) struct Datagrams {
     /// The same socket, as the runtime watches it. That learns of a datagram only when the thread is idle.
     watched: tokio::net::UdpSocket,
     buffer: Vec<u8>,
+    /// On a wildcard behind a public address, which the flow names in its place: the address that each peer sent to.
+    asked_at: HashMap<SocketAddr, IpAddr>,
 }
 
 impl Datagrams {
@@ -36,7 +42,14 @@ impl Datagrams {
         if bound.ip().is_unspecified() {
             wildcard::prepare(&socket, bound.is_ipv4())?;
         }
-        Ok(Self { bound, public, socket, watched, buffer: vec![0; MAX_MESSAGE] })
+        Ok(Self {
+            bound,
+            public,
+            socket,
+            watched,
+            buffer: vec![0; MAX_MESSAGE],
+            asked_at: HashMap::new(),
+        })
     }
 
     /// Whether this is the socket at a flow's near end.
@@ -49,7 +62,9 @@ impl Datagrams {
     pub(super) fn send(&self, flow: Flow, message: &[u8]) -> io::Result<usize> {
         let to = SocketAddr::new(flow.remote.ip(), flow.listening_port);
         if self.bound.ip().is_unspecified() {
-            wildcard::send(&self.socket, message, self.public.inward(flow.local).ip(), to)
+            let from = self.public.inward(flow.local).ip();
+            let asked_at = self.asked_at.get(&flow.remote).filter(|_| from.is_unspecified());
+            wildcard::send(&self.socket, message, *asked_at.unwrap_or(&from), to)
         } else {
             self.socket.send_to(message, to)
         }
@@ -84,7 +99,7 @@ impl Datagrams {
     }
 
     /// What the datagram in the buffer delivers, or `None` for a keep-alive.
-    fn delivery(&self, len: usize, flow: Flow) -> Option<Delivery> {
+    fn delivery(&mut self, len: usize, flow: Flow) -> Option<Delivery> {
         let datagram = &self.buffer[..len];
         if datagram.trim_ascii().is_empty() {
             return None;
@@ -94,7 +109,14 @@ impl Datagrams {
             let _ = self.send(flow, &response);
             return None;
         }
-        let flow = Flow { local: self.public.outward(flow.local), ..flow };
+        let local = self.public.outward(flow.local);
+        if self.bound.ip().is_unspecified() && local != flow.local {
+            if self.asked_at.len() >= MAX_PEERS {
+                self.asked_at.clear();
+            }
+            self.asked_at.insert(flow.remote, flow.local.ip());
+        }
+        let flow = Flow { local, ..flow };
         Some(Delivery::Received(flow, datagram.into()))
     }
 }

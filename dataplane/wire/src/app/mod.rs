@@ -59,7 +59,11 @@ impl<'a> Message<'a> {
             (packet.count & !ACK_REQUIRED, packet.count & ACK_REQUIRED != 0);
         let message = Self { name, subtype, ack_required, ssrc, fields: reader.0 };
         while !reader.0.is_empty() {
-            next_field(name, &mut reader)?;
+            match next_field(name, &mut reader) {
+                // Another application's data, such as a phone's ping, has a form of its own.
+                Err(_) if !name.starts_with(b"MC") => return Ok(None),
+                field => _ = field?,
+            }
         }
         Ok(Some(message))
     }
