@@ -19,6 +19,8 @@ pub enum LeaveReason {
     Expelled,
     /// The client has gone on talking after every Floor Revoke, and is not invited to this call again.
     IgnoredRevoke,
+    /// An emergency needs the leg's port. Late entry may bring it back.
+    Preempted,
 }
 
 impl LeaveReason {
@@ -27,6 +29,7 @@ impl LeaveReason {
         match self {
             Self::Removed => Some(ReleaseCause::Removed),
             Self::Expelled => Some(ReleaseCause::Expelled),
+            Self::Preempted => Some(ReleaseCause::Preempted),
             Self::IgnoredRevoke => Some(ReleaseCause::IgnoredRevoke),
             Self::Voluntary | Self::Releasing | Self::Lost | Self::NoAnswer => None,
         }

@@ -50,7 +50,10 @@ pub(super) fn leave(cx: &mut Context, id: LegId, reason: LeaveReason) {
         LeaveReason::Voluntary | LeaveReason::Releasing | LeaveReason::IgnoredRevoke => true,
         // A user who lets it ring has chosen not to take part.
         LeaveReason::NoAnswer => leg.rings,
-        LeaveReason::Lost | LeaveReason::Removed | LeaveReason::Expelled => false,
+        LeaveReason::Lost
+        | LeaveReason::Removed
+        | LeaveReason::Expelled
+        | LeaveReason::Preempted => false,
     };
 
     if reason == LeaveReason::Releasing && may_release(cx, call, client.user) {

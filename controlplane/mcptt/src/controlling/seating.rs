@@ -2,6 +2,7 @@
 
 use super::journal::{note_attendance, note_call, note_leg, target_id};
 use super::publish::{call_spec, follow_right_of_way, publish_call, publish_leg};
+use super::release::leave;
 use super::state::{Call, Caller, Context, Leg};
 use super::teardown::end_call;
 use crate::effect::Effect;
@@ -9,7 +10,7 @@ use crate::journal::EventKind;
 use crate::media::{MediaPolicy, NegotiatedMedia};
 use crate::outbox::Timer;
 use crate::placement::{CallPlan, Preemption, Relocation, Seat, Site};
-use crate::refusal::{Refusal, ReleaseCause};
+use crate::refusal::{LeaveReason, Refusal, ReleaseCause};
 use crate::request::CallRequest;
 use std::net::IpAddr;
 use talkplane_dataplane::table::{CallId, LegId, Tier};
@@ -60,7 +61,8 @@ pub(super) fn caller_of(cx: &Context, request: &CallRequest, group: Option<Group
 }
 
 /// Ends the calls that a plan has chosen to make room, and frees the seats that it needs of them.
-pub(super) fn preempt(cx: &mut Context, Preemption { calls, seats }: Preemption) {
+pub(super) fn preempt(cx: &mut Context, Preemption { calls, seats, legs }: Preemption) {
+    legs.into_iter().for_each(|leg| leave(cx, leg, LeaveReason::Preempted));
     calls.into_iter().for_each(|call| end_call(cx, call, ReleaseCause::Preempted));
     for (call, leg) in seats {
         if cx.placement.is_placed(call) {

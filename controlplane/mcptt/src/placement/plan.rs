@@ -18,6 +18,8 @@ pub(crate) struct Preemption {
     pub(crate) calls: Vec<CallId>,
     /// The seats of those calls that are needed now. A large call's others are freed in their turn.
     pub(crate) seats: Vec<(CallId, LegId)>,
+    /// The legs that leave calls which go on, since their hosts have no other port. They are among the `seats`.
+    pub(crate) legs: Vec<LegId>,
 }
 
 /// Where a call's root goes.
@@ -278,7 +280,7 @@ impl<'a> Planner<'a> {
     }
 
     /// The fewest calls that have to end for a need to be met, and the fewest of their seats that have to be freed at
-    /// once. None ends for want of a port alone.
+    /// once. For want of a port alone, only legs from the same host give way.
     fn make_room(
         self,
         worker: Worker,
@@ -301,6 +303,9 @@ impl<'a> Planner<'a> {
         }
         if self.check(worker, need, &freed).is_err() {
             self.free_ports(worker, need, &mut freed);
+            if priority == Tier::Emergency {
+                self.displace_legs(worker, need, spared, &mut freed);
+            }
             self.check(worker, need, &freed)?;
         }
         Ok(freed.preemption)
@@ -326,6 +331,33 @@ impl<'a> Planner<'a> {
                 if claim.hosts.iter().any(is_in_the_way) {
                     freed.add_seat(call, leg, claim);
                 }
+            }
+        }
+    }
+
+    /// Adds the legs of the least important calls that hold ports for the hosts of a need, until it is met.
+    fn displace_legs(self, worker: Worker, need: Need, spared: Option<CallId>, freed: &mut Freed) {
+        let wanted = need.seats.iter().flat_map(|seat| self.hosts_of(seat));
+        let holders = Vec::from_iter(wanted.map(|&host| {
+            let claims = self.placement.legs_from(host).filter_map(|(leg, call)| {
+                let claim = self.placement.claim(leg).filter(|own| own.worker == worker)?;
+                Some((self.placement.cascades.get(&call)?.rank, leg, claim))
+            });
+            Vec::from_iter(claims)
+        }));
+        // A leg has up to two hosts, and it is the busier that has run out.
+        let busiest = holders.iter().map(Vec::len).max().unwrap_or(0);
+        let mut holders =
+            Vec::from_iter(holders.into_iter().filter(|own| 2 * own.len() >= busiest).flatten());
+        holders.retain(|(rank, ..)| rank.priority < Tier::Emergency && Some(rank.call()) != spared);
+        holders.sort_by_key(|&(rank, leg, _)| (rank, leg));
+        holders.dedup_by_key(|(_, leg, _)| *leg);
+        for (rank, leg, claim) in holders.into_iter().take(2 * need.seats.len()) {
+            if self.check(worker, need, freed).is_ok() {
+                return;
+            } else if !freed.preemption.seats.contains(&(rank.call(), leg)) {
+                freed.add_seat(rank.call(), leg, claim);
+                freed.preemption.legs.push(leg);
             }
         }
     }

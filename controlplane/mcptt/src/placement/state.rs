@@ -54,6 +54,8 @@ pub(crate) struct Placement {
     roots: HashMap<CallId, CallId>,
     /// The port of each session. A leg that a pre-established session carries has none of its own.
     pub(super) claims: HashMap<LegId, PortClaim>,
+    /// The call of each leg that has a port of its own, by each host that the port is claimed for.
+    by_host: BTreeMap<(IpAddr, LegId), CallId>,
     pub(super) idle_calls: BTreeMap<Worker, IdleCall>,
     /// The pre-established sessions that are in their worker's idle call.
     idle: BTreeSet<LegId>,
@@ -78,6 +80,7 @@ impl Placement {
             cascades,
             roots,
             claims,
+            by_host: BTreeMap::new(),
             idle_calls,
             idle,
             migrating,
@@ -144,8 +147,10 @@ impl Placement {
     /// Whether nothing at all is placed.
     pub(crate) fn is_empty(&self) -> bool {
         let are_nodes_empty = self.nodes().all(|(id, _)| self.load(id) == (0, 0));
-        let are_tables_empty =
-            self.roots.is_empty() && self.claims.is_empty() && self.migrating.is_empty();
+        let are_tables_empty = self.roots.is_empty()
+            && self.claims.is_empty()
+            && self.by_host.is_empty()
+            && self.migrating.is_empty();
         are_nodes_empty && are_tables_empty && self.claimed_ports() == 0
     }
 
@@ -380,9 +385,8 @@ impl Placement {
             Seat::Session(session) => self.move_session(*session, segment.worker, out),
             Seat::Member(hosts) | Seat::Trunk(hosts) => {
                 self.nodes.claim_any(segment.worker, call.0, hosts).map(|claim| {
-                    if let Some(before) = self.claims.insert(leg, claim) {
-                        self.nodes.release(&before);
-                    }
+                    self.release_port(leg);
+                    self.keep_port(call, leg, claim);
                     Relocation::Stayed
                 })
             }
@@ -406,16 +410,14 @@ impl Placement {
         if !exists || claim.as_ref().is_some_and(|claim| !self.nodes.claim(claim)) {
             return false;
         }
-        self.claims.extend(claim.map(|claim| (leg, claim)));
+        claim.into_iter().for_each(|claim| self.keep_port(call, leg, claim));
         self.cascade_mut(call).enter(leg, segment);
         true
     }
 
     /// Frees a leg's seat, once its worker is rid of it. A branch goes with its last leg.
     pub(crate) fn unseat(&mut self, call: CallId, leg: LegId, out: &mut Outbox) {
-        if let Some(claim) = self.claims.remove(&leg) {
-            self.nodes.release(&claim);
-        }
+        self.release_port(leg);
         self.migrating.remove(&leg);
         self.cascade_mut(call).leave(leg);
         self.prune(call, out);
@@ -434,9 +436,30 @@ impl Placement {
     /// Claims a session's port for other hosts. True if it had to take another port.
     pub(crate) fn set_hosts(&mut self, session: LegId, hosts: &[IpAddr]) -> Result<bool, Refusal> {
         let claim = self.claims.get_mut(&session).ok_or(Refusal::NoSuchCall)?;
-        let before = claim.port;
+        let before = claim.clone();
         self.nodes.reclaim(claim, hosts)?;
-        Ok(claim.port != before)
+        let calls = before.hosts.iter().filter_map(|&host| self.by_host.remove(&(host, session)));
+        if let Some(call) = calls.last() {
+            self.by_host.extend(hosts.iter().map(|&host| ((host, session), call)));
+        }
+        Ok(claim.port != before.port)
+    }
+
+    /// The legs that have a port of their own for a host, each with its call.
+    pub(super) fn legs_from(&self, host: IpAddr) -> impl Iterator<Item = (LegId, CallId)> {
+        let range = self.by_host.range((host, LegId(0))..=(host, LegId(u64::MAX)));
+        range.map(|(&(_, leg), &call)| (leg, call))
+    }
+
+    fn keep_port(&mut self, call: CallId, leg: LegId, claim: PortClaim) {
+        self.by_host.extend(claim.hosts.iter().map(|&host| ((host, leg), call)));
+        self.claims.insert(leg, claim);
+    }
+
+    fn release_port(&mut self, leg: LegId) {
+        let Some(claim) = self.claims.remove(&leg) else { return };
+        claim.hosts.iter().for_each(|&host| _ = self.by_host.remove(&(host, leg)));
+        self.nodes.release(&claim);
     }
 
     /// Gives a pre-established session a port on the worker that a plan has chosen.

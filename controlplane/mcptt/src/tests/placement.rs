@@ -62,3 +62,34 @@ fn an_emergency_call_takes_the_port_of_the_call_that_it_pre_empts() {
     rig.effects();
     assert!(rig.system.view().call(routine).is_none());
 }
+
+#[test]
+fn an_emergency_from_a_host_without_a_free_port_takes_those_of_its_routine_legs() {
+    let mut rig = Rig::new(9, 40);
+    rig.capacity.ports = PortPlan::new(100..=111, 1).unwrap();
+    assert!(rig.system.remove_node(NodeId::OWN));
+    rig.add_node(NodeId::OWN);
+    let (chat, caller) = (rig.group("chat").unwrap(), rig.client(0, 0));
+    let mut join = |number, host| {
+        let client = rig.client(1, number);
+        rig.system.sign_in(client, Vec::new(), None);
+        rig.system.set_affiliations(client, &[client], &[]).unwrap();
+        rig.effects();
+        rig.system.call_group(&rig.call_request(client, chat, host)).is_ok()
+    };
+    assert!(join(0, 2));
+    assert_eq!((1..).take_while(|&number| join(number, 1)).count(), 6);
+
+    // The caller and a member whom it invites are both behind that host.
+    let host = vec![[192, 0, 2, 1].into()];
+    rig.system.sign_in(caller, host.clone(), None);
+    rig.system.sign_in(rig.client(2, 0), host, None);
+    rig.effects();
+    rig.system.call_group(&emergency_from(&rig, caller, 1)).unwrap();
+    let is_preempted = |effect: &&Effect| {
+        matches!(effect, Effect::Release(_, Refusal::Ended(ReleaseCause::Preempted)))
+    };
+    assert_eq!(rig.effects().iter().filter(is_preempted).count(), 2);
+    let legs = |group| rig.system.0.calls.of_group(group).unwrap().1.legs().len();
+    assert_eq!([legs(chat), legs(rig.group("fire").unwrap())], [5, 2]);
+}
