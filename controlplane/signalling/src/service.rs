@@ -109,10 +109,10 @@ impl Service {
         class: Class,
         certificate: Option<&Certificate>,
     ) -> Receipt {
-        let Some(lookup) = self.waiting_for_names.lookup_for(&mut self.cx, &message, class) else {
+        let arrived = (message, class, certificate.cloned());
+        if let Some((message, ..)) = self.waiting_for_names.hold(&mut self.cx, arrived) {
             return self.handle(message, class, certificate);
-        };
-        self.waiting_for_names.insert(lookup, (message, class, certificate.cloned()));
+        }
         // Its claim cannot be judged yet, and is not held against its sender.
         Receipt { is_emergency: class == Class::Emergency, ..Receipt::default() }
     }

@@ -32,7 +32,7 @@ fn core_at(host: u8) -> Peer {
 }
 
 fn is_trusted(core: &mut Peer) -> bool {
-    core.begin_dialog("sip:example.org", &id("erin"));
+    core.begin_dialog("sip:example.org", &id(core.name));
     core.send("REGISTER", "", "");
     core.sip.final_response().status() == Some(200)
 }
@@ -123,4 +123,23 @@ fn a_name_server_that_never_answers_holds_up_only_the_call_that_needs_it() {
     core.send("OPTIONS", "", "");
     let verdicts = [(); 2].map(|()| core.sip.final_response().status());
     assert_eq!(verdicts, [Some(200), Some(488)]);
+}
+
+#[test]
+fn one_users_unanswered_names_leave_room_for_anothers_and_a_cancel_waits_with_its_invite() {
+    let _lab = start(Site { sip: "trusted = ['198.51.100.16']", ..Site::default() });
+    let silent = UdpSocket::bind("127.0.0.1:53").unwrap();
+    let [mut flood, mut core] = [16, 16].map(core_at);
+    (flood.name, flood.headers) = ("dave", format!("P-Asserted-Identity: <{}>", id("dave")));
+    assert!(is_trusted(&mut core) && is_trusted(&mut flood));
+    for number in 0..17 {
+        offer_named(&mut flood, &format!("host{number}.test"));
+    }
+    assert_holds(&flood.sip.final_response().0, &["503", "host16.test", "wait for DNS"]);
+
+    offer_named(&mut core, "gateway.test");
+    core.send("CANCEL", "", "");
+    let first = core.sip.final_response();
+    assert_holds(&first.0, &["488", "gateway.test in c= has no address"]);
+    drop(silent);
 }

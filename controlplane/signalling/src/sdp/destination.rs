@@ -31,6 +31,12 @@ pub(super) fn remote_of(
 
 /// The address that DNS has given for the host in a core's or a partner's SDP.
 pub(super) fn resolved(cx: &Context, name: &str, is_ipv4: bool) -> Result<IpAddr, Rejection> {
+    if !cx.resolutions.is_answered(&media_host(name)) {
+        let cause = format!(
+            "the host {name} in c= was not looked up, since too many names or messages wait for DNS"
+        );
+        return Err(Rejection::new(503, cause).with("Retry-After", 2));
+    }
     let mut hosts = cx.resolutions.addresses(&media_host(name)).iter().map(SocketAddr::ip);
     let fault =
         || Rejection::new(488, format!("the host {name} in c= has no address of that IP version"));

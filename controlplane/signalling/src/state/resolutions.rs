@@ -55,6 +55,11 @@ impl Resolutions {
         self.entries.get(lookup).map_or(&[], |entry| &entry.addresses)
     }
 
+    /// Whether DNS has had its say on a lookup.
+    pub(crate) fn is_answered(&self, lookup: &Lookup) -> bool {
+        self.entries.get(lookup).is_some_and(|own| own.has_failed || !own.addresses.is_empty())
+    }
+
     /// Replaces the lookups that are kept up to date.
     pub(crate) fn set_standing(&mut self, lookups: BTreeSet<Lookup>, now: Instant) {
         self.standing = lookups;
