@@ -59,6 +59,7 @@ pub(crate) fn response(cx: &mut Context, purpose: Purpose, sent: Outgoing, respo
         Purpose::Notify(subscription) => subscribe::notified(cx, subscription, response),
         Purpose::PartnerProbe(partner) => partners::link::probe_answered(cx, partner, response),
         Purpose::PartnerRequest(number) => partners::client::answered(cx, number, response),
+        Purpose::Publication(partner) => partners::foreign::published(cx, partner),
         Purpose::Bye | Purpose::Unheeded => {}
     }
 }
@@ -114,6 +115,9 @@ fn route(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
         "INVITE" if message.tag("To").is_none() => invite::server::handle(cx, request),
         "UPDATE" if let Some(id) = preconditions::waiting_session(cx, request) => {
             preconditions::update(cx, id, request)
+        }
+        "BYE" if let Some(id) = ringing::early_session(cx, request) => {
+            ringing::hang_up(cx, id, request)
         }
         "INVITE" | "UPDATE" | "BYE" | "INFO" => in_dialog::handle(cx, request),
         "PRACK" => ringing::acknowledge(cx, request),

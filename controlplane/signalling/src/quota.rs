@@ -77,6 +77,12 @@ pub(crate) fn admit(cx: &mut Context, request: &Request, user: UserKey) -> Resul
     Err(Rejection::new(503, cause).with("Retry-After", if may_overdraw { 1 } else { 10 }))
 }
 
+/// The user who pays for a client: its own, or its partner for all of that system's users.
+pub(crate) fn account_of(cx: &Context, client: ClientKey) -> UserKey {
+    let partner = cx.directory().partner_behind(client);
+    partner.map_or(client, |partner| cx.directory().trunk_client(partner)).user
+}
+
 /// Whether a user is past even its reserve, so that nothing more is held for it.
 pub(crate) fn is_exhausted(cx: &Context, user: UserKey) -> bool {
     eighths_used(cx, user) >= 10
@@ -90,7 +96,7 @@ pub(crate) fn send(
     purpose: Purpose,
     client: ClientKey,
 ) -> Outgoing {
-    let recipient = client.user;
+    let recipient = account_of(cx, client);
     let free = if cx.view().payer() == Some(recipient) { 0 } else { ORDINARY_SIZE };
     let bytes = request.size().saturating_sub(free);
     let sent = cx.transactions.send_to(client, flow, request, purpose);
@@ -103,7 +109,9 @@ pub(crate) fn send(
 /// Charges a session's user for a large response to our INVITE, of which the ACK and the session keep parts.
 pub(crate) fn hold_response(cx: &mut Context, id: LegId, invite: Outgoing, response: &Message) {
     let excess = response.size().saturating_sub(ORDINARY_SIZE);
-    if let Some(user) = cx.sessions.get(id).map(|own| own.client.user).filter(|_| excess > 0) {
+    if let Some(user) =
+        cx.sessions.get(id).map(|own| account_of(cx, own.client)).filter(|_| excess > 0)
+    {
         cx.transactions.charge(invite, cx.quotas.meter(user).charge(excess));
         hold_session(cx, id, response);
     }
@@ -111,8 +119,9 @@ pub(crate) fn hold_response(cx: &mut Context, id: LegId, invite: Outgoing, respo
 
 /// Charges a session's user for the session, as large as one of its messages may have made it.
 pub(crate) fn hold_session(cx: &mut Context, id: LegId, message: &Message) {
+    let Some(user) = cx.sessions.get(id).map(|own| account_of(cx, own.client)) else { return };
     let Some(session) = cx.sessions.get_mut(id) else { return };
-    let meter = cx.quotas.meter(session.client.user);
+    let meter = cx.quotas.meter(user);
     raise(session.charge.get_or_insert_with(|| meter.charge(0)), SESSION_BYTES, message);
 }
 

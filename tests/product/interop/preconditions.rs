@@ -49,3 +49,15 @@ fn a_caller_that_is_ready_or_has_an_emergency_does_not_wait() {
     assert_holds(caller("sendrecv").call("chat").body(), &["a=curr:qos remote sendrecv"]);
     caller("none").with(|bob| bob.info = EMERGENCY).call("other");
 }
+
+#[test]
+fn a_bye_in_the_early_dialog_ends_the_invite() {
+    let lab = Lab::start(Setup::SOCKETS, Site::default());
+    let mut bob = caller("none");
+    bob.invite("chat");
+    let progress = bob.sip.receive(|message| message.status() == Some(183));
+    bob.enter(&progress, "From", "To");
+    bob.hang_up();
+    assert_eq!(bob.sip.final_response().status(), Some(487));
+    lab.has_no(&["calls"]);
+}

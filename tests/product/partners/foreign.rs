@@ -238,6 +238,66 @@ fn its_refusals_and_ours_reach_the_caller() {
 }
 
 #[test]
+fn its_emergency_that_our_user_declines_is_refused_and_marks_no_later_call() {
+    let fire = beside_foreign("");
+    let (mut police, mut leg) = (Foreign::new(), Foreign::leg("mcptt-as@ims.police"));
+    let mut alice = visitor("alice", &["patrol@police"]);
+    let call = from(POLICE[0]) + &to("alice") + &element("mcptt-calling-group-id", "patrol@police");
+    police.invites(&mut leg, &(call.clone() + EMERGENCY));
+    let invite = alice.sip.request("INVITE");
+    alice.respond(&invite, "486 Busy Here", "");
+    alice.sip.request("ACK");
+    assert_eq!(police.0.final_response().status(), Some(480));
+    are_at_rest(&[&fire]);
+    police.invites(&mut leg, &call);
+    assert_eq!(alice.answer().says("emergency-ind"), "-");
+}
+
+#[test]
+fn a_user_that_keeps_changing_its_groups_has_few_publications_under_way() {
+    let _fire = beside_foreign("");
+    let mut police = Foreign::new();
+    let mut alice = Peer::registered("alice");
+    for round in 0..5 {
+        let groups = Vec::from_iter((0..60).map(|number| format!("g{round}-{number}@police")));
+        assert_eq!(alice.affiliate(&Vec::from_iter(groups.iter().map(String::as_str))), "200");
+    }
+    assert_eq!(alice.affiliate(&["patrol@police"]), "200");
+    eventually("the affiliation", || (alice.groups() == ["patrol@police"]).then_some(()));
+
+    // The 32 that went out are taken back, and the other 268 are never sent.
+    let mut leg = Foreign::leg("mcptt-as@ims.police");
+    let published = std::iter::repeat_with(|| police.on(&mut leg, |leg| leg.receives("PUBLISH")));
+    assert_eq!(
+        published.take_while(|own| own.says("mcptt-request-uri") != "patrol@police").count(),
+        64
+    );
+}
+
+#[test]
+fn all_its_users_share_its_quota() {
+    let fire = beside_foreign("");
+    let (mut police, mut pat) = (Foreign::new(), Foreign::leg(POLICE[0]));
+    let mut alice = visitor("alice", &["pair"]);
+    police.invites(&mut pat, &(from(POLICE[0]) + &to("pair")));
+    alice.answer();
+    police.on(&mut pat, Peer::connected);
+    // Each response is kept for 32 s, with the request's long Via.
+    let padding = format!("Via: SIP/2.0/UDP x;branch={}", "b".repeat(55_000));
+    let refusal = (0..4000).find_map(|_| {
+        let response = police.on(&mut pat, |pat| {
+            pat.send("INFO", &padding, "");
+            pat.sip.final_response()
+        });
+        (response.status() != Some(200)).then_some(response)
+    });
+    assert_eq!(refusal.unwrap().status(), Some(503));
+    police.invites(&mut Foreign::leg(POLICE[1]), &(from(POLICE[1]) + &to("joint")));
+    assert_eq!(police.0.final_response().status(), Some(503));
+    assert_holds(&fire.api().get("status").to_string(), &["sip:mcptt@police"]);
+}
+
+#[test]
 fn sipp_plays_it_in_both_directions() {
     let fire = beside_foreign("");
     let sipp = |user: &str, scenario: &str, calls: &str| {

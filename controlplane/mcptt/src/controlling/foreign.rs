@@ -108,7 +108,7 @@ pub(super) fn review(cx: &mut Context, group: GroupKey) {
 pub(super) fn retire(cx: &mut Context, mirror: GroupKey) {
     let group = cx.directory.group(mirror);
     let mut clients = group.mirrored_for.into_iter().flat_map(|user| cx.clients.of(user));
-    let is_wanted = clients.any(|own| cx.clients.remote_groups_of(own).any(|id| *id == group.id));
+    let is_wanted = clients.any(|own| cx.clients.wants_remote_group(own, &group.id));
     drop(clients);
     let is_busy =
         cx.calls.id_of(mirror).is_some() || cx.emergencies.alerts(mirror).next().is_some();

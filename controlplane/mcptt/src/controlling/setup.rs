@@ -156,7 +156,8 @@ fn verdict(cx: &Context, call: &Call, setup: &Setup) -> Verdict {
     let is_hopeless = call.legs().len() + behind_trunks < needed && !expects_more;
 
     // An emergency or imminent peril call is not abandoned: with nobody there, it waits for late entrants.
-    if !call.is_urgent() {
+    // On a user's own mirror none can come, and the controlling system must learn that.
+    if !call.is_urgent() || is_for_one_user(cx, call) {
         if setup.lacks_required && call.policy.needs_required {
             return Verdict::Abandon(ReleaseCause::RequiredMissing);
         } else if is_hopeless {

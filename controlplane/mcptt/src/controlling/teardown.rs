@@ -57,7 +57,11 @@ pub(super) fn end_call(cx: &mut Context, id: CallId, cause: ReleaseCause) {
         }
     });
 
-    group.into_iter().for_each(|group| foreign::review(cx, group));
+    // Only its controlling system knows whether a group's priority lasts, and says so with its next call.
+    if let Some(mirror) = group.filter(|&group| cx.directory.group(group).mirrored_for.is_some()) {
+        cx.emergencies.end(mirror);
+        foreign::review(cx, mirror);
+    }
     // An ad hoc group's priority ends with its call. Its alerts stay, and keep the group.
     if let Some(group) = group.filter(|&group| cx.directory.group(group).is_ad_hoc()) {
         cx.emergencies.end(group);

@@ -165,7 +165,7 @@ impl RemoteAffiliations {
         directory: &mut Directory,
         out: &mut Outbox,
     ) {
-        let wants_it = |&client: &_| clients.remote_groups_of(client).any(|wanted| wanted == id);
+        let wants_it = |&client: &_| clients.wants_remote_group(client, id);
         let wanting = Vec::from_iter(clients.of(user).filter(wants_it));
         let mirror = match directory.partner_of(id) {
             _ if is_chat.is_none() => None,

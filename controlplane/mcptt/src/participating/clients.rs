@@ -153,6 +153,10 @@ impl Clients {
         self.all.get(&key).into_iter().flat_map(|client| &client.remote_groups)
     }
 
+    pub(crate) fn wants_remote_group(&self, key: ClientKey, id: &Id) -> bool {
+        self.all.get(&key).is_some_and(|client| client.remote_groups.contains(id))
+    }
+
     /// The clients that are affiliated to this very group.
     pub(crate) fn affiliated_to(
         &self,

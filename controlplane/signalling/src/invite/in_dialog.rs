@@ -67,7 +67,8 @@ pub(super) fn session_of(cx: &mut Context, request: &Request) -> Result<LegId, R
     let found =
         id.and_then(|id| Some((id, cx.sessions.get(id)?.client, cx.sessions.dialog(id)?.clone())));
     let (id, client, dialog) = found.ok_or_else(Rejection::no_such_dialog)?;
-    check_in_dialog(cx, request, &dialog, client.user).map(|()| id)
+    let user = quota::account_of(cx, client);
+    check_in_dialog(cx, request, &dialog, user).map(|()| id)
 }
 
 fn renegotiate(cx: &mut Context, id: LegId, request: &Request) -> Result<(), Rejection> {

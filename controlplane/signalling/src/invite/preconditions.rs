@@ -35,17 +35,14 @@ pub(super) fn await_if_unmet(cx: &mut Context, id: LegId) {
 
 /// The session that a request is for, if it waits for resources and the request comes from its caller.
 pub(crate) fn waiting_session(cx: &Context, request: &Request) -> Option<LegId> {
-    let id = cx.sessions.with_tag(&request.message.tag("To")?)?;
-    let session = cx.sessions.get(id).filter(|session| session.reservation.is_some())?;
-    let invite = session.waiting_invite()?;
-    let is_same_call = invite.message.header("Call-ID") == request.message.header("Call-ID");
-    (is_same_call && invite.flow.remote.ip() == request.flow.remote.ip()).then_some(id)
+    let is_waiting = |id: &LegId| cx.sessions.get(*id).is_some_and(|own| own.reservation.is_some());
+    ringing::early_session(cx, request).filter(is_waiting)
 }
 
 /// Answers a PRACK or an UPDATE in such a session, and then the INVITE if the caller is ready.
 pub(crate) fn update(cx: &mut Context, id: LegId, request: &Request) -> Result<(), Rejection> {
     let end = cx.view().media_end(id).ok_or_else(Rejection::no_such_dialog)?;
-    quota::admit(cx, request, end.client.user)?;
+    quota::admit(cx, request, quota::account_of(cx, end.client))?;
     let (message, mut ours) = (&request.message, None);
     if let Some(offer) = description_in(message)? {
         let media = Negotiation::of(&end).settle(cx, &offer, message, request.flow)?;

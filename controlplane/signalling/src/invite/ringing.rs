@@ -6,6 +6,7 @@ use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::state::Context;
 use talkplane_dataplane::table::LegId;
+use talkplane_mcptt::LeaveReason;
 use talkplane_mcptt::SessionType;
 use talkplane_sip::body::Part;
 
@@ -66,5 +67,24 @@ pub(crate) fn acknowledge(cx: &mut Context, request: &Request) -> Result<(), Rej
         return preconditions::update(cx, id, request);
     }
     cx.transactions.respond_statelessly(request, message.response(200));
+    Ok(())
+}
+
+/// The session in whose early dialog a request is, if it comes from that session's caller.
+pub(crate) fn early_session(cx: &Context, request: &Request) -> Option<LegId> {
+    let id = cx.sessions.with_tag(&request.message.tag("To")?)?;
+    let invite = cx.sessions.get(id)?.waiting_invite()?;
+    let is_same_call = invite.message.header("Call-ID") == request.message.header("Call-ID");
+    (is_same_call && invite.flow.remote.ip() == request.flow.remote.ip()).then_some(id)
+}
+
+/// Takes a caller's BYE in an early dialog, which ends its INVITE as a CANCEL would (RFC 3261 15.1.2).
+pub(crate) fn hang_up(cx: &mut Context, id: LegId, bye: &Request) -> Result<(), Rejection> {
+    let session = cx.sessions.remove(id).ok_or_else(Rejection::no_such_dialog)?;
+    cx.transactions.respond(bye, bye.message.response(200));
+    if let Some(invite) = session.waiting_invite() {
+        cx.transactions.respond(invite, invite.message.response(487).with_to_tag(&session.tag));
+    }
+    cx.system.leave(id, LeaveReason::Voluntary);
     Ok(())
 }

@@ -12,6 +12,9 @@ use talkplane_mcptt::{PartnerRequest, Refusal};
 use talkplane_sip::mcptt::{Body, Info, Presence, Tuple};
 use talkplane_sip::{Message, random_token};
 
+/// The most of one such partner's groups that one user may be in. Each takes a mirror of its own.
+const MAX_GROUPS: usize = 256;
+
 /// Whom such a partner's INVITE or MESSAGE is from, and the group that it is about.
 pub(super) fn sender_and_group(
     cx: &mut Context,
@@ -65,26 +68,45 @@ pub(super) fn member(
 }
 
 /// Tells such a partner of each group that a user has entered or left. Its verdict comes with the user's call.
-pub(super) fn publish(cx: &mut Context, partner: PartnerKey, key: UserKey, groups: &BTreeSet<Id>) {
-    let before = cx.links.replace_published(partner, key, groups.clone());
-    let (trunk, user) = (cx.directory().trunk_client(partner), id_of(cx.directory(), key));
-    for group in groups.symmetric_difference(&before) {
-        let Some((flow, request)) = own_request_to(cx, "PUBLISH", trunk) else { return };
-        let is_entered = groups.contains(group);
+pub(super) fn publish(cx: &mut Context, partner: PartnerKey, user: UserKey, groups: &BTreeSet<Id>) {
+    if groups.len() > MAX_GROUPS {
+        let (user, partner) =
+            (id_of(cx.directory(), user), &cx.directory().partner(partner).domain);
+        tracing::warn!(%user, %partner, "a user is affiliated to only {MAX_GROUPS} of a partner's groups");
+    }
+    let granted = BTreeSet::from_iter(groups.iter().take(MAX_GROUPS).cloned());
+    cx.links.publications(partner).set(user, &granted);
+    publish_due(cx, partner);
+    let request = PartnerRequest::Affiliate { user, groups: groups.clone() };
+    let granted = granted.into_iter().map(|id| (id, false)).collect();
+    cx.system.partner_answered(partner, &request, Ok(granted));
+}
+
+/// Takes the end of one PUBLISH, and sends the next.
+pub(crate) fn published(cx: &mut Context, partner: PartnerKey) {
+    if cx.directory().partners().any(|(own, _)| own == partner) {
+        cx.links.publications(partner).finish();
+        publish_due(cx, partner);
+    }
+}
+
+fn publish_due(cx: &mut Context, partner: PartnerKey) {
+    let trunk = cx.directory().trunk_client(partner);
+    while let Some((flow, request)) = own_request_to(cx, "PUBLISH", trunk)
+        && let Some((user, group, is_entered)) = cx.links.publications(partner).next()
+    {
+        let user = id_of(cx.directory(), user);
         let info = Info::with(|info| {
             (info.request_uri, info.calling_user) = (Some(group.to_string()), Some(user.clone()))
         });
         let entered = Vec::from_iter(is_entered.then(|| (group.to_string(), None)));
-        let tuple = Tuple { client: user.clone(), groups: entered, aliases: Vec::new() };
+        let tuple = Tuple { client: user, groups: entered, aliases: Vec::new() };
         let request = outbound::for_mcptt(request)
             .with("Event", "presence")
             .with("Expires", if is_entered { Presence::FOREVER } else { 0 })
             .with_parts([info.part(), Presence::new(group.to_string(), vec![tuple]).part()]);
-        outbound::send(cx, flow, request, Purpose::Unheeded, trunk);
+        outbound::send(cx, flow, request, Purpose::Publication(partner), trunk);
     }
-    let request = PartnerRequest::Affiliate { user: key, groups: groups.clone() };
-    let granted = groups.iter().map(|id| (id.clone(), false)).collect();
-    cx.system.partner_answered(partner, &request, Ok(granted));
 }
 
 /// Whether a client is such a partner, or one of its users.

@@ -1,9 +1,10 @@
 //! The link to each partner: when it was heard from, and the requests that are under way or wait for it.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use super::publications::Publications;
+use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
-use talkplane_directory::{Id, PartnerKey, UserKey};
+use talkplane_directory::PartnerKey;
 use talkplane_mcptt::PartnerRequest;
 use talkplane_sip::{Flow, Message, Outgoing, random_token};
 
@@ -33,8 +34,7 @@ struct Link {
     probe_at: Instant,
     /// Whether it has ever answered a keep-alive.
     answers_probes: bool,
-    /// The groups that a partner without a trunk has been told that each user is in.
-    published: HashMap<UserKey, BTreeSet<Id>>,
+    published: Publications,
     /// The partner's run, and its count.
     epoch: Option<(String, u64)>,
     /// How often we have given the partner up.
@@ -137,20 +137,8 @@ impl Links {
         self.all[&partner].answers_probes
     }
 
-    /// Notes the groups that a partner is told that a user is in, and returns those that it knew of.
-    pub(crate) fn replace_published(
-        &mut self,
-        partner: PartnerKey,
-        user: UserKey,
-        groups: BTreeSet<Id>,
-    ) -> BTreeSet<Id> {
-        let published = &mut self.link(partner).published;
-        let before = if groups.is_empty() {
-            published.remove(&user)
-        } else {
-            published.insert(user, groups)
-        };
-        before.unwrap_or_default()
+    pub(crate) fn publications(&mut self, partner: PartnerKey) -> &mut Publications {
+        &mut self.link(partner).published
     }
 
     /// Notes a message from a partner.
@@ -204,7 +192,7 @@ impl Links {
     pub(crate) fn abandon(&mut self, partner: PartnerKey) -> Vec<PartnerRequest> {
         let link = self.link(partner);
         link.in_flight = None;
-        link.published.clear();
+        link.published.forget();
         let waiting = std::mem::take(&mut link.waiting);
         let under_way = self.under_way.extract_if(|_, (whose, _)| *whose == partner);
         under_way.map(|(_, (_, request))| request).chain(waiting).collect()

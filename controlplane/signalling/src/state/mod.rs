@@ -5,6 +5,7 @@ mod links;
 mod nonces;
 mod offer_answer;
 mod pacer;
+mod publications;
 mod quotas;
 mod registrar;
 mod resolutions;

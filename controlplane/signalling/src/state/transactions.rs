@@ -32,6 +32,8 @@ pub(crate) enum Purpose {
     PartnerProbe(PartnerKey),
     /// A request to a partner, by its number on the link.
     PartnerRequest(u64),
+    /// A PUBLISH of one affiliation to a partner without a trunk.
+    Publication(PartnerKey),
     /// A request from whose outcome nothing follows.
     Unheeded,
 }
