@@ -94,6 +94,21 @@ fn a_merge_keeps_the_talker_and_the_queue_of_every_call() {
 }
 
 #[test]
+fn the_listeners_of_a_chat_that_is_merged_are_invited_to_the_new_one() {
+    let more = group("pattern", &[], "template = true\nmodel = 'chat'");
+    let _lab = super::start(&[("outsider", "allow = ['regroup']")], "", &more);
+    let [mut alice, _bob] = ["alice", "bob"].map(|name| Peer::new(name).joined());
+    let mut dave = Peer::registered("dave").with(|dave| _ = dave.call("other"));
+    let merge = info("<anyExt><req-type>group-merge-request</req-type></anyExt>");
+    let request = [merge, regroup("create", "joint", "pattern", "group", &["chat", "other"])];
+    assert_eq!(Peer::registered("outsider").message(&request), "200");
+    dave.is_released();
+    assert_eq!(dave.answer().says("mcptt-calling-group-id"), "joint");
+    dave.until("Idle");
+    alice.talks_to(&[&dave]);
+}
+
+#[test]
 fn groups_are_regrouped_called_as_one_and_set_apart_again() {
     let (_lab, mut dispatcher) = start();
     let [mut alice, mut bob, mut erin] = ["alice", "bob", "erin"].map(Peer::registered);

@@ -83,7 +83,7 @@ pub(super) fn has_room_for_call(cx: &Context, user: UserKey, group: GroupKey) ->
 }
 
 /// Invites a member, or the partner that it is behind, unless something speaks against that.
-fn invite(cx: &mut Context, id: CallId, member: ClientKey) {
+pub(super) fn invite(cx: &mut Context, id: CallId, member: ClientKey) {
     let client = cx.directory.serving_client(member);
     if cx.calls.get(id).is_some_and(|call| is_invitable(cx, call, member, client)) {
         ring(cx, id, client);

@@ -3,7 +3,7 @@
 //! The largest call goes on. Of the others, those who talk or wait are moved into it by re-INVITE, since a client
 //! forgets its floor request with its dialog. The rest are released, and invited anew.
 
-use crate::controlling::invitation::invite_all;
+use crate::controlling::invitation::{invite, invite_all};
 use crate::controlling::journal::note_attendance;
 use crate::controlling::publish::{publish_call, publish_leg};
 use crate::controlling::seating::{reseat_as, seat_of, set_media};
@@ -39,14 +39,23 @@ pub(super) fn take_over_calls(
     if let Some(id) = survivor {
         hand_over(cx, id, regroup);
     }
+    let mut displaced = Vec::new();
     for id in calls.into_iter().filter(|&id| Some(id) != survivor) {
         if let Some(survivor) = survivor {
             carry_over(cx, id, survivor);
+            displaced.extend(cx.calls[id].legs().map(|(client, _)| client));
         }
         end_call(cx, id, ReleaseCause::Regrouped);
     }
-    if let Some(id) = survivor {
-        invite_all(cx, id);
+    let Some(id) = survivor else { return };
+    invite_all(cx, id);
+    // A chat invites nobody, but these had joined.
+    if !cx.calls[id].invites() {
+        slices::for_each(cx, Some(regroup), displaced, move |cx, client| {
+            if cx.calls.get(id).is_some() && cx.is_affiliated(client, regroup) {
+                invite(cx, id, client);
+            }
+        });
     }
 }
 
