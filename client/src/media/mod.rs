@@ -77,6 +77,8 @@ pub(crate) struct Media {
     started: Instant,
     /// When the next keep-alive is due, and the time from then to the one after.
     keep_alive: (Instant, Duration),
+    /// When the empty datagrams that follow a report are due again.
+    repeat: Option<Instant>,
     /// Whether a Map message has named our group, so that the bearer carries it.
     on_bearer: bool,
 }
@@ -97,6 +99,7 @@ impl Media {
             sequence: rand::random(),
             started: now,
             keep_alive: (now, FIRST_KEEP_ALIVE),
+            repeat: None,
             on_bearer: false,
         }
     }
@@ -139,6 +142,7 @@ impl Media {
             let wake = [next_frame, self.floor.deadline()]
                 .into_iter()
                 .flatten()
+                .chain(self.repeat)
                 .fold(self.keep_alive.0, Instant::min);
             tokio::select! {
                 // What the agent says of a REFER must be known before the Connect that follows it.
@@ -263,12 +267,16 @@ impl Media {
         }
     }
 
+    fn open_ports(&self) {
+        self.sockets.send(Channel::Audio, &[], self.peer.audio);
+        self.send_on_floor_channel(&[]);
+    }
+
     fn expire(&mut self, now: Instant) {
         self.floor.expire(now);
         if now >= self.keep_alive.0 {
             self.keep_alive = (now + self.keep_alive.1, (4 * self.keep_alive.1).min(KEEP_ALIVE));
             let report = self.call.as_ref().and_then(|call| call.recorder().report());
-            // The report goes first: after a NAT's change, its SSRC makes the server heed the keep-alives.
             let rtcp_port =
                 SocketAddr::new(self.peer.audio.ip(), self.peer.audio.port().saturating_add(1));
             self.sockets.send(
@@ -276,8 +284,11 @@ impl Media {
                 &packet(|out| rtcp::emit_receiver_report(self.peer.ssrc, report, out)),
                 rtcp_port,
             );
-            self.sockets.send(Channel::Audio, &[], self.peer.audio);
-            self.send_on_floor_channel(&[]);
+            self.open_ports();
+            // After a NAT's change, the server heeds only those that it reads after the report.
+            self.repeat = Some(now + FIRST_KEEP_ALIVE);
+        } else if self.repeat.take_if(|at| now >= *at).is_some() {
+            self.open_ports();
         }
         if let Some(speech) =
             self.speech.take_if(|speech| now >= speech.started + FRAME_TIME * speech.frames_sent)
