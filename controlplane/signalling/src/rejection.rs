@@ -18,6 +18,8 @@ pub(crate) struct Rejection {
     redirection: Option<String>,
 }
 
+const NO_PORT: &str = "other legs from the same address have taken every media port";
+
 impl Rejection {
     pub(crate) fn new(status: u16, warning: impl Into<String>) -> Self {
         Self {
@@ -39,6 +41,11 @@ impl Rejection {
         let rejection =
             Self::new(300, "the functional alias is held by the user that the body names");
         Self { redirection: Some(holder), ..rejection.with("Contact", settings.identity()) }
+    }
+
+    /// Whether the client's address has no media port left.
+    pub(crate) fn lacks_port(&self) -> bool {
+        self.warning == NO_PORT
     }
 
     /// The answer to a request in a dialog that we do not have.
@@ -241,9 +248,7 @@ impl From<Refusal> for Rejection {
             Refusal::Ended(ending) => (480, ending.text()),
             Refusal::Superseded => (487, "the request was withdrawn or replaced"),
             Refusal::NoCapacity => (503, "the server holds as much as it is set up for"),
-            Refusal::NoPort => {
-                (503, "other legs from the same address have taken every media port")
-            }
+            Refusal::NoPort => (503, NO_PORT),
         };
         let state = match refusal {
             Refusal::NotAllowed(Permission::Emergency | Permission::ImminentPeril)

@@ -20,6 +20,8 @@ pub struct Receipt {
     pub is_shed: bool,
     /// Whether that was because of its sender's quota.
     pub is_over_quota: bool,
+    /// Whether it was refused since its media's address has no port left.
+    pub lacks_port: bool,
 }
 
 /// A request's credentials, and whether they fit each of the keys that were tried ahead of its turn.
@@ -77,6 +79,10 @@ impl<'a> Request<'a> {
 
     pub(crate) fn set_sender(&self, user: UserKey) {
         self.receipt.update(|own| Receipt { sender: Some(user), ..own });
+    }
+
+    pub(crate) fn note_lack_of_port(&self) {
+        self.receipt.update(|own| Receipt { lacks_port: true, ..own });
     }
 
     pub(crate) fn set_emergency(&self, is_emergency: bool) {

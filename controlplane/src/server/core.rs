@@ -223,6 +223,9 @@ impl Core {
             if let Some(account) = self.queue.charge(&turn, receipt, spent, now) {
                 self.note(Trouble::Time(account), now);
             }
+            if receipt.lacks_port {
+                self.note(Trouble::Ports(Account::of_host(turn.flow)), now);
+            }
             if receipt.is_shed {
                 self.shed += 1;
                 let offender = receipt.sender.filter(|_| receipt.is_over_quota);

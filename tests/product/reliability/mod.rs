@@ -5,5 +5,6 @@ mod floods;
 mod limits;
 mod loss;
 mod overload;
+mod ports;
 mod soak;
 mod voice;

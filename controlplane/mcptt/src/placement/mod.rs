@@ -13,5 +13,5 @@ pub use cascade::{Branch, Segment};
 pub use load::{MediaOverload, MediaThread};
 pub use nodes::{Capacity, Worker};
 pub(crate) use nodes::{PortClaim, Rank};
-pub(crate) use plan::{CallPlan, Planner, Preemption, Site};
+pub(crate) use plan::{CallPlan, Owners, Planner, Preemption, Site};
 pub(crate) use state::{Placement, Relocation, Seat};

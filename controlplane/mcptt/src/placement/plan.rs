@@ -4,12 +4,15 @@ use super::cascade::{Cascade, Segment};
 use super::nodes::{PortClaim, Rank, Worker};
 use super::state::{Placement, Seat};
 use crate::refusal::Refusal;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::time::Instant;
 use talkplane_dataplane::table::{CallId, LegId, Tier};
+use talkplane_directory::UserKey;
 
 const MAX_BRANCHES: usize = 16;
+/// How many of an address's ports a user may hold before even its legs in emergency calls give way to another's.
+const SAFE_PORTS: usize = 16;
 
 /// What has to give way before a plan is carried out.
 #[derive(Default)]
@@ -69,16 +72,27 @@ impl Freed {
     }
 }
 
+/// What knows whose each leg is.
+pub(crate) trait Owners {
+    fn owner_of(&self, leg: LegId) -> Option<UserKey>;
+}
+
 /// A view of the placement that makes plans.
 #[derive(Clone, Copy)]
 pub(crate) struct Planner<'a> {
     placement: &'a Placement,
+    owners: Option<&'a dyn Owners>,
     now: Instant,
 }
 
 impl<'a> Planner<'a> {
     pub(crate) fn new(placement: &'a Placement, now: Instant) -> Self {
-        Self { placement, now }
+        Self { placement, owners: None, now }
+    }
+
+    /// Lets it see which users hold many ports.
+    pub(crate) fn knowing(self, owners: &'a dyn Owners) -> Self {
+        Self { owners: Some(owners), ..self }
     }
 
     /// Plans a root with room for `seats`. Only an emergency call pre-empts others.
@@ -349,9 +363,16 @@ impl<'a> Planner<'a> {
         let busiest = holders.iter().map(Vec::len).max().unwrap_or(0);
         let mut holders =
             Vec::from_iter(holders.into_iter().filter(|own| 2 * own.len() >= busiest).flatten());
-        holders.retain(|(rank, ..)| rank.priority < Tier::Emergency && Some(rank.call()) != spared);
         holders.sort_by_key(|&(rank, leg, _)| (rank, leg));
         holders.dedup_by_key(|(_, leg, _)| *leg);
+        holders.retain(|(rank, ..)| Some(rank.call()) != spared);
+        let owner = |leg| self.owners?.owner_of(leg);
+        let mut held = HashMap::<_, usize>::new();
+        holders.iter().for_each(|&(_, leg, _)| *held.entry(owner(leg)).or_default() += 1);
+        holders.retain(|&(rank, leg, _)| {
+            rank.priority < Tier::Emergency
+                || owner(leg).is_some() && held[&owner(leg)] > SAFE_PORTS
+        });
         for (rank, leg, claim) in holders.into_iter().take(2 * need.seats.len()) {
             if self.check(worker, need, freed).is_ok() {
                 return;

@@ -22,6 +22,8 @@ pub(in crate::server) enum Trouble {
     Time(Account),
     /// A sender's requests have the server hold more memory than its quota.
     Memory(Account),
+    /// The legs from a host have taken every media port.
+    Ports(Account),
     /// A worker or mixer sheds voice.
     Media(MediaOverload),
 }
@@ -38,9 +40,10 @@ impl Trouble {
     fn subject(&self) -> Subject {
         match self {
             Self::Sip => Subject::Sip,
-            Self::Waiting(account) | Self::Time(account) | Self::Memory(account) => {
-                Subject::Sender(*account)
-            }
+            Self::Waiting(account)
+            | Self::Time(account)
+            | Self::Memory(account)
+            | Self::Ports(account) => Subject::Sender(*account),
             Self::Media(MediaOverload { node, thread, .. }) => {
                 Subject::Media(node.clone(), *thread)
             }
@@ -76,6 +79,10 @@ impl Trouble {
             Self::Memory(account) => {
                 of_sender(account, "is over its quota of memory, and is refused")
             }
+            Self::Ports(account) => of_sender(
+                account,
+                "has a leg on every media port, and is refused more; widen media.ports",
+            ),
             Self::Media(overload) => describe_media(overload, system),
         }
     }

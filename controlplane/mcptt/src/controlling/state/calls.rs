@@ -5,7 +5,7 @@ use super::private::PrivateCall;
 use crate::indicators::EmergencyEvent;
 use crate::journal::PrivateKind;
 use crate::media::{MediaPolicy, NegotiatedMedia, SecurityPolicy};
-use crate::placement::Rank;
+use crate::placement::{Owners, Rank};
 use crate::refusal::ReleaseCause;
 use crate::request::AnswerMode;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
@@ -495,6 +495,12 @@ impl Calls {
             }
         }
         is_new
+    }
+}
+
+impl Owners for Calls {
+    fn owner_of(&self, leg: LegId) -> Option<UserKey> {
+        self.legs.get(&leg).map(|leg| leg.client.user)
     }
 }
 

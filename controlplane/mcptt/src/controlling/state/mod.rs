@@ -97,7 +97,7 @@ impl Context {
     }
 
     pub(crate) fn planner(&self) -> Planner<'_> {
-        Planner::new(&self.placement, self.out.now())
+        Planner::new(&self.placement, self.out.now()).knowing(&self.calls)
     }
 
     /// The leg that a session carries: a pre-established session's, or else the one of the same ID.
