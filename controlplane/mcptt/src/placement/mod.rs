@@ -4,6 +4,7 @@
 //! refused has pre-empted no call.
 
 mod cascade;
+mod claims;
 mod load;
 mod nodes;
 mod plan;

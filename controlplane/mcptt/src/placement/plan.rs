@@ -353,7 +353,7 @@ impl<'a> Planner<'a> {
     fn displace_legs(self, worker: Worker, need: Need, spared: Option<CallId>, freed: &mut Freed) {
         let wanted = need.seats.iter().flat_map(|seat| self.hosts_of(seat));
         let holders = Vec::from_iter(wanted.map(|&host| {
-            let claims = self.placement.legs_from(host).filter_map(|(leg, call)| {
+            let claims = self.placement.claims.legs_from(host).filter_map(|(leg, call)| {
                 let claim = self.placement.claim(leg).filter(|own| own.worker == worker)?;
                 Some((self.placement.cascades.get(&call)?.rank, leg, claim))
             });

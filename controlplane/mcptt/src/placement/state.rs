@@ -1,6 +1,7 @@
 //! Where everything is, and the commitment of plans.
 
 use super::cascade::{Branch, Cascade, Segment};
+use super::claims::Claims;
 use super::nodes::{Capacity, Nodes, PortClaim, Rank, Worker};
 use crate::effect::Effect;
 use crate::journal::{Event, EventKind};
@@ -52,10 +53,7 @@ pub(crate) struct Placement {
     pub(super) cascades: HashMap<CallId, Cascade>,
     /// The call of each branch.
     roots: HashMap<CallId, CallId>,
-    /// The port of each session. A leg that a pre-established session carries has none of its own.
-    pub(super) claims: HashMap<LegId, PortClaim>,
-    /// The call of each leg that has a port of its own, by each host that the port is claimed for.
-    by_host: BTreeMap<(IpAddr, LegId), CallId>,
+    pub(super) claims: Claims,
     pub(super) idle_calls: BTreeMap<Worker, IdleCall>,
     /// The pre-established sessions that are in their worker's idle call.
     idle: BTreeSet<LegId>,
@@ -80,7 +78,7 @@ impl Placement {
             cascades,
             roots,
             claims,
-            by_host: BTreeMap::new(),
+
             idle_calls,
             idle,
             migrating,
@@ -147,10 +145,8 @@ impl Placement {
     /// Whether nothing at all is placed.
     pub(crate) fn is_empty(&self) -> bool {
         let are_nodes_empty = self.nodes().all(|(id, _)| self.load(id) == (0, 0));
-        let are_tables_empty = self.roots.is_empty()
-            && self.claims.is_empty()
-            && self.by_host.is_empty()
-            && self.migrating.is_empty();
+        let are_tables_empty =
+            self.roots.is_empty() && self.claims.is_empty() && self.migrating.is_empty();
         are_nodes_empty && are_tables_empty && self.claimed_ports() == 0
     }
 
@@ -386,7 +382,7 @@ impl Placement {
             Seat::Member(hosts) | Seat::Trunk(hosts) => {
                 self.nodes.claim_any(segment.worker, call.0, hosts).map(|claim| {
                     self.release_port(leg);
-                    self.keep_port(call, leg, claim);
+                    self.claims.insert(leg, claim, Some(call));
                     Relocation::Stayed
                 })
             }
@@ -410,7 +406,7 @@ impl Placement {
         if !exists || claim.as_ref().is_some_and(|claim| !self.nodes.claim(claim)) {
             return false;
         }
-        claim.into_iter().for_each(|claim| self.keep_port(call, leg, claim));
+        claim.into_iter().for_each(|claim| self.claims.insert(leg, claim, Some(call)));
         self.cascade_mut(call).enter(leg, segment);
         true
     }
@@ -430,36 +426,22 @@ impl Placement {
 
     /// The port of a leg's own session or of a pre-established one.
     pub(crate) fn claim(&self, session: LegId) -> Option<&PortClaim> {
-        self.claims.get(&session)
+        self.claims.get(session)
     }
 
     /// Claims a session's port for other hosts. True if it had to take another port.
     pub(crate) fn set_hosts(&mut self, session: LegId, hosts: &[IpAddr]) -> Result<bool, Refusal> {
-        let claim = self.claims.get_mut(&session).ok_or(Refusal::NoSuchCall)?;
-        let before = claim.clone();
-        self.nodes.reclaim(claim, hosts)?;
-        let calls = before.hosts.iter().filter_map(|&host| self.by_host.remove(&(host, session)));
-        if let Some(call) = calls.last() {
-            self.by_host.extend(hosts.iter().map(|&host| ((host, session), call)));
-        }
-        Ok(claim.port != before.port)
-    }
-
-    /// The legs that have a port of their own for a host, each with its call.
-    pub(super) fn legs_from(&self, host: IpAddr) -> impl Iterator<Item = (LegId, CallId)> {
-        let range = self.by_host.range((host, LegId(0))..=(host, LegId(u64::MAX)));
-        range.map(|(&(_, leg), &call)| (leg, call))
-    }
-
-    fn keep_port(&mut self, call: CallId, leg: LegId, claim: PortClaim) {
-        self.by_host.extend(claim.hosts.iter().map(|&host| ((host, leg), call)));
-        self.claims.insert(leg, claim);
+        let (mut claim, call) = self.claims.remove(session).ok_or(Refusal::NoSuchCall)?;
+        let before = claim.port;
+        let has_moved = self.nodes.reclaim(&mut claim, hosts).map(|()| claim.port != before);
+        self.claims.insert(session, claim, call);
+        has_moved
     }
 
     fn release_port(&mut self, leg: LegId) {
-        let Some(claim) = self.claims.remove(&leg) else { return };
-        claim.hosts.iter().for_each(|&host| _ = self.by_host.remove(&(host, leg)));
-        self.nodes.release(&claim);
+        if let Some((claim, _)) = self.claims.remove(leg) {
+            self.nodes.release(&claim);
+        }
     }
 
     /// Gives a pre-established session a port on the worker that a plan has chosen.
@@ -505,7 +487,7 @@ impl Placement {
         worker: Worker,
         out: &mut Outbox,
     ) -> Result<Relocation, Refusal> {
-        let before = self.claims.get(&session).ok_or(Refusal::NoSuchCall)?.clone();
+        let before = self.claims.get(session).ok_or(Refusal::NoSuchCall)?.clone();
         if before.worker == worker {
             return Ok(Relocation::Stayed);
         }
@@ -543,7 +525,7 @@ impl Placement {
     /// The idle call in which a worker has a pre-established session, if one has.
     pub(crate) fn idle_segment(&self, session: LegId) -> Option<Segment> {
         let is_there = self.is_idle(session) && !self.is_migrating(session);
-        is_there.then(|| self.idle_call(self.claims[&session].worker))
+        self.claims.get(session).filter(|_| is_there).map(|claim| self.idle_call(claim.worker))
     }
 
     /// The idle call of a worker that has pre-established sessions.
@@ -600,13 +582,13 @@ impl Placement {
 
     fn enter_session(&mut self, session: LegId, claim: PortClaim) {
         self.idle_calls.entry(claim.worker).and_modify(|call| call.sessions += 1);
-        self.claims.insert(session, claim);
+        self.claims.insert(session, claim, None);
     }
 
     /// Frees a pre-established session's port, if it has one. An idle call goes with its worker's last session.
     fn remove_session_port(&mut self, session: LegId, out: &mut Outbox) {
         self.make_busy(session, out);
-        let Some(claim) = self.claims.remove(&session) else { return };
+        let Some((claim, _)) = self.claims.remove(session) else { return };
         self.nodes.release(&claim);
         let Some(call) = self.idle_calls.get_mut(&claim.worker) else { return };
         call.sessions -= 1;
