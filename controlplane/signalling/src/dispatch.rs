@@ -37,9 +37,7 @@ pub(crate) fn request(cx: &mut Context, request: &Request) {
     // a missed notice is sent once, so those answers are remembered.
     let has_spent_credentials = request.proven_user().is_some() || request.resumed_for.is_some();
     let is_shed = request.receipt().is_shed;
-    if rejection.lacks_port() {
-        request.note_lack_of_port();
-    }
+    request.set_shortage(rejection.shortage());
     if rejection.is_senders_fault() {
         request.set_emergency(false);
     }

@@ -52,7 +52,7 @@ pub use parsing::{Parsing, Prepared};
 pub use persistence::Successor;
 pub use register::{RegisteredClient, Registration};
 pub use rejection::explain;
-pub use request::Receipt;
+pub use request::{Receipt, Shortage};
 pub use service::Service;
 pub use settings::Settings;
 pub use state::{Lookup, Resolution, StoreWait, Transmit, Verdict};

@@ -1,5 +1,6 @@
 //! Failure responses, with the warning numbers of TS 24.379 4.4.2.
 
+use crate::request::Shortage;
 use crate::settings::Settings;
 use talkplane_directory::{Model, Permission, Service};
 use talkplane_mcptt::{Refusal, ReleaseCause};
@@ -16,9 +17,8 @@ pub(crate) struct Rejection {
     state: Option<bool>,
     /// The user whom the client is to call instead.
     redirection: Option<String>,
+    shortage: Option<Shortage>,
 }
-
-const NO_PORT: &str = "other legs from the same address have taken every media port";
 
 impl Rejection {
     pub(crate) fn new(status: u16, warning: impl Into<String>) -> Self {
@@ -28,6 +28,7 @@ impl Rejection {
             headers: Vec::new(),
             state: None,
             redirection: None,
+            shortage: None,
         }
     }
 
@@ -43,9 +44,13 @@ impl Rejection {
         Self { redirection: Some(holder), ..rejection.with("Contact", settings.identity()) }
     }
 
-    /// Whether the client's address has no media port left.
-    pub(crate) fn lacks_port(&self) -> bool {
-        self.warning == NO_PORT
+    /// Says that it is for want of something of which the sender has too much.
+    pub(crate) fn for_want_of(self, shortage: Shortage) -> Self {
+        Self { shortage: Some(shortage), ..self }
+    }
+
+    pub(crate) fn shortage(&self) -> Option<Shortage> {
+        self.shortage
     }
 
     /// The answer to a request in a dialog that we do not have.
@@ -248,7 +253,9 @@ impl From<Refusal> for Rejection {
             Refusal::Ended(ending) => (480, ending.text()),
             Refusal::Superseded => (487, "the request was withdrawn or replaced"),
             Refusal::NoCapacity => (503, "the server holds as much as it is set up for"),
-            Refusal::NoPort => (503, NO_PORT),
+            Refusal::NoPort => {
+                (503, "other legs from the same address have taken every media port")
+            }
         };
         let state = match refusal {
             Refusal::NotAllowed(Permission::Emergency | Permission::ImminentPeril)
@@ -260,7 +267,8 @@ impl From<Refusal> for Rejection {
             }
             _ => None,
         };
-        let rejection = Self { state, ..Self::new(status, warning) };
+        let shortage = (refusal == Refusal::NoPort).then_some(Shortage::Ports);
+        let rejection = Self { state, shortage, ..Self::new(status, warning) };
         if status == 503 { rejection.with("Retry-After", 10) } else { rejection }
     }
 }

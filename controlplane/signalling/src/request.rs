@@ -20,8 +20,17 @@ pub struct Receipt {
     pub is_shed: bool,
     /// Whether that was because of its sender's quota.
     pub is_over_quota: bool,
-    /// Whether it was refused since its media's address has no port left.
-    pub lacks_port: bool,
+    /// What it was refused for want of, beside memory.
+    pub shortage: Option<Shortage>,
+}
+
+/// Something of which a sender has taken all that it can have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shortage {
+    /// Media ports for its address.
+    Ports,
+    /// Room for messages that wait for DNS.
+    Lookups,
 }
 
 /// A request's credentials, and whether they fit each of the keys that were tried ahead of its turn.
@@ -81,8 +90,8 @@ impl<'a> Request<'a> {
         self.receipt.update(|own| Receipt { sender: Some(user), ..own });
     }
 
-    pub(crate) fn note_lack_of_port(&self) {
-        self.receipt.update(|own| Receipt { lacks_port: true, ..own });
+    pub(crate) fn set_shortage(&self, shortage: Option<Shortage>) {
+        self.receipt.update(|own| Receipt { shortage, ..own });
     }
 
     pub(crate) fn set_emergency(&self, is_emergency: bool) {

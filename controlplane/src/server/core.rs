@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use talkplane_api::{Change, Command, Drain, Feed, Problem, Readings, Reply, Request, Sample};
 use talkplane_mcptt::journal::Event;
 use talkplane_mcptt::{Clocks, System};
-use talkplane_signalling::{Account, Prepared, Receipt, Service};
+use talkplane_signalling::{Account, Prepared, Receipt, Service, Shortage};
 use talkplane_sip::transport::Delivery;
 use talkplane_sip::{Flow, Protocol, overload};
 use talkplane_store::{Line, WriteBatcher};
@@ -223,8 +223,12 @@ impl Core {
             if let Some(account) = self.queue.charge(&turn, receipt, spent, now) {
                 self.note(Trouble::Time(account), now);
             }
-            if receipt.lacks_port {
-                self.note(Trouble::Ports(Account::of_host(turn.flow)), now);
+            match (receipt.shortage, Account::of_host(turn.flow)) {
+                (Some(Shortage::Ports), host) => self.note(Trouble::Ports(host), now),
+                (Some(Shortage::Lookups), host) => {
+                    self.note(Trouble::Waiting(receipt.sender.map_or(host, Account::User)), now)
+                }
+                (None, _) => {}
             }
             if receipt.is_shed {
                 self.shed += 1;

@@ -127,7 +127,7 @@ fn a_name_server_that_never_answers_holds_up_only_the_call_that_needs_it() {
 
 #[test]
 fn one_users_unanswered_names_leave_room_for_anothers_and_a_cancel_waits_with_its_invite() {
-    let _lab = start(Site { sip: "trusted = ['198.51.100.16']", ..Site::default() });
+    let lab = start(Site { sip: "trusted = ['198.51.100.16']", ..Site::default() });
     let silent = UdpSocket::bind("127.0.0.1:53").unwrap();
     let [mut flood, mut core] = [16, 16].map(core_at);
     (flood.name, flood.headers) = ("dave", format!("P-Asserted-Identity: <{}>", id("dave")));
@@ -141,5 +141,6 @@ fn one_users_unanswered_names_leave_room_for_anothers_and_a_cancel_waits_with_it
     core.send("CANCEL", "", "");
     let first = core.sip.final_response();
     assert_holds(&first.0, &["488", "gateway.test in c= has no address"]);
+    assert_holds(&lab.api().get("status").to_string(), &["sip:dave@example.org sends SIP faster"]);
     drop(silent);
 }

@@ -2,6 +2,7 @@
 
 use crate::dns::media_host;
 use crate::rejection::Rejection;
+use crate::request::Shortage;
 use crate::state::Context;
 use std::net::{IpAddr, SocketAddr};
 use talkplane_dataplane::table::{FloorStream, Remote, Ssrc};
@@ -35,7 +36,9 @@ pub(super) fn resolved(cx: &Context, name: &str, is_ipv4: bool) -> Result<IpAddr
         let cause = format!(
             "the host {name} in c= was not looked up, since too many names or messages wait for DNS"
         );
-        return Err(Rejection::new(503, cause).with("Retry-After", 2));
+        return Err(Rejection::new(503, cause)
+            .with("Retry-After", 2)
+            .for_want_of(Shortage::Lookups));
     }
     let mut hosts = cx.resolutions.addresses(&media_host(name)).iter().map(SocketAddr::ip);
     let fault =
