@@ -303,3 +303,14 @@ fn a_phone_hears_a_tone_when_it_gains_the_floor_unless_the_site_has_none() {
         assert_eq!(!samples.is_empty() && tone_level(&samples, 1200) > 0.1, media.is_empty());
     }
 }
+
+#[test]
+fn a_phones_rtcp_ping_is_not_taken_for_malformed() {
+    let (lab, [alice, _bob]) = Lab::chat(Setup::SOCKETS, Site::default());
+    alice
+        .floor
+        .send_to(b"\x80\xcc\x00\x03\0\0\0\x01PINGPONG", alice.server_floor.unwrap())
+        .unwrap();
+    alice.takes_floor(&[]);
+    assert_eq!(lab.metric("malformed_rtcp"), 0);
+}

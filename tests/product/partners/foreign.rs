@@ -275,6 +275,20 @@ fn a_user_that_keeps_changing_its_groups_has_few_publications_under_way() {
 }
 
 #[test]
+fn a_user_is_in_only_so_many_of_its_groups() {
+    let mut fire = beside_foreign("");
+    fire.edit_site(
+        "password = 'alice-secret'",
+        "password = 'alice-secret'\nmax_affiliations = 300",
+    );
+    fire.restart();
+    let groups = Vec::from_iter((0..300).map(|number| format!("g{number}@police")));
+    let mut alice = visitor("alice", &Vec::from_iter(groups.iter().map(String::as_str)));
+    assert_eq!(alice.groups().len(), 256);
+    fire.server.wait_for("affiliated to only 256");
+}
+
+#[test]
 fn all_its_users_share_its_quota() {
     let fire = beside_foreign("");
     let (mut police, mut pat) = (Foreign::new(), Foreign::leg(POLICE[0]));
