@@ -35,7 +35,13 @@ enum Command {
         log_format: LogFormat,
     },
     /// Check a site file, and whether this machine suits it, without starting anything
-    Check(SiteFile),
+    Check {
+        #[command(flatten)]
+        site: SiteFile,
+        /// The file is for another machine, so do not look at this one's addresses, cores and devices
+        #[arg(long)]
+        elsewhere: bool,
+    },
     /// Copy a single server's database into a new cluster's etcd, while neither runs
     Migrate {
         #[command(flatten)]
@@ -91,7 +97,7 @@ fn main() -> ExitCode {
         Command::Demo(arguments) => demo::run(&arguments),
         Command::Ctl(arguments) => ctl::run(arguments),
         Command::Serve { site, .. } => serve::run(&site.config),
-        Command::Check(site) => site::check(&site.config),
+        Command::Check { site, elsewhere } => site::check(&site.config, elsewhere),
         Command::Migrate { site, from } => site::migrate(&site.config, &from),
         Command::Sdp { site, group } => site::print_sdp(&site.config, &group),
         Command::Client(arguments) => client::run(arguments),

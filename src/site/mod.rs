@@ -203,7 +203,7 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
 }
 
 /// Carries out `talkplane check`.
-pub fn check(path: &Path) -> Result<()> {
+pub fn check(path: &Path, is_for_elsewhere: bool) -> Result<()> {
     let site = Site::load(path)?;
     site.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     let has_secrets = site.control.api.is_some() || site.directory.size().0 > 0;
@@ -213,16 +213,22 @@ pub fn check(path: &Path) -> Result<()> {
             path.display()
         );
     }
-    // The file may be meant for another machine.
-    for (key, address) in addresses::absent(&site) {
-        let is_floating = key == "sip.listen" && site.control.cluster.is_some();
-        let outcome = if is_floating {
-            "it is taken for a floating one"
-        } else {
-            "the server cannot start here"
-        };
-        eprintln!("warning: this machine does not have {address}, which is in {key}, so {outcome}");
+    if !is_for_elsewhere {
+        check_machine(&site)?;
     }
+    let (users, groups) = site.directory.size();
+    println!("{} is valid: {users} users, {groups} groups", path.display());
+    for bearer in site.directory.bearers() {
+        println!(
+            "{} is multicast to {}; `talkplane sdp` prints the file for a player",
+            bearer.group, bearer.address
+        );
+    }
+    Ok(())
+}
+
+/// Warns of what this machine lacks for a site, and fails if the server could not bind an address here.
+fn check_machine(site: &Site) -> Result<()> {
     let findings = site
         .media
         .as_ref()
@@ -239,14 +245,20 @@ pub fn check(path: &Path) -> Result<()> {
     {
         eprintln!("warning: on this machine, {error}");
     }
-    let (users, groups) = site.directory.size();
-    println!("{} is valid: {users} users, {groups} groups", path.display());
-    for bearer in site.directory.bearers() {
-        println!(
-            "{} is multicast to {}; `talkplane sdp` prints the file for a player",
-            bearer.group, bearer.address
-        );
+    let mut faults = Vec::new();
+    for (key, address) in addresses::absent(site) {
+        let finding = format!("this machine does not have {address}, which is in {key}");
+        if key == "sip.listen" && site.control.cluster.is_some() {
+            eprintln!("warning: {finding}, so it is taken for a floating one");
+        } else {
+            faults.push(finding);
+        }
     }
+    anyhow::ensure!(
+        faults.is_empty(),
+        "the server cannot start here: {}. For another machine's file, add --elsewhere",
+        faults.join("; ")
+    );
     Ok(())
 }
 

@@ -145,7 +145,7 @@ fn a_server_behind_one_to_one_nat_gives_its_public_addresses() {
 }
 
 #[test]
-fn check_names_the_addresses_that_serve_could_not_bind() {
+fn check_refuses_the_addresses_that_serve_could_not_bind() {
     let lab = Lab::start(Setup::SOCKETS, Site::default());
     let check = || {
         let output = talkplane()
@@ -160,6 +160,10 @@ fn check_names_the_addresses_that_serve_could_not_bind() {
     assert_holds(&check().1, &["sip.public_address: media.public_address is not set"]);
     lab.edit_site("udp:198.51.100.2", "udp:203.0.113.2");
     lab.edit_site("198.51.100.1/24", "203.0.113.1/24");
+    assert!(!check().0);
+    run(talkplane()
+        .args(["check", "--elsewhere", "--config", "site.toml"])
+        .current_dir(&lab.folder));
     assert_holds(
         &check().1,
         &[

@@ -8,6 +8,8 @@ use crate::lab::*;
 #[test]
 fn site_files_with_every_key_and_value_of_the_release_are_valid() {
     pin::choose_binary();
+    isolate();
+    shell("ip address add 198.51.100.1/32 dev lo");
     let authority = Authority::new();
     let own = authority.certify("example.org");
     authority.certify("cluster.example.org");
