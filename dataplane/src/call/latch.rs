@@ -53,7 +53,8 @@ pub(super) struct Latch {
     state: State,
 }
 
-fn tick(now: Time) -> u16 {
+/// The time, in the unit of silences.
+pub(super) fn tick(now: Time) -> u16 {
     (now.0 / TICK_NANOS) as u16
 }
 
@@ -88,7 +89,17 @@ impl Latch {
 
     /// Whether nothing has come from the latched port for a second.
     pub(super) fn is_silent(&self, now: Time) -> bool {
-        tick(now).wrapping_sub(self.heard) >= SILENCE
+        self.silence(now) >= SILENCE
+    }
+
+    /// For how many ticks nothing has come from the latched port.
+    pub(super) fn silence(&self, now: Time) -> u16 {
+        tick(now).wrapping_sub(self.heard)
+    }
+
+    /// Whether a packet has another SSRC than the one that the latched port is known by.
+    pub(super) fn is_contradicted_by(&self, evidence: Evidence) -> bool {
+        self.ssrc != Ssrc(0) && !self.knows(evidence)
     }
 
     /// Whether a packet has the SSRC that the latched port last used, which nobody outside the call knows.

@@ -13,6 +13,7 @@ mod rtcp;
 mod signals;
 mod splicer;
 mod statistics;
+mod succession;
 mod tones;
 mod tunnel;
 mod voice;

@@ -8,6 +8,7 @@ use crate::floor::Seat;
 use crate::net::Network;
 use crate::port::{Port, ROOM};
 use crate::srtp_context::SrtpContext;
+use crate::table::Ssrc;
 use crate::transmit::VOICE_BURST;
 use std::net::SocketAddr;
 use talkplane_srtp::{Error, Kind, Receiver};
@@ -86,6 +87,10 @@ impl Call {
                 shared,
             ),
             _ if leg.is_end_to_end() => {
+                // SRTCP leaves the sender's SSRC in the clear.
+                let reporter = datagram.get(4..).and_then(<[u8]>::first_chunk);
+                let reporter = reporter.map(|&ssrc| Ssrc(u32::from_be_bytes(ssrc)));
+                self.media.note_report_source(seat, source, reporter, shared.net.now);
                 shared.net.tx.counters.add(Count::Reports, 1);
                 self.media.heard_from(seat, shared);
                 Ok(())

@@ -3,6 +3,7 @@
 use super::latch::{Evidence, Latch, Verdict};
 use super::leg::{Admission, Channel, Control, FloorChannel, Leg, Sources};
 use super::reports::Unreported;
+use super::succession::Succession;
 use crate::counters::Reason;
 use crate::fanout::{
     self, Coding, CodingId, CodingTable, Codings, Destination, Lane, Listener, PREFETCHED_SEATS,
@@ -14,6 +15,7 @@ use crate::port::Port;
 use crate::prefetch::{prefetch, prefetch_lines};
 use crate::srtp_context::{AlignedSender, SrtpContext};
 use crate::table::{Alternative, Alternatives, Format, ModeSets, Ssrc};
+use crate::time::Time;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
@@ -26,6 +28,7 @@ pub(crate) struct Seats {
     listeners: Vec<Listener>,
     legs: Vec<Option<Leg>>,
     unreported: Vec<Unreported>,
+    successions: Vec<[Succession; 2]>,
     alternatives: Vec<(Alternatives, ModeSets)>,
     voice_senders: Vec<Option<Arc<AlignedSender>>>,
     pub(super) participants: Vec<Option<Participant>>,
@@ -37,6 +40,7 @@ impl Seats {
             listeners: Vec::with_capacity(capacity),
             legs: Vec::with_capacity(capacity),
             unreported: Vec::with_capacity(capacity),
+            successions: Vec::with_capacity(capacity),
             alternatives: Vec::with_capacity(capacity),
             voice_senders: Vec::with_capacity(capacity),
             participants: Vec::with_capacity(capacity),
@@ -49,6 +53,8 @@ pub(super) struct Roster {
     population: [u32; Lane::COUNT],
     codings: CodingTable,
     pub(super) unreported: Vec<Unreported>,
+    /// What the keep-alives of each seat have shown, by [`Channel`].
+    successions: Vec<[Succession; 2]>,
     /// What else each seat may send, and the modes that it takes. It is apart from the leg, since few packets need it.
     alternatives: Vec<(Alternatives, ModeSets)>,
     /// Each seat's key for hop-by-hop voice, a pointer nearer than in its leg. The leg's context
@@ -74,6 +80,7 @@ impl Roster {
             listeners: Vec::new(),
             legs: Vec::new(),
             unreported: Vec::new(),
+            successions: Vec::new(),
             alternatives: Vec::new(),
             voice_senders: Vec::new(),
             occupied: 0,
@@ -88,10 +95,12 @@ impl Roster {
         seats.listeners.append(&mut self.listeners);
         seats.legs.append(&mut self.legs);
         seats.unreported.append(&mut self.unreported);
+        seats.successions.append(&mut self.successions);
         seats.alternatives.append(&mut self.alternatives);
         seats.voice_senders.append(&mut self.voice_senders);
         std::mem::swap(&mut self.voice_senders, &mut seats.voice_senders);
         std::mem::swap(&mut self.unreported, &mut seats.unreported);
+        std::mem::swap(&mut self.successions, &mut seats.successions);
         std::mem::swap(&mut self.alternatives, &mut seats.alternatives);
         std::mem::swap(&mut self.listeners, &mut seats.listeners);
         std::mem::swap(&mut self.legs, &mut seats.legs);
@@ -236,6 +245,10 @@ impl Roster {
             self.unreported.resize(seat.index() + 1, Unreported::default());
             self.alternatives.resize(seat.index() + 1, Default::default());
             self.voice_senders.resize(seat.index() + 1, None);
+            self.successions.resize(seat.index() + 1, Default::default());
+        }
+        if admission.moved || admission.reopened {
+            self.successions[seat.index()] = Default::default();
         }
         // A leg keeps the codec that it has chosen, for as long as it has the same choice.
         let choices = (admission.alternatives, admission.mode_sets);
@@ -320,6 +333,7 @@ impl Roster {
         self.update_mode_requests();
         forget(&leg, self.listeners[seat.index()].to.neighbour, net);
         self.unreported[seat.index()] = Unreported::default();
+        self.successions[seat.index()] = Default::default();
         self.voice_senders[seat.index()] = None;
         self.move_to(seat, Lane::NONE);
         leg.srtp
@@ -406,8 +420,25 @@ impl Roster {
             _ => return Err(Reason::UnexpectedMessage),
         };
         let moves = host != known_host || source.port() != known_port;
-        if moves && !follow(leg, listener, channel, source, (host == known_host, evidence), net)? {
-            return Ok(false);
+        let is_voice = channel == Channel::Audio && evidence != Evidence::KeepAlive;
+        if moves || !is_voice {
+            let succession = &mut self.successions[seat.index()][channel as usize];
+            let latched = (host == known_host).then_some(known_port);
+            if !moves {
+                vouch(&leg.latches[channel as usize], succession, evidence, net.now)?;
+            } else if follows(
+                leg,
+                succession,
+                listener,
+                channel,
+                (source.port(), latched),
+                evidence,
+                net.now,
+            )? {
+                relocate(leg, listener, channel, source, net);
+            } else {
+                return Ok(false);
+            }
         }
         leg.latches[channel as usize].confirm(source.port(), evidence, net.now);
         Ok(moves)
@@ -440,37 +471,60 @@ fn latches_for(admission: &Admission, old: Option<&Leg>, voice_port: u16) -> [La
     latches
 }
 
-/// Judges a datagram from another source than a channel's, and moves the channel there. False if it stays.
+/// Notes a keep-alive or a floor message from a channel's latched port. A successor must show the client's SSRC to ask for anything.
+fn vouch(
+    latch: &Latch,
+    succession: &mut Succession,
+    evidence: Evidence,
+    now: Time,
+) -> Result<(), Reason> {
+    if evidence == Evidence::KeepAlive {
+        succession.note_keep_alive(now);
+    } else if succession.is_unproven() && latch.is_contradicted_by(evidence) {
+        return Err(Reason::WrongSource);
+    } else {
+        succession.prove();
+    }
+    Ok(())
+}
+
+/// Whether a channel moves to the `port` of a datagram. `latched` is the channel's port, if that is on the same host.
 #[cold]
-fn follow<P: Port>(
+fn follows(
     leg: &mut Leg,
-    listener: &mut Listener,
+    succession: &mut Succession,
+    listener: &Listener,
     channel: Channel,
-    source: SocketAddr,
-    (is_same_host, evidence): (bool, Evidence),
-    net: &mut Network<P>,
+    (port, latched): (u16, Option<u16>),
+    evidence: Evidence,
+    now: Time,
 ) -> Result<bool, Reason> {
-    let (port, now) = (source.port(), net.now);
     let is_known = leg.latches.iter().any(|latch| latch.knows(evidence));
+    let is_client = leg.floor().is_some_and(|floor| !floor.trunk);
     let latch = &mut leg.latches[channel as usize];
     let may_be_rtcp = channel == Channel::Floor
         && evidence == Evidence::KeepAlive
         && port == listener.to.remote_port().wrapping_add(1)
-        && !(is_same_host && latch.is_stated(port));
-    match if may_be_rtcp {
-        Verdict::Passes
-    } else {
-        latch.judge(port, is_same_host, evidence, is_known, now)
-    } {
+        && !(latched.is_some() && latch.is_stated(port));
+    if may_be_rtcp {
+        return Ok(false);
+    }
+    let takes_back = is_known && succession.is_unproven();
+    match latch.judge(port, latched.is_some(), evidence, is_known, now) {
+        Verdict::Dropped if takes_back => {}
         Verdict::Dropped => return Err(Reason::WrongSource),
-        Verdict::Passes => return Ok(false),
+        Verdict::Passes => {
+            let silence = if latch.is_silent(now) { latch.silence(now) } else { 0 };
+            let latched = latched.filter(|_| is_client && evidence == Evidence::KeepAlive);
+            return Ok(latched.is_some_and(|latched| succession.is_won_by(port, latched, silence)));
+        }
         // The other port has moved too, and may have only keep-alives to show for it.
         Verdict::Rebinds => {
             leg.latches.iter_mut().filter(|own| own.is_silent(now)).for_each(Latch::open)
         }
         Verdict::Latches => {}
     }
-    relocate(leg, listener, channel, source, net);
+    *succession = Succession::default();
     Ok(true)
 }
 

@@ -325,3 +325,48 @@ fn each_leg_gets_a_report_in_each_interval_where_it_will_arrive() {
     }
     assert!(rig.sent.is_empty());
 }
+
+/// Sends keep-alives from each of these ports of the NAT, and from the floor's two above, for some rounds of 2 s.
+fn keep_alive_from(rig: &mut Rig, ports: &[u16], rounds: usize) {
+    for _ in 0..rounds {
+        rig.wait(2000);
+        for &port in ports {
+            rig.udp((host(30), port).into(), PORT, &[]);
+            rig.udp((host(30), port + 2).into(), PORT + 1, &[]);
+        }
+    }
+}
+
+#[test]
+fn a_listener_that_sends_only_keep_alives_is_followed_by_their_rhythm() {
+    let mut rig = behind_nat(5000, 5002);
+    keep_alive_from(&mut rig, &[5000], 3);
+    keep_alive_from(&mut rig, &[6000], 1);
+    assert_eq!(ports_reached(&mut rig), [5000]);
+    keep_alive_from(&mut rig, &[6000], 1);
+    assert_eq!(ports_reached(&mut rig), [6000]);
+
+    // It may listen, but speaks only under the client's SSRC.
+    let floor = (host(30), 6002).into();
+    rig.udp(floor, PORT + 1, &under_ssrc(7, message(Kind::Request, &[]), 4));
+    assert_eq!(rig.dropped(Reason::WrongSource), 1);
+    keep_alive_from(&mut rig, &[5000], 1);
+    assert_eq!(ports_reached(&mut rig), [5000], "the first port was alive after all");
+}
+
+#[test]
+fn a_strangers_keep_alives_take_no_leg() {
+    let histories: [&[(&[u16], usize)]; 4] = [
+        // The client has shown no rhythm.
+        &[(&[6000], 9)],
+        &[(&[5000], 3), (&[6000, 5000], 9)],
+        // The stranger has lain in wait, or has a rival.
+        &[(&[5000], 3), (&[6000, 5000], 2), (&[6000], 9)],
+        &[(&[5000], 3), (&[6000, 7000], 2), (&[6000], 9)],
+    ];
+    for history in histories {
+        let mut rig = behind_nat(5000, 5002);
+        history.iter().for_each(|&(ports, rounds)| keep_alive_from(&mut rig, ports, rounds));
+        assert_eq!(ports_reached(&mut rig), [5000], "{history:?}");
+    }
+}
