@@ -6,7 +6,7 @@ use crate::call::{Admission, Call, CallKey, Seats, prepare_tones};
 use crate::capture::{Capture, Endpoint, Tap};
 use crate::engine::{Instruction, Retired};
 use crate::fanout::Coding;
-use crate::floor::{Link, MAX_TRUNKS, PROXIES, Participant, Seat};
+use crate::floor::{Link, LongerQueue, MAX_TRUNKS, PROXIES, Participant, Seat};
 use crate::srtp_context::{KeyRing, first_key};
 use crate::table::{
     CallId, CallSpec, Change, Command, Event, FloorStream, LegId, LegSpec, Multicast, PortPlan,
@@ -124,6 +124,7 @@ struct CallAccount {
     lasting_keys: HashMap<LegId, Protection>,
     bearer: Option<SocketAddr>,
     full_duplex: bool,
+    queue_size: u8,
 }
 
 #[derive(Clone, Copy)]
@@ -271,6 +272,11 @@ impl Controller {
             |slot| Instruction::Update { slot, tier: spec.tier, initialising: spec.initialising };
         if let Some(call) = self.calls.get_mut(&id) {
             call.tier = spec.tier;
+            if spec.floor.queue_size > call.queue_size {
+                call.queue_size = spec.floor.queue_size;
+                let queue = LongerQueue::new(call.queue_size);
+                self.workers[call.worker].send(call, Instruction::LengthenQueue(call.slot, queue));
+            }
             self.workers[call.worker].send(call, update(call.slot));
             return Ok(());
         }
@@ -297,6 +303,7 @@ impl Controller {
             slot,
             tier: spec.tier,
             capacity,
+            queue_size: spec.floor.queue_size,
             seats: Numbers::default(),
             legs: HashMap::new(),
             proxies: HashMap::new(),

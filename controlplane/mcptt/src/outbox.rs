@@ -53,6 +53,8 @@ pub(crate) enum Timer {
     Migration(CallId),
     /// The requests that a merge has carried over stop waiting for each other's legs.
     Merge(CallId),
+    /// The dialog of a trunk that a merge has taken out of its call is ended.
+    TrunkRelease(LegId),
     /// The target of a group selection has not answered.
     Selection(UserKey),
     /// A Connect or Disconnect has had no acknowledgement (T55, T56).

@@ -150,6 +150,8 @@ pub(crate) struct SavedPreEstablished {
     #[serde(rename = "terms")]
     pub(crate) media: NegotiatedMedia,
     pub(crate) offers: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) first_call: Option<CallId>,
 }
 
 /// A participant's leg.

@@ -26,7 +26,7 @@ pub(crate) use tones::prepare_tones;
 
 use crate::counters::{Count, Reason};
 use crate::fanout::{CodingId, Delivery, Lane, Outbox};
-use crate::floor::{Floor, Link, Participant, Seat};
+use crate::floor::{Floor, Link, LongerQueue, Participant, Seat};
 use crate::mix::Mixers;
 use crate::net::Network;
 use crate::port::Port;
@@ -235,6 +235,10 @@ impl Call {
     ) {
         let initialising = initialising || self.media.full_duplex;
         self.with_floor(shared, |floor, now, out| floor.update(tier, initialising, now, out));
+    }
+
+    pub(crate) fn lengthen_queue(&mut self, queue: &mut LongerQueue) {
+        self.floor.lengthen_queue(queue);
     }
 
     /// Seats a leg, or describes it anew. Returns the record that is no longer needed, and leaves its last SRTP context.

@@ -3,7 +3,7 @@
 use super::{Engine, MAX_TASKS_PER_TURN};
 use crate::call::{Admission, Call, Seats};
 use crate::capture::{Endpoint, Tap};
-use crate::floor::{Link, Participant, Seat};
+use crate::floor::{Link, LongerQueue, Participant, Seat};
 use crate::port::Port;
 use crate::srtp_context::SrtpContext;
 use crate::table::Tier;
@@ -19,6 +19,7 @@ pub(crate) enum Instruction {
         initialising: bool,
     },
     Grow(u32, Seats),
+    LengthenQueue(u32, LongerQueue),
     Join(u32, Admission, Participant, Option<Box<SrtpContext>>),
     Leave(u32, Seat),
     /// Makes a trunk of a leg, after its first `Join`.
@@ -40,6 +41,7 @@ pub(crate) enum Instruction {
 pub(crate) enum Retired {
     Call(Box<Call>),
     Seats(Seats),
+    Queue(LongerQueue),
     Leg(Option<Participant>, Option<Box<SrtpContext>>),
     Message(Box<[u8]>),
     Link(Box<Link>),
@@ -85,6 +87,10 @@ impl<P: Port> Engine<P> {
             Instruction::Grow(slot, mut seats) => {
                 calls.with(slot, |call| call.grow(&mut seats));
                 Some(Retired::Seats(seats))
+            }
+            Instruction::LengthenQueue(slot, mut queue) => {
+                calls.with(slot, |call| call.lengthen_queue(&mut queue));
+                Some(Retired::Queue(queue))
             }
             Instruction::Join(slot, admission, participant, mut srtp) => {
                 let join = |call: &mut Call| call.join(&admission, participant, &mut srtp, shared);

@@ -1,14 +1,33 @@
 //! Who talks, who waits and who is refused (TS 24.380 4.1.1.4, 6.3.4, 6.3.5.4.4).
 
 use super::{Floor, Notice, Output, Rank, Remark, Request, Revocation, Seat, Talker, Traits};
-use crate::table::{FloorMode, Millis, Ssrc};
+use crate::table::{FloorMode, FloorPolicy, Millis, Ssrc};
 use crate::time::{Repeat, Time};
 use talkplane_wire::app::floor::{DenyCause, Kind, RevokeCause};
 
-/// How much of a queue operators are shown.
-const REPORTED: usize = 16;
+/// The memory for a queue that is to grow, on its way to a worker or back.
+pub(crate) struct LongerQueue {
+    size: u8,
+    requests: Vec<Request>,
+}
+
+impl LongerQueue {
+    pub(crate) fn new(size: u8) -> Self {
+        let size = size.min(FloorPolicy::MAX_QUEUE);
+        Self { size, requests: Vec::with_capacity(usize::from(size) + FloorMode::MAX_TALKERS + 1) }
+    }
+}
 
 impl Floor {
+    /// Lets more requests wait, as a call does that others are merged into.
+    pub(crate) fn lengthen_queue(&mut self, longer: &mut LongerQueue) {
+        self.policy.queue_size = self.policy.queue_size.max(longer.size);
+        if longer.requests.capacity() > self.queue.capacity() {
+            longer.requests.append(&mut self.queue);
+            std::mem::swap(&mut self.queue, &mut longer.requests);
+        }
+    }
+
     /// Puts a request in its place in the queue. Every request passes through, if only for a moment.
     pub(super) fn enqueue(&mut self, request: Request, out: &mut impl Output) {
         match self.queued_at(request.seat) {
@@ -66,9 +85,7 @@ impl Floor {
             .fold(0u32, |hash, seat| (hash ^ (seat.0 + 1)).wrapping_mul(0x9e37_79b1));
         if std::mem::replace(&mut self.reported_queue, hash) != hash {
             out.notify(Notice::Queue(waiting.clone().count() as u8));
-            waiting
-                .take(REPORTED)
-                .for_each(|seat| out.notify(Notice::About(self.leg_of(seat), Remark::Waiting)));
+            waiting.for_each(|seat| out.notify(Notice::About(self.leg_of(seat), Remark::Waiting)));
         }
     }
 

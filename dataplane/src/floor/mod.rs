@@ -15,6 +15,7 @@ mod supervision;
 mod timers;
 mod trunks;
 
+pub(crate) use arbitration::LongerQueue;
 pub(crate) use participant::Participant;
 use participant::Traits;
 pub(crate) use trunks::{Link, MAX_TRUNKS, PROXIES};

@@ -52,7 +52,7 @@ pub struct Command {
     reason = "most changes are joins, and a box would break the released type"
 )]
 pub enum Change {
-    /// The call exists. For a running call, only `tier` and `initialising` take effect.
+    /// The call exists. For a running call, only `tier`, `initialising` and a longer queue take effect.
     Open(CallSpec),
     /// The leg is in the call, as described. A talker that is described anew goes on talking.
     Join(LegSpec),
@@ -92,7 +92,7 @@ pub enum Happening {
     Revoked(LegId, u16),
     /// The leg's request was refused, with this Reject Cause.
     Denied(LegId, u16),
-    /// The queue has changed, and is now this long. A [`Happening::Waiting`] follows for each of its first 16.
+    /// The queue has changed, and is now this long. A [`Happening::Waiting`] follows for each request in it.
     Queue(u8),
     /// The leg is next in the queue that was just reported.
     Waiting(LegId),

@@ -113,6 +113,36 @@ fn running_calls_are_merged_and_the_partners_queue_is_carried_over() {
 }
 
 #[test]
+fn a_call_that_spans_both_systems_keeps_its_queue_in_a_merge() {
+    let (fire, _police) = two_systems("", "");
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::registered);
+    let [mut pat, mut paul] = POLICE.map(|name| visitor(name, &["joint"]));
+    bob.affiliate(&["joint"]);
+    alice.affiliate(&["joint"]);
+    alice.gathers("joint", &mut [&mut bob, &mut pat, &mut paul]);
+    alice.is_heard_by(&[&bob, &pat]);
+    for (place, member) in (1..).zip([&bob, &pat, &paul]) {
+        member.press();
+        member.until(&format!("Queued {place}"));
+    }
+    let merge = info("<anyExt><req-type>group-merge-request</req-type></anyExt>");
+    let request = [merge, regroup("create", "incident", "pattern", "group", &["joint", "fire"])];
+    assert_eq!(alice.message(&request), "200");
+    for member in [&mut alice, &mut bob, &mut pat, &mut paul] {
+        assert_eq!(member.answer().says("mcptt-calling-group-id"), "incident");
+    }
+    eventually("the partner's requests", || {
+        (fire.call("incident")?["queue"].as_array()?.len() == 3).then_some(())
+    });
+    alice.release();
+    bob.until("Granted");
+    bob.release();
+    bob.until("Taken pat@police");
+    pat.release();
+    bob.until("Taken paul@police");
+}
+
+#[test]
 fn a_partners_rejection_undoes_a_regroup_and_ends_no_call() {
     let (_fire, _police) = two_systems("", "");
     let [mut alice, mut bob, mut pat, mut paul] = crews();

@@ -94,6 +94,49 @@ fn a_merge_keeps_the_talker_and_the_queue_of_every_call() {
 }
 
 #[test]
+fn a_merge_keeps_a_long_queue_and_the_requests_on_pre_established_sessions() {
+    use super::pre_established::{acknowledge, establish, refer};
+    let crew = ["dave", "erin", "parked", "carol"];
+    let more = group("long", &crew, "model = 'chat'\nqueue_size = 20")
+        + &group("short", &USERS, "model = 'chat'\nqueue_size = 1")
+        + &group("pattern", &[], "template = true\nmodel = 'chat'");
+    let lab = super::start(&[("outsider", "allow = ['regroup']")], "", &more);
+    let join = |name, group| Peer::registered(name).with(|own| _ = own.call(group));
+    let mut larger =
+        Vec::from_iter((0..21).map(|at| join(["alice", "bob", "outsider"][at % 3], "short")));
+    let mut waiting = Vec::from_iter((0..18).map(|at| join(crew[at % 4], "long")));
+    let mut last = Peer::registered("dave");
+    let session = establish(&mut last);
+    assert_eq!(refer(&mut last, &session, "long", ""), "200");
+    let identity = acknowledge(&last, 0).1[0].1.clone();
+    waiting.push(last);
+    larger[0].press();
+    larger[0].until("Granted");
+    for (place, member) in waiting.iter().enumerate() {
+        member.press();
+        member.until(&if place == 0 { "Granted".into() } else { format!("Queued {place}") });
+    }
+    eventually("the queue's report", || {
+        (lab.call("long")?["queue"].as_array()?.len() == 18).then_some(())
+    });
+
+    let merge = info("<anyExt><req-type>group-merge-request</req-type></anyExt>");
+    let request = [merge, regroup("create", "joint", "pattern", "group", &["short", "long"])];
+    assert_eq!(larger[2].message(&request), "200");
+    waiting.iter_mut().for_each(|member| _ = member.answer());
+    larger[0].release();
+    for member in &mut waiting {
+        member.until("Granted");
+        member.release();
+    }
+    let last = waiting.last_mut().unwrap();
+    let leave = format!("{session}\nRefer-To: <{};method=BYE>", &identity[1..]);
+    assert_eq!(last.ask("REFER", SERVER, &leave, &[]).status(), Some(200));
+    let (subtype, fields) = acknowledge(last, 0);
+    assert_eq!((subtype, &fields[0].1), (17, &identity));
+}
+
+#[test]
 fn the_listeners_of_a_chat_that_is_merged_are_invited_to_the_new_one() {
     let more = group("pattern", &[], "template = true\nmodel = 'chat'");
     let _lab = super::start(&[("outsider", "allow = ['regroup']")], "", &more);

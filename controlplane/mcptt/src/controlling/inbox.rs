@@ -32,6 +32,7 @@ pub(crate) fn expire(cx: &mut Context, timer: Timer) {
         Timer::BroadcastEnd(call) => end_call(cx, call, ReleaseCause::BroadcastOver),
         Timer::Migration(call) => migration::reopen_floor(cx, call),
         Timer::Merge(call) => regroup::resume_requests(cx, call, true),
+        Timer::TrunkRelease(leg) => regroup::release_trunk(cx, leg),
         Timer::Selection(user) => {
             cx.selections.conclude(user, false, &mut cx.clients, &cx.directory, &mut cx.out);
         }

@@ -156,7 +156,8 @@ pub(super) fn connect(cx: &mut Context, id: LegId, acceptance: Option<&Acceptanc
 
 /// Sends Connect or Disconnect about a call on a pre-established session.
 pub(super) fn tell_session(cx: &mut Context, session: LegId, call: CallId, step: SessionStep) {
-    let identity = format!("sip:{}@{}", session_name(call), cx.directory.domain());
+    let known_as = cx.sessions.first_call(session).unwrap_or(call);
+    let identity = format!("sip:{}@{}", session_name(known_as), cx.directory.domain());
     let call = &cx.calls[call];
     let is_caller = call.caller_leg.is_some_and(|leg| cx.calls.session_of(leg) == session);
     let private = call.private().map(|private| {

@@ -31,7 +31,9 @@ pub(crate) fn leave_carried_call(
     named: Option<CallId>,
     reason: LeaveReason,
 ) -> Result<(), Refusal> {
-    let is_meant = |&leg: &LegId| named.is_none_or(|call| cx.calls[leg].call == call);
+    let first = cx.sessions.first_call(session);
+    let is_meant =
+        |&leg: &LegId| named.is_none_or(|call| cx.calls[leg].call == call || first == Some(call));
     let leg = cx.sessions.leg(session).filter(is_meant).ok_or(Refusal::NoSuchCall)?;
     leave(cx, leg, reason);
     Ok(())

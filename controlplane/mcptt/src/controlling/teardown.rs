@@ -97,13 +97,22 @@ fn forget_call(cx: &mut Context, id: CallId) {
     cx.calls.remove(id);
 }
 
+/// Takes a pre-established session back from a call, and tells its client.
+pub(super) fn disconnect(
+    cx: &mut Context,
+    session: LegId,
+    call: CallId,
+    cause: Option<ReleaseCause>,
+) {
+    let step = cx.sessions.detach(session, cause, &mut cx.placement, &cx.directory, &mut cx.out);
+    step.into_iter().for_each(|step| tell_session(cx, session, call, step));
+}
+
 /// Frees what a leg holds, once its worker is rid of it.
 fn free_leg(cx: &mut Context, id: LegId, cause: Option<ReleaseCause>) {
     let Some(leg) = cx.calls.remove_leg(id) else { return };
     if let Some(session) = leg.session {
-        let step =
-            cx.sessions.detach(session, cause, &mut cx.placement, &cx.directory, &mut cx.out);
-        step.into_iter().for_each(|step| tell_session(cx, session, leg.call, step));
+        disconnect(cx, session, leg.call, cause);
     } else {
         cx.out.effect(Effect::Release(id, cause.map_or(Refusal::Superseded, Refusal::Ended)));
     }

@@ -93,6 +93,8 @@ struct Session {
     offers: u32,
     /// The call and the leg that it carries.
     leg: Option<(CallId, LegId)>,
+    /// The call that its client was last connected to, if a merge has moved it on from there.
+    first_call: Option<CallId>,
     pending: Option<Pending>,
 }
 
@@ -127,7 +129,16 @@ impl PreEstablishedSessions {
         let (ssrc, stated) = (Ssrc(rand::random()), media.remote);
         self.insert(
             id,
-            Session { client, ssrc, stated, media, offers: 0, leg: None, pending: None },
+            Session {
+                client,
+                ssrc,
+                stated,
+                media,
+                offers: 0,
+                leg: None,
+                first_call: None,
+                pending: None,
+            },
         );
         self.make_idle(id, placement, directory, out);
         out.effect(Effect::Accept(id, Acceptance::Started));
@@ -249,7 +260,7 @@ impl PreEstablishedSessions {
 
     /// What a cluster stores of a session.
     pub(crate) fn saved(&self, id: LegId, placement: &Placement) -> Option<SavedPreEstablished> {
-        let (&Session { stated, ssrc, media, offers, .. }, claim) =
+        let (&Session { stated, ssrc, media, offers, first_call, .. }, claim) =
             (self.all.get(&id)?, placement.claim(id)?);
         Some(SavedPreEstablished {
             idle_call: placement.idle_call(claim.worker),
@@ -259,6 +270,7 @@ impl PreEstablishedSessions {
             ssrc,
             media,
             offers,
+            first_call,
         })
     }
 
@@ -270,13 +282,23 @@ impl PreEstablishedSessions {
         saved: SavedPreEstablished,
         placement: &mut Placement,
     ) -> bool {
-        let SavedPreEstablished { idle_call, port, hosts, stated, ssrc, media, offers } = saved;
+        let SavedPreEstablished { idle_call, port, hosts, stated, ssrc, media, offers, first_call } =
+            saved;
         let claim = PortClaim { worker: idle_call.worker, port, hosts: hosts.into() };
         let is_placed = placement.restore_session(id, idle_call.id, claim);
         if is_placed {
             self.insert(
                 id,
-                Session { client, ssrc, stated, media, offers, leg: None, pending: None },
+                Session {
+                    client,
+                    ssrc,
+                    stated,
+                    media,
+                    offers,
+                    leg: None,
+                    first_call,
+                    pending: None,
+                },
             );
         }
         is_placed
@@ -295,6 +317,18 @@ impl PreEstablishedSessions {
         if let Some(session) = self.all.get_mut(&id) {
             (session.leg, session.pending) = (Some((call, leg)), None);
         }
+    }
+
+    /// Follows a session's leg into the call that a merge has moved it to. Its client keeps the first call's identity.
+    pub(crate) fn transfer(&mut self, id: LegId, to: CallId) {
+        if let Some(Session { leg: Some((call, _)), first_call, .. }) = self.all.get_mut(&id) {
+            first_call.get_or_insert(std::mem::replace(call, to));
+        }
+    }
+
+    /// The call by whose identity a session's client knows the one that it is in, if that is another.
+    pub(crate) fn first_call(&self, id: LegId) -> Option<CallId> {
+        self.all.get(&id)?.first_call
     }
 
     /// Takes a session back from its leg, and returns the Disconnect to send.
@@ -324,6 +358,7 @@ impl PreEstablishedSessions {
         out: &mut Outbox,
     ) {
         if let Some(session) = self.all.get_mut(&id) {
+            session.first_call.take_if(|_| matches!(message.step, SessionStep::Disconnect(_)));
             session.pending = Some(Pending { message, private, transmissions: 0 });
             self.retransmit(id, placement, out);
         }

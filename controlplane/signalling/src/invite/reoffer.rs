@@ -40,8 +40,11 @@ pub(crate) fn tell(cx: &mut Context, id: LegId, news: Reoffer) {
 /// Offers a session the call that a merge has moved it to, under that call's identity.
 pub(crate) fn transfer(cx: &mut Context, id: LegId) {
     let call = cx.view().call_in(id).map(|call| call.id);
+    let is_pre_established = cx.view().media_end(id).is_some_and(|own| own.is_pre_established);
     let Some((session, call)) = cx.sessions.get_mut(id).zip(call) else { return };
-    session.identity = session_name(call);
+    if !is_pre_established {
+        session.identity = session_name(call);
+    }
     let is_regrouped = !session.is_plain;
     request(cx, id, Reoffer { migrates: true, is_regrouped, ..Reoffer::default() });
 }

@@ -10,34 +10,38 @@ use crate::controlling::seating::{reseat_as, seat_of, set_media};
 use crate::controlling::slices;
 use crate::controlling::state::{Call, CallPolicy, Context, Leg, Target};
 use crate::controlling::status::queue;
-use crate::controlling::teardown::end_call;
+use crate::controlling::teardown::{disconnect, end_call};
 use crate::effect::Effect;
 use crate::outbox::Timer;
 use crate::refusal::{Refusal, ReleaseCause};
 use std::collections::BTreeSet;
 use std::time::Duration;
-use talkplane_dataplane::table::{CallId, Change, LegId, Tier};
+use talkplane_dataplane::table::{CallId, Change, FloorPolicy, LegId, Tier};
 use talkplane_directory::GroupKey;
 
 /// How long a request that is carried over waits for the legs of those before it.
 const ORDER_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Ends the constituents' calls. In a merge, the largest that is wholly ours goes on, and the others join it.
+/// How long a trunk's dialog outlasts its leg. A BYE that overtook the news of the merge would end the partner's call.
+const TRUNK_LINGER: Duration = Duration::from_secs(2);
+
+/// Ends the constituents' calls. In a merge, the largest goes on, and the others join it.
 pub(super) fn take_over_calls(
     cx: &mut Context,
     regroup: GroupKey,
     groups: &BTreeSet<GroupKey>,
     merge: bool,
 ) {
-    let can_go_on = |call: &Call| {
-        let is_wholly_ours = call.legs().all(|(client, _)| cx.directory.is_local(client));
-        merge && call.setup.is_none() && !call.is_broadcast && is_wholly_ours
-    };
+    let can_go_on = |call: &Call| merge && call.setup.is_none() && !call.is_broadcast;
     let calls = Vec::from_iter(groups.iter().filter_map(|&group| cx.calls.id_of(group)));
     let candidates = calls.iter().copied().filter(|&id| can_go_on(&cx.calls[id]));
-    let survivor = candidates.max_by_key(|&id| cx.calls[id].participants());
+    // A call that loses no trunk keeps its floor just as it is.
+    let survivor = candidates
+        .max_by_key(|&id| (partners_legs(cx, id).is_empty(), cx.calls[id].participants()));
     if let Some(id) = survivor {
-        hand_over(cx, id, regroup);
+        let places = calls.iter().map(|&id| places_needed(&cx.calls[id]));
+        let places = places.fold(0, u8::saturating_add).min(FloorPolicy::MAX_QUEUE);
+        hand_over(cx, id, regroup, places);
     }
     let mut displaced = Vec::new();
     for id in calls.into_iter().filter(|&id| Some(id) != survivor) {
@@ -78,11 +82,41 @@ pub(crate) fn resume_requests(cx: &mut Context, id: CallId, is_overdue: bool) {
     cx.out.stop(Timer::Merge(id));
 }
 
-/// Makes a constituent's call its regroup's, with its floor as it stands.
-fn hand_over(cx: &mut Context, id: CallId, regroup: GroupKey) {
+/// Ends the dialog of a trunk that a merge has left behind.
+pub(crate) fn release_trunk(cx: &mut Context, leg: LegId) {
+    cx.out.effect(Effect::Release(leg, Refusal::Ended(ReleaseCause::Regrouped)));
+}
+
+/// A call's legs to other systems.
+fn partners_legs(cx: &Context, id: CallId) -> Vec<LegId> {
+    let legs = cx.calls[id].legs().filter(|&(client, _)| !cx.directory.is_local(client));
+    legs.map(|(_, leg)| leg).collect()
+}
+
+/// How many places in a merged queue a call's talkers and requests can need.
+fn places_needed(call: &Call) -> u8 {
+    let FloorPolicy { queue_size, .. } = call.policy.floor;
+    let talkers = if queue_size > 0 { call.floor.talkers.len() } else { 0 };
+    queue_size.saturating_add(talkers.try_into().unwrap_or(u8::MAX))
+}
+
+/// Makes a constituent's call its regroup's, with its floor as it stands and a queue of at least so many `places`.
+///
+/// A trunk belongs to its group. The partner merges its own side, whose requests come back over the regroup's trunk.
+fn hand_over(cx: &mut Context, id: CallId, regroup: GroupKey, places: u8) {
+    for leg in partners_legs(cx, id) {
+        if cx.is_on_worker(leg) {
+            cx.placement.segment_of(id, leg).command(Change::Leave(leg), &mut cx.out);
+        }
+        note_attendance(cx, leg);
+        cx.calls.remove_leg(leg);
+        cx.placement.unseat(id, leg, &mut cx.out);
+        cx.out.start(Timer::TrunkRelease(leg), TRUNK_LINGER);
+    }
     cx.calls.retarget(id, Target::Group(regroup));
     let call = &mut cx.calls[id];
     call.policy = CallPolicy::of_group(cx.directory.group(regroup));
+    call.policy.floor.queue_size = call.policy.floor.queue_size.max(places);
     (call.priority, call.cause, call.caller_leg) = (Tier::Normal, None, None);
     cx.placement.set_rank(call.rank(id));
     publish_call(cx, id);
@@ -113,8 +147,12 @@ fn carry_over(cx: &mut Context, from: CallId, to: CallId) {
         segment.command(Change::Leave(leg), &mut cx.out);
     }
     for leg in legs {
+        let session = cx.calls.session_of(leg);
         match transfer(cx, leg, to) {
             Ok(()) => cx.calls[to].floor.carried.push_back(leg),
+            Err(_) if session != leg => {
+                disconnect(cx, session, from, Some(ReleaseCause::Regrouped))
+            }
             Err(refusal) => cx.out.effect(Effect::Release(leg, refusal)),
         }
     }
@@ -123,12 +161,11 @@ fn carry_over(cx: &mut Context, from: CallId, to: CallId) {
     }
 }
 
-/// Whether a leg can move with its dialog. On a pre-established session, Disconnect ends the client's request.
+/// Whether a leg can move with its dialog.
 fn can_be_carried(cx: &Context, id: LegId, from: CallId, to: CallId) -> bool {
     let (Some(leg), call) = (cx.calls.leg(id), &cx.calls[to]) else { return false };
     leg.call == from
         && cx.directory.is_local(leg.client)
-        && leg.session.is_none()
         && cx.is_on_worker(id)
         && call.leg_of(leg.client).is_none()
         && call.group().is_some_and(|group| cx.is_affiliated(leg.client, group))
@@ -138,16 +175,18 @@ fn can_be_carried(cx: &Context, id: LegId, from: CallId, to: CallId) -> bool {
 fn transfer(cx: &mut Context, id: LegId, to: CallId) -> Result<(), Refusal> {
     let seat = seat_of(cx, id);
     note_attendance(cx, id);
-    let Leg { call: from, client, alias, ssrc, media, .. } =
+    let Leg { call: from, client, alias, ssrc, media, session, .. } =
         cx.calls.remove_leg(id).ok_or(Refusal::NoSuchCall)?;
     cx.placement.unseat(from, id, &mut cx.out);
     reseat_as(cx, to, id, &seat, Tier::Normal)?;
-    cx.calls.insert_leg(id, Leg { alias, ssrc, ..Leg::new(to, client, None) });
-    cx.placement.withdraw(id, &mut cx.out);
+    cx.calls.insert_leg(id, Leg { alias, ssrc, ..Leg::new(to, client, session) });
+    session.into_iter().for_each(|session| cx.sessions.transfer(session, to));
+    let session = session.unwrap_or(id);
+    cx.placement.withdraw(session, &mut cx.out);
     if let Some(mut media) = media {
         media.implicit_request = false;
         set_media(cx, id, media);
     }
-    cx.out.effect(Effect::Transferred(id));
+    cx.out.effect(Effect::Transferred(session));
     Ok(())
 }

@@ -10,6 +10,6 @@ mod requests;
 
 pub(crate) use checks::{check, check_creator};
 pub(super) use formation::{dissolve, form, send_to};
-pub(super) use merging::resume_requests;
+pub(super) use merging::{release_trunk, resume_requests};
 pub(super) use requests::partner_answered;
 pub(crate) use requests::{cancel, check_not_cancelled, fail, request};
