@@ -10,14 +10,19 @@ mod backend;
 mod batch;
 mod cipher;
 mod compact;
+mod counted;
 mod keys;
+mod numbering;
 #[cfg(target_arch = "x86_64")]
 mod simd;
 mod window;
 
 pub use backend::instructions;
 pub use batch::Batch;
+#[doc(hidden)]
+pub use counted::CountedCipher;
 pub use keys::{FloorKey, Keys, Master, Nonce, Suite};
+pub use numbering::Numbering;
 
 use cipher::{Cipher, SessionKeys};
 use compact::CompactKeys;
@@ -67,7 +72,7 @@ fn rtp_header_length(packet: &[u8]) -> Option<usize> {
     Some(fixed + extension)
 }
 
-/// The sending side of one master key. There must never be two for one key and kind.
+/// The sending side of one master key. There must never be two for one key and kind, unless each has its own [`Numbering`].
 ///
 /// It numbers packets itself, so that no input can make it use a nonce twice.
 #[repr(C)]
@@ -79,6 +84,8 @@ pub struct Sender {
     compact: CompactKeys,
     /// The portable ciphers, which are apart so that senders can lie close together.
     cipher: Box<Cipher>,
+    /// The first SRTCP index that is not this sender's.
+    end: u32,
 }
 
 const _: () = assert!(std::mem::offset_of!(Sender, compact.hmac_states) == 64);
@@ -89,7 +96,17 @@ impl Sender {
         let keys = SessionKeys::new(master, kind);
         let cipher = Box::new(Cipher::new(&keys));
         let compact = CompactKeys::new(&keys, cipher.overhead());
-        Self { index: 0.into(), ssrc: 0.into(), compact, cipher }
+        Self { index: 0.into(), ssrc: 0.into(), compact, cipher, end: ENCRYPTED }
+    }
+
+    /// A sender of one session's SRTCP under a key that other sessions have too. Its packets must have the numbering's SSRC.
+    pub fn numbered(master: &Master, numbering: Numbering) -> Self {
+        let indices = numbering.indices();
+        Self {
+            index: u64::from(indices.start).into(),
+            end: indices.end.min(ENCRYPTED),
+            ..Self::new(master, Kind::Rtcp)
+        }
     }
 
     /// Whether a [`Batch`] reads only the sender's first cache line, and not its second too. It is
@@ -113,7 +130,7 @@ impl Sender {
 
     #[inline]
     fn next_rtcp_index(&self, step: u16) -> Option<u64> {
-        Some(self.next_index(step)).filter(|&index| index < ENCRYPTED.into())
+        Some(self.next_index(step)).filter(|&index| index < self.end.into())
     }
 
     /// The SSRC of all this sender's RTP, which is the one that its first packet had.
@@ -156,12 +173,23 @@ impl Sender {
 pub struct Receiver {
     cipher: Cipher,
     windows: Windows,
+    /// What this end sends under, if both directions have one key.
+    own: Option<Numbering>,
 }
 
 impl Receiver {
     /// A receiver that has seen nothing.
     pub fn new(master: &Master, kind: Kind) -> Self {
-        Self { cipher: Cipher::new(&SessionKeys::new(master, kind)), windows: Windows::default() }
+        Self {
+            cipher: Cipher::new(&SessionKeys::new(master, kind)),
+            windows: Windows::default(),
+            own: None,
+        }
+    }
+
+    /// A receiver of SRTCP under the key that this end sends with too. It refuses that end's own packets.
+    pub fn opposite(master: &Master, own: Numbering) -> Self {
+        Self { own: Some(own), ..Self::new(master, Kind::Rtcp) }
     }
 
     /// Whether a packet says that it was made with this key, by its MKI.
@@ -172,7 +200,9 @@ impl Receiver {
     /// Checks and decrypts a packet where it is. A packet that fails changes nothing here.
     pub fn unprotect<'a>(&self, packet: &'a mut [u8]) -> Result<&'a [u8], Error> {
         let (ssrc, index, len) = self.open(packet).ok_or(Error::Forged)?;
-        self.windows.admit(ssrc, index).then_some(&packet[..len]).ok_or(Error::Replayed)
+        let is_new =
+            !self.own.is_some_and(|own| own.has(ssrc, index)) && self.windows.admit(ssrc, index);
+        is_new.then_some(&packet[..len]).ok_or(Error::Replayed)
     }
 
     fn open(&self, packet: &mut [u8]) -> Option<(u32, u64, usize)> {
@@ -237,6 +267,28 @@ mod tests {
             let outcome = receiver.unprotect(&mut after_a_long_gap[2].clone()).map(drop);
             assert_eq!(outcome.is_ok(), kind != Kind::Rtp, "{kind:?}");
         }
+    }
+
+    #[test]
+    fn sessions_under_one_key_share_no_nonce_and_a_reflected_packet_is_refused() {
+        let master = Master::new(Suite::AeadAes128Gcm, &[7; 28], None).unwrap();
+        let protect = |sender: &Sender, step| {
+            let mut buffer = [0; 12 + OVERHEAD];
+            buffer[7] = 9;
+            sender.protect(&mut buffer, 12, step).map(<[u8]>::to_vec)
+        };
+        let index = |packet: Vec<u8>| word(&packet, packet.len() - 4).unwrap();
+        let [first, second] =
+            [5, 6].map(|range| Sender::numbered(&master, Numbering::in_range(9, range)));
+        let last = std::iter::from_fn(|| protect(&first, 1000)).last().unwrap();
+        assert!(index(last.clone()) < index(protect(&second, 1).unwrap()));
+
+        let opens = |own| {
+            Receiver::opposite(&master, Numbering::in_range(own, 5))
+                .unprotect(&mut last.clone())
+                .is_ok()
+        };
+        assert_eq!([8, 9].map(opens), [true, false]);
     }
 
     #[test]
