@@ -7,10 +7,10 @@ use crate::capture::{Capture, Endpoint, Tap};
 use crate::engine::{Instruction, Retired};
 use crate::fanout::Coding;
 use crate::floor::{Link, LongerQueue, MAX_TRUNKS, PROXIES, Participant, Seat};
-use crate::srtp_context::{KeyRing, first_key};
+use crate::srtp_context::{KeyRing, LegKeys};
 use crate::table::{
     CallId, CallSpec, Change, Command, Event, FloorStream, LegId, LegSpec, Multicast, PortPlan,
-    PrivateSession, Protection, Remote, Role, SessionMessage, Tier, VoiceProtection,
+    PrivateSession, Remote, Role, SessionMessage, Ssrc, Tier, VoiceProtection,
 };
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, HashMap};
@@ -121,7 +121,7 @@ struct CallAccount {
     /// The further seats of each trunk.
     proxies: HashMap<LegId, Vec<Seat>>,
     /// The keys of the legs whose sessions outlast the call.
-    lasting_keys: HashMap<LegId, Protection>,
+    lasting_keys: HashMap<LegId, LegKeys>,
     bearer: Option<SocketAddr>,
     full_duplex: bool,
     queue_size: u8,
@@ -335,6 +335,10 @@ impl Controller {
             return Err(CommandError::Invalid("the leg's ID or alias is longer than 255 bytes"));
         } else if is_end_to_end && spec.remote.floor.is_none() && !call.full_duplex {
             return Err(CommandError::Invalid("end-to-end protection needs a floor stream"));
+        } else if let Some(numbering) = spec.floor_numbering
+            && spec.remote.floor.is_some_and(|floor| floor.ssrc != Some(Ssrc(numbering.ssrc())))
+        {
+            return Err(CommandError::Invalid("the floor's SSRC is not that of its numbering"));
         } else if is_tunnel && spec.role == Role::Member {
             return Err(CommandError::Invalid("only a trunk can be a tunnel"));
         } else if is_tunnel && call.full_duplex {
@@ -378,10 +382,11 @@ impl Controller {
                 prepare_tones(Coding { format, modes: spec.mode_sets.of(format) });
             }
         }
-        if spec.pre_established && first_key(&spec.protection).is_some() {
-            call.lasting_keys.insert(spec.id, spec.protection);
+        let keys = LegKeys::of(spec);
+        if spec.pre_established && keys.first().is_some() {
+            call.lasting_keys.insert(spec.id, keys);
         }
-        let keys = self.keys.context(&spec.protection);
+        let keys = self.keys.context(&keys);
         let join = Instruction::Join(call.slot, admission, Participant::new(spec), keys);
         worker.backlog.send(Owner::Call(call.slot), call.tier, join, known.is_none());
         worker.legs += usize::from(call.legs.insert(spec.id, leg).is_none());
@@ -434,8 +439,8 @@ impl Controller {
 
     fn close(&mut self, id: CallId) {
         let Some(call) = self.calls.remove(&id) else { return };
-        for protection in call.lasting_keys.values() {
-            self.keys.park(protection, self.max_legs * self.workers.len());
+        for keys in call.lasting_keys.values() {
+            self.keys.park(keys, self.max_legs * self.workers.len());
         }
         let worker = &mut self.workers[call.worker];
         if worker.tapped.take_if(|tapped| *tapped == id).is_some() {

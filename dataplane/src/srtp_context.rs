@@ -1,11 +1,11 @@
 //! A leg's SRTP and SRTCP state, and the control side's record of it.
 
-use crate::table::{Protection, VoiceProtection};
+use crate::table::{LegSpec, Protection, VoiceProtection};
 use std::collections::HashMap;
 use std::mem::MaybeUninit;
 use std::ops::Deref;
 use std::sync::Arc;
-use talkplane_srtp::{Keys, Kind, Master, Receiver, Sender};
+use talkplane_srtp::{Keys, Kind, Master, Numbering, Receiver, Sender};
 
 /// A sender at the start of a cache line, so that encrypting with GCM reads only that line.
 #[repr(align(64))]
@@ -38,15 +38,38 @@ impl SrtpContext {
     pub(crate) const NONE: &Self = &Self { floor: None, voice: None, tunnel: None };
 }
 
+/// A leg's keys, with what keeps its floor control apart from other sessions' if they have the same.
+#[derive(Clone, Copy)]
+pub(crate) struct LegKeys {
+    protection: Protection,
+    numbering: Option<Numbering>,
+}
+
+impl LegKeys {
+    pub(crate) fn of(spec: &LegSpec) -> Self {
+        Self { protection: spec.protection, numbering: spec.floor_numbering }
+    }
+
+    /// The key that a client's floor control is sent with, or else its voice.
+    pub(crate) fn first(&self) -> Option<(Master, Option<Numbering>)> {
+        match (self.protection.floor, self.protection.voice) {
+            (Some(keys), _) | (None, VoiceProtection::Hop(keys)) => {
+                Some((keys.send, self.numbering))
+            }
+            _ => None,
+        }
+    }
+}
+
 /// The SRTP state of every key in use, which the control side keeps. A key outlasts a leg when
 /// calls merge, or a pre-established session goes from call to call. Its counters must go with it,
 /// or nonces would repeat and old packets could be replayed.
 #[derive(Default)]
 pub(crate) struct KeyRing {
-    senders: HashMap<(Master, Kind), Arc<AlignedSender>>,
-    receivers: HashMap<(Master, Kind), Arc<Receiver>>,
+    senders: HashMap<(Master, Kind, Option<Numbering>), Arc<AlignedSender>>,
+    receivers: HashMap<(Master, Kind, Option<Numbering>), Arc<Receiver>>,
     /// The state that no leg has just now but one will, by its first key, with the order in which it came.
-    parked: HashMap<Master, (usize, Box<SrtpContext>)>,
+    parked: HashMap<(Master, Option<Numbering>), (usize, Box<SrtpContext>)>,
     times_parked: usize,
     places: SenderPlaces,
     /// How many receivers were in use at the last sweep.
@@ -76,18 +99,11 @@ impl SenderPlaces {
     }
 }
 
-/// The key that a client's floor control is sent with, or else its voice.
-pub(crate) fn first_key(protection: &Protection) -> Option<Master> {
-    match (protection.floor, protection.voice) {
-        (Some(keys), _) | (None, VoiceProtection::Hop(keys)) => Some(keys.send),
-        _ => None,
-    }
-}
-
 impl KeyRing {
-    pub(crate) fn context(&mut self, protection: &Protection) -> Option<Box<SrtpContext>> {
+    pub(crate) fn context(&mut self, leg: &LegKeys) -> Option<Box<SrtpContext>> {
+        let LegKeys { protection, numbering } = leg;
         if !self.parked.is_empty() {
-            first_key(protection).map(|key| self.parked.remove(&key));
+            leg.first().map(|key| self.parked.remove(&key));
         }
         let (voice, tunnel) = match &protection.voice {
             VoiceProtection::Hop(keys) => {
@@ -96,7 +112,10 @@ impl KeyRing {
             VoiceProtection::Tunnel(keys) => (None, Some(self.pair(keys, Kind::Tunnel))),
             _ => (None, None),
         };
-        let floor = protection.floor.as_ref().map(|keys| self.pair(keys, Kind::Rtcp));
+        let floor = protection.floor.as_ref().map(|keys| match numbering {
+            Some(numbering) => self.numbered_pair(keys, *numbering),
+            None => self.pair(keys, Kind::Rtcp),
+        });
         let has_keys = floor.is_some() || voice.is_some() || tunnel.is_some();
         has_keys.then(|| Box::new(SrtpContext { floor, voice, tunnel }))
     }
@@ -104,8 +123,8 @@ impl KeyRing {
     /// Keeps a leg's state until its keys are next asked for.
     ///
     /// A session may end meanwhile. So the older half goes once there are twice as many as the workers have `seats`.
-    pub(crate) fn park(&mut self, protection: &Protection, seats: usize) {
-        let Some((key, context)) = first_key(protection).zip(self.context(protection)) else {
+    pub(crate) fn park(&mut self, leg: &LegKeys, seats: usize) {
+        let Some((key, context)) = leg.first().zip(self.context(leg)) else {
             return;
         };
         self.times_parked += 1;
@@ -118,22 +137,35 @@ impl KeyRing {
     fn pair(&mut self, keys: &Keys, kind: Kind) -> SrtpPair {
         let sender = self
             .senders
-            .entry((keys.send, kind))
+            .entry((keys.send, kind, None))
             .or_insert_with(|| self.places.fill(Sender::new(&keys.send, kind)))
             .clone();
         SrtpPair { sender, receiver: self.receiver(keys, kind) }
     }
 
+    fn numbered_pair(&mut self, keys: &Keys, numbering: Numbering) -> SrtpPair {
+        let name = |master| (master, Kind::Rtcp, Some(numbering));
+        let sender = self
+            .senders
+            .entry(name(keys.send))
+            .or_insert_with(|| self.places.fill(Sender::numbered(&keys.send, numbering)));
+        let receiver = self
+            .receivers
+            .entry(name(keys.receive))
+            .or_insert_with(|| Arc::new(Receiver::opposite(&keys.receive, numbering)));
+        SrtpPair { sender: sender.clone(), receiver: receiver.clone() }
+    }
+
     /// The state of a voice stream's RTCP. It is seldom used, so its sender is kept out of the way of the voice's.
     fn report_pair(&mut self, keys: &Keys) -> SrtpPair {
         let new = || Arc::new(AlignedSender(Sender::new(&keys.send, Kind::Rtcp)));
-        let sender = self.senders.entry((keys.send, Kind::Rtcp)).or_insert_with(new).clone();
+        let sender = self.senders.entry((keys.send, Kind::Rtcp, None)).or_insert_with(new).clone();
         SrtpPair { sender, receiver: self.receiver(keys, Kind::Rtcp) }
     }
 
     fn receiver(&mut self, keys: &Keys, kind: Kind) -> Arc<Receiver> {
         self.receivers
-            .entry((keys.receive, kind))
+            .entry((keys.receive, kind, None))
             .or_insert_with(|| Arc::new(Receiver::new(&keys.receive, kind)))
             .clone()
     }

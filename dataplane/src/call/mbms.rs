@@ -6,6 +6,7 @@ use crate::net::Network;
 use crate::port::Port;
 use crate::table::{CallSpec, FloorTimers, Multicast, Ssrc};
 use crate::time::{Repeat, Time};
+use talkplane_srtp::{Numbering, Sender};
 use talkplane_wire::Writer;
 use talkplane_wire::app::mbms::{self, Subchannel};
 
@@ -26,12 +27,19 @@ pub(super) struct MbmsBearer {
     mapping: Mapping,
     ssrc: Ssrc,
     timers: FloorTimers,
+    /// The senders of floor messages and of mappings, if the bearer is protected.
+    senders: Option<[Sender; 2]>,
 }
 
 impl MbmsBearer {
     pub(super) fn new(spec: Multicast, call: &CallSpec) -> Self {
         let lane =
             Lane::new(CodingId::of(Multicast::FORMAT), Stream::Continuous, spec.address.is_ipv6());
+        // The keys go with a call to its next node, which must not use our nonces again.
+        let numbering = Numbering::random();
+        let senders = call
+            .bearer_keys
+            .map(|keys| [keys.floor, keys.subchannel].map(|key| Sender::numbered(&key, numbering)));
         Self {
             listener: Listener {
                 lane,
@@ -42,9 +50,15 @@ impl MbmsBearer {
             floor: Destination::default(),
             control: Destination::default(),
             mapping: Mapping::Unmapped(Repeat::STOPPED),
-            ssrc: call.ssrc,
+            ssrc: if senders.is_some() { Ssrc(numbering.ssrc()) } else { call.ssrc },
+            senders,
             timers: call.floor.timers,
         }
+    }
+
+    /// Whether the bearer carries voice that is protected from end to end, and no other.
+    pub(super) fn is_protected(&self) -> bool {
+        self.senders.is_some()
     }
 
     pub(super) fn open<P: Port>(&mut self, local_port: u16, net: &mut Network<P>) {
@@ -96,7 +110,14 @@ impl MbmsBearer {
         }
         let mapped = matches!(self.mapping, Mapping::Mapped { .. });
         if mapped {
-            MessageSender::new(message).multicast(&self.floor, self.ssrc, self.spec.hops, net);
+            let sender = self.senders.as_ref().map(|[floor, _]| floor);
+            MessageSender::new(message).multicast(
+                &self.floor,
+                self.ssrc,
+                sender,
+                self.spec.hops,
+                net,
+            );
         }
         mapped
     }
@@ -144,7 +165,8 @@ impl MbmsBearer {
             mbms::emit_unmap(self.ssrc, group, &mut out);
         }
         if let Some(message) = out.finish() {
-            MessageSender::new(message).multicast(&self.control, self.ssrc, *hops, net);
+            let sender = self.senders.as_ref().map(|[_, subchannel]| subchannel);
+            MessageSender::new(message).multicast(&self.control, self.ssrc, sender, *hops, net);
         }
     }
 }

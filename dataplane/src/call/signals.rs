@@ -263,7 +263,9 @@ impl<'a> MessageSender<'a> {
             let adapted = (variant != Variant::default()).then(|| variant.of(self.message));
             let message = adapted.as_deref().unwrap_or(self.message);
             is_ready = match keys {
-                Some(keys) => self.prepare_protected(message, &to, &keys.sender, ssrc, net),
+                Some(keys) => {
+                    self.prepare_protected(message, &to, (&keys.sender, ssrc), Template::HOPS, net)
+                }
                 None => self.prepare(message, &to, Template::HOPS, net),
             }
             .is_some();
@@ -279,11 +281,17 @@ impl<'a> MessageSender<'a> {
         self,
         to: &Destination,
         ssrc: Ssrc,
+        sender: Option<&Sender>,
         hops: u8,
         net: &mut Network<P>,
     ) {
-        if self.prepare(self.message, to, hops, net).is_some() {
-            net.send_control(to, ssrc.0.to_be_bytes());
+        let ssrc = ssrc.0.to_be_bytes();
+        let prepared = match sender {
+            Some(sender) => self.prepare_protected(self.message, to, (sender, ssrc), hops, net),
+            None => self.prepare(self.message, to, hops, net),
+        };
+        if prepared.is_some() {
+            net.send_control(to, ssrc);
         }
     }
 
@@ -292,8 +300,8 @@ impl<'a> MessageSender<'a> {
         &self,
         message: &[u8],
         to: &Destination,
-        sender: &Sender,
-        ssrc: [u8; 4],
+        (sender, ssrc): (&Sender, [u8; 4]),
+        hops: u8,
         net: &mut Network<P>,
     ) -> Option<()> {
         let mut buffer = ArrayVec::<u8, ROOM>::new();
@@ -302,7 +310,7 @@ impl<'a> MessageSender<'a> {
             .and(buffer.try_extend_from_slice(&[0; OVERHEAD]))
             .ok()?;
         buffer[SSRC_OFFSET..][..ssrc.len()].copy_from_slice(&ssrc);
-        self.prepare(sender.protect(&mut buffer, message.len(), 1)?, to, Template::HOPS, net)
+        self.prepare(sender.protect(&mut buffer, message.len(), 1)?, to, hops, net)
     }
 
     /// Lays a datagram out in the template. It fails for an empty one, which is all that is left of

@@ -188,6 +188,9 @@ impl Call {
             );
         }
         self.queue_lanes(voice, Stream::EndToEnd, 0, shared);
+        if self.media.mbms.is_some() {
+            self.multicast_end_to_end(voice, shared);
+        }
         self.media.forwarded = Some(Forwarded {
             seat,
             payload_type: header.payload_type,
@@ -303,7 +306,20 @@ impl Call {
 
     #[inline]
     pub(super) fn is_multicast(&self, coding: CodingId) -> bool {
-        coding == CodingId::of(Multicast::FORMAT) && self.media.mbms.is_some()
+        coding == CodingId::of(Multicast::FORMAT)
+            && self.media.mbms.as_ref().is_some_and(|bearer| !bearer.is_protected())
+    }
+
+    /// Queues a packet that is protected end to end for the bearer, if that has keys of its own.
+    #[inline(never)]
+    fn multicast_end_to_end<P: Port>(&mut self, voice: Voice, shared: &mut Shared<P>) {
+        let Some(bearer) = self.media.mbms.as_mut().filter(|own| own.is_protected()) else {
+            return;
+        };
+        bearer.note_talk(&mut shared.net);
+        let lane = Lane::new(voice.coding, Stream::EndToEnd, bearer.spec.address.is_ipv6());
+        (bearer.listener.lane, bearer.listener.payload_type) = (lane, voice.header.payload_type);
+        self.queue(Voice { audience: &Audience::Bearer, ..voice }, lane, 0, shared);
     }
 
     /// Queues a packet for its coding's per-talker lanes, and given an origin, its continuous ones.

@@ -30,6 +30,9 @@ pub struct CallSpec {
     /// Such a call ignores `floor`, `initialising` and `mix`, and takes no multicast, tunnel or third leg.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub full_duplex: bool,
+    /// The keys of a bearer whose voice is protected from end to end. It then carries that voice as it comes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bearer_keys: Option<BearerKeys>,
 }
 
 impl CallSpec {
@@ -45,6 +48,7 @@ impl CallSpec {
             mix: false,
             multicast: None,
             full_duplex: false,
+            bearer_keys: None,
         }
     }
 }
@@ -186,6 +190,15 @@ impl Default for FloorTimers {
             c20: 3,
         }
     }
+}
+
+/// The SRTCP keys of a multicast bearer (TS 33.180 9.4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BearerKeys {
+    /// The key of floor messages, from the MuSiK.
+    pub floor: talkplane_srtp::Master,
+    /// The key of Map and Unmap Group To Bearer, from the MSCCK.
+    pub subchannel: talkplane_srtp::Master,
 }
 
 /// A multicast bearer. Floor messages go two ports above the voice, and subchannel control four.

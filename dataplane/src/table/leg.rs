@@ -54,6 +54,10 @@ pub struct LegSpec {
     /// long after its call has closed.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub pre_established: bool,
+    /// What keeps our floor messages apart from other sessions' under the same key, if there can be any. The floor
+    /// stream's SSRC must be its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub floor_numbering: Option<talkplane_srtp::Numbering>,
 }
 
 /// How a leg's packets are protected.
@@ -107,6 +111,7 @@ impl LegSpec {
             held: false,
             protection: Protection::default(),
             pre_established: false,
+            floor_numbering: None,
         }
     }
 }

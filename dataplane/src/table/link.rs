@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize, Serializer};
 
 /// A [`Change`] as it is read from a link.
 #[derive(Deserialize)]
-#[expect(clippy::large_enum_variant, reason = "it mirrors `Change`")]
 pub(super) enum ReceivedChange {
     Open(CallSpec),
     Join(LegSpec),

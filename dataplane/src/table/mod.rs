@@ -11,7 +11,7 @@ mod session;
 
 pub use crate::time::Millis;
 pub use alternatives::{Alternative, Alternatives, ModeSets};
-pub use call::{CallSpec, FloorMode, FloorPolicy, FloorTimers, Multicast, Tier};
+pub use call::{BearerKeys, CallSpec, FloorMode, FloorPolicy, FloorTimers, Multicast, Tier};
 pub use leg::{
     Audio, FloorStream, LegSpec, Protection, Quality, Remote, Rights, Role, VoiceProtection,
 };
@@ -47,10 +47,6 @@ pub struct Command {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "link::ReceivedChange")]
 #[non_exhaustive]
-#[expect(
-    clippy::large_enum_variant,
-    reason = "most changes are joins, and a box would break the released type"
-)]
 pub enum Change {
     /// The call exists. For a running call, only `tier`, `initialising` and a longer queue take effect.
     Open(CallSpec),
