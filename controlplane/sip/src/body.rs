@@ -14,10 +14,14 @@ pub type Part = (&'static str, String);
 impl Message {
     /// The body if it has this media type, or else its first part that does.
     pub fn part(&self, media_type: &str) -> Result<Option<&[u8]>, Malformed> {
+        let is_it = |own: &str| header::bare(own).eq_ignore_ascii_case(media_type);
         match (self.body(), self.header("Content-Type")) {
             ([], _) => Ok(None),
             (_, None) => Err("there is a body but no Content-Type header".into()),
-            (body, Some(content_type)) => find(content_type, body, media_type, MAX_DEPTH),
+            (body, Some(content_type)) if is_it(content_type) => Ok(Some(body)),
+            (body, Some(content_type)) => {
+                walk((content_type, None), body, MAX_DEPTH, &mut |(own, _), _| is_it(own))
+            }
         }
     }
 
@@ -40,17 +44,81 @@ impl Message {
     }
 }
 
-fn find<'a>(
-    content_type: &str,
+/// One part of a body, as it is on the wire.
+pub(crate) struct RawPart {
+    pub(crate) content_type: String,
+    /// Its Content-ID, without the angle brackets.
+    pub(crate) id: Option<String>,
+    pub(crate) content: Vec<u8>,
+}
+
+impl Message {
+    /// Every part of the body that is not itself made of parts.
+    pub(crate) fn raw_parts(&self) -> Result<Vec<RawPart>, Malformed> {
+        let mut parts = Vec::new();
+        if let Some(content_type) = self.header("Content-Type").filter(|_| !self.body().is_empty())
+        {
+            walk(
+                (content_type, self.header("Content-ID")),
+                self.body(),
+                MAX_DEPTH,
+                &mut |(content_type, id), content| {
+                    let id = id.map(|id| id.trim().trim_matches(['<', '>']).into());
+                    parts.push(RawPart {
+                        content_type: content_type.into(),
+                        id,
+                        content: content.into(),
+                    });
+                    false
+                },
+            )?;
+        }
+        Ok(parts)
+    }
+
+    /// Sets the body to one part, or to several, of any content.
+    pub(crate) fn with_raw_parts(self, parts: &[RawPart]) -> Self {
+        if let [only] = parts {
+            return self.with_body(&only.content_type, only.content.clone());
+        }
+        let (boundary, mut body) = (random_token(), Vec::new());
+        for RawPart { content_type, id, content } in parts {
+            let id = id.as_ref().map(|id| format!("Content-ID: <{id}>\r\n")).unwrap_or_default();
+            body.extend(
+                format!("--{boundary}\r\nContent-Type: {content_type}\r\n{id}\r\n").as_bytes(),
+            );
+            body.extend([content, &b"\r\n"[..]].concat());
+        }
+        body.extend(format!("--{boundary}--\r\n").as_bytes());
+        self.without("Content-ID").with_body(&format!("multipart/mixed;boundary={boundary}"), body)
+    }
+
+    /// Adds a part that need not be text.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_binary_part(self, media_type: &str, content: Vec<u8>) -> Self {
+        let mut parts = self.raw_parts().unwrap_or_default();
+        parts.push(RawPart { content_type: media_type.into(), id: None, content });
+        self.with_raw_parts(&parts)
+    }
+}
+
+/// A part's Content-Type and Content-ID.
+type Labels<'a> = (&'a str, Option<&'a str>);
+
+fn is_multipart(content_type: &str) -> bool {
+    header::bare(content_type).get(..10).is_some_and(|top| top.eq_ignore_ascii_case("multipart/"))
+}
+
+/// The first part that `is_wanted`, of those that are not made of parts.
+fn walk<'a>(
+    labels @ (content_type, _): Labels,
     body: &'a [u8],
-    wanted: &str,
     depth: usize,
+    is_wanted: &mut impl FnMut(Labels, &[u8]) -> bool,
 ) -> Result<Option<&'a [u8]>, Malformed> {
-    let media_type = header::bare(content_type);
-    let is_wanted = media_type.eq_ignore_ascii_case(wanted);
-    if is_wanted || !media_type.get(..10).is_some_and(|top| top.eq_ignore_ascii_case("multipart/"))
-    {
-        return Ok(is_wanted.then_some(body));
+    if !is_multipart(content_type) {
+        return Ok(is_wanted(labels, body).then_some(body));
     }
     let depth = depth.checked_sub(1).ok_or("multipart bodies are nested too deeply")?;
     let boundary =
@@ -61,7 +129,8 @@ fn find<'a>(
         let (headers, check) = HeaderList::parse(&text_of(head));
         check.map_err(|cause| format!("in a body part, {cause}"))?;
         let content_type = headers.values("Content-Type").next().unwrap_or("text/plain");
-        if let Some(found) = find(content_type, content, wanted, depth)? {
+        let labels = (content_type, headers.values("Content-ID").next());
+        if let Some(found) = walk(labels, content, depth, is_wanted)? {
             return Ok(Some(found));
         }
     }

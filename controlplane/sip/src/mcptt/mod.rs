@@ -5,14 +5,18 @@ mod lists;
 mod location;
 mod mbms;
 mod presence;
+mod protection;
 mod referral;
-mod xml;
+#[doc(hidden)]
+pub mod xml;
 
 pub use info::Info;
 pub use lists::{Attendee, Conference, Regroup, ResourceList};
 pub use location::{Location, Position};
 pub use mbms::{BearerAnnouncement, BearerUsage};
 pub use presence::{ClientSettings, Presence, Standing, Tuple};
+#[doc(hidden)]
+pub use protection::{XmlFault, XmlKeys, XmlProtection};
 
 use crate::body::Part;
 use crate::{Malformed, Message, header};

@@ -5,7 +5,7 @@ use roxmltree::{Document, Node, ParsingOptions};
 
 /// The most nodes in a document. A message of the greatest length has fewer, unless it is padded
 /// with empty elements.
-const MAX_NODES: u32 = 8000;
+pub const MAX_NODES: u32 = 8000;
 /// The deepest nesting that is accepted. The parser recurses, and no body of ours nests half as
 /// deep.
 const MAX_DEPTH: usize = 32;
@@ -14,24 +14,28 @@ const MAX_DEPTH: usize = 32;
 /// all the others.
 const MAX_ATTRIBUTES: usize = 32;
 
-pub(super) const PROLOGUE: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>";
+pub const PROLOGUE: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>";
 
 /// Parses a document, refusing DTDs, and reads it through its root element.
-pub(super) fn read<T>(
+pub fn read<T>(
     bytes: &[u8],
     namespace: &str,
     root: &str,
     read: impl FnOnce(Element) -> Result<T, Malformed>,
 ) -> Result<T, Malformed> {
-    let text = std::str::from_utf8(bytes.trim_ascii())
-        .map_err(|_| format!("the {root} body is not UTF-8"))?;
-    check_shape(text).map_err(|fault| format!("the {root} body {fault}"))?;
-    let options =
-        ParsingOptions { allow_dtd: false, nodes_limit: MAX_NODES, ..ParsingOptions::default() };
-    let document = Document::parse_with_options(text, options)
-        .map_err(|error| format!("the {root} body is not valid XML: {error}"))?;
-    let top = Element { node: document.root(), namespace };
+    let document = parse(bytes, root, MAX_NODES)?;
+    let top = Element::top(&document, namespace);
     read(top.find(root).ok_or_else(|| format!("the body has no {root} element in {namespace}"))?)
+}
+
+/// Parses a document of at most so many nodes, refusing DTDs. Errors call it by this `name`.
+pub fn parse<'a>(bytes: &'a [u8], name: &str, nodes_limit: u32) -> Result<Document<'a>, Malformed> {
+    let text = std::str::from_utf8(bytes.trim_ascii())
+        .map_err(|_| format!("the {name} body is not UTF-8"))?;
+    check_shape(text).map_err(|fault| format!("the {name} body {fault}"))?;
+    let options = ParsingOptions { allow_dtd: false, nodes_limit, ..ParsingOptions::default() };
+    Document::parse_with_options(text, options)
+        .map_err(|error| format!("the {name} body is not valid XML: {error}").into())
 }
 
 /// Refuses a document that would take the parser long, or deep into its stack.
@@ -77,25 +81,30 @@ fn check_shape(text: &str) -> Result<(), String> {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Element<'a, 'input> {
+pub struct Element<'a, 'input> {
     node: Node<'a, 'input>,
     namespace: &'a str,
 }
 
-impl<'a> Element<'a, '_> {
+impl<'a, 'input> Element<'a, 'input> {
+    /// What holds a document's root, whose elements are looked for in this namespace.
+    pub fn top(document: &'a Document<'input>, namespace: &'a str) -> Self {
+        Self { node: document.root(), namespace }
+    }
+
     /// This element, with another namespace for its descendants to be looked for in.
-    pub(super) fn extended(self, namespace: &'a str) -> Self {
+    pub fn extended(self, namespace: &'a str) -> Self {
         Self { namespace, ..self }
     }
 
-    pub(super) fn declares(self, namespace: &str) -> bool {
+    pub fn declares(self, namespace: &str) -> bool {
         self.node.namespaces().any(|declared| declared.uri() == namespace)
     }
 
     /// The elements below this one, in any wrapping.
     ///
     /// Some clients leave the namespace out, so no namespace counts as the right one.
-    pub(super) fn elements(self) -> impl Iterator<Item = Self> {
+    pub fn elements(self) -> impl Iterator<Item = Self> {
         let matches = move |node: &Node| {
             node.is_element()
                 && node.tag_name().namespace().is_none_or(|namespace| namespace == self.namespace)
@@ -104,21 +113,21 @@ impl<'a> Element<'a, '_> {
     }
 
     /// The elements below this one with a name.
-    pub(super) fn all(self, name: &str) -> impl Iterator<Item = Self> {
+    pub fn all(self, name: &str) -> impl Iterator<Item = Self> {
         self.elements().filter(move |element| element.name() == name)
     }
 
     /// The element's name, without its prefix.
-    pub(super) fn name(&self) -> &str {
+    pub fn name(&self) -> &str {
         self.node.tag_name().name()
     }
 
-    pub(super) fn find(self, name: &str) -> Option<Self> {
+    pub fn find(self, name: &str) -> Option<Self> {
         self.all(name).next()
     }
 
     /// All the text in this element, trimmed.
-    pub(super) fn text(self) -> String {
+    pub fn text(self) -> String {
         self.node
             .descendants()
             .filter(Node::is_text)
@@ -129,32 +138,32 @@ impl<'a> Element<'a, '_> {
     }
 
     /// The text in this element, unless that is empty.
-    pub(super) fn content(self) -> Option<String> {
+    pub fn content(self) -> Option<String> {
         Some(self.text()).filter(|text| !text.is_empty())
     }
 
     /// The text of the first element with a name, unless that is empty.
-    pub(super) fn value(self, name: &str) -> Option<String> {
+    pub fn value(self, name: &str) -> Option<String> {
         self.find(name).and_then(Self::content)
     }
 
-    pub(super) fn values(self, name: &str) -> Vec<String> {
+    pub fn values(self, name: &str) -> Vec<String> {
         self.all(name).filter_map(Self::content).collect()
     }
 
     /// An attribute, whatever its prefix, unless it is empty.
-    pub(super) fn attribute(self, name: &str) -> Option<String> {
+    pub fn attribute(self, name: &str) -> Option<String> {
         let attribute = self.node.attributes().find(|attribute| attribute.name() == name)?;
         Some(attribute.value().trim().to_string()).filter(|text| !text.is_empty())
     }
 
     /// The first element with a name, as a boolean.
-    pub(super) fn flag(self, name: &str) -> Result<Option<bool>, Malformed> {
+    pub fn flag(self, name: &str) -> Result<Option<bool>, Malformed> {
         self.find(name).map_or(Ok(None), Self::boolean)
     }
 
     /// This element's text as a boolean, unless it is empty.
-    pub(super) fn boolean(self) -> Result<Option<bool>, Malformed> {
+    pub fn boolean(self) -> Result<Option<bool>, Malformed> {
         match self.content().as_deref() {
             None => Ok(None),
             Some("true" | "1") => Ok(Some(true)),
@@ -165,22 +174,22 @@ impl<'a> Element<'a, '_> {
 }
 
 /// Any text, made fit for an element's content or an attribute's value.
-pub(super) fn escaped(text: impl ToString) -> String {
+pub fn escaped(text: impl ToString) -> String {
     let is_forbidden = |c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}');
     quick_xml::escape::escape(text.to_string().replace(is_forbidden, " ")).into()
 }
 
 /// An element that holds text.
-pub(super) fn leaf(name: &str, text: impl ToString) -> String {
+pub fn leaf(name: &str, text: impl ToString) -> String {
     format!("<{name}>{}</{name}>", escaped(text))
 }
 
 /// An element for each text.
-pub(super) fn leaves(name: &str, texts: impl IntoIterator<Item = impl ToString>) -> String {
+pub fn leaves(name: &str, texts: impl IntoIterator<Item = impl ToString>) -> String {
     texts.into_iter().map(|text| leaf(name, text)).collect()
 }
 
 /// An element that holds others, or nothing if there are none.
-pub(super) fn branch(name: &str, content: String) -> String {
+pub fn branch(name: &str, content: String) -> String {
     if content.is_empty() { content } else { format!("<{name}>{content}</{name}>") }
 }
