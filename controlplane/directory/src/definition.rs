@@ -142,11 +142,12 @@ impl Definition {
         let is_user = |id: &Id| exists(Kind::User, id);
         match self {
             Self::Group(group)
-                if !group.members.iter().all(is_user)
+                if !group.members.iter().chain(&group.owner).all(is_user)
                     || !group.subgroups.iter().all(|id| exists(Kind::Group, id)) =>
             {
                 let mut group = Group::clone(group);
                 group.keep_members(is_user);
+                group.owner.take_if(|owner| !is_user(owner));
                 group.subgroups.retain(|id| exists(Kind::Group, id));
                 Some(Self::Group(Arc::new(group)))
             }

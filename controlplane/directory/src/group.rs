@@ -19,6 +19,18 @@ const DEFAULT_REQUIRED_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Group {
     #[doc(hidden)]
     pub id: Id,
+    /// What people call it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[doc(hidden)]
+    pub name: Option<String>,
+    /// The user who may change and delete it by XCAP.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[doc(hidden)]
+    pub owner: Option<Id>,
+    /// The name of its document in its owner's XCAP tree, if that is not the user part of its ID.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[doc(hidden)]
+    pub document: Option<String>,
     #[serde(default)]
     #[doc(hidden)]
     pub model: Model,
@@ -230,6 +242,9 @@ impl Group {
             must_be_affiliated,
             multicast,
             min_affiliated,
+            name: None,
+            owner: None,
+            document: None,
             controlling_system: None,
             mirrored_for: None,
             origin: Origin::Site,
@@ -416,8 +431,8 @@ impl Group {
             ),
             (
                 "protection",
-                self.protection != Protection::None && self.multicast.is_some(),
-                "a multicast bearer is not protected; remove one of the two",
+                self.protection == Protection::Hop && self.multicast.is_some(),
+                "a multicast bearer has no hops; remove one of the two, or write \"end-to-end\"",
             ),
             (
                 "protection",

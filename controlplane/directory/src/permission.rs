@@ -35,4 +35,6 @@ pub enum Permission {
     RemoteSelection,
     /// Make private calls, and ask to be called back.
     PrivateCall,
+    /// Make groups by XCAP, and change and delete those that it owns.
+    ManageGroups,
 }

@@ -6,6 +6,7 @@ use crate::secrets::{FloorSecret, PasswordHash, Secret};
 use crate::values::{Domain, Id};
 use serde::{Deserialize, Serialize};
 use std::num::NonZeroU16;
+use subtle::ConstantTimeEq;
 use talkplane_sip::digest::Key;
 use utoipa::ToSchema;
 
@@ -22,6 +23,10 @@ const DEFAULT_PRIVATE_CALLS: usize = 8;
 pub struct User {
     #[doc(hidden)]
     pub id: Id,
+    /// What people call it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[doc(hidden)]
+    pub name: Option<String>,
     /// The public user identity under which a SIP core knows it, if that is not its ID.
     #[doc(hidden)]
     pub sip_id: Option<Id>,
@@ -85,6 +90,7 @@ impl User {
     fn plain(id: Id) -> Self {
         Self {
             id,
+            name: None,
             sip_id: None,
             password: None,
             password_hash: None,
@@ -142,6 +148,17 @@ impl User {
     /// The user's tags, and the alias that it always has.
     pub fn labels(&self) -> impl Iterator<Item = &str> {
         self.tags.iter().map(String::as_str).chain(self.alias.as_ref().map(Id::as_str))
+    }
+
+    /// Whether a password is the user's. It takes the same time for any.
+    pub fn has_password(&self, domain: &Domain, password: &str) -> bool {
+        let tried = Key::new(&self.id.name(), &domain.0, password);
+        self.password_hash.as_ref().is_some_and(|hash| hash.keys[0].0.ct_eq(&tried.0).into())
+    }
+
+    /// The only users whom it may call privately, unless it may call anyone.
+    pub fn private_callees(&self) -> Option<&[Id]> {
+        self.private_call_to.as_deref()
     }
 
     /// Whether the user has a permission.

@@ -78,7 +78,8 @@ impl Directory {
     }
 
     /// All that a site file has defined.
-    pub(crate) fn definitions(&self) -> impl Iterator<Item = Definition> {
+    #[doc(hidden)]
+    pub fn definitions(&self) -> impl Iterator<Item = Definition> {
         let users =
             self.users_by_name.values().map(|&user| Definition::User(self.user(user).clone()));
         let partners = self.partners.iter().map(|slot| Definition::Partner(slot.partner.clone()));

@@ -45,8 +45,15 @@ pub struct Import {
 }
 
 /// The keys that were added after the first release. Their columns come last, so that the others keep their places.
-const ADDED_KEYS: [&str; 4] =
-    ["max_private_calls", "private_call_to", "private_call_from", "remote_selection_of"];
+const ADDED_KEYS: [&str; 7] = [
+    "max_private_calls",
+    "private_call_to",
+    "private_call_from",
+    "remote_selection_of",
+    "name",
+    "owner",
+    "document",
+];
 
 fn columns(kind: Kind) -> Vec<Column> {
     let mut columns = cells::columns(kind);
