@@ -36,6 +36,8 @@ pub use mix::{Mixer, MixerCounters};
 pub use plane::{DataPlane, Monitor, Parts, StartError};
 pub use settings::{Dscp, Settings};
 #[doc(hidden)]
+pub use threads::defer_to_others;
+#[doc(hidden)]
 pub use threads::outweigh_others;
 pub use threads::usable_cores;
 pub use time::Time;

@@ -110,6 +110,20 @@ pub fn outweigh_others() -> io::Result<()> {
     if is_done { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
+/// Gives the calling thread, and those that it starts, a tenth of the share of its core that others get.
+///
+/// When they wake they take nobody's turn, so public-key work for a whole fleet does not delay an emergency call.
+#[allow(unsafe_code)]
+#[doc(hidden)]
+pub fn defer_to_others() {
+    const NICE: i32 = 10;
+    // SAFETY: the parameters outlive the calls, which on Linux concern only the calling thread.
+    unsafe {
+        libc::sched_setscheduler(0, libc::SCHED_BATCH, &libc::sched_param { sched_priority: 0 });
+        libc::setpriority(libc::PRIO_PROCESS, 0, NICE);
+    }
+}
+
 /// Lets a worker on the same core always go first, and take the core as soon as it wakes.
 #[allow(unsafe_code)]
 pub(crate) fn yield_to_workers() {

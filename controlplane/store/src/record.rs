@@ -13,7 +13,11 @@ pub enum Table {
     Regroups,
     /// Each group's emergency, imminent peril and alerts.
     Emergencies,
-    /// Ad hoc groups. This table and those after it are only in a cluster, for its next leader.
+    /// What the common services count, which is nothing secret.
+    Services,
+    /// The generation of each protected group's key, from which only the master secrets give that key.
+    GroupKeys,
+    /// Ad hoc groups. This table and those after it are for a cluster's next leader.
     AdHocGroups,
     /// The numbers that the next leader must count on from.
     Counters,
@@ -25,6 +29,8 @@ pub enum Table {
     Sessions,
     /// SIP subscriptions.
     Subscriptions,
+    /// The master secrets of a cluster's common services. A single server has them in a file.
+    Secrets,
 }
 
 impl Table {
@@ -33,16 +39,19 @@ impl Table {
             Self::Presence,
             Self::Regroups,
             Self::Emergencies,
+            Self::Services,
+            Self::GroupKeys,
             Self::AdHocGroups,
             Self::Counters,
             Self::MediaNodes,
             Self::Calls,
             Self::Sessions,
             Self::Subscriptions,
+            Self::Secrets,
         ])
     }
 
-    /// Whether it describes what is running, and so is in no backup.
+    /// Whether it is in no backup, since it describes what is running, or is secret.
     pub fn is_live(self) -> bool {
         self >= Self::AdHocGroups
     }
@@ -54,6 +63,9 @@ impl Table {
             Self::Presence => "presence",
             Self::Regroups => "regroup",
             Self::Emergencies => "emergency",
+            Self::Services => "services",
+            Self::GroupKeys => "group-key",
+            Self::Secrets => "secret",
             Self::AdHocGroups => "adhoc",
             Self::Counters => "counter",
             Self::MediaNodes => "media-node",

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 /// The seconds from NTP's epoch of 1900 to Unix's.
-pub(crate) const NTP_TO_UNIX: u64 = 2_208_988_800;
+pub const NTP_TO_UNIX: u64 = 2_208_988_800;
 /// How long the keys that we issue last: 30 days.
 const KEY_PERIOD: u64 = 30 * 86_400;
 

@@ -15,10 +15,10 @@ mod sakke;
 mod xml;
 
 pub use key::{Key, Purpose};
-pub use kms::{Certificate, KeySet, Kms};
+pub use kms::{Certificate, KeySet, Kms, NTP_TO_UNIX};
 pub use message::{IMessage, MEDIA_TYPE, Opened};
 pub use parameters::KeyParameters;
-pub use xml::{KmsResponse, kms_error};
+pub use xml::{KMS_NAMESPACE, KmsResponse, kms_error};
 
 /// Why a message or a KMS's answer cannot be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -8,7 +8,8 @@ use std::time::SystemTime;
 use talkplane_sip::Malformed;
 use talkplane_sip::mcptt::xml::{self, Element, PROLOGUE, branch, leaf};
 
-const NAMESPACE: &str = "urn:3gpp:ns:mcsecKMSInterface:1.0";
+/// The namespace of a KMS's requests and responses.
+pub const KMS_NAMESPACE: &str = "urn:3gpp:ns:mcsecKMSInterface:1.0";
 const INSTANCE: &str = "http://www.w3.org/2001/XMLSchema-instance";
 /// The format of identities that are hashed UIDs.
 const HASHED_UID: u8 = 2;
@@ -45,7 +46,7 @@ impl KmsResponse<'_> {
             leaf("ClientReqUrl", url),
         ];
         format!(
-            "{PROLOGUE}<KmsResponse xmlns=\"{NAMESPACE}\" xmlns:xsi=\"{INSTANCE}\" Version=\"1.0.0\">{}{content}</KmsResponse>",
+            "{PROLOGUE}<KmsResponse xmlns=\"{KMS_NAMESPACE}\" xmlns:xsi=\"{INSTANCE}\" Version=\"1.0.0\">{}{content}</KmsResponse>",
             head.concat()
         )
     }
@@ -91,7 +92,7 @@ fn read_response<T>(
     bytes: &[u8],
     read: impl FnOnce(Element) -> Result<T, Malformed>,
 ) -> Result<T, Malformed> {
-    xml::read(bytes, NAMESPACE, "KmsResponse", |root| match root.value("ErrorMsg") {
+    xml::read(bytes, KMS_NAMESPACE, "KmsResponse", |root| match root.value("ErrorMsg") {
         Some(refusal) => Err(format!("the KMS refuses: {refusal}").into()),
         None => read(root),
     })

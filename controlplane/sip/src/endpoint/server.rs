@@ -1,6 +1,7 @@
 //! Requests that come in, and our responses.
 
 use super::{Backoff, Endpoint, Event, LIFETIME, T2, TimerKey};
+use crate::mcptt::{XmlKeys, XmlProtection};
 use crate::quota::{Charge, Meter};
 use crate::{Flow, Message, Protocol, header, overload};
 use std::collections::btree_map::Entry;
@@ -80,6 +81,29 @@ pub struct Incoming {
     branch: u64,
     /// The request's own size, which counts for as long as a copy of it is kept.
     charge: OnceLock<Arc<Charge>>,
+    /// The keys and the protection of the XML in its responses, if they have any.
+    protection: Option<(Arc<XmlKeys>, XmlProtection)>,
+}
+
+/// What a server that waits for others, and protects XML, needs of a request.
+#[doc(hidden)]
+impl Incoming {
+    /// What tells its transaction from others.
+    pub fn transaction_digest(&self) -> u64 {
+        self.names ^ self.branch
+    }
+
+    pub fn protect_responses(&mut self, keys: Arc<XmlKeys>, how: XmlProtection) {
+        self.protection = Some((keys, how));
+    }
+
+    /// A response to it, with its XML protected as it must be.
+    pub fn protected(&self, response: Message) -> Message {
+        match &self.protection {
+            Some((keys, how)) => keys.protect(response, *how),
+            None => response,
+        }
+    }
 }
 
 impl Incoming {
@@ -119,7 +143,7 @@ impl Incoming {
             digest((flow.remote.ip(), message.header("Call-ID"), message.tag("From"), sequence));
         let branch =
             digest(message.list("Via").next().and_then(|via| header::parameter(via, "branch")));
-        Self { message, flow, names, branch, charge: OnceLock::new() }
+        Self { message, flow, names, branch, charge: OnceLock::new(), protection: None }
     }
 
     /// The request's flow, for a sender that is behind no NAT. A new connection to it goes to the port of its Via,

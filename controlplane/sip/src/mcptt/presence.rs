@@ -36,12 +36,26 @@ impl Body for ClientSettings {
     }
 
     fn to_xml(&self) -> String {
-        let mode = self.manual_answer.map(|manual| if manual { "manual" } else { "automatic" });
-        format!(
-            "{PROLOGUE}<poc-settings xmlns=\"{SETTINGS}\"><entity id=\"{}\">{}</entity></poc-settings>",
-            escaped(self.client.as_deref().unwrap_or_default()),
-            xml::branch("am-settings", leaves("answer-mode", mode)),
-        )
+        Self::document(std::slice::from_ref(self))
+    }
+}
+
+impl ClientSettings {
+    /// Writes the settings of several clients as one body.
+    #[doc(hidden)]
+    pub fn document(clients: &[Self]) -> String {
+        let entity = |own: &Self| {
+            let mode = own.manual_answer.map(|manual| if manual { "manual" } else { "automatic" });
+            let (id, settings) =
+                (own.client.as_deref().unwrap_or_default(), leaves("answer-mode", mode));
+            format!(
+                "<entity id=\"{}\">{}</entity>",
+                escaped(id),
+                xml::branch("am-settings", settings)
+            )
+        };
+        let entities = String::from_iter(clients.iter().map(entity));
+        format!("{PROLOGUE}<poc-settings xmlns=\"{SETTINGS}\">{entities}</poc-settings>")
     }
 }
 

@@ -122,6 +122,16 @@ impl<'a, 'input> Element<'a, 'input> {
         self.node.tag_name().name()
     }
 
+    /// The first element with a name that lies directly in this one.
+    pub fn child(self, name: &str) -> Option<Self> {
+        let is_it = |node: &Node| {
+            node.is_element()
+                && node.tag_name().name() == name
+                && node.tag_name().namespace().is_none_or(|own| own == self.namespace)
+        };
+        self.node.children().find(is_it).map(|node| Self { node, ..self })
+    }
+
     pub fn find(self, name: &str) -> Option<Self> {
         self.all(name).next()
     }
