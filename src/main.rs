@@ -3,6 +3,7 @@
 mod client;
 mod ctl;
 mod demo;
+mod key_server;
 mod log;
 mod serve;
 mod site;
@@ -30,6 +31,15 @@ enum Command {
     Serve {
         #[command(flatten)]
         site: SiteFile,
+        /// How to write the log
+        #[arg(long, default_value = "text", env = "TALKPLANE_LOG_FORMAT")]
+        log_format: LogFormat,
+    },
+    /// Run the KMS and the group keys apart from the server, so that it never has them
+    KeyServer {
+        /// The key server's own file
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
         /// How to write the log
         #[arg(long, default_value = "text", env = "TALKPLANE_LOG_FORMAT")]
         log_format: LogFormat,
@@ -88,7 +98,7 @@ struct SiteFile {
 fn main() -> ExitCode {
     let command = Cli::parse().command;
     match &command {
-        Command::Serve { log_format, .. } => {
+        Command::Serve { log_format, .. } | Command::KeyServer { log_format, .. } => {
             log::start("info", matches!(log_format, LogFormat::Json))
         }
         _ => log::start("warn", false),
@@ -97,6 +107,7 @@ fn main() -> ExitCode {
         Command::Demo(arguments) => demo::run(&arguments),
         Command::Ctl(arguments) => ctl::run(arguments),
         Command::Serve { site, .. } => serve::run(&site.config),
+        Command::KeyServer { config, .. } => key_server::run(&config),
         Command::Check { site, elsewhere } => site::check(&site.config, elsewhere),
         Command::Migrate { site, from } => site::migrate(&site.config, &from),
         Command::Sdp { site, group } => site::print_sdp(&site.config, &group),

@@ -17,9 +17,7 @@ pub fn run(path: &Path) -> Result<()> {
     let reload = reloader(path.into(), &site);
     let Site { control, directory, media, warnings, .. } = site;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    // Media sockets and SIP connections each need more descriptors than the usual soft limit.
-    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+    raise_file_limit()?;
     crate::block_on(async {
         let stop = crate::stop_signal()?;
         let signals = (signal(SignalKind::hangup())?, signal(SignalKind::user_defined1())?);
@@ -69,6 +67,12 @@ pub fn run(path: &Path) -> Result<()> {
         tracing::info!("stopped");
         Ok(())
     })
+}
+
+/// Media sockets and connections each need more descriptors than the usual soft limit.
+pub fn raise_file_limit() -> Result<()> {
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?)
 }
 
 /// Puts this thread, which carries SIP, ahead of the others, unless it shares its core with a worker. True if it is.

@@ -6,9 +6,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 use talkplane_api::ApiSettings;
 use talkplane_directory::{Fault, PrivateCallPolicy};
-use talkplane_signalling::Issuer;
+use talkplane_services::{Environment, ServicesSettings};
+use talkplane_signalling::{Issuer, ServicesPolicy};
 use talkplane_sip::Protocol;
 use talkplane_sip::digest::Algorithm;
+use talkplane_sip::mcptt::XmlProtection;
 use talkplane_sip::transport::{PublicAddresses, Tls};
 use talkplane_store::Retention;
 
@@ -37,6 +39,10 @@ pub struct Settings {
     pub issuers: Vec<Issuer>,
     /// Whether only an access token signs a client in, unless it is a phone.
     pub require_token: bool,
+    /// Whether a token that has no scope of 3GPP's is refused.
+    pub require_scope: bool,
+    /// The common services, which handsets need beside SIP.
+    pub services: Option<ServicesSettings>,
     /// Where an SDP may have media sent, besides its own source.
     pub media_networks: Option<Vec<IpNet>>,
     /// How long no media may come from a client before it is asked whether it is there.
@@ -81,6 +87,8 @@ impl Settings {
             digest: vec![Algorithm::Md5, Algorithm::Sha256],
             issuers: Vec::new(),
             require_token: false,
+            require_scope: false,
+            services: None,
             media_networks: None,
             keep_alive: Some(Duration::from_secs(60)),
             // Linux forgets a UDP binding after 30 s.
@@ -130,6 +138,10 @@ impl Settings {
             digest: self.digest.clone(),
             issuers: self.issuers.clone(),
             require_token: self.require_token,
+            require_scope: self.require_scope,
+            services: self.services.as_ref().map(|own| ServicesPolicy {
+                xml: XmlProtection { is_encrypted: own.protects_xml, is_signed: own.protects_xml },
+            }),
             media_networks: self.media_networks.clone(),
             keep_alive: self.keep_alive,
             nat_keep_alive: self.nat_keep_alive,
@@ -139,6 +151,19 @@ impl Settings {
             location_interval: self.location_interval,
             private_call: self.private_call.clone(),
         }
+    }
+
+    /// What the common services go by, if the site has them.
+    pub(crate) fn environment(&self) -> Option<Environment> {
+        Some(Environment {
+            settings: self.services.clone()?,
+            domain: self.domain.clone(),
+            tls: self.tls.clone(),
+            issuers: self.issuers.clone(),
+            sip: self.listeners_as_seen(),
+            resource_priority: self.resource_priority.clone(),
+            private_call: self.private_call.clone(),
+        })
     }
 
     /// How much of the logs is kept in fact.
@@ -152,7 +177,12 @@ impl Settings {
             let message = "it cannot change while the server runs; change it back, or restart";
             return Err(Fault { path: vec!["domain".into()], message: message.into() });
         }
-        let Self { listen, public_addresses, spread, state, cluster, tls, .. } = self.clone();
+        let Self { listen, public_addresses, spread, state, cluster, tls, mut services, .. } =
+            self.clone();
+        if let Some((running, new)) = services.as_mut().zip(new.services.clone()) {
+            (running.url, running.clients, running.protects_xml) =
+                (new.url, new.clients, new.protects_xml);
+        }
         // The listeners stay, so they must keep a certificate.
         Ok(Self {
             listen,
@@ -160,6 +190,7 @@ impl Settings {
             spread,
             state,
             cluster,
+            services,
             tls: new.tls.clone().or(tls),
             ..new
         })

@@ -51,7 +51,12 @@ fn listeners(settings: &Settings) -> Vec<([&'static str; 2], bool, SocketAddr)> 
         .map(|&(protocol, own)| (["sip", "listen"], protocol == Protocol::Udp, own));
     let api = settings.api.as_ref().map(|api| (["api", "listen"], false, api.listen));
     let links = settings.cluster.as_ref().and_then(|cluster| cluster.listen);
-    sip.chain(api).chain(links.map(|own| (["cluster", "listen"], false, own))).collect()
+    let services =
+        settings.services.as_ref().map(|own| (["services", "listen"], false, own.listen));
+    sip.chain(api)
+        .chain(services)
+        .chain(links.map(|own| (["cluster", "listen"], false, own)))
+        .collect()
 }
 
 /// Finds the listeners that no machine could open.

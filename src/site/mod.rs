@@ -8,6 +8,9 @@ mod pieces;
 mod report;
 mod safety;
 mod schema;
+mod services;
+
+pub use services::key_server;
 
 use anyhow::{Context, Result, anyhow, bail};
 use report::{Report, fault};
@@ -73,12 +76,17 @@ impl Site {
     }
 
     /// The keys that take effect only at a start, each with its value.
-    pub fn fixed_keys(&self) -> [(&'static str, String); 6] {
-        let control::Settings { listen, public_addresses, api, state, cluster, .. } = &self.control;
+    pub fn fixed_keys(&self) -> [(&'static str, String); 7] {
+        let control::Settings { listen, public_addresses, api, state, cluster, services, .. } =
+            &self.control;
+        let services = services.as_ref().map(|own| {
+            (own.listen, own.tls, &own.secrets, &own.provider, &own.key_server, &own.authorities)
+        });
         [
             ("sip.listen", format!("{listen:?}")),
             ("sip.public_address", format!("{public_addresses:?}")),
             ("api.listen", format!("{:?}", api.as_ref().map(|api| (api.listen, api.tls)))),
+            ("services", format!("{services:?}")),
             ("state", format!("{state:?}")),
             ("cluster", format!("{cluster:?}")),
             ("media", self.media_table.clone()),
@@ -96,6 +104,7 @@ impl Site {
         safety::apply(&file, Path::new(name), &mut control, &mut faults);
         warnings.extend(safety::warnings(&file).chain(addresses::half_public(&file)));
         control.cluster = cluster::settings(&file, Path::new(name), &mut faults, &mut warnings);
+        control.services = services::settings(&file, Path::new(name), &mut faults, &mut warnings);
         addresses::check_listeners(&control, &mut faults);
         let media =
             file.media.as_ref().and_then(|media| media.settings(&mut faults, &mut warnings));

@@ -8,7 +8,7 @@ use talkplane_controlplane::{Issuer, Settings};
 use talkplane_sip::Protocol;
 use talkplane_sip::transport::Tls;
 
-const SHORTEST_TOKEN: usize = 16;
+pub(super) const SHORTEST_TOKEN: usize = 16;
 
 /// Reads the file that a key names. Its path is relative to `site`, the site file's own.
 pub(super) fn read(site: &Path, keys: &[&str], name: &str) -> Result<Vec<u8>, Fault> {
@@ -17,16 +17,18 @@ pub(super) fn read(site: &Path, keys: &[&str], name: &str) -> Result<Vec<u8>, Fa
         .map_err(|error| fault(keys, &format!("cannot read {}: {error}", path.display())))
 }
 
+/// Reads the files of a `[tls]` table.
+pub(super) fn certificate(tls: &super::schema::Tls, site: &Path) -> Result<Tls, Fault> {
+    let read = |key, name: &str| read(site, &["tls", key], name);
+    let (chain, key) = (read("certificate", &tls.certificate)?, read("key", &tls.key)?);
+    let authorities = tls.authorities.as_ref().map(|name| read("authorities", name)).transpose()?;
+    Tls::new(Some((&chain, &key)), authorities.as_deref())
+        .map_err(|cause| fault(&["tls"], &cause.0))
+}
+
 pub(super) fn apply(file: &File, site: &Path, settings: &mut Settings, faults: &mut Vec<Fault>) {
     let read = |keys: &[&str], name: &str| read(site, keys, name);
-    let tls = file.tls.as_ref().map(|tls| {
-        let (chain, key) =
-            (read(&["tls", "certificate"], &tls.certificate)?, read(&["tls", "key"], &tls.key)?);
-        let authorities =
-            tls.authorities.as_ref().map(|name| read(&["tls", "authorities"], name)).transpose()?;
-        Tls::new(Some((&chain, &key)), authorities.as_deref())
-            .map_err(|cause| fault(&["tls"], &cause.0))
-    });
+    let tls = file.tls.as_ref().map(|tls| certificate(tls, site));
     settings.tls = tls.and_then(|tls| tls.map_err(|fault| faults.push(fault)).ok());
     for (index, issuer) in file.issuer.iter().enumerate() {
         let key = ["issuer", &index.to_string(), "keys"];
@@ -43,7 +45,7 @@ pub(super) fn apply(file: &File, site: &Path, settings: &mut Settings, faults: &
         .media_networks
         .as_ref()
         .map(|networks| networks.iter().map(|network| network.0).collect());
-    settings.require_token = sip.require_token;
+    (settings.require_token, settings.require_scope) = (sip.require_token, sip.require_scope);
     let needs_table = "TLS needs a [tls] table with certificate and key";
     let checks = [
         (
@@ -59,7 +61,7 @@ pub(super) fn apply(file: &File, site: &Path, settings: &mut Settings, faults: &
         (["sip", "digest"], settings.digest.is_empty(), "name \"sha-256\", \"md5\" or both"),
         (
             ["sip", "require_token"],
-            sip.require_token && file.issuer.is_empty(),
+            sip.require_token && file.issuer.is_empty() && file.services.is_none(),
             "no token can be checked; add an [[issuer]]",
         ),
     ];
@@ -91,7 +93,7 @@ pub(super) fn warnings(file: &File) -> impl Iterator<Item = Fault> {
         ),
         (
             ["sip", "trusted"],
-            !sip.trusted.is_empty() && file.issuer.is_empty(),
+            !sip.trusted.is_empty() && file.issuer.is_empty() && file.services.is_none(),
             "access tokens are not verified; add an [[issuer]]",
         ),
         (

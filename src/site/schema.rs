@@ -19,6 +19,7 @@ pub struct File {
     #[serde(default = "Sip::absent")]
     pub sip: Sip,
     pub api: Option<Api>,
+    pub services: Option<super::services::Services>,
     pub tls: Option<Tls>,
     pub media: Option<Media>,
     pub cluster: Option<Cluster>,
@@ -52,6 +53,8 @@ pub struct Sip {
     pub digest: Option<Vec<Digest>>,
     #[serde(default)]
     pub require_token: bool,
+    #[serde(default)]
+    pub require_scope: bool,
     pub media_networks: Option<Vec<Prefix>>,
     pub keep_alive: Option<Span>,
     pub nat_keep_alive: Option<Span>,

@@ -54,11 +54,13 @@ impl Backend {
         self.editor.edit(move |editor| site.reload(editor, &from)).await
     }
 
-    pub(crate) fn editor(&self) -> &EditorHandle {
+    /// The way to the definitions.
+    pub fn editor(&self) -> &EditorHandle {
         &self.editor
     }
 
-    pub(crate) fn store(&self) -> &StoreHandle {
+    /// The way to the store.
+    pub fn store(&self) -> &StoreHandle {
         &self.store
     }
 

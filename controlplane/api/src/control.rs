@@ -58,7 +58,7 @@ impl ControlHandle {
     }
 
     /// Does what [`Self::command`] does, for a command that has a result.
-    pub(crate) async fn command_for<T>(
+    pub async fn command_for<T>(
         &self,
         from: String,
         command: impl FnOnce(Reply<T>) -> Command,

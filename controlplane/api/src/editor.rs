@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
 use talkplane_directory::catalog::{Catalog, Changes, Plan, Source};
-use talkplane_directory::{Definition, Directory, Edit, Id, Kind};
+use talkplane_directory::{Definition, Directory, Edit, Id, Kind, Name};
 use talkplane_mcptt::journal::{Event, EventKind, timestamp};
 use talkplane_store::{Line, Record, StoreError, StoreHandle};
 
@@ -23,11 +23,16 @@ pub struct EditorHandle(Arc<Mutex<Editor>>);
 impl EditorHandle {
     /// Makes the editor of a catalog, whose changes go to this store and control thread.
     pub fn new(catalog: StoredCatalog, store: StoreHandle, control: ControlHandle) -> Self {
-        Self(Arc::new(Mutex::new(Editor { stored: catalog, store, control })))
+        Self(Arc::new(Mutex::new(Editor { stored: catalog, store, control, observer: None })))
+    }
+
+    /// Has a function given each change, once that is in force. It runs on a thread that may block.
+    pub fn observe(&self, observer: impl Fn(&[Edit]) + Send + 'static) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).observer = Some(Box::new(observer));
     }
 
     /// Works on the definitions, one request at a time. The work runs to its end even if its caller goes away.
-    pub(crate) async fn edit<T: Send + 'static>(
+    pub async fn edit<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Editor) -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Problem> {
@@ -42,13 +47,29 @@ pub struct Editor {
     stored: StoredCatalog,
     store: StoreHandle,
     control: ControlHandle,
+    observer: Option<Observer>,
 }
+
+type Observer = Box<dyn Fn(&[Edit]) + Send>;
 
 impl Editor {
     /// Puts a site file's definitions in force, wherever the file has changed.
     pub fn reload(&mut self, site: &Directory, from: &str) -> Result<(), Problem> {
         let plan = self.stored.plan_reload(site)?;
         self.commit(plan, "a reload of the site file", from)
+    }
+
+    /// Makes a name stand for a definition or for none, as `who` has asked from the address `from`.
+    pub fn define(
+        &mut self,
+        name: Name,
+        definition: Option<Definition>,
+        who: &str,
+        from: &str,
+    ) -> Result<(), Problem> {
+        let place = |own: &Name| (*own == name).then_some(None);
+        let plan = self.plan([(name.clone(), definition)].into(), Source::Request(&place))?;
+        self.commit(plan, who, from)
     }
 
     pub(crate) fn catalog(&self) -> &Catalog {
@@ -84,9 +105,12 @@ impl Editor {
         for event in &events {
             tracing::info!(from, "{}", event.detail.as_deref().unwrap_or_default());
         }
+        let observed = self.observer.as_ref().map(|observer| (observer, edits.clone()));
         let change =
             Change { steps: talkplane_directory::steps(edits), ad_hoc, events, is_audited };
-        self.control.ask_blocking(|reply| Request::Reconfigure(change, reply))
+        self.control.ask_blocking(|reply| Request::Reconfigure(change, reply))?;
+        observed.into_iter().for_each(|(observer, edits)| observer(&edits));
+        Ok(())
     }
 }
 

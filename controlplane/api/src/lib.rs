@@ -23,7 +23,7 @@ pub use backend::{Backend, Site};
 pub use control::ControlHandle;
 pub use editor::{Editor, EditorHandle};
 pub use feed::Feed;
-pub use http::{Connections, spawn};
+pub use http::{Connections, Peer, serve, spawn};
 pub use overrides::StoredCatalog;
 pub use paging::{CallPaging, Page, PageCutter, Paging};
 pub use problem::Problem;

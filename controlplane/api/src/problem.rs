@@ -58,7 +58,8 @@ impl Problem {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, cause)
     }
 
-    pub(crate) fn status(&self) -> StatusCode {
+    /// The status of the refusal.
+    pub fn status(&self) -> StatusCode {
         self.status
     }
 

@@ -30,3 +30,4 @@ pub use parser::Parser;
 pub use protocol::MediaReading;
 pub use roles::{Listeners, Roles};
 pub use settings::Settings;
+pub use tunnel::HttpListener;

@@ -130,6 +130,8 @@ pub(crate) enum Purpose {
     Media(NodeCapacity),
     /// The rest of the link is an HTTP connection from this host.
     Http(IpAddr),
+    /// The same, to the common services. No node asks for it unless its site file has those.
+    Services(IpAddr),
 }
 
 /// The answer to a hello, in every version.

@@ -9,7 +9,7 @@ use crate::leader::LinkGate;
 use crate::parser::{Parser, ParserThread};
 use crate::protocol::NodeCapacity;
 use crate::settings::Settings;
-use crate::tunnel::tunnel_http;
+use crate::tunnel::{HttpListener, tunnel_http};
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
@@ -34,10 +34,8 @@ pub struct Listeners {
     pub parser: Parser,
     /// The listener for other nodes' links.
     pub links: TcpListener,
-    /// The API's listener.
-    pub http: Option<TcpListener>,
-    /// Whether the API is HTTP without TLS, so that the node can itself say that there is no leader.
-    pub is_http_plain: bool,
+    /// The listeners of the API and of the common services, as far as the site has those.
+    pub http: Vec<HttpListener>,
 }
 
 /// The running roles of a node that has begun to join its cluster.
@@ -83,11 +81,12 @@ impl Roles {
             );
             tasks.spawn(edge.run(listeners.sip_addresses));
             tasks.spawn(handshaker.clone().listen(on_runtime(listeners.links)?, gate.clone()));
-            if let Some(http) = listeners.http {
+            for HttpListener { socket, is_for_services, is_plain } in listeners.http {
                 tasks.spawn(tunnel_http(
-                    on_runtime(http)?,
+                    on_runtime(socket)?,
                     handshaker.clone(),
-                    listeners.is_http_plain,
+                    is_for_services,
+                    is_plain,
                 ));
             }
         }

@@ -1,4 +1,4 @@
-//! A control node's HTTP listener, whose connections are tunnelled to the leader.
+//! A control node's HTTP listeners, whose connections are tunnelled to the leader.
 
 use crate::handshake::Handshaker;
 use crate::protocol::Purpose;
@@ -12,39 +12,52 @@ use tokio::time::timeout;
 const RETRY_AFTER: Duration = Duration::from_millis(250);
 /// How long the request is waited for on a connection that is to be refused.
 const REQUEST_TIMEOUT: Duration = Duration::from_millis(250);
-/// How many connections are tunnelled at once. It is twice the API's own limit, so that it is the leader who
-/// chooses which one goes.
-const MAX_TUNNELS: usize = 1024;
+/// How many connections to the API are tunnelled at once, and how many to the services. Each is above the leader's own
+/// limit, so that it is the leader who chooses which one goes.
+const MAX_TUNNELS: [usize; 2] = [1024, 10_000];
 /// How long a client may read nothing before it is cut off.
 const UNREAD_TIMEOUT: Duration = Duration::from_secs(30);
 const NO_LEADER: &str =
     r#"{"error":"no control node owns the groups just now; see whether etcd can be reached"}"#;
 
-/// Joins each HTTP connection to the leader's API, which does its TLS too.
+/// A control node's listener for the API or for the common services.
+pub struct HttpListener {
+    /// The socket.
+    pub socket: std::net::TcpListener,
+    /// Whether it is the services'.
+    pub is_for_services: bool,
+    /// Whether it is HTTP without TLS, so that the node can itself say that there is no leader.
+    pub is_plain: bool,
+}
+
+/// Joins each HTTP connection to the leader, which does its TLS too.
 pub(crate) async fn tunnel_http(
     listener: TcpListener,
     handshaker: Arc<Handshaker>,
+    is_for_services: bool,
     is_plain: bool,
 ) {
-    let turns = Arc::new(Semaphore::new(MAX_TUNNELS));
+    let turns = Arc::new(Semaphore::new(MAX_TUNNELS[usize::from(is_for_services)]));
+    let purpose = if is_for_services { Purpose::Services } else { Purpose::Http };
     while let Ok(turn) = turns.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(RETRY_AFTER).await;
             continue;
         };
         let handshaker = handshaker.clone();
-        tokio::spawn(async move { (tunnel(stream, &handshaker, is_plain).await, turn) });
+        tokio::spawn(async move { (tunnel(stream, &handshaker, purpose, is_plain).await, turn) });
     }
 }
 
 async fn tunnel(
     mut near: TcpStream,
     handshaker: &Handshaker,
+    purpose: fn(std::net::IpAddr) -> Purpose,
     is_plain: bool,
 ) -> std::io::Result<()> {
     near.set_nodelay(true)?;
     socket2::SockRef::from(&near).set_tcp_user_timeout(Some(UNREAD_TIMEOUT))?;
-    let leader = handshaker.link_to_leader(Purpose::Http(near.peer_addr()?.ip()));
+    let leader = handshaker.link_to_leader(purpose(near.peer_addr()?.ip()));
     let Ok((far, term)) = timeout(2 * handshaker.lease(), leader).await else {
         // A request that is left unread would have the kernel reset the connection.
         timeout(REQUEST_TIMEOUT, near.read(&mut vec![0; 64 << 10])).await??;

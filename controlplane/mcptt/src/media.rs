@@ -5,7 +5,7 @@ use talkplane_dataplane::table::{
     Alternatives, Format, ModeSets, Protection, Remote, VoiceProtection,
 };
 use talkplane_directory::Group;
-use talkplane_srtp::Nonce;
+use talkplane_srtp::{Nonce, Numbering};
 
 /// One run of a data plane. One that restarts is another node, since it has forgotten its keys' counters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -51,6 +51,9 @@ pub struct Keying {
     pub tag: u32,
     /// The nonces of the floor keys: ours, and the client's.
     pub nonces: Option<[Nonce; 2]>,
+    /// The SSRC and indices of our floor messages, if their key is the client's CSK.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub numbering: Option<Numbering>,
 }
 
 /// How a call's voice must be protected. The variants' names are a stored format.

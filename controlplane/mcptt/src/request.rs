@@ -130,4 +130,8 @@ pub struct RegroupRequest {
     pub importance: u8,
     /// Whether running calls go on as the regroup's call.
     pub merge: bool,
+    /// The protection of a temporary group, where that is not the default.
+    pub protection: Option<talkplane_directory::Protection>,
+    /// The user whom the server asks for, having judged its rights.
+    pub requestor: Option<Id>,
 }

@@ -37,6 +37,9 @@ pub struct SavedRegroup {
     pub users: BTreeSet<Id>,
     pub broadcast: bool,
     pub importance: u8,
+    /// The protection that it has from its constituents, if it has none from a template.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protection: Option<talkplane_directory::Protection>,
 }
 
 /// A group's emergency or imminent peril, and its alerts.
@@ -102,6 +105,8 @@ pub struct SavedCall {
     pub(crate) anonymous: bool,
     pub(crate) importance: u8,
     pub(crate) ssrc: Ssrc,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) bearer_seed: Option<[u8; 16]>,
     #[serde(rename = "demand")]
     pub(crate) security: SecurityPolicy,
     #[serde(rename = "first_leg")]

@@ -5,8 +5,9 @@ use crate::quirks::Quirks;
 use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
-use crate::state::{Binding, Context};
-use crate::tokens;
+use crate::services::consult;
+use crate::state::{Binding, Context, Question};
+use crate::tokens::{Grant, Scope};
 use talkplane_directory::{ClientKey, Directory, PartnerKey, Profile, UserKey};
 use talkplane_mcptt::Refusal;
 use talkplane_sip::digest::{self, Algorithm, Credentials};
@@ -29,6 +30,9 @@ pub(crate) fn authenticate(
     request: &Request,
     user: Option<UserKey>,
 ) -> Result<UserKey, Rejection> {
+    if let Some(user) = request.findings.user {
+        return Ok(user);
+    }
     let peer = request.flow.remote.ip();
     // IMS clients begin with credentials that have no nonce.
     let credentials = request.proof.as_ref().map(|proof| proof.credentials.clone());
@@ -50,15 +54,50 @@ pub(crate) fn authenticate(
     Ok(user)
 }
 
-/// Checks that a request's access token, if it has one, is valid and the user's own.
-pub(crate) fn check_token(cx: &Context, user: UserKey, info: &Info) -> Result<(), Rejection> {
-    let Some(token) = &info.access_token else { return Ok(()) };
-    let refuse = |cause| Rejection::new(403, format!("101 the access token {cause}"));
-    let is_theirs = |id: String| {
-        Uri::parse(&id).is_ok_and(|uri| uri.identity() == cx.directory().user(user).id.as_str())
+/// What a request's access token allows, if it has one. It must be valid, and the user's own.
+///
+/// Without services and issuers nothing can be checked, and a token need not name anyone.
+pub(crate) fn grant_of(
+    cx: &mut Context,
+    request: &Request,
+    user: UserKey,
+    info: &Info,
+) -> Result<Option<Grant>, Rejection> {
+    let Some(token) = &info.access_token else { return Ok(None) };
+    let grant = match &request.findings.grant {
+        Some(grant) => Some(grant.clone()),
+        None if cx.settings.services.is_some() => {
+            return Err(consult(cx, request, user, Question::Token(token.clone())));
+        }
+        None if cx.settings.issuers.is_empty() => Grant::unproven(token),
+        None => Some(Grant::of(token, &cx.settings.issuers).map_err(bad_token)?),
     };
-    let subject = tokens::subject(token, &cx.settings.issuers).map_err(refuse)?;
-    if subject.is_none_or(is_theirs) { Ok(()) } else { Err(refuse("is for another user")) }
+    let is_theirs = |grant: &Grant| grant.user == cx.directory().user(user).id.as_str();
+    if grant.as_ref().is_none_or(is_theirs) {
+        Ok(grant)
+    } else {
+        Err(bad_token("is for another user"))
+    }
+}
+
+/// Checks that a request's access token, if it has one, authorises the user for calls.
+pub(crate) fn check_token(
+    cx: &mut Context,
+    request: &Request,
+    user: UserKey,
+    info: &Info,
+) -> Result<(), Rejection> {
+    let Some(grant) = grant_of(cx, request, user, info)? else { return Ok(()) };
+    let is_unscoped = grant.scopes.is_none() && !cx.settings.require_scope;
+    if is_unscoped || grant.allows(Scope::Mcptt) {
+        Ok(())
+    } else {
+        Err(bad_token("lacks the scope 3gpp:mc:ptt_service"))
+    }
+}
+
+fn bad_token(cause: &str) -> Rejection {
+    Rejection::new(403, format!("101 the access token {cause}"))
 }
 
 /// Whether only an access token signs a user's clients in.
@@ -96,9 +135,9 @@ pub(crate) fn claimed_user(cx: &Context, request: &Request) -> Result<Option<Use
 ///
 /// A core's user need not have registered, since it may be about to sign in by PUBLISH.
 pub(crate) fn identify(cx: &mut Context, request: &Request) -> Result<UserKey, Rejection> {
-    if let Some(client) = request.resumed_for {
-        cx.set_payer(Some(client.user));
-        return Ok(client.user);
+    if let Some(user) = request.findings.user.or(request.resumed_for.map(|client| client.user)) {
+        cx.set_payer(Some(user));
+        return Ok(user);
     }
     let (user, flow) = (claimed_user(cx, request)?.ok_or(Refusal::NotSignedIn)?, request.flow);
     if !cx.settings.trusts(flow) {

@@ -2,6 +2,7 @@
 
 use crate::auth::partner_at;
 use crate::names::find_own_user;
+use crate::services::xml;
 use crate::state::{Context, Source};
 use std::net::{IpAddr, Ipv6Addr};
 use talkplane_directory::UserKey;
@@ -83,7 +84,12 @@ pub(crate) fn classify(cx: &Context, flow: Flow, message: &[u8]) -> Sender {
 
     let is_response = message.starts_with(b"SIP/");
     let begins_as = |methods: &[&[u8]]| methods.iter().any(|method| message.starts_with(method));
-    let claims = begins_as(&DECLARING) && overload::claims_emergency(message);
+    // An encrypted indicator must not cost an emergency its turn.
+    let decrypted = || {
+        let user = user.or_else(named).filter(|_| cx.settings.services.is_some());
+        user.is_some_and(|user| overload::claims_emergency(&xml::glance(cx, user, message)))
+    };
+    let claims = begins_as(&DECLARING) && (overload::claims_emergency(message) || decrypted());
     // A client sends a large request over TCP though it has registered over UDP (RFC 3261 18.1.1).
     let is_beside_binding = || {
         named().is_some_and(|user| has_binding(user, &|own| own.remote.ip() == flow.remote.ip()))

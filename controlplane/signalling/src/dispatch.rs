@@ -5,7 +5,7 @@ use crate::outbound::ALLOW;
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::state::{Context, Deferred, Purpose, SubscriptionId};
-use crate::{message, partners, publish, register, subscribe};
+use crate::{mbms, message, partners, publish, register, subscribe};
 use talkplane_directory::{ClientKey, Permission};
 use talkplane_mcptt::{LeaveReason, Refusal};
 use talkplane_sip::mcptt::Info;
@@ -30,12 +30,21 @@ const EXTENSIONS: &[&str] = &[
 
 /// Handles a request, and refuses it if its handler does.
 pub(crate) fn request(cx: &mut Context, request: &Request) {
-    let Err(rejection) = route(cx, request) else { return };
+    match route(cx, request) {
+        Err(rejection) if !rejection.is_pending() => refuse(cx, request, rejection),
+        _ => {}
+    }
+}
+
+/// Refuses a request, of which nothing has been carried out.
+pub(crate) fn refuse(cx: &mut Context, request: &Request, rejection: Rejection) {
     let message = &request.message;
     tracing::debug!(method = message.method(), from = %request.flow.remote, ?rejection, "a request was refused");
     // Nothing has changed, so a retransmission can simply be judged again. But credentials work only once, and
     // a missed notice is sent once, so those answers are remembered.
-    let has_spent_credentials = request.proven_user().is_some() || request.resumed_for.is_some();
+    let has_spent_credentials = request.proven_user().is_some()
+        || request.resumed_for.is_some()
+        || request.findings.user.is_some();
     let is_shed = request.receipt().is_shed;
     request.set_shortage(rejection.shortage());
     if rejection.is_senders_fault() {
@@ -58,6 +67,7 @@ pub(crate) fn response(cx: &mut Context, purpose: Purpose, sent: Outgoing, respo
         Purpose::Invite(session) => invite::client::finished(cx, session, sent, response),
         Purpose::SessionProbe(session) => liveness::probe_answered(cx, session, response),
         Purpose::Notify(subscription) => subscribe::notified(cx, subscription, response),
+        Purpose::BearerKey(session) => _ = mbms::key_answered(cx, session, response),
         Purpose::PartnerProbe(partner) => partners::link::probe_answered(cx, partner, response),
         Purpose::PartnerRequest(number) => partners::client::answered(cx, number, response),
         Purpose::Publication(partner) => partners::foreign::published(cx, partner),

@@ -17,6 +17,7 @@ mod routing;
 mod state;
 
 mod quota;
+mod services;
 
 mod auth;
 mod classify;
@@ -37,6 +38,7 @@ mod partners;
 mod publish;
 mod subscribe;
 
+mod answers;
 mod contact;
 mod dispatch;
 mod dns;
@@ -53,7 +55,7 @@ pub use persistence::Successor;
 pub use register::{RegisteredClient, Registration};
 pub use rejection::explain;
 pub use request::{Receipt, Shortage};
-pub use service::Service;
-pub use settings::Settings;
-pub use state::{Lookup, Resolution, StoreWait, Transmit, Verdict};
-pub use tokens::Issuer;
+pub use service::{Regrouping, Service};
+pub use settings::{ServicesPolicy, Settings};
+pub use state::{Answer, Lookup, Question, Resolution, StoreWait, Ticket, Told, Transmit, Verdict};
+pub use tokens::{Grant, Issuer, Scope};

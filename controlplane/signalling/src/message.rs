@@ -99,6 +99,8 @@ pub(crate) fn regroup(
     }
     let groups = body.groups.iter().map(|id| parse_id("groups-for-regroup", id));
     let request = RegroupRequest {
+        protection: None,
+        requestor: None,
         client,
         id,
         template: parse_optional_id("preconfigured-group", body.template.as_deref())?,

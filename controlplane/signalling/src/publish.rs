@@ -3,9 +3,10 @@
 use crate::auth::{check_token, claimed_user, identify, needs_token, registered_sender, sender};
 use crate::bodies::{groups_in, parse_expiry};
 use crate::names::{find_user, parse_id, user_in};
-use crate::register::{bind_through_core, name_client, sign_in, sign_out};
+use crate::register::{bind_through_core, name_client, share_key, sign_in, sign_out};
 use crate::rejection::Rejection;
 use crate::request::Request;
+use crate::services::csk;
 use crate::state::Context;
 use talkplane_directory::{ClientKey, Id, UserKey};
 use talkplane_mcptt::Refusal;
@@ -27,7 +28,11 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
         return Err(Rejection::new(403, "101 the user is not known here"));
     }
     let user = identify(cx, request)?;
+    csk::await_opening(cx, request, user, message)?;
     let (info, expiry) = (Info::of(message)?, parse_expiry(message.header("Expires"))?);
+    if request.findings.csk.is_some() && !is_settings {
+        return Err(Rejection::new(400, "a CSK is published with the poc-settings event"));
+    }
     let removes = expiry == Some(0);
     let (client, kind) = match header::bare(message.header("Event").unwrap_or_default()) {
         "poc-settings" => (publish_settings(cx, request, user, &info, removes)?, Kind::Settings),
@@ -69,8 +74,9 @@ fn publish_settings(
 ) -> Result<ClientKey, Rejection> {
     let settings = request.message.read::<ClientSettings>()?;
     let client_id = info.client_id.clone().or(settings.as_ref().and_then(|own| own.client.clone()));
+    check_token(cx, request, user, info)?;
     let client = publisher(cx, request, user, info, client_id.as_deref(), logs_off)?;
-    check_token(cx, client.user, info)?;
+    csk::check_not_replayed(cx, user, Some(client), &request.message)?;
     if subject(cx, client, info)? != client.user {
         return Err(Rejection::new(403, "101 the settings are for another user"));
     }
@@ -91,6 +97,7 @@ fn publish_settings(
     if let Some(id) = client_id {
         name_client(cx, client, &id);
     }
+    share_key(cx, client, request);
     sign_in(cx, client, settings.and_then(|settings| settings.manual_answer));
     Ok(client)
 }
@@ -106,7 +113,6 @@ fn publisher(
 ) -> Result<ClientKey, Rejection> {
     let is_first = !logs_off && request.message.header("SIP-If-Match").is_none();
     if is_first && info.access_token.is_some() && cx.settings.trusts(request.flow) {
-        check_token(cx, user, info)?;
         return Ok(bind_through_core(cx, user, client_id.map(Into::into), request.flow));
     }
     registered_sender(cx, request, user, client_id)

@@ -5,6 +5,7 @@
 
 use crate::rejection::Rejection;
 use crate::request::Request;
+use crate::services::xml;
 use crate::state::{Context, Purpose, STEP_BYTES};
 use talkplane_dataplane::table::LegId;
 use talkplane_directory::{ClientKey, Permission, UserKey};
@@ -96,7 +97,7 @@ pub(crate) fn send(
     purpose: Purpose,
     client: ClientKey,
 ) -> Outgoing {
-    let recipient = account_of(cx, client);
+    let (recipient, request) = (account_of(cx, client), xml::protect(cx, client, request));
     let free = if cx.view().payer() == Some(recipient) { 0 } else { ORDINARY_SIZE };
     let bytes = request.size().saturating_sub(free);
     let sent = cx.transactions.send_to(client, flow, request, purpose);

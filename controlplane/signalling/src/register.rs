@@ -3,7 +3,7 @@
 use crate::auth::{authenticate, check_token, needs_token};
 use crate::bodies::parse_expiry;
 use crate::contact::server_name_in;
-use crate::invite::reoffer::follow_client;
+use crate::invite::reoffer::{self, follow_client};
 use crate::names::{find_own_user, parse_uri, uri_in};
 use crate::nat;
 use crate::notify::configure_location;
@@ -11,7 +11,8 @@ use crate::quirks::Quirks;
 use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
-use crate::state::{Binding, Context};
+use crate::services::{csk, xml};
+use crate::state::{Binding, Context, Reoffer, Topic};
 use std::net::IpAddr;
 use std::time::Duration;
 use talkplane_directory::{ClientKey, Id, Place, UserKey};
@@ -60,13 +61,20 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
     };
     quota::admit(cx, request, user)?;
     // A third-party REGISTER may carry the client's own.
-    let nested =
+    let mut nested =
         message.part("message/sip")?.filter(|_| is_trusted).map(|bytes| Message::parse(bytes).0);
+    csk::await_opening(cx, request, user, nested.as_ref().unwrap_or(message))?;
+    if let Some(nested) = &mut nested {
+        xml::open_nested(cx, user, request.findings.csk.as_deref(), nested)?;
+    }
     let info = Info::of(nested.as_ref().unwrap_or(message))?;
-    check_token(cx, user, &info)?;
+    check_token(cx, request, user, &info)?;
     let own_contact =
         nested.as_ref().map(|nested| nested.list("Contact").next().unwrap_or_default());
     let mut bindings = bindings_in(cx, request, user, &info, own_contact)?;
+    let known =
+        bindings.first().and_then(|(binding, _)| cx.registrar.matching(user, binding).pop());
+    csk::check_not_replayed(cx, user, known, nested.as_ref().unwrap_or(message))?;
     let quirks = Quirks::of(nested.as_ref().unwrap_or(message));
     let server_name = server_name_in(cx, request);
     for (binding, _) in &mut bindings {
@@ -92,6 +100,9 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
     let response = response.with_each("Require", is_outbound.then_some("outbound"));
     cx.transactions.confirm(request, response.with_each("Path", message.headers("Path")));
 
+    if let Some(&(client, _)) = bound.first() {
+        share_key(cx, client, request);
+    }
     for (client, has_moved) in bound {
         authorise(cx, client, &info, own_contact);
         if has_moved {
@@ -133,7 +144,18 @@ pub(crate) fn name_client(cx: &mut Context, client: ClientKey, id: &str) {
 /// Ends a client's registration.
 pub(crate) fn unbind(cx: &mut Context, client: ClientKey) {
     sign_out(cx, client);
+    cx.subscriptions.end_those_of(client, |_| true);
+    cx.subscriptions.note_change(Topic::Registrations(client.user));
     cx.registrar.unbind(client);
+}
+
+/// Gives a client the CSK that its request has brought, if any. Its sessions take that up with a new offer.
+pub(crate) fn share_key(cx: &mut Context, client: ClientKey, request: &Request) {
+    if csk::install(cx, client, request) {
+        for id in cx.view().sessions_of(client) {
+            reoffer::request(cx, id, Reoffer::default());
+        }
+    }
 }
 
 /// Gives a registered client the MCPTT service.
@@ -146,13 +168,15 @@ pub(crate) fn sign_in(cx: &mut Context, client: ClientKey, manual_answer: Option
         configure_location(cx, client);
     }
     cx.system.sign_in(client, hosts, manual_answer);
+    cx.subscriptions.note_change(Topic::Settings(client.user));
 }
 
 /// Ends a client's MCPTT service, and leaves it registered.
 pub(crate) fn sign_out(cx: &mut Context, client: ClientKey) {
     cx.system.sign_out(client);
-    cx.subscriptions.end_all_of(client);
-    cx.registrar.edit(client, |binding| binding.publications = Default::default());
+    cx.subscriptions.end_those_of(client, |topic| !matches!(topic, Topic::Registrations(_)));
+    cx.subscriptions.note_change(Topic::Settings(client.user));
+    cx.registrar.edit(client, |binding| (binding.publications, binding.csk) = Default::default());
 }
 
 /// The hosts that a client's media will probably come from. Its Contact is most likely what its SDP will name.
@@ -253,6 +277,7 @@ fn bind(cx: &mut Context, user: UserKey, binding: Binding, expiry: u32) -> (Clie
     let lifetime = Duration::from_secs(expiry.min(LONGEST_EXPIRY).into());
     let bound = cx.registrar.bind(user, binding, cx.now + lifetime);
     nat::watch(cx, bound.0);
+    cx.subscriptions.note_change(Topic::Registrations(user));
     if let Some(oldest) = cx.registrar.surplus(user) {
         unbind(cx, oldest);
     }

@@ -21,6 +21,20 @@ pub(crate) struct Rejection {
 }
 
 impl Rejection {
+    /// No refusal: the request has been put aside, and is answered later.
+    pub(crate) const PENDING: Self = Self {
+        status: 100,
+        warning: String::new(),
+        headers: Vec::new(),
+        state: None,
+        redirection: None,
+        shortage: None,
+    };
+
+    pub(crate) fn is_pending(&self) -> bool {
+        self.status == Self::PENDING.status
+    }
+
     pub(crate) fn new(status: u16, warning: impl Into<String>) -> Self {
         Self {
             status,
@@ -107,6 +121,7 @@ fn lacking(permission: Permission) -> &'static str {
             "100 the user may not make an emergency call or alert of this kind here"
         }
         Permission::CancelEmergency => "100 the user may not cancel this emergency",
+        Permission::ManageGroups => "100 the user may not manage groups",
         Permission::Broadcast => "100 the user may not make broadcast calls",
         Permission::Regroup => "160 the user may not create a regroup",
         Permission::ForceAnswer => "143 the user may not force an automatic answer",

@@ -1,5 +1,6 @@
 //! A request that is being handled, with what is known of its sender.
 
+use crate::state::Findings;
 use std::cell::Cell;
 use std::ops::Deref;
 use talkplane_directory::{ClientKey, UserKey};
@@ -52,6 +53,8 @@ pub(crate) struct Request<'a> {
     pub(crate) claims_emergency: bool,
     /// Its digest, if that has been computed already.
     pub(crate) proof: Option<Proof>,
+    /// What the common services have said of it, if it has waited for them.
+    pub(crate) findings: Findings,
     receipt: Cell<Receipt>,
 }
 
@@ -64,6 +67,7 @@ impl<'a> Request<'a> {
             dials_no_group: false,
             claims_emergency: false,
             proof: None,
+            findings: Findings::default(),
             receipt: Cell::default(),
         }
     }

@@ -9,17 +9,21 @@ use crate::persistence::{Persistence, Rehoming, Successor};
 use crate::quota::ORDINARY_SIZE;
 use crate::register::{self, Registration};
 use crate::request::{Proof, Receipt, Request};
+use crate::services::xml;
 use crate::settings::Settings;
 use crate::state::{
-    Context, Deferred, Lookup, Purpose, Reoffer, Resolution, Topic, Transmit, Verdict,
+    Answer, Context, Deferred, Lookup, Purpose, Question, Reoffer, Resolution, Ticket, Topic,
+    Transmit, Verdict,
 };
-use crate::{auth, dispatch, notify, partners, subscribe};
+use crate::{answers, auth, dispatch, notify, partners, subscribe};
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 use std::vec::Drain;
 use talkplane_dataplane::table::Command;
-use talkplane_directory::{AdHoc, ClientKey, Directory, Edit, Kind, UserKey};
+use talkplane_directory::{AdHoc, ClientKey, Directory, Edit, Group, Id, Kind, UserKey};
 use talkplane_mcptt::journal::{self, PastCall};
+use talkplane_mcptt::stored::SavedRegroup;
 use talkplane_mcptt::{Clocks, Effect, NodeId, RegroupRequest, System, Urgency};
 use talkplane_sip::transport::Certificate;
 use talkplane_sip::{Event, Flow};
@@ -216,6 +220,11 @@ impl Service {
     /// Takes up where an earlier run left off, and tells nobody. Returns the records that no longer hold.
     pub fn restore(&mut self, records: &[Record], clocks: Clocks) -> Vec<Record> {
         let mut stale = self.persistence.restore(&mut self.cx, records, clocks);
+        if self.cx.settings.services.is_some() {
+            for group in self.cx.system.view().regroups() {
+                self.cx.consultations.note_group(&self.cx.system.directory().group(group).id);
+            }
+        }
         if self.cx.view().is_clustered() {
             self.settle(None);
             stale.extend(self.changed_records(clocks));
@@ -250,15 +259,23 @@ impl Service {
                     if cx.settings.trusts(incoming.flow) {
                         incoming.flow = incoming.flow_without_nat();
                     }
+                    if cx.consultations.is_held(&incoming) {
+                        continue;
+                    }
+                    let opened = xml::open_request(cx, &mut incoming);
                     let mut request = Request::new(&incoming);
                     if let Some(Arrival { class, certificate, proof }) = arrival.take() {
                         request.claims_emergency = class == Class::Emergency;
                         (request.certificate, request.proof) = (certificate, proof);
                     }
-                    dispatch::request(cx, &request);
+                    match opened {
+                        Ok(()) => dispatch::request(cx, &request),
+                        Err(rejection) => dispatch::refuse(cx, &request, rejection),
+                    }
                     receipt = request.receipt();
                 }
-                Some(Event::Response(purpose, sent, response)) => {
+                Some(Event::Response(purpose, sent, mut response)) => {
+                    xml::open_response(cx, &mut response);
                     dispatch::response(cx, purpose, sent, &response)
                 }
                 Some(Event::Acknowledged(Purpose::Invite(session), ack)) => {
@@ -326,11 +343,50 @@ impl Service {
             }
             Effect::GroupRemoved(group) => cx.quotas.release_group(group),
             Effect::Happened(event) => self.events.push(event),
+            Effect::GroupChanged(group) if cx.settings.services.is_some() => {
+                cx.consultations.note_group(&group)
+            }
             Effect::CallChanged(_)
             | Effect::UserChanged(_)
             | Effect::GroupChanged(_)
             | Effect::NodeChanged(_) => {}
         }
+    }
+}
+
+/// A regroup's definition, and how it came about.
+pub type Regrouping = (Arc<Group>, SavedRegroup);
+
+/// What passes to and from the common services.
+impl Service {
+    /// The next question, whose answer [`Self::answered`] must be given.
+    pub fn poll_question(&mut self) -> Option<(Ticket, Question)> {
+        self.cx.consultations.next_question()
+    }
+
+    /// Takes the answer to a question.
+    pub fn answered(&mut self, ticket: Ticket, answer: Answer) {
+        answers::take(&mut self.cx, ticket, answer);
+        self.settle(None);
+    }
+
+    /// Takes note that these users' documents or keys may have changed.
+    pub fn documents_changed(&mut self, users: &[Id]) {
+        for user in users.iter().filter_map(|id| self.cx.system.directory().find_user(id.as_str()))
+        {
+            self.cx.subscriptions.note_change(Topic::Documents(user));
+        }
+    }
+
+    /// The next regroup that has been formed, or without its details cancelled.
+    pub fn poll_regroup(&mut self) -> Option<(Id, Option<Regrouping>)> {
+        let (directory, snapshots) = (self.cx.system.directory(), self.cx.system.snapshots());
+        let details = |id: &Id| {
+            let key = directory.find_group(id.as_str())?;
+            Some((directory.group(key).clone(), snapshots.regroup(key)?))
+        };
+        let id = self.cx.consultations.next_regroup(|id| details(id).is_some())?;
+        Some((id.clone(), details(&id)))
     }
 }
 

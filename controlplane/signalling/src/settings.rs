@@ -7,9 +7,16 @@ use std::time::Duration;
 use talkplane_dataplane::table::Tier;
 use talkplane_directory::PrivateCallPolicy;
 use talkplane_sip::digest::Algorithm;
-use talkplane_sip::mcptt::FUNCTION;
+use talkplane_sip::mcptt::{FUNCTION, XmlProtection};
 use talkplane_sip::transport::Tls;
 use talkplane_sip::{Flow, Protocol};
+
+/// What the signalling must know of the common services.
+#[derive(Clone, Copy, Debug)]
+pub struct ServicesPolicy {
+    /// The least protection of XML to and from a client that has a CSK.
+    pub xml: XmlProtection,
+}
 
 /// How the signalling is set up.
 #[derive(Clone, Debug)]
@@ -32,6 +39,10 @@ pub struct Settings {
     pub issuers: Vec<Issuer>,
     /// Whether only an access token signs a client in, unless it is a phone.
     pub require_token: bool,
+    /// Whether a token that has no scope of 3GPP's is refused.
+    pub require_scope: bool,
+    /// What follows from the common services, if they run.
+    pub services: Option<ServicesPolicy>,
     /// Where an SDP may have media sent, besides its own source.
     pub media_networks: Option<Vec<IpNet>>,
     /// How long a client may send no media before it is asked whether it is there.

@@ -4,6 +4,7 @@ use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::jwk::JwkSet;
 use jsonwebtoken::{AlgorithmFamily, DecodingKey, Validation, dangerous};
 use serde::Deserialize;
+use talkplane_sip::Uri;
 
 /// An identity server, with its public keys.
 #[derive(Clone, Debug)]
@@ -17,9 +18,93 @@ pub struct Issuer {
 struct Claims {
     iss: Option<String>,
     mcptt_id: Option<String>,
+    #[serde(alias = "scp")]
+    scope: Option<serde_json::Value>,
+}
+
+/// A service that a token may be for (TS 33.180 B.4.2.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// Calls.
+    Mcptt,
+    /// The KMS.
+    Keys,
+    /// Configuration documents.
+    Configuration,
+    /// Group documents and group keys.
+    Groups,
+}
+
+impl Scope {
+    /// Every scope.
+    pub const ALL: [Self; 4] = [Self::Mcptt, Self::Keys, Self::Configuration, Self::Groups];
+
+    /// The scope's name, and the one that it had in Release 13.
+    pub fn names(self) -> [&'static str; 2] {
+        match self {
+            Self::Mcptt => ["3gpp:mc:ptt_service", "3gpp:mcptt:ptt_server"],
+            Self::Keys => {
+                ["3gpp:mc:ptt_key_management_service", "3gpp:mcptt:key_management_server"]
+            }
+            Self::Configuration => {
+                ["3gpp:mc:ptt_config_management_service", "3gpp:mcptt:config_management_server"]
+            }
+            Self::Groups => {
+                ["3gpp:mc:ptt_group_management_service", "3gpp:mcptt:group_management_server"]
+            }
+        }
+    }
+}
+
+/// Whose a token is, and what it is for.
+#[derive(Clone, Debug)]
+pub struct Grant {
+    /// The MCPTT ID, in its usual spelling.
+    pub user: String,
+    /// The scopes. `None` if the token knows nothing of 3GPP's, as that of an identity server which is not set up for them.
+    pub scopes: Option<Vec<Scope>>,
+}
+
+impl Grant {
+    /// Whether the token names a scope.
+    pub fn allows(&self, scope: Scope) -> bool {
+        self.scopes.iter().flatten().any(|own| *own == scope)
+    }
+
+    /// Checks a token against the issuer that it names.
+    pub fn of(token: &str, issuers: &[Issuer]) -> Result<Self, &'static str> {
+        let named = Issuer::named_by(token)?;
+        let issuer = issuers.iter().find(|issuer| Some(&issuer.name) == named.as_ref());
+        issuer.ok_or("is from an unknown issuer")?.grant(token)
+    }
+
+    /// What a token says of itself, if it names a user.
+    pub(crate) fn unproven(token: &str) -> Option<Self> {
+        let Claims { mcptt_id, scope, .. } = dangerous::insecure_decode_claims(token).ok()?;
+        let list = scope
+            .as_ref()
+            .map(|scope| scope.as_array().map_or(std::slice::from_ref(scope), Vec::as_slice));
+        let names = Vec::from_iter(
+            list.into_iter()
+                .flatten()
+                .filter_map(|own| own.as_str())
+                .flat_map(str::split_whitespace),
+        );
+        let scopes = Scope::ALL
+            .into_iter()
+            .filter(|scope| scope.names().iter().any(|name| names.contains(name)));
+        Some(Self {
+            user: Uri::parse(&mcptt_id?).map(|uri| uri.identity()).unwrap_or_default(),
+            scopes: names.iter().any(|name| name.starts_with("3gpp:")).then(|| scopes.collect()),
+        })
+    }
 }
 
 impl Issuer {
+    /// What is wrong with a token that none of the keys has signed.
+    #[doc(hidden)]
+    pub const NOT_SIGNED: &str = "was not signed by its issuer";
+
     /// `keys` is a JSON Web Key Set, or one public key in PEM. With an `audience`, a token must name it.
     pub fn new(name: String, audience: Option<String>, keys: &[u8]) -> Result<Self, &'static str> {
         let mut keys: Vec<_> = match serde_json::from_slice::<JwkSet>(keys) {
@@ -37,6 +122,20 @@ impl Issuer {
         issuer.ok_or(
             "the file holds no RSA, EC or Ed25519 public key, as PEM or as a JSON Web Key Set",
         )
+    }
+
+    /// The issuer that a token names, which proves nothing.
+    #[doc(hidden)]
+    pub fn named_by(token: &str) -> Result<Option<String>, &'static str> {
+        let claims = dangerous::insecure_decode_claims::<Claims>(token);
+        claims.map(|claims| claims.iss).or(Err("is not a JSON Web Token"))
+    }
+
+    /// Checks a token against this issuer's keys, whichever issuer it names.
+    #[doc(hidden)]
+    pub fn grant(&self, token: &str) -> Result<Grant, &'static str> {
+        self.verify(token)?;
+        Grant::unproven(token).ok_or("has no mcptt_id")
     }
 
     fn verify(&self, token: &str) -> Result<(), &'static str> {
@@ -61,21 +160,6 @@ impl Issuer {
                 Err(_) => {}
             }
         }
-        Err("was not signed by its issuer")
+        Err(Self::NOT_SIGNED)
     }
-}
-
-/// The MCPTT ID in a token. Without issuers nothing can be checked, and a token may have none.
-pub(crate) fn subject(token: &str, issuers: &[Issuer]) -> Result<Option<String>, &'static str> {
-    let claims = dangerous::insecure_decode_claims::<Claims>(token).ok();
-    if issuers.is_empty() {
-        return Ok(claims.and_then(|claims| claims.mcptt_id));
-    }
-    let Claims { iss, mcptt_id } = claims.ok_or("is not a JSON Web Token")?;
-    issuers
-        .iter()
-        .find(|issuer| Some(&issuer.name) == iss.as_ref())
-        .ok_or("is from an unknown issuer")?
-        .verify(token)?;
-    mcptt_id.map(Some).ok_or("has no mcptt_id")
 }

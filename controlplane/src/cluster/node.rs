@@ -1,7 +1,7 @@
 //! One node's life: it joins, serves its roles, takes its terms as the leader, and leaves.
 
 use crate::error::{Halt, ServerError};
-use crate::server::{self, ControlPlane, Handle, Io, LeaderControl, Loader, SiteFile};
+use crate::server::{self, ControlPlane, Handle, Http, Io, LeaderControl, Loader, SiteFile};
 use crate::settings::Settings;
 use std::future::pending;
 use std::net::SocketAddr;
@@ -9,7 +9,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 use talkplane_api::{Connections, Problem};
-use talkplane_cluster::{Leader, LinkGate, Listeners, Parser, Roles, Term};
+use talkplane_cluster::{HttpListener, Leader, LinkGate, Listeners, Parser, Roles, Term};
 use talkplane_dataplane::{self as dataplane, Controller, Monitor};
 use talkplane_directory::Directory;
 use talkplane_signalling::Parsing;
@@ -107,14 +107,24 @@ fn listen(
     sip_tls: watch::Receiver<Option<Tls>>,
 ) -> Result<Listeners, ServerError> {
     let (sip, http) = server::listen(settings)?;
+    let listener = |is_for_services, (socket, is_secure): (_, bool)| HttpListener {
+        socket,
+        is_for_services,
+        is_plain: !is_secure,
+    };
+    let api =
+        http.api.zip(settings.api.as_ref().map(|own| own.tls)).map(|own| listener(false, own));
+    let services = http
+        .services
+        .zip(settings.services.as_ref().map(|own| own.tls))
+        .map(|own| listener(true, own));
     Ok(Listeners {
         sip,
         sip_addresses: settings.listeners_as_seen(),
         sip_tls,
         parser: Parser { format: Parsing::FORMAT, run: Parsing::report },
         links: server::listen_for("other nodes", links)?,
-        http,
-        is_http_plain: settings.api.as_ref().is_some_and(|api| !api.tls),
+        http: api.into_iter().chain(services).collect(),
     })
 }
 
@@ -250,11 +260,14 @@ impl NodeHandle {
             ControlPlane::open(settings, directory, EtcdStore::open(term.clone()), "etcd", file)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         runtime.map_err(ServerError::no_thread)?.block_on(async {
-            let (mut leader, tunnels) = Leader::new(term, gate, plane.system());
+            let (mut leader, [api, services]) = Leader::new(term, gate, plane.system());
             self.leader.send_replace(Some(plane.handle()));
             leader.take_over(&mut LeaderControl(plane.service_mut())).await;
-            let api = has_api.then_some(Connections::tunnels(tunnels));
-            plane.run(Io::Cluster(Box::new(leader)), api, async { _ = stop.await }).await
+            let http = Http {
+                api: has_api.then_some(Connections::tunnels(api)),
+                services: Some(Connections::tunnels(services)),
+            };
+            plane.run(Io::Cluster(Box::new(leader)), http, async { _ = stop.await }).await
         })
     }
 }

@@ -66,6 +66,8 @@ impl Scene {
             digest: vec![digest::Algorithm::Md5],
             issuers: Vec::new(),
             require_token: false,
+            require_scope: false,
+            services: None,
             media_networks: None,
             keep_alive: Some(Duration::from_secs(60)),
             nat_keep_alive: Some(Duration::from_secs(25)),

@@ -5,6 +5,7 @@ use super::handle::Handle;
 use super::io::Io;
 use super::parsers::Parsers;
 use super::site::{RunningSite, SiteFile};
+use super::sockets::Http;
 use crate::error::{Halt, ServerError};
 use crate::settings::Settings;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use std::time::Instant;
 use talkplane_api::{Backend, Connections, ControlHandle, EditorHandle, Request, StoredCatalog};
 use talkplane_directory::Directory;
 use talkplane_mcptt::{Clocks, System};
+use talkplane_services::Starting;
 use talkplane_signalling::Service;
 use talkplane_store::{Store, StoreError, StoreHandle, WriteBatcher};
 use tokio::sync::{mpsc, watch};
@@ -25,6 +27,7 @@ pub(crate) struct ControlPlane {
     /// The work of the store's thread.
     store: Box<dyn FnOnce() + Send>,
     requests: mpsc::Receiver<Request>,
+    services: Option<Starting>,
 }
 
 impl ControlPlane {
@@ -50,6 +53,11 @@ impl ControlPlane {
         let (catalog, mut stale) =
             StoredCatalog::restore(&mut directory, &records).map_err(clash)?;
 
+        let cluster = settings.cluster.as_ref().map(|_| &mut store as &mut dyn Store);
+        let services =
+            settings.environment().map(|own| Starting::new(own, &directory, &records, cluster));
+        let services = services.transpose().map_err(Halt::Failed)?;
+
         let spread = settings.cluster.as_ref().map(|cluster| cluster.spread);
         let mut service = Service::new(settings.signalling(), directory, spread, Instant::now());
         if spread.is_none() {
@@ -65,7 +73,7 @@ impl ControlPlane {
         let editor = EditorHandle::new(catalog, store_handle.clone(), control.clone());
         let (site, settings) = RunningSite::new(settings, file, control.clone());
         let backend = Backend::new(control, editor, store_handle, Arc::new(site));
-        Ok(Self { service, backend, settings, batcher, store: Box::new(store), requests })
+        Ok(Self { service, backend, settings, batcher, store: Box::new(store), requests, services })
     }
 
     pub(crate) fn system(&self) -> &System {
@@ -81,21 +89,25 @@ impl ControlPlane {
         Handle::new(self.backend.clone())
     }
 
-    /// Starts the store's, the API's and the parsers' threads, and serves on this one until `stop` completes.
+    /// Starts the store's, the services', the API's and the parsers' threads, and serves on this one until `stop` completes.
     pub(crate) async fn run(
         self,
         io: Io,
-        api: Option<Connections>,
+        http: Http<Connections>,
         stop: impl Future<Output = ()>,
     ) -> Result<(), Halt> {
-        let Self { service, backend, settings, batcher, store, requests } = self;
+        let Self { service, backend, settings, batcher, store, requests, services } = self;
         std::thread::Builder::new()
             .name("store".into())
             .spawn(store)
             .map_err(ServerError::no_thread)?;
-        let api = api.map(|connections| talkplane_api::spawn(connections, backend));
+        let services = services
+            .zip(http.services)
+            .map(|(own, connections)| own.start(connections, backend.clone()));
+        let services = services.transpose().map_err(ServerError::no_thread)?;
+        let api = http.api.map(|connections| talkplane_api::spawn(connections, backend));
         let _api = api.transpose().map_err(ServerError::no_thread)?;
         let parsers = Parsers::start().map_err(ServerError::no_thread)?;
-        Core::new(service, io, parsers, batcher, settings).run(requests, stop).await
+        Core::new(service, io, parsers, batcher, settings, services).run(requests, stop).await
     }
 }

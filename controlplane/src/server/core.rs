@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 use talkplane_api::{Change, Command, Drain, Feed, Problem, Readings, Reply, Request, Sample};
 use talkplane_mcptt::journal::Event;
 use talkplane_mcptt::{Clocks, System};
+use talkplane_services::Link;
 use talkplane_signalling::{Account, Prepared, Receipt, Service, Shortage};
 use talkplane_sip::transport::Delivery;
 use talkplane_sip::{Flow, Protocol, overload};
@@ -51,6 +52,8 @@ pub(super) struct Core {
     queue: SipQueue,
     parsers: Parsers,
     resolver: Resolver,
+    /// The way to the common services, if they run.
+    services: Option<Link>,
     episodes: Episodes,
     tasks: Tasks,
     outgoing: Outgoing,
@@ -63,6 +66,7 @@ impl Core {
         parsers: Parsers,
         batcher: WriteBatcher,
         settings: watch::Receiver<Settings>,
+        services: Option<Link>,
     ) -> Self {
         let is_durable = settings.borrow().is_durable();
         Self {
@@ -78,6 +82,7 @@ impl Core {
             queue: SipQueue::new(Instant::now()),
             parsers,
             resolver: Resolver::new(),
+            services,
             episodes: Episodes::default(),
             tasks: Tasks::default(),
             outgoing: Outgoing::default(),
@@ -136,6 +141,10 @@ impl Core {
                 Some((lookup, resolution)) = self.resolver.answered() => {
                     self.service.set_time(Instant::now());
                     self.service.resolved(&lookup, resolution);
+                }
+                Some(news) = async { self.services.as_mut()?.receive().await } => {
+                    self.service.set_time(Instant::now());
+                    self.services.iter_mut().zip([news]).for_each(|(link, news)| link.deliver(news, &mut self.service));
                 }
                 () = self.batcher.written() => {}
                 () = &mut stop, if bye_deadline.is_none() => stops = true,
@@ -381,6 +390,10 @@ impl Core {
         self.batcher.set_retention(settings.retention());
         self.io.secure(settings.tls.clone());
         self.service.set_settings(settings.signalling());
+        self.services
+            .iter()
+            .zip(settings.environment())
+            .for_each(|(link, own)| link.set_environment(own));
     }
 
     fn readings(&self) -> Readings {
@@ -391,7 +404,7 @@ impl Core {
             ("sip_connections", "Open TCP and TLS connections", self.io.connections());
         Readings {
             planes: queries::planes(&self.io),
-            counters: vec![
+            counters: [
                 (
                     "sip_shed_messages",
                     "SIP messages that were refused or dropped for overload",
@@ -417,7 +430,10 @@ impl Core {
                     "Entries of the history and audit trail that a failing store had no room for",
                     self.batcher.lost_lines(),
                 ),
-            ],
+            ]
+            .into_iter()
+            .chain(self.services.iter().flat_map(Link::counters))
+            .collect(),
             gauges: self
                 .service
                 .system()
@@ -445,6 +461,7 @@ impl Core {
         self.io.may_act()?;
         self.io.command(&mut self.service)?;
         self.begin_lookups();
+        self.services.iter().for_each(|link| link.send(&mut self.service));
         let batch = self.save().filter(|_| self.is_durable);
         self.outgoing.send(&mut self.io, &mut self.service, cause, batch);
         Ok(())

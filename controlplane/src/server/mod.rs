@@ -19,5 +19,5 @@ pub(crate) use control_plane::ControlPlane;
 pub use handle::Handle;
 pub(crate) use io::{Io, LeaderControl};
 pub(crate) use site::{Loader, SiteFile};
-pub(crate) use sockets::{listen, listen_for};
+pub(crate) use sockets::{Http, listen, listen_for};
 pub use standalone::Server;

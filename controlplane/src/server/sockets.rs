@@ -17,8 +17,14 @@ pub(crate) fn listen_for(what: &str, address: SocketAddr) -> Result<TcpListener,
     TcpListener::bind(address).map_err(|cause| cannot_listen(what, address, cause))
 }
 
+/// The listeners of the API and of the common services, or their connections.
+pub(crate) struct Http<T> {
+    pub(crate) api: Option<T>,
+    pub(crate) services: Option<T>,
+}
+
 /// Opens the sockets of SIP and of HTTP.
-pub(crate) fn listen(settings: &Settings) -> Result<(Transport, Option<TcpListener>), ServerError> {
+pub(crate) fn listen(settings: &Settings) -> Result<(Transport, Http<TcpListener>), ServerError> {
     let mut transport = Transport::new(MAX_SIP_CONNECTIONS);
     transport.secure(settings.tls.clone());
     transport.set_public_addresses(settings.translation());
@@ -35,5 +41,7 @@ pub(crate) fn listen(settings: &Settings) -> Result<(Transport, Option<TcpListen
         outcome.map_err(|cause| cannot_listen(&format!("SIP over {protocol}"), address, cause))?;
     }
     let api = settings.api.as_ref().map(|api| listen_for("HTTP", api.listen));
-    Ok((transport, api.transpose()?))
+    let services =
+        settings.services.as_ref().map(|own| listen_for("the common services", own.listen));
+    Ok((transport, Http { api: api.transpose()?, services: services.transpose()? }))
 }

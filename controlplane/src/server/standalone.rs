@@ -4,7 +4,7 @@ use super::control_plane::ControlPlane;
 use super::handle::Handle;
 use super::io::Io;
 use super::site::SiteFile;
-use super::sockets::listen;
+use super::sockets::{Http, listen};
 use crate::error::ServerError;
 use crate::settings::Settings;
 use std::net::TcpListener;
@@ -20,7 +20,7 @@ use talkplane_store::Sqlite;
 pub struct Server {
     plane: ControlPlane,
     transport: Transport,
-    api: Option<TcpListener>,
+    http: Http<TcpListener>,
 }
 
 impl Server {
@@ -33,7 +33,7 @@ impl Server {
         media: &dataplane::Settings,
         reload: impl Fn() -> Result<(Settings, Directory), String> + Send + Sync + 'static,
     ) -> Result<Self, ServerError> {
-        let (transport, api) = listen(&settings)?;
+        let (transport, http) = listen(&settings)?;
         let place =
             format!("the state file {}", settings.state.clone().unwrap_or_default().display());
         let store = Sqlite::open(settings.state.as_deref());
@@ -44,7 +44,7 @@ impl Server {
             system.add_node(NodeId::OWN, Capacity::of(None, media));
             system.open_node(NodeId::OWN, true);
         });
-        Ok(Self { plane, transport, api })
+        Ok(Self { plane, transport, http })
     }
 
     /// How many users it has, and how many groups.
@@ -68,6 +68,8 @@ impl Server {
     ) -> Result<(), ServerError> {
         self.transport.start_threads().map_err(ServerError::no_thread)?;
         let io = Io::standalone(self.transport, controller, monitor);
-        Ok(self.plane.run(io, self.api.map(Connections::listener), stop).await?)
+        let [api, services] =
+            [self.http.api, self.http.services].map(|own| own.map(Connections::listener));
+        Ok(self.plane.run(io, Http { api, services }, stop).await?)
     }
 }

@@ -172,6 +172,8 @@ async fn form_regroup(
         return Err(Problem::in_field("groups", "give either groups or users"));
     }
     let request = RegroupRequest {
+        protection: None,
+        requestor: None,
         client: ClientKey::OPERATOR,
         id: id.clone(),
         template,

@@ -1,6 +1,5 @@
-//! The API's connections. Those that have shown no token make room for new ones, so they cannot lock an operator out.
+//! An HTTP server's connections. Those that have shown no token make room for new ones, so they cannot lock a user out.
 
-use super::state::Api;
 use axum::Router;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -11,6 +10,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
+use talkplane_sip::transport::Tls;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
@@ -18,24 +18,24 @@ use tokio::task::AbortHandle;
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 
-const MAX_CONNECTIONS: usize = 512;
 /// How long a peer may read nothing, or finish no handshake or headers, before it is cut off.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The far end of a connection.
 #[derive(Clone)]
-pub(super) struct Peer {
+pub struct Peer {
     host: IpAddr,
     has_token: Arc<AtomicBool>,
 }
 
 impl Peer {
-    pub(super) fn host(&self) -> IpAddr {
+    /// The host that it comes from.
+    pub fn host(&self) -> IpAddr {
         self.host
     }
 
     /// Notes that it has shown a good token, after which its connection never makes room for another.
-    pub(super) fn note_token(&self) {
+    pub fn note_token(&self) {
         self.has_token.store(true, Relaxed);
     }
 }
@@ -48,7 +48,7 @@ type Stream = Box<dyn Duplex>;
 /// Connections that have been accepted, each with the host that it comes from.
 type Accepted = Pin<Box<dyn tokio_stream::Stream<Item = (Stream, IpAddr)> + Send>>;
 
-/// Where the API's connections come from.
+/// Where a server's connections come from.
 pub struct Connections(Origin);
 
 enum Origin {
@@ -96,10 +96,15 @@ async fn accept(
     }
 }
 
-/// Serves each connection in a task of its own. Whether it is HTTPS is settled at the start, but its certificate
-/// follows a reload.
-pub(super) async fn serve(connections: Connections, router: Router, api: Api) {
-    let is_secure = api.site().api().is_some_and(|api| api.tls);
+/// Serves at most so many connections, each in a task of its own. Each request has its [`Peer`] as an extension.
+///
+/// It is HTTPS if there is a way to the `certificate`, which is asked each time since a reload may replace that.
+pub async fn serve(
+    connections: Connections,
+    router: Router,
+    certificate: Option<impl Fn() -> Option<Tls>>,
+    most: usize,
+) {
     let mut connections: Accepted = match connections.0 {
         Origin::Tunnels(tunnels) => tunnels,
         Origin::Listener(listener) => {
@@ -111,7 +116,7 @@ pub(super) async fn serve(connections: Connections, router: Router, api: Api) {
     let mut open: Vec<(AbortHandle, Peer)> = Vec::new();
     while let Some((stream, host)) = connections.next().await {
         open.retain(|(task, _)| !task.is_finished());
-        if open.len() >= MAX_CONNECTIONS {
+        if open.len() >= most {
             let Some(oldest) = open.iter().position(|(_, peer)| !peer.has_token.load(Relaxed))
             else {
                 continue;
@@ -121,7 +126,7 @@ pub(super) async fn serve(connections: Connections, router: Router, api: Api) {
         let peer = Peer { host, has_token: Arc::default() };
         let task = tokio::spawn(begin(
             stream,
-            is_secure.then(|| api.clone()),
+            certificate.as_ref().map(|current| current()),
             router.clone(),
             peer.clone(),
         ));
@@ -131,12 +136,12 @@ pub(super) async fn serve(connections: Connections, router: Router, api: Api) {
 
 async fn begin(
     stream: Stream,
-    secured_by: Option<Api>,
+    tls: Option<Option<Tls>>,
     router: Router,
     peer: Peer,
 ) -> io::Result<()> {
-    let Some(api) = secured_by else { return converse(stream, router, peer).await };
-    let tls = api.site().tls().ok_or(io::ErrorKind::NotFound)?;
+    let Some(tls) = tls else { return converse(stream, router, peer).await };
+    let tls = tls.ok_or(io::ErrorKind::NotFound)?;
     converse(tokio::time::timeout(IDLE_TIMEOUT, tls.accept(stream, false)).await??, router, peer)
         .await
 }

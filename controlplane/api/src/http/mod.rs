@@ -16,7 +16,7 @@ mod page;
 mod state;
 mod status;
 
-pub use listener::Connections;
+pub use listener::{Connections, Peer, serve};
 
 use crate::backend::Backend;
 use crate::problem::Problem;
@@ -34,6 +34,7 @@ use utoipa::openapi::{ContentBuilder, InfoBuilder, OpenApi, Ref, ResponseBuilder
 
 /// The most bytes in a request's body. A group of 100,000 members fits.
 const LONGEST_BODY: usize = 16 << 20;
+const MAX_CONNECTIONS: usize = 512;
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
@@ -50,7 +51,14 @@ pub fn spawn(connections: Connections, backend: Backend) -> std::io::Result<ones
         .max_blocking_threads(8)
         .build()?;
     let serve = async move {
-        tokio::spawn(listener::serve(connections, router(api.clone()), api));
+        let (routes, is_secure) =
+            (router(api.clone()), api.site().api().is_some_and(|own| own.tls));
+        tokio::spawn(listener::serve(
+            connections,
+            routes,
+            is_secure.then_some(move || api.site().tls()),
+            MAX_CONNECTIONS,
+        ));
         let _ = stopped.await;
     };
     std::thread::Builder::new().name("api".into()).spawn(move || runtime.block_on(serve))?;

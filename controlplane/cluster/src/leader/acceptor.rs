@@ -29,7 +29,8 @@ pub(super) enum LinkEvent {
 pub(super) struct Queues {
     pub(super) events: mpsc::Receiver<(LinkId, NodeId, LinkEvent)>,
     pub(super) sip: mpsc::Receiver<(LinkId, ToLeader, Vec<u8>)>,
-    pub(super) http: mpsc::Receiver<(Stream, IpAddr)>,
+    /// The connections to the API, and those to the common services.
+    pub(super) http: [mpsc::Receiver<(Stream, IpAddr)>; 2],
 }
 
 /// The way in for other nodes' links, which is open while this node is the leader.
@@ -41,14 +42,14 @@ impl LinkGate {
     pub(super) fn open(&self, term: Term) -> Queues {
         let (to_events, events) = mpsc::channel(MAX_QUEUED_MESSAGES);
         let (to_sip, sip) = mpsc::channel(MAX_QUEUED_MESSAGES);
-        let (to_http, http) = mpsc::channel(MAX_QUEUED_TUNNELS);
+        let [(to_api, api), (to_services, services)] = [MAX_QUEUED_TUNNELS; 2].map(mpsc::channel);
         self.0.send_replace(Some(LinkAcceptor {
             term,
             events: to_events,
             sip: to_sip,
-            http: to_http,
+            http: [to_api, to_services],
         }));
-        Queues { events, sip, http }
+        Queues { events, sip, http: [api, services] }
     }
 
     /// Lets no more links in.
@@ -68,7 +69,7 @@ pub(crate) struct LinkAcceptor {
     term: Term,
     events: mpsc::Sender<(LinkId, NodeId, LinkEvent)>,
     sip: mpsc::Sender<(LinkId, ToLeader, Vec<u8>)>,
-    http: mpsc::Sender<(Stream, IpAddr)>,
+    http: [mpsc::Sender<(Stream, IpAddr)>; 2],
 }
 
 impl LinkAcceptor {
@@ -78,8 +79,9 @@ impl LinkAcceptor {
 
     /// Serves a link until it ends.
     pub(crate) async fn serve(self, hello: Hello, stream: Stream) {
-        if let Purpose::Http(host) = hello.purpose {
-            let _ = self.http.send((stream, host)).await;
+        if let Purpose::Http(host) | Purpose::Services(host) = hello.purpose {
+            let is_for_services = matches!(hello.purpose, Purpose::Services(_));
+            let _ = self.http[usize::from(is_for_services)].send((stream, host)).await;
             return;
         }
         let link = rand::random();

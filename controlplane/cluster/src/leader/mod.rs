@@ -67,12 +67,12 @@ pub struct Leader {
 impl Leader {
     /// Opens the gate for a term, knowing the media nodes that `system` has restored.
     ///
-    /// The receiver gives the API's connections, each with the host that it comes from.
+    /// The receivers give the API's connections and the common services', each with the host that it comes from.
     pub fn new(
         term: Term,
         gate: &LinkGate,
         system: &System,
-    ) -> (Self, mpsc::Receiver<(Stream, IpAddr)>) {
+    ) -> (Self, [mpsc::Receiver<(Stream, IpAddr)>; 2]) {
         let Queues { events, sip, http } = gate.open(term.clone());
         let leader = Self {
             term,
@@ -246,7 +246,7 @@ impl Leader {
                     Purpose::Media(capacity) => {
                         self.media.link(link, node, capacity.into(), outbox, control)
                     }
-                    Purpose::Http(_) => {}
+                    Purpose::Http(_) | Purpose::Services(_) => {}
                 },
                 LinkEvent::Media(message, body) => {
                     self.media.hear(link, node, message, body, control)

@@ -7,8 +7,8 @@ use crate::effect::Acceptance;
 use crate::media::NegotiatedMedia;
 use crate::participating::{session_name, user_leg_spec};
 use talkplane_dataplane::table::{
-    CallId, CallSpec, Change, LegId, LegSpec, PrivateSession, Role, SessionMessage, SessionStep,
-    Tier,
+    BearerKeys, CallId, CallSpec, Change, LegId, LegSpec, PrivateSession, Role, SessionMessage,
+    SessionStep, Tier,
 };
 use talkplane_directory::{ClientKey, Permission, Position, UserKey};
 
@@ -37,6 +37,12 @@ pub(super) fn call_spec(cx: &Context, id: CallId) -> CallSpec {
     spec.mix = call.policy.mix;
     spec.initialising = call.setup.is_some() || !call.migrating_legs.is_empty();
     spec.multicast = call.group().and_then(|group| cx.directory.bearer(group));
+    spec.bearer_keys = call.bearer_keys().map(|[floor, subchannel]| BearerKeys {
+        floor: floor.signalling(),
+        subchannel: subchannel.signalling(),
+    });
+    // A node of the first release would send a protected group's floor messages in the clear.
+    spec.multicast.take_if(|_| spec.bearer_keys.is_some() && cx.has_older_nodes);
     spec
 }
 

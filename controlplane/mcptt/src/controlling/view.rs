@@ -102,6 +102,10 @@ impl<'a> View<'a> {
         self.0.clients.of(user)
     }
 
+    pub fn answers_manually(self, client: ClientKey) -> bool {
+        self.0.clients.answers_manually(client)
+    }
+
     pub fn position_of(self, client: ClientKey) -> Option<Position> {
         self.0.clients.position(client)
     }
@@ -445,6 +449,16 @@ impl<'a> View<'a> {
 impl<'a> View<'a> {
     pub fn is_clustered(self) -> bool {
         self.0.placement.is_clustered()
+    }
+
+    /// Whether the cluster has a node of the first release.
+    pub fn has_older_nodes(self) -> bool {
+        self.0.has_older_nodes
+    }
+
+    /// The MuSiK and the MSCCK of a call whose bearer is protected.
+    pub fn bearer_keys(self, id: CallId) -> Option<[talkplane_mikey::Key; 2]> {
+        self.0.calls.get(id)?.bearer_keys().filter(|_| !self.0.has_older_nodes)
     }
 
     pub fn nodes(self) -> impl Iterator<Item = (NodeId, &'a Capacity)> {

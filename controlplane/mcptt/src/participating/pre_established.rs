@@ -50,6 +50,7 @@ pub(crate) fn user_leg_spec(
     spec.alternatives = media.alternatives;
     spec.mode_sets = media.mode_sets;
     spec.protection = media.protection;
+    spec.floor_numbering = media.keying.numbering;
     let rights = &mut spec.rights;
     rights.priority = media.priority;
     rights.queueing = media.queueing;

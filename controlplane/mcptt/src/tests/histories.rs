@@ -239,6 +239,8 @@ impl Rig {
                 }
                 let (template, merge) = (rng.bool().then(|| full("pattern@x")), rng.bool());
                 _ = system.regroup(RegroupRequest {
+                    protection: None,
+                    requestor: None,
                     client,
                     id: regroup,
                     template,
@@ -379,6 +381,8 @@ fn any_history_after_a_merge_that_moves_a_talker_leaves_nothing_behind() {
 
         rig.slice_finely(seed);
         let request = RegroupRequest {
+            protection: None,
+            requestor: None,
             client: rig.client(0, 0),
             id: full("joint@x"),
             template: Some(full("pattern@x")),

@@ -170,6 +170,8 @@ fn a_partners_regroups_are_reported_and_dissolved_in_slices() {
     const REGROUPS: usize = 1000;
     let (mut site, partner) = (Site::new(MEMBERS), PartnerKey(0));
     let regroup = |site: &Site, at| RegroupRequest {
+        protection: None,
+        requestor: None,
         client: site.system.directory().trunk_client(partner),
         id: Id::try_from(format!("sip:regroup-{at}@y")).unwrap(),
         template: None,

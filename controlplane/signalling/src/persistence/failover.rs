@@ -5,18 +5,20 @@ use crate::contact::is_sips_dialog;
 use crate::invite::liveness;
 use crate::routing::next_hop;
 use crate::state::{
-    Context, Exchange, OfferAnswer, Purpose, Session, SessionTimer, SubscriptionId, Topic,
+    Context, Documents, Exchange, OfferAnswer, Purpose, Session, SessionTimer, SubscriptionId,
+    Topic,
 };
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeSet, HashMap};
 use std::hash::BuildHasher;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 use talkplane_dataplane::table::{CallId, Change, Command, LegId};
 use talkplane_directory::Id;
 use talkplane_mcptt::stored::{SavedClientKey, SavedMedia};
 use talkplane_mcptt::{Clocks, Effect, NodeId};
-use talkplane_sip::Dialog;
 use talkplane_sip::sdp::Description;
+use talkplane_sip::{Dialog, header};
 use talkplane_store::{Record, Table};
 
 /// The ID of the record that holds the ceiling of IDs.
@@ -47,6 +49,9 @@ struct SavedSubscription {
     subscriber: SavedClientKey,
     user: Option<Id>,
     call: Option<CallId>,
+    /// The entries of a subscription to documents. Such a one, and one to its subscriber's clients, has no `user`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    entries: Option<Arc<[String]>>,
     event: String,
     version: u32,
     /// When it expires, in minutes since 1970.
@@ -94,14 +99,21 @@ impl Ledger {
         for id in cx.sessions.take_changed() {
             records.extend(self.record(Table::Sessions, id.0, saved_session(cx, id)));
         }
-        for id in cx.subscriptions.take_changed() {
-            records.extend(self.record(
-                Table::Subscriptions,
-                id.0,
-                saved_subscription(cx, id, clocks),
-            ));
-        }
+        records.extend(self.changed_subscriptions(cx, clocks));
         records
+    }
+
+    pub(super) fn changed_subscriptions(
+        &mut self,
+        cx: &mut Context,
+        clocks: Clocks,
+    ) -> Vec<Record> {
+        let changed = cx.subscriptions.take_changed().into_iter();
+        changed
+            .filter_map(|id| {
+                self.record(Table::Subscriptions, id.0, saved_subscription(cx, id, clocks))
+            })
+            .collect()
     }
 
     /// Takes the records of an earlier leader for written, and has those deleted that could not be taken up.
@@ -144,7 +156,7 @@ pub(super) fn restore_positions(cx: &mut Context, records: &[Record]) {
     }
 }
 
-/// Takes up the media nodes, and the calls, sessions and subscriptions.
+/// Takes up the media nodes, and the calls and sessions.
 pub(super) fn restore_calls(cx: &mut Context, records: &[Record], clocks: Clocks) {
     for (_, ceiling) in parsed(records, Table::Counters) {
         cx.system.skip_ids(ceiling);
@@ -158,6 +170,9 @@ pub(super) fn restore_calls(cx: &mut Context, records: &[Record], clocks: Clocks
     for (id, saved) in numbered(records, Table::Sessions) {
         restore_session(cx, LegId(id), saved);
     }
+}
+
+pub(super) fn restore_subscriptions(cx: &mut Context, records: &[Record], clocks: Clocks) {
     for (id, saved) in numbered(records, Table::Subscriptions) {
         restore_subscription(cx, SubscriptionId(id), saved, clocks);
     }
@@ -210,16 +225,20 @@ fn saved_subscription(
     clocks: Clocks,
 ) -> Option<SavedSubscription> {
     let expires = clocks.1 + (cx.subscriptions.expiry(id)? - clocks.0);
-    let subscription = cx.subscriptions.get(id)?;
+    let is_clustered = cx.view().is_clustered();
+    let subscription =
+        cx.subscriptions.get(id).filter(|own| is_clustered || own.documents.is_some())?;
     let (user, call) = match subscription.topic {
         Topic::Presence(user) => (Some(cx.system.directory().user(user).id.clone()), None),
         Topic::Conference(call) => (None, Some(call)),
+        Topic::Registrations(_) | Topic::Settings(_) | Topic::Documents(_) => (None, None),
     };
     Some(SavedSubscription {
         dialog: subscription.dialog.for_successor(),
         subscriber: cx.system.snapshots().client_key(subscription.subscriber),
         user,
         call,
+        entries: subscription.documents.as_ref().map(|own| own.entries.clone()),
         event: subscription.event.clone(),
         version: (subscription.version / VERSION_STEP)
             .saturating_add(2)
@@ -236,13 +255,22 @@ fn restore_subscription(
 ) -> Option<()> {
     let user = saved.user.and_then(|user| cx.directory().find_user(user.as_str()));
     let call = saved.call.filter(|&call| cx.view().call(call).is_some());
-    let topic = user.map(Topic::Presence).or(call.map(Topic::Conference))?;
+    let subscriber = cx.system.snapshots().find_client(&saved.subscriber)?;
+    let topic = match header::bare(&saved.event) {
+        "reg" => Topic::Registrations(subscriber.user),
+        "poc-settings" => Topic::Settings(subscriber.user),
+        "xcap-diff" => cx.settings.services.and(Some(Topic::Documents(subscriber.user)))?,
+        _ => user.map(Topic::Presence).or(call.map(Topic::Conference))?,
+    };
     let expires =
         SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(saved.expires.checked_mul(60)?))?;
     let expires = clocks.0.checked_add(expires.duration_since(clocks.1).ok()?)?;
-    let subscriber = cx.system.snapshots().find_client(&saved.subscriber)?;
     let charge = cx.quotas.meter(subscriber.user).charge(0);
     cx.subscriptions.insert(id, saved.dialog, (subscriber, charge), topic, saved.event);
     cx.subscriptions.set_expiry(id, expires);
+    // Its documents may have changed while nobody served them.
+    if let Some(entries) = saved.entries {
+        cx.subscriptions.touch(id, |own| own.documents = Some(Documents::new(entries)));
+    }
     cx.subscriptions.get(id).map(|subscription| subscription.version = saved.version)
 }

@@ -16,16 +16,28 @@ use talkplane_directory::{ClientKey, Id};
 use talkplane_mcptt::{Clocks, Effect};
 use talkplane_store::{Record, Table};
 
+/// The ID of the record that counts the starts.
+const STARTS: &str = "starts";
+
 /// Which records are out of date, beside those that the registrar, sessions and subscriptions know of.
 pub(crate) struct Persistence {
     changed_groups: BTreeSet<Id>,
     /// What a cluster has stored of its calls. A single server stores none.
     ledger: Option<Ledger>,
+    /// What a single server has stored of subscriptions to documents, without which handsets would miss a new key.
+    documents: Ledger,
+    /// How often a server with common services has started on this store.
+    start: u64,
 }
 
 impl Persistence {
     pub(crate) fn new(is_clustered: bool) -> Self {
-        Self { changed_groups: BTreeSet::new(), ledger: is_clustered.then(Ledger::default) }
+        Self {
+            changed_groups: BTreeSet::new(),
+            ledger: is_clustered.then(Ledger::default),
+            documents: Ledger::default(),
+            start: 0,
+        }
     }
 
     /// Notes which record an effect puts out of date, if any.
@@ -57,12 +69,14 @@ impl Persistence {
         for user in cx.registrar.take_changed() {
             let profile = cx.directory().user(user);
             if !profile.is_partner && user != ClientKey::OPERATOR.user {
-                let saved = json(users::saved(cx, user, clocks));
+                let saved = json(users::saved(cx, user, self.start, clocks));
                 records.push(((Table::Presence, profile.id.to_string()), saved));
             }
         }
         if let Some(ledger) = &mut self.ledger {
             records.extend(ledger.changed_records(cx, clocks));
+        } else {
+            records.extend(self.documents.changed_subscriptions(cx, clocks));
         }
         records
     }
@@ -75,8 +89,8 @@ impl Persistence {
         cx.subscriptions.take_changed();
     }
 
-    /// Takes up where an earlier run left off, and tells nobody. Returns the users' and groups' records that no
-    /// longer hold. Those of calls are noted as changed.
+    /// Takes up where an earlier run left off, and tells nobody. Returns the records that must be
+    /// written before anything is served. Those of calls are noted as changed.
     pub(crate) fn restore(
         &mut self,
         cx: &mut Context,
@@ -84,6 +98,14 @@ impl Persistence {
         clocks: Clocks,
     ) -> Vec<Record> {
         let mut stale = Vec::new();
+        self.start = parsed(records, Table::Services)
+            .find(|(id, _)| *id == STARTS)
+            .map_or(0, |(_, starts)| starts);
+        let has_csks = self.start > 0 || cx.settings.services.is_some();
+        if has_csks {
+            self.start += 1;
+            stale.push(((Table::Services, STARTS.into()), json(Some(self.start))));
+        }
         let mut keep_if = |holds: bool, table, id: &str| {
             stale.extend((!holds).then(|| ((table, id.to_string()), None)));
         };
@@ -91,7 +113,7 @@ impl Persistence {
             keep_if(cx.system.restore_regroup(saved), Table::Regroups, id);
         }
         for (id, saved) in parsed(records, Table::Presence) {
-            keep_if(users::restore(cx, id, saved, clocks), Table::Presence, id);
+            keep_if(users::restore(cx, id, saved, self.start, clocks), Table::Presence, id);
             discard_effects(cx);
         }
         failover::restore_positions(cx, records);
@@ -105,11 +127,14 @@ impl Persistence {
             discard_effects(cx);
             failover::restore_calls(cx, records, clocks);
         }
+        failover::restore_subscriptions(cx, records, clocks);
         discard_effects(cx);
         self.forget_changes(cx);
         if let Some(ledger) = &mut self.ledger {
             ledger.adopt(cx, records);
             cx.system.finish_restoring();
+        } else {
+            self.documents.adopt(cx, records);
         }
         stale
     }

@@ -3,7 +3,7 @@
 use crate::nat;
 use crate::quirks::Quirks;
 use crate::register::hosts_of;
-use crate::state::{Binding, Context};
+use crate::state::{Binding, Context, Csk};
 use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
 use talkplane_directory::{ClientKey, Place, UserKey};
@@ -38,10 +38,13 @@ struct SavedClient {
     logged_off: bool,
     expires: String,
     service: Option<SavedService>,
+    /// Its CSK, with the number of the server's start in which this was written.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    csk: Option<(Box<Csk>, u64)>,
 }
 
 /// A user's record, unless it has been deleted or has nothing to store.
-pub(super) fn saved(cx: &Context, user: UserKey, clocks: Clocks) -> Option<SavedUser> {
+pub(super) fn saved(cx: &Context, user: UserKey, start: u64, clocks: Clocks) -> Option<SavedUser> {
     let client = |(client, binding): (ClientKey, &Binding)| {
         let Binding { contact, instance, client_id, path, flow, publications, logged_off, .. } =
             binding.clone();
@@ -61,6 +64,7 @@ pub(super) fn saved(cx: &Context, user: UserKey, clocks: Clocks) -> Option<Saved
             listening_port: flow.listening_port,
             expires: clocks.to_text(cx.registrar.expiry(client)?),
             service: cx.system.snapshots().service(client),
+            csk: binding.csk.clone().map(|csk| (csk, start)),
         })
     };
     let clients = Vec::from_iter(cx.registrar.bindings(user).filter_map(client));
@@ -71,7 +75,13 @@ pub(super) fn saved(cx: &Context, user: UserKey, clocks: Clocks) -> Option<Saved
 }
 
 /// Takes a user's record up. False if there is no such user any more.
-pub(super) fn restore(cx: &mut Context, id: &str, saved: SavedUser, clocks: Clocks) -> bool {
+pub(super) fn restore(
+    cx: &mut Context,
+    id: &str,
+    saved: SavedUser,
+    start: u64,
+    clocks: Clocks,
+) -> bool {
     let Some(user) =
         cx.directory().find_user(id).filter(|&user| !cx.directory().user(user).is_partner)
     else {
@@ -87,6 +97,10 @@ pub(super) fn restore(cx: &mut Context, id: &str, saved: SavedUser, clocks: Cloc
         binding.quirks = saved.agent.as_deref().and_then(Quirks::named);
         binding.publications = saved.publications;
         binding.logged_off = saved.logged_off;
+        // A record from a later start than this one has been copied from another store.
+        binding.csk = saved
+            .csk
+            .map(|(csk, written)| csk.after_starts(start.saturating_sub(written).max(1)).into());
         let hosts = hosts_of(cx, &binding);
         if let Some(number) = saved.number {
             cx.registrar.number_next(number);

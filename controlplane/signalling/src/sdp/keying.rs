@@ -4,11 +4,40 @@ use crate::rejection::Rejection;
 use talkplane_dataplane::table::{Protection, VoiceProtection};
 use talkplane_directory::User;
 use talkplane_mcptt::{Keying, NegotiatedMedia, SecurityPolicy};
-use talkplane_sip::sdp::{Crypto, Description, Security};
-use talkplane_srtp::{Keys, Master};
+use talkplane_sip::sdp::{Crypto, Description, FloorOptions, Security};
+use talkplane_srtp::{Keys, Master, Numbering};
 
 fn refuse<T>(cause: &str) -> Result<T, Rejection> {
     Err(Rejection::new(488, cause))
+}
+
+/// A client's CSK, and the way to a new session's numbering under it, if the client chooses our SSRC.
+pub(super) struct SharedKey<'a> {
+    pub(super) master: Option<Master>,
+    pub(super) next_range: &'a dyn Fn(u32) -> Option<Numbering>,
+}
+
+/// The key and the numbering of floor control under a CSK, if it has them.
+///
+/// The key is the same in every session and direction, so the numbering is new whenever a worker counts anew.
+fn under_csk(
+    csk: &SharedKey,
+    theirs: &FloorOptions,
+    ours: Option<&Description>,
+    earlier: Option<&NegotiatedMedia>,
+    renews: bool,
+) -> Option<(Master, Numbering)> {
+    let before = earlier
+        .and_then(|own| own.protection.floor.map(|keys| keys.send).zip(own.keying.numbering));
+    let master =
+        csk.master.or(before.map(|(master, _)| master)).filter(|_| theirs.nonce.is_none())?;
+    if let Some(before) = before.filter(|(old, _)| *old == master && !renews) {
+        return Some(before);
+    }
+    // An answer that echoes the SSRC which we gave the client would have both directions use it.
+    let given = ours.and_then(|ours| ours.floor?.1.floor_ssrc);
+    let chosen = theirs.floor_ssrc.filter(|&ssrc| Some(ssrc) != given);
+    Some((master, chosen.and_then(csk.next_range).unwrap_or_else(Numbering::random)))
 }
 
 /// Settles a leg's keys.
@@ -17,7 +46,7 @@ fn refuse<T>(cause: &str) -> Result<T, Rejection> {
 pub(super) fn negotiate(
     theirs: &Description,
     ours: Option<&Description>,
-    user: &User,
+    (user, csk): (&User, &SharedKey),
     has_floor_control: bool,
     earlier: Option<&NegotiatedMedia>,
     renews: bool,
@@ -42,6 +71,15 @@ pub(super) fn negotiate(
     let has_floor = theirs.floor.is_some() && ours.is_none_or(|ours| ours.floor.is_some());
     let nonce_in =
         |description: &Description| description.floor.and_then(|(_, options)| options.nonce);
+    if let Some((_, options)) = theirs.floor.filter(|_| has_floor && has_floor_control)
+        && let Some((master, numbering)) = under_csk(csk, &options, ours, earlier, renews)
+    {
+        keying.numbering = Some(numbering);
+        return Ok((
+            Protection { floor: Some(Keys { send: master, receive: master }), voice },
+            keying,
+        ));
+    }
     let floor = match (earlier, &user.floor_key) {
         _ if !has_floor_control => None,
         _ if !has_floor && voice == VoiceProtection::EndToEnd => {

@@ -8,7 +8,7 @@ use crate::state::Context;
 use std::net::SocketAddr;
 use talkplane_codec::Band;
 use talkplane_dataplane::table::{
-    Alternative, Alternatives, Format, ModeSet, ModeSets, Remote, VoiceProtection,
+    Alternative, Alternatives, Format, ModeSet, ModeSets, Remote, Ssrc, VoiceProtection,
 };
 use talkplane_directory::ClientKey;
 use talkplane_mcptt::{MediaEnd, MediaPolicy, NegotiatedMedia, SecurityPolicy};
@@ -77,11 +77,31 @@ impl Negotiation<'_> {
             let streams = [&mut address].into_iter().chain(floor.as_mut().map(|(own, _)| own));
             streams.filter(|own| own.ip().is_unspecified()).for_each(|own| own.set_ip(host));
         }
-        let remote = remote_of(cx, address, floor, flow, relays)?;
+        let mut remote = remote_of(cx, address, floor, flow, relays)?;
         let earlier = self.earlier.filter(|earlier| !earlier.is_provisional);
         let renews = self.ours.is_some_and(|ours| ours.renews_keys);
-        let (protection, keying) =
-            keying::negotiate(theirs, ours, user, has_floor_control, earlier.as_ref(), renews)?;
+        let csk = keying::SharedKey {
+            master: cx
+                .registrar
+                .binding(self.client)
+                .and_then(|own| Some(own.csk.as_ref()?.floor_key)),
+            // A node of the first release would count from 0 in any range.
+            next_range: &|ssrc| {
+                (!cx.view().has_older_nodes())
+                    .then(|| cx.registrar.next_range(self.client, ssrc))?
+            },
+        };
+        let (protection, keying) = keying::negotiate(
+            theirs,
+            ours,
+            (user, &csk),
+            has_floor_control,
+            earlier.as_ref(),
+            renews,
+        )?;
+        if let Some((floor, numbering)) = remote.floor.as_mut().zip(keying.numbering) {
+            floor.ssrc = Some(Ssrc(numbering.ssrc()));
+        }
 
         let options = floor.map(|(_, options)| options);
         let priority = match options.map(|options| options.priority.unwrap_or(0)) {

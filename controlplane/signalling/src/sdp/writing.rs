@@ -6,7 +6,7 @@ use crate::quirks::Quirks;
 use crate::state::Context;
 use std::net::{IpAddr, SocketAddr};
 use talkplane_dataplane::table::{Format, LegId};
-use talkplane_mcptt::{Codecs, SecurityPolicy};
+use talkplane_mcptt::{Codecs, MediaEnd, SecurityPolicy};
 use talkplane_sip::sdp::{Audio, Codec, Description, FloorOptions};
 
 /// The clock rates at which we offer telephone events.
@@ -23,6 +23,12 @@ const OFFERED: [Format; Format::SUPPORTED.len()] = [
     Format::AmrNb,
     Format::AmrNbAligned,
 ];
+
+/// The SSRC that a client is to give its floor messages. Under a CSK it is new in each session, since a client that
+/// comes back to a call counts from 0 again.
+fn floor_ssrc(end: &MediaEnd, has_csk: bool) -> u32 {
+    if has_csk { end.voice_ssrc.0 } else { end.floor_ssrc.0 }
+}
 
 /// Our answer to the offer that gave a session its media.
 pub(crate) fn answer(cx: &Context, session: LegId, offer: &Description) -> Option<Description> {
@@ -45,7 +51,8 @@ pub(crate) fn answer(cx: &Context, session: LegId, offer: &Description) -> Optio
         options.priority = Some(media.priority).filter(|&priority| priority > 0);
         options.implicit_request = media.implicit_request;
         options.audio_ssrc = media.implicit_request.then_some(end.voice_ssrc.0);
-        options.floor_ssrc = offered.floor_ssrc.and(Some(end.floor_ssrc.0));
+        options.floor_ssrc =
+            offered.floor_ssrc.and(Some(floor_ssrc(&end, media.keying.numbering.is_some())));
         (SocketAddr::new(address, end.port + 1), options)
     });
     Some(offer.answer(audio, floor))
@@ -85,8 +92,9 @@ pub(crate) fn offer(
     let mut options = FloorOptions::default();
     options.queueing = policy.queueing;
     options.priority = Some(user.priority.min(HIGHEST_OFFERED_PRIORITY)).filter(|&own| own > 0);
-    options.floor_ssrc = Some(end.floor_ssrc.0);
-    options.nonce = user.floor_key.as_ref().map(|_| rand::random());
+    let has_csk = cx.registrar.binding(end.client).is_some_and(|binding| binding.csk.is_some());
+    options.floor_ssrc = Some(floor_ssrc(&end, has_csk));
+    options.nonce = user.floor_key.as_ref().filter(|_| !has_csk).map(|_| rand::random());
     let has_floor = policy.has_floor_control && !quirks.is_phone;
     Some(Description::new(
         audio,

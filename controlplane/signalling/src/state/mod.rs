@@ -1,5 +1,7 @@
 //! What the adapter owns, in parts, and the procedures beneath it.
 
+mod consultations;
+mod csk;
 mod deferred;
 mod links;
 mod nonces;
@@ -15,6 +17,9 @@ mod subscriptions;
 mod transactions;
 mod unanswered;
 
+pub use consultations::{Answer, Question, Ticket, Told};
+pub(crate) use consultations::{Asker, Findings};
+pub(crate) use csk::Csk;
 pub(crate) use deferred::Deferred;
 pub use deferred::Verdict;
 pub(crate) use links::{Epoch, Links};
@@ -24,7 +29,7 @@ pub(crate) use registrar::{Binding, Source};
 pub use resolutions::{Lookup, Resolution};
 pub(crate) use session_timer::SessionTimer;
 pub(crate) use sessions::{Failure, Reservation, Session};
-pub(crate) use subscriptions::{Echo, SubscriptionId, Topic};
+pub(crate) use subscriptions::{Documents, Echo, SubscriptionId, Topic};
 pub(crate) use transactions::{Purpose, STEP_BYTES, Transactions};
 pub use transactions::{StoreWait, Transmit};
 
@@ -48,6 +53,7 @@ pub(crate) struct Context {
     pub(crate) links: links::Links,
     pub(crate) resolutions: resolutions::Resolutions,
     pub(crate) deferred: deferred::DeferredRequests,
+    pub(crate) consultations: consultations::Consultations,
 }
 
 impl Context {
@@ -67,6 +73,7 @@ impl Context {
             links: links::Links::new(),
             resolutions: Default::default(),
             deferred: Default::default(),
+            consultations: Default::default(),
         }
     }
 

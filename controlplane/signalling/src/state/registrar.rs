@@ -1,12 +1,15 @@
 //! The bindings that clients have registered (RFC 3261 section 10).
 
+use super::Csk;
 use crate::quirks::Quirks;
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Instant;
 use talkplane_directory::{ClientKey, UserKey};
 use talkplane_mcptt::deadlines::Deadlines;
 use talkplane_sip::Flow;
+use talkplane_srtp::Numbering;
 
 /// The most clients of one user. A further one displaces the one that registered longest ago.
 const CLIENTS_PER_USER: usize = 8;
@@ -33,6 +36,8 @@ pub(crate) struct Binding {
     pub(crate) publications: [Option<Box<str>>; 3],
     /// Whether it ended its service by PUBLISH. A mere refresh does not undo that.
     pub(crate) logged_off: bool,
+    /// The key that it has shared for floor control and XML.
+    pub(crate) csk: Option<Box<Csk>>,
     /// A number that rises with each registration.
     serial: u64,
 }
@@ -55,6 +60,7 @@ impl Binding {
             flow,
             publications: Default::default(),
             logged_off: false,
+            csk: None,
             serial: 0,
         }
     }
@@ -94,6 +100,8 @@ pub(crate) struct Registrar {
     keep_alives: Deadlines<ClientKey>,
     /// The users whose record in the store is out of date.
     changed: BTreeSet<UserKey>,
+    /// More of those: the ones under whose CSK a range has been taken, which happens while an SDP is read.
+    numbered: RefCell<BTreeSet<UserKey>>,
     serial: u64,
     wanted_number: Option<u64>,
 }
@@ -110,6 +118,12 @@ impl Registrar {
     pub(crate) fn edit(&mut self, client: ClientKey, edit: impl FnOnce(&mut Binding)) {
         self.bindings.entry(client).and_modify(|binding| edit(binding));
         self.changed.insert(client.user);
+    }
+
+    /// The numbering of a new session under a client's CSK, in which our SSRC is the one that it has chosen.
+    pub(crate) fn next_range(&self, client: ClientKey, ssrc: u32) -> Option<Numbering> {
+        self.numbered.borrow_mut().insert(client.user);
+        self.binding(client)?.csk.as_ref()?.next_range(ssrc)
     }
 
     pub(crate) fn clients(&self) -> impl Iterator<Item = ClientKey> {
@@ -167,6 +181,7 @@ impl Registrar {
 
     /// Takes the users whose records are out of date.
     pub(crate) fn take_changed(&mut self) -> BTreeSet<UserKey> {
+        self.changed.append(self.numbered.get_mut());
         std::mem::take(&mut self.changed)
     }
 
@@ -228,11 +243,12 @@ impl Registrar {
         let client = self.matching(user, &binding).pop().unwrap_or(ClientKey { user, number });
         let old = self.replace(client, None);
         let moved = old.as_ref().is_some_and(|old| old.flow != binding.flow);
-        if let Some(Binding { client_id, publications, logged_off, .. }) = old {
+        if let Some(Binding { client_id, publications, logged_off, csk, .. }) = old {
             binding = Binding {
                 client_id: binding.client_id.or(client_id),
                 publications,
                 logged_off,
+                csk,
                 ..binding
             };
         }

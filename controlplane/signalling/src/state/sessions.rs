@@ -50,6 +50,8 @@ pub(crate) struct Session {
     pub(crate) offer_answer: OfferAnswer,
     /// Whether the client has been offered the call's multicast bearer.
     pub(crate) knows_bearer: bool,
+    /// The MIKEY message of its bearer's MSCCK, until its client has taken the MuSiK.
+    pub(crate) subchannel_key: Option<Box<[u8]>>,
     /// What the client's unanswered request said of priority.
     pub(crate) asked: Indicators,
     /// The RSeq of our reliable provisional response, if the client has had one.
@@ -89,6 +91,7 @@ impl Session {
             dialog: None,
             offer_answer,
             knows_bearer: false,
+            subchannel_key: None,
             asked: Indicators::default(),
             rseq: None,
             reservation: None,

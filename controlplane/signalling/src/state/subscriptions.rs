@@ -1,10 +1,12 @@
-//! Who follows whose presence or which call's participants, and what each has yet to be told (RFC 6665).
+//! Who follows which presence, call, clients or documents, and what each has yet to be told (RFC 6665).
 //!
 //! A change is written once, in its topic's log, and each subscription has its place in that. So a change costs the
 //! same for 20,000 subscribers as for one, and they are told in turn.
 
+use super::Told;
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::ops::Bound::{Excluded, Unbounded};
+use std::sync::Arc;
 use std::time::Instant;
 use talkplane_dataplane::table::CallId;
 use talkplane_directory::UserKey;
@@ -24,6 +26,10 @@ const ECHOES: usize = 8;
 pub(crate) enum Topic {
     Presence(UserKey),
     Conference(CallId),
+    Registrations(UserKey),
+    Settings(UserKey),
+    /// Whatever a user may read of configuration, groups and keys.
+    Documents(UserKey),
 }
 
 /// A subscription's name, which is also our tag in its dialog.
@@ -32,6 +38,20 @@ pub(crate) struct SubscriptionId(pub(crate) u64);
 
 /// The ID of a publication, with whether it was of aliases.
 pub(crate) type Echo = (String, bool);
+
+/// The documents that a subscription follows.
+pub(crate) struct Documents {
+    pub(crate) entries: Arc<[String]>,
+    pub(crate) told: Told,
+    /// Whether its last NOTIFY had no room for all its news.
+    pub(crate) has_more: bool,
+}
+
+impl Documents {
+    pub(crate) fn new(entries: Arc<[String]>) -> Box<Self> {
+        Box::new(Self { entries, told: Told::default(), has_more: false })
+    }
+}
 
 /// One subscription, and what it is owed.
 pub(crate) struct Subscription {
@@ -51,6 +71,7 @@ pub(crate) struct Subscription {
     /// The reason in the last NOTIFY, if it is owed that.
     pub(crate) ending: Option<&'static str>,
     pub(crate) version: u32,
+    pub(crate) documents: Option<Box<Documents>>,
     pub(crate) charge: Charge,
     /// The last change in its topic's log that it has been told of.
     seen: u64,
@@ -117,6 +138,7 @@ impl Subscriptions {
             listed_up_to: None,
             ending: None,
             version: 0,
+            documents: None,
             charge,
             seen: log.serial,
         };
@@ -156,9 +178,10 @@ impl Subscriptions {
         self.by_client.range(all).map(|(_, id)| *id)
     }
 
-    pub(crate) fn end_all_of(&mut self, client: ClientKey) {
+    /// Ends a client's subscriptions to some topics.
+    pub(crate) fn end_those_of(&mut self, client: ClientKey, ends: impl Fn(Topic) -> bool) {
         for id in self.of(client) {
-            self.touch(id, |subscription| subscription.ending = Some("rejected"));
+            self.touch(id, |own| own.ending = own.ending.or(ends(own.topic).then_some("rejected")));
         }
     }
 
@@ -279,7 +302,9 @@ impl Subscriptions {
         let Some((own, log)) = self.with_log(id).filter(|(own, _)| !own.waiting) else {
             return false;
         };
-        let has_news = own.seen < log.serial || own.listed_up_to.is_some();
+        let has_news = own.seen < log.serial
+            || own.listed_up_to.is_some()
+            || own.documents.as_ref().is_some_and(|own| own.has_more);
         own.waiting = has_news || own.stale || own.ending.is_some();
         if own.waiting {
             log.idle.remove(&(own.seen, id));

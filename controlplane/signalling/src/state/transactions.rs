@@ -28,6 +28,8 @@ pub(crate) enum Purpose {
     /// An OPTIONS that asks whether a session's client is still there.
     SessionProbe(LegId),
     Notify(SubscriptionId),
+    /// A MESSAGE with the MuSiK of a session's call.
+    BearerKey(LegId),
     /// An OPTIONS that asks whether a partner is still there.
     PartnerProbe(PartnerKey),
     /// A request to a partner, by its number on the link.
@@ -218,12 +220,12 @@ impl Transactions {
 
     /// Answers a request that has changed nothing, and remembers nothing of it.
     pub(crate) fn respond_statelessly(&mut self, request: &Incoming, response: Message) {
-        self.endpoint.refuse(request, response);
+        self.endpoint.refuse(request, request.protected(response));
     }
 
     /// Answers with a provisional response or a refusal, which retransmissions get too.
     pub(crate) fn respond(&mut self, request: &Incoming, response: Message) {
-        self.endpoint.respond(request, response);
+        self.endpoint.respond(request, request.protected(response));
     }
 
     /// Stops repeating the reliable provisional response to an INVITE, which has had its PRACK.
@@ -235,7 +237,7 @@ impl Transactions {
     pub(crate) fn confirm(&mut self, request: &Incoming, success: Message) {
         let is_call = request.message.method() == "REFER";
         let wait = if is_call { StoreWait::Call } else { StoreWait::Change };
-        self.send_waiting(wait, |endpoint| endpoint.respond(request, success));
+        self.send_waiting(wait, |endpoint| endpoint.respond(request, request.protected(success)));
     }
 
     /// Answers a session's INVITE with a 2xx, which waits for the store.
@@ -248,7 +250,9 @@ impl Transactions {
     ) {
         let wait = if priority == Tier::Normal { StoreWait::Call } else { StoreWait::Emergency };
         let token = (Purpose::Invite(session), None);
-        self.send_waiting(wait, |endpoint| endpoint.accept(invite, success, token));
+        self.send_waiting(wait, |endpoint| {
+            endpoint.accept(invite, invite.protected(success), token)
+        });
     }
 
     /// Whether we still hold the INVITE that a CANCEL is for.

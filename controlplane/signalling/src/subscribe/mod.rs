@@ -1,15 +1,18 @@
-//! SUBSCRIBE and NOTIFY, for the presence and conference packages (TS 24.379 9.2, 9A.2, 10.1.3).
+//! SUBSCRIBE and NOTIFY, with the presence and conference packages (TS 24.379 9.2, 9A.2, 10.1.3).
 
-use crate::auth::{check_in_dialog, identify, sender};
+mod clients;
+pub(crate) mod documents;
+
+use crate::auth::{check_in_dialog, identify, registered_sender, sender};
 use crate::bodies::parse_expiry;
 use crate::contact;
-use crate::names::{id_of, parse_uri};
+use crate::names::{find_own_user, id_of, parse_uri, uri_in};
 use crate::publish::subject;
 use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::routing::next_hop;
-use crate::state::{Context, Echo, Purpose, SubscriptionId, Topic};
+use crate::state::{Context, Documents, Echo, Purpose, SubscriptionId, Topic};
 use crate::target;
 use std::time::Duration;
 use talkplane_dataplane::table::CallId;
@@ -79,7 +82,8 @@ pub(crate) fn notify(cx: &mut Context, id: SubscriptionId) -> Option<usize> {
     }
     let subscription = cx.subscriptions.get(id)?;
     let (subscriber, topic) = (subscription.subscriber, subscription.topic);
-    let is_full = std::mem::take(&mut subscription.stale);
+    let (is_full, is_rejected) =
+        (std::mem::take(&mut subscription.stale), subscription.ending == Some("rejected"));
     // It has left so many NOTIFYs unanswered that it would not hear of this either.
     if quota::is_exhausted(cx, subscriber.user) {
         cx.subscriptions.remove(id);
@@ -91,11 +95,28 @@ pub(crate) fn notify(cx: &mut Context, id: SubscriptionId) -> Option<usize> {
             (vec![presence_of(cx, user, echo).part()], false)
         }
         Topic::Conference(call) => conference_news(cx, id, call, is_full),
+        Topic::Registrations(user) => {
+            cx.subscriptions.skip_changes(id);
+            let subscription = cx.subscriptions.get(id)?;
+            let version = subscription.version;
+            subscription.version += 1;
+            (vec![clients::registrations(cx, user, version)], false)
+        }
+        Topic::Settings(user) => {
+            cx.subscriptions.skip_changes(id);
+            (vec![clients::settings(cx, user)], false)
+        }
+        Topic::Documents(_) if is_rejected => (Vec::new(), false),
+        Topic::Documents(user) => return documents::ask(cx, id, user, is_full).map(|()| 0),
     };
+    send(cx, id, parts, has_more)
+}
 
+/// Sends a NOTIFY, and returns its size. It is the last if the subscription is ending, unless that `has_more` to tell.
+fn send(cx: &mut Context, id: SubscriptionId, parts: Vec<Part>, has_more: bool) -> Option<usize> {
     let left = cx.subscriptions.expiry(id).map_or(0, |expiry| (expiry - cx.now).as_secs());
     let subscription = cx.subscriptions.get(id)?;
-    let ending = subscription.ending.filter(|_| !has_more);
+    let (subscriber, ending) = (subscription.subscriber, subscription.ending.filter(|_| !has_more));
     let state = match ending {
         Some(reason) => format!("terminated;reason={reason}"),
         None => format!("active;expires={left}"),
@@ -127,9 +148,32 @@ fn contact_in(cx: &mut Context, id: SubscriptionId, flow: Flow) -> Option<String
 fn begin(cx: &mut Context, request: &Request) -> Result<SubscriptionId, Rejection> {
     let user = identify(cx, request)?;
     let (message, info) = (&request.message, Info::of(&request.message)?);
-    let client = sender(cx, request, user, info.client_id.as_deref())?;
     let event = message.header("Event").unwrap_or_default();
+    let (has_services, mut entries) = (cx.settings.services.is_some(), None);
+    let client = match header::bare(event) {
+        "reg" => registered_sender(cx, request, user, info.client_id.as_deref())?,
+        "xcap-diff" if has_services => {
+            let listed = documents::entries(cx, request, user, &info)?;
+            entries =
+                Some(listed.ok_or_else(|| {
+                    Rejection::new(400, "the SUBSCRIBE has no list of documents")
+                })?);
+            documents::subscriber(cx, request, user, &info)?
+        }
+        _ => sender(cx, request, user, info.client_id.as_deref())?,
+    };
+    let only_own = |is_own: bool, topic| {
+        is_own
+            .then_some(topic)
+            .ok_or_else(|| Rejection::new(403, "100 a user may follow only its own clients"))
+    };
     let topic = match header::bare(event) {
+        "reg" => only_own(
+            find_own_user(cx.directory(), &uri_in(message, "To")?) == Some(user),
+            Topic::Registrations(user),
+        )?,
+        "poc-settings" => only_own(subject(cx, client, &info)? == user, Topic::Settings(user))?,
+        "xcap-diff" if has_services => Topic::Documents(user),
         "presence" => {
             let user = subject(cx, client, &info)?;
             cx.view().check_presence_access(client, user)?;
@@ -141,8 +185,15 @@ fn begin(cx: &mut Context, request: &Request) -> Result<SubscriptionId, Rejectio
             Topic::Conference(call)
         }
         _ => {
-            let rejection = Rejection::new(489, "only presence and conference have subscriptions");
-            return Err(rejection.with("Allow-Events", "presence, conference"));
+            let events = ["presence", "conference", "reg", "poc-settings"]
+                .into_iter()
+                .chain(has_services.then_some("xcap-diff"));
+            let events = Vec::from_iter(events).join(", ");
+            return Err(Rejection::new(
+                489,
+                format!("the events that have subscriptions are {events}"),
+            )
+            .with("Allow-Events", events));
         }
     };
     if !cx.subscriptions.has_room_for(client) {
@@ -152,6 +203,7 @@ fn begin(cx: &mut Context, request: &Request) -> Result<SubscriptionId, Rejectio
     let dialog = Dialog::answering(request, &id.0.to_string());
     let charge = cx.quotas.meter(user).charge(0);
     cx.subscriptions.insert(id, dialog, (client, charge), topic, event.into());
+    cx.subscriptions.touch(id, |subscription| subscription.documents = entries.map(Documents::new));
     Ok(id)
 }
 
@@ -159,8 +211,17 @@ fn refresh(cx: &mut Context, request: &Request, tag: &str) -> Result<Subscriptio
     let id = SubscriptionId(tag.parse().map_err(|_| Rejection::no_such_dialog())?);
     let subscription = cx.subscriptions.get(id).ok_or_else(Rejection::no_such_dialog)?;
     let (dialog, user) = (subscription.dialog.clone(), subscription.subscriber.user);
+    let follows_documents = subscription.documents.is_some();
     check_in_dialog(cx, request, &dialog, user)?;
-    cx.subscriptions.touch(id, |subscription| subscription.dialog.accept(request));
+    let entries = if follows_documents {
+        documents::entries(cx, request, user, &Info::of(&request.message)?)?
+    } else {
+        None
+    };
+    cx.subscriptions.touch(id, |subscription| {
+        subscription.dialog.accept(request);
+        subscription.documents = entries.map(Documents::new).or(subscription.documents.take());
+    });
     cx.subscriptions.hasten_retry(id, cx.now);
     Ok(id)
 }

@@ -35,6 +35,8 @@ fn settings() -> Settings {
         digest: vec![digest::Algorithm::Md5, digest::Algorithm::Sha256],
         issuers: Vec::new(),
         require_token: false,
+        require_scope: false,
+        services: None,
         media_networks: Some(vec!["10.0.0.0/8".parse().unwrap()]),
         keep_alive: None,
         nat_keep_alive: Some(Duration::from_secs(25)),

@@ -26,7 +26,8 @@ use talkplane_directory::{ClientKey, Id, Model, Position};
 
 /// Forms a stored regroup again. False if its ID has been taken since, or a constituent has gone.
 pub(crate) fn regroup(cx: &mut Context, saved: SavedRegroup) -> bool {
-    let SavedRegroup { id, creator, template, groups, users, broadcast, importance } = saved;
+    let SavedRegroup { id, creator, template, groups, users, broadcast, importance, protection } =
+        saved;
     let client = ClientKey { user: cx.directory.recall_user(&creator), number: 0 };
     let directory = &cx.directory;
     let exists =
@@ -35,8 +36,18 @@ pub(crate) fn regroup(cx: &mut Context, saved: SavedRegroup) -> bool {
         !directory.is_taken(id.as_str()) && directory.is_local(client) && groups.iter().all(exists);
     if is_possible {
         let merge = false;
-        let request =
-            RegroupRequest { client, id, template, groups, users, broadcast, importance, merge };
+        let request = RegroupRequest {
+            client,
+            id,
+            template,
+            groups,
+            users,
+            broadcast,
+            importance,
+            merge,
+            protection,
+            requestor: None,
+        };
         regroup::form(cx, &request, None);
     }
     is_possible
@@ -110,7 +121,7 @@ pub(crate) fn call(cx: &mut Context, id: CallId, saved: SavedCall, clocks: Clock
     call.caller_leg = saved.caller_leg;
     call.is_broadcast = saved.broadcast;
     call.importance = saved.importance;
-    call.ssrc = saved.ssrc;
+    (call.ssrc, call.bearer_seed) = (saved.ssrc, saved.bearer_seed);
     call.left = saved.left.iter().filter_map(|id| cx.directory.find_user(id.as_str())).collect();
     call.statistics.highest_priority = saved.highest;
     call.statistics.talk_bursts = saved.talk_bursts;

@@ -55,6 +55,8 @@ impl Snapshots<'_> {
             users: regroup.notice.users.clone(),
             broadcast: group.broadcast,
             importance: group.priority,
+            protection: Some(group.protection)
+                .filter(|&own| regroup.notice.template.is_none() && own != Default::default()),
         })
     }
 
@@ -116,6 +118,7 @@ impl Snapshots<'_> {
             anonymous: call.caller.is_anonymous,
             importance: call.importance,
             ssrc: call.ssrc,
+            bearer_seed: call.bearer_seed,
             security: call.security,
             caller_leg: call.caller_leg,
             worker: cx.placement.root(id).worker,

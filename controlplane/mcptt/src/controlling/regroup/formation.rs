@@ -36,7 +36,9 @@ pub(crate) fn form(cx: &mut Context, request: &RegroupRequest, pending: Option<R
     for id in &request.groups {
         cx.partners.mirror(id, None, &mut cx.directory);
     }
-    let (notice, creator) = (Arc::new(notice_of(cx, request)), request.client.user);
+    let requestor = request.requestor.as_ref().and_then(|id| cx.directory.find_user(id.as_str()));
+    let (notice, creator) =
+        (Arc::new(notice_of(cx, request)), requestor.unwrap_or(request.client.user));
     let find_group = |id: &Id| cx.directory.find_group(id.as_str());
     let constituents: BTreeSet<_> = request.groups.iter().filter_map(find_group).collect();
     let users = notice.users.iter().filter_map(|id| cx.directory.find_user(id.as_str()));
@@ -122,6 +124,7 @@ fn definition_of(cx: &Context, request: &RegroupRequest, users: &BTreeSet<UserKe
     let mut group =
         Group::modelled_on(request.id.clone(), template.map(|key| &**directory.group(key)));
     group.origin = Origin::Regroup;
+    group.protection = request.protection.unwrap_or(group.protection);
     group.controlling_system = partner;
     group.subgroups = Vec::from_iter(request.groups.iter().cloned());
     group.members = users.iter().map(|&user| directory.user(user).id.clone()).collect();

@@ -15,6 +15,7 @@ use std::time::Instant;
 use talkplane_dataplane::Reason;
 use talkplane_dataplane::table::{CallId, LegId, Quality, Ssrc, Tier};
 use talkplane_directory::{ClientKey, GroupKey, Id, Position, UserKey};
+use talkplane_mikey::{Key, Purpose};
 
 /// How many of a call's users its line in the history names.
 const MAX_NAMED_USERS: usize = 1000;
@@ -70,6 +71,8 @@ pub(crate) struct Call {
     /// Among calls of one priority, the least important is the first to be pre-empted.
     pub(crate) importance: u8,
     pub(crate) ssrc: Ssrc,
+    /// What its bearer's keys follow from, if it has one and its voice is protected from end to end.
+    pub(crate) bearer_seed: Option<[u8; 16]>,
     /// What the call waits for, until its caller is answered.
     pub(crate) setup: Option<Setup>,
     /// How many rounds of invitations have yet to reach their last member.
@@ -153,6 +156,7 @@ impl Call {
             is_broadcast: false,
             importance: 0,
             ssrc: Ssrc(rand::random()),
+            bearer_seed: None,
             setup: None,
             invitation_rounds: 0,
             has_warned: false,
@@ -165,6 +169,15 @@ impl Call {
             legs: BTreeMap::new(),
             participants: 0,
         }
+    }
+
+    /// The MuSiK and the MSCCK, if its bearer is protected.
+    pub(crate) fn bearer_keys(&self) -> Option<[Key; 2]> {
+        let seed = self.bearer_seed?;
+        Some(
+            [Purpose::MulticastSignalling, Purpose::Subchannel]
+                .map(|purpose| Key::from_seed(purpose, &seed, &[])),
+        )
     }
 
     pub(crate) fn target(&self) -> &Target {

@@ -1,0 +1,94 @@
+//! Slowing down whoever guesses passwords, without locking out the handsets that share its address.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+const WINDOW: Duration = Duration::from_secs(60);
+/// After so many wrong passwords for one name, a host is refused that name for the rest of the window.
+const TRIES_PER_NAME: u32 = 10;
+/// How long the refusal of the first waits. Each further one waits that much longer.
+const DELAY: Duration = Duration::from_millis(100);
+/// After so many wrong passwords for any names, all of a host's logins go one at a time, each after [`DELAY`].
+const TRIES_PER_HOST: u32 = 100;
+const MAX_COUNTS: usize = 200_000;
+
+/// The wrong passwords of the last minute, by the hash of a host or of a host and a name.
+#[derive(Default)]
+pub(super) struct Throttle {
+    counts: Mutex<HashMap<u64, (Instant, u32)>>,
+    hasher: RandomState,
+    line: tokio::sync::Mutex<()>,
+}
+
+impl Throttle {
+    /// An IPv6 host is its /64.
+    fn key(&self, host: IpAddr, name: Option<&str>) -> u64 {
+        match host.to_canonical() {
+            IpAddr::V6(host) => self.hasher.hash_one((host.to_bits() >> 64, name)),
+            host => self.hasher.hash_one((host, name)),
+        }
+    }
+
+    /// Adds to a count, and returns what it was before. When the table is full, the small counts go.
+    fn count(&self, key: u64, more: u32, now: Instant) -> u32 {
+        let mut counts = self.counts.lock().unwrap_or_else(PoisonError::into_inner);
+        let (since, before) = counts
+            .get(&key)
+            .copied()
+            .filter(|(since, _)| now < *since + WINDOW)
+            .unwrap_or((now, 0));
+        if more > 0 {
+            if counts.len() >= MAX_COUNTS {
+                counts.retain(|_, (since, count)| {
+                    now < *since + WINDOW && *count >= TRIES_PER_NAME / 2
+                });
+            }
+            if counts.len() >= MAX_COUNTS {
+                return before.max(TRIES_PER_NAME);
+            }
+            counts.insert(key, (since, before.saturating_add(more)));
+        }
+        before
+    }
+
+    /// Holds a login back if its host has tried many names.
+    pub(super) async fn wait_in_line(&self, host: IpAddr) {
+        if self.count(self.key(host, None), 0, Instant::now()) >= TRIES_PER_HOST {
+            let _turn = self.line.lock().await;
+            tokio::time::sleep(DELAY).await;
+        }
+    }
+
+    /// Counts a try. Returns how long a refusal is to wait, or `None` if even the right password is refused.
+    pub(super) fn judge(
+        &self,
+        host: IpAddr,
+        name: &str,
+        is_right: bool,
+        now: Instant,
+    ) -> Option<Duration> {
+        let before = self.count(self.key(host, Some(name)), (!is_right).into(), now);
+        self.count(self.key(host, None), (!is_right && before < TRIES_PER_NAME).into(), now);
+        (before < TRIES_PER_NAME).then(|| DELAY * (before + 1))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_guesser_waits_ever_longer_and_is_then_refused_that_name_alone_for_a_minute() {
+        let (throttle, now, host) =
+            (Throttle::default(), Instant::now(), IpAddr::from([192, 0, 2, 1]));
+        let waits = Vec::from_iter((0..11).map(|_| throttle.judge(host, "alice", false, now)));
+        assert_eq!((waits[0], waits[9], waits[10]), (Some(DELAY), Some(10 * DELAY), None));
+        assert_eq!(throttle.judge(host, "alice", true, now), None);
+        assert!(throttle.judge(host, "bob", true, now).is_some());
+        assert!(throttle.judge([192, 0, 2, 2].into(), "alice", true, now).is_some());
+        assert!(throttle.judge(host, "alice", true, now + WINDOW).is_some());
+    }
+}
