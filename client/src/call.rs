@@ -44,6 +44,11 @@ impl Call {
         self.leg.about().full_duplex
     }
 
+    /// Whether the call's voice is protected from end to end.
+    pub fn is_end_to_end(&self) -> bool {
+        self.leg.about().end_to_end
+    }
+
     /// Who started the call, if we were invited.
     pub fn caller(&self) -> Option<&str> {
         self.leg.about().caller.as_deref()

@@ -1,6 +1,7 @@
 //! A registered client.
 
 use crate::agent::{Agent, Command, Target};
+use crate::handset::Keyring;
 use crate::id::id;
 use crate::media::Leg;
 use crate::task::{Reply, ask};
@@ -13,6 +14,7 @@ pub struct Client {
     user: String,
     client_id: String,
     access_token: Option<String>,
+    is_handset: bool,
     answered: Mutex<mpsc::Receiver<Leg>>,
     notices: Mutex<mpsc::Receiver<Notice>>,
     agent: tokio::task::AbortHandle,
@@ -20,7 +22,10 @@ pub struct Client {
 
 impl Client {
     /// Registers with the server, and keeps the registration alive.
-    pub async fn register(options: Options) -> Result<Self, Error> {
+    pub async fn register(mut options: Options) -> Result<Self, Error> {
+        // Two clients with the same options share a login, and no key.
+        options.keyring = options.keyring.map(|own| Keyring::new(own.account().clone()).into());
+        let is_handset = options.keyring.is_some();
         let (commands, inbox) = mpsc::channel(64);
         let (answers, answered) = mpsc::channel(16);
         let (notifier, notices) = mpsc::channel(256);
@@ -32,12 +37,13 @@ impl Client {
             user,
             client_id,
             access_token,
+            is_handset,
             answered: answered.into(),
             notices: notices.into(),
             agent: tokio::spawn(agent.run(inbox)).abort_handle(),
         };
         client.ask(Command::Register).await?;
-        if client.access_token.is_some() {
+        if client.access_token.is_some() || is_handset {
             client.set_manual_answer(false).await?;
         }
         Ok(client)
@@ -91,6 +97,11 @@ impl Client {
     /// The MCPTT client ID.
     pub(crate) fn client_id(&self) -> &str {
         &self.client_id
+    }
+
+    /// Whether the client has logged in, so that its SIP task keeps its service authorised.
+    pub(crate) fn is_handset(&self) -> bool {
+        self.is_handset
     }
 
     pub(crate) fn access_token(&self) -> Option<&str> {

@@ -27,6 +27,9 @@ pub enum Error {
     /// An argument, a file or an answer is not as it must be.
     #[error("{0}")]
     Invalid(String),
+    /// A handset could not get its configuration, log in or get its keys.
+    #[error("{0}")]
+    SignIn(String),
     /// A socket could not be opened.
     #[error("cannot open a socket: {0}")]
     Socket(#[from] std::io::Error),

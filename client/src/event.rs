@@ -29,6 +29,8 @@ pub enum Event {
     Revoked(u16),
     /// The call's voice now comes over its multicast bearer.
     OnMulticast,
+    /// Someone talks under a key that we lack, and cannot be heard.
+    NoKey,
 }
 
 impl fmt::Display for Event {
@@ -49,6 +51,7 @@ impl fmt::Display for Event {
             Self::Revoked(4) => write!(out, "floor revoked: someone has cut in"),
             Self::Revoked(cause) => write!(out, "floor revoked, with cause {cause}"),
             Self::OnMulticast => write!(out, "listening to the multicast bearer"),
+            Self::NoKey => write!(out, "the talker cannot be heard: its key has not come"),
         }
     }
 }

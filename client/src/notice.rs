@@ -196,6 +196,8 @@ pub enum Notice {
     CallBackConfirmed(String),
     /// This user's client has dropped our call-back request.
     CallBackCancelConfirmed(String),
+    /// A handset could not renew its login, its service or a key, for this reason. It goes on trying.
+    SignInFailed(String),
 }
 
 /// Shows a position to about a metre.
@@ -231,6 +233,7 @@ impl fmt::Display for Notice {
             Self::Urgency { group, kind, active, by: user, position } => {
                 format!("{kind} {} on {group}{}{}", change(active), by(user), at(position))
             }
+            Self::SignInFailed(cause) => format!("the sign-in needs attention: {cause}"),
             Self::Confirmed(group) => format!("the server confirms our request on {group}"),
             Self::Unanswered(users) => format!("no answer from {}", users.join(" ")),
             Self::Presence(presence) => return presence.fmt(out),

@@ -1,6 +1,8 @@
 //! How a client is set up, and how it makes a call.
 
 use crate::Format;
+use crate::handset::Keyring;
+use std::sync::Arc;
 use std::net::{IpAddr, SocketAddr};
 
 /// Who the client is, and what it can do.
@@ -37,6 +39,8 @@ pub struct Options {
     pub multicast: bool,
     /// Keep what is heard, for [`Call::recording`].
     pub record: bool,
+    /// A handset's keys, if the options come from [`Options::log_in`].
+    pub(crate) keyring: Option<Arc<Keyring>>,
 }
 
 impl Options {
@@ -58,6 +62,7 @@ impl Options {
             answer: true,
             multicast: false,
             record: true,
+keyring: None,
         }
     }
 }
@@ -86,4 +91,6 @@ pub struct CallOptions {
     pub force_answer: bool,
     /// Have no floor control, so that both parties talk at once. Only a private call can.
     pub full_duplex: bool,
+    /// Do not protect a handset's private call from end to end, so that it can reach a phone.
+    pub clear_voice: bool,
 }

@@ -26,6 +26,9 @@ pub enum Members<'a> {
 impl Client {
     /// Publishes the client's access token and answer mode, which also signs it in again after [`Client::log_off`].
     pub async fn set_manual_answer(&self, manual: bool) -> Result<(), Error> {
+        if self.is_handset() {
+            return self.ask(|reply| Command::SignIn { manual_answer: manual, reply }).await;
+        }
         let settings =
             ClientSettings { client: Some(self.client_id().into()), manual_answer: Some(manual) };
         let info = Info::with(|info| match self.access_token() {
@@ -37,6 +40,9 @@ impl Client {
 
     /// Ends the client's MCPTT service, with its calls, affiliations and aliases. It stays registered.
     pub async fn log_off(&self) -> Result<(), Error> {
+        if self.is_handset() {
+            return self.ask(Command::LogOff).await;
+        }
         self.publish("poc-settings", 0, Info::default(), None).await
     }
 

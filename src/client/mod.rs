@@ -11,7 +11,7 @@ use std::net::{IpAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::pin::pin;
 use std::time::Duration;
-use talkplane_client::{Call, CallOptions, Callee, Client, Format, Notice, Options, wav};
+use talkplane_client::{Call, CallOptions, Callee, Client, Format, Login, Notice, Options, wav};
 use tokio::sync::Notify;
 
 /// Time for the last voice to reach listeners through a mixer, before leaving ends the call.
@@ -25,8 +25,14 @@ const ONE_CALL: [&str; 4] = ["emergency", "speak", "record", "seconds"];
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("role").required(true))]
 pub struct Arguments {
-    /// The server's SIP address. For a cluster, give it once for each control node
-    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:5060")]
+    /// Start as a handset does: get the configuration, a login and keys from the services at this URL
+    #[arg(long, conflicts_with = "floor_key")]
+    url: Option<String>,
+    /// Believe the authorities in this PEM file for --url, and for SIP if the site has TLS [default: the system's]
+    #[arg(long, value_name = "FILE", requires = "url")]
+    authorities: Option<PathBuf>,
+    /// The server's SIP address. For a cluster, give it once for each control node [default: 127.0.0.1:5060, or what --url says]
+    #[arg(long, value_name = "HOST:PORT")]
     server: Vec<String>,
     /// Use TCP for SIP
     #[arg(long)]
@@ -43,7 +49,7 @@ pub struct Arguments {
     /// The address to send from
     #[arg(long, value_name = "IP")]
     local_address: Option<IpAddr>,
-    /// The user's MCPTT ID, such as sip:engine1@example.org
+    /// The user's MCPTT ID, such as sip:engine1@example.org. With --url, its name is enough
     #[arg(long, value_name = "ID")]
     user: String,
     /// The user's password
@@ -58,6 +64,9 @@ pub struct Arguments {
     /// Make the private call without floor control, so that both talk at once
     #[arg(long, conflicts_with_all = ["call", "answer", "commands", "interactive"])]
     full_duplex: bool,
+    /// Do not protect the private call from end to end, so that it can reach a phone
+    #[arg(long, requires_all = ["url", "private"])]
+    clear_voice: bool,
     /// Wait for the server's invitation, and answer it
     #[arg(long, group = "role")]
     answer: bool,
@@ -67,7 +76,7 @@ pub struct Arguments {
     /// Read the commands of --do from standard input, one on each line
     #[arg(long, group = "role", conflicts_with_all = ONE_CALL)]
     interactive: bool,
-    /// The access token of service authorisation
+    /// The access token of service authorisation. With --url, it stands in for the login
     #[arg(long, env = "TALKPLANE_ACCESS_TOKEN", hide_env_values = true)]
     access_token: Option<String>,
     /// Make the call an emergency call
@@ -100,7 +109,8 @@ fn format_named(name: String) -> Result<Format, &'static str> {
     Format::SUPPORTED.iter().copied().find(|format| format.name() == name).ok_or("unknown codec")
 }
 
-pub fn run(arguments: Arguments) -> Result<()> {
+/// The client's options. With `--url`, this logs in.
+async fn options_for(arguments: &Arguments, is_shell: bool) -> Result<Options> {
     let find = |server: &String| {
         let found = server.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
         found.with_context(|| {
@@ -108,27 +118,43 @@ pub fn run(arguments: Arguments) -> Result<()> {
         })
     };
     let mut servers = arguments.server.iter().map(find).collect::<Result<Vec<_>>>()?;
-    let mut options = Options::new(servers.remove(0), &arguments.user, &arguments.password);
-    options.other_servers = servers;
-    (options.tcp, options.local_address, options.priority) =
-        (arguments.tcp, arguments.local_address, arguments.priority);
-    (options.floor_key, options.srtp) = (arguments.floor_key, arguments.srtp);
     let read = |path: &PathBuf| {
         std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
     };
-    options.tls_authorities = arguments.tls.as_ref().map(read).transpose()?;
-    let is_shell = arguments.interactive || !arguments.commands.is_empty();
+    let mut options = match &arguments.url {
+        Some(url) => {
+            let mut login = Login::new(url, &arguments.user, &arguments.password);
+            login.authorities = arguments.authorities.as_ref().map(read).transpose()?;
+            login.access_token = arguments.access_token.clone();
+            Options::log_in(login).await.with_context(|| format!("cannot sign in at {url}"))?
+        }
+        None => Options::new(([127, 0, 0, 1], 5060).into(), &arguments.user, &arguments.password),
+    };
+    if !servers.is_empty() || arguments.url.is_none() {
+        options.server = if servers.is_empty() { options.server } else { servers.remove(0) };
+        (options.other_servers, options.tcp) = (servers, arguments.tcp);
+        options.tls_authorities = arguments.tls.as_ref().map(read).transpose()?;
+    } else if arguments.tcp || arguments.tls.is_some() {
+        anyhow::bail!("with --url, --tcp and --tls need a --server; the authorities for the URL go in --authorities");
+    }
+    (options.local_address, options.priority) = (arguments.local_address, arguments.priority);
+    (options.floor_key, options.srtp) = (arguments.floor_key, arguments.srtp);
     (options.answer, options.record) =
         (arguments.answer || is_shell, arguments.record.is_some() || is_shell);
     (options.multicast, options.access_token) =
         (arguments.multicast, arguments.access_token.clone());
+    options.formats = arguments.codec.map_or(options.formats, |format| vec![format]);
+    Ok(options)
+}
+
+pub fn run(arguments: Arguments) -> Result<()> {
+    let is_shell = arguments.interactive || !arguments.commands.is_empty();
     let script = arguments
         .commands
         .iter()
         .map(|line| commands::parse(line))
         .collect::<Result<Vec<_>, _>>()
         .unwrap_or_else(|error| error.exit());
-    options.formats = arguments.codec.map_or(options.formats, |format| vec![format]);
 
     // Both files are tried before the call, so that nothing that is said is lost to a typing error.
     let speech = arguments.speak.as_deref().map(wav::read).transpose()?;
@@ -139,12 +165,18 @@ pub fn run(arguments: Arguments) -> Result<()> {
 
     crate::block_on(async {
         let mut stop = pin!(crate::stop_signal()?);
+        let register = async {
+            let options = options_for(&arguments, is_shell).await?;
+            let named = Some(arguments.server.join(" or ")).filter(|own| !own.is_empty());
+            let servers = named.unwrap_or(options.server.to_string());
+            Client::register(options).await.with_context(|| format!("cannot register with {servers}"))
+        };
         let client = tokio::select! {
-            client = Client::register(options) => client.with_context(|| format!("cannot register with {}", arguments.server.join(" or ")))?,
+            client = register => client?,
             () = &mut stop => return Ok(()),
         };
         let (output, ringing) = (Output { json: arguments.json }, Notify::new());
-        output.registered(&arguments.user);
+        output.registered(if arguments.url.is_some() { client.user() } else { &arguments.user });
         let work = async {
             if is_shell {
                 let script = (!arguments.interactive).then_some(script);
@@ -183,6 +215,7 @@ async fn join(client: &Client, arguments: &Arguments) -> Result<Call> {
     let mut options = CallOptions::default();
     options.emergency = arguments.emergency;
     options.full_duplex = arguments.full_duplex;
+    options.clear_voice = arguments.clear_voice;
     let users: Vec<_> = arguments.private.iter().map(String::as_str).collect();
     let call = match (&arguments.call, users.as_slice()) {
         (Some(group), _) => {

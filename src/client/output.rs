@@ -85,7 +85,11 @@ impl Output {
         ] {
             text.extend(id.map(|id| format!("{words} {id}")));
         }
+        if call.is_end_to_end() {
+            text += ", protected from end to end";
+        }
         let keys = json!({
+            "end_to_end": call.is_end_to_end(),
             "private": call.is_private(),
             "full_duplex": call.is_full_duplex(),
             "broadcast": call.is_broadcast(),
@@ -122,6 +126,7 @@ impl Output {
             Event::Denied(cause) => ("floor_denied", json!({"cause": cause})),
             Event::Revoked(cause) => ("floor_revoked", json!({"cause": cause})),
             Event::OnMulticast => ("on_multicast", Value::Null),
+            Event::NoKey => ("no_key", Value::Null),
             _ => ("other", Value::Null),
         };
         self.print(name, event, merged(keys_of(call), keys));
@@ -135,6 +140,7 @@ impl Output {
             Notice::PrivateRinging { caller, called_alias } => {
                 ("ringing", json!({"with": caller, "caller": caller, "called_alias": called_alias}))
             }
+            Notice::SignInFailed(cause) => ("sign_in_failed", json!({"cause": cause})),
             Notice::Missed(caller) => ("missed", json!({"with": caller})),
             Notice::CalleeRinging(user) => ("callee_ringing", json!({"with": user})),
             Notice::Urgency { group, kind, active, by, position } => {

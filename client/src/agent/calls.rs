@@ -6,7 +6,9 @@ use super::location::LocationReporter;
 use super::notifier::Notifier;
 use super::session::{Session, description_in, is_private};
 use super::user_agent::{RequestId, Response, UserAgent};
+use super::voice_keys::VoiceKeys;
 use crate::id::id;
+use crate::handset::Keyring;
 use crate::media::{About, Action, Expected, Leg};
 use crate::task::Reply;
 use crate::{CallOptions, Error, Notice, Options};
@@ -23,6 +25,8 @@ pub(super) struct CallRequest {
     target: Target,
     options: CallOptions,
     location: Option<Part>,
+    /// Whether a handset's call has been refused without protection, as one on a protected template is.
+    needs_protection: bool,
 }
 
 impl CallRequest {
@@ -53,11 +57,26 @@ impl CallRequest {
         info.broadcast = options.broadcast.then_some(true);
         info.requested_priority = options.importance.map(|importance| importance.to_string());
         let location = location.part_beside(info, options.implicit_request);
-        Ok(Self { target, options, location })
+        Ok(Self { target, options, location, needs_protection: false })
     }
 
     fn is_private(&self) -> bool {
         is_private(&self.target.info)
+    }
+
+    /// The keyring that protects the call from end to end, if it is to be.
+    fn keyring(&self, client: &Options) -> Option<Arc<Keyring>> {
+        client.keyring.clone().filter(|keyring| match &self.target.info.request_uri {
+            _ if self.is_private() => !self.options.clear_voice,
+            group => self.needs_protection || group.as_ref().is_some_and(|group| keyring.is_protected(group)),
+        })
+    }
+
+    /// Has the call offer protection, if that may be what a response has missed. False otherwise.
+    fn follow_refusal(&mut self, response: &Message, client: &Options) -> bool {
+        let can_offer_more = client.keyring.is_some() && !self.is_private() && self.keyring(client).is_none();
+        self.needs_protection = can_offer_more && response.status() == Some(488);
+        self.needs_protection
     }
 
     /// Whether a REFER can ask for the call. It has one entry, and its session cannot be redirected.
@@ -88,7 +107,7 @@ impl CallRequest {
         session: &mut Session,
         client: &Options,
     ) -> Message {
-        let Self { target, options, location } = self;
+        let Self { target, options, location, .. } = self;
         let mode = options.manual_answer.map(|manual| if manual { "Manual" } else { "Auto" });
         let parts = [session.offer(client, options), sip.info_part(target.info.clone())];
         invite
@@ -156,7 +175,9 @@ impl Calls {
         call: CallRequest,
         reply: Reply<Leg>,
     ) {
-        let Some((dialog, session)) = dialogs.idle_session().filter(|_| call.can_be_referred())
+        // A pre-established session's voice is not protected from end to end.
+        let is_referred = call.can_be_referred() && call.keyring(&self.options).is_none();
+        let Some((dialog, session)) = dialogs.idle_session().filter(|_| is_referred)
         else {
             return self.invite(sip, call, reply);
         };
@@ -180,8 +201,9 @@ impl Calls {
     }
 
     fn invite(&mut self, sip: &mut UserAgent, call: CallRequest, reply: Reply<Leg>) {
-        let mut session = match Session::new(random_token(), sip.local_address(), call.is_private())
-        {
+        let keys = call.keyring(&self.options).map(|own| VoiceKeys::offered(own, call.target.callee.as_deref()));
+        let session = Session::new(random_token(), sip.local_address(), call.is_private());
+        let mut session = match session.and_then(|own| Ok(own.protected_by(keys.transpose()?))) {
             Ok(session) => Box::new(session),
             Err(error) => return drop(reply.send(Err(error))),
         };
@@ -252,12 +274,16 @@ impl Calls {
     ) {
         match self.attempts.remove(&response.id) {
             Some(Attempt::Invite { session, mut call, reply, is_cancelled }) => {
-                if !is_cancelled && call.follow_redirection(&response.message) {
+                let answer = &response.message;
+if !is_cancelled && (call.follow_redirection(answer) || call.follow_refusal(answer, &self.options)) {
                     return self.call(sip, dialogs, *call, reply);
                 }
                 establish(sip, dialogs, *session, response, reply, |session, success| {
                     let info = Info::of(success).unwrap_or_default();
                     let about = call.about(success, &info);
+                    if let (Some(keyring), Some(template)) = (&self.options.keyring, &info.preconfigured_group) {
+                        keyring.note_template(&about.group, template);
+                    }
                     let leg = session.start_call(
                         &description_in(success)?,
                         &self.options,

@@ -56,6 +56,10 @@ impl Target {
 pub(crate) enum Command {
     Register(Reply<()>),
     Unregister(Reply<()>),
+    /// Has a handset's service authorised, or changes its answer mode.
+    SignIn { manual_answer: bool, reply: Reply<()> },
+    /// Ends a handset's service.
+    LogOff(Reply<()>),
     Request(Box<Request>, Reply<()>),
     Locate(Position, Reply<()>),
     /// Fetches a user's presence, and with `watch` subscribes to its changes.

@@ -4,6 +4,7 @@ use super::dialogs::Dialogs;
 use super::notifier::Notifier;
 use super::session::{Session, description_in, is_private};
 use super::user_agent::UserAgent;
+use super::voice_keys::VoiceKeys;
 use crate::media::{About, Leg};
 use crate::{CallOptions, Error, Notice, Options};
 use std::collections::VecDeque;
@@ -138,7 +139,8 @@ impl Invitations {
     ) -> Result<Message, Error> {
         let Invitation { request, about } = invitation;
         let offer = description_in(&request.message)?;
-        let mut session = Session::new(about.tag.clone(), sip.local_address(), about.private)?;
+        let keys = VoiceKeys::invited(&self.options, &offer, about)?;
+        let mut session = Session::new(about.tag.clone(), sip.local_address(), about.private)?.protected_by(keys);
         let answer = session.answer(&offer, &self.options)?;
         let leg =
             session.start_call(&offer, &self.options, about.clone(), &CallOptions::default())?;

@@ -1,8 +1,10 @@
 //! The client's SIP task, which hands each command and message to the part that it is for.
 
+mod authorisation;
 mod calls;
 mod command;
 mod dialogs;
+mod envelope;
 mod invitations;
 mod location;
 mod messages;
@@ -11,26 +13,31 @@ mod servers;
 mod session;
 mod subscriptions;
 mod user_agent;
+mod voice_keys;
 
 pub(crate) use command::{Command, Request, Target};
 
 use crate::media::Leg;
 use crate::{Error, Notice, Options};
+use crate::handset::{Account, Keyring, blocking};
+use authorisation::Authorisation;
 use calls::{CallRequest, Calls};
 use dialogs::Dialogs;
 use invitations::Invitations;
 use location::LocationReporter;
 use notifier::Notifier;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use subscriptions::Subscriptions;
-use talkplane_sip::mcptt::Info;
+use talkplane_sip::mcptt::{Info, Regroup};
 use talkplane_sip::{Incoming, Message, random_token};
 use tokio::sync::mpsc;
 use tokio::time::sleep_until;
 use user_agent::{Received, UserAgent};
 
 const ALLOWED_METHODS: &str = "INVITE, ACK, BYE, CANCEL, INFO, MESSAGE, NOTIFY, OPTIONS";
+/// How long after a renewal of a handset's login has failed it is tried again.
+const RENEW_AGAIN_AFTER: Duration = Duration::from_secs(30);
 
 pub(crate) struct Agent {
     sip: UserAgent,
@@ -40,6 +47,37 @@ pub(crate) struct Agent {
     subscriptions: Subscriptions,
     location: LocationReporter,
     notifier: Notifier,
+    /// Only a handset has these two.
+    keyring: Option<Arc<Keyring>>,
+    authorisation: Option<Authorisation>,
+}
+
+/// Renews a handset's tokens and keys for ever.
+async fn keep_renewing(account: Arc<Account>, notifier: Notifier) {
+    let mut wait = account.renewal_interval();
+    loop {
+        tokio::time::sleep(wait).await;
+        let own = account.clone();
+        wait = match blocking(move || own.renew()).await {
+            Ok(()) => account.renewal_interval(),
+            Err(error) => {
+                notifier.notify(Notice::SignInFailed(error.to_string()));
+                RENEW_AGAIN_AFTER
+            }
+        };
+    }
+}
+
+/// Takes what a request brings for a handset's keys: a bearer's key, or the template of a regroup or an ad hoc group.
+fn note_keys(keyring: &Keyring, message: &Message, info: &Info) -> Result<(), Error> {
+    if let (Some(group), Some(template)) = (&info.calling_group, &info.preconfigured_group) {
+        keyring.note_template(group, template);
+    } else if let Some(Regroup { id, template: Some(template), .. }) = message.read()? {
+        keyring.note_template(&id, &template);
+    } else if let Some(body) = message.part(talkplane_mikey::MEDIA_TYPE)? {
+        keyring.take_bearer_key(&talkplane_mikey::IMessage::from_body(body))?;
+    }
+    Ok(())
 }
 
 impl Agent {
@@ -51,6 +89,8 @@ impl Agent {
     ) -> Result<Self, Error> {
         let (options, notifier) = (Arc::new(options), Notifier::new(notices));
         Ok(Self {
+            keyring: options.keyring.clone(),
+            authorisation: options.keyring.clone().map(|own| Authorisation::new(own, notifier.clone())),
             sip: UserAgent::new(&options, client_id)?,
             calls: Calls::new(options.clone(), answered.clone(), notifier.clone()),
             invitations: Invitations::new(options.clone(), answered, notifier.clone()),
@@ -62,8 +102,14 @@ impl Agent {
     }
 
     pub(crate) async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
+        // The set ends its task when this one is ended.
+        let mut renewal = tokio::task::JoinSet::new();
+        if let Some(keyring) = &self.keyring {
+            renewal.spawn(keep_renewing(keyring.account().clone(), self.notifier.clone()));
+        }
         loop {
-            let wake = self.location.deadline().into_iter().fold(self.sip.deadline(), Instant::min);
+            let sign_in = self.authorisation.as_ref().and_then(Authorisation::deadline);
+            let wake = self.location.deadline().into_iter().chain(sign_in).fold(self.sip.deadline(), Instant::min);
             let (delivery, command) = tokio::select! {
                 delivery = self.sip.next_delivery() => (Some(delivery), None),
                 command = commands.recv() => (None, command),
@@ -82,18 +128,30 @@ impl Agent {
             while let Some(received) = self.sip.poll() {
                 self.receive(received);
             }
+            self.authorisation.iter_mut().for_each(|own| own.advance(&mut self.sip, now));
             self.sip.flush(now);
         }
     }
 
     fn execute(&mut self, command: Command) {
-        let Self { sip, calls, invitations, dialogs, subscriptions, location, .. } = self;
+        let Self { sip, calls, invitations, dialogs, subscriptions, location, authorisation, .. } = self;
         match command {
             Command::Register(reply) => sip.register(Some(reply)),
             Command::Unregister(reply) => {
                 calls.cancel_all(sip);
                 dialogs.end_all(sip);
+                *authorisation = None;
                 sip.unregister(reply);
+            }
+            Command::SignIn { manual_answer, reply } => {
+                if let Some(authorisation) = authorisation {
+                    authorisation.sign_in(sip, manual_answer, reply);
+                }
+            }
+            Command::LogOff(reply) => {
+                if let Some(authorisation) = authorisation {
+                    authorisation.log_off(sip, reply);
+                }
             }
             Command::Request(request, reply) => {
                 let Request { method, headers, info, body } = *request;
@@ -143,13 +201,14 @@ impl Agent {
                 self.calls.receive_response(&mut self.sip, &mut self.dialogs, &response);
                 self.dialogs.receive_response(&mut self.sip, &response);
                 self.subscriptions.receive_response(&response);
+                self.authorisation.iter_mut().for_each(|own| own.receive_response(&mut self.sip, &response));
             }
         }
     }
 
     /// Carries out a request from the server, and returns the response to it.
     fn serve(&mut self, request: &Incoming) -> Result<Message, Error> {
-        let Self { sip, invitations, dialogs, subscriptions, location, notifier, .. } = self;
+        let Self { sip, invitations, dialogs, subscriptions, location, notifier, keyring, authorisation, .. } = self;
         let message = &request.message;
         let mut info = Info::of(message)?;
         let session = dialogs.session_of(message);
@@ -157,8 +216,12 @@ impl Agent {
         if let Some(call) = &call {
             info.calling_group.get_or_insert_with(|| call.group.clone());
         }
+        keyring.iter().try_for_each(|keyring| note_keys(keyring, message, &info))?;
         match (message.method(), message.tag("To")) {
             ("NOTIFY", Some(tag)) => {
+                if authorisation.as_mut().map_or(Ok(false), |own| own.receive_notify(&tag, message))? {
+                    return Ok(message.response(200));
+                }
                 let status = subscriptions.receive_notify(&tag, message, sip.client_id())?;
                 return Ok(message.response(status));
             }

@@ -1,5 +1,6 @@
 //! One session's SDP, and the start of its media task.
 
+use super::voice_keys::VoiceKeys;
 use crate::media::{About, Action, Expected, Leg, Media, Occupancy, Peer, PreEstablished, Sockets};
 use crate::{CallOptions, Error, Options};
 use std::net::{IpAddr, SocketAddr};
@@ -28,6 +29,9 @@ pub(super) struct Session {
     master: Master,
     /// The key that the server last sent voice with.
     their_master: Option<Master>,
+    /// Whether the voice is protected from end to end, and its keys until the media task takes them.
+    is_end_to_end: bool,
+    voice_keys: Option<VoiceKeys>,
     /// Our last SDP.
     description: Option<Description>,
     version: u32,
@@ -70,11 +74,20 @@ impl Session {
             nonce: rand::random(),
             master: Master::random(Suite::AeadAes128Gcm),
             their_master: None,
+is_end_to_end: false,
+voice_keys: None,
             description: None,
             version: 0,
             sockets: Some(sockets),
             media: None,
         })
+    }
+
+    /// Has the session protect its voice from end to end, if there are keys. It must come before any SDP.
+    pub(super) fn protected_by(self, keys: Option<VoiceKeys>) -> Self {
+        let mut session = self;
+        (session.is_end_to_end, session.voice_keys) = (keys.is_some(), keys);
+        session
     }
 
     pub(super) fn tag(&self) -> &str {
@@ -105,18 +118,25 @@ impl Session {
     pub(super) fn offer(&mut self, client: &Options, call: &CallOptions) -> Part {
         let mut floor = FloorOptions::default();
         (floor.queueing, floor.implicit_request, floor.floor_ssrc) =
-            (true, call.implicit_request, Some(self.ssrc.0));
+            (true, call.implicit_request, self.chosen_ssrc(client));
         floor.no_floor_control = call.full_duplex;
         floor.priority = Some(client.priority).filter(|&priority| priority > 0);
         floor.nonce = client.floor_key.and(Some(self.nonce));
         let mut audio =
             Audio::new(self.addresses[0], client.formats.iter().copied().map(Codec::new).collect());
-        if client.srtp {
+        if self.is_end_to_end {
+            audio.security = Security::END_TO_END;
+        } else if client.srtp {
             audio.security =
                 Security::with_keys(true, vec![Crypto { tag: 1, master: self.master }]);
         }
         let has_floor_line = !call.full_duplex || self.is_pre_established();
         self.part(Description::new(audio, has_floor_line.then_some((self.addresses[1], floor))))
+    }
+
+    /// The SSRC that the server is asked to send floor messages with. Under a CSK it draws its own, which keeps nonces apart.
+    fn chosen_ssrc(&self, client: &Options) -> Option<u32> {
+        client.keyring.is_none().then_some(self.ssrc.0)
     }
 
     /// Our last SDP again, without what it asked of its call's floor.
@@ -133,7 +153,9 @@ impl Session {
         let (theirs, codec) = common_codec(offer, client)?;
         let mut audio = Audio::new(self.addresses[0], vec![codec.clone()]);
         self.peer(offer, client)?;
-        if let Some(Crypto { tag, master }) = self.their_key(theirs) {
+        if self.is_end_to_end {
+            audio.security = Security::END_TO_END;
+        } else if let Some(Crypto { tag, master }) = self.their_key(theirs) {
             // A node with a new key does not know how far ours has counted.
             if self.their_master.replace(master).is_some_and(|old| old != master) {
                 self.master = Master::random(master.suite());
@@ -142,7 +164,7 @@ impl Session {
         }
         let floor = offer.floor.map(|(_, mut options)| {
             (options.floor_ssrc, options.nonce) =
-                (options.floor_ssrc.and(Some(self.ssrc.0)), client.floor_key.and(Some(self.nonce)));
+                (options.floor_ssrc.and(self.chosen_ssrc(client)), client.floor_key.and(Some(self.nonce)));
             (self.addresses[1], options)
         });
         Ok(self.part(offer.answer(audio, floor)))
@@ -152,7 +174,8 @@ impl Session {
         audio.security.usable().find(|crypto| crypto.master.suite() == self.master.suite())
     }
 
-    fn part(&mut self, description: Description) -> Part {
+    fn part(&mut self, mut description: Description) -> Part {
+        description.key_management = self.voice_keys.as_ref().and_then(VoiceKeys::line);
         self.version += 1;
         let description = self.description.insert(description);
         (
@@ -171,15 +194,23 @@ impl Session {
         let ssrc = options.floor_ssrc.map_or(self.ssrc, Ssrc);
         let floor_keys =
             client.floor_key.zip(options.nonce).map(|(key, theirs)| key.keys(&self.nonce, &theirs));
+        let csk = client.keyring.as_ref().and_then(|own| own.csk()).filter(|_| floor_keys.is_none());
+        let floor_keys = floor_keys.or(csk.map(|csk| Keys { send: csk.floor, receive: csk.floor }));
         let voice_keys =
-            self.their_key(audio).map(|crypto| Keys { send: self.master, receive: crypto.master });
+            self.their_key(audio).filter(|_| !self.is_end_to_end).map(|crypto| Keys { send: self.master, receive: crypto.master });
         let wants_floor_keys =
             floor.is_some() && (client.floor_key.is_some() || options.nonce.is_some());
         if floor_keys.is_none() && wants_floor_keys {
             return Err(Error::Invalid(
                 "only one of us and the server has a floor key for this user".into(),
             ));
-        } else if voice_keys.is_none() && (client.srtp || audio.security.is_required) {
+        } else if self.is_end_to_end != (audio.security == Security::END_TO_END) {
+            return Err(Error::Invalid(if self.is_end_to_end {
+                "the server's SDP leaves the voice unprotected".into()
+            } else {
+                "the voice is protected from end to end, which takes a login and its keys".into()
+            }));
+        } else if voice_keys.is_none() && !self.is_end_to_end && (client.srtp || audio.security.is_required) {
             return Err(Error::Invalid(
                 "the server's SDP has no AEAD_AES_128_GCM key for the voice".into(),
             ));
@@ -203,7 +234,10 @@ impl Session {
         options: &CallOptions,
     ) -> Result<Leg, Error> {
         let mut media = self.media(theirs, client)?;
-        let about = About { tag: self.tag.clone(), full_duplex: theirs.floor.is_none(), ..about };
+        let about = About { tag: self.tag.clone(), full_duplex: theirs.floor.is_none(), end_to_end: self.is_end_to_end, ..about };
+        if let Some(keys) = self.voice_keys.take() {
+            media.protect_voice(keys.start(theirs, &about)?);
+        }
         let leg = media.begin(about, options);
         self.run(media);
         Ok(leg)

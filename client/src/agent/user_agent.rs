@@ -1,5 +1,6 @@
 //! The client's SIP user agent: its path to the server, its transactions and its registration.
 
+use super::envelope::Envelope;
 use super::servers::Servers;
 use crate::id::parse_id;
 use crate::task::Reply;
@@ -8,7 +9,7 @@ use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 use talkplane_sip::body::Part;
-use talkplane_sip::mcptt::{self, Body, Info};
+use talkplane_sip::mcptt::{self, Body, Info, XmlKeys, XmlProtection};
 use talkplane_sip::transport::{Delivery, Tls, Transport, local_address_towards};
 use talkplane_sip::{
     Dialog, Endpoint, Event, Flow, Incoming, Message, Outgoing, Protocol, Uri, digest, random_token,
@@ -94,6 +95,7 @@ pub(super) struct UserAgent {
     last_id: RequestId,
     /// Whether the user has declared an emergency or an alert, and not cancelled it.
     in_emergency: bool,
+    envelope: Envelope,
 }
 
 impl UserAgent {
@@ -125,6 +127,7 @@ impl UserAgent {
             sequence: 0,
             last_id: RequestId::default(),
             in_emergency: false,
+envelope: Envelope::default(),
         })
     }
 
@@ -142,6 +145,16 @@ impl UserAgent {
 
     pub(super) fn is_in_emergency(&self) -> bool {
         self.in_emergency
+    }
+
+    /// Protects XML under a new CSK from now on, or under none.
+    pub(super) fn use_csk(&mut self, keys: Option<(XmlKeys, XmlProtection)>) {
+        self.envelope.replace(keys);
+    }
+
+    /// Refuses unsigned XML from now on, if the site has it signed.
+    pub(super) fn demand_signatures(&mut self) {
+        self.envelope.is_confirmed = true;
     }
 
     /// When [`UserAgent::advance`] next has something to do.
@@ -181,8 +194,18 @@ impl UserAgent {
         }
         loop {
             match self.endpoint.poll_event()? {
-                Event::Request(request) => return Some(Received::Request(request)),
-                Event::Response(pending, transaction, message) => {
+                Event::Request(mut request) => match self.envelope.open(&mut request.message) {
+                    Ok(()) => return Some(Received::Request(request)),
+                    Err(warning) => {
+                        let refusal = request.message.response(403).with_warning(&self.user.host, warning);
+                        self.endpoint.respond(&request, refusal);
+                    }
+                },
+                Event::Response(pending, transaction, mut message) => {
+                    if self.envelope.open(&mut message).is_err() {
+                        // Nothing in it can be believed, so a call that it accepts is ended.
+                        message = message.with_parts([]);
+                    }
                     if let Some(response) = self.conclude(pending, transaction, message) {
                         return Some(Received::Response(response));
                     }
@@ -284,6 +307,7 @@ impl UserAgent {
     pub(super) fn send_for(&mut self, request: Message, reply: Option<Reply<()>>) {
         self.last_id.0 += 1;
         let emergency = emergency_in(&request);
+        let request = self.envelope.protect(request);
         let pending =
             Pending { id: self.last_id, request: Some(request.clone()), reply, emergency };
         self.transmit(request, pending);
@@ -297,9 +321,14 @@ impl UserAgent {
         }
     }
 
+    /// The dialog that a 2xx opens.
+    pub(super) fn dialog_of(&self, success: &Message) -> Dialog {
+        Dialog::calling(success, self.flow)
+    }
+
     /// Acknowledges the 2xx of an INVITE that opens a dialog, and returns that dialog.
     pub(super) fn confirm(&mut self, success: &Response) -> Dialog {
-        let dialog = Dialog::calling(&success.message, self.flow);
+        let dialog = self.dialog_of(&success.message);
         self.acknowledge(&dialog, success);
         dialog
     }

@@ -22,6 +22,7 @@ pub(crate) struct About {
     pub(crate) other_party: Option<String>,
     pub(crate) called_alias: Option<String>,
     pub(crate) full_duplex: bool,
+    pub(crate) end_to_end: bool,
     /// Why the server ended our part in the call, once it has.
     pub(crate) release_reason: Arc<OnceLock<String>>,
 }

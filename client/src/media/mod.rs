@@ -1,17 +1,20 @@
 //! One session's media task: floor control, speaking, listening and keeping NAT bindings open.
 
+mod end_to_end;
 mod floor;
 mod leg;
 mod pre_established;
 mod recorder;
 mod sockets;
 
+pub(crate) use end_to_end::EndToEnd;
 pub(crate) use leg::{About, Leg};
 pub(crate) use pre_established::{Expected, Occupancy, PreEstablished};
 pub(crate) use sockets::{MbmsBearer, Sockets};
 
 use crate::task::Reply;
 use crate::{CallOptions, Error, Event, Format, Options};
+use end_to_end::Unheard;
 use floor::Participant;
 use leg::{Attached, UserAction};
 use pre_established::Verdict;
@@ -34,7 +37,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(5);
 pub(crate) enum Action {
     /// The server has made a new offer.
     Update(Box<Peer>),
-    Listen(MbmsBearer),
+    Listen(Box<MbmsBearer>),
     Indicate(Indicator),
     /// A call has been asked for on this pre-established session.
     Expect(Box<Expected>),
@@ -81,12 +84,15 @@ pub(crate) struct Media {
     repeat: Option<Instant>,
     /// Whether a Map message has named our group, so that the bearer carries it.
     on_bearer: bool,
+    end_to_end: Option<EndToEnd>,
+    /// Whether the last voice came under a key that we lack. The user is told when that begins.
+    lacks_key: bool,
 }
 
 impl Media {
     pub(crate) fn new(mut sockets: Sockets, peer: Peer, client: &Options) -> Self {
         let now = Instant::now();
-        sockets.protect(peer.keys);
+        sockets.protect(&peer);
         Self {
             sockets,
             peer,
@@ -101,7 +107,14 @@ impl Media {
             keep_alive: (now, FIRST_KEEP_ALIVE),
             repeat: None,
             on_bearer: false,
+            end_to_end: None,
+            lacks_key: false,
         }
+    }
+
+    /// Protects the voice from end to end.
+    pub(crate) fn protect_voice(&mut self, protection: EndToEnd) {
+        self.end_to_end = Some(protection);
     }
 
     /// Makes this the media of a pre-established session, whose calls begin by Connect.
@@ -150,7 +163,7 @@ impl Media {
                 Some(action) = actions.recv() => self.act(action),
                 Some(action) = async { self.call.as_mut()?.next_action().await } => self.act_for_user(action),
                 () = tokio::time::sleep_until(wake.into()) => self.expire(Instant::now()),
-                (channel, len) = self.sockets.receive(&mut buffer, self.peer.audio.ip()) => self.receive(channel, &buffer[..len]),
+                (channel, len) = self.sockets.receive(&mut buffer, self.peer.audio.ip()) => self.receive(channel, &mut buffer[..len]),
             }
             self.settle();
         }
@@ -182,12 +195,12 @@ impl Media {
             Action::Update(peer) => {
                 if peer.floor != self.peer.floor || peer.keys != self.peer.keys {
                     self.floor.follow_move();
+                    self.sockets.protect(&peer);
                 }
-                self.sockets.protect(peer.keys);
                 self.peer = *peer;
                 self.keep_alive = (Instant::now(), FIRST_KEEP_ALIVE);
             }
-            Action::Listen(bearer) if !self.on_bearer => self.sockets.listen_to(bearer),
+            Action::Listen(bearer) if !self.on_bearer => self.sockets.listen_to(*bearer),
             Action::Listen(_) => {}
             Action::Indicate(indicator) => self.floor.indicate(indicator),
             Action::Expect(call) => {
@@ -203,7 +216,7 @@ impl Media {
         }
     }
 
-    fn receive(&mut self, channel: Channel, datagram: &[u8]) {
+    fn receive(&mut self, channel: Channel, datagram: &mut [u8]) {
         let now = Instant::now();
         // A talker would hear itself on the bearer, so the server sends it the others directly.
         let hears_bearer = self.on_bearer && !self.floor.is_talking();
@@ -227,10 +240,15 @@ impl Media {
         }
     }
 
-    fn hear(&self, format: Format, packet: &[u8], now: Instant) {
-        let (Some(call), Ok((header, payload))) = (&self.call, rtp::Header::parse(packet)) else {
-            return;
-        };
+    fn hear(&mut self, format: Format, packet: &mut [u8], now: Instant) {
+        let Some(call) = &self.call else { return };
+        let whole = packet.len();
+        let opened = self.end_to_end.as_mut().map_or(Ok(whole), |own| own.unprotect(packet));
+        let lacks_key = opened == Err(Unheard::NoKey);
+        if !std::mem::replace(&mut self.lacks_key, lacks_key) && lacks_key {
+            call.report(Event::NoKey);
+        }
+        let Ok(Ok((header, payload))) = opened.map(|len| rtp::Header::parse(&packet[..len])) else { return };
         if Some(header.ssrc) != self.floor.voice_ssrc() {
             call.recorder().hear(format, &header, payload, now);
         }
@@ -318,6 +336,13 @@ impl Media {
             header.emit(out);
             out.bytes(speech.encoder.encode(&frame));
         });
+        let Some(voice) = (match &mut self.end_to_end {
+            Some(protection) => protection.protect(&voice),
+            None => Some(voice),
+        }) else {
+            let _ = speech.reply.send(Err(Error::Invalid("nothing can be said without the group's key".into())));
+            return;
+        };
         self.sockets.send(Channel::Audio, &voice, self.peer.audio);
         speech.frames_sent += 1;
         self.speech = Some(speech);

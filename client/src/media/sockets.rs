@@ -1,11 +1,12 @@
 //! A call's UDP sockets, unicast and multicast.
 
+use super::Peer;
 use crate::Format;
 use socket2::{Domain, Socket, Type};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::task::Poll;
-use talkplane_srtp::{Keys, Kind, OVERHEAD, Receiver, Sender};
+use talkplane_srtp::{Keys, Kind, Master, Numbering, OVERHEAD, Receiver, Sender};
 use talkplane_wire::{Writer, rtcp};
 use tokio::io::ReadBuf;
 use tokio::net::UdpSocket;
@@ -28,14 +29,21 @@ pub(super) fn packet(write: impl FnOnce(&mut Writer)) -> Vec<u8> {
 }
 
 /// The three subchannels of a multicast bearer.
-pub(crate) struct MbmsBearer([(Channel, UdpSocket); 3]);
+pub(crate) struct MbmsBearer {
+    sockets: [(Channel, UdpSocket); 3],
+    /// What opens the Map messages and floor control of a protected bearer.
+    receivers: Option<[Receiver; 2]>,
+}
 
 impl MbmsBearer {
     /// Joins the voice, floor control and general-purpose subchannel, on `interface`.
+///
+/// A protected bearer has the `keys` of its Map messages and of its floor control.
     pub(crate) fn join(
         [audio, floor, control]: [SocketAddr; 3],
         format: Format,
         interface: IpAddr,
+        keys: Option<(Master, Master)>,
     ) -> io::Result<Self> {
         let join = |group: SocketAddr| {
             let socket = Socket::new(Domain::for_address(group), Type::DGRAM.nonblocking(), None)?;
@@ -50,11 +58,12 @@ impl MbmsBearer {
             }
             UdpSocket::from_std(socket.into())
         };
-        Ok(Self([
+        let receivers = keys.map(|keys| [keys.0, keys.1].map(|key| Receiver::new(&key, Kind::Rtcp)));
+        Ok(Self { receivers, sockets: [
             (Channel::BearerControl, join(control)?),
             (Channel::BearerFloor, join(floor)?),
             (Channel::BearerAudio(format), join(audio)?),
-        ]))
+        ]})
     }
 }
 
@@ -65,6 +74,8 @@ pub(crate) struct Sockets {
     senders: [Option<Sender>; 3],
     receivers: [Option<Receiver>; 2],
     keys: [Option<Keys>; 2],
+    /// Where our floor messages' indices begin under a CSK, which our other sessions and the server send under too.
+    numbering: Numbering,
 }
 
 impl Sockets {
@@ -84,6 +95,7 @@ impl Sockets {
                 senders: Default::default(),
                 receivers: Default::default(),
                 keys: [None; 2],
+numbering: Numbering::random(),
             },
             addresses,
         ))
@@ -94,7 +106,9 @@ impl Sockets {
     }
 
     /// Sets the keys of voice and of floor control. A key that stays keeps its counters.
-    pub(super) fn protect(&mut self, [voice, floor]: [Option<Keys>; 2]) {
+    pub(super) fn protect(&mut self, &Peer { keys: [voice, floor], ssrc, .. }: &Peer) {
+        let numbering = self.numbering.with_ssrc(ssrc.0);
+        let is_shared = |keys: &Keys| keys.send == keys.receive;
         let [old_voice, old_floor] = std::mem::replace(&mut self.keys, [voice, floor]);
         let streams = [
             (voice, old_voice, Kind::Rtp),
@@ -103,11 +117,14 @@ impl Sockets {
         ];
         for (sender, (keys, old, kind)) in self.senders.iter_mut().zip(streams) {
             if keys.map(|keys| keys.send) != old.map(|keys| keys.send) {
-                *sender = keys.map(|keys| Sender::new(&keys.send, kind));
+                *sender = keys.map(|keys| if is_shared(&keys) { Sender::numbered(&keys.send, numbering) } else { Sender::new(&keys.send, kind) });
             }
         }
         for (receiver, (keys, old, kind)) in self.receivers.iter_mut().zip(streams) {
-            if keys.map(|keys| keys.receive) != old.map(|keys| keys.receive) {
+            if let Some(keys) = keys.filter(is_shared) {
+                // After a move the server counts anew, under the same key.
+                *receiver = Some(Receiver::opposite(&keys.receive, numbering));
+            } else if keys.map(|keys| keys.receive) != old.map(|keys| keys.receive) {
                 *receiver = keys.map(|keys| Receiver::new(&keys.receive, kind));
             }
         }
@@ -115,8 +132,15 @@ impl Sockets {
 
     /// The length of a datagram once it is decrypted, unless it is forged or replayed.
     fn open(&self, channel: Channel, datagram: &mut [u8]) -> Option<usize> {
-        let index = [Channel::Audio, Channel::Floor].iter().position(|own| *own == channel);
-        match index.and_then(|index| self.receivers[index].as_ref()) {
+        let of_bearer = |index: usize| Some(&self.bearer.as_ref()?.receivers.as_ref()?[index]);
+        let receiver = match channel {
+            Channel::Audio => self.receivers[0].as_ref(),
+            Channel::Floor => self.receivers[1].as_ref(),
+            Channel::BearerControl => of_bearer(0),
+            Channel::BearerFloor => of_bearer(1),
+            Channel::BearerAudio(_) => None,
+        };
+        match receiver {
             Some(receiver) => receiver.unprotect(datagram).ok().map(<[u8]>::len),
             None => Some(datagram.len()),
         }
@@ -144,7 +168,7 @@ impl Sockets {
     pub(super) async fn receive(&self, buffer: &mut [u8], server: IpAddr) -> (Channel, usize) {
         std::future::poll_fn(|context| {
             for (channel, socket) in
-                self.bearer.iter().flat_map(|bearer| &bearer.0).chain(&self.unicast)
+                self.bearer.iter().flat_map(|bearer| &bearer.sockets).chain(&self.unicast)
             {
                 let mut read = ReadBuf::new(buffer);
                 while let Poll::Ready(source) = socket.poll_recv_from(context, &mut read) {

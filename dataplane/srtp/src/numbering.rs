@@ -30,6 +30,11 @@ impl Numbering {
         Self { ssrc, first: HALF + u32::from(range % Self::RANGES) * RANGE }
     }
 
+    /// The same indices, for a sender that has been told its SSRC.
+    pub fn with_ssrc(self, ssrc: u32) -> Self {
+        Self { ssrc, ..self }
+    }
+
     /// The SSRC of the session's packets.
     pub fn ssrc(self) -> u32 {
         self.ssrc
