@@ -79,9 +79,10 @@ pub(crate) fn open_request(cx: &Context, request: &mut Incoming) -> Result<(), R
     let (message, flow) = (&mut request.message, request.flow);
     let user = named_sender(cx, message, flow).filter(|&user| !csk::is_new_in(cx, user, message));
     // A core's REGISTER has the client's own inside, which its handler opens.
-    let Some(user) = user.filter(|_| !matches!(message.part("message/sip"), Ok(Some(_)))) else {
-        return Ok(());
-    };
+    let is_third_party = message.method() == "REGISTER"
+        && cx.settings.trusts(flow)
+        && matches!(message.part("message/sip"), Ok(Some(_)));
+    let Some(user) = user.filter(|_| !is_third_party) else { return Ok(()) };
     let Some(csk) = csk_for(cx, user, message, Some(flow)) else {
         let is_unreadable = message.has_encrypted_xml();
         return if is_unreadable {
