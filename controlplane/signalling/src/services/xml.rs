@@ -5,7 +5,7 @@
 use super::csk;
 use crate::names::{find_own_user, uri_in};
 use crate::rejection::Rejection;
-use crate::state::{Context, Csk};
+use crate::state::{Context, Csk, SubscriptionId};
 use std::borrow::Cow;
 use talkplane_directory::{ClientKey, UserKey};
 use talkplane_sip::mcptt::{XmlFault, XmlKeys, XmlProtection};
@@ -36,6 +36,19 @@ pub(crate) fn open_with(
         Err(XmlFault::Integrity(cause)) => Err(not_signed(&cause.0)),
         Err(XmlFault::Decryption(cause)) => Err(not_decrypted(&cause.0)),
     }
+}
+
+/// Our user whose dialog a request is in. It is handled as that user's, whomever its headers name.
+fn dialog_user(cx: &Context, message: &Message) -> Option<UserKey> {
+    let tag = message.tag("To")?;
+    let client = match message.method() {
+        "SUBSCRIBE" => cx.subscriptions.subscriber(SubscriptionId(tag.parse().ok()?))?,
+        "INVITE" | "UPDATE" | "BYE" | "INFO" | "REFER" => {
+            cx.sessions.get(cx.sessions.with_tag(&tag)?)?.client
+        }
+        _ => return None,
+    };
+    Some(client.user).filter(|&user| !cx.directory().user(user).is_partner)
 }
 
 /// The user that a request says it is from. Its signature, or else its handler, proves that.
@@ -77,7 +90,8 @@ pub(crate) fn open_request(cx: &Context, request: &mut Incoming) -> Result<(), R
         return Ok(());
     }
     let (message, flow) = (&mut request.message, request.flow);
-    let user = named_sender(cx, message, flow).filter(|&user| !csk::is_new_in(cx, user, message));
+    let user = dialog_user(cx, message).or_else(|| named_sender(cx, message, flow));
+    let user = user.filter(|&user| !csk::is_new_in(cx, user, message));
     // A core's REGISTER has the client's own inside, which its handler opens.
     let is_third_party = message.method() == "REGISTER"
         && cx.settings.trusts(flow)

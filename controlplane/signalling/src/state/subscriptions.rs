@@ -165,6 +165,10 @@ impl Subscriptions {
         self.all.get_mut(&id).map(Box::as_mut)
     }
 
+    pub(crate) fn subscriber(&self, id: SubscriptionId) -> Option<ClientKey> {
+        self.all.get(&id).map(|own| own.subscriber)
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.all.len()
     }
