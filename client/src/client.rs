@@ -42,7 +42,10 @@ impl Client {
             notices: notices.into(),
             agent: tokio::spawn(agent.run(inbox)).abort_handle(),
         };
-        client.ask(Command::Register).await?;
+        // A handset's first REGISTER is part of its sign-in.
+        if !is_handset {
+            client.ask(Command::Register).await?;
+        }
         if client.access_token.is_some() || is_handset {
             client.set_manual_answer(false).await?;
         }

@@ -2,8 +2,8 @@
 
 use crate::Format;
 use crate::handset::Keyring;
-use std::sync::Arc;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 /// Who the client is, and what it can do.
 #[derive(Clone)]
@@ -62,7 +62,7 @@ impl Options {
             answer: true,
             multicast: false,
             record: true,
-keyring: None,
+            keyring: None,
         }
     }
 }

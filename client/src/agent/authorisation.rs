@@ -36,8 +36,11 @@ pub(super) struct Authorisation {
     manual_answer: Option<bool>,
     /// Whether the server has yet to be told that.
     has_news: bool,
+    /// Whether the server has taken our CSK. That goes with a REGISTER, so that no invitation comes before it.
+    has_shared_csk: bool,
     /// The entity tag of our publication, while the server has it.
     tag: Option<String>,
+    /// The REGISTER or PUBLISH that has no response yet.
     publishing: Option<RequestId>,
     subscription: Option<Subscription>,
     confirmed_at: Instant,
@@ -53,6 +56,7 @@ impl Authorisation {
             notifier,
             manual_answer: None,
             has_news: false,
+            has_shared_csk: false,
             tag: None,
             publishing: None,
             subscription: None,
@@ -93,36 +97,55 @@ impl Authorisation {
 
     fn publication(&self, sip: &UserAgent, expires: u32) -> Message {
         let request = sip.request("PUBLISH", None, &random_token());
-        request.with("Event", "poc-settings").with("Expires", expires).with_each("SIP-If-Match", self.tag.as_ref())
+        request
+            .with("Event", "poc-settings")
+            .with("Expires", expires)
+            .with_each("SIP-If-Match", self.tag.as_ref())
     }
 
     fn token(&self, sip: &UserAgent) -> talkplane_sip::body::Part {
-        sip.info_part(Info::with(|info| info.access_token = Some(self.keyring.account().access_token())))
+        sip.info_part(Info::with(|info| {
+            info.access_token = Some(self.keyring.account().access_token())
+        }))
     }
 
-    /// Refreshes the publication, or else makes it with a new CSK.
+    /// Takes the next step: shares a new CSK, publishes the settings, or refreshes those.
     fn publish(&mut self, sip: &mut UserAgent) {
         if self.manual_answer.is_none() || self.publishing.is_some() {
             return;
+        } else if !self.has_shared_csk {
+            return self.share_csk(sip).unwrap_or_else(|error| self.fail(error));
         }
         let mut request = self.publication(sip, Presence::FOREVER);
         if std::mem::take(&mut self.has_news) || self.tag.is_none() {
-            let settings = ClientSettings { client: Some(sip.client_id().into()), manual_answer: self.manual_answer };
+            let settings = ClientSettings {
+                client: Some(sip.client_id().into()),
+                manual_answer: self.manual_answer,
+            };
             request = request.with_parts([self.token(sip), settings.part()]);
-        }
-        if self.tag.is_none() {
-            match self.keyring.renew_csk() {
-                Ok(message) => request = request.with_binary_part(talkplane_mikey::MEDIA_TYPE, message),
-                Err(error) => return self.fail(error),
-            }
-            sip.use_csk(self.keyring.csk().map(|csk| (csk.xml, self.keyring.account().xml_protection())));
         }
         self.publishing = Some(sip.send(request));
     }
 
+    fn share_csk(&mut self, sip: &mut UserAgent) -> Result<(), Error> {
+        let message = self.keyring.renew_csk()?;
+        sip.use_csk(
+            self.keyring.csk().map(|csk| (csk.xml, self.keyring.account().xml_protection())),
+        );
+        let request = sip.registration().with_parts([self.token(sip)]);
+        self.publishing =
+            Some(sip.send(request.with_binary_part(talkplane_mikey::MEDIA_TYPE, message)));
+        Ok(())
+    }
+
     fn subscribe(&mut self, sip: &mut UserAgent) {
         if let Some(mut old) = self.subscription.take().and_then(|old| old.dialog) {
-            sip.send(old.request("SUBSCRIBE").with("Event", "xcap-diff").with("Contact", sip.contact()).with("Expires", 0));
+            sip.send(
+                old.request("SUBSCRIBE")
+                    .with("Event", "xcap-diff")
+                    .with("Contact", sip.contact())
+                    .with("Expires", 0),
+            );
         }
         let tag = random_token();
         let request = sip
@@ -137,7 +160,7 @@ impl Authorisation {
 
     /// Notes that the server has neither our publication nor our CSK.
     fn lose(&mut self, sip: &mut UserAgent) {
-        self.tag = None;
+        (self.tag, self.has_shared_csk) = (None, false);
         sip.use_csk(None);
     }
 
@@ -161,16 +184,27 @@ impl Authorisation {
         let outcome = response.outcome();
         if self.publishing.take_if(|own| *own == response.id).is_some() {
             match outcome {
-                Ok(success) => self.confirm(sip, success),
+                Ok(success) if self.has_shared_csk => self.confirm(sip, success),
+                Ok(_) => {
+                    self.has_shared_csk = true;
+                    sip.demand_signatures();
+                    self.publish(sip);
+                }
                 // A server that does not answer may still have it all.
                 Err(Error::NoAnswer) if self.tag.is_some() => self.has_news = true,
                 Err(_) if self.tag.is_some() => {
                     self.lose(sip);
                     self.publish(sip);
                 }
-                Err(error) => self.retry_or_fail(response, error),
+                Err(error) => {
+                    // After any other refusal the server may have lost the CSK too.
+                    self.has_shared_csk &= response.message.status() == Some(503);
+                    self.retry_or_fail(response, error);
+                }
             }
-        } else if let Some(subscription) = self.subscription.as_mut().filter(|own| own.request == response.id) {
+        } else if let Some(subscription) =
+            self.subscription.as_mut().filter(|own| own.request == response.id)
+        {
             match outcome {
                 Ok(success) => subscription.dialog = Some(sip.dialog_of(success)),
                 Err(error) => {
@@ -178,15 +212,17 @@ impl Authorisation {
                     self.retry_or_fail(response, error);
                 }
             }
-        } else if outcome.is_ok() && response.message.header("CSeq").is_some_and(|own| own.ends_with("REGISTER")) {
+        } else if outcome.is_ok()
+            && response.message.header("CSeq").is_some_and(|own| own.ends_with("REGISTER"))
+        {
             self.publish(sip);
         }
     }
 
     fn confirm(&mut self, sip: &mut UserAgent, success: &Message) {
-        let is_new = self.tag.replace(success.header("SIP-ETag").unwrap_or_default().into()).is_none();
+        let is_new =
+            self.tag.replace(success.header("SIP-ETag").unwrap_or_default().into()).is_none();
         let silence = std::mem::replace(&mut self.confirmed_at, Instant::now()).elapsed();
-        sip.demand_signatures();
         if is_new || silence > LONG_SILENCE || self.subscription.is_none() {
             self.subscribe(sip);
         }
@@ -199,7 +235,10 @@ impl Authorisation {
     pub(super) fn receive_notify(&mut self, tag: &str, notify: &Message) -> Result<bool, Error> {
         if self.subscription.as_ref().is_none_or(|own| own.tag != tag) {
             return Ok(false);
-        } else if notify.header("Subscription-State").is_some_and(|state| state.starts_with("terminated")) {
+        } else if notify
+            .header("Subscription-State")
+            .is_some_and(|state| state.starts_with("terminated"))
+        {
             self.subscription = None;
             self.retry_at = Some(Instant::now() + RETRY_AFTER);
         }
@@ -213,15 +252,19 @@ impl Authorisation {
 
     fn take_keys(&self, element: xml::Element) {
         let selector = element.attribute("sel").unwrap_or_default();
-        let step = selector.split('/').skip_while(|step| *step != "byGroupID").nth(1).unwrap_or_default();
+        let step =
+            selector.split('/').skip_while(|step| *step != "byGroupID").nth(1).unwrap_or_default();
         let group = percent_encoding::percent_decode_str(step).decode_utf8_lossy();
         if element.attribute("exists").as_deref() == Some("false") {
             return self.keyring.forget_group(&group);
         }
         // The newest key comes first.
         for text in element.extended(GKTP).values("GKTP").iter().rev() {
-            if let Err(error) = self.keyring.take_group_key(&hex::decode(text).unwrap_or_default()) {
-                self.notifier.notify(Notice::SignInFailed(format!("a key of {group} cannot be used: {error}")));
+            if let Err(error) = self.keyring.take_group_key(&hex::decode(text).unwrap_or_default())
+            {
+                self.notifier.notify(Notice::SignInFailed(format!(
+                    "a key of {group} cannot be used: {error}"
+                )));
             }
         }
     }

@@ -7,8 +7,8 @@ use super::notifier::Notifier;
 use super::session::{Session, description_in, is_private};
 use super::user_agent::{RequestId, Response, UserAgent};
 use super::voice_keys::VoiceKeys;
-use crate::id::id;
 use crate::handset::Keyring;
+use crate::id::id;
 use crate::media::{About, Action, Expected, Leg};
 use crate::task::Reply;
 use crate::{CallOptions, Error, Notice, Options};
@@ -68,14 +68,20 @@ impl CallRequest {
     fn keyring(&self, client: &Options) -> Option<Arc<Keyring>> {
         client.keyring.clone().filter(|keyring| match &self.target.info.request_uri {
             _ if self.is_private() => !self.options.clear_voice,
-            group => self.needs_protection || group.as_ref().is_some_and(|group| keyring.is_protected(group)),
+            group => {
+                self.needs_protection
+                    || group.as_ref().is_some_and(|group| keyring.is_protected(group))
+            }
         })
     }
 
     /// Has the call offer protection, if that may be what a response has missed. False otherwise.
     fn follow_refusal(&mut self, response: &Message, client: &Options) -> bool {
-        let can_offer_more = client.keyring.is_some() && !self.is_private() && self.keyring(client).is_none();
+        let can_offer_more =
+            client.keyring.is_some() && !self.is_private() && self.keyring(client).is_none();
         self.needs_protection = can_offer_more && response.status() == Some(488);
+        let is_ad_hoc = self.target.info.request_uri.is_none();
+        self.target.info.end_to_end_security = (self.needs_protection && is_ad_hoc).then_some(true);
         self.needs_protection
     }
 
@@ -177,8 +183,7 @@ impl Calls {
     ) {
         // A pre-established session's voice is not protected from end to end.
         let is_referred = call.can_be_referred() && call.keyring(&self.options).is_none();
-        let Some((dialog, session)) = dialogs.idle_session().filter(|_| is_referred)
-        else {
+        let Some((dialog, session)) = dialogs.idle_session().filter(|_| is_referred) else {
             return self.invite(sip, call, reply);
         };
         let Target { callee, alias, .. } = &call.target;
@@ -201,7 +206,9 @@ impl Calls {
     }
 
     fn invite(&mut self, sip: &mut UserAgent, call: CallRequest, reply: Reply<Leg>) {
-        let keys = call.keyring(&self.options).map(|own| VoiceKeys::offered(own, call.target.callee.as_deref()));
+        let keys = call
+            .keyring(&self.options)
+            .map(|own| VoiceKeys::offered(own, call.target.callee.as_deref()));
         let session = Session::new(random_token(), sip.local_address(), call.is_private());
         let mut session = match session.and_then(|own| Ok(own.protected_by(keys.transpose()?))) {
             Ok(session) => Box::new(session),
@@ -275,13 +282,18 @@ impl Calls {
         match self.attempts.remove(&response.id) {
             Some(Attempt::Invite { session, mut call, reply, is_cancelled }) => {
                 let answer = &response.message;
-if !is_cancelled && (call.follow_redirection(answer) || call.follow_refusal(answer, &self.options)) {
+                if !is_cancelled
+                    && (call.follow_redirection(answer)
+                        || call.follow_refusal(answer, &self.options))
+                {
                     return self.call(sip, dialogs, *call, reply);
                 }
                 establish(sip, dialogs, *session, response, reply, |session, success| {
                     let info = Info::of(success).unwrap_or_default();
                     let about = call.about(success, &info);
-                    if let (Some(keyring), Some(template)) = (&self.options.keyring, &info.preconfigured_group) {
+                    if let (Some(keyring), Some(template)) =
+                        (&self.options.keyring, &info.preconfigured_group)
+                    {
                         keyring.note_template(&about.group, template);
                     }
                     let leg = session.start_call(

@@ -57,7 +57,10 @@ pub(crate) enum Command {
     Register(Reply<()>),
     Unregister(Reply<()>),
     /// Has a handset's service authorised, or changes its answer mode.
-    SignIn { manual_answer: bool, reply: Reply<()> },
+    SignIn {
+        manual_answer: bool,
+        reply: Reply<()>,
+    },
     /// Ends a handset's service.
     LogOff(Reply<()>),
     Request(Box<Request>, Reply<()>),

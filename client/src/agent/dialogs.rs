@@ -177,16 +177,19 @@ impl Dialogs {
         let ports = [audio.address, floor, SocketAddr::new(floor.ip(), control_port)];
         let mikey = description.key_management.as_ref().and_then(KeyManagement::mikey);
         let keyring = self.options.keyring.as_ref();
-        let subchannel_key = keyring.zip(mikey).map(|(own, message)| own.subchannel_key(&message)).transpose()?;
+        let subchannel_key =
+            keyring.zip(mikey).map(|(own, message)| own.subchannel_key(&message)).transpose()?;
         for (_, session) in self.all.values() {
             let call = session.call().filter(|call| call.end_to_end);
-            let floor_key = keyring.zip(call.as_ref()).and_then(|(own, call)| own.bearer_key(&call.group));
+            let floor_key =
+                keyring.zip(call.as_ref()).and_then(|(own, call)| own.bearer_key(&call.group));
             let keys = subchannel_key.zip(floor_key);
             // A protected bearer is for a protected call, and a plain one for a plain call.
             if keys.is_none() && (subchannel_key.is_some() || call.is_some()) {
                 continue;
             }
-            let bearer = MbmsBearer::join(ports, audio.codecs[0].format, sip.local_address(), keys)?;
+            let bearer =
+                MbmsBearer::join(ports, audio.codecs[0].format, sip.local_address(), keys)?;
             session.tell(Action::Listen(bearer.into()));
         }
         let status = BearerUsage::Status { listening: true, tmgis: vec![announcement.tmgi] };

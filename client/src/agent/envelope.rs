@@ -14,7 +14,9 @@ pub(super) struct Envelope {
 
 impl Envelope {
     pub(super) fn replace(&mut self, new: Option<(XmlKeys, XmlProtection)>) {
-        self.previous = std::mem::replace(&mut self.current, new).map(|(keys, _)| keys).or(self.previous.take());
+        self.previous = std::mem::replace(&mut self.current, new)
+            .map(|(keys, _)| keys)
+            .or(self.previous.take());
         self.is_confirmed = false;
     }
 
@@ -28,11 +30,17 @@ impl Envelope {
     /// Opens a message's XML, or gives the warning that refuses it.
     pub(super) fn open(&self, message: &mut Message) -> Result<(), &'static str> {
         let Some((current, how)) = &self.current else { return Ok(()) };
-        let keys = self.previous.as_ref().filter(|keys| keys.is_named_in(message.body())).unwrap_or(current);
+        let keys = self
+            .previous
+            .as_ref()
+            .filter(|keys| keys.is_named_in(message.body()))
+            .unwrap_or(current);
         match keys.open(message) {
             Ok(Some(found)) if found.is_signed || !how.is_signed || !self.is_confirmed => Ok(()),
             Ok(None) => Ok(()),
-            Ok(Some(_)) | Err(XmlFault::Integrity(_)) => Err("139 integrity protection check failed"),
+            Ok(Some(_)) | Err(XmlFault::Integrity(_)) => {
+                Err("139 integrity protection check failed")
+            }
             Err(XmlFault::Decryption(_)) => Err("140 unable to decrypt XML content"),
         }
     }

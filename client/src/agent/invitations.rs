@@ -140,7 +140,8 @@ impl Invitations {
         let Invitation { request, about } = invitation;
         let offer = description_in(&request.message)?;
         let keys = VoiceKeys::invited(&self.options, &offer, about)?;
-        let mut session = Session::new(about.tag.clone(), sip.local_address(), about.private)?.protected_by(keys);
+        let mut session =
+            Session::new(about.tag.clone(), sip.local_address(), about.private)?.protected_by(keys);
         let answer = session.answer(&offer, &self.options)?;
         let leg =
             session.start_call(&offer, &self.options, about.clone(), &CallOptions::default())?;

@@ -17,9 +17,9 @@ mod voice_keys;
 
 pub(crate) use command::{Command, Request, Target};
 
+use crate::handset::{Account, Keyring, blocking};
 use crate::media::Leg;
 use crate::{Error, Notice, Options};
-use crate::handset::{Account, Keyring, blocking};
 use authorisation::Authorisation;
 use calls::{CallRequest, Calls};
 use dialogs::Dialogs;
@@ -29,7 +29,7 @@ use notifier::Notifier;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use subscriptions::Subscriptions;
-use talkplane_sip::mcptt::{Info, Regroup};
+use talkplane_sip::mcptt::Info;
 use talkplane_sip::{Incoming, Message, random_token};
 use tokio::sync::mpsc;
 use tokio::time::sleep_until;
@@ -68,12 +68,10 @@ async fn keep_renewing(account: Arc<Account>, notifier: Notifier) {
     }
 }
 
-/// Takes what a request brings for a handset's keys: a bearer's key, or the template of a regroup or an ad hoc group.
+/// Takes what a request brings for a handset's keys: a bearer's key, or the template whose key a call uses.
 fn note_keys(keyring: &Keyring, message: &Message, info: &Info) -> Result<(), Error> {
     if let (Some(group), Some(template)) = (&info.calling_group, &info.preconfigured_group) {
         keyring.note_template(group, template);
-    } else if let Some(Regroup { id, template: Some(template), .. }) = message.read()? {
-        keyring.note_template(&id, &template);
     } else if let Some(body) = message.part(talkplane_mikey::MEDIA_TYPE)? {
         keyring.take_bearer_key(&talkplane_mikey::IMessage::from_body(body))?;
     }
@@ -90,7 +88,10 @@ impl Agent {
         let (options, notifier) = (Arc::new(options), Notifier::new(notices));
         Ok(Self {
             keyring: options.keyring.clone(),
-            authorisation: options.keyring.clone().map(|own| Authorisation::new(own, notifier.clone())),
+            authorisation: options
+                .keyring
+                .clone()
+                .map(|own| Authorisation::new(own, notifier.clone())),
             sip: UserAgent::new(&options, client_id)?,
             calls: Calls::new(options.clone(), answered.clone(), notifier.clone()),
             invitations: Invitations::new(options.clone(), answered, notifier.clone()),
@@ -109,7 +110,12 @@ impl Agent {
         }
         loop {
             let sign_in = self.authorisation.as_ref().and_then(Authorisation::deadline);
-            let wake = self.location.deadline().into_iter().chain(sign_in).fold(self.sip.deadline(), Instant::min);
+            let wake = self
+                .location
+                .deadline()
+                .into_iter()
+                .chain(sign_in)
+                .fold(self.sip.deadline(), Instant::min);
             let (delivery, command) = tokio::select! {
                 delivery = self.sip.next_delivery() => (Some(delivery), None),
                 command = commands.recv() => (None, command),
@@ -134,7 +140,9 @@ impl Agent {
     }
 
     fn execute(&mut self, command: Command) {
-        let Self { sip, calls, invitations, dialogs, subscriptions, location, authorisation, .. } = self;
+        let Self {
+            sip, calls, invitations, dialogs, subscriptions, location, authorisation, ..
+        } = self;
         match command {
             Command::Register(reply) => sip.register(Some(reply)),
             Command::Unregister(reply) => {
@@ -201,14 +209,26 @@ impl Agent {
                 self.calls.receive_response(&mut self.sip, &mut self.dialogs, &response);
                 self.dialogs.receive_response(&mut self.sip, &response);
                 self.subscriptions.receive_response(&response);
-                self.authorisation.iter_mut().for_each(|own| own.receive_response(&mut self.sip, &response));
+                self.authorisation
+                    .iter_mut()
+                    .for_each(|own| own.receive_response(&mut self.sip, &response));
             }
         }
     }
 
     /// Carries out a request from the server, and returns the response to it.
     fn serve(&mut self, request: &Incoming) -> Result<Message, Error> {
-        let Self { sip, invitations, dialogs, subscriptions, location, notifier, keyring, authorisation, .. } = self;
+        let Self {
+            sip,
+            invitations,
+            dialogs,
+            subscriptions,
+            location,
+            notifier,
+            keyring,
+            authorisation,
+            ..
+        } = self;
         let message = &request.message;
         let mut info = Info::of(message)?;
         let session = dialogs.session_of(message);
@@ -219,7 +239,10 @@ impl Agent {
         keyring.iter().try_for_each(|keyring| note_keys(keyring, message, &info))?;
         match (message.method(), message.tag("To")) {
             ("NOTIFY", Some(tag)) => {
-                if authorisation.as_mut().map_or(Ok(false), |own| own.receive_notify(&tag, message))? {
+                if authorisation
+                    .as_mut()
+                    .map_or(Ok(false), |own| own.receive_notify(&tag, message))?
+                {
                     return Ok(message.response(200));
                 }
                 let status = subscriptions.receive_notify(&tag, message, sip.client_id())?;

@@ -74,8 +74,8 @@ impl Session {
             nonce: rand::random(),
             master: Master::random(Suite::AeadAes128Gcm),
             their_master: None,
-is_end_to_end: false,
-voice_keys: None,
+            is_end_to_end: false,
+            voice_keys: None,
             description: None,
             version: 0,
             sockets: Some(sockets),
@@ -163,8 +163,10 @@ voice_keys: None,
             audio.security = Security::with_keys(true, vec![Crypto { tag, master: self.master }]);
         }
         let floor = offer.floor.map(|(_, mut options)| {
-            (options.floor_ssrc, options.nonce) =
-                (options.floor_ssrc.and(self.chosen_ssrc(client)), client.floor_key.and(Some(self.nonce)));
+            (options.floor_ssrc, options.nonce) = (
+                options.floor_ssrc.and(self.chosen_ssrc(client)),
+                client.floor_key.and(Some(self.nonce)),
+            );
             (self.addresses[1], options)
         });
         Ok(self.part(offer.answer(audio, floor)))
@@ -194,10 +196,13 @@ voice_keys: None,
         let ssrc = options.floor_ssrc.map_or(self.ssrc, Ssrc);
         let floor_keys =
             client.floor_key.zip(options.nonce).map(|(key, theirs)| key.keys(&self.nonce, &theirs));
-        let csk = client.keyring.as_ref().and_then(|own| own.csk()).filter(|_| floor_keys.is_none());
+        let csk =
+            client.keyring.as_ref().and_then(|own| own.csk()).filter(|_| floor_keys.is_none());
         let floor_keys = floor_keys.or(csk.map(|csk| Keys { send: csk.floor, receive: csk.floor }));
-        let voice_keys =
-            self.their_key(audio).filter(|_| !self.is_end_to_end).map(|crypto| Keys { send: self.master, receive: crypto.master });
+        let voice_keys = self
+            .their_key(audio)
+            .filter(|_| !self.is_end_to_end)
+            .map(|crypto| Keys { send: self.master, receive: crypto.master });
         let wants_floor_keys =
             floor.is_some() && (client.floor_key.is_some() || options.nonce.is_some());
         if floor_keys.is_none() && wants_floor_keys {
@@ -210,7 +215,10 @@ voice_keys: None,
             } else {
                 "the voice is protected from end to end, which takes a login and its keys".into()
             }));
-        } else if voice_keys.is_none() && !self.is_end_to_end && (client.srtp || audio.security.is_required) {
+        } else if voice_keys.is_none()
+            && !self.is_end_to_end
+            && (client.srtp || audio.security.is_required)
+        {
             return Err(Error::Invalid(
                 "the server's SDP has no AEAD_AES_128_GCM key for the voice".into(),
             ));
@@ -234,7 +242,12 @@ voice_keys: None,
         options: &CallOptions,
     ) -> Result<Leg, Error> {
         let mut media = self.media(theirs, client)?;
-        let about = About { tag: self.tag.clone(), full_duplex: theirs.floor.is_none(), end_to_end: self.is_end_to_end, ..about };
+        let about = About {
+            tag: self.tag.clone(),
+            full_duplex: theirs.floor.is_none(),
+            end_to_end: self.is_end_to_end,
+            ..about
+        };
         if let Some(keys) = self.voice_keys.take() {
             media.protect_voice(keys.start(theirs, &about)?);
         }

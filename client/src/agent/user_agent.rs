@@ -127,7 +127,7 @@ impl UserAgent {
             sequence: 0,
             last_id: RequestId::default(),
             in_emergency: false,
-envelope: Envelope::default(),
+            envelope: Envelope::default(),
         })
     }
 
@@ -197,7 +197,8 @@ envelope: Envelope::default(),
                 Event::Request(mut request) => match self.envelope.open(&mut request.message) {
                     Ok(()) => return Some(Received::Request(request)),
                     Err(warning) => {
-                        let refusal = request.message.response(403).with_warning(&self.user.host, warning);
+                        let refusal =
+                            request.message.response(403).with_warning(&self.user.host, warning);
                         self.endpoint.respond(&request, refusal);
                     }
                 },
@@ -240,14 +241,15 @@ envelope: Envelope::default(),
     }
 
     pub(super) fn register(&mut self, reply: Option<Reply<()>>) {
-        self.send_register(REGISTRATION_SECONDS, reply);
+        self.send_for(self.registration(), reply);
     }
 
     pub(super) fn unregister(&mut self, reply: Reply<()>) {
-        self.send_register(0, Some(reply));
+        self.send_for(self.registration().without("Expires").with("Expires", 0), Some(reply));
     }
 
-    fn send_register(&mut self, seconds: u32, reply: Option<Reply<()>>) {
+    /// A REGISTER.
+    pub(super) fn registration(&self) -> Message {
         let request = self.new_request(
             "REGISTER",
             &format!("sip:{}", self.user.host),
@@ -255,11 +257,11 @@ envelope: Envelope::default(),
             &random_token(),
         );
         let contact = format!("{};+sip.instance=\"<{}>\"", self.contact(), self.client_id);
-        let request = request
+        request
             .without("Call-ID")
             .with("Call-ID", &self.registration_id)
-            .with("Contact", contact);
-        self.send_for(request.with("Expires", seconds), reply);
+            .with("Contact", contact)
+            .with("Expires", REGISTRATION_SECONDS)
     }
 
     /// A request to one of the server's identities, by default the participating function's.

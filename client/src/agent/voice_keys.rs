@@ -24,11 +24,19 @@ impl VoiceKeys {
     }
 
     /// Those of a call that we are invited to, if it is protected. A protected group's call must be.
-    pub(super) fn invited(client: &Options, offer: &Description, about: &About) -> Result<Option<Self>, Error> {
+    pub(super) fn invited(
+        client: &Options,
+        offer: &Description,
+        about: &About,
+    ) -> Result<Option<Self>, Error> {
         let Some(keyring) = client.keyring.clone() else { return Ok(None) };
         if offer.audio.as_ref().is_none_or(|audio| audio.security != Security::END_TO_END) {
             let is_downgrade = keyring.is_protected(&about.group);
-            return if is_downgrade { Err(Error::Invalid("the group's voice must be protected".into())) } else { Ok(None) };
+            return if is_downgrade {
+                Err(Error::Invalid("the group's voice must be protected".into()))
+            } else {
+                Ok(None)
+            };
         }
         let mut keys = Self { keyring, is_caller: false, made: None };
         // A first-to-answer call's caller cannot know whom to make a key for.
@@ -56,7 +64,9 @@ impl VoiceKeys {
         }
         let key = match (self.made, theirs.key_management.as_ref().and_then(KeyManagement::mikey)) {
             (Some((key, _)), _) => key,
-            (None, Some(message)) => self.keyring.take_private_key(&message, other_party(about)?)?,
+            (None, Some(message)) => {
+                self.keyring.take_private_key(&message, other_party(about)?)?
+            }
             (None, None) => return Err(Error::Invalid("the other party has sent no key".into())),
         };
         Ok(EndToEnd::private(&key, self.is_caller))
@@ -64,5 +74,8 @@ impl VoiceKeys {
 }
 
 fn other_party(about: &About) -> Result<&str, Error> {
-    about.other_party.as_deref().ok_or_else(|| Error::Invalid("a protected call's other party must be named".into()))
+    about
+        .other_party
+        .as_deref()
+        .ok_or_else(|| Error::Invalid("a protected call's other party must be named".into()))
 }

@@ -37,7 +37,10 @@ pub(crate) struct Account {
 fn shared(certificate: Certificate) -> Arc<Certificate> {
     static LAST: Mutex<Weak<Certificate>> = Mutex::new(Weak::new());
     let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
-    let shared = last.upgrade().filter(|own| own.is_same_as(&certificate)).unwrap_or_else(|| certificate.into());
+    let shared = last
+        .upgrade()
+        .filter(|own| own.is_same_as(&certificate))
+        .unwrap_or_else(|| certificate.into());
     *last = Arc::downgrade(&shared);
     shared
 }
@@ -46,15 +49,25 @@ impl Issued {
     fn fetch(web: &Web, site: &Configuration, tokens: Tokens) -> Result<Self, String> {
         let ask = |request: &str| {
             let url = format!("{}/keymanagement/identity/v1/{request}", site.kms_url);
-            web.post(&url, Some(&tokens.access), ("application/xml", ""))?.success(&format!("the KMS's {request}"))
+            web.post(&url, Some(&tokens.access), ("application/xml", ""))?
+                .success(&format!("the KMS's {request}"))
         };
         let unusable = |cause| format!("the KMS's answer cannot be used: {cause}");
         let certificate = shared(Certificate::from_xml(ask("init")?.as_bytes()).map_err(unusable)?);
         let keys = KeySet::from_xml(ask("keyprov")?.as_bytes(), &certificate).map_err(unusable)?;
         let user = keys.first().ok_or("the KMS has given no keys")?.user();
-        let service_token = if site.has_separate_kms() { tokens.without_keys(web, site)?.access } else { tokens.access.clone() };
+        let service_token = if site.has_separate_kms() {
+            tokens.without_keys(web, site)?.access
+        } else {
+            tokens.access.clone()
+        };
         let protected_groups = site.protected_groups(web, user, &service_token)?;
-        Ok(Self { tokens, service_token, keys: keys.into_iter().map(Arc::new).collect(), protected_groups })
+        Ok(Self {
+            tokens,
+            service_token,
+            keys: keys.into_iter().map(Arc::new).collect(),
+            protected_groups,
+        })
     }
 }
 
@@ -67,10 +80,19 @@ impl Account {
         let web = Web::new(login.authorities.as_deref(), PATIENCE);
         let site = Configuration::fetch(&web, &login.url, login.authorities.is_some())?;
         let urls = [&site.authorisation_url, &site.token_url, &site.kms_url];
-        if let Some(plain) = urls.into_iter().find(|url| login.url.starts_with("https:") && !url.starts_with("https:")) {
-            return Err(format!("the site would have passwords or keys travel without TLS, to {}", plain.escape_debug()));
+        if let Some(plain) = urls
+            .into_iter()
+            .find(|url| login.url.starts_with("https:") && !url.starts_with("https:"))
+        {
+            return Err(format!(
+                "the site would have passwords or keys travel without TLS, to {}",
+                plain.escape_debug()
+            ));
         }
-        let tokens = login.access_token.clone().map_or_else(|| Tokens::log_in(&web, &site, &login), |own| Ok(Tokens::given(own)))?;
+        let tokens = login
+            .access_token
+            .clone()
+            .map_or_else(|| Tokens::log_in(&web, &site, &login), |own| Ok(Tokens::given(own)))?;
         let issued = Issued::fetch(&web, &site, tokens)?.into();
         Ok(Self { authorities: login.authorities, site, issued })
     }
@@ -128,20 +150,34 @@ impl Account {
     }
 
     fn keys_at(&self, time: SystemTime) -> Result<Arc<KeySet>, &'static str> {
-        let keys = self.issued().keys.iter().find(|own| own.period() == own.certificate().period_at(time)).cloned();
+        let keys = self
+            .issued()
+            .keys
+            .iter()
+            .find(|own| own.period() == own.certificate().period_at(time))
+            .cloned();
         keys.ok_or("the KMS has given no keys for this time; is the clock right?")
     }
 
     /// The MIKEY message that gives `receiver` a key.
     pub(super) fn seal(&self, key: &Key, receiver: &str) -> Result<Vec<u8>, String> {
         let now = SystemTime::now();
-        self.keys_at(now)?.seal(key, receiver, None, now).ok_or("the KMS's public key is unfit".into())
+        self.keys_at(now)?
+            .seal(key, receiver, None, now)
+            .ok_or("the KMS's public key is unfit".into())
     }
 
     /// Opens a MIKEY message that `sender` must have signed, and says when it was made.
-    pub(super) fn unseal(&self, message: &[u8], sender: &str) -> Result<(Opened, SystemTime), String> {
+    pub(super) fn unseal(
+        &self,
+        message: &[u8],
+        sender: &str,
+    ) -> Result<(Opened, SystemTime), String> {
         let refused = |cause| format!("the MIKEY message {cause}");
         let message = IMessage::parse(message).map_err(refused)?;
-        Ok((message.open(&*self.keys_at(message.time())?, sender).map_err(refused)?, message.time()))
+        Ok((
+            message.open(&*self.keys_at(message.time())?, sender).map_err(refused)?,
+            message.time(),
+        ))
     }
 }

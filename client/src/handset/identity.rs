@@ -49,7 +49,12 @@ impl Tokens {
             ("password", &login.password),
         ]);
         let code = code_in(web.post(&site.authorisation_url, None, (FORM, &request))?, &state)?;
-        let fields = [("grant_type", "authorization_code"), ("code", &code), ("redirect_uri", REDIRECT), ("code_verifier", &verifier)];
+        let fields = [
+            ("grant_type", "authorization_code"),
+            ("code", &code),
+            ("redirect_uri", REDIRECT),
+            ("code_verifier", &verifier),
+        ];
         Self::ask(web, site, &fields)
     }
 
@@ -65,16 +70,25 @@ impl Tokens {
 
     fn refreshed(&self, web: &Web, site: &Configuration, scope: &str) -> Result<Self, String> {
         let Some(refresh) = &self.refresh else { return Ok(self.clone()) };
-        let new = Self::ask(web, site, &[("grant_type", "refresh_token"), ("refresh_token", refresh), ("scope", scope)])?;
+        let new = Self::ask(
+            web,
+            site,
+            &[("grant_type", "refresh_token"), ("refresh_token", refresh), ("scope", scope)],
+        )?;
         Ok(Self { refresh: new.refresh.or(self.refresh.clone()), ..new })
     }
 
     fn ask(web: &Web, site: &Configuration, fields: &[(&str, &str)]) -> Result<Self, String> {
         let request = form(&[fields, &[("client_id", CLIENT)]].concat());
-        let answer = web.post(&site.token_url, None, (FORM, &request))?.success("the request for a token")?;
+        let answer = web
+            .post(&site.token_url, None, (FORM, &request))?
+            .success("the request for a token")?;
         let answer: serde_json::Value = serde_json::from_str(&answer).unwrap_or_default();
         Ok(Self {
-            access: answer["access_token"].as_str().ok_or("the identity provider's answer has no access token")?.into(),
+            access: answer["access_token"]
+                .as_str()
+                .ok_or("the identity provider's answer has no access token")?
+                .into(),
             refresh: answer["refresh_token"].as_str().map(Into::into),
             lifetime: answer["expires_in"].as_u64().map_or(Duration::MAX, Duration::from_secs),
         })
@@ -83,16 +97,27 @@ impl Tokens {
 
 /// The code in the provider's answer to a login.
 fn code_in(reply: Reply, state: &str) -> Result<String, String> {
-    let query = match (reply.status, reply.location.as_deref().and_then(|own| own.strip_prefix(REDIRECT)?.strip_prefix('?'))) {
+    let query = match (
+        reply.status,
+        reply.location.as_deref().and_then(|own| own.strip_prefix(REDIRECT)?.strip_prefix('?')),
+    ) {
         (_, Some(query)) => query,
         (403, None) => return Err("the name or the password is wrong".into()),
         (429, None) => return Err("too many passwords were wrong; try again in a minute".into()),
         (status, None) => {
-            return Err(format!("the identity provider answered the login with {status}; if it needs a browser, give an access token"));
+            return Err(format!(
+                "the identity provider answered the login with {status}; if it needs a browser, give an access token"
+            ));
         }
     };
     let mut fields: HashMap<_, _> = form_urlencoded::parse(query.as_bytes()).into_owned().collect();
-    let code = fields.remove("code").filter(|_| fields.get("state").is_some_and(|own| own == state));
+    let code =
+        fields.remove("code").filter(|_| fields.get("state").is_some_and(|own| own == state));
     let cause = fields.remove("error_description").or(fields.remove("error"));
-    code.ok_or_else(|| format!("the login was refused: {}", cause.unwrap_or("the answer is to another login".into()).escape_debug()))
+    code.ok_or_else(|| {
+        format!(
+            "the login was refused: {}",
+            cause.unwrap_or("the answer is to another login".into()).escape_debug()
+        )
+    })
 }

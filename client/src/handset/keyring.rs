@@ -62,7 +62,8 @@ pub(crate) struct Keyring {
 impl Keyring {
     /// A keyring that has no key yet, and knows which groups need one.
     pub(crate) fn new(account: Arc<Account>) -> Self {
-        let groups = account.protected_groups().into_iter().map(|group| (group, Vec::new())).collect();
+        let groups =
+            account.protected_groups().into_iter().map(|group| (group, Vec::new())).collect();
         Self { account, held: Held { groups, ..Held::default() }.into() }
     }
 
@@ -74,7 +75,12 @@ impl Keyring {
         self.held.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn open(&self, message: &[u8], sender: &str, purpose: Purpose) -> Result<(Opened, SystemTime), Error> {
+    fn open(
+        &self,
+        message: &[u8],
+        sender: &str,
+        purpose: Purpose,
+    ) -> Result<(Opened, SystemTime), Error> {
         let (opened, time) = self.account.unseal(message, sender).map_err(Error::Invalid)?;
         if !opened.key.is_for(purpose) {
             return Err(Error::Invalid("the MIKEY message has a key for another purpose".into()));
@@ -86,7 +92,8 @@ impl Keyring {
     pub(crate) fn renew_csk(&self) -> Result<Vec<u8>, Error> {
         let key = Key::random(Purpose::ClientServer);
         let message = self.account.seal(&key, self.account.server()).map_err(Error::SignIn)?;
-        self.held().csk = Some(Csk { floor: key.signalling(), xml: key.xml_keys(&self.account.user()) });
+        self.held().csk =
+            Some(Csk { floor: key.signalling(), xml: key.xml_keys(&self.account.user()) });
         Ok(message)
     }
 
@@ -96,8 +103,10 @@ impl Keyring {
 
     /// Takes a group's key from the group management server's message, as the newest of that group.
     pub(crate) fn take_group_key(&self, message: &[u8]) -> Result<(), Error> {
-        let (Opened { key, parameters }, _) = self.open(message, self.account.group_server(), Purpose::Group)?;
-        let (KeyParameters { activation, is_revoked, groups }, mut held) = (parameters, self.held());
+        let (Opened { key, parameters }, _) =
+            self.open(message, self.account.group_server(), Purpose::Group)?;
+        let (KeyParameters { activation, is_revoked, groups }, mut held) =
+            (parameters, self.held());
         for group in groups {
             let keys = held.groups.entry(group).or_default();
             keys.retain(|own| own.key.id() != key.id());
@@ -129,7 +138,10 @@ impl Keyring {
     pub(crate) fn talking_key(&self, group: &str, now: SystemTime) -> Option<Key> {
         let held = self.held();
         let keys = held.keys_of(group)?;
-        keys.iter().rfind(|own| own.activation <= Some(now)).or(keys.first()).map(|own| own.key.clone())
+        keys.iter()
+            .rfind(|own| own.activation <= Some(now))
+            .or(keys.first())
+            .map(|own| own.key.clone())
     }
 
     /// The group's key that has this GMK-ID.
@@ -147,7 +159,8 @@ impl Keyring {
     /// The key in a message from a private call's other party. It must be fresh.
     pub(crate) fn take_private_key(&self, message: &[u8], other: &str) -> Result<Key, Error> {
         let (Opened { key, .. }, time) = self.open(message, other, Purpose::PrivateCall)?;
-        let (age, mut held) = (time.elapsed().unwrap_or_else(|early| early.duration()), self.held());
+        let (age, mut held) =
+            (time.elapsed().unwrap_or_else(|early| early.duration()), self.held());
         if age > CLOCK_SKEW || held.private.contains(&key.id()) {
             return Err(Error::Invalid("the call's key is old, or was used before".into()));
         }
@@ -157,8 +170,12 @@ impl Keyring {
 
     /// Takes the MuSiK in a message from the server.
     pub(crate) fn take_bearer_key(&self, message: &[u8]) -> Result<(), Error> {
-        let (Opened { key, parameters }, _) = self.open(message, self.account.server(), Purpose::MulticastSignalling)?;
-        parameters.groups.into_iter().for_each(|group| remember(&mut self.held().bearers, (group, key.signalling())));
+        let (Opened { key, parameters }, _) =
+            self.open(message, self.account.server(), Purpose::MulticastSignalling)?;
+        parameters
+            .groups
+            .into_iter()
+            .for_each(|group| remember(&mut self.held().bearers, (group, key.signalling())));
         Ok(())
     }
 

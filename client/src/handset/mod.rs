@@ -50,13 +50,16 @@ impl Options {
         let (protocol, server) = account.sip_server();
         let mut options = Self::new(server, &account.user(), &login.password);
         options.tcp = protocol == talkplane_sip::Protocol::Tcp;
-        options.tls_authorities = login.authorities.filter(|_| protocol == talkplane_sip::Protocol::Tls);
+        options.tls_authorities =
+            login.authorities.filter(|_| protocol == talkplane_sip::Protocol::Tls);
         options.keyring = Some(Keyring::new(account).into());
         Ok(options)
     }
 }
 
 /// Does work that waits for HTTP, off the runtime's threads.
-pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T, String> + Send + 'static) -> Result<T, Error> {
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, String> + Send + 'static,
+) -> Result<T, Error> {
     tokio::task::spawn_blocking(work).await.or(Err(Error::Ended))?.map_err(Error::SignIn)
 }

@@ -33,7 +33,10 @@ impl EndToEnd {
     pub(crate) fn group(keyring: Arc<Keyring>, group: String) -> Self {
         // A member's key is the same in each call and on each of its handsets, so only a random start keeps nonces apart.
         let rollovers = rand::random::<u32>() >> 1;
-Self::Group(GroupVoice { keyring, group, rollovers, sending: None, streams: VecDeque::new() }.into())
+        Self::Group(
+            GroupVoice { keyring, group, rollovers, sending: None, streams: VecDeque::new() }
+                .into(),
+        )
     }
 
     pub(crate) fn private(key: &Key, is_caller: bool) -> Self {
@@ -45,7 +48,10 @@ Self::Group(GroupVoice { keyring, group, rollovers, sending: None, streams: VecD
     pub(super) fn protect(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
         match self {
             Self::Group(group) => group.protect(packet),
-            Self::Private(pair) => pair.0.protect(&mut [packet, &[0; OVERHEAD]].concat(), packet.len(), 1).map(Into::into),
+            Self::Private(pair) => pair
+                .0
+                .protect(&mut [packet, &[0; OVERHEAD]].concat(), packet.len(), 1)
+                .map(Into::into),
         }
     }
 
@@ -53,7 +59,9 @@ Self::Group(GroupVoice { keyring, group, rollovers, sending: None, streams: VecD
     pub(super) fn unprotect(&mut self, packet: &mut [u8]) -> Result<usize, Unheard> {
         match self {
             Self::Group(group) => group.unprotect(packet),
-            Self::Private(pair) => pair.1.unprotect(packet).map(<[u8]>::len).or(Err(Unheard::Refused)),
+            Self::Private(pair) => {
+                pair.1.unprotect(packet).map(<[u8]>::len).or(Err(Unheard::Refused))
+            }
         }
     }
 }
@@ -108,10 +116,15 @@ impl GroupVoice {
 
     fn unprotect(&mut self, packet: &mut [u8]) -> Result<usize, Unheard> {
         let (packet, trailer) = packet.split_last_chunk_mut::<TRAILER>().ok_or(Unheard::Refused)?;
-        let [id, talker, rollovers] = [0, 1, 2].map(|word| u32::from_be_bytes(trailer.as_chunks().0[word]));
+        let [id, talker, rollovers] =
+            [0, 1, 2].map(|word| u32::from_be_bytes(trailer.as_chunks().0[word]));
         let (header, _) = rtp::Header::parse(packet).or(Err(Unheard::Refused))?;
-        let (name, index) = ([id, talker, header.ssrc.0], u64::from(rollovers) << 16 | u64::from(header.sequence));
-        let known = self.streams.iter_mut().find(|(own, _)| own.name == name && own.highest.abs_diff(index) < SAME_STREAM);
+        let (name, index) =
+            ([id, talker, header.ssrc.0], u64::from(rollovers) << 16 | u64::from(header.sequence));
+        let known = self
+            .streams
+            .iter_mut()
+            .find(|(own, _)| own.name == name && own.highest.abs_diff(index) < SAME_STREAM);
         if let Some((stream, cipher)) = known {
             let (len, _) = cipher.unprotect(packet, rollovers).ok_or(Unheard::Refused)?;
             return stream.admit(index).then_some(len).ok_or(Unheard::Refused);

@@ -248,7 +248,9 @@ impl Media {
         if !std::mem::replace(&mut self.lacks_key, lacks_key) && lacks_key {
             call.report(Event::NoKey);
         }
-        let Ok(Ok((header, payload))) = opened.map(|len| rtp::Header::parse(&packet[..len])) else { return };
+        let Ok(Ok((header, payload))) = opened.map(|len| rtp::Header::parse(&packet[..len])) else {
+            return;
+        };
         if Some(header.ssrc) != self.floor.voice_ssrc() {
             call.recorder().hear(format, &header, payload, now);
         }
@@ -340,7 +342,9 @@ impl Media {
             Some(protection) => protection.protect(&voice),
             None => Some(voice),
         }) else {
-            let _ = speech.reply.send(Err(Error::Invalid("nothing can be said without the group's key".into())));
+            let _ = speech
+                .reply
+                .send(Err(Error::Invalid("nothing can be said without the group's key".into())));
             return;
         };
         self.sockets.send(Channel::Audio, &voice, self.peer.audio);

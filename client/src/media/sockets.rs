@@ -37,8 +37,8 @@ pub(crate) struct MbmsBearer {
 
 impl MbmsBearer {
     /// Joins the voice, floor control and general-purpose subchannel, on `interface`.
-///
-/// A protected bearer has the `keys` of its Map messages and of its floor control.
+    ///
+    /// A protected bearer has the `keys` of its Map messages and of its floor control.
     pub(crate) fn join(
         [audio, floor, control]: [SocketAddr; 3],
         format: Format,
@@ -58,12 +58,16 @@ impl MbmsBearer {
             }
             UdpSocket::from_std(socket.into())
         };
-        let receivers = keys.map(|keys| [keys.0, keys.1].map(|key| Receiver::new(&key, Kind::Rtcp)));
-        Ok(Self { receivers, sockets: [
-            (Channel::BearerControl, join(control)?),
-            (Channel::BearerFloor, join(floor)?),
-            (Channel::BearerAudio(format), join(audio)?),
-        ]})
+        let receivers =
+            keys.map(|keys| [keys.0, keys.1].map(|key| Receiver::new(&key, Kind::Rtcp)));
+        Ok(Self {
+            receivers,
+            sockets: [
+                (Channel::BearerControl, join(control)?),
+                (Channel::BearerFloor, join(floor)?),
+                (Channel::BearerAudio(format), join(audio)?),
+            ],
+        })
     }
 }
 
@@ -95,7 +99,7 @@ impl Sockets {
                 senders: Default::default(),
                 receivers: Default::default(),
                 keys: [None; 2],
-numbering: Numbering::random(),
+                numbering: Numbering::random(),
             },
             addresses,
         ))
@@ -117,7 +121,13 @@ numbering: Numbering::random(),
         ];
         for (sender, (keys, old, kind)) in self.senders.iter_mut().zip(streams) {
             if keys.map(|keys| keys.send) != old.map(|keys| keys.send) {
-                *sender = keys.map(|keys| if is_shared(&keys) { Sender::numbered(&keys.send, numbering) } else { Sender::new(&keys.send, kind) });
+                *sender = keys.map(|keys| {
+                    if is_shared(&keys) {
+                        Sender::numbered(&keys.send, numbering)
+                    } else {
+                        Sender::new(&keys.send, kind)
+                    }
+                });
             }
         }
         for (receiver, (keys, old, kind)) in self.receivers.iter_mut().zip(streams) {

@@ -190,6 +190,8 @@ pub(crate) fn info_part(mut info: Info, system: &System) -> Part {
         info.preconfigured_group = template.map(Id::to_string);
         info.end_to_end_security = template.and(Some(true));
         info.session_type = info.session_type.and(Some("adhoc".into()));
+    } else if let Some(template) = group.and_then(|group| system.view().key_lender(group)) {
+        info.preconfigured_group = Some(template.to_string());
     }
     info.part()
 }

@@ -155,6 +155,13 @@ impl<'a> View<'a> {
         Some((criteria.map(|criteria| &*criteria.text), group.template.as_ref()))
     }
 
+    /// The template whose key a regroup's voice is protected with, if it is (TS 33.180 7.3.11).
+    pub fn key_lender(self, regroup: GroupKey) -> Option<&'a Id> {
+        let is_protected =
+            self.0.directory.group(regroup).protection == talkplane_directory::Protection::EndToEnd;
+        self.0.regroups.get(regroup)?.notice.template.as_ref().filter(|_| is_protected)
+    }
+
     /// What a group's running call allows, or else what a new one would begin with.
     pub fn media_policy(self, group: GroupKey) -> MediaPolicy {
         group_call::media_policy(self.0, group)
