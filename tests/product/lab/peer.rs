@@ -227,6 +227,11 @@ impl Peer {
 
     /// Sends a request in the current dialog. ACK and CANCEL reuse the last request's number.
     pub fn send(&mut self, method: &str, headers: &str, body: &str) {
+        self.send_bytes(method, headers, body.as_bytes());
+    }
+
+    /// The same, with a body that need not be text.
+    pub fn send_bytes(&mut self, method: &str, headers: &str, body: &[u8]) {
         self.cseq += u32::from(!["ACK", "CANCEL"].contains(&method));
         let (Self { dialog: (target, dialog), cseq, .. }, Connection { protocol, address, .. }) =
             (&*self, &self.sip);
@@ -239,7 +244,7 @@ impl Peer {
             "{method} {target} SIP/2.0\nVia: {via}\nMax-Forwards: 70\n{dialog}\nCSeq: {cseq} {method}\n{}\n{headers}",
             self.contact()
         );
-        self.sip.send(&head, body);
+        self.sip.send_bytes(&head, body);
     }
 
     fn contact(&self) -> String {

@@ -144,13 +144,19 @@ impl Connection {
 
     /// `head` has one header on each line.
     pub fn send(&mut self, head: &str, body: &str) {
+        self.send_bytes(head, body.as_bytes());
+    }
+
+    /// The same, with a body that need not be text.
+    pub fn send_bytes(&mut self, head: &str, body: &[u8]) {
         let head: String = head
             .lines()
             .map(str::trim)
             .filter(|line| !line.is_empty())
             .flat_map(|line| [line, "\r\n"])
             .collect();
-        self.send_raw(format!("{head}Content-Length: {}\r\n\r\n{body}", body.len()).as_bytes());
+        let head = format!("{head}Content-Length: {}\r\n\r\n", body.len());
+        self.send_raw(&[head.as_bytes(), body].concat());
     }
 
     /// The first message that is wanted, leaving out retransmissions.
