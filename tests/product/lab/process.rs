@@ -105,6 +105,18 @@ pub fn run(command: &mut Command) -> String {
     stdout
 }
 
+/// Builds one of the lab's C programs against a library, and returns its path.
+pub(super) fn compile(name: &str, library: &str) -> String {
+    let program = format!("{}/{name}", env!("CARGO_TARGET_TMPDIR"));
+    let source = format!("{}/tests/product/lab/{name}.c", env!("CARGO_MANIFEST_DIR"));
+    // Tests in other processes may be running the program, so it is replaced and not overwritten.
+    let built = format!("{program}.{}", std::process::id());
+    run(Command::new("cc")
+        .args(["-Wall", "-Wextra", "-Werror", &source, "-l", library, "-o", &built]));
+    std::fs::rename(built, &program).unwrap();
+    program
+}
+
 /// Runs a command that must exit with 1, and returns what it printed.
 pub fn fails(command: &mut Command) -> String {
     let mut process = Process::spawn(command);

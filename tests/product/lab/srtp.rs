@@ -1,20 +1,13 @@
 //! SRTP as libsrtp2 speaks it, through a small C program.
 
-use super::{Process, run};
+use super::Process;
+use super::process::compile;
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::process::Command;
 use std::sync::LazyLock;
 
-static PROGRAM: LazyLock<String> = LazyLock::new(|| {
-    let program = concat!(env!("CARGO_TARGET_TMPDIR"), "/libsrtp");
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/product/lab/libsrtp.c");
-    // Tests in other processes may be running the program, so it is replaced and not overwritten.
-    let built = format!("{program}.{}", std::process::id());
-    run(Command::new("cc").args(["-Wall", "-Wextra", "-Werror", source, "-lsrtp2", "-o", &built]));
-    std::fs::rename(built, program).unwrap();
-    program.into()
-});
+static PROGRAM: LazyLock<String> = LazyLock::new(|| compile("libsrtp", "srtp2"));
 
 /// One direction of one master key.
 pub struct Libsrtp {
