@@ -27,5 +27,6 @@ mod procedures;
 mod release;
 mod reliability;
 mod security;
+mod services;
 mod signalling;
 mod spread;

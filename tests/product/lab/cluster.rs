@@ -1,6 +1,7 @@
 //! A cluster in the lab's network, with one member of etcd.
 //!
 //! The control nodes `c1` and `c2` are at 198.51.100.2 and .6, and the media nodes `m1` and `m2` at .1 and .7.
+//! Services that the site puts on port 8443 are on 8444 at `c2`.
 
 use super::*;
 
@@ -75,7 +76,7 @@ impl Cluster {
                 "listen = '{host}:7400'\n[sip]\nlisten = ['udp:{host}:5060', 'tcp:{host}:5060']
                 [api]\nlisten = '127.0.0.1:{}'\ntoken = 'token'\n{}\n",
                 api_port(name),
-                self.fleet
+                self.fleet.replace(":8443", &format!(":{}", services_port(name)))
             )
         };
         format!(
@@ -118,6 +119,10 @@ impl Cluster {
         peer.sip = Connection::open(peer.sdp_host, tcp, (Self::host(node), 5060).into());
         peer.with(Peer::register)
     }
+}
+
+fn services_port(name: &str) -> u16 {
+    8443 + u16::from(name.starts_with("c2"))
 }
 
 fn api_port(name: &str) -> u16 {

@@ -14,6 +14,8 @@ mod requests;
 mod secured;
 mod sip;
 mod srtp;
+pub mod wolfssl;
+mod xmlsec;
 
 pub use api::{Api, Reply};
 pub use audio::*;
@@ -28,6 +30,7 @@ pub use requests::*;
 pub use secured::*;
 pub use sip::{Connection, Text};
 pub use srtp::Libsrtp;
+pub use xmlsec::Xmlsec;
 
 pub use nix::sys::signal::Signal;
 
