@@ -4,8 +4,10 @@ mod engine;
 #[path = "../../dataplane/tests/engine/rig.rs"]
 #[expect(dead_code, reason = "the engine's tests share this rig, and use more of it")]
 mod rig;
+mod services;
 
 pub use engine::{floor, frames, rtp};
+pub use services::{kms, mikey, protection, xcap};
 
 use std::fmt::Debug;
 use talkplane_codec::{Decoder, Format};
@@ -129,9 +131,12 @@ pub fn service(input: &[u8]) {
 /// Every seed passes its target. A finding joins the seeds, and so becomes a test.
 #[test]
 fn every_seed_passes() {
-    let targets = [frames, rtp, floor, codec, srtp, multipart, sdp, xml, criteria, csv, service];
+    let targets = [
+        frames, rtp, floor, codec, srtp, multipart, sdp, xml, criteria, csv, service, mikey, kms,
+        protection, xcap,
+    ];
     for (name, target) in
-        "frames rtp floor codec srtp multipart sdp xml criteria csv service".split(' ').zip(targets)
+        "frames rtp floor codec srtp multipart sdp xml criteria csv service mikey kms protection xcap".split(' ').zip(targets)
     {
         let seeds =
             std::fs::read_dir(format!("{}/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();

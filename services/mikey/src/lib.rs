@@ -6,6 +6,7 @@
 //! This crate is internal, and no part of the released interface.
 
 mod eccsi;
+mod fuzzing;
 mod kdf;
 mod key;
 mod kms;
@@ -14,6 +15,8 @@ mod parameters;
 mod sakke;
 mod xml;
 
+#[doc(hidden)]
+pub use fuzzing::fuzz;
 pub use key::{Key, Purpose};
 pub use kms::{Certificate, KeySet, Kms, NTP_TO_UNIX};
 pub use message::{IMessage, MEDIA_TYPE, Opened};

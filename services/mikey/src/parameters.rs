@@ -84,7 +84,7 @@ impl KeyParameters {
         Self::read(Reader(inner.unwrap_or(&plain)))
     }
 
-    fn read(mut plain: Reader) -> Option<Self> {
+    pub(crate) fn read(mut plain: Reader) -> Option<Self> {
         let (_kind, status) = (plain.byte()?, u32::from_be_bytes(plain.array()?));
         let seconds = plain.take(5)?.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
         let activation =
