@@ -60,6 +60,16 @@ pub(super) fn document(site: &Site, group: GroupKey, listing: Listing) -> Docume
     }
 }
 
+/// Takes the durations out of a document. The MCOP SDK reads nothing of one that has any.
+pub(super) fn remove_durations(text: &mut String) {
+    for name in ["on-network-hang-timer", "on-network-maximum-duration"] {
+        let (opening, closing) = (format!("<mcpttgi:{name}>"), format!("</mcpttgi:{name}>"));
+        if let Some((start, end)) = text.rfind(&opening).zip(text.rfind(&closing)) {
+            text.replace_range(start..end + closing.len(), "");
+        }
+    }
+}
+
 fn own(name: &str, text: impl ToString) -> String {
     leaf(&format!("mcpttgi:{name}"), text)
 }

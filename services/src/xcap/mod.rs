@@ -133,6 +133,9 @@ impl Call {
                 .into_response());
         }
         self.check_preconditions(Some(&document.tag))?;
+        if self.path.is_mcops {
+            group_document::remove_durations(&mut document.text);
+        }
         if let Some(selector) = self.path.selector.as_deref().map(Selector::parse).transpose()? {
             (document.media_type, document.text) =
                 (selector.media_type(), selector.get(&document.text)?);

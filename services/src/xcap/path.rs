@@ -45,6 +45,8 @@ pub(super) struct Path {
     pub(super) is_document: bool,
     /// What follows `~~`, decoded.
     pub(super) selector: Option<String>,
+    /// Whether it names a group as only the MCOP SDK does.
+    pub(super) is_mcops: bool,
 }
 
 /// An ID as a step of a path.
@@ -103,7 +105,12 @@ impl Path {
             _ if is(KEYS) => (Resource::Keys(by_id.clone()?), by_id?.is_some()),
             _ => return None,
         };
-        Some(Self { resource, is_document, selector })
+        Some(Self {
+            resource,
+            is_document,
+            selector,
+            is_mcops: rest.starts_with(&["global", "byGroup"]),
+        })
     }
 }
 

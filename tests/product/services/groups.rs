@@ -39,16 +39,25 @@ fn only_a_member_reads_a_group_and_sees_only_whom_it_may() {
 
     let short = alice.gmop(&fire, "<get-excluding-memberlist/>").is(200);
     assert_eq!(
-        (short.header("etag"), &*short.says("on-network-invite-members list")),
-        (whole.header("etag"), "- -")
+        (short.header("etag"), &*short.says("mcpttgi:on-network-invite-members list")),
+        (whole.header("etag"), "true -")
     );
-    assert_holds(short.body(), &["invite-members>true<"]);
     outsider.get(&fire).is(403);
     outsider.gmop(&fire, "<get-excluding-memberlist/>").is(403);
     connect("outsider").subscribe(&outsider, &[&fire]).is(403);
     alice.get(&group_path("nothing")).is(404);
     alice.gmop(&fire, "<group-regroup-check/>").is(403);
     alice.gmop(&fire, "<dance/>").is(409);
+}
+
+#[test]
+fn the_mcop_sdks_path_gives_a_group_without_the_durations_that_it_cannot_read() {
+    let Served { lab: _lab, web } = Served::plain();
+    let (alice, fire) = (web.log_in("alice"), group_path("fire"));
+    let names =
+        "mcpttgi:on-network-hang-timer mcpttgi:on-network-maximum-duration mcpttgi:protect-media";
+    assert_eq!(alice.get(&fire).says(names), "PT30S PT31536000S false");
+    assert_eq!(alice.get(&fire.replace("byGroupID", "byGroup")).says(names), "- - false");
 }
 
 #[test]
