@@ -44,3 +44,47 @@ fn only_members_get_a_key_and_it_is_replaced_when_one_is_removed() {
     let last = bob.receives("NOTIFY");
     assert!(last.body().contains("exists=\"false\"") && messages_in(&last).is_empty(), "{last:?}");
 }
+
+#[test]
+fn a_key_is_replaced_however_a_member_goes_and_an_old_backup_does_not_bring_it_back() {
+    let more = group("zone", &["alice", "dave", "erin"], END_TO_END);
+    let Served { mut lab, web } = Served::start(Site { more: &more, ..Site::default() }, "");
+    lab.api().ok("POST users", json!({"id": id("zoe")}));
+    lab.api().ok("POST groups", json!({"id": id("own"), "members": [id("alice"), id("bob"), id("zoe")], "protection": "end-to-end"}));
+    let newest =
+        |group| connect("alice").follow(&web, &[&keys_path(group)]).tags("<GKTP id=").remove(0);
+    let (mut seen, backup) =
+        (vec![newest("zone"), newest("own")], lab.api().send("GET backup", "").body);
+    let mut is_new = |group, cause| {
+        let key = newest(group);
+        assert!(!seen.contains(&key), "{cause}");
+        seen.push(key);
+    };
+
+    lab.edit_site(
+        ", \"sip:dave@example.org\", \"sip:erin@example.org\"]",
+        ", \"sip:dave@example.org\"]",
+    );
+    lab.api().ok("POST reload", "");
+    is_new("zone", "a reload");
+    lab.edit_site(
+        "[\"sip:alice@example.org\", \"sip:dave@example.org\"]",
+        "[\"sip:alice@example.org\"]",
+    );
+    lab.restart();
+    is_new("zone", "a change while the server was down");
+    lab.api().ok(
+        "PATCH groups/sip:own@example.org",
+        json!({"members": [id("alice"), id("bob"), id("zoe"), id("carol")]}),
+    );
+    assert_eq!(lab.api().send("PUT backup", backup).status, 200);
+    is_new("own", "a restored backup that lacks Carol");
+    lab.api().ok("DELETE users/sip:zoe@example.org", "");
+    is_new("own", "a deleted user");
+    lab.api().ok("DELETE groups/sip:own@example.org", "");
+    lab.api().ok(
+        "POST groups",
+        json!({"id": id("own"), "members": [id("alice"), id("bob")], "protection": "end-to-end"}),
+    );
+    is_new("own", "a new group of the same ID");
+}
