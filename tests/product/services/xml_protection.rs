@@ -138,3 +138,27 @@ fn a_site_can_demand_signatures_of_whoever_shares_a_key() {
     assert_eq!(bob.publish(&signed(&Key::csk().xmlsec("bob"), &parts)).verdict(), "403 139");
     bob.publish(&signed(&csk.xmlsec("bob"), &parts)).is(200);
 }
+
+#[test]
+fn a_core_passes_on_a_register_that_has_a_csk_and_protected_xml() {
+    let site = Site { sip: "trusted = ['198.51.100.16']", ..Site::default() };
+    let Served { lab: _lab, web } = Served::start(site, "");
+    let (mut core, csk) = (Peer::new("outsider"), Key::csk());
+    core.headers = format!("P-Asserted-Identity: <{}>", id("bob"));
+    let [token, _, key] = authorisation(&web, "bob", &csk);
+    let mut register = |xmlsec: &Xmlsec| {
+        let head = format!(
+            "REGISTER sip:example.org SIP/2.0\r\nContact: <sip:bob@10.0.0.2>;+g.3gpp.mcptt\r\nContent-Type: {}\r\n\r\n",
+            multipart_type("inner")
+        );
+        let own =
+            [head.into(), multipart_body("inner", &signed(xmlsec, &[token.clone(), key.clone()]))]
+                .concat();
+        core.begin_dialog("sip:mcptt@example.org", &id("bob"));
+        core.send_parts("REGISTER", "Expires: 600", &[("message/sip", own)]).verdict()
+    };
+    assert_eq!(register(&Key::csk().xmlsec("bob")), "403 139");
+    assert_eq!([(); 2].map(|()| register(&csk.xmlsec("bob"))), ["200 "; 2]);
+    let invite = connect("alice").gathers("fire", &mut [&mut core]).remove(0);
+    assert_eq!(opened(&csk.xmlsec("bob"), &invite).says("mcptt-calling-user-id"), "alice");
+}

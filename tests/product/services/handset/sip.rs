@@ -33,6 +33,25 @@ pub fn binary((kind, text): Part) -> Binary {
     (kind, text.into())
 }
 
+pub fn multipart_type(boundary: &str) -> String {
+    format!("multipart/mixed;boundary={boundary}")
+}
+
+/// A body in which each part's Content-ID is its index.
+pub fn multipart_body(boundary: &str, parts: &[Binary]) -> Vec<u8> {
+    let mut body = Vec::new();
+    for (index, (kind, content)) in parts.iter().enumerate() {
+        body.extend(
+            format!(
+                "--{boundary}\r\nContent-Type: {kind}\r\nContent-ID: <{index}@handset>\r\n\r\n"
+            )
+            .bytes(),
+        );
+        body.extend(content.iter().chain(b"\r\n"));
+    }
+    [body, format!("--{boundary}--\r\n").into()].concat()
+}
+
 pub fn keys_path(group: &str) -> String {
     format!(
         "org.3gpp.MCPTT-GKTP/global/byGroupID/{}/~~/group/list-service/mgktp:GKTPs?xmlns(mgktp=urn:3gpp:ns:mcpttGKTP:1.0)",
@@ -52,24 +71,10 @@ pub fn key_in(notify: &Text, identity: &Identity) -> Key {
 }
 
 impl Peer {
-    /// Sends a request in the current dialog, and returns the final response. Each part's Content-ID is its index.
+    /// Sends a request in the current dialog, and returns the final response.
     pub fn send_parts(&mut self, method: &str, headers: &str, parts: &[Binary]) -> Text {
-        let mut body = Vec::new();
-        for (index, (kind, content)) in parts.iter().enumerate() {
-            body.extend(
-                format!(
-                    "--boundary\r\nContent-Type: {kind}\r\nContent-ID: <{index}@handset>\r\n\r\n"
-                )
-                .bytes(),
-            );
-            body.extend(content.iter().chain(b"\r\n"));
-        }
-        body.extend(b"--boundary--\r\n");
-        self.send_bytes(
-            method,
-            &format!("{headers}\nContent-Type: multipart/mixed;boundary=boundary"),
-            &body,
-        );
+        let headers = format!("{headers}\nContent-Type: {}", multipart_type("outer"));
+        self.send_bytes(method, &headers, &multipart_body("outer", parts));
         self.sip.final_response()
     }
 
