@@ -126,6 +126,21 @@ fn a_request_in_a_dialog_does_not_escape_its_signature_by_naming_another_sender(
 }
 
 #[test]
+fn a_request_does_not_escape_its_signature_by_naming_the_key_of_a_client_that_does_not_sign() {
+    let Served { lab: _lab, web } = Served::plain();
+    let ((mut bob, _), mut other, csk) = (protected(&web, "bob"), connect("bob"), Key::csk());
+    other.publish(&authorisation(&web, "bob", &csk)).is(200);
+    let parts = [
+        encrypted(&csk.xmlsec("bob"), about("bob", ""), "mcptt-request-uri"),
+        binary(settings("manual")),
+    ];
+    assert_eq!(
+        [&mut bob, &mut other].map(|peer| peer.publish(&parts).verdict()),
+        ["403 140", "200 "]
+    );
+}
+
+#[test]
 fn a_site_can_demand_signatures_of_whoever_shares_a_key() {
     let Served { lab: _lab, web } = Served::start(Site::default(), "protect_xml = true");
     assert_eq!(

@@ -74,13 +74,18 @@ fn csk_for<'a>(
     flow: Option<Flow>,
 ) -> Option<&'a Csk> {
     let bindings = || cx.registrar.bindings(user).map(|(_, binding)| binding);
-    let named = bindings()
+    let is_known_flow = bindings().any(|own| Some(own.flow) == flow);
+    let senders = || bindings().filter(|own| !is_known_flow || Some(own.flow) == flow);
+    // A core may use any of its flows. A client's own flow shows who it is, whichever key it names.
+    let is_core = flow.is_some_and(|flow| cx.settings.trusts(flow));
+    let named = senders()
+        .chain(bindings().filter(|_| is_core))
         .filter_map(|own| own.csk.as_deref())
         .find(|csk| csk.xml_keys.is_named_in(message.body()));
     named.or_else(|| {
-        let is_known_flow = bindings().any(|own| Some(own.flow) == flow);
-        let senders = bindings().filter(|own| !is_known_flow || Some(own.flow) == flow);
-        senders.map(|own| own.csk.as_deref()).min_by_key(|csk| csk.map(|csk| csk.xml.is_signed))?
+        senders()
+            .map(|own| own.csk.as_deref())
+            .min_by_key(|csk| csk.map(|csk| csk.xml.is_signed))?
     })
 }
 
