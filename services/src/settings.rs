@@ -24,7 +24,7 @@ pub struct ServicesSettings {
     pub provider: Option<ProviderAddress>,
     /// The programs that may log users in, beside `mcptt_client`.
     pub clients: Vec<LoginClient>,
-    /// Whether a client that has shared a key must encrypt and sign its XML.
+    /// Whether a client that has shared a key must sign its XML, and is sent and asked for encrypted XML.
     pub protects_xml: bool,
     /// The process that has the KMS and the group keys, unless this one has.
     pub key_server: Option<KeyServerAddress>,

@@ -275,7 +275,7 @@ impl Service {
                     receipt = request.receipt();
                 }
                 Some(Event::Response(purpose, sent, mut response)) => {
-                    xml::open_response(cx, &mut response);
+                    xml::open_response(cx, purpose, &mut response);
                     dispatch::response(cx, purpose, sent, &response)
                 }
                 Some(Event::Acknowledged(Purpose::Invite(session), ack)) => {

@@ -55,10 +55,12 @@ pub(super) fn success(
 fn info_of(cx: &Context, id: LegId) -> Option<Part> {
     let session = cx.sessions.get(id).filter(|session| !session.is_plain)?;
     let (call, directory) = (cx.view().call_in(id)?, cx.directory());
-    let is_ad_hoc =
-        call.session_type.group().is_some_and(|group| directory.group(group).is_ad_hoc());
+    // Such a group's caller has to be told its ID, or whose key it uses.
+    let is_made_up = call.session_type.group().is_some_and(|group| {
+        directory.group(group).is_ad_hoc() || cx.view().key_lender(group).is_some()
+    });
     let is_first_to_answer = call.session_type == SessionType::FirstToAnswer;
-    if call.priority == Tier::Normal && !call.is_broadcast && !is_ad_hoc && !is_first_to_answer {
+    if call.priority == Tier::Normal && !call.is_broadcast && !is_made_up && !is_first_to_answer {
         return None;
     }
     let mut info: Info = call_info(call, session.client, directory);

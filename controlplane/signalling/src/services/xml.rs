@@ -5,7 +5,7 @@
 use super::csk;
 use crate::names::{find_own_user, uri_in};
 use crate::rejection::Rejection;
-use crate::state::{Context, Csk, SubscriptionId};
+use crate::state::{Context, Csk, Purpose, SubscriptionId};
 use std::borrow::Cow;
 use talkplane_directory::{ClientKey, UserKey};
 use talkplane_sip::mcptt::{XmlFault, XmlKeys, XmlProtection};
@@ -131,11 +131,15 @@ pub(crate) fn open_nested(
 }
 
 /// Opens a response's XML. One whose XML cannot be trusted keeps only its SDP, so that its call goes on.
-pub(crate) fn open_response(cx: &Context, response: &mut Message) {
+pub(crate) fn open_response(cx: &Context, purpose: Purpose, response: &mut Message) {
     if cx.settings.services.is_none() || response.body().is_empty() {
         return;
     }
-    let user = uri_in(response, "To").ok().and_then(|uri| find_own_user(cx.directory(), &uri));
+    // No signature covers the To header, so a session's own client counts.
+    let user = match purpose {
+        Purpose::Invite(session) => cx.sessions.get(session).map(|own| own.client.user),
+        _ => uri_in(response, "To").ok().and_then(|uri| find_own_user(cx.directory(), &uri)),
+    };
     let Some(csk) = user.and_then(|user| csk_for(cx, user, response, None)) else { return };
     if let Err(rejection) = open_with(&csk.xml_keys, csk.xml, response) {
         tracing::debug!(?rejection, "a response's XML was left out");
