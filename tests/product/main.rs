@@ -10,6 +10,7 @@ mod calls;
 mod cluster;
 mod commands;
 mod floor;
+mod handsets;
 mod interop;
 mod kamailio;
 mod legal_sip;
