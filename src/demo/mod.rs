@@ -1,5 +1,6 @@
 //! `talkplane demo`: two real servers and six clients, with a check of what each one heard.
 
+mod capture;
 mod network;
 mod relay;
 mod scenes;

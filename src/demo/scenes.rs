@@ -1,10 +1,14 @@
-//! The demo's four calls.
+//! The demo's five calls.
 
+use super::capture::Capture;
 use super::server::{Agencies, CAST, register};
-use super::stage::{Actor, Stage};
+use super::stage::{Actor, Line, Stage};
 use anyhow::{Context, Result, ensure};
+use std::net::SocketAddr;
 use std::time::Duration;
-use talkplane_client::{CallOptions, Client, Format, Invitees, Position, SAMPLE_RATE};
+use talkplane_client::{
+    CallOptions, Client, Format, Invitees, Login, Options, Position, SAMPLE_RATE,
+};
 use tokio::time::{sleep, timeout};
 use tokio::try_join;
 
@@ -13,7 +17,10 @@ const CARS: [&str; 2] = ["car4", "car5"];
 const PAUSE: Duration = Duration::from_millis(400);
 const LONGEST: Duration = Duration::from_secs(90);
 
-pub async fn play(stage: &mut Stage, Agencies { fire, police, .. }: &Agencies) -> Result<()> {
+pub async fn play(
+    stage: &mut Stage,
+    Agencies { fire, police, api, url, .. }: &Agencies,
+) -> Result<()> {
     let [first, second, third, fourth] = CAST.map(|name| format!("sip:{name}@example.org"));
     let mut clients = [
         register(fire, first, |_| {}).await?,
@@ -24,7 +31,7 @@ pub async fn play(stage: &mut Stage, Agencies { fire, police, .. }: &Agencies) -
     let [first, second] = CARS.map(|name| format!("sip:{name}@police.example"));
     let cars = [register(police, first, |_| {}).await?, register(police, second, |_| {}).await?];
     let scenes = async {
-        queue(stage, &mut clients).await?;
+        queue(stage, &mut clients, *api).await?;
         cut_in(stage, &mut clients).await?;
         mix(stage, &clients).await?;
         ad_hoc(stage, &clients, &cars).await
@@ -33,6 +40,20 @@ pub async fn play(stage: &mut Stage, Agencies { fire, police, .. }: &Agencies) -
     for client in clients.into_iter().chain(cars) {
         client.close().await?;
     }
+    timeout(LONGEST, end_to_end(stage, url, *api)).await.context("the last call did not finish")?
+}
+
+/// Says how much of a line the server's capture gives away, which must be all of it or none.
+async fn check_capture(capture: Capture, line: &Line, is_clear: bool) -> Result<()> {
+    let (bytes, share) = capture.share_of(&line.speech).await?;
+    println!(
+        "  The server's own capture has {} kB, with {:.0} % of the speech in the clear",
+        bytes / 1000,
+        100.0 * share
+    );
+    // A frame of 320 samples takes over 32 bytes on the wire.
+    ensure!(bytes > line.speech.len() / 10, "the capture has missed the call");
+    ensure!(if is_clear { share > 0.5 } else { share == 0.0 }, "that is not as it should be");
     Ok(())
 }
 
@@ -63,11 +84,12 @@ async fn leave(actors: &[Actor]) {
     }
 }
 
-async fn queue(stage: &mut Stage, clients: &mut [Client; 4]) -> Result<()> {
+async fn queue(stage: &mut Stage, clients: &mut [Client; 4], api: SocketAddr) -> Result<()> {
     let report = stage.line("en-us", "Engine one on scene. Smoke showing, second floor.")?;
     let reply = stage.line("en-gb+f3", "Ladder two copies, going to the roof.")?;
     stage.begin("A pre-arranged call with a queue: one talks, and the next waits its turn.");
     let actors = gather(stage, clients, "sip:fire@example.org").await?;
+    let capture = stage.capture(api, "sip:fire@example.org", "queue.pcap");
     try_join!(actors[0].say(PAUSE, &report), actors[1].say(3 * PAUSE, &reply))?;
     leave(&actors).await;
     for (index, actor) in actors.iter().enumerate() {
@@ -77,7 +99,7 @@ async fn queue(stage: &mut Stage, clients: &mut [Client; 4]) -> Result<()> {
             &[(CAST[0], &report.speech, index != 0), (CAST[1], &reply.speech, index != 1)],
         )?;
     }
-    Ok(())
+    check_capture(capture, &report, true).await
 }
 
 async fn cut_in(stage: &mut Stage, clients: &mut [Client; 4]) -> Result<()> {
@@ -187,4 +209,42 @@ async fn ad_hoc(
         CAST[1]
     );
     Ok(())
+}
+
+async fn end_to_end(stage: &mut Stage, url: &str, api: SocketAddr) -> Result<()> {
+    const GROUP: &str = "sip:medical@example.org";
+    let report = stage.line(
+        "en-gb+f3",
+        "One casualty, with burns to both hands. We leave for the hospital now.",
+    )?;
+    stage.begin(
+        "Handsets sign in with a URL, a name and a password, and talk under a key of their group.",
+    );
+    let sign_in = async |name: &str| {
+        let client = Client::register(Options::log_in(Login::new(url, name, "demo")).await?).await;
+        client.with_context(|| format!("{name} cannot sign in"))
+    };
+    let (medic, engine, chief) = try_join!(sign_in(CAST[2]), sign_in(CAST[0]), sign_in(CAST[3]))?;
+    let join = async |name, client: &Client, how| {
+        anyhow::Ok(stage.enter(name, client.call(GROUP, CallOptions::default()).await?, how))
+    };
+    let how = "has its keys, and joins sip:medical@example.org";
+    let (talker, listener) =
+        (join(CAST[2], &medic, how).await?, join(CAST[0], &engine, how).await?);
+    let capture = stage.capture(api, GROUP, "end-to-end.pcap");
+    let latecomer = async {
+        sleep(4 * PAUSE).await;
+        join(CAST[3], &chief, "joins in the middle of the sentence").await
+    };
+    let (_, latecomer) = try_join!(talker.say(PAUSE, &report), latecomer)?;
+    let actors = [talker, listener, latecomer];
+    leave(&actors).await;
+    stage.check("end-to-end", &actors[1], &[(CAST[2], &report.speech, true)])?;
+    stage.check(
+        "end-to-end",
+        &actors[2],
+        &[("the rest", &report.speech[2 * SAMPLE_RATE as usize..], true)],
+    )?;
+    try_join!(medic.close(), engine.close(), chief.close())?;
+    check_capture(capture, &report, false).await
 }

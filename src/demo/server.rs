@@ -25,6 +25,8 @@ pub struct Agencies {
     pub fire: Server,
     pub police: Server,
     pub api: SocketAddr,
+    /// Where the fire brigade's handsets start from.
+    pub url: String,
     folder: PathBuf,
 }
 
@@ -105,18 +107,22 @@ impl Agencies {
         let bind = |port| UdpSocket::bind((host, port)).or_else(|_| UdpSocket::bind((host, 0)));
         let [ours, theirs] = [bind(5060)?, bind(5062)?].map(|socket| socket.local_addr());
         let (ours, theirs) = (ours?, theirs?);
-        let api = TcpListener::bind((host, 0))?.local_addr()?;
+        let listeners =
+            [TcpListener::bind((host, 0))?, TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?];
+        let [api, services] = listeners.map(|listener| listener.local_addr());
+        let (api, services) = (api?, services?);
 
         let everyone = format!("{:?}", CAST.map(|name| format!("sip:{name}@example.org")));
         let fire = include_str!("fire.toml")
             .replace("{api}", &api.to_string())
+            .replace("{services}", &services.to_string())
             .replace("{media}", network.media())
             .replace("{everyone}", &everyone)
             + more_tables;
         let fire = Server::start("fire", &fire, [ours, theirs], host, folder).await?;
         let police = include_str!("police.toml").replace("{host}", &host.to_string());
         let police = Server::start("police", &police, [theirs, ours], host, folder).await?;
-        Ok(Self { fire, police, api, folder: folder.into() })
+        Ok(Self { fire, police, api, url: format!("http://{services}"), folder: folder.into() })
     }
 
     /// Says how to use the servers that have been left running.

@@ -1,6 +1,8 @@
 //! What the demo's scenes are played with: voices, a timeline, and the check of each recording.
 
+use super::capture::Capture;
 use anyhow::{Context, Result, ensure};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
@@ -69,6 +71,11 @@ impl Stage {
             }
         });
         actor
+    }
+
+    /// Has the server capture a group's call, until that ends.
+    pub fn capture(&self, api: SocketAddr, group: &'static str, file: &'static str) -> Capture {
+        Capture::start(api, group, self.folder.join(file))
     }
 
     /// Saves what a client heard, and checks that each passage is in it or, if so marked, is not.

@@ -122,6 +122,8 @@ fn the_demo_checks_its_recordings_and_leaves_the_network_alone() {
         "someone has cut in",
         "both voices, by multicast",
         "drives into the area, and is invited",
+        "joins in the middle of the sentence",
+        "kB, with 0 % of the speech in the clear",
     ] {
         assert!(output.contains(words), "{output}");
     }
