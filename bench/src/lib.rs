@@ -39,6 +39,8 @@ pub enum Command {
     Outside(calls::outside::Arguments),
     /// Whether voice and emergency calls pass floods, abusive senders, large groups and too much voice
     Overload(calls::overload::Arguments),
+    /// How fast handsets sign in and get new keys, and what emergency calls suffer meanwhile
+    Handsets(calls::handsets::Arguments),
     /// How long a fleet's import takes, and what scraping and an open console cost fan-out
     Operations(operations::Arguments),
     /// What a cluster's calls suffer when its nodes are killed, paused and cut off, in private networks
@@ -65,6 +67,7 @@ impl Command {
             Self::Calls(arguments) => calls::run(&arguments),
             Self::Outside(arguments) => calls::outside::run(&arguments),
             Self::Overload(arguments) => calls::overload::run(&arguments),
+            Self::Handsets(arguments) => calls::handsets::run(&arguments),
             Self::Operations(arguments) => operations::run(&arguments),
             #[cfg(feature = "dpdk")]
             Self::Target(arguments) => link::serve(&arguments),

@@ -283,6 +283,16 @@ mod on_dpdk {
     }
 
     #[test]
+    fn handsets_sign_in_and_change_their_key_beside_emergency_calls() {
+        let results = results("handsets --handsets 12 --messages 1 --json", bench_room().path());
+        assert_measured(&results, &["/mikey/0/times_wolfssl", "/mikey/1/times_wolfssl"]);
+        for load in results["loads"].as_array().unwrap() {
+            assert_measured(load, &["/handsets_per_second", "/emergency_max_ms"]);
+            assert_eq!(load["emergency_calls_failed"], 0);
+        }
+    }
+
+    #[test]
     fn a_server_with_default_settings_is_measured_from_outside() {
         let room = bench_room();
         for driver in ["socket", "net_af_packet"] {

@@ -4,6 +4,7 @@ mod adhoc;
 mod cluster;
 mod core;
 mod fleet;
+pub(crate) mod handsets;
 mod kpi;
 mod loads;
 mod member;

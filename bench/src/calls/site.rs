@@ -80,6 +80,14 @@ impl Tables {
         tables
     }
 
+    /// Handsets, of which the first are in a protected group, and one more user with a chat of its own.
+    pub(super) fn for_handsets(handsets: usize, members: usize) -> Self {
+        let mut tables = Self::new(handsets + 1, |_| Vec::new());
+        tables.group("help", [handsets], "model = 'chat'");
+        tables.group("shift", 0..members, "model = 'chat'\nprotection = 'end-to-end'");
+        tables
+    }
+
     /// Users who are dealt into chat groups in turn, and affiliated to them.
     pub(crate) fn for_fleet(users: usize, groups: usize) -> Self {
         let mut tables = Self::new(users, |user| vec![id(format_args!("team{}", user % groups))]);
