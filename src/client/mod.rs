@@ -135,7 +135,9 @@ async fn options_for(arguments: &Arguments, is_shell: bool) -> Result<Options> {
         (options.other_servers, options.tcp) = (servers, arguments.tcp);
         options.tls_authorities = arguments.tls.as_ref().map(read).transpose()?;
     } else if arguments.tcp || arguments.tls.is_some() {
-        anyhow::bail!("with --url, --tcp and --tls need a --server; the authorities for the URL go in --authorities");
+        anyhow::bail!(
+            "with --url, --tcp and --tls need a --server; the authorities for the URL go in --authorities"
+        );
     }
     (options.local_address, options.priority) = (arguments.local_address, arguments.priority);
     (options.floor_key, options.srtp) = (arguments.floor_key, arguments.srtp);
@@ -169,7 +171,9 @@ pub fn run(arguments: Arguments) -> Result<()> {
             let options = options_for(&arguments, is_shell).await?;
             let named = Some(arguments.server.join(" or ")).filter(|own| !own.is_empty());
             let servers = named.unwrap_or(options.server.to_string());
-            Client::register(options).await.with_context(|| format!("cannot register with {servers}"))
+            Client::register(options)
+                .await
+                .with_context(|| format!("cannot register with {servers}"))
         };
         let client = tokio::select! {
             client = register => client?,
