@@ -284,7 +284,7 @@ mod on_dpdk {
 
     #[test]
     fn handsets_sign_in_and_change_their_key_beside_emergency_calls() {
-        let results = results("handsets --handsets 12 --messages 1 --json", bench_room().path());
+        let results = results("handsets --handsets 12 --messages 2 --json", bench_room().path());
         assert_measured(&results, &["/mikey/0/times_wolfssl", "/mikey/1/times_wolfssl"]);
         for load in results["loads"].as_array().unwrap() {
             assert_measured(load, &["/handsets_per_second", "/emergency_max_ms"]);

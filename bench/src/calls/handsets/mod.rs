@@ -32,7 +32,7 @@ pub struct Arguments {
     #[arg(long, value_parser = clap::value_parser!(u16).range(2..))]
     members: Option<u16>,
     /// How many MIKEY messages are timed in each of five turns
-    #[arg(long, default_value_t = 40, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..))]
     messages: u32,
     #[command(flatten)]
     output: Output,

@@ -42,16 +42,17 @@ int main(int count, char **arguments)
 	int rounds = count == 2 ? atoi(arguments[1]) : 0;
 
 	CHECK(rounds < 1 || wolfCrypt_Init() || wc_InitRng(&rng) || mp_init(&ssk));
-	CHECK(wc_InitEccsiKey(&eccsi, NULL, INVALID_DEVID) || wc_MakeEccsiKey(&eccsi, &rng));
-	CHECK(wc_MakeEccsiPair(&eccsi, &rng, HASH, sender, sizeof(sender), &ssk, pvt) || wc_SetEccsiPair(&eccsi, &ssk, pvt));
-	CHECK(wc_InitSakkeKey_ex(&sakke, 128, ECC_SAKKE_1, NULL, INVALID_DEVID) || wc_MakeSakkeKey(&sakke, &rng));
-	name_signer(pvt);
 	for (int round = 0; round < rounds; round++) {
 		byte key[16] = { 7 }, point[257] = { 0 }, signature[129] = { 0 };
 		word16 point_length = sizeof(point);
 		word32 signature_length = sizeof(signature);
 		int is_valid = 0;
 
+		/* Opening a message leaves the keys unfit for making one, so each round has its own. */
+		CHECK(wc_InitEccsiKey(&eccsi, NULL, INVALID_DEVID) || wc_MakeEccsiKey(&eccsi, &rng));
+		CHECK(wc_MakeEccsiPair(&eccsi, &rng, HASH, sender, sizeof(sender), &ssk, pvt) || wc_SetEccsiPair(&eccsi, &ssk, pvt));
+		CHECK(wc_InitSakkeKey_ex(&sakke, 128, ECC_SAKKE_1, NULL, INVALID_DEVID) || wc_MakeSakkeKey(&sakke, &rng));
+		name_signer(pvt);
 		CHECK(wc_RNG_GenerateBlock(&rng, receiver + 1, sizeof(receiver) - 1));
 		CHECK(wc_MakeSakkeRsk(&sakke, receiver, sizeof(receiver), rsk) || wc_SetSakkeRsk(&sakke, rsk, NULL, 0));
 
@@ -68,6 +69,8 @@ int main(int count, char **arguments)
 		CHECK(wc_DeriveSakkeSSV(&sakke, HASH, key, sizeof(key), point, point_length) || !is_valid || key[0] != 7);
 		making += made - start;
 		opening += milliseconds() - made;
+		wc_FreeEccsiKey(&eccsi);
+		wc_FreeSakkeKey(&sakke);
 	}
 	printf("%f %f\n", making / rounds, opening / rounds);
 	return 0;
