@@ -19,7 +19,7 @@ const GKTP: &str = "urn:3gpp:ns:mcpttGKTP:1.0";
 /// The silence after which the server may have given up on a NOTIFY, and with it on the subscription.
 const LONG_SILENCE: Duration = Duration::from_secs(31);
 /// How long a user waits for a busy server and for its groups' keys, and how often such a server is asked.
-const PATIENCE: Duration = Duration::from_secs(60);
+const PATIENCE: Duration = Duration::from_secs(120);
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 
 /// The subscription to group keys.
