@@ -178,3 +178,35 @@ fn a_partners_rejection_undoes_a_regroup_and_ends_no_call() {
     alice.gathers("pair", &mut [&mut paul]);
     paul.talks_to(&[&alice]);
 }
+
+#[test]
+fn a_partners_requests_outlast_the_merging_away_of_their_call() {
+    let (fire, _police) = two_systems("", &group("larger", &USERS, "model = 'chat'"));
+    let mut larger =
+        ["carol", "dave"].map(|name| Peer::registered(name).with(|own| _ = own.call("larger")));
+    let mut alice = Peer::registered("alice");
+    let [mut pat, mut paul] = POLICE.map(|name| visitor(name, &["joint"]));
+    alice.affiliate(&["joint"]);
+    alice.gathers("joint", &mut [&mut pat, &mut paul]);
+    for (member, answer) in [(&larger[0], "Granted"), (&pat, "Granted"), (&paul, "Queued 1")] {
+        member.press();
+        member.until(answer);
+    }
+    let merge = info("<anyExt><req-type>group-merge-request</req-type></anyExt>");
+    assert_eq!(
+        alice.message(&[
+            merge,
+            regroup("create", "incident", "pattern", "group", &["joint", "larger"])
+        ]),
+        "200"
+    );
+    for member in larger.iter_mut().chain([&mut pat, &mut paul]) {
+        assert_eq!(member.answer().says("mcptt-calling-group-id"), "incident");
+    }
+    eventually("the partner's requests", || {
+        (!fire.call("incident")?["queue"].as_array()?.is_empty()).then_some(())
+    });
+    pat.release();
+    larger[0].release();
+    larger[1].until("Taken paul@police");
+}

@@ -336,3 +336,36 @@ fn a_broadcast_regroup_carries_one_broadcast_and_no_answer() {
     assert_eq!(remove(&mut alice, "all"), "200");
     are_told(&mut [&mut dave], "remove - - -");
 }
+
+#[test]
+fn a_merge_moves_a_talkers_pre_established_session_to_an_idle_call_on_another_worker() {
+    use super::pre_established::{acknowledge, establish, refer};
+    let more = group("idle", &USERS, "model = 'chat'")
+        + &group("busy", &USERS, "model = 'chat'")
+        + &group("pattern", &[], "template = true\nmodel = 'chat'");
+    let site = Site { users: &[("alice", "allow = ['regroup']")], more: &more, ..Site::default() };
+    let lab = Lab::start(Setup { workers: 2, ..Setup::SOCKETS }, site);
+    let join = |name, group| Peer::registered(name).with(|own| _ = own.call(group));
+    let mut idle = ["alice", "bob", "carol"].map(|name| join(name, "idle"));
+    let (_listener, mut dave) = (join("erin", "busy"), Peer::registered("dave"));
+    let session = establish(&mut dave);
+    assert_eq!(refer(&mut dave, &session, "busy", ""), "200");
+    // The session is on the idle call's worker, so it moves for this call too.
+    dave.answer();
+    acknowledge(&dave, 0);
+    dave.press();
+    dave.until("Granted");
+    eventually("the talker's report", || lab.call("busy")?["talkers"].get(0).cloned());
+
+    let merge = info("<anyExt><req-type>group-merge-request</req-type></anyExt>");
+    assert_eq!(
+        idle[0]
+            .message(&[merge, regroup("create", "joint", "pattern", "group", &["idle", "busy"])]),
+        "200"
+    );
+    // One offer has the new port, and the next names the regroup.
+    dave.answer();
+    assert_eq!(dave.answer().says("mcptt-calling-group-id"), "joint");
+    dave.is_told(&["Granted"]);
+    idle[1].until("Taken dave");
+}

@@ -181,7 +181,9 @@ pub(super) fn follow_relocation(cx: &mut Context, session: LegId, relocation: Re
         Relocation::OtherPort => cx.out.effect(Effect::Renegotiate(session)),
         Relocation::OtherNode => announce_migration(cx, session),
     }
-    if cx.sessions.leg(session).is_none_or(|leg| cx.calls[leg].media.is_none()) {
+    // A leg that a merge is moving is in neither call, and its session stays busy.
+    let is_unused = |leg| cx.calls.leg(leg).is_some_and(|leg| leg.media.is_none());
+    if cx.sessions.leg(session).is_none_or(is_unused) {
         cx.sessions.make_idle(session, &mut cx.placement, &cx.directory, &mut cx.out);
     }
 }

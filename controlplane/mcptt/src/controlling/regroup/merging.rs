@@ -35,9 +35,13 @@ pub(super) fn take_over_calls(
     let can_go_on = |call: &Call| merge && call.setup.is_none() && !call.is_broadcast;
     let calls = Vec::from_iter(groups.iter().filter_map(|&group| cx.calls.id_of(group)));
     let candidates = calls.iter().copied().filter(|&id| can_go_on(&cx.calls[id]));
-    // A call that loses no trunk keeps its floor just as it is.
-    let survivor = candidates
-        .max_by_key(|&id| (partners_legs(cx, id).is_empty(), cx.calls[id].participants()));
+    // A call that loses no trunk keeps its floor just as it is, and one whose talker is ours keeps that talker.
+    let survivor = candidates.max_by_key(|&id| {
+        let (call, trunks) = (&cx.calls[id], partners_legs(cx, id));
+        let keeps_talker =
+            trunks.is_empty() || call.floor.talkers.iter().any(|leg| !trunks.contains(leg));
+        (trunks.is_empty(), keeps_talker, call.participants())
+    });
     if let Some(id) = survivor {
         let places = calls.iter().map(|&id| places_needed(&cx.calls[id]));
         let places = places.fold(0, u8::saturating_add).min(FloorPolicy::MAX_QUEUE);
@@ -47,6 +51,7 @@ pub(super) fn take_over_calls(
     for id in calls.into_iter().filter(|&id| Some(id) != survivor) {
         if let Some(survivor) = survivor {
             carry_over(cx, id, survivor);
+            leave_trunks_behind(cx, id);
             displaced.extend(cx.calls[id].legs().map(|(client, _)| client));
         }
         end_call(cx, id, ReleaseCause::Regrouped);
@@ -100,10 +105,10 @@ fn places_needed(call: &Call) -> u8 {
     queue_size.saturating_add(talkers.try_into().unwrap_or(u8::MAX))
 }
 
-/// Makes a constituent's call its regroup's, with its floor as it stands and a queue of at least so many `places`.
+/// Takes a call's trunks out of it, and keeps their dialogs for a while.
 ///
 /// A trunk belongs to its group. The partner merges its own side, whose requests come back over the regroup's trunk.
-fn hand_over(cx: &mut Context, id: CallId, regroup: GroupKey, places: u8) {
+fn leave_trunks_behind(cx: &mut Context, id: CallId) {
     for leg in partners_legs(cx, id) {
         if cx.is_on_worker(leg) {
             cx.placement.segment_of(id, leg).command(Change::Leave(leg), &mut cx.out);
@@ -113,6 +118,11 @@ fn hand_over(cx: &mut Context, id: CallId, regroup: GroupKey, places: u8) {
         cx.placement.unseat(id, leg, &mut cx.out);
         cx.out.start(Timer::TrunkRelease(leg), TRUNK_LINGER);
     }
+}
+
+/// Makes a constituent's call its regroup's, with its floor as it stands and a queue of at least so many `places`.
+fn hand_over(cx: &mut Context, id: CallId, regroup: GroupKey, places: u8) {
+    leave_trunks_behind(cx, id);
     cx.calls.retarget(id, Target::Group(regroup));
     let call = &mut cx.calls[id];
     call.policy = CallPolicy::of_group(cx.directory.group(regroup));
@@ -146,10 +156,14 @@ fn carry_over(cx: &mut Context, from: CallId, to: CallId) {
         }
         segment.command(Change::Leave(leg), &mut cx.out);
     }
-    for leg in legs {
+    for (position, leg) in legs.into_iter().enumerate() {
         let session = cx.calls.session_of(leg);
         match transfer(cx, leg, to) {
-            Ok(()) => cx.calls[to].floor.carried.push_back(leg),
+            Ok(()) => {
+                // One who is told that the floor is idle stops talking, so the first arrives with its request.
+                cx.calls[leg].resumes_talking = is_idle && position == 0;
+                cx.calls[to].floor.carried.push_back(leg);
+            }
             Err(_) if session != leg => {
                 disconnect(cx, session, from, Some(ReleaseCause::Regrouped))
             }
