@@ -37,7 +37,9 @@ enum State {
     Open,
     /// Like `Open`, after an offer that has given a port up. This many more packets from there move nothing.
     Retiring { port: u16, stragglers: u8 },
-    /// RTP or a floor message has confirmed the port.
+    /// The floor's port has sent keep-alives with no rival. It may still be RTCP's, so a floor message moves it.
+    Settled,
+    /// RTP or a floor message has confirmed the port, or for voice, keep-alives with no rival.
     Firm,
 }
 
@@ -77,8 +79,15 @@ impl Latch {
 
     /// Lets the next packet from any port of the leg's hosts latch it.
     pub(super) fn open(&mut self) {
-        if self.state == State::Firm {
+        if matches!(self.state, State::Firm | State::Settled) {
             self.state = State::Open;
+        }
+    }
+
+    /// Notes that the latched port has kept sending keep-alives, and no other has.
+    pub(super) fn settle(&mut self, is_voice: bool) {
+        if matches!(self.state, State::Open | State::Retiring { .. }) {
+            self.state = if is_voice { State::Firm } else { State::Settled };
         }
     }
 
@@ -126,7 +135,8 @@ impl Latch {
                 self.state = State::Retiring { port, stragglers: left - 1 };
                 Verdict::Passes
             }
-            State::Open | State::Retiring { .. } => Verdict::Latches,
+            State::Settled if !is_packet => Verdict::Passes,
+            State::Open | State::Retiring { .. } | State::Settled => Verdict::Latches,
             State::Firm if is_known && self.is_silent(now) => Verdict::Rebinds,
             State::Firm if is_packet => Verdict::Dropped,
             State::Firm => Verdict::Passes,

@@ -425,6 +425,10 @@ impl Roster {
             let succession = &mut self.successions[seat.index()][channel as usize];
             let latched = (host == known_host).then_some(known_port);
             if !moves {
+                let is_client = leg.floor().is_some_and(|floor| !floor.trunk);
+                if is_client && evidence == Evidence::KeepAlive && succession.has_begun() {
+                    leg.latches[channel as usize].settle(channel == Channel::Audio);
+                }
                 vouch(&leg.latches[channel as usize], succession, evidence, net.now)?;
             } else if follows(
                 leg,
@@ -525,6 +529,9 @@ fn follows(
         Verdict::Latches => {}
     }
     *succession = Succession::default();
+    if evidence == Evidence::KeepAlive {
+        succession.note_keep_alive(now);
+    }
     Ok(true)
 }
 

@@ -29,6 +29,11 @@ impl Succession {
         };
     }
 
+    /// Whether the latched port has sent a keep-alive since it was latched.
+    pub(super) fn has_begun(&self) -> bool {
+        self.last.is_some()
+    }
+
     /// Judges a keep-alive from another `port`, when the `latched` one has been silent for so many ticks.
     pub(super) fn is_won_by(&mut self, port: u16, latched: u16, silence: u16) -> bool {
         if port == self.predecessor {

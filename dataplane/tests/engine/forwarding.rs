@@ -370,3 +370,12 @@ fn a_strangers_keep_alives_take_no_leg() {
         assert_eq!(ports_reached(&mut rig), [5000], "{history:?}");
     }
 }
+
+#[test]
+fn a_listener_that_has_only_ever_sent_keep_alives_keeps_its_leg() {
+    let mut rig = Rig::with_call(2, |call| call.floor.timers.t1 = Millis(60_000));
+    rig.join(3, |leg| leg.remote.signalling = host(30));
+    keep_alive_from(&mut rig, &[5000], 2);
+    keep_alive_from(&mut rig, &[5000, 6000], 9);
+    assert_eq!(ports_reached(&mut rig), [5000]);
+}
