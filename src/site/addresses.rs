@@ -84,6 +84,23 @@ pub(super) fn check_listeners(settings: &Settings, faults: &mut Vec<Fault>) {
     }
 }
 
+/// Finds a SIP listener on a port that the socket driver opens for media.
+pub(super) fn check_media_ports(
+    settings: &Settings,
+    media: &talkplane_dataplane::Settings,
+) -> Option<Fault> {
+    let is_shared = |own: IpAddr| {
+        media.addresses.iter().any(|other| {
+            other.addr() == own || own.is_unspecified() && own.is_ipv4() == other.addr().is_ipv4()
+        })
+    };
+    let clashes = |&(_, is_udp, own): &(_, bool, SocketAddr)| {
+        is_udp && media.ports.owner(own.port()).is_some() && is_shared(own.ip())
+    };
+    let (key, _, own) = listeners(settings).into_iter().find(clashes)?;
+    Some(fault(&key, &format!("{own} is among media.ports; change one of them")))
+}
+
 /// The keys that name an address which this machine does not have, each with that address.
 pub(super) fn absent(site: &Site) -> Vec<(String, IpAddr)> {
     let listeners = listeners(&site.control).into_iter().map(|(key, _, own)| (key.join("."), own));
@@ -94,7 +111,13 @@ pub(super) fn absent(site: &Site) -> Vec<(String, IpAddr)> {
     let is_absent = |(_, own): &(String, SocketAddr)| {
         let mut own = *own;
         own.set_port(0);
-        UdpSocket::bind(own).is_err_and(|error| error.kind() != ErrorKind::PermissionDenied)
+        match UdpSocket::bind(own) {
+            // A subnet's broadcast address can be bound, but not connected to. Nothing is sent.
+            Ok(socket) => socket
+                .connect((own.ip(), 9))
+                .is_err_and(|error| error.kind() == ErrorKind::PermissionDenied),
+            Err(error) => error.kind() != ErrorKind::PermissionDenied,
+        }
     };
     let mut absent =
         Vec::from_iter(listeners.chain(media).filter(is_absent).map(|(key, own)| (key, own.ip())));

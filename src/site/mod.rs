@@ -108,6 +108,10 @@ impl Site {
         addresses::check_listeners(&control, &mut faults);
         let media =
             file.media.as_ref().and_then(|media| media.settings(&mut faults, &mut warnings));
+        let on_sockets = media.as_ref().filter(|(_, driver)| driver.eal().is_none());
+        faults.extend(
+            on_sockets.and_then(|(media, _)| addresses::check_media_ports(&control, media)),
+        );
         let (mut tables, media_table) = (Tables::default(), format!("{:?}", file.media));
         (tables.users, tables.groups, tables.aliases) = (file.user, file.group, file.alias);
         (tables.partners, tables.ad_hoc) = (file.partner, file.adhoc);

@@ -158,6 +158,18 @@ fn check_refuses_the_addresses_that_serve_could_not_bind() {
     assert!(!check().1.contains("does not have"));
     lab.edit_site("[sip]", "[sip]\npublic_address = '203.0.113.9'");
     assert_holds(&check().1, &["sip.public_address: media.public_address is not set"]);
+    for (old, new, complaint) in [
+        (
+            "udp:198.51.100.2:5060",
+            "udp:198.51.100.1:20001",
+            "198.51.100.1:20001 is among media.ports",
+        ),
+        ("'198.51.100.1/24'", "'198.51.100.255'", "does not have 198.51.100.255"),
+    ] {
+        lab.edit_site(old, new);
+        assert!(matches!(check(), (false, said) if said.contains(complaint)), "{complaint}");
+        lab.edit_site(new, old);
+    }
     lab.edit_site("udp:198.51.100.2", "udp:203.0.113.2");
     lab.edit_site("198.51.100.1/24", "203.0.113.1/24");
     assert!(!check().0);
