@@ -14,7 +14,7 @@ use crate::refusal::{LeaveReason, ReleaseCause};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use talkplane_dataplane::table::LegId;
-use talkplane_directory::{AdHoc, Definition, Edit, GroupKey, Id, Kind, User, UserKey};
+use talkplane_directory::{AdHoc, Definition, Edit, GroupKey, Id, Kind, Protection, User, UserKey};
 
 /// How to tell who is new to a group, once it has changed.
 enum Newcomers {
@@ -103,6 +103,23 @@ fn empty_group(cx: &mut Context, group: GroupKey) -> bool {
     false
 }
 
+/// Ends the call of a group that an edit gives a protection which the call cannot take up. An urgent call goes on as it is.
+fn follow_protection(cx: &mut Context, definition: &Definition) {
+    let Definition::Group(new) = definition else { return };
+    let Some(group) = cx.directory.find_group(new.id.as_str()) else { return };
+    let change = (cx.directory.group(group).protection, new.protection);
+    let still_fits = change.0 == change.1 || change == (Protection::Hop, Protection::None);
+    match cx.calls.id_of(group).filter(|_| !still_fits) {
+        Some(call) if !cx.calls[call].is_urgent() => {
+            end_call(cx, call, ReleaseCause::ProtectionChanged)
+        }
+        Some(call) => {
+            tracing::warn!(call = call.0, group = %new.id, "an urgent call goes on under its group's former protection")
+        }
+        None => {}
+    }
+}
+
 /// Ends the call of a group that is to be removed, and the regroup that it is part of.
 fn end_activity(cx: &mut Context, group: GroupKey) {
     if let Some(regroup) = cx.regroups.containing(group) {
@@ -113,12 +130,14 @@ fn end_activity(cx: &mut Context, group: GroupKey) {
     }
 }
 
-/// Removes what an edit deletes, and any group made at run time whose ID it takes.
+/// Removes what an edit deletes, any group made at run time whose ID it takes, and any call that it makes unfit.
 fn clear_the_way(cx: &mut Context, ((kind, id), definition): &Edit) {
     if let Some(group) = cx.directory.find_group(id) {
         let is_redefined = *kind == Kind::Group && definition.is_some();
         if !is_redefined || !cx.directory.is_configured(group) {
             abolish(cx, group);
+        } else if let Some(definition) = definition {
+            follow_protection(cx, definition);
         }
     } else if let (Kind::Partner, None, Some(partner)) =
         (kind, definition, cx.directory.find_partner(id))
