@@ -52,7 +52,7 @@ struct KeyServerFile {
     provider: Url,
     audience: Option<String>,
     authorities: Option<String>,
-    token: Secret,
+    token: Option<Secret>,
     secrets: Option<String>,
     tls: Option<Tls>,
 }
@@ -230,7 +230,14 @@ pub fn key_server(path: &Path) -> Result<KeyServerSettings> {
     let report = Report::new(&name, &bytes).map_err(anyhow::Error::msg)?;
     let file: KeyServerFile = report.deserialize().map_err(anyhow::Error::msg)?;
     let described = |fault| anyhow!(report.describe(&[fault]).concat());
-    if file.token.reveal().len() < SHORTEST_TOKEN {
+    let missing = || {
+        described(fault(
+            &["token"],
+            "add this key, with what the MCPTT server has in services.key_server",
+        ))
+    };
+    let token = file.token.ok_or_else(missing)?;
+    if token.reveal().len() < SHORTEST_TOKEN {
         return Err(described(fault(
             &["token"],
             "it is short enough to guess; write at least 16 random characters",
@@ -254,6 +261,6 @@ pub fn key_server(path: &Path) -> Result<KeyServerSettings> {
         provider: ProviderAddress { url: file.provider.0, audience: file.audience },
         domain: file.domain.0,
         listen: file.listen.0,
-        token: file.token,
+        token,
     })
 }

@@ -59,7 +59,8 @@ fn note(
             findings.csk = Some(csk.into());
         }
         Answer::Refused(warning) => return Err(Rejection::new(403, warning)),
-        Answer::Unavailable(cause) => return Err(Rejection::new(503, cause).with("Retry-After", 5)),
+        // This is no overload, so a client should tell its user and not just wait.
+        Answer::Unavailable(cause) => return Err(Rejection::new(500, cause).with("Retry-After", 5)),
         Answer::Difference { .. } | Answer::BearerKeys(_) => {}
     }
     Ok(())

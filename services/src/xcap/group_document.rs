@@ -16,7 +16,7 @@ pub(super) const GROUP_INFO: &str = "urn:3gpp:ns:mcpttGroupInfo:1.0";
 const RESOURCE_LISTS: &str = "urn:ietf:params:xml:ns:resource-lists";
 const EXTENSIONS: &str = "urn:oma:xml:xdm:extensions";
 /// What stands for no limit on a call's length, which a pre-arranged group's document cannot leave out.
-const A_YEAR: Duration = Duration::from_secs(365 * 86_400);
+pub(super) const A_YEAR: Duration = Duration::from_secs(365 * 86_400);
 
 /// Which members a document lists (7.2.12).
 #[derive(Clone, Copy)]

@@ -1,6 +1,6 @@
 //! What a group document from a handset says, in the site file's keys.
 
-use super::group_document::{GROUP_INFO, LIST_SERVICE};
+use super::group_document::{A_YEAR, GROUP_INFO, LIST_SERVICE};
 use super::{conflict, duration};
 use crate::refusal::Refusal;
 use serde_json::{Map, Value, json};
@@ -99,7 +99,12 @@ impl Stated {
             "max_participants": number("on-network-max-participant-count")?,
             "min_to_start": number("on-network-minimum-number-to-start")?,
             "hang_time": time("on-network-hang-timer")?,
-            "max_duration": time("on-network-maximum-duration")?,
+            "max_duration": time("on-network-maximum-duration")?.filter(|own| *own != format!("{}ms", A_YEAR.as_millis())),
+            "floor": match (flag("mcptt-on-network-audio-cut-in")?, flag("multi-talker-control")?) {
+                (Some(true), _) => Some("cut-in"),
+                (_, Some(true)) => Some("multi-talker"),
+                _ => None,
+            },
             "protection": (flag("protect-media")? == Some(true)).then_some("end-to-end"),
             "deny": denied,
         });

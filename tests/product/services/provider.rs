@@ -82,7 +82,7 @@ fn a_provider_that_starts_late_is_discovered_and_its_keys_are_followed_as_they_r
     let Served { lab: _lab, web } = start("");
     let [first, second] = [&old, &new].map(|key| web.showing(&key.token(json!({}))));
     let mut alice = connect("alice");
-    alice.authorise(&first).is(503);
+    alice.authorise(&first).is(500);
 
     let keys = serve(json!([old.public()]));
     assert_eq!(
