@@ -93,4 +93,6 @@ pub struct CallOptions {
     pub full_duplex: bool,
     /// Do not protect a handset's private call from end to end, so that it can reach a phone.
     pub clear_voice: bool,
+    /// Protect a handset's ad hoc call from end to end, under the key of the site's template.
+    pub end_to_end: bool,
 }

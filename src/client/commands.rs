@@ -108,6 +108,9 @@ pub enum Command {
         /// Have no floor control, so that both talk at once
         #[arg(long, conflicts_with = "press")]
         full_duplex: bool,
+        /// Do not protect the call from end to end, so that a handset can reach a phone
+        #[arg(long)]
+        clear_voice: bool,
         /// Cancel the call if it is not answered in this time, such as 20s
         #[arg(long, value_name = "TIME")]
         timeout: Option<humantime::Duration>,
@@ -126,6 +129,9 @@ pub enum Command {
     },
     /// Start an ad hoc call
     AdHoc {
+        /// Protect the call from end to end, under the key of the site's template
+        #[arg(long)]
+        end_to_end: bool,
         #[command(flatten)]
         whom: Whom,
         #[command(flatten)]

@@ -65,7 +65,7 @@ pub struct Arguments {
     #[arg(long, conflicts_with_all = ["call", "answer", "commands", "interactive"])]
     full_duplex: bool,
     /// Do not protect the private call from end to end, so that it can reach a phone
-    #[arg(long, requires_all = ["url", "private"])]
+    #[arg(long, requires = "url", conflicts_with_all = ["call", "answer", "commands", "interactive"])]
     clear_voice: bool,
     /// Wait for the server's invitation, and answer it
     #[arg(long, group = "role")]

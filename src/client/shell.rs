@@ -188,9 +188,17 @@ impl Shell<'_> {
                     .await
                     .with_context(|| format!("cannot call {group}"))?,
             ),
-            Command::Private { users, to_alias, first_to_answer, full_duplex, timeout, how } => {
+            Command::Private {
+                users,
+                to_alias,
+                first_to_answer,
+                full_duplex,
+                clear_voice,
+                timeout,
+                how,
+            } => {
                 let mut options = CallOptions::from(how);
-                options.full_duplex = full_duplex;
+                (options.full_duplex, options.clear_voice) = (full_duplex, clear_voice);
                 let users = borrowed(&users);
                 let calling =
                     client.call_private(callee(&users, to_alias, first_to_answer)?, options);
@@ -201,10 +209,14 @@ impl Shell<'_> {
             Command::CallBack { user, urgency, .. } => {
                 client.request_call_back(&user, urgency.into()).await?
             }
-            Command::AdHoc { whom, how } => self.enter(
-                for_invitees(&whom, async |whom| client.call_ad_hoc(whom, how.into()).await)
-                    .await?,
-            ),
+            Command::AdHoc { end_to_end, whom, how } => {
+                let mut options = CallOptions::from(how);
+                options.end_to_end = end_to_end;
+                self.enter(
+                    for_invitees(&whom, async |whom| client.call_ad_hoc(whom, options).await)
+                        .await?,
+                );
+            }
             Command::Add { users } => {
                 let refused = call?.change_participants(&borrowed(&users), &[]).await?;
                 anyhow::ensure!(

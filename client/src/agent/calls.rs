@@ -25,7 +25,7 @@ pub(super) struct CallRequest {
     target: Target,
     options: CallOptions,
     location: Option<Part>,
-    /// Whether a handset's call has been refused without protection, as one on a protected template is.
+    /// Whether a handset's call is to be protected though its group is not known to be.
     needs_protection: bool,
 }
 
@@ -57,7 +57,8 @@ impl CallRequest {
         info.broadcast = options.broadcast.then_some(true);
         info.requested_priority = options.importance.map(|importance| importance.to_string());
         let location = location.part_beside(info, options.implicit_request);
-        Ok(Self { target, options, location, needs_protection: false })
+        info.end_to_end_security = options.end_to_end.then_some(true);
+        Ok(Self { target, needs_protection: options.end_to_end, options, location })
     }
 
     fn is_private(&self) -> bool {
@@ -182,7 +183,9 @@ impl Calls {
         reply: Reply<Leg>,
     ) {
         // A pre-established session's voice is not protected from end to end.
-        let is_referred = call.can_be_referred() && call.keyring(&self.options).is_none();
+        let is_referred = call.can_be_referred()
+            && !call.options.end_to_end
+            && call.keyring(&self.options).is_none();
         let Some((dialog, session)) = dialogs.idle_session().filter(|_| is_referred) else {
             return self.invite(sip, call, reply);
         };
@@ -206,6 +209,11 @@ impl Calls {
     }
 
     fn invite(&mut self, sip: &mut UserAgent, call: CallRequest, reply: Reply<Leg>) {
+        if call.options.end_to_end && self.options.keyring.is_none() {
+            return drop(
+                reply.send(Err(Error::Invalid("protection from end to end takes a login".into()))),
+            );
+        }
         let keys = call
             .keyring(&self.options)
             .map(|own| VoiceKeys::offered(own, call.target.callee.as_deref()));

@@ -79,6 +79,8 @@ fn emergency_in(request: &Message) -> Option<bool> {
 
 pub(super) struct UserAgent {
     user: Uri,
+    /// The site's domain. A handset is told it, and any other client takes its user's.
+    domain: String,
     password: String,
     /// The MCPTT client ID, which is also our `+sip.instance`.
     client_id: String,
@@ -115,6 +117,10 @@ impl UserAgent {
         let now = Instant::now();
         Ok(Self {
             user: parse_id(&options.user)?,
+            domain: parse_id(
+                options.keyring.as_ref().map_or(&*options.user, |own| own.account().server()),
+            )?
+            .host,
             password: options.password.clone(),
             client_id,
             flow: Flow::new(protocol, local, options.server),
@@ -132,7 +138,7 @@ impl UserAgent {
     }
 
     pub(super) fn domain(&self) -> &str {
-        &self.user.host
+        &self.domain
     }
 
     pub(super) fn client_id(&self) -> &str {
@@ -198,7 +204,7 @@ impl UserAgent {
                     Ok(()) => return Some(Received::Request(request)),
                     Err(warning) => {
                         let refusal =
-                            request.message.response(403).with_warning(&self.user.host, warning);
+                            request.message.response(403).with_warning(&self.domain, warning);
                         self.endpoint.respond(&request, refusal);
                     }
                 },
@@ -237,7 +243,7 @@ impl UserAgent {
                 flow = Flow::new(self.flow.protocol, self.flow.local, self.servers.current());
             }
         }
-        self.transport.send_to(flow, Some(&self.user.host), message);
+        self.transport.send_to(flow, Some(&self.domain), message);
     }
 
     pub(super) fn register(&mut self, reply: Option<Reply<()>>) {
@@ -252,7 +258,7 @@ impl UserAgent {
     pub(super) fn registration(&self) -> Message {
         let request = self.new_request(
             "REGISTER",
-            &format!("sip:{}", self.user.host),
+            &format!("sip:{}", self.domain),
             &self.user.identity(),
             &random_token(),
         );
@@ -266,8 +272,8 @@ impl UserAgent {
 
     /// A request to one of the server's identities, by default the participating function's.
     pub(super) fn request(&self, method: &str, identity: Option<&str>, tag: &str) -> Message {
-        let server = identity
-            .map_or_else(|| format!("sip:{}@{}", mcptt::FUNCTION, self.user.host), Into::into);
+        let server =
+            identity.map_or_else(|| format!("sip:{}@{}", mcptt::FUNCTION, self.domain), Into::into);
         self.new_request(method, &server, &server, tag)
             .with_mcptt_routing()
             .with("P-Preferred-Service", mcptt::SERVICE)
@@ -343,7 +349,7 @@ impl UserAgent {
     /// Answers a request. One that could not be carried out gets 488, with the reason.
     pub(super) fn respond(&mut self, request: &Incoming, response: Result<Message, Error>) {
         let response = response.unwrap_or_else(|error| {
-            request.message.response(488).with_warning(&self.user.host, &error.to_string())
+            request.message.response(488).with_warning(&self.domain, &error.to_string())
         });
         if (request.message.method(), response.status()) == ("INVITE", Some(200)) {
             self.endpoint.accept(request, response, Pending::default());

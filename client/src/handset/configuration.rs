@@ -80,7 +80,7 @@ fn choose_listener(
             },
         ))
     });
-    reachable.ok_or("it names no SIP address that can be reached; one for TLS needs the site's certificate authority".into())
+    reachable.ok_or("it names no SIP address that can be reached: one needs the URL's IP version, and for TLS the site's certificate authority".into())
 }
 
 impl Configuration {

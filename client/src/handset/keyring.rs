@@ -33,6 +33,8 @@ struct Held {
     csk: Option<Csk>,
     /// The keys of each protected group, oldest first.
     groups: HashMap<String, Vec<GroupKey>>,
+    /// The keys of groups that are protected no longer. An urgent call goes on under them.
+    former: VecDeque<(String, Vec<GroupKey>)>,
     /// Regroups and ad hoc groups, each with the template whose key it uses (TS 33.180 7.3.11).
     templates: VecDeque<(String, String)>,
     /// The floor keys of groups' bearers.
@@ -47,7 +49,12 @@ fn remember<T>(list: &mut VecDeque<T>, item: T) {
 }
 
 impl Held {
-    /// The keys that a group's calls use, if it is protected.
+    /// The keys that a group's running call uses.
+    fn keys_in_use(&self, group: &str) -> Option<&[GroupKey]> {
+        self.keys_of(group).or_else(|| Some(&self.former.iter().find(|(own, _)| own == group)?.1))
+    }
+
+    /// The keys that a group's new calls use, if it is protected.
     fn keys_of(&self, group: &str) -> Option<&[GroupKey]> {
         let template = || self.templates.iter().find(|(own, _)| own == group);
         self.groups.get(group).or_else(|| self.groups.get(&template()?.1)).map(Vec::as_slice)
@@ -116,9 +123,12 @@ impl Keyring {
         Ok(())
     }
 
-    /// Drops the keys of a group that the user has left, or that is protected no longer.
+    /// Sets aside the keys of a group that the user has left, or that is protected no longer.
     pub(crate) fn forget_group(&self, group: &str) {
-        self.held().groups.remove(group);
+        let mut held = self.held();
+        if let Some(keys) = held.groups.remove_entry(group) {
+            remember(&mut held.former, keys);
+        }
     }
 
     pub(crate) fn note_template(&self, group: &str, template: &str) {
@@ -137,7 +147,7 @@ impl Keyring {
     /// The key to talk under: the newest whose time has come, or else the first that will.
     pub(crate) fn talking_key(&self, group: &str, now: SystemTime) -> Option<Key> {
         let held = self.held();
-        let keys = held.keys_of(group)?;
+        let keys = held.keys_in_use(group)?;
         keys.iter()
             .rfind(|own| own.activation <= Some(now))
             .or(keys.first())
@@ -146,7 +156,11 @@ impl Keyring {
 
     /// The group's key that has this GMK-ID.
     pub(crate) fn group_key(&self, group: &str, id: u32) -> Option<Key> {
-        self.held().keys_of(group)?.iter().find(|own| own.key.id() == id).map(|own| own.key.clone())
+        self.held()
+            .keys_in_use(group)?
+            .iter()
+            .find(|own| own.key.id() == id)
+            .map(|own| own.key.clone())
     }
 
     /// A new key for a private call, and the message that gives it to the other party.

@@ -32,6 +32,8 @@ const FRAME_TIME: Duration = Duration::from_millis(20);
 /// The time after the first keep-alive, which may beat our SDP answer to the server.
 const FIRST_KEEP_ALIVE: Duration = Duration::from_millis(50);
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
+/// After how many packets without their key the user is told. A handset that has just signed in is about to get it.
+const KEY_OVERDUE: u32 = 25;
 
 /// What the SIP task tells a media task.
 pub(crate) enum Action {
@@ -80,13 +82,13 @@ pub(crate) struct Media {
     started: Instant,
     /// When the next keep-alive is due, and the time from then to the one after.
     keep_alive: (Instant, Duration),
-    /// When the empty datagrams that follow a report are due again.
-    repeat: Option<Instant>,
+    /// When the empty datagrams that follow a report are due again, soonest last.
+    repeats: Vec<Instant>,
     /// Whether a Map message has named our group, so that the bearer carries it.
     on_bearer: bool,
     end_to_end: Option<EndToEnd>,
-    /// Whether the last voice came under a key that we lack. The user is told when that begins.
-    lacks_key: bool,
+    /// How many packets in a row have come under a key that we lack.
+    without_key: u32,
 }
 
 impl Media {
@@ -105,10 +107,10 @@ impl Media {
             sequence: rand::random(),
             started: now,
             keep_alive: (now, FIRST_KEEP_ALIVE),
-            repeat: None,
+            repeats: Vec::new(),
             on_bearer: false,
             end_to_end: None,
-            lacks_key: false,
+            without_key: 0,
         }
     }
 
@@ -155,7 +157,7 @@ impl Media {
             let wake = [next_frame, self.floor.deadline()]
                 .into_iter()
                 .flatten()
-                .chain(self.repeat)
+                .chain(self.repeats.last().copied())
                 .fold(self.keep_alive.0, Instant::min);
             tokio::select! {
                 // What the agent says of a REFER must be known before the Connect that follows it.
@@ -244,8 +246,9 @@ impl Media {
         let Some(call) = &self.call else { return };
         let whole = packet.len();
         let opened = self.end_to_end.as_mut().map_or(Ok(whole), |own| own.unprotect(packet));
-        let lacks_key = opened == Err(Unheard::NoKey);
-        if !std::mem::replace(&mut self.lacks_key, lacks_key) && lacks_key {
+        self.without_key =
+            if opened == Err(Unheard::NoKey) { self.without_key.saturating_add(1) } else { 0 };
+        if self.without_key == KEY_OVERDUE {
             call.report(Event::NoKey);
         }
         let Ok(Ok((header, payload))) = opened.map(|len| rtp::Header::parse(&packet[..len])) else {
@@ -305,9 +308,9 @@ impl Media {
                 rtcp_port,
             );
             self.open_ports();
-            // After a NAT's change, the server heeds only those that it reads after the report.
-            self.repeat = Some(now + FIRST_KEEP_ALIVE);
-        } else if self.repeat.take_if(|at| now >= *at).is_some() {
+            // After a NAT's change, the server heeds only those that it reads after the report, and wants two.
+            self.repeats = vec![now + 2 * FIRST_KEEP_ALIVE, now + FIRST_KEEP_ALIVE];
+        } else if self.repeats.pop_if(|at| now >= *at).is_some() {
             self.open_ports();
         }
         if let Some(speech) =

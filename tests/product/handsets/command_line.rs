@@ -7,7 +7,8 @@ use talkplane_client::wav;
 #[test]
 fn a_url_a_name_and_a_password_make_a_protected_call() {
     let authority = Authority::new();
-    let more = authority.table("example.org") + "[services]\nlisten = '127.0.0.1:8443'";
+    let more = authority.table("example.org")
+        + "[services]\nlisten = '127.0.0.1:8443'\n[[user]]\nid = 'sip:guest@elsewhere.example'\npassword = 'guest-secret'";
     let lab = Lab::start(Setup::DPDK, Site { more: &more, ..site() });
     let client = |arguments: &str| {
         let mut command = Command::new(BINARY);
@@ -28,6 +29,10 @@ fn a_url_a_name_and_a_password_make_a_protected_call() {
     let said = run(&mut handset("alice", "--call sip:fire@example.org --speak said.wav"));
     assert_holds(&said, &["protected from end to end", "floor granted"]);
     assert_eq!(bob.finish(), Some(0));
+    assert_holds(
+        &run(&mut handset("guest", "--do presence")),
+        &["registered as sip:guest@elsewhere.example"],
+    );
     assert_eq!(voices_in(&wav::read(&lab.path("heard.wav")).unwrap()), ["alice"]);
 
     assert_holds(

@@ -104,3 +104,34 @@ fn a_protected_call_outlives_its_media_node_and_its_control_node() {
         is_heard("alice", &calls[0], &[&calls[1]]).await;
     });
 }
+
+#[test]
+fn a_change_of_protection_ends_an_ordinary_call_and_leaves_an_emergency_audible() {
+    let lab =
+        Lab::start(Setup::SOCKETS, Site { users: &[("alice", "allow = ['emergency']")], ..site() });
+    let protect =
+        |how: &str| lab.api().ok("PATCH groups/sip:chat@example.org", json!({"protection": how}));
+    play(async {
+        let (alice, bob) = (sign_in("alice").await, sign_in("bob").await);
+        for how in ["none", "end-to-end"] {
+            // A handset that has yet to hear of the last change is refused.
+            let call = loop {
+                if let Ok(call) = alice.call(&id("chat"), CallOptions::default()).await {
+                    break call;
+                }
+            };
+            assert_eq!(call.is_end_to_end(), how == "none");
+            protect(how);
+            while call.next_event().await.is_some() {}
+            assert_eq!(call.ending(), Some("its group's protection was changed"));
+        }
+
+        lab.wait_for_metric("group_key_messages", 2 * 3);
+        let calls = [join(&alice, "chat").await, join(&bob, "chat").await];
+        calls[0].upgrade(&[talkplane_client::Urgency::Emergency]).await.unwrap();
+        protect("none");
+        for _ in 0..2 {
+            is_heard("alice", &calls[0], &[&calls[1]]).await;
+        }
+    });
+}
