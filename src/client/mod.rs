@@ -5,7 +5,7 @@ mod output;
 mod shell;
 
 use anyhow::{Context, Result};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::builder::{ArgPredicate, PossibleValuesParser, TypedValueParser};
 use output::Output;
 use std::net::{IpAddr, ToSocketAddrs};
 use std::path::PathBuf;
@@ -31,8 +31,9 @@ pub struct Arguments {
     /// Believe the authorities in this PEM file for --url, and for SIP if the site has TLS [default: the system's]
     #[arg(long, value_name = "FILE", requires = "url")]
     authorities: Option<PathBuf>,
-    /// The server's SIP address. For a cluster, give it once for each control node [default: 127.0.0.1:5060, or what --url says]
-    #[arg(long, value_name = "HOST:PORT")]
+    /// The server's SIP address. For a cluster, give it once for each control node. With --url, the site says where it is
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:5060")]
+    #[arg(default_value_if("url", ArgPredicate::IsPresent, None))]
     server: Vec<String>,
     /// Use TCP for SIP
     #[arg(long)]
@@ -128,10 +129,10 @@ async fn options_for(arguments: &Arguments, is_shell: bool) -> Result<Options> {
             login.access_token = arguments.access_token.clone();
             Options::log_in(login).await.with_context(|| format!("cannot sign in at {url}"))?
         }
-        None => Options::new(([127, 0, 0, 1], 5060).into(), &arguments.user, &arguments.password),
+        None => Options::new(servers[0], &arguments.user, &arguments.password),
     };
-    if !servers.is_empty() || arguments.url.is_none() {
-        options.server = if servers.is_empty() { options.server } else { servers.remove(0) };
+    if !servers.is_empty() {
+        options.server = servers.remove(0);
         (options.other_servers, options.tcp) = (servers, arguments.tcp);
         options.tls_authorities = arguments.tls.as_ref().map(read).transpose()?;
     } else if arguments.tcp || arguments.tls.is_some() {
