@@ -20,6 +20,10 @@ mod veth;
 #[cfg(feature = "dpdk")]
 mod workload;
 
+/// The start of the command that makes a key and its certificate.
+const NEW_CERTIFICATE: &str =
+    "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1";
+
 /// A benchmark, with its arguments.
 #[derive(clap::Subcommand)]
 #[non_exhaustive]

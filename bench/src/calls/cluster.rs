@@ -30,7 +30,7 @@ impl Cluster {
             command.args(words).current_dir(&folder).stdout(Stdio::null()).stderr(Stdio::null());
             command
         };
-        let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1";
+        let new = crate::NEW_CERTIFICATE;
         for line in [
             format!("{new} -subj /CN=bench -keyout ca.key -out ca.pem"),
             format!(

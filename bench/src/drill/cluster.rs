@@ -135,7 +135,7 @@ impl Cluster {
 
     /// Makes the one certificate that serves every node and every member of etcd.
     fn certify(&self) -> Result<()> {
-        let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1";
+        let new = crate::NEW_CERTIFICATE;
         let members: String =
             self.etcd.iter().map(|host| format!(",IP:{}", host.address)).collect();
         self.shell(&format!(

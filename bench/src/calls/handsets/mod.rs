@@ -8,7 +8,7 @@ use super::server::{ON_LOOPBACK, Server};
 use super::site::{PASSWORD, Tables, id};
 use crate::http::{Http, TOKEN};
 use crate::report::{Output, Plot, progress};
-use crate::{block_on, machine, percentile};
+use crate::{NEW_CERTIFICATE, block_on, machine, percentile};
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Serialize;
 use serde_json::json;
@@ -54,10 +54,12 @@ struct Outcome {
 
 /// Makes a certificate for loopback, and returns it in PEM with the table that names it.
 fn certify(folder: &Path) -> Result<(Vec<u8>, String)> {
-    let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN=bench -keyout own.key -out own.pem \
-         -addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:example.org,IP:127.0.0.1";
-    let status = Command::new("openssl")
-        .args(request.split_whitespace())
+    let request = format!(
+        "{NEW_CERTIFICATE} -subj /CN=bench -keyout own.key -out own.pem \
+         -addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:example.org,IP:127.0.0.1"
+    );
+    let status = Command::new("sh")
+        .args(["-c", &request])
         .current_dir(folder)
         .stderr(Stdio::null())
         .status();
