@@ -66,26 +66,12 @@ impl EndToEnd {
     }
 }
 
-/// What has been heard of one talker.
+/// One talker's packets, from when it entered the call.
 struct Stream {
     /// The MKI and the SSRC.
     name: [u32; 3],
-    highest: u64,
-    /// Which of the indices from `highest` down have come.
-    seen: u64,
-}
-
-impl Stream {
-    fn admit(&mut self, index: u64) -> bool {
-        if index > self.highest {
-            self.seen = self.seen.unbounded_shl((index - self.highest) as u32);
-            self.highest = index;
-        }
-        let bit = 1_u64.unbounded_shl((self.highest - index) as u32);
-        let is_new = bit & !self.seen != 0;
-        self.seen |= bit;
-        is_new
-    }
+    /// The index of the first packet that was heard.
+    first: u64,
 }
 
 pub(crate) struct GroupVoice {
@@ -123,29 +109,16 @@ impl GroupVoice {
             ([id, talker, header.ssrc.0], u64::from(rollovers) << 16 | u64::from(header.sequence));
         let known = self
             .streams
-            .iter_mut()
-            .find(|(own, _)| own.name == name && own.highest.abs_diff(index) < SAME_STREAM);
-        if let Some((stream, cipher)) = known {
-            let (len, _) = cipher.unprotect(packet, rollovers).ok_or(Unheard::Refused)?;
-            return stream.admit(index).then_some(len).ok_or(Unheard::Refused);
+            .iter()
+            .find(|(own, _)| own.name == name && own.first.abs_diff(index) < SAME_STREAM);
+        if let Some((_, cipher)) = known {
+            return cipher.unprotect(packet, rollovers).ok_or(Unheard::Refused);
         }
         let key = self.keyring.group_key(&self.group, id).ok_or(Unheard::NoKey)?;
         let cipher = CountedCipher::new(&key.group_voice(talker));
-        let (len, _) = cipher.unprotect(packet, rollovers).ok_or(Unheard::Refused)?;
+        let len = cipher.unprotect(packet, rollovers).ok_or(Unheard::Refused)?;
         self.streams.truncate(MAX_STREAMS - 1);
-        self.streams.push_front((Stream { name, highest: index, seen: 1 }, cipher));
+        self.streams.push_front((Stream { name, first: index }, cipher));
         Ok(len)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_packet_is_heard_once_in_any_order_unless_it_is_long_overdue() {
-        let mut stream = Stream { name: [0; 3], highest: 100, seen: 1 };
-        let heard = [100, 102, 101, 101, 300, 102, 237, 236].map(|index| stream.admit(index));
-        assert_eq!(heard, [false, true, true, false, true, false, true, false]);
     }
 }
