@@ -19,7 +19,10 @@ pub(crate) struct Pool {
 impl Pool {
     /// A pool for the cores that the calling thread may use.
     pub(crate) fn new() -> Self {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Self::with_cores(std::thread::available_parallelism().map_or(1, usize::from))
+    }
+
+    fn with_cores(cores: usize) -> Self {
         Self {
             cores: Semaphore::new(cores).into(),
             lines: (0..LINES).map(|_| Arc::default()).collect(),
@@ -48,4 +51,26 @@ pub(crate) async fn wait_for<T: Send + 'static>(
     tokio::task::spawn_blocking(job)
         .await
         .map_err(|error| Refusal::unavailable(format!("the work has failed: {error}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::sync::mpsc::channel;
+    use std::time::Duration;
+
+    #[tokio::test]
+    async fn two_users_jobs_run_on_two_cores_at_once() {
+        let pool = Pool::with_cores(2);
+        let line = |user: &str| pool.hasher.hash_one(user) as usize % LINES;
+        let other =
+            (0..100).map(|own| own.to_string()).find(|own| line(own) != line("alice")).unwrap();
+        // The first job can end only while the second runs.
+        let (signal, signalled) = channel();
+        let (first, _) = tokio::join!(
+            pool.run("alice", move || signalled.recv_timeout(Duration::from_secs(45)).is_ok()),
+            pool.run(&other, move || signal.send(())),
+        );
+        assert!(first.is_ok_and(|has_met| has_met));
+    }
 }
