@@ -37,7 +37,8 @@ enum State {
     Open,
     /// Like `Open`, after an offer that has given a port up. This many more packets from there move nothing.
     Retiring { port: u16, stragglers: u8 },
-    /// The floor's port has sent keep-alives with no rival. It may still be RTCP's, so a floor message moves it.
+    /// The floor's port has sent keep-alives with no rival. It may still be RTCP's, so a floor message moves it,
+    /// unless the client's reports have shown another SSRC.
     Settled,
     /// RTP or a floor message has confirmed the port, or for voice, keep-alives with no rival.
     Firm,
@@ -136,6 +137,7 @@ impl Latch {
                 Verdict::Passes
             }
             State::Settled if !is_packet => Verdict::Passes,
+            State::Settled if self.ssrc != Ssrc(0) && !is_known => Verdict::Dropped,
             State::Open | State::Retiring { .. } | State::Settled => Verdict::Latches,
             State::Firm if is_known && self.is_silent(now) => Verdict::Rebinds,
             State::Firm if is_packet => Verdict::Dropped,

@@ -379,3 +379,17 @@ fn a_listener_that_has_only_ever_sent_keep_alives_keeps_its_leg() {
     keep_alive_from(&mut rig, &[5000, 6000], 9);
     assert_eq!(ports_reached(&mut rig), [5000]);
 }
+
+#[test]
+fn a_strangers_floor_request_does_not_take_the_port_of_a_listener_that_reports() {
+    let mut rig = Rig::with_call(2, |_| {});
+    rig.join(3, |leg| leg.remote.signalling = host(30));
+    keep_alive_from(&mut rig, &[5000], 2);
+    let report = emitted(|out| rtcp::emit_receiver_report(Ssrc(3), None, out));
+    rig.udp((host(30), 5002).into(), PORT + 1, &report);
+    for (ssrc, is_answered) in [(7, false), (3, true)] {
+        let from = (host(30), 6002).into();
+        rig.udp(from, PORT + 1, &under_ssrc(ssrc, message(Kind::Request, &[]), 4));
+        assert_eq!(!rig.take(from).is_empty(), is_answered, "under SSRC {ssrc}");
+    }
+}
