@@ -1,4 +1,4 @@
-//! `talkplane demo`: two real servers and six clients, with a check of what each one heard.
+//! `talkplane demo`: two real servers and their clients, with a check of what each one heard.
 
 mod capture;
 mod network;
