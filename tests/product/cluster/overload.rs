@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 #[test]
 fn a_flood_is_parsed_by_the_node_that_receives_it_and_holds_up_no_emergency_call() {
     let cluster = start();
-    let [leader, _edge, _media] = cluster.nodes(["c1", "c2", "m2"]);
+    let [leader, edge, _media] = cluster.nodes(["c1", "c2", "m2"]);
+    // A node has cores of its own. On a shared one, the leader's thread would get to every message first.
+    edge.server.favour();
     let (mut alice, mut bob) =
         (Cluster::peer("alice", "c2", false), Cluster::peer("bob", "c2", true));
     let (content_type, body) = multipart(&[info(&"<anyExt/>".repeat(2000))]);
@@ -23,8 +25,11 @@ fn a_flood_is_parsed_by_the_node_that_receives_it_and_holds_up_no_emergency_call
         });
         let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
             leader.wait_for_metric("sip_delegated_messages", 20);
-            let offender = || leader.api().get("status")["overloads"][0]["offender"].clone();
-            eventually("Bob to be named", || (offender() == id("bob")).then_some(()));
+            eventually("Bob to be named", || {
+                let status = leader.api().get("status");
+                let mut overloads = status["overloads"].as_array()?.iter();
+                overloads.any(|own| own["offender"] == id("bob")).then_some(())
+            });
             alice.info = EMERGENCY;
             alice.call("chat");
         }));

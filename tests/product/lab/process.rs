@@ -66,6 +66,16 @@ impl Process {
     }
 
     /// Sends a signal. The process must not have been waited for, or its ID could be another's by now.
+    /// Puts each of its threads ahead of every other process's.
+    pub fn favour(&self) {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
+        let threads = threads.map(|thread| thread.unwrap().file_name());
+        let renice =
+            Command::new("renice").args(["--priority", "-20", "-p"]).args(threads).output();
+        // A thread may have ended meanwhile.
+        assert!(String::from_utf8_lossy(&renice.unwrap().stdout).contains("new priority -20"));
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.id() as i32), signal).unwrap();
     }
