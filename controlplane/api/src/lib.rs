@@ -17,6 +17,7 @@ mod problem;
 mod readings;
 mod request;
 mod settings;
+mod throttle;
 pub mod view;
 
 pub use backend::{Backend, Site};
@@ -30,3 +31,4 @@ pub use problem::Problem;
 pub use readings::{FrameSource, PlaneReading, Readings, Sample};
 pub use request::{Change, Command, Drain, Query, Reply, Request};
 pub use settings::ApiSettings;
+pub use throttle::Throttle;

@@ -4,7 +4,6 @@ mod authorisation;
 mod codes;
 mod outside;
 mod page;
-mod throttle;
 mod token_endpoint;
 mod tokens;
 mod verifier;
@@ -36,7 +35,7 @@ const LONGEST_FORM: usize = 16 << 10;
 pub(crate) struct Provider {
     signer: tokens::Signer,
     codes: codes::Codes,
-    throttle: throttle::Throttle,
+    throttle: talkplane_api::Throttle,
 }
 
 impl Provider {

@@ -17,7 +17,7 @@ const MAX_COUNTS: usize = 200_000;
 
 /// The wrong passwords of the last minute, by the hash of a host or of a host and a name.
 #[derive(Default)]
-pub(super) struct Throttle {
+pub struct Throttle {
     counts: Mutex<HashMap<u64, (Instant, u32)>>,
     hasher: RandomState,
     line: tokio::sync::Mutex<()>,
@@ -55,7 +55,7 @@ impl Throttle {
     }
 
     /// Holds a login back if its host has tried many names.
-    pub(super) async fn wait_in_line(&self, host: IpAddr) {
+    pub async fn wait_in_line(&self, host: IpAddr) {
         if self.count(self.key(host, None), 0, Instant::now()) >= TRIES_PER_HOST {
             let _turn = self.line.lock().await;
             tokio::time::sleep(DELAY).await;
@@ -63,7 +63,7 @@ impl Throttle {
     }
 
     /// Counts a try. Returns how long a refusal is to wait, or `None` if even the right password is refused.
-    pub(super) fn judge(
+    pub fn judge(
         &self,
         host: IpAddr,
         name: &str,
