@@ -31,4 +31,4 @@ pub use problem::Problem;
 pub use readings::{FrameSource, PlaneReading, Readings, Sample};
 pub use request::{Change, Command, Drain, Query, Reply, Request};
 pub use settings::ApiSettings;
-pub use throttle::Throttle;
+pub use throttle::{LoginRefusal, Throttle};

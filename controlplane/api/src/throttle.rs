@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
+use talkplane_directory::{Domain, User};
 
 const WINDOW: Duration = Duration::from_secs(60);
 /// After so many wrong passwords for one name, a host is refused that name for the rest of the window.
@@ -15,6 +16,15 @@ const DELAY: Duration = Duration::from_millis(100);
 const TRIES_PER_HOST: u32 = 100;
 const MAX_COUNTS: usize = 200_000;
 
+/// Why a login is refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LoginRefusal {
+    /// The password is wrong, or there is no such user.
+    WrongPassword,
+    /// The host has tried too many passwords for this name.
+    TooManyTries,
+}
+
 /// The wrong passwords of the last minute, by the hash of a host or of a host and a name.
 #[derive(Default)]
 pub struct Throttle {
@@ -24,6 +34,27 @@ pub struct Throttle {
 }
 
 impl Throttle {
+    /// Checks the password of the `user` whom a host has called `name`. An unknown user is treated like a wrong password.
+    pub async fn check(
+        &self,
+        host: IpAddr,
+        (name, password): (&str, &str),
+        user: Option<Arc<User>>,
+        domain: &Domain,
+    ) -> Result<Arc<User>, LoginRefusal> {
+        // Each spelling of a name counts as that name.
+        let account = user.as_ref().map_or(name, |user| user.id.as_str()).to_string();
+        self.wait_in_line(host).await;
+        let user = user.filter(|user| user.has_password(domain, password));
+        let verdict = self.judge(host, &account, user.is_some(), Instant::now());
+        if let (Some(user), Some(_)) = (user, verdict) {
+            return Ok(user);
+        }
+        tracing::debug!(from = %host, "a login was refused");
+        tokio::time::sleep(verdict.ok_or(LoginRefusal::TooManyTries)?).await;
+        Err(LoginRefusal::WrongPassword)
+    }
+
     /// An IPv6 host is its /64.
     fn key(&self, host: IpAddr, name: Option<&str>) -> u64 {
         match host.to_canonical() {
@@ -55,7 +86,7 @@ impl Throttle {
     }
 
     /// Holds a login back if its host has tried many names.
-    pub async fn wait_in_line(&self, host: IpAddr) {
+    async fn wait_in_line(&self, host: IpAddr) {
         if self.count(self.key(host, None), 0, Instant::now()) >= TRIES_PER_HOST {
             let _turn = self.line.lock().await;
             tokio::time::sleep(DELAY).await;
@@ -63,13 +94,7 @@ impl Throttle {
     }
 
     /// Counts a try. Returns how long a refusal is to wait, or `None` if even the right password is refused.
-    pub fn judge(
-        &self,
-        host: IpAddr,
-        name: &str,
-        is_right: bool,
-        now: Instant,
-    ) -> Option<Duration> {
+    fn judge(&self, host: IpAddr, name: &str, is_right: bool, now: Instant) -> Option<Duration> {
         let before = self.count(self.key(host, Some(name)), (!is_right).into(), now);
         self.count(self.key(host, None), (!is_right && before < TRIES_PER_NAME).into(), now);
         (before < TRIES_PER_NAME).then(|| DELAY * (before + 1))

@@ -3,7 +3,6 @@
 use super::codes::Pending;
 use super::tokens::Login;
 use super::{Fields, Identity, known_scopes, page};
-use crate::site::Site;
 use axum::Extension;
 use axum::body::Bytes;
 use axum::extract::{RawQuery, State};
@@ -12,8 +11,8 @@ use axum::response::{IntoResponse, Response};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
-use talkplane_api::Peer;
-use talkplane_directory::{Id, User};
+use talkplane_api::{LoginRefusal, Peer};
+use talkplane_directory::User;
 
 /// The length of a SHA-256 digest in base64.
 const CHALLENGE_LENGTH: usize = 43;
@@ -96,16 +95,6 @@ fn read_request(fields: &Fields) -> Result<(String, String), (&'static str, &'st
     }
 }
 
-/// The user whom a name stands for: the user part of its ID, or either of its identities with or without `sip:`.
-fn find_user(site: &Site, name: &str) -> Option<Arc<User>> {
-    let (directory, name) = (site.directory(), name.trim());
-    let id =
-        Id::try_from(if name.contains(':') { name.into() } else { format!("sip:{name}") }).ok();
-    let key = directory.find_user_by_name(name).or_else(|| directory.find_user(id?.as_str()))?;
-    Some(directory.user(key).clone())
-}
-
-/// An unknown user is treated like a wrong password.
 async fn check_password(
     identity: &Identity,
     peer: &Peer,
@@ -113,18 +102,13 @@ async fn check_password(
     password: &str,
 ) -> Result<Arc<User>, page::Complaint> {
     let (services, throttle) = (&identity.services, &identity.provider.throttle);
-    let user = find_user(&services.site.read(), name);
-    // Each spelling of a name counts as that name.
-    let account = user.as_ref().map_or(name, |user| user.id.as_str()).to_string();
-    throttle.wait_in_line(peer.host()).await;
+    let user = services.site.read().directory().find_login(name).cloned();
     let domain = services.site.read().directory().domain().clone();
-    let user = user.filter(|user| user.has_password(&domain, password));
-    let verdict = throttle.judge(peer.host(), &account, user.is_some(), Instant::now());
-    if let (Some(user), Some(_)) = (user, verdict) {
-        return Ok(user);
-    }
-    services.counters.refused_logins.fetch_add(1, Relaxed);
-    tracing::debug!(from = %peer.host(), "a login was refused");
-    tokio::time::sleep(verdict.ok_or(page::Complaint::TooManyTries)?).await;
-    Err(page::Complaint::WrongPassword)
+    throttle.check(peer.host(), (name, password), user, &domain).await.map_err(|refusal| {
+        services.counters.refused_logins.fetch_add(1, Relaxed);
+        match refusal {
+            LoginRefusal::WrongPassword => page::Complaint::WrongPassword,
+            LoginRefusal::TooManyTries => page::Complaint::TooManyTries,
+        }
+    })
 }

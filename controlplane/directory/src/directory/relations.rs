@@ -1,12 +1,22 @@
 //! How clients, partners and groups stand to each other.
 
 use super::Directory;
+use crate::User;
 use crate::group::Origin;
 use crate::keys::{ClientKey, GroupKey, PartnerKey, UserKey};
 use crate::values::Id;
+use std::sync::Arc;
 
 #[doc(hidden)]
 impl Directory {
+    /// The user whom a typed name stands for: the user part of its ID, or either of its identities with or without `sip:`.
+    pub fn find_login(&self, name: &str) -> Option<&Arc<User>> {
+        let name = name.trim();
+        let id = Id::try_from(if name.contains(':') { name.into() } else { format!("sip:{name}") });
+        let key = self.find_user_by_name(name).or_else(|| self.find_user(id.ok()?.as_str()))?;
+        Some(self.user(key))
+    }
+
     /// The partner through which a client reaches us, unless it is one of ours.
     pub fn partner_behind(&self, client: ClientKey) -> Option<PartnerKey> {
         self.user(client.user)
