@@ -2,7 +2,7 @@
 
 use crate::state::Context;
 use talkplane_directory::{ClientKey, Profile};
-use talkplane_sip::Message;
+use talkplane_sip::{GATEWAY_AGENT, Message};
 
 /// What one kind of client needs.
 #[derive(Clone, Copy, Debug)]
@@ -21,6 +21,8 @@ pub(crate) struct Quirks {
     pub(crate) needs_rtcp_port: bool,
     /// Whether it refuses an INVITE whose From is not the server's own identity.
     pub(crate) needs_server_in_from: bool,
+    /// Whether it is on our side of a one-to-one NAT, which need not pass what it sends to a public address.
+    pub(crate) is_inside_nat: bool,
 }
 
 const STANDARD: Quirks = Quirks {
@@ -31,6 +33,7 @@ const STANDARD: Quirks = Quirks {
     needs_one_codec: false,
     needs_rtcp_port: false,
     needs_server_in_from: false,
+    is_inside_nat: false,
 };
 
 const OPENMCX: Quirks = Quirks {
@@ -41,6 +44,9 @@ const OPENMCX: Quirks = Quirks {
     ..STANDARD
 };
 
+/// Our own gateway, which is the same client whatever radio its user has otherwise.
+const GATEWAY: Quirks = Quirks { agent: GATEWAY_AGENT, is_inside_nat: true, ..STANDARD };
+
 const BY_AGENT: &[Quirks] = &[
     // Version 1.0 gives up on a response that holds any other challenge.
     Quirks { agent: "baresip", is_phone: true, needs_md5_alone: true, ..STANDARD },
@@ -48,6 +54,7 @@ const BY_AGENT: &[Quirks] = &[
     Quirks { agent: "MCOP CLIENT", needs_md5_alone: true, has_legacy_floor: true, ..STANDARD },
     OPENMCX,
     Quirks { agent: "Linphone", is_phone: true, ..STANDARD },
+    GATEWAY,
 ];
 
 impl Quirks {
@@ -73,6 +80,7 @@ impl Quirks {
     /// What a client gets: what its user's profile says, or with the default profile its own `row`.
     pub(crate) fn choose(profile: Profile, row: Option<&Self>) -> Self {
         match profile {
+            _ if row.is_some_and(|row| row.agent == GATEWAY.agent) => GATEWAY,
             Profile::Mcptt => *row.unwrap_or(&STANDARD),
             Profile::Legacy => Self { has_legacy_floor: true, ..STANDARD },
             Profile::Openmcx => OPENMCX,

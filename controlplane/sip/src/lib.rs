@@ -49,3 +49,6 @@ impl From<String> for Malformed {
 pub fn random_token() -> String {
     hex::encode(rand::random::<[u8; 12]>())
 }
+
+/// The User-Agent of the clients that our gateway runs for browsers.
+pub const GATEWAY_AGENT: &str = "talkplane-gateway";

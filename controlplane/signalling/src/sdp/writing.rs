@@ -30,11 +30,21 @@ fn floor_ssrc(end: &MediaEnd, has_csk: bool) -> u32 {
     if has_csk { end.voice_ssrc.0 } else { end.floor_ssrc.0 }
 }
 
+/// The address at which a session's client reaches its media node, in the same IP version as `like`.
+fn address_for(cx: &Context, end: &MediaEnd, like: IpAddr) -> Option<IpAddr> {
+    let node = cx.view().node(end.node)?;
+    if Quirks::for_client(cx, end.client).is_inside_nat {
+        node.address(like)
+    } else {
+        node.public_address(like)
+    }
+}
+
 /// Our answer to the offer that gave a session its media.
 pub(crate) fn answer(cx: &Context, session: LegId, offer: &Description) -> Option<Description> {
     let end = cx.view().media_end(session)?;
     let (media, theirs) = (end.media?, offer.audio.as_ref()?);
-    let address = cx.view().node(end.node)?.public_address(media.remote.audio.ip())?;
+    let address = address_for(cx, &end, media.remote.audio.ip())?;
     let codec = theirs.codecs.iter().find(|codec| codec.payload_type == media.payload_type)?;
     let mut audio = Audio::new(SocketAddr::new(address, end.port), vec![codec.clone()]);
     audio.dtmf.extend(dtmf_for(theirs, media.format).filter(|_| media.dtmf_payload_type.is_some()));
@@ -68,9 +78,8 @@ pub(crate) fn offer(
     let end = cx.view().media_end(session).filter(|end| !end.is_pre_established)?;
     let (user, node, policy) =
         (cx.directory().user(end.client.user), cx.view().node(end.node)?, end.policy);
-    let address = node
-        .public_address(host)
-        .or_else(|| node.public_address(node.addresses.first()?.addr()))?;
+    let address = address_for(cx, &end, host)
+        .or_else(|| address_for(cx, &end, node.addresses.first()?.addr()))?;
     if policy.security == SecurityPolicy::Hop && user.is_partner {
         return None;
     }
@@ -107,18 +116,17 @@ pub(crate) fn offer(
 /// It is in both directions, since a hold is the client's, which says so again if it lasts (RFC 6337 5.3).
 pub(crate) fn offer_again(cx: &Context, session: LegId) -> Option<Description> {
     let end = cx.view().media_end(session)?;
-    let (node, (last, _)) =
-        (cx.view().node(end.node)?, cx.sessions.get(session)?.offer_answer.local()?);
+    let (last, _) = cx.sessions.get(session)?.offer_answer.local()?;
     let mut offer = last.clone();
     offer.key_management = None;
     if let Some(audio) = &mut offer.audio {
-        audio.address = (node.public_address(audio.address.ip())?, end.port).into();
+        audio.address = (address_for(cx, &end, audio.address.ip())?, end.port).into();
         (audio.sends, audio.receives) = (true, true);
         audio.rtcp_port = audio.rtcp_port.and(Some(end.port));
         audio.preconditions = Default::default();
     }
     if let Some((address, options)) = &mut offer.floor {
-        *address = (node.public_address(address.ip())?, end.port + 1).into();
+        *address = (address_for(cx, &end, address.ip())?, end.port + 1).into();
         (options.implicit_request, options.audio_ssrc) = (false, None);
     }
     Some(offer)
