@@ -3,7 +3,7 @@
 use crate::agent::Command;
 use crate::media::Leg;
 use crate::task::ask;
-use crate::{Arrival, Error, Event, Urgency};
+use crate::{Arrival, Error, Event, Urgency, VoicePacket};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::Info;
 use tokio::sync::mpsc;
@@ -125,6 +125,24 @@ impl Call {
     /// Says `speech` in real time. It stops early if the floor is lost.
     pub async fn speak(&self, speech: Vec<i16>) -> Result<(), Error> {
         self.leg.speak(speech).await
+    }
+
+    /// Asks for the floor, and does not wait. The outcome is an [`Event`], unless the server is silent.
+    #[doc(hidden)]
+    pub async fn request_floor(&self) {
+        self.leg.request_floor().await;
+    }
+
+    /// Sends a packet of coded voice at once, if the floor is ours. It does not go with [`Call::speak`].
+    #[doc(hidden)]
+    pub fn relay(&self, packet: VoicePacket) {
+        self.leg.relay(packet);
+    }
+
+    /// Has `sink` given each packet that is heard from now on. It must not block.
+    #[doc(hidden)]
+    pub async fn tap(&self, sink: impl Fn(VoicePacket) + Send + 'static) {
+        self.leg.tap(Box::new(sink)).await;
     }
 
     /// Gives up the floor, or a place in the queue.

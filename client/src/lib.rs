@@ -29,6 +29,7 @@ mod options;
 mod private;
 mod procedures;
 mod task;
+mod voice;
 pub mod wav;
 
 pub use adhoc::Invitees;
@@ -43,3 +44,5 @@ pub use private::Callee;
 pub use procedures::Members;
 pub use talkplane_codec::{Format, SAMPLE_RATE};
 pub use talkplane_sip::mcptt::{Attendee, Position};
+#[doc(hidden)]
+pub use voice::VoicePacket;

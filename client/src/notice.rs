@@ -198,6 +198,9 @@ pub enum Notice {
     CallBackCancelConfirmed(String),
     /// A handset could not renew its login, its service or a key, for this reason. It goes on trying.
     SignInFailed(String),
+    /// What the gateway gets in place of [`Notice::Regrouped`].
+    #[doc(hidden)]
+    RegroupFormed { regroup: String, template: Option<String>, groups: Vec<String> },
 }
 
 /// Shows a position to about a metre.
@@ -246,7 +249,9 @@ impl fmt::Display for Notice {
                     attendees.iter().map(name).collect::<Vec<_>>().join(", ")
                 )
             }
-            Self::Regrouped(group) => format!("regrouped into {group}"),
+            Self::Regrouped(group) | Self::RegroupFormed { regroup: group, .. } => {
+                format!("regrouped into {group}")
+            }
             Self::RegroupCancelled(group) => format!("the regroup {group} is cancelled"),
             Self::GroupSelected { group, by: user } => format!("{group} is selected{}", by(user)),
             Self::SelectionAnswered { user, success } => format!(

@@ -39,6 +39,9 @@ pub struct Options {
     pub multicast: bool,
     /// Keep what is heard, for [`Call::recording`].
     pub record: bool,
+    /// Whether the client is the gateway's, which tells the server so and gets notices in more detail.
+    #[doc(hidden)]
+    pub for_gateway: bool,
     /// A handset's keys, if the options come from [`Options::log_in`].
     pub(crate) keyring: Option<Arc<Keyring>>,
 }
@@ -62,6 +65,7 @@ impl Options {
             answer: true,
             multicast: false,
             record: true,
+            for_gateway: false,
             keyring: None,
         }
     }
@@ -95,4 +99,6 @@ pub struct CallOptions {
     pub clear_voice: bool,
     /// Protect a handset's ad hoc call from end to end, under the key of the site's template.
     pub end_to_end: bool,
+    /// Protect this call's voice with SRTP as far as the server, as [`Options::srtp`] does for all.
+    pub srtp: bool,
 }

@@ -5,7 +5,7 @@ use super::user_agent::UserAgent;
 use crate::media::About;
 use crate::{CallBackUrgency, Error, Notice};
 use talkplane_sip::Message;
-use talkplane_sip::mcptt::{Body, Info, Regroup, ResourceList};
+use talkplane_sip::mcptt::{Body, Info, ResourceList};
 
 /// Tells the user what a request says, and sends the MESSAGE that it calls for, if any.
 pub(super) fn receive(
@@ -16,8 +16,8 @@ pub(super) fn receive(
     call: Option<&About>,
 ) -> Result<(), Error> {
     let group = info.calling_group.clone().unwrap_or_default();
-    let notice = if let Some(Regroup { id, create, .. }) = message.read()? {
-        if create { Notice::Regrouped(id) } else { Notice::RegroupCancelled(id) }
+    let notice = if let Some(regroup) = message.read()? {
+        notifier.of_regroup(regroup)
     } else if info.request_type.as_deref() == Some(Info::SELECT_GROUP) {
         // The mode is mandatory, so the user is not asked (TS 23.379 10.4.3).
         let response = Info::with(|response| {

@@ -85,7 +85,8 @@ impl Agent {
         answered: mpsc::Sender<Leg>,
         notices: mpsc::Sender<Notice>,
     ) -> Result<Self, Error> {
-        let (options, notifier) = (Arc::new(options), Notifier::new(notices));
+        let notifier = Notifier::new(notices, options.for_gateway);
+        let options = Arc::new(options);
         Ok(Self {
             keyring: options.keyring.clone(),
             authorisation: options

@@ -3,20 +3,35 @@
 use crate::media::About;
 use crate::{Notice, Urgency};
 use talkplane_sip::Message;
-use talkplane_sip::mcptt::{Info, Location};
+use talkplane_sip::mcptt::{Info, Location, Regroup};
 use tokio::sync::mpsc;
 
 #[derive(Clone)]
-pub(super) struct Notifier(mpsc::Sender<Notice>);
+pub(super) struct Notifier {
+    notices: mpsc::Sender<Notice>,
+    is_for_gateway: bool,
+}
 
 impl Notifier {
-    pub(super) fn new(notices: mpsc::Sender<Notice>) -> Self {
-        Self(notices)
+    pub(super) fn new(notices: mpsc::Sender<Notice>, is_for_gateway: bool) -> Self {
+        Self { notices, is_for_gateway }
+    }
+
+    /// The notice that a regroup is formed or cancelled.
+    pub(super) fn of_regroup(
+        &self,
+        Regroup { id, create, template, groups, .. }: Regroup,
+    ) -> Notice {
+        match (create, self.is_for_gateway) {
+            (false, _) => Notice::RegroupCancelled(id),
+            (true, false) => Notice::Regrouped(id),
+            (true, true) => Notice::RegroupFormed { regroup: id, template, groups },
+        }
     }
 
     /// Passes a notice on, unless too many are unread.
     pub(super) fn notify(&self, notice: Notice) {
-        let _ = self.0.try_send(notice);
+        let _ = self.notices.try_send(notice);
     }
 
     /// Tells of each emergency, imminent peril or alert that a message's info begins or ends.
@@ -46,7 +61,10 @@ impl Notifier {
                 },
                 _ => {
                     let group = info.calling_group.clone().unwrap_or_default();
-                    Notice::Urgency { group, kind, active, by: info.calling_user.clone(), position }
+                    // The gateway shows each person's alert, so it must know whose has ended.
+                    let whose = info.originated_by.clone().filter(|_| self.is_for_gateway);
+                    let by = whose.or(info.calling_user.clone());
+                    Notice::Urgency { group, kind, active, by, position }
                 }
             });
         }

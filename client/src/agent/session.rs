@@ -27,6 +27,8 @@ pub(super) struct Session {
     /// What we bring to the keys of floor control, and what we send voice with.
     nonce: Nonce,
     master: Master,
+    /// Whether our offer has asked for SRTP.
+    wants_srtp: bool,
     /// The key that the server last sent voice with.
     their_master: Option<Master>,
     /// Whether the voice is protected from end to end, and its keys until the media task takes them.
@@ -73,6 +75,7 @@ impl Session {
             ssrc: Ssrc(rand::random()),
             nonce: rand::random(),
             master: Master::random(Suite::AeadAes128Gcm),
+            wants_srtp: false,
             their_master: None,
             is_end_to_end: false,
             voice_keys: None,
@@ -126,7 +129,8 @@ impl Session {
             Audio::new(self.addresses[0], client.formats.iter().copied().map(Codec::new).collect());
         if self.is_end_to_end {
             audio.security = Security::END_TO_END;
-        } else if client.srtp {
+        } else if client.srtp || call.srtp {
+            self.wants_srtp = true;
             audio.security =
                 Security::with_keys(true, vec![Crypto { tag: 1, master: self.master }]);
         }
@@ -217,7 +221,7 @@ impl Session {
             }));
         } else if voice_keys.is_none()
             && !self.is_end_to_end
-            && (client.srtp || audio.security.is_required)
+            && (client.srtp || self.wants_srtp || audio.security.is_required)
         {
             return Err(Error::Invalid(
                 "the server's SDP has no AEAD_AES_128_GCM key for the voice".into(),

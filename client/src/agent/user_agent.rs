@@ -98,6 +98,8 @@ pub(super) struct UserAgent {
     /// Whether the user has declared an emergency or an alert, and not cancelled it.
     in_emergency: bool,
     envelope: Envelope,
+    /// What our requests say in User-Agent.
+    name: Option<&'static str>,
 }
 
 impl UserAgent {
@@ -134,6 +136,7 @@ impl UserAgent {
             last_id: RequestId::default(),
             in_emergency: false,
             envelope: Envelope::default(),
+            name: options.for_gateway.then_some(talkplane_sip::GATEWAY_AGENT),
         })
     }
 
@@ -284,6 +287,7 @@ impl UserAgent {
             .with("From", format_args!("<{}>;tag={tag}", self.user.identity()))
             .with("To", format_args!("<{to}>"))
             .with("Call-ID", random_token())
+            .with_each("User-Agent", self.name)
     }
 
     pub(super) fn contact(&self) -> String {

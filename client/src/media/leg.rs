@@ -2,7 +2,8 @@
 
 use super::recorder::Recorder;
 use crate::task::{Reply, ask};
-use crate::{Error, Event};
+use crate::voice::VoiceSink;
+use crate::{Error, Event, VoicePacket};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use tokio::sync::mpsc;
 
@@ -31,6 +32,10 @@ pub(crate) struct About {
 pub(super) enum UserAction {
     Press(Reply<()>),
     Speak(Vec<i16>, Reply<()>),
+    /// Sends one packet, if the floor is ours.
+    Relay(VoicePacket),
+    /// Has what is heard passed on as it comes.
+    Tap(VoiceSink),
     Release,
 }
 
@@ -75,6 +80,20 @@ impl Leg {
 
     pub(crate) async fn speak(&self, speech: Vec<i16>) -> Result<(), Error> {
         ask(&self.actions, |reply| UserAction::Speak(speech, reply)).await
+    }
+
+    pub(crate) async fn request_floor(&self) {
+        let (reply, _) = tokio::sync::oneshot::channel();
+        let _ = self.actions.send(UserAction::Press(reply)).await;
+    }
+
+    /// Voice that the media task has no room for is lost, as it might be on the way.
+    pub(crate) fn relay(&self, packet: VoicePacket) {
+        let _ = self.actions.try_send(UserAction::Relay(packet));
+    }
+
+    pub(crate) async fn tap(&self, sink: VoiceSink) {
+        let _ = self.actions.send(UserAction::Tap(sink)).await;
     }
 
     pub(crate) async fn release_floor(&self) {

@@ -13,7 +13,8 @@ pub(crate) use pre_established::{Expected, Occupancy, PreEstablished};
 pub(crate) use sockets::{MbmsBearer, Sockets};
 
 use crate::task::Reply;
-use crate::{CallOptions, Error, Event, Format, Options};
+use crate::voice::VoiceSink;
+use crate::{CallOptions, Error, Event, Format, Options, VoicePacket};
 use end_to_end::Unheard;
 use floor::Participant;
 use leg::{Attached, UserAction};
@@ -78,6 +79,7 @@ pub(crate) struct Media {
     floor: Participant,
     waiting_for_floor: Vec<Reply<()>>,
     speech: Option<Speech>,
+    sink: Option<VoiceSink>,
     sequence: u16,
     started: Instant,
     /// When the next keep-alive is due, and the time from then to the one after.
@@ -104,6 +106,7 @@ impl Media {
             floor: Participant::new(client.priority, &CallOptions::default(), now),
             waiting_for_floor: Vec::new(),
             speech: None,
+            sink: None,
             sequence: rand::random(),
             started: now,
             keep_alive: (now, FIRST_KEEP_ALIVE),
@@ -135,7 +138,7 @@ impl Media {
     }
 
     fn end(&mut self) {
-        (self.call, self.speech) = (None, None);
+        (self.call, self.speech, self.sink) = (None, None, None);
         self.waiting_for_floor.clear();
         self.floor.reset(&CallOptions::default());
     }
@@ -147,6 +150,10 @@ impl Media {
 
     fn is_full_duplex(&self) -> bool {
         self.about().is_some_and(|call| call.full_duplex)
+    }
+
+    fn may_speak(&self) -> bool {
+        self.floor.is_talking() || self.is_full_duplex()
     }
 
     pub(crate) async fn run(mut self, mut actions: mpsc::Receiver<Action>) {
@@ -188,6 +195,12 @@ impl Media {
                     reply,
                 });
             }
+            UserAction::Relay(voice) if self.may_speak() => {
+                let VoicePacket { marker, sequence, timestamp, payload, .. } = voice;
+                self.send_voice(marker, sequence, timestamp, &payload);
+            }
+            UserAction::Relay(_) => {}
+            UserAction::Tap(sink) => self.sink = Some(sink),
             UserAction::Release => self.floor.release(now),
         }
     }
@@ -256,6 +269,16 @@ impl Media {
         };
         if Some(header.ssrc) != self.floor.voice_ssrc() {
             call.recorder().hear(format, &header, payload, now);
+            if let Some(sink) = &self.sink {
+                let rtp::Header { marker, sequence, timestamp, ssrc, .. } = header;
+                sink(VoicePacket {
+                    ssrc: ssrc.0,
+                    sequence,
+                    timestamp,
+                    marker,
+                    payload: payload.into(),
+                });
+            }
         }
     }
 
@@ -329,30 +352,32 @@ impl Media {
         let frames_before =
             ((speech.started - self.started).as_millis() / FRAME_TIME.as_millis()) as u32;
         self.sequence = self.sequence.wrapping_add(1);
-        let header = rtp::Header {
-            marker: speech.frames_sent == 0,
-            payload_type: self.peer.payload_type,
-            sequence: self.sequence,
-            timestamp: (frames_before + speech.frames_sent)
-                .wrapping_mul(self.peer.format.frame_ticks()),
-            ssrc: self.floor.voice_ssrc().unwrap_or(self.peer.ssrc),
-        };
-        let voice = packet(|out| {
-            header.emit(out);
-            out.bytes(speech.encoder.encode(&frame));
-        });
-        let Some(voice) = (match &mut self.end_to_end {
-            Some(protection) => protection.protect(&voice),
-            None => Some(voice),
-        }) else {
+        let timestamp =
+            (frames_before + speech.frames_sent).wrapping_mul(self.peer.format.frame_ticks());
+        let payload = speech.encoder.encode(&frame);
+        if !self.send_voice(speech.frames_sent == 0, self.sequence, timestamp, payload) {
             let _ = speech
                 .reply
                 .send(Err(Error::Invalid("nothing can be said without the group's key".into())));
             return;
-        };
-        self.sockets.send(Channel::Audio, &voice, self.peer.audio);
+        }
         speech.frames_sent += 1;
         self.speech = Some(speech);
+    }
+
+    /// Sends one packet of voice. False if it must be protected from end to end, and the key is missing.
+    fn send_voice(&mut self, marker: bool, sequence: u16, timestamp: u32, payload: &[u8]) -> bool {
+        let (payload_type, ssrc) =
+            (self.peer.payload_type, self.floor.voice_ssrc().unwrap_or(self.peer.ssrc));
+        let voice = packet(|out| {
+            rtp::Header { marker, payload_type, sequence, timestamp, ssrc }.emit(out);
+            out.bytes(payload);
+        });
+        let voice = match &mut self.end_to_end {
+            Some(protection) => protection.protect(&voice),
+            None => Some(voice),
+        };
+        voice.map(|voice| self.sockets.send(Channel::Audio, &voice, self.peer.audio)).is_some()
     }
 
     /// Sends what the floor has to say, and answers those who were waiting for it.
@@ -370,7 +395,7 @@ impl Media {
         {
             let _ = reply.send(outcome);
         }
-        let may_speak = self.floor.is_talking() || self.is_full_duplex();
+        let may_speak = self.may_speak();
         if let Some(speech) = self.speech.take_if(|_| !may_speak) {
             let _ = speech.reply.send(Err(Error::NoFloor));
         }
