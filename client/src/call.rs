@@ -133,6 +133,12 @@ impl Call {
         self.leg.request_floor().await;
     }
 
+    /// Whether we may speak now. It is never older than the last event.
+    #[doc(hidden)]
+    pub fn has_floor(&self) -> bool {
+        self.leg.has_floor()
+    }
+
     /// Sends a packet of coded voice at once, if the floor is ours. It does not go with [`Call::speak`].
     #[doc(hidden)]
     pub fn relay(&self, packet: VoicePacket) {

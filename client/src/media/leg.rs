@@ -4,6 +4,7 @@ use super::recorder::Recorder;
 use crate::task::{Reply, ask};
 use crate::voice::VoiceSink;
 use crate::{Error, Event, VoicePacket};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use tokio::sync::mpsc;
 
@@ -45,6 +46,7 @@ pub(crate) struct Leg {
     actions: mpsc::Sender<UserAction>,
     events: tokio::sync::Mutex<mpsc::Receiver<Event>>,
     recorder: Arc<Mutex<Recorder>>,
+    has_floor: Arc<AtomicBool>,
 }
 
 /// The media task's end of a [`Leg`]. Dropping it tells the user that the call has ended.
@@ -53,6 +55,7 @@ pub(super) struct Attached {
     actions: mpsc::Receiver<UserAction>,
     events: mpsc::Sender<Event>,
     recorder: Arc<Mutex<Recorder>>,
+    has_floor: Arc<AtomicBool>,
 }
 
 /// Makes both ends of a call. Unless it `records`, what is heard is only counted.
@@ -60,9 +63,15 @@ pub(super) fn pair(about: About, records: bool) -> (Leg, Attached) {
     let (actions, inbox) = mpsc::channel(16);
     let (reports, events) = mpsc::channel(256);
     let recorder = Arc::new(Mutex::new(Recorder::new(records)));
-    let leg =
-        Leg { about: about.clone(), actions, events: events.into(), recorder: recorder.clone() };
-    (leg, Attached { about, actions: inbox, events: reports, recorder })
+    let has_floor = Arc::new(AtomicBool::new(about.full_duplex));
+    let leg = Leg {
+        about: about.clone(),
+        actions,
+        events: events.into(),
+        recorder: recorder.clone(),
+        has_floor: has_floor.clone(),
+    };
+    (leg, Attached { about, actions: inbox, events: reports, recorder, has_floor })
 }
 
 impl Leg {
@@ -80,6 +89,10 @@ impl Leg {
 
     pub(crate) async fn speak(&self, speech: Vec<i16>) -> Result<(), Error> {
         ask(&self.actions, |reply| UserAction::Speak(speech, reply)).await
+    }
+
+    pub(crate) fn has_floor(&self) -> bool {
+        self.has_floor.load(Relaxed)
     }
 
     pub(crate) async fn request_floor(&self) {
@@ -113,6 +126,10 @@ impl Attached {
 
     pub(super) async fn next_action(&mut self) -> Option<UserAction> {
         self.actions.recv().await
+    }
+
+    pub(super) fn set_has_floor(&self, has_floor: bool) {
+        self.has_floor.store(has_floor, Relaxed);
     }
 
     /// Passes an event to the user, unless too many are unread.

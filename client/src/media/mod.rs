@@ -385,6 +385,8 @@ impl Media {
         for message in self.floor.messages(self.peer.ssrc) {
             self.send_on_floor_channel(&message);
         }
+        let may_speak = self.may_speak();
+        self.call.iter().for_each(|call| call.set_has_floor(may_speak));
         for event in self.floor.events() {
             if let Some(call) = &self.call {
                 call.report(event);
@@ -395,7 +397,6 @@ impl Media {
         {
             let _ = reply.send(outcome);
         }
-        let may_speak = self.may_speak();
         if let Some(speech) = self.speech.take_if(|_| !may_speak) {
             let _ = speech.reply.send(Err(Error::NoFloor));
         }

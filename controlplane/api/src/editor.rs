@@ -23,12 +23,17 @@ pub struct EditorHandle(Arc<Mutex<Editor>>);
 impl EditorHandle {
     /// Makes the editor of a catalog, whose changes go to this store and control thread.
     pub fn new(catalog: StoredCatalog, store: StoreHandle, control: ControlHandle) -> Self {
-        Self(Arc::new(Mutex::new(Editor { stored: catalog, store, control, observer: None })))
+        Self(Arc::new(Mutex::new(Editor {
+            stored: catalog,
+            store,
+            control,
+            observers: Vec::new(),
+        })))
     }
 
     /// Has a function given each change, once that is in force. It runs on a thread that may block.
     pub fn observe(&self, observer: impl Fn(&[Edit]) + Send + 'static) {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).observer = Some(Box::new(observer));
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).observers.push(Box::new(observer));
     }
 
     /// Works on the definitions, one request at a time. The work runs to its end even if its caller goes away.
@@ -47,7 +52,7 @@ pub struct Editor {
     stored: StoredCatalog,
     store: StoreHandle,
     control: ControlHandle,
-    observer: Option<Observer>,
+    observers: Vec<Observer>,
 }
 
 type Observer = Box<dyn Fn(&[Edit]) + Send>;
@@ -105,11 +110,11 @@ impl Editor {
         for event in &events {
             tracing::info!(from, "{}", event.detail.as_deref().unwrap_or_default());
         }
-        let observed = self.observer.as_ref().map(|observer| (observer, edits.clone()));
+        let observed = if self.observers.is_empty() { Vec::new() } else { edits.clone() };
         let change =
             Change { steps: talkplane_directory::steps(edits), ad_hoc, events, is_audited };
         self.control.ask_blocking(|reply| Request::Reconfigure(change, reply))?;
-        observed.into_iter().for_each(|(observer, edits)| observer(&edits));
+        self.observers.iter().for_each(|observer| observer(&observed));
         Ok(())
     }
 }

@@ -21,7 +21,8 @@ pub struct Problem {
 }
 
 impl Problem {
-    pub(crate) fn new(status: StatusCode, error: impl ToString) -> Self {
+    /// Refuses a request with any status.
+    pub fn new(status: StatusCode, error: impl ToString) -> Self {
         Self { status, error: error.to_string(), field: None }
     }
 

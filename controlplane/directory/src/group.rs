@@ -315,6 +315,11 @@ impl Group {
         self.model == Model::Chat
     }
 
+    /// Whether a second member can have the floor while the first keeps it.
+    pub fn has_talkers_at_once(&self) -> bool {
+        self.floor == Floor::MultiTalker || self.dual_floor
+    }
+
     /// Whether it is the group of one ad hoc call.
     pub fn is_ad_hoc(&self) -> bool {
         self.origin == Origin::AdHoc

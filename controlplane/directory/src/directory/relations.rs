@@ -9,6 +9,11 @@ use std::sync::Arc;
 
 #[doc(hidden)]
 impl Directory {
+    /// Every group, in no order.
+    pub fn group_keys(&self) -> impl Iterator<Item = GroupKey> {
+        self.groups.keys().copied()
+    }
+
     /// The user whom a typed name stands for: the user part of its ID, or either of its identities with or without `sip:`.
     pub fn find_login(&self, name: &str) -> Option<&Arc<User>> {
         let name = name.trim();

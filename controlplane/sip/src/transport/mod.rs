@@ -9,7 +9,7 @@ mod stream;
 mod stun;
 mod thread;
 mod tls;
-mod wildcard;
+pub mod wildcard;
 
 pub use datagrams::local_address_towards;
 #[doc(hidden)]

@@ -10,7 +10,7 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
 /// Has the kernel say which address each datagram came to.
-pub(super) fn prepare(socket: &UdpSocket, is_ipv4: bool) -> io::Result<()> {
+pub fn prepare(socket: &UdpSocket, is_ipv4: bool) -> io::Result<()> {
     let outcome = if is_ipv4 {
         setsockopt(socket, sockopt::Ipv4PacketInfo, &true)
     } else {
@@ -20,10 +20,7 @@ pub(super) fn prepare(socket: &UdpSocket, is_ipv4: bool) -> io::Result<()> {
 }
 
 /// Reads a datagram. Returns its length, its source, and our address at which it came.
-pub(super) fn receive(
-    socket: &UdpSocket,
-    buffer: &mut [u8],
-) -> io::Result<(usize, SocketAddr, IpAddr)> {
+pub fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> io::Result<(usize, SocketAddr, IpAddr)> {
     let (mut vectors, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(in6_pktinfo));
     let message = recvmsg::<SockaddrStorage>(
         socket.as_raw_fd(),
@@ -47,12 +44,7 @@ pub(super) fn receive(
 }
 
 /// Sends a datagram from one of this host's addresses. The routes choose it if it is unspecified.
-pub(super) fn send(
-    socket: &UdpSocket,
-    bytes: &[u8],
-    from: IpAddr,
-    to: SocketAddr,
-) -> io::Result<usize> {
+pub fn send(socket: &UdpSocket, bytes: &[u8], from: IpAddr, to: SocketAddr) -> io::Result<usize> {
     let (four, six);
     let option = match from {
         IpAddr::V4(from) => {
