@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 use talkplane_api::ApiSettings;
 use talkplane_directory::{Fault, PrivateCallPolicy};
+use talkplane_gateway::GatewaySettings;
 use talkplane_services::{Environment, ServicesSettings};
 use talkplane_signalling::{Issuer, ServicesPolicy};
 use talkplane_sip::Protocol;
@@ -43,6 +44,8 @@ pub struct Settings {
     pub require_scope: bool,
     /// The common services, which handsets need beside SIP.
     pub services: Option<ServicesSettings>,
+    /// The gateway for browsers, which sign in at the API's listener.
+    pub gateway: Option<GatewaySettings>,
     /// Where an SDP may have media sent, besides its own source.
     pub media_networks: Option<Vec<IpNet>>,
     /// How long no media may come from a client before it is asked whether it is there.
@@ -89,6 +92,7 @@ impl Settings {
             require_token: false,
             require_scope: false,
             services: None,
+            gateway: None,
             media_networks: None,
             keep_alive: Some(Duration::from_secs(60)),
             // Linux forgets a UDP binding after 30 s.
@@ -177,8 +181,17 @@ impl Settings {
             let message = "it cannot change while the server runs; change it back, or restart";
             return Err(Fault { path: vec!["domain".into()], message: message.into() });
         }
-        let Self { listen, public_addresses, spread, state, cluster, tls, mut services, .. } =
-            self.clone();
+        let Self {
+            listen,
+            public_addresses,
+            spread,
+            state,
+            cluster,
+            tls,
+            mut services,
+            gateway,
+            ..
+        } = self.clone();
         if let Some((running, new)) = services.as_mut().zip(new.services.clone()) {
             (running.url, running.clients, running.protects_xml) =
                 (new.url, new.clients, new.protects_xml);
@@ -191,6 +204,7 @@ impl Settings {
             state,
             cluster,
             services,
+            gateway,
             tls: new.tls.clone().or(tls),
             ..new
         })

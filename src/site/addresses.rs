@@ -53,7 +53,12 @@ fn listeners(settings: &Settings) -> Vec<([&'static str; 2], bool, SocketAddr)> 
     let links = settings.cluster.as_ref().and_then(|cluster| cluster.listen);
     let services =
         settings.services.as_ref().map(|own| (["services", "listen"], false, own.listen));
+    let gateway = settings
+        .gateway
+        .iter()
+        .flat_map(|own| [true, false].map(|is_udp| (["gateway", "listen"], is_udp, own.listen)));
     sip.chain(api)
+        .chain(gateway)
         .chain(services)
         .chain(links.map(|own| (["cluster", "listen"], false, own)))
         .collect()
@@ -108,6 +113,8 @@ pub(super) fn absent(site: &Site) -> Vec<(String, IpAddr)> {
     let media = sockets
         .flat_map(|(media, _)| &media.addresses)
         .map(|own| ("media.address".into(), (own.addr(), 0).into()));
+    let source = site.control.gateway.iter().filter_map(|own| own.client_address);
+    let media = media.chain(source.map(|own| ("gateway.client_address".into(), (own, 0).into())));
     let is_absent = |(_, own): &(String, SocketAddr)| {
         let mut own = *own;
         own.set_port(0);

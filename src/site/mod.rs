@@ -2,6 +2,7 @@
 
 mod addresses;
 mod cluster;
+mod gateway;
 mod host;
 mod media;
 mod pieces;
@@ -76,7 +77,7 @@ impl Site {
     }
 
     /// The keys that take effect only at a start, each with its value.
-    pub fn fixed_keys(&self) -> [(&'static str, String); 7] {
+    pub fn fixed_keys(&self) -> [(&'static str, String); 8] {
         let control::Settings { listen, public_addresses, api, state, cluster, services, .. } =
             &self.control;
         let services = services.as_ref().map(|own| {
@@ -87,6 +88,7 @@ impl Site {
             ("sip.public_address", format!("{public_addresses:?}")),
             ("api.listen", format!("{:?}", api.as_ref().map(|api| (api.listen, api.tls)))),
             ("services", format!("{services:?}")),
+            ("gateway", format!("{:?}", self.control.gateway)),
             ("state", format!("{state:?}")),
             ("cluster", format!("{cluster:?}")),
             ("media", self.media_table.clone()),
@@ -105,6 +107,7 @@ impl Site {
         warnings.extend(safety::warnings(&file).chain(addresses::half_public(&file)));
         control.cluster = cluster::settings(&file, Path::new(name), &mut faults, &mut warnings);
         control.services = services::settings(&file, Path::new(name), &mut faults, &mut warnings);
+        control.gateway = gateway::settings(&file, &control, &mut faults, &mut warnings);
         addresses::check_listeners(&control, &mut faults);
         let media =
             file.media.as_ref().and_then(|media| media.settings(&mut faults, &mut warnings));

@@ -20,6 +20,7 @@ pub struct File {
     pub sip: Sip,
     pub api: Option<Api>,
     pub services: Option<super::services::Services>,
+    pub gateway: Option<super::gateway::Gateway>,
     pub tls: Option<Tls>,
     pub media: Option<Media>,
     pub cluster: Option<Cluster>,

@@ -27,6 +27,7 @@ pub struct Node {
     cluster: talkplane_cluster::Settings,
     /// The sockets, if it is a control node.
     listeners: Option<Listeners>,
+    gateway: Option<talkplane_gateway::Bound>,
     handle: NodeHandle,
 }
 
@@ -48,6 +49,7 @@ impl Node {
             }
             _ => None,
         };
+        let gateway = if listeners.is_some() { server::gateway::bind(&settings)? } else { None };
         let handle = NodeHandle {
             site: CurrentSite {
                 whole: watch::Sender::new(Arc::new((settings, directory))),
@@ -57,8 +59,9 @@ impl Node {
             leader: watch::Sender::new(None),
             draining: watch::Sender::new(false),
             favours_leader: false,
+            gateway: None,
         };
-        Ok(Self { cluster, listeners, handle })
+        Ok(Self { cluster, listeners, gateway, handle })
     }
 
     /// The way to reload and drain it while it runs.
@@ -80,7 +83,10 @@ impl Node {
         media: Option<(&dataplane::Settings, Controller, Monitor)>,
         stop: impl Future<Output = ()>,
     ) -> Result<(), ServerError> {
-        let Self { cluster, mut listeners, handle } = self;
+        let Self { cluster, mut listeners, gateway, mut handle } = self;
+        let addresses =
+            Vec::from_iter(media.iter().flat_map(|(own, ..)| &own.addresses).map(|own| own.addr()));
+        handle.gateway = server::gateway::start(gateway, &handle.site.get().0, &addresses)?;
         if let Some(listeners) = &mut listeners {
             listeners.sip.start_threads().map_err(ServerError::no_thread)?;
         }
@@ -157,6 +163,8 @@ pub struct NodeHandle {
     draining: watch::Sender<bool>,
     /// Whether the leader's thread is put ahead of the others.
     favours_leader: bool,
+    /// The gateway, which runs for all of the node's life and takes new browsers in its terms.
+    gateway: Option<talkplane_gateway::Gateway>,
 }
 
 impl NodeHandle {
@@ -267,7 +275,11 @@ impl NodeHandle {
                 api: has_api.then_some(Connections::tunnels(api)),
                 services: Some(Connections::tunnels(services)),
             };
-            plane.run(Io::Cluster(Box::new(leader)), http, async { _ = stop.await }).await
+            plane
+                .run(Io::Cluster(Box::new(leader)), http, self.gateway.clone(), async {
+                    _ = stop.await
+                })
+                .await
         })
     }
 }

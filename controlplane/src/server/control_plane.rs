@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::Instant;
 use talkplane_api::{Backend, Connections, ControlHandle, EditorHandle, Request, StoredCatalog};
 use talkplane_directory::Directory;
+use talkplane_gateway::Gateway;
 use talkplane_mcptt::{Clocks, System};
 use talkplane_services::Starting;
 use talkplane_signalling::Service;
@@ -28,6 +29,8 @@ pub(crate) struct ControlPlane {
     store: Box<dyn FnOnce() + Send>,
     requests: mpsc::Receiver<Request>,
     services: Option<Starting>,
+    /// The definitions as they were restored, if there is a gateway to give them to.
+    directory: Option<Directory>,
 }
 
 impl ControlPlane {
@@ -58,6 +61,7 @@ impl ControlPlane {
             settings.environment().map(|own| Starting::new(own, &directory, &records, cluster));
         let services = services.transpose().map_err(Halt::Failed)?;
 
+        let for_gateway = settings.gateway.as_ref().map(|_| directory.clone());
         let spread = settings.cluster.as_ref().map(|cluster| cluster.spread);
         let mut service = Service::new(settings.signalling(), directory, spread, Instant::now());
         if spread.is_none() {
@@ -73,7 +77,20 @@ impl ControlPlane {
         let editor = EditorHandle::new(catalog, store_handle.clone(), control.clone());
         let (site, settings) = RunningSite::new(settings, file, control.clone());
         let backend = Backend::new(control, editor, store_handle, Arc::new(site));
-        Ok(Self { service, backend, settings, batcher, store: Box::new(store), requests, services })
+        Ok(Self {
+            service,
+            backend,
+            settings,
+            batcher,
+            store: Box::new(store),
+            requests,
+            services,
+            directory: for_gateway,
+        })
+    }
+
+    pub(crate) fn settings(&self) -> Settings {
+        self.settings.borrow().clone()
     }
 
     pub(crate) fn system(&self) -> &System {
@@ -94,9 +111,11 @@ impl ControlPlane {
         self,
         io: Io,
         http: Http<Connections>,
+        gateway: Option<Gateway>,
         stop: impl Future<Output = ()>,
     ) -> Result<(), Halt> {
-        let Self { service, backend, settings, batcher, store, requests, services } = self;
+        let Self { service, backend, settings, batcher, store, requests, services, directory } =
+            self;
         std::thread::Builder::new()
             .name("store".into())
             .spawn(store)
@@ -105,9 +124,15 @@ impl ControlPlane {
             .zip(http.services)
             .map(|(own, connections)| own.start(connections, backend.clone()));
         let services = services.transpose().map_err(ServerError::no_thread)?;
-        let api = http.api.map(|connections| talkplane_api::spawn(connections, backend));
+        let sign_in = gateway
+            .as_ref()
+            .zip(directory)
+            .map(|(own, directory)| own.attach(directory, backend.editor()));
+        let api = http.api.map(|connections| talkplane_api::spawn(connections, backend, sign_in));
         let _api = api.transpose().map_err(ServerError::no_thread)?;
         let parsers = Parsers::start().map_err(ServerError::no_thread)?;
-        Core::new(service, io, parsers, batcher, settings, services).run(requests, stop).await
+        Core::new(service, io, parsers, batcher, settings, services, gateway)
+            .run(requests, stop)
+            .await
     }
 }

@@ -12,6 +12,7 @@ use crate::settings::Settings;
 use std::pin::pin;
 use std::time::{Duration, Instant};
 use talkplane_api::{Change, Command, Drain, Feed, Problem, Readings, Reply, Request, Sample};
+use talkplane_gateway::Gateway;
 use talkplane_mcptt::journal::Event;
 use talkplane_mcptt::{Clocks, System};
 use talkplane_services::Link;
@@ -54,6 +55,7 @@ pub(super) struct Core {
     resolver: Resolver,
     /// The way to the common services, if they run.
     services: Option<Link>,
+    gateway: Option<Gateway>,
     episodes: Episodes,
     tasks: Tasks,
     outgoing: Outgoing,
@@ -67,6 +69,7 @@ impl Core {
         batcher: WriteBatcher,
         settings: watch::Receiver<Settings>,
         services: Option<Link>,
+        gateway: Option<Gateway>,
     ) -> Self {
         let is_durable = settings.borrow().is_durable();
         Self {
@@ -83,6 +86,7 @@ impl Core {
             parsers,
             resolver: Resolver::new(),
             services,
+            gateway,
             episodes: Episodes::default(),
             tasks: Tasks::default(),
             outgoing: Outgoing::default(),
@@ -433,6 +437,7 @@ impl Core {
             ]
             .into_iter()
             .chain(self.services.iter().flat_map(Link::counters))
+            .chain(self.gateway.iter().flat_map(Gateway::counters))
             .collect(),
             gauges: self
                 .service
@@ -442,6 +447,7 @@ impl Core {
                 .into_iter()
                 .chain(nodes)
                 .map(sample)
+                .chain(self.gateway.iter().map(Gateway::gauge))
                 .collect(),
             sip_gauges: self
                 .service

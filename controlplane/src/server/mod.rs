@@ -3,6 +3,7 @@
 mod commands;
 mod control_plane;
 mod core;
+pub(crate) mod gateway;
 mod handle;
 mod io;
 mod outgoing;

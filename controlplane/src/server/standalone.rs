@@ -1,13 +1,14 @@
 //! A server that is no node of a cluster.
 
 use super::control_plane::ControlPlane;
+use super::gateway;
 use super::handle::Handle;
 use super::io::Io;
 use super::site::SiteFile;
 use super::sockets::{Http, listen};
 use crate::error::ServerError;
 use crate::settings::Settings;
-use std::net::TcpListener;
+use std::net::{IpAddr, TcpListener};
 use std::sync::Arc;
 use talkplane_api::Connections;
 use talkplane_dataplane::{self as dataplane, Controller, Monitor};
@@ -21,6 +22,9 @@ pub struct Server {
     plane: ControlPlane,
     transport: Transport,
     http: Http<TcpListener>,
+    gateway: Option<talkplane_gateway::Bound>,
+    /// The data plane's addresses.
+    media: Vec<IpAddr>,
 }
 
 impl Server {
@@ -34,6 +38,7 @@ impl Server {
         reload: impl Fn() -> Result<(Settings, Directory), String> + Send + Sync + 'static,
     ) -> Result<Self, ServerError> {
         let (transport, http) = listen(&settings)?;
+        let gateway = gateway::bind(&settings)?;
         let place =
             format!("the state file {}", settings.state.clone().unwrap_or_default().display());
         let store = Sqlite::open(settings.state.as_deref());
@@ -44,7 +49,8 @@ impl Server {
             system.add_node(NodeId::OWN, Capacity::of(None, media));
             system.open_node(NodeId::OWN, true);
         });
-        Ok(Self { plane, transport, http })
+        let media = media.addresses.iter().map(|own| own.addr()).collect();
+        Ok(Self { plane, transport, http, gateway, media })
     }
 
     /// How many users it has, and how many groups.
@@ -67,9 +73,10 @@ impl Server {
         stop: impl Future<Output = ()>,
     ) -> Result<(), ServerError> {
         self.transport.start_threads().map_err(ServerError::no_thread)?;
+        let gateway = gateway::start(self.gateway, &self.plane.settings(), &self.media)?;
         let io = Io::standalone(self.transport, controller, monitor);
         let [api, services] =
             [self.http.api, self.http.services].map(|own| own.map(Connections::listener));
-        Ok(self.plane.run(io, Http { api, services }, stop).await?)
+        Ok(self.plane.run(io, Http { api, services }, gateway, stop).await?)
     }
 }

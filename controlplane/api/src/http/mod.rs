@@ -21,9 +21,9 @@ pub use listener::{Connections, Peer, serve};
 use crate::backend::Backend;
 use crate::problem::Problem;
 use axum::extract::DefaultBodyLimit;
-use axum::http::header;
+use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Json, Router, middleware};
 use state::{Api, Routes};
 use std::sync::Arc;
@@ -42,8 +42,12 @@ impl IntoResponse for Problem {
     }
 }
 
-/// Serves on a new thread, until what it returns is dropped.
-pub fn spawn(connections: Connections, backend: Backend) -> std::io::Result<oneshot::Sender<()>> {
+/// Serves on a new thread, until what it returns is dropped. The `gateway`'s route is served beside the API's.
+pub fn spawn(
+    connections: Connections,
+    backend: Backend,
+    gateway: Option<Router>,
+) -> std::io::Result<oneshot::Sender<()>> {
     let api = Api::new(backend);
     let (stop, stopped) = oneshot::channel();
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -52,7 +56,7 @@ pub fn spawn(connections: Connections, backend: Backend) -> std::io::Result<ones
         .build()?;
     let serve = async move {
         let (routes, is_secure) =
-            (router(api.clone()), api.site().api().is_some_and(|own| own.tls));
+            (router(api.clone(), gateway), api.site().api().is_some_and(|own| own.tls));
         tokio::spawn(listener::serve(
             connections,
             routes,
@@ -65,7 +69,7 @@ pub fn spawn(connections: Connections, backend: Backend) -> std::io::Result<ones
     Ok(stop)
 }
 
-fn router(api: Api) -> Router {
+fn router(api: Api, gateway: Option<Router>) -> Router {
     let parts = [
         definitions::routes(),
         live::routes(),
@@ -87,8 +91,16 @@ fn router(api: Api) -> Router {
         .route("/openapi.json", get(move || async move { Json(&*document.0).into_response() }))
         .merge(console::routes())
         .layer(DefaultBodyLimit::max(LONGEST_BODY))
-        .layer(middleware::map_response(uniform))
         .with_state(api)
+        .merge(gateway.unwrap_or_else(without_gateway))
+        .layer(middleware::map_response(uniform))
+}
+
+/// The route that tells a page why it cannot have voice.
+fn without_gateway() -> Router {
+    let cause = "This server has no voice for browsers. Add a [gateway] table to its site file.";
+    Router::new()
+        .route("/gateway/sessions", post(async move || Problem::new(StatusCode::NOT_FOUND, cause)))
 }
 
 /// Adds what holds for every route.
