@@ -10,13 +10,14 @@ mod traffic;
 
 use anyhow::{Context, Result};
 use network::Network;
+use relay::Relay;
 use server::Agencies;
 use stage::Stage;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Leave the servers running afterwards, with made-up traffic for the console, until Ctrl-C
+    /// Leave the servers running afterwards, with made-up crews to hear and talk to in a browser, until Ctrl-C
     #[arg(long)]
     stay: bool,
     /// Use kernel sockets on loopback, even where DPDK would work
@@ -36,14 +37,16 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             .map(tempfile::TempDir::keep),
     };
     let folder = folder.context("cannot make a folder for the recordings")?;
-    let door = arguments.stay.then(relay::listen).transpose()?;
+    let mut relay = arguments.stay.then(Relay::listen).transpose()?;
     // A process can enter a user namespace only while it has one thread.
     let network = Network::enter(arguments.sockets)?;
     println!("{network}");
+    let mut tables = traffic::tables();
+    tables.extend(relay.as_mut().map(|own| own.gateway_table(matches!(network, Network::Dpdk))));
 
     crate::block_on(async {
         let mut stop = std::pin::pin!(crate::stop_signal()?);
-        let servers = Agencies::start(&network, &folder, &traffic::tables()).await?;
+        let servers = Agencies::start(&network, &folder, &tables).await?;
         let mut stage = Stage::new(&folder);
         let outcome = tokio::select! {
             outcome = scenes::play(&mut stage, &servers) => outcome,
@@ -55,11 +58,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 folder.display()
             );
         }
-        if let Some(door) = door.filter(|_| outcome.is_ok()) {
-            let _radios = traffic::start(&servers.fire).await?;
-            servers.explain(&network, door.local_addr()?)?;
+        if let Some(relay) = relay.filter(|_| outcome.is_ok()) {
+            let _radios = traffic::start(&servers.fire, &mut stage).await?;
+            servers.explain(&network, relay.console_address()?)?;
             tokio::select! {
-                Err(error) = relay::run(door, servers.api) => return Err(error),
+                Err(error) = relay.run(servers.api) => return Err(error),
                 () = stop => {}
             }
         }

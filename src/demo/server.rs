@@ -1,6 +1,7 @@
 //! The demo's servers: `talkplane serve` as child processes, each with a site file of its own.
 
 use super::Network;
+use super::traffic::{DISPATCHER, VISITOR};
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -12,7 +13,7 @@ use tokio::process::{Child, Command};
 
 /// The fire brigade's users who play the scenes.
 pub const CAST: [&str; 4] = ["engine1", "ladder2", "medic3", "chief"];
-const MEDIA_PORTS: u16 = 100;
+const MEDIA_PORTS: u16 = 200;
 
 pub struct Server {
     pub sip: SocketAddr,
@@ -150,7 +151,13 @@ impl Agencies {
             self.folder.join("said-1.wav").display()
         );
         println!("  {} ctl --url {console} --token demo top", std::env::current_exe()?.display());
-        println!("\nThe console is at http://{console}/#token=demo");
+        println!(
+            "\nThe console is at http://{console}/#token=demo&user={DISPATCHER}&password=demo"
+        );
+        println!(
+            "It opens on the dispatcher's position. Hold the space bar to talk. \"Radio check\" says it back to you."
+        );
+        println!("A radio is at http://{console}/radio#user={VISITOR}&password=demo");
         Ok(())
     }
 
