@@ -15,6 +15,8 @@ mod mix;
 mod operations;
 mod plane;
 mod report;
+#[doc(hidden)]
+pub mod rig;
 mod site;
 mod veth;
 #[cfg(feature = "dpdk")]
@@ -45,6 +47,8 @@ pub enum Command {
     Overload(calls::overload::Arguments),
     /// How fast handsets sign in and get new keys, and what emergency calls suffer meanwhile
     Handsets(calls::handsets::Arguments),
+    /// How many browsers a core serves, and how soon a page in Chromium has the floor and is heard
+    Browsers(calls::browsers::Arguments),
     /// How long a fleet's import takes, and what scraping and an open console cost fan-out
     Operations(operations::Arguments),
     /// What a cluster's calls suffer when its nodes are killed, paused and cut off, in private networks
@@ -72,6 +76,7 @@ impl Command {
             Self::Outside(arguments) => calls::outside::run(&arguments),
             Self::Overload(arguments) => calls::overload::run(&arguments),
             Self::Handsets(arguments) => calls::handsets::run(&arguments),
+            Self::Browsers(arguments) => calls::browsers::run(&arguments),
             Self::Operations(arguments) => operations::run(&arguments),
             #[cfg(feature = "dpdk")]
             Self::Target(arguments) => link::serve(&arguments),

@@ -1,6 +1,7 @@
 //! `talkplane bench calls`: a real server on loopback, under SIP load from simulated clients.
 
 mod adhoc;
+pub(crate) mod browsers;
 mod cluster;
 mod core;
 mod fleet;

@@ -34,16 +34,24 @@ impl Server {
     ///
     /// Without `keys` it has no media, as a control node may.
     pub(super) fn start_with(top: &str, keys: &str, tables: &Tables) -> Result<Self> {
+        Self::launch(top, keys, MEDIA_PORTS, tables)
+    }
+
+    /// Does as [`Server::start`] does, with this many media ports. Each leg from one address takes two.
+    pub(super) fn start_with_ports(count: u16, tables: &Tables) -> Result<Self> {
+        Self::launch("", ON_LOOPBACK, count, tables)
+    }
+
+    fn launch(top: &str, keys: &str, count: u16, tables: &Tables) -> Result<Self> {
         let sip = free_address()?;
         let is_free = |&first: &u16| {
-            (first..first + MEDIA_PORTS)
-                .all(|port| UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).is_ok())
+            (first..first + count).all(|port| UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).is_ok())
         };
         let first = (20_000..32_000)
-            .step_by(MEDIA_PORTS.into())
+            .step_by(count.into())
             .find(is_free)
             .context("there are no free media ports")?;
-        let (folder, last) = (tempfile::tempdir()?, first + MEDIA_PORTS - 1);
+        let (folder, last) = (tempfile::tempdir()?, first + count - 1);
         let site = folder.path().join("site.toml");
         let ports =
             if keys.is_empty() { String::new() } else { format!("ports = '{first}-{last}'") };

@@ -103,7 +103,7 @@ impl Tables {
         tables
     }
 
-    fn user(&mut self, name: impl std::fmt::Display, groups: &[String]) {
+    pub(super) fn user(&mut self, name: impl std::fmt::Display, groups: &[String]) {
         // Writing to a string cannot fail.
         let _ = writeln!(
             self.0,
@@ -112,7 +112,7 @@ impl Tables {
         );
     }
 
-    fn group(
+    pub(super) fn group(
         &mut self,
         name: impl std::fmt::Display,
         members: impl IntoIterator<Item = impl std::fmt::Display>,
