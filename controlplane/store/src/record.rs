@@ -19,7 +19,7 @@ pub enum Table {
     GroupKeys,
     /// Ad hoc groups. This table and those after it are for a cluster's next leader.
     AdHocGroups,
-    /// The numbers that the next leader must count on from.
+    /// The numbers that the next leader, or a single server's next run, must count on from.
     Counters,
     /// What each media node can hold.
     MediaNodes,

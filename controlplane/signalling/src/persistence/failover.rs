@@ -21,8 +21,6 @@ use talkplane_sip::sdp::Description;
 use talkplane_sip::{Dialog, header};
 use talkplane_store::{Record, Table};
 
-/// The ID of the record that holds the ceiling of IDs.
-const ID_CEILING: &str = "ids";
 /// A subscription's version is stored in steps of this many, and well ahead.
 const VERSION_STEP: u32 = 256;
 
@@ -63,7 +61,6 @@ struct SavedSubscription {
 pub(super) struct Ledger {
     calls: BTreeSet<CallId>,
     nodes: BTreeSet<NodeId>,
-    id_ceiling: u64,
     /// A digest of each record as it was last written, since most that are touched have not changed.
     digests: HashMap<(Table, u64), u64>,
 }
@@ -86,10 +83,7 @@ impl Ledger {
     }
 
     pub(super) fn changed_records(&mut self, cx: &mut Context, clocks: Clocks) -> Vec<Record> {
-        let (mut records, ceiling) = (Vec::new(), cx.system.snapshots().id_ceiling());
-        if std::mem::replace(&mut self.id_ceiling, ceiling) != ceiling {
-            records.push(((Table::Counters, ID_CEILING.into()), Some(ceiling.to_string())));
-        }
+        let mut records = Vec::new();
         for id in std::mem::take(&mut self.nodes) {
             records.extend(self.record(Table::MediaNodes, id.0, cx.view().node(id)));
         }
@@ -158,9 +152,6 @@ pub(super) fn restore_positions(cx: &mut Context, records: &[Record]) {
 
 /// Takes up the media nodes, and the calls and sessions.
 pub(super) fn restore_calls(cx: &mut Context, records: &[Record], clocks: Clocks) {
-    for (_, ceiling) in parsed(records, Table::Counters) {
-        cx.system.skip_ids(ceiling);
-    }
     for (id, capacity) in numbered(records, Table::MediaNodes) {
         cx.system.add_node(NodeId(id), capacity);
     }

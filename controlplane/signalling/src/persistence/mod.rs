@@ -1,6 +1,7 @@
 //! What outlives a restart or a failover, to and from the store's records.
 
 mod failover;
+mod numbering;
 mod records;
 mod rehoming;
 mod users;
@@ -10,6 +11,7 @@ pub use rehoming::Successor;
 
 use crate::state::Context;
 use failover::Ledger;
+use numbering::Numbering;
 use records::{discard_effects, json, parsed};
 use std::collections::BTreeSet;
 use talkplane_directory::{ClientKey, Id};
@@ -22,6 +24,7 @@ const STARTS: &str = "starts";
 /// Which records are out of date, beside those that the registrar, sessions and subscriptions know of.
 pub(crate) struct Persistence {
     changed_groups: BTreeSet<Id>,
+    numbering: Numbering,
     /// What a cluster has stored of its calls. A single server stores none.
     ledger: Option<Ledger>,
     /// What a single server has stored of subscriptions to documents, without which handsets would miss a new key.
@@ -34,6 +37,7 @@ impl Persistence {
     pub(crate) fn new(is_clustered: bool) -> Self {
         Self {
             changed_groups: BTreeSet::new(),
+            numbering: Numbering::default(),
             ledger: is_clustered.then(Ledger::default),
             documents: Ledger::default(),
             start: 0,
@@ -53,7 +57,8 @@ impl Persistence {
 
     /// The records that have changed since the last call.
     pub(crate) fn changed_records(&mut self, cx: &mut Context, clocks: Clocks) -> Vec<Record> {
-        let (mut records, snapshots) = (Vec::new(), cx.system.snapshots());
+        let mut records = Vec::from_iter(self.numbering.changed_record(cx));
+        let snapshots = cx.system.snapshots();
         for id in std::mem::take(&mut self.changed_groups) {
             let group = cx.system.directory().find_group(id.as_str());
             let mut record = |table, json| records.push(((table, id.to_string()), json));
@@ -98,6 +103,7 @@ impl Persistence {
         clocks: Clocks,
     ) -> Vec<Record> {
         let mut stale = Vec::new();
+        Numbering::resume(cx, records, clocks.1);
         self.start = parsed(records, Table::Services)
             .find(|(id, _)| *id == STARTS)
             .map_or(0, |(_, starts)| starts);
