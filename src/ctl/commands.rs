@@ -21,6 +21,9 @@ pub enum Command {
         /// Only this group's events
         #[arg(long)]
         group: Option<String>,
+        /// List the last 1,000 events, and stop
+        #[arg(long, conflicts_with_all = ["recent", "group"])]
+        no_follow: bool,
     },
     /// List and edit users
     #[command(subcommand)]
@@ -28,6 +31,9 @@ pub enum Command {
     /// List and edit groups
     #[command(subcommand)]
     Groups(Fleet),
+    /// List, add and remove a group's members
+    #[command(subcommand)]
+    Members(Members),
     /// List and edit functional aliases
     #[command(subcommand)]
     Aliases(Editing),
@@ -50,6 +56,9 @@ pub enum Command {
     /// See and cancel emergencies, imminent perils and alerts
     #[command(subcommand)]
     Emergencies(Emergencies),
+    /// See and cancel each user's emergency, imminent peril or alert
+    #[command(subcommand)]
+    Declarations(Declarations),
     /// See, form and cancel regroups
     #[command(subcommand)]
     Regroups(Regroups),
@@ -131,13 +140,46 @@ pub enum Editing {
     /// List the definitions
     List(Listing),
     /// Show a definition
-    Show { id: String },
+    Show {
+        id: String,
+        /// Print only its entity tag, for --if-match
+        #[arg(long)]
+        etag: bool,
+    },
     /// Create a definition
     Create(Keys),
     /// Change some of a definition's keys. `key+=item` and `key-=item` edit a list
-    Change(Keys),
+    Change {
+        #[command(flatten)]
+        keys: Keys,
+        /// Only if it still has this entity tag
+        #[arg(long, value_name = "TAG")]
+        if_match: Option<String>,
+    },
     /// Delete a definition, and take it out of every list that names it
-    Delete { id: String },
+    Delete {
+        id: String,
+        /// Only if it still has this entity tag
+        #[arg(long, value_name = "TAG")]
+        if_match: Option<String>,
+        /// Show what else would change, and delete nothing
+        #[arg(long, conflicts_with = "if_match")]
+        dry_run: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Members {
+    /// List a group's members
+    List {
+        group: String,
+        #[command(flatten)]
+        listing: Listing,
+    },
+    /// Add a member to a group
+    Add { group: String, user: String },
+    /// Remove a member from a group, and from its other lists of members
+    Remove { group: String, user: String },
 }
 
 #[derive(Subcommand)]
@@ -159,11 +201,28 @@ pub enum Calls {
         priority: Option<Priority>,
     },
     /// End a call for everyone
-    End { call: u64 },
+    End {
+        call: u64,
+        #[command(flatten)]
+        seen: Seen,
+    },
     /// Remove a member from a call
-    Remove { call: u64, user: String },
+    Remove {
+        call: u64,
+        user: String,
+        #[command(flatten)]
+        seen: Seen,
+    },
     /// Take the floor from a user, or from whoever talks
-    Revoke { call: u64, user: Option<String> },
+    Revoke {
+        call: u64,
+        user: Option<String>,
+        /// Only if this talk burst goes on, as `calls show` numbers it
+        #[arg(long)]
+        burst: Option<u64>,
+        #[command(flatten)]
+        seen: Seen,
+    },
     /// Write a call's packets to a new pcap file
     Capture {
         call: u64,
@@ -175,6 +234,17 @@ pub enum Calls {
         #[arg(long)]
         packets: Option<usize>,
     },
+}
+
+// What must still be true of a call. A doc comment would replace the help of the commands that have it.
+#[derive(Args)]
+pub struct Seen {
+    /// Only if the call is for this group or callee
+    #[arg(long)]
+    pub group: Option<String>,
+    /// Only if the call is no more urgent than this
+    #[arg(long)]
+    pub priority: Option<Priority>,
 }
 
 #[derive(Clone, Copy, ValueEnum, serde::Serialize)]
@@ -205,6 +275,17 @@ pub enum Emergencies {
     List(Listing),
     /// Cancel a group's emergency, imminent peril and alerts
     Cancel { group: String },
+}
+
+#[derive(Subcommand)]
+pub enum Declarations {
+    /// List them, the most serious first, with each user's latest position
+    List,
+    /// Cancel one, and leave everyone else's
+    Cancel {
+        /// Its number in the list
+        id: u64,
+    },
 }
 
 #[derive(Subcommand)]

@@ -17,6 +17,26 @@ pub struct Http {
     token: String,
 }
 
+/// The refusal of a change to a definition that another has changed first.
+#[derive(Debug)]
+pub struct Outdated(String);
+
+impl std::fmt::Display for Outdated {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Outdated {}
+
+fn json_of(response: Response<Body>) -> Result<Value> {
+    if response.status() == 204 {
+        return Ok(Value::Null);
+    }
+    serde_json::from_reader(std::io::BufReader::new(response.into_body().into_reader()))
+        .context("the server's answer is not JSON")
+}
+
 /// Escapes text for one segment of a path, or one value in a query.
 pub fn escaped(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
@@ -63,12 +83,28 @@ impl Http {
 
     /// Sends a request to the API. A path is below `/api/v1/`, unless it begins with a slash.
     pub fn send(&self, method: &str, path: &str, body: &[u8]) -> Result<Response<Body>> {
+        self.send_if(method, path, body, None)
+    }
+
+    /// Sends a request that holds only for a definition with this entity tag, if one is given.
+    fn send_if(
+        &self,
+        method: &str,
+        path: &str,
+        body: &[u8],
+        tag: Option<&str>,
+    ) -> Result<Response<Body>> {
         let url =
             format!("{}{}{path}", self.url, if path.starts_with('/') { "" } else { "/api/v1/" });
-        let request = Request::builder()
+        let mut request = Request::builder()
             .method(method)
             .uri(url)
             .header("Authorization", format!("Bearer {}", self.token));
+        if let Some(tag) = tag {
+            // A shell takes a tag's quotes away.
+            let quoted = format!("\"{}\"", tag.trim_matches('"'));
+            request = request.header("If-Match", if tag == "*" { tag } else { &quoted });
+        }
         let response = match body {
             [] if method == "GET" || method == "DELETE" => {
                 request.body(()).map(|request| self.agent.run(request))
@@ -91,19 +127,38 @@ impl Http {
             let lines = problem["error"].as_str().map(|error| {
                 error.lines().map(super::show::escape_controls).collect::<Vec<_>>().join("\n")
             });
-            bail!("{} ({})", lines.unwrap_or("the server refused".into()), response.status());
+            let text =
+                format!("{} ({})", lines.unwrap_or("the server refused".into()), response.status());
+            if response.status() == 412 {
+                return Err(Outdated(text).into());
+            }
+            bail!(text);
         }
         Ok(response)
     }
 
     /// Sends a request, and reads its answer as JSON. An answer without a body gives null.
     pub fn exchange(&self, method: &str, path: &str, body: &[u8]) -> Result<Value> {
-        let response = self.send(method, path, body)?;
-        if response.status() == 204 {
-            return Ok(Value::Null);
-        }
-        serde_json::from_reader(std::io::BufReader::new(response.into_body().into_reader()))
-            .context("the server's answer is not JSON")
+        self.exchange_if(method, path, body, None)
+    }
+
+    /// Does what [`Self::exchange`] does, but only to a definition with this entity tag, if one is given.
+    pub fn exchange_if(
+        &self,
+        method: &str,
+        path: &str,
+        body: &[u8],
+        tag: Option<&str>,
+    ) -> Result<Value> {
+        json_of(self.send_if(method, path, body, tag)?)
+    }
+
+    /// A definition, and its entity tag unless the server is of the first release.
+    pub fn get_tagged(&self, path: &str) -> Result<(Value, Option<String>)> {
+        let response = self.send("GET", path, &[])?;
+        let tag =
+            response.headers().get("ETag").and_then(|tag| tag.to_str().ok()).map(String::from);
+        Ok((json_of(response)?, tag))
     }
 
     pub fn call(&self, method: &str, path: &str, body: &Value) -> Result<Value> {

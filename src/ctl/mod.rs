@@ -1,6 +1,7 @@
 //! `talkplane ctl`: the HTTP API from a shell.
 
 mod commands;
+mod editing;
 mod http;
 mod keys;
 mod show;
@@ -9,9 +10,10 @@ mod top;
 use crate::site::Site;
 use anyhow::{Context, Result};
 use commands::{
-    Calls, Command, Editing, Emergencies, Fleet, Keys, Listing, Nodes, Reading, Registrations,
-    Regroups,
+    Calls, Command, Declarations, Emergencies, Fleet, Listing, Nodes, Reading, Registrations,
+    Regroups, Seen,
 };
+use editing::{edit, members};
 use http::{Http, escaped, with_query};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
@@ -124,9 +126,11 @@ fn answer(http: &Http, command: Command, as_json: bool) -> Result<Answer> {
     match command {
         Command::Status => Ok((http.get("status")?, &["busy_seconds", "counts/received_frames", "counts/transmitted_frames", "counts/floor_grants", "drops"])),
         Command::Top { seconds } => plain(top::run(http, seconds, as_json).map(|()| Value::Null)),
-        Command::Events { recent, group } => plain(follow(http, recent, group, as_json).map(|()| Value::Null)),
+        Command::Events { no_follow: true, .. } => Ok((http.get("events/recent")?["events"].take(), &["time", "kind", "call", "group", "user", "detail"])),
+        Command::Events { recent, group, .. } => plain(follow(http, recent, group, as_json).map(|()| Value::Null)),
         Command::Users(command) => fleet(http, ("users", "User"), command, &["id", "priority", "allow", "affiliate", "tags"]),
         Command::Groups(command) => fleet(http, ("groups", "Group"), command, &["id", "model", "floor", "members"]),
+        Command::Members(command) => members(http, command),
         Command::Aliases(command) => edit(http, ("aliases", "Alias"), command, &["id", "max_holders", "users"]),
         Command::Partners(command) => edit(http, ("partners", "Partner"), command, &["domain", "address", "trusted", "allow"]),
         Command::Calls(command) => calls(http, command),
@@ -134,6 +138,8 @@ fn answer(http: &Http, command: Command, as_json: bool) -> Result<Answer> {
         Command::Affiliations { group, listing } => list(http, &format!("groups/{}/affiliations", escaped(&group)), listing, &["user", "in_call"]),
         Command::Emergencies(Emergencies::List(listing)) => list(http, "emergencies", listing, &["group", "priority", "since", "declared", "alerts/user", "alerts/position"]),
         Command::Emergencies(Emergencies::Cancel { group }) => plain(http.delete(&format!("emergencies/{}", escaped(&group)))),
+        Command::Declarations(Declarations::List) => Ok((http.list("declarations", None)?, &["id", "kind", "user", "group", "call", "seconds", "position", "position_seconds"])),
+        Command::Declarations(Declarations::Cancel { id }) => plain(http.delete(&format!("declarations/{id}"))),
         Command::Regroups(Regroups::List(listing)) => list(http, "regroups", listing, &["id", "creator", "groups", "users"]),
         Command::Regroups(Regroups::Form { id, members, users, template, merge }) => {
             plain(http.call("POST", "regroups", &json!({"id": id, if users { "users" } else { "groups" }: members, "template": template, "merge": merge})))
@@ -199,34 +205,6 @@ fn fleet(
     }
 }
 
-/// Carries out a command on one kind of definition. A kind is its path, and the name of its schema.
-fn edit(
-    http: &Http,
-    (path, schema): (&str, &str),
-    command: Editing,
-    columns: &'static [&'static str],
-) -> Result<Answer> {
-    let one = |id: &str| format!("{path}/{}", escaped(id));
-    let parse = |Keys { id, keys }: &Keys| {
-        keys::parse(keys, &http.get("/openapi.json")?["components"]["schemas"][schema], || {
-            http.get(&one(id))
-        })
-    };
-    match command {
-        Editing::List(listing) => list(http, path, listing, columns),
-        Editing::Show { id } => plain(http.get(&one(&id))),
-        Editing::Create(given) => {
-            let mut keys = parse(&given)?;
-            keys.insert(columns[0].into(), given.id.into());
-            plain(http.call("POST", path, &keys.into()))
-        }
-        Editing::Change(given) => {
-            plain(http.call("PATCH", &one(&given.id), &parse(&given)?.into()))
-        }
-        Editing::Delete { id } => plain(http.delete(&one(&id))),
-    }
-}
-
 fn calls(http: &Http, command: Calls) -> Result<Answer> {
     match command {
         Calls::List(listing) => list(
@@ -251,12 +229,16 @@ fn calls(http: &Http, command: Calls) -> Result<Answer> {
             "calls",
             &json!({"users": users, "criteria": criteria, "priority": priority}),
         )),
-        Calls::End { call } => plain(http.delete(&format!("calls/{call}"))),
-        Calls::Remove { call, user } => {
-            plain(http.delete(&format!("calls/{call}/members/{}", escaped(&user))))
+        Calls::End { call, seen } => {
+            plain(http.delete(&if_unchanged(&format!("calls/{call}"), seen)))
         }
-        Calls::Revoke { call, user } => {
-            plain(http.delete(&with_query(&format!("calls/{call}/floor"), &[("user", user)])))
+        Calls::Remove { call, user, seen } => plain(
+            http.delete(&if_unchanged(&format!("calls/{call}/members/{}", escaped(&user)), seen)),
+        ),
+        Calls::Revoke { call, user, burst, seen } => {
+            let path = if_unchanged(&format!("calls/{call}/floor"), seen);
+            let burst = burst.map(|burst| burst.to_string());
+            plain(http.delete(&with_query(&path, &[("user", user), ("burst", burst)])))
         }
         Calls::Capture { call, file, seconds, packets } => {
             let path = with_query(
@@ -266,6 +248,12 @@ fn calls(http: &Http, command: Calls) -> Result<Answer> {
             plain(download(http, "POST", &path, &file))
         }
     }
+}
+
+/// Adds to an action's path what must still be true of its call.
+fn if_unchanged(path: &str, Seen { group, priority }: Seen) -> String {
+    let priority = json!(priority).as_str().map(String::from);
+    with_query(path, &[("group", group), ("priority", priority)])
 }
 
 fn registrations(http: &Http, command: Registrations) -> Result<Answer> {
@@ -279,7 +267,15 @@ fn registrations(http: &Http, command: Registrations) -> Result<Answer> {
         ),
         Registrations::Show { user } => Ok((
             http.get(&of(&user, ""))?,
-            &["name", "address", "expires_seconds", "signed_in", "groups", "position"],
+            &[
+                "name",
+                "address",
+                "expires_seconds",
+                "signed_in",
+                "groups",
+                "position",
+                "position_seconds",
+            ],
         )),
         Registrations::Affiliate { user, groups } => {
             plain(http.call("PUT", &of(&user, "/affiliations"), &json!({"groups": groups})))

@@ -1,7 +1,9 @@
 //! JSON as tables for a terminal.
 
 use comfy_table::{Table, presets};
+use percent_encoding::percent_decode_str;
 use serde_json::Value;
+use std::borrow::Cow;
 
 /// The most items of a list that a table's row shows.
 const MOST_ITEMS: usize = 4;
@@ -13,10 +15,20 @@ pub fn escape_controls(text: &str) -> String {
         .collect()
 }
 
+/// An ID with its escaped letters written out, as in `sip:josé@example.org`. That names the same user.
+fn readable(text: &str) -> Cow<'_, str> {
+    let is_id = ["sip:", "sips:"].iter().any(|scheme| text.starts_with(scheme));
+    let decoded = percent_decode_str(text).decode_utf8().ok().filter(|_| is_id);
+    let is_plain = |c: char| c.is_alphanumeric() || "-_.!~*'()&=+$".contains(c);
+    let has_plain_user =
+        |id: &str| Some(id.split_once(':')?.1.rsplit_once('@')?.0.chars().all(is_plain));
+    decoded.filter(|id| has_plain_user(id) == Some(true)).unwrap_or(text.into())
+}
+
 fn cell(value: &Value, most_items: usize) -> String {
     match value {
         Value::Null => String::new(),
-        Value::String(text) => escape_controls(text),
+        Value::String(text) => escape_controls(&readable(text)),
         Value::Number(number) if number.is_f64() => {
             format!("{:.4}", number.as_f64().unwrap_or_default())
                 .trim_end_matches('0')
@@ -68,13 +80,14 @@ pub fn rows(items: &[Value], columns: &[&str]) -> String {
 }
 
 /// Lays an answer out as text. A list becomes rows. An object becomes its keys, and then the rows
-/// of each list of objects in it.
+/// of each list in it that the columns are for.
 pub fn text(value: &Value, columns: &[&str]) -> String {
     let Value::Object(keys) = value else {
-        return value.as_array().map(|items| rows(items, columns)).unwrap_or_default();
+        return value.as_array().map_or_else(|| cell(value, 0), |items| rows(items, columns));
     };
-    let (lists, plain): (Vec<_>, Vec<_>) =
-        keys.iter().partition(|(_, value)| value[0].is_object() && !columns.is_empty());
+    let is_tabled =
+        |list: &Value| columns.iter().filter(|own| !pick(&list[0], own).is_null()).count() > 1;
+    let (lists, plain): (Vec<_>, Vec<_>) = keys.iter().partition(|(_, value)| is_tabled(value));
     let plain = plain
         .into_iter()
         .map(|(key, value)| vec![escape_controls(key), cell(value, usize::MAX)])

@@ -1,7 +1,8 @@
 //! The subscribers to events.
 
-use crate::view::Event;
+use crate::view::{Event, RecentEvents};
 use std::collections::VecDeque;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use talkplane_mcptt::journal;
 use tokio::sync::mpsc;
@@ -18,6 +19,10 @@ pub struct Feed {
     recent: VecDeque<Arc<Event>>,
     subscribers: Vec<mpsc::Sender<Arc<Event>>>,
     dropped_subscribers: u64,
+    /// How many events there have been.
+    published: u64,
+    /// What tells this feed's cursors from those of another run.
+    run: RandomState,
 }
 
 impl Feed {
@@ -41,6 +46,19 @@ impl Feed {
         Some(events)
     }
 
+    /// The events after a cursor that an earlier answer has given, or else all that are remembered.
+    pub fn since(&self, cursor: Option<&str>) -> RecentEvents {
+        let prefix = format!("{:x}-", self.run.hash_one(0));
+        let seen = cursor.and_then(|cursor| cursor.strip_prefix(&prefix)?.parse::<u64>().ok());
+        let unseen = seen.and_then(|seen| usize::try_from(self.published.checked_sub(seen)?).ok());
+        let first = unseen.and_then(|unseen| self.recent.len().checked_sub(unseen));
+        RecentEvents {
+            events: self.recent.range(first.unwrap_or(0)..).cloned().collect(),
+            cursor: format!("{prefix}{}", self.published),
+            continuous: first.is_some(),
+        }
+    }
+
     /// Hands an event to every subscriber, without waiting for any.
     pub fn publish(&mut self, event: journal::Event) {
         let event = Arc::new(Event::from(event));
@@ -56,5 +74,6 @@ impl Feed {
             self.recent.pop_front();
         }
         self.recent.push_back(event);
+        self.published += 1;
     }
 }

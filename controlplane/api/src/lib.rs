@@ -16,6 +16,7 @@ mod paging;
 mod problem;
 mod readings;
 mod request;
+mod search;
 mod settings;
 pub mod view;
 
@@ -25,8 +26,8 @@ pub use editor::{Editor, EditorHandle};
 pub use feed::Feed;
 pub use http::{Connections, Peer, serve, spawn};
 pub use overrides::StoredCatalog;
-pub use paging::{CallPaging, Page, PageCutter, Paging};
+pub use paging::{CallPaging, DeclarationPaging, Page, PageCutter, Paging};
 pub use problem::Problem;
 pub use readings::{FrameSource, PlaneReading, Readings, Sample};
-pub use request::{Change, Command, Drain, Query, Reply, Request};
+pub use request::{Change, Command, Drain, Query, Reply, Request, Seen};
 pub use settings::ApiSettings;

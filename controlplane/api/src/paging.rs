@@ -1,9 +1,12 @@
 //! Lists that come a page at a time, in the order of their IDs.
 
 use crate::problem::Problem;
+use crate::search::holds;
 use serde::Deserialize;
+use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use talkplane_dataplane::table::CallId;
+use talkplane_mcptt::DeclarationKey;
 use utoipa::IntoParams;
 
 const USUAL: usize = 100;
@@ -73,19 +76,54 @@ impl CallPaging {
     }
 }
 
+/// Which page of the declarations is wanted. The most serious come first, and of those the newest.
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct DeclarationPaging {
+    /// How many to give: 100, unless this says from 1 to 1,000.
+    limit: Option<usize>,
+    /// The last page's `next`.
+    after: Option<String>,
+}
+
+impl DeclarationPaging {
+    /// Cuts the page from all the declarations, which are in any order.
+    pub fn page(
+        &self,
+        all: impl Iterator<Item = DeclarationKey>,
+    ) -> Result<Page<DeclarationKey>, Problem> {
+        let rank = |key: &DeclarationKey| (key.priority as u8, key.number);
+        let read = |text: &str| {
+            let rank = text.split_once('-').and_then(|(priority, number)| {
+                Some((priority.parse::<u8>().ok()?, number.parse::<u64>().ok()?))
+            });
+            rank.ok_or_else(|| Problem::in_field("after", "give the last page's `next`"))
+        };
+        let (limit, after) = (limit_of(self.limit)?, self.after.as_deref().map(read).transpose()?);
+        let mut items = Vec::from_iter(all);
+        let total = items.len();
+        items.retain(|key| after.is_none_or(|after| rank(key) < after));
+        let has_more = items.len() > limit;
+        if has_more {
+            items.select_nth_unstable_by_key(limit, |key| Reverse(rank(key)));
+            items.truncate(limit);
+        }
+        items.sort_unstable_by_key(|key| Reverse(rank(key)));
+        let last = items.last().filter(|_| has_more).map(rank);
+        Ok(Page {
+            items,
+            total,
+            next: last.map(|(priority, number)| format!("{priority}-{number}")),
+        })
+    }
+}
+
 /// The size of a page, from what a request says of it.
 pub(crate) fn limit_of(limit: Option<usize>) -> Result<usize, Problem> {
     Some(limit.unwrap_or(USUAL))
         .filter(|limit| (1..=LONGEST).contains(limit))
         .ok_or_else(|| Problem::in_field("limit", format!("write a number from 1 to {LONGEST}")))
-}
-
-/// Whether an ID holds the text that is searched for, in either case.
-fn holds(id: &str, search: Option<&str>) -> bool {
-    let Some(search) = search.map(str::as_bytes).filter(|search| !search.is_empty()) else {
-        return true;
-    };
-    id.as_bytes().windows(search.len()).any(|part| part.eq_ignore_ascii_case(search))
 }
 
 impl Paging {

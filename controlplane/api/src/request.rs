@@ -2,7 +2,7 @@
 //!
 //! Users and groups are named by the text that the operator wrote, since only the control thread can look them up.
 
-use crate::paging::{CallPaging, Page, Paging};
+use crate::paging::{CallPaging, DeclarationPaging, Page, Paging};
 use crate::problem::Problem;
 use crate::readings::{FrameSource, PlaneReading, Readings};
 use crate::view;
@@ -43,6 +43,8 @@ pub enum Request {
     Readings(Reply<Readings>),
     /// Subscribes to events, beginning with up to this many past ones. `None` if there are too many subscribers.
     Subscribe(usize, Reply<Option<mpsc::Receiver<Arc<view::Event>>>>),
+    /// Asks for the events after a cursor, or for all that are remembered.
+    RecentEvents(Option<String>, Reply<view::RecentEvents>),
     /// Has a command carried out, and written to the audit trail.
     Command {
         /// What to do.
@@ -86,6 +88,8 @@ pub enum Query {
     Affiliations(String, Paging, Reply<Result<Page<view::Affiliation>, Problem>>),
     /// The groups that have an emergency, imminent peril or an alert.
     Emergencies(Paging, Reply<Result<Page<view::Emergency>, Problem>>),
+    /// Each user's standing emergency, imminent peril or alert.
+    Declarations(DeclarationPaging, Reply<Result<Page<view::Declaration>, Problem>>),
     /// The regroups and temporary groups.
     Regroups(Paging, Reply<Result<Page<view::Regroup>, Problem>>),
     /// A cluster's nodes.
@@ -99,15 +103,17 @@ pub enum Command {
     /// Starts an ad hoc call with this priority.
     StartCall(ParticipantCriteria, Tier, Reply<view::Call>),
     /// Ends a call for everyone.
-    EndCall(CallId),
+    EndCall(CallId, Seen),
     /// Removes a user from a call.
-    RemoveMember(CallId, String),
-    /// Revokes the floor from a user, or from whoever talks.
-    RevokeFloor(CallId, Option<String>),
+    RemoveMember(CallId, Seen, String),
+    /// Revokes the floor from whoever talks, or only from this user and for the talk burst of this number.
+    RevokeFloor(CallId, Seen, Option<String>, Option<u64>),
     /// Starts to capture a call's packets.
     Capture(CallId, Reply<Box<dyn FrameSource>>),
     /// Cancels a group's emergency or imminent peril, and its alerts.
     CancelEmergency(String),
+    /// Cancels the declaration of this number, and no other.
+    CancelDeclaration(u64),
     /// Audits and describes a regroup that has just been formed.
     ReportRegroup(Id, Reply<view::Regroup>),
     /// Cancels a regroup.
@@ -124,6 +130,14 @@ pub enum Command {
     DrainNode(String),
     /// Audits that a backup is about to be read.
     ReportBackup,
+}
+
+/// What an operator saw of a call. An action is refused if any of it is no longer so.
+pub struct Seen {
+    /// Whom the call was for.
+    pub group: Option<Id>,
+    /// The call's priority. It may have fallen since.
+    pub priority: Option<Tier>,
 }
 
 /// Whether a server refuses new calls other than emergency calls.

@@ -7,6 +7,7 @@ use crate::partner::Partner;
 use crate::secrets::SECRET_KEYS;
 use crate::user::User;
 use crate::values::{Domain, Id};
+use crate::{lists, wording};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use std::sync::Arc;
@@ -76,7 +77,7 @@ pub fn read<T: DeserializeOwned>(json: &Value) -> Result<T, Fault> {
             .map(|key| key.trim_end_matches('`').to_string());
         let steps =
             error.path().iter().map(|step| step.to_string().trim_matches(['[', ']']).to_string());
-        Fault { path: steps.chain(missing).collect(), message }
+        Fault { path: steps.chain(missing).collect(), message: wording::plain(message) }
     })
 }
 
@@ -103,6 +104,41 @@ impl Definition {
             Kind::Group => Self::Group(Arc::new(read(json)?)),
             Kind::Alias => Self::Alias(Arc::new(read(json)?)),
         })
+    }
+
+    /// Reads a definition that an operator has written. Repeats in its lists are dropped, with a warning.
+    pub fn from_request(
+        kind: Kind,
+        json: &Value,
+        domain: &Domain,
+    ) -> Result<(Self, Vec<Fault>), Fault> {
+        lists::check_lists(json)?;
+        if let Some(id) = json["id"].as_str() {
+            lists::check_one_id(id)
+                .map_err(|message| Fault { path: vec!["id".into()], message })?;
+        }
+        let definition = Self::from_json(kind, json, domain)?;
+        let mut values = json.as_object().into_iter().flat_map(|keys| keys.values());
+        if !values.any(|value| value.as_array().is_some_and(|list| list.len() > 1)) {
+            return Ok((definition, Vec::new()));
+        }
+        // Only once they have been read do two spellings of one ID look alike.
+        let mut json = definition.to_json();
+        let warnings = lists::drop_repeats(&mut json);
+        if warnings.is_empty() {
+            return Ok((definition, warnings));
+        }
+        Ok((Self::from_json(kind, &json, domain)?, warnings))
+    }
+
+    /// The keys of the lists that are there but empty, and so allow nothing.
+    pub(crate) fn empty_restrictions(&self) -> Vec<&'static str> {
+        let lists = match self {
+            Self::User(user) => user.restrictions(),
+            Self::Group(group) => group.restrictions(),
+            Self::Partner(_) | Self::Alias(_) => return Vec::new(),
+        };
+        lists.into_iter().filter(|(_, length)| *length == Some(0)).map(|(key, _)| key).collect()
     }
 
     /// The definition as JSON, with its `password_hash` and without the keys that are not set.

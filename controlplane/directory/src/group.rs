@@ -295,6 +295,15 @@ impl Group {
         ]
     }
 
+    /// The lists that allow everyone or everything if they are left out, each with its length if it is not.
+    pub(crate) fn restrictions(&self) -> [(&'static str, Option<usize>); 3] {
+        [
+            ("initiators", self.initiators.as_ref().map(Vec::len)),
+            ("multi_talkers", self.multi_talkers.as_ref().map(Vec::len)),
+            ("codecs", self.codecs.as_ref().map(Vec::len)),
+        ]
+    }
+
     /// Takes the users for whom `stays` is false out of its members, and out of every list of them.
     pub fn keep_members(&mut self, stays: impl Fn(&Id) -> bool) {
         let lists = [

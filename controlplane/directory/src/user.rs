@@ -222,6 +222,16 @@ impl User {
         .map(|(key, list)| (key, list.as_deref().unwrap_or_default()))
     }
 
+    /// Those lists' keys, each with its length unless it is left out.
+    pub(crate) fn restrictions(&self) -> [(&'static str, Option<usize>); 3] {
+        [
+            ("private_call_to", &self.private_call_to),
+            ("private_call_from", &self.private_call_from),
+            ("remote_selection_of", &self.remote_selection_of),
+        ]
+        .map(|(key, list)| (key, list.as_ref().map(Vec::len)))
+    }
+
     /// Takes everyone else out of those lists. One that is left empty admits nobody.
     pub(crate) fn keep_listed_users(&mut self, is_kept: impl Fn(&Id) -> bool) {
         for list in

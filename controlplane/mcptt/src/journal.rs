@@ -17,6 +17,8 @@ pub enum EventKind {
     FloorGranted,
     FloorReleased,
     FloorQueued,
+    /// A request has left the queue without a grant.
+    FloorWithdrawn,
     FloorDenied,
     FloorRevoked,
     PartnerUp,

@@ -185,7 +185,7 @@ impl Outbox {
         self.timers.next_due(self.now)
     }
 
-    /// A number that no call, leg or request has had.
+    /// A number that no call, leg, request, talk burst or declaration has had.
     pub(crate) fn next_id(&mut self) -> u64 {
         self.last_id += 1;
         self.last_id
@@ -196,7 +196,7 @@ impl Outbox {
         (self.last_id / ID_BLOCK + 2) * ID_BLOCK
     }
 
-    /// Leaves out the IDs that an earlier leader may have used.
+    /// Leaves out the IDs that an earlier run or leader may have used.
     pub(crate) fn skip_ids(&mut self, ceiling: u64) {
         self.last_id = self.last_id.max(ceiling);
     }

@@ -55,6 +55,20 @@ pub struct SavedEmergency {
     /// Everyone who has declared it.
     pub declared: Vec<Id>,
     pub alerts: Vec<SavedDeclaration>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) particulars: Vec<SavedParticulars>,
+}
+
+/// What operators are shown of one user's declaration. The first release did not store this.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SavedParticulars {
+    pub(crate) user: Id,
+    pub(crate) number: u64,
+    pub(crate) since: String,
+    pub(crate) alias: Option<Id>,
+    pub(crate) position: Option<[u8; 6]>,
+    /// When that position was reported.
+    pub(crate) reported: Option<String>,
 }
 
 /// Who declared an emergency or raised an alert, and from where.
@@ -129,6 +143,8 @@ pub(crate) struct SavedPrivateCall {
     pub(crate) declared: Vec<Id>,
     /// The parties whose alert stands.
     pub(crate) alerts: Vec<Id>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) particulars: Vec<SavedParticulars>,
 }
 
 /// What a SIP session carries: a leg, a pre-established session, or both.

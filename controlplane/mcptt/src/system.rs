@@ -2,9 +2,10 @@
 
 use crate::clocks::Clocks;
 use crate::controlling::{
-    Availability, Context, Holdings, MigrationMode, Snapshots, Urgency, View, access, ad_hoc,
-    dispatcher, emergency, foreign, group_call, inbox, media_events, migration, participation,
-    partners, private, reconciliation, reconfigure, regroup, release, restore, slices, teardown,
+    Availability, Context, DeclarationKey, Holdings, MigrationMode, Snapshots, Urgency, View,
+    access, ad_hoc, dispatcher, emergency, foreign, group_call, inbox, media_events, migration,
+    participation, partners, private, reconciliation, reconfigure, regroup, release, restore,
+    slices, teardown,
 };
 use crate::criteria::ParticipantCriteria;
 use crate::effect::{Effect, GrantedGroups, PartnerRequest, RequestId, Roster};
@@ -376,7 +377,17 @@ impl System {
 
     /// Revokes the floor from one user, or from whoever talks.
     pub fn revoke_floor(&mut self, call: CallId, user: Option<UserKey>) -> Outcome {
-        self.run(|cx| dispatcher::revoke_floor(cx, call, user))
+        self.run(|cx| dispatcher::revoke_floor(cx, call, user, None))
+    }
+
+    /// Revokes the floor for one talk burst, if that still goes on, and is this user's if one is named.
+    pub fn revoke_burst(&mut self, call: CallId, user: Option<UserKey>, burst: u64) -> Outcome {
+        self.run(|cx| dispatcher::revoke_floor(cx, call, user, Some(burst)))
+    }
+
+    /// Ends what one user has declared in a group or a private call, and leaves what others have.
+    pub fn cancel_declaration(&mut self, declaration: DeclarationKey) {
+        self.run(|cx| dispatcher::cancel_declaration(cx, declaration));
     }
 
     /// Ends a group's emergency or imminent peril, and all its alerts.
@@ -556,7 +567,7 @@ impl System {
         self.run(|cx| restore::emergency(cx, saved, clocks))
     }
 
-    /// Leaves out the IDs that an earlier leader may have used.
+    /// Leaves out the IDs that an earlier run or leader may have used.
     pub fn skip_ids(&mut self, ceiling: u64) {
         self.0.out.skip_ids(ceiling);
     }

@@ -50,6 +50,8 @@ pub struct RegisteredClient {
     pub groups: Vec<Id>,
     /// The client's position, in degrees north and east.
     pub position: Option<[f64; 2]>,
+    /// How long ago it reported that position, if that is known.
+    pub position_seconds: Option<u64>,
 }
 
 pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejection> {
@@ -200,6 +202,7 @@ pub(crate) fn registration(cx: &Context, user: UserKey) -> Registration {
             .position_of(client)
             .filter(|_| profile.shares_location())
             .map(|at| at.degrees().into()),
+        position_seconds: view.position_seconds(client).filter(|_| profile.shares_location()),
     };
     Registration {
         user: profile.id.clone(),

@@ -3,7 +3,7 @@
 use super::io::Io;
 use super::queries::{group_named, refused, user_named};
 use std::time::Duration;
-use talkplane_api::{Command, Drain, FrameSource, Problem, Reply, view};
+use talkplane_api::{Command, Drain, FrameSource, Problem, Reply, Seen, view};
 use talkplane_cluster::Capturing;
 use talkplane_dataplane::table::{CallId, Tier};
 use talkplane_directory::{ClientKey, GroupKey, Id, UserKey};
@@ -18,13 +18,18 @@ type Outcome = Result<Event, Problem>;
 pub(super) fn carry_out(command: Command, service: &mut Service, io: &mut Io) -> Outcome {
     match command {
         Command::StartCall(wanted, tier, reply) => start_call(service, wanted, tier, reply),
-        Command::EndCall(call) => service.act(|system| end_call(system, call)),
-        Command::RemoveMember(call, user) => {
-            service.act(|system| remove_member(system, call, &user))
+        Command::EndCall(call, seen) => service.act(|system| end_call(system, call, &seen)),
+        Command::RemoveMember(call, seen, user) => {
+            service.act(|system| remove_member(system, call, &seen, &user))
         }
-        Command::RevokeFloor(call, user) => service.act(|system| revoke_floor(system, call, user)),
+        Command::RevokeFloor(call, seen, user, burst) => {
+            service.act(|system| revoke_floor(system, call, &seen, user, burst))
+        }
         Command::Capture(call, reply) => capture(service.system(), io, call, reply),
         Command::CancelEmergency(group) => service.act(|system| cancel_emergency(system, &group)),
+        Command::CancelDeclaration(number) => {
+            service.act(|system| cancel_declaration(system, number))
+        }
         Command::ReportRegroup(id, reply) => report_regroup(service.system(), &id, reply),
         Command::CancelRegroup(group) => service.act(|system| cancel_regroup(system, &group)),
         Command::SelectGroup(user, group) => {
@@ -74,22 +79,51 @@ fn start_call(
     action_in_call(service.system(), "an ad hoc call was started", call, None)
 }
 
-fn end_call(system: &mut System, call: CallId) -> Outcome {
+/// Refuses unless a call runs, and is still what its operator saw.
+fn check_unchanged(system: &System, id: CallId, seen: &Seen) -> Result<(), Problem> {
+    let view = system.view();
+    let (call, target) =
+        view.call(id).zip(view.target_of(id)).ok_or(Refusal::NoSuchCall).map_err(refused)?;
+    if seen.group.as_ref().is_some_and(|group| group != target) {
+        return Err(Problem::conflict(format!("the call is now for {target}")));
+    }
+    if seen.priority.is_some_and(|priority| priority < call.priority) {
+        let kind = if call.priority == Tier::Emergency { "emergency" } else { "imminent peril" };
+        return Err(Problem::conflict(format!("the call has become an {kind} call")));
+    }
+    Ok(())
+}
+
+fn end_call(system: &mut System, call: CallId, seen: &Seen) -> Outcome {
+    check_unchanged(system, call, seen)?;
     let event = action_in_call(system, "a call was ended", call, None)?;
     system.end_call(call).map_err(refused)?;
     Ok(event)
 }
 
-fn remove_member(system: &mut System, call: CallId, user: &str) -> Outcome {
+fn remove_member(system: &mut System, call: CallId, seen: &Seen, user: &str) -> Outcome {
+    check_unchanged(system, call, seen)?;
     let user = user_named(system, user)?;
     let event = action_in_call(system, "a member was removed from a call", call, Some(user))?;
     system.remove_participant(call, user).map_err(refused)?;
     Ok(event)
 }
 
-fn revoke_floor(system: &mut System, call: CallId, user: Option<String>) -> Outcome {
+fn revoke_floor(
+    system: &mut System,
+    call: CallId,
+    seen: &Seen,
+    user: Option<String>,
+    burst: Option<u64>,
+) -> Outcome {
+    check_unchanged(system, call, seen)?;
     let user = user.map(|user| user_named(system, &user)).transpose()?;
-    system.revoke_floor(call, user).map_err(refused)?;
+    match burst {
+        Some(burst) => system.revoke_burst(call, user, burst).map_err(|_| {
+            Problem::conflict("that talk burst is over, or another system controls it")
+        })?,
+        None => system.revoke_floor(call, user).map_err(refused)?,
+    }
     action_in_call(system, "the floor was revoked", call, user)
 }
 
@@ -109,6 +143,26 @@ fn cancel_emergency(system: &mut System, group: &str) -> Outcome {
     let group = group_named(system, group)?;
     system.cancel_emergency(group).map_err(refused)?;
     Ok(action(system, "an emergency was cancelled", Some(group), None))
+}
+
+fn cancel_declaration(system: &mut System, number: u64) -> Outcome {
+    let view = system.view();
+    let key = view.declarations().find(|key| key.number == number);
+    let (key, status) = key.zip(key.and_then(|key| view.declaration(key))).ok_or_else(|| {
+        Problem::conflict("that declaration has ended, or its user has made a new one since")
+    })?;
+    system.cancel_declaration(key);
+    let detail = match key.priority {
+        Tier::Emergency => "a user's emergency was cancelled",
+        Tier::ImminentPeril => "a user's imminent peril was cancelled",
+        Tier::Normal => "a user's alert was cancelled",
+    };
+    Ok(Event {
+        call: status.call.map(|call| call.0),
+        group: status.group,
+        user: Some(status.user),
+        ..Event::new(EventKind::Action).with_detail(detail)
+    })
 }
 
 fn report_regroup(system: &System, id: &Id, reply: Reply<view::Regroup>) -> Outcome {

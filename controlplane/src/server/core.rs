@@ -345,6 +345,7 @@ impl Core {
             }
             Request::Readings(reply) => reply.send(self.readings()),
             Request::Subscribe(repeated, reply) => reply.send(self.feed.subscribe(repeated)),
+            Request::RecentEvents(cursor, reply) => reply.send(self.feed.since(cursor.as_deref())),
             Request::Command { command, from, reply } => reply.send(self.command(command, from)),
             Request::FormRegroup(regroup, reply) => {
                 commands::form_regroup(&mut self.service, regroup, reply)

@@ -2,7 +2,7 @@
 
 use super::io::Io;
 use super::tasks::{CallReader, List, Tasks};
-use talkplane_api::{PlaneReading, Problem, Query, view};
+use talkplane_api::{DeclarationPaging, Page, PlaneReading, Problem, Query, view};
 use talkplane_cluster::{MediaReading, NodeStatus};
 use talkplane_directory::{ClientKey, GroupKey, Id, UserKey};
 use talkplane_mcptt::{Clocks, Refusal, System};
@@ -32,6 +32,7 @@ pub(super) fn answer(query: Query, service: &Service, io: &Io, tasks: &mut Tasks
             Err(problem) => reply.send(Err(problem)),
         },
         Query::Emergencies(paging, reply) => tasks.read(emergencies().page(paging, reply)),
+        Query::Declarations(paging, reply) => reply.send(declarations(system, &paging)),
         Query::Regroups(paging, reply) => tasks.read(regroups().page(paging, reply)),
         Query::Nodes(reply) => {
             let nodes = io.leader().map(|leader| leader.nodes(system)).unwrap_or_default();
@@ -79,6 +80,7 @@ fn registration(service: &Service, user: UserKey) -> view::Registration {
         signed_in: client.signed_in,
         groups: client.groups,
         position: client.position,
+        position_seconds: client.position_seconds,
     });
     view::Registration {
         user: registration.user,
@@ -130,6 +132,17 @@ fn emergencies() -> List<GroupKey, view::Emergency> {
             service.system().snapshots().emergency(group, Clocks::now()).map(Into::into)
         }),
     }
+}
+
+/// A page of the declarations. It is read at once, so that it never waits behind a long list.
+fn declarations(
+    system: &System,
+    paging: &DeclarationPaging,
+) -> Result<Page<view::Declaration>, Problem> {
+    let (view, clocks) = (system.view(), Clocks::now());
+    let mut page = paging.page(view.declarations())?;
+    let statuses = page.take_items(usize::MAX).into_iter().filter_map(|key| view.declaration(key));
+    Ok(page.with_items(statuses.map(|status| view::Declaration::new(status, clocks)).collect()))
 }
 
 fn regroups() -> List<GroupKey, view::Regroup> {

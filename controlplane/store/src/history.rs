@@ -20,6 +20,7 @@ enum StoredKind {
     FloorGranted,
     FloorReleased,
     FloorQueued,
+    FloorWithdrawn,
     FloorDenied,
     FloorRevoked,
     PartnerUp,

@@ -4,7 +4,7 @@ use super::access::Caller;
 use super::body::read_json;
 use super::state::{Api, Routes};
 use crate::problem::Problem;
-use crate::request::{Command, Request};
+use crate::request::{Command, Request, Seen};
 use crate::view::{Call, Priority, Regroup};
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
@@ -25,6 +25,7 @@ pub(super) fn routes() -> Routes {
         routes!(remove_member),
         routes!(revoke_floor),
         routes!(cancel_emergency),
+        routes!(cancel_declaration),
         routes!(form_regroup),
         routes!(cancel_regroup),
         routes!(select_group),
@@ -80,6 +81,30 @@ struct Affiliations {
 struct Talker {
     /// The only user to revoke it from. By default, it is whoever talks.
     user: Option<String>,
+    /// The only talk burst to end, by its `id` in the call's `bursts`. The answer is 409 if that is over.
+    burst: Option<u64>,
+    /// The call's `group`, as it was seen. The answer is 409 if it has another now.
+    group: Option<Id>,
+    /// The call's `priority`, as it was seen. The answer is 409 if it has a higher one now.
+    #[param(inline)]
+    priority: Option<Priority>,
+}
+
+/// What must still be true of a call. Other parameters are ignored, as they were in the first release.
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Precondition {
+    /// The call's `group`, as it was seen. The answer is 409 if it has another now.
+    group: Option<Id>,
+    /// The call's `priority`, as it was seen. The answer is 409 if it has a higher one now.
+    #[param(inline)]
+    priority: Option<Priority>,
+}
+
+impl From<Precondition> for Seen {
+    fn from(Precondition { group, priority }: Precondition) -> Self {
+        Self { group, priority: priority.map(Into::into) }
+    }
 }
 
 /// Has a command carried out that has no result to answer with.
@@ -120,23 +145,25 @@ async fn start_call(
 }
 
 /// End a call for everyone
-#[utoipa::path(delete, path = "/calls/{id}", tag = "calls", responses((status = NO_CONTENT)))]
+#[utoipa::path(delete, path = "/calls/{id}", tag = "calls", params(Precondition), responses((status = NO_CONTENT)))]
 async fn end_call(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
     Path(id): Path<u64>,
+    Query(seen): Query<Precondition>,
 ) -> Result<StatusCode, Problem> {
-    carry_out(&api, &caller, Command::EndCall(CallId(id))).await
+    carry_out(&api, &caller, Command::EndCall(CallId(id), seen.into())).await
 }
 
 /// Remove a member from a call. It is not invited again
-#[utoipa::path(delete, path = "/calls/{id}/members/{user}", tag = "calls", responses((status = NO_CONTENT)))]
+#[utoipa::path(delete, path = "/calls/{id}/members/{user}", tag = "calls", params(Precondition), responses((status = NO_CONTENT)))]
 async fn remove_member(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
     Path((id, user)): Path<(u64, String)>,
+    Query(seen): Query<Precondition>,
 ) -> Result<StatusCode, Problem> {
-    carry_out(&api, &caller, Command::RemoveMember(CallId(id), user)).await
+    carry_out(&api, &caller, Command::RemoveMember(CallId(id), seen.into(), user)).await
 }
 
 /// Revoke the floor
@@ -145,9 +172,10 @@ async fn revoke_floor(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
     Path(id): Path<u64>,
-    Query(talker): Query<Talker>,
+    Query(Talker { user, burst, group, priority }): Query<Talker>,
 ) -> Result<StatusCode, Problem> {
-    carry_out(&api, &caller, Command::RevokeFloor(CallId(id), talker.user)).await
+    let seen = Precondition { group, priority }.into();
+    carry_out(&api, &caller, Command::RevokeFloor(CallId(id), seen, user, burst)).await
 }
 
 /// Cancel a group's emergency or imminent peril, and its alerts
@@ -158,6 +186,18 @@ async fn cancel_emergency(
     Path(group): Path<String>,
 ) -> Result<StatusCode, Problem> {
     carry_out(&api, &caller, Command::CancelEmergency(group)).await
+}
+
+/// Cancel one user's emergency or imminent peril and its alert, and leave everyone else's
+///
+/// The answer is 409 if that declaration has ended, or its user has made another since.
+#[utoipa::path(delete, path = "/declarations/{id}", tag = "declarations", responses((status = NO_CONTENT)))]
+async fn cancel_declaration(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    Path(id): Path<u64>,
+) -> Result<StatusCode, Problem> {
+    carry_out(&api, &caller, Command::CancelDeclaration(id)).await
 }
 
 /// Form a regroup

@@ -11,5 +11,6 @@ pub(super) fn read_json<T: DeserializeOwned>(bytes: &Bytes) -> Result<T, Problem
     let json = serde_json::from_slice(text).map_err(|error| {
         Problem::new(StatusCode::BAD_REQUEST, format!("the body is not JSON: {error}"))
     })?;
+    talkplane_directory::check_lists(&json)?;
     Ok(talkplane_directory::read(&json)?)
 }

@@ -1,21 +1,23 @@
-//! Users, groups, aliases and partners: the same six routes for each.
+//! Users, groups, aliases and partners: the same routes for each.
 
 use super::access::Caller;
 use super::body::read_json;
+use super::entity_tag::{IfMatch, entity_tag};
 use super::state::{Api, Routes};
+use crate::editor::Editor;
 use crate::paging::{Page, Paging};
 use crate::problem::Problem;
 use axum::Json;
 use axum::body::Bytes;
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Map, Value};
 use talkplane_directory::catalog::Source;
-use talkplane_directory::{Definition, Kind, Name};
+use talkplane_directory::{Definition, Fault, Kind, Name};
 
 /// Declares a kind's routes, which only hand on to the functions below.
 macro_rules! routes_of {
-    ($($plural:ident: $kind:ident, $page:ident, $list:literal, $one:literal;)*) => {
+    ($($plural:ident: $kind:ident, $page:ident, $list:literal, $one:literal, $dependents:literal;)*) => {
         $(mod $plural {
             use super::*;
             use talkplane_directory::$kind;
@@ -32,36 +34,42 @@ macro_rules! routes_of {
 
             /// Create one
             #[utoipa::path(post, path = $list, tag = stringify!($plural), operation_id = concat!("create_", stringify!($plural)), request_body = $kind, responses((status = CREATED, body = $kind)))]
-            async fn create(State(api): State<Api>, Extension(caller): Extension<Caller>, body: Bytes) -> Result<Response, Problem> {
-                write(api, caller, Kind::$kind, Write::Create, None, body).await
+            async fn create(State(api): State<Api>, Extension(caller): Extension<Caller>, condition: IfMatch, body: Bytes) -> Result<Response, Problem> {
+                write(api, caller, Kind::$kind, Write::Create, None, condition, body).await
             }
 
-            /// Show one
+            /// Show one, with its `ETag`
             #[utoipa::path(get, path = $one, tag = stringify!($plural), operation_id = concat!("show_", stringify!($plural)), responses((status = OK, body = $kind)))]
-            async fn show(State(api): State<Api>, Path(id): Path<String>) -> Result<Json<Value>, Problem> {
+            async fn show(State(api): State<Api>, Path(id): Path<String>) -> Result<(HeaderMap, Json<Value>), Problem> {
                 super::show(api, name_in_path(Kind::$kind, &id)?).await
             }
 
             /// Create or replace one. A password or floor key that is left out stays
-            #[utoipa::path(put, path = $one, tag = stringify!($plural), operation_id = concat!("replace_", stringify!($plural)), request_body = $kind, responses((status = OK, body = $kind), (status = CREATED, body = $kind)))]
-            async fn replace(State(api): State<Api>, Extension(caller): Extension<Caller>, Path(id): Path<String>, body: Bytes) -> Result<Response, Problem> {
-                write(api, caller, Kind::$kind, Write::Replace, Some(id), body).await
+            #[utoipa::path(put, path = $one, tag = stringify!($plural), operation_id = concat!("replace_", stringify!($plural)), params(("If-Match" = Option<String>, Header, description = "The `ETag` that was read. The answer is 412 if it has another now")), request_body = $kind, responses((status = OK, body = $kind), (status = CREATED, body = $kind)))]
+            async fn replace(State(api): State<Api>, Extension(caller): Extension<Caller>, Path(id): Path<String>, condition: IfMatch, body: Bytes) -> Result<Response, Problem> {
+                write(api, caller, Kind::$kind, Write::Replace, Some(id), condition, body).await
             }
 
             /// Change some keys, by a merge patch (RFC 7396). Null restores a key's default
-            #[utoipa::path(patch, path = $one, tag = stringify!($plural), operation_id = concat!("change_", stringify!($plural)), request_body = Object, responses((status = OK, body = $kind)))]
-            async fn change(State(api): State<Api>, Extension(caller): Extension<Caller>, Path(id): Path<String>, body: Bytes) -> Result<Response, Problem> {
-                write(api, caller, Kind::$kind, Write::Change, Some(id), body).await
+            #[utoipa::path(patch, path = $one, tag = stringify!($plural), operation_id = concat!("change_", stringify!($plural)), params(("If-Match" = Option<String>, Header, description = "The `ETag` that was read. The answer is 412 if it has another now")), request_body = Object, responses((status = OK, body = $kind)))]
+            async fn change(State(api): State<Api>, Extension(caller): Extension<Caller>, Path(id): Path<String>, condition: IfMatch, body: Bytes) -> Result<Response, Problem> {
+                write(api, caller, Kind::$kind, Write::Change, Some(id), condition, body).await
             }
 
             /// Delete one, and take it out of every list that names it
-            #[utoipa::path(delete, path = $one, tag = stringify!($plural), operation_id = concat!("delete_", stringify!($plural)), responses((status = NO_CONTENT)))]
-            async fn delete(State(api): State<Api>, Extension(caller): Extension<Caller>, Path(id): Path<String>) -> Result<StatusCode, Problem> {
-                super::delete(api, caller, name_in_path(Kind::$kind, &id)?).await
+            #[utoipa::path(delete, path = $one, tag = stringify!($plural), operation_id = concat!("delete_", stringify!($plural)), params(("If-Match" = Option<String>, Header, description = "The `ETag` that was read. The answer is 412 if it has another now")), responses((status = NO_CONTENT)))]
+            async fn delete(State(api): State<Api>, Extension(caller): Extension<Caller>, Path(id): Path<String>, condition: IfMatch) -> Result<(StatusCode, HeaderMap), Problem> {
+                super::delete(api, caller, name_in_path(Kind::$kind, &id)?, condition).await
+            }
+
+            /// Show what deleting one would change besides
+            #[utoipa::path(get, path = $dependents, tag = "dependents", operation_id = concat!("dependents_of_", stringify!($plural)), responses((status = OK, body = Dependents)))]
+            async fn dependents(State(api): State<Api>, Path(id): Path<String>) -> Result<Json<Dependents>, Problem> {
+                super::dependents(api, name_in_path(Kind::$kind, &id)?).await
             }
 
             pub(super) fn routes() -> Routes {
-                Routes::new().routes(utoipa_axum::routes!(list, create)).routes(utoipa_axum::routes!(show, replace, change, delete))
+                Routes::new().routes(utoipa_axum::routes!(list, create)).routes(utoipa_axum::routes!(show, replace, change, delete)).routes(utoipa_axum::routes!(dependents))
             }
         })*
 
@@ -72,10 +80,24 @@ macro_rules! routes_of {
 }
 
 routes_of! {
-    users: User, UserPage, "/users", "/users/{id}";
-    groups: Group, GroupPage, "/groups", "/groups/{id}";
-    aliases: Alias, AliasPage, "/aliases", "/aliases/{id}";
-    partners: Partner, PartnerPage, "/partners", "/partners/{id}";
+    users: User, UserPage, "/users", "/users/{id}", "/users/{id}/dependents";
+    groups: Group, GroupPage, "/groups", "/groups/{id}", "/groups/{id}/dependents";
+    aliases: Alias, AliasPage, "/aliases", "/aliases/{id}", "/aliases/{id}/dependents";
+    partners: Partner, PartnerPage, "/partners", "/partners/{id}", "/partners/{id}/dependents";
+}
+
+/// How many of a definition's dependents are named.
+const MOST_DEPENDENTS: usize = 100;
+
+/// What deleting a definition would change besides.
+#[derive(serde::Serialize, utoipa::ToSchema)]
+struct Dependents {
+    /// The IDs of the first 100 definitions that it would be taken out of.
+    dependents: Vec<String>,
+    /// How many of those there are.
+    total: usize,
+    /// The warnings that deleting it would give.
+    warnings: Vec<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -85,11 +107,11 @@ enum Write {
     Change,
 }
 
-fn name_in_path(kind: Kind, text: &str) -> Result<Name, Problem> {
+pub(super) fn name_in_path(kind: Kind, text: &str) -> Result<Name, Problem> {
     kind.named(text).map_err(|message| Problem::new(StatusCode::NOT_FOUND, message))
 }
 
-fn missing((kind, id): &Name) -> Problem {
+pub(super) fn missing((kind, id): &Name) -> Problem {
     Problem::missing(kind.name(), id)
 }
 
@@ -107,12 +129,58 @@ async fn list(api: Api, kind: Kind, paging: Paging) -> Result<Page<Value>, Probl
         .await
 }
 
-async fn show(api: Api, name: Name) -> Result<Json<Value>, Problem> {
+async fn show(api: Api, name: Name) -> Result<(HeaderMap, Json<Value>), Problem> {
     api.editor()
         .edit(move |editor| {
-            Ok(Json(editor.catalog().get(&name).ok_or_else(|| missing(&name))?.to_public_json()))
+            let definition = editor.catalog().get(&name).ok_or_else(|| missing(&name))?;
+            Ok((headers(Some(definition), &[]), Json(definition.to_public_json())))
         })
         .await
+}
+
+async fn dependents(api: Api, name: Name) -> Result<Json<Dependents>, Problem> {
+    api.editor()
+        .edit(move |editor| {
+            editor.catalog().get(&name).ok_or_else(|| missing(&name))?;
+            let (names, warnings) = editor.catalog().dependents(&name);
+            let total = names.len();
+            let dependents = names.into_iter().take(MOST_DEPENDENTS).map(|(_, id)| id).collect();
+            Ok(Json(Dependents { dependents, total, warnings: warnings.lines() }))
+        })
+        .await
+}
+
+/// The headers of an answer about a definition: its entity tag if it exists, and each warning.
+fn headers(definition: Option<&Definition>, warnings: &[String]) -> HeaderMap {
+    let tag = definition.map(|definition| (header::ETAG, entity_tag(definition)));
+    let warnings = warnings.iter().map(|text| (header::WARNING, format!("299 talkplane {text:?}")));
+    let all = tag.into_iter().chain(warnings);
+    all.filter_map(|(name, text)| Some((name, HeaderValue::try_from(text).ok()?))).collect()
+}
+
+/// Makes a name stand for a definition or for none, and returns the answer's headers.
+///
+/// `warnings` are those that reading the request has given.
+pub(super) fn commit(
+    editor: &mut Editor,
+    caller: &Caller,
+    name: Name,
+    definition: Option<Definition>,
+    warnings: Vec<Fault>,
+) -> Result<HeaderMap, Problem> {
+    let is_deleted = definition.is_none();
+    let place = |other: &Name| (*other == name && !is_deleted).then_some(None);
+    let plan = editor.plan([(name.clone(), definition)].into(), Source::Request(&place));
+    let plan =
+        plan.map_err(
+            |problem| {
+                if is_deleted { problem.with_status(StatusCode::CONFLICT) } else { problem }
+            },
+        )?;
+    let own = warnings.iter().map(|warning| format!("{}: {}", warning.key(), warning.message));
+    let warnings = Vec::from_iter(own.chain(plan.warnings().lines()));
+    editor.commit(plan, "the API", &caller.address())?;
+    Ok(headers(editor.catalog().get(&name), &warnings))
 }
 
 fn merge(keys: &mut Map<String, Value>, patch: Map<String, Value>) {
@@ -156,16 +224,20 @@ async fn write(
     kind: Kind,
     how: Write,
     id: Option<String>,
+    condition: IfMatch,
     body: Bytes,
 ) -> Result<Response, Problem> {
     let (named, given) = (id.map(|id| name_in_path(kind, &id)).transpose()?, read_json(&body)?);
     api.editor()
         .edit(move |editor| {
             let old = named.as_ref().and_then(|name| editor.catalog().get(name));
+            if named.is_some() {
+                condition.check(old)?;
+            }
             if let Some(name) = named.as_ref().filter(|_| how == Write::Change && old.is_none()) {
                 return Err(missing(name));
             }
-            let definition = Definition::from_json(
+            let (definition, warnings) = Definition::from_request(
                 kind,
                 &keys_after(how, old, named.as_ref(), given),
                 editor.catalog().domain(),
@@ -181,37 +253,24 @@ async fn write(
                 return Err(Problem::in_field(kind.id_key(), format!("{} exists already", name.1))
                     .with_status(StatusCode::CONFLICT));
             }
-            let plan = editor.plan(
-                [(name.clone(), Some(definition))].into(),
-                Source::Request(&|other| (*other == name).then_some(None)),
-            )?;
-            let warnings = plan.warnings().lines();
-            editor.commit(plan, "the API", &caller.address())?;
-
-            let mut response =
-                (if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(json))
-                    .into_response();
-            for warning in warnings.iter().filter_map(|warning| {
-                HeaderValue::try_from(format!("299 talkplane {warning:?}")).ok()
-            }) {
-                response.headers_mut().append(header::WARNING, warning);
-            }
-            Ok(response)
+            let headers = commit(editor, &caller, name, Some(definition), warnings)?;
+            let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
+            Ok((status, headers, Json(json)).into_response())
         })
         .await
 }
 
-async fn delete(api: Api, caller: Caller, name: Name) -> Result<StatusCode, Problem> {
+async fn delete(
+    api: Api,
+    caller: Caller,
+    name: Name,
+    condition: IfMatch,
+) -> Result<(StatusCode, HeaderMap), Problem> {
     api.editor()
         .edit(move |editor| {
+            condition.check(editor.catalog().get(&name))?;
             editor.catalog().get(&name).ok_or_else(|| missing(&name))?;
-            let plan = editor.plan([(name, None)].into(), Source::Request(&|_| None));
-            editor.commit(
-                plan.map_err(|problem| problem.with_status(StatusCode::CONFLICT))?,
-                "the API",
-                &caller.address(),
-            )?;
-            Ok(StatusCode::NO_CONTENT)
+            Ok((StatusCode::NO_CONTENT, commit(editor, &caller, name, None, Vec::new())?))
         })
         .await
 }

@@ -5,7 +5,7 @@ use super::state::{Api, Routes};
 use crate::paging::limit_of;
 use crate::problem::Problem;
 use crate::request::Request;
-use crate::view::{Event, PastCall};
+use crate::view::{Event, PastCall, RecentEvents};
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use axum::response::sse::{self, KeepAlive, Sse};
@@ -24,6 +24,7 @@ use utoipa_axum::routes;
 pub(super) fn routes() -> Routes {
     Routes::new()
         .routes(routes!(follow_events))
+        .routes(routes!(poll_events))
         .routes(routes!(list_history))
         .routes(routes!(list_audit))
 }
@@ -48,6 +49,14 @@ struct Reading {
     after: Option<u64>,
     /// The only group whose entries are wanted.
     group: Option<Id>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct Cursor {
+    /// The last answer's `cursor`. Without it, the answer has the last 1,000 events.
+    after: Option<String>,
 }
 
 /// An entry of a log, as it is shown.
@@ -106,6 +115,15 @@ async fn follow_events(
     // The comment shows the subscriber that it will miss nothing from here on.
     let stream = tokio_stream::once(Ok(sse::Event::default().comment("subscribed"))).chain(events);
     Ok(Sse::new(stream).keep_alive(KeepAlive::default()).into_response())
+}
+
+/// List the latest events, for a reader that cannot keep a connection open
+#[utoipa::path(get, path = "/events/recent", tag = "polling", params(Cursor), responses((status = OK, body = RecentEvents)))]
+async fn poll_events(
+    State(api): State<Api>,
+    Query(Cursor { after }): Query<Cursor>,
+) -> Result<Json<RecentEvents>, Problem> {
+    Ok(Json(api.control().ask(|reply| Request::RecentEvents(after, reply)).await?))
 }
 
 /// Reads one page of a log, and where the next begins.

@@ -2,10 +2,10 @@
 
 use super::page::page;
 use super::state::{Api, Routes};
-use crate::paging::{CallPaging, Paging};
+use crate::paging::{CallPaging, DeclarationPaging, Paging};
 use crate::problem::Problem;
 use crate::request;
-use crate::view::{Affiliation, Call, Emergency, Registration, Regroup};
+use crate::view::{Affiliation, Call, Declaration, Emergency, Registration, Regroup};
 use axum::Json;
 use axum::extract::{Path, Query, State};
 use serde::Deserialize;
@@ -21,6 +21,7 @@ pub(super) fn routes() -> Routes {
         routes!(show_registration),
         routes!(list_affiliations),
         routes!(list_emergencies),
+        routes!(list_declarations),
         routes!(list_regroups),
     ];
     each.into_iter().fold(Routes::new(), Routes::routes)
@@ -30,6 +31,7 @@ page!(CallPage, calls: Call);
 page!(RegistrationPage, registrations: Registration);
 page!(AffiliationPage, affiliations: Affiliation);
 page!(EmergencyPage, emergencies: Emergency);
+page!(DeclarationPage, declarations: Declaration);
 page!(RegroupPage, regroups: Regroup);
 
 #[derive(Deserialize, IntoParams)]
@@ -115,6 +117,17 @@ async fn list_emergencies(
     Query(paging): Query<Paging>,
 ) -> Result<Json<EmergencyPage>, Problem> {
     Ok(Json(api.control().query(|reply| request::Query::Emergencies(paging, reply)).await??.into()))
+}
+
+/// List each user's emergency, imminent peril or alert: the most serious first, and of those the newest
+#[utoipa::path(get, path = "/declarations", tag = "declarations", params(DeclarationPaging), responses((status = OK, body = DeclarationPage)))]
+async fn list_declarations(
+    State(api): State<Api>,
+    Query(paging): Query<DeclarationPaging>,
+) -> Result<Json<DeclarationPage>, Problem> {
+    Ok(Json(
+        api.control().query(|reply| request::Query::Declarations(paging, reply)).await??.into(),
+    ))
 }
 
 /// List the regroups and temporary groups

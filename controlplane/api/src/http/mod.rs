@@ -7,9 +7,11 @@ mod body;
 mod capture;
 mod console;
 mod definitions;
+mod entity_tag;
 mod events;
 mod listener;
 mod live;
+mod members;
 mod metrics;
 mod nodes;
 mod page;
@@ -68,6 +70,7 @@ pub fn spawn(connections: Connections, backend: Backend) -> std::io::Result<ones
 fn router(api: Api) -> Router {
     let parts = [
         definitions::routes(),
+        members::routes(),
         live::routes(),
         actions::routes(),
         events::routes(),

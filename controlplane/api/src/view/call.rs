@@ -32,10 +32,20 @@ pub struct Call {
     participants: usize,
     /// Who has the floor. A partner's user appears as its system.
     talkers: Vec<Id>,
+    /// The talk bursts that go on, one for each talker.
+    bursts: Vec<TalkBurst>,
     /// The first 16 users who wait for the floor.
     queue: Vec<Id>,
     queue_length: u8,
     legs: Vec<Leg>,
+}
+
+/// One talker's turn on the floor.
+#[derive(Debug, Serialize, ToSchema)]
+struct TalkBurst {
+    /// A number that no other talk burst has had.
+    id: u64,
+    user: Id,
 }
 
 /// The kind of a call. Later releases may add kinds.
@@ -111,6 +121,7 @@ impl From<CallStatus> for Call {
             caller: call.caller,
             participants: call.participants,
             talkers: call.talkers,
+            bursts: call.bursts.into_iter().map(|(user, id)| TalkBurst { id, user }).collect(),
             queue: call.queue,
             queue_length: call.queue_length,
             legs: call.legs.into_iter().map(Into::into).collect(),

@@ -3,6 +3,7 @@
 use super::priority::Priority;
 use super::private::PrivateCall;
 use serde::Serialize;
+use std::sync::Arc;
 use talkplane_directory::Id;
 use talkplane_mcptt::journal;
 use talkplane_store::{AuditEntry, CallEntry};
@@ -21,6 +22,8 @@ enum EventKind {
     FloorGranted,
     FloorReleased,
     FloorQueued,
+    /// A request has left the queue without a grant.
+    FloorWithdrawn,
     FloorDenied,
     FloorRevoked,
     PartnerUp,
@@ -67,6 +70,24 @@ impl Event {
     }
 }
 
+/// The events that have happened since a reader last asked.
+#[derive(Serialize, ToSchema)]
+pub struct RecentEvents {
+    /// The events, oldest first.
+    #[schema(value_type = Vec<Event>)]
+    #[serde(serialize_with = "each")]
+    pub(crate) events: Vec<Arc<Event>>,
+    /// What to give as `after` next time.
+    pub(crate) cursor: String,
+    /// Whether these follow on from `after` with none left out. It is false after a restart or a failover.
+    pub(crate) continuous: bool,
+}
+
+/// Writes events that the feed shares, so that the control thread need not copy them.
+fn each<S: serde::Serializer>(events: &[Arc<Event>], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(events.iter().map(Arc::as_ref))
+}
+
 /// A call that has ended.
 #[derive(Debug, Serialize, ToSchema)]
 pub(crate) struct PastCall {
@@ -102,6 +123,7 @@ impl From<journal::EventKind> for EventKind {
             journal::EventKind::FloorGranted => Self::FloorGranted,
             journal::EventKind::FloorReleased => Self::FloorReleased,
             journal::EventKind::FloorQueued => Self::FloorQueued,
+            journal::EventKind::FloorWithdrawn => Self::FloorWithdrawn,
             journal::EventKind::FloorDenied => Self::FloorDenied,
             journal::EventKind::FloorRevoked => Self::FloorRevoked,
             journal::EventKind::PartnerUp => Self::PartnerUp,

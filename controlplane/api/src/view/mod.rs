@@ -4,6 +4,7 @@
 //! added, and none changed. Their doc comments are the document's descriptions.
 
 mod call;
+mod declaration;
 mod event;
 mod group;
 mod import;
@@ -14,8 +15,9 @@ mod private;
 mod registration;
 
 pub use call::Call;
-pub use event::Event;
+pub use declaration::Declaration;
 pub(crate) use event::PastCall;
+pub use event::{Event, RecentEvents};
 pub use group::{Emergency, Regroup};
 pub(crate) use import::ImportReport;
 pub use node::Node;

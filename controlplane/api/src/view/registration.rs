@@ -31,6 +31,8 @@ pub struct RegisteredClient {
     pub groups: Vec<Id>,
     /// Where it is, in degrees north and east.
     pub position: Option<[f64; 2]>,
+    /// How long ago it reported that position. It is null if that is not known, as after a failover.
+    pub position_seconds: Option<u64>,
 }
 
 /// A user that is affiliated to a group.

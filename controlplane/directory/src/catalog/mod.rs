@@ -6,6 +6,7 @@ use crate::adhoc::AdHoc;
 use crate::definition::{Definition, Edit, Kind, Name};
 use crate::directory::{Directory, Faults};
 use crate::fault::{Findings, MOST_REPORTED};
+use crate::lists;
 use crate::values::{Domain, Id};
 use std::collections::{BTreeMap, HashSet};
 
@@ -38,7 +39,7 @@ impl Plan {
         &self.edits
     }
 
-    /// What is allowed, but will have no effect.
+    /// What is allowed, but will have no effect or one that is easily overlooked.
     pub fn warnings(&self) -> &Findings {
         &self.warnings
     }
@@ -125,6 +126,20 @@ impl Catalog {
         self.plan_with(changes, &source, self.ad_hoc.clone())
     }
 
+    /// The definitions that deleting one would change, and the warnings that this would give.
+    pub fn dependents(&self, name: &Name) -> (Vec<Name>, Findings) {
+        let (mut changes, mut warnings) =
+            (Changes::from([(name.clone(), None)]), Findings::default());
+        self.prune(&mut changes, false, |_| false);
+        changes.remove(name);
+        for (other @ (kind, id), new) in &changes {
+            for warning in new.iter().flat_map(|new| lists::emptied(self.get(other), new)) {
+                warnings.add((Some(format!("{} {id}", kind.name())), warning));
+            }
+        }
+        (changes.into_keys().collect(), warnings)
+    }
+
     /// Checks the changes that a new site file brings. The file wins wherever it has changed.
     pub fn plan_reload(&mut self, site: &Directory) -> Result<Plan, Findings> {
         let file = by_name(site.definitions());
@@ -156,12 +171,13 @@ impl Catalog {
             );
             directory
         });
+        let locate = |name @ (kind, id): &Name| {
+            place(name).unwrap_or_else(|| Some(format!("{} {id}", kind.name())))
+        };
         let located = |faults: Faults| {
             let mut findings = Findings::default();
             for (at, fault) in faults.found {
-                let name @ (kind, id) = &edits[at].0;
-                let place = place(name).unwrap_or_else(|| Some(format!("{} {id}", kind.name())));
-                findings.add((place, fault));
+                findings.add((locate(&edits[at].0), fault));
             }
             findings.count_more(faults.more);
             findings
@@ -176,7 +192,11 @@ impl Catalog {
             return Err(faults);
         }
         trial.find_warnings(&edits, &mut warnings);
-        let warnings = located(warnings);
+        let mut warnings = located(warnings);
+        for (name, new) in &edits {
+            let emptied = new.iter().flat_map(|new| lists::emptied(self.get(name), new));
+            emptied.for_each(|warning| warnings.add((locate(name), warning)));
+        }
         Ok(Plan { edits, ad_hoc, warnings, file: None, trial })
     }
 

@@ -1,14 +1,15 @@
 //! What a dispatcher does through the API, in the server's own name.
 
 use super::access::check_may_start;
-use super::ad_hoc;
-use super::emergency::{cancel, cancel_alerts, declare};
+use super::declarations::{DeclarationKey, Scope};
+use super::emergency::{self, cancel, cancel_alerts, declare};
 use super::group_call::new_call;
 use super::invitation::invite_all;
 use super::release::leave;
 use super::seating::open_call;
 use super::state::{Caller, Context};
 use super::teardown::end_call;
+use super::{ad_hoc, private};
 use crate::criteria::ParticipantCriteria;
 use crate::indicators::Indicators;
 use crate::outbox::Timer;
@@ -72,16 +73,20 @@ pub(crate) fn remove_participant(
     Ok(())
 }
 
-/// Revokes the floor from one user, or from whoever talks. A controlling system's talker is beyond reach.
+/// Revokes the floor from whoever talks, or only from one user or for one talk burst.
+///
+/// A controlling system's talker is beyond reach.
 pub(crate) fn revoke_floor(
     cx: &mut Context,
     id: CallId,
     user: Option<UserKey>,
+    burst: Option<u64>,
 ) -> Result<(), Refusal> {
     let call = cx.calls.get(id).ok_or(Refusal::NoSuchCall)?;
     let mut talkers = call.floor.talkers.clone();
     talkers.retain(|&leg| Some(leg) != cx.uplink(call));
     talkers.retain(|&leg| user.is_none_or(|user| cx.calls[leg].client.user == user));
+    talkers.retain(|&leg| burst.is_none_or(|burst| cx.calls[leg].burst == burst));
     if talkers.is_empty() {
         return Err(Refusal::NotTalking);
     }
@@ -97,4 +102,12 @@ pub(crate) fn cancel_emergency(cx: &mut Context, group: GroupKey) -> Result<(), 
     cancel(cx, ClientKey::OPERATOR, group, Indicators::of(state.priority, false), None);
     cancel_alerts(cx, group);
     Ok(())
+}
+
+/// Ends one user's emergency or imminent peril and its alert, whoever talks.
+pub(crate) fn cancel_declaration(cx: &mut Context, declaration: DeclarationKey) {
+    match declaration.scope {
+        Scope::Group(group) => emergency::cancel_declaration(cx, group, declaration.user),
+        Scope::PrivateCall(call) => private::cancel_declaration(cx, call, declaration.user),
+    }
 }

@@ -92,6 +92,10 @@ pub(super) fn note_talk(cx: &mut Context, id: LegId, is_talking: bool) {
         call.statistics.talk_bursts += 1;
         call.floor.talkers.insert(id);
         call.floor.last_talker = Some(client.user);
+        for queue in call.floor.queues.values_mut() {
+            queue.announced.retain(|&leg| leg != id);
+        }
+        cx.calls[id].burst = cx.out.next_id();
         cx.out.stop(Timer::BroadcastEnd(call_id));
     } else {
         call.floor.talkers.remove(&id);

@@ -29,8 +29,10 @@ pub(crate) fn handle(cx: &mut Context, Event { call: id, what }: Event) {
         }
         Happening::Queue(length) => {
             if let Some(queue) = queue_of(cx, id) {
-                (queue.before, queue.length) = (std::mem::take(&mut queue.first), length);
+                queue.first.clear();
+                queue.length = length;
             }
+            note_withdrawals(cx, id);
         }
         Happening::Waiting(leg) => note_waiting(cx, id, leg),
         Happening::IgnoresRevoke(leg) => {
@@ -68,8 +70,20 @@ fn note_waiting(cx: &mut Context, segment: CallId, leg: LegId) {
     if queue.first.len() < queue.length.into() {
         queue.first.push(leg);
     }
-    if !queue.before.contains(&leg) {
+    if !queue.announced.contains(&leg) {
+        queue.announced.push(leg);
         note_leg(cx, EventKind::FloorQueued, leg, None);
+    }
+    note_withdrawals(cx, segment);
+}
+
+/// Notes the requests that have left a queue without a grant. That is known once its worker has named all who wait.
+fn note_withdrawals(cx: &mut Context, segment: CallId) {
+    let queue =
+        queue_of(cx, segment).filter(|queue| queue.first.len() == usize::from(queue.length));
+    let Some(Queue { first, announced, .. }) = queue else { return };
+    for leg in Vec::from_iter(announced.extract_if(.., |leg| !first.contains(leg))) {
+        note_leg(cx, EventKind::FloorWithdrawn, leg, None);
     }
 }
 

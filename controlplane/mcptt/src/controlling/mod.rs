@@ -9,6 +9,8 @@ mod state;
 pub(crate) mod access;
 mod broadcast;
 mod journal;
+
+mod declarations;
 mod publish;
 pub(crate) mod slices;
 pub(crate) mod teardown;
@@ -46,6 +48,7 @@ mod view;
 pub(crate) use persistence::restore;
 pub(crate) use state::{Availability, Context};
 pub use {
+    declarations::{DeclarationKey, DeclarationStatus},
     migration::MigrationMode,
     persistence::Snapshots,
     state::{Holdings, SessionType, Urgency},

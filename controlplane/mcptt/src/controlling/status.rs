@@ -29,6 +29,8 @@ pub struct CallStatus {
     pub participants: usize,
     /// Who has the floor. A partner's user appears as its system.
     pub talkers: Vec<Id>,
+    /// The talk bursts that go on, each with its talker and its number.
+    pub bursts: Vec<(Id, u64)>,
     /// The first 16 who wait for the floor.
     pub queue: Vec<Id>,
     pub queue_length: u8,
@@ -79,6 +81,7 @@ pub struct Direction {
 pub(super) fn call_status(cx: &Context, id: CallId, most_legs: usize) -> Option<CallStatus> {
     let call = cx.calls.get(id)?;
     let name = |leg: &LegId| Some(user_id(cx, cx.calls.leg(*leg)?.client));
+    let burst = |leg: &LegId| Some((name(leg)?, cx.calls.leg(*leg)?.burst));
     let node_name = |worker| cx.placement.node_name(worker).map(String::from);
     let branches = cx.placement.branches(id).iter().map(|branch| {
         let worker = branch.segment().worker;
@@ -99,6 +102,7 @@ pub(super) fn call_status(cx: &Context, id: CallId, most_legs: usize) -> Option<
         caller: cx.directory.user(call.caller.user).id.clone(),
         participants: call.participants(),
         talkers: call.floor.talkers.iter().filter_map(name).collect(),
+        bursts: call.floor.talkers.iter().filter_map(burst).collect(),
         queue: queue(cx, id, call).filter_map(name).collect(),
         queue_length: call.queue_length(id),
         legs: call.legs().filter_map(|(_, leg)| leg_status(cx, leg)).take(most_legs).collect(),

@@ -1,5 +1,6 @@
 //! What signalling, the API and the cluster may read of the procedures' state.
 
+use super::declarations::{self, DeclarationKey, DeclarationStatus};
 use super::emergency::{cause_of, correction};
 use super::journal::{is_public, target_id};
 use super::publish::declared_priority;
@@ -110,6 +111,11 @@ impl<'a> View<'a> {
         self.0.clients.position(client)
     }
 
+    /// How many seconds ago a client reported its position, if that is known.
+    pub fn position_seconds(self, client: ClientKey) -> Option<u64> {
+        self.0.clients.fix(client)?.seconds_at(self.0.out.now())
+    }
+
     /// A client's groups, regroups included. False marks one that a partner has yet to confirm.
     pub fn affiliations(self, client: ClientKey) -> Vec<(&'a Id, bool)> {
         self.0.clients.affiliations(client, &self.0.directory)
@@ -142,6 +148,16 @@ impl<'a> View<'a> {
     /// The groups that have an emergency, an imminent peril or an alert.
     pub fn emergency_groups(self) -> impl Iterator<Item = GroupKey> {
         self.0.emergencies.groups()
+    }
+
+    /// Each user's standing emergency, imminent peril or alert, in groups and private calls, in any order.
+    pub fn declarations(self) -> impl Iterator<Item = DeclarationKey> + use<'a> {
+        declarations::all(self.0)
+    }
+
+    /// Describes one of those.
+    pub fn declaration(self, key: DeclarationKey) -> Option<DeclarationStatus> {
+        declarations::status(self.0, key)
     }
 
     pub fn regroups(self) -> impl Iterator<Item = GroupKey> {
@@ -251,6 +267,11 @@ impl View<'_> {
 impl<'a> View<'a> {
     pub fn call(self, id: CallId) -> Option<CallSummary> {
         self.0.calls.get(id).map(|call| summary(id, call))
+    }
+
+    /// Whom a call is for: its group, or a private call's callee.
+    pub fn target_of(self, id: CallId) -> Option<&'a Id> {
+        self.0.calls.get(id).map(|call| target_id(self.0, call))
     }
 
     /// Whom a call is to, if it is a private one.

@@ -8,6 +8,7 @@ use crate::rights::require;
 use crate::stored::SavedService;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
+use std::time::Instant;
 use talkplane_directory::{ClientKey, Directory, GroupKey, Id, Permission, Position, UserKey};
 
 #[derive(Default)]
@@ -19,6 +20,22 @@ struct Client {
     /// The partners' groups that it wants, whether or not it has been let in yet.
     remote_groups: BTreeSet<Id>,
     position: Option<Position>,
+    /// When it last reported that position. It is not known of one that was stored.
+    located: Option<Instant>,
+}
+
+/// A position, and when it was reported if that is known.
+#[derive(Clone, Copy)]
+pub(crate) struct Fix {
+    pub(crate) position: Position,
+    pub(crate) reported: Option<Instant>,
+}
+
+impl Fix {
+    /// The position's age in whole seconds.
+    pub(crate) fn seconds_at(self, now: Instant) -> Option<u64> {
+        self.reported.map(|at| now.saturating_duration_since(at).as_secs())
+    }
 }
 
 /// Every client that is signed in: ours, partners' trunk clients and users, and the operator.
@@ -104,8 +121,22 @@ impl Clients {
         self.all.get(&key)?.position
     }
 
+    /// Where a client last said that it was, and when.
+    pub(crate) fn fix(&self, key: ClientKey) -> Option<Fix> {
+        let client = self.all.get(&key)?;
+        Some(Fix { position: client.position?, reported: client.located })
+    }
+
     /// Takes a location report, if there is one (TS 23.379 10.6.2.7).
     pub(crate) fn locate(&mut self, key: ClientKey, to: Option<Position>, out: &mut Outbox) {
+        if let Some(client) = self.all.get_mut(&key).filter(|_| to.is_some()) {
+            client.located = Some(out.now());
+        }
+        self.set_position(key, to, out);
+    }
+
+    /// Gives a client a position, if there is one, without taking that for a report.
+    pub(crate) fn set_position(&mut self, key: ClientKey, to: Option<Position>, out: &mut Outbox) {
         if let Some(client) = self.all.get_mut(&key)
             && to.is_some()
             && to != client.position

@@ -9,6 +9,7 @@ mod selection;
 
 pub(crate) use aliases::Aliases;
 pub(crate) use clients::Clients;
+pub(crate) use clients::Fix;
 pub(crate) use pre_established::{Acknowledgement, PreEstablishedSessions, user_leg_spec};
 pub use pre_established::{call_named, session_name};
 pub(crate) use selection::Selections;

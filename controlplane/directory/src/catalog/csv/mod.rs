@@ -215,7 +215,7 @@ fn read_row(
             value => _ = json.insert(key, value),
         }
     }
-    Ok((Definition::from_json(kind, &json.into(), catalog.domain())?, groups))
+    Ok((Definition::from_request(kind, &json.into(), catalog.domain())?.0, groups))
 }
 
 /// The groups that change if each of these users is a member of exactly the groups beside it.

@@ -3,8 +3,10 @@
 use super::checks::{cancels, check_cancellation, check_declaration, may_alert};
 use super::notify::{Change, announce, announce_alert, announce_all};
 use crate::controlling::access::{affiliate_implicitly, check_access};
+use crate::controlling::declarations;
 use crate::controlling::foreign::{self, known_as};
 use crate::controlling::journal::note_group_change;
+use crate::controlling::publish::publish_leg;
 use crate::controlling::state::Context;
 use crate::effect::Notification;
 use crate::indicators::{EmergencyEvent, Indicators};
@@ -49,6 +51,7 @@ pub(crate) fn signal(
         let alias = cx.aliases.for_call(client.user, Some(group), alias, &cx.directory);
         let event = new_event(cx, client, group, Indicators::ALERT, alias);
         raise_alert(cx, group, client.user, &event);
+        note_declaration(cx, client, group, &event);
         announce_alert(cx, group, &event, client);
         cx.out.notify(client, Notification::Receipt(id, Indicators::ALERT));
         cx.out.send(Message::Available(client));
@@ -93,6 +96,7 @@ pub(crate) fn declare(
         let deadline = longest.map(|longest| cx.out.now() + longest);
         cx.out.set_deadline(Timer::EmergencyDuration(group), deadline);
     }
+    note_declaration(cx, client, group, &event);
     let kind = if is_emergency { EventKind::Emergency } else { EventKind::ImminentPeril };
     note(cx, kind, group, Some(user));
     announce(cx, group, &Change { event, is_new_priority, users, sender: Some(client), leg });
@@ -149,6 +153,35 @@ pub(crate) fn cancel_alerts(cx: &mut Context, group: GroupKey) {
         cx.out.start(Timer::AdHocIdle(group), Duration::ZERO);
     }
     foreign::review(cx, group);
+}
+
+/// Cancels one user's declaration and alert in the server's own name. The group keeps its priority for as long as
+/// another user's declaration stands.
+pub(crate) fn cancel_declaration(cx: &mut Context, group: GroupKey, user: UserKey) {
+    let Some(state) = cx.emergencies.get(group) else { return };
+    let (has_declared, is_alone) = (state.declared.contains(&user), state.declared.len() == 1);
+    let (priority, has_alert) = (state.priority, state.alerts.contains_key(&user));
+    if has_declared && is_alone {
+        cancel(cx, ClientKey::OPERATOR, group, Indicators::of(priority, false), None);
+    } else if has_declared {
+        withdraw(cx, group, user);
+    }
+    if has_alert {
+        cancel(cx, ClientKey::OPERATOR, group, Indicators::cancelling_alert_of(user), None);
+    }
+}
+
+/// Takes back one of several declarations of a group's priority, and with it its user's rights on the floor.
+fn withdraw(cx: &mut Context, group: GroupKey, user: UserKey) {
+    cx.emergencies.withdraw(group, user);
+    note_group_change(cx, group);
+    let Some(id) = cx.calls.id_of(group) else { return };
+    if cx.calls[id].cause.as_ref().is_some_and(|cause| cause.by == Some(user)) {
+        cx.calls[id].cause = cx.emergencies.cause(group).cloned();
+    }
+    for leg in Vec::from_iter(cx.calls[id].legs_of(user)) {
+        publish_leg(cx, leg);
+    }
 }
 
 /// Ends an emergency that has lasted as long as it may (TNG2).
@@ -211,6 +244,12 @@ fn new_event(
         indicators,
         position: cx.clients.position(client).filter(|_| shows_position),
     })
+}
+
+/// Gives what a client has just declared or raised a new number, by which an operator cancels just that.
+fn note_declaration(cx: &mut Context, client: ClientKey, group: GroupKey, event: &EmergencyEvent) {
+    let declaration = declarations::new(cx, client, event);
+    cx.emergencies.renew(group, client.user, declaration);
 }
 
 fn raise_alert(cx: &mut Context, group: GroupKey, user: UserKey, event: &EmergencyEvent) {

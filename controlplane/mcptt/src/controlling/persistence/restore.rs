@@ -6,23 +6,26 @@ use crate::controlling::emergency::notify_priority;
 use crate::controlling::invitation::invite_all;
 use crate::controlling::seating::announce_migration;
 use crate::controlling::state::{
-    AdHocGroup, Call, CallPolicy, Caller, Context, GroupEmergency, Leg, PrivateCall, Target,
+    AdHocGroup, Call, CallPolicy, Caller, Context, Declaration, Declarations, GroupEmergency, Leg,
+    PrivateCall, Target,
 };
 use crate::controlling::teardown::end_call;
 use crate::controlling::{ad_hoc, regroup};
 use crate::criteria::{Criteria, ParticipantCriteria};
 use crate::indicators::{EmergencyEvent, Indicators};
 use crate::outbox::Timer;
+use crate::participating::Fix;
 use crate::placement::PortClaim;
 use crate::refusal::ReleaseCause;
 use crate::request::RegroupRequest;
 use crate::stored::{
     SavedAdHocGroup, SavedCall, SavedClientKey, SavedDeclaration, SavedEmergency, SavedLeg,
-    SavedMedia, SavedPrivateCall, SavedRegroup,
+    SavedMedia, SavedParticulars, SavedPrivateCall, SavedRegroup,
 };
 use std::sync::Arc;
+use std::time::Instant;
 use talkplane_dataplane::table::{CallId, LegId, Tier};
-use talkplane_directory::{ClientKey, Id, Model, Position};
+use talkplane_directory::{ClientKey, Id, Model, Position, UserKey};
 
 /// Forms a stored regroup again. False if its ID has been taken since, or a constituent has gone.
 pub(crate) fn regroup(cx: &mut Context, saved: SavedRegroup) -> bool {
@@ -81,7 +84,14 @@ pub(crate) fn emergency(cx: &mut Context, saved: SavedEmergency, clocks: Clocks)
     };
     let cause = saved.cause.map(|cause| event(cause, Indicators::of(priority, true)).1);
     let alerts = saved.alerts.into_iter().map(|alert| event(alert, Indicators::ALERT)).collect();
-    let state = GroupEmergency { priority, declared, cause, alerts, since: Some(since) };
+    let declarations = declarations(cx, &saved.particulars, clocks);
+    let mut state =
+        GroupEmergency { priority, declared, cause, alerts, since: Some(since), declarations };
+    for &user in state.declared.iter().chain(state.alerts.keys()) {
+        let cause = state.cause.as_ref().filter(|cause| cause.by == Some(user));
+        let event = state.alerts.get(&user).or(cause).map(Arc::as_ref);
+        supply_declaration(cx, &mut state.declarations, user, since, event);
+    }
     cx.emergencies.restore(group, state);
     if priority == Tier::Emergency {
         let longest = cx.directory.group(group).max_emergency_duration();
@@ -91,10 +101,38 @@ pub(crate) fn emergency(cx: &mut Context, saved: SavedEmergency, clocks: Clocks)
     true
 }
 
+fn declarations(cx: &mut Context, saved: &[SavedParticulars], clocks: Clocks) -> Declarations {
+    let mut declarations = Declarations::default();
+    for own in saved {
+        let reported = own.reported.as_ref().map(|at| clocks.read(at));
+        let fix = own.position.map(|bytes| Fix { position: Position::from_bytes(bytes), reported });
+        let (number, since, alias) = (own.number, clocks.read(&own.since), own.alias.clone());
+        let user = cx.directory.recall_user(&own.user);
+        declarations.renew(user, Declaration { number, since, alias, fix });
+    }
+    declarations
+}
+
+/// Gives a user a declaration if none was stored, as the first release stored none.
+fn supply_declaration(
+    cx: &mut Context,
+    declarations: &mut Declarations,
+    user: UserKey,
+    since: Instant,
+    event: Option<&EmergencyEvent>,
+) {
+    if declarations.get(user).is_none() {
+        let alias = event.and_then(|event| event.alias.clone());
+        let position = event.and_then(|event| event.position);
+        let fix = position.map(|position| Fix { position, reported: None });
+        declarations.renew(user, Declaration { number: cx.out.next_id(), since, alias, fix });
+    }
+}
+
 /// Gives a session's client its stored position. That comes before ad hoc groups, whose criteria may ask for it.
 pub(crate) fn position(cx: &mut Context, saved: &SavedMedia) {
     if let Some(client) = Snapshots(cx).find_client(&saved.client) {
-        cx.clients.locate(client, saved.position.map(Position::from_bytes), &mut cx.out);
+        cx.clients.set_position(client, saved.position.map(Position::from_bytes), &mut cx.out);
     }
 }
 
@@ -113,7 +151,7 @@ pub(crate) fn call(cx: &mut Context, id: CallId, saved: SavedCall, clocks: Clock
         return false;
     }
     let call = match &saved.private {
-        Some(private) => Some(private_call(cx, &saved, private, caller)),
+        Some(private) => Some(private_call(cx, &saved, private, caller, clocks)),
         None => group_call(cx, &saved, caller),
     };
     let Some(mut call) = call else { return false };
@@ -201,12 +239,17 @@ fn private_call(
     saved: &SavedCall,
     stored: &SavedPrivateCall,
     caller: Caller,
+    clocks: Clocks,
 ) -> Call {
     let callees = vec![saved.group.clone()];
     let mut private =
         PrivateCall::new(stored.kind.first_to_answer, callees, stored.called_alias.clone());
     private.declared = stored.declared.iter().map(|id| cx.directory.recall_user(id)).collect();
     private.alerts = stored.alerts.iter().map(|id| cx.directory.recall_user(id)).collect();
+    private.declarations = declarations(cx, &stored.particulars, clocks);
+    for &user in private.declared.union(&private.alerts) {
+        supply_declaration(cx, &mut private.declarations, user, clocks.read(&saved.started), None);
+    }
     let declarer = private.declared.first().copied();
     let priority = if declarer.is_some() { Tier::Emergency } else { Tier::Normal };
     // A party that had not yet heard of the last change is told this.

@@ -2,13 +2,13 @@
 
 use crate::clocks::Clocks;
 use crate::controlling::journal::target_id;
-use crate::controlling::state::{Context, Leg};
+use crate::controlling::state::{Context, Declarations, Leg};
 use crate::indicators::EmergencyEvent;
 use crate::media::NegotiatedMedia;
 use crate::outbox::Timer;
 use crate::stored::{
     SavedAdHocGroup, SavedAliases, SavedCall, SavedClientKey, SavedDeclaration, SavedEmergency,
-    SavedLeg, SavedMedia, SavedPrivateCall, SavedRegroup, SavedService,
+    SavedLeg, SavedMedia, SavedParticulars, SavedPrivateCall, SavedRegroup, SavedService,
 };
 use talkplane_dataplane::table::{CallId, LegId};
 use talkplane_directory::{ClientKey, GroupKey, Id, Position, UserKey};
@@ -83,6 +83,7 @@ impl Snapshots<'_> {
             cause: state.cause.as_ref().map(|cause| self.declaration(cause)),
             declared: state.declared.iter().map(|&user| self.user_id(user)).collect(),
             alerts: state.alerts.values().map(|alert| self.declaration(alert)).collect(),
+            particulars: self.particulars(&state.declarations, clocks),
         })
     }
 
@@ -103,6 +104,7 @@ impl Snapshots<'_> {
                     called_alias: private.called_alias.clone(),
                     declared: private.declared.iter().map(|&user| self.user_id(user)).collect(),
                     alerts: private.alerts.iter().map(|&user| self.user_id(user)).collect(),
+                    particulars: self.particulars(&private.declarations, clocks),
                 }
             }),
             mirrors_chat: is_mirrored.then_some(call.policy.is_chat),
@@ -169,6 +171,18 @@ impl Snapshots<'_> {
             alias: event.alias.clone(),
             position: event.position.map(|position| position.degrees().into()),
         }
+    }
+
+    fn particulars(self, declarations: &Declarations, clocks: Clocks) -> Vec<SavedParticulars> {
+        let each = declarations.iter().map(|(user, declaration)| SavedParticulars {
+            user: self.user_id(user),
+            number: declaration.number,
+            since: clocks.to_text(declaration.since),
+            alias: declaration.alias.clone(),
+            position: declaration.fix.map(|fix| fix.position.to_bytes()),
+            reported: declaration.fix.and_then(|fix| fix.reported).map(|at| clocks.to_text(at)),
+        });
+        each.collect()
     }
 
     fn user_id(self, user: UserKey) -> Id {

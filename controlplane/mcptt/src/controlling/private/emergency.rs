@@ -1,5 +1,6 @@
 //! Emergency private calls: starting as one, upgrading and cancelling (TS 24.379 11.1.1.4.3 to 11.1.1.4.6).
 
+use crate::controlling::declarations;
 use crate::controlling::journal::{note_call, target_id};
 use crate::controlling::publish::{publish_call, publish_leg};
 use crate::controlling::seating::limit_duration;
@@ -56,16 +57,56 @@ pub(crate) fn change_priority(cx: &mut Context, leg: LegId, client: ClientKey, a
         indicators,
         position: cx.clients.position(client).filter(|_| shows_position),
     });
-    let call = &mut cx.calls[id];
+    if priority == Tier::Emergency {
+        let declaration = declarations::new(cx, client, &event);
+        if let Some(private) = cx.calls[id].private_mut() {
+            private.declarations.renew(client.user, declaration);
+        }
+    }
+    announce(cx, id, event, Some(leg));
+}
+
+/// Cancels one party's emergency and alert in the server's own name. The call keeps its priority for as long as
+/// the other's emergency stands.
+pub(crate) fn cancel_declaration(cx: &mut Context, id: CallId, user: UserKey) {
+    let Some(private) = cx.calls.get_mut(id).and_then(Call::private_mut) else { return };
+    let operator = ClientKey::OPERATOR.user;
+    if private.declared.iter().any(|&other| other != user) {
+        private.declared.remove(&user);
+        let had_alert = private.alerts.remove(&user);
+        private.prune_declarations();
+        if had_alert {
+            note_call(cx, EventKind::AlertCancelled, id, operator);
+        }
+        publish_call(cx, id);
+        Vec::from_iter(cx.calls[id].legs_of(user)).into_iter().for_each(|leg| publish_leg(cx, leg));
+    } else if let Some(indicators) = cancel(cx, id, operator, Indicators::cancelling_alert_of(user))
+    {
+        let event = EmergencyEvent {
+            group: None,
+            by: Some(operator),
+            alias: None,
+            indicators,
+            position: None,
+        };
+        announce(cx, id, Arc::new(event), None);
+    }
+}
+
+/// Brings a call in line with a change, and tells each party but the one on whose leg it was asked for.
+fn announce(cx: &mut Context, id: CallId, event: Arc<EmergencyEvent>, leg: Option<LegId>) {
+    let (call, priority) = (&mut cx.calls[id], event.indicators.priority());
     (call.priority, call.cause) = (priority, Some(event.clone()));
     cx.placement.set_rank(call.rank(id));
     publish_call(cx, id);
     limit_duration(cx, id);
 
-    cx.calls[leg].known_priority = priority;
+    if let Some(leg) = leg {
+        cx.calls[leg].known_priority = priority;
+    }
     for other in cx.calls[id].leg_ids() {
         // A client that is only invited is told once it has answered.
-        if other != leg && cx.calls[other].media.is_some() {
+        if Some(other) != leg && cx.calls[other].media.is_some() {
             cx.calls[other].known_priority = priority;
             publish_leg(cx, other);
             cx.out.effect(Effect::Reprioritise(cx.calls.session_of(other), event.clone()));
@@ -105,6 +146,7 @@ fn cancel(cx: &mut Context, id: CallId, user: UserKey, asked: Indicators) -> Opt
     let private = cx.calls[id].private_mut()?;
     let ends_alert = asked.alert == Some(false) && may_end_alert && private.alerts.remove(&whose);
     let ends_emergency = !std::mem::take(&mut private.declared).is_empty();
+    private.prune_declarations();
     let mut indicators = Indicators::of(Tier::Emergency, false);
     if ends_alert {
         (indicators.alert, indicators.originated_by) = (Some(false), asked.originated_by);

@@ -11,7 +11,7 @@ mod start;
 
 pub(crate) use call_back::relay_call_back;
 pub(super) use checks::{alias_holder, check_caller, media_policy};
-pub(super) use emergency::{change_priority, check_change, correction};
+pub(super) use emergency::{cancel_declaration, change_priority, check_change, correction};
 pub(crate) use progress::ringing;
 pub(super) use progress::{answered, leave};
 pub(crate) use start::request;

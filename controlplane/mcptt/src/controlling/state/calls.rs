@@ -122,8 +122,8 @@ pub(crate) struct FloorState {
 #[derive(Default)]
 pub(crate) struct Queue {
     pub(crate) first: Vec<LegId>,
-    /// The legs that were in it before it last changed.
-    pub(crate) before: Vec<LegId>,
+    /// The legs that operators have been told wait in it.
+    pub(crate) announced: Vec<LegId>,
     pub(crate) length: u8,
 }
 
@@ -298,6 +298,8 @@ pub(crate) struct Leg {
     pub(crate) has_warned: bool,
     /// Whether it was talking when it migrated, and so asks for the floor again.
     pub(crate) resumes_talking: bool,
+    /// The number of its latest talk burst, which no other has had.
+    pub(crate) burst: u64,
 }
 
 impl Leg {
@@ -318,6 +320,7 @@ impl Leg {
             dropping: None,
             has_warned: false,
             resumes_talking: false,
+            burst: 0,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Each group's emergency, imminent peril and alerts. They outlive its calls (TS 23.379 10.6.2.6).
 
-use crate::indicators::EmergencyEvent;
+use super::declarations::{Declaration, Declarations};
+use crate::indicators::{EmergencyEvent, Indicators};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Instant;
@@ -18,11 +19,19 @@ pub(crate) struct GroupEmergency {
     pub(crate) alerts: BTreeMap<UserKey, Arc<EmergencyEvent>>,
     /// When the group took that priority, or had its first alert.
     pub(crate) since: Option<Instant>,
+    /// An entry for each user who has declared it or has an alert.
+    pub(crate) declarations: Declarations,
 }
 
 impl GroupEmergency {
     fn is_active(&self) -> bool {
         self.priority > Tier::Normal || !self.alerts.is_empty()
+    }
+
+    /// Takes away everyone's declaration of the group's priority, and returns who had made one.
+    fn take_declared(&mut self) -> BTreeSet<UserKey> {
+        self.declarations.retain(|user| self.alerts.contains_key(user));
+        std::mem::take(&mut self.declared)
     }
 }
 
@@ -85,7 +94,40 @@ impl Emergencies {
 
     /// Cancels a user's alert. False if it has none.
     pub(crate) fn cancel_alert(&mut self, group: GroupKey, user: UserKey) -> bool {
-        self.0.get_mut(&group).is_some_and(|state| state.alerts.remove(&user).is_some())
+        let Some(state) = self.0.get_mut(&group) else { return false };
+        if !state.declared.contains(&user) {
+            state.declarations.remove(user);
+        }
+        state.alerts.remove(&user).is_some()
+    }
+
+    /// Notes the particulars of what a user has just declared or raised.
+    pub(crate) fn renew(&mut self, group: GroupKey, user: UserKey, declaration: Declaration) {
+        self.0.entry(group).or_default().declarations.renew(user, declaration);
+    }
+
+    /// Takes back one of several users' declarations of a group's priority. If it was the cause, the oldest of
+    /// the others becomes that.
+    pub(crate) fn withdraw(&mut self, group: GroupKey, user: UserKey) {
+        let Some(state) = self.0.get_mut(&group) else { return };
+        state.declared.remove(&user);
+        if !state.alerts.contains_key(&user) {
+            state.declarations.remove(user);
+        }
+        let Some(cause) = state.cause.as_mut().filter(|cause| cause.by == Some(user)) else {
+            return;
+        };
+        let others = state.declarations.iter().filter(|(other, _)| state.declared.contains(other));
+        if let Some((heir, declaration)) = others.min_by_key(|(_, own)| own.since) {
+            let alert = cause.indicators.alert.map(|_| state.alerts.contains_key(&heir));
+            *cause = Arc::new(EmergencyEvent {
+                group: cause.group.clone(),
+                by: Some(heir),
+                alias: declaration.alias.clone(),
+                indicators: Indicators { alert, ..cause.indicators },
+                position: declaration.fix.map(|fix| fix.position),
+            });
+        }
     }
 
     /// Takes a declaration of the group's priority or a higher one. Returns the users whose own priority changes.
@@ -99,7 +141,7 @@ impl Emergencies {
         let (state, priority) = (self.0.entry(group).or_default(), event.indicators.priority());
         let mut changed = BTreeSet::from([user]);
         if priority > state.priority {
-            changed.append(&mut state.declared);
+            changed.append(&mut state.take_declared());
             (state.priority, state.cause, state.since) = (priority, Some(event.clone()), Some(now));
         }
         state.declared.insert(user);
@@ -110,7 +152,7 @@ impl Emergencies {
     pub(crate) fn end(&mut self, group: GroupKey) -> BTreeSet<UserKey> {
         let Some(state) = self.0.get_mut(&group) else { return BTreeSet::new() };
         (state.priority, state.cause) = (Tier::Normal, None);
-        std::mem::take(&mut state.declared)
+        state.take_declared()
     }
 
     pub(crate) fn restore(&mut self, group: GroupKey, state: GroupEmergency) {

@@ -1,5 +1,6 @@
 //! What a private call has, and a group call has not (TS 24.379 11.1).
 
+use super::declarations::Declarations;
 use std::collections::BTreeSet;
 use talkplane_directory::{Id, UserKey};
 
@@ -19,6 +20,8 @@ pub(crate) struct PrivateCall {
     pub(crate) declared: BTreeSet<UserKey>,
     /// The parties whose emergency alert stands.
     pub(crate) alerts: BTreeSet<UserKey>,
+    /// An entry for each party that is in either of those.
+    pub(crate) declarations: Declarations,
 }
 
 impl PrivateCall {
@@ -28,8 +31,22 @@ impl PrivateCall {
         callees: Vec<Id>,
         called_alias: Option<Id>,
     ) -> Self {
-        let (pck_message, has_rung, declared, alerts) = Default::default();
-        Self { is_first_to_answer, callees, called_alias, pck_message, has_rung, declared, alerts }
+        let (pck_message, has_rung, declared, alerts, declarations) = Default::default();
+        Self {
+            is_first_to_answer,
+            callees,
+            called_alias,
+            pck_message,
+            has_rung,
+            declared,
+            alerts,
+            declarations,
+        }
+    }
+
+    /// Forgets the declarations of the parties who no longer have an emergency or an alert.
+    pub(crate) fn prune_declarations(&mut self) {
+        self.declarations.retain(|user| self.declared.contains(user) || self.alerts.contains(user));
     }
 
     /// The callee or, while several ring, the first of them.
