@@ -9,6 +9,7 @@ mod benchmarks;
 mod calls;
 mod cluster;
 mod commands;
+mod console;
 mod floor;
 mod handsets;
 mod interop;

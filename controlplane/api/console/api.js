@@ -1,7 +1,5 @@
 // The server's API, and what is known of the server.
 
-import { ask, h } from "./dom.js";
-
 /** @typedef {{time: string, kind: string, call?: number, group?: string, user?: string, from?: string, detail?: string}} ServerEvent */
 /** @typedef {{node?: string, index: number, counts: Record<string, number>, drops: Record<string, number>, busy_seconds: number, grant_seconds: number}} Worker */
 /**
@@ -17,33 +15,85 @@ import { ask, h } from "./dom.js";
  * @property {Record<string, number>} gauges
  * @property {Worker[]} workers
  */
+/**
+ * @template T
+ * @typedef {{body: T, tag: string, warnings: string[]}} Answer
+ */
+
+const [READ_TIMEOUT_MS, WRITE_TIMEOUT_MS] = [5000, 60000];
 
 export const server = {
-  token: sessionStorage.getItem("token") ?? "",
+  /** The token, once the server has accepted it. */
+  token: "",
   /** @type {Status | undefined} */
   status: undefined,
   /** How far its clock is ahead of ours, in milliseconds. */
   skew: 0,
 };
 
-export class Unauthorised extends Error {}
-
-/**
- * Sends a request to the API. An error's cause is the field that it is about.
- * @param {string} path
- * @param {RequestInit} options
- */
-export async function send(path, options) {
-  const response = await fetch(`api/v1/${path}`, { ...options, headers: { Authorization: `Bearer ${server.token}` } });
-  // The header has whole seconds, so a small difference says nothing.
-  const skew = Date.parse(response.headers.get("Date") ?? "") - Date.now();
-  server.skew = Math.abs(skew) > 3000 ? skew : 0;
-  if (response.ok) return response;
-  const problem = await response.json();
-  throw new (response.status === 401 ? Unauthorised : Error)(problem.error, { cause: problem.field });
+/** The server's refusal of a request. Its cause is the field that it is about. */
+export class Refusal extends Error {
+  /**
+   * @param {number} status
+   * @param {string} message
+   * @param {string} [field]
+   */
+  constructor(status, message, field) {
+    super(message, { cause: field });
+    this.status = status;
+  }
 }
 
 /**
+ * Whether an error is a refusal with one of these statuses.
+ * @param {unknown} error
+ * @param {...number} statuses
+ */
+export function isRefusal(error, ...statuses) {
+  return error instanceof Refusal && statuses.includes(error.status);
+}
+
+/**
+ * Sends a request to the API, and returns its answer with the entity tag and the warnings.
+ * @template T
+ * @param {string} path
+ * @param {{method?: string, body?: object, tag?: string, token?: string}} options `tag` goes as `If-Match`.
+ * @returns {Promise<Answer<T>>}
+ */
+export async function exchange(path, { method = "GET", body, tag, token = server.token } = {}) {
+  // A header holds bytes, and the server reads them as UTF-8.
+  const credentials = Array.from(new TextEncoder().encode(token), (byte) => String.fromCharCode(byte)).join("");
+  let response;
+  let text;
+  try {
+    response = await fetch(`api/v1/${path}`, {
+      method,
+      body: JSON.stringify(body),
+      headers: { Authorization: `Bearer ${credentials}`, ...(tag && { "If-Match": tag }) },
+      signal: AbortSignal.timeout(method === "GET" ? READ_TIMEOUT_MS : WRITE_TIMEOUT_MS),
+      // Otherwise a browser lets only one tab at a time ask for an address.
+      cache: "no-store",
+    });
+    text = await response.text();
+  } catch {
+    const doubt = method === "GET" ? "" : ", so this may or may not have been done. Look before you try again";
+    throw new Error(`The server does not answer${doubt}.`);
+  }
+  // The header has whole seconds, so a small difference says nothing.
+  const skew = Date.parse(response.headers.get("Date") ?? "") - Date.now();
+  server.skew = Math.abs(skew) > 3000 ? skew : 0;
+  if (!response.ok) {
+    // A proxy's refusal is not JSON.
+    const problem = response.headers.get("Content-Type") === "application/json" ? JSON.parse(text) : {};
+    throw new Refusal(response.status, problem.error ?? `The server answers ${response.status}.`, problem.field);
+  }
+  const quoted = (response.headers.get("Warning") ?? "").matchAll(/"((?:[^"\\]|\\.)*)"/g);
+  const warnings = [...quoted].map(([, warning]) => warning.replace(/\\(.)/g, "$1"));
+  return { body: JSON.parse(text || "null"), tag: response.headers.get("ETag") ?? "", warnings };
+}
+
+/**
+ * Sends a request to the API, and returns its answer's body.
  * @template T
  * @param {string} path
  * @param {string} method
@@ -51,33 +101,51 @@ export async function send(path, options) {
  * @returns {Promise<T>}
  */
 export async function request(path, method = "GET", body) {
-  const response = await send(path, {
-    method,
-    body: JSON.stringify(body),
-    signal: AbortSignal.timeout(method === "GET" ? 5000 : 60000),
-  });
-  return JSON.parse((await response.text()) || "null");
+  return (await exchange(path, { method, body })).body;
 }
 
 /**
- * An ID without what all of ours have in common.
- * @param {string | undefined} id
+ * Text with the escaped letters of its IDs written out, as in `sip:josé@example.org`. That names the same user.
+ * What is no letter stays escaped, so that one ID cannot pass for another.
+ * @param {string} text
  */
-export function short(id = "") {
-  const ending = `@${server.status?.domain}`;
-  return (id.endsWith(ending) ? id.slice(0, -ending.length) : id).replace(/^sip:/, "");
-}
-
-/**
- * A button that asks first, and then sends DELETE. A read-only token gets none.
- * @param {string} verb
- * @param {string} question
- * @param {string} path
- */
-export function action(verb, question, path) {
-  const onclick = () => ask(question, [], verb, () => request(path, "DELETE"));
-  return (
-    !server.status?.read_only &&
-    h("button", { type: "button", class: "danger", "aria-label": question, "data-key": path, onclick }, verb)
+export function readable(text) {
+  return text.replace(
+    /%[CD][0-9A-F]%[89AB][0-9A-F]|%E[0-9A-F](%[89AB][0-9A-F]){2}|%F[0-4](%[89AB][0-9A-F]){3}/g,
+    (escaped) => {
+      try {
+        const letter = decodeURIComponent(escaped);
+        return /[\p{L}\p{M}\p{N}]/u.test(letter) ? letter : escaped;
+      } catch {
+        return escaped;
+      }
+    },
   );
+}
+
+/**
+ * An ID as people read it, without what all of ours have in common.
+ * @param {string | null | undefined} id
+ */
+export function short(id) {
+  const [text, ending] = [id ?? "", `@${server.status?.domain}`];
+  return readable(text.endsWith(ending) ? text.slice(0, -ending.length) : text).replace(/^sip:/, "");
+}
+
+/**
+ * The ID that someone means, who may have written it as `short` does.
+ * @param {string} text
+ */
+export function fullId(text) {
+  if (text.includes(":")) return text;
+  return text.includes("@") ? `sip:${text}` : `sip:${text}@${server.status?.domain}`;
+}
+
+/**
+ * The entries of a list that was typed or pasted: spaces, lines, commas and semicolons all part them.
+ * @param {string} text
+ */
+export function entries(text) {
+  // What follows a semicolon and has an equals sign is a parameter of the ID before it.
+  return text.split(/[\s,]+|;(?![\w-]+=)/).filter(Boolean);
 }

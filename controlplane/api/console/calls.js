@@ -1,13 +1,15 @@
 // Running calls: who talks, who waits, and how well each leg does.
 
-import { action, request, short } from "./api.js";
+import { isRefusal, request, server, short } from "./api.js";
+import { action } from "./dialog.js";
 import { chip, duration, h, panel, table } from "./dom.js";
+import { latestEvents } from "./events.js";
 import { Pager, privateKind, urgency } from "./lists.js";
 import { timeline } from "./timeline.js";
 
 /** @typedef {{lost: number, jitter_us: number}} Direction */
 /** @typedef {{user: string, alias: string | null, address: string, codec: string, talking: boolean, dropping?: string, uplink: Direction, downlink: Direction}} Leg */
-/** @typedef {{id: number, group: string, caller: string, private?: import("./lists.js").PrivateCall, priority: string, broadcast: boolean, seconds: number, participants: number, talkers: string[], queue: string[], queue_length: number, legs: Leg[]}} Call */
+/** @typedef {{id: number, group: string, caller: string, private?: import("./lists.js").PrivateCall, priority: string, broadcast: boolean, seconds: number, participants: number, talkers: string[], bursts: {id: number, user: string}[], queue: string[], queue_length: number, legs: Leg[]}} Call */
 
 const MOST_LEGS = 200;
 const pager = new Pager("calls", { legs: "0" });
@@ -26,18 +28,43 @@ function title(call) {
   return call.private ? `${short(call.caller)} → ${short(call.private.callee)}` : short(call.group);
 }
 
+/**
+ * The path of an act on a call as it is shown. The server refuses it if the call has become another group's, or
+ * more urgent.
+ * @param {Call} call
+ * @param {string} part
+ * @param {Record<string, string>} more
+ */
+function pathTo({ id, group, priority }, part = "", more = {}) {
+  return `calls/${id}${part}?${new URLSearchParams({ group, priority, ...more })}`;
+}
+
 /** @param {Call} call */
 function details(call) {
-  const [path, name] = [`calls/${call.id}`, title(call)];
+  const name = title(call);
+  const urgent = call.priority === "normal" ? "" : `${call.priority.replace("-", " ")} `;
   const which = call.private
-    ? `private call from ${short(call.caller)} to ${short(call.private.callee)}`
-    : `call on ${name}`;
+    ? `${urgent}private call from ${short(call.caller)} to ${short(call.private.callee)}`
+    : `${urgent}call on ${name}`;
   /** @param {Direction} direction */
   const quality = ({ lost, jitter_us }) => `${lost} lost, ${(jitter_us / 1000).toFixed(1)} ms`;
-  const tools = [
-    !call.private?.full_duplex && action("Revoke floor", `Revoke the floor in ${name}?`, `${path}/floor`),
-    action("End call", `End the ${which}?`, path),
-  ];
+  const revokes = (call.private?.full_duplex ? [] : call.bursts).map(({ id, user }) =>
+    action({
+      text: `Revoke ${short(user)}`,
+      question: `Take the floor from ${short(user)} in the ${which}?`,
+      effects: [`If ${short(user)} has finished by then, nobody is cut off.`],
+      verb: `Take the floor from ${short(user)}`,
+      path: pathTo(call, "/floor", { user, burst: String(id) }),
+    }),
+  );
+  const end = action({
+    text: "End call",
+    question: `End the ${which}?`,
+    effects: ["It ends for everyone in it.", urgent && call.private && "Its emergency ends with it."],
+    verb: `End the ${urgent}call`,
+    path: pathTo(call),
+  });
+  const tools = [...revokes, end];
   const legs = table(
     ["Member", "Address", "Codec", "From it", "To it", ""],
     call.legs.map((leg) => [
@@ -47,22 +74,44 @@ function details(call) {
       leg.codec,
       leg.dropping ? chip(`all dropped: ${leg.dropping}`, "emergency") : quality(leg.uplink),
       quality(leg.downlink),
-      action("Remove", `Remove ${short(leg.user)} from ${name}?`, `${path}/members/${encodeURIComponent(leg.user)}`),
+      action({
+        text: "Remove",
+        question: `Remove ${short(leg.user)} from the ${which}?`,
+        effects: [`${short(leg.user)} stops hearing the call, and is not invited again.`],
+        verb: `Remove ${short(leg.user)}`,
+        path: pathTo(call, `/members/${encodeURIComponent(leg.user)}`),
+      }),
     ]),
     "Nobody has answered yet.",
   );
   const more =
     call.participants > MOST_LEGS && h("p", { class: "quiet" }, `These are ${MOST_LEGS} of ${call.participants}.`);
-  return panel(name, tools, legs, more);
+  const marks = h(
+    "p",
+    { class: "marks" },
+    privateKind(call.private),
+    urgency(call.priority),
+    call.queue_length > 0 && "Waiting: ",
+    queue(call),
+  );
+  return panel(name, tools, marks, legs, more);
+}
+
+/** A call with its legs, unless it has ended. @param {number} id @returns {Promise<Call | undefined>} */
+async function callOf(id) {
+  try {
+    return Number.isSafeInteger(id) ? await request(`calls/${id}?legs=${MOST_LEGS}`) : undefined;
+  } catch (error) {
+    if (!isRefusal(error, 404)) throw error;
+  }
 }
 
 /** @param {string | undefined} chosen The ID of the call whose legs are shown. */
 export async function calls(chosen) {
-  /** @type {[Call[], Call | undefined]} */
-  const [running, call] = await Promise.all([
-    pager.items(),
-    chosen ? request(`calls/${Number(chosen)}?legs=${MOST_LEGS}`).catch(() => undefined) : undefined,
-  ]);
+  /** @type {Call[]} */
+  const running = await pager.items();
+  const call = chosen ? await callOf(Number(chosen)) : undefined;
+  const events = await latestEvents();
   const list = table(
     ["Call", "Talking", "Queue", "Members", "Length"],
     running.map((call) => [
@@ -79,12 +128,14 @@ export async function calls(chosen) {
       call.participants,
       duration(call.seconds),
     ]),
-    "No call is running.",
+    pager.emptyText("No call is running.", `Calls that are running: ${server.status?.gauges.calls}.`),
   );
+  const one = call ? details(call) : chosen && panel("This call has ended", [h("a", { href: "#calls" }, "Close")]);
+  if (one) one.dataset.key = `call ${chosen}`;
   return h(
     "div",
     { class: "columns" },
-    h("div", {}, panel("Calls", pager.tools(), list), call && details(call)),
-    timeline(call?.id),
+    h("div", {}, one, panel("Calls", pager.tools(), list)),
+    timeline(events, call ? [call] : running, call?.id),
   );
 }

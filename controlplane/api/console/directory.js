@@ -1,164 +1,104 @@
-// Users and groups. Their forms are made from the server's own schema, so every key can be edited.
+// The lists of users and of groups.
 
-import { action, request, server, short } from "./api.js";
-import { ask, chip, h, panel, table } from "./dom.js";
+import { exchange, request, server, short } from "./api.js";
+import { actButton, ask, prepareDialog, warningList } from "./dialog.js";
+import { chip, h, panel, table } from "./dom.js";
+import { label } from "./fields.js";
+import { showForm } from "./form.js";
 import { Pager } from "./lists.js";
 
-/** @typedef {{type?: string | string[], $ref?: string, oneOf?: Schema[], enum?: string[], items?: Schema, properties?: Record<string, Schema>}} Schema */
-/** @typedef {{id: string} & Record<string, string | number | boolean | string[] | object>} Definition */
+/** @typedef {import("./form.js").Definition} Definition */
 
-/** The keys that a list shows, and that come first in a form. */
-const USUAL = {
-  users: ["id", "priority", "allow", "affiliate", "tags"],
-  groups: ["id", "model", "floor", "members"],
-};
+/** The keys that a list shows after the ID. */
+const COLUMNS = { users: ["priority", "allow", "affiliate", "tags"], groups: ["model", "floor", "members"] };
+const MOST_NAMED = 5;
 const pagers = { users: new Pager("users"), groups: new Pager("groups") };
-
-/** @type {Record<string, Schema> | undefined} */
-let schemas;
-
-/** @param {Schema} schema */
-function resolve(schema) {
-  const reference = [schema, ...(schema.oneOf ?? [])].find((one) => one.$ref)?.$ref;
-  const resolved = schemas?.[reference?.split("/").at(-1) ?? ""] ?? schema;
-  return { ...resolved, type: [resolved.type].flat()[0] };
-}
-
-/** @param {unknown} value */
-function textOf(value) {
-  if (Array.isArray(value)) return value.join("\n");
-  return typeof value === "object" ? JSON.stringify(value).replace(/^\{\}$/, "") : String(value ?? "");
-}
-
-/**
- * @param {string} key
- * @param {ReturnType<typeof resolve>} schema
- * @param {Definition | undefined} old
- */
-function field(key, schema, old) {
-  const [text, words] = [textOf(old?.[key]), schema.type === "boolean" ? ["false", "true"] : schema.enum];
-  const choices = schema.items && resolve(schema.items).enum;
-  let control = h("input", {
-    name: key,
-    value: text,
-    readonly: key === "id" && Boolean(old),
-    spellcheck: "false",
-    autocomplete: "off",
-  });
-  if (key === "password" || key === "floor_key") {
-    control = h("input", {
-      name: key,
-      type: "password",
-      autocomplete: "new-password",
-      placeholder: old && "unchanged",
-    });
-  } else if (words) {
-    control = h(
-      "select",
-      { name: key },
-      ["", ...words].map((word) => h("option", { value: word, selected: word === text }, word || "default")),
-    );
-  } else if (schema.type === "array") {
-    control = h(
-      "textarea",
-      { name: key, rows: 6, spellcheck: "false", placeholder: choices?.join(" ") ?? "one on each line" },
-      text,
-    );
-  }
-  return h("label", {}, key.replaceAll("_", " "), control);
-}
-
-/**
- * Reads a field of a form. What cannot be read goes as text, so that the server names the mistake.
- * @param {string} key
- * @param {string} text
- * @param {ReturnType<typeof resolve>} schema
- */
-function typed(key, text, { type }) {
-  if (key === "password") return text;
-  if (text.trim() === "") return null;
-  if (type === "array") return text.trim().split(/\s+/);
-  try {
-    return type === "string" ? text.trim() : JSON.parse(text);
-  } catch {
-    return text;
-  }
-}
-
-/**
- * Shows the form of a definition. Only the keys that were changed are sent,
- * so two people can edit one definition.
- * @param {keyof typeof USUAL} kind
- * @param {Definition} [old]
- */
-function edit(kind, old) {
-  const { password_hash: _, ...properties } = schemas?.[kind === "users" ? "User" : "Group"].properties ?? {};
-  const keys = Object.keys(properties);
-  const first = keys.filter((key) => key === "password" || USUAL[kind].includes(key));
-  /** @param {string[]} some */
-  const fields = (some) =>
-    h(
-      "div",
-      { class: "fields" },
-      some.map((key) => field(key, resolve(properties[key]), old)),
-    );
-  const content = [
-    fields(first),
-    h("details", {}, h("summary", {}, "More keys"), fields(keys.filter((key) => !first.includes(key)))),
-  ];
-  ask(old ? `Edit ${short(old.id)}` : `New ${kind.slice(0, -1)}`, content, "Save", (form) => {
-    const changed = [...new FormData(form)].filter(([key, text]) => text !== textOf(old?.[key]));
-    const body = Object.fromEntries(
-      changed.map(([key, text]) => [key, typed(key, String(text), resolve(properties[key]))]),
-    );
-    // A merge patch keeps the timers that it does not name.
-    if (old && "timers" in body && typeof body.timers === "object") {
-      body.timers = { ...Object.fromEntries(Object.keys(old.timers).map((name) => [name, null])), ...body.timers };
-    }
-    return old ? request(`${kind}/${encodeURIComponent(old.id)}`, "PATCH", body) : request(kind, "POST", body);
-  });
-}
 
 /** @param {unknown} value */
 function summary(value) {
-  if (!Array.isArray(value)) return textOf(value);
+  if (!Array.isArray(value)) return String(value ?? "");
   return [
-    ...value.slice(0, 5).map((item) => chip(short(item))),
-    value.length > 5 && `and ${(value.length - 5).toLocaleString("en")} more`,
+    ...value.slice(0, MOST_NAMED).map((item) => chip(short(item))),
+    value.length > MOST_NAMED && `and ${(value.length - MOST_NAMED).toLocaleString("en")} more`,
   ];
 }
 
-/** @param {keyof typeof USUAL} kind */
+/** A definition's ID and name, and a mark if it is a group that nobody can call. @param {Definition} definition */
+function heading({ id, name, disabled, initiators, codecs }) {
+  const isLocked = [initiators, codecs].some((list) => Array.isArray(list) && list.length === 0);
+  return [
+    h("b", {}, short(id)),
+    typeof name === "string" && h("span", { class: "quiet" }, ` ${name}`),
+    " ",
+    disabled === true && chip("disabled", "wait"),
+    isLocked && chip("nobody can start a call", "wait"),
+  ];
+}
+
+/**
+ * Asks whether to delete a definition as it is now, and says what else that would change.
+ * @param {keyof typeof COLUMNS} kind
+ * @param {string} id
+ */
+async function askToDelete(kind, id) {
+  const path = `${kind}/${encodeURIComponent(id)}`;
+  const { tag } = await exchange(path);
+  /** @type {{dependents: string[], total: number, warnings: string[]}} */
+  const { dependents, total, warnings } = await request(`${path}/dependents`);
+  const more = total > MOST_NAMED ? ` and ${(total - MOST_NAMED).toLocaleString("en")} more` : "";
+  const content = [
+    h(
+      "p",
+      {},
+      kind === "users"
+        ? "The user is signed out, and leaves its calls."
+        : "The group's call ends, and so do its emergencies and alerts.",
+    ),
+    total > 0 && h("p", {}, `It is also taken out of ${dependents.slice(0, MOST_NAMED).map(short).join(", ")}${more}.`),
+    ...warningList(warnings),
+  ];
+  const remove = async () => {
+    const answer = await exchange(path, { method: "DELETE", tag });
+    return { warnings: answer.warnings.filter((warning) => !warnings.includes(warning)) };
+  };
+  ask(`Delete ${short(id)}?`, content, `Delete ${short(id)}`, remove, { isDangerous: true });
+}
+
+/**
+ * @param {keyof typeof COLUMNS} kind
+ * @param {string} id
+ */
+function tools(kind, id) {
+  const onclick = () => prepareDialog(() => showForm(kind, id));
+  return h(
+    "span",
+    { class: "tools" },
+    kind === "groups" &&
+      h("a", { href: `#groups/${encodeURIComponent(id)}`, "aria-label": `Members of ${short(id)}` }, "Members"),
+    server.status?.read_only &&
+      h("button", { type: "button", "aria-label": `Settings of ${short(id)}`, onclick }, "Settings"),
+    actButton("Edit", { "aria-label": `Edit ${short(id)}`, onclick }),
+    actButton("Delete", {
+      class: "danger",
+      "aria-label": `Delete ${short(id)}?`,
+      onclick: () => prepareDialog(() => askToDelete(kind, id)),
+    }),
+  );
+}
+
+/** @param {keyof typeof COLUMNS} kind */
 export async function directory(kind) {
-  schemas ??= (await (await fetch("openapi.json")).json()).components.schemas;
+  const [pager, columns] = [pagers[kind], COLUMNS[kind]];
   /** @type {Definition[]} */
-  const definitions = await pagers[kind].items();
-  const [mayEdit, columns] = [!server.status?.read_only, USUAL[kind]];
-  const add =
-    mayEdit &&
-    h("button", { type: "button", class: "primary", id: "add", onclick: () => edit(kind) }, `New ${kind.slice(0, -1)}`);
-  /** @param {string} word */
-  const capital = (word) => (word === "id" ? "ID" : word[0].toUpperCase() + word.slice(1));
+  const definitions = await pager.items();
+  const onclick = () => prepareDialog(() => showForm(kind));
   return panel(
-    capital(kind),
-    [...pagers[kind].tools(), add],
+    label(kind),
+    [...pager.tools(), actButton(`New ${kind.slice(0, -1)}`, { class: "primary", id: "add", onclick })],
     table(
-      [...columns.map(capital), ""],
-      definitions.map((one) => [
-        one.id,
-        ...columns.map((key) => summary(one[key])),
-        [
-          mayEdit &&
-            h(
-              "button",
-              { type: "button", "aria-label": `Edit ${short(one.id)}`, onclick: () => edit(kind, one) },
-              "Edit",
-            ),
-          " ",
-          action("Delete", `Delete ${short(one.id)}?`, `${kind}/${encodeURIComponent(one.id)}`),
-        ],
-      ]),
-      "There are none.",
+      ["ID", ...columns.map(label), ""],
+      definitions.map((one) => [one.id, heading(one), ...columns.map((key) => summary(one[key])), tools(kind, one.id)]),
+      pager.emptyText(`There are no ${kind}.`),
     ),
   );
 }

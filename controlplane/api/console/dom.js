@@ -1,5 +1,7 @@
 // Building the page. Text is only ever put in as text, so nothing that a user typed can become markup.
 
+export { ask } from "./dialog.js";
+
 /** @typedef {Node | string | number | null | undefined | false} Child */
 /** @typedef {Record<string, string | number | boolean | undefined | ((event: Event) => unknown)>} Attributes */
 
@@ -30,27 +32,56 @@ export function find(selector) {
 }
 
 /**
+ * Gives the focus to the first of some elements that can take it.
+ * @param {(Element | null | undefined)[]} candidates
+ * @param {FocusOptions} [options]
+ */
+export function refocus(candidates, options) {
+  candidates.some((candidate) => {
+    if (candidate instanceof HTMLElement && candidate !== document.body) candidate.focus(options);
+    return candidate === document.activeElement && candidate !== document.body;
+  });
+}
+
+/**
  * Changes only what differs, so that focus, selection and typing survive. An element with another
  * `data-key` is replaced, so a button never comes to stand for something else under the finger.
+ * If what has the focus goes, the focus passes to what was around it, and never to another button.
  * @param {Node} parent
  * @param {Node[]} children
  */
 export function update(parent, children) {
+  const focused = document.activeElement;
+  const around = [];
+  for (let at = parent.contains(focused) ? focused : null; at; at = at.parentElement) around.push(at);
+  patch(parent, children);
+  const isLost = document.activeElement !== focused || focused?.matches(":disabled");
+  if (around.length > 0 && isLost) refocus([...around, find("main")], { preventScroll: true });
+}
+
+/**
+ * @param {Node} parent
+ * @param {Node[]} children
+ */
+function patch(parent, children) {
   /** @param {Node} node */
   const keyOf = (node) => `${node.nodeName} ${node instanceof Element ? node.getAttribute("data-key") : ""}`;
   const wanted = new Set(children.map(keyOf));
   for (const old of [...parent.childNodes]) if (!wanted.has(keyOf(old))) old.remove();
   children.forEach((child, index) => {
-    const old = parent.childNodes[index];
-    if (!old || keyOf(old) !== keyOf(child)) {
-      parent.insertBefore(child, old ?? null);
-    } else if (old instanceof Element && child instanceof Element) {
+    const key = keyOf(child);
+    const here = parent.childNodes[index] ?? null;
+    /** @type {Node | null} */
+    let old = here;
+    while (old && keyOf(old) !== key) old = old.nextSibling;
+    if (!old || old !== here) parent.insertBefore(old ?? child, here);
+    if (old instanceof Element && child instanceof Element) {
       for (const name of old.getAttributeNames()) if (!child.hasAttribute(name)) old.removeAttribute(name);
       for (const { name, value } of child.attributes)
         if (old.getAttribute(name) !== value) old.setAttribute(name, value);
       Object.assign(old, { onclick: Reflect.get(child, "onclick") });
-      update(old, [...child.childNodes]);
-    } else if (old.nodeValue !== child.nodeValue) {
+      patch(old, [...child.childNodes]);
+    } else if (old && old.nodeValue !== child.nodeValue) {
       old.nodeValue = child.nodeValue;
     }
   });
@@ -68,7 +99,8 @@ export function table(headings, rows, empty) {
     h(
       "tr",
       { "data-key": key },
-      cells.map((cell) => h("td", {}, cell)),
+      // On a narrow screen, each cell has its own heading.
+      cells.map((cell, at) => h("td", { "data-label": headings[at] }, cell)),
     ),
   );
   return h(
@@ -93,7 +125,7 @@ export function table(headings, rows, empty) {
  * @param {...(Child | Child[])} content
  */
 export function panel(title, tools, ...content) {
-  return h("section", {}, h("div", { class: "bar" }, h("h2", {}, title), tools), ...content);
+  return h("section", { tabindex: -1 }, h("div", { class: "bar" }, h("h2", {}, title), tools), ...content);
 }
 
 /**
@@ -112,45 +144,4 @@ export function duration(seconds) {
       ? Math.floor(whole / 60)
       : `${Math.floor(whole / 3600)}:${String(Math.floor(whole / 60) % 60).padStart(2, "0")}`;
   return `${minutes}:${String(whole % 60).padStart(2, "0")}`;
-}
-
-/**
- * Shows a form in a dialog. It stays open, with the server's complaint, until `submit` succeeds.
- * @param {string} title
- * @param {Child[]} content
- * @param {string} verb
- * @param {(form: HTMLFormElement) => Promise<unknown>} submit
- */
-export function ask(title, content, verb, submit) {
-  const dialog = /** @type {HTMLDialogElement} */ (find("dialog"));
-  const complaint = h("p", { class: "error", role: "alert" });
-  /** @param {Event} event */
-  const onsubmit = async (event) => {
-    event.preventDefault();
-    const form = /** @type {HTMLFormElement} */ (event.target);
-    form.querySelector("[aria-invalid]")?.removeAttribute("aria-invalid");
-    try {
-      await submit(form);
-      dialog.close();
-      dispatchEvent(new Event("refresh"));
-    } catch (error) {
-      complaint.textContent = error instanceof Error ? error.message : String(error);
-      const field =
-        error instanceof Error && form.querySelector(`[name="${CSS.escape(String(error.cause).split(/[[.]/)[0])}"]`);
-      if (field instanceof HTMLElement) {
-        field.closest("details")?.setAttribute("open", "");
-        field.setAttribute("aria-invalid", "true");
-        field.focus();
-      }
-    }
-  };
-  const buttons = [
-    h("button", { class: "primary" }, verb),
-    h("button", { type: "button", onclick: () => dialog.close() }, "Back"),
-  ];
-  dialog.setAttribute("aria-label", title);
-  dialog.replaceChildren(
-    h("form", { onsubmit }, h("h2", {}, title), content, complaint, h("div", { class: "bar" }, buttons)),
-  );
-  if (!dialog.open) dialog.showModal();
 }

@@ -2,6 +2,7 @@
 
 import { request, short } from "./api.js";
 import { chip, duration, h, panel, table } from "./dom.js";
+import { describe } from "./events.js";
 
 const PAGE = 50;
 
@@ -16,29 +17,48 @@ export class Pager {
   total = undefined;
 
   /**
-   * @param {string} name The list's route, which is also its key in the answer.
+   * @param {string} path The list's route, whose last part is also its key in the answer.
    * @param {Record<string, string>} parameters
    */
-  constructor(name, parameters = {}) {
-    this.name = name;
+  constructor(path, parameters = {}, { isSearchable = true } = {}) {
+    this.path = path;
     this.parameters = parameters;
+    this.isSearchable = isSearchable;
   }
 
   /**
+   * The items of the present page. If they have all gone, it is the nearest page before that has any.
    * @template T
    * @returns {Promise<T[]>}
    */
   async items() {
+    const { search, trail } = this;
     const wanted = Object.entries({
       ...this.parameters,
       limit: String(PAGE),
-      search: this.search,
-      after: this.trail.at(-1) ?? "",
+      search: search.trim().normalize(),
+      after: trail.at(-1) ?? "",
     });
     /** @type {Record<string, T[]> & {next: string | null, total?: number}} */
-    const page = await request(`${this.name}?${new URLSearchParams(wanted.filter(([, value]) => value))}`);
+    const page = await request(`${this.path}?${new URLSearchParams(wanted.filter(([, value]) => value))}`);
+    const items = page[this.path.slice(this.path.lastIndexOf("/") + 1)];
+    // The reader has moved on meanwhile.
+    if (trail !== this.trail) return items;
+    if (items.length === 0 && trail.length > 0) {
+      this.trail = trail.slice(0, -1);
+      return this.items();
+    }
     [this.next, this.total] = [page.next, page.total];
-    return page[this.name];
+    return items;
+  }
+
+  /**
+   * What to say in place of an empty page.
+   * @param {string} text What to say if the list itself is empty.
+   * @param {string} hint What to add if only the search finds nothing.
+   */
+  emptyText(text, hint = "") {
+    return this.search.trim() ? `Nothing matches “${this.search.trim()}”. ${hint}`.trim() : text;
   }
 
   /** @param {string[]} trail */
@@ -50,27 +70,33 @@ export class Pager {
   tools() {
     /** @param {Event} event */
     const oninput = (event) => {
-      this.search = /** @type {HTMLInputElement} */ (event.target).value.trim();
+      this.search = /** @type {HTMLInputElement} */ (event.target).value;
       this.go([]);
     };
-    const [isSearchable, next] = [this.total !== undefined, this.next];
+    const { next, trail, total } = this;
+    const hasPages = Boolean(next) || trail.length > 0;
+    /**
+     * A button that leads nowhere is only marked so, since a disabled one would lose the focus.
+     * @param {string} text
+     * @param {string[] | false} to
+     */
+    const turn = (text, to) =>
+      hasPages &&
+      h("button", { type: "button", "data-key": text, "aria-disabled": !to, onclick: () => to && this.go(to) }, text);
     return [
-      isSearchable && h("span", { class: "quiet" }, `${this.total?.toLocaleString("en")} in all`),
-      isSearchable &&
+      total !== undefined &&
+        h("span", { class: "quiet" }, `${total.toLocaleString("en")} ${this.search.trim() ? "found" : "in all"}`),
+      this.isSearchable &&
         h("input", {
           type: "search",
-          "data-key": this.name,
+          "data-key": this.path,
           placeholder: "Search  /",
           "aria-label": "Search",
           value: this.search,
           oninput,
         }),
-      h(
-        "button",
-        { type: "button", disabled: this.trail.length === 0, onclick: () => this.go(this.trail.slice(0, -1)) },
-        "Previous",
-      ),
-      h("button", { type: "button", disabled: !next, onclick: () => next && this.go([...this.trail, next]) }, "Next"),
+      turn("Previous", trail.length > 0 && trail.slice(0, -1)),
+      turn("Next", next !== null && [...trail, next]),
     ];
   }
 }
@@ -93,7 +119,7 @@ export function privateKind(call) {
   return [chip("private"), call.first_to_answer && chip("first to answer"), call.full_duplex && chip("full duplex")];
 }
 
-const [pastCalls, trail] = [new Pager("history"), new Pager("audit")];
+const [pastCalls, trail] = ["history", "audit"].map((path) => new Pager(path, {}, { isSearchable: false }));
 
 export async function history() {
   /** @type {{time: string, call: number, group: string, private?: PrivateCall, caller: string, seconds: number, priority: string, most_participants: number, talk_bursts: number, ending: string}[]} */
@@ -126,16 +152,8 @@ export async function audit() {
     "Audit trail",
     trail.tools(),
     table(
-      ["Time", "Event", "Group", "User", "From", "Detail"],
-      events.map((event) => [
-        "",
-        when(event.time),
-        event.kind.replaceAll("-", " "),
-        short(event.group),
-        short(event.user),
-        event.from,
-        event.detail,
-      ]),
+      ["Time", "Event", "Group", "User", "From"],
+      events.map((event) => ["", when(event.time), describe(event), short(event.group), short(event.user), event.from]),
       "Nothing has been changed, and there has been no emergency.",
     ),
   );

@@ -1,147 +1,169 @@
-// The frame of the console: signing in, the views and their keys, and keeping the page current.
+// The frame of the console: the views and their keys, and keeping the page current.
 
-import { request, server, Unauthorised } from "./api.js";
+import { isRefusal, request, server } from "./api.js";
 import { calls } from "./calls.js";
+import { closeAllDialogs, closeDialog, hasDialog } from "./dialog.js";
 import { directory } from "./directory.js";
-import { find, h, update } from "./dom.js";
-import { showEmergencies } from "./emergencies.js";
+import { find, h, panel, update } from "./dom.js";
+import { emergencies, fetchEmergencies, showEmergencies } from "./emergencies.js";
+import { sources } from "./freshness.js";
 import { audit, history } from "./lists.js";
-import { follow } from "./timeline.js";
+import { members } from "./members.js";
+import { signIn, signOut } from "./session.js";
+import { showStatus } from "./status.js";
 import { sample, workers } from "./workers.js";
 
 const POLL_MS = 500;
-/** How often the other views are asked for again, unless the user does something. */
+/** How often the views in `SLOW` are asked for again, unless the user does something. */
 const SLOW_MS = 5000;
 
 /** @type {Record<string, (detail: string | undefined) => Promise<HTMLElement>>} */
-const VIEWS = { calls, workers, users: () => directory("users"), groups: () => directory("groups"), history, audit };
+const VIEWS = {
+  calls,
+  workers,
+  users: () => directory("users"),
+  groups: (group) => (group ? members(decodeURIComponent(group)) : directory("groups")),
+  history,
+  audit,
+  emergencies,
+};
 const NAMES = Object.keys(VIEWS);
-let [latest, drawnAt] = [0, 0];
+const SLOW = ["users", "groups", "history", "audit"];
+let [latest, underWay, dueAt] = [0, 0, 0];
 
-/** @param {string} token */
-function signIn(token) {
-  server.token = token;
-  sessionStorage.setItem("token", token);
-  refresh(true);
-}
-
-/** @param {string} complaint */
-function showSignIn(complaint) {
-  server.token = "";
-  server.status = undefined;
-  const input = /** @type {HTMLInputElement} */ (
-    h("input", { type: "password", id: "token", autocomplete: "current-password" })
-  );
-  /** @param {Event} event */
-  const onsubmit = (event) => {
-    event.preventDefault();
-    signIn(input.value.trim());
-  };
-  for (const part of ["nav", "#gauges", "#emergencies", "#trouble"]) find(part).replaceChildren();
-  find("main").replaceChildren(
-    h(
-      "form",
-      { class: "login", onsubmit },
-      h("label", {}, "The site file's api.token or api.read_token", input),
-      h("button", { class: "primary" }, "Sign in"),
-      h("p", { class: "error", role: "alert" }, complaint),
-    ),
-  );
-  input.focus();
-}
-
-/** @param {(string | false | null)[]} troubles */
-function showTroubles(troubles) {
-  update(
-    find("#trouble"),
-    troubles.flatMap((trouble) => (trouble ? h("p", {}, trouble) : [])),
-  );
-}
-
-/** @param {import("./api.js").Status} status */
-function showStatus({ gauges, healthy, link_up, overloads, store_error }) {
-  update(
-    find("#gauges"),
-    ["calls", "legs", "clients"].map((name) =>
-      h("span", {}, h("b", {}, gauges[name].toLocaleString("en")), ` ${name}`),
-    ),
-  );
-  showTroubles([
-    !healthy && "A worker has stalled.",
-    !link_up && "The media link is down.",
-    gauges.media_nodes === 0 && "No media node takes new calls.",
-    store_error && `Changes cannot be stored: ${store_error}`,
-    ...overloads.map(({ cause }) => `Overload: ${cause}.`),
-    gauges.partners_down > 0 && `Partner systems that do not answer: ${gauges.partners_down}`,
-    gauges.draining > 0 && "The server is draining: it takes no new calls, except emergency calls.",
-  ]);
-}
-
-/** @param {boolean} isAskedFor */
-async function showView(isAskedFor) {
+/** The view that the address names, and what follows its name. */
+function chosen() {
   const [wanted, detail] = location.hash.slice(1).split("/");
-  const name = NAMES.includes(wanted) ? wanted : "calls";
-  if (!isAskedFor && NAMES.indexOf(name) > 1 && Date.now() < drawnAt + SLOW_MS) return;
-  const turn = ++latest;
-  const view = await VIEWS[name](detail);
-  // An answer that comes late must not replace a newer one.
-  if (turn !== latest || !server.status) return;
-  drawnAt = Date.now();
-  view.dataset.key = name;
-  update(find("main"), [view]);
+  return { name: NAMES.includes(wanted) ? wanted : "calls", detail };
+}
+
+/** @param {string} current */
+function showNav(current) {
   update(
     find("nav"),
-    NAMES.map((other, index) =>
+    NAMES.map((name, index) =>
       h(
         "a",
-        { href: `#${other}`, "aria-current": other === name && "page", "aria-keyshortcuts": index + 1 },
+        { href: `#${name}`, "aria-current": name === current && "page", "aria-keyshortcuts": index + 1 },
         h("kbd", {}, index + 1),
-        other[0].toUpperCase() + other.slice(1),
+        name[0].toUpperCase() + name.slice(1),
       ),
     ),
   );
 }
 
-/** @param {boolean} isAskedFor */
-async function refresh(isAskedFor) {
-  if (!server.token) return;
+/**
+ * Draws the chosen view. Unless the user has asked, it waits for the last request, and for the tab to be seen.
+ * A browser's tabs share six connections, and the emergencies must always find one free.
+ * @param {boolean} isAskedFor
+ */
+async function showView(isAskedFor) {
+  const isWanted = isAskedFor || (underWay === 0 && !document.hidden && Date.now() >= dueAt);
+  if (!server.token || !isWanted) return;
+  const [{ name, detail }, turn] = [chosen(), ++latest];
+  // An answer that comes late must not replace a newer one.
+  const isCurrent = () => turn === latest && Boolean(server.token);
+  showNav(name);
+  underWay++;
   try {
-    /** @type {import("./api.js").Status} */
-    const status = await request("status");
-    server.status = status;
-    sample(status);
-    showStatus(status);
-    await showEmergencies();
-    // A slow list must not hold up the next look for emergencies.
-    showView(isAskedFor).catch((error) => showTroubles([`This view cannot be shown: ${error.message}`]));
+    const view = await VIEWS[name](detail);
+    if (!isCurrent()) return;
+    const periodMs = SLOW.includes(name) ? SLOW_MS : 0;
+    dueAt = Date.now() + periodMs;
+    view.dataset.key = name;
+    update(find("main"), [view]);
+    sources.view.succeed(periodMs + 2 * POLL_MS);
   } catch (error) {
-    if (error instanceof Unauthorised) showSignIn("The server does not accept that token.");
-    else
-      showTroubles([
-        `The server cannot be reached, so this page is out of date: ${error instanceof Error ? error.message : error}`,
-      ]);
+    if (!isCurrent()) return;
+    dueAt = 0;
+    if (find("main").firstElementChild?.getAttribute("data-key") !== name) {
+      update(find("main"), [panel("This view cannot be shown just now", [])]);
+    }
+    sources.view.fail(error);
+  } finally {
+    underWay--;
   }
 }
 
+/**
+ * Asks for something again and again, and shows it. Each such loop waits for nothing but its own answer.
+ * @template T
+ * @param {(typeof sources)["status"]} source
+ * @param {() => Promise<T>} read
+ * @param {(answer: T) => void} show
+ */
+async function poll(source, read, show) {
+  let wake = () => {};
+  for (const kind of ["signin", "refresh"]) addEventListener(kind, () => wake());
+  for (;;) {
+    const { token } = server;
+    try {
+      const answer = token && (await read());
+      if (answer && token === server.token) {
+        show(answer);
+        source.succeed(POLL_MS);
+      }
+    } catch (error) {
+      if (token === server.token && isRefusal(error, 401)) signOut("The server no longer accepts your token.");
+      else if (token === server.token) source.fail(error);
+    }
+    await new Promise((resume) => {
+      wake = () => resume(undefined);
+      setTimeout(wake, POLL_MS);
+    });
+  }
+}
+
+/** Signs in with the token in the address, if it has one, and takes that out of the browser's history. */
+function followLink() {
+  const linked = new URLSearchParams(location.hash.slice(1)).get("token");
+  if (linked) {
+    window.history.replaceState(null, "", "#calls");
+    if (server.token) signOut();
+    signIn(linked);
+  }
+  return Boolean(linked);
+}
+
 addEventListener("keydown", (event) => {
-  const isTyping = event.target instanceof Element && event.target.closest("input, dialog");
-  if (event.key === "Escape" && !document.querySelector("dialog[open]")) find("main").focus();
-  if (isTyping || event.ctrlKey || event.metaKey || event.altKey) return;
+  if (event.key === "Escape") return hasDialog() ? closeDialog() : find("main").focus();
+  const isTyping = event.target instanceof Element && event.target.closest("input, select, textarea");
+  if (isTyping || hasDialog() || !server.token || event.ctrlKey || event.metaKey || event.altKey) return;
   if (NAMES[Number(event.key) - 1]) location.hash = NAMES[Number(event.key) - 1];
   else if (event.key === "/") find("[type=search]")?.focus();
   else if (event.key === "n") find("#add")?.click();
   else return;
   event.preventDefault();
 });
-addEventListener("hashchange", () => refresh(true));
-addEventListener("refresh", () => refresh(true));
+addEventListener("hashchange", () => {
+  if (followLink() || !server.token) return;
+  closeAllDialogs();
+  find("main").focus();
+  find("main").scrollTo(0, 0);
+  showView(true);
+});
+for (const kind of ["signin", "refresh"]) addEventListener(kind, () => showView(true));
+document.addEventListener("visibilitychange", () => showView(!document.hidden));
+find("#sign-out").onclick = () => signOut();
+// A link to the view that is behind a dialog changes no address.
+find("#emergencies").onclick = ({ target }) => {
+  if (target instanceof HTMLAnchorElement && target.hash === location.hash) dispatchEvent(new Event("hashchange"));
+};
+// A new emergency takes room from the view, which must not push the focus out of sight.
+new ResizeObserver(() => {
+  document.querySelector("#stage :focus-visible:not([tabindex='-1'])")?.scrollIntoView({ block: "nearest" });
+}).observe(find("#stage"));
 
-const linked = new URLSearchParams(location.hash.slice(1)).get("token");
-if (linked) window.history.replaceState(null, "", "#calls");
-if (linked || server.token) signIn(linked ?? server.token);
-else showSignIn("");
-follow();
-for (;;) {
-  await new Promise((resume) => setTimeout(resume, POLL_MS));
-  await refresh(false);
-}
+const stored = sessionStorage.getItem("token");
+if (!followLink()) stored ? signIn(stored) : signOut();
+poll(sources.emergencies, fetchEmergencies, showEmergencies);
+poll(
+  sources.status,
+  () => request("status"),
+  (/** @type {import("./api.js").Status} */ status) => {
+    server.status = status;
+    sample(status);
+    showStatus(status);
+  },
+);
+setInterval(() => showView(false), POLL_MS);

@@ -1,68 +1,86 @@
 // Floor events: who talked and who waited in the last minute, and a list of the latest.
 
-import { send, server, short } from "./api.js";
+import { server, short } from "./api.js";
 import { h, panel, table } from "./dom.js";
+import { describe, GAP } from "./events.js";
 
-const KEPT = 2000;
+/** @typedef {import("./api.js").ServerEvent} ServerEvent */
+/** @typedef {import("./calls.js").Call} Call */
+/** @typedef {{user?: string, call?: number, kind: string, from: number, to?: number}} Span */
+
 const SPAN_MS = 60000;
+/** How much newer than the list of calls the events may be. */
+const LAG_MS = 4000;
 const MOST_LANES = 10;
-const [LEFT, WIDTH, LANE] = [130, 520, 20];
+const LANE = 20;
+const isNarrow = matchMedia("(max-width: 640px)");
 
-/** @type {import("./api.js").ServerEvent[]} */
-let events = [];
-
-/** Follows the server's events for as long as the page is open. A busy server may drop us, so it starts again. */
-export async function follow() {
-  for (;;) {
-    try {
-      if (server.status) await read();
-    } catch {
-      // The polling reports a server that cannot be reached.
-    }
-    await new Promise((resume) => setTimeout(resume, server.status ? 1000 : 100));
-  }
-}
-
-async function read() {
-  const reader = (await send("events?recent=1000", {})).body?.pipeThrough(new TextDecoderStream()).getReader();
-  let rest = "";
-  events = [];
-  for (let chunk = await reader?.read(); chunk && !chunk.done; chunk = await reader?.read()) {
-    const lines = (rest + chunk.value).split("\n");
-    rest = lines.pop() ?? "";
-    const news = lines
-      .filter((line) => line.startsWith("data: "))
-      .slice(-KEPT)
-      .map((line) => JSON.parse(line.slice(6)));
-    events = events.concat(news.filter((event) => !event.kind.startsWith("signed-"))).slice(-KEPT);
-  }
-}
-
-/** @param {import("./api.js").ServerEvent[]} shown */
-function lanes(shown) {
-  const now = Date.now() + server.skew;
-  /** @param {number} time */
-  const x = (time) => LEFT + (WIDTH - LEFT) * Math.min(1, Math.max(0, 1 - (now - time) / SPAN_MS));
-  /** @type {{lane: string, call?: number, kind: string, from: number, to?: number}[]} */
+/**
+ * The times for which each user talked or waited. Those that go on have no `to`.
+ * @param {ServerEvent[]} events
+ * @param {Call[]} calls Running calls, which put right whatever events were missed.
+ * @param {number} now
+ */
+function spansOf(events, calls, now) {
+  /** @type {Span[]} */
   const spans = [];
-  /** @type {Map<string, (typeof spans)[number]>} */
+  /** @type {Map<string, Span>} */
   const open = new Map();
-  for (const { kind, call, user, time } of shown) {
-    const [key, at] = [`${call} ${user}`, Date.parse(time)];
-    const span = { lane: short(user), call, kind, from: at };
-    if (kind === "floor-revoked" || kind === "floor-denied") spans.push({ ...span, to: at });
-    if (kind === "floor-revoked" || !/^(floor-|left|call-ended)/.test(kind)) continue;
-    for (const [other, earlier] of open) {
-      if (other === key || (kind === "call-ended" && earlier.call === call)) {
-        earlier.to = at;
-        open.delete(other);
-      }
+  /** @type {Set<string>} Those of whom there is an event since the last gap. */
+  const known = new Set();
+  let unbrokenSince;
+  /** @param {(span: Span) => boolean} isOver @param {number} at */
+  const close = (isOver, at) => {
+    for (const [key, span] of open) {
+      if (isOver(span) && open.delete(key)) span.to = Math.max(at, span.from);
     }
+  };
+  for (const { kind, call, user, time } of events) {
+    const [key, at] = [`${call} ${user}`, Date.parse(time)];
+    unbrokenSince = kind === GAP ? undefined : (unbrokenSince ?? at);
+    if (kind === GAP) known.clear();
+    if (kind === GAP || kind === "call-ended") close((span) => kind === GAP || span.call === call, at);
+    if (kind === "floor-revoked" || kind === "floor-denied") spans.push({ user, call, kind, from: at, to: at });
+    if (kind === "floor-revoked" || !/^(floor-|left)/.test(kind)) continue;
+    known.add(key);
+    close((span) => span === open.get(key), at);
     if (kind === "floor-granted" || kind === "floor-queued") {
+      const span = { user, call, kind, from: at };
       spans.push(span);
       open.set(key, span);
     }
   }
+  for (const { id: call, talkers, queue, queue_length } of calls) {
+    const present = Object.entries({ "floor-granted": talkers, "floor-queued": queue });
+    for (const [kind, users] of present) {
+      const isWhole = users === talkers || queue.length === queue_length;
+      close(
+        (span) =>
+          isWhole &&
+          span.call === call &&
+          span.kind === kind &&
+          span.from < now - LAG_MS &&
+          !users.includes(span.user ?? ""),
+        0,
+      );
+      for (const user of users.filter((user) => !known.has(`${call} ${user}`))) {
+        spans.push({ user, call, kind, from: unbrokenSince ?? now });
+      }
+    }
+  }
+  return spans.map((span) => ({ ...span, lane: short(span.user) }));
+}
+
+/**
+ * @param {ServerEvent[]} events
+ * @param {Call[]} calls
+ */
+function lanes(events, calls) {
+  const now = Date.now() + server.skew;
+  const [left, width, longestName] = isNarrow.matches ? [80, 330, 12] : [130, 520, 20];
+  /** @param {number} time */
+  const x = (time) => left + (width - left) * Math.min(1, Math.max(0, 1 - (now - time) / SPAN_MS));
+  const spans = spansOf(events, calls, now);
   const visible = spans.filter((span) => (span.to ?? now) > now - SPAN_MS);
   const names = [...new Set(visible.map((span) => span.lane).reverse())].slice(0, MOST_LANES).sort();
   const height = LANE * Math.max(names.length, 2);
@@ -70,7 +88,7 @@ function lanes(shown) {
     .filter((span) => names.includes(span.lane))
     .map(({ lane, kind, from, to }) =>
       h("rect", {
-        class: kind,
+        class: to === undefined ? `${kind} open` : kind,
         x: x(from),
         y: LANE * names.indexOf(lane) + 4,
         width: Math.max(2, x(to ?? now) - x(from)),
@@ -86,41 +104,48 @@ function lanes(shown) {
     ];
   });
   const labels = names.map((name, index) =>
-    h("text", { x: 0, y: LANE * index + 14 }, name.length > 20 ? `${name.slice(0, 19)}…` : name),
+    h("text", { x: 0, y: LANE * index + 14 }, name.length > longestName ? `${name.slice(0, longestName - 1)}…` : name),
   );
   return h(
     "svg",
-    { viewBox: `0 0 ${WIDTH} ${height + 18}`, role: "img", "aria-label": "Who had the floor in the last minute" },
+    { viewBox: `0 0 ${width} ${height + 18}`, role: "img", "aria-label": "Who had the floor in the last minute" },
     ticks,
     labels,
     bars,
   );
 }
 
-/** @param {number} [call] Only this call's. */
-export function timeline(call) {
-  const shown = events.filter((event) => call === undefined || event.call === call);
+/**
+ * @param {ServerEvent[]} events
+ * @param {Call[]} calls The running calls that are shown beside it.
+ * @param {number} [call] Only this call's.
+ */
+export function timeline(events, calls, call) {
+  const shown = events.filter((event) => call === undefined || event.call === call || event.kind === GAP);
   const legend = [
     ["floor-granted", "talking"],
     ["floor-queued", "waiting"],
     ["floor-revoked", "revoked or denied"],
   ].map(([kind, words]) => h("span", { class: kind }, `■ ${words}`));
-  const latest = shown.slice(-12).reverse();
+  const latest = shown
+    .filter(({ kind }) => kind !== GAP)
+    .slice(-12)
+    .reverse();
   return h(
     "div",
     {},
-    panel("Floor", legend, lanes(shown)),
+    panel("Floor", legend, lanes(shown, calls)),
     panel(
       "Events",
       [],
       table(
         ["Time", "Event", "User", "Group"],
-        latest.map(({ time, kind, user, group, detail }) => [
+        latest.map((event) => [
           "",
-          new Date(time).toLocaleTimeString([], { hour12: false }),
-          h("span", { class: kind, title: detail }, kind.replaceAll("-", " ")),
-          short(user),
-          short(group).slice(0, 20),
+          new Date(event.time).toLocaleTimeString([], { hour12: false }),
+          h("span", { class: `event-${event.kind}` }, describe(event)),
+          short(event.user),
+          short(event.group),
         ]),
         "Nothing has happened yet.",
       ),

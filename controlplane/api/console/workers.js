@@ -2,6 +2,7 @@
 
 import { request, server } from "./api.js";
 import { chip, h, panel, table } from "./dom.js";
+import { troubles } from "./status.js";
 
 /** @typedef {import("./api.js").Worker} Worker */
 /** @typedef {(rise: (read: (worker: Worker) => number) => number, seconds: number) => number} Measure */
@@ -99,9 +100,31 @@ function draw({ node, index }, [title, series]) {
   );
 }
 
-async function nodes() {
-  /** @type {{nodes: ClusterNode[]}} */
-  const { nodes } = await request("nodes");
+/** Says that all is well, or what is not. @param {import("./api.js").Status} status @param {ClusterNode[]} nodes */
+function health(status, nodes) {
+  const lost = nodes.filter((node) => !node.linked).map((node) => `The node ${node.name} is out of touch.`);
+  const all = [...troubles(status), ...lost];
+  const workers = status.workers.length === 1 ? "The worker runs" : `All ${status.workers.length} workers run`;
+  const store = status.durable
+    ? "Changes are stored."
+    : "There is no state file, so changes last only until a restart.";
+  return panel(
+    "Health",
+    [],
+    all.map((trouble) => h("p", { class: "warning" }, trouble)),
+    all.length === 0 &&
+      h(
+        "p",
+        { class: "if-current" },
+        chip("All is well", "talk"),
+        ` ${workers}, the media link is up, and nothing is overloaded. ${store}`,
+      ),
+    h("p", { class: "if-stale" }, "It is not known how the server is now."),
+  );
+}
+
+/** @param {ClusterNode[]} nodes */
+function nodeTable(nodes) {
   return panel(
     "Nodes",
     [],
@@ -122,10 +145,13 @@ async function nodes() {
 }
 
 export async function workers() {
+  /** @type {{nodes: ClusterNode[]}} */
+  const { nodes } = server.status?.gauges.media_nodes === undefined ? { nodes: [] } : await request("nodes");
   return h(
     "div",
     {},
-    server.status?.gauges.media_nodes !== undefined && (await nodes()),
+    server.status && health(server.status, nodes),
+    nodes.length > 0 && nodeTable(nodes),
     (samples.at(-1)?.workers ?? []).map((worker) => {
       const drops = Object.entries(worker.drops).map(([reason, count]) => `${reason.replaceAll("_", " ")} ${count}`);
       return panel(

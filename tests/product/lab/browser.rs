@@ -34,7 +34,7 @@ impl Browser {
         browser
     }
 
-    fn post(&self, path: &str, body: Value) -> Value {
+    pub fn post(&self, path: &str, body: Value) -> Value {
         let request = format!("POST /session{}{path}", self.session);
         let reply = Reply::to(PORT, &request, "", body.to_string().as_bytes());
         assert_eq!(reply.status, 200, "{request}: {}", reply.text());

@@ -5,6 +5,14 @@ use crate::lab::browser::{Browser, ENTER, ESCAPE};
 use crate::lab::*;
 use serde_json::json;
 
+/// Presses the button that has the focus, and then the one in its dialog that says `verb`.
+fn confirm(page: &Browser, verb: &str) {
+    page.press(ENTER);
+    page.shows("dialog", verb);
+    page.tab_to(verb);
+    page.press(ENTER);
+}
+
 #[test]
 fn a_dispatcher_follows_a_call_and_ends_an_emergency() {
     let (mut lab, [mut alice, mut bob, mut carol]) = chatting();
@@ -22,8 +30,8 @@ fn a_dispatcher_follows_a_call_and_ends_an_emergency() {
     page.tab_to("chat");
     page.press(ENTER);
     page.shows("td", "198.51.100.12:");
-    page.tab_to("Remove carol from chat?");
-    page.press(&[ENTER, ENTER].concat());
+    page.tab_to("Remove carol from the call on chat?");
+    confirm(&page, "Remove carol");
     carol.is_released();
     page.shows_no("dialog[open]");
 
@@ -31,10 +39,10 @@ fn a_dispatcher_follows_a_call_and_ends_an_emergency() {
     page.shows(".plots > div:has(polyline[points*=','])", "Packets a second");
     alice.signals("chat", EMERGENCY);
     bob.answer();
-    page.shows("#emergencies", "on chat, from alice");
-    page.shows("title", "1 calling for help");
-    page.tab_to("Cancel the call for help on chat?");
-    page.press(&[ENTER, ENTER].concat());
+    page.shows("#emergencies", "alice on chat");
+    page.shows("title", "1 emergency");
+    page.tab_to("End alice's emergency on chat?");
+    confirm(&page, "End alice's emergency");
     assert_eq!(bob.answer().says("emergency-ind"), "false");
     page.shows_no("#emergencies");
     page.press("6");
@@ -46,7 +54,7 @@ fn a_dispatcher_follows_a_call_and_ends_an_emergency() {
     let outside = "performance.getEntriesByType('resource').filter(one => !one.name.startsWith(location.origin))";
     assert_eq!((page.evaluate(outside), page.complaints()), (json!([]), vec![]));
     lab.server.kill();
-    page.shows("#trouble", "out of date");
+    page.shows("#outage", "out of date");
 }
 
 #[test]
@@ -59,7 +67,7 @@ fn a_private_call_shows_with_both_its_parties() {
     page.tab_to("alice → bob");
     page.press(ENTER);
     page.tab_to("End the private call from alice to bob?");
-    page.press(&[ENTER, ENTER].concat());
+    confirm(&page, "End the call");
     _ = (alice.is_released(), bob.is_released());
     page.shows_no("dialog[open]");
     page.press("5");
@@ -83,12 +91,14 @@ fn users_and_groups_are_edited_a_page_at_a_time_and_their_text_stays_text() {
     page.press(ENTER);
     page.shows("td", "radio00092");
     page.press("/o19999");
-    page.shows(".bar", "1 in all");
+    page.shows(".bar", "1 found");
     page.tab_to("Delete radio19999?");
-    page.press(&[ENTER, ENTER].concat());
-    page.shows(".bar", "0 in all");
+    confirm(&page, "Delete radio19999");
+    page.shows(".bar", "0 found");
 
-    page.press(&format!("{ESCAPE}nsip:zoe@example.org"));
+    page.press(&format!("{ESCAPE}n"));
+    page.shows("dialog", "New user");
+    page.press("sip:zoe@example.org");
     page.tab_to("password");
     page.press("zoe-secret");
     page.tab_to("priority");
@@ -99,17 +109,17 @@ fn users_and_groups_are_edited_a_page_at_a_time_and_their_text_stays_text() {
     assert_eq!(api.get("users/sip:zoe@example.org")["priority"], 7);
 
     page.press("4");
-    page.tab_to("Edit other");
+    page.tab_to("Members of other");
     page.press(ENTER);
-    page.tab_to("members");
-    page.press(&format!("sip:zoe@example.org{ENTER}"));
-    page.tab_to("Save");
-    page.press(ENTER);
+    page.shows("h2", "Members of other");
+    page.press(&format!("nsip:zoe@example.org{ENTER}"));
+    page.shows("td", "zoe");
     page.shows_no("dialog[open]");
     Peer::registered("zoe").call("other");
     assert_eq!((page.evaluate("document.images.length"), page.complaints()), (json!(1), vec![]));
 
     page.evaluate("(sessionStorage.token = 'reader', location.reload())");
-    page.shows("td", "other");
+    page.shows("#gauges", "read-only");
+    page.shows("td", "zoe");
     page.shows_no("#add, tbody button");
 }

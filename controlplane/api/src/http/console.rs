@@ -13,7 +13,7 @@ macro_rules! files {
 }
 
 pub(super) fn routes() -> Router<Api> {
-    let files = files!("index.html" "icon.svg" "console.css" "api.js" "calls.js" "directory.js" "dom.js" "emergencies.js" "lists.js" "main.js" "timeline.js" "workers.js");
+    let files = files!("index.html" "icon.svg" "console.css" "emergencies.css" "forms.css" "narrow.css" "api.js" "calls.js" "dialog.js" "directory.js" "dom.js" "emergencies.js" "events.js" "fields.js" "form.js" "freshness.js" "lists.js" "main.js" "members.js" "session.js" "status.js" "timeline.js" "workers.js");
     files.into_iter().fold(Router::new(), |router, (name, text)| {
         let (path, kind) = match name.rsplit('.').next() {
             Some("html") => ("/".into(), "text/html; charset=utf-8"),
