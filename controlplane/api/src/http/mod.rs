@@ -7,9 +7,11 @@ mod body;
 mod capture;
 mod console;
 mod definitions;
+mod entity_tag;
 mod events;
 mod listener;
 mod live;
+mod members;
 mod metrics;
 mod nodes;
 mod page;
@@ -72,6 +74,7 @@ pub fn spawn(
 fn router(api: Api, gateway: Option<Router>) -> Router {
     let parts = [
         definitions::routes(),
+        members::routes(),
         live::routes(),
         actions::routes(),
         events::routes(),
