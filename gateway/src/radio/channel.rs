@@ -33,6 +33,7 @@ struct Joined {
     call: Arc<Call>,
     /// Whether we have asked for a broadcast, as which a chat would take each later talk burst.
     is_our_broadcast: bool,
+    since: Instant,
     uplink: Splicer,
     _events: Task,
 }
@@ -192,14 +193,21 @@ impl Channel {
         call: Arc<Call>,
         is_our_broadcast: bool,
         events: Task,
+        now: Instant,
     ) {
         if !call.is_private() {
             self.group = Some(call.group().into());
         }
         (self.view.problem, self.rejoin_after) = (None, REJOIN_AFTER[0]);
         self.view.talkers.clear();
-        let joined =
-            Joined { number, call, is_our_broadcast, uplink: Splicer::new(), _events: events };
+        let joined = Joined {
+            number,
+            call,
+            is_our_broadcast,
+            since: now,
+            uplink: Splicer::new(),
+            _events: events,
+        };
         self.joined = Some(joined);
     }
 
@@ -210,7 +218,8 @@ impl Channel {
     /// Lets go of its call.
     pub(super) fn leave(&mut self, now: Instant) -> Option<Arc<Call>> {
         self.view.talkers.clear();
-        self.rejoin_at = Some(now + REJOIN_AFTER[0]);
+        // At once after its hang time, so that no word is missed, but not in a loop with a server that ends each call.
+        self.rejoin_at = self.joined.as_ref().map(|joined| now.max(joined.since + REJOIN_AFTER[0]));
         self.joined.take().map(|joined| joined.call)
     }
 

@@ -457,7 +457,7 @@ impl Radio {
     ) {
         let events = self.requests.follow(id.clone(), number, call.clone()).await;
         let Some(channel) = self.channels.change(id) else { return };
-        channel.join(number, call.clone(), is_our_broadcast, events);
+        channel.join(number, call.clone(), is_our_broadcast, events, now);
         if self.press.as_ref().is_some_and(|press| press.channel() == id) {
             return self.request_floor(now).await;
         }
