@@ -159,6 +159,7 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
     settings.api = file.api.as_ref().map(|api| {
         let mut settings = ApiSettings::new(api.listen.0, api.token.clone());
         (settings.read_token, settings.tls) = (api.read_token.clone(), api.tls);
+        settings.tiles.clone_from(&api.tiles);
         settings
     });
     (settings.state, settings.history) = (file.state.as_ref().map(Into::into), file.history);

@@ -105,6 +105,7 @@ pub struct Api {
     pub read_token: Option<Secret>,
     #[serde(default)]
     pub tls: bool,
+    pub tiles: Option<talkplane_controlplane::Tiles>,
 }
 
 #[derive(Deserialize)]

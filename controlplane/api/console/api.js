@@ -14,6 +14,7 @@
  * @property {{cause: string}[]} overloads
  * @property {Record<string, number>} gauges
  * @property {Worker[]} workers
+ * @property {string} [tiles]
  */
 /**
  * @template T

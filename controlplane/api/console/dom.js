@@ -5,7 +5,7 @@ export { ask } from "./dialog.js";
 /** @typedef {Node | string | number | null | undefined | false} Child */
 /** @typedef {Record<string, string | number | boolean | undefined | ((event: Event) => unknown)>} Attributes */
 
-const SVG_TAGS = ["svg", "rect", "line", "text", "polyline", "title"];
+const SVG_TAGS = ["svg", "rect", "line", "text", "polyline", "title", "g", "circle", "image"];
 
 /**
  * @param {string} tag

@@ -4,6 +4,7 @@ import { isRefusal, request, server } from "./api.js";
 import { calls } from "./calls.js";
 import { closeAllDialogs, closeDialog, hasDialog } from "./dialog.js";
 import { directory } from "./directory.js";
+import { dispatch, station } from "./dispatch.js";
 import { find, h, panel, update } from "./dom.js";
 import { emergencies, fetchEmergencies, showEmergencies } from "./emergencies.js";
 import { sources } from "./freshness.js";
@@ -11,6 +12,7 @@ import { audit, history } from "./lists.js";
 import { members } from "./members.js";
 import { signIn, signOut } from "./session.js";
 import { showStatus } from "./status.js";
+import { linkedCredentials } from "./talk.js";
 import { sample, workers } from "./workers.js";
 
 const POLL_MS = 500;
@@ -19,6 +21,7 @@ const SLOW_MS = 5000;
 
 /** @type {Record<string, (detail: string | undefined) => Promise<HTMLElement>>} */
 const VIEWS = {
+  dispatch,
   calls,
   workers,
   users: () => directory("users"),
@@ -44,8 +47,8 @@ function showNav(current) {
     NAMES.map((name, index) =>
       h(
         "a",
-        { href: `#${name}`, "aria-current": name === current && "page", "aria-keyshortcuts": index + 1 },
-        h("kbd", {}, index + 1),
+        { href: `#${name}`, "aria-current": name === current && "page", "aria-keyshortcuts": index },
+        h("kbd", {}, index),
         name[0].toUpperCase() + name.slice(1),
       ),
     ),
@@ -114,22 +117,26 @@ async function poll(source, read, show) {
   }
 }
 
-/** Signs in with the token in the address, if it has one, and takes that out of the browser's history. */
+/**
+ * Signs in with the token in the address, if it has one, and takes that out of the browser's history.
+ * With a user and a password beside it, the link opens the dispatcher's position.
+ */
 function followLink() {
-  const linked = new URLSearchParams(location.hash.slice(1)).get("token");
-  if (linked) {
-    window.history.replaceState(null, "", "#calls");
+  const linked = new URLSearchParams(location.hash.slice(1));
+  const [token, credentials] = [linked.get("token"), linkedCredentials(linked)];
+  if (token) {
+    window.history.replaceState(null, "", credentials ? "#dispatch" : "#calls");
     if (server.token) signOut();
-    signIn(linked);
+    signIn(token).then(() => server.token && credentials && station.signIn(credentials));
   }
-  return Boolean(linked);
+  return Boolean(token);
 }
 
 addEventListener("keydown", (event) => {
   if (event.key === "Escape") return hasDialog() ? closeDialog() : find("main").focus();
   const isTyping = event.target instanceof Element && event.target.closest("input, select, textarea");
   if (isTyping || hasDialog() || !server.token || event.ctrlKey || event.metaKey || event.altKey) return;
-  if (NAMES[Number(event.key) - 1]) location.hash = NAMES[Number(event.key) - 1];
+  if (/^\d$/.test(event.key) && NAMES[Number(event.key)]) location.hash = NAMES[Number(event.key)];
   else if (event.key === "/") find("[type=search]")?.focus();
   else if (event.key === "n") find("#add")?.click();
   else return;

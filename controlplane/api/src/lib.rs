@@ -31,5 +31,5 @@ pub use paging::{CallPaging, DeclarationPaging, Page, PageCutter, Paging};
 pub use problem::Problem;
 pub use readings::{FrameSource, PlaneReading, Readings, Sample};
 pub use request::{Change, Command, Drain, Query, Reply, Request, Seen};
-pub use settings::ApiSettings;
+pub use settings::{ApiSettings, Tiles};
 pub use throttle::{LoginRefusal, Throttle};

@@ -39,6 +39,9 @@ struct Status {
     /// The gauges of `/metrics`, such as `calls`, `clients` and `draining`.
     gauges: BTreeMap<&'static str, usize>,
     workers: Vec<Worker>,
+    /// The address of the site's map tiles, with `{z}`, `{x}` and `{y}` in it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tiles: Option<String>,
 }
 
 /// One worker's counters, each of which counts from the server's start.
@@ -118,5 +121,6 @@ async fn show_status(
         import_percent: api.import_percent(),
         gauges: gauges.into_iter().map(|(name, _, value)| (name, value as usize)).collect(),
         workers,
+        tiles: api.site().api().and_then(|own| Some(own.tiles?.pattern().into())),
     }))
 }
