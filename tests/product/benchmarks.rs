@@ -293,6 +293,24 @@ mod on_dpdk {
     }
 
     #[test]
+    fn browsers_are_measured_as_a_crowd_and_in_chromium() {
+        let results =
+            results("browsers --browsers 4 --groups 2 --seconds 0.5 --json", bench_room().path());
+        assert_measured(
+            &results,
+            &[
+                "/crowd/0/browsers_per_core",
+                "/crowd/0/delivered_percent",
+                "/crowd/0/press_to_grant_p50_ms",
+            ],
+        );
+        assert_measured(
+            &results["chromium"][0],
+            &["/worst_group_heard_percent", "/press_to_grant_p50_ms", "/mouth_to_ear_p50_ms"],
+        );
+    }
+
+    #[test]
     fn a_server_with_default_settings_is_measured_from_outside() {
         let room = bench_room();
         for driver in ["socket", "net_af_packet"] {

@@ -144,7 +144,7 @@ fn the_demo_falls_back_to_sockets_and_can_stay_up() {
             .env("PATH", folder.path()),
     );
     demo.wait_for("A cut-in group");
-    demo.wait_for("The console is at http://127.0.0.1:8080/#token=demo");
+    demo.wait_for("The console is at http://127.0.0.1:8080/#token=demo&user=dispatch");
     let follow = "ctl --token demo events --recent 100 --group sip:triage@example.org";
     Process::spawn(Command::new(BINARY).args(follow.split(' '))).wait_for("joined");
     assert!(demo.output().starts_with("Running on kernel sockets"));

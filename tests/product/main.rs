@@ -6,6 +6,7 @@
 mod lab;
 
 mod benchmarks;
+mod browsers;
 mod calls;
 mod cluster;
 mod commands;

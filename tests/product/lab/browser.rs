@@ -18,12 +18,18 @@ pub struct Browser {
 
 impl Browser {
     pub fn open(url: &str) -> Self {
+        Self::start(url, &mut Command::new("chromedriver"), &[])
+    }
+
+    /// Opens a page with a driver that has been prepared, and more arguments for Chromium.
+    pub fn start(url: &str, driver: &mut Command, more: &[String]) -> Self {
         let profile = tempfile::tempdir().unwrap();
-        let mut driver = Process::spawn(Command::new("chromedriver").arg(format!("--port={PORT}")));
+        let mut driver = Process::spawn(driver.arg(format!("--port={PORT}")));
         driver.wait_for("started successfully");
         let options = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync --disable-dev-shm-usage --window-size=1280,900";
         let mut arguments: Vec<_> = options.split(' ').map(String::from).collect();
         arguments.push(format!("--user-data-dir={}", profile.path().display()));
+        arguments.extend_from_slice(more);
         // Chromium does not start as root with its sandbox.
         arguments.extend(nix::unistd::geteuid().is_root().then(|| "--no-sandbox".into()));
         let mut browser = Self { session: String::new(), _driver: driver, _profile: profile };

@@ -14,6 +14,7 @@ mod requests;
 mod secured;
 mod sip;
 mod srtp;
+pub mod voice;
 pub mod wolfssl;
 mod xmlsec;
 
