@@ -25,6 +25,8 @@ pub struct WriteBatcher {
     ended: watch::Sender<u64>,
     last_start: Option<Instant>,
     retention: Retention,
+    /// Whether a batch has pruned the logs yet. One of records alone does not.
+    has_pruned: bool,
     /// Why the last batch failed.
     failure: Option<StoreError>,
     lost_lines: u64,
@@ -41,6 +43,7 @@ impl WriteBatcher {
             ended: watch::Sender::new(0),
             last_start: None,
             retention,
+            has_pruned: false,
             failure: None,
             lost_lines: 0,
         }
@@ -101,7 +104,7 @@ impl WriteBatcher {
         let pause = match &self.pending {
             _ if self.failure.is_some() => RETRY_AFTER,
             batch if batch.is_urgent => Duration::ZERO,
-            batch if !batch.lines.is_empty() => GATHER_LINES_FOR,
+            batch if !batch.lines.is_empty() || !self.has_pruned => GATHER_LINES_FOR,
             _ => PRUNE_EVERY,
         };
         if self.in_flight.is_none() && self.last_start.is_none_or(|last| now >= last + pause) {
@@ -114,6 +117,7 @@ impl WriteBatcher {
         let mut batch = std::mem::take(&mut self.pending);
         let has_only_records = !batch.records.is_empty() && batch.lines.is_empty();
         batch.retention = (!has_only_records).then_some(self.retention);
+        self.has_pruned |= batch.retention.is_some();
         self.started += 1;
         self.in_flight = Some(
             self.store.submit(move |store| store.commit(&batch).map_err(|error| (error, batch))),
