@@ -273,7 +273,7 @@ pub enum Registrations {
 pub enum Emergencies {
     /// List the groups that have an emergency, imminent peril or an alert
     List(Listing),
-    /// Cancel a group's emergency, imminent peril and alerts
+    /// Cancel everyone's emergency, imminent peril and alerts in a group. `declarations cancel` is for one user's
     Cancel { group: String },
 }
 

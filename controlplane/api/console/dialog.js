@@ -63,10 +63,9 @@ function open(title, form) {
   stack.push(entry);
   find("#stage").append(cover);
   arrange();
-  refocus([
-    ...form.querySelectorAll("input:not([readonly]), select, textarea:not([readonly])"),
-    form.querySelector(".safe"),
-  ]);
+  const fields = [...form.querySelectorAll("input, select, textarea")];
+  const first = form.querySelector("[data-acts]") ? fields.filter((field) => !field.matches("[readonly]")) : fields;
+  refocus([...first, form.querySelector(".safe")]);
   return () => close(entry);
 }
 
@@ -105,7 +104,7 @@ function complain(form, message) {
   });
   const [general, first] = [form.querySelector(".complaint"), form.querySelector("[aria-invalid]")];
   general?.replaceChildren(rest.map(plainly).join("\n"));
-  if (first) refocus([first]);
+  if (message) refocus([first, general]);
   if (message) (first?.closest(".field") ?? general)?.scrollIntoView({ block: "nearest" });
 }
 
@@ -153,7 +152,7 @@ export function ask(title, content, verb, submit, { isDangerous = false } = {}) 
       { onsubmit },
       h("h2", {}, title),
       content,
-      h("p", { class: "error complaint", role: "alert" }),
+      h("p", { class: "error complaint", role: "alert", tabindex: -1 }),
       h("div", { class: "bar buttons" }, safe, confirm),
     )
   );

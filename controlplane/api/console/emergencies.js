@@ -100,7 +100,7 @@ function banner(declaration) {
       h("strong", {}, KINDS[declaration.kind][0]),
       ` ${who(declaration)} ${where(declaration)}`,
     ),
-    h("span", { class: "facts" }, whereabouts(declaration), h("span", {}, ` for ${duration(declaration.seconds)}`)),
+    h("span", { class: "facts" }, `for ${duration(declaration.seconds)} · `, whereabouts(declaration)),
     h("span", { class: "tools" }, tools(declaration)),
   );
 }

@@ -65,7 +65,7 @@ export async function showForm(kind, id) {
   if (isReadOnly) {
     for (const control of content.flatMap((part) => [...part.querySelectorAll("input, select, textarea")])) {
       control.toggleAttribute(control.matches("select, [type=checkbox]") ? "disabled" : "readonly", true);
-      control.removeAttribute("placeholder");
+      control.setAttribute("placeholder", control.matches("textarea") ? "none" : "not set");
     }
     return tell(`Settings of ${short(id)}`, content);
   }

@@ -15,6 +15,7 @@ fn a_successor_has_the_calls_dialogs_and_subscriptions_of_an_owner_that_was_kill
     alice.gathers("fire", &mut [&mut bob, &mut carol]);
     alice.is_heard_by(&[&bob, &carol]);
     let before = call_where(&c2, "fire", |call| call["participants"] == 3);
+    let declarations = c2.api().column("declarations", "id");
     until_stored(&cluster, 3);
 
     // etcd is held still, so that there is certainly no owner.
@@ -32,6 +33,7 @@ fn a_successor_has_the_calls_dialogs_and_subscriptions_of_an_owner_that_was_kill
         ["id", "priority", "participants", "caller"].map(|key| &after[key]),
         ["id", "priority", "participants", "caller"].map(|key| &before[key])
     );
+    assert_eq!((declarations.len(), c2.api().column("declarations", "id")), (1, declarations));
     carol.say("new owner");
     [&alice, &bob].into_iter().for_each(|listener| _ = listener.hears("new owner"));
     let mut dave = Cluster::peer("dave", "c2", false);

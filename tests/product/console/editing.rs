@@ -36,7 +36,7 @@ fn a_second_operator_undoes_nothing_and_sees_the_servers_warnings() {
     );
     assert_eq!(api.get(FIRE)["name"], json!(null));
     page.fits_a_phone("changed-by-another");
-    page.press(ENTER);
+    page.choose("Save");
     page.shows_no("dialog");
     page.has_focus_on("[aria-label='Edit fire']");
     let fire = api.get(FIRE);

@@ -14,10 +14,10 @@ fn each_person_is_shown_with_a_current_position_and_ended_alone() {
     alice.moves_to(1000);
     alice.signals("chat", EMERGENCY);
     bob.answer();
-    page.sees(".banner", "alice on chatat 0.0090, 0.0000");
+    page.sees(".banner", "at 0.0090, 0.0000");
     page.shows(".banner .age", "s ago");
     alice.moves_to(2000);
-    page.sees(".banner", "alice on chatat 0.0180, 0.0000");
+    page.sees(".banner", "at 0.0180, 0.0000");
 
     // Enter, twice, ends nothing.
     let question = "End alice's emergency on chat?";

@@ -36,12 +36,17 @@ fn each_kind_is_listed_created_changed_and_deleted() {
         api.ok(&format!("PATCH {path}"), json!({key: value}));
         assert_eq!(api.get(&path)[key], value);
         assert_eq!(api.ok(&format!("PUT {path}"), &created), created);
+        assert_eq!(api.get(&format!("{path}/dependents"))["total"], 0);
         api.ok(&format!("DELETE {path}"), "");
         assert_eq!(
             (api.refusal(&format!("GET {path}"), ""), api.get(kind)),
             ("404".into(), before)
         );
     }
+    let members = "groups/sip:other@example.org/members";
+    api.ok(&format!("PUT {members}/{}", id("outsider")), "");
+    api.ok(&format!("DELETE {members}/{}", id("parked")), "");
+    assert_eq!(api.column(&format!("{members}?search=d"), "user"), ["dave", "outsider"]);
     api.has_driven(&["users", "groups", "aliases", "partners"]);
 
     let first = api.get("users?limit=4");

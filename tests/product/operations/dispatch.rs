@@ -115,9 +115,14 @@ fn groups_are_joined_and_an_emergency_is_cancelled() {
     api.ok("DELETE emergencies/sip:fire@example.org", "");
     assert_eq!(bob.receives("MESSAGE").says("alert-ind"), "false");
     assert_eq!(api.get("emergencies")["total"], 0);
-    api.has_driven(&["regroups", "emergencies"]);
     let kinds = api.column("audit?group=sip:fire@example.org", "kind");
     assert_eq!(kinds, ["action", "alert-cancelled", "alert"]);
+
+    assert_eq!(alice.message(&[about("fire", "<alert-ind>true</alert-ind>")]), "200");
+    bob.receives("MESSAGE");
+    api.ok(&format!("DELETE declarations/{}", api.column("declarations", "id")[0]), "");
+    assert_eq!(bob.receives("MESSAGE").says("alert-ind"), "false");
+    api.has_driven(&["regroups", "emergencies"]);
 }
 
 #[test]

@@ -191,7 +191,7 @@ async fn cancel_emergency(
 /// Cancel one user's emergency or imminent peril and its alert, and leave everyone else's
 ///
 /// The answer is 409 if that declaration has ended, or its user has made another since.
-#[utoipa::path(delete, path = "/declarations/{id}", tag = "declarations", responses((status = NO_CONTENT)))]
+#[utoipa::path(delete, path = "/declarations/{id}", tag = "emergencies", responses((status = NO_CONTENT)))]
 async fn cancel_declaration(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,

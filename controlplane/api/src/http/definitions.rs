@@ -63,7 +63,7 @@ macro_rules! routes_of {
             }
 
             /// Show what deleting one would change besides
-            #[utoipa::path(get, path = $dependents, tag = "dependents", operation_id = concat!("dependents_of_", stringify!($plural)), responses((status = OK, body = Dependents)))]
+            #[utoipa::path(get, path = $dependents, tag = stringify!($plural), operation_id = concat!("dependents_of_", stringify!($plural)), responses((status = OK, body = Dependents)))]
             async fn dependents(State(api): State<Api>, Path(id): Path<String>) -> Result<Json<Dependents>, Problem> {
                 super::dependents(api, name_in_path(Kind::$kind, &id)?).await
             }

@@ -118,7 +118,7 @@ async fn follow_events(
 }
 
 /// List the latest events, for a reader that cannot keep a connection open
-#[utoipa::path(get, path = "/events/recent", tag = "polling", params(Cursor), responses((status = OK, body = RecentEvents)))]
+#[utoipa::path(get, path = "/events/recent", tag = "events", params(Cursor), responses((status = OK, body = RecentEvents)))]
 async fn poll_events(
     State(api): State<Api>,
     Query(Cursor { after }): Query<Cursor>,

@@ -120,7 +120,7 @@ async fn list_emergencies(
 }
 
 /// List each user's emergency, imminent peril or alert: the most serious first, and of those the newest
-#[utoipa::path(get, path = "/declarations", tag = "declarations", params(DeclarationPaging), responses((status = OK, body = DeclarationPage)))]
+#[utoipa::path(get, path = "/declarations", tag = "emergencies", params(DeclarationPaging), responses((status = OK, body = DeclarationPage)))]
 async fn list_declarations(
     State(api): State<Api>,
     Query(paging): Query<DeclarationPaging>,

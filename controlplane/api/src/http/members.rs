@@ -40,7 +40,7 @@ fn group_of(editor: &Editor, name: &Name) -> Result<Arc<Group>, Problem> {
 }
 
 /// List a group's members
-#[utoipa::path(get, path = "/groups/{id}/members", tag = "members", params(Paging), responses((status = OK, body = MemberPage)))]
+#[utoipa::path(get, path = "/groups/{id}/members", tag = "groups", params(Paging), responses((status = OK, body = MemberPage)))]
 async fn list_members(
     State(api): State<Api>,
     Path(id): Path<String>,
@@ -67,7 +67,7 @@ async fn list_members(
 }
 
 /// Add one member to a group. One that is a member already stays one
-#[utoipa::path(put, path = "/groups/{id}/members/{user}", tag = "members", operation_id = "add_group_member", responses((status = NO_CONTENT)))]
+#[utoipa::path(put, path = "/groups/{id}/members/{user}", tag = "groups", operation_id = "add_group_member", params(("If-Match" = Option<String>, Header, description = "The group's `ETag`. The answer is 412 if it has another now")), responses((status = NO_CONTENT)))]
 async fn add_member(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
@@ -84,7 +84,7 @@ async fn add_member(
 }
 
 /// Remove one member from a group, and from its other lists of members
-#[utoipa::path(delete, path = "/groups/{id}/members/{user}", tag = "members", operation_id = "remove_group_member", responses((status = NO_CONTENT)))]
+#[utoipa::path(delete, path = "/groups/{id}/members/{user}", tag = "groups", operation_id = "remove_group_member", params(("If-Match" = Option<String>, Header, description = "The group's `ETag`. The answer is 412 if it has another now")), responses((status = NO_CONTENT)))]
 async fn remove_member(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,

@@ -141,6 +141,16 @@ impl Rig {
             0 => return system.end_call(call).map_or((), drop),
             1 => return system.remove_participant(call, user).map_or((), drop),
             2 => return system.revoke_floor(call, None).map_or((), drop),
+            3 if rng.bool() => {
+                let mut all = Vec::from_iter(system.view().declarations());
+                all.sort_by_key(|key| key.number);
+                let Some(key) = rng.choice(&all).copied() else { return };
+                system.cancel_declaration(key);
+                let mut left = Vec::from_iter(system.view().declarations().map(|key| key.number));
+                left.push(key.number);
+                left.sort_unstable();
+                return assert_eq!(left, Vec::from_iter(all.iter().map(|key| key.number)));
+            }
             3 => return system.cancel_emergency(group).map_or((), drop),
             4 => return system.start_call(wanted(rng), tier).map_or((), drop),
             5 => return system.set_draining(rng.u8(..4) == 0),
@@ -299,6 +309,11 @@ impl Rig {
 
     pub(super) fn assert_consistent(&self) {
         let cx = &self.system.0;
+        for state in cx.emergencies.groups().filter_map(|group| cx.emergencies.get(group)) {
+            let shown = state.declarations.iter().map(|(user, _)| user);
+            let standing = state.declared.iter().chain(state.alerts.keys()).copied();
+            assert_eq!(BTreeSet::from_iter(shown), BTreeSet::from_iter(standing));
+        }
         for (id, call) in cx.calls.iter() {
             let participants =
                 call.legs().filter(|(_, leg)| cx.calls[*leg].media.is_some()).count();

@@ -161,7 +161,7 @@ pub(crate) fn cancel_declaration(cx: &mut Context, group: GroupKey, user: UserKe
     let Some(state) = cx.emergencies.get(group) else { return };
     let (has_declared, is_alone) = (state.declared.contains(&user), state.declared.len() == 1);
     let (priority, has_alert) = (state.priority, state.alerts.contains_key(&user));
-    if has_declared && is_alone {
+    if has_declared && is_alone && priority > Tier::Normal {
         cancel(cx, ClientKey::OPERATOR, group, Indicators::of(priority, false), None);
     } else if has_declared {
         withdraw(cx, group, user);
