@@ -151,7 +151,8 @@ find("#emergencies").onclick = ({ target }) => {
 };
 // A new emergency takes room from the view, which must not push the focus out of sight.
 new ResizeObserver(() => {
-  document.querySelector("#stage :focus-visible:not([tabindex='-1'])")?.scrollIntoView({ block: "nearest" });
+  const focused = document.querySelector("#stage :focus-visible:not([tabindex='-1'])");
+  (focused?.closest(".field:not(.wide)") ?? focused)?.scrollIntoView({ block: "nearest" });
 }).observe(find("#stage"));
 
 const stored = sessionStorage.getItem("token");
