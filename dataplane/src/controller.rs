@@ -7,6 +7,7 @@ use crate::capture::{Capture, Endpoint, Tap};
 use crate::engine::{Instruction, Retired};
 use crate::fanout::Coding;
 use crate::floor::{Link, LongerQueue, MAX_TRUNKS, PROXIES, Participant, Seat};
+use crate::recording::{Feed, Label, Recorded};
 use crate::srtp_context::{KeyRing, LegKeys};
 use crate::table::{
     CallId, CallSpec, Change, Command, Event, FloorStream, LegId, LegSpec, Multicast, PortPlan,
@@ -63,6 +64,14 @@ impl WorkerHandle {
     /// Sends one of a call's instructions that seats no new leg.
     fn send(&mut self, call: &CallAccount, instruction: Instruction) {
         self.backlog.send(Owner::Call(call.slot), call.tier, instruction, false);
+    }
+
+    /// Tells the worker whose call this is, unless it knows.
+    fn relabel(&mut self, call: &mut CallAccount, label: Option<Label>) {
+        if call.label != label {
+            self.send(call, Instruction::Relabel(call.slot, label.clone().map(Box::new)));
+            call.label = label;
+        }
     }
 
     fn send_for_capture(&mut self, instruction: Instruction) {
@@ -125,6 +134,8 @@ struct CallAccount {
     bearer: Option<SocketAddr>,
     full_duplex: bool,
     queue_size: u8,
+    /// The label that the worker has.
+    label: Option<Label>,
 }
 
 #[derive(Clone, Copy)]
@@ -151,13 +162,15 @@ pub struct Controller {
     max_calls: usize,
     max_legs: usize,
     plays_tones: bool,
+    recorded: Option<Recorded>,
+    feed: Option<Feed>,
     generation: u64,
     epoch: u32,
 }
 
 impl Controller {
-    pub(crate) fn new(settings: &Settings, workers: Vec<WorkerHandle>) -> Self {
-        let Settings { ports, max_calls, max_legs, plays_tones, .. } = *settings;
+    pub(crate) fn new(settings: &Settings, workers: Vec<WorkerHandle>, feed: Option<Feed>) -> Self {
+        let Settings { ports, max_calls, max_legs, plays_tones, recorded, .. } = *settings;
         Self {
             workers,
             calls: HashMap::new(),
@@ -166,9 +179,17 @@ impl Controller {
             max_calls,
             max_legs,
             plays_tones,
+            recorded,
+            feed,
             generation: 0,
             epoch: 0,
         }
+    }
+
+    /// Takes what the workers record, if the settings have them do so.
+    #[doc(hidden)]
+    pub fn take_feed(&mut self) -> Option<Feed> {
+        self.feed.take()
     }
 
     /// The generation of the last command that was applied.
@@ -270,8 +291,11 @@ impl Controller {
     fn open(&mut self, id: CallId, spec: &CallSpec) -> Result<(), CommandError> {
         let update =
             |slot| Instruction::Update { slot, tier: spec.tier, initialising: spec.initialising };
+        let label = spec.subject.as_ref().zip(self.recorded);
+        let label = label.map(|(subject, recorded)| Label::new(subject, recorded));
         if let Some(call) = self.calls.get_mut(&id) {
             call.tier = spec.tier;
+            self.workers[call.worker].relabel(call, label);
             if spec.floor.queue_size > call.queue_size {
                 call.queue_size = spec.floor.queue_size;
                 let queue = LongerQueue::new(call.queue_size);
@@ -298,7 +322,7 @@ impl Controller {
         let capacity = spec.expected_legs.min(self.max_legs);
         self.epoch = self.epoch.wrapping_add(1);
         let call = Call::new(id, CallKey { slot, epoch: self.epoch }, spec, Seats::new(capacity));
-        let account = CallAccount {
+        let mut account = CallAccount {
             worker: spec.worker,
             slot,
             tier: spec.tier,
@@ -310,8 +334,10 @@ impl Controller {
             lasting_keys: HashMap::new(),
             bearer: spec.multicast.as_ref().map(|bearer| bearer.address),
             full_duplex: spec.full_duplex,
+            label: None,
         };
         worker.send(&account, Instruction::Open(Box::new(call)));
+        worker.relabel(&mut account, label);
         worker.send(&account, update(slot));
         self.calls.insert(id, account);
         Ok(())

@@ -19,6 +19,8 @@ mod net;
 mod plane;
 pub mod port;
 mod prefetch;
+#[doc(hidden)]
+pub mod recording;
 mod schedule;
 mod settings;
 mod srtp_context;

@@ -7,6 +7,7 @@ use crate::engine::Links;
 use crate::load::{LoadMeter, Loads, PublishedLoad};
 use crate::mix::Mixers;
 use crate::port::{Device, DeviceStatus, Port};
+use crate::recording::{self, RecordingCounters};
 use crate::time::{Clock, Time};
 use crate::{Controller, Counters, Engine, Mixer, MixerCounters, Settings, threads};
 use rtrb::RingBuffer;
@@ -70,7 +71,9 @@ impl<P: Port> Parts<P> {
         let mut worker_loads = Vec::new();
         let mut mixers: Vec<_> = (0..count).map(|_| Mixer::new(mixing.clone())).collect();
         let (mut engines, mut handles, mut workers) = (Vec::new(), Vec::new(), Vec::new());
-        for (worker, port) in ports.into_iter().enumerate() {
+        let (clock, recording) = (Clock::start(), Arc::default());
+        let (tapes, feed) = recording::connect(settings, ports.len(), &recording, clock);
+        for (worker, (port, tape)) in ports.into_iter().zip(tapes).enumerate() {
             let (to_worker, instructions) = RingBuffer::new(Backlog::RING);
             let (retired, to_free) = RingBuffer::new(Backlog::RING);
             let (events, from_worker) = RingBuffer::new(EVENTS);
@@ -90,6 +93,7 @@ impl<P: Port> Parts<P> {
                 retired,
                 events,
                 mixers,
+                tape,
                 meter,
                 published,
                 link_up: link_up.clone(),
@@ -104,9 +108,10 @@ impl<P: Port> Parts<P> {
             link_up,
             device: None,
             recent_device: Arc::default(),
-            clock: Clock::start(),
+            recording,
+            clock,
         };
-        Self { controller: Controller::new(settings, handles), engines, mixers, monitor }
+        Self { controller: Controller::new(settings, handles, feed), engines, mixers, monitor }
     }
 }
 
@@ -117,6 +122,7 @@ pub struct Monitor {
     worker_loads: Vec<Arc<PublishedLoad>>,
     mixer_loads: Vec<Arc<PublishedLoad>>,
     mixing: Arc<MixerCounters>,
+    recording: Arc<RecordingCounters>,
     link_up: Arc<AtomicBool>,
     device: Option<Arc<dyn Device>>,
     /// The device's counters as the watchdog last read them.
@@ -139,6 +145,12 @@ impl Monitor {
     /// The mixers' counters.
     pub fn mixing(&self) -> &MixerCounters {
         &self.mixing
+    }
+
+    /// The recorder's counters.
+    #[doc(hidden)]
+    pub fn recording(&self) -> &RecordingCounters {
+        &self.recording
     }
 
     /// The network interface's counters, if the driver has one of its own. Reading them may block.

@@ -40,6 +40,9 @@ pub struct Settings {
     pub plays_tones: bool,
     /// Whether a DPDK device that can do so computes the checksums of what is sent.
     pub checksum_offload: bool,
+    /// What the workers hand to a recorder, which must then read [`crate::Controller::take_feed`].
+    #[doc(hidden)]
+    pub recorded: Option<crate::recording::Recorded>,
 }
 
 impl Settings {
@@ -65,6 +68,7 @@ impl Settings {
             report_interval: None,
             plays_tones: false,
             checksum_offload: false,
+            recorded: None,
         }
     }
 }

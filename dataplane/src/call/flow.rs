@@ -45,6 +45,7 @@ pub(crate) struct Flow {
     end_to_end: bool,
     /// Whether the payloads begin with a mode request, which is the talker's own and not for listeners.
     clears_mode_requests: bool,
+    is_recorded: bool,
     format: Format,
     tier: Tier,
     pub(crate) key: FlowKey,
@@ -89,6 +90,7 @@ impl Call {
             statistics: leg.statistics,
             end_to_end,
             clears_mode_requests: format.amr().is_some() && !end_to_end,
+            is_recorded: media.records_voice,
             format,
             tier: self.floor.tier(),
             lanes,
@@ -151,6 +153,10 @@ impl Flow {
         let sequence = header.sequence.wrapping_sub(skipped);
         let header =
             if self.end_to_end { header } else { rtp::Header { ssrc, sequence, ..header } };
+        if self.is_recorded {
+            let coding = (self.format, self.end_to_end);
+            shared.tape.voice((slot, seat), coding, (PLAIN_HEADER, &header, payload), now);
+        }
         for (&lane, &copies) in self.lanes.iter().zip(&self.copies) {
             if lane == Lane::NONE {
                 break;

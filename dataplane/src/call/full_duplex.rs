@@ -53,7 +53,9 @@ impl Call {
             payload,
             audience,
         };
-        if leg.is_end_to_end() {
+        let is_end_to_end = leg.is_end_to_end();
+        self.media.record(talker, (voice.format, is_end_to_end), (first, &header, payload), shared);
+        if is_end_to_end {
             self.queue_lanes(voice, Stream::EndToEnd, 0, shared);
             return Ok(());
         }

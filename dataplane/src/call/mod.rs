@@ -7,6 +7,7 @@ mod latch;
 mod leg;
 mod mbms;
 mod protected;
+mod recording;
 mod reports;
 mod roster;
 mod rtcp;
@@ -31,6 +32,7 @@ use crate::mix::Mixers;
 use crate::net::Network;
 use crate::port::Port;
 use crate::prefetch::{prefetch, prefetch_part};
+use crate::recording::{Label, Tape};
 use crate::srtp_context::SrtpContext;
 use crate::table::{CallId, CallSpec, Happening, Millis, Ssrc, Tier};
 use crate::time::Time;
@@ -63,6 +65,7 @@ pub(crate) struct Shared<P: Port> {
     pub(crate) outbox: Outbox,
     pub(crate) mixers: Mixers,
     pub(crate) events: Events,
+    pub(crate) tape: Tape,
     /// How many packets a client may send in a second, by [`Channel`].
     pub(crate) rate_limits: [u8; 2],
     /// How often each leg is sent an RTCP report.
@@ -109,6 +112,10 @@ struct Media {
     ssrc: Ssrc,
     /// The mixer that was last sent the call's voice.
     mixer: u16,
+    /// The priority that the recorder last heard of.
+    noted_tier: Tier,
+    /// What the call's talk bursts are recorded under, if they are.
+    label: Option<Box<Label>>,
     unreported: CallEvents,
     report_timer: ReportTimer,
     tones: Tones,
@@ -129,6 +136,8 @@ struct Media {
     full_duplex: bool,
     /// Whether the floor may have started a timer since [`Call::new_deadline`] was last asked.
     has_new_timers: bool,
+    /// Whether its label asks for voice.
+    records_voice: bool,
 }
 
 impl Call {
@@ -141,6 +150,9 @@ impl Call {
                 key,
                 ssrc: spec.ssrc,
                 mixer: 0,
+                noted_tier: Tier::Normal,
+                label: None,
+                records_voice: false,
                 unreported: CallEvents::empty(),
                 report_timer: ReportTimer::STOPPED,
                 roster: Roster::new(spec.mix),
@@ -266,6 +278,12 @@ impl Call {
             }
             replaced
         });
+        // Without a floor, each leg's time in the call is one burst.
+        if self.media.full_duplex
+            && let Some(talker) = self.floor.describe(seat).filter(|_| replaced.is_none())
+        {
+            self.media.begin_burst(seat, talker, shared);
+        }
         if let Some(key) = admission.key.filter(|_| !self.media.full_duplex) {
             self.press_key(seat, key, shared);
         }
@@ -278,6 +296,9 @@ impl Call {
         shared: &mut Shared<P>,
     ) -> (Option<Participant>, Option<Box<SrtpContext>>) {
         let participant = self.with_floor(shared, |floor, now, out| floor.leave(seat, now, out));
+        if self.media.full_duplex {
+            self.media.end_burst(Some(seat), shared);
+        }
         (participant, self.evict(seat, shared))
     }
 
@@ -296,6 +317,7 @@ impl Call {
     /// Gives back what the call holds of the worker's. Its legs have left already.
     pub(crate) fn close<P: Port>(&mut self, shared: &mut Shared<P>) {
         self.forget_unreported(&mut shared.events);
+        self.media.end_burst(None, shared);
         if let Some(bearer) = &mut self.media.mbms {
             bearer.close(&mut shared.net);
         }
@@ -544,6 +566,7 @@ impl Call {
         if signals.has_announced {
             shared.outbox.set_tier(self.media.key.slot, self.floor.tier());
         }
+        self.media.note_tier(self.floor.tier(), shared);
         result
     }
 }

@@ -12,6 +12,7 @@ use crate::fanout::{
 use crate::floor::{Notice, Output, Remark, Scope, Seat};
 use crate::net::Network;
 use crate::port::{BURST, Port, ROOM};
+use crate::recording::Talker;
 use crate::table::{Happening, LegId, Ssrc, Tier};
 use arrayvec::ArrayVec;
 use talkplane_srtp::{self as srtp, OVERHEAD, Sender};
@@ -61,6 +62,14 @@ impl<P: Port> Output for Signals<'_, P> {
         (slot.cursor, slot.scope, slot.multicast) = (0, scope, multicast);
         slot.message.clear();
         let _ = slot.message.try_extend_from_slice(message);
+    }
+
+    fn begin_burst(&mut self, seat: Seat, talker: Talker) {
+        self.media.begin_burst(seat, talker, self.shared);
+    }
+
+    fn end_burst(&mut self, seat: Seat) {
+        self.media.end_burst(Some(seat), self.shared);
     }
 
     fn notify(&mut self, notice: Notice) {

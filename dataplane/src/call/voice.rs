@@ -119,6 +119,7 @@ impl Call {
         let sequence = header.sequence.wrapping_sub(skipped);
         let (header, audience) =
             (rtp::Header { ssrc: permission.ssrc, sequence, ..header }, &Audience::all_but(seat));
+        media.record(talker, (format, false), (PLAIN_HEADER, &header, payload), shared);
         self.route(
             talker,
             permission.burst,
@@ -171,7 +172,8 @@ impl Call {
         if self.media.full_duplex {
             return self.relay(seat, first, header, payload, shared);
         }
-        let (_, permission) = self.authorise(seat, talker, &header, payload, shared)?;
+        let (speaker, permission) = self.authorise(seat, talker, &header, payload, shared)?;
+        self.media.record(speaker, (format, true), (first, &header, payload), shared);
         let voice = Voice {
             format,
             coding: CodingId::of(format),

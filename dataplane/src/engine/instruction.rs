@@ -5,6 +5,7 @@ use crate::call::{Admission, Call, Seats};
 use crate::capture::{Endpoint, Tap};
 use crate::floor::{Link, LongerQueue, Participant, Seat};
 use crate::port::Port;
+use crate::recording::Label;
 use crate::srtp_context::SrtpContext;
 use crate::table::Tier;
 
@@ -18,6 +19,7 @@ pub(crate) enum Instruction {
         tier: Tier,
         initialising: bool,
     },
+    Relabel(u32, Option<Box<Label>>),
     Grow(u32, Seats),
     LengthenQueue(u32, LongerQueue),
     Join(u32, Admission, Participant, Option<Box<SrtpContext>>),
@@ -40,6 +42,7 @@ pub(crate) enum Instruction {
 #[expect(dead_code, reason = "the contents exist only to be dropped on another thread")]
 pub(crate) enum Retired {
     Call(Box<Call>),
+    Label(Box<Label>),
     Seats(Seats),
     Queue(LongerQueue),
     Leg(Option<Participant>, Option<Box<SrtpContext>>),
@@ -83,6 +86,10 @@ impl<P: Port> Engine<P> {
             Instruction::Update { slot, tier, initialising } => {
                 calls.with(slot, |call| call.update(tier, initialising, shared));
                 None
+            }
+            Instruction::Relabel(slot, mut label) => {
+                calls.with(slot, |call| call.relabel(&mut label, shared));
+                label.map(Retired::Label)
             }
             Instruction::Grow(slot, mut seats) => {
                 calls.with(slot, |call| call.grow(&mut seats));

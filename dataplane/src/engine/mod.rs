@@ -17,6 +17,7 @@ use crate::load::LoadMeter;
 use crate::mix::Mixers;
 use crate::net::{Arrival, Network, UsualDatagram};
 use crate::port::{Burst, Frame, Port};
+use crate::recording::Tape;
 use crate::table::{Event, Millis, PortPlan};
 use crate::time::Time;
 use calls::Calls;
@@ -45,6 +46,7 @@ pub(crate) struct Links {
     pub(crate) retired: rtrb::Producer<Retired>,
     pub(crate) events: rtrb::Producer<Event>,
     pub(crate) mixers: Mixers,
+    pub(crate) tape: Tape,
     pub(crate) meter: LoadMeter,
     pub(crate) published: Arc<Published>,
     pub(crate) link_up: Arc<AtomicBool>,
@@ -73,7 +75,8 @@ pub struct Engine<P: Port> {
 
 impl<P: Port> Engine<P> {
     pub(crate) fn new(settings: &Settings, worker: usize, port: P, links: Links) -> Self {
-        let Links { instructions, retired, events, mixers, meter, published, link_up } = links;
+        let Links { instructions, retired, events, mixers, tape, meter, published, link_up } =
+            links;
         let mut net = Network::new(settings, port);
         // The first turn then finds that the link has come up, and announces our addresses.
         net.tx.link_up = false;
@@ -87,6 +90,7 @@ impl<P: Port> Engine<P> {
                 outbox,
                 mixers,
                 events,
+                tape,
                 rate_limits,
                 report_interval: settings.report_interval,
                 plays_tones: settings.plays_tones,
@@ -165,6 +169,7 @@ impl<P: Port> Engine<P> {
             _ => (self.shared.outbox.deliveries() * SEATS_PER_DELIVERY).clamp(SHORT_SLICE, SLICE),
         });
         self.shared.net.tx.flush(now);
+        self.shared.tape.end_turn(now);
 
         if now >= self.publish_at {
             self.publish();

@@ -252,6 +252,9 @@ impl Floor {
             revocation: None,
         });
         out.notify(Notice::TalkStarted(self.leg_of(request.seat)));
+        if let Some(talker) = self.describe(request.seat) {
+            out.begin_burst(request.seat, talker);
+        }
         self.announce_talker(self.talkers.len() - 1, now, out);
     }
 
@@ -303,6 +306,7 @@ impl Floor {
         }
         self.excused_until = now + self.policy.timers.trailing_voice;
         out.notify(Notice::TalkEnded(self.leg_of(seat)));
+        out.end_burst(seat);
         if self.queued_at(seat).is_none() {
             self.send_up(Kind::Release, seat, |_| (), out);
         }

@@ -21,6 +21,7 @@ use participant::Traits;
 pub(crate) use trunks::{Link, MAX_TRUNKS, PROXIES};
 
 use crate::prefetch::prefetch;
+use crate::recording;
 use crate::table::{FloorPolicy, Happening, LegId, Ssrc, Tier};
 use crate::time::{Repeat, Time};
 use arrayvec::ArrayVec;
@@ -87,6 +88,9 @@ pub(crate) trait Output {
     fn send(&mut self, to: Seat, message: &[u8], state: Option<u32>);
     fn announce(&mut self, message: &[u8], scope: Scope);
     fn notify(&mut self, notice: Notice);
+    /// Tells the recorder of a talk burst. Its seat is the talker's own, where a notice's is that of its leg.
+    fn begin_burst(&mut self, seat: Seat, talker: recording::Talker);
+    fn end_burst(&mut self, seat: Seat);
 }
 
 /// How much a request matters: first its tier, then its number.
@@ -436,6 +440,18 @@ impl Floor {
     #[inline]
     pub(crate) fn prefetch_talkers(&self) {
         prefetch(&self.talkers[..], usize::MAX);
+    }
+
+    /// What a recording says of whoever has a seat.
+    pub(crate) fn describe(&self, seat: Seat) -> Option<recording::Talker<'_>> {
+        let participant = self.participant(seat)?;
+        let request = self.talker_at(seat).map(|at| &self.talkers[at].request);
+        Some(recording::Talker {
+            user: participant.user(),
+            alias: participant.alias(),
+            tier: request.map_or(participant.rank, |own| own.rank).tier.max(self.tier),
+            position: request.and_then(|own| own.location.coordinates()).or(participant.position()),
+        })
     }
 
     pub(crate) fn is_receive_only(&self, seat: Seat) -> bool {

@@ -118,6 +118,11 @@ impl Participant {
         self.names.get(self.user_len.into()..).filter(|alias| !alias.is_empty())
     }
 
+    /// Where the participant last reported itself to be.
+    pub(super) fn position(&self) -> Option<[u8; 6]> {
+        self.has(Traits::HAS_POSITION).then_some(self.position)
+    }
+
     /// What listeners may learn of where the participant is, given what its request said (TS 23.379
     /// 10.6.2.7).
     pub(super) fn location(&self, stated: Location) -> Location {

@@ -33,6 +33,32 @@ pub struct CallSpec {
     /// The keys of a bearer whose voice is protected from end to end. It then carries that voice as it comes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bearer_keys: Option<BearerKeys>,
+    /// Whose call it is. A call without one is not recorded here, as a branch is not, whose root hears all that it does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[doc(hidden)]
+    pub subject: Option<Box<Subject>>,
+}
+
+/// Whom a call is for, which each of its talk bursts is recorded under.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Subject {
+    /// The group, or a private call's callee.
+    pub group: String,
+    /// The caller, if it is a private call.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub private_caller: Option<String>,
+    /// The agencies whose call it is.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub agencies: Vec<String>,
+    /// Whether only who spoke when is kept, though the site records voice.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub withholds_voice: bool,
+}
+
+impl Subject {
+    /// The most agencies that a burst is recorded under: those of a private call's two parties.
+    pub const MAX_AGENCIES: usize = 2;
 }
 
 impl CallSpec {
@@ -49,6 +75,7 @@ impl CallSpec {
             multicast: None,
             full_duplex: false,
             bearer_keys: None,
+            subject: None,
         }
     }
 }

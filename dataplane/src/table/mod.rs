@@ -11,6 +11,8 @@ mod session;
 
 pub use crate::time::Millis;
 pub use alternatives::{Alternative, Alternatives, ModeSets};
+#[doc(hidden)]
+pub use call::Subject;
 pub use call::{BearerKeys, CallSpec, FloorMode, FloorPolicy, FloorTimers, Multicast, Tier};
 pub use leg::{
     Audio, FloorStream, LegSpec, Protection, Quality, Remote, Rights, Role, VoiceProtection,
@@ -48,7 +50,7 @@ pub struct Command {
 #[serde(from = "link::ReceivedChange")]
 #[non_exhaustive]
 pub enum Change {
-    /// The call exists. For a running call, only `tier`, `initialising` and a longer queue take effect.
+    /// The call exists. For a running call, only `tier`, `initialising`, `subject` and a longer queue take effect.
     Open(CallSpec),
     /// The leg is in the call, as described. A talker that is described anew goes on talking.
     Join(LegSpec),

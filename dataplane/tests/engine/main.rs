@@ -19,6 +19,7 @@ mod network;
 mod overload;
 mod private_calls;
 mod protection;
+mod recording;
 mod rig;
 mod simulation;
 mod steady_talker;
