@@ -7,6 +7,7 @@ mod key_server;
 mod log;
 mod serve;
 mod site;
+mod verify;
 
 use anyhow::Context;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
@@ -62,6 +63,8 @@ enum Command {
     },
     /// Watch and change a running server
     Ctl(ctl::Arguments),
+    /// Check that a folder of recordings is as it was written
+    VerifyRecordings(verify::Arguments),
     /// Print the SDP file with which a player listens to a multicast group
     Sdp {
         #[command(flatten)]
@@ -111,6 +114,7 @@ fn main() -> ExitCode {
         Command::Check { site, elsewhere } => site::check(&site.config, elsewhere),
         Command::Migrate { site, from } => site::migrate(&site.config, &from),
         Command::Sdp { site, group } => site::print_sdp(&site.config, &group),
+        Command::VerifyRecordings(arguments) => verify::run(&arguments),
         Command::Client(arguments) => client::run(arguments),
         Command::Bench(command) => command.run(),
         Command::Completions { shell } => {

@@ -10,12 +10,13 @@ use talkplane_controlplane::directory::Directory;
 use talkplane_controlplane::{self as control, Server};
 use talkplane_dataplane::port::socket;
 use talkplane_dataplane::{Controller, DataPlane, Settings, StartError};
+use talkplane_recording::{Recorder, RecordingSettings};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 pub fn run(path: &Path) -> Result<()> {
     let site = Site::load(path)?;
     let reload = reloader(path.into(), &site);
-    let Site { control, directory, media, warnings, .. } = site;
+    let Site { control, directory, media, recording, warnings, .. } = site;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     raise_file_limit()?;
     crate::block_on(async {
@@ -31,10 +32,12 @@ pub fn run(path: &Path) -> Result<()> {
             media.as_ref().map(|(media, _)| media.cores.clone()).unwrap_or_default(),
         );
         if let (None, Some((media, driver))) = (&control.cluster, &media) {
-            let server = Server::bind(control, directory, media, reload).await?;
+            let mut server = Server::bind(control, directory, media, reload).await?;
             let ((users, groups), handle) = (server.size(), server.handle());
-            let (plane, controller) = start_media(driver, media)?;
-            favour_sip(Some(&plane));
+            let (running, controller) = Media::start(driver, media, &recording)?;
+            let plane = &running.plane;
+            server.share_archive(running.recorder.reader());
+            favour_sip(Some(plane));
             tracing::info!(sip = listen, ?cores, users, groups, "ready");
             let obeys = obey(
                 signals,
@@ -48,12 +51,14 @@ pub fn run(path: &Path) -> Result<()> {
         } else {
             let mut node = Node::bind(control, directory, reload)?;
             let started =
-                media.as_ref().map(|(media, driver)| start_media(driver, media)).transpose()?;
-            let ((plane, controller), handle) = (started.unzip(), node.handle());
-            if favour_sip(plane.as_ref()) {
+                media.as_ref().map(|(media, driver)| Media::start(driver, media, &recording));
+            let ((running, controller), handle) = (started.transpose()?.unzip(), node.handle());
+            running.iter().for_each(|own| node.share_archive(own.recorder.reader()));
+            let plane = running.as_ref().map(|own| &own.plane);
+            if favour_sip(plane) {
                 node.favour_leader();
             }
-            let media = media.iter().zip(controller).zip(&plane).next();
+            let media = media.iter().zip(controller).zip(plane).next();
             let media =
                 media.map(|(((media, _), controller), plane)| (media, controller, plane.monitor()));
             tracing::info!(sip = listen, ?cores, "ready");
@@ -117,10 +122,25 @@ async fn obey(
     }
 }
 
-fn start_media(driver: &Driver, settings: &Settings) -> Result<(DataPlane, Controller)> {
-    let (plane, controller) = start_driver(driver, settings).map_err(with_remedy)?;
-    plane.step_aside().context("cannot move the control plane off the workers' cores")?;
-    Ok((plane, controller))
+/// A running data plane and its recorder. They stop in this order, so that the last voice is written.
+struct Media {
+    plane: DataPlane,
+    recorder: Recorder,
+}
+
+impl Media {
+    fn start(
+        driver: &Driver,
+        settings: &Settings,
+        recording: &RecordingSettings,
+    ) -> Result<(Self, Controller)> {
+        let (plane, mut controller) = start_driver(driver, settings).map_err(with_remedy)?;
+        plane.step_aside().context("cannot move the control plane off the workers' cores")?;
+        let feed = controller.take_feed().context("the data plane records nothing")?;
+        let recorder =
+            Recorder::start(recording.clone(), feed).context("cannot start the recorder")?;
+        Ok((Self { plane, recorder }, controller))
+    }
 }
 
 fn start_driver(

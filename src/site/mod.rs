@@ -6,6 +6,7 @@ mod gateway;
 mod host;
 mod media;
 mod pieces;
+mod recording;
 mod report;
 mod safety;
 mod schema;
@@ -20,6 +21,7 @@ use std::path::Path;
 use talkplane_controlplane::directory::{Directory, Fault, Id, Place, Tables, player_sdp};
 use talkplane_controlplane::{self as control, ApiSettings};
 use talkplane_dataplane::{self as dataplane, DataPlane};
+use talkplane_recording::RecordingSettings;
 
 pub enum Driver {
     Socket,
@@ -46,6 +48,8 @@ pub struct Site {
     /// The `[media]` table as it was written, since its defaults depend on the thread that reads
     /// it.
     media_table: String,
+    /// What a data plane records, and where.
+    pub recording: RecordingSettings,
     /// Settings that are valid, but do not do what one might think.
     pub warnings: Vec<String>,
 }
@@ -77,7 +81,7 @@ impl Site {
     }
 
     /// The keys that take effect only at a start, each with its value.
-    pub fn fixed_keys(&self) -> [(&'static str, String); 8] {
+    pub fn fixed_keys(&self) -> [(&'static str, String); 9] {
         let control::Settings { listen, public_addresses, api, state, cluster, services, .. } =
             &self.control;
         let services = services.as_ref().map(|own| {
@@ -89,6 +93,7 @@ impl Site {
             ("api.listen", format!("{:?}", api.as_ref().map(|api| (api.listen, api.tls)))),
             ("services", format!("{services:?}")),
             ("gateway", format!("{:?}", self.control.gateway)),
+            ("recording", format!("{:?}", self.recording)),
             ("state", format!("{state:?}")),
             ("cluster", format!("{cluster:?}")),
             ("media", self.media_table.clone()),
@@ -109,8 +114,12 @@ impl Site {
         control.services = services::settings(&file, Path::new(name), &mut faults, &mut warnings);
         control.gateway = gateway::settings(&file, &control, &mut faults, &mut warnings);
         addresses::check_listeners(&control, &mut faults);
-        let media =
+        let recording = recording::settings(&file, Path::new(name), &mut faults, &mut warnings);
+        let mut media =
             file.media.as_ref().and_then(|media| media.settings(&mut faults, &mut warnings));
+        if let Some((media, _)) = &mut media {
+            media.recorded = Some(recording.recorded());
+        }
         let on_sockets = media.as_ref().filter(|(_, driver)| driver.eal().is_none());
         faults.extend(
             on_sockets.and_then(|(media, _)| addresses::check_media_ports(&control, media)),
@@ -132,6 +141,7 @@ impl Site {
                 directory,
                 media,
                 media_table,
+                recording,
                 warnings: report.describe(&warnings),
             }),
             _ => Err(report.describe(&faults)),
@@ -261,6 +271,10 @@ fn check_machine(site: &Site) -> Result<()> {
         .filter(|_| findings.is_empty())
     {
         eprintln!("warning: on this machine, {error}");
+    }
+    let folder = site.recording.folder.as_deref().filter(|_| site.media.is_some());
+    if let Some(obstacle) = folder.and_then(recording::obstacle) {
+        eprintln!("warning: on this machine and for this user, {obstacle}");
     }
     let mut faults = Vec::new();
     for (key, address) in addresses::absent(site) {

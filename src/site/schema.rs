@@ -21,6 +21,7 @@ pub struct File {
     pub api: Option<Api>,
     pub services: Option<super::services::Services>,
     pub gateway: Option<super::gateway::Gateway>,
+    pub recording: Option<super::recording::Recording>,
     pub tls: Option<Tls>,
     pub media: Option<Media>,
     pub cluster: Option<Cluster>,

@@ -5,6 +5,7 @@ use crate::editor::{Editor, EditorHandle};
 use crate::problem::Problem;
 use crate::settings::ApiSettings;
 use std::sync::Arc;
+use talkplane_recording::Library;
 use talkplane_sip::transport::Tls;
 use talkplane_store::StoreHandle;
 
@@ -30,6 +31,7 @@ pub struct Backend {
     editor: EditorHandle,
     store: StoreHandle,
     site: Arc<dyn Site>,
+    library: Option<Library>,
 }
 
 impl Backend {
@@ -40,7 +42,7 @@ impl Backend {
         store: StoreHandle,
         site: Arc<dyn Site>,
     ) -> Self {
-        Self { control, editor, store, site }
+        Self { control, editor, store, site, library: None }
     }
 
     /// The way to the control thread.
@@ -62,6 +64,16 @@ impl Backend {
     /// The way to the store.
     pub fn store(&self) -> &StoreHandle {
         &self.store
+    }
+
+    /// Gives it the site's recordings.
+    pub fn set_library(&mut self, library: Library) {
+        self.library = Some(library);
+    }
+
+    /// The site's recordings, if it has a recorder.
+    pub fn library(&self) -> Option<&Library> {
+        self.library.as_ref()
     }
 
     pub(crate) fn site(&self) -> &dyn Site {

@@ -49,6 +49,8 @@ pub struct PlaneReading {
     pub device: Option<DeviceStatus>,
     /// The load on each worker and mixer.
     pub loads: talkplane_dataplane::Loads,
+    /// What has been recorded, and what has not.
+    pub recording: talkplane_dataplane::recording::RecordingReading,
 }
 
 /// A running capture of one call's frames. Dropping it ends the capture.

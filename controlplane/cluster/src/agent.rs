@@ -153,7 +153,7 @@ impl MediaAgent {
             *report_at = Instant::now() + REPORT_EVERY;
             self.talkers.retain(|(call, _)| self.controller.is_open(*call));
             outbox.tell(&ToLeader::Report {
-                reading: MediaReading::of(&self.monitor),
+                reading: MediaReading::of(&self.monitor).into(),
                 is_draining: *self.draining.borrow(),
             });
         }

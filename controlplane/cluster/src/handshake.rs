@@ -73,6 +73,11 @@ impl Handshaker {
         self.highest_term.fetch_max(term, Relaxed).max(term)
     }
 
+    /// Follows what etcd says of the cluster.
+    pub(crate) fn view(&self) -> watch::Receiver<View> {
+        self.view.clone()
+    }
+
     /// Completes once a later term is known.
     pub(crate) async fn deposed(&self, term: i64) {
         let mut view = self.view.clone();

@@ -8,6 +8,7 @@
 //! except for the items that it re-exports.
 
 mod agent;
+mod archives;
 mod capture;
 mod edge;
 mod election;
@@ -21,6 +22,7 @@ mod roles;
 mod settings;
 mod tunnel;
 
+pub use archives::ArchiveLinks;
 pub use capture::Capturing;
 pub use election::{Term, lead_alone};
 pub use error::ClusterError;

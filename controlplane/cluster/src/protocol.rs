@@ -7,6 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use talkplane_dataplane::port::DeviceStatus;
+use talkplane_dataplane::recording::RecordingReading;
 use talkplane_dataplane::table::{CallId, Command, Event, LegId, PortPlan};
 use talkplane_dataplane::{Counters, Loads, Monitor};
 use talkplane_mcptt::Capacity;
@@ -102,6 +103,9 @@ pub struct MediaReading {
     /// The load on each worker and mixer. A node of the first release reports none.
     #[serde(default)]
     pub loads: Loads,
+    /// What has been recorded. A node of the first release records nothing.
+    #[serde(default)]
+    pub recording: RecordingReading,
 }
 
 impl MediaReading {
@@ -117,6 +121,7 @@ impl MediaReading {
             is_stalled: monitor.longest_silence() >= STALLED_AFTER,
             device: monitor.recent_device(),
             loads: monitor.loads(),
+            recording: monitor.recording().read(),
         }
     }
 }
@@ -132,6 +137,8 @@ pub(crate) enum Purpose {
     Http(IpAddr),
     /// The same, to the common services. No node asks for it unless its site file has those.
     Services(IpAddr),
+    /// The node answers questions about its recordings. No node asks it of a leader of the first release.
+    Archive,
 }
 
 /// The answer to a hello, in every version.
@@ -164,7 +171,7 @@ pub(crate) enum ToLeader {
     Events(Vec<Event>),
     Refused(CallId, String),
     Report {
-        reading: MediaReading,
+        reading: Box<MediaReading>,
         is_draining: bool,
     },
     /// A captured frame, with its time since 1970.

@@ -1,6 +1,7 @@
 //! What a node does whoever the leader is: it stays a member, relays SIP and HTTP, and takes media commands.
 
 use crate::agent::MediaAgent;
+use crate::archives;
 use crate::edge::Edge;
 use crate::election::{Member, Membership, Term};
 use crate::error::ClusterError;
@@ -81,6 +82,7 @@ impl Roles {
             );
             tasks.spawn(edge.run(listeners.sip_addresses));
             tasks.spawn(handshaker.clone().listen(on_runtime(listeners.links)?, gate.clone()));
+            tasks.spawn(gate.archives().follow_members(handshaker.clone()));
             for HttpListener { socket, is_for_services, is_plain } in listeners.http {
                 tasks.spawn(tunnel_http(
                     on_runtime(socket)?,
@@ -99,6 +101,11 @@ impl Roles {
             draining,
             tasks,
         })
+    }
+
+    /// Lets each leader read this node's recordings.
+    pub fn share_archive(&mut self, reader: talkplane_recording::Reader) {
+        self.tasks.spawn(archives::answer_leaders(self.handshaker.clone(), reader));
     }
 
     /// Lends the data plane, if there is one, to each leader until the node has drained. It fails if the node is refused.

@@ -98,6 +98,10 @@ pub struct Group {
     #[serde(default)]
     #[doc(hidden)]
     pub protection: Protection,
+    /// Whether its voice is kept, where the site records voice. Without it, it is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[doc(hidden)]
+    pub record: Option<bool>,
     #[serde(default)]
     timers: Timers,
     #[serde(skip)]

@@ -12,6 +12,7 @@ use talkplane_api::{Connections, Problem};
 use talkplane_cluster::{HttpListener, Leader, LinkGate, Listeners, Parser, Roles, Term};
 use talkplane_dataplane::{self as dataplane, Controller, Monitor};
 use talkplane_directory::Directory;
+use talkplane_recording::{Library, Reader};
 use talkplane_signalling::Parsing;
 use talkplane_sip::transport::Tls;
 use talkplane_store::EtcdStore;
@@ -28,6 +29,7 @@ pub struct Node {
     /// The sockets, if it is a control node.
     listeners: Option<Listeners>,
     gateway: Option<talkplane_gateway::Bound>,
+    archive: Option<Reader>,
     handle: NodeHandle,
 }
 
@@ -61,7 +63,7 @@ impl Node {
             favours_leader: false,
             gateway: None,
         };
-        Ok(Self { cluster, listeners, gateway, handle })
+        Ok(Self { cluster, listeners, gateway, archive: None, handle })
     }
 
     /// The way to reload and drain it while it runs.
@@ -75,6 +77,12 @@ impl Node {
         self.handle.favours_leader = true;
     }
 
+    /// Lets the cluster's API read what this node's data plane records.
+    #[doc(hidden)]
+    pub fn share_archive(&mut self, archive: Reader) {
+        self.archive = Some(archive);
+    }
+
     /// Serves until `stop` completes or it has drained. It ends no call: other nodes take them over.
     ///
     /// It is a media node if it is given a data plane. Its other threads run on the cores that the calling one may use.
@@ -83,7 +91,7 @@ impl Node {
         media: Option<(&dataplane::Settings, Controller, Monitor)>,
         stop: impl Future<Output = ()>,
     ) -> Result<(), ServerError> {
-        let Self { cluster, mut listeners, gateway, mut handle } = self;
+        let Self { cluster, mut listeners, gateway, archive, mut handle } = self;
         let addresses =
             Vec::from_iter(media.iter().flat_map(|(own, ..)| &own.addresses).map(|own| own.addr()));
         handle.gateway = server::gateway::start(gateway, &handle.site.get().0, &addresses)?;
@@ -91,9 +99,10 @@ impl Node {
             listeners.sip.start_threads().map_err(ServerError::no_thread)?;
         }
         let domain = handle.site.get().0.domain.clone();
-        let roles =
+        let mut roles =
             Roles::start(&cluster, domain, listeners, media.is_some(), handle.draining.clone())
                 .map_err(ServerError::new)?;
+        archive.into_iter().for_each(|archive| roles.share_archive(archive));
         let end = async {
             tokio::select! {
                 () = stop => Ok(()),
@@ -266,6 +275,7 @@ impl NodeHandle {
         };
         let mut plane =
             ControlPlane::open(settings, directory, EtcdStore::open(term.clone()), "etcd", file)?;
+        plane.set_library(Library::new(gate.archives()));
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         runtime.map_err(ServerError::no_thread)?.block_on(async {
             let (mut leader, [api, services]) = Leader::new(term, gate, plane.system());

@@ -102,6 +102,11 @@ impl ControlPlane {
         &mut self.service
     }
 
+    /// Gives the API the site's recordings.
+    pub(crate) fn set_library(&mut self, library: talkplane_recording::Library) {
+        self.backend.set_library(library);
+    }
+
     pub(crate) fn handle(&self) -> Handle {
         Handle::new(self.backend.clone())
     }

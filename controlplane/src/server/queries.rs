@@ -64,9 +64,29 @@ pub(super) fn group_named(system: &System, text: &str) -> Result<GroupKey, Probl
 /// Each data plane's counters.
 pub(super) fn planes(io: &Io) -> Vec<PlaneReading> {
     let plane = |(node, reading)| {
-        let MediaReading { workers, mixed, concealed, shed, link_up, is_stalled, device, loads } =
-            reading;
-        PlaneReading { node, workers, mixed, concealed, shed, link_up, is_stalled, device, loads }
+        let MediaReading {
+            workers,
+            mixed,
+            concealed,
+            shed,
+            link_up,
+            is_stalled,
+            device,
+            loads,
+            recording,
+        } = reading;
+        PlaneReading {
+            node,
+            workers,
+            mixed,
+            concealed,
+            shed,
+            link_up,
+            is_stalled,
+            device,
+            loads,
+            recording,
+        }
     };
     io.readings().into_iter().map(plane).collect()
 }

@@ -14,6 +14,7 @@ use talkplane_api::Connections;
 use talkplane_dataplane::{self as dataplane, Controller, Monitor};
 use talkplane_directory::Directory;
 use talkplane_mcptt::{Capacity, NodeId};
+use talkplane_recording::{Library, Reader};
 use talkplane_sip::transport::Transport;
 use talkplane_store::Sqlite;
 
@@ -61,6 +62,12 @@ impl Server {
     /// The way to reload and drain it while it runs.
     pub fn handle(&self) -> Handle {
         self.plane.handle()
+    }
+
+    /// Lets the API read what the data plane records.
+    #[doc(hidden)]
+    pub fn share_archive(&mut self, archive: Reader) {
+        self.plane.set_library(Library::new(archive));
     }
 
     /// Serves until `stop` completes, and then ends every call. It fails if a worker has stalled.

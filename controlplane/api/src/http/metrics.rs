@@ -59,7 +59,7 @@ fn dpdk_device(plane: &PlaneReading) -> Option<DeviceStatus> {
     plane.device.filter(|device| device.buffers > 0)
 }
 
-const PLANE_SAMPLES: [PlaneSample; 9] = [
+const PLANE_SAMPLES: [PlaneSample; 14] = [
     ("mixer_frames", "Frames of 20 ms that were mixed or transcoded", true, |plane| {
         Some(plane.mixed)
     }),
@@ -84,6 +84,24 @@ const PLANE_SAMPLES: [PlaneSample; 9] = [
     ("link_up", "Whether the media link is up", false, |plane| Some(plane.link_up.into())),
     ("worker_stalled", "Whether a worker has not finished a turn for 2 s", false, |plane| {
         Some(plane.is_stalled.into())
+    }),
+    ("recorded_packets", "Voice packets that have been recorded", true, |plane| {
+        Some(plane.recording.packets)
+    }),
+    ("recorded_bursts", "Talk bursts that have been recorded", true, |plane| {
+        Some(plane.recording.bursts)
+    }),
+    (
+        "unrecorded_packets",
+        "Voice packets that were heard and could not be recorded",
+        true,
+        |plane| Some(plane.recording.lost_packets),
+    ),
+    ("unrecorded_bursts", "Talk bursts that left no record", true, |plane| {
+        Some(plane.recording.lost_bursts)
+    }),
+    ("recording_failing", "Whether recording has failed within the last minute", false, |plane| {
+        Some(plane.recording.failure.is_some().into())
     }),
     ("buffers", "Packet buffers in DPDK's pool", false, |plane| Some(dpdk_device(plane)?.buffers)),
     ("free_buffers", "Those that are free", false, |plane| Some(dpdk_device(plane)?.free_buffers)),

@@ -32,6 +32,8 @@ struct Status {
     durable: bool,
     /// Why changes cannot be stored just now.
     store_error: Option<String>,
+    /// Why recording has failed within the last minute.
+    recording_error: Option<String>,
     /// The overloads that are going on.
     overloads: Vec<Overload>,
     /// How far a running import is.
@@ -117,6 +119,10 @@ async fn show_status(
         link_up: planes.iter().all(|plane| plane.link_up),
         durable: is_durable,
         store_error: store_failure.map(|error| error.to_string()),
+        recording_error: planes.iter().find_map(|plane| {
+            let (cause, node) = (plane.recording.failure.as_ref()?, plane.node.as_ref());
+            Some(node.map_or(cause.clone(), |node| format!("on {node}, {cause}")))
+        }),
         overloads,
         import_percent: api.import_percent(),
         gauges: gauges.into_iter().map(|(name, _, value)| (name, value as usize)).collect(),

@@ -70,7 +70,7 @@ impl View {
         Self { members, claim, etcd_error: None, refusal: None }
     }
 
-    pub(super) fn members(&self) -> impl Iterator<Item = &Member> {
+    pub(crate) fn members(&self) -> impl Iterator<Item = &Member> {
         self.members.iter().map(|(_, member)| member)
     }
 

@@ -1,5 +1,6 @@
 //! How other nodes' links reach the leader's thread.
 
+use crate::archives::ArchiveLinks;
 use crate::election::Term;
 use crate::link::{self, Outbox, Stream};
 use crate::protocol::{Hello, Purpose, ToLeader};
@@ -35,7 +36,10 @@ pub(super) struct Queues {
 
 /// The way in for other nodes' links, which is open while this node is the leader.
 #[derive(Clone, Default)]
-pub struct LinkGate(watch::Sender<Option<LinkAcceptor>>);
+pub struct LinkGate {
+    acceptor: watch::Sender<Option<LinkAcceptor>>,
+    archives: ArchiveLinks,
+}
 
 impl LinkGate {
     /// Lets links in for one term.
@@ -43,23 +47,29 @@ impl LinkGate {
         let (to_events, events) = mpsc::channel(MAX_QUEUED_MESSAGES);
         let (to_sip, sip) = mpsc::channel(MAX_QUEUED_MESSAGES);
         let [(to_api, api), (to_services, services)] = [MAX_QUEUED_TUNNELS; 2].map(mpsc::channel);
-        self.0.send_replace(Some(LinkAcceptor {
+        self.acceptor.send_replace(Some(LinkAcceptor {
             term,
             events: to_events,
             sip: to_sip,
             http: [to_api, to_services],
+            archives: self.archives(),
         }));
         Queues { events, sip, http: [api, services] }
     }
 
+    /// The way to the recordings of the nodes that have come through it.
+    pub fn archives(&self) -> ArchiveLinks {
+        self.archives.clone()
+    }
+
     /// Lets no more links in.
     pub fn close(&self) {
-        self.0.send_replace(None);
+        self.acceptor.send_replace(None);
     }
 
     /// The acceptor of the present term, while that lasts.
     pub(crate) fn acceptor(&self) -> Option<LinkAcceptor> {
-        self.0.borrow().clone().filter(|acceptor| acceptor.term.holds())
+        self.acceptor.borrow().clone().filter(|acceptor| acceptor.term.holds())
     }
 }
 
@@ -70,6 +80,7 @@ pub(crate) struct LinkAcceptor {
     events: mpsc::Sender<(LinkId, NodeId, LinkEvent)>,
     sip: mpsc::Sender<(LinkId, ToLeader, Vec<u8>)>,
     http: [mpsc::Sender<(Stream, IpAddr)>; 2],
+    archives: ArchiveLinks,
 }
 
 impl LinkAcceptor {
@@ -83,6 +94,12 @@ impl LinkAcceptor {
             let is_for_services = matches!(hello.purpose, Purpose::Services(_));
             let _ = self.http[usize::from(is_for_services)].send((stream, host)).await;
             return;
+        }
+        if let Purpose::Archive = hello.purpose {
+            return self
+                .archives
+                .serve(hello.member.name, stream, self.term.settings().lease)
+                .await;
         }
         let link = rand::random();
         let node = NodeId(hello.member.run);

@@ -212,7 +212,7 @@ impl MediaNodes {
             }
             ToLeader::Report { reading, is_draining } => {
                 control.act(|system| system.set_loads(id, reading.loads.clone()));
-                node.reading = Some(reading);
+                node.reading = Some(*reading);
                 is_draining
             }
             ToLeader::Events(events) => {

@@ -246,7 +246,7 @@ impl Leader {
                     Purpose::Media(capacity) => {
                         self.media.link(link, node, capacity.into(), outbox, control)
                     }
-                    Purpose::Http(_) | Purpose::Services(_) => {}
+                    Purpose::Http(_) | Purpose::Services(_) | Purpose::Archive => {}
                 },
                 LinkEvent::Media(message, body) => {
                     self.media.hear(link, node, message, body, control)

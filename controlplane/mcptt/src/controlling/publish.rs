@@ -8,7 +8,7 @@ use crate::media::NegotiatedMedia;
 use crate::participating::{session_name, user_leg_spec};
 use talkplane_dataplane::table::{
     BearerKeys, CallId, CallSpec, Change, LegId, LegSpec, PrivateSession, Role, SessionMessage,
-    SessionStep, Tier,
+    SessionStep, Subject, Tier,
 };
 use talkplane_directory::{ClientKey, Permission, Position, UserKey};
 
@@ -21,6 +21,18 @@ pub(super) fn declared_priority(cx: &Context, call: &Call, user: UserKey) -> Tie
         Target::Group(group) => cx.emergencies.declared_by(user, *group),
         Target::Private(private) if private.declared.contains(&user) => Tier::Emergency,
         Target::Private(_) => Tier::Normal,
+    }
+}
+
+/// What a call's talk bursts are recorded under.
+fn subject(cx: &Context, call: &Call) -> Subject {
+    let group = call.group().map(|group| cx.directory.group(group));
+    let caller = cx.directory.user(call.caller.user);
+    Subject {
+        group: target_id(cx, call).to_string(),
+        private_caller: call.private().map(|_| caller.id.to_string()),
+        agencies: Vec::new(),
+        withholds_voice: group.is_some_and(|group| group.record == Some(false)),
     }
 }
 
@@ -41,6 +53,7 @@ pub(super) fn call_spec(cx: &Context, id: CallId) -> CallSpec {
         floor: floor.signalling(),
         subchannel: subchannel.signalling(),
     });
+    spec.subject = Some(subject(cx, call).into());
     // A node of the first release would send a protected group's floor messages in the clear.
     spec.multicast.take_if(|_| spec.bearer_keys.is_some() && cx.has_older_nodes);
     spec

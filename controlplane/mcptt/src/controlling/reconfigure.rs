@@ -3,7 +3,7 @@
 use super::groups::remove_group;
 use super::inbox::deliver;
 use super::partners::sign_out_departed;
-use super::publish::{publish_leg, publish_legs_of};
+use super::publish::{publish_call, publish_leg, publish_legs_of};
 use super::release::leave;
 use super::slices;
 use super::state::{CallPolicy, Context};
@@ -60,6 +60,9 @@ pub(crate) fn apply(cx: &mut Context, edits: &[Edit], policy: AdHoc) {
         affected.extend(cx.directory.with_parents(group));
         if let Some(call) = cx.calls.id_of(group) {
             cx.calls[call].policy = CallPolicy::of_group(cx.directory.group(group));
+            if cx.placement.is_placed(call) {
+                publish_call(cx, call);
+            }
         }
         let newcomers = match newcomers {
             Newcomers::Found(users) => users,

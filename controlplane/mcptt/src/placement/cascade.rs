@@ -92,7 +92,7 @@ impl Branch {
     /// Tells the branch's worker of the call, whose own spec this is.
     pub(super) fn publish(&self, spec: &CallSpec, out: &mut Outbox) {
         let mut spec = spec.clone();
-        (spec.worker, spec.multicast) = (self.segment.worker.index, None);
+        (spec.worker, spec.multicast, spec.subject) = (self.segment.worker.index, None, None);
         self.segment.command(Change::Open(spec), out);
     }
 

@@ -45,7 +45,7 @@ pub struct Import {
 }
 
 /// The keys that were added after the first release. Their columns come last, so that the others keep their places.
-const ADDED_KEYS: [&str; 7] = [
+const ADDED_KEYS: [&str; 8] = [
     "max_private_calls",
     "private_call_to",
     "private_call_from",
@@ -53,6 +53,7 @@ const ADDED_KEYS: [&str; 7] = [
     "name",
     "owner",
     "document",
+    "record",
 ];
 
 fn columns(kind: Kind) -> Vec<Column> {

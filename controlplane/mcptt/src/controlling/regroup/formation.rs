@@ -129,6 +129,13 @@ fn definition_of(cx: &Context, request: &RegroupRequest, users: &BTreeSet<UserKe
     group.subgroups = Vec::from_iter(request.groups.iter().cloned());
     group.members = users.iter().map(|&user| directory.user(user).id.clone()).collect();
     group.broadcast |= request.broadcast && template.is_none();
+    // Patching must not take a group off the record.
+    let mut constituents = request.groups.iter().map(|id| directory.find_group(id.as_str()));
+    if !request.groups.is_empty() {
+        group.record = constituents
+            .all(|key| key.is_some_and(|key| directory.group(key).record == Some(false)))
+            .then_some(false);
+    }
     let importance = request.importance.min(directory.user(request.client.user).priority);
     group.priority = group.priority.max(importance);
     group
