@@ -14,6 +14,7 @@ mod machine;
 mod mix;
 mod operations;
 mod plane;
+mod recording;
 mod report;
 #[doc(hidden)]
 pub mod rig;
@@ -51,6 +52,8 @@ pub enum Command {
     Browsers(calls::browsers::Arguments),
     /// How long a fleet's import takes, and what scraping and an open console cost fan-out
     Operations(operations::Arguments),
+    /// What recording costs fan-out and the disk, how long a search takes, and what an export needs
+    Recording(recording::Arguments),
     /// What a cluster's calls suffer when its nodes are killed, paused and cut off, in private networks
     Cluster(drill::Arguments),
     /// Serve made-up calls on a DPDK device, for `bench generate` to load
@@ -78,6 +81,7 @@ impl Command {
             Self::Handsets(arguments) => calls::handsets::run(&arguments),
             Self::Browsers(arguments) => calls::browsers::run(&arguments),
             Self::Operations(arguments) => operations::run(&arguments),
+            Self::Recording(arguments) => recording::run(&arguments),
             #[cfg(feature = "dpdk")]
             Self::Target(arguments) => link::serve(&arguments),
             #[cfg(feature = "dpdk")]

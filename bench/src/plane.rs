@@ -158,6 +158,10 @@ impl Plane {
         Ok(plane)
     }
 
+    pub(crate) fn controller(&mut self) -> &mut Controller {
+        &mut self.controller
+    }
+
     pub(crate) fn monitor(&self) -> Monitor {
         self.monitor.clone()
     }

@@ -12,6 +12,7 @@ pub(crate) use srtp::TAG as SRTP_TAG;
 
 use anyhow::{Context, Result};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use talkplane_dataplane::recording::Recorded;
 use talkplane_dataplane::table::*;
 use talkplane_dataplane::{Controller, Settings, usable_cores};
 use talkplane_srtp::{FloorKey, Keys, Master, Suite};
@@ -54,6 +55,8 @@ pub(crate) struct Site {
     has_neighbours: bool,
     /// Whether each leg is sent RTCP reports, as a server's are.
     has_reports: bool,
+    /// Whether the workers hand each call's voice to a recorder.
+    is_recorded: bool,
     first_call: usize,
     first_leg: usize,
 }
@@ -76,6 +79,7 @@ impl Site {
             has_srtp: false,
             has_neighbours: false,
             has_reports: false,
+            is_recorded: false,
             first_call: 0,
             first_leg: 0,
         })
@@ -83,6 +87,26 @@ impl Site {
 
     pub(crate) fn with_reports(self, has_reports: bool) -> Self {
         Self { has_reports, ..self }
+    }
+
+    pub(crate) fn recorded(self) -> Self {
+        Self { is_recorded: true, ..self }
+    }
+
+    /// Has each call's voice recorded from now on, or only who speaks.
+    pub(crate) fn record_voice(&self, has_voice: bool, controller: &mut Controller) -> Result<()> {
+        (0..self.calls).try_for_each(|call| {
+            // A running call takes nothing else from it that differs.
+            let mut spec = CallSpec::new(0, Ssrc(0));
+            spec.subject = self.subject(call, has_voice);
+            self.apply(call, [Change::Open(spec)], controller)
+        })
+    }
+
+    fn subject(&self, call: usize, has_voice: bool) -> Option<Box<Subject>> {
+        let group = format!("sip:group{call}@example.org");
+        let subject = Subject { group, withholds_voice: !has_voice, ..Subject::default() };
+        self.is_recorded.then(|| subject.into())
     }
 
     /// The block that follows this one.
@@ -156,6 +180,7 @@ impl Site {
         // A few talkers stand in for many, so each sends far more than a client may. The count still runs.
         settings.limits_rates = false;
         settings.report_interval = self.has_reports.then_some(Settings::REPORT_INTERVAL);
+        settings.recorded = self.is_recorded.then_some(Recorded::Voice);
         Ok(settings)
     }
 
@@ -169,6 +194,7 @@ impl Site {
         } else {
             FloorMode::Single
         };
+        spec.subject = self.subject(call, true);
         let timers = &mut spec.floor.timers;
         (timers.t1, timers.t2, timers.t4, timers.c7, timers.c20) =
             (FOR_EVER, FOR_EVER, FOR_EVER, 1, 1);
