@@ -15,7 +15,7 @@ mod settings;
 pub use error::ServerError;
 pub use server::{Handle, Server};
 pub use settings::Settings;
-pub use talkplane_api::{ApiSettings, Tiles};
+pub use talkplane_api::{ApiSettings, OperatorProvider, Tiles};
 pub use talkplane_gateway::GatewaySettings;
 pub use talkplane_services::{KeyServerAddress, LoginClient, ProviderAddress, ServicesSettings};
 pub use talkplane_signalling::Issuer;

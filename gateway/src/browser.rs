@@ -143,7 +143,7 @@ impl Browser {
                 Some(profile) = profiles.recv() => match profile {
                     Some(profile) => self.radio.set_profile(profile, Instant::now()).await,
                     None => {
-                        let cause = "Your password has changed, or your user has been removed.".into();
+                        let cause = "Your password has changed, or your user has been disabled or removed.".into();
                         break Ending::Closed { cause, is_final: true };
                     }
                 },

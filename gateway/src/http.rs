@@ -43,6 +43,9 @@ async fn sign_in(shared: &Arc<Shared>, peer: &Peer, request: SignIn) -> Result<A
                 LoginRefusal::WrongPassword => {
                     Problem::new(StatusCode::FORBIDDEN, "The name or the password is wrong.")
                 }
+                LoginRefusal::Disabled => {
+                    Problem::new(StatusCode::FORBIDDEN, "This user is disabled.")
+                }
                 LoginRefusal::TooManyTries => Problem::new(
                     StatusCode::TOO_MANY_REQUESTS,
                     "Too many wrong passwords have been tried. Wait for a minute.",

@@ -107,12 +107,12 @@ impl Roster {
         Person { id: id.unwrap_or_default().into(), name, alias: None }
     }
 
-    /// A user's profile, as long as it exists and has this password. It looks at every group.
+    /// A user's profile, as long as it exists, is not disabled and has this password. It looks at every group.
     pub(crate) fn profile(&self, id: &str, password: &str) -> Option<Profile> {
         let directory = self.directory()?;
         let key = directory.find_user(id)?;
         let user = Some(directory.user(key))
-            .filter(|user| user.has_password(directory.domain(), password))?;
+            .filter(|user| !user.disabled && user.has_password(directory.domain(), password))?;
         let view = |own| {
             let (group, membership) = (directory.group(own), directory.membership(own, key)?);
             (!group.template).then(|| GroupView {

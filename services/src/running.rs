@@ -1,6 +1,6 @@
 //! Starting the services, and what their parts share while they run.
 
-use crate::identity::{self, Provider, Verifier};
+use crate::identity::{self, Provider, Revocations, Verifier};
 use crate::keys::{self, KeySource};
 use crate::link::{Item, Link, News, Order};
 use crate::pool::{Pool, wait_for};
@@ -40,6 +40,7 @@ pub(crate) struct Services {
     pub(crate) site: SharedSite,
     pub(crate) keys: KeySource,
     pub(crate) verifier: Arc<Verifier>,
+    pub(crate) revocations: Arc<Revocations>,
     pub(crate) pool: Arc<Pool>,
     pub(crate) backend: Backend,
     pub(crate) counters: Arc<Counters>,
@@ -58,6 +59,7 @@ pub struct Starting {
     secrets: Secrets,
     directory: Directory,
     generations: Vec<Record>,
+    revocations: Vec<Record>,
 }
 
 impl Starting {
@@ -82,17 +84,20 @@ impl Starting {
                 secrets
             }
         };
-        let generations =
-            records.iter().filter(|((table, _), _)| *table == Table::GroupKeys).cloned().collect();
-        Ok(Self { environment, secrets, directory: directory.clone(), generations })
+        let [generations, revocations] = [Table::GroupKeys, Table::Revocations].map(|wanted| {
+            records.iter().filter(|((table, _), _)| *table == wanted).cloned().collect()
+        });
+        Ok(Self { environment, secrets, directory: directory.clone(), generations, revocations })
     }
 
     /// Serves on new threads, which have the cores of the calling one. It must come before any definition is changed.
     pub fn start(self, connections: Connections, backend: Backend) -> io::Result<Link> {
-        let Self { environment, secrets, directory, generations } = self;
+        let Self { environment, secrets, directory, generations, revocations } = self;
         let (orders, inbox) = mpsc::unbounded_channel();
         let (outbox, news) = mpsc::channel(MAX_NEWS);
         let site = SharedSite::new(directory, &generations, backend.store().clone());
+        let revocations = Arc::new(Revocations::new(site.clone(), &secrets, &revocations));
+        backend.editor().observe(revocations.observer(backend.store().clone()));
         backend.editor().observe(site.observer());
         let settings = &environment.settings;
         let provider = settings.provider.is_none().then(|| Provider::new(&secrets));
@@ -100,6 +105,7 @@ impl Starting {
             provider.as_ref().map(Provider::issuer),
             settings.provider.clone(),
             settings.authorities.as_deref(),
+            Some(revocations.clone()),
         );
         let keys = KeySource::new(settings, &environment.domain, &secrets);
         let (sender, environment) = watch::channel(Arc::new(environment));
@@ -108,6 +114,7 @@ impl Starting {
             site,
             keys,
             verifier: verifier.into(),
+            revocations,
             pool: Pool::new().into(),
             backend,
             counters: Arc::default(),

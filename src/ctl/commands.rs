@@ -1,5 +1,6 @@
 //! The commands of `talkplane ctl`.
 
+use super::accounts::{Accounts, SignIn};
 use clap::{Args, Subcommand, ValueEnum};
 use std::path::PathBuf;
 
@@ -65,10 +66,34 @@ pub enum Command {
     /// See and drain a cluster's nodes
     #[command(subcommand)]
     Nodes(Nodes),
-    /// List the calls that have ended, newest first
-    History(Reading),
-    /// List changes, actions and emergencies, newest first
-    Audit(Reading),
+    /// List or search the calls that have ended, newest first
+    History {
+        #[command(flatten)]
+        reading: Reading,
+        /// Only the calls that had this priority at their highest
+        #[arg(long)]
+        priority: Option<Priority>,
+        /// List all of each call's participants
+        #[arg(long)]
+        participants: bool,
+    },
+    /// List or search changes, actions and emergencies, newest first
+    Audit {
+        #[command(flatten)]
+        reading: Reading,
+        /// Only what this operator did
+        #[arg(long)]
+        operator: Option<String>,
+    },
+    /// List and edit operators' accounts and their tokens
+    #[command(subcommand)]
+    Accounts(Accounts),
+    /// Sign in to an account, and print a token for TALKPLANE_TOKEN
+    SignIn(SignIn),
+    /// End the session of that token
+    SignOut,
+    /// Change your own password. The old and the new one are read from standard input
+    Password,
     /// Copy the database to a new file
     Backup { file: PathBuf },
     /// Bring back a backup's users, groups, aliases and partners
@@ -91,7 +116,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Listing {
-    /// Only the items whose ID holds this
+    /// Only the items whose ID, name or agency holds these words
     pub search: Option<String>,
     /// Stop after this many items [default: all]
     #[arg(long)]
@@ -100,6 +125,17 @@ pub struct Listing {
 
 #[derive(Args)]
 pub struct Reading {
+    /// Only the entries that hold these words
+    pub search: Option<String>,
+    /// Only the entries about this user, or the calls that it took part in
+    #[arg(long)]
+    pub user: Option<String>,
+    /// Only from this day or time on, such as 2031-05-17 or 2031-05-17T14:30:00+02:00. Without a zone it is UTC
+    #[arg(long, value_name = "TIME")]
+    pub since: Option<String>,
+    /// Only before this day or time
+    #[arg(long, value_name = "TIME")]
+    pub until: Option<String>,
     /// Only this group's entries
     #[arg(long)]
     pub group: Option<String>,
@@ -113,17 +149,29 @@ pub enum Fleet {
     #[command(flatten)]
     Editing(Editing),
     /// Add and change definitions from a CSV file: all, or none
-    Import {
-        file: PathBuf,
-        /// Check everything, and change nothing
-        #[arg(long)]
-        dry_run: bool,
-        /// The file's code page, such as windows-1250, if it is neither Unicode nor Western European
-        #[arg(long)]
-        encoding: Option<String>,
-    },
+    Import(Import),
     /// Print the definitions as CSV, without passwords
     Export,
+}
+
+#[derive(Args)]
+pub struct Import {
+    pub file: PathBuf,
+    /// List who would change and how, and who is missing from the file, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// The file's code page, such as windows-1250, if it is neither Unicode nor Western European
+    #[arg(long)]
+    pub encoding: Option<String>,
+    /// The key that a heading stands for, such as 'Badge=id'. Without a key, the column is ignored
+    #[arg(long, value_name = "HEADING=KEY")]
+    pub map: Vec<String>,
+    /// Affiliate each user to the groups of its `groups` column
+    #[arg(long)]
+    pub affiliate: bool,
+    /// Make a password for each user who has none, and write those to this new file
+    #[arg(long, value_name = "FILE")]
+    pub generate_passwords: Option<PathBuf>,
 }
 
 #[derive(Args)]

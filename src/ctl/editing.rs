@@ -18,7 +18,11 @@ pub(super) fn edit(
     columns: &'static [&'static str],
 ) -> Result<Answer> {
     let one = |id: &str| format!("{path}/{}", escaped(id));
-    let schema = || anyhow::Ok(http.get("/openapi.json")?["components"]["schemas"][schema].take());
+    let parse = |arguments: &[String]| {
+        let schema = http.get("/openapi.json")?["components"]["schemas"][schema].take();
+        let mut keys = keys::parse(arguments, &schema)?;
+        keys::complete(&mut keys, &schema, |typed| http.full_id(typed)).map(|()| keys)
+    };
     match command {
         Editing::List(listing) => list(http, path, listing, columns),
         Editing::Show { id, etag: false } => plain(http.get(&one(&id))),
@@ -27,12 +31,12 @@ pub(super) fn edit(
             plain(Ok(tag.into()))
         }
         Editing::Create(Keys { id, keys }) => {
-            let mut keys = keys::apply(&keys::parse(&keys, &schema()?)?, || http.get(&one(&id)))?;
+            let mut keys = keys::apply(&parse(&keys)?, || http.get(&one(&id)))?;
             keys.insert(columns[0].into(), id.into());
             plain(http.call("POST", path, &keys.into()))
         }
         Editing::Change { keys: Keys { id, keys }, if_match } => {
-            plain(change(http, &one(&id), &keys::parse(&keys, &schema()?)?, if_match))
+            plain(change(http, &one(&id), &parse(&keys)?, if_match))
         }
         Editing::Delete { id, dry_run: true, .. } => {
             plain(http.get(&format!("{}/dependents", one(&id))))
@@ -73,7 +77,9 @@ pub(super) fn members(http: &Http, command: Members) -> Result<Answer> {
     let of = |group: &str| format!("groups/{}/members", escaped(group));
     let one = |group: &str, user: &str| format!("{}/{}", of(group), escaped(user));
     match command {
-        Members::List { group, listing } => list(http, &of(&group), listing, &["user", "name"]),
+        Members::List { group, listing } => {
+            list(http, &of(&group), listing, &["user", "name", "needs_affiliation"])
+        }
         Members::Add { group, user } => plain(http.exchange("PUT", &one(&group, &user), &[])),
         Members::Remove { group, user } => plain(http.delete(&one(&group, &user))),
     }

@@ -4,7 +4,9 @@ use anyhow::{Context, Result, bail};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use std::path::Path;
+use std::sync::OnceLock;
 use std::time::Duration;
+use talkplane_controlplane::directory::Id;
 use ureq::http::{Request, Response};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::{Agent, Body};
@@ -15,6 +17,8 @@ pub struct Http {
     agent: Agent,
     url: String,
     token: String,
+    /// The site's domain, once it has been asked for.
+    domain: OnceLock<String>,
 }
 
 /// The refusal of a change to a definition that another has changed first.
@@ -78,7 +82,12 @@ impl Http {
             talkplane_sip::transport::Tls::install_provider();
             config = config.tls_config(TlsConfig::builder().root_certs(authorities(ca)?).build());
         }
-        Ok(Self { agent: config.build().into(), url: url.trim_end_matches('/').into(), token })
+        Ok(Self {
+            agent: config.build().into(),
+            url: url.trim_end_matches('/').into(),
+            token,
+            domain: OnceLock::new(),
+        })
     }
 
     /// Sends a request to the API. A path is below `/api/v1/`, unless it begins with a slash.
@@ -171,6 +180,15 @@ impl Http {
 
     pub fn delete(&self, path: &str) -> Result<Value> {
         self.exchange("DELETE", path, &[])
+    }
+
+    /// The ID that someone means who may have left out `sip:` and the site's domain.
+    pub fn full_id(&self, typed: &str) -> Result<String> {
+        if self.domain.get().is_none() && !typed.contains([':', '@']) {
+            let _ =
+                self.domain.set(self.get("status")?["domain"].as_str().unwrap_or_default().into());
+        }
+        Ok(Id::completed(typed, self.domain.get().map_or("", |own| own)))
     }
 
     /// The items of as many pages as it takes.

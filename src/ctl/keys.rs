@@ -1,6 +1,6 @@
 //! `KEY=VALUE` arguments, typed by the server's own schema so that a password of digits stays text.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use serde_json::{Map, Value};
 
 fn is_of(schema: &Value, kind: &str) -> bool {
@@ -11,7 +11,7 @@ fn typed(key: &str, text: &str, schema: &Value) -> Result<Value> {
     Ok(match text {
         "" => Value::Null,
         "-" if ["password", "floor_key"].contains(&key) => {
-            std::io::stdin().lines().next().context("standard input has no line for it")??.into()
+            super::accounts::read_secret(key)?.into()
         }
         _ if is_of(schema, "array") => {
             // Any other semicolon is part of an ID.
@@ -58,6 +58,29 @@ pub fn parse(arguments: &[String], schema: &Value) -> Result<Vec<Key>> {
         keys.push(Key { name: name.into(), operation });
     }
     Ok(keys)
+}
+
+/// Completes the IDs in some arguments, in the keys that the schema says are IDs.
+pub fn complete(
+    keys: &mut [Key],
+    schema: &Value,
+    full_id: impl Fn(&str) -> Result<String>,
+) -> Result<()> {
+    let has_ids = |name: &str| schema["properties"][name].to_string().contains("/schemas/Id\"");
+    for key in keys.iter_mut().filter(|key| has_ids(&key.name)) {
+        let values = match &mut key.operation {
+            Operation::Set(Value::Array(items))
+            | Operation::Add(items)
+            | Operation::Remove(items) => items,
+            Operation::Set(value) => std::slice::from_mut(value),
+        };
+        for value in values {
+            if let Value::String(typed) = value {
+                *typed = full_id(typed)?;
+            }
+        }
+    }
+    Ok(())
 }
 
 /// The definition's keys that some arguments give. `current` is asked for only if a list is edited.

@@ -1,8 +1,11 @@
 //! `talkplane ctl`: the HTTP API from a shell.
 
+mod accounts;
 mod commands;
 mod editing;
 mod http;
+mod ids;
+mod import;
 mod keys;
 mod show;
 mod top;
@@ -15,7 +18,6 @@ use commands::{
 };
 use editing::{edit, members};
 use http::{Http, escaped, with_query};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 use std::io::{BufRead, BufReader, Write};
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -63,7 +65,10 @@ type Answer = (Value, &'static [&'static str]);
 
 fn connect(arguments: &Arguments) -> Result<Http> {
     let Arguments { url, token, config, ca, .. } = arguments;
-    if let Some(token) = token {
+    // Whoever signs in has no token yet, and may be unable to read the site file.
+    let needs_none = matches!(arguments.command, Command::SignIn(_))
+        && (url.is_some() || Site::api_of(config).is_err());
+    if let Some(token) = &token.clone().or(needs_none.then(String::new)) {
         return Http::new(url.as_deref().unwrap_or("127.0.0.1:8080"), token.clone(), ca.as_deref());
     }
     let api = Site::api_of(config)
@@ -112,30 +117,39 @@ fn list(
 fn read(
     http: &Http,
     path: &str,
-    Reading { group, limit }: Reading,
+    (Reading { search, user, since, until, group, limit }, more): (Reading, (&str, Option<String>)),
     columns: &'static [&'static str],
 ) -> Result<Answer> {
-    Ok((http.list(&with_query(path, &[("group", group)]), Some(limit))?, columns))
+    let wanted = [
+        ("search", search),
+        ("user", user),
+        ("since", since),
+        ("until", until),
+        ("group", group),
+        more,
+    ];
+    Ok((http.list(&with_query(path, &wanted), Some(limit))?, columns))
 }
 
 fn plain(value: Result<Value>) -> Result<Answer> {
     Ok((value?, &[]))
 }
 
-fn answer(http: &Http, command: Command, as_json: bool) -> Result<Answer> {
+fn answer(http: &Http, mut command: Command, as_json: bool) -> Result<Answer> {
+    ids::complete(http, &mut command)?;
     match command {
         Command::Status => Ok((http.get("status")?, &["busy_seconds", "counts/received_frames", "counts/transmitted_frames", "counts/floor_grants", "drops"])),
         Command::Top { seconds } => plain(top::run(http, seconds, as_json).map(|()| Value::Null)),
         Command::Events { no_follow: true, .. } => Ok((http.get("events/recent")?["events"].take(), &["time", "kind", "call", "group", "user", "detail"])),
         Command::Events { recent, group, .. } => plain(follow(http, recent, group, as_json).map(|()| Value::Null)),
-        Command::Users(command) => fleet(http, ("users", "User"), command, &["id", "priority", "allow", "affiliate", "tags"]),
-        Command::Groups(command) => fleet(http, ("groups", "Group"), command, &["id", "model", "floor", "members"]),
+        Command::Users(command) => fleet(http, ("users", "User"), command, as_json, &["id", "?name", "?agency", "?disabled", "priority", "allow", "affiliate", "tags"]),
+        Command::Groups(command) => fleet(http, ("groups", "Group"), command, as_json, &["id", "?name", "?agency", "model", "floor", "members"]),
         Command::Members(command) => members(http, command),
         Command::Aliases(command) => edit(http, ("aliases", "Alias"), command, &["id", "max_holders", "users"]),
         Command::Partners(command) => edit(http, ("partners", "Partner"), command, &["domain", "address", "trusted", "allow"]),
         Command::Calls(command) => calls(http, command),
         Command::Registrations(command) => registrations(http, command),
-        Command::Affiliations { group, listing } => list(http, &format!("groups/{}/affiliations", escaped(&group)), listing, &["user", "in_call"]),
+        Command::Affiliations { group, listing } => list(http, &format!("groups/{}/affiliations", escaped(&group)), listing, &["user", "?name", "in_call"]),
         Command::Emergencies(Emergencies::List(listing)) => list(http, "emergencies", listing, &["group", "priority", "since", "declared", "alerts/user", "alerts/position"]),
         Command::Emergencies(Emergencies::Cancel { group }) => plain(http.delete(&format!("emergencies/{}", escaped(&group)))),
         Command::Declarations(Declarations::List) => Ok((http.list("declarations", None)?, &["id", "kind", "user", "group", "call", "seconds", "position", "position_seconds"])),
@@ -147,8 +161,19 @@ fn answer(http: &Http, command: Command, as_json: bool) -> Result<Answer> {
         Command::Regroups(Regroups::Cancel { id }) => plain(http.delete(&format!("regroups/{}", escaped(&id)))),
         Command::Nodes(Nodes::List) => Ok((http.get("nodes")?["nodes"].take(), &["name", "version", "control", "media", "owner", "linked", "draining", "calls", "legs"])),
         Command::Nodes(Nodes::Drain { name }) => plain(http.exchange("PUT", &format!("nodes/{}/drain", escaped(&name)), &[])),
-        Command::History(reading) => read(http, "history", reading, &["time", "call", "group", "caller", "seconds", "priority", "most_participants", "ending", "private/callee"]),
-        Command::Audit(reading) => read(http, "audit", reading, &["time", "kind", "from", "group", "user", "detail"]),
+        Command::History { reading, priority, participants } => {
+            let more = ("priority", json!(priority).as_str().map(String::from));
+            let columns: &[_] = match participants {
+                true => &["time", "call", "group", "users*"],
+                false => &["time", "call", "group", "caller", "seconds", "priority", "most_participants", "ending", "private/callee", "users"],
+            };
+            read(http, "history", (reading, more), columns)
+        }
+        Command::Audit { reading, operator } => read(http, "audit", (reading, ("operator", operator)), &["time", "kind", "from", "?operator", "group", "user", "detail", "?changes"]),
+        Command::Accounts(command) => accounts::accounts(http, command, as_json),
+        Command::SignIn(how) => accounts::sign_in(http, how, as_json),
+        Command::SignOut => plain(http.delete("session")),
+        Command::Password => accounts::change_password(http),
         Command::Backup { file } => plain(download(http, "GET", "backup", &file)),
         Command::Restore { file } => plain(http.exchange("PUT", "backup", &contents(&file)?)),
         Command::Reload => plain(http.exchange("POST", "reload", &[])),
@@ -167,6 +192,7 @@ fn fleet(
     http: &Http,
     kind @ (path, _): (&str, &str),
     command: Fleet,
+    as_json: bool,
     columns: &'static [&'static str],
 ) -> Result<Answer> {
     match command {
@@ -178,30 +204,7 @@ fn fleet(
             )?;
             plain(Ok(Value::Null))
         }
-        Fleet::Import { file, dry_run, encoding } => {
-            let (bytes, path) = (
-                contents(&file)?,
-                with_query(&format!("csv/{path}?dry_run={dry_run}"), &[("encoding", encoding)]),
-            );
-            let bar = ProgressBar::new(100)
-                .with_style(ProgressStyle::with_template("importing {wide_bar} {elapsed}")?)
-                .with_finish(ProgressFinish::AndClear);
-            plain(std::thread::scope(|scope| {
-                let import = scope.spawn(|| http.exchange("POST", &path, &bytes));
-                while !import.is_finished() && !bar.is_hidden() {
-                    let percent = http
-                        .get("status")
-                        .ok()
-                        .and_then(|status| status["import_percent"].as_u64());
-                    bar.set_position(percent.unwrap_or(bar.position()));
-                    std::thread::sleep(POLL);
-                }
-                import
-                    .join()
-                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-                    .with_context(|| format!("cannot import {}", file.display()))
-            }))
-        }
+        Fleet::Import(how) => plain(import::run(http, path, how, as_json)),
     }
 }
 
@@ -263,7 +266,7 @@ fn registrations(http: &Http, command: Registrations) -> Result<Answer> {
             http,
             "registrations",
             listing,
-            &["user", "clients/address", "clients/groups", "aliases"],
+            &["user", "?name", "?agency", "clients/address", "clients/groups", "aliases"],
         ),
         Registrations::Show { user } => Ok((
             http.get(&of(&user, ""))?,

@@ -72,18 +72,80 @@ pub fn table(rows: impl IntoIterator<Item = Vec<String>>) -> String {
     table.trim_fmt()
 }
 
+/// What became of one key, such as `priority: 3 → 5` or `members: +sip:a@b`.
+fn change(change: &Value) -> String {
+    let shown = |key: &str| match &change[key] {
+        Value::Null => "unset".into(),
+        Value::Array(items) if items.is_empty() => "none".into(),
+        value => cell(value, usize::MAX),
+    };
+    let entries = [("added", '+'), ("removed", '-')].into_iter().flat_map(|(key, sign)| {
+        change[key]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(move |own| format!("{sign}{}", cell(own, 0)))
+    });
+    let more = change.get("more").map(|more| format!("and {more} more"));
+    let what = match (change.get("from"), change.get("to")) {
+        _ if change["secret"] == true => "(secret)".into(),
+        (None, None) => Vec::from_iter(entries.chain(more)).join(" "),
+        (None, Some(_)) => shown("to"),
+        (Some(_), _) => format!("{} → {}", shown("from"), shown("to")),
+    };
+    format!("{}: {what}", shown("key"))
+}
+
+/// An item as it is shown: with its `names` behind their IDs, and its `changes` in words.
+fn in_words(item: &Value) -> Cow<'_, Value> {
+    fn name(value: &mut Value, names: &Value) {
+        match value {
+            Value::String(id) if let Some(name) = names[&**id].as_str() => {
+                *id = format!("{} ({name})", readable(id));
+            }
+            Value::Array(items) => items.iter_mut().for_each(|item| name(item, names)),
+            Value::Object(keys) => keys.values_mut().for_each(|item| name(item, names)),
+            _ => {}
+        }
+    }
+    if item.get("names").or(item.get("changes")).is_none() {
+        return Cow::Borrowed(item);
+    }
+    let mut item = item.clone();
+    let names = item.get_mut("names").map(Value::take).unwrap_or_default();
+    name(&mut item, &names);
+    if let Some(changes) = item["changes"].as_array() {
+        item["changes"] = Vec::from_iter(changes.iter().map(change)).join("; ").into();
+    }
+    Cow::Owned(item)
+}
+
+/// Lays items out as a table. A column like `?name` is left out if no item has it, and one like `users*` is never cut short.
 pub fn rows(items: &[Value], columns: &[&str]) -> String {
+    let items = Vec::from_iter(items.iter().map(in_words));
+    let is_used = |column: &&&str| {
+        column.strip_prefix('?').is_none_or(|key| items.iter().any(|item| !item[key].is_null()))
+    };
+    let columns = Vec::from_iter(columns.iter().filter(is_used).map(|column| {
+        (
+            column.trim_matches(['?', '*']),
+            if column.ends_with('*') { usize::MAX } else { MOST_ITEMS },
+        )
+    }));
     let heading =
-        columns.iter().map(|column| column.replace(['_', '/'], " ").to_uppercase()).collect();
-    let row = |item| columns.iter().map(|column| cell(&pick(item, column), MOST_ITEMS)).collect();
+        columns.iter().map(|(key, _)| key.replace(['_', '/'], " ").to_uppercase()).collect();
+    let row = |item: &Cow<Value>| {
+        columns.iter().map(|(key, most)| cell(&pick(item, key), *most)).collect()
+    };
     table([heading].into_iter().chain(items.iter().map(row)))
 }
 
 /// Lays an answer out as text. A list becomes rows. An object becomes its keys, and then the rows
 /// of each list in it that the columns are for.
 pub fn text(value: &Value, columns: &[&str]) -> String {
-    let Value::Object(keys) = value else {
-        return value.as_array().map_or_else(|| cell(value, 0), |items| rows(items, columns));
+    let value = in_words(value);
+    let Value::Object(keys) = &*value else {
+        return value.as_array().map_or_else(|| cell(&value, 0), |items| rows(items, columns));
     };
     let is_tabled =
         |list: &Value| columns.iter().filter(|own| !pick(&list[0], own).is_null()).count() > 1;
@@ -101,9 +163,20 @@ pub fn text(value: &Value, columns: &[&str]) -> String {
 
 /// One event on one line.
 pub fn line(event: &Value) -> String {
+    let event = in_words(event);
+    let operator =
+        event["operator"].as_str().map(|name| format!("by {name}").into()).unwrap_or_default();
     let call = event["call"].as_u64().map(|call| format!("call {call}").into()).unwrap_or_default();
-    let parts =
-        [&event["time"], &event["kind"], &call, &event["group"], &event["user"], &event["detail"]]
-            .map(|value| cell(value, MOST_ITEMS));
+    let parts = [
+        &event["time"],
+        &event["kind"],
+        &call,
+        &event["group"],
+        &event["user"],
+        &event["detail"],
+        &event["changes"],
+        &operator,
+    ]
+    .map(|value| cell(value, MOST_ITEMS));
     parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("  ")
 }

@@ -5,6 +5,7 @@ mod cluster;
 mod gateway;
 mod host;
 mod media;
+mod operators;
 mod pieces;
 mod report;
 mod safety;
@@ -104,6 +105,7 @@ impl Site {
         }
         let mut control = control_settings(&file, &mut faults);
         safety::apply(&file, Path::new(name), &mut control, &mut faults);
+        operators::apply(&file, Path::new(name), &mut control, &mut faults);
         warnings.extend(safety::warnings(&file).chain(addresses::half_public(&file)));
         control.cluster = cluster::settings(&file, Path::new(name), &mut faults, &mut warnings);
         control.services = services::settings(&file, Path::new(name), &mut faults, &mut warnings);

@@ -106,6 +106,7 @@ pub struct Api {
     #[serde(default)]
     pub tls: bool,
     pub tiles: Option<talkplane_controlplane::Tiles>,
+    pub provider: Option<super::operators::Provider>,
 }
 
 #[derive(Deserialize)]

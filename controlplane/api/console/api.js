@@ -1,12 +1,14 @@
 // The server's API, and what is known of the server.
 
-/** @typedef {{time: string, kind: string, call?: number, group?: string, user?: string, from?: string, detail?: string}} ServerEvent */
+/** @typedef {{key: string, from?: unknown, to?: unknown, added?: string[], removed?: string[], more?: number, secret?: boolean}} KeyChange */
+/** @typedef {{time: string, kind: string, call?: number, group?: string, user?: string, from?: string, detail?: string, operator?: string, changes?: KeyChange[]}} ServerEvent */
 /** @typedef {{node?: string, index: number, counts: Record<string, number>, drops: Record<string, number>, busy_seconds: number, grant_seconds: number}} Worker */
 /**
  * @typedef {object} Status
  * @property {string} domain
  * @property {number} uptime_seconds
  * @property {boolean} read_only
+ * @property {{name: string, role: string, agency: string | null}} operator
  * @property {boolean} healthy
  * @property {boolean} link_up
  * @property {boolean} durable
@@ -22,6 +24,11 @@
  */
 
 const [READ_TIMEOUT_MS, WRITE_TIMEOUT_MS] = [5000, 60000];
+
+const MOST_NAMES = 50000;
+
+/** @type {Map<string, string>} What people call the users and groups that answers have named, by their IDs. */
+const names = new Map();
 
 export const server = {
   /** The token, once the server has accepted it. */
@@ -54,6 +61,34 @@ export function isRefusal(error, ...statuses) {
   return error instanceof Refusal && statuses.includes(error.status);
 }
 
+/** @param {string} token */
+function bearer(token) {
+  // A header holds bytes, and the server reads them as UTF-8.
+  return `Bearer ${Array.from(new TextEncoder().encode(token), (byte) => String.fromCharCode(byte)).join("")}`;
+}
+
+/** Takes note of the `names` in an answer or in the items of its list. @param {unknown} body */
+function learnNames(body) {
+  if (names.size > MOST_NAMES) names.clear();
+  for (const item of [body, ...Object.values(Object(body)).flat()]) {
+    const { id, user, group, name, names: known = {} } = Object(item);
+    // Whoever is shown without a name has none any more.
+    for (const own of [id, user, group]) names.delete(own);
+    if (name && typeof (user ?? id) === "string") names.set(user ?? id, name);
+    for (const [own, called] of Object.entries(known)) names.set(own, called);
+  }
+}
+
+/** Fetches a file from the API. @param {string} path */
+export async function download(path) {
+  const response = await fetch(`api/v1/${path}`, {
+    headers: { Authorization: bearer(server.token) },
+    signal: AbortSignal.timeout(WRITE_TIMEOUT_MS),
+  });
+  if (!response.ok) throw new Refusal(response.status, `The server answers ${response.status}.`);
+  return response.blob();
+}
+
 /**
  * Sends a request to the API, and returns its answer with the entity tag and the warnings.
  * @template T
@@ -62,15 +97,13 @@ export function isRefusal(error, ...statuses) {
  * @returns {Promise<Answer<T>>}
  */
 export async function exchange(path, { method = "GET", body, tag, token = server.token } = {}) {
-  // A header holds bytes, and the server reads them as UTF-8.
-  const credentials = Array.from(new TextEncoder().encode(token), (byte) => String.fromCharCode(byte)).join("");
   let response;
   let text;
   try {
     response = await fetch(`api/v1/${path}`, {
       method,
-      body: JSON.stringify(body),
-      headers: { Authorization: `Bearer ${credentials}`, ...(tag && { "If-Match": tag }) },
+      body: body instanceof Blob ? body : JSON.stringify(body),
+      headers: { Authorization: bearer(token), ...(tag && { "If-Match": tag }) },
       signal: AbortSignal.timeout(method === "GET" ? READ_TIMEOUT_MS : WRITE_TIMEOUT_MS),
       // Otherwise a browser lets only one tab at a time ask for an address.
       cache: "no-store",
@@ -90,7 +123,9 @@ export async function exchange(path, { method = "GET", body, tag, token = server
   }
   const quoted = (response.headers.get("Warning") ?? "").matchAll(/"((?:[^"\\]|\\.)*)"/g);
   const warnings = [...quoted].map(([, warning]) => warning.replace(/\\(.)/g, "$1"));
-  return { body: JSON.parse(text || "null"), tag: response.headers.get("ETag") ?? "", warnings };
+  const answer = JSON.parse(text || "null");
+  learnNames(answer);
+  return { body: answer, tag: response.headers.get("ETag") ?? "", warnings };
 }
 
 /**
@@ -131,6 +166,15 @@ export function readable(text) {
 export function short(id) {
   const [text, ending] = [id ?? "", `@${server.status?.domain}`];
   return readable(text.endsWith(ending) ? text.slice(0, -ending.length) : text).replace(/^sip:/, "");
+}
+
+/**
+ * What people call a user or a group. Its ID follows a name, since two may have the same.
+ * @param {string | null | undefined} id
+ */
+export function called(id) {
+  const name = names.get(id ?? "");
+  return name ? `${name} (${short(id)})` : short(id);
 }
 
 /**

@@ -1,6 +1,6 @@
 // Running calls: who talks, who waits, and how well each leg does.
 
-import { isRefusal, request, server, short } from "./api.js";
+import { called, isRefusal, request, server } from "./api.js";
 import { action } from "./dialog.js";
 import { chip, duration, h, panel, table } from "./dom.js";
 import { latestEvents } from "./events.js";
@@ -18,14 +18,14 @@ const pager = new Pager("calls", { legs: "0" });
 function queue(call) {
   const shown = call.queue.slice(0, 3);
   return [
-    ...shown.map((user) => chip(short(user), "wait")),
+    ...shown.map((user) => chip(called(user), "wait")),
     call.queue_length > shown.length && `and ${call.queue_length - shown.length} more`,
   ];
 }
 
 /** A call's group, or the two parties of a private call. @param {Call} call */
 function title(call) {
-  return call.private ? `${short(call.caller)} → ${short(call.private.callee)}` : short(call.group);
+  return call.private ? `${called(call.caller)} → ${called(call.private.callee)}` : called(call.group);
 }
 
 /**
@@ -44,16 +44,16 @@ function details(call) {
   const name = title(call);
   const urgent = call.priority === "normal" ? "" : `${call.priority.replace("-", " ")} `;
   const which = call.private
-    ? `${urgent}private call from ${short(call.caller)} to ${short(call.private.callee)}`
+    ? `${urgent}private call from ${called(call.caller)} to ${called(call.private.callee)}`
     : `${urgent}call on ${name}`;
   /** @param {Direction} direction */
   const quality = ({ lost, jitter_us }) => `${lost} lost, ${(jitter_us / 1000).toFixed(1)} ms`;
   const revokes = (call.private?.full_duplex ? [] : call.bursts).map(({ id, user }) =>
     action({
-      text: `Revoke ${short(user)}`,
-      question: `Take the floor from ${short(user)} in the ${which}?`,
-      effects: [`If ${short(user)} has finished by then, nobody is cut off.`],
-      verb: `Take the floor from ${short(user)}`,
+      text: `Revoke ${called(user)}`,
+      question: `Take the floor from ${called(user)} in the ${which}?`,
+      effects: [`If ${called(user)} has finished by then, nobody is cut off.`],
+      verb: `Take the floor from ${called(user)}`,
       path: pathTo(call, "/floor", { user, burst: String(id) }),
     }),
   );
@@ -69,16 +69,16 @@ function details(call) {
     ["Member", "Address", "Codec", "From it", "To it", ""],
     call.legs.map((leg) => [
       `${leg.user} ${leg.address}`,
-      [leg.talking ? chip(short(leg.user), "talk") : short(leg.user), leg.alias && ` as ${short(leg.alias)}`],
+      [leg.talking ? chip(called(leg.user), "talk") : called(leg.user), leg.alias && ` as ${called(leg.alias)}`],
       leg.address,
       leg.codec,
       leg.dropping ? chip(`all dropped: ${leg.dropping}`, "emergency") : quality(leg.uplink),
       quality(leg.downlink),
       action({
         text: "Remove",
-        question: `Remove ${short(leg.user)} from the ${which}?`,
-        effects: [`${short(leg.user)} stops hearing the call, and is not invited again.`],
-        verb: `Remove ${short(leg.user)}`,
+        question: `Remove ${called(leg.user)} from the ${which}?`,
+        effects: [`${called(leg.user)} stops hearing the call, and is not invited again.`],
+        verb: `Remove ${called(leg.user)}`,
         path: pathTo(call, `/members/${encodeURIComponent(leg.user)}`),
       }),
     ]),
@@ -123,7 +123,7 @@ export async function calls(chosen) {
         urgency(call.priority),
         call.broadcast && chip("broadcast"),
       ],
-      call.talkers.map((user) => chip(short(user), "talk")),
+      call.talkers.map((user) => chip(called(user), "talk")),
       queue(call),
       call.participants,
       duration(call.seconds),

@@ -115,6 +115,7 @@ function complain(form, message) {
  * @param {Child[]} content
  * @param {string} verb What the confirming button says.
  * @param {(form: HTMLFormElement) => Promise<unknown>} submit If its result has `warnings`, they are shown.
+ * If it has a function `next`, that opens the dialog that follows.
  * @param {{isDangerous?: boolean}} options A dangerous act cannot be tried again once its target has changed.
  */
 export function ask(title, content, verb, submit, { isDangerous = false } = {}) {
@@ -127,8 +128,9 @@ export function ask(title, content, verb, submit, { isDangerous = false } = {}) 
     confirm.ariaDisabled = "true";
     complain(form, "");
     try {
-      const { warnings = [] } = Object(await submit(form));
+      const { warnings = [], next } = Object(await submit(form));
       done();
+      if (typeof next === "function") next();
       if (warnings.length > 0) tell("Done, with a warning", warningList(warnings));
     } catch (error) {
       const isOutdated = isDangerous && isRefusal(error, 404, 409, 412);
@@ -194,12 +196,26 @@ export async function prepareDialog(prepare) {
 }
 
 /**
- * A button that begins a change. A read-only token gets none, and it is disabled while the page is out of date.
+ * A button that begins a change. A viewer gets none, and it is disabled while the page is out of date.
  * @param {string} text
  * @param {import("./dom.js").Attributes} attributes
  */
 export function actButton(text, attributes) {
   return !server.status?.read_only && h("button", { type: "button", "data-acts": true, ...attributes }, text);
+}
+
+/** Whether the operator may change users, groups and accounts. */
+export function isAdministrator() {
+  return server.status?.operator.role === "administrator";
+}
+
+/**
+ * A button that begins a change which only an administrator may make.
+ * @param {string} text
+ * @param {import("./dom.js").Attributes} attributes
+ */
+export function adminButton(text, attributes) {
+  return isAdministrator() && actButton(text, attributes);
 }
 
 /**

@@ -1,16 +1,20 @@
 // The lists of users and of groups.
 
-import { exchange, request, server, short } from "./api.js";
-import { actButton, ask, prepareDialog, warningList } from "./dialog.js";
+import { exchange, request, short } from "./api.js";
+import { adminButton, ask, isAdministrator, prepareDialog, warningList } from "./dialog.js";
 import { chip, h, panel, table } from "./dom.js";
 import { label } from "./fields.js";
+import { fleetTools } from "./fleet.js";
 import { showForm } from "./form.js";
 import { Pager } from "./lists.js";
 
 /** @typedef {import("./form.js").Definition} Definition */
 
 /** The keys that a list shows after the ID. */
-const COLUMNS = { users: ["priority", "allow", "affiliate", "tags"], groups: ["model", "floor", "members"] };
+const COLUMNS = {
+  users: ["agency", "priority", "allow", "affiliate", "tags"],
+  groups: ["agency", "model", "floor", "members"],
+};
 const MOST_NAMED = 5;
 const pagers = { users: new Pager("users"), groups: new Pager("groups") };
 
@@ -23,7 +27,7 @@ function summary(value) {
   ];
 }
 
-/** A definition's ID and name, and a mark if it is a group that nobody can call. @param {Definition} definition */
+/** A definition's ID and name, and a mark if it is disabled, or a group that nobody can call. @param {Definition} definition */
 function heading({ id, name, disabled, initiators, codecs }) {
   const isLocked = [initiators, codecs].some((list) => Array.isArray(list) && list.length === 0);
   return [
@@ -75,10 +79,10 @@ function tools(kind, id) {
     { class: "tools" },
     kind === "groups" &&
       h("a", { href: `#groups/${encodeURIComponent(id)}`, "aria-label": `Members of ${short(id)}` }, "Members"),
-    server.status?.read_only &&
+    !isAdministrator() &&
       h("button", { type: "button", "aria-label": `Settings of ${short(id)}`, onclick }, "Settings"),
-    actButton("Edit", { "aria-label": `Edit ${short(id)}`, onclick }),
-    actButton("Delete", {
+    adminButton("Edit", { "aria-label": `Edit ${short(id)}`, onclick }),
+    adminButton("Delete", {
       class: "danger",
       "aria-label": `Delete ${short(id)}?`,
       onclick: () => prepareDialog(() => askToDelete(kind, id)),
@@ -94,7 +98,11 @@ export async function directory(kind) {
   const onclick = () => prepareDialog(() => showForm(kind));
   return panel(
     label(kind),
-    [...pager.tools(), actButton(`New ${kind.slice(0, -1)}`, { class: "primary", id: "add", onclick })],
+    [
+      ...pager.tools(),
+      ...fleetTools(kind),
+      adminButton(`New ${kind.slice(0, -1)}`, { class: "primary", id: "add", onclick }),
+    ],
     table(
       ["ID", ...columns.map(label), ""],
       definitions.map((one) => [one.id, heading(one), ...columns.map((key) => summary(one[key])), tools(kind, one.id)]),

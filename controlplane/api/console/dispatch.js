@@ -1,7 +1,7 @@
 // The dispatcher's position: many groups heard at once, and one talked on. It is heard in every view of the console.
 
 import { Alarm } from "./alarm.js";
-import { short } from "./api.js";
+import { called } from "./api.js";
 import { hasDialog } from "./dialog.js";
 import { callAdHoc, callPrivately, chooseGroups, patchGroups, undoPatch } from "./dispatch-forms.js";
 import { chip, find, h, panel, update } from "./dom.js";
@@ -108,7 +108,7 @@ function followEmergencies() {
 /** What must be seen in every view: the alarm, and that the position hears nothing. */
 function strip() {
   const { unheeded } = alarm;
-  const people = [...new Set(unheeded.map(({ user }) => short(user)))];
+  const people = [...new Set(unheeded.map(({ user }) => called(user)))];
   const onclick = () => {
     alarm.silence(unheeded);
     draw();

@@ -1,6 +1,6 @@
 // Each person's emergency, imminent peril or alert. They stand above every view and dialog, and in the tab's title.
 
-import { request, server, short } from "./api.js";
+import { called, request, server } from "./api.js";
 import { action } from "./dialog.js";
 import { chip, duration, find, h, panel, table, update } from "./dom.js";
 import { setTitle } from "./freshness.js";
@@ -36,12 +36,12 @@ let standing = [];
 
 /** @param {Declaration} declaration */
 function who({ user, alias }) {
-  return short(user) + (alias ? ` as ${short(alias)}` : "");
+  return called(user) + (alias ? ` as ${called(alias)}` : "");
 }
 
 /** @param {Declaration} declaration */
 function where({ group, other_party }) {
-  return group ? `on ${short(group)}` : `in a private call with ${short(other_party)}`;
+  return group ? `on ${called(group)}` : `in a private call with ${called(other_party)}`;
 }
 
 /** @param {number} seconds */
@@ -67,23 +67,23 @@ function tools(declaration) {
   const { id, kind, user, group, call } = declaration;
   const [word] = KINDS[kind];
   const others = standing.filter((other) => other.id !== id && (group ? other.group === group : other.call === call));
-  const names = others.slice(0, 5).map((other) => `${short(other.user)}'s ${KINDS[other.kind][0]}`);
+  const names = others.slice(0, 5).map((other) => `${called(other.user)}'s ${KINDS[other.kind][0]}`);
   const more = others.length > names.length ? ` and ${others.length - names.length} more` : "";
   return [
     call !== null &&
       h(
         "a",
-        { href: `#calls/${call}`, "aria-label": `Open the call of ${short(user)} ${where(declaration)}` },
+        { href: `#calls/${call}`, "aria-label": `Open the call of ${called(user)} ${where(declaration)}` },
         "Open call",
       ),
     action({
       text: `End ${word}`,
-      question: `End ${short(user)}'s ${word} ${where(declaration)}?`,
+      question: `End ${called(user)}'s ${word} ${where(declaration)}?`,
       effects: [
-        `Do this only when ${short(user)} is safe.`,
+        `Do this only when ${called(user)} is safe.`,
         names.length > 0 && `Still standing afterwards: ${names.join(", ")}${more}.`,
       ],
-      verb: `End ${short(user)}'s ${word}`,
+      verb: `End ${called(user)}'s ${word}`,
       path: `declarations/${id}`,
     }),
   ];
@@ -170,7 +170,7 @@ export async function emergencies() {
         one.id,
         chip(KINDS[one.kind][0], one.kind),
         who(one),
-        one.group ? short(one.group) : where(one),
+        one.group ? called(one.group) : where(one),
         whereabouts(one),
         duration(one.seconds),
         h("span", { class: "tools" }, tools(one)),

@@ -1,11 +1,14 @@
 // The server's latest events, and their words. They are polled, since a stream would hold one of the six
 // connections that a browser's tabs share, and would fall silent unnoticed when the network is cut.
 
-import { readable, request } from "./api.js";
+import { called, readable, request } from "./api.js";
+import { h } from "./dom.js";
 
 /** @typedef {import("./api.js").ServerEvent} ServerEvent */
 
 const KEPT = 2000;
+/** How many of the entries that a list has gained or lost are shown. */
+const MOST_ENTRIES = 50;
 /** The kind of the mark that stands where events were missed. */
 export const GAP = "gap";
 /** The words for the kinds whose names do not say enough. @type {Record<string, string>} */
@@ -57,6 +60,26 @@ export function describe({ kind, detail }) {
   const words = WORDS[kind] ?? kind.replaceAll("-", " ");
   const reason = detail?.startsWith("cause ") ? CAUSES[kind]?.[detail] : detail;
   return reason ? `${words}: ${readable(reason)}` : words;
+}
+
+/** @param {unknown} value @returns {string} */
+function inWords(value) {
+  if (Array.isArray(value)) return value.map(inWords).join(", ") || "none";
+  if (typeof value === "string") return /^sips?:/.test(value) ? called(value) : value;
+  return value === undefined ? "not set" : JSON.stringify(value);
+}
+
+/** What became of each key, a line each. @param {import("./api.js").KeyChange[]} changes */
+export function changeList(changes = []) {
+  const lines = changes.map(({ key, from, to, added = [], removed = [], more = 0, secret }) => {
+    const entries = [...removed.map((one) => `− ${inWords(one)}`), ...added.map((one) => `+ ${inWords(one)}`)];
+    const unlisted = more + Math.max(0, entries.length - MOST_ENTRIES);
+    let what = from === undefined ? inWords(to) : `${inWords(from)} → ${inWords(to)}`;
+    if (secret) what = "(secret)";
+    else if (from === undefined && to === undefined) what = entries.slice(0, MOST_ENTRIES).join(", ") || "reordered";
+    return h("li", {}, `${key}: ${what}`, unlisted > 0 && ` and ${unlisted} more`);
+  });
+  return lines.length > 0 && h("ul", { class: "changes" }, lines);
 }
 
 addEventListener("signout", () => {

@@ -1,7 +1,7 @@
 // The form of a user or a group. It saves only over the version that it shows.
 
-import { exchange, isRefusal, server, short } from "./api.js";
-import { ask, tell } from "./dialog.js";
+import { exchange, isRefusal, short } from "./api.js";
+import { ask, isAdministrator, tell } from "./dialog.js";
 import { h } from "./dom.js";
 import { field, keysOf, label, SECRETS } from "./fields.js";
 
@@ -10,8 +10,8 @@ import { field, keysOf, label, SECRETS } from "./fields.js";
 
 /** The keys that come first. The others are folded away. */
 const FIRST = {
-  users: ["id", "name", "password", "priority", "affiliate", "tags", "allow"],
-  groups: ["id", "name", "model", "floor", "members", "initiators"],
+  users: ["id", "name", "password", "priority", "agency", "disabled", "affiliate", "tags", "allow"],
+  groups: ["id", "name", "agency", "model", "floor", "members", "initiators"],
 };
 
 /**
@@ -35,12 +35,12 @@ function patchOf(fields) {
 }
 
 /**
- * Shows a definition as it is now, or the form of a new one. A read-only token can only look.
+ * Shows a definition as it is now, or the form of a new one. Whoever is no administrator can only look.
  * @param {keyof typeof FIRST} kind
  * @param {string} [id]
  */
 export async function showForm(kind, id) {
-  const [path, isReadOnly] = [id ? `${kind}/${encodeURIComponent(id)}` : kind, server.status?.read_only];
+  const [path, isReadOnly] = [id ? `${kind}/${encodeURIComponent(id)}` : kind, !isAdministrator()];
   const keys = await keysOf(kind === "users" ? "User" : "Group");
   /** @type {Version | undefined} */
   let version = id ? await exchange(path) : undefined;

@@ -1,8 +1,7 @@
-// Lists that the server searches and pages, so that their length does not matter here. And the two logs.
+// Lists that the server searches and pages, so that their length does not matter here.
 
-import { request, short } from "./api.js";
-import { chip, duration, h, panel, table } from "./dom.js";
-import { describe } from "./events.js";
+import { request } from "./api.js";
+import { chip, h } from "./dom.js";
 
 const PAGE = 50;
 
@@ -33,15 +32,16 @@ export class Pager {
    */
   async items() {
     const { search, trail } = this;
-    const wanted = Object.entries({
-      ...this.parameters,
-      limit: String(PAGE),
-      search: search.trim().normalize(),
-      after: trail.at(-1) ?? "",
-    });
-    /** @type {Record<string, T[]> & {next: string | null, total?: number}} */
-    const page = await request(`${this.path}?${new URLSearchParams(wanted.filter(([, value]) => value))}`);
-    const items = page[this.path.slice(this.path.lastIndexOf("/") + 1)];
+    const key = this.path.slice(this.path.lastIndexOf("/") + 1);
+    /** @param {string} after @returns {Promise<Record<string, T[]> & {next: string | null, total?: number}>} */
+    const read = (after) => {
+      const wanted = Object.entries({ ...this.parameters, limit: String(PAGE), search: search.trim(), after });
+      return request(`${this.path}?${new URLSearchParams(wanted.filter(([, value]) => value))}`);
+    };
+    let page = await read(trail.at(-1) ?? "");
+    // One request searches only a part of a long log.
+    while (page[key].length === 0 && page.next && trail === this.trail) page = await read(page.next);
+    const items = page[key];
     // The reader has moved on meanwhile.
     if (trail !== this.trail) return items;
     if (items.length === 0 && trail.length > 0) {
@@ -106,55 +106,10 @@ export function urgency(priority) {
   return priority !== "normal" && chip(priority.replace("-", " "), priority);
 }
 
-/** @param {string} time */
-function when(time) {
-  return new Date(time).toLocaleString("sv");
-}
-
 /** @typedef {{callee: string, first_to_answer: boolean, full_duplex: boolean}} PrivateCall */
 
 /** The chips that mark a private call. @param {PrivateCall | undefined} call */
 export function privateKind(call) {
   if (!call) return [];
   return [chip("private"), call.first_to_answer && chip("first to answer"), call.full_duplex && chip("full duplex")];
-}
-
-const [pastCalls, trail] = ["history", "audit"].map((path) => new Pager(path, {}, { isSearchable: false }));
-
-export async function history() {
-  /** @type {{time: string, call: number, group: string, private?: PrivateCall, caller: string, seconds: number, priority: string, most_participants: number, talk_bursts: number, ending: string}[]} */
-  const calls = await pastCalls.items();
-  const headings = ["Ended", "Group or callee", "Caller", "Length", "Members", "Talk bursts", "Why it ended"];
-  return panel(
-    "Past calls",
-    pastCalls.tools(),
-    table(
-      headings,
-      calls.map((call) => [
-        `${call.time} ${call.call}`,
-        when(call.time),
-        [short(call.group), " ", ...privateKind(call.private), urgency(call.priority)],
-        short(call.caller),
-        duration(call.seconds),
-        call.most_participants,
-        call.talk_bursts,
-        call.ending,
-      ]),
-      "No call has ended yet.",
-    ),
-  );
-}
-
-export async function audit() {
-  /** @type {import("./api.js").ServerEvent[]} */
-  const events = await trail.items();
-  return panel(
-    "Audit trail",
-    trail.tools(),
-    table(
-      ["Time", "Event", "Group", "User", "From"],
-      events.map((event) => ["", when(event.time), describe(event), short(event.group), short(event.user), event.from]),
-      "Nothing has been changed, and there has been no emergency.",
-    ),
-  );
 }

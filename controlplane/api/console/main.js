@@ -1,16 +1,17 @@
 // The frame of the console: the views and their keys, and keeping the page current.
 
+import { accounts, changePassword } from "./accounts.js";
 import { isRefusal, request, server } from "./api.js";
 import { calls } from "./calls.js";
-import { closeAllDialogs, closeDialog, hasDialog } from "./dialog.js";
+import { closeAllDialogs, closeDialog, hasDialog, isAdministrator } from "./dialog.js";
 import { directory } from "./directory.js";
 import { dispatch, station } from "./dispatch.js";
 import { find, h, panel, update } from "./dom.js";
 import { emergencies, fetchEmergencies, showEmergencies } from "./emergencies.js";
 import { sources } from "./freshness.js";
-import { audit, history } from "./lists.js";
+import { audit, history } from "./logs.js";
 import { members } from "./members.js";
-import { signIn, signOut } from "./session.js";
+import { leave, resumeAtProvider, signIn, signOut } from "./session.js";
 import { showStatus } from "./status.js";
 import { linkedCredentials } from "./talk.js";
 import { sample, workers } from "./workers.js";
@@ -29,9 +30,10 @@ const VIEWS = {
   history,
   audit,
   emergencies,
+  accounts,
 };
 const NAMES = Object.keys(VIEWS);
-const SLOW = ["users", "groups", "history", "audit"];
+const SLOW = ["users", "groups", "history", "audit", "accounts"];
 let [latest, underWay, dueAt] = [0, 0, 0];
 
 /** The view that the address names, and what follows its name. */
@@ -44,11 +46,11 @@ function chosen() {
 function showNav(current) {
   update(
     find("nav"),
-    NAMES.map((name, index) =>
+    NAMES.filter((name) => name !== "accounts" || isAdministrator()).map((name) =>
       h(
         "a",
-        { href: `#${name}`, "aria-current": name === current && "page", "aria-keyshortcuts": index },
-        h("kbd", {}, index),
+        { href: `#${name}`, "aria-current": name === current && "page", "aria-keyshortcuts": NAMES.indexOf(name) },
+        h("kbd", {}, NAMES.indexOf(name)),
         name[0].toUpperCase() + name.slice(1),
       ),
     ),
@@ -151,7 +153,8 @@ addEventListener("hashchange", () => {
 });
 for (const kind of ["signin", "refresh"]) addEventListener(kind, () => showView(true));
 document.addEventListener("visibilitychange", () => showView(!document.hidden));
-find("#sign-out").onclick = () => signOut();
+find("#sign-out").onclick = leave;
+find("#operator").onclick = changePassword;
 // A link to the view that is behind a dialog changes no address.
 find("#emergencies").onclick = ({ target }) => {
   if (target instanceof HTMLAnchorElement && target.hash === location.hash) dispatchEvent(new Event("hashchange"));
@@ -163,7 +166,7 @@ new ResizeObserver(() => {
 }).observe(find("#stage"));
 
 const stored = sessionStorage.getItem("token");
-if (!followLink()) stored ? signIn(stored) : signOut();
+if (!followLink() && !resumeAtProvider()) stored ? signIn(stored) : signOut();
 poll(sources.emergencies, fetchEmergencies, showEmergencies);
 poll(
   sources.status,

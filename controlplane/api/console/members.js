@@ -1,8 +1,8 @@
 // One group's members. Each is added or removed by itself, so two operators never undo each other's work.
 
-import { entries, exchange, fullId, request, server, short } from "./api.js";
-import { actButton, ask, prepareDialog, warningList } from "./dialog.js";
-import { h, panel, table } from "./dom.js";
+import { entries, exchange, fullId, request, short } from "./api.js";
+import { adminButton, ask, isAdministrator, prepareDialog, warningList } from "./dialog.js";
+import { chip, h, panel, table } from "./dom.js";
 import { Pager } from "./lists.js";
 
 const SUGGESTIONS = 10;
@@ -25,10 +25,10 @@ function add(group) {
   const suggestions = h("datalist", { id: "users" });
   const oninput = async () => {
     const search = input.value.trim();
-    /** @type {{users: {id: string}[]} | undefined} */
+    /** @type {{users: {id: string, name?: string}[]} | undefined} */
     const page = await request(`users?${new URLSearchParams({ search, limit: String(SUGGESTIONS) })}`).catch(() => {});
     if (page && search === input.value.trim()) {
-      suggestions.replaceChildren(...page.users.map(({ id }) => h("option", { value: short(id) })));
+      suggestions.replaceChildren(...page.users.map(({ id, name }) => h("option", { value: short(id) }, name)));
     }
   };
   const input = /** @type {HTMLInputElement} */ (
@@ -85,18 +85,19 @@ async function remove(group, user) {
 export async function members(group) {
   if (pager?.path !== pathOf(group)) pager = new Pager(pathOf(group));
   const own = pager;
-  /** @type {{user: string, name: string | null}[]} */
+  /** @type {{user: string, name: string | null, needs_affiliation: boolean}[]} */
   const all = await own.items();
   const list = panel(
     `Members of ${short(group)}`,
-    [...own.tools(), actButton("Add member", { class: "primary", id: "add", onclick: () => add(group) })],
+    [...own.tools(), adminButton("Add member", { class: "primary", id: "add", onclick: () => add(group) })],
     table(
-      ["User", "Name", ...(server.status?.read_only ? [] : [""])],
-      all.map(({ user, name }) => [
+      ["User", "Name", "Affiliated", ...(isAdministrator() ? [""] : [])],
+      all.map(({ user, name, needs_affiliation }) => [
         user,
         short(user),
         name,
-        actButton("Remove", {
+        needs_affiliation ? chip("only if its handset asks", "wait") : "without asking",
+        adminButton("Remove", {
           class: "danger",
           "aria-label": `Remove ${short(user)} from ${short(group)}?`,
           onclick: () => prepareDialog(() => remove(group, user)),

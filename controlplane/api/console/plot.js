@@ -1,6 +1,6 @@
 // Where the units are, on the site's own map tiles if it has any. The projection is the tiles': Web Mercator.
 
-import { request, server, short } from "./api.js";
+import { called, request, server, short } from "./api.js";
 import { duration, h, panel } from "./dom.js";
 
 /** @typedef {{user: string, name: string, x: number, y: number, seconds: number}} Unit */
@@ -111,7 +111,7 @@ export function plot({ talking, endangered, call, draw }) {
   // A radio that has gone silent is no longer signed in, and is still to be found.
   const lost = endangered.flatMap(({ user, position }) =>
     position && !units.some((unit) => unit.user === user)
-      ? { user, name: short(user), ...project(position), seconds: Number.NaN }
+      ? { user, name: called(user), ...project(position), seconds: Number.NaN }
       : [],
   );
   const all = [...units, ...lost];

@@ -1,7 +1,8 @@
-// Signing in and out. A token is kept, for this tab alone, only once the server has accepted it.
+// Signing in and out, with a password, at the site's provider or with a token.
+// A token is kept, for this tab alone, only once the server has accepted it.
 
 import { exchange, isRefusal, server } from "./api.js";
-import { closeAllDialogs } from "./dialog.js";
+import { closeAllDialogs, plainly } from "./dialog.js";
 import { find, h } from "./dom.js";
 import { watch } from "./freshness.js";
 
@@ -68,35 +69,109 @@ export function signOut(complaint = "") {
   closeAllDialogs();
   watch(false);
   for (const part of ["nav", "#gauges", "#emergencies", "#news", "#trouble"]) find(part).replaceChildren();
-  find("#sign-out").hidden = true;
+  for (const button of ["#operator", "#sign-out"]) find(button).hidden = true;
   showForm(complaint);
   /** @type {HTMLInputElement} */ (find("#token")).select();
   find("#token").focus();
   if (wasSignedIn) dispatchEvent(new Event("signout"));
 }
 
+/** Ends the session at the server too, if it is an account's. */
+export function leave() {
+  exchange("session", { method: "DELETE" }).catch(() => {});
+  signOut();
+}
+
+/** Exchanges a password or a provider's code for a session. @param {object} proof */
+async function prove(proof) {
+  const attempt = ++attempts;
+  try {
+    /** @type {import("./api.js").Answer<{token: string}>} */
+    const { body } = await exchange("sign-in", { method: "POST", body: proof });
+    if (attempt === attempts) await signIn(body.token);
+  } catch (error) {
+    if (attempt === attempts) signOut(complaintOf(error));
+  }
+}
+
+/** @param {unknown} error */
+function complaintOf(error) {
+  return plainly(error instanceof Error ? error.message : String(error));
+}
+
+async function goToProvider() {
+  try {
+    /** @type {import("./api.js").Answer<{url: string, state: string, verifier: string}>} */
+    const { body } = await exchange("sign-in/provider", { method: "POST" });
+    sessionStorage.setItem("provider", JSON.stringify(body));
+    location.assign(body.url);
+  } catch (error) {
+    showForm(complaintOf(error));
+  }
+}
+
+/** Finishes a sign-in at the provider, if that is where the browser has come from. */
+export function resumeAtProvider() {
+  const answer = new URLSearchParams(location.search);
+  if (!answer.has("state")) return false;
+  const { state, verifier } = JSON.parse(sessionStorage.getItem("provider") ?? "{}");
+  sessionStorage.removeItem("provider");
+  if (answer.get("state") !== state) {
+    signOut("This sign-in did not begin here. If it began in a shell, paste this page's address there.");
+    return true;
+  }
+  history.replaceState(null, "", location.pathname);
+  const code = answer.get("code");
+  if (code) prove({ code, verifier });
+  else signOut(`The provider has refused: ${answer.get("error_description") ?? answer.get("error")}`);
+  return true;
+}
+
+function loginForm() {
+  const [name, secret] = /** @type {HTMLInputElement[]} */ ([
+    h("input", { id: "name", autocomplete: "username", autocapitalize: "off", spellcheck: "false" }),
+    h("input", { type: "password", id: "token", autocomplete: "current-password", "aria-describedby": "complaint" }),
+  ]);
+  const named = h("label", { hidden: true }, "Name", name);
+  const words = h("span", { class: "words" }, "An account's token, or the site file's api.token or api.read_token");
+  const provider = h(
+    "button",
+    { type: "button", hidden: true, onclick: goToProvider },
+    "Sign in at the site's provider",
+  );
+  exchange("sign-in").then(
+    (/** @type {import("./api.js").Answer<{password: boolean, provider: boolean}>} */ { body }) => {
+      [named.hidden, provider.hidden] = [!body.password, !body.provider];
+      if (!body.password) return;
+      words.textContent = "Password, or a token without a name";
+      if (document.activeElement === secret && !secret.value) name.focus();
+    },
+    () => {},
+  );
+  /** @param {Event} event */
+  const onsubmit = (event) => {
+    event.preventDefault();
+    if (!name.value.trim()) signIn(secret.value);
+    else if (secret.value) prove({ name: name.value, password: secret.value });
+    else secret.focus();
+  };
+  return h(
+    "form",
+    { class: "login", onsubmit },
+    h("h2", {}, "Sign in"),
+    named,
+    h("label", {}, words, secret),
+    h("p", { class: "error", id: "complaint", role: "alert" }),
+    h("button", { class: "primary" }, "Sign in"),
+    provider,
+  );
+}
+
 /** @param {string} complaint */
 function showForm(complaint) {
   if (!find(".login")) {
-    const input = /** @type {HTMLInputElement} */ (
-      h("input", { type: "password", id: "token", autocomplete: "current-password", "aria-describedby": "complaint" })
-    );
-    /** @param {Event} event */
-    const onsubmit = (event) => {
-      event.preventDefault();
-      signIn(input.value);
-    };
-    find("main").replaceChildren(
-      h(
-        "form",
-        { class: "login", onsubmit },
-        h("h2", {}, "Sign in"),
-        h("label", {}, "The site file's api.token or api.read_token", input),
-        h("p", { class: "error", id: "complaint", role: "alert" }),
-        h("button", { class: "primary" }, "Sign in"),
-      ),
-    );
-    input.focus();
+    find("main").replaceChildren(loginForm());
+    find("#token").focus();
   }
   find("#complaint").textContent = complaint;
 }

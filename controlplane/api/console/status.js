@@ -24,6 +24,10 @@ export function showStatus(status) {
     return h("span", {}, h("b", {}, count.toLocaleString("en")), ` ${count === 1 ? name.slice(0, -1) : name}`);
   });
   update(find("#gauges"), server.status?.read_only ? [h("span", { class: "chip" }, "read-only"), ...gauges] : gauges);
+  const { name, role, agency } = status.operator;
+  // The site file's tokens have no account, and so no password.
+  find("#operator").hidden = name.startsWith("api.");
+  update(find("#operator"), [document.createTextNode([name, role, agency].filter(Boolean).join(" · "))]);
   const all = troubles(status);
   update(find("#trouble"), all.length > 0 ? [h("p", {}, all.join(" "))] : []);
 }

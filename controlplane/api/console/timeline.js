@@ -1,6 +1,6 @@
 // Floor events: who talked and who waited in the last minute, and a list of the latest.
 
-import { server, short } from "./api.js";
+import { called, server } from "./api.js";
 import { h, panel, table } from "./dom.js";
 import { describe, GAP } from "./events.js";
 
@@ -68,7 +68,7 @@ function spansOf(events, calls, now) {
       }
     }
   }
-  return spans.map((span) => ({ ...span, lane: short(span.user) }));
+  return spans.map((span) => ({ ...span, lane: called(span.user) }));
 }
 
 /**
@@ -144,8 +144,8 @@ export function timeline(events, calls, call) {
           "",
           new Date(event.time).toLocaleTimeString([], { hour12: false }),
           h("span", { class: `event-${event.kind}` }, describe(event)),
-          short(event.user),
-          short(event.group),
+          called(event.user),
+          called(event.group),
         ]),
         "Nothing has happened yet.",
       ),

@@ -1,5 +1,7 @@
 //! What the API is served from.
 
+use crate::accounts::Accounts;
+use crate::actor::Actor;
 use crate::control::ControlHandle;
 use crate::editor::{Editor, EditorHandle};
 use crate::problem::Problem;
@@ -19,8 +21,8 @@ pub trait Site: Send + Sync {
     /// The certificate of HTTPS.
     fn tls(&self) -> Option<Tls>;
 
-    /// Reads the site file and puts it in force, on behalf of the address `from`. It blocks.
-    fn reload(&self, editor: &mut Editor, from: &str) -> Result<(), Problem>;
+    /// Reads the site file and puts it in force, on behalf of an actor. It blocks.
+    fn reload(&self, editor: &mut Editor, actor: &Actor) -> Result<(), Problem>;
 }
 
 /// The ways to the parts of a running control plane.
@@ -30,6 +32,7 @@ pub struct Backend {
     editor: EditorHandle,
     store: StoreHandle,
     site: Arc<dyn Site>,
+    accounts: Accounts,
 }
 
 impl Backend {
@@ -39,8 +42,9 @@ impl Backend {
         editor: EditorHandle,
         store: StoreHandle,
         site: Arc<dyn Site>,
+        accounts: Accounts,
     ) -> Self {
-        Self { control, editor, store, site }
+        Self { control, editor, store, site, accounts }
     }
 
     /// The way to the control thread.
@@ -48,10 +52,10 @@ impl Backend {
         &self.control
     }
 
-    /// Reads the site file again, on behalf of the address `from`. If it has a mistake, nothing changes.
-    pub async fn reload(&self, from: String) -> Result<(), Problem> {
+    /// Reads the site file again, on behalf of an actor. If it has a mistake, nothing changes.
+    pub async fn reload(&self, actor: Actor) -> Result<(), Problem> {
         let site = self.site.clone();
-        self.editor.edit(move |editor| site.reload(editor, &from)).await
+        self.editor.edit(move |editor| site.reload(editor, &actor)).await
     }
 
     /// The way to the definitions.
@@ -62,6 +66,10 @@ impl Backend {
     /// The way to the store.
     pub fn store(&self) -> &StoreHandle {
         &self.store
+    }
+
+    pub(crate) fn accounts(&self) -> &Accounts {
+        &self.accounts
     }
 
     pub(crate) fn site(&self) -> &dyn Site {

@@ -1,8 +1,10 @@
 //! The way to the control thread.
 
+use crate::actor::Actor;
 use crate::problem::Problem;
 use crate::request::{Command, Query, Reply, Request};
 use std::time::Duration;
+use talkplane_directory::Scope;
 use talkplane_store::StoreError;
 use tokio::sync::{mpsc, watch};
 
@@ -38,17 +40,18 @@ impl ControlHandle {
         answer.blocking_recv().map_err(|_| Problem::stopping())
     }
 
-    /// Sends a query, and waits for its reply.
+    /// Sends a query about what is within a scope, and waits for its reply.
     pub(crate) async fn query<T>(
         &self,
+        scope: &Scope,
         query: impl FnOnce(Reply<T>) -> Query,
     ) -> Result<T, Problem> {
-        self.ask(|reply| Request::Query(query(reply))).await
+        self.ask(|reply| Request::Query(query(reply), scope.clone())).await
     }
 
-    /// Has a command from the address `from` carried out, and returns once it is stored and in the audit trail.
-    pub async fn command(&self, from: String, command: Command) -> Result<(), Problem> {
-        let batch = self.ask(|reply| Request::Command { command, from, reply }).await??;
+    /// Has an actor's command carried out, and returns once it is stored and in the audit trail.
+    pub async fn command(&self, actor: Actor, command: Command) -> Result<(), Problem> {
+        let batch = self.ask(|reply| Request::Command { command, actor, reply }).await??;
         let mut stored = self.stored.clone();
         let ended = stored.wait_for(|&ended| ended >= batch.unwrap_or(0));
         match tokio::time::timeout(STORE_TIMEOUT, ended).await {
@@ -60,11 +63,11 @@ impl ControlHandle {
     /// Does what [`Self::command`] does, for a command that has a result.
     pub async fn command_for<T>(
         &self,
-        from: String,
+        actor: Actor,
         command: impl FnOnce(Reply<T>) -> Command,
     ) -> Result<T, Problem> {
         let (reply, result) = Reply::channel();
-        self.command(from, command(reply)).await?;
+        self.command(actor, command(reply)).await?;
         result.await.map_err(|_| Problem::stopping())
     }
 }

@@ -1,34 +1,40 @@
 //! Changing definitions. A change is checked, then stored, and only then made, all off the control thread.
 
+use crate::actor::Actor;
+use crate::audit;
 use crate::control::ControlHandle;
+use crate::names::Names;
 use crate::overrides::StoredCatalog;
 use crate::problem::Problem;
 use crate::request::{Change, Request};
-use serde_json::Value;
-use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
 use talkplane_directory::catalog::{Catalog, Changes, Plan, Source};
-use talkplane_directory::{Definition, Directory, Edit, Id, Kind, Name};
-use talkplane_mcptt::journal::{Event, EventKind, timestamp};
+use talkplane_directory::{Definition, Directory, Edit, Kind, Name};
+use talkplane_mcptt::journal::{Event, timestamp};
 use talkplane_store::{Line, Record, StoreError, StoreHandle};
 
-/// The size from which a change is one line in the audit trail, and not one for each definition.
-const MOST_AUDITED: usize = 50;
+/// The size from which a change is one event for subscribers and the log. The audit trail has each definition too.
+const MOST_PUBLISHED: usize = 50;
 
 /// The way to the one [`Editor`].
 #[derive(Clone)]
-pub struct EditorHandle(Arc<Mutex<Editor>>);
+pub struct EditorHandle(Arc<Mutex<Editor>>, Names);
 
 impl EditorHandle {
     /// Makes the editor of a catalog, whose changes go to this store and control thread.
     pub fn new(catalog: StoredCatalog, store: StoreHandle, control: ControlHandle) -> Self {
-        Self(Arc::new(Mutex::new(Editor {
-            stored: catalog,
-            store,
-            control,
-            observers: Vec::new(),
-        })))
+        let names = Names::default();
+        for kind in [Kind::User, Kind::Group] {
+            names.follow(catalog.catalog().all(kind).map(|(id, own)| (kind, id, Some(own))));
+        }
+        let editor =
+            Editor { stored: catalog, store, control, names: names.clone(), observers: Vec::new() };
+        Self(Arc::new(Mutex::new(editor)), names)
+    }
+
+    pub(crate) fn names(&self) -> &Names {
+        &self.1
     }
 
     /// Has a function given each change, once that is in force. It runs on a thread that may block.
@@ -52,6 +58,7 @@ pub struct Editor {
     stored: StoredCatalog,
     store: StoreHandle,
     control: ControlHandle,
+    names: Names,
     observers: Vec<Observer>,
 }
 
@@ -59,9 +66,9 @@ type Observer = Box<dyn Fn(&[Edit]) + Send>;
 
 impl Editor {
     /// Puts a site file's definitions in force, wherever the file has changed.
-    pub fn reload(&mut self, site: &Directory, from: &str) -> Result<(), Problem> {
+    pub fn reload(&mut self, site: &Directory, actor: &Actor) -> Result<(), Problem> {
         let plan = self.stored.plan_reload(site)?;
-        self.commit(plan, "a reload of the site file", from)
+        self.commit(plan, "a reload of the site file", actor)
     }
 
     /// Makes a name stand for a definition or for none, as `who` has asked from the address `from`.
@@ -74,7 +81,7 @@ impl Editor {
     ) -> Result<(), Problem> {
         let place = |own: &Name| (*own == name).then_some(None);
         let plan = self.plan([(name.clone(), definition)].into(), Source::Request(&place))?;
-        self.commit(plan, who, from)
+        self.commit(plan, who, &Actor::of_site(from, Some(who.into())))
     }
 
     pub(crate) fn catalog(&self) -> &Catalog {
@@ -91,25 +98,42 @@ impl Editor {
         self.stored.recall(records)
     }
 
+    /// Stores a record that is no definition, perhaps with a line of the audit trail.
+    pub(crate) fn store(&mut self, record: Record, event: Option<Event>) -> Result<(), Problem> {
+        let event = event.map(|event| Event { time: timestamp(SystemTime::now()), ..event });
+        self.store.commit(vec![record], event.iter().map(Line::from).collect())?;
+        event.inspect(log).map_or(Ok(()), |event| {
+            self.control.ask_blocking(|reply| Request::Publish(event, reply))
+        })
+    }
+
     /// Stores a plan with its lines of the audit trail, and returns once it is in force.
     ///
-    /// The audit trail says that `what` made the change, from the address `from`.
-    pub(crate) fn commit(&mut self, plan: Plan, what: &str, from: &str) -> Result<(), Problem> {
-        let records = self.stored.records_for(&plan);
-        let mut events = audit(self.catalog(), plan.edits(), what);
-        for event in &mut events {
-            event.time = timestamp(SystemTime::now());
-            event.from = Some(from.into());
+    /// The audit trail says that `what` made the change, on an actor's behalf.
+    pub(crate) fn commit(&mut self, plan: Plan, what: &str, actor: &Actor) -> Result<(), Problem> {
+        let (records, time) = (self.stored.records_for(&plan), timestamp(SystemTime::now()));
+        let signed = |event| Event { time: time.clone(), ..actor.sign(event) };
+        let (described, count) = audit::differences(self.catalog(), plan.edits());
+        let mut events =
+            Vec::from_iter(described.into_iter().map(|own| signed(own.into_event(what))));
+        let mut lines = Vec::new();
+        if count == 0 || count >= MOST_PUBLISHED {
+            lines.extend(events.iter().map(Line::from));
+            events = vec![signed(audit::summary(count, what))];
         }
         // A site file that overrules nothing can be reloaded even while the store fails.
         let is_audited = !records.is_empty();
         if is_audited {
-            self.store.commit(records.clone(), events.iter().map(Line::from).collect())?;
+            lines.extend(events.iter().map(Line::from));
+            self.store.commit(records.clone(), lines)?;
+        } else if !lines.is_empty()
+            && let Err(error) = self.store.commit(Vec::new(), lines)
+        {
+            tracing::error!(%error, "the audit trail lacks the details of a large change");
         }
         let (edits, ad_hoc) = self.stored.adopt(plan, &records);
-        for event in &events {
-            tracing::info!(from, "{}", event.detail.as_deref().unwrap_or_default());
-        }
+        self.names.follow(edits.iter().map(|((kind, id), new)| (*kind, &**id, new.as_ref())));
+        events.iter().for_each(log);
         let observed = if self.observers.is_empty() { Vec::new() } else { edits.clone() };
         let change =
             Change { steps: talkplane_directory::steps(edits), ad_hoc, events, is_audited };
@@ -119,33 +143,7 @@ impl Editor {
     }
 }
 
-/// The audit trail's events for some edits that have yet to be made.
-fn audit(catalog: &Catalog, edits: &[Edit], what: &str) -> Vec<Event> {
-    let real = edits.iter().filter(|(name, new)| catalog.get(name) != new.as_ref());
-    let count = real.clone().count();
-    if count == 0 || count >= MOST_AUDITED {
-        let summary = format!("{count} definitions changed by {what}");
-        return vec![Event::new(EventKind::Change).with_detail(summary)];
-    }
-    let describe = |(name @ (kind, id), new): &Edit| {
-        let verb = verb(catalog.get(name), new.as_ref());
-        let event = Event::new(EventKind::Change)
-            .with_detail(format!("{} {id} {verb} by {what}", kind.name()));
-        let id_if = |wanted| Id::try_from(id.clone()).ok().filter(|_| *kind == wanted);
-        Event { user: id_if(Kind::User), group: id_if(Kind::Group), ..event }
-    };
-    real.map(describe).collect()
-}
-
-/// What is done to a definition, in words that name the keys that change and never their values.
-fn verb(old: Option<&Definition>, new: Option<&Definition>) -> String {
-    match (old.map(Definition::to_json), new.map(Definition::to_json)) {
-        (Some(Value::Object(old)), Some(Value::Object(new))) => {
-            let changed = old.keys().chain(new.keys()).filter(|key| old.get(*key) != new.get(*key));
-            let keys: BTreeSet<_> = changed.map(|key| key.trim_end_matches("_hash")).collect();
-            format!("changed ({})", Vec::from_iter(keys).join(", "))
-        }
-        (None, _) => "created".into(),
-        _ => "deleted".into(),
-    }
+fn log(event: &Event) {
+    let (from, operator) = (event.from.as_deref(), event.operator.as_deref());
+    tracing::info!(from, operator, "{}", event.detail.as_deref().unwrap_or_default());
 }

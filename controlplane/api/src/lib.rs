@@ -6,11 +6,15 @@
 //! This crate is internal to `talkplane-controlplane`, and no part of the released interface,
 //! except for the items that it re-exports.
 
+mod accounts;
+mod actor;
+mod audit;
 mod backend;
 mod control;
 mod editor;
 mod feed;
 mod http;
+mod names;
 mod overrides;
 mod paging;
 mod problem;
@@ -21,6 +25,8 @@ mod settings;
 mod throttle;
 pub mod view;
 
+pub use accounts::{Accounts, OperatorProvider};
+pub use actor::Actor;
 pub use backend::{Backend, Site};
 pub use control::ControlHandle;
 pub use editor::{Editor, EditorHandle};
@@ -29,7 +35,7 @@ pub use http::{Connections, Peer, serve, spawn};
 pub use overrides::StoredCatalog;
 pub use paging::{CallPaging, DeclarationPaging, Page, PageCutter, Paging};
 pub use problem::Problem;
-pub use readings::{FrameSource, PlaneReading, Readings, Sample};
+pub use readings::{Family, FrameSource, PlaneReading, Readings, Sample};
 pub use request::{Change, Command, Drain, Query, Reply, Request, Seen};
 pub use settings::{ApiSettings, Tiles};
 pub use throttle::{LoginRefusal, Throttle};

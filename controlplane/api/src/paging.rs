@@ -1,7 +1,7 @@
 //! Lists that come a page at a time, in the order of their IDs.
 
 use crate::problem::Problem;
-use crate::search::holds;
+use crate::search::Search;
 use serde::Deserialize;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -21,7 +21,7 @@ pub struct Paging {
     limit: Option<usize>,
     /// The last page's `next`.
     after: Option<String>,
-    /// Text that an ID must hold, in either case.
+    /// Words that an ID, a name or an agency must hold, in any case and with or without accents.
     search: Option<String>,
 }
 
@@ -40,6 +40,15 @@ impl<T> Page<T> {
         self.items.drain(..most.min(self.items.len())).collect()
     }
 
+    /// The same page, with each item turned into another.
+    pub(crate) fn map<U>(self, turn: impl FnMut(T) -> U) -> Page<U> {
+        Page {
+            items: self.items.into_iter().map(turn).collect(),
+            total: self.total,
+            next: self.next,
+        }
+    }
+
     /// The same page with other items, such as the descriptions of its keys.
     pub fn with_items<U>(self, items: Vec<U>) -> Page<U> {
         Page { items, total: self.total, next: self.next }
@@ -50,7 +59,7 @@ impl<T> Page<T> {
 pub struct CallPaging {
     limit: usize,
     after: Option<u64>,
-    search: Option<String>,
+    search: Search,
 }
 
 impl CallPaging {
@@ -59,12 +68,12 @@ impl CallPaging {
         after: Option<u64>,
         search: Option<String>,
     ) -> Result<Self, Problem> {
-        Ok(Self { limit: limit_of(limit)?, after, search })
+        Ok(Self { limit: limit_of(limit)?, after, search: Search::new(search.as_deref()) })
     }
 
-    /// Whether the calls of a group are wanted.
-    pub fn matches(&self, group: &str) -> bool {
-        holds(group, self.search.as_deref())
+    /// Whether a call is wanted, given the way to find the ID, name and agency of whom it is for.
+    pub fn matches<'a>(&self, texts: impl FnOnce() -> [Option<&'a str>; 3]) -> bool {
+        self.search.is_empty() || self.search.finds(texts().into_iter().flatten())
     }
 
     /// Cuts the page from the calls that match, which are in order.
@@ -131,6 +140,7 @@ impl Paging {
     pub fn cutter<K: Ord>(self) -> Result<PageCutter<K>, Problem> {
         Ok(PageCutter {
             limit: limit_of(self.limit)?,
+            search: Search::new(self.search.as_deref()),
             paging: self,
             total: 0,
             first: BinaryHeap::new(),
@@ -141,6 +151,7 @@ impl Paging {
 /// What cuts a page from entries that come one by one, in any order.
 pub struct PageCutter<K> {
     paging: Paging,
+    search: Search,
     limit: usize,
     total: usize,
     /// The first entries so far: those of the page, and one more.
@@ -148,9 +159,9 @@ pub struct PageCutter<K> {
 }
 
 impl<K: Ord> PageCutter<K> {
-    /// Takes note of an entry.
-    pub fn offer(&mut self, id: &str, key: K) {
-        if !holds(id, self.paging.search.as_deref()) {
+    /// Takes note of an entry, which is found by its ID and by such `labels` as its name and its agency.
+    pub fn offer(&mut self, id: &str, labels: [Option<&str>; 2], key: K) {
+        if !self.search.finds([id].into_iter().chain(labels.into_iter().flatten())) {
             return;
         }
         self.total += 1;

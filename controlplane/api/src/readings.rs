@@ -4,10 +4,14 @@ use crate::view::Overload;
 use std::time::Duration;
 use talkplane_dataplane::Counters;
 use talkplane_dataplane::port::DeviceStatus;
+use talkplane_mcptt::statistics::SetupTimes;
 use talkplane_store::StoreError;
 
 /// A metric's name, its meaning and its value.
 pub type Sample = (&'static str, &'static str, u64);
+
+/// A counter's name, its meaning, the name of its label, and its value for each of the label's.
+pub type Family = (&'static str, &'static str, &'static str, Vec<(String, u64)>);
 
 /// Every counter and gauge of a server, at one moment.
 #[derive(Debug)]
@@ -16,6 +20,10 @@ pub struct Readings {
     pub planes: Vec<PlaneReading>,
     /// The control plane's counters.
     pub counters: Vec<Sample>,
+    /// The counters of calls and registrations, by their priority or cause.
+    pub families: Vec<Family>,
+    /// How long the callers of each kind of call have waited.
+    pub setup_times: [(&'static str, SetupTimes); 2],
     /// The gauges of calls, users and nodes, which the status shows too.
     pub gauges: Vec<Sample>,
     /// The gauges of SIP, which only the metrics show.

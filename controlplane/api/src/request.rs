@@ -2,13 +2,14 @@
 //!
 //! Users and groups are named by the text that the operator wrote, since only the control thread can look them up.
 
+use crate::actor::Actor;
 use crate::paging::{CallPaging, DeclarationPaging, Page, Paging};
 use crate::problem::Problem;
 use crate::readings::{FrameSource, PlaneReading, Readings};
 use crate::view;
 use std::sync::Arc;
 use talkplane_dataplane::table::{CallId, Tier};
-use talkplane_directory::{AdHoc, Edit, Id};
+use talkplane_directory::{AdHoc, Edit, Id, Scope};
 use talkplane_mcptt::journal::Event;
 use talkplane_mcptt::{ParticipantCriteria, RegroupRequest};
 use tokio::sync::{mpsc, oneshot};
@@ -37,8 +38,8 @@ impl<T> Reply<T> {
 pub enum Request {
     /// Asks only whether the thread answers.
     Ping(Reply<()>),
-    /// Asks about calls, users, groups or nodes.
-    Query(Query),
+    /// Asks about calls, users, groups or nodes, as far as they are within a scope.
+    Query(Query, Scope),
     /// Asks for every counter and gauge.
     Readings(Reply<Readings>),
     /// Subscribes to events, beginning with up to this many past ones. `None` if there are too many subscribers.
@@ -49,8 +50,8 @@ pub enum Request {
     Command {
         /// What to do.
         command: Command,
-        /// The address that it came from, or `signal`.
-        from: String,
+        /// Who has asked for it.
+        actor: Actor,
         /// The sender of its refusal, or of the number of the store's batch to wait for.
         reply: Reply<Result<Option<u64>, Problem>>,
     },
@@ -58,6 +59,8 @@ pub enum Request {
     FormRegroup(RegroupRequest, Reply<Result<(), Problem>>),
     /// Puts a change of definitions in force, which has been checked and stored.
     Reconfigure(Change, Reply<()>),
+    /// Hands subscribers an event that is in the audit trail already.
+    Publish(Event, Reply<()>),
     /// Takes up the settings that a reload has left.
     ApplySettings(Reply<()>),
 }
@@ -116,6 +119,8 @@ pub enum Command {
     CancelDeclaration(u64),
     /// Audits and describes a regroup that has just been formed.
     ReportRegroup(Id, Reply<view::Regroup>),
+    /// Audits something that has been done away from the control thread.
+    Report(Box<Event>),
     /// Cancels a regroup.
     CancelRegroup(String),
     /// Changes the group that a user talks on.

@@ -1,7 +1,9 @@
 //! How the API is set up.
 
+use crate::accounts::OperatorProvider;
 use serde::Deserialize;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use talkplane_directory::Secret;
 
 /// The HTTP listener.
@@ -18,12 +20,14 @@ pub struct ApiSettings {
     pub tls: bool,
     /// The map tiles behind the console's plot of positions.
     pub tiles: Option<Tiles>,
+    /// The OpenID Connect provider that operators may sign in through.
+    pub provider: Option<Arc<OperatorProvider>>,
 }
 
 impl ApiSettings {
     /// Makes settings for plain HTTP with one token.
     pub fn new(listen: SocketAddr, token: Secret) -> Self {
-        Self { listen, token, read_token: None, tls: false, tiles: None }
+        Self { listen, token, read_token: None, tls: false, tiles: None, provider: None }
     }
 }
 

@@ -23,6 +23,8 @@ pub enum LoginRefusal {
     WrongPassword,
     /// The host has tried too many passwords for this name.
     TooManyTries,
+    /// The password is right, and the user is disabled.
+    Disabled,
 }
 
 /// The wrong passwords of the last minute, by the hash of a host or of a host and a name.
@@ -44,11 +46,33 @@ impl Throttle {
     ) -> Result<Arc<User>, LoginRefusal> {
         // Each spelling of a name counts as that name.
         let account = user.as_ref().map_or(name, |user| user.id.as_str()).to_string();
-        self.wait_in_line(host).await;
+        self.begin(host, &account).await?;
         let user = user.filter(|user| user.has_password(domain, password));
-        let verdict = self.judge(host, &account, user.is_some(), Instant::now());
-        if let (Some(user), Some(_)) = (user, verdict) {
-            return Ok(user);
+        let user = self.conclude(host, &account, user).await?;
+        if user.disabled {
+            tracing::warn!(user = %user.id, from = %host, "a login was refused: its user is disabled");
+            return Err(LoginRefusal::Disabled);
+        }
+        Ok(user)
+    }
+
+    /// Waits for a try's turn, and refuses one whose password is not even to be checked.
+    pub(crate) async fn begin(&self, host: IpAddr, name: &str) -> Result<(), LoginRefusal> {
+        self.wait_in_line(host).await;
+        let tries = self.count(self.key(host, Some(name)), 0, Instant::now());
+        if tries < TRIES_PER_NAME { Ok(()) } else { Err(LoginRefusal::TooManyTries) }
+    }
+
+    /// Counts a try, which has `proved` someone if its password was right. A refusal waits.
+    pub(crate) async fn conclude<T>(
+        &self,
+        host: IpAddr,
+        name: &str,
+        proved: Option<T>,
+    ) -> Result<T, LoginRefusal> {
+        let verdict = self.judge(host, name, proved.is_some(), Instant::now());
+        if let (Some(proved), Some(_)) = (proved, verdict) {
+            return Ok(proved);
         }
         tracing::debug!(from = %host, "a login was refused");
         tokio::time::sleep(verdict.ok_or(LoginRefusal::TooManyTries)?).await;

@@ -1,5 +1,6 @@
 //! One user, group, alias or partner, as the site file, the API and the store all write it.
 
+use crate::agency::{Agency, Scope};
 use crate::alias::Alias;
 use crate::fault::Fault;
 use crate::group::Group;
@@ -171,6 +172,29 @@ impl Definition {
             Self::Group(group) => (Kind::Group, group.id.to_string()),
             Self::Alias(alias) => (Kind::Alias, alias.id.to_string()),
         }
+    }
+
+    /// What people call it, if it is a user or a group that has a `name`.
+    pub fn display_name(&self) -> Option<&str> {
+        match self {
+            Self::User(user) => user.name.as_deref(),
+            Self::Group(group) => group.name.as_deref(),
+            Self::Partner(_) | Self::Alias(_) => None,
+        }
+    }
+
+    /// The agency that it belongs to. Partners and aliases are the whole site's.
+    pub fn agency(&self) -> Option<&Agency> {
+        match self {
+            Self::User(user) => user.agency.as_ref(),
+            Self::Group(group) => group.agency.as_ref(),
+            Self::Partner(_) | Self::Alias(_) => None,
+        }
+    }
+
+    /// Whether an operator with this scope sees it.
+    pub fn is_in(&self, scope: &Scope) -> bool {
+        scope.admits_any(self.agency().map(|agency| &**agency))
     }
 
     /// A copy without the users and groups that do not exist, if it names any.

@@ -1,7 +1,9 @@
 //! A group, with the keys of the site file, and the call policy that follows from them.
 
 use crate::adhoc::AdHoc;
+use crate::agency::Agency;
 use crate::keys::{PartnerKey, UserKey};
+use crate::user::User;
 use crate::values::{CodecName, Id, MulticastAddress, OnTimeout, Span};
 use serde::de::value::MapDeserializer;
 use serde::{Deserialize, Serialize};
@@ -23,6 +25,10 @@ pub struct Group {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[doc(hidden)]
     pub name: Option<String>,
+    /// The organisation that it belongs to, whose operators see it and its calls.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[doc(hidden)]
+    pub agency: Option<Agency>,
     /// The user who may change and delete it by XCAP.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[doc(hidden)]
@@ -243,6 +249,7 @@ impl Group {
             multicast,
             min_affiliated,
             name: None,
+            agency: None,
             owner: None,
             document: None,
             controlling_system: None,
@@ -317,6 +324,57 @@ impl Group {
             .chain(&mut self.initiators)
             .chain(&mut self.multi_talkers)
             .for_each(|ids| ids.retain(&stays));
+    }
+
+    /// Whether a member can neither call the group nor be invited until its handset affiliates.
+    pub fn awaits_affiliation_of(&self, user: &User) -> bool {
+        !self.is_chat() && !self.template && !user.affiliate.contains(&self.id)
+    }
+
+    /// The words that point such members out.
+    pub fn affiliation_notice(&self, members: &str) -> String {
+        format!(
+            "{} cannot be called or heard without an affiliation; add it to `affiliate` of these members, unless their handsets affiliate by themselves: {members}",
+            self.id
+        )
+    }
+
+    /// Unsets the keys that its other keys leave without a meaning, and returns each with the reason.
+    pub(crate) fn drop_inapplicable(&mut self) -> Vec<(&'static str, &'static str)> {
+        let (is_multi, is_chat) = (self.floor == Floor::MultiTalker, self.is_chat());
+        let has_queue = !matches!(self.floor, Floor::Deny | Floor::CutIn);
+        let may_be_dual = matches!(self.floor, Floor::Queue | Floor::Deny);
+        let single = "the floor is not multi-talker";
+        let each = [
+            (
+                !has_queue && self.queue_size.take().is_some(),
+                "queue_size",
+                "the floor has no queue",
+            ),
+            (!is_multi && self.talkers.take().is_some(), "talkers", single),
+            (!is_multi && self.multi_talkers.take().is_some(), "multi_talkers", single),
+            (
+                !may_be_dual && std::mem::take(&mut self.dual_floor),
+                "dual_floor",
+                "the floor is neither queue nor deny",
+            ),
+            (
+                self.multicast.is_none() && self.multicast_ttl.take().is_some(),
+                "multicast_ttl",
+                "there is no multicast address",
+            ),
+            (
+                is_chat && !std::mem::take(&mut self.required).is_empty(),
+                "required",
+                "nobody is invited to a chat",
+            ),
+            (
+                !self.broadcast && !std::mem::take(&mut self.subgroups).is_empty(),
+                "subgroups",
+                "it is no broadcast group",
+            ),
+        ];
+        each.into_iter().filter(|(was_set, ..)| *was_set).map(|(_, key, why)| (key, why)).collect()
     }
 
     /// Whether each member joins by itself.

@@ -5,10 +5,12 @@
 
 mod address;
 mod adhoc;
+mod agency;
 mod alias;
 mod bearers;
 pub mod catalog;
 mod definition;
+mod difference;
 mod directory;
 mod fault;
 mod group;
@@ -26,9 +28,11 @@ mod wording;
 
 pub use address::{ServerAddress, is_host_name};
 pub use adhoc::AdHoc;
+pub use agency::{Agency, Scope};
 pub use alias::Alias;
 pub use bearers::{bearer_audio, player_sdp};
 pub use definition::{Definition, Edit, Kind, Name, read};
+pub use difference::KeyChange;
 pub use directory::{Directory, RequiredMembers};
 pub use fault::{Fault, Finding, Findings};
 pub use group::{Group, GroupService, Membership, Model, Origin, Protection};

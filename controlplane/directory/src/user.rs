@@ -1,5 +1,6 @@
 //! A user, with the keys of the site file.
 
+use crate::agency::Agency;
 use crate::partner::Partner;
 use crate::permission::Permission;
 use crate::secrets::{FloorSecret, PasswordHash, Secret};
@@ -27,6 +28,14 @@ pub struct User {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[doc(hidden)]
     pub name: Option<String>,
+    /// The organisation that it belongs to, whose operators see it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[doc(hidden)]
+    pub agency: Option<Agency>,
+    /// Whether it is cut off, as after the theft of its radio.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[doc(hidden)]
+    pub disabled: bool,
     /// The public user identity under which a SIP core knows it, if that is not its ID.
     #[doc(hidden)]
     pub sip_id: Option<Id>,
@@ -91,6 +100,8 @@ impl User {
         Self {
             id,
             name: None,
+            agency: None,
+            disabled: false,
             sip_id: None,
             password: None,
             password_hash: None,
@@ -154,6 +165,19 @@ impl User {
     pub fn has_password(&self, domain: &Domain, password: &str) -> bool {
         let tried = Key::new(&self.id.name(), &domain.0, password);
         self.password_hash.as_ref().is_some_and(|hash| hash.keys[0].0.ct_eq(&tried.0).into())
+    }
+
+    /// Whether this version of a user ends the sign-ins that an earlier one had.
+    pub fn signs_out(&self, earlier: &Self) -> bool {
+        let key = |user: &Self| user.password_hash.as_ref().map(|hash| hash.keys[0]);
+        self.disabled && !earlier.disabled || key(earlier).is_some_and(|old| Some(old) != key(self))
+    }
+
+    /// A number that nearly always changes with the password, and is too short to sign in with.
+    pub fn password_mark(&self) -> Option<u32> {
+        let key = self.password_hash.as_ref()?.keys[0].0;
+        key.first_chunk()
+            .map(|[first, second, third]| u32::from_be_bytes([0, *first, *second, *third]))
     }
 
     /// The only users whom it may call privately, unless it may call anyone.

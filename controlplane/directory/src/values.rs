@@ -35,6 +35,17 @@ written_as! {
 pub struct Id(String);
 
 impl Id {
+    /// The ID that someone means who may have left out `sip:`, or that and the site's domain.
+    #[doc(hidden)]
+    pub fn completed(typed: &str, domain: &str) -> String {
+        let typed = typed.trim();
+        match typed.split_once('@') {
+            _ if typed.split('@').next().is_some_and(|start| start.contains(':')) => typed.into(),
+            Some(_) => format!("sip:{typed}"),
+            None => format!("sip:{typed}@{domain}"),
+        }
+    }
+
     /// The URI.
     pub fn as_str(&self) -> &str {
         &self.0

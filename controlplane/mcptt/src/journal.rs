@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use std::time::SystemTime;
 use talkplane_dataplane::table::{CallId, Tier};
-use talkplane_directory::{Directory, GroupKey, Id, UserKey};
+use talkplane_directory::{Agency, Directory, GroupKey, Id, KeyChange, UserKey};
 
 /// What happened. Later releases may add kinds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,6 +59,12 @@ pub struct Event {
     pub from: Option<String>,
     /// A description for people to read.
     pub detail: Option<String>,
+    /// For a change or an action, the name of whoever asked for it.
+    pub operator: Option<Box<str>>,
+    /// For a change, what became of each key.
+    pub changes: Box<[KeyChange]>,
+    /// The agencies that its group and its users had at the time, whose operators are told of it.
+    pub agencies: Vec<Agency>,
 }
 
 impl Event {
@@ -72,6 +78,9 @@ impl Event {
             user: None,
             from: None,
             detail: None,
+            operator: None,
+            changes: Box::default(),
+            agencies: Vec::new(),
         }
     }
 
@@ -82,11 +91,24 @@ impl Event {
         group: impl Into<Option<GroupKey>>,
         user: impl Into<Option<UserKey>>,
     ) -> Self {
+        let group = group.into().map(|group| directory.group(group));
+        let user = user.into().map(|user| directory.user(user));
         Self {
-            group: group.into().map(|group| directory.group(group).id.clone()),
-            user: user.into().map(|user| directory.user(user).id.clone()),
+            group: group.map(|group| group.id.clone()),
+            user: user.map(|user| user.id.clone()),
+            agencies: Agency::each_of([
+                group.and_then(|group| group.agency.as_ref()),
+                user.and_then(|user| user.agency.as_ref()),
+            ]),
             ..Self::new(kind)
         }
+    }
+
+    /// The same event, of which these agencies' operators are told too.
+    pub fn concerning<'a>(self, others: impl IntoIterator<Item = Option<&'a Agency>>) -> Self {
+        let others = Vec::from_iter(others.into_iter().flatten());
+        let agencies = Agency::each_of(self.agencies.iter().chain(others).map(Some));
+        Self { agencies, ..self }
     }
 
     pub fn in_call(self, call: CallId) -> Self {
@@ -146,6 +168,8 @@ pub struct PastCall {
     pub ending: &'static str,
     /// The first 1,000 users who took part.
     pub users: Vec<Id>,
+    /// The agency of its group, or those of a private call's parties.
+    pub agencies: Vec<Agency>,
 }
 
 pub fn timestamp(time: SystemTime) -> String {

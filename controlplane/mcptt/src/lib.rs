@@ -32,6 +32,7 @@ mod placement;
 mod refusal;
 mod request;
 mod rights;
+pub mod statistics;
 pub mod stored;
 mod system;
 #[cfg(test)]

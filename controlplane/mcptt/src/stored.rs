@@ -95,6 +95,8 @@ pub struct SavedAdHocGroup {
     pub(crate) listed: Vec<(Id, bool)>,
     pub(crate) removed: BTreeSet<Id>,
     pub(crate) centre: Option<[u8; 6]>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) agency: Option<talkplane_directory::Agency>,
 }
 
 /// A call whose caller has been answered.

@@ -46,6 +46,8 @@ fn note(
 ) -> Result<(), Rejection> {
     if cx.directory().find_user(cx.directory().user(user).id.as_str()) != Some(user) {
         return Err(Rejection::new(403, "101 the user is not known here"));
+    } else if cx.directory().user(user).disabled {
+        return Err(Rejection::user_disabled());
     }
     match answer {
         Answer::Token(grant) => findings.grant = Some(grant),

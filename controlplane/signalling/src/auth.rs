@@ -3,7 +3,7 @@
 use crate::names::{find_own_user, uri_in};
 use crate::quirks::Quirks;
 use crate::quota;
-use crate::rejection::Rejection;
+use crate::rejection::{Cause, Rejection};
 use crate::request::Request;
 use crate::services::consult;
 use crate::state::{Binding, Context, Question};
@@ -46,9 +46,11 @@ pub(crate) fn authenticate(
     let user = user.filter(|&user| proves(cx.directory(), &credentials, request, user));
     if !cx.nonces.may_try(&credentials.username, peer, user.is_some(), cx.now) {
         let rejection = Rejection::new(503, "this host has tried too many passwords");
-        return Err(rejection.with("Retry-After", 60));
+        return Err(rejection.with("Retry-After", 60).because(Cause::TooManyPasswords));
     }
-    let user = user.ok_or_else(|| Rejection::new(403, "101 the user name or password is wrong"))?;
+    let user = user.ok_or_else(|| {
+        Rejection::new(403, "101 the user name or password is wrong").because(Cause::WrongPassword)
+    })?;
     cx.nonces.spend(nonce, &credentials);
     request.set_proven_user(user);
     Ok(user)

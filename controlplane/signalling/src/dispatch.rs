@@ -5,7 +5,7 @@ use crate::outbound::ALLOW;
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::state::{Context, Deferred, Purpose, SubscriptionId};
-use crate::{mbms, message, partners, publish, register, subscribe};
+use crate::{attempts, mbms, message, partners, publish, register, subscribe};
 use talkplane_directory::{ClientKey, Permission};
 use talkplane_mcptt::{LeaveReason, Refusal};
 use talkplane_sip::mcptt::Info;
@@ -40,6 +40,7 @@ pub(crate) fn request(cx: &mut Context, request: &Request) {
 pub(crate) fn refuse(cx: &mut Context, request: &Request, rejection: Rejection) {
     let message = &request.message;
     tracing::debug!(method = message.method(), from = %request.flow.remote, ?rejection, "a request was refused");
+    attempts::note(cx, request, &rejection);
     // Nothing has changed, so a retransmission can simply be judged again. But credentials work only once, and
     // a missed notice is sent once, so those answers are remembered.
     let has_spent_credentials = request.proven_user().is_some()
@@ -97,6 +98,7 @@ pub(crate) fn resume(cx: &mut Context, deferred: Deferred, verdict: Result<(), R
             (waiting, Rejection::from(refusal).unavailable())
         }
     };
+    attempts::note_call(cx, &waiting.message, &rejection);
     cx.transactions.respond(&waiting, rejection.response(&waiting.message, &cx.settings.domain));
 }
 

@@ -20,6 +20,8 @@ mod quota;
 mod services;
 
 mod auth;
+
+mod attempts;
 mod classify;
 mod outbound;
 mod parsing;
@@ -57,5 +59,7 @@ pub use rejection::explain;
 pub use request::{Receipt, Shortage};
 pub use service::{Regrouping, Service};
 pub use settings::{ServicesPolicy, Settings};
-pub use state::{Answer, Lookup, Question, Resolution, StoreWait, Ticket, Told, Transmit, Verdict};
+pub use state::{
+    Answer, Lookup, Question, Refusals, Resolution, StoreWait, Ticket, Told, Transmit, Verdict,
+};
 pub use tokens::{Grant, Issuer, Scope};

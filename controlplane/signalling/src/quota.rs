@@ -33,11 +33,15 @@ enum Need {
     Emergency,
 }
 
-/// Takes note of a request's proven sender, and refuses the request if that user or the server holds too much.
+/// Takes note of a request's proven sender, and refuses the request if that user is disabled, or it or the server
+/// holds too much.
 ///
 /// Only a request that has been parsed as an emergency, of a user who may declare one, gets the reserves.
 pub(crate) fn admit(cx: &mut Context, request: &Request, user: UserKey) -> Result<(), Rejection> {
     request.set_sender(user);
+    if cx.directory().user(user).disabled {
+        return Err(Rejection::user_disabled());
+    }
     cx.set_payer(Some(user));
     let message = &request.message;
     let need = if request.claims_emergency && is_authorised_emergency(cx, message, user) {

@@ -3,9 +3,47 @@
 use crate::request::Shortage;
 use crate::settings::Settings;
 use talkplane_directory::{Model, Permission, Service};
+use talkplane_mcptt::statistics::label_of;
 use talkplane_mcptt::{Refusal, ReleaseCause};
 use talkplane_sip::mcptt::{Body, Info};
 use talkplane_sip::{Malformed, Message};
+
+/// Why a request was refused, as finely as the metrics tell.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cause {
+    /// The procedures have refused it. Whatever the refusal held has been taken out, except a release cause.
+    Procedure(Refusal),
+    WrongPassword,
+    TooManyPasswords,
+    UserDisabled,
+    Malformed,
+    Forbidden,
+    UnusableMedia,
+    /// The server has no room for it, or cannot reach what it needs.
+    Unavailable,
+    Other,
+}
+
+impl Cause {
+    fn of(refusal: Refusal) -> Self {
+        Self::Procedure(match refusal {
+            Refusal::WrongModel(_) => Refusal::WrongModel(Model::Chat),
+            Refusal::NotAllowed(_) => Refusal::NotAllowed(Permission::Emergency),
+            Refusal::Denied(_) => Refusal::Denied(Service::Chat),
+            Refusal::ByPartner(_) => Refusal::ByPartner(0),
+            other => other,
+        })
+    }
+
+    pub(crate) fn label(self) -> String {
+        match self {
+            Self::Procedure(Refusal::Disabled) => "group_disabled".into(),
+            Self::Procedure(Refusal::Ended(cause)) => label_of(cause),
+            Self::Procedure(refusal) => label_of(refusal),
+            other => label_of(other),
+        }
+    }
+}
 
 /// A status, and a warning that names the cause.
 #[derive(Debug)]
@@ -18,6 +56,8 @@ pub(crate) struct Rejection {
     /// The user whom the client is to call instead.
     redirection: Option<String>,
     shortage: Option<Shortage>,
+    /// Its cause, if its status does not tell that.
+    cause: Option<Cause>,
 }
 
 impl Rejection {
@@ -29,6 +69,7 @@ impl Rejection {
         state: None,
         redirection: None,
         shortage: None,
+        cause: None,
     };
 
     pub(crate) fn is_pending(&self) -> bool {
@@ -43,12 +84,35 @@ impl Rejection {
             state: None,
             redirection: None,
             shortage: None,
+            cause: None,
         }
     }
 
     pub(crate) fn with(mut self, name: &'static str, value: impl ToString) -> Self {
         self.headers.push((name, value.to_string()));
         self
+    }
+
+    pub(crate) fn because(self, cause: Cause) -> Self {
+        Self { cause: Some(cause), ..self }
+    }
+
+    /// The answer to a user who is disabled.
+    pub(crate) fn user_disabled() -> Self {
+        Self::new(403, "101 the user is disabled").because(Cause::UserDisabled)
+    }
+
+    /// Why service is refused. `None` if this only tells a client how to ask again, or the client has given up.
+    pub(crate) fn cause(&self) -> Option<Cause> {
+        let by_status = match self.status {
+            ..400 | 401 | 422 | 487 | 491 => return None,
+            400 | 415 | 420 => Cause::Malformed,
+            403 => Cause::Forbidden,
+            488 => Cause::UnusableMedia,
+            500 | 503 => Cause::Unavailable,
+            _ => Cause::Other,
+        };
+        Some(self.cause.unwrap_or(by_status))
     }
 
     /// The 300 that sends a private call to a functional alias on to one of its holders (TS 24.379 11.1.1.4.2).
@@ -233,7 +297,8 @@ impl From<Refusal> for Rejection {
             Refusal::NotItsGroup => (403, "100 only a group's own system passes its calls on"),
             Refusal::PartnerSilent => (504, "142 a partner system does not answer"),
             Refusal::ByPartner(number) => {
-                return Self::new(403, format!("{number} a partner system refused the request"));
+                return Self::new(403, format!("{number} a partner system refused the request"))
+                    .because(Cause::of(refusal));
             }
             Refusal::Crossed => (491, "this system has asked for the call itself"),
             Refusal::SessionBusy => (486, "100 the pre-established session carries a call already"),
@@ -283,7 +348,8 @@ impl From<Refusal> for Rejection {
             _ => None,
         };
         let shortage = (refusal == Refusal::NoPort).then_some(Shortage::Ports);
-        let rejection = Self { state, shortage, ..Self::new(status, warning) };
+        let rejection =
+            Self { state, shortage, ..Self::new(status, warning) }.because(Cause::of(refusal));
         if status == 503 { rejection.with("Retry-After", 10) } else { rejection }
     }
 }

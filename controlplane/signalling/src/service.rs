@@ -12,8 +12,8 @@ use crate::request::{Proof, Receipt, Request};
 use crate::services::xml;
 use crate::settings::Settings;
 use crate::state::{
-    Answer, Context, Deferred, Lookup, Purpose, Question, Reoffer, Resolution, Ticket, Topic,
-    Transmit, Verdict,
+    Answer, Context, Deferred, Lookup, Purpose, Question, Refusals, Reoffer, Resolution, Ticket,
+    Topic, Transmit, Verdict,
 };
 use crate::{answers, auth, dispatch, notify, partners, subscribe};
 use std::collections::VecDeque;
@@ -21,7 +21,9 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 use std::vec::Drain;
 use talkplane_dataplane::table::Command;
-use talkplane_directory::{AdHoc, ClientKey, Directory, Edit, Group, Id, Kind, UserKey};
+use talkplane_directory::{
+    AdHoc, ClientKey, Definition, Directory, Edit, Group, Id, Kind, UserKey,
+};
 use talkplane_mcptt::journal::{self, PastCall};
 use talkplane_mcptt::stored::SavedRegroup;
 use talkplane_mcptt::{Clocks, Effect, NodeId, RegroupRequest, System, Urgency};
@@ -196,6 +198,15 @@ impl Service {
             {
                 partners::link::lose(&mut self.cx, partner, true);
                 self.settle(None);
+            }
+        }
+        for ((_, id), definition) in edits {
+            if let Some(Definition::User(new)) = definition
+                && let Some(user) = self.cx.directory().find_user(id)
+                && self.cx.directory().user(user).id == new.id
+                && new.signs_out(self.cx.directory().user(user))
+            {
+                self.unregister(user);
             }
         }
         self.cx.system.set_payer(Some(ClientKey::OPERATOR.user));
@@ -484,6 +495,11 @@ impl Service {
     /// What operators see of a user's registrations.
     pub fn registration(&self, user: UserKey) -> Registration {
         register::registration(&self.cx, user)
+    }
+
+    /// What has been refused since the start.
+    pub fn refusals(&self) -> &Refusals {
+        &self.cx.refusals
     }
 
     /// How many messages could not be parsed.

@@ -20,6 +20,8 @@ struct Claims {
     mcptt_id: Option<String>,
     #[serde(alias = "scp")]
     scope: Option<serde_json::Value>,
+    iat: Option<serde_json::Value>,
+    password_stamp: Option<serde_json::Value>,
 }
 
 /// A service that a token may be for (TS 33.180 B.4.2.2).
@@ -63,6 +65,10 @@ pub struct Grant {
     pub user: String,
     /// The scopes. `None` if the token knows nothing of 3GPP's, as that of an identity server which is not set up for them.
     pub scopes: Option<Vec<Scope>>,
+    /// When it was issued, in seconds since 1970, if it says.
+    pub issued: Option<u64>,
+    /// What the built-in provider has noted of the password that it was issued for.
+    pub password_stamp: Option<String>,
 }
 
 impl Grant {
@@ -80,7 +86,8 @@ impl Grant {
 
     /// What a token says of itself, if it names a user.
     pub(crate) fn unproven(token: &str) -> Option<Self> {
-        let Claims { mcptt_id, scope, .. } = dangerous::insecure_decode_claims(token).ok()?;
+        let Claims { mcptt_id, scope, iat, password_stamp, .. } =
+            dangerous::insecure_decode_claims(token).ok()?;
         let list = scope
             .as_ref()
             .map(|scope| scope.as_array().map_or(std::slice::from_ref(scope), Vec::as_slice));
@@ -96,6 +103,8 @@ impl Grant {
         Some(Self {
             user: Uri::parse(&mcptt_id?).map(|uri| uri.identity()).unwrap_or_default(),
             scopes: names.iter().any(|name| name.starts_with("3gpp:")).then(|| scopes.collect()),
+            issued: iat.and_then(|time| time.as_f64()).map(|seconds| seconds as u64),
+            password_stamp: password_stamp.and_then(|stamp| Some(stamp.as_str()?.into())),
         })
     }
 }
@@ -138,7 +147,9 @@ impl Issuer {
         Grant::unproven(token).ok_or("has no mcptt_id")
     }
 
-    fn verify(&self, token: &str) -> Result<(), &'static str> {
+    /// Checks a token against this issuer's keys, whichever issuer it names, and returns all that it claims.
+    #[doc(hidden)]
+    pub fn verify(&self, token: &str) -> Result<serde_json::Value, &'static str> {
         for key in &self.keys {
             let mut rules = Validation::new_for_family(key.family());
             (rules.validate_nbf, rules.validate_aud) = (true, self.audience.is_some());
@@ -146,11 +157,8 @@ impl Issuer {
                 rules.set_audience(&[audience]);
                 rules.set_required_spec_claims(&["exp", "aud"]);
             }
-            match jsonwebtoken::decode::<Claims>(token, key, &rules)
-                .as_ref()
-                .map_err(|error| error.kind())
-            {
-                Ok(_) => return Ok(()),
+            match jsonwebtoken::decode(token, key, &rules).map_err(|error| error.into_kind()) {
+                Ok(decoded) => return Ok(decoded.claims),
                 Err(ErrorKind::ExpiredSignature) => return Err("has expired"),
                 Err(ErrorKind::ImmatureSignature) => return Err("is not valid yet"),
                 Err(ErrorKind::InvalidAudience) => return Err("is for another audience"),

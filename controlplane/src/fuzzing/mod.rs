@@ -5,7 +5,7 @@ mod service;
 pub use service::service;
 
 use talkplane_directory::catalog::{self, Catalog};
-use talkplane_directory::{Directory, Domain, Kind, Tables};
+use talkplane_directory::{Directory, Domain, Kind, Scope, Tables};
 use talkplane_mcptt::Criteria;
 
 /// Whether a text is valid criteria.
@@ -17,8 +17,15 @@ pub fn criteria(text: &str) -> bool {
 pub fn csv(bytes: &[u8]) -> bool {
     Directory::new(&Domain("example.org".into()), Tables::default()).is_ok_and(|site| {
         let catalog = Catalog::new(&site);
+        let options = catalog::csv::ImportOptions {
+            encoding: None,
+            mapping: "",
+            affiliate: true,
+            new_password: None,
+            scope: &Scope::SITE,
+        };
         [Kind::User, Kind::Group]
-            .map(|kind| catalog::csv::import(&catalog, kind, bytes, None, |_| ()).is_ok())
+            .map(|kind| catalog::csv::import(&catalog, kind, bytes, &options, |_| ()).is_ok())
             .contains(&true)
     })
 }

@@ -1,12 +1,14 @@
 //! Carrying out the API's commands. Each is a procedure in the server's own name.
 
 use super::io::Io;
-use super::queries::{group_named, refused, user_named};
+use super::queries::refused;
+use super::scope::{NO_DECLARATION, Sight};
+use std::collections::BTreeSet;
 use std::time::Duration;
 use talkplane_api::{Command, Drain, FrameSource, Problem, Reply, Seen, view};
 use talkplane_cluster::Capturing;
 use talkplane_dataplane::table::{CallId, Tier};
-use talkplane_directory::{ClientKey, GroupKey, Id, UserKey};
+use talkplane_directory::{ClientKey, GroupKey, Id, KeyChange, Scope, UserKey};
 use talkplane_mcptt::journal::{Event, EventKind};
 use talkplane_mcptt::{ParticipantCriteria, Refusal, RegroupRequest, System};
 use talkplane_signalling::Service;
@@ -31,6 +33,7 @@ pub(super) fn carry_out(command: Command, service: &mut Service, io: &mut Io) ->
             service.act(|system| cancel_declaration(system, number))
         }
         Command::ReportRegroup(id, reply) => report_regroup(service.system(), &id, reply),
+        Command::Report(event) => Ok(*event),
         Command::CancelRegroup(group) => service.act(|system| cancel_regroup(system, &group)),
         Command::SelectGroup(user, group) => {
             service.act(|system| select_group(system, &user, &group))
@@ -56,6 +59,22 @@ pub(super) fn form_regroup(
     service.form_regroup(request, Box::new(move |verdict| reply.send(verdict.map_err(refused))));
 }
 
+/// The user that a command names. The command has been found to be within its actor's scope.
+fn user_named(system: &System, text: &str) -> Result<UserKey, Problem> {
+    Sight(system, &Scope::SITE).user_named(text)
+}
+
+fn group_named(system: &System, text: &str) -> Result<GroupKey, Problem> {
+    Sight(system, &Scope::SITE).group_named(text)
+}
+
+/// The record of what an action has made of a list of IDs.
+fn list_change(key: &str, from: &BTreeSet<Id>, to: &BTreeSet<Id>) -> Box<[KeyChange]> {
+    KeyChange::of_list(key, from.iter().map(Id::as_str), to.iter().map(Id::as_str))
+        .into_iter()
+        .collect()
+}
+
 fn action(system: &System, detail: &str, group: Option<GroupKey>, user: Option<UserKey>) -> Event {
     Event::about(EventKind::Action, system.directory(), group, user).with_detail(detail)
 }
@@ -63,7 +82,8 @@ fn action(system: &System, detail: &str, group: Option<GroupKey>, user: Option<U
 /// The event of an action on a call. It fails unless the call runs.
 fn action_in_call(system: &System, detail: &str, id: CallId, user: Option<UserKey>) -> Outcome {
     let call = system.view().call(id).ok_or(Refusal::NoSuchCall).map_err(refused)?;
-    Ok(action(system, detail, call.session_type.group(), user).in_call(id))
+    let event = action(system, detail, call.session_type.group(), user).in_call(id);
+    Ok(event.concerning(system.view().agencies_of_call(id)))
 }
 
 fn start_call(
@@ -148,9 +168,10 @@ fn cancel_emergency(system: &mut System, group: &str) -> Outcome {
 fn cancel_declaration(system: &mut System, number: u64) -> Outcome {
     let view = system.view();
     let key = view.declarations().find(|key| key.number == number);
-    let (key, status) = key.zip(key.and_then(|key| view.declaration(key))).ok_or_else(|| {
-        Problem::conflict("that declaration has ended, or its user has made a new one since")
-    })?;
+    let (key, status) = key
+        .zip(key.and_then(|key| view.declaration(key)))
+        .ok_or_else(|| Problem::conflict(NO_DECLARATION))?;
+    let event = Event::new(EventKind::Action).concerning(view.agencies_of_declaration(key));
     system.cancel_declaration(key);
     let detail = match key.priority {
         Tier::Emergency => "a user's emergency was cancelled",
@@ -161,7 +182,7 @@ fn cancel_declaration(system: &mut System, number: u64) -> Outcome {
         call: status.call.map(|call| call.0),
         group: status.group,
         user: Some(status.user),
-        ..Event::new(EventKind::Action).with_detail(detail)
+        ..event.with_detail(detail)
     })
 }
 
@@ -169,8 +190,14 @@ fn report_regroup(system: &System, id: &Id, reply: Reply<view::Regroup>) -> Outc
     let group = group_named(system, id.as_str())?;
     let regroup =
         system.snapshots().regroup(group).ok_or(Refusal::NoSuchRegroup).map_err(refused)?;
+    let (key, named) = if regroup.groups.is_empty() {
+        ("users", &regroup.users)
+    } else {
+        ("groups", &regroup.groups)
+    };
+    let changes = list_change(key, &BTreeSet::new(), named);
     reply.send(regroup.into());
-    Ok(action(system, "a regroup was formed", Some(group), None))
+    Ok(Event { changes, ..action(system, "a regroup was formed", Some(group), None) })
 }
 
 fn cancel_regroup(system: &mut System, group: &str) -> Outcome {
@@ -203,8 +230,11 @@ fn set_affiliations(system: &mut System, user: &str, groups: &[Id]) -> Outcome {
     }
     let clients = system.view().clients_of(user);
     let clients: Vec<_> = clients.filter(|&client| system.directory().is_local(client)).collect();
+    let before = clients.iter().flat_map(|&client| system.view().affiliations(client));
+    let before = before.map(|(id, _)| id.clone()).collect();
+    let changes = list_change("affiliations", &before, &groups.iter().cloned().collect());
     system.set_affiliations(ClientKey::OPERATOR, &clients, groups).map_err(refused)?;
-    Ok(action(system, "a user's affiliations were replaced", None, Some(user)))
+    Ok(Event { changes, ..action(system, "a user's affiliations were replaced", None, Some(user)) })
 }
 
 fn sign_out(service: &mut Service, name: &str) -> Outcome {

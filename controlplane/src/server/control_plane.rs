@@ -10,7 +10,9 @@ use crate::error::{Halt, ServerError};
 use crate::settings::Settings;
 use std::sync::Arc;
 use std::time::Instant;
-use talkplane_api::{Backend, Connections, ControlHandle, EditorHandle, Request, StoredCatalog};
+use talkplane_api::{
+    Accounts, Backend, Connections, ControlHandle, EditorHandle, Request, StoredCatalog,
+};
 use talkplane_directory::Directory;
 use talkplane_gateway::Gateway;
 use talkplane_mcptt::{Clocks, System};
@@ -76,7 +78,13 @@ impl ControlPlane {
         let (control, requests) = ControlHandle::new(batcher.progress());
         let editor = EditorHandle::new(catalog, store_handle.clone(), control.clone());
         let (site, settings) = RunningSite::new(settings, file, control.clone());
-        let backend = Backend::new(control, editor, store_handle, Arc::new(site));
+        let backend = Backend::new(
+            control,
+            editor,
+            store_handle,
+            Arc::new(site),
+            Accounts::restore(&records),
+        );
         Ok(Self {
             service,
             backend,

@@ -5,15 +5,17 @@ use super::outgoing::{Cause, Outgoing};
 use super::overload::{Episodes, Refused, SipQueue, Trouble, Turn};
 use super::parsers::{Parsers, Unparsed};
 use super::resolver::Resolver;
+use super::scope::Sight;
 use super::tasks::Tasks;
-use super::{commands, queries};
+use super::{commands, queries, statistics};
 use crate::error::Halt;
 use crate::settings::Settings;
 use std::pin::pin;
 use std::time::{Duration, Instant};
-use talkplane_api::{Change, Command, Drain, Feed, Problem, Readings, Reply, Request, Sample};
+use talkplane_api::{
+    Actor, Change, Command, Drain, Feed, Problem, Readings, Reply, Request, Sample,
+};
 use talkplane_gateway::Gateway;
-use talkplane_mcptt::journal::Event;
 use talkplane_mcptt::{Clocks, System};
 use talkplane_services::Link;
 use talkplane_signalling::{Account, Prepared, Receipt, Service, Shortage};
@@ -344,13 +346,17 @@ impl Core {
     fn handle(&mut self, request: Request) {
         match request {
             Request::Ping(reply) => reply.send(()),
-            Request::Query(query) => {
-                queries::answer(query, &self.service, &self.io, &mut self.tasks)
+            Request::Query(query, scope) => {
+                queries::answer(query, scope, &self.service, &self.io, &mut self.tasks)
             }
             Request::Readings(reply) => reply.send(self.readings()),
             Request::Subscribe(repeated, reply) => reply.send(self.feed.subscribe(repeated)),
             Request::RecentEvents(cursor, reply) => reply.send(self.feed.since(cursor.as_deref())),
-            Request::Command { command, from, reply } => reply.send(self.command(command, from)),
+            Request::Command { command, actor, reply } => reply.send(self.command(command, &actor)),
+            Request::Publish(event, reply) => {
+                self.feed.publish(event);
+                reply.send(());
+            }
             Request::FormRegroup(regroup, reply) => {
                 commands::form_regroup(&mut self.service, regroup, reply)
             }
@@ -363,19 +369,21 @@ impl Core {
     }
 
     /// Carries a command out and audits it. Returns the store's batch to wait for, if any.
-    fn command(&mut self, command: Command, from: String) -> Result<Option<u64>, Problem> {
+    fn command(&mut self, command: Command, actor: &Actor) -> Result<Option<u64>, Problem> {
+        Sight(self.service.system(), &actor.scope).check(&command)?;
         if let Command::Drain(how) = command {
             self.stops_when_drained = how == Drain::ThenStop;
         }
         let event = commands::carry_out(command, &mut self.service, &mut self.io)?;
         tracing::info!(
-            from,
+            from = actor.from,
+            operator = actor.operator,
             group = event.group.as_ref().map(ToString::to_string),
             user = event.user.as_ref().map(ToString::to_string),
             "{}",
             event.detail.as_deref().unwrap_or_default()
         );
-        self.service.note(Event { from: Some(from), ..event });
+        self.service.note(actor.sign(event));
         Ok(self.save())
     }
 
@@ -409,6 +417,8 @@ impl Core {
             ("sip_connections", "Open TCP and TLS connections", self.io.connections());
         Readings {
             planes: queries::planes(&self.io),
+            families: statistics::families(&self.service),
+            setup_times: statistics::setup_times(&self.service),
             counters: [
                 (
                     "sip_shed_messages",
@@ -437,6 +447,7 @@ impl Core {
                 ),
             ]
             .into_iter()
+            .chain([statistics::of_disabled_users(&self.service)])
             .chain(self.services.iter().flat_map(Link::counters))
             .chain(self.gateway.iter().flat_map(Gateway::counters))
             .collect(),

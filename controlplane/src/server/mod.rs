@@ -11,9 +11,11 @@ mod overload;
 mod parsers;
 mod queries;
 mod resolver;
+mod scope;
 mod site;
 mod sockets;
 mod standalone;
+mod statistics;
 mod tasks;
 
 pub(crate) use control_plane::ControlPlane;

@@ -1,39 +1,45 @@
 //! The answers to the API's queries.
 
 use super::io::Io;
-use super::tasks::{CallReader, List, Tasks};
+use super::scope::Sight;
+use super::tasks::{CallReader, Labels, List, Tasks};
 use talkplane_api::{DeclarationPaging, Page, PlaneReading, Problem, Query, view};
 use talkplane_cluster::{MediaReading, NodeStatus};
-use talkplane_directory::{ClientKey, GroupKey, Id, UserKey};
-use talkplane_mcptt::{Clocks, Refusal, System};
+use talkplane_directory::{ClientKey, GroupKey, Id, Scope, UserKey};
+use talkplane_mcptt::{Clocks, Refusal};
 use talkplane_signalling::{Service, explain};
 
 /// Answers a query, or leaves a task that will.
-pub(super) fn answer(query: Query, service: &Service, io: &Io, tasks: &mut Tasks) {
+pub(super) fn answer(query: Query, scope: Scope, service: &Service, io: &Io, tasks: &mut Tasks) {
     let system = service.system();
+    let sight = Sight(system, &scope);
     match query {
         Query::Calls(paging, legs, reply) => {
-            let mut page =
-                paging.page(system.view().call_ids(|group| paging.matches(group.as_str())));
+            let is_found = |target: &Id| paging.matches(|| target_labels(service, target.as_str()));
+            let mut calls = system.view().call_ids(is_found);
+            calls.retain(|&call| sight.has_call(call));
+            let mut page = paging.page(calls);
             let ids = page.take_items(usize::MAX);
             tasks.read(CallReader::task(ids, legs, |calls| reply.send(page.with_items(calls))));
         }
-        Query::Call(call, legs, reply) => {
-            tasks.read(CallReader::task(vec![call], legs, |mut calls| {
+        Query::Call(call, legs, reply) => tasks.read(CallReader::task(
+            Vec::from_iter(sight.has_call(call).then_some(call)),
+            legs,
+            |mut calls| {
                 reply.send(calls.pop().ok_or_else(|| refused(Refusal::NoSuchCall)));
-            }))
-        }
-        Query::Registrations(paging, reply) => tasks.read(registrations().page(paging, reply)),
+            },
+        )),
+        Query::Registrations(paging, reply) => tasks.read(registrations(scope).page(paging, reply)),
         Query::Registration(user, reply) => {
-            reply.send(user_named(system, &user).map(|user| registration(service, user)));
+            reply.send(sight.user_named(&user).map(|user| registration(service, user)));
         }
-        Query::Affiliations(group, paging, reply) => match group_named(system, &group) {
+        Query::Affiliations(group, paging, reply) => match sight.group_named(&group) {
             Ok(group) => tasks.read(affiliations(group).page(paging, reply)),
             Err(problem) => reply.send(Err(problem)),
         },
-        Query::Emergencies(paging, reply) => tasks.read(emergencies().page(paging, reply)),
-        Query::Declarations(paging, reply) => reply.send(declarations(system, &paging)),
-        Query::Regroups(paging, reply) => tasks.read(regroups().page(paging, reply)),
+        Query::Emergencies(paging, reply) => tasks.read(emergencies(scope).page(paging, reply)),
+        Query::Declarations(paging, reply) => reply.send(declarations(sight, &paging)),
+        Query::Regroups(paging, reply) => tasks.read(regroups(scope).page(paging, reply)),
         Query::Nodes(reply) => {
             let nodes = io.leader().map(|leader| leader.nodes(system)).unwrap_or_default();
             reply.send(nodes.into_iter().map(node).collect());
@@ -47,20 +53,6 @@ pub(super) fn refused(refusal: Refusal) -> Problem {
     Problem::refused(refusal, explain(refusal))
 }
 
-/// The user of ours or of a partner's that an operator has named, in any spelling.
-pub(super) fn user_named(system: &System, text: &str) -> Result<UserKey, Problem> {
-    let id = Id::try_from(text.to_string()).ok();
-    let found = id.and_then(|id| system.directory().find_user(id.as_str()));
-    found.ok_or_else(|| Problem::missing("user", text))
-}
-
-/// The group that an operator has named, in any spelling.
-pub(super) fn group_named(system: &System, text: &str) -> Result<GroupKey, Problem> {
-    let id = Id::try_from(text.to_string()).ok();
-    let found = id.and_then(|id| system.directory().find_group(id.as_str()));
-    found.ok_or_else(|| Problem::missing("group", text))
-}
-
 /// Each data plane's counters.
 pub(super) fn planes(io: &Io) -> Vec<PlaneReading> {
     let plane = |(node, reading)| {
@@ -72,7 +64,8 @@ pub(super) fn planes(io: &Io) -> Vec<PlaneReading> {
 }
 
 fn registration(service: &Service, user: UserKey) -> view::Registration {
-    let registration = service.registration(user);
+    let (registration, profile) =
+        (service.registration(user), service.system().directory().user(user));
     let clients = registration.clients.into_iter().map(|client| view::RegisteredClient {
         name: client.name,
         address: client.address,
@@ -84,25 +77,43 @@ fn registration(service: &Service, user: UserKey) -> view::Registration {
     });
     view::Registration {
         user: registration.user,
+        name: profile.name.clone(),
+        agency: profile.agency.clone(),
         aliases: registration.aliases,
         clients: clients.collect(),
     }
 }
 
-fn user_id(service: &Service, user: UserKey) -> Option<&str> {
-    Some(service.system().directory().user(user).id.as_str())
+fn user_labels<'a>(service: &'a Service, scope: &Scope, user: UserKey) -> Option<Labels<'a>> {
+    let own = service.system().directory().user(user);
+    let is_seen = Sight(service.system(), scope).has_user(user);
+    is_seen.then(|| (own.id.as_str(), [own.name.as_deref(), own.agency.as_deref()]))
 }
 
-fn group_id(service: &Service, group: GroupKey) -> Option<&str> {
+fn group_labels<'a>(service: &'a Service, scope: &Scope, group: GroupKey) -> Option<Labels<'a>> {
     let directory = service.system().directory();
-    directory.has_group(group).then(|| directory.group(group).id.as_str())
+    let is_seen = directory.has_group(group) && Sight(service.system(), scope).has_group(group);
+    let own = is_seen.then(|| directory.group(group))?;
+    Some((own.id.as_str(), [own.name.as_deref(), own.agency.as_deref()]))
 }
 
-fn registrations() -> List<UserKey, view::Registration> {
+/// The ID, name and agency of whom a call is for.
+fn target_labels<'a>(service: &'a Service, target: &'a str) -> [Option<&'a str>; 3] {
+    let directory = service.system().directory();
+    let of_group =
+        directory.find_group(target).and_then(|own| group_labels(service, &Scope::SITE, own));
+    let of_user = || user_labels(service, &Scope::SITE, directory.find_user(target)?);
+    let [name, agency] = of_group.or_else(of_user).unwrap_or_default().1;
+    [Some(target), name, agency]
+}
+
+fn registrations(scope: Scope) -> List<UserKey, view::Registration> {
     List {
+        scope,
         keys: Box::new(|service| service.bound_users().collect()),
-        id: |service, user| {
-            user_id(service, user).filter(|_| !service.system().directory().user(user).is_partner)
+        labels: |service, scope, user| {
+            user_labels(service, scope, user)
+                .filter(|_| !service.system().directory().user(user).is_partner)
         },
         describe: Box::new(|service, user| Some(registration(service, user))),
     }
@@ -119,15 +130,23 @@ fn affiliations(group: GroupKey) -> List<UserKey, view::Affiliation> {
     let describe = move |service: &Service, user| {
         let (view, directory) = (service.system().view(), service.system().directory());
         let in_call = view.clients_of(user).any(|client| view.is_in_call(client, group));
-        Some(view::Affiliation { user: directory.user(user).id.clone(), in_call })
+        let user = directory.user(user);
+        Some(view::Affiliation { user: user.id.clone(), name: user.name.clone(), in_call })
     };
-    List { keys: Box::new(keys), id: user_id, describe: Box::new(describe) }
+    // Whoever sees a group sees all who are on it.
+    List {
+        scope: Scope::SITE,
+        keys: Box::new(keys),
+        labels: user_labels,
+        describe: Box::new(describe),
+    }
 }
 
-fn emergencies() -> List<GroupKey, view::Emergency> {
+fn emergencies(scope: Scope) -> List<GroupKey, view::Emergency> {
     List {
         keys: Box::new(|service| service.system().view().emergency_groups().collect()),
-        id: group_id,
+        scope,
+        labels: group_labels,
         describe: Box::new(|service, group| {
             service.system().snapshots().emergency(group, Clocks::now()).map(Into::into)
         }),
@@ -136,19 +155,20 @@ fn emergencies() -> List<GroupKey, view::Emergency> {
 
 /// A page of the declarations. It is read at once, so that it never waits behind a long list.
 fn declarations(
-    system: &System,
+    sight: Sight,
     paging: &DeclarationPaging,
 ) -> Result<Page<view::Declaration>, Problem> {
-    let (view, clocks) = (system.view(), Clocks::now());
-    let mut page = paging.page(view.declarations())?;
+    let (view, clocks) = (sight.0.view(), Clocks::now());
+    let mut page = paging.page(view.declarations().filter(|&key| sight.has_declaration(key)))?;
     let statuses = page.take_items(usize::MAX).into_iter().filter_map(|key| view.declaration(key));
     Ok(page.with_items(statuses.map(|status| view::Declaration::new(status, clocks)).collect()))
 }
 
-fn regroups() -> List<GroupKey, view::Regroup> {
+fn regroups(scope: Scope) -> List<GroupKey, view::Regroup> {
     List {
         keys: Box::new(|service| service.system().view().regroups().collect()),
-        id: group_id,
+        scope,
+        labels: group_labels,
         describe: Box::new(|service, group| {
             service.system().snapshots().regroup(group).map(Into::into)
         }),

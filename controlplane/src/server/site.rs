@@ -2,7 +2,7 @@
 
 use crate::settings::Settings;
 use std::sync::Arc;
-use talkplane_api::{ApiSettings, ControlHandle, Editor, Problem, Request, Site};
+use talkplane_api::{Actor, ApiSettings, ControlHandle, Editor, Problem, Request, Site};
 use talkplane_directory::Directory;
 use talkplane_sip::transport::Tls;
 use tokio::sync::watch;
@@ -50,10 +50,10 @@ impl Site for RunningSite {
         self.settings.borrow().tls.clone()
     }
 
-    fn reload(&self, editor: &mut Editor, from: &str) -> Result<(), Problem> {
+    fn reload(&self, editor: &mut Editor, actor: &Actor) -> Result<(), Problem> {
         let (settings, directory) = (self.file.load)().map_err(Problem::unprocessable)?;
         let settings = self.settings.borrow().reloaded(settings)?;
-        editor.reload(&directory, from)?;
+        editor.reload(&directory, actor)?;
         self.settings.send_replace(settings.clone());
         if let Some(taken_up) = &self.file.taken_up {
             taken_up((settings, directory));

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use talkplane_api::{Page, PageCutter, Paging, Problem, Reply, view};
 use talkplane_dataplane::table::CallId;
-use talkplane_directory::{AdHoc, ClientKey, Edit};
+use talkplane_directory::{AdHoc, ClientKey, Edit, Scope};
 use talkplane_mcptt::CallStatus;
 use talkplane_signalling::Service;
 
@@ -59,12 +59,17 @@ impl Tasks {
 type Keys<K> = Box<dyn Fn(&Service) -> Vec<K> + Send>;
 type Describe<K, T> = Box<dyn Fn(&Service, K) -> Option<T> + Send>;
 
+/// An entry's ID, by which it is sorted, and its name and agency. It is found by any of them.
+pub(super) type Labels<'a> = (&'a str, [Option<&'a str>; 2]);
+
 /// How to read one kind of list.
 pub(super) struct List<K, T> {
     /// Copies the keys of all its entries, in any order.
     pub(super) keys: Keys<K>,
-    /// The ID by which an entry is sorted and searched, unless it is not to be listed after all.
-    pub(super) id: fn(&Service, K) -> Option<&str>,
+    /// What its reader may see.
+    pub(super) scope: Scope,
+    /// An entry's labels, unless it is not to be listed after all.
+    pub(super) labels: for<'a> fn(&'a Service, &Scope, K) -> Option<Labels<'a>>,
     /// Describes an entry, unless it has gone meanwhile.
     pub(super) describe: Describe<K, T>,
 }
@@ -105,7 +110,9 @@ impl<K: Copy + Ord + Send + 'static, T: Send + 'static> List<K, T> {
             }
             Progress::Scanning(mut keys, mut cutter) => {
                 for key in keys.by_ref().take(SCANNED) {
-                    (self.id)(service, key).into_iter().for_each(|id| cutter.offer(id, key));
+                    if let Some((id, labels)) = (self.labels)(service, &self.scope, key) {
+                        cutter.offer(id, labels, key);
+                    }
                 }
                 Progress::Scanning(keys, cutter)
             }

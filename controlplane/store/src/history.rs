@@ -4,7 +4,7 @@
 
 use crate::log::{Line, Log};
 use serde::{Deserialize, Serialize};
-use talkplane_directory::Id;
+use talkplane_directory::{Agency, Id, KeyChange};
 use talkplane_mcptt::journal::{Event, EventKind, PastCall, Priority, PrivateKind};
 
 /// The stored name of each kind of event.
@@ -61,6 +61,15 @@ pub struct AuditEntry {
     /// A description for people to read.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub detail: Option<String>,
+    /// The name of whoever asked for a change or an action.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub operator: Option<Box<str>>,
+    /// What a change made of each key.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub changes: Vec<KeyChange>,
+    /// The agencies that it concerned at the time.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub agencies: Vec<Agency>,
 }
 
 /// An entry of the call history.
@@ -92,12 +101,18 @@ pub struct CallEntry {
     pub ending: String,
     /// The first 1,000 users who took part.
     pub users: Vec<Id>,
+    /// The agency of its group, or those of a private call's parties.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub agencies: Vec<Agency>,
 }
 
 impl From<&Event> for Line {
     fn from(event: &Event) -> Self {
-        let Event { time, kind, call, group, user, from, detail } = event.clone();
-        let entry = AuditEntry { time, kind, call, group, user, from, detail };
+        let Event { time, kind, call, group, user, from, detail, operator, changes, agencies } =
+            event.clone();
+        let changes = changes.into();
+        let entry =
+            AuditEntry { time, kind, call, group, user, from, detail, operator, changes, agencies };
         let json = serde_json::to_string(&entry).unwrap_or_default();
         Self { log: Log::Audit, time: entry.time, group: entry.group, json }
     }
@@ -118,6 +133,7 @@ impl From<PastCall> for Line {
             talk_bursts: call.talk_bursts,
             ending: call.ending.into(),
             users: call.users,
+            agencies: call.agencies,
         };
         let json = serde_json::to_string(&entry).unwrap_or_default();
         Self { log: Log::Calls, time: entry.time, group: Some(entry.group), json }

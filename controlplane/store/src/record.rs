@@ -17,6 +17,10 @@ pub enum Table {
     Services,
     /// The generation of each protected group's key, from which only the master secrets give that key.
     GroupKeys,
+    /// Operators' accounts, with the hashes of their passwords and tokens.
+    Accounts,
+    /// For each user whose sign-ins were ended, the time before which its access tokens are void.
+    Revocations,
     /// Ad hoc groups. This table and those after it are for a cluster's next leader.
     AdHocGroups,
     /// The numbers that the next leader, or a single server's next run, must count on from.
@@ -41,6 +45,8 @@ impl Table {
             Self::Emergencies,
             Self::Services,
             Self::GroupKeys,
+            Self::Accounts,
+            Self::Revocations,
             Self::AdHocGroups,
             Self::Counters,
             Self::MediaNodes,
@@ -65,6 +71,8 @@ impl Table {
             Self::Emergencies => "emergency",
             Self::Services => "services",
             Self::GroupKeys => "group-key",
+            Self::Accounts => "account",
+            Self::Revocations => "revocation",
             Self::Secrets => "secret",
             Self::AdHocGroups => "adhoc",
             Self::Counters => "counter",

@@ -64,7 +64,8 @@ pub(super) async fn authorise(
     peer.note_token();
     identity.services.counters.logins.fetch_add(1, Relaxed);
     tracing::debug!(user = %user.id, from = %peer.host(), "a user logged in");
-    let login = Login::new(&user, client.id, scope);
+    let epoch = identity.services.revocations.epoch(user.id.as_str());
+    let login = Login::new(&user, client.id, scope, epoch);
     let pending = Pending {
         login,
         redirect: redirect.clone(),
@@ -108,6 +109,7 @@ async fn check_password(
         services.counters.refused_logins.fetch_add(1, Relaxed);
         match refusal {
             LoginRefusal::WrongPassword => page::Complaint::WrongPassword,
+            LoginRefusal::Disabled => page::Complaint::Disabled,
             LoginRefusal::TooManyTries => page::Complaint::TooManyTries,
         }
     })

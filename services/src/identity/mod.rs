@@ -4,11 +4,13 @@ mod authorisation;
 mod codes;
 mod outside;
 mod page;
+mod revocations;
 mod token_endpoint;
 mod tokens;
 mod verifier;
 
 pub(crate) use outside::Endpoints;
+pub(crate) use revocations::Revocations;
 pub(crate) use verifier::Verifier;
 
 use crate::refusal::host_in;

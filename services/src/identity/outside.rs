@@ -3,11 +3,10 @@
 use crate::pool::wait_for;
 use crate::refusal::Refusal;
 use crate::settings::ProviderAddress;
-use serde::Deserialize;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 use talkplane_signalling::{Grant, Issuer};
-use talkplane_web::Web;
+use talkplane_web::{Discovery, Web};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 /// The least time between two lookups. Any token with a wrong signature asks for one.
@@ -16,7 +15,7 @@ const LEAST_INTERVAL: Duration = Duration::from_secs(1);
 pub(super) const REFRESH_EVERY: Duration = Duration::from_secs(300);
 
 /// Where a handset logs in.
-#[derive(Clone, Deserialize)]
+#[derive(Clone)]
 pub(crate) struct Endpoints {
     pub(crate) authorization_endpoint: String,
     pub(crate) token_endpoint: String,
@@ -102,22 +101,9 @@ fn discover(
     web: &Web,
     ProviderAddress { url, audience }: &ProviderAddress,
 ) -> Result<Found, String> {
-    #[derive(Deserialize)]
-    struct Discovery {
-        issuer: String,
-        jwks_uri: String,
-        #[serde(flatten)]
-        endpoints: Endpoints,
-    }
-    let base = url.trim_end_matches('/');
-    let text =
-        web.get(&format!("{base}/.well-known/openid-configuration"), None)?.success("discovery")?;
-    let Discovery { issuer, jwks_uri, endpoints } = serde_json::from_str(&text)
-        .map_err(|error| format!("its discovery document cannot be read: {error}"))?;
-    if issuer.trim_end_matches('/') != base {
-        return Err(format!("it calls itself {issuer:?}, and not {url:?}"));
-    }
-    let keys = web.get(&jwks_uri, None)?.success("its key set")?;
+    let Discovery { issuer, authorization_endpoint, token_endpoint, keys, .. } =
+        web.discover(url)?;
+    let endpoints = Endpoints { authorization_endpoint, token_endpoint };
     let issuer = Issuer::new(issuer, audience.clone(), keys.as_bytes())
         .or(Err("its key set has no RSA, EC or Ed25519 key"))?;
     Ok(Found { endpoints, issuer })

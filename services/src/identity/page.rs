@@ -25,6 +25,7 @@ const STYLE: &str = ":root{color-scheme:light dark}body{font:1.1rem system-ui,sa
 pub(super) enum Complaint {
     WrongPassword,
     TooManyTries,
+    Disabled,
 }
 
 fn page(title: &str, content: &str) -> Html<String> {
@@ -51,6 +52,9 @@ pub(super) fn login(domain: &str, fields: &Fields, complaint: Option<Complaint>)
         None => (StatusCode::OK, ""),
         Some(Complaint::WrongPassword) => {
             (StatusCode::FORBIDDEN, "<p role=\"alert\">The name or the password is wrong.</p>")
+        }
+        Some(Complaint::Disabled) => {
+            (StatusCode::FORBIDDEN, "<p role=\"alert\">This user is disabled.</p>")
         }
         Some(Complaint::TooManyTries) => (
             StatusCode::TOO_MANY_REQUESTS,

@@ -76,9 +76,14 @@ pub(super) async fn exchange(
         }
     };
     let user = find(&login.user).ok_or(Failure("invalid_grant", "the user is no longer known"))?;
+    let revocations = &identity.services.revocations;
+    if user.disabled || login.epoch < revocations.epoch(&login.user) {
+        return Err(Failure("invalid_grant", "the user's logins have been ended"));
+    }
+    let stamp = revocations.stamp(&user);
     let (issuer, own, name) = (identity.url(&headers), identity.clone(), login.user.clone());
     let tokens = identity.services.pool.run(&name, move || {
-        own.provider.signer.tokens(&issuer, &login, &user, &scope, nonce.as_deref())
+        own.provider.signer.tokens(&issuer, &login, (&user, &stamp), &scope, nonce.as_deref())
     });
     tokens.await.ok().flatten().map(Json).ok_or(UNAVAILABLE)
 }

@@ -14,9 +14,9 @@ use talkplane_directory::User;
 
 const ACCESS_SECONDS: u64 = 3600;
 /// How long a refresh token works. Each use gives a new one.
-const REFRESH_SECONDS: u64 = 30 * 86_400;
+pub(super) const REFRESH_SECONDS: u64 = 30 * 86_400;
 
-fn now() -> u64 {
+pub(super) fn now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
 }
 
@@ -29,11 +29,14 @@ pub(super) struct Login {
     time: u64,
     /// When its refresh token ends.
     expires: u64,
+    /// The second from which its user's tokens counted when it began.
+    #[serde(default)]
+    pub(super) epoch: u64,
 }
 
 impl Login {
-    pub(super) fn new(user: &User, client: String, scope: String) -> Self {
-        Self { user: user.id.to_string(), client, scope, time: now(), expires: 0 }
+    pub(super) fn new(user: &User, client: String, scope: String, epoch: u64) -> Self {
+        Self { user: user.id.to_string(), client, scope, time: now(), expires: 0, epoch }
     }
 }
 
@@ -82,7 +85,7 @@ impl Signer {
         &self,
         issuer: &str,
         login: &Login,
-        user: &User,
+        (user, stamp): (&User, &str),
         scope: &str,
         nonce: Option<&str>,
     ) -> Option<Value> {
@@ -101,7 +104,7 @@ impl Signer {
         );
         let tag = BASE64.encode(hmac::sign(&self.refresh_key, &Self::covered(&text, user)));
         Some(json!({
-            "access_token": self.sign(claims(json!({"client_id": client, "scope": scope, "jti": hex::encode(rand::random::<[u8; 8]>())})))?,
+            "access_token": self.sign(claims(json!({"iat": now.max(login.epoch), "password_stamp": stamp, "client_id": client, "scope": scope, "jti": hex::encode(rand::random::<[u8; 8]>())})))?,
             "token_type": "Bearer",
             "expires_in": ACCESS_SECONDS,
             "scope": scope,

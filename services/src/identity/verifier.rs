@@ -1,6 +1,7 @@
 //! Whose a bearer token is, whichever provider has given it (TS 24.482 annex A).
 
 use super::outside::{Endpoints, Outside, REFRESH_EVERY};
+use super::revocations::Revocations;
 use crate::refusal::{Refusal, credentials_in};
 use crate::settings::ProviderAddress;
 use axum::http::{HeaderMap, StatusCode, header};
@@ -11,6 +12,8 @@ use talkplane_signalling::{Grant, Issuer, Scope};
 pub(crate) struct Verifier {
     built_in: Option<Issuer>,
     outside: Option<Outside>,
+    /// A key server has none, since it does not know the users.
+    revocations: Option<Arc<Revocations>>,
 }
 
 impl Verifier {
@@ -18,8 +21,13 @@ impl Verifier {
         built_in: Option<Issuer>,
         outside: Option<ProviderAddress>,
         authorities: Option<&[u8]>,
+        revocations: Option<Arc<Revocations>>,
     ) -> Self {
-        Self { built_in, outside: outside.map(|address| Outside::new(address, authorities)) }
+        Self {
+            built_in,
+            outside: outside.map(|address| Outside::new(address, authorities)),
+            revocations,
+        }
     }
 
     /// Keeps what is known of the site's provider current, if it has one.
@@ -51,7 +59,9 @@ impl Verifier {
             },
             (None, None) => Grant::of(token, issuers),
         };
-        verdict.map_err(|cause| {
+        let check =
+            |grant| self.revocations.iter().try_for_each(|own| own.check(&grant)).map(|()| grant);
+        verdict.and_then(check).map_err(|cause| {
             let refusal =
                 Refusal::new(StatusCode::UNAUTHORIZED, format!("the access token {cause}"));
             refusal.with(header::WWW_AUTHENTICATE, "Bearer error=\"invalid_token\"")

@@ -64,7 +64,7 @@ impl KeyServer {
         let listener = TcpListener::bind(listen)
             .map_err(|error| format!("cannot listen on {listen}: {error}"))?;
         let authority = Authority::new(&domain, &Secrets::read_or_create(&secrets)?).into();
-        let verifier = Verifier::new(None, Some(provider), authorities.as_deref()).into();
+        let verifier = Verifier::new(None, Some(provider), authorities.as_deref(), None).into();
         Ok(Self {
             listener,
             tls,

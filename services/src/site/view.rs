@@ -31,6 +31,8 @@ struct Index {
     /// Our users who are its members, or members of a group below it.
     members: BTreeSet<UserKey>,
     /// Its owner, or a regroup's creator.
+    /// The members who are disabled.
+    disabled: BTreeSet<UserKey>,
     owner: Option<UserKey>,
     /// The fingerprint of its whole document, once that has been written.
     fingerprint: OnceLock<String>,
@@ -137,7 +139,8 @@ impl Site {
             touched.extend(self.with_parents(*kind, id));
             if let (Kind::User, Some((key, old))) = (kind, self.user(id)) {
                 let is_listed_alike = |new: &User| {
-                    (&old.name, old.priority, old.private) == (&new.name, new.priority, new.private)
+                    (&old.name, old.priority, old.private, old.disabled)
+                        == (&new.name, new.priority, new.private, new.disabled)
                 };
                 if !matches!(new, Some(Definition::User(new)) if is_listed_alike(new)) {
                     touched.extend(self.groups_of(key));
@@ -213,8 +216,12 @@ impl Site {
             let borrows_key = self.regroups.get(&key).is_some_and(|own| own.has_template);
             records.extend(
                 if self.directory.group(key).protection == Protection::EndToEnd && !borrows_key {
-                    let ids = new.members.iter().map(|&user| self.directory.user(user).id.as_str());
-                    let only_grown = old.is_some_and(|old| old.members.is_subset(&new.members));
+                    // A disabled user's radio has the key, so to a key that user has been removed.
+                    let holders = new.members.iter().filter(|user| !new.disabled.contains(user));
+                    let ids = holders.map(|&user| self.directory.user(user).id.as_str());
+                    let only_grown = old.is_some_and(|old| {
+                        old.members.is_subset(&new.members) && new.disabled.is_subset(&old.disabled)
+                    });
                     self.generations.follow(new.id.as_str(), ids.collect(), only_grown)
                 } else {
                     self.generations.forget(new.id.as_str())
@@ -237,9 +244,15 @@ impl Site {
             directory.with_subgroups(key).into_iter().flat_map(|group| directory.members(group));
         let group = directory.group(key);
         let owner = self.regroups.get(&key).map(|own| &own.creator).or(group.owner.as_ref());
+        let members = Vec::from_iter(members.filter(is_ours));
         Some(Index {
             id: group.id.clone(),
-            members: members.filter(is_ours).collect(),
+            disabled: members
+                .iter()
+                .copied()
+                .filter(|&user| directory.user(user).disabled)
+                .collect(),
+            members: members.into_iter().collect(),
             owner: owner.and_then(|id| directory.find_user(id.as_str())),
             fingerprint: OnceLock::new(),
         })

@@ -84,8 +84,9 @@ struct Call {
 
 impl Call {
     /// Whom the audit trail names.
-    fn origin(&self) -> String {
-        format!("{} at {}", self.user, self.host)
+    fn origin(&self) -> talkplane_api::Actor {
+        let from = format!("{} at {}", self.user, self.host);
+        talkplane_api::Actor::of_site(from, Some(self.user.clone()))
     }
 
     /// The body, which must have this media type.

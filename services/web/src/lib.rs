@@ -2,6 +2,10 @@
 //!
 //! This crate is internal, and no part of the released interface.
 
+mod discovery;
+
+pub use discovery::Discovery;
+
 use std::time::Duration;
 use talkplane_sip::transport::Tls;
 use ureq::http::{Method, Request};

@@ -1,91 +1,120 @@
-//! Who may do what: a full token, and one that may only look.
+//! Who sends a request, and whether that operator may.
 
 use super::listener::Peer;
+use super::policy;
 use super::state::Api;
+use crate::accounts::{self, Operator, Role, secrets};
+use crate::actor::Actor;
 use crate::problem::Problem;
-use axum::extract::{Extension, Request, State};
-use axum::http::{Method, StatusCode, header};
+use crate::request::Command;
+use axum::extract::{Extension, MatchedPath, Request, State};
+use axum::http::{StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use std::net::IpAddr;
 use subtle::ConstantTimeEq;
-use talkplane_directory::Secret;
-
-/// What a token allows.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Rights {
-    Full,
-    ReadOnly,
-}
+use talkplane_directory::{Scope, Secret};
+use talkplane_mcptt::journal::Event;
 
 /// The sender of a request, who has shown a token.
 #[derive(Clone)]
 pub(super) struct Caller {
     host: IpAddr,
-    rights: Rights,
-    token: String,
+    operator: Operator,
+    scope: Scope,
+    /// The digest of its token.
+    digest: String,
 }
 
 impl Caller {
-    /// The caller's address, for the audit trail.
-    pub(super) fn address(&self) -> String {
-        self.host.to_string()
+    /// The caller that has a token with this digest, if that is good.
+    pub(super) fn holding(api: &Api, host: IpAddr, digest: String) -> Option<Self> {
+        let operator = holder_of(api, &digest)?;
+        Some(Self { host, scope: Scope::of(operator.agency.clone()), operator, digest })
     }
 
-    pub(super) fn is_read_only(&self) -> bool {
-        self.rights == Rights::ReadOnly
+    /// Its name, its role and its agency.
+    pub(super) fn operator(&self) -> &Operator {
+        &self.operator
     }
 
-    /// Whether its token is still good. A reload may have taken it away.
+    /// What it may see and change. Each route keeps to that by itself.
+    pub(super) fn scope(&self) -> &Scope {
+        &self.scope
+    }
+
+    pub(super) fn token_digest(&self) -> &str {
+        &self.digest
+    }
+
+    /// The caller as the audit trail names it.
+    pub(super) fn actor(&self) -> Actor {
+        let operator = Some(self.operator.name.clone());
+        Actor { from: self.host.to_string(), operator, scope: self.scope.clone() }
+    }
+
+    /// Puts an event in the audit trail under the caller's name, and returns once it is stored.
+    pub(super) async fn audit(&self, api: &Api, event: Event) -> Result<(), Problem> {
+        api.control().command(self.actor(), Command::Report(event.into())).await
+    }
+
+    /// Whether its token is still good, for the same role and agency.
     pub(super) fn is_still_admitted(&self, api: &Api) -> bool {
-        rights_of(api, &self.token).is_some()
+        holder_of(api, &self.digest).as_ref() == Some(&self.operator)
     }
 }
 
-/// What a token allows, if it is one of the two.
-fn rights_of(api: &Api, given: &str) -> Option<Rights> {
-    let is = |token: &Secret| bool::from(given.as_bytes().ct_eq(token.reveal().as_bytes()));
+/// The operator whose token has a digest: one of the site file's two, or an account's.
+fn holder_of(api: &Api, digest: &str) -> Option<Operator> {
+    let is = |token: &Secret| {
+        bool::from(digest.as_bytes().ct_eq(secrets::digest(token.reveal()).as_bytes()))
+    };
+    let of_site = |name: &str, role| Some(Operator { name: name.into(), role, agency: None });
     let settings = api.site().api()?;
     if is(&settings.token) {
-        Some(Rights::Full)
-    } else {
-        settings.read_token.as_ref().is_some_and(is).then_some(Rights::ReadOnly)
+        return of_site("api.token", Role::Administrator);
+    } else if settings.read_token.as_ref().is_some_and(is) {
+        return of_site("api.read_token", Role::Viewer);
     }
+    let (operator, is_extended) = api.accounts().holder(digest, accounts::now())?;
+    if is_extended {
+        let (api, accounts, name) = (api.clone(), api.accounts().clone(), operator.name.clone());
+        tokio::spawn(async move {
+            let save =
+                move |editor: &mut _| Ok(accounts.change_sessions(editor, &name, |_| Some(())));
+            api.editor().edit(save).await
+        });
+    }
+    Some(operator)
 }
 
-/// Lets a request through to its route if its token allows that, with its [`Caller`].
+fn bearer_token(request: &Request) -> Option<&str> {
+    let value = str::from_utf8(request.headers().get(header::AUTHORIZATION)?.as_bytes()).ok()?;
+    let (scheme, token) = value.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("Bearer").then(|| token.trim())
+}
+
+/// Lets a request through to its route if the [`policy`] allows that, with its [`Caller`].
 pub(super) async fn guard(
     State(api): State<Api>,
     Extension(peer): Extension<Peer>,
+    route: MatchedPath,
     mut request: Request,
     next: Next,
 ) -> Response {
-    let credentials = request
-        .headers()
-        .get(header::AUTHORIZATION)
-        .and_then(|value| str::from_utf8(value.as_bytes()).ok()?.split_once(' '));
-    let token = credentials
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer"))
-        .map_or("", |(_, token)| token.trim())
-        .to_string();
-    let only_looks =
-        [Method::GET, Method::HEAD].contains(request.method()) && request.uri().path() != "/backup";
-    match rights_of(&api, &token) {
-        None => {
-            let problem = Problem::new(
-                StatusCode::UNAUTHORIZED,
-                "send the site file's api.token as `Authorization: Bearer <token>`",
-            );
-            ([(header::WWW_AUTHENTICATE, "Bearer")], problem).into_response()
-        }
-        Some(Rights::ReadOnly) if !only_looks => {
-            Problem::new(StatusCode::FORBIDDEN, "this token may only look; use api.token")
-                .into_response()
-        }
-        Some(rights) => {
-            peer.note_token();
-            request.extensions_mut().insert(Caller { host: peer.host(), rights, token });
-            next.run(request).await
-        }
+    let digest = bearer_token(&request).map(secrets::digest);
+    let Some(caller) = digest.and_then(|digest| Caller::holding(&api, peer.host(), digest)) else {
+        let problem = Problem::new(
+            StatusCode::UNAUTHORIZED,
+            "send a valid token as `Authorization: Bearer <token>`: an account's, or the site file's api.token",
+        );
+        return ([(header::WWW_AUTHENTICATE, "Bearer")], problem).into_response();
+    };
+    peer.note_token();
+    let need = policy::need(request.method().as_str(), route.as_str());
+    if let Err(problem) = need.check(caller.operator()) {
+        return problem.into_response();
     }
+    request.extensions_mut().insert(caller);
+    next.run(request).await
 }

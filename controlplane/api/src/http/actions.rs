@@ -3,6 +3,7 @@
 use super::access::Caller;
 use super::body::read_json;
 use super::state::{Api, Routes};
+use crate::names::Named;
 use crate::problem::Problem;
 use crate::request::{Command, Request, Seen};
 use crate::view::{Call, Priority, Regroup};
@@ -13,7 +14,7 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use std::collections::BTreeSet;
 use talkplane_dataplane::table::CallId;
-use talkplane_directory::{ClientKey, Id};
+use talkplane_directory::{ClientKey, Id, Kind, Scope};
 use talkplane_mcptt::{Criteria, ParticipantCriteria, RegroupRequest};
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
@@ -113,7 +114,7 @@ pub(super) async fn carry_out(
     caller: &Caller,
     command: Command,
 ) -> Result<StatusCode, Problem> {
-    api.control().command(caller.address(), command).await?;
+    api.control().command(caller.actor(), command).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -123,7 +124,7 @@ async fn start_call(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
     bytes: Bytes,
-) -> Result<(StatusCode, Json<Call>), Problem> {
+) -> Result<(StatusCode, Json<Named<Call>>), Problem> {
     let NewCall { users, criteria, priority } = read_json(&bytes)?;
     if users.is_empty() == criteria.is_none() {
         return Err(Problem::in_field("users", "give either users or criteria"));
@@ -136,12 +137,13 @@ async fn start_call(
     let wanted = ParticipantCriteria {
         criteria,
         listed: users.into_iter().map(|id| (id, false)).collect(),
+        agency: caller.scope().agency().cloned(),
         ..ParticipantCriteria::default()
     };
     let tier = priority.unwrap_or(Priority::Normal).into();
     let start = |reply| Command::StartCall(wanted, tier, reply);
-    let call = api.control().command_for(caller.address(), start).await?;
-    Ok((StatusCode::CREATED, Json(call)))
+    let call = api.control().command_for(caller.actor(), start).await?;
+    Ok((StatusCode::CREATED, Json(api.names().attach(call))))
 }
 
 /// End a call for everyone
@@ -206,7 +208,7 @@ async fn form_regroup(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
     bytes: Bytes,
-) -> Result<(StatusCode, Json<Regroup>), Problem> {
+) -> Result<(StatusCode, Json<Named<Regroup>>), Problem> {
     let NewRegroup { id, template, groups, users, merge } = read_json(&bytes)?;
     if groups.is_empty() == users.is_empty() {
         return Err(Problem::in_field("groups", "give either groups or users"));
@@ -223,10 +225,26 @@ async fn form_regroup(
         importance: 0,
         merge,
     };
+    check_own(&api, caller.scope().clone(), &request).await?;
     api.control().ask(|reply| Request::FormRegroup(request, reply)).await??;
     let report = |reply| Command::ReportRegroup(id, reply);
-    let regroup = api.control().command_for(caller.address(), report).await?;
-    Ok((StatusCode::CREATED, Json(regroup)))
+    let regroup = api.control().command_for(caller.actor(), report).await?;
+    Ok((StatusCode::CREATED, Json(api.names().attach(regroup))))
+}
+
+/// Refuses a regroup that names any user or group beyond a scope.
+async fn check_own(api: &Api, scope: Scope, request: &RegroupRequest) -> Result<(), Problem> {
+    if scope.is_site() {
+        return Ok(());
+    }
+    let groups = request.groups.iter().chain(&request.template).map(|id| (Kind::Group, id));
+    let all = groups.chain(request.users.iter().map(|id| (Kind::User, id)));
+    let names = Vec::from_iter(all.map(|(kind, id)| (kind, id.to_string())));
+    let check = move |editor: &mut crate::editor::Editor| {
+        let foreign = names.iter().find(|name| editor.catalog().get_in(name, &scope).is_none());
+        foreign.map_or(Ok(()), |(kind, id)| Err(Problem::missing(kind.name(), id)))
+    };
+    api.editor().edit(check).await
 }
 
 /// Cancel a regroup

@@ -54,7 +54,7 @@ async fn capture_call(
         .capture_turn()
         .ok_or_else(|| Problem::conflict("another capture is running; wait for it"))?;
     let start = |reply| Command::Capture(CallId(id), reply);
-    let mut capture = api.control().command_for(caller.address(), start).await?;
+    let mut capture = api.control().command_for(caller.actor(), start).await?;
     let end = Instant::now() + Duration::from_secs(seconds);
 
     let mut file = FILE_HEADER.map(u32::to_le_bytes).concat();

@@ -17,7 +17,7 @@ macro_rules! files {
 const CONSOLE: &[(&str, &str)] = files!(
     "index.html" "icon.svg" "console.css" "emergencies.css" "forms.css" "narrow.css" "api.js" "calls.js" "dialog.js"
     "directory.js" "dom.js" "emergencies.js" "events.js" "fields.js" "form.js" "freshness.js" "lists.js" "main.js"
-    "members.js" "session.js" "status.js" "timeline.js" "workers.js"
+    "members.js" "session.js" "status.js" "timeline.js" "workers.js" "accounts.js" "fleet.js" "logs.js"
 );
 const VOICE: &[(&str, &str)] = files!(
     "radio.html" "voice.css" "alarm.js" "dispatch.js" "dispatch-forms.js" "layout.js" "link.js" "microphone.js"

@@ -28,8 +28,8 @@ macro_rules! routes_of {
 
             /// List them
             #[utoipa::path(get, path = $list, tag = stringify!($plural), operation_id = concat!("list_", stringify!($plural)), params(Paging), responses((status = OK, body = $page)))]
-            async fn list(State(api): State<Api>, Query(paging): Query<Paging>) -> Result<Json<$page>, Problem> {
-                Ok(Json(super::list(api, Kind::$kind, paging).await?.into()))
+            async fn list(State(api): State<Api>, Extension(caller): Extension<Caller>, Query(paging): Query<Paging>) -> Result<Json<$page>, Problem> {
+                Ok(Json(super::list(api, caller, Kind::$kind, paging).await?.into()))
             }
 
             /// Create one
@@ -40,8 +40,8 @@ macro_rules! routes_of {
 
             /// Show one, with its `ETag`
             #[utoipa::path(get, path = $one, tag = stringify!($plural), operation_id = concat!("show_", stringify!($plural)), responses((status = OK, body = $kind)))]
-            async fn show(State(api): State<Api>, Path(id): Path<String>) -> Result<(HeaderMap, Json<Value>), Problem> {
-                super::show(api, name_in_path(Kind::$kind, &id)?).await
+            async fn show(State(api): State<Api>, Extension(caller): Extension<Caller>, Path(id): Path<String>) -> Result<(HeaderMap, Json<Value>), Problem> {
+                super::show(api, caller, name_in_path(Kind::$kind, &id)?).await
             }
 
             /// Create or replace one. A password or floor key that is left out stays
@@ -64,8 +64,8 @@ macro_rules! routes_of {
 
             /// Show what deleting one would change besides
             #[utoipa::path(get, path = $dependents, tag = stringify!($plural), operation_id = concat!("dependents_of_", stringify!($plural)), responses((status = OK, body = Dependents)))]
-            async fn dependents(State(api): State<Api>, Path(id): Path<String>) -> Result<Json<Dependents>, Problem> {
-                super::dependents(api, name_in_path(Kind::$kind, &id)?).await
+            async fn dependents(State(api): State<Api>, Extension(caller): Extension<Caller>, Path(id): Path<String>) -> Result<Json<Dependents>, Problem> {
+                super::dependents(api, caller, name_in_path(Kind::$kind, &id)?).await
             }
 
             pub(super) fn routes() -> Routes {
@@ -115,34 +115,50 @@ pub(super) fn missing((kind, id): &Name) -> Problem {
     Problem::missing(kind.name(), id)
 }
 
-async fn list(api: Api, kind: Kind, paging: Paging) -> Result<Page<Value>, Problem> {
+/// The definition of a name. To a caller, another agency's is missing.
+pub(super) fn find<'a>(
+    editor: &'a Editor,
+    caller: &Caller,
+    name: &Name,
+) -> Result<&'a Definition, Problem> {
+    editor.catalog().get_in(name, caller.scope()).ok_or_else(|| missing(name))
+}
+
+async fn list(
+    api: Api,
+    caller: Caller,
+    kind: Kind,
+    paging: Paging,
+) -> Result<Page<Value>, Problem> {
     api.editor()
         .edit(move |editor| {
             let mut cutter = paging.cutter()?;
-            editor.catalog().all(kind).for_each(|(id, _)| cutter.offer(id, id));
+            for (id, own) in editor.catalog().all(kind).filter(|(_, own)| own.is_in(caller.scope()))
+            {
+                cutter.offer(id, [own.display_name(), own.agency().map(|agency| &**agency)], id);
+            }
             let page = cutter.finish();
-            let find = |id: &&str| editor.catalog().get(&(kind, id.to_string()));
-            let items =
-                page.items.iter().filter_map(find).map(Definition::to_public_json).collect();
+            let get = |id: &&str| editor.catalog().get(&(kind, id.to_string()));
+            let items = page.items.iter().filter_map(get).map(Definition::to_public_json).collect();
             Ok(page.with_items(items))
         })
         .await
 }
 
-async fn show(api: Api, name: Name) -> Result<(HeaderMap, Json<Value>), Problem> {
+async fn show(api: Api, caller: Caller, name: Name) -> Result<(HeaderMap, Json<Value>), Problem> {
     api.editor()
         .edit(move |editor| {
-            let definition = editor.catalog().get(&name).ok_or_else(|| missing(&name))?;
+            let definition = find(editor, &caller, &name)?;
             Ok((headers(Some(definition), &[]), Json(definition.to_public_json())))
         })
         .await
 }
 
-async fn dependents(api: Api, name: Name) -> Result<Json<Dependents>, Problem> {
+async fn dependents(api: Api, caller: Caller, name: Name) -> Result<Json<Dependents>, Problem> {
     api.editor()
         .edit(move |editor| {
-            editor.catalog().get(&name).ok_or_else(|| missing(&name))?;
-            let (names, warnings) = editor.catalog().dependents(&name);
+            find(editor, &caller, &name)?;
+            let (names, warnings) = editor.catalog().dependents(&name, caller.scope());
             let total = names.len();
             let dependents = names.into_iter().take(MOST_DEPENDENTS).map(|(_, id)| id).collect();
             Ok(Json(Dependents { dependents, total, warnings: warnings.lines() }))
@@ -170,7 +186,12 @@ pub(super) fn commit(
 ) -> Result<HeaderMap, Problem> {
     let is_deleted = definition.is_none();
     let place = |other: &Name| (*other == name && !is_deleted).then_some(None);
-    let plan = editor.plan([(name.clone(), definition)].into(), Source::Request(&place));
+    let changes = [(name.clone(), definition)].into();
+    editor.catalog().check_scope(&changes, caller.scope(), &|_| None)?;
+    // What a deletion does to other agencies' definitions is not the caller's to see.
+    let within_scope = (is_deleted && !caller.scope().is_site())
+        .then(|| editor.catalog().dependents(&name, caller.scope()).1.lines());
+    let plan = editor.plan(changes, Source::Request(&place));
     let plan =
         plan.map_err(
             |problem| {
@@ -178,8 +199,9 @@ pub(super) fn commit(
             },
         )?;
     let own = warnings.iter().map(|warning| format!("{}: {}", warning.key(), warning.message));
-    let warnings = Vec::from_iter(own.chain(plan.warnings().lines()));
-    editor.commit(plan, "the API", &caller.address())?;
+    let warnings =
+        Vec::from_iter(own.chain(within_scope.unwrap_or_else(|| plan.warnings().lines())));
+    editor.commit(plan, "the API", &caller.actor())?;
     Ok(headers(editor.catalog().get(&name), &warnings))
 }
 
@@ -230,18 +252,19 @@ async fn write(
     let (named, given) = (id.map(|id| name_in_path(kind, &id)).transpose()?, read_json(&body)?);
     api.editor()
         .edit(move |editor| {
-            let old = named.as_ref().and_then(|name| editor.catalog().get(name));
+            let old = named.as_ref().and_then(|name| find(editor, &caller, name).ok());
             if named.is_some() {
                 condition.check(old)?;
             }
             if let Some(name) = named.as_ref().filter(|_| how == Write::Change && old.is_none()) {
                 return Err(missing(name));
             }
-            let (definition, warnings) = Definition::from_request(
-                kind,
-                &keys_after(how, old, named.as_ref(), given),
-                editor.catalog().domain(),
-            )?;
+            let mut keys = keys_after(how, old, named.as_ref(), given);
+            if let Some(agency) = caller.scope().agency().filter(|_| keys["agency"].is_null()) {
+                keys["agency"] = (**agency).into();
+            }
+            let (definition, warnings) =
+                Definition::from_request(kind, &keys, editor.catalog().domain())?;
             let (name, json, is_new) =
                 (definition.name(), definition.to_public_json(), old.is_none());
             if named.is_some_and(|named| named != name) {
@@ -268,8 +291,8 @@ async fn delete(
 ) -> Result<(StatusCode, HeaderMap), Problem> {
     api.editor()
         .edit(move |editor| {
-            condition.check(editor.catalog().get(&name))?;
-            editor.catalog().get(&name).ok_or_else(|| missing(&name))?;
+            condition.check(find(editor, &caller, &name).ok())?;
+            find(editor, &caller, &name)?;
             Ok((StatusCode::NO_CONTENT, commit(editor, &caller, name, None, Vec::new())?))
         })
         .await

@@ -1,7 +1,7 @@
 //! A group's members, one at a time, so that two operators' changes never undo each other.
 
 use super::access::Caller;
-use super::definitions::{commit, missing, name_in_path};
+use super::definitions::{commit, find, missing, name_in_path};
 use super::entity_tag::IfMatch;
 use super::page::page;
 use super::state::{Api, Routes};
@@ -14,7 +14,7 @@ use axum::{Extension, Json};
 use serde::Serialize;
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use talkplane_directory::{Definition, Group, Id, Kind, Name, check_one_id};
+use talkplane_directory::{Definition, Fault, Group, Id, Kind, Name, User, check_one_id};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
@@ -28,14 +28,23 @@ struct Member {
     user: Id,
     /// What people call it.
     name: Option<String>,
+    /// Whether it can neither call the group nor be invited until its handset affiliates.
+    needs_affiliation: bool,
 }
 
 page!(MemberPage, members: Member);
 
-fn group_of(editor: &Editor, name: &Name) -> Result<Arc<Group>, Problem> {
-    match editor.catalog().get(name) {
-        Some(Definition::Group(group)) => Ok(group.clone()),
+fn group_of(editor: &Editor, caller: &Caller, name: &Name) -> Result<Arc<Group>, Problem> {
+    match find(editor, caller, name)? {
+        Definition::Group(group) => Ok(group.clone()),
         _ => Err(missing(name)),
+    }
+}
+
+fn user_of<'a>(editor: &'a Editor, id: &Id) -> Option<&'a User> {
+    match editor.catalog().get(&(Kind::User, id.to_string()))? {
+        Definition::User(user) => Some(user),
+        _ => None,
     }
 }
 
@@ -43,25 +52,27 @@ fn group_of(editor: &Editor, name: &Name) -> Result<Arc<Group>, Problem> {
 #[utoipa::path(get, path = "/groups/{id}/members", tag = "groups", params(Paging), responses((status = OK, body = MemberPage)))]
 async fn list_members(
     State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
     Path(id): Path<String>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<MemberPage>, Problem> {
     let name = name_in_path(Kind::Group, &id)?;
     let list = move |editor: &mut Editor| {
-        let (group, mut cutter) = (group_of(editor, &name)?, paging.cutter()?);
-        BTreeSet::from_iter(&group.members)
-            .into_iter()
-            .for_each(|id| cutter.offer(id.as_str(), id));
-        let describe = |&user: &&Id| {
-            let name = match editor.catalog().get(&(Kind::User, user.to_string())) {
-                Some(Definition::User(user)) => user.name.clone(),
-                _ => None,
-            };
-            Member { user: user.clone(), name }
+        let (group, mut cutter) = (group_of(editor, &caller, &name)?, paging.cutter()?);
+        for id in BTreeSet::from_iter(&group.members) {
+            let labels =
+                user_of(editor, id).map(|own| [own.name.as_deref(), own.agency.as_deref()]);
+            cutter.offer(id.as_str(), labels.unwrap_or_default(), id);
+        }
+        let describe = |id: &Id| {
+            let user = user_of(editor, id);
+            Member {
+                user: id.clone(),
+                name: user.and_then(|own| own.name.clone()),
+                needs_affiliation: user.is_some_and(|own| group.awaits_affiliation_of(own)),
+            }
         };
-        let page = cutter.finish();
-        let members = page.items.iter().map(describe).collect();
-        Ok(Json(page.with_items(members).into()))
+        Ok(Json(cutter.finish().map(describe).into()))
     };
     api.editor().edit(list).await
 }
@@ -112,11 +123,17 @@ async fn change(
     let user = check_one_id(&user).and_then(|()| Id::try_from(user));
     let user = user.map_err(|message| Problem::in_field("members", message))?;
     let work = move |editor: &mut Editor| {
-        condition.check(editor.catalog().get(&name))?;
-        let mut group = Arc::unwrap_or_clone(group_of(editor, &name)?);
-        edit(&mut group, &spellings(editor, user))?;
+        condition.check(find(editor, &caller, &name).ok())?;
+        let mut group = Arc::unwrap_or_clone(group_of(editor, &caller, &name)?);
+        edit(&mut group, &spellings(editor, user.clone()))?;
+        let lacks_affiliation = group.members.contains(&user)
+            && user_of(editor, &user).is_some_and(|own| group.awaits_affiliation_of(own));
+        let warnings = Vec::from_iter(lacks_affiliation.then(|| Fault {
+            path: vec!["members".into()],
+            message: group.affiliation_notice(user.as_str()),
+        }));
         let group = Some(Definition::Group(Arc::new(group)));
-        Ok((StatusCode::NO_CONTENT, commit(editor, &caller, name, group, Vec::new())?))
+        Ok((StatusCode::NO_CONTENT, commit(editor, &caller, name, group, warnings)?))
     };
     api.editor().edit(work).await
 }

@@ -17,6 +17,7 @@ use std::fmt;
 use std::time::Duration;
 use talkplane_dataplane::port::DeviceStatus;
 use talkplane_dataplane::{Count, Load, Reason};
+use talkplane_directory::Scope;
 use utoipa_axum::routes;
 
 /// How long the control thread may take to answer before it counts as stalled.
@@ -29,7 +30,9 @@ pub(super) fn routes() -> Routes {
 /// Check that the control plane answers and that no worker has stalled. A cluster needs only one sound media node
 #[utoipa::path(get, path = "/healthz", tag = "monitoring", responses((status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String)))]
 async fn health(State(api): State<Api>) -> (StatusCode, &'static str) {
-    let planes = tokio::time::timeout(HEALTH_TIMEOUT, api.control().query(Query::Planes)).await;
+    let planes =
+        tokio::time::timeout(HEALTH_TIMEOUT, api.control().query(&Scope::SITE, Query::Planes))
+            .await;
     let trouble = match planes {
         Ok(Ok(planes)) if planes.iter().any(|plane| !plane.is_stalled) => {
             return (StatusCode::OK, "ok\n");
@@ -44,7 +47,9 @@ async fn health(State(api): State<Api>) -> (StatusCode, &'static str) {
 /// Get the metrics, for Prometheus
 #[utoipa::path(get, path = "/metrics", tag = "monitoring", responses((status = OK, body = String)))]
 async fn metrics(State(api): State<Api>) -> Result<Response, Problem> {
-    let readings = api.control().ask(Request::Readings).await?;
+    let mut readings = api.control().ask(Request::Readings).await?;
+    let meaning = "Operators' sign-ins that were refused";
+    readings.counters.push(("refused_operator_sign_ins", meaning, api.refused_sign_ins()));
     let (mut registry, mut text) = (Registry::with_prefix("talkplane"), String::new());
     registry.register_collector(Box::new(Metrics(readings)));
     prometheus_text::encode(&mut text, &registry).map_err(Problem::internal)?;
@@ -115,6 +120,28 @@ impl Metrics {
         }
         series.into_iter().try_for_each(|((kind, offender), count)| {
             family.encode_family(&[("kind", kind), ("offender", offender)])?.encode_gauge(&count)
+        })
+    }
+
+    /// Encodes what says whether people get service.
+    fn encode_service(&self, out: &mut DescriptorEncoder) -> fmt::Result {
+        for (name, meaning, label, counts) in &self.0.families {
+            let mut family = out.encode_descriptor(name, meaning, None, MetricType::Counter)?;
+            for (value, count) in counts {
+                family
+                    .encode_family(&[(*label, &**value)])?
+                    .encode_counter::<NoLabelSet, _, u64>(count, None)?;
+            }
+        }
+        let meaning = "The time from a call's request until its caller was answered";
+        let mut family =
+            out.encode_descriptor("call_setup_seconds", meaning, None, MetricType::Histogram)?;
+        self.0.setup_times.iter().try_for_each(|(kind, times)| {
+            let (sum, buckets) = (times.total().as_secs_f64(), times.buckets());
+            let count = buckets.iter().map(|(_, count)| count).sum();
+            family
+                .encode_family(&[("kind", *kind)])?
+                .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)
         })
     }
 
@@ -234,6 +261,7 @@ impl Collector for Metrics {
         }
         self.encode_planes(&mut out)?;
         self.encode_overloads(&mut out)?;
+        self.encode_service(&mut out)?;
         self.encode_loads("worker", |plane| &plane.loads.workers, &mut out)?;
         self.encode_loads("mixer", |plane| &plane.loads.mixers, &mut out)?;
         for (name, meaning, value) in &self.0.counters {

@@ -1,6 +1,7 @@
 //! The HTTP server: its routes, the OpenAPI document and the console.
 
 mod access;
+mod accounts;
 mod actions;
 mod admin;
 mod body;
@@ -9,12 +10,16 @@ mod console;
 mod definitions;
 mod entity_tag;
 mod events;
+mod fleet;
 mod listener;
 mod live;
+mod logs;
 mod members;
 mod metrics;
 mod nodes;
 mod page;
+mod policy;
+mod sessions;
 mod state;
 mod status;
 
@@ -32,11 +37,16 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 use utoipa::PartialSchema;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
-use utoipa::openapi::{ContentBuilder, InfoBuilder, OpenApi, Ref, ResponseBuilder};
+use utoipa::openapi::{
+    ContentBuilder, InfoBuilder, ObjectBuilder, OpenApi, Ref, RefOr, ResponseBuilder, Schema,
+};
 
 /// The most bytes in a request's body. A group of 100,000 members fits.
 const LONGEST_BODY: usize = 16 << 20;
 const MAX_CONNECTIONS: usize = 512;
+/// The schemas of what is answered with `names`.
+const NAMED: [&str; 7] =
+    ["Call", "Declaration", "Emergency", "Event", "PastCall", "Registration", "Regroup"];
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
@@ -73,6 +83,10 @@ pub fn spawn(
 
 fn router(api: Api, gateway: Option<Router>) -> Router {
     let parts = [
+        accounts::routes(),
+        sessions::routes(),
+        fleet::routes(),
+        logs::routes(),
         definitions::routes(),
         members::routes(),
         live::routes(),
@@ -86,7 +100,8 @@ fn router(api: Api, gateway: Option<Router>) -> Router {
     let guarded = parts
         .into_iter()
         .fold(Routes::new(), Routes::merge)
-        .route_layer(middleware::from_fn_with_state(api.clone(), access::guard));
+        .route_layer(middleware::from_fn_with_state(api.clone(), access::guard))
+        .merge(sessions::open_routes());
     let (router, document) =
         Routes::new().nest("/api/v1", guarded).merge(metrics::routes()).split_for_parts();
     let document = Json(Arc::new(described(document)));
@@ -108,7 +123,7 @@ fn without_gateway() -> Router {
 
 /// Adds what holds for every route.
 fn described(mut document: OpenApi) -> OpenApi {
-    let about = "Users, groups, aliases and partners have the keys of the site file. A read-only token may only GET, and not the backup.";
+    let about = "Users, groups, aliases and partners have the keys of the site file. An operator with an agency sees and changes only what is that agency's.";
     document.info = InfoBuilder::new()
         .title("talkplane")
         .version(env!("CARGO_PKG_VERSION"))
@@ -118,19 +133,35 @@ fn described(mut document: OpenApi) -> OpenApi {
     components
         .add_security_scheme("token", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
     components.schemas.insert("Problem".into(), Problem::schema());
+    let names = ObjectBuilder::new()
+        .description(Some("The names of the users and groups in it that have one, by their IDs."))
+        .additional_properties(Some(String::schema()))
+        .build();
+    for name in NAMED {
+        if let Some(RefOr::T(Schema::Object(object))) = components.schemas.get_mut(name) {
+            object.properties.insert("names".into(), names.clone().into());
+        }
+    }
     let problem = ContentBuilder::new().schema(Some(Ref::from_schema_name("Problem"))).build();
     let refusal = ResponseBuilder::new()
         .description("The request was refused")
         .content("application/json", problem)
         .build();
-    for (_, item) in document.paths.paths.iter_mut().filter(|(path, _)| path.starts_with("/api/")) {
-        for operation in
-            [&mut item.get, &mut item.post, &mut item.put, &mut item.patch, &mut item.delete]
-                .into_iter()
-                .flatten()
+    for (path, item) in
+        document.paths.paths.iter_mut().filter(|(path, _)| path.starts_with("/api/"))
+    {
+        let operations =
+            [&mut item.get, &mut item.post, &mut item.put, &mut item.patch, &mut item.delete];
+        for (method, operation) in ["GET", "POST", "PUT", "PATCH", "DELETE"].iter().zip(operations)
         {
-            operation.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
+            let Some(operation) = operation else { continue };
             operation.responses.responses.insert("default".into(), refusal.clone().into());
+            if !path.starts_with(sessions::OPEN_ROUTES) {
+                operation.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
+                let more = operation.description.take().map(|text| text + "\n\n");
+                operation.description =
+                    Some(more.unwrap_or_default() + &policy::need(method, path).describe());
+            }
         }
     }
     document

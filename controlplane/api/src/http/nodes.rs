@@ -10,6 +10,7 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::{Extension, Json};
 use serde::Serialize;
+use talkplane_directory::Scope;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
@@ -25,7 +26,7 @@ struct NodeList {
 /// List a cluster's nodes. A single server has none
 #[utoipa::path(get, path = "/nodes", tag = "cluster", responses((status = OK, body = NodeList)))]
 async fn list_nodes(State(api): State<Api>) -> Result<Json<NodeList>, Problem> {
-    Ok(Json(NodeList { nodes: api.control().query(Query::Nodes).await? }))
+    Ok(Json(NodeList { nodes: api.control().query(&Scope::SITE, Query::Nodes).await? }))
 }
 
 /// Move a node's work to the others and then stop it, as SIGUSR1 does

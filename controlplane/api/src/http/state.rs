@@ -1,15 +1,24 @@
 //! What all routes share.
 
+use crate::accounts::Accounts;
+use crate::accounts::secrets::SlowLane;
+use crate::actor::Actor;
 use crate::backend::{Backend, Site};
 use crate::control::ControlHandle;
 use crate::editor::EditorHandle;
+use crate::names::Names;
 use crate::problem::Problem;
+use crate::throttle::Throttle;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use talkplane_store::StoreHandle;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use utoipa_axum::router::OpenApiRouter;
+
+/// How many sign-ins may wait for their password's hash, and how many for the provider.
+const MOST_HASHING: usize = 128;
+const MOST_AT_PROVIDER: usize = 32;
 
 /// Some routes, with their part of the OpenAPI document.
 pub(super) type Routes = OpenApiRouter<Api>;
@@ -24,6 +33,10 @@ struct Shared {
     /// How far a running import is, from 1 to 100, or else 0.
     import_percent: AtomicU8,
     captures: Semaphore,
+    throttle: Throttle,
+    hashing: SlowLane,
+    provider_requests: SlowLane,
+    refused_sign_ins: AtomicU64,
 }
 
 impl Api {
@@ -33,6 +46,10 @@ impl Api {
             started: Instant::now(),
             import_percent: AtomicU8::new(0),
             captures: Semaphore::new(1),
+            throttle: Throttle::default(),
+            hashing: SlowLane::new(MOST_HASHING),
+            provider_requests: SlowLane::new(MOST_AT_PROVIDER),
+            refused_sign_ins: AtomicU64::new(0),
         }))
     }
 
@@ -44,6 +61,37 @@ impl Api {
         self.0.backend.editor()
     }
 
+    pub(super) fn names(&self) -> &Names {
+        self.editor().names()
+    }
+
+    pub(super) fn accounts(&self) -> &Accounts {
+        self.0.backend.accounts()
+    }
+
+    /// The wrong passwords that have been tried for accounts.
+    pub(super) fn throttle(&self) -> &Throttle {
+        &self.0.throttle
+    }
+
+    /// Where passwords are hashed.
+    pub(super) fn hashing(&self) -> &SlowLane {
+        &self.0.hashing
+    }
+
+    /// Where the identity provider is asked.
+    pub(super) fn provider_requests(&self) -> &SlowLane {
+        &self.0.provider_requests
+    }
+
+    pub(super) fn note_refused_sign_in(&self) {
+        self.0.refused_sign_ins.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn refused_sign_ins(&self) -> u64 {
+        self.0.refused_sign_ins.load(Relaxed)
+    }
+
     pub(super) fn store(&self) -> &StoreHandle {
         self.0.backend.store()
     }
@@ -52,8 +100,8 @@ impl Api {
         self.0.backend.site()
     }
 
-    pub(super) async fn reload(&self, from: String) -> Result<(), Problem> {
-        self.0.backend.reload(from).await
+    pub(super) async fn reload(&self, actor: Actor) -> Result<(), Problem> {
+        self.0.backend.reload(actor).await
     }
 
     pub(super) fn uptime(&self) -> Duration {

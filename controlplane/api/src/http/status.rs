@@ -2,6 +2,7 @@
 
 use super::access::Caller;
 use super::state::{Api, Routes};
+use crate::accounts::{Operator, Role};
 use crate::problem::Problem;
 use crate::readings::Readings;
 use crate::request::Request;
@@ -25,6 +26,8 @@ struct Status {
     uptime_seconds: f64,
     /// Whether the token that asked may only look.
     read_only: bool,
+    /// Whose that token is.
+    operator: Operator,
     /// Whether no worker has stalled.
     healthy: bool,
     link_up: bool,
@@ -100,8 +103,14 @@ async fn show_status(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
 ) -> Result<Json<Status>, Problem> {
-    let Readings { planes, gauges, overloads, is_durable, store_failure, .. } =
+    let Readings { planes, gauges, mut overloads, is_durable, store_failure, .. } =
         api.control().ask(Request::Readings).await?;
+    // The offender may be another agency's.
+    for overload in overloads.iter_mut().filter(|_| !caller.scope().is_site()) {
+        if overload.offender.take().is_some() {
+            overload.cause = "a sender or a call takes more than its share".into();
+        }
+    }
     let mut workers = Vec::new();
     for plane in &planes {
         for (index, counters) in plane.workers.iter().enumerate() {
@@ -112,7 +121,8 @@ async fn show_status(
         version: env!("CARGO_PKG_VERSION"),
         domain: api.site().domain(),
         uptime_seconds: api.uptime().as_secs_f64(),
-        read_only: caller.is_read_only(),
+        read_only: caller.operator().role == Role::Viewer,
+        operator: caller.operator().clone(),
         healthy: planes.iter().all(|plane| !plane.is_stalled),
         link_up: planes.iter().all(|plane| plane.link_up),
         durable: is_durable,

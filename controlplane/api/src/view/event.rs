@@ -4,7 +4,7 @@ use super::priority::Priority;
 use super::private::PrivateCall;
 use serde::Serialize;
 use std::sync::Arc;
-use talkplane_directory::Id;
+use talkplane_directory::{Agency, Id, KeyChange, Scope};
 use talkplane_mcptt::journal;
 use talkplane_store::{AuditEntry, CallEntry};
 use utoipa::ToSchema;
@@ -62,30 +62,39 @@ pub struct Event {
     /// A description for people to read.
     #[serde(skip_serializing_if = "Option::is_none")]
     detail: Option<String>,
+    /// Who asked for a change or an action: an account, `api.token`, or a user who manages groups.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    operator: Option<String>,
+    /// What a change made of each key.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    changes: Vec<KeyChange>,
+    /// The agencies that it concerned at the time.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    agencies: Vec<Agency>,
 }
 
 impl Event {
     pub(crate) fn group(&self) -> Option<&Id> {
         self.group.as_ref()
     }
+
+    /// The group and the user that it is about.
+    pub(crate) fn ids(&self) -> Vec<&str> {
+        self.group.iter().chain(&self.user).map(Id::as_str).collect()
+    }
+
+    pub(crate) fn is_in(&self, scope: &Scope) -> bool {
+        scope.admits_any(self.agencies.iter().map(|agency| &**agency))
+    }
 }
 
-/// The events that have happened since a reader last asked.
-#[derive(Serialize, ToSchema)]
+/// The events that have happened since a reader last asked. The feed shares them, so the control thread copies none.
 pub struct RecentEvents {
-    /// The events, oldest first.
-    #[schema(value_type = Vec<Event>)]
-    #[serde(serialize_with = "each")]
     pub(crate) events: Vec<Arc<Event>>,
-    /// What to give as `after` next time.
     pub(crate) cursor: String,
-    /// Whether these follow on from `after` with none left out. It is false after a restart or a failover.
     pub(crate) continuous: bool,
-}
-
-/// Writes events that the feed shares, so that the control thread need not copy them.
-fn each<S: serde::Serializer>(events: &[Arc<Event>], serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_seq(events.iter().map(Arc::as_ref))
 }
 
 /// A call that has ended.
@@ -109,6 +118,10 @@ pub(crate) struct PastCall {
     ending: String,
     /// The first 1,000 users who took part.
     users: Vec<Id>,
+    /// The agency of its group, or those of a private call's parties.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    agencies: Vec<Agency>,
 }
 
 impl From<journal::EventKind> for EventKind {
@@ -152,6 +165,9 @@ impl From<journal::Event> for Event {
             user: event.user,
             from: event.from,
             detail: event.detail,
+            operator: event.operator.map(Into::into),
+            changes: event.changes.into(),
+            agencies: event.agencies,
         }
     }
 }
@@ -166,6 +182,9 @@ impl From<AuditEntry> for Event {
             user: entry.user,
             from: entry.from,
             detail: entry.detail,
+            operator: entry.operator.map(Into::into),
+            changes: entry.changes,
+            agencies: entry.agencies,
         }
     }
 }
@@ -185,6 +204,7 @@ impl From<CallEntry> for PastCall {
             talk_bursts: entry.talk_bursts,
             ending: entry.ending,
             users: entry.users,
+            agencies: entry.agencies,
         }
     }
 }

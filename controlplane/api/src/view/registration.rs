@@ -1,7 +1,7 @@
 //! Users' registrations and affiliations.
 
 use serde::Serialize;
-use talkplane_directory::{Id, Place};
+use talkplane_directory::{Agency, Id, Place};
 use utoipa::ToSchema;
 
 /// A user that has registered.
@@ -9,6 +9,12 @@ use utoipa::ToSchema;
 pub struct Registration {
     /// The user's MCPTT ID.
     pub user: Id,
+    /// What people call it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// The organisation that it belongs to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub agency: Option<Agency>,
     /// The functional aliases that it holds.
     pub aliases: Vec<Id>,
     /// The user's clients.
@@ -40,6 +46,9 @@ pub struct RegisteredClient {
 pub struct Affiliation {
     /// The user's MCPTT ID.
     pub user: Id,
+    /// What people call it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     /// Whether it is in the group's call, or invited to it.
     pub in_call: bool,
 }

@@ -1,8 +1,10 @@
 //! The definitions as operators edit them: the site file's, and over those the API's changes.
 
+mod confinement;
 pub mod csv;
 
 use crate::adhoc::AdHoc;
+use crate::agency::Scope;
 use crate::definition::{Definition, Edit, Kind, Name};
 use crate::directory::{Directory, Faults};
 use crate::fault::{Findings, MOST_REPORTED};
@@ -126,12 +128,12 @@ impl Catalog {
         self.plan_with(changes, &source, self.ad_hoc.clone())
     }
 
-    /// The definitions that deleting one would change, and the warnings that this would give.
-    pub fn dependents(&self, name: &Name) -> (Vec<Name>, Findings) {
+    /// The definitions within a scope that deleting one would change, and the warnings that this would give.
+    pub fn dependents(&self, name: &Name, scope: &Scope) -> (Vec<Name>, Findings) {
         let (mut changes, mut warnings) =
             (Changes::from([(name.clone(), None)]), Findings::default());
         self.prune(&mut changes, false, |_| false);
-        changes.remove(name);
+        changes.retain(|other, _| other != name && self.get_in(other, scope).is_some());
         for (other @ (kind, id), new) in &changes {
             for warning in new.iter().flat_map(|new| lists::emptied(self.get(other), new)) {
                 warnings.add((Some(format!("{} {id}", kind.name())), warning));

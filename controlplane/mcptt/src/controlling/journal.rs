@@ -6,7 +6,7 @@ use crate::journal::{Event, EventKind, PastCall};
 use crate::outbox::Timer;
 use crate::refusal::ReleaseCause;
 use talkplane_dataplane::table::{CallId, LegId};
-use talkplane_directory::{GroupKey, Id, UserKey};
+use talkplane_directory::{Agency, GroupKey, Id, UserKey};
 
 /// The ID of whom a call is for.
 pub(super) fn target_id<'a>(cx: &'a Context, call: &'a Call) -> &'a Id {
@@ -14,6 +14,25 @@ pub(super) fn target_id<'a>(cx: &'a Context, call: &'a Call) -> &'a Id {
         Target::Group(group) => &cx.directory.group(*group).id,
         Target::Private(private) => private.callee(),
     }
+}
+
+/// The agencies whose operators see a call: its group's, or those of a private call's parties.
+pub(super) fn agencies_of<'a>(cx: &'a Context, call: &Call) -> [Option<&'a Agency>; 2] {
+    let of_user = |user| cx.directory.user(user).agency.as_ref();
+    match call.target() {
+        Target::Group(group) => [cx.directory.group(*group).agency.as_ref(), None],
+        Target::Private(private) => {
+            let callee = cx.directory.find_user(private.callee().as_str());
+            [of_user(call.caller.user), callee.and_then(of_user)]
+        }
+    }
+}
+
+/// An event about a call, and perhaps a user in it.
+fn event_in(cx: &Context, kind: EventKind, id: CallId, user: Option<UserKey>) -> Event {
+    let call = &cx.calls[id];
+    let event = Event::about(kind, &cx.directory, call.group(), user).in_call(id);
+    if call.private().is_some() { event.concerning(agencies_of(cx, call)) } else { event }
 }
 
 /// Whether the others in a call may know that a leg is in it.
@@ -24,19 +43,19 @@ pub(super) fn is_public(cx: &Context, leg: &Leg) -> bool {
 /// Notes an event of a call's.
 pub(super) fn note_call(cx: &mut Context, kind: EventKind, id: CallId, user: UserKey) {
     let call = &cx.calls[id];
-    let event = Event::about(kind, &cx.directory, call.group(), user);
+    let event = event_in(cx, kind, id, Some(user));
     // A private call has no group to be known by.
     let caller = &cx.directory.user(call.caller.user).id;
     let detail =
         call.private().map(|own| format!("a private call from {caller} to {}", own.callee()));
-    cx.out.journal(Event { detail, ..event.in_call(id) });
+    cx.out.journal(Event { detail, ..event });
 }
 
 /// Notes an event of a leg's, if there is such a leg.
 pub(super) fn note_leg(cx: &mut Context, kind: EventKind, id: LegId, detail: Option<&str>) {
-    if let Some((leg, call)) = cx.calls.leg_and_call(id) {
-        let event = Event::about(kind, &cx.directory, call.group(), leg.client.user);
-        cx.out.journal(Event { detail: detail.map(Into::into), ..event.in_call(leg.call) });
+    if let Some((leg, _)) = cx.calls.leg_and_call(id) {
+        let event = event_in(cx, kind, leg.call, Some(leg.client.user));
+        cx.out.journal(Event { detail: detail.map(Into::into), ..event });
     }
 }
 
@@ -65,9 +84,11 @@ pub(super) fn note_end(cx: &mut Context, id: CallId, cause: ReleaseCause) {
         talk_bursts: call.statistics.talk_bursts,
         ending: cause.text(),
         users: call.statistics.users.iter().copied().map(name).collect(),
+        agencies: Agency::each_of(agencies_of(cx, call)),
     };
-    let event = Event::about(EventKind::CallEnded, &cx.directory, call.group(), None);
-    cx.out.journal(event.in_call(id).with_detail(cause.text()));
+    let event = event_in(cx, EventKind::CallEnded, id, None);
+    cx.counts.ended.add(cause);
+    cx.out.journal(event.with_detail(cause.text()));
     cx.out.effect(Effect::CallEnded(id, Box::new(past)));
 }
 

@@ -82,6 +82,7 @@ pub(super) fn open_call(cx: &mut Context, mut call: Call, plan: CallPlan) -> Cal
     tracing::info!(call = id.0, group = %target_id(cx, &call), %by, "a call started");
     cx.placement.add_call(call.rank(id), plan.worker, call.group().is_some());
     cx.calls.insert(id, call);
+    cx.counts.note_start(cx.calls[id].priority);
     note_call(cx, EventKind::CallStarted, id, caller);
     publish_call(cx, id);
     limit_duration(cx, id);

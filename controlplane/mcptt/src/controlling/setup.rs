@@ -107,6 +107,10 @@ pub(super) fn review(cx: &mut Context, id: CallId) {
 /// Ends a call's set-up: its caller is answered, and its floor opens.
 pub(super) fn start(cx: &mut Context, id: CallId, acceptance: Acceptance) {
     cx.calls[id].setup = None;
+    let (call, counts) = (&cx.calls[id], &mut cx.counts);
+    let times =
+        if call.private().is_some() { &mut counts.private_setup } else { &mut counts.group_setup };
+    times.add(cx.out.now().saturating_duration_since(call.started));
     cx.out.stop(Timer::RequiredAnswer(id));
     if let Some(caller) = cx.calls[id].caller_leg {
         accept(cx, caller, acceptance);

@@ -2,7 +2,7 @@
 
 use super::declarations::{self, DeclarationKey, DeclarationStatus};
 use super::emergency::{cause_of, correction};
-use super::journal::{is_public, target_id};
+use super::journal::{agencies_of, is_public, target_id};
 use super::publish::declared_priority;
 use super::release::check_manager;
 use super::state::{Availability, Call, Context, Leg, SessionType, Target, Urgency};
@@ -19,7 +19,7 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 use talkplane_dataplane::table::{CallId, LegId, Ssrc, Tier};
 use talkplane_directory::{
-    ClientKey, GroupKey, GroupService, Id, PartnerKey, Position, Service, UserKey,
+    Agency, ClientKey, GroupKey, GroupService, Id, PartnerKey, Position, Service, UserKey,
 };
 
 /// How many of a user's legs are looked at to tell whether an emergency waits for it.
@@ -155,6 +155,17 @@ impl<'a> View<'a> {
         declarations::all(self.0)
     }
 
+    /// The agencies that one of those concerns: its user's, and those of its group or private call.
+    pub fn agencies_of_declaration(self, key: DeclarationKey) -> [Option<&'a Agency>; 3] {
+        let [first, second] = match key.scope {
+            declarations::Scope::Group(group) => {
+                [self.0.directory.group(group).agency.as_ref(), None]
+            }
+            declarations::Scope::PrivateCall(call) => self.agencies_of_call(call),
+        };
+        [self.0.directory.user(key.user).agency.as_ref(), first, second]
+    }
+
     /// Describes one of those.
     pub fn declaration(self, key: DeclarationKey) -> Option<DeclarationStatus> {
         declarations::status(self.0, key)
@@ -272,6 +283,11 @@ impl<'a> View<'a> {
     /// Whom a call is for: its group, or a private call's callee.
     pub fn target_of(self, id: CallId) -> Option<&'a Id> {
         self.0.calls.get(id).map(|call| target_id(self.0, call))
+    }
+
+    /// The agencies whose operators see a call: its group's, or those of a private call's parties.
+    pub fn agencies_of_call(self, id: CallId) -> [Option<&'a Agency>; 2] {
+        self.0.calls.get(id).map_or([None; 2], |call| agencies_of(self.0, call))
     }
 
     /// Whom a call is to, if it is a private one.
@@ -530,6 +546,11 @@ impl<'a> View<'a> {
     /// How many steps of the backlog a user's requests have left.
     pub fn steps_owed_by(self, user: UserKey) -> usize {
         self.0.backlog.owed_by(user)
+    }
+
+    /// What has become of calls since the start.
+    pub fn call_counts(self) -> &'a crate::statistics::CallCounts {
+        &self.0.counts
     }
 
     /// How many timers run.

@@ -7,7 +7,7 @@ pub use language::Criteria;
 pub(crate) use language::{Subject, Term};
 
 use std::collections::{BTreeMap, BTreeSet};
-use talkplane_directory::{Id, Position};
+use talkplane_directory::{Agency, Id, Position};
 
 /// The list and the criteria that select an ad hoc group's members. Either can be added to the other later.
 #[derive(Clone, Debug, Default)]
@@ -19,4 +19,6 @@ pub struct ParticipantCriteria {
     pub removed: BTreeSet<Id>,
     /// Where the caller is, if the criteria ask.
     pub centre: Option<Position>,
+    /// The only agency whose users are selected, if one of its operators has asked.
+    pub agency: Option<Agency>,
 }

@@ -38,6 +38,7 @@ pub(super) fn some_of(names: &[&str], rng: &mut fastrand::Rng) -> BTreeSet<Id> {
 
 fn wanted(rng: &mut fastrand::Rng) -> ParticipantCriteria {
     ParticipantCriteria {
+        agency: None,
         criteria: rng
             .choice(CRITERIA)
             .filter(|_| rng.bool())

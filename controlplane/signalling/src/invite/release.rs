@@ -1,6 +1,7 @@
 //! Ending a session that the procedures have released, in whichever way its exchange allows.
 
 use crate::quota;
+use crate::rejection::{Cause, Rejection};
 use crate::routing::next_hop;
 use crate::state::{Context, Exchange, Failure, Purpose};
 use talkplane_dataplane::table::LegId;
@@ -21,6 +22,9 @@ pub(crate) fn release(cx: &mut Context, id: LegId, why: Refusal) {
                 matches!(why, Refusal::Ended(ControllingReleased | Declined | CalleeUnreachable));
             let relayed = relayed.filter(|_| is_relayed);
             let rejection = relayed.map_or_else(|| why.into(), |relayed| *relayed);
+            if rejection.cause().is_some() {
+                cx.refusals.note_call(Rejection::from(why).cause().unwrap_or(Cause::Other));
+            }
             let response = rejection.response(&invite.message, &cx.settings.domain);
             cx.transactions.respond(invite, response.with_to_tag(&session.tag));
             cx.sessions.remove(id);

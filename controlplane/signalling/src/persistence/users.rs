@@ -15,6 +15,9 @@ use talkplane_sip::Flow;
 pub(super) struct SavedUser {
     clients: Vec<SavedClient>,
     aliases: SavedAliases,
+    /// The mark of the password that they had, which the site file may change while the server is stopped.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    password_mark: Option<u32>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -71,10 +74,11 @@ pub(super) fn saved(cx: &Context, user: UserKey, start: u64, clocks: Clocks) -> 
     let aliases = cx.system.snapshots().aliases(user);
     let exists = cx.directory().find_user(cx.directory().user(user).id.as_str()) == Some(user);
     let is_empty = clients.is_empty() && aliases == SavedAliases::default();
-    (exists && !is_empty).then_some(SavedUser { clients, aliases })
+    let password_mark = cx.directory().user(user).password_mark();
+    (exists && !is_empty).then_some(SavedUser { clients, aliases, password_mark })
 }
 
-/// Takes a user's record up. False if there is no such user any more.
+/// Takes a user's record up. False if there is no such user any more, or its sign-ins have been ended.
 pub(super) fn restore(
     cx: &mut Context,
     id: &str,
@@ -87,6 +91,10 @@ pub(super) fn restore(
     else {
         return false;
     };
+    let (now, mark) = (cx.directory().user(user), saved.password_mark);
+    if now.disabled || mark.is_some() && mark != now.password_mark() {
+        return false;
+    }
     for saved in saved.clients {
         let mut flow = Flow::new(saved.remote.0, saved.local, saved.remote.1);
         flow.listening_port = saved.listening_port;

@@ -9,6 +9,7 @@ mod offer_answer;
 mod pacer;
 mod publications;
 mod quotas;
+mod refusals;
 mod registrar;
 mod resolutions;
 mod session_timer;
@@ -25,6 +26,7 @@ pub use deferred::Verdict;
 pub(crate) use links::{Epoch, Links};
 pub(crate) use offer_answer::{Exchange, OfferAnswer, Reoffer};
 pub(crate) use pacer::Pacer;
+pub use refusals::Refusals;
 pub(crate) use registrar::{Binding, Source};
 pub use resolutions::{Lookup, Resolution};
 pub(crate) use session_timer::SessionTimer;
@@ -47,6 +49,7 @@ pub(crate) struct Context {
     pub(crate) transactions: Transactions,
     pub(crate) quotas: quotas::Quotas,
     pub(crate) nonces: nonces::Nonces,
+    pub(crate) refusals: Refusals,
     pub(crate) registrar: registrar::Registrar,
     pub(crate) sessions: sessions::Sessions,
     pub(crate) subscriptions: subscriptions::Subscriptions,
@@ -67,6 +70,7 @@ impl Context {
             transactions,
             quotas: Default::default(),
             nonces: nonces::Nonces::new(now),
+            refusals: Refusals::new(now),
             registrar: Default::default(),
             sessions: Default::default(),
             subscriptions: Default::default(),

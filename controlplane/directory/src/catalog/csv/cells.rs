@@ -3,7 +3,9 @@
 use crate::definition::Kind;
 use crate::group::Group;
 use crate::user::User;
+use crate::values::{Domain, Id};
 use serde_json::Value;
+use unicode_normalization::UnicodeNormalization;
 use utoipa::ToSchema;
 
 /// The characters with which a spreadsheet would run a cell, so an export puts an apostrophe before them.
@@ -13,8 +15,10 @@ const YES: [&str; 9] = ["true", "yes", "y", "1", "wahr", "vrai", "verdadero", "v
 const NO: [&str; 8] = ["false", "no", "n", "0", "falsch", "faux", "falso", "onwaar"];
 /// The longest cell of JSON. Parsed, it takes a hundred times its size.
 const MAX_JSON_BYTES: usize = 4096;
-/// The least that an ID and its separator take, as in `sip:a@b `.
-const SHORTEST_ITEM: usize = 8;
+/// The least that the IDs of a long list take on average, each with its separator, as in `123 `.
+const SHORTEST_ITEM: usize = 4;
+/// The most items of a list. Bare IDs take far more memory than their text.
+const LONGEST_LIST: usize = 1_000_000;
 /// How many items a list may have, however short they are. No list of words is longer.
 const SHORT_LIST: usize = 256;
 
@@ -37,6 +41,8 @@ pub(super) enum Form {
 pub(super) struct Column {
     pub(super) key: String,
     pub(super) form: Form,
+    /// Whether its value is an ID or a list of them, which may be written without the site's domain.
+    pub(super) has_ids: bool,
 }
 
 /// The columns of users or of groups. They come from the same schema as the OpenAPI document, so a new key gets its
@@ -58,6 +64,7 @@ pub(super) fn columns(kind: Kind) -> Vec<Column> {
                 .unwrap_or(schema.clone())
         };
         let column = |(key, schema): (&String, &Value)| {
+            let has_ids = schema.to_string().contains("/schemas/Id\"");
             let schema = resolve(schema);
             let form = match schema["type"].as_str().or(schema["type"][0].as_str()) {
                 Some("array") => Form::List {
@@ -70,7 +77,7 @@ pub(super) fn columns(kind: Kind) -> Vec<Column> {
                 _ if schema["enum"].is_array() => Form::Word,
                 _ => Form::Text,
             };
-            Column { key: key.clone(), form }
+            Column { key: key.clone(), form, has_ids }
         };
         let schema = serde_json::to_value(T::schema()).unwrap_or_default();
         schema["properties"].as_object().into_iter().flatten().map(column).collect()
@@ -88,9 +95,29 @@ fn items(text: &str) -> impl Iterator<Item = &str> {
     })
 }
 
+/// Whether a spreadsheet has taken some digits for a number, and has written that its own way.
+fn is_rounded(text: &str) -> bool {
+    text.to_lowercase().contains("e+") && text.replace(',', ".").parse::<f64>().is_ok()
+}
+
+const ROUNDED: &str = "a spreadsheet has turned it into a rounded number; format the column as text, and type it again";
+
+/// An ID, with the scheme and the domain if it was written without them.
+fn full_id(typed: &str, domain: &Domain) -> Result<Value, String> {
+    let digits = [".0", ".00"].into_iter().find_map(|zero| typed.strip_suffix(zero));
+    if is_rounded(typed) || digits.is_some_and(|own| own.parse::<u64>().is_ok()) {
+        return Err(ROUNDED.into());
+    }
+    if typed.contains(':') {
+        return Ok(typed.into());
+    }
+    let visible = typed.nfc().filter(|letter| !['\u{feff}', '\u{200b}'].contains(letter));
+    Ok(Id::completed(&String::from_iter(visible), &domain.0).into())
+}
+
 impl Column {
-    /// Reads a cell. An empty one gives null.
-    pub(super) fn read(&self, cell: &str) -> Result<Value, String> {
+    /// Reads a cell of the site that has this domain. An empty one gives null.
+    pub(super) fn read(&self, cell: &str, domain: &Domain) -> Result<Value, String> {
         let cell = cell.trim();
         let is_password = self.key == "password";
         let text = cell
@@ -102,22 +129,26 @@ impl Column {
             _ if text.is_empty() => Value::Null,
             Form::List { may_be_unset: true, .. } if word == "none" => Value::Array(Vec::new()),
             // Collected, they would take far more memory than any valid list of this length.
-            Form::List { .. } if items(text).count() > SHORT_LIST + text.len() / SHORTEST_ITEM => {
+            Form::List { .. }
+                if items(text).count()
+                    > LONGEST_LIST.min(SHORT_LIST + text.len() / SHORTEST_ITEM) =>
+            {
                 return Err("it has very many items that are too short to be right".into());
             }
-            Form::List { of_words, .. } => items(if of_words { &word } else { text }).collect(),
+            Form::List { .. } if self.has_ids => {
+                items(text).map(|item| full_id(item, domain)).collect::<Result<_, _>>()?
+            }
+            Form::List { of_words, .. } => items(if of_words { &word } else { text })
+                .map(|item| String::from_iter(item.nfc()))
+                .collect(),
             _ if text.contains('\n') => {
                 return Err(
                     "it runs over several lines; look for a quote that is not closed".into()
                 );
             }
-            Form::Text
-                if is_password
-                    && word.contains("e+")
-                    && word.replace(',', ".").parse::<f64>().is_ok() =>
-            {
-                return Err("a spreadsheet has turned it into a rounded number; format the column as text, and type it again".into());
-            }
+            Form::Text if is_password && is_rounded(text) => return Err(ROUNDED.into()),
+            Form::Text if self.has_ids => full_id(text, domain)?,
+            Form::Text if self.key == "name" => String::from_iter(text.nfc()).into(),
             Form::Text => text.into(),
             Form::Word => word.into(),
             Form::Number => {
@@ -167,7 +198,11 @@ mod tests {
     #[test]
     fn a_huge_cell_is_refused_before_it_is_parsed_unless_it_may_be_right() {
         let read = |key: &str, cell: String| {
-            columns(Kind::Group).iter().find(|own| own.key == key).unwrap().read(&cell)
+            columns(Kind::Group)
+                .iter()
+                .find(|own| own.key == key)
+                .unwrap()
+                .read(&cell, &Domain("b".into()))
         };
         let timers = read("timers", format!("[{}0]", "[0],".repeat(2000)));
         assert_eq!(timers, Err("it is longer than 4096 bytes".into()));

@@ -1,19 +1,27 @@
 //! Users and groups as CSV: one row for each, and one column for each key of the site file.
 
 mod cells;
+mod headings;
+mod memberships;
+mod rows;
 mod sheet;
 
 use super::{Catalog, Changes};
+use crate::agency::Scope;
 use crate::definition::{Definition, Kind, Name};
-use crate::fault::{Fault, Findings};
-use crate::group::Group;
+use crate::fault::Findings;
 use crate::secrets::SECRET_KEYS;
 use crate::values::Id;
 use cells::{Column, Form};
-use serde_json::{Map, Value};
+use headings::Headings;
+use memberships::{Memberships, groups_in};
+use rows::{Row, fault};
 use sheet::Sheet;
-use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashMap};
+use std::fmt::Display;
+
+/// How many groups are pointed out for one reason.
+const MOST_NOTICES: usize = 200;
 
 /// The one column that is no key: the groups that list a user among their members.
 const GROUPS: &str = "groups";
@@ -42,10 +50,28 @@ pub struct Import {
     pub rows: HashMap<Name, usize>,
     /// How many rows do what.
     pub counts: ImportCounts,
+    /// What was left out of the file, or is easily overlooked in it.
+    pub notices: Vec<String>,
+    /// The passwords that have been made, each with its user.
+    pub passwords: Vec<(Id, String)>,
+}
+
+/// How a file is to be read.
+pub struct ImportOptions<'a> {
+    /// The file's code page, if it is neither Unicode nor Western European.
+    pub encoding: Option<&'a str>,
+    /// The keys that headings stand for, such as `Badge=id,Unit=tags`.
+    pub mapping: &'a str,
+    /// Whether users are affiliated to the groups of their `groups` column.
+    pub affiliate: bool,
+    /// What makes a password for each user who has none, if any is to be made.
+    pub new_password: Option<fn() -> String>,
+    /// What the operator may see and change.
+    pub scope: &'a Scope,
 }
 
 /// The keys that were added after the first release. Their columns come last, so that the others keep their places.
-const ADDED_KEYS: [&str; 7] = [
+const ADDED_KEYS: [&str; 9] = [
     "max_private_calls",
     "private_call_to",
     "private_call_from",
@@ -53,6 +79,8 @@ const ADDED_KEYS: [&str; 7] = [
     "name",
     "owner",
     "document",
+    "agency",
+    "disabled",
 ];
 
 fn columns(kind: Kind) -> Vec<Column> {
@@ -60,27 +88,29 @@ fn columns(kind: Kind) -> Vec<Column> {
     columns.extend((kind == Kind::User).then(|| Column {
         key: GROUPS.into(),
         form: Form::List { may_be_unset: false, of_words: false },
+        has_ids: true,
     }));
-    columns.sort_by_key(|column| ADDED_KEYS.iter().position(|key| *key == column.key));
+    // A group could be disabled from the start.
+    let is_added = |key: &&str| kind == Kind::User || *key != "disabled";
+    columns.sort_by_key(|column| {
+        ADDED_KEYS.into_iter().filter(is_added).position(|key| key == column.key)
+    });
     columns
 }
 
-fn fault(key: &str, message: String) -> Fault {
-    Fault { path: vec![key.into()], message }
+/// The first few of some things, and how many more there are.
+fn some_of(all: impl ExactSizeIterator<Item = impl Display>, most: usize) -> String {
+    let more = all.len().saturating_sub(most);
+    let named = Vec::from_iter(all.take(most).map(|one| one.to_string())).join(", ");
+    if more > 0 { format!("{named} and {more} more") } else { named }
 }
 
-fn groups_of(catalog: &Catalog) -> impl Iterator<Item = &Arc<Group>> {
-    catalog.all(Kind::Group).filter_map(|(_, definition)| {
-        if let Definition::Group(group) = definition { Some(group) } else { None }
-    })
-}
-
-/// Writes the users or the groups as CSV, without passwords.
-pub fn export(catalog: &Catalog, kind: Kind) -> Result<Vec<u8>, csv::Error> {
+/// Writes a scope's users or groups as CSV, without passwords.
+pub fn export(catalog: &Catalog, kind: Kind, scope: &Scope) -> Result<Vec<u8>, csv::Error> {
     let columns: Vec<_> =
         columns(kind).into_iter().filter(|column| !SECRET_KEYS.contains(&&*column.key)).collect();
     let mut memberships = HashMap::<_, Vec<_>>::new();
-    for group in groups_of(catalog).filter(|_| kind == Kind::User) {
+    for group in groups_in(catalog, scope).filter(|_| kind == Kind::User) {
         group.members.iter().for_each(|member| {
             memberships.entry(member.as_str()).or_default().push(group.id.as_str())
         });
@@ -88,7 +118,7 @@ pub fn export(catalog: &Catalog, kind: Kind) -> Result<Vec<u8>, csv::Error> {
     let mut writer =
         csv::WriterBuilder::new().terminator(csv::Terminator::CRLF).from_writer(Vec::new());
     writer.write_record(columns.iter().map(|column| &column.key))?;
-    for (id, definition) in catalog.all(kind) {
+    for (id, definition) in catalog.all(kind).filter(|(_, definition)| definition.is_in(scope)) {
         let mut json = definition.to_public_json();
         let public = json["sip_id"]
             .as_str()
@@ -109,137 +139,88 @@ pub fn import(
     catalog: &Catalog,
     kind: Kind,
     bytes: &[u8],
-    encoding: Option<&str>,
+    options: &ImportOptions,
     progress: impl Fn(f64),
 ) -> Result<Import, Findings> {
-    let sheet = Sheet::read(bytes, encoding, &columns(kind))?;
-    let (mut import, mut faults, mut memberships) =
-        (Import::default(), Findings::default(), HashMap::new());
-    import.counts.encoding = sheet.encoding;
-    for (row, cells) in sheet.rows() {
+    let headings = Headings::new(columns(kind), options.mapping);
+    let headings = headings.map_err(|message| sheet::finding(None, message))?;
+    let sheet = Sheet::read(bytes, options.encoding, &headings)?;
+    let (mut reader, mut faults) = (Reader::default(), Findings::default());
+    for (number, cells) in sheet.rows() {
         progress(sheet.share_before(&cells));
-        let outcome =
-            read_row(catalog, kind, &sheet.columns, &cells).and_then(|(definition, groups)| {
-                let name = definition.name();
-                if let Some(earlier) = import.rows.insert(name.clone(), row) {
-                    return Err(fault(
-                        "id",
-                        format!("row {earlier} has {} too; keep one of them", name.1),
-                    ));
-                }
-                // Once the file is refused, its other rows are only checked.
-                if !faults.is_empty() {
-                    return Ok(());
-                }
-                if let (Definition::User(user), Some(groups)) = (&definition, groups) {
-                    memberships.insert(user.id.clone(), (groups, user.sip_id.clone()));
-                }
-                match catalog.get(&name).map(|old| *old == definition) {
-                    Some(true) => import.counts.unchanged += 1,
-                    Some(false) => {
-                        import.counts.changed += 1;
-                        import.changes.insert(name, Some(definition));
-                    }
-                    None => {
-                        import.counts.created += 1;
-                        import.changes.insert(name, Some(definition));
-                    }
-                }
-                Ok(())
-            });
+        let outcome = rows::read(catalog, kind, sheet.layout(), &cells, options).and_then(|row| {
+            let name = row.definition.name();
+            if let Some(earlier) = reader.import.rows.insert(name.clone(), number) {
+                let message = format!("row {earlier} has {} too; keep one of them", name.1);
+                return Err(fault("id", message));
+            }
+            // Once the file is refused, its other rows are only checked.
+            if faults.is_empty() {
+                reader.take(catalog, name, number, row);
+            }
+            Ok(())
+        });
         if let Err(fault) = outcome {
-            faults.add((Some(format!("row {row}")), fault));
+            faults.add((Some(format!("row {number}")), fault));
         }
     }
     if !faults.is_empty() {
         return Err(faults);
     }
-    let groups = with_memberships(catalog, &memberships);
-    import.counts.groups_changed = groups.len();
-    import.changes.extend(groups.into_iter().map(|group| (group.name(), Some(group))));
-    Ok(import)
+    (reader.import.counts.encoding, reader.import.notices) = (sheet.encoding, sheet.notices);
+    Ok(reader.finish(catalog, options.scope))
 }
 
-fn read_row(
-    catalog: &Catalog,
-    kind: Kind,
-    columns: &[Option<Column>],
-    cells: &csv::StringRecord,
-) -> Result<(Definition, Option<BTreeSet<Id>>), Fault> {
-    let mut given = Map::new();
-    for index in 0..cells.len().max(columns.len()) {
-        match (columns.get(index).and_then(Option::as_ref), cells.get(index).unwrap_or_default()) {
-            (Some(column), cell) => {
-                _ = given.insert(
-                    column.key.clone(),
-                    column.read(cell).map_err(|message| fault(&column.key, message))?,
-                )
-            }
-            (None, cell) if cell.trim().is_empty() => {}
-            (None, _) => {
-                return Err(Fault {
-                    path: Vec::new(),
-                    message: format!(
-                        "cell {} has no heading; if a value holds the separator, put it in quotes",
-                        index + 1
-                    ),
-                });
-            }
-        }
-    }
-    let name = kind
-        .named(given["id"].as_str().ok_or(fault("id", "it is empty".into()))?)
-        .map_err(|message| fault("id", message))?;
-    let group = |text: &Value| {
-        let id = Id::try_from(text.as_str().unwrap_or_default().to_string())?;
-        catalog
-            .get(&(Kind::Group, id.to_string()))
-            .ok_or(format!("{id} is not a group; create it first, or correct it"))
-            .map(|_| id)
-    };
-    let groups = given
-        .shift_remove(GROUPS)
-        .map(|list| list.as_array().into_iter().flatten().map(group).collect::<Result<_, _>>());
-    let groups = groups.transpose().map_err(|message| fault(GROUPS, message))?;
-
-    let mut json = if let Some(Value::Object(keys)) = catalog.get(&name).map(Definition::to_json) {
-        keys
-    } else {
-        Map::new()
-    };
-    for (key, value) in given {
-        match value {
-            // An export has no passwords, so an empty one is no change.
-            Value::Null if SECRET_KEYS.contains(&&*key) => {}
-            Value::Null => _ = json.remove(&key),
-            value => _ = json.insert(key, value),
-        }
-    }
-    Ok((Definition::from_request(kind, &json.into(), catalog.domain())?.0, groups))
+/// What the rows so far come to.
+#[derive(Default)]
+struct Reader {
+    import: Import,
+    memberships: Memberships,
+    /// The rows from which a key was left out, by that key and the reason.
+    dropped: BTreeMap<(&'static str, &'static str), Vec<usize>>,
+    /// How many new users have no password.
+    without_password: usize,
 }
 
-/// The groups that change if each of these users is a member of exactly the groups beside it.
-fn with_memberships(
-    catalog: &Catalog,
-    memberships: &HashMap<Id, (BTreeSet<Id>, Option<Id>)>,
-) -> Vec<Definition> {
-    let (mut wanted, mut by_any_id) = (HashMap::<_, BTreeSet<_>>::new(), HashMap::new());
-    for (user, (groups, public)) in memberships {
-        groups.iter().for_each(|group| _ = wanted.entry(group).or_default().insert(user));
-        by_any_id.extend([user].into_iter().chain(public).map(|id| (id, (user, groups))));
+impl Reader {
+    fn take(&mut self, catalog: &Catalog, name: Name, number: usize, row: Row) {
+        let Row { definition, groups, password, dropped } = row;
+        let (old, import) = (catalog.get(&name), &mut self.import);
+        dropped.into_iter().for_each(|key| self.dropped.entry(key).or_default().push(number));
+        if let Definition::User(user) = &definition {
+            self.memberships
+                .extend(groups.map(|groups| (user.id.clone(), (groups, user.sip_id.clone()))));
+            import.passwords.extend(password.map(|password| (user.id.clone(), password)));
+            self.without_password += usize::from(old.is_none() && user.password_hash.is_none());
+        }
+        match old {
+            Some(old) if *old == definition => return import.counts.unchanged += 1,
+            Some(_) => import.counts.changed += 1,
+            None => import.counts.created += 1,
+        }
+        import.changes.insert(name, Some(definition));
     }
-    let changed = |group: &Arc<Group>| {
-        let (mut new, mut newcomers) =
-            (Group::clone(group), wanted.remove(&group.id).unwrap_or_default());
-        new.keep_members(|member| {
-            by_any_id.get(member).is_none_or(|(_, groups)| groups.contains(&group.id))
-        });
-        new.members
-            .iter()
-            .filter_map(|member| by_any_id.get(member))
-            .for_each(|(user, _)| _ = newcomers.remove(user));
-        new.members.extend(newcomers.into_iter().cloned());
-        (new != **group).then(|| Definition::Group(Arc::new(new)))
-    };
-    groups_of(catalog).filter(|_| !memberships.is_empty()).filter_map(changed).collect()
+
+    fn finish(self, catalog: &Catalog, scope: &Scope) -> Import {
+        let Self { mut import, memberships, dropped, without_password } = self;
+        let groups = memberships::changed_groups(catalog, scope, &memberships);
+        import.counts.groups_changed = groups.len();
+        import.changes.extend(groups.into_iter().map(|group| (group.name(), Some(group))));
+
+        let Import { changes, rows, notices, .. } = &mut import;
+        notices.extend(dropped.into_iter().map(|((key, reason), rows)| {
+            let word = if rows.len() == 1 { "row" } else { "rows" };
+            format!("{key} is left out of {word} {}, since {reason}", some_of(rows.iter(), 20))
+        }));
+        notices.extend((without_password > 0).then(|| {
+            format!("new users without a password: {without_password}; they can come only through a trusted core, unless you have passwords generated")
+        }));
+        let losses = Vec::from_iter(memberships::losses(catalog, changes));
+        for all in [losses, memberships::unaffiliated(catalog, scope, changes, rows)] {
+            let more = all.len().saturating_sub(MOST_NOTICES);
+            notices.extend(all.into_iter().take(MOST_NOTICES));
+            notices.extend((more > 0).then(|| format!("and so for {more} more groups")));
+        }
+        import
+    }
 }

@@ -1,6 +1,6 @@
 //! A CSV file as people save it: its encoding, its separator and where its headings are.
 
-use super::cells::Column;
+use super::headings::{Headings, Purpose};
 use crate::fault::{Fault, Finding};
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use csv::StringRecord;
@@ -14,15 +14,16 @@ const MOST_COLUMNS: usize = 16_384;
 
 pub(super) struct Sheet {
     pub(super) encoding: &'static str,
-    /// Each heading's column, with `None` where there is no heading.
-    pub(super) columns: Vec<Option<Column>>,
+    /// What was guessed of its headings, and which are ignored.
+    pub(super) notices: Vec<String>,
+    columns: Vec<Purpose>,
     text: String,
     separator: u8,
     /// How many rows come before the first definition.
     heading_rows: usize,
 }
 
-fn finding(row: Option<usize>, message: String) -> Finding {
+pub(super) fn finding(row: Option<usize>, message: String) -> Finding {
     (row.map(|row| format!("row {row}")), Fault { path: Vec::new(), message })
 }
 
@@ -78,14 +79,6 @@ fn decode(bytes: &[u8], label: Option<&str>) -> Result<(&'static Encoding, Strin
     Ok((encoding, text_as_read.trim_end_matches(['\u{1a}', '\0']).into()))
 }
 
-/// The key that a heading stands for: `Max calls` and `max-calls` are both `max_calls`.
-fn key_of(heading: &str) -> String {
-    let words = heading
-        .split(|c: char| c.is_whitespace() || "-_\"\u{feff}\u{200b}".contains(c))
-        .filter(|word| !word.is_empty());
-    words.collect::<Vec<_>>().join("_").to_lowercase()
-}
-
 fn rows(text: &str, separator: u8) -> impl Iterator<Item = (usize, StringRecord)> {
     let reader = csv::ReaderBuilder::new()
         .has_headers(false)
@@ -109,47 +102,38 @@ impl Sheet {
     pub(super) fn read(
         bytes: &[u8],
         encoding: Option<&str>,
-        known: &[Column],
+        known: &Headings,
     ) -> Result<Self, Finding> {
         let (encoding, text) = decode(bytes, encoding)?;
         let candidates = b",;\t|".iter().filter_map(|&separator| {
             let mut first = rows(&text, separator).take(MOST_TITLE_ROWS).enumerate();
             let (at, headings) =
-                first.find(|(_, (_, cells))| cells.iter().any(|cell| key_of(cell) == "id"))?;
+                first.find(|(_, (_, cells))| cells.iter().any(|cell| known.is_id(cell)))?;
             Some((separator, at, headings))
         });
         let (separator, at, (row, headings)) = candidates
             .min_by_key(|(_, _, (row, cells))| (*row, std::cmp::Reverse(cells.len())))
             .ok_or_else(|| {
-                finding(None, "there is no row of headings; one of them must be `id`".into())
+                finding(
+                    None,
+                    "there is no row of headings; one of them must be `id`, or be mapped to it"
+                        .into(),
+                )
             })?;
 
         if headings.len() > MOST_COLUMNS {
             return Err(finding(Some(row), format!("there are more than {MOST_COLUMNS} columns")));
         }
-        let keys: Vec<_> = headings.iter().map(key_of).collect();
-        let column =
-            |(index, key): (usize, &String)| match known.iter().find(|column| column.key == *key) {
-                _ if key.is_empty() => Ok(None),
-                _ if keys[..index].contains(key) => {
-                    Err(format!("there are two columns {key:?}; keep one of them"))
-                }
-                Some(column) => Ok(Some(column.clone())),
-                None => {
-                    let names: Vec<_> = known.iter().map(|column| &*column.key).collect();
-                    Err(format!(
-                        "there is no column {key:?}; remove it, or make it one of {}",
-                        names.join(", ")
-                    ))
-                }
-            };
-        let columns = keys
-            .iter()
-            .enumerate()
-            .map(column)
-            .collect::<Result<_, _>>()
+        let (columns, notices) = known
+            .read(&Vec::from_iter(&headings))
             .map_err(|message| finding(Some(row), message))?;
-        Ok(Self { encoding: encoding.name(), columns, text, separator, heading_rows: at + 1 })
+        let (encoding, heading_rows) = (encoding.name(), at + 1);
+        Ok(Self { encoding, columns, notices, text, separator, heading_rows })
+    }
+
+    /// What each column is for, and what parts the cells.
+    pub(super) fn layout(&self) -> (&[Purpose], u8) {
+        (&self.columns, self.separator)
     }
 
     /// The rows that are not empty, each with its line number. They are read one at a time.

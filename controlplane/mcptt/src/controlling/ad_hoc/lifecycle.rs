@@ -223,10 +223,12 @@ pub(crate) fn disband(cx: &mut Context, key: GroupKey) {
     remove_group(cx, key);
 }
 
-fn add(cx: &mut Context, definition: Group, group: AdHocGroup) -> Result<GroupKey, Refusal> {
+fn add(cx: &mut Context, mut definition: Group, group: AdHocGroup) -> Result<GroupKey, Refusal> {
     if cx.ad_hoc.len() >= MAX_GROUPS + MAX_GROUPS / 8 {
         return Err(Refusal::NoCapacity);
     }
+    let initiators = cx.directory.user(group.initiator.user).agency.as_ref();
+    definition.agency = group.participants.agency.as_ref().or(initiators).cloned();
     let key = cx.partners.add_group(definition, &mut cx.directory);
     cx.ad_hoc.insert(key, group);
     cx.out.start(Timer::AdHocIdle(key), Duration::ZERO);

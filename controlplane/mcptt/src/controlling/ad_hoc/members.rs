@@ -5,7 +5,7 @@ use crate::controlling::groups::{disenrol, enrol};
 use crate::controlling::state::Context;
 use crate::criteria::geometry::{self, Point};
 use crate::criteria::{ParticipantCriteria, Subject, Term};
-use talkplane_directory::{ClientKey, GroupKey, Id, Service};
+use talkplane_directory::{Agency, ClientKey, GroupKey, Id, Service};
 
 /// A client, as criteria see it.
 struct Candidate<'a> {
@@ -58,7 +58,11 @@ pub(super) fn selects(
     is_in: bool,
 ) -> bool {
     let user = cx.directory.user(client.user);
-    if user.is_partner || user.is_denied(Service::Adhoc) {
+    let is_foreign = |own: &Agency| !user.agency.as_ref().is_some_and(|other| own.is(other));
+    if user.is_partner
+        || user.is_denied(Service::Adhoc)
+        || wanted.agency.as_ref().is_some_and(is_foreign)
+    {
         return false;
     }
     let aliases = cx.aliases.of(client.user, &cx.directory).filter(|(_, is_held)| *is_held);

@@ -21,6 +21,7 @@ pub(super) fn concerned_partners(cx: &Context, group: &AdHocGroup) -> Vec<Partne
         group.participants.listed.keys().any(|id| cx.directory.partner_of(id) == Some(partner))
     };
     let partners = cx.directory.partners().map(|(partner, _)| partner);
+    let partners = partners.filter(|_| group.participants.agency.is_none());
     partners.filter(|&partner| shared_criteria(cx, group).is_some() || is_named(partner)).collect()
 }
 

@@ -63,6 +63,7 @@ pub(crate) fn ad_hoc_group(cx: &mut Context, saved: SavedAdHocGroup) -> bool {
         listed: saved.listed.into_iter().collect(),
         removed: saved.removed,
         centre: saved.centre.map(Position::from_bytes),
+        agency: saved.agency,
     };
     let initiator = Snapshots(cx).find_client(&saved.initiator).unwrap_or(ClientKey::OPERATOR);
     let group =

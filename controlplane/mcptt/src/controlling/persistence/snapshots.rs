@@ -71,6 +71,7 @@ impl Snapshots<'_> {
             listed: participants.listed.clone().into_iter().collect(),
             removed: participants.removed.clone(),
             centre: participants.centre.map(Position::to_bytes),
+            agency: participants.agency.clone(),
         })
     }
 

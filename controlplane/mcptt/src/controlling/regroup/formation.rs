@@ -128,6 +128,10 @@ fn definition_of(cx: &Context, request: &RegroupRequest, users: &BTreeSet<UserKe
     group.controlling_system = partner;
     group.subgroups = Vec::from_iter(request.groups.iter().cloned());
     group.members = users.iter().map(|&user| directory.user(user).id.clone()).collect();
+    let constituents = request.groups.iter().map(|id| directory.find_group(id.as_str()));
+    let of_groups = constituents.map(|key| directory.group(key?).agency.as_ref());
+    let of_users = users.iter().map(|&user| directory.user(user).agency.as_ref());
+    group.agency = talkplane_directory::Agency::shared_by(of_groups.chain(of_users));
     group.broadcast |= request.broadcast && template.is_none();
     let importance = request.importance.min(directory.user(request.client.user).priority);
     group.priority = group.priority.max(importance);

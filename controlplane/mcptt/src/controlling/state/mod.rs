@@ -66,6 +66,7 @@ pub(crate) struct Context {
     pub(crate) emergencies: Emergencies,
     pub(crate) regroups: Regroups,
     pub(crate) ad_hoc: AdHocGroups,
+    pub(crate) counts: crate::statistics::CallCounts,
     pub(crate) private_policy: PrivateCallPolicy,
     pub(crate) availability: Availability,
     /// Whether the cluster has a node of the first release, which must be able to read what is sent and stored.
@@ -92,6 +93,7 @@ impl Context {
             emergencies: Emergencies::default(),
             regroups: Regroups::default(),
             ad_hoc: AdHocGroups::default(),
+            counts: Default::default(),
             private_policy: PrivateCallPolicy::default(),
             availability: Availability::Open,
             has_older_nodes: false,
