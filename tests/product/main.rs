@@ -23,6 +23,7 @@ mod networks;
 #[cfg(target_arch = "x86_64")]
 mod old_processor;
 mod operations;
+mod operators;
 mod partners;
 mod peers;
 mod private_calls;

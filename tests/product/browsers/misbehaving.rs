@@ -221,3 +221,21 @@ fn a_page_is_told_of_a_server_without_a_gateway_and_of_one_that_wants_tokens() {
         &["browsers sign in by password, which sip.require_token refuses"],
     );
 }
+
+#[test]
+fn a_disabled_users_browser_is_closed_and_not_let_in_again() {
+    let lab = Lab::start(Setup::SOCKETS, site(&[]));
+    block_on(async {
+        let mut alice = joined("alice").await?;
+        lab.api().ok(&format!("PATCH users/{}", id("alice")), json!({"disabled": true}));
+        let closing = alice.until(|report| match report {
+            Report::Closed { cause, .. } => Some(cause.clone()),
+            _ => None,
+        });
+        assert_holds(&closing.await?, &["disabled"]);
+        let refusal = sign_in("alice").await.err().expect("a refusal");
+        assert_holds(&format!("{refusal:#}"), &["This user is disabled"]);
+        Ok(())
+    });
+    lab.has_no(&["browsers", "legs"]);
+}

@@ -215,3 +215,20 @@ fn a_standby_starts_without_its_floating_address_and_serves_it_once_it_has_it() 
         peer.register();
     }
 }
+
+#[test]
+fn accounts_and_sessions_outlast_their_leader() {
+    let cluster = start();
+    let [mut c1, c2, _m1] = cluster.nodes(["c1", "c2", "m1"]);
+    let proof = serde_json::json!({"name": "desk", "password": "a long enough phrase"});
+    let mut account = proof.clone();
+    account["role"] = "dispatcher".into();
+    c2.api().ok("POST accounts", account);
+    let token = c2.api().ok("POST sign-in", proof)["token"].as_str().unwrap().to_string();
+    c1.server.kill();
+    let status = eventually("the next leader", || {
+        let reply = Reply::try_to(c2.api_port, "GET /api/v1/status", &token, b"")?;
+        (reply.status != 503).then(|| reply.json())
+    });
+    assert_eq!(status["operator"]["name"], "desk");
+}

@@ -5,6 +5,7 @@ mod editing;
 mod emergencies;
 mod freshness;
 mod operator;
+mod operators;
 mod session;
 
 use crate::lab::*;

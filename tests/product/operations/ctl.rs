@@ -45,7 +45,7 @@ fn ctl_edits_the_directory() {
     ctl("restore copy.db");
     assert_eq!(ctl("users list").lines().count(), 9);
     assert_holds(
-        &ctl("audit"),
+        &(ctl("audit definitions") + &ctl("audit --user zoe")),
         &["2500 definitions changed by an import", "changed (allow, priority)", "127.0.0.1"],
     );
 

@@ -65,7 +65,7 @@ fn a_doubtful_file_is_refused_whole_with_its_row() {
         (with("zoe-secret", "1.23457E+11"), "row 2: password: a spreadsheet has turned it"),
         (with("zoe-secret", "\"zoe-secret"), "row 2: password: it runs over several lines"),
         (with("sip:chat@example.org", ",more"), "row 2: cell 8 has no heading"),
-        (with("tags", "labels"), "row 1: there is no column \"labels\""),
+        (with("tags", "Priority"), "row 1: there are two columns \"priority\""),
         (with("id,", "user,"), "one of them must be `id`"),
         (b"PK\x03\x04".into(), "save it as CSV"),
         (russian.into(), "row 2: the file is not all UTF-8"),

@@ -10,16 +10,16 @@ use std::sync::{Arc, Mutex};
 const ISSUER: &str = "http://127.0.0.1:9000/realm";
 
 /// An RSA key.
-struct Signer(tempfile::NamedTempFile);
+pub struct Signer(tempfile::NamedTempFile);
 
 impl Signer {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let file = tempfile::NamedTempFile::new().unwrap();
         shell(&format!("openssl genrsa -out {} 2048", file.path().display()));
         Self(file)
     }
 
-    fn public(&self) -> Value {
+    pub fn public(&self) -> Value {
         let modulus =
             shell(&format!("openssl rsa -in {} -noout -modulus", self.0.path().display()));
         let modulus = hex::decode(modulus.trim().trim_start_matches("Modulus=")).unwrap();
@@ -27,7 +27,7 @@ impl Signer {
     }
 
     /// Alice's token, with some claims changed.
-    fn token(&self, changes: Value) -> String {
+    pub fn token(&self, changes: Value) -> String {
         let mut claims = json!({"iss": ISSUER, "aud": "ptt", "exp": 4_200_000_000_u64, "mcptt_id": id("alice"), "scope": SCOPES.join(" ")});
         claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
         let signed =
