@@ -59,3 +59,12 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a, kind: quota, offender: "sip:a@example.org" }
             exp_annotations: { summary: "Overload (quota), caused by sip:a@example.org." }
+  - interval: 1m
+    input_series:
+      - { series: 'talkplane_disabled_user_attempts_total{instance="a"}', values: "0 0 3 3" }
+    alert_rule_test:
+      - alertname: TalkplaneDisabledRadioActive
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "A disabled user's radio tries to get service. The log has its address." }

@@ -58,6 +58,10 @@ groups:
         for: 1m
         labels: { severity: warning }
         annotations: { summary: "Changes cannot be stored, and would be lost at a restart." }
+      - alert: TalkplaneDisabledRadioActive
+        expr: increase(talkplane_disabled_user_attempts_total[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "A disabled user's radio tries to get service. The log has its address." }
       - alert: TalkplanePartnerDown
         expr: talkplane_partners_down > 0
         for: 1m
