@@ -1,5 +1,7 @@
 //! What the API is served from.
 
+use crate::accounts::Accounts;
+use crate::actor::Actor;
 use crate::control::ControlHandle;
 use crate::editor::{Editor, EditorHandle};
 use crate::problem::Problem;
@@ -20,8 +22,8 @@ pub trait Site: Send + Sync {
     /// The certificate of HTTPS.
     fn tls(&self) -> Option<Tls>;
 
-    /// Reads the site file and puts it in force, on behalf of the address `from`. It blocks.
-    fn reload(&self, editor: &mut Editor, from: &str) -> Result<(), Problem>;
+    /// Reads the site file and puts it in force, on behalf of an actor. It blocks.
+    fn reload(&self, editor: &mut Editor, actor: &Actor) -> Result<(), Problem>;
 }
 
 /// The ways to the parts of a running control plane.
@@ -32,6 +34,7 @@ pub struct Backend {
     store: StoreHandle,
     site: Arc<dyn Site>,
     library: Option<Library>,
+    accounts: Accounts,
 }
 
 impl Backend {
@@ -41,8 +44,9 @@ impl Backend {
         editor: EditorHandle,
         store: StoreHandle,
         site: Arc<dyn Site>,
+        accounts: Accounts,
     ) -> Self {
-        Self { control, editor, store, site, library: None }
+        Self { control, editor, store, site, accounts, library: None }
     }
 
     /// The way to the control thread.
@@ -50,10 +54,10 @@ impl Backend {
         &self.control
     }
 
-    /// Reads the site file again, on behalf of the address `from`. If it has a mistake, nothing changes.
-    pub async fn reload(&self, from: String) -> Result<(), Problem> {
+    /// Reads the site file again, on behalf of an actor. If it has a mistake, nothing changes.
+    pub async fn reload(&self, actor: Actor) -> Result<(), Problem> {
         let site = self.site.clone();
-        self.editor.edit(move |editor| site.reload(editor, &from)).await
+        self.editor.edit(move |editor| site.reload(editor, &actor)).await
     }
 
     /// The way to the definitions.
@@ -74,6 +78,10 @@ impl Backend {
     /// The site's recordings, if it has a recorder.
     pub fn library(&self) -> Option<&Library> {
         self.library.as_ref()
+    }
+
+    pub(crate) fn accounts(&self) -> &Accounts {
+        &self.accounts
     }
 
     pub(crate) fn site(&self) -> &dyn Site {
