@@ -68,3 +68,12 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations: { summary: "A disabled user's radio tries to get service. The log has its address." }
+  - interval: 1m
+    input_series:
+      - { series: 'talkplane_recording_failing{instance="a"}', values: "0 1" }
+    alert_rule_test:
+      - alertname: TalkplaneRecordingFails
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: "Talk bursts or their voice are not being recorded. The status has the cause." }

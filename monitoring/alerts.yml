@@ -53,6 +53,10 @@ groups:
         for: 1m
         labels: { severity: warning }
         annotations: { summary: "A mixer skips frames." }
+      - alert: TalkplaneRecordingFails
+        expr: talkplane_recording_failing == 1
+        labels: { severity: critical }
+        annotations: { summary: "Talk bursts or their voice are not being recorded. The status has the cause." }
       - alert: TalkplaneStoreFailing
         expr: talkplane_store_failing == 1
         for: 1m

@@ -1,6 +1,7 @@
 //! The commands of `talkplane ctl`.
 
 use super::accounts::{Accounts, SignIn};
+use super::recordings::{Bursts, Holds};
 use clap::{Args, Subcommand, ValueEnum};
 use std::path::PathBuf;
 
@@ -85,6 +86,12 @@ pub enum Command {
         #[arg(long)]
         operator: Option<String>,
     },
+    /// Search who spoke when, and fetch or export their voice
+    #[command(subcommand)]
+    Bursts(Bursts),
+    /// List, place and release the holds that keep an incident's recordings
+    #[command(subcommand)]
+    Holds(Holds),
     /// List and edit operators' accounts and their tokens
     #[command(subcommand)]
     Accounts(Accounts),

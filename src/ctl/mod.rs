@@ -7,6 +7,7 @@ mod http;
 mod ids;
 mod import;
 mod keys;
+mod recordings;
 mod show;
 mod top;
 
@@ -170,6 +171,8 @@ fn answer(http: &Http, mut command: Command, as_json: bool) -> Result<Answer> {
             read(http, "history", (reading, more), columns)
         }
         Command::Audit { reading, operator } => read(http, "audit", (reading, ("operator", operator)), &["time", "kind", "from", "?operator", "group", "user", "detail", "?changes"]),
+        Command::Bursts(command) => recordings::bursts(http, command, as_json),
+        Command::Holds(command) => recordings::holds(http, command),
         Command::Accounts(command) => accounts::accounts(http, command, as_json),
         Command::SignIn(how) => accounts::sign_in(http, how, as_json),
         Command::SignOut => plain(http.delete("session")),

@@ -42,7 +42,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let network = Network::enter(arguments.sockets)?;
     println!("{network}");
     let mut tables = traffic::tables();
-    tables.extend(relay.as_mut().map(|own| own.gateway_table(matches!(network, Network::Dpdk))));
+    if let Some(relay) = &mut relay {
+        tables += &relay.gateway_table(matches!(network, Network::Dpdk));
+        tables += "[recording]\nfolder = \"recordings\"\nmax_gigabytes = 0.1\n";
+    }
 
     crate::block_on(async {
         let mut stop = std::pin::pin!(crate::stop_signal()?);

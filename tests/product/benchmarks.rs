@@ -283,6 +283,20 @@ mod on_dpdk {
     }
 
     #[test]
+    fn recording_is_measured_with_a_search_and_an_export() {
+        let arguments = "recording --talkers 20 --seconds 0.5 --bursts 5000 --minutes 2 --json";
+        let results = results(arguments, bench_room().path());
+        let figures = [
+            "/heard_packets",
+            "/disk_bytes_per_payload_byte",
+            "/slowest_search_ms",
+            "/export_megabytes",
+        ];
+        assert_measured(&results, &figures);
+        assert_eq!(results["unrecorded_packets"], 0);
+    }
+
+    #[test]
     fn handsets_sign_in_and_change_their_key_beside_emergency_calls() {
         let results = results("handsets --handsets 12 --messages 2 --json", bench_room().path());
         assert_measured(&results, &["/mikey/0/times_wolfssl", "/mikey/1/times_wolfssl"]);

@@ -28,6 +28,7 @@ mod partners;
 mod peers;
 mod private_calls;
 mod procedures;
+mod recording;
 mod release;
 mod reliability;
 mod security;

@@ -13,6 +13,7 @@
  * @property {boolean} link_up
  * @property {boolean} durable
  * @property {string | null} store_error
+ * @property {string | null} recording_error
  * @property {{cause: string}[]} overloads
  * @property {Record<string, number>} gauges
  * @property {Worker[]} workers
@@ -79,13 +80,21 @@ function learnNames(body) {
   }
 }
 
-/** Fetches a file from the API. @param {string} path */
+/** The refusal that a response is. A proxy's is not JSON. @param {Response} response @param {string} text */
+function refusalOf({ headers, status }, text) {
+  const problem = headers.get("Content-Type") === "application/json" ? JSON.parse(text) : {};
+  return new Refusal(status, problem.error ?? `The server answers ${status}.`, problem.field);
+}
+
+/** Fetches a file from the API, for as long as that takes once it has begun. @param {string} path */
 export async function download(path) {
+  const waiting = new AbortController();
+  const timer = setTimeout(() => waiting.abort(), WRITE_TIMEOUT_MS);
   const response = await fetch(`api/v1/${path}`, {
     headers: { Authorization: bearer(server.token) },
-    signal: AbortSignal.timeout(WRITE_TIMEOUT_MS),
-  });
-  if (!response.ok) throw new Refusal(response.status, `The server answers ${response.status}.`);
+    signal: waiting.signal,
+  }).finally(() => clearTimeout(timer));
+  if (!response.ok) throw refusalOf(response, await response.text());
   return response.blob();
 }
 
@@ -116,11 +125,7 @@ export async function exchange(path, { method = "GET", body, tag, token = server
   // The header has whole seconds, so a small difference says nothing.
   const skew = Date.parse(response.headers.get("Date") ?? "") - Date.now();
   server.skew = Math.abs(skew) > 3000 ? skew : 0;
-  if (!response.ok) {
-    // A proxy's refusal is not JSON.
-    const problem = response.headers.get("Content-Type") === "application/json" ? JSON.parse(text) : {};
-    throw new Refusal(response.status, problem.error ?? `The server answers ${response.status}.`, problem.field);
-  }
+  if (!response.ok) throw refusalOf(response, text);
   const quoted = (response.headers.get("Warning") ?? "").matchAll(/"((?:[^"\\]|\\.)*)"/g);
   const warnings = [...quoted].map(([, warning]) => warning.replace(/\\(.)/g, "$1"));
   const answer = JSON.parse(text || "null");

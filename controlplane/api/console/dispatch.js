@@ -83,6 +83,12 @@ function listen(groups) {
   station.listen();
 }
 
+/** The terms that find the selected channel's recordings, if it is a group's. @returns {Record<string, string>} */
+export function selectedTerms() {
+  const channel = station.effective(layout?.selected);
+  return channel && ["group", "patch"].includes(channel.kind) ? { group: channel.id } : {};
+}
+
 function keyDown() {
   const id = station.effective(layout?.selected)?.id;
   station.keyDown(id, id === broadcastOn);
@@ -279,7 +285,15 @@ function position() {
         tool("Broadcast", arm, "broadcast", { "aria-pressed": String(isArmed) }),
         h("button", { type: "button", onclick: () => station.signOut() }, "Leave"),
       ),
-      h("p", { class: "quiet hint" }, "Hold ", h("kbd", {}, "Space"), "to talk on the selected channel."),
+      h(
+        "p",
+        { class: "quiet hint" },
+        "Hold ",
+        h("kbd", {}, "Space"),
+        "to talk on the selected channel. ",
+        h("kbd", {}, "R"),
+        "replays it.",
+      ),
     ),
     h("div", { class: "map" }, plot({ talking, endangered, call, draw })),
   );

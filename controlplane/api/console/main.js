@@ -5,12 +5,14 @@ import { isRefusal, request, server } from "./api.js";
 import { calls } from "./calls.js";
 import { closeAllDialogs, closeDialog, hasDialog, isAdministrator } from "./dialog.js";
 import { directory } from "./directory.js";
-import { dispatch, station } from "./dispatch.js";
+import { dispatch, selectedTerms, station } from "./dispatch.js";
 import { find, h, panel, update } from "./dom.js";
 import { emergencies, fetchEmergencies, showEmergencies } from "./emergencies.js";
 import { sources } from "./freshness.js";
 import { audit, history } from "./logs.js";
 import { members } from "./members.js";
+import { replay } from "./player.js";
+import { recordings, searchTerms } from "./recordings.js";
 import { leave, resumeAtProvider, signIn, signOut } from "./session.js";
 import { showStatus } from "./status.js";
 import { linkedCredentials } from "./talk.js";
@@ -30,10 +32,11 @@ const VIEWS = {
   history,
   audit,
   emergencies,
+  recordings,
   accounts,
 };
 const NAMES = Object.keys(VIEWS);
-const SLOW = ["users", "groups", "history", "audit", "accounts"];
+const SLOW = ["users", "groups", "history", "audit", "recordings", "accounts"];
 let [latest, underWay, dueAt] = [0, 0, 0];
 
 /** The view that the address names, and what follows its name. */
@@ -134,12 +137,19 @@ function followLink() {
   return Boolean(token);
 }
 
+/** Replays the last transmission of those that the view is about. */
+function replayLast() {
+  const { name } = chosen();
+  replay(name === "recordings" ? searchTerms() : name === "dispatch" ? selectedTerms() : {});
+}
+
 addEventListener("keydown", (event) => {
   if (event.key === "Escape") return hasDialog() ? closeDialog() : find("main").focus();
   const isTyping = event.target instanceof Element && event.target.closest("input, select, textarea");
   if (isTyping || hasDialog() || !server.token || event.ctrlKey || event.metaKey || event.altKey) return;
   if (/^\d$/.test(event.key) && NAMES[Number(event.key)]) location.hash = NAMES[Number(event.key)];
   else if (event.key === "/") find("[type=search]")?.focus();
+  else if (event.key === "r" && !event.repeat && !server.status?.read_only) replayLast();
   else if (event.key === "n") find("#add")?.click();
   else return;
   event.preventDefault();

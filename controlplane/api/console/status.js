@@ -4,12 +4,13 @@ import { server } from "./api.js";
 import { find, h, update } from "./dom.js";
 
 /** What is wrong with the server, a sentence each. @param {import("./api.js").Status} status */
-export function troubles({ gauges, healthy, link_up, overloads, store_error }) {
+export function troubles({ gauges, healthy, link_up, overloads, recording_error, store_error }) {
   const all = [
     !healthy && "A worker has stalled.",
     !link_up && "The media link is down.",
     gauges.media_nodes === 0 && "No media node takes new calls.",
     store_error && `Changes cannot be stored: ${store_error}`,
+    recording_error && `Recording fails: ${recording_error}.`,
     ...overloads.map(({ cause }) => `Overload: ${cause}.`),
     gauges.partners_down > 0 && `Partner systems that do not answer: ${gauges.partners_down}`,
     gauges.draining > 0 && "The server is draining: it takes no new calls, except emergency calls.",

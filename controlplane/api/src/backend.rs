@@ -75,8 +75,7 @@ impl Backend {
         self.library = Some(library);
     }
 
-    /// The site's recordings, if it has a recorder.
-    pub fn library(&self) -> Option<&Library> {
+    pub(crate) fn library(&self) -> Option<&Library> {
         self.library.as_ref()
     }
 

@@ -23,6 +23,7 @@ mod request;
 mod search;
 mod settings;
 mod throttle;
+mod time;
 pub mod view;
 
 pub use accounts::{Accounts, OperatorProvider};

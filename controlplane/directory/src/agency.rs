@@ -22,6 +22,11 @@ impl Agency {
             || !self.0.is_ascii() && self.0.to_lowercase() == other.to_lowercase()
     }
 
+    /// The one spelling under which it is looked up.
+    pub fn key(&self) -> String {
+        self.0.to_lowercase()
+    }
+
     /// The agency that all of some things have, if they have one in common.
     pub fn shared_by<'a>(all: impl IntoIterator<Item = Option<&'a Self>>) -> Option<Self> {
         let mut all = all.into_iter();

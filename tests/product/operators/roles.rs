@@ -52,6 +52,13 @@ const ROUTES: &[Row] = &[
     ("GET declarations", VIEWER, List, "", ""),
     ("GET regroups", VIEWER, List, "", ""),
     ("GET accounts", ADMINISTRATOR, List, "", ""),
+    ("GET bursts", VIEWER, List, "", ""),
+    ("GET holds", VIEWER, List, "", ""),
+    ("PUT holds/{name}", DISPATCHER, Own, "", ""),
+    ("DELETE holds/{name}", ADMINISTRATOR, Target, "inquiry", ""),
+    ("GET bursts/{id}", VIEWER, Target, "1", ""),
+    ("GET bursts/{id}/audio", DISPATCHER, Target, "1", ""),
+    ("GET bursts/export", ADMINISTRATOR, Target, "", ""),
     ("GET users/{id}", VIEWER, Target, "sip:dave@", ""),
     ("GET users/{id}/dependents", VIEWER, Target, "sip:dave@", ""),
     ("GET groups/{id}", VIEWER, Target, "sip:patrol@", ""),
@@ -127,7 +134,8 @@ fn request(route: &str, values: &str) -> String {
 #[test]
 fn each_route_takes_its_role_and_no_agency_reaches_anothers() {
     let beat = |number| group(&format!("beat{number}"), &["dave"], "agency = 'police'");
-    let lab = county(&String::from_iter((1..5).map(beat)));
+    let lab =
+        county(&(String::from_iter((1..5).map(beat)) + "\n[recording]\nfolder = 'recordings'"));
     let api = lab.api();
     let described = api.routes().filter(|(name, _)| name.contains("/api/"));
     assert_eq!(
@@ -161,6 +169,9 @@ fn each_route_takes_its_role_and_no_agency_reaches_anothers() {
     in_call("dave", "patrol").hang_up();
     eventually("the past call", || (api.column("history", "group") == ["patrol"]).then_some(()));
     let [mut dave, mut erin] = ["dave", "erin"].map(|name| in_call(name, "patrol"));
+    dave.talks_to(&[&erin]);
+    eventually("the burst", || (api.column("bursts", "state") == ["ended"]).then_some(()));
+    police.ok("PUT holds/inquiry", json!({"user": "dave"}));
     dave.signals("patrol", EMERGENCY);
     erin.answer();
     erin.signals("patrol", EMERGENCY);

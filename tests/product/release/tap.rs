@@ -129,6 +129,11 @@ impl Relay {
         let said = hello.0.clone().unwrap_or_default();
         let (node, purpose) =
             (said["member"]["name"].as_str().unwrap_or_default(), &said["purpose"]);
+        // No node opens this link to an owner of the release.
+        if purpose == "Archive" {
+            write(&mut far, &hello).await?;
+            return tokio::io::copy_bidirectional(&mut near, &mut far).await.map(drop);
+        }
         write(&mut far, &self.pass(node, "hello", hello)).await?;
         write(&mut near, &self.pass(node, "welcome", read(&mut far).await?)).await?;
         if purpose.get("Http").is_some() {

@@ -8,7 +8,7 @@ use axum::routing::get;
 
 /// The Content-Security-Policy: the page may run only its own scripts, and reach only its own server. The sources of
 /// images come last, so that a tile server can follow.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; form-action 'none'; base-uri 'none'; frame-ancestors 'none'; img-src 'self'";
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; media-src blob:; form-action 'none'; base-uri 'none'; frame-ancestors 'none'; img-src 'self'";
 
 macro_rules! files {
     ($($name:literal)*) => { &[$(($name, include_str!(concat!("../../console/", $name))),)*] };
@@ -18,6 +18,7 @@ const CONSOLE: &[(&str, &str)] = files!(
     "index.html" "icon.svg" "console.css" "emergencies.css" "forms.css" "narrow.css" "api.js" "calls.js" "dialog.js"
     "directory.js" "dom.js" "emergencies.js" "events.js" "fields.js" "form.js" "freshness.js" "lists.js" "main.js"
     "members.js" "session.js" "status.js" "timeline.js" "workers.js" "accounts.js" "fleet.js" "logs.js"
+    "player.js" "recordings.js" "recordings.css"
 );
 const VOICE: &[(&str, &str)] = files!(
     "radio.html" "voice.css" "alarm.js" "dispatch.js" "dispatch-forms.js" "layout.js" "link.js" "microphone.js"

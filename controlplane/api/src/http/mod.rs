@@ -19,6 +19,7 @@ mod metrics;
 mod nodes;
 mod page;
 mod policy;
+mod recordings;
 mod sessions;
 mod state;
 mod status;
@@ -87,6 +88,7 @@ fn router(api: Api, gateway: Option<Router>) -> Router {
         sessions::routes(),
         fleet::routes(),
         logs::routes(),
+        recordings::routes(),
         definitions::routes(),
         members::routes(),
         live::routes(),

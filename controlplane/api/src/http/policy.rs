@@ -68,6 +68,13 @@ const ROUTES: &[(&str, &str, Role, Reach)] = &[
     ("GET", "events/recent", Viewer, Agency),
     ("GET", "history", Viewer, Agency),
     ("GET", "audit", Viewer, Agency),
+    ("GET", "bursts", Viewer, Agency),
+    ("GET", "bursts/{id}", Viewer, Agency),
+    ("GET", "bursts/{id}/audio", Dispatcher, Agency),
+    ("GET", "bursts/export", Administrator, Agency),
+    ("GET", "holds", Viewer, Agency),
+    ("PUT", "holds/{name}", Dispatcher, Agency),
+    ("DELETE", "holds/{name}", Administrator, Agency),
     ("GET", "nodes", Viewer, Site),
 ];
 

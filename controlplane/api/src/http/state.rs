@@ -1,5 +1,6 @@
 //! What all routes share.
 
+use super::recordings::Turns;
 use crate::accounts::Accounts;
 use crate::accounts::secrets::SlowLane;
 use crate::actor::Actor;
@@ -12,6 +13,7 @@ use crate::throttle::Throttle;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
+use talkplane_recording::Library;
 use talkplane_store::StoreHandle;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use utoipa_axum::router::OpenApiRouter;
@@ -33,6 +35,7 @@ struct Shared {
     /// How far a running import is, from 1 to 100, or else 0.
     import_percent: AtomicU8,
     captures: Semaphore,
+    recording_turns: Turns,
     throttle: Throttle,
     hashing: SlowLane,
     provider_requests: SlowLane,
@@ -46,6 +49,7 @@ impl Api {
             started: Instant::now(),
             import_percent: AtomicU8::new(0),
             captures: Semaphore::new(1),
+            recording_turns: Turns::default(),
             throttle: Throttle::default(),
             hashing: SlowLane::new(MOST_HASHING),
             provider_requests: SlowLane::new(MOST_AT_PROVIDER),
@@ -94,6 +98,15 @@ impl Api {
 
     pub(super) fn store(&self) -> &StoreHandle {
         self.0.backend.store()
+    }
+
+    /// The site's recordings, if it has a recorder.
+    pub(super) fn library(&self) -> Option<&Library> {
+        self.0.backend.library()
+    }
+
+    pub(super) fn recording_turns(&self) -> &Turns {
+        &self.0.recording_turns
     }
 
     pub(super) fn site(&self) -> &dyn Site {

@@ -3,6 +3,7 @@
 //! These are released formats, apart from what is stored and what crosses a cluster's links. A key may be
 //! added, and none changed. Their doc comments are the document's descriptions.
 
+mod burst;
 mod call;
 mod declaration;
 mod event;
@@ -14,6 +15,7 @@ mod priority;
 mod private;
 mod registration;
 
+pub(crate) use burst::{Burst, Coverage, Hold};
 pub use call::Call;
 pub use declaration::Declaration;
 pub(crate) use event::PastCall;

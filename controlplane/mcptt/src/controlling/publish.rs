@@ -1,7 +1,7 @@
 //! Calls and legs, as the data plane and pre-established sessions are told of them.
 
 use super::broadcast;
-use super::journal::target_id;
+use super::journal::{agencies_of, target_id};
 use super::state::{Call, Context, Leg, Target};
 use crate::effect::Acceptance;
 use crate::media::NegotiatedMedia;
@@ -10,7 +10,7 @@ use talkplane_dataplane::table::{
     BearerKeys, CallId, CallSpec, Change, LegId, LegSpec, PrivateSession, Role, SessionMessage,
     SessionStep, Subject, Tier,
 };
-use talkplane_directory::{ClientKey, Permission, Position, UserKey};
+use talkplane_directory::{Agency, ClientKey, Permission, Position, UserKey};
 
 /// The caller that a Connect names for one who asked for privacy (RFC 3323).
 const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
@@ -31,7 +31,7 @@ fn subject(cx: &Context, call: &Call) -> Subject {
     Subject {
         group: target_id(cx, call).to_string(),
         private_caller: call.private().map(|_| caller.id.to_string()),
-        agencies: Vec::new(),
+        agencies: Agency::each_of(agencies_of(cx, call)).iter().map(Agency::key).collect(),
         withholds_voice: group.is_some_and(|group| group.record == Some(false)),
     }
 }
