@@ -69,6 +69,11 @@ impl Call {
         self.leg.about().release_reason.get().map(String::as_str)
     }
 
+    /// Whether our part in the call has ended by a failure of the server, and not by anyone's choice.
+    pub fn was_lost(&self) -> bool {
+        self.ending() == Some(talkplane_sip::SESSION_LOST)
+    }
+
     /// Makes the call an emergency call, with or without an alert, or an imminent peril call.
     pub async fn upgrade(&self, kinds: &[Urgency]) -> Result<(), Error> {
         self.indicate(kinds, true).await

@@ -31,6 +31,10 @@ pub enum Event {
     OnMulticast,
     /// Someone talks under a key that we lack, and cannot be heard.
     NoKey,
+    /// The server neither sends nor answers, so nobody may be heard. The call is kept, since it may come back.
+    ServerSilent,
+    /// The server answers again, and still has the call.
+    ServerBack,
 }
 
 impl fmt::Display for Event {
@@ -52,6 +56,10 @@ impl fmt::Display for Event {
             Self::Revoked(cause) => write!(out, "floor revoked, with cause {cause}"),
             Self::OnMulticast => write!(out, "listening to the multicast bearer"),
             Self::NoKey => write!(out, "the talker cannot be heard: its key has not come"),
+            Self::ServerSilent => {
+                write!(out, "the server does not answer, so the call may be dead")
+            }
+            Self::ServerBack => write!(out, "the server is back, and the call goes on"),
         }
     }
 }

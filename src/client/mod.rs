@@ -2,6 +2,7 @@
 
 mod commands;
 mod output;
+mod recovery;
 mod shell;
 
 use anyhow::{Context, Result};
@@ -188,7 +189,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
                 return shell::run(&client, output, &ringing, script, stop).await;
             }
             tokio::select! {
-                call = join(&client, &arguments) => attend(&call?, &arguments, output, speech, stop).await,
+                call = join(&client, &arguments) => attend(&client, call?, &arguments, output, speech, stop).await,
                 () = &mut stop => Ok(()),
             }
         };
@@ -216,11 +217,16 @@ pub fn run(arguments: Arguments) -> Result<()> {
     })
 }
 
-async fn join(client: &Client, arguments: &Arguments) -> Result<Call> {
+fn call_options(arguments: &Arguments) -> CallOptions {
     let mut options = CallOptions::default();
     options.emergency = arguments.emergency;
     options.full_duplex = arguments.full_duplex;
     options.clear_voice = arguments.clear_voice;
+    options
+}
+
+async fn join(client: &Client, arguments: &Arguments) -> Result<Call> {
+    let options = call_options(arguments);
     let users: Vec<_> = arguments.private.iter().map(String::as_str).collect();
     let call = match (&arguments.call, users.as_slice()) {
         (Some(group), _) => {
@@ -236,7 +242,40 @@ async fn join(client: &Client, arguments: &Arguments) -> Result<Call> {
     call.with_context(|| format!("cannot call {}", users.join(" or ")))
 }
 
+/// Takes part in a call. If the server loses a group's call, it goes on in the one that follows.
 async fn attend(
+    client: &Client,
+    mut call: Call,
+    arguments: &Arguments,
+    output: Output,
+    mut speech: Option<Vec<i16>>,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    let (mut stop, mut recording) = (pin!(stop), Vec::new());
+    let outcome = loop {
+        let has_speech = speech.is_some();
+        let outcome = take_part(&call, arguments, output, speech.take(), &mut stop).await;
+        recording.extend(call.recording());
+        if has_speech || !call.was_lost() || call.is_private() {
+            break outcome;
+        }
+        let back = async {
+            let Some(group) = &arguments.call else { return client.answer().await };
+            recovery::call_again(client, group, call_options(arguments)).await
+        };
+        call = tokio::select! {
+            back = back => match back.context("cannot go back into the call") {
+                Ok(back) => back,
+                Err(error) => break Err(error),
+            },
+            () = &mut stop => break Ok(()),
+        };
+    };
+    arguments.record.iter().try_for_each(|path| output.save(&call, &recording, path))?;
+    outcome
+}
+
+async fn take_part(
     call: &Call,
     arguments: &Arguments,
     output: Output,
@@ -273,12 +312,10 @@ async fn attend(
         }
         Ok(())
     };
-    let outcome = tokio::select! {
+    tokio::select! {
         biased;
         outcome = report => outcome,
         outcome = act => outcome,
         () = stop => Ok(()),
-    };
-    arguments.record.iter().try_for_each(|path| output.save(call, path))?;
-    outcome
+    }
 }

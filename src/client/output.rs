@@ -127,6 +127,8 @@ impl Output {
             Event::Revoked(cause) => ("floor_revoked", json!({"cause": cause})),
             Event::OnMulticast => ("on_multicast", Value::Null),
             Event::NoKey => ("no_key", Value::Null),
+            Event::ServerSilent => ("server_silent", Value::Null),
+            Event::ServerBack => ("server_back", Value::Null),
             _ => ("other", Value::Null),
         };
         self.print(name, event, merged(keys_of(call), keys));
@@ -187,9 +189,8 @@ impl Output {
     }
 
     /// Writes what has been heard in a call to a WAV file, and says so.
-    pub fn save(self, call: &Call, path: &Path) -> Result<()> {
-        let recording = call.recording();
-        wav::write(path, &recording)?;
+    pub fn save(self, call: &Call, recording: &[i16], path: &Path) -> Result<()> {
+        wav::write(path, recording)?;
         let (seconds, file) = (recording.len() as f64 / f64::from(SAMPLE_RATE), path.display());
         let keys = merged(keys_of(call), json!({"seconds": seconds, "file": file.to_string()}));
         self.print("recorded", format_args!("recorded {seconds:.1} s to {file}"), keys);

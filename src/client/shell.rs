@@ -2,6 +2,7 @@
 
 use super::commands::{self, AnswerMode, Command, Whom, urgencies};
 use super::output::Output;
+use super::recovery;
 use anyhow::{Context, Result, anyhow, bail};
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -18,7 +19,12 @@ struct Shell<'a> {
     ringing: &'a Notify,
     /// The call that was entered last, which commands act on.
     call: RefCell<Option<Rc<Call>>>,
+    /// Where a call goes that the server has lost.
+    lost: mpsc::Sender<Rc<Call>>,
 }
+
+/// How many lost calls may wait to be entered again.
+const MAX_LOST: usize = 64;
 
 /// Carries out a script, which stops at its first failure. Without one, commands come from standard input.
 pub async fn run(
@@ -28,7 +34,13 @@ pub async fn run(
     script: Option<Vec<Command>>,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
-    let shell = Shell { client, output, ringing, call: RefCell::default() };
+    let (lost, mut losses) = mpsc::channel(MAX_LOST);
+    let shell = Shell { client, output, ringing, call: RefCell::default(), lost };
+    let recover = async {
+        while let Some(call) = losses.recv().await {
+            shell.go_back(&call).await;
+        }
+    };
     let answer = async {
         loop {
             shell.enter(client.answer().await?);
@@ -46,6 +58,7 @@ pub async fn run(
             biased;
             outcome = answer => outcome,
             outcome = obey => outcome,
+            () = recover => Ok(()),
             () = stop => Ok(()),
         }
     };
@@ -106,7 +119,7 @@ impl Shell<'_> {
     }
 
     fn enter(&self, call: Call) {
-        let output = self.output;
+        let (output, lost) = (self.output, self.lost.clone());
         output.call_began(&call);
         let call = self.call.borrow_mut().insert(Rc::new(call)).clone();
         spawn_local(async move {
@@ -114,7 +127,26 @@ impl Shell<'_> {
                 output.event(&call, &event);
             }
             output.call_ended(&call, true);
+            if call.was_lost() && !call.is_private() {
+                let _ = lost.try_send(call);
+            }
         });
+    }
+
+    /// Goes back into a group's call. Whoever was invited to it starts no new one, and is invited to that.
+    async fn go_back(&self, call: &Call) {
+        let options = CallOptions::default();
+        let back = match call.caller() {
+            Some(_) => self.client.rejoin(call, options).await,
+            None => recovery::call_again(self.client, call.group(), options).await,
+        };
+        match back {
+            Ok(call) => self.enter(call),
+            Err(error) => eprintln!(
+                "error: cannot go back into the call with {}: {error}",
+                call.group().escape_debug()
+            ),
+        }
     }
 
     /// Accepts or declines the call that has rung longest. With `wait`, it is no error that none rings yet.
@@ -244,7 +276,10 @@ impl Shell<'_> {
                 call.speak(speech).await.context("the file was cut short")?;
                 call.release().await;
             }
-            Command::Save { file } => self.output.save(&*call?, &file)?,
+            Command::Save { file } => {
+                let call = call?;
+                self.output.save(&call, &call.recording(), &file)?
+            }
             Command::HangUp => call?.hang_up().await,
             Command::Wait { time } => tokio::time::sleep(time.into()).await,
         }

@@ -9,10 +9,11 @@ use crate::{Error, Options};
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{BearerUsage, Body, Info, ResourceList};
 use talkplane_sip::sdp::KeyManagement;
-use talkplane_sip::{Dialog, Message, header, random_token};
+use talkplane_sip::{Dialog, Message, SESSION_LOST, header, random_token};
 
 /// The headers that a REFER carries for the INVITE that it stands for.
 const REFERRED_HEADERS: [&str; 2] = ["Answer-Mode", "Priv-Answer-Mode"];
@@ -81,10 +82,34 @@ impl Dialogs {
         self.reinvites.insert(sip.send(request), Reinvite { tag, info, reply });
     }
 
-    /// Concludes the re-INVITE that a response is to, if it is to one.
+    /// When [`Dialogs::advance`] next has something to do.
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.all.values().map(|(_, session)| session.liveness().deadline()).min()
+    }
+
+    /// Asks after the sessions that have been silent.
+    pub(super) fn advance(&mut self, sip: &mut UserAgent, now: Instant) {
+        for (dialog, session) in self.all.values_mut() {
+            session.check(now, || sip.send(dialog.request("OPTIONS")));
+        }
+    }
+
+    /// Concludes the probe that a response is to, if it is to one.
+    fn conclude_probe(&mut self, sip: &mut UserAgent, response: &Response) {
+        let mut sessions = self.all.values_mut().map(|(_, session)| session);
+        let Some(session) = sessions.find(|own| own.liveness().awaits(response.id)) else { return };
+        if response.message.status() == Some(481) {
+            let tag = session.tag().to_owned();
+            self.end(sip, &tag, Some(SESSION_LOST.into()));
+        } else if !matches!(response.outcome(), Err(Error::NoAnswer)) {
+            session.note_life();
+        }
+    }
+
+    /// Concludes the re-INVITE or the probe that a response is to, if it is to one.
     pub(super) fn receive_response(&mut self, sip: &mut UserAgent, response: &Response) {
         let Some(Reinvite { tag, info, reply }) = self.reinvites.remove(&response.id) else {
-            return;
+            return self.conclude_probe(sip, response);
         };
         let outcome = response.outcome();
         if let (Ok(_), Some((dialog, session))) = (&outcome, self.all.get(&tag)) {
@@ -119,10 +144,24 @@ impl Dialogs {
     }
 
     /// Ends the session that a BYE is within, and keeps the reason for its user.
-    pub(super) fn receive_bye(&mut self, tag: &str, info: Info, bye: &Message) {
-        let Some((_, session)) = self.all.remove(tag) else { return };
+    pub(super) fn receive_bye(
+        &mut self,
+        sip: &mut UserAgent,
+        tag: &str,
+        info: Info,
+        bye: &Message,
+    ) {
         let reason = bye.header("Reason").and_then(|reason| header::parameter(reason, "text"));
-        if let (Some(call), Some(reason)) = (session.call(), reason.or(info.release_reason)) {
+        self.end(sip, tag, reason.or(info.release_reason));
+    }
+
+    fn end(&mut self, sip: &mut UserAgent, tag: &str, reason: Option<String>) {
+        let Some((_, session)) = self.all.remove(tag) else { return };
+        // A server that has lost a session may have lost our registration too.
+        if reason.as_deref() == Some(SESSION_LOST) {
+            sip.register_by(Instant::now());
+        }
+        if let (Some(call), Some(reason)) = (session.call(), reason) {
             let _ = call.release_reason.set(reason);
         }
     }

@@ -6,6 +6,7 @@ mod command;
 mod dialogs;
 mod envelope;
 mod invitations;
+mod liveness;
 mod location;
 mod messages;
 mod notifier;
@@ -116,9 +117,10 @@ impl Agent {
                 .deadline()
                 .into_iter()
                 .chain(sign_in)
+                .chain(self.dialogs.deadline())
                 .fold(self.sip.deadline(), Instant::min);
             let (delivery, command) = tokio::select! {
-                delivery = self.sip.next_delivery() => (Some(delivery), None),
+                delivery = self.sip.next_delivery() => (delivery, None),
                 command = commands.recv() => (None, command),
                 request = self.calls.next_abandoned() => {
                     self.sip.cancel(request);
@@ -132,6 +134,7 @@ impl Agent {
                 self.execute(command);
             }
             self.location.advance(&mut self.sip, now);
+            self.dialogs.advance(&mut self.sip, now);
             while let Some(received) = self.sip.poll() {
                 self.receive(received);
             }
@@ -250,7 +253,7 @@ impl Agent {
                 return Ok(message.response(status));
             }
             (_, Some(_)) if session.is_none() => return Ok(message.response(481)),
-            ("BYE", Some(tag)) => dialogs.receive_bye(&tag, info, message),
+            ("BYE", Some(tag)) => dialogs.receive_bye(sip, &tag, info, message),
             ("INVITE", Some(tag)) => return dialogs.receive_reinvite(sip, &tag, info, message),
             ("INVITE", None) => return invitations.receive_invite(sip, dialogs, request, info),
             ("MESSAGE" | "INFO", _) => {

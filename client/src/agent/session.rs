@@ -1,9 +1,14 @@
 //! One session's SDP, and the start of its media task.
 
+use super::liveness::Liveness;
+use super::user_agent::RequestId;
 use super::voice_keys::VoiceKeys;
 use crate::media::{About, Action, Expected, Leg, Media, Occupancy, Peer, PreEstablished, Sockets};
-use crate::{CallOptions, Error, Options};
+use crate::{CallOptions, Error, Event, Options};
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Instant;
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::Info;
 use talkplane_sip::sdp::{self, Audio, Codec, Crypto, Description, FloorOptions, Security};
@@ -40,6 +45,9 @@ pub(super) struct Session {
     /// The sockets, until the media task takes them.
     sockets: Option<Sockets>,
     media: Option<(mpsc::Sender<Action>, tokio::task::AbortHandle)>,
+    /// Whether the media task has heard the server since this was last cleared.
+    has_heard: Arc<AtomicBool>,
+    liveness: Liveness,
 }
 
 /// Whether an info is that of a private call, first-to-answer included.
@@ -83,6 +91,8 @@ impl Session {
             version: 0,
             sockets: Some(sockets),
             media: None,
+            has_heard: Arc::default(),
+            liveness: Liveness::new(Instant::now()),
         })
     }
 
@@ -284,7 +294,37 @@ impl Session {
     fn run(&mut self, media: Media) {
         let (actions, inbox) = mpsc::channel(16);
         self.call = media.about().cloned();
-        self.media = Some((actions, tokio::spawn(media.run(inbox)).abort_handle()));
+        self.liveness = Liveness::new(Instant::now());
+        let task = tokio::spawn(media.run(inbox, self.has_heard.clone()));
+        self.media = Some((actions, task.abort_handle()));
+    }
+
+    pub(super) fn liveness(&self) -> &Liveness {
+        &self.liveness
+    }
+
+    /// Asks after the session by `probe`, if that is due and no media has come.
+    pub(super) fn check(&mut self, now: Instant, probe: impl FnOnce() -> RequestId) {
+        if now >= self.liveness.deadline() {
+            let has_heard = self.has_heard.swap(false, Relaxed);
+            self.follow_liveness(|liveness| liveness.check(now, has_heard, probe));
+        }
+    }
+
+    /// Notes that the server has answered a probe.
+    pub(super) fn note_life(&mut self) {
+        self.follow_liveness(Liveness::note_life);
+    }
+
+    /// Tells the user if a change finds the server silent, or back.
+    fn follow_liveness(&mut self, change: impl FnOnce(&mut Liveness)) {
+        let was_silent = self.liveness.is_silent();
+        change(&mut self.liveness);
+        match (was_silent, self.liveness.is_silent()) {
+            (false, true) => self.tell(Action::Report(Event::ServerSilent)),
+            (true, false) => self.tell(Action::Report(Event::ServerBack)),
+            _ => {}
+        }
     }
 
     /// Has our floor requests state the priority that an info declares, or none.

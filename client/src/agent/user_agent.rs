@@ -7,6 +7,7 @@ use crate::task::Reply;
 use crate::{Error, Options};
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 use talkplane_sip::body::Part;
 use talkplane_sip::mcptt::{self, Body, Info, XmlKeys, XmlProtection};
@@ -18,6 +19,8 @@ use talkplane_sip::{
 const REGISTRATION_SECONDS: u32 = 600;
 /// How often the client registers again, which also keeps a NAT's binding open and outlasts a server's restart.
 const REGISTER_EVERY: Duration = Duration::from_secs(25);
+/// How long the client waits before it connects again: a quarter of the outage so far, within these limits.
+const RECONNECT_AFTER: Range<Duration> = Duration::from_millis(100)..Duration::from_secs(10);
 
 /// Names a request of ours, and stays the same when that is sent again with credentials.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -92,6 +95,8 @@ pub(super) struct UserAgent {
     /// The Call-ID of every REGISTER.
     registration_id: String,
     register_at: Instant,
+    /// Since when there has been no connection, if the last one has ended.
+    disconnected_at: Option<Instant>,
     /// The last CSeq number. One count serves every request, which keeps each dialog's rising.
     sequence: u32,
     last_id: RequestId,
@@ -132,6 +137,7 @@ impl UserAgent {
             open_invites: HashMap::new(),
             registration_id: random_token(),
             register_at: now + REGISTER_EVERY,
+            disconnected_at: None,
             sequence: 0,
             last_id: RequestId::default(),
             in_emergency: false,
@@ -172,8 +178,25 @@ impl UserAgent {
     }
 
     /// Waits for the network. Nothing is lost if the wait is abandoned.
-    pub(super) async fn next_delivery(&mut self) -> Delivery {
-        self.transport.receive().await
+    ///
+    /// There is no delivery if a connection has ended. The server can reach us again only once we have registered
+    /// over a new one (RFC 5626 4.5).
+    pub(super) async fn next_delivery(&mut self) -> Option<Delivery> {
+        let closures = self.transport.closures();
+        tokio::select! {
+            biased;
+            delivery = self.transport.receive() => return Some(delivery),
+            () = closures.notified() => {}
+        }
+        let outage = self.disconnected_at.get_or_insert_with(Instant::now).elapsed();
+        let wait = (outage / 4).clamp(RECONNECT_AFTER.start, RECONNECT_AFTER.end);
+        self.register_by(Instant::now() + wait.mul_f32(rand::random_range(0.5..1.0)));
+        None
+    }
+
+    /// Has the next REGISTER sent no later than this.
+    pub(super) fn register_by(&mut self, time: Instant) {
+        self.register_at = self.register_at.min(time);
     }
 
     /// Runs the timers that are due, and takes in what the network has delivered.
@@ -391,6 +414,7 @@ impl UserAgent {
         }
         let response = Response { id: pending.id, message, transaction };
         let outcome = response.outcome().map(drop);
+        self.disconnected_at.take_if(|_| outcome.is_ok());
         if let (Ok(()), Some(in_emergency)) = (&outcome, pending.emergency) {
             self.in_emergency = in_emergency;
         }

@@ -21,6 +21,8 @@ use leg::{Attached, UserAction};
 use pre_established::Verdict;
 use sockets::{Channel, packet};
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use talkplane_codec::{Encoder, FRAME};
 use talkplane_wire::app::floor::Indicator;
@@ -46,6 +48,8 @@ pub(crate) enum Action {
     Expect(Box<Expected>),
     /// The call that was asked for has been refused.
     GiveUp(Error),
+    /// The user of the call is to be told of this.
+    Report(Event),
 }
 
 /// The server's end of the call.
@@ -156,7 +160,12 @@ impl Media {
         self.floor.is_talking() || self.is_full_duplex()
     }
 
-    pub(crate) async fn run(mut self, mut actions: mpsc::Receiver<Action>) {
+    /// Serves the session, and sets `has_heard` whenever the server sends it anything.
+    pub(crate) async fn run(
+        mut self,
+        mut actions: mpsc::Receiver<Action>,
+        has_heard: Arc<AtomicBool>,
+    ) {
         let mut buffer = [0; 1500];
         loop {
             let next_frame =
@@ -172,7 +181,11 @@ impl Media {
                 Some(action) = actions.recv() => self.act(action),
                 Some(action) = async { self.call.as_mut()?.next_action().await } => self.act_for_user(action),
                 () = tokio::time::sleep_until(wake.into()) => self.expire(Instant::now()),
-                (channel, len) = self.sockets.receive(&mut buffer, self.peer.audio.ip()) => self.receive(channel, &mut buffer[..len]),
+                (channel, len) = self.sockets.receive(&mut buffer, self.peer.audio.ip()) => {
+                    // A bearer carries a group's calls whether or not the server has this session.
+                    has_heard.fetch_or(matches!(channel, Channel::Audio | Channel::Floor), Relaxed);
+                    self.receive(channel, &mut buffer[..len]);
+                }
             }
             self.settle();
         }
@@ -211,12 +224,15 @@ impl Media {
                 if peer.floor != self.peer.floor || peer.keys != self.peer.keys {
                     self.floor.follow_move();
                     self.sockets.protect(&peer);
+                } else if self.sockets.is_out_of_streams() {
+                    self.sockets.protect(&peer);
                 }
                 self.peer = *peer;
                 self.keep_alive = (Instant::now(), FIRST_KEEP_ALIVE);
             }
             Action::Listen(bearer) if !self.on_bearer => self.sockets.listen_to(*bearer),
             Action::Listen(_) => {}
+            Action::Report(event) => self.call.iter().for_each(|call| call.report(event.clone())),
             Action::Indicate(indicator) => self.floor.indicate(indicator),
             Action::Expect(call) => {
                 if let Some(control) = &mut self.pre_established {

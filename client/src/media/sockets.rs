@@ -140,6 +140,11 @@ impl Sockets {
         }
     }
 
+    /// Whether floor control could not come with another SSRC, as it does under a CSK after each restart of the server.
+    pub(super) fn is_out_of_streams(&self) -> bool {
+        self.receivers[1].as_ref().is_some_and(Receiver::is_full)
+    }
+
     /// The length of a datagram once it is decrypted, unless it is forged or replayed.
     fn open(&self, channel: Channel, datagram: &mut [u8]) -> Option<usize> {
         let of_bearer = |index: usize| Some(&self.bearer.as_ref()?.receivers.as_ref()?[index]);

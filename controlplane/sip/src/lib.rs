@@ -52,3 +52,7 @@ pub fn random_token() -> String {
 
 /// The User-Agent of the clients that our gateway runs for browsers.
 pub const GATEWAY_AGENT: &str = "talkplane-gateway";
+
+/// The text of the Reason with which our server ends a session that a failure has cut off.
+#[doc(hidden)]
+pub const SESSION_LOST: &str = "the session did not outlast a failure of the server";

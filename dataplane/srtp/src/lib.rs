@@ -192,6 +192,12 @@ impl Receiver {
         Self { own: Some(own), ..Self::new(master, Kind::Rtcp) }
     }
 
+    /// Whether it has as many streams as it can keep, and so refuses any other.
+    #[doc(hidden)]
+    pub fn is_full(&self) -> bool {
+        self.windows.is_full()
+    }
+
     /// Whether a packet says that it was made with this key, by its MKI.
     pub fn is_named_by(&self, packet: &[u8]) -> bool {
         self.cipher.is_named_by(packet)

@@ -27,6 +27,10 @@ impl Windows {
         self.0.iter().find(|window| [name_of(ssrc), 0].contains(&window.name.load(Relaxed)))
     }
 
+    pub(crate) fn is_full(&self) -> bool {
+        self.0[STREAMS - 1].name.load(Relaxed) != 0
+    }
+
     /// The index with this sequence number that is nearest to the highest so far.
     pub(crate) fn estimate(&self, ssrc: u32, sequence: u16) -> u64 {
         let highest = self.find(ssrc).map_or(0, |window| window.highest.load(Relaxed));

@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 use tokio::task::AbortHandle;
 
 /// Messages that may wait for one peer. A SIP core carries a whole group's invitations.
@@ -150,11 +150,16 @@ pub(super) struct Connections {
     table: Mutex<Table>,
     limit: usize,
     inbox: Inbox,
+    closed: Arc<Notify>,
 }
 
 impl Connections {
     pub(super) fn new(limit: usize, inbox: Inbox) -> Self {
-        Self { table: Mutex::default(), limit, inbox }
+        Self { table: Mutex::default(), limit, inbox, closed: Arc::default() }
+    }
+
+    pub(super) fn closures(&self) -> Arc<Notify> {
+        self.closed.clone()
     }
 
     /// Has new connections run on another runtime.
@@ -285,6 +290,7 @@ impl Connections {
                 table.remove(key);
             }
         }
+        self.closed.notify_one();
         while let Some(Outbound { message, .. }) = stream.outbox.recv().await {
             self.inbox.give_back_in_turn(message).await;
         }

@@ -109,6 +109,12 @@ impl Transport {
         self.connections.len()
     }
 
+    /// What is notified whenever a connection has ended, or could not be made.
+    #[doc(hidden)]
+    pub fn closures(&self) -> Arc<tokio::sync::Notify> {
+        self.connections.closures()
+    }
+
     /// Starts listening, and returns the address with its port filled in.
     pub fn listen(&mut self, protocol: Protocol, address: SocketAddr) -> io::Result<SocketAddr> {
         self.open(protocol, address, false)
