@@ -5,6 +5,7 @@ mod ctl;
 mod demo;
 mod key_server;
 mod log;
+mod restart;
 mod serve;
 mod site;
 

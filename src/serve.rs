@@ -1,5 +1,6 @@
 //! `talkplane serve`: starts the planes that the site file asks for, and stops them in order.
 
+use crate::restart::Successor;
 use crate::site::{Driver, Site};
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -18,6 +19,7 @@ pub fn run(path: &Path) -> Result<()> {
     let Site { control, directory, media, warnings, .. } = site;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     raise_file_limit()?;
+    let successor = Successor::prepare()?;
     crate::block_on(async {
         let stop = crate::stop_signal()?;
         let signals = (signal(SignalKind::hangup())?, signal(SignalKind::user_defined1())?);
@@ -41,9 +43,16 @@ pub fn run(path: &Path) -> Result<()> {
                 async || handle.reload().await,
                 async || handle.drain_and_stop().await,
             );
-            tokio::select! {
-                outcome = server.run(controller, plane.monitor(), stop) => outcome?,
-                () = obeys => {}
+            let check = successor.check(path);
+            let restarts = tokio::select! {
+                outcome = server.run_until_restart(check, controller, plane.monitor(), stop) => outcome?,
+                () = obeys => false,
+            };
+            if restarts {
+                tracing::info!("restarting");
+                // A card must have stopped before the memory that it writes to is given up.
+                drop(plane);
+                return Err(successor.take_over());
             }
         } else {
             let mut node = Node::bind(control, directory, reload)?;

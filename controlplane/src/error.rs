@@ -22,6 +22,8 @@ impl ServerError {
 pub(crate) enum Halt {
     /// The node's cluster may have another leader by now.
     Deposed,
+    /// A single server has left its calls in its state file, for the next run.
+    Restart,
     Failed(String),
 }
 
@@ -29,6 +31,7 @@ impl From<Halt> for ServerError {
     fn from(halt: Halt) -> Self {
         match halt {
             Halt::Deposed => Self::new(StoreError::Deposed),
+            Halt::Restart => Self::new("the server was asked to restart"),
             Halt::Failed(cause) => Self(cause),
         }
     }

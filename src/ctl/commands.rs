@@ -75,11 +75,16 @@ pub enum Command {
     Restore { file: PathBuf },
     /// Have the server read its site file again
     Reload,
+    /// Have a single server start anew, as it is now installed, and keep its calls
+    Restart,
     /// Refuse new calls, except emergency and imminent peril calls
     Drain {
         /// Return only when no call is left
         #[arg(long)]
         wait: bool,
+        /// Fail if calls are left after this long, such as 10m. The server goes on draining
+        #[arg(long, requires = "wait", value_name = "TIME", value_parser = humantime::parse_duration)]
+        timeout: Option<std::time::Duration>,
         /// Stop the server when no call is left
         #[arg(long, conflicts_with = "wait")]
         stop: bool,

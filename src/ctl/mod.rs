@@ -6,6 +6,7 @@ mod http;
 mod keys;
 mod show;
 mod top;
+mod upkeep;
 
 use crate::site::Site;
 use anyhow::{Context, Result};
@@ -153,10 +154,11 @@ fn answer(http: &Http, command: Command, as_json: bool) -> Result<Answer> {
         Command::Restore { file } => plain(http.exchange("PUT", "backup", &contents(&file)?)),
         Command::Reload => plain(http.exchange("POST", "reload", &[])),
         Command::Drain { cancel: true, .. } => plain(http.delete("drain")),
-        Command::Drain { wait, stop, .. } => {
+        Command::Restart => plain(upkeep::restart(http)),
+        Command::Drain { wait, timeout, stop, .. } => {
             http.exchange("PUT", &format!("drain?stop={stop}"), &[])?;
-            while wait && http.get("status")?["gauges"]["calls"] != 0 {
-                std::thread::sleep(POLL);
+            if wait {
+                upkeep::await_drained(http, timeout)?;
             }
             plain(Ok(Value::Null))
         }

@@ -29,6 +29,7 @@ mod private_calls;
 mod procedures;
 mod release;
 mod reliability;
+mod restarts;
 mod security;
 mod services;
 mod signalling;

@@ -19,6 +19,9 @@ pub trait Site: Send + Sync {
     /// The certificate of HTTPS.
     fn tls(&self) -> Option<Tls>;
 
+    /// Finds out whether the server could start again, and keep its calls. It blocks.
+    fn check_restart(&self) -> Result<(), Problem>;
+
     /// Reads the site file and puts it in force, on behalf of the address `from`. It blocks.
     fn reload(&self, editor: &mut Editor, from: &str) -> Result<(), Problem>;
 }
@@ -52,6 +55,12 @@ impl Backend {
     pub async fn reload(&self, from: String) -> Result<(), Problem> {
         let site = self.site.clone();
         self.editor.edit(move |editor| site.reload(editor, &from)).await
+    }
+
+    /// Finds out whether the server could start again, once any change of definitions has been made.
+    pub(crate) async fn check_restart(&self) -> Result<(), Problem> {
+        let site = self.site.clone();
+        self.editor.edit(move |_| site.check_restart()).await
     }
 
     /// The way to the definitions.

@@ -128,6 +128,8 @@ pub enum Command {
     Drain(Drain),
     /// Has a cluster's node drain and stop.
     DrainNode(String),
+    /// Has a single server leave its calls in its state file, and start again.
+    Restart,
     /// Audits that a backup is about to be read.
     ReportBackup,
 }

@@ -127,8 +127,10 @@ impl MediaAgent {
 
     /// Takes the workers' events, and notes who is talking.
     fn events(&mut self) -> Vec<Event> {
-        let events: Vec<_> =
+        let mut events: Vec<_> =
             if self.is_in_step { Vec::new() } else { self.controller.events().collect() };
+        // A call that moves is offered anew, so no leader needs these, and one of the first release cannot read them.
+        events.retain(|event| !matches!(event.what, Happening::Sequence(_)));
         for event in &events {
             match event.what {
                 Happening::TalkStarted(leg) => _ = self.talkers.insert((event.call, leg)),

@@ -48,6 +48,10 @@ pub enum Effect {
     CallEnded(CallId, Box<PastCall>),
     /// Something that is stored of the call may have changed.
     CallChanged(CallId),
+    /// The call's talkers, its queue or the numbering of its floor messages has changed.
+    FloorChanged(CallId),
+    /// Something that is stored of the session has changed, and its worker need not be told.
+    SessionChanged(LegId),
     /// Something that is stored of the user has changed, and not its presence.
     UserChanged(UserKey),
     /// The group's regroup, ad hoc criteria or emergency state has changed.

@@ -14,6 +14,8 @@ use talkplane_directory::{ClientKey, GroupKey, Id, PartnerKey, Position, UserKey
 const PARTNER_ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
 /// IDs are stored by the block, and a successor begins beyond the next.
 const ID_BLOCK: u64 = 100_000;
+/// No run gets this far, so a higher ID is a damaged one.
+const HIGHEST_STORED_ID: u64 = 1 << 62;
 
 /// What a part tells the parts above it, which it cannot call.
 #[derive(Debug)]
@@ -51,7 +53,7 @@ pub(crate) enum Timer {
     BroadcastEnd(CallId),
     /// A migrated call's members have had their time to follow it.
     Migration(CallId),
-    /// The requests that a merge has carried over stop waiting for each other's legs.
+    /// The requests that a merge, a migration or a restart has carried over stop waiting for each other's legs.
     Merge(CallId),
     /// The dialog of a trunk that a merge has taken out of its call is ended.
     TrunkRelease(LegId),
@@ -198,7 +200,7 @@ impl Outbox {
 
     /// Leaves out the IDs that an earlier run or leader may have used.
     pub(crate) fn skip_ids(&mut self, ceiling: u64) {
-        self.last_id = self.last_id.max(ceiling);
+        self.last_id = self.last_id.max(ceiling.min(HIGHEST_STORED_ID));
     }
 
     /// Names a request that has to wait for partners, and starts its timer.

@@ -60,6 +60,7 @@ pub enum ReleaseCause {
     Failed,
     Stranded,
     Closing,
+    CutOff,
     IgnoredRevoke,
     // The rest are of private calls.
     CallerGaveUp,
@@ -98,6 +99,7 @@ impl ReleaseCause {
             Self::Failed => "the data plane refused it",
             Self::Stranded => "its media node was lost, and no other had room",
             Self::Closing => "the server is stopping",
+            Self::CutOff => "it was cut off by a failure of the server",
             Self::IgnoredRevoke => "the client went on talking after its floor was revoked",
             Self::CallerGaveUp => "the caller gave up before it was answered",
             Self::PartyLeft => "a party hung up",

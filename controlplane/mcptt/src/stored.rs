@@ -1,7 +1,7 @@
 //! What outlives a restart or a failover, as plain data.
 //!
-//! These are stored formats: a key may be added, and none changed. Only a cluster stores calls. It leaves
-//! partners' trunks out, since a partner sets them up anew when it hears from another run of ours.
+//! These are stored formats: a key may be added, and none changed. Partners' trunks are not taken up,
+//! since a partner sets them up anew when it hears from another run of ours.
 
 use crate::journal::{Priority, PrivateKind};
 use crate::media::{NegotiatedMedia, SecurityPolicy};
@@ -97,7 +97,7 @@ pub struct SavedAdHocGroup {
     pub(crate) centre: Option<[u8; 6]>,
 }
 
-/// A call whose caller has been answered.
+/// A running call.
 #[derive(Serialize, Deserialize)]
 pub struct SavedCall {
     /// Its group, or a private call's callee. So a node that knows no private calls ends one that it takes over.
@@ -132,6 +132,41 @@ pub struct SavedCall {
     pub(crate) ends: Option<String>,
     pub(crate) highest: Tier,
     pub(crate) talk_bursts: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) most_participants: Option<usize>,
+    /// Whether its caller still waits for an answer. Such a call is stored only for the history.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_in_setup: bool,
+}
+
+/// What the history needs of a [`SavedCall`], and can often still read of a damaged one.
+#[derive(Deserialize)]
+pub struct CallRemains {
+    pub(crate) group: Id,
+    pub(crate) originator: Id,
+    pub(crate) private: Option<PrivateRemains>,
+    pub(crate) started: Option<String>,
+    pub(crate) highest: Option<Tier>,
+    pub(crate) broadcast: Option<bool>,
+    pub(crate) talk_bursts: Option<u32>,
+    pub(crate) most_participants: Option<usize>,
+    pub(crate) left: Option<BTreeSet<Id>>,
+}
+
+/// The same of a private call.
+#[derive(Deserialize)]
+pub(crate) struct PrivateRemains {
+    pub(crate) kind: PrivateKind,
+}
+
+/// A single server's floor. It changes far more often than the rest of its call, so it is a record of its own.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+pub struct SavedFloor {
+    pub(crate) talkers: Vec<LegId>,
+    pub(crate) queue: Vec<LegId>,
+    pub(crate) talk_bursts: u32,
+    /// The last Message Sequence Number that each segment has reported.
+    pub(crate) sequences: Vec<(CallId, u16)>,
 }
 
 /// What a private call has beside what every call has.
@@ -157,6 +192,28 @@ pub struct SavedMedia {
     #[serde(rename = "preset")]
     pub(crate) pre_established: Option<SavedPreEstablished>,
     pub(crate) leg: Option<SavedLeg>,
+}
+
+/// Whose a [`SavedMedia`] is and in which call, which can often still be read of a damaged one.
+#[derive(Deserialize)]
+pub struct MediaRemains {
+    pub(crate) client: SavedClientKey,
+    leg: Option<LegRemains>,
+}
+
+#[derive(Deserialize)]
+struct LegRemains {
+    call: CallId,
+}
+
+impl MediaRemains {
+    pub fn user(&self) -> &Id {
+        &self.client.0
+    }
+
+    pub fn call(&self) -> Option<CallId> {
+        self.leg.as_ref().map(|leg| leg.call)
+    }
 }
 
 /// A pre-established session.
@@ -193,4 +250,7 @@ pub(crate) struct SavedLeg {
     #[serde(rename = "told")]
     pub(crate) known_priority: Tier,
     pub(crate) on_bearer: bool,
+    /// Where its media comes from, if a NAT makes that another place than its SDP names.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) latched: Option<Remote>,
 }

@@ -1,6 +1,7 @@
 //! The one way in to the procedures: each request goes to the part that it is for.
 
 use crate::clocks::Clocks;
+use crate::controlling::restart;
 use crate::controlling::{
     Availability, Context, DeclarationKey, Holdings, MigrationMode, Snapshots, Urgency, View,
     access, ad_hoc, dispatcher, emergency, foreign, group_call, inbox, media_events, migration,
@@ -16,6 +17,7 @@ use crate::refusal::{LeaveReason, Refusal, ReleaseCause};
 use crate::request::{
     Answer, CallBack, GroupCallRequest, Offer, PrivateCallRequest, RegroupRequest,
 };
+use crate::stored::{CallRemains, MediaRemains, SavedFloor};
 use crate::stored::{
     SavedAdHocGroup, SavedAliases, SavedCall, SavedEmergency, SavedMedia, SavedRegroup,
     SavedService,
@@ -122,6 +124,11 @@ impl System {
             }
             cx.ad_hoc.keys().into_iter().for_each(|group| ad_hoc::retire(cx, group));
         });
+    }
+
+    /// Ends what the next run could not take up, which is calls in set-up and invitations, and refuses new calls.
+    pub fn prepare_restart(&mut self) {
+        self.run(restart::prepare);
     }
 
     /// Applies edits that have been checked. The clients of removed users and partners have signed out already.
@@ -301,6 +308,11 @@ impl System {
     /// Invites anew a client that has forgotten a session.
     pub fn replace(&mut self, session: LegId) {
         self.run(|cx| release::replace_session(cx, session));
+    }
+
+    /// Invites anew a client that will not take its session's new port or keys.
+    pub fn renew(&mut self, session: LegId) {
+        self.run(|cx| release::renew_session(cx, session));
     }
 
     /// Takes an alert or a cancellation outside a call's own signalling.
@@ -579,6 +591,37 @@ impl System {
     /// Takes up what a session carries, and returns its client.
     pub fn restore_media(&mut self, session: LegId, saved: SavedMedia) -> Option<ClientKey> {
         self.run(|cx| restore::media(cx, session, saved))
+    }
+
+    /// Has a session offered again before a worker has it, since the address in its SDP is no longer ours.
+    pub fn restore_as_moved(&mut self, session: LegId) {
+        self.0.placement.set_migrating(session, true);
+    }
+
+    pub fn restore_floor(&mut self, id: CallId, saved: SavedFloor) {
+        restart::floor(&mut self.0, id, saved);
+    }
+
+    /// Has the client of a session that could not be taken up invited again, if its call goes on.
+    pub fn displace(&mut self, remains: &MediaRemains) {
+        restore::displace(&mut self.0, remains);
+    }
+
+    /// Puts a call that could not be taken up in the history. It had these users, and lasted until about `ended`.
+    pub fn write_off(
+        &mut self,
+        id: CallId,
+        remains: CallRemains,
+        users: BTreeSet<Id>,
+        ended: Instant,
+        clocks: Clocks,
+    ) {
+        restore::write_off(&mut self.0, id, remains, users, (ended, clocks));
+    }
+
+    /// Gives a single server's new workers every call and session that has been taken up.
+    pub fn reopen(&mut self) {
+        self.run(restart::reopen);
     }
 
     /// Drops the branches and calls that the stored legs have left empty.

@@ -51,7 +51,7 @@ mod tests;
 
 pub use classify::{Account, Class, Sender};
 pub use parsing::{Parsing, Prepared};
-pub use persistence::Successor;
+pub use persistence::{Recovery, Successor};
 pub use register::{RegisteredClient, Registration};
 pub use rejection::explain;
 pub use request::{Receipt, Shortage};

@@ -5,7 +5,7 @@ use crate::classify::{Class, Sender, classify};
 use crate::dns::{self, WaitingForNames};
 use crate::invite::{self, in_dialog, reoffer};
 use crate::parsing::{Parsing, Prepared};
-use crate::persistence::{Persistence, Rehoming, Successor};
+use crate::persistence::{Persistence, Recovery, Rehoming, Successor};
 use crate::quota::ORDINARY_SIZE;
 use crate::register::{self, Registration};
 use crate::request::{Proof, Receipt, Request};
@@ -67,7 +67,7 @@ impl Service {
         let mut cx = Context::new(settings, system, now);
         dns::follow_names(&mut cx);
         cx.sessions.allow_offers(AT_ONCE);
-        let persistence = Persistence::new(segment_size.is_some());
+        let persistence = Persistence::default();
         let (commands, events, past_calls) = Default::default();
         Self {
             cx,
@@ -217,9 +217,12 @@ impl Service {
         self.events.push(event);
     }
 
-    /// Takes up where an earlier run left off, and tells nobody. Returns the records that no longer hold.
-    pub fn restore(&mut self, records: &[Record], clocks: Clocks) -> Vec<Record> {
-        let mut stale = self.persistence.restore(&mut self.cx, records, clocks);
+    /// Takes up where an earlier run left off, with at `most` so much of its calls. Returns the records that must
+    /// be stored before anything is served.
+    ///
+    /// A single server has its node by now, and calls [`Self::reopen`] once that runs.
+    pub fn restore(&mut self, records: &[Record], most: Recovery, clocks: Clocks) -> Vec<Record> {
+        let mut stale = self.persistence.restore(&mut self.cx, records, most, clocks);
         if self.cx.settings.services.is_some() {
             for group in self.cx.system.view().regroups() {
                 self.cx.consultations.note_group(&self.cx.system.directory().group(group).id);
@@ -228,8 +231,36 @@ impl Service {
         if self.cx.view().is_clustered() {
             self.settle(None);
             stale.extend(self.changed_records(clocks));
+        } else {
+            self.settle(None);
+            // These are for the workers of the last run.
+            self.commands.clear();
         }
         stale
+    }
+
+    /// Gives a single server's workers the calls that have been taken up, and has those go on.
+    pub fn reopen(&mut self) {
+        self.persistence.note_reopening(&self.cx);
+        self.act(System::reopen);
+        self.act(System::resume);
+    }
+
+    /// Ends what the next run could not take up, and leaves it the rest.
+    pub fn prepare_restart(&mut self) {
+        self.persistence.note_restart(&self.cx);
+        self.act(System::prepare_restart);
+    }
+
+    /// Deals out no more ranges under the CSKs that have been taken up, since the store may not know of all that were.
+    pub fn retire_ranges(&mut self) {
+        for client in Vec::from_iter(self.cx.registrar.clients()) {
+            if self.cx.registrar.binding(client).is_some_and(|binding| binding.csk.is_some()) {
+                self.cx.registrar.edit(client, |binding| {
+                    binding.csk = binding.csk.take().map(|csk| csk.after_starts(u64::MAX).into());
+                });
+            }
+        }
     }
 
     /// Has clients whose control node has gone reached through another, whose address `successor` names.
@@ -347,6 +378,8 @@ impl Service {
                 cx.consultations.note_group(&group)
             }
             Effect::CallChanged(_)
+            | Effect::FloorChanged(_)
+            | Effect::SessionChanged(_)
             | Effect::UserChanged(_)
             | Effect::GroupChanged(_)
             | Effect::NodeChanged(_) => {}

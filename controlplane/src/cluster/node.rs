@@ -223,10 +223,10 @@ impl NodeHandle {
             self.leader.send_replace(None);
             match halt.unwrap_or(Err(Halt::Failed("the control plane has ended".into()))) {
                 Ok(()) => return Ok(()),
-                Err(Halt::Failed(cause)) => return Err(ServerError::new(cause)),
                 Err(Halt::Deposed) => {
                     tracing::warn!("this node's lease was not renewed in time, so it owns no group")
                 }
+                Err(halt) => return Err(halt.into()),
             }
         }
     }
@@ -263,9 +263,10 @@ impl NodeHandle {
         let file = SiteFile {
             load: self.loader.clone(),
             taken_up: Some(Box::new(move |new| site.replace(new))),
+            successor: Arc::default(),
         };
-        let mut plane =
-            ControlPlane::open(settings, directory, EtcdStore::open(term.clone()), "etcd", file)?;
+        let store = EtcdStore::open(term.clone());
+        let mut plane = ControlPlane::open(settings, directory, None, store, "etcd", file)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         runtime.map_err(ServerError::no_thread)?.block_on(async {
             let (mut leader, [api, services]) = Leader::new(term, gate, plane.system());

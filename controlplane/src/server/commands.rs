@@ -41,6 +41,9 @@ pub(super) fn carry_out(command: Command, service: &mut Service, io: &mut Io) ->
         Command::SignOut(user) => sign_out(service, &user),
         Command::Drain(how) => Ok(service.act(|system| drain(system, how))),
         Command::DrainNode(name) => drain_node(io, &name),
+        Command::Restart => {
+            Ok(Event::new(EventKind::Action).with_detail("a restart was asked for"))
+        }
         Command::ReportBackup => {
             Ok(Event::new(EventKind::Action).with_detail("a backup was asked for"))
         }

@@ -4,16 +4,16 @@ use super::core::Core;
 use super::handle::Handle;
 use super::io::Io;
 use super::parsers::Parsers;
+use super::restoring;
 use super::site::{RunningSite, SiteFile};
 use super::sockets::Http;
 use crate::error::{Halt, ServerError};
 use crate::settings::Settings;
 use std::sync::Arc;
-use std::time::Instant;
 use talkplane_api::{Backend, Connections, ControlHandle, EditorHandle, Request, StoredCatalog};
 use talkplane_directory::Directory;
 use talkplane_gateway::Gateway;
-use talkplane_mcptt::{Clocks, System};
+use talkplane_mcptt::{Capacity, System};
 use talkplane_services::Starting;
 use talkplane_signalling::Service;
 use talkplane_store::{Store, StoreError, StoreHandle, WriteBatcher};
@@ -35,9 +35,12 @@ pub(crate) struct ControlPlane {
 
 impl ControlPlane {
     /// Restores the definitions and the state that a store holds. `place` names the store in errors.
+    ///
+    /// `own` is a single server's data plane.
     pub(crate) fn open(
         settings: Settings,
         mut directory: Directory,
+        own: Option<Capacity>,
         store: Result<impl Store + 'static, StoreError>,
         place: &str,
         file: SiteFile,
@@ -62,17 +65,14 @@ impl ControlPlane {
         let services = services.transpose().map_err(Halt::Failed)?;
 
         let for_gateway = settings.gateway.as_ref().map(|_| directory.clone());
-        let spread = settings.cluster.as_ref().map(|cluster| cluster.spread);
-        let mut service = Service::new(settings.signalling(), directory, spread, Instant::now());
-        if spread.is_none() {
-            service.act(|system| system.set_segment_size(settings.spread));
-        }
-        stale.extend(service.restore(&records, Clocks::now()));
-        // At once, so that no later change of the same definition can be overwritten.
-        store.write(stale).map_err(unusable)?;
+        let (mut service, first) = restoring::service(&settings, directory, own, &records)?;
+        stale.extend(first);
+        let unwritten =
+            restoring::write_first(&mut store, stale, &mut service).map_err(unusable)?;
 
         let (store_handle, store) = StoreHandle::new(store);
-        let batcher = WriteBatcher::new(store_handle.clone(), settings.retention());
+        let mut batcher = WriteBatcher::new(store_handle.clone(), settings.retention());
+        batcher.add(unwritten, std::iter::empty());
         let (control, requests) = ControlHandle::new(batcher.progress());
         let editor = EditorHandle::new(catalog, store_handle.clone(), control.clone());
         let (site, settings) = RunningSite::new(settings, file, control.clone());

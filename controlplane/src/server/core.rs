@@ -1,5 +1,6 @@
 //! What the control plane's one thread owns, and how each step's results leave it.
 
+use super::containment::contained;
 use super::io::Io;
 use super::outgoing::{Cause, Outgoing};
 use super::overload::{Episodes, Refused, SipQueue, Trouble, Turn};
@@ -9,6 +10,7 @@ use super::tasks::Tasks;
 use super::{commands, queries};
 use crate::error::Halt;
 use crate::settings::Settings;
+use std::ops::Range;
 use std::pin::pin;
 use std::time::{Duration, Instant};
 use talkplane_api::{Change, Command, Drain, Feed, Problem, Readings, Reply, Request, Sample};
@@ -36,6 +38,10 @@ const REFUSALS_PER_TICK: usize = 64;
 
 /// How long a server that starts waits for the names of its cores and partners, who would be refused until then.
 const FIRST_LOOKUPS_TIMEOUT: Duration = Duration::from_millis(300);
+/// How long a restart waits: at least, for its own answer to leave, and at most, for calls that are being set up.
+const RESTART_DELAY: Range<Duration> = Duration::from_millis(100)..Duration::from_secs(1);
+/// How many turns in a row may panic outside a request before the process ends, to begin anew from what is stored.
+const MAX_FAILED_TURNS: u32 = 100;
 
 /// The state of the control thread.
 pub(super) struct Core {
@@ -47,6 +53,9 @@ pub(super) struct Core {
     settings: watch::Receiver<Settings>,
     is_durable: bool,
     stops_when_drained: bool,
+    restart_asked_at: Option<Instant>,
+    /// Steps that have panicked.
+    panics: u64,
     /// Messages that were refused or dropped for overload.
     shed: u64,
     refusals_left: usize,
@@ -80,6 +89,8 @@ impl Core {
             settings,
             is_durable,
             stops_when_drained: false,
+            restart_asked_at: None,
+            panics: 0,
             shed: 0,
             refusals_left: REFUSALS_PER_TICK,
             queue: SipQueue::new(Instant::now()),
@@ -99,11 +110,17 @@ impl Core {
         mut requests: mpsc::Receiver<Request>,
         stop: impl Future<Output = ()>,
     ) -> Result<(), Halt> {
+        if self.io.leader().is_none() {
+            // Voice does not wait for names.
+            self.service.set_time(Instant::now());
+            self.contain("reopening the stored calls", |core| core.service.reopen());
+            self.io.command(&mut self.service)?;
+        }
         let _ = tokio::time::timeout(FIRST_LOOKUPS_TIMEOUT, self.await_first_lookups()).await;
         let outcome = self.serve(&mut requests, stop).await;
         self.batcher.finish().await;
         // Answers may have been waiting for that.
-        while outcome.is_ok() && self.release().unwrap_or(false) {}
+        while matches!(outcome, Ok(()) | Err(Halt::Restart)) && self.release().unwrap_or(false) {}
         outcome
     }
 
@@ -131,38 +148,51 @@ impl Core {
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut stop, mut bye_deadline) = (pin!(stop), None);
         let (mut has_work, mut worked_for) = (false, Duration::ZERO);
+        let mut failed_turns = 0;
         while !self.has_closed(bye_deadline) {
             let (mut stops, is_busy) = (false, has_work || !self.queue.is_empty());
             tokio::select! {
-                delivery = self.io.receive(), if !is_busy => self.take_in(delivery, Instant::now()),
+                delivery = self.io.receive(), if !is_busy => {
+                    self.contain("reading a message", |core| core.take_in(delivery, Instant::now()));
+                }
                 () = tokio::task::yield_now(), if is_busy => {}
-                _ = tick.tick() => self.tick(),
+                _ = tick.tick() => {
+                    self.contain("handling the workers' events", Self::tick);
+                }
                 Some(request) = requests.recv() => {
                     self.io.may_act()?;
                     self.service.set_time(Instant::now());
-                    self.handle(request);
+                    self.contain("a request to the API", |core| core.handle(request));
                 }
                 Some((lookup, resolution)) = self.resolver.answered() => {
                     self.service.set_time(Instant::now());
-                    self.service.resolved(&lookup, resolution);
+                    self.contain("handling a name", |core| core.service.resolved(&lookup, resolution));
                 }
                 Some(news) = async { self.services.as_mut()?.receive().await } => {
                     self.service.set_time(Instant::now());
-                    self.services.iter_mut().zip([news]).for_each(|(link, news)| link.deliver(news, &mut self.service));
+                    self.contain("a request to the common services", |core| {
+                        core.services.as_mut().map(|link| link.deliver(news, &mut core.service))
+                    });
                 }
                 () = self.batcher.written() => {}
                 () = &mut stop, if bye_deadline.is_none() => stops = true,
             }
-            self.read_ahead();
-            self.flush(None)?;
-            // What has been stored is confirmed before any later message to the same client.
-            self.release()?;
-            // Each request that the other work sends brings an answer, which costs more than it did.
-            self.serve_messages(SLICE.max(2 * worked_for))?;
-            (has_work, worked_for) = self.work()?;
+            self.contain("reading a message", Self::read_ahead);
+            let turn = self.contain("a step of the control plane", |core| core.turn(worked_for));
+            failed_turns = if turn.is_some() { 0 } else { failed_turns + 1 };
+            if failed_turns > MAX_FAILED_TURNS {
+                return Err(Halt::Failed("the control plane fails at every step".into()));
+            }
+            (has_work, worked_for) = turn.transpose()?.unwrap_or_default();
+            if bye_deadline.is_none() && !stops && self.is_restart_due() {
+                return self.hand_over();
+            }
             if bye_deadline.is_none() && (stops || self.is_drained()) {
                 // A cluster's calls go on under its next leader.
                 if self.io.leader().is_some() {
+                    if self.is_drained() {
+                        self.service.act(|system| system.set_draining(false));
+                    }
                     return self.flush(None);
                 }
                 self.service.act(System::close);
@@ -173,6 +203,41 @@ impl Core {
             }
         }
         Ok(())
+    }
+
+    /// Takes a step that may panic.
+    fn contain<T>(&mut self, name: &str, step: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        let outcome = contained(name, || step(self));
+        self.panics += u64::from(outcome.is_none());
+        outcome
+    }
+
+    /// Serves messages and then does other work, of which the last turn did so much. Returns what [`Self::work`] does.
+    fn turn(&mut self, worked_for: Duration) -> Result<(bool, Duration), Halt> {
+        self.flush(None)?;
+        // What has been stored is confirmed before any later message to the same client.
+        self.release()?;
+        // Each request that the other work sends brings an answer, which costs more than it did.
+        self.serve_messages(SLICE.max(2 * worked_for))?;
+        self.work()
+    }
+
+    fn is_restart_due(&self) -> bool {
+        self.restart_asked_at.is_some_and(|asked_at| {
+            let waited = asked_at.elapsed();
+            let is_busy =
+                self.service.has_backlog() || self.service.system().view().has_calls_in_setup();
+            waited >= if is_busy { RESTART_DELAY.end } else { RESTART_DELAY.start }
+        })
+    }
+
+    /// Leaves the calls to the next run.
+    fn hand_over(&mut self) -> Result<(), Halt> {
+        self.tick();
+        self.service.prepare_restart();
+        self.work()?;
+        self.flush(None)?;
+        Err(Halt::Restart)
     }
 
     /// Whether a stopping server's BYEs have all been answered, or have had their time.
@@ -203,6 +268,11 @@ impl Core {
             let Some(left) = self.refusals_left.checked_sub(1) else { return };
             self.refusals_left = left;
         }
+        self.refuse(flow, &message);
+    }
+
+    /// Tells the sender of a request to try again later.
+    fn refuse(&mut self, flow: Flow, message: &Unparsed) {
         if let Some(refusal) = overload::refusal(message.bytes()) {
             self.io.send_to(flow, None, refusal);
         }
@@ -229,8 +299,14 @@ impl Core {
         while now < until
             && let Some(turn) = self.queue.next(now)
         {
-            let (message, spent_ahead) = self.parsers.prepare(turn.flow, &turn.message);
-            let receipt = self.serve_message(&turn, message, now)?;
+            let served = self.contain("a SIP message", |core| {
+                let (message, spent_ahead) = core.parsers.prepare(turn.flow, &turn.message);
+                core.serve_message(&turn, message, now).map(|receipt| (receipt, spent_ahead))
+            });
+            let (receipt, spent_ahead) = served.unwrap_or_else(|| {
+                self.refuse(turn.flow, &turn.message);
+                Ok(Default::default())
+            })?;
             let start = std::mem::replace(&mut now, Instant::now());
             let spent = spent_ahead + (now - start);
             if let Some(account) = self.queue.charge(&turn, receipt, spent, now) {
@@ -261,6 +337,8 @@ impl Core {
         message: Prepared,
         now: Instant,
     ) -> Result<Receipt, Halt> {
+        #[cfg(debug_assertions)]
+        super::containment::provoke(turn.message.bytes());
         let (flow, service) = (turn.flow, &mut self.service);
         service.set_time(now);
         let certificate =
@@ -367,6 +445,9 @@ impl Core {
         if let Command::Drain(how) = command {
             self.stops_when_drained = how == Drain::ThenStop;
         }
+        if let Command::Restart = command {
+            self.restart_asked_at.get_or_insert_with(Instant::now);
+        }
         let event = commands::carry_out(command, &mut self.service, &mut self.io)?;
         tracing::info!(
             from,
@@ -424,6 +505,11 @@ impl Core {
                     "sip_delegated_messages",
                     "SIP messages that were parsed by another node, which had received them",
                     self.parsers.delegated(),
+                ),
+                (
+                    "control_panics",
+                    "Requests and other steps of the control plane that were abandoned for a bug",
+                    self.panics,
                 ),
                 (
                     "dropped_subscribers",

@@ -1,6 +1,7 @@
 //! The control thread, which joins the SIP service to its sockets, its store, the API, the clock and the data plane.
 
 mod commands;
+mod containment;
 mod control_plane;
 mod core;
 pub(crate) mod gateway;
@@ -11,6 +12,7 @@ mod overload;
 mod parsers;
 mod queries;
 mod resolver;
+mod restoring;
 mod site;
 mod sockets;
 mod standalone;

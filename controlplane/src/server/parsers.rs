@@ -3,6 +3,7 @@
 //!
 //! The control thread never waits for them. It parses a message itself if they have not got to it by its turn.
 
+use super::containment::contained;
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 use std::num::NonZero;
@@ -139,7 +140,8 @@ fn parse(jobs: &Receiver<Job>) {
         // It is gone if its turn has come already.
         let Some(message) = message.upgrade() else { continue };
         let start = Instant::now();
-        let prepared = parsing.run(&message.bytes);
-        message.set_progress(Progress::Parsed(Box::new(prepared), start.elapsed()));
+        if let Some(prepared) = contained("parsing", || parsing.run(&message.bytes)) {
+            message.set_progress(Progress::Parsed(Box::new(prepared), start.elapsed()));
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! The settings that are in force, and reloading the site file.
 
 use crate::settings::Settings;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use talkplane_api::{ApiSettings, ControlHandle, Editor, Problem, Request, Site};
 use talkplane_directory::Directory;
 use talkplane_sip::transport::Tls;
@@ -10,12 +10,16 @@ use tokio::sync::watch;
 /// The function that reads the site file.
 pub(crate) type Loader = Arc<dyn Fn() -> Result<(Settings, Directory), String> + Send + Sync>;
 type Recipient = Box<dyn Fn((Settings, Directory)) + Send + Sync>;
+/// The function that asks the program which would follow this one whether it accepts the site file.
+pub(super) type SuccessorCheck = Box<dyn Fn() -> Result<(), String> + Send + Sync>;
 
 /// The way to read the site file again.
 pub(crate) struct SiteFile {
     pub(crate) load: Loader,
     /// The function that is given what a reload has put in force.
     pub(crate) taken_up: Option<Recipient>,
+    /// The check before a restart, if this process can restart itself.
+    pub(crate) successor: Arc<OnceLock<SuccessorCheck>>,
 }
 
 /// The site of a running control plane.
@@ -48,6 +52,18 @@ impl Site for RunningSite {
 
     fn tls(&self) -> Option<Tls> {
         self.settings.borrow().tls.clone()
+    }
+
+    fn check_restart(&self) -> Result<(), Problem> {
+        if self.settings.borrow().cluster.is_some() {
+            return Err(Problem::conflict("a cluster's nodes are restarted in turn; drain each"));
+        }
+        if !self.settings.borrow().is_durable() {
+            return Err(Problem::conflict("the site file has no `state`, so every call would end"));
+        }
+        let check = self.file.successor.get();
+        check.ok_or(Problem::conflict("this server cannot restart itself"))?()
+            .map_err(Problem::unprocessable)
     }
 
     fn reload(&self, editor: &mut Editor, from: &str) -> Result<(), Problem> {

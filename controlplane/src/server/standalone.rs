@@ -4,16 +4,16 @@ use super::control_plane::ControlPlane;
 use super::gateway;
 use super::handle::Handle;
 use super::io::Io;
-use super::site::SiteFile;
+use super::site::{SiteFile, SuccessorCheck};
 use super::sockets::{Http, listen};
-use crate::error::ServerError;
+use crate::error::{Halt, ServerError};
 use crate::settings::Settings;
 use std::net::{IpAddr, TcpListener};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use talkplane_api::Connections;
 use talkplane_dataplane::{self as dataplane, Controller, Monitor};
 use talkplane_directory::Directory;
-use talkplane_mcptt::{Capacity, NodeId};
+use talkplane_mcptt::Capacity;
 use talkplane_sip::transport::Transport;
 use talkplane_store::Sqlite;
 
@@ -25,6 +25,7 @@ pub struct Server {
     gateway: Option<talkplane_gateway::Bound>,
     /// The data plane's addresses.
     media: Vec<IpAddr>,
+    successor: Arc<OnceLock<SuccessorCheck>>,
 }
 
 impl Server {
@@ -42,15 +43,14 @@ impl Server {
         let place =
             format!("the state file {}", settings.state.clone().unwrap_or_default().display());
         let store = Sqlite::open(settings.state.as_deref());
-        let file = SiteFile { load: Arc::new(reload), taken_up: None };
+        let successor = Arc::<OnceLock<_>>::default();
+        let file =
+            SiteFile { load: Arc::new(reload), taken_up: None, successor: successor.clone() };
         let settings = Settings { cluster: None, ..settings };
-        let mut plane = ControlPlane::open(settings, directory, store, &place, file)?;
-        plane.service_mut().act(|system| {
-            system.add_node(NodeId::OWN, Capacity::of(None, media));
-            system.open_node(NodeId::OWN, true);
-        });
+        let own = Some(Capacity::of(None, media));
+        let plane = ControlPlane::open(settings, directory, own, store, &place, file)?;
         let media = media.addresses.iter().map(|own| own.addr()).collect();
-        Ok(Self { plane, transport, http, gateway, media })
+        Ok(Self { plane, transport, http, gateway, media, successor })
     }
 
     /// How many users it has, and how many groups.
@@ -67,16 +67,42 @@ impl Server {
     ///
     /// Its other threads run on the cores that the calling one may use.
     pub async fn run(
-        mut self,
+        self,
         controller: Controller,
         monitor: Monitor,
         stop: impl Future<Output = ()>,
     ) -> Result<(), ServerError> {
+        Ok(self.serve(controller, monitor, stop).await?)
+    }
+
+    /// Serves as [`Self::run`] does, or until a restart is asked for that `check` agrees to. True if one was, and
+    /// then the calls are left in the state file.
+    #[doc(hidden)]
+    pub async fn run_until_restart(
+        self,
+        check: impl Fn() -> Result<(), String> + Send + Sync + 'static,
+        controller: Controller,
+        monitor: Monitor,
+        stop: impl Future<Output = ()>,
+    ) -> Result<bool, ServerError> {
+        self.successor.get_or_init(|| Box::new(check));
+        match self.serve(controller, monitor, stop).await {
+            Err(Halt::Restart) => Ok(true),
+            outcome => Ok(outcome.map(|()| false)?),
+        }
+    }
+
+    async fn serve(
+        mut self,
+        controller: Controller,
+        monitor: Monitor,
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), Halt> {
         self.transport.start_threads().map_err(ServerError::no_thread)?;
         let gateway = gateway::start(self.gateway, &self.plane.settings(), &self.media)?;
         let io = Io::standalone(self.transport, controller, monitor);
         let [api, services] =
             [self.http.api, self.http.services].map(|own| own.map(Connections::listener));
-        Ok(self.plane.run(io, Http { api, services }, gateway, stop).await?)
+        self.plane.run(io, Http { api, services }, gateway, stop).await
     }
 }

@@ -46,6 +46,11 @@ pub trait Store: Send {
 
     /// Copies the whole store, as an SQLite file.
     fn backup(&mut self) -> Result<Vec<u8>, StoreError>;
+
+    /// Leaves the store as a server that has stopped should.
+    fn close(&mut self) -> Result<(), StoreError> {
+        Ok(())
+    }
 }
 
 /// Copies all that a backup holds. Returns how many records that was, and how many entries.

@@ -151,12 +151,16 @@ impl WriteBatcher {
         }
     }
 
-    /// Writes all that is left.
+    /// Writes all that is left, and closes the store. The process may end before the store's thread does.
     pub async fn finish(&mut self) {
         if self.in_flight.is_some() {
             self.written().await;
         }
         self.start();
         self.written().await;
+        let closed = self.store.submit(|store| store.close()).await;
+        if let Err(error) = closed.unwrap_or(Err(StoreError::Gone)) {
+            tracing::error!("the state file is not whole without its -wal file beside it: {error}");
+        }
     }
 }

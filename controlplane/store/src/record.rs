@@ -17,7 +17,7 @@ pub enum Table {
     Services,
     /// The generation of each protected group's key, from which only the master secrets give that key.
     GroupKeys,
-    /// Ad hoc groups. This table and those after it are for a cluster's next leader.
+    /// Ad hoc groups. This table and those after it are for the next run, or a cluster's next leader.
     AdHocGroups,
     /// The numbers that the next leader, or a single server's next run, must count on from.
     Counters,
@@ -25,6 +25,10 @@ pub enum Table {
     MediaNodes,
     /// Running calls.
     Calls,
+    /// Who talks and who waits in each of a single server's calls.
+    Floors,
+    /// What a run says of itself, such as when it was last alive.
+    Run,
     /// SIP sessions.
     Sessions,
     /// SIP subscriptions.
@@ -45,6 +49,8 @@ impl Table {
             Self::Counters,
             Self::MediaNodes,
             Self::Calls,
+            Self::Floors,
+            Self::Run,
             Self::Sessions,
             Self::Subscriptions,
             Self::Secrets,
@@ -70,6 +76,8 @@ impl Table {
             Self::Counters => "counter",
             Self::MediaNodes => "media-node",
             Self::Calls => "call",
+            Self::Floors => "floor",
+            Self::Run => "run",
             Self::Sessions => "session",
             Self::Subscriptions => "subscription",
         }

@@ -175,8 +175,19 @@ impl Store for Sqlite {
     fn backup(&mut self) -> Result<Vec<u8>, StoreError> {
         // Otherwise a damaged copy could take the place of the last good one.
         check_integrity(&self.0)?;
-        let mut bytes = self.0.serialize(MAIN_DB)?.to_vec();
-        leave_wal_mode(&mut bytes).ok_or(StoreError::Damaged("its header is gone".into()))?;
-        Ok(bytes)
+        let Self(mut copy) = Self::from_backup(self.0.serialize(MAIN_DB)?.to_vec())?;
+        // Sessions hold keys, and so may the pages that they have left free.
+        for table in Table::all().filter(|table| table.is_live() && *table != Table::Counters) {
+            copy.execute("DELETE FROM records WHERE kind = ?", [table.name()])?;
+        }
+        copy.execute_batch("VACUUM")?;
+        Ok(copy.serialize(MAIN_DB)?.to_vec())
+    }
+
+    fn close(&mut self) -> Result<(), StoreError> {
+        // Closing would do this too, and say nothing if it failed.
+        self.0.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?;
+        let file = std::mem::replace(&mut self.0, Connection::open_in_memory()?);
+        Ok(file.close().map_err(|(_, error)| error)?)
     }
 }

@@ -135,7 +135,8 @@ impl Call {
     /// Allocates all that a call needs. It runs on the control side.
     pub(crate) fn new(id: CallId, key: CallKey, spec: &CallSpec, mut seats: Seats) -> Self {
         let mut call = Self {
-            floor: Floor::new(spec.floor, spec.mix.then_some(spec.ssrc)),
+            floor: Floor::new(spec.floor, spec.mix.then_some(spec.ssrc))
+                .counting_from(spec.last_sequence.unwrap_or(0)),
             media: Media {
                 id,
                 key,

@@ -69,6 +69,7 @@ impl<P: Port> Output for Signals<'_, P> {
             Notice::Inactive => media.report(None, Happening::FloorInactive, shared),
             Notice::BroadcastIdle => media.report(None, Happening::BroadcastIdle, shared),
             Notice::Queue(length) => media.remark(Happening::Queue(length), shared),
+            Notice::Sequence(number) => media.remark(Happening::Sequence(number), shared),
             Notice::Queued(seat) => media.start_tone(seat, Tone::Queued, shared),
             Notice::About(seat, remark) => {
                 if matches!(remark, Remark::Denied(_) | Remark::Revoked(_)) {

@@ -232,7 +232,7 @@ impl Floor {
         while self.talkers.iter().any(|talker| talker.ssrc == ssrc) {
             ssrc.0 = ssrc.0.wrapping_add(generated.0 | 1);
         }
-        self.serial += 1;
+        self.next_serial(out);
         self.inactivity = Time::NEVER;
         self.idle_repeat = Repeat::STOPPED;
         self.unpermitted.retain(|sender| sender.seat != request.seat);
@@ -312,7 +312,7 @@ impl Floor {
             // The overrider becomes the ordinary talker, and its timers run on (6.3.6).
             FloorMode::Dual => {
                 self.talkers[0].overriding = false;
-                self.serial += 1;
+                self.next_serial(out);
                 self.announce_talker(0, now, out);
             }
             _ => self.announce_talker_ended(&ended, out),

@@ -44,7 +44,7 @@ impl Floor {
 
     /// Sends Floor Idle to everyone.
     pub(super) fn announce_state(&mut self, out: &mut impl Output) {
-        self.serial += 1;
+        self.next_serial(out);
         self.state_serial = self.serial;
         self.announce_to_all(Scope::State(self.serial), out, |_, deliver| {
             self.idle(false, deliver)
@@ -52,7 +52,7 @@ impl Floor {
     }
 
     pub(super) fn announce_override_ended(&mut self, out: &mut impl Output) {
-        self.serial += 1;
+        self.next_serial(out);
         self.announce_to_all(Scope::Change(None), out, |_, deliver| self.idle(true, deliver));
     }
 
@@ -95,14 +95,14 @@ impl Floor {
         {
             self.taken(talker, true, |message| self.send(to, message, None, out));
         }
-        self.serial += 1;
+        self.next_serial(out);
         match ordinary {
             Some(talker) => self
                 .taken(&talker, is_trunk, |message| self.send(to, message, Some(self.serial), out)),
             None => self.idle(false, |message| self.send(to, message, Some(self.serial), out)),
         }
         if let Some(talker) = overrider {
-            self.serial += 1;
+            self.next_serial(out);
             self.taken(&talker, is_trunk, |message| self.send(to, message, Some(self.serial), out));
         }
     }

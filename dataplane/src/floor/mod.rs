@@ -21,7 +21,7 @@ use participant::Traits;
 pub(crate) use trunks::{Link, MAX_TRUNKS, PROXIES};
 
 use crate::prefetch::prefetch;
-use crate::table::{FloorPolicy, Happening, LegId, Ssrc, Tier};
+use crate::table::{CallSpec, FloorPolicy, Happening, LegId, Ssrc, Tier};
 use crate::time::{Repeat, Time};
 use arrayvec::ArrayVec;
 use talkplane_wire::app::Message;
@@ -60,6 +60,7 @@ pub(crate) enum Notice {
     IgnoresRevoke(Seat),
     Unreachable(Seat),
     Queue(u8),
+    Sequence(u16),
     About(Seat, Remark),
 }
 
@@ -227,6 +228,19 @@ impl Floor {
             idle_repeat: Repeat::STOPPED,
             excused_until: Time(0),
             unpermitted: ArrayVec::new(),
+        }
+    }
+
+    /// Has the messages numbered on from `last`.
+    pub(crate) fn counting_from(self, last: u16) -> Self {
+        Self { serial: last.into(), state_serial: last.into(), ..self }
+    }
+
+    /// Takes the next Message Sequence Number, and reports it now and then, for a restart to go on from.
+    fn next_serial(&mut self, out: &mut impl Output) {
+        self.serial += 1;
+        if (self.serial as u16).is_multiple_of(CallSpec::SEQUENCE_STEP) {
+            out.notify(Notice::Sequence(self.serial as u16));
         }
     }
 

@@ -33,9 +33,15 @@ pub struct CallSpec {
     /// The keys of a bearer whose voice is protected from end to end. It then carries that voice as it comes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bearer_keys: Option<BearerKeys>,
+    /// The Message Sequence Number that its floor counts on from, since a client discards one that seems old.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_sequence: Option<u16>,
 }
 
 impl CallSpec {
+    /// How many floor messages pass between one [`super::Happening::Sequence`] and the next.
+    pub const SEQUENCE_STEP: u16 = 1024;
+
     /// An ordinary call with the default floor policy.
     pub fn new(worker: usize, ssrc: Ssrc) -> Self {
         Self {
@@ -49,6 +55,7 @@ impl CallSpec {
             multicast: None,
             full_duplex: false,
             bearer_keys: None,
+            last_sequence: None,
         }
     }
 }

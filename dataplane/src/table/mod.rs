@@ -108,4 +108,6 @@ pub enum Happening {
     Unreachable(LegId),
     /// The leg has just been heard from. At most one comes each second, and one after a talk burst.
     Heard(LegId, Quality),
+    /// The floor's Message Sequence Number has reached this multiple of [`CallSpec::SEQUENCE_STEP`].
+    Sequence(u16),
 }

@@ -25,7 +25,7 @@ fn every_route_wants_a_token_and_the_read_token_only_looks() {
         assert_eq!([401, 403].contains(&status("reader")), !only_looks, "{name}");
     }
     // Each tag's routes are all driven by one other test.
-    let driven = "aliases calls cluster emergencies events groups monitoring partners registrations regroups upkeep users";
+    let driven = "aliases calls cluster emergencies events groups monitoring partners registrations regroups restart upkeep users";
     assert_eq!(Vec::from_iter(tags).join(" "), driven);
     assert_eq!(api.column("audit", "detail"), [""; 0]);
     for path in ["/api/v1/backup/", "/api/v1//backup", "/api/v1/%62ackup"] {

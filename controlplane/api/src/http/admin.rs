@@ -1,4 +1,4 @@
-//! Administration: import and export, backup and restore, reload and drain.
+//! Administration: import and export, backup and restore, reload, restart and drain.
 
 use super::access::Caller;
 use super::actions::carry_out;
@@ -30,7 +30,10 @@ pub(super) fn routes() -> Routes {
     let backups = Routes::new()
         .routes(routes!(back_up, restore))
         .layer(DefaultBodyLimit::max(LONGEST_BACKUP));
-    csv.merge(backups).routes(routes!(reload)).routes(routes!(begin_draining, end_draining))
+    csv.merge(backups)
+        .routes(routes!(reload))
+        .routes(routes!(restart))
+        .routes(routes!(begin_draining, end_draining))
 }
 
 #[derive(Clone, Copy, Deserialize, ToSchema)]
@@ -162,6 +165,16 @@ async fn reload(
     Extension(caller): Extension<Caller>,
 ) -> Result<StatusCode, Problem> {
     api.reload(caller.address()).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+/// Start the program anew, as it is now installed, and keep the calls. The answer comes first
+#[utoipa::path(post, path = "/restart", tag = "restart", responses((status = NO_CONTENT)))]
+async fn restart(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+) -> Result<StatusCode, Problem> {
+    api.check_restart().await?;
+    carry_out(&api, &caller, Command::Restart).await
 }
 
 /// Refuse new calls, except emergency calls. Running ones go on, and can be joined

@@ -56,6 +56,10 @@ impl Api {
         self.0.backend.reload(from).await
     }
 
+    pub(super) async fn check_restart(&self) -> Result<(), Problem> {
+        self.0.backend.check_restart().await
+    }
+
     pub(super) fn uptime(&self) -> Duration {
         self.0.started.elapsed()
     }

@@ -71,11 +71,10 @@ pub(super) fn note_end(cx: &mut Context, id: CallId, cause: ReleaseCause) {
     cx.out.effect(Effect::CallEnded(id, Box::new(past)));
 }
 
-/// Has a group's state stored. A partner remembers its own groups, and only a cluster stores ad hoc ones.
+/// Has a group's state stored. A partner remembers its own groups.
 pub(super) fn note_group_change(cx: &mut Context, group: GroupKey) {
     let group = cx.directory.group(group);
-    let is_stored = !group.is_ad_hoc() || cx.placement.is_clustered();
-    if is_stored && group.controlling_system.is_none() {
+    if group.controlling_system.is_none() {
         cx.out.effect(Effect::GroupChanged(group.id.clone()));
     }
 }
@@ -87,6 +86,7 @@ pub(super) fn note_talk(cx: &mut Context, id: LegId, is_talking: bool) {
     tracing::debug!(call = call_id.0, %user, talking = is_talking, "the floor changed");
     let kind = if is_talking { EventKind::FloorGranted } else { EventKind::FloorReleased };
     note_leg(cx, kind, id, None);
+    cx.out.effect(Effect::FloorChanged(call_id));
     let call = &mut cx.calls[call_id];
     if is_talking {
         call.statistics.talk_bursts += 1;

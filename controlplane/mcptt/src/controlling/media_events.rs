@@ -4,13 +4,14 @@ use super::journal::{note_leg, note_talk};
 use super::migration::branch_is_cut_off;
 use super::participation::acknowledged;
 use super::release::leave;
-use super::state::{Context, Queue};
+use super::state::{Context, Leg, Queue};
 use super::teardown::end_call;
+use crate::effect::Effect;
 use crate::journal::EventKind;
 use crate::outbox::Timer;
 use crate::refusal::{LeaveReason, ReleaseCause};
 use std::time::Duration;
-use talkplane_dataplane::table::{CallId, Event, Happening, LegId, Quality};
+use talkplane_dataplane::table::{CallId, Event, Happening, LegId, Quality, Remote};
 
 /// How long a broadcast's last voice takes to pass a mixer and a listener's jitter buffer.
 const BROADCAST_TAIL: Duration = Duration::from_millis(250);
@@ -48,13 +49,33 @@ pub(crate) fn handle(cx: &mut Context, Event { call: id, what }: Event) {
         Happening::Unreachable(trunk) => branch_is_cut_off(cx, id, trunk),
         Happening::Acknowledged(leg, code) => acknowledged(cx, cx.calls.session_of(leg), code == 0),
         Happening::VoiceFound(leg, at) => {
-            cx.sessions.latch(cx.calls.session_of(leg), |remote| remote.audio = at);
+            note_latch(cx, leg, |remote| remote.audio = at);
         }
-        Happening::FloorFound(leg, at) => cx.sessions.latch(cx.calls.session_of(leg), |remote| {
+        Happening::FloorFound(leg, at) => note_latch(cx, leg, |remote| {
             remote.floor.iter_mut().for_each(|floor| floor.address = at);
         }),
+        Happening::Sequence(number) => note_sequence(cx, id, number),
         _ => {}
     }
+}
+
+/// Notes where a NAT has put a leg's media, so that a listener need not be found again after a restart.
+fn note_latch(cx: &mut Context, id: LegId, edit: impl FnOnce(&mut Remote)) {
+    let session = cx.calls.session_of(id);
+    if cx.sessions.contains(session) {
+        cx.sessions.latch(session, edit);
+    } else if let Some(Leg { media: Some(media), latched, .. }) = cx.calls.leg_mut(id) {
+        edit(latched.get_or_insert(media.remote));
+    }
+    cx.out.effect(Effect::SessionChanged(session));
+}
+
+fn note_sequence(cx: &mut Context, segment: CallId, number: u16) {
+    let id = cx.placement.call_of(segment);
+    let Some(call) = cx.calls.get_mut(id) else { return };
+    call.floor.sequences.retain(|&other, _| cx.placement.call_of(other) == id);
+    call.floor.sequences.insert(segment, number);
+    cx.out.effect(Effect::FloorChanged(id));
 }
 
 /// A segment's queue. Those of branches that have closed are dropped here.
@@ -62,6 +83,7 @@ fn queue_of(cx: &mut Context, segment: CallId) -> Option<&mut Queue> {
     let id = cx.placement.call_of(segment);
     let queues = &mut cx.calls.get_mut(id)?.floor.queues;
     queues.retain(|&other, _| cx.placement.call_of(other) == id);
+    cx.out.effect(Effect::FloorChanged(id));
     Some(queues.entry(segment).or_default())
 }
 

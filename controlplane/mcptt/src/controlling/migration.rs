@@ -6,6 +6,7 @@ use super::release::{end_session, leave};
 use super::seating::{announce_migration, follow_relocation, preempt, reseat, seat_of};
 use super::slices;
 use super::state::{Context, Urgency};
+use super::status::queue;
 use super::teardown::{end_call, vacate_ended_calls};
 use crate::media::NodeId;
 use crate::outbox::Timer;
@@ -16,7 +17,7 @@ use std::time::Duration;
 use talkplane_dataplane::table::{CallId, Change, LegId, Tier};
 
 /// How long a migrated floor stays shut for members who may still be talking on the old one.
-const FOLLOW_TIMEOUT: Duration = Duration::from_secs(1);
+pub(super) const FOLLOW_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How pressing it is to empty a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -136,6 +137,24 @@ pub(super) fn reopen_floor(cx: &mut Context, id: CallId) {
     cx.out.stop(Timer::Migration(id));
     cx.calls[id].migrating_legs.clear();
     publish_call(cx, id);
+    requeue(cx, id);
+}
+
+/// Has the requests that were carried over made in their order, each as soon as its leg is back.
+fn requeue(cx: &mut Context, id: CallId) {
+    if !cx.calls[id].floor.carried.is_empty() {
+        cx.out.start(Timer::Merge(id), FOLLOW_TIMEOUT);
+        resume_requests(cx, id, false);
+    }
+}
+
+/// The members of ours who wait for a call's floor, in their order.
+pub(super) fn waiting(cx: &Context, id: CallId) -> Vec<LegId> {
+    let call = &cx.calls[id];
+    let mut seen = BTreeSet::new();
+    let is_ours = |leg| cx.calls.leg(leg).is_some_and(|leg| cx.directory.is_local(leg.client));
+    let legs = queue(cx, id, call).chain(&call.floor.carried).copied();
+    legs.filter(|&leg| is_ours(leg) && seen.insert(leg)).collect()
 }
 
 /// Moves a branch's legs or, for a root, the whole call. A large one is moved in slices. Returns how many legs.
@@ -152,6 +171,7 @@ fn vacate(cx: &mut Context, segment: Segment, mode: MigrationMode) -> usize {
         return 0;
     }
     let priority = if can_wait { Tier::Normal } else { call.priority };
+    let mut waiters = waiting(cx, id);
     if is_root && move_root(cx, id, priority).is_err() {
         if mode == MigrationMode::LastAttempt {
             end_call(cx, id, ReleaseCause::Stranded);
@@ -162,6 +182,11 @@ fn vacate(cx: &mut Context, segment: Segment, mode: MigrationMode) -> usize {
     let (mut legs, group) = (cx.calls[id].leg_ids(), cx.calls[id].group());
     legs.retain(|&leg| is_root || cx.placement.segment_of(id, leg) == segment);
     cx.calls[id].unmoved_legs.extend(&legs);
+    waiters.retain(|leg| cx.calls[id].unmoved_legs.contains(leg));
+    if !waiters.is_empty() {
+        cx.calls[id].floor.carried = waiters.into();
+        cx.out.start(Timer::Merge(id), 2 * FOLLOW_TIMEOUT);
+    }
     let legs = Vec::from_iter(legs.into_iter().map(|leg| (leg, cx.calls.session_of(leg))));
     slices::for_each(cx, group, legs, move |cx, (leg, session)| {
         if let Some(call) = cx.calls.get_mut(id)

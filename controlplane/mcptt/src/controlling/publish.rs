@@ -107,6 +107,12 @@ fn leg_spec(
     let is_unfit = !call.security.admits(media);
 
     let mut spec = user_leg_spec(id, profile, port, leg.ssrc, media);
+    if let Some(latched) = leg.restored_latch {
+        spec.remote.audio = latched.audio;
+        if let Some((floor, found)) = spec.remote.floor.as_mut().zip(latched.floor) {
+            floor.address = found.address;
+        }
+    }
     spec.alias = leg.alias.as_ref().map(ToString::to_string);
     spec.position = cx.clients.position(leg.client).map(Position::to_bytes);
     spec.offers = leg.offers;

@@ -1,6 +1,6 @@
 //! Leaving a call, and the conditions on which it ends (TS 23.379 10.6.2.3.1.1.3, 10.6.2.3.3).
 
-use super::invitation::offer_late_entry;
+use super::invitation::{invite, offer_late_entry};
 use super::private;
 use super::setup::{is_for_one_user, note_absence, shared_trunks};
 use super::state::{Call, Context};
@@ -78,6 +78,21 @@ pub(super) fn leave(cx: &mut Context, id: LegId, reason: LeaveReason) {
         note_absence(cx, call_id, client);
     } else if is_deserted(call) || only_relays(cx, call) || is_below_minimum(cx, call, departure) {
         end_call(cx, call_id, ReleaseCause::TooFew);
+    }
+}
+
+/// Invites anew a client that will not take its session's new port or keys. It had joined, so even a chat does that.
+pub(crate) fn renew_session(cx: &mut Context, session: LegId) {
+    let member = cx.calls.leg_and_call(session).filter(|(leg, call)| {
+        call.group().is_some() && !call.invites() && cx.directory.is_local(leg.client)
+    });
+    let Some((call, client)) = member.map(|(leg, _)| (leg.call, leg.client)) else {
+        return replace_session(cx, session);
+    };
+    drop_leg(cx, session, None);
+    invite(cx, call, client);
+    if cx.calls.get(call).is_some_and(|call| call.legs().len() == 0) {
+        end_call(cx, call, ReleaseCause::TooFew);
     }
 }
 

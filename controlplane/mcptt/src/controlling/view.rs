@@ -479,6 +479,16 @@ impl<'a> View<'a> {
         self.0.placement.is_clustered()
     }
 
+    /// Whether new calls of normal priority are refused, on an operator's word.
+    pub fn is_draining(self) -> bool {
+        self.0.availability == Availability::Draining
+    }
+
+    /// Whether the caller of any call still waits for its answer.
+    pub fn has_calls_in_setup(self) -> bool {
+        self.0.calls.iter().any(|(_, call)| call.setup.is_some())
+    }
+
     /// Whether the cluster has a node of the first release.
     pub fn has_older_nodes(self) -> bool {
         self.0.has_older_nodes

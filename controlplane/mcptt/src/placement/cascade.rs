@@ -35,6 +35,9 @@ pub struct Branch {
     pub(super) segment: Segment,
     #[serde(skip)]
     pub(super) legs: usize,
+    /// The Message Sequence Number that its floor counts on from, after a restart.
+    #[serde(skip)]
+    pub(super) last_sequence: Option<u16>,
     /// The trunk's end at the root, and its end at the branch.
     ends: [TrunkEnd; 2],
 }
@@ -59,7 +62,12 @@ impl Branch {
     /// A branch without legs, whose trunk has these addresses at the root and on `worker`.
     pub(super) fn new(worker: Worker, addresses: [SocketAddr; 2], out: &mut Outbox) -> Self {
         let segment = Segment { worker, id: CallId(out.next_id()) };
-        Self { segment, legs: 0, ends: addresses.map(|address| TrunkEnd::new(address, out)) }
+        Self {
+            segment,
+            legs: 0,
+            last_sequence: None,
+            ends: addresses.map(|address| TrunkEnd::new(address, out)),
+        }
     }
 
     pub(crate) fn segment(&self) -> Segment {
@@ -93,6 +101,7 @@ impl Branch {
     pub(super) fn publish(&self, spec: &CallSpec, out: &mut Outbox) {
         let mut spec = spec.clone();
         (spec.worker, spec.multicast) = (self.segment.worker.index, None);
+        spec.last_sequence = self.last_sequence;
         self.segment.command(Change::Open(spec), out);
     }
 
@@ -142,6 +151,8 @@ pub(super) struct Cascade {
     pub(super) spares_mixer: bool,
     /// Whether that has taken talkers from it, as last published.
     pub(super) is_degraded: bool,
+    /// The Message Sequence Number that its root counts on from, after a restart.
+    pub(super) last_sequence: Option<u16>,
     pub(super) branches: Vec<Branch>,
     /// Each leg's segment. While a call migrates, that may be one which is closed already.
     legs: BTreeMap<LegId, Segment>,
@@ -156,6 +167,7 @@ impl Cascade {
             may_branch,
             spares_mixer: false,
             is_degraded: false,
+            last_sequence: None,
             branches: Vec::new(),
             legs: BTreeMap::new(),
             on_root: 0,

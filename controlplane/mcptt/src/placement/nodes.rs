@@ -247,10 +247,13 @@ impl Nodes {
         Ok(PortClaim { worker, port, hosts: hosts.into() })
     }
 
-    /// Claims the very port that a stored leg has. False if another has it, or its worker has gone.
+    /// Claims the very port that a stored leg has. False if another has it, or its worker no longer does.
     pub(super) fn claim(&mut self, claim: &PortClaim) -> bool {
         let PortClaim { worker, port, hosts } = claim;
-        let is_free = self.contains(*worker) && self.node(*worker).ports.claim(*port, hosts);
+        let is_its_own = self.contains(*worker)
+            && port.is_multiple_of(2)
+            && self.capacity(*worker).ports.owner(*port) == Some(worker.index);
+        let is_free = is_its_own && self.node(*worker).ports.claim(*port, hosts);
         if is_free {
             self.load_mut(*worker).legs += 1;
         }

@@ -211,8 +211,18 @@ impl Placement {
         if is_degraded {
             spec.floor.mode = FloorMode::Single;
         }
+        spec.last_sequence = cascade.last_sequence;
         cascade.root.command(Change::Open(spec), out);
         out.effect(Effect::CallChanged(call));
+    }
+
+    /// Has each of a call's segments number its floor messages on from where `last` says, when it is next opened.
+    pub(crate) fn count_on(&mut self, call: CallId, last: impl Fn(CallId) -> u16) {
+        let cascade = self.cascade_mut(call);
+        cascade.last_sequence = Some(last(call));
+        for branch in &mut cascade.branches {
+            branch.last_sequence = Some(last(branch.segment.id));
+        }
     }
 
     /// Closes a call on each of its workers. Its legs keep their ports.

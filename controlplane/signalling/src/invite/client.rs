@@ -2,7 +2,7 @@
 
 use super::release::{fail, send_bye};
 use super::reoffer::{catch_up, with_timer};
-use super::{answers, liveness};
+use super::{answers, liveness, reconnection};
 use crate::bodies::{call_info, info_part, list_part, state_indicators};
 use crate::contact::begins_sips;
 use crate::names::id_of;
@@ -56,6 +56,7 @@ pub(crate) fn finished(cx: &mut Context, id: LegId, sent: Outgoing, response: &M
             let backoff = Duration::from_millis(rand::random_range(GLARE_BACKOFF_MS));
             return cx.sessions.set_deadline(id, cx.now + backoff);
         }
+        (Some(408 | 503), None) if reconnection::retry(cx, id, &offer) => return,
         (_, None) => reinvite_failed(cx, id, offer, response),
     }
     catch_up(cx, id);
@@ -199,13 +200,19 @@ fn accepted(
     offer: &Reoffer,
     response: &Message,
 ) {
+    let priority = cx.priority_of(id);
     let Some(session) = cx.sessions.get_mut(id) else { return };
     if let Some(flow) = first_flow {
         session.dialog = Some(Box::new(Dialog::calling(response, flow)));
     }
     let Some(dialog) = &mut session.dialog else { return };
     dialog.refresh_target(response);
-    cx.transactions.acknowledge(sent, next_hop(&cx.settings, dialog), dialog.ack(response));
+    cx.transactions.acknowledge(
+        sent,
+        next_hop(&cx.settings, dialog),
+        dialog.ack(response),
+        priority,
+    );
     session.timer = session.timer.answered(response, cx.settings.min_session_expires);
     answers::take(cx, id, offer, response);
 }
@@ -251,7 +258,7 @@ fn reinvite_failed(cx: &mut Context, id: LegId, offer: Reoffer, response: &Messa
         }
         Some(408 | 503) if !offer.is_optional => fail(cx, id, Failure::NoResponse),
         // The client will not follow its media, so it starts afresh.
-        _ if offer.migrates => cx.system.replace(id),
+        _ if offer.migrates => cx.system.renew(id),
         // The session stays as it was (RFC 3261 14.1).
         _ => cx.sessions.restart_timer(id, cx.now),
     }

@@ -17,4 +17,5 @@ pub(crate) mod client;
 pub(crate) mod in_dialog;
 pub(crate) mod server;
 
+pub(crate) mod reconnection;
 pub(crate) mod refer;

@@ -1,7 +1,7 @@
 //! Our re-INVITEs and INFOs in a session (TS 24.379 6.3.3.1.6, 6.3.3.1.10, 6.3.3.1.18).
 
-use super::preconditions;
 use super::release::fail;
+use super::{preconditions, reconnection};
 use crate::bodies::{call_info, info_part, state_event};
 use crate::outbound::ALLOW;
 use crate::partners::foreign::address_to_group;
@@ -83,7 +83,7 @@ pub(crate) fn catch_up(cx: &mut Context, id: LegId) {
         let (flow, client) = (next_hop(&cx.settings, dialog), session.client);
         quota::send(cx, flow, request, Purpose::Unheeded, client);
     }
-    if is_offer_due {
+    if is_offer_due && !reconnection::holds_offer(cx, id) {
         send_reinvite(cx, id);
     }
 }

@@ -1,12 +1,12 @@
-//! What one control node of a cluster needs to carry on with another's calls and clients.
+//! What a server needs to carry on with the calls and clients of its last run, or of its cluster's last leader.
 
 use super::records::{json, numbered, parsed};
+use super::run::Recovery;
 use crate::contact::is_sips_dialog;
-use crate::invite::liveness;
-use crate::routing::next_hop;
+use crate::invite::{liveness, reconnection};
+use crate::sdp;
 use crate::state::{
-    Context, Documents, Exchange, OfferAnswer, Purpose, Session, SessionTimer, SubscriptionId,
-    Topic,
+    Context, Documents, Exchange, OfferAnswer, Session, SessionTimer, SubscriptionId, Topic,
 };
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeSet, HashMap};
@@ -60,6 +60,7 @@ struct SavedSubscription {
 #[derive(Default)]
 pub(super) struct Ledger {
     calls: BTreeSet<CallId>,
+    floors: BTreeSet<CallId>,
     nodes: BTreeSet<NodeId>,
     /// A digest of each record as it was last written, since most that are touched have not changed.
     digests: HashMap<(Table, u64), u64>,
@@ -68,12 +69,18 @@ pub(super) struct Ledger {
 impl Ledger {
     /// Notes which record an effect puts out of date. A leg changes by a command to its worker.
     pub(super) fn note(&mut self, cx: &mut Context, effect: &Effect) {
+        // A cluster's media nodes outlast its leader, and know their floors and latches. A single server's does not.
+        let is_clustered = cx.view().is_clustered();
         match effect {
-            Effect::NodeChanged(node) => _ = self.nodes.insert(*node),
-            Effect::CallChanged(call)
-            | Effect::AttendanceChanged(call, _)
-            | Effect::CallEnded(call, _) => {
+            Effect::NodeChanged(node) if is_clustered => _ = self.nodes.insert(*node),
+            Effect::FloorChanged(call) if !is_clustered => _ = self.floors.insert(*call),
+            Effect::SessionChanged(session) if !is_clustered => cx.sessions.mark_changed(*session),
+            Effect::CallChanged(call) | Effect::AttendanceChanged(call, _) => {
                 self.calls.insert(*call);
+            }
+            Effect::CallEnded(call, _) => {
+                self.calls.insert(*call);
+                self.floors.insert(*call);
             }
             Effect::Media(_, Command { change: Change::Join(leg), .. }) => {
                 cx.sessions.mark_changed(cx.system.view().session_of(leg.id));
@@ -90,24 +97,23 @@ impl Ledger {
         for id in std::mem::take(&mut self.calls) {
             records.extend(self.record(Table::Calls, id.0, cx.system.snapshots().call(id, clocks)));
         }
+        for id in std::mem::take(&mut self.floors) {
+            records.extend(self.record(Table::Floors, id.0, cx.system.snapshots().floor(id)));
+        }
         for id in cx.sessions.take_changed() {
             records.extend(self.record(Table::Sessions, id.0, saved_session(cx, id)));
         }
-        records.extend(self.changed_subscriptions(cx, clocks));
+        for id in cx.subscriptions.take_changed() {
+            let saved = saved_subscription(cx, id, clocks);
+            records.extend(self.record(Table::Subscriptions, id.0, saved));
+        }
         records
     }
 
-    pub(super) fn changed_subscriptions(
-        &mut self,
-        cx: &mut Context,
-        clocks: Clocks,
-    ) -> Vec<Record> {
-        let changed = cx.subscriptions.take_changed().into_iter();
-        changed
-            .filter_map(|id| {
-                self.record(Table::Subscriptions, id.0, saved_subscription(cx, id, clocks))
-            })
-            .collect()
+    /// Takes every record for up to date.
+    pub(super) fn forget_changes(&mut self) {
+        self.calls.clear();
+        self.floors.clear();
     }
 
     /// Takes the records of an earlier leader for written, and has those deleted that could not be taken up.
@@ -119,6 +125,9 @@ impl Ledger {
                 Table::MediaNodes => _ = self.nodes.insert(NodeId(id)),
                 Table::Calls if cx.view().call(CallId(id)).is_none() => {
                     _ = self.calls.insert(CallId(id))
+                }
+                Table::Floors if cx.view().call(CallId(id)).is_none() => {
+                    _ = self.floors.insert(CallId(id))
                 }
                 Table::Sessions if cx.sessions.get(LegId(id)).is_none() => {
                     cx.sessions.mark_changed(LegId(id))
@@ -150,16 +159,30 @@ pub(super) fn restore_positions(cx: &mut Context, records: &[Record]) {
     }
 }
 
-/// Takes up the media nodes, and the calls and sessions.
-pub(super) fn restore_calls(cx: &mut Context, records: &[Record], clocks: Clocks) {
+/// Takes up the media nodes, and the calls and sessions as far as `recovery` goes.
+pub(super) fn restore_calls(
+    cx: &mut Context,
+    records: &[Record],
+    recovery: Recovery,
+    clocks: Clocks,
+) {
     for (id, capacity) in numbered(records, Table::MediaNodes) {
         cx.system.add_node(NodeId(id), capacity);
+    }
+    if recovery == Recovery::Nothing {
+        return;
     }
     for (id, saved) in numbered(records, Table::Calls) {
         cx.system.restore_call(CallId(id), saved, clocks);
     }
+    if recovery == Recovery::CallsOnly {
+        return;
+    }
     for (id, saved) in numbered(records, Table::Sessions) {
         restore_session(cx, LegId(id), saved);
+    }
+    for (id, saved) in numbered(records, Table::Floors) {
+        cx.system.restore_floor(CallId(id), saved);
     }
 }
 
@@ -186,14 +209,12 @@ fn saved_session(cx: &Context, id: LegId) -> Option<SavedSession> {
     })
 }
 
-/// Takes a session up. The client of one that cannot go on is told so.
-fn restore_session(cx: &mut Context, id: LegId, mut saved: SavedSession) {
-    let description = Description::parse(saved.sdp.as_bytes()).ok();
+/// Takes a session up, unless its SDP is damaged or the procedures will not have it.
+fn restore_session(cx: &mut Context, id: LegId, saved: SavedSession) {
+    let description =
+        Description::parse(saved.sdp.as_bytes()).ok().filter(|own| own.audio.is_some());
     let Some(client) = description.as_ref().and_then(|_| cx.system.restore_media(id, saved.media))
     else {
-        let reason = "SIP;cause=503;text=\"the session did not outlast a failover\"";
-        let bye = saved.dialog.request("BYE").with("Reason", reason);
-        cx.transactions.send(next_hop(&cx.settings, &saved.dialog), bye, Purpose::Unheeded);
         return;
     };
     let offer_answer =
@@ -208,6 +229,19 @@ fn restore_session(cx: &mut Context, id: LegId, mut saved: SavedSession) {
     let share = if saved.timer.by_us { rand::random_range(0.1..0.5) } else { 1.0 };
     cx.sessions.set_deadline(id, cx.now + saved.timer.due_in().mul_f64(share));
     liveness::watch(cx, id);
+    if !cx.view().is_clustered() {
+        reconnection::expect(cx, id);
+        if has_other_address(cx, id) {
+            cx.system.restore_as_moved(id);
+        }
+    }
+}
+
+/// Whether our last SDP in a session names an address that the site file no longer has.
+fn has_other_address(cx: &Context, id: LegId) -> bool {
+    let address = |own: &Description| own.audio.as_ref().map(|audio| audio.address);
+    let last = cx.sessions.get(id).and_then(|session| session.offer_answer.local());
+    last.map(|(last, _)| address(last)) != sdp::offer_again(cx, id).as_ref().map(address)
 }
 
 fn saved_subscription(
@@ -216,9 +250,7 @@ fn saved_subscription(
     clocks: Clocks,
 ) -> Option<SavedSubscription> {
     let expires = clocks.1 + (cx.subscriptions.expiry(id)? - clocks.0);
-    let is_clustered = cx.view().is_clustered();
-    let subscription =
-        cx.subscriptions.get(id).filter(|own| is_clustered || own.documents.is_some())?;
+    let subscription = cx.subscriptions.get(id)?;
     let (user, call) = match subscription.topic {
         Topic::Presence(user) => (Some(cx.system.directory().user(user).id.clone()), None),
         Topic::Conference(call) => (None, Some(call)),

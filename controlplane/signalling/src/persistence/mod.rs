@@ -1,18 +1,22 @@
 //! What outlives a restart or a failover, to and from the store's records.
 
+mod casualties;
 mod failover;
 mod numbering;
 mod records;
 mod rehoming;
+mod run;
 mod users;
 
 pub(crate) use rehoming::Rehoming;
 pub use rehoming::Successor;
+pub use run::Recovery;
 
 use crate::state::Context;
 use failover::Ledger;
 use numbering::Numbering;
 use records::{discard_effects, json, parsed};
+use run::Run;
 use std::collections::BTreeSet;
 use talkplane_directory::{ClientKey, Id};
 use talkplane_mcptt::{Clocks, Effect};
@@ -22,28 +26,17 @@ use talkplane_store::{Record, Table};
 const STARTS: &str = "starts";
 
 /// Which records are out of date, beside those that the registrar, sessions and subscriptions know of.
+#[derive(Default)]
 pub(crate) struct Persistence {
     changed_groups: BTreeSet<Id>,
     numbering: Numbering,
-    /// What a cluster has stored of its calls. A single server stores none.
-    ledger: Option<Ledger>,
-    /// What a single server has stored of subscriptions to documents, without which handsets would miss a new key.
-    documents: Ledger,
+    ledger: Ledger,
+    run: Run,
     /// How often a server with common services has started on this store.
     start: u64,
 }
 
 impl Persistence {
-    pub(crate) fn new(is_clustered: bool) -> Self {
-        Self {
-            changed_groups: BTreeSet::new(),
-            numbering: Numbering::default(),
-            ledger: is_clustered.then(Ledger::default),
-            documents: Ledger::default(),
-            start: 0,
-        }
-    }
-
     /// Notes which record an effect puts out of date, if any.
     pub(crate) fn note(&mut self, cx: &mut Context, effect: &Effect) {
         match effect {
@@ -51,7 +44,7 @@ impl Persistence {
                 cx.registrar.mark_changed(*user)
             }
             Effect::GroupChanged(group) => _ = self.changed_groups.insert(group.clone()),
-            _ => self.ledger.iter_mut().for_each(|ledger| ledger.note(cx, effect)),
+            _ => self.ledger.note(cx, effect),
         }
     }
 
@@ -62,9 +55,7 @@ impl Persistence {
         for id in std::mem::take(&mut self.changed_groups) {
             let group = cx.system.directory().find_group(id.as_str());
             let mut record = |table, json| records.push(((table, id.to_string()), json));
-            if self.ledger.is_some() {
-                record(Table::AdHocGroups, json(group.and_then(|own| snapshots.ad_hoc_group(own))));
-            }
+            record(Table::AdHocGroups, json(group.and_then(|own| snapshots.ad_hoc_group(own))));
             record(Table::Regroups, json(group.and_then(|own| snapshots.regroup(own))));
             record(
                 Table::Emergencies,
@@ -78,28 +69,39 @@ impl Persistence {
                 records.push(((Table::Presence, profile.id.to_string()), saved));
             }
         }
-        if let Some(ledger) = &mut self.ledger {
-            records.extend(ledger.changed_records(cx, clocks));
-        } else {
-            records.extend(self.documents.changed_subscriptions(cx, clocks));
-        }
+        records.extend(self.ledger.changed_records(cx, clocks));
+        records.extend(self.run.changed_record(cx, clocks));
         records
+    }
+
+    /// Notes that the workers have the stored calls from now on.
+    pub(crate) fn note_reopening(&mut self, cx: &Context) {
+        if !cx.sessions.is_empty() || cx.view().size().0 > 0 {
+            self.run.begin_probation(cx.now);
+        }
+    }
+
+    /// Notes that this run ends on purpose.
+    pub(crate) fn note_restart(&mut self, cx: &Context) {
+        self.run.end_probation(cx.now);
     }
 
     /// Takes every record for up to date.
     pub(crate) fn forget_changes(&mut self, cx: &mut Context) {
         self.changed_groups.clear();
+        self.ledger.forget_changes();
         cx.registrar.take_changed();
         cx.sessions.take_changed();
         cx.subscriptions.take_changed();
     }
 
-    /// Takes up where an earlier run left off, and tells nobody. Returns the records that must be
+    /// Takes up where an earlier run left off, with at `most` so much of its calls. Returns the records that must be
     /// written before anything is served. Those of calls are noted as changed.
     pub(crate) fn restore(
         &mut self,
         cx: &mut Context,
         records: &[Record],
+        most: Recovery,
         clocks: Clocks,
     ) -> Vec<Record> {
         let mut stale = Vec::new();
@@ -112,6 +114,13 @@ impl Persistence {
             self.start += 1;
             stale.push(((Table::Services, STARTS.into()), json(Some(self.start))));
         }
+        let (mut recovery, mut last_alive) = (most, clocks.0);
+        if cx.view().is_clustered() {
+            self.run.resume_draining(cx, records);
+        } else {
+            (recovery, last_alive) = Run::judge(records, &mut stale, clocks);
+            recovery = recovery.max(most);
+        }
         let mut keep_if = |holds: bool, table, id: &str| {
             stale.extend((!holds).then(|| ((table, id.to_string()), None)));
         };
@@ -122,26 +131,23 @@ impl Persistence {
             keep_if(users::restore(cx, id, saved, self.start, clocks), Table::Presence, id);
             discard_effects(cx);
         }
-        failover::restore_positions(cx, records);
+        if recovery == Recovery::Whole {
+            failover::restore_positions(cx, records);
+        }
         for (id, saved) in parsed(records, Table::AdHocGroups) {
             keep_if(cx.system.restore_ad_hoc_group(saved), Table::AdHocGroups, id);
         }
         for (id, saved) in parsed(records, Table::Emergencies) {
             keep_if(cx.system.restore_emergency(saved, clocks), Table::Emergencies, id);
         }
-        if self.ledger.is_some() {
-            discard_effects(cx);
-            failover::restore_calls(cx, records, clocks);
-        }
+        discard_effects(cx);
+        failover::restore_calls(cx, records, recovery, clocks);
         failover::restore_subscriptions(cx, records, clocks);
         discard_effects(cx);
         self.forget_changes(cx);
-        if let Some(ledger) = &mut self.ledger {
-            ledger.adopt(cx, records);
-            cx.system.finish_restoring();
-        } else {
-            self.documents.adopt(cx, records);
-        }
+        self.ledger.adopt(cx, records);
+        casualties::write_off(cx, records, last_alive, clocks);
+        cx.system.finish_restoring();
         stale
     }
 }

@@ -28,7 +28,7 @@ pub(crate) use pacer::Pacer;
 pub(crate) use registrar::{Binding, Source};
 pub use resolutions::{Lookup, Resolution};
 pub(crate) use session_timer::SessionTimer;
-pub(crate) use sessions::{Failure, Reservation, Session};
+pub(crate) use sessions::{Failure, Reconnection, Reservation, Session};
 pub(crate) use subscriptions::{Documents, Echo, SubscriptionId, Topic};
 pub(crate) use transactions::{Purpose, STEP_BYTES, Transactions};
 pub use transactions::{StoreWait, Transmit};

@@ -31,6 +31,15 @@ pub(crate) struct Reservation {
     pub(crate) acceptance: Option<Acceptance>,
 }
 
+/// The wait for a client whose connection has ended with the server's last run.
+#[derive(Clone, Copy)]
+pub(crate) struct Reconnection {
+    pub(crate) until: Instant,
+    /// The connection that has ended.
+    pub(crate) flow: Flow,
+    pub(crate) is_behind_nat: bool,
+}
+
 /// One SIP session.
 pub(crate) struct Session {
     pub(crate) client: ClientKey,
@@ -58,6 +67,7 @@ pub(crate) struct Session {
     pub(crate) rseq: Option<u32>,
     /// The wait for its caller's resources, while that lasts.
     pub(crate) reservation: Option<Box<Reservation>>,
+    pub(crate) reconnection: Option<Box<Reconnection>>,
     /// An INFO that waits for the ACK.
     pub(crate) follow_up: Option<Box<Info>>,
     /// The refusal from further on that its caller is to be given.
@@ -95,6 +105,7 @@ impl Session {
             asked: Indicators::default(),
             rseq: None,
             reservation: None,
+            reconnection: None,
             follow_up: None,
             relayed_refusal: None,
             key_management: None,

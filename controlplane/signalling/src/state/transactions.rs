@@ -54,6 +54,13 @@ pub enum StoreWait {
     Change,
 }
 
+impl StoreWait {
+    /// The wait of a message that confirms a leg of a call with this priority.
+    fn of(priority: Tier) -> Self {
+        if priority == Tier::Normal { Self::Call } else { Self::Emergency }
+    }
+}
+
 /// A SIP message to send.
 pub struct Transmit {
     /// Where it goes.
@@ -214,8 +221,17 @@ impl Transactions {
         self.endpoint.cancel(invite);
     }
 
-    pub(crate) fn acknowledge(&mut self, invite: Outgoing, flow: Flow, ack: Message) {
-        self.endpoint.acknowledge(invite, flow, ack);
+    /// Acknowledges a 2xx, which waits for the store. A client that gets no ACK ends its session (RFC 3261 13.3.1.4).
+    pub(crate) fn acknowledge(
+        &mut self,
+        invite: Outgoing,
+        flow: Flow,
+        ack: Message,
+        priority: Tier,
+    ) {
+        self.send_waiting(StoreWait::of(priority), |endpoint| {
+            endpoint.acknowledge(invite, flow, ack)
+        });
     }
 
     /// Answers a request that has changed nothing, and remembers nothing of it.
@@ -248,9 +264,8 @@ impl Transactions {
         session: LegId,
         priority: Tier,
     ) {
-        let wait = if priority == Tier::Normal { StoreWait::Call } else { StoreWait::Emergency };
         let token = (Purpose::Invite(session), None);
-        self.send_waiting(wait, |endpoint| {
+        self.send_waiting(StoreWait::of(priority), |endpoint| {
             endpoint.accept(invite, invite.protected(success), token)
         });
     }

@@ -3,28 +3,33 @@
 use super::snapshots::Snapshots;
 use crate::clocks::Clocks;
 use crate::controlling::emergency::notify_priority;
-use crate::controlling::invitation::invite_all;
-use crate::controlling::seating::announce_migration;
+use crate::controlling::invitation::{invite, invite_all};
+use crate::controlling::seating::{announce_migration, reseat_as};
 use crate::controlling::state::{
     AdHocGroup, Call, CallPolicy, Caller, Context, Declaration, Declarations, GroupEmergency, Leg,
-    PrivateCall, Target,
+    MAX_NAMED_USERS, PrivateCall, Target,
 };
 use crate::controlling::teardown::end_call;
-use crate::controlling::{ad_hoc, regroup};
+use crate::controlling::{ad_hoc, regroup, slices};
 use crate::criteria::{Criteria, ParticipantCriteria};
+use crate::effect::Effect;
 use crate::indicators::{EmergencyEvent, Indicators};
+use crate::journal::{Event, EventKind, PastCall};
+use crate::media::SecurityPolicy;
 use crate::outbox::Timer;
 use crate::participating::Fix;
-use crate::placement::PortClaim;
+use crate::placement::{PortClaim, Seat, Worker};
 use crate::refusal::ReleaseCause;
 use crate::request::RegroupRequest;
 use crate::stored::{
-    SavedAdHocGroup, SavedCall, SavedClientKey, SavedDeclaration, SavedEmergency, SavedLeg,
-    SavedMedia, SavedParticulars, SavedPrivateCall, SavedRegroup,
+    CallRemains, MediaRemains, SavedAdHocGroup, SavedCall, SavedClientKey, SavedDeclaration,
+    SavedEmergency, SavedLeg, SavedMedia, SavedParticulars, SavedPrivateCall, SavedRegroup,
 };
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 use talkplane_dataplane::table::{CallId, LegId, Tier};
+use talkplane_directory::Protection;
 use talkplane_directory::{ClientKey, Id, Model, Position, UserKey};
 
 /// Forms a stored regroup again. False if its ID has been taken since, or a constituent has gone.
@@ -136,7 +141,7 @@ pub(crate) fn position(cx: &mut Context, saved: &SavedMedia) {
     }
 }
 
-/// Takes up a call without its legs. False if its group or its node has gone.
+/// Takes up a call without its legs. False if it had not begun, is no longer allowed, or its node has gone.
 pub(crate) fn call(cx: &mut Context, id: CallId, saved: SavedCall, clocks: Clocks) -> bool {
     let SavedClientKey(origin, number) = &saved.origin;
     let caller = Caller {
@@ -147,9 +152,11 @@ pub(crate) fn call(cx: &mut Context, id: CallId, saved: SavedCall, clocks: Clock
         is_anonymous: saved.anonymous,
         answer_mode: saved.answer_mode,
     };
-    if !cx.placement.has_worker(saved.worker) {
-        return false;
-    }
+    // A single server may have fewer workers than before. The legs of a call that loses its own are seated anew.
+    let first = Worker { index: 0, ..saved.worker };
+    let worker = [saved.worker, first].into_iter().find(|&own| cx.placement.has_worker(own));
+    let Some(worker) = worker.filter(|_| !saved.is_in_setup) else { return false };
+    cx.out.skip_ids(id.0);
     let call = match &saved.private {
         Some(private) => Some(private_call(cx, &saved, private, caller, clocks)),
         None => group_call(cx, &saved, caller),
@@ -163,7 +170,9 @@ pub(crate) fn call(cx: &mut Context, id: CallId, saved: SavedCall, clocks: Clock
     call.left = saved.left.iter().filter_map(|id| cx.directory.find_user(id.as_str())).collect();
     call.statistics.highest_priority = saved.highest;
     call.statistics.talk_bursts = saved.talk_bursts;
-    cx.placement.add_call(call.rank(id), saved.worker, call.group().is_some());
+    call.statistics.most_participants = saved.most_participants.unwrap_or(0);
+    call.statistics.users = call.left.iter().copied().collect();
+    cx.placement.add_call(call.rank(id), worker, call.group().is_some());
     cx.calls.insert(id, call);
     cx.out.set_deadline(Timer::CallDuration(id), saved.ends.map(|ends| clocks.read(&ends)));
     saved.branches.into_iter().for_each(|branch| cx.placement.restore_branch(id, branch));
@@ -173,31 +182,82 @@ pub(crate) fn call(cx: &mut Context, id: CallId, saved: SavedCall, clocks: Clock
 /// Takes up what a session carries. Returns its client, unless nothing of it could be taken up.
 pub(crate) fn media(cx: &mut Context, session: LegId, saved: SavedMedia) -> Option<ClientKey> {
     let client = Snapshots(cx).find_client(&saved.client)?;
+    cx.out.skip_ids(session.0);
     let carrier = saved.pre_established.as_ref().map(|_| session);
     if let Some(saved) = saved.pre_established
         && !cx.sessions.restore(session, client, saved, &mut cx.placement)
     {
         return None;
     }
-    let has_leg = saved.leg.is_some_and(|saved| leg(cx, client, carrier, saved));
+    let own = saved.leg.filter(|leg| carrier.is_some() || leg.id == session);
+    let has_leg = own.is_some_and(|saved| leg(cx, client, carrier, saved));
     if !has_leg && carrier.is_none() {
         return None;
     }
-    cx.placement.set_migrating(session, saved.is_migrating);
+    if saved.is_migrating {
+        cx.placement.set_migrating(session, true);
+    }
     Some(client)
+}
+
+/// Has the client of a session that could not be taken up invited again, if its group call goes on.
+pub(crate) fn displace(cx: &mut Context, remains: &MediaRemains) {
+    let client = Snapshots(cx).find_client(&remains.client);
+    let Some((client, id)) = client.zip(remains.call()) else { return };
+    let group = cx.calls.get(id).and_then(Call::group);
+    if group.is_some_and(|group| cx.is_affiliated(client, group)) {
+        cx.calls[id].displaced.push(client);
+    }
+}
+
+/// Puts a call that could not be taken up in the history. It had these users, and lasted until about `ended`.
+pub(crate) fn write_off(
+    cx: &mut Context,
+    id: CallId,
+    remains: CallRemains,
+    users: BTreeSet<Id>,
+    (ended, clocks): (Instant, Clocks),
+) {
+    let ending = ReleaseCause::CutOff.text();
+    tracing::warn!(call = id.0, group = %remains.group, "a call ended: {ending}");
+    let most_participants = remains.most_participants.unwrap_or(0).max(users.len());
+    let mut users = users;
+    users.extend(remains.left.into_iter().flatten().chain([remains.originator.clone()]));
+    let started = remains.started.map_or(ended, |started| clocks.read(&started));
+    let group = remains.private.is_none().then(|| remains.group.clone());
+    cx.out.journal(Event {
+        group,
+        ..Event::new(EventKind::CallEnded).in_call(id).with_detail(ending)
+    });
+    let past = PastCall {
+        time: String::new(),
+        call: id.0,
+        group: remains.group,
+        private: remains.private.map(|private| private.kind),
+        caller: remains.originator,
+        seconds: (ended - started).as_millis() as f64 / 1000.0,
+        priority: remains.highest.unwrap_or_default().into(),
+        broadcast: remains.broadcast == Some(true),
+        most_participants,
+        talk_bursts: remains.talk_bursts.unwrap_or(0),
+        ending,
+        users: users.into_iter().take(MAX_NAMED_USERS).collect(),
+    };
+    cx.out.effect(Effect::CallEnded(id, Box::new(past)));
 }
 
 /// Drops the branches and calls that the stored legs have left empty.
 pub(crate) fn finish(cx: &mut Context) {
     for id in cx.calls.ids() {
         cx.placement.prune(id, &mut cx.out);
-        if cx.calls[id].caller_leg.is_some_and(|leg| cx.calls.leg(leg).is_none()) {
-            cx.calls[id].caller_leg = None;
-        }
-        if cx.calls[id].legs().len() == 0 {
-            end_call(cx, id, ReleaseCause::TooFew);
-        } else if cx.calls[id].private().is_some() && cx.calls[id].legs().len() < 2 {
-            end_call(cx, id, ReleaseCause::PartyLost);
+        let has_lost_caller =
+            cx.calls[id].caller_leg.is_some_and(|leg| cx.calls.leg(leg).is_none());
+        let call = &mut cx.calls[id];
+        call.caller_leg.take_if(|_| has_lost_caller);
+        let fewest = if call.private().is_some() { 2 } else { 1 };
+        let is_too_small = call.legs().len() + call.displaced.len() < fewest;
+        if is_too_small || has_lost_caller && call.is_broadcast {
+            end_call(cx, id, ReleaseCause::CutOff);
         }
     }
 }
@@ -209,8 +269,23 @@ pub(crate) fn resume(cx: &mut Context) {
         // An emergency call's invitations may have pre-empted it.
         let Some(call) = cx.calls.get(id) else { continue };
         call.leg_ids().into_iter().for_each(|leg| notify_priority(cx, leg));
-        invite_all(cx, id);
+        invite_displaced(cx, id);
+        if cx.calls.get(id).is_some() {
+            invite_all(cx, id);
+        }
     }
+}
+
+/// Invites those whose sessions were not kept, also to a chat. A call that is then empty ends.
+fn invite_displaced(cx: &mut Context, id: CallId) {
+    let (displaced, group) = (std::mem::take(&mut cx.calls[id].displaced), cx.calls[id].group());
+    let last = displaced.last().copied();
+    slices::for_each(cx, group, displaced, move |cx, client| {
+        invite(cx, id, client);
+        if Some(client) == last && cx.calls.get(id).is_some_and(|call| call.legs().len() == 0) {
+            end_call(cx, id, ReleaseCause::CutOff);
+        }
+    });
 }
 
 /// A stored call on a group, with the policy and the priority that the group has now.
@@ -226,7 +301,18 @@ fn group_call(cx: &mut Context, saved: &SavedCall, caller: Caller) -> Option<Cal
         None => cx.directory.find_group(saved.group.as_str()),
     };
     let group = group.filter(|&group| cx.calls.id_of(group).is_none())?;
-    let policy = CallPolicy::of_group(cx.directory.group(group));
+    let definition = cx.directory.group(group);
+    let is_protected_enough = match definition.protection {
+        Protection::None => true,
+        Protection::Hop => saved.security == SecurityPolicy::Hop,
+        Protection::EndToEnd => matches!(saved.security, SecurityPolicy::EndToEnd(_)),
+    };
+    // As with a change while it runs, an urgent call goes on.
+    let is_urgent = cx.emergencies.priority(group) > Tier::Normal;
+    if !is_urgent && (definition.disabled || !is_protected_enough) {
+        return None;
+    }
+    let policy = CallPolicy::of_group(definition);
     let mut call = Call::new(Target::Group(group), policy, saved.security, caller, cx.out.now());
     call.priority = cx.emergencies.priority(group);
     call.cause = cx.emergencies.cause(group).cloned();
@@ -270,9 +356,8 @@ fn private_call(
 
 fn leg(cx: &mut Context, client: ClientKey, session: Option<LegId>, saved: SavedLeg) -> bool {
     let SavedLeg { id, call, segment, port, .. } = saved;
-    let Some(running) = cx.calls.get(call).filter(|own| own.leg_of(client).is_none()) else {
-        return false;
-    };
+    let is_new = |own: &&Call| own.leg_of(client).is_none() && cx.calls.leg(id).is_none();
+    let Some(running) = cx.calls.get(call).filter(is_new) else { return false };
     if let Some(group) = running.group() {
         // A partner let the client into its group, and will be asked again.
         if running.policy.controlling_system.is_some() {
@@ -284,8 +369,13 @@ fn leg(cx: &mut Context, client: ClientKey, session: Option<LegId>, saved: Saved
         }
     }
     let claim = PortClaim { worker: segment.worker, port, hosts: saved.hosts.into() };
+    cx.out.skip_ids(id.0);
     if !cx.placement.restore_seat(call, id, segment, session.is_none().then_some(claim)) {
-        return false;
+        let seat = Seat::Member(saved.media.remote.hosts().into());
+        if session.is_some() || reseat_as(cx, call, id, &seat, Tier::Normal).is_err() {
+            return false;
+        }
+        cx.placement.set_migrating(id, true);
     }
     let mut leg = Leg::new(call, client, session);
     leg.alias = saved.alias;
@@ -293,6 +383,7 @@ fn leg(cx: &mut Context, client: ClientKey, session: Option<LegId>, saved: Saved
     leg.offers = saved.offers;
     leg.known_priority = saved.known_priority;
     leg.is_on_bearer = saved.on_bearer;
+    leg.latched = saved.latched;
     cx.calls.insert_leg(id, leg);
     cx.calls.set_media(id, saved.media);
     if let Some(session) = session {

@@ -2,13 +2,15 @@
 
 use crate::clocks::Clocks;
 use crate::controlling::journal::target_id;
+use crate::controlling::migration::waiting;
 use crate::controlling::state::{Context, Declarations, Leg};
 use crate::indicators::EmergencyEvent;
 use crate::media::NegotiatedMedia;
 use crate::outbox::Timer;
 use crate::stored::{
     SavedAdHocGroup, SavedAliases, SavedCall, SavedClientKey, SavedDeclaration, SavedEmergency,
-    SavedLeg, SavedMedia, SavedParticulars, SavedPrivateCall, SavedRegroup, SavedService,
+    SavedFloor, SavedLeg, SavedMedia, SavedParticulars, SavedPrivateCall, SavedRegroup,
+    SavedService,
 };
 use talkplane_dataplane::table::{CallId, LegId};
 use talkplane_directory::{ClientKey, GroupKey, Id, Position, UserKey};
@@ -87,10 +89,10 @@ impl Snapshots<'_> {
         })
     }
 
-    /// A call, once its caller has been answered.
+    /// A running call.
     pub fn call(self, id: CallId, clocks: Clocks) -> Option<SavedCall> {
         let cx = self.0;
-        let call = cx.calls.get(id).filter(|call| call.setup.is_none())?;
+        let call = cx.calls.get(id)?;
         let is_mirrored = call.policy.controlling_system.is_some()
             && call.group().is_some_and(|group| !cx.directory.is_temporary(group));
         let left = call.left.iter().take(MAX_STORED_LEAVERS);
@@ -130,7 +132,21 @@ impl Snapshots<'_> {
             ends: cx.out.deadline(Timer::CallDuration(id)).map(|ends| clocks.to_text(ends)),
             highest: call.statistics.highest_priority,
             talk_bursts: call.statistics.talk_bursts,
+            most_participants: Some(call.statistics.most_participants),
+            is_in_setup: call.setup.is_some(),
         })
+    }
+
+    /// A call's floor, once anyone has had it.
+    pub fn floor(self, id: CallId) -> Option<SavedFloor> {
+        let call = self.0.calls.get(id)?;
+        let saved = SavedFloor {
+            talkers: call.floor.talkers.iter().copied().collect(),
+            queue: waiting(self.0, id),
+            talk_bursts: call.statistics.talk_bursts,
+            sequences: call.floor.sequences.clone().into_iter().collect(),
+        };
+        (saved != SavedFloor::default()).then_some(saved)
     }
 
     /// What a session carries.
@@ -162,6 +178,7 @@ impl Snapshots<'_> {
             offers: leg.offers,
             known_priority: leg.known_priority,
             on_bearer: leg.is_on_bearer,
+            latched: leg.latched,
         })
     }
 

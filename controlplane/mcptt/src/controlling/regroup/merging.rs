@@ -72,6 +72,10 @@ pub(super) fn take_over_calls(
 ///
 /// Once it `is_overdue`, a leg that has not arrived makes its request when it does.
 pub(crate) fn resume_requests(cx: &mut Context, id: CallId, is_overdue: bool) {
+    // A floor that is shut would let them overtake its talker. They are made when it opens.
+    if cx.calls.get(id).is_some_and(|call| !call.migrating_legs.is_empty()) {
+        return;
+    }
     while let Some(&leg) = cx.calls.get(id).and_then(|call| call.floor.carried.front()) {
         if cx.calls.leg(leg).is_some() {
             if !cx.is_on_worker(leg) && !is_overdue {

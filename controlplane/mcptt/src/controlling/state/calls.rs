@@ -13,12 +13,12 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::Instant;
 use talkplane_dataplane::Reason;
-use talkplane_dataplane::table::{CallId, LegId, Quality, Ssrc, Tier};
+use talkplane_dataplane::table::{CallId, LegId, Quality, Remote, Ssrc, Tier};
 use talkplane_directory::{ClientKey, GroupKey, Id, Position, UserKey};
 use talkplane_mikey::{Key, Purpose};
 
 /// How many of a call's users its line in the history names.
-const MAX_NAMED_USERS: usize = 1000;
+pub(crate) const MAX_NAMED_USERS: usize = 1000;
 
 /// Whom a call is for.
 pub(crate) enum Target {
@@ -83,6 +83,8 @@ pub(crate) struct Call {
     pub(crate) migrating_legs: BTreeSet<LegId>,
     /// The legs that wait for their turn to be moved. If the root has moved, no worker has them meanwhile.
     pub(crate) unmoved_legs: BTreeSet<LegId>,
+    /// The members whose sessions a restart has not kept, until they are invited again.
+    pub(crate) displaced: Vec<ClientKey>,
     /// The users who left or declined, and so get no late entry.
     pub(crate) left: HashSet<UserKey>,
     pub(crate) floor: FloorState,
@@ -114,8 +116,10 @@ pub(crate) struct FloorState {
     pub(crate) last_talker: Option<UserKey>,
     /// Each segment's queue. The root's has a branch's members as its trunk.
     pub(crate) queues: BTreeMap<CallId, Queue>,
-    /// The legs whose requests a merge has carried over, in their order, until they are made anew.
+    /// The legs whose requests a merge, a migration or a restart has carried over, in their order, until they are made anew.
     pub(crate) carried: VecDeque<LegId>,
+    /// The last Message Sequence Number that each segment has reported.
+    pub(crate) sequences: BTreeMap<CallId, u16>,
 }
 
 /// The floor requests that wait in one segment.
@@ -162,6 +166,7 @@ impl Call {
             has_warned: false,
             migrating_legs: BTreeSet::new(),
             unmoved_legs: BTreeSet::new(),
+            displaced: Vec::new(),
             left: HashSet::new(),
             floor: FloorState::default(),
             started,
@@ -300,6 +305,10 @@ pub(crate) struct Leg {
     pub(crate) resumes_talking: bool,
     /// The number of its latest talk burst, which no other has had.
     pub(crate) burst: u64,
+    /// Where its worker has found its media, if that is not where its SDP says.
+    pub(crate) latched: Option<Remote>,
+    /// Where it was found before a restart, which its new worker is told in place of the SDP's word.
+    pub(crate) restored_latch: Option<Remote>,
 }
 
 impl Leg {
@@ -321,6 +330,8 @@ impl Leg {
             has_warned: false,
             resumes_talking: false,
             burst: 0,
+            latched: None,
+            restored_latch: None,
         }
     }
 }
@@ -501,6 +512,9 @@ impl Calls {
     /// Sets a leg's media. True if that makes it a participant.
     pub(crate) fn set_media(&mut self, id: LegId, media: NegotiatedMedia) -> bool {
         let leg = &mut self[id];
+        if leg.media.is_some_and(|old| old.remote.audio != media.remote.audio) {
+            (leg.latched, leg.restored_latch) = (None, None);
+        }
         let (is_new, call, user) = (leg.media.replace(media).is_none(), leg.call, leg.client.user);
         if is_new {
             let Call { participants, statistics, .. } = &mut self[call];

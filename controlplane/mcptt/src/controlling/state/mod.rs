@@ -14,7 +14,7 @@ pub(crate) use ad_hoc::{AdHocGroup, AdHocGroups};
 pub(crate) use backlog::Job;
 pub use backlog::Urgency;
 pub use calls::SessionType;
-pub(crate) use calls::{Call, Caller, Calls, Leg, Queue, Setup, Target};
+pub(crate) use calls::{Call, Caller, Calls, Leg, MAX_NAMED_USERS, Queue, Setup, Target};
 pub use comparisons::Holdings;
 pub(crate) use comparisons::{Check, Comparison, Repair};
 pub(crate) use declarations::{Declaration, Declarations};
