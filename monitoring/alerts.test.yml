@@ -59,3 +59,18 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a, kind: quota, offender: "sip:a@example.org" }
             exp_annotations: { summary: "Overload (quota), caused by sip:a@example.org." }
+  - interval: 1m
+    input_series:
+      - { series: 'talkplane_isolated{instance="a"}', values: "0 1x4" }
+      - { series: 'talkplane_control_panics_total{instance="a"}', values: "0 0 1x3" }
+    alert_rule_test:
+      - alertname: TalkplaneIsolated
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: "A control node serves without etcd. The cluster may be in two halves." }
+      - alertname: TalkplaneBug
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "A request was abandoned for a bug. The log says where." }

@@ -58,6 +58,14 @@ groups:
         for: 1m
         labels: { severity: warning }
         annotations: { summary: "Changes cannot be stored, and would be lost at a restart." }
+      - alert: TalkplaneIsolated
+        expr: talkplane_isolated == 1
+        labels: { severity: critical }
+        annotations: { summary: "A control node serves without etcd. The cluster may be in two halves." }
+      - alert: TalkplaneBug
+        expr: increase(talkplane_control_panics_total[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "A request was abandoned for a bug. The log says where." }
       - alert: TalkplanePartnerDown
         expr: talkplane_partners_down > 0
         for: 1m

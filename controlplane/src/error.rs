@@ -1,6 +1,6 @@
 //! Why a control plane stops.
 
-use talkplane_store::StoreError;
+use talkplane_store::{Handover, StoreError};
 
 /// Why a control plane could not start, or had to stop.
 #[derive(Debug, thiserror::Error)]
@@ -22,6 +22,8 @@ impl ServerError {
 pub(crate) enum Halt {
     /// The node's cluster may have another leader by now.
     Deposed,
+    /// The node has led without etcd, and has this for the next leader.
+    Reunited(Box<Handover>),
     /// A single server has left its calls in its state file, for the next run.
     Restart,
     Failed(String),
@@ -30,7 +32,7 @@ pub(crate) enum Halt {
 impl From<Halt> for ServerError {
     fn from(halt: Halt) -> Self {
         match halt {
-            Halt::Deposed => Self::new(StoreError::Deposed),
+            Halt::Deposed | Halt::Reunited(_) => Self::new(StoreError::Deposed),
             Halt::Restart => Self::new("the server was asked to restart"),
             Halt::Failed(cause) => Self(cause),
         }

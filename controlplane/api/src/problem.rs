@@ -104,6 +104,7 @@ impl From<StoreError> for Problem {
                     format!("{error}; look whether the change was made, and if not ask again");
                 return Self::new(StatusCode::SERVICE_UNAVAILABLE, cause);
             }
+            StoreError::Isolated => StatusCode::SERVICE_UNAVAILABLE,
             StoreError::Full | StoreError::OverQuota => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use talkplane_dataplane::table::{CallId, Command, Event, Happening, LegId};
+use talkplane_dataplane::table::{CallId, Change, Command, Event, Happening, LegId};
 use talkplane_dataplane::{CommandError, Controller, Monitor};
 use tokio::sync::watch;
 use tokio::time::{MissedTickBehavior, interval};
@@ -57,10 +57,15 @@ impl MediaAgent {
         loop {
             (self.capture, self.is_in_step) = (None, false);
             let mut leader = pin!(handshaker.link_to_leader(Purpose::Media(capacity.clone())));
+            let replacements = || handshaker.view().borrow().replacements();
+            let before = replacements();
             let (stream, term) = loop {
                 tokio::select! {
                     linked = &mut leader => break linked,
                     _ = tick.tick() => drop(self.events()),
+                }
+                if replacements() > before {
+                    self.fall_silent()?;
                 }
                 if *self.draining.borrow() && self.is_empty() {
                     return Ok(());
@@ -100,6 +105,20 @@ impl MediaAgent {
             }
             tracing::warn!(term, "the owner is away, and calls go on");
         }
+    }
+
+    /// Closes every call, since etcd says that they have been moved. A multicast listener would hear both nodes.
+    fn fall_silent(&mut self) -> Result<(), ClusterError> {
+        for (call, _) in Vec::from_iter(self.controller.holdings()) {
+            tracing::warn!(
+                call = call.0,
+                "the owner has replaced this node, so its call is closed"
+            );
+            let generation = self.controller.generation() + 1;
+            let close = Command { generation, call, change: Change::Close };
+            self.controller.apply(&close).map_err(ClusterError::new)?;
+        }
+        Ok(())
     }
 
     fn is_empty(&self) -> bool {

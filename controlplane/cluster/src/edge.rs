@@ -48,7 +48,9 @@ impl Edge {
             let mut held = VecDeque::new();
             let (stream, term) = self.await_leader(Purpose::Sip(listen.clone()), &mut held).await;
             tracing::info!(term, "SIP is relayed to the owner");
+            self.handshaker.set_relaying(true);
             self.serve_link(stream, term, held).await;
+            self.handshaker.set_relaying(false);
         }
     }
 

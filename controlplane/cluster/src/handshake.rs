@@ -6,7 +6,7 @@ use crate::link::{self, Stream};
 use crate::protocol::{Hello, Identity, Purpose, VERSION, Versioned, Welcome};
 use crate::settings::Settings;
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -14,6 +14,7 @@ use talkplane_sip::transport::Certificate;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, watch};
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 const LONGEST_HANDSHAKE: usize = 64 << 10;
@@ -33,6 +34,18 @@ pub(crate) struct Handshaker {
     /// Why a node that has never been let in was refused.
     refusal: watch::Sender<Option<String>>,
     last_complaint: Mutex<String>,
+    /// Whether this node's SIP is being relayed to a leader.
+    is_relaying: AtomicBool,
+    /// Whether this node stands in for the leader, so that its own links need look no further.
+    stands_in: watch::Sender<bool>,
+}
+
+/// What another control node says of itself.
+pub(crate) struct Sighting {
+    /// Whether it would lead before this node.
+    pub(crate) is_senior: bool,
+    /// Its term, if it leads.
+    pub(crate) term: Option<i64>,
 }
 
 impl Handshaker {
@@ -53,6 +66,8 @@ impl Handshaker {
             has_linked: AtomicBool::new(false),
             refusal: watch::Sender::new(None),
             last_complaint: Mutex::default(),
+            is_relaying: AtomicBool::new(false),
+            stands_in: watch::Sender::new(false),
         }
     }
 
@@ -68,9 +83,54 @@ impl Handshaker {
         refusal.ok().and_then(|refusal| refusal.clone()).unwrap_or_default()
     }
 
-    fn highest_term(&self) -> i64 {
+    pub(crate) fn highest_term(&self) -> i64 {
         let term = self.view.borrow().term();
         self.highest_term.fetch_max(term, Relaxed).max(term)
+    }
+
+    /// Follows what etcd says of the cluster.
+    pub(crate) fn view(&self) -> watch::Receiver<View> {
+        self.view.clone()
+    }
+
+    pub(crate) fn is_relaying(&self) -> bool {
+        self.is_relaying.load(Relaxed)
+    }
+
+    pub(crate) fn set_relaying(&self, is_relaying: bool) {
+        self.is_relaying.store(is_relaying, Relaxed);
+    }
+
+    pub(crate) fn set_standing_in(&self, stands_in: bool) {
+        self.stands_in.send_replace(stands_in);
+    }
+
+    /// Asks every other control node at once whether it leads. Those that do not answer in time are left out.
+    pub(crate) async fn look_around(self: &Arc<Self>) -> Vec<Sighting> {
+        // Every release takes a tunnel that is closed unused.
+        let hello = self.hello(Purpose::Http(Ipv4Addr::LOCALHOST.into()));
+        let controls: Vec<_> = self.view.borrow().controls().cloned().collect();
+        let (mut questions, mut is_senior) = (JoinSet::new(), true);
+        for (_, Member { name, listen, .. }) in controls {
+            is_senior &= name != self.identity.name;
+            let Some(address) = listen.filter(|_| name != self.identity.name) else { continue };
+            let (this, hello) = (self.clone(), hello.clone());
+            questions.spawn(async move {
+                let answer = timeout(this.lease() / 6, this.connect(address, &hello)).await;
+                let term = if let Welcome::Leader(term) = answer.ok()?.ok()?.1 {
+                    Some(term)
+                } else {
+                    None
+                };
+                Some(Sighting { is_senior, term })
+            });
+        }
+        questions.join_all().await.into_iter().flatten().collect()
+    }
+
+    fn hello(&self, purpose: Purpose) -> Vec<u8> {
+        let (domain, member) = (self.domain.clone(), self.identity.clone());
+        link::encode(&Hello { protocol: VERSION, domain, member, purpose }, &[])
     }
 
     /// Completes once a later term is known.
@@ -96,15 +156,16 @@ impl Handshaker {
     ///
     /// Every control node is asked, so that one who is cut off from etcd still finds a new leader.
     pub(crate) async fn link_to_leader(&self, purpose: Purpose) -> (Stream, i64) {
-        let (domain, member) = (self.domain.clone(), self.identity.clone());
-        let hello = link::encode(&Hello { protocol: VERSION, domain, member, purpose }, &[]);
+        let (hello, mut stands_in) = (self.hello(purpose), self.stands_in.subscribe());
         loop {
             let controls: Vec<_> = self.view.borrow().controls().cloned().collect();
             for (revision, Member { name, listen, .. }) in controls {
                 let Some(address) = listen else { continue };
                 let answer = tokio::select! {
+                    biased;
+                    true = async { stands_in.wait_for(|own| *own).await.is_ok() }, if name != self.identity.name => continue,
                     answer = timeout(self.settings.lease / 2, self.connect(address, &hello)) => answer,
-                    () = self.deposed(revision) => continue,
+                    () = self.deposed(revision.max(self.highest_term())) => continue,
                 };
                 let reason = match answer {
                     Ok(Ok((stream, Welcome::Leader(term)))) if term >= self.highest_term() => {

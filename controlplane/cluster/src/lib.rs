@@ -13,6 +13,7 @@ mod edge;
 mod election;
 mod error;
 mod handshake;
+mod isolation;
 mod leader;
 mod link;
 mod parser;

@@ -14,7 +14,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 /// The most bytes of JSON or of body in a frame. The legs of a node with ten million fit.
-const LONGEST_FRAME: usize = 256 << 20;
+pub(crate) const LONGEST_FRAME: usize = 256 << 20;
 /// From this many bytes a message is read on a thread of its own, since SIP is relayed on the one that reads links.
 const LONG_MESSAGE: usize = 256 << 10;
 const HEARTBEAT: [u8; 8] = [0; 8];

@@ -132,6 +132,8 @@ pub(crate) enum Purpose {
     Http(IpAddr),
     /// The same, to the common services. No node asks for it unless its site file has those.
     Services(IpAddr),
+    /// The next frame's body is what the node has done while it was isolated. An empty frame confirms it.
+    Handover,
 }
 
 /// The answer to a hello, in every version.

@@ -5,6 +5,7 @@ use crate::edge::Edge;
 use crate::election::{Member, Membership, Term};
 use crate::error::ClusterError;
 use crate::handshake::Handshaker;
+use crate::isolation;
 use crate::leader::LinkGate;
 use crate::parser::{Parser, ParserThread};
 use crate::protocol::NodeCapacity;
@@ -16,6 +17,7 @@ use std::time::Duration;
 use talkplane_dataplane::{self as dataplane, Controller, Monitor};
 use talkplane_sip::Protocol;
 use talkplane_sip::transport::{Tls, Transport};
+use talkplane_store::{Handover, Replica, Snapshot};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
@@ -47,6 +49,8 @@ pub struct Roles {
     gate: LinkGate,
     draining: watch::Sender<bool>,
     tasks: JoinSet<()>,
+    /// A control node's copy of what etcd holds.
+    replica: Option<Replica>,
 }
 
 impl Roles {
@@ -69,6 +73,7 @@ impl Roles {
         let handshaker =
             Arc::new(Handshaker::new(settings.clone(), domain, member, parses, membership.view()));
         let gate = LinkGate::default();
+        let replica = is_control.then(|| Replica::start(settings.etcd.clone())).transpose();
         let mut tasks = JoinSet::new();
         if let Some(listeners) = listeners {
             let parser = ParserThread::start(listeners.parser).map_err(ClusterError::new)?;
@@ -98,6 +103,7 @@ impl Roles {
             gate,
             draining,
             tasks,
+            replica: replica.map_err(ClusterError::new)?,
         })
     }
 
@@ -126,9 +132,41 @@ impl Roles {
         }
     }
 
-    /// Waits until this node is the leader.
-    pub async fn elected(&self) -> Term {
-        self.membership.elected().await
+    /// Waits until this node is to lead. If that is because it is cut off, it has the records to start from.
+    pub async fn next_term(&self) -> (Term, Option<Snapshot>) {
+        self.handshaker.set_standing_in(false);
+        let cut_off = async {
+            let replica = self.replica.as_ref()?;
+            loop {
+                isolation::until_cut_off(&self.handshaker).await;
+                if let Some(snapshot) = replica.snapshot() {
+                    return Some(snapshot);
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            term = self.membership.elected() => (term, None),
+            Some(snapshot) = cut_off => {
+                self.handshaker.set_standing_in(true);
+                (Term::standing_in(&self.membership, self.handshaker.highest_term()), Some(snapshot))
+            }
+        }
+    }
+
+    /// Completes once another node is found to lead.
+    pub async fn led_by_another(&self) {
+        isolation::until_led(&self.handshaker).await;
+    }
+
+    /// Ends a term that has become isolated, and completes, once a leader is in reach that goes before it.
+    pub async fn yield_to_rival(&self, term: &Term) {
+        isolation::yield_to_rival(&self.handshaker, term).await;
+    }
+
+    /// The task that gives whoever leads next what this node has done while it was isolated.
+    pub fn hand_over(&self, handover: &Handover) -> impl Future<Output = ()> + use<> {
+        isolation::hand_over(self.handshaker.clone(), handover.to_json())
     }
 
     /// The gate through which other nodes' links reach this node's leader.

@@ -41,7 +41,7 @@ pub struct Partner {
     #[serde(default = "usual_permissions")]
     pub(crate) allow: Vec<Permission>,
     pub(crate) keep_alive: Option<Span>,
-    // A node of the first release refuses keys that it does not know, so these two are left out unless set.
+    // A node of the first release refuses keys that it does not know, so these are left out unless set.
     /// Whether one trunk serves all its users, or each has an INVITE of its own. Without it, its messages tell.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[doc(hidden)]
@@ -50,6 +50,10 @@ pub struct Partner {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[doc(hidden)]
     pub identity: Option<Id>,
+    /// Where else it takes SIP, such as at its other control nodes. They are tried in turn when it is silent.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(value_type = Vec<String>)]
+    pub(crate) other_addresses: Vec<ServerAddress>,
 }
 
 fn usual_permissions() -> Vec<Permission> {
@@ -67,6 +71,11 @@ impl Partner {
                 Some(PasswordHash::new(&password, [(&ours, &self.domain.0), (&theirs, &own.0)]));
         }
         self
+    }
+
+    /// Each address that it is given, the preferred first.
+    pub fn addresses(&self) -> impl Iterator<Item = &ServerAddress> {
+        std::iter::once(&self.address).chain(&self.other_addresses)
     }
 
     /// How often the partner is asked whether it is there.

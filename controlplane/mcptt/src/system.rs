@@ -6,7 +6,7 @@ use crate::controlling::{
     Availability, Context, DeclarationKey, Holdings, MigrationMode, Snapshots, Urgency, View,
     access, ad_hoc, dispatcher, emergency, foreign, group_call, inbox, media_events, migration,
     participation, partners, private, reconciliation, reconfigure, regroup, release, restore,
-    slices, teardown,
+    reunion, slices, teardown,
 };
 use crate::criteria::ParticipantCriteria;
 use crate::effect::{Effect, GrantedGroups, PartnerRequest, RequestId, Roster};
@@ -617,6 +617,16 @@ impl System {
         clocks: Clocks,
     ) {
         restore::write_off(&mut self.0, id, remains, users, (ended, clocks));
+    }
+
+    /// Declares and raises here whatever another leader has of a group's emergency state.
+    pub fn merge_emergency(&mut self, saved: SavedEmergency) {
+        self.run(|cx| reunion::emergency(cx, saved));
+    }
+
+    /// Invites the members of another leader's call to their group's call here, which starts if there is none.
+    pub fn merge_call(&mut self, saved: SavedCall, members: BTreeSet<Id>) {
+        self.run(|cx| reunion::call(cx, saved, members));
     }
 
     /// Gives a single server's new workers every call and session that has been taken up.

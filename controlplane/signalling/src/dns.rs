@@ -45,7 +45,8 @@ pub(crate) fn addresses_of(cx: &Context, address: &ServerAddress) -> Vec<SocketA
 /// Brings the trusted hosts and the partners' links in line with the site's names, and with what DNS says of them.
 pub(crate) fn follow_names(cx: &mut Context) {
     let cores = Vec::from_iter(cx.settings.trusted_names.iter().cloned().map(Lookup::Core));
-    let partners = cx.directory().partners().filter_map(|(_, own)| lookup_for(&own.address));
+    let partners =
+        cx.directory().partners().flat_map(|(_, own)| own.addresses()).filter_map(lookup_for);
     let standing = partners.chain(cores.iter().cloned()).collect();
     cx.resolutions.set_standing(standing, cx.now);
     let hosts = cores.iter().flat_map(|core| cx.resolutions.addresses(core));

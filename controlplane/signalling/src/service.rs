@@ -5,7 +5,7 @@ use crate::classify::{Class, Sender, classify};
 use crate::dns::{self, WaitingForNames};
 use crate::invite::{self, in_dialog, reoffer};
 use crate::parsing::{Parsing, Prepared};
-use crate::persistence::{Persistence, Recovery, Rehoming, Successor};
+use crate::persistence::{Persistence, Recovery, Rehoming, Successor, reunion};
 use crate::quota::ORDINARY_SIZE;
 use crate::register::{self, Registration};
 use crate::request::{Proof, Receipt, Request};
@@ -261,6 +261,25 @@ impl Service {
                 });
             }
         }
+    }
+
+    /// Forgets the sessions on a media node without a word to their clients, whom another leader may be serving.
+    pub fn abandon(&mut self, node: NodeId) {
+        reunion::abandon(&mut self.cx, node);
+        self.settle(None);
+    }
+
+    /// The records of every call and session.
+    pub fn running_records(&self, clocks: Clocks) -> Vec<Record> {
+        reunion::running_records(&self.cx, clocks)
+    }
+
+    /// Takes up what another leader has changed in isolation, and moves the members of its calls into ours.
+    pub fn merge(&mut self, changes: &[Record], running: &[Record], clocks: Clocks) {
+        reunion::merge_state(&mut self.cx, changes, clocks);
+        self.settle(None);
+        reunion::merge_calls(&mut self.cx, changes, running, clocks);
+        self.settle(None);
     }
 
     /// Has clients whose control node has gone reached through another, whose address `successor` names.

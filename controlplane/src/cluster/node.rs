@@ -14,13 +14,29 @@ use talkplane_dataplane::{self as dataplane, Controller, Monitor};
 use talkplane_directory::Directory;
 use talkplane_signalling::Parsing;
 use talkplane_sip::transport::Tls;
-use talkplane_store::EtcdStore;
+use talkplane_store::{EtcdStore, Handover, Lineage, Snapshot, StoreError};
 use tokio::sync::{oneshot, watch};
+use tokio::task::JoinSet;
 
 /// How often the leader's control thread is asked whether it answers.
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 /// How many checks a leader may miss before its node stops. It would otherwise hold every group for ever.
 const MAX_MISSED_CHECKS: u32 = 30;
+/// How long a node waits that could not serve from its copy of etcd's records.
+const STAND_IN_AGAIN_AFTER: Duration = Duration::from_secs(5);
+
+/// What this node's last isolated term has left.
+struct Legacy {
+    lineage: Lineage,
+    handover: Box<Handover>,
+}
+
+/// What a term starts from.
+enum Origin {
+    /// etcd, which is first given the legacy if nobody else has written since. Otherwise that is sent back.
+    Etcd(Option<(Legacy, oneshot::Sender<Box<Handover>>)>),
+    Replica(Snapshot),
+}
 
 /// A node whose sockets are open.
 pub struct Node {
@@ -134,6 +150,22 @@ fn listen(
     })
 }
 
+/// Opens etcd for a term. A legacy is stored there, or else sent back to be merged.
+fn open_etcd(
+    term: &Term,
+    legacy: Option<(Legacy, oneshot::Sender<Box<Handover>>)>,
+) -> Result<EtcdStore, StoreError> {
+    let mut store = EtcdStore::open(term.clone());
+    let Some((Legacy { lineage, handover }, send_back)) = legacy else { return store };
+    let is_stored = store.as_mut().map_or(Ok(false), |own| own.catch_up(lineage, &handover));
+    if is_stored == Ok(true) {
+        tracing::info!("what happened in isolation has been stored");
+    } else {
+        let _ = send_back.send(handover);
+    }
+    is_stored.and(store)
+}
+
 /// The site file as it was last taken up.
 #[derive(Clone)]
 struct CurrentSite {
@@ -189,28 +221,52 @@ impl NodeHandle {
         self.draining.send_replace(true);
     }
 
-    /// Runs a control plane for each term that etcd gives this node, until `end`.
+    /// Runs a control plane for each term that etcd gives this node, and whenever it is cut off, until `end`.
     async fn lead_when_elected(
         &self,
         roles: &Roles,
         end: impl Future<Output = Result<(), ServerError>>,
     ) -> Result<(), ServerError> {
-        let mut end = pin!(end);
+        let (mut end, mut legacy, mut handovers) = (pin!(end), None::<Legacy>, JoinSet::new());
         loop {
-            let term = tokio::select! {
+            while handovers.try_join_next().is_some() {}
+            let (term, snapshot) = tokio::select! {
                 biased;
-                term = roles.elected() => term,
+                next = roles.next_term() => next,
                 outcome = &mut end => return outcome,
+                () = roles.led_by_another(), if legacy.is_some() => {
+                    legacy.take().map(|own| handovers.spawn(roles.hand_over(&own.handover)));
+                    continue;
+                }
+            };
+            let stands_in = snapshot.is_some();
+            let lineage = snapshot.as_ref().map_or(Lineage::Term(term.number()), Snapshot::lineage);
+            let (send_back, sent_back) = oneshot::channel();
+            let origin = match snapshot {
+                Some(snapshot) => {
+                    legacy.take().map(|own| send_back.send(own.handover));
+                    Origin::Replica(snapshot)
+                }
+                None => Origin::Etcd(legacy.take().map(|own| (own, send_back))),
             };
             let (stop, stopped) = oneshot::channel::<()>();
             let (done, mut halted) = oneshot::channel();
-            let (this, gate) = (self.clone(), roles.gate().clone());
-            let lead = move || _ = done.send(this.lead(term, &gate, stopped));
+            let (this, gate, own) = (self.clone(), roles.gate().clone(), term.clone());
+            let lead = move || _ = done.send(this.lead(own, origin, &gate, stopped));
             std::thread::Builder::new()
                 .name("leader".into())
                 .spawn(lead)
                 .map_err(ServerError::no_thread)?;
+            let attend = async {
+                if let Ok(handover) = sent_back.await {
+                    handovers.spawn(roles.hand_over(&handover));
+                }
+                roles.yield_to_rival(&term).await;
+                pending().await
+            };
             let halt = tokio::select! {
+                biased;
+                never = attend => never,
                 outcome = &mut end => {
                     drop(stop);
                     let _ = halted.await;
@@ -225,6 +281,15 @@ impl NodeHandle {
                 Ok(()) => return Ok(()),
                 Err(Halt::Deposed) => {
                     tracing::warn!("this node's lease was not renewed in time, so it owns no group")
+                }
+                Err(Halt::Reunited(handover)) => {
+                    tracing::warn!("this node is no longer isolated, so it owns no group for now");
+                    legacy = Some(Legacy { lineage, handover });
+                }
+                // Its workers may have calls.
+                Err(Halt::Failed(cause)) if stands_in => {
+                    tracing::error!("this node is cut off, and cannot serve by itself: {cause}");
+                    tokio::time::sleep(STAND_IN_AGAIN_AFTER).await;
                 }
                 Err(halt) => return Err(halt.into()),
             }
@@ -250,8 +315,14 @@ impl NodeHandle {
         }
     }
 
-    /// Runs the control plane for one term, on the calling thread. Nothing is carried from one to the next but what etcd holds.
-    fn lead(&self, term: Term, gate: &LinkGate, stop: oneshot::Receiver<()>) -> Result<(), Halt> {
+    /// Runs the control plane for one term, on the calling thread. Nothing is carried from one to the next but its origin.
+    fn lead(
+        &self,
+        term: Term,
+        origin: Origin,
+        gate: &LinkGate,
+        stop: oneshot::Receiver<()>,
+    ) -> Result<(), Halt> {
         if self.favours_leader
             && let Err(error) = dataplane::outweigh_others()
         {
@@ -265,8 +336,19 @@ impl NodeHandle {
             taken_up: Some(Box::new(move |new| site.replace(new))),
             successor: Arc::default(),
         };
-        let store = EtcdStore::open(term.clone());
-        let mut plane = ControlPlane::open(settings, directory, None, store, "etcd", file)?;
+        let mut plane = match origin {
+            Origin::Etcd(legacy) => ControlPlane::open(
+                settings,
+                directory,
+                None,
+                open_etcd(&term, legacy),
+                "etcd",
+                file,
+            ),
+            Origin::Replica(records) => {
+                ControlPlane::open(settings, directory, None, Ok(records), "the copy of etcd", file)
+            }
+        }?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         runtime.map_err(ServerError::no_thread)?.block_on(async {
             let (mut leader, [api, services]) = Leader::new(term, gate, plane.system());

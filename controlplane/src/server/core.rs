@@ -21,7 +21,7 @@ use talkplane_services::Link;
 use talkplane_signalling::{Account, Prepared, Receipt, Service, Shortage};
 use talkplane_sip::transport::Delivery;
 use talkplane_sip::{Flow, Protocol, overload};
-use talkplane_store::{Line, WriteBatcher};
+use talkplane_store::{Handover, Line, WriteBatcher};
 use tokio::sync::{mpsc, watch};
 use tokio::time::MissedTickBehavior;
 
@@ -118,10 +118,26 @@ impl Core {
         }
         let _ = tokio::time::timeout(FIRST_LOOKUPS_TIMEOUT, self.await_first_lookups()).await;
         let outcome = self.serve(&mut requests, stop).await;
+        if self.io.is_isolated() {
+            self.save();
+        }
         self.batcher.finish().await;
         // Answers may have been waiting for that.
         while matches!(outcome, Ok(()) | Err(Halt::Restart)) && self.release().unwrap_or(false) {}
-        outcome
+        match outcome {
+            Err(Halt::Deposed) if self.io.is_isolated() => {
+                let (changes, lines) = self.batcher.take_unwritten();
+                let running = self.service.running_records(Clocks::now());
+                Err(Halt::Reunited(Handover { changes, lines, running }.into()))
+            }
+            Ok(()) if self.io.is_isolated() => {
+                tracing::error!(
+                    "this node stops while it is isolated, so what it has not stored is lost"
+                );
+                Ok(())
+            }
+            outcome => outcome,
+        }
     }
 
     async fn await_first_lookups(&mut self) {
@@ -185,7 +201,7 @@ impl Core {
             }
             (has_work, worked_for) = turn.transpose()?.unwrap_or_default();
             if bye_deadline.is_none() && !stops && self.is_restart_due() {
-                return self.hand_over();
+                return self.leave_to_next_run();
             }
             if bye_deadline.is_none() && (stops || self.is_drained()) {
                 // A cluster's calls go on under its next leader.
@@ -232,7 +248,7 @@ impl Core {
     }
 
     /// Leaves the calls to the next run.
-    fn hand_over(&mut self) -> Result<(), Halt> {
+    fn leave_to_next_run(&mut self) -> Result<(), Halt> {
         self.tick();
         self.service.prepare_restart();
         self.work()?;
@@ -412,7 +428,8 @@ impl Core {
         let (events, past_calls) = self.service.drain_journal(clocks.1);
         let audited =
             events.as_slice().iter().filter(|event| event.kind.is_audited()).map(Line::from);
-        let batch = self.batcher.add(records, audited.chain(past_calls.map(Line::from)));
+        let lines = audited.chain(past_calls.map(Line::from)).chain(self.io.take_inherited_lines());
+        let batch = self.batcher.add(records, lines).filter(|_| !self.io.is_isolated());
         events.for_each(|event| self.feed.publish(event));
         self.batcher.write(clocks.0);
         batch

@@ -7,10 +7,11 @@ use talkplane_cluster::{CallControl, Capturing, Edges, Leader, MediaReading};
 use talkplane_dataplane::table::{self, CallId, Command};
 use talkplane_dataplane::{CommandError, Controller, Monitor};
 use talkplane_mcptt::journal::Event;
-use talkplane_mcptt::{NodeId, System};
+use talkplane_mcptt::{Clocks, NodeId, System};
 use talkplane_signalling::Service;
 use talkplane_sip::Flow;
 use talkplane_sip::transport::{Certificate, Delivery, Tls, Transport};
+use talkplane_store::{Handover, Line};
 
 /// A single server's sockets and data plane.
 pub(crate) struct Standalone {
@@ -37,6 +38,16 @@ impl Io {
     /// The cluster's leader, unless this is a single server.
     pub(super) fn leader(&self) -> Option<&Leader> {
         if let Self::Cluster(leader) = self { Some(leader) } else { None }
+    }
+
+    /// Whether this is a cluster's leader that has lost etcd.
+    pub(super) fn is_isolated(&self) -> bool {
+        self.leader().is_some_and(Leader::is_isolated)
+    }
+
+    /// Takes the entries of the logs that other leaders have handed over.
+    pub(super) fn take_inherited_lines(&mut self) -> Vec<Line> {
+        if let Self::Cluster(leader) = self { leader.take_inherited_lines() } else { Vec::new() }
     }
 
     /// The control nodes of a cluster.
@@ -196,6 +207,18 @@ impl CallControl for LeaderControl<'_> {
 
     fn rehome(&mut self, successor: impl Fn(Flow) -> Option<SocketAddr> + Send + 'static) {
         self.0.rehome(Box::new(successor));
+    }
+
+    fn isolate(&mut self) {
+        self.0.retire_ranges();
+    }
+
+    fn abandon(&mut self, node: NodeId) {
+        self.0.abandon(node);
+    }
+
+    fn merge(&mut self, handover: &Handover) {
+        self.0.merge(&handover.changes, &handover.running, Clocks::now());
     }
 
     fn note(&mut self, event: Event) {

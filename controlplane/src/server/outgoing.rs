@@ -12,9 +12,9 @@ use talkplane_store::WriteBatcher;
 const STORE_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a cluster's answer waits for the store: as long as SIP does.
 ///
-/// A leader may lose all that is not stored, and steps down if storing takes long.
+/// A leader's successor has only what is stored. The wait ends with the lease if etcd is gone.
 const LEADER_STORE_TIMEOUT: Duration = Duration::from_secs(32);
-/// How long the answer to a caller waits for the store.
+/// How long a single server's answer to a caller waits for the store.
 const CALL_STORE_TIMEOUT: Duration = Duration::from_millis(100);
 /// How long the answer to an emergency's caller does.
 const EMERGENCY_STORE_TIMEOUT: Duration = Duration::from_millis(30);
@@ -58,9 +58,10 @@ impl Outgoing {
             return false;
         }
         let (now, mut left) = (Instant::now(), RELEASED_AT_ONCE);
+        let is_isolated = io.is_isolated();
         for queue in &mut self.held {
             while let Some(Held { flow, message, .. }) = queue.pop_front_if(|held| {
-                left > 0 && (batcher.has_ended(held.batch) || now >= held.until)
+                left > 0 && (is_isolated || batcher.has_ended(held.batch) || now >= held.until)
             }) {
                 left -= 1;
                 self.unsent.remove(&message);
@@ -106,8 +107,8 @@ impl Outgoing {
 fn timeout(wait: StoreWait, io: &Io) -> Duration {
     match wait {
         StoreWait::Emergency => EMERGENCY_STORE_TIMEOUT,
+        StoreWait::Call | StoreWait::Change if io.leader().is_some() => LEADER_STORE_TIMEOUT,
         StoreWait::Call => CALL_STORE_TIMEOUT,
-        StoreWait::Change if io.leader().is_some() => LEADER_STORE_TIMEOUT,
         StoreWait::Change => STORE_TIMEOUT,
     }
 }

@@ -45,14 +45,14 @@ pub(super) fn service(
 
 /// Writes records at once, so that no later change of the same definition can be overwritten.
 ///
-/// If the store is full, it returns those that can wait until there is room.
+/// If the store is full or out of reach, it returns those that can wait.
 pub(super) fn write_first(
     store: &mut impl Store,
     mut records: Vec<Record>,
     service: &mut Service,
 ) -> Result<Vec<Record>, StoreError> {
     match store.write(records.clone()) {
-        Err(error @ (StoreError::Full | StoreError::OverQuota)) => {
+        Err(error @ (StoreError::Full | StoreError::OverQuota | StoreError::Isolated)) => {
             tracing::error!("changes cannot be stored, and calls go on: {error}");
             service.retire_ranges();
             records.retain(|((table, _), _)| !matches!(table, Table::Defined(_)));

@@ -151,6 +151,12 @@ impl WriteBatcher {
         }
     }
 
+    /// Takes what a failing store has not taken.
+    pub fn take_unwritten(&mut self) -> (Vec<Record>, Vec<Line>) {
+        let Batch { records, lines, .. } = std::mem::take(&mut self.pending);
+        (records.into_iter().collect(), lines)
+    }
+
     /// Writes all that is left, and closes the store. The process may end before the store's thread does.
     pub async fn finish(&mut self) {
         if self.in_flight.is_some() {

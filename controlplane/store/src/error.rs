@@ -24,6 +24,11 @@ pub enum StoreError {
     /// This node is no longer its cluster's leader.
     #[error("this node has lost its lease in etcd")]
     Deposed,
+    /// This node serves its cluster, or a part of it, without etcd.
+    #[error(
+        "this node is isolated: it serves calls without etcd, and stores what has happened once that is back"
+    )]
+    Isolated,
     /// The store's thread has ended.
     #[error("the store's thread has ended")]
     Gone,

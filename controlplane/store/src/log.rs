@@ -23,6 +23,7 @@ impl Log {
 }
 
 /// An entry for a log, with the time that it is pruned by and the group that it is found by.
+#[derive(Clone, Debug)]
 pub struct Line {
     pub(crate) log: Log,
     pub(crate) time: String,

@@ -62,6 +62,11 @@ impl Table {
         self >= Self::AdHocGroups
     }
 
+    /// The table that has this stored name.
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        Self::all().find(|table| table.name() == name)
+    }
+
     /// The table's stored name.
     pub(crate) fn name(self) -> &'static str {
         match self {

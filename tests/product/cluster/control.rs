@@ -119,25 +119,55 @@ fn an_owner_that_was_paused_past_its_lease_does_not_act_on_what_it_knew() {
 }
 
 #[test]
-fn without_etcd_calls_go_on_and_new_requests_are_told_to_come_back() {
+fn a_drain_outlasts_its_owner() {
     let cluster = start();
-    let [mut both] = cluster.nodes(["c1+m1"]);
-    let (mut alice, mut bob) = (in_chat("alice", "c1"), in_chat("bob", "c1"));
-    let mut carol = Cluster::peer("carol", "c1", false);
-    until_stored(&cluster, 2);
-    cluster.etcd.signal(Signal::SIGSTOP);
-    both.server.wait_for("it owns no group");
-    let refusal = carol.refusal("chat");
-    assert_eq!((refusal.status(), refusal.header("Retry-After")), (Some(503), "5"));
-    assert_holds(&both.http("/healthz", "").0, &["503", "etcd"]);
-    alice.talks_to(&[&bob]);
-    bob.is_heard_by(&[&alice]);
+    let [mut c1, c2, _m1] = cluster.nodes(["c1", "c2", "m1"]);
+    let _alice = in_chat("alice", "c2");
+    run(&mut c2.ctl("drain"));
+    c1.server.terminate();
+    c1.server.finish();
+    call_where(&c2, "chat", |_| true);
+    let mut bob = Cluster::peer("bob", "c2", false);
+    assert_eq!(bob.refusal("other").status(), Some(503));
+    run(&mut c2.ctl("drain --cancel"));
+    bob.call("other");
+}
 
-    cluster.etcd.signal(Signal::SIGCONT);
-    call_where(&both, "chat", |call| call["talkers"][0] == id("bob"));
-    carol.call("chat");
-    carol.until("Taken bob");
-    [alice, bob].iter_mut().for_each(Peer::is_left_alone);
+#[test]
+fn with_a_full_etcd_a_standby_takes_over_and_a_restarted_node_serves() {
+    let cluster = start();
+    let [mut c1, mut c2, mut m1] = cluster.nodes(["c1", "c2", "m1"]);
+    let (mut alice, mut bob) = (in_chat("alice", "c2"), in_chat("bob", "c2"));
+    cluster.fill_etcd();
+    c1.server.terminate();
+    c1.server.finish();
+    c2.server.wait_for("c2 owns the groups");
+    alice.talks_to(&[&bob]);
+    assert_eq!(c2.api().refusal("POST users", serde_json::json!({"id": id("zoe")})), "507");
+
+    m1.restart();
+    _ = (alice.answer(), bob.answer());
+    m1.server.wait_for("serves without a lease");
+    alice.info = EMERGENCY;
+    alice.gathers("fire", &mut [&mut bob]);
+    alice.talks_to(&[&bob]);
+}
+
+#[test]
+fn a_partner_that_has_both_addresses_turns_to_the_node_that_is_left() {
+    let more = partner("police", "keep_alive = '1s'")
+        + &group("joint", &["alice", "pat@police"], "model = 'chat'");
+    let cluster = Cluster::start(Setup::DPDK, Site { more: &more, ..Site::default() });
+    let [c2, mut c1, _m1] = cluster.nodes(["c2", "c1", "m1"]);
+    let both = "keep_alive = '1s'\nother_addresses = ['udp:198.51.100.6:5060']";
+    c1.server.kill();
+    let police = c2.beside("police", &[("pat", "")], &partner("example.org", both));
+    [&c2, &police].into_iter().for_each(|system| system.has_no(&["partners_down"]));
+    let (alice, mut pat) = (Cluster::peer("alice", "c2", false), Peer::registered("pat@police"));
+    let alice = alice.with(|alice| _ = alice.call("joint"));
+    pat.call("joint");
+    call_where(&c2, "joint", |call| call["participants"] == 2);
+    pat.talks_to(&[&alice]);
 }
 
 #[test]

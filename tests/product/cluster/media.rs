@@ -86,3 +86,44 @@ fn a_draining_node_lets_the_talker_finish_then_hands_over_and_stops() {
     assert_eq!((m1.server.finish(), node_of(&bob)), (Some(0), "m2"));
     bob.talks_to(&[&alice]);
 }
+
+#[test]
+fn the_queue_outlasts_its_media_node() {
+    let cluster = start();
+    let [c1, mut m1] = cluster.nodes(["c1", "m1"]);
+    let [mut alice, mut bob, mut carol] = ["alice", "bob", "carol"].map(|name| in_chat(name, "c1"));
+    alice.is_heard_by(&[&bob, &carol]);
+    for (peer, place) in [(&carol, "Queued 1"), (&bob, "Queued 2")] {
+        peer.press();
+        peer.until(place);
+    }
+    call_where(&c1, "chat", |call| call["queue"][1] == id("bob"));
+    let _m2 = then_another(&cluster);
+    m1.server.kill();
+    _ = (alice.answer(), carol.answer(), bob.answer());
+    alice.until("Granted");
+    bob.until("Queued 2");
+    alice.release();
+    carol.until("Granted");
+}
+
+#[test]
+fn a_node_that_learns_from_etcd_that_it_has_been_replaced_falls_silent() {
+    let cluster = start();
+    let [c1, mut m2] = cluster.nodes(["c1", "m2"]);
+    let (mut alice, mut bob) = (in_chat("alice", "c1"), in_chat("bob", "c1"));
+    alice.is_heard_by(&[&bob]);
+    call_where(&c1, "chat", |call| call["talkers"][0] == id("alice"));
+    let (old, _m1) = (alice.server_audio, cluster.nodes(["m1"]));
+    cluster.cut_links_of(&m2);
+    _ = (alice.answer(), bob.answer());
+    m2.server.wait_for("the owner has replaced this node");
+
+    // Bob's socket takes voice from anywhere, as a multicast listener's does.
+    alice.until("Granted");
+    let new = std::mem::replace(&mut alice.server_audio, old);
+    alice.say("by the old node");
+    alice.server_audio = new;
+    alice.say("by the new node");
+    bob.hears("by the new node");
+}

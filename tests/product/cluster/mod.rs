@@ -2,6 +2,7 @@
 
 mod admission;
 mod control;
+mod isolation;
 mod media;
 mod operating;
 mod overload;

@@ -55,7 +55,7 @@ fn a_dialog_that_the_call_has_overtaken_does_nothing() {
 
     // The first call after a restart would have had the same number.
     page.begin("End the emergency call on chat?");
-    lab.restart();
+    lab.restart_without_calls();
     let mut dave = Peer::registered("dave");
     dave.info = EMERGENCY;
     dave.call("other");
@@ -112,7 +112,7 @@ fn no_call_has_an_earlier_calls_number_with_a_state_file_or_without() {
         lab.call("chat").unwrap()["id"].as_u64().unwrap()
     };
     let mut numbers = vec![number(&lab)];
-    lab.restart();
+    lab.restart_without_calls();
     numbers.push(number(&lab));
 
     // The stored ceiling is far ahead of the clock, as if that had been set back.

@@ -68,6 +68,24 @@ fn handsets_go_on_after_a_crash_with_or_without_the_state_file() {
 }
 
 #[test]
+fn a_protected_call_outlives_one_restart_after_another() {
+    let lab = Lab::start(Setup::SOCKETS, site());
+    play(async {
+        let (alice, bob) = (sign_in("alice").await, sign_in("bob").await);
+        let calls = [join(&alice, "chat").await, join(&bob, "chat").await];
+        // Each run's floor messages are a new stream under the same CSK, and a receiver keeps eight.
+        for _ in 0..9 {
+            run(&mut lab.ctl("restart"));
+            // Until the listener has followed too, nobody else is in the call.
+            while calls[0].take_floor().await.is_err() {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            is_heard("alice", &calls[0], &[&calls[1]]).await;
+        }
+    });
+}
+
+#[test]
 fn a_protected_call_outlives_its_media_node_and_its_control_node() {
     let cluster = Cluster::start(Setup::SOCKETS, Site { more: "", ..site() });
     let launch = |name: &str, port: u16| {

@@ -4,8 +4,11 @@
 //! Services that the site puts on port 8443 are on 8444 at `c2`.
 
 use super::*;
+use std::os::unix::process::CommandExt;
 
 const HOSTS: [(&str, u8); 4] = [("c1", 2), ("c2", 6), ("m1", 1), ("m2", 7)];
+/// Where the groups begin that the nodes run as.
+const FIRST_GROUP: u32 = 60_000;
 
 pub struct Cluster {
     pub etcd: Process,
@@ -30,7 +33,7 @@ impl Cluster {
         let etcd = Process::spawn(Command::new("etcd").current_dir(&folder).args(
             format!(
                 "--listen-client-urls https://127.0.0.1:2379 --advertise-client-urls https://127.0.0.1:2379 \
-                 --client-cert-auth --trusted-ca-file {root} --cert-file {own}.pem --key-file {own}.key"
+                 --quota-backend-bytes 33554432 --client-cert-auth --trusted-ca-file {root} --cert-file {own}.pem --key-file {own}.key"
             )
             .split(' '),
         ));
@@ -55,6 +58,33 @@ impl Cluster {
             "cd {}; ETCDCTL_API=3 etcdctl --endpoints https://127.0.0.1:2379 --cacert {root} --cert {own}.pem --key {own}.key {arguments}",
             self.folder.path().display()
         ))
+    }
+
+    /// Has etcd take no more, as it does once its quota is used up.
+    pub fn fill_etcd(&self) {
+        let filler = self.folder.path().join("filler");
+        std::fs::write(&filler, vec![b'x'; 1 << 20]).unwrap();
+        eventually("etcd's alarm", || {
+            self.etcdctl("put filler <filler 2>&1 || true");
+            self.etcdctl("alarm list").contains("NOSPACE").then_some(())
+        });
+    }
+
+    /// Drops what a node sends to etcd.
+    pub fn cut_etcd_from(&self, node: &Lab) {
+        drop_packets(node, "tcp dport 2379");
+    }
+
+    /// Drops what a node sends to the control nodes of other machines.
+    pub fn cut_links_of(&self, node: &Lab) {
+        let own = Self::host(["c1", "c2"][usize::from(node.api_port - 8080)]);
+        let is_control = std::fs::read_to_string(node.path("site.toml")).unwrap().contains("[sip]");
+        let others = if is_control { format!("ip daddr != {own}") } else { String::new() };
+        drop_packets(node, &format!("{others} tcp dport 7400"));
+    }
+
+    pub fn heal(&self) {
+        shell("nft flush ruleset");
     }
 
     pub fn host(name: &str) -> std::net::IpAddr {
@@ -91,7 +121,12 @@ impl Cluster {
     pub fn launch(&self, name: &str) -> Lab {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join("site.toml"), self.site(name)).unwrap();
-        Lab::serve(folder, api_port(name))
+        let mut command = Lab::command(&folder);
+        let number = HOSTS.iter().find(|(own, _)| name.starts_with(own)).unwrap().1;
+        // It stays root, which is all that its files ask for.
+        let mut server = Process::spawn(command.gid(FIRST_GROUP + u32::from(number)));
+        server.wait_for("ready sip=");
+        Lab { server, folder, api_port: api_port(name), parked: None }
     }
 
     /// Starts nodes in turn, so that the first is the owner.
@@ -119,6 +154,15 @@ impl Cluster {
         peer.sip = Connection::open(peer.sdp_host, tcp, (Self::host(node), 5060).into());
         peer.with(Peer::register)
     }
+}
+
+/// Drops some of a node's packets. All nodes share one network, so they are told apart by their group.
+fn drop_packets(node: &Lab, which: &str) {
+    shell(&format!(
+        "nft 'add table ip cut; add chain ip cut out {{ type filter hook output priority 0; }}; \
+         add rule ip cut out meta skgid {} {which} drop'",
+        node.status("Gid")
+    ));
 }
 
 fn services_port(name: &str) -> u16 {

@@ -271,6 +271,14 @@ impl Lab {
         self.server = Self::launch(&self.folder);
     }
 
+    /// Kills the server, and starts it again as if it had stored no call.
+    pub fn restart_without_calls(&mut self) {
+        self.server.kill();
+        let forget = "DELETE FROM records WHERE kind IN ('call', 'session')";
+        run(Command::new("sqlite3").arg(self.path("state.db")).arg(forget));
+        self.restart();
+    }
+
     /// Starts a server, and has the first `N` users join the chat group.
     pub fn chat<const N: usize>(setup: Setup, site: Site) -> (Self, [Peer; N]) {
         let lab = Self::start(setup, site);
@@ -325,7 +333,14 @@ impl Lab {
     /// A figure from the server's `/proc/PID/status`, such as `VmRSS` in kilobytes.
     pub fn status(&self, name: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.server.id())).unwrap();
-        Text(status).after(&format!("{name}:"), &['k', '\n']).unwrap().trim().parse().unwrap()
+        Text(status)
+            .after(&format!("{name}:"), &['k', '\n'])
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 
     pub fn descriptors(&self) -> usize {

@@ -30,8 +30,9 @@ fn promtool_accepts_the_metrics_the_alerts_and_the_dashboards_queries() {
         .replace("$__rate_interval", "1m");
     for name in (read("alerts.yml") + &rules)
         .split(|c: char| !c.is_alphanumeric() && c != '_')
-        // Only a cluster counts its nodes.
+        // Only a cluster counts its nodes, or is isolated.
         .filter(|word| word.starts_with("talkplane_") && !word.ends_with("_nodes"))
+        .filter(|word| *word != "talkplane_isolated")
     {
         assert!(
             metrics.lines().any(|line| line.split(['{', ' ']).next() == Some(name)),

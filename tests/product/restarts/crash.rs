@@ -113,6 +113,8 @@ fn a_partners_trunk_returns_whichever_side_has_crashed() {
     let mut fire = Lab::start(Setup::SOCKETS, Site { more: &more, ..Site::default() });
     let mut police =
         fire.beside("police", &[("pat", "")], &partner("example.org", "keep_alive = '1s'"));
+    police.edit_site("[sip]", "state = 'state.db'\n[sip]");
+    police.restart();
     [&fire, &police].into_iter().for_each(|system| system.has_no(&["partners_down"]));
     let [mut alice, mut pat] = ["alice", "pat@police"].map(Peer::registered);
     _ = (alice.call("joint"), pat.call("joint"));

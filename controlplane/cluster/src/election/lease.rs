@@ -3,6 +3,8 @@
 use super::view::{Claim, Member, View};
 use crate::settings::Settings;
 use etcd_client::{Compare, CompareOp, GetOptions, KeyValue, PutOptions, Txn, TxnOp, WatchOptions};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use talkplane_store::{Etcd, EtcdError};
 use tokio::sync::{oneshot, watch};
@@ -21,6 +23,13 @@ pub(super) struct LeaseRenewer {
     /// Since when another run has had our name.
     taken_since: Option<Instant>,
     view: watch::Sender<View>,
+    /// The key of the leader's record of this node, if it is a media node, and whether that was there the last time.
+    record: Option<(String, bool)>,
+    /// Whether this node has led without etcd since it last had a lease.
+    has_led_isolated: Arc<AtomicBool>,
+    /// When etcd first answered after it had failed.
+    back_at: Option<Instant>,
+    is_over_quota: bool,
 }
 
 /// A node's key as a member, with the revision at which it was created.
@@ -31,9 +40,19 @@ fn member_of(key: &KeyValue) -> (i64, Member) {
 }
 
 impl LeaseRenewer {
-    pub(super) fn new(settings: &Settings, member: Member, view: watch::Sender<View>) -> Self {
+    pub(super) fn new(
+        settings: &Settings,
+        member: Member,
+        view: watch::Sender<View>,
+        has_led_isolated: Arc<AtomicBool>,
+    ) -> Self {
         let folder = format!("{}node/", settings.etcd.prefix);
+        let record = format!("{}data/record/media-node/{}", settings.etcd.prefix, member.run);
         Self {
+            record: member.media.then_some((record, false)),
+            has_led_isolated,
+            back_at: None,
+            is_over_quota: false,
             etcd: Etcd::new(settings.etcd.clone()),
             length: settings.lease,
             key: format!("{folder}{}", member.name),
@@ -104,7 +123,8 @@ impl LeaseRenewer {
     /// Renews the lease, reads every node's key, and waits until that is due again.
     async fn step(&mut self) -> Result<(), EtcdError> {
         let sent = Instant::now();
-        let lease = self.renew().await?;
+        let lease = self.renew().await;
+        let lease = self.despite_quota(lease)?;
         let until = sent + self.length;
         self.view.send_modify(|view| view.extend_claim(until));
 
@@ -114,25 +134,64 @@ impl LeaseRenewer {
             .ask(self.length / 4, async |client| client.get(&*self.folder, all).await)
             .await?;
         let named = keys.kvs().iter().find(|key| key.key() == self.key.as_bytes());
-        let own = named.filter(|key| key.lease() == lease);
+        let own = named.filter(|key| Some(key.lease()) == lease);
         self.has_joined |= own.is_some();
         let is_taken = named.is_some() && own.is_none();
         self.taken_since = is_taken.then(|| self.taken_since.unwrap_or(sent));
 
         let claim = own.map(|key| Claim { revision: key.create_revision(), until });
-        let before =
-            self.view.send_replace(View::new(keys.kvs().iter().map(member_of).collect(), claim));
+        let (members, replacements) =
+            (keys.kvs().iter().map(member_of), self.view.borrow().replacements());
+        let replacements = replacements + u64::from(self.has_been_replaced().await?);
+        let before = self.view.send_replace(View::new(members.collect(), claim, replacements));
         if before.etcd_error().is_some() {
             tracing::info!("etcd answers");
+            self.back_at = Some(Instant::now());
         }
-        if named.is_none() {
-            return self.enrol(lease).await;
+        if own.is_some() {
+            self.is_over_quota = false;
+        } else if let Some(lease) = lease.filter(|_| named.is_none() && !self.gives_way()) {
+            let enrolled = self.enrol(lease).await;
+            if self.despite_quota(enrolled)?.is_some() {
+                self.has_led_isolated.store(false, Relaxed);
+                return Ok(());
+            }
         }
         let revision = keys.header().map_or(0, |header| header.revision());
         let _ =
             tokio::time::timeout_at((sent + self.length / 6).into(), self.change_after(revision))
                 .await;
         Ok(())
+    }
+
+    /// Lets a request fail for a full etcd. That still says who leads, so a node without a lease can serve.
+    fn despite_quota<T>(&mut self, outcome: Result<T, EtcdError>) -> Result<Option<T>, EtcdError> {
+        let Err(EtcdError::OverQuota) = outcome else { return outcome.map(Some) };
+        if !std::mem::replace(&mut self.is_over_quota, true) {
+            tracing::error!(
+                "etcd's quota is used up, so this node serves without a lease, and cannot lead"
+            );
+        }
+        Ok(None)
+    }
+
+    /// Whether a control node waits a little after an outage, so that the one which has led meanwhile is the oldest.
+    fn gives_way(&self) -> bool {
+        let is_vacant = self.view.borrow().term() == 0;
+        let has_just_returned = self.back_at.is_some_and(|at| at.elapsed() < self.length);
+        let stood_by =
+            self.member.control && self.has_joined && !self.has_led_isolated.load(Relaxed);
+        stood_by && is_vacant && has_just_returned
+    }
+
+    /// Whether the leader's record of this media node has gone since the last time.
+    async fn has_been_replaced(&mut self) -> Result<bool, EtcdError> {
+        let Some((key, was_there)) = &mut self.record else { return Ok(false) };
+        let only_count = Some(GetOptions::new().with_count_only());
+        let found =
+            self.etcd.ask(self.length / 4, async |client| client.get(&**key, only_count).await);
+        let is_there = found.await?.count() > 0;
+        Ok(std::mem::replace(was_there, is_there) && !is_there)
     }
 
     /// Keeps the lease alive, or has one granted, and returns its ID.

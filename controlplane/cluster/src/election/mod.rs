@@ -1,8 +1,10 @@
 //! Membership of the cluster, and the election of its leader, by etcd's leases.
 
 mod lease;
+mod term;
 mod view;
 
+pub use term::Term;
 pub(crate) use view::{Member, View};
 
 use crate::error::ClusterError;
@@ -10,61 +12,21 @@ use crate::settings::Settings;
 use lease::LeaseRenewer;
 use std::future::pending;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
-use talkplane_store::{EtcdSettings, Leadership};
 use tokio::sync::{oneshot, watch};
 
 /// How long a migration tries to reach etcd.
 const ETCD_TIMEOUT: Duration = Duration::from_secs(15);
 const POLL_EVERY: Duration = Duration::from_millis(50);
 
-/// One term of this node as its cluster's leader.
-#[derive(Clone)]
-pub struct Term {
-    number: i64,
-    view: watch::Receiver<View>,
-    settings: Arc<Settings>,
-    key: String,
-}
-
-impl Term {
-    /// The revision of this node's key, which is higher for every later term.
-    pub(crate) fn number(&self) -> i64 {
-        self.number
-    }
-
-    pub(crate) fn settings(&self) -> &Settings {
-        &self.settings
-    }
-
-    /// The nodes that have a lease, oldest first.
-    pub(crate) fn members(&self) -> Vec<Member> {
-        self.view.borrow().members().cloned().collect()
-    }
-}
-
-impl Leadership for Term {
-    fn holds(&self) -> bool {
-        // The lease is counted from before its renewal was sent, so it ends here before it does in etcd.
-        let view = self.view.borrow();
-        view.is_leader() && view.term() == self.number
-    }
-
-    fn claim(&self) -> (String, i64) {
-        (self.key.clone(), self.number)
-    }
-
-    fn etcd(&self) -> &EtcdSettings {
-        &self.settings.etcd
-    }
-}
-
 /// This node's place in its cluster, which a thread of its own keeps.
 pub(crate) struct Membership {
     view: watch::Receiver<View>,
     settings: Arc<Settings>,
     key: String,
+    has_led_isolated: Arc<AtomicBool>,
     leave: oneshot::Sender<()>,
     thread: JoinHandle<()>,
 }
@@ -74,7 +36,8 @@ impl Membership {
     pub(crate) fn join(settings: &Settings, member: Member) -> Result<Self, ClusterError> {
         let (publisher, view) = watch::channel(View::default());
         let (leave, left) = oneshot::channel();
-        let renewer = LeaseRenewer::new(settings, member, publisher);
+        let has_led_isolated = Arc::<AtomicBool>::default();
+        let renewer = LeaseRenewer::new(settings, member, publisher, has_led_isolated.clone());
         let key = renewer.key().into();
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
@@ -87,7 +50,14 @@ impl Membership {
                     .spawn(move || runtime.block_on(renewer.run(left)))
             })
             .map_err(|error| ClusterError::new(format!("cannot start a thread: {error}")))?;
-        Ok(Self { view, settings: Arc::new(settings.clone()), key, leave, thread })
+        Ok(Self {
+            view,
+            settings: Arc::new(settings.clone()),
+            key,
+            has_led_isolated,
+            leave,
+            thread,
+        })
     }
 
     /// Follows what etcd says of the cluster.
@@ -127,12 +97,7 @@ impl Membership {
 
     fn term(&self) -> Option<Term> {
         let view = self.view.borrow();
-        view.is_leader().then(|| Term {
-            number: view.term(),
-            view: self.view(),
-            settings: self.settings.clone(),
-            key: self.key.clone(),
-        })
+        view.is_leader().then(|| Term::new(self, view.term()))
     }
 
     /// Blocks until this node is the leader. It fails if another control node runs.

@@ -60,14 +60,21 @@ pub(crate) struct View {
     /// The members, each with its key's revision, oldest first.
     members: Vec<(i64, Member)>,
     claim: Option<Claim>,
-    etcd_error: Option<String>,
+    /// Why etcd could not be asked the last time, and since when it cannot be.
+    etcd_error: Option<(String, Instant)>,
+    /// How often a leader has been seen to give this node up, once it had moved all its calls away.
+    replacements: u64,
     refusal: Option<String>,
 }
 
 impl View {
-    pub(super) fn new(mut members: Vec<(i64, Member)>, claim: Option<Claim>) -> Self {
+    pub(super) fn new(
+        mut members: Vec<(i64, Member)>,
+        claim: Option<Claim>,
+        replacements: u64,
+    ) -> Self {
         members.sort_by_key(|(revision, _)| *revision);
-        Self { members, claim, etcd_error: None, refusal: None }
+        Self { members, claim, etcd_error: None, replacements, refusal: None }
     }
 
     pub(super) fn members(&self) -> impl Iterator<Item = &Member> {
@@ -98,7 +105,24 @@ impl View {
 
     /// Why etcd could not be asked the last time.
     pub(super) fn etcd_error(&self) -> Option<&str> {
-        self.etcd_error.as_deref()
+        self.etcd_error.as_ref().map(|(error, _)| &**error)
+    }
+
+    /// Whether etcd cannot be asked, and this node's lease may have ended.
+    pub(crate) fn is_cut_off(&self) -> bool {
+        self.etcd_error.is_some() && self.claim.is_none_or(|claim| Instant::now() >= claim.until)
+    }
+
+    /// Whether etcd failed while the lease still lasted. A node that was only paused finds out afterwards.
+    pub(super) fn was_cut_off_in_time(&self) -> bool {
+        self.etcd_error
+            .as_ref()
+            .zip(self.claim)
+            .is_some_and(|((_, since), claim)| *since < claim.until)
+    }
+
+    pub(crate) fn replacements(&self) -> u64 {
+        self.replacements
     }
 
     /// Why this node has given up joining.
@@ -107,7 +131,8 @@ impl View {
     }
 
     pub(super) fn note_etcd_error(&mut self, error: String) {
-        self.etcd_error = Some(error);
+        let since = self.etcd_error.take().map_or_else(Instant::now, |(_, since)| since);
+        self.etcd_error = Some((error, since));
     }
 
     pub(super) fn extend_claim(&mut self, until: Instant) {

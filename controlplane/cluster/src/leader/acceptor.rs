@@ -4,13 +4,15 @@ use crate::election::Term;
 use crate::link::{self, Outbox, Stream};
 use crate::protocol::{Hello, Purpose, ToLeader};
 use std::net::IpAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use talkplane_mcptt::NodeId;
-use talkplane_store::Leadership;
+use talkplane_store::Handover;
+use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot, watch};
 
 const MAX_QUEUED_MESSAGES: usize = 4096;
 const MAX_QUEUED_TUNNELS: usize = 64;
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The number of one link. A node that links again has another.
 pub(super) type LinkId = u64;
@@ -21,6 +23,8 @@ pub(super) enum LinkEvent {
     Linked(Box<Hello>, Outbox, oneshot::Sender<()>),
     /// A media node's message, with its body.
     Media(ToLeader, Vec<u8>),
+    /// The node has led in isolation. The sender is to confirm that this has been taken up.
+    HandedOver(String, Box<Handover>, oneshot::Sender<()>),
     /// The link has ended, and was last heard at this time.
     Unlinked(Instant),
 }
@@ -59,7 +63,7 @@ impl LinkGate {
 
     /// The acceptor of the present term, while that lasts.
     pub(crate) fn acceptor(&self) -> Option<LinkAcceptor> {
-        self.0.borrow().clone().filter(|acceptor| acceptor.term.holds())
+        self.0.borrow().clone().filter(|acceptor| acceptor.term.lasts())
     }
 }
 
@@ -77,11 +81,31 @@ impl LinkAcceptor {
         self.term.number()
     }
 
+    async fn take_handover(self, hello: Hello, mut stream: Stream) -> Option<()> {
+        let frame = link::read(&mut stream, link::LONGEST_FRAME);
+        let [_, json] = tokio::time::timeout(HANDOVER_TIMEOUT, frame).await.ok()?.ok()?;
+        let handover =
+            tokio::task::spawn_blocking(move || Handover::from_json(&json)).await.ok()?;
+        let handover = handover
+            .inspect_err(|error| tracing::error!(%error, "a handover cannot be read"))
+            .ok()?;
+        let (taken, is_taken) = oneshot::channel();
+        let event = LinkEvent::HandedOver(hello.member.name, handover.into(), taken);
+        self.events.send((0, NodeId(hello.member.run), event)).await.ok()?;
+        is_taken.await.ok()?;
+        stream.write_all(&link::encode(&(), &[])).await.ok()?;
+        stream.flush().await.ok()
+    }
+
     /// Serves a link until it ends.
     pub(crate) async fn serve(self, hello: Hello, stream: Stream) {
         if let Purpose::Http(host) | Purpose::Services(host) = hello.purpose {
             let is_for_services = matches!(hello.purpose, Purpose::Services(_));
             let _ = self.http[usize::from(is_for_services)].send((stream, host)).await;
+            return;
+        }
+        if let Purpose::Handover = hello.purpose {
+            self.take_handover(hello, stream).await;
             return;
         }
         let link = rand::random();

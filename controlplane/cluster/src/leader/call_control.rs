@@ -6,6 +6,7 @@ use talkplane_dataplane::table::{self, CallId, Command};
 use talkplane_mcptt::journal::{Event, EventKind};
 use talkplane_mcptt::{NodeId, System};
 use talkplane_sip::Flow;
+use talkplane_store::Handover;
 
 /// The procedures, with the signalling that carries out their effects.
 pub trait CallControl {
@@ -29,6 +30,15 @@ pub trait CallControl {
 
     /// Moves each flow to the local address that `successor` gives for it, if it gives one. That is done in steps.
     fn rehome(&mut self, successor: impl Fn(Flow) -> Option<SocketAddr> + Send + 'static);
+
+    /// Takes note that nothing is stored from now on.
+    fn isolate(&mut self);
+
+    /// Forgets the sessions on a node without a word to their clients, whom another leader may be serving.
+    fn abandon(&mut self, node: NodeId);
+
+    /// Takes up what another leader has done in isolation, but for its entries of the logs.
+    fn merge(&mut self, handover: &Handover);
 
     /// Has an event published and audited.
     fn note(&mut self, event: Event);

@@ -19,6 +19,17 @@ const MOVES_AT_ONCE: usize = 500;
 const COMMANDS_IN_A_FRAME: usize = 256;
 const CAPTURED_FRAMES: usize = 16_384;
 
+/// What the leader knows of the nodes that it does not hear from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Outlook<'a> {
+    /// These have a lease.
+    Leased(&'a [NodeId]),
+    /// Nothing, for want of etcd, but that no other control node leads them.
+    Isolated,
+    /// Nothing: they may be serving their calls under another leader.
+    Divided,
+}
+
 /// A media node's present link.
 struct Link {
     id: LinkId,
@@ -59,9 +70,14 @@ impl Node {
         self.is_linked() && self.draining_since.is_none() && !self.is_cut_off()
     }
 
-    /// Whether it has been without a link for half a lease and etcd agrees, or else for two leases.
-    fn is_lost(&self, is_leased: bool, lease: Duration) -> bool {
-        let longest_silence = if is_leased { 2 * lease } else { lease / 2 };
+    /// Whether it has been without a link for half a lease and etcd agrees, or else for two leases. Without
+    /// etcd it has one.
+    fn is_lost(&self, id: NodeId, outlook: Outlook, lease: Duration) -> bool {
+        let longest_silence = match outlook {
+            Outlook::Leased(leased) if leased.contains(&id) => 2 * lease,
+            Outlook::Leased(_) => lease / 2,
+            Outlook::Isolated | Outlook::Divided => lease,
+        };
         !self.is_linked() && self.heard.elapsed() > longest_silence
     }
 
@@ -273,12 +289,13 @@ impl MediaNodes {
     /// Finds the nodes that are lost, moves calls off those and draining ones, and forgets those that are done.
     pub(super) fn review(
         &mut self,
-        leased: &[NodeId],
+        outlook: Outlook,
         lease: Duration,
         control: &mut impl CallControl,
     ) {
+        let has_room = self.open() > 0;
         self.0.retain(|&id, node| {
-            if node.lost_since.is_none() && node.is_lost(leased.contains(&id), lease) {
+            if node.lost_since.is_none() && node.is_lost(id, outlook, lease) {
                 node.lost_since = Some(Instant::now());
                 let has_drained = node.draining_since.is_some() && is_idle(control.system(), id);
                 let fate = if has_drained { "has left" } else { "is lost" };
@@ -288,6 +305,14 @@ impl MediaNodes {
                 && link.capture.take_if(|capture| capture.is_closed()).is_some()
             {
                 link.outbox.tell(&FromLeader::Capture(None));
+            }
+            // Moving or ending its calls would take them from clients for whom they go on. Those who are on our side
+            // call again, unless there is nowhere to put a call.
+            if outlook == Outlook::Divided && node.lost_since.is_some() {
+                if !has_room {
+                    return true;
+                }
+                control.abandon(id);
             }
             let Some(mode) = node.migration_mode() else { return true };
             if !is_idle(control.system(), id) {

@@ -16,13 +16,13 @@ use crate::link::Stream;
 use crate::protocol::{FromLeader, MediaReading, Purpose};
 use acceptor::{LinkEvent, LinkId, Queues};
 use call_control::note_node;
-use media_nodes::MediaNodes;
+use media_nodes::{MediaNodes, Outlook};
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 use talkplane_dataplane::table::CallId;
 use talkplane_mcptt::{NodeId, System, Urgency};
-use talkplane_store::Leadership;
+use talkplane_store::Line;
 use tokio::sync::mpsc;
 
 const REVIEW_EVERY: Duration = Duration::from_millis(100);
@@ -62,6 +62,10 @@ pub struct Leader {
     edges: Edges,
     media: MediaNodes,
     review_at: Instant,
+    /// Whether it has been said that the term goes on without etcd.
+    has_noted_isolation: bool,
+    /// The entries of the logs that other leaders have handed over.
+    inherited_lines: Vec<Line>,
 }
 
 impl Leader {
@@ -80,13 +84,25 @@ impl Leader {
             edges: Edges::new(sip),
             media: MediaNodes::new(system),
             review_at: Instant::now(),
+            has_noted_isolation: false,
+            inherited_lines: Vec::new(),
         };
         (leader, http)
     }
 
     /// Whether the term still lasts.
     pub fn may_act(&self) -> bool {
-        self.term.holds()
+        self.term.lasts()
+    }
+
+    /// Whether the term goes on without etcd, or has ended so.
+    pub fn is_isolated(&self) -> bool {
+        self.term.has_been_isolated()
+    }
+
+    /// Takes the entries of the logs that other leaders have handed over.
+    pub fn take_inherited_lines(&mut self) -> Vec<Line> {
+        std::mem::take(&mut self.inherited_lines)
     }
 
     /// The control nodes, as a SIP transport.
@@ -112,6 +128,9 @@ impl Leader {
         {}
         let has_older_nodes = self.term.members().iter().any(Member::is_older);
         control.act(|system| system.set_has_older_nodes(has_older_nodes));
+        if self.may_have_rival() {
+            return control.advance(Instant::now());
+        }
         self.edges.rehome(control);
         control.advance(Instant::now());
         control.act(System::resume);
@@ -122,14 +141,29 @@ impl Leader {
     /// Takes in what the nodes have said, and moves work away from those that are lost or draining.
     pub fn tick(&mut self, control: &mut impl CallControl) {
         self.take_events(control);
+        if self.is_isolated() && !std::mem::replace(&mut self.has_noted_isolation, true) {
+            let name = &self.term.settings().node;
+            tracing::error!(
+                "etcd is out of reach, so calls go on and definitions cannot be changed"
+            );
+            note_node(control, format!("{name} is isolated, and serves whoever reaches it"));
+            control.isolate();
+        }
         let now = Instant::now();
         if now >= self.review_at {
             self.review_at = now + REVIEW_EVERY;
             let members = self.term.members();
             control.act(|system| system.set_has_older_nodes(members.iter().any(Member::is_older)));
             let leased: Vec<_> = members.iter().map(Member::id).collect();
-            self.media.review(&leased, self.lease(), control);
-            self.edges.review(control);
+            let outlook = match (self.is_isolated(), self.may_have_rival()) {
+                (false, _) => Outlook::Leased(&leased),
+                (true, false) => Outlook::Isolated,
+                (true, true) => Outlook::Divided,
+            };
+            self.media.review(outlook, self.lease(), control);
+            if !self.may_have_rival() {
+                self.edges.review(control);
+            }
         }
     }
 
@@ -186,7 +220,7 @@ impl Leader {
     }
 
     /// The cluster's gauges, each with its name and meaning.
-    pub fn gauges(&self) -> [(&'static str, &'static str, usize); 2] {
+    pub fn gauges(&self) -> [(&'static str, &'static str, usize); 3] {
         [
             (
                 "control_nodes",
@@ -194,6 +228,7 @@ impl Leader {
                 self.edges.linked(),
             ),
             ("media_nodes", "Media nodes that take new calls", self.media.open()),
+            ("isolated", "1 while the owner serves without etcd", self.is_isolated().into()),
         ]
     }
 
@@ -207,8 +242,17 @@ impl Leader {
         !lacks_edge && !lacks_media
     }
 
+    /// Whether the nodes are linked that a new leader waits for. One that is cut off waits only for its own.
     fn are_all_linked(&self) -> bool {
-        self.term.members().iter().all(|member| self.is_linked(member))
+        let is_awaited =
+            |own: &&Member| !self.is_isolated() || own.name == self.term.settings().node;
+        self.term.members().iter().filter(is_awaited).all(|member| self.is_linked(member))
+    }
+
+    /// Whether another control node may be leading, out of this one's reach.
+    fn may_have_rival(&self) -> bool {
+        let is_away = |member: &Member| member.control && self.edges.outbox(member.id()).is_none();
+        self.is_isolated() && self.term.members().iter().any(is_away)
     }
 
     /// What is known of a node without its key in etcd. Only a media node outlasts its key.
@@ -246,10 +290,16 @@ impl Leader {
                     Purpose::Media(capacity) => {
                         self.media.link(link, node, capacity.into(), outbox, control)
                     }
-                    Purpose::Http(_) | Purpose::Services(_) => {}
+                    Purpose::Http(_) | Purpose::Services(_) | Purpose::Handover => {}
                 },
                 LinkEvent::Media(message, body) => {
                     self.media.hear(link, node, message, body, control)
+                }
+                LinkEvent::HandedOver(name, handover, taken) => {
+                    control.merge(&handover);
+                    self.inherited_lines.extend(handover.lines);
+                    note_node(control, format!("what {name} did in isolation has been merged"));
+                    let _ = taken.send(());
                 }
                 LinkEvent::Unlinked(heard) => {
                     self.edges.unlink(link, heard + self.lease() / 2);

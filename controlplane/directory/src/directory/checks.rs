@@ -11,6 +11,7 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 use talkplane_dataplane::table::Multicast;
 
+const MAX_OTHER_ADDRESSES: usize = 15;
 /// The most partners of one system. A call has room for a trunk to each.
 const MAX_PARTNERS: usize = 16;
 
@@ -148,6 +149,14 @@ pub(super) fn check_partner(
     let can_reach = |own: &Place| {
         own.0 == protocol && host.is_none_or(|host| own.1.is_ipv4() == host.is_ipv4())
     };
+    let is_usable = |other: &ServerAddress| match other {
+        ServerAddress::Fixed(Place(_, own))
+            if own.ip().is_unspecified() || own.ip().is_multicast() =>
+        {
+            false
+        }
+        _ => other.protocol() == protocol,
+    };
     let own_users = directory.users_by_name.values().map(|&user| &directory.user(user).id);
     let own_groups = directory
         .groups
@@ -183,6 +192,14 @@ pub(super) fn check_partner(
                 .as_ref()
                 .is_some_and(|(listen, _)| !listen.iter().any(can_reach)),
             format!("add a {protocol} address of its IP version to sip.listen"),
+        ),
+        (
+            "other_addresses",
+            partner.other_addresses.len() > MAX_OTHER_ADDRESSES
+                || !partner.other_addresses.iter().all(is_usable),
+            format!(
+                "write up to {MAX_OTHER_ADDRESSES} more {protocol} addresses at which the partner takes SIP"
+            ),
         ),
         (
             "password",

@@ -45,7 +45,7 @@ pub(crate) mod reconfigure;
 mod status;
 mod view;
 
-pub(crate) use persistence::{restart, restore};
+pub(crate) use persistence::{restart, restore, reunion};
 pub(crate) use state::{Availability, Context};
 pub use {
     declarations::{DeclarationKey, DeclarationStatus},

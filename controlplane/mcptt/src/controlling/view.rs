@@ -507,6 +507,31 @@ impl<'a> View<'a> {
         self.0.placement.node(id)
     }
 
+    /// The sessions that a node's loss silences: those on it, and all of a call whose floor it has.
+    pub fn sessions_relying_on(self, node: NodeId) -> BTreeSet<LegId> {
+        let (placement, calls) = (&self.0.placement, &self.0.calls);
+        let is_there = |segment: Segment| segment.worker.node == node;
+        let mut sessions = BTreeSet::from_iter(
+            placement
+                .idle_sessions()
+                .filter(|&id| placement.idle_segment(id).is_some_and(is_there)),
+        );
+        for id in placement.segments_on(node).into_iter().map(|segment| placement.call_of(segment))
+        {
+            let legs = calls.get(id).into_iter().flat_map(Call::leg_ids);
+            let relies = |leg: &LegId| {
+                is_there(placement.root(id)) || is_there(placement.segment_of(id, *leg))
+            };
+            sessions.extend(legs.filter(relies).map(|leg| calls.session_of(leg)));
+        }
+        sessions
+    }
+
+    /// The call that a session carries.
+    pub fn call_id_in(self, session: LegId) -> Option<CallId> {
+        self.0.calls.leg(self.0.leg_in_session(session)).map(|leg| leg.call)
+    }
+
     /// How many calls a node has, and how many legs.
     pub fn load(self, id: NodeId) -> (usize, usize) {
         self.0.placement.load(id)

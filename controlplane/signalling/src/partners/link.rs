@@ -3,6 +3,7 @@
 use crate::dns;
 use crate::outbound::{self, own_request_to};
 use crate::state::{Context, Epoch, Links, Purpose};
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use talkplane_directory::PartnerKey;
 use talkplane_mcptt::Refusal;
@@ -12,8 +13,10 @@ use talkplane_sip::{Flow, Message, Outgoing, Protocol, digest};
 /// Brings the links in line with the directory's partners, and their addresses. Each keeps the one that it uses.
 pub(crate) fn link_all(cx: &mut Context) {
     for partner in keys(cx) {
-        let address = &cx.directory().partner(partner).address;
-        let (protocol, mut addresses) = (address.protocol(), dns::addresses_of(cx, address));
+        let given = cx.directory().partner(partner);
+        let (protocol, mut seen) = (given.address.protocol(), BTreeSet::new());
+        let found = given.addresses().flat_map(|address| dns::addresses_of(cx, address));
+        let mut addresses = Vec::from_iter(found.filter(|&address| seen.insert(address)));
         addresses.retain(|&remote| listener_for(protocol, remote, &cx.settings.listen).is_some());
         let in_use = cx.links.address_in_use(partner).filter(|own| addresses.contains(own));
         if in_use.is_none() || cx.links.flow(partner).protocol != protocol {

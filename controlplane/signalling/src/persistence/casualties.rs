@@ -33,8 +33,13 @@ fn part<T: DeserializeOwned>(json: &str) -> Option<T> {
     serde_json::from_str(json).ok()
 }
 
+/// Whose a session's record is, and in which call.
+pub(super) fn media_in(json: &str) -> Option<MediaRemains> {
+    part(json).map(|MediaPart { media }| media)
+}
+
 /// The texts of a table whose IDs are numbers.
-fn texts(records: &[Record], table: Table) -> impl Iterator<Item = (u64, &str)> {
+pub(super) fn texts(records: &[Record], table: Table) -> impl Iterator<Item = (u64, &str)> {
     let own = records.iter().filter(move |((own, _), _)| *own == table);
     own.filter_map(|((_, id), json)| Some((id.parse().ok()?, json.as_deref()?)))
 }
@@ -46,7 +51,7 @@ pub(super) fn write_off(cx: &mut Context, records: &[Record], ended: Instant, cl
         if cx.sessions.get(LegId(id)).is_some() {
             continue;
         }
-        let media = part(json).map(|MediaPart { media }| media);
+        let media = media_in(json);
         let user = media.as_ref().map(|media| media.user().as_str());
         tracing::warn!(session = id, user, "a stored session could not be taken up, and is ended");
         end_session(cx, json);
@@ -76,7 +81,7 @@ pub(super) fn write_off(cx: &mut Context, records: &[Record], ended: Instant, cl
 }
 
 /// Sends a BYE in the dialog of a session's record.
-pub(super) fn end_session(cx: &mut Context, json: &str) {
+fn end_session(cx: &mut Context, json: &str) {
     let reason = format!("SIP;cause=503;text={}", header::quote(SESSION_LOST));
     send(cx, json, |dialog| dialog.request("BYE").with("Reason", reason));
 }

@@ -26,7 +26,7 @@ const VERSION_STEP: u32 = 256;
 
 /// A session. This is a stored format: a key may be added, and none changed.
 #[derive(Serialize, Deserialize)]
-struct SavedSession {
+pub(super) struct SavedSession {
     dialog: Dialog,
     tag: String,
     identity: String,
@@ -192,7 +192,7 @@ pub(super) fn restore_subscriptions(cx: &mut Context, records: &[Record], clocks
     }
 }
 
-fn saved_session(cx: &Context, id: LegId) -> Option<SavedSession> {
+pub(super) fn saved_session(cx: &Context, id: LegId) -> Option<SavedSession> {
     let session = cx.sessions.get(id).filter(|session| session.release.is_none())?;
     let (dialog, (description, version)) =
         (session.dialog.as_ref()?, session.offer_answer.local()?);

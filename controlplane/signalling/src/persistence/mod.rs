@@ -5,6 +5,7 @@ mod failover;
 mod numbering;
 mod records;
 mod rehoming;
+pub(crate) mod reunion;
 mod run;
 mod users;
 

@@ -6,10 +6,14 @@ use crate::register::hosts_of;
 use crate::state::{Binding, Context, Csk};
 use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
+use std::time::Duration;
 use talkplane_directory::{ClientKey, Place, UserKey};
 use talkplane_mcptt::Clocks;
 use talkplane_mcptt::stored::{SavedAliases, SavedService};
 use talkplane_sip::Flow;
+
+/// How far two nodes' readings of one stored time may differ.
+const LEEWAY: Duration = Duration::from_secs(2);
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct SavedUser {
@@ -72,6 +76,29 @@ pub(super) fn saved(cx: &Context, user: UserKey, start: u64, clocks: Clocks) -> 
     let exists = cx.directory().find_user(cx.directory().user(user).id.as_str()) == Some(user);
     let is_empty = clients.is_empty() && aliases == SavedAliases::default();
     (exists && !is_empty).then_some(SavedUser { clients, aliases })
+}
+
+/// Takes up the registrations that another leader has seen more recently than we have.
+pub(super) fn merge(cx: &mut Context, id: &str, mut saved: SavedUser, clocks: Clocks) {
+    let Some(user) = cx.directory().find_user(id) else { return };
+    saved.clients.retain_mut(|theirs| {
+        // Each leader has numbered its new clients by itself.
+        theirs.number = None;
+        let mut ours = cx.registrar.bindings(user).filter(|(_, own)| {
+            if own.instance.is_some() {
+                own.instance == theirs.instance
+            } else {
+                own.contact == theirs.contact
+            }
+        });
+        ours.all(|(client, _)| {
+            cx.registrar.expiry(client) <= Some(clocks.read(&theirs.expires) + LEEWAY)
+        })
+    });
+    if !saved.clients.is_empty() {
+        // No range of its CSKs can be known to be unused.
+        restore(cx, id, saved, u64::MAX, clocks);
+    }
 }
 
 /// Takes a user's record up. False if there is no such user any more.

@@ -171,6 +171,10 @@ impl Sessions {
         Some(*session)
     }
 
+    pub(crate) fn ids(&self) -> impl Iterator<Item = LegId> {
+        self.by_id.keys().copied()
+    }
+
     pub(crate) fn get(&self, id: LegId) -> Option<&Session> {
         self.by_id.get(&id).map(Box::as_ref)
     }

@@ -1,9 +1,11 @@
 //! The service in virtual time: timers, crossing requests, and damaged input.
 
 mod cores;
+mod crashes;
 mod crowd;
 mod delegation;
 mod loss;
+mod network;
 mod private_calls;
 mod quotas;
 
@@ -104,7 +106,8 @@ fn names(messages: &[Message]) -> Vec<String> {
 }
 
 impl Rig {
-    fn new(legs: usize) -> Self {
+    /// A server at which nobody has registered.
+    fn started(legs: usize, now: Instant) -> Self {
         let ids = NAMES.map(|name| format!("sip:{name}@x"));
         let users = ids
             .each_ref()
@@ -114,20 +117,22 @@ impl Rig {
         tables.users = serde_json::from_value(json!(users)).unwrap();
         tables.groups = serde_json::from_value(groups).unwrap();
         let directory = Directory::new(&Domain("x".into()), tables).unwrap();
-        let (capacity, now) = (
-            Capacity {
-                name: None,
-                public_addresses: Vec::new(),
-                addresses: vec!["192.0.2.1/24".parse().unwrap()],
-                ports: PortPlan::new(100..=103, 1).unwrap(),
-                calls: 4,
-                legs,
-            },
-            Instant::now(),
-        );
+        let capacity = Capacity {
+            name: None,
+            public_addresses: Vec::new(),
+            addresses: vec!["192.0.2.1/24".parse().unwrap()],
+            ports: PortPlan::new(100..=103, 1).unwrap(),
+            calls: 4,
+            legs,
+        };
         let mut rig = Self { service: Service::new(settings(), directory, None, now), now };
         rig.service.act(|system| system.add_node(NodeId::OWN, capacity));
         rig.service.act(|system| system.open_node(NodeId::OWN, true));
+        rig
+    }
+
+    fn new(legs: usize) -> Self {
+        let mut rig = Self::started(legs, Instant::now());
         for client in 0..NAMES.len() {
             let register = rig.authorized_register(client);
             assert_eq!(names(&rig.send(client, &register)), ["200"]);

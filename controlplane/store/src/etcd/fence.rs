@@ -66,11 +66,25 @@ pub trait Leadership: Send + 'static {
     /// Whether the term still lasts, as far as this node can tell without asking.
     fn holds(&self) -> bool;
 
+    /// Whether this node goes on without etcd, now that the term may be over.
+    fn is_isolated(&self) -> bool {
+        false
+    }
+
     /// The key that a write must find, and the revision at which it was created.
     fn claim(&self) -> (String, i64);
 
     /// The way to the etcd that has granted it.
     fn etcd(&self) -> &EtcdSettings;
+}
+
+/// What an isolated leader's state has grown from.
+#[derive(Clone, Copy, Debug)]
+pub enum Lineage {
+    /// All that it had stored itself, in this term.
+    Term(i64),
+    /// A copy of etcd at this revision.
+    Revision(i64),
 }
 
 type Pairs = Vec<(String, String)>;
@@ -85,6 +99,8 @@ pub(super) struct Fence {
     head: i64,
     /// Whether there may be a journal.
     is_unfinished: bool,
+    /// The revision of the last write before this term, and that write's term unless it was the first release's.
+    inherited: (i64, Option<i64>),
 }
 
 impl Fence {
@@ -97,10 +113,34 @@ impl Fence {
             leadership: Box::new(leadership),
             head: 0,
             is_unfinished: true,
+            inherited: (0, None),
         };
+        fence.inherited = fence.last_write()?;
+        fence.head = fence.inherited.0;
         // This shuts out what an earlier term may still have on its way.
-        fence.transact(&[])?;
-        fence.finish().map(|()| fence)
+        match fence.transact(&[]).and_then(|()| fence.finish()) {
+            // A full etcd takes that no more than this, and can still be read.
+            Ok(()) | Err(StoreError::OverQuota) => Ok(fence),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The revision of the last write, and its term. The first release puts `head` without `writer`.
+    fn last_write(&mut self) -> Result<(i64, Option<i64>), StoreError> {
+        let [head, writer] = ["head", "writer"].map(|key| self.key(key));
+        let head = self.ask(async |client| client.get(&*head, None).await)?;
+        let revision = head.kvs().first().map_or(0, |key| key.mod_revision());
+        let writer = self.ask(async |client| client.get(&*writer, None).await)?;
+        let term = writer.kvs().first().filter(|key| key.mod_revision() == revision);
+        Ok((revision, term.and_then(|key| key.value_str().ok()?.parse().ok())))
+    }
+
+    /// Whether nobody had written anything, before this term, that a state of this lineage lacks.
+    pub(super) fn is_known_to(&self, lineage: Lineage) -> bool {
+        match lineage {
+            Lineage::Term(term) => self.inherited.1 == Some(term),
+            Lineage::Revision(revision) => self.inherited.0 <= revision,
+        }
     }
 
     /// Tries each member in turn, for as long as this node is the leader.
@@ -108,6 +148,9 @@ impl Fence {
         &mut self,
         request: impl AsyncFn(&mut Client) -> Result<T, etcd_client::Error>,
     ) -> Result<T, StoreError> {
+        if self.leadership.is_isolated() {
+            return Err(StoreError::Isolated);
+        }
         let mut limit = FIRST_TIMEOUT;
         while self.leadership.holds() {
             match self.runtime.block_on(self.etcd.ask(limit, &request)) {
@@ -237,7 +280,9 @@ impl Fence {
                 TxnOp::delete(self.key(from), Some(DeleteOptions::new().with_range(self.key(to))))
             }
         };
-        let ops: Vec<_> = ops.iter().map(op).chain([TxnOp::put(&*head, "", None)]).collect();
+        let marks =
+            [TxnOp::put(&*head, "", None), TxnOp::put(self.key("writer"), term.to_string(), None)];
+        let ops: Vec<_> = ops.iter().map(op).chain(marks).collect();
         loop {
             let txn = Txn::new()
                 .when([

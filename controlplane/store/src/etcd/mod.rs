@@ -3,18 +3,22 @@
 //! | Key | Value |
 //! | --- | --- |
 //! | `format` | The version of this layout |
+//! | `writer` | The term of the last write |
 //! | `data/record/TABLE/ID` | A record. A long one goes on under that key with a NUL and a number |
 //! | `data/book/LOG/N` | An entry. `N` counts down, since etcd reads upwards without sorting |
 //! | `data/index/LOG/GROUP`, a NUL and `N` | Nothing: it finds a group's entries |
 
 mod connection;
 mod fence;
+mod replica;
 
 pub use connection::{Etcd, EtcdError, EtcdSettings};
-pub use fence::Leadership;
+pub use fence::{Leadership, Lineage};
+pub use replica::{Replica, Snapshot};
 
 use crate::backend::{Batch, Store, copy};
 use crate::error::StoreError;
+use crate::handover::Handover;
 use crate::log::{Line, Log, Retention};
 use crate::record::{Record, Table};
 use crate::sqlite::Sqlite;
@@ -55,6 +59,21 @@ fn entry_in(key: &str) -> u64 {
     u64::MAX - number.unwrap_or(u64::MAX)
 }
 
+/// The records that etcd's keys hold, which come in their order and without the prefix.
+fn records_in<'a>(pairs: impl Iterator<Item = (&'a String, &'a String)>) -> Vec<Record> {
+    let mut whole = BTreeMap::<_, String>::new();
+    for (key, piece) in pairs {
+        let own = key.split_once('\0').map_or(&**key, |(own, _)| own);
+        if let Some((name, id)) =
+            own.strip_prefix("data/record/").and_then(|own| own.split_once('/'))
+            && let Some(table) = Table::named(name)
+        {
+            whole.entry((table, id.to_string())).or_default().push_str(piece);
+        }
+    }
+    whole.into_iter().map(|(name, json)| (name, Some(json))).collect()
+}
+
 impl EtcdStore {
     /// Opens the store for one term. Its records must be read before any is written.
     pub fn open(leadership: impl Leadership) -> Result<Self, StoreError> {
@@ -82,6 +101,20 @@ impl EtcdStore {
             extent.first = extent.next.saturating_sub(fence.count(&from, &to)?).max(1);
         }
         Ok(Self { fence, extents, long: HashSet::new() })
+    }
+
+    /// Stores what an isolated leader could not, before anything else is. False if another leader has written
+    /// meanwhile, or there is no room: then it must be merged with what runs.
+    pub fn catch_up(&mut self, lineage: Lineage, handover: &Handover) -> Result<bool, StoreError> {
+        if !self.fence.is_known_to(lineage) {
+            return Ok(false);
+        }
+        self.records()?;
+        let (records, lines) = (handover.changes.iter().cloned().collect(), handover.lines.clone());
+        match self.commit(&Batch { records, lines, ..Batch::default() }) {
+            Err(StoreError::OverQuota) => Ok(false),
+            outcome => outcome.map(|()| true),
+        }
     }
 
     /// Fills an empty store from another. No node takes it up unless that has finished.
@@ -159,16 +192,9 @@ impl EtcdStore {
 
 impl Store for EtcdStore {
     fn records(&mut self) -> Result<Vec<Record>, StoreError> {
-        let mut whole = BTreeMap::<_, String>::new();
-        for (key, piece) in self.fence.range("data/record/", "data/record0", usize::MAX)? {
-            let own = key.split_once('\0').map_or(&*key, |(own, _)| own);
-            self.long.extend((own != key).then(|| own.into()));
-            let Some((name, id)) = own["data/record/".len()..].split_once('/') else { continue };
-            if let Some(table) = Table::all().find(|table| table.name() == name) {
-                whole.entry((table, id.to_string())).or_default().push_str(&piece);
-            }
-        }
-        Ok(whole.into_iter().map(|(name, json)| (name, Some(json))).collect())
+        let pairs = self.fence.range("data/record/", "data/record0", usize::MAX)?;
+        self.long.extend(pairs.iter().filter_map(|(key, _)| Some(key.split_once('\0')?.0.into())));
+        Ok(records_in(pairs.iter().map(|(key, piece)| (key, piece))))
     }
 
     fn commit(&mut self, batch: &Batch) -> Result<(), StoreError> {

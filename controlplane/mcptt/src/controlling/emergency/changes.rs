@@ -102,6 +102,28 @@ pub(crate) fn declare(
     announce(cx, group, &Change { event, is_new_priority, users, sender: Some(client), leg });
 }
 
+/// Takes a user's declaration or alert that another leader has accepted, unless it stands here too.
+pub(crate) fn reinstate(
+    cx: &mut Context,
+    user: UserKey,
+    group: GroupKey,
+    asked: Indicators,
+    alias: Option<Id>,
+    position: Option<Position>,
+) {
+    let client = cx.clients.of(user).next().unwrap_or(ClientKey { user, number: 0 });
+    if !asked.raises_alert() {
+        return declare(cx, client, group, asked, None);
+    }
+    if !cx.emergencies.has_alert(user, group) {
+        cx.clients.locate(client, position, &mut cx.out);
+        let event = new_event(cx, client, group, Indicators::ALERT, alias);
+        raise_alert(cx, group, user, &event);
+        note_declaration(cx, client, group, &event);
+        announce_alert(cx, group, &event, client);
+    }
+}
+
 /// Ends the priority, the alert or both, as far as the indicators ask and the client may.
 pub(crate) fn cancel(
     cx: &mut Context,

@@ -5,6 +5,6 @@ mod checks;
 mod notify;
 
 pub(crate) use changes::{adopt, signal, time_out};
-pub(super) use changes::{cancel, cancel_alerts, cancel_declaration, declare};
+pub(super) use changes::{cancel, cancel_alerts, cancel_declaration, declare, reinstate};
 pub(super) use checks::{check_cancellation, check_declaration, correction};
 pub(super) use notify::{cause_of, notify_newcomer, notify_priority, withdraw_alerts};

@@ -2,6 +2,7 @@
 
 pub(crate) mod restart;
 pub(crate) mod restore;
+pub(crate) mod reunion;
 mod snapshots;
 
 pub use snapshots::Snapshots;

@@ -141,17 +141,22 @@ pub(crate) fn position(cx: &mut Context, saved: &SavedMedia) {
     }
 }
 
-/// Takes up a call without its legs. False if it had not begun, is no longer allowed, or its node has gone.
-pub(crate) fn call(cx: &mut Context, id: CallId, saved: SavedCall, clocks: Clocks) -> bool {
+/// Who started a stored call.
+pub(super) fn caller(cx: &mut Context, saved: &SavedCall) -> Caller {
     let SavedClientKey(origin, number) = &saved.origin;
-    let caller = Caller {
+    Caller {
         user: cx.directory.recall_user(&saved.originator),
         client: ClientKey { user: cx.directory.recall_user(origin), number: *number },
         alias: saved.alias.clone(),
         position: saved.position.map(Position::from_bytes),
         is_anonymous: saved.anonymous,
         answer_mode: saved.answer_mode,
-    };
+    }
+}
+
+/// Takes up a call without its legs. False if it had not begun, is no longer allowed, or its node has gone.
+pub(crate) fn call(cx: &mut Context, id: CallId, saved: SavedCall, clocks: Clocks) -> bool {
+    let caller = caller(cx, &saved);
     // A single server may have fewer workers than before. The legs of a call that loses its own are seated anew.
     let first = Worker { index: 0, ..saved.worker };
     let worker = [saved.worker, first].into_iter().find(|&own| cx.placement.has_worker(own));
@@ -277,7 +282,7 @@ pub(crate) fn resume(cx: &mut Context) {
 }
 
 /// Invites those whose sessions were not kept, also to a chat. A call that is then empty ends.
-fn invite_displaced(cx: &mut Context, id: CallId) {
+pub(super) fn invite_displaced(cx: &mut Context, id: CallId) {
     let (displaced, group) = (std::mem::take(&mut cx.calls[id].displaced), cx.calls[id].group());
     let last = displaced.last().copied();
     slices::for_each(cx, group, displaced, move |cx, client| {
@@ -289,7 +294,7 @@ fn invite_displaced(cx: &mut Context, id: CallId) {
 }
 
 /// A stored call on a group, with the policy and the priority that the group has now.
-fn group_call(cx: &mut Context, saved: &SavedCall, caller: Caller) -> Option<Call> {
+pub(super) fn group_call(cx: &mut Context, saved: &SavedCall, caller: Caller) -> Option<Call> {
     let group = match saved.mirrors_chat {
         Some(is_chat) if let Some(user) = &saved.mirrored_for => {
             let user = cx.directory.find_user(user.as_str())?;
