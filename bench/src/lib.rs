@@ -53,6 +53,8 @@ pub enum Command {
     Operations(operations::Arguments),
     /// What a cluster's calls suffer when its nodes are killed, paused and cut off, in private networks
     Cluster(drill::Arguments),
+    /// What a single server's calls suffer when it is killed and when it is restarted, in a private network
+    Restart(drill::single::Arguments),
     /// Serve made-up calls on a DPDK device, for `bench generate` to load
     #[cfg(feature = "dpdk")]
     Target(link::TargetArguments),
@@ -83,6 +85,7 @@ impl Command {
             #[cfg(feature = "dpdk")]
             Self::Generate(arguments) => link::generate(&arguments),
             Self::Cluster(arguments) => drill::run(&arguments),
+            Self::Restart(arguments) => drill::single::run(&arguments),
             Self::Compare(arguments) => compare::run(&arguments),
         }
     }

@@ -46,12 +46,29 @@ fn the_cluster_drill_finds_no_harm() {
             "/failover_seconds",
             "/takeover_seconds",
             "/changes_of_talker_checked",
+            "/emergency_without_etcd_seconds",
+            "/two_nodes_seconds_without_etcd",
             "/acknowledged_changes",
             "/loaded/0/legs_per_second",
             "/loaded/0/legs_moved",
         ],
     );
     assert_eq!([&results["voice_packets_lost_on_control_kill"], &results["double_grants"]], [0, 0]);
+}
+
+#[test]
+fn the_restart_drill_loses_no_leg() {
+    let output = run(&mut command("restart --rounds 1 --legs 100 --json", bench_room().path()));
+    let results: Value = serde_json::from_str(&output).unwrap();
+    assert_measured(
+        &results,
+        &[
+            "/drivers/0/kill_srtp_seconds",
+            "/drivers/0/restart_seconds",
+            "/drivers/0/legs_per_second",
+        ],
+    );
+    assert_eq!(results["drivers"][0]["legs_lost"], 0);
 }
 
 #[test]

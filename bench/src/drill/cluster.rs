@@ -4,6 +4,7 @@ use super::network::{CORE, CROWDS_NETWORK, Host, address, isolate, shell};
 use crate::http::{Http, TOKEN};
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
+use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 use talkplane_client::{Client, Options};
 use tempfile::TempDir;
@@ -29,11 +30,16 @@ pub(super) fn id(name: &str) -> String {
     format!("sip:{name}@example.org")
 }
 
+/// Where a group's voice is multicast.
+pub(super) fn multicast_of(group: &str) -> Ipv4Addr {
+    Ipv4Addr::new(239, 1, 1, GROUPS.iter().take_while(|own| **own != group).count() as u8 + 1)
+}
+
 fn hosts(kind: &str, first: u8, count: u8) -> Result<Vec<Host>> {
     (1..=count).map(|number| Host::new(&format!("{kind}-{number}"), first + number)).collect()
 }
 
-fn words(line: &str) -> Vec<String> {
+pub(super) fn words(line: &str) -> Vec<String> {
     line.split_whitespace().map(Into::into).collect()
 }
 
@@ -214,7 +220,7 @@ impl Cluster {
     }
 }
 
-fn control_tables(host: &Host) -> String {
+pub(super) fn control_tables(host: &Host) -> String {
     let user = |name| {
         format!(
             "[[user]]\nid = '{}'\npassword = '{name}'\nallow = ['emergency', 'cancel-emergency']\n",
@@ -223,9 +229,10 @@ fn control_tables(host: &Host) -> String {
     };
     let group = |name| {
         format!(
-            "[[group]]\nid = '{}'\nmodel = 'chat'\nmembers = {:?}\ntimers = {{ t2 = '10m' }}\n",
+            "[[group]]\nid = '{}'\nmodel = 'chat'\nmembers = {:?}\ntimers = {{ t2 = '10m' }}\nmulticast = '{}:30000'\n",
             id(name),
-            USERS.map(id)
+            USERS.map(id),
+            multicast_of(name)
         )
     };
     format!(

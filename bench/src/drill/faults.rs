@@ -1,7 +1,8 @@
 //! Each fault, injected into a running call, and what the call's clients saw of it.
 
-use super::cluster::{Cluster, STEP_TIMEOUT, ask, eventually, id, list};
-use super::network::{CLIENTS, SERVERS, address};
+use super::cluster::{Cluster, STEP_TIMEOUT, ask, eventually, id, list, multicast_of};
+use super::ear::{Ear, Sound};
+use super::network::{CLIENTS, CONTROLS, SERVERS, address};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
@@ -19,14 +20,22 @@ struct Scene {
     group: String,
     clients: [Client; 3],
     calls: [Call; 3],
+    /// What reaches Carol's own sockets, and those of the group's multicast.
+    ears: [Ear; 2],
 }
 
-fn frames(length: Duration) -> usize {
+/// What Carol's client has played, and what has reached her unicast and multicast sockets.
+pub(super) struct Heard {
+    pub(super) played: Vec<Arrival>,
+    pub(super) at_sockets: [Vec<Sound>; 2],
+}
+
+pub(super) fn frames(length: Duration) -> usize {
     length.as_millis() as usize / 20
 }
 
 /// Takes the floor, says this many frames, and releases it.
-async fn talk(call: &Call, frames: usize) -> Result<()> {
+pub(super) async fn talk(call: &Call, frames: usize) -> Result<()> {
     timeout(STEP_TIMEOUT, call.take_floor()).await.context("the floor never came")??;
     call.speak(tone(500, frames)).await?;
     call.release().await;
@@ -55,6 +64,8 @@ impl Scene {
         through: [usize; 3],
         options: &CallOptions,
     ) -> Result<Self> {
+        let carol = address(CLIENTS.start + 2);
+        let ears = [Ear::at(carol, carol)?, Ear::at(multicast_of(group), carol)?];
         let (group, mut clients, mut calls) = (id(group), Vec::new(), Vec::new());
         for (user, through) in through.into_iter().enumerate() {
             let client = cluster.client(user, through).await?;
@@ -68,11 +79,20 @@ impl Scene {
         let (Ok(clients), Ok(calls)) = (clients.try_into(), calls.try_into()) else {
             bail!("there are not three")
         };
-        Ok(Self { group, clients, calls })
+        Ok(Self { group, clients, calls, ears })
     }
 
     fn heard(&self) -> Vec<Arrival> {
         self.calls[2].arrivals()
+    }
+
+    fn all_heard(&self) -> Result<Heard> {
+        let at_sockets = self.ears.each_ref().map(Ear::heard);
+        ensure!(
+            at_sockets.iter().all(|heard| !heard.is_empty()),
+            "a socket of Carol's has had no voice"
+        );
+        Ok(Heard { played: self.heard(), at_sockets })
     }
 
     async fn lost_of(&self, sent: usize) -> usize {
@@ -189,27 +209,27 @@ pub(super) async fn kill_media(cluster: &mut Cluster) -> Result<f64> {
 
 /// Cuts a media node off from the cluster. The worst partition: Alice and her media node can reach
 /// each other and no server, so she goes on holding the old floor while Bob is given the new one.
-/// Returns what Carol heard.
-pub(super) async fn partition_media(cluster: &Cluster) -> Result<Vec<Arrival>> {
+/// With `keeps_etcd`, the node can find out that it has been replaced.
+pub(super) async fn partition_media(cluster: &Cluster, keeps_etcd: bool) -> Result<Heard> {
     let [leader, _] = cluster.whole().await?;
     let scene = Scene::new(cluster, "partition", [leader; 3], &CallOptions::default()).await?;
     let (node, alice) =
         (&cluster.media[scene.media_node(cluster).await?], address(CLIENTS.start).to_string());
     let fault = async {
         scene.first(|_| true).await?;
-        node.cut_off(SERVERS)?;
+        node.cut_off(if keeps_etcd { CONTROLS } else { SERVERS })?;
         cluster.controls.iter().try_for_each(|control| control.cut_off(&alice))?;
         let hers = scene.heard()[0].ssrc;
         tokio::select! {
             never = contend(&scene.calls[1]) => match never {},
-            heard = async { scene.first(|packet| packet.ssrc != hers).await.map(|_| sleep(Duration::from_secs(1)))?.await; anyhow::Ok(()) } => heard,
+            heard = async { scene.first(|packet| packet.ssrc != hers).await.map(|_| sleep(Duration::from_secs(2)))?.await; anyhow::Ok(()) } => heard,
         }
     };
     tokio::select! {
         outcome = fault => outcome?,
         spoken = talk(&scene.calls[0], frames(2 * STEP_TIMEOUT)) => spoken.and(Err(anyhow::anyhow!("Bob was never heard")))?,
     }
-    let heard = scene.heard();
+    let heard = scene.all_heard()?;
     cluster.controls.iter().chain([node]).try_for_each(|host| host.heal())?;
     cluster.whole().await?;
     scene.end(cluster).await.map(|()| heard)
@@ -217,7 +237,7 @@ pub(super) async fn partition_media(cluster: &Cluster) -> Result<Vec<Arrival>> {
 
 /// Pauses the leader, or cuts it off, until another has taken over, and then brings it back. Alice
 /// and Bob take turns throughout. Returns what Carol heard.
-pub(super) async fn depose_leader(cluster: &Cluster, pauses: bool) -> Result<Vec<Arrival>> {
+pub(super) async fn depose_leader(cluster: &Cluster, pauses: bool) -> Result<Heard> {
     let [leader, other] = cluster.whole().await?;
     let (scene, node) = (
         Scene::new(cluster, "pause", [leader, other, other], &CallOptions::default()).await?,
@@ -245,7 +265,7 @@ pub(super) async fn depose_leader(cluster: &Cluster, pauses: bool) -> Result<Vec
         never = contend(&scene.calls[0]) => match never {},
         never = contend(&scene.calls[1]) => match never {},
     }
-    let heard = scene.heard();
+    let heard = scene.all_heard()?;
     scene.status(cluster, leader).await?;
     scene.end(cluster).await.map(|()| heard)
 }
@@ -285,14 +305,25 @@ pub(super) async fn kill_etcd_member(cluster: &mut Cluster, round: u8) -> Result
 }
 
 /// Cuts every node off from etcd for two leases, while Alice and then Bob talk. Returns the packets
-/// lost.
-pub(super) async fn lose_etcd(cluster: &Cluster) -> Result<usize> {
+/// lost, and the seconds that an emergency call took which Carol made as the lease ended.
+pub(super) async fn lose_etcd(cluster: &Cluster) -> Result<(usize, f64)> {
     let [leader, other] = cluster.whole().await?;
     let scene =
         Scene::new(cluster, "outage", [leader, other, other], &CallOptions::default()).await?;
     let (before, turn) = (scene.status(cluster, leader).await?, frames(2 * cluster.lease));
     cluster.etcd.iter().try_for_each(|member| member.cut_off(SERVERS))?;
-    talk(&scene.calls[0], turn).await?;
+    let emergency = async {
+        let mut options = CallOptions::default();
+        options.emergency = true;
+        sleep(cluster.lease).await;
+        let start = Instant::now();
+        let call = scene.clients[2].call(&id("media"), options).await?;
+        let seconds = start.elapsed().as_secs_f64();
+        call.downgrade(&[Urgency::Emergency]).await?;
+        call.hang_up().await;
+        Ok(seconds)
+    };
+    let ((), seconds) = tokio::try_join!(talk(&scene.calls[0], turn), emergency)?;
     let heal = async {
         sleep(Duration::from_millis(500)).await;
         cluster.etcd.iter().try_for_each(|member| member.heal())?;
@@ -304,7 +335,7 @@ pub(super) async fn lose_etcd(cluster: &Cluster) -> Result<usize> {
         "the call did not outlast the outage"
     );
     let lost = scene.lost_of(2 * turn).await;
-    scene.end(cluster).await.map(|()| lost)
+    scene.end(cluster).await.map(|()| (lost, seconds))
 }
 
 #[test]

@@ -28,7 +28,7 @@ pub(super) struct Load {
     move_seconds: f64,
 }
 
-fn calls(legs: usize) -> usize {
+pub(super) fn calls(legs: usize) -> usize {
     legs / LEGS_IN_A_CALL
 }
 

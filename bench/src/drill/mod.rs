@@ -1,9 +1,11 @@
 //! `talkplane bench cluster`: real calls on a real cluster, while its nodes are killed, paused and cut off.
 
 mod cluster;
+mod ear;
 mod faults;
 mod load;
 mod network;
+pub(crate) mod single;
 
 use crate::report::{Output, Plot, progress};
 use anyhow::{Context, Result, bail, ensure};
@@ -11,7 +13,7 @@ use cluster::Cluster;
 use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
 
-const FAULTS: u64 = 7;
+const FAULTS: u64 = 8;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -37,7 +39,15 @@ struct Results {
     takeover_seconds: f64,
     voice_packets_lost_on_control_kill: usize,
     voice_packets_lost_without_etcd: usize,
+    /// How long an emergency call took that was made as the lease ended for want of etcd.
+    emergency_without_etcd_seconds: f64,
+    /// It is counted at the listener's unicast and multicast sockets while the leader changes, and in what our client
+    /// plays while a media node is cut off.
     double_grants: usize,
+    /// How long those sockets had voice from a replaced media node too, if that could reach etcd.
+    two_nodes_seconds: f64,
+    /// The same if it could reach nothing. The drill ends that after 2 s.
+    two_nodes_seconds_without_etcd: f64,
     /// How many packets the listener heard while it could have heard two talkers.
     voice_packets_checked: usize,
     changes_of_talker_checked: usize,
@@ -49,8 +59,8 @@ struct Results {
 }
 
 impl Results {
-    fn check(&mut self, heard: &[talkplane_client::Arrival]) {
-        let ssrcs: Vec<_> = heard.iter().map(|packet| packet.ssrc).collect();
+    fn check(&mut self, ssrcs: impl Iterator<Item = u32>) {
+        let ssrcs = Vec::from_iter(ssrcs);
         self.double_grants += faults::overlaps(&ssrcs);
         self.voice_packets_checked += ssrcs.len();
         self.changes_of_talker_checked +=
@@ -58,18 +68,23 @@ impl Results {
     }
 }
 
-pub(crate) fn run(arguments: &Arguments) -> Result<()> {
-    let legs = arguments.legs as usize;
-    let mut cluster = Cluster::start(arguments.lease, legs, &load::tables(legs))?;
-    let outcome = crate::block_on(async {
+/// Runs a drill, unless a signal stops it. Either way its hosts are then cleared away.
+fn until_stopped<T>(drill: impl Future<Output = Result<T>>) -> Result<T> {
+    crate::block_on(async {
         let (mut interrupt, mut terminate) =
             (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
         tokio::select! {
-            results = drill(&mut cluster, arguments) => results,
+            results = drill => results,
             _ = interrupt.recv() => bail!("the drill was interrupted"),
             _ = terminate.recv() => bail!("the drill was stopped"),
         }
-    });
+    })
+}
+
+pub(crate) fn run(arguments: &Arguments) -> Result<()> {
+    let legs = arguments.legs as usize;
+    let mut cluster = Cluster::start(arguments.lease, legs, &load::tables(legs))?;
+    let outcome = until_stopped(drill(&mut cluster, arguments));
     let results = outcome.inspect_err(|_| eprintln!("{}", cluster.logs()))?;
     let times = [
         ("media node killed", results.failover_seconds),
@@ -109,19 +124,38 @@ async fn drill(
         let fault = begin("killing a media node");
         results.failover_seconds =
             results.failover_seconds.max(faults::kill_media(cluster).await.context(fault)?);
-        let fault = begin("cutting a media node off");
-        results.check(&faults::partition_media(cluster).await.context(fault)?);
+        for (fault, keeps_etcd) in
+            [("cutting a media node off", false), ("cutting its links", true)]
+        {
+            let fault = begin(fault);
+            let heard = faults::partition_media(cluster, keeps_etcd).await.context(fault)?;
+            results.check(heard.played.iter().map(|packet| packet.ssrc));
+            let worst = if keeps_etcd {
+                &mut results.two_nodes_seconds
+            } else {
+                &mut results.two_nodes_seconds_without_etcd
+            };
+            *worst = heard
+                .at_sockets
+                .iter()
+                .map(|own| ear::seconds_of_two_nodes(own))
+                .fold(*worst, f64::max);
+        }
         for (fault, pauses) in [("pausing the owner", true), ("cutting the owner off", false)] {
             let fault = begin(fault);
-            results.check(&faults::depose_leader(cluster, pauses).await.context(fault)?);
+            for heard in faults::depose_leader(cluster, pauses).await.context(fault)?.at_sockets {
+                results.check(heard.iter().map(|sound| sound.ssrc));
+            }
         }
         let fault = begin("killing etcd's leader");
         let (acknowledged, lost) = faults::kill_etcd_member(cluster, round).await.context(fault)?;
         results.acknowledged_changes += acknowledged;
         results.acknowledged_changes_lost += lost;
         let fault = begin("cutting etcd off");
-        results.voice_packets_lost_without_etcd +=
-            faults::lose_etcd(cluster).await.context(fault)?;
+        let (lost, seconds) = faults::lose_etcd(cluster).await.context(fault)?;
+        results.voice_packets_lost_without_etcd += lost;
+        results.emergency_without_etcd_seconds =
+            results.emergency_without_etcd_seconds.max(seconds);
     }
     let stage = begin("loading the cluster");
     results.loaded = [load::measure(cluster, legs as usize).await.context(stage)?];

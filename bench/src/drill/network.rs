@@ -18,6 +18,8 @@ pub(super) const CROWD: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 pub(super) const CROWDS_NETWORK: &str = "198.18.0.0/15";
 /// The prefix of every host that is not a client.
 pub(super) const SERVERS: &str = "198.51.100.0/26";
+/// The prefix of the control nodes.
+pub(super) const CONTROLS: &str = "198.51.100.8/29";
 
 pub(super) fn address(last: u8) -> Ipv4Addr {
     Ipv4Addr::new(198, 51, 100, last)
@@ -85,7 +87,7 @@ impl Host {
         format!("/proc/{}/fd/{}", std::process::id(), self.namespace.as_raw_fd())
     }
 
-    fn run(&self, script: &str) -> Result<()> {
+    pub(super) fn run(&self, script: &str) -> Result<()> {
         shell(&format!("nsenter --net={} sh -ec '{script}'", self.path())).map(drop)
     }
 
