@@ -97,6 +97,10 @@ impl Server {
             .await
     }
 
+    async fn uptime(&self) -> Result<f64> {
+        self.status().await?["uptime_seconds"].as_f64().context("the status has no uptime")
+    }
+
     async fn join(&self, user: usize, srtp: bool) -> Result<(Client, Call)> {
         let mut options =
             Options::new((self.host.address, 5060).into(), &id(USERS[user]), USERS[user]);
@@ -110,7 +114,7 @@ impl Server {
     /// Kills or restarts it while the listeners hear a talker. Returns the longest silence of each.
     async fn interrupt(&mut self, kills: bool, listeners: [&Call; 2]) -> Result<[f64; 2]> {
         tokio::time::sleep(SETTLING).await;
-        let (start, before) = (Instant::now(), self.status().await?["uptime_seconds"].as_f64());
+        let (before, start) = (self.uptime().await?, Instant::now());
         if kills {
             self.host.kill();
             self.host.start(self.folder.path())?;
@@ -119,10 +123,8 @@ impl Server {
             tokio::task::spawn_blocking(move || http.ask("POST", "/api/v1/restart", "")).await??;
         }
         eventually("the next run", async || {
-            ensure!(
-                self.status().await?["uptime_seconds"].as_f64() < before,
-                "the last one goes on"
-            );
+            let unbroken = before + start.elapsed().as_secs_f64();
+            ensure!(self.uptime().await? < unbroken, "the last one goes on");
             Ok(())
         })
         .await?;

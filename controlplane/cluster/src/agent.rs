@@ -110,13 +110,13 @@ impl MediaAgent {
     /// Closes every call, since etcd says that they have been moved. A multicast listener would hear both nodes.
     fn fall_silent(&mut self) -> Result<(), ClusterError> {
         for (call, _) in Vec::from_iter(self.controller.holdings()) {
+            let generation = self.controller.generation() + 1;
+            let close = Command { generation, call, change: Change::Close };
+            self.controller.apply(&close).map_err(ClusterError::new)?;
             tracing::warn!(
                 call = call.0,
                 "the owner has replaced this node, so its call is closed"
             );
-            let generation = self.controller.generation() + 1;
-            let close = Command { generation, call, change: Change::Close };
-            self.controller.apply(&close).map_err(ClusterError::new)?;
         }
         Ok(())
     }

@@ -135,7 +135,8 @@ fn a_drain_outlasts_its_owner() {
 
 #[test]
 fn with_a_full_etcd_a_standby_takes_over_and_a_restarted_node_serves() {
-    let cluster = start();
+    let site = Site { users: &[("alice", CHIEF)], ..Site::default() };
+    let cluster = Cluster::with_quota(Setup::DPDK, site, 2 << 20);
     let [mut c1, mut c2, mut m1] = cluster.nodes(["c1", "c2", "m1"]);
     let (mut alice, mut bob) = (in_chat("alice", "c2"), in_chat("bob", "c2"));
     cluster.fill_etcd();

@@ -51,13 +51,15 @@ fn two_halves_become_one(names: [&str; 2]) {
     cluster.cut_links_of(&c1);
     until_isolated(&mut c2);
     c1.server.wait_for("c1 owns the groups");
+    for half in [&c1, &c2] {
+        eventually("its own media", || (half.metric("talkplane_media_nodes ") == 1).then_some(()));
+    }
 
     let (mut alice, mut bob) = (Cluster::peer("alice", "c2", false), in_chat("bob", "c2"));
     alice.info = EMERGENCY;
     _ = (alice.call("chat"), bob.answer());
     alice.info = "";
     alice.talks_to(&[&bob]);
-    eventually("a media node", || (c1.metric("talkplane_media_nodes ") == 1).then_some(()));
     let (mut carol, mut dave) = (in_chat("carol", "c1"), in_chat("dave", "c1"));
     carol.talks_to(&[&dave]);
     assert_eq!(call_where(&c1, "chat", |_| true)["priority"], "normal");
@@ -76,7 +78,8 @@ fn two_halves_become_one(names: [&str; 2]) {
     assert_eq!(c2.api().column("emergencies", "declared"), [r#"["alice"]"#]);
     assert_eq!(c2.api().column("calls", "participants"), ["4"]);
     eventually("the half's history", || {
-        c1.api().column("history", "priority").pop().filter(|own| own == "emergency")
+        (c1.api().send("GET history", "").json()["history"][0]["priority"] == "emergency")
+            .then_some(())
     });
 }
 

@@ -100,7 +100,12 @@ fn the_queue_outlasts_its_media_node() {
     call_where(&c1, "chat", |call| call["queue"][1] == id("bob"));
     let _m2 = then_another(&cluster);
     m1.server.kill();
-    _ = (alice.answer(), carol.answer(), bob.answer());
+    // The queue waits only so long for its members, so none of them waits for an ACK.
+    for peer in [&mut alice, &mut carol, &mut bob] {
+        let (offer, answer) = (peer.sip.request("INVITE"), peer.sdp());
+        let offer = peer.respond(&offer, "200 OK", &answer);
+        peer.enter(&offer, "To", "From");
+    }
     alice.until("Granted");
     bob.until("Queued 2");
     alice.release();

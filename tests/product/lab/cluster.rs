@@ -24,6 +24,11 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn start(setup: Setup, site: Site) -> Self {
+        Self::with_quota(setup, site, 2 << 30)
+    }
+
+    /// The same, with an etcd that may use so many bytes.
+    pub fn with_quota(setup: Setup, site: Site, quota: u64) -> Self {
         lay_link(setup);
         add_clients();
         shell("ip address add 198.51.100.6/24 dev tp1; ip address add 198.51.100.7/24 dev tp1");
@@ -33,7 +38,7 @@ impl Cluster {
         let etcd = Process::spawn(Command::new("etcd").current_dir(&folder).args(
             format!(
                 "--listen-client-urls https://127.0.0.1:2379 --advertise-client-urls https://127.0.0.1:2379 \
-                 --quota-backend-bytes 33554432 --client-cert-auth --trusted-ca-file {root} --cert-file {own}.pem --key-file {own}.key"
+                 --quota-backend-bytes {quota} --client-cert-auth --trusted-ca-file {root} --cert-file {own}.pem --key-file {own}.key"
             )
             .split(' '),
         ));
@@ -60,7 +65,7 @@ impl Cluster {
         ))
     }
 
-    /// Has etcd take no more, as it does once its quota is used up.
+    /// Uses etcd's quota up, a mebibyte at a time.
     pub fn fill_etcd(&self) {
         let filler = self.folder.path().join("filler");
         std::fs::write(&filler, vec![b'x'; 1 << 20]).unwrap();
