@@ -66,6 +66,14 @@ groups:
         expr: increase(talkplane_disabled_user_attempts_total[10m]) > 0
         labels: { severity: warning }
         annotations: { summary: "A disabled user's radio tries to get service. The log has its address." }
+      - alert: TalkplaneIsolated
+        expr: talkplane_isolated == 1
+        labels: { severity: critical }
+        annotations: { summary: "A control node serves without etcd. The cluster may be in two halves." }
+      - alert: TalkplaneBug
+        expr: increase(talkplane_control_panics_total[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "A request was abandoned for a bug. The log says where." }
       - alert: TalkplanePartnerDown
         expr: talkplane_partners_down > 0
         for: 1m

@@ -31,6 +31,7 @@ mod procedures;
 mod recording;
 mod release;
 mod reliability;
+mod restarts;
 mod security;
 mod services;
 mod signalling;

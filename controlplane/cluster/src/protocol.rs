@@ -139,6 +139,8 @@ pub(crate) enum Purpose {
     Services(IpAddr),
     /// The node answers questions about its recordings. No node asks it of a leader of the first release.
     Archive,
+    /// The next frame's body is what the node has done while it was isolated. An empty frame confirms it.
+    Handover,
 }
 
 /// The answer to a hello, in every version.

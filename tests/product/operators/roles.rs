@@ -116,6 +116,7 @@ const ROUTES: &[Row] = &[
     ("GET backup", ADMINISTRATOR, Site, "", ""),
     ("PUT backup", ADMINISTRATOR, Site, "", ""),
     ("POST reload", ADMINISTRATOR, Site, "", ""),
+    ("POST restart", ADMINISTRATOR, Site, "", ""),
     ("PUT drain", ADMINISTRATOR, Site, "", ""),
     ("DELETE drain", ADMINISTRATOR, Site, "", ""),
 ];

@@ -1,4 +1,4 @@
-//! Administration: backup and restore, reload and drain.
+//! Administration: backup and restore, reload, restart and drain.
 
 use super::access::Caller;
 use super::actions::carry_out;
@@ -22,7 +22,7 @@ pub(super) fn routes() -> Routes {
     let backups = Routes::new()
         .routes(routes!(back_up, restore))
         .layer(DefaultBodyLimit::max(LONGEST_BACKUP));
-    backups.routes(routes!(reload)).routes(routes!(begin_draining, end_draining))
+    backups.routes(routes!(reload)).routes(routes!(restart)).routes(routes!(begin_draining, end_draining))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -80,6 +80,16 @@ async fn reload(
     Extension(caller): Extension<Caller>,
 ) -> Result<StatusCode, Problem> {
     api.reload(caller.actor()).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+/// Start the program anew, as it is now installed, and keep the calls. The answer comes first
+#[utoipa::path(post, path = "/restart", tag = "restart", responses((status = NO_CONTENT)))]
+async fn restart(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+) -> Result<StatusCode, Problem> {
+    api.check_restart().await?;
+    carry_out(&api, &caller, Command::Restart).await
 }
 
 /// Refuse new calls, except emergency calls. Running ones go on, and can be joined
