@@ -20,6 +20,11 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations: { summary: "Packets are dropped for want of capacity." }
+      - alert: TalkplaneBondDegraded
+        expr: talkplane_bond_members_down > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "A member of the media bond is down, so the link may have no backup." }
       - alert: TalkplaneDeviceLosesFrames
         expr: rate(talkplane_device_receive_drops_total[2m]) > 0 or rate(talkplane_device_transmit_drops_total[2m]) > 0
         for: 1m

@@ -1,6 +1,6 @@
 //! `talkplane serve`: starts the planes that the site file asks for, and stops them in order.
 
-use crate::site::{Driver, Site};
+use crate::site::{Driver, Site, host};
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::io::ErrorKind;
@@ -17,6 +17,7 @@ pub fn run(path: &Path) -> Result<()> {
     let reload = reloader(path.into(), &site);
     let Site { control, directory, media, warnings, .. } = site;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    host::socket_buffers().into_iter().for_each(log_finding);
     raise_file_limit()?;
     crate::block_on(async {
         let stop = crate::stop_signal()?;
@@ -117,8 +118,16 @@ async fn obey(
     }
 }
 
+fn log_finding((what, command): host::Finding) {
+    tracing::warn!("on this machine, {what}. As root, run: {command}");
+}
+
 fn start_media(driver: &Driver, settings: &Settings) -> Result<(DataPlane, Controller)> {
-    let (plane, controller) = start_driver(driver, settings).map_err(with_remedy)?;
+    let started = start_driver(driver, settings);
+    if matches!(started, Err(StartError::Driver(_))) {
+        host::obstacles(settings, driver).into_iter().for_each(log_finding);
+    }
+    let (plane, controller) = started.map_err(with_remedy)?;
     plane.step_aside().context("cannot move the control plane off the workers' cores")?;
     Ok((plane, controller))
 }

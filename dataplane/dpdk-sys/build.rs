@@ -8,8 +8,20 @@ const FUNCTIONS: &str = "tp_.*|rte_(eal_init|version|strerror|socket_id|thread_(
     |pktmbuf_(pool_create|free)|mempool_(get_bulk|avail_count)|flow_(create|flush)\
     |ring_(create|mp_enqueue|sc_dequeue_burst)\
     |eth_(find_next_owned_by|macaddr_get|allmulticast_enable|stats_get|[rt]x_queue_setup|[rt]x_burst\
-    |tx_prepare|dev_(info_get|get_name_by_port|configure|adjust_nb_rx_tx_desc|socket_id|start|stop|close)))";
-const LIBRARIES: [&str; 5] = ["rte_ethdev", "rte_mbuf", "rte_mempool", "rte_ring", "rte_eal"];
+    |tx_prepare|bond_(mode_get|primary_[gs]et|mac_address_set)\
+    |dev_(info_get|get_name_by_port|configure|adjust_nb_rx_tx_desc|socket_id|start|stop|close|reset\
+    |is_removed|callback_register|vlan_filter|set_mc_addr_list|default_mac_addr_set))\
+    |vdev_init|dev_(event_callback_register|remove))";
+const LIBRARIES: [&str; 8] = [
+    "rte_net_bond",
+    "rte_bus_vdev",
+    "rte_ethdev",
+    "rte_mbuf",
+    "rte_mempool",
+    "rte_ring",
+    "rte_timer",
+    "rte_eal",
+];
 
 const NO_DPDK: &str = "DPDK 22.11 or later was not found. On Debian or Ubuntu, run \
     `apt-get install libdpdk-dev libclang-dev pkg-config`. For a server that uses only kernel \
@@ -45,7 +57,7 @@ fn generate() -> Result<(), Box<dyn Error>> {
             .header("wrapper.h")
             .clang_args(&flags)
             .allowlist_function(FUNCTIONS)
-            .allowlist_var("TP_.*|RING_F_.*|RTE_MAX_ETHPORTS|RTE_ETH_NAME_MAX_LEN")
+            .allowlist_var("TP_.*|RING_F_.*|RTE_MAX_ETHPORTS|RTE_ETH_NAME_MAX_LEN|RTE_EAL_PMD_PATH")
             .allowlist_type("rte_flow_item_udp|rte_flow_action_queue")
             .opaque_type("rte_mbuf|rte_mempool|rte_ring")
             .derive_default(true)

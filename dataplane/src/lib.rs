@@ -34,7 +34,7 @@ pub use engine::Engine;
 pub use load::{Load, Loads};
 pub use mix::{Mixer, MixerCounters};
 pub use plane::{DataPlane, Monitor, Parts, StartError};
-pub use settings::{Dscp, Settings};
+pub use settings::{Dscp, Nic, Settings};
 #[doc(hidden)]
 pub use threads::defer_to_others;
 #[doc(hidden)]

@@ -6,13 +6,14 @@ use crate::counters::Published;
 use crate::engine::Links;
 use crate::load::{LoadMeter, Loads, PublishedLoad};
 use crate::mix::Mixers;
+use crate::net::Interface;
 use crate::port::{Device, DeviceStatus, Port};
 use crate::time::{Clock, Time};
 use crate::{Controller, Counters, Engine, Mixer, MixerCounters, Settings, threads};
 use rtrb::RingBuffer;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -64,8 +65,11 @@ impl<P: Port> Parts<P> {
 
     /// Does as [`Parts::new`] does. `has_urgent` adds a mixer for emergency and imminent peril calls.
     fn assemble(settings: &Settings, ports: Vec<P>, has_urgent: bool) -> Self {
-        let (mixing, link_up) =
-            (Arc::new(MixerCounters::default()), Arc::new(AtomicBool::new(true)));
+        let mixing = Arc::new(MixerCounters::default());
+        let paths = Vec::from_iter(ports.iter().map(|_| Arc::new(AtomicU32::new(1))));
+        let interface =
+            |(worker, port): (_, &P)| Interface::of_worker(settings, worker, port.capabilities());
+        let interfaces = Vec::from_iter(ports.iter().enumerate().map(interface));
         let count = settings.mixer_cores.len().max(1) + usize::from(has_urgent);
         let mut worker_loads = Vec::new();
         let mut mixers: Vec<_> = (0..count).map(|_| Mixer::new(mixing.clone())).collect();
@@ -92,16 +96,19 @@ impl<P: Port> Parts<P> {
                 mixers,
                 meter,
                 published,
-                link_up: link_up.clone(),
+                path: paths[worker].clone(),
             };
-            engines.push(Engine::new(settings, worker, port, links));
+            let build = || Engine::new(settings, worker, &interfaces, port, links);
+            // Several NICs may be on several NUMA nodes, and memory comes from the node that first touches it.
+            let core = settings.cores.get(worker).filter(|_| !settings.further_nics.is_empty());
+            engines.push(threads::visit(core.map(std::slice::from_ref).unwrap_or_default(), build));
         }
         let monitor = Monitor {
             workers,
             worker_loads,
             mixer_loads: mixers.iter().map(Mixer::load).collect(),
             mixing,
-            link_up,
+            paths,
             device: None,
             recent_device: Arc::default(),
             clock: Clock::start(),
@@ -117,7 +124,8 @@ pub struct Monitor {
     worker_loads: Vec<Arc<PublishedLoad>>,
     mixer_loads: Vec<Arc<PublishedLoad>>,
     mixing: Arc<MixerCounters>,
-    link_up: Arc<AtomicBool>,
+    /// Each worker's [`Links::path`].
+    paths: Vec<Arc<AtomicU32>>,
     device: Option<Arc<dyn Device>>,
     /// The device's counters as the watchdog last read them.
     recent_device: Arc<Mutex<Option<DeviceStatus>>>,
@@ -133,7 +141,18 @@ impl Monitor {
     /// The load on each worker and mixer, at most half a second old.
     pub fn loads(&self) -> Loads {
         let read = |loads: &[Arc<PublishedLoad>]| loads.iter().map(|load| load.read()).collect();
-        Loads { workers: read(&self.worker_loads), mixers: read(&self.mixer_loads) }
+        let mut loads =
+            Loads { workers: read(&self.worker_loads), mixers: read(&self.mixer_loads) };
+        // While another NIC still works, a worker without a link counts as full, so that new calls avoid it.
+        let is_up = |path: &Arc<AtomicU32>| path.load(Relaxed) != 0;
+        if self.paths.iter().any(is_up) {
+            for (load, _) in
+                loads.workers.iter_mut().zip(&self.paths).filter(|(_, path)| !is_up(path))
+            {
+                (load.is_full, load.costliest, load.costliest_percent) = (true, None, 0);
+            }
+        }
+        loads
     }
 
     /// The mixers' counters.
@@ -156,9 +175,32 @@ impl Monitor {
         *self.recent_device.lock().unwrap_or_else(PoisonError::into_inner) = status;
     }
 
-    /// Whether frames can leave.
+    /// Whether every worker's frames can leave.
     pub fn link_is_up(&self) -> bool {
-        self.link_up.load(Relaxed)
+        self.paths.iter().all(|path| path.load(Relaxed) != 0)
+    }
+
+    /// Tells the workers of their links, and ends the process if a device is lost.
+    fn follow_device(&self) {
+        let Some(device) = &self.device else { return };
+        if let Some(failure) = device.failure() {
+            tracing::error!("{failure}, so the server ends rather than leave its calls silent");
+            // The log is written by another thread.
+            std::thread::sleep(4 * CHECK);
+            std::process::exit(1);
+        }
+        let was_up = self.link_is_up();
+        for (worker, path) in self.paths.iter().enumerate() {
+            path.store(
+                device.path_changes(worker).map_or(0, |count| count.saturating_add(1)),
+                Relaxed,
+            );
+        }
+        match (was_up, self.link_is_up()) {
+            (true, false) => tracing::warn!("the media link is down"),
+            (false, true) => tracing::info!("the media link is up"),
+            _ => {}
+        }
     }
 
     /// The time that the workers have.
@@ -179,12 +221,7 @@ impl Monitor {
         let mixers = mixers.iter().map(|(heartbeat, limit)| ("mixer", &**heartbeat, *limit));
         let mut watched: Vec<_> = workers.chain(mixers).map(|thread| (thread, 0, 0)).collect();
         while !stop.load(Relaxed) {
-            let up = self.device.as_ref().is_none_or(|device| device.link_is_up());
-            match (self.link_up.swap(up, Relaxed), up) {
-                (true, false) => tracing::warn!("the media link is down"),
-                (false, true) => tracing::info!("the media link is up"),
-                _ => {}
-            }
+            self.follow_device();
             for ((kind, heartbeat, limit), last, silent) in &mut watched {
                 let beat = heartbeat.load(Relaxed);
                 *silent = if std::mem::replace(last, beat) == beat { *silent + 1 } else { 0 };

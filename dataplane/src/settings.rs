@@ -3,6 +3,7 @@
 use crate::table::{Millis, PortPlan, Tier};
 use ipnet::IpNet;
 use std::net::IpAddr;
+use std::ops::Range;
 
 /// How a data plane is set up.
 #[derive(Clone, Debug)]
@@ -40,6 +41,30 @@ pub struct Settings {
     pub plays_tones: bool,
     /// Whether a DPDK device that can do so computes the checksums of what is sent.
     pub checksum_offload: bool,
+    /// The DPDK device that has our addresses. It needs no name if it is the only one.
+    pub device: Option<String>,
+    /// Further DPDK devices. They have the last of the workers, in this order.
+    pub further_nics: Vec<Nic>,
+    /// The most queue pairs on each DPDK device.
+    pub max_queues: u16,
+}
+
+/// A network device that is an IP host of its own, and has workers of its own.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Nic {
+    /// DPDK's name for the device.
+    pub device: Option<String>,
+    /// Its addresses with their prefixes. Every NIC has the same IP versions.
+    pub addresses: Vec<IpNet>,
+    /// What SDP says in their place behind a one-to-one NAT.
+    pub public_addresses: Vec<IpAddr>,
+    /// Its routers.
+    pub gateways: Vec<IpAddr>,
+    /// The 802.1Q VLAN that it is on.
+    pub vlan: Option<u16>,
+    /// The numbers of its workers.
+    pub workers: Range<usize>,
 }
 
 impl Settings {
@@ -65,7 +90,28 @@ impl Settings {
             report_interval: None,
             plays_tones: false,
             checksum_offload: false,
+            device: None,
+            further_nics: Vec::new(),
+            max_queues: u16::MAX,
         }
+    }
+
+    /// Every NIC, from the one that the settings' own addresses describe.
+    pub fn nics(&self) -> impl Iterator<Item = Nic> {
+        let end = self.further_nics.first().map_or(self.ports.workers(), |next| next.workers.start);
+        let first = Nic {
+            device: self.device.clone(),
+            addresses: self.addresses.clone(),
+            public_addresses: self.public_addresses.clone(),
+            gateways: self.gateways.clone(),
+            vlan: self.vlan,
+            workers: 0..end,
+        };
+        [first].into_iter().chain(self.further_nics.iter().cloned())
+    }
+
+    pub(crate) fn nic_of(&self, worker: usize) -> Nic {
+        self.nics().take_while(|nic| nic.workers.start <= worker).last().unwrap_or_default()
     }
 }
 

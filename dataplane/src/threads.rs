@@ -30,6 +30,17 @@ pub(crate) fn confine_to(cores: &[usize]) -> io::Result<()> {
     Ok(sched_setaffinity(Pid::from_raw(0), &set)?)
 }
 
+/// Does `work` with the calling thread on `cores`, if there are any. Threads that it starts stay there.
+pub(crate) fn visit<T>(cores: &[usize], work: impl FnOnce() -> T) -> T {
+    let home = usable_cores();
+    let has_moved = !cores.is_empty() && confine_to(cores).is_ok();
+    let outcome = work();
+    if has_moved && let Err(error) = confine_to(&home) {
+        tracing::warn!("could not move a thread back to cores {home:?}: {error}");
+    }
+    outcome
+}
+
 /// Whether a thread can be pinned to `core`, which holds for isolated cores though we start on none.
 pub(crate) fn can_use(core: usize) -> bool {
     std::thread::spawn(move || confine_to(&[core]).is_ok()).join().unwrap_or(false)

@@ -6,6 +6,7 @@ use crate::net::Interface;
 use crate::port::{Burst, Frame, Port, ROOM};
 use crate::table::{Millis, PortPlan};
 use crate::time::Time;
+use std::net::IpAddr;
 use talkplane_wire::udp::Datagram;
 use talkplane_wire::{Writer, ethernet};
 
@@ -17,18 +18,24 @@ const TRANSMIT_STALL_TIMEOUT: Millis = Millis(20);
 /// push each other out of the L1 cache.
 pub(crate) const VOICE_BURST: usize = 32;
 
-/// The way back in for frames to our own address. No switch sends a frame back the way that it
+/// The way back in for frames to our own addresses, on any of our NICs. No switch sends a frame back the way that it
 /// came, so those to our own address go through a ring.
 pub(crate) struct Hairpin {
     /// How many destinations are at our own address.
     pub(crate) users: u32,
     interface: Interface,
+    /// Each worker's interface.
+    interfaces: Box<[Interface]>,
     ports: PortPlan,
 }
 
 impl Hairpin {
-    pub(crate) fn new(interface: Interface, ports: PortPlan) -> Self {
-        Self { users: 0, interface, ports }
+    pub(crate) fn new(interface: Interface, interfaces: &[Interface], ports: PortPlan) -> Self {
+        Self { users: 0, interface, interfaces: interfaces.into(), ports }
+    }
+
+    pub(crate) fn leads_to(&self, host: IpAddr) -> bool {
+        self.interfaces.iter().any(|interface| interface.owns(host))
     }
 }
 
@@ -179,9 +186,10 @@ impl<P: Port> Transmitter<P> {
     /// Passes a frame for our own address to the worker that owns its port. It is written anew,
     /// since its checksums may have been left to the NIC.
     fn hand_back(&mut self, frame: &[u8]) {
-        let Hairpin { interface, ports, .. } = self.hairpin;
         let Ok((header, datagram)) = Datagram::parse_frame(frame, false) else { return };
-        let Some(owner) = ports.owner(datagram.destination.port()) else {
+        let owner = self.hairpin.ports.owner(datagram.destination.port());
+        let interface = owner.and_then(|owner| self.hairpin.interfaces.get(owner).copied());
+        let Some((owner, interface)) = owner.zip(interface) else {
             return self.counters.drop(Reason::UnknownPort, 1);
         };
         let ether_type = ethernet::type_for(header.source);

@@ -11,7 +11,7 @@ use talkplane_sip::Protocol;
 
 /// The `public_address` of a table. Each stands for one of the table's `own` addresses, of the same IP version.
 pub(super) fn public(
-    table: &str,
+    table: &[&str],
     given: Option<&OneOrTwo<PublicAddress>>,
     own: &[IpAddr],
     faults: &mut Vec<Fault>,
@@ -20,7 +20,7 @@ pub(super) fn public(
     let count = |all: &[IpAddr], like: &IpAddr| {
         all.iter().filter(|own| own.is_ipv4() == like.is_ipv4()).count()
     };
-    let key = [table, "public_address"];
+    let (key, table) = ([table, &["public_address"]].concat(), table[0]);
     if public.iter().any(|address| count(&public, address) > 1) {
         faults.push(fault(&key, "give at most one IPv4 and one IPv6 address"));
     } else if let Some(address) = public.iter().find(|address| count(own, address) == 0) {

@@ -3,7 +3,7 @@
 mod addresses;
 mod cluster;
 mod gateway;
-mod host;
+pub mod host;
 mod media;
 mod pieces;
 mod report;
@@ -146,7 +146,8 @@ fn control_settings(file: &schema::File, faults: &mut Vec<Fault>) -> control::Se
         sip.listen.iter().map(|listen| (listen.0, listen.1)).collect(),
     );
     let own = Vec::from_iter(sip.listen.iter().map(|place| place.1.ip()));
-    settings.public_addresses = addresses::public("sip", sip.public_address.as_ref(), &own, faults);
+    settings.public_addresses =
+        addresses::public(&["sip"], sip.public_address.as_ref(), &own, faults);
     for core in &sip.trusted {
         match core.0.parse() {
             Ok(address) => settings.trusted.push(address),
@@ -231,7 +232,7 @@ pub fn check(path: &Path, is_for_elsewhere: bool) -> Result<()> {
         );
     }
     if !is_for_elsewhere {
-        check_machine(&site)?;
+        check_machine(path, &site)?;
     }
     let (users, groups) = site.directory.size();
     println!("{} is valid: {users} users, {groups} groups", path.display());
@@ -245,13 +246,13 @@ pub fn check(path: &Path, is_for_elsewhere: bool) -> Result<()> {
 }
 
 /// Warns of what this machine lacks for a site, and fails if the server could not bind an address here.
-fn check_machine(site: &Site) -> Result<()> {
+fn check_machine(path: &Path, site: &Site) -> Result<()> {
     let findings = site
         .media
         .as_ref()
-        .map(|(media, driver)| host::findings(media, driver))
+        .map(|(media, driver)| host::findings(path, media, driver))
         .unwrap_or_default();
-    findings.iter().for_each(|(what, command)| {
+    findings.iter().chain(&host::socket_buffers()).for_each(|(what, command)| {
         eprintln!("warning: on this machine, {what}. As root, run:\n    {command}")
     });
     if let Some(error) = site

@@ -150,6 +150,21 @@ pub struct Media {
     pub busy_poll: bool,
     #[serde(default)]
     pub checksum_offload: bool,
+    pub device: Option<String>,
+    #[serde(default)]
+    pub nic: Vec<Nic>,
+}
+
+/// A further DPDK device, with addresses and workers of its own.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Nic {
+    pub device: String,
+    pub address: OneOrTwo<Network>,
+    pub public_address: Option<OneOrTwo<PublicAddress>>,
+    pub gateway: Option<OneOrTwo<Address>>,
+    pub vlan: Option<u16>,
+    pub cores: Vec<usize>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]

@@ -54,6 +54,8 @@ pub(crate) struct NodeCapacity {
     /// The addresses at which clients reach it through a NAT.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     public_addresses: Vec<IpAddr>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    further_nics: Vec<talkplane_mcptt::NicAddresses>,
     ports: PortPlan,
     /// The most calls on each worker.
     calls: usize,
@@ -67,6 +69,7 @@ impl NodeCapacity {
             name: Some(name),
             addresses: media.addresses.clone(),
             public_addresses: media.public_addresses.clone(),
+            further_nics: talkplane_mcptt::NicAddresses::of(media),
             ports: media.ports,
             calls: media.max_calls,
             legs: media.max_legs,
@@ -76,9 +79,9 @@ impl NodeCapacity {
 
 impl From<NodeCapacity> for Capacity {
     fn from(
-        NodeCapacity { name, addresses, public_addresses, ports, calls, legs }: NodeCapacity,
+        NodeCapacity { name, addresses, public_addresses, further_nics, ports, calls, legs }: NodeCapacity,
     ) -> Self {
-        Self { name, addresses, public_addresses, ports, calls, legs }
+        Self { name, addresses, public_addresses, further_nics, ports, calls, legs }
     }
 }
 

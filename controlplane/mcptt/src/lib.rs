@@ -51,7 +51,7 @@ pub use effect::{
 pub use indicators::{EmergencyEvent, Indicators};
 pub use media::{Codecs, Keying, MediaPolicy, NegotiatedMedia, NodeId, SecurityPolicy};
 pub use participating::{call_named, session_name};
-pub use placement::{Capacity, MediaOverload, MediaThread, Segment, Worker};
+pub use placement::{Capacity, MediaOverload, MediaThread, NicAddresses, Segment, Worker};
 pub use refusal::{LeaveReason, Refusal, ReleaseCause};
 pub use request::{
     Answer, AnswerMode, CallBack, CallRequest, Callees, GroupCallRequest, Offer,

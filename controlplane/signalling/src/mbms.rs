@@ -64,8 +64,8 @@ pub(crate) fn key_answered(cx: &mut Context, id: LegId, response: &Message) -> O
 fn send_announcement(cx: &mut Context, id: LegId, subchannel_key: Option<&[u8]>) -> Option<()> {
     let (call, end) = (cx.view().call_in(id)?, cx.view().media_end(id)?);
     let bearer = cx.directory().bearer(call.session_type.group()?)?;
-    let root = cx.view().segment(call.id)?.worker.node;
-    let source = cx.view().node(root)?.address(bearer.address.ip())?;
+    let root = cx.view().segment(call.id)?.worker;
+    let source = cx.view().node(root.node)?.address(root.index, bearer.address.ip())?;
     let mut audio = bearer_audio(&bearer);
     if let Some(media) = end.media.filter(|_| subchannel_key.is_some()) {
         let mut codec = Codec::new(media.format);

@@ -87,6 +87,7 @@ impl Scene {
                 Capacity {
                     name: None,
                     public_addresses: Vec::new(),
+                    further_nics: Vec::new(),
                     addresses,
                     ports,
                     calls: 3,

@@ -1,14 +1,14 @@
-//! An Ethernet device behind any poll-mode driver, and its queues.
+//! An Ethernet device behind any poll-mode driver.
 
-use crate::mbuf::{append, surrender};
-use crate::{Eal, Error, Mbuf, Pool, check, sys, text};
-use arrayvec::ArrayVec;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-
-const DESCRIPTORS: u16 = 1024;
-/// The drivers that sit on kernel sockets. They get traffic on all their queues, set up or not, and
-/// always report their link as up.
-const ON_KERNEL_SOCKETS: [&str; 2] = ["net_af_packet", "net_af_xdp"];
+use crate::ethdev::Ethdev;
+use crate::queue::{Gate, QueuePair};
+use crate::setup::Setup;
+use crate::supervisor::Supervisor;
+use crate::{Eal, Error, Pool};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::thread::JoinHandle;
+use std::time::Duration;
 
 /// What a device is, and which of its abilities are in use.
 #[derive(Clone, Debug)]
@@ -31,6 +31,14 @@ pub struct Features {
     pub fast_free: bool,
     /// How many queue pairs are set up.
     pub queues: u16,
+    /// The NUMA node that the device is on, if that is known.
+    pub numa_node: Option<u32>,
+    /// Whether the device filters VLANs, and has been given ours.
+    pub vlan_filter: bool,
+    /// The names of a bond's members.
+    pub members: Vec<String>,
+    /// The kernel interfaces of those members that sit on one.
+    pub member_interfaces: Vec<u32>,
 }
 
 /// The transmit offloads to use, where the device offers them. By default there are none.
@@ -57,14 +65,67 @@ pub struct Statistics {
     pub transmit_errors: u64,
 }
 
-/// A started device. It is closed when it and all its queues are dropped.
+/// Which device to open, and how.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// The device's name. Without one, the environment must have exactly one device.
+    pub name: Option<String>,
+    /// The most queue pairs to set up.
+    pub queues: u16,
+    /// How many more buffers the pool holds than the descriptor rings can take up.
+    pub spare_buffers: u32,
+    /// The transmit offloads to use.
+    pub offloads: TransmitOffloads,
+    /// The VLAN whose frames are to pass the device's filter.
+    pub vlan: Option<u16>,
+    /// The multicast addresses whose frames are to pass it.
+    pub multicast: Vec<[u8; 6]>,
+}
+
+/// What the thread that watches a device has last seen.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Health {
+    /// Whether frames can leave.
+    pub is_up: bool,
+    /// How often frames have begun to take another way, which switches then have to learn.
+    pub path_changes: u32,
+    /// How many times the device or one of its members has been reset.
+    pub resets: u64,
+    /// How many of a bond's members cannot carry frames, or were never there.
+    pub members_down: usize,
+    /// Why the device is lost for good, if it is.
+    pub failure: Option<String>,
+}
+
+/// What a device shares with the thread that watches it.
+#[derive(Debug)]
+pub(crate) struct Shared {
+    pub(crate) gate: Arc<Gate>,
+    /// The lock around DPDK's control functions, which are not thread-safe. Queues never take it.
+    pub(crate) setup: Mutex<Setup>,
+    pub(crate) health: Mutex<Health>,
+    /// Whether the lock on the set-up may be held for seconds, or the device may not be touched.
+    pub(crate) is_recovering: AtomicBool,
+    pub(crate) stop: AtomicBool,
+}
+
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// A started device, with a thread that follows its link and resets it when its driver asks.
+///
+/// It is closed when it and all its queues are dropped.
 #[derive(Debug)]
 pub struct Device {
-    port: u16,
     features: Features,
     pool: Pool,
-    /// The lock around DPDK's control functions, which are not thread-safe. Queues never take it.
-    control: Mutex<()>,
+    shared: Arc<Shared>,
+    /// The last counters that were read, and what must be added to the driver's since it started them anew.
+    counters: Mutex<([u64; 4], [u64; 4])>,
+    supervisor: Option<JoinHandle<()>>,
 }
 
 impl Device {
@@ -88,26 +149,36 @@ impl Device {
         spare_buffers: u32,
         offloads: TransmitOffloads,
     ) -> Result<(Arc<Self>, Vec<QueuePair>), Error> {
-        // A second opening would reconfigure queues that are in use.
-        static OPENED: Mutex<bool> = Mutex::new(false);
-        let mut opened = OPENED.lock().unwrap_or_else(PoisonError::into_inner);
-        let port = only_port(eal)
-            .and_then(|port| if *opened { Err(Error::NoDevice) } else { Ok(port) })?;
-        *opened = true;
+        Self::start(eal, Options { queues, spare_buffers, offloads, ..Options::default() })
+    }
 
-        let (mut features, config) = plan(port, queues, offloads)?;
-        // SAFETY: the port exists.
-        let node = unsafe { sys::rte_eth_dev_socket_id(port) };
-        let buffers = spare_buffers + u32::from(features.queues) * 2 * u32::from(DESCRIPTORS);
-        let pool = Pool::new(eal, buffers, node)?;
-        features.mac = start(port, features.queues, &config, pool, node)?;
+    /// Starts one of the environment's devices. Each can be started once.
+    pub fn start(eal: Eal, options: Options) -> Result<(Arc<Self>, Vec<QueuePair>), Error> {
+        let ethdev = claim(eal, options.name.as_deref())?;
+        let (sender, started) = mpsc::channel();
+        // A driver's timers, such as ENA's watchdog, belong to the thread that starts the device.
+        let supervise = move || {
+            let _registration = eal.register_thread();
+            match Supervisor::start(eal, ethdev, options) {
+                Ok(supervisor) => {
+                    let _ = sender.send(Ok(supervisor.shared()));
+                    supervisor.run();
+                }
+                Err(error) => _ = sender.send(Err(error)),
+            }
+        };
+        let no_thread = |reason: String| Error::Call { action: "watch the device", reason };
+        let supervisor = std::thread::Builder::new().name("device".into()).spawn(supervise);
+        let supervisor = Some(supervisor.map_err(|error| no_thread(error.to_string()))?);
+        let shared = started.recv().map_err(|error| no_thread(error.to_string()))??;
 
-        let device = Arc::new(Self { port, features, pool, control: Mutex::new(()) });
-        let pair = |queue| QueuePair {
-            port,
-            queue,
-            prepare: device.features.transmit_checksums,
-            _device: device.clone(),
+        let setup = lock(&shared.setup);
+        let (features, pool, is_lacp) = (setup.features.clone(), setup.pool, setup.is_lacp());
+        drop(setup);
+        let device =
+            Arc::new(Self { features, pool, shared, counters: Mutex::default(), supervisor });
+        let pair = |queue| {
+            QueuePair::new(device.clone(), device.shared.gate.clone(), ethdev, queue, is_lacp)
         };
         let pairs = (0..device.features.queues).map(pair).collect();
         Ok((device, pairs))
@@ -123,178 +194,82 @@ impl Device {
         self.pool
     }
 
-    /// Whether the link is up. A driver that cannot tell counts as up.
+    /// Whether the link is up. A driver that cannot tell counts as up, and one in a reset as down.
     pub fn link_is_up(&self) -> bool {
-        let (port, _guard) = self.control();
-        // SAFETY: the port is open, and the guard excludes other control calls.
-        unsafe { sys::tp_link_status(port) != 0 }
+        lock(&self.shared.health).is_up
     }
 
-    /// The device's counters, or zeros if it keeps none.
+    /// The device's state, at most 20 ms old. It never waits for the device.
+    pub fn health(&self) -> Health {
+        lock(&self.shared.health).clone()
+    }
+
+    /// The link's speed in Mbit/s, if the driver knows it.
+    pub fn link_speed(&self) -> Option<u32> {
+        self.control().map(|setup| setup.ethdev.link_speed()).filter(|&speed| speed > 0)
+    }
+
+    /// The device's counters, or zeros if it keeps none. They never fall, and stand still during a reset.
     pub fn statistics(&self) -> Statistics {
-        let (port, _guard) = self.control();
-        let mut raw = sys::rte_eth_stats::default();
-        // SAFETY: the port is open, `raw` is writable, and the guard excludes other control calls.
-        unsafe { sys::rte_eth_stats_get(port, &mut raw) };
-        Statistics {
-            received: raw.ipackets,
-            transmitted: raw.opackets,
-            receive_drops: raw.imissed + raw.ierrors + raw.rx_nombuf,
-            transmit_errors: raw.oerrors,
+        let (last, base) = &mut *lock(&self.counters);
+        let read = self.control().and_then(|setup| setup.ethdev.counters());
+        for ((last, base), read) in last.iter_mut().zip(base).zip(read.into_iter().flatten()) {
+            *base = (*base).max(last.saturating_sub(read));
+            *last = *base + read;
         }
+        let [received, transmitted, receive_drops, transmit_errors] = *last;
+        Statistics { received, transmitted, receive_drops, transmit_errors }
     }
 
-    pub(crate) fn control(&self) -> (u16, MutexGuard<'_, ()>) {
-        (self.port, self.control.lock().unwrap_or_else(PoisonError::into_inner))
+    /// Has the NIC deliver each `(UDP port, queue)` to that queue, over IPv6 or IPv4.
+    ///
+    /// There is one exact rule for each port, since few NICs match ranges or masks. If one is
+    /// refused, all the device's rules are removed. They are made again after a reset.
+    pub fn steer(
+        &self,
+        ipv6: bool,
+        rules: impl IntoIterator<Item = (u16, u16)>,
+    ) -> Result<(), Error> {
+        lock(&self.shared.setup).steer(ipv6, rules.into_iter().collect())
+    }
+
+    /// The set-up, unless the device is being recovered.
+    fn control(&self) -> Option<MutexGuard<'_, Setup>> {
+        loop {
+            let setup = self.shared.setup.try_lock().ok();
+            if self.shared.is_recovering.load(Relaxed) || self.shared.setup.is_poisoned() {
+                return None;
+            } else if setup.is_some() {
+                return setup;
+            }
+            std::thread::sleep(Duration::from_micros(100));
+        }
     }
 }
 
 impl Drop for Device {
     fn drop(&mut self) {
-        // SAFETY: every queue holds a reference to the device, so none is left to use it.
-        unsafe {
-            sys::rte_eth_dev_stop(self.port);
-            sys::rte_eth_dev_close(self.port);
+        // Every queue holds a reference to the device, so none is left when the thread closes it.
+        self.shared.stop.store(true, Relaxed);
+        if let Some(supervisor) = self.supervisor.take() {
+            supervisor.thread().unpark();
+            let _ = supervisor.join();
         }
     }
 }
 
-fn only_port(_: Eal) -> Result<u16, Error> {
-    // Ports with an owner are parts of a bond or a fail-safe device.
-    // SAFETY: DPDK is initialised, and any starting number is allowed.
-    let next = |from: u16| unsafe { sys::rte_eth_find_next_owned_by(from, 0) } as u16;
-    let ports: Vec<u16> = std::iter::successors(Some(next(0)), |port| Some(next(port + 1)))
-        .take_while(|&port| u32::from(port) < sys::RTE_MAX_ETHPORTS)
-        .collect();
-    match ports[..] {
-        [] => Err(Error::NoDevice),
-        [port] => Ok(port),
-        _ => Err(Error::SeveralDevices(ports.into_iter().map(name_of).collect())),
-    }
-}
-
-fn name_of(port: u16) -> String {
-    let mut name = [0; sys::RTE_ETH_NAME_MAX_LEN as usize];
-    // SAFETY: the buffer has the documented size, and stays NUL-terminated if the call fails.
-    unsafe {
-        sys::rte_eth_dev_get_name_by_port(port, name.as_mut_ptr());
-        text(name.as_ptr())
-    }
-}
-
-/// Asks the device what it offers, and chooses from that.
-fn plan(
-    port: u16,
-    wanted_queues: u16,
-    wanted: TransmitOffloads,
-) -> Result<(Features, sys::rte_eth_conf), Error> {
-    let mut info = sys::rte_eth_dev_info::default();
-    // SAFETY: `info` is writable.
-    check("read the device's abilities", unsafe { sys::rte_eth_dev_info_get(port, &mut info) })?;
-    // SAFETY: DPDK filled in a static string.
-    let driver = unsafe { text(info.driver_name) };
-    let most_queues = info.max_rx_queues.min(info.max_tx_queues);
-    let transmits_with = |offloads: u64| info.tx_offload_capa & offloads == offloads;
-    let features = Features {
-        name: name_of(port),
-        queues: if ON_KERNEL_SOCKETS.contains(&&*driver) {
-            most_queues
-        } else {
-            most_queues.min(wanted_queues)
-        },
-        kernel_interface: ON_KERNEL_SOCKETS.contains(&&*driver).then_some(info.if_index),
-        driver,
-        mac: [0; 6],
-        receive_checksums: !info.rx_offload_capa & sys::TP_RX_OFFLOAD_CHECKSUMS == 0,
-        transmit_checksums: wanted.checksums && transmits_with(sys::TP_TX_OFFLOAD_CHECKSUMS),
-        fast_free: wanted.fast_free && transmits_with(sys::TP_TX_OFFLOAD_FAST_FREE),
+/// Finds a device, once. A second opening would reconfigure queues that are in use.
+fn claim(eal: Eal, name: Option<&str>) -> Result<Ethdev, Error> {
+    static CLAIMED: Mutex<Vec<Ethdev>> = Mutex::new(Vec::new());
+    let (mut claimed, names) = (lock(&CLAIMED), eal.devices());
+    let name = match (name, &names[..]) {
+        (_, []) => return Err(Error::NoDevice),
+        (None, [only]) => only,
+        (None, _) => return Err(Error::SeveralDevices(names)),
+        (Some(name), _) if names.iter().any(|own| own == name) => name,
+        (Some(name), _) => return Err(Error::UnknownDevice(name.into(), names)),
     };
-    let mut config = sys::rte_eth_conf::default();
-    if features.receive_checksums {
-        config.rxmode.offloads = sys::TP_RX_OFFLOAD_CHECKSUMS;
-    }
-    if features.transmit_checksums {
-        config.txmode.offloads |= sys::TP_TX_OFFLOAD_CHECKSUMS;
-    }
-    if features.fast_free {
-        config.txmode.offloads |= sys::TP_TX_OFFLOAD_FAST_FREE;
-    }
-    let hash = info.flow_type_rss_offloads & sys::TP_RSS_UDP;
-    if features.queues > 1 && hash != 0 {
-        config.rxmode.mq_mode = sys::RTE_ETH_MQ_RX_RSS;
-        config.rx_adv_conf.rss_conf.rss_hf = hash;
-    }
-    Ok((features, config))
-}
-
-/// Configures and starts the port in the order that `rte_ethdev.h` prescribes. Returns its address.
-fn start(
-    port: u16,
-    queues: u16,
-    config: &sys::rte_eth_conf,
-    pool: Pool,
-    node: i32,
-) -> Result<[u8; 6], Error> {
-    let (mut receive, mut transmit) = (DESCRIPTORS, DESCRIPTORS);
-    let mut mac = sys::rte_ether_addr::default();
-    // SAFETY: the port is stopped and ours alone. Each pointer is valid for its call, null selects
-    // the driver's defaults, and the pool is never freed.
-    unsafe {
-        check("configure the device", sys::rte_eth_dev_configure(port, queues, queues, config))?;
-        check(
-            "size the queues",
-            sys::rte_eth_dev_adjust_nb_rx_tx_desc(port, &mut receive, &mut transmit),
-        )?;
-        for queue in 0..queues {
-            let (node, pool) = (node as u32, pool.raw.as_ptr());
-            let status =
-                sys::rte_eth_rx_queue_setup(port, queue, receive, node, std::ptr::null(), pool);
-            check("set up a receive queue", status)?;
-            let status = sys::rte_eth_tx_queue_setup(port, queue, transmit, node, std::ptr::null());
-            check("set up a transmit queue", status)?;
-        }
-        check("start the device", sys::rte_eth_dev_start(port))?;
-        // Neighbour discovery is multicast. A driver without this setting has no filter to open.
-        sys::rte_eth_allmulticast_enable(port);
-        check("read the device's address", sys::rte_eth_macaddr_get(port, &mut mac))?;
-    }
-    Ok(mac.addr_bytes)
-}
-
-/// A receive queue and the transmit queue of the same number, which AF_XDP needs on one thread.
-#[derive(Debug)]
-pub struct QueuePair {
-    port: u16,
-    queue: u16,
-    prepare: bool,
-    _device: Arc<Device>,
-}
-
-impl QueuePair {
-    /// Appends as many received frames as fit, and returns how many.
-    #[inline]
-    pub fn receive<const N: usize>(&mut self, burst: &mut ArrayVec<Mbuf, N>) -> usize {
-        // SAFETY: the device is started, `&mut self` is the only way to this queue, and the driver
-        // gives up what it returns.
-        unsafe {
-            append(burst, |array, room| {
-                sys::rte_eth_rx_burst(self.port, self.queue, array, room as u16).into()
-            })
-        }
-    }
-
-    /// Sends frames from the front of `burst`, and returns how many. The refused ones stay in it.
-    #[inline]
-    pub fn transmit<const N: usize>(&mut self, burst: &mut ArrayVec<Mbuf, N>) -> usize {
-        // SAFETY: as for `receive`. The driver owns exactly the first frames, as many as it reports.
-        unsafe {
-            surrender(burst, |array, len| {
-                let mut len = len as u16;
-                if self.prepare {
-                    len = sys::rte_eth_tx_prepare(self.port, self.queue, array, len);
-                }
-                sys::rte_eth_tx_burst(self.port, self.queue, array, len).into()
-            })
-        }
-    }
+    let found = Ethdev::all(eal).find(|own| own.name() == name && !claimed.contains(own));
+    claimed.extend(found);
+    found.ok_or(Error::NoDevice)
 }

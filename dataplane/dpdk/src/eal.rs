@@ -1,6 +1,7 @@
 //! DPDK's environment abstraction layer.
 
-use crate::{Error, sys, text};
+use crate::ethdev::Ethdev;
+use crate::{Error, bond, sys, text};
 use std::ffi::{CString, c_char, c_int};
 use std::marker::PhantomData;
 
@@ -31,6 +32,19 @@ impl Eal {
         std::thread::spawn(init).join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
+    /// The names of the Ethernet devices that are no part of another.
+    pub fn devices(self) -> Vec<String> {
+        let is_free = |name: &String| !bond::has_member(name);
+        Ethdev::all(self).map(Ethdev::name).filter(is_free).collect()
+    }
+
+    /// Makes a `net_bonding` device. `options` are its other arguments, such as `mode=4`.
+    ///
+    /// Members that are not there are left out, since DPDK would refuse the whole bond for one of them.
+    pub fn bond(self, name: &str, members: &[String], options: &[String]) -> Result<(), Error> {
+        bond::create(self, name, members, options)
+    }
+
     /// Gives the calling thread its own cache in every pool, until the result is dropped.
     pub fn register_thread(self) -> Result<ThreadRegistration, Error> {
         // SAFETY: DPDK is initialised, and the call affects only this thread.
@@ -56,4 +70,9 @@ impl Drop for ThreadRegistration {
 pub fn version() -> String {
     // SAFETY: rte_version needs no initialisation and returns a static string.
     unsafe { text(sys::rte_version()) }
+}
+
+/// The folder from which DPDK loads its drivers.
+pub fn driver_folder() -> &'static str {
+    str::from_utf8(sys::RTE_EAL_PMD_PATH).unwrap_or_default().trim_end_matches('\0')
 }

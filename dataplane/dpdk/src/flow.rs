@@ -1,26 +1,26 @@
 //! Steering UDP ports to queues with `rte_flow`.
 
-use crate::{Device, Error, sys, text};
+use crate::ethdev::Ethdev;
+use crate::{Error, sys, text};
 use std::ptr::{from_ref, null};
 
-impl Device {
-    /// Has the NIC deliver each `(UDP port, queue)` to that queue, over IPv6 or IPv4.
-    ///
-    /// There is one exact rule for each port, since few NICs match ranges or masks. If one is
-    /// refused, all the device's rules are removed.
-    pub fn steer(
-        &self,
-        ipv6: bool,
-        rules: impl IntoIterator<Item = (u16, u16)>,
-    ) -> Result<(), Error> {
-        let (port, _guard) = self.control();
+impl Ethdev {
+    /// Removes every rule.
+    pub(crate) fn flush_rules(self) {
+        // SAFETY: the error is writable. A device without rules only reports a failure.
+        unsafe { sys::rte_flow_flush(self.id(), &mut sys::rte_flow_error::default()) };
+    }
+
+    /// Adds a rule for each `(UDP port, queue)`. If one is refused, all the device's rules are removed.
+    pub(crate) fn steer(self, ipv6: bool, rules: &[(u16, u16)]) -> Result<(), Error> {
+        let port = self.id();
         let mut attributes = sys::rte_flow_attr::default();
         attributes.set_ingress(1);
         let mut mask = sys::rte_flow_item_udp::default();
         mask.hdr.dst_port = u16::MAX;
         let any = |type_| sys::rte_flow_item { type_, spec: null(), last: null(), mask: null() };
 
-        for (udp_port, index) in rules {
+        for &(udp_port, index) in rules {
             let mut spec = sys::rte_flow_item_udp::default();
             spec.hdr.dst_port = udp_port.to_be();
             let pattern = [
@@ -43,7 +43,7 @@ impl Device {
             ];
             let mut error = sys::rte_flow_error::default();
             // SAFETY: both lists end with END, and everything that they point to outlives the call.
-            // The error's message is null or a static string. The guard excludes other control calls.
+            // The error's message is null or a static string.
             unsafe {
                 if sys::rte_flow_create(
                     port,
@@ -55,7 +55,7 @@ impl Device {
                 .is_null()
                 {
                     let reason = text(error.message);
-                    sys::rte_flow_flush(port, &mut error);
+                    self.flush_rules();
                     return Err(Error::Call { action: "steer ports to queues", reason });
                 }
             }

@@ -5,17 +5,24 @@
 
 #![allow(unsafe_code)]
 
+mod bond;
 mod device;
 mod eal;
+mod ethdev;
+mod events;
 mod flow;
 mod mbuf;
 mod pool;
+mod queue;
 mod ring;
+mod setup;
+mod supervisor;
 
-pub use device::{Device, Features, QueuePair, Statistics, TransmitOffloads};
-pub use eal::{Eal, ThreadRegistration, version};
+pub use device::{Device, Features, Health, Options, Statistics, TransmitOffloads};
+pub use eal::{Eal, ThreadRegistration, driver_folder, version};
 pub use mbuf::{Mbuf, ROOM};
 pub use pool::Pool;
+pub use queue::QueuePair;
 pub use ring::{RingReceiver, RingSender, ring};
 
 use std::ffi::{CStr, CString, c_char, c_int};
@@ -43,6 +50,9 @@ pub enum Error {
     /// The environment has several Ethernet devices, with these names.
     #[error("DPDK found several network devices ({})", .0.join(", "))]
     SeveralDevices(Vec<String>),
+    /// The environment has no Ethernet device of the first name. It has those of the others.
+    #[error("DPDK has no network device {}, only {}", .0, .1.join(", "))]
+    UnknownDevice(String, Vec<String>),
 }
 
 impl Error {

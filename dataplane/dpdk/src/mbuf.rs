@@ -81,7 +81,8 @@ impl Mbuf {
         let flags: u64 = unsafe { self.get(sys::TP_MBUF_OL_FLAGS) };
         (
             flags & sys::TP_RX_IP_CKSUM_MASK == sys::TP_RX_IP_CKSUM_GOOD,
-            flags & sys::TP_RX_L4_CKSUM_MASK == sys::TP_RX_L4_CKSUM_GOOD,
+            // Both bits mean that the data is sound, and that a sender on the same host made no checksum.
+            flags & sys::TP_RX_L4_CKSUM_GOOD != 0,
         )
     }
 
@@ -102,6 +103,24 @@ impl Mbuf {
             self.set(sys::TP_MBUF_OL_FLAGS, self.get::<u64>(sys::TP_MBUF_OL_FLAGS) | flags);
             self.set(sys::TP_MBUF_TX_OFFLOAD, lengths);
         }
+    }
+
+    /// Computes the checksums that were left to the NIC. False if none were, or the headers are not all there.
+    #[cold]
+    pub(crate) fn finish_checksums(&mut self) -> bool {
+        // SAFETY: `tx_offload` is a u64.
+        let lengths: u64 = unsafe { self.get(sys::TP_MBUF_TX_OFFLOAD) };
+        let ip_at = (lengths >> sys::TP_MBUF_L2_LEN_SHIFT & 0x7f) as usize;
+        let ip_len = (lengths >> sys::TP_MBUF_L3_LEN_SHIFT & 0x1ff) as usize;
+        let packet = self.bytes().get(ip_at..).unwrap_or_default();
+        let stated = match (ip_len, packet) {
+            (20, &[0x45, _, high, low, ..]) => usize::from(u16::from_be_bytes([high, low])),
+            (40, &[_, _, _, _, high, low, ..]) => 40 + usize::from(u16::from_be_bytes([high, low])),
+            _ => return false,
+        };
+        // SAFETY: both headers, and all that the IP header says follows them, lie in our buffer.
+        (ip_len + 8..=packet.len()).contains(&stated)
+            && unsafe { sys::tp_finish_checksums(self.as_ptr()) != 0 }
     }
 
     /// Empties a buffer that has just left its pool.

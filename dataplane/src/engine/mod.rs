@@ -15,14 +15,15 @@ use crate::counters::{Count, Counters, Published, Reason};
 use crate::fanout::{Outbox, QUANTUM};
 use crate::load::LoadMeter;
 use crate::mix::Mixers;
-use crate::net::{Arrival, Network, UsualDatagram};
+use crate::net::{Arrival, Interface, Network, UsualDatagram};
 use crate::port::{Burst, Frame, Port};
 use crate::table::{Event, Millis, PortPlan};
 use crate::time::Time;
 use calls::Calls;
 use intake::{Backlog, Intake};
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 use usage::Totals;
 
@@ -47,7 +48,8 @@ pub(crate) struct Links {
     pub(crate) mixers: Mixers,
     pub(crate) meter: LoadMeter,
     pub(crate) published: Arc<Published>,
-    pub(crate) link_up: Arc<AtomicBool>,
+    /// Zero while the worker's link is down. It changes whenever switches have to learn where we are.
+    pub(crate) path: Arc<AtomicU32>,
 }
 
 /// Everything that one worker does. It is handed the time, and reaches the world only by its port.
@@ -58,6 +60,8 @@ pub struct Engine<P: Port> {
     /// Whether a call that was served in the last turn had been kept waiting.
     is_behind: bool,
     worker: usize,
+    /// The workers on the same NIC, this one among them.
+    on_same_nic: Range<usize>,
     ports: PortPlan,
     instructions: rtrb::Consumer<Instruction>,
     retired: rtrb::Producer<Retired>,
@@ -68,13 +72,21 @@ pub struct Engine<P: Port> {
     totals: Totals,
     /// How many grants there had been before the last turn, if that had any work.
     unfinished: Option<u64>,
-    link_up: Arc<AtomicBool>,
+    path: Arc<AtomicU32>,
+    /// What `path` was in the last turn.
+    known_path: u32,
 }
 
 impl<P: Port> Engine<P> {
-    pub(crate) fn new(settings: &Settings, worker: usize, port: P, links: Links) -> Self {
-        let Links { instructions, retired, events, mixers, meter, published, link_up } = links;
-        let mut net = Network::new(settings, port);
+    pub(crate) fn new(
+        settings: &Settings,
+        worker: usize,
+        interfaces: &[Interface],
+        port: P,
+        links: Links,
+    ) -> Self {
+        let Links { instructions, retired, events, mixers, meter, published, path } = links;
+        let mut net = Network::new(settings, worker, interfaces, port);
         // The first turn then finds that the link has come up, and announces our addresses.
         net.tx.link_up = false;
         let (outbox, events) =
@@ -95,6 +107,7 @@ impl<P: Port> Engine<P> {
             intake: Intake::default(),
             is_behind: false,
             worker,
+            on_same_nic: settings.nic_of(worker).workers,
             ports: settings.ports,
             instructions,
             retired,
@@ -103,7 +116,8 @@ impl<P: Port> Engine<P> {
             meter,
             totals: Totals::default(),
             unfinished: None,
-            link_up,
+            path,
+            known_path: 0,
         }
     }
 
@@ -212,10 +226,11 @@ impl<P: Port> Engine<P> {
     }
 
     fn track_link_state(&mut self) {
-        let (net, up) = (&mut self.shared.net, self.link_up.load(Relaxed));
-        if !std::mem::replace(&mut net.tx.link_up, up) && up {
+        let (net, path) = (&mut self.shared.net, self.path.load(Relaxed));
+        net.tx.link_up = path != 0;
+        if std::mem::replace(&mut self.known_path, path) != path && path != 0 {
             net.neighbours.ask_again(net.now);
-            if self.worker == 0 {
+            if self.worker == self.on_same_nic.start {
                 net.announce_addresses();
             }
         }
@@ -263,8 +278,8 @@ impl<P: Port> Engine<P> {
                 Some(_) if self.shared.is_catching_up && datagram.destination.port() & 1 == 0 => {
                     Err(Reason::StaleArrival)
                 }
-                Some(owner) => self.hand_over(owner, frame),
-                None => Err(Reason::UnknownPort),
+                Some(owner) if self.on_same_nic.contains(&owner) => self.hand_over(owner, frame),
+                _ => Err(Reason::UnknownPort),
             },
             Ok(arrival) => self.receive_link_traffic(&arrival, frame.bytes(), handed_over),
             Err(reason) => Err(reason),
@@ -288,7 +303,7 @@ impl<P: Port> Engine<P> {
             return Ok(());
         }
         let worker = self.worker;
-        for other in (0..self.ports.workers()).filter(|&other| teaches && other != worker) {
+        for other in self.on_same_nic.clone().filter(|&other| teaches && other != worker) {
             if let Some(copy) = self.shared.net.tx.build(|out| _ = out.bytes(bytes))
                 && let Err(reason) = self.hand_over(other, copy)
             {

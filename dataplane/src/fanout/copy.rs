@@ -1,11 +1,13 @@
 //! The innermost loop: a plain copy of one packet for each listener.
 
 use super::envelope::{Envelope, Ipv4Stamp, Stamp, TAGGED, UNTAGGED};
+use super::job::MAX_VOICE_OVER_IPV6;
 use super::{Delivery, Listener, Packet};
 use crate::counters::{Counters, Reason};
 use crate::floor::Seat;
 use crate::net::{Hop, Network};
 use crate::port::{Frame, Port};
+use talkplane_wire::rtp;
 
 /// Copies the next slice of a delivery to those of `listeners` that it is for. True when there is
 /// none left to copy, and false if the budget ran out or the port is full.
@@ -23,6 +25,10 @@ pub(crate) fn copy_voice<P: Port>(
         tx.counters.drop(Reason::NoRoute, copies_left(listeners, job));
         return true;
     };
+    if job.lane.is_ipv6() && job.packet.len() > rtp::HEADER + MAX_VOICE_OVER_IPV6 {
+        tx.counters.drop(Reason::Oversize, copies_left(listeners, job));
+        return true;
+    }
     loop {
         let seats = job.audience.next_run(job.cursor, listeners.len());
         if seats.is_empty() {

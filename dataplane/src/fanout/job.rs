@@ -8,8 +8,10 @@ use arrayvec::ArrayVec;
 use std::ops::Range;
 use talkplane_wire::rtp;
 
-/// The longest RTP payload that fits the MTU over either IP version.
-pub(crate) const MAX_VOICE: usize = 1500 - 40 - 8 - rtp::HEADER;
+/// The longest RTP payload that fits the MTU over IPv4.
+pub(crate) const MAX_VOICE: usize = 1500 - 20 - 8 - rtp::HEADER;
+/// The longest that fits it over IPv6.
+pub(super) const MAX_VOICE_OVER_IPV6: usize = MAX_VOICE - 20;
 
 pub(crate) type Payload = ArrayVec<u8, MAX_VOICE>;
 

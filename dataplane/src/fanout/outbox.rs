@@ -28,7 +28,6 @@ struct Slot<T> {
     /// The next slot in the same list.
     next: u16,
     item: T,
-    padding: [u8; 64],
 }
 
 const _: () = assert!(size_of::<Slot<Delivery>>() / 64 % 2 == 1);
@@ -42,8 +41,7 @@ struct Pool<T> {
 
 impl<T: Default> Pool<T> {
     fn new(capacity: u16) -> Self {
-        let slots =
-            (1..=capacity).map(|next| Slot { next, item: T::default(), padding: [0; _] }).collect();
+        let slots = (1..=capacity).map(|next| Slot { next, item: T::default() }).collect();
         Self { slots, free: List { first: 0, last: 0, len: capacity } }
     }
 

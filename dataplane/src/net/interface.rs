@@ -27,17 +27,26 @@ pub(crate) enum Arrival<'a> {
 }
 
 impl Interface {
+    /// The interface of the first worker.
+    #[cfg(test)]
     pub(crate) fn new(settings: &Settings, capabilities: Capabilities) -> Self {
-        let versions = [false, true];
+        Self::of_worker(settings, 0, capabilities)
+    }
+
+    pub(crate) fn of_worker(
+        settings: &Settings,
+        worker: usize,
+        capabilities: Capabilities,
+    ) -> Self {
+        let (nic, versions) = (settings.nic_of(worker), [false, true]);
         Self {
             capabilities,
-            vlan: settings.vlan.filter(|_| !capabilities.routes),
+            vlan: nic.vlan.filter(|_| !capabilities.routes),
             dscp: settings.dscp,
-            networks: versions.map(|v6| {
-                settings.addresses.iter().copied().find(|net| net.addr().is_ipv6() == v6)
-            }),
+            networks: versions
+                .map(|v6| nic.addresses.iter().copied().find(|net| net.addr().is_ipv6() == v6)),
             gateways: versions
-                .map(|v6| settings.gateways.iter().copied().find(|hop| hop.is_ipv6() == v6)),
+                .map(|v6| nic.gateways.iter().copied().find(|hop| hop.is_ipv6() == v6)),
         }
     }
 

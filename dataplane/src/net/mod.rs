@@ -39,13 +39,19 @@ pub(crate) struct Network<P: Port> {
 }
 
 impl<P: Port> Network<P> {
-    pub(crate) fn new(settings: &Settings, port: P) -> Self {
-        let interface = Interface::new(settings, port.capabilities());
+    /// `interfaces` has each worker's.
+    pub(crate) fn new(
+        settings: &Settings,
+        worker: usize,
+        interfaces: &[Interface],
+        port: P,
+    ) -> Self {
+        let interface = interfaces[worker];
         Self {
             held: VecDeque::with_capacity(HELD),
-            tx: Transmitter::new(port, Hairpin::new(interface, settings.ports)),
+            tx: Transmitter::new(port, Hairpin::new(interface, interfaces, settings.ports)),
             neighbours: Neighbours::new(
-                most_neighbours(settings),
+                most_neighbours(settings, worker),
                 settings.neighbour_timeout,
                 interface.capabilities.mac,
             ),
@@ -64,7 +70,7 @@ impl<P: Port> Network<P> {
     pub(crate) fn acquire(&mut self, host: IpAddr) -> NeighbourId {
         match self.interface.next_hop(host) {
             _ if self.interface.capabilities.routes => NeighbourId::KERNEL,
-            _ if self.interface.owns(host) => {
+            _ if self.tx.hairpin.leads_to(host) => {
                 self.tx.hairpin.users += 1;
                 NeighbourId::OWN
             }
@@ -152,11 +158,11 @@ impl<P: Port> Network<P> {
 }
 
 /// No more than the link has addresses, with a multicast group for each call, or than legs can use.
-fn most_neighbours(settings: &Settings) -> usize {
+fn most_neighbours(settings: &Settings, worker: usize) -> usize {
     let hosts = |network: &IpNet| match network {
         IpNet::V4(network) => 1 << (32 - network.prefix_len()).min(16),
         IpNet::V6(_) => 1 << 16,
     };
-    let on_link: usize = settings.addresses.iter().map(hosts).sum();
+    let on_link: usize = settings.nic_of(worker).addresses.iter().map(hosts).sum();
     (on_link + settings.max_calls).min(2 * settings.max_legs)
 }

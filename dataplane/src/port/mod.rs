@@ -3,8 +3,6 @@
 //! Every driver deals in Ethernet frames, so that one engine serves them all.
 
 #[cfg(feature = "dpdk")]
-mod af_packet;
-#[cfg(feature = "dpdk")]
 pub mod dpdk;
 mod heap;
 pub mod memory;
@@ -112,6 +110,12 @@ pub struct DeviceStatus {
     /// Frames that the interface took from a worker, and then lost.
     #[serde(default)]
     pub transmit_drops: u64,
+    /// How many times the interface has been reset.
+    #[serde(default)]
+    pub resets: u64,
+    /// How many of a bond's members cannot carry frames.
+    #[serde(default)]
+    pub members_down: u64,
 }
 
 /// A network interface as seen from outside the workers.
@@ -121,4 +125,14 @@ pub trait Device: Send + Sync {
 
     /// The interface's counters.
     fn status(&self) -> DeviceStatus;
+
+    /// How often a worker's frames have begun to take another way, or `None` while they cannot leave.
+    fn path_changes(&self, _worker: usize) -> Option<u32> {
+        self.link_is_up().then_some(0)
+    }
+
+    /// Why the interface is lost for good, if it is. A data plane then ends its process.
+    fn failure(&self) -> Option<String> {
+        None
+    }
 }

@@ -143,7 +143,7 @@ pub fn rejects() -> Vec<(Reason, Vec<u8>)> {
         (Reason::UnexpectedMessage, control(&message(Kind::Granted, &[]))),
         (Reason::UnknownPayloadType, voice(1, AUDIO, &rtp_packet(0, 1, 0, b"voice"))),
         (Reason::NoFloor, voice(2, AUDIO, &good[42..])),
-        (Reason::Oversize, voice(1, AUDIO, &rtp_packet(97, 1, 0, &[0; 1441]))),
+        (Reason::Oversize, voice(1, AUDIO, &rtp_packet(97, 1, 0, &[0; 1461]))),
     ]
 }
 

@@ -59,7 +59,7 @@ fn dpdk_device(plane: &PlaneReading) -> Option<DeviceStatus> {
     plane.device.filter(|device| device.buffers > 0)
 }
 
-const PLANE_SAMPLES: [PlaneSample; 9] = [
+const PLANE_SAMPLES: [PlaneSample; 11] = [
     ("mixer_frames", "Frames of 20 ms that were mixed or transcoded", true, |plane| {
         Some(plane.mixed)
     }),
@@ -81,6 +81,10 @@ const PLANE_SAMPLES: [PlaneSample; 9] = [
         true,
         |plane| Some(plane.device?.transmit_drops),
     ),
+    ("device_resets", "Times that a NIC was reset", true, |plane| Some(dpdk_device(plane)?.resets)),
+    ("bond_members_down", "Members of a bond that cannot carry frames", false, |plane| {
+        Some(dpdk_device(plane)?.members_down)
+    }),
     ("link_up", "Whether the media link is up", false, |plane| Some(plane.link_up.into())),
     ("worker_stalled", "Whether a worker has not finished a turn for 2 s", false, |plane| {
         Some(plane.is_stalled.into())

@@ -12,7 +12,7 @@ mod state;
 
 pub use cascade::{Branch, Segment};
 pub use load::{MediaOverload, MediaThread};
-pub use nodes::{Capacity, Worker};
+pub use nodes::{Capacity, NicAddresses, Worker};
 pub(crate) use nodes::{PortClaim, Rank};
 pub(crate) use plan::{CallPlan, Owners, Planner, Preemption, Site};
 pub(crate) use state::{Placement, Relocation, Seat};

@@ -26,11 +26,34 @@ pub struct Capacity {
     /// The addresses at which clients reach it through a NAT.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub public_addresses: Vec<IpAddr>,
+    /// The NICs that its later workers have, in their order. Those have the same IP versions.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub further_nics: Vec<NicAddresses>,
     pub ports: PortPlan,
     /// The most calls on each worker.
     pub calls: usize,
     /// The most legs on each worker.
     pub legs: usize,
+}
+
+/// The addresses of one of a node's further NICs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NicAddresses {
+    first_worker: usize,
+    addresses: Vec<IpNet>,
+    public_addresses: Vec<IpAddr>,
+}
+
+impl NicAddresses {
+    /// Those of each further NIC of a data plane with these settings.
+    pub fn of(media: &Settings) -> Vec<Self> {
+        let of = |nic: &talkplane_dataplane::Nic| Self {
+            first_worker: nic.workers.start,
+            addresses: nic.addresses.clone(),
+            public_addresses: nic.public_addresses.clone(),
+        };
+        media.further_nics.iter().map(of).collect()
+    }
 }
 
 impl Capacity {
@@ -39,18 +62,39 @@ impl Capacity {
         let Settings { ports, max_calls: calls, max_legs: legs, .. } = *media;
         let (addresses, public_addresses) =
             (media.addresses.clone(), media.public_addresses.clone());
-        Self { name, addresses, public_addresses, ports, calls, legs }
+        let further_nics = NicAddresses::of(media);
+        Self { name, addresses, public_addresses, further_nics, ports, calls, legs }
     }
 
-    /// What SDP says of the node, in the same IP version as `like`.
-    pub fn public_address(&self, like: IpAddr) -> Option<IpAddr> {
-        let public = self.public_addresses.iter().find(|own| own.is_ipv4() == like.is_ipv4());
-        self.address(like).map(|own| *public.unwrap_or(&own))
+    /// What SDP says of a worker, in the same IP version as `like`.
+    pub fn public_address(&self, worker: usize, like: IpAddr) -> Option<IpAddr> {
+        let public = self.nic_of(worker).1.iter().find(|own| own.is_ipv4() == like.is_ipv4());
+        self.address(worker, like).map(|own| *public.unwrap_or(&own))
     }
 
-    /// The node's address of the same IP version as `like`.
-    pub fn address(&self, like: IpAddr) -> Option<IpAddr> {
-        self.addresses.iter().map(IpNet::addr).find(|own| own.is_ipv4() == like.is_ipv4())
+    /// A worker's address of the same IP version as `like`.
+    pub fn address(&self, worker: usize, like: IpAddr) -> Option<IpAddr> {
+        self.nic_of(worker).0.iter().map(IpNet::addr).find(|own| own.is_ipv4() == like.is_ipv4())
+    }
+
+    /// The addresses of all its NICs, with their prefixes.
+    pub fn links(&self) -> impl Iterator<Item = &IpNet> {
+        self.addresses.iter().chain(self.further_nics.iter().flat_map(|nic| &nic.addresses))
+    }
+
+    /// Whether an address is one of its own, on either side of a NAT.
+    pub fn has_address(&self, host: IpAddr) -> bool {
+        let further = self.further_nics.iter().flat_map(|nic| &nic.public_addresses);
+        self.links().any(|own| own.addr() == host)
+            || self.public_addresses.iter().chain(further).any(|&own| own == host)
+    }
+
+    /// The own and the public addresses of a worker's NIC.
+    fn nic_of(&self, worker: usize) -> (&[IpNet], &[IpAddr]) {
+        match self.further_nics.iter().rfind(|nic| nic.first_worker <= worker) {
+            Some(nic) => (&nic.addresses, &nic.public_addresses),
+            None => (&self.addresses, &self.public_addresses),
+        }
     }
 }
 

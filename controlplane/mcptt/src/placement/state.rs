@@ -344,8 +344,9 @@ impl Placement {
 
     /// The addresses that a trunk between two workers would have at each.
     pub(super) fn trunk_hosts(&self, root: Worker, branch: Worker) -> Option<[IpAddr; 2]> {
-        let near = self.nodes.capacity(root).addresses.first()?.addr();
-        Some([near, self.nodes.capacity(branch).address(near)?])
+        let like = self.nodes.capacity(root).addresses.first()?.addr();
+        let host = |worker: Worker| self.nodes.capacity(worker).address(worker.index, like);
+        Some([host(root)?, host(branch)?])
     }
 
     fn add_branch(&mut self, call: CallId, branch: Branch) {

@@ -51,7 +51,15 @@ impl Site {
             (vec![IpAddr::from([198, 51, 100, 1]).into()], PortPlan::new(100..=103, 1).unwrap());
         self.system.add_node(
             id,
-            Capacity { name: None, public_addresses: Vec::new(), addresses, ports, calls: 4, legs },
+            Capacity {
+                name: None,
+                public_addresses: Vec::new(),
+                further_nics: Vec::new(),
+                addresses,
+                ports,
+                calls: 4,
+                legs,
+            },
         );
         self.system.open_node(id, true);
     }

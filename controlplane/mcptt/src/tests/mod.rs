@@ -126,6 +126,7 @@ impl Rig {
         let capacity = Capacity {
             name: None,
             public_addresses: Vec::new(),
+            further_nics: Vec::new(),
             addresses: Vec::new(),
             ports: PortPlan::new(100..=111, 2).unwrap(),
             calls,

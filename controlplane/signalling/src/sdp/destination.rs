@@ -52,7 +52,7 @@ pub(super) fn check_version(cx: &Context, host: IpAddr, whose: &str) -> Result<(
     let fault = || {
         Rejection::new(488, format!("the server has no media address of the {whose} IP version"))
     };
-    node.address(host).map(drop).ok_or_else(fault)
+    node.address(0, host).map(drop).ok_or_else(fault)
 }
 
 /// Where one stream goes, whose SDP came from `source`.
@@ -93,7 +93,7 @@ fn allows_media_at(cx: &Context, host: IpAddr, relays: bool) -> bool {
     if let Some(networks) = &cx.settings.media_networks {
         return !host.is_unspecified() && networks.iter().any(|network| network.contains(&host));
     }
-    let mut links = cx.view().nodes().flat_map(|(_, node)| &node.addresses);
+    let mut links = cx.view().nodes().flat_map(|(_, node)| node.links());
     relays && links.any(|own| own.contains(&host) || own.addr().is_loopback() && host.is_loopback())
 }
 
@@ -102,9 +102,7 @@ fn is_own(cx: &Context, address: SocketAddr) -> bool {
     let nodes_there = || {
         let nodes = cx.view().nodes().map(|(_, node)| node);
         let host = address.ip();
-        nodes.filter(move |node| {
-            [node.address(host), node.public_address(host)].contains(&Some(host))
-        })
+        nodes.filter(move |node| node.has_address(host))
     };
     let is_this_host = address.ip().is_loopback() || nodes_there().next().is_some();
     let serves = |own: SocketAddr| {

@@ -33,10 +33,11 @@ fn floor_ssrc(end: &MediaEnd, has_csk: bool) -> u32 {
 /// The address at which a session's client reaches its media node, in the same IP version as `like`.
 fn address_for(cx: &Context, end: &MediaEnd, like: IpAddr) -> Option<IpAddr> {
     let node = cx.view().node(end.node)?;
+    let worker = node.ports.owner(end.port).unwrap_or(0);
     if Quirks::for_client(cx, end.client).is_inside_nat {
-        node.address(like)
+        node.address(worker, like)
     } else {
-        node.public_address(like)
+        node.public_address(worker, like)
     }
 }
 

@@ -93,6 +93,7 @@ impl Crowd {
                 Capacity {
                     name: None,
                     public_addresses: Vec::new(),
+                    further_nics: Vec::new(),
                     addresses,
                     ports,
                     calls: 4,

@@ -118,6 +118,7 @@ impl Rig {
             Capacity {
                 name: None,
                 public_addresses: Vec::new(),
+                further_nics: Vec::new(),
                 addresses: vec!["192.0.2.1/24".parse().unwrap()],
                 ports: PortPlan::new(100..=103, 1).unwrap(),
                 calls: 4,

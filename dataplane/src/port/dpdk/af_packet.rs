@@ -3,13 +3,13 @@
 //! The driver counts a frame as sent once it is in the socket's ring. The kernel may drop it after that,
 //! or leave it there until the next frame is sent.
 
-use super::{Device, DeviceStatus};
+use crate::port::DeviceStatus;
 use nix::net::if_::if_indextoname;
 use nix::sys::socket::{MsgFlags, send};
 use std::collections::VecDeque;
 use std::os::fd::RawFd;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 /// The least time between two looks at the interface, in which a frame that is on its way leaves.
@@ -52,9 +52,8 @@ impl Shortfall {
     }
 }
 
-/// A `net_af_packet` device, with the kernel's view of it.
+/// The kernel's view of a `net_af_packet` device.
 pub(super) struct AfPacket {
-    device: Arc<dyn Device>,
     interface: u32,
     /// The driver's sockets, which are open for as long as the device is.
     sockets: Vec<RawFd>,
@@ -63,23 +62,17 @@ pub(super) struct AfPacket {
 }
 
 impl AfPacket {
-    /// Wraps a device that has sent nothing yet, and sits on the interface of this index.
-    pub(super) fn new(device: Arc<dyn Device>, interface: u32) -> Self {
+    /// Follows a device that has sent nothing yet, and sits on the interface of this index.
+    pub(super) fn new(interface: u32) -> Self {
         let shortfall = Shortfall::new(frames_sent(interface).unwrap_or(0), Instant::now());
         let sockets = packet_sockets(interface);
-        Self { device, interface, sockets, losses: Mutex::new((shortfall, 0)) }
-    }
-}
-
-impl Device for AfPacket {
-    fn link_is_up(&self) -> bool {
-        self.device.link_is_up()
+        Self { interface, sockets, losses: Mutex::new((shortfall, 0)) }
     }
 
-    /// The driver's counters, with the kernel's losses added. It also has the kernel send any frames
+    /// Adds the kernel's losses to the driver's counters. It also has the kernel send any frames
     /// that it has left in a ring.
-    fn status(&self) -> DeviceStatus {
-        let (mut status, now) = (self.device.status(), Instant::now());
+    pub(super) fn add_losses(&self, status: &mut DeviceStatus) {
+        let now = Instant::now();
         let (shortfall, missed) = &mut *self.losses.lock().unwrap_or_else(PoisonError::into_inner);
         *missed +=
             self.sockets.iter().map(|&socket| u64::from(take_ring_drops(socket))).sum::<u64>();
@@ -92,7 +85,6 @@ impl Device for AfPacket {
         }
         status.receive_drops += *missed;
         status.transmit_drops += shortfall.lost;
-        status
     }
 }
 
