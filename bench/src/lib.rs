@@ -2,6 +2,7 @@
 
 mod calls;
 mod compare;
+mod diff;
 mod drill;
 mod fanout;
 mod feed;
@@ -61,6 +62,8 @@ pub enum Command {
     Generate(link::GenerateArguments),
     /// Run the benchmarks in turn with dpdk-testpmd, libipsec-mb, rtpengine and SIPp, in a private network
     Compare(compare::Arguments),
+    /// Say whether two saved runs of a benchmark differ by more than their noise
+    Diff(diff::Arguments),
 }
 
 impl Command {
@@ -84,6 +87,7 @@ impl Command {
             Self::Generate(arguments) => link::generate(&arguments),
             Self::Cluster(arguments) => drill::run(&arguments),
             Self::Compare(arguments) => compare::run(&arguments),
+            Self::Diff(arguments) => diff::run(&arguments),
         }
     }
 }

@@ -4,13 +4,60 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::time::ClockId;
 use nix::unistd::Pid;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::process::{Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 fn proc_field(file: &str, name: &str) -> Option<String> {
     let text = std::fs::read_to_string(file).ok()?;
     Some(text.lines().find_map(|line| line.strip_prefix(name)?.split_once(':'))?.1.trim().into())
+}
+
+/// What names a run, so that someone else can repeat it.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Run {
+    date: String,
+    version: String,
+    dpdk_version: Option<String>,
+    kernel: String,
+    cpu: String,
+    online_cores: String,
+    /// What two processes on one machine have in common.
+    pub(crate) boot_id: String,
+    command: String,
+}
+
+impl Run {
+    pub(crate) fn this() -> Self {
+        let read = |file| std::fs::read_to_string(file).unwrap_or_default().trim().to_string();
+        let words = std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned());
+        let build = if cfg!(debug_assertions) { ", debug build" } else { "" };
+        Self {
+            date: humantime::format_rfc3339_seconds(SystemTime::now()).to_string(),
+            version: format!("talkplane {}{build}", env!("CARGO_PKG_VERSION")),
+            dpdk_version: dpdk_version(),
+            kernel: read("/proc/sys/kernel/osrelease"),
+            cpu: cpu(),
+            online_cores: read("/sys/devices/system/cpu/online"),
+            boot_id: read("/proc/sys/kernel/random/boot_id"),
+            command: Vec::from_iter(["talkplane".into()].into_iter().chain(words)).join(" "),
+        }
+    }
+
+    /// Each fact with its name, for a table.
+    pub(crate) fn facts(&self) -> [(&'static str, String); 6] {
+        let versions =
+            Vec::from_iter([&self.version].into_iter().chain(&self.dpdk_version).cloned());
+        [
+            ("cpu", self.cpu.clone()),
+            ("cores online", self.online_cores.clone()),
+            ("kernel", self.kernel.clone()),
+            ("version", versions.join("; ")),
+            ("date", self.date.clone()),
+            ("command", self.command.clone()),
+        ]
+    }
 }
 
 pub(crate) fn cpu() -> String {
@@ -97,7 +144,7 @@ pub(crate) fn run_bench(arguments: &str) -> Result<Value> {
     let output = command
         .arg("bench")
         .args(arguments.split_whitespace())
-        .arg("--json")
+        .args((!arguments.contains("--json")).then_some("--json"))
         .stdin(Stdio::null())
         .output()?;
     ensure!(

@@ -166,6 +166,11 @@ impl Plane {
         self.monitor.workers().map(|counters| counters.count(count)).sum()
     }
 
+    /// Empties the event rings once.
+    pub(crate) fn discard_events(&mut self) {
+        self.controller.events().for_each(drop);
+    }
+
     /// Keeps the event rings empty for a while, which is the control plane's share of the work.
     pub(crate) fn serve(&mut self, length: Duration) {
         let Ok(()) = self.serve_while(length, |_| Ok::<_, Infallible>(()));
@@ -180,7 +185,7 @@ impl Plane {
         let (end, bar) =
             (Instant::now() + length, report::progress(length.as_millis() as u64, "running"));
         while let Some(left) = end.checked_duration_since(Instant::now()) {
-            self.controller.events().for_each(drop);
+            self.discard_events();
             work(&mut self.controller)?;
             bar.set_position((length - left).as_millis() as u64);
             sleep(left.min(Duration::from_millis(5)));

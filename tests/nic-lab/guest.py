@@ -23,7 +23,7 @@ NICS = {
     "lacp1": (9, SWITCH_PORT),
     "switch0": (10, SWITCH_PORT),
     "switch1": (11, SWITCH_PORT),
-    "xdp": (12, MULTIQUEUE),
+    "shared": (12, MULTIQUEUE),
 }
 CABLES = {"lacp0": 0, "switch0": 0, "lacp1": 1, "switch1": 1}
 
@@ -79,7 +79,7 @@ def make_disk(base: Path, package: Path, work: Path) -> None:
         cp root/boot/vmlinuz-* kernel; cp root/boot/initrd.img-* initrd""")
     (root / "etc/systemd/system/lab-shell.service").write_text(SHELL_UNIT)
     (root / "etc/fstab").write_text("/dev/vda / ext4 defaults 0 0\n")
-    for nic in ("uplink", "switch0", "switch1", "xdp"):
+    for nic in ("uplink", "switch0", "switch1", "shared"):
         link = f"[Match]\nPermanentMACAddress={mac_of(nic)}\n[Link]\nName={nic}\n"
         (root / f"etc/systemd/network/10-{nic}.link").write_text(link)
     host(f"""cd {work}; systemctl --quiet --root root enable lab-shell

@@ -179,8 +179,8 @@ def transmit_hang(server: Server) -> None:
 
 def af_xdp(server: Server) -> None:
     """AF_XDP runs under the unit, and reads both of an interface's queues."""
-    server.guest.run("ip link set xdp arp off addrgenmode none up")
-    server.start(ON_LINK + 'cores = [2]\neal = ["--no-pci", "--vdev=net_af_xdp0,iface=xdp"]\n')
+    server.guest.run("ip link set shared arp off addrgenmode none up")
+    server.start(ON_LINK + 'cores = [2]\neal = ["--no-pci", "--vdev=net_af_xdp0,iface=shared"]\n')
     expect("queues=2" in server.log(), "only one queue is read")
     server.call()
     host("ping -c 1 -w 30 2001:db8::1")

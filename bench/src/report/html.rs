@@ -1,30 +1,55 @@
 //! The report as one web page that fetches nothing.
 
-use super::{Plot, Table, figure};
+use super::{Plot, Section, Summary, figure};
 use quick_xml::escape::escape;
 
-const STYLE: &str = "body{font:15px sans-serif;color:#1b1f24;max-width:60em;margin:2em auto;padding:0 1em}\
-    table{border-collapse:collapse;margin:1.5em 0}td{border-bottom:1px solid #d8dee4;padding:.3em 1em .3em 0}\
-    svg{max-width:100%;display:block;margin:1.5em 0}";
+const STYLE: &str = include_str!("page.css");
 const ROW: usize = 26;
 const LABELS: usize = 270;
 const LONGEST_BAR: f64 = 350.0;
 
-pub(super) fn page(title: &str, tables: &[Table], plots: &[Plot]) -> String {
-    let row = |row: &Vec<String>| {
-        format!(
-            "<tr>{}</tr>",
-            row.iter().map(|cell| format!("<td>{}</td>", escape(cell))).collect::<String>()
-        )
+pub(super) fn page(title: &str, summary: &Summary) -> String {
+    let (title, headline) = (escape(title), escape(&summary.headline));
+    let top = if headline.is_empty() {
+        format!("<h1>{title}</h1>")
+    } else {
+        format!("<p class=\"kind\">{title}</p><h1>{headline}</h1>")
     };
-    let tables: String = tables
+    let notes: String =
+        summary.notes.iter().map(|note| format!("<p>{}</p>\n", escape(note))).collect();
+    let figures = summary
+        .figures
         .iter()
-        .map(|table| format!("<table>{}</table>\n", table.iter().map(row).collect::<String>()))
-        .collect();
-    let (title, plots) = (escape(title), plots.iter().map(svg).collect::<String>());
+        .map(|(value, what)| format!("<div><b>{}</b>{}</div>", escape(value), escape(what)));
+    #[cfg(feature = "dpdk")]
+    let charts: String = summary.charts.iter().map(super::Chart::svg).collect();
+    #[cfg(not(feature = "dpdk"))]
+    let charts = "";
     format!(
-        "<!DOCTYPE html>\n<html lang=\"en\"><meta charset=\"utf-8\"><title>{title}</title><style>{STYLE}</style>\n<h1>{title}</h1>\n{tables}{plots}</html>\n"
+        "<!DOCTYPE html>\n<html lang=\"en\"><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\">\
+         <title>{title}</title><style>{STYLE}</style>\n{top}\n{notes}<div class=\"figures\">{}</div>\n<div class=\"charts\">{charts}</div>\n{}{}</html>\n",
+        figures.collect::<String>(),
+        summary.plots.iter().map(svg).collect::<String>(),
+        summary.sections.iter().map(section).collect::<String>(),
     )
+}
+
+fn section(Section { title, table, is_folded }: &Section) -> String {
+    let row = |(index, row): (usize, &Vec<String>)| {
+        let tag = if index == 0 && !title.is_empty() { "th" } else { "td" };
+        let cells: String =
+            row.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape(cell))).collect();
+        format!("<tr>{cells}</tr>")
+    };
+    let class = if table.first().is_some_and(|row| row.len() > 3) { "numbers" } else { "words" };
+    let rows: String = table.iter().enumerate().map(row).collect();
+    let (title, table) =
+        (escape(title), format!("<div class=\"{class}\"><table>{rows}</table></div>\n"));
+    match (title.is_empty(), is_folded) {
+        (true, _) => table,
+        (_, true) => format!("<details><summary>{title}</summary>{table}</details>\n"),
+        (_, false) => format!("<h2>{title}</h2>{table}"),
+    }
 }
 
 fn svg(plot: &Plot) -> String {

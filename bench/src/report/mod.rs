@@ -1,8 +1,13 @@
 //! Results as a table, as JSON or as a web page, and progress on the way to them.
 
+#[cfg(feature = "dpdk")]
+mod chart;
 mod html;
 
-use crate::machine;
+#[cfg(feature = "dpdk")]
+pub(crate) use chart::{Chart, Series};
+
+use crate::machine::{self, Run};
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
@@ -20,6 +25,7 @@ pub(crate) struct Output {
 }
 
 /// A bar chart.
+#[derive(Clone)]
 pub(crate) struct Plot {
     pub(crate) title: String,
     pub(crate) bars: Vec<(String, f64)>,
@@ -34,25 +40,90 @@ impl Plot {
     }
 }
 
+/// One table of a report.
+pub(crate) struct Section {
+    /// Without a title, its first row is no heading either.
+    title: String,
+    table: Table,
+    /// Whether it is detail, which a page shows only when asked.
+    is_folded: bool,
+}
+
+impl Section {
+    pub(crate) fn open(title: &str, table: Table) -> Self {
+        Self { title: title.into(), table, is_folded: false }
+    }
+
+    #[cfg(feature = "dpdk")]
+    pub(crate) fn folded(title: &str, table: Table) -> Self {
+        Self { is_folded: true, ..Self::open(title, table) }
+    }
+}
+
+/// A report for a reader, in the order in which it is shown.
+#[derive(Default)]
+pub(crate) struct Summary {
+    pub(crate) headline: String,
+    pub(crate) notes: Vec<String>,
+    /// The main figures, each with what it is.
+    pub(crate) figures: Vec<(String, String)>,
+    #[cfg(feature = "dpdk")]
+    pub(crate) charts: Vec<Chart>,
+    pub(crate) plots: Vec<Plot>,
+    pub(crate) sections: Vec<Section>,
+}
+
 impl Output {
-    /// Reports a struct's fields in order, and then the machine. A list of objects becomes a table.
+    /// Reports a struct's fields in order, and then the run. A list of objects becomes a table.
     pub(crate) fn report(
         &self,
         title: &str,
         results: &impl Serialize,
         plots: &[Plot],
     ) -> Result<()> {
+        let results = serde_json::to_value(results)?;
+        let run = Run::this().facts().map(|(name, fact)| vec![name.into(), fact]);
+        let sections =
+            tables(&results).into_iter().chain([run.into()]).map(|table| Section::open("", table));
+        let summary =
+            Summary { plots: plots.into(), sections: sections.collect(), ..Summary::default() };
+        self.present(title, &results, &summary)
+    }
+
+    /// Prints the results as JSON, or else their summary, and writes that as a page if one is wanted.
+    pub(crate) fn present(
+        &self,
+        title: &str,
+        results: &impl Serialize,
+        summary: &Summary,
+    ) -> Result<()> {
         let mut results = serde_json::to_value(results)?;
         results["cpu"] = machine::cpu().into();
         results["dpdk_version"] = machine::dpdk_version().into();
+        results["run"] = serde_json::to_value(Run::this())?;
         if self.json {
             println!("{results}");
         } else {
-            tables(&results).iter().for_each(|table| print_table(table));
+            print_summary(summary);
         }
         let Some(path) = &self.html else { return Ok(()) };
-        std::fs::write(path, html::page(title, &tables(&results), plots))
+        std::fs::write(path, html::page(title, summary))
             .with_context(|| format!("cannot write {}", path.display()))
+    }
+}
+
+fn print_summary(summary: &Summary) {
+    if !summary.headline.is_empty() {
+        println!("{}\n{}\n", summary.headline, summary.notes.join("\n"));
+        print_table(&Vec::from_iter(
+            summary.figures.iter().map(|(value, what)| vec![value.clone(), what.clone()]),
+        ));
+    }
+    for Section { title, table, .. } in &summary.sections {
+        if !title.is_empty() {
+            println!("{title}");
+        }
+        print_table(table);
     }
 }
 
@@ -84,6 +155,7 @@ fn tables(results: &Value) -> Vec<Table> {
         tables.push(heading.chain(rows.map(|row| row.values().map(readable).collect())).collect());
     }
     tables.push(plain);
+    tables.retain(|table| !table.is_empty());
     tables
 }
 
@@ -122,8 +194,8 @@ fn readable(value: &Value) -> String {
     }
 }
 
-fn figure(number: f64) -> String {
-    match number {
+pub(crate) fn figure(number: f64) -> String {
+    match number.abs() {
         1e6.. => format!("{:.2} million", number / 1e6),
         100.0.. => format!("{number:.0}"),
         10.0.. => format!("{number:.1}"),

@@ -18,7 +18,7 @@ const UDP_CHECKSUM: usize = 40;
 const RTP_AT: usize = 42;
 const SEQUENCE_AND_TIMESTAMP: std::ops::Range<usize> = 44..50;
 
-fn emitted(emit: impl FnOnce(&mut Writer)) -> Vec<u8> {
+pub(crate) fn emitted(emit: impl FnOnce(&mut Writer)) -> Vec<u8> {
     let mut buffer = [0; ethernet::MAX_FRAME];
     let mut out = Writer::new(&mut buffer);
     emit(&mut out);
@@ -41,15 +41,19 @@ pub(crate) fn voice_packet(leg: usize, index: u16, payload: &[u8]) -> Vec<u8> {
     [&emitted(|out| header.emit(out)), payload].concat()
 }
 
+/// Makes up a talker's payload. Each talker says something else, so a copy that reaches the wrong
+/// call is noticed.
+pub(crate) fn words(talker: usize, len: usize) -> Vec<u8> {
+    let mut words = vec![0; len];
+    fastrand::Rng::with_seed(talker as u64).fill(&mut words);
+    // A mode request would not be passed on.
+    words.iter_mut().take(1).for_each(|first| *first |= NO_MODE_REQUEST << 4);
+    words
+}
+
 impl Site {
-    /// Makes up a talker's payload. Each talker says something else, so a copy that reaches the wrong
-    /// call is noticed.
     fn words_of(&self, talker: usize, frame_len: usize) -> Vec<u8> {
-        let mut rng = fastrand::Rng::with_seed(talker as u64);
-        let mut words = Vec::from_iter((HEADERS + self.tag_len()..frame_len).map(|_| rng.u8(..)));
-        // A mode request would not be passed on.
-        words.iter_mut().take(1).for_each(|first| *first |= NO_MODE_REQUEST << 4);
-        words
+        words(talker, frame_len.saturating_sub(HEADERS + self.tag_len()))
     }
 
     fn tag_len(&self) -> usize {
@@ -165,7 +169,7 @@ impl Site {
 
 /// The made-up gateway's ARP reply.
 pub(crate) fn gateway_frame(server: Mac) -> Vec<u8> {
-    gateway_frame_from(GATEWAY_MAC, Some(server))
+    arp_frame((GATEWAY_MAC, GATEWAY), server)
 }
 
 /// The reply to the server's ARP request, from the gateway or a neighbour.
@@ -173,26 +177,15 @@ pub(crate) fn gateway_frame(server: Mac) -> Vec<u8> {
 pub(crate) fn arp_reply(request: &[u8]) -> Option<Vec<u8>> {
     let request = arp::Packet::parse(ethernet::Header::parse(request).ok()?.1).ok()?;
     let (host, server) = (request.target.1, request.sender.0);
-    Some(arp_frame((next_hop_of(host.into()), host), Some(server)))
+    Some(arp_frame((next_hop_of(host.into()), host), server))
 }
 
-/// A gateway's ARP reply to the server, or its request if it does not know the server yet.
-pub(crate) fn gateway_frame_from(gateway: Mac, server: Option<Mac>) -> Vec<u8> {
-    arp_frame((gateway, GATEWAY), server)
-}
-
-fn arp_frame(sender: (Mac, Ipv4Addr), server: Option<Mac>) -> Vec<u8> {
+fn arp_frame(sender: (Mac, Ipv4Addr), server: Mac) -> Vec<u8> {
     emitted(|out| {
-        let operation =
-            if server.is_some() { arp::Operation::Reply } else { arp::Operation::Request };
-        ethernet::Header {
-            destination: server.unwrap_or(Mac::BROADCAST),
-            source: sender.0,
-            vlan: None,
-            ether_type: ethernet::ARP,
-        }
-        .emit(out);
-        arp::Packet { operation, sender, target: (server.unwrap_or_default(), SERVER) }.emit(out);
+        let (source, ether_type) = (sender.0, ethernet::ARP);
+        ethernet::Header { destination: server, source, vlan: None, ether_type }.emit(out);
+        arp::Packet { operation: arp::Operation::Reply, sender, target: (server, SERVER) }
+            .emit(out);
     })
 }
 

@@ -7,11 +7,11 @@ mod srtp;
 
 pub(crate) use frames::{Talkers, floor_message, gateway_frame, voice_packet};
 #[cfg(feature = "dpdk")]
-pub(crate) use frames::{arp_reply, gateway_frame_from, number_frame};
+pub(crate) use frames::{arp_reply, emitted, number_frame, words};
 pub(crate) use srtp::TAG as SRTP_TAG;
 
 use anyhow::{Context, Result};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use talkplane_dataplane::table::*;
 use talkplane_dataplane::{Controller, Settings, usable_cores};
 use talkplane_srtp::{FloorKey, Keys, Master, Suite};
@@ -23,7 +23,7 @@ pub(crate) const FORMAT: Format = Format::AmrWbAligned;
 pub(crate) const PAYLOAD_TYPE: u8 = 96;
 /// The length of the Ethernet, IPv4, UDP and RTP headers.
 pub(crate) const HEADERS: usize = 54;
-const GATEWAY: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 254);
+pub(crate) const GATEWAY: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 254);
 const FIRST_CLIENT: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
 /// How many addresses the clients have. Legs beyond this many share them, and differ in their
 /// ports.
@@ -34,6 +34,8 @@ const NEIGHBOURS: usize = 128;
 /// One leg in this many is at a neighbour, if the site has those.
 const NEIGHBOUR_EVERY: usize = 32;
 const FIRST_CLIENT_PORT: u16 = 10_000;
+/// The first call's multicast group, and the port of its voice.
+const FIRST_BEARER: (Ipv4Addr, u16) = (Ipv4Addr::new(239, 0, 0, 0), 5004);
 const FLOOR_KEY: &str = "00000001:00000000000000000000000000000001";
 const FOR_EVER: Millis = Millis(u32::MAX);
 
@@ -50,6 +52,9 @@ pub(crate) struct Site {
     pub(crate) is_protected: bool,
     /// Whether each leg's voice is SRTP, under keys of its own.
     pub(crate) has_srtp: bool,
+    pub(crate) is_ipv6: bool,
+    /// Whether each call's listeners hear it by multicast.
+    pub(crate) has_multicast: bool,
     /// Whether some legs are on the server's own link, and not behind the gateway.
     has_neighbours: bool,
     /// Whether each leg is sent RTCP reports, as a server's are.
@@ -74,6 +79,8 @@ impl Site {
             ports,
             is_protected: false,
             has_srtp: false,
+            is_ipv6: false,
+            has_multicast: false,
             has_neighbours: false,
             has_reports: false,
             first_call: 0,
@@ -145,11 +152,13 @@ impl Site {
         let first = usable.len().checked_sub(workers).with_context(|| {
             format!("this machine has cores for at most {} workers", usable.len())
         })?;
-        let mut settings = Settings::new(
-            vec![format!("{SERVER}/24").parse()?],
-            self.ports,
-            usable[first..].into(),
-        );
+        self.settings_on(usable[first..].into())
+    }
+
+    /// The same settings, with the workers on `cores`.
+    pub(crate) fn settings_on(&self, cores: Vec<usize>) -> Result<Settings> {
+        let workers = self.ports.workers();
+        let mut settings = Settings::new(vec![format!("{SERVER}/24").parse()?], self.ports, cores);
         settings.max_calls = (self.first_call + self.calls).div_ceil(workers);
         settings.max_legs = self.end_leg().div_ceil(workers) + self.legs_per_call();
         (settings.gateways, settings.neighbour_timeout) = (vec![GATEWAY.into()], FOR_EVER);
@@ -169,6 +178,12 @@ impl Site {
         } else {
             FloorMode::Single
         };
+        spec.multicast = self.has_multicast.then(|| Multicast {
+            address: self.bearer(call),
+            hops: 64,
+            group: "sip:bench@example.org".into(),
+            tmgi: [1; 6],
+        });
         let timers = &mut spec.floor.timers;
         (timers.t1, timers.t2, timers.t4, timers.c7, timers.c20) =
             (FOR_EVER, FOR_EVER, FOR_EVER, 1, 1);
@@ -224,6 +239,7 @@ impl Site {
             stream,
         );
         spec.implicit_request = seat < self.talkers;
+        spec.on_bearer = self.has_multicast && seat >= self.talkers;
         if self.is_protected {
             spec.protection =
                 Protection { floor: self.floor_keys(leg), voice: VoiceProtection::EndToEnd };
@@ -246,10 +262,29 @@ impl Site {
     /// A leg's voice socket.
     pub(crate) fn client(&self, leg: usize) -> SocketAddr {
         let (host, earlier) = self.host_of(leg);
-        SocketAddr::new(host.into(), FIRST_CLIENT_PORT + 2 * earlier as u16)
+        SocketAddr::new(in_version(host, self.is_ipv6), FIRST_CLIENT_PORT + 2 * earlier as u16)
+    }
+
+    /// A call's number across all blocks.
+    pub(crate) fn number_of(&self, call: usize) -> usize {
+        self.first_call + call
+    }
+
+    /// Where a call's voice is multicast.
+    pub(crate) fn bearer(&self, call: usize) -> SocketAddr {
+        let group = Ipv4Addr::from_bits(FIRST_BEARER.0.to_bits() + self.number_of(call) as u32);
+        SocketAddr::new(in_version(group, self.is_ipv6), FIRST_BEARER.1)
+    }
+
+    /// Whether each worker has a port for every leg that shares a host, up to the end of this block.
+    #[cfg(feature = "dpdk")]
+    pub(crate) fn has_ports_for_every_leg(&self) -> bool {
+        let spacing = if self.has_neighbours { NEIGHBOURS * NEIGHBOUR_EVERY } else { CLIENT_HOSTS };
+        self.end_leg().div_ceil(spacing) <= self.ports.pairs_of(self.ports.workers() - 1).len()
     }
 
     /// The leg whose voice socket this is.
+    #[inline]
     pub(crate) fn leg_at(&self, address: SocketAddr) -> Option<usize> {
         let IpAddr::V4(host) = address.ip() else { return None };
         let earlier = usize::from(address.port().checked_sub(FIRST_CLIENT_PORT)? / 2);
@@ -260,7 +295,8 @@ impl Site {
                 (earlier * NEIGHBOURS + index as usize) * NEIGHBOUR_EVERY
             }
         };
-        Some(leg).filter(|&leg| self.client(leg) == address)
+        let is_voice = address.port().is_multiple_of(2);
+        Some(leg).filter(|&leg| is_voice && self.host_of(leg) == (host, earlier))
     }
 
     /// A leg's call within the block, and its seat.
@@ -275,6 +311,32 @@ impl Site {
         let mut ports = self.ports.pairs_of(call % self.ports.workers());
         SocketAddr::new(SERVER.into(), ports.nth(self.host_of(leg).1).unwrap_or_default())
     }
+}
+
+/// One of the site's addresses, or the IPv6 one that ends with it (RFC 3849, RFC 5180).
+pub(crate) fn in_version(address: Ipv4Addr, ipv6: bool) -> IpAddr {
+    let prefix: u128 = match address {
+        _ if !ipv6 => return address.into(),
+        _ if address.is_multicast() => 0xff15_0000,
+        _ if address < FIRST_CLIENT => 0x2001_0db8,
+        _ => 0x2001_0002,
+    };
+    Ipv6Addr::from_bits(prefix << 96 | u128::from(address.to_bits())).into()
+}
+
+/// Whether an address is the gateway's or a neighbour's, in either IP version.
+#[cfg(feature = "dpdk")]
+pub(crate) fn is_on_link(address: IpAddr) -> bool {
+    let hosts =
+        (0..NEIGHBOURS as u32).map(|index| Ipv4Addr::from_bits(FIRST_NEIGHBOUR.to_bits() + index));
+    hosts.chain([GATEWAY]).any(|host| in_version(host, address.is_ipv6()) == address)
+}
+
+/// The number of the call whose voice is multicast to a group, which an IPv6 one ends with.
+#[cfg(feature = "dpdk")]
+pub(crate) fn call_at(group: Ipv4Addr, port: u16) -> Option<usize> {
+    let number = group.to_bits().checked_sub(FIRST_BEARER.0.to_bits())?;
+    (port == FIRST_BEARER.1).then_some(number as usize)
 }
 
 /// The hardware address by which a host is reached: its own on the server's link, or else the gateway's.

@@ -16,7 +16,8 @@ use talkplane_dataplane::{Controller, Count, Monitor};
 use traffic::Traffic;
 
 /// Each size of call, and the percentage of all listeners who are in calls of that size.
-const SIZES: [(usize, usize); 6] = [(4, 10), (8, 25), (16, 25), (40, 20), (150, 12), (1000, 8)];
+pub(crate) const SIZES: [(usize, usize); 6] =
+    [(4, 10), (8, 25), (16, 25), (40, 20), (150, 12), (1000, 8)];
 /// How many packets a listener gets each second.
 const PACKET_RATE: f64 = 50.0;
 /// How many packets a listener hears before it leaves and joins again, which is five minutes' worth.
