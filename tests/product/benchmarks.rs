@@ -149,6 +149,28 @@ fn a_size_that_cannot_fit_is_refused_with_one_that_would() {
     }
 }
 
+#[test]
+fn a_difference_between_saved_runs_is_held_against_their_noise() {
+    let room = tempfile::tempdir().unwrap();
+    let verdict = |before: &[f64], after: &[f64]| {
+        for (name, rates) in [("before", before), ("after", after)] {
+            let lines = rates
+                .iter()
+                .map(|rate| format!("{}\n", serde_json::json!({"copies_per_second": rate})));
+            std::fs::write(room.path().join(name), String::from_iter(lines)).unwrap();
+        }
+        let output = run(&mut command("diff before after --json", room.path()));
+        serde_json::from_str::<Value>(&output).unwrap()["measures"][0]["verdict"].clone()
+    };
+    assert_eq!(verdict(&[99.0, 100.0, 101.0], &[89.0, 90.0, 91.0]), "lower");
+    assert_eq!(verdict(&[80.0, 100.0, 120.0], &[70.0, 90.0, 110.0]), "within the noise");
+    assert_eq!(verdict(&[100.0], &[50.0]), "unknown without repeats");
+    assert_holds(
+        &fails(&mut command("diff before missing", room.path())),
+        &["cannot read missing"],
+    );
+}
+
 #[cfg(feature = "dpdk")]
 mod on_dpdk {
     use super::*;
@@ -261,7 +283,7 @@ mod on_dpdk {
             // No generator reaches this rate, so the search has to come down from it.
             let results = results(
                 &format!(
-                    "generate --max-rate 4000000000 --trials 24 --seconds 0.05 --json {}",
+                    "generate --max-rate 4000000000 --trials 24 --repeats 1 --seconds 0.05 --json {}",
                     link(far)
                 ),
                 room.path(),
@@ -272,6 +294,112 @@ mod on_dpdk {
                 (&false.into(), &0.into())
             );
         }
+    }
+
+    /// DPDK's arguments for one end of some memifs.
+    fn memifs(role: &str, count: usize) -> String {
+        let vdev = |id| {
+            format!(" --vdev=net_memif{id},role={role},id={id},socket-abstract=yes,socket=link")
+        };
+        format!(
+            "-- --no-huge -m 192 --no-pci --no-shconf --no-telemetry{}",
+            String::from_iter((0..count).map(vdev))
+        )
+    }
+
+    fn target(arguments: &str, links: usize, room: &Path) -> Process {
+        let mut target = Process::spawn(&mut command(
+            &format!("target {arguments} {}", memifs("server", links)),
+            room,
+        ));
+        target.wait_for("serving");
+        target
+    }
+
+    /// A rate that any machine holds, for trials that are too short to stretch.
+    const GENTLY: &str = "generate --max-rate 2000 --seconds 0.05 --json";
+
+    #[test]
+    fn the_target_serves_each_workload_that_the_generator_asks_for() {
+        let room = bench_room();
+        for (flags, name) in [
+            ("--ipv6 --vlan 7 --srtp", "IPv6, VLAN, SRTP"),
+            ("--multicast --frame-sizes 1518", "IPv4, multicast"),
+            ("--mixed --calls 20 --frame-sizes 64", "mixed sizes, IPv4"),
+        ] {
+            let _target = target("--calls 7 --listeners 5", 1, room.path());
+            let results = results(
+                &format!("{GENTLY} --repeats 1 {flags} {}", memifs("client", 1)),
+                room.path(),
+            );
+            assert_measured(
+                &results,
+                &["/checked_copies", "/latency_p50_us", "/gigabits_per_second"],
+            );
+            assert_eq!((&results["workload"], &results["listeners"]), (&name.into(), &5.into()));
+            assert_eq!(
+                [&results["wrong_copies"], &results["duplicates"], &results["reordered"]],
+                [0, 0, 0]
+            );
+        }
+    }
+
+    #[test]
+    fn two_workers_are_measured_on_one_link_and_on_two_and_runs_are_compared() {
+        let room = bench_room();
+        let cores =
+            Vec::from_iter(talkplane_dataplane::usable_cores()[..2].iter().map(usize::to_string))
+                .join(",");
+        for (links, flags) in
+            [(1, "--workers 2,1 --html page.html".into()), (2, format!("--cores {cores}"))]
+        {
+            let _target = target("--calls 8 --listeners 4 --workers 2", links, room.path());
+            let results = results(
+                &format!("{GENTLY} --repeats 2 {flags} {}", memifs("client", links)),
+                room.path(),
+            );
+            assert_measured(
+                &results,
+                &[
+                    "/copies_per_second",
+                    "/latency_p99_us",
+                    "/trials/0/target/workers/received_frames",
+                ],
+            );
+            assert_eq!([&results["workers"], &results["calls"]], [2, 8]);
+            assert_eq!(results["generator"]["cores"].as_array().unwrap().len(), links);
+            assert_eq!(results["sweep"].as_array().unwrap().len(), 2 - links);
+            std::fs::write(room.path().join(format!("{links}.json")), results.to_string()).unwrap();
+        }
+        let page = std::fs::read_to_string(room.path().join("page.html")).unwrap();
+        assert_holds(
+            &page,
+            &[
+                "copies a second without loss</h1>",
+                "Rate by workers",
+                "<polyline",
+                "net_memif",
+                "kernel",
+            ],
+        );
+        assert_holds(
+            &run(&mut command("diff 1.json 2.json", room.path())),
+            &["latency_p99_us", "target nics"],
+        );
+    }
+
+    #[test]
+    fn a_search_that_finds_nothing_fails_and_says_why() {
+        let room = bench_room();
+        let _target = target("--calls 10 --listeners 4", 1, room.path());
+        let hopeless = format!(
+            "generate --max-rate 4000000000 --trials 1 --repeats 1 --seconds 0.05 {}",
+            memifs("client", 1)
+        );
+        assert_holds(
+            &fails(&mut command(&hopeless, room.path())),
+            &["nothing was measured", "lower --max-rate"],
+        );
     }
 
     #[test]
@@ -329,6 +457,6 @@ mod on_dpdk {
             "compare --rounds 1 --seconds 0.2 --sustain 0.2 --shrink 300 --json",
             bench_room().path(),
         );
-        (0..14).for_each(|row| assert_measured(&results["ratios"][row], &["/value", "/its_value"]));
+        (0..15).for_each(|row| assert_measured(&results["ratios"][row], &["/value", "/its_value"]));
     }
 }

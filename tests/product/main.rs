@@ -11,6 +11,8 @@ mod calls;
 mod cluster;
 mod commands;
 mod console;
+#[cfg(feature = "dpdk")]
+mod devices;
 mod floor;
 mod handsets;
 mod interop;

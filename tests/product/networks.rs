@@ -12,12 +12,12 @@ use talkplane_wire::{Writer, arp};
 
 const TWO_WORKERS: Setup = Setup { workers: 2, ..Setup::DPDK };
 
-fn ipv6(last: u8) -> IpAddr {
+pub fn ipv6(last: u8) -> IpAddr {
     format!("2001:db8::{last}").parse().unwrap()
 }
 
 /// Keeps talking until the listener hears it, as it may take a while to be reachable again.
-fn gets_through(talker: &mut Peer, listener: &Peer, words: &str) {
+pub fn gets_through(talker: &mut Peer, listener: &Peer, words: &str) {
     eventually(words, || {
         talker.say(words);
         listener.heard().iter().any(|packet| packet.rtp().1 == words.as_bytes()).then_some(())

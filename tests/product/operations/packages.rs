@@ -37,6 +37,31 @@ fn the_package_installs_runs_its_site_and_the_demo_and_is_purged() {
         &["man1/talkplane-ctl-users-import.1.gz", "completions/talkplane", "docs/operations.md"],
     );
 
+    // A site on DPDK is told what the unit lacks, and the drop-in grants that.
+    if cfg!(feature = "dpdk") {
+        let check = "talkplane check --config /etc/talkplane/site.toml 2>&1";
+        let said = shell(&format!(
+            "cp -p /etc/talkplane/site.toml {path}/kept
+            sed -i 's|^address = .*|address = \"192.0.2.1/24\"\\ndriver = \"dpdk\"\\neal = [\"--vdev=net_af_xdp0,iface=lo\"]|' /etc/talkplane/site.toml
+            /usr/bin/{check}"
+        ));
+        assert_holds(
+            &said,
+            &["the systemd unit does not grant CAP_NET_RAW, CAP_NET_ADMIN, CAP_BPF, AF_XDP"],
+        );
+        let remedy = said
+            .lines()
+            .find(|line| line.contains("dpdk.conf"))
+            .unwrap()
+            .split("&&")
+            .next()
+            .unwrap();
+        let said = shell(&format!(
+            "{remedy}; /usr/bin/{check}; cp -p {path}/kept /etc/talkplane/site.toml"
+        ));
+        assert!(!said.contains("does not grant"), "{said}");
+    }
+
     // As systemd would start it.
     let start = format!(
         "install -d -o talkplane /var/lib/talkplane; exec setpriv --reuid talkplane --regid talkplane --clear-groups $(sed -n 's/^ExecStart=//p' {unit})"
@@ -74,7 +99,9 @@ fn check_gives_the_command_that_mends_each_fault_of_a_host() {
         ))
     };
     let findings = check(
-        "mount --make-rprivate /; mount -t tmpfs made-up /sys
+        "mount --make-rprivate /; for top in /sys /etc/tmpfiles.d /proc/sys/net/core /lib/firmware; do
+            [ ! -d $top ] || mount -t tmpfs made-up $top
+        done; echo 212992 > /proc/sys/net/core/rmem_max
         mkdir -p $nic $node/hugepages/hugepages-2048kB $cpu /sys/class/iommu
         echo 1 > $nic/numa_node; echo 2-3 > $node/cpulist; echo 0-3 > $cpu/online; ln -s ixgbe $nic/driver",
     );
@@ -83,14 +110,31 @@ fn check_gives_the_command_that_mends_each_fault_of_a_host() {
         &[
             "intel_iommu=on",
             "modprobe vfio-pci",
-            "dpdk-devbind.py --bind=vfio-pci 0000:3b:00.0",
+            "driverctl --noprobe set-override 0000:3b:00.0 vfio-pci",
+            "net.core.rmem_max = 4194304",
+            "> /etc/tmpfiles.d/talkplane-node1.conf",
             "isolcpus=1 ",
             "core 1 is not on the NIC's NUMA node",
         ],
     );
     let pages = findings.lines().find(|line| line.ends_with("nr_hugepages")).unwrap();
     let mended = check(&format!(
-        "{pages}; mkdir /sys/class/iommu/dmar0; ln -sf vfio-pci $nic/driver; echo 1 > $cpu/isolated; echo 0-1 > $node/cpulist"
+        "{pages}; echo 4194304 > /proc/sys/net/core/rmem_max; mkdir /sys/class/iommu/dmar0; ln -sf vfio-pci $nic/driver; echo 1 > $cpu/isolated; echo 0-1 > $node/cpulist"
     ));
     assert_eq!(mended, "site.toml is valid: 0 users, 0 groups\n");
+
+    let without_drivers =
+        format!("mount -t tmpfs empty {}", talkplane_dataplane::port::dpdk::driver_folder());
+    let e810 =
+        check(&format!("{without_drivers}; echo 0x8086 > $nic/vendor; echo 0x1592 > $nic/device"));
+    assert_holds(
+        &e810,
+        &[
+            "apt-get install librte-net-ice",
+            "needs the firmware /lib/firmware/intel/ice/ddp/ice.pkg",
+        ],
+    );
+    let connectx = check("ln -sf mlx5_core $nic/driver");
+    assert_holds(&connectx, &["apt-get install librte-net-mlx5-", "modprobe -a ib_uverbs mlx5_ib"]);
+    assert!(!(e810 + &connectx).contains("vfio"));
 }
