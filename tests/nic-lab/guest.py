@@ -104,7 +104,9 @@ class Guest:
             backend = f"hubport,hubid={CABLES[nic]}" if nic in CABLES else tap
             device = f"{model},netdev=to-{nic},id={nic},addr={slot:x},mac={mac_of(nic)},romfile="
             command += ["-netdev", f"{backend},id=to-{nic}", "-device", device]
-        command += ["-append", f"root=/dev/vda rw console=ttyS0 quiet {kernel_line}"]
+        # On a busy host the kernel would take its timer for broken.
+        always = "root=/dev/vda rw console=ttyS0 quiet no_timer_check mitigations=off panic=-1"
+        command += ["-append", f"{always} {kernel_line}"]
         with open(self.work / "console.qemu", "w") as log:
             self.qemu = subprocess.Popen(command, cwd=self.work, stdout=log, stderr=log)
         self.shell, self.monitor = self.connect("shell"), self.connect("monitor").makefile("rw")
@@ -132,7 +134,7 @@ class Guest:
         while not (end := re.search(r"@@(\d+)\r?\n", text)):
             part = self.shell.recv(65536)
             if not part:
-                raise Failure(f"the guest has stopped: {(self.work / 'console.qemu').read_text()}")
+                raise Failure(f"the guest has stopped: {host(f'tail {self.work}/console*')}")
             text += part.decode(errors="replace")
         return int(end[1]), text[: end.start()]
 
