@@ -25,7 +25,7 @@ pub(crate) struct Run {
     online_cores: String,
     /// What two processes on one machine have in common.
     pub(crate) boot_id: String,
-    command: String,
+    pub(crate) command: String,
 }
 
 impl Run {

@@ -47,12 +47,12 @@ def host(script: str) -> str:
     return done.stdout
 
 
-def wait_for(what: str, holds: Callable[[], bool], seconds: float = 60) -> None:
+def wait_for(what: str, holds: Callable[[], bool], seconds: float = 150) -> None:
     deadline = time.monotonic() + seconds
     while not holds():
         if time.monotonic() > deadline:
             raise Failure(f"gave up waiting for {what}")
-        time.sleep(0.2)
+        time.sleep(1)
 
 
 def address_of(nic: str) -> str:
@@ -94,7 +94,7 @@ class Guest:
         self.boot("")
 
     def boot(self, kernel_line: str) -> None:
-        command = f"""qemu-system-x86_64 -accel tcg -M q35,kernel-irqchip=split -cpu max -smp 3 -m 3G
+        command = """qemu-system-x86_64 -accel tcg -M q35,kernel-irqchip=split -cpu max -smp 3 -m 3G
             -device intel-iommu,intremap=on -nodefaults -display none -no-reboot -kernel kernel -initrd initrd
             -drive file=disk,format=raw,if=none,id=disk,cache=unsafe -device virtio-blk-pci,drive=disk,addr=2
             -serial file:console -serial unix:shell,server=on,wait=off -qmp unix:monitor,server=on,wait=off

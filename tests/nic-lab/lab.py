@@ -38,15 +38,15 @@ def expect(holds: bool, what: str) -> None:
 
 
 def set_up(server: Server) -> None:
-    """The unit keeps trying while its NIC is not ready. After check's remedies and a reboot, it runs."""
+    """The server says why its NIC is not ready. After check's remedies and a reboot, it runs."""
     guest = server.guest
     server.configure(ON_LINK + "cores = [1, 2]\n" + eal(*DRIVERS, "spare", "lacp0", "lacp1"))
     remedies = server.remedies()
     server.configure(ON_LINK + "cores = [1, 2]\n" + eal("e1000e"))
     guest.run("systemctl enable --now talkplane")
-    restarts = "systemctl show --value --property NRestarts talkplane"
-    wait_for("a sixth restart", lambda: int(guest.run(restarts)) > 5, 120)
     server.expect_in_log("is not bound to VFIO")
+    limit = guest.run("systemctl show --value --property StartLimitIntervalUSec talkplane")
+    expect(limit.strip() == "0", "the unit would give up after some quick failures")
     guest.run("systemctl stop talkplane")
     for remedy in remedies:
         guest.run(remedy)

@@ -122,4 +122,5 @@ def order(client: "subprocess.Popen[str]", command: str) -> None:
 def seconds_of_tone(path: Path) -> float:
     with wave.open(str(path)) as recording:
         samples = array.array("h", recording.readframes(recording.getnframes()))
-    return sum(max(samples[at : at + 320]) > 4000 for at in range(0, len(samples), 320)) / 50
+    loud = [at for at in range(0, len(samples), 320) if max(samples[at : at + 320]) > 4000]
+    return len(loud) / 50

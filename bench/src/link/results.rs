@@ -363,7 +363,7 @@ fn buckets(times: &Histogram<u64>) -> Vec<Bucket> {
     let (mut buckets, mut counted) = (Vec::new(), 0);
     for end in (3..12).flat_map(|power| [1, 2, 5].map(|step| step * 10_u64.pow(power))) {
         let up_to = times.count_between(0, end);
-        if counted < times.len() {
+        if up_to > 0 && counted < times.len() {
             buckets.push(Bucket { up_to_us: end as f64 / 1e3, copies: up_to - counted });
         }
         counted = up_to;

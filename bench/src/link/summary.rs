@@ -51,13 +51,21 @@ pub(super) fn summary(results: &Results) -> Summary {
     let mut sections = vec![
         Section::open("Results", results_table(results)),
         Section::open("This run", ends_table(results)),
+        Section::open(
+            "",
+            [&results.target, &results.generator].map(|end| vec![end.run.command.clone()]).into(),
+        ),
     ];
     sections.extend(
         results.points().map(|point| {
             Section::folded(&format!("Trials: {}", label(point)), trials_table(point))
         }),
     );
-    let charts = sweeps(results).into_iter().chain(curves(first)).collect();
+    let charts = sweeps(results)
+        .into_iter()
+        .chain(curves(first))
+        .filter(|chart| !chart.is_empty())
+        .collect();
     let notes = [conditions].into_iter().chain(results.notes.iter().cloned()).collect();
     Summary { headline, notes, figures: figures.into(), charts, plots: Vec::new(), sections }
 }
@@ -83,7 +91,11 @@ fn name_of(limit: Limit) -> String {
 }
 
 fn micros(time: Option<f64>) -> String {
-    time.map_or("-".into(), |time| format!("{} µs", figure(time)))
+    match time {
+        Some(time @ 1000.0..) => format!("{} ms", figure(time / 1e3)),
+        Some(time) => format!("{} µs", figure(time)),
+        None => "-".into(),
+    }
 }
 
 fn optional(number: Option<f64>) -> String {
@@ -182,6 +194,8 @@ fn ends_table(results: &Results) -> Vec<Vec<String>> {
         Vec::from_iter(own.into_iter().chain(run.facts()))
     };
     let rows = facts(&results.target).into_iter().zip(facts(&results.generator));
+    // Commands are too long to stand side by side.
+    let rows = rows.filter(|((name, _), _)| *name != "command");
     table(
         "|Target|Generator",
         rows.map(|((name, target), (_, generator))| vec![name.into(), target, generator]),

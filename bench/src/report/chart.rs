@@ -60,7 +60,7 @@ fn ticks(most: f64) -> Vec<f64> {
 
 fn short(number: f64) -> String {
     match number {
-        2000.0.. => format!("{}k", (number / 1e3) as f32),
+        10_000.0.. => format!("{}k", (number / 1e3) as f32),
         _ => (number as f32).to_string(),
     }
 }
@@ -77,6 +77,10 @@ impl Chart {
     ) -> Self {
         series.iter_mut().for_each(|own| own.points.sort_by(|a, b| a.0.total_cmp(&b.0)));
         Self { title, axes, series, is_logarithmic: false }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.series.iter().all(|own| own.points.is_empty())
     }
 
     /// Gives y a logarithmic scale, from 1.
