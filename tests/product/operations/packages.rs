@@ -124,7 +124,11 @@ fn check_gives_the_command_that_mends_each_fault_of_a_host() {
     assert_eq!(mended, "site.toml is valid: 0 users, 0 groups\n");
 
     let without_drivers =
-        format!("mount -t tmpfs empty {}", talkplane_dataplane::port::dpdk::driver_folder());
+        format!(
+        "mkdir /sys/upper /sys/work; mount -t overlay -o lowerdir={0},upperdir=/sys/upper,workdir=/sys/work drivers {0}
+        rm {0}/librte_net_ice.so* {0}/librte_net_mlx5.so*",
+        talkplane_dataplane::port::dpdk::driver_folder()
+    );
     let e810 =
         check(&format!("{without_drivers}; echo 0x8086 > $nic/vendor; echo 0x1592 > $nic/device"));
     assert_holds(
