@@ -44,6 +44,7 @@ max_legs = 1000
 [[group]]
 id = "sip:fire@example.org"
 model = "chat"
+hang_time = "10m"
 members = {json.dumps(ids)}
 timers = {{ t1 = "30s" }}
 END""")
