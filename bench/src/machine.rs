@@ -144,7 +144,7 @@ pub(crate) fn run_bench(arguments: &str) -> Result<Value> {
     let output = command
         .arg("bench")
         .args(arguments.split_whitespace())
-        .args((!arguments.contains("--json")).then_some("--json"))
+        .arg("--json")
         .stdin(Stdio::null())
         .output()?;
     ensure!(
