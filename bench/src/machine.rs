@@ -144,7 +144,7 @@ pub(crate) fn run_bench(arguments: &str) -> Result<Value> {
     let output = command
         .arg("bench")
         .args(arguments.split_whitespace())
-        .arg("--json")
+        .args((!arguments.contains("--json")).then_some("--json"))
         .stdin(Stdio::null())
         .output()?;
     ensure!(

@@ -457,6 +457,6 @@ mod on_dpdk {
             "compare --rounds 1 --seconds 0.2 --sustain 0.2 --shrink 300 --json",
             bench_room().path(),
         );
-        (0..14).for_each(|row| assert_measured(&results["ratios"][row], &["/value", "/its_value"]));
+        (0..15).for_each(|row| assert_measured(&results["ratios"][row], &["/value", "/its_value"]));
     }
 }

@@ -4,12 +4,14 @@
 
 mod peers;
 
-use crate::machine::run_bench;
+use crate::machine::{Child, run_bench};
 use crate::report::{Output, Plot, progress};
 use crate::{calls, seconds, veth};
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
 use std::time::Duration;
 use talkplane_dataplane::Reason;
 
@@ -29,12 +31,15 @@ const CODEC: &str = "codec alone";
 const REFERENCE: &str = "vo-amrwbenc and opencore-amrwb";
 const CALLS: &str = "talkplane";
 const SIPP: &str = "SIPp";
+const MEMIF: &str = "without loss over memif";
+const TESTPMD_MEMIF: &str = "testpmd txonly to rxonly";
 const GRANT: &str = "Floor Granted, µs for 99 %";
 const SMALL_VOICE: &str = "a small call's voice, µs for 99 %";
 const MEMORY: &str = "megabytes for the large site";
 
 /// Each plot's title and bars.
-const PLOTS: [(&str, &[&str]); 5] = [
+const PLOTS: [(&str, &[&str]); 6] = [
+    ("Frames a second over memif", &[TESTPMD_MEMIF, MEMIF]),
     ("Frames a second on net_null", &[TESTPMD, FANOUT, SMALL_CALLS, MILLION, IDLE, PROTECTED]),
     ("Packets a second under 100,000 GCM keys", &[SRTP, IPSEC_MB]),
     ("Copies for each CPU-second, into a veth", &[AF_XDP, SOCKETS, RTPENGINE]),
@@ -42,7 +47,7 @@ const PLOTS: [(&str, &[&str]); 5] = [
     ("Legs set up and released a second", &[CALLS, SIPP]),
 ];
 /// Each measure, and what it is held against. Programs may know the rows by their places, so new ones go last.
-const TARGETS: [(&str, Target); 14] = [
+const TARGETS: [(&str, Target); 15] = [
     (FANOUT, Target::Times(0.9, TESTPMD)),
     (MILLION, Target::Times(0.7, FANOUT)),
     (IDLE, Target::Times(0.95, FANOUT)),
@@ -57,6 +62,7 @@ const TARGETS: [(&str, Target); 14] = [
     (GRANT, Target::AtMost(20.0)),
     (SMALL_VOICE, Target::AtMost(100.0)),
     (MEMORY, Target::AtMost(350.0)),
+    (MEMIF, Target::Times(0.9, TESTPMD_MEMIF)),
 ];
 
 /// One round's figures, by name.
@@ -165,6 +171,22 @@ fn without_drops(arguments: &str, mut run: impl FnMut() -> Result<Value>) -> Res
     bail!("`bench {arguments}` dropped packets in each of {ATTEMPTS} runs")
 }
 
+/// The rate that one search of `bench generate` finds for a `bench target` at the far end of a memif.
+fn over_memif(calls: u32, trial: Duration) -> Result<f64> {
+    let (program, [server, client]) = (std::env::current_exe()?, peers::memif_ends());
+    let mut command = Command::new(program);
+    command.args(format!("bench target --calls {calls} -- {server}").split_whitespace());
+    let mut target = Child(command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?);
+    // Its first line says that it serves, and it must be able to write more.
+    let mut said = BufReader::new(target.0.stdout.take().context("the target has no output")?);
+    said.read_line(&mut String::new())?;
+    let seconds = trial.as_secs_f64().max(0.01);
+    let search = format!(
+        "generate --max-rate 200000000 --trials 12 --repeats 1 --seconds {seconds} --json -- {client}"
+    );
+    run_bench(&search)?["copies_per_second"].as_f64().context("the search gave no rate")
+}
+
 fn round(&Arguments { seconds: length, shrink, .. }: &Arguments) -> Result<Round> {
     let ours = |arguments: &str| {
         let arguments = format!("{arguments} --seconds {}", length.as_secs_f64());
@@ -195,6 +217,8 @@ fn round(&Arguments { seconds: length, shrink, .. }: &Arguments) -> Result<Round
         (AF_XDP, ours("outside --driver net_af_xdp")?("copies_per_cpu_second")),
         (RTPENGINE, peers::rtpengine(length)?),
         (SOCKETS, ours("outside")?("copies_per_cpu_second")),
+        (TESTPMD_MEMIF, peers::testpmd_over_memif(length)?),
+        (MEMIF, over_memif(calls, length / 4)?),
     ]))
 }
 

@@ -26,23 +26,58 @@ fn start(command: &str, stdout: Stdio) -> Result<machine::Child> {
     ))
 }
 
-/// Frames a second that testpmd makes from nothing, on the core that our worker gets.
-pub(super) fn testpmd(length: Duration) -> Result<f64> {
-    let (cores, period) = (usable_cores(), length.as_secs().max(1));
+/// DPDK's arguments for a virtual device, without huge pages.
+fn eal_for(device: &str) -> String {
+    format!("--no-huge -m 256 --no-pci --no-shconf --no-telemetry --vdev {device}")
+}
+
+/// DPDK's arguments for the two ends of a memif. The first must start first.
+pub(super) fn memif_ends() -> [String; 2] {
+    let socket = fastrand::u32(..);
+    ["server", "client"].map(|role| {
+        eal_for(&format!("net_memif0,role={role},socket-abstract=yes,socket=bench{socket}"))
+    })
+}
+
+/// A testpmd that forwards on one core, and the lines that it prints.
+fn start_testpmd(
+    eal: &str,
+    mode: &str,
+    core: usize,
+    length: Duration,
+) -> Result<(machine::Child, impl Iterator<Item = String> + use<>)> {
     let command = format!(
-        "stdbuf -oL dpdk-testpmd --lcores 0@{},1@{} --no-huge -m 256 --no-pci --no-shconf --no-telemetry --vdev net_null0 -- \
-         --forward-mode=txonly --txpkts=116 --total-num-mbufs=8192 --stats-period {period}",
-        cores[0],
-        cores[cores.len() - 1],
+        "stdbuf -oL dpdk-testpmd --lcores 0@{},1@{core} {eal} -- \
+         --forward-mode={mode} --txpkts=116 --total-num-mbufs=8192 --stats-period {}",
+        usable_cores()[0],
+        length.as_secs().max(1),
     );
     let mut peer = start(&command, Stdio::piped())?;
-    let lines = BufReader::new(peer.0.stdout.take().context("testpmd has no output")?)
-        .lines()
-        .map_while(Result::ok);
-    // Its first report covers no time.
-    let mut rates = lines
-        .filter_map(|line| line.split_once("Tx-pps:")?.1.split_whitespace().next()?.parse().ok());
+    let output = BufReader::new(peer.0.stdout.take().context("testpmd has no output")?);
+    Ok((peer, output.lines().map_while(Result::ok)))
+}
+
+/// The rate after `label` in testpmd's second report. Its first covers no time.
+fn reported_rate(lines: impl Iterator<Item = String>, label: &str) -> Result<f64> {
+    let mut rates =
+        lines.filter_map(|line| line.split_once(label)?.1.split_whitespace().next()?.parse().ok());
     rates.nth(1).context("dpdk-testpmd reported no rate; scripts/compare installs it")
+}
+
+/// Frames a second that testpmd makes from nothing, on the core that our worker gets.
+pub(super) fn testpmd(length: Duration) -> Result<f64> {
+    let core = usable_cores().pop().unwrap_or_default();
+    let (_peer, lines) = start_testpmd(&eal_for("net_null0"), "txonly", core, length)?;
+    reported_rate(lines, "Tx-pps:")
+}
+
+/// Frames a second that it delivers over memif to another testpmd, on the core that our generator gets.
+pub(super) fn testpmd_over_memif(length: Duration) -> Result<f64> {
+    let (cores, [server, client]) = (usable_cores(), memif_ends());
+    let (_sender, mut said) = start_testpmd(&server, "txonly", cores[cores.len() - 1], length)?;
+    said.find(|line| line.contains("Tx-pps:")).context("dpdk-testpmd did not start")?;
+    let (_receiver, lines) = start_testpmd(&client, "rxonly", cores[0], length)?;
+    reported_rate(lines, "Rx-pps:")
 }
 
 /// Packets a second that libipsec-mb encrypts under 100,000 keys, on the core that our worker gets.
