@@ -1,7 +1,7 @@
 //! `talkplane serve`: starts the planes that the site file asks for, and stops them in order.
 
 use crate::restart::Successor;
-use crate::site::{Driver, Site};
+use crate::site::{Driver, Site, host};
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::io::ErrorKind;
@@ -19,6 +19,7 @@ pub fn run(path: &Path) -> Result<()> {
     let reload = reloader(path.into(), &site);
     let Site { control, directory, media, recording, warnings, .. } = site;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    host::socket_buffers().into_iter().for_each(log_finding);
     raise_file_limit()?;
     let successor = Successor::prepare()?;
     crate::block_on(async {
@@ -54,7 +55,7 @@ pub fn run(path: &Path) -> Result<()> {
             if restarts {
                 tracing::info!("restarting");
                 // A card must have stopped before the memory that it writes to is given up.
-                drop(plane);
+                drop(running);
                 return Err(successor.take_over());
             }
         } else {
@@ -131,6 +132,10 @@ async fn obey(
     }
 }
 
+fn log_finding((what, command): host::Finding) {
+    tracing::warn!("on this machine, {what}. As root, run: {command}");
+}
+
 /// A running data plane and its recorder. They stop in this order, so that the last voice is written.
 struct Media {
     plane: DataPlane,
@@ -143,7 +148,11 @@ impl Media {
         settings: &Settings,
         recording: &RecordingSettings,
     ) -> Result<(Self, Controller)> {
-        let (plane, mut controller) = start_driver(driver, settings).map_err(with_remedy)?;
+        let started = start_driver(driver, settings);
+        if matches!(started, Err(StartError::Driver(_))) {
+            host::obstacles(settings, driver).into_iter().for_each(log_finding);
+        }
+        let (plane, mut controller) = started.map_err(with_remedy)?;
         plane.step_aside().context("cannot move the control plane off the workers' cores")?;
         let feed = controller.take_feed().context("the data plane records nothing")?;
         let recorder =

@@ -2,6 +2,7 @@
 
 mod calls;
 mod compare;
+mod diff;
 mod drill;
 mod fanout;
 mod feed;
@@ -66,6 +67,8 @@ pub enum Command {
     Generate(link::GenerateArguments),
     /// Run the benchmarks in turn with dpdk-testpmd, libipsec-mb, rtpengine and SIPp, in a private network
     Compare(compare::Arguments),
+    /// Say whether two saved runs of a benchmark differ by more than their noise
+    Diff(diff::Arguments),
 }
 
 impl Command {
@@ -91,6 +94,7 @@ impl Command {
             Self::Cluster(arguments) => drill::run(&arguments),
             Self::Restart(arguments) => drill::single::run(&arguments),
             Self::Compare(arguments) => compare::run(&arguments),
+            Self::Diff(arguments) => diff::run(&arguments),
         }
     }
 }

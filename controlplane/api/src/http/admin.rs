@@ -22,7 +22,10 @@ pub(super) fn routes() -> Routes {
     let backups = Routes::new()
         .routes(routes!(back_up, restore))
         .layer(DefaultBodyLimit::max(LONGEST_BACKUP));
-    backups.routes(routes!(reload)).routes(routes!(restart)).routes(routes!(begin_draining, end_draining))
+    backups
+        .routes(routes!(reload))
+        .routes(routes!(restart))
+        .routes(routes!(begin_draining, end_draining))
 }
 
 #[derive(Deserialize, IntoParams)]

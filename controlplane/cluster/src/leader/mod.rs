@@ -290,7 +290,10 @@ impl Leader {
                     Purpose::Media(capacity) => {
                         self.media.link(link, node, capacity.into(), outbox, control)
                     }
-                    Purpose::Http(_) | Purpose::Services(_) | Purpose::Archive | Purpose::Handover => {}
+                    Purpose::Http(_)
+                    | Purpose::Services(_)
+                    | Purpose::Archive
+                    | Purpose::Handover => {}
                 },
                 LinkEvent::Media(message, body) => {
                     self.media.hear(link, node, message, body, control)
