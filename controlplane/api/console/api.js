@@ -194,3 +194,5 @@ export function entries(text) {
   // What follows a semicolon and has an equals sign is a parameter of the ID before it.
   return text.split(/[\s,]+|;(?![\w-]+=)/).filter(Boolean);
 }
+
+addEventListener("signout", () => names.clear());

@@ -1,8 +1,9 @@
 //! What a change of definitions does to each of them, for the audit trail and an import's report.
 
+use serde_json::{Value, json};
 use std::collections::BTreeSet;
 use talkplane_directory::catalog::Catalog;
-use talkplane_directory::{Agency, Definition, Edit, Id, KeyChange, Kind, Name};
+use talkplane_directory::{Agency, Definition, Domain, Edit, Id, KeyChange, Kind, Name};
 use talkplane_mcptt::journal::{Event, EventKind};
 
 /// The most definitions of one change that are described. Those that are created come last.
@@ -16,6 +17,12 @@ pub(crate) struct Difference<'a> {
     pub(crate) keys: Vec<KeyChange>,
 }
 
+/// The keys that a definition has if it says nothing but its ID.
+fn defaults_of(kind: Kind, domain: &Domain) -> Value {
+    let bare = Definition::from_json(kind, &json!({"id": "sip:any@any"}), domain);
+    bare.map(|own| own.to_json()).unwrap_or_default()
+}
+
 /// Describes edits that have yet to be made, and counts those that change anything.
 pub(crate) fn differences<'a>(
     catalog: &'a Catalog,
@@ -25,12 +32,23 @@ pub(crate) fn differences<'a>(
     let mut real = Vec::from_iter(all.filter(|(_, old, new)| old != new));
     let count = real.len();
     real.sort_by_key(|(_, old, _)| old.is_none());
-    let describe = |(name, old, new)| Difference {
-        name,
-        old,
-        new,
-        keys: KeyChange::of(old, new, catalog.domain()),
-    };
+    let defaults = Kind::ALL.map(|kind| defaults_of(kind, catalog.domain()));
+    let describe =
+        |(name, old, new): (&'a Name, Option<&'a Definition>, Option<&'a Definition>)| {
+            let [before, after] = [old, new].map(|own| own.map(Definition::to_json));
+            let defaults = &defaults[name.0 as usize];
+            let mut keys = KeyChange::between(
+                before.as_ref().unwrap_or(defaults),
+                after.as_ref().unwrap_or(defaults),
+            );
+            // Of one that is created or deleted, only what differs from the defaults is told.
+            keys.retain(|change| change.key != name.0.id_key());
+            for change in &mut keys {
+                change.from.take_if(|_| old.is_none());
+                change.to.take_if(|_| new.is_none());
+            }
+            Difference { name, old, new, keys }
+        };
     (real.into_iter().take(MOST_DESCRIBED).map(describe).collect(), count)
 }
 

@@ -1,10 +1,8 @@
 //! What a change does to each key of a definition, for the audit trail and an import's report.
 
-use crate::definition::Definition;
 use crate::secrets::SECRET_KEYS;
-use crate::values::Domain;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 use std::collections::HashSet;
 use utoipa::ToSchema;
 
@@ -47,22 +45,6 @@ impl KeyChange {
         let keys = new_keys.chain(old_keys.filter(|key| new.get(key).is_none()));
         let changed = keys.filter(|key| old[key] != new[key]);
         changed.map(|key| Self::of_key(key, &old[key], &new[key])).collect()
-    }
-
-    /// The changes from one definition to another. Of one that is created or deleted, the defaults are left out.
-    pub fn of(old: Option<&Definition>, new: Option<&Definition>, domain: &Domain) -> Vec<Self> {
-        let Some((kind, id)) = old.or(new).map(Definition::name) else { return Vec::new() };
-        let blank = || {
-            let bare = json!({kind.id_key(): id});
-            Definition::from_json(kind, &bare, domain).map_or(bare, |own| own.to_json())
-        };
-        let [before, after] = [old, new].map(|own| own.map_or_else(blank, Definition::to_json));
-        let mut changes = Self::between(&before, &after);
-        for change in &mut changes {
-            change.from.take_if(|_| old.is_none());
-            change.to.take_if(|_| new.is_none());
-        }
-        changes
     }
 
     fn of_key(key: &str, old: &Value, new: &Value) -> Self {
@@ -126,6 +108,7 @@ fn shown(value: &Value) -> Option<Value> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use serde_json::json;
 
     #[test]
     fn a_huge_change_is_cut_short_and_an_empty_list_is_told_from_none() {

@@ -154,6 +154,8 @@ fn create(site: &Site, user: UserKey, call: &Call) -> Result<Outcome, Refusal> {
     let id = new_id(site, user, &stated, name)?;
     let keys = [("id", id.as_str()), ("owner", &call.user), ("document", name)]
         .map(|(key, text)| (key.into(), text.into()));
+    let agency = site.directory().user(user).agency.as_deref();
+    let keys = keys.into_iter().chain(agency.map(|own| ("agency".into(), own.into())));
     Ok(Outcome {
         definition: Some(definition(
             site,

@@ -102,7 +102,8 @@ fn serve_tiles() -> std::sync::mpsc::Receiver<String> {
 #[test]
 fn an_emergency_sounds_the_alarm_comes_to_the_front_and_is_heard_and_placed() {
     let may = "allow = ['emergency']";
-    let lab = Lab::start(Setup::SOCKETS, site(&[DISPATCHER, ("bob", may), ("carol", may)]));
+    let named = format!("{may}\nname = 'bob of Engine 1'");
+    let lab = Lab::start(Setup::SOCKETS, site(&[DISPATCHER, ("bob", &named), ("carol", may)]));
     let tiles = serve_tiles();
     lab.edit_site("[api]", "[api]\ntiles = 'http://127.0.0.1:8081/{z}/{x}/{y}.svg'");
     lab.api().ok("POST reload", "");
@@ -120,7 +121,7 @@ fn an_emergency_sounds_the_alarm_comes_to_the_front_and_is_heard_and_placed() {
     page.press("2");
     bob.does("alert @parking");
     page.plays(&[tones::ALARM], 30);
-    page.shows("#voice", "Alarm: bob");
+    page.shows("#voice", "Alarm: bob of Engine 1 (bob)");
     page.press("0");
     page.shows(".tile.urgent:first-child", "Alert: bob");
     page.shows(".unit.endangered", "bob");

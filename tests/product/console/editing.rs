@@ -146,7 +146,7 @@ fn a_definition_is_changed_only_over_the_version_that_was_read() {
     run(&mut ctl("members remove sip:fire@ sip:parked@"));
     assert_eq!(
         run(&mut ctl("members list sip:fire@")),
-        "USER                  NAME\nsip:josé@example.org\n"
+        "USER                  NAME  NEEDS AFFILIATION\nsip:josé@example.org        true\n"
     );
     run(&mut ctl("groups change sip:fire@ members-=sip:josé@ members+=sip:dave@;sip:erin@"));
     assert_eq!(members(&api), ["dave", "erin"]);

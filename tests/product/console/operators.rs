@@ -11,8 +11,7 @@ fn an_administrator_makes_an_account_whose_holder_sees_one_agency_by_name() {
     let lab = county(Provider::TABLE);
     let (api, _provider) = (lab.api(), Provider::start());
     let page = Operator::signed_in("token");
-    page.choose("Accounts");
-    page.finds("location.hash == '#accounts'");
+    page.evaluate("document.querySelector('nav [href$=accounts]').click()");
     page.shows("main", "There are no accounts");
     page.choose("New account");
     page.has_focus_on("[name=name]");

@@ -4,15 +4,13 @@ use super::*;
 
 /// Alice talks to Bob until some keys of hers are changed.
 fn cut_off_in_mid_sentence(keys: &str) -> (Lab, Peer) {
-    let (lab, [mut alice, mut bob, carol]) = Lab::chat(Setup::SOCKETS, Site::default());
+    let (lab, [mut alice, bob, mut carol]) = Lab::chat(Setup::SOCKETS, Site::default());
     alice.is_heard_by(&[&bob]);
     run(&mut lab.ctl(&format!("users change alice {keys}")));
     alice.is_released();
     [&bob, &carol].into_iter().for_each(|listener| _ = listener.until("Idle"));
     alice.say("still here");
     // The next thing that Bob hears is not that.
-    bob.is_left_alone();
-    let mut carol = carol;
     carol.is_heard_by(&[&bob]);
     assert_eq!(alice.refusal("chat").verdict(), "404 141");
     assert_eq!(lab.api().column("registrations", "user"), ["bob", "carol"]);

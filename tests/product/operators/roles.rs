@@ -171,8 +171,9 @@ fn each_route_takes_its_role_and_no_agency_reaches_anothers() {
         desk.send(&request(route, &values), body.replace('@', "@example.org"))
     };
     let state = || {
-        let lists = ["users", "groups", "accounts", "regroups", "emergencies", "audit"];
-        (lists.map(|list| api.get(list)), api.column("calls", "participants"))
+        let lists = ["users", "groups", "accounts", "regroups", "audit"];
+        let live = [("calls", "participants"), ("declarations", "id"), ("registrations", "user")];
+        (lists.map(|list| api.get(list)), live.map(|(list, key)| api.column(list, key)))
     };
 
     let before = state();

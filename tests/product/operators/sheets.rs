@@ -69,6 +69,7 @@ fn a_personnel_sheet_imports_with_notices_and_its_passwords_are_given_once() {
             "notice: the column \"Talkgroups\" is read as groups",
             "ignored, unless you map them to a key: \"Station\"",
             "sip:command@example.org cannot be called or heard without an affiliation",
+            "agencies are new to the site: \"EMS\", \"Fire\"",
             "themselves: sip:0417@example.org, sip:0562@example.org",
             "name: Engine, Chloë; agency: Fire; password: (secret)",
         ],
@@ -97,6 +98,8 @@ fn a_personnel_sheet_imports_with_notices_and_its_passwords_are_given_once() {
             "Badge,Station,Name\n1,\"North,A\n2,South,B\n".into(),
             "quote that is not closed",
         ),
+        ("Badge=id", format!("{STAFF}Total,2,,,\n"), "\"Total\" does not look like an ID"),
+        ("Badge=id", STAFF.replace("Medic", "Med\u{1b}ic"), "control character"),
         ("Badge=id,Rank=tags", STAFF.into(), "there is no column \"rank\" to map"),
         ("Badge=number", STAFF.into(), "there is no key \"number\""),
     ] {

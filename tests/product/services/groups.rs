@@ -3,8 +3,10 @@
 use super::*;
 
 const DOCUMENT: &str = "Content-Type: application/vnd.oma.poc.groups+xml";
-const MANAGERS: [(&str, &str); 2] =
-    [("alice", "allow = ['manage-groups']\npriority = 5"), ("bob", "allow = ['manage-groups']")];
+const MANAGERS: [(&str, &str); 2] = [
+    ("alice", "allow = ['manage-groups']\npriority = 5\nagency = 'fire'"),
+    ("bob", "allow = ['manage-groups']"),
+];
 
 pub(super) fn in_tree(user: &str, name: &str) -> String {
     format!("org.openmobilealliance.groups/users/{}/{name}.xml", id(user))
@@ -69,8 +71,8 @@ fn an_owner_makes_a_group_calls_it_changes_it_and_deletes_it() {
         alice.xcap("PUT", &path, DOCUMENT, &document("zone", &["alice", "bob"], more)).is(201);
     let defined = lab.api().get("groups/sip:zone@example.org");
     assert_eq!(
-        ["name", "model", "owner"].map(|key| &defined[key]),
-        ["Z & Z", "chat", &id("alice")]
+        ["name", "model", "owner", "agency"].map(|key| &defined[key]),
+        ["Z & Z", "chat", &id("alice"), "fire"]
     );
     lab.restart();
     connect("bob").with(|bob| _ = bob.call("zone")).hang_up();

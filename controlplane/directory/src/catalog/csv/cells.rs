@@ -13,6 +13,8 @@ const FORMULA_STARTS: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
 /// The words for true. Spreadsheets write truth values in their user's language.
 const YES: [&str; 9] = ["true", "yes", "y", "1", "wahr", "vrai", "verdadero", "vero", "waar"];
 const NO: [&str; 8] = ["false", "no", "n", "0", "falsch", "faux", "falso", "onwaar"];
+/// What begins a row of sums.
+const SUMS: [&str; 4] = ["total", "totals", "subtotal", "sum"];
 /// The longest cell of JSON. Parsed, it takes a hundred times its size.
 const MAX_JSON_BYTES: usize = 4096;
 /// The least that the IDs of a long list take on average, each with its separator, as in `123 `.
@@ -111,8 +113,28 @@ fn full_id(typed: &str, domain: &Domain) -> Result<Value, String> {
     if typed.contains(':') {
         return Ok(typed.into());
     }
-    let visible = typed.nfc().filter(|letter| !['\u{feff}', '\u{200b}'].contains(letter));
-    Ok(Id::completed(&String::from_iter(visible), &domain.0).into())
+    let bare =
+        String::from_iter(typed.nfc().filter(|letter| !['\u{feff}', '\u{200b}'].contains(letter)));
+    // Almost any text would make an ID, a sheet's last line too.
+    let is_plain = bare.contains(char::is_alphanumeric)
+        && bare.chars().all(|letter| letter.is_alphanumeric() || "-_.+'@".contains(letter));
+    if !is_plain || SUMS.contains(&&*bare.to_lowercase()) {
+        return Err(format!(
+            "{typed:?} does not look like an ID; remove it, or write it in full, with `sip:`"
+        ));
+    }
+    Ok(Id::completed(&bare, &domain.0).into())
+}
+
+/// A name with its accents composed, and with plain spaces.
+fn plain_name(text: &str) -> Result<Value, String> {
+    let letters = text.trim_end_matches('\0').nfc();
+    let name =
+        String::from_iter(letters.map(|letter| if letter.is_whitespace() { ' ' } else { letter }));
+    if name.contains(char::is_control) {
+        return Err("it holds a control character; type it again".into());
+    }
+    Ok(name.into())
 }
 
 impl Column {
@@ -148,7 +170,7 @@ impl Column {
             }
             Form::Text if is_password && is_rounded(text) => return Err(ROUNDED.into()),
             Form::Text if self.has_ids => full_id(text, domain)?,
-            Form::Text if self.key == "name" => String::from_iter(text.nfc()).into(),
+            Form::Text if ["name", "agency"].contains(&&*self.key) => plain_name(text)?,
             Form::Text => text.into(),
             Form::Word => word.into(),
             Form::Number => {

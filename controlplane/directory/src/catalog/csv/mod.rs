@@ -17,7 +17,7 @@ use headings::Headings;
 use memberships::{Memberships, groups_in};
 use rows::{Row, fault};
 use sheet::Sheet;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt::Display;
 
 /// How many groups are pointed out for one reason.
@@ -171,6 +171,20 @@ pub fn import(
     Ok(reader.finish(catalog, options.scope))
 }
 
+/// A notice of the agencies that only the file has, since one that is misspelt hides its people from their operators.
+fn new_agencies(catalog: &Catalog, changes: &Changes) -> Option<String> {
+    let in_file = BTreeSet::from_iter(
+        changes.values().flatten().filter_map(Definition::agency).map(|own| &**own),
+    );
+    let all = [Kind::User, Kind::Group].into_iter().flat_map(|kind| catalog.all(kind));
+    let known = BTreeSet::from_iter(all.filter_map(|(_, own)| Some(&**own.agency()?)));
+    let known = BTreeSet::from_iter(known.into_iter().map(str::to_lowercase));
+    let new =
+        Vec::from_iter(in_file.into_iter().filter(|own| !known.contains(&own.to_lowercase())));
+    let names = some_of(new.iter().map(|own| format!("{own:?}")), 20);
+    (!new.is_empty()).then(|| format!("these agencies are new to the site: {names}"))
+}
+
 /// What the rows so far come to.
 #[derive(Default)]
 struct Reader {
@@ -215,6 +229,7 @@ impl Reader {
         notices.extend((without_password > 0).then(|| {
             format!("new users without a password: {without_password}; they can come only through a trusted core, unless you have passwords generated")
         }));
+        notices.extend(new_agencies(catalog, changes));
         let losses = Vec::from_iter(memberships::losses(catalog, changes));
         for all in [losses, memberships::unaffiliated(catalog, scope, changes, rows)] {
             let more = all.len().saturating_sub(MOST_NOTICES);
