@@ -59,7 +59,7 @@ pub enum Effect {
     /// A media node has come or gone.
     NodeChanged(NodeId),
     /// Operators are to be told of an event.
-    Happened(Event),
+    Happened(Box<Event>),
 }
 
 /// What a caller is told beside that it is in the call.
@@ -129,7 +129,7 @@ pub enum PartnerRequest {
     /// Affiliate a user of ours to these of the partner's groups, and to no others.
     Affiliate { user: UserKey, groups: BTreeSet<Id> },
     /// Report who meets the criteria of our ad hoc group.
-    AdHocParticipants { group: Id, criteria: ParticipantCriteria, template: Option<Id> },
+    AdHocParticipants { group: Id, criteria: Box<ParticipantCriteria>, template: Option<Id> },
     /// Stop looking for members of our ad hoc group.
     Release(Id),
     /// Take note of whom we have for the partner's ad hoc group or regroup.

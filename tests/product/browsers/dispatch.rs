@@ -209,10 +209,8 @@ fn a_newcomer_hears_the_demo_s_crews_and_is_heard() {
     demo.wait_for("A cut-in group");
     demo.wait_for("Every listener heard");
     demo.wait_for("A radio is at");
-    let mut page = Page::open(
-        &Text(demo.output()).after("The console is at ", &['\n']).unwrap().to_string(),
-        &[ALLOW],
-    );
+    let mut page =
+        Page::open(Text(demo.output()).after("The console is at ", &['\n']).unwrap(), &[ALLOW]);
     page.is_ready();
     page.shows(".unit text", "7");
     page.hears_anything();

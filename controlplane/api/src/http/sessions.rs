@@ -109,11 +109,11 @@ async fn by_password(
 async fn by_code(api: &Api, code: Secret, verifier: Secret) -> Result<Account, Problem> {
     let provider = provider(api)?;
     let redeem = move || provider.redeem(code.reveal(), verifier.reveal());
-    let subject = Some(api.provider_requests().run(redeem).await??);
-    let account =
-        api.accounts().read(|all| all.values().find(|own| own.subject == subject).cloned());
+    let subject = api.provider_requests().run(redeem).await??;
+    let account = api
+        .accounts()
+        .read(|all| all.values().find(|own| own.subject.as_ref() == Some(&subject)).cloned());
     account.ok_or_else(|| {
-        let subject = subject.unwrap_or_default();
         refused(format!("no account has the subject {subject:?}; ask an administrator for one"))
     })
 }
