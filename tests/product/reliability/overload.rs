@@ -109,7 +109,7 @@ fn a_file_that_is_wrong_in_every_row_takes_less_memory_than_a_good_one() {
 
     let strangers: String = (0..BYTES / 16).map(|user| format!("sip:u{user:06}@x ")).collect();
     for (sheet, file, counted) in [
-        ("users", format!("id\n{}", "x\n".repeat(BYTES / 2)), "and 199980 more"),
+        ("users", format!("id\n{}", "?\n".repeat(BYTES / 2)), "and 199980 more"),
         ("groups", format!("id,members\nsip:g@x,{strangers}"), "and 24980 more"),
         ("users", format!("id\n{}", "x".repeat(BYTES)), "row 2"),
         ("users", format!("id{}", ",".repeat(BYTES)), "more than 16384 columns"),
