@@ -2,6 +2,7 @@
 
 mod calls;
 mod compare;
+mod diff;
 mod drill;
 mod fanout;
 mod feed;
@@ -56,6 +57,8 @@ pub enum Command {
     Recording(recording::Arguments),
     /// What a cluster's calls suffer when its nodes are killed, paused and cut off, in private networks
     Cluster(drill::Arguments),
+    /// What a single server's calls suffer when it is killed and when it is restarted, in a private network
+    Restart(drill::single::Arguments),
     /// Serve made-up calls on a DPDK device, for `bench generate` to load
     #[cfg(feature = "dpdk")]
     Target(link::TargetArguments),
@@ -64,6 +67,8 @@ pub enum Command {
     Generate(link::GenerateArguments),
     /// Run the benchmarks in turn with dpdk-testpmd, libipsec-mb, rtpengine and SIPp, in a private network
     Compare(compare::Arguments),
+    /// Say whether two saved runs of a benchmark differ by more than their noise
+    Diff(diff::Arguments),
 }
 
 impl Command {
@@ -87,7 +92,9 @@ impl Command {
             #[cfg(feature = "dpdk")]
             Self::Generate(arguments) => link::generate(&arguments),
             Self::Cluster(arguments) => drill::run(&arguments),
+            Self::Restart(arguments) => drill::single::run(&arguments),
             Self::Compare(arguments) => compare::run(&arguments),
+            Self::Diff(arguments) => diff::run(&arguments),
         }
     }
 }

@@ -11,6 +11,8 @@ mod calls;
 mod cluster;
 mod commands;
 mod console;
+#[cfg(feature = "dpdk")]
+mod devices;
 mod floor;
 mod handsets;
 mod interop;
@@ -31,6 +33,7 @@ mod procedures;
 mod recording;
 mod release;
 mod reliability;
+mod restarts;
 mod security;
 mod services;
 mod signalling;

@@ -21,7 +21,7 @@ pub enum Table {
     Accounts,
     /// For each user whose sign-ins were ended, the time before which its access tokens are void.
     Revocations,
-    /// Ad hoc groups. This table and those after it are for a cluster's next leader.
+    /// Ad hoc groups. This table and those after it are for the next run, or a cluster's next leader.
     AdHocGroups,
     /// The numbers that the next leader, or a single server's next run, must count on from.
     Counters,
@@ -29,6 +29,10 @@ pub enum Table {
     MediaNodes,
     /// Running calls.
     Calls,
+    /// Who talks and who waits in each of a single server's calls.
+    Floors,
+    /// What a run says of itself, such as when it was last alive.
+    Run,
     /// SIP sessions.
     Sessions,
     /// SIP subscriptions.
@@ -51,6 +55,8 @@ impl Table {
             Self::Counters,
             Self::MediaNodes,
             Self::Calls,
+            Self::Floors,
+            Self::Run,
             Self::Sessions,
             Self::Subscriptions,
             Self::Secrets,
@@ -60,6 +66,11 @@ impl Table {
     /// Whether it is in no backup, since it describes what is running, or is secret.
     pub fn is_live(self) -> bool {
         self >= Self::AdHocGroups
+    }
+
+    /// The table that has this stored name.
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        Self::all().find(|table| table.name() == name)
     }
 
     /// The table's stored name.
@@ -78,6 +89,8 @@ impl Table {
             Self::Counters => "counter",
             Self::MediaNodes => "media-node",
             Self::Calls => "call",
+            Self::Floors => "floor",
+            Self::Run => "run",
             Self::Sessions => "session",
             Self::Subscriptions => "subscription",
         }

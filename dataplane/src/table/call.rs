@@ -33,6 +33,9 @@ pub struct CallSpec {
     /// The keys of a bearer whose voice is protected from end to end. It then carries that voice as it comes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bearer_keys: Option<BearerKeys>,
+    /// The Message Sequence Number that its floor counts on from, since a client discards one that seems old.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_sequence: Option<u16>,
     /// Whose call it is. A call without one is not recorded here, as a branch is not, whose root hears all that it does.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[doc(hidden)]
@@ -62,6 +65,9 @@ impl Subject {
 }
 
 impl CallSpec {
+    /// How many floor messages pass between one [`super::Happening::Sequence`] and the next.
+    pub const SEQUENCE_STEP: u16 = 1024;
+
     /// An ordinary call with the default floor policy.
     pub fn new(worker: usize, ssrc: Ssrc) -> Self {
         Self {
@@ -75,6 +81,7 @@ impl CallSpec {
             multicast: None,
             full_duplex: false,
             bearer_keys: None,
+            last_sequence: None,
             subject: None,
         }
     }

@@ -211,8 +211,18 @@ impl Placement {
         if is_degraded {
             spec.floor.mode = FloorMode::Single;
         }
+        spec.last_sequence = cascade.last_sequence;
         cascade.root.command(Change::Open(spec), out);
         out.effect(Effect::CallChanged(call));
+    }
+
+    /// Has each of a call's segments number its floor messages on from where `last` says, when it is next opened.
+    pub(crate) fn count_on(&mut self, call: CallId, last: impl Fn(CallId) -> u16) {
+        let cascade = self.cascade_mut(call);
+        cascade.last_sequence = Some(last(call));
+        for branch in &mut cascade.branches {
+            branch.last_sequence = Some(last(branch.segment.id));
+        }
     }
 
     /// Closes a call on each of its workers. Its legs keep their ports.
@@ -344,8 +354,9 @@ impl Placement {
 
     /// The addresses that a trunk between two workers would have at each.
     pub(super) fn trunk_hosts(&self, root: Worker, branch: Worker) -> Option<[IpAddr; 2]> {
-        let near = self.nodes.capacity(root).addresses.first()?.addr();
-        Some([near, self.nodes.capacity(branch).address(near)?])
+        let like = self.nodes.capacity(root).addresses.first()?.addr();
+        let host = |worker: Worker| self.nodes.capacity(worker).address(worker.index, like);
+        Some([host(root)?, host(branch)?])
     }
 
     fn add_branch(&mut self, call: CallId, branch: Branch) {
