@@ -59,7 +59,7 @@ pub enum Effect {
     /// A media node has come or gone.
     NodeChanged(NodeId),
     /// Operators are to be told of an event.
-    Happened(Box<Event>),
+    Happened(Event),
 }
 
 /// What a caller is told beside that it is in the call.
@@ -125,11 +125,12 @@ pub struct RequestId(pub(crate) u64);
 
 /// What a partner is asked outside any call.
 #[derive(Clone, Debug)]
+#[expect(clippy::large_enum_variant, reason = "it travels in an effect, which is larger anyway")]
 pub enum PartnerRequest {
     /// Affiliate a user of ours to these of the partner's groups, and to no others.
     Affiliate { user: UserKey, groups: BTreeSet<Id> },
     /// Report who meets the criteria of our ad hoc group.
-    AdHocParticipants { group: Id, criteria: Box<ParticipantCriteria>, template: Option<Id> },
+    AdHocParticipants { group: Id, criteria: ParticipantCriteria, template: Option<Id> },
     /// Stop looking for members of our ad hoc group.
     Release(Id),
     /// Take note of whom we have for the partner's ad hoc group or regroup.

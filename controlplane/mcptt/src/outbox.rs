@@ -115,7 +115,7 @@ impl Outbox {
 
     /// Tells operators of an event.
     pub(crate) fn journal(&mut self, event: Event) {
-        self.effect(Effect::Happened(event.into()));
+        self.effect(Effect::Happened(event));
     }
 
     /// Changes a call on a media node.

@@ -353,7 +353,7 @@ impl Service {
                 );
             }
             Effect::GroupRemoved(group) => cx.quotas.release_group(group),
-            Effect::Happened(event) => self.events.push(*event),
+            Effect::Happened(event) => self.events.push(event),
             Effect::GroupChanged(group) if cx.settings.services.is_some() => {
                 cx.consultations.note_group(&group)
             }

@@ -49,7 +49,6 @@ pub(crate) fn ask_partner(cx: &mut Context, partner: PartnerKey, key: GroupKey) 
     }
     let (id, template) = (cx.directory.group(key).id.clone(), group.template.clone());
     cx.rosters.share(partner, key, &mut cx.directory);
-    let request =
-        PartnerRequest::AdHocParticipants { group: id, criteria: criteria.into(), template };
+    let request = PartnerRequest::AdHocParticipants { group: id, criteria, template };
     cx.out.effect(Effect::Ask(partner, request));
 }
