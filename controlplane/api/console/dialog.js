@@ -59,6 +59,10 @@ function open(title, form) {
   };
   cover.addEventListener("mousedown", screen, { capture: true });
   cover.addEventListener("click", screen, { capture: true });
+  // A browser brings only a text area's first line into sight.
+  cover.addEventListener("focusin", ({ target }) => {
+    if (target instanceof HTMLTextAreaElement) target.scrollIntoView({ block: "nearest" });
+  });
   const entry = { cover, opener: document.activeElement };
   stack.push(entry);
   find("#stage").append(cover);

@@ -10,7 +10,7 @@ import { field, keysOf, label, SECRETS } from "./fields.js";
 
 /** The keys that come first. The others are folded away. */
 const FIRST = {
-  users: ["id", "name", "password", "priority", "agency", "disabled", "affiliate", "tags", "allow"],
+  users: ["id", "name", "password", "priority", "affiliate", "tags", "allow", "agency", "disabled"],
   groups: ["id", "name", "agency", "model", "floor", "members", "initiators"],
 };
 
