@@ -22,6 +22,7 @@ const SCHEMA: &str = "
         target INTEGER NOT NULL, caller INTEGER, agency INTEGER, other_agency INTEGER, user INTEGER NOT NULL,
         alias INTEGER, position BLOB, millis INTEGER NOT NULL, tier INTEGER NOT NULL, voice INTEGER,
         ciphertext INTEGER NOT NULL, lost INTEGER NOT NULL, state INTEGER NOT NULL);
+    CREATE TABLE continued (file INTEGER NOT NULL, burst INTEGER NOT NULL, PRIMARY KEY (file, burst)) WITHOUT ROWID;
     CREATE INDEX by_time ON bursts (started);
     CREATE INDEX by_group ON bursts (target, started);
     CREATE INDEX by_user ON bursts (user, started);
@@ -184,13 +185,19 @@ impl Index {
         for record in records {
             match record {
                 Record::Opened(opening) => {
+                    // An index that is being made again never sees the files that have expired.
+                    if self.state.position.file + 1 < position.file {
+                        self.forget_continued(self.state.position.file + 1)?;
+                        self.cut_off()?;
+                    }
                     (self.state.next_burst, self.state.expired) =
                         (opening.next_burst, opening.expired.clone());
                     self.set_holds(&opening.holds)?;
+                    let add = "INSERT OR REPLACE INTO files SELECT ?1, ?2, coalesce(min(started), ?3), ?3, 0
+                        FROM continued JOIN bursts ON number = burst WHERE file = ?1";
                     let row =
                         params![position.file, opening.next_burst as i64, opening.time as i64];
-                    self.database
-                        .execute("INSERT OR REPLACE INTO files VALUES (?1, ?2, ?3, ?3, 0)", row)?;
+                    self.database.execute(add, row)?;
                 }
                 Record::Began(own) => beginning = Some(own),
                 Record::Progressed(progress) => {
@@ -208,8 +215,14 @@ impl Index {
                 }
                 Record::Expired(file) => self.expire(*file)?,
                 Record::Holds(json) => self.set_holds(json)?,
-                Record::Restarted => {
-                    _ = self.database.execute("UPDATE bursts SET state = 2 WHERE state = 1", [])?
+                Record::Restarted => self.cut_off()?,
+                Record::Continued => {
+                    let next = [position.file + 1];
+                    self.database.execute("DELETE FROM continued WHERE file = ?1", next)?;
+                    self.database.execute(
+                        "INSERT INTO continued SELECT ?1, number FROM bursts WHERE state = 1",
+                        next,
+                    )?;
                 }
                 Record::Voice { .. } => {}
             }
@@ -298,9 +311,22 @@ impl Index {
         Ok(started.map(|started| started as u64))
     }
 
-    /// Forgets a file, and the bursts that began in it.
+    fn cut_off(&self) -> Result<(), Error> {
+        Ok(self.database.execute("UPDATE bursts SET state = 2 WHERE state = 1", []).map(drop)?)
+    }
+
+    /// Forgets the bursts that go on in a file. A hold may have kept the file that they began in, for another's sake.
+    fn forget_continued(&self, file: u32) -> Result<(), Error> {
+        let bursts =
+            "DELETE FROM bursts WHERE number IN (SELECT burst FROM continued WHERE file = ?1)";
+        self.database.execute(bursts, [file])?;
+        Ok(self.database.execute("DELETE FROM continued WHERE file = ?1", [file]).map(drop)?)
+    }
+
+    /// Forgets a file, and the bursts that have any part in it.
     fn expire(&mut self, file: u32) -> Result<(), Error> {
         self.state.expired.insert(file);
+        self.forget_continued(file)?;
         // Any files between it and the next have lost their bursts already.
         self.database.execute(
             "DELETE FROM bursts WHERE number >= (SELECT first_burst FROM files WHERE number = ?1)

@@ -311,6 +311,43 @@ fn voice_that_the_disk_could_not_take_is_a_counted_gap_in_a_burst_that_is_still_
     );
 }
 
+#[test]
+fn whatever_holds_and_crashes_leave_of_an_archive_verifies_and_plays_whole() {
+    for seed in 0..8 {
+        let (mut random, mut site) = (fastrand::Rng::with_seed(seed), Site::new());
+        site.settings.max_age = Duration::from_millis(3_000_000);
+        site.restart();
+        let filter = Filter { user: Some("held".into()), ..Filter::default() };
+        let hold = Hold { name: "inquiry".into(), filter, by: "chief".into(), placed: START };
+        site.writer().set_hold("inquiry", Some(hold)).unwrap();
+        let mut held = 0;
+        for _ in 0..20 {
+            let user = *random.choice(&["held", "other", "other"]).unwrap();
+            held += usize::from(user == "held");
+            site.begin(user, "fire");
+            // A file may end in the middle of a burst.
+            for _ in 0..random.u8(1..4) {
+                site.speak();
+                site.flush();
+                site.now += random.choice([0, 600_000]).unwrap();
+                let now = START + site.now;
+                site.writer().expire(now).unwrap();
+            }
+            if random.u8(..4) == 0 {
+                site.restart();
+            }
+        }
+        assert_eq!(site.faults(), [""; 0], "seed {seed}");
+        let library = site.library();
+        let left = library.oldest_first(&Filter::default(), 100).unwrap().items;
+        assert_eq!(left.iter().filter(|own| own.burst.user == "held").count(), held, "seed {seed}");
+        assert!(
+            left.len() < 20 && left.iter().all(|own| library.read_voice(own, |_| Ok(())).is_ok()),
+            "seed {seed}"
+        );
+    }
+}
+
 /// The sample must never be written again: it stands for what sites have stored.
 #[test]
 fn a_journal_of_the_first_format_opens_whole() {

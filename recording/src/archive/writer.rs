@@ -196,7 +196,7 @@ impl Writer {
     }
 
     fn begin_file(&mut self, now: u64) -> Result<(), Error> {
-        self.tail.tidy().and_then(|()| self.index_all())?;
+        self.note(Record::Continued)?;
         let Position { file, hash, .. } = self.tail.position();
         self.tail = Tail::create(&self.folder, opening(&self.index, 0, now))?;
         (self.opened, self.has_bursts) = (now, false);

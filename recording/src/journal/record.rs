@@ -25,6 +25,8 @@ pub(crate) enum Record {
     Holds(String),
     /// The bursts that have not ended were cut off, since the server has been started again.
     Restarted,
+    /// The bursts that have not ended go on in the next file, and so expire with it.
+    Continued,
 }
 
 /// What a file begins with.

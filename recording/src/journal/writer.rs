@@ -62,7 +62,7 @@ impl Tail {
     }
 
     /// Takes away what a failed write has left.
-    pub(crate) fn tidy(&mut self) -> Result<(), Error> {
+    fn tidy(&mut self) -> Result<(), Error> {
         if self.has_debris {
             self.file.set_len(self.position.len.into())?;
             self.has_debris = false;

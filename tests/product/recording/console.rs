@@ -17,7 +17,7 @@ fn a_burst_a_stretch_and_the_last_transmission_are_played() {
     page.shows("main", "chat");
     page.press("r");
     page.plays(&[of_bob], 10);
-    page.choose("nav a", "Recordings");
+    page.press("8");
     page.shows("tbody", "Engine 1 (alice)");
     page.choose("button", "Play: Engine 1");
     page.plays(&[of_alice], 10);

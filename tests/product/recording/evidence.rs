@@ -1,7 +1,9 @@
 //! Exports, holds, the audit trail and the hash chain.
 
 use super::*;
-use talkplane_codec::signal::likeness;
+use std::io::Write;
+use talkplane_codec::FRAME;
+use talkplane_codec::signal::{likeness, tone};
 
 fn verify(lab: &Lab, more: &[&str]) -> std::process::Command {
     let mut command = talkplane();
@@ -13,7 +15,7 @@ fn verify(lab: &Lab, more: &[&str]) -> std::process::Command {
 fn a_phrase_is_found_by_user_and_time_after_a_kill_and_one_changed_byte_fails_verification() {
     let users = [("alice", r#"name = '../../=cmd|"<b>'"#)];
     let site = Site { users: &users, more: RECORDING, ..Site::default() };
-    let (mut lab, [_listener]) = (Lab::start(Setup::DPDK, site), [Peer::new("carol").joined()]);
+    let (mut lab, [carol]) = (Lab::start(Setup::DPDK, site), [Peer::new("carol").joined()]);
     let phrase = voice::speech(
         &lab.path("phrase.wav"),
         "Mayday, mayday. Engine one, second floor, low on air.",
@@ -22,12 +24,16 @@ fn a_phrase_is_found_by_user_and_time_after_a_kill_and_one_changed_byte_fails_ve
         voice::speech(&lab.path("other.wav"), "Ladder two is back at the station and ready.");
     let [mut alice, mut bob] = ["alice", "bob"].map(|name| Console::new(&lab, name));
     for (talker, file) in [(&mut alice, "other.wav"), (&mut bob, "phrase.wav")] {
-        talker.does("call @chat").does("press").does(&format!("speak {file}")).does("release");
+        talker.does("call @chat").does(&format!("speak {file}"));
     }
     let api = lab.api();
-    let since = ended(&api, "", 2)[1]["started"].as_str().unwrap().to_string();
+    ended(&api, "", 2);
+    let since = humantime::format_rfc3339_millis(std::time::SystemTime::now());
     // The server dies in the middle of this burst, a second after the phrase.
-    alice.does("press").does("speak phrase.wav").does("wait 1s");
+    wav::write(&lab.path("long.wav"), &[phrase.clone(), tone(400, 1000)].concat()).unwrap();
+    carol.heard();
+    writeln!(alice.keys, "speak long.wav").unwrap();
+    (0..phrase.len() / FRAME + 50).for_each(|_| _ = Packet::next(&carol.audio));
     lab.restart();
 
     let (manifest, folder) = exported(&lab, &format!("--user alice --since {since}"));

@@ -30,7 +30,7 @@ use std::sync::Arc;
 use std::time::Instant;
 use talkplane_dataplane::table::{CallId, LegId, Tier};
 use talkplane_directory::Protection;
-use talkplane_directory::{ClientKey, Id, Model, Position, UserKey};
+use talkplane_directory::{Agency, ClientKey, Id, Model, Position, UserKey};
 
 /// Forms a stored regroup again. False if its ID has been taken since, or a constituent has gone.
 pub(crate) fn regroup(cx: &mut Context, saved: SavedRegroup) -> bool {
@@ -231,8 +231,16 @@ pub(crate) fn write_off(
     users.extend(remains.left.into_iter().flatten().chain([remains.originator.clone()]));
     let started = remains.started.map_or(ended, |started| clocks.read(&started));
     let group = remains.private.is_none().then(|| remains.group.clone());
+    let of_user = |id: &Id| cx.directory.user(cx.directory.find_user(id.as_str())?).agency.as_ref();
+    let of_group =
+        |id: &Id| cx.directory.group(cx.directory.find_group(id.as_str())?).agency.as_ref();
+    let agencies = Agency::each_of(match &group {
+        Some(group) => [of_group(group), None],
+        None => [&remains.originator, &remains.group].map(of_user),
+    });
     cx.out.journal(Event {
         group,
+        agencies: agencies.clone(),
         ..Event::new(EventKind::CallEnded).in_call(id).with_detail(ending)
     });
     let past = PastCall {
@@ -248,6 +256,7 @@ pub(crate) fn write_off(
         talk_bursts: remains.talk_bursts.unwrap_or(0),
         ending,
         users: users.into_iter().take(MAX_NAMED_USERS).collect(),
+        agencies,
     };
     cx.out.effect(Effect::CallEnded(id, Box::new(past)));
 }
