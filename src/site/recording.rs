@@ -30,7 +30,7 @@ pub(super) fn settings(
 ) -> RecordingSettings {
     let beside = |name: &String| path.with_file_name("").join(name);
     let Some(table) = &file.recording else {
-        let folder = file.state.as_ref().map(|state| beside(state).with_added_extension("bursts"));
+        let folder = file.state.as_ref().map(|state| beside(state).with_extension("bursts"));
         return RecordingSettings::without_voice(folder);
     };
     let mut settings = RecordingSettings::with_voice(beside(&table.folder));

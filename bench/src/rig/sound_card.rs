@@ -4,6 +4,7 @@ use crate::machine::Child;
 use anyhow::{Context, Result, ensure};
 use std::fs::File;
 use std::io::Read;
+use std::os::unix::fs::OpenOptionsExt;
 use std::process::{Command, Stdio};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -78,8 +79,9 @@ impl SoundCard {
         std::mem::take(&mut self.played.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    /// The pipe whose samples the microphone hears. They must be written in real time.
+    /// The pipe whose samples the microphone hears. They must be written in real time, and while nobody listens it refuses them.
     pub fn microphone(&self) -> Result<File> {
-        Ok(File::options().write(true).open(self.folder.path().join("microphone"))?)
+        let path = self.folder.path().join("microphone");
+        Ok(File::options().write(true).custom_flags(libc::O_NONBLOCK).open(path)?)
     }
 }

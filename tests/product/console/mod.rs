@@ -16,7 +16,9 @@ const MAY_DECLARE: &str = "allow = ['emergency', 'imminent-peril', 'private-call
 /// A site on which the first five users may declare anything, with further tables.
 fn start(more: &str) -> Lab {
     let users = Vec::from_iter(USERS[..5].iter().map(|name| (*name, MAY_DECLARE)));
-    Lab::start(Setup::SOCKETS, Site { users: &users, more, ..Site::default() })
+    // Working by keyboard can take longer than a call's hang time.
+    let chat = "hang_time = '0s'";
+    Lab::start(Setup::SOCKETS, Site { users: &users, chat, more, ..Site::default() })
 }
 
 /// Alice, Bob and Carol are in the chat group's call.

@@ -343,8 +343,14 @@ impl Lab {
             .unwrap()
     }
 
+    /// How many files and sockets the server has open, but for the few that its first talk burst opens for good.
     pub fn descriptors(&self) -> usize {
-        std::fs::read_dir(format!("/proc/{}/fd", self.server.id())).unwrap().count()
+        let all = std::fs::read_dir(format!("/proc/{}/fd", self.server.id())).unwrap();
+        let targets = all.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok());
+        let (archive, others): (Vec<_>, Vec<_>) =
+            targets.partition(|own| own.to_string_lossy().contains("bursts"));
+        assert!(archive.len() < 12, "{archive:?}");
+        others.len()
     }
 
     /// Waits until each of these gauges is at zero.

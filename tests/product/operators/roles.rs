@@ -154,7 +154,8 @@ fn each_route_takes_its_role_and_no_agency_reaches_anothers() {
         .map(|(name, role)| Desk::new(&api, name, role, Some("police")));
     let of_file = [(Desk("reader".into()), VIEWER), (Desk("token".into()), ADMINISTRATOR)];
 
-    // Whoever sees the whole site is let in by role alone. These requests hit nothing.
+    // Whoever sees the whole site is let in by role alone. These requests hit nothing, and no restart follows.
+    lab.edit_site("domain", "mistake");
     for &(route, least, reach, ..) in ROUTES {
         let admits = |desk: &Desk| ![401, 403].contains(&desk.send(&request(route, ""), "").status);
         for token in ["", "toke", "tokens", "Token", &of_site[2].0[1..]] {

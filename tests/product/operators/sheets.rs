@@ -15,21 +15,25 @@ wide,Wide,multi-talker,12,2
 ";
 
 #[test]
-fn the_operations_page_takes_a_county_from_its_sheet_to_a_call() {
-    let lab = Lab::start(Setup::SOCKETS, Site::default());
+fn the_operations_page_takes_a_county_from_its_sheet_to_a_recorded_call() {
     let page = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/operations.md"))
         .unwrap();
+    let recording = Vec::from_iter(page.split("\n## Record\n").nth(1).unwrap().split("```"));
+    let more = recording[1].replace("toml\n", "").replace("/var/lib/talkplane/", "");
+    let lab = Lab::start(Setup::SOCKETS, Site { more: &more, ..Site::default() });
     let part = page.split("## Load the fleet").nth(1).unwrap().split("\n## ").next().unwrap();
     let blocks =
         |kind: &str| Vec::from_iter(part.split("```").filter_map(|block| block.strip_prefix(kind)));
     for (name, text) in ["talkgroups.csv", "staff.csv"].into_iter().zip(blocks("csv\n")) {
         std::fs::write(lab.path(name), text).unwrap();
     }
-    let script = format!(
-        "talkplane() {{ echo {PASSWORD} | {BINARY} \"$@\" --config site.toml; }}\n{}",
-        blocks("sh\n").concat()
-    );
-    run(Command::new("sh").args(["-ec", &script]).current_dir(&lab.folder));
+    let type_in = |lines: &str| {
+        let script = format!(
+            "talkplane() {{ echo {PASSWORD} | {BINARY} \"$@\" --config site.toml; }}\n{lines}"
+        );
+        run(Command::new("sh").args(["-ec", &script]).current_dir(&lab.folder))
+    };
+    type_in(&blocks("sh\n").concat());
 
     let passwords = std::fs::read_to_string(lab.path("passwords.csv")).unwrap();
     let [mut first, mut second] = ["0417", "0562"].map(|badge| {
@@ -44,6 +48,14 @@ fn the_operations_page_takes_a_county_from_its_sheet_to_a_call() {
     first.is_heard_by(&[&second]);
     let desk = Desk::holding(&sign_in("fire-desk", PASSWORD).json());
     assert_eq!(desk.ok("GET calls", "")["calls"][0]["names"][id("0417")], "Engine 1, Officer");
+
+    eventually("the burst", || {
+        (desk.ok("GET bursts", "")["bursts"][0]["voice"] == "kept").then_some(())
+    });
+    assert_holds(
+        &type_in(&recording[5].replacen("sh\n", "", 1)),
+        &["(Engine 1, Officer)", "heard.wav"],
+    );
 }
 
 #[test]

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use serde_json::{Value, json};
 use std::fs::File;
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -118,11 +118,11 @@ fn beep(mut microphone: File, is_over: &AtomicBool) -> Result<Vec<Instant>> {
     for chunk in (0..).take_while(|_| !is_over.load(Relaxed)) {
         std::thread::sleep((start + CHUNK * (chunk + 1)).saturating_duration_since(Instant::now()));
         onsets.extend((chunk % CHUNKS_PER_BEEP == 0).then(|| start + CHUNK * chunk));
-        microphone.write_all(if chunk % CHUNKS_PER_BEEP < LOUD_CHUNKS {
-            &loud
-        } else {
-            &[0; FRAME]
-        })?;
+        let samples = if chunk % CHUNKS_PER_BEEP < LOUD_CHUNKS { &loud[..] } else { &[0; FRAME] };
+        match microphone.write(samples) {
+            Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error.into()),
+            _ => {}
+        }
     }
     Ok(onsets)
 }
