@@ -118,6 +118,7 @@ fn record(arguments: &Arguments, folder: &Path) -> Result<Value> {
         "unrecorded_packets": heard.saturating_sub(real.packets),
         "disk_bytes_per_payload_byte": on_disk as f64 / payload as f64,
         "fanout_slowed_percent": 100.0 * (1.0 - percentile(&mut ratios, 0.5)),
+        "flat_out_times_real_rate": percentile(&mut recording_rates, 0.5) / real_rate as f64,
         "flat_out_copies_per_second": percentile(&mut recording_rates, 0.5),
         "flat_out_unrecorded_packets": monitor.recording().read().lost_packets - real.lost_packets,
     }))

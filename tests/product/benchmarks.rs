@@ -453,8 +453,9 @@ mod on_dpdk {
 
     #[test]
     fn browsers_are_measured_as_a_crowd_and_in_chromium() {
-        let results =
-            results("browsers --browsers 4 --groups 2 --seconds 0.5 --json", bench_room().path());
+        let room = bench_room();
+        voice::add_interface();
+        let results = results("browsers --browsers 4 --groups 2 --seconds 0.5 --json", room.path());
         assert_measured(
             &results,
             &[

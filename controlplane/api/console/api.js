@@ -174,12 +174,15 @@ export function short(id) {
 }
 
 /**
- * What people call a user or a group. Its ID follows a name, since two may have the same.
+ * What people call a user or a group. Its ID follows a name, since two may have the same, unless it only repeats it.
  * @param {string | null | undefined} id
  */
 export function called(id) {
   const name = names.get(id ?? "");
-  return name ? `${name} (${short(id)})` : short(id);
+  /** @param {string} text */
+  const bare = (text) => text.toLowerCase().replace(/[ -]/g, "");
+  if (!name) return short(id);
+  return bare(name) === bare(short(id)) ? name : `${name} (${short(id)})`;
 }
 
 /**

@@ -150,7 +150,7 @@ export async function recordings() {
   const isAudible = bursts.some(({ voice }) => voice === "kept");
   const tools = [
     isAudible &&
-      actButton("Replay the last  R", {
+      actButton("Replay the last (R)", {
         "data-key": "replay",
         "aria-keyshortcuts": "R",
         onclick: () => replay(searchTerms()),
@@ -185,7 +185,7 @@ export async function recordings() {
         marks(burst),
         playButton(burst),
       ]),
-      hasTerms ? "No burst meets those terms. A group or a talker is found by its ID." : "Nobody has talked yet.",
+      hasTerms ? "No burst meets those terms. Write a whole name or ID." : "Nobody has talked yet.",
     ),
   );
   return h("div", { class: "recordings" }, list, holds.length > 0 && holdList(holds));

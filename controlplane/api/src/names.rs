@@ -1,9 +1,10 @@
 //! What people call users and groups, for showing beside their IDs.
 
+use crate::search::folded;
 use serde::Serialize;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, PoisonError, RwLock};
-use talkplane_directory::{Definition, Kind};
+use talkplane_directory::{Definition, Kind, Scope};
 
 /// Some names, by their IDs.
 pub(crate) type Glossary = BTreeMap<String, String>;
@@ -42,6 +43,16 @@ impl Names {
         let table = self.0.read().unwrap_or_else(PoisonError::into_inner);
         let name = |id: &str| Some((id.into(), table.get(id)?.display_name()?.into()));
         ids.into_iter().filter_map(name).collect()
+    }
+
+    /// The IDs in a scope that have a name, in any case and with or without accents.
+    pub(crate) fn bearers_of(&self, name: &str, scope: &Scope) -> Vec<String> {
+        let (table, name) = (self.0.read().unwrap_or_else(PoisonError::into_inner), folded(name));
+        let is_meant = |own: &Definition| {
+            own.display_name().is_some_and(|own| folded(own) == name)
+                && scope.admits_any(own.agency().map(|own| &**own))
+        };
+        table.iter().filter(|(_, own)| is_meant(own)).map(|(id, _)| id.clone()).collect()
     }
 
     /// An item with the names of these IDs.

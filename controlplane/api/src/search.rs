@@ -8,7 +8,7 @@ use unicode_normalization::char::is_combining_mark;
 const MOST_WORDS: usize = 8;
 
 /// A text in lower case and without its accents, whether those were composed or not.
-fn folded(text: &str) -> String {
+pub(crate) fn folded(text: &str) -> String {
     text.nfd().filter(|letter| !is_combining_mark(*letter)).flat_map(char::to_lowercase).collect()
 }
 

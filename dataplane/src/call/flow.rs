@@ -155,7 +155,7 @@ impl Flow {
             if self.end_to_end { header } else { rtp::Header { ssrc, sequence, ..header } };
         if self.is_recorded {
             let coding = (self.format, self.end_to_end);
-            shared.tape.voice((slot, seat), coding, (PLAIN_HEADER, &header, payload), now);
+            shared.tape.voice((slot, seat), coding, [datagram], now);
         }
         for (&lane, &copies) in self.lanes.iter().zip(&self.copies) {
             if lane == Lane::NONE {

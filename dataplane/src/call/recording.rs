@@ -5,7 +5,7 @@ use crate::floor::Seat;
 use crate::port::Port;
 use crate::recording::{Label, Talker};
 use crate::table::{Format, Tier};
-use talkplane_wire::rtp;
+use talkplane_wire::{Writer, rtp};
 
 impl Media {
     pub(super) fn begin_burst<P: Port>(
@@ -34,17 +34,20 @@ impl Media {
         }
     }
 
-    /// Copies a packet that is being forwarded, if the call's voice is recorded.
+    /// Copies a packet that is to be forwarded, with the talker's own numbers, if the call's voice is recorded.
     #[inline(always)]
     pub(super) fn record<P: Port>(
         &self,
         talker: Seat,
         coding: (Format, bool),
-        packet: (u8, &rtp::Header, &[u8]),
+        (first, header, payload): (u8, &rtp::Header, &[u8]),
         shared: &mut Shared<P>,
     ) {
         if self.records_voice {
-            shared.tape.voice((self.key.slot, talker), coding, packet, shared.net.now);
+            let mut fixed = [0; rtp::HEADER];
+            header.emit(&mut Writer::new(&mut fixed));
+            fixed[0] = first;
+            shared.tape.voice((self.key.slot, talker), coding, [&fixed, payload], shared.net.now);
         }
     }
 }

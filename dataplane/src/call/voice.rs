@@ -115,11 +115,12 @@ impl Call {
         }
         (media.speaker, media.mixing) = (talker, now < media.mix_until);
 
+        media.record(talker, (format, false), (PLAIN_HEADER, &header, payload), shared);
+
         let skipped = media.roster.leg(seat).map_or(0, |leg| leg.skipped);
         let sequence = header.sequence.wrapping_sub(skipped);
         let (header, audience) =
             (rtp::Header { ssrc: permission.ssrc, sequence, ..header }, &Audience::all_but(seat));
-        media.record(talker, (format, false), (PLAIN_HEADER, &header, payload), shared);
         self.route(
             talker,
             permission.burst,

@@ -3,11 +3,11 @@
 use super::RecordingCounters;
 use super::entry::{END_TO_END, Head, Kind, Label, Talker};
 use crate::floor::Seat;
+use crate::prefetch::prefetch;
 use crate::table::{CallId, Format, Tier};
 use crate::time::Time;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use talkplane_wire::rtp;
 
 /// How many bytes are gathered before they go into the ring. They stay in the core's cache.
 const STAGED: usize = 16 << 10;
@@ -71,29 +71,24 @@ impl Tape {
         }
     }
 
-    /// Copies a talker's packet. `first` is its first byte, and `payload` all that follows its fixed header.
+    /// Copies a talker's packet, which is given whole or as its header and its payload.
     #[inline(always)]
-    pub(crate) fn voice(
+    pub(crate) fn voice<const PARTS: usize>(
         &mut self,
         (slot, seat): (u32, Seat),
         (format, is_end_to_end): (Format, bool),
-        (first, header, payload): (u8, &rtp::Header, &[u8]),
+        packet: [&[u8]; PARTS],
         now: Time,
     ) {
-        let body_len = rtp::HEADER + payload.len();
-        if !self.make_room(Head::LEN + body_len, self.reserve, now) {
+        let len = packet.iter().map(|part| part.len()).sum();
+        if !self.make_room(Head::LEN + len, self.reserve, now) {
             return self.lose(slot);
         }
         let detail = format as u8 | if is_end_to_end { END_TO_END } else { 0 };
-        let mut start = [0; Head::LEN + rtp::HEADER];
-        let (head, fixed) = start.split_at_mut(Head::LEN);
-        head.copy_from_slice(
-            &Head { kind: Kind::Voice, detail, slot, seat: seat.0 }.to_bytes(body_len),
+        self.staged.extend_from_slice(
+            &Head { kind: Kind::Voice, detail, slot, seat: seat.0 }.to_bytes(len),
         );
-        header.emit(&mut talkplane_wire::Writer::new(fixed));
-        fixed[0] = first;
-        self.staged.extend_from_slice(&start);
-        self.staged.extend_from_slice(payload);
+        packet.iter().for_each(|part| self.staged.extend_from_slice(part));
     }
 
     /// Notes that the priority of a call's running bursts has risen.
@@ -126,6 +121,10 @@ impl Tape {
     fn hand_over(&mut self) {
         // Room was counted for each entry, and nobody else fills this ring.
         let _ = self.ring.push_entire_slice(&self.staged);
+        // The ring is larger than the cache, and the next turn will write about as much.
+        if let Ok(mut next) = self.ring.write_chunk_uninit(self.staged.len()) {
+            prefetch(next.as_mut_slices().0, usize::MAX);
+        }
         self.staged.clear();
     }
 

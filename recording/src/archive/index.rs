@@ -13,6 +13,7 @@ use std::time::Duration;
 const VERSION: u32 = 1;
 /// How many names and parties are remembered with their numbers.
 const MAX_CACHED: usize = 200_000;
+/// An index also has the columns that its searches may narrow by, so that they read no row which they do not find.
 const SCHEMA: &str = "
     CREATE TABLE state (json TEXT NOT NULL);
     CREATE TABLE names (id INTEGER PRIMARY KEY, text TEXT NOT NULL UNIQUE);
@@ -24,12 +25,12 @@ const SCHEMA: &str = "
         ciphertext INTEGER NOT NULL, lost INTEGER NOT NULL, state INTEGER NOT NULL);
     CREATE TABLE continued (file INTEGER NOT NULL, burst INTEGER NOT NULL, PRIMARY KEY (file, burst)) WITHOUT ROWID;
     CREATE INDEX by_time ON bursts (started);
-    CREATE INDEX by_group ON bursts (target, started);
-    CREATE INDEX by_user ON bursts (user, started);
+    CREATE INDEX by_group ON bursts (target, started, agency, other_agency);
+    CREATE INDEX by_user ON bursts (user, started, target, agency, other_agency);
     CREATE INDEX by_call ON bursts (call, started);
     CREATE INDEX by_agency ON bursts (agency, started) WHERE agency IS NOT NULL;
     CREATE INDEX by_other_agency ON bursts (other_agency, started) WHERE other_agency IS NOT NULL;
-    CREATE INDEX emergencies ON bursts (started) WHERE tier = 2;
+    CREATE INDEX emergencies ON bursts (started, target, user, agency, other_agency) WHERE tier = 2;
     CREATE INDEX running ON bursts (number) WHERE state = 1;";
 
 /// The values of a burst's `state`.

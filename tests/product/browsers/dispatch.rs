@@ -203,6 +203,7 @@ fn a_dispatcher_calls_privately_and_ad_hoc_broadcasts_and_patches() {
 #[test]
 fn a_newcomer_hears_the_demo_s_crews_and_is_heard() {
     isolate();
+    add_interface();
     let folder = tempfile::tempdir().unwrap();
     let mut demo =
         Process::spawn(Command::new(BINARY).args(["demo", "--stay", "--out"]).arg(folder.path()));

@@ -18,6 +18,13 @@ const ALIKE: f32 = 0.75;
 pub const ALLOW: &str = "--use-fake-ui-for-media-stream";
 pub const REFUSE: &str = "--use-fake-ui-for-media-stream=deny";
 
+/// Gives a private network an interface beside loopback. Without one, Chromium's WebRTC often sends nothing.
+pub fn add_interface() {
+    super::shell(
+        "ip link add near type veth peer name far; ip address add 192.0.2.9/24 dev near; ip link set near up; ip link set far up",
+    );
+}
+
 /// Synthesises speech into a file, and returns it.
 pub fn speech(path: &Path, text: &str) -> Vec<i16> {
     run(Command::new("espeak-ng").args(["-z", "-w"]).arg(path).arg(text));

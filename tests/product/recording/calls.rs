@@ -155,6 +155,7 @@ fn who_spoke_when_is_stored_though_no_voice_is_and_outlasts_a_kill() {
     for (query, users) in [
         ("emergency=true".into(), &["alice"][..]),
         ("user=bob&group=chat".into(), &["bob"]),
+        ("user=ENGINE%201".into(), &["alice"]),
         ("group=fire".into(), &[]),
         (format!("until={time}"), &["bob"]),
         (format!("since={time}&call={}", second["call"]), &["alice"]),

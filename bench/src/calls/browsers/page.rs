@@ -33,7 +33,8 @@ const ONSET: u16 = 1000;
 
 /// The functions that the scripts below may use.
 const PRELUDE: &str = "
-    const until = (test) => new Promise((resume) => {
+    const until = (test) => new Promise((resume, fail) => {
+        setTimeout(() => fail(new Error(`the page stays so: ${document.body.innerText}`)), 25000);
         const look = () => test() && resume(observer.disconnect());
         const observer = new MutationObserver(look);
         observer.observe(document.body, { subtree: true, childList: true, attributes: true });

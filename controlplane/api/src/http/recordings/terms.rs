@@ -17,7 +17,7 @@ use utoipa::{IntoParams, ToSchema};
 pub(super) struct Terms {
     /// Only this group's bursts, or those of the private calls to this user.
     group: Option<String>,
-    /// Only this talker's.
+    /// Only this talker's. Either may be an ID, its user part, or a whole name.
     user: Option<String>,
     /// Only those of the call with this number.
     call: Option<u64>,
@@ -67,12 +67,7 @@ impl Terms {
     /// The filter of these terms, within what the caller may see.
     pub(super) fn filter(&self, api: &Api, caller: &Caller) -> Result<Filter, Problem> {
         let id = |key, text: &Option<String>| {
-            let whole =
-                text.as_ref().map(|text| Id::try_from(Id::completed(text, &api.site().domain())));
-            whole
-                .transpose()
-                .map(|id| id.map(|id| id.to_string()))
-                .map_err(|cause| Problem::in_field(key, cause))
+            text.as_ref().map(|text| meant(api, caller, key, text)).transpose()
         };
         let time = |key, text: &Option<String>| {
             read_time(key, text.as_deref()).map(|time| time.map(millis_of))
@@ -90,6 +85,20 @@ impl Terms {
             is_emergency: self.emergency,
             agency: caller.scope().agency().map(Agency::key),
         })
+    }
+}
+
+/// The ID that someone means who has typed an ID, its user part, or a name.
+fn meant(api: &Api, caller: &Caller, key: &str, text: &str) -> Result<String, Problem> {
+    let id = Id::try_from(Id::completed(text, &api.site().domain())).map(|id| id.to_string());
+    let is_id = id.as_ref().is_ok_and(|id| id == text || !api.names().of([&**id]).is_empty());
+    let mut bearers = if is_id { Vec::new() } else { api.names().bearers_of(text, caller.scope()) };
+    match (bearers.pop(), bearers.pop()) {
+        (Some(one), Some(other)) => Err(Problem::in_field(
+            key,
+            format!("several have that name, such as {one} and {other}; write an ID"),
+        )),
+        (named, _) => named.map_or(id, Ok).map_err(|cause| Problem::in_field(key, cause)),
     }
 }
 
