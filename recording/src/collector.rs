@@ -179,6 +179,7 @@ impl Collector {
                     group: subject.group,
                     private_caller: subject.private_caller,
                     agencies: subject.agencies,
+                    constituents: subject.constituents,
                     user: user.into(),
                     alias: alias.map(Into::into),
                     position,

@@ -58,13 +58,15 @@ fn write_ciphertext(
     located: &Located,
     out: &mut impl Write,
 ) -> Result<(), Error> {
-    library.read_voice(located, |chunk| {
-        let mut packets =
-            chunk.packets().filter(|packet| packet.is_ciphertext).map(|packet| packet.payload);
-        Ok(packets.try_for_each(|packet| {
-            out.write_all(&[&(packet.len() as u16).to_be_bytes(), packet].concat())
-        })?)
-    })
+    library
+        .read_voice(located, |chunk| {
+            let mut packets =
+                chunk.packets().filter(|packet| packet.is_ciphertext).map(|packet| packet.payload);
+            Ok(packets.try_for_each(|packet| {
+                out.write_all(&[&(packet.len() as u16).to_be_bytes(), packet].concat())
+            })?)
+        })
+        .map(drop)
 }
 
 /// A time as part of a file's name, such as `20270102T150405Z`.
@@ -116,6 +118,7 @@ pub fn export(
             })?)
         };
         (entry["file"], entry["sha256"]) = (hash.as_ref().map(|_| name).into(), hash.into());
+        entry["damaged"] = (burst.voice.is_some() && !library.is_whole(&located)?).into();
         write!(manifest, "{}\n{entry}", if index == 0 { "" } else { "," })?;
     }
     writeln!(manifest, "\n]}}")?;

@@ -1,6 +1,5 @@
 //! The archives of all of a site's media nodes, read as one.
 
-use crate::journal::Place;
 use crate::packets::Chunk;
 use crate::question::{Answer, Question};
 use crate::{Burst, Error, Filter, Hold, Reader};
@@ -190,30 +189,35 @@ impl Library {
             .ok_or(Error::Missing("burst".into()))
     }
 
-    /// Where a burst's voice is, as far as it had come when the burst was found.
-    pub(crate) fn places(&self, Located { id, burst }: &Located) -> Result<Vec<Place>, Error> {
-        let Answer::Places(mut places) = self.ask(&id.node, &Question::Places(id.number))? else {
+    /// Gives `take` each chunk of a burst's voice, as far as that had come when the burst was found. A minute of it is
+    /// held at a time. False if some is damaged, and so is left out.
+    pub(crate) fn read_voice(
+        &self,
+        Located { id, burst }: &Located,
+        mut take: impl FnMut(&Chunk) -> Result<(), Error>,
+    ) -> Result<bool, Error> {
+        let Answer::Places(mut places, mut is_whole) =
+            self.ask(&id.node, &Question::Places(id.number))?
+        else {
             return Err(unfit());
         };
         places.retain(|&place| Some(place) <= burst.voice);
-        Ok(places)
-    }
-
-    /// Gives `take` each chunk of a burst's voice in turn. A minute of it is held at a time.
-    pub(crate) fn read_voice(
-        &self,
-        located: &Located,
-        mut take: impl FnMut(&Chunk) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        for places in self.places(located)?.chunks(crate::archive::MAX_CHUNKS) {
-            let Answer::Voice(chunks) =
-                self.ask(&located.id.node, &Question::Voice(places.into()))?
-            else {
+        for places in places.chunks(crate::archive::MAX_CHUNKS) {
+            let Answer::Voice(chunks) = self.ask(&id.node, &Question::Voice(places.into()))? else {
                 return Err(unfit());
             };
-            chunks.iter().try_for_each(&mut take)?;
+            is_whole &= chunks.iter().all(Option::is_some);
+            chunks.iter().flatten().try_for_each(&mut take)?;
         }
-        Ok(())
+        if !is_whole {
+            tracing::error!(burst = %id, "a recording is damaged; run `talkplane verify-recordings`");
+        }
+        Ok(is_whole)
+    }
+
+    /// Whether all of a burst's voice is as it was written.
+    pub fn is_whole(&self, located: &Located) -> Result<bool, Error> {
+        self.read_voice(located, |_| Ok(()))
     }
 
     /// Every hold, with the nodes that have answered and lack it.

@@ -3,6 +3,7 @@
 //! Each packet has two bytes, little-endian: its payload's length in the low 12 bits, and the flags below. Its format
 //! and its RTP numbers follow only where they are not what the packet before leads one to expect.
 
+use crate::journal::Place;
 use serde::{Deserialize, Serialize};
 use talkplane_codec::Format;
 
@@ -110,6 +111,15 @@ impl ChunkWriter {
 impl Chunk {
     pub(crate) fn len(&self) -> usize {
         self.bytes.len()
+    }
+
+    /// The CRC-32 of itself and of the place of the chunk before it.
+    pub(crate) fn checksum(&self, earlier: Option<Place>) -> [u8; 4] {
+        let Place { file, offset } = earlier.unwrap_or(Place { file: 0, offset: 0 });
+        let mut sum = crc32fast::Hasher::new();
+        sum.update([file, offset, self.arrived].map(u32::to_le_bytes).as_flattened());
+        sum.update(&self.bytes);
+        sum.finalize().to_le_bytes()
     }
 
     /// Its packets in the order in which they came, as far as they can be read.

@@ -90,7 +90,7 @@ impl<W: Write> Player<W> {
     }
 }
 
-/// Writes a burst's WAV file as it is decoded, [`wav_len`] bytes in all.
+/// Writes a burst's WAV file as it is decoded, [`wav_len`] bytes in all. What is damaged is silence.
 pub fn write_wav(library: &Library, located: &Located, mut out: impl Write) -> Result<(), Error> {
     let total = samples_of(&located.burst);
     out.write_all(&header(total))?;

@@ -11,8 +11,10 @@ pub struct Party {
     pub group: String,
     /// The caller, if it is a private call.
     pub private_caller: Option<String>,
-    /// The agencies whose call it was at the time: its group's, or a private call's two parties'.
+    /// The agencies whose call it was at the time: its groups', or a private call's two parties'.
     pub agencies: Vec<String>,
+    /// The groups that were patched together in it.
+    pub constituents: Vec<String>,
 }
 
 /// One talk burst, from the grant of the floor to its release.
@@ -51,7 +53,7 @@ pub struct Burst {
 /// Which bursts are wanted.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Filter {
-    /// Those of a group, or of the private calls to a user.
+    /// Those of a group, also while it was patched, or of the private calls to a user.
     pub group: Option<String>,
     /// Those of a talker.
     pub user: Option<String>,
@@ -105,8 +107,10 @@ pub(crate) enum Question {
 #[derive(Debug, Deserialize, Serialize)]
 pub(crate) enum Answer {
     Bursts(Vec<Burst>),
-    Places(Vec<Place>),
-    Voice(Vec<crate::packets::Chunk>),
+    /// The places, and whether they reach back to the first.
+    Places(Vec<Place>, bool),
+    /// Each chunk, unless it is damaged.
+    Voice(Vec<Option<crate::packets::Chunk>>),
     Holds(Vec<Hold>),
     Done,
     Head(String),

@@ -31,7 +31,10 @@ pub(super) fn settings(
     let beside = |name: &String| path.with_file_name("").join(name);
     let Some(table) = &file.recording else {
         let folder = file.state.as_ref().map(|state| beside(state).with_extension("bursts"));
-        return RecordingSettings::without_voice(folder);
+        // A cluster's node has no state file, but systemd gives it a folder.
+        let of_unit = std::env::var_os("STATE_DIRECTORY").filter(|_| file.cluster.is_some());
+        let of_unit = of_unit.map(|own| Path::new(&own).join("state.bursts"));
+        return RecordingSettings::without_voice(folder.or(of_unit));
     };
     let mut settings = RecordingSettings::with_voice(beside(&table.folder));
     settings.keeps_voice = table.voice.unwrap_or(true);

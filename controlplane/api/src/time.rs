@@ -8,6 +8,8 @@ pub(crate) fn read_time(key: &str, text: Option<&str>) -> Result<Option<SystemTi
     let parse = |text: &str| {
         if text.len() == "2000-01-01".len() {
             return humantime::parse_rfc3339(&format!("{text}T00:00:00Z")).ok();
+        } else if text.len() == "2000-01-01T00:00".len() {
+            return humantime::parse_rfc3339_weak(&format!("{text}:00")).ok();
         }
         let (local, zone) = text.split_at_checked(text.len().checked_sub("+00:00".len())?)?;
         // In a query, a plus that is not escaped arrives as a space.
@@ -39,6 +41,7 @@ mod tests {
         let read = |text| read_time("since", Some(text)).ok().flatten().map(timestamp);
         for text in [
             "2031-05-17",
+            "2031-05-17 00:00",
             "2031-05-17 00:00:00",
             "2031-05-17T00:00:00.000Z",
             "2031-05-17T02:30:00+02:30",

@@ -60,7 +60,15 @@ impl Sight<'_> {
             | Command::Capture(call, _) => {
                 let missing =
                     || Problem::refused(Refusal::NoSuchCall, explain(Refusal::NoSuchCall));
-                self.has_call(*call).then_some(()).ok_or_else(missing)
+                self.has_call(*call).then_some(()).ok_or_else(missing)?;
+                // Each agency of a patch hears its call, and none of them may steer the others.
+                let target = self.0.view().target_of(*call);
+                match target.and_then(|id| directory.find_group(id.as_str())) {
+                    Some(group) if !self.has_group(group) => {
+                        Err(Problem::conflict("that call is shared with another agency"))
+                    }
+                    _ => Ok(()),
+                }
             }
             // Of an alias's holders and of whoever meets criteria, only the agency's own are selected.
             Command::StartCall(wanted, ..) => {

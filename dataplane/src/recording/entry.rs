@@ -4,6 +4,8 @@ use crate::table::{CallId, Format, Subject, Tier};
 
 /// The most bytes of a subject's name that are kept. No ID that a floor message can carry is longer.
 const LONGEST_NAME: usize = 255;
+/// The most constituents that are kept, and twice the most agencies. Such an entry still fits a worker's stage.
+const LONGEST_LIST: usize = 32;
 /// The bit of a voice entry's detail that marks it as protected from end to end.
 pub(super) const END_TO_END: u8 = 0x80;
 
@@ -113,7 +115,12 @@ impl Head {
                 let subject = Subject {
                     group: group?.into(),
                     private_caller: caller.filter(|own| !own.is_empty()).map(Into::into),
-                    agencies: texts.map(Into::into).collect(),
+                    agencies: texts
+                        .by_ref()
+                        .take_while(|own| !own.is_empty())
+                        .map(Into::into)
+                        .collect(),
+                    constituents: texts.map(Into::into).collect(),
                     withholds_voice: false,
                 };
                 let alias = alias.filter(|own| !own.is_empty());
@@ -139,9 +146,12 @@ pub(crate) struct Label {
 impl Label {
     pub(crate) fn new(subject: &Subject, recorded: super::Recorded) -> Self {
         let (caller, mut names) = (subject.private_caller.as_deref(), Vec::new());
-        let agencies = subject.agencies.iter().take(Subject::MAX_AGENCIES).map(String::as_str);
-        for name in [subject.group.as_str(), caller.unwrap_or_default()].into_iter().chain(agencies)
-        {
+        // An empty name ends the agencies.
+        let [agencies, constituents] =
+            [&subject.agencies, &subject.constituents].map(|list| list.iter().map(String::as_str));
+        let lists =
+            agencies.take(LONGEST_LIST / 2).chain([""]).chain(constituents.take(LONGEST_LIST));
+        for name in [subject.group.as_str(), caller.unwrap_or_default()].into_iter().chain(lists) {
             let name = &name[..name.floor_char_boundary(LONGEST_NAME)];
             names.push(name.len() as u8);
             names.extend(name.bytes());

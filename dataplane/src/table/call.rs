@@ -54,14 +54,12 @@ pub struct Subject {
     /// The agencies whose call it is.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub agencies: Vec<String>,
+    /// The groups that are patched together in it, if it is a regroup's.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub constituents: Vec<String>,
     /// Whether only who spoke when is kept, though the site records voice.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub withholds_voice: bool,
-}
-
-impl Subject {
-    /// The most agencies that a burst is recorded under: those of a private call's two parties.
-    pub const MAX_AGENCIES: usize = 2;
 }
 
 impl CallSpec {

@@ -1,5 +1,6 @@
 //! The index of bursts, in SQLite. All of it follows from the journal's records, and is made again if it is lost.
 
+use super::circle;
 use crate::journal::{Beginning, Place, Position, Progress, Ranges, Record};
 use crate::{Error, Hold};
 use rusqlite::{Connection, OpenFlags, OptionalExtension, params};
@@ -20,17 +21,16 @@ const SCHEMA: &str = "
     CREATE TABLE files (number INTEGER PRIMARY KEY, first_burst INTEGER NOT NULL, since INTEGER NOT NULL,
         until INTEGER NOT NULL, bytes INTEGER NOT NULL);
     CREATE TABLE bursts (number INTEGER PRIMARY KEY, started INTEGER NOT NULL, call INTEGER NOT NULL,
-        target INTEGER NOT NULL, caller INTEGER, agency INTEGER, other_agency INTEGER, user INTEGER NOT NULL,
+        target INTEGER NOT NULL, caller INTEGER, circle INTEGER, user INTEGER NOT NULL,
         alias INTEGER, position BLOB, millis INTEGER NOT NULL, tier INTEGER NOT NULL, voice INTEGER,
         ciphertext INTEGER NOT NULL, lost INTEGER NOT NULL, state INTEGER NOT NULL);
     CREATE TABLE continued (file INTEGER NOT NULL, burst INTEGER NOT NULL, PRIMARY KEY (file, burst)) WITHOUT ROWID;
     CREATE INDEX by_time ON bursts (started);
-    CREATE INDEX by_group ON bursts (target, started, agency, other_agency);
-    CREATE INDEX by_user ON bursts (user, started, target, agency, other_agency);
+    CREATE INDEX by_group ON bursts (target, started, circle);
+    CREATE INDEX by_user ON bursts (user, started, target, circle);
     CREATE INDEX by_call ON bursts (call, started);
-    CREATE INDEX by_agency ON bursts (agency, started) WHERE agency IS NOT NULL;
-    CREATE INDEX by_other_agency ON bursts (other_agency, started) WHERE other_agency IS NOT NULL;
-    CREATE INDEX emergencies ON bursts (started, target, user, agency, other_agency) WHERE tier = 2;
+    CREATE INDEX by_circle ON bursts (circle, started) WHERE circle IS NOT NULL;
+    CREATE INDEX emergencies ON bursts (started, target, user, circle) WHERE tier = 2;
     CREATE INDEX running ON bursts (number) WHERE state = 1;";
 
 /// The values of a burst's `state`.
@@ -208,6 +208,7 @@ impl Index {
                         }
                         None => self.update(progress)?,
                     };
+                    self.state.next_burst = self.state.next_burst.max(progress.burst + 1);
                     self.state.longest_millis = self.state.longest_millis.max(progress.millis);
                     if let Some(started) = started {
                         span =
@@ -268,23 +269,23 @@ impl Index {
             group,
             private_caller,
             agencies,
+            constituents,
             user,
             alias,
             position,
         } = beginning;
         let mut optional = |text: Option<&String>| text.map(|text| self.name(text)).transpose();
         let (caller, alias) = (optional(private_caller.as_ref())?, optional(alias.as_ref())?);
-        let agencies = [optional(agencies.first())?, optional(agencies.get(1))?];
+        let circle = optional(circle::write(agencies, constituents).as_ref())?;
         let (group, user) = (self.name(group)?, self.name(user)?);
         let Progress { millis, tier, voice, is_ciphertext, lost_packets, has_ended, .. } =
             *progress;
         self.database
-            .prepare_cached("INSERT OR REPLACE INTO bursts VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?
+            .prepare_cached("INSERT OR REPLACE INTO bursts VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?
             .execute(params![
-                *burst as i64, *started as i64, *call as i64, group, caller, agencies[0], agencies[1], user, alias,
+                *burst as i64, *started as i64, *call as i64, group, caller, circle, user, alias,
                 position, millis, tier, voice.map(pack), is_ciphertext, lost_packets, !has_ended
             ])?;
-        self.state.next_burst = self.state.next_burst.max(burst + 1);
         Ok(())
     }
 

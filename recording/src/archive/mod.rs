@@ -1,5 +1,6 @@
 //! One folder: the journal, and the index by which it is searched.
 
+mod circle;
 mod index;
 mod made_up;
 mod reader;

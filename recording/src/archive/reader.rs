@@ -93,26 +93,28 @@ impl Reader {
                 let (mut places, mut next) = (Vec::new(), burst.voice);
                 while let Some(place) = next.filter(|_| places.len() < MAX_PLACES) {
                     // A record of voice begins with its kind, its burst and that place.
-                    let (_, own, earlier): (u32, u64, Option<Place>) =
-                        postcard::from_bytes(&files.read(place, Some(LINK_BYTES))?)?;
-                    if own != number || earlier >= Some(place) {
-                        return Err(Error::Storage(format!(
-                            "file {} is damaged at byte {}",
-                            place.file, place.offset
-                        )));
-                    }
+                    let start = files.read(place, Some(LINK_BYTES)).unwrap_or_default();
+                    let link = postcard::from_bytes::<(u32, u64, Option<Place>)>(&start).ok();
+                    let Some((_, _, earlier)) =
+                        link.filter(|&(_, own, earlier)| own == number && earlier < Some(place))
+                    else {
+                        break;
+                    };
                     places.push(place);
                     next = earlier;
                 }
                 places.reverse();
-                Answer::Places(places)
+                Answer::Places(places, next.is_none())
             }
             Question::Voice(places) => {
-                let read = |&place| match postcard::from_bytes(&files.read(place, None)?)? {
-                    Record::Voice { chunk, .. } => Ok(chunk),
-                    _ => Err(Error::Storage("a burst's voice is not where the index says".into())),
-                };
-                Answer::Voice(places.iter().take(MAX_CHUNKS).map(read).collect::<Result<_, _>>()?)
+                let read =
+                    |&place| match postcard::from_bytes(&files.read(place, None).ok()?).ok()? {
+                        Record::Voice { earlier, chunk, checksum, .. } => {
+                            Some(chunk).filter(|own| own.checksum(earlier) == checksum)
+                        }
+                        _ => None,
+                    };
+                Answer::Voice(places.iter().take(MAX_CHUNKS).map(read).collect())
             }
             Question::Holds => Answer::Holds(self.search(|index| Ok(index.state()?.holds))?),
             Question::Hold(hold) => self.order(hold.name.clone(), Some(hold))?,

@@ -1,5 +1,6 @@
 //! Finding bursts in the index.
 
+use super::circle::{self, AGENCY, GROUP};
 use super::index::{CUT_OFF, RUNNING, State, open_to_read, stored_state, unpack};
 use crate::{Burst, Error, Filter, Party};
 use rusqlite::{Connection, OptionalExtension, Row};
@@ -11,12 +12,12 @@ const COLUMNS: &str =
     "number, started, millis, call, tier, position, voice, ciphertext, lost, state,
     (SELECT text FROM names WHERE id = target), (SELECT text FROM names WHERE id = caller),
     (SELECT text FROM names WHERE id = user), (SELECT text FROM names WHERE id = alias),
-    (SELECT text FROM names WHERE id = agency), (SELECT text FROM names WHERE id = other_agency)";
+    (SELECT text FROM names WHERE id = circle)";
 
 fn burst(row: &Row) -> rusqlite::Result<Burst> {
     let wide = |at| row.get::<_, i64>(at).map(|value| value as u64);
-    let agencies =
-        [row.get::<_, Option<String>>(14)?, row.get(15)?].into_iter().flatten().collect();
+    let circle = row.get::<_, Option<String>>(14)?.unwrap_or_default();
+    let [agencies, constituents] = [AGENCY, GROUP].map(|kind| circle::read(&circle, kind));
     let state: u8 = row.get(9)?;
     Ok(Burst {
         number: wide(0)?,
@@ -34,7 +35,7 @@ fn burst(row: &Row) -> rusqlite::Result<Burst> {
         lost_packets: row.get(8)?,
         is_running: state == RUNNING,
         is_cut_off: state == CUT_OFF,
-        party: Party { group: row.get(10)?, private_caller: row.get(11)?, agencies },
+        party: Party { group: row.get(10)?, private_caller: row.get(11)?, agencies, constituents },
         user: row.get(12)?,
         alias: row.get(13)?,
     })
@@ -91,12 +92,22 @@ impl Search<'_> {
             });
             found.optional().map(|id| id.unwrap_or(-1))
         };
-        let [group, user, agency] = [&filter.group, &filter.user, &filter.agency]
-            .map(|own| own.as_ref().map(number_of).transpose());
-        let (group, user, agency) = (group?, user?, agency?);
+        let [group, user] =
+            [&filter.group, &filter.user].map(|own| own.as_ref().map(number_of).transpose());
+        let circles = |kind, name: &Option<String>| {
+            name.as_ref().map(|name| self.circles_with(kind, name)).transpose()
+        };
+        let (group, user) = (group?, user?);
+        let (patches, of_agency) =
+            (circles(GROUP, &filter.group)?.unwrap_or_default(), circles(AGENCY, &filter.agency)?);
+        // SQLite refuses to use a named index for a condition that it can see is false, as with an empty list.
+        let listed = |circles: &[i64]| {
+            Vec::from_iter(circles.iter().chain(&[-1, -2]).map(i64::to_string)).join(", ")
+        };
         let longest = u64::from(self.state()?.longest_millis);
         let conditions = [
-            group.map(|id| format!("target = {id}")),
+            group.map(|id| format!("(+target = {id} OR +circle IN ({}))", listed(&patches))),
+            of_agency.as_ref().map(|circles| format!("+circle IN ({})", listed(circles))),
             user.map(|id| format!("user = {id}")),
             filter.call.map(|call| format!("call = {}", signed(call))),
             filter.is_emergency.then(|| "tier = 2".into()),
@@ -123,17 +134,17 @@ impl Search<'_> {
             filter.call.and(Some("by_call")),
             filter.is_emergency.then_some("emergencies"),
             user.and(Some("by_user")),
-            group.and(Some("by_group")),
         ];
-        let ways = match (narrowest.into_iter().flatten().next(), agency) {
-            (index, None) => vec![(index.unwrap_or("by_time"), "1".into())],
-            (Some(index), Some(id)) => {
-                vec![(index, format!("(agency = {id} OR other_agency = {id})"))]
-            }
-            (None, Some(id)) => vec![
-                ("by_agency", format!("agency = {id}")),
-                ("by_other_agency", format!("other_agency = {id}")),
-            ],
+        let by_circle = |id: &i64| ("by_circle", format!("circle = {id}"));
+        let ways = match (narrowest.into_iter().flatten().next(), group, &of_agency) {
+            (Some(index), ..) => vec![(index, "1".into())],
+            (None, Some(id), _) => patches
+                .iter()
+                .map(by_circle)
+                .chain([("by_group", format!("target = {id}"))])
+                .collect(),
+            (None, None, Some(circles)) => circles.iter().map(by_circle).collect(),
+            (None, None, None) => vec![("by_time", "1".into())],
         };
         let mut found = Vec::new();
         for (index, condition) in ways {
@@ -146,6 +157,16 @@ impl Search<'_> {
         found.dedup_by_key(|own| own.number);
         found.truncate(most);
         Ok(found)
+    }
+
+    /// The numbers of the circles that have an entry.
+    fn circles_with(self, kind: char, name: &str) -> Result<Vec<i64>, Error> {
+        let query =
+            "SELECT id FROM names WHERE text >= char(10) AND text < char(11) AND instr(text, ?1)";
+        let mut query = self.0.prepare(query)?;
+        Ok(query
+            .query_map([circle::entry(kind, name)], |row| row.get(0))?
+            .collect::<Result<_, _>>()?)
     }
 
     fn all(self, query: &str) -> Result<Vec<Burst>, Error> {

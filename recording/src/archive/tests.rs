@@ -348,6 +348,37 @@ fn whatever_holds_and_crashes_leave_of_an_archive_verifies_and_plays_whole() {
     }
 }
 
+#[test]
+fn a_changed_byte_is_never_played_and_costs_an_index_that_is_made_again_only_its_block() {
+    let mut site = Site::new();
+    site.talk("alice", "fire", 0);
+    let file = journal::path(site.path(), 1);
+    let first = std::fs::metadata(&file).unwrap().len() as usize;
+    site.talk("bob", "fire", 0);
+    site.writer = None;
+    let whole = std::fs::read(&file).unwrap();
+    let is_whole = |site: &Site, number| {
+        let library = site.library();
+        library.is_whole(&library.burst(&BurstId::parse(number).unwrap()).unwrap()).unwrap()
+    };
+    for at in (first - 3000..first - 100).step_by(700) {
+        let mut changed = whole.clone();
+        changed[at] ^= 0x40;
+        std::fs::write(&file, changed).unwrap();
+        assert_eq!(
+            (is_whole(&site, "1"), site.played("1"), is_whole(&site, "2")),
+            (false, (20, 40), true)
+        );
+    }
+    std::fs::remove_dir_all(site.path().join("index")).unwrap();
+    site.restart();
+    assert_eq!(
+        (site.users(Filter::default()), site.played("2")),
+        (vec!["bob".into(), "alice".into()], (40, 40))
+    );
+    assert_ne!(site.faults(), [""; 0]);
+}
+
 /// The sample must never be written again: it stands for what sites have stored.
 #[test]
 fn a_journal_of_the_first_format_opens_whole() {

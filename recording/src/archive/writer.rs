@@ -56,6 +56,12 @@ fn catch_up(folder: &Path, index: &mut Index) -> Result<u64, Error> {
                         "file {file} is of version {version}, from a later release"
                     )));
                 }
+                Err(Flaw::Damaged) if blocks.skip_damage()? => {
+                    tracing::error!(
+                        file,
+                        "a block of the recordings is damaged, and what it holds is left out"
+                    );
+                }
                 Ok(None) | Err(Flaw::Torn | Flaw::Damaged) => break,
             }
         }
@@ -143,6 +149,7 @@ impl Writer {
                 let record = Record::Voice {
                     burst: open.number,
                     earlier: open.voice,
+                    checksum: chunk.checksum(open.voice),
                     chunk: std::mem::take(chunk),
                 };
                 open.voice = Some(block.push(&record)?);

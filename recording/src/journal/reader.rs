@@ -96,6 +96,27 @@ impl Blocks {
         self.position = Position { len, hash, ..self.position };
         Ok(Ok(Some(records)))
     }
+
+    /// Moves on from a damaged block to the next that is whole. False if there is none, and then it has not moved.
+    pub(crate) fn skip_damage(&mut self) -> Result<bool, Error> {
+        let (damaged, mut rest) = (self.position, vec![0; self.bytes_left() as usize]);
+        self.file.read_exact_at(&mut rest, damaged.len.into())?;
+        // A block follows the hash of the one before, and begins with its length twice.
+        for (at, window) in rest.array_windows::<{ size_of::<Hash>() + HEAD }>().enumerate() {
+            let (hash, head) = window.split_at(size_of::<Hash>());
+            if (0..4).all(|byte| head[byte] == !head[byte + 4]) {
+                let len = damaged.len + (at + hash.len()) as u32;
+                let next = Position { len, hash: hash.try_into().unwrap_or_default(), ..damaged };
+                self.position = next;
+                if self.next()?.is_ok() {
+                    self.position = next;
+                    return Ok(true);
+                }
+            }
+        }
+        self.position = damaged;
+        Ok(false)
+    }
 }
 
 /// Reads one record of a file, without checking its block. With `most`, only that much of its start is returned.

@@ -17,6 +17,8 @@ pub(crate) enum Record {
         burst: u64,
         earlier: Option<Place>,
         chunk: Chunk,
+        /// Its [`Chunk::checksum`], since playing it does not read its whole block.
+        checksum: [u8; 4],
     },
     Progressed(Progress),
     /// The file of this number is about to be deleted.
@@ -53,6 +55,7 @@ pub(crate) struct Beginning {
     pub(crate) group: String,
     pub(crate) private_caller: Option<String>,
     pub(crate) agencies: Vec<String>,
+    pub(crate) constituents: Vec<String>,
     pub(crate) user: String,
     pub(crate) alias: Option<String>,
     pub(crate) position: Option<[u8; 6]>,

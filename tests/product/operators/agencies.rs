@@ -128,3 +128,31 @@ fn names_are_shown_and_found_with_their_accents_composed_or_not() {
     ctl("users change alice name=Bell\u{7}\u{1b}[2J");
     assert_holds(&ctl("calls list"), &["(Bell\\u{7}\\u{1b}[2J)"]);
 }
+
+#[test]
+fn each_agency_of_a_patch_sees_its_call_and_recordings_and_cannot_end_it() {
+    let lab = county("[recording]\nfolder = 'recordings'");
+    let api = lab.api();
+    let [fire, police, ems] =
+        ["fire", "police", "ems"].map(|own| Desk::new(&api, own, "dispatcher", Some(own)));
+    api.ok(
+        "POST regroups",
+        json!({"id": id("joint"), "groups": [id("tac"), id("patrol")], "template": id("tac")}),
+    );
+    let [mut alice, dave] = ["alice", "dave"].map(|name| in_call(name, "joint"));
+    alice.talks_to(&[&dave]);
+    eventually("the burst", || {
+        (api.column("bursts?group=patrol", "group") == ["joint"]).then_some(())
+    });
+    let call = api.column("calls", "id").remove(0);
+    for (desk, count) in [(&fire, 1), (&police, 1), (&ems, 0)] {
+        let found =
+            [("calls", ""), ("bursts", ""), ("bursts", "?group=tac")].map(|(list, query)| {
+                desk.ok(&format!("GET {list}{query}"), "")[list].as_array().unwrap().len()
+            });
+        assert_eq!(found, [count; 3]);
+        assert!(desk.send(&format!("DELETE calls/{call}"), "").status >= 400);
+    }
+    let hold = fire.send("PUT holds/x", json!({"user": "erin"}));
+    assert!(hold.status == 422 && !fire.send("GET audit", "").text().contains("Constable"));
+}

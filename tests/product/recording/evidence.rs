@@ -82,6 +82,7 @@ fn listening_exporting_and_holding_are_audited() {
         [api.refusal("PUT holds/all", "{}"), api.refusal("GET bursts/export?user=bob", "")],
         ["422", "404"]
     );
+    assert_eq!(api.refusal("PUT holds/typo", json!({"group": "caht"})), "422 group");
     assert_eq!(api.column("holds", "group"), ["chat"]);
     assert_holds(&run(&mut lab.ctl("holds list")), &["Mill Road", "api.token"]);
     api.ok("DELETE holds/Mill%20Road", "");

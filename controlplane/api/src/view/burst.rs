@@ -18,6 +18,8 @@ pub(crate) struct Burst {
     group: String,
     /// The caller, if it is a private call.
     private_caller: Option<String>,
+    /// The groups that were patched together, if `group` is a regroup.
+    patched: Vec<String>,
     call: u64,
     started: String,
     seconds: f64,
@@ -61,6 +63,7 @@ impl From<&Located> for Burst {
             alias: burst.alias.clone(),
             group: burst.party.group.clone(),
             private_caller: burst.party.private_caller.clone(),
+            patched: burst.party.constituents.clone(),
             call: burst.call,
             started: timestamp(burst.started),
             seconds: f64::from(burst.millis) / 1000.0,

@@ -6,7 +6,7 @@ use crate::journal::{Event, EventKind, PastCall};
 use crate::outbox::Timer;
 use crate::refusal::ReleaseCause;
 use talkplane_dataplane::table::{CallId, LegId};
-use talkplane_directory::{Agency, GroupKey, Id, UserKey};
+use talkplane_directory::{Agency, Group, GroupKey, Id, Origin, UserKey};
 
 /// The ID of whom a call is for.
 pub(super) fn target_id<'a>(cx: &'a Context, call: &'a Call) -> &'a Id {
@@ -16,14 +16,27 @@ pub(super) fn target_id<'a>(cx: &'a Context, call: &'a Call) -> &'a Id {
     }
 }
 
+/// The IDs of the groups that are patched together in a group, if it is a regroup.
+pub(super) fn constituents_of(group: &Group) -> &[Id] {
+    if group.origin == Origin::Regroup { &group.subgroups } else { &[] }
+}
+
+/// The agencies whose operators see what happens on a group: its own, and those of any that are patched into it.
+pub(super) fn agencies_of_group<'a>(cx: &'a Context, group: GroupKey) -> Vec<Option<&'a Agency>> {
+    let patched = constituents_of(cx.directory.group(group)).iter();
+    let all =
+        [group].into_iter().chain(patched.filter_map(|id| cx.directory.find_group(id.as_str())));
+    all.map(|group| cx.directory.group(group).agency.as_ref()).collect()
+}
+
 /// The agencies whose operators see a call: its group's, or those of a private call's parties.
-pub(super) fn agencies_of<'a>(cx: &'a Context, call: &Call) -> [Option<&'a Agency>; 2] {
+pub(super) fn agencies_of<'a>(cx: &'a Context, call: &Call) -> Vec<Option<&'a Agency>> {
     let of_user = |user| cx.directory.user(user).agency.as_ref();
     match call.target() {
-        Target::Group(group) => [cx.directory.group(*group).agency.as_ref(), None],
+        Target::Group(group) => agencies_of_group(cx, *group),
         Target::Private(private) => {
             let callee = cx.directory.find_user(private.callee().as_str());
-            [of_user(call.caller.user), callee.and_then(of_user)]
+            vec![of_user(call.caller.user), callee.and_then(of_user)]
         }
     }
 }
@@ -32,7 +45,9 @@ pub(super) fn agencies_of<'a>(cx: &'a Context, call: &Call) -> [Option<&'a Agenc
 fn event_in(cx: &Context, kind: EventKind, id: CallId, user: Option<UserKey>) -> Event {
     let call = &cx.calls[id];
     let event = Event::about(kind, &cx.directory, call.group(), user).in_call(id);
-    if call.private().is_some() { event.concerning(agencies_of(cx, call)) } else { event }
+    let is_plain =
+        call.group().is_some_and(|own| constituents_of(cx.directory.group(own)).is_empty());
+    if is_plain { event } else { event.concerning(agencies_of(cx, call)) }
 }
 
 /// Whether the others in a call may know that a leg is in it.

@@ -1,7 +1,7 @@
 //! Calls and legs, as the data plane and pre-established sessions are told of them.
 
 use super::broadcast;
-use super::journal::{agencies_of, target_id};
+use super::journal::{agencies_of, constituents_of, target_id};
 use super::state::{Call, Context, Leg, Target};
 use crate::effect::Acceptance;
 use crate::media::NegotiatedMedia;
@@ -32,6 +32,11 @@ fn subject(cx: &Context, call: &Call) -> Subject {
         group: target_id(cx, call).to_string(),
         private_caller: call.private().map(|_| caller.id.to_string()),
         agencies: Agency::each_of(agencies_of(cx, call)).iter().map(Agency::key).collect(),
+        constituents: group
+            .iter()
+            .flat_map(|own| constituents_of(own))
+            .map(ToString::to_string)
+            .collect(),
         withholds_voice: group.is_some_and(|group| group.record == Some(false)),
     }
 }

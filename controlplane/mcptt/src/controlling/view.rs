@@ -2,7 +2,7 @@
 
 use super::declarations::{self, DeclarationKey, DeclarationStatus};
 use super::emergency::{cause_of, correction};
-use super::journal::{agencies_of, is_public, target_id};
+use super::journal::{agencies_of, agencies_of_group, is_public, target_id};
 use super::publish::declared_priority;
 use super::release::check_manager;
 use super::state::{Availability, Call, Context, Leg, SessionType, Target, Urgency};
@@ -156,14 +156,13 @@ impl<'a> View<'a> {
     }
 
     /// The agencies that one of those concerns: its user's, and those of its group or private call.
-    pub fn agencies_of_declaration(self, key: DeclarationKey) -> [Option<&'a Agency>; 3] {
-        let [first, second] = match key.scope {
-            declarations::Scope::Group(group) => {
-                [self.0.directory.group(group).agency.as_ref(), None]
-            }
+    pub fn agencies_of_declaration(self, key: DeclarationKey) -> Vec<Option<&'a Agency>> {
+        let mut agencies = match key.scope {
+            declarations::Scope::Group(group) => agencies_of_group(self.0, group),
             declarations::Scope::PrivateCall(call) => self.agencies_of_call(call),
         };
-        [self.0.directory.user(key.user).agency.as_ref(), first, second]
+        agencies.push(self.0.directory.user(key.user).agency.as_ref());
+        agencies
     }
 
     /// Describes one of those.
@@ -286,8 +285,8 @@ impl<'a> View<'a> {
     }
 
     /// The agencies whose operators see a call: its group's, or those of a private call's parties.
-    pub fn agencies_of_call(self, id: CallId) -> [Option<&'a Agency>; 2] {
-        self.0.calls.get(id).map_or([None; 2], |call| agencies_of(self.0, call))
+    pub fn agencies_of_call(self, id: CallId) -> Vec<Option<&'a Agency>> {
+        self.0.calls.get(id).map_or(Vec::new(), |call| agencies_of(self.0, call))
     }
 
     /// Whom a call is to, if it is a private one.

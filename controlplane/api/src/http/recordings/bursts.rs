@@ -119,7 +119,12 @@ async fn play_burst(
         let cause = "no voice of this burst is kept: the site or the group records none, or the talker sent none";
         return Err(Problem::new(StatusCode::NOT_FOUND, cause));
     }
-    let turn = api.recording_turns().for_playback()?;
+    let (turn, checked) = (api.recording_turns().for_playback()?, located.clone());
+    if !ask(&api, move |library| library.is_whole(&checked)).await? {
+        return Err(Problem::conflict(
+            "this recording is damaged; an export has what is left of it",
+        ));
+    }
     let detail = format!("listened to burst {}, of {}", located.id, timestamp(burst.started));
     let about = (Some(&*burst.party.group), Some(&*burst.user), Some(burst.call));
     caller.audit(&api, audit_entry(about, burst.party.agencies.iter(), detail)).await?;

@@ -2,6 +2,7 @@
 
 use super::access::ask;
 use super::terms::{Terms, audit_entry};
+use crate::editor::Editor;
 use crate::http::access::Caller;
 use crate::http::body::read_json;
 use crate::http::state::{Api, Routes};
@@ -13,6 +14,7 @@ use axum::http::StatusCode;
 use axum::{Extension, Json};
 use serde::Serialize;
 use std::time::SystemTime;
+use talkplane_directory::Kind;
 use talkplane_recording::{Error, Filter, Found, Hold, Library, millis_of};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
@@ -65,6 +67,29 @@ async fn carry_out(api: &Api, caller: &Caller, hold: Hold, is_placed: bool) -> R
     })
 }
 
+/// Refuses a group or a user that the caller has neither a definition nor a burst of. A mistyped hold would keep nothing.
+async fn check_names(api: &Api, caller: &Caller, filter: &Filter) -> Result<(), Problem> {
+    let any = || Filter { agency: filter.agency.clone(), ..Filter::default() };
+    let each = [
+        ("group", &filter.group, Filter { group: filter.group.clone(), ..any() }),
+        ("user", &filter.user, Filter { user: filter.user.clone(), ..any() }),
+    ];
+    for (key, id, alone) in each {
+        let Some(id) = id else { continue };
+        let (names, scope) =
+            ([Kind::Group, Kind::User].map(|kind| (kind, id.clone())), caller.scope().clone());
+        let look_up = move |editor: &mut Editor| {
+            Ok(names.iter().any(|name| editor.catalog().get_in(name, &scope).is_some()))
+        };
+        if !api.editor().edit(look_up).await?
+            && ask(api, move |library| library.search(&alone, None, 1)).await?.items.is_empty()
+        {
+            return Err(Problem::in_field(key, format!("there is no {id}, and no burst of it")));
+        }
+    }
+    Ok(())
+}
+
 /// List the holds
 #[utoipa::path(get, path = "/holds", tag = "recordings", responses((status = OK, body = Holds)))]
 async fn list_holds(
@@ -96,6 +121,9 @@ async fn place_hold(
         ));
     }
     let known = holds_of(&api, &caller).await?.items.into_iter().find(|(own, _)| own.name == name);
+    if known.is_none() {
+        check_names(&api, &caller, &filter).await?;
+    }
     let hold = match known {
         Some((own, _)) if own.filter == filter => own,
         // Narrowing a hold would release a part of it.
