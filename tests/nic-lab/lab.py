@@ -154,7 +154,11 @@ def removal(server: Server) -> None:
     server.start(ON_LINK + "cores = [2]\n" + eal("e1000e"))
     server.guest.run(f"timeout 60 sh -c 'echo 1 > /sys/bus/pci/devices/{address_of('e1000e')}/remove'")
     server.expect_in_log("was removed")
-    server.guest.run("echo 1 > /sys/bus/pci/rescan")
+    server.guest.run("echo 1 > /sys/bus/pci/rescan; udevadm settle")
+    # driverctl loads an override once a boot, so the NIC comes back under the kernel's driver.
+    server.expect_in_log("is not bound to VFIO")
+    for remedy in server.remedies():
+        server.guest.run(remedy)
     server.wait_for("link_up", 1)
     server.call()
 
@@ -180,7 +184,11 @@ def transmit_hang(server: Server) -> None:
 def af_xdp(server: Server) -> None:
     """AF_XDP runs under the unit, and reads both of an interface's queues."""
     server.guest.run("ip link set shared arp off addrgenmode none up")
-    server.start(ON_LINK + 'cores = [2]\neal = ["--no-pci", "--vdev=net_af_xdp0,iface=shared"]\n')
+    media = ON_LINK + 'cores = [2]\neal = ["--no-pci", "--vdev=net_af_xdp0,iface=shared"]\n'
+    server.configure(media)
+    for remedy in server.remedies():
+        server.guest.run(remedy)
+    server.start(media)
     expect("queues=2" in server.log(), "only one queue is read")
     server.call()
     host("ping -c 1 -w 30 2001:db8::1")

@@ -5,7 +5,7 @@ use super::{Finding, entries, read};
 use std::fs::File;
 use std::io::ErrorKind;
 use std::path::Path;
-use talkplane_dataplane::port::dpdk::Arguments;
+use talkplane_dataplane::port::dpdk::{Arguments, DeviceArguments};
 
 /// The site file of the package's unit.
 const PACKAGED_SITE: &str = "/etc/talkplane/site.toml";
@@ -15,21 +15,31 @@ const DROP_INS: &str = "/etc/systemd/system/talkplane.service.d";
 type Capability = (&'static str, u32);
 const NET_ADMIN: Capability = ("CAP_NET_ADMIN", 12);
 const NET_RAW: Capability = ("CAP_NET_RAW", 13);
+const SYS_ADMIN: Capability = ("CAP_SYS_ADMIN", 21);
 const BPF: Capability = ("CAP_BPF", 39);
 
-/// The capabilities that a kind of device takes, and the devices or socket families that a unit must allow for it.
-fn needs(access: Access) -> (&'static [Capability], &'static [&'static str]) {
+/// The capabilities that a device takes, and the devices or socket families that a unit must allow for it.
+fn needs(
+    device: &DeviceArguments,
+    access: Access,
+) -> (&'static [Capability], &'static [&'static str]) {
     match access {
         Access::Vfio => (&[], &["char-vfio"]),
         Access::Verbs => (&[NET_RAW, NET_ADMIN], &["char-infiniband_verbs"]),
         Access::PacketSocket => (&[NET_RAW], &["AF_PACKET"]),
+        Access::XdpSocket if device.xdp_queues() > 1 => {
+            (&[NET_RAW, NET_ADMIN, BPF, SYS_ADMIN], &["AF_XDP"])
+        }
         Access::XdpSocket => (&[NET_RAW, NET_ADMIN, BPF], &["AF_XDP"]),
     }
 }
 
-fn install_drop_in() -> String {
+/// The command that grants a device its rights. The widest is in a file of its own, which few sites need.
+fn install_drop_in(device: &DeviceArguments) -> String {
+    let more =
+        if device.xdp_queues() > 1 { " /usr/share/talkplane/af-xdp-queues.conf" } else { "" };
     format!(
-        "install -D -m 644 -t {DROP_INS} /usr/share/talkplane/dpdk.conf && systemctl daemon-reload"
+        "install -D -m 644 -t {DROP_INS} /usr/share/talkplane/dpdk.conf{more} && systemctl daemon-reload"
     )
 }
 
@@ -41,12 +51,12 @@ pub(super) fn of_unit(file: &Path, eal: &Arguments) -> Option<Finding> {
     let is_granted =
         |right: &&str| text.lines().any(|line| !line.starts_with('#') && line.contains(right));
     eal.devices().iter().find_map(|device| {
-        let (capabilities, allowances) = needs(access_to(device)?);
+        let (capabilities, allowances) = needs(device, access_to(device)?);
         let rights = capabilities.iter().map(|own| own.0).chain(allowances.iter().copied());
         let missing = Vec::from_iter(rights.filter(|right| !is_granted(right))).join(", ");
         let what =
             format!("the systemd unit does not grant {missing}, which {} needs", device.name);
-        (!missing.is_empty()).then(|| (what, install_drop_in()))
+        (!missing.is_empty()).then(|| (what, install_drop_in(device)))
     })
 }
 
@@ -64,13 +74,14 @@ pub(super) fn of_process(eal: &Arguments) -> Vec<Finding> {
     };
     let lacking = eal.devices().iter().filter_map(|device| {
         let (access, name) = (access_to(device)?, &device.name);
-        let lacked = needs(access).0.iter().filter(|own| held.unwrap_or(0) >> own.1 & 1 == 0);
+        let lacked =
+            needs(device, access).0.iter().filter(|own| held.unwrap_or(0) >> own.1 & 1 == 0);
         let files = device_files(name, access).into_iter().filter(is_denied);
         let missing =
             lacked.map(|own| own.0.into()).chain(files.map(|file| format!("access to {file}")));
         let missing = Vec::from_iter(missing).join(", ");
         let what = format!("this process lacks {missing}, which {name} needs");
-        (!missing.is_empty()).then(|| (what, install_drop_in()))
+        (!missing.is_empty()).then(|| (what, install_drop_in(device)))
     });
     lacking.collect()
 }

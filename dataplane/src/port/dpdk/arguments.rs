@@ -156,6 +156,18 @@ impl DeviceArguments {
         options.chain(needs_policy.then(|| "xmit_policy=l34".into())).collect()
     }
 
+    /// How many of its interface's queues the device reads by AF_XDP, which is none for any other kind.
+    pub fn xdp_queues(&self) -> u32 {
+        let Some(interface) = self.option("iface").filter(|_| self.name.contains("af_xdp")) else {
+            return 0;
+        };
+        match (self.option("queue_count"), self.option("start_queue")) {
+            (Some(count), _) => count.parse().unwrap_or(1),
+            (None, Some(_)) => 1,
+            (None, None) => kernel::channels(interface).map_or(1, |(_, combined)| combined.max(1)),
+        }
+    }
+
     /// The device's argument. AF_XDP is told to read all of its interface's queues, and not only the first.
     fn for_eal(&self) -> String {
         let mut parts = [std::slice::from_ref(&self.name), &self.options].concat();
