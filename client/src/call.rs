@@ -84,6 +84,16 @@ impl Call {
         self.indicate(kinds, false).await
     }
 
+    /// Takes back the emergency and the alert of `user`, who is our own. The call stays urgent for anyone else's.
+    #[doc(hidden)]
+    pub async fn withdraw_emergency(&self, user: &str) -> Result<(), Error> {
+        let info = Info::with(|info| {
+            (info.emergency, info.alert) = (Some(false), Some(false));
+            info.originated_by = Some(user.into());
+        });
+        self.reinvite(info, None).await.map(drop)
+    }
+
     async fn indicate(&self, kinds: &[Urgency], raise: bool) -> Result<(), Error> {
         let mut info = Info::default();
         kinds.iter().for_each(|kind| *kind.indicator(&mut info) = Some(raise));

@@ -45,6 +45,9 @@ impl Notifier {
     ) {
         let location = message.read::<Location>().ok().flatten();
         let position = location.and_then(|location| location.position());
+        // An invitation that says nothing of an alert names its caller, since the emergency is older than the call.
+        let is_older =
+            message.method() == "INVITE" && message.tag("To").is_none() && info.alert.is_none();
         // Beside an emergency that begins, false only says that no alert comes with it.
         // In an INFO it says that the alert which we asked for was refused.
         if info.emergency == Some(true) && info.alert == Some(false) && message.method() != "INFO" {
@@ -63,7 +66,8 @@ impl Notifier {
                     let group = info.calling_group.clone().unwrap_or_default();
                     // The gateway shows each person's alert, so it must know whose has ended.
                     let whose = info.originated_by.clone().filter(|_| self.is_for_gateway);
-                    let by = whose.or(info.calling_user.clone());
+                    let is_nobodys = self.is_for_gateway && is_older && kind == Urgency::Emergency;
+                    let by = whose.or(info.calling_user.clone()).filter(|_| !is_nobodys);
                     Notice::Urgency { group, kind, active, by, position }
                 }
             });

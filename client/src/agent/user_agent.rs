@@ -75,9 +75,10 @@ pub(super) enum Received {
 }
 
 /// What a request says of its sender's own emergency.
-fn emergency_in(request: &Message) -> Option<bool> {
+fn emergency_in(request: &Message, sender: &Uri) -> Option<bool> {
     let info = Info::of(request.referral().as_ref().unwrap_or(request)).ok()?;
-    info.emergency.or(info.alert).filter(|_| info.originated_by.is_none())
+    let is_own = info.originated_by.as_ref().is_none_or(|user| *user == sender.identity());
+    info.emergency.or(info.alert).filter(|_| is_own)
 }
 
 pub(super) struct UserAgent {
@@ -341,7 +342,7 @@ impl UserAgent {
     /// Sends a request of which only the outcome matters, if even that.
     pub(super) fn send_for(&mut self, request: Message, reply: Option<Reply<()>>) {
         self.last_id.0 += 1;
-        let emergency = emergency_in(&request);
+        let emergency = emergency_in(&request, &self.user);
         let request = self.envelope.protect(request);
         let pending =
             Pending { id: self.last_id, request: Some(request.clone()), reply, emergency };

@@ -42,6 +42,15 @@ let borrowed = [];
 let endangered = [];
 /** The channel on which the next press is a broadcast. */
 let broadcastOn = "";
+/** The group or patch that was talked on before a private or an ad hoc call was selected. */
+let lastStanding = "";
+
+/** The channel that is talked on. After a call or a patch has ended, it is the one before. */
+function selectedChannel() {
+  const isGroup = layout?.groups.includes(layout.selected);
+  const fallbacks = isGroup ? [] : [lastStanding, layout?.groups[0]];
+  return [layout?.selected, ...fallbacks].map((id) => station.effective(id)).find(Boolean);
+}
 
 function isInSight() {
   return Boolean(document.querySelector("main > [data-key=dispatch]"));
@@ -70,6 +79,8 @@ function arrange(change) {
 /** @param {string} id */
 function select(id) {
   station.release();
+  const before = selectedChannel();
+  if (before && ["group", "patch"].includes(before.kind)) lastStanding = before.id;
   arrange({ selected: id });
   if (layout && !layout.groups.includes(id) && station.profile?.groups.some((group) => group.id === id)) {
     listen([...layout.groups, id]);
@@ -85,12 +96,12 @@ function listen(groups) {
 
 /** The terms that find the selected channel's recordings, if it is a group's. @returns {Record<string, string>} */
 export function selectedTerms() {
-  const channel = station.effective(layout?.selected);
+  const channel = selectedChannel();
   return channel && ["group", "patch"].includes(channel.kind) ? { group: channel.id } : {};
 }
 
 function keyDown() {
-  const id = station.effective(layout?.selected)?.id;
+  const id = selectedChannel()?.id;
   station.keyDown(id, id === broadcastOn);
   broadcastOn = "";
 }
@@ -145,10 +156,10 @@ function activity(channel) {
  * @param {Channel} channel
  * @param {Layout} layout
  */
-function tile(channel, { muted, volumes, selected }) {
+function tile(channel, { muted, volumes }) {
   const { id, kind, name } = channel;
   const [isSelected, isMuted, urgent] = [
-    station.effective(selected) === channel,
+    selectedChannel() === channel,
     muted.includes(id),
     isUrgent(channel),
   ];
@@ -225,7 +236,7 @@ function position() {
       "To hear and talk, sign in as a radio user. You then act as that user, with its groups and its rights.";
     return h("div", { "data-key": "dispatch" }, signInForm(station, "Dispatcher's position", about));
   }
-  const [current, channels, selected] = [layout, ordered(), station.effective(layout.selected)];
+  const [current, channels, selected] = [layout, ordered(), selectedChannel()];
   /** @type {(text: string, onclick: () => void, permission?: string, more?: object) => HTMLElement} */
   const tool = (text, onclick, permission, more) => {
     const isAllowed = !permission || profile.may.includes(permission);

@@ -17,7 +17,7 @@ export function emergenciesOn(channel) {
     kind === "alert" && all.some((other) => other.by.id === by.id && other.kind === "emergency");
   return all
     .filter((own) => !isLesser(own))
-    .map(({ kind, by }) => `${kind[0].toUpperCase()}${kind.slice(1)}: ${by.name}`);
+    .map(({ kind, by }) => `${kind[0].toUpperCase()}${kind.slice(1)}${by.id ? `: ${by.name}` : ""}`);
 }
 
 /**
@@ -39,7 +39,7 @@ export function signInForm(station, title, about) {
     { class: "voice-login", onsubmit },
     h("h2", {}, title),
     h("p", { class: "quiet" }, about),
-    h("label", {}, "User", h("input", { name: "user", autocomplete: "username", ...plain })),
+    h("label", {}, "User", h("input", { name: "user", autocomplete: "username", autofocus: true, ...plain })),
     h(
       "label",
       {},

@@ -66,6 +66,11 @@ impl Quirks {
             .find(|row| start(row).is_some_and(|own| own.eq_ignore_ascii_case(row.agent)))
     }
 
+    /// Whether it is the row of our own gateway's clients.
+    pub(crate) fn is_gateway(&self) -> bool {
+        self.agent == GATEWAY.agent
+    }
+
     /// The row for the client that wrote a message, if it has one.
     pub(crate) fn of(message: &Message) -> Option<&'static Self> {
         ["User-Agent", "Server"].into_iter().find_map(|name| Self::named(message.header(name)?))
@@ -80,7 +85,7 @@ impl Quirks {
     /// What a client gets: what its user's profile says, or with the default profile its own `row`.
     pub(crate) fn choose(profile: Profile, row: Option<&Self>) -> Self {
         match profile {
-            _ if row.is_some_and(|row| row.agent == GATEWAY.agent) => GATEWAY,
+            _ if row.is_some_and(Self::is_gateway) => GATEWAY,
             Profile::Mcptt => *row.unwrap_or(&STANDARD),
             Profile::Legacy => Self { has_legacy_floor: true, ..STANDARD },
             Profile::Openmcx => OPENMCX,

@@ -1,6 +1,7 @@
 //! One group or call that a page shows: whether we are in its call, who talks, and its emergencies.
 
-use crate::protocol::{ChannelId, ChannelKind, ChannelState, ChannelView, Emergency, Person};
+use super::emergencies::Emergencies;
+use crate::protocol::{ChannelId, ChannelKind, ChannelState, ChannelView, Person};
 use crate::roster::Roster;
 use crate::splicer::Splicer;
 use std::sync::Arc;
@@ -52,10 +53,10 @@ pub(super) struct Channel {
     calling: Option<(CallNumber, Task)>,
     rejoin_at: Option<Instant>,
     rejoin_after: Duration,
-    emergencies: Vec<(Urgency, Person)>,
+    emergencies: Emergencies,
 }
 
-fn push_bounded<T>(list: &mut Vec<T>, item: T) {
+pub(super) fn push_bounded<T>(list: &mut Vec<T>, item: T) {
     list.drain(..(list.len() + 1).saturating_sub(MAX_SHOWN));
     list.push(item);
 }
@@ -254,20 +255,16 @@ impl Channel {
         }
     }
 
-    /// Follows its emergencies. An alert is one person's, and the others are the group's.
+    /// Follows what the server says of its emergencies.
     pub(super) fn note_urgency(&mut self, kind: Urgency, is_active: bool, by: Person) {
-        let is_over = |(own, whose): &(Urgency, Person)| match (kind, is_active) {
-            (Urgency::Emergency, true) if *own == Urgency::ImminentPeril => true,
-            (Urgency::Alert, _) | (_, true) => *own == kind && whose.id == by.id,
-            (_, false) => *own == kind,
-        };
-        self.emergencies.retain(|own| !is_over(own));
-        if is_active {
-            push_bounded(&mut self.emergencies, (kind, by));
-        }
-        let show =
-            |(kind, by): &(Urgency, Person)| Emergency { kind: kind.to_string(), by: by.clone() };
-        self.view.emergencies = self.emergencies.iter().map(show).collect();
+        self.emergencies.note(kind, is_active, by);
+        self.view.emergencies = self.emergencies.shown();
+    }
+
+    /// Follows an emergency that our own user has raised or taken back.
+    pub(super) fn note_own_urgency(&mut self, kind: Urgency, is_active: bool, user: Person) {
+        self.emergencies.note_own(kind, is_active, user);
+        self.view.emergencies = self.emergencies.shown();
     }
 
     /// Its state, unless the page has been told that.

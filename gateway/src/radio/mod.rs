@@ -3,6 +3,7 @@
 mod affiliation;
 mod channel;
 mod channels;
+mod emergencies;
 mod key;
 mod requests;
 mod words;
@@ -544,7 +545,7 @@ impl Radio {
     ) {
         let user = self.roster.person(Some(self.requests.user()));
         if let Some(channel) = self.channels.change(&id) {
-            kinds.iter().for_each(|&kind| channel.note_urgency(kind, is_raised, user.clone()));
+            kinds.iter().for_each(|&kind| channel.note_own_urgency(kind, is_raised, user.clone()));
         }
         match problem {
             _ if is_raised => {
@@ -554,7 +555,7 @@ impl Radio {
                 self.notice(format!("Cannot cancel the emergency. {problem}"))
             }
             Some(problem) => self.notice(format!(
-                "Your alert is cancelled, but not the group's emergency. {problem}"
+                "Your alert is cancelled, but a dispatcher must end your emergency. {problem}"
             )),
             None => {}
         }

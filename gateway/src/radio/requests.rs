@@ -276,12 +276,13 @@ impl Requests {
         });
     }
 
-    /// Cancels a channel's emergency with our alert, or else our alert alone, which takes no permission.
+    /// Cancels our emergency on a channel with our alert, or else our alert alone, which takes no permission.
     pub(super) fn cancel_emergency(&mut self, channel: ChannelId, call: Option<Arc<Call>>) {
         self.spawn(|client| async move {
             let cancelled = match &call {
-                Some(call) => call.downgrade(&EMERGENCY).await,
-                None => client.cancel(&channel, &EMERGENCY, None).await,
+                Some(call) if call.is_private() => call.downgrade(&EMERGENCY).await,
+                Some(call) => call.withdraw_emergency(client.user()).await,
+                None => client.cancel(&channel, &EMERGENCY, Some(client.user())).await,
             };
             let (kinds, problem): (&[_], _) = match cancelled {
                 Ok(()) => (&EMERGENCY, None),

@@ -153,6 +153,7 @@ fn a_dispatcher_calls_privately_and_ad_hoc_broadcasts_and_patches() {
     page.choose("button", "Private call");
     page.press(&format!("nobody{ENTER}"));
     page.shows(".troubles", "nobody: ");
+    page.shows("#talk.ready", "fire");
     page.choose("button", "Private call");
     page.press(&format!("bob{ENTER}"));
     bob.does("accept");

@@ -193,3 +193,42 @@ fn an_emergency_takes_one_press_and_its_end_two_and_an_operator_s_acts_reach_the
             .then_some(())
     });
 }
+
+#[test]
+fn a_browser_that_started_a_call_hears_it_again_after_a_crash_and_leaves_no_ghost() {
+    let mut lab = Lab::start(Setup::SOCKETS, site(&[]));
+    let (mut page, mut bob) = (Page::radio(8080, "alice"), Console::new(&lab, "bob"));
+    page.takes_floor();
+    bob.shows("floor taken by @alice");
+    page.let_go();
+    lab.restart();
+    page.shows(".troubles", "Reconnecting");
+    eventually("the page to be back in the call", || {
+        (lab.metric("talkplane_browsers") == 1 && lab.call("fire")?["participants"] == 2)
+            .then_some(())
+    });
+    page.is_ready();
+    page.hears_speech_of(&lab, &mut bob);
+    assert_eq!((lab.metric("talkplane_clients"), lab.metric("talkplane_legs")), (2, 2));
+}
+
+#[test]
+fn cancelling_ones_own_emergency_leaves_anothers_standing() {
+    let users =
+        [("alice", "allow = ['emergency', 'cancel-emergency']"), ("bob", "allow = ['emergency']")];
+    let lab = Lab::start(Setup::SOCKETS, site(&users));
+    let (page, mut bob) = (Page::radio(8080, "alice"), Console::new(&lab, "bob"));
+    let shown =
+        || page.evaluate("[...document.querySelectorAll('.urgent')].map((own) => own.textContent)");
+    page.choose("#emergency", "Emergency");
+    page.shows(".urgent", "Emergency: alice");
+    assert_eq!(shown(), json!(["Emergency: alice"]));
+    bob.shows("in a call").does("upgrade emergency alert");
+    page.shows(".display", "Emergency: bob");
+    eventually("Alice's emergency to end", || {
+        page.evaluate("document.querySelector('#emergency.cancel')?.click()");
+        (lab.api().column("declarations", "user") == ["bob"]).then_some(())
+    });
+    eventually("the page to follow", || (shown() == json!(["Emergency: bob"])).then_some(()));
+    assert_eq!(lab.call("fire").unwrap()["priority"], "emergency");
+}

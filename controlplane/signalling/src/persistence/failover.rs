@@ -2,6 +2,7 @@
 
 use super::records::{json, numbered, parsed};
 use super::run::Recovery;
+use super::users::outlives_run;
 use crate::contact::is_sips_dialog;
 use crate::invite::{liveness, reconnection};
 use crate::sdp;
@@ -193,7 +194,8 @@ pub(super) fn restore_subscriptions(cx: &mut Context, records: &[Record], clocks
 }
 
 pub(super) fn saved_session(cx: &Context, id: LegId) -> Option<SavedSession> {
-    let session = cx.sessions.get(id).filter(|session| session.release.is_none())?;
+    let session =
+        cx.sessions.get(id).filter(|own| own.release.is_none() && outlives_run(cx, own.client))?;
     let (dialog, (description, version)) =
         (session.dialog.as_ref()?, session.offer_answer.local()?);
     Some(SavedSession {

@@ -50,6 +50,12 @@ struct SavedClient {
     csk: Option<(Box<Csk>, u64)>,
 }
 
+/// Whether a client can outlive this run. A single server's gateway ends with it, and its browsers sign in anew.
+pub(super) fn outlives_run(cx: &Context, client: ClientKey) -> bool {
+    let quirks = cx.registrar.binding(client).and_then(|binding| binding.quirks);
+    cx.view().is_clustered() || !quirks.is_some_and(Quirks::is_gateway)
+}
+
 /// A user's record, unless it has been deleted or has nothing to store.
 pub(super) fn saved(cx: &Context, user: UserKey, start: u64, clocks: Clocks) -> Option<SavedUser> {
     let client = |(client, binding): (ClientKey, &Binding)| {
@@ -74,7 +80,8 @@ pub(super) fn saved(cx: &Context, user: UserKey, start: u64, clocks: Clocks) -> 
             csk: binding.csk.clone().map(|csk| (csk, start)),
         })
     };
-    let clients = Vec::from_iter(cx.registrar.bindings(user).filter_map(client));
+    let lasting = cx.registrar.bindings(user).filter(|(client, _)| outlives_run(cx, *client));
+    let clients = Vec::from_iter(lasting.filter_map(client));
     let aliases = cx.system.snapshots().aliases(user);
     let exists = cx.directory().find_user(cx.directory().user(user).id.as_str()) == Some(user);
     let is_empty = clients.is_empty() && aliases == SavedAliases::default();

@@ -1,6 +1,6 @@
 //! Declaring and cancelling a group's emergency, imminent peril and alerts.
 
-use super::checks::{cancels, check_cancellation, check_declaration, may_alert};
+use super::checks::{cancels, check_cancellation, check_declaration, may_alert, withdraws};
 use super::notify::{Change, announce, announce_alert, announce_all};
 use crate::controlling::access::{affiliate_implicitly, check_access};
 use crate::controlling::declarations;
@@ -132,10 +132,15 @@ pub(crate) fn cancel(
     asked: Indicators,
     leg: Option<LegId>,
 ) {
-    let ends_priority = cancels(cx, group, asked);
+    let is_withdrawal = withdraws(cx, client.user, group, asked);
+    let ends_priority = cancels(cx, group, asked) && !is_withdrawal;
+    if is_withdrawal {
+        withdraw(cx, group, client.user);
+    }
     let whose = asked.originated_by.map_or(client.user, |user| known_as(cx, user, client, group));
     // Some clients say that there is no alert in every ordinary INVITE.
-    let means_alert = asked.alert == Some(false) && (leg.is_none() || ends_priority);
+    let means_alert =
+        asked.alert == Some(false) && (leg.is_none() || ends_priority || is_withdrawal);
     let may_end_alert = whose == client.user
         || cx.directory.is_from_controlling_system(client, group)
         || cx.directory.user(client.user).may(Permission::CancelEmergency);

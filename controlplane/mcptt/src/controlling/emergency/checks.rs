@@ -66,6 +66,16 @@ pub(super) fn cancels(cx: &Context, group: GroupKey, asked: Indicators) -> bool 
     }
 }
 
+/// Whether a cancellation names its own sender while others' declarations stand. It then takes back that one alone.
+pub(super) fn withdraws(cx: &Context, user: UserKey, group: GroupKey, asked: Indicators) -> bool {
+    let has_others = cx
+        .emergencies
+        .get(group)
+        .is_some_and(|own| own.declared.iter().any(|&other| other != user));
+    let is_own = asked.originated_by == Some(user) && !cx.directory.user(user).is_partner;
+    is_own && has_others && cancels(cx, group, asked)
+}
+
 pub(super) fn may_alert(cx: &Context, client: ClientKey, group: GroupKey) -> bool {
     let is_allowed = cx.directory.user(client.user).may(Permission::Emergency)
         && !cx.directory.group(group).denies(GroupService::Alert);
@@ -107,6 +117,9 @@ fn may_cancel(
         return Ok(());
     }
     require(cx.directory.user(user), Permission::CancelEmergency)?;
+    if withdraws(cx, user, group, asked) {
+        return Ok(());
+    }
     let mut talkers =
         cx.calls.of_group(group).into_iter().flat_map(|(_, call)| &call.floor.talkers);
     let is_in_emergency = |user| cx.emergencies.declared_by(user, group) == Tier::Emergency;
