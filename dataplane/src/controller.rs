@@ -2,7 +2,7 @@
 
 use crate::Settings;
 use crate::backlog::{Backlog, Owner};
-use crate::call::{Admission, Call, CallKey, Seats, prepare_tones};
+use crate::call::{Admission, Call, CallKey, MbmsBearer, Seats, prepare_tones};
 use crate::capture::{Capture, Endpoint, Tap};
 use crate::engine::{Instruction, Retired};
 use crate::fanout::Coding;
@@ -10,8 +10,8 @@ use crate::floor::{Link, LongerQueue, MAX_TRUNKS, PROXIES, Participant, Seat};
 use crate::recording::{Feed, Label, Recorded};
 use crate::srtp_context::{KeyRing, LegKeys};
 use crate::table::{
-    CallId, CallSpec, Change, Command, Event, FloorStream, LegId, LegSpec, Multicast, PortPlan,
-    PrivateSession, Remote, Role, SessionMessage, Ssrc, Tier, VoiceProtection,
+    BearerKeys, CallId, CallSpec, Change, Command, Event, FloorStream, Format, LegId, LegSpec,
+    Multicast, PortPlan, PrivateSession, Remote, Role, SessionMessage, Ssrc, Tier, VoiceProtection,
 };
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, HashMap};
@@ -131,11 +131,26 @@ struct CallAccount {
     proxies: HashMap<LegId, Vec<Seat>>,
     /// The keys of the legs whose sessions outlast the call.
     lasting_keys: HashMap<LegId, LegKeys>,
-    bearer: Option<SocketAddr>,
+    bearer: Option<Box<BearerAccount>>,
     full_duplex: bool,
     queue_size: u8,
     /// The label that the worker has.
     label: Option<Label>,
+}
+
+/// All that cannot change in a bearer, but only by another in its place.
+#[derive(PartialEq)]
+struct BearerAccount {
+    spec: Multicast,
+    keys: Option<BearerKeys>,
+    coding: Option<(Format, u8)>,
+}
+
+impl BearerAccount {
+    fn of(call: &CallSpec) -> Option<Box<Self>> {
+        let coding = call.bearer_use.and_then(|usage| usage.coding);
+        Some(Box::new(Self { spec: call.multicast.clone()?, keys: call.bearer_keys, coding }))
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -255,7 +270,7 @@ impl Controller {
     /// Starts copying a call's frames, which ends any other capture on its worker.
     pub fn capture(&mut self, id: CallId) -> Result<Capture, CommandError> {
         let call = self.calls.get(&id).ok_or(CommandError::UnknownCall)?;
-        let bearer = call.bearer.into_iter().flat_map(|bearer| {
+        let bearer = call.bearer.iter().map(|own| own.spec.address).flat_map(|bearer| {
             (0..Multicast::PORTS)
                 .step_by(2)
                 .map(move |offset| (bearer.ip(), bearer.port() + offset))
@@ -289,25 +304,6 @@ impl Controller {
     }
 
     fn open(&mut self, id: CallId, spec: &CallSpec) -> Result<(), CommandError> {
-        let update =
-            |slot| Instruction::Update { slot, tier: spec.tier, initialising: spec.initialising };
-        let label = spec.subject.as_ref().zip(self.recorded);
-        let label = label.map(|(subject, recorded)| Label::new(subject, recorded));
-        if let Some(call) = self.calls.get_mut(&id) {
-            call.tier = spec.tier;
-            self.workers[call.worker].relabel(call, label);
-            if spec.floor.queue_size > call.queue_size {
-                call.queue_size = spec.floor.queue_size;
-                let queue = LongerQueue::new(call.queue_size);
-                self.workers[call.worker].send(call, Instruction::LengthenQueue(call.slot, queue));
-            }
-            self.workers[call.worker].send(call, update(call.slot));
-            return Ok(());
-        }
-        let worker = self
-            .workers
-            .get_mut(spec.worker)
-            .ok_or(CommandError::Invalid("there is no such worker"))?;
         if spec.multicast.as_ref().is_some_and(|bearer| {
             !bearer.address.ip().is_multicast() || bearer.group.len() > LONGEST_NAME
         }) {
@@ -318,6 +314,32 @@ impl Controller {
         if spec.full_duplex && spec.multicast.is_some() {
             return Err(CommandError::Invalid("a full-duplex call cannot be multicast"));
         }
+        let CallSpec { tier, initialising, bearer_use, reports_traffic, .. } = *spec;
+        let update =
+            |slot| Instruction::Update { slot, tier, initialising, bearer_use, reports_traffic };
+        let bearer = BearerAccount::of(spec);
+        let label = spec.subject.as_ref().zip(self.recorded);
+        let label = label.map(|(subject, recorded)| Label::new(subject, recorded));
+        if let Some(call) = self.calls.get_mut(&id) {
+            call.tier = spec.tier;
+            self.workers[call.worker].relabel(call, label);
+            if spec.floor.queue_size > call.queue_size {
+                call.queue_size = spec.floor.queue_size;
+                let queue = LongerQueue::new(call.queue_size);
+                self.workers[call.worker].send(call, Instruction::LengthenQueue(call.slot, queue));
+            }
+            if bearer_use.is_some() && call.bearer != bearer {
+                call.bearer = bearer;
+                self.workers[call.worker]
+                    .send(call, Instruction::ReplaceBearer(call.slot, MbmsBearer::of(spec)));
+            }
+            self.workers[call.worker].send(call, update(call.slot));
+            return Ok(());
+        }
+        let worker = self
+            .workers
+            .get_mut(spec.worker)
+            .ok_or(CommandError::Invalid("there is no such worker"))?;
         let slot = worker.take_slot(self.max_calls).ok_or(CommandError::Full("call"))?;
         let capacity = spec.expected_legs.min(self.max_legs);
         self.epoch = self.epoch.wrapping_add(1);
@@ -332,7 +354,7 @@ impl Controller {
             legs: HashMap::new(),
             proxies: HashMap::new(),
             lasting_keys: HashMap::new(),
-            bearer: spec.multicast.as_ref().map(|bearer| bearer.address),
+            bearer,
             full_duplex: spec.full_duplex,
             label: None,
         };

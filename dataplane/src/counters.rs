@@ -52,6 +52,16 @@ named! {
         ToMixer = "mixer_inputs",
         /// RTCP reports sent.
         SentReports = "sent_reports",
+        /// Copies of voice that went to one listener each.
+        UnicastCopies = "unicast_copies",
+        /// Copies of voice that went to a multicast bearer.
+        MulticastCopies = "multicast_copies",
+        /// For each multicast copy, the clients that were listening to it.
+        MulticastDeliveries = "multicast_deliveries",
+        /// Copies of voice that multicast has saved.
+        SavedCopies = "saved_copies",
+        /// The length of those copies, as IP packets.
+        SavedBytes = "saved_bytes",
     }
 }
 
@@ -243,6 +253,12 @@ impl Counters {
     #[inline]
     pub(crate) fn add(&mut self, count: Count, amount: usize) {
         self.0[count as usize] += amount as u64;
+    }
+
+    /// Brings the count of unicast copies up to date. Fan-out counts only all copies together.
+    pub(crate) fn settle_unicast(&mut self) {
+        self.0[Count::UnicastCopies as usize] =
+            self.count(Count::Copies) - self.count(Count::MulticastCopies);
     }
 
     #[inline]

@@ -141,6 +141,7 @@ impl Flow {
         let now = shared.net.now;
         if self.statistics.is_report_due(now) {
             self.report(shared);
+            super::traffic::report((slot, self.call), &mut Default::default(), shared);
         }
         if self.statistics.spend(Channel::Audio) > shared.rate_limits[Channel::Audio as usize] {
             shared.net.tx.counters.drop(Reason::TooFast, 1);

@@ -11,16 +11,19 @@ mod recording;
 mod reports;
 mod roster;
 mod rtcp;
+mod seat_set;
 mod signals;
 mod splicer;
 mod statistics;
 mod succession;
 mod tones;
+mod traffic;
 mod tunnel;
 mod voice;
 
 pub(crate) use flow::Flow;
 pub(crate) use leg::{Admission, Channel, Sources};
+pub(crate) use mbms::MbmsBearer;
 pub(crate) use reports::Events;
 pub(crate) use roster::Seats;
 pub(crate) use tones::prepare_tones;
@@ -34,12 +37,11 @@ use crate::port::Port;
 use crate::prefetch::{prefetch, prefetch_part};
 use crate::recording::{Label, Tape};
 use crate::srtp_context::SrtpContext;
-use crate::table::{CallId, CallSpec, Happening, Millis, Ssrc, Tier};
+use crate::table::{BearerUse, CallId, CallSpec, Happening, Millis, Ssrc, Tier, Traffic};
 use crate::time::Time;
 use conversion::ModeControl;
 use flow::Forwarded;
 use latch::Evidence;
-use mbms::MbmsBearer;
 use reports::CallEvents;
 use roster::Roster;
 use rtcp::ReportTimer;
@@ -117,6 +119,8 @@ struct Media {
     /// What the call's talk bursts are recorded under, if they are.
     label: Option<Box<Label>>,
     unreported: CallEvents,
+    /// What the bearer has carried since that was last reported.
+    multicast_traffic: Traffic,
     report_timer: ReportTimer,
     tones: Tones,
     modes: ModeControl,
@@ -157,10 +161,8 @@ impl Call {
                 unreported: CallEvents::empty(),
                 report_timer: ReportTimer::STOPPED,
                 roster: Roster::new(spec.mix),
-                mbms: spec
-                    .multicast
-                    .clone()
-                    .map(|multicast| Box::new(MbmsBearer::new(multicast, spec))),
+                mbms: MbmsBearer::of(spec),
+                multicast_traffic: Traffic::default(),
                 forwarded: None,
                 speaker: Seat(0),
                 mixing: false,
@@ -248,6 +250,23 @@ impl Call {
     ) {
         let initialising = initialising || self.media.full_duplex;
         self.with_floor(shared, |floor, now, out| floor.update(tier, initialising, now, out));
+    }
+
+    /// Exchanges the call's bearer for another, or for none.
+    pub(crate) fn replace_bearer<P: Port>(
+        &mut self,
+        bearer: &mut Option<Box<MbmsBearer>>,
+        local_port: u16,
+        shared: &mut Shared<P>,
+    ) {
+        self.media.mbms.iter_mut().for_each(|old| old.close(&mut shared.net));
+        bearer.iter_mut().for_each(|new| new.open(local_port, &mut shared.net));
+        std::mem::swap(&mut self.media.mbms, bearer);
+    }
+
+    pub(crate) fn use_bearer<P: Port>(&mut self, usage: BearerUse, shared: &mut Shared<P>) {
+        self.floor.set_players(usage.has_players);
+        self.media.mbms.iter_mut().for_each(|own| own.suspend(usage.is_suspended, &mut shared.net));
     }
 
     pub(crate) fn lengthen_queue(&mut self, queue: &mut LongerQueue) {
@@ -364,6 +383,7 @@ impl Call {
         }
         self.play_tones(shared);
         self.media.send_reports(shared);
+        self.media.report_traffic(shared);
     }
 
     /// Handles a datagram from one of a leg's hosts.
@@ -622,7 +642,12 @@ impl Media {
             && leg.statistics.is_report_due(shared.net.now)
         {
             let heard = Happening::Heard(leg.id, leg.statistics.quality(leg.format));
+            let sends_voice =
+                self.full_duplex || leg.talking || leg.floor().is_some_and(|floor| floor.trunk);
             self.remark(heard, shared);
+            if sends_voice {
+                self.report_traffic(shared);
+            }
         }
     }
 }

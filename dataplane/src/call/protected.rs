@@ -118,7 +118,12 @@ impl Call {
             marks: (Template::HOPS, job.dscp),
         };
         let (roster, mut recipients) = (&self.media.roster, Recipients::default());
-        while !job.audience.next_run(job.cursor, roster.listeners.len()).is_empty() {
+        while let Some(span) = roster.next_unicast_span(job.cursor) {
+            let seats = job.audience.next_run(span.start, span.end);
+            if seats.is_empty() {
+                job.cursor = span.end;
+                continue;
+            }
             let Network { tx, neighbours, template, interface, now, .. } = net;
             if *budget == 0 {
                 return false;
@@ -126,7 +131,6 @@ impl Call {
             let Some(room) = tx.blank_voice(*now).map(|frames| frames.len()) else { return false };
             // With an empty pool, a burst's worth of listeners lose their copies.
             let most = if room == 0 { VOICE_BURST } else { room };
-            let seats = job.audience.next_run(job.cursor, roster.listeners.len());
             job.cursor = seats.start;
             for (listener, sender) in roster.keyed_listeners(seats) {
                 if recipients.len() == most || *budget == 0 {

@@ -3,6 +3,7 @@
 use super::latch::{Evidence, Latch, Verdict};
 use super::leg::{Admission, Channel, Control, FloorChannel, Leg, Sources};
 use super::reports::Unreported;
+use super::seat_set::SeatSet;
 use super::succession::Succession;
 use crate::counters::Reason;
 use crate::fanout::{
@@ -31,6 +32,7 @@ pub(crate) struct Seats {
     successions: Vec<[Succession; 2]>,
     alternatives: Vec<(Alternatives, ModeSets)>,
     voice_senders: Vec<Option<Arc<AlignedSender>>>,
+    unicast: SeatSet,
     pub(super) participants: Vec<Option<Participant>>,
 }
 
@@ -43,6 +45,7 @@ impl Seats {
             successions: Vec::with_capacity(capacity),
             alternatives: Vec::with_capacity(capacity),
             voice_senders: Vec::with_capacity(capacity),
+            unicast: SeatSet::new(capacity),
             participants: Vec::with_capacity(capacity),
         }
     }
@@ -52,6 +55,8 @@ impl Seats {
 pub(super) struct Roster {
     population: [u32; Lane::COUNT],
     codings: CodingTable,
+    /// The seats that are in a lane.
+    unicast: SeatSet,
     pub(super) unreported: Vec<Unreported>,
     /// What the keep-alives of each seat have shown, by [`Channel`].
     successions: Vec<[Succession; 2]>,
@@ -65,6 +70,8 @@ pub(super) struct Roster {
     legs: Vec<Option<Leg>>,
     /// One bit for each lane that has a listener.
     occupied: u128,
+    /// How many legs listen to the bearer.
+    on_bearer: u32,
     /// The mode request in each AMR payload that listeners are sent, by [`Band`].
     mode_requests: [u8; 2],
     /// Whether every listener gets a continuous stream.
@@ -83,7 +90,9 @@ impl Roster {
             successions: Vec::new(),
             alternatives: Vec::new(),
             voice_senders: Vec::new(),
+            unicast: SeatSet::default(),
             occupied: 0,
+            on_bearer: 0,
             mode_requests: [NO_MODE_REQUEST; 2],
             codings: CodingTable::default(),
             mix,
@@ -92,6 +101,7 @@ impl Roster {
     }
 
     pub(super) fn grow(&mut self, seats: &mut Seats) {
+        self.unicast.grow(&mut seats.unicast);
         seats.listeners.append(&mut self.listeners);
         seats.legs.append(&mut self.legs);
         seats.unreported.append(&mut self.unreported);
@@ -209,6 +219,21 @@ impl Roster {
         self.occupied & !Lane::bits(CodingId::of(format), stream) == 0
     }
 
+    #[inline]
+    pub(super) fn legs_on_bearer(&self) -> usize {
+        self.on_bearer as usize
+    }
+
+    /// The next seats from `from` on that a delivery must look at. Where most listen to the bearer, those are few.
+    #[inline]
+    pub(super) fn next_unicast_span(&self, from: usize) -> Option<Range<usize>> {
+        let seats = self.listeners.len();
+        if self.legs_on_bearer() <= seats / 2 {
+            return (from < seats).then_some(from..seats);
+        }
+        self.unicast.next_span(from).filter(|span| span.end <= seats)
+    }
+
     pub(super) fn population(&self, lane: Lane) -> u32 {
         self.population.get(lane.index()).copied().unwrap_or(0)
     }
@@ -267,6 +292,8 @@ impl Roster {
         let voice = srtp.as_ref().and_then(|srtp| srtp.voice.as_ref());
         self.voice_senders[seat.index()] = voice.map(|(voice, _)| voice.sender.clone());
         let (old, old_voice) = (old.as_ref(), listener.to.neighbour);
+        self.on_bearer += u32::from(admission.on_bearer);
+        self.on_bearer -= u32::from(old.is_some_and(|old| old.on_bearer));
         let settled = old.filter(|_| !admission.moved);
         let latches = latches_for(admission, old, listener.to.remote_port());
         let control = match remote.floor {
@@ -329,6 +356,7 @@ impl Roster {
         net: &mut Network<P>,
     ) -> Option<Box<SrtpContext>> {
         let leg = self.legs.get_mut(seat.index())?.take()?;
+        self.on_bearer -= u32::from(leg.on_bearer);
         self.codings.leave(leg.coding);
         self.update_mode_requests();
         forget(&leg, self.listeners[seat.index()].to.neighbour, net);
@@ -450,6 +478,7 @@ impl Roster {
 
     fn move_to(&mut self, seat: Seat, lane: Lane) {
         let left = std::mem::replace(&mut self.listeners[seat.index()].lane, lane);
+        self.unicast.set(seat, lane != Lane::NONE);
         for (lane, change) in [(left, -1), (lane, 1)] {
             if let Some(population) = self.population.get_mut(lane.index()) {
                 *population = population.saturating_add_signed(change);

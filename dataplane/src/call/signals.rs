@@ -102,6 +102,7 @@ impl<P: Port> Output for Signals<'_, P> {
             Notice::TalkEnded(seat) => {
                 media.roster.change(seat, |leg| leg.talking = false);
                 media.start_tone(seat, Tone::Lost, shared);
+                media.report_traffic(shared);
                 self.report_of(seat, Happening::TalkEnded);
                 let Some(leg) = self.media.roster.leg(seat) else { return };
                 let quality = leg.statistics.quality(leg.format);

@@ -9,7 +9,7 @@ use crate::fanout::{self, Audience, CodingId, Delivery, Label, Lane, MAX_VOICE, 
 use crate::floor::{Permission, Seat};
 use crate::net::Network;
 use crate::port::Port;
-use crate::table::{Format, Millis, Multicast, Ssrc};
+use crate::table::{Format, Millis, Ssrc};
 use std::net::SocketAddr;
 use talkplane_wire::rtp;
 
@@ -193,6 +193,12 @@ impl Call {
         self.queue_lanes(voice, Stream::EndToEnd, 0, shared);
         if self.media.mbms.is_some() {
             self.multicast_end_to_end(voice, shared);
+        } else if self.media.roster.legs_on_bearer() > 0 {
+            self.count_roots_multicast(
+                speaker,
+                rtp::HEADER + payload.len(),
+                &mut shared.net.tx.counters,
+            );
         }
         self.media.forwarded = Some(Forwarded {
             seat,
@@ -291,6 +297,13 @@ impl Call {
             self.queue_for_tunnels(voice, label, shared);
         }
         self.distribute(voice, true, origin, shared);
+        if self.media.roster.legs_on_bearer() > 0 && self.media.mbms.is_none() {
+            self.count_roots_multicast(
+                talker,
+                rtp::HEADER + voice.payload.len(),
+                &mut shared.net.tx.counters,
+            );
+        }
         if mixing || self.media.mbms.is_some() || self.media.roster.has_other_than(voice.format) {
             self.convert((talker, burst), origin, voice, shared);
         }
@@ -309,14 +322,13 @@ impl Call {
 
     #[inline]
     pub(super) fn is_multicast(&self, coding: CodingId) -> bool {
-        coding == CodingId::of(Multicast::FORMAT)
-            && self.media.mbms.as_ref().is_some_and(|bearer| !bearer.is_protected())
+        self.media.mbms.as_ref().is_some_and(|bearer| bearer.carries(coding))
     }
 
     /// Queues a packet that is protected end to end for the bearer, if that has keys of its own.
     #[inline(never)]
     fn multicast_end_to_end<P: Port>(&mut self, voice: Voice, shared: &mut Shared<P>) {
-        let Some(bearer) = self.media.mbms.as_mut().filter(|own| own.is_protected()) else {
+        let Some(bearer) = self.media.mbms.as_mut().filter(|own| own.carries_end_to_end()) else {
             return;
         };
         bearer.note_talk(&mut shared.net);
@@ -457,12 +469,40 @@ impl Call {
         if job.lane.is_encrypted() {
             return self.deliver_encrypted(job, net, budget);
         }
-        let (listeners, hops) = match (&job.audience, &mut self.media.mbms) {
-            (Audience::Bearer, Some(bearer)) => {
-                (std::slice::from_mut(&mut bearer.listener), bearer.spec.hops)
+        if job.audience == Audience::Bearer {
+            return self.deliver_to_bearer(job, net, budget);
+        }
+        let roster = &mut self.media.roster;
+        while let Some(span) = roster.next_unicast_span(job.cursor) {
+            job.cursor = span.start;
+            if !fanout::copy_voice(
+                net,
+                &mut roster.listeners[..span.end],
+                Template::HOPS,
+                job,
+                budget,
+            ) {
+                return false;
             }
-            _ => (&mut self.media.roster.listeners[..], Template::HOPS),
-        };
-        fanout::copy_voice(net, listeners, hops, job, budget)
+            job.cursor = span.end;
+        }
+        true
+    }
+
+    fn deliver_to_bearer<P: Port>(
+        &mut self,
+        job: &mut Delivery,
+        net: &mut Network<P>,
+        budget: &mut usize,
+    ) -> bool {
+        let Some(bearer) = &mut self.media.mbms else { return true };
+        let before = net.tx.counters.count(Count::Copies);
+        let listener = std::slice::from_mut(&mut bearer.listener);
+        let is_done = fanout::copy_voice(net, listener, bearer.spec.hops, job, budget);
+        if net.tx.counters.count(Count::Copies) > before {
+            bearer.note_voice();
+            self.count_multicast(1, (job.packet.len(), job.lane.is_ipv6()), &mut net.tx.counters);
+        }
+        is_done
     }
 }

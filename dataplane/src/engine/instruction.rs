@@ -1,13 +1,13 @@
 //! Commands as a worker gets them: checked, numbered, and with their memory already allocated.
 
 use super::{Engine, MAX_TASKS_PER_TURN};
-use crate::call::{Admission, Call, Seats};
+use crate::call::{Admission, Call, MbmsBearer, Seats};
 use crate::capture::{Endpoint, Tap};
 use crate::floor::{Link, LongerQueue, Participant, Seat};
 use crate::port::Port;
 use crate::recording::Label;
 use crate::srtp_context::SrtpContext;
-use crate::table::Tier;
+use crate::table::{BearerUse, Tier};
 
 const MAX_INSTRUCTIONS_PER_TURN: usize = 256;
 
@@ -18,7 +18,10 @@ pub(crate) enum Instruction {
         slot: u32,
         tier: Tier,
         initialising: bool,
+        bearer_use: Option<BearerUse>,
+        reports_traffic: bool,
     },
+    ReplaceBearer(u32, Option<Box<MbmsBearer>>),
     Relabel(u32, Option<Box<Label>>),
     Grow(u32, Seats),
     LengthenQueue(u32, LongerQueue),
@@ -42,6 +45,7 @@ pub(crate) enum Instruction {
 #[expect(dead_code, reason = "the contents exist only to be dropped on another thread")]
 pub(crate) enum Retired {
     Call(Box<Call>),
+    Bearer(Box<MbmsBearer>),
     Label(Box<Label>),
     Seats(Seats),
     Queue(LongerQueue),
@@ -77,15 +81,24 @@ impl<P: Port> Engine<P> {
 
     fn execute(&mut self, instruction: Instruction) -> Option<Retired> {
         let (calls, shared) = (&mut self.calls, &mut self.shared);
+        let first_port = || self.ports.pairs_of(self.worker).next().unwrap_or_default();
         match instruction {
             Instruction::Open(mut call) => {
-                call.open(self.ports.pairs_of(self.worker).next().unwrap_or_default(), shared);
+                call.open(first_port(), shared);
                 calls.insert(call);
                 None
             }
-            Instruction::Update { slot, tier, initialising } => {
-                calls.with(slot, |call| call.update(tier, initialising, shared));
+            Instruction::Update { slot, tier, initialising, bearer_use, reports_traffic } => {
+                shared.outbox.report_copies(slot, reports_traffic);
+                calls.with(slot, |call| {
+                    bearer_use.into_iter().for_each(|usage| call.use_bearer(usage, shared));
+                    call.update(tier, initialising, shared);
+                });
                 None
+            }
+            Instruction::ReplaceBearer(slot, mut bearer) => {
+                calls.with(slot, |call| call.replace_bearer(&mut bearer, first_port(), shared));
+                bearer.map(Retired::Bearer)
             }
             Instruction::Relabel(slot, mut label) => {
                 calls.with(slot, |call| call.relabel(&mut label, shared));

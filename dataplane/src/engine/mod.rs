@@ -216,6 +216,7 @@ impl<P: Port> Engine<P> {
     fn publish(&mut self) {
         let tx = &mut self.shared.net.tx;
         tx.counters.drop(Reason::SocketFull, tx.port.take_receive_drops());
+        tx.counters.settle_unicast();
         self.published.write(self.counters());
         self.published.heartbeat.store(self.shared.net.now.0, Relaxed);
         if self.meter.is_due(self.shared.net.now) {

@@ -3,7 +3,7 @@
 use super::Engine;
 use super::calls::Calls;
 use crate::call::Call;
-use crate::counters::Reason;
+use crate::counters::{Count, Reason};
 use crate::fanout::{self, QUANTUM, Template, Turn};
 use crate::net::Network;
 use crate::port::Port;
@@ -37,7 +37,7 @@ impl<P: Port> Engine<P> {
             let is_behind = turn.delivery().is_none_or(|job| net.now > job.queued + BEHIND_AFTER);
             self.is_behind |= is_behind;
             let share = if is_behind && is_shared { left.min(QUANTUM) } else { left };
-            let mut unused = share;
+            let (mut unused, copies) = (share, net.tx.counters.count(Count::Copies));
             let Some(is_done) = send(&mut turn, &mut self.calls, net, &mut unused) else {
                 let closed = turn.call;
                 self.shared.outbox.clear(closed);
@@ -48,6 +48,7 @@ impl<P: Port> Engine<P> {
             }
             left -= share - unused;
             turn.charge(share - unused);
+            turn.count(net.tx.counters.count(Count::Copies) - copies);
             turn.end();
         }
         budget - left

@@ -90,6 +90,9 @@ struct Queue {
     round: Option<Tier>,
     /// How many seats the call has asked for since the last [`Outbox::take_costs`].
     cost: u32,
+    /// How many copies of voice it has sent that have yet to be reported, and whether they ever are.
+    copies: u32,
+    reports_copies: bool,
 }
 
 /// Every call's waiting voice and floor messages.
@@ -193,6 +196,19 @@ impl Outbox {
         (0..).zip(costs.map(u64::from))
     }
 
+    /// Says whether a call's copies are reported.
+    pub(crate) fn report_copies(&mut self, call: u32, are_reported: bool) {
+        if let Some(queue) = self.queues.get_mut(call as usize) {
+            queue.reports_copies = are_reported;
+        }
+    }
+
+    /// How many copies of voice a call has yet to report, if it reports them.
+    pub(crate) fn unreported_copies(&mut self, call: u32) -> Option<&mut u32> {
+        let queue = self.queues.get_mut(call as usize)?;
+        queue.reports_copies.then_some(&mut queue.copies)
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.rounds.iter().all(VecDeque::is_empty)
     }
@@ -270,6 +286,12 @@ impl Turn<'_> {
     #[inline(always)]
     pub(crate) fn charge(&mut self, seats: usize) {
         self.queue.cost = self.queue.cost.saturating_add(seats as u32);
+    }
+
+    /// Adds copies of voice that were sent to the call's count.
+    #[inline(always)]
+    pub(crate) fn count(&mut self, copies: u64) {
+        self.queue.copies = self.queue.copies.saturating_add(copies as u32);
     }
 
     /// Ends the turn. A call that has more to send goes to the back of its round. One whose turn

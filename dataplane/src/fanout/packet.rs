@@ -55,7 +55,7 @@ impl Packet {
     }
 
     #[inline]
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         usize::from(self.len).min(self.bytes.len())
     }
 

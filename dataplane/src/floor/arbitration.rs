@@ -111,7 +111,7 @@ impl Floor {
     /// Takes one step towards serving the queue. False if there is none to take.
     fn advance(&mut self, now: Time, out: &mut impl Output) -> bool {
         let Some(&head) = self.queue.first() else { return false };
-        if self.population < 2 {
+        if self.population < 2 && !self.has_players {
             self.queue.remove(0);
             self.send_deny(head.seat, DenyCause::OnlyParticipant, out);
         } else if self.has_place(&head) {

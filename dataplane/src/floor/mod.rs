@@ -197,6 +197,8 @@ pub(crate) struct Floor {
     /// A hash of the queue as it was last reported.
     reported_queue: u32,
     population: u32,
+    /// Whether there may be listeners who are no participants.
+    has_players: bool,
     /// The Message Sequence Number, widened so that it does not wrap in practice.
     serial: u32,
     /// The serial number of the last [`Scope::State`] announcement.
@@ -221,6 +223,7 @@ impl Floor {
             uplink: None,
             resend: Time::NEVER,
             population: 0,
+            has_players: false,
             reported_queue: 0,
             policy,
             tier: Tier::Normal,
@@ -264,6 +267,11 @@ impl Floor {
         self.tier = tier;
         self.initialising &= initialising;
         self.settle(now, out);
+    }
+
+    /// Says whether players may listen to the call's multicast, so that one participant is enough.
+    pub(crate) fn set_players(&mut self, has_players: bool) {
+        self.has_players = has_players;
     }
 
     /// Seats a participant. One that was there already keeps its turn, and its old record is returned.
@@ -314,6 +322,7 @@ impl Floor {
         let participant = self.participants.get_mut(seat.index())?.take()?;
         self.population -= 1;
         if self.population == 1
+            && !self.has_players
             && self.talkers.first().is_some_and(|talker| talker.revocation.is_none())
         {
             self.revoke(0, RevokeCause::OnlyParticipant, now, out);

@@ -40,6 +40,29 @@ pub struct CallSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[doc(hidden)]
     pub subject: Option<Box<Subject>>,
+    /// How its bearer is used. With this, `multicast` and `bearer_keys` take effect in a running call too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[doc(hidden)]
+    pub bearer_use: Option<BearerUse>,
+    /// Whether its worker reports [`super::Happening::Sent`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[doc(hidden)]
+    pub reports_traffic: bool,
+}
+
+/// How a call uses its multicast bearer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct BearerUse {
+    /// The format and the payload type of its voice, unless they are [`Multicast::FORMAT`] and its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub coding: Option<(Format, u8)>,
+    /// Whether it carries only its heartbeat, since too few listen.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_suspended: bool,
+    /// Whether players may listen, of whom nothing is known. One member may then talk alone.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub has_players: bool,
 }
 
 /// Whom a call is for, which each of its talk bursts is recorded under.
@@ -81,6 +104,8 @@ impl CallSpec {
             bearer_keys: None,
             last_sequence: None,
             subject: None,
+            bearer_use: None,
+            reports_traffic: false,
         }
     }
 }
@@ -253,6 +278,10 @@ impl Multicast {
     pub const PAYLOAD_TYPE: u8 = 96;
     /// How many ports from the voice's a bearer takes up.
     pub const PORTS: u16 = 5;
+
+    /// The time between two heartbeats, by which a client knows that the bearer reaches it.
+    #[doc(hidden)]
+    pub const HEARTBEAT: Millis = Millis(200);
 
     /// Where Floor Taken and Floor Idle go.
     pub fn floor_address(&self) -> SocketAddr {

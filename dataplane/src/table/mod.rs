@@ -8,12 +8,13 @@ mod leg;
 mod link;
 mod ports;
 mod session;
+mod traffic;
 
 pub use crate::time::Millis;
 pub use alternatives::{Alternative, Alternatives, ModeSets};
-#[doc(hidden)]
-pub use call::Subject;
 pub use call::{BearerKeys, CallSpec, FloorMode, FloorPolicy, FloorTimers, Multicast, Tier};
+#[doc(hidden)]
+pub use call::{BearerUse, Subject};
 pub use leg::{
     Audio, FloorStream, LegSpec, Protection, Quality, Remote, Rights, Role, VoiceProtection,
 };
@@ -21,6 +22,8 @@ pub use ports::{PortAllocator, PortPlan};
 pub use session::{PrivateSession, SessionMessage, SessionStep};
 pub use talkplane_codec::{Format, ModeSet};
 pub use talkplane_wire::rtp::Ssrc;
+#[doc(hidden)]
+pub use traffic::Traffic;
 
 use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
@@ -112,4 +115,7 @@ pub enum Happening {
     Heard(LegId, Quality),
     /// The floor's Message Sequence Number has reached this multiple of [`CallSpec::SEQUENCE_STEP`].
     Sequence(u16),
+    /// This much more voice has been sent. It comes each second while someone talks, and after a talk burst.
+    #[doc(hidden)]
+    Sent(Traffic),
 }
