@@ -6,6 +6,7 @@ mod demo;
 mod key_server;
 mod log;
 mod restart;
+mod sdp;
 mod serve;
 mod site;
 mod verify;
@@ -66,7 +67,7 @@ enum Command {
     Ctl(ctl::Arguments),
     /// Check that a folder of recordings is as it was written
     VerifyRecordings(verify::Arguments),
-    /// Print the SDP file with which a player listens to a multicast group
+    /// Print the SDP file with which a player listens to a multicast group, as the running server has it
     Sdp {
         #[command(flatten)]
         site: SiteFile,
@@ -114,7 +115,7 @@ fn main() -> ExitCode {
         Command::KeyServer { config, .. } => key_server::run(&config),
         Command::Check { site, elsewhere } => site::check(&site.config, elsewhere),
         Command::Migrate { site, from } => site::migrate(&site.config, &from),
-        Command::Sdp { site, group } => site::print_sdp(&site.config, &group),
+        Command::Sdp { site, group } => sdp::run(&site.config, &group),
         Command::VerifyRecordings(arguments) => verify::run(&arguments),
         Command::Client(arguments) => client::run(arguments),
         Command::Bench(command) => command.run(),

@@ -55,6 +55,11 @@ pub enum Command {
         #[command(flatten)]
         listing: Listing,
     },
+    /// Print the SDP file with which a player listens to a group's multicast
+    Sdp {
+        /// The group's ID
+        group: String,
+    },
     /// See and cancel emergencies, imminent perils and alerts
     #[command(subcommand)]
     Emergencies(Emergencies),

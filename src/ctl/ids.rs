@@ -24,6 +24,7 @@ fn ids_in(command: &mut Command) -> Vec<&mut String> {
         | Command::Registrations(Registrations::Select { user, group }) => vec![group, user],
         Command::Members(Members::List { group: id, .. })
         | Command::Affiliations { group: id, .. }
+        | Command::Sdp { group: id }
         | Command::Emergencies(Emergencies::Cancel { group: id })
         | Command::Regroups(Regroups::Cancel { id })
         | Command::Registrations(

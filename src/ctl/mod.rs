@@ -107,6 +107,33 @@ pub fn run(arguments: Arguments) -> Result<()> {
     outcome.or_else(|error| if is_cut_short(&error) { Ok(()) } else { Err(error) })
 }
 
+/// The SDP file of a group's multicast, from the server that a site file describes.
+pub fn player_sdp(config: &Path, group: &str) -> Result<String> {
+    let ca = std::env::var_os("TALKPLANE_CA").map(PathBuf::from);
+    let arguments = Arguments {
+        url: None,
+        token: None,
+        config: config.into(),
+        ca,
+        json: false,
+        command: Command::Status,
+    };
+    let http = connect(&arguments)?;
+    sdp(&http, &http.full_id(group)?)
+}
+
+/// Whether an error is that no server has answered.
+pub fn is_unreachable(error: &anyhow::Error) -> bool {
+    error.is::<ureq::Error>()
+}
+
+fn sdp(http: &Http, group: &str) -> Result<String> {
+    Ok(http
+        .send("GET", &format!("groups/{}/sdp", escaped(group)), &[])?
+        .into_body()
+        .read_to_string()?)
+}
+
 fn list(
     http: &Http,
     path: &str,
@@ -152,6 +179,8 @@ fn answer(http: &Http, mut command: Command, as_json: bool) -> Result<Answer> {
         Command::Calls(command) => calls(http, command),
         Command::Registrations(command) => registrations(http, command),
         Command::Affiliations { group, listing } => list(http, &format!("groups/{}/affiliations", escaped(&group)), listing, &["user", "?name", "in_call"]),
+        Command::Sdp { group } if as_json => plain(Ok(json!({"sdp": sdp(http, &group)?}))),
+        Command::Sdp { group } => plain(Ok(write!(std::io::stdout(), "{}", sdp(http, &group)?).map(|()| Value::Null)?)),
         Command::Emergencies(Emergencies::List(listing)) => list(http, "emergencies", listing, &["group", "priority", "since", "declared", "alerts/user", "alerts/position"]),
         Command::Emergencies(Emergencies::Cancel { group }) => plain(http.delete(&format!("emergencies/{}", escaped(&group)))),
         Command::Declarations(Declarations::List) => Ok((http.list("declarations", None)?, &["id", "kind", "user", "group", "call", "seconds", "position", "position_seconds"])),
@@ -167,7 +196,7 @@ fn answer(http: &Http, mut command: Command, as_json: bool) -> Result<Answer> {
             let more = ("priority", json!(priority).as_str().map(String::from));
             let columns: &[_] = match participants {
                 true => &["time", "call", "group", "users*"],
-                false => &["time", "call", "group", "caller", "seconds", "priority", "most_participants", "ending", "private/callee", "users"],
+                false => &["time", "call", "group", "caller", "seconds", "priority", "most_participants", "ending", "private/callee", "users", "?most_multicast_listeners", "?traffic/unicast_copies", "?traffic/multicast_copies", "?traffic/saved_copies", "?traffic/saved_bytes"],
             };
             read(http, "history", (reading, more), columns)
         }
@@ -229,6 +258,11 @@ fn calls(http: &Http, command: Calls) -> Result<Answer> {
                 "queue",
                 "model",
                 "caller",
+                "?bearer/listeners",
+                "traffic/unicast_copies",
+                "?traffic/multicast_copies",
+                "?traffic/saved_copies",
+                "?traffic/saved_bytes",
             ],
         ),
         Calls::Show { call } => Ok((http.get(&format!("calls/{call}"))?, LEGS)),

@@ -120,11 +120,13 @@ fn in_words(item: &Value) -> Cow<'_, Value> {
     Cow::Owned(item)
 }
 
-/// Lays items out as a table. A column like `?name` is left out if no item has it, and one like `users*` is never cut short.
+/// Lays items out as a table. A column like `?name` is left out if no item has more than 0 in it, and one like `users*` is never cut short.
 pub fn rows(items: &[Value], columns: &[&str]) -> String {
     let items = Vec::from_iter(items.iter().map(in_words));
     let is_used = |column: &&&str| {
-        column.strip_prefix('?').is_none_or(|key| items.iter().any(|item| !item[key].is_null()))
+        column.strip_prefix('?').is_none_or(|key| {
+            items.iter().map(|item| pick(item, key)).any(|own| !own.is_null() && own != 0)
+        })
     };
     let columns = Vec::from_iter(columns.iter().filter(is_used).map(|column| {
         (
@@ -132,8 +134,10 @@ pub fn rows(items: &[Value], columns: &[&str]) -> String {
             if column.ends_with('*') { usize::MAX } else { MOST_ITEMS },
         )
     }));
-    let heading =
-        columns.iter().map(|(key, _)| key.replace(['_', '/'], " ").to_uppercase()).collect();
+    let heading = columns
+        .iter()
+        .map(|(key, _)| key.trim_start_matches("traffic/").replace(['_', '/'], " ").to_uppercase())
+        .collect();
     let row = |item: &Cow<Value>| {
         columns.iter().map(|(key, most)| cell(&pick(item, key), *most)).collect()
     };

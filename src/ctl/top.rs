@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use std::io::{IsTerminal, Write};
 use std::time::Duration;
 
-const COLUMNS: [&str; 9] = [
+const COLUMNS: [&str; 11] = [
     "node",
     "worker",
     "load_percent",
@@ -17,6 +17,8 @@ const COLUMNS: [&str; 9] = [
     "drops",
     "grants",
     "grant_us",
+    "?multicast",
+    "?saved",
 ];
 const CLEAR: &str = "\x1b[H\x1b[2J";
 
@@ -45,6 +47,8 @@ fn rates(before: &Value, now: &Value) -> Vec<Value> {
             "received": rate("counts/received_frames"),
             "transmitted": rate("counts/transmitted_frames"),
             "copies": rate("counts/voice_copies"),
+            "multicast": rate("counts/multicast_copies"),
+            "saved": rate("counts/saved_copies"),
             "drops": rate("drops"),
             "grants": rate("counts/floor_grants"),
             "grant_us": (grants > 0.0).then(|| (1e6 * rise("grant_seconds") / grants).round() as u64),

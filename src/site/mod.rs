@@ -15,11 +15,11 @@ mod services;
 
 pub use services::key_server;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 use report::{Report, fault};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use talkplane_controlplane::directory::{Directory, Fault, Id, Place, Tables, player_sdp};
+use talkplane_controlplane::directory::{Directory, Fault, Place, Tables};
 use talkplane_controlplane::{self as control, ApiSettings};
 use talkplane_dataplane::{self as dataplane, DataPlane};
 use talkplane_recording::RecordingSettings;
@@ -82,7 +82,7 @@ impl Site {
     }
 
     /// The keys that take effect only at a start, each with its value.
-    pub fn fixed_keys(&self) -> [(&'static str, String); 9] {
+    pub fn fixed_keys(&self) -> [(&'static str, String); 10] {
         let control::Settings { listen, public_addresses, api, state, cluster, services, .. } =
             &self.control;
         let services = services.as_ref().map(|own| {
@@ -95,6 +95,7 @@ impl Site {
             ("services", format!("{services:?}")),
             ("gateway", format!("{:?}", self.control.gateway)),
             ("recording", format!("{:?}", self.recording)),
+            ("multicast", format!("{:?}", self.directory.multicast_policy())),
             ("state", format!("{state:?}")),
             ("cluster", format!("{cluster:?}")),
             ("media", self.media_table.clone()),
@@ -128,7 +129,8 @@ impl Site {
         );
         let (mut tables, media_table) = (Tables::default(), format!("{:?}", file.media));
         (tables.users, tables.groups, tables.aliases) = (file.user, file.group, file.alias);
-        (tables.partners, tables.ad_hoc) = (file.partner, file.adhoc);
+        (tables.partners, tables.ad_hoc, tables.multicast) =
+            (file.partner, file.adhoc, file.multicast);
         let listen =
             control.listen.iter().map(|&(protocol, address)| Place(protocol, address)).collect();
         tables.reach = media
@@ -302,33 +304,6 @@ pub fn migrate(path: &Path, database: &Path) -> Result<()> {
     let cluster = cluster.with_context(|| format!("{} has no [cluster] table", path.display()))?;
     let (records, entries) = control::cluster::migrate(&cluster, database)?;
     println!("{records} records and {entries} entries of the history and audit trail are in etcd");
-    Ok(())
-}
-
-/// Carries out `talkplane sdp`.
-pub fn print_sdp(path: &Path, group: &str) -> Result<()> {
-    let (site, group) =
-        (Site::load(path)?, Id::try_from(group.to_string()).map_err(anyhow::Error::msg)?);
-    let Some(bearer) = site.directory.bearers().find(|bearer| bearer.group == group.as_str())
-    else {
-        bail!("{} has no group {group} with a multicast address", path.display());
-    };
-    let source = site
-        .media
-        .iter()
-        .flat_map(|(media, _)| &media.addresses)
-        .map(|own| own.addr())
-        .find(|own| own.is_ipv4() == bearer.address.is_ipv4());
-    // A cluster's call may be on any node.
-    let any = site
-        .control
-        .cluster
-        .as_ref()
-        .map(|_| if bearer.address.is_ipv4() { [0u8; 4].into() } else { [0u8; 16].into() });
-    print!(
-        "{}",
-        player_sdp(&bearer, source.or(any).context("no media address has the group's IP version")?)
-    );
     Ok(())
 }
 

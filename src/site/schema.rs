@@ -6,8 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use talkplane_controlplane::Retention;
 use talkplane_controlplane::directory::{
-    AdHoc, Alias, Domain, Group, Partner, Place, PrivateCallPolicy, Secret, Span, User,
-    is_host_name,
+    AdHoc, Alias, Domain, Group, MulticastPolicy, Partner, Place, PrivateCallPolicy, Secret, Span,
+    User, is_host_name,
 };
 use talkplane_sip::digest::Algorithm;
 
@@ -39,6 +39,8 @@ pub struct File {
     pub adhoc: AdHoc,
     #[serde(default)]
     pub private_call: PrivateCallPolicy,
+    #[serde(default)]
+    pub multicast: MulticastPolicy,
     #[serde(default)]
     pub history: Retention,
 }

@@ -4,6 +4,8 @@ use crate::view::Overload;
 use std::time::Duration;
 use talkplane_dataplane::Counters;
 use talkplane_dataplane::port::DeviceStatus;
+use talkplane_dataplane::table::Traffic;
+use talkplane_mcptt::BearerStatus;
 use talkplane_mcptt::statistics::SetupTimes;
 use talkplane_store::StoreError;
 
@@ -28,6 +30,8 @@ pub struct Readings {
     pub gauges: Vec<Sample>,
     /// The gauges of SIP, which only the metrics show.
     pub sip_gauges: Vec<Sample>,
+    /// The bearers of running calls, each with what its call has sent.
+    pub bearers: Vec<(BearerStatus, Traffic)>,
     /// The overloads that are going on.
     pub overloads: Vec<Overload>,
     /// Whether there is a state file, or a cluster's store.

@@ -89,6 +89,8 @@ pub enum Query {
     Registration(String, Reply<Result<view::Registration, Problem>>),
     /// The users that are affiliated to one group.
     Affiliations(String, Paging, Reply<Result<Page<view::Affiliation>, Problem>>),
+    /// The SDP file with which a player listens to one group.
+    PlayerSdp(String, Reply<Result<String, Problem>>),
     /// The groups that have an emergency, imminent peril or an alert.
     Emergencies(Paging, Reply<Result<Page<view::Emergency>, Problem>>),
     /// Each user's standing emergency, imminent peril or alert.

@@ -30,6 +30,8 @@ pub(crate) struct MediaAgent {
     capture: Option<Capturing>,
     /// Whether a step's commands have come only in part. Keys must not be swept between them.
     is_in_step: bool,
+    /// Whether the present leader has asked what calls send. One of the first release could not read the answer.
+    reports_traffic: bool,
 }
 
 impl MediaAgent {
@@ -47,6 +49,7 @@ impl MediaAgent {
             talkers: BTreeSet::new(),
             capture: None,
             is_in_step: false,
+            reports_traffic: false,
         }
     }
 
@@ -55,7 +58,7 @@ impl MediaAgent {
         let (handshaker, mut tick) = (self.handshaker.clone(), interval(TICK));
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            (self.capture, self.is_in_step) = (None, false);
+            (self.capture, self.is_in_step, self.reports_traffic) = (None, false, false);
             let mut leader = pin!(handshaker.link_to_leader(Purpose::Media(capacity.clone())));
             let replacements = || handshaker.view().borrow().replacements();
             let before = replacements();
@@ -136,6 +139,8 @@ impl MediaAgent {
     }
 
     fn obey(&mut self, command: &Command, outbox: &Outbox) -> Result<(), ClusterError> {
+        self.reports_traffic |=
+            matches!(&command.change, Change::Open(call) if call.reports_traffic);
         match self.controller.apply(command) {
             Err(error @ CommandError::Stalled) => return Err(ClusterError::new(error)),
             Err(error) => _ = outbox.tell(&ToLeader::Refused(command.call, error.to_string())),
@@ -150,6 +155,7 @@ impl MediaAgent {
             if self.is_in_step { Vec::new() } else { self.controller.events().collect() };
         // A call that moves is offered anew, so no leader needs these, and one of the first release cannot read them.
         events.retain(|event| !matches!(event.what, Happening::Sequence(_)));
+        events.retain(|event| self.reports_traffic || !matches!(event.what, Happening::Sent(_)));
         for event in &events {
             match event.what {
                 Happening::TalkStarted(leg) => _ = self.talkers.insert((event.call, leg)),

@@ -3,8 +3,9 @@
 use crate::adhoc::AdHoc;
 use crate::agency::Agency;
 use crate::keys::{PartnerKey, UserKey};
+use crate::multicast::{MulticastAddress, Threshold};
 use crate::user::User;
-use crate::values::{CodecName, Id, MulticastAddress, OnTimeout, Span};
+use crate::values::{CodecName, Id, OnTimeout, Span};
 use serde::de::value::MapDeserializer;
 use serde::{Deserialize, Serialize};
 use std::num::NonZeroU8;
@@ -84,6 +85,15 @@ pub struct Group {
     pub(crate) multicast: Option<MulticastAddress>,
     #[schema(value_type = Option<u16>, minimum = 1)]
     pub(crate) multicast_ttl: Option<NonZeroU8>,
+    /// What its multicast voice is coded in. Without it, that is AMR-WB.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) multicast_codec: Option<CodecName>,
+    /// How many clients must listen before its voice is multicast. Without it, the site says.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) multicast_threshold: Option<Threshold>,
+    /// Whether its multicast is announced to players by SAP.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) multicast_sap: Option<bool>,
     talkers: Option<u8>,
     /// The members who may talk beside others. Without it, every member may.
     multi_talkers: Option<Vec<Id>>,
@@ -349,6 +359,7 @@ impl Group {
         let has_queue = !matches!(self.floor, Floor::Deny | Floor::CutIn);
         let may_be_dual = matches!(self.floor, Floor::Queue | Floor::Deny);
         let single = "the floor is not multi-talker";
+        let (is_unicast, unicast) = (self.multicast.is_none(), "there is no multicast address");
         let each = [
             (
                 !has_queue && self.queue_size.take().is_some(),
@@ -362,11 +373,14 @@ impl Group {
                 "dual_floor",
                 "the floor is neither queue nor deny",
             ),
+            (is_unicast && self.multicast_ttl.take().is_some(), "multicast_ttl", unicast),
+            (is_unicast && self.multicast_codec.take().is_some(), "multicast_codec", unicast),
             (
-                self.multicast.is_none() && self.multicast_ttl.take().is_some(),
-                "multicast_ttl",
-                "there is no multicast address",
+                is_unicast && self.multicast_threshold.take().is_some(),
+                "multicast_threshold",
+                unicast,
             ),
+            (is_unicast && self.multicast_sap.take() == Some(true), "multicast_sap", unicast),
             (
                 is_chat && !std::mem::take(&mut self.required).is_empty(),
                 "required",
@@ -471,6 +485,9 @@ impl Group {
         let is_multi = self.floor == Floor::MultiTalker;
         let only_multi =
             "it applies only to multi-talker groups; remove it, or set floor = \"multi-talker\"";
+        let (is_unicast, is_announced) =
+            (self.multicast.is_none(), self.multicast_sap == Some(true));
+        let only_multicast = "the group has no multicast address; remove it, or add one";
         let (most_talkers, longest_queue) = (FloorMode::MAX_TALKERS as u8, FloorPolicy::MAX_QUEUE);
         let checks = [
             ("talkers", self.talkers.is_some() && !is_multi, only_multi),
@@ -500,10 +517,23 @@ impl Group {
                 self.preempt_priority > Some(256),
                 "write a number up to 255, or 256 so that no number pre-empts",
             ),
+            ("multicast_ttl", self.multicast_ttl.is_some() && is_unicast, only_multicast),
+            ("multicast_codec", self.multicast_codec.is_some() && is_unicast, only_multicast),
             (
-                "multicast_ttl",
-                self.multicast_ttl.is_some() && self.multicast.is_none(),
-                "the group has no multicast address; remove it, or add one",
+                "multicast_threshold",
+                self.multicast_threshold.is_some() && is_unicast,
+                only_multicast,
+            ),
+            ("multicast_sap", is_announced && is_unicast, only_multicast),
+            (
+                "multicast_codec",
+                self.multicast_codec.is_some() && self.protection == Protection::EndToEnd,
+                "the server cannot transcode what it cannot read; remove it",
+            ),
+            (
+                "multicast_sap",
+                is_announced && self.protection == Protection::EndToEnd,
+                "no player can hear what is protected from end to end; remove it",
             ),
             (
                 "protection",

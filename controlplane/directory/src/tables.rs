@@ -3,6 +3,7 @@
 use crate::adhoc::AdHoc;
 use crate::alias::Alias;
 use crate::group::Group;
+use crate::multicast::MulticastPolicy;
 use crate::partner::Partner;
 use crate::user::User;
 use crate::values::Place;
@@ -22,6 +23,9 @@ pub struct Tables {
     pub partners: Vec<Partner>,
     /// The `[adhoc]` table.
     pub ad_hoc: AdHoc,
+    /// The `[multicast]` table.
+    #[doc(hidden)]
+    pub multicast: MulticastPolicy,
     /// Where the server takes SIP, and its media addresses. Partners and bearers must be within their reach.
     pub reach: Option<(Vec<Place>, Vec<IpAddr>)>,
 }

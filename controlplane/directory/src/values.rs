@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
-use talkplane_dataplane::table::{Format, Multicast};
+use talkplane_dataplane::table::Format;
 use talkplane_sip::{Protocol, Uri};
 use utoipa::ToSchema;
 
@@ -25,7 +25,6 @@ written_as! {
     Domain: |domain| domain;
     Place: |place| place;
     Span: |span| humantime::format_duration(span.0);
-    MulticastAddress: |address| address.0;
 }
 
 /// An MCPTT ID, group ID or functional alias, in its one spelling.
@@ -182,27 +181,6 @@ impl<'de> Deserialize<'de> for Span {
     }
 }
 
-/// A multicast address, and the even port of its voice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, ToSchema)]
-#[serde(try_from = "String")]
-#[schema(value_type = String)]
-pub(crate) struct MulticastAddress(pub(crate) SocketAddr);
-
-impl TryFrom<String> for MulticastAddress {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        let fits = |port: u16| {
-            port > 0 && port.is_multiple_of(2) && port.checked_add(Multicast::PORTS).is_some()
-        };
-        let address = text
-            .parse()
-            .ok()
-            .filter(|address: &SocketAddr| address.ip().is_multicast() && fits(address.port()));
-        address.map(Self).ok_or_else(|| format!("{text:?} is not a multicast address with an even port; write one like \"239.1.1.1:5004\" or \"[ff15::1]:5004\""))
-    }
-}
-
 /// A codec, by name. `amr-wb` and `amr-nb` stand for both of their packings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
@@ -216,6 +194,18 @@ pub(crate) enum CodecName {
 }
 
 impl CodecName {
+    /// The codec's format in the packing that ordinary players read.
+    pub(crate) fn for_players(self) -> Format {
+        match self {
+            Self::AmrWb => Format::AmrWbAligned,
+            Self::AmrNb => Format::AmrNbAligned,
+            Self::G722 => Format::G722,
+            Self::Opus => Format::Opus,
+            Self::Pcma => Format::Pcma,
+            Self::Pcmu => Format::Pcmu,
+        }
+    }
+
     pub(crate) fn covers(self, format: Format) -> bool {
         match self {
             Self::AmrWb => format.packing().is_some(),

@@ -28,6 +28,8 @@ pub enum Effect {
     Reprioritise(LegId, Arc<EmergencyEvent>),
     /// The call goes on under another group, and this participant must be told.
     Regrouped(LegId),
+    /// The call has another bearer, or none, and this participant may be offered it.
+    BearerChanged(LegId),
     /// The session's leg is in a regroup's call now, on another port. Its answer is taken as a migration's.
     Transferred(LegId),
     /// The session is over. A caller that is still waiting is given this refusal.

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use std::time::SystemTime;
+pub use talkplane_dataplane::table::Traffic;
 use talkplane_dataplane::table::{CallId, Tier};
 use talkplane_directory::{Agency, Directory, GroupKey, Id, KeyChange, UserKey};
 
@@ -165,6 +166,10 @@ pub struct PastCall {
     pub broadcast: bool,
     pub most_participants: usize,
     pub talk_bursts: u32,
+    /// The voice that it sent, if that is known.
+    pub traffic: Option<Traffic>,
+    /// The most clients that heard it by multicast at once, if it had a bearer.
+    pub most_multicast_listeners: Option<usize>,
     pub ending: &'static str,
     /// The first 1,000 users who took part.
     pub users: Vec<Id>,

@@ -40,9 +40,9 @@ mod tests;
 
 pub use clocks::Clocks;
 pub use controlling::{
-    Attendee, BranchStatus, CallStatus, CallSummary, DeclarationKey, DeclarationStatus, Direction,
-    Holdings, Invitation, LegStatus, MediaEnd, MigrationMode, PrivateParties, SessionType,
-    Snapshots, Urgency, View,
+    Attendee, BearerStatus, BranchStatus, CallStatus, CallSummary, DeclarationKey,
+    DeclarationStatus, Direction, Holdings, Invitation, LegStatus, MediaEnd, MigrationMode,
+    PrivateParties, SessionType, Snapshots, Urgency, View,
 };
 pub use criteria::{Criteria, ParticipantCriteria};
 pub use effect::{

@@ -10,7 +10,7 @@ use crate::request::AnswerMode;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::net::IpAddr;
-use talkplane_dataplane::table::{CallId, LegId, Remote, Ssrc, Tier};
+use talkplane_dataplane::table::{CallId, LegId, Remote, Ssrc, Tier, Traffic};
 use talkplane_directory::Id;
 
 /// A client that is signed in.
@@ -136,6 +136,8 @@ pub struct SavedCall {
     pub(crate) talk_bursts: u32,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) most_participants: Option<usize>,
+    #[serde(default, skip_serializing_if = "Traffic::is_empty")]
+    pub(crate) traffic: Traffic,
     /// Whether its caller still waits for an answer. Such a call is stored only for the history.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) is_in_setup: bool,
@@ -167,6 +169,8 @@ pub struct SavedFloor {
     pub(crate) talkers: Vec<LegId>,
     pub(crate) queue: Vec<LegId>,
     pub(crate) talk_bursts: u32,
+    #[serde(default, skip_serializing_if = "Traffic::is_empty")]
+    pub(crate) traffic: Traffic,
     /// The last Message Sequence Number that each segment has reported.
     pub(crate) sequences: Vec<(CallId, u16)>,
 }

@@ -287,7 +287,7 @@ impl System {
 
     /// Notes whether a client listens to the multicast bearer of a group's call.
     pub fn set_on_bearer(&mut self, client: ClientKey, group: GroupKey, listens: bool) {
-        self.run(|cx| participation::set_on_bearer(cx, client, group, listens));
+        self.run(|cx| crate::controlling::multicast::note_listening(cx, client, group, listens));
     }
 
     /// Ends a session whose client has left, declined or failed.

@@ -4,9 +4,9 @@ use crate::outbound::{for_mcptt, own_request_to, send, send_message};
 use crate::rejection::Rejection;
 use crate::state::{Asker, Context, Purpose, Question};
 use talkplane_dataplane::table::{LegId, VoiceProtection};
-use talkplane_directory::{ClientKey, Profile, bearer_audio};
+use talkplane_directory::{ClientKey, Profile};
 use talkplane_sip::Message;
-use talkplane_sip::mcptt::{BearerAnnouncement, BearerUsage, Body};
+use talkplane_sip::mcptt::{BearerAnnouncement, BearerUsage, Body, Info};
 use talkplane_sip::sdp::{self, Codec, Description, FloorOptions, KeyManagement, Security};
 
 /// The announcement's m-line of the general-purpose subchannel, which follows voice and floor control.
@@ -15,8 +15,7 @@ const CONTROL_LINE: u8 = 3;
 /// Announces the bearer once to a client that has just joined, if it could use it. A protected one's keys go first.
 pub(crate) fn announce(cx: &mut Context, id: LegId) -> Option<()> {
     let (call, end) = (cx.view().call_in(id)?, cx.view().media_end(id)?);
-    let group =
-        call.session_type.group().filter(|&group| cx.directory().bearer(group).is_some())?;
+    let group = cx.view().bearer(call.id).and(call.session_type.group())?;
     let (user, media) = (cx.directory().user(end.client.user), end.media?);
     let is_mcptt = matches!(user.profile, Profile::Mcptt | Profile::Openmcx)
         && !user.is_partner
@@ -38,6 +37,14 @@ pub(crate) fn announce(cx: &mut Context, id: LegId) -> Option<()> {
         None => send_announcement(cx, id, None)?,
     }
     Some(())
+}
+
+/// Announces a call's new bearer to a client that is in it.
+pub(crate) fn announce_again(cx: &mut Context, id: LegId) -> Option<()> {
+    let session = cx.sessions.get_mut(id)?;
+    session.knows_bearer = false;
+    session.dialog.as_ref()?;
+    announce(cx, id)
 }
 
 /// Sends a listener the MuSiK (TS 33.180 5.8), and keeps the MSCCK for the announcement.
@@ -63,10 +70,9 @@ pub(crate) fn key_answered(cx: &mut Context, id: LegId, response: &Message) -> O
 
 fn send_announcement(cx: &mut Context, id: LegId, subchannel_key: Option<&[u8]>) -> Option<()> {
     let (call, end) = (cx.view().call_in(id)?, cx.view().media_end(id)?);
-    let bearer = cx.directory().bearer(call.session_type.group()?)?;
-    let root = cx.view().segment(call.id)?.worker;
-    let source = cx.view().node(root.node)?.address(root.index, bearer.address.ip())?;
-    let mut audio = bearer_audio(&bearer);
+    let bearer = cx.view().bearer(call.id)?;
+    let sources = cx.view().multicast_sources(bearer.spec.address.ip(), Some(call.id));
+    let (source, mut audio, bearer) = (*sources.first()?, bearer.audio(&sources), &bearer.spec);
     if let Some(media) = end.media.filter(|_| subchannel_key.is_some()) {
         let mut codec = Codec::new(media.format);
         codec.payload_type = media.payload_type;
@@ -81,7 +87,12 @@ fn send_announcement(cx: &mut Context, id: LegId, subchannel_key: Option<&[u8]>)
     let description = description.to_text(source, id.0, 1, Some(bearer.hops)) + &control;
     let tmgi = hex::encode_upper(bearer.tmgi);
     let usage = BearerUsage::Announcement(BearerAnnouncement { tmgi, control_line: CONTROL_LINE });
-    send_message(cx, end.client, [(sdp::MEDIA_TYPE, description), usage.part()]);
+    // The standard names the group only on the bearer, while someone talks. A client in several calls needs it sooner.
+    let info = Info::with(|info| {
+        info.request_uri = Some(cx.directory().user(end.client.user).id.to_string());
+        info.calling_group = Some(bearer.group.clone());
+    });
+    send_message(cx, end.client, [(sdp::MEDIA_TYPE, description), usage.part(), info.part()]);
     Some(())
 }
 

@@ -379,6 +379,7 @@ impl Service {
                 reoffer::tell(cx, id, Reoffer { priority: Some(event), ..plain })
             }
             Effect::Regrouped(id) => reoffer::tell(cx, id, Reoffer { is_regrouped: true, ..plain }),
+            Effect::BearerChanged(id) => _ = crate::mbms::announce_again(cx, id),
             Effect::Transferred(id) => reoffer::transfer(cx, id),
             Effect::Release(id, why) => invite::release::release(cx, id, why),
             Effect::Notify(client, notification) => notify::notify(cx, client, notification),

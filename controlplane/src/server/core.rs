@@ -6,6 +6,7 @@ use super::outgoing::{Cause, Outgoing};
 use super::overload::{Episodes, Refused, SipQueue, Trouble, Turn};
 use super::parsers::{Parsers, Unparsed};
 use super::resolver::Resolver;
+use super::sap::Announcer;
 use super::scope::Sight;
 use super::tasks::Tasks;
 use super::{commands, queries, statistics};
@@ -45,6 +46,9 @@ const RESTART_DELAY: Range<Duration> = Duration::from_millis(100)..Duration::fro
 /// How many turns in a row may panic outside a request before the process ends, to begin anew from what is stored.
 const MAX_FAILED_TURNS: u32 = 100;
 
+/// How many calls' bearers have series of their own in the metrics.
+const MAX_BEARER_SERIES: usize = 1000;
+
 /// The state of the control thread.
 pub(super) struct Core {
     service: Service,
@@ -68,6 +72,7 @@ pub(super) struct Core {
     services: Option<Link>,
     gateway: Option<Gateway>,
     episodes: Episodes,
+    announcer: Announcer,
     tasks: Tasks,
     outgoing: Outgoing,
 }
@@ -101,6 +106,7 @@ impl Core {
             services,
             gateway,
             episodes: Episodes::default(),
+            announcer: Announcer::default(),
             tasks: Tasks::default(),
             outgoing: Outgoing::default(),
         }
@@ -415,6 +421,7 @@ impl Core {
             self.note(Trouble::Media(overload), now);
         }
         self.episodes.review(now);
+        self.announcer.tick(self.service.system(), now);
     }
 
     fn is_drained(&self) -> bool {
@@ -571,6 +578,7 @@ impl Core {
                 .chain([connections])
                 .map(sample)
                 .collect(),
+            bearers: self.service.system().view().bearers().take(MAX_BEARER_SERIES).collect(),
             overloads: self.episodes.current(Instant::now()),
             is_durable: self.is_durable,
             store_failure: self.batcher.failure().cloned(),

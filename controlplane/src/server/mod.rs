@@ -13,6 +13,7 @@ mod parsers;
 mod queries;
 mod resolver;
 mod restoring;
+mod sap;
 mod scope;
 mod site;
 mod sockets;

@@ -5,7 +5,7 @@ use super::scope::Sight;
 use super::tasks::{CallReader, Labels, List, Tasks};
 use talkplane_api::{DeclarationPaging, Page, PlaneReading, Problem, Query, view};
 use talkplane_cluster::{MediaReading, NodeStatus};
-use talkplane_directory::{ClientKey, GroupKey, Id, Scope, UserKey};
+use talkplane_directory::{ClientKey, GroupKey, Id, Protection, Scope, UserKey};
 use talkplane_mcptt::{Clocks, Refusal};
 use talkplane_signalling::{Service, explain};
 
@@ -37,6 +37,7 @@ pub(super) fn answer(query: Query, scope: Scope, service: &Service, io: &Io, tas
             Ok(group) => tasks.read(affiliations(group).page(paging, reply)),
             Err(problem) => reply.send(Err(problem)),
         },
+        Query::PlayerSdp(group, reply) => reply.send(player_sdp(sight, &group)),
         Query::Emergencies(paging, reply) => tasks.read(emergencies(scope).page(paging, reply)),
         Query::Declarations(paging, reply) => reply.send(declarations(sight, &paging)),
         Query::Regroups(paging, reply) => tasks.read(regroups(scope).page(paging, reply)),
@@ -81,6 +82,19 @@ pub(super) fn planes(io: &Io) -> Vec<PlaneReading> {
         }
     };
     io.readings().into_iter().map(plane).collect()
+}
+
+fn player_sdp(sight: Sight, name: &str) -> Result<String, Problem> {
+    let (group, directory) = (sight.group_named(name)?, sight.0.directory());
+    let bearer = directory
+        .bearer(group)
+        .ok_or_else(|| Problem::conflict("the group has no multicast address"))?;
+    if directory.group(group).protection == Protection::EndToEnd {
+        return Err(Problem::conflict(
+            "the group is protected from end to end, so no player can hear it",
+        ));
+    }
+    Ok(bearer.player_sdp(&sight.0.view().multicast_sources(bearer.spec.address.ip(), None)))
 }
 
 fn registration(service: &Service, user: UserKey) -> view::Registration {

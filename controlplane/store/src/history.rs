@@ -97,6 +97,12 @@ pub struct CallEntry {
     pub most_participants: usize,
     /// How many talk bursts it had.
     pub talk_bursts: u32,
+    /// The voice that it sent, if that is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub traffic: Option<talkplane_mcptt::journal::Traffic>,
+    /// The most clients that heard it by multicast at once, if it had a bearer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub most_multicast_listeners: Option<usize>,
     /// Its release cause, in words.
     pub ending: String,
     /// The first 1,000 users who took part.
@@ -131,6 +137,8 @@ impl From<PastCall> for Line {
             broadcast: call.broadcast,
             most_participants: call.most_participants,
             talk_bursts: call.talk_bursts,
+            traffic: call.traffic,
+            most_multicast_listeners: call.most_multicast_listeners,
             ending: call.ending.into(),
             users: call.users,
             agencies: call.agencies,

@@ -9,6 +9,8 @@ use crate::problem::Problem;
 use crate::request;
 use crate::view::{Affiliation, Call, Declaration, Emergency, Registration, Regroup};
 use axum::extract::{Path, Query, State};
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use serde::Deserialize;
 use talkplane_dataplane::table::CallId;
@@ -22,6 +24,7 @@ pub(super) fn routes() -> Routes {
         routes!(list_registrations),
         routes!(show_registration),
         routes!(list_affiliations),
+        routes!(show_sdp),
         routes!(list_emergencies),
         routes!(list_declarations),
         routes!(list_regroups),
@@ -125,6 +128,18 @@ async fn list_affiliations(
 ) -> Result<Json<AffiliationPage>, Problem> {
     let query = |reply| request::Query::Affiliations(id, paging, reply);
     Ok(Json(api.control().query(caller.scope(), query).await??.into()))
+}
+
+/// Get the SDP file with which a player listens to a group's multicast
+#[utoipa::path(get, path = "/groups/{id}/sdp", tag = "calls", responses((status = OK, body = String, content_type = "application/sdp")))]
+async fn show_sdp(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    Path(id): Path<String>,
+) -> Result<Response, Problem> {
+    let text =
+        api.control().query(caller.scope(), |reply| request::Query::PlayerSdp(id, reply)).await??;
+    Ok(([(header::CONTENT_TYPE, "application/sdp")], text).into_response())
 }
 
 /// List the groups that have an emergency, imminent peril or an alert

@@ -16,6 +16,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 use talkplane_dataplane::port::DeviceStatus;
+use talkplane_dataplane::table::Traffic;
 use talkplane_dataplane::{Count, Load, Reason};
 use talkplane_directory::Scope;
 use utoipa_axum::routes;
@@ -125,6 +126,21 @@ const LOAD_SAMPLES: [LoadSample; 3] = [
     ("overloaded", "Whether it keeps shedding voice", |load| load.is_overloaded.into()),
 ];
 
+/// A counter's name, its meaning, and how it is read from what a call has sent.
+type BearerSample = (&'static str, &'static str, fn(&Traffic) -> u64);
+
+const BEARER_SAMPLES: [BearerSample; 5] = [
+    ("call_unicast_copies", "Copies that a call with a bearer has sent by unicast", |own| {
+        own.unicast_copies
+    }),
+    ("call_multicast_copies", "Copies that it has sent on its bearer", |own| own.multicast_copies),
+    ("call_multicast_deliveries", "For each of those, the clients that were listening", |own| {
+        own.multicast_deliveries
+    }),
+    ("call_saved_copies", "Copies that its bearer has saved", |own| own.saved_copies),
+    ("call_saved_bytes", "The length of those copies, as IP packets", |own| own.saved_bytes),
+];
+
 /// One scrape.
 #[derive(Debug)]
 struct Metrics(Readings);
@@ -142,6 +158,33 @@ impl Metrics {
         }
         series.into_iter().try_for_each(|((kind, offender), count)| {
             family.encode_family(&[("kind", kind), ("offender", offender)])?.encode_gauge(&count)
+        })
+    }
+
+    /// One series for each running call that has a bearer, labelled with its address.
+    fn encode_bearers(&self, out: &mut DescriptorEncoder) -> fmt::Result {
+        if self.0.bearers.is_empty() {
+            return Ok(());
+        }
+        let calls = || {
+            self.0
+                .bearers
+                .iter()
+                .map(|(own, sent)| ([("bearer", own.address.to_string())], own, sent))
+        };
+        for (name, meaning, read) in BEARER_SAMPLES {
+            let mut family = out.encode_descriptor(name, meaning, None, MetricType::Counter)?;
+            for (label, _, sent) in calls() {
+                family
+                    .encode_family(&label)?
+                    .encode_counter::<NoLabelSet, _, u64>(&read(sent), None)?;
+            }
+        }
+        let meaning = "Legs that hear a call by its bearer";
+        let mut family =
+            out.encode_descriptor("call_multicast_listeners", meaning, None, MetricType::Gauge)?;
+        calls().try_for_each(|(label, own, _)| {
+            family.encode_family(&label)?.encode_gauge(&(own.listeners as i64))
         })
     }
 
@@ -284,6 +327,7 @@ impl Collector for Metrics {
         self.encode_planes(&mut out)?;
         self.encode_overloads(&mut out)?;
         self.encode_service(&mut out)?;
+        self.encode_bearers(&mut out)?;
         self.encode_loads("worker", |plane| &plane.loads.workers, &mut out)?;
         self.encode_loads("mixer", |plane| &plane.loads.mixers, &mut out)?;
         for (name, meaning, value) in &self.0.counters {

@@ -35,6 +35,7 @@ const ROUTES: &[(&str, &str, Role, Reach)] = &[
     ("PUT PATCH DELETE", "groups/{id}", Administrator, Agency),
     ("GET", "groups/{id}/dependents", Viewer, Agency),
     ("GET", "groups/{id}/affiliations", Viewer, Agency),
+    ("GET", "groups/{id}/sdp", Viewer, Agency),
     ("GET", "groups/{id}/members", Viewer, Agency),
     ("PUT DELETE", "groups/{id}/members/{user}", Administrator, Agency),
     ("GET", "csv/{sheet}", Viewer, Agency),

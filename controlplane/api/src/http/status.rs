@@ -6,7 +6,7 @@ use crate::accounts::{Operator, Role};
 use crate::problem::Problem;
 use crate::readings::Readings;
 use crate::request::Request;
-use crate::view::Overload;
+use crate::view::{Overload, Traffic};
 use axum::extract::State;
 use axum::{Extension, Json};
 use serde::Serialize;
@@ -43,6 +43,8 @@ struct Status {
     import_percent: Option<u8>,
     /// The gauges of `/metrics`, such as `calls`, `clients` and `draining`.
     gauges: BTreeMap<&'static str, usize>,
+    /// The voice that the workers have sent since they started.
+    traffic: Traffic,
     workers: Vec<Worker>,
     /// The address of the site's map tiles, with `{z}`, `{x}` and `{y}` in it.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -136,6 +138,7 @@ async fn show_status(
         overloads,
         import_percent: api.import_percent(),
         gauges: gauges.into_iter().map(|(name, _, value)| (name, value as usize)).collect(),
+        traffic: Traffic::of(planes.iter().flat_map(|plane| &plane.workers)),
         workers,
         tiles: api.site().api().and_then(|own| Some(own.tiles?.pattern().into())),
     }))

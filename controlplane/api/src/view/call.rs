@@ -2,10 +2,11 @@
 
 use super::priority::Priority;
 use super::private::PrivateCall;
+use super::traffic::Traffic;
 use serde::Serialize;
 use std::net::SocketAddr;
 use talkplane_directory::{Id, Model, Protection};
-use talkplane_mcptt::{self as mcptt, BranchStatus, CallStatus, LegStatus};
+use talkplane_mcptt::{self as mcptt, BearerStatus, BranchStatus, CallStatus, LegStatus};
 use utoipa::ToSchema;
 
 /// A running call.
@@ -37,7 +38,35 @@ pub struct Call {
     /// The first 16 users who wait for the floor.
     queue: Vec<Id>,
     queue_length: u8,
+    traffic: Traffic,
+    /// Only a call with a multicast address has this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    bearer: Option<Bearer>,
     legs: Vec<Leg>,
+}
+
+/// A call's multicast bearer.
+#[derive(Debug, Serialize, ToSchema)]
+struct Bearer {
+    #[schema(value_type = String)]
+    address: SocketAddr,
+    tmgi: String,
+    codec: &'static str,
+    /// How many clients it must reach before it carries voice.
+    threshold: usize,
+    /// How many clients say that it reaches them.
+    reached: usize,
+    /// How many hear the call by it, and get no copy of their own.
+    listeners: usize,
+}
+
+impl From<BearerStatus> for Bearer {
+    fn from(
+        BearerStatus { address, tmgi, codec, threshold, reached, listeners }: BearerStatus,
+    ) -> Self {
+        let tmgi = tmgi.map(|byte| format!("{byte:02X}")).concat();
+        Self { address, tmgi, codec, threshold, reached, listeners }
+    }
 }
 
 /// One talker's turn on the floor.
@@ -124,6 +153,8 @@ impl From<CallStatus> for Call {
             bursts: call.bursts.into_iter().map(|(user, id)| TalkBurst { id, user }).collect(),
             queue: call.queue,
             queue_length: call.queue_length,
+            traffic: call.traffic.into(),
+            bearer: call.bearer.map(Into::into),
             legs: call.legs.into_iter().map(Into::into).collect(),
         }
     }

@@ -115,6 +115,12 @@ pub(crate) struct PastCall {
     broadcast: bool,
     most_participants: usize,
     talk_bursts: u32,
+    /// The voice that it sent. A call that was cut off, or that an earlier release ended, lacks it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    traffic: Option<super::Traffic>,
+    /// The most clients that heard it by multicast at once, if it had a bearer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    most_multicast_listeners: Option<usize>,
     ending: String,
     /// The first 1,000 users who took part.
     users: Vec<Id>,
@@ -202,6 +208,8 @@ impl From<CallEntry> for PastCall {
             broadcast: entry.broadcast,
             most_participants: entry.most_participants,
             talk_bursts: entry.talk_bursts,
+            traffic: entry.traffic.map(Into::into),
+            most_multicast_listeners: entry.most_multicast_listeners,
             ending: entry.ending,
             users: entry.users,
             agencies: entry.agencies,

@@ -14,6 +14,7 @@ mod overload;
 mod priority;
 mod private;
 mod registration;
+mod traffic;
 
 pub(crate) use burst::{Burst, Coverage, Hold};
 pub use call::Call;
@@ -26,3 +27,4 @@ pub use node::Node;
 pub use overload::{Overload, OverloadKind};
 pub(crate) use priority::Priority;
 pub use registration::{Affiliation, RegisteredClient, Registration};
+pub(crate) use traffic::Traffic;

@@ -9,6 +9,7 @@ use crate::definition::{Definition, Edit, Kind, Name};
 use crate::directory::{Directory, Faults};
 use crate::fault::{Findings, MOST_REPORTED};
 use crate::lists;
+use crate::multicast::MulticastAddress;
 use crate::values::{Domain, Id};
 use std::collections::{BTreeMap, HashSet};
 
@@ -161,7 +162,7 @@ impl Catalog {
             Source::Memory => None,
         };
         self.prune(&mut changes, matches!(source, Source::Memory), |name| place(name).is_some());
-        let edits: Vec<_> = changes.into_iter().collect();
+        let mut edits: Vec<_> = changes.into_iter().collect();
         let mut trial = self.trial.take().unwrap_or_else(|| {
             let mut directory = self.blank.emptied();
             directory.apply_checked(
@@ -173,6 +174,8 @@ impl Catalog {
             );
             directory
         });
+        let deals_in_file = |name: &Name| matches!(self.in_file(name), Some(Definition::Group(own)) if own.multicast == Some(MulticastAddress::POOL));
+        trial.fix_addresses(&mut edits, |name| place(name).is_some() && !deals_in_file(name));
         let locate = |name @ (kind, id): &Name| {
             place(name).unwrap_or_else(|| Some(format!("{} {id}", kind.name())))
         };
@@ -186,6 +189,7 @@ impl Catalog {
         };
         let [mut faults, mut warnings] = [MOST_REPORTED; 2].map(Faults::up_to);
         trial.apply(&edits, &mut faults);
+        Directory::refuse_reserved(&edits, |name| place(name).is_some(), &mut faults);
         let mut faults = located(faults);
         for fault in trial.set_ad_hoc(ad_hoc.clone()) {
             faults.add((Some("the site file".into()), fault));

@@ -7,9 +7,6 @@ use crate::fault::Fault;
 use crate::keys::{GroupKey, UserKey};
 use crate::partner::Partner;
 use crate::values::{Id, Place, is_tag};
-use std::collections::HashSet;
-use std::net::SocketAddr;
-use talkplane_dataplane::table::Multicast;
 
 const MAX_OTHER_ADDRESSES: usize = 15;
 /// The most partners of one system. A call has room for a trunk to each.
@@ -58,10 +55,6 @@ impl Faults {
             self.add(&[&key, &at], message);
         }
     }
-}
-
-fn ports_of(address: SocketAddr) -> impl Iterator<Item = SocketAddr> {
-    (0..Multicast::PORTS).map(move |offset| SocketAddr::new(address.ip(), address.port() + offset))
 }
 
 /// Checks that an ID is neither taken nor a partner's. False if it is taken.
@@ -220,32 +213,9 @@ pub(super) fn check_groups(
     groups: &[(usize, GroupKey)],
     faults: &mut Faults,
 ) {
-    let edited: HashSet<_> = groups.iter().map(|&(_, key)| key).collect();
-    let others = directory
-        .groups
-        .iter()
-        .take_while(|_| !edited.is_empty())
-        .filter(|(key, _)| !edited.contains(key));
-    let mut taken: HashSet<_> = others
-        .filter_map(|(_, entry)| entry.group.multicast)
-        .flat_map(|multicast| ports_of(multicast.0))
-        .collect();
     for &(at, key) in groups {
         faults.begin_edit(at);
         check_group(directory, key, faults);
-        let Some(address) = directory.group(key).multicast.map(|multicast| multicast.0) else {
-            continue;
-        };
-        if !ports_of(address).all(|port| taken.insert(port)) {
-            faults.add(&[&"multicast"], format!("another group already uses {address} or a port near it; choose another address, or a port at least 6 away"));
-        } else if directory
-            .own_addresses
-            .as_ref()
-            .is_some_and(|(_, media)| media.iter().all(|own| own.is_ipv4() != address.is_ipv4()))
-        {
-            faults
-                .add(&[&"multicast"], "add an address of that IP version to media.address".into());
-        }
     }
 }
 

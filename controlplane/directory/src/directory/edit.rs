@@ -3,10 +3,12 @@
 use super::checks::{self, Faults};
 use super::{Directory, Named, PartnerSlot};
 use crate::adhoc::AdHoc;
+use crate::bearers::Bearers;
 use crate::definition::{Definition, Edit, Kind, Name};
 use crate::fault::Fault;
 use crate::group::Group;
 use crate::keys::{AliasKey, GroupKey, PartnerKey, UserKey};
+use crate::multicast::MulticastPolicy;
 use crate::partner::Partner;
 use crate::tables::Tables;
 use crate::user::User;
@@ -19,7 +21,7 @@ use talkplane_sip::mcptt::{FUNCTION, PRE_ESTABLISHED};
 impl Directory {
     /// Builds a directory from a site file's tables. Everything that is named must exist, and nothing may be named twice.
     pub fn new(domain: &Domain, tables: Tables) -> Result<Self, Vec<Fault>> {
-        let Tables { users, groups, aliases, partners, ad_hoc, reach } = tables;
+        let Tables { users, groups, aliases, partners, ad_hoc, multicast, reach } = tables;
         let own_id = Id::try_from(format!("sip:{FUNCTION}@{domain}"))
             .map_err(|message| vec![Fault { path: vec!["domain".into()], message }])?;
         let users = users.into_iter().map(|user| Definition::User(Arc::new(user.hashed(domain))));
@@ -32,9 +34,10 @@ impl Directory {
         let edits: Vec<Edit> =
             definitions.map(|definition| (definition.name(), Some(definition))).collect();
 
-        let mut directory = Self::empty(domain.clone(), own_id, reach);
+        let mut directory = Self::empty(domain.clone(), own_id, reach, multicast);
         let mut faults = Faults::up_to(usize::MAX);
         directory.apply(&edits, &mut faults);
+        Self::refuse_reserved(&edits, |_| true, &mut faults);
         directory.find_warnings(&edits, &mut faults);
         let found = faults.found;
         let in_table = |(at, fault): (usize, Fault)| {
@@ -48,7 +51,12 @@ impl Directory {
         if faults.is_empty() { Ok(directory) } else { Err(faults) }
     }
 
-    fn empty(domain: Domain, own_id: Id, own_addresses: Option<(Vec<Place>, Vec<IpAddr>)>) -> Self {
+    fn empty(
+        domain: Domain,
+        own_id: Id,
+        own_addresses: Option<(Vec<Place>, Vec<IpAddr>)>,
+        multicast: MulticastPolicy,
+    ) -> Self {
         let reserved = [FUNCTION, PRE_ESTABLISHED]
             .map(|name| (format!("sip:{name}@{domain}"), Named::Reserved));
         Self {
@@ -68,13 +76,19 @@ impl Directory {
             own_mirrors: HashMap::new(),
             stand_ins: HashMap::new(),
             next_group: 0,
+            bearers: Bearers::new(multicast),
             staged: HashMap::new(),
         }
     }
 
     /// A directory for the same server, with nothing in it.
     pub(crate) fn emptied(&self) -> Self {
-        Self::empty(self.domain.clone(), self.own_id.clone(), self.own_addresses.clone())
+        Self::empty(
+            self.domain.clone(),
+            self.own_id.clone(),
+            self.own_addresses.clone(),
+            self.bearers.policy.clone(),
+        )
     }
 
     /// All that a site file has defined.
@@ -130,8 +144,10 @@ impl Directory {
             }
         }
         groups.iter().for_each(|&(_, key)| self.link_subgroups(key));
+        self.deal_bearers();
         if faults.are_wanted() {
             checks::check_groups(self, &groups, faults);
+            self.check_bearers(&groups, faults);
         }
         for (at, key) in users {
             faults.begin_edit(at);

@@ -2,6 +2,7 @@
 
 mod checks;
 mod edit;
+mod multicast;
 mod relations;
 mod staging;
 
@@ -9,9 +10,10 @@ pub(crate) use checks::Faults;
 
 use crate::adhoc::AdHoc;
 use crate::alias::Alias;
-use crate::bearers::{bearer_of, key_in_tmgi};
+use crate::bearers::{Bearer, Bearers};
 use crate::group::{Group, Membership, Model};
 use crate::keys::{AliasKey, ClientKey, GroupKey, PartnerKey, UserKey};
+use crate::multicast::MulticastPolicy;
 use crate::partner::Partner;
 use crate::user::User;
 use crate::values::{Domain, Id, Place};
@@ -76,6 +78,7 @@ pub struct Directory {
     /// Our users as a partner speaks of them, when it passes on to one of ours what another has done.
     stand_ins: HashMap<(Id, PartnerKey), UserKey>,
     next_group: usize,
+    bearers: Bearers,
     /// What has been looked up for the next edits, by the IDs that they define.
     staged: HashMap<String, staging::Staged>,
 }
@@ -107,21 +110,35 @@ impl Directory {
 
     /// Each multicast group's bearer.
     pub fn bearers(&self) -> impl Iterator<Item = Multicast> {
-        (0..self.next_group).filter_map(|index| self.bearer(GroupKey(index)))
+        self.bearers.iter().map(|(_, bearer)| bearer.spec.clone())
     }
 }
 
 #[doc(hidden)]
 impl Directory {
     /// A group's multicast bearer, if it has one.
-    pub fn bearer(&self, key: GroupKey) -> Option<Multicast> {
-        bearer_of(key, &self.groups.get(&key)?.group)
+    pub fn bearer(&self, key: GroupKey) -> Option<&Arc<Bearer>> {
+        self.bearers.get(key)
     }
 
     /// The group whose bearer has this TMGI.
     pub fn find_bearer(&self, tmgi: &[u8]) -> Option<GroupKey> {
-        let key = key_in_tmgi(tmgi)?;
-        self.groups.get(&key)?.group.multicast.and(Some(key))
+        self.bearers.find(tmgi)
+    }
+
+    /// The groups that are announced by SAP.
+    pub fn groups_announced(&self) -> impl Iterator<Item = GroupKey> {
+        self.bearers.iter().filter(|(_, bearer)| bearer.is_announced).map(|(key, _)| key)
+    }
+
+    /// A number that changes whenever a bearer may have.
+    pub fn bearers_version(&self) -> u64 {
+        self.bearers.version
+    }
+
+    /// The `[multicast]` table.
+    pub fn multicast_policy(&self) -> &MulticastPolicy {
+        &self.bearers.policy
     }
 
     /// The system's SIP domain.
@@ -345,6 +362,7 @@ impl Directory {
     pub fn remove_group(&mut self, key: GroupKey) {
         self.unlink_subgroups(key);
         let Some(entry) = self.groups.remove(&key) else { return };
+        self.bearers.are_stale |= entry.group.multicast.is_some();
         match entry.group.mirrored_for.and_then(|user| self.own_mirrors.get_mut(&user)) {
             Some(mirrors) => _ = mirrors.remove(entry.group.id.as_str()),
             None => _ = self.ids.remove(entry.group.id.as_str()),
@@ -386,6 +404,7 @@ impl Directory {
             }
             None => _ = self.ids.entry(group.id.to_string()).or_insert(Named::Group(key)),
         }
+        self.bearers.are_stale |= group.multicast.is_some() || self.bearers.get(key).is_some();
         let parents = self.groups.remove(&key).map(|old| old.parents).unwrap_or_default();
         self.groups.insert(key, GroupEntry { group, members, subgroups: Vec::new(), parents });
     }

@@ -22,7 +22,7 @@ pub(super) fn constituents_of(group: &Group) -> &[Id] {
 }
 
 /// The agencies whose operators see what happens on a group: its own, and those of any that are patched into it.
-pub(super) fn agencies_of_group<'a>(cx: &'a Context, group: GroupKey) -> Vec<Option<&'a Agency>> {
+pub(super) fn agencies_of_group(cx: &Context, group: GroupKey) -> Vec<Option<&Agency>> {
     let patched = constituents_of(cx.directory.group(group)).iter();
     let all =
         [group].into_iter().chain(patched.filter_map(|id| cx.directory.find_group(id.as_str())));
@@ -97,6 +97,8 @@ pub(super) fn note_end(cx: &mut Context, id: CallId, cause: ReleaseCause) {
         broadcast: call.is_broadcast,
         most_participants: call.statistics.most_participants,
         talk_bursts: call.statistics.talk_bursts,
+        traffic: Some(call.statistics.traffic),
+        most_multicast_listeners: call.bearer.get().and(Some(call.statistics.most_on_bearer)),
         ending: cause.text(),
         users: call.statistics.users.iter().copied().map(name).collect(),
         agencies: Agency::each_of(agencies_of(cx, call)),

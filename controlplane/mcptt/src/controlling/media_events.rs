@@ -55,6 +55,11 @@ pub(crate) fn handle(cx: &mut Context, Event { call: id, what }: Event) {
             remote.floor.iter_mut().for_each(|floor| floor.address = at);
         }),
         Happening::Sequence(number) => note_sequence(cx, id, number),
+        Happening::Sent(more) => {
+            if let Some(call) = cx.calls.get_mut(cx.placement.call_of(id)) {
+                call.statistics.traffic += more;
+            }
+        }
         _ => {}
     }
 }

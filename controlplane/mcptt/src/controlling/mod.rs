@@ -13,6 +13,8 @@ mod journal;
 mod declarations;
 mod publish;
 pub(crate) mod slices;
+
+pub(crate) mod multicast;
 pub(crate) mod teardown;
 
 pub(crate) mod foreign;
@@ -52,6 +54,6 @@ pub use {
     migration::MigrationMode,
     persistence::Snapshots,
     state::{Holdings, SessionType, Urgency},
-    status::{BranchStatus, CallStatus, Direction, LegStatus},
+    status::{BearerStatus, BranchStatus, CallStatus, Direction, LegStatus},
     view::{Attendee, CallSummary, Invitation, MediaEnd, PrivateParties, View},
 };

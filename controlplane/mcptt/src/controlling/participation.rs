@@ -15,7 +15,7 @@ use crate::participating::Acknowledgement;
 use crate::refusal::{LeaveReason, Refusal};
 use crate::request::{Answer, Offer};
 use talkplane_dataplane::table::LegId;
-use talkplane_directory::{ClientKey, GroupKey};
+use talkplane_directory::ClientKey;
 
 /// Takes a client's answer to an offer of ours.
 pub(crate) fn answered(cx: &mut Context, session: LegId, answer: &Answer) {
@@ -139,15 +139,6 @@ pub(crate) fn press_key(cx: &mut Context, session: LegId, key: char) {
     if cx.calls.leg(id).and_then(|leg| leg.media).is_some_and(|media| media.remote.floor.is_none())
     {
         publish_leg_with(cx, id, Some(key));
-    }
-}
-
-/// Notes whether a client listens to the multicast bearer of a group's call (TS 24.379 14.3).
-pub(crate) fn set_on_bearer(cx: &mut Context, client: ClientKey, group: GroupKey, listens: bool) {
-    if let Some(id) = cx.calls.leg_in(group, client)
-        && std::mem::replace(&mut cx.calls[id].is_on_bearer, listens) != listens
-    {
-        publish_leg(cx, id);
     }
 }
 

@@ -7,8 +7,8 @@ use crate::effect::Acceptance;
 use crate::media::NegotiatedMedia;
 use crate::participating::{session_name, user_leg_spec};
 use talkplane_dataplane::table::{
-    BearerKeys, CallId, CallSpec, Change, LegId, LegSpec, PrivateSession, Role, SessionMessage,
-    SessionStep, Subject, Tier,
+    BearerKeys, BearerUse, CallId, CallSpec, Change, LegId, LegSpec, PrivateSession, Role,
+    SessionMessage, SessionStep, Subject, Tier,
 };
 use talkplane_directory::{Agency, ClientKey, Permission, Position, UserKey};
 
@@ -53,7 +53,14 @@ pub(super) fn call_spec(cx: &Context, id: CallId) -> CallSpec {
     spec.tier = call.priority;
     spec.mix = call.policy.mix;
     spec.initialising = call.setup.is_some() || !call.migrating_legs.is_empty();
-    spec.multicast = call.group().and_then(|group| cx.directory.bearer(group));
+    let bearer = call.bearer.get();
+    spec.multicast = bearer.map(|bearer| bearer.spec.clone());
+    spec.bearer_use = Some(BearerUse {
+        coding: bearer.map(|own| (own.codec.format, own.codec.payload_type)),
+        is_suspended: bearer.is_some() && !call.bearer.is_in_use(),
+        has_players: call.has_players(),
+    });
+    spec.reports_traffic = true;
     spec.bearer_keys = call.bearer_keys().map(|[floor, subchannel]| BearerKeys {
         floor: floor.signalling(),
         subchannel: subchannel.signalling(),
@@ -136,7 +143,7 @@ fn leg_spec(
     spec.offers = leg.offers;
     spec.pre_established = leg.session.is_some();
     spec.implicit_request = media.implicit_request || leg.resumes_talking;
-    spec.on_bearer = leg.is_on_bearer;
+    spec.on_bearer = call.bearer.serves(id);
     spec.held = media.held || is_unfit || broadcast::silences(cx, leg, call);
     spec.rights.tier = declared_priority(cx, call, user);
     spec.rights.emergency = profile.may(Permission::Emergency) && call.policy.allows_emergency;

@@ -8,7 +8,7 @@ use super::release::leave;
 use super::slices;
 use super::state::{CallPolicy, Context};
 use super::teardown::end_call;
-use super::{ad_hoc, regroup};
+use super::{ad_hoc, multicast, regroup};
 use crate::outbox::Message;
 use crate::refusal::{LeaveReason, ReleaseCause};
 use std::collections::BTreeSet;
@@ -49,7 +49,11 @@ pub(crate) fn apply(cx: &mut Context, edits: &[Edit], policy: AdHoc) {
             _ => {}
         }
     }
+    let bearers = cx.directory.bearers_version();
     cx.directory.apply_checked(edits);
+    if cx.directory.bearers_version() != bearers {
+        cx.calls.ids().into_iter().for_each(|call| multicast::follow_group(cx, call));
+    }
     cx.directory.set_ad_hoc(policy);
     if edits.iter().any(|((kind, _), _)| *kind == Kind::Alias) {
         cx.aliases.follow_directory(&cx.directory, &mut cx.out);

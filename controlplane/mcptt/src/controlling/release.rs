@@ -180,6 +180,8 @@ fn is_below_minimum(cx: &Context, call: &Call, departure: Departure) -> bool {
     if departure.declined && (call.participants() > 1 || call.is_urgent()) {
         return false;
     }
-    let (legs, fewest) = (call.legs().len(), call.policy.min_participants);
+    // Its caller goes on talking to whatever players there are.
+    let players = usize::from(call.has_players() && call.caller_leg.is_some());
+    let (legs, fewest) = (call.legs().len() + players, call.policy.min_participants);
     legs < fewest && call.invitation_rounds == 0 && legs + shared_trunks(cx, call) < fewest
 }

@@ -7,7 +7,7 @@ use super::state::{Call, Caller, Context, Leg};
 use super::teardown::end_call;
 use crate::effect::Effect;
 use crate::journal::EventKind;
-use crate::media::{MediaPolicy, NegotiatedMedia, SecurityPolicy};
+use crate::media::{MediaPolicy, NegotiatedMedia};
 use crate::outbox::Timer;
 use crate::placement::{CallPlan, Preemption, Relocation, Seat, Site};
 use crate::refusal::{LeaveReason, Refusal, ReleaseCause};
@@ -73,9 +73,7 @@ pub(super) fn preempt(cx: &mut Context, Preemption { calls, seats, legs }: Preem
 
 /// Starts a call that has no legs yet, as planned.
 pub(super) fn open_call(cx: &mut Context, mut call: Call, plan: CallPlan) -> CallId {
-    let has_bearer = call.group().is_some_and(|group| cx.directory.bearer(group).is_some());
-    let is_protected = matches!(call.security, SecurityPolicy::EndToEnd(_));
-    call.bearer_seed = (has_bearer && is_protected).then(rand::random);
+    call.take_bearer(call.group().and_then(|group| cx.directory.bearer(group)).cloned());
     preempt(cx, plan.preempted);
     let (id, caller) = (CallId(cx.out.next_id()), call.caller.user);
     let by = &cx.directory.user(caller).id;

@@ -161,17 +161,18 @@ fn verdict(cx: &Context, call: &Call, setup: &Setup) -> Verdict {
 
     // An emergency or imminent peril call is not abandoned: with nobody there, it waits for late entrants.
     // On a user's own mirror none can come, and the controlling system must learn that.
+    let has_players = call.has_players() && call.policy.min_to_start <= 1;
     if !call.is_urgent() || is_for_one_user(cx, call) {
         if setup.lacks_required && call.policy.needs_required {
             return Verdict::Abandon(ReleaseCause::RequiredMissing);
-        } else if is_hopeless {
+        } else if is_hopeless && !has_players {
             return Verdict::Abandon(ReleaseCause::TooFew);
         }
     }
     if !setup.awaited.is_empty() || setup.awaits_uplink {
         return Verdict::Wait;
     }
-    let starts_alone = call.is_urgent() && (is_hopeless || setup.is_overdue);
+    let starts_alone = (call.is_urgent() || has_players) && (is_hopeless || setup.is_overdue);
     if has_enough || starts_alone { Verdict::Start } else { Verdict::Wait }
 }
 

@@ -5,7 +5,7 @@ use super::state::{Call, Context};
 use crate::journal::{Priority, PrivateKind};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use talkplane_dataplane::table::{CallId, LegId, VoiceProtection};
+use talkplane_dataplane::table::{CallId, LegId, Traffic, VoiceProtection};
 use talkplane_directory::{ClientKey, Id, Model, Protection};
 
 /// A running call.
@@ -34,7 +34,33 @@ pub struct CallStatus {
     /// The first 16 who wait for the floor.
     pub queue: Vec<Id>,
     pub queue_length: u8,
+    pub traffic: Traffic,
+    pub bearer: Option<BearerStatus>,
     pub legs: Vec<LegStatus>,
+}
+
+/// A running call's multicast bearer.
+#[derive(Debug)]
+pub struct BearerStatus {
+    pub address: SocketAddr,
+    pub tmgi: [u8; 6],
+    pub codec: &'static str,
+    pub threshold: usize,
+    /// How many clients say that it reaches them.
+    pub reached: usize,
+    /// How many hear the call by it, which is none while too few are reached.
+    pub listeners: usize,
+}
+
+pub(super) fn bearer_status(call: &Call) -> Option<BearerStatus> {
+    call.bearer.get().map(|bearer| BearerStatus {
+        address: bearer.spec.address,
+        tmgi: bearer.spec.tmgi,
+        codec: bearer.codec.format.name(),
+        threshold: bearer.threshold,
+        reached: call.bearer.listeners().len(),
+        listeners: call.bearer.served(),
+    })
 }
 
 /// A branch of a running call.
@@ -105,6 +131,8 @@ pub(super) fn call_status(cx: &Context, id: CallId, most_legs: usize) -> Option<
         bursts: call.floor.talkers.iter().filter_map(burst).collect(),
         queue: queue(cx, id, call).filter_map(name).collect(),
         queue_length: call.queue_length(id),
+        traffic: call.statistics.traffic,
+        bearer: bearer_status(call),
         legs: call.legs().filter_map(|(_, leg)| leg_status(cx, leg)).take(most_legs).collect(),
     })
 }
@@ -147,7 +175,7 @@ pub(super) fn leg_status(cx: &Context, id: LegId) -> Option<LegStatus> {
         },
         floor_protected: media.protection.floor.is_some(),
         talking: call.floor.talkers.contains(&id),
-        multicast: leg.is_on_bearer,
+        multicast: call.bearer.serves(id),
         dropping: leg.dropping.map(|reason| reason.name()),
         silent_seconds: leg.heard.map(|(at, _)| (cx.out.now() - at).as_secs()),
         uplink: Direction {

@@ -3,8 +3,8 @@
 use super::foreign;
 use super::journal::{note_attendance, note_end, note_leg, target_id};
 use super::publish::{follow_right_of_way, tell_session};
-use super::slices;
 use super::state::Context;
+use super::{multicast, slices};
 use crate::effect::Effect;
 use crate::journal::EventKind;
 use crate::outbox::Timer;
@@ -25,7 +25,9 @@ pub(super) fn drop_leg(cx: &mut Context, id: LegId, cause: Option<ReleaseCause>)
         note_attendance(cx, id);
         note_leg(cx, EventKind::Left, id, cause.map(ReleaseCause::text));
     }
+    let was_in_use = cx.calls[call].bearer.is_in_use();
     free_leg(cx, id, cause);
+    multicast::follow_threshold(cx, call, was_in_use);
 }
 
 /// Ends a call for everyone, if it runs. Its voice stops at once, and a large one's legs are freed in slices.

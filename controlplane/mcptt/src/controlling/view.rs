@@ -6,7 +6,7 @@ use super::journal::{agencies_of, agencies_of_group, is_public, target_id};
 use super::publish::declared_priority;
 use super::release::check_manager;
 use super::state::{Availability, Call, Context, Leg, SessionType, Target, Urgency};
-use super::status::{CallStatus, LegStatus, call_status, leg_status};
+use super::status::{BearerStatus, CallStatus, LegStatus, bearer_status, call_status, leg_status};
 use super::{ad_hoc, group_call, private, regroup};
 use crate::indicators::Indicators;
 use crate::media::{Codecs, MediaPolicy, NegotiatedMedia, NodeId};
@@ -16,10 +16,11 @@ use crate::refusal::Refusal;
 use crate::request::{AnswerMode, Callees, RegroupRequest};
 use crate::rights::require_service;
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::time::Instant;
-use talkplane_dataplane::table::{CallId, LegId, Ssrc, Tier};
+use talkplane_dataplane::table::{CallId, LegId, Ssrc, Tier, Traffic};
 use talkplane_directory::{
-    Agency, ClientKey, GroupKey, GroupService, Id, PartnerKey, Position, Service, UserKey,
+    Agency, Bearer, ClientKey, GroupKey, GroupService, Id, PartnerKey, Position, Service, UserKey,
 };
 
 /// How many of a user's legs are looked at to tell whether an emergency waits for it.
@@ -509,6 +510,28 @@ impl<'a> View<'a> {
         self.0.has_older_nodes
     }
 
+    /// A call's multicast bearer, if it has one.
+    pub fn bearer(self, id: CallId) -> Option<&'a Bearer> {
+        self.0.calls.get(id)?.bearer.get().map(|bearer| &**bearer)
+    }
+
+    /// The bearer of each call that has one, with what that call has sent.
+    pub fn bearers(self) -> impl Iterator<Item = (BearerStatus, Traffic)> + use<'a> {
+        self.0
+            .calls
+            .iter()
+            .filter_map(|(_, call)| Some((bearer_status(call)?, call.statistics.traffic)))
+    }
+
+    /// The addresses that multicast to `group` may come from. That of the worker with this `call` is the first.
+    pub fn multicast_sources(self, group: IpAddr, call: Option<CallId>) -> Vec<IpAddr> {
+        let root = call.and_then(|call| self.segment(call)).map(|root| root.worker);
+        let first = root.and_then(|root| self.node(root.node)?.address(root.index, group));
+        let all = self.nodes().flat_map(|(_, node)| node.links().map(|link| link.addr()));
+        let others = all.filter(|own| own.is_ipv4() == group.is_ipv4() && Some(*own) != first);
+        first.into_iter().chain(others).collect()
+    }
+
     /// The MuSiK and the MSCCK of a call whose bearer is protected.
     pub fn bearer_keys(self, id: CallId) -> Option<[talkplane_mikey::Key; 2]> {
         self.0.calls.get(id)?.bearer_keys().filter(|_| !self.0.has_older_nodes)
@@ -598,7 +621,7 @@ impl<'a> View<'a> {
     }
 
     /// What there is of each kind, with the name and meaning of its gauge.
-    pub fn gauges(self) -> [(&'static str, &'static str, usize); 11] {
+    pub fn gauges(self) -> [(&'static str, &'static str, usize); 12] {
         let cx = self.0;
         let ((users, groups), (calls, legs)) = (cx.directory.size(), cx.calls.size());
         let ports = cx.placement.claimed_ports();
@@ -624,6 +647,11 @@ impl<'a> View<'a> {
             ("ad_hoc_groups", "Ad hoc groups, ours and partners'", cx.ad_hoc.len()),
             ("partners_down", "Partners that do not answer", down),
             ("emergency_groups", "Groups that are in an emergency", emergencies),
+            (
+                "multicast_listeners",
+                "Legs that hear their call by multicast",
+                cx.calls.iter().map(|(_, call)| call.bearer.served()).sum(),
+            ),
             ("draining", "Whether new calls are refused", draining),
         ]
     }

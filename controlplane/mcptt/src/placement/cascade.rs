@@ -101,7 +101,7 @@ impl Branch {
     pub(super) fn publish(&self, spec: &CallSpec, out: &mut Outbox) {
         let mut spec = spec.clone();
         (spec.worker, spec.multicast, spec.subject) = (self.segment.worker.index, None, None);
-        spec.last_sequence = self.last_sequence;
+        (spec.last_sequence, spec.bearer_use) = (self.last_sequence, None);
         self.segment.command(Change::Open(spec), out);
     }
 

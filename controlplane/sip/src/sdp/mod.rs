@@ -18,6 +18,9 @@ use talkplane_srtp::Nonce;
 /// The most lines in a description. Each format is looked for in all of them.
 const MAX_LINES: usize = 512;
 
+/// The most sources of one multicast stream. Linux lets a socket name no more, by default.
+const MAX_SOURCES: usize = 10;
+
 /// The media type of a session description.
 pub const MEDIA_TYPE: &str = "application/sdp";
 
@@ -83,6 +86,10 @@ pub struct Audio {
     /// What has to be reserved before the session may start.
     #[serde(default)]
     pub preconditions: Preconditions,
+    /// The only hosts that a multicast stream comes from, if the description names them (RFC 4570).
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[doc(hidden)]
+    pub sources: Vec<IpAddr>,
 }
 
 impl Audio {
@@ -98,6 +105,7 @@ impl Audio {
             security: Security::default(),
             rtcp_port: None,
             preconditions: Preconditions::default(),
+            sources: Vec::new(),
         }
     }
 }
@@ -244,6 +252,10 @@ impl Description {
         )];
         let key_line = |at_session_level| self.key_management.as_ref()?.line(at_session_level);
         lines.extend(key_line(true));
+        if let Some(audio) = self.audio.as_ref().filter(|audio| !audio.sources.is_empty()) {
+            let sources = Vec::from_iter(audio.sources.iter().map(IpAddr::to_string)).join(" ");
+            lines.push(format!("a=source-filter: incl {} {sources}", network(host)));
+        }
         for line in &self.lines {
             match (line, &self.audio, &self.floor) {
                 (Line::Audio, Some(audio), _) => {
@@ -397,7 +409,29 @@ fn parse_audio(session: &sdp_types::Session, media: &sdp_types::Media) -> Result
         security: Security::read(&media.proto, values(media, "crypto")),
         rtcp_port: values(media, "rtcp").find_map(|value| value.split(' ').next()?.parse().ok()),
         preconditions: Preconditions::read(values(media, "curr"), values(media, "des")),
+        sources: sources(session, media, address.ip()),
     })
+}
+
+/// The hosts that a source filter includes for a multicast address. A stream's own filter overrides the session's.
+fn sources(session: &sdp_types::Session, media: &sdp_types::Media, group: IpAddr) -> Vec<IpAddr> {
+    let filters = media
+        .attributes
+        .iter()
+        .chain(&session.attributes)
+        .filter(|own| own.attribute == "source-filter");
+    let mut included = filters.filter_map(|filter| {
+        let mut words = filter.value.as_deref()?.split_whitespace();
+        let (mode, destination) = (words.next()?, words.nth(2)?);
+        let applies =
+            group.is_multicast() && (destination == "*" || destination.parse() == Ok(group));
+        (mode == "incl" && applies).then_some(words)
+    });
+    let sources = included.next().into_iter().flatten().filter_map(|source| source.parse().ok());
+    sources
+        .filter(|source: &IpAddr| source.is_ipv4() == group.is_ipv4())
+        .take(MAX_SOURCES)
+        .collect()
 }
 
 fn parse_floor(media: &sdp_types::Media) -> FloorOptions {

@@ -131,6 +131,17 @@ fn read(socket: &UdpSocket, bound: SocketAddr, buffer: &mut [u8]) -> io::Result<
     Ok((len, Flow::new(Protocol::Udp, SocketAddr::new(local, bound.port()), remote)))
 }
 
+/// The index of the interface that has one of this host's addresses.
+#[doc(hidden)]
+pub fn interface_of(address: IpAddr) -> Option<u32> {
+    let has_it = |own: &nix::ifaddrs::InterfaceAddress| {
+        let ipv4 = own.address.and_then(|own| Some(IpAddr::from(own.as_sockaddr_in()?.ip())));
+        ipv4.or_else(|| Some(own.address?.as_sockaddr_in6()?.ip().into())) == Some(address)
+    };
+    nix::net::if_::if_nametoindex(&*nix::ifaddrs::getifaddrs().ok()?.find(has_it)?.interface_name)
+        .ok()
+}
+
 /// The local address that the kernel would send to `remote` from. No packet is sent.
 pub fn local_address_towards(remote: SocketAddr) -> io::Result<IpAddr> {
     let socket = Socket::new(Domain::for_address(remote), Type::DGRAM, None)?;

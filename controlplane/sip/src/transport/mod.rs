@@ -11,6 +11,8 @@ mod thread;
 mod tls;
 pub mod wildcard;
 
+#[doc(hidden)]
+pub use datagrams::interface_of;
 pub use datagrams::local_address_towards;
 #[doc(hidden)]
 pub use public::PublicAddresses;

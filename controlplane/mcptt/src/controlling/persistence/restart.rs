@@ -40,6 +40,9 @@ pub(crate) fn floor(cx: &mut Context, id: CallId, mut saved: SavedFloor) {
     }
     let Some(call) = cx.calls.get_mut(id) else { return };
     call.statistics.talk_bursts = call.statistics.talk_bursts.max(saved.talk_bursts);
+    if !saved.traffic.is_empty() {
+        call.statistics.traffic = saved.traffic;
+    }
     call.floor.carried = saved.queue.into();
     call.floor.sequences = saved.sequences.into_iter().collect();
     for talker in saved.talkers {

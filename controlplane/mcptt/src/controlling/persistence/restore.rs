@@ -173,6 +173,8 @@ pub(crate) fn call(cx: &mut Context, id: CallId, saved: SavedCall, clocks: Clock
     call.is_broadcast = saved.broadcast;
     call.importance = saved.importance;
     (call.ssrc, call.bearer_seed) = (saved.ssrc, saved.bearer_seed);
+    call.take_bearer(call.group().and_then(|group| cx.directory.bearer(group)).cloned());
+    call.statistics.traffic = saved.traffic;
     call.left = saved.left.iter().filter_map(|id| cx.directory.find_user(id.as_str())).collect();
     call.statistics.highest_priority = saved.highest;
     call.statistics.talk_bursts = saved.talk_bursts;
@@ -254,6 +256,8 @@ pub(crate) fn write_off(
         broadcast: remains.broadcast == Some(true),
         most_participants,
         talk_bursts: remains.talk_bursts.unwrap_or(0),
+        traffic: None,
+        most_multicast_listeners: None,
         ending,
         users: users.into_iter().take(MAX_NAMED_USERS).collect(),
         agencies,
@@ -397,7 +401,9 @@ fn leg(cx: &mut Context, client: ClientKey, session: Option<LegId>, saved: Saved
     leg.ssrc = saved.ssrc;
     leg.offers = saved.offers;
     leg.known_priority = saved.known_priority;
-    leg.is_on_bearer = saved.on_bearer;
+    let Call { bearer, statistics, .. } = &mut cx.calls[call];
+    bearer.set_listening(id, saved.on_bearer);
+    statistics.most_on_bearer = bearer.served();
     leg.latched = saved.latched;
     cx.calls.insert_leg(id, leg);
     cx.calls.set_media(id, saved.media);

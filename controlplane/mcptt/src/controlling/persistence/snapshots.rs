@@ -134,6 +134,7 @@ impl Snapshots<'_> {
             highest: call.statistics.highest_priority,
             talk_bursts: call.statistics.talk_bursts,
             most_participants: Some(call.statistics.most_participants),
+            traffic: call.statistics.traffic,
             is_in_setup: call.setup.is_some(),
         })
     }
@@ -145,6 +146,7 @@ impl Snapshots<'_> {
             talkers: call.floor.talkers.iter().copied().collect(),
             queue: waiting(self.0, id),
             talk_bursts: call.statistics.talk_bursts,
+            traffic: call.statistics.traffic,
             sequences: call.floor.sequences.clone().into_iter().collect(),
         };
         (saved != SavedFloor::default()).then_some(saved)
@@ -178,7 +180,7 @@ impl Snapshots<'_> {
             hosts: if leg.session.is_some() { Vec::new() } else { claim.hosts.to_vec() },
             offers: leg.offers,
             known_priority: leg.known_priority,
-            on_bearer: leg.is_on_bearer,
+            on_bearer: self.0.calls[leg.call].bearer.has_listener(id),
             latched: leg.latched,
         })
     }

@@ -134,6 +134,7 @@ fn hand_over(cx: &mut Context, id: CallId, regroup: GroupKey, places: u8) {
     (call.priority, call.cause, call.caller_leg) = (Tier::Normal, None, None);
     cx.placement.set_rank(call.rank(id));
     publish_call(cx, id);
+    crate::controlling::multicast::follow_group(cx, id);
     slices::for_each(cx, Some(regroup), cx.calls[id].leg_ids(), |cx, id| {
         let Some((_, call)) = cx.calls.leg_and_call(id) else { return };
         // If the regroup has had an emergency meanwhile, the leg is told of that as any is.

@@ -1,5 +1,6 @@
 //! The running calls and their legs, and the indexes that find them.
 
+use super::bearer::CallBearer;
 use super::policy::CallPolicy;
 use super::private::PrivateCall;
 use crate::indicators::EmergencyEvent;
@@ -13,8 +14,8 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::Instant;
 use talkplane_dataplane::Reason;
-use talkplane_dataplane::table::{CallId, LegId, Quality, Remote, Ssrc, Tier};
-use talkplane_directory::{ClientKey, GroupKey, Id, Position, UserKey};
+use talkplane_dataplane::table::{CallId, LegId, Quality, Remote, Ssrc, Tier, Traffic};
+use talkplane_directory::{Bearer, ClientKey, GroupKey, Id, Position, UserKey};
 use talkplane_mikey::{Key, Purpose};
 
 /// How many of a call's users its line in the history names.
@@ -71,6 +72,7 @@ pub(crate) struct Call {
     /// Among calls of one priority, the least important is the first to be pre-empted.
     pub(crate) importance: u8,
     pub(crate) ssrc: Ssrc,
+    pub(crate) bearer: CallBearer,
     /// What its bearer's keys follow from, if it has one and its voice is protected from end to end.
     pub(crate) bearer_seed: Option<[u8; 16]>,
     /// What the call waits for, until its caller is answered.
@@ -138,6 +140,9 @@ pub(crate) struct Statistics {
     pub(crate) talk_bursts: u32,
     pub(crate) most_participants: usize,
     pub(crate) users: BTreeSet<UserKey>,
+    pub(crate) traffic: Traffic,
+    /// The most legs that its bearer has served at once.
+    pub(crate) most_on_bearer: usize,
 }
 
 impl Call {
@@ -160,6 +165,7 @@ impl Call {
             is_broadcast: false,
             importance: 0,
             ssrc: Ssrc(rand::random()),
+            bearer: CallBearer::default(),
             bearer_seed: None,
             setup: None,
             invitation_rounds: 0,
@@ -174,6 +180,19 @@ impl Call {
             legs: BTreeMap::new(),
             participants: 0,
         }
+    }
+
+    /// Gives the call a bearer, or none. One that is protected from end to end gets keys for it, unless it has those.
+    pub(crate) fn take_bearer(&mut self, bearer: Option<Arc<Bearer>>) {
+        if bearer.is_some() && matches!(self.security, SecurityPolicy::EndToEnd(_)) {
+            self.bearer_seed.get_or_insert_with(rand::random);
+        }
+        self.bearer.set(bearer);
+    }
+
+    /// Whether ordinary players may be listening, of whom nothing is known.
+    pub(crate) fn has_players(&self) -> bool {
+        self.bearer.get().is_some_and(|bearer| bearer.threshold == 0) && self.bearer_seed.is_none()
     }
 
     /// The MuSiK and the MSCCK, if its bearer is protected.
@@ -293,8 +312,6 @@ pub(crate) struct Leg {
     pub(crate) known_priority: Tier,
     /// Whether its user was asked to answer by hand.
     pub(crate) rings: bool,
-    /// Whether its client listens to the multicast bearer.
-    pub(crate) is_on_bearer: bool,
     /// When a packet last came from its client, and the quality then.
     pub(crate) heard: Option<(Instant, Quality)>,
     /// Why its client's packets are all being dropped, if they are.
@@ -324,7 +341,6 @@ impl Leg {
             offers: 0,
             known_priority: Tier::Normal,
             rings: false,
-            is_on_bearer: false,
             heard: None,
             dropping: None,
             has_warned: false,
@@ -505,6 +521,7 @@ impl Calls {
         }
         call.caller_leg.take_if(|caller| *caller == id);
         call.floor.talkers.remove(&id);
+        call.bearer.set_listening(id, false);
         call.participants -= usize::from(leg.media.is_some());
         Some(*leg)
     }

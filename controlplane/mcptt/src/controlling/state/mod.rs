@@ -2,6 +2,7 @@
 
 mod ad_hoc;
 mod backlog;
+mod bearer;
 mod calls;
 mod comparisons;
 mod declarations;
