@@ -142,6 +142,24 @@ impl Call {
         self.leg.speak(speech).await
     }
 
+    /// Says the next 20 ms at once. Whoever calls this keeps the time.
+    #[doc(hidden)]
+    pub async fn say(&self, frame: [i16; talkplane_codec::FRAME]) -> Result<(), Error> {
+        self.leg.say(frame).await
+    }
+
+    /// Whether the server has said that each member joins this call by itself.
+    #[doc(hidden)]
+    pub fn is_chat(&self) -> bool {
+        self.leg.about().chat
+    }
+
+    /// Whether the floor's last message has said that several may talk at once.
+    #[doc(hidden)]
+    pub fn has_several_talkers(&self) -> bool {
+        self.leg.is_floor_shared()
+    }
+
     /// Asks for the floor, and does not wait. The outcome is an [`Event`], unless the server is silent.
     #[doc(hidden)]
     pub async fn request_floor(&self) {

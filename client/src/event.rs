@@ -27,7 +27,7 @@ pub enum Event {
     Denied(u16),
     /// We must stop talking, with this cause (8.2.10.2).
     Revoked(u16),
-    /// The call's voice now comes over its multicast bearer.
+    /// The call's multicast bearer reaches us, and the server is told that we need no copy of our own.
     OnMulticast,
     /// Someone talks under a key that we lack, and cannot be heard.
     NoKey,
@@ -35,6 +35,8 @@ pub enum Event {
     ServerSilent,
     /// The server answers again, and still has the call.
     ServerBack,
+    /// The bearer does not reach us, for this cause, so the call's voice comes by unicast.
+    OnUnicast(String),
 }
 
 impl fmt::Display for Event {
@@ -55,6 +57,7 @@ impl fmt::Display for Event {
             Self::Revoked(4) => write!(out, "floor revoked: someone has cut in"),
             Self::Revoked(cause) => write!(out, "floor revoked, with cause {cause}"),
             Self::OnMulticast => write!(out, "listening to the multicast bearer"),
+            Self::OnUnicast(cause) => write!(out, "listening by unicast: {cause}"),
             Self::NoKey => write!(out, "the talker cannot be heard: its key has not come"),
             Self::ServerSilent => {
                 write!(out, "the server does not answer, so the call may be dead")

@@ -26,11 +26,14 @@ mod id;
 mod media;
 mod notice;
 mod options;
+mod playout;
 mod private;
 mod procedures;
 mod task;
 mod voice;
 pub mod wav;
+#[doc(hidden)]
+pub mod wav_stream;
 
 pub use adhoc::Invitees;
 pub use call::Call;
@@ -40,6 +43,8 @@ pub use event::{Arrival, Event};
 pub use handset::Login;
 pub use notice::{CallBackUrgency, Notice, Presence, Urgency};
 pub use options::{CallOptions, Options};
+#[doc(hidden)]
+pub use playout::{Mixdown, Playout};
 pub use private::Callee;
 pub use procedures::Members;
 pub use talkplane_codec::{Format, SAMPLE_RATE};

@@ -35,13 +35,19 @@ pub struct Options {
     pub priority: u8,
     /// Answer the server's invitations. Otherwise they are declined.
     pub answer: bool,
-    /// Listen to a call's multicast bearer when the server offers one.
+    /// Listen to each call's multicast bearer, for as long as that reaches us.
     pub multicast: bool,
     /// Keep what is heard, for [`Call::recording`].
     pub record: bool,
     /// Whether the client is the gateway's, which tells the server so and gets notices in more detail.
     #[doc(hidden)]
     pub for_gateway: bool,
+    /// What is given the voice of every call as it comes.
+    #[doc(hidden)]
+    pub playouts: Vec<crate::Playout>,
+    /// What records every call together.
+    #[doc(hidden)]
+    pub mixdown: Option<crate::Mixdown>,
     /// A handset's keys, if the options come from [`Options::log_in`].
     pub(crate) keyring: Option<Arc<Keyring>>,
 }
@@ -66,6 +72,8 @@ impl Options {
             multicast: false,
             record: true,
             for_gateway: false,
+            playouts: Vec::new(),
+            mixdown: None,
             keyring: None,
         }
     }

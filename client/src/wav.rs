@@ -12,14 +12,10 @@ pub fn read(path: &Path) -> Result<Vec<i16>, Error> {
     };
     let mut bytes = std::fs::read(path).map_err(|error| fail(&error))?;
     correct_length(&mut bytes);
-    let not_pcm = |error| {
-        fail(&format!("it is not a PCM WAV file ({error}); convert it with `sox IN -b 16 OUT.wav`"))
-    };
+    let not_pcm = |error| fail(&not_pcm(error));
     let mut reader = WavReader::new(Cursor::new(bytes)).map_err(not_pcm)?;
     let WavSpec { channels, sample_rate, bits_per_sample, sample_format } = reader.spec();
-    if !(4000..=384_000).contains(&sample_rate) {
-        return Err(fail(&format!("its rate of {sample_rate} Hz is not one for sound")));
-    }
+    check_rate(sample_rate).map_err(|cause| fail(&cause))?;
     let scale = 2_f32.powi(16 - i32::from(bits_per_sample));
     let samples: Result<Vec<f32>, _> = match sample_format {
         SampleFormat::Float => {
@@ -33,6 +29,17 @@ pub fn read(path: &Path) -> Result<Vec<i16>, Error> {
     let samples: Vec<i16> =
         samples.map_err(not_pcm)?.chunks_exact(channels.into()).map(mono).collect();
     Ok(talkplane_codec::signal::resample(&samples, sample_rate))
+}
+
+pub(crate) fn not_pcm(error: hound::Error) -> String {
+    format!("it is not a PCM WAV file ({error}); convert it with `sox IN -b 16 OUT.wav`")
+}
+
+pub(crate) fn check_rate(rate: u32) -> Result<(), String> {
+    (4000..=384_000)
+        .contains(&rate)
+        .then_some(())
+        .ok_or(format!("its rate of {rate} Hz is not one for sound"))
 }
 
 /// Corrects the length in a WAV header. A program that wrote to a pipe could not go back to fill the length in, and left it too large.

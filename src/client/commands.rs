@@ -5,8 +5,18 @@ use clap::{Parser, ValueEnum};
 use std::path::PathBuf;
 use talkplane_client::{CallBackUrgency, CallOptions, Urgency};
 
+/// A command, and the call that it is for.
 #[derive(Parser)]
-#[command(multicall = true)]
+#[command(name = "", about = None, long_about = None, no_binary_name = true)]
+pub struct Order {
+    /// The group or the user whose call a command acts on [default: the last call entered]
+    #[arg(long = "group", id = "which_call", value_name = "ID", global = true)]
+    pub group: Option<String>,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(clap::Subcommand)]
 pub enum Command {
     /// Publish how this client answers calls. It also signs in again after log-off
     AnswerMode { mode: AnswerMode },
@@ -184,7 +194,7 @@ pub enum Command {
     Press,
     /// Give up the floor
     Release,
-    /// Take the floor, say a WAV file, and release
+    /// Take the floor, say a WAV file or a pipe, and release
     Speak { file: PathBuf },
     /// Write what has been heard in the call to a WAV file
     Save { file: PathBuf },
@@ -192,6 +202,28 @@ pub enum Command {
     HangUp,
     /// Do nothing for a time, such as 500ms or 10s
     Wait { time: humantime::Duration },
+}
+
+impl Command {
+    /// Whether it acts on a call that the client is in, or has been.
+    pub fn is_for_a_call(&self) -> bool {
+        matches!(
+            self,
+            Self::Add { .. }
+                | Self::Remove { .. }
+                | Self::Criteria { .. }
+                | Self::End
+                | Self::Rejoin { .. }
+                | Self::Upgrade { .. }
+                | Self::Downgrade { .. }
+                | Self::Participants
+                | Self::Press
+                | Self::Release
+                | Self::Speak { .. }
+                | Self::Save { .. }
+                | Self::HangUp
+        )
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -291,9 +323,9 @@ impl From<How> for CallOptions {
 }
 
 /// Words are split and quoted as in a shell.
-pub fn parse(line: &str) -> Result<Command, clap::Error> {
+pub fn parse(line: &str) -> Result<Order, clap::Error> {
     let words = shlex::split(line.trim_start_matches('\u{feff}').trim());
-    Command::try_parse_from(
+    Order::try_parse_from(
         words
             .ok_or_else(|| clap::Error::raw(ErrorKind::InvalidValue, "a quote is not closed\n"))?,
     )

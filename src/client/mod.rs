@@ -1,30 +1,43 @@
 //! `talkplane client`: one client, which reports what happens on standard output.
 
+mod attendance;
+mod calls;
 mod commands;
+mod devices;
 mod output;
+mod recording;
 mod recovery;
 mod shell;
+mod speaking;
+mod view;
 
 use anyhow::{Context, Result};
+use calls::{Calls, subject};
 use clap::builder::{ArgPredicate, PossibleValuesParser, TypedValueParser};
-use output::Output;
+use output::{Destination, Output};
+use recording::Recording;
+use speaking::Speech;
+use std::cell::Cell;
+use std::future::pending;
+use std::io::IsTerminal;
 use std::net::{IpAddr, ToSocketAddrs};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
+use std::rc::Rc;
 use std::time::Duration;
-use talkplane_client::{Call, CallOptions, Callee, Client, Format, Login, Notice, Options, wav};
+use talkplane_client::{Client, Format, Login, Notice, Options, Playout};
 use tokio::sync::Notify;
+use tokio::task::LocalSet;
 
-/// Time for the last voice to reach listeners through a mixer, before leaving ends the call.
-const LAST_WORD: Duration = Duration::from_millis(200);
 /// How long a server that has gone away may hold up our exit.
 const GOODBYE: Duration = Duration::from_secs(2);
 
-/// The options that only `--call`, `--private` and `--answer` use.
-const ONE_CALL: [&str; 4] = ["emergency", "speak", "record", "seconds"];
+/// The options that commands take the place of.
+const NO_SHELL: [&str; 7] =
+    ["call", "private", "answer", "emergency", "speak", "record", "seconds"];
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("role").required(true))]
+#[command(group = clap::ArgGroup::new("role").required(true).multiple(true))]
 pub struct Arguments {
     /// Start as a handset does: get the configuration, a login and keys from the services at this URL
     #[arg(long, conflicts_with = "floor_key")]
@@ -57,11 +70,11 @@ pub struct Arguments {
     /// The user's password
     #[arg(long, env = "TALKPLANE_PASSWORD", hide_env_values = true)]
     password: String,
-    /// Call this group, or join its call
+    /// Call this group, or join its call. Give it once for each group
     #[arg(long, value_name = "GROUP", group = "role")]
-    call: Option<String>,
+    call: Vec<String>,
     /// Make a private call to this user. Given several times, it goes to the first who answers
-    #[arg(long, value_name = "USER", group = "role")]
+    #[arg(long, value_name = "USER", group = "role", conflicts_with_all = ["call", "answer"])]
     private: Vec<String>,
     /// Make the private call without floor control, so that both talk at once
     #[arg(long, conflicts_with_all = ["call", "answer", "commands", "interactive"])]
@@ -69,25 +82,34 @@ pub struct Arguments {
     /// Do not protect the private call from end to end, so that it can reach a phone
     #[arg(long, requires = "url", conflicts_with_all = ["call", "answer", "commands", "interactive"])]
     clear_voice: bool,
-    /// Wait for the server's invitation, and answer it
+    /// Answer each of the server's invitations
     #[arg(long, group = "role")]
     answer: bool,
     /// Carry out this command, and then the next that is given; `--do help` lists them
-    #[arg(long = "do", value_name = "COMMAND", group = "role", conflicts_with_all = ONE_CALL)]
+    #[arg(long = "do", value_name = "COMMAND", group = "role", conflicts_with_all = NO_SHELL, conflicts_with = "interactive")]
     commands: Vec<String>,
     /// Read the commands of --do from standard input, one on each line
-    #[arg(long, group = "role", conflicts_with_all = ONE_CALL)]
+    #[arg(long, group = "role", conflicts_with_all = NO_SHELL)]
     interactive: bool,
+    /// Talk through a microphone and a speaker. In a terminal, show the groups and take keys
+    #[arg(long, group = "role")]
+    live: bool,
+    /// The microphone of --live: a part of its name, or none. A name that fits no device lists them
+    #[arg(long, value_name = "NAME", default_value = devices::DEFAULT, requires = "live")]
+    microphone: String,
+    /// The speaker of --live, in the same way
+    #[arg(long, value_name = "NAME", default_value = devices::DEFAULT, requires = "live")]
+    speaker: String,
     /// The access token of service authorisation. With --url, it stands in for the login
     #[arg(long, env = "TALKPLANE_ACCESS_TOKEN", hide_env_values = true)]
     access_token: Option<String>,
     /// Make the call an emergency call
     #[arg(long, conflicts_with = "answer")]
     emergency: bool,
-    /// Take the floor, speak this file, and release the floor
+    /// Take the floor of the first call, speak this file, and release. A pipe or - is spoken as it comes
     #[arg(long, value_name = "WAV")]
     speak: Option<PathBuf>,
-    /// Write what is heard to this file
+    /// Write what is heard in every call to this file. A pipe or - is written as it comes
     #[arg(long, value_name = "WAV")]
     record: Option<PathBuf>,
     /// Stay this long after speaking or joining [default: a speaker leaves at once, a listener stays]
@@ -99,7 +121,7 @@ pub struct Arguments {
     /// Use only this codec [default: AMR-WB in either packing]
     #[arg(long, value_parser = PossibleValuesParser::new(Format::SUPPORTED.iter().map(|format| format.name())).try_map(format_named))]
     codec: Option<Format>,
-    /// Listen to the group's multicast bearer, if the server offers one
+    /// Listen to each group's multicast bearer, for as long as that reaches this host
     #[arg(long)]
     multicast: bool,
     /// Print each thing that happens as a JSON object on one line
@@ -107,12 +129,36 @@ pub struct Arguments {
     json: bool,
 }
 
+impl Arguments {
+    fn is_shell(&self) -> bool {
+        self.interactive || !self.commands.is_empty()
+    }
+
+    /// Where events go. The view needs a terminal, and a client that has no script of its own.
+    fn destination(&self) -> Destination {
+        let is_stdout = |path: &Path| [Path::new("-"), Path::new("/dev/stdout")].contains(&path);
+        let is_scripted =
+            self.is_shell() || self.json || self.speak.is_some() || self.seconds.is_some();
+        if self.record.as_deref().is_some_and(is_stdout) {
+            Destination::Stderr
+        } else if self.live
+            && !is_scripted
+            && std::io::stdout().is_terminal()
+            && std::io::stdin().is_terminal()
+        {
+            Destination::View(Rc::default())
+        } else {
+            Destination::Stdout
+        }
+    }
+}
+
 fn format_named(name: String) -> Result<Format, &'static str> {
     Format::SUPPORTED.iter().copied().find(|format| format.name() == name).ok_or("unknown codec")
 }
 
 /// The client's options. With `--url`, this logs in.
-async fn options_for(arguments: &Arguments, is_shell: bool) -> Result<Options> {
+async fn options_for(arguments: &Arguments) -> Result<Options> {
     let find = |server: &String| {
         let found = server.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
         found.with_context(|| {
@@ -144,7 +190,7 @@ async fn options_for(arguments: &Arguments, is_shell: bool) -> Result<Options> {
     (options.local_address, options.priority) = (arguments.local_address, arguments.priority);
     (options.floor_key, options.srtp) = (arguments.floor_key, arguments.srtp);
     (options.answer, options.record) =
-        (arguments.answer || is_shell, arguments.record.is_some() || is_shell);
+        (arguments.answer || arguments.live || arguments.is_shell(), arguments.is_shell());
     (options.multicast, options.access_token) =
         (arguments.multicast, arguments.access_token.clone());
     options.formats = arguments.codec.map_or(options.formats, |format| vec![format]);
@@ -152,170 +198,100 @@ async fn options_for(arguments: &Arguments, is_shell: bool) -> Result<Options> {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
-    let is_shell = arguments.interactive || !arguments.commands.is_empty();
-    let script = arguments
-        .commands
-        .iter()
-        .map(|line| commands::parse(line))
-        .collect::<Result<Vec<_>, _>>()
-        .unwrap_or_else(|error| error.exit());
-
-    // Both files are tried before the call, so that nothing that is said is lost to a typing error.
-    let speech = arguments.speak.as_deref().map(wav::read).transpose()?;
-    if let Some(path) = &arguments.record {
-        let file = std::fs::File::options().append(true).create(true).open(path);
-        file.with_context(|| format!("cannot write {}", path.display()))?;
-    }
+    let script = arguments.commands.iter().map(|line| commands::parse(line));
+    let script = script.collect::<Result<Vec<_>, _>>().unwrap_or_else(|error| error.exit());
+    // Files and devices are tried before the call, so that nothing that is said is lost to a typing error.
+    let speech = arguments.speak.as_deref().map(Speech::open).transpose()?;
+    let mut recording = arguments.record.as_deref().map(Recording::open).transpose()?;
+    let speaker = arguments.live.then(Playout::for_speaker);
+    let microphone = Some(&*arguments.microphone).filter(|_| speech.is_none());
+    let open = |playout| devices::open(microphone, &arguments.speaker, playout);
+    let (_devices, microphone) = speaker.clone().map(open).transpose()?.unzip();
+    let microphone = microphone.flatten();
 
     crate::block_on(async {
         let mut stop = pin!(crate::stop_signal()?);
-        let register = async {
-            let options = options_for(&arguments, is_shell).await?;
-            let named = Some(arguments.server.join(" or ")).filter(|own| !own.is_empty());
-            let servers = named.unwrap_or(options.server.to_string());
-            Client::register(options)
-                .await
-                .with_context(|| format!("cannot register with {servers}"))
-        };
         let client = tokio::select! {
-            client = register => client?,
+            client = register(&arguments, speaker.filter(|_| arguments.speaker != devices::NONE), recording.as_ref()) => Rc::new(client?),
             () = &mut stop => return Ok(()),
         };
-        let (output, ringing) = (Output { json: arguments.json }, Notify::new());
+        let (destination, ringing, peak) = (arguments.destination(), Notify::new(), Cell::new(0));
+        let output = Output::new(destination.clone(), arguments.json, arguments.is_shell());
         output.registered(if arguments.url.is_some() { client.user() } else { &arguments.user });
+        let (calls, meter) =
+            (Calls::new(client.clone(), output.clone()), microphone.as_ref().and(Some(&peak)));
         let work = async {
-            if is_shell {
-                let script = (!arguments.interactive).then_some(script);
-                return shell::run(&client, output, &ringing, script, stop).await;
-            }
-            tokio::select! {
-                call = join(&client, &arguments) => attend(&client, call?, &arguments, output, speech, stop).await,
-                () = &mut stop => Ok(()),
-            }
-        };
-        let notices = async {
-            while let Ok(notice) = client.next_notice().await {
-                output.notice(&notice);
-                match notice {
-                    // The caller may have given up in the meantime, which is no error of ours.
-                    Notice::PrivateRinging { .. } if arguments.answer => {
-                        _ = client.pick_up(true).await
-                    }
-                    Notice::PrivateRinging { .. } | Notice::Ringing { .. } => ringing.notify_one(),
-                    _ => {}
+            match &destination {
+                Destination::View(board) => {
+                    view::run(&calls, &arguments, board.clone(), meter).await
                 }
+                _ if arguments.is_shell() => {
+                    shell::run(&calls, &ringing, (!arguments.interactive).then_some(script)).await
+                }
+                _ => attendance::run(&calls, &arguments, speech).await,
             }
-            std::future::pending().await
         };
-        let outcome = tokio::select! {
-            biased;
-            never = notices => never,
-            outcome = work => outcome,
-        };
-        let _ = tokio::time::timeout(GOODBYE, client.close()).await;
-        outcome
+        let has_view = matches!(destination, Destination::View(_));
+        let picks_up = arguments.answer || arguments.live && !has_view && !arguments.is_shell();
+        let outcome = LocalSet::new()
+            .run_until(async {
+                tokio::select! {
+                    biased;
+                    never = follow_notices(&calls, picks_up, &ringing) => never,
+                    outcome = calls.answer_all() => outcome,
+                    outcome = work => outcome,
+                    () = speaking::relay(microphone, &calls, &peak) => Ok(()),
+                    Some(outcome) = async { Some(recording.as_mut()?.closed().await) } => outcome,
+                    () = stop => Ok(()),
+                }
+            })
+            .await;
+        let saved = finish(recording, &calls).await;
+        drop(calls);
+        if let Some(client) = Rc::into_inner(client) {
+            let _ = tokio::time::timeout(GOODBYE, client.close()).await;
+        }
+        outcome.and(saved)
     })
 }
 
-fn call_options(arguments: &Arguments) -> CallOptions {
-    let mut options = CallOptions::default();
-    options.emergency = arguments.emergency;
-    options.full_duplex = arguments.full_duplex;
-    options.clear_voice = arguments.clear_voice;
-    options
-}
-
-async fn join(client: &Client, arguments: &Arguments) -> Result<Call> {
-    let options = call_options(arguments);
-    let users: Vec<_> = arguments.private.iter().map(String::as_str).collect();
-    let call = match (&arguments.call, users.as_slice()) {
-        (Some(group), _) => {
-            return client
-                .call(group, options)
-                .await
-                .with_context(|| format!("cannot call {group}"));
-        }
-        (None, []) => return Ok(client.answer().await?),
-        (None, [user]) => client.call_private(Callee::User(user), options).await,
-        (None, users) => client.call_private(Callee::FirstToAnswer(users), options).await,
-    };
-    call.with_context(|| format!("cannot call {}", users.join(" or ")))
-}
-
-/// Takes part in a call. If the server loses a group's call, it goes on in the one that follows.
-async fn attend(
-    client: &Client,
-    mut call: Call,
+async fn register(
     arguments: &Arguments,
-    output: Output,
-    mut speech: Option<Vec<i16>>,
-    stop: impl Future<Output = ()>,
-) -> Result<()> {
-    let (mut stop, mut recording) = (pin!(stop), Vec::new());
-    let outcome = loop {
-        let has_speech = speech.is_some();
-        let outcome = take_part(&call, arguments, output, speech.take(), &mut stop).await;
-        recording.extend(call.recording());
-        if has_speech || !call.was_lost() || call.is_private() {
-            break outcome;
-        }
-        let back = async {
-            let Some(group) = &arguments.call else { return client.answer().await };
-            recovery::call_again(client, group, call_options(arguments)).await
-        };
-        call = tokio::select! {
-            back = back => match back.context("cannot go back into the call") {
-                Ok(back) => back,
-                Err(error) => break Err(error),
-            },
-            () = &mut stop => break Ok(()),
-        };
-    };
-    arguments.record.iter().try_for_each(|path| output.save(&call, &recording, path))?;
-    outcome
+    speaker: Option<Playout>,
+    recording: Option<&Recording>,
+) -> Result<Client> {
+    let mut options = options_for(arguments).await?;
+    options.playouts.extend(speaker);
+    recording.into_iter().for_each(|recording| recording.connect(&mut options));
+    let named = Some(arguments.server.join(" or ")).filter(|own| !own.is_empty());
+    let servers = named.unwrap_or(options.server.to_string());
+    Client::register(options).await.with_context(|| format!("cannot register with {servers}"))
 }
 
-async fn take_part(
-    call: &Call,
-    arguments: &Arguments,
-    output: Output,
-    speech: Option<Vec<i16>>,
-    stop: impl Future<Output = ()>,
-) -> Result<()> {
-    output.call_began(call);
-    let (has_speech, has_spoken) = (speech.is_some(), std::cell::Cell::new(false));
-    let report = async {
-        while let Some(event) = call.next_event().await {
-            output.event(call, &event);
+/// Reports each notice, for ever. A private call that rings is answered if it `picks_up`, and else wakes `ringing`.
+async fn follow_notices(calls: &Calls, picks_up: bool, ringing: &Notify) -> Result<()> {
+    while let Ok(notice) = calls.client().next_notice().await {
+        calls.output().notice(&notice);
+        match notice {
+            // The caller may have given up in the meantime, which is no error of ours.
+            Notice::PrivateRinging { .. } if picks_up => _ = calls.client().pick_up(true).await,
+            Notice::PrivateRinging { .. } | Notice::Ringing { .. } => ringing.notify_one(),
+            _ => {}
         }
-        output.call_ended(call, false);
-        anyhow::ensure!(
-            has_spoken.get() || !has_speech,
-            "the call ended before the whole file was spoken"
-        );
-        Ok(())
-    };
-    let act = async {
-        if let Some(speech) = speech {
-            call.take_floor().await?;
-            call.speak(speech).await.context("the file was cut short")?;
-            has_spoken.set(true);
-            call.release().await;
-        }
-        match arguments
-            .seconds
-            .map(|seconds| Duration::from_secs(seconds.into()))
-            .or(has_speech.then_some(LAST_WORD))
-        {
-            Some(time) => tokio::time::sleep(time).await,
-            None => std::future::pending().await,
-        }
-        Ok(())
-    };
-    tokio::select! {
-        biased;
-        outcome = report => outcome,
-        outcome = act => outcome,
-        () = stop => Ok(()),
     }
+    pending().await
+}
+
+/// Writes the last of what has been heard, if there has been a call.
+async fn finish(recording: Option<Recording>, calls: &Calls) -> Result<()> {
+    match (recording, calls.find(None)) {
+        (Some(Recording::File(path, mixdown)), Ok(last)) => calls.output().save(
+            Some(&*last).filter(|last| calls.have_all_been_with(subject(last))),
+            &mixdown.samples(),
+            &path,
+        )?,
+        (Some(recording), _) => recording.drain().await,
+        (None, _) => {}
+    }
+    Ok(())
 }

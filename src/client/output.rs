@@ -1,14 +1,31 @@
 //! What `talkplane client` prints: a line of text for each thing that happens, or a JSON object.
 
+use super::calls::subject;
+use super::view::Board;
 use anyhow::Result;
 use serde_json::{Value, json};
+use std::cell::{Cell, RefCell};
 use std::fmt::Display;
+use std::io::Write;
 use std::path::Path;
+use std::rc::Rc;
 use talkplane_client::{Call, Event, Notice, Position, Presence, SAMPLE_RATE, wav};
 
-#[derive(Clone, Copy)]
+/// Where the lines go.
+#[derive(Clone)]
+pub enum Destination {
+    Stdout,
+    /// Standard output carries sound.
+    Stderr,
+    View(Rc<RefCell<Board>>),
+}
+
+#[derive(Clone)]
 pub struct Output {
-    pub json: bool,
+    destination: Destination,
+    json: bool,
+    names_ends: bool,
+    names_calls: Rc<Cell<bool>>,
 }
 
 /// Adds the keys of one object to another. Those without a value are left out.
@@ -17,11 +34,6 @@ fn merged(mut object: Value, more: Value) -> Value {
         object.extend(more.into_iter().filter(|(_, value)| !value.is_null()));
     }
     object
-}
-
-/// The group or the other user that a call is with.
-fn subject(call: &Call) -> &str {
-    if call.is_private() { call.other_party().unwrap_or("someone") } else { call.group() }
 }
 
 /// The keys that say which call an event belongs to.
@@ -43,31 +55,62 @@ fn presence_keys(presence: &Presence) -> Value {
 }
 
 impl Output {
-    fn print(self, event: &str, text: impl Display, keys: Value) {
-        if self.json {
-            println!(
-                "{}",
+    /// `names_ends` is whether the end of a call always names it.
+    pub fn new(destination: Destination, json: bool, names_ends: bool) -> Self {
+        Self { destination, json, names_ends, names_calls: Rc::default() }
+    }
+
+    /// Has each line about a call name it from now on, since the client is in several.
+    pub fn name_calls(&self) {
+        self.names_calls.set(true);
+    }
+
+    fn print(&self, event: &str, text: impl Display, keys: Value) {
+        let line = match self.json {
+            true => {
                 merged(merged(json!({"event": event}), keys), json!({"text": text.to_string()}))
-            );
-        } else {
-            println!("{text}");
+                    .to_string()
+            }
+            false => text.to_string(),
+        };
+        // Whoever has stopped reading does not stop the call.
+        match &self.destination {
+            Destination::Stdout => _ = writeln!(std::io::stdout(), "{line}"),
+            Destination::Stderr => _ = writeln!(std::io::stderr(), "{line}"),
+            Destination::View(board) => board.borrow_mut().write(line, false),
         }
     }
 
-    pub fn registered(self, user: &str) {
+    /// Tells the view of a change, if there is a view.
+    fn show(&self, change: impl FnOnce(&mut Board)) {
+        if let Destination::View(board) = &self.destination {
+            change(&mut board.borrow_mut());
+        }
+    }
+
+    /// Says that something has failed, which the client goes on after.
+    pub fn problem(&self, text: impl Display) {
+        match &self.destination {
+            Destination::View(board) => board.borrow_mut().write(text.to_string(), true),
+            _ => _ = writeln!(std::io::stderr(), "error: {text}"),
+        }
+    }
+
+    pub fn registered(&self, user: &str) {
         self.print("registered", format_args!("registered as {user}"), json!({"user": user}));
     }
 
     /// Says that a command has been carried out.
-    pub fn ok(self) {
+    pub fn ok(&self) {
         self.print("ok", "ok", Value::Null);
     }
 
-    pub fn presence(self, presence: &Presence) {
+    pub fn presence(&self, presence: &Presence) {
         self.print("presence", presence, presence_keys(presence));
     }
 
-    pub fn call_began(self, call: &Call) {
+    pub fn call_began(&self, call: &Call) {
+        self.show(|board| board.call_began(call));
         let kind = if call.is_full_duplex() {
             "full-duplex private call"
         } else if call.is_private() {
@@ -100,8 +143,9 @@ impl Output {
         self.print("call_began", text.escape_debug(), merged(keys_of(call), keys));
     }
 
-    /// Says that a call has ended. The text names the call only if the client may be in `several`.
-    pub fn call_ended(self, call: &Call, several: bool) {
+    pub fn call_ended(&self, call: &Call) {
+        self.show(|board| board.call_ended(call));
+        let several = self.names_ends || self.names_calls.get();
         let with = if several { format!(" with {}", subject(call)) } else { String::new() };
         let reason = call.ending().map(|reason| format!(": {reason}")).unwrap_or_default();
         let text = format!("the call{with} has ended{reason}");
@@ -112,7 +156,7 @@ impl Output {
         );
     }
 
-    pub fn event(self, call: &Call, event: &Event) {
+    pub fn event(&self, call: &Call, event: &Event) {
         let (name, keys) = match event {
             Event::Granted(seconds) => ("floor_granted", json!({"seconds": seconds})),
             Event::Taken(user) => ("floor_taken", json!({"user": user})),
@@ -126,15 +170,22 @@ impl Output {
             Event::Denied(cause) => ("floor_denied", json!({"cause": cause})),
             Event::Revoked(cause) => ("floor_revoked", json!({"cause": cause})),
             Event::OnMulticast => ("on_multicast", Value::Null),
+            Event::OnUnicast(cause) => ("on_unicast", json!({"cause": cause})),
             Event::NoKey => ("no_key", Value::Null),
             Event::ServerSilent => ("server_silent", Value::Null),
             Event::ServerBack => ("server_back", Value::Null),
             _ => ("other", Value::Null),
         };
-        self.print(name, event, merged(keys_of(call), keys));
+        self.show(|board| board.event(call, event));
+        let which = if self.names_calls.get() {
+            format!(" ({})", subject(call).escape_debug())
+        } else {
+            String::new()
+        };
+        self.print(name, format_args!("{event}{which}"), merged(keys_of(call), keys));
     }
 
-    pub fn notice(self, notice: &Notice) {
+    pub fn notice(&self, notice: &Notice) {
         let (name, keys) = match notice {
             Notice::Ringing { group, caller } => {
                 ("ringing", json!({"group": group, "caller": caller}))
@@ -185,14 +236,18 @@ impl Output {
             }
             _ => ("other", Value::Null),
         };
+        self.show(|board| board.notice(notice));
         self.print(name, notice, keys);
     }
 
-    /// Writes what has been heard in a call to a WAV file, and says so.
-    pub fn save(self, call: &Call, recording: &[i16], path: &Path) -> Result<()> {
+    /// Writes what has been heard to a WAV file, and says so. Without a `call`, it is of several.
+    pub fn save(&self, call: Option<&Call>, recording: &[i16], path: &Path) -> Result<()> {
         wav::write(path, recording)?;
         let (seconds, file) = (recording.len() as f64 / f64::from(SAMPLE_RATE), path.display());
-        let keys = merged(keys_of(call), json!({"seconds": seconds, "file": file.to_string()}));
+        let keys = merged(
+            call.map_or(json!({}), keys_of),
+            json!({"seconds": seconds, "file": file.to_string()}),
+        );
         self.print("recorded", format_args!("recorded {seconds:.1} s to {file}"), keys);
         Ok(())
     }

@@ -1,68 +1,30 @@
 //! Carries out commands one after another, while it reports on every call that the client is in.
 
-use super::commands::{self, AnswerMode, Command, Whom, urgencies};
-use super::output::Output;
-use super::recovery;
-use anyhow::{Context, Result, anyhow, bail};
-use std::cell::RefCell;
+use super::calls::Calls;
+use super::commands::{self, AnswerMode, Command, Order, Whom, urgencies};
+use super::speaking::Speech;
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use std::path::Path;
 use std::rc::Rc;
-use talkplane_client::{
-    Call, CallOptions, Callee, Client, Error, Invitees, Members, Position, wav,
-};
+use talkplane_client::{Call, CallOptions, Callee, Error, Invitees, Members, Position};
 use tokio::sync::{Notify, mpsc};
-use tokio::task::{LocalSet, spawn_local};
 
 struct Shell<'a> {
-    client: &'a Client,
-    output: Output,
+    calls: &'a Rc<Calls>,
     /// Woken whenever a call begins to ring.
     ringing: &'a Notify,
-    /// The call that was entered last, which commands act on.
-    call: RefCell<Option<Rc<Call>>>,
-    /// Where a call goes that the server has lost.
-    lost: mpsc::Sender<Rc<Call>>,
+    /// Whether commands come from standard input.
+    is_interactive: bool,
 }
 
-/// How many lost calls may wait to be entered again.
-const MAX_LOST: usize = 64;
-
 /// Carries out a script, which stops at its first failure. Without one, commands come from standard input.
-pub async fn run(
-    client: &Client,
-    output: Output,
-    ringing: &Notify,
-    script: Option<Vec<Command>>,
-    stop: impl Future<Output = ()>,
-) -> Result<()> {
-    let (lost, mut losses) = mpsc::channel(MAX_LOST);
-    let shell = Shell { client, output, ringing, call: RefCell::default(), lost };
-    let recover = async {
-        while let Some(call) = losses.recv().await {
-            shell.go_back(&call).await;
-        }
-    };
-    let answer = async {
-        loop {
-            shell.enter(client.answer().await?);
-        }
-    };
-    let obey = async {
-        let Some(script) = script else { return shell.converse().await };
-        for command in script {
-            shell.obey(command).await?;
-        }
-        Ok(())
-    };
-    let work = async {
-        tokio::select! {
-            biased;
-            outcome = answer => outcome,
-            outcome = obey => outcome,
-            () = recover => Ok(()),
-            () = stop => Ok(()),
-        }
-    };
-    LocalSet::new().run_until(work).await
+pub async fn run(calls: &Rc<Calls>, ringing: &Notify, script: Option<Vec<Order>>) -> Result<()> {
+    let shell = Shell { calls, ringing, is_interactive: script.is_none() };
+    let Some(script) = script else { return shell.converse().await };
+    for order in script {
+        shell.obey(order).await?;
+    }
+    Ok(())
 }
 
 fn borrowed(texts: &[String]) -> Vec<&str> {
@@ -108,8 +70,8 @@ impl Shell<'_> {
                 line if line.is_empty() || line.starts_with('#') => {}
                 line => match commands::parse(line) {
                     Ok(command) => match self.obey(command).await {
-                        Ok(()) => self.output.ok(),
-                        Err(error) => eprintln!("error: {error:#}"),
+                        Ok(()) => self.calls.output().ok(),
+                        Err(error) => self.calls.output().problem(format_args!("{error:#}")),
                     },
                     Err(error) => error.print()?,
                 },
@@ -119,49 +81,26 @@ impl Shell<'_> {
     }
 
     fn enter(&self, call: Call) {
-        let (output, lost) = (self.output, self.lost.clone());
-        output.call_began(&call);
-        let call = self.call.borrow_mut().insert(Rc::new(call)).clone();
-        spawn_local(async move {
-            while let Some(event) = call.next_event().await {
-                output.event(&call, &event);
-            }
-            output.call_ended(&call, true);
-            if call.was_lost() && !call.is_private() {
-                let _ = lost.try_send(call);
-            }
-        });
-    }
-
-    /// Goes back into a group's call. Whoever was invited to it starts no new one, and is invited to that.
-    async fn go_back(&self, call: &Call) {
-        let options = CallOptions::default();
-        let back = match call.caller() {
-            Some(_) => self.client.rejoin(call, options).await,
-            None => recovery::call_again(self.client, call.group(), options).await,
-        };
-        match back {
-            Ok(call) => self.enter(call),
-            Err(error) => eprintln!(
-                "error: cannot go back into the call with {}: {error}",
-                call.group().escape_debug()
-            ),
-        }
+        self.calls.enter(call);
     }
 
     /// Accepts or declines the call that has rung longest. With `wait`, it is no error that none rings yet.
     async fn pick_up(&self, accept: bool, wait: bool) -> Result<()> {
         loop {
-            match self.client.pick_up(accept).await {
+            match self.calls.client().pick_up(accept).await {
                 Err(Error::Invalid(_)) if wait => self.ringing.notified().await,
                 outcome => return Ok(outcome?),
             }
         }
     }
 
-    async fn obey(&self, command: Command) -> Result<()> {
-        let (client, call) =
-            (self.client, self.call.borrow().clone().context("there has been no call yet"));
+    async fn obey(&self, Order { group, command }: Order) -> Result<()> {
+        let (client, output, call) =
+            (self.calls.client(), self.calls.output(), self.calls.find(group.as_deref()));
+        ensure!(
+            group.is_none() || command.is_for_a_call(),
+            "--group names a call, and this command acts on none"
+        );
         match command {
             Command::AnswerMode { mode } => {
                 client.set_manual_answer(mode == AnswerMode::Manual).await?
@@ -169,17 +108,17 @@ impl Shell<'_> {
             Command::LogOff => client.log_off().await?,
             Command::Affiliate { groups, user } => {
                 let user = user.as_deref().unwrap_or(client.user());
-                self.output.presence(&client.affiliate_user(user, &borrowed(&groups)).await?);
+                output.presence(&client.affiliate_user(user, &borrowed(&groups)).await?);
             }
             Command::Presence { user, watch } => {
                 let user = user.as_deref().unwrap_or(client.user());
                 let presence =
                     if watch { client.watch(user).await? } else { client.presence(user).await? };
-                self.output.presence(&presence);
+                output.presence(&presence);
             }
-            Command::Aliases { aliases, take_over } => self
-                .output
-                .presence(&client.activate_aliases(&borrowed(&aliases), take_over).await?),
+            Command::Aliases { aliases, take_over } => {
+                output.presence(&client.activate_aliases(&borrowed(&aliases), take_over).await?)
+            }
             Command::Bind { alias, groups, undo } => {
                 client.bind_alias(&alias, &borrowed(&groups), !undo).await?
             }
@@ -214,12 +153,7 @@ impl Shell<'_> {
             Command::CancelRegroup { id } => client.cancel_regroup(&id).await?,
             Command::Select { user, group } => client.select_group(&user, &group).await?,
             Command::PreEstablish => client.pre_establish().await?,
-            Command::Call { group, how } => self.enter(
-                client
-                    .call(&group, how.into())
-                    .await
-                    .with_context(|| format!("cannot call {group}"))?,
-            ),
+            Command::Call { group, how } => _ = self.calls.call(&group, how.into()).await?,
             Command::Private {
                 users,
                 to_alias,
@@ -251,7 +185,7 @@ impl Shell<'_> {
             }
             Command::Add { users } => {
                 let refused = call?.change_participants(&borrowed(&users), &[]).await?;
-                anyhow::ensure!(
+                ensure!(
                     refused.is_empty(),
                     "all were added but {}",
                     refused.join(" ").escape_debug()
@@ -271,14 +205,16 @@ impl Shell<'_> {
             Command::Press => call?.take_floor().await?,
             Command::Release => call?.release().await,
             Command::Speak { file } => {
-                let (call, speech) = (call?, wav::read(&file)?);
-                call.take_floor().await?;
-                call.speak(speech).await.context("the file was cut short")?;
-                call.release().await;
+                ensure!(
+                    !self.is_interactive || file != Path::new("-"),
+                    "standard input has the commands; name a file or a pipe"
+                );
+                let call = call?;
+                Speech::open(&file)?.say(&call).await?;
             }
             Command::Save { file } => {
                 let call = call?;
-                self.output.save(&call, &call.recording(), &file)?
+                output.save(Some(&call), &call.recording(), &file)?
             }
             Command::HangUp => call?.hang_up().await,
             Command::Wait { time } => tokio::time::sleep(time.into()).await,

@@ -3,16 +3,14 @@
 use super::notifier::Notifier;
 use super::session::{Session, description_in};
 use super::user_agent::{RequestId, Response, UserAgent};
-use crate::media::{Action, MbmsBearer};
+use crate::media::Action;
 use crate::task::Reply;
 use crate::{Error, Options};
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 use talkplane_sip::body::Part;
-use talkplane_sip::mcptt::{BearerUsage, Body, Info, ResourceList};
-use talkplane_sip::sdp::KeyManagement;
+use talkplane_sip::mcptt::{Info, ResourceList};
 use talkplane_sip::{Dialog, Message, SESSION_LOST, header, random_token};
 
 /// The headers that a REFER carries for the INVITE that it stands for.
@@ -52,6 +50,10 @@ impl Dialogs {
 
     pub(super) fn session(&self, tag: &str) -> Option<&Session> {
         self.all.get(tag).map(|(_, session)| session)
+    }
+
+    pub(super) fn sessions(&self) -> impl Iterator<Item = &Session> {
+        self.all.values().map(|(_, session)| session)
     }
 
     /// The session that a request from the server is within.
@@ -193,46 +195,5 @@ impl Dialogs {
         for (_, (mut dialog, _)) in self.all.drain() {
             sip.send(dialog.request("BYE"));
         }
-    }
-
-    /// Joins the bearer that a message announces, and says so. Its Map messages name the call that it carries.
-    pub(super) fn join_announced_bearer(
-        &self,
-        sip: &mut UserAgent,
-        message: &Message,
-    ) -> Result<(), Error> {
-        let Some(BearerUsage::Announcement(announcement)) =
-            message.read()?.filter(|_| self.options.multicast)
-        else {
-            return Ok(());
-        };
-        let description = description_in(message)?;
-        let control_port = description.port_of_line(announcement.control_line.into());
-        let (Some(audio), Some((floor, _)), Some(control_port)) =
-            (&description.audio, description.floor, control_port)
-        else {
-            return Err(Error::Invalid("the announcement lacks a subchannel".into()));
-        };
-        let ports = [audio.address, floor, SocketAddr::new(floor.ip(), control_port)];
-        let mikey = description.key_management.as_ref().and_then(KeyManagement::mikey);
-        let keyring = self.options.keyring.as_ref();
-        let subchannel_key =
-            keyring.zip(mikey).map(|(own, message)| own.subchannel_key(&message)).transpose()?;
-        for (_, session) in self.all.values() {
-            let call = session.call().filter(|call| call.end_to_end);
-            let floor_key =
-                keyring.zip(call.as_ref()).and_then(|(own, call)| own.bearer_key(&call.group));
-            let keys = subchannel_key.zip(floor_key);
-            // A protected bearer is for a protected call, and a plain one for a plain call.
-            if keys.is_none() && (subchannel_key.is_some() || call.is_some()) {
-                continue;
-            }
-            let bearer =
-                MbmsBearer::join(ports, audio.codecs[0].format, sip.local_address(), keys)?;
-            session.tell(Action::Listen(bearer.into()));
-        }
-        let status = BearerUsage::Status { listening: true, tmgis: vec![announcement.tmgi] };
-        sip.send_message([status.part()], None);
-        Ok(())
     }
 }

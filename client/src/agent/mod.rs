@@ -1,6 +1,7 @@
 //! The client's SIP task, which hands each command and message to the part that it is for.
 
 mod authorisation;
+mod bearers;
 mod calls;
 mod command;
 mod dialogs;
@@ -22,6 +23,7 @@ use crate::handset::{Account, Keyring, blocking};
 use crate::media::Leg;
 use crate::{Error, Notice, Options};
 use authorisation::Authorisation;
+use bearers::Bearers;
 use calls::{CallRequest, Calls};
 use dialogs::Dialogs;
 use invitations::Invitations;
@@ -45,6 +47,7 @@ pub(crate) struct Agent {
     calls: Calls,
     invitations: Invitations,
     dialogs: Dialogs,
+    bearers: Bearers,
     subscriptions: Subscriptions,
     location: LocationReporter,
     notifier: Notifier,
@@ -97,6 +100,7 @@ impl Agent {
             sip: UserAgent::new(&options, client_id)?,
             calls: Calls::new(options.clone(), answered.clone(), notifier.clone()),
             invitations: Invitations::new(options.clone(), answered, notifier.clone()),
+            bearers: Bearers::new(options.clone()),
             dialogs: Dialogs::new(options, notifier.clone()),
             subscriptions: Subscriptions::new(notifier.clone()),
             location: LocationReporter::default(),
@@ -118,6 +122,7 @@ impl Agent {
                 .into_iter()
                 .chain(sign_in)
                 .chain(self.dialogs.deadline())
+                .chain(self.bearers.deadline())
                 .fold(self.sip.deadline(), Instant::min);
             let (delivery, command) = tokio::select! {
                 delivery = self.sip.next_delivery() => (delivery, None),
@@ -126,6 +131,7 @@ impl Agent {
                     self.sip.cancel(request);
                     (None, None)
                 }
+                () = self.bearers.follow_news() => (None, None),
                 () = sleep_until(wake.into()) => (None, None),
             };
             let now = Instant::now();
@@ -139,6 +145,7 @@ impl Agent {
                 self.receive(received);
             }
             self.authorisation.iter_mut().for_each(|own| own.advance(&mut self.sip, now));
+            self.bearers.advance(&mut self.sip, now);
             self.sip.flush(now);
         }
     }
@@ -213,6 +220,7 @@ impl Agent {
                 self.calls.receive_response(&mut self.sip, &mut self.dialogs, &response);
                 self.dialogs.receive_response(&mut self.sip, &response);
                 self.subscriptions.receive_response(&response);
+                self.bearers.receive_response(&response);
                 self.authorisation
                     .iter_mut()
                     .for_each(|own| own.receive_response(&mut self.sip, &response));
@@ -257,7 +265,7 @@ impl Agent {
             ("INVITE", Some(tag)) => return dialogs.receive_reinvite(sip, &tag, info, message),
             ("INVITE", None) => return invitations.receive_invite(sip, dialogs, request, info),
             ("MESSAGE" | "INFO", _) => {
-                dialogs.join_announced_bearer(sip, message)?;
+                self.bearers.join(sip, dialogs, message, &info)?;
                 messages::receive(sip, notifier, info, message, call.as_ref())?;
                 if let Some(body) = message.read()? {
                     location.receive(sip, body);

@@ -41,6 +41,8 @@ pub(super) struct Participant {
     priority: u8,
     indicator: Indicator,
     voice_ssrc: Option<Ssrc>,
+    /// Whether the last Floor Taken has left other talkers talking.
+    is_shared: bool,
     sequence: Option<u16>,
     /// What was last reported of the floor, so that repeats are not.
     reported: Option<Event>,
@@ -64,6 +66,7 @@ impl Participant {
                 _ => Indicator::NORMAL,
             },
             voice_ssrc: None,
+            is_shared: false,
             sequence: None,
             reported: None,
             outbox: Vec::new(),
@@ -92,6 +95,10 @@ impl Participant {
     /// Takes the events that the user has yet to be told of.
     pub(super) fn events(&mut self) -> impl Iterator<Item = Event> {
         self.events.drain(..)
+    }
+
+    pub(super) fn is_shared(&self) -> bool {
+        self.is_shared
     }
 
     pub(super) fn is_talking(&self) -> bool {
@@ -251,6 +258,7 @@ impl Participant {
             && floor_field!(message, AudioSsrc) == self.voice_ssrc;
         let shared = indicator.has(Indicator::DUAL_FLOOR)
             || kind == Kind::Taken && indicator.has(Indicator::MULTI_TALKER);
+        self.is_shared = shared;
         let has_lost_floor = self.is_talking() && !shared && !is_ours;
         if has_lost_floor || matches!(self.state, State::Releasing { .. }) {
             self.state = State::Listening(None);

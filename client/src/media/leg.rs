@@ -6,6 +6,7 @@ use crate::voice::VoiceSink;
 use crate::{Error, Event, VoicePacket};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use talkplane_codec::FRAME;
 use tokio::sync::mpsc;
 
 /// What was said of a call when we entered it.
@@ -19,6 +20,7 @@ pub(crate) struct About {
     pub(crate) caller: Option<String>,
     pub(crate) caller_alias: Option<String>,
     pub(crate) broadcast: bool,
+    pub(crate) chat: bool,
     pub(crate) private: bool,
     /// The other user of a private call.
     pub(crate) other_party: Option<String>,
@@ -33,11 +35,19 @@ pub(crate) struct About {
 pub(super) enum UserAction {
     Press(Reply<()>),
     Speak(Vec<i16>, Reply<()>),
+    Say(Box<[i16; FRAME]>, Reply<()>),
     /// Sends one packet, if the floor is ours.
     Relay(VoicePacket),
     /// Has what is heard passed on as it comes.
     Tap(VoiceSink),
     Release,
+}
+
+/// What the user can read of the floor at any time.
+#[derive(Default)]
+struct FloorState {
+    is_ours: AtomicBool,
+    is_shared: AtomicBool,
 }
 
 /// The user's end of a call's media.
@@ -46,7 +56,7 @@ pub(crate) struct Leg {
     actions: mpsc::Sender<UserAction>,
     events: tokio::sync::Mutex<mpsc::Receiver<Event>>,
     recorder: Arc<Mutex<Recorder>>,
-    has_floor: Arc<AtomicBool>,
+    floor: Arc<FloorState>,
 }
 
 /// The media task's end of a [`Leg`]. Dropping it tells the user that the call has ended.
@@ -55,7 +65,7 @@ pub(super) struct Attached {
     actions: mpsc::Receiver<UserAction>,
     events: mpsc::Sender<Event>,
     recorder: Arc<Mutex<Recorder>>,
-    has_floor: Arc<AtomicBool>,
+    floor: Arc<FloorState>,
 }
 
 /// Makes both ends of a call. Unless it `records`, what is heard is only counted.
@@ -63,15 +73,15 @@ pub(super) fn pair(about: About, records: bool) -> (Leg, Attached) {
     let (actions, inbox) = mpsc::channel(16);
     let (reports, events) = mpsc::channel(256);
     let recorder = Arc::new(Mutex::new(Recorder::new(records)));
-    let has_floor = Arc::new(AtomicBool::new(about.full_duplex));
+    let floor = Arc::new(FloorState { is_ours: about.full_duplex.into(), ..Default::default() });
     let leg = Leg {
         about: about.clone(),
         actions,
         events: events.into(),
         recorder: recorder.clone(),
-        has_floor: has_floor.clone(),
+        floor: floor.clone(),
     };
-    (leg, Attached { about, actions: inbox, events: reports, recorder, has_floor })
+    (leg, Attached { about, actions: inbox, events: reports, recorder, floor })
 }
 
 impl Leg {
@@ -92,7 +102,15 @@ impl Leg {
     }
 
     pub(crate) fn has_floor(&self) -> bool {
-        self.has_floor.load(Relaxed)
+        self.floor.is_ours.load(Relaxed)
+    }
+
+    pub(crate) fn is_floor_shared(&self) -> bool {
+        self.floor.is_shared.load(Relaxed)
+    }
+
+    pub(crate) async fn say(&self, frame: [i16; FRAME]) -> Result<(), Error> {
+        ask(&self.actions, |reply| UserAction::Say(frame.into(), reply)).await
     }
 
     pub(crate) async fn request_floor(&self) {
@@ -128,8 +146,9 @@ impl Attached {
         self.actions.recv().await
     }
 
-    pub(super) fn set_has_floor(&self, has_floor: bool) {
-        self.has_floor.store(has_floor, Relaxed);
+    pub(super) fn set_floor(&self, is_ours: bool, is_shared: bool) {
+        self.floor.is_ours.store(is_ours, Relaxed);
+        self.floor.is_shared.store(is_shared, Relaxed);
     }
 
     /// Passes an event to the user, unless too many are unread.

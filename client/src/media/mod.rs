@@ -1,37 +1,46 @@
 //! One session's media task: floor control, speaking, listening and keeping NAT bindings open.
 
+mod bearer;
 mod end_to_end;
 mod floor;
 mod leg;
+mod multicast;
 mod pre_established;
+mod reception;
 mod recorder;
+mod selector;
 mod sockets;
+mod speech;
 
+pub(crate) use bearer::{MbmsBearer, Subchannels};
 pub(crate) use end_to_end::EndToEnd;
 pub(crate) use leg::{About, Leg};
+pub(crate) use multicast::Multicast;
 pub(crate) use pre_established::{Expected, Occupancy, PreEstablished};
-pub(crate) use sockets::{MbmsBearer, Sockets};
+pub(crate) use recorder::Recorder;
+pub(crate) use sockets::Sockets;
 
 use crate::task::Reply;
 use crate::voice::VoiceSink;
-use crate::{CallOptions, Error, Event, Format, Options, VoicePacket};
+use crate::{CallOptions, Error, Event, Format, Mixdown, Options, Playout, VoicePacket};
 use end_to_end::Unheard;
 use floor::Participant;
 use leg::{Attached, UserAction};
 use pre_established::Verdict;
+use selector::{Heard, Path};
 use sockets::{Channel, packet};
+use speech::{Coded, Speech, Spurt};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
-use talkplane_codec::{Encoder, FRAME};
+use talkplane_codec::FRAME;
+use talkplane_wire::app;
 use talkplane_wire::app::floor::Indicator;
-use talkplane_wire::app::{self, mbms};
 use talkplane_wire::rtcp;
 use talkplane_wire::rtp::{self, Ssrc};
 use tokio::sync::mpsc;
 
-const FRAME_TIME: Duration = Duration::from_millis(20);
 /// The time after the first keep-alive, which may beat our SDP answer to the server.
 const FIRST_KEEP_ALIVE: Duration = Duration::from_millis(50);
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
@@ -42,7 +51,7 @@ const KEY_OVERDUE: u32 = 25;
 pub(crate) enum Action {
     /// The server has made a new offer.
     Update(Box<Peer>),
-    Listen(Box<MbmsBearer>),
+    Listen(Box<Multicast>),
     Indicate(Indicator),
     /// A call has been asked for on this pre-established session.
     Expect(Box<Expected>),
@@ -66,14 +75,6 @@ pub(crate) struct Peer {
     pub(crate) keys: [Option<talkplane_srtp::Keys>; 2],
 }
 
-struct Speech {
-    samples: Vec<i16>,
-    frames_sent: u32,
-    started: Instant,
-    encoder: Encoder,
-    reply: Reply<()>,
-}
-
 pub(crate) struct Media {
     sockets: Sockets,
     peer: Peer,
@@ -83,6 +84,10 @@ pub(crate) struct Media {
     floor: Participant,
     waiting_for_floor: Vec<Reply<()>>,
     speech: Option<Speech>,
+    /// The talk spurt of frames that are said as they come.
+    spurt: Option<Spurt>,
+    playouts: Vec<Playout>,
+    mixdown: Option<Mixdown>,
     sink: Option<VoiceSink>,
     sequence: u16,
     started: Instant,
@@ -90,8 +95,7 @@ pub(crate) struct Media {
     keep_alive: (Instant, Duration),
     /// When the empty datagrams that follow a report are due again, soonest last.
     repeats: Vec<Instant>,
-    /// Whether a Map message has named our group, so that the bearer carries it.
-    on_bearer: bool,
+    multicast: Option<Box<Multicast>>,
     end_to_end: Option<EndToEnd>,
     /// How many packets in a row have come under a key that we lack.
     without_key: u32,
@@ -110,12 +114,15 @@ impl Media {
             floor: Participant::new(client.priority, &CallOptions::default(), now),
             waiting_for_floor: Vec::new(),
             speech: None,
+            spurt: None,
+            playouts: client.playouts.clone(),
+            mixdown: client.mixdown.clone(),
             sink: None,
             sequence: rand::random(),
             started: now,
             keep_alive: (now, FIRST_KEEP_ALIVE),
             repeats: Vec::new(),
-            on_bearer: false,
+            multicast: None,
             end_to_end: None,
             without_key: 0,
         }
@@ -137,12 +144,12 @@ impl Media {
         self.floor.reset(&CallOptions { implicit_request, ..options.clone() });
         let (leg, attached) = leg::pair(about, self.records);
         self.call = Some(attached);
-        self.on_bearer = false;
+        self.multicast = None;
         leg
     }
 
     fn end(&mut self) {
-        (self.call, self.speech, self.sink) = (None, None, None);
+        (self.call, self.speech, self.sink, self.multicast) = (None, None, None, None);
         self.waiting_for_floor.clear();
         self.floor.reset(&CallOptions::default());
     }
@@ -168,20 +175,22 @@ impl Media {
     ) {
         let mut buffer = [0; 1500];
         loop {
-            let next_frame =
-                self.speech.as_ref().map(|speech| speech.started + FRAME_TIME * speech.frames_sent);
-            let wake = [next_frame, self.floor.deadline()]
-                .into_iter()
-                .flatten()
-                .chain(self.repeats.last().copied())
-                .fold(self.keep_alive.0, Instant::min);
+            let (next_frame, multicast) =
+                (self.speech.as_ref().map(Speech::deadline), self.multicast.as_ref());
+            let bearer = multicast.map(|own| &own.bearer);
+            let wake =
+                [next_frame, self.floor.deadline(), multicast.and_then(|own| own.deadline())]
+                    .into_iter()
+                    .flatten()
+                    .chain(self.repeats.last().copied())
+                    .fold(self.keep_alive.0, Instant::min);
             tokio::select! {
                 // What the agent says of a REFER must be known before the Connect that follows it.
                 biased;
                 Some(action) = actions.recv() => self.act(action),
                 Some(action) = async { self.call.as_mut()?.next_action().await } => self.act_for_user(action),
                 () = tokio::time::sleep_until(wake.into()) => self.expire(Instant::now()),
-                (channel, len) = self.sockets.receive(&mut buffer, self.peer.audio.ip()) => {
+                (channel, len) = self.sockets.receive(&mut buffer, self.peer.audio.ip(), bearer) => {
                     // A bearer carries a group's calls whether or not the server has this session.
                     has_heard.fetch_or(matches!(channel, Channel::Audio | Channel::Floor), Relaxed);
                     self.receive(channel, &mut buffer[..len]);
@@ -202,12 +211,11 @@ impl Media {
             UserAction::Speak(samples, reply) => {
                 self.speech = Some(Speech {
                     samples,
-                    frames_sent: 0,
-                    started: now,
-                    encoder: Encoder::new(self.peer.format),
+                    spurt: Spurt::new(self.peer.format, self.started, now),
                     reply,
                 });
             }
+            UserAction::Say(frame, reply) => _ = reply.send(self.say(&frame, now)),
             UserAction::Relay(voice) if self.may_speak() => {
                 let VoicePacket { marker, sequence, timestamp, payload, .. } = voice;
                 self.send_voice(marker, sequence, timestamp, &payload);
@@ -230,7 +238,12 @@ impl Media {
                 self.peer = *peer;
                 self.keep_alive = (Instant::now(), FIRST_KEEP_ALIVE);
             }
-            Action::Listen(bearer) if !self.on_bearer => self.sockets.listen_to(*bearer),
+            // An announcement that names no group is for some other call, if ours has its bearer.
+            Action::Listen(new)
+                if new.is_ours() || self.multicast.as_ref().is_none_or(|old| !old.is_ours()) =>
+            {
+                self.multicast = Some(new)
+            }
             Action::Listen(_) => {}
             Action::Report(event) => self.call.iter().for_each(|call| call.report(event.clone())),
             Action::Indicate(indicator) => self.floor.indicate(indicator),
@@ -249,11 +262,20 @@ impl Media {
 
     fn receive(&mut self, channel: Channel, datagram: &mut [u8]) {
         let now = Instant::now();
-        // A talker would hear itself on the bearer, so the server sends it the others directly.
-        let hears_bearer = self.on_bearer && !self.floor.is_talking();
+        let is_of_our_bearer = |(multicast, call): (&mut Box<Multicast>, &Attached)| {
+            multicast.receive(channel, datagram, &call.about().group, now)
+        };
+        if !matches!(channel, Channel::Audio | Channel::Floor)
+            && !self.multicast.as_mut().zip(self.call.as_ref()).is_some_and(is_of_our_bearer)
+        {
+            return;
+        }
         match channel {
-            Channel::Audio if !hears_bearer => self.hear(self.peer.format, datagram, now),
-            Channel::BearerAudio(format) if hears_bearer => self.hear(format, datagram, now),
+            Channel::Audio => self.hear(Path::Unicast, self.peer.format, datagram, now),
+            // A talker would hear itself on the bearer, so the server sends it the others directly.
+            Channel::BearerAudio(format) if !self.floor.is_talking() => {
+                self.hear(Path::Bearer, format, datagram, now)
+            }
             Channel::Floor => {
                 for message in app::messages(datagram) {
                     if message.session_kind().is_some() {
@@ -263,15 +285,14 @@ impl Media {
                     }
                 }
             }
-            Channel::BearerFloor if self.on_bearer => {
+            Channel::BearerFloor => {
                 app::messages(datagram).for_each(|message| self.floor.receive(&message, now))
             }
-            Channel::BearerControl if !self.on_bearer => self.receive_mapping(datagram),
             _ => {}
         }
     }
 
-    fn hear(&mut self, format: Format, packet: &mut [u8], now: Instant) {
+    fn hear(&mut self, path: Path, format: Format, packet: &mut [u8], now: Instant) {
         let Some(call) = &self.call else { return };
         let whole = packet.len();
         let opened = self.end_to_end.as_mut().map_or(Ok(whole), |own| own.unprotect(packet));
@@ -283,18 +304,35 @@ impl Media {
         let Ok(Ok((header, payload))) = opened.map(|len| rtp::Header::parse(&packet[..len])) else {
             return;
         };
-        if Some(header.ssrc) != self.floor.voice_ssrc() {
-            call.recorder().hear(format, &header, payload, now);
-            if let Some(sink) = &self.sink {
-                let rtp::Header { marker, sequence, timestamp, ssrc, .. } = header;
-                sink(VoicePacket {
-                    ssrc: ssrc.0,
-                    sequence,
-                    timestamp,
-                    marker,
-                    payload: payload.into(),
-                });
+        if Some(header.ssrc) == self.floor.voice_ssrc() {
+            return;
+        }
+        let heard = Heard { format, header, payload: payload.into(), arrived: now };
+        // Voice that is protected from end to end is the same on both paths, so its numbers show a repeat.
+        match self.multicast.as_mut().filter(|_| self.end_to_end.is_none()) {
+            Some(multicast) => {
+                let chosen = multicast.selector.offer(path, heard.repacked(self.peer.format));
+                chosen.into_iter().for_each(|heard| self.play(heard));
             }
+            None => self.play(heard),
+        }
+    }
+
+    /// Passes a packet on to all that take what is heard.
+    fn play(&self, Heard { format, header, payload, arrived }: Heard) {
+        let Some(call) = &self.call else { return };
+        self.playouts.iter().for_each(|playout| playout.hear(format, &header, &payload));
+        call.recorder().hear(format, &header, &payload, arrived);
+        self.mixdown.iter().for_each(|mixdown| mixdown.hear(format, &header, &payload, arrived));
+        if let Some(sink) = &self.sink {
+            let rtp::Header { marker, sequence, timestamp, ssrc, .. } = header;
+            sink(VoicePacket {
+                ssrc: ssrc.0,
+                sequence,
+                timestamp,
+                marker,
+                payload: payload.into(),
+            });
         }
     }
 
@@ -307,20 +345,6 @@ impl Media {
             self.end();
         }
         self.send_on_floor_channel(&verdict.acknowledgement(self.peer.ssrc));
-    }
-
-    /// Starts listening to the bearer if a Map Group To Bearer names our group.
-    fn receive_mapping(&mut self, datagram: &[u8]) {
-        let Some(call) = &self.call else { return };
-        let ours = mbms::Field::Group(&call.about().group);
-        let maps_us = |message: app::Message| {
-            message.mbms_kind() == Some(mbms::Kind::MapGroupToBearer)
-                && message.mbms_fields().any(|field| field == ours)
-        };
-        if app::messages(datagram).any(maps_us) {
-            self.on_bearer = true;
-            call.report(Event::OnMulticast);
-        }
     }
 
     fn send_on_floor_channel(&self, datagram: &[u8]) {
@@ -352,33 +376,40 @@ impl Media {
         } else if self.repeats.pop_if(|at| now >= *at).is_some() {
             self.open_ports();
         }
-        if let Some(speech) =
-            self.speech.take_if(|speech| now >= speech.started + FRAME_TIME * speech.frames_sent)
-        {
-            self.speak_frame(speech);
+        if let Some(multicast) = &mut self.multicast {
+            multicast.expire(now);
+            multicast.selector.expire(now).into_iter().for_each(|heard| self.play(heard));
+        }
+        if let Some(mut speech) = self.speech.take_if(|speech| now >= speech.deadline()) {
+            match speech.next(now).map(|frame| self.send_frame(frame)) {
+                Some(Ok(())) => self.speech = Some(speech),
+                outcome => _ = speech.reply.send(outcome.unwrap_or(Ok(()))),
+            }
         }
     }
 
-    fn speak_frame(&mut self, mut speech: Speech) {
-        let Some(samples) = speech.samples.chunks(FRAME).nth(speech.frames_sent as usize) else {
-            let _ = speech.reply.send(Ok(()));
-            return;
-        };
-        let frame = std::array::from_fn(|at| samples.get(at).copied().unwrap_or(0));
-        let frames_before =
-            ((speech.started - self.started).as_millis() / FRAME_TIME.as_millis()) as u32;
-        self.sequence = self.sequence.wrapping_add(1);
-        let timestamp =
-            (frames_before + speech.frames_sent).wrapping_mul(self.peer.format.frame_ticks());
-        let payload = speech.encoder.encode(&frame);
-        if !self.send_voice(speech.frames_sent == 0, self.sequence, timestamp, payload) {
-            let _ = speech
-                .reply
-                .send(Err(Error::Invalid("nothing can be said without the group's key".into())));
-            return;
+    /// Says one frame now, unless a recording is being said.
+    fn say(&mut self, frame: &[i16; FRAME], now: Instant) -> Result<(), Error> {
+        if !self.may_speak() {
+            return Err(Error::NoFloor);
+        } else if self.speech.is_some() {
+            return Ok(());
         }
-        speech.frames_sent += 1;
-        self.speech = Some(speech);
+        let format = self.peer.format;
+        self.spurt.take_if(|spurt| !spurt.goes_on(format, now));
+        let frame = self
+            .spurt
+            .get_or_insert_with(|| Spurt::new(format, self.started, now))
+            .code(frame, now);
+        self.send_frame(frame)
+    }
+
+    fn send_frame(&mut self, Coded { marker, timestamp, payload }: Coded) -> Result<(), Error> {
+        self.sequence = self.sequence.wrapping_add(1);
+        let is_sent = self.send_voice(marker, self.sequence, timestamp, &payload);
+        is_sent
+            .then_some(())
+            .ok_or_else(|| Error::Invalid("nothing can be said without the group's key".into()))
     }
 
     /// Sends one packet of voice. False if it must be protected from end to end, and the key is missing.
@@ -402,7 +433,17 @@ impl Media {
             self.send_on_floor_channel(&message);
         }
         let may_speak = self.may_speak();
-        self.call.iter().for_each(|call| call.set_has_floor(may_speak));
+        self.call.iter().for_each(|call| call.set_floor(may_speak, self.floor.is_shared()));
+        self.spurt.take_if(|_| !may_speak);
+        if let Some((is_listening, call)) =
+            self.multicast.as_mut().and_then(|own| own.settle()).zip(self.call.as_ref())
+        {
+            call.report(if is_listening {
+                Event::OnMulticast
+            } else {
+                Event::OnUnicast("the multicast bearer is lost".into())
+            });
+        }
         for event in self.floor.events() {
             if let Some(call) = &self.call {
                 call.report(event);

@@ -36,7 +36,7 @@ fn samples_in(time: Duration) -> usize {
 }
 
 impl Recorder {
-    pub(super) fn new(keeps: bool) -> Self {
+    pub(crate) fn new(keeps: bool) -> Self {
         Self {
             keeps,
             samples: Vec::new(),
@@ -60,7 +60,7 @@ impl Recorder {
         self.report
     }
 
-    pub(super) fn hear(
+    pub(crate) fn hear(
         &mut self,
         format: Format,
         header: &rtp::Header,

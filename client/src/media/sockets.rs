@@ -1,12 +1,12 @@
 //! A call's UDP sockets, unicast and multicast.
 
 use super::Peer;
+use super::bearer::MbmsBearer;
 use crate::Format;
-use socket2::{Domain, Socket, Type};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::task::Poll;
-use talkplane_srtp::{Keys, Kind, Master, Numbering, OVERHEAD, Receiver, Sender};
+use talkplane_srtp::{Keys, Kind, Numbering, OVERHEAD, Receiver, Sender};
 use talkplane_wire::{Writer, rtcp};
 use tokio::io::ReadBuf;
 use tokio::net::UdpSocket;
@@ -18,6 +18,7 @@ pub(crate) enum Channel {
     BearerAudio(Format),
     BearerFloor,
     BearerControl,
+    BearerHeartbeat,
 }
 
 /// The datagram that `write` emits.
@@ -28,52 +29,8 @@ pub(super) fn packet(write: impl FnOnce(&mut Writer)) -> Vec<u8> {
     out.finish().map(|packet| packet.to_vec()).unwrap_or_default()
 }
 
-/// The three subchannels of a multicast bearer.
-pub(crate) struct MbmsBearer {
-    sockets: [(Channel, UdpSocket); 3],
-    /// What opens the Map messages and floor control of a protected bearer.
-    receivers: Option<[Receiver; 2]>,
-}
-
-impl MbmsBearer {
-    /// Joins the voice, floor control and general-purpose subchannel, on `interface`.
-    ///
-    /// A protected bearer has the `keys` of its Map messages and of its floor control.
-    pub(crate) fn join(
-        [audio, floor, control]: [SocketAddr; 3],
-        format: Format,
-        interface: IpAddr,
-        keys: Option<(Master, Master)>,
-    ) -> io::Result<Self> {
-        let join = |group: SocketAddr| {
-            let socket = Socket::new(Domain::for_address(group), Type::DGRAM.nonblocking(), None)?;
-            socket.set_reuse_address(true)?;
-            socket.bind(&group.into())?;
-            match (group.ip(), interface) {
-                (IpAddr::V4(group), IpAddr::V4(interface)) => {
-                    socket.join_multicast_v4(&group, &interface)?
-                }
-                (IpAddr::V4(group), _) => socket.join_multicast_v4(&group, &[0; 4].into())?,
-                (IpAddr::V6(group), _) => socket.join_multicast_v6(&group, 0)?,
-            }
-            UdpSocket::from_std(socket.into())
-        };
-        let receivers =
-            keys.map(|keys| [keys.0, keys.1].map(|key| Receiver::new(&key, Kind::Rtcp)));
-        Ok(Self {
-            receivers,
-            sockets: [
-                (Channel::BearerControl, join(control)?),
-                (Channel::BearerFloor, join(floor)?),
-                (Channel::BearerAudio(format), join(audio)?),
-            ],
-        })
-    }
-}
-
 pub(crate) struct Sockets {
     unicast: [(Channel, UdpSocket); 2],
-    bearer: Option<MbmsBearer>,
     /// The SRTP state for voice, for floor control, and for our reports on the voice.
     senders: [Option<Sender>; 3],
     receivers: [Option<Receiver>; 2],
@@ -95,7 +52,6 @@ impl Sockets {
         Ok((
             Self {
                 unicast: [(Channel::Floor, floor), (Channel::Audio, audio)],
-                bearer: None,
                 senders: Default::default(),
                 receivers: Default::default(),
                 keys: [None; 2],
@@ -103,10 +59,6 @@ impl Sockets {
             },
             addresses,
         ))
-    }
-
-    pub(super) fn listen_to(&mut self, bearer: MbmsBearer) {
-        self.bearer = Some(bearer);
     }
 
     /// Sets the keys of voice and of floor control. A key that stays keeps its counters.
@@ -146,14 +98,16 @@ impl Sockets {
     }
 
     /// The length of a datagram once it is decrypted, unless it is forged or replayed.
-    fn open(&self, channel: Channel, datagram: &mut [u8]) -> Option<usize> {
-        let of_bearer = |index: usize| Some(&self.bearer.as_ref()?.receivers.as_ref()?[index]);
+    fn open(
+        &self,
+        channel: Channel,
+        datagram: &mut [u8],
+        bearer: Option<&MbmsBearer>,
+    ) -> Option<usize> {
         let receiver = match channel {
             Channel::Audio => self.receivers[0].as_ref(),
             Channel::Floor => self.receivers[1].as_ref(),
-            Channel::BearerControl => of_bearer(0),
-            Channel::BearerFloor => of_bearer(1),
-            Channel::BearerAudio(_) => None,
+            _ => bearer?.receiver(channel),
         };
         match receiver {
             Some(receiver) => receiver.unprotect(datagram).ok().map(<[u8]>::len),
@@ -179,17 +133,22 @@ impl Sockets {
         }
     }
 
-    /// Waits for a datagram from `server`, or on the bearer. Control comes before voice.
-    pub(super) async fn receive(&self, buffer: &mut [u8], server: IpAddr) -> (Channel, usize) {
+    /// Waits for a datagram from `server`, or on the bearer. On each, control comes before voice.
+    pub(super) async fn receive(
+        &self,
+        buffer: &mut [u8],
+        server: IpAddr,
+        bearer: Option<&MbmsBearer>,
+    ) -> (Channel, usize) {
         std::future::poll_fn(|context| {
             for (channel, socket) in
-                self.bearer.iter().flat_map(|bearer| &bearer.sockets).chain(&self.unicast)
+                self.unicast.iter().chain(bearer.iter().flat_map(|bearer| &bearer.sockets))
             {
                 let mut read = ReadBuf::new(buffer);
                 while let Poll::Ready(source) = socket.poll_recv_from(context, &mut read) {
                     if source.is_ok_and(|source| {
                         source.ip() == server || !matches!(channel, Channel::Audio | Channel::Floor)
-                    }) && let Some(len) = self.open(*channel, read.filled_mut())
+                    }) && let Some(len) = self.open(*channel, read.filled_mut(), bearer)
                     {
                         return Poll::Ready((*channel, len));
                     }

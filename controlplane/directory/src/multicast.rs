@@ -98,9 +98,8 @@ pub(crate) fn reserved_for(address: IpAddr) -> Option<&'static str> {
                 Some("a scope that reaches no other host")
             }
             [0xff02, 0, 0, 0, 0, 0, 0, ..0x200] | [0xff02, 0, 0, 0, 0, 0, 1, _] => Some(CONTROL),
-            [0xff02, 0, 0, 0, 0, 1, 0xff00..=0xffff, _] | [0xff00..=0xff0f, 0, 0, 0, 0, 0, 0, ..=2] => {
-                Some(CONTROL)
-            }
+            [0xff02, 0, 0, 0, 0, 1, 0xff00..=0xffff, _]
+            | [0xff00..=0xff0f, 0, 0, 0, 0, 0, 0, ..=2] => Some(CONTROL),
             [0xff00..=0xff0f, 0, 0, 0, 0, 0, 2, 0x7ffe] => Some(SAP),
             _ => None,
         },

@@ -1,7 +1,9 @@
 //! Making, converting and measuring 16 kHz signals.
 
 use crate::{FRAME, SAMPLE_RATE};
+use std::collections::VecDeque;
 use std::f32::consts::{PI, TAU};
+use std::ops::Range;
 
 /// A Hann-windowed sinc, `offset` samples from its centre. `cutoff` is in cycles a sample.
 pub(crate) fn low_pass(offset: f32, cutoff: f32, half_width: f32) -> f32 {
@@ -10,25 +12,79 @@ pub(crate) fn low_pass(offset: f32, cutoff: f32, half_width: f32) -> f32 {
     cutoff * sinc * (1.0 + (PI * (offset / half_width).clamp(-1.0, 1.0)).cos())
 }
 
+/// The filter that takes `rate` samples a second to [`SAMPLE_RATE`].
+#[derive(Clone, Copy)]
+struct Filter {
+    /// How many samples go into each one that comes out.
+    step: f64,
+}
+
+impl Filter {
+    fn new(rate: u32) -> Self {
+        Self { step: f64::from(rate) / f64::from(SAMPLE_RATE) }
+    }
+
+    /// The samples that the one at `index` is made from.
+    fn window(self, index: usize) -> Range<usize> {
+        let first = (index as f64 * self.step - self.half_width()).ceil() as usize;
+        first..first + 2 * self.half_width() as usize + 1
+    }
+
+    fn half_width(self) -> f64 {
+        16.0 * self.step.max(1.0)
+    }
+
+    /// The sample at `index`, given those from the start of its window on.
+    fn apply<'a>(self, index: usize, samples: impl IntoIterator<Item = &'a i16>) -> i16 {
+        let (centre, cutoff) = (index as f64 * self.step, 0.47 / self.step.max(1.0) as f32);
+        let weigh = |(at, &sample): (usize, &i16)| {
+            f32::from(sample)
+                * low_pass((at as f64 - centre) as f32, cutoff, self.half_width() as f32)
+        };
+        self.window(index).zip(samples).map(weigh).sum::<f32>() as i16
+    }
+}
+
 /// Converts a whole recording from `rate` samples a second to [`SAMPLE_RATE`].
 pub fn resample(samples: &[i16], rate: u32) -> Vec<i16> {
     if rate == SAMPLE_RATE {
         return samples.to_vec();
     }
-    let step = f64::from(rate) / f64::from(SAMPLE_RATE);
-    let cutoff = 0.47 / step.max(1.0) as f32;
-    let half_width = 16.0 * step.max(1.0);
-    let sample_at = |centre: f64| {
-        let first = (centre - half_width).ceil() as usize;
-        let near = samples.iter().enumerate().skip(first).take(2 * half_width as usize + 1);
-        near.map(|(at, &sample)| {
-            f32::from(sample) * low_pass((at as f64 - centre) as f32, cutoff, half_width as f32)
-        })
-        .sum::<f32>() as i16
-    };
-    (0..(samples.len() as f64 / step) as usize)
-        .map(|index| sample_at(index as f64 * step))
-        .collect()
+    let filter = Filter::new(rate);
+    let sample_at = |index| filter.apply(index, samples.iter().skip(filter.window(index).start));
+    (0..(samples.len() as f64 / filter.step) as usize).map(sample_at).collect()
+}
+
+/// Does as [`resample`] does, with samples as they come.
+#[doc(hidden)]
+pub struct Resampler {
+    filter: Option<Filter>,
+    /// The samples from the start of the next one's window on.
+    window: VecDeque<i16>,
+    made: usize,
+}
+
+impl Resampler {
+    /// Starts a stream of `rate` samples a second.
+    pub fn new(rate: u32) -> Self {
+        Self {
+            filter: (rate != SAMPLE_RATE).then(|| Filter::new(rate)),
+            window: VecDeque::new(),
+            made: 0,
+        }
+    }
+
+    /// Takes one sample, and appends those that it completes.
+    pub fn push(&mut self, sample: i16, out: &mut Vec<i16>) {
+        let Some(filter) = self.filter else { return out.push(sample) };
+        self.window.push_back(sample);
+        while self.window.len() >= filter.window(self.made).len() {
+            out.push(filter.apply(self.made, &self.window));
+            self.made += 1;
+            self.window
+                .drain(..filter.window(self.made).start - filter.window(self.made - 1).start);
+        }
+    }
 }
 
 fn phase(hertz: u32, index: usize) -> f32 {
