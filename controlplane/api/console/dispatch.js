@@ -158,11 +158,7 @@ function activity(channel) {
  */
 function tile(channel, { muted, volumes }) {
   const { id, kind, name } = channel;
-  const [isSelected, isMuted, urgent] = [
-    selectedChannel() === channel,
-    muted.includes(id),
-    isUrgent(channel),
-  ];
+  const [isSelected, isMuted, urgent] = [selectedChannel() === channel, muted.includes(id), isUrgent(channel)];
   /** @param {Event} event */
   const oninput = ({ target }) =>
     arrange({ volumes: { ...layout?.volumes, [id]: /** @type {HTMLInputElement} */ (target).valueAsNumber } });
