@@ -7,7 +7,7 @@ use talkplane_client::{CallBackUrgency, CallOptions, Urgency};
 
 /// A command, and the call that it is for.
 #[derive(Parser)]
-#[command(name = "", about = None, long_about = None, no_binary_name = true)]
+#[command(name = "", about = None, long_about = None, no_binary_name = true, override_usage = "COMMAND [--group ID]")]
 pub struct Order {
     /// The group or the user whose call a command acts on [default: the last call entered]
     #[arg(long = "group", id = "which_call", value_name = "ID", global = true)]

@@ -85,15 +85,6 @@ pub struct Group {
     pub(crate) multicast: Option<MulticastAddress>,
     #[schema(value_type = Option<u16>, minimum = 1)]
     pub(crate) multicast_ttl: Option<NonZeroU8>,
-    /// What its multicast voice is coded in. Without it, that is AMR-WB.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) multicast_codec: Option<CodecName>,
-    /// How many clients must listen before its voice is multicast. Without it, the site says.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) multicast_threshold: Option<Threshold>,
-    /// Whether its multicast is announced to players by SAP.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) multicast_sap: Option<bool>,
     talkers: Option<u8>,
     /// The members who may talk beside others. Without it, every member may.
     multi_talkers: Option<Vec<Id>>,
@@ -120,6 +111,15 @@ pub struct Group {
     pub record: Option<bool>,
     #[serde(default)]
     timers: Timers,
+    /// What its multicast voice is coded in. Without it, that is AMR-WB.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) multicast_codec: Option<CodecName>,
+    /// How many clients must listen before its voice is multicast. Without it, the site says.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) multicast_threshold: Option<Threshold>,
+    /// Whether its multicast is announced to players by SAP.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) multicast_sap: Option<bool>,
     #[serde(skip)]
     #[doc(hidden)]
     pub origin: Origin,

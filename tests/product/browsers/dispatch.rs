@@ -150,6 +150,7 @@ fn a_dispatcher_calls_privately_and_ad_hoc_broadcasts_and_patches() {
         page.is_heard_by(&lab, listener);
         page.let_go();
     };
+    page.choose("button", "Talk on fire");
     page.choose("button", "Private call");
     page.press(&format!("nobody{ENTER}"));
     page.shows(".troubles", "nobody: ");

@@ -39,7 +39,11 @@ pub fn county(more: &str) -> Lab {
     };
     let groups = [
         chat("tac", &["alice", "bob"], "agency = 'fire'\nname = 'Tactical Un'"),
-        chat("patrol", &["dave", "erin"], "agency = 'police'\nname = 'Night Beat'"),
+        chat(
+            "patrol",
+            &["dave", "erin"],
+            "agency = 'police'\nname = 'Night Beat'\nmulticast = '239.1.1.1:5004'",
+        ),
     ];
     let more = format!("{more}\n{}", groups.concat());
     Lab::start(Setup::SOCKETS, Site { users: &users, more: &more, ..Site::default() })

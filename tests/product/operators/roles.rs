@@ -65,6 +65,7 @@ const ROUTES: &[Row] = &[
     ("GET groups/{id}/dependents", VIEWER, Target, "sip:patrol@", ""),
     ("GET groups/{id}/members", VIEWER, Target, "sip:patrol@", ""),
     ("GET groups/{id}/affiliations", VIEWER, Target, "sip:patrol@", ""),
+    ("GET groups/{id}/sdp", VIEWER, Target, "sip:patrol@", ""),
     ("GET calls/{id}", VIEWER, Target, "CALL", ""),
     ("GET registrations/{user}", VIEWER, Target, "sip:dave@", ""),
     ("DELETE calls/{id}/floor", DISPATCHER, Target, "CALL", ""),

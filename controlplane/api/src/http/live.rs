@@ -131,7 +131,7 @@ async fn list_affiliations(
 }
 
 /// Get the SDP file with which a player listens to a group's multicast
-#[utoipa::path(get, path = "/groups/{id}/sdp", tag = "calls", responses((status = OK, body = String, content_type = "application/sdp")))]
+#[utoipa::path(get, path = "/groups/{id}/sdp", tag = "multicast", responses((status = OK, body = String, content_type = "application/sdp")))]
 async fn show_sdp(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,

@@ -86,8 +86,8 @@ pub struct Audio {
     /// What has to be reserved before the session may start.
     #[serde(default)]
     pub preconditions: Preconditions,
-    /// The only hosts that a multicast stream comes from, if the description names them (RFC 4570).
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    /// The only hosts that a multicast stream comes from, if the description names them (RFC 4570). No server needs them.
+    #[serde(skip)]
     #[doc(hidden)]
     pub sources: Vec<IpAddr>,
 }
