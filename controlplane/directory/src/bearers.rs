@@ -35,6 +35,12 @@ impl Bearer {
         (&self.spec, &self.codec) == (&other.spec, &other.codec)
     }
 
+    /// The same bearer under the TMGI that the first release gave a group with this key.
+    pub fn as_first_released(&self, group: GroupKey) -> Self {
+        let tmgi = MulticastPolicy::default().tmgi(group.0 as u32 + 1);
+        Self { spec: Multicast { tmgi, ..self.spec.clone() }, ..self.clone() }
+    }
+
     /// The description of its voice, which is sent from one of `sources`.
     pub fn audio(&self, sources: &[IpAddr]) -> Audio {
         let mut audio = audio_at(self.spec.address, self.codec.clone());
@@ -119,8 +125,11 @@ impl Bearers {
 
     /// The group whose bearer has this TMGI, or had it in the first release, which made it from the group's key.
     pub(crate) fn find(&self, tmgi: &[u8]) -> Option<GroupKey> {
-        let tmgi @ [a, b, c, ..] = <[u8; 6]>::try_from(tmgi).ok()?;
-        let earlier = (u32::from_be_bytes([0, a, b, c]) as usize).checked_sub(1).map(GroupKey);
+        let [a, b, c, ..] = <[u8; 6]>::try_from(tmgi).ok()?;
+        let service = u32::from_be_bytes([0, a, b, c]);
+        // A call may have outlasted a change of the network's code.
+        let (tmgi, earlier) =
+            (self.policy.tmgi(service), (service as usize).checked_sub(1).map(GroupKey));
         self.by_tmgi.get(&tmgi).copied().or(earlier.filter(|key| self.by_group.contains_key(key)))
     }
 

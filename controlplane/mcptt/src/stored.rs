@@ -138,6 +138,9 @@ pub struct SavedCall {
     pub(crate) most_participants: Option<usize>,
     #[serde(default, skip_serializing_if = "Traffic::is_empty")]
     pub(crate) traffic: Traffic,
+    /// Whether its bearer's TMGI follows from its group's ID. In the first release it followed from the group's key.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) has_lasting_tmgi: bool,
     /// Whether its caller still waits for an answer. Such a call is stored only for the history.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) is_in_setup: bool,

@@ -6,8 +6,19 @@ use super::publish::{publish_call, publish_leg};
 use super::slices;
 use super::state::Context;
 use crate::effect::Effect;
+use std::sync::Arc;
 use talkplane_dataplane::table::CallId;
-use talkplane_directory::{ClientKey, GroupKey};
+use talkplane_directory::{Bearer, ClientKey, GroupKey};
+
+/// A group's bearer. A call that the first release began or may take over has the TMGI that that release knows.
+pub(super) fn bearer_of(
+    cx: &Context,
+    group: Option<GroupKey>,
+    has_lasting_tmgi: bool,
+) -> Option<Arc<Bearer>> {
+    let bearer = cx.directory.bearer(group?)?;
+    Some(if has_lasting_tmgi { bearer.clone() } else { bearer.as_first_released(group?).into() })
+}
 
 /// Notes whether a client listens to the bearer of a group's call.
 pub(crate) fn note_listening(cx: &mut Context, client: ClientKey, group: GroupKey, listens: bool) {

@@ -1,6 +1,7 @@
 //! Giving calls and legs their places, by committing placement's plans.
 
 use super::journal::{note_attendance, note_call, note_leg, target_id};
+use super::multicast::bearer_of;
 use super::publish::{call_spec, follow_right_of_way, publish_call, publish_leg};
 use super::release::leave;
 use super::state::{Call, Caller, Context, Leg};
@@ -73,7 +74,7 @@ pub(super) fn preempt(cx: &mut Context, Preemption { calls, seats, legs }: Preem
 
 /// Starts a call that has no legs yet, as planned.
 pub(super) fn open_call(cx: &mut Context, mut call: Call, plan: CallPlan) -> CallId {
-    call.take_bearer(call.group().and_then(|group| cx.directory.bearer(group)).cloned());
+    call.take_bearer(bearer_of(cx, call.group(), !cx.has_older_nodes));
     preempt(cx, plan.preempted);
     let (id, caller) = (CallId(cx.out.next_id()), call.caller.user);
     let by = &cx.directory.user(caller).id;

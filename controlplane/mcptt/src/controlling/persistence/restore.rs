@@ -4,6 +4,7 @@ use super::snapshots::Snapshots;
 use crate::clocks::Clocks;
 use crate::controlling::emergency::notify_priority;
 use crate::controlling::invitation::{invite, invite_all};
+use crate::controlling::multicast::bearer_of;
 use crate::controlling::seating::{announce_migration, reseat_as};
 use crate::controlling::state::{
     AdHocGroup, Call, CallPolicy, Caller, Context, Declaration, Declarations, GroupEmergency, Leg,
@@ -173,7 +174,7 @@ pub(crate) fn call(cx: &mut Context, id: CallId, saved: SavedCall, clocks: Clock
     call.is_broadcast = saved.broadcast;
     call.importance = saved.importance;
     (call.ssrc, call.bearer_seed) = (saved.ssrc, saved.bearer_seed);
-    call.take_bearer(call.group().and_then(|group| cx.directory.bearer(group)).cloned());
+    call.take_bearer(bearer_of(cx, call.group(), saved.has_lasting_tmgi));
     call.statistics.traffic = saved.traffic;
     call.left = saved.left.iter().filter_map(|id| cx.directory.find_user(id.as_str())).collect();
     call.statistics.highest_priority = saved.highest;

@@ -135,6 +135,11 @@ impl Snapshots<'_> {
             talk_bursts: call.statistics.talk_bursts,
             most_participants: Some(call.statistics.most_participants),
             traffic: call.statistics.traffic,
+            has_lasting_tmgi: call
+                .bearer
+                .get()
+                .zip(call.group())
+                .is_some_and(|(own, group)| own.spec != own.as_first_released(group).spec),
             is_in_setup: call.setup.is_some(),
         })
     }
