@@ -20,11 +20,6 @@ const PERIOD: u32 = 160;
 /// How many of the microphone's frames may wait. Older speech is of no use.
 const MAX_WAITING: usize = 10;
 
-/// The devices that are open. They stop when this is dropped.
-pub struct Devices {
-    _open: Vec<Device<i16>>,
-}
-
 /// The devices of one kind that there are.
 struct Choice<'a> {
     /// The kind, which is also the name of the option that chooses one.
@@ -60,14 +55,14 @@ impl Choice<'_> {
         }
     }
 
-    /// Opens and starts a device by its name.
+    /// Opens and starts a device by its name. It runs until the process ends, since stopping one that has stalled would wait for ever.
     fn start(
         &self,
         name: &str,
         open: impl FnOnce(Option<DeviceId>) -> maudio::MaResult<Device<i16>>,
-    ) -> Result<Device<i16>> {
+    ) -> Result<()> {
         let started =
-            open(self.find(name)?).and_then(|mut device| device.device_start().map(|()| device));
+            open(self.find(name)?).and_then(|device| Box::leak(Box::new(device)).device_start());
         started.or_else(|error| {
             bail!("cannot open the {} {name:?}: {error}. {}", self.kind, self.listed())
         })
@@ -85,27 +80,23 @@ pub fn open(
     microphone: Option<&str>,
     speaker: &str,
     playout: Playout,
-) -> Result<(Devices, Option<mpsc::Receiver<[i16; FRAME]>>)> {
-    let (microphone, mut open) = (microphone.filter(|name| *name != NONE), Vec::new());
+) -> Result<Option<mpsc::Receiver<[i16; FRAME]>>> {
+    let microphone = microphone.filter(|name| *name != NONE);
     if microphone.is_none() && speaker == NONE {
-        return Ok((Devices { _open: open }, None));
+        return Ok(None);
     }
-    let system = sound_system()?;
+    let system = &*Box::leak(Box::new(sound_system()?));
     let all = system.get_devices().ok().context("the audio devices cannot be listed")?;
     let (frames, heard) = mpsc::channel(MAX_WAITING);
     if let Some(name) = microphone {
-        open.push(
-            Choice { kind: "microphone", all: &all.capture }
-                .start(name, |id| capture(&system, id, frames))?,
-        );
+        Choice { kind: "microphone", all: &all.capture }
+            .start(name, |id| capture(system, id, frames))?;
     }
     if speaker != NONE {
-        open.push(
-            Choice { kind: "speaker", all: &all.playback }
-                .start(speaker, |id| play(&system, id, playout))?,
-        );
+        Choice { kind: "speaker", all: &all.playback }
+            .start(speaker, |id| play(system, id, playout))?;
     }
-    Ok((Devices { _open: open }, microphone.and(Some(heard))))
+    Ok(microphone.and(Some(heard)))
 }
 
 fn capture(

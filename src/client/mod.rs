@@ -206,8 +206,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let speaker = arguments.live.then(Playout::for_speaker);
     let microphone = Some(&*arguments.microphone).filter(|_| speech.is_none());
     let open = |playout| devices::open(microphone, &arguments.speaker, playout);
-    let (_devices, microphone) = speaker.clone().map(open).transpose()?.unzip();
-    let microphone = microphone.flatten();
+    let microphone = speaker.clone().map(open).transpose()?.flatten();
 
     crate::block_on(async {
         let mut stop = pin!(crate::stop_signal()?);

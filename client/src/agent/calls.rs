@@ -130,7 +130,7 @@ impl CallRequest {
             group: group.filter(|_| !self.is_private()).cloned().unwrap_or_default(),
             identity: header::address(success.header("Contact").unwrap_or_default()).into(),
             broadcast: info.broadcast == Some(true),
-            chat: info.session_type.as_deref() == Some("chat"),
+            chat: success.header(Info::SESSION_TYPE_HEADER) == Some(Info::CHAT),
             private: self.is_private(),
             other_party: info.called_party.clone().or(self.target.callee.clone()),
             called_alias: self.target.alias.clone(),

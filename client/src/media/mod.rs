@@ -88,6 +88,8 @@ pub(crate) struct Media {
     spurt: Option<Spurt>,
     playouts: Vec<Playout>,
     mixdown: Option<Mixdown>,
+    /// What tells this call's streams from other calls' in those, since an SSRC is unique only within a call.
+    ssrc_mask: u32,
     sink: Option<VoiceSink>,
     sequence: u16,
     started: Instant,
@@ -117,6 +119,7 @@ impl Media {
             spurt: None,
             playouts: client.playouts.clone(),
             mixdown: client.mixdown.clone(),
+            ssrc_mask: rand::random(),
             sink: None,
             sequence: rand::random(),
             started: now,
@@ -321,9 +324,10 @@ impl Media {
     /// Passes a packet on to all that take what is heard.
     fn play(&self, Heard { format, header, payload, arrived }: Heard) {
         let Some(call) = &self.call else { return };
-        self.playouts.iter().for_each(|playout| playout.hear(format, &header, &payload));
+        let among_all = rtp::Header { ssrc: rtp::Ssrc(header.ssrc.0 ^ self.ssrc_mask), ..header };
+        self.playouts.iter().for_each(|playout| playout.hear(format, &among_all, &payload));
         call.recorder().hear(format, &header, &payload, arrived);
-        self.mixdown.iter().for_each(|mixdown| mixdown.hear(format, &header, &payload, arrived));
+        self.mixdown.iter().for_each(|mixdown| mixdown.hear(format, &among_all, &payload, arrived));
         if let Some(sink) = &self.sink {
             let rtp::Header { marker, sequence, timestamp, ssrc, .. } = header;
             sink(VoicePacket {

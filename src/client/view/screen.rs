@@ -16,10 +16,14 @@ const KEYS: &str = "Space talk (hold, or tap twice)  ↑↓ group  e emergency  
 fn plain(text: &str, user: &str) -> String {
     let domain = user.find('@').map_or("", |at| &user[at..]);
     let word = |word: &str| {
-        let (name, rest) = word.strip_prefix("sip:")?.split_once(domain)?;
+        let (start, id) = word.split_once("sip:").filter(|(start, _)| ["", "("].contains(start))?;
+        let (name, rest) = id.split_once(domain)?;
         let is_ours = rest.trim_end_matches([',', ':', ';', ')']).is_empty();
         is_ours.then(|| {
-            percent_encoding::percent_decode_str(name).decode_utf8_lossy().to_string() + rest
+            format!(
+                "{start}{}{rest}",
+                percent_encoding::percent_decode_str(name).decode_utf8_lossy()
+            )
         })
     };
     Vec::from_iter(text.split(' ').map(|own| word(own).unwrap_or(own.into())))
@@ -45,7 +49,7 @@ pub fn draw(frame: &mut Frame, board: &Board, user: &str, peak: Option<u16>) {
         Constraint::Fill(2),
         Constraint::Length(13),
         Constraint::Fill(2),
-        Constraint::Length(12),
+        Constraint::Length(15),
         Constraint::Fill(3),
     ];
     let table = Table::new(board.rows.iter().map(|row| cells(row, user)), widths)

@@ -33,6 +33,8 @@ pub(super) fn success(
 ) -> Option<Message> {
     let info = description.as_ref().and_then(|_| info_of(cx, id));
     let contact = cx.sessions.get(id)?.contact(cx, request.flow);
+    let group = cx.view().call_in(id).and_then(|call| call.session_type.group());
+    let chat = group.filter(|&group| cx.directory().group(group).is_chat()).and(Some(Info::CHAT));
     let session = cx.sessions.get_mut(id)?;
     let response = request
         .message
@@ -40,6 +42,7 @@ pub(super) fn success(
         .with_to_tag(&session.tag)
         .with("Contact", contact)
         .with("P-Asserted-Identity", cx.settings.identity())
+        .with_each(Info::SESSION_TYPE_HEADER, chat)
         .with("Allow", ALLOW)
         .with("Supported", "timer, tdialog, norefersub");
     let mut response = session.timer.state_in(response, &request.message);

@@ -217,6 +217,12 @@ impl Info {
     /// The `new_request_type` that tells a partner to stop looking for an ad hoc group's users.
     pub const AD_HOC_RELEASED: &str = "adhoc-group-call-release-notification-request";
 
+    /// The `session_type` of a call that each member joins by itself (10.1.2).
+    #[doc(hidden)]
+    pub const CHAT: &str = "chat";
+    /// A header of our own, by which a 2xx tells a caller without group documents that it is in a chat.
+    #[doc(hidden)]
+    pub const SESSION_TYPE_HEADER: &str = "Talkplane-Session-Type";
     /// The `session_type` of a call to one user (11.1.1).
     pub const PRIVATE: &str = "private";
     /// The `session_type` of a call to whichever of several users answers first (11.1.1).
