@@ -17,6 +17,7 @@
  * @property {{cause: string}[]} overloads
  * @property {Record<string, number>} gauges
  * @property {Worker[]} workers
+ * @property {import("./multicast.js").Traffic} traffic
  * @property {string} [tiles]
  */
 /**

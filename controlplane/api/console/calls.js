@@ -5,11 +5,12 @@ import { action } from "./dialog.js";
 import { chip, duration, h, panel, table } from "./dom.js";
 import { latestEvents } from "./events.js";
 import { Pager, privateKind, urgency } from "./lists.js";
+import { callTraffic } from "./multicast.js";
 import { timeline } from "./timeline.js";
 
 /** @typedef {{lost: number, jitter_us: number}} Direction */
 /** @typedef {{user: string, alias: string | null, address: string, codec: string, talking: boolean, dropping?: string, uplink: Direction, downlink: Direction}} Leg */
-/** @typedef {{id: number, group: string, caller: string, private?: import("./lists.js").PrivateCall, priority: string, broadcast: boolean, seconds: number, participants: number, talkers: string[], bursts: {id: number, user: string}[], queue: string[], queue_length: number, legs: Leg[]}} Call */
+/** @typedef {{id: number, group: string, caller: string, private?: import("./lists.js").PrivateCall, priority: string, broadcast: boolean, seconds: number, participants: number, talkers: string[], bursts: {id: number, user: string}[], queue: string[], queue_length: number, legs: Leg[], traffic: import("./multicast.js").Traffic, bearer?: import("./multicast.js").Bearer}} Call */
 
 const MOST_LEGS = 200;
 const pager = new Pager("calls", { legs: "0" });
@@ -94,7 +95,7 @@ function details(call) {
     call.queue_length > 0 && "Waiting: ",
     queue(call),
   );
-  return panel(name, tools, marks, legs, more);
+  return panel(name, tools, marks, legs, more, callTraffic(call.traffic, call.bearer));
 }
 
 /** A call with its legs, unless it has ended. @param {number} id @returns {Promise<Call | undefined>} */
@@ -122,6 +123,7 @@ export async function calls(chosen) {
         ...privateKind(call.private),
         urgency(call.priority),
         call.broadcast && chip("broadcast"),
+        call.bearer && call.bearer.listeners > 0 && chip(`${call.bearer.listeners} by multicast`),
       ],
       call.talkers.map((user) => chip(called(user), "talk")),
       queue(call),

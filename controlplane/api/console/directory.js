@@ -7,6 +7,7 @@ import { label } from "./fields.js";
 import { fleetTools } from "./fleet.js";
 import { showForm } from "./form.js";
 import { Pager } from "./lists.js";
+import { sdpButton } from "./multicast.js";
 
 /** @typedef {import("./form.js").Definition} Definition */
 
@@ -70,15 +71,16 @@ async function askToDelete(kind, id) {
 
 /**
  * @param {keyof typeof COLUMNS} kind
- * @param {string} id
+ * @param {Definition} definition
  */
-function tools(kind, id) {
+function tools(kind, { id, multicast }) {
   const onclick = () => prepareDialog(() => showForm(kind, id));
   return h(
     "span",
     { class: "tools" },
     kind === "groups" &&
       h("a", { href: `#groups/${encodeURIComponent(id)}`, "aria-label": `Members of ${short(id)}` }, "Members"),
+    Boolean(multicast) && sdpButton(id),
     !isAdministrator() &&
       h("button", { type: "button", "aria-label": `Settings of ${short(id)}`, onclick }, "Settings"),
     adminButton("Edit", { "aria-label": `Edit ${short(id)}`, onclick }),
@@ -105,7 +107,7 @@ export async function directory(kind) {
     ],
     table(
       ["ID", ...columns.map(label), ""],
-      definitions.map((one) => [one.id, heading(one), ...columns.map((key) => summary(one[key])), tools(kind, one.id)]),
+      definitions.map((one) => [one.id, heading(one), ...columns.map((key) => summary(one[key])), tools(kind, one)]),
       pager.emptyText(`There are no ${kind}.`),
     ),
   );

@@ -2,7 +2,7 @@
 
 import { download, exchange, short } from "./api.js";
 import { adminButton, ask, prepareDialog, tell, warningList } from "./dialog.js";
-import { h, table } from "./dom.js";
+import { h, save, table } from "./dom.js";
 import { changeList } from "./events.js";
 
 /**
@@ -20,13 +20,6 @@ import { changeList } from "./events.js";
  */
 
 const MOST_SHOWN = 200;
-
-/** @param {Blob} content @param {string} name */
-function save(content, name) {
-  const href = URL.createObjectURL(content);
-  h("a", { href, download: name }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 60000);
-}
 
 /** @param {{id: string, name: string | null}} definition */
 const title = ({ id, name }) => (name ? `${name} (${short(id)})` : short(id));

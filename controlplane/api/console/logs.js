@@ -4,8 +4,9 @@ import { called, short } from "./api.js";
 import { duration, h, panel, table } from "./dom.js";
 import { changeList, describe } from "./events.js";
 import { Pager, privateKind, urgency } from "./lists.js";
+import { pastTraffic } from "./multicast.js";
 
-/** @typedef {{time: string, call: number, group: string, private?: import("./lists.js").PrivateCall, caller: string, seconds: number, priority: string, most_participants: number, talk_bursts: number, ending: string, users: string[]}} PastCall */
+/** @typedef {{time: string, call: number, group: string, private?: import("./lists.js").PrivateCall, caller: string, seconds: number, priority: string, most_participants: number, talk_bursts: number, ending: string, users: string[], traffic?: import("./multicast.js").Traffic, most_multicast_listeners?: number}} PastCall */
 
 /** How many participants a row names until it is opened. */
 const MOST_NAMED = 3;
@@ -70,7 +71,17 @@ export async function history() {
     "Past calls",
     tools(pastCalls),
     table(
-      ["Ended", "Group or callee", "Caller", "Length", "Members", "Talk bursts", "Why it ended", "Participants"],
+      [
+        "Ended",
+        "Group or callee",
+        "Caller",
+        "Length",
+        "Members",
+        "Talk bursts",
+        "Why it ended",
+        "Participants",
+        "Copies",
+      ],
       calls.map((call) => [
         `${call.time} ${call.call}`,
         when(call.time),
@@ -81,6 +92,7 @@ export async function history() {
         call.talk_bursts,
         call.ending,
         participants(call),
+        pastTraffic(call.traffic, call.most_multicast_listeners),
       ]),
       emptyText(pastCalls, "No call has ended yet."),
     ),

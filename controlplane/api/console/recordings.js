@@ -2,7 +2,7 @@
 
 import { called, download, exchange, isRefusal, request } from "./api.js";
 import { actButton, action, adminButton, ask, isAdministrator, plainly } from "./dialog.js";
-import { chip, h, panel, table } from "./dom.js";
+import { chip, h, panel, save, table } from "./dom.js";
 import { Pager, urgency } from "./lists.js";
 import { play, playing, replay, stop, talkerOf } from "./player.js";
 
@@ -69,9 +69,7 @@ function exportAll() {
   const terms = searchTerms();
   const about = "A tar file with a WAV file for each burst, and a manifest. The audit trail notes that you took it.";
   ask("Export these recordings", [h("p", {}, `${inWords(terms)}.`), h("p", {}, about)], "Export", async () => {
-    const href = URL.createObjectURL(await download(`bursts/export?${new URLSearchParams(terms)}`));
-    h("a", { href, download: "recordings.tar" }).click();
-    setTimeout(() => URL.revokeObjectURL(href), 60000);
+    save(await download(`bursts/export?${new URLSearchParams(terms)}`), "recordings.tar");
   });
 }
 

@@ -2,6 +2,7 @@
 
 import { request, server } from "./api.js";
 import { chip, h, panel, table } from "./dom.js";
+import { trafficTable } from "./multicast.js";
 import { troubles } from "./status.js";
 
 /** @typedef {import("./api.js").Worker} Worker */
@@ -152,6 +153,12 @@ export async function workers() {
     {},
     server.status && health(server.status, nodes),
     nodes.length > 0 && nodeTable(nodes),
+    server.status &&
+      panel(
+        "Voice since the start",
+        [],
+        trafficTable(server.status.traffic, server.status.gauges.multicast_listeners ?? 0),
+      ),
     (samples.at(-1)?.workers ?? []).map((worker) => {
       const drops = Object.entries(worker.drops).map(([reason, count]) => `${reason.replaceAll("_", " ")} ${count}`);
       return panel(

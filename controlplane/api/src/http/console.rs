@@ -18,6 +18,7 @@ const CONSOLE: &[(&str, &str)] = files!(
     "index.html" "icon.svg" "console.css" "emergencies.css" "forms.css" "narrow.css" "api.js" "calls.js" "dialog.js"
     "directory.js" "dom.js" "emergencies.js" "events.js" "fields.js" "form.js" "freshness.js" "lists.js" "main.js"
     "members.js" "session.js" "status.js" "timeline.js" "workers.js" "accounts.js" "fleet.js" "logs.js"
+    "multicast.js"
     "player.js" "recordings.js" "recordings.css"
 );
 const VOICE: &[(&str, &str)] = files!(
