@@ -51,6 +51,8 @@ pub enum Command {
     Handsets(calls::handsets::Arguments),
     /// How many browsers a core serves, and how soon a page in Chromium has the floor and is heard
     Browsers(calls::browsers::Arguments),
+    /// How long sound takes from one live client's microphone to another's speaker. It takes pulseaudio
+    Live(calls::live::Arguments),
     /// How long a fleet's import takes, and what scraping and an open console cost fan-out
     Operations(operations::Arguments),
     /// What recording costs fan-out and the disk, how long a search takes, and what an export needs
@@ -85,6 +87,7 @@ impl Command {
             Self::Overload(arguments) => calls::overload::run(&arguments),
             Self::Handsets(arguments) => calls::handsets::run(&arguments),
             Self::Browsers(arguments) => calls::browsers::run(&arguments),
+            Self::Live(arguments) => calls::live::run(&arguments),
             Self::Operations(arguments) => operations::run(&arguments),
             Self::Recording(arguments) => recording::run(&arguments),
             #[cfg(feature = "dpdk")]

@@ -57,6 +57,7 @@ pub(crate) struct Load<P, O> {
     probe: O,
     site: Site,
     talkers: Talkers,
+    copies_per_packet: usize,
     dscp: u8,
     owed: usize,
     waiting_since: Option<Instant>,
@@ -106,6 +107,7 @@ impl<P: Port, O: Probe> Load<P, O> {
             probe,
             site,
             talkers,
+            copies_per_packet: site.copies_per_packet(),
             dscp,
             owed: 0,
             waiting_since: None,
@@ -125,7 +127,7 @@ impl<P: Port, O: Probe> Load<P, O> {
         } else if rate != FLAT_OUT {
             let (now, gap) = (
                 Instant::now(),
-                Duration::from_nanos(self.site.listeners as u64 * 1_000_000_000 / rate),
+                Duration::from_nanos(self.copies_per_packet as u64 * 1_000_000_000 / rate),
             );
             let due = self.due.get_or_insert(now);
             return (0..room).take_while(|_| (*due <= now).then(|| *due += gap).is_some()).count();
@@ -134,7 +136,7 @@ impl<P: Port, O: Probe> Load<P, O> {
         {
             self.owed = 0;
         }
-        WINDOW.saturating_sub(self.owed).div_ceil(self.site.listeners).min(room)
+        WINDOW.saturating_sub(self.owed).div_ceil(self.copies_per_packet).min(room)
     }
 }
 
@@ -154,7 +156,7 @@ impl<P: Port, O: Probe> Port for Load<P, O> {
         if count > 0 {
             self.inner.allocate(burst, count);
             burst.iter_mut().for_each(|frame| self.talkers.write_next(frame));
-            self.owed += burst.len() * self.site.listeners;
+            self.owed += burst.len() * self.copies_per_packet;
         }
         if std::mem::take(&mut self.asked) {
             push(&mut self.inner, burst, &site::gateway_frame(mac));

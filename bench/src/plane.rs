@@ -38,6 +38,7 @@ struct Reading {
     at: Instant,
     sent: u64,
     cpu_seconds: f64,
+    saved: [u64; 2],
     drops: Vec<u64>,
 }
 
@@ -46,6 +47,8 @@ pub(crate) struct Throughput {
     pub(crate) seconds: f64,
     pub(crate) per_second: f64,
     pub(crate) per_cpu_second: f64,
+    /// The copies that multicast saved each second, and their bytes.
+    pub(crate) saved_per_second: [f64; 2],
     pub(crate) drops: BTreeMap<&'static str, u64>,
 }
 
@@ -221,6 +224,8 @@ impl Plane {
             seconds,
             per_second: sent / seconds,
             per_cpu_second: sent / (after.cpu_seconds - before.cpu_seconds).max(0.01),
+            saved_per_second: [0, 1]
+                .map(|at| (after.saved[at] - before.saved[at]) as f64 / seconds),
             drops: drops.filter(|(_, count)| *count > 0).collect(),
         })
     }
@@ -234,6 +239,7 @@ impl Plane {
             .map_or_else(machine::packets_sent, |device| Ok(device.transmitted))?;
         Ok(Reading {
             sent: frames.saturating_sub(self.count(Count::SentReports)),
+            saved: [Count::SavedCopies, Count::SavedBytes].map(|count| self.count(count)),
             at: Instant::now(),
             cpu_seconds: machine::cpu_seconds(std::process::id())?,
             drops: Reason::ALL.iter().map(dropped).collect(),

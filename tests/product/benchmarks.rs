@@ -72,6 +72,12 @@ fn the_restart_drill_loses_no_leg() {
 }
 
 #[test]
+fn live_clients_carry_beeps_from_mouth_to_ear() {
+    let output = run(&mut command("live --seconds 1 --json", bench_room().path()));
+    assert_measured(&serde_json::from_str(&output).unwrap(), &["/mouth_to_ear_p50_ms", "/beeps"]);
+}
+
+#[test]
 fn mix_hears_its_own_tone() {
     let results = results("mix --seconds 0.3 --json", bench_room().path());
     assert_measured(&results, &["/mixes_per_core", "/codec_only_per_core", "/added_delay_max_ms"]);
@@ -211,6 +217,31 @@ mod on_dpdk {
                 (&0.into(), &serde_json::json!({}))
             );
         }
+    }
+
+    #[test]
+    fn fanout_sweeps_the_share_on_the_bearer() {
+        let room = bench_room();
+        let arguments =
+            "fanout --multicast --calls 20 --listeners 100 --seconds 0.2 --json --html page.html";
+        let results: Value =
+            serde_json::from_str(&run(&mut command(arguments, room.path()))).unwrap();
+        assert_measured(&results, &["/copies_per_second", "/listeners_served_per_second"]);
+        // The copies are counted by the device, and the saving by the worker.
+        let saved = |run: &Value| run["saved_copies_percent"].as_f64().unwrap();
+        let runs = results["runs"].as_array().unwrap();
+        assert_eq!(runs.len(), 5);
+        for (run, expected) in runs.iter().zip([0.0, 24.0, 49.0, 74.0, 99.0]) {
+            assert!(
+                (saved(run) - expected).abs() < 2.0 && run["drops"] == serde_json::json!({}),
+                "{run}"
+            );
+        }
+        assert!(
+            std::fs::read_to_string(room.path().join("page.html"))
+                .unwrap()
+                .contains("Copies saved")
+        );
     }
 
     #[test]

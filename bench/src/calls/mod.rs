@@ -1,12 +1,14 @@
 //! `talkplane bench calls`: a real server on loopback, under SIP load from simulated clients.
 
 mod adhoc;
+mod beeps;
 pub(crate) mod browsers;
 mod cluster;
 mod core;
 mod fleet;
 pub(crate) mod handsets;
 mod kpi;
+pub(crate) mod live;
 mod loads;
 mod member;
 mod metered;

@@ -44,7 +44,8 @@ impl Workload {
         let (calls, listeners) = (self.calls as usize, self.listeners as usize);
         let mut block =
             Site::new(0, 1, 1, self.workers)?.with_srtp(self.srtp).with_reports(self.mixed);
-        (block.is_ipv6, block.has_multicast) = (self.ipv6, self.multicast);
+        (block.is_ipv6, block.multicast_percent) =
+            (self.ipv6, if self.multicast { 100 } else { 0 });
         let mut sizes = vec![(calls, listeners)];
         if self.mixed {
             block = block.with_neighbours();

@@ -1,9 +1,12 @@
 //! The frames that the made-up site's clients send, and the copies that they should get.
 
 use super::srtp::{self, TAG};
-use super::{FORMAT, GATEWAY, GATEWAY_MAC, HEADERS, PAYLOAD_TYPE, SERVER, Site, next_hop_of};
+use super::{
+    FORMAT, GATEWAY, GATEWAY_MAC, HEADERS, PAYLOAD_TYPE, SERVER, Site, call_at, next_hop_of,
+};
 use std::net::{Ipv4Addr, SocketAddr};
 use talkplane_dataplane::port::{Capabilities, Frame};
+use talkplane_dataplane::table::Multicast;
 use talkplane_srtp::Sender;
 use talkplane_wire::amr::NO_MODE_REQUEST;
 use talkplane_wire::app::Builder;
@@ -132,6 +135,9 @@ impl Site {
         rounds: u64,
     ) -> Option<bool> {
         let Ok((_, datagram)) = Datagram::parse_frame(frame, false) else { return Some(false) };
+        if datagram.destination.ip().is_multicast() {
+            return self.judge_multicast(frame, &datagram, frame_len, server, dscp);
+        }
         let leg = self
             .leg_at(datagram.destination)
             .filter(|leg| (self.first_leg..self.end_leg()).contains(leg))?;
@@ -150,21 +156,61 @@ impl Site {
                 srtp::expected_copy(&keys.send, plain, header.sequence, rounds)
             }
         };
-        let expected = emitted(|out| {
-            let destination =
-                if server.routes { Mac::default() } else { next_hop_of(datagram.destination.ip()) };
-            ethernet::Header {
-                destination,
-                source: server.mac,
-                vlan: None,
-                ether_type: ethernet::IPV4,
-            }
-            .emit(out);
-            Datagram { source: self.server(leg), destination: self.client(leg), payload: &packet }
-                .emit(64, dscp, out);
-        });
-        Some(frame == expected && leg != talker)
+        let copy =
+            Datagram { source: self.server(leg), destination: self.client(leg), payload: &packet };
+        Some(frame == frame_from(server, &copy, dscp) && leg != talker)
     }
+
+    /// Does the same for a copy on a bearer, whose stream has the server's numbers.
+    fn judge_multicast(
+        &self,
+        frame: &[u8],
+        datagram: &Datagram,
+        frame_len: usize,
+        server: Capabilities,
+        dscp: u8,
+    ) -> Option<bool> {
+        let SocketAddr::V4(group) = datagram.destination else { return None };
+        let call = call_at(*group.ip(), group.port())?
+            .checked_sub(self.number_of(0))
+            .filter(|&call| call < self.calls)?;
+        let header = rtp::Header::parse(datagram.payload).unwrap_or_default().0;
+        let own = rtp::Header {
+            payload_type: Multicast::PAYLOAD_TYPE,
+            ssrc: Ssrc(self.leg(call, 0) as u32),
+            ..header
+        };
+        let packet =
+            [emitted(|out| own.emit(out)), self.words_of(self.leg(call, 0), frame_len)].concat();
+        let source = SocketAddr::new(SERVER.into(), datagram.source.port());
+        Some(
+            frame
+                == frame_from(
+                    server,
+                    &Datagram { source, destination: self.bearer(call), payload: &packet },
+                    dscp,
+                ),
+        )
+    }
+}
+
+/// The frame in which the server should send a datagram.
+fn frame_from(server: Capabilities, datagram: &Datagram, dscp: u8) -> Vec<u8> {
+    let destination = match datagram.destination.ip() {
+        group if group.is_multicast() => Mac::of_multicast(group),
+        _ if server.routes => Mac::default(),
+        host => next_hop_of(host),
+    };
+    emitted(|out| {
+        ethernet::Header {
+            destination,
+            source: server.mac,
+            vlan: None,
+            ether_type: ethernet::IPV4,
+        }
+        .emit(out);
+        datagram.emit(64, dscp, out);
+    })
 }
 
 /// The made-up gateway's ARP reply.

@@ -54,8 +54,8 @@ pub(crate) struct Site {
     /// Whether each leg's voice is SRTP, under keys of its own.
     pub(crate) has_srtp: bool,
     pub(crate) is_ipv6: bool,
-    /// Whether each call's listeners hear it by multicast.
-    pub(crate) has_multicast: bool,
+    /// How many in a hundred of each call's listeners hear it by multicast. They are spread evenly among the others.
+    pub(crate) multicast_percent: u8,
     /// Whether some legs are on the server's own link, and not behind the gateway.
     has_neighbours: bool,
     /// Whether each leg is sent RTCP reports, as a server's are.
@@ -83,7 +83,7 @@ impl Site {
             is_protected: false,
             has_srtp: false,
             is_ipv6: false,
-            has_multicast: false,
+            multicast_percent: 0,
             has_neighbours: false,
             has_reports: false,
             is_recorded: false,
@@ -169,6 +169,17 @@ impl Site {
         self.talkers + self.listeners
     }
 
+    /// How many of a call's first listeners hear it by multicast.
+    fn on_bearer_among(&self, listeners: usize) -> usize {
+        listeners * usize::from(self.multicast_percent) / 100
+    }
+
+    /// How many copies are made of a talker's packet.
+    pub(crate) fn copies_per_packet(&self) -> usize {
+        self.listeners - self.on_bearer_among(self.listeners)
+            + usize::from(self.multicast_percent > 0)
+    }
+
     /// The data plane's settings, with room for this block and those before it. Workers take the
     /// last cores, as the server's does.
     pub(crate) fn settings(&self) -> Result<Settings> {
@@ -204,7 +215,7 @@ impl Site {
             FloorMode::Single
         };
         spec.subject = self.subject(call, true);
-        spec.multicast = self.has_multicast.then(|| Multicast {
+        spec.multicast = (self.multicast_percent > 0).then(|| Multicast {
             address: self.bearer(call),
             hops: 64,
             group: "sip:bench@example.org".into(),
@@ -265,7 +276,9 @@ impl Site {
             stream,
         );
         spec.implicit_request = seat < self.talkers;
-        spec.on_bearer = self.has_multicast && seat >= self.talkers;
+        spec.on_bearer = seat.checked_sub(self.talkers).is_some_and(|earlier| {
+            self.on_bearer_among(earlier + 1) > self.on_bearer_among(earlier)
+        });
         if self.is_protected {
             spec.protection =
                 Protection { floor: self.floor_keys(leg), voice: VoiceProtection::EndToEnd };
@@ -359,7 +372,6 @@ pub(crate) fn is_on_link(address: IpAddr) -> bool {
 }
 
 /// The number of the call whose voice is multicast to a group, which an IPv6 one ends with.
-#[cfg(feature = "dpdk")]
 pub(crate) fn call_at(group: Ipv4Addr, port: u16) -> Option<usize> {
     let number = group.to_bits().checked_sub(FIRST_BEARER.0.to_bits())?;
     (port == FIRST_BEARER.1).then_some(number as usize)

@@ -1,5 +1,6 @@
 //! The dispatcher's position in Chromium, measured at its sound card.
 
+use super::super::beeps::{CHUNK, CHUNKS_PER_BEEP, beep, delays};
 use super::super::cluster::free_address;
 use super::super::site::PASSWORD;
 use super::{LEVEL, PROBE, pitch};
@@ -10,26 +11,18 @@ use crate::rig::{SoundCard, post};
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use serde_json::{Value, json};
-use std::fs::File;
-use std::io::{ErrorKind, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
-use talkplane_client::{Call, Format, SAMPLE_RATE};
-use talkplane_codec::signal::{tone, tone_level};
+use talkplane_client::{Call, Format};
+use talkplane_codec::signal::tone_level;
 use talkplane_codec::{Decoder, FRAME};
 
 const ARGUMENTS: &str = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking \
     --disable-component-update --disable-sync --disable-dev-shm-usage --window-size=1280,900 --use-fake-ui-for-media-stream";
 const START_TIMEOUT: Duration = Duration::from_secs(30);
-/// How much the microphone is given at a time, and of how many such chunks a beep takes the first few.
-const CHUNK: Duration = Duration::from_millis(10);
-const CHUNKS_PER_BEEP: u32 = 71;
-const LOUD_CHUNKS: u32 = 10;
-/// The sample that counts as the start of a beep: an eighth of its level.
-const ONSET: u16 = 1000;
 
 /// The functions that the scripts below may use.
 const PRELUDE: &str = "
@@ -110,45 +103,16 @@ impl Drop for Chromium {
     }
 }
 
-/// Beeps into the microphone until `is_over`. Returns when each beep began: a chunk's first sample is a chunk old
-/// by the time it is written.
-fn beep(mut microphone: File, is_over: &AtomicBool) -> Result<Vec<Instant>> {
-    let loud =
-        Vec::from_iter(tone(1000, 1)[..FRAME / 2].iter().flat_map(|sample| sample.to_le_bytes()));
-    let (start, mut onsets) = (Instant::now(), Vec::new());
-    for chunk in (0..).take_while(|_| !is_over.load(Relaxed)) {
-        std::thread::sleep((start + CHUNK * (chunk + 1)).saturating_duration_since(Instant::now()));
-        onsets.extend((chunk % CHUNKS_PER_BEEP == 0).then(|| start + CHUNK * chunk));
-        let samples = if chunk % CHUNKS_PER_BEEP < LOUD_CHUNKS { &loud[..] } else { &[0; FRAME] };
-        match microphone.write(samples) {
-            Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error.into()),
-            _ => {}
-        }
-    }
-    Ok(onsets)
-}
-
-/// The delay of each beep that a radio has heard the start of, in milliseconds, if it plays a frame as it comes.
-fn delays(
-    spoken: &[Instant],
+/// The sound of each frame, with the time at which it would begin if it were played as it came.
+fn decoded(
     frames: impl Iterator<Item = (Instant, std::sync::Arc<[u8]>)>,
-) -> Vec<f64> {
-    let (mut decoder, mut quiet_frames, mut delays) = (Decoder::new(Format::AmrWb), 0, Vec::new());
-    for (arrived, payload) in frames {
+) -> impl Iterator<Item = (Instant, Vec<i16>)> {
+    let mut decoder = Decoder::new(Format::AmrWb);
+    frames.map(move |(arrived, payload)| {
         let mut samples = Vec::new();
         let _ = decoder.decode(&payload, &mut samples);
-        let Some(at) = samples.iter().position(|sample| sample.unsigned_abs() > ONSET) else {
-            quiet_frames += 1;
-            continue;
-        };
-        let heard = arrived + Duration::from_secs(at as u64) / SAMPLE_RATE;
-        let onset = spoken
-            .iter()
-            .rfind(|&&onset| onset < heard)
-            .filter(|_| std::mem::take(&mut quiet_frames) >= 10);
-        delays.extend(onset.map(|&onset| 1000.0 * (heard - onset).as_secs_f64()));
-    }
-    delays
+        (arrived, samples)
+    })
 }
 
 /// Listens to the groups, and then presses and talks while they go on. Returns the worst group's share, and the presses' times.
@@ -215,7 +179,7 @@ pub(super) async fn measure(
         .windows(2)
         .rposition(|pair| pair[1].0 - pair[0].0 > 15 * CHUNK)
         .map_or(0, |at| at + 1);
-    let mut delays = delays(&spoken, frames.into_iter().skip(held));
+    let mut delays = delays(&spoken, decoded(frames.into_iter().skip(held)));
     ensure!(!delays.is_empty(), "the radio heard no beep");
     Ok(Outcome {
         talking_groups: groups,
