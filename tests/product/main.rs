@@ -18,6 +18,7 @@ mod handsets;
 mod interop;
 mod kamailio;
 mod legal_sip;
+mod live;
 mod mixing;
 mod multicast;
 #[cfg(feature = "dpdk")]

@@ -80,6 +80,27 @@ pub fn hum(talkers: &mut [&mut Peer], frames: u32) {
     });
 }
 
+/// Has a talker say its tone for as long as `meanwhile` takes. Returns how many frames that was.
+pub fn hum_during(talker: &mut Peer, meanwhile: impl FnOnce() + Send) -> usize {
+    let (mut encoder, samples, start) =
+        (Encoder::new(talker.format()), tone(pitch(talker.name), 1), Instant::now());
+    std::thread::scope(|scope| {
+        let (other, mut frames) = (scope.spawn(meanwhile), 0);
+        while !other.is_finished() {
+            talker.say_after(
+                talker.format().frame_ticks(),
+                encoder.encode(samples.first_chunk().unwrap()),
+            );
+            frames += 1;
+            std::thread::sleep(
+                (start + Duration::from_millis(20) * frames)
+                    .saturating_duration_since(Instant::now()),
+            );
+        }
+        frames as usize
+    })
+}
+
 /// Says a frame every 20 ms, and then gives a mixer time to finish.
 pub(super) fn in_real_time(frames: u32, mut say: impl FnMut()) {
     let start = Instant::now();

@@ -36,7 +36,11 @@ pub fn expand(text: &str) -> String {
 
 impl Console {
     pub fn new(lab: &Lab, name: &str) -> Self {
-        let (process, keys) = Process::interactive(client_command(lab, name).arg("--interactive"));
+        Self::of(&mut client_command(lab, name))
+    }
+
+    pub fn of(client: &mut Command) -> Self {
+        let (process, keys) = Process::interactive(client.arg("--interactive"));
         let mut console = Self { process, keys, seen: 0 };
         console.shows("registered as");
         console

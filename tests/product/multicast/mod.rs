@@ -1,9 +1,13 @@
 //! Multicast, for MCPTT clients and for an ordinary player.
 
+mod addresses;
+mod clients;
+mod lab_script;
+mod players;
+
 use crate::lab::*;
 use nix::sys::socket::MsgFlags;
 use std::net::{Ipv4Addr, UdpSocket};
-use std::process::Command;
 use talkplane_codec::Format;
 use talkplane_wire::app::mbms;
 
@@ -77,36 +81,4 @@ fn clients_move_onto_the_bearer_and_off_it(setup: Setup) {
     lab.server.terminate();
     while Packet::next(&control).message().mbms_kind() != Some(mbms::Kind::UnmapGroupToBearer) {}
     assert_eq!(lab.server.finish(), Some(0));
-}
-
-#[test]
-fn ffmpeg_plays_the_group_from_the_printed_sdp_across_talkers_and_codecs() {
-    for setup in [Setup::SOCKETS, Setup::DPDK] {
-        let lab = Lab::start(setup, Site { chat: CHAT, ..Site::default() });
-        let sdp = run(Command::new(BINARY)
-            .args(["sdp", "--config", "site.toml", "--group", "sip:chat@example.org"])
-            .current_dir(&lab.folder));
-        std::fs::write(lab.path("chat.sdp"), sdp).unwrap();
-        let arguments = "-nostdin -protocol_whitelist file,udp,rtp -listen_timeout 30 -analyzeduration 0 -i chat.sdp -frames:a 150 heard.wav";
-        let mut ffmpeg = Process::spawn(
-            Command::new("ffmpeg").args(arguments.split(' ')).current_dir(&lab.folder),
-        );
-        eventually("ffmpeg to join the group", || {
-            shell("ip maddress show dev tp1").contains("239.1.1.1").then_some(())
-        });
-
-        let [mut alice, mut bob] =
-            [Peer::new("alice"), Peer::new("bob").using(Format::Pcmu)].map(Peer::joined);
-        alice.takes_floor(&[&bob]);
-        hum(&mut [&mut alice], 50);
-        alice.release();
-        [&alice, &bob].into_iter().for_each(|peer| _ = peer.is_told(&["Idle"]));
-        bob.takes_floor(&[&alice]);
-        hum(&mut [&mut bob], 150);
-        assert_eq!(ffmpeg.finish(), Some(0));
-        assert_eq!(
-            voices_in(&talkplane_client::wav::read(&lab.path("heard.wav")).unwrap()),
-            ["alice", "bob"]
-        );
-    }
 }
