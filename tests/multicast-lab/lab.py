@@ -11,7 +11,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from network import Failure, Host, Network, run
-from programs import SERVER, Site, seconds_of_tone, write_tone
+from programs import GROUP, PLAIN_GROUP, SERVER, Site, seconds_of_tone, write_tone
 from report import Call, Hearing, Link, Report
 from stay import stay
 
@@ -29,12 +29,12 @@ def receivers_of(count: int) -> list[Host]:
 
 def make_call(site: Site, receivers: list[Host], seconds: int, cut: Host | None) -> Call:
     """Has the talker speak. With `cut` the receivers listen to the bearer, and that one loses it half-way."""
-    network, options = site.network, ["--multicast"] if cut else []
+    network, options = site.network, ["--call", GROUP, "--multicast"] if cut else ["--call", PLAIN_GROUP]
     clients = {host: site.client(host, "--record", f"{host.name}.wav", *options) for host in receivers}
     for client in clients.values():
         client.wait_for('"on_multicast"' if cut else '"call_began"')
     traffic, packets = site.traffic(), network.packets()
-    talker = site.client(TALKER, "--speak", "tone.wav")
+    talker = site.client(TALKER, "--speak", "tone.wav", *options[:2])
     talker.wait_for('"floor_granted"')
     if cut:
         time.sleep(seconds / 2)

@@ -18,6 +18,8 @@ SERVER = Host("server", "near", 2)
 DPDK_ADDRESS = "198.51.100.1"
 API_PORT = 8080
 GROUP = "sip:lab@example.org"
+# It is the same group without a bearer.
+PLAIN_GROUP = "sip:plain@example.org"
 PASSWORD = "lab"
 RATE = 16_000
 FRAME = RATE // 50
@@ -37,9 +39,10 @@ def site_file(hosts: list[Host], driver: str, token: str) -> str:
             f'address = "{DPDK_ADDRESS}/24"\ngateway = "{SERVER.gateway}"\neal = {json.dumps(eal.split())}'
         )
     users = "".join(
-        f'\n[[user]]\nid = "{user_of(host)}"\npassword = "{PASSWORD}"\nallow = ["emergency"]\n'
+        f'\n[[user]]\nid = "{user_of(host)}"\npassword = "{PASSWORD}"\nallow = ["emergency", "cancel-emergency"]\n'
         for host in hosts
     )
+    members = json.dumps([user_of(host) for host in hosts])
     return f"""domain = "example.org"
 state = "state.db"
 
@@ -61,9 +64,15 @@ pool = "{POOL}"
 [[group]]
 id = "{GROUP}"
 model = "chat"
-members = {json.dumps([user_of(host) for host in hosts])}
+members = {members}
 multicast = "pool"
 multicast_ttl = {HOPS}
+timers = {{ t2 = "1h" }}
+
+[[group]]
+id = "{PLAIN_GROUP}"
+model = "chat"
+members = {members}
 timers = {{ t2 = "1h" }}
 {users}"""
 
@@ -159,8 +168,6 @@ class Site:
             user,
             "--password",
             PASSWORD,
-            "--call",
-            GROUP,
         ]
 
     def client(self, host: Host, *arguments: str) -> Program:

@@ -50,10 +50,15 @@ class Report:
     def text(self) -> str:
         calls = (self.unicast, self.multicast)
         links = [["Packets on each link", "by unicast", "by multicast"]]
-        for name in self.unicast.links:
-            is_source = name in ("server", "talker", "router-far")
+        for name in ("talker", "server", "router-near", "bystander", *self.unicast.receivers):
+            is_source = name in ("talker", "server")
             counts = [call.links[name].sent if is_source else call.links[name].received for call in calls]
-            links.append([f"{'from' if is_source else 'to'} {name}", *(f"{count:,}" for count in counts)])
+            links.append(
+                [
+                    f"{'from' if is_source else 'to'} {name.removesuffix('-near')}",
+                    *(f"{count:,}" for count in counts),
+                ]
+            )
         heard = [[f"Seconds heard, of {self.seconds}", "by unicast", "by multicast"]]
         for name in self.unicast.receivers:
             label = f"{name}, cut half-way" if name == self.cut else name

@@ -62,7 +62,7 @@ def stay(site: Site, talker: Host, receiver: Host) -> None:
     sudo = "sudo " if "SUDO_UID" in os.environ else ""
 
     def client(host: Host) -> str:
-        return f"{on} {host.name} talkplane {shlex.join(site.client_arguments(user_of(host)))}"
+        return f"{on} {host.name} talkplane {shlex.join(site.client_arguments(user_of(host)))} --call {GROUP}"
 
     def switch(verb: str) -> str:
         return sudo + " ".join(site.network.cut_command(receiver.name, verb))
@@ -75,7 +75,7 @@ The console:      http://127.0.0.1:{listener.getsockname()[1]}/#token={site.toke
 Talk:             {client(talker)} --live
 Listen:           {client(receiver)} --live --multicast
 A player's SDP:   {on} server talkplane sdp --config {config} --group {GROUP} >lab.sdp
-Play it:          {on} bystander vlc lab.sdp
+Play it:          {on} bystander vlc --repeat --demux avformat lab.sdp
 The calls:        {on} server talkplane ctl --config {config} calls list
 Who has joined:   {sudo}bridge -d -n {site.network.namespace("switch")} mdb
 Cut multicast:    {switch("add")}
