@@ -38,9 +38,8 @@ impl Http {
 
     pub(crate) fn json(&self, method: &str, path: &str, body: &str) -> Result<serde_json::Value> {
         let response = self.ask(method, path, body)?;
-        Ok(serde_json::from_str(
-            response.split_once("\r\n\r\n").context("the answer has no body")?.1,
-        )?)
+        let (_, body) = response.split_once("\r\n\r\n").context("the answer has no body")?;
+        Ok(if body.is_empty() { serde_json::Value::Null } else { serde_json::from_str(body)? })
     }
 
     pub(crate) fn milliseconds(&self, method: &str, path: &str, body: &str) -> Result<f64> {

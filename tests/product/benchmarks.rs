@@ -39,7 +39,11 @@ fn assert_measured(results: &Value, keys: &[&str]) {
 
 #[test]
 fn the_cluster_drill_finds_no_harm() {
-    let results = results("cluster --rounds 1 --legs 100 --json", bench_room().path());
+    let driver = if cfg!(feature = "dpdk") { "dpdk" } else { "socket" };
+    let results = results(
+        &format!("cluster --rounds 1 --legs 100 --driver {driver} --json"),
+        bench_room().path(),
+    );
     assert_measured(
         &results,
         &[
@@ -49,6 +53,9 @@ fn the_cluster_drill_finds_no_harm() {
             "/emergency_without_etcd_seconds",
             "/two_nodes_seconds_without_etcd",
             "/acknowledged_changes",
+            "/spread_call/0/baresip_seconds",
+            "/spread_call/1/baresip_seconds",
+            "/spread_call/2/seconds",
             "/loaded/0/legs_per_second",
             "/loaded/0/legs_moved",
         ],
@@ -64,6 +71,7 @@ fn the_restart_drill_loses_no_leg() {
         &results,
         &[
             "/drivers/0/kill_srtp_seconds",
+            "/drivers/0/kill_baresip_seconds",
             "/drivers/0/restart_seconds",
             "/drivers/0/legs_per_second",
         ],

@@ -1,10 +1,13 @@
 //! The cluster under test: three members of etcd, two control nodes and two media nodes, all with TLS.
 
 use super::network::{CORE, CROWDS_NETWORK, Host, address, isolate, shell};
+use super::phone;
+use super::spread::{self, LEGS_ON_A_WORKER};
 use crate::http::{Http, TOKEN};
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
 use std::net::Ipv4Addr;
+use std::path::Path;
 use std::time::{Duration, Instant};
 use talkplane_client::{Client, Options};
 use tempfile::TempDir;
@@ -22,6 +25,7 @@ pub(super) struct Cluster {
     pub(super) etcd: Vec<Host>,
     pub(super) controls: Vec<Host>,
     pub(super) media: Vec<Host>,
+    pub(super) phone: Option<Host>,
     /// The nodes' files. It is declared last, so that it is removed after the processes have ended.
     pub(super) folder: TempDir,
 }
@@ -76,7 +80,7 @@ pub(super) async fn list(node: &Host, what: &str) -> Result<Vec<Value>> {
 
 impl Cluster {
     /// Starts every process. `load_tables` are the site file's users and groups for a load of `legs`.
-    pub(super) fn start(lease: u64, legs: usize, load_tables: &str) -> Result<Self> {
+    pub(super) fn start(lease: u64, driver: &str, legs: usize, load_tables: &str) -> Result<Self> {
         isolate()?;
         let (etcd, controls, media) =
             (hosts("etcd", 20, 3)?, hosts("control", 10, 2)?, hosts("media", 30, 2)?);
@@ -85,6 +89,7 @@ impl Cluster {
             etcd,
             controls,
             media,
+            phone: phone::host()?,
             folder: tempfile::tempdir()?,
         };
         cluster.certify()?;
@@ -111,22 +116,18 @@ impl Cluster {
         }
         let (binary, folder) =
             (std::env::current_exe()?.display().to_string(), cluster.folder.path());
-        let controls =
-            cluster.controls.iter_mut().map(|host| (control_tables(host) + load_tables, host));
-        let media = cluster.media.iter_mut().map(|host| {
-            (
-                format!(
-                    "[media]\naddress = '{}'\nports = '20000-20019'\nmax_legs = {}",
-                    host.address,
-                    legs + 1000
-                ),
-                host,
-            )
-        });
+        let controls = cluster
+            .controls
+            .iter_mut()
+            .map(|host| (control_tables(host) + &spread::tables() + load_tables, host));
+        let media =
+            cluster.media.iter_mut().map(|host| Ok((host.media_table(driver, legs + 1000)?, host)));
+        let media = media.collect::<Result<Vec<_>>>()?;
         for (tables, host) in controls.chain(media) {
             let Host { name, address, .. } = &host;
             let site = format!(
                 "domain = 'example.org'\n[cluster]\nnode = '{name}'\nlisten = '{address}:7400'\nlease = '{lease}s'\n\
+                 spread = {LEGS_ON_A_WORKER}\n\
                  certificate = 'node.pem'\nkey = 'node.key'\nauthorities = 'ca.pem'\netcd.endpoints = {clients:?}\n{tables}"
             );
             std::fs::write(folder.join(format!("{name}.toml")), site)?;
@@ -207,11 +208,27 @@ impl Cluster {
 
     /// Registers a user through a control node. It knows the other one too.
     pub(super) async fn client(&self, user: usize, through: usize) -> Result<Client> {
+        self.client_named(USERS[user], user, through).await
+    }
+
+    /// Does the same for any user, from the clients' address with this index.
+    pub(super) async fn client_named(
+        &self,
+        name: &str,
+        host: usize,
+        through: usize,
+    ) -> Result<Client> {
         let sip = |node: usize| (self.controls[node].address, 5060).into();
-        let mut options = Options::new(sip(through), &id(USERS[user]), USERS[user]);
+        let mut options = Options::new(sip(through), &id(name), name);
         options.other_servers.push(sip(1 - through));
-        options.local_address = Some(address(super::network::CLIENTS.start + user as u8).into());
+        options.local_address = Some(address(super::network::CLIENTS.start + host as u8).into());
         Ok(Client::register(options).await?)
+    }
+
+    /// A node by its name in the API, and the folder that it runs in.
+    pub(super) fn node_named(&mut self, name: &Value) -> Result<(&mut Host, &Path)> {
+        let node = self.controls.iter_mut().chain(&mut self.media).find(|host| *name == host.name);
+        Ok((node.with_context(|| format!("there is no node {name}"))?, self.folder.path()))
     }
 
     /// The end of each node's log, and of each etcd member's.
@@ -221,6 +238,8 @@ impl Cluster {
 }
 
 pub(super) fn control_tables(host: &Host) -> String {
+    let names = [&USERS[..], &[phone::USER]].concat();
+    let members = Vec::from_iter(names.iter().copied().map(id));
     let user = |name| {
         format!(
             "[[user]]\nid = '{}'\npassword = '{name}'\nallow = ['emergency', 'cancel-emergency']\n",
@@ -231,7 +250,7 @@ pub(super) fn control_tables(host: &Host) -> String {
         format!(
             "[[group]]\nid = '{}'\nmodel = 'chat'\nmembers = {:?}\ntimers = {{ t2 = '10m' }}\nmulticast = '{}:30000'\n",
             id(name),
-            USERS.map(id),
+            members,
             multicast_of(name)
         )
     };
@@ -240,7 +259,7 @@ pub(super) fn control_tables(host: &Host) -> String {
          [api]\nlisten = '{0}:8080'\ntoken = '{TOKEN}'\n{2}{3}",
         host.address,
         address(CORE),
-        USERS.map(user).concat(),
+        String::from_iter(names.iter().copied().map(user)),
         GROUPS.map(group).concat()
     )
 }

@@ -1,10 +1,12 @@
 //! The voice that reaches a listener's sockets, whether or not its client would play it.
 
-use anyhow::Result;
+use super::cluster::eventually;
+use anyhow::{Context, Result};
 use socket2::{Domain, Protocol, Socket, Type};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
+use talkplane_client::Call;
 use talkplane_wire::rtp;
 use tokio::net::UdpSocket;
 use tokio::task::JoinSet;
@@ -68,4 +70,22 @@ pub(super) fn seconds_of_two_nodes(heard: &[Sound]) -> f64 {
     let is_old = |sound: &&Sound| Some(sound.node) == heard.first().map(|first| first.node);
     let both = heard.iter().rfind(is_old).zip(heard.iter().find(|sound| !is_old(sound)));
     both.map_or(0.0, |(last, first)| last.time.saturating_duration_since(first.time).as_secs_f64())
+}
+
+pub(super) fn times_heard(call: &Call) -> Vec<Instant> {
+    call.arrivals().iter().map(|packet| packet.time).collect()
+}
+
+/// Waits until a listener has heard something after `back`, and returns its longest silence since `start`, in seconds.
+pub(super) async fn longest_silence(
+    heard: impl Fn() -> Vec<Instant>,
+    start: Instant,
+    back: Instant,
+) -> Result<f64> {
+    let heard = eventually("voice", async || {
+        Some(heard()).filter(|own| own.last().is_some_and(|last| *last > back)).context("none came")
+    });
+    let heard = heard.await?;
+    let gaps = heard.windows(2).filter(|pair| pair[1] > start);
+    Ok(gaps.map(|pair| (pair[1] - pair[0]).as_secs_f64()).fold(0.0, f64::max))
 }

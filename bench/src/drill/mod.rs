@@ -5,21 +5,27 @@ mod ear;
 mod faults;
 mod load;
 mod network;
+mod phone;
 pub(crate) mod single;
+mod spread;
 
 use crate::report::{Output, Plot, progress};
 use anyhow::{Context, Result, bail, ensure};
 use cluster::Cluster;
 use serde::Serialize;
+use spread::{Silences, Victim};
 use tokio::signal::unix::{SignalKind, signal};
 
-const FAULTS: u64 = 8;
+const FAULTS: u64 = 11;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// How many times to inject each fault
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
+    /// The media nodes' packet driver. DPDK runs on af_packet
+    #[arg(long, default_value = "socket", value_parser = ["dpdk", "socket"], overrides_with = "driver")]
+    driver: String,
     /// The nodes' lease, in seconds
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(2..=10))]
     lease: u64,
@@ -55,6 +61,8 @@ struct Results {
     acknowledged_changes_lost: usize,
     rounds: u8,
     lease_seconds: u64,
+    driver: String,
+    spread_call: Vec<Silences>,
     loaded: [load::Load; 1],
 }
 
@@ -83,7 +91,8 @@ fn until_stopped<T>(drill: impl Future<Output = Result<T>>) -> Result<T> {
 
 pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     let legs = arguments.legs as usize;
-    let mut cluster = Cluster::start(arguments.lease, legs, &load::tables(legs))?;
+    let mut cluster =
+        Cluster::start(arguments.lease, &arguments.driver, legs, &load::tables(legs))?;
     let outcome = until_stopped(drill(&mut cluster, arguments));
     let results = outcome.inspect_err(|_| eprintln!("{}", cluster.logs()))?;
     let times = [
@@ -107,9 +116,12 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
 
 async fn drill(
     cluster: &mut Cluster,
-    &Arguments { rounds, lease, legs, .. }: &Arguments,
+    &Arguments { rounds, lease, legs, ref driver, .. }: &Arguments,
 ) -> Result<Results> {
-    let mut results = Results { rounds, lease_seconds: lease, ..Results::default() };
+    let mut results =
+        Results { rounds, lease_seconds: lease, driver: driver.clone(), ..Results::default() };
+    results.spread_call =
+        [Victim::FloorNode, Victim::BranchNode, Victim::Leader].map(Silences::none).into();
     let bar = progress(FAULTS * u64::from(rounds) + 1, "starting");
     let begin = |fault: &'static str| {
         bar.set_message(fault);
@@ -146,6 +158,10 @@ async fn drill(
             for heard in faults::depose_leader(cluster, pauses).await.context(fault)?.at_sockets {
                 results.check(heard.iter().map(|sound| sound.ssrc));
             }
+        }
+        for worst in &mut results.spread_call {
+            let fault = begin("killing a node of a spread call");
+            spread::kill(cluster, worst).await.context(fault)?;
         }
         let fault = begin("killing etcd's leader");
         let (acknowledged, lost) = faults::kill_etcd_member(cluster, round).await.context(fault)?;

@@ -20,6 +20,8 @@ pub(super) const CROWDS_NETWORK: &str = "198.18.0.0/15";
 pub(super) const SERVERS: &str = "198.51.100.0/26";
 /// The prefix of the control nodes.
 pub(super) const CONTROLS: &str = "198.51.100.8/29";
+/// How far above its host's address the one lies that DPDK answers for.
+const DPDK_OFFSET: u8 = 20;
 
 pub(super) fn address(last: u8) -> Ipv4Addr {
     Ipv4Addr::new(198, 51, 100, last)
@@ -81,6 +83,23 @@ impl Host {
             host.address
         ))?;
         Ok(host)
+    }
+
+    /// The `[media]` table of a server here. DPDK shares the link with the kernel, under an address of its own.
+    pub(super) fn media_table(&self, driver: &str, max_legs: usize) -> Result<String> {
+        let table =
+            format!("[media]\ndriver = '{driver}'\nports = '20000-20019'\nmax_legs = {max_legs}\n");
+        if driver == "socket" {
+            return Ok(format!("{table}address = '{}'\n", self.address));
+        }
+        // DPDK reads frames before the kernel would have filled in their checksums.
+        shell(&format!("ethtool -K br0 tx off; ethtool -K {} tx off", self.name))?;
+        Ok(format!(
+            "{table}address = '{}/24'\ngateway = '{}'\n\
+             eal = ['--no-huge', '-m', '256', '--no-pci', '--no-shconf', '--no-telemetry', '--vdev=net_af_packet0,iface=eth0']\n",
+            address(self.address.octets()[3] + DPDK_OFFSET),
+            address(CORE)
+        ))
     }
 
     fn path(&self) -> String {

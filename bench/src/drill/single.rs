@@ -1,14 +1,17 @@
 //! `talkplane bench restart`: what a single server's calls suffer when it is killed, and when it is restarted.
 
 use super::cluster::{STEP_TIMEOUT, USERS, ask, control_tables, eventually, id, words};
+use super::ear::{longest_silence, times_heard};
 use super::faults::{frames, talk};
 use super::load;
 use super::network::{CLIENTS, CORE, CROWD, Host, address, isolate, shell};
+use super::phone::{self, Phone};
 use crate::calls::Core;
 use crate::report::{Output, Plot, progress};
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Serialize;
 use serde_json::Value;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 use talkplane_client::{Call, CallOptions, Client, Options};
 use talkplane_sip::Protocol;
@@ -16,8 +19,6 @@ use tempfile::TempDir;
 
 /// How long a run is left alone before the next fault. One that dies sooner is taken for a crash loop.
 const SETTLING: Duration = Duration::from_millis(1500);
-/// The last part of the address that DPDK answers for.
-const DPDK_HOST: u8 = 31;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -46,8 +47,10 @@ struct Driver {
     kill_seconds: f64,
     /// The same for a listener with SRTP, who first takes a new key.
     kill_srtp_seconds: f64,
+    kill_baresip_seconds: Option<f64>,
     restart_seconds: f64,
     restart_srtp_seconds: f64,
+    restart_baresip_seconds: Option<f64>,
     legs_lost: u64,
     /// How fast legs are set up: the median of the rounds.
     legs_per_second: f64,
@@ -56,6 +59,7 @@ struct Driver {
 
 struct Server {
     host: Host,
+    phone: Option<Host>,
     legs: usize,
     folder: TempDir,
 }
@@ -65,19 +69,10 @@ impl Server {
     async fn fill(&mut self, driver: &str, has_state: bool) -> Result<(Core, f64)> {
         self.host.kill();
         let (own, legs, folder) = (self.host.address, self.legs, self.folder.path());
-        let media = match driver {
-            "socket" => format!("address = '{own}'"),
-            _ => format!(
-                "address = '{}/24'\ngateway = '{}'\n\
-                 eal = ['--no-huge', '-m', '256', '--no-pci', '--no-shconf', '--no-telemetry', '--vdev=net_af_packet0,iface=eth0']",
-                address(DPDK_HOST),
-                address(CORE)
-            ),
-        };
         let site = format!(
-            "domain = 'example.org'\n{}\n[media]\ndriver = '{driver}'\n{media}\nports = '20000-20019'\nmax_legs = {}\n{}{}",
+            "domain = 'example.org'\n{}\n{}{}{}",
             if has_state { "state = 'state.db'" } else { "" },
-            legs + 1000,
+            self.host.media_table(driver, legs + 1000)?,
             control_tables(&self.host),
             load::tables(legs)
         );
@@ -111,8 +106,8 @@ impl Server {
         Ok((client, call))
     }
 
-    /// Kills or restarts it while the listeners hear a talker. Returns the longest silence of each.
-    async fn interrupt(&mut self, kills: bool, listeners: [&Call; 2]) -> Result<[f64; 2]> {
+    /// Kills or restarts it. Returns when it did so, and when the next run answered.
+    async fn interrupt(&mut self, kills: bool) -> Result<Range<Instant>> {
         tokio::time::sleep(SETTLING).await;
         let (before, start) = (self.uptime().await?, Instant::now());
         if kills {
@@ -128,19 +123,7 @@ impl Server {
             Ok(())
         })
         .await?;
-        let (back, mut silences) = (Instant::now(), [0.0; 2]);
-        for (call, silence) in listeners.into_iter().zip(&mut silences) {
-            let heard = eventually("voice", async || {
-                Some(call.arrivals())
-                    .filter(|own| own.last().is_some_and(|last| last.time > back))
-                    .context("none came")
-            });
-            let heard = heard.await?;
-            let gaps = heard.windows(2).filter(|pair| pair[1].time > start);
-            *silence =
-                gaps.map(|pair| (pair[1].time - pair[0].time).as_secs_f64()).fold(0.0, f64::max);
-        }
-        Ok(silences)
+        Ok(start..Instant::now())
     }
 }
 
@@ -148,13 +131,12 @@ pub(crate) fn run(&Arguments { rounds, legs, ref output }: &Arguments) -> Result
     isolate()?;
     let mut server = Server {
         host: Host::new("server", 11)?,
+        phone: phone::host()?,
         legs: legs as usize,
         folder: tempfile::tempdir()?,
     };
     server.host.program = vec![std::env::current_exe()?.display().to_string()];
     server.host.program.extend(words("serve --config site.toml"));
-    // DPDK reads frames before the kernel would have filled in their checksums.
-    shell("ethtool -K br0 tx off; ethtool -K server tx off")?;
     let names = &["socket", "dpdk"][..1 + usize::from(cfg!(feature = "dpdk"))];
     let outcome = super::until_stopped(async {
         let (bar, mut drivers) = (progress(names.len() as u64, "starting"), Vec::new());
@@ -193,18 +175,36 @@ async fn drill(server: &mut Server, driver: &'static str, rounds: u8) -> Result<
     // This call is the newest, and so is the last to be taken up.
     let [alice, bob, carol] =
         [server.join(0, false).await?, server.join(1, false).await?, server.join(2, true).await?];
+    let address = server.host.address;
+    let phone = Phone::dial(&mut server.phone, address, "control").await?;
+    let members = USERS.len() + usize::from(phone.is_some());
     let faults = async {
         for kills in [true, false].repeat(rounds.into()) {
-            let silences = server.interrupt(kills, [&bob.1, &carol.1]).await?;
-            let worst = match kills {
-                true => [&mut results.kill_seconds, &mut results.kill_srtp_seconds],
-                false => [&mut results.restart_seconds, &mut results.restart_srtp_seconds],
+            let Range { start, end } = server.interrupt(kills).await?;
+            let (plain, srtp, phones) = match kills {
+                true => (
+                    &mut results.kill_seconds,
+                    &mut results.kill_srtp_seconds,
+                    &mut results.kill_baresip_seconds,
+                ),
+                false => (
+                    &mut results.restart_seconds,
+                    &mut results.restart_srtp_seconds,
+                    &mut results.restart_baresip_seconds,
+                ),
             };
-            worst.into_iter().zip(silences).for_each(|(worst, own)| *worst = worst.max(own));
+            for (worst, call) in [(plain, &bob.1), (srtp, &carol.1)] {
+                *worst = longest_silence(|| times_heard(call), start, end).await?.max(*worst);
+            }
+            if let Some(phone) = &phone {
+                let silence =
+                    longest_silence(|| phone.heard(), start, end).await.context("baresip")?;
+                *phones = Some(silence.max(phones.unwrap_or(0.0)));
+            }
         }
         let left =
             server.status().await?["gauges"]["legs"].as_u64().context("the status has no legs")?;
-        anyhow::Ok(((server.legs + USERS.len()) as u64).saturating_sub(left))
+        anyhow::Ok(((server.legs + members) as u64).saturating_sub(left))
     };
     let lost = tokio::select! {
         lost = faults => lost?,
