@@ -10,6 +10,18 @@ use talkplane_codec::signal::Resampler;
 const ENDLESS: u32 = 0x7fff_f000;
 /// The most bytes that come before the sound.
 const LONGEST_HEADER: u64 = 1 << 20;
+/// The marks of other formats, each with its place. Taken for samples, they would be loud noise.
+const OTHER_FORMATS: [(usize, &[u8]); 9] = [
+    (0, b"fLaC"),
+    (0, b"ID3"),
+    (0, b"OggS"),
+    (0, b"FORM"),
+    (0, b".snd"),
+    (0, b"#!AMR"),
+    (0, b"RF64"),
+    (0, b"\x1a\x45\xdf\xa3"),
+    (4, b"ftyp"),
+];
 
 /// The header of 16 kHz mono whose length is not known.
 pub fn header() -> Vec<u8> {
@@ -78,6 +90,16 @@ fn start_of(input: &mut impl Read) -> io::Result<Vec<u8>> {
         Ok::<_, io::Error>((&mut input).take(count).read_to_end(bytes)? as u64 == count)
     };
     if !read(12, &mut bytes)? || !bytes.starts_with(b"RIFF") {
+        if bytes.is_empty() {
+            return Err(io::Error::other("the pipe has ended without any"));
+        } else if OTHER_FORMATS
+            .iter()
+            .any(|(at, mark)| bytes.get(*at..).is_some_and(|own| own.starts_with(mark)))
+        {
+            return Err(io::Error::other(
+                "it is neither WAV nor raw samples; pipe it through `ffmpeg -i - -f wav -`",
+            ));
+        }
         return Ok([header(), bytes].concat());
     }
     let mut block = 1;
@@ -125,7 +147,7 @@ mod tests {
             wav[24..32].copy_from_slice([44_100, 88_200].map(u32::to_le_bytes).as_flattened());
             assert_eq!(frames(&wav).unwrap()[..10 * FRAME], resample(&sound, 44_100)[..10 * FRAME]);
         }
-        assert!(frames(&[]).unwrap().is_empty());
+        assert!(frames(&[]).unwrap_err().to_string().contains("without any"));
         assert!(frames(&header()[..30]).unwrap_err().to_string().contains("cut short"));
     }
 }

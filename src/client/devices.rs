@@ -1,6 +1,8 @@
 //! The microphone and the speaker, by miniaudio. It loads PulseAudio or ALSA only now, so a server needs neither.
+//!
+//! Each device has a thread that keeps it open. None is ever closed, since that waits for ever if the device has stalled.
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Context as _, Result, anyhow, bail};
 use maudio::audio::sample_rate::SampleRate;
 use maudio::backend::Backend;
 use maudio::context::{Context, ContextBuilder, ContextOps};
@@ -8,6 +10,10 @@ use maudio::device::Device;
 use maudio::device::device_builder::{DeviceBuilder, DeviceBuilderOps};
 use maudio::device::device_id::DeviceId;
 use maudio::device::device_info::DeviceInfo;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread::sleep;
+use std::time::Duration;
 use talkplane_client::Playout;
 use talkplane_codec::FRAME;
 use tokio::sync::mpsc;
@@ -19,60 +25,41 @@ pub const NONE: &str = "none";
 const PERIOD: u32 = 160;
 /// How many of the microphone's frames may wait. Older speech is of no use.
 const MAX_WAITING: usize = 10;
+/// How long a device may move no samples before it counts as stopped, and how often it is then tried again.
+const PATIENCE: Duration = Duration::from_secs(2);
 
-/// The devices of one kind that there are.
-struct Choice<'a> {
-    /// The kind, which is also the name of the option that chooses one.
-    kind: &'a str,
-    all: &'a [DeviceInfo],
+/// A kind of device, and whether it now works.
+pub type Health = (&'static str, bool);
+
+/// What a device is for.
+#[derive(Clone)]
+enum Job {
+    Microphone(mpsc::Sender<[i16; FRAME]>),
+    Speaker(Playout),
 }
 
-impl Choice<'_> {
-    fn listed(&self) -> String {
-        let names = Vec::from_iter(
-            self.all.iter().map(|own| format!("\n  {}", own.device_name().escape_debug())),
-        );
-        let there_are =
-            if names.is_empty() { " none.".into() } else { format!(":{}", names.concat()) };
-        format!(
-            "Choose with --{0} NAME, or do without by --{0} {NONE}. The {0}s here are{there_are}",
-            self.kind
-        )
-    }
-
-    /// The device with this name, or the only one whose name holds it. `None` is the default.
-    fn find(&self, name: &str) -> Result<Option<DeviceId>> {
-        let wanted = name.to_lowercase();
-        let holding = Vec::from_iter(
-            self.all.iter().filter(|own| own.device_name().to_lowercase().contains(&wanted)),
-        );
-        match (holding.iter().find(|own| own.device_name().to_lowercase() == wanted), &holding[..])
-        {
-            _ if name == DEFAULT => Ok(None),
-            (Some(device), _) | (None, [device]) => Ok(Some(device.device_id())),
-            (None, []) => bail!("there is no {} {name:?}. {}", self.kind, self.listed()),
-            (None, _) => bail!("more than one {} is called {name:?}. {}", self.kind, self.listed()),
-        }
-    }
-
-    /// Opens and starts a device by its name. It runs until the process ends, since stopping one that has stalled would wait for ever.
-    fn start(
-        &self,
-        name: &str,
-        open: impl FnOnce(Option<DeviceId>) -> maudio::MaResult<Device<i16>>,
-    ) -> Result<()> {
-        let started =
-            open(self.find(name)?).and_then(|device| Box::leak(Box::new(device)).device_start());
-        started.or_else(|error| {
-            bail!("cannot open the {} {name:?}: {error}. {}", self.kind, self.listed())
-        })
-    }
+/// A device as the user has named it.
+struct Wanted {
+    job: Job,
+    name: String,
+    backend: Backend,
 }
 
-fn sound_system() -> Result<Context> {
-    let built =
-        ContextBuilder::new().preferred_backends([Backend::PulseAudio, Backend::Alsa]).build();
-    built.ok().context("there are no audio devices: neither PulseAudio nor ALSA is here. On Debian, install libpulse0 or libasound2")
+/// The signs of life of one open device.
+#[derive(Default)]
+struct Activity {
+    /// How often it has moved samples.
+    beats: AtomicU64,
+    /// Whether another has taken its place.
+    is_retired: AtomicBool,
+}
+
+impl Activity {
+    /// Counts one more time. False if the device is to carry no more sound.
+    fn beat(&self) -> bool {
+        self.beats.fetch_add(1, Relaxed);
+        !self.is_retired.load(Relaxed)
+    }
 }
 
 /// Has a speaker play `playout`. Returns the frames of a microphone too, unless none is wanted.
@@ -80,54 +67,165 @@ pub fn open(
     microphone: Option<&str>,
     speaker: &str,
     playout: Playout,
+    health: mpsc::Sender<Health>,
 ) -> Result<Option<mpsc::Receiver<[i16; FRAME]>>> {
-    let microphone = microphone.filter(|name| *name != NONE);
-    if microphone.is_none() && speaker == NONE {
-        return Ok(None);
-    }
-    let system = &*Box::leak(Box::new(sound_system()?));
-    let all = system.get_devices().ok().context("the audio devices cannot be listed")?;
-    let (frames, heard) = mpsc::channel(MAX_WAITING);
-    if let Some(name) = microphone {
-        Choice { kind: "microphone", all: &all.capture }
-            .start(name, |id| capture(system, id, frames))?;
-    }
-    if speaker != NONE {
-        Choice { kind: "speaker", all: &all.playback }
-            .start(speaker, |id| play(system, id, playout))?;
-    }
-    Ok(microphone.and(Some(heard)))
-}
-
-fn capture(
-    system: &Context,
-    id: Option<DeviceId>,
-    frames: mpsc::Sender<[i16; FRAME]>,
-) -> maudio::MaResult<Device<i16>> {
-    let (mut builder, mut samples) =
-        (DeviceBuilder::capture().i16(), Vec::with_capacity(4 * FRAME));
-    builder
-        .context(system)
-        .capture_channels(1)
-        .sample_rate(SampleRate::Sr16000)
-        .period_size_frames(PERIOD);
-    id.iter().for_each(|id| _ = builder.capture_device_id(id));
-    builder.with_callback(move |_, input| {
-        samples.extend_from_slice(input);
-        while let Some(&frame) = samples.first_chunk() {
-            samples.drain(..FRAME);
-            let _ = frames.try_send(frame);
+    let (microphone, (frames, heard)) = (microphone.unwrap_or(NONE), mpsc::channel(MAX_WAITING));
+    for (job, name) in [(Job::Microphone(frames), microphone), (Job::Speaker(playout), speaker)] {
+        if name != NONE {
+            let wanted = Wanted { job, name: name.into(), backend: sound_system()? };
+            let ((opened, outcome), health) = (std::sync::mpsc::channel(), health.clone());
+            std::thread::spawn(move || wanted.keep_open(&opened, &health));
+            outcome.recv()??;
         }
-    })
+    }
+    Ok((microphone != NONE).then_some(heard))
 }
 
-fn play(system: &Context, id: Option<DeviceId>, playout: Playout) -> maudio::MaResult<Device<i16>> {
-    let mut builder = DeviceBuilder::playback().i16();
-    builder
-        .context(system)
-        .playback_channels(1)
-        .sample_rate(SampleRate::Sr16000)
-        .period_size_frames(PERIOD);
-    id.iter().for_each(|id| _ = builder.playback_device_id(id));
-    builder.with_callback(move |_, output| _ = playout.fill(output))
+fn connect(backend: Backend) -> maudio::MaResult<Context> {
+    ContextBuilder::new().preferred_backends([backend]).build()
+}
+
+fn sound_system() -> Result<Backend> {
+    let found = [Backend::PulseAudio, Backend::Alsa].into_iter().find(|&own| connect(own).is_ok());
+    found.context("there are no audio devices: neither PulseAudio nor ALSA is here. On Debian, install libpulse0 or libasound2")
+}
+
+impl Wanted {
+    /// The device's kind, which is also the name of the option that chooses one.
+    fn kind(&self) -> &'static str {
+        match self.job {
+            Job::Microphone(_) => "microphone",
+            Job::Speaker(_) => "speaker",
+        }
+    }
+
+    /// Opens the device, says how that went, and opens it again whenever it stops.
+    fn keep_open(
+        &self,
+        opened: &std::sync::mpsc::Sender<Result<()>>,
+        health: &mpsc::Sender<Health>,
+    ) {
+        let (mut open, mut works) = match self.start() {
+            Ok(activity) => (Some(activity), opened.send(Ok(())).is_ok()),
+            Err(error) => return drop(opened.send(Err(error))),
+        };
+        while !health.is_closed() {
+            let beats =
+                |open: &Option<Arc<Activity>>| open.as_ref().map(|own| own.beats.load(Relaxed));
+            let before = beats(&open);
+            sleep(PATIENCE);
+            let after = beats(&open);
+            if (after != before) != works {
+                works = !works;
+                let _ = health.blocking_send((self.kind(), works));
+            }
+            // One that has never run is waited for, so that no more are left behind than there have been failures.
+            if !works && after != Some(0) {
+                open.iter().for_each(|own| own.is_retired.store(true, Relaxed));
+                open = self.start().ok();
+            }
+        }
+    }
+
+    /// Opens and starts the device.
+    fn start(&self) -> Result<Arc<Activity>> {
+        let system = connect(self.backend).ok().context("the sound system has gone")?;
+        let all = system.get_devices().ok().context("the audio devices cannot be listed")?;
+        let all = if matches!(self.job, Job::Microphone(_)) { &all.capture } else { &all.playback };
+        let id = self.find(all).map_err(|error| anyhow!("{error}. {}", self.listed(all)))?;
+        let activity = Arc::<Activity>::default();
+        match self
+            .build(&system, id, activity.clone())
+            .and_then(|mut device| device.device_start().map(|()| device))
+        {
+            Ok(device) => {
+                std::mem::forget((device, system));
+                Ok(activity)
+            }
+            Err(error) => bail!(
+                "cannot open the {} {:?}: {error}. {}",
+                self.kind(),
+                self.name,
+                self.listed(all)
+            ),
+        }
+    }
+
+    /// The device with this number or description, or the only one whose description holds the name. `None` is the default.
+    fn find(&self, all: &[DeviceInfo]) -> Result<Option<DeviceId>> {
+        let (kind, name, wanted) = (self.kind(), &self.name, self.name.to_lowercase());
+        let called = |device: &DeviceInfo| device.device_name().to_lowercase();
+        let numbered = name.parse().ok().and_then(|number: usize| all.get(number.checked_sub(1)?));
+        let exact = Vec::from_iter(all.iter().filter(|own| called(own) == wanted));
+        let holding = Vec::from_iter(all.iter().filter(|own| called(own).contains(&wanted)));
+        match (numbered.as_slice(), &exact[..], &holding[..]) {
+            _ if name == DEFAULT => Ok(None),
+            ([device], ..) | (_, [device], _) | (.., [device]) => Ok(Some(device.device_id())),
+            (.., []) => bail!("there is no {kind} {name:?}"),
+            _ => bail!("more than one {kind} is called {name:?}"),
+        }
+    }
+
+    fn listed(&self, all: &[DeviceInfo]) -> String {
+        let line = |(device, number): (&DeviceInfo, usize)| {
+            format!("\n  {number}  {}", device.device_name().escape_debug())
+        };
+        let there_are = if all.is_empty() {
+            " none.".into()
+        } else {
+            format!(":{}", String::from_iter(all.iter().zip(1..).map(line)))
+        };
+        let system = if self.backend == Backend::Alsa {
+            "No PulseAudio server answers, so ALSA is used. "
+        } else {
+            ""
+        };
+        format!(
+            "{system}Choose with --{0} NAME or NUMBER, or do without by --{0} {NONE}. The {0}s here are{there_are}",
+            self.kind()
+        )
+    }
+
+    fn build(
+        &self,
+        system: &Context,
+        id: Option<DeviceId>,
+        activity: Arc<Activity>,
+    ) -> maudio::MaResult<Device<i16>> {
+        match self.job.clone() {
+            Job::Microphone(frames) => {
+                let (mut builder, mut samples) =
+                    (DeviceBuilder::capture().i16(), Vec::with_capacity(4 * FRAME));
+                builder
+                    .context(system)
+                    .capture_channels(1)
+                    .sample_rate(SampleRate::Sr16000)
+                    .period_size_frames(PERIOD);
+                id.iter().for_each(|id| _ = builder.capture_device_id(id));
+                builder.with_callback(move |_, input| {
+                    if activity.beat() {
+                        samples.extend_from_slice(input);
+                    }
+                    while let Some(&frame) = samples.first_chunk() {
+                        samples.drain(..FRAME);
+                        let _ = frames.try_send(frame);
+                    }
+                })
+            }
+            Job::Speaker(playout) => {
+                let mut builder = DeviceBuilder::playback().i16();
+                builder
+                    .context(system)
+                    .playback_channels(1)
+                    .sample_rate(SampleRate::Sr16000)
+                    .period_size_frames(PERIOD);
+                id.iter().for_each(|id| _ = builder.playback_device_id(id));
+                builder.with_callback(move |_, output| {
+                    if activity.beat() {
+                        playout.fill(output);
+                    }
+                })
+            }
+        }
+    }
 }

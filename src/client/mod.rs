@@ -94,7 +94,7 @@ pub struct Arguments {
     /// Talk through a microphone and a speaker. In a terminal, show the groups and take keys
     #[arg(long, group = "role")]
     live: bool,
-    /// The microphone of --live: a part of its name, or none. A name that fits no device lists them
+    /// The microphone of --live: its number, a part of its description, or none. A name that fits no device lists them
     #[arg(long, value_name = "NAME", default_value = devices::DEFAULT, requires = "live")]
     microphone: String,
     /// The speaker of --live, in the same way
@@ -205,7 +205,8 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let mut recording = arguments.record.as_deref().map(Recording::open).transpose()?;
     let speaker = arguments.live.then(Playout::for_speaker);
     let microphone = Some(&*arguments.microphone).filter(|_| speech.is_none());
-    let open = |playout| devices::open(microphone, &arguments.speaker, playout);
+    let (health, mut devices) = tokio::sync::mpsc::channel(1);
+    let open = |playout| devices::open(microphone, &arguments.speaker, playout, health);
     let microphone = speaker.clone().map(open).transpose()?.flatten();
 
     crate::block_on(async {
@@ -240,6 +241,12 @@ pub fn run(arguments: Arguments) -> Result<()> {
                     outcome = calls.answer_all() => outcome,
                     outcome = work => outcome,
                     () = speaking::relay(microphone, &calls, &peak) => Ok(()),
+                    never = async {
+                        while let Some((kind, works)) = devices.recv().await {
+                            output.device(kind, works);
+                        }
+                        pending().await
+                    } => never,
                     Some(outcome) = async { Some(recording.as_mut()?.closed().await) } => outcome,
                     () = stop => Ok(()),
                 }

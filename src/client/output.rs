@@ -96,6 +96,23 @@ impl Output {
         }
     }
 
+    /// Says that the microphone or the speaker has stopped, or that it works again.
+    pub fn device(&self, kind: &'static str, works: bool) {
+        self.show(|board| {
+            _ = if works {
+                board.stopped_devices.remove(kind)
+            } else {
+                board.stopped_devices.insert(kind)
+            }
+        });
+        let (event, text) = if works {
+            ("device_back", "works again")
+        } else {
+            ("device_stopped", "has stopped, and is being opened again")
+        };
+        self.print(event, format_args!("the {kind} {text}"), json!({"device": kind}));
+    }
+
     pub fn registered(&self, user: &str) {
         self.print("registered", format_args!("registered as {user}"), json!({"user": user}));
     }

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 const FRAME_TIME: Duration = Duration::from_millis(20);
 /// How much lateness is made up for by sending sooner.
 const CATCH_UP: Duration = Duration::from_millis(80);
-/// How long a pipe may bring nothing before the floor is given up, and a microphone before it counts as lost.
+/// How long a pipe may bring nothing before the floor is given up.
 const PAUSE: Duration = Duration::from_secs(2);
 /// How many of a pipe's frames are read ahead.
 const READ_AHEAD: usize = 25;
@@ -112,16 +112,8 @@ impl Pace {
 pub async fn relay(microphone: Option<mpsc::Receiver<Frame>>, calls: &Calls, peak: &Cell<u16>) {
     let Some(mut microphone) = microphone else { return std::future::pending().await };
     // A card's clock may be a little fast, and a device that has none must not flood the server.
-    let (mut pace, mut is_silent) = (Pace::every(FRAME_TIME * 3 / 4), false);
-    loop {
-        let Ok(Some(frame)) = timeout(PAUSE, microphone.recv()).await else {
-            if !std::mem::replace(&mut is_silent, true) {
-                calls.output().problem("the microphone gives no sound");
-            }
-            tokio::time::sleep(FRAME_TIME).await;
-            continue;
-        };
-        is_silent = false;
+    let mut pace = Pace::every(FRAME_TIME * 3 / 4);
+    while let Some(frame) = microphone.recv().await {
         pace.wait().await;
         peak.set(frame.iter().map(|sample| sample.unsigned_abs()).fold(peak.get(), u16::max));
         for call in calls.running().iter().filter(|call| call.has_floor()) {

@@ -41,6 +41,7 @@ def write_launcher(site: Site) -> str:
     (programs / "talkplane").symlink_to(site.binary)
     path.write_text(
         f"""#!/bin/sh
+[ $# -ge 2 ] || {{ echo "Usage: $0 HOST COMMAND..." >&2; exit 2; }}
 host=$1; shift
 exec {"sudo " if user.pw_uid else ""}ip netns exec "{site.network.prefix}-$host" \\
     setpriv --reuid {user.pw_uid} --regid {user.pw_gid} --init-groups \\
@@ -75,7 +76,7 @@ The console:      http://127.0.0.1:{listener.getsockname()[1]}/#token={site.toke
 Talk:             {client(talker)} --live
 Listen:           {client(receiver)} --live --multicast
 A player's SDP:   {on} server talkplane sdp --config {config} --group {GROUP} >lab.sdp
-Play it:          {on} bystander vlc --repeat --demux avformat lab.sdp
+Play it:          {on} bystander ffplay -protocol_whitelist file,udp,rtp -listen_timeout 3600 lab.sdp
 The calls:        {on} server talkplane ctl --config {config} calls list
 Who has joined:   {sudo}bridge -d -n {site.network.namespace("switch")} mdb
 Cut multicast:    {switch("add")}

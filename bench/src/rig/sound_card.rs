@@ -71,7 +71,12 @@ impl SoundCard {
 
     /// Has a program, and those that it starts, use this card.
     pub fn connect<'a>(&self, command: &'a mut Command) -> &'a mut Command {
-        command.env("PULSE_SERVER", format!("unix:{}/socket", self.folder.path().display()))
+        command.env("PULSE_SERVER", format!("unix:{}", self.socket().display()))
+    }
+
+    /// Where its server listens.
+    pub fn socket(&self) -> std::path::PathBuf {
+        self.folder.path().join("socket")
     }
 
     /// Takes what has been played since this was last called.

@@ -142,7 +142,7 @@ impl TryFrom<String> for MulticastAddress {
             address.ip().is_multicast() && VoicePort::try_from(address.port()).is_ok()
         };
         text.parse().ok().filter(is_fit).map(Self::at).ok_or_else(|| {
-            format!("{text:?} is not a multicast address with an even port; write one like \"239.1.1.1:5004\" or \"[ff15::1]:5004\", or \"pool\"")
+            format!("{text:?} is not a multicast address with an even port up to 65530; write one like \"239.1.1.1:5004\" or \"[ff15::1]:5004\", or \"pool\"")
         })
     }
 }

@@ -1,7 +1,7 @@
 //! What the terminal view knows: a row for each group or private call, and the last things that have happened.
 
 use crate::client::calls::subject;
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use talkplane_client::{Call, Event, Notice, Urgency};
 
 const MAX_ROWS: usize = 256;
@@ -44,6 +44,10 @@ impl Row {
 
     /// Follows an emergency. An alert is one user's, and the end of any other kind is the whole group's.
     pub fn note_urgency(&mut self, kind: Urgency, is_active: bool, by: Option<String>) {
+        // A call that is joined says that it is urgent, but not for whom.
+        if is_active && by.is_none() && self.urgencies.iter().any(|(own, _)| *own == kind) {
+            return;
+        }
         let is_for_all = !is_active && kind != Urgency::Alert;
         self.urgencies.retain(|(own, whose)| {
             *own != kind || !(is_for_all || whose.is_none() || *whose == by)
@@ -63,6 +67,8 @@ pub struct Board {
     pub lines: VecDeque<(String, bool)>,
     /// Who calls, and waits for an answer.
     pub ringing: Option<String>,
+    /// The kinds of device that have stopped.
+    pub stopped_devices: BTreeSet<&'static str>,
 }
 
 impl Board {

@@ -59,16 +59,26 @@ pub fn draw(frame: &mut Frame, board: &Board, user: &str, peak: Option<u16>) {
     let selected = board.rows.iter().position(|row| row.id == board.selected);
     frame.render_stateful_widget(table, groups, &mut TableState::new().with_selected(selected));
     frame.render_widget(state(board, user), status);
-    frame.render_widget(level(peak), meter);
+    match Vec::from_iter(board.stopped_devices.iter().copied()).join(" and ") {
+        kinds if kinds.is_empty() => frame.render_widget(level(peak), meter),
+        kinds => frame.render_widget(
+            format!(" NO SOUND: waiting for the {kinds}").red().reversed().bold(),
+            meter,
+        ),
+    }
 
-    let first = board.lines.len().saturating_sub(lines.height.saturating_sub(1).into());
-    let line = |(text, is_problem): &(String, bool)| {
-        Line::styled(
-            plain(text, user),
-            if *is_problem { Style::new().red() } else { Style::new().dim() },
-        )
-    };
-    let recent = Paragraph::new(Vec::from_iter(board.lines.range(first..).map(line)));
+    let mut all = Vec::new();
+    for (text, is_problem) in &board.lines {
+        let style = if *is_problem { Style::new().red() } else { Style::new().dim() };
+        let text = Vec::from_iter(plain(text, user).chars());
+        all.extend(
+            text.chunks(lines.width.max(1).into())
+                .map(|part| Line::styled(String::from_iter(part), style)),
+        );
+    }
+    let recent = Paragraph::new(
+        all.split_off(all.len().saturating_sub(lines.height.saturating_sub(1).into())),
+    );
     frame.render_widget(recent.block(Block::new().borders(Borders::TOP)), lines);
     frame.render_widget(Paragraph::new(KEYS).wrap(Wrap { trim: true }).dim(), keys);
 }

@@ -85,6 +85,26 @@ fn a_missing_device_is_an_error_that_lists_those_there_are() {
 }
 
 #[test]
+fn a_speaker_that_stops_is_reported_and_opened_again() {
+    let (lab, [mut alice]) = Lab::chat(Setup::SOCKETS, Site::default());
+    let (first, link) = (SoundCard::start().unwrap(), lab.path("sound"));
+    std::os::unix::fs::symlink(first.socket(), &link).unwrap();
+    let mut command = client_command(&lab, "bob");
+    command.args(["--live", "--microphone", "none", "--speaker", "1"]).env("PULSE_SERVER", &link);
+    let mut bob = Console::of(&mut command);
+    bob.does("call @chat");
+    drop(first);
+    bob.shows("the speaker has stopped");
+    let mut second = Headset::of("bob");
+    std::fs::remove_file(&link)
+        .and_then(|()| std::os::unix::fs::symlink(second.card.socket(), &link))
+        .unwrap();
+    bob.shows("the speaker works again");
+    alice.takes_floor(&[]);
+    hum_during(&mut alice, || second.plays("alice"));
+}
+
+#[test]
 fn the_program_links_no_sound_library() {
     let libraries = run(Command::new("ldd").arg(BINARY));
     assert!(

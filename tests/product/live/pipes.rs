@@ -49,3 +49,18 @@ fn sound_goes_from_one_pipe_to_another_before_either_has_ended() {
     drop(microphone);
     assert_eq!(alice.finish(), Some(0));
 }
+
+#[test]
+fn a_pipe_that_is_empty_or_in_another_format_is_an_error_and_takes_no_floor() {
+    let (lab, _bob) = Lab::chat::<1>(Setup::SOCKETS, Site::default());
+    for (start, cause) in [("", "without any"), ("fLaC and so on", "neither WAV nor raw")] {
+        let (mut alice, mut pipe) = Process::interactive(
+            client_command(&lab, "alice").args(["--call", "chat", "--speak", "-"]),
+        );
+        pipe.write_all(start.as_bytes()).unwrap();
+        drop(pipe);
+        assert_eq!(alice.finish(), Some(1));
+        assert_holds(&alice.output(), &[cause]);
+    }
+    assert_eq!(lab.metric("talkplane_floor_grants"), 0);
+}
