@@ -17,7 +17,7 @@ fn monitoring_wants_no_token_and_no_other_spelling_reaches_the_backup() {
         }
     }
     // Each tag's routes are all driven by one other test.
-    let driven = "accounts aliases calls cluster emergencies events groups monitoring partners recordings registrations regroups restart upkeep users";
+    let driven = "accounts aliases calls cluster emergencies events groups monitoring multicast partners recordings registrations regroups restart upkeep users";
     assert_eq!(Vec::from_iter(tags).join(" "), driven);
     for path in ["/api/v1/backup/", "/api/v1//backup", "/api/v1/%62ackup"] {
         assert_eq!(lab.http(path, "reader").status(), Some(404));

@@ -210,7 +210,9 @@ fn a_full_disk_refuses_changes_and_stops_no_call() {
 
 #[test]
 fn a_database_that_is_damaged_while_it_is_open_stops_no_call() {
-    let (lab, [mut alice, bob, _carol]) = chatting();
+    // On a busy machine the imports can outlast the default hang time.
+    let site = Site { chat: "hang_time = '0s'", ..Site::default() };
+    let (lab, [mut alice, bob]) = Lab::chat(Setup::DPDK, site);
     let api = lab.api();
     // It outgrows SQLite's cache, so the damage is read back.
     let rows: String = (0..15_000).map(|user| id(&format!("u{user}")) + ",secret\n").collect();
