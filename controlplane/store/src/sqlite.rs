@@ -12,6 +12,8 @@ use talkplane_directory::Id;
 
 /// The mark of a talkplane database: "TKPL".
 const APPLICATION_ID: i32 = 0x544b_504c;
+/// The size of a new database's pages. With SQLite's 4,096 bytes, each session would spill into a page of its own.
+const PAGE_SIZE: u32 = 8192;
 
 /// The statements that take the format from the version of their index to the next. One that has been released
 /// never changes.
@@ -50,6 +52,7 @@ impl Sqlite {
         connection.busy_timeout(Duration::from_secs(1))?;
         // The lock keeps a second server out.
         connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+        connection.pragma_update(None, "page_size", PAGE_SIZE)?;
         let store = Self::prepared(connection)?;
         store.0.pragma_update(None, "journal_mode", "WAL")?;
         store.0.execute_batch("PRAGMA journal_size_limit = 16777216; BEGIN EXCLUSIVE; COMMIT")?;

@@ -13,7 +13,7 @@ use crate::quota;
 use crate::rejection::Rejection;
 use crate::request::Request;
 use crate::sdp::{self, Negotiation, description_in};
-use crate::state::{Context, Failure, SessionTimer};
+use crate::state::{Context, Failure, Session, SessionTimer};
 use crate::target::{both_list_and_criteria, speaker};
 use talkplane_dataplane::table::LegId;
 use talkplane_directory::ClientKey;
@@ -48,8 +48,8 @@ pub(crate) fn handle(cx: &mut Context, request: &Request) -> Result<(), Rejectio
 
 /// Takes the ACK for our 2xx, or the news that none came.
 pub(crate) fn acknowledged(cx: &mut Context, id: LegId, ack: Option<&Message>) {
-    let Some(session) = cx.sessions.get_mut(id) else { return };
-    let offer = session.offer_answer.acknowledged();
+    let offer = cx.sessions.acknowledge(id);
+    let Some(session) = cx.sessions.get(id) else { return };
     if session.release.is_some() {
         return send_bye(cx, id);
     }
@@ -58,7 +58,10 @@ pub(crate) fn acknowledged(cx: &mut Context, id: LegId, ack: Option<&Message>) {
         answers::take(cx, id, &offer, ack);
     }
     mbms::announce(cx, id);
-    catch_up(cx, id);
+    let is_behind = |own: &Session| own.follow_up.is_some() || own.offer_answer.due().is_some();
+    if cx.sessions.get(id).is_some_and(is_behind) {
+        catch_up(cx, id);
+    }
 }
 
 /// The session that a request is in, if its sender may speak for it.

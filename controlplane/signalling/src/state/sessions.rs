@@ -1,7 +1,7 @@
 //! The SIP side of each leg and pre-established session.
 
 use super::Context;
-use super::offer_answer::{Exchange, OfferAnswer};
+use super::offer_answer::{Exchange, OfferAnswer, Reoffer};
 use super::session_timer::SessionTimer;
 use crate::contact;
 use crate::rejection::Rejection;
@@ -181,6 +181,11 @@ impl Sessions {
 
     pub(crate) fn get_mut(&mut self, id: LegId) -> Option<&mut Session> {
         self.by_id.get_mut(&id).map(Box::as_mut).inspect(|_| _ = self.changed.insert(id))
+    }
+
+    /// Notes the ACK for a session's 2xx, which changes nothing that is stored. Returns the offer that it answers.
+    pub(crate) fn acknowledge(&mut self, id: LegId) -> Option<Reoffer> {
+        self.by_id.get_mut(&id)?.offer_answer.acknowledged()
     }
 
     pub(crate) fn dialog(&self, id: LegId) -> Option<&Dialog> {
