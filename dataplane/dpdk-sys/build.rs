@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 const FUNCTIONS: &str = "tp_.*|rte_(eal_init|version|strerror|socket_id|thread_(un)?register\
-    |pktmbuf_(pool_create|free)|mempool_(get_bulk|avail_count)|flow_(create|flush)\
+    |pktmbuf_(pool_create|free(_bulk)?)|mempool_(get_bulk|avail_count)|flow_(create|flush)\
     |ring_(create|mp_enqueue|sc_dequeue_burst)\
     |eth_(find_next_owned_by|macaddr_get|allmulticast_enable|stats_get|[rt]x_queue_setup|[rt]x_burst\
     |tx_prepare|bond_(mode_get|primary_[gs]et|mac_address_set)\

@@ -378,12 +378,13 @@ mod on_dpdk {
     #[test]
     fn the_target_serves_each_workload_that_the_generator_asks_for() {
         let room = bench_room();
+        // One target outlasts all the generators, and begins anew after each.
+        let target = target("--calls 7 --listeners 5", 1, room.path());
         for (flags, name) in [
             ("--ipv6 --vlan 7 --srtp", "IPv6, VLAN, SRTP"),
             ("--multicast --frame-sizes 1518", "IPv4, multicast"),
             ("--mixed --calls 20 --frame-sizes 64", "mixed sizes, IPv4"),
         ] {
-            let _target = target("--calls 7 --listeners 5", 1, room.path());
             let results = results(
                 &format!("{GENTLY} --repeats 1 {flags} {}", memifs("client", 1)),
                 room.path(),
@@ -397,6 +398,10 @@ mod on_dpdk {
                 [&results["wrong_copies"], &results["duplicates"], &results["reordered"]],
                 [0, 0, 0]
             );
+            eventually("the target's own workload", || {
+                let said = target.output();
+                said.split_once(name)?.1.contains("7 calls of 5 listeners (IPv4)").then_some(())
+            });
         }
     }
 

@@ -22,6 +22,10 @@ pub(super) enum Request {
     /// Has the target start this workload from nothing.
     Serve(Workload),
     Count,
+    /// Has the target keep off its ports until the link has gone. It gets no reply.
+    ///
+    /// DPDK's memif driver unmaps its rings when the far end leaves, even under a worker that is reading them.
+    Leave,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -15,11 +15,13 @@ use anyhow::{Context, Result, ensure};
 use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, FromArgMatches, value_parser};
 use std::time::Duration;
-use talkplane_dataplane::port::dpdk;
+use talkplane_dataplane::port::{Port, dpdk};
 use workload::Workload;
 
 pub(crate) use results::generate;
 pub(crate) use target::serve;
+
+type Mbuf = <dpdk::DpdkPort as Port>::Frame;
 
 // What both ends take. The target serves what the generator is given, and otherwise what it was given itself.
 #[derive(Args)]
@@ -136,7 +138,11 @@ fn parse_cores(list: &str) -> Option<Vec<usize>> {
 
 /// The most queue pairs to set up. memif gets one, since its ends lose frames unless they have the same number.
 fn max_queues(devices: &[String]) -> u16 {
-    if devices.iter().any(|name| name.starts_with("net_memif")) { 1 } else { u16::MAX }
+    if devices.iter().any(|name| is_memif(name)) { 1 } else { u16::MAX }
+}
+
+fn is_memif(device: &str) -> bool {
+    device.starts_with("net_memif")
 }
 
 #[derive(Args)]

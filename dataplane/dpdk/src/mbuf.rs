@@ -138,6 +138,18 @@ impl Mbuf {
         }
     }
 
+    /// Returns a burst's buffers to their pools together, which is faster than dropping each.
+    #[inline]
+    pub fn free_all<const N: usize>(burst: &mut ArrayVec<Self, N>) {
+        // SAFETY: each pointer is the only reference to its buffer, and all are taken.
+        unsafe {
+            surrender(burst, |array, count| {
+                sys::rte_pktmbuf_free_bulk(array, count as u32);
+                count
+            });
+        }
+    }
+
     pub(crate) fn as_ptr(&self) -> *mut sys::rte_mbuf {
         self.0.as_ptr()
     }

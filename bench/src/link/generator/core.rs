@@ -3,6 +3,7 @@
 use super::Stamps;
 use super::listeners::Listeners;
 use super::talkers::{Schedule, Talkers};
+use crate::link::Mbuf;
 use crate::link::control::{Piece, REPLY};
 use crate::link::trial::Sent;
 use crate::link::workload::frame;
@@ -28,7 +29,7 @@ const MAX_PIECES: usize = 256;
 
 /// One queue pair of one of the generator's devices.
 pub(super) struct Queue {
-    waiting: Burst<<DpdkPort as Port>::Frame>,
+    waiting: Burst<Mbuf>,
     pub(super) port: DpdkPort,
     pub(super) device: usize,
     /// Whether this device stands for every host that the target asks for, and so gets the copies.
@@ -161,7 +162,9 @@ impl Core {
                     }
                 }
                 has_read = true;
-                if burst.len() < BURST / 2 {
+                let is_drained = burst.len() < BURST / 2;
+                Mbuf::free_all(&mut burst);
+                if is_drained {
                     break;
                 }
             }

@@ -8,7 +8,7 @@ use self::core::{Core, Progress, Queue};
 use super::control::{self, Counts, Reply, Request, Target};
 use super::trial::{Heard, Sent, Trial};
 use super::workload::{Workload, set_nics};
-use super::{Shape, max_queues};
+use super::{Shape, is_memif, max_queues};
 use anyhow::{Context, Result, bail, ensure};
 use listeners::Listeners;
 use nix::sched::{CpuSet, sched_setaffinity};
@@ -26,6 +26,8 @@ use talkplane_wire::ethernet::Mac;
 const REQUEST_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a target has to answer. A link may take many seconds to come up.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long it has to stop its workers before a memif goes.
+const NOTICE: Duration = Duration::from_millis(300);
 /// How many more seconds it has for each leg that it must set up.
 const SECONDS_PER_LEG: f64 = 1e-4;
 
@@ -63,6 +65,14 @@ pub(super) struct Generator {
     copies_per_round: u64,
     /// The target's counters after the last trial.
     counts: Counts,
+}
+
+impl Drop for Generator {
+    fn drop(&mut self) {
+        if !self.links.is_empty() && self.nics().iter().any(|nic| is_memif(&nic.device)) {
+            self.ask(0, &Request::Leave, NOTICE);
+        }
+    }
 }
 
 impl Generator {

@@ -22,6 +22,8 @@ use talkplane_wire::ethernet::Mac;
 /// How many requests may wait. A generator repeats those that find no room.
 const REQUESTS: usize = 16;
 const POLL: Duration = Duration::from_millis(5);
+/// How long a generator that has said that it leaves has to do so.
+const LEAVING: Duration = Duration::from_secs(2);
 
 struct Server {
     plane: Option<Plane>,
@@ -46,10 +48,11 @@ pub(crate) fn serve(arguments: &TargetArguments) -> Result<()> {
             Some((id, reply)) if id == request.id => reply,
             _ => server.answer(core, &request)?,
         };
-        let macs = [server.macs[core], request.sender];
-        server
-            .exchange
-            .send(core, control::frames(control::REPLY, request.id, macs, request.vlan, &reply));
+        if let Some(reply) = &reply {
+            let macs = [server.macs[core], request.sender];
+            let frames = control::frames(control::REPLY, request.id, macs, request.vlan, reply);
+            server.exchange.send(core, frames);
+        }
         last = Some((request.id, reply));
     }
     Ok(())
@@ -94,8 +97,8 @@ impl Server {
         Ok((Self { plane: None, exchange, devices, names, macs, run, cores, own }, requests))
     }
 
-    fn answer(&mut self, core: usize, request: &Piece) -> Result<Reply> {
-        Ok(match serde_json::from_slice(&request.text) {
+    fn answer(&mut self, core: usize, request: &Piece) -> Result<Option<Reply>> {
+        Ok(Some(match serde_json::from_slice(&request.text) {
             Ok(Request::Hello) => {
                 let (run, cores, nics) =
                     (self.run.clone(), self.cores.clone(), self.devices.describe());
@@ -107,10 +110,21 @@ impl Server {
                 Err(error) => Reply::Refused(format!("{error:#}")),
             },
             Ok(Request::Count) => Reply::Counts(self.count()),
+            Ok(Request::Leave) => return self.await_disconnection().map(|()| None),
             Err(error) => {
                 Reply::Refused(format!("the request is not one of this version's: {error}"))
             }
-        })
+        }))
+    }
+
+    /// Stops the workers until the generator has gone, and starts them again for the next one.
+    fn await_disconnection(&mut self) -> Result<()> {
+        self.plane = None;
+        let deadline = Instant::now() + LEAVING;
+        while self.devices.link_is_up() && Instant::now() < deadline {
+            std::thread::sleep(POLL);
+        }
+        self.start(self.own)
     }
 
     fn check(&self, workload: Workload) -> Result<()> {

@@ -1,5 +1,6 @@
 //! A target's port, which takes the generator's requests out of the traffic and puts the replies in.
 
+use crate::link::Mbuf;
 use crate::link::control::{ETHER_TYPE, Piece, REQUEST};
 use crate::load::push;
 use std::any::Any;
@@ -9,8 +10,6 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 use talkplane_dataplane::port::dpdk::DpdkPort;
 use talkplane_dataplane::port::{Burst, Capabilities, Port};
-
-type Mbuf = <DpdkPort as Port>::Frame;
 
 /// What the workers share with the thread that answers requests. Each list has an item for each of the target's cores.
 pub(super) struct Exchange {
