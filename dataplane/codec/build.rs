@@ -3,7 +3,8 @@
 fn main() {
     for (library, package) in [("opus", "libopus-dev"), ("opencore-amrnb", "libopencore-amrnb-dev")]
     {
-        if pkg_config::probe_library(library).is_err() {
+        // The system's folder would come before that of a DPDK which is installed elsewhere.
+        if pkg_config::Config::new().print_system_libs(false).probe(library).is_err() {
             println!(
                 "cargo::error={library} was not found. On Debian or Ubuntu, run `apt-get install {package} pkg-config`."
             );

@@ -45,6 +45,8 @@ fn generate() -> Result<(), Box<dyn Error>> {
     let dpdk = probe
         .atleast_version("22.11")
         .cargo_metadata(false)
+        // The system's folder may hold another release, and must not be searched first.
+        .print_system_libs(false)
         .probe("libdpdk")
         .map_err(|_| NO_DPDK)?;
     // The crate drops `-include` and `-march`, both of which DPDK's headers need.
