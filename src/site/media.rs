@@ -132,7 +132,12 @@ impl Media {
         #[cfg(feature = "dpdk")]
         if is_dpdk {
             let eal = self.eal.clone().unwrap_or_default();
-            if talkplane_dataplane::port::dpdk::Arguments::parse(&eal).chooses_cores() {
+            let arguments = talkplane_dataplane::port::dpdk::Arguments::parse(&eal);
+            let further = self.nic.iter().map(|nic| Some(nic.device.as_str()));
+            let wanted = [self.device.as_deref()].into_iter().chain(further);
+            warnings
+                .extend(arguments.contradiction(wanted).map(|why| fault(&["media", "eal"], &why)));
+            if arguments.chooses_cores() {
                 let message = "its choice of cores moves no worker; media.cores does that";
                 warnings.push(fault(&["media", "eal"], message));
             }

@@ -7,6 +7,9 @@ use std::path::Path;
 use talkplane_dataplane::port::dpdk::{Arguments, DeviceArguments, driver_folder, unread_queues};
 
 pub(super) const PCI: &str = "/sys/bus/pci/devices";
+/// How the PCI class of a network controller begins.
+const NETWORK_CLASS: &str = "0x02";
+const LIST_NICS: &str = "lspci -D | grep Ethernet  # and name one of these in media.eal";
 /// The kernel drivers that hand a device over to DPDK.
 const PASS_THROUGH: [&str; 3] = ["vfio-pci", "uio_pci_generic", "igb_uio"];
 /// Each kernel driver, and DPDK's for the same devices.
@@ -98,8 +101,11 @@ pub(super) fn findings(eal: &Arguments) -> Vec<Finding> {
     for device in eal.devices().iter().filter(|device| device.is_virtual || !eal.has("--no-pci")) {
         let (name, driver) = (&device.name, driver_of(device));
         if !device.is_virtual && !Path::new(PCI).join(name).exists() {
-            let remedy = "lspci -D | grep Ethernet  # and name one of these in media.eal";
-            findings.push((format!("there is no PCI device {name}"), remedy.into()));
+            findings.push((format!("there is no PCI device {name}"), LIST_NICS.into()));
+            continue;
+        }
+        if let Some(finding) = other_kind(device).or_else(|| unknown_driver(device, eal)) {
+            findings.push(finding);
             continue;
         }
         let mut own =
@@ -114,6 +120,24 @@ pub(super) fn findings(eal: &Arguments) -> Vec<Finding> {
         findings.extend(own);
     }
     findings
+}
+
+/// Finds that a PCI device is no NIC. A mistyped address must not have a disk taken from the kernel.
+fn other_kind(device: &DeviceArguments) -> Option<Finding> {
+    let class = read(format!("{PCI}/{}/class", device.name));
+    let what = format!("{} is not a network device", device.name);
+    (!class.is_empty() && !class.starts_with(NETWORK_CLASS)).then(|| (what, LIST_NICS.into()))
+}
+
+/// Finds that a virtual device is named after no driver, whether installed or known to us.
+fn unknown_driver(device: &DeviceArguments, eal: &Arguments) -> Option<Finding> {
+    let (name, files) = (device.name.strip_prefix("net_")?, entries(driver_folder()));
+    let mut installed =
+        files.iter().filter_map(|file| file.strip_prefix("librte_net_")?.split('.').next());
+    let is_known = driver_of(device).is_some() || installed.any(|own| name.starts_with(own));
+    let what = format!("DPDK has no driver for {}", device.name);
+    let remedy = format!("ls {}  # and name one of these in media.eal", driver_folder());
+    (!is_known && !files.is_empty() && !eal.has("-d")).then_some((what, remedy))
 }
 
 /// Finds that DPDK's driver is not installed. Debian names each package after its library and that one's version.

@@ -140,5 +140,12 @@ fn check_gives_the_command_that_mends_each_fault_of_a_host() {
     );
     let connectx = check("ln -sf mlx5_core $nic/driver");
     assert_holds(&connectx, &["apt-get install librte-net-mlx5-", "modprobe -a ib_uverbs mlx5_ib"]);
-    assert!(!(e810 + &connectx).contains("vfio"));
+    let disk = check("ln -sf nvme $nic/driver; echo 0x010802 > $nic/class");
+    assert_holds(&disk, &["0000:3b:00.0 is not a network device"]);
+    assert!(!(e810 + &connectx + &disk).contains("vfio"));
+
+    let site =
+        site.replace("'-a', '3b:00.0'", "'--no-pci', '--vdev=net_nope0', '--vdev=net_null0'");
+    std::fs::write(folder.path().join("site.toml"), site).unwrap();
+    assert_holds(&check(""), &["DPDK has no driver for net_nope0", "choose one with media.device"]);
 }

@@ -86,6 +86,40 @@ impl Arguments {
         self.devices.iter().find(|device| device.name == full_name(name))
     }
 
+    /// Why DPDK cannot have each of the `wanted` devices, on any machine. `None` stands for its only one.
+    pub fn contradiction<'a>(
+        &self,
+        wanted: impl Iterator<Item = Option<&'a str>>,
+    ) -> Option<String> {
+        let nic = self.devices.iter().find(|device| !device.is_virtual);
+        if let Some(nic) = nic.filter(|_| self.has("--no-pci")) {
+            return Some(format!("--no-pci hides {} from DPDK", nic.name));
+        } else if nic.is_none() && !self.has("--no-pci") {
+            // DPDK then takes every NIC that it finds.
+            return None;
+        }
+        let mut members = Vec::new();
+        for bond in self.devices.iter().filter(|device| device.is_bond()) {
+            if !bond.members().iter().any(|member| self.device(member).is_some()) {
+                return Some(format!("{} has no member= that -a or --vdev names", bond.name));
+            }
+            members.extend(bond.members());
+        }
+        let names = self.devices.iter().map(|device| device.name.as_str());
+        let free = Vec::from_iter(names.filter(|name| !members.iter().any(|own| own == name)));
+        let fault = |name: Option<&str>| match (name, free.len()) {
+            (_, 0) => Some("it names no device; add -a or --vdev".into()),
+            (None, 2..) => {
+                Some(format!("it names {}; choose one with media.device", free.join(", ")))
+            }
+            (Some(name), _) if !free.contains(&&*full_name(name)) => {
+                Some(format!("it does not offer {name}, only {}", free.join(", ")))
+            }
+            _ => None,
+        };
+        wanted.into_iter().find_map(fault)
+    }
+
     /// Whether an argument other than a device begins with `flag`.
     pub fn has(&self, flag: &str) -> bool {
         self.others.iter().any(|word| word.starts_with(flag))
@@ -199,5 +233,25 @@ mod tests {
         let bond = arguments.device("net_bonding0").unwrap();
         assert_eq!(bond.members(), ["0000:3b:00.0", "0000:3b:00.1"]);
         assert_eq!(bond.bond_options(), ["mode=4", "xmit_policy=l34"]);
+    }
+
+    #[test]
+    fn arguments_that_can_give_no_wanted_device_are_named() {
+        let bond = "-a 3b:00.0 -a 3b:00.1 --vdev=net_bonding0,member=3b:00.0,member=3b:00.1";
+        for (line, wanted, expected) in [
+            ("--no-huge", Some("3b:00.0"), None),
+            (bond, None, None),
+            (bond, Some("3b:00.0"), Some("does not offer 3b:00.0, only net_bonding0")),
+            ("-a 3b:00.0 -a 3b:00.1", Some("3B:00.1"), None),
+            ("-a 3b:00.0 -a 3b:00.1", None, Some("choose one")),
+            ("--no-pci", None, Some("names no device")),
+            ("--no-pci -a 3b:00.0", None, Some("hides 0000:3b:00.0")),
+            ("--no-pci --vdev=net_bonding0,mode=1", None, Some("has no member=")),
+        ] {
+            let arguments = Arguments::parse(&Vec::from_iter(line.split(' ').map(String::from)));
+            let found = arguments.contradiction([wanted].into_iter());
+            assert_eq!(found.is_some(), expected.is_some(), "{line}: {found:?}");
+            assert!(found.unwrap_or_default().contains(expected.unwrap_or_default()), "{line}");
+        }
     }
 }

@@ -58,7 +58,11 @@ impl Environment {
             spare_cores.retain(|core| !busy.contains(core));
         }
         let words = arguments.for_eal(spare_cores.first().copied().unwrap_or(0));
-        let eal = threads::visit(&spare_cores, || Eal::init(&words)).map_err(explain)?;
+        let eal = threads::visit(&spare_cores, || Eal::init(&words)).map_err(|error| {
+            let hint = ". Without huge pages, give it --no-huge -m 512";
+            let hint = if arguments.has("--no-huge") { "" } else { hint };
+            StartError::Driver(format!("{error}; see DPDK's own messages above{hint}"))
+        })?;
         for bond in arguments.devices().iter().filter(|device| device.is_bond()) {
             eal.bond(&bond.name, &bond.members(), &bond.bond_options()).map_err(explain)?;
         }
@@ -157,7 +161,7 @@ fn explain(error: dpdk::Error) -> StartError {
             "allow only one with -a, bond them, or give each its own address"
         }
         dpdk::Error::UnknownDevice(..) => "name one of those",
-        _ => "see DPDK's own messages above. Without huge pages, give it --no-huge -m 512",
+        _ => "see DPDK's own messages above",
     };
     StartError::Driver(format!("{error}; {remedy}"))
 }
