@@ -10,7 +10,10 @@ use std::path::{Path, PathBuf};
 const STUDENT: [f64; 12] =
     [12.71, 4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26, 2.23, 2.20, 2.18];
 /// Where a run says under what conditions it was made.
-const CONDITIONS: [&str; 16] = [
+const CONDITIONS: [&str; 19] = [
+    "/run/date",
+    "/run/command",
+    "/limit",
     "/calls",
     "/listeners",
     "/workers",
@@ -58,7 +61,7 @@ fn samples(runs: &[Value]) -> Samples {
     for point in runs.iter().chain(later) {
         let searches = point["searches"].as_array();
         let name = searches.map_or(String::new(), |_| {
-            format!("{} bytes, workers: {}", point["frame_bytes"], point["workers"])
+            format!("{} bytes without FCS, workers: {}", point["frame_bytes"], point["workers"])
         });
         let repeats = searches.map_or(std::slice::from_ref(point), Vec::as_slice);
         for (key, value) in repeats.iter().filter_map(Value::as_object).flatten() {
@@ -118,13 +121,20 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
             "verdict": verdict,
         }));
     }
-    ensure!(!rows.is_empty(), "the two runs have no measure in common");
+    ensure!(
+        !rows.is_empty(),
+        "the two runs have no measure in common; they must be of one benchmark, frame size and number of workers, and have a result"
+    );
+    let [old, new] = [&before, &after].map(|own| BTreeSet::from_iter(own.keys().map(|key| &key.0)));
+    let unmatched = old.symmetric_difference(&new).map(|point| {
+        json!({"point_not_compared": point, "only_in": if old.contains(point) { "before" } else { "after" }})
+    });
     let differing = CONDITIONS.into_iter().filter_map(|path| {
         let say = |value: &Value| value.as_str().map_or(value.to_string(), String::from);
         let [before, after] = runs.each_ref().map(|own| BTreeSet::from_iter(own.iter().filter_map(|run| run.pointer(path).map(say))));
         let list = |values| Vec::from_iter(values).join(" and ");
         (before != after).then(|| json!({"condition": path[1..].replace('/', " "), "before": list(before), "after": list(after)}))
     });
-    let results = json!({"measures": rows, "conditions_that_differ": Vec::from_iter(differing)});
+    let results = json!({"measures": rows, "conditions_that_differ": Vec::from_iter(differing), "unmatched": Vec::from_iter(unmatched)});
     arguments.output.report("talkplane bench diff", &results, &[])
 }

@@ -445,8 +445,27 @@ mod on_dpdk {
         );
         assert_holds(
             &run(&mut command("diff 1.json 2.json", room.path())),
-            &["latency_p99_us", "target nics"],
+            &["latency_p99_us", "target nics", "run command", "point not compared"],
         );
+    }
+
+    #[test]
+    fn a_sweep_that_fails_half_way_keeps_its_finished_points() {
+        let room = bench_room();
+        let generate =
+            format!("{GENTLY} --repeats 1 --frame-sizes 128,256,512 --confirm-seconds 2");
+        let mut generate = command(&format!("{generate} {}", memifs("client", 1)), room.path());
+        assert_holds(&fails(&mut generate), &["`talkplane bench target` to be running first"]);
+
+        let target = target("--calls 10 --listeners 4", 1, room.path());
+        let mut generator = Process::spawn(&mut generate);
+        // The target says so when it starts, and for each point.
+        eventually("the second point", || {
+            (target.output().matches("serving").count() > 2).then_some(())
+        });
+        target.signal(nix::sys::signal::Signal::SIGSTOP);
+        generator.wait_for("no longer answers");
+        assert_holds(&generator.output(), &["\"frame_bytes\":124", "The sweep was cut short"]);
     }
 
     #[test]

@@ -32,7 +32,7 @@ struct Flags {
     /// How many listen in each call
     #[arg(long, default_value_t = 32, value_parser = value_parser!(u32).range(1..=100_000))]
     listeners: u32,
-    /// How many workers the target runs. At the generator, a list such as 1,2,4 sweeps over it
+    /// How many workers the target runs, if not one on each of its --cores or NICs. At the generator, a list such as 1,2,4 sweeps over it
     #[arg(long, default_value = "1", value_delimiter = ',', value_parser = value_parser!(u8).range(1..))]
     workers: Vec<u8>,
     /// This end's cores, such as 2,4-5. DPDK's -l names them too [default: the last for a target, the first for a generator]
@@ -47,7 +47,7 @@ struct Flags {
     /// Give each talker and listener its own AEAD_AES_128_GCM key
     #[arg(long)]
     srtp: bool,
-    /// Send each call's voice once, to a multicast group
+    /// Send each call's voice once, to a multicast group. It does not go with --srtp
     #[arg(long, conflicts_with = "srtp")]
     multicast: bool,
     /// Put the same number of listeners in calls of 4 to 1,000, with neighbours on the link and RTCP both ways

@@ -8,9 +8,10 @@ use super::summary::summary;
 use super::trial::{Heard, Limit, Trial, micros};
 use super::workload::Workload;
 use crate::machine::Run;
-use crate::report::progress;
+use crate::report::{figure, progress};
 use anyhow::{Result, ensure};
 use hdrhistogram::Histogram;
+use indicatif::ProgressBar;
 use serde::Serialize;
 use std::time::Duration;
 use talkplane_dataplane::port::dpdk::Description;
@@ -25,6 +26,8 @@ const LOADS: [f64; 3] = [0.1, 0.5, 0.9];
 const WARM_UPS: usize = 8;
 const WARM_UP: Duration = Duration::from_millis(100);
 const WARM_UP_RATE: f64 = 200_000.0;
+/// A trial that sends this many times its rate has too few packets to hold one.
+const COARSE: f64 = 1.1;
 
 /// A trial, and what it was for.
 #[derive(Serialize)]
@@ -123,6 +126,7 @@ impl Results {
 pub(crate) fn generate(arguments: &GenerateArguments) -> Result<()> {
     let (shape, run, mut notes) = (&arguments.shape, Run::this(), Vec::new());
     let mut generator = Generator::open(shape, &mut notes)?;
+    let bar = progress(0, "waiting for the target");
     let target = generator.connect()?;
     let workload = shape.workload(Some(target.workload));
     let lengths = frame_lengths(arguments, &workload, &mut notes)?;
@@ -135,17 +139,22 @@ pub(crate) fn generate(arguments: &GenerateArguments) -> Result<()> {
     let plan = Vec::from_iter(
         counts.iter().flat_map(|&workers| lengths.iter().map(move |&length| (workers, length))),
     );
-    let (bar, mut sweep) = (progress(plan.len() as u64, "searching"), Vec::new());
+    bar.set_length(plan.len() as u64);
+    let (mut sweep, mut cut_short) = (Vec::new(), None);
     for (workers, length) in bar.wrap_iter(plan.into_iter()) {
-        sweep.push(measure(
-            arguments,
-            &mut generator,
-            Workload { workers, ..workload },
-            length,
-            line_rate,
-        )?);
+        let workload = Workload { workers, ..workload };
+        match measure(arguments, &mut generator, workload, length, line_rate, &bar) {
+            Ok(point) => sweep.push(point),
+            Err(error) if sweep.is_empty() => return Err(error),
+            Err(error) => {
+                notes.push(format!("The sweep was cut short: {error:#}"));
+                cut_short = Some(error);
+                break;
+            }
+        }
     }
     drop(bar);
+    notes.extend(doubts(&sweep));
     let results = Results {
         first: sweep.remove(0),
         sweep,
@@ -178,7 +187,22 @@ pub(crate) fn generate(arguments: &GenerateArguments) -> Result<()> {
             "nothing was measured, since no rate passed{why}; lower --max-rate, or raise --trials or --loss-tolerance"
         );
     }
-    Ok(())
+    cut_short.map_or(Ok(()), Err)
+}
+
+/// Remarks on results that cannot be taken as they stand.
+fn doubts(points: &[Point]) -> impl Iterator<Item = String> + use<> {
+    let is_coarse =
+        points.iter().flat_map(|point| &point.trials).any(|Step { purpose, trial, .. }| {
+            *purpose == "confirm" && trial.sent_per_second > COARSE * trial.copies_per_second
+        });
+    let exceeds_line = points.iter().any(|point| point.percent_of_line_rate > Some(101.0));
+    [
+        (is_coarse, "One talker's packet makes more copies than a trial's rate allows for; raise --seconds."),
+        (exceeds_line, "A rate is above the line rate, so that is not this link's."),
+    ]
+    .into_iter()
+    .filter_map(|(holds, remark)| holds.then(|| remark.into()))
 }
 
 fn frame_lengths(
@@ -221,7 +245,7 @@ fn worker_counts(
     for asked in arguments.shape.flags.workers.iter().map(|&asked| usize::from(asked)) {
         let count = asked.next_multiple_of(nics.max(1)).min(most);
         notes.extend((count != asked).then(|| {
-            format!("The target runs {count} and not {asked} workers: it was started with {most}, and each NIC has as many as the others.")
+            format!("--workers {asked} became {count}. The target was started with {most}, and needs the same number on each of its NICs.")
         }));
         counts.extend((!counts.contains(&count)).then_some(count));
     }
@@ -249,9 +273,7 @@ fn sharing(generator: &End, target: &End) -> impl Iterator<Item = String> + use<
         format!("Both ends run on core {core} of one machine, so each holds the other up.")
     });
     let queue = (queues < workers).then(|| {
-        format!(
-            "The target's {workers} workers have {queues} of their own queues, and share those."
-        )
+        format!("The target has fewer queues than workers ({queues} for {workers}), so they share.")
     });
     core.into_iter().chain(queue)
 }
@@ -281,12 +303,14 @@ fn measure(
     workload: Workload,
     frame_bytes: usize,
     line_rate: Option<f64>,
+    bar: &ProgressBar,
 ) -> Result<Point> {
     generator.start(workload, frame_bytes)?;
     warm_up(arguments, generator)?;
     let mut trials = Vec::new();
     let mut run = |trials: &mut Vec<Step>, rate, purpose, search| {
         let length = arguments.confirm_seconds.filter(|_| purpose == "confirm");
+        bar.set_message(format!("{purpose} at {}", figure(rate)));
         let trial = generator.trial(rate, length.unwrap_or(arguments.seconds))?;
         let passed = trial.kept_up && trial.lost_percent() <= arguments.loss_tolerance;
         let outcome = Outcome {

@@ -30,15 +30,7 @@ pub(super) fn summary(results: &Results) -> Summary {
                 format!("on the wire, {} % of {line} Gbit/s", figure(share))
             }),
         ),
-        (
-            format!("{} %", figure(first.spread_percent)),
-            format!(
-                "spread of {} searches, from {} to {}",
-                first.searches.len(),
-                figure(first.lowest_per_second),
-                figure(first.highest_per_second)
-            ),
-        ),
+        spread(first),
         (
             micros(first.latency_p50_us),
             format!("median latency; 99 % within {}", micros(first.latency_p99_us)),
@@ -66,8 +58,24 @@ pub(super) fn summary(results: &Results) -> Summary {
         .chain(curves(first))
         .filter(|chart| !chart.is_empty())
         .collect();
-    let notes = [conditions].into_iter().chain(results.notes.iter().cloned()).collect();
+    let scope = (!results.sweep.is_empty()).then(|| {
+        "The main figures, and the plots of trials and times, are of that first point.".into()
+    });
+    let notes =
+        [conditions].into_iter().chain(scope).chain(results.notes.iter().cloned()).collect();
     Summary { headline, notes, figures: figures.into(), charts, plots: Vec::new(), sections }
+}
+
+/// How far the searches' rates lie apart, and what that figure is.
+fn spread(point: &Point) -> (String, String) {
+    let [lowest, highest] = [point.lowest_per_second, point.highest_per_second].map(figure);
+    match point.trials.iter().filter_map(|step| step.search).max() {
+        Some(count @ 2..) => (
+            format!("{} %", figure(point.spread_percent)),
+            format!("spread of {count} searches, from {lowest} to {highest}"),
+        ),
+        _ => ("-".into(), "spread, which takes --repeats 2 or more".into()),
+    }
 }
 
 fn label(point: &Point) -> String {
@@ -79,7 +87,7 @@ fn explain(limit: Option<Limit>) -> &'static str {
     match limit {
         Some(Limit::Generator) => "The generator was the limit, so the target may carry more.",
         Some(Limit::MaxRate) => "--max-rate was the limit, so the target may carry more.",
-        Some(Limit::Link) => "The link was the limit.",
+        Some(Limit::Link) => "The link was the limit: it lost frames, or was full.",
         Some(Limit::Nic) => "The target's NIC was the limit.",
         Some(Limit::Worker) => "The target's workers were the limit.",
         None => "",
@@ -147,8 +155,11 @@ fn trials_table(point: &Point) -> Vec<Vec<String>> {
             Some(trial.generator_busy_percent),
             Some(trial.target_busy_percent),
         ];
-        let verdict =
-            if *passed { "passed".into() } else { format!("failed: {}", name_of(trial.limit)) };
+        let verdict = match (passed, trial.held_target_up) {
+            (true, _) => "passed".into(),
+            (false, true) => format!("failed: {} held the worker up", name_of(trial.limit)),
+            (false, false) => format!("failed: {}", name_of(trial.limit)),
+        };
         let rates = [trial.copies_per_second, trial.sent_per_second].map(figure);
         [
             &[name][..],
@@ -169,7 +180,7 @@ fn ends_table(results: &Results) -> Vec<Vec<String>> {
             Vec::from_iter(nics.iter().map(say)).join("; ")
         };
         let own = [
-            ("cores in use", Vec::from_iter(cores.iter().map(ToString::to_string)).join(", ")),
+            ("on cores", Vec::from_iter(cores.iter().map(ToString::to_string)).join(", ")),
             (
                 "NIC",
                 each(|nic| {
@@ -271,7 +282,7 @@ fn curves(point: &Point) -> [Chart; 4] {
     ];
     [
         Chart::new(
-            "Each trial",
+            "Trials near the result",
             ["Million copies a second asked for", "Million received"],
             delivered,
         ),

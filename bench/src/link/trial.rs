@@ -144,6 +144,9 @@ pub(super) struct Trial {
     /// What the limit is, if the trial has failed.
     #[serde(skip)]
     pub(super) limit: Limit,
+    /// Whether the target's ports were full, so that what its workers shed is not their own doing.
+    #[serde(skip)]
+    pub(super) held_target_up: bool,
     #[serde(skip)]
     pub(super) heard: Heard,
 }
@@ -168,7 +171,8 @@ impl Trial {
             Losses::place(frames, expected, &heard, &target),
         );
         let generator_busy = most(|own| own.busy_seconds);
-        let limit = if of_workers(target.blocked_seconds) > BLOCKED {
+        let held_target_up = of_workers(target.blocked_seconds) > BLOCKED;
+        let limit = if held_target_up {
             // A link that holds its sender up, as memif does, is full when its far end reads too slowly.
             if generator_busy > 1.0 - BLOCKED { Limit::Generator } else { Limit::Link }
         } else if lost > 0 {
@@ -204,6 +208,7 @@ impl Trial {
             target_busy_percent: 100.0 * of_workers(target.busy_seconds - target.blocked_seconds),
             target,
             limit,
+            held_target_up,
             heard,
         }
     }

@@ -60,7 +60,7 @@ fn ticks(most: f64) -> Vec<f64> {
 
 fn short(number: f64) -> String {
     match number {
-        10_000.0.. => format!("{}k", (number / 1e3) as f32),
+        1000.0.. => format!("{}k", (number / 1e3) as f32),
         _ => (number as f32).to_string(),
     }
 }

@@ -20,8 +20,17 @@ pub(crate) struct Output {
     #[arg(long)]
     json: bool,
     /// Also write a self-contained report with plots
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = in_a_folder)]
     html: Option<PathBuf>,
+}
+
+/// Refuses a report's path before the run, if its folder does not exist.
+fn in_a_folder(text: &str) -> Result<PathBuf, String> {
+    let path = PathBuf::from(text);
+    match path.parent().filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {
+        Some(folder) => Err(format!("there is no folder {}", folder.display())),
+        None => Ok(path),
+    }
 }
 
 /// A bar chart.

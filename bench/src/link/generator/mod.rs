@@ -26,6 +26,8 @@ use talkplane_wire::ethernet::Mac;
 const REQUEST_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a target has to answer. A link may take many seconds to come up.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long it has to give its counters after a trial.
+const COUNT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long it has to stop its workers before a memif goes.
 const NOTICE: Duration = Duration::from_millis(300);
 /// How many more seconds it has for each leg that it must set up.
@@ -94,7 +96,13 @@ impl Generator {
         };
         set_nics(&mut settings, names.iter().enumerate().map(nic).collect());
         settings.max_queues = max_queues(&names);
-        let (devices, ports) = environment.open(&settings)?;
+        let (devices, ports) = environment.open(&settings).with_context(|| {
+            if names.iter().any(|name| is_memif(name)) {
+                "cannot open the link; a memif needs `talkplane bench target` to be running first"
+            } else {
+                "cannot open the link"
+            }
+        })?;
 
         let stamps = Stamps(Instant::now());
         let core = |&number| Core {
@@ -219,7 +227,7 @@ impl Generator {
             .flat_map(|core| &core.listeners)
             .for_each(|listeners| heard.add(&listeners.heard));
         heard.missed = self.devices.status().receive_drops - missed;
-        let counts = self.count(&Request::Count, REPLY_TIMEOUT)?;
+        let counts = self.count(&Request::Count, COUNT_TIMEOUT)?;
         let counted = counts.since(&std::mem::replace(&mut self.counts, counts.clone()));
         Ok(Trial::new(rate, length, &shares, heard, counted, self.workers))
     }
