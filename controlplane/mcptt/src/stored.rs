@@ -166,7 +166,7 @@ pub(crate) struct PrivateRemains {
     pub(crate) kind: PrivateKind,
 }
 
-/// A single server's floor. It changes far more often than the rest of its call, so it is a record of its own.
+/// A call's floor. It changes far more often than the rest of its call, so it is a record of its own.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 pub struct SavedFloor {
     pub(crate) talkers: Vec<LegId>,

@@ -29,7 +29,7 @@ pub enum Table {
     MediaNodes,
     /// Running calls.
     Calls,
-    /// Who talks and who waits in each of a single server's calls.
+    /// Who talks and who waits in each of a single server's calls, and in a cluster's urgent ones.
     Floors,
     /// What a run says of itself, such as when it was last alive.
     Run,

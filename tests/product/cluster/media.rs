@@ -48,6 +48,35 @@ fn a_dead_nodes_call_moves_with_its_emergency_its_talker_and_new_keys() {
 }
 
 #[test]
+fn an_emergencys_talker_and_queue_outlast_a_leader_that_is_their_media_node_too() {
+    let cluster = start();
+    let [mut both, c2] = cluster.nodes(["c1+m1", "c2"]);
+    let [mut alice, mut bob] = [Cluster::peer("alice", "c2", false), in_chat("bob", "c2")];
+    alice.info = EMERGENCY;
+    _ = (alice.call("chat"), bob.answer());
+    alice.info = "";
+    alice.is_heard_by(&[&bob]);
+    bob.press();
+    bob.until("Queued 1");
+    call_where(&both, "chat", |call| call["queue"][0] == id("bob"));
+    let _m2 = then_another(&cluster);
+    // This is answered once it is stored, and so is all before it.
+    both.api().ok("POST users", serde_json::json!({"id": id("zoe")}));
+
+    both.server.kill();
+    for peer in [&mut alice, &mut bob] {
+        let (offer, answer) = (peer.sip.request("INVITE"), peer.sdp());
+        let offer = peer.respond(&offer, "200 OK", &answer);
+        peer.enter(&offer, "To", "From");
+    }
+    alice.until("Granted");
+    bob.until("Queued 1");
+    alice.say("still mine");
+    bob.hears("still mine");
+    assert_eq!(call_where(&c2, "chat", |_| true)["node"], "m2");
+}
+
+#[test]
 fn the_only_media_node_restarts_and_its_calls_come_back() {
     let cluster = start();
     let [c1, mut m1] = cluster.nodes(["c1", "m1"]);

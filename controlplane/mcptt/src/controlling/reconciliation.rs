@@ -56,6 +56,9 @@ fn follow_talkers(cx: &mut Context, node: NodeId, placed: &[CallId], talkers: &B
         let is_there = |call| cx.placement.segment_of(call, leg).worker.node == node;
         if cx.is_on_worker(leg) && is_there(cx.calls[leg].call) {
             note_talk(cx, leg, talkers.contains(&leg));
+            // Whoever was known to wait may have had its turn meanwhile.
+            let call = cx.calls[leg].call;
+            cx.calls[call].floor.queues.clear();
         }
     }
 }

@@ -70,11 +70,16 @@ pub(super) struct Ledger {
 impl Ledger {
     /// Notes which record an effect puts out of date. A leg changes by a command to its worker.
     pub(super) fn note(&mut self, cx: &mut Context, effect: &Effect) {
-        // A cluster's media nodes outlast its leader, and know their floors and latches. A single server's does not.
+        // A cluster's media nodes outlast its leader, and know their latches. A single server's does not.
         let is_clustered = cx.view().is_clustered();
         match effect {
             Effect::NodeChanged(node) if is_clustered => _ = self.nodes.insert(*node),
-            Effect::FloorChanged(call) if !is_clustered => _ = self.floors.insert(*call),
+            Effect::FloorChanged(call) => _ = self.floors.insert(*call),
+            // A new priority decides whether a cluster stores the floor.
+            Effect::CallChanged(call) if is_clustered => {
+                self.calls.insert(*call);
+                self.floors.insert(*call);
+            }
             Effect::SessionChanged(session) if !is_clustered => cx.sessions.mark_changed(*session),
             Effect::CallChanged(call) | Effect::AttendanceChanged(call, _) => {
                 self.calls.insert(*call);

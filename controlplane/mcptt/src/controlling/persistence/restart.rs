@@ -2,7 +2,7 @@
 
 use crate::controlling::migration::{FOLLOW_TIMEOUT, reopen_floor};
 use crate::controlling::publish::{publish_call, publish_leg};
-use crate::controlling::state::{Availability, Context};
+use crate::controlling::state::{Availability, Context, Queue};
 use crate::controlling::teardown::{drop_leg, end_call};
 use crate::media::{NegotiatedMedia, NodeId};
 use crate::outbox::Timer;
@@ -42,6 +42,14 @@ pub(crate) fn floor(cx: &mut Context, id: CallId, mut saved: SavedFloor) {
     call.statistics.talk_bursts = call.statistics.talk_bursts.max(saved.talk_bursts);
     if !saved.traffic.is_empty() {
         call.statistics.traffic = saved.traffic;
+    }
+    if cx.placement.is_clustered() {
+        // The floor goes on at its media node. If that has died too, the call's move carries these over.
+        let length = saved.queue.len().try_into().unwrap_or(u8::MAX);
+        let queue = Queue { announced: saved.queue.clone(), first: saved.queue, length };
+        call.floor.queues.insert(id, queue);
+        call.floor.talkers.extend(saved.talkers);
+        return;
     }
     call.floor.carried = saved.queue.into();
     call.floor.sequences = saved.sequences.into_iter().collect();

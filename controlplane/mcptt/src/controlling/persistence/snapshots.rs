@@ -3,7 +3,7 @@
 use crate::clocks::Clocks;
 use crate::controlling::journal::target_id;
 use crate::controlling::migration::waiting;
-use crate::controlling::state::{Context, Declarations, Leg};
+use crate::controlling::state::{Call, Context, Declarations, Leg};
 use crate::indicators::EmergencyEvent;
 use crate::media::NegotiatedMedia;
 use crate::outbox::Timer;
@@ -145,8 +145,12 @@ impl Snapshots<'_> {
     }
 
     /// A call's floor, once anyone has had it.
+    ///
+    /// A cluster needs it only if the leader and the call's media node fail together. etcd could not take a site's
+    /// every press, so there it is stored for urgent calls alone.
     pub fn floor(self, id: CallId) -> Option<SavedFloor> {
-        let call = self.0.calls.get(id)?;
+        let is_stored = |call: &&Call| call.is_urgent() || !self.0.placement.is_clustered();
+        let call = self.0.calls.get(id).filter(is_stored)?;
         let saved = SavedFloor {
             talkers: call.floor.talkers.iter().copied().collect(),
             queue: waiting(self.0, id),
