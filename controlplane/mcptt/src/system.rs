@@ -629,6 +629,11 @@ impl System {
         self.run(|cx| reunion::call(cx, saved, members));
     }
 
+    /// Invites to each call the members who are not in it and have not left it, now that all can be reached again.
+    pub fn invite_absentees(&mut self) {
+        self.run(reunion::invite_absentees);
+    }
+
     /// Gives a single server's new workers every call and session that has been taken up.
     pub fn reopen(&mut self) {
         self.run(restart::reopen);

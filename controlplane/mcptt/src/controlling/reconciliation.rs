@@ -56,9 +56,14 @@ fn follow_talkers(cx: &mut Context, node: NodeId, placed: &[CallId], talkers: &B
         let is_there = |call| cx.placement.segment_of(call, leg).worker.node == node;
         if cx.is_on_worker(leg) && is_there(cx.calls[leg].call) {
             note_talk(cx, leg, talkers.contains(&leg));
-            // Whoever was known to wait may have had its turn meanwhile.
+            // Whoever has had its turn meanwhile waits no longer.
             let call = cx.calls[leg].call;
-            cx.calls[call].floor.queues.clear();
+            for queue in cx.calls[call].floor.queues.values_mut() {
+                if let Some(place) = queue.first.iter().position(|&own| own == leg) {
+                    queue.first.remove(place);
+                    queue.length = queue.length.saturating_sub(1);
+                }
+            }
         }
     }
 }

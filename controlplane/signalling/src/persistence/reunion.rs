@@ -71,4 +71,7 @@ pub(crate) fn merge_calls(
     for (id, _) in texts(changes, Table::Sessions) {
         reoffer::request(cx, LegId(id), Reoffer::default());
     }
+    // The other half's clients have been out of reach. Our requests to them have backed off, or have timed out.
+    cx.transactions.repeat_unanswered();
+    cx.system.invite_absentees();
 }

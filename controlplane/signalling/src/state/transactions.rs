@@ -118,6 +118,11 @@ impl Transactions {
         self.endpoint.run_timer()
     }
 
+    /// Sends each request again that has had no response, without waiting out its back-off.
+    pub(crate) fn repeat_unanswered(&mut self) {
+        self.endpoint.repeat_unanswered();
+    }
+
     pub(crate) fn set_payer(&mut self, payer: Option<(UserKey, Meter)>) {
         self.payer = payer;
     }

@@ -227,6 +227,27 @@ fn a_session_lives_while_it_is_refreshed() {
 }
 
 #[test]
+fn members_who_were_out_of_reach_are_invited_as_soon_as_the_halves_meet() {
+    // First our invitations have only backed off, and then they have timed out.
+    for apart in [17, 40] {
+        let mut rig = Rig::new(9);
+        let call = invite(0, "fire");
+        let invitations = rig.send(0, &call);
+        let to_b = invitations.iter().find(|own| own.uri().starts_with("sip:b@")).unwrap();
+        let success =
+            rig.accept(1, to_b, "192.0.2.11").into_iter().find(|own| own.status() == Some(200));
+        rig.send(0, &following(&call, &success.unwrap(), "ACK", 1));
+        rig.wait(apart);
+
+        rig.service.merge(&[], &[], talkplane_mcptt::Clocks(rig.now, std::time::SystemTime::now()));
+        let sent = rig.wait(1);
+        assert_eq!(names(&sent), ["INVITE"], "{apart}");
+        rig.accept(2, &sent[0], "192.0.2.12");
+        assert_eq!(rig.service.system().view().size(), (1, 3));
+    }
+}
+
+#[test]
 fn our_refresh_survives_glare_and_finds_a_vanished_client() {
     let mut rig = Rig::new(9);
     let invite = invite(0, "chat");

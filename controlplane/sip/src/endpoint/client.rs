@@ -1,8 +1,9 @@
 //! Requests that we send, and their responses.
 
-use super::{Backoff, Endpoint, Event, LIFETIME, T2, TimerKey};
+use super::{Backoff, Endpoint, Event, LIFETIME, T1, T2, TimerKey};
 use crate::quota::Charge;
 use crate::{Dialog, Flow, Message, Protocol, header};
+use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
 /// Timer C: how long an INVITE may ring.
@@ -314,6 +315,20 @@ impl<T> Endpoint<T> {
     pub fn is_withdrawn(&self, invite: Outgoing) -> bool {
         let state = self.clients.get(&invite).map(|transaction| &transaction.state);
         matches!(state, Some(State::Calling { cancelled: true, .. }))
+    }
+
+    /// Repeats each request that has had no response at once, and backs off anew. It is for a network that has healed.
+    pub fn repeat_unanswered(&mut self) {
+        for (&key, transaction) in &mut self.clients {
+            let is_wanted = matches!(transaction.state, State::Calling { cancelled: false, .. });
+            if let Some(backoff) = &mut transaction.backoff
+                && is_wanted
+                && backoff.interval > T1
+            {
+                *backoff = Backoff { at: self.now, interval: T1 / 2 };
+                self.timers.push(Reverse((self.now, TimerKey::Client(key))));
+            }
+        }
     }
 
     /// Times a request out now, so that it is not sent again.

@@ -50,6 +50,15 @@ pub(crate) fn call(cx: &mut Context, saved: SavedCall, members: BTreeSet<Id>) {
     }
 }
 
+pub(crate) fn invite_absentees(cx: &mut Context) {
+    for id in cx.calls.ids() {
+        // An emergency call's invitations may have pre-empted it.
+        if cx.calls.get(id).is_some() {
+            invite_all(cx, id);
+        }
+    }
+}
+
 fn start(cx: &mut Context, saved: &SavedCall) -> Option<CallId> {
     let caller = caller(cx, saved);
     let mut call = group_call(cx, saved, caller)?;
