@@ -4,7 +4,8 @@ use crate::backend::{Batch, Store};
 use crate::error::StoreError;
 use crate::log::Log;
 use crate::record::{Record, Table};
-use rusqlite::{Connection, ErrorCode, MAIN_DB, params};
+use rusqlite::{Connection, ErrorCode, MAIN_DB, Row, params};
+use std::borrow::Cow;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
@@ -96,6 +97,25 @@ fn check_integrity(connection: &Connection) -> Result<(), StoreError> {
     if cause == "ok" { Ok(()) } else { Err(StoreError::Damaged(cause.into())) }
 }
 
+/// Reads a record. If its text is not UTF-8, it goes on to be judged like any other damaged one.
+///
+/// A definition is refused instead, since an operator's data must not change without a word.
+fn record_in(table: Table, row: &Row) -> Result<Record, StoreError> {
+    let text = |column| {
+        let bytes = row.get_ref(column)?.as_bytes()?;
+        Ok::<_, rusqlite::Error>(String::from_utf8_lossy(bytes))
+    };
+    let (id, json) = (text(0)?, text(1)?);
+    if matches!(id, Cow::Owned(_)) || matches!(json, Cow::Owned(_)) {
+        let cause = format!("the record of {} {id} is not text", table.name());
+        if matches!(table, Table::Defined(_) | Table::Accounts) {
+            return Err(StoreError::Damaged(cause));
+        }
+        tracing::error!("{cause}");
+    }
+    Ok(((table, id.into()), Some(json.into())))
+}
+
 /// Clears a file's request for a write-ahead log, with which it cannot be opened in memory. `None` if it has no
 /// SQLite header.
 fn leave_wal_mode(file: &mut [u8]) -> Option<()> {
@@ -108,10 +128,9 @@ impl Store for Sqlite {
         let (mut select, mut records) =
             (self.0.prepare("SELECT id, json FROM records WHERE kind = ?")?, Vec::new());
         for table in Table::all() {
-            for record in select
-                .query_map([table.name()], |row| Ok(((table, row.get(0)?), Some(row.get(1)?))))?
-            {
-                records.push(record?);
+            let mut rows = select.query([table.name()])?;
+            while let Some(row) = rows.next()? {
+                records.push(record_in(table, row)?);
             }
         }
         Ok(records)

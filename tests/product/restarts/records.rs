@@ -54,6 +54,19 @@ fn a_damaged_call_is_ended_and_is_in_the_history() {
 }
 
 #[test]
+fn a_byte_that_is_no_text_costs_only_its_call() {
+    let (mut lab, mut peers) = killed_in_a_call();
+    sql(
+        &lab,
+        "UPDATE records SET json = replace(json, 'fire', CAST(x'66ed' AS TEXT)) WHERE kind = 'call'",
+    );
+    lab.restart();
+    assert_eq!(peers.each_mut().map(Peer::is_released), [LOST; 2]);
+    assert_eq!(lab.api().column("emergencies", "group"), ["fire"]);
+    assert_holds(&lab.server.output(), &["is not text"]);
+}
+
+#[test]
 fn a_call_that_is_stale_is_ended_and_is_in_the_history() {
     let (mut lab, mut peers) = killed_in_a_call();
     sql(
