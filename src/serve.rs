@@ -1,7 +1,7 @@
 //! `talkplane serve`: starts the planes that the site file asks for, and stops them in order.
 
 use crate::restart::Successor;
-use crate::site::{Driver, Site, host};
+use crate::site::{Driver, Site, Succession, host};
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::io::ErrorKind;
@@ -17,6 +17,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 pub fn run(path: &Path) -> Result<()> {
     let site = Site::load(path)?;
     let reload = reloader(path.into(), &site);
+    let succession = Succession::of(path, &site);
     let Site { control, directory, media, recording, warnings, .. } = site;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     host::socket_buffers().into_iter().for_each(log_finding);
@@ -47,7 +48,8 @@ pub fn run(path: &Path) -> Result<()> {
                 async || handle.reload().await,
                 async || handle.drain_and_stop().await,
             );
-            let check = successor.check(path);
+            let accepts = successor.check(path);
+            let check = move || accepts().and_then(|()| succession.check());
             let restarts = tokio::select! {
                 outcome = server.run_until_restart(check, controller, plane.monitor(), stop) => outcome?,
                 () = obeys => false,

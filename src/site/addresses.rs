@@ -43,8 +43,10 @@ pub(super) fn half_public(file: &File) -> Option<Fault> {
     Some(fault(&[given, "public_address"], &remedy))
 }
 
-/// Each listener's key, whether it is for UDP, and its address.
-fn listeners(settings: &Settings) -> Vec<([&'static str; 2], bool, SocketAddr)> {
+/// A listener's key, whether it is for UDP, and its address.
+pub(super) type Listener = ([&'static str; 2], bool, SocketAddr);
+
+pub(super) fn listeners(settings: &Settings) -> Vec<Listener> {
     let sip = settings
         .listen
         .iter()

@@ -12,8 +12,10 @@ mod report;
 mod safety;
 mod schema;
 mod services;
+mod succession;
 
 pub use services::key_server;
+pub use succession::Succession;
 
 use anyhow::{Context, Result, anyhow};
 use report::{Report, fault};

@@ -48,6 +48,16 @@ fn a_restart_that_would_fail_or_end_the_calls_is_refused() {
         &["nothing has changed", "mistake"],
     );
     lab.edit_site("mistake = 1", "");
+    let _taken = std::net::UdpSocket::bind("127.0.0.1:5999").unwrap();
+    for (before, after, cause) in [
+        ("'state.db'", "'other.db'", "`state` has changed"),
+        ("listen = [", "listen = ['udp:127.0.0.1:5999', ", "Address already in use"),
+        ("listen = [", "listen = ['udp:203.0.113.9:5999', ", "does not have 203.0.113.9"),
+    ] {
+        lab.edit_site(before, after);
+        assert_holds(&fails(&mut lab.ctl("restart")), &["nothing has changed", cause]);
+        lab.edit_site(after, before);
+    }
     install(&folder, "echo a library is missing >&2; exit 127");
     assert_holds(&fails(&mut lab.ctl("restart")), &["a library is missing"]);
     alice.talks_to(&[&bob]);
