@@ -202,7 +202,8 @@ fn doubts(points: &[Point]) -> impl Iterator<Item = String> + use<> {
         (exceeds_line, "A rate is above the line rate, so that is not this link's."),
     ]
     .into_iter()
-    .filter_map(|(holds, remark)| holds.then(|| remark.into()))
+    .filter(|(holds, _)| *holds)
+    .map(|(_, remark)| remark.into())
 }
 
 fn frame_lengths(
