@@ -194,8 +194,11 @@ fn round(&Arguments { seconds: length, shrink, .. }: &Arguments) -> Result<Round
         anyhow::Ok(move |key: &str| results[key].as_f64().unwrap_or(f64::NAN))
     };
     let [calls, big, protected] = [3125, 10_000, 1000].map(|size| size / shrink);
-    let floor =
-        ours(&format!("floor --calls {calls} --big-call {big} --protected-call {protected}"))?;
+    // A short try measures the peak too roughly for half of it to be safe.
+    let load = if shrink > 1 { "--load 5" } else { "" };
+    let floor = ours(&format!(
+        "floor --calls {calls} --big-call {big} --protected-call {protected} {load}"
+    ))?;
     let mix = ours("mix")?;
     let fanout = |calls: u32, more: &str| {
         anyhow::Ok(ours(&format!("fanout --calls {} {more}", calls / shrink))?("copies_per_second"))

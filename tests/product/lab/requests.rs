@@ -4,6 +4,9 @@ use super::{PATIENCE, Packet, Peer, Text};
 use nix::sys::socket::MsgFlags;
 use std::time::Instant;
 
+/// The packet type of an RTCP receiver report (RFC 3550 6.4.2).
+const RECEIVER_REPORT: u8 = 201;
+
 pub type Part = (&'static str, String);
 
 pub const SERVER: &str = "sip:mcptt@example.org";
@@ -300,6 +303,10 @@ impl Peer {
         while let Some(packet) =
             Packet::read(&self.floor, MsgFlags::empty()).filter(|_| start.elapsed() < PATIENCE)
         {
+            // The server's RTCP reports come here too, if the peer's own have left from this port.
+            if matches!(packet.bytes[..], [_, RECEIVER_REPORT, ..]) {
+                continue;
+            }
             passed.push(packet.summary());
             if summaries.iter().all(|summary| passed.iter().any(|seen| seen == summary)) {
                 return packet;
