@@ -128,6 +128,10 @@ pub struct Device {
     supervisor: Option<JoinHandle<()>>,
 }
 
+// The first release promised these. Only the supervisor's handle lacks them, and that is touched only by `drop`.
+impl std::panic::UnwindSafe for Device {}
+impl std::panic::RefUnwindSafe for Device {}
+
 impl Device {
     /// Starts the environment's only device with up to `queues` queue pairs.
     ///

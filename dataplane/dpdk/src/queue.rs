@@ -70,6 +70,12 @@ pub struct QueuePair {
     _device: Arc<Device>,
 }
 
+// The first release promised these.
+const _: () = {
+    const fn is_unwind_safe<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+    is_unwind_safe::<QueuePair>();
+};
+
 impl QueuePair {
     pub(crate) fn new(
         device: Arc<Device>,
