@@ -23,6 +23,11 @@ impl Browser {
 
     /// Opens a page with a driver that has been prepared, and more arguments for Chromium.
     pub fn start(url: &str, driver: &mut Command, more: &[String]) -> Self {
+        // Chromium aborts its requests when an address appears, as a link-local one does once it is no longer tentative.
+        eventually("the addresses to settle", || {
+            let tentative = super::shell("ip -6 -oneline address show up tentative -dadfailed");
+            tentative.is_empty().then_some(())
+        });
         let profile = tempfile::tempdir().unwrap();
         let mut driver = Process::spawn(driver.arg(format!("--port={PORT}")));
         driver.wait_for("started successfully");
